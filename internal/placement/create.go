@@ -1,0 +1,121 @@
+package placement
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+)
+
+// tieBudget bounds the search among master counts that goal 3 ranks equal, in
+// pairs of hosts priced. It covers every tie on up to ten hosts.
+const tieBudget = 30_000
+
+// Create lays out a new cluster with the given number of replicas per master.
+// Nodes left over become extra replicas. A host's first nodes are its masters,
+// and shards come in the order in which their masters were given.
+func Create(nodes []Node, replicas int) ([]Shard, error) {
+	if replicas < 0 {
+		return nil, fmt.Errorf("a master cannot have %d replicas", replicas)
+	}
+	if len(nodes) <= replicas {
+		return nil, fmt.Errorf("%d nodes are too few for a master with %d replicas", len(nodes), replicas)
+	}
+	g := survey(nodes)
+	masters := g.spreadMasters(len(nodes) / (replicas + 1))
+
+	// Any choice of masters allows the best result for goals 1 and 2, so they can
+	// be chosen first. Only goal 4 tells equal choices apart.
+	var best [][]int
+	bestPairs := 0
+	for _, c := range masters.ties(tieBudget / (len(g.hosts) * len(g.hosts))) {
+		layout := g.attachReplicas(c.onHost)
+		if pairs := g.sharedRoutes(layout); best == nil || pairs < bestPairs {
+			best, bestPairs = layout, pairs
+		}
+		if bestPairs == 0 {
+			break
+		}
+	}
+	slices.SortFunc(best, func(a, b []int) int { return cmp.Compare(a[0], b[0]) })
+	return shardsOf(nodes, best), nil
+}
+
+// attachReplicas returns the best shards, each with its master first, that have
+// the given number of masters on each host.
+func (g geography) attachReplicas(mastersOn []int) [][]int {
+	var groups []group
+	supply := make([]int, len(g.hosts))
+	waiting := make([][]int, len(g.hosts))
+	for h, host := range g.hosts {
+		n := mastersOn[h]
+		supply[h], waiting[h] = len(host.nodes)-n, host.nodes[n:]
+		if n > 0 {
+			groups = append(groups, group{shards: n, fixed: host.nodes[:n], price: func(_, taken int) int { return taken }})
+		}
+	}
+	var layout [][]int
+	for i, hosts := range g.share(supply, groups) {
+		var replicas []int
+		for _, h := range hosts {
+			replicas, waiting[h] = append(replicas, waiting[h][0]), waiting[h][1:]
+		}
+		layout = append(layout, g.deal(groups[i].fixed, replicas)...)
+	}
+	return layout
+}
+
+// deal hands replicas round the masters of one host like cards. Sorted by zone
+// and host, with the masters' own first, every zone and host is one unbroken run
+// of the deal, and so falls evenly on the shards.
+func (g geography) deal(masters, replicas []int) [][]int {
+	rank := func(n int) []int {
+		zone, host := g.zoneOf(n), g.hostOf[n]
+		return []int{oneIf(zone != g.zoneOf(masters[0])), zone, oneIf(host != g.hostOf[masters[0]]), host, n}
+	}
+	slices.SortFunc(replicas, func(a, b int) int { return slices.Compare(rank(a), rank(b)) })
+	shards := make([][]int, len(masters))
+	for i, n := range slices.Concat(masters, replicas) {
+		shards[i%len(shards)] = append(shards[i%len(shards)], n)
+	}
+	return shards
+}
+
+// sharedRoutes measures goal 4: the pairs of replicas that share a host, and
+// whose masters share a host.
+func (g geography) sharedRoutes(layout [][]int) int {
+	pairs := 0
+	routes := map[[2]int]int{}
+	for _, shard := range layout {
+		for _, replica := range shard[1:] {
+			route := [2]int{g.hostOf[shard[0]], g.hostOf[replica]}
+			pairs += routes[route]
+			routes[route]++
+		}
+	}
+	return pairs
+}
+
+// shardsOf turns lists of node numbers, each with its master first, into shards.
+func shardsOf(nodes []Node, layout [][]int) []Shard {
+	shards := make([]Shard, len(layout))
+	for i, members := range layout {
+		shards[i].Master = nodes[members[0]]
+		for _, n := range slices.Sorted(slices.Values(members[1:])) {
+			shards[i].Replicas = append(shards[i].Replicas, nodes[n])
+		}
+	}
+	return shards
+}
+
+// layoutOf is the inverse of shardsOf, for nodes numbered as by nodesOf.
+func layoutOf(shards []Shard) [][]int {
+	layout := make([][]int, len(shards))
+	next := 0
+	for i, s := range shards {
+		for range 1 + len(s.Replicas) {
+			layout[i] = append(layout[i], next)
+			next++
+		}
+	}
+	return layout
+}

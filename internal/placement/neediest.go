@@ -1,0 +1,35 @@
+package placement
+
+import "slices"
+
+// Neediest returns the index of the shard that gains most from a new replica.
+// There must be at least one shard. In order, it prefers the shard with the
+// fewest nodes on the replica's host, with copies on the fewest hosts, with the
+// fewest nodes in its zone, with copies in the fewest zones, and with the fewest
+// replicas; then goal 4 decides, and then the order given.
+func Neediest(shards []Shard, replica Node) int {
+	nodes := append(nodesOf(shards), replica)
+	g, layout := survey(nodes), layoutOf(shards)
+	host, zone := g.hostOf[len(nodes)-1], g.zoneOf(len(nodes)-1)
+
+	routes := map[int]int{} // replicas on the new one's host, by their master's host
+	for _, shard := range layout {
+		for _, n := range shard[1:] {
+			routes[g.hostOf[shard[0]]] += oneIf(g.hostOf[n] == host)
+		}
+	}
+
+	best, bestRank := 0, []int(nil)
+	for i, shard := range layout {
+		onHost, inZone := map[int]int{}, map[int]int{}
+		for _, n := range shard {
+			onHost[g.hostOf[n]]++
+			inZone[g.zoneOf(n)]++
+		}
+		rank := []int{onHost[host], len(onHost), inZone[zone], len(inZone), len(shard), routes[g.hostOf[shard[0]]]}
+		if i == 0 || slices.Compare(rank, bestRank) < 0 {
+			best, bestRank = i, rank
+		}
+	}
+	return best
+}

@@ -1,0 +1,117 @@
+package placement
+
+import "slices"
+
+// Action is a kind of change to a live cluster.
+type Action string
+
+// The actions. A resync copies a whole shard; a failover copies nothing.
+const (
+	Failover Action = "failover"
+	Resync   Action = "resync"
+)
+
+// Step is one change. A failover promotes Node in place of From. A resync takes
+// Node from the master From and gives it to the master To.
+type Step struct {
+	Action         Action
+	Node, From, To Node
+}
+
+// Plan leads a live cluster to a better layout.
+type Plan struct {
+	// Rounds run in order, each to its end. The steps of a round may run at once:
+	// they share no shard and no host, and at most one is a failover.
+	Rounds [][]Step
+	// Shards is the result, in the order given.
+	Shards []Shard
+	// NeedsSpare says that moving replicas would help, but that every replica is
+	// the only synced one of its shard.
+	NeedsSpare bool
+}
+
+// Spread plans the way to goals 1 to 3; goal 4 is not worth a resync. No step
+// takes away a shard's only synced replica, and the result needs no more steps.
+func Spread(shards []Shard) Plan {
+	s := newSpreader(shards)
+	// Each pass that takes a step improves the layout, so this ends.
+	var needsSpare bool
+	for before := -1; before != s.steps; {
+		before = s.steps
+		needsSpare = !s.regroup()
+		s.elect()
+		for s.importMaster() {
+			s.elect()
+		}
+	}
+	return Plan{Rounds: s.rounds.steps, Shards: shardsOf(s.nodes, s.layout), NeedsSpare: needsSpare}
+}
+
+// spreader is a layout that records the steps applied to it.
+type spreader struct {
+	geography
+	nodes   []Node
+	layout  [][]int // each shard's nodes, master first
+	shardOf []int
+	rounds  schedule
+	steps   int
+}
+
+func newSpreader(shards []Shard) *spreader {
+	nodes := nodesOf(shards)
+	s := &spreader{geography: survey(nodes), nodes: nodes, layout: layoutOf(shards), shardOf: make([]int, len(nodes))}
+	for i, shard := range s.layout {
+		for _, n := range shard {
+			s.shardOf[n] = i
+		}
+	}
+	return s
+}
+
+func (s *spreader) master(shard int) int { return s.layout[shard][0] }
+
+// synced lists the replicas of a shard that hold its data.
+func (s *spreader) synced(shard int) []int {
+	return slices.DeleteFunc(slices.Clone(s.layout[shard][1:]), func(n int) bool { return s.nodes[n].Unsynced })
+}
+
+// hasSpare reports whether a shard can give up a synced replica.
+func (s *spreader) hasSpare(shard int) bool { return len(s.synced(shard)) > 1 }
+
+func (s *spreader) resync(node, to int) {
+	from := s.shardOf[node]
+	s.steps++
+	s.rounds.add(
+		Step{Action: Resync, Node: s.nodes[node], From: s.nodes[s.master(from)], To: s.nodes[s.master(to)]},
+		resource{shardResource, from}, resource{shardResource, to},
+		resource{hostResource, s.hostOf[node]}, resource{hostResource, s.hostOf[s.master(to)]},
+	)
+	s.layout[from] = without(s.layout[from], node)
+	s.layout[to] = append(s.layout[to], node)
+	s.shardOf[node] = to
+}
+
+func (s *spreader) failover(node int) {
+	shard := s.shardOf[node]
+	old := s.master(shard)
+	s.steps++
+	s.rounds.add(
+		Step{Action: Failover, Node: s.nodes[node], From: s.nodes[old]},
+		resource{shardResource, shard}, resource{kind: electionResource},
+		resource{hostResource, s.hostOf[node]}, resource{hostResource, s.hostOf[old]},
+	)
+	s.layout[shard] = append([]int{node}, without(s.layout[shard], node)...)
+}
+
+func without(nodes []int, node int) []int {
+	return slices.DeleteFunc(slices.Clone(nodes), func(n int) bool { return n == node })
+}
+
+func replacing(nodes []int, leaver, joiner int) []int { return append(without(nodes, leaver), joiner) }
+
+// swapPrice is the change in crowding if a, of shard as, and b, of shard bs,
+// changed places.
+func (g geography) swapPrice(a int, as []int, b int, bs []int) cost {
+	after := g.crowding(replacing(as, a, b)).plus(g.crowding(replacing(bs, b, a)))
+	return after.minus(g.crowding(as)).minus(g.crowding(bs))
+}
