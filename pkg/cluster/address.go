@@ -1,0 +1,97 @@
+package cluster
+
+import (
+	"cmp"
+	"fmt"
+	"net"
+	"net/netip"
+	"strconv"
+	"strings"
+	"unicode"
+)
+
+// Address is a host name or IP address, and a port.
+type Address struct {
+	Host string
+	Port int
+}
+
+// ParseAddress reads "host:port". An IPv6 host may have brackets or not. A
+// trailing "@bus-port", as CLUSTER NODES prints it, is dropped.
+func ParseAddress(text string) (Address, error) {
+	hostPort, busPort, hasBusPort := strings.Cut(text, "@")
+	if _, ok := parsePort(busPort); hasBusPort && !ok {
+		// What stands before the "@" may be a password, so it is not quoted.
+		return Address{}, fmt.Errorf(`an address has no bus port after its "@"; write host:port`)
+	}
+	address, ok := splitAddress(hostPort)
+	if !ok || address.Port == 0 || !plausibleHost(address.Host) {
+		return Address{}, fmt.Errorf("%.80q is not an address; write host:port, with a port from 1 to 65535", text)
+	}
+	return address, nil
+}
+
+// splitAddress accepts the empty host and port 0 that servers print.
+func splitAddress(text string) (Address, bool) {
+	colon := strings.LastIndexByte(text, ':')
+	if colon < 0 {
+		return Address{}, false
+	}
+	host := text[:colon]
+	if strings.HasPrefix(host, "[") && strings.HasSuffix(host, "]") {
+		host = host[1 : len(host)-1]
+	}
+	port, ok := parsePort(text[colon+1:])
+	return Address{host, port}, ok
+}
+
+func parsePort(text string) (int, bool) {
+	port, err := strconv.ParseUint(text, 10, 16)
+	return int(port), err == nil
+}
+
+func plausibleHost(host string) bool {
+	if strings.Contains(host, ":") {
+		_, err := netip.ParseAddr(host)
+		return err == nil
+	}
+	return host != "" && !strings.ContainsFunc(host, func(r rune) bool {
+		return !unicode.IsLetter(r) && !unicode.IsDigit(r) && !strings.ContainsRune(".-_", r)
+	})
+}
+
+// String returns "host:port", with brackets around an IPv6 host.
+func (a Address) String() string { return net.JoinHostPort(a.Host, strconv.Itoa(a.Port)) }
+
+// Compare orders addresses as people expect: IP addresses by value, before
+// names, and then by port.
+func (a Address) Compare(b Address) int {
+	if a.Host == b.Host {
+		return cmp.Compare(a.Port, b.Port)
+	}
+	ipA, errA := netip.ParseAddr(a.Host)
+	ipB, errB := netip.ParseAddr(b.Host)
+	switch {
+	case errA == nil && errB == nil:
+		return cmp.Or(ipA.Compare(ipB), cmp.Compare(a.Port, b.Port))
+	case errA == nil:
+		return -1
+	case errB == nil:
+		return 1
+	}
+	return cmp.Compare(a.Host, b.Host)
+}
+
+// MarshalText implements [encoding.TextMarshaler].
+func (a Address) MarshalText() ([]byte, error) { return []byte(a.String()), nil }
+
+// UnmarshalText implements [encoding.TextUnmarshaler]. It also takes the
+// incomplete address of a node whose peers have lost it.
+func (a *Address) UnmarshalText(text []byte) error {
+	address, ok := splitAddress(string(text))
+	if !ok {
+		return fmt.Errorf("%.80q is not an address", text)
+	}
+	*a = address
+	return nil
+}

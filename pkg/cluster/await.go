@@ -1,0 +1,34 @@
+package cluster
+
+import (
+	"context"
+	"fmt"
+	"time"
+)
+
+// Await observes the cluster until check accepts a snapshot, and returns that.
+// When the time is up it returns the last snapshot, if there is one, and wraps
+// what check last said.
+func (c *Client) Await(ctx context.Context, timeout time.Duration, check func(*Snapshot) error) (*Snapshot, error) {
+	const shortestPause, longestPause = 2 * time.Millisecond, 200 * time.Millisecond
+	start := time.Now()
+	var last *Snapshot
+	for {
+		asked := time.Now()
+		snapshot, err := c.Observe(ctx)
+		if err == nil {
+			last = snapshot
+			if err = check(snapshot); err == nil {
+				return snapshot, nil
+			}
+		}
+		if ctx.Err() == nil && time.Since(start) >= timeout {
+			return last, fmt.Errorf("gave up after %v: %w", timeout, err)
+		}
+		// Asking keeps the nodes from gossiping, so it gets at most half of their time.
+		rest := max(shortestPause, min(time.Since(start)/8, longestPause), min(time.Since(asked), time.Second))
+		if !pause(ctx, rest) {
+			return last, context.Cause(ctx)
+		}
+	}
+}

@@ -1,0 +1,130 @@
+package cluster
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"slices"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+)
+
+// DefaultTimeout is the default of [Options.Timeout].
+const DefaultTimeout = 5 * time.Second
+
+// Together with the lock and the pool's own limits, this keeps a client of any
+// cluster within 1024 open files.
+const maxFanOut = 256
+
+// Options say how to reach and log in to every node.
+type Options struct {
+	// User may be empty for the default user, and may have no password.
+	User, Password string
+
+	// TLS turns TLS on. A certificate must name the node's announced host name
+	// if there is one, else TLS.ServerName if that is set, else its address.
+	TLS *tls.Config
+
+	// Timeout bounds connecting, and waiting for the replies to a pipeline.
+	Timeout time.Duration
+
+	// AddressMap gives the address to dial for an announced one. An entry whose
+	// ports are 0 maps a host and keeps the port. Nodes are never told of it.
+	AddressMap map[Address]Address
+}
+
+// Client talks to the nodes of one cluster. It is safe for concurrent use.
+type Client struct {
+	options Options
+	seeds   []Address
+	pool    *pool
+
+	mu sync.Mutex
+	// seedRoutes remembers which seed led to which node. Such an address is
+	// known to work, which an announced one is not.
+	seedRoutes map[NodeID]route
+	latest     *Snapshot
+}
+
+// NewClient returns a client that finds the cluster through the first of the
+// seeds that answers. It connects only when it is used.
+func NewClient(options Options, seeds ...Address) *Client {
+	options.Timeout = cmp.Or(options.Timeout, DefaultTimeout)
+	return &Client{options: options, seeds: slices.Clone(seeds), pool: newPool(options), seedRoutes: map[NodeID]route{}}
+}
+
+// Options returns the client's options, with the defaults filled in.
+func (c *Client) Options() Options { return c.options }
+
+// Close closes every connection. Commands that are under way fail.
+func (c *Client) Close() { c.pool.close() }
+
+// Conn returns a handle for a node. Every connection behind it first confirms
+// the node's ID, and fails with a [*StrangerError] if another node answers.
+func (c *Client) Conn(node *Node) Conn {
+	host := cmp.Or(node.Address.Host, node.Hostname)
+	address := Address{host, node.Address.Port}
+	return Conn{client: c, name: address, timeout: c.options.Timeout, route: route{
+		dial:       c.mapped(address, Address{node.Hostname, address.Port}),
+		serverName: cmp.Or(node.Hostname, c.serverName(host)),
+		id:         node.ID,
+	}}
+}
+
+// Dial returns a handle for whatever server answers at an address.
+func (c *Client) Dial(address Address) Conn {
+	return Conn{client: c, name: address, timeout: c.options.Timeout, route: route{
+		dial:       c.mapped(address),
+		serverName: c.serverName(address.Host),
+	}}
+}
+
+func (c *Client) serverName(host string) string {
+	if c.options.TLS == nil {
+		return ""
+	}
+	return cmp.Or(c.options.TLS.ServerName, host)
+}
+
+// mapped applies the address map to the first of a node's names that it knows.
+func (c *Client) mapped(names ...Address) Address {
+	for _, name := range names {
+		if to, ok := c.options.AddressMap[name]; ok {
+			return to
+		}
+	}
+	for _, name := range names {
+		if to, ok := c.options.AddressMap[Address{Host: name.Host}]; ok {
+			return Address{to.Host, cmp.Or(to.Port, name.Port)}
+		}
+	}
+	return names[0]
+}
+
+// AskAll calls ask for all items at once, up to a limit that suits the open
+// files of an ordinary process, and returns the answers in the same order.
+func AskAll[Item, Answer any](items []Item, ask func(Item) Answer) []Answer {
+	answers := make([]Answer, len(items))
+	var group errgroup.Group
+	group.SetLimit(maxFanOut)
+	for i, item := range items {
+		group.Go(func() error {
+			answers[i] = ask(item)
+			return nil
+		})
+	}
+	_ = group.Wait() // no function returns an error
+	return answers
+}
+
+// pause waits for a while, and reports whether ctx is still live.
+func pause(ctx context.Context, duration time.Duration) bool {
+	select {
+	case <-ctx.Done():
+		return false
+	case <-time.After(duration):
+		return true
+	}
+}

@@ -1,0 +1,160 @@
+package cluster
+
+import (
+	"context"
+	"errors"
+	"net"
+	"time"
+)
+
+// Conn is a cheap handle for one server. Each call borrows a connection of its
+// own, so state such as ASKING or MULTI must not outlive one pipeline.
+// Cancelling a call's context interrupts it at once.
+type Conn struct {
+	client  *Client
+	name    Address
+	route   route
+	timeout time.Duration
+}
+
+// Address returns the server's address as announced or given.
+func (c Conn) Address() Address { return c.name }
+
+// Database returns a handle whose commands run in the given database.
+func (c Conn) Database(number int) Conn {
+	c.route.database = number
+	return c
+}
+
+// WithTimeout returns a handle that waits this long for replies.
+func (c Conn) WithTimeout(timeout time.Duration) Conn {
+	c.timeout = timeout
+	return c
+}
+
+// Do runs one command.
+func (c Conn) Do(ctx context.Context, command ...string) Reply { return c.Pipeline(ctx, command)[0] }
+
+// Pipeline sends commands together and returns a reply for each. A command
+// that fails does not stop those after it.
+func (c Conn) Pipeline(ctx context.Context, commands ...Command) Replies {
+	if len(commands) == 0 {
+		return nil
+	}
+	replies, link := c.exchange(ctx, commands)
+	if link != nil {
+		c.client.pool.put(link)
+	}
+	return replies
+}
+
+// Socket returns a new connection, logged in and confirmed, for exchanges that
+// are not request and reply. The caller sets its deadlines and closes it.
+func (c Conn) Socket(ctx context.Context) (net.Conn, error) {
+	return c.takeOver(ctx, Command{"PING"})
+}
+
+// takeOver runs a command and then gives its connection away.
+func (c Conn) takeOver(ctx context.Context, command Command) (net.Conn, error) {
+	replies, link := c.exchange(ctx, []Command{command})
+	if err := replies.Err(); err != nil {
+		if link != nil {
+			c.client.pool.put(link)
+		}
+		return nil, err
+	}
+	return link.surrender()
+}
+
+// exchange returns the link that it used, unless that broke.
+func (c Conn) exchange(ctx context.Context, commands []Command) (Replies, *link) {
+	c.client.mu.Lock()
+	seedRoute, viaSeed := c.client.seedRoutes[c.route.id]
+	c.client.mu.Unlock()
+	route := c.route
+	if viaSeed {
+		route.dial, route.serverName = seedRoute.dial, seedRoute.serverName
+	}
+
+	replies, link, err := c.client.pool.exchange(ctx, route, c.timeout, commands)
+	if _, stranger := errors.AsType[*StrangerError](err); stranger && viaSeed {
+		// The seed is a load balancer. Nothing was sent, so it is safe to try again.
+		c.client.mu.Lock()
+		delete(c.client.seedRoutes, c.route.id)
+		c.client.mu.Unlock()
+		return c.exchange(ctx, commands)
+	}
+	if err != nil {
+		failure := &CommandError{Node: c.name, Err: err}
+		if _, unsent := errors.AsType[connectError](err); !unsent {
+			failure.Command = commands[0].name()
+		}
+		replies = make(Replies, len(commands))
+		for i := range replies {
+			replies[i].Err = failure
+		}
+		return replies, nil
+	}
+	for i, reply := range replies {
+		if reply.Err != nil {
+			replies[i].Err = &CommandError{Node: c.name, Command: commands[i].name(), Err: reply.Err}
+		}
+	}
+	return replies, link
+}
+
+// View asks the node for its picture of the cluster.
+func (c Conn) View(ctx context.Context) (*View, error) {
+	return c.parseView(c.Do(ctx, "CLUSTER", "NODES"))
+}
+
+func (c Conn) parseView(reply Reply) (*View, error) {
+	if reply.Err != nil {
+		return nil, reply.Err
+	}
+	view, err := ParseView(reply.Text())
+	if err != nil {
+		return nil, &CommandError{Node: c.name, Command: "CLUSTER NODES", Err: err}
+	}
+	return view, nil
+}
+
+// Info returns the named sections of INFO, or the default ones.
+func (c Conn) Info(ctx context.Context, sections ...string) (Info, error) {
+	commands := []Command{{"INFO"}}
+	if len(sections) > 0 {
+		commands = oneEach(Command{"INFO"}, sections)
+	}
+	replies := c.Pipeline(ctx, commands...)
+	return infoFrom(replies), replies.Err()
+}
+
+func infoFrom(replies Replies) Info {
+	info := Info{}
+	for _, reply := range replies {
+		info.add(reply.Text())
+	}
+	return info
+}
+
+// Config returns the settings with the given names, less those that the server
+// does not have. Where CONFIG is denied or renamed, the error is [Unavailable].
+func (c Conn) Config(ctx context.Context, names ...string) (Info, error) {
+	replies := c.Pipeline(ctx, oneEach(Command{"CONFIG", "GET"}, names)...)
+	settings := Info{}
+	for _, reply := range replies {
+		for name, value := range reply.Fields() {
+			settings[name] = value.Text()
+		}
+	}
+	return settings, replies.Err()
+}
+
+// oneEach suits servers before Redis 7, which take one name to a command.
+func oneEach(prefix Command, names []string) []Command {
+	commands := make([]Command, len(names))
+	for i, name := range names {
+		commands[i] = append(prefix[:len(prefix):len(prefix)], name)
+	}
+	return commands
+}

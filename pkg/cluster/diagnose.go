@@ -1,0 +1,82 @@
+package cluster
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+)
+
+const clusterDisabled = "This instance has cluster support disabled"
+
+// The ways in which a server can fail to be a cluster node that lets us in.
+var (
+	ErrStandalone  = errors.New("it is a standalone server, not a cluster node; start it with cluster-enabled yes")
+	ErrSentinel    = errors.New("it is a Sentinel, not a cluster node")
+	ErrNeedsTLS    = errors.New("it is a TLS port, and TLS is off")
+	ErrNotTLS      = errors.New("it does not speak TLS on this port")
+	ErrNotRedis    = errors.New("it is not a Redis or Valkey server")
+	ErrCredentials = errors.New("it did not accept the login")
+)
+
+// A probe only improves a message, so it gets little time.
+const diagnosisTimeout = time.Second
+
+// diagnose replaces the error of a first contact with one that says what is at
+// the address, if that can be found out.
+func (c Conn) diagnose(ctx context.Context, err error) error {
+	usesTLS := c.client.options.TLS != nil
+	_, plainAnswer := errors.AsType[tls.RecordHeaderError](err)
+	var cause error
+	switch {
+	case Refused(err, clusterDisabled):
+		cause = ErrStandalone
+	case Refused(err, "NOAUTH", "WRONGPASS", "invalid password", "without any password configured", "no password is set"):
+		refusal, _ := errors.AsType[Refusal](err)
+		cause = fmt.Errorf("%w: %w", ErrCredentials, refusal)
+	case Unavailable(err) && c.isSentinel(ctx):
+		cause = ErrSentinel
+	case usesTLS && (plainAnswer || (isTimeout(err) || isHangUp(err)) && c.answersInPlain(ctx)):
+		cause = ErrNotTLS
+	case !usesTLS && !isTimeout(err) && !Refused(err) && c.speaksTLS(ctx):
+		cause = ErrNeedsTLS
+	case isGarbled(err):
+		cause = ErrNotRedis
+	default:
+		return err
+	}
+	return &CommandError{Node: c.name, Err: cause}
+}
+
+// isGarbled goes by text, because go-redis gives its protocol errors no type.
+func isGarbled(err error) bool {
+	text := err.Error()
+	return !Refused(err) && (strings.Contains(text, "redis: can't parse") || strings.Contains(text, "redis: invalid reply"))
+}
+
+func (c Conn) isSentinel(ctx context.Context) bool {
+	info, _ := c.Info(ctx, "server")
+	return info["redis_mode"] == "sentinel" || info["server_mode"] == "sentinel"
+}
+
+// answersInPlain sends no password, since the connection is not encrypted.
+func (c Conn) answersInPlain(ctx context.Context) bool {
+	link := newLink(Options{Timeout: diagnosisTimeout}, c.route)
+	defer link.close()
+	_, err := link.run(ctx, diagnosisTimeout/4, []Command{{"PING"}})
+	return err == nil
+}
+
+func (c Conn) speaksTLS(ctx context.Context) bool {
+	ctx, cancel := context.WithTimeout(ctx, diagnosisTimeout)
+	defer cancel()
+	socket, err := (&tls.Dialer{}).DialContext(ctx, "tcp", c.route.dial.String())
+	if err == nil {
+		_ = socket.Close() // nothing was written
+		return true
+	}
+	_, sentCertificate := errors.AsType[*tls.CertificateVerificationError](err)
+	return sentCertificate
+}

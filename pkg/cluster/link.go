@@ -1,0 +1,193 @@
+package cluster
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"net"
+	"sync"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+	"github.com/redis/go-redis/v9/maintnotifications"
+)
+
+// route is everything that tells one kind of connection from another.
+type route struct {
+	dial       Address
+	serverName string // for TLS
+	id         NodeID // to confirm, if known
+	database   int
+}
+
+// link is one connection, as a go-redis client with a pool of one. Owning the
+// connection lets a cancelled call close it, which go-redis never does, and
+// dropping the client after a failure drops its cached dial error too.
+type link struct {
+	route  route
+	client *redis.Client
+
+	mu      sync.Mutex
+	socket  net.Conn
+	greeted bool  // the socket is logged in and confirmed
+	refusal error // why the node's identity was not confirmed
+}
+
+// connectError marks a failure before any command was sent.
+type connectError struct{ error }
+
+func (e connectError) Unwrap() error { return e.error }
+
+func newLink(options Options, route route) *link {
+	l := &link{route: route}
+	l.client = redis.NewClient(&redis.Options{
+		Addr:              route.dial.String(),
+		DB:                route.database,
+		Username:          options.User,
+		Password:          options.Password,
+		AuthEmptyPassword: options.User != "",
+		Dialer: func(ctx context.Context, network, address string) (net.Conn, error) {
+			return l.dial(ctx, options.TLS, network, address)
+		},
+		OnConnect: l.confirm,
+
+		// Replies have one shape on every server.
+		Protocol: 2,
+		// A command that may have run must not run again.
+		MaxRetries:    -1,
+		DialerRetries: 1,
+		// Each exchange brings its own deadline.
+		DialTimeout:           options.Timeout,
+		ReadTimeout:           -1,
+		WriteTimeout:          -1,
+		ContextTimeoutEnabled: true,
+
+		PoolSize:                 1,
+		PipelinePoolSize:         -1,
+		DisableIdentity:          true,
+		MaintNotificationsConfig: &maintnotifications.Config{Mode: maintnotifications.ModeDisabled, EndpointType: maintnotifications.EndpointTypeNone},
+	})
+	return l
+}
+
+func (l *link) dial(ctx context.Context, config *tls.Config, network, address string) (net.Conn, error) {
+	dial := (&net.Dialer{}).DialContext
+	if config != nil {
+		config = config.Clone()
+		config.ServerName = l.route.serverName
+		dial = (&tls.Dialer{Config: config}).DialContext
+	}
+	socket, err := dial(ctx, network, address)
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.socket, l.greeted = socket, false
+	return socket, err
+}
+
+// confirm runs on every new socket, also those that go-redis opens by itself.
+func (l *link) confirm(ctx context.Context, conn *redis.Conn) (err error) {
+	if want := l.route.id; want != "" {
+		var got string
+		got, err = conn.ClusterMyID(ctx).Result()
+		if err == nil && NodeID(got) != want || redis.HasErrorPrefix(err, clusterDisabled) {
+			err = &StrangerError{Want: want, Got: NodeID(got)}
+		}
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.greeted, l.refusal = err == nil, err
+	return err
+}
+
+// run returns an error only if the link is broken.
+func (l *link) run(ctx context.Context, timeout time.Duration, commands []Command) (Replies, error) {
+	bounded, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	keep := context.AfterFunc(ctx, l.close)
+
+	pipeline := l.client.Pipeline()
+	results := queue(bounded, pipeline, commands)
+	_, err := pipeline.Exec(bounded)
+	if !keep() {
+		return nil, context.Cause(ctx)
+	}
+
+	l.mu.Lock()
+	greeted, refusal := l.greeted, l.refusal
+	l.mu.Unlock()
+	if !greeted {
+		if refusal != nil {
+			err = refusal
+		}
+		return nil, connectError{explain(err, timeout)}
+	}
+	replies := make(Replies, len(results))
+	for i, result := range results {
+		switch value, err := result.Result(); {
+		case err == nil:
+			replies[i].value = value
+		case errors.Is(err, redis.Nil):
+		default:
+			if replies[i].Err = explain(err, timeout); !Refused(replies[i].Err) {
+				return nil, replies[i].Err
+			}
+		}
+	}
+	return replies, nil
+}
+
+func queue(ctx context.Context, pipeline redis.Pipeliner, commands []Command) []*redis.Cmd {
+	total := 0
+	for _, command := range commands {
+		total += len(command)
+	}
+	// Pointers into the commands become interfaces without an allocation each.
+	arguments := make([]any, 0, total)
+	results := make([]*redis.Cmd, len(commands))
+	for i, command := range commands {
+		start := len(arguments)
+		for j := range command {
+			arguments = append(arguments, &command[j])
+		}
+		results[i] = pipeline.Do(ctx, arguments[start:len(arguments):len(arguments)]...)
+	}
+	return results
+}
+
+// explain turns an error of go-redis into one of this package.
+func explain(err error, timeout time.Duration) error {
+	if refusal, ok := errors.AsType[redis.Error](err); ok {
+		return newRefusal(refusal)
+	}
+	switch opErr, isOp := errors.AsType[*net.OpError](err); {
+	case isTimeout(err):
+		return networkError{fmt.Sprintf("no answer within %v", timeout), err}
+	case isHangUp(err):
+		return networkError{"the connection was closed", err}
+	case isOp && opErr.Op == "dial":
+		return networkError{opErr.Err.Error(), err}
+	}
+	return err
+}
+
+// surrender hands the socket to the caller, who then closes the link through it.
+func (l *link) surrender() (net.Conn, error) {
+	l.mu.Lock()
+	socket := l.socket
+	l.mu.Unlock()
+	if err := socket.SetDeadline(time.Time{}); err != nil {
+		l.close()
+		return nil, fmt.Errorf("%s: %w", l.route.dial, err)
+	}
+	return surrendered{socket, l}, nil
+}
+
+type surrendered struct {
+	net.Conn
+	link *link
+}
+
+func (s surrendered) Close() error { return s.link.client.Close() }
+
+func (l *link) close() { _ = l.client.Close() } // a second Close is the only error

@@ -1,0 +1,163 @@
+package cluster
+
+import (
+	"context"
+	"errors"
+	"slices"
+)
+
+// Inspect asks the server at an address about itself, whether or not it has
+// joined a cluster. If that is no cluster node, the error says what it is. A
+// node that does not know its own IP yet gets the host that was given.
+func (c *Client) Inspect(ctx context.Context, address Address) (*Node, error) {
+	conn := c.Dial(address)
+	node := conn.describe(ctx)
+	if node.Err != nil {
+		return nil, conn.diagnose(ctx, node.Err)
+	}
+	if node.Address.Host == "" {
+		node.Address.Host = address.Host
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.seedRoutes[node.ID] = conn.route
+	return node, nil
+}
+
+func (c Conn) describe(ctx context.Context) *Node {
+	replies := c.Pipeline(ctx, Command{"CLUSTER", "NODES"}, Command{"CLUSTER", "INFO"}, Command{"INFO"})
+	view, err := c.parseView(replies[0])
+	if err != nil {
+		return &Node{Member: Member{ID: c.route.id}, Err: err}
+	}
+	return &Node{Member: *view.Own(), View: view, Info: infoFrom(replies[1:])}
+}
+
+// Observe asks every node at once for its view. It fails only if no seed
+// answers, and no node that an earlier call has found.
+func (c *Client) Observe(ctx context.Context) (*Snapshot, error) {
+	answers, entry, err := c.enter(ctx)
+	if err != nil {
+		return nil, err
+	}
+	// The members are those that the entry node knows, those that they know, and so on.
+	views, included := []*View{entry.View}, map[NodeID]bool{entry.ID: true}
+	for unread := views; len(unread) > 0; {
+		members := newMembers(unread, included)
+		unasked := slices.DeleteFunc(slices.Clone(members), func(n *Node) bool { return answers[n.ID] != nil })
+		c.describeAll(ctx, unasked, answers)
+		unread = nil
+		for _, member := range members {
+			if view := answers[member.ID].View; view != nil {
+				unread = append(unread, view)
+			}
+		}
+		views = append(views, unread...)
+	}
+
+	snapshot := NewSnapshot(views[0], views[1:]...)
+	if moved := movedNodes(snapshot, answers); len(moved) > 0 {
+		c.describeAll(ctx, moved, answers)
+		for _, node := range moved {
+			if view := answers[node.ID].View; view != nil {
+				views = append(views, view)
+			}
+		}
+		snapshot = NewSnapshot(views[0], views[1:]...)
+	}
+	if ctx.Err() != nil {
+		return nil, context.Cause(ctx)
+	}
+	for _, node := range snapshot.Nodes {
+		if answer := answers[node.ID]; answer != nil {
+			node.Err, node.Info = answer.Err, answer.Info
+			if node.Address.Host == "" && answer.Reachable() {
+				node.Address = answer.Address
+			}
+		}
+	}
+	snapshot.sort()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.latest = snapshot
+	return snapshot, nil
+}
+
+// enter returns the entry node, among all the answers that it got on the way.
+func (c *Client) enter(ctx context.Context) (answers map[NodeID]*Node, entry *Node, err error) {
+	answers = map[NodeID]*Node{}
+	c.mu.Lock()
+	latest := c.latest
+	c.mu.Unlock()
+	if latest != nil {
+		// Known nodes come before the seeds, where a stranger may have moved in.
+		known := slices.Insert(latest.Filter(func(n *Node) bool { return n != latest.Entry }), 0, latest.Entry)
+		c.describeAll(ctx, known, answers)
+		for _, node := range known {
+			// A node that knows nobody any more was removed, and leads nowhere.
+			if answer := answers[node.ID]; answer.Reachable() && (len(answer.View.Members) > 1 || len(latest.Nodes) == 1) {
+				return answers, answer, nil
+			}
+		}
+		if answer := answers[latest.Entry.ID]; answer.Reachable() {
+			return answers, answer, nil
+		}
+		return nil, nil, answers[latest.Entry.ID].Err
+	}
+
+	failures := []error{}
+	for _, seed := range AskAll(c.seeds, func(address Address) *Node {
+		node, err := c.Inspect(ctx, address)
+		if err != nil {
+			return &Node{Err: err}
+		}
+		return node
+	}) {
+		if seed.Err != nil {
+			failures = append(failures, seed.Err)
+			continue
+		}
+		answers[seed.ID] = seed
+		if entry == nil {
+			entry = seed
+		}
+	}
+	switch {
+	case len(c.seeds) == 0:
+		return nil, nil, errors.New("the client has no address to start from")
+	case entry == nil:
+		return nil, nil, errors.Join(failures...)
+	}
+	return answers, entry, nil
+}
+
+// describeAll files each answer under the address at which it was asked for.
+func (c *Client) describeAll(ctx context.Context, nodes []*Node, answers map[NodeID]*Node) {
+	for i, answer := range AskAll(nodes, func(n *Node) *Node { return c.Conn(n).describe(ctx) }) {
+		answer.Address = nodes[i].Address
+		answers[answer.ID] = answer
+	}
+}
+
+// newMembers returns the members that are not yet included, and includes them.
+func newMembers(views []*View, included map[NodeID]bool) []*Node {
+	var nodes []*Node
+	for _, view := range views {
+		for i := range view.Members {
+			if member := &view.Members[i]; !included[member.ID] && !member.Flags.Has(FlagHandshake) {
+				included[member.ID] = true
+				nodes = append(nodes, &Node{Member: *member})
+			}
+		}
+	}
+	return nodes
+}
+
+// movedNodes returns the nodes that failed at one address while their peers
+// reach them at another.
+func movedNodes(snapshot *Snapshot, answers map[NodeID]*Node) []*Node {
+	return snapshot.Filter(func(n *Node) bool {
+		answer := answers[n.ID]
+		return !answer.Reachable() && answer.Address != n.Address
+	})
+}

@@ -1,0 +1,145 @@
+package cluster
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"time"
+)
+
+const (
+	maxIdleLinks = 256
+	maxProbes    = 64
+)
+
+var (
+	errClosed    = errors.New("the client is closed")
+	errNoAddress = errors.New("its peers know no address for it")
+)
+
+// pool keeps idle links, and remembers which addresses have gone silent, so
+// that a frozen node costs one timeout and not one for every step.
+type pool struct {
+	options Options
+	life    context.Context
+	end     context.CancelCauseFunc
+	probes  chan struct{}
+
+	mu        sync.Mutex
+	idle      map[route][]*link
+	idleCount int
+	silent    map[Address]error
+}
+
+func newPool(options Options) *pool {
+	life, end := context.WithCancelCause(context.Background())
+	return &pool{
+		options: options, life: life, end: end, probes: make(chan struct{}, maxProbes),
+		idle: map[route][]*link{}, silent: map[Address]error{},
+	}
+}
+
+// exchange runs commands on a link, which the caller must put back or close.
+func (p *pool) exchange(ctx context.Context, route route, timeout time.Duration, commands []Command) (Replies, *link, error) {
+	if ctx.Err() != nil {
+		return nil, nil, connectError{context.Cause(ctx)}
+	}
+	link, err := p.get(route)
+	if err != nil {
+		return nil, nil, connectError{err}
+	}
+	defer context.AfterFunc(p.life, link.close)()
+	replies, err := link.run(ctx, timeout, commands)
+	if err == nil {
+		return replies, link, nil
+	}
+	link.close()
+	if deadline, ok := ctx.Deadline(); isTimeout(err) && timeout >= p.options.Timeout && (!ok || time.Now().Before(deadline)) {
+		p.markSilent(route, err)
+	}
+	return nil, nil, err
+}
+
+func (p *pool) get(route route) (*link, error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	switch idle := p.idle[route]; {
+	case p.life.Err() != nil:
+		return nil, errClosed
+	case route.dial.Host == "":
+		return nil, errNoAddress
+	case p.silent[route.dial] != nil:
+		return nil, p.silent[route.dial]
+	case len(idle) > 0:
+		p.idle[route] = idle[:len(idle)-1]
+		p.idleCount--
+		return idle[len(idle)-1], nil
+	}
+	return newLink(p.options, route), nil
+}
+
+func (p *pool) put(link *link) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.life.Err() != nil {
+		link.close()
+		return
+	}
+	if p.idleCount == maxIdleLinks {
+		p.evictOne()
+	}
+	p.idle[link.route] = append(p.idle[link.route], link)
+	p.idleCount++
+}
+
+// evictOne picks by map order, which leaves a busy route a fair chance to stay.
+func (p *pool) evictOne() {
+	for route, idle := range p.idle {
+		if len(idle) > 0 {
+			idle[0].close()
+			p.idle[route] = idle[1:]
+			p.idleCount--
+			return
+		}
+	}
+}
+
+// markSilent fails calls to an address at once, until a probe gets any answer.
+func (p *pool) markSilent(route route, cause error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.silent[route.dial] != nil {
+		return
+	}
+	p.silent[route.dial] = cause
+	go func() {
+		for silent := true; silent; {
+			silent = p.staysSilent(route)
+		}
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		delete(p.silent, route.dial)
+	}()
+}
+
+func (p *pool) staysSilent(route route) bool {
+	select {
+	case p.probes <- struct{}{}:
+		defer func() { <-p.probes }()
+	case <-p.life.Done():
+		return false
+	}
+	link := newLink(p.options, route)
+	defer link.close()
+	_, err := link.run(p.life, p.options.Timeout, []Command{{"PING"}})
+	return isTimeout(err)
+}
+
+func (p *pool) close() {
+	p.end(errClosed)
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for p.idleCount > 0 {
+		p.evictOne()
+	}
+}
