@@ -1,0 +1,99 @@
+// Package census measures what slots hold, in pipelines short enough that
+// clients do not notice.
+package census
+
+import (
+	"context"
+	"slices"
+	"strconv"
+
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// A server answers this many COUNTKEYSINSLOT in about a millisecond.
+const slotsPerPipeline = 1024
+
+// Counts holds the number of keys in each slot that has any.
+type Counts = map[cluster.Slot]int64
+
+// Count counts a node's keys in the given slots, over the given databases.
+func Count(ctx context.Context, conn cluster.Conn, databases []int, slots cluster.SlotSet) (Counts, error) {
+	counts := Counts{}
+	for _, database := range databases {
+		for chunk := range slices.Chunk(slices.Collect(slots.All()), slotsPerPipeline) {
+			replies := conn.Database(database).Pipeline(ctx, countCommands(chunk)...)
+			if err := replies.Err(); err != nil {
+				return nil, err
+			}
+			for i, reply := range replies {
+				if count := reply.Int(); count > 0 {
+					counts[chunk[i]] += count
+				}
+			}
+		}
+	}
+	return counts, nil
+}
+
+func countCommands(slots []cluster.Slot) []cluster.Command {
+	commands := make([]cluster.Command, len(slots))
+	for i, slot := range slots {
+		commands[i] = cluster.Command{"CLUSTER", "COUNTKEYSINSLOT", strconv.Itoa(int(slot))}
+	}
+	return commands
+}
+
+// Databases returns the databases in which a node had keys when it was observed.
+// If it was not permitted to say, that is database 0.
+func Databases(node *cluster.Node) []int {
+	if node.Info.Version().Major == 0 {
+		return []int{0}
+	}
+	return node.Info.Databases()
+}
+
+// Foreign counts, on every reachable master, the keys in slots that it does not claim.
+func Foreign(ctx context.Context, client *cluster.Client, s *cluster.Snapshot) (map[cluster.NodeID]Counts, error) {
+	type answer struct {
+		counts Counts
+		err    error
+	}
+	masters := s.Filter(func(n *cluster.Node) bool { return n.IsMaster() && n.Reachable() })
+	answers := cluster.AskAll(masters, func(master *cluster.Node) answer {
+		conn := client.Conn(master)
+		suspect := slices.DeleteFunc(Databases(master), func(database int) bool {
+			return allKeysWithin(ctx, conn.Database(database), master.Slots)
+		})
+		counts, err := Count(ctx, conn, suspect, cluster.AllSlots().Minus(master.Slots))
+		return answer{counts, err}
+	})
+	foreign := map[cluster.NodeID]Counts{}
+	for i, answer := range answers {
+		if answer.err != nil {
+			return nil, answer.err
+		}
+		if len(answer.counts) > 0 {
+			foreign[masters[i].ID] = answer.counts
+		}
+	}
+	return foreign, nil
+}
+
+// allKeysWithin is a short cut for a node with few slots: if their keys add up
+// to its total at one instant, no other slot has any. False proves nothing.
+func allKeysWithin(ctx context.Context, conn cluster.Conn, slots cluster.SlotSet) bool {
+	if slots.Len() > 2*slotsPerPipeline {
+		return false
+	}
+	replies := conn.Pipeline(ctx, slices.Concat(
+		[]cluster.Command{{"MULTI"}, {"DBSIZE"}}, countCommands(slices.Collect(slots.All())), []cluster.Command{{"EXEC"}})...)
+	results := cluster.Replies(replies[len(replies)-1].Items())
+	if len(results) == 0 || results.Err() != nil {
+		return false
+	}
+	unaccounted := results[0].Int()
+	for _, count := range results[1:] {
+		unaccounted -= count.Int()
+	}
+	return unaccounted == 0
+}

@@ -1,0 +1,66 @@
+// Package health finds what is wrong with a cluster. It is pure: a snapshot
+// goes in, and named findings come out.
+package health
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// Severity says how much a finding matters.
+type Severity string
+
+// The severities, gravest first.
+const (
+	Error   Severity = "error"   // fails a check
+	Warning Severity = "warning" // fails a strict check
+	Note    Severity = "note"    // fails nothing
+)
+
+// Code names a kind of finding. Scripts match codes, so they never change.
+type Code string
+
+// Finding is one thing that is wrong, or could go wrong.
+type Finding struct {
+	Code     Code
+	Severity Severity
+	Message  string   // one sentence: what is so
+	Details  []string // evidence, or what could happen; a line each
+	Nodes    []*cluster.Node
+	Slots    cluster.SlotSet
+	Mend     string // the command to run or, where there is none, what to do
+}
+
+// Errors returns the findings of severity Error, less those with the given codes.
+func Errors(findings []Finding, except ...Code) []Finding {
+	return slices.DeleteFunc(slices.Clone(findings), func(f Finding) bool {
+		return f.Severity != Error || slices.Contains(except, f.Code)
+	})
+}
+
+// UnhealthyError refuses an operation, with the findings that stand in its way.
+type UnhealthyError struct{ Findings []Finding }
+
+func (e *UnhealthyError) Error() string {
+	lines := []string{"the cluster has problems that must be mended first:"}
+	for _, f := range e.Findings {
+		lines = append(lines, fmt.Sprintf("  %s: %s", f.Code, f.Message), "    mend: "+f.Mend)
+	}
+	return strings.Join(lines, "\n")
+}
+
+// Require returns an [*UnhealthyError] if the snapshot has errors other than
+// those with the given codes.
+func Require(s *cluster.Snapshot, except ...Code) error {
+	if findings := Errors(Check(s), except...); len(findings) > 0 {
+		return &UnhealthyError{findings}
+	}
+	return nil
+}
+
+func fixCommand(s *cluster.Snapshot, flags ...string) string {
+	return strings.Join(append([]string{"rcm fix", s.Entry.Address.String()}, flags...), " ")
+}

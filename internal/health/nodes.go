@@ -1,0 +1,141 @@
+package health
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// The findings about nodes.
+const (
+	UnreachableOwner Code = "unreachable-owner"
+	UnreachableNode  Code = "unreachable-node"
+	Stranger         Code = "stranger"
+	FailedNode       Code = "failed-node"
+	Handshake        Code = "handshake"
+	UnknownPeer      Code = "unknown-peer"
+)
+
+const addressMapAdvice = "if the nodes are behind NAT, Docker or a port-forward, add --address-map ANNOUNCED=REACHABLE"
+
+// onlyEntryAnswers tells a network that hides the nodes from nodes that are dead.
+func onlyEntryAnswers(s *cluster.Snapshot) bool {
+	return len(s.Reachable()) == 1 && slices.ContainsFunc(s.Nodes, func(n *cluster.Node) bool {
+		return !n.Reachable() && n.Linked && !n.Flags.Has(cluster.FlagSuspected|cluster.FlagFailed)
+	})
+}
+
+func unreachableOwners(s *cluster.Snapshot) []Finding {
+	var findings []Finding
+	hidden := onlyEntryAnswers(s)
+	for _, node := range s.Filter(func(n *cluster.Node) bool { return !n.Reachable() && !n.Slots.IsZero() }) {
+		finding := Finding{
+			Code: UnreachableOwner, Severity: Error, Nodes: []*cluster.Node{node}, Slots: node.Slots,
+			Message: fmt.Sprintf("%s owns %s and cannot be reached", node, phrase.Slots(node.Slots)),
+			Details: []string{node.Err.Error()},
+		}
+		switch {
+		case hidden:
+			finding.Mend = "only the entry node answers; " + addressMapAdvice
+		case slices.ContainsFunc(s.Replicas(node.ID), (*cluster.Node).Reachable):
+			finding.Mend = fixCommand(s)
+		default:
+			finding.Mend = "start it again, or abandon its data: " + fixCommand(s, "--fix-with-unreachable-masters")
+		}
+		findings = append(findings, finding)
+	}
+	return findings
+}
+
+func unreachableOthers(s *cluster.Snapshot) []Finding {
+	dead := Finding{Code: UnreachableNode, Severity: Warning, Mend: "start what is down, or forget it: " + fixCommand(s, "--forget-dead")}
+	if onlyEntryAnswers(s) {
+		dead.Mend = addressMapAdvice
+	}
+	var findings []Finding
+	for _, node := range s.Filter(func(n *cluster.Node) bool { return !n.Reachable() }) {
+		if stranger, ok := errors.AsType[*cluster.StrangerError](node.Err); ok {
+			findings = append(findings, Finding{
+				Code: Stranger, Severity: Warning, Nodes: []*cluster.Node{node},
+				Message: fmt.Sprintf("%s: %v", node, stranger),
+				Mend:    "if the node was replaced, forget the old one: " + fixCommand(s, "--forget-dead"),
+			})
+		} else if node.Slots.IsZero() {
+			dead.Nodes, dead.Details = append(dead.Nodes, node), append(dead.Details, node.Err.Error())
+		}
+	}
+	if dead.Nodes == nil {
+		return findings
+	}
+	dead.Message = fmt.Sprintf("%s without slots cannot be reached: %s", phrase.Count(len(dead.Nodes), "node"), phrase.List(dead.Nodes))
+	return append(findings, dead)
+}
+
+// failureFlags is a warning even for a slot owner, because under a small
+// cluster-node-timeout the flags come and go while the node serves.
+func failureFlags(s *cluster.Snapshot) []Finding {
+	flagged := s.Filter(func(n *cluster.Node) bool {
+		return n.Reachable() && n.Flags.Has(cluster.FlagFailed|cluster.FlagSuspected)
+	})
+	if flagged == nil {
+		return nil
+	}
+	return []Finding{{
+		Code: FailedNode, Severity: Warning, Nodes: flagged,
+		Message: fmt.Sprintf("rcm reaches %s, but peers report a failure", phrase.List(flagged)),
+		Mend:    fmt.Sprintf("open the bus ports, or allow more time: rcm set-timeout %s 15000", s.Entry.Address),
+	}}
+}
+
+func handshakes(s *cluster.Snapshot) []Finding {
+	finding := Finding{Code: Handshake, Severity: Warning, Mend: fixCommand(s, "--forget-dead")}
+	for _, node := range s.Reachable() {
+		var pending []cluster.Address
+		for i := range node.View.Members {
+			if member := &node.View.Members[i]; member.Flags.Has(cluster.FlagHandshake) {
+				pending = append(pending, member.Address)
+			}
+		}
+		if pending != nil {
+			slices.SortFunc(pending, cluster.Address.Compare)
+			finding.Nodes = append(finding.Nodes, node)
+			finding.Details = append(finding.Details, fmt.Sprintf("%s waits for %s", node, phrase.List(pending)))
+		}
+	}
+	if finding.Nodes == nil {
+		return nil
+	}
+	finding.Message = "a handshake is unanswered on " + phrase.List(finding.Nodes)
+	return []Finding{finding}
+}
+
+func unknownPeers(s *cluster.Snapshot) []Finding {
+	finding := Finding{Code: UnknownPeer, Severity: Warning, Mend: fixCommand(s)}
+	reachable := s.Reachable()
+	for _, node := range reachable {
+		if unknown := UnknownTo(node, reachable); unknown != nil {
+			finding.Nodes = append(finding.Nodes, node)
+			finding.Details = append(finding.Details, fmt.Sprintf("%s does not know %s", node, phrase.List(unknown)))
+		}
+	}
+	if finding.Nodes == nil {
+		return nil
+	}
+	finding.Message = "some live nodes are unknown to " + phrase.List(finding.Nodes)
+	return []Finding{finding}
+}
+
+// UnknownTo returns those of the peers that a reachable node has not met.
+func UnknownTo(node *cluster.Node, peers []*cluster.Node) []*cluster.Node {
+	known := knownTo(node.View)
+	var unknown []*cluster.Node
+	for _, peer := range peers {
+		if !known[peer.ID] {
+			unknown = append(unknown, peer)
+		}
+	}
+	return unknown
+}

@@ -1,0 +1,51 @@
+// Package phrase words counts and lists the same way in every message.
+package phrase
+
+import (
+	"fmt"
+	"strings"
+
+	"github.com/dustin/go-humanize"
+	"github.com/dustin/go-humanize/english"
+
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// Count returns "1 slot" or "4,096 slots".
+func Count[N int | int64](n N, noun string) string {
+	return humanize.Comma(int64(n)) + " " + english.PluralWord(int(n), noun, "")
+}
+
+// Bytes returns "1.5 MiB".
+func Bytes(n int64) string { return humanize.IBytes(uint64(max(n, 0))) }
+
+// Slots returns "slot 5" or "100 slots (0-98,500)", shortened if it is long.
+func Slots(slots cluster.SlotSet) string {
+	if slots.Len() == 1 {
+		return "slot " + slots.String()
+	}
+	return fmt.Sprintf("%s (%s)", Count(slots.Len(), "slot"), slots.Brief())
+}
+
+// List returns "a, b and c", and counts the items after the first few.
+func List[Item any](items []Item) string {
+	const shown = 3
+	var words []string
+	for i, item := range items {
+		if i == shown && len(items) > shown+1 {
+			words = append(words, fmt.Sprintf("%d more", len(items)-shown))
+			break
+		}
+		words = append(words, fmt.Sprint(item))
+	}
+	return english.WordSeries(words, "and")
+}
+
+// Key quotes a key's name, which may be binary, and shortens a long one.
+func Key(name string) string {
+	const shown = 80
+	if len(name) > shown {
+		return fmt.Sprintf("%q... (%d bytes)", strings.ToValidUTF8(name[:shown], "?"), len(name))
+	}
+	return fmt.Sprintf("%q", name)
+}

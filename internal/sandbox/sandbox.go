@@ -1,0 +1,167 @@
+package sandbox
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strconv"
+	"time"
+
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// ownerFile holds a server's process ID, and the server holds a lock on it for
+// life. While it is locked, the ID cannot have passed to another process.
+const ownerFile = "rcm-sandbox.pid"
+
+// DefaultDir is where a sandbox lives unless the user says otherwise.
+func DefaultDir() string {
+	return filepath.Join(os.TempDir(), "rcm-sandbox-"+strconv.Itoa(os.Getuid()))
+}
+
+// Addresses returns those of count nodes from firstPort on, or says why they
+// cannot be used.
+func Addresses(firstPort, count int) ([]cluster.Address, error) {
+	if last := firstPort + count - 1; firstPort < 1 || count > busPortOffset || last+busPortOffset > 65535 {
+		return nil, fmt.Errorf("ports %d to %d do not fit: each node also needs its port + %d, up to 65535", firstPort, last, busPortOffset)
+	}
+	addresses := make([]cluster.Address, count)
+	for i := range addresses {
+		addresses[i] = cluster.Address{Host: "127.0.0.1", Port: firstPort + i}
+	}
+	return addresses, nil
+}
+
+// Up starts a cluster-mode server for each address, in a directory of its own
+// under dir. They outlive this process. If one fails, none is left.
+func Up(ctx context.Context, binary, dir string, addresses []cluster.Address) error {
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return err
+	}
+	existing, err := Nodes(dir)
+	if err != nil {
+		return err
+	}
+	if len(existing) > 0 {
+		return fmt.Errorf("%s already holds a sandbox; end it with: rcm sandbox down --dir %s", dir, dir)
+	}
+	for _, address := range addresses {
+		for _, port := range []int{address.Port, address.Port + busPortOffset} {
+			if !isFree(ctx, port) {
+				_ = os.Remove(dir) // only if it is empty
+				return fmt.Errorf("port %d is in use or not permitted; choose another range with --port", port)
+			}
+		}
+	}
+	for _, address := range addresses {
+		spec := Spec{
+			Binary: binary, Dir: filepath.Join(dir, "node-"+strconv.Itoa(address.Port)), Address: address,
+			// A forked full sync starts at once, where a diskless one waits five seconds.
+			Config: []string{"cluster-enabled yes", "repl-diskless-sync no"},
+		}
+		if err := startDetached(ctx, spec); err != nil {
+			_, cleanUp := Down(context.WithoutCancel(ctx), dir)
+			return errors.Join(err, cleanUp)
+		}
+	}
+	return nil
+}
+
+func startDetached(ctx context.Context, spec Spec) error {
+	// Down deletes this directory, so it must be one that Up made.
+	if err := os.Mkdir(spec.Dir, 0o700); err != nil {
+		return err
+	}
+	owner, err := os.OpenFile(filepath.Join(spec.Dir, ownerFile), os.O_CREATE|os.O_WRONLY, 0o600)
+	if err != nil {
+		return err
+	}
+	defer owner.Close()
+	if !tryLock(owner) {
+		return fmt.Errorf("cannot lock %s; choose a --dir on a local disk", owner.Name())
+	}
+	if err := spec.writeConfig(); err != nil {
+		return err
+	}
+	server, err := launch(ctx, spec, func(command *exec.Cmd) { detach(command, owner) })
+	if err != nil {
+		return err
+	}
+	if _, err := owner.WriteString(strconv.Itoa(server.process.Pid)); err != nil {
+		server.Stop()
+		return err
+	}
+	return nil
+}
+
+// Nodes returns the directories that Up made under dir.
+func Nodes(dir string) ([]string, error) {
+	info, err := os.Stat(dir)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, nil
+	}
+	if err != nil {
+		return nil, err
+	}
+	if err := checkOwner(dir, info); err != nil {
+		return nil, err
+	}
+	owners, err := fs.Glob(os.DirFS(dir), "node-*/"+ownerFile)
+	for i, owner := range owners {
+		owners[i] = filepath.Join(dir, filepath.Dir(owner))
+	}
+	return owners, err
+}
+
+// Down ends the servers that Up started under dir, deletes their files and
+// nothing else, and returns how many were running.
+func Down(ctx context.Context, dir string) (stopped int, err error) {
+	nodes, err := Nodes(dir)
+	if err != nil || len(nodes) == 0 {
+		return 0, err
+	}
+	for _, node := range nodes {
+		wasRunning, stopErr := stopDetached(ctx, filepath.Join(node, ownerFile))
+		if stopErr == nil {
+			stopErr = os.RemoveAll(node)
+		}
+		if wasRunning {
+			stopped++
+		}
+		err = errors.Join(err, stopErr)
+	}
+	_ = os.Remove(dir) // only if it is empty
+	return stopped, err
+}
+
+func stopDetached(ctx context.Context, ownerPath string) (wasRunning bool, err error) {
+	owner, err := os.Open(ownerPath)
+	if err != nil {
+		return false, err
+	}
+	defer owner.Close()
+	if tryLock(owner) {
+		return false, nil
+	}
+	var pid int
+	if _, err := fmt.Fscan(owner, &pid); err != nil || pid <= 1 {
+		return true, fmt.Errorf("%s names no process, though its server runs", ownerPath)
+	}
+	if err := killGroup(pid); err != nil && !tryLock(owner) {
+		return true, fmt.Errorf("cannot end process %d: %w", pid, err)
+	}
+	for deadline := time.After(startTimeout); !tryLock(owner); {
+		select {
+		case <-deadline:
+			return true, fmt.Errorf("process %d did not end within %v", pid, startTimeout)
+		case <-ctx.Done():
+			return true, context.Cause(ctx)
+		case <-time.After(pollInterval):
+		}
+	}
+	return true, nil
+}

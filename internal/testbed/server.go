@@ -1,0 +1,243 @@
+// Package testbed gives tests and benchmarks real servers and clusters. It
+// sets them up and reads them back with go-redis, not with the code under test.
+package testbed
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+	"github.com/redis/go-redis/v9/logging"
+
+	"github.com/rcm-cli/rcm/internal/sandbox"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// Spec describes a server. The zero value is an empty cluster node on 127.0.0.1.
+type Spec struct {
+	Binary     string // default: [Binary]
+	Host       string // any loopback address
+	Standalone bool
+	Password   string // for clients and for replication
+	Config     []string
+	Proxied    bool // the node announces its [Proxy] to clients and peers
+}
+
+// Server is a running server and a direct client for it.
+type Server struct {
+	*redis.Client
+	Address cluster.Address // as announced
+	ID      cluster.NodeID
+	Dir     string
+	Proxy   *Proxy // if the spec asked for one
+
+	t       testing.TB
+	spec    Spec
+	busPort int
+	process *sandbox.Server
+}
+
+// Binary returns the server under test: RCM_TEST_SERVER, or the installed one.
+func Binary(t testing.TB) string {
+	t.Helper()
+	binary, err := sandbox.FindServer(os.Getenv("RCM_TEST_SERVER"))
+	if err != nil {
+		t.Fatalf("%v; 'make test' installs one", err)
+	}
+	return binary
+}
+
+// Version returns the version of the server under test.
+func Version(t testing.TB) cluster.Version {
+	t.Helper()
+	output, err := exec.CommandContext(t.Context(), Binary(t), "--version").Output()
+	number := regexp.MustCompile(`v=(\S+)`).FindSubmatch(output)
+	if err != nil || number == nil {
+		t.Fatalf("cannot read the server's version from %q: %v", output, err)
+	}
+	if strings.HasPrefix(string(output), "Redis") {
+		return cluster.Info{"redis_version": string(number[1])}.Version()
+	}
+	return cluster.Info{"valkey_version": string(number[1])}.Version()
+}
+
+// Needs skips a test, and says why, unless the server under test has a feature.
+func Needs(t testing.TB, feature string, has bool) {
+	t.Helper()
+	if !has {
+		t.Skipf("%s lacks %s", Version(t), feature)
+	}
+}
+
+// Port reserves a port, and its bus port, for the rest of the test.
+func Port(t testing.TB) int {
+	t.Helper()
+	port, reservation, err := sandbox.ReservePort(t.Context())
+	Must(t, err)
+	t.Cleanup(func() { Must(t, reservation.Close()) })
+	return port
+}
+
+// Start runs a server until the test ends.
+func Start(t testing.TB, spec Spec) *Server {
+	t.Helper()
+	logging.Disable()
+	listen := cluster.Address{Host: cmp.Or(spec.Host, "127.0.0.1"), Port: Port(t)}
+	s := &Server{Address: listen, Dir: filepath.Join(t.TempDir(), "server"), t: t, spec: spec, busPort: listen.Port + 10000}
+	if spec.Proxied {
+		s.Proxy = NewProxy(t, listen)
+		s.Address = s.Proxy.Address
+	}
+	var err error
+	s.process, err = sandbox.Start(t.Context(), sandbox.Spec{Binary: cmp.Or(spec.Binary, Binary(t)), Dir: s.Dir, Address: listen, Config: s.config()})
+	Must(t, err)
+	s.Client = redis.NewClient(&redis.Options{
+		Addr: listen.String(), Password: spec.Password, Protocol: 2, DisableIdentity: true,
+		ReadTimeout: Patience, MaxRetries: -1, DialerRetries: 1, PoolSize: 64,
+	})
+	t.Cleanup(func() {
+		_ = s.Close() // a test may have closed it
+		s.Kill()
+		if log := s.process.Log(); strings.Contains(log, "BUG REPORT") {
+			t.Errorf("%s crashed:\n%.4000s", s, log[strings.Index(log, "BUG REPORT"):])
+		}
+	})
+	if !spec.Standalone {
+		s.ID = cluster.NodeID(s.Must("CLUSTER", "MYID"))
+	}
+	return s
+}
+
+func (s *Server) config() []string {
+	// Full syncs start at once.
+	config := []string{"repl-diskless-sync-delay 0", "protected-mode no"}
+	if !s.spec.Standalone {
+		config = append(config, "cluster-enabled yes")
+		if s.Address.Host != "127.0.0.1" { // connections between nodes come from there
+			config = append(config, "cluster-announce-ip "+s.Address.Host)
+		}
+		if s.Proxy != nil {
+			config = append(config, "cluster-announce-port "+strconv.Itoa(s.Address.Port), "cluster-announce-bus-port "+strconv.Itoa(s.busPort))
+		}
+	}
+	if s.spec.Password != "" {
+		config = append(config, "requirepass "+strconv.Quote(s.spec.Password), "masterauth "+strconv.Quote(s.spec.Password))
+	}
+	return append(config, s.spec.Config...)
+}
+
+// StartSeveral runs count servers that do not know each other.
+func StartSeveral(t testing.TB, count int, spec Spec) []*Server {
+	t.Helper()
+	servers := make([]*Server, count)
+	for i := range servers {
+		servers[i] = Start(t, spec)
+	}
+	return servers
+}
+
+// Addrs returns the servers' addresses, as arguments for rcm.
+func Addrs(servers ...*Server) []string {
+	addresses := make([]string, len(servers))
+	for i, server := range servers {
+		addresses[i] = server.Addr()
+	}
+	return addresses
+}
+
+// Addr returns the announced address.
+func (s *Server) Addr() string { return s.Address.String() }
+
+func (s *Server) String() string { return s.Addr() }
+
+// Must runs a command, fails the test on an error, and returns the reply as text.
+func (s *Server) Must(command ...any) string {
+	s.t.Helper()
+	reply, err := s.Do(context.Background(), command...).Result()
+	if err != nil && err != redis.Nil { //nolint:errorlint // go-redis returns Nil itself
+		s.t.Fatalf("%s: %.200q: %v", s, fmt.Sprintln(command...), err)
+	}
+	return fmt.Sprint(reply)
+}
+
+// Field returns a field of INFO or CLUSTER INFO, or "" if it cannot be read.
+func (s *Server) Field(name string) string {
+	ctx := context.Background()
+	text := s.Info(ctx, "all").Val() + s.ClusterInfo(ctx).Val()
+	for line := range strings.Lines(text) {
+		if value, ok := strings.CutPrefix(line, name+":"); ok {
+			return strings.TrimSpace(value)
+		}
+	}
+	return ""
+}
+
+// View returns the node's own picture of the cluster.
+func (s *Server) View() *cluster.View {
+	s.t.Helper()
+	view, err := cluster.ParseView(s.Must("CLUSTER", "NODES"))
+	Must(s.t, err)
+	return view
+}
+
+// Slots returns the slots that the node claims.
+func (s *Server) Slots() cluster.SlotSet { return s.View().Own().Slots }
+
+// Log returns all that the server has logged.
+func (s *Server) Log() string { return s.process.Log() }
+
+// Kill ends the server as a crash would.
+func (s *Server) Kill() { s.process.Stop() }
+
+// Running reports whether the process is still there.
+func (s *Server) Running() bool {
+	select {
+	case <-s.process.Exited():
+		return false
+	default:
+		return true
+	}
+}
+
+// Restart kills the server if it runs, and starts it on the files that it left.
+func (s *Server) Restart() {
+	s.t.Helper()
+	s.Kill()
+	process, err := s.process.Restart(context.Background())
+	Must(s.t, err)
+	s.process = process
+	Eventually(s.t, func() error { return s.Ping(context.Background()).Err() })
+}
+
+// Patience is how long a test waits for a condition, on a busy machine.
+const Patience = 60 * time.Second
+
+// Eventually waits until condition returns nil, and fails the test with its
+// last error if it never does.
+func Eventually(t testing.TB, condition func() error) {
+	t.Helper()
+	start := time.Now()
+	for err := condition(); err != nil; err = condition() {
+		if time.Since(start) > Patience {
+			t.Fatalf("still not so after %v: %v", Patience, err)
+		}
+		time.Sleep(min(5*time.Millisecond+time.Since(start)/10, 100*time.Millisecond))
+	}
+}
+
+// Must fails the test on an error.
+func Must(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
