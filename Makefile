@@ -1,0 +1,36 @@
+GOLANGCI_LINT_VERSION := v2.15.0
+# Tools are built once for each version, outside the checkout and go.mod.
+TOOLS ?= $(shell go env GOCACHE)/../rcm-tools
+GOLANGCI_LINT := $(TOOLS)/golangci-lint-$(GOLANGCI_LINT_VERSION)/golangci-lint
+PREFIX ?= /usr/local
+
+.PHONY: build install demo test lint cross servers
+
+build:
+	CGO_ENABLED=0 go build -trimpath -o bin/rcm ./cmd/rcm
+
+install: build
+	install -d $(PREFIX)/bin
+	install bin/rcm $(PREFIX)/bin/rcm
+
+demo: build
+	scripts/install-tools.sh redis-server redis-cli
+	scripts/demo.sh
+
+# Tests mostly wait for servers, so more of them run at once than there are cores.
+test: servers
+	go test -race -parallel 6 -timeout 30m ./...
+
+lint: $(GOLANGCI_LINT)
+	go vet ./...
+	$(GOLANGCI_LINT) run
+
+cross:
+	for os in linux darwin windows; do for arch in amd64 arm64; do \
+		CGO_ENABLED=0 GOOS=$$os GOARCH=$$arch go build -o /dev/null ./cmd/rcm || exit 1; done; done
+
+servers:
+	scripts/install-tools.sh redis-server redis-cli nutcracker cc
+
+$(GOLANGCI_LINT):
+	GOBIN=$(abspath $(@D)) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)

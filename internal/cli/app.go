@@ -1,0 +1,75 @@
+// Package cli is rcm's command line: one file for each command, and the one
+// map from errors to exit codes. Every command takes the same way:
+// observe, plan, show, confirm, execute, verify.
+package cli
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+
+	"github.com/redis/go-redis/v9/logging"
+
+	"github.com/rcm-cli/rcm/internal/ui"
+)
+
+// app is what the commands share during one run.
+type app struct {
+	console    *ui.Console
+	getenv     func(string) string
+	connection connectionFlags
+	yes        bool
+	dryRun     bool
+	cleanUps   []func()
+}
+
+// Main runs rcm and returns its exit code.
+func Main(args []string, stdin io.Reader, stdout, stderr io.Writer, getenv func(string) string) int {
+	logging.Disable()
+	a := &app{console: ui.NewConsole(stdin, stdout, stderr, getenv), getenv: getenv}
+	ctx, stopSignals := a.interruptible(stderr)
+	defer stopSignals()
+
+	root := a.newRoot()
+	root.SetArgs(args)
+	root.SetOut(stdout)
+	root.SetErr(stderr)
+	command, err := root.ExecuteContextC(ctx)
+	for _, cleanUp := range slices.Backward(a.cleanUps) {
+		cleanUp()
+	}
+
+	code, failure := a.outcome(err)
+	if code == exitUsage && slices.Contains(args, "--json") {
+		a.console.JSON = true // parsing may have stopped before the flag
+	}
+	name := strings.TrimSpace(strings.TrimPrefix(command.CommandPath(), root.Name()))
+	if err := a.console.Finish(name, a.dryRun, failure); err != nil && code == exitOK {
+		fmt.Fprintln(stderr, "rcm:", err)
+		code = exitFailed
+	}
+	if a.console.Classic {
+		return min(code, exitFailed)
+	}
+	return code
+}
+
+// atExit runs cleanUp when the command has ended, last first.
+func (a *app) atExit(cleanUp func()) { a.cleanUps = append(a.cleanUps, cleanUp) }
+
+// approve shows a plan and reports whether to carry it out. On a dry run the
+// answer is no, with no error.
+func (a *app) approve(ctx context.Context, plan ui.View, question ui.Question) (bool, error) {
+	a.console.Plan(plan)
+	if a.dryRun {
+		a.console.Notef("This was a dry run; nothing was changed.")
+		return false, nil
+	}
+	if a.yes {
+		return true, nil
+	}
+	err := a.console.Confirm(ctx, question)
+	return err == nil, err
+}

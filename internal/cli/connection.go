@@ -1,0 +1,87 @@
+package cli
+
+import (
+	"context"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/spf13/pflag"
+
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// connectionFlags say how to reach the cluster.
+type connectionFlags struct {
+	login      loginFlags
+	timeout    seconds
+	addressMap []string
+	ipv4, ipv6 bool
+}
+
+func (f *connectionFlags) register(flags *pflag.FlagSet) {
+	f.login.register(flags, "")
+	f.timeout = seconds(cluster.DefaultTimeout)
+	flags.VarP(&f.timeout, "connect-timeout", "t", "how long to wait for a node to connect or answer")
+	flags.StringSliceVar(&f.addressMap, "address-map", nil, "dial one address or host for another: `ANNOUNCED=REACHABLE`")
+	flags.BoolVarP(&f.ipv4, "ipv4", "4", false, "prefer IPv4 when a new node's name is resolved")
+	flags.BoolVarP(&f.ipv6, "ipv6", "6", false, "prefer IPv6 when a new node's name is resolved")
+}
+
+// options reads ADDR arguments together with the flags.
+func (f *connectionFlags) options(ctx context.Context, a *app, args ...string) (cluster.Options, []cluster.Address, error) {
+	if f.ipv4 && f.ipv6 {
+		return cluster.Options{}, nil, usagef("-4 and -6 exclude each other")
+	}
+	addressMap, err := parseAddressMap(f.addressMap)
+	if err != nil {
+		return cluster.Options{}, nil, err
+	}
+	target, err := parseEndpoints(args...)
+	if err != nil {
+		return cluster.Options{}, nil, err
+	}
+	options, err := f.login.options(ctx, a, target)
+	options.Timeout, options.AddressMap = time.Duration(f.timeout), addressMap
+	return options, target.addresses, err
+}
+
+func parseAddressMap(entries []string) (map[cluster.Address]cluster.Address, error) {
+	addressMap := map[cluster.Address]cluster.Address{}
+	for _, entry := range entries {
+		announcedText, reachableText, _ := strings.Cut(entry, "=")
+		announced, announcedOK := parseAddressOrHost(announcedText)
+		reachable, reachableOK := parseAddressOrHost(reachableText)
+		if !announcedOK || !reachableOK || (announced.Port == 0) != (reachable.Port == 0) {
+			return nil, usagef("--address-map %q: write HOST:PORT=HOST:PORT, or HOST=HOST to keep the ports", entry)
+		}
+		addressMap[announced] = reachable
+	}
+	return addressMap, nil
+}
+
+func parseAddressOrHost(text string) (cluster.Address, bool) {
+	if address, err := cluster.ParseAddress(text); err == nil {
+		return address, true
+	}
+	address, err := cluster.ParseAddress(text + ":1")
+	return cluster.Address{Host: address.Host}, err == nil
+}
+
+// seconds is a flag for a positive duration, in which a bare number is seconds.
+type seconds time.Duration
+
+func (s *seconds) String() string { return time.Duration(*s).String() }
+func (s *seconds) Type() string   { return "duration" }
+
+func (s *seconds) Set(text string) error {
+	if _, err := strconv.ParseFloat(text, 64); err == nil {
+		text += "s"
+	}
+	duration, err := time.ParseDuration(text)
+	if err != nil || duration <= 0 {
+		return usagef("write a positive duration, such as 5s or 500ms")
+	}
+	*s = seconds(duration)
+	return nil
+}

@@ -1,0 +1,83 @@
+package cli
+
+import (
+	"strings"
+
+	"github.com/spf13/cobra"
+)
+
+// The groups of commands in the help.
+const (
+	groupInspect = "inspect"
+	groupNodes   = "nodes"
+	groupSlots   = "slots"
+	groupData    = "data"
+)
+
+func (a *app) newRoot() *cobra.Command {
+	root := &cobra.Command{
+		Use:   "rcm",
+		Short: "Manage Redis and Valkey clusters",
+		Long: `rcm creates, checks, grows, rebalances and repairs Redis and Valkey clusters.
+
+ADDR is any node of the cluster: host:port, a redis:// or rediss:// URL, or
+several with commas between them. NODE is a node's ID, a unique prefix of it, or
+its address. Scripts written for redis-cli work as they are: rcm --cluster help.
+
+Exit codes: 0 done and verified, 1 failed or declined, 2 wrong usage, 3 another
+rcm is changing the cluster, 130 interrupted.`,
+		Example: `  rcm sandbox up
+  rcm info 127.0.0.1:7001`,
+		Args:          subcommandsOnly,
+		RunE:          showHelp,
+		SilenceErrors: true,
+		SilenceUsage:  true,
+	}
+	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
+		return usagef("%w; see '%s --help'", err, cmd.CommandPath())
+	})
+	root.AddGroup(
+		&cobra.Group{ID: groupInspect, Title: "Inspect:"},
+		&cobra.Group{ID: groupNodes, Title: "Change nodes:"},
+		&cobra.Group{ID: groupSlots, Title: "Change slots:"},
+		&cobra.Group{ID: groupData, Title: "Copy data:"},
+	)
+
+	flags := root.PersistentFlags()
+	flags.BoolVar(&a.console.JSON, "json", false, "print one JSON document")
+	flags.BoolVarP(&a.console.Quiet, "quiet", "q", false, "print nothing unless the command fails")
+	flags.BoolVarP(&a.console.Verbose, "verbose", "v", false, "print every step")
+	flags.BoolVarP(&a.yes, "yes", "y", false, "agree to the plan without being asked")
+	flags.BoolVar(&a.dryRun, "dry-run", false, "show the plan and change nothing")
+	a.connection.register(flags)
+
+	// One line each, in alphabetical order.
+	root.AddCommand(a.newSandboxCommand())
+	return root
+}
+
+func showHelp(cmd *cobra.Command, _ []string) error { return cmd.Help() }
+
+func subcommandsOnly(cmd *cobra.Command, args []string) error {
+	if len(args) == 0 {
+		return nil
+	}
+	cmd.SuggestionsMinimumDistance = 2
+	if near := cmd.SuggestionsFor(args[0]); len(near) > 0 {
+		return usagef("unknown command %.40q; did you mean %s?", args[0], strings.Join(near, " or "))
+	}
+	return usagef("unknown command %.40q; see '%s --help'", args[0], cmd.CommandPath())
+}
+
+// argsAsInUse checks the number of arguments against the command's Use line, in
+// which a last word such as "KEY..." stands for one or more.
+func argsAsInUse(cmd *cobra.Command, args []string) error {
+	names := strings.Fields(cmd.Use)[1:]
+	switch {
+	case len(args) < len(names):
+		return usagef("%s is missing; usage: %s", strings.TrimSuffix(names[len(args)], "..."), cmd.UseLine())
+	case len(args) > len(names) && !strings.HasSuffix(cmd.Use, "..."):
+		return usagef("too many arguments; usage: %s", cmd.UseLine())
+	}
+	return nil
+}

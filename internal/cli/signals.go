@@ -1,0 +1,50 @@
+package cli
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"syscall"
+	"time"
+
+	"github.com/rcm-cli/rcm/internal/ui"
+)
+
+// interruptible returns a context that the first signal ends, so that work
+// stops at the next safe point. A second signal ends the process.
+func (a *app) interruptible(stderr io.Writer) (ctx context.Context, stop func()) {
+	// A reader that goes away, as head does, must not end a move half-way.
+	signal.Ignore(syscall.SIGPIPE)
+	signals := make(chan os.Signal, 2)
+	signal.Notify(signals, os.Interrupt, syscall.SIGTERM)
+	if !signal.Ignored(syscall.SIGHUP) { // nohup has the last word
+		signal.Notify(signals, syscall.SIGHUP)
+	}
+
+	ctx, cancel := context.WithCancelCause(context.Background())
+	go func() {
+		if _, ok := <-signals; !ok {
+			return
+		}
+		cancel(ui.ErrInterrupted)
+		// Most commands stop too soon to need a word about it.
+		notice := time.AfterFunc(300*time.Millisecond, func() {
+			a.console.Notef("Stopping at the next safe point. Interrupt again to stop at once.")
+		})
+		defer notice.Stop()
+		if _, ok := <-signals; ok {
+			fmt.Fprintln(stderr, "\nrcm: stopped at once; run the command again to finish what is half done")
+			if a.console.Classic {
+				os.Exit(exitFailed)
+			}
+			os.Exit(exitInterrupted)
+		}
+	}()
+	return ctx, func() {
+		signal.Stop(signals)
+		close(signals)
+		cancel(nil)
+	}
+}

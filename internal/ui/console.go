@@ -1,0 +1,242 @@
+// Package ui is everything that a user sees: views of plans and results,
+// progress, prompts and JSON. Results go to stdout and the rest to stderr.
+package ui
+
+import (
+	"bufio"
+	"bytes"
+	"cmp"
+	"encoding/json"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+	"sync"
+
+	"golang.org/x/term"
+)
+
+// View is a plan or a result. It is also what --json prints, so its JSON fields
+// are a promise.
+type View interface{ Render(*Page) }
+
+// ClassicView is a view that has redis-cli's wording too.
+type ClassicView interface {
+	View
+	RenderClassic(*Page)
+}
+
+// Mode is the user's choice of output.
+type Mode struct {
+	JSON    bool
+	Quiet   bool // nothing is printed unless the command fails
+	Verbose bool
+	// Classic follows redis-cli: its wording, its questions, and all but some
+	// errors on stdout.
+	Classic bool
+}
+
+// Console writes to the user and reads their answers. Writing is safe for
+// concurrent use. Write errors surface in [Console.Finish], so that a closed
+// pipe never stops a change half-way.
+type Console struct {
+	Mode
+
+	stdin          io.Reader
+	lines          *bufio.Reader
+	stdout, stderr stream
+	getenv         func(string) string
+
+	mu       sync.Mutex
+	withheld []func() // what Quiet would have printed
+	live     io.Writer
+	writeErr error
+	document document
+}
+
+type stream struct {
+	io.Writer
+	width int // 0 unless it is a terminal
+}
+
+// document is the one JSON value that a command prints.
+type document struct {
+	OK       bool     `json:"ok"`
+	Command  string   `json:"command"`
+	DryRun   bool     `json:"dry_run"`
+	Plan     View     `json:"plan,omitempty"`
+	Result   View     `json:"result,omitempty"`
+	Warnings []string `json:"warnings"`
+	Error    *Failure `json:"error,omitempty"`
+}
+
+// Failure is how a command ended, if not well.
+type Failure struct {
+	Code    string `json:"code"`
+	Message string `json:"message"`
+	// Findings stand in the way of a change to an unhealthy cluster.
+	Findings []Finding `json:"findings,omitempty"`
+
+	Shown bool `json:"-"` // the result has said it already
+	// ClassicText replaces Message in the classic spelling, and goes to stdout.
+	ClassicText string `json:"-"`
+}
+
+// NewConsole returns a console in the default mode.
+func NewConsole(stdin io.Reader, stdout, stderr io.Writer, getenv func(string) string) *Console {
+	return &Console{
+		stdin: stdin, lines: bufio.NewReader(stdin), getenv: getenv,
+		stdout: newStream(stdout), stderr: newStream(stderr),
+		document: document{Warnings: []string{}},
+	}
+}
+
+func newStream(w io.Writer) stream {
+	if file, ok := w.(*os.File); ok && term.IsTerminal(int(file.Fd())) {
+		width, _, _ := term.GetSize(int(file.Fd()))
+		return stream{w, cmp.Or(max(width, 0), defaultWidth)}
+	}
+	return stream{Writer: w}
+}
+
+// Plan shows what a command is about to do.
+func (c *Console) Plan(view View) { c.show(view, &c.document.Plan) }
+
+// Result shows what a command found or did.
+func (c *Console) Result(view View) { c.show(view, &c.document.Result) }
+
+// Show prints a view that has no place in the JSON document.
+func (c *Console) Show(view View) { c.show(view, new(View)) }
+
+func (c *Console) show(view View, field *View) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if *field = view; !c.JSON {
+		c.emit(c.stdout, c.render(c.stdout, view))
+	}
+}
+
+func (c *Console) render(to stream, view View) []byte {
+	page := c.page(to)
+	if classic, ok := view.(ClassicView); ok && c.Classic {
+		classic.RenderClassic(page)
+	} else {
+		view.Render(page)
+	}
+	return page.text.Bytes()
+}
+
+func (c *Console) page(to stream) *Page {
+	return &Page{Width: cmp.Or(to.width, defaultWidth), Verbose: c.Verbose, colour: c.isLive(to) && c.getenv("NO_COLOR") == "", wraps: to.width > 0}
+}
+
+func (c *Console) isLive(to stream) bool { return to.width > 0 && c.getenv("TERM") != "dumb" }
+
+// side is the stream for everything but results.
+func (c *Console) side() stream {
+	if c.Classic && !c.JSON {
+		return c.stdout
+	}
+	return c.stderr
+}
+
+// Notef says what is happening.
+func (c *Console) Notef(format string, args ...any) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.emit(c.side(), c.paragraph(c.side(), Plain, c.choose("", ">>> "), fmt.Sprintf(format, args...)))
+}
+
+// Detailf is Notef under --verbose.
+func (c *Console) Detailf(format string, args ...any) {
+	if c.Verbose {
+		c.Notef(format, args...)
+	}
+}
+
+// Warnf says what the user should know though the command goes on.
+func (c *Console) Warnf(format string, args ...any) { c.warn(c.emit, fmt.Sprintf(format, args...)) }
+
+// Alertf is Warnf for what must be seen even under --quiet.
+func (c *Console) Alertf(format string, args ...any) { c.warn(c.write, fmt.Sprintf(format, args...)) }
+
+func (c *Console) warn(print func(stream, []byte), text string) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.document.Warnings = append(c.document.Warnings, text)
+	print(c.side(), c.paragraph(c.side(), Caution, c.choose("warning: ", "*** "), text))
+}
+
+func (c *Console) choose(plain, classic string) string {
+	if c.Classic {
+		return classic
+	}
+	return plain
+}
+
+func (c *Console) paragraph(to stream, style Style, label, text string) []byte {
+	page := c.page(to)
+	page.wraps = page.wraps && !c.Classic
+	page.Labelled(style, label, text)
+	return page.text.Bytes()
+}
+
+func (c *Console) emit(to stream, text []byte) {
+	if c.Quiet {
+		c.withheld = append(c.withheld, func() { c.write(to, text) })
+		return
+	}
+	c.write(to, text)
+}
+
+func (c *Console) write(to stream, text []byte) {
+	target := to.Writer
+	if c.live != nil && to.width > 0 { // above the progress bar, not through it
+		target = c.live
+	}
+	if _, err := target.Write(text); err != nil && to == c.stdout && c.writeErr == nil {
+		c.writeErr = fmt.Errorf("cannot write the result: %w", err)
+	}
+}
+
+func (c *Console) release() {
+	for _, write := range c.withheld {
+		write()
+	}
+	c.withheld = nil
+}
+
+// Finish ends a command's output: with its failure, if any, and with the JSON
+// document, if that was asked for. It reports whether stdout took it all.
+func (c *Console) Finish(command string, dryRun bool, failure *Failure) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if failure != nil {
+		c.release()
+		switch {
+		case failure.Shown:
+		case c.Classic && !c.JSON && failure.ClassicText != "":
+			c.write(c.stdout, c.paragraph(c.stdout, Bad, "", failure.ClassicText))
+		default:
+			c.write(c.stderr, c.paragraph(c.stderr, Bad, "rcm: ", failure.Message))
+		}
+	}
+	if c.JSON {
+		c.document.OK, c.document.Command, c.document.DryRun, c.document.Error = failure == nil, command, dryRun, failure
+		var text bytes.Buffer
+		encoder := json.NewEncoder(&text)
+		encoder.SetEscapeHTML(false)
+		encoder.SetIndent("", "  ")
+		if err := encoder.Encode(c.document); err != nil {
+			return err
+		}
+		c.write(c.stdout, text.Bytes())
+	}
+	return c.writeErr
+}
+
+// Text is a view of lines that are printed as they are, for [Console.Show].
+type Text []string
+
+// Render implements [View].
+func (t Text) Render(p *Page) { p.Linef("%s", strings.Join(t, "\n")) }

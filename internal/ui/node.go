@@ -1,0 +1,24 @@
+package ui
+
+import "github.com/rcm-cli/rcm/pkg/cluster"
+
+// Node is how every view names a node.
+type Node struct {
+	ID      cluster.NodeID  `json:"id"`
+	Address cluster.Address `json:"address"`
+}
+
+// NodeOf returns the name of a node.
+func NodeOf(node *cluster.Node) Node { return Node{node.ID, node.Address} }
+
+// NodesOf returns the names of nodes. In JSON it is a list even when empty.
+func NodesOf(nodes []*cluster.Node) []Node {
+	names := make([]Node, len(nodes))
+	for i, node := range nodes {
+		names[i] = NodeOf(node)
+	}
+	return names
+}
+
+// String returns the address.
+func (n Node) String() string { return n.Address.String() }
