@@ -78,11 +78,17 @@ func (l *link) dial(ctx context.Context, config *tls.Config, network, address st
 		config.ServerName = l.route.serverName
 		dial = (&tls.Dialer{Config: config}).DialContext
 	}
+	l.mu.Lock()
+	l.socket, l.greeted, l.refusal = nil, false, nil
+	l.mu.Unlock()
 	socket, err := dial(ctx, network, address)
+	if err != nil {
+		return nil, err
+	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.socket, l.greeted = socket, false
-	return socket, err
+	l.socket = socket
+	return socket, nil
 }
 
 // confirm runs on every new socket, also those that go-redis opens by itself.
@@ -188,6 +194,19 @@ type surrendered struct {
 	link *link
 }
 
-func (s surrendered) Close() error { return s.link.client.Close() }
+func (s surrendered) Close() error {
+	s.link.close()
+	return nil
+}
 
-func (l *link) close() { _ = l.client.Close() } // a second Close is the only error
+// close may be called at any time, and more than once. The socket goes first,
+// because closing a go-redis client waits for a read that is under way.
+func (l *link) close() {
+	l.mu.Lock()
+	socket := l.socket
+	l.mu.Unlock()
+	if socket != nil {
+		_ = socket.Close()
+	}
+	_ = l.client.Close()
+}
