@@ -52,6 +52,7 @@ rcm is changing the cluster, 130 interrupted.`,
 	a.connection.register(flags)
 
 	// One line each, in alphabetical order.
+	root.AddCommand(a.newCheckCommand())
 	root.AddCommand(a.newSandboxCommand())
 	return root
 }

@@ -1,0 +1,62 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"github.com/rcm-cli/rcm/internal/census"
+	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/ui"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+type checkOptions struct {
+	searchMultipleOwners bool
+	strict               bool
+}
+
+func (a *app) newCheckCommand() *cobra.Command {
+	var options checkOptions
+	cmd := &cobra.Command{
+		Use:   "check ADDR",
+		Short: "Find what is wrong with a cluster, or could go wrong",
+		Long: `Asks every node for its view, and reports each finding with a stable code and
+the way to mend it. Nothing is changed.
+
+Errors, such as open or unserved slots, exit 1. Warnings, such as a dead replica
+or a shard on one host, exit 0 unless --strict is given. Notes never fail.`,
+		Example: `  rcm check 10.0.0.1:6379
+  rcm check 10.0.0.1:6379 --search-multiple-owners
+  rcm check 10.0.0.1:6379 --strict --quiet`,
+		GroupID: groupInspect,
+		Args:    argsAsInUse,
+		RunE:    func(cmd *cobra.Command, args []string) error { return a.check(cmd.Context(), args[0], options) },
+	}
+	cmd.Flags().BoolVar(&options.searchMultipleOwners, "search-multiple-owners", false, "also look for keys on a master that does not own their slot")
+	cmd.Flags().BoolVar(&options.strict, "strict", false, "exit 1 on warnings too")
+	return cmd
+}
+
+func (a *app) check(ctx context.Context, addr string, options checkOptions) error {
+	s, err := a.observe(ctx, addr)
+	if err != nil {
+		return err
+	}
+	findings := health.Check(s.snapshot)
+	var foreign map[cluster.NodeID]census.Counts
+	if options.searchMultipleOwners {
+		if foreign, err = census.Foreign(ctx, s.client, s.snapshot); err != nil {
+			return fmt.Errorf("cannot search for multiple owners: %w", err)
+		}
+		findings = append(findings, health.Strays(s.snapshot, foreign)...)
+	}
+	result := ui.NewCheck(s.snapshot, findings, foreign, options.strict)
+	a.console.Result(result)
+	if !result.Passed() {
+		return shownError{errors.New("the check found " + result.Tally())}
+	}
+	return nil
+}

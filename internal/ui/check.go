@@ -1,0 +1,89 @@
+package ui
+
+import (
+	"github.com/dustin/go-humanize/english"
+
+	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// Check is the result of checking a cluster.
+type Check struct {
+	Masters  int       `json:"masters"`
+	Replicas int       `json:"replicas"`
+	Keys     int64     `json:"keys"`
+	Errors   int       `json:"errors"`
+	Warnings int       `json:"warnings"`
+	Findings []Finding `json:"findings"`
+
+	classic ClassicCheck
+	strict  bool
+}
+
+// NewCheck returns the view of a check. Foreign is as in [ClassicCheck].
+func NewCheck(s *cluster.Snapshot, findings []health.Finding, foreign map[cluster.NodeID]map[cluster.Slot]int64, strict bool) Check {
+	c := Check{
+		Masters: len(s.Masters()), Replicas: len(s.Filter((*cluster.Node).IsReplica)), Findings: FindingsOf(findings),
+		classic: ClassicCheck{Snapshot: s, Summary: true, Listing: true, Foreign: foreign}, strict: strict,
+	}
+	for _, master := range s.Masters() {
+		c.Keys += master.Info.Keys()
+	}
+	for _, f := range findings {
+		switch f.Severity {
+		case health.Error:
+			c.Errors++
+		case health.Warning:
+			c.Warnings++
+		}
+	}
+	return c
+}
+
+// Passed reports whether there is no error and, in a strict check, no warning.
+func (c Check) Passed() bool { return c.Errors == 0 && (!c.strict || c.Warnings == 0) }
+
+// Tally returns, for example, "1 error and 2 warnings".
+func (c Check) Tally() string {
+	var counts []string
+	if c.Errors > 0 {
+		counts = append(counts, phrase.Count(c.Errors, "error"))
+	}
+	if c.Warnings > 0 {
+		counts = append(counts, phrase.Count(c.Warnings, "warning"))
+	}
+	if counts == nil {
+		return "no problems"
+	}
+	return english.WordSeries(counts, "and")
+}
+
+// Render implements [View]. The verdict comes last, where a long report ends.
+func (c Check) Render(p *Page) {
+	for _, finding := range c.Findings {
+		finding.Render(p)
+	}
+	if len(c.Findings) > 0 {
+		p.Break()
+	}
+	style, verdict := Good, "OK: "
+	if !c.Passed() {
+		style, verdict = Bad, "FAILED: "
+	}
+	found := c.Tally() + " in " + phrase.Count(c.Masters, "master") + " and " + phrase.Count(c.Replicas, "replica") + ", with " + phrase.Count(c.Keys, "key") + "."
+	if c.Errors == 0 {
+		found += "\nAll 16,384 slots are served, and the nodes agree on their owners."
+	}
+	p.Labelled(style, verdict, found)
+}
+
+// RenderClassic implements [ClassicView].
+func (c Check) RenderClassic(p *Page) {
+	c.classic.RenderClassic(p)
+	for _, finding := range c.Findings {
+		if c.strict && finding.Severity == health.Warning {
+			p.Styledf(Caution, "[WARNING] %s: %s", finding.Code, finding.Message)
+		}
+	}
+}
