@@ -11,7 +11,9 @@ import (
 	"strings"
 
 	"github.com/redis/go-redis/v9/logging"
+	"github.com/spf13/cobra"
 
+	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/ui"
 )
 
@@ -33,10 +35,9 @@ func Main(args []string, stdin io.Reader, stdout, stderr io.Writer, getenv func(
 	defer stopSignals()
 
 	root := a.newRoot()
-	root.SetArgs(args)
 	root.SetOut(stdout)
 	root.SetErr(stderr)
-	command, err := root.ExecuteContextC(ctx)
+	command, err := a.execute(ctx, root, args)
 	for _, cleanUp := range slices.Backward(a.cleanUps) {
 		cleanUp()
 	}
@@ -54,6 +55,22 @@ func Main(args []string, stdin io.Reader, stdout, stderr io.Writer, getenv func(
 		return min(code, exitFailed)
 	}
 	return code
+}
+
+// execute runs a command line in either spelling, and returns the command it named.
+func (a *app) execute(ctx context.Context, root *cobra.Command, args []string) (*cobra.Command, error) {
+	plain, err := translator{root, a.getenv, func() ([]byte, error) { return a.console.ReadAll(ctx) }}.translate(args)
+	a.console.Classic = plain.classic
+	if err != nil {
+		return root, err
+	}
+	if plain.ignored > 0 {
+		root.PersistentPreRun = func(*cobra.Command, []string) { // by then --json and --quiet are known
+			a.console.Warnf("Ignoring %s after the options, as redis-cli does.", phrase.Count(plain.ignored, "argument"))
+		}
+	}
+	root.SetArgs(plain.args)
+	return root.ExecuteContextC(ctx)
 }
 
 // atExit runs cleanUp when the command has ended, last first.

@@ -51,6 +51,8 @@ rcm is changing the cluster, 130 interrupted.`,
 	flags.BoolVar(&a.dryRun, "dry-run", false, "show the plan and change nothing")
 	a.connection.register(flags)
 
+	root.AddCommand(newClassicTopic())
+
 	// One line each, in alphabetical order.
 	root.AddCommand(a.newCheckCommand())
 	root.AddCommand(a.newSandboxCommand())
