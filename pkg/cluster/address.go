@@ -10,7 +10,8 @@ import (
 	"unicode"
 )
 
-// Address is a host name or IP address, and a port.
+// Address is a host name or IP address, and a port. A server outside a cluster
+// may instead have the absolute path of a Unix socket as its host.
 type Address struct {
 	Host string
 	Port int
@@ -61,7 +62,12 @@ func plausibleHost(host string) bool {
 }
 
 // String returns "host:port", with brackets around an IPv6 host.
-func (a Address) String() string { return net.JoinHostPort(a.Host, strconv.Itoa(a.Port)) }
+func (a Address) String() string {
+	if strings.HasPrefix(a.Host, "/") && a.Port == 0 {
+		return a.Host
+	}
+	return net.JoinHostPort(a.Host, strconv.Itoa(a.Port))
+}
 
 // Compare orders addresses as people expect: IP addresses by value, before
 // names, and then by port.

@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"net"
 	"slices"
 	"strconv"
 	"strings"
@@ -16,6 +15,8 @@ import (
 	"go.yaml.in/yaml/v3"
 	utf "golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
+
+	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
 // Distribution is how a pool spreads hashes over its servers.
@@ -42,8 +43,7 @@ type Pool struct {
 
 // Server is one backend of a pool.
 type Server struct {
-	Network string // "tcp" or "unix"
-	Addr    string
+	Address cluster.Address // or the path of a socket, with no port
 	Weight  int
 	Name    string // what the ring is built from
 }
@@ -249,14 +249,14 @@ func parseServer(text string) (Server, bool) {
 	if err != nil || weight == 0 {
 		return Server{}, false
 	}
-	server := Server{Network: "unix", Addr: addr, Weight: int(weight), Name: addr + ":"}
+	server := Server{Address: cluster.Address{Host: addr}, Weight: int(weight), Name: addr + ":"}
 	if !strings.HasPrefix(addr, "/") {
 		host, portText := cutLast(addr, ":")
 		port, err := strconv.ParseUint(portText, 10, 16)
 		if err != nil || port == 0 || host == "" {
 			return Server{}, false
 		}
-		server.Network, server.Addr, server.Name = "tcp", net.JoinHostPort(host, portText), addr
+		server.Address, server.Name = cluster.Address{Host: host, Port: int(port)}, addr
 		if port == 11211 { // left out of the name, as libmemcached does
 			server.Name = host
 		}

@@ -8,6 +8,8 @@ import (
 	"golang.org/x/text/encoding"
 	"golang.org/x/text/encoding/unicode"
 	"pgregory.net/rapid"
+
+	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
 const sample = `alpha:
@@ -31,11 +33,11 @@ func TestParsePoolInEveryEncoding(t *testing.T) {
 	want := Pool{
 		Name: "alpha", Hash: "murmur", HashTag: "{}", Distribution: Modula, AutoEject: true, Password: "0123", DB: 2,
 		Servers: []Server{
-			{"tcp", "10.0.0.1:6379", 1, "10.0.0.1:6379"},
-			{"tcp", "10.0.0.2:6379", 3, "café"},
-			{"tcp", "cache:11211", 1, "cache"},
-			{"tcp", "[::1]:6379", 1, "::1:6379"},
-			{"unix", "/run/redis.sock", 2, "/run/redis.sock:"},
+			{cluster.Address{Host: "10.0.0.1", Port: 6379}, 1, "10.0.0.1:6379"},
+			{cluster.Address{Host: "10.0.0.2", Port: 6379}, 3, "café"},
+			{cluster.Address{Host: "cache", Port: 11211}, 1, "cache"},
+			{cluster.Address{Host: "::1", Port: 6379}, 1, "::1:6379"},
+			{cluster.Address{Host: "/run/redis.sock"}, 2, "/run/redis.sock:"},
 		},
 	}
 	for name, enc := range map[string]encoding.Encoding{
