@@ -1,0 +1,96 @@
+// Package backup writes and verifies backups: an RDB file for each shard and
+// nodes.json, both as redis-cli writes them, and a manifest with checksums.
+package backup
+
+import (
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// The files beside the RDB files.
+const (
+	NodesFile    = "nodes.json"
+	ManifestFile = "manifest.json"
+)
+
+const (
+	formatName    = "rcm-backup"
+	formatVersion = 1
+)
+
+// Manifest vouches for a whole backup. Fields may be added within a version.
+type Manifest struct {
+	Format  string    `json:"format"`
+	Version int       `json:"version"`
+	Created time.Time `json:"created"`
+	Files   []File    `json:"files"`
+}
+
+// File is one file of a backup. Only an RDB file has a server and keys.
+type File struct {
+	Name   string `json:"name"`
+	Size   int64  `json:"size"`
+	SHA256 string `json:"sha256"`
+	Server string `json:"server,omitempty"`
+	// Keys is how many each database held shortly before the snapshot.
+	Keys map[int]int64 `json:"keys,omitempty"`
+}
+
+// node is an element of nodes.json.
+type node struct {
+	Name          cluster.NodeID         `json:"name"`
+	Host          string                 `json:"host"`
+	Port          int                    `json:"port"`
+	Replicate     *cluster.NodeID        `json:"replicate"`
+	Slots         [][]int                `json:"slots"` // [first, last] or [slot]
+	SlotsCount    int                    `json:"slots_count"`
+	Flags         string                 `json:"flags"`
+	CurrentEpoch  uint64                 `json:"current_epoch"`
+	ClusterErrors int                    `json:"cluster_errors,omitempty"`
+	Migrating     map[int]cluster.NodeID `json:"migrating,omitempty"`
+	Importing     map[int]cluster.NodeID `json:"importing,omitempty"`
+}
+
+func describe(n *cluster.Node, problems int) node {
+	described := node{
+		Name: n.ID, Host: n.Address.Host, Port: n.Address.Port, Slots: [][]int{}, SlotsCount: n.Slots.Len(),
+		Flags: "master", CurrentEpoch: n.Epoch, ClusterErrors: problems,
+		Migrating: numbered(n.View.Migrating), Importing: numbered(n.View.Importing),
+	}
+	if n.IsReplica() {
+		described.Flags, described.Replicate = "slave", &n.MasterID
+	}
+	for _, r := range n.Slots.Ranges() {
+		described.Slots = append(described.Slots, []int{int(r.First), int(r.Last)}[:min(r.Len(), 2)])
+	}
+	return described
+}
+
+func numbered(open map[cluster.Slot]cluster.NodeID) map[int]cluster.NodeID {
+	peers := map[int]cluster.NodeID{}
+	for slot, peer := range open {
+		peers[int(slot)] = peer
+	}
+	return peers
+}
+
+// fileName is the name that redis-cli gives to the node's RDB file. That of
+// valkey-cli has the product "valkey".
+func (n node) fileName(product string) string {
+	// A node may announce any text as its host.
+	return strings.NewReplacer("/", "_", `\`, "_").Replace(fmt.Sprintf("%s-node-%s-%d-%s.rdb", product, n.Host, n.Port, n.Name))
+}
+
+func slotsIn(ranges [][]int) (cluster.SlotSet, error) {
+	var parsed []cluster.SlotRange
+	for _, r := range ranges {
+		if len(r) == 0 || len(r) > 2 || r[0] < 0 || r[0] > r[len(r)-1] || r[len(r)-1] >= cluster.SlotCount {
+			return cluster.SlotSet{}, fmt.Errorf("%v is not a range of slots", r)
+		}
+		parsed = append(parsed, cluster.SlotRange{First: cluster.Slot(r[0]), Last: cluster.Slot(r[len(r)-1])})
+	}
+	return cluster.SlotsIn(parsed...), nil
+}

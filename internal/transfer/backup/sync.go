@@ -1,0 +1,63 @@
+package backup
+
+import (
+	"bytes"
+	"context"
+	"io"
+	"time"
+
+	"github.com/rcm-cli/rcm/internal/transfer/wire"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// fetchRDB asks a master for a snapshot, as a replica would.
+func fetchRDB(ctx context.Context, master cluster.Conn, timeout time.Duration, to io.Writer) error {
+	conn, err := wire.Dial(ctx, master, timeout)
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	// Both only spare the server work, so they may be refused. SYNC must not be
+	// sent while replies are pending.
+	conn.Send("REPLCONF", "capa", "eof")
+	conn.Send("REPLCONF", "rdb-only", "1")
+	conn.Outcome("REPLCONF")
+	conn.Outcome("REPLCONF")
+
+	conn.Send("SYNC")
+	line := conn.Line()
+	for len(line) == 0 && conn.Err() == nil { // a sign of life while the snapshot is made
+		line = conn.Line()
+	}
+	if mark, diskless := bytes.CutPrefix(line, []byte("$EOF:")); diskless {
+		return copyUntil(to, conn, bytes.Clone(mark))
+	}
+	head := conn.Parse("SYNC", line)
+	if head.Err != nil {
+		return head.Err
+	}
+	_, err = io.CopyN(to, conn, head.N)
+	return err
+}
+
+// copyUntil copies what comes before mark.
+func copyUntil(to io.Writer, from io.Reader, mark []byte) error {
+	buffer := make([]byte, 0, len(mark)+64<<10)
+	for {
+		n, readErr := from.Read(buffer[len(buffer):cap(buffer)])
+		buffer = buffer[:len(buffer)+n]
+		if data, _, found := bytes.Cut(buffer, mark); found {
+			_, err := to.Write(data)
+			return err
+		}
+		if readErr != nil {
+			return readErr
+		}
+		// What is held back may be the start of the mark.
+		safe := max(0, len(buffer)-len(mark))
+		if _, err := to.Write(buffer[:safe]); err != nil {
+			return err
+		}
+		buffer = append(buffer[:0], buffer[safe:]...)
+	}
+}

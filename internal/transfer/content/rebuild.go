@@ -1,0 +1,83 @@
+package content
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// UnfitError says why the target cannot hold a value.
+type UnfitError string
+
+func (e UnfitError) Error() string { return string(e) }
+
+// Draft is a key that does not exist yet, in which to rebuild a value.
+type Draft struct {
+	Key         string
+	Version     cluster.Version // of its server
+	MaxArgument int64
+	// Write runs a chunk of commands, which hold so many elements and bytes.
+	Write func(commands []cluster.Command, elements, bytes int) error
+}
+
+// Rebuild copies a value of the given type into the draft.
+func Rebuild(ctx context.Context, from Server, key, kind string, draft Draft) error {
+	var commands []cluster.Command
+	var elements, bytes int
+	flush := func() error {
+		if elements == 0 {
+			return nil
+		}
+		err := draft.Write(commands, elements, bytes)
+		commands, elements, bytes = nil, 0, 0
+		return err
+	}
+	err := walk(ctx, from, key, kind, func(s step) error {
+		if err := draft.check(s); err != nil {
+			return err
+		}
+		if last := len(commands) - 1; last >= 0 && commands[last][0] == s.verb && takesMany(s.verb) {
+			commands[last] = append(commands[last], s.args...)
+		} else {
+			commands = append(commands, draft.command(s))
+		}
+		if elements, bytes = elements+1, bytes+size(s.args); elements < chunkElements && bytes < chunkBytes {
+			return nil
+		}
+		return flush()
+	})
+	if err != nil {
+		return err
+	}
+	return flush()
+}
+
+func takesMany(verb string) bool {
+	return verb == "RPUSH" || verb == "SADD" || verb == "ZADD" || verb == "HSET"
+}
+
+func (d Draft) check(s step) error {
+	if s.verb == "HPEXPIREAT" && !hasFieldTTLs(d.Version) {
+		return UnfitError(fmt.Sprintf("some of its fields expire, which %s cannot do", d.Version))
+	}
+	for _, arg := range s.args {
+		if int64(len(arg)) > d.MaxArgument {
+			return UnfitError(fmt.Sprintf("an element of %d bytes is larger than the target's proto-max-bulk-len or query buffer", len(arg)))
+		}
+	}
+	return nil
+}
+
+func (d Draft) command(s step) cluster.Command {
+	if s.verb == createConsumer && !d.Version.AtLeast(6, 2) {
+		// Reading a consumer's empty history creates it.
+		return cluster.Command{"XREADGROUP", "GROUP", s.args[0], s.args[1], "STREAMS", d.Key, "0"}
+	}
+	if s.since7 && !d.Version.AtLeast(7, 0) {
+		s.loose = nil
+	}
+	return slices.Concat(strings.Fields(s.verb), []string{d.Key}, s.args, s.loose)
+}

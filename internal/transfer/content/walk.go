@@ -1,0 +1,175 @@
+// Package content reads a value through the ordinary commands of its type, a
+// chunk at a time. That works between any two servers and at any size, both to
+// copy a value and to compare two.
+package content
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strconv"
+
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+const (
+	chunkBytes    = 256 << 10
+	chunkElements = 1000
+)
+
+// Server is where a value lives.
+type Server struct {
+	Run     func(context.Context, ...cluster.Command) cluster.Replies
+	Version cluster.Version
+}
+
+func hasFieldTTLs(v cluster.Version) bool {
+	return v.Valkey && v.AtLeast(9, 0) || !v.Valkey && v.AtLeast(7, 4)
+}
+
+// A step is a command that rebuilds one element of a value, less the key.
+type step struct {
+	verb    string   // the words before the key
+	args    []string // the words after it
+	loose   []string // further words, in which equal values may differ
+	since7  bool     // servers before Redis 7 do not take the loose words
+	ordered bool     // its position among the steps matters
+}
+
+// walker turns a value into steps. Its first failure ends the walk.
+type walker struct {
+	server Server
+	key    string
+	visit  func(step) error
+	count  int // how many elements to ask for next
+	err    error
+}
+
+func walks() map[string]func(*walker, context.Context) {
+	return map[string]func(*walker, context.Context){
+		"string": (*walker).text,
+		"list":   (*walker).list,
+		"set":    (*walker).set,
+		"zset":   (*walker).sortedSet,
+		"hash":   (*walker).hash,
+		"stream": (*walker).stream,
+	}
+}
+
+// Readable reports whether values of a type, as TYPE names it, can be read in
+// chunks. The types of modules cannot.
+func Readable(kind string) bool { return walks()[kind] != nil }
+
+func walk(ctx context.Context, server Server, key, kind string, visit func(step) error) error {
+	if !Readable(kind) {
+		return UnfitError(fmt.Sprintf("the target does not take its dump, and the type %s has no other form", kind))
+	}
+	w := &walker{server: server, key: key, visit: visit, count: 16}
+	walks()[kind](w, ctx)
+	return w.err
+}
+
+func (w *walker) ask(ctx context.Context, command ...string) (reply cluster.Reply) {
+	if w.err == nil {
+		reply = w.server.Run(ctx, command)[0]
+		w.err = reply.Err
+	}
+	return reply
+}
+
+func (w *walker) emit(s step) {
+	if w.err == nil {
+		w.err = w.visit(s)
+	}
+}
+
+// pace sizes the next chunk from the last one.
+func (w *walker) pace(elements, bytes int) {
+	fitting := int64(chunkBytes) * int64(elements) / int64(bytes+1)
+	w.count = max(1, int(min(fitting, int64(4*w.count), chunkElements)))
+}
+
+func size(words []string) (bytes int) {
+	for _, word := range words {
+		bytes += len(word)
+	}
+	return bytes
+}
+
+func (w *walker) text(ctx context.Context) {
+	for start, more := 0, true; more && w.err == nil; start += chunkBytes {
+		chunk := w.ask(ctx, "GETRANGE", w.key, strconv.Itoa(start), strconv.Itoa(start+chunkBytes-1)).Text()
+		w.emit(step{verb: "APPEND", args: []string{chunk}, ordered: true})
+		more = len(chunk) == chunkBytes
+	}
+}
+
+// byIndex pages through LRANGE or ZRANGE, whose elements are width words long.
+func (w *walker) byIndex(ctx context.Context, verb string, options []string, width int, each func([]string)) {
+	for start, more := 0, true; more && w.err == nil; {
+		words := w.ask(ctx, append([]string{verb, w.key, strconv.Itoa(start), strconv.Itoa(start + w.count - 1)}, options...)...).Strings()
+		for element := range slices.Chunk(words, width) {
+			each(element)
+		}
+		start, more = start+w.count, len(words) == w.count*width
+		w.pace(len(words)/width, size(words))
+	}
+}
+
+// byCursor pages through SSCAN or HSCAN.
+func (w *walker) byCursor(ctx context.Context, verb string, width int, each func(page []string)) {
+	for cursor, more := "0", true; more && w.err == nil; more = cursor != "0" {
+		reply := w.ask(ctx, verb, w.key, cursor, "COUNT", strconv.Itoa(w.count)).Items()
+		if len(reply) != 2 {
+			return
+		}
+		cursor = reply[0].Text()
+		if words := reply[1].Strings(); len(words) > 0 {
+			each(words)
+			w.pace(len(words)/width, size(words))
+		}
+	}
+}
+
+func (w *walker) list(ctx context.Context) {
+	w.byIndex(ctx, "LRANGE", nil, 1, func(item []string) { w.emit(step{verb: "RPUSH", args: item, ordered: true}) })
+}
+
+func (w *walker) sortedSet(ctx context.Context) {
+	w.byIndex(ctx, "ZRANGE", []string{"WITHSCORES"}, 2, func(pair []string) {
+		// Servers print the same score with different digits, and some keep -0.
+		member, score := pair[0], pair[1]
+		if number, err := strconv.ParseFloat(score, 64); err == nil {
+			score = strconv.FormatFloat(number+0, 'g', -1, 64)
+		}
+		w.emit(step{verb: "ZADD", args: []string{score, member}})
+	})
+}
+
+func (w *walker) set(ctx context.Context) {
+	w.byCursor(ctx, "SSCAN", 1, func(members []string) {
+		for member := range slices.Chunk(members, 1) {
+			w.emit(step{verb: "SADD", args: member})
+		}
+	})
+}
+
+func (w *walker) hash(ctx context.Context) {
+	w.byCursor(ctx, "HSCAN", 2, func(words []string) {
+		var fields []string
+		for pair := range slices.Chunk(words, 2) {
+			w.emit(step{verb: "HSET", args: pair})
+			fields = append(fields, pair[0])
+		}
+		if !hasFieldTTLs(w.server.Version) {
+			return
+		}
+		const permanent = -1
+		for i, expiry := range w.ask(ctx, append([]string{"HPEXPIRETIME", w.key, "FIELDS", strconv.Itoa(len(fields))}, fields...)...).Items() {
+			// A field that has gone since HSCAN gets a time in the past.
+			if at := expiry.Int(); at != permanent {
+				w.emit(step{verb: "HPEXPIREAT", args: []string{strconv.FormatInt(max(at, 1), 10), "FIELDS", "1", fields[i]}})
+			}
+		}
+	})
+}

@@ -1,0 +1,150 @@
+package transfer
+
+import (
+	"cmp"
+	"slices"
+
+	"github.com/rcm-cli/rcm/internal/transfer/wire"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// What PTTL answers for a key that does not exist.
+const noSuchKey = -2
+
+// load reads a batch into the worker's items, and returns the keys for which
+// there was no room.
+//
+// Strings come by one MGET, which costs both servers far less than DUMP and
+// RESTORE do. Other values are dumped, once their size is known to be safe.
+func (w *worker) load(keys []string) (postponed []string, err error) {
+	w.items, w.arena = w.items[:0], w.arena[:0]
+	for _, key := range keys {
+		w.items = append(w.items, item{key: key, master: w.target.owner(key)})
+	}
+	if !w.clustered {
+		err = w.loadStrings(keys)
+	}
+	if err == nil {
+		err = w.measure()
+	}
+	if err == nil {
+		err = w.loadDumps()
+	}
+	if err != nil {
+		return nil, err
+	}
+
+	var bytes int64
+	w.items = slices.DeleteFunc(w.items, func(it item) bool {
+		bytes += int64(len(it.key)) + cmp.Or(it.size, it.usage)
+		if it.form != unread || it.outcome != undecided {
+			return false
+		}
+		postponed = append(postponed, it.key)
+		return true
+	})
+	fitting := int64(w.batchBytes()) * int64(len(keys)) / (bytes + 1)
+	w.batchKeys = int(max(1, min(fitting, 4*int64(w.batchKeys), maxBatchKeys)))
+	return postponed, nil
+}
+
+func (w *worker) loadStrings(keys []string) error {
+	w.source.Begin(len(keys), "MGET")
+	for _, key := range keys {
+		w.source.Text(key)
+	}
+	head := w.source.Next("MGET")
+	if cluster.Unavailable(head.Err) {
+		return nil
+	}
+	if head.Err != nil {
+		return head.Err
+	}
+	for i := range w.items {
+		if head := w.source.Next("MGET"); head.Kind == wire.Bulk {
+			w.keep(&w.items[i], head.N, plain)
+		}
+	}
+	return w.source.Err()
+}
+
+// keep reads a value into the arena, or skips it if it does not fit.
+func (w *worker) keep(it *item, size int64, as form) {
+	it.size = size
+	switch start := len(w.arena); {
+	case size > min(arenaBytes, w.target.maxArgument):
+		it.form = large
+		w.source.Skip(size)
+	case size > int64(arenaBytes-start):
+		w.source.Skip(size)
+	default:
+		w.arena = w.arena[:start+int(size)]
+		it.form, it.value = as, w.arena[start:]
+		w.source.Fill(it.value)
+	}
+}
+
+// measure reads the expiry of each string, and the size of each other value.
+func (w *worker) measure() error {
+	items := w.choose(func(it *item) bool { return it.form == plain || it.size == 0 })
+	now := w.now()
+	for _, it := range items {
+		if it.form == plain {
+			w.source.Send("PTTL", it.key)
+		} else {
+			w.source.Send("MEMORY", "USAGE", it.key)
+		}
+	}
+	for _, it := range items {
+		if it.form != plain {
+			it.usage = w.source.Next("MEMORY USAGE").N // it may be denied
+		} else if err := w.readTTL(it, now); err != nil {
+			return err
+		}
+	}
+	return w.source.Err()
+}
+
+func (w *worker) readTTL(it *item, askedAt int64) error {
+	head := w.source.Next("PTTL")
+	if it.ttl, it.readAt = head.N, askedAt; it.ttl == noSuchKey {
+		it.outcome = expired
+	}
+	return head.Err
+}
+
+func (w *worker) loadDumps() error {
+	room := int64(arenaBytes - len(w.arena))
+	items := w.choose(func(it *item) bool {
+		switch {
+		case it.form != unread || it.size > 0:
+		case it.usage > arenaBytes:
+			it.form = large
+		case it.usage <= room:
+			room -= it.usage
+			return true
+		}
+		return false
+	})
+	now := w.now()
+	for _, it := range items {
+		w.source.Send("DUMP", it.key)
+		w.source.Send("PTTL", it.key)
+	}
+	for _, it := range items {
+		switch head := w.source.Next("DUMP"); {
+		case head.Kind == wire.Bulk:
+			w.keep(it, head.N, dumped)
+		case cluster.Unavailable(head.Err):
+			it.form, it.refused = large, true
+		case head.Err != nil:
+			return head.Err
+		default:
+			it.outcome = expired
+		}
+		if err := w.readTTL(it, now); err != nil {
+			return err
+		}
+	}
+	return w.source.Err()
+}

@@ -1,0 +1,174 @@
+package transfer
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+	"golang.org/x/time/rate"
+
+	"github.com/rcm-cli/rcm/internal/transfer/content"
+	"github.com/rcm-cli/rcm/internal/transfer/source"
+	"github.com/rcm-cli/rcm/internal/transfer/wire"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+const (
+	// Several batches are under way, so that the source, this process and the
+	// masters all work at once. Each worker has a connection to every master.
+	maxWorkers     = 6
+	maxConnections = 512
+
+	// stopGrace is how long work that has begun may go on after a cancellation.
+	stopGrace = 3 * time.Second
+)
+
+// job is a plan while it runs.
+type job struct {
+	*Plan
+	tally   tally
+	written *ledger
+	limiter *rate.Limiter // nil without a limit
+	start   time.Time
+	tags    func() []string
+
+	loading   sync.Mutex
+	libraries map[string]string // code by name
+}
+
+// Run carries out the plan. The report holds even if there is an error, and has
+// problems if something could not be carried.
+func (p *Plan) Run(ctx context.Context, observer Observer) (Report, error) {
+	j := &job{
+		Plan: p, tally: tally{observer: observer, listed: map[Problem]bool{}}, written: newLedger(), start: time.Now(),
+		tags: sync.OnceValue(slotTags), libraries: map[string]string{},
+	}
+	defer j.written.close()
+	if limit := p.Options.Rate; limit > 0 {
+		j.limiter = rate.NewLimiter(rate.Limit(limit), j.batchBytes())
+	}
+
+	workers := max(1, min(maxWorkers, maxConnections/len(p.target.masters)))
+	together := max(1, min(len(p.Source.Parts), workers/2))
+	if p.Source.Overlapping {
+		together = 1
+	}
+	group, ctx := errgroup.WithContext(ctx)
+	group.SetLimit(together)
+	for _, part := range p.Source.Parts {
+		group.Go(func() error {
+			if ctx.Err() != nil {
+				return context.Cause(ctx)
+			}
+			return part.Visit(ctx, func(ctx context.Context, server cluster.Conn) error {
+				return j.copyServer(ctx, part, server.WithTimeout(p.Options.Timeout), workers/together)
+			})
+		})
+	}
+	err := group.Wait()
+	return j.tally.report, err
+}
+
+func (j *job) copyServer(ctx context.Context, part source.Part, server cluster.Conn, workers int) error {
+	s := j.surveyServer(ctx, server)
+	if s.err != nil {
+		return s.err
+	}
+	var passes []*pass
+	for _, from := range slices.Sorted(maps.Keys(s.keys)) {
+		db, err := j.route(ctx, from, s.keys[from])
+		if err == nil && !db.Copied && j.Options.Database == nil {
+			err = j.mayLeave(db)
+		}
+		if err != nil {
+			return err
+		}
+		if db.Copied {
+			conn := server.Database(from)
+			passes = append(passes, &pass{
+				job: j, part: part, db: db, server: conn, clustered: s.info.Int("cluster_enabled") == 1,
+				from: content.Server{Run: conn.Pipeline, Version: s.info.Version()},
+			})
+		}
+	}
+	if err := j.carryLibraries(ctx, s.libraries); err != nil {
+		return err
+	}
+	for _, p := range passes {
+		if err := p.run(ctx, workers); err != nil {
+			return err
+		}
+		// A move verifies each key before it deletes it.
+		if p.verifying = j.Options.Verify && !j.Options.Move; p.verifying {
+			if err := p.run(ctx, workers); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// pass is one scan of one database on one server of the source.
+type pass struct {
+	*job
+	part      source.Part
+	db        Database
+	server    cluster.Conn
+	from      content.Server
+	clustered bool // so a command cannot name keys of several slots
+	verifying bool
+}
+
+func (p *pass) run(ctx context.Context, workers int) error {
+	// Once stopping ends, no batch starts. Those under way get a little longer,
+	// so that the counts are exact and a move deletes what it has copied.
+	group, stopping := errgroup.WithContext(ctx)
+	working, abort := context.WithCancelCause(context.WithoutCancel(ctx))
+	defer abort(nil)
+	context.AfterFunc(stopping, func() { time.AfterFunc(stopGrace, func() { abort(context.Cause(stopping)) }) })
+
+	pages := make(chan []string, 1)
+	group.Go(func() error {
+		defer close(pages)
+		return p.scan(stopping, pages)
+	})
+	for range workers {
+		group.Go(func() error {
+			w := &worker{pass: p, stopping: stopping, batchKeys: firstBatchKeys, links: map[*master]*wire.Conn{}}
+			defer w.close()
+			for keys := range pages {
+				if err := w.takePage(working, keys); err != nil {
+					return err
+				}
+			}
+			return nil
+		})
+	}
+	return group.Wait()
+}
+
+// batchBytes is the size that batches aim for.
+func (j *job) batchBytes() int {
+	const unpaced, burstsPerSecond = 1 << 20, 20
+	if j.Options.Rate == 0 {
+		return unpaced
+	}
+	return int(max(1, min(unpaced, j.Options.Rate/burstsPerSecond)))
+}
+
+// pace waits until so many bytes may be sent.
+func (j *job) pace(ctx context.Context, bytes int) error {
+	for ; j.limiter != nil && bytes > 0; bytes -= j.limiter.Burst() {
+		if j.limiter.WaitN(ctx, min(bytes, j.limiter.Burst())) != nil {
+			return context.Cause(ctx)
+		}
+	}
+	return nil
+}
+
+// now is the job's clock, in milliseconds. Expiries travel as time that is
+// left, so the servers' clocks need not agree.
+func (j *job) now() int64 { return time.Since(j.start).Milliseconds() }

@@ -1,0 +1,56 @@
+package source
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+func openCluster(ctx context.Context, client *cluster.Client) (*Source, error) {
+	snapshot, err := client.Observe(ctx)
+	if err != nil {
+		return nil, err
+	}
+	src := &Source{Kind: Cluster, Name: snapshot.Entry.String()}
+	uncovered := cluster.AllSlots()
+	for _, node := range snapshot.Masters() {
+		if node.Slots.IsZero() {
+			continue
+		}
+		if !node.Reachable() {
+			return nil, fmt.Errorf("the master of %s does not answer: %w", phrase.Slots(node.Slots), node.Err)
+		}
+		src.Parts = append(src.Parts, shard(node, client.Conn(node)))
+		uncovered = uncovered.Minus(node.Slots)
+	}
+	if !uncovered.IsZero() {
+		return nil, fmt.Errorf("no master serves %s; run rcm fix %s", phrase.Slots(uncovered), src.Name)
+	}
+	for _, node := range snapshot.Reachable() {
+		if open := node.View.Open(); !open.IsZero() {
+			return nil, fmt.Errorf("%s is moving %s, whose keys could be missed; let that end, or run rcm fix %[1]s", node, phrase.Slots(open))
+		}
+	}
+	return src, nil
+}
+
+func shard(node *cluster.Node, server cluster.Conn) Part {
+	return Part{
+		Name:   node.String(),
+		Serves: func(key string) bool { return node.Slots.Has(cluster.KeySlot(key)) },
+		Visit: func(ctx context.Context, read Reader) error {
+			readErr := read(ctx, server)
+			// A key that leaves before the scan reaches it is missed without a sign.
+			view, err := server.View(ctx)
+			if err == nil && !node.Slots.Minus(view.Own().Slots.Minus(view.Open())).IsZero() {
+				return fmt.Errorf("slots left %s while it was read, so keys may be missing; run again when the source has settled", node)
+			}
+			if readErr != nil {
+				return readErr
+			}
+			return err
+		},
+	}
+}

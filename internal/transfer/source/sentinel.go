@@ -1,0 +1,189 @@
+package source
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+const (
+	sentinelInterval = 250 * time.Millisecond
+	maxRestarts      = 10
+)
+
+var errFailedOver = errors.New("the Sentinels have chosen another master")
+
+// Group names a master that Sentinels watch.
+type Group struct {
+	Name      string
+	Sentinels []cluster.Address
+	// SentinelPassword may be empty if the Sentinels need none, or the master's.
+	SentinelPassword string
+	// Patience is how long to wait for a new master.
+	Patience time.Duration
+	// OnRestart is told why a master is read again from its start.
+	OnRestart func(master cluster.Address, cause error)
+}
+
+type sentinels struct {
+	Group
+	servers *cluster.Client
+	// The Sentinels are asked with their own login, and then with the servers'.
+	logins []*cluster.Client
+}
+
+// OpenSentinel opens whichever server is the group's master.
+func OpenSentinel(ctx context.Context, options cluster.Options, group Group) (*Source, error) {
+	own := options
+	own.User, own.Password = "", group.SentinelPassword
+	s := &sentinels{Group: group, servers: cluster.NewClient(options)}
+	s.logins = []*cluster.Client{cluster.NewClient(own), s.servers}
+	closeAll := func() {
+		for _, client := range s.logins {
+			client.Close()
+		}
+	}
+	master, err := s.master(ctx)
+	if err != nil {
+		closeAll()
+		return nil, err
+	}
+	return &Source{
+		Kind: Sentinel, Name: fmt.Sprintf("%s (%s)", group.Name, master), Close: closeAll,
+		Parts: []Part{{Name: group.Name, Visit: s.visit}},
+	}, nil
+}
+
+// visit starts over on each new master, where the old cursor means nothing.
+func (s *sentinels) visit(ctx context.Context, read Reader) error {
+	var cause error
+	for range maxRestarts {
+		master, err := s.awaitMaster(ctx)
+		if err != nil {
+			return errors.Join(cause, err)
+		}
+		if cause != nil {
+			s.OnRestart(master, cause)
+		}
+		if cause = s.readWhileMaster(ctx, master, read); ctx.Err() != nil || !lostMaster(cause, master) {
+			return cause
+		}
+	}
+	return fmt.Errorf("gave up after reading %s %d times: %w", s.Name, maxRestarts, cause)
+}
+
+func lostMaster(err error, master cluster.Address) bool {
+	if failure, ok := errors.AsType[*cluster.CommandError](err); ok && failure.Node == master {
+		return !cluster.Refused(err) || cluster.Transient(err) || cluster.Refused(err, "READONLY")
+	}
+	return errors.Is(err, errFailedOver)
+}
+
+func (s *sentinels) readWhileMaster(ctx context.Context, master cluster.Address, read Reader) error {
+	replaced := func(ctx context.Context) bool {
+		named, err := s.ask(ctx)
+		return err == nil && named != master
+	}
+	reading, stop := context.WithCancelCause(ctx)
+	defer stop(nil)
+	go func() {
+		for sleep(reading, sentinelInterval) == nil {
+			if replaced(reading) {
+				stop(errFailedOver)
+			}
+		}
+	}()
+	if err := read(reading, s.servers.Dial(master)); err != nil {
+		return err
+	}
+	if replaced(ctx) {
+		return errFailedOver
+	}
+	return nil
+}
+
+func (s *sentinels) awaitMaster(ctx context.Context) (cluster.Address, error) {
+	for deadline := time.Now().Add(s.Patience); ; {
+		master, err := s.master(ctx)
+		if err == nil {
+			return master, nil
+		}
+		if time.Now().After(deadline) {
+			return master, fmt.Errorf("%s had no master for %v: %w", s.Name, s.Patience, err)
+		}
+		if err := sleep(ctx, sentinelInterval); err != nil {
+			return master, err
+		}
+	}
+}
+
+// master returns the server that the Sentinels name, if it agrees.
+func (s *sentinels) master(ctx context.Context) (cluster.Address, error) {
+	address, err := s.ask(ctx)
+	if err != nil {
+		return address, err
+	}
+	info, err := s.servers.Dial(address).Info(ctx)
+	if err == nil && (info["role"] != "master" || info.Int("loading") == 1) {
+		err = fmt.Errorf("%s, which the Sentinels name, is not serving as a master", address)
+	}
+	return address, err
+}
+
+type opinion struct {
+	master cluster.Address
+	epoch  int64
+	err    error
+}
+
+// ask believes the Sentinel that has the newest configuration.
+func (s *sentinels) ask(ctx context.Context) (cluster.Address, error) {
+	best := opinion{epoch: -1}
+	var failures []error
+	for _, o := range cluster.AskAll(s.Sentinels, func(a cluster.Address) opinion { return s.askOne(ctx, a) }) {
+		if o.err != nil {
+			failures = append(failures, o.err)
+		} else if o.epoch > best.epoch {
+			best = o
+		}
+	}
+	if best.epoch < 0 {
+		return best.master, errors.Join(failures...)
+	}
+	return best.master, nil
+}
+
+func (s *sentinels) askOne(ctx context.Context, sentinel cluster.Address) (o opinion) {
+	for _, login := range s.logins {
+		replies := login.Dial(sentinel).Pipeline(ctx,
+			cluster.Command{"SENTINEL", "MASTER", s.Name}, cluster.Command{"SENTINEL", "GET-MASTER-ADDR-BY-NAME", s.Name})
+		switch o.err = replies.Err(); {
+		case cluster.Refused(o.err, "NOAUTH", "WRONGPASS", "invalid password"):
+			o.err = fmt.Errorf("%w; give the Sentinels' own password with --sentinel-pass", o.err)
+			continue
+		case cluster.Refused(o.err, "No such master"):
+			o.err = fmt.Errorf("%s watches no master named %q; SENTINEL MASTERS lists the names", sentinel, s.Name)
+		case cluster.Unavailable(o.err):
+			o.err = fmt.Errorf("%w; is it a Sentinel?", o.err)
+		case o.err == nil:
+			if where := replies[1].Items(); len(where) == 2 {
+				o.master = cluster.Address{Host: where[0].Text(), Port: int(where[1].Int())}
+			}
+			o.epoch = replies[0].Fields()["config-epoch"].Int()
+		}
+		break
+	}
+	return o
+}
+
+func sleep(ctx context.Context, duration time.Duration) error {
+	select {
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	case <-time.After(duration):
+		return nil
+	}
+}

@@ -1,0 +1,64 @@
+package source
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// OpenServer opens the first of the addresses that answers: a standalone
+// server, a replica, or the whole cluster to which it belongs.
+func OpenServer(ctx context.Context, options cluster.Options, addresses ...cluster.Address) (*Source, error) {
+	client := cluster.NewClient(options, addresses...)
+	src, err := detect(ctx, client, addresses)
+	if err != nil {
+		client.Close()
+		return nil, err
+	}
+	src.Close = client.Close
+	return src, nil
+}
+
+func detect(ctx context.Context, client *cluster.Client, addresses []cluster.Address) (*Source, error) {
+	var failures []error
+	for _, address := range addresses {
+		_, err := client.Inspect(ctx, address)
+		if err == nil {
+			return openCluster(ctx, client)
+		}
+		if errors.Is(err, cluster.ErrSentinel) {
+			return nil, fmt.Errorf("%s is a Sentinel; write redis-sentinel://%[1]s/MASTER_NAME", address)
+		}
+		// A hosted server may hide CLUSTER altogether.
+		if errors.Is(err, cluster.ErrStandalone) || cluster.Unavailable(err) {
+			return openStandalone(ctx, client.Dial(address), err)
+		}
+		failures = append(failures, err)
+	}
+	return nil, errors.Join(failures...)
+}
+
+func openStandalone(ctx context.Context, server cluster.Conn, noCluster error) (*Source, error) {
+	info, err := server.Info(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if info.Int("cluster_enabled") == 1 { // reading it alone would miss the other shards
+		return nil, noCluster
+	}
+	src := &Source{Kind: Standalone, Name: server.Address().String(), Parts: []Part{partAt(server)}}
+	if info["role"] == "master" {
+		return src, nil
+	}
+	src.Kind = Replica
+	switch master := info["master_host"] + ":" + info["master_port"]; {
+	case info["master_link_status"] == "up":
+	case info.Int("master_sync_in_progress") == 1 || info.Keys() == 0:
+		return nil, fmt.Errorf("%s is a replica that has not yet received the data of %s; wait for it, or import from that master", src.Name, master)
+	default:
+		src.Warnings = append(src.Warnings, fmt.Sprintf("%s has lost its master %s, so its data may be stale", src.Name, master))
+	}
+	return src, nil
+}

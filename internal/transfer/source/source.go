@@ -1,0 +1,68 @@
+// Package source turns each kind of deployment into the same thing: a list of
+// servers to read, each with a rule for which of its keys count.
+package source
+
+import (
+	"context"
+
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// Kind is a kind of source.
+type Kind string
+
+// The kinds of source.
+const (
+	Standalone Kind = "server"
+	Replica    Kind = "replica"
+	Cluster    Kind = "cluster"
+	Sentinel   Kind = "sentinel"
+	Twemproxy  Kind = "twemproxy"
+	File       Kind = "rdb"
+	Backup     Kind = "backup"
+)
+
+// Source is where keys come from.
+type Source struct {
+	Kind     Kind
+	Name     string
+	Parts    []Part
+	Warnings []string
+
+	// Database is the one database that a proxy shows to its clients as 0.
+	Database *int
+	// Overlapping means that several parts may yield the same key. They are
+	// read in order, and the last copy wins.
+	Overlapping bool
+
+	// Close frees connections and servers.
+	Close func()
+}
+
+// Writable reports whether keys can be deleted from the source.
+func (s *Source) Writable() bool { return s.Kind != Replica && s.Kind != File && s.Kind != Backup }
+
+// Reader reads one server from start to end.
+type Reader func(ctx context.Context, server cluster.Conn) error
+
+// Part is the share of a source that one server holds.
+type Part struct {
+	Name string
+	// Visit calls read with the part's server. If another server takes over
+	// meanwhile, it calls read again with that one.
+	Visit func(ctx context.Context, read Reader) error
+	// Serves tells the keys that clients see from strays. Nil accepts all.
+	Serves func(key string) bool
+
+	// Unloaded means that a visit is too costly for a mere look. Keys is then
+	// what is known of the number of keys in each database.
+	Unloaded bool
+	Keys     map[int]int64
+}
+
+func partAt(server cluster.Conn) Part {
+	return Part{
+		Name:  server.Address().String(),
+		Visit: func(ctx context.Context, read Reader) error { return read(ctx, server) },
+	}
+}

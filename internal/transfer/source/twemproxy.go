@@ -1,0 +1,89 @@
+package source
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"os"
+	"slices"
+
+	"github.com/rcm-cli/rcm/internal/transfer/twemproxy"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// Proxy names a pool in a twemproxy configuration.
+type Proxy struct {
+	Path, Pool string
+	Arch       twemproxy.Arch
+	Database   *int // in place of the pool's
+}
+
+// OpenTwemproxy opens the backends of a pool. A password in options takes the
+// place of the pool's.
+func OpenTwemproxy(ctx context.Context, options cluster.Options, proxy Proxy) (*Source, error) {
+	file, err := os.ReadFile(proxy.Path)
+	if err != nil {
+		return nil, err
+	}
+	pool, err := twemproxy.ParsePool(file, proxy.Pool)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", proxy.Path, err)
+	}
+	options.Password = cmp.Or(options.Password, pool.Password)
+	client := cluster.NewClient(options)
+	src := &Source{Kind: Twemproxy, Name: pool.Name, Database: cmp.Or(proxy.Database, &pool.DB), Close: client.Close}
+
+	ring := pool.Ring(proxy.Arch)
+	if ring == nil {
+		src.Overlapping = true
+		src.Warnings = append(src.Warnings, "the pool distributes at random, so nobody can know which copy of a key is current: "+
+			"where servers disagree, the last one listed wins")
+	} else if pool.AutoEject {
+		src.Warnings = append(src.Warnings, "the pool has auto_eject_hosts, so nobody can know whether a stray was written while "+
+			"its server was ejected, and is the newer copy: keys are taken from where the proxy looks with all servers up")
+	}
+
+	// A server may be listed under several names.
+	var backends []cluster.Address
+	for _, server := range pool.Servers {
+		if slices.Contains(backends, server.Address) {
+			continue
+		}
+		backends = append(backends, server.Address)
+		part := partAt(client.Dial(server.Address))
+		if ring != nil {
+			part.Serves = func(key string) bool { return pool.Servers[ring.Locate([]byte(key))].Address == server.Address }
+		}
+		src.Parts = append(src.Parts, part)
+	}
+	if proxy.Database == nil && pool.DB != 0 && pool.Password != "" {
+		if err := src.findDatabase(ctx, client, backends); err != nil {
+			client.Close()
+			return nil, err
+		}
+	}
+	return src, nil
+}
+
+// findDatabase looks for the keys of a pool that has both redis_db and
+// redis_auth. twemproxy 0.5 sends SELECT before AUTH, ignores the refusal, and
+// so serves database 0. Patched builds do not.
+func (s *Source) findDatabase(ctx context.Context, client *cluster.Client, backends []cluster.Address) error {
+	var inZero, inConfigured bool
+	for _, backend := range backends {
+		info, err := client.Dial(backend).Info(ctx, "keyspace")
+		if err != nil {
+			return err
+		}
+		inZero, inConfigured = inZero || info.KeysIn(0) > 0, inConfigured || info.KeysIn(*s.Database) > 0
+	}
+	const quirk = "twemproxy 0.5 ignores redis_db in a pool with redis_auth"
+	switch {
+	case inZero && inConfigured:
+		return fmt.Errorf("databases 0 and %d both hold keys, and %s; see which one the proxy writes to, and name it with --db", *s.Database, quirk)
+	case inZero:
+		s.Warnings = append(s.Warnings, fmt.Sprintf("database %d is empty, and %s, so database 0 is taken", *s.Database, quirk))
+		s.Database = new(0)
+	}
+	return nil
+}

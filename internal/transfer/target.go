@@ -1,0 +1,186 @@
+package transfer
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// target routes keys to the masters of the cluster that receives them.
+type target struct {
+	client   *cluster.Client
+	snapshot *cluster.Snapshot
+	timeout  time.Duration
+	masters  []*master // those of the snapshot
+	owners   [cluster.SlotCount]atomic.Pointer[master]
+
+	// version is that of the oldest master, and maxArgument the longest
+	// argument that all of them take.
+	version     cluster.Version
+	maxArgument int64
+
+	mu    sync.Mutex
+	known map[cluster.Address]*master
+}
+
+type master struct {
+	conn cluster.Conn
+	room room
+}
+
+func newTarget(ctx context.Context, client *cluster.Client, snapshot *cluster.Snapshot, timeout time.Duration) (*target, error) {
+	t := &target{client: client, snapshot: snapshot, timeout: timeout, known: map[cluster.Address]*master{}}
+	var covered cluster.SlotSet
+	for _, node := range snapshot.Masters() {
+		if !node.Reachable() {
+			if node.Slots.IsZero() {
+				continue
+			}
+			return nil, fmt.Errorf("a master of the target does not answer: %w; see rcm check %s", node.Err, snapshot.Entry)
+		}
+		m := t.masterAt(node.Address)
+		t.masters = append(t.masters, m)
+		for slot := range node.Slots.All() {
+			t.owners[slot].Store(m)
+		}
+		covered = covered.Union(node.Slots)
+		if v := node.Info.Version(); len(t.masters) == 1 || !v.AtLeast(t.version.Major, t.version.Minor) {
+			t.version = v
+		}
+	}
+	if missing := cluster.AllSlots().Minus(covered); !missing.IsZero() {
+		return nil, fmt.Errorf("no master of the target serves slots %s; run rcm fix %s", missing.Brief(), snapshot.Entry)
+	}
+	t.maxArgument = slices.Min(cluster.AskAll(t.masters, func(m *master) int64 {
+		// Where CONFIG is denied, the defaults are the best guess.
+		limits, _ := m.conn.Config(ctx, "proto-max-bulk-len", "client-query-buffer-limit")
+		const restOfCommand = 64 << 10
+		return min(cmp.Or(limits.Int("proto-max-bulk-len"), 512<<20), cmp.Or(limits.Int("client-query-buffer-limit"), 1<<30)-restOfCommand)
+	}))
+	return t, nil
+}
+
+func (t *target) owner(key string) *master { return t.owners[cluster.KeySlot(key)].Load() }
+
+func (t *target) masterAt(address cluster.Address) *master {
+	conn := t.client.Dial(address)
+	if node, err := t.snapshot.Find(address.String()); err == nil {
+		conn = t.client.Conn(node)
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.known[conn.Address()] == nil {
+		t.known[conn.Address()] = &master{conn: conn.WithTimeout(t.timeout)}
+	}
+	return t.known[conn.Address()]
+}
+
+// hasDatabase reports whether every master has the database.
+func (t *target) hasDatabase(ctx context.Context, db int) (bool, error) {
+	if db == 0 {
+		return true, nil
+	}
+	err := cluster.Replies(cluster.AskAll(t.masters, func(m *master) cluster.Reply { return m.conn.Database(db).Do(ctx, "PING") })).Err()
+	if cluster.Refused(err) {
+		return false, nil
+	}
+	return err == nil, err
+}
+
+// follow calls try on the master that serves key, following redirects and
+// waiting out refusals that pass. A broken connection is never retried: the
+// master may have failed over and lost writes that it had confirmed.
+func (t *target) follow(ctx context.Context, key string, try func(m *master, asking bool) error) error {
+	var deadline time.Time
+	m, asking := t.owner(key), false
+	for attempt := 0; ; attempt++ {
+		err := try(m, asking)
+		refusal, _ := errors.AsType[cluster.Refusal](err)
+		code, detail, _ := strings.Cut(string(refusal), " ")
+		if failure, ok := errors.AsType[*cluster.CommandError](err); !ok || failure.Node != m.conn.Address() {
+			return err
+		}
+		switch code {
+		case "MOVED", "ASK":
+			_, where, _ := strings.Cut(detail, " ")
+			var address cluster.Address
+			if address.UnmarshalText([]byte(where)) != nil {
+				return err
+			}
+			address.Host = cmp.Or(address.Host, m.conn.Address().Host)
+			if m, asking = t.masterAt(address), code == "ASK"; !asking {
+				t.owners[cluster.KeySlot(key)].Store(m)
+			}
+		case "TRYAGAIN", "CLUSTERDOWN", "LOADING":
+			m, asking = t.owner(key), false
+		default:
+			return err
+		}
+		if attempt == 0 {
+			deadline = time.Now().Add(t.timeout)
+		} else if time.Now().After(deadline) {
+			return fmt.Errorf("%w, for %v; see rcm check %s", err, t.timeout, t.snapshot.Entry)
+		}
+		select {
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		case <-time.After(min(time.Duration(attempt*attempt)*time.Millisecond, 100*time.Millisecond)):
+		}
+	}
+}
+
+// run runs commands on the keys of one slot, as a transaction if there are
+// several, so that a redirect applies to all of them or to none.
+func (t *target) run(ctx context.Context, db int, key string, commands ...cluster.Command) cluster.Replies {
+	pipeline := commands
+	if len(commands) > 1 {
+		pipeline = slices.Concat([]cluster.Command{{"MULTI"}}, commands, []cluster.Command{{"EXEC"}})
+	}
+	results := make(cluster.Replies, len(commands))
+	err := t.follow(ctx, key, func(m *master, asking bool) error {
+		sent := pipeline
+		if asking {
+			sent = append([]cluster.Command{{"ASKING"}}, pipeline...)
+		}
+		replies := m.conn.Database(db).Pipeline(ctx, sent...)
+		if last := replies[len(replies)-1]; len(commands) == 1 {
+			results[0] = last
+		} else {
+			copy(results, last.Items())
+		}
+		for i, result := range results {
+			if refusal, ok := result.Err.(cluster.Refusal); ok { //nolint:errorlint // Only a bare one lacks its node.
+				results[i].Err = &cluster.CommandError{Node: m.conn.Address(), Command: commands[i][0], Err: refusal}
+			}
+		}
+		return replies.Err()
+	})
+	if err != nil {
+		for i := range results {
+			results[i].Err = err
+		}
+	}
+	return results
+}
+
+// slotTags returns a short hash tag for every slot.
+func slotTags() []string {
+	tags := make([]string, cluster.SlotCount)
+	for n, left := 0, len(tags); left > 0; n++ {
+		tag := strconv.Itoa(n)
+		if slot := cluster.KeySlot(tag); tags[slot] == "" {
+			tags[slot] = "{" + tag + "}"
+			left--
+		}
+	}
+	return tags
+}

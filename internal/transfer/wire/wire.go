@@ -1,0 +1,162 @@
+// Package wire speaks the Redis protocol where a client library cannot: it
+// shows the size of a value before reading it, streams values that should not
+// be held in memory, allocates nothing per command, and never reconnects, which
+// would silently void a SCAN cursor or a WATCH.
+package wire
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"strconv"
+	"time"
+
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// Servers read this much of a pipeline at a time.
+const bufferSize = 16 << 10
+
+// Conn is one connection. Its first failure sticks: later writes are dropped
+// and later replies carry that failure, so only replies need checking.
+type Conn struct {
+	node   cluster.Address
+	r      *bufio.Reader
+	w      *bufio.Writer
+	err    error
+	socket net.Conn
+	detach func() bool
+}
+
+// Dial connects to a server. The connection fails once ctx ends, or when the
+// server has been silent for the timeout.
+func Dial(ctx context.Context, server cluster.Conn, timeout time.Duration) (*Conn, error) {
+	socket, err := server.Socket(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return newConn(ctx, server.Address(), socket, timeout), nil
+}
+
+func newConn(ctx context.Context, node cluster.Address, socket net.Conn, timeout time.Duration) *Conn {
+	timed := timedSocket{socket, timeout, func() error { return context.Cause(ctx) }}
+	return &Conn{
+		node: node, socket: socket,
+		r:      bufio.NewReaderSize(timed, bufferSize),
+		w:      bufio.NewWriterSize(timed, bufferSize),
+		detach: context.AfterFunc(ctx, func() { _ = socket.Close() }),
+	}
+}
+
+// Close closes the connection.
+func (c *Conn) Close() {
+	c.detach()
+	_ = c.socket.Close() // every write that matters has been answered
+}
+
+// Err returns the failure that broke the connection, if any.
+func (c *Conn) Err() error { return c.err }
+
+func (c *Conn) fail(err error) {
+	if err != nil && c.err == nil {
+		c.err = &cluster.CommandError{Node: c.node, Err: err}
+	}
+}
+
+// Send queues a whole command.
+func (c *Conn) Send(words ...string) { c.Begin(0, words...) }
+
+// Begin queues the first words of a command that has more arguments to follow.
+func (c *Conn) Begin(more int, words ...string) {
+	c.header('*', int64(len(words)+more))
+	for _, word := range words {
+		c.Text(word)
+	}
+}
+
+// Text queues an argument.
+func (c *Conn) Text(s string) {
+	c.header('$', int64(len(s)))
+	_, _ = c.w.WriteString(s) // the writer keeps its error for Flush
+	c.endArgument()
+}
+
+// Bytes queues one argument that is made of the given pieces.
+func (c *Conn) Bytes(pieces ...[]byte) {
+	size := 0
+	for _, piece := range pieces {
+		size += len(piece)
+	}
+	c.header('$', int64(size))
+	for _, piece := range pieces {
+		_, _ = c.w.Write(piece)
+	}
+	c.endArgument()
+}
+
+// Int queues a number as an argument.
+func (c *Conn) Int(n int64) {
+	var digits [20]byte
+	c.Text(string(strconv.AppendInt(digits[:0], n, 10)))
+}
+
+// Stream queues an argument of exactly size bytes, which fill writes. If fill
+// fails, the connection is closed, so that the server drops the command.
+func (c *Conn) Stream(size int64, fill func(io.Writer) error) error {
+	c.header('$', size)
+	if err := fill(c.w); err != nil {
+		c.Flush()
+		c.Close()
+		if c.err != nil {
+			return c.err
+		}
+		c.fail(errClosed)
+		return err
+	}
+	c.endArgument()
+	return nil
+}
+
+func (c *Conn) header(kind byte, n int64) {
+	if c.w.Available() < 24 { // or append would allocate
+		c.Flush()
+	}
+	line := strconv.AppendInt(append(c.w.AvailableBuffer(), kind), n, 10)
+	_, _ = c.w.Write(append(line, '\r', '\n'))
+}
+
+func (c *Conn) endArgument() { _, _ = c.w.WriteString("\r\n") }
+
+// Flush sends what is queued. Reading a reply does so too.
+func (c *Conn) Flush() { c.fail(c.w.Flush()) }
+
+var errClosed = errors.New("the connection was closed")
+
+// timedSocket gives every read and write its own deadline.
+type timedSocket struct {
+	socket    net.Conn
+	timeout   time.Duration
+	cancelled func() error
+}
+
+func (t timedSocket) Read(p []byte) (int, error)  { return t.do(t.socket.Read, p) }
+func (t timedSocket) Write(p []byte) (int, error) { return t.do(t.socket.Write, p) }
+
+func (t timedSocket) do(transfer func([]byte) (int, error), p []byte) (n int, err error) {
+	if err = t.socket.SetDeadline(time.Now().Add(t.timeout)); err == nil {
+		n, err = transfer(p)
+	}
+	switch {
+	case err == nil:
+		return n, nil
+	case t.cancelled() != nil:
+		return n, t.cancelled()
+	case errors.Is(err, os.ErrDeadlineExceeded):
+		return n, fmt.Errorf("no answer within %v", t.timeout)
+	}
+	return n, errClosed
+}

@@ -1,0 +1,187 @@
+package transfer
+
+import (
+	"context"
+	"slices"
+
+	"github.com/rcm-cli/rcm/internal/transfer/wire"
+)
+
+const (
+	// The source builds a batch's replies in its own memory, so batches start
+	// small and grow only once the values prove to be small.
+	firstBatchKeys = 8
+	maxBatchKeys   = 1000
+
+	// arenaBytes is all the memory that a worker has for values. A larger value
+	// is streamed.
+	arenaBytes = 2 << 20
+)
+
+type form uint8
+
+const (
+	unread form = iota
+	plain       // a string, as GET returns it
+	dumped      // as DUMP returns it
+	large       // it must be settled on its own
+)
+
+type outcome uint8
+
+const (
+	undecided outcome = iota
+	copied
+	present
+	skipped
+	expired
+	failed
+)
+
+// item is a key on its way.
+type item struct {
+	key    string
+	form   form
+	value  []byte // in the worker's arena
+	size   int64
+	usage  int64 // of memory on the source, if known
+	ttl    int64 // as PTTL gave it
+	readAt int64 // by the job's clock, just before PTTL
+	master *master
+
+	exists  bool // the target has a key of this name
+	refused bool // the target does not take its dump
+	outcome outcome
+
+	verified, different, deleted bool
+}
+
+func (it *item) inBatch() bool { return it.form == plain || it.form == dumped }
+
+// onTarget reports whether the target is known to hold the key.
+func (it *item) onTarget() bool { return it.outcome == copied || it.outcome == present }
+
+// timeLeft returns 0 for a permanent key, and is not live once the key has expired.
+func (it *item) timeLeft(now int64) (ms int64, live bool) {
+	if it.ttl < 0 {
+		return 0, true
+	}
+	ms = it.ttl - (now - it.readAt)
+	return ms, ms > 0
+}
+
+// worker takes batches through a pass, on connections of its own.
+type worker struct {
+	*pass
+	stopping context.Context //nolint:containedctx // It lives as long as the worker.
+
+	source *wire.Conn
+	guard  *wire.Conn // watches a key that is being moved
+	links  map[*master]*wire.Conn
+
+	batchKeys int
+	items     []item
+	chosen    []*item
+	arena     []byte
+	scratch   []byte
+	restamp   bool // the target has refused the version of a dump
+}
+
+func (w *worker) close() {
+	for _, conn := range w.links {
+		conn.Close()
+	}
+	for _, conn := range []*wire.Conn{w.source, w.guard} {
+		if conn != nil {
+			conn.Close()
+		}
+	}
+}
+
+func (w *worker) link(ctx context.Context, m *master) (*wire.Conn, error) {
+	if w.links[m] == nil {
+		conn, err := wire.Dial(ctx, m.conn.Database(w.db.To), w.Options.Timeout)
+		if err != nil {
+			return nil, err
+		}
+		w.links[m] = conn
+	}
+	return w.links[m], nil
+}
+
+// choose returns the batch's items that keep accepts, until it is called again.
+func (w *worker) choose(keep func(*item) bool) []*item {
+	w.chosen = w.chosen[:0]
+	for i := range w.items {
+		if keep(&w.items[i]) {
+			w.chosen = append(w.chosen, &w.items[i])
+		}
+	}
+	return w.chosen
+}
+
+func (w *worker) takePage(ctx context.Context, keys []string) (err error) {
+	if w.source == nil && len(keys) > 0 {
+		if w.source, err = wire.Dial(ctx, w.server, w.Options.Timeout); err != nil {
+			return err
+		}
+		w.arena = make([]byte, 0, arenaBytes)
+	}
+	for len(keys) > 0 {
+		if w.stopping.Err() != nil {
+			return context.Cause(w.stopping)
+		}
+		// SCAN returns a few more keys than it is asked for.
+		n := len(keys)
+		if n > w.batchKeys+w.batchKeys/8 {
+			n = w.batchKeys
+		}
+		postponed, err := w.load(keys[:n])
+		if err != nil {
+			return err
+		}
+		if keys = keys[n:]; len(postponed) > 0 {
+			keys = slices.Concat(postponed, keys)
+		}
+		err = w.takeBatch(ctx)
+		w.tally.addItems(w.items, w.verifying)
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// takeBatch does what pipelines can do for the loaded items, and then settles
+// the rest one by one.
+func (w *worker) takeBatch(ctx context.Context) error {
+	bytes := len(w.arena)
+	for i := range w.items {
+		bytes += len(w.items[i].key)
+	}
+	if err := w.pace(w.stopping, bytes); err != nil {
+		return err
+	}
+	steps := []func(context.Context) error{w.store, w.compare, w.remove}
+	if w.verifying {
+		steps = steps[1:2]
+	}
+	for _, step := range steps {
+		if err := step(ctx); err != nil {
+			return err
+		}
+	}
+	for _, it := range w.choose(w.unsettled) {
+		if w.stopping.Err() != nil {
+			return context.Cause(w.stopping)
+		}
+		if err := w.settle(ctx, it); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (w *worker) unsettled(it *item) bool {
+	return it.outcome == undecided || w.Options.Move && it.onTarget() && !it.deleted
+}
