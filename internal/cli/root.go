@@ -54,7 +54,10 @@ rcm is changing the cluster, 130 interrupted.`,
 	root.AddCommand(newClassicTopic())
 
 	// One line each, in alphabetical order.
+	root.AddCommand(a.newBackupCommand())
 	root.AddCommand(a.newCheckCommand())
+	root.AddCommand(a.newImportCommand())
+	root.AddCommand(a.newRestoreCommand())
 	root.AddCommand(a.newSandboxCommand())
 	return root
 }

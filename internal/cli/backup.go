@@ -1,0 +1,79 @@
+package cli
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/transfer/backup"
+	"github.com/rcm-cli/rcm/internal/ui"
+)
+
+func (a *app) newBackupCommand() *cobra.Command {
+	var timeout int
+	cmd := &cobra.Command{
+		Use:     "backup ADDR DIR",
+		GroupID: groupData,
+		Short:   "Save a snapshot of every shard",
+		Long: `Fetches an RDB file from every master at once, and writes them to DIR with
+redis-cli's nodes.json and a manifest of checksums. The files appear only when
+all are whole. A backup that is already in DIR moves to DIR/earlier-TIME.
+
+Each master forks to make its snapshot, as it does for a new replica.`,
+		Example: `  rcm backup 10.0.0.1:7001 /backups/monday
+  rcm backup 10.0.0.1:7001 "/backups/$(date +%F)" --quiet`,
+		Args: argsAsInUse,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			return a.backup(cmd.Context(), args[0], args[1], time.Duration(timeout)*time.Millisecond)
+		},
+	}
+	cmd.Flags().IntVar(&timeout, "timeout", 60_000, "`MS` to wait for a silent server")
+	return cmd
+}
+
+func (a *app) backup(ctx context.Context, addr, dir string, timeout time.Duration) error {
+	switch {
+	case timeout <= 0:
+		return usagef("--timeout must be a positive number of milliseconds")
+	case dir == "":
+		return usagef("DIR is empty")
+	}
+	s, err := a.observe(ctx, addr)
+	if err != nil {
+		return err
+	}
+	a.console.Show(ui.ClassicCheck{Snapshot: s.snapshot, Listing: true})
+	problems := health.Errors(health.Check(s.snapshot))
+	plan, err := backup.Prepare(s.snapshot, dir, len(problems))
+	if err != nil {
+		return backupError(err)
+	}
+	for _, problem := range problems {
+		a.console.Warnf("%s", problem.Message)
+	}
+	// A backup changes nothing in the cluster, so there is nothing to ask.
+	a.yes = true
+	if proceed, err := a.approve(ctx, ui.BackupPlanOf(plan), ui.Question{}); !proceed {
+		return err
+	}
+
+	progress := a.console.StartProgress()
+	progress.Set(0, 0, "waiting for the snapshots")
+	result, err := plan.Take(ctx, s.client, timeout, func(bytes int64) {
+		progress.Set(0, 0, fmt.Sprintf("%s received, %s/s", phrase.Bytes(bytes), phrase.Bytes(progress.Rate(bytes))))
+	})
+	progress.Stop()
+	if err != nil {
+		return backupError(err)
+	}
+	a.console.Result(ui.BackupResultOf(plan, result, len(problems) > 0))
+	return nil
+}
+
+func backupError(err error) error {
+	return inClassic(fmt.Errorf("no backup was made: %w", err), "[ERR] %v\n[ERR] Failed to back cluster!", err)
+}

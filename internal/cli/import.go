@@ -1,0 +1,221 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"regexp"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/sandbox"
+	"github.com/rcm-cli/rcm/internal/transfer"
+	"github.com/rcm-cli/rcm/internal/transfer/source"
+	"github.com/rcm-cli/rcm/internal/transfer/twemproxy"
+	"github.com/rcm-cli/rcm/internal/ui"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+type importFlags struct {
+	transferFlags
+	from, twemproxy  string
+	pool, poolArch   string
+	copy, move       bool
+	login            loginFlags
+	sentinelPassword string
+}
+
+func (a *app) newImportCommand() *cobra.Command {
+	var f importFlags
+	cmd := &cobra.Command{
+		Use:     "import ADDR",
+		GroupID: groupData,
+		Short:   "Copy keys into the cluster from any Redis deployment",
+		Long: `Copies every key, with its TTL, and the function libraries into the cluster.
+Writes that clients make during the copy are not followed.
+
+SOURCE is one of:
+  host:port, or a URL                      a server, replica or whole cluster
+  redis-sentinel://host:port[,...]/NAME    the master that Sentinels name
+  FILE.rdb                                 a snapshot, which is never changed
+
+A key that the cluster has with another value stops the import, unless --replace
+or --skip-existing is given. An import that stopped can be run again.`,
+		Example: `  rcm import 10.0.0.1:7001 --from 10.0.0.9:6379 --verify
+  rcm import 10.0.0.1:7001 --from redis-sentinel://10.0.0.9:26379/cache
+  rcm import 10.0.0.1:7001 --from-twemproxy nutcracker.yml --pool alpha
+  rcm import 10.0.0.1:7001 --from dump.rdb --match 'user:*' --rate 20MB`,
+		Args: argsAsInUse,
+		RunE: func(cmd *cobra.Command, args []string) error { return a.runImport(cmd.Context(), args[0], &f) },
+	}
+	flags := cmd.Flags()
+	flags.StringVar(&f.from, "from", "", "take keys from `SOURCE`")
+	flags.StringVar(&f.twemproxy, "from-twemproxy", "", "take keys from a pool in twemproxy's `FILE`")
+	flags.StringVar(&f.pool, "pool", "", "`NAME` of the pool, if the file has several")
+	flags.StringVar(&f.poolArch, "pool-arch", string(twemproxy.X86), "twemproxy's `CPU`: x86 or arm")
+	flags.BoolVar(&f.copy, "copy", false, "leave the source as it is (default)")
+	flags.BoolVar(&f.move, "move", false, "delete each key from the source once it is copied")
+	f.register(flags)
+	f.login.register(flags, "from-")
+	flags.StringVar(&f.sentinelPassword, "sentinel-pass", "", "the Sentinels' `PASSWORD`, if not the master's")
+	flags.SortFlags = false
+	return cmd
+}
+
+func (f *importFlags) options() (transfer.Options, error) {
+	options, err := f.transferFlags.options()
+	options.Move = f.move
+	switch arch := twemproxy.Arch(f.poolArch); {
+	case f.from == "" && f.twemproxy == "":
+		return options, usagef("say where the keys come from, with --from or --from-twemproxy")
+	case f.from != "" && f.twemproxy != "":
+		return options, usagef("--from and --from-twemproxy exclude each other")
+	case f.twemproxy == "" && (f.pool != "" || f.flags.Changed("pool-arch")):
+		return options, usagef("--pool and --pool-arch need --from-twemproxy")
+	case arch != twemproxy.X86 && arch != twemproxy.ARM:
+		return options, usagef("--pool-arch must be x86 or arm")
+	case f.copy && f.move:
+		return options, usagef("--copy and --move exclude each other")
+	case f.move && isFile(f.from):
+		return options, usagef("keys cannot be moved out of a file; copy them instead")
+	}
+	return options, err
+}
+
+// isFile tells a path from an address, even if the file is missing.
+func isFile(from string) bool {
+	if strings.Contains(from, "://") {
+		return false
+	}
+	info, err := os.Stat(from)
+	_, notAddress := parseEndpoints(from)
+	return strings.HasSuffix(from, ".rdb") || notAddress != nil && (err == nil && !info.IsDir() || strings.ContainsAny(from, `/\`) && !strings.Contains(from, "@"))
+}
+
+func (a *app) runImport(ctx context.Context, addr string, f *importFlags) error {
+	options, err := f.options()
+	if err != nil {
+		return err
+	}
+	from, err := f.parseSource(&options)
+	if err != nil {
+		return err
+	}
+	s, err := a.observe(ctx, addr)
+	if err != nil {
+		return err
+	}
+	if a.console.Classic {
+		a.console.Notef("Importing data from %s to cluster %s", from.name, s.snapshot.Entry)
+		a.console.Show(ui.ClassicCheck{Snapshot: s.snapshot, Listing: true})
+		if err := health.Require(s.snapshot, health.UnreachableNode, health.FailedNode); err != nil {
+			return err
+		}
+	}
+	src, err := a.openSource(ctx, f, from, options)
+	if err != nil {
+		return sourceError(err)
+	}
+	defer src.Close()
+	// The classic spelling moves by default, and no script expects that to empty a cluster.
+	if a.console.Classic && src.Kind == source.Cluster {
+		return inClassic(errors.New("the source is a cluster node"), "[ERR] The source node should not be a cluster node.")
+	}
+	return a.transfer(ctx, s, src, options)
+}
+
+// origin is the value of --from.
+type origin struct {
+	endpoints
+	name   string // without credentials
+	file   bool
+	master string // of a Sentinel group
+}
+
+var sentinelURL = regexp.MustCompile(`^((?:redis|valkey)s?)-sentinel://(.*@)?([^@/]*)(?:/([^/]*)(/.*)?)?$`)
+
+func (f *importFlags) parseSource(options *transfer.Options) (from origin, err error) {
+	if f.twemproxy != "" || isFile(f.from) {
+		return origin{name: f.from + f.twemproxy, file: f.twemproxy == ""}, nil
+	}
+	servers := []string{f.from}
+	if parts := sentinelURL.FindStringSubmatch(f.from); parts != nil {
+		scheme, credentials, hosts, database := parts[1], parts[2], parts[3], parts[5]
+		if from.master, servers = parts[4], nil; from.master == "" {
+			return from, usagef("--from lacks the master's name; write redis-sentinel://host:port[,host:port]/NAME")
+		}
+		for host := range strings.SplitSeq(hosts, ",") {
+			if strings.LastIndexByte(host, ':') <= strings.LastIndexByte(host, ']') {
+				host += ":26379"
+			}
+			servers = append(servers, scheme+"://"+credentials+host+database)
+		}
+	}
+	if from.endpoints, err = parseEndpoints(servers...); err != nil {
+		return from, usagef("--from: %w", err)
+	}
+	from.name = from.addresses[0].String()
+	if from.path != "" && options.Database == nil {
+		database, err := strconv.Atoi(from.path)
+		if err != nil || database < 0 {
+			return from, usagef("--from: the URL may end only with a database's number")
+		}
+		options.Database = &database
+	}
+	return from, nil
+}
+
+func (a *app) openSource(ctx context.Context, f *importFlags, from origin, wanted transfer.Options) (*source.Source, error) {
+	if from.file {
+		binary, err := sandbox.FindServer(f.server)
+		if err != nil {
+			return nil, err
+		}
+		a.console.Notef("Loading %s into a temporary server.", from.name)
+		return source.OpenFile(ctx, binary, from.name)
+	}
+	options, err := f.login.options(ctx, a, from.endpoints)
+	if err != nil {
+		return nil, err
+	}
+	options.Timeout = time.Duration(a.connection.timeout)
+	if options.AddressMap, err = parseAddressMap(a.connection.addressMap); err != nil {
+		return nil, err
+	}
+	switch {
+	case f.twemproxy != "":
+		return source.OpenTwemproxy(ctx, options, source.Proxy{Path: f.twemproxy, Pool: f.pool, Arch: twemproxy.Arch(f.poolArch), Database: wanted.Database})
+	case from.master != "":
+		return source.OpenSentinel(ctx, options, source.Group{
+			Name: from.master, Sentinels: from.addresses, SentinelPassword: f.sentinelPassword, Patience: wanted.Timeout,
+			OnRestart: func(master cluster.Address, cause error) {
+				a.console.Warnf("%v; reading again from the start, on %s", cause, master)
+			},
+		})
+	}
+	return source.OpenServer(ctx, options, from.addresses...)
+}
+
+// sourceError names the source's flags, and hides the cause from the hints that
+// would name the cluster's.
+func sourceError(err error) error {
+	var hint string
+	switch {
+	case errors.Is(err, cluster.ErrNeedsTLS):
+		hint = "add --from-tls, or use a rediss:// address"
+	case errors.Is(err, cluster.ErrNotTLS):
+		hint = "leave out --from-tls"
+	case errors.Is(err, cluster.ErrCredentials):
+		hint = "give its password with --from-password-file or --from-askpass, and its user with --from-user"
+	case is[usageError](err):
+		return err
+	default:
+		return fmt.Errorf("cannot read the source: %w", err)
+	}
+	return fmt.Errorf("cannot read the source: %s; %s", err.Error(), hint)
+}

@@ -1,0 +1,272 @@
+package ui
+
+import (
+	"fmt"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/dustin/go-humanize"
+
+	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/transfer"
+	"github.com/rcm-cli/rcm/internal/transfer/source"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// TransferPlan is the view of a [transfer.Plan].
+type TransferPlan struct {
+	Kind      source.Kind     `json:"source_kind"`
+	Source    string          `json:"source"`
+	Parts     []string        `json:"source_parts"`
+	Target    Node            `json:"target"`
+	Move      bool            `json:"move"`
+	Existing  transfer.Policy `json:"existing"`
+	Match     string          `json:"match,omitempty"`
+	Keys      *int64          `json:"keys"` // nil if only loading the files would tell
+	Databases []Database      `json:"databases"`
+	Libraries []string        `json:"libraries"`
+
+	Warnings []string `json:"-"`
+	masters  int
+}
+
+// Database is one of the source's that holds keys.
+type Database struct {
+	From   int   `json:"from"`
+	To     int   `json:"to"`
+	Keys   int64 `json:"keys"`
+	Copied bool  `json:"copied"`
+}
+
+// TransferPlanOf returns the view of a plan for the cluster of the given node.
+func TransferPlanOf(plan *transfer.Plan, entry *cluster.Node) TransferPlan {
+	view := TransferPlan{
+		Kind: plan.Source.Kind, Source: plan.Source.Name, Target: NodeOf(entry), masters: plan.Masters,
+		Move: plan.Options.Move, Existing: plan.Options.Existing, Match: plan.Options.Match,
+		Databases: []Database{}, Libraries: append([]string{}, plan.Libraries...), Warnings: plan.Warnings,
+	}
+	for _, part := range plan.Source.Parts {
+		view.Parts = append(view.Parts, part.Name)
+	}
+	if view.Kind != source.Backup || len(plan.Databases) > 0 {
+		view.Keys = new(plan.Keys())
+	}
+	for _, db := range plan.Databases {
+		view.Databases = append(view.Databases, Database(db))
+		if !db.Copied {
+			view.Warnings = append(view.Warnings, fmt.Sprintf("database %d holds %s and is left out; --db %[1]d takes it", db.From, phrase.Count(db.Keys, "key")))
+		}
+	}
+	return view
+}
+
+func (t TransferPlan) verb() string {
+	if t.Move {
+		return "Move"
+	}
+	return "Copy"
+}
+
+// Question asks for consent to the plan.
+func (t TransferPlan) Question() string { return t.verb() + " these keys?" }
+
+func (t TransferPlan) source() string {
+	switch t.Kind {
+	case source.Replica:
+		return "the replica " + t.Source
+	case source.Cluster:
+		return fmt.Sprintf("the cluster at %s (%s)", t.Source, phrase.Count(len(t.Parts), "master"))
+	case source.Sentinel:
+		return "the Sentinel master " + t.Source
+	case source.Twemproxy:
+		return fmt.Sprintf("the twemproxy pool %s (%s)", t.Source, phrase.Count(len(t.Parts), "server"))
+	case source.Backup:
+		return fmt.Sprintf("the backup in %s (%s)", t.Source, phrase.Count(len(t.Parts), "intact file"))
+	default:
+		return t.Source
+	}
+}
+
+// Render implements [View].
+func (t TransferPlan) Render(p *Page) {
+	keys := "the keys"
+	if t.Keys != nil {
+		keys = phrase.Count(*t.Keys, "key")
+	}
+	if t.Match != "" {
+		keys = fmt.Sprintf("what matches %q among %s", t.Match, keys)
+	}
+	p.Prosef("%s %s from %s to the cluster at %s (%s).", t.verb(), keys, t.source(), t.Target, phrase.Count(t.masters, "master"))
+	for _, db := range t.Databases {
+		if db.Copied && db.From != 0 {
+			p.Prosef("Database %d (%s) goes to database %d.", db.From, phrase.Count(db.Keys, "key"), db.To)
+		}
+	}
+	if len(t.Libraries) > 0 {
+		p.Prosef("Function libraries come along: %s.", phrase.List(t.Libraries))
+	}
+	if t.Move {
+		p.Labelled(Caution, "", "Each key is deleted from the source once the cluster has it.")
+	}
+	switch t.Existing {
+	case transfer.Replace:
+		p.Labelled(Caution, "", "Keys that the cluster already has are overwritten.")
+	case transfer.Skip:
+		p.Prosef("Keys that the cluster already has are kept as they are.")
+	case transfer.Stop:
+	}
+}
+
+// RenderClassic implements [ClassicView].
+func (t TransferPlan) RenderClassic(p *Page) {
+	databases := []Database{{}}
+	for _, db := range t.Databases {
+		if db.From == 0 {
+			databases[0] = db
+		} else if db.Copied {
+			databases = append(databases, db)
+		}
+	}
+	for _, db := range databases {
+		p.Styledf(Caution, "*** Importing %d keys from DB %d", db.Keys, db.From)
+	}
+}
+
+// WrittenKeys is redis-cli's line for each key.
+type WrittenKeys []transfer.Written
+
+// Render implements [View].
+func (w WrittenKeys) Render(p *Page) {
+	for _, key := range w {
+		p.Linef("Migrating %s to %s: OK", strings.ReplaceAll(key.Key, "\n", `\n`), key.Node)
+	}
+}
+
+// TransferResult is the view of a [transfer.Report].
+type TransferResult struct {
+	Read      int64 `json:"read"`
+	Copied    int64 `json:"copied"`
+	Present   int64 `json:"already_present"`
+	Skipped   int64 `json:"skipped"`
+	Expired   int64 `json:"expired"`
+	Strays    int64 `json:"strays"`
+	Failed    int64 `json:"failed"`
+	Deleted   int64 `json:"deleted"`
+	Verified  int64 `json:"verified"`
+	Different int64 `json:"different"`
+	Bytes     int64 `json:"bytes"`
+
+	Seconds     float64           `json:"seconds"`
+	Libraries   []string          `json:"libraries"`
+	Problems    []TransferProblem `json:"problems"`
+	StraySample []StrayCopy       `json:"stray_sample"`
+
+	options transfer.Options
+}
+
+// QuotedKey is a key's name in JSON, which cannot hold arbitrary bytes: all but
+// printable text is escaped as in a Go string.
+type QuotedKey string
+
+// MarshalText implements [encoding.TextMarshaler].
+func (k QuotedKey) MarshalText() ([]byte, error) {
+	quoted := strconv.Quote(string(k))
+	return []byte(quoted[1 : len(quoted)-1]), nil
+}
+
+// TransferProblem is the view of a [transfer.Problem].
+type TransferProblem struct {
+	Key      *QuotedKey `json:"key,omitempty"`
+	Database int        `json:"database"`
+	Library  string     `json:"library,omitempty"`
+	Reason   string     `json:"reason"`
+}
+
+// StrayCopy is the view of a [transfer.Stray].
+type StrayCopy struct {
+	Key  QuotedKey `json:"key"`
+	Part string    `json:"on"`
+}
+
+// TransferResultOf returns the view of a report.
+func TransferResultOf(r transfer.Report, options transfer.Options, took time.Duration) TransferResult {
+	view := TransferResult{
+		Read: r.Read(), Copied: r.Copied, Present: r.Present, Skipped: r.Skipped, Expired: r.Expired, Strays: r.Strays, Failed: r.Failed,
+		Deleted: r.Deleted, Verified: r.Verified, Different: r.Different, Bytes: r.Bytes,
+		Seconds: took.Round(time.Millisecond).Seconds(), options: options,
+		Libraries: append([]string{}, r.Libraries...), Problems: []TransferProblem{}, StraySample: []StrayCopy{},
+	}
+	for _, problem := range r.Problems {
+		entry := TransferProblem{Database: problem.Database, Library: problem.Library, Reason: problem.Reason}
+		if problem.Library == "" {
+			entry.Key = new(QuotedKey(problem.Key))
+		}
+		view.Problems = append(view.Problems, entry)
+	}
+	for _, stray := range r.StraySample {
+		view.StraySample = append(view.StraySample, StrayCopy{QuotedKey(stray.Key), stray.Part})
+	}
+	return view
+}
+
+// Render implements [View].
+func (t TransferResult) Render(p *Page) {
+	t.renderStrays(p)
+	t.renderProblems(p, "problem: ")
+	width := len(humanize.Comma(t.Read))
+	row := func(n int64, always bool, meaning string) {
+		if n > 0 || always {
+			p.Linef("  %*s %s", width, humanize.Comma(n), meaning)
+		}
+	}
+	p.Break()
+	p.Styledf(Strong, "Read %s in %.1f s:", phrase.Count(t.Read, "key"), t.Seconds)
+	row(t.Copied, true, fmt.Sprintf("copied (%s)", phrase.Bytes(t.Bytes)))
+	row(t.Present, false, "already there")
+	row(t.Skipped, false, "skipped, because the cluster has another value")
+	row(t.Expired, false, "expired or deleted meanwhile")
+	row(t.Strays, false, "left behind as strays")
+	row(t.Failed, false, "failed")
+	if len(t.Libraries) > 0 {
+		p.Prosef("Every master has %s.", phrase.Count(len(t.Libraries), "function library"))
+	}
+	if t.options.Verify {
+		p.Prosef("Compared by content: %s equal, %s not.", phrase.Count(t.Verified, "key"), humanize.Comma(t.Different))
+	}
+	if t.options.Move {
+		p.Prosef("Deleted %s from the source.", phrase.Count(t.Deleted, "key"))
+	}
+}
+
+// RenderClassic implements [ClassicView]. redis-cli prints no summary.
+func (t TransferResult) RenderClassic(p *Page) { t.renderProblems(p, "[ERR] ") }
+
+func (t TransferResult) renderStrays(p *Page) {
+	shown := t.StraySample
+	if !p.Verbose {
+		shown = shown[:min(len(shown), 5)]
+	}
+	for _, stray := range shown {
+		p.Labelled(Caution, "stray: ", fmt.Sprintf("%s on %s is not the copy that clients see", phrase.Key(string(stray.Key)), stray.Part))
+	}
+	if more := t.Strays - int64(len(shown)); more > 0 {
+		p.Labelled(Caution, "stray: ", fmt.Sprintf("and %s more", humanize.Comma(more)))
+	}
+}
+
+func (t TransferResult) renderProblems(p *Page, label string) {
+	for _, problem := range t.Problems {
+		subject := fmt.Sprintf("function library %q", problem.Library)
+		if problem.Key != nil {
+			subject = "key " + phrase.Key(string(*problem.Key))
+		}
+		if problem.Database != 0 {
+			subject += fmt.Sprintf(" in database %d", problem.Database)
+		}
+		p.Labelled(Bad, label, subject+": "+problem.Reason)
+	}
+	if len(t.Problems) == transfer.MaxProblems {
+		p.Labelled(Bad, label, "the list ends here, though there may be more")
+	}
+}
