@@ -2,6 +2,7 @@ package cluster
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"net"
 	"net/netip"
@@ -21,15 +22,16 @@ type Address struct {
 // trailing "@bus-port", as CLUSTER NODES prints it, is dropped.
 func ParseAddress(text string) (Address, error) {
 	hostPort, busPort, hasBusPort := strings.Cut(text, "@")
-	if _, ok := parsePort(busPort); hasBusPort && !ok {
-		// What stands before the "@" may be a password, so it is not quoted.
-		return Address{}, fmt.Errorf(`an address has no bus port after its "@"; write host:port`)
-	}
+	_, busPortOK := parsePort(busPort)
 	address, ok := splitAddress(hostPort)
-	if !ok || address.Port == 0 || !plausibleHost(address.Host) {
-		return Address{}, fmt.Errorf("%.80q is not an address; write host:port, with a port from 1 to 65535", text)
+	switch {
+	case ok && address.Port != 0 && plausibleHost(address.Host) && hasBusPort == busPortOK:
+		return address, nil
+	case hasBusPort:
+		// What stands before the "@" may be a password, so it is not quoted.
+		return Address{}, errors.New(`an address with "@" in it is malformed; write host:port`)
 	}
-	return address, nil
+	return Address{}, fmt.Errorf("%.80q is not an address; write host:port, with a port from 1 to 65535", text)
 }
 
 // splitAddress accepts the empty host and port 0 that servers print.
