@@ -1,10 +1,12 @@
 GOLANGCI_LINT_VERSION := v2.15.0
+GORELEASER_VERSION := v2.17.0
 # Tools are built once for each version, outside the checkout and go.mod.
 TOOLS ?= $(shell go env GOCACHE)/../rcm-tools
 GOLANGCI_LINT := $(TOOLS)/golangci-lint-$(GOLANGCI_LINT_VERSION)/golangci-lint
+GORELEASER ?= $(TOOLS)/goreleaser-$(GORELEASER_VERSION)/goreleaser
 PREFIX ?= /usr/local
 
-.PHONY: build install demo test lint cross servers
+.PHONY: build install demo test lint cross servers docs manual snapshot
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/rcm ./cmd/rcm
@@ -29,8 +31,25 @@ cross:
 	for os in linux darwin windows; do for arch in amd64 arm64; do \
 		CGO_ENABLED=0 GOOS=$$os GOARCH=$$arch go build -o /dev/null ./cmd/rcm || exit 1; done; done
 
+# The command reference. A test fails while it is stale.
+docs:
+	go test ./internal/cli -run TestTheCommandReferenceIsCurrent -update
+
+# Man pages and shell completions, for the packages.
+manual:
+	rm -rf build/man build/completions
+	go run ./internal/cli/manual build
+	gzip -9n build/man/*.1
+
+# Archives and packages in dist/. Nothing is published.
+snapshot: $(GORELEASER)
+	$(GORELEASER) release --snapshot --clean
+
 servers:
 	scripts/install-tools.sh redis-server redis-cli nutcracker cc
 
 $(GOLANGCI_LINT):
 	GOBIN=$(abspath $(@D)) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)
+
+$(GORELEASER):
+	GOBIN=$(abspath $(@D)) go install github.com/goreleaser/goreleaser/v2@$(GORELEASER_VERSION)

@@ -42,6 +42,10 @@ func Main(args []string, stdin io.Reader, stdout, stderr io.Writer, getenv func(
 		cleanUp()
 	}
 
+	if command.Name() == cobra.ShellCompRequestCmd {
+		return exitOK // flags such as --json belong to the line being completed
+	}
+
 	code, failure := a.outcome(err)
 	if code == exitUsage && slices.Contains(args, "--json") {
 		a.console.JSON = true // parsing may have stopped before the flag

@@ -7,7 +7,6 @@ import (
 	"testing"
 
 	"github.com/google/go-cmp/cmp"
-	"github.com/spf13/cobra"
 	"pgregory.net/rapid"
 
 	"github.com/rcm-cli/rcm/internal/ui"
@@ -29,10 +28,8 @@ func newTestApp(stdin string, env ...string) *app {
 	return &app{console: ui.NewConsole(strings.NewReader(stdin), io.Discard, io.Discard, getenv), getenv: getenv}
 }
 
-func newTestRoot() *cobra.Command { return newTestApp("").newRoot() }
-
 func newTranslator(env ...string) translator {
-	return translator{newTestRoot(), environment(env...), func() ([]byte, error) { return []byte("<stdin>"), nil }}
+	return translator{Commands(), environment(env...), func() ([]byte, error) { return []byte("<stdin>"), nil }}
 }
 
 func TestClassicLinesBecomePlainOnes(t *testing.T) {

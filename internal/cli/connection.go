@@ -23,7 +23,7 @@ func (f *connectionFlags) register(flags *pflag.FlagSet) {
 	f.login.register(flags, "")
 	f.timeout = seconds(cluster.DefaultTimeout)
 	flags.VarP(&f.timeout, "connect-timeout", "t", "how long to wait for a node to connect or answer")
-	flags.StringSliceVar(&f.addressMap, "address-map", nil, "dial one address or host for another: `ANNOUNCED=REACHABLE`")
+	flags.StringSliceVar(&f.addressMap, "address-map", nil, "dial other addresses or hosts; `MAP` is ANNOUNCED=REACHABLE,...")
 	flags.BoolVarP(&f.ipv4, "ipv4", "4", false, "prefer IPv4 when a new node's name is resolved")
 	flags.BoolVarP(&f.ipv6, "ipv6", "6", false, "prefer IPv6 when a new node's name is resolved")
 }

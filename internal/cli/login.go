@@ -23,10 +23,15 @@ type loginFlags struct {
 
 func (f *loginFlags) register(flags *pflag.FlagSet, prefix string) {
 	f.prefix = prefix
-	shorthand := ""
 	if prefix == "" {
-		shorthand = "a"
+		f.define(flags, "a")
+		return
 	}
+	inSection(flags, sectionSource, func(flags *pflag.FlagSet) { f.define(flags, "") })
+}
+
+func (f *loginFlags) define(flags *pflag.FlagSet, shorthand string) {
+	prefix := f.prefix
 	flags.StringVar(&f.user, prefix+"user", "", "ACL user `NAME`")
 	flags.StringVarP(&f.password, prefix+"pass", shorthand, "", "`PASSWORD`; others can see it in the process list")
 	flags.StringVar(&f.passwordFile, prefix+"password-file", "", "read the password from `FILE`")

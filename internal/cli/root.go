@@ -4,6 +4,8 @@ import (
 	"strings"
 
 	"github.com/spf13/cobra"
+
+	"github.com/rcm-cli/rcm/internal/ui"
 )
 
 // The groups of commands in the help.
@@ -13,6 +15,9 @@ const (
 	groupSlots   = "slots"
 	groupData    = "data"
 )
+
+// Commands returns the tree of commands, to be described and not run.
+func Commands() *cobra.Command { return (&app{console: &ui.Console{}}).newRoot() }
 
 func (a *app) newRoot() *cobra.Command {
 	root := &cobra.Command{
@@ -30,17 +35,20 @@ rcm is changing the cluster, 130 interrupted.`,
   rcm info 127.0.0.1:7001`,
 		Args:          subcommandsOnly,
 		RunE:          showHelp,
+		Version:       ownVersion().String(),
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
+	root.SetUsageFunc(writeUsage)
+	root.SetVersionTemplate("{{.Version}}\n")
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return usagef("%w; see '%s --help'", err, cmd.CommandPath())
 	})
 	root.AddGroup(
-		&cobra.Group{ID: groupInspect, Title: "Inspect:"},
-		&cobra.Group{ID: groupNodes, Title: "Change nodes:"},
-		&cobra.Group{ID: groupSlots, Title: "Change slots:"},
-		&cobra.Group{ID: groupData, Title: "Copy data:"},
+		&cobra.Group{ID: groupInspect, Title: "Inspect"},
+		&cobra.Group{ID: groupNodes, Title: "Change nodes"},
+		&cobra.Group{ID: groupSlots, Title: "Change slots"},
+		&cobra.Group{ID: groupData, Title: "Copy data"},
 	)
 
 	flags := root.PersistentFlags()
@@ -49,9 +57,9 @@ rcm is changing the cluster, 130 interrupted.`,
 	flags.BoolVarP(&a.console.Verbose, "verbose", "v", false, "print every step")
 	flags.BoolVarP(&a.yes, "yes", "y", false, "agree to the plan without being asked")
 	flags.BoolVar(&a.dryRun, "dry-run", false, "show the plan and change nothing")
-	a.connection.register(flags)
+	inSection(flags, sectionConnection, a.connection.register)
 
-	root.AddCommand(newClassicTopic())
+	root.AddCommand(newClassicTopic(), newConnectingTopic(flags), a.newVersionCommand())
 
 	// One line each, in alphabetical order.
 	root.AddCommand(a.newBackupCommand())
@@ -59,6 +67,8 @@ rcm is changing the cluster, 130 interrupted.`,
 	root.AddCommand(a.newImportCommand())
 	root.AddCommand(a.newRestoreCommand())
 	root.AddCommand(a.newSandboxCommand())
+
+	a.addCompletions(root)
 	return root
 }
 

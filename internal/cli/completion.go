@@ -1,0 +1,106 @@
+package cli
+
+import (
+	"context"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// A shell is frozen while it waits for completions.
+const completionTimeout = time.Second
+
+// addCompletions completes the arguments and flags of cmd and its subcommands
+// by the names that the help gives their values, such as NODE or FILE.
+func (a *app) addCompletions(cmd *cobra.Command) {
+	if names := strings.Fields(cmd.Use)[1:]; !cmd.HasSubCommands() && cmd.Runnable() {
+		cmd.ValidArgsFunction = func(cmd *cobra.Command, args []string, typed string) ([]string, cobra.ShellCompDirective) {
+			if len(args) >= len(names) {
+				return nil, cobra.ShellCompDirectiveNoFileComp
+			}
+			return a.completer(names[len(args)])(cmd, args, typed)
+		}
+	}
+	for _, flags := range []*pflag.FlagSet{cmd.Flags(), cmd.PersistentFlags()} {
+		flags.VisitAll(func(flag *pflag.Flag) {
+			name, _ := pflag.UnquoteUsage(flag)
+			_ = cmd.RegisterFlagCompletionFunc(flag.Name, a.completer(name)) // a flag that has its own keeps it
+		})
+	}
+	for _, subcommand := range cmd.Commands() {
+		a.addCompletions(subcommand)
+	}
+}
+
+// completer takes a value's name, such as "DIR", "auto|never" or "NODE,...|all".
+func (a *app) completer(name string) cobra.CompletionFunc {
+	switch name {
+	case "FILE", "PATH":
+		return cobra.FixedCompletions(nil, cobra.ShellCompDirectiveDefault)
+	case "DIR":
+		return cobra.FixedCompletions(nil, cobra.ShellCompDirectiveFilterDirs)
+	}
+	return func(cmd *cobra.Command, args []string, typed string) ([]string, cobra.ShellCompDirective) {
+		var offers []string
+		directive := cobra.ShellCompDirectiveNoFileComp
+		for choice := range strings.SplitSeq(name, "|") {
+			subject, _, hasValue := strings.Cut(choice, "=")
+			switch {
+			case strings.HasPrefix(subject, "NODE"), subject == "HOST_OR_ADDR":
+				earlier, suffix := typed[:strings.LastIndexByte(typed, ',')+1], ""
+				if hasValue {
+					suffix, directive = "=", directive|cobra.ShellCompDirectiveNoSpace
+				}
+				for _, member := range a.liveMembers(cmd, args) {
+					if subject != "HOST_OR_ADDR" {
+						offers = append(offers, cobra.CompletionWithDesc(earlier+string(member.ID)+suffix, member.Address.String()+", "+roleOf(member)))
+					}
+					offers = append(offers, cobra.CompletionWithDesc(earlier+member.Address.String()+suffix, member.ID.Short()+", "+roleOf(member)))
+				}
+			case choice != name && choice == strings.ToLower(choice):
+				offers = append(offers, choice)
+			}
+		}
+		return slices.DeleteFunc(offers, func(offer string) bool { return !strings.HasPrefix(offer, typed) }), directive
+	}
+}
+
+// liveMembers asks only the node that the command line names, so that a dead
+// one elsewhere costs no time. Any failure just means that nothing is offered.
+func (a *app) liveMembers(cmd *cobra.Command, args []string) []cluster.Member {
+	at := slices.Index(strings.Fields(cmd.Use)[1:], "ADDR")
+	if at < 0 || at >= len(args) || a.connection.login.askPassword {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(cmd.Context(), completionTimeout)
+	defer cancel()
+	client, addresses, err := a.newClient(ctx, args[at])
+	if err != nil {
+		return nil
+	}
+	for _, node := range cluster.AskAll(addresses, func(address cluster.Address) *cluster.Node {
+		node, _ := client.Inspect(ctx, address)
+		return node
+	}) {
+		if node != nil {
+			*node.View.Own() = node.Member // with its host filled in
+			members := slices.DeleteFunc(node.View.Members, func(m cluster.Member) bool { return m.Flags.Has(cluster.FlagHandshake) })
+			slices.SortFunc(members, func(a, b cluster.Member) int { return a.Address.Compare(b.Address) })
+			return members
+		}
+	}
+	return nil
+}
+
+func roleOf(member cluster.Member) string {
+	if member.IsReplica() {
+		return "replica of " + member.MasterID.Short()
+	}
+	return "master of " + phrase.Count(member.Slots.Len(), "slot")
+}
