@@ -55,12 +55,16 @@ func parseAddressMap(entries []string) (map[cluster.Address]cluster.Address, err
 		if !announcedOK || !reachableOK || (announced.Port == 0) != (reachable.Port == 0) {
 			return nil, usagef("--address-map %q: write HOST:PORT=HOST:PORT, or HOST=HOST to keep the ports", entry)
 		}
+		if earlier, ok := addressMap[announced]; ok && earlier != reachable {
+			return nil, usagef("--address-map maps %s twice", announcedText)
+		}
 		addressMap[announced] = reachable
 	}
 	return addressMap, nil
 }
 
 func parseAddressOrHost(text string) (cluster.Address, bool) {
+	text = strings.TrimSpace(text)
 	if address, err := cluster.ParseAddress(text); err == nil {
 		return address, true
 	}

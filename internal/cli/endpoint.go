@@ -8,6 +8,8 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
+var errMalformedURL = usagef("an address is malformed; write host:port or redis://[user:password@]host:port, with special characters percent-encoded")
+
 // endpoints are the addresses in ADDR arguments, and what their URLs add.
 type endpoints struct {
 	addresses      []cluster.Address
@@ -21,7 +23,10 @@ func parseEndpoints(args ...string) (endpoints, error) {
 	var e endpoints
 	for _, arg := range args {
 		for _, item := range splitEndpoints(arg) {
-			if err := e.add(strings.TrimSpace(item)); err != nil {
+			switch err := e.add(strings.TrimSpace(item)); {
+			case err != nil && strings.Contains(arg, "@"): // any part of it may be a password
+				return endpoints{}, errMalformedURL
+			case err != nil:
 				return endpoints{}, usageError{err}
 			}
 		}
@@ -51,7 +56,7 @@ func (e *endpoints) add(text string) error {
 		// The errors of net/url quote the URL, password and all.
 		link, err := url.Parse(text)
 		if err != nil || link.Hostname() == "" || link.Fragment != "" || strings.Contains(link.Path+link.RawQuery, "@") {
-			return usagef("a URL is malformed; write redis://[user:password@]host:port, with special characters percent-encoded")
+			return errMalformedURL
 		}
 		switch link.Scheme {
 		case "redis", "valkey":

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"crypto/x509"
 	"errors"
 	"fmt"
 
@@ -88,6 +89,12 @@ func (a *app) hint(err error) string {
 		return "; add --tls, or use a rediss:// address"
 	case errors.Is(err, cluster.ErrNotTLS):
 		return "; leave out --tls"
+	case errors.Is(err, cluster.ErrNeedsCertificate):
+		return "; give one that it trusts with --cert and --key"
+	case is[x509.UnknownAuthorityError](err):
+		return "; name its authority with --cacert"
+	case is[x509.HostnameError](err):
+		return "; give a name that it has with --sni, or add --tls-chain-only"
 	case errors.Is(err, cluster.ErrCredentials):
 		return "; give the password with --password-file, --askpass or REDISCLI_AUTH, and the user with --user"
 	case errors.Is(err, cluster.ErrLocked):

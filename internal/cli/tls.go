@@ -47,7 +47,10 @@ func (f *tlsFlags) config(byURL, classic bool) (*tls.Config, error) {
 		return nil, err
 	}
 	config := &tls.Config{ServerName: f.serverName, RootCAs: roots, MinVersion: tls.VersionTLS12}
-	if f.certFile != "" || f.keyFile != "" {
+	if f.certFile == "" && f.keyFile != "" {
+		return nil, usagef("--%[1]skey needs --%[1]scert", f.prefix)
+	}
+	if f.certFile != "" {
 		certificate, err := tls.LoadX509KeyPair(f.certFile, cmp.Or(f.keyFile, f.certFile))
 		if err != nil {
 			return nil, usagef("--%[1]scert and --%[1]skey: %[2]w", f.prefix, err)

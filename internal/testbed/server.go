@@ -29,7 +29,8 @@ type Spec struct {
 	Standalone bool
 	Password   string // for clients and for replication
 	Config     []string
-	Proxied    bool // the node announces its [Proxy] to clients and peers
+	TLS        *Certificate // the node's port, its bus and its replication speak TLS
+	Proxied    bool         // the node announces its [Proxy] to clients and peers
 }
 
 // Server is a running server and a direct client for it.
@@ -98,11 +99,11 @@ func Start(t testing.TB, spec Spec) *Server {
 		s.Address = s.Proxy.Address
 	}
 	var err error
-	s.process, err = sandbox.Start(t.Context(), sandbox.Spec{Binary: cmp.Or(spec.Binary, Binary(t)), Dir: s.Dir, Address: listen, Config: s.config()})
+	s.process, err = sandbox.Start(t.Context(), sandbox.Spec{Binary: cmp.Or(spec.Binary, Binary(t)), Dir: s.Dir, Address: listen, Config: s.config(listen)})
 	Must(t, err)
 	s.Client = redis.NewClient(&redis.Options{
 		Addr: listen.String(), Password: spec.Password, Protocol: 2, DisableIdentity: true,
-		ReadTimeout: Patience, MaxRetries: -1, DialerRetries: 1, PoolSize: 64,
+		ReadTimeout: Patience, MaxRetries: -1, DialerRetries: 1, PoolSize: 64, TLSConfig: spec.TLS.clientConfig(),
 	})
 	t.Cleanup(func() {
 		_ = s.Close() // a test may have closed it
@@ -117,7 +118,7 @@ func Start(t testing.TB, spec Spec) *Server {
 	return s
 }
 
-func (s *Server) config() []string {
+func (s *Server) config(listen cluster.Address) []string {
 	// Full syncs start at once.
 	config := []string{"repl-diskless-sync-delay 0", "protected-mode no"}
 	if !s.spec.Standalone {
@@ -128,6 +129,9 @@ func (s *Server) config() []string {
 		if s.Proxy != nil {
 			config = append(config, "cluster-announce-port "+strconv.Itoa(s.Address.Port), "cluster-announce-bus-port "+strconv.Itoa(s.busPort))
 		}
+	}
+	if s.spec.TLS != nil {
+		config = append(append(config, s.spec.TLS.Config(listen.Port)...), "port 0", "tls-cluster yes", "tls-replication yes")
 	}
 	if s.spec.Password != "" {
 		config = append(config, "requirepass "+strconv.Quote(s.spec.Password), "masterauth "+strconv.Quote(s.spec.Password))

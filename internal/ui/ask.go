@@ -66,7 +66,7 @@ func (c *Console) Confirm(ctx context.Context, q Question) error {
 	}
 	answer, err := c.ReadLine(ctx, prompt)
 	if errors.Is(err, ErrNoAnswer) {
-		return fmt.Errorf("%w, so nothing was changed; pass %s to agree in advance", err, c.choose("--yes", "--cluster-yes"))
+		return fmt.Errorf("%w, so nothing was changed; pass %s to agree in advance", err, c.choose("--yes", "--cluster-yes (for fix, --yes)"))
 	}
 	return verdict(strings.EqualFold(answer, "yes") || c.Classic && strings.HasPrefix(answer, "yes"), err)
 }

@@ -25,6 +25,7 @@ type Column struct {
 // Table adds a table without borders. Cells are never cut or wrapped, so that
 // IDs and addresses can be copied.
 func (p *Page) Table(columns []Column, rows [][]string) {
+	rows = escapedCells(rows)
 	kept := p.fitting(columns, rows)
 	var titles []string
 	var alignment []tw.Align
@@ -35,7 +36,7 @@ func (p *Page) Table(columns []Column, rows [][]string) {
 	cells := make([][]string, len(rows))
 	for r, row := range rows {
 		for _, i := range kept {
-			cells[r] = append(cells[r], strings.NewReplacer("\n", `\n`, "\t", `\t`).Replace(Escape(row[i])))
+			cells[r] = append(cells[r], row[i])
 		}
 	}
 
@@ -60,6 +61,18 @@ func (p *Page) Table(columns []Column, rows [][]string) {
 		p.Styledf(style, "%s", strings.TrimRight(line, " \n"))
 		style = Plain
 	}
+}
+
+// escapedCells keeps each cell on one line.
+func escapedCells(rows [][]string) [][]string {
+	oneLine := strings.NewReplacer("\n", `\n`, "\t", `\t`)
+	escaped := make([][]string, len(rows))
+	for r, row := range rows {
+		for _, cell := range row {
+			escaped[r] = append(escaped[r], oneLine.Replace(Escape(cell)))
+		}
+	}
+	return escaped
 }
 
 // fitting returns the indexes of the columns to show.

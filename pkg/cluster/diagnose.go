@@ -5,6 +5,7 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
+	"net"
 	"strings"
 	"time"
 )
@@ -13,12 +14,13 @@ const clusterDisabled = "This instance has cluster support disabled"
 
 // The ways in which a server can fail to be a cluster node that lets us in.
 var (
-	ErrStandalone  = errors.New("it is a standalone server, not a cluster node; start it with cluster-enabled yes")
-	ErrSentinel    = errors.New("it is a Sentinel, not a cluster node")
-	ErrNeedsTLS    = errors.New("it is a TLS port, and TLS is off")
-	ErrNotTLS      = errors.New("it does not speak TLS on this port")
-	ErrNotRedis    = errors.New("it is not a Redis or Valkey server")
-	ErrCredentials = errors.New("it did not accept the login")
+	ErrStandalone       = errors.New("it is a standalone server, not a cluster node; start it with cluster-enabled yes")
+	ErrSentinel         = errors.New("it is a Sentinel, not a cluster node")
+	ErrNeedsTLS         = errors.New("it is a TLS port, and TLS is off")
+	ErrNotTLS           = errors.New("it does not speak TLS on this port")
+	ErrNeedsCertificate = errors.New("it wants a client certificate")
+	ErrNotRedis         = errors.New("it is not a Redis or Valkey server")
+	ErrCredentials      = errors.New("it did not accept the login")
 )
 
 // A probe only improves a message, so it gets little time.
@@ -40,6 +42,8 @@ func (c Conn) diagnose(ctx context.Context, err error) error {
 		cause = ErrSentinel
 	case usesTLS && (plainAnswer || (isTimeout(err) || isHangUp(err)) && c.answersInPlain(ctx)):
 		cause = ErrNotTLS
+	case usesTLS && (isAlert(err) || isHangUp(err)) && c.asksForCertificate(ctx):
+		cause = fmt.Errorf("%w, and got none that it trusts", ErrNeedsCertificate)
 	case !usesTLS && !isTimeout(err) && !Refused(err) && c.speaksTLS(ctx):
 		cause = ErrNeedsTLS
 	case isGarbled(err):
@@ -70,13 +74,36 @@ func (c Conn) answersInPlain(ctx context.Context) bool {
 }
 
 func (c Conn) speaksTLS(ctx context.Context) bool {
+	err := c.shakeHands(ctx, &tls.Config{})
+	_, sentCertificate := errors.AsType[*tls.CertificateVerificationError](err)
+	return err == nil || sentCertificate
+}
+
+// asksForCertificate is needed because a server that rejects a certificate may
+// close the connection before its alert is read.
+func (c Conn) asksForCertificate(ctx context.Context) (asked bool) {
+	config := c.client.options.TLS.Clone()
+	config.ServerName = c.route.serverName
+	config.GetClientCertificate = func(*tls.CertificateRequestInfo) (*tls.Certificate, error) {
+		asked = true
+		return &tls.Certificate{}, nil
+	}
+	_ = c.shakeHands(ctx, config) // the question comes before the outcome
+	return asked
+}
+
+func (c Conn) shakeHands(ctx context.Context, config *tls.Config) error {
 	ctx, cancel := context.WithTimeout(ctx, diagnosisTimeout)
 	defer cancel()
-	socket, err := (&tls.Dialer{}).DialContext(ctx, "tcp", c.route.dial.String())
+	socket, err := (&tls.Dialer{Config: config}).DialContext(ctx, "tcp", c.route.dial.String())
 	if err == nil {
 		_ = socket.Close() // nothing was written
-		return true
 	}
-	_, sentCertificate := errors.AsType[*tls.CertificateVerificationError](err)
-	return sentCertificate
+	return err
+}
+
+// isAlert reports whether the server ended a TLS session with a complaint.
+func isAlert(err error) bool {
+	opErr, ok := errors.AsType[*net.OpError](err)
+	return ok && opErr.Op == "remote error"
 }

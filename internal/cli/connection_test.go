@@ -1,0 +1,118 @@
+package cli
+
+import (
+	"fmt"
+	"net/url"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/spf13/pflag"
+	"pgregory.net/rapid"
+
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// connect reads an ADDR and flags as a command does, with "typed" on stdin.
+func connect(t *testing.T, line string, env ...string) (cluster.Options, []cluster.Address, error) {
+	t.Helper()
+	a, flags := newTestApp("typed\n", env...), pflag.NewFlagSet("test", pflag.ContinueOnError)
+	a.connection.register(flags)
+	if err := flags.Parse(strings.Fields(line)); err != nil {
+		return cluster.Options{}, nil, usageError{err}
+	}
+	return a.connection.options(t.Context(), a, flags.Args()...)
+}
+
+func fileWith(t *testing.T, text string) string {
+	t.Helper()
+	path := filepath.Join(t.TempDir(), "file")
+	if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	return path
+}
+
+func TestAddressesAndLogins(t *testing.T) {
+	file := fileWith(t, "filed\n")
+	for _, c := range []struct{ line, env, want string }{
+		{"a:1,[::1]:2,::1:3@10003", "", "[a:1 [::1]:2 [::1]:3] : false"},
+		{"redis://a", "", "[a:6379] : false"},
+		{"rediss://me:p,w@[::1]:1/0,b:2", "", "[[::1]:1 b:2] me:p,w true"},
+		{"redis://a:1,valkeys://pw@b:2", "", "[a:1 b:2] :pw true"},
+		{"a:1", "REDISCLI_AUTH=redis", "[a:1] :redis false"},
+		{"a:1", "REDISCLI_AUTH=redis VALKEYCLI_AUTH=valkey", "[a:1] :valkey false"},
+		{"redis://me:url@a:1", "REDISCLI_AUTH=redis", "[a:1] me:url false"},
+		{"redis://me:url@a:1 --user you -a flag", "", "[a:1] you:flag false"},
+		{"redis://me:url@a:1 --password-file " + file, "", "[a:1] me:filed false"},
+		{"a:1 -a flag --askpass --tls", "", "[a:1] :typed true"},
+	} {
+		options, addresses, err := connect(t, c.line, strings.Fields(c.env)...)
+		if got := fmt.Sprintf("%v %s:%s %t", addresses, options.User, options.Password, options.TLS != nil); err != nil || got != c.want {
+			t.Errorf("%s: got %s, %v; want %s", c.line, got, err, c.want)
+		}
+	}
+}
+
+func TestAnyEncodedPasswordSurvivesAURL(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		user, password := rapid.String().Draw(t, "user"), rapid.String().Draw(t, "password")
+		link := url.URL{Scheme: "redis", User: url.UserPassword(user, password), Host: "b:2"}
+		got, err := parseEndpoints("a:1," + link.String() + ",c:3")
+		if err != nil || got.user != user || got.password != password || fmt.Sprint(got.addresses) != "[a:1 b:2 c:3]" {
+			t.Fatalf("%s: got %+v, %v", &link, got, err)
+		}
+	})
+}
+
+func TestNoErrorQuotesPartOfAPassword(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		pieces := rapid.SliceOf(rapid.SampledFrom([]string{"zz", "zz", ",", "@", ":", "/", "://", "?", "#", "%", " ", "1"})).Draw(t, "password")
+		start := rapid.SampledFrom([]string{"redis://", "redis://:", "rediss://me:", "me:", "a:1,redis://:"}).Draw(t, "start")
+		arg := start + strings.Join(pieces, "") + "@host:1"
+		if _, err := parseEndpoints(arg); err != nil && strings.Contains(err.Error(), "zz") {
+			t.Fatalf("%s: %v", arg, err)
+		}
+	})
+}
+
+func TestPasswordFilesAsEditorsSaveThem(t *testing.T) {
+	for _, text := range []string{
+		" pé ", " pé \n", " pé \r\n", " pé \r", " pé \n\n", "\ufeff pé \r\n",
+		"\xff\xfe \x00p\x00\xe9\x00 \x00\r\x00\n\x00", "\xfe\xff\x00 \x00p\x00\xe9\x00 ",
+	} {
+		if options, _, err := connect(t, "a:1 --password-file "+fileWith(t, text)); err != nil || options.Password != " pé " {
+			t.Errorf("%q: got %q, %v", text, options.Password, err)
+		}
+	}
+}
+
+func TestConnectionMistakesAreUsageErrors(t *testing.T) {
+	notPEM := fileWith(t, "secret\n")
+	for line, want := range map[string]string{
+		"a":                                        `"a" is not an address`,
+		"a:1,":                                     `"" is not an address`,
+		"http://a:1":                               "write redis://",
+		"redis://me:secret/1@a:1":                  "percent-encoded",
+		"me:secret,x@a:1":                          "percent-encoded",
+		"a:1 -4 -6":                                "exclude each other",
+		"a:1 -t 0":                                 "positive duration",
+		"a:1 --address-map a:1":                    "HOST:PORT=HOST:PORT",
+		"a:1 --address-map a:1=b":                  "HOST:PORT=HOST:PORT",
+		"a:1 --address-map a=b,a=c":                "twice",
+		"a:1 --cacert ca.pem":                      "need --tls",
+		"a:1 --tls --cacert " + notPEM:             "holds no PEM certificate",
+		"a:1 --tls --cacertdir " + t.TempDir():     "holds no PEM certificate",
+		"a:1 --tls --cert " + notPEM:               "--cert and --key",
+		"a:1 --tls --key " + notPEM:                "--key needs --cert",
+		"a:1 -a secret --password-file x":          "exclude each other",
+		"a:1 --password-file missing":              "missing",
+		"a:1 --password-file " + fileWith(t, "\n"): "on its only line",
+		"a:1 --password-file " + fileWith(t, "me\nsecret\n"): "on its only line",
+	} {
+		if _, _, err := connect(t, line); !is[usageError](err) || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "secret") {
+			t.Errorf("%s: got %v, want %s", line, err, want)
+		}
+	}
+}
