@@ -84,6 +84,11 @@ func (a *app) atExit(cleanUp func()) { a.cleanUps = append(a.cleanUps, cleanUp) 
 // answer is no, with no error.
 func (a *app) approve(ctx context.Context, plan ui.View, question ui.Question) (bool, error) {
 	a.console.Plan(plan)
+	return a.consent(ctx, question)
+}
+
+// consent is the second half of approve.
+func (a *app) consent(ctx context.Context, question ui.Question) (bool, error) {
 	if a.dryRun {
 		a.console.Notef("This was a dry run; nothing was changed.")
 		return false, nil

@@ -62,11 +62,16 @@ rcm is changing the cluster, 130 interrupted.`,
 	root.AddCommand(newClassicTopic(), newConnectingTopic(flags), a.newVersionCommand())
 
 	// One line each, in alphabetical order.
+	root.AddCommand(a.newAddNodeCommand())
 	root.AddCommand(a.newBackupCommand())
 	root.AddCommand(a.newCheckCommand())
+	root.AddCommand(a.newCreateCommand())
+	root.AddCommand(a.newDelNodeCommand())
+	root.AddCommand(a.newFailoverCommand())
 	root.AddCommand(a.newImportCommand())
 	root.AddCommand(a.newRestoreCommand())
 	root.AddCommand(a.newSandboxCommand())
+	root.AddCommand(a.newSpreadCommand())
 
 	a.addCompletions(root)
 	return root

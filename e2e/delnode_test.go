@@ -1,0 +1,80 @@
+package e2e
+
+import (
+	"fmt"
+	"testing"
+
+	"github.com/rcm-cli/rcm/internal/testbed"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+func expectForgotten(t *testing.T, id cluster.NodeID, servers ...*testbed.Server) {
+	t.Helper()
+	for _, server := range servers {
+		if server.View().Member(id) != nil {
+			t.Fatalf("%s still knows %s", server, id)
+		}
+	}
+}
+
+func TestDelNode(t *testing.T) {
+	t.Parallel()
+	c := testbed.NewCluster(t, testbed.Layout{Spec: quickToServe, Masters: 3, Empty: 1, Spare: 3})
+	c.Load(300, 10)
+	empty, orphan, dead, alsoDead := c.Empty[0], c.Spare[0], c.Spare[1], c.Spare[2]
+	for replica, master := range map[*testbed.Server]*testbed.Server{orphan: empty, dead: c.Masters[0], alsoDead: c.Masters[1]} {
+		rcm(t, "add-node", replica.Addr(), c.Addr(), "--replica", "--master-id", master.Addr()).ok()
+	}
+
+	rcm(t, "del-node", c.Addr(), c.Masters[1].ID.Short()).exits(1).says("is not empty", "--drain")
+	rcm(t, "del-node", c.Addr(), "zzz").exits(1).says("zzz")
+	rcm(t, "del-node", c.Addr(), dead.Addr(), "--dry-run").ok().says("will have no replica")
+	atTerminal(t, "del-node", c.Addr(), dead.Addr()).answer("Remove this node?", "n"+keyEnter).wait().exits(1)
+	testbed.Must(t, knows(c.Masters[0], dead))
+
+	// The node that leaves can be the one through which rcm enters.
+	rcm(t, "del-node", empty.Addr(), string(empty.ID)).ok()
+	stayers := append([]*testbed.Server{orphan, dead, alsoDead}, c.Masters...)
+	expectBlank(t, empty)
+	expectForgotten(t, empty.ID, stayers...)
+	expectSettled(t, stayers...)
+	expectReplicaOf(t, orphan, c.Masters[2])
+
+	// It can come back at once, though its peers ban its ID for a minute.
+	rcm(t, "add-node", empty.Addr(), c.Addr(), "--replica").ok()
+	empty.ID = empty.View().Self
+	expectSettled(t, append(stayers, empty)...)
+	rcm(t, "del-node", c.Addr(), empty.Addr(), "--shutdown").ok().says("shut down")
+	testbed.Eventually(t, func() error {
+		if empty.Running() {
+			return fmt.Errorf("%s is running", empty)
+		}
+		return nil
+	})
+	expectForgotten(t, empty.ID, stayers...)
+
+	dead.Kill()
+	alsoDead.Kill()
+	type removal struct {
+		Untold []struct{ Address string }
+		Reset  bool
+	}
+	r := rcm(t, "del-node", c.Addr(), string(dead.ID), "--json").ok().says("could not tell " + alsoDead.Addr())
+	if got := decode[ignored, removal](r).Result; got.Reset || len(got.Untold) != 1 || got.Untold[0].Address != alsoDead.Addr() {
+		t.Errorf("got %+v, want only %s untold and no reset", got, alsoDead)
+	}
+	expectForgotten(t, dead.ID, append(c.Masters, orphan)...)
+	if keys := c.Keys(); keys != 300 {
+		t.Errorf("%d keys are left of 300", keys)
+	}
+}
+
+func TestDelNodeKeepsTheLastCopy(t *testing.T) {
+	t.Parallel()
+	c := testbed.NewCluster(t, testbed.Layout{Masters: 2, Replicas: 1})
+	c.Masters[1].Kill()
+	rcm(t, "del-node", c.Addr(), c.Replicas[1].Addr()).exits(1).says("last copy", "rcm fix")
+	rcm(t, "del-node", c.Addr(), c.Masters[1].Addr()).exits(1).says("cannot be reached", "rcm fix")
+	expectReplicaOf(t, c.Replicas[1], c.Masters[1])
+	testbed.Must(t, knows(c.Masters[0], c.Masters[1]))
+}

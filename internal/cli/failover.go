@@ -1,0 +1,71 @@
+package cli
+
+import (
+	"context"
+
+	"github.com/spf13/cobra"
+
+	"github.com/rcm-cli/rcm/internal/membership"
+	"github.com/rcm-cli/rcm/internal/ui"
+)
+
+type failoverOptions struct {
+	force, takeover bool
+	limits          settleFlags
+}
+
+func (a *app) newFailoverCommand() *cobra.Command {
+	var o failoverOptions
+	cmd := &cobra.Command{
+		Use:     "failover ADDR NODE",
+		GroupID: groupNodes,
+		Short:   "Promote a replica in place of its master",
+		Long: `Promotes the replica NODE or, if NODE is a master, its best replica, and waits
+until every node agrees. No write is lost, and a replica that is not in sync is
+refused.
+
+--force does without the master, and loses the writes that the replica lacks.
+--takeover also does without the other masters' votes. If the old master lives
+on behind a partition, the shard has two masters until that heals.`,
+		Example: `  rcm failover 10.0.0.1:7000 10.0.0.2:7001
+  rcm failover 10.0.0.1:7000 3fa1c2d9 --force`,
+		Args: argsAsInUse,
+		RunE: func(cmd *cobra.Command, args []string) error { return a.failover(cmd.Context(), args[0], args[1], o) },
+	}
+	cmd.Flags().BoolVar(&o.force, "force", false, "do not wait for the master; may lose writes")
+	cmd.Flags().BoolVar(&o.takeover, "takeover", false, "also hold no election; may split the shard")
+	o.limits.register(cmd.Flags())
+	return cmd
+}
+
+func (a *app) failover(ctx context.Context, addr, name string, o failoverOptions) error {
+	mode := membership.Graceful
+	switch {
+	case o.takeover:
+		mode = membership.Takeover
+	case o.force:
+		mode = membership.Force
+	}
+	ctx, s, err := a.observeLocked(ctx, addr)
+	if err != nil {
+		return err
+	}
+	node, err := s.snapshot.Find(name)
+	if err != nil {
+		return err
+	}
+	plan, err := membership.PlanFailover(s.snapshot, node, mode)
+	if err != nil {
+		return err
+	}
+	view := ui.FailoverOf(plan)
+	if agreed, err := a.approveChange(ctx, view, true, ui.Question{Text: "Fail over?", Required: plan.AbandonsData}, plan.Risks); !agreed {
+		return err
+	}
+	if err := a.operate(a.operator(s.client, o.limits), func(o membership.Operator) error { return o.Failover(ctx, plan) }); err != nil {
+		return err
+	}
+	view.Done = true
+	a.console.Result(view)
+	return nil
+}

@@ -1,0 +1,64 @@
+package cli
+
+import (
+	"context"
+
+	"github.com/spf13/cobra"
+
+	"github.com/rcm-cli/rcm/internal/membership"
+	"github.com/rcm-cli/rcm/internal/ui"
+)
+
+type spreadOptions struct {
+	zones  zoneFlag
+	limits settleFlags
+}
+
+func (a *app) newSpreadCommand() *cobra.Command {
+	var o spreadOptions
+	cmd := &cobra.Command{
+		Use:     "spread ADDR",
+		GroupID: groupNodes,
+		Short:   "Even out masters and replicas over hosts and zones",
+		Long: `Evens out the masters over hosts and zones, and gives each its share of replicas
+elsewhere. It prefers a failover to a full resync, runs one resync per host at a
+time, and never takes away a shard's only synced replica. No slot moves.`,
+		Example: `  rcm spread 10.0.0.1:7000 --dry-run
+  rcm spread 10.0.0.1:7000 --zone 10.0.0.1=a,10.0.0.2=a,10.0.0.3=b`,
+		Args: argsAsInUse,
+		RunE: func(cmd *cobra.Command, args []string) error { return a.spread(cmd.Context(), args[0], o) },
+	}
+	o.zones.register(cmd.Flags())
+	o.limits.register(cmd.Flags())
+	return cmd
+}
+
+func (a *app) spread(ctx context.Context, addr string, o spreadOptions) error {
+	ctx, s, err := a.observeLocked(ctx, addr)
+	if err != nil {
+		return err
+	}
+	zones, err := o.zones.resolve(ctx, s.snapshot.Nodes)
+	if err != nil {
+		return err
+	}
+	plan, err := membership.PlanSpread(s.snapshot, zones)
+	if err != nil {
+		return err
+	}
+	warnings := ui.RiskWarnings(plan.Risks)
+	if plan.NeedsSpare {
+		warnings = append(warnings, "moving replicas would help, but each is the only synced one of its shard; "+
+			"add a spare with 'rcm add-node --replica' and run this again")
+	}
+	view := ui.SpreadPlanOf(plan, s.snapshot, zones)
+	agreed, err := a.approveChange(ctx, view, len(view.Steps) > 0, ui.Question{Text: "Make these changes?"}, warnings)
+	if !agreed {
+		return err
+	}
+	if err := a.operate(a.operator(s.client, o.limits), func(o membership.Operator) error { return o.Spread(ctx, plan) }); err != nil {
+		return resumable(err)
+	}
+	a.console.Result(view.Outcome())
+	return nil
+}

@@ -1,0 +1,153 @@
+package membership
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// Candidate is a server that is to join a cluster, as it was found.
+type Candidate struct {
+	Given cluster.Address
+	// Node has the address that its peers are to be told. It is nil if Err is set.
+	Node  *cluster.Node
+	Err   error
+	Login Login
+}
+
+// Survey asks the servers at the given addresses about themselves, and waits up
+// to patience for those that are still starting.
+func (o Operator) Survey(ctx context.Context, addresses []cluster.Address, patience time.Duration) ([]Candidate, error) {
+	deadline := time.Now().Add(patience)
+	candidates := cluster.AskAll(addresses, func(address cluster.Address) Candidate {
+		c := Candidate{Given: address}
+		for {
+			c.Node, c.Err = o.inspect(ctx, address)
+			if !cluster.Transient(c.Err) || time.Now().After(deadline) || pause(ctx, 2*pollInterval) != nil {
+				break
+			}
+		}
+		if c.Err == nil {
+			c.Login = o.login(ctx, c.Node)
+		}
+		return c
+	})
+	return candidates, context.Cause(ctx)
+}
+
+func (o Operator) inspect(ctx context.Context, address cluster.Address) (*cluster.Node, error) {
+	node, err := o.Client.Inspect(ctx, address)
+	if err != nil {
+		return nil, err
+	}
+	// Without INFO, a node with keys would pass for an empty one.
+	if _, err := o.Client.Conn(node).Info(ctx, "keyspace"); err != nil {
+		return nil, err
+	}
+	if _, err := netip.ParseAddr(address.Host); err != nil && node.Hostname == "" {
+		node.Hostname = address.Host
+	}
+	// The IP that a node shows for itself may date from an earlier life. It counts
+	// if the node announces it, or has peers to keep it right.
+	settings, _ := o.Client.Conn(node).Config(ctx, "cluster-announce-ip")
+	if settings["cluster-announce-ip"] != "" || len(peersOf(node)) > 0 {
+		if ip, err := o.resolve(ctx, node.Address.Host); err == nil {
+			node.Address.Host = ip
+			return node, nil
+		}
+	}
+	node.Address.Host, err = o.resolve(ctx, address.Host)
+	return node, err
+}
+
+// resolve returns a literal IP, which is all that MEET takes.
+func (o Operator) resolve(ctx context.Context, host string) (string, error) {
+	if ip, err := netip.ParseAddr(host); err == nil {
+		return ip.Unmap().String(), nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, o.Client.Options().Timeout)
+	defer cancel()
+	ips, err := net.DefaultResolver.LookupNetIP(ctx, "ip", host)
+	if err != nil {
+		return "", fmt.Errorf("%s: nodes can only be told IP addresses: %w", host, err)
+	}
+	preferred := slices.IndexFunc(ips, func(ip netip.Addr) bool { return ip.Unmap().Is6() == o.PreferIPv6 })
+	return ips[max(preferred, 0)].Unmap().String(), nil
+}
+
+func peersOf(node *cluster.Node) []*cluster.Member {
+	var peers []*cluster.Member
+	for i := range node.View.Members {
+		if member := &node.View.Members[i]; member.ID != node.ID && !member.Flags.Has(cluster.FlagHandshake) {
+			peers = append(peers, member)
+		}
+	}
+	return peers
+}
+
+// ErrNotEmpty is wrapped by the errors about a candidate that has a past.
+var ErrNotEmpty = errors.New("is not empty")
+
+// Leftovers returns an error that wraps [ErrNotEmpty] if the candidate has keys,
+// slots or peers.
+func (c Candidate) Leftovers() error {
+	return c.notEmpty(c.Node.Info.Keys(), c.Node.Slots, peersOf(c.Node))
+}
+
+func (c Candidate) notEmpty(keys int64, slots cluster.SlotSet, peers []*cluster.Member) error {
+	var facts []string
+	if keys > 0 {
+		facts = append(facts, "holds "+phrase.Count(keys, "key"))
+	}
+	if !slots.IsZero() {
+		facts = append(facts, "owns "+phrase.Slots(slots))
+	}
+	if len(peers) > 0 {
+		addresses := make([]cluster.Address, len(peers))
+		for i, peer := range peers {
+			addresses[i] = peer.Address
+		}
+		slices.SortFunc(addresses, cluster.Address.Compare)
+		facts = append(facts, fmt.Sprintf("knows %s (%s)", phrase.Count(len(peers), "other node"), phrase.List(addresses)))
+	}
+	if facts == nil {
+		return nil
+	}
+	return fmt.Errorf("%s %w: it %s", c.Given, ErrNotEmpty, phrase.List(facts))
+}
+
+// UnfitError lists everything that keeps servers from joining a cluster.
+type UnfitError struct{ Problems []error }
+
+func (e *UnfitError) Error() string {
+	lines := make([]string, len(e.Problems))
+	for i, problem := range e.Problems {
+		lines[i] = problem.Error()
+	}
+	text := lines[0]
+	if len(lines) > 1 {
+		text = fmt.Sprintf("%d problems, so nothing was changed:\n  %s", len(lines), strings.Join(lines, "\n  "))
+	}
+	if errors.Is(e, ErrNotEmpty) {
+		text += "\nA node whose data and cluster may go is emptied with FLUSHALL and CLUSTER RESET."
+	}
+	return text
+}
+
+func (e *UnfitError) Unwrap() []error { return e.Problems }
+
+// unfit returns an [*UnfitError] of the problems that are not nil, if there are any.
+func unfit(problems ...error) error {
+	if problems = slices.DeleteFunc(problems, func(err error) bool { return err == nil }); len(problems) > 0 {
+		return &UnfitError{problems}
+	}
+	return nil
+}

@@ -1,0 +1,252 @@
+package membership
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+
+	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/placement"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// CreateOptions say what cluster to make.
+type CreateOptions struct {
+	Replicas int
+	Zones    placement.Zones
+	// AllowLockedOut accepts replicas that lack the password to sync.
+	AllowLockedOut bool
+}
+
+// Shard is a master with its slots and replicas.
+type Shard struct {
+	Master   *cluster.Node
+	Slots    cluster.SlotSet
+	Replicas []*cluster.Node
+}
+
+// Stage says how much of a plan the nodes show already.
+type Stage string
+
+// The stages.
+const (
+	NotStarted Stage = "not-started"
+	HalfMade   Stage = "half-made"
+	Made       Stage = "made" // nothing is left but to verify it
+)
+
+// CreatePlan is the layout of a new cluster.
+type CreatePlan struct {
+	Shards []Shard
+	Stage  Stage
+	Risks  []placement.Risk
+	// LockedOut are the replicas that cannot sync until they get a masterauth.
+	LockedOut []*cluster.Node
+}
+
+// PlanCreate lays out a cluster on the candidates, or returns an [*UnfitError].
+// Candidates that are part-way to such a cluster keep the roles that they have.
+func PlanCreate(candidates []Candidate, options CreateOptions) (*CreatePlan, error) {
+	usable, problems := distinct(candidates)
+	masters := len(candidates) / (options.Replicas + 1)
+	if masters > cluster.SlotCount {
+		return nil, fmt.Errorf("%d masters are more than there are slots", masters)
+	}
+	nodes := make([]*cluster.Node, len(usable))
+	for i, c := range usable {
+		nodes[i] = c.Node
+	}
+	if len(problems) > 0 {
+		return nil, unfit(append(problems, leftovers(usable)...)...)
+	}
+
+	shards, err := freshLayout(nodes, options)
+	if err != nil {
+		return nil, err
+	}
+	if slices.ContainsFunc(shards, Shard.contradicted) {
+		if shards = adoptedLayout(nodes, masters, options.Zones); shards == nil {
+			return nil, mismatch(usable, masters)
+		}
+	}
+
+	problems = strays(usable)
+	plan := &CreatePlan{Shards: shards, Stage: stageOf(shards, len(nodes)), Risks: placement.Risks(placed(shards, options.Zones))}
+	logins := map[*cluster.Node]Login{}
+	for _, c := range usable {
+		logins[c.Node] = c.Login
+	}
+	for _, shard := range shards {
+		for _, replica := range shard.Replicas {
+			if logins[shard.Master].Demands && logins[replica].Lacks {
+				if plan.LockedOut = append(plan.LockedOut, replica); !options.AllowLockedOut {
+					problems = append(problems, lockedOut(replica, shard.Master))
+				}
+			}
+		}
+	}
+	if err := unfit(problems...); err != nil {
+		return nil, err
+	}
+	return plan, nil
+}
+
+// distinct sets aside the candidates that did not answer or that repeat another.
+func distinct(candidates []Candidate) (usable []Candidate, problems []error) {
+	given, byID := map[cluster.Address]bool{}, map[cluster.NodeID]Candidate{}
+	for _, c := range candidates {
+		switch {
+		case given[c.Given]:
+			problems = append(problems, fmt.Errorf("%s is listed twice", c.Given))
+		case c.Err != nil:
+			problems = append(problems, c.Err)
+		case byID[c.Node.ID].Node != nil:
+			problems = append(problems, sameID(byID[c.Node.ID].Given, byID[c.Node.ID].Node, c))
+		default:
+			usable, byID[c.Node.ID] = append(usable, c), c
+		}
+		given[c.Given] = true
+	}
+	return usable, problems
+}
+
+func sameID(name cluster.Address, first *cluster.Node, c Candidate) error {
+	if first.Info["run_id"] == c.Node.Info["run_id"] {
+		return fmt.Errorf("%s is listed twice: %s is the same server", name, c.Given)
+	}
+	return fmt.Errorf("%s has the same node ID as %s, as after copying nodes.conf; CLUSTER RESET HARD gives it its own", c.Given, name)
+}
+
+func leftovers(candidates []Candidate) []error {
+	problems := make([]error, len(candidates))
+	for i, c := range candidates {
+		problems[i] = c.Leftovers()
+	}
+	return problems
+}
+
+// strays finds what no earlier run can have left: peers that are not listed, and
+// keys on a node that serves none. Clients may write once the slots are covered.
+func strays(candidates []Candidate) []error {
+	listed := map[cluster.NodeID]bool{}
+	for _, c := range candidates {
+		listed[c.Node.ID] = true
+	}
+	problems := make([]error, len(candidates))
+	for i, c := range candidates {
+		peers, keys := peersOf(c.Node), c.Node.Info.Keys()
+		if c.Node.IsReplica() || !c.Node.Slots.IsZero() && (len(peers) > 0 || len(candidates) == 1) {
+			keys = 0
+		}
+		problems[i] = c.notEmpty(keys, cluster.SlotSet{}, slices.DeleteFunc(peers, func(m *cluster.Member) bool { return listed[m.ID] }))
+	}
+	return problems
+}
+
+// mismatch explains why nodes with a past cannot become the cluster asked for.
+func mismatch(candidates []Candidate, masters int) error {
+	owners := 0
+	for _, c := range candidates {
+		if len(peersOf(c.Node)) != len(candidates)-1 || c.Node.Info["cluster_state"] != "ok" {
+			return unfit(leftovers(candidates)...)
+		}
+		if !c.Node.Slots.IsZero() {
+			owners++
+		}
+	}
+	return fmt.Errorf("%s is not empty: these nodes are a cluster already, with %s where this command would make %d",
+		candidates[0].Given, phrase.Count(owners, "master"), masters)
+}
+
+func freshLayout(nodes []*cluster.Node, options CreateOptions) ([]Shard, error) {
+	places, byID := make([]placement.Node, len(nodes)), map[cluster.NodeID]*cluster.Node{}
+	for i, node := range nodes {
+		places[i], byID[node.ID] = options.Zones.Node(node), node
+	}
+	layout, err := placement.Create(places, options.Replicas)
+	if err != nil {
+		return nil, err
+	}
+	// Rounding to the nearest slot gives the ranges that redis-cli gives.
+	boundary := func(i int) int { return (2*i*cluster.SlotCount + len(layout)) / (2 * len(layout)) }
+	shards := make([]Shard, len(layout))
+	for i, shard := range layout {
+		slots := cluster.SlotRange{First: cluster.Slot(boundary(i)), Last: cluster.Slot(boundary(i+1) - 1)}
+		shards[i] = Shard{Master: byID[shard.Master.ID()], Slots: cluster.SlotsIn(slots)}
+		for _, replica := range shard.Replicas {
+			shards[i].Replicas = append(shards[i].Replicas, byID[replica.ID()])
+		}
+	}
+	return shards, nil
+}
+
+// contradicted reports whether a node of the shard has taken another role.
+func (s Shard) contradicted() bool {
+	return s.Master.IsReplica() || !s.Master.Slots.IsZero() && !s.Master.Slots.Equal(s.Slots) ||
+		slices.ContainsFunc(s.Replicas, func(n *cluster.Node) bool {
+			return !n.Slots.IsZero() || n.IsReplica() && n.MasterID != s.Master.ID
+		})
+}
+
+// adoptedLayout accepts the roles that the nodes have, after a failover, say, or
+// from another tool. It returns nil unless the right number own each slot once.
+func adoptedLayout(nodes []*cluster.Node, masters int, zones placement.Zones) []Shard {
+	var shards []Shard
+	var covered cluster.SlotSet
+	claims := 0
+	for _, node := range nodes {
+		if !node.Slots.IsZero() {
+			shards = append(shards, Shard{Master: node, Slots: node.Slots})
+			covered, claims = covered.Union(node.Slots), claims+node.Slots.Len()
+		}
+	}
+	if len(shards) != masters || claims != cluster.SlotCount || covered.Len() != cluster.SlotCount {
+		return nil
+	}
+	slices.SortFunc(shards, func(a, b Shard) int { return cmp.Compare(a.Slots.Ranges()[0].First, b.Slots.Ranges()[0].First) })
+	for _, node := range nodes {
+		if node.IsReplica() {
+			i := slices.IndexFunc(shards, func(s Shard) bool { return s.Master.ID == node.MasterID })
+			if i < 0 {
+				return nil
+			}
+			shards[i].Replicas = append(shards[i].Replicas, node)
+		}
+	}
+	for _, node := range nodes {
+		if node.IsMaster() && node.Slots.IsZero() {
+			i := placement.Neediest(placed(shards, zones), zones.Node(node))
+			shards[i].Replicas = append(shards[i].Replicas, node)
+		}
+	}
+	return shards
+}
+
+func placed(shards []Shard, zones placement.Zones) []placement.Shard {
+	layout := make([]placement.Shard, len(shards))
+	for i, shard := range shards {
+		layout[i].Master = zones.Node(shard.Master)
+		for _, replica := range shard.Replicas {
+			layout[i].Replicas = append(layout[i].Replicas, zones.Node(replica))
+		}
+	}
+	return layout
+}
+
+func stageOf(shards []Shard, size int) Stage {
+	started, made := false, true
+	for _, shard := range shards {
+		for _, node := range append([]*cluster.Node{shard.Master}, shard.Replicas...) {
+			hasRole, peers := node.IsReplica() || !node.Slots.IsZero(), len(peersOf(node))
+			started = started || hasRole || peers > 0
+			made = made && hasRole && peers == size-1
+		}
+	}
+	switch {
+	case made:
+		return Made
+	case started:
+		return HalfMade
+	}
+	return NotStarted
+}

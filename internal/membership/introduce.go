@@ -1,0 +1,96 @@
+package membership
+
+import (
+	"net/netip"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+const (
+	// A round has about this many MEETs. Each costs both nodes a connection and a
+	// rewrite of nodes.conf, and meanwhile gossip makes most others needless.
+	meetsPerRound = 400
+	minMeetsEach  = 3
+	// repeatAfter leaves a MEET the time to have its effect.
+	repeatAfter = 300 * time.Millisecond
+)
+
+// introducer decides who is to MEET whom.
+//
+// A node learns a peer's role and slots only from a packet that the peer itself
+// sends after their handshake. Gossip about the peer counts as a sign of life and
+// puts off the next ping, so in a large cluster that packet can take a minute.
+// MEET is the one command that makes a node send one at once, even to a node
+// that it knows already.
+type introducer struct {
+	last map[introduction]time.Time
+}
+
+type introduction struct{ from, to cluster.NodeID }
+
+// choose returns the MEETs that close gaps, by the node that must send them.
+func (in introducer) choose(gaps []gap, now time.Time) map[*cluster.Node][]cluster.Command {
+	wanted := map[*reading][]*reading{}
+	for _, g := range gaps {
+		// A link mends by itself. A MEET even drops one for a moment, so answering
+		// that with another MEET would never end.
+		if g.peer == nil || g.peer.isKnownTo(g.node) {
+			continue
+		}
+		from, to := g.peer, g.node
+		if _, ok := from.wayTo(to); !ok {
+			from, to = to, from
+		}
+		if now.Sub(in.last[introduction{from.node.ID, to.node.ID}]) >= repeatAfter && !slices.Contains(from.handshakes, to.node.BusPort) {
+			wanted[from] = append(wanted[from], to)
+		}
+	}
+
+	meets := map[*cluster.Node][]cluster.Command{}
+	for from, targets := range wanted {
+		// Each node starts at the ID after its own, so that no target gets them all.
+		slices.SortFunc(targets, func(a, b *reading) int { return ringOrder(from.node.ID, a.node.ID, b.node.ID) })
+		allowance := max(minMeetsEach, meetsPerRound/len(wanted)) - len(from.handshakes)
+		for _, to := range slices.Compact(targets) {
+			if way, ok := from.wayTo(to); ok && len(meets[from.node]) < max(allowance, 1) {
+				meets[from.node] = append(meets[from.node], meet(way))
+				in.last[introduction{from.node.ID, to.node.ID}] = now
+			}
+		}
+	}
+	return meets
+}
+
+func ringOrder(start, a, b cluster.NodeID) int {
+	switch {
+	case a == b:
+		return 0
+	case (a < b) == ((a > start) == (b > start)):
+		return -1
+	}
+	return 1
+}
+
+// wayTo returns where the node can reach a peer. A MEET joins whoever answers, so
+// a member is sent only where it has a link already, and no node to a loopback
+// address that would mean another machine to it.
+func (r *reading) wayTo(peer *reading) (way *cluster.Member, ok bool) {
+	if known := r.members[peer.node.ID]; known != nil && known.Linked {
+		return known, true
+	}
+	return &peer.node.Member, r.joining && canName(r.node, peer.node)
+}
+
+func canName(from, to *cluster.Node) bool { return isLoopback(from) || !isLoopback(to) }
+
+func isLoopback(n *cluster.Node) bool {
+	ip, err := netip.ParseAddr(n.Address.Host)
+	return err == nil && ip.IsLoopback()
+}
+
+func meet(peer *cluster.Member) cluster.Command {
+	return cluster.Command{"CLUSTER", "MEET", peer.Address.Host, strconv.Itoa(peer.Address.Port), strconv.Itoa(peer.BusPort)}
+}

@@ -1,0 +1,79 @@
+package ui
+
+import (
+	"fmt"
+
+	"github.com/rcm-cli/rcm/internal/membership"
+	"github.com/rcm-cli/rcm/internal/phrase"
+)
+
+// AddPlan is the joining of a node.
+type AddPlan struct {
+	Stage     membership.Stage `json:"stage"`
+	Node      Node             `json:"node"`
+	Master    *Node            `json:"master"` // null for a new master
+	Functions []string         `json:"functions"`
+
+	chosen bool // rcm picked the master
+}
+
+// AddPlanOf returns the view of a plan.
+func AddPlanOf(plan *membership.AddPlan, masterGiven bool) AddPlan {
+	view := AddPlan{Stage: plan.Stage, Node: NodeOf(plan.Node), Functions: append([]string{}, plan.Libraries...), chosen: !masterGiven}
+	if plan.Master != nil {
+		view.Master = new(NodeOf(plan.Master))
+	}
+	return view
+}
+
+func (a AddPlan) role() string {
+	if a.Master == nil {
+		return "a master"
+	}
+	return fmt.Sprintf("a replica of %s", a.Master)
+}
+
+// Render implements [View].
+func (a AddPlan) Render(p *Page) {
+	switch a.Stage {
+	case membership.NotStarted:
+		p.Prosef("Add %s (%s) as %s.", a.Node, a.Node.ID.Short(), a.role())
+	case membership.HalfMade:
+		p.Prosef("Finish adding %s (%s) as %s.", a.Node, a.Node.ID.Short(), a.role())
+	case membership.Made:
+	}
+	if len(a.Functions) > 0 {
+		p.Prosef("Copy %s to it: %s.", phrase.Count(len(a.Functions), "function library"), phrase.List(a.Functions))
+	}
+}
+
+// RenderClassic implements [ClassicView].
+func (a AddPlan) RenderClassic(p *Page) {
+	if a.Master != nil && a.chosen {
+		p.Linef("Automatically selected master %s", classicName(a.Master.Address))
+	}
+}
+
+// Added is a node that has joined.
+type Added struct {
+	Changed bool  `json:"changed"`
+	Node    Node  `json:"node"`
+	Master  *Node `json:"master"`
+
+	role string
+}
+
+// Outcome returns the result of carrying out the plan.
+func (a AddPlan) Outcome() Added { return Added{a.Stage != membership.Made, a.Node, a.Master, a.role()} }
+
+// Render implements [View].
+func (a Added) Render(p *Page) {
+	if !a.Changed {
+		p.Prosef("%s is in the cluster already, as %s.", a.Node, a.role)
+		return
+	}
+	p.Prosef("Added %s as %s.", a.Node, a.role)
+}
+
+// RenderClassic implements [ClassicView].
+func (Added) RenderClassic(p *Page) { p.Styledf(Good, "[OK] New node added correctly.") }

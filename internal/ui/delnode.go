@@ -1,0 +1,81 @@
+package ui
+
+import (
+	"github.com/rcm-cli/rcm/internal/membership"
+	"github.com/rcm-cli/rcm/internal/phrase"
+)
+
+// Adoption gives a replica a new master.
+type Adoption struct {
+	Replica Node `json:"replica"`
+	Master  Node `json:"master"`
+}
+
+// RemovePlan is the leaving of a node.
+type RemovePlan struct {
+	Node      Node       `json:"node"`
+	Reachable bool       `json:"reachable"`
+	Adoptions []Adoption `json:"adoptions"`
+	ShutDown  bool       `json:"shutdown"`
+	NewID     bool       `json:"new_id"`
+}
+
+// RemovePlanOf returns the view of a plan.
+func RemovePlanOf(plan *membership.RemovePlan) RemovePlan {
+	view := RemovePlan{Node: NodeOf(plan.Node), Reachable: plan.Node.Reachable(), Adoptions: []Adoption{}, ShutDown: plan.ShutDown, NewID: plan.NewID}
+	for _, a := range plan.Adoptions {
+		view.Adoptions = append(view.Adoptions, Adoption{NodeOf(a.Replica), NodeOf(a.Master)})
+	}
+	return view
+}
+
+// Render implements [View].
+func (r RemovePlan) Render(p *Page) {
+	p.Prosef("Remove %s (%s):", r.Node, r.Node.ID.Short())
+	for _, a := range r.Adoptions {
+		p.Labelled(Plain, "  ", "its replica "+a.Replica.String()+" goes to "+a.Master.String())
+	}
+	p.Linef("  every node forgets it")
+	switch {
+	case !r.Reachable:
+		p.Linef("  it does not answer, so it is left as it is")
+	case r.ShutDown:
+		p.Linef("  it is emptied, reset and shut down")
+	case r.NewID:
+		p.Linef("  it is emptied and reset, and goes on running under a new ID")
+	default:
+		p.Linef("  it is emptied and reset, and goes on running")
+	}
+}
+
+// RenderClassic implements [ClassicView]. redis-cli shows no plan.
+func (RemovePlan) RenderClassic(*Page) {}
+
+// Removed is a node that has left.
+type Removed struct {
+	Node    Node   `json:"node"`
+	Told    int    `json:"told"`
+	Untold  []Node `json:"untold"`
+	Reset   bool   `json:"reset"`
+	Stopped bool   `json:"stopped"`
+}
+
+// RemovedOf returns the view of a removal.
+func RemovedOf(plan *membership.RemovePlan, r membership.Removal) Removed {
+	return Removed{NodeOf(plan.Node), r.Told, NodesOf(r.Untold), r.Reset, r.Stopped}
+}
+
+// Render implements [View].
+func (r Removed) Render(p *Page) {
+	fate := ""
+	switch {
+	case r.Stopped:
+		fate = ", and it has shut down"
+	case r.Reset:
+		fate = ", and it is reset"
+	}
+	p.Prosef("Removed %s: %s forgot it%s.", r.Node, phrase.Count(r.Told, "node"), fate)
+}
+
+// RenderClassic implements [ClassicView]. redis-cli ends without a word.
+func (Removed) RenderClassic(*Page) {}
