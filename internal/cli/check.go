@@ -16,6 +16,7 @@ import (
 type checkOptions struct {
 	searchMultipleOwners bool
 	strict               bool
+	zones                zoneFlag
 }
 
 func (a *app) newCheckCommand() *cobra.Command {
@@ -30,18 +31,24 @@ Errors, such as open or unserved slots, exit 1. Warnings, such as a dead replica
 or a shard on one host, exit 0 unless --strict is given. Notes never fail.`,
 		Example: `  rcm check 10.0.0.1:6379
   rcm check 10.0.0.1:6379 --search-multiple-owners
-  rcm check 10.0.0.1:6379 --strict --quiet`,
+  rcm check 10.0.0.1:6379 --strict --quiet
+  rcm check 10.0.0.1:6379 --zone 10.0.0.1=a,10.0.0.2=b,10.0.0.3=c`,
 		GroupID: groupInspect,
 		Args:    argsAsInUse,
 		RunE:    func(cmd *cobra.Command, args []string) error { return a.check(cmd.Context(), args[0], options) },
 	}
 	cmd.Flags().BoolVar(&options.searchMultipleOwners, "search-multiple-owners", false, "also look for keys on a master that does not own their slot")
 	cmd.Flags().BoolVar(&options.strict, "strict", false, "exit 1 on warnings too")
+	options.zones.register(cmd.Flags())
 	return cmd
 }
 
 func (a *app) check(ctx context.Context, addr string, options checkOptions) error {
 	s, err := a.observe(ctx, addr)
+	if err != nil {
+		return err
+	}
+	zones, err := options.zones.resolve(ctx, s.snapshot.Nodes)
 	if err != nil {
 		return err
 	}
@@ -53,6 +60,14 @@ func (a *app) check(ctx context.Context, addr string, options checkOptions) erro
 		}
 		findings = append(findings, health.Strays(s.snapshot, foreign)...)
 	}
+	// redis-cli's text has no place for the audit.
+	if !a.console.Classic || a.console.JSON || options.strict {
+		findings = append(findings, health.Audit(s.snapshot, census.Facts(ctx, s.client, s.snapshot), zones)...)
+	}
+	if ctx.Err() != nil {
+		return context.Cause(ctx)
+	}
+	health.GravestFirst(findings)
 	result := ui.NewCheck(s.snapshot, findings, foreign, options.strict)
 	a.console.Result(result)
 	if !result.Passed() {

@@ -64,13 +64,17 @@ rcm is changing the cluster, 130 interrupted.`,
 	// One line each, in alphabetical order.
 	root.AddCommand(a.newAddNodeCommand())
 	root.AddCommand(a.newBackupCommand())
+	root.AddCommand(a.newCallCommand())
 	root.AddCommand(a.newCheckCommand())
 	root.AddCommand(a.newCreateCommand())
 	root.AddCommand(a.newDelNodeCommand())
 	root.AddCommand(a.newFailoverCommand())
 	root.AddCommand(a.newImportCommand())
+	root.AddCommand(a.newInfoCommand())
+	root.AddCommand(a.newLocateCommand())
 	root.AddCommand(a.newRestoreCommand())
 	root.AddCommand(a.newSandboxCommand())
+	root.AddCommand(a.newSetTimeoutCommand())
 	root.AddCommand(a.newSpreadCommand())
 
 	a.addCompletions(root)

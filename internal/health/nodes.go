@@ -17,6 +17,7 @@ const (
 	FailedNode       Code = "failed-node"
 	Handshake        Code = "handshake"
 	UnknownPeer      Code = "unknown-peer"
+	ClusterDown      Code = "cluster-down"
 )
 
 const addressMapAdvice = "if the nodes are behind NAT, Docker or a port-forward, add --address-map ANNOUNCED=REACHABLE"
@@ -38,6 +39,8 @@ func unreachableOwners(s *cluster.Snapshot) []Finding {
 			Details: []string{node.Err.Error()},
 		}
 		switch {
+		case isLoading(node):
+			finding.Mend = "wait until it has loaded its data"
 		case hidden:
 			finding.Mend = "only the entry node answers; " + addressMapAdvice
 		case slices.ContainsFunc(s.Replicas(node.ID), (*cluster.Node).Reachable):
@@ -63,7 +66,7 @@ func unreachableOthers(s *cluster.Snapshot) []Finding {
 				Message: fmt.Sprintf("%s: %v", node, stranger),
 				Mend:    "if the node was replaced, forget the old one: " + fixCommand(s, "--forget-dead"),
 			})
-		} else if node.Slots.IsZero() {
+		} else if node.Slots.IsZero() && (!node.IsReplica() || !isLoading(node)) {
 			dead.Nodes, dead.Details = append(dead.Nodes, node), append(dead.Details, node.Err.Error())
 		}
 	}
@@ -138,4 +141,19 @@ func UnknownTo(node *cluster.Node, peers []*cluster.Node) []*cluster.Node {
 		}
 	}
 	return unknown
+}
+
+// downNodes belongs to the audit, because it must not stand in the way of a
+// change: a new master is down for its first seconds. Unserved slots are the
+// usual cause, and have findings of their own.
+func (a audit) downNodes() []Finding {
+	if uncovered, _ := Coverage(a.Snapshot); !uncovered.IsZero() || unreachableOwners(a.Snapshot) != nil {
+		return nil
+	}
+	down := a.Filter(func(n *cluster.Node) bool { return n.Info["cluster_state"] == "fail" })
+	return Finding{
+		Code: ClusterDown, Severity: Warning, Nodes: down, Details: []string{a.name(down)},
+		Message: "cluster_state is fail on %s, where clients get CLUSTERDOWN",
+		Mend:    "wait a few seconds after a start or a partition; if it stays, open the bus ports",
+	}.ifAny("node")
 }

@@ -73,7 +73,7 @@ func (c Check) Render(p *Page) {
 	}
 	found := c.Tally() + " in " + phrase.Count(c.Masters, "master") + " and " + phrase.Count(c.Replicas, "replica") + ", with " + phrase.Count(c.Keys, "key") + "."
 	if c.Errors == 0 {
-		found += "\nAll 16,384 slots are served, and the nodes agree on their owners."
+		found += "\nAll 16,384 slots have one live owner, on which the nodes agree."
 	}
 	p.Labelled(style, verdict, found)
 }

@@ -30,7 +30,11 @@ func (c Conn) describe(ctx context.Context) *Node {
 	if err != nil {
 		return &Node{Member: Member{ID: c.route.id}, Err: err}
 	}
-	return &Node{Member: *view.Own(), View: view, Info: infoFrom(replies[1:])}
+	info := infoFrom(replies[1:])
+	if Unavailable(replies[2].Err) { // a node that may not say so must not pass for empty
+		info["db0"] = "keys=" + c.Do(ctx, "DBSIZE").Text()
+	}
+	return &Node{Member: *view.Own(), View: view, Info: info}
 }
 
 // Observe asks every node at once for its view. It fails only if no seed

@@ -39,6 +39,12 @@ func (r Reply) IsArray() bool {
 	return ok
 }
 
+// IsInt reports whether the node answered with a number.
+func (r Reply) IsInt() bool {
+	_, ok := r.value.(int64)
+	return ok
+}
+
 // Text returns a string, a status or the digits of a number.
 func (r Reply) Text() string {
 	if n, ok := r.value.(int64); ok {

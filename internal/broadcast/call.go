@@ -1,0 +1,64 @@
+// Package broadcast sends one command, or one setting, to many nodes at once.
+package broadcast
+
+import (
+	"context"
+	"errors"
+	"io"
+	"slices"
+	"strings"
+
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// Answer is what one node made of a command.
+type Answer struct {
+	Node *cluster.Node
+	cluster.Reply
+}
+
+// Call runs a command on every given node, and returns their answers in the
+// same order.
+func Call(ctx context.Context, client *cluster.Client, nodes []*cluster.Node, command cluster.Command) []Answer {
+	return cluster.AskAll(nodes, func(node *cluster.Node) Answer {
+		reply := client.Conn(node).Do(ctx, command...)
+		// A server that shuts down hangs up instead of replying.
+		if strings.EqualFold(command[0], "SHUTDOWN") && node.Reachable() && errors.Is(reply.Err, io.EOF) {
+			reply = cluster.Reply{}
+		}
+		return Answer{node, reply}
+	})
+}
+
+// Destroys reports whether a command empties, stops or resets the node that runs it.
+func Destroys(command cluster.Command) bool {
+	return startsWith(command, "FLUSHALL") || startsWith(command, "FLUSHDB") ||
+		startsWith(command, "SHUTDOWN") || startsWith(command, "CLUSTER", "RESET")
+}
+
+func startsWith(command cluster.Command, words ...string) bool {
+	return slices.EqualFunc(command[:min(len(command), len(words))], words, strings.EqualFold)
+}
+
+// Redacted returns a command with its passwords masked.
+func Redacted(command cluster.Command) cluster.Command {
+	shown := slices.Clone(command)
+	afterAuth := false
+	for i := 1; i < len(command); i++ {
+		previous := strings.ToLower(command[i-1])
+		afterAuth = afterAuth || previous == "auth" || previous == "auth2"
+		var secret bool
+		switch {
+		case startsWith(command, "AUTH"), startsWith(command, "HELLO"), startsWith(command, "MIGRATE"):
+			secret = afterAuth
+		case startsWith(command, "CONFIG", "SET"):
+			secret = i%2 == 1 && (strings.HasSuffix(previous, "pass") || strings.HasSuffix(previous, "auth"))
+		case startsWith(command, "ACL", "SETUSER"):
+			secret = strings.IndexAny(command[i], "><#!") == 0
+		}
+		if secret {
+			shown[i] = "***"
+		}
+	}
+	return shown
+}

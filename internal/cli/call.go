@@ -1,0 +1,112 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/rcm-cli/rcm/internal/broadcast"
+	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/ui"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+type callOptions struct{ onlyMasters, onlyReplicas bool }
+
+func (a *app) newCallCommand() *cobra.Command {
+	var options callOptions
+	cmd := &cobra.Command{
+		Use:   "call ADDR COMMAND...",
+		Short: "Run a command on every node",
+		Long: `Runs a command on all nodes at once, and prints their replies by address. It
+exits 1 if any node fails or cannot be reached.
+
+Flags may stand anywhere. Words such as -1, -inf and -@all are passed on, and so
+is every word after "--". A slow command needs a longer --connect-timeout.`,
+		Example: `  rcm call 10.0.0.1:6379 DBSIZE --only-masters
+  rcm call 10.0.0.1:6379 CONFIG SET slowlog-log-slower-than -1
+  rcm call 10.0.0.1:6379 -- ECHO --json`,
+		GroupID: groupInspect,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			args, err := parseFlagsAmong(cmd, args)
+			if err != nil {
+				return err
+			}
+			if help, _ := cmd.Flags().GetBool("help"); help {
+				return cmd.Help()
+			}
+			if err := argsAsInUse(cmd, args); err != nil {
+				return err
+			}
+			return a.call(cmd.Context(), args[0], args[1:], options)
+		},
+	}
+	cmd.Flags().SetInterspersed(false) // parseFlagsAmong takes over at ADDR
+	cmd.Flags().BoolVar(&options.onlyMasters, "only-masters", false, "leave out the replicas")
+	cmd.Flags().BoolVar(&options.onlyReplicas, "only-replicas", false, "leave out the masters")
+	return cmd
+}
+
+// parseFlagsAmong parses the flags among words, and returns the other words. A
+// word with one dash is a flag only if it is exactly a known letter. One with
+// two always is, so that a mistyped --only-masters never runs on every node.
+func parseFlagsAmong(cmd *cobra.Command, words []string) ([]string, error) {
+	if cmd.ArgsLenAtDash() == 0 {
+		return words, nil
+	}
+	var flags, others []string
+	for len(words) > 0 && words[0] != "--" {
+		word, taken := words[0], 1
+		if strings.HasPrefix(word, "--") || findFlag(cmd, word) != nil && !strings.ContainsAny(word, "0123456789") {
+			if needsValue(cmd, word) {
+				taken = min(2, len(words))
+			}
+			flags = append(flags, words[:taken]...)
+		} else {
+			others = append(others, word)
+		}
+		words = words[taken:]
+	}
+	if err := cmd.Flags().Parse(flags); err != nil {
+		return nil, usagef(`%w; to pass such a word to the nodes, put "--" before the command`, err)
+	}
+	return append(others, words[min(1, len(words)):]...), nil
+}
+
+func (a *app) call(ctx context.Context, addr string, command cluster.Command, options callOptions) error {
+	if options.onlyMasters && options.onlyReplicas {
+		return usagef("--only-masters and --only-replicas exclude each other")
+	}
+	s, err := a.observe(ctx, addr)
+	if err != nil {
+		return err
+	}
+	nodes := s.snapshot.Filter(func(n *cluster.Node) bool {
+		return (!options.onlyMasters || n.IsMaster()) && (!options.onlyReplicas || n.IsReplica())
+	})
+	plan := ui.CallPlan{Command: broadcast.Redacted(command), Nodes: ui.NodesOf(nodes)}
+	if a.dryRun || broadcast.Destroys(command) && a.console.Interactive() {
+		if proceed, err := a.approve(ctx, plan, ui.Question{Text: "Run it?"}); !proceed {
+			return err
+		}
+	}
+	if len(nodes) == 0 {
+		a.console.Warnf("the cluster has no replica, so the command ran nowhere")
+	}
+
+	answers := broadcast.Call(ctx, s.client, nodes, command)
+	a.console.Result(ui.NewCall(plan.Command, answers))
+	failed := slices.DeleteFunc(answers, func(answer broadcast.Answer) bool { return answer.Err == nil })
+	if len(failed) == 0 {
+		return nil
+	}
+	hint := ""
+	if slices.ContainsFunc(failed, func(answer broadcast.Answer) bool { return cluster.Refused(answer.Err, "READONLY") }) {
+		hint = "; replicas take no writes, so add --only-masters"
+	}
+	return errors.Join(context.Cause(ctx), fmt.Errorf("the command failed on %d of %s%s", len(failed), phrase.Count(len(nodes), "node"), hint))
+}

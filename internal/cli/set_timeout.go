@@ -1,0 +1,59 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strconv"
+
+	"github.com/spf13/cobra"
+
+	"github.com/rcm-cli/rcm/internal/broadcast"
+	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/ui"
+)
+
+const leastNodeTimeout = 100 // milliseconds
+
+func (a *app) newSetTimeoutCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "set-timeout ADDR MS",
+		Short: "Set cluster-node-timeout on every node",
+		Long: `Sets how many milliseconds a node may stay silent before its peers count it as
+failed, and saves that in each node's config file.
+
+A node that runs without a config file keeps the value until it restarts, which
+is a warning. Any other failure to set or save it exits 1.`,
+		Example: `  rcm set-timeout 10.0.0.1:6379 5000`,
+		GroupID: groupNodes,
+		Args:    argsAsInUse,
+		RunE:    func(cmd *cobra.Command, args []string) error { return a.setTimeout(cmd.Context(), args[0], args[1]) },
+	}
+}
+
+func (a *app) setTimeout(ctx context.Context, addr, value string) error {
+	// Servers multiply the timeout, so one near the limit of 64 bits overflows.
+	milliseconds, err := strconv.ParseInt(value, 10, 32)
+	if err != nil || milliseconds < leastNodeTimeout {
+		return usagef("%.40q is no timeout; write a whole number of milliseconds from %d to 2147483647", value, leastNodeTimeout)
+	}
+	s, err := a.observe(ctx, addr)
+	if err != nil {
+		return err
+	}
+	if a.dryRun {
+		_, err := a.approve(ctx, ui.TimeoutPlan{Milliseconds: milliseconds, Nodes: ui.NodesOf(s.snapshot.Nodes)}, ui.Question{})
+		return err
+	}
+
+	result := ui.NewTimeoutResult(milliseconds, broadcast.SetNodeTimeout(ctx, s.client, s.snapshot.Nodes, milliseconds))
+	a.console.Result(result)
+	if fileless := result.With(broadcast.NoConfigFile); len(fileless) > 0 {
+		a.console.Warnf("there is no config file on %s, where a restart undoes this; add --cluster-node-timeout %d to the server's command line",
+			phrase.List(fileless), milliseconds)
+	}
+	if failed := result.With(broadcast.NotSet, broadcast.NotSaved); len(failed) > 0 {
+		return errors.Join(context.Cause(ctx), fmt.Errorf("the timeout is not set and saved on %s; mend the cause and run this again", phrase.List(failed)))
+	}
+	return nil
+}

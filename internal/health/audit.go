@@ -1,0 +1,146 @@
+package health
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/placement"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// NotChecked is the finding that a node withheld something that the audit reads.
+const NotChecked Code = "not-checked"
+
+// Facts is what the audit needs of a node beyond the snapshot. It holds no password.
+type Facts struct {
+	Settings cluster.Info // those of [SharedSettings] that it has
+	// Modules and Libraries give a version and a digest of the code, by name.
+	// They are nil where they are not known.
+	Modules, Libraries map[string]string
+
+	NeedsPassword   bool // from a replica that does not log in
+	LacksMasterAuth bool
+	Gaps            []Gap
+}
+
+// Gap is a command that a node did not answer.
+type Gap struct {
+	Command string
+	Subject string // what could not be checked without it
+	Err     error
+}
+
+// Audit returns what could go wrong with a cluster that works today. None of
+// its findings is an error.
+func Audit(s *cluster.Snapshot, facts map[cluster.NodeID]Facts, zones placement.Zones) []Finding {
+	a := audit{Snapshot: s, facts: facts, zones: zones}
+	for _, master := range s.Masters() {
+		replicas := slices.DeleteFunc(s.Replicas(master.ID), func(n *cluster.Node) bool { return !n.Reachable() })
+		if master.Reachable() {
+			a.shards = append(a.shards, shard{master, replicas})
+		}
+	}
+	return slices.Concat(
+		a.downNodes(),
+		a.lonelyMasters(), a.missingMasterAuth(), a.brokenLinks(), a.laggingReplicas(), a.smallBacklogs(), a.repeatedResyncs(),
+		a.placementRisks(),
+		a.fullNodes(), a.smallReplicas(), a.skew(),
+		a.differences(),
+		a.idleMasters(), a.splitBrain(), a.gaps(),
+	)
+}
+
+type audit struct {
+	*cluster.Snapshot
+	facts  map[cluster.NodeID]Facts
+	zones  placement.Zones
+	shards []shard
+}
+
+// shard is a master and its replicas, all of which answered.
+type shard struct {
+	master   *cluster.Node
+	replicas []*cluster.Node
+}
+
+// command spells a command of rcm for the audited cluster.
+func (a audit) command(name string, args ...string) string {
+	return strings.Join(slices.Concat([]string{"rcm", name, a.Entry.Address.String()}, args), " ")
+}
+
+// add records one more node that the finding is about, with a line of evidence.
+func (f *Finding) add(node *cluster.Node, format string, args ...any) {
+	f.Nodes = append(f.Nodes, node)
+	f.Details = append(f.Details, fmt.Sprintf(format, args...))
+}
+
+// ifAny returns the finding if it is about any node. Its message then takes
+// their number, as in "2 replicas", for its one verb.
+func (f Finding) ifAny(noun string) []Finding {
+	if f.Nodes == nil {
+		return nil
+	}
+	f.Message = fmt.Sprintf(f.Message, phrase.Count(len(f.Nodes), noun))
+	return []Finding{f}
+}
+
+// informs reports whether a node was permitted to answer INFO.
+func informs(node *cluster.Node) bool { return node.Info["role"] != "" }
+
+func (a audit) gaps() []Finding {
+	type silence struct {
+		Gap
+		nodes []*cluster.Node
+	}
+	byCommand := map[string]silence{}
+	for _, node := range a.Reachable() {
+		gaps := a.facts[node.ID].Gaps
+		if !informs(node) {
+			gaps = append([]Gap{{Command: "INFO", Subject: "replication, memory and versions"}}, gaps...)
+		}
+		for _, gap := range gaps {
+			byCommand[gap.Command] = silence{gap, append(byCommand[gap.Command].nodes, node)}
+		}
+	}
+	if len(byCommand) == 0 {
+		return nil
+	}
+	commands := slices.Sorted(maps.Keys(byCommand))
+	finding := Finding{
+		Code: NotChecked, Severity: Note, Message: "some things could not be checked",
+		Mend: "check as a user who may run " + strings.Join(commands, ", "),
+	}
+	affected := map[*cluster.Node]bool{}
+	for _, command := range commands {
+		gap := byCommand[command]
+		cause := "is not available"
+		if gap.Err != nil && !cluster.Unavailable(gap.Err) {
+			cause = fmt.Sprintf("failed (%v)", gap.Err)
+		}
+		finding.Details = append(finding.Details, fmt.Sprintf("%s: %s %s on %s", gap.Subject, command, cause, a.name(gap.nodes)))
+		for _, node := range gap.nodes {
+			affected[node] = true
+		}
+	}
+	finding.Nodes = a.Filter(func(n *cluster.Node) bool { return affected[n] })
+	return []Finding{finding}
+}
+
+func (a audit) name(nodes []*cluster.Node) string {
+	if len(nodes) > 1 && len(nodes) == len(a.Nodes) {
+		return "all " + phrase.Count(len(nodes), "node")
+	}
+	return phrase.List(nodes)
+}
+
+// GravestFirst orders findings by severity, and otherwise leaves them as they are.
+func GravestFirst(findings []Finding) {
+	order := []Severity{Error, Warning, Note}
+	slices.SortStableFunc(findings, func(a, b Finding) int {
+		return cmp.Compare(slices.Index(order, a.Severity), slices.Index(order, b.Severity))
+	})
+}

@@ -1,0 +1,237 @@
+package health
+
+import (
+	"fmt"
+	"math/bits"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// The findings about replication.
+const (
+	NoReplica       Code = "no-replica"
+	NoMasterAuth    Code = "no-masterauth"
+	ReplicaLinkDown Code = "replica-link-down"
+	ReplicaSyncing  Code = "replica-syncing"
+	ReplicaLag      Code = "replica-lag"
+	SmallBacklog    Code = "small-backlog"
+	RepeatedResyncs Code = "repeated-resyncs"
+	SplitBrain      Code = "split-brain"
+)
+
+// Link is the state of a replica's connection to its master.
+type Link string
+
+// The states of a link.
+const (
+	LinkUp      Link = "up"
+	LinkSyncing Link = "syncing" // a full copy is being made, sent or loaded
+	LinkDown    Link = "down"
+	LinkUnknown Link = "unknown"
+)
+
+// LinkOf returns the state of a replica's link and, if it is up, by how many
+// bytes the replica is behind its master.
+func LinkOf(s *cluster.Snapshot, replica *cluster.Node) (link Link, lag int64) {
+	master := s.Node(replica.MasterID)
+	switch {
+	case isLoading(replica):
+		return LinkSyncing, 0
+	case !informs(replica):
+		return LinkUnknown, 0
+	case replica.Info["master_link_status"] == "up":
+		if master != nil {
+			lag = master.Info.Int("master_repl_offset") - replica.Info.Int("slave_repl_offset")
+		}
+		return LinkUp, max(lag, 0)
+	case replica.Info["master_sync_in_progress"] == "1" || master != nil && awaitsCopy(s, master, replica):
+		return LinkSyncing, 0
+	}
+	return LinkDown, 0
+}
+
+// isLoading allows for servers that refuse CLUSTER NODES while they load.
+func isLoading(node *cluster.Node) bool {
+	return node.Info["loading"] == "1" || cluster.Refused(node.Err, "LOADING")
+}
+
+// awaitsCopy asks the master, because a replica does not call it a sync until
+// the first byte comes. The master knows it by the IP that it connects from,
+// which need not be the announced one.
+func awaitsCopy(s *cluster.Snapshot, master, replica *cluster.Node) bool {
+	port := replica.Info["tcp_port"]
+	portIsShared := slices.ContainsFunc(s.Replicas(master.ID), func(n *cluster.Node) bool {
+		return n != replica && n.Info["tcp_port"] == port
+	})
+	for i := range master.Info.Int("connected_slaves") {
+		part := func(name string) string { return master.Info.Part(fmt.Sprint("slave", i), name) }
+		samePort := part("port") == port || part("port") == strconv.Itoa(replica.Address.Port)
+		if part("state") != "online" && samePort && (!portIsShared || part("ip") == replica.Address.Host) {
+			return true
+		}
+	}
+	return false
+}
+
+func (a audit) lonelyMasters() []Finding {
+	finding := Finding{Code: NoReplica, Severity: Warning, Mend: "rcm add-node NEW " + a.Entry.Address.String() + " --replica"}
+	for _, shard := range a.shards {
+		if !shard.master.Slots.IsZero() && len(shard.replicas) == 0 {
+			finding.Nodes = append(finding.Nodes, shard.master)
+		}
+	}
+	if slices.ContainsFunc(a.shards, func(s shard) bool { return len(s.replicas) > 1 }) {
+		finding.Mend = a.command("spread")
+	}
+	finding.Message = "no live replica can take over from %s, whose slots a crash would put out of service"
+	finding.Details = []string{phrase.List(finding.Nodes)}
+	return finding.ifAny("master")
+}
+
+func (a audit) missingMasterAuth() []Finding {
+	nodes := a.Filter(func(n *cluster.Node) bool { return a.facts[n.ID].NeedsPassword && a.facts[n.ID].LacksMasterAuth })
+	return Finding{
+		Code: NoMasterAuth, Severity: Warning, Nodes: nodes, Details: []string{a.name(nodes)},
+		Message: "a password but no masterauth is set on %s, which cannot replicate, now or after a failover",
+		Mend:    "set masterauth, and masteruser if there is one, on every node and in its file",
+	}.ifAny("node")
+}
+
+// brokenLinks leaves out the replicas of a dead master, which has its own finding.
+func (a audit) brokenLinks() []Finding {
+	down := Finding{
+		Code: ReplicaLinkDown, Severity: Warning,
+		Message: "the link to the master is down on %s; a failover would lose writes, or not happen",
+		Mend:    "read the replica's log; the usual causes are masterauth, TLS and firewalls",
+	}
+	syncing := Finding{
+		Code: ReplicaSyncing, Severity: Warning,
+		Message: "a full sync is under way on %s, which cannot take over until it ends",
+		Mend:    "wait; if it keeps starting again, raise repl-timeout and client-output-buffer-limit",
+	}
+	for _, replica := range a.Filter((*cluster.Node).IsReplica) {
+		master := a.Node(replica.MasterID)
+		switch link, _ := LinkOf(a.Snapshot, replica); {
+		case link == LinkSyncing:
+			syncing.add(replica, "%s is copying %s", replica, nameOf(a.Snapshot, replica.MasterID))
+		case link == LinkDown && (master == nil || master.Reachable()):
+			since := "has never been linked to"
+			if seconds := replica.Info.Int("master_link_down_since_seconds"); seconds >= 0 && seconds <= replica.Info.Int("uptime_in_seconds") {
+				since = fmt.Sprintf("has for %v had no link to", time.Duration(seconds)*time.Second)
+			}
+			down.add(replica, "%s %s %s", replica, since, nameOf(a.Snapshot, replica.MasterID))
+		}
+	}
+	return slices.Concat(down.ifAny("replica"), syncing.ifAny("replica"))
+}
+
+func (a audit) laggingReplicas() []Finding {
+	const leastLag = 1 << 20
+	finding := Finding{
+		Code: ReplicaLag, Severity: Warning,
+		Message: "replication lags on %s; a failover would lose the difference",
+		Mend:    "look for slow commands or a pause on the replica, and at the network between them",
+	}
+	for _, shard := range a.shards {
+		// The two offsets are not read at one instant, so a second of traffic is allowed for.
+		allowed := max(leastLag, bytesPerSecond(shard.master.Info["instantaneous_input_kbps"]))
+		for _, replica := range shard.replicas {
+			if _, lag := LinkOf(a.Snapshot, replica); lag > allowed {
+				finding.add(replica, "%s is %s behind %s", replica, phrase.Bytes(lag), shard.master)
+			}
+		}
+	}
+	return finding.ifAny("replica")
+}
+
+func bytesPerSecond(kbps string) int64 {
+	rate, _ := strconv.ParseFloat(kbps, 64)
+	return int64(rate * 1024)
+}
+
+// writeRate estimates the replication stream from the servers' own meters, so
+// that nothing has to wait. What a master takes in includes reads, and what a
+// replica takes in includes full copies, so the lesser of the two counts.
+func (s shard) writeRate() int64 {
+	var replicated int64
+	for _, replica := range s.replicas {
+		meter, ok := replica.Info["instantaneous_input_repl_kbps"]
+		if !ok { // before Redis 7
+			meter = replica.Info["instantaneous_input_kbps"]
+		}
+		replicated = max(replicated, bytesPerSecond(meter))
+	}
+	return min(replicated, bytesPerSecond(s.master.Info["instantaneous_input_kbps"]))
+}
+
+func (a audit) smallBacklogs() []Finding {
+	const leastSeconds, advisedSeconds = 15, 60
+	finding := Finding{
+		Code: SmallBacklog, Severity: Warning,
+		Message: "the backlog is too small for the write rate on %s; a short break in a link would cost a full sync",
+	}
+	var highest int64
+	for _, shard := range a.shards {
+		if rate, size := shard.writeRate(), shard.master.Info.Int("repl_backlog_size"); size < rate*leastSeconds {
+			finding.add(shard.master, "%s: %s lasts %.1f s at %s/s", shard.master, phrase.Bytes(size), float64(size)/float64(rate), phrase.Bytes(rate))
+			highest = max(highest, rate)
+		}
+	}
+	mebibytes := 1 << bits.Len64(uint64(highest*advisedSeconds>>20))
+	finding.Mend = a.command("call", fmt.Sprintf("CONFIG SET repl-backlog-size %dmb", mebibytes))
+	return finding.ifAny("master")
+}
+
+// repeatedResyncs allows each replica its first sync, one more, and one a day.
+func (a audit) repeatedResyncs() []Finding {
+	finding := Finding{
+		Code: RepeatedResyncs, Severity: Warning,
+		Message: "full syncs keep recurring on %s; each forks the master and leaves a replica unable to take over",
+		Mend:    "raise repl-backlog-size and client-output-buffer-limit; CONFIG RESETSTAT clears the count",
+	}
+	for _, shard := range a.shards {
+		info := shard.master.Info
+		if replicas := int64(len(shard.replicas)); info.Int("sync_full") > max(replicas, 1)*(2+info.Int("uptime_in_days")) {
+			finding.add(shard.master, "%s has served %s to %s in %v", shard.master, phrase.Count(info.Int("sync_full"), "full sync"),
+				phrase.Count(replicas, "replica"), time.Duration(info.Int("uptime_in_seconds"))*time.Second)
+		}
+	}
+	return finding.ifAny("master")
+}
+
+// splitBrain is about masters that a replica could replace while they still
+// serve the clients on their side of a partition.
+func (a audit) splitBrain() []Finding {
+	var exposed []*cluster.Node
+	var longest time.Duration
+	unguarded := 0
+	for _, shard := range a.shards {
+		settings := a.facts[shard.master.ID].Settings
+		window := time.Duration(settings.Int("cluster-node-timeout")) * time.Millisecond
+		if window == 0 || len(shard.replicas) == 0 || shard.master.Slots.IsZero() {
+			continue
+		}
+		if lag := settings.Int("min-replicas-max-lag"); lag > 0 && settings.Int("min-replicas-to-write") > 0 {
+			window = min(window, time.Duration(lag)*time.Second)
+		} else {
+			unguarded++
+		}
+		exposed, longest = append(exposed, shard.master), max(longest, window)
+	}
+	if exposed == nil {
+		return nil
+	}
+	finding := Finding{
+		Code: SplitBrain, Severity: Note, Nodes: exposed,
+		Message: fmt.Sprintf("a cut-off master would take writes for about %v, and lose them in the failover", longest),
+		Mend:    "min-replicas-to-write is set; a lower min-replicas-max-lag shortens this",
+	}
+	if unguarded > 0 {
+		finding.Mend = "min-replicas-to-write, off on " + phrase.Count(unguarded, "master") + ", can shorten this, but refuses writes while replicas are down"
+	}
+	return []Finding{finding}
+}
