@@ -80,12 +80,15 @@ func (t translator) parse(args []string, at int) (classicLine, error) {
 	if name == "help" || name == "--help" {
 		return classicLine{instead: []string{"help", classicTopic}}, nil
 	}
-	commands := classicCommands()
-	index := slices.IndexFunc(commands, func(c classicCommand) bool { return c.name == name })
-	if index < 0 {
-		return classicLine{}, usagef("Unknown --cluster subcommand %.40q; see 'rcm --cluster help'", name)
+	command, known := findClassicCommand(name)
+	if !known {
+		near := slices.DeleteFunc(commandsLike(t.root, name), func(name string) bool {
+			_, known := findClassicCommand(name)
+			return !known
+		})
+		return classicLine{}, usagef("Unknown --cluster subcommand %.40q; %s", name, suggest(near, "rcm --cluster help"))
 	}
-	line := classicLine{command: commands[index]}
+	line := classicLine{command: command}
 	line.plain, _, _ = t.root.Find([]string{name}) // running it reports a missing one
 
 	for rest := slices.Concat(args[:at], args[at+2:]); len(rest) > 0; {

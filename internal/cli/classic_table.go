@@ -34,6 +34,15 @@ func classicCommands() []classicCommand {
 	}
 }
 
+func findClassicCommand(name string) (classicCommand, bool) {
+	for _, command := range classicCommands() {
+		if command.name == name {
+			return command, true
+		}
+	}
+	return classicCommand{}, false
+}
+
 // classicFlag is a flag that starts with "--cluster-".
 type classicFlag struct {
 	names []string // without that prefix: redis-cli's, then valkey-cli's

@@ -2,6 +2,7 @@ package cli
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"time"
 
@@ -64,6 +65,9 @@ func (a *app) create(ctx context.Context, args []string, o createOptions) error 
 		if err := refuseLikeRedisCLI(candidates...); err != nil {
 			return err
 		}
+		if err := a.insistOnThreeMasters(ctx, candidates, o.replicas); err != nil {
+			return err
+		}
 	}
 
 	options := membership.CreateOptions{Replicas: o.replicas, AllowLockedOut: a.console.Classic}
@@ -95,6 +99,25 @@ func (a *app) create(ctx context.Context, args []string, o createOptions) error 
 		a.console.Show(ui.ClassicCheck{Snapshot: snapshot, Listing: true})
 	}
 	return nil
+}
+
+// insistOnThreeMasters does as the servers' own tool does: redis-cli refuses
+// fewer, and valkey-cli has asked since 8.1.
+func (a *app) insistOnThreeMasters(ctx context.Context, candidates []membership.Candidate, replicas int) error {
+	switch version := candidates[0].Node.Info.Version(); {
+	case len(candidates) >= 3*(replicas+1):
+		return nil
+	case !version.Valkey || !version.AtLeast(8, 1):
+		return inClassic(errors.New("the nodes make fewer than 3 masters"), `*** ERROR: Invalid configuration for cluster creation.
+*** Redis Cluster requires at least 3 master nodes.
+*** This is not possible with %d nodes and %d replicas per node.
+*** At least %d nodes are required. 'rcm create' accepts fewer.`, len(candidates), replicas, 3*(replicas+1))
+	case a.yes || a.dryRun:
+		return nil
+	}
+	return a.console.Confirm(ctx, ui.Question{
+		Classic: "Valkey cluster requires at least 3 primary nodes for automatic failover. Are you sure? (type 'yes' to accept): ",
+	})
 }
 
 // surveyLocked is observeLocked for servers that are no cluster yet.

@@ -42,6 +42,10 @@ rcm is changing the cluster, 130 interrupted.`,
 	root.SetUsageFunc(writeUsage)
 	root.SetVersionTemplate("{{.Version}}\n")
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
+		// The flags of a mistyped command are unknown too, which is not the mistake.
+		if words := cmd.Flags().Args(); cmd.HasSubCommands() && len(words) > 0 {
+			return subcommandsOnly(cmd, words)
+		}
 		return usagef("%w; see '%s --help'", err, cmd.CommandPath())
 	})
 	root.AddGroup(
@@ -87,11 +91,19 @@ func subcommandsOnly(cmd *cobra.Command, args []string) error {
 	if len(args) == 0 {
 		return nil
 	}
-	cmd.SuggestionsMinimumDistance = 2
-	if near := cmd.SuggestionsFor(args[0]); len(near) > 0 {
-		return usagef("unknown command %.40q; did you mean %s?", args[0], strings.Join(near, " or "))
+	return usagef("unknown command %.40q; %s", args[0], suggest(commandsLike(cmd, args[0]), cmd.CommandPath()+" --help"))
+}
+
+func commandsLike(parent *cobra.Command, typed string) []string {
+	parent.SuggestionsMinimumDistance = 2
+	return parent.SuggestionsFor(typed)
+}
+
+func suggest(names []string, help string) string {
+	if len(names) == 0 {
+		return "see '" + help + "'"
 	}
-	return usagef("unknown command %.40q; see '%s --help'", args[0], cmd.CommandPath())
+	return "did you mean " + strings.Join(names, " or ") + "?"
 }
 
 // argsAsInUse checks the number of arguments against the command's Use line, in

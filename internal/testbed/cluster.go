@@ -75,6 +75,9 @@ func Form(t testing.TB, masters, empty, replicas []*Server) *Cluster {
 	return c
 }
 
+// Adopt returns the cluster that something else has made of the given masters.
+func Adopt(t testing.TB, masters ...*Server) *Cluster { return &Cluster{Masters: masters, t: t} }
+
 // Meet introduces the server to others. To those that know it, that is news of
 // its role and slots, sooner than gossip would bring it.
 func (s *Server) Meet(others ...*Server) {
