@@ -311,7 +311,7 @@ func cloneIdentity(t *testing.T, from, to *testbed.Server) {
 	path := filepath.Join(to.Dir, "nodes.conf")
 	text, err := os.ReadFile(path)
 	testbed.Must(t, err)
-	testbed.Must(t, os.WriteFile(path, []byte(strings.ReplaceAll(string(text), string(to.ID), string(from.ID))), 0o600))
+	testbed.Must(t, os.WriteFile(path, []byte(strings.ReplaceAll(string(text), string(to.ID), string(from.ID))), 0o600)) //nolint:gosec // the test's own directory
 	to.Restart()
 }
 

@@ -29,7 +29,7 @@ func (a *app) newAddNodeCommand() *cobra.Command {
 functions, and no slots unless --rebalance is given. A replica goes to the
 master that needs one most, on another host if there is one.
 
-It returns when every node knows the new one and it serves. It is safe to repeat.`,
+It returns when the node serves and all others know it. It is safe to repeat.`,
 		Example: `  rcm add-node 10.0.0.4:7000 10.0.0.1:7000 --rebalance
   rcm add-node 10.0.0.4:7001 10.0.0.1:7000 --replica
   rcm add-node 10.0.0.4:7001 10.0.0.1:7000 --replica --master-id 3fa1c2d9`,
@@ -64,6 +64,12 @@ func (a *app) addNode(ctx context.Context, newArg, addr string, o addNodeOptions
 	if err != nil {
 		return err
 	}
+	if candidates[0].Err != nil {
+		if a.console.Classic {
+			return refuseLikeRedisCLI(candidates...)
+		}
+		return connectError{candidates[0].Err}
+	}
 	arrival, err := operator.Receive(ctx, s.snapshot, candidates[0])
 	if err != nil {
 		return err
@@ -93,9 +99,6 @@ func (a *app) addNode(ctx context.Context, newArg, addr string, o addNodeOptions
 }
 
 func (a *app) planAdd(ctx context.Context, arrival membership.Arrival, o addNodeOptions) (plan *membership.AddPlan, err error) {
-	if arrival.Err != nil {
-		return nil, connectError{arrival.Err}
-	}
 	options := membership.AddOptions{Replica: o.replica, AllowLockedOut: a.console.Classic}
 	if o.replica && o.master != "" {
 		if options.Master, err = arrival.Cluster.Find(o.master); err != nil {

@@ -23,12 +23,12 @@ type Arrival struct {
 	Functions, Offered Functions // the candidate's, and the source's
 }
 
-// Receive gathers what [PlanAdd] needs to know.
+// Receive gathers what [PlanAdd] needs to know about a candidate that answered.
 func (o Operator) Receive(ctx context.Context, s *cluster.Snapshot, c Candidate) (Arrival, error) {
 	a := Arrival{Candidate: c, Cluster: s}
 	owners := s.Filter(func(n *cluster.Node) bool { return n.Reachable() && !n.Slots.IsZero() })
-	if c.Err != nil || len(owners) == 0 {
-		return a, nil // the plan refuses these
+	if len(owners) == 0 {
+		return a, nil // the plan refuses such a cluster
 	}
 	a.Source = owners[max(slices.Index(owners, s.Entry), 0)]
 	a.SourceLogin = o.login(ctx, a.Source)
@@ -64,9 +64,6 @@ type AddPlan struct {
 
 // PlanAdd plans the joining of a candidate, or what is left of it.
 func PlanAdd(a Arrival, options AddOptions) (*AddPlan, error) {
-	if a.Err != nil {
-		return nil, unfit(a.Err)
-	}
 	plan := &AddPlan{Node: a.Node, Source: a.Source, cluster: a.Cluster}
 	var err error
 	if plan.Stage, err = a.stage(options); err != nil {

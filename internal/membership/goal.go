@@ -38,10 +38,10 @@ type reading struct {
 	role
 	witness bool
 
-	err     error
-	own     *cluster.Member
-	members map[cluster.NodeID]*cluster.Member
-	serving bool
+	err         error
+	own         *cluster.Member
+	members     map[cluster.NodeID]*cluster.Member
+	serving     bool
 	replication cluster.Info
 	// handshakes are the bus ports with which it has a handshake under way.
 	handshakes []int

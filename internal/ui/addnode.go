@@ -64,7 +64,9 @@ type Added struct {
 }
 
 // Outcome returns the result of carrying out the plan.
-func (a AddPlan) Outcome() Added { return Added{a.Stage != membership.Made, a.Node, a.Master, a.role()} }
+func (a AddPlan) Outcome() Added {
+	return Added{a.Stage != membership.Made, a.Node, a.Master, a.role()}
+}
 
 // Render implements [View].
 func (a Added) Render(p *Page) {

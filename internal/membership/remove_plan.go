@@ -1,0 +1,91 @@
+package membership
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/placement"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// ErrOwnsSlots is wrapped by the error about removing a node that has slots.
+var ErrOwnsSlots = errors.New("is not empty")
+
+// RemoveOptions say how a node is to leave.
+type RemoveOptions struct {
+	// Drained says that the node's slots will have moved before the plan is run.
+	Drained  bool
+	ShutDown bool
+	Zones    placement.Zones
+}
+
+// Adoption gives a replica a new master.
+type Adoption struct{ Replica, Master *cluster.Node }
+
+// RemovePlan is the leaving of one node.
+type RemovePlan struct {
+	Node      *cluster.Node
+	Adoptions []Adoption
+	ShutDown  bool
+	// NewID says that the reset changes the node's ID. From Redis 7.2 on, the
+	// peers would drop the old one for a minute, wherever it joined them again.
+	NewID    bool
+	Warnings []string
+}
+
+// PlanRemove plans the removal of a node, dead or alive.
+func PlanRemove(s *cluster.Snapshot, node *cluster.Node, options RemoveOptions) (*RemovePlan, error) {
+	if err := removable(s, node, options.Drained); err != nil {
+		return nil, err
+	}
+	plan := &RemovePlan{Node: node, ShutDown: options.ShutDown, NewID: !options.ShutDown && slices.ContainsFunc(s.Nodes, func(n *cluster.Node) bool {
+		return n.Info.Version().AtLeast(7, 2)
+	})}
+	shards := homes(s, node.ID, options.Zones)
+	for _, replica := range s.Replicas(node.ID) {
+		if !replica.Reachable() {
+			continue
+		}
+		master := neediest(s, shards, options.Zones.Node(replica))
+		if master == nil {
+			return nil, fmt.Errorf("no other master can take over %s, a replica of %s; remove the replica first", replica, node)
+		}
+		plan.Adoptions = append(plan.Adoptions, Adoption{replica, master})
+	}
+	if master := s.Node(node.MasterID); node.Reachable() && master != nil && !master.Slots.IsZero() && len(options.Zones.Shard(s, master).Replicas) == 1 {
+		plan.Warnings = append(plan.Warnings, fmt.Sprintf("%s will have no replica", master))
+	}
+	return plan, nil
+}
+
+// removable refuses whatever would lose slots or data.
+func removable(s *cluster.Snapshot, node *cluster.Node, drained bool) error {
+	others := s.Filter(func(n *cluster.Node) bool { return n.Reachable() && n != node })
+	master := s.Node(node.MasterID)
+	switch {
+	case len(others) == 0:
+		return fmt.Errorf("%s is the only node that answers, so there is no cluster to remove it from", node)
+	case !node.Reachable():
+		// A peer that forgets an owner is left with a gap in its slots.
+		for _, other := range others {
+			if belief := other.View.Member(node.ID); belief != nil && !belief.Slots.IsZero() {
+				return fmt.Errorf("%s %w: it owns %s and cannot be reached; first give them a new owner: rcm fix %s",
+					node, ErrOwnsSlots, phrase.Slots(belief.Slots), other)
+			}
+		}
+	case master != nil && !master.Reachable() && !master.Slots.IsZero():
+		return fmt.Errorf("%s may hold the last copy of the data of its master %s, which cannot be reached; first mend that: rcm fix %s", node, master, others[0])
+	case drained:
+	case !node.Slots.IsZero():
+		return fmt.Errorf("%s %w: it owns %s; add --drain to move them to the other masters first", node, ErrOwnsSlots, phrase.Slots(node.Slots))
+	case node.IsReplica():
+	case !node.View.Open().IsZero():
+		return fmt.Errorf("%s %w: a move of %s is unfinished; run: rcm fix %s", node, ErrOwnsSlots, phrase.Slots(node.View.Open()), others[0])
+	case node.Info.Keys() > 0:
+		return fmt.Errorf("%s %w: it owns no slot but holds %s; bring them home with: rcm fix %s --search-multiple-owners",
+			node, ErrOwnsSlots, phrase.Count(node.Info.Keys(), "key"), others[0])
+	}
+	return nil
+}
