@@ -2,11 +2,16 @@ package cli
 
 import (
 	"context"
+	"errors"
+	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/rcm-cli/rcm/internal/membership"
+	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/sandbox"
 	"github.com/rcm-cli/rcm/internal/ui"
+	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
 func (a *app) newSandboxCommand() *cobra.Command {
@@ -19,7 +24,7 @@ func (a *app) newSandboxCommand() *cobra.Command {
 		RunE: showHelp,
 	}
 	dir := cmd.PersistentFlags().String("dir", "", "keep the servers' files in `DIR` (default: a temporary one)")
-	cmd.AddCommand(a.newSandboxDownCommand(dir))
+	cmd.AddCommand(a.newSandboxUpCommand(dir), a.newSandboxDownCommand(dir))
 	return cmd
 }
 
@@ -28,6 +33,104 @@ func sandboxDir(given string) string {
 		return sandbox.DefaultDir()
 	}
 	return given
+}
+
+type sandboxOptions struct {
+	port, masters, replicas, spare int
+	server                         string
+}
+
+func (a *app) newSandboxUpCommand(dir *string) *cobra.Command {
+	var o sandboxOptions
+	cmd := &cobra.Command{
+		Use:   "up",
+		Short: "Start a cluster of real servers on 127.0.0.1",
+		Long: `Starts redis-server or valkey-server processes on 127.0.0.1, makes a cluster of
+them, and returns when it serves. Ports run from --port: masters first, then
+replicas, then spares. The servers have no password and do not save their data.
+They run until 'rcm sandbox down'.`,
+		Example: `  rcm sandbox up
+  rcm sandbox up --replicas 0 --spare 1
+  rcm sandbox up --dir ./cluster --port 8001 --server valkey-server`,
+		Args: argsAsInUse,
+		RunE: func(cmd *cobra.Command, _ []string) error { return a.sandboxUp(cmd.Context(), sandboxDir(*dir), o) },
+	}
+	flags := cmd.Flags()
+	flags.IntVar(&o.port, "port", 7001, "the first node's `PORT`")
+	flags.IntVar(&o.masters, "masters", 3, "start `N` masters; 0 makes no cluster")
+	flags.IntVar(&o.replicas, "replicas", 1, "give each master `N` replicas")
+	flags.IntVar(&o.spare, "spare", 0, "also start `N` nodes that do not join")
+	flags.StringVar(&o.server, "server", "", "run the server at `PATH` (default: the installed one)")
+	return cmd
+}
+
+// addresses returns those of the masters, the replicas and the spares, in that order.
+func (o sandboxOptions) addresses() ([]cluster.Address, error) {
+	const most = 1000
+	if min(o.masters, o.replicas, o.spare) < 0 {
+		return nil, usagef("--masters, --replicas and --spare cannot be negative")
+	}
+	count := o.members() + o.spare
+	if count == 0 || max(o.masters, o.replicas, o.spare, count) > most {
+		return nil, usagef("a sandbox has 1 to %d nodes; check --masters, --replicas and --spare", most)
+	}
+	addresses, err := sandbox.Addresses(o.port, count)
+	if err != nil {
+		return nil, usagef("--port: %w", err)
+	}
+	return addresses, nil
+}
+
+func (o sandboxOptions) members() int { return o.masters * (1 + o.replicas) }
+
+func (a *app) sandboxUp(ctx context.Context, dir string, o sandboxOptions) error {
+	addresses, err := o.addresses()
+	if err != nil {
+		return err
+	}
+	binary, err := sandbox.FindServer(o.server)
+	if err != nil {
+		return err
+	}
+	if err := sandbox.Vacant(ctx, dir, addresses); err != nil {
+		return err
+	}
+	members, spares := addresses[:o.members()], addresses[o.members():]
+	if a.dryRun {
+		_, err := a.approve(ctx, ui.SandboxPlan{Dir: dir, Server: binary, Masters: members[:o.masters], Replicas: members[o.masters:], Spares: spares}, ui.Question{})
+		return err
+	}
+
+	a.console.Notef("Starting %s with %s.", phrase.Count(len(addresses), "server"), binary)
+	if err := sandbox.Up(ctx, binary, dir, addresses); err != nil {
+		return err
+	}
+	shards, err := a.formSandbox(ctx, members, o.replicas)
+	if err != nil {
+		_, cleanUp := sandbox.Down(context.WithoutCancel(ctx), dir)
+		return errors.Join(err, cleanUp)
+	}
+	a.console.Result(ui.Sandbox{Dir: dir, Server: binary, Address: addresses[0], Shards: shards, Spares: spares, OwnDir: dir != sandbox.DefaultDir()})
+	return nil
+}
+
+func (a *app) formSandbox(ctx context.Context, members []cluster.Address, replicas int) ([]ui.PlacedShard, error) {
+	if len(members) == 0 {
+		return []ui.PlacedShard{}, nil
+	}
+	// A password or an address map in the environment is meant for another cluster.
+	client := cluster.NewClient(cluster.Options{Timeout: time.Duration(a.connection.timeout)})
+	defer client.Close()
+	operator := membership.Operator{Client: client}
+	candidates, err := operator.Survey(ctx, members, membership.DefaultSettleTimeout)
+	if err != nil {
+		return nil, err
+	}
+	plan, err := membership.PlanCreate(candidates, membership.CreateOptions{Replicas: replicas})
+	if err != nil {
+		return nil, err
+	}
+	return ui.CreatePlanOf(plan, nil).Shards, a.operate(operator, func(o membership.Operator) error { return o.Create(ctx, plan) })
 }
 
 func (a *app) newSandboxDownCommand(dir *string) *cobra.Command {
@@ -44,11 +147,11 @@ func (a *app) newSandboxDownCommand(dir *string) *cobra.Command {
 
 func (a *app) sandboxDown(ctx context.Context, dir string) error {
 	if a.dryRun {
-		nodes, err := sandbox.Nodes(dir)
+		running, err := sandbox.Running(dir)
 		if err != nil {
 			return err
 		}
-		_, err = a.approve(ctx, ui.SandboxDown{Dir: dir, Servers: len(nodes), Planned: true}, ui.Question{})
+		_, err = a.approve(ctx, ui.SandboxDown{Dir: dir, Servers: running, Planned: true}, ui.Question{})
 		return err
 	}
 	stopped, err := sandbox.Down(ctx, dir)

@@ -19,19 +19,47 @@ const (
 // ReservePort finds a loopback port that is free, and whose bus port is too. No
 // other call, in any process, returns it until the reservation is closed.
 func ReservePort(ctx context.Context) (port int, reservation io.Closer, err error) {
+	return ReservePorts(ctx, 1)
+}
+
+// ReservePorts is [ReservePort] for a run of consecutive ports.
+func ReservePorts(ctx context.Context, count int) (first int, reservation io.Closer, err error) {
 	for range 200 {
-		port := firstFreePort + rand.N(freePorts) //nolint:gosec // any port will do
-		// The UDP port of the same number is the token, which leaves TCP to the server.
-		token, err := (&net.ListenConfig{}).ListenPacket(ctx, "udp", loopback(port))
-		if err != nil {
-			continue
+		first := firstFreePort + rand.N(freePorts-count) //nolint:gosec // any port will do
+		held := reserve(ctx, first, count)
+		if len(held) == count {
+			return first, held, nil
 		}
-		if isFree(ctx, port) && isFree(ctx, port+busPortOffset) {
-			return port, token, nil
-		}
-		_ = token.Close() // nothing was written
+		_ = held.Close() // nothing was written
 	}
 	return 0, nil, errors.New("found no free port on 127.0.0.1")
+}
+
+// tokens are the UDP ports with the numbers of the reserved ones, which leaves
+// TCP to the servers.
+type tokens []net.PacketConn
+
+// reserve stops at the first port that is taken.
+func reserve(ctx context.Context, first, count int) (held tokens) {
+	for port := first; port < first+count; port++ {
+		token, err := (&net.ListenConfig{}).ListenPacket(ctx, "udp", loopback(port))
+		if err != nil {
+			break
+		}
+		if !isFree(ctx, port) || !isFree(ctx, port+busPortOffset) {
+			_ = token.Close() // nothing was written
+			break
+		}
+		held = append(held, token)
+	}
+	return held
+}
+
+func (held tokens) Close() (err error) {
+	for _, token := range held {
+		err = errors.Join(err, token.Close())
+	}
+	return err
 }
 
 func isFree(ctx context.Context, port int) bool {

@@ -26,7 +26,7 @@ func DefaultDir() string {
 // Addresses returns those of count nodes from firstPort on, or says why they
 // cannot be used.
 func Addresses(firstPort, count int) ([]cluster.Address, error) {
-	if last := firstPort + count - 1; firstPort < 1 || count > busPortOffset || last+busPortOffset > 65535 {
+	if last := firstPort + count - 1; firstPort < 1 || count > busPortOffset || firstPort > 65536-busPortOffset-count {
 		return nil, fmt.Errorf("ports %d to %d do not fit: each node also needs its port + %d, up to 65535", firstPort, last, busPortOffset)
 	}
 	addresses := make([]cluster.Address, count)
@@ -36,13 +36,9 @@ func Addresses(firstPort, count int) ([]cluster.Address, error) {
 	return addresses, nil
 }
 
-// Up starts a cluster-mode server for each address, in a directory of its own
-// under dir. They outlive this process. If one fails, none is left.
-func Up(ctx context.Context, binary, dir string, addresses []cluster.Address) error {
-	if err := os.MkdirAll(dir, 0o700); err != nil {
-		return err
-	}
-	existing, err := Nodes(dir)
+// Vacant returns an error unless dir and the ports can take a new sandbox.
+func Vacant(ctx context.Context, dir string, addresses []cluster.Address) error {
+	existing, err := nodeDirs(dir)
 	if err != nil {
 		return err
 	}
@@ -52,10 +48,30 @@ func Up(ctx context.Context, binary, dir string, addresses []cluster.Address) er
 	for _, address := range addresses {
 		for _, port := range []int{address.Port, address.Port + busPortOffset} {
 			if !isFree(ctx, port) {
-				_ = os.Remove(dir) // only if it is empty
 				return fmt.Errorf("port %d is in use or not permitted; choose another range with --port", port)
 			}
 		}
+	}
+	return nil
+}
+
+// Up starts a cluster-mode server for each address, in a directory of its own
+// under dir. They outlive this process. If one fails, none is left.
+func Up(ctx context.Context, binary, dir string, addresses []cluster.Address) error {
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return err
+	}
+	// Of two that start together, the one that fails would end the other's servers.
+	guard, err := os.Open(dir)
+	if err != nil {
+		return err
+	}
+	defer guard.Close()
+	if !tryLock(guard) {
+		return fmt.Errorf("cannot lock %s: another sandbox is starting there, or it is not on a local disk", dir)
+	}
+	if err := Vacant(ctx, dir, addresses); err != nil {
+		return err
 	}
 	for _, address := range addresses {
 		spec := Spec{
@@ -98,14 +114,17 @@ func startDetached(ctx context.Context, spec Spec) error {
 	return nil
 }
 
-// Nodes returns the directories that Up made under dir.
-func Nodes(dir string) ([]string, error) {
+// nodeDirs returns the directories that Up made under dir.
+func nodeDirs(dir string) ([]string, error) {
 	info, err := os.Stat(dir)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
 	}
 	if err != nil {
 		return nil, err
+	}
+	if !info.IsDir() {
+		return nil, fmt.Errorf("%s is not a directory; choose another --dir", dir)
 	}
 	if err := checkOwner(dir, info); err != nil {
 		return nil, err
@@ -117,10 +136,26 @@ func Nodes(dir string) ([]string, error) {
 	return owners, err
 }
 
+// Running counts the servers that Up started under dir and that still run.
+func Running(dir string) (count int, err error) {
+	nodes, err := nodeDirs(dir)
+	for _, node := range nodes {
+		owner, err := os.Open(filepath.Join(node, ownerFile))
+		if err != nil {
+			return 0, err
+		}
+		if !tryLock(owner) {
+			count++
+		}
+		_ = owner.Close() // nothing was written
+	}
+	return count, err
+}
+
 // Down ends the servers that Up started under dir, deletes their files and
 // nothing else, and returns how many were running.
 func Down(ctx context.Context, dir string) (stopped int, err error) {
-	nodes, err := Nodes(dir)
+	nodes, err := nodeDirs(dir)
 	if err != nil || len(nodes) == 0 {
 		return 0, err
 	}

@@ -82,7 +82,13 @@ func Needs(t testing.TB, feature string, has bool) {
 // Port reserves a port, and its bus port, for the rest of the test.
 func Port(t testing.TB) int {
 	t.Helper()
-	port, reservation, err := sandbox.ReservePort(t.Context())
+	return Ports(t, 1)
+}
+
+// Ports is [Port] for a run of ports, of which it returns the first.
+func Ports(t testing.TB, count int) int {
+	t.Helper()
+	port, reservation, err := sandbox.ReservePorts(t.Context(), count)
 	Must(t, err)
 	t.Cleanup(func() { Must(t, reservation.Close()) })
 	return port

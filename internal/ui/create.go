@@ -59,19 +59,26 @@ func (c CreatePlan) Render(p *Page) {
 		membership.NotStarted: "Create a", membership.HalfMade: "Finish a half-made", membership.Made: "These nodes are already a",
 	}[c.Stage]
 	p.Prosef("%s cluster of %s:", verb, c.Outcome().size())
-	p.Break()
+	p.layout(c.Shards, nil)
+}
 
+// layout adds a table of shards, and of nodes that have not joined.
+func (p *Page) layout(shards []PlacedShard, spares []cluster.Address) {
 	var rows [][]string
-	for _, shard := range c.Shards {
+	for _, shard := range shards {
 		rows = append(rows, []string{shard.Master.String(), shard.Master.ID.Short(), "master", shard.Slots.Brief(), shard.Master.Zone})
 		for _, replica := range shard.Replicas {
 			rows = append(rows, []string{"  " + replica.String(), replica.ID.Short(), "replica", "", replica.Zone})
 		}
 	}
+	for _, spare := range spares {
+		rows = append(rows, []string{spare.String(), "", "spare", "", ""})
+	}
 	columns := []Column{{Title: "NODE"}, {Title: "ID"}, {Title: "ROLE", Optional: true}, {Title: "SLOTS"}, {Title: "ZONE"}}
 	if !slices.ContainsFunc(rows, func(row []string) bool { return row[4] != "" }) {
 		columns = columns[:4]
 	}
+	p.Break()
 	p.Table(columns, rows)
 	p.Break()
 }
