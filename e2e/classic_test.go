@@ -3,6 +3,7 @@ package e2e
 import (
 	"os"
 	"path/filepath"
+	"strconv"
 	"strings"
 	"testing"
 
@@ -50,13 +51,16 @@ func TestClassicImportAndBackupMatchRedisCLI(t *testing.T) {
 		source.Load(300, 16)
 		return append(testbed.NewCluster(t, testbed.Layout{Masters: 3}).Nodes(), source)
 	})
+	w.same("--cluster check @3").exits(1).says("is not configured as a cluster node.")
+	w.same("--cluster add-node @3 @0").exits(1)
+	w.bothSay("--cluster check 127.0.0.1:"+strconv.Itoa(testbed.Port(t)), "Could not connect to Redis at 127.0.0.1:").exits(1)
 	w.sameOutcome("--cluster import @0")
 	w.same("--cluster import @0 --cluster-from @3 --cluster-copy").ok()
 	w.same("--cluster import @0 --cluster-from @3 --cluster-replace").ok()
 
 	w.same("--cluster backup @0 DIR").ok()
 	for _, side := range []twin{w.theirs, w.our} {
-		for _, name := range []string{"nodes.json", "redis-node-127.0.0.1-:0-#0.rdb", "redis-node-127.0.0.1-:2-#2.rdb"} {
+		for _, name := range []string{"nodes.json", "redis-node-127.0.0.1-%0-#0.rdb", "redis-node-127.0.0.1-%2-#2.rdb"} {
 			_, err := os.Stat(filepath.Join(side.dir, side.expand(name)))
 			testbed.Must(t, err)
 		}

@@ -18,7 +18,7 @@ var scriptedLine = regexp.MustCompile(`^(\[OK\]|\[ERR\]|\[WARNING\]|[MS]: |   (s
 	`>>> (Performing Cluster Check|Check |Calling |New node timeout)|\*\*\* (No rebalancing|Please fix)|@\d+( \(|: )|[\d.]+ keys per slot)`)
 
 // twin is one of two equal sets of servers. In command lines and output, "@1"
-// stands for the address of its server 1, ":1" for the port and "#1" for the ID.
+// stands for the address of its server 1, "%1" for the port and "#1" for the ID.
 type twin struct {
 	servers []*testbed.Server
 	dir     string // stands for "DIR"
@@ -28,7 +28,7 @@ func (w twin) expand(line string) string {
 	pairs := []string{"DIR", w.dir}
 	for i, server := range w.servers {
 		n := strconv.Itoa(i)
-		pairs = append(pairs, "@"+n, server.Addr(), ":"+n, strconv.Itoa(server.Address.Port), "#"+n, string(server.ID))
+		pairs = append(pairs, "@"+n, server.Addr(), "%"+n, strconv.Itoa(server.Address.Port), "#"+n, string(server.ID))
 	}
 	return strings.NewReplacer(pairs...).Replace(line)
 }

@@ -4,6 +4,7 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
+	"strings"
 
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/ui"
@@ -54,7 +55,10 @@ func (a *app) outcome(err error) (code int, failure *ui.Failure) {
 	if err == nil {
 		return exitOK, nil
 	}
-	code, failure = exitFailed, &ui.Failure{Code: "failed", Message: err.Error() + a.hint(err), Shown: is[shownError](err)}
+	code, failure = exitFailed, &ui.Failure{Code: "failed", Message: err.Error(), Shown: is[shownError](err)}
+	if hint := a.hint(err); hint != "" {
+		failure.Message = strings.TrimSuffix(failure.Message, ".") + hint // servers end their refusals with one
+	}
 	unhealthy, isUnhealthy := errors.AsType[*health.UnhealthyError](err)
 	switch {
 	case errors.Is(err, ui.ErrInterrupted):
@@ -73,13 +77,30 @@ func (a *app) outcome(err error) (code int, failure *ui.Failure) {
 		failure.Code = "unreachable"
 	}
 
-	// redis-cli keeps stderr for mistakes in the command line and failed connections.
-	if classic, ok := errors.AsType[classicError](err); ok {
-		failure.ClassicText = classic.text
-	} else if failure.Code != "usage" && failure.Code != "unreachable" {
-		failure.ClassicText = "[ERR] " + failure.Message
-	}
+	a.wordLikeRedisCLI(err, failure)
 	return code, failure
+}
+
+// wordLikeRedisCLI adds the classic spelling's text. redis-cli keeps stderr for
+// mistakes in the command line and for failed connections.
+func (a *app) wordLikeRedisCLI(err error, failure *ui.Failure) {
+	classic, hasOwnText := errors.AsType[classicError](err)
+	contact, namesNode := errors.AsType[*cluster.CommandError](err)
+	refusal, refused := errors.AsType[cluster.Refusal](err)
+	switch {
+	case hasOwnText:
+		failure.ClassicText = classic.text
+	case failure.Code == "usage":
+	case failure.Code != "unreachable":
+		failure.ClassicText = "[ERR] " + failure.Message
+	case !namesNode || !a.console.Classic:
+	case errors.Is(err, cluster.ErrStandalone):
+		failure.ClassicText = fmt.Sprintf("[ERR] Node %s is not configured as a cluster node.\n*** %v", contact.Node, contact.Err)
+	case refused:
+		failure.ClassicText = fmt.Sprintf("[ERR] Node %s %v\n*** %s", contact.Node, refusal, failure.Message)
+	default:
+		failure.Message = "Could not connect to Redis at " + failure.Message
+	}
 }
 
 // hint names the flag that mends an error from a package that knows no flags.

@@ -80,8 +80,6 @@ func resumable(err error) error {
 func refuseLikeRedisCLI(candidates ...membership.Candidate) error {
 	for _, c := range candidates {
 		switch {
-		case errors.Is(c.Err, cluster.ErrStandalone):
-			return inClassic(c.Err, "[ERR] Node %s is not configured as a cluster node.", c.Given)
 		case c.Err != nil:
 			return connectError{c.Err}
 		case c.Leftovers() != nil:

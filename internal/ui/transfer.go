@@ -2,7 +2,6 @@ package ui
 
 import (
 	"fmt"
-	"strconv"
 	"strings"
 	"time"
 
@@ -165,28 +164,18 @@ type TransferResult struct {
 	options transfer.Options
 }
 
-// QuotedKey is a key's name in JSON, which cannot hold arbitrary bytes: all but
-// printable text is escaped as in a Go string.
-type QuotedKey string
-
-// MarshalText implements [encoding.TextMarshaler].
-func (k QuotedKey) MarshalText() ([]byte, error) {
-	quoted := strconv.Quote(string(k))
-	return []byte(quoted[1 : len(quoted)-1]), nil
-}
-
 // TransferProblem is the view of a [transfer.Problem].
 type TransferProblem struct {
-	Key      *QuotedKey `json:"key,omitempty"`
-	Database int        `json:"database"`
-	Library  string     `json:"library,omitempty"`
-	Reason   string     `json:"reason"`
+	Key      *Binary `json:"key,omitempty"`
+	Database int     `json:"database"`
+	Library  string  `json:"library,omitempty"`
+	Reason   string  `json:"reason"`
 }
 
 // StrayCopy is the view of a [transfer.Stray].
 type StrayCopy struct {
-	Key  QuotedKey `json:"key"`
-	Part string    `json:"on"`
+	Key  Binary `json:"key"`
+	Part string `json:"on"`
 }
 
 // TransferResultOf returns the view of a report.
@@ -200,12 +189,12 @@ func TransferResultOf(r transfer.Report, options transfer.Options, took time.Dur
 	for _, problem := range r.Problems {
 		entry := TransferProblem{Database: problem.Database, Library: problem.Library, Reason: problem.Reason}
 		if problem.Library == "" {
-			entry.Key = new(QuotedKey(problem.Key))
+			entry.Key = new(Binary(problem.Key))
 		}
 		view.Problems = append(view.Problems, entry)
 	}
 	for _, stray := range r.StraySample {
-		view.StraySample = append(view.StraySample, StrayCopy{QuotedKey(stray.Key), stray.Part})
+		view.StraySample = append(view.StraySample, StrayCopy{Binary(stray.Key), stray.Part})
 	}
 	return view
 }
