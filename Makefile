@@ -6,7 +6,7 @@ GOLANGCI_LINT := $(TOOLS)/golangci-lint-$(GOLANGCI_LINT_VERSION)/golangci-lint
 GORELEASER ?= $(TOOLS)/goreleaser-$(GORELEASER_VERSION)/goreleaser
 PREFIX ?= /usr/local
 
-.PHONY: build install demo test lint cross servers docs manual snapshot
+.PHONY: build install demo test bench lint cross servers docs manual snapshot
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/rcm ./cmd/rcm
@@ -23,8 +23,13 @@ demo: build
 test: servers
 	go test -race -parallel 6 -timeout 30m ./...
 
+# For a part of the table: make bench BENCH='-cases "import-.*" -runs 1 -rcm-only'
+# e2e/bench/bench_test.go lists the other flags, and the variables that name peers.
+bench: build servers
+	go -C e2e/bench test -tags bench -timeout 0 $(BENCH)
+
 lint: $(GOLANGCI_LINT)
-	go vet ./...
+	go vet -tags bench ./...
 	$(GOLANGCI_LINT) run
 
 cross:

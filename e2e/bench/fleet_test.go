@@ -1,0 +1,106 @@
+//go:build bench
+
+package bench
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"runtime"
+	"strconv"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/rcm-cli/rcm/internal/testbed"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// fleet is the servers of one run.
+type fleet []*testbed.Server
+
+// shape describes a cluster. Its nodes are in the order of these fields.
+type shape struct {
+	masters, empty, replicas int
+	data                     dataset
+	proxied                  bool
+}
+
+// startCluster starts nodes on ready-made files, so that none waits for gossip.
+func (s *stage) startCluster(t *testing.T, sh shape) fleet {
+	nodes := fleet(testbed.StartSeveral(t, sh.masters+sh.empty+sh.replicas, testbed.Spec{Binary: s.server, Proxied: sh.proxied}))
+	lines := make([]string, len(nodes))
+	for i, node := range nodes {
+		role, epoch, slots := "master -", i+1, ""
+		if master := i - sh.masters - sh.empty; master >= 0 {
+			role, epoch = "slave "+string(nodes[master].ID), master+1
+		} else if i < sh.masters {
+			slots = fmt.Sprintf("%d-%d", i*cluster.SlotCount/sh.masters, (i+1)*cluster.SlotCount/sh.masters-1)
+			set, err := cluster.ParseSlots(slots)
+			testbed.Must(t, err)
+			s.files.install(t, node, sh.data, set)
+		}
+		lines[i] = strings.TrimSpace(fmt.Sprintf("%s %s@%d %s 0 0 %d connected %s", node.ID, node.Addr(), node.View().Own().BusPort, role, epoch, slots))
+		node.Kill()
+	}
+	for i, node := range nodes {
+		own := strings.Replace(lines[i], " master ", " myself,master ", 1)
+		own = strings.Replace(own, " slave ", " myself,slave ", 1)
+		config := strings.Replace(strings.Join(lines, "\n"), lines[i], own, 1) + fmt.Sprintf("\nvars currentEpoch %d lastVoteEpoch 0\n", len(nodes))
+		testbed.Must(t, os.WriteFile(filepath.Join(node.Dir, "nodes.conf"), []byte(config), 0o600))
+	}
+	nodes.restart()
+	return nodes
+}
+
+func (f fleet) restart() {
+	var group sync.WaitGroup
+	for _, server := range f {
+		group.Go(server.Restart)
+	}
+	group.Wait()
+}
+
+// stop keeps a finished run's servers from disturbing the next.
+func (f fleet) stop() {
+	for _, server := range f {
+		server.Kill()
+	}
+}
+
+// delay sets the round trip on the links of clients and of MIGRATE.
+func (f fleet) delay(roundTrip time.Duration) {
+	for _, server := range f {
+		if server.Proxy != nil {
+			server.Proxy.SetRoundTrip(roundTrip)
+		}
+	}
+}
+
+// cpuPerCore returns the CPU time that the servers and their children have used,
+// spread over the cores. No tool can make them do the same work in less.
+func (f fleet) cpuPerCore(t *testing.T) time.Duration {
+	var seconds float64
+	for _, server := range f {
+		info, err := server.InfoMap(t.Context(), "cpu").Result()
+		testbed.Must(t, err)
+		for _, field := range []string{"used_cpu_sys", "used_cpu_user", "used_cpu_sys_children", "used_cpu_user_children"} {
+			used, err := strconv.ParseFloat(info["CPU"][field], 64)
+			testbed.Must(t, err)
+			seconds += used
+		}
+	}
+	return time.Duration(seconds * float64(time.Second) / float64(runtime.NumCPU()))
+}
+
+// await is [testbed.Eventually] with the patience that a slow peer needs.
+func await(condition func() error) error {
+	deadline := time.Now().Add(3 * time.Minute)
+	for {
+		if err := condition(); err == nil || time.Now().After(deadline) {
+			return err
+		}
+		time.Sleep(20 * time.Millisecond)
+	}
+}

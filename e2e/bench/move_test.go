@@ -1,0 +1,141 @@
+//go:build bench
+
+package bench
+
+import (
+	"context"
+	"math/rand/v2"
+	"slices"
+	"strconv"
+	"testing"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/rcm-cli/rcm/internal/testbed"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// move spreads the slots of some masters evenly over another number of them or,
+// if slots is set, gives that many to the last.
+type move struct {
+	data      dataset
+	from, to  int
+	slots     int
+	roundTrip time.Duration
+}
+
+func (m move) prepare(t *testing.T, s *stage) trial {
+	nodes := s.startCluster(t, shape{masters: m.from, empty: max(0, m.to-m.from), data: m.data, proxied: m.roundTrip > 0})
+	return func(t *testing.T, with tool) sample {
+		defer nodes.stop()
+		testbed.Settle(t, nodes...)
+		nodes.delay(m.roundTrip)
+		writer := startWriter(t, nodes, m.data)
+		before := nodes.cpuPerCore(t)
+		result := with.run(t, m.arguments(nodes, with)...)
+		result.floor = nodes.cpuPerCore(t) - before
+		result.p99, result.worst = writer.stop(t)
+
+		testbed.Settle(t, nodes...)
+		m.expectLayout(t, nodes)
+		m.data.expect(t, nodes[:m.to], writer.rewritten)
+		return result
+	}
+}
+
+func (m move) arguments(nodes fleet, with tool) []string {
+	if m.slots > 0 {
+		from := "all"
+		if m.slots == 1 {
+			from = string(nodes[0].ID)
+		}
+		args := []string{"reshard", nodes[0].Addr(), "--yes", "--to", string(nodes[m.to-1].ID)}
+		if m.slots == 1 && with.kind == rcm { // redis-cli always takes the lowest
+			return append(args, "--slot-range", "0")
+		}
+		return append(args, "--from", from, "--slots", strconv.Itoa(m.slots))
+	}
+	args := []string{"rebalance", nodes[0].Addr(), "--use-empty-masters"}
+	for i, node := range nodes[m.to:] {
+		if i == 0 || with.kind == rcm { // redis-cli takes the option once, with all the values
+			args = append(args, "--weight")
+		}
+		args = append(args, string(node.ID)+"=0")
+	}
+	return args
+}
+
+func (m move) expectLayout(t *testing.T, nodes fleet) {
+	for i, node := range nodes {
+		if open := node.View().Open(); !open.IsZero() {
+			t.Fatalf("slots %s are still open on %s", open, node)
+		}
+		// redis-cli's rounding can be off by a slot for each master.
+		got, want, tolerance := node.Slots().Len(), cluster.SlotCount/m.to, len(nodes)
+		switch {
+		case i >= m.to:
+			want, tolerance = 0, 0
+		case m.slots > 0 && i < m.to-1:
+			continue
+		case m.slots > 0:
+			want, tolerance = m.slots, m.slots/100
+		}
+		if max(got-want, want-got) > tolerance {
+			t.Fatalf("%s has %d slots, want %d", node, got, want)
+		}
+	}
+	if m.slots == 1 && !nodes[m.to-1].Slots().Has(0) {
+		t.Fatal("the slot with the keys did not move")
+	}
+}
+
+// writer is an application that overwrites a random key, pauses for a
+// millisecond, and does so again.
+type writer struct {
+	rewritten map[int]int // the last confirmed seed of each key
+	latencies []time.Duration
+	cancel    context.CancelFunc
+	done      chan error
+}
+
+func startWriter(t *testing.T, nodes fleet, d dataset) *writer {
+	ctx, cancel := context.WithCancel(t.Context())
+	w := &writer{rewritten: map[int]int{}, cancel: cancel, done: make(chan error, 1)}
+	client := redis.NewClusterClient(&redis.ClusterOptions{
+		Addrs: testbed.Addrs(nodes...), Protocol: 2, DisableIdentity: true, MaxRedirects: 16, ReadTimeout: testbed.Patience,
+	})
+	testbed.Must(t, client.ForEachMaster(ctx, func(ctx context.Context, master *redis.Client) error { return master.Ping(ctx).Err() }))
+	testbed.Must(t, client.Exists(ctx, d.key(0)).Err()) // the first command with a key loads the command table
+	go func() {
+		defer client.Close()
+		w.done <- w.write(ctx, client, d)
+	}()
+	return w
+}
+
+func (w *writer) write(ctx context.Context, client *redis.ClusterClient, d dataset) error {
+	random := rand.New(rand.NewPCG(1, 1)) //nolint:gosec // Every tool meets the same writes.
+	for seed := d.count; d.count > 0 && ctx.Err() == nil; seed++ {
+		i := random.IntN(d.count)
+		key, value, start := d.key(i), d.value(seed), time.Now()
+		if err := client.Set(context.WithoutCancel(ctx), key, value, 0).Err(); err != nil {
+			return err
+		}
+		w.latencies, w.rewritten[i] = append(w.latencies, time.Since(start)), seed
+		time.Sleep(time.Millisecond)
+	}
+	return nil
+}
+
+func (w *writer) stop(t *testing.T) (p99, worst time.Duration) {
+	w.cancel()
+	if err := <-w.done; err != nil {
+		t.Fatalf("a client's write failed: %v", err)
+	}
+	if len(w.latencies) == 0 {
+		return 0, 0
+	}
+	slices.Sort(w.latencies)
+	return w.latencies[len(w.latencies)*99/100], w.latencies[len(w.latencies)-1]
+}

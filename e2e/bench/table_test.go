@@ -1,0 +1,117 @@
+//go:build bench
+
+package bench
+
+import (
+	"cmp"
+	"fmt"
+	"runtime"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/testbed"
+)
+
+const pipelinedCLI = "redis-cli, pipeline 1000"
+
+// table prints each row as soon as it is known.
+type table struct {
+	rcmTimes map[string]time.Duration // by case
+}
+
+var columns = []string{"Work", "rcm", "Floor", "redis-cli", pipelinedCLI, "Others", "Client p99 / worst", "redis-cli's p99", "rcm's memory", "Target"}
+
+func (*table) printHead(t *testing.T) {
+	fmt.Printf("%s on %s/%s with %s. Medians of %s; in brackets, a peer's time over rcm's.\n\n",
+		testbed.Version(t), runtime.GOOS, runtime.GOARCH, phrase.Count(runtime.NumCPU(), "core"), phrase.Count(*runs, "run"))
+	printCells(columns...)
+	printCells(slices.Repeat([]string{"---"}, len(columns))...)
+}
+
+func (*table) printNotRun(c benchCase) {
+	cells := make([]string, len(columns))
+	cells[0], cells[1], cells[len(cells)-1] = c.title, "not run: "+c.serverVariable+" is not set", c.target
+	printCells(cells...)
+}
+
+func (tb *table) printRow(c benchCase, all []*series) {
+	ours := all[0].median()
+	tb.rcmTimes[c.name] = ours.elapsed
+	var cli, pipelined, cliLatency, latency, memory string
+	var others []string
+	for _, peer := range all[1:] {
+		switch text := peer.describe(ours.elapsed); peer.tool.name {
+		case "redis-cli":
+			cli, cliLatency = text, duration(peer.median().p99)
+		case pipelinedCLI:
+			pipelined = text
+		default:
+			others = append(others, peer.tool.name+": "+text)
+		}
+	}
+	if tenth := tb.rcmTimes[c.tenfoldOf]; tenth > 0 && ours.elapsed > 0 {
+		others = append(others, fmt.Sprintf("a key takes %.2fx as long as at 1M", ours.elapsed.Seconds()/10/tenth.Seconds()))
+	}
+	if ours.p99 > 0 {
+		latency = duration(ours.p99) + " / " + duration(ours.worst)
+	}
+	if ours.peakMemory > 0 {
+		memory = fmt.Sprintf("%.0f MB", float64(ours.peakMemory)/1e6)
+	}
+	printCells(c.title, all[0].describe(0), duration(ours.floor), cli, pipelined, strings.Join(others, "; "), latency, cliLatency, memory, c.target)
+}
+
+func printCells(cells ...string) { fmt.Println("| " + strings.Join(cells, " | ") + " |") }
+
+// describe gives the median time and, if there is a base, the ratio to it.
+func (s *series) describe(base time.Duration) string {
+	switch {
+	case s.failed:
+		return "FAILED"
+	case len(s.samples) == 0:
+		return "not run"
+	}
+	elapsed := s.median().elapsed
+	text := duration(elapsed)
+	if base > 0 {
+		text += fmt.Sprintf(" (%.1fx)", elapsed.Seconds()/base.Seconds())
+	}
+	if len(s.samples) < *runs {
+		text += ", " + phrase.Count(len(s.samples), "run")
+	}
+	return text
+}
+
+// median takes each figure on its own. A series with a failed run has none.
+func (s *series) median() sample {
+	if s.failed || len(s.samples) == 0 {
+		return sample{}
+	}
+	return sample{
+		elapsed:    medianOf(s.samples, func(s sample) time.Duration { return s.elapsed }),
+		peakMemory: medianOf(s.samples, func(s sample) int64 { return s.peakMemory }),
+		floor:      medianOf(s.samples, func(s sample) time.Duration { return s.floor }),
+		p99:        medianOf(s.samples, func(s sample) time.Duration { return s.p99 }),
+		worst:      medianOf(s.samples, func(s sample) time.Duration { return s.worst }),
+	}
+}
+
+func medianOf[T ~int64](samples []sample, figure func(sample) T) T {
+	sorted := slices.SortedFunc(slices.Values(samples), func(a, b sample) int { return cmp.Compare(figure(a), figure(b)) })
+	return (figure(sorted[(len(sorted)-1)/2]) + figure(sorted[len(sorted)/2])) / 2
+}
+
+func duration(d time.Duration) string {
+	switch {
+	case d == 0:
+		return ""
+	case d < 100*time.Millisecond:
+		return fmt.Sprintf("%.1f ms", d.Seconds()*1000)
+	case d < 10*time.Second:
+		return fmt.Sprintf("%.2f s", d.Seconds())
+	}
+	return fmt.Sprintf("%.1f s", d.Seconds())
+}
