@@ -15,6 +15,7 @@ const (
 	flagSection       = "section"
 	sectionConnection = "Connection flags"
 	sectionSource     = "Flags for logging in to the source"
+	sectionMove       = "Flags for moving slots"
 	connectingTopic   = "connecting"
 )
 
@@ -76,6 +77,7 @@ func writeOwnUsage(text *strings.Builder, cmd *cobra.Command) {
 		own.AddFlagSet(parent.PersistentFlags())
 	}
 	writeSection(text, "Flags", flagUsages(own, ""))
+	writeSection(text, sectionMove, flagUsages(own, sectionMove))
 	writeSection(text, sectionSource, flagUsages(own, sectionSource))
 }
 

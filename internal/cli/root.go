@@ -76,6 +76,8 @@ rcm is changing the cluster, 130 interrupted.`,
 	root.AddCommand(a.newImportCommand())
 	root.AddCommand(a.newInfoCommand())
 	root.AddCommand(a.newLocateCommand())
+	root.AddCommand(a.newRebalanceCommand())
+	root.AddCommand(a.newReshardCommand())
 	root.AddCommand(a.newRestoreCommand())
 	root.AddCommand(a.newSandboxCommand())
 	root.AddCommand(a.newSetTimeoutCommand())

@@ -22,7 +22,7 @@ type transferFlags struct {
 	verify        bool
 	match         string
 	database      int
-	rate          string
+	rate          byteRate
 	timeout       int
 	server        string
 }
@@ -34,13 +34,13 @@ func (f *transferFlags) register(flags *pflag.FlagSet) {
 	flags.BoolVar(&f.verify, "verify", false, "compare both sides by content")
 	flags.StringVar(&f.match, "match", "", "take only keys that match the glob `PATTERN`")
 	flags.IntVar(&f.database, "db", 0, "take only database `N`")
-	flags.StringVar(&f.rate, "rate", "", "limit to `BYTES` a second, such as 20MB")
+	flags.Var(&f.rate, "rate", "limit to `BYTES` a second, such as 20MB")
 	flags.IntVar(&f.timeout, "timeout", 60_000, "`MS` to wait for a silent server")
 	flags.StringVar(&f.server, "server", "", "`PATH` of the server that loads RDB files")
 }
 
 func (f *transferFlags) options() (transfer.Options, error) {
-	options := transfer.Options{Existing: transfer.Stop, Verify: f.verify, Match: f.match, Timeout: time.Duration(f.timeout) * time.Millisecond}
+	options := transfer.Options{Existing: transfer.Stop, Verify: f.verify, Match: f.match, Rate: int64(f.rate), Timeout: time.Duration(f.timeout) * time.Millisecond}
 	switch {
 	case f.replace && f.skip:
 		return options, usagef("--replace and --skip-existing exclude each other")
@@ -57,12 +57,6 @@ func (f *transferFlags) options() (transfer.Options, error) {
 	}
 	if f.flags.Changed("db") {
 		options.Database = &f.database
-	}
-	if f.rate != "" {
-		rate, err := humanize.ParseBytes(f.rate)
-		if options.Rate = int64(rate); err != nil || options.Rate <= 0 {
-			return options, usagef("--rate %q: write bytes per second, such as 20MB", f.rate)
-		}
 	}
 	return options, nil
 }

@@ -33,7 +33,7 @@ func (c ClassicCheck) RenderClassic(p *Page) {
 	p.Styledf(Strong, ">>> Performing Cluster Check (using node %s)", classicName(s.Entry.Address))
 	if c.Listing {
 		for _, node := range entryFirst(s) {
-			renderClassicListing(p, s, node)
+			renderClassicListing(p, s, node, "")
 		}
 	}
 	c.renderUnreachable(p)
@@ -76,7 +76,7 @@ func renderClassicSummary(p *Page, s *cluster.Snapshot) {
 	p.Linef("%.2f keys per slot on average.", float64(keys)/cluster.SlotCount)
 }
 
-func renderClassicListing(p *Page, s *cluster.Snapshot, node *cluster.Node) {
+func renderClassicListing(p *Page, s *cluster.Snapshot, node *cluster.Node, indent string) {
 	if node.IsReplica() {
 		p.Linef("S: %s %s\n   slots: (0 slots) slave\n   replicates %s", node.ID, classicName(node.Address), node.MasterID)
 		return
@@ -85,9 +85,10 @@ func renderClassicListing(p *Page, s *cluster.Snapshot, node *cluster.Node) {
 	for _, r := range node.Slots.Ranges() {
 		ranges = append(ranges, "["+r.String()+"]")
 	}
-	p.Linef("M: %s %s\n   slots:%s (%d slots) master", node.ID, classicName(node.Address), strings.Join(ranges, ","), node.Slots.Len())
+	p.Linef("%sM: %s %s", indent, node.ID, classicName(node.Address))
+	p.Linef("%s   slots:%s (%d slots) master", indent, strings.Join(ranges, ","), node.Slots.Len())
 	if replicas := liveReplicaCount(s, node); replicas > 0 {
-		p.Linef("   %d additional replica(s)", replicas)
+		p.Linef("%s   %d additional replica(s)", indent, replicas)
 	}
 }
 

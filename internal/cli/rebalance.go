@@ -1,0 +1,136 @@
+package cli
+
+import (
+	"context"
+	"maps"
+	"math"
+	"strconv"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/ui"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+	"github.com/rcm-cli/rcm/pkg/rebalance"
+	"github.com/rcm-cli/rcm/pkg/reshard"
+)
+
+const defaultThreshold = 2
+
+type rebalanceOptions struct {
+	rebalance.Options
+	weights  []string
+	simulate bool
+	move     moveFlags
+}
+
+func (a *app) newRebalanceCommand() *cobra.Command {
+	var o rebalanceOptions
+	cmd := &cobra.Command{
+		Use:     "rebalance ADDR",
+		GroupID: groupSlots,
+		Short:   "Even out the masters",
+		Long: `Moves the fewest slots that give each master its share, while clients go on
+working. Shares are equal unless weights say otherwise, and a weight of 0 empties
+a master. A second run moves nothing.`,
+		Example: `  rcm rebalance 10.0.0.1:7000 --use-empty-masters
+  rcm rebalance 10.0.0.1:7000 --weight 3fa1c2d9=2 --weight 10.0.0.3:7000=0.5
+  rcm rebalance 10.0.0.1:7000 --max-slots 200 --quiet`,
+		Args: argsAsInUse,
+		RunE: func(cmd *cobra.Command, args []string) error { return a.rebalance(cmd.Context(), args[0], o) },
+	}
+	flags := cmd.Flags()
+	flags.StringSliceVar(&o.weights, "weight", nil, "give a master a weight other than 1, as `NODE=W`")
+	flags.BoolVar(&o.UseEmptyMasters, "use-empty-masters", false, "include the masters that have no slots")
+	flags.Float64Var(&o.Threshold, "threshold", defaultThreshold, "do nothing if all are within `PERCENT`")
+	flags.Var((*positive)(&o.MaxSlots), "max-slots", "move at most `N` slots in this run")
+	flags.BoolVar(&o.simulate, "simulate", false, "the same as --dry-run")
+	o.move.register(flags)
+	return cmd
+}
+
+func (a *app) rebalance(ctx context.Context, addr string, o rebalanceOptions) error {
+	a.dryRun = a.dryRun || o.simulate
+	weights, err := parseWeights(o.weights)
+	if err != nil {
+		return err
+	}
+	if !isAmount(o.Threshold) {
+		return usagef("--threshold must be a percentage from 0 up")
+	}
+	ctx, s, err := a.observeLocked(ctx, addr)
+	if err != nil {
+		return err
+	}
+	if o.Weights, err = resolveWeights(s.snapshot, weights); err != nil {
+		return err
+	}
+	m, err := a.prepareLikeRedisCLI(ctx, s, o.move, "rebalancing", false)
+	if err != nil {
+		return err
+	}
+	if a.console.Classic && !o.UseEmptyMasters { // there a weight does not bring an empty master in
+		for _, empty := range rebalance.LeftOut(s.snapshot, rebalance.Options{}) {
+			delete(o.Weights, empty.ID)
+		}
+	}
+	checked, err := m.checkRebalance(ctx, o.Options)
+	if err != nil {
+		return err
+	}
+	if empty := rebalance.LeftOut(s.snapshot, o.Options); len(empty) > 0 {
+		flag := map[bool]string{false: "--use-empty-masters", true: "--cluster-use-empty-masters"}[a.console.Classic]
+		a.console.Warnf("leaving out %s without slots (%s); add %s to include them", phrase.Count(len(empty), "master"), phrase.List(empty), flag)
+	}
+	view := ui.RebalancePlan{MovePlan: checked.view, Threshold: o.Threshold, Weights: maps.Clone(o.Weights), Simulated: a.dryRun}
+	if agreed, err := a.approveChange(ctx, view, checked.plan.Len() > 0, ui.Question{Text: "Move these slots?"}, nil); !agreed {
+		return err
+	}
+	result, err := m.run(ctx, checked)
+	a.console.Result(ui.Rebalanced{MoveResult: result})
+	return err
+}
+
+func (m *moving) checkRebalance(ctx context.Context, options rebalance.Options) (*checkedMove, error) {
+	return m.checkAvoiding(ctx, func(avoid cluster.SlotSet) (reshard.Plan, error) {
+		options.Avoid = avoid
+		return rebalance.Plan(m.snapshot, options)
+	})
+}
+
+// weight is one value of --weight.
+type weight struct {
+	node   string
+	amount float64
+}
+
+func parseWeights(texts []string) ([]weight, error) {
+	var weights []weight
+	for _, text := range texts {
+		node, number, _ := strings.Cut(text, "=")
+		amount, err := strconv.ParseFloat(number, 64)
+		if node == "" || err != nil || !isAmount(amount) {
+			return nil, usagef("--weight %.60q: write NODE=W, with a number from 0 up", text)
+		}
+		weights = append(weights, weight{node, amount})
+	}
+	return weights, nil
+}
+
+func isAmount(number float64) bool { return number >= 0 && !math.IsInf(number, 0) }
+
+func resolveWeights(s *cluster.Snapshot, weights []weight) (map[cluster.NodeID]float64, error) {
+	byID := map[cluster.NodeID]float64{}
+	for _, w := range weights {
+		node, err := s.Find(w.node)
+		if err != nil {
+			return nil, inClassic(err, "*** No such master node %s", w.node)
+		}
+		if earlier, twice := byID[node.ID]; twice && earlier != w.amount {
+			return nil, usagef("--weight gives %s both %v and %v", node, earlier, w.amount)
+		}
+		byID[node.ID] = w.amount
+	}
+	return byID, nil
+}

@@ -1,0 +1,155 @@
+package cli
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/rcm-cli/rcm/internal/ui"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+	"github.com/rcm-cli/rcm/pkg/reshard"
+)
+
+const allSources = "all"
+
+type reshardOptions struct {
+	from      []string
+	to        string
+	count     int
+	slotRange string
+	move      moveFlags
+}
+
+func (a *app) newReshardCommand() *cobra.Command {
+	var o reshardOptions
+	cmd := &cobra.Command{
+		Use:     "reshard ADDR",
+		GroupID: groupSlots,
+		Short:   "Move slots to one master",
+		Long: `Moves slots, with their keys, to one master while clients go on working.
+
+With --slots, the sources give in proportion to their size, each its lowest
+slots. With --slot-range, the named slots move, and a second run moves nothing.
+On a terminal, whatever the flags leave open is asked.`,
+		Example: `  rcm reshard 10.0.0.1:7000
+  rcm reshard 10.0.0.1:7000 --from all --to 3fa1c2d9 --slots 1000 --yes
+  rcm reshard 10.0.0.1:7000 --to 10.0.0.2:7000 --slot-range 0-99,500 --yes`,
+		Args: argsAsInUse,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			// An unset shell variable must not mean all sources.
+			if cmd.Flags().Changed("from") && len(o.from) == 0 {
+				return usagef("--from is empty; name the sources, or write --from all")
+			}
+			return a.reshard(cmd.Context(), args[0], o)
+		},
+	}
+	flags := cmd.Flags()
+	flags.StringSliceVar(&o.from, "from", nil, "take the slots from `NODE,...|all`")
+	flags.StringVar(&o.to, "to", "", "give the slots to `NODE`")
+	flags.Var((*positive)(&o.count), "slots", "move `N` slots")
+	flags.StringVar(&o.slotRange, "slot-range", "", "move the slots in `RANGES`, such as 0-99,500")
+	o.move.register(flags)
+	return cmd
+}
+
+func (a *app) reshard(ctx context.Context, addr string, o reshardOptions) error {
+	named, err := o.validate(a.console.Interactive() || a.console.Classic)
+	if err != nil {
+		return err
+	}
+	ctx, s, err := a.observeLocked(ctx, addr)
+	if err != nil {
+		return err
+	}
+	m, err := a.prepareLikeRedisCLI(ctx, s, o.move, "resharding", true)
+	if err != nil {
+		return err
+	}
+	if err := a.askReshard(ctx, s.snapshot, &o); err != nil {
+		return err
+	}
+	plan, err := a.planReshard(s.snapshot, o, named)
+	if err != nil {
+		return err
+	}
+	checked, err := m.check(ctx, plan)
+	if err != nil {
+		return err
+	}
+	question := ui.Question{Text: "Move these slots?", Classic: "Do you want to proceed with the proposed reshard plan (yes/no)? ", Required: true}
+	if agreed, err := a.approveChange(ctx, ui.ReshardPlan{MovePlan: checked.view}, plan.Len() > 0, question, nil); !agreed {
+		return err
+	}
+	result, err := m.run(ctx, checked)
+	a.console.Result(ui.Resharded{MoveResult: result})
+	return err
+}
+
+// validate returns the slots of --slot-range.
+func (o reshardOptions) validate(canAsk bool) (named cluster.SlotSet, err error) {
+	switch {
+	case o.count > 0 && o.slotRange != "":
+		return named, usagef("--slots and --slot-range exclude each other")
+	case o.count > cluster.SlotCount:
+		return named, usagef("--slots %d: a cluster has only %d", o.count, cluster.SlotCount)
+	case len(o.from) > 1 && slices.ContainsFunc(o.from, isAllSources):
+		return named, usagef("--from takes either nodes or all")
+	case !canAsk && (o.to == "" || o.slotRange == "" && (o.count == 0 || o.from == nil)):
+		return named, usagef("without a terminal, give --to, and either --slots and --from or --slot-range")
+	case o.slotRange == "":
+		return named, nil
+	}
+	if named, err = cluster.ParseSlots(o.slotRange); err != nil || named.IsZero() {
+		return named, usagef("--slot-range %.60q: write slots from 0 to %d, such as 0-99,500", o.slotRange, cluster.SlotCount-1)
+	}
+	return named, nil
+}
+
+func isAllSources(name string) bool { return strings.EqualFold(name, allSources) }
+
+func (a *app) planReshard(s *cluster.Snapshot, o reshardOptions, named cluster.SlotSet) (reshard.Plan, error) {
+	target, err := findMaster(s, o.to)
+	if err != nil {
+		return reshard.Plan{}, err
+	}
+	owned := reshard.Resume(s).Outcome(s)
+	var sources []cluster.NodeID
+	available := 0
+	for _, name := range slices.DeleteFunc(o.from, isAllSources) {
+		source, err := findMaster(s, strings.TrimSpace(name))
+		if err != nil {
+			return reshard.Plan{}, err
+		}
+		if !slices.Contains(sources, source.ID) {
+			sources, available = append(sources, source.ID), available+owned[source.ID].Len()
+		}
+	}
+	if !named.IsZero() {
+		return reshard.Assign(s, named, target.ID, sources...)
+	}
+	if sources == nil {
+		available = cluster.SlotCount - owned[target.ID].Len()
+	}
+	// Scripts for redis-cli ask for too many slots when they mean all of a node's.
+	if a.console.Classic && o.count > available && !slices.Contains(sources, target.ID) {
+		a.console.Warnf("The sources own only %d slots.", available)
+		if o.count = available; available == 0 {
+			return reshard.Resume(s), nil
+		}
+	}
+	return reshard.Take(s, o.count, target.ID, sources...)
+}
+
+func findMaster(s *cluster.Snapshot, name string) (*cluster.Node, error) {
+	node, err := s.Find(name)
+	if err == nil && !node.IsMaster() {
+		err = fmt.Errorf("%s is a replica, and only masters hold slots", node)
+	}
+	if err != nil {
+		return nil, inClassic(err, "*** The specified node (%s) is not known or not a master, please retry.", name)
+	}
+	return node, nil
+}

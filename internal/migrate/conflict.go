@@ -1,0 +1,98 @@
+package migrate
+
+import (
+	"context"
+	"slices"
+
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// resolve deals with those of the keys that both nodes hold. It reads them one
+// by one, since their values may be large.
+func (c *Carrier) resolve(ctx context.Context, database int, keys []string, rule Rule) error {
+	source, target := c.source.Conn.Database(database), c.target.Conn.Database(database)
+	present := asking(ctx, source, "EXISTS", keys...)
+	var left []string
+	for i, key := range keys {
+		if err := present[i].Err; err != nil && !isElsewhere(err) {
+			return err
+		}
+		if present[i].Int() > 0 {
+			left = append(left, key)
+		}
+	}
+	c.options.Carried(len(keys) - len(left))
+
+	for chunk := range slices.Chunk(left, c.pace.fewest) {
+		ours, theirs := asking(ctx, source, "DUMP", chunk...), asking(ctx, target, "DUMP", chunk...)
+		var both []string
+		var losers []rescued
+		for i, key := range chunk {
+			if isElsewhere(ours[i].Err) || ours[i].IsNil() || theirs[i].IsNil() {
+				continue // the next listing finds it, if it is left
+			}
+			if err := (cluster.Replies{ours[i], theirs[i]}).Err(); err != nil {
+				return err
+			}
+			both = append(both, key)
+			loser, holder := theirs[i].Text(), c.target
+			if rule == TargetWins {
+				loser, holder = ours[i].Text(), c.source
+			}
+			if !samePayload(ours[i].Text(), theirs[i].Text()) {
+				losers = append(losers, rescued{holder.Address, database, key, loser})
+			}
+		}
+		if err := c.save(losers); err != nil {
+			return err
+		}
+		if err := c.enforce(ctx, database, both, rule); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (c *Carrier) enforce(ctx context.Context, database int, keys []string, rule Rule) error {
+	source := c.source.Conn.Database(database)
+	if rule == TargetWins {
+		return asking(ctx, source, "DEL", keys...).Err()
+	}
+	for _, key := range keys {
+		if err := c.sendOne(ctx, database, key, "REPLACE").Err; err != nil {
+			return err
+		}
+		c.options.Carried(1)
+	}
+	return nil
+}
+
+func (c *Carrier) sendOne(ctx context.Context, database int, key string, options ...string) cluster.Reply {
+	timeout := c.timeout(1)
+	return c.patient(c.source.Conn.Database(database), timeout).Do(ctx, c.route.command(database, timeout, []string{key}, options...)...)
+}
+
+// asking runs a command for each key, even on a node that is only importing its slot.
+func asking(ctx context.Context, conn cluster.Conn, name string, keys ...string) cluster.Replies {
+	var commands []cluster.Command
+	for _, key := range keys {
+		commands = append(commands, cluster.Command{"ASKING"}, cluster.Command{name, key})
+	}
+	var replies cluster.Replies
+	for pair := range slices.Chunk(conn.Pipeline(ctx, commands...), 2) {
+		if pair[0].Err != nil {
+			pair[1] = pair[0]
+		}
+		replies = append(replies, pair[1])
+	}
+	return replies
+}
+
+// isElsewhere matches what a migrating node says of a key that it does not hold.
+func isElsewhere(err error) bool { return cluster.Refused(err, "ASK ") }
+
+// samePayload ignores the footer, which holds the server's format version.
+func samePayload(a, b string) bool {
+	const footer = 10
+	return len(a) >= footer && len(a) == len(b) && a[:len(a)-footer] == b[:len(b)-footer]
+}

@@ -1,0 +1,58 @@
+// Package migrate carries the keys of open slots from one node to another with
+// MIGRATE, in bursts short enough that clients hardly notice.
+package migrate
+
+import (
+	"cmp"
+	"context"
+	"time"
+
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// End is a node at either end of a move.
+type End struct {
+	*cluster.Node
+	Conn cluster.Conn
+	// Settings is empty where CONFIG is denied or renamed. The servers' defaults
+	// are then assumed.
+	Settings cluster.Info
+}
+
+// NewEnd reads the settings of a node that bear on moves.
+func NewEnd(ctx context.Context, client *cluster.Client, node *cluster.Node) (End, error) {
+	conn := client.Conn(node)
+	settings, err := conn.Config(ctx,
+		"cluster-node-timeout", "proto-max-bulk-len", "rdb-version-check", "tls-cluster", "port", "tls-port", "cluster-announce-*",
+		"requirepass", "masterauth", "masteruser")
+	if cluster.Unavailable(err) {
+		err = nil
+	}
+	return End{node, conn, settings}, err
+}
+
+// NodeTimeout returns how long the node may be silent before its peers suspect it.
+func (e End) NodeTimeout() time.Duration {
+	return time.Duration(cmp.Or(e.Settings.Int("cluster-node-timeout"), 15000)) * time.Millisecond
+}
+
+// DataBytes returns the memory that the node's keys take, a little overstated.
+func (e End) DataBytes() int64 {
+	bytes := e.Info.Int("used_memory")
+	for _, overhead := range []string{"used_memory_startup", "mem_replication_backlog", "mem_clients_slaves", "mem_clients_normal", "mem_aof_buffer", "mem_cluster_links"} {
+		bytes -= e.Info.Int(overhead)
+	}
+	return max(bytes, 0)
+}
+
+// BytesPerKey returns the average memory of the node's keys.
+func (e End) BytesPerKey() int64 { return e.DataBytes() / max(e.Info.Keys(), 1) }
+
+// Databases returns the databases in which the node may have keys right now.
+func (e End) Databases(ctx context.Context) ([]int, error) {
+	if version := e.Info.Version(); !version.Valkey || !version.AtLeast(9, 0) {
+		return []int{0}, nil
+	}
+	info, err := e.Conn.Info(ctx, "keyspace")
+	return info.Databases(), err
+}

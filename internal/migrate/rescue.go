@@ -1,0 +1,103 @@
+package migrate
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// rescued is a copy of a key that is about to be overwritten or deleted.
+type rescued struct {
+	holder   cluster.Address
+	database int
+	key      string
+	payload  string // of DUMP
+}
+
+// rescueFile keeps such copies as commands for redis-cli. Each restores one under
+// the name rcm-rescued:N:KEY, so that running the file overwrites nothing.
+type rescueFile struct {
+	dir      string
+	path     string // empty until there is a copy
+	count    int
+	database int
+}
+
+// Rescued returns the file that holds the differing copies that lost, if there
+// were any, and their number.
+func (s *Session) Rescued() (path string, count int) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.rescue.path, s.rescue.count
+}
+
+// save returns once the copies are on disk.
+func (s *Session) save(copies []rescued) error {
+	if len(copies) == 0 {
+		return nil
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	isFirst := s.rescue.path == ""
+	if err := s.rescue.append(copies); err != nil {
+		return fmt.Errorf("cannot save the copy of a key that %s holds, so it was left there: %w", copies[0].holder, err)
+	}
+	if isFirst {
+		s.options.Alert(fmt.Sprintf("keys differ between two nodes; the copies that clients were not being served are saved in %s", s.rescue.path))
+	}
+	return nil
+}
+
+func (f *rescueFile) append(copies []rescued) error {
+	file, err := f.open()
+	if err != nil {
+		return err
+	}
+	var text strings.Builder
+	for _, saved := range copies {
+		if saved.database != f.database {
+			fmt.Fprintf(&text, "SELECT %d\n", saved.database)
+		}
+		f.count, f.database = f.count+1, saved.database
+		fmt.Fprintf(&text, "RESTORE %s 0 %s\n", quote(fmt.Sprintf("rcm-rescued:%d:%s", f.count, saved.key)), quote(saved.payload))
+	}
+	_, err = file.WriteString(text.String())
+	return errors.Join(err, file.Sync(), file.Close())
+}
+
+func (f *rescueFile) open() (*os.File, error) {
+	if f.path != "" {
+		return os.OpenFile(f.path, os.O_WRONLY|os.O_APPEND, 0)
+	}
+	name := "rcm-rescued-" + time.Now().UTC().Format("20060102-150405") + "-*.txt"
+	file, err := os.CreateTemp(cmp.Or(f.dir, "."), name)
+	if err != nil && f.dir == "" {
+		file, err = os.CreateTemp("", name)
+	}
+	if err != nil {
+		return nil, err
+	}
+	if f.path, err = filepath.Abs(file.Name()); err != nil {
+		return nil, errors.Join(err, file.Close())
+	}
+	return file, nil
+}
+
+// quote writes bytes as redis-cli reads them.
+func quote(bytes string) string {
+	quoted := []byte{'"'}
+	for _, b := range []byte(bytes) {
+		if b < ' ' || b > '~' || b == '"' || b == '\\' {
+			quoted = fmt.Appendf(quoted, `\x%02x`, b)
+		} else {
+			quoted = append(quoted, b)
+		}
+	}
+	return string(append(quoted, '"'))
+}

@@ -1,0 +1,157 @@
+package slotjob
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+const (
+	// Timeout bounds the wait for a job. Servers give no measure of its progress.
+	Timeout = 30 * time.Minute
+
+	shortestPoll, longestPoll = 5 * time.Millisecond, 100 * time.Millisecond
+)
+
+// Order is a job to run.
+type Order struct {
+	Dialect        Dialect
+	Source, Target Doer
+	TargetID       cluster.NodeID
+	Slots          cluster.SlotSet
+}
+
+// FailedError holds a server's reason for refusing a job or giving it up. The
+// slots may have moved all the same.
+type FailedError struct{ Reason string }
+
+func (e *FailedError) Error() string { return "the atomic migration failed: " + e.Reason }
+
+// Run starts the job and waits until both ends call it done. If it fails, or
+// ctx ends, the job is cancelled, so that no server goes on trying.
+func (o Order) Run(ctx context.Context) error {
+	// Valkey gives no ID, so the job is whichever is new.
+	earlier, err := o.Dialect.List(ctx, o.driver())
+	if err != nil {
+		return err
+	}
+	isOurs := func(job Job) bool {
+		return job.Slots.Equal(o.Slots) && !slices.ContainsFunc(earlier, func(old Job) bool { return old.ID == job.ID })
+	}
+	steady := context.WithoutCancel(ctx)
+	err = o.driver().Do(steady, o.startCommand()...).Err
+	if refusal, ok := errors.AsType[cluster.Refusal](err); ok {
+		return &FailedError{refusal.Error()}
+	}
+	if err == nil {
+		ctx, cancel := context.WithTimeoutCause(ctx, Timeout, &FailedError{fmt.Sprint("it did not end within ", Timeout)})
+		defer cancel()
+		if err = o.await(ctx, isOurs); err == nil {
+			return nil
+		}
+	}
+	return errors.Join(err, o.cancel(steady, isOurs))
+}
+
+// driver is the end that takes the commands.
+func (o Order) driver() Doer {
+	if o.Dialect == Valkey {
+		return o.Source
+	}
+	return o.Target
+}
+
+func (o Order) follower() Doer {
+	if o.Dialect == Valkey {
+		return o.Target
+	}
+	return o.Source
+}
+
+func (o Order) startCommand() cluster.Command {
+	var bounds []string
+	for _, r := range o.Slots.Ranges() {
+		bounds = append(bounds, strconv.Itoa(int(r.First)), strconv.Itoa(int(r.Last)))
+	}
+	if o.Dialect == Valkey {
+		return slices.Concat([]string{"CLUSTER", "MIGRATESLOTS", "SLOTSRANGE"}, bounds, []string{"NODE", string(o.TargetID)})
+	}
+	return append(cluster.Command{"CLUSTER", "MIGRATION", "IMPORT"}, bounds...)
+}
+
+func (o Order) find(ctx context.Context, node Doer, matches func(Job) bool) (job Job, found bool, err error) {
+	jobs, err := o.Dialect.List(ctx, node)
+	if i := slices.IndexFunc(jobs, matches); i >= 0 {
+		return jobs[i], true, nil
+	}
+	return Job{}, false, err
+}
+
+func (o Order) await(ctx context.Context, isOurs func(Job) bool) error {
+	for start := time.Now(); ; {
+		job, found, err := o.find(ctx, o.driver(), isOurs)
+		if err != nil {
+			return err
+		}
+		if !found {
+			return &FailedError{"the server no longer knows the job"}
+		}
+		if job.State != Running {
+			other, _, err := o.find(ctx, o.follower(), func(j Job) bool { return j.ID == job.ID })
+			switch {
+			case job.State != Succeeded:
+				return &FailedError{reasonOf(job, other)}
+			case err != nil || other.ID == "" || !other.Active():
+				return err
+			}
+		}
+		select {
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		case <-time.After(min(shortestPoll+time.Since(start)/100, longestPoll)):
+		}
+	}
+}
+
+// reasonOf uses both ends, since one often knows only that the other hung up.
+func reasonOf(job, other Job) string {
+	reason := cmp.Or(job.Message, job.Stage)
+	if other.Message != "" && other.Message != job.Message {
+		reason += " (the other node says: " + other.Message + ")"
+	}
+	return reason
+}
+
+func (o Order) cancel(ctx context.Context, isOurs func(Job) bool) error {
+	job, found, err := o.find(ctx, o.driver(), isOurs)
+	if !found || !job.Active() {
+		return err
+	}
+	if err := o.driver().Do(ctx, job.CancelCommand()...).Err; !cluster.Refused(err, "No migrations ongoing") {
+		return err
+	}
+	return nil
+}
+
+// Driver returns the node that takes the commands for the job.
+func (j Job) Driver() cluster.NodeID {
+	if j.Dialect == Valkey {
+		return j.Source
+	}
+	return j.Target
+}
+
+// CancelCommand returns the command that cancels the job on its driver. On Valkey
+// it cancels every export of that node.
+func (j Job) CancelCommand() cluster.Command {
+	if j.Dialect == Valkey {
+		return cluster.Command{"CLUSTER", "CANCELSLOTMIGRATIONS"}
+	}
+	return cluster.Command{"CLUSTER", "MIGRATION", "CANCEL", "ID", j.ID}
+}

@@ -1,0 +1,183 @@
+package reshard
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strconv"
+
+	"github.com/rcm-cli/rcm/internal/census"
+	"github.com/rcm-cli/rcm/internal/gossip"
+	"github.com/rcm-cli/rcm/internal/migrate"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+const (
+	rehearsed, rehearsalTries = -1, 3
+	// Over all workers, and to one node.
+	maxSetslotConnections, maxSetslotFanOut = 128, 16
+)
+
+// keyByKey opens slots on both nodes, has the source MIGRATE their keys, and
+// closes them. Every server can do that.
+type keyByKey struct {
+	*run
+	resuming bool // the slots may be open already
+}
+
+// Wide windows save round trips and rewrites of nodes.conf. Short ones keep Ctrl-C
+// prompt, and spare clients redirections.
+func (k keyByKey) limits() limits {
+	l := limits{slots: 512, keys: 8192, bytes: 32 << 20}
+	if rate := k.mover.options.BytesPerSecond; rate > 0 {
+		l.bytes = min(l.bytes, rate/4)
+	}
+	return l
+}
+
+func (k keyByKey) prepare(ctx context.Context, route route) error {
+	nodes := pair{route.source.ID, route.target.ID}
+	k.mu.Lock()
+	failures := k.rehearsals[nodes]
+	k.mu.Unlock()
+	if k.resuming {
+		k.noteOpened(route.slots)
+	}
+	if k.resuming || failures == rehearsed {
+		return nil
+	}
+	err := k.rehearse(ctx, route)
+
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	switch {
+	case err == nil:
+		k.rehearsals[nodes] = rehearsed
+	case cluster.Refused(err, "IOERR", "Can't connect"):
+		if k.rehearsals[nodes]++; failures == rehearsalTries {
+			return final{fmt.Errorf("%w; nodes must reach each other's client ports at the addresses that they announce", err)}
+		}
+	}
+	return err
+}
+
+// rehearse tries every command of a move in a way that changes nothing.
+func (k keyByKey) rehearse(ctx context.Context, route route) error {
+	err := firstError([]cluster.Conn{route.source.Conn, route.target.Conn}, func(conn cluster.Conn) error {
+		// Rights are checked before the slot's number is.
+		if err := conn.Do(ctx, "CLUSTER", "SETSLOT", strconv.Itoa(cluster.SlotCount), "STABLE").Err; cluster.Unavailable(err) || !cluster.Refused(err) {
+			return err
+		}
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	var sample cluster.Slot
+	for sample = range route.slots.All() {
+		if k.counts[sample] > 0 {
+			break
+		}
+	}
+	databases := census.Databases(route.source.Node)
+	if len(databases) == 0 {
+		databases = []int{0}
+	}
+	for _, database := range databases {
+		if err := k.session.Carrier(route.source, route.target).Rehearse(ctx, database, sample); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (k keyByKey) start(route route, workers int) func(context.Context, window) error {
+	carrier := k.session.Carrier(route.source, route.target)
+	fanOut := min(maxSetslotConnections/workers, maxSetslotFanOut)
+	return func(ctx context.Context, w window) error {
+		// The target first: the source sends clients there as soon as it is told.
+		k.noteOpened(w.slots)
+		if err := setSlots(ctx, w.target, w.slots, fanOut, "IMPORTING", w.source.ID); err != nil {
+			return err
+		}
+		held := w.slots.Intersect(w.source.Slots)
+		if err := setSlots(ctx, w.source, held, fanOut, "MIGRATING", w.target.ID); err != nil {
+			return err
+		}
+		rule := migrate.Overwrite
+		if k.resuming || !w.slots.Intersect(k.occupied).IsZero() {
+			rule = migrate.SourceWins
+		}
+		carrier.BytesPerKey = max(w.bytesPerKey, 1)
+		if err := carrier.Drain(ctx, held, rule); err != nil {
+			return err
+		}
+		if err := checkUnchanged(ctx, w.route); err != nil {
+			return err
+		}
+		// The target first again: if rcm dies in between, the slots have an owner.
+		if err := claim(ctx, w.route, fanOut); err != nil {
+			return err
+		}
+		return k.release(ctx, w.route, fanOut)
+	}
+}
+
+// claim closes slots on their target.
+func claim(ctx context.Context, r route, fanOut int) error {
+	if !gossip.Broadcasts(r.target.Node) || waitsForReplicas(r.target) {
+		return setSlots(ctx, r.target, r.slots, fanOut, "NODE", r.target.ID)
+	}
+	// Most servers broadcast for each importing slot that they take, and each
+	// broadcast costs every node an fsync. So only the last is still importing when
+	// it is taken. The target's epoch is already high enough for all of them.
+	var commands []cluster.Command
+	for slot := range r.slots.All() {
+		commands = append(commands, setSlot(slot, "STABLE"), setSlot(slot, "NODE", string(r.target.ID)))
+	}
+	return r.target.Conn.Pipeline(ctx, slices.Delete(commands, len(commands)-2, len(commands)-1)...).Err()
+}
+
+// release closes on the source the slots that the target has taken.
+func (r *run) release(ctx context.Context, route route, fanOut int) error {
+	if err := setSlots(ctx, route.source, route.slots, fanOut, "NODE", route.target.ID); err != nil {
+		return err
+	}
+	r.noteClosed(route)
+	if gossip.Broadcasts(route.target.Node) {
+		return nil
+	}
+	// Whoever misses this hears it from gossip, and the run waits for that.
+	_ = firstError(liveMasters(r.snapshot), func(master *cluster.Node) error {
+		if master.ID == route.source.ID || master.ID == route.target.ID {
+			return nil
+		}
+		return setSlots(ctx, migrate.End{Node: master, Conn: r.mover.client.Conn(master)}, route.slots, 1, "NODE", route.target.ID)
+	})
+	r.hurry(ctx, []telling{{route.target.Node, r.snapshot.Replicas(route.source.ID)}})
+	return nil
+}
+
+func setSlot(slot cluster.Slot, words ...string) cluster.Command {
+	return append(cluster.Command{"CLUSTER", "SETSLOT", strconv.Itoa(int(slot))}, words...)
+}
+
+func waitsForReplicas(node migrate.End) bool {
+	return node.Info.Version().Valkey && node.Info.Int("connected_slaves") > 0
+}
+
+// setSlots never uses MULTI, which crashes Valkey 8 and later. There each SETSLOT
+// waits for the replicas, even in a pipeline, so several connections share the work.
+func setSlots(ctx context.Context, node migrate.End, slots cluster.SlotSet, fanOut int, state string, peer cluster.NodeID) error {
+	var commands []cluster.Command
+	for slot := range slots.All() {
+		commands = append(commands, setSlot(slot, state, string(peer)))
+	}
+	if !waitsForReplicas(node) || len(commands) == 0 {
+		return node.Conn.Pipeline(ctx, commands...).Err()
+	}
+	shares := slices.Collect(slices.Chunk(commands, (len(commands)+fanOut-1)/fanOut))
+	return firstError(shares, func(share []cluster.Command) error {
+		return node.Conn.Pipeline(ctx, share...).Err()
+	})
+}

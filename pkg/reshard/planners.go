@@ -1,0 +1,86 @@
+package reshard
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+
+	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// Take plans to move exactly count slots to a master. The sources give in
+// proportion to their size, each its lowest slots. With no source named, every
+// other master is one.
+func Take(s *cluster.Snapshot, count int, to cluster.NodeID, from ...cluster.NodeID) (Plan, error) {
+	plan, owned, sources, err := begin(s, to, from)
+	if err != nil {
+		return Plan{}, err
+	}
+	total := 0
+	for _, id := range sources {
+		total += owned[id].Len()
+	}
+	if count < 1 || count > total {
+		return Plan{}, fmt.Errorf("cannot move %s: the sources own %d", phrase.Count(count, "slot"), total)
+	}
+
+	// Shares are rounded down, and the largest remainders get the slots left over.
+	slices.SortStableFunc(sources, func(a, b cluster.NodeID) int { return cmp.Compare(owned[b].Len(), owned[a].Len()) })
+	shares, leftOver := map[cluster.NodeID]int{}, count
+	for _, id := range sources {
+		shares[id] = count * owned[id].Len() / total
+		leftOver -= shares[id]
+	}
+	byRemainder := slices.SortedStableFunc(slices.Values(sources), func(a, b cluster.NodeID) int {
+		return cmp.Compare(count*owned[b].Len()%total, count*owned[a].Len()%total)
+	})
+	for _, id := range byRemainder[:leftOver] {
+		shares[id]++
+	}
+	for _, id := range sources {
+		if shares[id] > 0 {
+			plan.Moves = append(plan.Moves, Move{id, to, owned[id].Lowest(shares[id])})
+		}
+	}
+	return plan, nil
+}
+
+// Assign plans to move the given slots to a master, less those that it has. If
+// sources are named, they must own the others.
+func Assign(s *cluster.Snapshot, slots cluster.SlotSet, to cluster.NodeID, from ...cluster.NodeID) (Plan, error) {
+	plan, owned, sources, err := begin(s, to, from)
+	if err != nil {
+		return Plan{}, err
+	}
+	slots = slots.Minus(owned[to])
+	for _, id := range sources {
+		if share := owned[id].Intersect(slots); !share.IsZero() {
+			plan.Moves = append(plan.Moves, Move{id, to, share})
+			slots = slots.Minus(share)
+		}
+	}
+	if !slots.IsZero() {
+		return Plan{}, fmt.Errorf("no source owns %s", phrase.Slots(slots))
+	}
+	return plan, nil
+}
+
+// begin returns the unfinished moves, the owners after them, and the sources by address.
+func begin(s *cluster.Snapshot, to cluster.NodeID, from []cluster.NodeID) (plan Plan, owned map[cluster.NodeID]cluster.SlotSet, sources []cluster.NodeID, err error) {
+	for _, id := range append([]cluster.NodeID{to}, from...) {
+		if err := checkMaster(s, id); err != nil {
+			return Plan{}, nil, nil, err
+		}
+	}
+	if slices.Contains(from, to) {
+		return Plan{}, nil, nil, fmt.Errorf("%s cannot be both a source and the target", s.Node(to))
+	}
+	for _, master := range s.Masters() {
+		if master.ID != to && (len(from) == 0 || slices.Contains(from, master.ID)) {
+			sources = append(sources, master.ID)
+		}
+	}
+	plan = Resume(s)
+	return plan, plan.Outcome(s), sources, nil
+}

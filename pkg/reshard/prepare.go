@@ -1,0 +1,167 @@
+package reshard
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/rcm-cli/rcm/internal/gossip"
+	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/slotjob"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+const (
+	// A node still runs what a tool sent it just before it died.
+	lastWords = 100 * time.Millisecond
+	// A tool that gives no sign of life for this long is taken to be gone.
+	watchTime = 1500 * time.Millisecond
+	// Views lag behind a move that has just ended, and longer without broadcasts.
+	agreeTime, slowAgreeTime = 3 * time.Second, 10 * time.Second
+)
+
+// ErrBusy means that another tool is moving slots.
+var ErrBusy = errors.New("another tool is moving slots")
+
+// Prepare returns a snapshot to plan from, given a recent one. It changes
+// nothing. It waits as [Mover.AwaitIdle] does, and refuses a cluster with faults
+// other than the half-done moves that any plan finishes.
+func (m *Mover) Prepare(ctx context.Context, recent *cluster.Snapshot) (*cluster.Snapshot, error) {
+	s, err := m.AwaitIdle(ctx, recent)
+	if err != nil {
+		return nil, err
+	}
+	patience := slowAgreeTime
+	if !slices.ContainsFunc(s.Reachable(), func(n *cluster.Node) bool { return !gossip.Broadcasts(n) }) {
+		patience = agreeTime
+	}
+	for deadline := time.Now().Add(patience); ; {
+		obstacles := obstaclesIn(s)
+		if len(obstacles) == 0 {
+			return s, nil
+		}
+		if len(health.Errors(obstacles, health.Disagreement, health.MultipleOwners)) > 0 || time.Now().After(deadline) {
+			return s, &health.UnhealthyError{Findings: obstacles}
+		}
+		if err := sleep(ctx, 50*time.Millisecond); err != nil {
+			return nil, err
+		}
+		if s, err = m.client.Observe(ctx); err != nil {
+			return nil, err
+		}
+	}
+}
+
+func obstaclesIn(s *cluster.Snapshot) []health.Finding {
+	unfinished := slotsOf(Resume(s).Unfinished)
+	return slices.DeleteFunc(health.Errors(health.Check(s)), func(f health.Finding) bool {
+		return f.Code != health.UnreachableOwner && !f.Slots.IsZero() && f.Slots.Minus(unfinished).IsZero()
+	})
+}
+
+// AwaitIdle returns a snapshot in which nobody else is moving slots, given a
+// recent one. It waits for atomic migrations, which run by themselves, and fails
+// with [ErrBusy] if another tool is visibly at work.
+func (m *Mover) AwaitIdle(ctx context.Context, recent *cluster.Snapshot) (*cluster.Snapshot, error) {
+	waited, err := m.awaitJobs(ctx, recent)
+	if err != nil {
+		return nil, err
+	}
+	s, err := m.client.Observe(ctx)
+	if err != nil {
+		return nil, err
+	}
+	// Between two slots a tool has none open, but then owners change.
+	if openSlots(s).IsZero() && openSlots(recent).IsZero() && (waited || sameOwners(s, recent)) {
+		return s, nil
+	}
+	if err := sleep(ctx, lastWords); err != nil {
+		return nil, err
+	}
+	_, before, err := m.activity(ctx)
+	for deadline := time.Now().Add(watchTime); err == nil && time.Now().Before(deadline); {
+		var now map[cluster.NodeID]string
+		if err = sleep(ctx, watchTime/6); err == nil {
+			s, now, err = m.activity(ctx)
+		}
+		for id, signs := range now {
+			if earlier, seen := before[id]; seen && signs != earlier {
+				return nil, fmt.Errorf("%w on %s, so nothing was changed; try again when it has ended", ErrBusy, s.Node(id))
+			}
+		}
+	}
+	return s, err
+}
+
+// activity returns, for each master that answers, a text that changes whenever a
+// tool takes a step there.
+func (m *Mover) activity(ctx context.Context) (*cluster.Snapshot, map[cluster.NodeID]string, error) {
+	s, err := m.client.Observe(ctx)
+	if err != nil {
+		return nil, nil, err
+	}
+	masters, signs := liveMasters(s), map[cluster.NodeID]string{}
+	for i, counts := range cluster.AskAll(masters, func(n *cluster.Node) cluster.Reply { return m.client.Conn(n).Do(ctx, "INFO", "commandstats") }) {
+		if counts.Err != nil && !cluster.Unavailable(counts.Err) {
+			continue
+		}
+		signs[masters[i].ID] = masters[i].View.Open().String()
+		for line := range strings.Lines(counts.Text()) {
+			if strings.HasPrefix(line, "cmdstat_migrate:") || strings.HasPrefix(line, "cmdstat_cluster|setslot:") {
+				signs[masters[i].ID] += line
+			}
+		}
+	}
+	return s, signs, nil
+}
+
+func liveMasters(s *cluster.Snapshot) []*cluster.Node {
+	return s.Filter(func(n *cluster.Node) bool { return n.IsMaster() && n.Reachable() })
+}
+
+func openSlots(s *cluster.Snapshot) cluster.SlotSet {
+	var open cluster.SlotSet
+	for _, master := range liveMasters(s) {
+		open = open.Union(master.View.Open())
+	}
+	return open
+}
+
+func sameOwners(a, b *cluster.Snapshot) bool {
+	return !slices.ContainsFunc(liveMasters(a), func(n *cluster.Node) bool {
+		before := b.Node(n.ID)
+		return before != nil && !before.Slots.Equal(n.Slots)
+	})
+}
+
+func (m *Mover) awaitJobs(ctx context.Context, s *cluster.Snapshot) (waited bool, err error) {
+	for deadline := time.Now().Add(slotjob.Timeout); ; waited = true {
+		jobs, err := slotjob.Active(ctx, m.client, s)
+		if err != nil || len(jobs) == 0 {
+			return waited, err
+		}
+		for _, job := range jobs {
+			if job.State == slotjob.Retrying || time.Now().After(deadline) {
+				return waited, stuckJobError(s, job)
+			}
+			m.notef(LevelInfo, "Waiting for the atomic migration of %s that is under way.", phrase.Slots(job.Slots))
+		}
+		if err := sleep(ctx, 50*time.Millisecond); err != nil {
+			return waited, err
+		}
+	}
+}
+
+func stuckJobError(s *cluster.Snapshot, job slotjob.Job) error {
+	driver := job.Driver()
+	name := driver.Short()
+	if node := s.Node(driver); node != nil {
+		name = node.String()
+	}
+	return fmt.Errorf("%w: the atomic migration of %s is stuck (%s); cancel it on %s with %s",
+		ErrBusy, phrase.Slots(job.Slots), strings.TrimSuffix(job.Stage+": "+job.Message, ": "), name, strings.Join(job.CancelCommand(), " "))
+}

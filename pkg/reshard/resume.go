@@ -1,0 +1,70 @@
+package reshard
+
+import (
+	"slices"
+
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// Resume returns the plan that finishes the moves that were cut short, and
+// nothing else. Other plans start from it. It leaves out an open slot that is
+// in a state that no single move passes through; that needs a repair.
+func Resume(s *cluster.Snapshot) Plan {
+	masters := liveMasters(s)
+	var plan Plan
+	for slot := range openSlots(s).All() {
+		from, to := endsOfMove(s, masters, slot)
+		if from == nil || to == nil || from == to {
+			continue
+		}
+		i := slices.IndexFunc(plan.Unfinished, func(m Move) bool { return m.From == from.ID && m.To == to.ID })
+		if i < 0 {
+			i, plan.Unfinished = len(plan.Unfinished), append(plan.Unfinished, Move{From: from.ID, To: to.ID})
+		}
+		plan.Unfinished[i].Slots = plan.Unfinished[i].Slots.Union(cluster.SlotsOf(slot))
+	}
+	return plan
+}
+
+func endsOfMove(s *cluster.Snapshot, masters []*cluster.Node, slot cluster.Slot) (from, to *cluster.Node) {
+	var claimants, senders, receivers []*cluster.Node
+	for _, master := range masters {
+		if master.Slots.Has(slot) {
+			claimants = append(claimants, master)
+		}
+		if master.View.Migrating[slot] != "" {
+			senders = append(senders, master)
+		}
+		if master.View.Importing[slot] != "" {
+			receivers = append(receivers, master)
+		}
+	}
+	switch {
+	case len(claimants) == 0 || len(senders) > 1 || len(receivers) > 1:
+		return nil, nil
+	case len(senders) == 1:
+		from, to = senders[0], liveMasterOf(s, senders[0].View.Migrating[slot])
+		if to == nil && len(receivers) == 1 { // the target was replaced by its replica
+			to = receivers[0]
+		}
+	default: // a failover drops a source's markers
+		from, to = claimants[0], receivers[0]
+	}
+	isThirdParty := func(n *cluster.Node) bool { return n != from && n != to }
+	if slices.ContainsFunc(claimants, isThirdParty) || len(receivers) == 1 && (receivers[0] != to || to.Slots.Has(slot)) {
+		return nil, nil
+	}
+	return from, to
+}
+
+// liveMasterOf follows a node that has since become a replica.
+func liveMasterOf(s *cluster.Snapshot, id cluster.NodeID) *cluster.Node {
+	node := s.Node(id)
+	if node != nil && node.IsReplica() {
+		node = s.Node(node.MasterID)
+	}
+	if node == nil || !node.IsMaster() || !node.Reachable() {
+		return nil
+	}
+	return node
+}

@@ -1,0 +1,246 @@
+package reshard
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/rcm-cli/rcm/internal/migrate"
+	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+const (
+	// A run gives up after this long without progress, on top of the time that a
+	// failover takes.
+	basePatience = 30 * time.Second
+	// Once it has been told to stop, it tries this long to close what is open.
+	stoppingPatience = 10 * time.Second
+
+	shortestPause, longestPause = 2 * time.Millisecond, 200 * time.Millisecond
+)
+
+// Result is what a run has done, whether or not it failed.
+type Result struct {
+	Slots       cluster.SlotSet // that have a new owner
+	AtomicSlots cluster.SlotSet // those of them that moved by atomic migration
+	Keys        int64
+	// Open are the slots that a failed run may have left half moved. Clients are
+	// still served, and the next plan finishes them.
+	Open cluster.SlotSet
+	// RescueFile holds the differing copies of keys that lost, if there were any.
+	RescueFile string
+	// Snapshot is the last look at the cluster. After a run without an error, every
+	// node in it shows the outcome.
+	Snapshot *cluster.Snapshot
+}
+
+// run is the state of one [Job.Run].
+type run struct {
+	*Job
+	session *migrate.Session
+	shards  shards
+	// interrupt ends when no more slots are to be opened. Commands run under a
+	// context that outlives it, so that the open ones get closed.
+	interrupt context.Context
+	stop      context.CancelCauseFunc
+	keys      atomic.Int64
+	advanced  atomic.Int64 // counts every sign of progress
+	lags      int          // looks at views that were behind
+
+	// Under the job's lock.
+	opened      cluster.SlotSet // for MIGRATE
+	started     cluster.SlotSet // in atomic jobs
+	closed      cluster.SlotSet
+	rehearsals  map[pair]int // failures, or rehearsed
+	jobFailures int
+	toldAt      map[cluster.NodeID]time.Time
+}
+
+type pair struct{ source, target cluster.NodeID }
+
+// Run moves the slots, and returns when every reachable node shows the outcome.
+// Failovers are followed, and passing faults are retried.
+//
+// When ctx ends, the slots that are open are finished first, and the error is the
+// context's cause. A job can be run once.
+func (j *Job) Run(ctx context.Context) (Result, error) {
+	r := &run{Job: j, shards: shardsOf(j.snapshot, j.plan), rehearsals: map[pair]int{}, toldAt: map[cluster.NodeID]time.Time{}}
+	r.interrupt, r.stop = context.WithCancelCause(ctx)
+	defer r.stop(nil)
+	options := j.mover.options
+	r.session = migrate.NewSession(j.mover.client, migrate.Options{
+		MaxStall: options.MaxStall, KeysPerCommand: options.KeysPerCommand, BytesPerSecond: options.BytesPerSecond,
+		Timeout: options.Timeout, RescueDir: options.RescueDir, Carried: r.carried,
+		Alert: func(message string) { j.mover.notef(LevelAlert, "%s", message) },
+	})
+
+	before := j.snapshot
+	var err error
+	for _, phase := range slices.Concat(phases(j.plan.Unfinished), phases(j.plan.Moves)) {
+		if err = r.complete(context.WithoutCancel(ctx), phase); err != nil {
+			break
+		}
+	}
+	result := Result{Slots: r.closed, AtomicSlots: r.closed.Intersect(r.started).Minus(r.opened), Keys: r.keys.Load(), Snapshot: j.snapshot}
+	result.RescueFile, _ = r.session.Rescued()
+	if err != nil {
+		result.Open = r.opened.Minus(r.closed)
+	}
+	return result, cmp.Or(err, r.checkEvictions(before))
+}
+
+func (r *run) carried(keys int) {
+	if keys > 0 {
+		r.keys.Add(int64(keys))
+		r.advanced.Add(1)
+		r.mover.report(Carried{keys})
+	}
+}
+
+func (r *run) noteOpened(slots cluster.SlotSet) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.opened = r.opened.Union(slots)
+}
+
+func (r *run) noteClosed(route route) {
+	r.mu.Lock()
+	news := route.slots.Minus(r.closed)
+	r.closed = r.closed.Union(news)
+	r.mu.Unlock()
+	if !news.IsZero() {
+		r.advanced.Add(1)
+		r.mover.report(Moved{route.source.Node, route.target.Node, news})
+	}
+}
+
+// complete repeats one step until a phase is done: read the cluster, and do what
+// is left. So the way on from a fault is the same as the way in.
+func (r *run) complete(ctx context.Context, phase []Move) error {
+	advanced, since := r.advanced.Load(), time.Now()
+	for {
+		if r.interrupt.Err() != nil && r.opened.Union(r.started).Intersect(slotsOf(phase)).IsZero() {
+			return context.Cause(r.interrupt)
+		}
+		done, err := r.step(ctx, phase)
+		if done {
+			return err
+		}
+		if errors.Is(err, ErrNoRoom) && r.interrupt.Err() == nil {
+			r.stop(err)
+			continue
+		}
+		if err != nil && !mayPass(err) {
+			return err
+		}
+		if now := r.advanced.Load(); now != advanced {
+			advanced, since = now, time.Now()
+		}
+		stuck := time.Since(since)
+		if stuck > r.patience() {
+			return fmt.Errorf("gave up after %v without progress: %w", r.patience(), cmp.Or(err, errors.New("the nodes do not do as they are told")))
+		}
+		if err != nil {
+			if stuck > 2*time.Second {
+				r.mover.notef(LevelInfo, "Trying again for up to %v: %v", r.patience(), err)
+			}
+			time.Sleep(min(shortestPause+stuck/8, longestPause))
+		}
+	}
+}
+
+func (r *run) step(ctx context.Context, phase []Move) (done bool, err error) {
+	s, err := r.mover.client.Observe(ctx)
+	if err != nil {
+		return false, notYet{err}
+	}
+	r.snapshot = s
+	legs, err := r.survey(ctx, phase)
+	if err != nil {
+		return false, err
+	}
+	if work := legs.narrowed(func(l leg) cluster.SlotSet { return l.unreleased }); len(work) > 0 {
+		return false, firstError(work, func(route route) error { return r.release(ctx, route, 1) })
+	}
+	// Orphans go first, since the cluster is down without them.
+	for _, pick := range []func(leg) cluster.SlotSet{
+		func(l leg) cluster.SlotSet { return l.orphaned },
+		func(l leg) cluster.SlotSet { return l.open },
+	} {
+		if work := legs.narrowed(pick); len(work) > 0 {
+			return false, r.attempt(ctx, work, keyByKey{run: r, resuming: true})
+		}
+	}
+	work := legs.narrowed(func(l leg) cluster.SlotSet { return l.fresh })
+	if len(work) == 0 || r.interrupt.Err() != nil {
+		if err := r.verify(ctx, legs); err != nil || len(work) == 0 {
+			return err == nil, err
+		}
+		return true, context.Cause(r.interrupt)
+	}
+	// The two ways cannot be mixed on one node.
+	if work := legs.narrowed(func(l leg) cluster.SlotSet { return l.fresh.Intersect(r.AtomicSlots) }); len(work) > 0 {
+		return false, r.attempt(ctx, work, &atomically{run: r, turns: map[cluster.NodeID]*sync.Mutex{}})
+	}
+	return false, r.attempt(ctx, work, keyByKey{run: r})
+}
+
+func (r *run) patience() time.Duration {
+	if r.interrupt.Err() != nil {
+		return stoppingPatience
+	}
+	r.mover.mu.Lock()
+	defer r.mover.mu.Unlock()
+	var longest time.Duration
+	for _, settings := range r.mover.settings {
+		longest = max(longest, migrate.End{Settings: settings}.NodeTimeout())
+	}
+	return basePatience + 2*longest
+}
+
+// checkEvictions reports what the memory guard could not prevent, such as a burst
+// of writes by clients.
+func (r *run) checkEvictions(before *cluster.Snapshot) error {
+	for _, move := range r.plan.all() {
+		was, is := before.Node(move.To), r.snapshot.Node(move.To)
+		if is == nil || r.mover.options.AllowEviction {
+			continue
+		}
+		if evicted := is.Info.Int("evicted_keys") - was.Info.Int("evicted_keys"); evicted > 0 {
+			return fmt.Errorf("%w: the slots have moved, but %s evicted %s meanwhile", ErrNoRoom, is, phrase.Count(evicted, "key"))
+		}
+	}
+	return nil
+}
+
+// notYet is a state of the cluster that should pass by itself.
+type notYet struct{ error }
+
+func notYetf(format string, args ...any) error { return notYet{fmt.Errorf(format, args...)} }
+
+// final is an error that is not retried, whatever its cause.
+type final struct{ error }
+
+func (e final) Unwrap() error { return e.error }
+
+// mayPass reports whether it makes sense to read the cluster and try again.
+func mayPass(err error) bool {
+	if _, ok := errors.AsType[final](err); ok {
+		return false
+	}
+	_, waiting := errors.AsType[notYet](err)
+	return waiting || cluster.Transient(err) || cluster.Refused(err,
+		// A failover has changed roles or dropped markers.
+		"only with masters", "only with primaries", "Target node is not a", "READONLY", "MOVED ", "ASK ",
+		"not the owner", "already the owner", "still hold keys",
+		// A node has not heard of its peer yet, or cannot reach it.
+		"know about node", "Unknown node", "Can't connect to target",
+		// An atomic migration is still winding down.
+		"in progress", "atomic slot migration", "pending trim")
+}

@@ -1,0 +1,172 @@
+package reshard
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"sync/atomic"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/rcm-cli/rcm/internal/census"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+const maxWorkers = 32
+
+// method is a way to give slots, with their keys, to another master.
+type method interface {
+	// limits says how much may be in one window.
+	limits() limits
+	// prepare proves what it can about a route before any slot opens.
+	prepare(ctx context.Context, route route) error
+	// start returns the function that moves a route's windows, one after another.
+	start(route route, workers int) func(context.Context, window) error
+}
+
+type limits struct {
+	slots       int
+	keys, bytes int64
+}
+
+// window is the slots that are on their way at one time.
+type window struct {
+	route
+	weights     map[cluster.Slot]int64
+	bytesPerKey int64
+}
+
+func (w window) bytes() (sum int64) {
+	for slot := range w.slots.All() {
+		sum += w.weights[slot]
+	}
+	return sum
+}
+
+// upTo returns the longest start of the window whose bytes fit.
+func (w window) upTo(fits func(bytes int64) bool) window {
+	count, bytes := 0, int64(0)
+	for slot := range w.slots.All() {
+		if bytes += w.weights[slot]; !fits(bytes) {
+			break
+		}
+		count++
+	}
+	w.slots = w.slots.Lowest(count)
+	return w
+}
+
+// attempt moves the routes' slots, with one worker for each source. After a fault
+// the other workers stop between windows, so that the run can take stock.
+func (r *run) attempt(ctx context.Context, routes []route, how method) error {
+	if err := firstError(routes, func(route route) error { return how.prepare(ctx, route) }); err != nil {
+		return err
+	}
+	if err := r.outrank(ctx, routes); err != nil {
+		return err
+	}
+	budgets := map[cluster.NodeID]*budget{}
+	for _, route := range routes {
+		if budgets[route.target.ID] == nil {
+			budgets[route.target.ID] = r.mover.newBudget(r.snapshot, route.target.Node)
+		}
+	}
+	bySource := groupBy(routes, func(r route) cluster.NodeID { return r.source.ID })
+	failures := make([]error, len(bySource))
+	var halted atomic.Bool
+	var workers errgroup.Group
+	workers.SetLimit(maxWorkers)
+	for i, routes := range bySource {
+		w := worker{run: r, halted: &halted, budgets: budgets, how: how, peers: min(len(bySource), maxWorkers), owned: routes[0].source.Slots}
+		workers.Go(func() error {
+			if failures[i] = w.work(ctx, routes); failures[i] != nil {
+				halted.Store(true)
+			}
+			return nil
+		})
+	}
+	_ = workers.Wait() // each reports through failures
+	return gravest(failures)
+}
+
+// gravest prefers an error that will not pass.
+func gravest(failures []error) error {
+	failures = slices.DeleteFunc(failures, func(err error) bool { return err == nil })
+	if i := slices.IndexFunc(failures, func(err error) bool { return !mayPass(err) && !errors.Is(err, ErrNoRoom) }); i >= 0 {
+		return failures[i]
+	}
+	if len(failures) == 0 {
+		return nil
+	}
+	return failures[0]
+}
+
+// worker moves the slots of one source.
+type worker struct {
+	*run
+	how     method
+	halted  *atomic.Bool
+	budgets map[cluster.NodeID]*budget
+	peers   int
+	owned   cluster.SlotSet // by the source
+}
+
+func (w *worker) work(ctx context.Context, routes []route) error {
+	for _, route := range routes {
+		move, budget := w.how.start(route, w.peers), w.budgets[route.target.ID]
+		for !route.slots.IsZero() {
+			if w.halted.Load() || w.interrupt.Err() != nil && !w.isOpen(route.slots) {
+				return nil
+			}
+			next, err := w.nextWindow(ctx, route, budget)
+			if err != nil {
+				return err
+			}
+			next, release, err := budget.reserve(ctx, next)
+			if err != nil {
+				return err
+			}
+			err = move(ctx, next)
+			if release(); err != nil {
+				return err
+			}
+			route.slots, w.owned = route.slots.Minus(next.slots), w.owned.Minus(next.slots)
+		}
+	}
+	return nil
+}
+
+func (r *run) isOpen(slots cluster.SlotSet) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return !slots.Intersect(r.opened).IsZero()
+}
+
+// nextWindow takes at least one slot from the start of a route.
+func (w *worker) nextWindow(ctx context.Context, route route, budget *budget) (window, error) {
+	limits, average := w.how.limits(), route.source.BytesPerKey()
+	// A source's last slot goes alone. Losing it can turn the source into a replica,
+	// and losing many at once can pass for a failover.
+	if w.owned.Minus(route.slots).IsZero() {
+		limits.slots = min(limits.slots, max(route.slots.Len()-1, 1))
+	}
+	count, keys := 0, int64(0)
+	for slot := range route.slots.All() {
+		if keys += w.counts[slot]; count > 0 && (count == limits.slots || keys > limits.keys || keys*average > limits.bytes) {
+			break
+		}
+		count++
+	}
+	route.slots = route.slots.Lowest(count)
+
+	next, measure := window{route: route}, w.mover.options.BytesPerSecond > 0 || isTight(budget.lastRoom.Load(), route.source)
+	counts, err := within(w.counts, route.slots), error(nil)
+	if measure { // clients have written since the check
+		if counts, err = census.Count(ctx, route.source.Conn, census.Databases(route.source.Node), route.slots); err != nil {
+			return next, err
+		}
+	}
+	next.weights, err = w.mover.weigh(ctx, route.source, counts, measure)
+	next.bytesPerKey = total(next.weights) / max(total(counts), 1)
+	return next, err
+}
