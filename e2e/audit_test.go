@@ -90,7 +90,7 @@ func TestAuditOfAWellPlacedCluster(t *testing.T) {
 	})
 	t.Run("skew", func(t *testing.T) {
 		c.LoadNamed(testbed.KeyIn(0, ""), 6000, 1)
-		check(t, c.Addr()).says("uneven in keys", "--by keys")
+		expectEqual(t, check(t, c.Addr()).finds("warning skew", master, c.Masters[1]).Mend, "rcm rebalance "+c.Addr()+" --by keys")
 		c.LoadNamed(testbed.KeyIn(0, ""), 200, 100_000)
 		check(t, c.Addr()).says("uneven in memory and keys", "--by memory")
 		master.Must("FLUSHALL")

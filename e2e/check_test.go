@@ -147,7 +147,7 @@ func TestCheckShowsWhoHoldsWhichView(t *testing.T) {
 	r := check(t, owner.Addr())
 	r.exits(1).says(
 		fmt.Sprintf("as seen by %s: 8192-16383 on %[1]s", owner),
-		fmt.Sprintf("as seen by %s: 9000 on %[1]s; 8192-8999,9001-16383 on nobody", deaf))
+		fmt.Sprintf("as seen by %s: 8192-8999,9001-16383 on nobody; 9000 on %[1]s", deaf))
 	testbed.Must(t, r.missing("disagreement"))
 	r.finds("warning unknown-peer", deaf)
 	expectEqual(t, r.finds("error multiple-owners", deaf, owner).Slots, "9000")

@@ -13,82 +13,70 @@ import (
 // Disagreement is the finding that nodes name different owners for a slot.
 const Disagreement Code = "disagreement"
 
-// Disputed returns the slots for which the reachable nodes name different owners.
-func Disputed(s *cluster.Snapshot) cluster.SlotSet {
-	// Slots on which all agree with the entry node are the ones on which all agree.
-	baseline := map[cluster.NodeID]cluster.SlotSet{}
-	for _, member := range s.Entry.View.Members {
-		if !member.Slots.IsZero() {
-			baseline[member.ID] = member.Slots
-		}
+// opinion gives each slot's owner as its place in the snapshot, from 1 up, or 0
+// for nobody.
+type opinion [cluster.SlotCount]uint16
+
+// camp is the nodes that hold one opinion.
+type camp struct {
+	opinion *opinion
+	nodes   []*cluster.Node
+}
+
+// campsOf groups the reachable nodes, the largest group first.
+func campsOf(s *cluster.Snapshot) []*camp {
+	places := make(map[cluster.NodeID]uint16, len(s.Nodes))
+	for i, node := range s.Nodes {
+		places[node.ID] = uint16(i + 1)
 	}
-	var disputed []cluster.SlotRange
+	var camps []*camp
+	byOpinion := map[opinion]*camp{}
 	for _, node := range s.Reachable() {
-		owners := 0
+		var held opinion
 		for i := range node.View.Members {
-			member := &node.View.Members[i]
-			expected, isOwner := baseline[member.ID]
-			if isOwner {
-				owners++
-			}
-			if !member.Slots.Equal(expected) {
-				disputed = append(disputed, member.Slots.Minus(expected).Ranges()...)
-				disputed = append(disputed, expected.Minus(member.Slots).Ranges()...)
+			if member := &node.View.Members[i]; !member.Slots.IsZero() {
+				place := places[member.ID]
+				for slot := range member.Slots.All() {
+					held[slot] = place
+				}
 			}
 		}
-		if owners < len(baseline) {
-			disputed = append(disputed, slotsOfUnknown(node.View, baseline)...)
+		c := byOpinion[held]
+		if c == nil {
+			c = &camp{opinion: new(held)}
+			byOpinion[held], camps = c, append(camps, c)
 		}
-		disputed = cluster.SlotsIn(disputed...).Ranges()
+		c.nodes = append(c.nodes, node)
 	}
-	return cluster.SlotsIn(disputed...)
+	slices.SortStableFunc(camps, func(a, b *camp) int { return cmp.Compare(len(b.nodes), len(a.nodes)) })
+	return camps
 }
 
-func slotsOfUnknown(view *cluster.View, owners map[cluster.NodeID]cluster.SlotSet) []cluster.SlotRange {
-	known := knownTo(view)
-	var ranges []cluster.SlotRange
-	for id, slots := range owners {
-		if !known[id] {
-			ranges = append(ranges, slots.Ranges()...)
+// Disputed returns the slots for which the reachable nodes name different owners.
+func Disputed(s *cluster.Snapshot) cluster.SlotSet { return disputedBy(campsOf(s)) }
+
+func disputedBy(camps []*camp) cluster.SlotSet {
+	var disputed []cluster.Slot
+	for slot := range cluster.AllSlots().All() {
+		if slices.ContainsFunc(camps, func(c *camp) bool { return c.opinion[slot] != camps[0].opinion[slot] }) {
+			disputed = append(disputed, slot)
 		}
 	}
-	return ranges
-}
-
-func knownTo(view *cluster.View) map[cluster.NodeID]bool {
-	known := make(map[cluster.NodeID]bool, len(view.Members))
-	for i := range view.Members {
-		known[view.Members[i].ID] = true
-	}
-	return known
+	return cluster.SlotsOf(disputed...)
 }
 
 func disagreements(s *cluster.Snapshot) []Finding {
-	disputed := Disputed(s)
-	if disputed.IsZero() {
+	camps := campsOf(s)
+	if len(camps) < 2 {
 		return nil
 	}
-	type camp struct {
-		opinion string
-		nodes   []*cluster.Node
-	}
-	var camps []camp
-	for _, node := range s.Reachable() {
-		opinion := opinionOf(s, node.View, disputed)
-		i := slices.IndexFunc(camps, func(c camp) bool { return c.opinion == opinion })
-		if i < 0 {
-			i, camps = len(camps), append(camps, camp{opinion: opinion})
-		}
-		camps[i].nodes = append(camps[i].nodes, node)
-	}
-	slices.SortStableFunc(camps, func(a, b camp) int { return cmp.Compare(len(b.nodes), len(a.nodes)) })
-
+	disputed := disputedBy(camps)
 	finding := Finding{
 		Code: Disagreement, Severity: Error, Slots: disputed, Mend: fixCommand(s),
 		Message: "nodes disagree about who owns " + phrase.Slots(disputed),
 	}
 	for i, camp := range camps {
-		finding.Details = append(finding.Details, fmt.Sprintf("as seen by %s: %s", phrase.List(camp.nodes), camp.opinion))
+		finding.Details = append(finding.Details, fmt.Sprintf("as seen by %s: %s", phrase.List(camp.nodes), camp.opinion.describe(s, disputed)))
 		if i > 0 { // the dissenters
 			finding.Nodes = append(finding.Nodes, camp.nodes...)
 		}
@@ -96,25 +84,33 @@ func disagreements(s *cluster.Snapshot) []Finding {
 	return []Finding{finding}
 }
 
-func opinionOf(s *cluster.Snapshot, view *cluster.View, disputed cluster.SlotSet) string {
-	type share struct {
-		slots cluster.SlotSet
-		owner cluster.NodeID
-	}
-	var shares []share
-	var owned []cluster.SlotRange
-	for i := range view.Members {
-		if slots := view.Members[i].Slots.Intersect(disputed); !slots.IsZero() {
-			shares, owned = append(shares, share{slots, view.Members[i].ID}), append(owned, slots.Ranges()...)
+// describe names the first few owners of the given slots.
+func (o *opinion) describe(s *cluster.Snapshot, slots cluster.SlotSet) string {
+	const shown = 6
+	var owners []uint16
+	var shares [shown][]cluster.Slot
+	others := 0
+	for slot := range slots.All() {
+		i := slices.Index(owners, o[slot])
+		switch {
+		case i >= 0:
+			shares[i] = append(shares[i], slot)
+		case len(owners) < shown:
+			shares[len(owners)], owners = []cluster.Slot{slot}, append(owners, o[slot])
+		default:
+			others++
 		}
 	}
-	slices.SortFunc(shares, func(a, b share) int { return cmp.Compare(a.slots.Ranges()[0].First, b.slots.Ranges()[0].First) })
 	var parts []string
-	for _, share := range shares {
-		parts = append(parts, share.slots.Brief()+" on "+nameOf(s, share.owner))
+	for i, owner := range owners {
+		name := "nobody"
+		if owner > 0 {
+			name = s.Nodes[owner-1].String()
+		}
+		parts = append(parts, cluster.SlotsOf(shares[i]...).Brief()+" on "+name)
 	}
-	if unowned := disputed.Minus(cluster.SlotsIn(owned...)); !unowned.IsZero() {
-		parts = append(parts, unowned.Brief()+" on nobody")
+	if others > 0 {
+		parts = append(parts, phrase.Count(others, "slot")+" elsewhere")
 	}
 	return strings.Join(parts, "; ")
 }

@@ -119,6 +119,9 @@ func unknownPeers(s *cluster.Snapshot) []Finding {
 	finding := Finding{Code: UnknownPeer, Severity: Warning, Mend: fixCommand(s)}
 	reachable := s.Reachable()
 	for _, node := range reachable {
+		if knowsAll(s, node, len(reachable)) {
+			continue
+		}
 		if unknown := UnknownTo(node, reachable); unknown != nil {
 			finding.Nodes = append(finding.Nodes, node)
 			finding.Details = append(finding.Details, fmt.Sprintf("%s does not know %s", node, phrase.List(unknown)))
@@ -131,9 +134,22 @@ func unknownPeers(s *cluster.Snapshot) []Finding {
 	return []Finding{finding}
 }
 
+// knowsAll spares the usual case a set of every ID for every node.
+func knowsAll(s *cluster.Snapshot, node *cluster.Node, reachable int) bool {
+	for i := range node.View.Members {
+		if peer := s.Node(node.View.Members[i].ID); peer != nil && peer.Reachable() {
+			reachable--
+		}
+	}
+	return reachable == 0
+}
+
 // UnknownTo returns those of the peers that a reachable node has not met.
 func UnknownTo(node *cluster.Node, peers []*cluster.Node) []*cluster.Node {
-	known := knownTo(node.View)
+	known := make(map[cluster.NodeID]bool, len(node.View.Members))
+	for i := range node.View.Members {
+		known[node.View.Members[i].ID] = true
+	}
 	var unknown []*cluster.Node
 	for _, peer := range peers {
 		if !known[peer.ID] {

@@ -3,6 +3,7 @@ package ui
 import (
 	"cmp"
 	"slices"
+	"strings"
 
 	"github.com/dustin/go-humanize"
 
@@ -122,7 +123,7 @@ func (i Info) Render(p *Page) {
 }
 
 func (n InfoNode) row(p *Page, prefix, slots, lag, ranges string) []string {
-	id, keys, memory, version := n.ID.Short(), humanize.Comma(n.Keys), phrase.Bytes(n.MemoryBytes), n.Version
+	id, keys, memory, version := n.ID.Short(), humanize.Comma(n.Keys), phrase.Bytes(n.MemoryBytes), strings.TrimPrefix(n.Version, "Redis ")
 	if p.Verbose {
 		id = string(n.ID)
 	}

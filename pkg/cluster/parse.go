@@ -74,8 +74,11 @@ func (v *View) addLine(line string) error {
 		v.Self = member.ID
 	}
 
-	var ranges []SlotRange
-	for item := range strings.FieldsSeq(line) {
+	ranges := make([]SlotRange, 0, min(len(line), strings.Count(line, " ")+1))
+	for item := range strings.SplitSeq(line, " ") {
+		if item == "" {
+			continue
+		}
 		if item[0] == '[' {
 			if err := v.addMarker(item); err != nil {
 				return err

@@ -82,11 +82,11 @@ func ParseSlots(text string) (SlotSet, error) {
 
 func parseSlotRange(text string) (SlotRange, error) {
 	firstText, lastText, isRange := strings.Cut(text, "-")
-	if !isRange {
-		lastText = firstText
-	}
 	first, firstOK := parseSlot(firstText)
-	last, lastOK := parseSlot(lastText)
+	last, lastOK := first, firstOK
+	if isRange {
+		last, lastOK = parseSlot(lastText)
+	}
 	switch {
 	case !firstOK || !lastOK:
 		return SlotRange{}, fmt.Errorf("%.40q is not a slot from 0 to %d, or a range of them such as 0-99", text, SlotCount-1)
