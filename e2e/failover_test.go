@@ -63,3 +63,16 @@ func TestFailover(t *testing.T) {
 	want.Expect(t, c.Contents())
 	rcm(t, "failover", c.Addr(), master.Addr()).exits(1).says("no replica that answers")
 }
+
+// The cluster has never had a write, and no step waits for the one before.
+func TestFailoverBackAndForth(t *testing.T) {
+	t.Parallel()
+	c := testbed.NewCluster(t, testbed.Layout{Spec: testbed.Spec{Config: []string{"cluster-node-timeout 2000"}}, Masters: 3, Replicas: 1})
+	master, replica := c.Masters[0], c.Replicas[0]
+	for range 3 {
+		rcm(t, "failover", c.Addr(), replica.Addr()).ok()
+		master, replica = replica, master
+		expectReplicaOf(t, replica, master)
+	}
+	expectSettled(t, c.Nodes()...)
+}

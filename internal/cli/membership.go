@@ -36,6 +36,8 @@ func (a *app) operate(o membership.Operator, change func(membership.Operator) er
 		case membership.Waiting:
 			// Nodes get ready all at once, so there is no time left to estimate.
 			progress.Set(0, 0, fmt.Sprintf("Waiting for %s: %d of %d ready", event.For, event.Ready, event.Nodes))
+		case membership.Delay:
+			a.console.Notef("Waiting %v first: %s may have won an election lately, and cannot safely stand again yet.", event.For, event.Node)
 		case membership.Step:
 			if a.console.Classic {
 				a.console.Show(ui.MembershipStep(event).Classic())

@@ -1,157 +1,31 @@
 package membership
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"slices"
+	"regexp"
+	"strconv"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// FailoverMode says how much a failover may skip.
-type FailoverMode string
-
-// The modes.
-const (
-	Graceful FailoverMode = "graceful" // the master pauses until the replica has every write
-	Force    FailoverMode = "force"    // the master is not asked
-	Takeover FailoverMode = "takeover" // nor do the other masters vote
-)
-
-const (
-	// maxLag is what a replica can be expected to catch up on while writes pause.
-	maxLag = 16 << 20
-	// A server gives up a manual failover after five seconds, without a word.
-	failoverLapse = 6 * time.Second
-)
+// A server gives up a manual failover after five seconds, without a word.
+const defaultFailoverTimeout = 5 * time.Second
 
 var errLapsed = errors.New("was not promoted in time")
-
-// FailoverPlan is the promotion of one replica.
-type FailoverPlan struct {
-	Replica, Master *cluster.Node
-	Mode            FailoverMode
-	// Risks say what the mode could cost.
-	Risks []string
-	// AbandonsData marks a replica that may have none of its master's data.
-	AbandonsData bool
-
-	cluster *cluster.Snapshot
-}
-
-// PlanFailover plans the promotion of a replica, or of a master's best replica.
-func PlanFailover(s *cluster.Snapshot, node *cluster.Node, mode FailoverMode) (*FailoverPlan, error) {
-	plan := &FailoverPlan{Replica: node, Master: s.Node(node.MasterID), Mode: mode, cluster: s}
-	if node.IsMaster() {
-		plan.Replica, plan.Master = bestReplica(s, node, mode), node
-	}
-	switch {
-	case plan.Replica == nil:
-		return nil, fmt.Errorf("%s has no replica that answers; add one with 'rcm add-node --replica'", node)
-	case !plan.Replica.Reachable():
-		return nil, fmt.Errorf("the replica cannot be reached: %w", plan.Replica.Err)
-	case plan.Master == nil:
-		return nil, fmt.Errorf("%s replicates no known master; see: rcm check %s", node, s.Entry)
-	case plan.Master.Slots.IsZero():
-		return nil, fmt.Errorf("%s owns no slots, and servers fail over only a master that does", plan.Master)
-	}
-	if err := plan.weigh(); err != nil {
-		return nil, err
-	}
-	return plan, nil
-}
-
-// weigh refuses what the mode cannot do, and notes what it risks.
-func (p *FailoverPlan) weigh() error {
-	owners := p.cluster.Filter(func(n *cluster.Node) bool { return !n.Slots.IsZero() })
-	voters := len(slices.DeleteFunc(slices.Clone(owners), func(n *cluster.Node) bool { return !n.Reachable() }))
-	behind := outOfSync(p.Replica, p.Master)
-	switch {
-	case p.Mode != Takeover && 2*voters <= len(owners):
-		return fmt.Errorf("only %d of %s answer, too few for an election; --takeover promotes %s without one", voters, phrase.Count(len(owners), "master"), p.Replica)
-	case p.Mode == Graceful && behind != nil:
-		return fmt.Errorf("%s is not in sync: %w; --force promotes it anyway, and loses the writes that it lacks", p.Replica, behind)
-	case p.Mode == Graceful && !p.Master.View.Open().IsZero():
-		return fmt.Errorf("a move of %s is unfinished on %s, and a failover could strand its keys; first run: rcm fix %s",
-			phrase.Slots(p.Master.View.Open()), p.Master, p.cluster.Entry)
-	case p.Mode == Graceful:
-		return nil
-	}
-
-	p.Risks = []string{fmt.Sprintf("--%s does not wait for %s: writes that %s has not received are lost", p.Mode, p.Master, p.Replica)}
-	if p.Mode == Takeover {
-		p.Risks = append(p.Risks, fmt.Sprintf("--takeover holds no election: if %s lives on behind a partition, both take writes until it heals, and one side's are lost", p.Master))
-	}
-	if p.AbandonsData = p.Replica.Info["master_link_down_since_seconds"] == "-1"; p.AbandonsData {
-		p.Risks = append(p.Risks, fmt.Sprintf("%s has never synced with this master: the shard will have only its %s", p.Replica, phrase.Count(p.Replica.Info.Keys(), "key")))
-	} else if behind != nil {
-		p.Risks = append(p.Risks, fmt.Sprintf("%s is not in sync: %v", p.Replica, behind))
-	}
-	return nil
-}
-
-func offsetOf(replica *cluster.Node) int64 { return replica.Info.Int("slave_repl_offset") }
-
-// outOfSync says why a replica could not take over without loss, if so.
-func outOfSync(replica, master *cluster.Node) error {
-	switch lag := master.Info.Int("master_repl_offset") - offsetOf(replica); {
-	case !master.Reachable():
-		return fmt.Errorf("its master cannot be reached (%w)", master.Err)
-	case replica.Info["master_sync_in_progress"] == "1":
-		return errors.New("it is in a full sync")
-	case replica.Info["master_link_status"] != "up":
-		return errors.New("its link to its master is down")
-	case lag > maxLag:
-		return fmt.Errorf("it is %s behind its master", phrase.Bytes(lag))
-	}
-	return nil
-}
-
-// bestReplica prefers the most data where some could be lost, and otherwise the
-// host with the fewest masters.
-func bestReplica(s *cluster.Snapshot, master *cluster.Node, mode FailoverMode) *cluster.Node {
-	replicas := slices.DeleteFunc(s.Replicas(master.ID), func(n *cluster.Node) bool { return !n.Reachable() })
-	if len(replicas) == 0 {
-		return nil
-	}
-	mastersOn := map[string]int{}
-	for _, other := range s.Masters() {
-		if other != master && !other.Slots.IsZero() {
-			mastersOn[other.Address.Host]++
-		}
-	}
-	last := func(a, b bool) int { return cmp.Compare(oneIf(a), oneIf(b)) }
-	return slices.MinFunc(replicas, func(a, b *cluster.Node) int {
-		byData := cmp.Compare(offsetOf(b), offsetOf(a))
-		byPlace := cmp.Or(
-			last(a.Flags.Has(cluster.FlagNoFailover), b.Flags.Has(cluster.FlagNoFailover)),
-			cmp.Compare(mastersOn[a.Address.Host], mastersOn[b.Address.Host]))
-		if mode != Graceful {
-			return cmp.Or(byData, byPlace)
-		}
-		return cmp.Or(last(outOfSync(a, master) != nil, outOfSync(b, master) != nil), byPlace, byData)
-	})
-}
-
-func oneIf(condition bool) int {
-	if condition {
-		return 1
-	}
-	return 0
-}
 
 // Failover promotes the replica. It returns when every node that answers agrees,
 // and the rest of the shard follows the new master.
 func (o Operator) Failover(ctx context.Context, plan *FailoverPlan) error {
 	o.report(Step{Promote, plan.Replica, plan.Master})
-	s, conn := plan.cluster, o.Client.Conn(plan.Replica)
-	command := cluster.Command{"CLUSTER", "FAILOVER"}
-	if plan.Mode != Graceful {
-		command = append(command, string(plan.Mode))
+	s := plan.cluster
+	if plan.Mode == Graceful {
+		if err := o.outwaitLastElection(ctx, plan.Replica); err != nil {
+			return err
+		}
+		o.advanceOffset(ctx, plan.Master)
 	}
 	if plan.Mode != Takeover {
 		// A master votes only for a node that it knows to be this master's replica.
@@ -159,21 +33,7 @@ func (o Operator) Failover(ctx context.Context, plan *FailoverPlan) error {
 			return err
 		}
 	}
-	if err := conn.Do(ctx, command...).Err; err != nil {
-		return err
-	}
-	err := retry(ctx, failoverLapse, func() (bool, error) {
-		view, err := conn.View(ctx)
-		if err == nil && !view.Own().IsMaster() {
-			return true, errLapsed
-		}
-		return cluster.Transient(err), err
-	})
-	if errors.Is(err, errLapsed) {
-		return fmt.Errorf("%s %w, and %s is still the master. Servers refuse to repeat an election within a few cluster-node-timeouts: "+
-			"try again in a minute, or see the replica's log", plan.Replica, errLapsed, plan.Master)
-	}
-	if err != nil {
+	if err := o.promote(ctx, plan); err != nil {
 		return err
 	}
 
@@ -188,4 +48,82 @@ func (o Operator) Failover(ctx context.Context, plan *FailoverPlan) error {
 	g := goalIn(s, roles...)
 	g.serving = covered(s, plan.Master)
 	return o.settle(ctx, g)
+}
+
+// promote returns when the replica is a master that outranks the old one.
+func (o Operator) promote(ctx context.Context, plan *FailoverPlan) error {
+	conn := o.Client.Conn(plan.Replica)
+	command := cluster.Command{"CLUSTER", "FAILOVER"}
+	if plan.Mode != Graceful {
+		command = append(command, string(plan.Mode))
+	}
+	limit := o.duration(ctx, plan.Replica, "cluster-manual-failover-timeout", defaultFailoverTimeout) + time.Second
+	if err := conn.Do(ctx, command...).Err; err != nil {
+		return err
+	}
+	loss := ""
+	err := retry(ctx, limit, func() (bool, error) {
+		view, err := conn.View(ctx)
+		switch {
+		case err != nil:
+			return cluster.Transient(err), err
+		case view.Own().IsMaster() && view.Own().Epoch > plan.Master.Epoch:
+			return false, nil
+		case view.Own().IsMaster():
+			loss = " For a moment it acted on the votes of an earlier election, and writes that it took then are lost."
+		}
+		return true, errLapsed
+	})
+	if errors.Is(err, errLapsed) {
+		return fmt.Errorf("%s %w, and %s is still the master.%s Servers refuse to repeat an election within a few cluster-node-timeouts: "+
+			"try again in a minute, or see the replica's log", plan.Replica, errLapsed, plan.Master, loss)
+	}
+	return err
+}
+
+var connectionAge = regexp.MustCompile(`\bage=(\d+)`)
+
+// outwaitLastElection waits until a replica would start a new election. For four
+// node timeouts after one, it counts the old votes again, takes writes under an
+// epoch that is outranked, and loses them. No server tells when that was, but it
+// was before the link to the present master was made.
+func (o Operator) outwaitLastElection(ctx context.Context, replica *cluster.Node) error {
+	version := replica.Info.Version()
+	if replica.Info.Int("cluster_stats_messages_auth-req_sent") == 0 || version.Valkey && version.AtLeast(8, 1) {
+		return nil
+	}
+	link := connectionAge.FindStringSubmatch(o.Client.Conn(replica).Do(ctx, "CLIENT", "LIST", "TYPE", "master").Text())
+	if link == nil {
+		return nil // CLIENT is denied; promote still notices such an election
+	}
+	seconds, _ := strconv.Atoi(link[1])
+	const defaultNodeTimeout = 15 * time.Second
+	nodeTimeout := o.duration(ctx, replica, "cluster-node-timeout", defaultNodeTimeout)
+	// The age can be up to a second more than the truth.
+	left := 4*max(nodeTimeout, time.Second) - time.Duration(max(seconds-1, 0))*time.Second
+	if left <= 0 {
+		return nil
+	}
+	if left > o.settleTimeout() {
+		return fmt.Errorf("%s may have stood for election too recently to do so again; repeat this in %v, or raise --settle-timeout", replica, left)
+	}
+	o.report(Delay{Node: replica, For: left})
+	return pause(ctx, left)
+}
+
+// advanceOffset puts something into a replication stream that is still empty.
+// Before Redis 6.2, a replica takes an offset of 0 for no answer from its master.
+// A WAIT that cannot be met makes the master ask its replicas for their offsets.
+func (o Operator) advanceOffset(ctx context.Context, master *cluster.Node) {
+	if master.Info.Int("master_repl_offset") == 0 {
+		o.Client.Conn(master).Do(ctx, "WAIT", strconv.Itoa(cluster.SlotCount), "1") // if it is denied, the failover may lapse
+	}
+}
+
+// duration returns a setting that is in milliseconds, or else the fallback.
+func (o Operator) duration(ctx context.Context, node *cluster.Node, setting string, fallback time.Duration) time.Duration {
+	if settings, _ := o.Client.Conn(node).Config(ctx, setting); settings.Int(setting) > 0 {
+		return time.Duration(settings.Int(setting)) * time.Millisecond
+	}
+	return fallback
 }

@@ -99,6 +99,7 @@ const (
 	syncing                   // it is a replica that copies its master's data
 	notServing                // its cluster_state is not ok
 	greeting                  // it has a handshake under way
+	relinking                 // it is a member that has lost its link to the peer
 )
 
 type gap struct {
@@ -155,18 +156,19 @@ func (g goal) ownGap(r *reading, readings []*reading) (kind gapKind, found bool)
 // peerGap compares what a node believes of a peer with the peer's own word. What
 // two witnesses think of each other is no part of the goal.
 func peerGap(r, peer *reading) (kind gapKind, found bool) {
-	if r == peer || !peer.hasRole() || peer.witness && !r.joining {
+	if r == peer || !peer.hasRole() || peer.witness && r.witness {
 		return 0, false
 	}
 	belief := r.members[peer.node.ID]
 	linked := belief != nil && belief.Linked
+	known := peer.witness && !r.joining || peer.isKnownTo(r)
 	switch {
-	case peer.isKnownTo(r):
-		return blind, !linked && (r.joining || peer.joining)
-	case !linked:
-		return blind, true
+	case linked:
+		return misled, !known
+	case known && !r.joining && !peer.joining:
+		return relinking, true
 	}
-	return misled, true
+	return blind, true
 }
 
 // isKnownTo reports whether a viewer has the node's role, slots and epoch right.

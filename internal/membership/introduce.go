@@ -37,7 +37,7 @@ func (in introducer) choose(gaps []gap, now time.Time) map[*cluster.Node][]clust
 	for _, g := range gaps {
 		// A link mends by itself. A MEET even drops one for a moment, so answering
 		// that with another MEET would never end.
-		if g.peer == nil || g.peer.isKnownTo(g.node) {
+		if g.peer == nil || g.kind == relinking || g.peer.isKnownTo(g.node) {
 			continue
 		}
 		from, to := g.peer, g.node

@@ -35,7 +35,7 @@ type Operator struct {
 	Report func(Event)
 }
 
-// Event is news from an operation: a [Step] or a [Waiting].
+// Event is news from an operation: a [Step], a [Waiting] or a [Delay].
 type Event interface{ isEvent() }
 
 // Action is a kind of [Step].
@@ -65,6 +65,13 @@ type Waiting struct {
 	For          string
 }
 
+// Delay says that a replica cannot stand for election again for a while.
+type Delay struct {
+	Node *cluster.Node
+	For  time.Duration
+}
+
+func (Delay) isEvent()   {}
 func (Step) isEvent()    {}
 func (Waiting) isEvent() {}
 

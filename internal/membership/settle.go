@@ -10,24 +10,31 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
+// relinkPatience lets members mend the links that a MEET has dropped, without
+// which the next failover would miss votes. A link that stays down is a fault
+// that was there before, and no obstacle.
+const relinkPatience = time.Second
+
 // settle waits until the nodes show a goal, and speeds that up with introductions.
 func (o Operator) settle(ctx context.Context, g goal) error {
 	start := time.Now()
 	deadline := start.Add(o.settleTimeout())
 	host := introducer{last: map[introduction]time.Time{}}
-	for {
+	for lastShort := start; ; {
 		began := time.Now()
 		readings := o.read(ctx, g)
 		if ctx.Err() != nil {
 			return context.Cause(ctx)
 		}
 		gaps := g.gaps(readings)
-		if len(gaps) == 0 {
+		now := time.Now()
+		if len(gaps) > 0 && firstCause(gaps) < relinking {
+			lastShort = now
+		} else if len(gaps) == 0 || now.Sub(lastShort) > relinkPatience || now.After(deadline) {
 			return nil
 		}
 		o.report(waitingOf(readings, gaps))
 
-		now := time.Now()
 		if firstCause(gaps) >= unlinked && slices.ContainsFunc(gaps, func(g gap) bool { return g.kind == syncing }) {
 			deadline = earlier(now.Add(o.settleTimeout()), start.Add(o.syncTimeout()))
 		}

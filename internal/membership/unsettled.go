@@ -82,7 +82,7 @@ func describe(kind gapKind, r *reading, viewers []*cluster.Node) string {
 			return fmt.Sprintf("%s is not a master", r.node)
 		}
 		return fmt.Sprintf("%s does not replicate %s; with cluster-allow-replica-migration, replicas move by themselves to a master that has none", r.node, r.master)
-	case blind:
+	case blind, relinking:
 		return cannotSee(viewers, r.node)
 	case misled:
 		return fmt.Sprintf("the role or slots of %s have not reached %s", r.node, phrase.List(viewers))
