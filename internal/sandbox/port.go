@@ -63,6 +63,8 @@ func (held tokens) Close() (err error) {
 }
 
 func isFree(ctx context.Context, port int) bool {
+	// A child that is forked meanwhile would keep the listener open until its exec.
+	defer holdForks()()
 	listener, err := (&net.ListenConfig{}).Listen(ctx, "tcp", loopback(port))
 	return err == nil && listener.Close() == nil
 }
