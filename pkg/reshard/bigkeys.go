@@ -14,13 +14,8 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-const (
-	// A cautious guess at how fast one key is dumped, sent and restored.
-	stallBytesPerSecond = 64 << 20
-	defaultLongestBulk  = 512 << 20
-	// Each key takes this much at least in the server's tables.
-	tableBytesPerKey = 8
-)
+// Each key takes this much at least in the server's tables.
+const tableBytesPerKey = 8
 
 // BigKey is a key that MIGRATE cannot move safely.
 type BigKey struct {
@@ -54,17 +49,6 @@ func (e *BigKeyError) Slots() cluster.SlotSet {
 	return cluster.SlotsOf(slots...)
 }
 
-// keyLimit returns the size above which a key should not take this route, and why.
-func (r route) keyLimit() (bytes int64, reason string) {
-	timeout := min(r.source.NodeTimeout(), r.target.NodeTimeout())
-	// Peers start to count from their last ping, up to half the timeout earlier.
-	stalling := int64(timeout.Seconds() / 4 * stallBytesPerSecond)
-	if longest := cmp.Or(r.target.Settings.Int("proto-max-bulk-len"), defaultLongestBulk); longest <= stalling {
-		return longest, fmt.Sprintf("beyond the proto-max-bulk-len of %s on %s", phrase.Bytes(longest), r.target)
-	}
-	return stalling, fmt.Sprintf("enough to stall %s toward its cluster-node-timeout of %v", r.source, timeout)
-}
-
 // checkKeySizes looks for big keys on routes that share a source.
 func (m *Mover) checkKeySizes(ctx context.Context, routes []route, counts census.Counts) error {
 	if len(routes) == 0 || m.options.AllowBigKeys {
@@ -83,9 +67,9 @@ func (m *Mover) checkKeySizes(ctx context.Context, routes []route, counts census
 
 func findBigKeys(ctx context.Context, routes []route, counts census.Counts) ([]BigKey, error) {
 	source := routes[0].source
-	lowest := int64(defaultLongestBulk)
+	lowest := int64(migrate.Unlimited)
 	for _, r := range routes {
-		limit, _ := r.keyLimit()
+		limit, _ := migrate.KeyLimit(r.source, r.target)
 		lowest = min(lowest, limit)
 	}
 	unexplained, err := unexplainedBytes(ctx, source, lowest)
@@ -94,7 +78,7 @@ func findBigKeys(ctx context.Context, routes []route, counts census.Counts) ([]B
 	}
 	found := map[string]BigKey{}
 	for _, r := range routes {
-		limit, reason := r.keyLimit()
+		limit, reason := migrate.KeyLimit(r.source, r.target)
 		if unexplained < limit {
 			continue
 		}
