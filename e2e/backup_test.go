@@ -153,10 +153,19 @@ func TestBackupAndRestore(t *testing.T) {
 		other.Must("CLUSTER", "SETSLOT", 5, "IMPORTING", string(owner.ID))
 		owner.Must("CLUSTER", "SETSLOT", 5, "MIGRATING", string(other.ID))
 		owner.Must("MIGRATE", other.Address.Host, other.Address.Port, both, 0, 60000, "COPY")
-		owner.Must("MIGRATE", other.Address.Host, other.Address.Port, moved, 0, 60000)
 		owner.Must("SET", both, "live")
+
+		g := newGate(t, owner, "SYNC", 1)
+		p := command(t, "backup", from.Addr(), dir, g.flag).start()
+		g.await(t, p)
+		owner.Must("MIGRATE", other.Address.Host, other.Address.Port, moved, 0, 60000)
+		g.open()
+		p.wait().exits(1).says("keys moved")
+
 		rcm(t, "backup", from.Addr(), dir).ok().says("warning")
-		restore(t, dir).ok()
+		for range 2 {
+			wantCount(t, "strays", transferred(restore(t, dir, "--json").ok()).Strays, 1)
+		}
 		if got := c.Owner(5).Must("MGET", moved, both); got != "[live live]" {
 			t.Fatalf("got %s", got)
 		}

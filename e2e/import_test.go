@@ -250,6 +250,21 @@ func TestImport(t *testing.T) {
 	})
 }
 
+func TestImportIsNoSuccessIfTheTargetFailsOver(t *testing.T) {
+	t.Parallel()
+	c, from := receiver{testbed.NewCluster(t, testbed.Layout{Masters: 1, Replicas: 1})}, standalone(t)
+	from.Load(20, 10)
+	g := newGate(t, from, "SCAN", 1)
+	p := c.importing(t, "--from", from.Addr(), g.flag).start()
+	g.await(t, p)
+	c.Replicas[0].Must("CLUSTER", "FAILOVER", "TAKEOVER")
+	testbed.Settle(t, c.Members()...)
+	g.open()
+	p.wait().exits(1).says("has failed over to " + c.Replicas[0].Addr())
+	c.importing(t, "--from", from.Addr()).run().ok()
+	from.Contents().Expect(t, c.Contents())
+}
+
 func TestImportAndRestoreCoverEveryDatabase(t *testing.T) {
 	t.Parallel()
 	version := testbed.Version(t)

@@ -110,6 +110,7 @@ func TestImportFromTwemproxy(t *testing.T) {
 	})
 	c.run(t, "random", func(t *testing.T) {
 		fill(t, "random", false)
+		c.importing(t, "--from-twemproxy", path, "--pool", "random", "--move").run().exits(1).says("would be lost")
 		importPool(t, "random").says("at random")
 	})
 	c.run(t, "mistake", func(t *testing.T) {

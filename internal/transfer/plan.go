@@ -64,8 +64,8 @@ type Plan struct {
 
 // Prepare looks at both sides, and changes neither.
 func Prepare(ctx context.Context, client *cluster.Client, snapshot *cluster.Snapshot, src *source.Source, options Options) (*Plan, error) {
-	if options.Move && !src.Writable() {
-		return nil, fmt.Errorf("keys cannot be moved out of %s, which is read-only; copy them instead", src.Name)
+	if options.Move && src.Unmovable != "" {
+		return nil, fmt.Errorf("keys cannot be moved out of %s, which %s; copy them instead", src.Name, src.Unmovable)
 	}
 	t, err := newTarget(ctx, client, snapshot, options.Timeout)
 	if err != nil {

@@ -2,6 +2,7 @@ package transfer
 
 import (
 	"fmt"
+	"strings"
 	"sync"
 
 	"github.com/rcm-cli/rcm/internal/phrase"
@@ -103,6 +104,7 @@ func (t *tally) addLibrary(name string) {
 func (t *tally) addProblem(problem Problem) {
 	t.update(func(r *Report) {
 		// A key that could not be copied fails its verification too.
+		problem.Key = strings.Clone(problem.Key) // or it would pin its whole page of keys
 		subject := problem
 		subject.Reason = ""
 		if len(r.Problems) < MaxProblems && !t.listed[subject] {
@@ -114,6 +116,7 @@ func (t *tally) addProblem(problem Problem) {
 func (t *tally) addStray(stray Stray) {
 	t.update(func(r *Report) {
 		if r.Strays++; len(r.StraySample) < maxStrays {
+			stray.Key = strings.Clone(stray.Key)
 			r.StraySample = append(r.StraySample, stray)
 		}
 	})

@@ -24,6 +24,8 @@ const (
 
 	// stopGrace is how long work that has begun may go on after a cancellation.
 	stopGrace = 3 * time.Second
+
+	keepAliveInterval = 3 * time.Second
 )
 
 // job is a plan while it runs.
@@ -53,22 +55,25 @@ func (p *Plan) Run(ctx context.Context, observer Observer) (Report, error) {
 
 	workers := max(1, min(maxWorkers, maxConnections/len(p.target.masters)))
 	together := max(1, min(len(p.Source.Parts), workers/2))
-	if p.Source.Overlapping {
+	if p.Source.InTurn {
 		together = 1
 	}
-	group, ctx := errgroup.WithContext(ctx)
+	group, copying := errgroup.WithContext(ctx)
 	group.SetLimit(together)
 	for _, part := range p.Source.Parts {
 		group.Go(func() error {
-			if ctx.Err() != nil {
-				return context.Cause(ctx)
+			if copying.Err() != nil {
+				return context.Cause(copying)
 			}
-			return part.Visit(ctx, func(ctx context.Context, server cluster.Conn) error {
+			return part.Visit(copying, func(ctx context.Context, server cluster.Conn) error {
 				return j.copyServer(ctx, part, server.WithTimeout(p.Options.Timeout), workers/together)
 			})
 		})
 	}
 	err := group.Wait()
+	if err == nil {
+		err = p.target.confirmMasters(ctx)
+	}
 	return j.tally.report, err
 }
 
@@ -148,6 +153,15 @@ func (p *pass) run(ctx context.Context, workers int) error {
 		})
 	}
 	return group.Wait()
+}
+
+// dial opens a connection that may idle for long, behind a rate or a large value.
+func (j *job) dial(ctx context.Context, server cluster.Conn) (*wire.Conn, error) {
+	conn, err := wire.Dial(ctx, server, j.Options.Timeout)
+	if err == nil {
+		conn.KeepAlive(keepAliveInterval)
+	}
+	return conn, err
 }
 
 // batchBytes is the size that batches aim for.

@@ -11,7 +11,7 @@ import (
 
 // scan sends the keys that the part serves, a page at a time.
 func (p *pass) scan(ctx context.Context, pages chan<- []string) error {
-	conn, err := wire.Dial(ctx, p.server, p.Options.Timeout)
+	conn, err := p.dial(ctx, p.server)
 	if err != nil {
 		return err
 	}
@@ -38,7 +38,7 @@ func (p *pass) scan(ctx context.Context, pages chan<- []string) error {
 }
 
 func (p *pass) isStray(key string) bool {
-	stray := !p.part.Serves(key)
+	stray := !p.part.Serves(p.db.From, key)
 	if stray && !p.verifying {
 		p.tally.addStray(Stray{key, p.part.Name})
 	}

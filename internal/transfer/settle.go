@@ -8,7 +8,6 @@ import (
 	"strings"
 
 	"github.com/rcm-cli/rcm/internal/transfer/content"
-	"github.com/rcm-cli/rcm/internal/transfer/wire"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -61,7 +60,7 @@ func (w *worker) objectsToValue(err error) bool {
 func (w *worker) carry(ctx context.Context, it *item) (err error) {
 	if w.Options.Move {
 		if w.guard == nil {
-			if w.guard, err = wire.Dial(ctx, w.server, w.Options.Timeout); err != nil {
+			if w.guard, err = w.dial(ctx, w.server); err != nil {
 				return err
 			}
 		}

@@ -96,6 +96,23 @@ func (t *target) hasDatabase(ctx context.Context, db int) (bool, error) {
 	return err == nil, err
 }
 
+// confirmMasters fails if a master has been replaced by its replica. One that
+// is cut off from its peers goes on confirming writes that are then lost, and
+// all that its clients see of that is a redirect.
+func (t *target) confirmMasters(ctx context.Context) error {
+	owners := t.snapshot.Filter(func(n *cluster.Node) bool { return n.IsMaster() && !n.Slots.IsZero() })
+	return errors.Join(cluster.AskAll(owners, func(owner *cluster.Node) error {
+		view, err := t.client.Conn(owner).WithTimeout(t.timeout).View(ctx)
+		if err != nil {
+			return fmt.Errorf("cannot confirm that a master still has its keys: %w", err)
+		}
+		if heir := t.snapshot.Node(view.Own().MasterID); heir != nil && heir.MasterID == owner.ID {
+			return fmt.Errorf("%s has failed over to %s, which may lack keys that it had confirmed", owner, heir)
+		}
+		return nil
+	})...)
+}
+
 // follow calls try on the master that serves key, following redirects and
 // waiting out refusals that pass. A broken connection is never retried: the
 // master may have failed over and lost writes that it had confirmed.

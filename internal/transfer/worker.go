@@ -100,7 +100,7 @@ func (w *worker) close() {
 
 func (w *worker) link(ctx context.Context, m *master) (*wire.Conn, error) {
 	if w.links[m] == nil {
-		conn, err := wire.Dial(ctx, m.conn.Database(w.db.To), w.Options.Timeout)
+		conn, err := w.dial(ctx, m.conn.Database(w.db.To))
 		if err != nil {
 			return nil, err
 		}
@@ -122,7 +122,7 @@ func (w *worker) choose(keep func(*item) bool) []*item {
 
 func (w *worker) takePage(ctx context.Context, keys []string) (err error) {
 	if w.source == nil && len(keys) > 0 {
-		if w.source, err = wire.Dial(ctx, w.server, w.Options.Timeout); err != nil {
+		if w.source, err = w.dial(ctx, w.server); err != nil {
 			return err
 		}
 		w.arena = make([]byte, 0, arenaBytes)

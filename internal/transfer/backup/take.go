@@ -9,6 +9,7 @@ import (
 	"maps"
 	"os"
 	"path/filepath"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -76,6 +77,7 @@ func (p *Plan) Take(ctx context.Context, client *cluster.Client, timeout time.Du
 	}
 	defer os.RemoveAll(staging)
 
+	migrations := p.countMigrations(ctx, client)
 	manifest := Manifest{Format: formatName, Version: formatVersion, Created: time.Now().UTC().Truncate(time.Second), Files: make([]File, len(p.Masters))}
 	meter := &meter{report: progress}
 	group, fetching := errgroup.WithContext(ctx)
@@ -96,6 +98,9 @@ func (p *Plan) Take(ctx context.Context, client *cluster.Client, timeout time.Du
 	}
 	if err := errors.Join(cluster.AskAll(p.Masters, func(n *cluster.Node) error { return stillServes(ctx, client.Conn(n), n) })...); err != nil {
 		return Result{}, err
+	}
+	if !slices.Equal(migrations, p.countMigrations(ctx, client)) {
+		return Result{}, errors.New("keys moved within an open slot during the backup, so it could lack some; run it again when that has ended")
 	}
 
 	result := Result{Files: manifest.Files}
@@ -136,6 +141,18 @@ func stillServes(ctx context.Context, conn cluster.Conn, before *cluster.Node) e
 		return fmt.Errorf("the slots of %s changed during the backup, so it could lack keys; run it again when the cluster has settled", before)
 	}
 	return nil
+}
+
+// countMigrations returns how often each master with an open slot has run
+// MIGRATE. A slot with many keys looks the same for as long as they move.
+func (p *Plan) countMigrations(ctx context.Context, client *cluster.Client) []int64 {
+	return cluster.AskAll(p.Masters, func(n *cluster.Node) int64 {
+		if len(n.View.Migrating) == 0 {
+			return 0
+		}
+		info, _ := client.Conn(n).Info(ctx, "commandstats") // where it is denied, the open slot's warning must do
+		return info.IntPart("cmdstat_migrate", "calls")
+	})
 }
 
 func writeJSON[Value any](path string, value Value) (File, error) {

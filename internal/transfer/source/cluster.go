@@ -39,7 +39,7 @@ func openCluster(ctx context.Context, client *cluster.Client) (*Source, error) {
 func shard(node *cluster.Node, server cluster.Conn) Part {
 	return Part{
 		Name:   node.String(),
-		Serves: func(key string) bool { return node.Slots.Has(cluster.KeySlot(key)) },
+		Serves: func(_ int, key string) bool { return node.Slots.Has(cluster.KeySlot(key)) },
 		Visit: func(ctx context.Context, read Reader) error {
 			readErr := read(ctx, server)
 			// A key that leaves before the scan reaches it is missed without a sign.

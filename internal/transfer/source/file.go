@@ -24,7 +24,7 @@ func OpenFile(ctx context.Context, binary, path string) (*Source, error) {
 	}
 	part := partAt(server)
 	part.Name = path
-	return &Source{Kind: File, Name: path, Parts: []Part{part}, Close: unload}, nil
+	return &Source{Kind: File, Name: path, Unmovable: readOnly, Parts: []Part{part}, Close: unload}, nil
 }
 
 // load starts a server that only this process has the password to. It runs in a

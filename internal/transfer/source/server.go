@@ -52,7 +52,7 @@ func openStandalone(ctx context.Context, server cluster.Conn, noCluster error) (
 	if info["role"] == "master" {
 		return src, nil
 	}
-	src.Kind = Replica
+	src.Kind, src.Unmovable = Replica, readOnly
 	switch master := info["master_host"] + ":" + info["master_port"]; {
 	case info["master_link_status"] == "up":
 	case info.Int("master_sync_in_progress") == 1 || info.Keys() == 0:

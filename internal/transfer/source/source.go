@@ -31,16 +31,17 @@ type Source struct {
 
 	// Database is the one database that a proxy shows to its clients as 0.
 	Database *int
-	// Overlapping means that several parts may yield the same key. They are
-	// read in order, and the last copy wins.
-	Overlapping bool
+	// InTurn means that the parts are read one at a time. If several yield the
+	// same key, the last copy wins.
+	InTurn bool
+	// Unmovable says why keys must not be deleted from the source, if that is so.
+	Unmovable string
 
 	// Close frees connections and servers.
 	Close func()
 }
 
-// Writable reports whether keys can be deleted from the source.
-func (s *Source) Writable() bool { return s.Kind != Replica && s.Kind != File && s.Kind != Backup }
+const readOnly = "is read-only"
 
 // Reader reads one server from start to end.
 type Reader func(ctx context.Context, server cluster.Conn) error
@@ -52,7 +53,7 @@ type Part struct {
 	// meanwhile, it calls read again with that one.
 	Visit func(ctx context.Context, read Reader) error
 	// Serves tells the keys that clients see from strays. Nil accepts all.
-	Serves func(key string) bool
+	Serves func(db int, key string) bool
 
 	// Unloaded means that a visit is too costly for a mere look. Keys is then
 	// what is known of the number of keys in each database.

@@ -7,11 +7,8 @@ package wire
 import (
 	"bufio"
 	"context"
-	"errors"
-	"fmt"
 	"io"
 	"net"
-	"os"
 	"strconv"
 	"time"
 
@@ -28,7 +25,7 @@ type Conn struct {
 	r      *bufio.Reader
 	w      *bufio.Writer
 	err    error
-	socket net.Conn
+	socket *timedSocket
 	detach func() bool
 }
 
@@ -43,9 +40,9 @@ func Dial(ctx context.Context, server cluster.Conn, timeout time.Duration) (*Con
 }
 
 func newConn(ctx context.Context, node cluster.Address, socket net.Conn, timeout time.Duration) *Conn {
-	timed := timedSocket{socket, timeout, func() error { return context.Cause(ctx) }}
+	timed := &timedSocket{Conn: socket, timeout: timeout, cancelled: func() error { return context.Cause(ctx) }}
 	return &Conn{
-		node: node, socket: socket,
+		node: node, socket: timed,
 		r:      bufio.NewReaderSize(timed, bufferSize),
 		w:      bufio.NewWriterSize(timed, bufferSize),
 		detach: context.AfterFunc(ctx, func() { _ = socket.Close() }),
@@ -109,7 +106,7 @@ func (c *Conn) Int(n int64) {
 func (c *Conn) Stream(size int64, fill func(io.Writer) error) error {
 	c.header('$', size)
 	if err := fill(c.w); err != nil {
-		c.Flush()
+		c.fail(c.w.Flush())
 		c.Close()
 		if c.err != nil {
 			return c.err
@@ -123,7 +120,7 @@ func (c *Conn) Stream(size int64, fill func(io.Writer) error) error {
 
 func (c *Conn) header(kind byte, n int64) {
 	if c.w.Available() < 24 { // or append would allocate
-		c.Flush()
+		c.fail(c.w.Flush())
 	}
 	line := strconv.AppendInt(append(c.w.AvailableBuffer(), kind), n, 10)
 	_, _ = c.w.Write(append(line, '\r', '\n'))
@@ -131,32 +128,22 @@ func (c *Conn) header(kind byte, n int64) {
 
 func (c *Conn) endArgument() { _, _ = c.w.WriteString("\r\n") }
 
-// Flush sends what is queued. Reading a reply does so too.
-func (c *Conn) Flush() { c.fail(c.w.Flush()) }
-
-var errClosed = errors.New("the connection was closed")
-
-// timedSocket gives every read and write its own deadline.
-type timedSocket struct {
-	socket    net.Conn
-	timeout   time.Duration
-	cancelled func() error
+// Flush sends the queued commands, which must be whole. Reading a reply does so too.
+func (c *Conn) Flush() {
+	if c.fail(c.w.Flush()); c.err == nil {
+		c.socket.rest()
+	}
 }
 
-func (t timedSocket) Read(p []byte) (int, error)  { return t.do(t.socket.Read, p) }
-func (t timedSocket) Write(p []byte) (int, error) { return t.do(t.socket.Write, p) }
-
-func (t timedSocket) do(transfer func([]byte) (int, error), p []byte) (n int, err error) {
-	if err = t.socket.SetDeadline(time.Now().Add(t.timeout)); err == nil {
-		n, err = transfer(p)
-	}
-	switch {
-	case err == nil:
-		return n, nil
-	case t.cancelled() != nil:
-		return n, t.cancelled()
-	case errors.Is(err, os.ErrDeadlineExceeded):
-		return n, fmt.Errorf("no answer within %v", t.timeout)
-	}
-	return n, errClosed
+// KeepAlive keeps a server's timeout setting, or a firewall, from closing the
+// connection while it waits for others. It lasts until the connection is closed.
+func (c *Conn) KeepAlive(interval time.Duration) {
+	c.socket.rest()
+	go func() {
+		for range time.Tick(interval) {
+			if c.socket.nudge(interval) != nil {
+				return
+			}
+		}
+	}()
 }

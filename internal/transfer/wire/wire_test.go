@@ -2,6 +2,7 @@ package wire
 
 import (
 	"context"
+	"errors"
 	"io"
 	"net"
 	"strconv"
@@ -11,6 +12,7 @@ import (
 
 	"pgregory.net/rapid"
 
+	"github.com/rcm-cli/rcm/internal/testbed"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -70,5 +72,36 @@ func TestARefusalKeepsDataOutAndTheConnectionUsable(t *testing.T) {
 	}
 	if garbled, later := conn.Next(""), conn.Next(""); garbled.Err == nil || later.Err == nil {
 		t.Errorf("got %+v, then %+v", garbled, later)
+	}
+}
+
+func TestKeepAliveOutlastsTheServersTimeout(t *testing.T) {
+	server := testbed.Start(t, testbed.Spec{Standalone: true, Config: []string{"timeout 2"}})
+	client := cluster.NewClient(cluster.Options{})
+	defer client.Close()
+	dial := func() *Conn {
+		conn, err := Dial(t.Context(), client.Dial(server.Address), time.Minute)
+		testbed.Must(t, err)
+		t.Cleanup(conn.Close)
+		return conn
+	}
+	kept := dial()
+	kept.KeepAlive(time.Millisecond)
+	kept.Begin(1, "SET", "key")
+	kept.Text(strings.Repeat("v", 3*bufferSize))
+	testbed.Must(t, kept.Next("SET").Err)
+
+	idle := dial()
+	idle.Send("CLIENT", "SETNAME", "idle")
+	testbed.Must(t, idle.Next("CLIENT").Err)
+	testbed.Eventually(t, func() error {
+		if strings.Contains(server.Must("CLIENT", "LIST"), "name=idle") {
+			return errors.New("the server has not closed the idle connection")
+		}
+		return nil
+	})
+	kept.Send("STRLEN", "key")
+	if head := kept.Next("STRLEN"); head != (Head{Kind: Number, N: 3 * bufferSize}) {
+		t.Fatalf("got %+v", head)
 	}
 }
