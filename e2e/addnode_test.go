@@ -85,3 +85,29 @@ func TestAddNodeCopiesFunctions(t *testing.T) {
 		t.Errorf("the copied function returns %q", got)
 	}
 }
+
+func TestAddNodeAndRebalance(t *testing.T) {
+	t.Parallel()
+	c := testbed.NewCluster(t, testbed.Layout{Spec: quickToServe, Masters: 3, Empty: 1, Spare: 1})
+	c.Load(3000, 100)
+	want, node := c.Contents(), c.Spare[0]
+	add := func(flags ...string) result {
+		return rcm(t, append([]string{"add-node", node.Addr(), c.Addr(), "--rebalance"}, flags...)...)
+	}
+	type move struct{ Slots, Keys int64 }
+
+	add("--replica").exits(2)
+	node.Must("CONFIG", "SET", "maxmemory", 1)
+	add().exits(1).says("not enough memory", node.Addr())
+	node.Must("CONFIG", "SET", "maxmemory", 0)
+	plan := decode[struct{ Rebalance move }, ignored](add("--dry-run", "--json").ok()).Plan.Rebalance
+	expectBlank(t, node)
+
+	moved := decode[ignored, struct{ Moved move }](add("--json").ok()).Result.Moved
+	if moved != plan || moved.Slots != 4096 || node.Slots().Len() != 4096 || !c.Empty[0].Slots().IsZero() {
+		t.Fatalf("planned %+v and moved %+v; the node owns %s", plan, moved, node.Slots())
+	}
+	expectSettled(t, c.Nodes()...)
+	add().ok().says("already", "No slot needs to move")
+	want.Expect(t, c.Contents())
+}

@@ -78,3 +78,32 @@ func TestDelNodeKeepsTheLastCopy(t *testing.T) {
 	expectReplicaOf(t, c.Replicas[1], c.Masters[1])
 	testbed.Must(t, knows(c.Masters[0], c.Masters[1]))
 }
+
+func TestDelNodeDrains(t *testing.T) {
+	t.Parallel()
+	c := testbed.NewCluster(t, testbed.Layout{Spec: quickToServe, Masters: 3, Replicas: 1})
+	c.Load(3000, 100)
+	want := c.Contents()
+	type move struct{ Slots, Keys int64 }
+
+	leaver := c.Masters[2]
+	plan := decode[struct{ Drain move }, ignored](rcm(t, "del-node", c.Addr(), leaver.Addr(), "--drain", "--dry-run", "--json").ok()).Plan.Drain
+	moved := decode[ignored, struct{ Moved move }](rcm(t, "del-node", leaver.Addr(), leaver.Addr(), "--drain", "--json").ok()).Result.Moved
+	if moved != plan || moved.Slots != 5461 || c.Masters[0].Slots().Len() != 8192 {
+		t.Fatalf("planned %+v and moved %+v; the first master owns %s", plan, moved, c.Masters[0].Slots())
+	}
+	stayers := append(c.Masters[:2:2], c.Replicas...)
+	expectBlank(t, leaver)
+	expectForgotten(t, leaver.ID, stayers...)
+	expectSettled(t, stayers...)
+
+	// An earlier run has left a slot half moved, and a replica has nothing to drain.
+	leaver = c.Masters[1]
+	c.Masters[0].Must("CLUSTER", "SETSLOT", 6000, "IMPORTING", string(leaver.ID))
+	leaver.Must("CLUSTER", "SETSLOT", 6000, "MIGRATING", string(c.Masters[0].ID))
+	rcm(t, "del-node", c.Addr(), leaver.Addr(), "--drain").ok().says("left half done", "Then remove", "Moved 8,192 slots")
+	rcm(t, "del-node", c.Addr(), c.Replicas[0].Addr(), "--drain").ok().omits("Move")
+	expectSettled(t, c.Masters[0], c.Replicas[1], c.Replicas[2])
+	rcm(t, "del-node", c.Addr(), c.Addr(), "--drain").exits(1).says("no other master")
+	want.Expect(t, c.Contents())
+}

@@ -9,14 +9,17 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/membership"
 	"github.com/rcm-cli/rcm/internal/ui"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+	"github.com/rcm-cli/rcm/pkg/rebalance"
 )
 
 type addNodeOptions struct {
-	replica bool
-	master  string
-	wait    seconds
-	zones   zoneFlag
-	limits  settleFlags
+	replica, rebalance bool
+	master             string
+	wait               seconds
+	zones              zoneFlag
+	limits             settleFlags
+	move               moveFlags
 }
 
 func (a *app) newAddNodeCommand() *cobra.Command {
@@ -39,9 +42,11 @@ It returns when the node serves and all others know it. It is safe to repeat.`,
 	flags := cmd.Flags()
 	flags.BoolVar(&o.replica, "replica", false, "add it as a replica")
 	flags.StringVar(&o.master, "master-id", "", "the master `NODE` that it is to replicate")
+	flags.BoolVar(&o.rebalance, "rebalance", false, "then even out the slots, to give it its share")
 	flags.Var(&o.wait, "wait", "wait for NEW if it is still starting")
 	o.zones.register(flags)
 	o.limits.register(flags)
+	o.move.register(flags)
 	return cmd
 }
 
@@ -54,6 +59,8 @@ func (a *app) addNode(ctx context.Context, newArg, addr string, o addNodeOptions
 		return usagef("NEW is one address; add nodes one at a time")
 	case o.master != "" && !o.replica && !a.console.Classic:
 		return usagef("--master-id needs --replica")
+	case o.replica && o.rebalance:
+		return usagef("--rebalance is for a master; a replica gets no slots")
 	}
 	ctx, s, err := a.observeLocked(ctx, addr)
 	if err != nil {
@@ -88,14 +95,35 @@ func (a *app) addNode(ctx context.Context, newArg, addr string, o addNodeOptions
 	if plan.LockedOut {
 		warnings = append(warnings, lockedOutWarning(plan.Node))
 	}
-	if agreed, err := a.approveChange(ctx, view, plan.Stage != membership.Made, ui.Question{Text: "Add this node?"}, warnings); !agreed {
+	var slots *pendingMove
+	if o.rebalance {
+		if slots, err = a.planShare(ctx, s, plan, o.move); err != nil {
+			return err
+		}
+		view.Rebalance = &slots.checked.view
+	}
+	if agreed, err := a.approveChange(ctx, view, plan.Stage != membership.Made || slots.any(), ui.Question{Text: "Add this node?"}, warnings); !agreed {
 		return err
 	}
 	if err := a.operate(operator, func(o membership.Operator) error { return o.Add(ctx, plan) }); err != nil {
 		return resumable(err)
 	}
-	a.console.Result(view.Outcome())
-	return nil
+	added := view.Outcome()
+	added.Moved, err = slots.run(ctx)
+	a.console.Result(added)
+	return err
+}
+
+// planShare plans the rebalance before the node joins, so that one question
+// covers both, and a node that could not take slots is not added.
+func (a *app) planShare(ctx context.Context, s *session, plan *membership.AddPlan, flags moveFlags) (*pendingMove, error) {
+	m, err := a.prepareMove(ctx, s, flags)
+	if err != nil {
+		return nil, err
+	}
+	s.snapshot = plan.Joined(s.snapshot)
+	checked, err := m.checkRebalance(ctx, rebalance.Options{Weights: map[cluster.NodeID]float64{plan.Node.ID: 1}, Threshold: defaultThreshold})
+	return &pendingMove{m, checked}, err
 }
 
 func (a *app) planAdd(ctx context.Context, arrival membership.Arrival, o addNodeOptions) (plan *membership.AddPlan, err error) {

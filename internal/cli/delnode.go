@@ -3,18 +3,22 @@ package cli
 import (
 	"context"
 	"errors"
+	"fmt"
 
 	"github.com/spf13/cobra"
 
 	"github.com/rcm-cli/rcm/internal/membership"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/ui"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+	"github.com/rcm-cli/rcm/pkg/rebalance"
 )
 
 type delNodeOptions struct {
-	shutDown bool
-	zones    zoneFlag
-	limits   settleFlags
+	drain, shutDown bool
+	zones           zoneFlag
+	limits          settleFlags
+	move            moveFlags
 }
 
 func (a *app) newDelNodeCommand() *cobra.Command {
@@ -33,9 +37,11 @@ A node that owns slots is refused, unless --drain moves them away first.`,
 		RunE: func(cmd *cobra.Command, args []string) error { return a.delNode(cmd.Context(), args[0], args[1], o) },
 	}
 	flags := cmd.Flags()
+	flags.BoolVar(&o.drain, "drain", false, "first move its slots to the other masters")
 	flags.BoolVar(&o.shutDown, "shutdown", false, "stop its server afterwards")
 	o.zones.register(flags)
 	o.limits.register(flags)
+	o.move.register(flags)
 	return cmd
 }
 
@@ -51,28 +57,61 @@ func (a *app) delNode(ctx context.Context, addr, name string, o delNodeOptions) 
 	if err != nil {
 		return inClassic(err, "[ERR] No such node ID %s", name)
 	}
-	options := membership.RemoveOptions{ShutDown: o.shutDown}
+	var slots *pendingMove
+	if o.drain && membership.Drainable(node) {
+		if slots, err = a.planDrain(ctx, s, node.ID, o.move); err != nil {
+			return err
+		}
+	}
+	options := membership.RemoveOptions{ShutDown: o.shutDown, Drained: slots.any()}
 	if options.Zones, err = o.zones.resolve(ctx, s.snapshot.Nodes); err != nil {
 		return err
 	}
-	plan, err := membership.PlanRemove(s.snapshot, node, options)
+	plan, err := membership.PlanRemove(s.snapshot, node.ID, options)
 	if errors.Is(err, membership.ErrOwnsSlots) {
 		return inClassic(err, "[ERR] Node %s is not empty! Reshard data away and try again.", node)
 	}
 	if err != nil {
 		return err
 	}
-	if agreed, err := a.approveChange(ctx, ui.RemovePlanOf(plan), true, ui.Question{Text: "Remove this node?"}, plan.Warnings); !agreed {
+	view := ui.RemovePlanOf(plan)
+	if slots.any() {
+		view.Drain = &slots.checked.view
+	}
+	if agreed, err := a.approveChange(ctx, view, true, ui.Question{Text: "Remove this node?"}, plan.Warnings); !agreed {
 		return err
 	}
+	moved, err := slots.run(ctx)
+	if err != nil {
+		return err
+	}
+	return a.remove(ctx, s, plan, moved, o.limits)
+}
 
-	// The cluster may have changed during the question.
+func (a *app) planDrain(ctx context.Context, s *session, id cluster.NodeID, flags moveFlags) (*pendingMove, error) {
+	if len(s.snapshot.Masters()) == 1 {
+		return nil, fmt.Errorf("no other master can take the slots of %s; first add one with 'rcm add-node'", s.snapshot.Node(id))
+	}
+	m, err := a.prepareMove(ctx, s, flags)
+	if err != nil {
+		return nil, err
+	}
+	plan, err := rebalance.Drain(s.snapshot, id)
+	if err != nil {
+		return nil, err
+	}
+	checked, err := m.check(ctx, plan)
+	return &pendingMove{m, checked}, err
+}
+
+func (a *app) remove(ctx context.Context, s *session, plan *membership.RemovePlan, moved *ui.MoveResult, limits settleFlags) error {
+	// The cluster may have changed during the question, and has after a drain.
 	snapshot, err := s.client.Observe(ctx)
 	if err != nil {
 		return err
 	}
 	var removal membership.Removal
-	if err := a.operate(a.operator(s.client, o.limits), func(o membership.Operator) (err error) {
+	if err := a.operate(a.operator(s.client, limits), func(o membership.Operator) (err error) {
 		removal, err = o.Remove(ctx, snapshot, plan)
 		return err
 	}); err != nil {
@@ -82,8 +121,8 @@ func (a *app) delNode(ctx context.Context, addr, name string, o delNodeOptions) 
 		a.console.Alertf("could not tell %s; if the node comes back with them, run this command again", phrase.List(removal.Untold))
 	}
 	if !removal.Reset {
-		a.console.Warnf("%s does not answer; if it is to run again, delete its nodes.conf first", node)
+		a.console.Warnf("%s does not answer; if it is to run again, delete its nodes.conf first", plan.Node)
 	}
-	a.console.Result(ui.RemovedOf(plan, removal))
+	a.console.Result(ui.RemovedOf(plan, removal, moved))
 	return nil
 }

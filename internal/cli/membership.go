@@ -62,6 +62,35 @@ func (a *app) approveChange(ctx context.Context, plan ui.View, changes bool, que
 	return a.consent(ctx, question)
 }
 
+// pendingMove is slots that move as part of a change to the nodes. It may be nil.
+type pendingMove struct {
+	moving  *moving
+	checked *checkedMove
+}
+
+func (p *pendingMove) any() bool { return p != nil && p.checked.plan.Len() > 0 }
+
+// run checks the agreed plan against the cluster as it now is, and carries it out.
+func (p *pendingMove) run(ctx context.Context) (*ui.MoveResult, error) {
+	if !p.any() {
+		return nil, nil
+	}
+	m := p.moving
+	snapshot, err := m.client.Observe(ctx)
+	if err == nil {
+		m.snapshot, err = m.mover.Prepare(ctx, snapshot)
+	}
+	if err == nil {
+		p.checked, err = m.check(ctx, p.checked.plan)
+	}
+	if err != nil {
+		return nil, resumable(err)
+	}
+	m.console.Notef("Moving %s.", phrase.Count(p.checked.plan.Len(), "slot"))
+	result, err := m.run(ctx, p.checked)
+	return &result, resumable(err)
+}
+
 func lockedOutWarning(replicas ...*cluster.Node) string {
 	return fmt.Sprintf("masterauth is not set on %s, so nothing is replicated there until it is", phrase.List(replicas))
 }

@@ -1,6 +1,7 @@
 package membership
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -199,6 +200,25 @@ func (p *AddPlan) chooseFunctions(a Arrival) error {
 		p.Stage = HalfMade
 	}
 	return nil
+}
+
+// Joined returns a cluster as it will be with the node as a master, for
+// planning what follows.
+func (p *AddPlan) Joined(s *cluster.Snapshot) *cluster.Snapshot {
+	if s.Node(p.Node.ID) != nil {
+		return s
+	}
+	views := []*cluster.View{p.Node.View}
+	for _, node := range s.Reachable() {
+		views = append(views, node.View)
+	}
+	outcome := cluster.NewSnapshot(s.Entry.View, views...)
+	// Views lack what the nodes said besides.
+	for _, node := range outcome.Nodes {
+		*node = *cmp.Or(s.Node(node.ID), p.Node)
+	}
+	slices.SortStableFunc(outcome.Nodes, func(a, b *cluster.Node) int { return a.Address.Compare(b.Address) })
+	return outcome
 }
 
 // Add joins a node to the cluster. It returns when every node that answers knows

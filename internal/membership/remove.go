@@ -23,7 +23,7 @@ type Removal struct {
 func (o Operator) Remove(ctx context.Context, s *cluster.Snapshot, plan *RemovePlan) (Removal, error) {
 	node := s.Node(plan.Node.ID)
 	if node == nil {
-		return Removal{}, fmt.Errorf("%s has left the cluster meanwhile", plan.Node)
+		return Removal{}, leftError(plan.Node.ID)
 	}
 	if err := removable(s, node, false); err != nil {
 		return Removal{}, err

@@ -36,7 +36,11 @@ type RemovePlan struct {
 }
 
 // PlanRemove plans the removal of a node, dead or alive.
-func PlanRemove(s *cluster.Snapshot, node *cluster.Node, options RemoveOptions) (*RemovePlan, error) {
+func PlanRemove(s *cluster.Snapshot, id cluster.NodeID, options RemoveOptions) (*RemovePlan, error) {
+	node := s.Node(id)
+	if node == nil {
+		return nil, leftError(id)
+	}
 	if err := removable(s, node, options.Drained); err != nil {
 		return nil, err
 	}
@@ -58,6 +62,15 @@ func PlanRemove(s *cluster.Snapshot, node *cluster.Node, options RemoveOptions) 
 		plan.Warnings = append(plan.Warnings, fmt.Sprintf("%s will have no replica", master))
 	}
 	return plan, nil
+}
+
+func leftError(id cluster.NodeID) error {
+	return fmt.Errorf("node %s has left the cluster meanwhile", id.Short())
+}
+
+// Drainable reports whether a node has slots, or parts of them, that can be moved away.
+func Drainable(node *cluster.Node) bool {
+	return node.Reachable() && node.IsMaster() && !node.Slots.Union(node.View.Open()).IsZero()
 }
 
 // removable refuses whatever would lose slots or data.

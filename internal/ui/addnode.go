@@ -13,6 +13,7 @@ type AddPlan struct {
 	Node      Node             `json:"node"`
 	Master    *Node            `json:"master"` // null for a new master
 	Functions []string         `json:"functions"`
+	Rebalance *MovePlan        `json:"rebalance,omitempty"`
 
 	chosen bool // rcm picked the master
 }
@@ -45,6 +46,12 @@ func (a AddPlan) Render(p *Page) {
 	if len(a.Functions) > 0 {
 		p.Prosef("Copy %s to it: %s.", phrase.Count(len(a.Functions), "function library"), phrase.List(a.Functions))
 	}
+	if a.Rebalance != nil {
+		if a.Stage != membership.Made {
+			p.Break()
+		}
+		a.Rebalance.Render(p)
+	}
 }
 
 // RenderClassic implements [ClassicView].
@@ -56,25 +63,29 @@ func (a AddPlan) RenderClassic(p *Page) {
 
 // Added is a node that has joined.
 type Added struct {
-	Changed bool  `json:"changed"`
-	Node    Node  `json:"node"`
-	Master  *Node `json:"master"`
+	Changed bool        `json:"changed"`
+	Node    Node        `json:"node"`
+	Master  *Node       `json:"master"`
+	Moved   *MoveResult `json:"moved,omitempty"`
 
 	role string
 }
 
 // Outcome returns the result of carrying out the plan.
 func (a AddPlan) Outcome() Added {
-	return Added{a.Stage != membership.Made, a.Node, a.Master, a.role()}
+	return Added{Changed: a.Stage != membership.Made, Node: a.Node, Master: a.Master, role: a.role()}
 }
 
 // Render implements [View].
 func (a Added) Render(p *Page) {
-	if !a.Changed {
+	if a.Changed {
+		p.Prosef("Added %s as %s.", a.Node, a.role)
+	} else {
 		p.Prosef("%s is in the cluster already, as %s.", a.Node, a.role)
-		return
 	}
-	p.Prosef("Added %s as %s.", a.Node, a.role)
+	if a.Moved != nil {
+		a.Moved.Render(p)
+	}
 }
 
 // RenderClassic implements [ClassicView].

@@ -18,6 +18,7 @@ type RemovePlan struct {
 	Adoptions []Adoption `json:"adoptions"`
 	ShutDown  bool       `json:"shutdown"`
 	NewID     bool       `json:"new_id"`
+	Drain     *MovePlan  `json:"drain,omitempty"`
 }
 
 // RemovePlanOf returns the view of a plan.
@@ -31,7 +32,13 @@ func RemovePlanOf(plan *membership.RemovePlan) RemovePlan {
 
 // Render implements [View].
 func (r RemovePlan) Render(p *Page) {
-	p.Prosef("Remove %s (%s):", r.Node, r.Node.ID.Short())
+	verb := "Remove"
+	if r.Drain != nil {
+		r.Drain.Render(p)
+		p.Break()
+		verb = "Then remove"
+	}
+	p.Prosef("%s %s (%s):", verb, r.Node, r.Node.ID.Short())
 	for _, a := range r.Adoptions {
 		p.Labelled(Plain, "  ", "its replica "+a.Replica.String()+" goes to "+a.Master.String())
 	}
@@ -53,20 +60,24 @@ func (RemovePlan) RenderClassic(*Page) {}
 
 // Removed is a node that has left.
 type Removed struct {
-	Node    Node   `json:"node"`
-	Told    int    `json:"told"`
-	Untold  []Node `json:"untold"`
-	Reset   bool   `json:"reset"`
-	Stopped bool   `json:"stopped"`
+	Node    Node        `json:"node"`
+	Told    int         `json:"told"`
+	Untold  []Node      `json:"untold"`
+	Reset   bool        `json:"reset"`
+	Stopped bool        `json:"stopped"`
+	Moved   *MoveResult `json:"moved,omitempty"`
 }
 
 // RemovedOf returns the view of a removal.
-func RemovedOf(plan *membership.RemovePlan, r membership.Removal) Removed {
-	return Removed{NodeOf(plan.Node), r.Told, NodesOf(r.Untold), r.Reset, r.Stopped}
+func RemovedOf(plan *membership.RemovePlan, r membership.Removal, moved *MoveResult) Removed {
+	return Removed{NodeOf(plan.Node), r.Told, NodesOf(r.Untold), r.Reset, r.Stopped, moved}
 }
 
 // Render implements [View].
 func (r Removed) Render(p *Page) {
+	if r.Moved != nil {
+		r.Moved.Render(p)
+	}
 	fate := ""
 	switch {
 	case r.Stopped:
