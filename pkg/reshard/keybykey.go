@@ -36,14 +36,15 @@ func (k keyByKey) limits() limits {
 }
 
 func (k keyByKey) prepare(ctx context.Context, route route) error {
+	if k.resuming {
+		k.noteOpened(route.slots)
+		return introduceSource(ctx, route)
+	}
 	nodes := pair{route.source.ID, route.target.ID}
 	k.mu.Lock()
 	failures := k.rehearsals[nodes]
 	k.mu.Unlock()
-	if k.resuming {
-		k.noteOpened(route.slots)
-	}
-	if k.resuming || failures == rehearsed {
+	if failures == rehearsed {
 		return nil
 	}
 	err := k.rehearse(ctx, route)
@@ -59,6 +60,17 @@ func (k keyByKey) prepare(ctx context.Context, route route) error {
 		}
 	}
 	return err
+}
+
+// introduceSource tells a target who owns the slots that it is importing. Redis
+// ignores gossip about those, so after a failover of the source the target finds
+// them without an owner, and serves no client at all.
+func introduceSource(ctx context.Context, r route) error {
+	unheard := r.slots.Intersect(r.source.Slots).Intersect(r.target.View.Open())
+	if known := r.target.View.Member(r.source.ID); known != nil {
+		unheard = unheard.Minus(known.Slots)
+	}
+	return setSlots(ctx, r.target, unheard, 1, "NODE", r.source.ID)
 }
 
 // rehearse tries every command of a move in a way that changes nothing.
