@@ -71,10 +71,8 @@ type Rule int
 
 // The rules. A differing copy that loses is first saved to the rescue file.
 const (
-	// Overwrite is for slots in which the target is known to have had no key.
-	Overwrite Rule = iota
 	// SourceWins is for a source that owns the slots, and so serves its copies.
-	SourceWins
+	SourceWins Rule = iota
 	// TargetWins is for stray keys, on a source that is marked as importing.
 	TargetWins
 )
@@ -193,7 +191,9 @@ func (c *Carrier) send(ctx context.Context, database int, burst []batch, rule Ru
 	var commands []cluster.Command
 	for _, batch := range burst {
 		keys += len(batch.keys)
-		commands = append(commands, c.route.command(database, timeout, batch.keys, rule.options()...))
+		// Never with REPLACE: a source that hangs may run this long after it was
+		// voted out, and would overwrite what clients have written since.
+		commands = append(commands, c.route.command(database, timeout, batch.keys))
 		if batch.last {
 			commands = append(commands, listCommand(batch.slot, listingSize))
 		}
@@ -233,13 +233,6 @@ func (c *Carrier) send(ctx context.Context, database int, burst []batch, rule Ru
 		}
 	}
 	return more, err
-}
-
-func (r Rule) options() []string {
-	if r == Overwrite {
-		return []string{"REPLACE"}
-	}
-	return nil
 }
 
 func (c *Carrier) timeout(commands int) time.Duration {

@@ -138,6 +138,6 @@ func (a *atomically) fallBack(ctx context.Context, r route, failure error) error
 	a.mover.notef(LevelWarning, "%v; going on with MIGRATE", failure)
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	a.AtomicSlots, a.occupied = a.AtomicSlots.Minus(left), a.occupied.Union(left)
+	a.AtomicSlots = a.AtomicSlots.Minus(left)
 	return notYet{failure}
 }

@@ -31,10 +31,9 @@ type Job struct {
 	plan     Plan
 	snapshot *cluster.Snapshot
 
-	mu       sync.Mutex
-	counts   census.Counts
-	occupied cluster.SlotSet // in which the target may hold keys
-	bytesTo  map[cluster.NodeID]int64
+	mu      sync.Mutex
+	counts  census.Counts
+	bytesTo map[cluster.NodeID]int64
 }
 
 // Check finds out whether a plan can work, and changes nothing. The snapshot is
@@ -117,16 +116,14 @@ func (j *Job) checkRoute(ctx context.Context, r route, counts census.Counts) (di
 	if err := checkCompatible(ctx, r.source, r.target); err != nil {
 		return dialect, err
 	}
-	occupied, fresh := r.slots.Intersect(slotsOf(j.plan.Unfinished)), r.slots.Minus(slotsOf(j.plan.Unfinished))
+	fresh := r.slots.Minus(slotsOf(j.plan.Unfinished))
 	strays, err := census.Count(ctx, r.target.Conn, census.Databases(r.target.Node), fresh)
 	if err != nil {
 		return dialect, err
 	}
-	if len(strays) > 0 {
+	if len(strays) > 0 && !m.options.Replace {
 		slots := cluster.SlotsOf(slices.Collect(maps.Keys(strays))...)
-		if occupied = occupied.Union(slots); !m.options.Replace {
-			return dialect, fmt.Errorf("%w: %s already holds %s in %s", ErrStrayKeys, r.target, phrase.Count(total(strays), "key"), phrase.Slots(slots))
-		}
+		return dialect, fmt.Errorf("%w: %s already holds %s in %s", ErrStrayKeys, r.target, phrase.Count(total(strays), "key"), phrase.Slots(slots))
 	}
 	if !fresh.IsZero() {
 		if dialect, err = m.chooseDialect(ctx, r, len(strays) > 0); err != nil {
@@ -138,7 +135,7 @@ func (j *Job) checkRoute(ctx context.Context, r route, counts census.Counts) (di
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	maps.Copy(j.counts, counts)
-	j.Keys, j.Bytes, j.occupied = j.Keys+total(counts), j.Bytes+bytes, j.occupied.Union(occupied)
+	j.Keys, j.Bytes = j.Keys+total(counts), j.Bytes+bytes
 	j.bytesTo[r.target.ID] += bytes
 	if dialect != slotjob.None {
 		j.AtomicSlots = j.AtomicSlots.Union(fresh)

@@ -116,12 +116,8 @@ func (k keyByKey) start(route route, workers int) func(context.Context, window) 
 		if err := setSlots(ctx, w.source, held, fanOut, "MIGRATING", w.target.ID); err != nil {
 			return err
 		}
-		rule := migrate.Overwrite
-		if k.resuming || !w.slots.Intersect(k.occupied).IsZero() {
-			rule = migrate.SourceWins
-		}
 		carrier.BytesPerKey = max(w.bytesPerKey, 1)
-		if err := carrier.Drain(ctx, held, rule); err != nil {
+		if err := carrier.Drain(ctx, held, migrate.SourceWins); err != nil {
 			return err
 		}
 		if err := checkUnchanged(ctx, w.route); err != nil {
