@@ -24,6 +24,7 @@ const (
 	Pass      Verdict = iota
 	CutBefore         // close the connection; the server never sees the command
 	CutAfter          // the server runs the command, and the client gets no reply
+	Altered           // pass the command on with the words that the judge has changed
 )
 
 // Proxy stands between a server and its clients, among which are the nodes
@@ -127,6 +128,12 @@ func (p *Proxy) relayJudged(server io.Writer, client net.Conn) {
 		verdict := Pass
 		if len(command) > 0 {
 			verdict = (*p.judge.Load())(command)
+		}
+		if verdict == Altered {
+			verdict, raw = Pass, fmt.Appendf(nil, "*%d\r\n", len(command))
+			for _, word := range command {
+				raw = fmt.Appendf(raw, "$%d\r\n%s\r\n", len(word), word)
+			}
 		}
 		if verdict != CutBefore {
 			pending.Write(raw)

@@ -4,39 +4,84 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"math/rand/v2"
+	"slices"
 	"strconv"
-	"strings"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/redis/go-redis/v9"
 )
 
-// WriterPrefix starts the name of every key that a [Writer] touches.
+// WriterPrefix starts the name of every key that [Cluster.StartWriter] touches.
 const WriterPrefix = "written:"
 
-// Writer is an application that sets, changes, reads and deletes keys all over a
-// cluster, and remembers what was acknowledged.
+// What a [Writer] can find wrong.
+var (
+	ErrLostWrite = errors.New("an acknowledged write is lost")
+	ErrReturned  = errors.New("a deleted key is back")
+)
+
+// Writer is an application that sets, changes, reads and deletes keys, and
+// remembers what was acknowledged.
 type Writer struct {
 	cluster *Cluster
-	client  *redis.ClusterClient
+	do      func(command ...any) (string, error) // a null is ""
+	keys    []string
 	stop    func()
 	steps   atomic.Int64
 
-	values   map[string]string // empty for a key that was deleted
-	failures []error
+	mu      sync.Mutex // held for each step
+	paused  bool
+	records map[string]*record
 }
 
-// StartWriter starts a writer, which runs until [Writer.Verify].
+// record is what a writer knows of one key. An empty value stands for no key.
+type record struct {
+	value string
+	// unanswered is a write that may run at any time, or never. The key is left
+	// alone from then on, so that it has just two right values.
+	unanswered *string
+	setOnly    bool
+	fault      error // the first
+}
+
+// StartWriter starts a writer all over the cluster, for which any error is a
+// fault. It runs until [Writer.Verify].
 func (c *Cluster) StartWriter() *Writer {
-	w := &Writer{cluster: c, client: c.Client(), values: map[string]string{}}
+	keys := make([]string, 5000) // few enough that each is met again and again
+	for i := range keys {
+		keys[i] = WriterPrefix + strconv.Itoa(i)
+	}
+	client := c.Client()
+	return c.startWriter(1, keys, func(command ...any) (string, error) { return textOf(client.Do(context.Background(), command...)) })
+}
+
+// StartHardyWriter starts a writer of the given keys that expects nodes to fail.
+func (c *Cluster) StartHardyWriter(seed uint64, keys []string) *Writer {
+	router := newRouter(c)
+	w := c.startWriter(seed, keys, router.do)
+	stop := w.stop
+	w.stop = func() {
+		stop()
+		router.close()
+	}
+	return w
+}
+
+func (c *Cluster) startWriter(seed uint64, keys []string, do func(...any) (string, error)) *Writer {
+	w := &Writer{cluster: c, do: do, keys: keys, records: map[string]*record{}}
+	for _, key := range keys {
+		w.records[key] = &record{}
+	}
 	life, end := context.WithCancel(context.Background())
 	var running sync.WaitGroup
 	running.Go(func() {
-		for random := rand.New(rand.NewPCG(1, 2)); life.Err() == nil; w.steps.Add(1) { //nolint:gosec // tests repeat
-			if err := w.step(random); err != nil {
-				w.failures = append(w.failures, err)
+		for random := rand.New(rand.NewPCG(seed, 2)); life.Err() == nil; { //nolint:gosec // tests repeat
+			if !w.step(random) {
+				time.Sleep(time.Millisecond)
 			}
 		}
 	})
@@ -44,35 +89,93 @@ func (c *Cluster) StartWriter() *Writer {
 		end()
 		running.Wait()
 	}
-	c.t.Cleanup(w.stop)
+	c.t.Cleanup(func() { w.stop() })
 	w.AwaitSteps()
 	return w
 }
 
-func (w *Writer) step(random *rand.Rand) error {
-	// Few enough keys that each is met again and again.
-	const keys = 5000
-	ctx, key := context.Background(), WriterPrefix+strconv.Itoa(random.IntN(keys))
-	switch random.IntN(4) {
-	case 0:
-		w.values[key] = ""
-		return w.client.Del(ctx, key).Err()
-	case 1:
-		return w.check(ctx, key)
+func textOf(command *redis.Cmd) (string, error) {
+	value, err := command.Result()
+	if errors.Is(err, redis.Nil) {
+		return "", nil
 	}
-	w.values[key] = strconv.FormatInt(w.steps.Load(), 10)
-	return w.client.Set(ctx, key, w.values[key], 0).Err()
+	return fmt.Sprint(value), err
 }
 
-func (w *Writer) check(ctx context.Context, key string) error {
-	got, err := w.client.Get(ctx, key).Result()
-	if err != nil && !errors.Is(err, redis.Nil) {
+// step reports whether a command was served.
+func (w *Writer) step(random *rand.Rand) bool {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.paused {
+		return false
+	}
+	key, deletes := w.keys[random.IntN(len(w.keys))], random.IntN(3) == 0
+	r, value := w.records[key], strconv.FormatInt(w.steps.Add(1), 10)
+	if r.unanswered != nil {
+		return false
+	}
+	var err error
+	if !r.setOnly { // or else the write would hide what was lost
+		err = w.check(key)
+	}
+	switch {
+	case err != nil:
+	case deletes && !r.setOnly:
+		err = w.write(r, "", "DEL", key)
+	default:
+		err = w.write(r, value, "SET", key, value)
+	}
+	if err != nil && r.fault == nil && !errors.Is(err, errNotServed) && !errors.Is(err, errUnanswered) {
+		r.fault = err
+	}
+	return err == nil
+}
+
+func (w *Writer) write(r *record, value string, command ...any) error {
+	_, err := w.do(command...)
+	if err == nil {
+		r.value = value
+	} else if errors.Is(err, errUnanswered) {
+		r.unanswered = &value
+	}
+	return err
+}
+
+func (w *Writer) check(key string) error {
+	got, err := w.do("GET", key)
+	switch r := w.records[key]; {
+	case err != nil || got == r.value || r.unanswered != nil && got == *r.unanswered:
 		return err
+	case r.value == "":
+		return fmt.Errorf("%w: %s holds %q", ErrReturned, key, got)
+	default:
+		return fmt.Errorf("%w: %s holds %q, not %q", ErrLostWrite, key, got, r.value)
 	}
-	if got != w.values[key] {
-		return fmt.Errorf("%s holds %q, and %q was acknowledged", key, got, w.values[key])
+}
+
+// Pause returns once the writer is between two commands, and keeps it there
+// until [Writer.Resume].
+func (w *Writer) Pause() { w.setPaused(true) }
+
+// Resume ends a pause.
+func (w *Writer) Resume() { w.setPaused(false) }
+
+func (w *Writer) setPaused(paused bool) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.paused = paused
+}
+
+// OnlySet has the writer neither read nor delete these keys from now on. Their
+// last values are still checked at the end.
+func (w *Writer) OnlySet(keys ...string) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	for _, key := range keys {
+		if r := w.records[key]; r != nil {
+			r.setOnly = true
+		}
 	}
-	return nil
 }
 
 // AwaitSteps waits until the writer has shown that it is still at work.
@@ -87,26 +190,38 @@ func (w *Writer) AwaitSteps() {
 	})
 }
 
-// Verify stops the writer, and fails the test if it saw an error or a wrong
-// value, or if the cluster does not hold just what was acknowledged. It returns
-// the cluster's other contents.
+// Faults stops the writer, reads every key once more, and returns the first
+// fault of each key that had one.
+func (w *Writer) Faults() map[string]error {
+	w.cluster.t.Helper()
+	w.Pause()
+	defer w.stop()
+	faults := map[string]error{}
+	for key, r := range w.records {
+		if r.fault == nil {
+			Eventually(w.cluster.t, func() error {
+				if r.fault = w.check(key); errors.Is(r.fault, errNotServed) || errors.Is(r.fault, errUnanswered) {
+					return r.fault
+				}
+				return nil
+			})
+		}
+		if r.fault != nil {
+			faults[key] = r.fault
+		}
+	}
+	return faults
+}
+
+// Verify fails the test if the writer has [Writer.Faults]. It returns the
+// cluster's other contents.
 func (w *Writer) Verify() Contents {
 	t := w.cluster.t
 	t.Helper()
-	w.stop()
-	for key := range w.values {
-		if err := w.check(context.Background(), key); err != nil {
-			w.failures = append(w.failures, err)
-		}
-	}
-	if len(w.failures) > 0 {
-		t.Fatalf("the writer met %d faults in %d steps, first: %v", len(w.failures), w.steps.Load(), w.failures[0])
+	if faults := slices.Collect(maps.Values(w.Faults())); len(faults) > 0 {
+		t.Fatalf("the writer met faults in %d keys in %d steps, among them: %v", len(faults), w.steps.Load(), faults[0])
 	}
 	others := w.cluster.Contents()
-	for key := range others {
-		if strings.HasPrefix(key, WriterPrefix) {
-			delete(others, key)
-		}
-	}
+	maps.DeleteFunc(others, func(key, _ string) bool { return w.records[key] != nil })
 	return others
 }
