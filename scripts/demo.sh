@@ -1,6 +1,6 @@
 #!/bin/sh
 # Grows a throwaway cluster from three masters to four, and shows that no key is lost.
-# RCM names the binary, DEMO_PORT the first of seven ports, DEMO_SERVER the server.
+# RCM names the binary, DEMO_PORT the first of eight ports, DEMO_SERVER the server.
 set -eu
 rcm=${RCM:-bin/rcm}
 port=${DEMO_PORT:-7101}
@@ -29,7 +29,7 @@ expect_every_key() {
 	printf '\nEach of the %s keys is on exactly one of the %s masters.\n' "$keys" $#
 }
 
-show sandbox up --dir "$work/sandbox" --port "$port" --spare 1 ${DEMO_SERVER:+--server "$DEMO_SERVER"}
+show sandbox up --dir "$work/sandbox" --port "$port" --spare 2 ${DEMO_SERVER:+--server "$DEMO_SERVER"}
 
 printf '\nWriting %s keys with redis-cli.\n' "$keys"
 awk -v keys="$keys" 'BEGIN { for (i = 1; i <= keys; i++) print "key:" i }' | sort >"$work/keys"
@@ -41,6 +41,7 @@ done
 expect_every_key $masters
 
 show add-node "127.0.0.1:$spare" "$entry" --yes
+show add-node "127.0.0.1:$((spare + 1))" "$entry" --replica --yes
 show rebalance "$entry" --use-empty-masters --yes
 show check "$entry"
 show info "$entry"

@@ -29,6 +29,8 @@ type introducer struct {
 	last map[introduction]time.Time
 }
 
+func newIntroducer() introducer { return introducer{last: map[introduction]time.Time{}} }
+
 type introduction struct{ from, to cluster.NodeID }
 
 // choose returns the MEETs that close gaps, by the node that must send them.

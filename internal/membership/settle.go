@@ -19,7 +19,7 @@ const relinkPatience = time.Second
 func (o Operator) settle(ctx context.Context, g goal) error {
 	start := time.Now()
 	deadline := start.Add(o.settleTimeout())
-	host := introducer{last: map[introduction]time.Time{}}
+	host := newIntroducer()
 	for lastShort := start; ; {
 		began := time.Now()
 		readings := o.read(ctx, g)
