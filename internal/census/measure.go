@@ -84,11 +84,20 @@ func measureByScan(ctx context.Context, conn cluster.Conn, slots cluster.SlotSet
 // measureKeys passes over the keys that have gone since they were listed.
 func measureKeys(ctx context.Context, conn cluster.Conn, names []string, visit func(Key)) error {
 	for chunk := range slices.Chunk(names, keysPerPipeline) {
-		commands := make([]cluster.Command, len(chunk))
-		for i, name := range chunk {
-			commands[i] = cluster.Command{"MEMORY", "USAGE", name}
+		var commands, asked []cluster.Command
+		for _, name := range chunk {
+			commands = append(commands, cluster.Command{"MEMORY", "USAGE", name})
 		}
-		for i, reply := range conn.Pipeline(ctx, commands...) {
+		replies := conn.Pipeline(ctx, commands...)
+		if cluster.Refused(replies.Err(), "MOVED ") { // the node may be importing the slot
+			for _, command := range commands {
+				asked = append(asked, cluster.Command{"ASKING"}, command)
+			}
+			for i, reply := range conn.Pipeline(ctx, asked...) {
+				replies[i/2] = reply
+			}
+		}
+		for i, reply := range replies {
 			if reply.Err != nil && !cluster.Refused(reply.Err, "ASK ", "MOVED ") {
 				return reply.Err
 			}

@@ -65,17 +65,23 @@ func (a *app) prepareLikeRedisCLI(ctx context.Context, s *session, flags moveFla
 
 func (m *moving) check(ctx context.Context, plan reshard.Plan) (*checkedMove, error) {
 	job, err := m.mover.Check(ctx, m.snapshot, plan)
-	switch {
-	case is[*reshard.BigKeyError](err):
-		return nil, fmt.Errorf("%w; nothing was changed, and --allow-big-keys moves it anyway", err)
-	case errors.Is(err, reshard.ErrStrayKeys):
-		return nil, fmt.Errorf("%w; mend that with 'rcm fix %s --search-multiple-owners', or add --replace", err, m.snapshot.Entry)
-	case errors.Is(err, reshard.ErrNoRoom):
-		return nil, fmt.Errorf("%w; raise its maxmemory, move fewer slots, or for a cache add --allow-eviction", err)
-	case err != nil:
-		return nil, err
+	if err != nil {
+		return nil, m.withRemedy(err)
 	}
 	return &checkedMove{plan, job, ui.MovePlanOf(m.snapshot, plan, job)}, nil
+}
+
+// withRemedy names the flag or the command that overcomes a refusal.
+func (m *moving) withRemedy(err error) error {
+	switch {
+	case is[*reshard.BigKeyError](err):
+		return fmt.Errorf("%w; --allow-big-keys moves it anyway", err)
+	case errors.Is(err, reshard.ErrStrayKeys):
+		return fmt.Errorf("%w; mend that with 'rcm fix %s --search-multiple-owners', or add --replace", err, m.snapshot.Entry)
+	case errors.Is(err, reshard.ErrNoRoom):
+		return fmt.Errorf("%w; raise its maxmemory, move fewer slots, or for a cache add --allow-eviction", err)
+	}
+	return err
 }
 
 // checkAvoiding plans again without the slots that turn out to hold big keys.

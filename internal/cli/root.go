@@ -73,6 +73,7 @@ rcm is changing the cluster, 130 interrupted.`,
 	root.AddCommand(a.newCreateCommand())
 	root.AddCommand(a.newDelNodeCommand())
 	root.AddCommand(a.newFailoverCommand())
+	root.AddCommand(a.newFixCommand())
 	root.AddCommand(a.newImportCommand())
 	root.AddCommand(a.newInfoCommand())
 	root.AddCommand(a.newLocateCommand())

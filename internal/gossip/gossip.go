@@ -3,6 +3,10 @@ package gossip
 
 import (
 	"context"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
 	"strconv"
 
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -30,3 +34,27 @@ func Tell(ctx context.Context, client *cluster.Client, node *cluster.Node, peers
 
 // Broadcasts reports whether a node tells all its peers when it takes a slot.
 func Broadcasts(node *cluster.Node) bool { return node.Info.Version().AtLeast(6, 2) }
+
+// Resolve returns an IP address for a host, since MEET takes no name.
+func Resolve(ctx context.Context, client *cluster.Client, host string, preferIPv6 bool) (string, error) {
+	if ip, err := netip.ParseAddr(host); err == nil {
+		return ip.Unmap().String(), nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, client.Options().Timeout)
+	defer cancel()
+	ips, err := net.DefaultResolver.LookupNetIP(ctx, "ip", host)
+	if err != nil {
+		return "", fmt.Errorf("%s: nodes can only be told IP addresses: %w", host, err)
+	}
+	preferred := slices.IndexFunc(ips, func(ip netip.Addr) bool { return ip.Unmap().Is6() == preferIPv6 })
+	return ips[max(preferred, 0)].Unmap().String(), nil
+}
+
+// CanName reports whether an address means the same to a node as it does here. A
+// loopback address would mean another machine to a node elsewhere.
+func CanName(node, address cluster.Address) bool { return isLoopback(node) || !isLoopback(address) }
+
+func isLoopback(address cluster.Address) bool {
+	ip, err := netip.ParseAddr(address.Host)
+	return err == nil && ip.IsLoopback()
+}

@@ -1,0 +1,161 @@
+package ui
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/repair"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// FixStep is one repair.
+type FixStep struct {
+	Action   repair.Action   `json:"action"`
+	Node     Node            `json:"node"`
+	Peers    []Node          `json:"peers"`
+	Slots    cluster.SlotSet `json:"slots"`
+	Text     string          `json:"text"`
+	Reason   string          `json:"reason"`
+	Abandons bool            `json:"abandons_data"`
+}
+
+// FixStepOf returns the view of a step.
+func FixStepOf(step repair.Step) FixStep {
+	peers := step.Peers
+	if step.Peer != nil {
+		peers = []*cluster.Node{step.Peer}
+	}
+	return FixStep{step.Action, NodeOf(step.Node), NodesOf(peers), step.Slots, step.String(), step.Reason, step.Abandons}
+}
+
+func (s FixStep) String() string { return s.Text }
+
+// FixPlan is the repairs that can be foreseen, and the faults that they leave.
+type FixPlan struct {
+	Steps     []FixStep `json:"steps"`
+	Obstacles []string  `json:"obstacles"`
+}
+
+// FixPlanOf returns the view of a plan.
+func FixPlanOf(plan repair.Plan) FixPlan {
+	view := FixPlan{Steps: []FixStep{}, Obstacles: []string{}}
+	for _, step := range plan.Steps {
+		view.Steps = append(view.Steps, FixStepOf(step))
+	}
+	for _, obstacle := range plan.Obstacles {
+		if obstacle.NeedsAbandon {
+			obstacle.Text += "; start it again, or give up its data with --fix-with-unreachable-masters"
+		}
+		view.Obstacles = append(view.Obstacles, obstacle.Text)
+	}
+	return view
+}
+
+// Render implements [View]. Without steps, the result names the obstacles.
+func (f FixPlan) Render(p *Page) {
+	if len(f.Steps) == 0 {
+		return
+	}
+	for i, step := range f.Steps {
+		style, label := Plain, fmt.Sprintf("%d. ", i+1)
+		if step.Abandons {
+			style, label = Bad, label+"LOSES DATA: "
+		}
+		p.Labelled(style, label, step.Text)
+		p.Labelled(Faint, "   why: ", step.Reason)
+	}
+	renderObstacles(p, f.Obstacles)
+	p.Break()
+}
+
+func renderObstacles(p *Page, obstacles []string) {
+	for _, obstacle := range obstacles {
+		p.Labelled(Caution, "left alone: ", obstacle)
+	}
+}
+
+// RenderClassic implements [ClassicView].
+func (f FixPlan) RenderClassic(p *Page) {
+	var open cluster.SlotSet
+	for _, step := range f.Steps {
+		if step.Action == repair.Finish || step.Action == repair.Close {
+			open = open.Union(step.Slots)
+		}
+	}
+	for slot := range open.All() {
+		p.Styledf(Strong, ">>> Fixing open slot %d", slot)
+	}
+	if slices.ContainsFunc(f.Steps, func(s FixStep) bool { return s.Action == repair.Cover }) {
+		p.Styledf(Strong, ">>> Fixing slots coverage...")
+	}
+	for _, step := range f.Steps {
+		p.Linef(">>> %s: %s", step.Text, step.Reason)
+	}
+}
+
+// Fixed is the repairs that were made, and the state afterwards.
+type Fixed struct {
+	Healthy     bool      `json:"healthy"`
+	Steps       []FixStep `json:"steps"`
+	RescueFiles []string  `json:"rescue_files"`
+	Obstacles   []string  `json:"obstacles"`
+	Findings    []Finding `json:"findings"`
+
+	snapshot *cluster.Snapshot // nil if a step failed
+}
+
+// Add records steps that are done, and a rescue file if there is one.
+func (f *Fixed) Add(steps []repair.Step, rescueFile string) {
+	f.Steps = append(f.Steps, FixPlanOf(repair.Plan{Steps: steps}).Steps...)
+	if rescueFile != "" && !slices.Contains(f.RescueFiles, rescueFile) {
+		f.RescueFiles = append(f.RescueFiles, rescueFile)
+	}
+}
+
+// Unchecked returns the view of a repair that stopped half-way.
+func (f Fixed) Unchecked() Fixed {
+	return Fixed{Steps: append([]FixStep{}, f.Steps...), RescueFiles: append([]string{}, f.RescueFiles...), Obstacles: []string{}, Findings: []Finding{}}
+}
+
+// Checked returns the view with the state afterwards, and what is left of the plan.
+func (f Fixed) Checked(s *cluster.Snapshot, findings []health.Finding, left repair.Plan) Fixed {
+	f = f.Unchecked()
+	f.snapshot, f.Findings, f.Obstacles = s, FindingsOf(findings), FixPlanOf(left).Obstacles
+	for _, step := range left.Steps {
+		f.Obstacles = append(f.Obstacles, "this step did not last: "+step.String())
+	}
+	f.Healthy = len(health.Errors(findings))+len(f.Obstacles) == 0
+	return f
+}
+
+// Render implements [View].
+func (f Fixed) Render(p *Page) {
+	for _, finding := range f.Findings {
+		finding.Render(p)
+	}
+	renderObstacles(p, f.Obstacles)
+	steps := phrase.Count(len(f.Steps), "step")
+	switch {
+	case f.snapshot == nil:
+		p.Prosef("Stopped after %s. The same command goes on from here.", steps)
+	case !f.Healthy:
+		p.Labelled(Bad, "FAILED: ", "the cluster still has problems after "+steps+".")
+	case len(f.Steps) == 0:
+		p.Labelled(Good, "OK: ", "nothing needs repair.")
+	default:
+		p.Labelled(Good, "OK: ", "after "+steps+", all 16,384 slots are served, and the nodes agree on their owners.")
+	}
+}
+
+// RenderClassic implements [ClassicView].
+func (f Fixed) RenderClassic(p *Page) {
+	if f.snapshot != nil && len(f.Steps) > 0 {
+		ClassicCheck{Snapshot: f.snapshot}.RenderClassic(p)
+	}
+	for _, obstacle := range f.Obstacles {
+		p.Styledf(Bad, "*** %s", strings.Replace(obstacle, "--fix-with", "--cluster-fix-with", 1))
+	}
+}
