@@ -100,7 +100,7 @@ func (p *planner) chooseOwner(c slotCase) *cluster.Node {
 func (p *planner) settleOwner(c slotCase, owner *cluster.Node) {
 	slots := cluster.SlotsOf(c.slot)
 	for _, rival := range keep(c.claimants, func(n *cluster.Node) bool { return n != owner }) {
-		p.add(Step{Action: Withdraw, Node: rival, Peer: owner, Slots: slots, Reason: "both claim them, and the one that is outranked would delete its keys"})
+		p.add(Step{Action: Withdraw, Node: rival, Peer: owner, Slots: slots, Reason: "there are two claims, and the node that is outranked would delete its keys"})
 	}
 	abandons := slices.ContainsFunc(p.Nodes, func(n *cluster.Node) bool { return !n.Reachable() && n.Slots.Has(c.slot) })
 	if len(c.claimants) > 0 {
@@ -114,13 +114,13 @@ func (p *planner) settleOwner(c slotCase, owner *cluster.Node) {
 	step := Step{Action: Cover, Node: owner, Slots: slots, Keys: p.Keys[owner.ID][c.slot], Holders: min(len(c.holders), 2), Abandons: abandons}
 	switch {
 	case abandons:
-		step.Reason = "their master is dead, and its keys are given up"
+		step.Reason = "the owner is dead, and its keys are given up"
 	case step.Keys > 0:
-		step.Reason = "no master claims them, and it holds their keys"
+		step.Reason = "there is no owner, and this master holds the keys"
 	case owner == c.served:
-		step.Reason = "no master claims them, and its peers still name it"
+		step.Reason = "there is no owner, and peers still name this master"
 	default:
-		step.Reason = "no master claims them, and it has the fewest slots"
+		step.Reason = "there is no owner and no key, and this master is short of slots"
 	}
 	p.add(step)
 }
@@ -138,13 +138,13 @@ func (p *planner) settleKeys(c slotCase, owner *cluster.Node) {
 		switch keys := p.Keys[master.ID][c.slot]; {
 		case home != owner && (master == owner || master == home):
 		case master != owner && withdraws && master == c.served:
-			p.add(Step{Action: Carry, Node: master, Peer: home, Slots: slots, Keys: keys, Served: true, Reason: "it was serving them, so its copies win"})
+			p.add(Step{Action: Carry, Node: master, Peer: home, Slots: slots, Keys: keys, Served: true, Reason: "clients were being served there, so those copies win"})
 		case master != owner && (keys > 0 || withdraws):
 			p.add(Step{Action: Carry, Node: master, Peer: home, Slots: slots, Keys: keys, Reason: "clients cannot reach them there, so the owner's copies win"})
 		case migrating && master == owner && p.Node(target) != nil && !p.Node(target).Reachable() && len(p.heirsOf(p.Node(target))) == 0:
-			p.add(Step{Action: Close, Node: master, Slots: slots, Abandons: true, Reason: "their target is dead, and the keys that it got are given up"})
+			p.add(Step{Action: Close, Node: master, Slots: slots, Abandons: true, Reason: "the target of the move is dead, and the keys that it got are given up"})
 		case migrating || importing:
-			p.add(Step{Action: Close, Node: master, Slots: slots, Reason: "they are marked as moving, and no key depends on that"})
+			p.add(Step{Action: Close, Node: master, Slots: slots, Reason: "the marker is left over from a move, and no key depends on it"})
 		}
 	}
 }

@@ -26,6 +26,9 @@ func (s Step) String() string {
 	case Close:
 		return fmt.Sprintf("Close %s on %s", slots, s.Node)
 	case Carry:
+		if s.Keys == 0 { // a rival owner takes writes until it withdraws
+			return fmt.Sprintf("Carry any keys in %s from %s to %s", slots, s.Node, s.Peer)
+		}
 		return fmt.Sprintf("Carry %s in %s from %s to %s", phrase.Count(s.Keys, "key"), slots, s.Node, s.Peer)
 	case Finish:
 		return fmt.Sprintf("Finish moving %s from %s to %s", slots, s.Node, s.Peer)
