@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"os"
 	"strings"
 )
 
@@ -82,6 +83,10 @@ func isTimeout(err error) bool {
 func isHangUp(err error) bool {
 	if opErr, ok := errors.AsType[*net.OpError](err); ok {
 		return (opErr.Op == "read" || opErr.Op == "write") && !opErr.Timeout()
+	}
+	// While it greets a server, go-redis strips that wrapping.
+	if call, ok := errors.AsType[*os.SyscallError](err); ok {
+		return !call.Timeout()
 	}
 	return errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF)
 }
