@@ -82,7 +82,11 @@ func (j *Job) Run(ctx context.Context) (Result, error) {
 
 	before := j.snapshot
 	var err error
+	r.opened = slotsOf(j.plan.Unfinished)
 	for _, phase := range slices.Concat(phases(j.plan.Unfinished), phases(j.plan.Moves)) {
+		// A slot that was found half moved may move on.
+		again := r.closed.Intersect(slotsOf(phase))
+		r.opened, r.closed = r.opened.Minus(again), r.closed.Minus(again)
 		if err = r.complete(context.WithoutCancel(ctx), phase); err != nil {
 			break
 		}

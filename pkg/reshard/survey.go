@@ -83,7 +83,7 @@ func (r *run) surveyLeg(ctx context.Context, l *leg, from, to *cluster.Node, slo
 		return fmt.Errorf("%s went back to %s in a failover, just as it changed hands, and its keys may be lost", phrase.Slots(back), from)
 	}
 	// After a failover on both sides, only the run itself knows that a slot is open.
-	marked := from.View.Open().Union(to.View.Open()).Union(r.opened).Union(slotsOf(r.plan.Unfinished))
+	marked := from.View.Open().Union(to.View.Open()).Union(r.opened)
 	l.open, l.fresh = held.Intersect(marked), held.Minus(marked)
 
 	l.orphaned = left.Minus(held)
