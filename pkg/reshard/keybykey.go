@@ -133,17 +133,27 @@ func (k keyByKey) start(route route, workers int) func(context.Context, window) 
 
 // claim closes slots on their target.
 func claim(ctx context.Context, r route, fanOut int) error {
-	if !gossip.Broadcasts(r.target.Node) || waitsForReplicas(r.target) {
-		return setSlots(ctx, r.target, r.slots, fanOut, "NODE", r.target.ID)
+	if gossip.Broadcasts(r.target.Node) && !r.target.Info.Version().Valkey {
+		// A node that is out of memory refuses any transaction.
+		if err := claimAtOnce(ctx, r); !cluster.Refused(err) {
+			return err
+		}
 	}
-	// Most servers broadcast for each importing slot that they take, and each
-	// broadcast costs every node an fsync. So only the last is still importing when
-	// it is taken. The target's epoch is already high enough for all of them.
-	var commands []cluster.Command
+	return setSlots(ctx, r.target, r.slots, fanOut, "NODE", r.target.ID)
+}
+
+// claimAtOnce spares broadcasts. Redis sends one for each importing slot that it
+// takes, and each costs every node an fsync. So only the last is still importing
+// when it is taken. It takes a transaction, since a connection that broke half-way
+// would leave slots without their marker, or taken without anyone being told.
+func claimAtOnce(ctx context.Context, r route) error {
+	commands := []cluster.Command{{"MULTI"}}
 	for slot := range r.slots.All() {
 		commands = append(commands, setSlot(slot, "STABLE"), setSlot(slot, "NODE", string(r.target.ID)))
 	}
-	return r.target.Conn.Pipeline(ctx, slices.Delete(commands, len(commands)-2, len(commands)-1)...).Err()
+	commands = append(slices.Delete(commands, len(commands)-2, len(commands)-1), cluster.Command{"EXEC"})
+	replies := r.target.Conn.Pipeline(ctx, commands...)
+	return append(replies, replies[len(replies)-1].Items()...).Err()
 }
 
 // release closes on the source the slots that the target has taken.
