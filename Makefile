@@ -6,7 +6,7 @@ GOLANGCI_LINT := $(TOOLS)/golangci-lint-$(GOLANGCI_LINT_VERSION)/golangci-lint
 GORELEASER ?= $(TOOLS)/goreleaser-$(GORELEASER_VERSION)/goreleaser
 PREFIX ?= /usr/local
 
-.PHONY: build install demo test bench lint cross servers docs manual snapshot
+.PHONY: build install demo test chaos bench lint cross servers docs manual snapshot
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/rcm ./cmd/rcm
@@ -22,6 +22,11 @@ demo: build
 # Tests mostly wait for servers, so more of them run at once than there are cores.
 test: servers
 	go test -race -parallel 6 -timeout 30m ./...
+
+# Every fault at every step of a move. To repeat one seed: make chaos SEEDS=17
+SEEDS ?= all
+chaos: servers
+	go test ./e2e -run 'TestChaos$$' -v -count 1 -parallel 4 -timeout 0 -seeds $(SEEDS)
 
 # For a part of the table: make bench BENCH='-cases "import-.*" -runs 1 -rcm-only'
 # e2e/bench/bench_test.go lists the other flags, and the variables that name peers.

@@ -221,11 +221,17 @@ func (s *Server) Running() bool {
 // Restart kills the server if it runs, and starts it on the files that it left.
 func (s *Server) Restart() {
 	s.t.Helper()
+	s.Reload()
+	Eventually(s.t, func() error { return s.Ping(context.Background()).Err() })
+}
+
+// Reload is [Server.Restart] without the wait for the data to be loaded.
+func (s *Server) Reload() {
+	s.t.Helper()
 	s.Kill()
 	process, err := s.process.Restart(context.Background())
 	Must(s.t, err)
 	s.process = process
-	Eventually(s.t, func() error { return s.Ping(context.Background()).Err() })
 }
 
 // Patience is how long a test waits for a condition, on a busy machine.

@@ -1,0 +1,201 @@
+package e2e
+
+import (
+	"fmt"
+	"os"
+	"slices"
+
+	"github.com/rcm-cli/rcm/internal/gossip"
+	"github.com/rcm-cli/rcm/internal/testbed"
+)
+
+// fault is something that can go wrong while a command is held back.
+type fault struct {
+	name      string
+	strike    func(*blow)
+	everyStep bool // in the quick set too
+	oneSource bool // so that nothing is on its way while a node is stopped
+	flags     []string
+}
+
+var (
+	givesUpSoon = []string{"--connect-timeout", "1"}
+	// A MIGRATE that times out leaves keys in doubt, which a dead rcm cannot name.
+	waitsLong = []string{"--timeout", "60000"}
+)
+
+var faults = slices.Concat(
+	[]fault{
+		{name: "cut before", everyStep: true, strike: func(b *blow) { b.cut(testbed.CutBefore) }},
+		{name: "cut after", everyStep: true, strike: func(b *blow) { b.cut(testbed.CutAfter) }},
+		{name: "kill before", everyStep: true, flags: waitsLong, strike: func(b *blow) { b.kill(testbed.CutBefore) }},
+		{name: "kill after", everyStep: true, flags: waitsLong, strike: func(b *blow) { b.kill(testbed.Pass) }},
+		{name: "interrupt", strike: (*blow).interrupt},
+	},
+	faultsOf(theSource), faultsOf(theTarget),
+)
+
+func faultsOf(end side) []fault {
+	of := func(name string, flags []string, strike func(*blow, *testbed.Server)) fault {
+		return fault{name: fmt.Sprintf(name, end), oneSource: true, flags: flags, strike: func(b *blow) { strike(b, b.ends[end]) }}
+	}
+	return []fault{
+		of("fail the %s over", nil, (*blow).failOverByHand),
+		of("kill, then fail the %s over", waitsLong, (*blow).killAndFailOver),
+		of("crash the %s", nil, (*blow).crash),
+		of("restart the %s", nil, (*blow).restart),
+		of("freeze the %s", givesUpSoon, (*blow).freeze),
+		of("freeze the %s until it is replaced", givesUpSoon, (*blow).freezeUntilReplaced),
+	}
+}
+
+// blow is a trial at the moment at which a command has been caught.
+type blow struct {
+	*trial
+	trap *trap
+	rcm  *running
+}
+
+func (b *blow) isAt(steps ...step) bool {
+	return slices.ContainsFunc(steps, func(s step) bool { return s.name == b.trap.step.name })
+}
+
+func (b *blow) end() result {
+	b.runs = append(b.runs, b.rcm.wait())
+	return b.runs[len(b.runs)-1]
+}
+
+// completes expects the run to get over the fault by itself. Only one that has
+// not begun may give up.
+func (b *blow) completes() {
+	b.t.Helper()
+	if r := b.end(); r.code != 0 && (r.code != 1 || !b.isAt(stepLock, stepCount)) {
+		b.t.Fatal("the run did not complete")
+	}
+}
+
+func (b *blow) cut(verdict testbed.Verdict) {
+	b.trap.release(verdict)
+	b.completes()
+}
+
+func (b *blow) kill(verdict testbed.Verdict) {
+	b.rcm.kill()
+	if b.isAt(stepRestore) { // the link between two nodes does not end with rcm
+		verdict = testbed.Pass
+	}
+	b.trap.release(verdict)
+	b.end()
+}
+
+func (b *blow) interrupt() {
+	b.rcm.signal(os.Interrupt)
+	b.trap.release(testbed.Pass)
+	if r := b.end(); r.code != 0 {
+		r.exits(130)
+	}
+	if open := openSlots(b.Cluster); !open.IsZero() {
+		b.t.Fatalf("%v: %s", errStillOpen, open)
+	}
+}
+
+// beforeReplacing stops the writer, and keeps it clear of what no client can
+// prevent when a master is replaced. docs/guarantees.md lists those limits.
+func (b *blow) beforeReplacing(master *testbed.Server) {
+	b.writer.Pause()
+	b.catchUp(master)
+	source, target := b.ends[theSource], b.ends[theTarget]
+	if master != source {
+		return
+	}
+	// The heir may not know that the slots are open. Then it takes the keys that
+	// have left for missing, and does not delete them.
+	if !testbed.Version(b.t).Valkey {
+		for _, slot := range b.filled {
+			if !target.Slots().Has(slot) {
+				b.writer.OnlySet(target.ClusterGetKeysInSlot(b.t.Context(), int(slot), 1000).Val()...)
+			}
+		}
+	}
+	// Nor may it have heard which slots the target has taken.
+	_, snapshot := b.Observe()
+	if !gossip.Broadcasts(snapshot.Node(target.ID)) {
+		testbed.Eventually(b.t, func() error {
+			if !b.partner(source).View().Member(target.ID).Slots.Equal(target.Slots()) {
+				return fmt.Errorf("%s has not heard of the target's slots", b.partner(source))
+			}
+			return nil
+		})
+	}
+}
+
+func (b *blow) failOverByHand(master *testbed.Server) {
+	b.beforeReplacing(master)
+	b.failOver(master)
+	// After the last look, nothing can tell the heir not to take writes in the slots.
+	if master != b.ends[theSource] || !b.isAt(stepClaim) || testbed.Version(b.t).Valkey {
+		b.writer.Resume()
+		b.writer.AwaitSteps()
+	}
+	b.trap.release(testbed.Pass)
+	b.completes()
+	b.writer.Resume()
+}
+
+func (b *blow) killAndFailOver(master *testbed.Server) {
+	b.kill(testbed.CutBefore)
+	b.beforeReplacing(master)
+	b.failOver(master)
+	b.writer.Resume()
+}
+
+func (b *blow) crash(master *testbed.Server) {
+	b.beforeReplacing(master)
+	master.Kill()
+	b.writer.Resume()
+	b.trap.release(testbed.Pass)
+	b.awaitHeir(master)
+	b.completes()
+	b.rejoin(master)
+}
+
+// restart is that of a node that has all its data on disk.
+func (b *blow) restart(master *testbed.Server) {
+	b.writer.Pause()
+	master.Must("SAVE")
+	master.Kill()
+	b.writer.Resume()
+	b.trap.release(testbed.Pass)
+	master.Restart()
+	b.completes()
+}
+
+func (b *blow) freeze(master *testbed.Server) {
+	master.Freeze()
+	b.trap.release(testbed.Pass)
+	b.awaitFailed(master)
+	master.Thaw()
+	b.completes()
+}
+
+func (b *blow) freezeUntilReplaced(master *testbed.Server) {
+	b.beforeReplacing(master)
+	held := master.Keys(b.t.Context(), "*").Val()
+	master.Freeze()
+	b.writer.Resume()
+	b.trap.release(testbed.Pass)
+	b.awaitHeir(master)
+	b.completes()
+	b.writer.AwaitSteps()
+	// For a moment it takes itself for the master. What it acknowledges then is lost,
+	// and it runs the MIGRATE that it had been sent.
+	for _, key := range held {
+		if _, sent := b.trap.sent.Load(key); sent && master == b.ends[theSource] {
+			b.forgiven = append(b.forgiven, key)
+		}
+	}
+	b.writer.Pause()
+	master.Thaw()
+	b.rejoin(master)
+	b.writer.Resume()
+}

@@ -1,0 +1,240 @@
+package e2e
+
+import (
+	"errors"
+	"flag"
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"slices"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/testbed"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+var chaosSeeds = flag.String("seeds", "quick", "the seeds for TestChaos: quick, all, or numbers such as 17 or 0-999")
+
+// meaningOf returns the fault of a seed and the step at which it strikes. Any run
+// of len(faults)*len(protocol) seeds holds every pair.
+func meaningOf(seed int) (fault, step) {
+	return faults[seed/len(protocol)%len(faults)], protocol[seed%len(protocol)]
+}
+
+// chosenSeeds are by default a quick set. It cuts the connection and kills rcm at
+// every step, by turns before and after it, and has each other fault strike while
+// keys are on both sides.
+func chosenSeeds(t *testing.T) (seeds []int) {
+	if *chaosSeeds == "quick" || *chaosSeeds == "all" {
+		for seed := range len(faults) * len(protocol) {
+			fault, step := meaningOf(seed)
+			if *chaosSeeds == "all" || fault.everyStep && seed%2 == 0 || !fault.everyStep && step.name == stepMigrate.name {
+				seeds = append(seeds, seed)
+			}
+		}
+		return seeds
+	}
+	chosen, err := cluster.ParseSlots(*chaosSeeds) // the same notation
+	testbed.Must(t, err)
+	for seed := range chosen.All() {
+		seeds = append(seeds, int(seed))
+	}
+	return seeds
+}
+
+func TestChaos(t *testing.T) {
+	t.Parallel()
+	seeds := chosenSeeds(t)
+	queue := make(chan int, len(seeds))
+	for _, seed := range slices.Backward(seeds) { // the slow ones first
+		queue <- seed
+	}
+	close(queue)
+	const lanes = 4
+	for range min(lanes, len(seeds)) {
+		t.Run("lane", func(t *testing.T) {
+			t.Parallel()
+			for len(queue) > 0 { // a cluster serves until a seed fails on it
+				t.Run("cluster", func(t *testing.T) {
+					a := newArena(t)
+					for seed := range queue {
+						playSeed(a, seed)
+					}
+				})
+			}
+		})
+	}
+}
+
+func playSeed(a *arena, seed int) {
+	fault, step := meaningOf(seed)
+	start, passed := time.Now(), false
+	var tr *trial
+	defer func() {
+		if passed {
+			a.t.Logf("seed %d: %s at %q, %.1fs", seed, fault.name, step.name, time.Since(start).Seconds())
+		} else {
+			a.t.Errorf("seed %d FAILED: %s at %q; repeat it with: make chaos SEEDS=%d\n%s", seed, fault.name, step.name, seed, tr.story())
+		}
+	}()
+	tr = newTrial(a, seed, fault.oneSource)
+	tr.strike(fault, step)
+	testbed.Must(a.t, tr.runAgain())
+	testbed.Must(a.t, tr.verdict())
+	passed = true
+}
+
+// trial is one move, under a client that writes and deletes keys in its slots.
+type trial struct {
+	*arena
+	random *rand.Rand
+	ends   ends
+	slots  cluster.SlotSet
+	filled []cluster.Slot // those of the slots that have keys
+	args   []string
+	writer *testbed.Writer
+	still  testbed.Contents // the keys that no client touches
+
+	runs []result
+	// forgiven are the keys that may come back after a delete, besides those that rcm names.
+	forgiven []string
+}
+
+func newTrial(a *arena, seed int, oneSource bool) *trial {
+	a.t.Helper()
+	tr := &trial{arena: a, random: rand.New(rand.NewPCG(uint64(seed), 0))} //nolint:gosec // seeds repeat
+	a.settle()
+	var masters []*testbed.Server
+	for _, shard := range tr.random.Perm(len(a.Masters)) {
+		masters = append(masters, a.master(a.Masters[shard]))
+		masters[len(masters)-1].Must("FLUSHALL")
+	}
+	// No shard may run out of slots, however many seeds it serves.
+	slices.SortStableFunc(masters, func(x, y *testbed.Server) int { return min(x.Slots().Len(), 2000) - min(y.Slots().Len(), 2000) })
+	tr.ends = ends{theSource: masters[2], theTarget: masters[0]}
+	sources := masters[1:]
+	if oneSource || tr.random.IntN(2) == 0 {
+		sources = masters[2:]
+	}
+	var hot []string
+	for _, source := range sources {
+		// One move in four takes more than one window.
+		share := source.Slots().Lowest([]int{8, 8, 8, 520}[tr.random.IntN(4)])
+		all := slices.Collect(share.All())
+		tr.slots = tr.slots.Union(share)
+		for _, slot := range slices.Concat(all[:5], all[len(all)-3:]) {
+			tr.filled = append(tr.filled, slot)
+			for i := range 12 {
+				hot = append(hot, testbed.KeyIn(slot, "hot"+strconv.Itoa(i)))
+			}
+			source.Must("MSET", testbed.KeyIn(slot, "a"), seed, testbed.KeyIn(slot, "b"), seed, testbed.KeyIn(slot, "c"), seed)
+		}
+	}
+	tr.outrankTarget()
+	tr.still = a.Contents()
+	tr.args = []string{"reshard", tr.entries(), "--slot-range", tr.slots.String(), "--yes", "--atomic", "never", "--rescue-dir", a.t.TempDir()}
+	if tr.random.IntN(2) == 0 {
+		tr.args = append(tr.args, "--pipeline", "3")
+	}
+	tr.writer = a.StartHardyWriter(uint64(seed), hot)
+	tr.writer.AwaitSteps()
+	return tr
+}
+
+// entries lets any node be the one through which rcm finds the others.
+func (tr *trial) entries() string {
+	addresses := testbed.Addrs(tr.Members()...)
+	return addresses[tr.random.IntN(len(addresses))]
+}
+
+// outrankTarget leaves the source with the higher epoch, which is the hard case.
+func (tr *trial) outrankTarget() {
+	source, target := tr.ends[theSource], tr.ends[theTarget]
+	testbed.Eventually(tr.t, func() error {
+		source.Must("CLUSTER", "BUMPEPOCH")
+		if source.View().Own().Epoch <= target.View().Own().Epoch {
+			return errors.New("the source has not heard the target's epoch")
+		}
+		return nil
+	})
+}
+
+func (tr *trial) command(flags ...string) *process {
+	return command(tr.t, slices.Concat(tr.args, []string{"--to", tr.master(tr.ends[theTarget]).Addr()}, flags)...)
+}
+
+// strike runs rcm, and has a fault strike at a step.
+func (tr *trial) strike(f fault, s step) {
+	tr.t.Helper()
+	nth := 1
+	if s.repeats {
+		nth += 1 + tr.random.IntN(3)
+	}
+	trap := tr.trap(tr.t, tr.ends, s, nth)
+	// Only a fault that is meant to may run into a timeout.
+	b := &blow{tr, trap, tr.command(append([]string{"--connect-timeout", "60"}, f.flags...)...).background()}
+	trap.await(b.rcm)
+	if !b.isAt(stepRestore) { // or else the source serves nobody
+		tr.writer.AwaitSteps()
+	}
+	f.strike(b)
+}
+
+// runAgain is what a user does after any fault.
+func (tr *trial) runAgain() error {
+	tr.writer.AwaitSteps()
+	awaitUnlocked(tr.t, tr.Cluster)
+	tr.runs = append(tr.runs, tr.command().run())
+	if last := tr.runs[len(tr.runs)-1]; last.code != 0 {
+		return errors.New("the second run failed")
+	}
+	return nil
+}
+
+var errStillOpen = errors.New("slots are still open")
+
+// verdict returns all that is wrong with the cluster after a trial.
+func (tr *trial) verdict() error {
+	var wrong []error
+	if open := openSlots(tr.Cluster); !open.IsZero() {
+		wrong = append(wrong, fmt.Errorf("%w: %s", errStillOpen, open))
+	}
+	if left := tr.slots.Minus(tr.master(tr.ends[theTarget]).Slots()); !left.IsZero() {
+		wrong = append(wrong, fmt.Errorf("the target lacks the slots %s", left))
+	}
+	tr.writer.AwaitSteps()
+	faults := tr.writer.Faults()
+	for _, key := range slices.Sorted(maps.Keys(faults)) {
+		named := slices.ContainsFunc(tr.runs, func(r result) bool { return strings.Contains(r.stderr, "key "+phrase.Key(key)+";") })
+		if !errors.Is(faults[key], testbed.ErrReturned) || !named && !slices.Contains(tr.forgiven, key) {
+			wrong = append(wrong, faults[key])
+		}
+	}
+	if len(wrong) > 0 {
+		return errors.Join(wrong...)
+	}
+	contents := tr.Contents()
+	maps.DeleteFunc(contents, func(key, _ string) bool { return strings.Contains(key, "}hot") })
+	tr.still.Expect(tr.t, contents)
+	return nil
+}
+
+// story is for whoever has to find out why a seed failed.
+func (tr *trial) story() string {
+	if tr == nil {
+		return ""
+	}
+	text := fmt.Sprintf("from %s to %s\n", tr.ends[theSource], tr.ends[theTarget])
+	for _, run := range tr.runs {
+		text += run.String() + "\n"
+	}
+	for _, server := range tr.Members() {
+		lines := strings.SplitAfter(server.Log(), "\n")
+		text += fmt.Sprintf("--- log of %s (%s)\n%s", server, server.ID.Short(), strings.Join(lines[max(len(lines)-15, 0):], ""))
+	}
+	return text
+}

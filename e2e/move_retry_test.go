@@ -1,0 +1,155 @@
+package e2e
+
+import (
+	"fmt"
+	"strconv"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/testbed"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// refuse turns a command into one that the server answers with an error.
+func refuse(command []string, text string) testbed.Verdict {
+	copy(command, []string{"EVAL", "return redis.error_reply('" + text + "')", "0"})
+	return testbed.Altered
+}
+
+func TestPassingFaultsAreRetried(t *testing.T) {
+	t.Parallel()
+	p := newPassage(t, testbed.Layout{Masters: 2}, 0)
+	steps := []step{stepImporting, stepMigrating, stepList, stepMigrate, stepRestore, stepLastLook, stepClaim, stepRelease}
+	refusals := []string{"TRYAGAIN later", "CLUSTERDOWN The cluster is down", "LOADING the dataset", ""}
+	for slot := range cluster.Slot(64) {
+		p.LoadNamed(testbed.KeyIn(slot, ""), 5, 10)
+	}
+	p.want = p.Contents()
+	for i := range len(steps) * len(refusals) {
+		s, refusal := steps[i/len(refusals)], refusals[i%len(refusals)]
+		var struck atomic.Int64
+		// Several times, since a source tries once more by itself before it reports IOERR.
+		p.set(s.of(ends{p.source, p.target}, func(command []string) testbed.Verdict {
+			switch {
+			case struck.Add(1) > 4:
+				return testbed.Pass
+			case refusal == "":
+				return testbed.CutAfter
+			}
+			return refuse(command, refusal)
+		}))
+		if r := p.reshard(fmt.Sprint(2*i, "-", 2*i+1)).run(); r.code != 0 || struck.Load() == 0 {
+			t.Fatalf("%q struck %d times at %q, and %s", refusal, struck.Load(), s.name, r)
+		}
+	}
+	expectSlots(t, p.Cluster, p.target, "0-63,8192-16383")
+	p.expectWhole()
+}
+
+func TestAMoveWaitsWhileTheClusterIsDown(t *testing.T) {
+	t.Parallel()
+	p := newPassage(t, testbed.Layout{Masters: 2}, 10_000)
+	r, trap := p.holdAt(stepMigrate, 10, p.reshard("0-99"))
+	p.target.Must("CLUSTER", "DELSLOTS", 16383)
+	trap.release(testbed.Pass)
+	r.awaitWords("the cluster is down")
+	p.target.Must("CLUSTER", "ADDSLOTS", 16383)
+	r.wait().ok()
+	p.expectWhole()
+}
+
+func TestAMoveWaitsForANodeThatIsLoading(t *testing.T) {
+	t.Parallel()
+	testbed.Needs(t, "a way to load slowly", testbed.Version(t).AtLeast(7, 0))
+	slowly := []string{"key-load-delay 10000", "loading-process-events-interval-bytes 1024"}
+	p := newPassage(t, testbed.Layout{Masters: 2, Spec: testbed.Spec{Config: slowly}}, 20_000)
+	r, trap := p.holdAt(stepMigrate, 10, p.reshard("0-99"))
+	p.target.Must("SAVE")
+	p.target.Reload()
+	trap.release(testbed.Pass)
+	r.awaitWords("LOADING")
+	p.target.Must("CONFIG", "SET", "key-load-delay", 0)
+	r.wait().ok()
+	p.expectWhole()
+}
+
+func TestAMoveGivesUpOnANodeThatStaysAway(t *testing.T) {
+	t.Parallel()
+	p := newPassage(t, testbed.Layout{Masters: 2, Spec: testbed.Spec{Config: []string{"cluster-node-timeout 1000"}}}, 10_000)
+	r, trap := p.holdAt(stepMigrate, 10, p.reshard("0-99", "--json"))
+	p.target.Must("SAVE")
+	p.target.Kill()
+	trap.release(testbed.Pass)
+	if d := decode[ignored, moveResult](r.wait().exits(1).says("gave up after", p.target.Addr())); d.Result.OpenSlots != "0-99" {
+		t.Errorf("want the open slots named, got %+v", d)
+	}
+	p.target.Restart()
+	p.reshard("0-99").run().ok()
+	p.expectWhole()
+}
+
+func TestAKeyDeletedBetweenAnIOERRAndItsResendIsNamed(t *testing.T) {
+	t.Parallel()
+	p := newPassage(t, testbed.Layout{Masters: 2}, 0)
+	key := testbed.KeyIn(0, "deleted")
+	p.source.Must("SET", key, "old")
+
+	// The target gets the key, and the source no word of that.
+	resend := step{name: "resend", at: theSource, words: []string{"MIGRATE", "REPLACE"}}
+	trap := p.trap(t, ends{p.source, p.target}, resend, 1)
+	catch := *p.judge.Load()
+	lose := stepRestore.of(ends{p.source, p.target}, func([]string) testbed.Verdict { return testbed.CutAfter })
+	p.set(func(at *testbed.Server, command []string) testbed.Verdict {
+		return max(lose(at, command), catch(at, command))
+	})
+	r := p.reshard("0").background()
+	trap.await(r)
+	p.source.Must("DEL", key)
+	trap.release(testbed.Pass)
+
+	r.wait().ok().says(phrase.Key(key), "if a client deleted that key")
+	if got := p.target.Must("GET", key); got != "old" {
+		t.Errorf("the target holds %s", got)
+	}
+}
+
+func TestARebalanceFollowsFailoversOfBothEnds(t *testing.T) {
+	t.Parallel()
+	a := newArena(t)
+	a.Load(10_000, 20)
+	want, source, target := a.Contents(), a.Masters[0], a.Masters[2]
+	trap := a.trap(t, ends{source, target}, stepMigrate, 10)
+	r := command(t, "rebalance", source.Addr(), "--weight", target.Addr()+"=2", "--atomic", "never", "--connect-timeout", "60").background()
+	trap.await(r)
+	a.failOver(target)
+	a.failOver(source)
+	trap.release(testbed.Pass)
+	r.wait().ok()
+	expectCounts(t, []*testbed.Server{a.partner(source), a.Masters[1], a.partner(target)}, 4096, 4096, 8192)
+	expectClosed(t, a.Cluster)
+	want.Expect(t, a.Contents())
+}
+
+func TestRateLimitsBytesPerSecond(t *testing.T) {
+	t.Parallel()
+	const rate = 1_000_000
+	p := newPassage(t, testbed.Layout{Masters: 2, Empty: 1}, 3000)
+	// The two sources share the rate, and the keys that move are far above the average.
+	p.LoadNamed(testbed.KeyIn(0, ""), 100, 10_000)
+	p.LoadNamed(testbed.KeyIn(8192, ""), 100, 10_000)
+	p.want = p.Contents()
+	var bytes atomic.Int64
+	p.set(stepRestore.of(ends{p.source, p.target}, func(command []string) testbed.Verdict {
+		bytes.Add(int64(len(command[3])))
+		return testbed.Pass
+	}))
+	start := time.Now()
+	rcm(t, "reshard", p.Addr(), "--to", p.target.Addr(), "--slot-range", "0-9,8192-8199", "--rate", strconv.Itoa(rate), "--yes").ok()
+	// The first tenth of a second's worth goes at once.
+	if took := time.Since(start); bytes.Load() < 1_900_000 || float64(bytes.Load()) > rate*(took.Seconds()+0.1) {
+		t.Errorf("%d bytes moved in %v", bytes.Load(), took)
+	}
+	p.expectWhole()
+}

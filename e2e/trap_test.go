@@ -1,0 +1,210 @@
+package e2e
+
+import (
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+
+	"github.com/rcm-cli/rcm/internal/testbed"
+)
+
+// side is an end of a move.
+type side int
+
+const (
+	theSource side = iota
+	theTarget
+)
+
+func (s side) String() string { return [...]string{"source", "target"}[s] }
+
+// step is a command of the protocol, as the proxy of one end sees it.
+type step struct {
+	name  string
+	at    side
+	words []string // the command has all of them
+	after *step    // if the same command is also sent earlier
+	// repeats says that the command is sent for each slot.
+	repeats bool
+}
+
+var (
+	stepLock      = step{name: "lock", at: theSource, words: []string{"SUBSCRIBE"}}
+	stepCount     = step{name: "count", at: theSource, words: []string{"COUNTKEYSINSLOT"}, repeats: true}
+	stepRehearse  = step{name: "rehearse", at: theSource, words: []string{"MIGRATE", "COPY"}}
+	stepBump      = step{name: "bump", at: theTarget, words: []string{"BUMPEPOCH"}}
+	stepImporting = step{name: "importing", at: theTarget, words: []string{"SETSLOT", "IMPORTING"}, repeats: true}
+	stepMigrating = step{name: "migrating", at: theSource, words: []string{"SETSLOT", "MIGRATING"}, repeats: true}
+	stepList      = step{name: "list", at: theSource, words: []string{"GETKEYSINSLOT"}, after: &stepMigrating, repeats: true}
+	stepMigrate   = step{name: "migrate", at: theSource, words: []string{"MIGRATE"}, after: &stepMigrating, repeats: true}
+	stepRestore   = step{name: "restore", at: theTarget, words: []string{"RESTORE-ASKING"}, after: &stepMigrating, repeats: true}
+	stepLastLook  = step{name: "last look", at: theSource, words: []string{"MIGRATE", "localhost"}}
+	stepClaim     = step{name: "claim", at: theTarget, words: []string{"SETSLOT", "NODE"}, repeats: true}
+	stepRelease   = step{name: "release", at: theSource, words: []string{"SETSLOT", "NODE"}, repeats: true}
+	stepVerify    = step{name: "verify", at: theSource, words: []string{"CLUSTER", "INFO"}, after: &stepRelease}
+
+	protocol = []step{
+		stepLock, stepCount, stepRehearse, stepBump, stepImporting, stepMigrating, stepList,
+		stepMigrate, stepRestore, stepLastLook, stepClaim, stepRelease, stepVerify,
+	}
+)
+
+func hasWords(command []string, words ...string) bool {
+	return !slices.ContainsFunc(words, func(word string) bool {
+		return !slices.ContainsFunc(command, func(got string) bool { return strings.EqualFold(got, word) })
+	})
+}
+
+// ends are the masters that a move is between.
+type ends [2]*testbed.Server
+
+// tap shows a judge every command that reaches a proxied cluster.
+type tap struct{ judge atomic.Pointer[judge] }
+
+type judge func(at *testbed.Server, command []string) testbed.Verdict
+
+func newTap(c *testbed.Cluster) *tap {
+	tap := &tap{}
+	for _, server := range c.Members() {
+		server.Proxy.SetJudge(func(command []string) testbed.Verdict {
+			if judge := tap.judge.Load(); judge != nil {
+				return (*judge)(server, command)
+			}
+			return testbed.Pass
+		})
+	}
+	return tap
+}
+
+// of has only the commands of one step judged.
+func (s step) of(ends ends, decide func(command []string) testbed.Verdict) judge {
+	var due atomic.Bool
+	return func(at *testbed.Server, command []string) testbed.Verdict {
+		if s.after != nil && at == ends[s.after.at] && hasWords(command, s.after.words...) {
+			due.Store(true)
+		}
+		if (s.after == nil || due.Load()) && at == ends[s.at] && hasWords(command, s.words...) {
+			return decide(command)
+		}
+		return testbed.Pass
+	}
+}
+
+func (t *tap) set(judge judge) { t.judge.Store(&judge) }
+
+// trap holds one command back. Meanwhile no other gets through that moves keys or slots.
+type trap struct {
+	step     step
+	caught   chan struct{}
+	released chan struct{}
+	once     sync.Once
+	verdict  testbed.Verdict
+	sent     sync.Map // the words of every MIGRATE that has reached the source's proxy
+}
+
+// trap catches the nth command of a step.
+func (t *tap) trap(test *testing.T, ends ends, s step, nth int) *trap {
+	tr := &trap{step: s, caught: make(chan struct{}), released: make(chan struct{})}
+	test.Cleanup(func() { tr.release(testbed.CutBefore) })
+	var seen atomic.Int64
+	catch := s.of(ends, func([]string) testbed.Verdict {
+		if seen.Add(1) != int64(nth) {
+			return testbed.Pass
+		}
+		close(tr.caught)
+		<-tr.released
+		return tr.verdict
+	})
+	t.set(func(at *testbed.Server, command []string) testbed.Verdict {
+		if at == ends[theSource] && hasWords(command, "MIGRATE") {
+			for _, word := range command {
+				tr.sent.Store(word, true)
+			}
+		}
+		if seen.Load() < int64(nth) {
+			return catch(at, command)
+		}
+		if hasWords(command, "SETSLOT") || hasWords(command, "MIGRATE") {
+			<-tr.released
+		}
+		return testbed.Pass
+	})
+	return tr
+}
+
+func (tr *trap) await(r *running) {
+	r.t.Helper()
+	select {
+	case <-tr.caught:
+	case <-r.ended:
+		r.t.Fatalf("the step %q never came: %s", tr.step.name, r.wait())
+	}
+}
+
+func (tr *trap) release(verdict testbed.Verdict) {
+	tr.once.Do(func() {
+		tr.verdict = verdict
+		close(tr.released)
+	})
+}
+
+// running is a process whose end can be waited for together with something else.
+type running struct {
+	*process
+	ended chan struct{}
+
+	mu sync.Mutex // for stderr
+}
+
+func (p *process) background() *running {
+	p.t.Helper()
+	r := &running{process: p, ended: make(chan struct{})}
+	p.Stderr = r
+	p.start()
+	go func() {
+		_ = p.Wait() // wait reports it
+		close(r.ended)
+	}()
+	return r
+}
+
+func (r *running) Write(text []byte) (int, error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.stderr.Write(text)
+}
+
+// awaitWords waits until stderr has a text.
+func (r *running) awaitWords(text string) {
+	r.t.Helper()
+	testbed.Eventually(r.t, func() error {
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		if !strings.Contains(r.stderr.String(), text) {
+			return fmt.Errorf("want %q in %q", text, &r.stderr)
+		}
+		return nil
+	})
+}
+
+func (r *running) signal(signal os.Signal) {
+	r.t.Helper()
+	testbed.Must(r.t, r.Process.Signal(signal))
+}
+
+// kill is kill -9.
+func (r *running) kill() {
+	r.t.Helper()
+	r.signal(os.Kill)
+	<-r.ended
+}
+
+func (r *running) wait() result {
+	r.t.Helper()
+	<-r.ended
+	return r.process.wait()
+}
