@@ -53,6 +53,9 @@ func (w twin) matchedLines(r result) []string {
 func (w twin) topology() []string {
 	var lines []string
 	for _, server := range w.servers {
+		if !server.Running() {
+			continue
+		}
 		line := server.Addr() + " keys:" + server.Must("DBSIZE")
 		if server.ID != "" {
 			view := server.View()
@@ -126,10 +129,27 @@ func (w twins) sameOutcome(line string) (our, theirs result) {
 func (w twins) same(line string) result {
 	w.t.Helper()
 	our, theirs := w.sameOutcome(line)
-	if diff := cmp.Diff(w.theirs.matchedLines(theirs), w.our.matchedLines(our)); diff != "" {
-		w.t.Errorf("%s (-redis-cli +rcm):\n%s", line, diff)
-	}
+	w.compareLines(our, theirs)
 	return our
+}
+
+// sameRepair is same for a repair, after which only rcm checks again.
+func (w twins) sameRepair(line string) result {
+	w.t.Helper()
+	our, theirs := w.sameOutcome(line)
+	repair, check := our.ok(), our
+	at := strings.LastIndex(our.stdout, ">>> Performing Cluster Check")
+	repair.stdout, check.stdout = our.stdout[:at], our.stdout[at:]
+	w.compareLines(repair, theirs)
+	check.says("[OK] All 16384 slots covered.").omits("[ERR]", "[WARNING]")
+	return our
+}
+
+func (w twins) compareLines(our, theirs result) {
+	w.t.Helper()
+	if diff := cmp.Diff(w.theirs.matchedLines(theirs), w.our.matchedLines(our)); diff != "" {
+		w.t.Errorf("%q (-redis-cli +rcm):\n%s", our.args, diff)
+	}
 }
 
 // bothSay compares the outcomes, and looks for texts in both outputs.

@@ -91,6 +91,8 @@ func (a *app) wordLikeRedisCLI(err error, failure *ui.Failure) {
 	case hasOwnText:
 		failure.ClassicText = classic.text
 	case failure.Code == "usage":
+	case failure.Code == "declined":
+		failure.ClassicText = "*** " + failure.Message
 	case failure.Code != "unreachable":
 		failure.ClassicText = "[ERR] " + failure.Message
 	case !namesNode || !a.console.Classic:

@@ -83,6 +83,9 @@ func (a *app) rebalance(ctx context.Context, addr string, o rebalanceOptions) er
 		flag := map[bool]string{false: "--use-empty-masters", true: "--cluster-use-empty-masters"}[a.console.Classic]
 		a.console.Warnf("leaving out %s without slots (%s); add %s to include them", phrase.Count(len(empty), "master"), phrase.List(empty), flag)
 	}
+	for _, silent := range s.snapshot.Filter(func(n *cluster.Node) bool { return o.UseEmptyMasters && n.IsMaster() && !n.Reachable() }) {
+		a.console.Warnf("leaving out a master that cannot be reached: %v", silent.Err)
+	}
 	view := ui.RebalancePlan{MovePlan: checked.view, Threshold: o.Threshold, Weights: maps.Clone(o.Weights), Simulated: a.dryRun}
 	if agreed, err := a.approveChange(ctx, view, checked.plan.Len() > 0, ui.Question{Text: "Move these slots?"}, nil); !agreed {
 		return err

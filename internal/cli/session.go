@@ -3,6 +3,7 @@ package cli
 import (
 	"context"
 
+	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -37,6 +38,9 @@ func (a *app) observe(ctx context.Context, addr string) (*session, error) {
 	snapshot, err := client.Observe(ctx)
 	if err != nil {
 		return nil, connectError{err}
+	}
+	if health.OnlyEntryAnswers(snapshot) {
+		a.console.Warnf("only the entry node answers; %s", health.AddressMapAdvice)
 	}
 	return &session{client, snapshot}, nil
 }

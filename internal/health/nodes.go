@@ -20,10 +20,11 @@ const (
 	ClusterDown      Code = "cluster-down"
 )
 
-const addressMapAdvice = "if the nodes are behind NAT, Docker or a port-forward, add --address-map ANNOUNCED=REACHABLE"
+// AddressMapAdvice is what to try if [OnlyEntryAnswers].
+const AddressMapAdvice = "if the nodes are behind NAT, Docker or a port-forward, add --address-map ANNOUNCED=REACHABLE"
 
-// onlyEntryAnswers tells a network that hides the nodes from nodes that are dead.
-func onlyEntryAnswers(s *cluster.Snapshot) bool {
+// OnlyEntryAnswers tells a network that hides the nodes from nodes that are dead.
+func OnlyEntryAnswers(s *cluster.Snapshot) bool {
 	return len(s.Reachable()) == 1 && slices.ContainsFunc(s.Nodes, func(n *cluster.Node) bool {
 		return !n.Reachable() && n.Linked && !n.Flags.Has(cluster.FlagSuspected|cluster.FlagFailed)
 	})
@@ -31,7 +32,7 @@ func onlyEntryAnswers(s *cluster.Snapshot) bool {
 
 func unreachableOwners(s *cluster.Snapshot) []Finding {
 	var findings []Finding
-	hidden := onlyEntryAnswers(s)
+	hidden := OnlyEntryAnswers(s)
 	for _, node := range s.Filter(func(n *cluster.Node) bool { return !n.Reachable() && !n.Slots.IsZero() }) {
 		finding := Finding{
 			Code: UnreachableOwner, Severity: Error, Nodes: []*cluster.Node{node}, Slots: node.Slots,
@@ -42,7 +43,7 @@ func unreachableOwners(s *cluster.Snapshot) []Finding {
 		case isLoading(node):
 			finding.Mend = "wait until it has loaded its data"
 		case hidden:
-			finding.Mend = "only the entry node answers; " + addressMapAdvice
+			finding.Mend = "only the entry node answers; " + AddressMapAdvice
 		case slices.ContainsFunc(s.Replicas(node.ID), (*cluster.Node).Reachable):
 			finding.Mend = fixCommand(s)
 		default:
@@ -55,8 +56,8 @@ func unreachableOwners(s *cluster.Snapshot) []Finding {
 
 func unreachableOthers(s *cluster.Snapshot) []Finding {
 	dead := Finding{Code: UnreachableNode, Severity: Warning, Mend: "start what is down, or forget it: " + fixCommand(s, "--forget-dead")}
-	if onlyEntryAnswers(s) {
-		dead.Mend = addressMapAdvice
+	if OnlyEntryAnswers(s) {
+		dead.Mend = AddressMapAdvice
 	}
 	var findings []Finding
 	for _, node := range s.Filter(func(n *cluster.Node) bool { return !n.Reachable() }) {

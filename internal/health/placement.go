@@ -24,7 +24,7 @@ func (a audit) placementRisks() []Finding {
 	// On a laptop every other finding here would only say this again.
 	if entry := a.zones.Node(a.Entry); !slices.ContainsFunc(a.Reachable(), func(n *cluster.Node) bool {
 		return n.Address.Host != entry.Host || a.zones.Node(n).Zone != entry.Zone
-	}) && !onlyEntryAnswers(a.Snapshot) {
+	}) && !OnlyEntryAnswers(a.Snapshot) {
 		return []Finding{{
 			Code: SingleHost, Severity: Warning, Nodes: a.Reachable(),
 			Message: fmt.Sprintf("every live node is on %s; losing that host loses the cluster", entry.Host),

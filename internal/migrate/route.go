@@ -82,6 +82,10 @@ func (c *Carrier) Rehearse(ctx context.Context, database int, slot cluster.Slot)
 	if listing.Err != nil {
 		return listing.Err
 	}
+	// The source leaves this out on a connection that an earlier MIGRATE has used.
+	if err := c.target.Conn.Database(database).Do(ctx, "SELECT", strconv.Itoa(database)).Err; err != nil {
+		return err
+	}
 	keys := listing.Strings()
 	if len(keys) == 0 {
 		// Rights are checked before the slot is, so any name will do.

@@ -18,6 +18,9 @@ type CommandError struct {
 }
 
 func (e *CommandError) Error() string {
+	if e.Node.Host == "" { // the cause names the node
+		return e.Err.Error()
+	}
 	if e.Command == "" {
 		return fmt.Sprintf("%s: %v", e.Node, e.Err)
 	}

@@ -3,6 +3,7 @@ package cluster
 import (
 	"context"
 	"errors"
+	"fmt"
 	"sync"
 	"time"
 )
@@ -12,10 +13,7 @@ const (
 	maxProbes    = 64
 )
 
-var (
-	errClosed    = errors.New("the client is closed")
-	errNoAddress = errors.New("its peers know no address for it")
-)
+var errClosed = errors.New("the client is closed")
 
 // pool keeps idle links, and remembers which addresses have gone silent, so
 // that a frozen node costs one timeout and not one for every step.
@@ -67,7 +65,7 @@ func (p *pool) get(route route) (*link, error) {
 	case p.life.Err() != nil:
 		return nil, errClosed
 	case route.dial.Host == "":
-		return nil, errNoAddress
+		return nil, fmt.Errorf("node %s: its peers know no address for it, as happens when a stranger takes its place", route.id.Short())
 	case p.silent[route.dial] != nil:
 		return nil, p.silent[route.dial]
 	case len(idle) > 0:

@@ -1,0 +1,210 @@
+package e2e
+
+import (
+	"encoding/json"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/spf13/cobra"
+
+	"github.com/rcm-cli/rcm/internal/cli"
+	"github.com/rcm-cli/rcm/internal/testbed"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// contract holds each document that a command prints against docs/scripting.md.
+type contract struct {
+	t                 *testing.T
+	shapes            shapes
+	succeeded, failed map[string]bool // by command
+}
+
+// holds checks a document, and that it has the given error code, or none.
+func (c contract) holds(r result, code string) {
+	c.t.Helper()
+	d := decode[ignored, ignored](r)
+	exit, special := map[string]int{"": 0, "usage": 2, "locked": 3, "interrupted": 130}[code]
+	if !special {
+		exit = 1
+	}
+	if r.exits(exit); d.Error.Code != code || d.DryRun && d.Result != nil {
+		c.t.Fatalf("want the code %q, and no result on a dry run, but %s", code, r)
+	}
+	map[bool]map[string]bool{true: c.succeeded, false: c.failed}[d.OK][d.Command] = true
+
+	var name string // "add-node" has the types AddNodePlan and AddNodeResult
+	for word := range strings.FieldsSeq(strings.ReplaceAll(d.Command, "-", " ")) {
+		name += strings.ToUpper(word[:1]) + word[1:]
+	}
+	c.shapes["Plan"], c.shapes["Result"] = shape{word: name + "Plan"}, shape{word: name + "Result"}
+	var value any
+	testbed.Must(c.t, json.Unmarshal([]byte(r.stdout), &value))
+	if err := c.shapes.check(d.Command, value, shape{word: "Document"}); err != nil {
+		c.t.Errorf("%v\n%s", err, r)
+	}
+}
+
+func (c contract) fails(code string, args ...string) {
+	c.t.Helper()
+	c.holds(rcm(c.t, append(args, "--json")...), code)
+}
+
+func (c contract) works(args ...string) {
+	c.t.Helper()
+	c.fails("", args...)
+}
+
+// changes begins with a dry run.
+func (c contract) changes(args ...string) {
+	c.t.Helper()
+	c.works(append(args, "--dry-run")...)
+	c.works(append(args, "--yes")...)
+}
+
+func commandsUnder(parent *cobra.Command) (names []string) {
+	for _, command := range parent.Commands() {
+		if command.HasSubCommands() {
+			names = append(names, commandsUnder(command)...)
+		} else if command.Runnable() {
+			names = append(names, strings.TrimPrefix(command.CommandPath(), "rcm "))
+		}
+	}
+	return names
+}
+
+// A command or a field that is new, gone or changed fails this test until the
+// manual and a step below both have it.
+func TestJSONHasTheDocumentedShapes(t *testing.T) {
+	t.Parallel()
+	c := contract{t, documentedShapes(t), map[string]bool{}, map[string]bool{}}
+	s := testbed.StartSeveral(t, 5, testbed.Spec{})
+	c.works("version")
+	c.fails("usage", "no-such-command")
+	c.ofSandbox()
+	c.fails("declined", append([]string{"create"}, testbed.Addrs(s[:3]...)...)...)
+	c.changes(append([]string{"create", "--zone", "127.0.0.1=a"}, testbed.Addrs(s[:3]...)...)...)
+	cl := testbed.Adopt(t, s[:3]...)
+	c.ofTransfers(cl)
+	c.ofMoves(cl)
+	c.ofMembership(cl, s[3:])
+	c.ofABrokenCluster(cl, s[3])
+
+	for _, name := range commandsUnder(cli.Commands()) {
+		c.fails("usage", append(strings.Fields(name), "--no-such-flag")...)
+		if !c.succeeded[name] || !c.failed[name] {
+			t.Errorf("no document of %s was checked", name)
+		}
+	}
+	unseen := c.shapes.unseen()
+	if !testbed.Version(t).AtLeast(7, 0) { // which brought function libraries
+		unseen = slices.DeleteFunc(unseen, func(path string) bool { return strings.HasSuffix(path, ".library") })
+	}
+	if len(unseen) > 0 {
+		t.Errorf("no document had %q", unseen)
+	}
+}
+
+func (c contract) ofSandbox() {
+	site := newSandboxSite(c.t, 2)
+	up := []string{"--json", "--masters", "1", "--replicas", "0", "--spare", "1"}
+	c.holds(site.up(append(up, "--dry-run")...).run(), "")
+	c.holds(site.up(up...).run(), "")
+	c.holds(site.up(up...).run(), "failed")
+	c.holds(site.down("--json", "--dry-run"), "")
+	c.holds(site.down("--json"), "")
+}
+
+func (c contract) ofTransfers(cl *testbed.Cluster) {
+	dir := c.t.TempDir()
+	// Of two copies in a pool, one is a stray.
+	first, second := standalone(c.t), standalone(c.t)
+	for _, source := range []*testbed.Server{first, second} {
+		source.Must("SET", "binary:\xff", "value")
+	}
+	pool := filepath.Join(dir, "pool.yml")
+	testbed.Must(c.t, os.WriteFile(pool, fmt.Appendf(nil, "pool:\n  listen: 127.0.0.1:1\n  redis: true\n  servers:\n  - %s:1\n  - %s:1\n", first, second), 0o600))
+	c.changes("import", cl.Addr(), "--from-twemproxy", pool, "--match", "binary:*")
+
+	// Neither this value nor this library can be carried.
+	first.Must("RPUSH", "unfit", testbed.Value(0, 2<<20))
+	cl.Owner(cluster.KeySlot("unfit")).Must("CONFIG", "SET", "proto-max-bulk-len", 1<<20)
+	if testbed.Version(c.t).AtLeast(7, 0) {
+		for i, server := range []*testbed.Server{first, cl.Masters[0]} {
+			server.Must("FUNCTION", "LOAD", fmt.Sprintf("#!lua name=own%d\nredis.register_function('same', function() end)", i))
+		}
+	}
+	c.fails("failed", "import", cl.Addr(), "--from", first.Addr())
+	for _, master := range cl.Masters {
+		master.Do(c.t.Context(), "FUNCTION", "FLUSH") // unknown before Redis 7
+	}
+
+	backup := filepath.Join(dir, "backup")
+	c.fails("failed", "restore", cl.Addr(), backup)
+	c.works("backup", cl.Addr(), backup)
+	c.changes("backup", cl.Addr(), backup)
+	c.changes("restore", cl.Addr(), backup, "--server", testbed.Binary(c.t))
+}
+
+func (c contract) ofMoves(cl *testbed.Cluster) {
+	args, _ := reshardWithKeys(c.t, cl)
+	args = append(args, cl.Addr(), "--json")
+	waiting := command(c.t, append(args, "--yes=false")...)
+	_, err := waiting.StdinPipe() // silent, so that it keeps the lock
+	testbed.Must(c.t, err)
+	waiting.start()
+	for _, master := range cl.Masters {
+		testbed.Eventually(c.t, func() error {
+			if master.PubSubNumSub(c.t.Context(), "rcm:lock").Val()["rcm:lock"] == 0 {
+				return fmt.Errorf("%s is not locked", master)
+			}
+			return nil
+		})
+	}
+	c.fails("locked", "rebalance", cl.Addr())
+	testbed.Must(c.t, waiting.Process.Signal(os.Interrupt))
+	c.holds(waiting.wait(), "interrupted")
+
+	c.changes(args...)
+	c.changes("rebalance", cl.Addr(), "--threshold", "0")
+	c.works("rebalance", cl.Addr())
+}
+
+func (c contract) ofMembership(cl *testbed.Cluster, spare []*testbed.Server) {
+	addr, replica, leaver := cl.Addr(), spare[0], spare[1]
+	c.changes("add-node", leaver.Addr(), addr, "--rebalance")
+	c.changes("add-node", replica.Addr(), addr, "--replica", "--master-id", leaver.Addr())
+	c.changes("del-node", addr, leaver.Addr(), "--drain")
+	c.fails("unknown-node", "failover", addr, leaver.Addr())
+	c.changes("failover", addr, replica.Addr())
+	c.works("spread", addr)
+	c.works("spread", formOn(c.t, "23", "234").Addr(), "--zone", "127.0.0.2=a,127.0.0.3=b,127.0.0.4=c", "--dry-run")
+	c.changes("set-timeout", addr, "20000")
+	c.changes("call", addr, "ROLE")
+	c.works("call", addr, "EVAL", "return {redis.error_reply('ERR inside'), false}", "0")
+	c.works("check", addr)
+	c.works("info", addr)
+}
+
+func (c contract) ofABrokenCluster(cl *testbed.Cluster, dying *testbed.Server) {
+	owner := cl.Owners()[0]
+	addr, slot := owner.Addr(), owner.Slots().Ranges()[0].First
+	owner.Must("CLUSTER", "SETSLOT", int(slot), "MIGRATING", string(dying.ID))
+	c.works("locate", addr, "untagged", testbed.KeyIn(slot, "\xff"))
+	c.changes("fix", addr)
+	for _, server := range append(cl.Masters, dying) { // a whole shard
+		if server == dying || server.View().Own().MasterID == dying.ID {
+			server.Kill()
+		}
+	}
+	c.fails("unreachable", "info", dying.Addr())
+	c.fails("failed", "check", addr)
+	c.works("info", addr)
+	c.fails("failed", "call", addr, "PING")
+	c.fails("failed", "set-timeout", addr, "20000")
+	c.fails("unhealthy", "rebalance", addr)
+	c.fails("failed", "fix", addr)
+}
