@@ -94,7 +94,7 @@ func TestImportFromTwemproxy(t *testing.T) {
 	}
 	c.run(t, "ejecting", func(t *testing.T) {
 		fill(t, "ejecting", true)
-		importPool(t, "ejecting").says("auto_eject_hosts")
+		importPool(t, "ejecting").says("auto_eject_hosts", "75% of the keys are strays")
 	})
 	c.run(t, "numbered", func(t *testing.T) {
 		fill(t, "numbered", true)

@@ -28,6 +28,7 @@ var (
 	selection = flag.String("cases", "", "run only the cases whose whole name matches this `regexp`")
 	runs      = flag.Int("runs", 3, "runs of each tool in each case")
 	rcmOnly   = flag.Bool("rcm-only", false, "run no peer")
+	peers     = flag.String("peers", "", "run only the peers whose name holds this `text`")
 	slow      = flag.Duration("slow", 0, "do not repeat a peer that takes longer than this")
 	rcmPath   = flag.String("rcm", "../../bin/rcm", "`path` of the binary to measure")
 	rcmFlags  = flag.String("rcm-flags", "", "more `flags` for every rcm command")
@@ -128,5 +129,5 @@ func (s *series) due() bool {
 		return !s.failed
 	}
 	tooSlow := *slow > 0 && len(s.samples) > 0 && s.samples[0].elapsed > *slow
-	return !*rcmOnly && s.tool.path != "" && !tooSlow
+	return !*rcmOnly && strings.Contains(s.tool.name, *peers) && s.tool.path != "" && !tooSlow
 }

@@ -27,6 +27,10 @@ type move struct {
 
 func (m move) prepare(t *testing.T, s *stage) trial {
 	nodes := s.startCluster(t, shape{masters: m.from, empty: max(0, m.to-m.from), data: m.data, proxied: m.roundTrip > 0})
+	for _, drained := range nodes[m.to:] {
+		// Or it becomes a replica with its last slot, and redis-cli 7.0 fails.
+		drained.Must("CONFIG", "SET", "cluster-allow-replica-migration", "no")
+	}
 	return func(t *testing.T, with tool) sample {
 		defer nodes.stop()
 		testbed.Settle(t, nodes...)

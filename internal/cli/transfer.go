@@ -93,6 +93,10 @@ func (a *app) transfer(ctx context.Context, s *session, src *source.Source, opti
 	}
 	report, err := plan.Run(ctx, observer)
 	progress.Stop()
+	// With the wrong ring, half of the keys or more look like strays.
+	if src.Kind == source.Twemproxy && report.Strays > report.Read()/3 {
+		a.console.Warnf("%d%% of the keys are strays; make sure that the proxy runs with this very file, and see --pool-arch", 100*report.Strays/report.Read())
+	}
 	a.console.Result(ui.TransferResultOf(report, options, time.Since(start)))
 	return a.transferError(src, report, err)
 }

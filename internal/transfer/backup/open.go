@@ -16,6 +16,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/textfile"
 	"github.com/rcm-cli/rcm/internal/transfer/rdb"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -113,8 +114,15 @@ func readNodes(dir string, manifest *Manifest) (nodes []node, err error) {
 
 func digest(text []byte) string { return fmt.Sprintf("%x", sha256.Sum256(text)) }
 
-func decode[Value any](path string, text []byte, into *Value) error {
-	if err := json.Unmarshal(bytes.TrimPrefix(text, []byte("\ufeff")), into); err != nil {
+func decode[Value any](path string, raw []byte, into *Value) error {
+	text, err := textfile.Decode(raw)
+	if err == nil {
+		err = json.Unmarshal(text, into)
+	}
+	if syntax, ok := errors.AsType[*json.SyntaxError](err); ok {
+		err = fmt.Errorf("line %d: %w", 1+bytes.Count(text[:syntax.Offset], []byte("\n")), err)
+	}
+	if err != nil {
 		return fmt.Errorf("%s is truncated or damaged: %w", path, err)
 	}
 	return nil

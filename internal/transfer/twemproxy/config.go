@@ -13,9 +13,8 @@ import (
 	"unicode"
 
 	"go.yaml.in/yaml/v3"
-	utf "golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
 
+	"github.com/rcm-cli/rcm/internal/textfile"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -86,15 +85,7 @@ func ParsePool(file []byte, name string) (Pool, error) {
 }
 
 func parseYAML(file []byte) (*yaml.Node, error) {
-	// Without a byte order mark, UTF-16 shows as a zero in its first character.
-	fallback := transform.Transformer(transform.Nop)
-	switch bytes.IndexByte(file, 0) {
-	case 0:
-		fallback = utf.UTF16(utf.BigEndian, utf.IgnoreBOM).NewDecoder()
-	case 1:
-		fallback = utf.UTF16(utf.LittleEndian, utf.IgnoreBOM).NewDecoder()
-	}
-	text, _, err := transform.Bytes(utf.BOMOverride(fallback), file)
+	text, err := textfile.Decode(file)
 	if err != nil {
 		return nil, fmt.Errorf("decode the file: %w", err)
 	}
