@@ -1,0 +1,221 @@
+package e2e
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+
+	"github.com/rcm-cli/rcm/internal/slotjob"
+	"github.com/rcm-cli/rcm/internal/testbed"
+)
+
+func needsAtomicMigration(t *testing.T) {
+	t.Helper()
+	testbed.Needs(t, "atomic slot migration", slotjob.DialectOf(testbed.Version(t)) != slotjob.None)
+}
+
+// moveFirstHundred moves slots 0-99 to the second master.
+func moveFirstHundred(t *testing.T, c *testbed.Cluster, flags ...string) *process {
+	t.Helper()
+	return command(t, append([]string{"reshard", c.Addr(), "--to", c.Masters[1].Addr(), "--slot-range", "0-99", "--yes"}, flags...)...)
+}
+
+func expectMethod(t *testing.T, r result, want string) {
+	t.Helper()
+	if got := decode[ignored, moveResult](r.ok()).Result.Method; got != want {
+		t.Errorf("the method was %q, want %q: %s", got, want, r)
+	}
+}
+
+// judgeJobs judges the first words between the two ends of each atomic job.
+func judgeJobs(c *testbed.Cluster, verdict func() testbed.Verdict) {
+	for _, server := range c.Members() {
+		server.Proxy.SetJudge(func(command []string) testbed.Verdict {
+			if len(command) > 1 && strings.EqualFold(command[1], "SYNCSLOTS") {
+				return verdict()
+			}
+			return testbed.Pass
+		})
+	}
+}
+
+func TestAtomicMigrationIsUsedWhereItExists(t *testing.T) {
+	t.Parallel()
+	needsAtomicMigration(t)
+	c := testbed.NewCluster(t, testbed.Layout{Masters: 3, Replicas: 1, Empty: 2})
+	c.Load(20_000, 20)
+	testbed.LoadEveryType(t, c.Client())
+	want, writer := c.Contents(), c.StartWriter()
+
+	expectMethod(t, rcm(t, "rebalance", c.Addr(), "--use-empty-masters", "--max-slots", "6000", "--json"), "atomic")
+	expectMethod(t, moveFirstHundred(t, c, "--rate", "1GB", "--json").run().says("cannot keep to a rate"), "migrate")
+	expectMethod(t, rcm(t, "rebalance", c.Addr(), "--threshold", "0", "--max-slots", "50", "--atomic", "never", "--json"), "migrate")
+	rcm(t, "rebalance", c.Addr(), "--weight", c.Addr()+"=0", "--rate", "1GB", "--atomic", "always").exits(1).says("cannot keep to a rate")
+	rcm(t, "--cluster", "rebalance", c.Addr(), "--cluster-weight", c.Addr()+"=0", "--cluster-use-atomic-slot-migration").ok()
+	expectCounts(t, slices.Concat(c.Masters, c.Empty), 0, 4096, 4096, 4096, 4096)
+	rcm(t, "check", c.Masters[1].Addr(), "--search-multiple-owners").ok()
+	want.Expect(t, writer.Verify())
+}
+
+func TestAtomicAlwaysRefusesAServerWithoutIt(t *testing.T) {
+	t.Parallel()
+	testbed.Needs(t, "a want of atomic migration", slotjob.DialectOf(testbed.Version(t)) == slotjob.None)
+	c := testbed.NewCluster(t, testbed.Layout{Masters: 2})
+	expectUnchanged(t, c, func() {
+		moveFirstHundred(t, c, "--atomic", "always").run().exits(1).says("needs Valkey 9 or Redis 8.4")
+	})
+}
+
+func TestAtomicMigrationNeedsTheReplicationLogin(t *testing.T) {
+	t.Parallel()
+	testbed.Needs(t, "atomic migration over a replication link", slotjob.DialectOf(testbed.Version(t)) == slotjob.Valkey)
+	c := testbed.NewCluster(t, testbed.Layout{Spec: testbed.Spec{Password: "secret"}, Masters: 2})
+	c.Load(5000, 10)
+	source, target := c.Masters[0], c.Masters[1]
+	source.Must("CONFIG", "SET", "primaryauth", "")
+	moveFirstHundred(t, c, "-a", "secret", "--atomic", "always").run().exits(1).says("primaryauth")
+
+	target.Must("ACL", "SETUSER", "narrow", "on", ">secret", "+psync", "+replconf", "+ping")
+	source.Must("CONFIG", "SET", "primaryauth", "secret", "primaryuser", "narrow")
+	expectMethod(t, moveFirstHundred(t, c, "-a", "secret", "--json").run().says("too few rights"), "migrate")
+	wantCount(t, "keys", int64(len(c.Contents())), 5000)
+}
+
+func TestAFailedAtomicJobIsNotRetriedWithoutEnd(t *testing.T) {
+	t.Parallel()
+	needsAtomicMigration(t)
+	c := testbed.NewCluster(t, testbed.Layout{Spec: testbed.Spec{Proxied: true}, Masters: 2})
+	c.Load(5000, 10)
+	want := c.Contents()
+	judgeJobs(c, func() testbed.Verdict { return testbed.CutBefore })
+	expectFallBack(t, c)
+	rcm(t, "check", c.Addr()).ok().omits("atomic")
+	want.Expect(t, c.Contents())
+}
+
+// expectFallBack is for a cluster in which every atomic job fails.
+func expectFallBack(t *testing.T, c *testbed.Cluster) {
+	t.Helper()
+	expectUnchanged(t, c, func() {
+		moveFirstHundred(t, c, "--atomic", "always").run().exits(1).says("the atomic migration failed: ")
+	})
+	expectMethod(t, moveFirstHundred(t, c, "--json").run().says("the atomic migration failed: ", "going on with MIGRATE"), "migrate")
+	expectSlots(t, c, c.Masters[1], "0-99,8192-16383")
+}
+
+func TestAtomicJobsAreCancelledOnCtrlCAndAwaitedAfterAKill(t *testing.T) {
+	t.Parallel()
+	needsAtomicMigration(t)
+	c := testbed.NewCluster(t, testbed.Layout{Spec: testbed.Spec{Proxied: true}, Masters: 2})
+	c.Load(5000, 10)
+	want := c.Contents()
+	var held atomic.Int32
+	gate := make(chan struct{})
+	open := sync.OnceFunc(func() { close(gate) })
+	t.Cleanup(open)
+	judgeJobs(c, func() testbed.Verdict {
+		held.Add(1)
+		<-gate
+		return testbed.Pass
+	})
+	stopMidJob := func(signal os.Signal) result {
+		before, p := held.Load(), moveFirstHundred(t, c).start()
+		testbed.Eventually(t, func() error {
+			if held.Load() == before {
+				return errors.New("no job has started")
+			}
+			return nil
+		})
+		testbed.Must(t, p.Process.Signal(signal))
+		return p.wait()
+	}
+
+	expectUnchanged(t, c, func() { stopMidJob(os.Interrupt).exits(130).says("no slot is open") })
+	rcm(t, "check", c.Addr()).ok().omits("atomic")
+
+	stopMidJob(os.Kill)
+	rcm(t, "check", c.Addr()).says("atomic", "0-99")
+	next := moveFirstHundred(t, c).atTerminal().expect("Waiting for the atomic migration")
+	open()
+	next.wait().ok()
+	expectSlots(t, c, c.Masters[1], "0-99,8192-16383")
+	want.Expect(t, c.Contents())
+}
+
+// impersonate has a cluster of any version pass for a server with atomic
+// migration, and tell one of its recorded stories. Slots 0-99 must be empty.
+func impersonate(t *testing.T, c *testbed.Cluster, server, story string) {
+	t.Helper()
+	exchanges := testbed.ReadRecording(t, fmt.Sprintf("../testdata/atomic/%s/%s.json", server, story))
+	start := exchanges[1]
+	var jobs atomic.Int32
+	var cancelled atomic.Bool
+	for name, node := range map[string]*testbed.Server{"source": c.Masters[0], "target": c.Masters[1]} {
+		// The last two lists are from before and after any cancelling.
+		lists := slices.DeleteFunc(slices.Clone(exchanges), func(e testbed.Exchange) bool { return e.Node != name || !slices.Equal(e.Command, exchanges[0].Command) })
+		node.Proxy.SetStandIn(func(command []string) []string {
+			line := strings.Join(command, " ")
+			switch {
+			case line == "INFO":
+				return []string{"EVAL", "return redis.call('INFO') .. ARGV[1]", "0", strings.Replace(server, "-", "_version:", 1)}
+			case line == strings.Join(exchanges[0].Command, " ") && jobs.Load() == 0:
+				return exchanges[0].Replay()
+			case line == strings.Join(exchanges[0].Command, " "):
+				list := lists[len(lists)-1]
+				if !cancelled.Load() {
+					list = lists[max(len(lists)-2, 0)]
+				}
+				return withJobNumber(list, jobs.Load()).Replay()
+			case strings.HasPrefix(line, strings.Join(start.Command[:3], " ")):
+				if cancelled.Store(false); jobs.Add(1) == 1 && story == "success" {
+					handOverFirstHundred(c)
+				}
+				return start.Replay()
+			case strings.Contains(line, "CANCEL"):
+				cancelled.Store(true)
+				return []string{"PING"}
+			}
+			return nil
+		})
+	}
+}
+
+// withJobNumber gives each job that is started an ID of its own.
+func withJobNumber(list testbed.Exchange, number int32) testbed.Exchange {
+	renumber := strings.NewReplacer(`["id","`, fmt.Sprint(`["id","`, number), `["name","`, fmt.Sprint(`["name","`, number))
+	list.Reply = []byte(renumber.Replace(string(list.Reply)))
+	return list
+}
+
+func handOverFirstHundred(c *testbed.Cluster) {
+	source, target := c.Masters[0], c.Masters[1]
+	for slot := range 100 {
+		target.Must("CLUSTER", "SETSLOT", slot, "NODE", string(target.ID))
+		source.Must("CLUSTER", "SETSLOT", slot, "NODE", string(target.ID))
+	}
+}
+
+func TestTheMoverWithRecordedAtomicJobs(t *testing.T) {
+	t.Parallel()
+	for _, server := range []string{"valkey-9.1.0", "redis-8.6.2"} {
+		for _, story := range []string{"success", "failure"} {
+			t.Run(server+"/"+story, func(t *testing.T) {
+				t.Parallel()
+				testbed.Needs(t, "a need for recordings", slotjob.DialectOf(testbed.Version(t)) == slotjob.None && !testbed.Version(t).Valkey)
+				c := testbed.NewCluster(t, testbed.Layout{Spec: testbed.Spec{Proxied: true}, Masters: 2})
+				impersonate(t, c, server, story)
+				if story == "failure" {
+					expectFallBack(t, c)
+					return
+				}
+				expectMethod(t, moveFirstHundred(t, c, "--json").run(), "atomic")
+				expectSlots(t, c, c.Masters[1], "0-99,8192-16383")
+			})
+		}
+	}
+}
