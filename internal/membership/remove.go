@@ -31,8 +31,8 @@ func (o Operator) Remove(ctx context.Context, s *cluster.Snapshot, plan *RemoveP
 	if err := o.release(ctx, s, node, plan.Adoptions); err != nil {
 		return Removal{}, err
 	}
-	if ctx.Err() != nil {
-		return Removal{}, context.Cause(ctx)
+	if err := o.awaitLastClient(ctx, node); err != nil {
+		return Removal{}, err
 	}
 
 	// From here on, a second run would not find the node to finish with it.
