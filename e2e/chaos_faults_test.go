@@ -14,7 +14,7 @@ type fault struct {
 	name      string
 	strike    func(*blow)
 	everyStep bool // in the quick set too
-	oneSource bool // so that nothing is on its way while a node is stopped
+	ofNode    bool
 	flags     []string
 }
 
@@ -37,7 +37,7 @@ var faults = slices.Concat(
 
 func faultsOf(end side) []fault {
 	of := func(name string, flags []string, strike func(*blow, *testbed.Server)) fault {
-		return fault{name: fmt.Sprintf(name, end), oneSource: true, flags: flags, strike: func(b *blow) { strike(b, b.ends[end]) }}
+		return fault{name: fmt.Sprintf(name, end), ofNode: true, flags: flags, strike: func(b *blow) { strike(b, b.ends[end]) }}
 	}
 	return []fault{
 		of("fail the %s over", nil, (*blow).failOverByHand),
@@ -81,7 +81,7 @@ func (b *blow) cut(verdict testbed.Verdict) {
 
 func (b *blow) kill(verdict testbed.Verdict) {
 	b.rcm.kill()
-	if b.isAt(stepRestore) { // the link between two nodes does not end with rcm
+	if b.trap.step.byNode { // the link between two nodes does not end with rcm
 		verdict = testbed.Pass
 	}
 	b.trap.release(verdict)

@@ -42,7 +42,7 @@ func TestChaosCatchesABrokenMover(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			tr := newTrial(newArena(t), 1, true)
+			tr := newTrial(newArena(t), 1, mishap{fault: fault{ofNode: true}})
 			test.run(tr)
 			if err := tr.verdict(); !errors.Is(err, test.want) {
 				t.Errorf("want the verdict %q, got %v", test.want, err)

@@ -19,20 +19,35 @@ import (
 
 var chaosSeeds = flag.String("seeds", "quick", "the seeds for TestChaos: quick, all, or numbers such as 17 or 0-999")
 
-// meaningOf returns the fault of a seed and the step at which it strikes. Any run
-// of len(faults)*len(protocol) seeds holds every pair.
-func meaningOf(seed int) (fault, step) {
-	return faults[seed/len(protocol)%len(faults)], protocol[seed%len(protocol)]
+// mishap is a fault and the step at which it strikes.
+type mishap struct {
+	fault fault
+	step  step
+}
+
+func (m mishap) String() string { return fmt.Sprintf("%s at %q", m.fault.name, m.step.name) }
+
+// mishapsOn returns every mishap that a server can have. Seeds take them in turn.
+func mishapsOn(version cluster.Version) (all []mishap) {
+	for _, steps := range [][]step{protocol, atomicProtocol(version)} {
+		for _, fault := range faults {
+			for _, step := range steps {
+				if !step.aside || !fault.ofNode {
+					all = append(all, mishap{fault, step})
+				}
+			}
+		}
+	}
+	return all
 }
 
 // chosenSeeds are by default a quick set. It cuts the connection and kills rcm at
 // every step, by turns before and after it, and has each other fault strike while
 // keys are on both sides.
-func chosenSeeds(t *testing.T) (seeds []int) {
+func chosenSeeds(t *testing.T, mishaps []mishap) (seeds []int) {
 	if *chaosSeeds == "quick" || *chaosSeeds == "all" {
-		for seed := range len(faults) * len(protocol) {
-			fault, step := meaningOf(seed)
-			if *chaosSeeds == "all" || fault.everyStep && seed%2 == 0 || !fault.everyStep && step.name == stepMigrate.name {
+		for seed, m := range mishaps {
+			if *chaosSeeds == "all" || m.fault.everyStep && seed%2 == 0 || !m.fault.everyStep && m.step.name == stepMigrate.name {
 				seeds = append(seeds, seed)
 			}
 		}
@@ -48,7 +63,8 @@ func chosenSeeds(t *testing.T) (seeds []int) {
 
 func TestChaos(t *testing.T) {
 	t.Parallel()
-	seeds := chosenSeeds(t)
+	mishaps := mishapsOn(testbed.Version(t))
+	seeds := chosenSeeds(t, mishaps)
 	queue := make(chan int, len(seeds))
 	for _, seed := range slices.Backward(seeds) { // the slow ones first
 		queue <- seed
@@ -62,7 +78,7 @@ func TestChaos(t *testing.T) {
 				t.Run("cluster", func(t *testing.T) {
 					a := newArena(t)
 					for seed := range queue {
-						playSeed(a, seed)
+						playSeed(a, seed, mishaps[seed%len(mishaps)])
 					}
 				})
 			}
@@ -70,19 +86,18 @@ func TestChaos(t *testing.T) {
 	}
 }
 
-func playSeed(a *arena, seed int) {
-	fault, step := meaningOf(seed)
+func playSeed(a *arena, seed int, m mishap) {
 	start, passed := time.Now(), false
 	var tr *trial
 	defer func() {
 		if passed {
-			a.t.Logf("seed %d: %s at %q, %.1fs", seed, fault.name, step.name, time.Since(start).Seconds())
+			a.t.Logf("seed %d: %s, %.1fs", seed, m, time.Since(start).Seconds())
 		} else {
-			a.t.Errorf("seed %d FAILED: %s at %q; repeat it with: make chaos SEEDS=%d\n%s", seed, fault.name, step.name, seed, tr.story())
+			a.t.Errorf("seed %d FAILED: %s; repeat it with: make chaos SEEDS=%d\n%s", seed, m, seed, tr.story())
 		}
 	}()
-	tr = newTrial(a, seed, fault.oneSource)
-	tr.strike(fault, step)
+	tr = newTrial(a, seed, m)
+	tr.strike(m.fault, m.step)
 	testbed.Must(a.t, tr.runAgain())
 	testbed.Must(a.t, tr.verdict())
 	passed = true
@@ -104,7 +119,7 @@ type trial struct {
 	forgiven []string
 }
 
-func newTrial(a *arena, seed int, oneSource bool) *trial {
+func newTrial(a *arena, seed int, m mishap) *trial {
 	a.t.Helper()
 	tr := &trial{arena: a, random: rand.New(rand.NewPCG(uint64(seed), 0))} //nolint:gosec // seeds repeat
 	a.settle()
@@ -117,7 +132,8 @@ func newTrial(a *arena, seed int, oneSource bool) *trial {
 	slices.SortStableFunc(masters, func(x, y *testbed.Server) int { return min(x.Slots().Len(), 2000) - min(y.Slots().Len(), 2000) })
 	tr.ends = ends{theSource: masters[2], theTarget: masters[0]}
 	sources := masters[1:]
-	if oneSource || tr.random.IntN(2) == 0 {
+	// While a node is being stopped, nothing may be on its way.
+	if m.fault.ofNode || tr.random.IntN(2) == 0 {
 		sources = masters[2:]
 	}
 	var hot []string
@@ -136,7 +152,10 @@ func newTrial(a *arena, seed int, oneSource bool) *trial {
 	}
 	tr.outrankTarget()
 	tr.still = a.Contents()
-	tr.args = []string{"reshard", tr.entries(), "--slot-range", tr.slots.String(), "--yes", "--atomic", "never", "--rescue-dir", a.t.TempDir()}
+	tr.args = []string{"reshard", tr.entries(), "--slot-range", tr.slots.String(), "--yes", "--rescue-dir", a.t.TempDir()}
+	if !m.step.atomic {
+		tr.args = append(tr.args, "--atomic", "never")
+	}
 	if tr.random.IntN(2) == 0 {
 		tr.args = append(tr.args, "--pipeline", "3")
 	}

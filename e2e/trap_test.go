@@ -9,7 +9,9 @@ import (
 	"sync/atomic"
 	"testing"
 
+	"github.com/rcm-cli/rcm/internal/slotjob"
 	"github.com/rcm-cli/rcm/internal/testbed"
+	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
 // side is an end of a move.
@@ -28,8 +30,11 @@ type step struct {
 	at    side
 	words []string // the command has all of them
 	after *step    // if the same command is also sent earlier
-	// repeats says that the command is sent for each slot.
-	repeats bool
+
+	repeats bool // it is sent for each slot
+	byNode  bool // the other end sends it, not rcm
+	atomic  bool // it belongs to atomic migration
+	aside   bool // the move goes on while it is held back
 }
 
 var (
@@ -41,7 +46,7 @@ var (
 	stepMigrating = step{name: "migrating", at: theSource, words: []string{"SETSLOT", "MIGRATING"}, repeats: true}
 	stepList      = step{name: "list", at: theSource, words: []string{"GETKEYSINSLOT"}, after: &stepMigrating, repeats: true}
 	stepMigrate   = step{name: "migrate", at: theSource, words: []string{"MIGRATE"}, after: &stepMigrating, repeats: true}
-	stepRestore   = step{name: "restore", at: theTarget, words: []string{"RESTORE-ASKING"}, after: &stepMigrating, repeats: true}
+	stepRestore   = step{name: "restore", at: theTarget, words: []string{"RESTORE-ASKING"}, after: &stepMigrating, repeats: true, byNode: true}
 	stepLastLook  = step{name: "last look", at: theSource, words: []string{"MIGRATE", "localhost"}}
 	stepClaim     = step{name: "claim", at: theTarget, words: []string{"SETSLOT", "NODE"}, repeats: true}
 	stepRelease   = step{name: "release", at: theSource, words: []string{"SETSLOT", "NODE"}, repeats: true}
@@ -52,6 +57,25 @@ var (
 		stepMigrate, stepRestore, stepLastLook, stepClaim, stepRelease, stepVerify,
 	}
 )
+
+// atomicProtocol returns the steps of a server's atomic migration, if it has one.
+func atomicProtocol(version cluster.Version) []step {
+	start, stream := step{name: "start job", atomic: true}, step{name: "snapshot", atomic: true, byNode: true}
+	watch := step{name: "watch job", atomic: true, aside: true, after: &start}
+	switch slotjob.DialectOf(version) {
+	case slotjob.Valkey:
+		start.at, start.words = theSource, []string{"MIGRATESLOTS"}
+		stream.at, stream.words = theTarget, []string{"SNAPSHOT-EOF"}
+		watch.at, watch.words = theSource, []string{"GETSLOTMIGRATIONS"}
+	case slotjob.Redis:
+		start.at, start.words = theTarget, []string{"MIGRATION", "IMPORT"}
+		stream.at, stream.words = theSource, []string{"RDBCHANNEL"}
+		watch.at, watch.words = theTarget, []string{"MIGRATION", "STATUS"}
+	default:
+		return nil
+	}
+	return []step{start, stream, watch}
+}
 
 func hasWords(command []string, words ...string) bool {
 	return !slices.ContainsFunc(words, func(word string) bool {
