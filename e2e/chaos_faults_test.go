@@ -149,14 +149,18 @@ func (b *blow) killAndFailOver(master *testbed.Server) {
 	b.writer.Resume()
 }
 
+// A run ends without a master that was replaced, unless it says this.
+const awaitsFormerTarget = "may have failed while it was importing"
+
 func (b *blow) crash(master *testbed.Server) {
 	b.beforeReplacing(master)
 	master.Kill()
 	b.writer.Resume()
 	b.trap.release(testbed.Pass)
 	b.awaitHeir(master)
-	b.completes()
+	b.rcm.awaitWordsOrEnd(awaitsFormerTarget)
 	b.rejoin(master)
+	b.completes()
 }
 
 // restart is that of a node that has all its data on disk.
@@ -185,7 +189,7 @@ func (b *blow) freezeUntilReplaced(master *testbed.Server) {
 	b.writer.Resume()
 	b.trap.release(testbed.Pass)
 	b.awaitHeir(master)
-	b.completes()
+	b.rcm.awaitWordsOrEnd(awaitsFormerTarget)
 	b.writer.AwaitSteps()
 	// For a moment it takes itself for the master. What it acknowledges then is lost,
 	// and it runs the MIGRATE that it had been sent.
@@ -198,4 +202,5 @@ func (b *blow) freezeUntilReplaced(master *testbed.Server) {
 	master.Thaw()
 	b.rejoin(master)
 	b.writer.Resume()
+	b.completes()
 }

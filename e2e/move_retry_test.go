@@ -69,7 +69,8 @@ func TestAMoveWaitsForANodeThatIsLoading(t *testing.T) {
 	p.target.Must("SAVE")
 	p.target.Reload()
 	trap.release(testbed.Pass)
-	r.awaitWords("LOADING")
+	r.awaitWords("Trying again")
+	testbed.Must(t, expectField(p.target, "loading", "1"))
 	p.target.Must("CONFIG", "SET", "key-load-delay", 0)
 	r.wait().ok()
 	p.expectWhole()
@@ -130,6 +131,40 @@ func TestARebalanceFollowsFailoversOfBothEnds(t *testing.T) {
 	expectCounts(t, []*testbed.Server{a.partner(source), a.Masters[1], a.partner(target)}, 4096, 4096, 8192)
 	expectClosed(t, a.Cluster)
 	want.Expect(t, a.Contents())
+}
+
+func TestOnValkeyOpenSlotsWaitForATargetThatCrashed(t *testing.T) {
+	t.Parallel()
+	testbed.Needs(t, "masters that take the slots they were importing", testbed.Version(t).Valkey)
+	a := newArena(t)
+	a.Load(10_000, 20)
+	p := &passage{a.Cluster, a.tap, t, a.Masters[0], a.Masters[2], a.Contents()}
+	for _, test := range []struct {
+		slots  string
+		remedy func(former *testbed.Server)
+	}{
+		{"0-99", a.rejoin},
+		{"100-199", func(former *testbed.Server) { rcm(t, "del-node", a.Addr(), string(former.ID)).ok() }},
+	} {
+		a.settle()
+		p.killMidway(p.reshard(test.slots, waitsLong...))
+		former, before := p.target, p.source.Slots()
+		a.catchUp(former)
+		former.Kill()
+		a.awaitHeir(former)
+		p.target = a.partner(former)
+
+		r := p.reshard(test.slots).background()
+		r.awaitWords(former.Addr() + " " + awaitsFormerTarget)
+		r.kill()
+		awaitUnlocked(t, a.Cluster)
+		if !p.source.Slots().Equal(before) {
+			t.Fatal("the source let slots go")
+		}
+		test.remedy(former)
+		p.reshard(test.slots).run().ok()
+		p.expectWhole()
+	}
 }
 
 func TestRateLimitsBytesPerSecond(t *testing.T) {

@@ -1,13 +1,13 @@
 package e2e
 
 import (
-	"fmt"
 	"os"
 	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/rcm-cli/rcm/internal/slotjob"
 	"github.com/rcm-cli/rcm/internal/testbed"
@@ -202,17 +202,29 @@ func (r *running) Write(text []byte) (int, error) {
 	return r.stderr.Write(text)
 }
 
-// awaitWords waits until stderr has a text.
+// awaitWordsOrEnd waits until stderr has a text or the process has ended, and
+// reports which.
+func (r *running) awaitWordsOrEnd(text string) (said bool) {
+	for {
+		select {
+		case <-r.ended: // at its deadline, if not before
+			return false
+		case <-time.After(10 * time.Millisecond):
+		}
+		r.mu.Lock()
+		said = strings.Contains(r.stderr.String(), text)
+		r.mu.Unlock()
+		if said {
+			return true
+		}
+	}
+}
+
 func (r *running) awaitWords(text string) {
 	r.t.Helper()
-	testbed.Eventually(r.t, func() error {
-		r.mu.Lock()
-		defer r.mu.Unlock()
-		if !strings.Contains(r.stderr.String(), text) {
-			return fmt.Errorf("want %q in %q", text, &r.stderr)
-		}
-		return nil
-	})
+	if !r.awaitWordsOrEnd(text) {
+		r.t.Fatalf("want %q while it runs, but %s", text, r.wait())
+	}
 }
 
 func (r *running) signal(signal os.Signal) {

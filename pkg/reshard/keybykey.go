@@ -1,6 +1,7 @@
 package reshard
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -38,7 +39,7 @@ func (k keyByKey) limits() limits {
 func (k keyByKey) prepare(ctx context.Context, route route) error {
 	if k.resuming {
 		k.noteOpened(route.slots)
-		return introduceSource(ctx, route)
+		return cmp.Or(introduceSource(ctx, route), k.awaitFormerTarget(ctx, route))
 	}
 	nodes := pair{route.source.ID, route.target.ID}
 	k.mu.Lock()
@@ -60,17 +61,6 @@ func (k keyByKey) prepare(ctx context.Context, route route) error {
 		}
 	}
 	return err
-}
-
-// introduceSource tells a target who owns the slots that it is importing. Redis
-// ignores gossip about those, so after a failover of the source the target finds
-// them without an owner, and serves no client at all.
-func introduceSource(ctx context.Context, r route) error {
-	unheard := r.slots.Intersect(r.source.Slots).Intersect(r.target.View.Open())
-	if known := r.target.View.Member(r.source.ID); known != nil {
-		unheard = unheard.Minus(known.Slots)
-	}
-	return setSlots(ctx, r.target, unheard, 1, "NODE", r.source.ID)
 }
 
 // rehearse tries every command of a move in a way that changes nothing.
