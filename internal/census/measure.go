@@ -15,6 +15,8 @@ const (
 	// GETKEYSINSLOT has no cursor, so a longer listing would stall the server.
 	longestListing = 16 * keysPerPipeline
 	sampledKeys    = 256
+	// The default of 5 misjudges a collection whose elements differ in size.
+	elementsPerKey = "64"
 )
 
 // Key is a key and the memory that it takes.
@@ -27,6 +29,12 @@ type Key struct {
 // Measure calls visit for each key of the counted slots, perhaps twice. It costs
 // a command for each key.
 func Measure(ctx context.Context, conn cluster.Conn, databases []int, counts Counts, visit func(Key)) error {
+	return measureSome(ctx, conn, databases, counts, everyKey, visit)
+}
+
+func everyKey(string) bool { return true }
+
+func measureSome(ctx context.Context, conn cluster.Conn, databases []int, counts Counts, wanted func(name string) bool, visit func(Key)) error {
 	for _, database := range databases {
 		conn := conn.Database(database)
 		var listings []cluster.Command
@@ -40,7 +48,7 @@ func Measure(ctx context.Context, conn cluster.Conn, databases []int, counts Cou
 			if listings, listed = nil, 0; replies.Err() != nil {
 				return replies.Err()
 			}
-			return measureKeys(ctx, conn, names, visit)
+			return measureKeys(ctx, conn, slices.DeleteFunc(names, func(name string) bool { return !wanted(name) }), visit)
 		}
 		var crowded []cluster.Slot
 		for _, slot := range slices.Sorted(maps.Keys(counts)) {
@@ -58,14 +66,14 @@ func Measure(ctx context.Context, conn cluster.Conn, databases []int, counts Cou
 		if err := flush(); err != nil {
 			return err
 		}
-		if err := measureByScan(ctx, conn, cluster.SlotsOf(crowded...), visit); err != nil {
+		if err := measureByScan(ctx, conn, cluster.SlotsOf(crowded...), wanted, visit); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func measureByScan(ctx context.Context, conn cluster.Conn, slots cluster.SlotSet, visit func(Key)) error {
+func measureByScan(ctx context.Context, conn cluster.Conn, slots cluster.SlotSet, wanted func(name string) bool, visit func(Key)) error {
 	for cursor, more := "0", !slots.IsZero(); more; more = cursor != "0" {
 		reply := conn.Do(ctx, "SCAN", cursor, "COUNT", strconv.Itoa(keysPerPipeline))
 		page := reply.Items()
@@ -73,7 +81,7 @@ func measureByScan(ctx context.Context, conn cluster.Conn, slots cluster.SlotSet
 			return reply.Err
 		}
 		cursor = page[0].Text()
-		names := slices.DeleteFunc(page[1].Strings(), func(name string) bool { return !slots.Has(cluster.KeySlot(name)) })
+		names := slices.DeleteFunc(page[1].Strings(), func(name string) bool { return !slots.Has(cluster.KeySlot(name)) || !wanted(name) })
 		if err := measureKeys(ctx, conn, names, visit); err != nil {
 			return err
 		}
@@ -86,7 +94,7 @@ func measureKeys(ctx context.Context, conn cluster.Conn, names []string, visit f
 	for chunk := range slices.Chunk(names, keysPerPipeline) {
 		var commands, asked []cluster.Command
 		for _, name := range chunk {
-			commands = append(commands, cluster.Command{"MEMORY", "USAGE", name})
+			commands = append(commands, cluster.Command{"MEMORY", "USAGE", name, "SAMPLES", elementsPerKey})
 		}
 		replies := conn.Pipeline(ctx, commands...)
 		if cluster.Refused(replies.Err(), "MOVED ") { // the node may be importing the slot

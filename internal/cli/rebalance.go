@@ -2,10 +2,11 @@ package cli
 
 import (
 	"context"
-	"maps"
 	"math"
+	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -20,6 +21,8 @@ const defaultThreshold = 2
 
 type rebalanceOptions struct {
 	rebalance.Options
+	by       ui.Measure
+	window   time.Duration
 	weights  []string
 	simulate bool
 	move     moveFlags
@@ -33,14 +36,21 @@ func (a *app) newRebalanceCommand() *cobra.Command {
 		Short:   "Even out the masters",
 		Long: `Moves the fewest slots that give each master its share, while clients go on
 working. Shares are equal unless weights say otherwise, and a weight of 0 empties
-a master. A second run moves nothing.`,
+a master. A second run moves nothing.
+
+With --by, the shares are of keys, memory or CPU time, and only about as much
+moves as brings each master within the threshold. CPU time needs Valkey 8 or
+Redis 8.2, with cluster-slot-stats-enabled.`,
 		Example: `  rcm rebalance 10.0.0.1:7000 --use-empty-masters
   rcm rebalance 10.0.0.1:7000 --weight 3fa1c2d9=2 --weight 10.0.0.3:7000=0.5
-  rcm rebalance 10.0.0.1:7000 --max-slots 200 --quiet`,
+  rcm rebalance 10.0.0.1:7000 --by memory --simulate
+  rcm rebalance 10.0.0.1:7000 --by memory --max-slots 200 --quiet`,
 		Args: argsAsInUse,
 		RunE: func(cmd *cobra.Command, args []string) error { return a.rebalance(cmd.Context(), args[0], o) },
 	}
 	flags := cmd.Flags()
+	flags.StringVar((*string)(&o.by), "by", string(ui.BySlots), "even out `slots|keys|memory|cpu`")
+	flags.DurationVar(&o.window, "cpu-window", 5*time.Second, "for --by cpu, watch the masters for `DURATION`")
 	flags.StringSliceVar(&o.weights, "weight", nil, "give a master a weight other than 1, as `NODE=W`")
 	flags.BoolVar(&o.UseEmptyMasters, "use-empty-masters", false, "include the masters that have no slots")
 	flags.Float64Var(&o.Threshold, "threshold", defaultThreshold, "do nothing if all are within `PERCENT`")
@@ -56,8 +66,13 @@ func (a *app) rebalance(ctx context.Context, addr string, o rebalanceOptions) er
 	if err != nil {
 		return err
 	}
-	if !isAmount(o.Threshold) {
+	switch {
+	case !isAmount(o.Threshold):
 		return usagef("--threshold must be a percentage from 0 up")
+	case !slices.Contains([]ui.Measure{ui.BySlots, ui.ByKeys, ui.ByMemory, ui.ByCPU}, o.by):
+		return usagef("--by %.40q: write slots, keys, memory or cpu", o.by)
+	case o.window < 100*time.Millisecond || o.window > time.Hour:
+		return usagef("--cpu-window must be from 100ms to 1h")
 	}
 	ctx, s, err := a.observeLocked(ctx, addr)
 	if err != nil {
@@ -75,7 +90,7 @@ func (a *app) rebalance(ctx context.Context, addr string, o rebalanceOptions) er
 			delete(o.Weights, empty.ID)
 		}
 	}
-	checked, err := m.checkRebalance(ctx, o.Options)
+	checked, view, err := m.planRebalance(ctx, o)
 	if err != nil {
 		return err
 	}
@@ -86,13 +101,31 @@ func (a *app) rebalance(ctx context.Context, addr string, o rebalanceOptions) er
 	for _, silent := range s.snapshot.Filter(func(n *cluster.Node) bool { return o.UseEmptyMasters && n.IsMaster() && !n.Reachable() }) {
 		a.console.Warnf("leaving out a master that cannot be reached: %v", silent.Err)
 	}
-	view := ui.RebalancePlan{MovePlan: checked.view, Threshold: o.Threshold, Weights: maps.Clone(o.Weights), Simulated: a.dryRun}
+	view.MovePlan, view.Weights, view.Simulated = checked.view, o.Weights, a.dryRun
 	if agreed, err := a.approveChange(ctx, view, checked.plan.Len() > 0, ui.Question{Text: "Move these slots?"}, nil); !agreed {
 		return err
 	}
 	result, err := m.run(ctx, checked)
 	a.console.Result(ui.Rebalanced{MoveResult: result})
 	return err
+}
+
+func (m *moving) planRebalance(ctx context.Context, o rebalanceOptions) (*checkedMove, ui.RebalancePlan, error) {
+	view := ui.RebalancePlan{By: ui.BySlots, Threshold: o.Threshold}
+	if o.by != ui.BySlots {
+		load, err := m.measure(ctx, o.by, o.window)
+		if err != nil {
+			return nil, view, err
+		}
+		// A quiet hour must not undo what was balanced by CPU time.
+		if len(load.Sizes) > 0 || o.by == ui.ByCPU {
+			checked, report, err := m.checkByLoad(ctx, load, o.Options)
+			return checked, view.WithLoad(report), err
+		}
+		m.console.Notef("The cluster has no keys, so it is balanced by slots.")
+	}
+	checked, err := m.checkRebalance(ctx, o.Options)
+	return checked, view, err
 }
 
 func (m *moving) checkRebalance(ctx context.Context, options rebalance.Options) (*checkedMove, error) {

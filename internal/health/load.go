@@ -17,15 +17,19 @@ const (
 	EmptyMaster   Code = "empty-master"
 )
 
-// CountedMemory returns what a node holds against its maxmemory.
-func CountedMemory(node *cluster.Node) int64 {
+// countedMemory returns what a node holds against its maxmemory.
+func countedMemory(node *cluster.Node) int64 {
 	return node.Info.Int("used_memory") - node.Info.Int("mem_not_counted_for_evict")
 }
 
-// dataMemory leaves out what an idle server and its replication take.
-func dataMemory(node *cluster.Node) int64 {
-	info := node.Info
-	return max(0, info.Int("used_memory")-info.Int("used_memory_startup")-info.Int("mem_replication_backlog")-info.Int("mem_clients_slaves"))
+// DataBytes returns a node's memory, less what an idle server and its
+// connections take.
+func DataBytes(info cluster.Info) int64 {
+	bytes := info.Int("used_memory")
+	for _, overhead := range []string{"used_memory_startup", "mem_replication_backlog", "mem_clients_slaves", "mem_clients_normal", "mem_aof_buffer", "mem_cluster_links"} {
+		bytes -= info.Int(overhead)
+	}
+	return max(bytes, 0)
 }
 
 func (a audit) fullNodes() []Finding {
@@ -36,7 +40,7 @@ func (a audit) fullNodes() []Finding {
 		Mend:    "raise maxmemory, add a master, or: " + a.command("rebalance", "--by memory"),
 	}
 	for _, node := range a.Reachable() {
-		if used, limit := CountedMemory(node), node.Info.Int("maxmemory"); limit > 0 && used >= limit/100*percent {
+		if used, limit := countedMemory(node), node.Info.Int("maxmemory"); limit > 0 && used >= limit/100*percent {
 			outcome := "evicts keys"
 			if node.Info["maxmemory_policy"] == "noeviction" {
 				outcome = "refuses writes"
@@ -85,7 +89,7 @@ func (a audit) skew() []Finding {
 		return nil
 	}
 	measures := []measure{
-		{"memory", 4 << 20, dataMemory, phrase.Bytes},
+		{"memory", 4 << 20, func(n *cluster.Node) int64 { return DataBytes(n.Info) }, phrase.Bytes},
 		{"keys", 1000, func(n *cluster.Node) int64 { return n.Info.Keys() }, func(n int64) string { return phrase.Count(n, "key") }},
 		{"slots", 0, func(n *cluster.Node) int64 { return int64(n.Slots.Len()) }, func(n int64) string { return phrase.Count(n, "slot") }},
 	}

@@ -98,7 +98,7 @@ func (a audit) crowdedHosts() []Finding {
 		if masters := byHost[host]; len(masters) > mostMasters {
 			var memory int64
 			for _, master := range masters {
-				memory += dataMemory(master)
+				memory += DataBytes(master.Info)
 			}
 			finding.Nodes = append(finding.Nodes, masters...)
 			finding.Details = append(finding.Details, fmt.Sprintf("host %s has %d masters with %s", host, len(masters), phrase.Bytes(memory)))

@@ -7,6 +7,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -37,13 +38,7 @@ func (e End) NodeTimeout() time.Duration {
 }
 
 // DataBytes returns the memory that the node's keys take, a little overstated.
-func (e End) DataBytes() int64 {
-	bytes := e.Info.Int("used_memory")
-	for _, overhead := range []string{"used_memory_startup", "mem_replication_backlog", "mem_clients_slaves", "mem_clients_normal", "mem_aof_buffer", "mem_cluster_links"} {
-		bytes -= e.Info.Int(overhead)
-	}
-	return max(bytes, 0)
-}
+func (e End) DataBytes() int64 { return health.DataBytes(e.Info) }
 
 // BytesPerKey returns the average memory of the node's keys.
 func (e End) BytesPerKey() int64 { return e.DataBytes() / max(e.Info.Keys(), 1) }

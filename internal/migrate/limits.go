@@ -37,6 +37,9 @@ var ErrNoRoom = errors.New("not enough memory")
 // Padded allows for what MEMORY USAGE leaves out, and for buffers on the way.
 func Padded(bytes int64) int64 { return bytes + bytes/4 }
 
+// Unpadded returns how many bytes of keys fit into the given memory.
+func Unpadded(bytes int64) int64 { return bytes / 5 * 4 }
+
 // Room is the memory that a shard has left, which is that of its fullest node.
 type Room struct {
 	Bytes int64

@@ -9,14 +9,26 @@ import (
 // RebalancePlan is a [MovePlan] that evens out the masters.
 type RebalancePlan struct {
 	MovePlan
-	Threshold float64 `json:"threshold"`
+	By        Measure     `json:"by"`
+	Threshold float64     `json:"threshold"`
+	Load      *LoadReport `json:"load,omitempty"` // unless it is by slots
 
 	Weights   map[cluster.NodeID]float64 `json:"-"`
 	Simulated bool                       `json:"-"`
 }
 
+// WithLoad returns the plan as one by load.
+func (r RebalancePlan) WithLoad(load LoadReport) RebalancePlan {
+	r.By, r.Threshold, r.Load = load.by, load.threshold, &load
+	return r
+}
+
 // Render implements [View].
 func (r RebalancePlan) Render(p *Page) {
+	if r.Load != nil {
+		r.Load.render(p, r.MovePlan)
+		return
+	}
 	if r.Slots == 0 {
 		p.Prosef("No slot needs to move: the masters are within %v%% of their shares.", r.Threshold)
 		return

@@ -20,6 +20,18 @@ func (m *Mover) roomIn(s *cluster.Snapshot, target *cluster.Node) migrate.Room {
 	return migrate.RoomIn(s, target, m.options.AllowEviction)
 }
 
+// Room returns how many bytes of keys each master and its replicas can take in.
+// Masters without a limit are left out.
+func (m *Mover) Room(s *cluster.Snapshot) map[cluster.NodeID]int64 {
+	rooms := map[cluster.NodeID]int64{}
+	for _, master := range liveMasters(s) {
+		if bytes := m.roomIn(s, master).Bytes; bytes != migrate.Unlimited {
+			rooms[master.ID] = migrate.Unpadded(max(bytes, 0))
+		}
+	}
+	return rooms
+}
+
 func (m *Mover) checkRoom(s *cluster.Snapshot, target *cluster.Node, bytes int64) error {
 	if left := m.roomIn(s, target); bytes > max(left.Bytes, 0) {
 		return left.Refuse(bytes)
