@@ -177,11 +177,12 @@ func TestRebalanceByCPU(t *testing.T) {
 	c := testbed.NewCluster(t, testbed.Layout{Masters: 2})
 	version := testbed.Version(t)
 	refusal := rcm(t, "rebalance", c.Addr(), "--by", "cpu").exits(1)
-	if !hasSlotStats(version) {
-		refusal.says("runs "+version.String(), "--by keys")
-	}
+	refusal.says(map[bool]string{false: "runs " + version.String(), true: "cluster-slot-stats-enabled"}[hasSlotStats(version)])
+	t.Run("where it is counted", func(t *testing.T) { testRebalanceByCPU(t, c, version) })
+}
+
+func testRebalanceByCPU(t *testing.T, c *testbed.Cluster, version cluster.Version) {
 	testbed.Needs(t, "CLUSTER SLOT-STATS", hasSlotStats(version))
-	refusal.says("cluster-slot-stats-enabled")
 	reconfigure(t, "cluster-slot-stats-enabled", map[bool]string{false: "cpu", true: "yes"}[version.Valkey], c.Masters...)
 
 	// What was spent before the window does not count.

@@ -179,6 +179,41 @@ func TestCheckFindsALiveNodeThatPeersCallFailed(t *testing.T) {
 	r.finds("warning failed-node", suspect)
 }
 
+func TestCheckFindsAnAtomicMigration(t *testing.T) {
+	t.Parallel()
+	version := testbed.Version(t)
+	testbed.Needs(t, "atomic migration", version.AtLeast(9, 0) || !version.Valkey && version.AtLeast(8, 4))
+	c := testbed.NewCluster(t, testbed.Layout{Masters: 2})
+	source, target := c.Masters[0], c.Masters[1]
+	// The job has to wait for a slow snapshot, until the flush ends that.
+	c.Load(200, 10)
+	source.Must("CONFIG", "SET", "rdb-key-save-delay", 900_000)
+	source.Must("BGSAVE")
+	defer source.Must("FLUSHALL")
+	driver := target
+	if version.Valkey {
+		driver = source
+		source.Must("CLUSTER", "MIGRATESLOTS", "SLOTSRANGE", 0, 99, "NODE", string(target.ID))
+	} else {
+		target.Must("CLUSTER", "MIGRATION", "IMPORT", 0, 99)
+	}
+
+	r := check(t, c.Addr())
+	r.ok()
+	f := r.finds("warning atomic-migration", source, target)
+	expectEqual(t, f.Slots, "0-99")
+	rcm(t, "--cluster", "check", c.Addr()).ok().says("[WARNING] atomic-migration")
+
+	_, cancel, _ := strings.Cut(f.Mend, "cancel it on "+driver.Addr()+" with ")
+	redisCLI(t, append([]string{"-p", fmt.Sprint(driver.Address.Port)}, strings.Fields(cancel)...)...).run().ok()
+	testbed.Eventually(t, func() error {
+		if r := check(t, c.Addr()); r.missing("atomic-migration") == nil {
+			return fmt.Errorf("the mend did not end it: %s", r.result)
+		}
+		return nil
+	})
+}
+
 func TestAFrozenNodeCostsOneTimeout(t *testing.T) {
 	t.Parallel()
 	c := testbed.NewCluster(t, testbed.Layout{Masters: 4, Spec: testbed.Spec{Proxied: true}})

@@ -15,7 +15,7 @@ func TestTheScheduledJobsOfTheManual(t *testing.T) {
 	const password = "open sesame"
 	c := testbed.NewCluster(t, testbed.Layout{Masters: 3, Spec: testbed.Spec{Password: password}})
 	c.Load(15_000, 100)
-	fill(t, c, "more", 0, 900, 2, 100)
+	fill(t, c, "more", 0, 3000, 1, 200)
 	want := c.Contents()
 
 	secrets := t.TempDir()
@@ -49,7 +49,7 @@ func TestTheScheduledJobsOfTheManual(t *testing.T) {
 		before = ownership(c)
 		had := c.Masters[0].Slots()
 		r := job(crontab).ok()
-		if r.stdout+r.stderr != "" || had.Minus(c.Masters[0].Slots()).Len() > 200 || run == 10 {
+		if r.stdout+r.stderr != "" || had.Minus(c.Masters[0].Slots()).Len() > 200 || run == 20 {
 			t.Fatalf("want silent runs of at most 200 slots that come to an end, but run %d left\n%s%s", run, ownership(c), r)
 		}
 	}

@@ -26,6 +26,14 @@ const (
 // Sizes holds one measure of each slot that has any.
 type Sizes = map[cluster.Slot]int64
 
+// Total adds up sizes.
+func Total(sizes Sizes) (total int64) {
+	for _, size := range sizes {
+		total += size
+	}
+	return total
+}
+
 // errNoMetric means that a node's CLUSTER SLOT-STATS lacks a metric, or that it
 // lacks the command.
 var errNoMetric = errors.New("no such slot statistic")

@@ -36,23 +36,31 @@ func sampleMemory(ctx context.Context, conn cluster.Conn, owner *cluster.Node) (
 	}
 	sizes := estimate(counts, tallies)
 
-	// A few large keys either spread a slot's sample wide, or escape it and leave
-	// the server's memory unexplained.
-	var total float64
-	for _, size := range sizes {
-		total += float64(size)
+	sampled := maps.Clone(counts)
+	maps.DeleteFunc(sampled, func(slot cluster.Slot, _ int64) bool { return stride(slot) == 1 })
+	measureWhole := func(doubt func(cluster.Slot) bool) error {
+		doubtful := maps.Clone(sampled)
+		maps.DeleteFunc(doubtful, func(slot cluster.Slot, _ int64) bool { return !doubt(slot) })
+		maps.DeleteFunc(sampled, func(slot cluster.Slot, _ int64) bool { return doubt(slot) })
+		exact, err := tallyKeys(ctx, conn, owner, doubtful, everyKey)
+		maps.Copy(sizes, estimate(doubtful, exact))
+		return err
 	}
-	const masterError, unexplained = 0.0025, 1.05
-	missed := float64(owner.Info.Int("used_memory")-owner.Info.Int("used_memory_overhead")) > total*unexplained
-	doubtful := maps.Clone(counts)
-	maps.DeleteFunc(doubtful, func(slot cluster.Slot, count int64) bool {
-		return stride(slot) == 1 || !missed && tallies[slot].standardError(count) <= total*masterError/math.Sqrt(float64(len(counts)))
-	})
-	if tallies, err = tallyKeys(ctx, conn, owner, doubtful, everyKey); err != nil {
+
+	// A large key among small ones spreads its slot's sample wide.
+	const tolerated, unexplained = 0.0025, 0.05
+	guess := float64(Total(sizes))
+	if err := measureWhole(func(slot cluster.Slot) bool {
+		return tallies[slot].standardError(counts[slot]) > guess*tolerated/math.Sqrt(float64(len(counts)))
+	}); err != nil {
 		return nil, err
 	}
-	maps.Copy(sizes, estimate(doubtful, tallies))
-	return sizes, nil
+	// Or it escapes the sample. Those that were caught counted for too much by about
+	// what the escaped ones take, and the server knows what all take together.
+	total := float64(Total(sizes))
+	dataset := float64(owner.Info.Int("used_memory") - owner.Info.Int("used_memory_overhead"))
+	escaped := guess > total*(1+2*tolerated) || dataset > total*(1+unexplained)
+	return sizes, measureWhole(func(cluster.Slot) bool { return escaped })
 }
 
 // mix is a hash whose low bits owe nothing to the slot's, which is linear too.

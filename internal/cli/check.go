@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync"
 
 	"github.com/spf13/cobra"
 
@@ -52,7 +53,19 @@ func (a *app) check(ctx context.Context, addr string, options checkOptions) erro
 	if err != nil {
 		return err
 	}
-	findings := health.Check(s.snapshot)
+	// redis-cli's text has no place for the audit.
+	audit := !a.console.Classic || a.console.JSON || options.strict
+	var facts map[cluster.NodeID]health.Facts
+	var asking sync.WaitGroup
+	defer asking.Wait()
+	if audit {
+		asking.Go(func() { facts = census.Facts(ctx, s.client, s.snapshot) })
+	}
+	migrations, err := census.Migrations(ctx, s.client, s.snapshot)
+	if err != nil && ctx.Err() == nil {
+		a.console.Warnf("could not look for atomic migrations: %v", err)
+	}
+	findings := append(health.Check(s.snapshot), health.Migrations(s.snapshot, migrations)...)
 	var foreign map[cluster.NodeID]census.Counts
 	if options.searchMultipleOwners {
 		if foreign, err = census.Foreign(ctx, s.client, s.snapshot); err != nil {
@@ -60,9 +73,8 @@ func (a *app) check(ctx context.Context, addr string, options checkOptions) erro
 		}
 		findings = append(findings, health.Strays(s.snapshot, foreign)...)
 	}
-	// redis-cli's text has no place for the audit.
-	if !a.console.Classic || a.console.JSON || options.strict {
-		findings = append(findings, health.Audit(s.snapshot, census.Facts(ctx, s.client, s.snapshot), zones)...)
+	if asking.Wait(); audit {
+		findings = append(findings, health.Audit(s.snapshot, facts, zones)...)
 	}
 	if ctx.Err() != nil {
 		return context.Cause(ctx)

@@ -35,8 +35,8 @@ func (a *app) newRebalanceCommand() *cobra.Command {
 		GroupID: groupSlots,
 		Short:   "Even out the masters",
 		Long: `Moves the fewest slots that give each master its share, while clients go on
-working. Shares are equal unless weights say otherwise, and a weight of 0 empties
-a master. A second run moves nothing.
+working. Shares are equal unless weights say otherwise, and a weight of 0
+empties a master. A second run moves nothing.
 
 With --by, the shares are of keys, memory or CPU time, and only about as much
 moves as brings each master within the threshold. CPU time needs Valkey 8 or

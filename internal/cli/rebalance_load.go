@@ -42,11 +42,7 @@ func (m *moving) measure(ctx context.Context, by ui.Measure, window time.Duratio
 	case ui.ByCPU:
 		load.Sizes, err = census.CPU(ctx, m.client, m.snapshot, window)
 		load.source, load.Noise = census.SlotStats, cpuNoise
-		var total int64
-		for _, size := range load.Sizes {
-			total += size
-		}
-		if total < leastCPU {
+		if census.Total(load.Sizes) < leastCPU {
 			load.Sizes = nil
 		}
 	}

@@ -152,6 +152,18 @@ func TestDisputedMatchesASlotBySlotComparison(t *testing.T) {
 	})
 }
 
+func TestAFailingMigrationIsTheOneToCancel(t *testing.T) {
+	sketch := testbed.NewSketch(3, 0)
+	findings := health.Migrations(sketch.Snapshot(), []health.Migration{
+		{Source: sketch[0].ID, Target: sketch[1].ID, Slots: cluster.SlotsOf(1), Driver: sketch[1].ID, Cancel: "FIRST"},
+		{Source: sketch[0].ID, Target: sketch[2].ID, Slots: cluster.SlotsOf(2), Driver: sketch[2].ID, Cancel: "SECOND", Failing: true},
+	})
+	expectFindings(t, findings, []string{"warning atomic-migration 1,2,3 @1-2"})
+	if want := "it keeps failing, so cancel it on 10.0.0.3:6379 with SECOND"; findings[0].Mend != want {
+		t.Errorf("got %q, want %q", findings[0].Mend, want)
+	}
+}
+
 func TestStraysLeaveOutSlotsThatAreBeingImported(t *testing.T) {
 	s := testbed.NewSketch(2, 0).Snapshot()
 	s.Nodes[1].View.Importing = map[cluster.Slot]cluster.NodeID{1: s.Entry.ID}

@@ -11,10 +11,11 @@ import (
 
 // The findings about slots.
 const (
-	UncoveredSlots Code = "uncovered-slots"
-	MultipleOwners Code = "multiple-owners"
-	OpenSlots      Code = "open-slots"
-	StrayKeys      Code = "stray-keys"
+	UncoveredSlots  Code = "uncovered-slots"
+	MultipleOwners  Code = "multiple-owners"
+	OpenSlots       Code = "open-slots"
+	StrayKeys       Code = "stray-keys"
+	AtomicMigration Code = "atomic-migration"
 )
 
 // Coverage returns the slots that no master claims, and those that several do.

@@ -82,7 +82,7 @@ func (c Check) Render(p *Page) {
 func (c Check) RenderClassic(p *Page) {
 	c.classic.RenderClassic(p)
 	for _, finding := range c.Findings {
-		if c.strict && finding.Severity == health.Warning {
+		if c.strict && finding.Severity == health.Warning || finding.Code == health.AtomicMigration {
 			p.Styledf(Caution, "[WARNING] %s: %s", finding.Code, finding.Message)
 		}
 	}

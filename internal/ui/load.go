@@ -122,7 +122,7 @@ func (r LoadReport) render(p *Page, plan MovePlan) {
 		slots := plan.Masters[slices.IndexFunc(plan.Masters, func(m MasterLoad) bool { return m.ID == master.ID })]
 		off := ""
 		if master.Goal > 0 {
-			off = fmt.Sprintf("%+.1f%%", 100*float64(master.After-master.Goal)/float64(master.Goal))
+			off = fmt.Sprintf("%+.1f%%", float64(1000*(master.After-master.Goal)/master.Goal)/10)
 		}
 		rows = append(rows, []string{
 			master.String(), master.ID.Short(), r.by.spell(master.Before), r.by.spell(master.After), off,
