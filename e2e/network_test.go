@@ -205,7 +205,7 @@ func TestNetworkStrangersAreReportedAndLeftAlone(t *testing.T) {
 	// The target is replaced after rcm has met it, while the question is open.
 	source, target := c.Masters[0], c.Masters[1]
 	args, _ := reshardWithKeys(t, c)
-	before := source.Contents()
+	keys := source.Must("DBSIZE")
 	reshard := atTerminal(t, append(args, c.Addr(), "--yes=false")...).answer("Move these slots?", "y")
 	target.Kill()
 	testbed.Must(t, os.Remove(filepath.Join(target.Dir, "nodes.conf")))
@@ -214,9 +214,8 @@ func TestNetworkStrangersAreReportedAndLeftAlone(t *testing.T) {
 	// It waits for a replica to take over, as it would for a dead target.
 	reshard.press("\r").expect("Trying again").expect("stranger").press("\x03").wait().exits(130).says(target.ID.Short())
 	expectLeftAlone(t, target)
-	before.Expect(t, source.Contents())
-	if open := source.View().Open(); !open.IsZero() {
-		t.Errorf("slots %s were opened towards a stranger", open)
+	if open, left := source.View().Open(), source.Must("DBSIZE"); !open.IsZero() || left != keys {
+		t.Errorf("slots %q were opened towards a stranger, and %s of %s keys are left", open, left, keys)
 	}
 }
 

@@ -71,10 +71,11 @@ func (a *app) addNode(ctx context.Context, newArg, addr string, o addNodeOptions
 	if err != nil {
 		return err
 	}
+	if a.console.Classic {
+		a.console.Notef("Adding node %s to cluster %s", candidates[0].Given, s.snapshot.Entry)
+		a.console.Show(ui.ClassicCheck{Snapshot: s.snapshot, Listing: true})
+	}
 	if candidates[0].Err != nil {
-		if a.console.Classic {
-			return refuseLikeRedisCLI(candidates...)
-		}
 		return connectError{candidates[0].Err}
 	}
 	arrival, err := operator.Receive(ctx, s.snapshot, candidates[0])
@@ -82,7 +83,7 @@ func (a *app) addNode(ctx context.Context, newArg, addr string, o addNodeOptions
 		return err
 	}
 	if a.console.Classic {
-		if err := a.admitLikeRedisCLI(arrival, o); err != nil {
+		if err := admitLikeRedisCLI(arrival, o); err != nil {
 			return err
 		}
 	}
@@ -139,9 +140,7 @@ func (a *app) planAdd(ctx context.Context, arrival membership.Arrival, o addNode
 	return membership.PlanAdd(arrival, options)
 }
 
-func (a *app) admitLikeRedisCLI(arrival membership.Arrival, o addNodeOptions) error {
-	a.console.Notef("Adding node %s to cluster %s", arrival.Given, arrival.Cluster.Entry)
-	a.console.Show(ui.ClassicCheck{Snapshot: arrival.Cluster, Listing: true})
+func admitLikeRedisCLI(arrival membership.Arrival, o addNodeOptions) error {
 	if err := refuseLikeRedisCLI(arrival.Candidate); err != nil {
 		return err
 	}

@@ -18,11 +18,16 @@ func assignTo(node *cluster.Node) words   { return words{"SETSLOT", "NODE", stri
 func importFrom(node *cluster.Node) words { return words{"SETSLOT", "IMPORTING", string(node.ID)} }
 func stable() words                       { return words{"SETSLOT", "STABLE"} }
 func unassign() words                     { return words{"DELSLOTS"} }
+func claim() words                        { return words{"ADDSLOTS"} }
 
 // forEachSlot sends a node the same commands for each slot.
 func (m *Mender) forEachSlot(ctx context.Context, node *cluster.Node, slots cluster.SlotSet, each ...words) error {
-	// On Valkey each SETSLOT waits for the replicas, and a pipeline has one timeout.
-	const slotsPerPipeline = 256
+	// On Valkey each SETSLOT waits for the replicas and a save of nodes.conf, and a
+	// pipeline has one timeout.
+	slotsPerPipeline := 256
+	if node.Info.Version().Valkey && slices.ContainsFunc(each, func(w words) bool { return w[0] == "SETSLOT" }) {
+		slotsPerPipeline = 16
+	}
 	for chunk := range slices.Chunk(slices.Collect(slots.All()), slotsPerPipeline) {
 		var commands []cluster.Command
 		for _, slot := range chunk {
@@ -83,7 +88,13 @@ func (m *Mender) cover(ctx context.Context, steps []Step) error {
 		if err := m.outrankAll(ctx, step.Node); err != nil {
 			return err
 		}
-		if err := m.forEachSlot(ctx, step.Node, step.Slots, assignTo(step.Node)); err != nil {
+		// Only SETSLOT also clears the markers on Valkey's replicas, but there it is
+		// too slow for a whole shard.
+		marked := step.Slots.Intersect(step.Node.View.Open())
+		if err := m.forEachSlot(ctx, step.Node, marked, assignTo(step.Node)); err != nil {
+			return err
+		}
+		if err := m.forEachSlot(ctx, step.Node, step.Slots.Minus(marked), unassign(), claim()); err != nil {
 			return err
 		}
 		return m.spread(ctx, step.Node, step.Slots)

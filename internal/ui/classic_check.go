@@ -102,14 +102,16 @@ func (c ClassicCheck) renderOpenSlots(p *Page) {
 	p.Styledf(Strong, ">>> Check for open slots...")
 	var open cluster.SlotSet
 	for _, master := range liveMasters(c.Snapshot) {
+		open = open.Union(master.View.Open())
+	}
+	for _, node := range entryFirst(c.Snapshot) { // Valkey's replicas have their masters' markers
 		warn := func(state string, markers map[cluster.Slot]cluster.NodeID) {
-			if len(markers) > 0 {
-				p.Styledf(Bad, "[WARNING] Node %s has slots in %s state %s.", classicName(master.Address), state, everySlot(slices.Sorted(maps.Keys(markers))))
+			if slots := slices.DeleteFunc(slices.Sorted(maps.Keys(markers)), func(slot cluster.Slot) bool { return !open.Has(slot) }); len(slots) > 0 {
+				p.Styledf(Bad, "[WARNING] Node %s has slots in %s state %s.", classicName(node.Address), state, everySlot(slots))
 			}
 		}
-		warn("migrating", master.View.Migrating)
-		warn("importing", master.View.Importing)
-		open = open.Union(master.View.Open())
+		warn("migrating", node.View.Migrating)
+		warn("importing", node.View.Importing)
 	}
 	if !open.IsZero() {
 		p.Styledf(Bad, "[WARNING] The following slots are open: %s.", everySlot(slices.Collect(open.All())))

@@ -23,7 +23,7 @@ var (
 	ErrCredentials      = errors.New("it did not accept the login")
 )
 
-// A probe only improves a message, so it gets little time.
+// A probe of a server that has been silent only improves a message, so it gets little time.
 const diagnosisTimeout = time.Second
 
 // diagnose replaces the error of a first contact with one that says what is at
@@ -93,7 +93,7 @@ func (c Conn) asksForCertificate(ctx context.Context) (asked bool) {
 }
 
 func (c Conn) shakeHands(ctx context.Context, config *tls.Config) error {
-	ctx, cancel := context.WithTimeout(ctx, diagnosisTimeout)
+	ctx, cancel := context.WithTimeout(ctx, c.timeout)
 	defer cancel()
 	socket, err := (&tls.Dialer{Config: config}).DialContext(ctx, "tcp", c.route.dial.String())
 	if err == nil {
