@@ -106,7 +106,7 @@ type batch struct {
 // open, so that the source gains no key in them and an empty listing is final.
 func (c *Carrier) Drain(ctx context.Context, slots cluster.SlotSet, rule Rule) error {
 	for range 2 { // the first may have had to connect
-		if c.pace.perKey == 0 {
+		if c.pace.perCommand == 0 {
 			asked := time.Now()
 			if err := c.source.Conn.Do(ctx, "CLUSTER", "MYID").Err; err != nil {
 				return err

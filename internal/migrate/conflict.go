@@ -23,7 +23,7 @@ func (c *Carrier) resolve(ctx context.Context, database int, keys []string, rule
 	}
 	c.options.Carried(len(keys) - len(left))
 
-	for chunk := range slices.Chunk(left, c.pace.fewest) {
+	for chunk := range slices.Chunk(left, c.pace.few) {
 		ours, theirs := asking(ctx, source, "DUMP", chunk...), asking(ctx, target, "DUMP", chunk...)
 		var both []string
 		var losers []rescued

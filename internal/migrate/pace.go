@@ -7,44 +7,51 @@ const (
 	// timeout, and all of them together must stay below the failure timeout.
 	maxCommandsPerBurst = 6
 	maxKeysPerBurst     = listingSize
-	// Noise alone must not shrink a burst below this much data.
-	smallestBurstBytes = 32 << 10
+	// Jitter alone must not shrink a burst below this, so up to here it may take
+	// several times as long as it should.
+	fewKeys, fewBytes, leeway = 16, 32 << 10, 3
+
+	// A key that takes longer than this looks suspiciously slow.
+	slowKey, slowByte = 40 * time.Microsecond, 20 * time.Nanosecond
+	probeEvery        = 8
 )
 
 // pace sizes bursts by time. A source serves nobody while it runs one.
 //
 // A burst is taken to cost a fixed time for each MIGRATE, mostly the round trip
-// between the nodes, and a time for each key. The first round trip is free,
-// since no choice avoids it.
+// between the nodes, and a time for each further key. The first MIGRATE's fixed
+// time is free, since no choice avoids it.
+//
+// A slow link or a busy target looks just like slow keys, but calls for larger
+// bursts and not smaller ones. A burst of one key, the probe, tells them apart.
 type pace struct {
-	maxStall time.Duration
-	fewest   int
+	maxStall, slow time.Duration
+	few            int
 
 	toSource   time.Duration // rcm's own round trip, during which nobody waits
 	perCommand time.Duration
 	perKey     time.Duration
 	ceiling    int // on keys, so that bursts grow step by step
+	sinceProbe int
 }
 
 func newPace(maxStall time.Duration, bytesPerKey int64) pace {
-	fewest := int(min(max(smallestBurstBytes/max(bytesPerKey, 1), 1), 16))
-	return pace{maxStall: maxStall, fewest: fewest, ceiling: fewest}
+	slow := slowKey + time.Duration(bytesPerKey)*slowByte
+	few := int(min(max(fewBytes/max(bytesPerKey, 1), 1), fewKeys))
+	return pace{maxStall: maxStall, slow: slow, few: few, perKey: slow / 2, ceiling: fewKeys}
 }
 
 // room returns how many keys one more MIGRATE may add to a burst.
 func (p *pace) room(commands, keys int) int {
-	if commands > 0 && (p.perKey == 0 || commands == maxCommandsPerBurst) {
-		return 0
+	if isProbe := p.perCommand == 0 || p.perKey > p.slow && p.sinceProbe >= probeEvery; isProbe || commands == maxCommandsPerBurst {
+		return max(1-commands, 0)
 	}
-	room := p.ceiling - keys
-	if p.perKey > 0 {
-		left := p.maxStall - time.Duration(commands)*p.perCommand - time.Duration(keys)*p.perKey
-		room = min(room, int(left/p.perKey))
-	}
+	left := p.maxStall - time.Duration(commands)*p.perCommand - time.Duration(keys)*p.perKey
+	room := int(left / p.perKey)
 	if commands == 0 {
-		return max(room, p.fewest)
+		room = max(room, min(int(leeway*left/p.perKey), p.few), 1)
 	}
-	return room
+	return min(room, p.ceiling-keys)
 }
 
 // notePing records a round trip to the source that did no work there.
@@ -56,15 +63,22 @@ func (p *pace) notePing(took time.Duration) {
 
 func (p *pace) noteBurst(commands, keys int, took time.Duration) {
 	stall := max(took-p.toSource, time.Microsecond)
-	// The quickest MIGRATE so far is the best guess at the fixed time.
-	if each := stall / time.Duration(commands) * 7 / 8; p.perCommand == 0 || each < p.perCommand {
-		p.perCommand = each
+	each := stall / time.Duration(commands)
+	if p.perCommand == 0 || each < p.perCommand {
+		p.perCommand = max(each, 1)
 	}
-	perKey := max((stall-time.Duration(commands)*p.perCommand)/time.Duration(keys), 1)
+	if keys == commands {
+		p.perCommand += (each - p.perCommand) / 2
+		// Nothing was learnt about further keys, so in time they get another try.
+		p.perKey, p.sinceProbe = max(min(p.perKey-p.perKey/8, each), 1), 0
+		return
+	}
+	perKey := max((stall-time.Duration(commands)*p.perCommand)/time.Duration(keys-commands), 1)
 	if perKey > p.perKey { // quick to slow down, slow to speed up
 		p.perKey += (perKey - p.perKey + 1) / 2
 	} else {
-		p.perKey -= (p.perKey - perKey) / 8
+		p.perKey -= (p.perKey - perKey) / 4
 	}
 	p.ceiling = min(max(p.ceiling, 2*keys), maxKeysPerBurst)
+	p.sinceProbe++
 }
