@@ -102,14 +102,13 @@ func (o Order) await(ctx context.Context, isOurs func(Job) bool) error {
 		if !found {
 			return &FailedError{"the server no longer knows the job"}
 		}
-		if job.State != Running {
-			other, _, err := o.find(ctx, o.follower(), func(j Job) bool { return j.ID == job.ID })
-			switch {
-			case job.State != Succeeded:
-				return &FailedError{reasonOf(job, other)}
-			case err != nil || other.ID == "" || !other.Active():
-				return err
-			}
+		// It is asked every time, since Redis waits for ever for a source that hangs.
+		other, _, err := o.find(ctx, o.follower(), func(j Job) bool { return j.ID == job.ID })
+		switch {
+		case job.State != Running && job.State != Succeeded:
+			return &FailedError{reasonOf(job, other)}
+		case err != nil || job.State == Succeeded && (other.ID == "" || !other.Active()):
+			return err
 		}
 		select {
 		case <-ctx.Done():
@@ -129,11 +128,20 @@ func reasonOf(job, other Job) string {
 }
 
 func (o Order) cancel(ctx context.Context, isOurs func(Job) bool) error {
-	job, found, err := o.find(ctx, o.driver(), isOurs)
-	if !found || !job.Active() {
+	err := o.cancelOn(ctx, o.driver(), func(job Job) bool { return isOurs(job) && job.Active() })
+	if o.Dialect == Redis {
+		// Until it is cancelled there too, a job that failed bars SETSLOT on its source.
+		err = cmp.Or(err, o.cancelOn(ctx, o.follower(), func(job Job) bool { return isOurs(job) && job.State != Succeeded }))
+	}
+	return err
+}
+
+func (o Order) cancelOn(ctx context.Context, node Doer, matches func(Job) bool) error {
+	job, found, err := o.find(ctx, node, matches)
+	if !found {
 		return err
 	}
-	if err := o.driver().Do(ctx, job.CancelCommand()...).Err; !cluster.Refused(err, "No migrations ongoing") {
+	if err := node.Do(ctx, job.CancelCommand()...).Err; !cluster.Refused(err, "No migrations ongoing") {
 		return err
 	}
 	return nil
