@@ -46,6 +46,7 @@ func (r *router) close() {
 
 // do runs a command whose second word is its key.
 func (r *router) do(command ...any) (string, error) {
+	time.Sleep(200 * time.Microsecond) // leaves the processors to the servers
 	ctx, slot := context.Background(), cluster.KeySlot(command[1].(string))
 	node, asking := r.owners[slot], false
 	for range 4 {
