@@ -112,8 +112,12 @@ func TestCheckFindsFaultsOfSlotsAndNodes(t *testing.T) {
 	check(t, c.Addr()).ok()
 	r = check(t, c.Addr(), "--search-multiple-owners")
 	r.exits(1)
-	expectEqual(t, r.finds("error stray-keys", b).Slots, "7")
-	rcm(t, "--cluster", "check", c.Addr(), "--cluster-search-multiple-owners").exits(1).says("[WARNING] Slot 7 has 2 owners:")
+	slots, classicText := "7", "[WARNING] Slot 7 has 2 owners:"
+	if version := testbed.Version(t); !version.Valkey && version.AtLeast(8, 4) { // it names no slot that it does not own
+		slots, classicText = "", "holds 1 key in slots that it does not own"
+	}
+	expectEqual(t, r.finds("error stray-keys", b).Slots, slots)
+	rcm(t, "--cluster", "check", c.Addr(), "--cluster-search-multiple-owners").exits(1).says(classicText)
 
 	check(t, c.Addr(), "--address-map", c.Replicas[0].Addr()+"="+c.Spare[0].Addr()).finds("warning stranger", c.Replicas[0])
 

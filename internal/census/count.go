@@ -85,15 +85,25 @@ func allKeysWithin(ctx context.Context, conn cluster.Conn, slots cluster.SlotSet
 	if slots.Len() > 2*slotsPerPipeline {
 		return false
 	}
-	replies := conn.Pipeline(ctx, slices.Concat(
-		[]cluster.Command{{"MULTI"}, {"DBSIZE"}}, countCommands(slices.Collect(slots.All())), []cluster.Command{{"EXEC"}})...)
+	keys, err := keysOutside(ctx, conn, slots)
+	return err == nil && keys == 0
+}
+
+// keysOutside returns a node's total less its keys in the slots, at one instant.
+func keysOutside(ctx context.Context, conn cluster.Conn, slots cluster.SlotSet) (int64, error) {
+	results, err := transaction(ctx, conn, append(countCommands(slices.Collect(slots.All())), cluster.Command{"DBSIZE"}))
+	if err != nil {
+		return 0, err
+	}
+	keys := results[len(results)-1].Int()
+	for _, count := range results[:len(results)-1] {
+		keys -= count.Int()
+	}
+	return keys, nil
+}
+
+func transaction(ctx context.Context, conn cluster.Conn, commands []cluster.Command) (cluster.Replies, error) {
+	replies := conn.Pipeline(ctx, slices.Concat([]cluster.Command{{"MULTI"}}, commands, []cluster.Command{{"EXEC"}})...)
 	results := cluster.Replies(replies[len(replies)-1].Items())
-	if len(results) == 0 || results.Err() != nil {
-		return false
-	}
-	unaccounted := results[0].Int()
-	for _, count := range results[1:] {
-		unaccounted -= count.Int()
-	}
-	return unaccounted == 0
+	return results, append(replies, results...).Err()
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 
 	"github.com/spf13/cobra"
@@ -71,7 +72,11 @@ func (a *app) check(ctx context.Context, addr string, options checkOptions) erro
 		if foreign, err = census.Foreign(ctx, s.client, s.snapshot); err != nil {
 			return fmt.Errorf("cannot search for multiple owners: %w", err)
 		}
-		findings = append(findings, health.Strays(s.snapshot, foreign)...)
+		hidden, err := census.HiddenKeys(ctx, s.client, s.snapshot)
+		if err != nil {
+			return fmt.Errorf("cannot search for multiple owners: %w", err)
+		}
+		findings = slices.Concat(findings, health.Strays(s.snapshot, foreign), health.HiddenStrays(s.snapshot, hidden))
 	}
 	if asking.Wait(); audit {
 		findings = append(findings, health.Audit(s.snapshot, facts, zones)...)

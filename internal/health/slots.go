@@ -128,3 +128,16 @@ func Strays(s *cluster.Snapshot, counts map[cluster.NodeID]map[cluster.Slot]int6
 	}
 	return findings
 }
+
+// HiddenStrays reports stray keys whose slots the masters will not name, given
+// their number on each.
+func HiddenStrays(s *cluster.Snapshot, keys map[cluster.NodeID]int64) []Finding {
+	var findings []Finding
+	for _, master := range s.Filter(func(n *cluster.Node) bool { return keys[n.ID] > 0 }) {
+		findings = append(findings, Finding{
+			Code: StrayKeys, Severity: Error, Nodes: []*cluster.Node{master}, Mend: fixCommand(s, "--search-multiple-owners"),
+			Message: fmt.Sprintf("%s holds %s in slots that it does not own", master, phrase.Count(keys[master.ID], "key")),
+		})
+	}
+	return findings
+}

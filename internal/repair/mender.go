@@ -48,25 +48,21 @@ func (m *Mender) RescueFile() string {
 // Survey completes a snapshot to a state. It changes nothing.
 func (m *Mender) Survey(ctx context.Context, s *cluster.Snapshot) (state State, err error) {
 	state = State{Snapshot: s, Keys: map[cluster.NodeID]census.Counts{}, Given: map[cluster.NodeID]cluster.Address{}}
-	if m.Search {
-		if state.Keys, err = census.Foreign(ctx, m.Client, s); err != nil {
-			return state, fmt.Errorf("cannot search for multiple owners: %w", err)
-		}
-	}
 	type answer struct {
 		counts census.Counts
 		err    error
 	}
 	masters, slots := s.Filter(func(n *cluster.Node) bool { return n.IsMaster() && n.Reachable() }), troubled(s)
 	for i, answer := range cluster.AskAll(masters, func(master *cluster.Node) answer {
-		counts, err := census.Count(ctx, m.Client.Conn(master), census.Databases(master), slots)
+		wanted := slots
+		if m.Search {
+			wanted = slots.Union(cluster.AllSlots().Minus(master.Slots))
+		}
+		counts, err := census.CountForeign(ctx, m.Client.Conn(master), master, wanted)
 		return answer{counts, err}
 	}) {
 		if answer.err != nil {
 			return state, answer.err
-		}
-		for slot, count := range state.Keys[masters[i].ID] {
-			answer.counts[slot] = count
 		}
 		state.Keys[masters[i].ID] = answer.counts
 	}

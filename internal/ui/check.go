@@ -82,7 +82,8 @@ func (c Check) Render(p *Page) {
 func (c Check) RenderClassic(p *Page) {
 	c.classic.RenderClassic(p)
 	for _, finding := range c.Findings {
-		if c.strict && finding.Severity == health.Warning || finding.Code == health.AtomicMigration {
+		if c.strict && finding.Severity == health.Warning || finding.Code == health.AtomicMigration ||
+			finding.Code == health.StrayKeys && finding.Slots.IsZero() {
 			p.Styledf(Caution, "[WARNING] %s: %s", finding.Code, finding.Message)
 		}
 	}

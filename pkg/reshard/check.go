@@ -117,7 +117,7 @@ func (j *Job) checkRoute(ctx context.Context, r route, counts census.Counts) (di
 		return dialect, err
 	}
 	fresh := r.slots.Minus(slotsOf(j.plan.Unfinished))
-	strays, err := census.Count(ctx, r.target.Conn, census.Databases(r.target.Node), fresh)
+	strays, err := census.CountForeign(ctx, r.target.Conn, r.target.Node, fresh)
 	if err != nil {
 		return dialect, err
 	}

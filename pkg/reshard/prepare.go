@@ -109,7 +109,11 @@ func (m *Mover) activity(ctx context.Context) (*cluster.Snapshot, map[cluster.No
 		if counts.Err != nil && !cluster.Unavailable(counts.Err) {
 			continue
 		}
-		signs[masters[i].ID] = masters[i].View.Open().String()
+		// Markers also change by gossip, so they count only where SETSLOT has no counter.
+		signs[masters[i].ID] = ""
+		if counts.Err != nil || !masters[i].Info.Version().AtLeast(7, 0) {
+			signs[masters[i].ID] = masters[i].View.Open().String()
+		}
 		for line := range strings.Lines(counts.Text()) {
 			if strings.HasPrefix(line, "cmdstat_migrate:") || strings.HasPrefix(line, "cmdstat_cluster|setslot:") {
 				signs[masters[i].ID] += line
