@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"fmt"
+	"slices"
 	"testing"
 
 	"github.com/rcm-cli/rcm/internal/testbed"
@@ -92,7 +93,7 @@ func TestDelNodeDrains(t *testing.T) {
 	if moved != plan || moved.Slots != 5461 || c.Masters[0].Slots().Len() != 8192 {
 		t.Fatalf("planned %+v and moved %+v; the first master owns %s", plan, moved, c.Masters[0].Slots())
 	}
-	stayers := append(c.Masters[:2:2], c.Replicas...)
+	stayers := slices.Concat(c.Masters[:2], c.Replicas)
 	expectBlank(t, leaver)
 	expectForgotten(t, leaver.ID, stayers...)
 	expectSettled(t, stayers...)

@@ -138,7 +138,7 @@ func bestScore(nodes []Node, masters int) score {
 		}
 		for i, s := range shards {
 			if 1+len(s.Replicas) < largest {
-				shards[i].Replicas = append(s.Replicas, rest[0])
+				shards[i].Replicas = append(shards[i].Replicas, rest[0])
 				attach(shards, rest[1:])
 				shards[i] = s
 			}

@@ -236,7 +236,7 @@ func fewestResyncs(before []Shard) (best score, fewest int) {
 			return
 		}
 		for i, s := range shards {
-			shards[i].Replicas = append(s.Replicas, replicas[next])
+			shards[i].Replicas = append(shards[i].Replicas, replicas[next])
 			attach(next+1, moves+oneIf(i != homes[next]))
 			shards[i] = s
 		}
