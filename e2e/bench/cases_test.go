@@ -65,6 +65,11 @@ func allCases() []benchCase {
 			work: addOne, tools: []tool{atomic, valkeyCLI}, serverVariable: "RCM_BENCH_VALKEY",
 		},
 		{
+			name: "replicas-valkey", title: "3 to 4 masters with replicas, 200k keys, MIGRATE on Valkey 9", target: "none",
+			work:  move{data: smallKeys(200_000), from: 3, to: 4, replicas: true},
+			tools: []tool{ours.with("--atomic", "never"), cli}, serverVariable: "RCM_BENCH_VALKEY",
+		},
+		{
 			name: "atomic-redis", title: "3 to 4 masters, 1M keys, atomic on Redis 8", target: "15x",
 			work: addOne, tools: []tool{atomic, cli, pipelined}, serverVariable: "RCM_BENCH_REDIS_8",
 		},

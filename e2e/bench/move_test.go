@@ -22,26 +22,32 @@ type move struct {
 	data      dataset
 	from, to  int
 	slots     int
+	replicas  bool // one for each master
 	roundTrip time.Duration
 }
 
 func (m move) prepare(t *testing.T, s *stage) trial {
-	nodes := s.startCluster(t, shape{masters: m.from, empty: max(0, m.to-m.from), data: m.data, proxied: m.roundTrip > 0})
+	sh := shape{masters: m.from, empty: max(0, m.to-m.from), data: m.data, proxied: m.roundTrip > 0}
+	if m.replicas {
+		sh.replicas = sh.masters + sh.empty
+	}
+	all := s.startCluster(t, sh)
+	nodes := all[:sh.masters+sh.empty]
 	for _, drained := range nodes[m.to:] {
 		// Or it becomes a replica with its last slot, and redis-cli 7.0 fails.
 		drained.Must("CONFIG", "SET", "cluster-allow-replica-migration", "no")
 	}
 	return func(t *testing.T, with tool) sample {
-		defer nodes.stop()
-		testbed.Settle(t, nodes...)
+		defer all.stop()
+		testbed.Settle(t, all...)
 		nodes.delay(m.roundTrip)
 		writer := startWriter(t, nodes, m.data)
-		before := nodes.cpuPerCore(t)
+		before := all.cpuPerCore(t)
 		result := with.run(t, m.arguments(nodes, with)...)
-		result.floor = nodes.cpuPerCore(t) - before
+		result.floor = all.cpuPerCore(t) - before
 		result.p99, result.worst = writer.stop(t)
 
-		testbed.Settle(t, nodes...)
+		testbed.Settle(t, all...)
 		m.expectLayout(t, nodes)
 		m.data.expect(t, nodes[:m.to], writer.rewritten)
 		return result

@@ -16,7 +16,7 @@ import (
 const (
 	rehearsed, rehearsalTries = -1, 3
 	// Over all workers, and to one node.
-	maxSetslotConnections, maxSetslotFanOut = 128, 16
+	maxSetslotConnections, maxSetslotFanOut = 128, 32
 )
 
 // keyByKey opens slots on both nodes, has the source MIGRATE their keys, and
