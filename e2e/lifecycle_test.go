@@ -34,8 +34,8 @@ func TestAClustersWholeLifeUnderAWritingClient(t *testing.T) {
 	expectCounts(t, []*testbed.Server{first, second, third, added}, 2048, 4096, 2048, 8192)
 	writer.AwaitSteps()
 
-	step("del-node", second.Addr(), first.Addr(), "--drain")
-	expectCounts(t, []*testbed.Server{first, second, third, added}, 0, 4096, 4096, 8192)
+	step("del-node", second.Addr(), first.Addr(), "--drain", "--shutdown")
+	expectCounts(t, []*testbed.Server{second, third, added}, 4096, 4096, 8192)
 	writer.AwaitSteps()
 
 	want.Expect(t, writer.Verify())

@@ -28,6 +28,7 @@ func runPage(t *testing.T, path string) result {
 	for _, line := range regexp.MustCompile(`(?m)^rcm [^<\n]*$`).FindAllString(shellBlocks(readPage(t, path)), -1) {
 		line = strings.Replace(line, "sandbox up", fmt.Sprintf("sandbox up --dir %q --port 7001 --server %q", site.dir, testbed.Binary(t)), 1)
 		line = strings.Replace(line, "sandbox down", fmt.Sprintf("sandbox down --dir %q", site.dir), 1)
+		line = strings.Replace(line, "rcm restore", fmt.Sprintf("rcm restore --server %q", testbed.Binary(t)), 1)
 		script += regexp.MustCompile(`[: ]700[1-8]\b`).ReplaceAllStringFunc(line, func(port string) string {
 			return port[:1] + strconv.Itoa(site.port+int(port[4]-'1'))
 		}) + "\n"

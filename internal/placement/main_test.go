@@ -1,24 +1,17 @@
 package placement
 
 import (
-	"flag"
 	"fmt"
-	"log"
-	"os"
 	"slices"
 	"strings"
 	"testing"
 
 	"pgregory.net/rapid"
+
+	"github.com/rcm-cli/rcm/internal/testbed"
 )
 
-// TestMain fixes the seed of the property tests; -rapid.seed overrides it.
-func TestMain(m *testing.M) {
-	if err := flag.Set("rapid.seed", "1"); err != nil {
-		log.Fatal(err)
-	}
-	os.Exit(m.Run())
-}
+func TestMain(m *testing.M) { testbed.RunSeeded(m) }
 
 // parseNode reads "a1" as node a1 on host a. "a1/x" is in zone x, "a1?" is
 // unsynced, and "a1!" must not be promoted.
