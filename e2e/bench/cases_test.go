@@ -81,7 +81,7 @@ func allCases() []benchCase {
 		},
 		{name: "create-30", title: "create 30 nodes", target: "5x", work: create{nodes: 30}, tools: pair},
 		{name: "create-100", title: "create 100 nodes", target: "4x", work: create{nodes: 100}, tools: pair},
-		{name: "check-owners", title: "`check --search-multiple-owners`, 30 nodes", target: "20x", work: &check{nodes: 30, searchOwners: true}, tools: pair},
+		{name: "check-owners", title: "`check --search-multiple-owners`, 30 nodes, 100k keys", target: "20x", work: &check{nodes: 30, searchOwners: true, data: smallKeys(100_000)}, tools: pair},
 		{name: "check-100", title: "`check`, 100 nodes", target: "1x", work: &check{nodes: 100}, tools: pair},
 		{name: "check-far", title: "`check`, 100 nodes, 2.5 ms round trip", target: "5x", work: &check{nodes: 100, roundTrip: roundTrip}, tools: pair},
 	})

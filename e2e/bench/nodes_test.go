@@ -55,6 +55,7 @@ func (c create) settled(node *testbed.Server) error {
 type check struct {
 	nodes        int
 	searchOwners bool
+	data         dataset // without keys there would be nothing to search
 	roundTrip    time.Duration
 
 	running fleet
@@ -62,7 +63,7 @@ type check struct {
 
 func (c *check) prepare(t *testing.T, s *stage) trial {
 	if c.running == nil {
-		c.running = s.startCluster(t, shape{masters: c.nodes / 2, replicas: c.nodes / 2, proxied: c.roundTrip > 0})
+		c.running = s.startCluster(t, shape{masters: c.nodes / 2, replicas: c.nodes / 2, data: c.data, proxied: c.roundTrip > 0})
 		t.Cleanup(func() { c.running = nil })
 		testbed.Settle(t, c.running...)
 		c.running.delay(c.roundTrip)
