@@ -245,21 +245,25 @@ func TestAFrozenNodeCostsOneTimeout(t *testing.T) {
 		rcm(t, "check", c.Addr()).ok()
 	})
 
-	for _, args := range [][]string{{"check", "--search-multiple-owners"}, {"call", "DBSIZE"}, {"set-timeout", "15000"}} {
-		t.Run("not one for each step of "+args[0], func(t *testing.T) {
-			var waits atomic.Int32
-			frozen := others[0]
-			frozen.Proxy.SetJudge(func(command []string) testbed.Verdict {
-				if isRequest(command) {
-					waits.Add(1)
-				} else if !strings.EqualFold(command[0], "PING") {
-					return testbed.Pass
-				}
-				<-t.Context().Done()
-				return testbed.CutBefore
-			})
-			rcm(t, args[0], c.Addr(), args[1], "--connect-timeout", "2s").exits(1).says(frozen.Addr(), "no answer within 2s")
-			expectEqual(t, waits.Load(), 1)
+	t.Run("not one for each step", func(t *testing.T) {
+		var waits atomic.Int32
+		frozen := others[0]
+		frozen.Proxy.SetJudge(func(command []string) testbed.Verdict {
+			if isRequest(command) {
+				waits.Add(1)
+			} else if !strings.EqualFold(command[0], "PING") {
+				return testbed.Pass
+			}
+			<-t.Context().Done()
+			return testbed.CutBefore
 		})
-	}
+		for _, p := range []*process{
+			command(t, "check", c.Addr(), "--search-multiple-owners").start(),
+			command(t, "call", c.Addr(), "DBSIZE").start(),
+			command(t, "set-timeout", c.Addr(), "15000").start(),
+		} {
+			p.wait().exits(1).says(frozen.Addr(), "no answer within 5s")
+		}
+		expectEqual(t, waits.Load(), 3) // one for each command
+	})
 }
