@@ -168,6 +168,15 @@ func TestImportFromAnotherVersion(t *testing.T) {
 		wantCount(t, "copied again", transferred(c.importing(t, "--from", from.Addr()).run().ok()).Copied, 0)
 	})
 
+	c.run(t, "a backup", func(t *testing.T) {
+		from, dir := testbed.NewCluster(t, testbed.Layout{Spec: testbed.Spec{Binary: spec.Binary}, Masters: 1}), t.TempDir()
+		testbed.LoadEveryType(t, from.Client())
+		loadAwkwardValues(t, from.Masters[0])
+		rcm(t, "backup", from.Addr(), dir).ok()
+		rcm(t, "restore", c.Addr(), dir, "--server", spec.Binary, "--verify").ok()
+		c.expectCopyOf(t, from.Masters[0])
+	})
+
 	c.run(t, "field TTLs", func(t *testing.T) {
 		from := testbed.Start(t, spec)
 		if !hasFieldTTLs(versionOf(from)) {
