@@ -58,6 +58,23 @@ func TestImportSources(t *testing.T) {
 		c.importing(t, "--from", orphan.Addr()).run().exits(1).says("has not yet received")
 	})
 
+	c.run(t, "TLS and a read-only user of its own", func(t *testing.T) {
+		authority := testbed.NewAuthority(t)
+		certificate := authority.Issue("127.0.0.1")
+		from := testbed.Start(t, testbed.Spec{Standalone: true, TLS: certificate, Password: "admin"})
+		testbed.LoadEveryType(t, from.Client)
+		from.Must("ACL", "SETUSER", "reader", "on", ">reads", "~*", "+@read", "+@connection", "+info")
+		login := []string{"--from", from.Addr(), "--from-user", "reader", "--from-pass", "reads"}
+		c.importing(t, login...).run().exits(1).says("--from-tls")
+
+		login = append(login, "--from-tls", "--from-cacert", authority.File, "--from-cert", certificate.File, "--from-key", certificate.KeyFile)
+		c.importing(t, append(login, "--verify")...).run().ok()
+		want := from.Contents()
+		want.Expect(t, c.Contents())
+		c.importing(t, append(login, "--move")...).run().exits(1).says("NOPERM")
+		want.Expect(t, from.Contents())
+	})
+
 	c.run(t, "cluster", func(t *testing.T) {
 		from := testbed.NewCluster(t, testbed.Layout{Spec: testbed.Spec{Password: "other"}, Masters: 2})
 		testbed.LoadEveryType(t, from.Client())
