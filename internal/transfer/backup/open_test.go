@@ -20,7 +20,7 @@ func withManifest(t *testing.T, edit func(string) string) (dir string) {
 	path := filepath.Join(dir, ManifestFile)
 	text, err := os.ReadFile(path)
 	testbed.Must(t, err)
-	testbed.Must(t, os.WriteFile(path, []byte(edit(string(text))), 0o600)) //nolint:gosec // The path is the test's own.
+	testbed.Must(t, os.WriteFile(path, []byte(edit(string(text))), 0o600))
 	return dir
 }
 
