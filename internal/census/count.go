@@ -58,7 +58,7 @@ func Foreign(ctx context.Context, client *cluster.Client, s *cluster.Snapshot) (
 		counts Counts
 		err    error
 	}
-	masters := s.Filter(func(n *cluster.Node) bool { return n.IsMaster() && n.Reachable() })
+	masters := s.LiveMasters()
 	answers := cluster.AskAll(masters, func(master *cluster.Node) answer {
 		conn := client.Conn(master)
 		suspect := slices.DeleteFunc(Databases(master), func(database int) bool {

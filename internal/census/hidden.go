@@ -37,7 +37,7 @@ func hiddenOn(ctx context.Context, conn cluster.Conn, master *cluster.Node) (key
 func HiddenKeys(ctx context.Context, client *cluster.Client, s *cluster.Snapshot) (map[cluster.NodeID]int64, error) {
 	hidden := map[cluster.NodeID]int64{}
 	var mu sync.Mutex
-	masters := s.Filter(func(n *cluster.Node) bool { return n.IsMaster() && n.Reachable() })
+	masters := s.LiveMasters()
 	return hidden, errors.Join(cluster.AskAll(masters, func(master *cluster.Node) error {
 		keys, err := hiddenOn(ctx, client.Conn(master), master)
 		mu.Lock()

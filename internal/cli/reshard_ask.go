@@ -26,7 +26,7 @@ func (a *app) askReshard(ctx context.Context, s *cluster.Snapshot, o *reshardOpt
 
 func (a *app) pickReshard(ctx context.Context, s *cluster.Snapshot, o *reshardOptions) error {
 	if o.to == "" {
-		masters := s.Filter(func(n *cluster.Node) bool { return n.IsMaster() && n.Reachable() })
+		masters := s.LiveMasters()
 		picked, err := a.console.Pick(ctx, "Which master gets the slots?", choices(masters))
 		if err != nil {
 			return err

@@ -8,6 +8,7 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/rcm-cli/rcm/internal/gossip"
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/placement"
@@ -231,7 +232,7 @@ func (o Operator) Add(ctx context.Context, plan *AddPlan) error {
 	for i, witness := range g.witnesses {
 		resolved := *witness
 		var err error
-		if resolved.Address.Host, err = o.resolve(ctx, witness.Address.Host); err != nil {
+		if resolved.Address.Host, err = gossip.Resolve(ctx, o.Client, witness.Address.Host, o.PreferIPv6); err != nil {
 			return err
 		}
 		if g.witnesses[i] = &resolved; witness == plan.Master {

@@ -4,12 +4,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
 	"net/netip"
 	"slices"
 	"strings"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/gossip"
+	"github.com/rcm-cli/rcm/internal/pause"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -31,7 +32,7 @@ func (o Operator) Survey(ctx context.Context, addresses []cluster.Address, patie
 		c := Candidate{Given: address}
 		for {
 			c.Node, c.Err = o.inspect(ctx, address)
-			if !cluster.Transient(c.Err) || time.Now().After(deadline) || pause(ctx, 2*pollInterval) != nil {
+			if !cluster.Transient(c.Err) || time.Now().After(deadline) || pause.For(ctx, 2*pollInterval) != nil {
 				break
 			}
 		}
@@ -59,28 +60,13 @@ func (o Operator) inspect(ctx context.Context, address cluster.Address) (*cluste
 	// if the node announces it, or has peers to keep it right.
 	settings, _ := o.Client.Conn(node).Config(ctx, "cluster-announce-ip")
 	if settings["cluster-announce-ip"] != "" || len(peersOf(node)) > 0 {
-		if ip, err := o.resolve(ctx, node.Address.Host); err == nil {
+		if ip, err := gossip.Resolve(ctx, o.Client, node.Address.Host, o.PreferIPv6); err == nil {
 			node.Address.Host = ip
 			return node, nil
 		}
 	}
-	node.Address.Host, err = o.resolve(ctx, address.Host)
+	node.Address.Host, err = gossip.Resolve(ctx, o.Client, address.Host, o.PreferIPv6)
 	return node, err
-}
-
-// resolve returns a literal IP, which is all that MEET takes.
-func (o Operator) resolve(ctx context.Context, host string) (string, error) {
-	if ip, err := netip.ParseAddr(host); err == nil {
-		return ip.Unmap().String(), nil
-	}
-	ctx, cancel := context.WithTimeout(ctx, o.Client.Options().Timeout)
-	defer cancel()
-	ips, err := net.DefaultResolver.LookupNetIP(ctx, "ip", host)
-	if err != nil {
-		return "", fmt.Errorf("%s: nodes can only be told IP addresses: %w", host, err)
-	}
-	preferred := slices.IndexFunc(ips, func(ip netip.Addr) bool { return ip.Unmap().Is6() == o.PreferIPv6 })
-	return ips[max(preferred, 0)].Unmap().String(), nil
 }
 
 func peersOf(node *cluster.Node) []*cluster.Member {

@@ -8,6 +8,7 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/pause"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -108,7 +109,7 @@ func (o Operator) outwaitLastElection(ctx context.Context, replica *cluster.Node
 		return fmt.Errorf("%s may have stood for election too recently to do so again; repeat this in %v, or raise --settle-timeout", replica, left)
 	}
 	o.report(Delay{Node: replica, For: left})
-	return pause(ctx, left)
+	return pause.For(ctx, left)
 }
 
 // advanceOffset puts something into a replication stream that is still empty.

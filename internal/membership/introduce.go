@@ -1,11 +1,10 @@
 package membership
 
 import (
-	"net/netip"
 	"slices"
-	"strconv"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/gossip"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -58,7 +57,7 @@ func (in introducer) choose(gaps []gap, now time.Time) map[*cluster.Node][]clust
 		allowance := max(minMeetsEach, meetsPerRound/len(wanted)) - len(from.handshakes)
 		for _, to := range slices.Compact(targets) {
 			if way, ok := from.wayTo(to); ok && len(meets[from.node]) < max(allowance, 1) {
-				meets[from.node] = append(meets[from.node], meet(way))
+				meets[from.node] = append(meets[from.node], gossip.Meet(way))
 				in.last[introduction{from.node.ID, to.node.ID}] = now
 			}
 		}
@@ -83,16 +82,5 @@ func (r *reading) wayTo(peer *reading) (way *cluster.Member, ok bool) {
 	if known := r.members[peer.node.ID]; known != nil && known.Linked {
 		return known, true
 	}
-	return &peer.node.Member, r.joining && canName(r.node, peer.node)
-}
-
-func canName(from, to *cluster.Node) bool { return isLoopback(from) || !isLoopback(to) }
-
-func isLoopback(n *cluster.Node) bool {
-	ip, err := netip.ParseAddr(n.Address.Host)
-	return err == nil && ip.IsLoopback()
-}
-
-func meet(peer *cluster.Member) cluster.Command {
-	return cluster.Command{"CLUSTER", "MEET", peer.Address.Host, strconv.Itoa(peer.Address.Port), strconv.Itoa(peer.BusPort)}
+	return &peer.node.Member, r.joining && gossip.CanName(r.node.Address, peer.node.Address)
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/pause"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -13,7 +14,7 @@ import (
 func (o Operator) awaitLastClient(ctx context.Context, node *cluster.Node) error {
 	const redirects, longestWait = "total_error_replies", 5 * time.Second
 	if node.Reachable() && node.Info[redirects] == "" { // before Redis 6.2, nothing counts them
-		return pause(ctx, time.Second)
+		return pause.For(ctx, time.Second)
 	}
 	for last, deadline := "", time.Now().Add(longestWait); node.Reachable() && time.Now().Before(deadline); {
 		info, _ := o.Client.Conn(node).Info(ctx, "stats") // a node that is gone redirects nobody
@@ -21,7 +22,7 @@ func (o Operator) awaitLastClient(ctx context.Context, node *cluster.Node) error
 			break
 		}
 		last = info[redirects]
-		if err := pause(ctx, 300*time.Millisecond); err != nil {
+		if err := pause.For(ctx, 300*time.Millisecond); err != nil {
 			return err
 		}
 	}

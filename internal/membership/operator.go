@@ -11,6 +11,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/pause"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -87,15 +88,6 @@ func (o Operator) syncTimeout() time.Duration   { return cmp.Or(o.SyncTimeout, D
 // pollInterval is half of the period at which a server tends its cluster links.
 const pollInterval = 50 * time.Millisecond
 
-func pause(ctx context.Context, duration time.Duration) error {
-	select {
-	case <-ctx.Done():
-		return context.Cause(ctx)
-	case <-time.After(duration):
-		return nil
-	}
-}
-
 // retry repeats try for as long as it asks to, up to the limit, and returns its
 // last error.
 func retry(ctx context.Context, limit time.Duration, try func() (again bool, err error)) error {
@@ -107,7 +99,7 @@ func retry(ctx context.Context, limit time.Duration, try func() (again bool, err
 		if time.Now().After(deadline) {
 			return fmt.Errorf("%w (after trying for %v)", err, limit)
 		}
-		if err := pause(ctx, pollInterval); err != nil {
+		if err := pause.For(ctx, pollInterval); err != nil {
 			return err
 		}
 	}

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/gossip"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -33,10 +34,10 @@ func (o Operator) replicate(ctx context.Context, r role) error {
 
 // meet starts a handshake between two nodes, from the side that can name the other.
 func (o Operator) meet(ctx context.Context, a, b *cluster.Node) error {
-	if !canName(a, b) {
+	if !gossip.CanName(a.Address, b.Address) {
 		a, b = b, a
 	}
-	return o.Client.Conn(a).Do(ctx, meet(&b.Member)...).Err
+	return o.Client.Conn(a).Do(ctx, gossip.Meet(&b.Member)...).Err
 }
 
 // Login is what a node's settings say about passwords for replication. Where

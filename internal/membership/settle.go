@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/pause"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -43,7 +44,7 @@ func (o Operator) settle(ctx context.Context, g goal) error {
 		}
 		o.introduce(ctx, host.choose(gaps, now))
 		// Busy servers, and long waits, get fewer questions.
-		if err := pause(ctx, min(max(pollInterval, time.Since(began), time.Since(start)/50), time.Second)); err != nil {
+		if err := pause.For(ctx, min(max(pollInterval, time.Since(began), time.Since(start)/50), time.Second)); err != nil {
 			return err
 		}
 	}

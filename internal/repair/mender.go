@@ -52,7 +52,7 @@ func (m *Mender) Survey(ctx context.Context, s *cluster.Snapshot) (state State, 
 		counts census.Counts
 		err    error
 	}
-	masters, slots := s.Filter(func(n *cluster.Node) bool { return n.IsMaster() && n.Reachable() }), troubled(s)
+	masters, slots := s.LiveMasters(), troubled(s)
 	for i, answer := range cluster.AskAll(masters, func(master *cluster.Node) answer {
 		wanted := slots
 		if m.Search {

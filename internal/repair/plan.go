@@ -105,7 +105,7 @@ type planner struct {
 func NewPlan(state State, options Options) Plan {
 	p := &planner{
 		State: state, options: options, awaited: map[cluster.NodeID]bool{},
-		masters: state.Filter(func(n *cluster.Node) bool { return n.IsMaster() && n.Reachable() }),
+		masters: state.LiveMasters(),
 	}
 	// While nodes cannot hear each other, other faults may be only apparent.
 	if p.rejoin(); len(p.Steps)+len(p.Obstacles) > 0 {

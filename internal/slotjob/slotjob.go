@@ -117,7 +117,7 @@ func Active(ctx context.Context, client *cluster.Client, s *cluster.Snapshot) ([
 		jobs []Job
 		err  error
 	}
-	masters := s.Filter(func(n *cluster.Node) bool { return n.IsMaster() && n.Reachable() })
+	masters := s.LiveMasters()
 	var active []Job
 	for _, answer := range cluster.AskAll(masters, func(master *cluster.Node) answer {
 		jobs, err := DialectOf(master.Info.Version()).List(ctx, client.Conn(master))

@@ -124,6 +124,11 @@ func (s *Snapshot) Filter(keep func(*Node) bool) []*Node {
 // Masters returns the masters, with those that are empty or unreachable.
 func (s *Snapshot) Masters() []*Node { return s.Filter((*Node).IsMaster) }
 
+// LiveMasters returns the masters that answered.
+func (s *Snapshot) LiveMasters() []*Node {
+	return s.Filter(func(n *Node) bool { return n.IsMaster() && n.Reachable() })
+}
+
 // Reachable returns the nodes that answered.
 func (s *Snapshot) Reachable() []*Node { return s.Filter((*Node).Reachable) }
 

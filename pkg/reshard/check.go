@@ -11,6 +11,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/census"
 	"github.com/rcm-cli/rcm/internal/migrate"
+	"github.com/rcm-cli/rcm/internal/pause"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/slotjob"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -51,7 +52,7 @@ func (m *Mover) Check(ctx context.Context, s *cluster.Snapshot, plan Plan) (*Job
 		if err == nil {
 			return job, nil
 		}
-		if !cluster.Transient(err) || try == tries || sleep(ctx, time.Duration(try)*50*time.Millisecond) != nil {
+		if !cluster.Transient(err) || try == tries || pause.For(ctx, time.Duration(try)*50*time.Millisecond) != nil {
 			return nil, err
 		}
 	}

@@ -23,7 +23,7 @@ func (r *run) outrank(ctx context.Context, routes []route) error {
 	if _, contested := health.Coverage(r.snapshot); !contested.IsZero() {
 		return notYetf("several masters claim %s", phrase.Slots(contested))
 	}
-	masters := liveMasters(r.snapshot)
+	masters := r.snapshot.LiveMasters()
 	for _, route := range routes {
 		for _, node := range []*cluster.Node{route.source.Node, route.target.Node} {
 			if node.Info["cluster_state"] == "fail" && !route.slots.Intersect(route.source.Slots).IsZero() {
@@ -59,7 +59,7 @@ func (r *run) raise(ctx context.Context, routes []route) error {
 	}
 	// Here the source's replicas learn late that a slot has gone. The masters must
 	// know enough to deny them their votes until then.
-	behind := slices.DeleteFunc(liveMasters(r.snapshot), func(n *cluster.Node) bool {
+	behind := slices.DeleteFunc(r.snapshot.LiveMasters(), func(n *cluster.Node) bool {
 		known := n.View.Member(target.ID)
 		return known != nil && known.Epoch > highest.Epoch
 	})

@@ -156,7 +156,7 @@ func (r *run) release(ctx context.Context, route route, fanOut int) error {
 		return nil
 	}
 	// Whoever misses this hears it from gossip, and the run waits for that.
-	_ = firstError(liveMasters(r.snapshot), func(master *cluster.Node) error {
+	_ = firstError(r.snapshot.LiveMasters(), func(master *cluster.Node) error {
 		if master.ID == route.source.ID || master.ID == route.target.ID {
 			return nil
 		}

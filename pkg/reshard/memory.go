@@ -24,7 +24,7 @@ func (m *Mover) roomIn(s *cluster.Snapshot, target *cluster.Node) migrate.Room {
 // Masters without a limit are left out.
 func (m *Mover) Room(s *cluster.Snapshot) map[cluster.NodeID]int64 {
 	rooms := map[cluster.NodeID]int64{}
-	for _, master := range liveMasters(s) {
+	for _, master := range s.LiveMasters() {
 		if bytes := m.roomIn(s, master).Bytes; bytes != migrate.Unlimited {
 			rooms[master.ID] = migrate.Unpadded(max(bytes, 0))
 		}

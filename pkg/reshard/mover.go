@@ -158,12 +158,3 @@ func firstError[Item any](items []Item, try func(Item) error) error {
 	}
 	return nil
 }
-
-func sleep(ctx context.Context, duration time.Duration) error {
-	select {
-	case <-ctx.Done():
-		return context.Cause(ctx)
-	case <-time.After(duration):
-		return nil
-	}
-}

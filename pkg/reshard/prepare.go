@@ -10,6 +10,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/gossip"
 	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/pause"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/slotjob"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -47,7 +48,7 @@ func (m *Mover) Prepare(ctx context.Context, recent *cluster.Snapshot) (*cluster
 		if len(health.Errors(obstacles, health.Disagreement, health.MultipleOwners)) > 0 || time.Now().After(deadline) {
 			return s, &health.UnhealthyError{Findings: obstacles}
 		}
-		if err := sleep(ctx, 50*time.Millisecond); err != nil {
+		if err := pause.For(ctx, 50*time.Millisecond); err != nil {
 			return nil, err
 		}
 		if s, err = m.client.Observe(ctx); err != nil {
@@ -79,13 +80,13 @@ func (m *Mover) AwaitIdle(ctx context.Context, recent *cluster.Snapshot) (*clust
 	if openSlots(s).IsZero() && openSlots(recent).IsZero() && (waited || sameOwners(s, recent)) {
 		return s, nil
 	}
-	if err := sleep(ctx, lastWords); err != nil {
+	if err := pause.For(ctx, lastWords); err != nil {
 		return nil, err
 	}
 	_, before, err := m.activity(ctx)
 	for deadline := time.Now().Add(watchTime); err == nil && time.Now().Before(deadline); {
 		var now map[cluster.NodeID]string
-		if err = sleep(ctx, watchTime/6); err == nil {
+		if err = pause.For(ctx, watchTime/6); err == nil {
 			s, now, err = m.activity(ctx)
 		}
 		for id, signs := range now {
@@ -104,7 +105,7 @@ func (m *Mover) activity(ctx context.Context) (*cluster.Snapshot, map[cluster.No
 	if err != nil {
 		return nil, nil, err
 	}
-	masters, signs := liveMasters(s), map[cluster.NodeID]string{}
+	masters, signs := s.LiveMasters(), map[cluster.NodeID]string{}
 	for i, counts := range cluster.AskAll(masters, func(n *cluster.Node) cluster.Reply { return m.client.Conn(n).Do(ctx, "INFO", "commandstats") }) {
 		if counts.Err != nil && !cluster.Unavailable(counts.Err) {
 			continue
@@ -123,20 +124,16 @@ func (m *Mover) activity(ctx context.Context) (*cluster.Snapshot, map[cluster.No
 	return s, signs, nil
 }
 
-func liveMasters(s *cluster.Snapshot) []*cluster.Node {
-	return s.Filter(func(n *cluster.Node) bool { return n.IsMaster() && n.Reachable() })
-}
-
 func openSlots(s *cluster.Snapshot) cluster.SlotSet {
 	var open cluster.SlotSet
-	for _, master := range liveMasters(s) {
+	for _, master := range s.LiveMasters() {
 		open = open.Union(master.View.Open())
 	}
 	return open
 }
 
 func sameOwners(a, b *cluster.Snapshot) bool {
-	return !slices.ContainsFunc(liveMasters(a), func(n *cluster.Node) bool {
+	return !slices.ContainsFunc(a.LiveMasters(), func(n *cluster.Node) bool {
 		before := b.Node(n.ID)
 		return before != nil && !before.Slots.Equal(n.Slots)
 	})
@@ -154,7 +151,7 @@ func (m *Mover) awaitJobs(ctx context.Context, s *cluster.Snapshot) (waited bool
 			}
 			m.notef(LevelInfo, "Waiting for the atomic migration of %s that is under way.", phrase.Slots(job.Slots))
 		}
-		if err := sleep(ctx, 50*time.Millisecond); err != nil {
+		if err := pause.For(ctx, 50*time.Millisecond); err != nil {
 			return waited, err
 		}
 	}

@@ -10,7 +10,7 @@ import (
 // nothing else. Other plans start from it. It leaves out an open slot that is
 // in a state that no single move passes through; that needs a repair.
 func Resume(s *cluster.Snapshot) Plan {
-	masters := liveMasters(s)
+	masters := s.LiveMasters()
 	var plan Plan
 	for slot := range openSlots(s).All() {
 		from, to := endsOfMove(s, masters, slot)

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/pause"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -90,7 +91,7 @@ func (s *sentinels) readWhileMaster(ctx context.Context, master cluster.Address,
 	reading, stop := context.WithCancelCause(ctx)
 	defer stop(nil)
 	go func() {
-		for sleep(reading, sentinelInterval) == nil {
+		for pause.For(reading, sentinelInterval) == nil {
 			if replaced(reading) {
 				stop(errFailedOver)
 			}
@@ -114,7 +115,7 @@ func (s *sentinels) awaitMaster(ctx context.Context) (cluster.Address, error) {
 		if time.Now().After(deadline) {
 			return master, fmt.Errorf("%s had no master for %v: %w", s.Name, s.Patience, err)
 		}
-		if err := sleep(ctx, sentinelInterval); err != nil {
+		if err := pause.For(ctx, sentinelInterval); err != nil {
 			return master, err
 		}
 	}
@@ -177,13 +178,4 @@ func (s *sentinels) askOne(ctx context.Context, sentinel cluster.Address) (o opi
 		break
 	}
 	return o
-}
-
-func sleep(ctx context.Context, duration time.Duration) error {
-	select {
-	case <-ctx.Done():
-		return context.Cause(ctx)
-	case <-time.After(duration):
-		return nil
-	}
 }
