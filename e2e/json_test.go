@@ -171,6 +171,10 @@ func (c contract) ofMoves(cl *testbed.Cluster) {
 	c.changes(args...)
 	c.changes("rebalance", cl.Addr(), "--threshold", "0")
 	c.works("rebalance", cl.Addr())
+	cl.LoadNamed("{heavy}", 2000, 200)
+	for _, measure := range []string{"keys", "memory"} {
+		c.works("rebalance", cl.Addr(), "--by", measure, "--dry-run")
+	}
 }
 
 func (c contract) ofMembership(cl *testbed.Cluster, spare []*testbed.Server) {
