@@ -99,11 +99,11 @@ func (k keyByKey) start(route route, workers int) func(context.Context, window) 
 	return func(ctx context.Context, w window) error {
 		// The target first: the source sends clients there as soon as it is told.
 		k.noteOpened(w.slots)
-		if err := setSlots(ctx, w.target, w.slots, fanOut, "IMPORTING", w.source.ID); err != nil {
+		if err := setSlots(ctx, w.target, w.slots.Minus(marked(w.target.View.Importing, w.source.ID)), fanOut, "IMPORTING", w.source.ID); err != nil {
 			return err
 		}
 		held := w.slots.Intersect(w.source.Slots)
-		if err := setSlots(ctx, w.source, held, fanOut, "MIGRATING", w.target.ID); err != nil {
+		if err := setSlots(ctx, w.source, held.Minus(marked(w.source.View.Migrating, w.target.ID)), fanOut, "MIGRATING", w.target.ID); err != nil {
 			return err
 		}
 		carrier.BytesPerKey = max(w.bytesPerKey, 1)
@@ -119,6 +119,18 @@ func (k keyByKey) start(route route, workers int) func(context.Context, window) 
 		}
 		return k.release(ctx, w.route, fanOut)
 	}
+}
+
+// marked returns the slots whose marker names a peer. Leaving those out lets a
+// retry get further, where each SETSLOT can time out on a slow replica.
+func marked(markers map[cluster.Slot]cluster.NodeID, peer cluster.NodeID) cluster.SlotSet {
+	var slots []cluster.Slot
+	for slot, id := range markers {
+		if id == peer {
+			slots = append(slots, slot)
+		}
+	}
+	return cluster.SlotsOf(slots...)
 }
 
 // claim closes slots on their target.

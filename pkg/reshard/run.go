@@ -127,7 +127,8 @@ func (r *run) noteClosed(route route) {
 // complete repeats one step until a phase is done: read the cluster, and do what
 // is left. So the way on from a fault is the same as the way in.
 func (r *run) complete(ctx context.Context, phase []Move) error {
-	advanced, since := r.advanced.Load(), time.Now()
+	var since time.Time
+	advanced := int64(-1) // so that a long first step does not use up the patience
 	for {
 		if r.interrupt.Err() != nil && r.opened.Union(r.started).Intersect(slotsOf(phase)).IsZero() {
 			return context.Cause(r.interrupt)

@@ -160,7 +160,8 @@ func (w *worker) nextWindow(ctx context.Context, route route, budget *budget) (w
 	route.slots = route.slots.Lowest(count)
 
 	next, measure := window{route: route}, w.mover.options.BytesPerSecond > 0 || isTight(budget.lastRoom.Load(), route.source)
-	counts, err := within(w.counts, route.slots), error(nil)
+	counts := within(w.counts, route.slots)
+	var err error
 	if measure { // clients have written since the check
 		if counts, err = census.Count(ctx, route.source.Conn, census.Databases(route.source.Node), route.slots); err != nil {
 			return next, err
