@@ -64,7 +64,7 @@ func TestClassicLinesBecomePlainOnes(t *testing.T) {
 		{line: "--cluster backup a:1 dir", want: "backup -- a:1 dir"},
 		{line: "-h x -p 1 -n 2 -c -3 --no-auth-warning --cluster info a:1 -t 0", want: "info -- a:1"},
 		{line: "-a --cluster --cluster info a:1 -t 1.5 -4 --verbose", want: "info --pass=--cluster --connect-timeout=1.5 -4 --verbose -- a:1"},
-		{line: "-u rediss://me:p%40ss@elsewhere:1/0 --cluster info a:1", want: "info --user=me --pass=p@ss --tls -- a:1"},
+		{line: "-u rediss://me:p%40ss@elsewhere:1/0 --cluster info a:1", want: "info --user=me --pass=p@ss --tls -- a:1"}, //nolint:gosec // made up
 		{line: "--tls --cacert ca --cluster info a:1 --address-map=x=y --json", want: "info --tls --cacert=ca --address-map=x=y --json -- a:1"},
 		{line: "--cluster help", want: "help redis-cli"},
 		{line: "--cluster check -h", want: "help redis-cli"},
@@ -84,7 +84,7 @@ func TestOnlyTheFirstRunOfWordsIsArguments(t *testing.T) {
 }
 
 func TestClassicMistakesAreNamed(t *testing.T) {
-	for line, want := range map[string]string{
+	for line, want := range map[string]string{ //nolint:gosec // the passwords are made up
 		"--cluster":                                   "needs a subcommand",
 		"--cluster chek a:1":                          `Unknown --cluster subcommand "chek"`,
 		"--cluster check a:1 --cluster-nonsense":      `"--cluster-nonsense"`,

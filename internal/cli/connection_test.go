@@ -90,7 +90,7 @@ func TestPasswordFilesAsEditorsSaveThem(t *testing.T) {
 
 func TestConnectionMistakesAreUsageErrors(t *testing.T) {
 	notPEM := fileWith(t, "secret\n")
-	for line, want := range map[string]string{
+	for line, want := range map[string]string{ //nolint:gosec // the passwords are made up
 		"a":                                        `"a" is not an address`,
 		"a:1,":                                     `"" is not an address`,
 		"http://a:1":                               "write redis://",

@@ -39,6 +39,7 @@ func expectFindings(t *testing.T, findings []health.Finding, want []string) {
 func without(member *cluster.Member, slot cluster.Slot) {
 	member.Slots = member.Slots.Minus(cluster.SlotsOf(slot))
 }
+
 func with(member *cluster.Member, slot cluster.Slot) {
 	member.Slots = member.Slots.Union(cluster.SlotsOf(slot))
 }

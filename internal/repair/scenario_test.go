@@ -33,7 +33,7 @@ func TestScenarios(t *testing.T) {
 			description, want, _ := strings.Cut(strings.ReplaceAll(string(content), "\r\n", "\n"), "----\n")
 			got := describe(NewPlan(parseScenario(t, description)))
 			if *update {
-				testbed.Must(t, os.WriteFile(path, []byte(description+"----\n"+got), 0o600))
+				testbed.Must(t, os.WriteFile(path, []byte(description+"----\n"+got), 0o600)) //nolint:gosec // the test's own files
 			} else if diff := cmp.Diff(want, got); diff != "" {
 				t.Errorf("the plan differs (-want +got):\n%s", diff)
 			}

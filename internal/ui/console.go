@@ -160,11 +160,11 @@ func (c *Console) Warnf(format string, args ...any) { c.warn(c.emit, fmt.Sprintf
 // Alertf is Warnf for what must be seen even under --quiet.
 func (c *Console) Alertf(format string, args ...any) { c.warn(c.write, fmt.Sprintf(format, args...)) }
 
-func (c *Console) warn(print func(stream, []byte), text string) {
+func (c *Console) warn(say func(stream, []byte), text string) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.document.Warnings = append(c.document.Warnings, text)
-	print(c.side(), c.paragraph(c.side(), Caution, c.choose("warning: ", "*** "), text))
+	say(c.side(), c.paragraph(c.side(), Caution, c.choose("warning: ", "*** "), text))
 }
 
 func (c *Console) choose(plain, classic string) string {

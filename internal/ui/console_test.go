@@ -84,7 +84,7 @@ func TestJSONIsOneDocumentInEveryMode(t *testing.T) {
 
 func TestAClosedStdoutFailsOnlyAtTheEnd(t *testing.T) {
 	reader, stdout := io.Pipe()
-	reader.Close()
+	_ = reader.Close()
 	console := NewConsole(nil, stdout, io.Discard, func(string) string { return "" })
 	console.Result(Text{"result"})
 	if err := console.Finish("info", false, nil); !errors.Is(err, io.ErrClosedPipe) {

@@ -104,9 +104,14 @@ func (i Info) Render(p *Page) {
 		rows = append(rows, replica.row(p, "?  ", "", replica.lag(), ""))
 	}
 	columns := []Column{
-		{Title: "  ADDRESS"}, {Title: "ID"}, {Title: "SLOTS", Right: true}, {Title: "KEYS", Right: true},
-		{Title: "MEMORY", Right: true, Optional: true}, {Title: "LAG", Right: true, Optional: true},
-		{Title: "VERSION", Optional: true}, {Title: "RANGES", Optional: true},
+		{Title: "  ADDRESS"},
+		{Title: "ID"},
+		{Title: "SLOTS", Right: true},
+		{Title: "KEYS", Right: true},
+		{Title: "MEMORY", Right: true, Optional: true},
+		{Title: "LAG", Right: true, Optional: true},
+		{Title: "VERSION", Optional: true},
+		{Title: "RANGES", Optional: true},
 	}
 	if slices.ContainsFunc(rows, func(row []string) bool { return row[len(columns)] != "" }) {
 		columns = append(columns, Column{Title: "ZONE", Optional: true})

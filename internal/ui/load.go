@@ -130,8 +130,12 @@ func (r LoadReport) render(p *Page, plan MovePlan) {
 		})
 	}
 	p.Table([]Column{
-		{Title: "MASTER"}, {Title: "ID"}, {Title: map[Measure]string{ByKeys: "KEYS", ByMemory: "MEMORY", ByCPU: "CPU"}[r.by], Right: true},
-		{Title: "AFTER", Right: true}, {Title: "TO GOAL", Right: true, Optional: true}, {Title: "SLOTS", Right: true, Optional: true},
+		{Title: "MASTER"},
+		{Title: "ID"},
+		{Title: map[Measure]string{ByKeys: "KEYS", ByMemory: "MEMORY", ByCPU: "CPU"}[r.by], Right: true},
+		{Title: "AFTER", Right: true},
+		{Title: "TO GOAL", Right: true, Optional: true},
+		{Title: "SLOTS", Right: true, Optional: true},
 	}, rows)
 	p.Break()
 	switch {

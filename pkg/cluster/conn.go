@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"net"
+	"slices"
 	"time"
 )
 
@@ -95,9 +96,9 @@ func (c Conn) exchange(ctx context.Context, commands []Command) (Replies, *link)
 		}
 		return replies, nil
 	}
-	for i, reply := range replies {
-		if reply.Err != nil {
-			replies[i].Err = &CommandError{Node: c.name, Command: commands[i].name(), Err: reply.Err}
+	for i, command := range commands {
+		if err := replies[i].Err; err != nil {
+			replies[i].Err = &CommandError{Node: c.name, Command: command.name(), Err: err}
 		}
 	}
 	return replies, link
@@ -154,7 +155,7 @@ func (c Conn) Config(ctx context.Context, names ...string) (Info, error) {
 func oneEach(prefix Command, names []string) []Command {
 	commands := make([]Command, len(names))
 	for i, name := range names {
-		commands[i] = append(prefix[:len(prefix):len(prefix)], name)
+		commands[i] = append(slices.Clip(prefix), name)
 	}
 	return commands
 }

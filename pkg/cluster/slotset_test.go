@@ -88,7 +88,7 @@ func TestParseSlots(t *testing.T) {
 			t.Errorf("%q is %q, want %q", text, got, want)
 		}
 	}
-	for _, text := range strings.Fields("16384 -1 1- 5-4 1,,2 1, 1-2-3 0x10 +1 65537 all") {
+	for text := range strings.FieldsSeq("16384 -1 1- 5-4 1,,2 1, 1-2-3 0x10 +1 65537 all") {
 		if got, err := cluster.ParseSlots(text); err == nil {
 			t.Errorf("%q was read as %s", text, got)
 		}

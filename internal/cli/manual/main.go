@@ -26,7 +26,7 @@ func main() {
 
 func write(dir string) error {
 	man, completions := filepath.Join(dir, "man"), filepath.Join(dir, "completions")
-	if err := errors.Join(os.MkdirAll(man, 0o750), os.MkdirAll(completions, 0o750)); err != nil {
+	if err := errors.Join(os.MkdirAll(man, 0o750), os.MkdirAll(completions, 0o750)); err != nil { //nolint:gosec // the caller names the directory
 		return err
 	}
 	root := cli.Commands()
