@@ -114,8 +114,8 @@ func Start(t testing.TB, spec Spec) *Server {
 	t.Cleanup(func() {
 		_ = s.Close() // a test may have closed it
 		s.Kill()
-		if log := s.process.Log(); strings.Contains(log, "BUG REPORT") {
-			t.Errorf("%s crashed:\n%.4000s", s, log[strings.Index(log, "BUG REPORT"):])
+		if _, report, crashed := strings.Cut(s.process.Log(), "BUG REPORT"); crashed {
+			t.Errorf("%s crashed:\n%.4000s", s, report)
 		}
 	})
 	if !spec.Standalone {
