@@ -24,6 +24,7 @@ func TestAHundredNodesFitATerminal(t *testing.T) {
 	nodes := testbed.StartFakes(t, testbed.NewSketch(50, 1).Scattered())
 	addr := nodes[0].Address.String()
 	for _, args := range [][]string{{"info", addr}, {"check", addr}, {"locate", addr, "username"}, {"set-timeout", addr, "5000", "--dry-run"}} {
+		args = append(args, "--connect-timeout", "1m") // one process plays all the nodes
 		expectFitsTerminal(t, atTerminal(t, args...).wait().ok())
 		expectFitsTerminal(t, command(t, args...).env("NO_COLOR=1").atTerminal().wait().ok())
 	}

@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"github.com/creack/pty"
+	"golang.org/x/sys/unix"
 
 	"github.com/rcm-cli/rcm/internal/testbed"
 )
@@ -100,6 +101,11 @@ func (term *terminal) answer(prompt, keys string) *terminal {
 		defer term.mu.Unlock()
 		if after := term.screen[strings.LastIndex(term.screen, prompt):]; strings.Count(after, "\x1b[6n") < 2 {
 			return fmt.Errorf("the prompt %q is not reading: %q", prompt, after)
+		}
+		// It drops whatever it reads together with the last answer.
+		input := []unix.PollFd{{Fd: int32(term.device.Fd()), Events: unix.POLLIN}}
+		if unread, err := unix.Poll(input, 0); err != nil || unread > 0 {
+			return fmt.Errorf("the prompt %q has not read where the cursor is (%v)", prompt, err) //nolint:errorlint // it may be nil
 		}
 		return nil
 	})

@@ -18,7 +18,7 @@ const (
 	// DefaultMaxStall is the default of [Options.MaxStall].
 	DefaultMaxStall = 5 * time.Millisecond
 
-	listingSize     = 4096
+	listingSize     = 1024
 	shortestTimeout = 500 * time.Millisecond
 	longestTimeout  = time.Minute
 	burstsPerSecond = 10 // at least, under a rate
@@ -80,9 +80,10 @@ const (
 // Carrier carries keys from one node to another.
 type Carrier struct {
 	*Session
-	source, target End
-	route          route
-	pace           pace
+	source, target  End
+	route           route
+	pace            pace
+	slotsPerListing int
 	// BytesPerKey weighs the keys against the rate. It starts as the source's average.
 	BytesPerKey int64
 }
@@ -91,7 +92,7 @@ type Carrier struct {
 func (s *Session) Carrier(source, target End) *Carrier {
 	return &Carrier{
 		Session: s, source: source, target: target, route: newRoute(source, target, s.login),
-		pace: newPace(s.options.MaxStall, source.BytesPerKey()), BytesPerKey: source.BytesPerKey(),
+		pace: newPace(s.options.MaxStall, source.BytesPerKey()), BytesPerKey: source.BytesPerKey(), slotsPerListing: 8,
 	}
 }
 
@@ -130,30 +131,40 @@ func (c *Carrier) drainDatabase(ctx context.Context, database int, slots []clust
 	if err := c.settleDoubts(ctx, database, slots, rule); err != nil {
 		return err
 	}
+	for len(slots) > 0 {
+		count := min(len(slots), c.slotsPerListing)
+		queue, err := c.list(ctx, database, slots[:count])
+		for err == nil && len(queue) > 0 {
+			var burst, more []batch
+			burst, queue = c.nextBurst(queue)
+			more, err = c.send(ctx, database, burst, rule)
+			queue = append(queue, more...)
+		}
+		if err != nil {
+			return err
+		}
+		slots = slots[count:]
+	}
+	return nil
+}
+
+// list returns the first keys of each slot. Listing stalls the source too, so the
+// next one is sized by what this one finds.
+func (c *Carrier) list(ctx context.Context, database int, slots []cluster.Slot) ([]batch, error) {
 	listings := make([]cluster.Command, len(slots))
 	for i, slot := range slots {
 		listings[i] = listCommand(slot, listingSize)
 	}
 	replies := c.source.Conn.Database(database).Pipeline(ctx, listings...)
-	if err := replies.Err(); err != nil {
-		return err
-	}
-	var queue []batch
+	var batches []batch
+	found := 0
 	for i, reply := range replies {
 		if keys := reply.Strings(); len(keys) > 0 {
-			queue = append(queue, batch{slot: slots[i], keys: keys})
+			batches, found = append(batches, batch{slot: slots[i], keys: keys}), found+len(keys)
 		}
 	}
-	for len(queue) > 0 {
-		var burst []batch
-		burst, queue = c.nextBurst(queue)
-		more, err := c.send(ctx, database, burst, rule)
-		if err != nil {
-			return err
-		}
-		queue = append(queue, more...)
-	}
-	return nil
+	c.slotsPerListing = max(min(len(slots)*listingSize/max(found, 1), 4*c.slotsPerListing, cluster.SlotCount), 1)
+	return batches, replies.Err()
 }
 
 func listCommand(slot cluster.Slot, count int) cluster.Command {

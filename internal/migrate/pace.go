@@ -6,7 +6,7 @@ const (
 	// If the target hangs, each MIGRATE of a burst blocks the source for its own
 	// timeout, and all of them together must stay below the failure timeout.
 	maxCommandsPerBurst = 6
-	maxKeysPerBurst     = listingSize
+	maxKeysPerBurst     = 4096
 	// Jitter alone must not shrink a burst below this, so up to here it may take
 	// several times as long as it should.
 	fewKeys, fewBytes, leeway = 16, 32 << 10, 3
@@ -46,7 +46,8 @@ func (p *pace) room(commands, keys int) int {
 	if isProbe := p.perCommand == 0 || p.perKey > p.slow && p.sinceProbe >= probeEvery; isProbe || commands == maxCommandsPerBurst {
 		return max(1-commands, 0)
 	}
-	left := p.maxStall - time.Duration(commands)*p.perCommand - time.Duration(keys)*p.perKey
+	// Keys get only a part of the time, since their cost varies from burst to burst.
+	left := min(p.maxStall-time.Duration(commands)*p.perCommand, p.maxStall/2) - time.Duration(keys)*p.perKey
 	room := int(left / p.perKey)
 	if commands == 0 {
 		room = max(room, min(int(leeway*left/p.perKey), p.few), 1)

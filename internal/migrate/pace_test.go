@@ -36,10 +36,10 @@ func TestBurstsSettleNearTheLongestStall(t *testing.T) {
 		then       simulation
 		fewestKeys int
 	}{
-		"nothing changes":       {calm, 400},
+		"nothing changes":       {calm, 200},
 		"keys get heavy":        {simulation{link: 100 * us, perKey: ms}, 2},
 		"keys get very heavy":   {simulation{link: 100 * us, perKey: 50 * ms}, 1},
-		"the link gets slow":    {simulation{link: 40 * ms, perKey: 10 * us}, 200},
+		"the link gets slow":    {simulation{link: 40 * ms, perKey: 10 * us}, 100},
 		"the machine gets busy": {simulation{link: 4 * ms, perKey: 10 * us, noise: 3 * ms}, 60},
 	} {
 		p := newPace(5*ms, 200)
