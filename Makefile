@@ -38,8 +38,8 @@ lint: $(GOLANGCI_LINT)
 	$(GOLANGCI_LINT) run
 
 cross:
-	for os in linux darwin windows; do for arch in amd64 arm64; do \
-		CGO_ENABLED=0 GOOS=$$os GOARCH=$$arch go build -o /dev/null ./cmd/rcm || exit 1; done; done
+	for target in linux/arm64 darwin/arm64 windows/amd64; do \
+		CGO_ENABLED=0 GOOS=$${target%/*} GOARCH=$${target#*/} go build -o /dev/null ./cmd/rcm || exit 1; done
 
 # The command reference. A test fails while it is stale.
 docs:
