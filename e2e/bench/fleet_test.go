@@ -62,6 +62,20 @@ func (f fleet) restart() {
 	group.Wait()
 }
 
+// awaitLinks is for redis-cli, which misreads a peer whose bus link is not up yet.
+func (f fleet) awaitLinks(t *testing.T) {
+	testbed.Eventually(t, func() error {
+		for _, server := range f {
+			for _, member := range server.View().Members {
+				if !member.Linked {
+					return fmt.Errorf("%s has no link to %s", server, member.Address)
+				}
+			}
+		}
+		return nil
+	})
+}
+
 // stop keeps a finished run's servers from disturbing the next.
 func (f fleet) stop() {
 	for _, server := range f {

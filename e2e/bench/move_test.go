@@ -40,6 +40,7 @@ func (m move) prepare(t *testing.T, s *stage) trial {
 	return func(t *testing.T, with tool) sample {
 		defer all.stop()
 		testbed.Settle(t, all...)
+		all.awaitLinks(t)
 		nodes.delay(m.roundTrip)
 		writer := startWriter(t, nodes, m.data)
 		before := all.cpuPerCore(t)

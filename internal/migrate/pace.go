@@ -47,13 +47,17 @@ func (p *pace) room(commands, keys int) int {
 		return max(1-commands, 0)
 	}
 	// Keys get only a part of the time, since their cost varies from burst to burst.
-	left := min(p.maxStall-time.Duration(commands)*p.perCommand, p.maxStall/2) - time.Duration(keys)*p.perKey
+	left := min(p.budget()-time.Duration(commands)*p.perCommand, p.budget()/2) - time.Duration(keys)*p.perKey
 	room := int(left / p.perKey)
 	if commands == 0 {
 		room = max(room, min(int(leeway*left/p.perKey), p.few), 1)
 	}
 	return min(room, p.ceiling-keys)
 }
+
+// budget allows one more round trip where all links are slow. Otherwise each
+// MIGRATE would be a burst of its own, and pay for two.
+func (p *pace) budget() time.Duration { return p.maxStall + min(p.toSource, p.perCommand, p.maxStall) }
 
 // notePing records a round trip to the source that did no work there.
 func (p *pace) notePing(took time.Duration) {
