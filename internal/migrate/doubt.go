@@ -57,8 +57,12 @@ func (c *Carrier) settleDoubts(ctx context.Context, database int, slots []cluste
 }
 
 func (c *Carrier) settleDoubt(ctx context.Context, database int, key string) error {
-	// Whatever the target holds is an older copy of this very key.
-	reply := c.sendOne(ctx, database, key, "REPLACE")
+	// REPLACE goes only to a source that has just answered. One that hangs would run
+	// it when it wakes, over what clients have written since.
+	reply := c.sendOne(ctx, database, key)
+	if cluster.Refused(reply.Err, "BUSYKEY") { // the target has an older copy of this very key
+		reply = c.sendOne(ctx, database, key, "REPLACE")
+	}
 	if reply.Text() == "OK" {
 		c.options.Carried(1)
 	}
