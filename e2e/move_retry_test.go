@@ -98,8 +98,8 @@ func TestAKeyDeletedBetweenAnIOERRAndItsResendIsNamed(t *testing.T) {
 	p.source.Must("SET", key, "old")
 
 	// The target gets the key, and the source no word of that.
-	resend := step{name: "resend", at: theSource, words: []string{"MIGRATE", "REPLACE"}}
-	trap := p.trap(t, ends{p.source, p.target}, resend, 1)
+	const resend = 2
+	trap := p.trap(t, ends{p.source, p.target}, stepMigrate, resend)
 	catch := *p.judge.Load()
 	lose := stepRestore.of(ends{p.source, p.target}, func([]string) testbed.Verdict { return testbed.CutAfter })
 	p.set(func(at *testbed.Server, command []string) testbed.Verdict {
