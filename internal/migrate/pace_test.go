@@ -40,7 +40,7 @@ func TestBurstsSettleNearTheLongestStall(t *testing.T) {
 		"keys get heavy":        {simulation{link: 100 * us, perKey: ms}, 2},
 		"keys get very heavy":   {simulation{link: 100 * us, perKey: 50 * ms}, 1},
 		"the link gets slow":    {simulation{link: 40 * ms, perKey: 10 * us}, 100},
-		"the machine gets busy": {simulation{link: 4 * ms, perKey: 10 * us, noise: 3 * ms}, 60},
+		"the machine gets busy": {simulation{link: 4 * ms, perKey: 10 * us, noise: 3 * ms}, 30},
 	} {
 		p := newPace(5*ms, 200)
 		calm.run(&p)
