@@ -43,16 +43,22 @@ func (r *run) outrank(ctx context.Context, routes []route) error {
 
 // raise lifts one target above its sources.
 func (r *run) raise(ctx context.Context, routes []route) error {
-	target := routes[0].target
+	target, shard := routes[0].target, routes[0].to
 	highest := slices.MaxFunc(routes, func(a, b route) int { return cmp.Compare(a.source.Epoch, b.source.Epoch) }).source
-	if target.Epoch <= highest.Epoch {
+	switch {
+	case target.Epoch <= highest.Epoch:
 		if known := target.View.Member(highest.ID); known == nil || known.Epoch < highest.Epoch {
 			r.hurry(ctx, []telling{{highest.Node, []*cluster.Node{target.Node}}})
 			return notYetf("%s has not heard the epoch of %s", target, highest)
 		}
 		if err := target.Conn.Do(ctx, "CLUSTER", "BUMPEPOCH").Err; err != nil {
+			shard.latentEpoch = uint64(max(target.Info.Int("cluster_current_epoch"), 0)) + 1
 			return err
 		}
+	case target.Epoch <= shard.latentEpoch:
+		// A master that hung and was replaced could wake, tie with its heir, and win
+		// the shard back with old data. The heir can only rise by passing another node.
+		return cmp.Or(highest.Conn.Do(ctx, "CLUSTER", "BUMPEPOCH").Err, notYetf("%s must outrank its former master", target))
 	}
 	if gossip.Broadcasts(target.Node) {
 		return nil

@@ -10,6 +10,8 @@ import (
 type shard struct {
 	master  cluster.NodeID   // as last seen
 	members []cluster.NodeID // all that it has had
+	// latentEpoch is what a master that did not answer BUMPEPOCH will have if it wakes.
+	latentEpoch uint64
 }
 
 // shards are named as in the plan.
