@@ -28,7 +28,7 @@ func TestAProgramInAnotherModuleCanRebalance(t *testing.T) {
 	c.Load(1000, 10)
 	want := c.Contents()
 
-	program := newProcess(t, "go", "run", ".", c.Addr()).env(os.Environ()...)
+	program := newProcess(t, "go", "run", raceFlag(), ".", c.Addr()).env(os.Environ()...)
 	program.Dir = dir
 	program.run().ok().says("moved 8192 slots")
 	expectCounts(t, slices.Concat(c.Masters, c.Empty), 8192, 8192)

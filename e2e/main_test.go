@@ -28,15 +28,17 @@ func TestMain(m *testing.M) {
 	}
 	defer os.RemoveAll(dir)
 	rcmPath = filepath.Join(dir, "rcm")
-	build := exec.CommandContext(context.Background(), "go", "build", "-buildvcs=false", "-o", rcmPath)
-	if info, _ := debug.ReadBuildInfo(); slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
-		build.Args = append(build.Args, "-race")
-	}
-	build.Args = append(build.Args, "../cmd/rcm")
+	build := exec.CommandContext(context.Background(), "go", "build", "-buildvcs=false", raceFlag(), "-o", rcmPath, "../cmd/rcm")
 	if output, err := build.CombinedOutput(); err != nil {
 		panic(fmt.Sprintf("cannot build rcm: %v\n%s", err, output))
 	}
 	m.Run()
+}
+
+// raceFlag has a program built as the tests were, which also reuses their compiled packages.
+func raceFlag() string {
+	info, _ := debug.ReadBuildInfo()
+	return fmt.Sprint("-race=", slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}))
 }
 
 // process is a program to run. Its environment is as bare as cron's.
