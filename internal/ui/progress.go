@@ -13,6 +13,8 @@ import (
 const (
 	plainInterval = 5 * time.Second
 	liveInterval  = 100 * time.Millisecond
+	// After this long without progress, the time left is anyone's guess.
+	stalledAfter = 3 * time.Second
 )
 
 // Progress shows a long job: as a bar on a terminal, and elsewhere as a plain
@@ -24,6 +26,7 @@ type Progress struct {
 	mu          sync.Mutex
 	done, total int64
 	status      string
+	advanced    time.Time
 }
 
 // StartProgress begins to show a job. Call Stop before asking a question or
@@ -45,6 +48,9 @@ func (c *Console) StartProgress() *Progress {
 func (p *Progress) Set(done, total int64, status string) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	if done != p.done {
+		p.advanced = time.Now()
+	}
 	p.done, p.total, p.status = done, total, status
 }
 
@@ -63,6 +69,9 @@ func (p *Progress) read() (fraction float64, text string) {
 		return 0, Escape(p.status)
 	}
 	fraction = min(float64(p.done)/float64(p.total), 1)
+	if time.Since(p.advanced) > stalledAfter {
+		return fraction, Escape(p.status) + ", waiting"
+	}
 	left := time.Duration(float64(time.Since(p.start)) * (1 - fraction) / fraction)
 	return fraction, fmt.Sprintf("%s, %v left", Escape(p.status), left.Round(time.Second))
 }
