@@ -101,6 +101,23 @@ func TestASignalFinishesTheOpenSlotsAndASecondDoesNot(t *testing.T) {
 	p.expectWhole()
 }
 
+func TestAnInterruptedDrainReportsWhatHasMoved(t *testing.T) {
+	t.Parallel()
+	p := newPassage(t, testbed.Layout{Masters: 2}, 1000)
+	r, trap := p.holdAt(stepMigrate, 1, command(t, "del-node", p.target.Addr(), p.source.Addr(), "--drain", "--atomic", "never", "--json"))
+	r.signal(os.Interrupt)
+	r.awaitWords("Stopping at the next safe point")
+	trap.release(testbed.Pass)
+	result := decode[ignored, struct {
+		Told  int
+		Moved moveResult
+	}](r.wait().exits(130)).Result
+	if moved := cluster.SlotCount/2 - p.source.Slots().Len(); moved == 0 || result.Moved.Slots != moved || result.Told != 0 {
+		t.Errorf("%d slots have moved, and the result is %+v", moved, result)
+	}
+	p.expectWhole()
+}
+
 func TestTheNextCommandFinishesWhatAKillLeft(t *testing.T) {
 	t.Parallel()
 	// Slots 0-99 were on their way from the first master to the last, which was empty.

@@ -82,10 +82,13 @@ func (a *app) delNode(ctx context.Context, addr, name string, o delNodeOptions) 
 		return err
 	}
 	moved, err := slots.run(ctx)
-	if err != nil {
-		return err
+	if err == nil {
+		err = a.remove(ctx, s, plan, moved, o.limits)
 	}
-	return a.remove(ctx, s, plan, moved, o.limits)
+	if err != nil && moved != nil {
+		a.console.Result(ui.RemovedOf(plan, membership.Removal{}, moved))
+	}
+	return err
 }
 
 func (a *app) planDrain(ctx context.Context, s *session, id cluster.NodeID, flags moveFlags) (*pendingMove, error) {

@@ -80,6 +80,8 @@ func (r Removed) Render(p *Page) {
 	}
 	fate := ""
 	switch {
+	case r.Told == 0: // the command failed after the drain had begun
+		return
 	case r.Stopped:
 		fate = ", and it has shut down"
 	case r.Reset:
