@@ -107,7 +107,7 @@ func (o *opinion) describe(s *cluster.Snapshot, slots cluster.SlotSet) string {
 		if owner > 0 {
 			name = s.Nodes[owner-1].String()
 		}
-		parts = append(parts, cluster.SlotsOf(shares[i]...).Brief()+" on "+name)
+		parts = append(parts, phrase.Ranges(cluster.SlotsOf(shares[i]...))+" on "+name)
 	}
 	if others > 0 {
 		parts = append(parts, phrase.Count(others, "slot")+" elsewhere")

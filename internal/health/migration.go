@@ -28,7 +28,7 @@ func Migrations(s *cluster.Snapshot, migrations []Migration) []Finding {
 	ends := map[cluster.NodeID]bool{}
 	for _, m := range migrations {
 		ends[m.Source], ends[m.Target], finding.Slots = true, true, finding.Slots.Union(m.Slots)
-		finding.Details = append(finding.Details, fmt.Sprintf("%s -> %s: %s, %s", nameOf(s, m.Source), nameOf(s, m.Target), m.Slots.Brief(), m.Stage))
+		finding.Details = append(finding.Details, fmt.Sprintf("%s -> %s: %s, %s", nameOf(s, m.Source), nameOf(s, m.Target), phrase.Ranges(m.Slots), m.Stage))
 	}
 	finding.Nodes = s.Filter(func(n *cluster.Node) bool { return ends[n.ID] })
 	finding.Message = "the servers are moving " + phrase.Slots(finding.Slots) + "; other moves must wait"

@@ -60,7 +60,7 @@ func doublyOwnedSlots(s *cluster.Snapshot) []Finding {
 	for _, master := range s.Masters() {
 		if claimed := master.Slots.Intersect(contested); !claimed.IsZero() {
 			finding.Nodes = append(finding.Nodes, master)
-			finding.Details = append(finding.Details, fmt.Sprintf("%s claims %s with epoch %d", master, claimed.Brief(), master.Epoch))
+			finding.Details = append(finding.Details, fmt.Sprintf("%s claims %s with epoch %d", master, phrase.Ranges(claimed), master.Epoch))
 		}
 	}
 	return []Finding{finding}
@@ -93,7 +93,7 @@ func describeMarkers(s *cluster.Snapshot, master *cluster.Node, markers map[clus
 	}
 	var lines []string
 	for _, peer := range slices.Sorted(maps.Keys(byPeer)) {
-		lines = append(lines, fmt.Sprintf(format, master, cluster.SlotsOf(byPeer[peer]...).Brief(), nameOf(s, peer)))
+		lines = append(lines, fmt.Sprintf(format, master, phrase.Ranges(cluster.SlotsOf(byPeer[peer]...)), nameOf(s, peer)))
 	}
 	return lines
 }

@@ -24,7 +24,17 @@ func Slots(slots cluster.SlotSet) string {
 	if slots.Len() == 1 {
 		return "slot " + slots.String()
 	}
-	return fmt.Sprintf("%s (%s)", Count(slots.Len(), "slot"), slots.Brief())
+	return fmt.Sprintf("%s (%s)", Count(slots.Len(), "slot"), Ranges(slots))
+}
+
+// Ranges returns "0-98,500", or the first ranges and a count of the others.
+func Ranges(slots cluster.SlotSet) string {
+	const shown = 2
+	ranges := slots.Ranges()
+	if len(ranges) <= shown+1 {
+		return slots.String()
+	}
+	return fmt.Sprintf("%s,+%d more", cluster.SlotsIn(ranges[:shown]...), len(ranges)-shown)
 }
 
 // List returns "a, b and c", and counts the items after the first few.

@@ -12,6 +12,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -58,7 +59,7 @@ func newTarget(ctx context.Context, client *cluster.Client, snapshot *cluster.Sn
 		}
 	}
 	if missing := cluster.AllSlots().Minus(covered); !missing.IsZero() {
-		return nil, fmt.Errorf("no master of the target serves slots %s; run rcm fix %s", missing.Brief(), snapshot.Entry)
+		return nil, fmt.Errorf("no master of the target serves slots %s; run rcm fix %s", phrase.Ranges(missing), snapshot.Entry)
 	}
 	t.maxArgument = slices.Min(cluster.AskAll(t.masters, func(m *master) int64 {
 		// Where CONFIG is denied, the defaults are the best guess.

@@ -66,7 +66,7 @@ func (c CreatePlan) Render(p *Page) {
 func (p *Page) layout(shards []PlacedShard, spares []cluster.Address) {
 	var rows [][]string
 	for _, shard := range shards {
-		rows = append(rows, []string{shard.Master.String(), shard.Master.ID.Short(), "master", shard.Slots.Brief(), shard.Master.Zone})
+		rows = append(rows, []string{shard.Master.String(), shard.Master.ID.Short(), "master", phrase.Ranges(shard.Slots), shard.Master.Zone})
 		for _, replica := range shard.Replicas {
 			rows = append(rows, []string{"  " + replica.String(), replica.ID.Short(), "replica", "", replica.Zone})
 		}

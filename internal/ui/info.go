@@ -95,7 +95,7 @@ func (i Info) Render(p *Page) {
 		if shard.SlotCount > 0 {
 			mark, owners = ownerMark(len(owners)), append(owners, shard.Slots)
 		}
-		rows = append(rows, shard.Master.row(p, mark+" ", humanize.Comma(int64(shard.SlotCount)), "", shard.Slots.Brief()))
+		rows = append(rows, shard.Master.row(p, mark+" ", humanize.Comma(int64(shard.SlotCount)), "", phrase.Ranges(shard.Slots)))
 		for _, replica := range shard.Replicas {
 			rows = append(rows, replica.row(p, "   ", "", replica.lag(), ""))
 		}

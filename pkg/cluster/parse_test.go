@@ -141,7 +141,7 @@ func TestParseViewTakesTheLargestClusterAndNoMore(t *testing.T) {
 		t.Fatal(err)
 	}
 	if len(view.Members) != cluster.SlotCount || !view.Open().Equal(cluster.AllSlots()) {
-		t.Errorf("got %d members and the open slots %s", len(view.Members), view.Open().Brief())
+		t.Errorf("got %d members and %d open slots", len(view.Members), view.Open().Len())
 	}
 	addPeer(cluster.SlotCount)
 	if _, err := cluster.ParseView(text.String()); err == nil || !strings.Contains(err.Error(), "more than 16384 nodes") {

@@ -196,16 +196,6 @@ func (s SlotSet) String() string {
 	return strings.Join(items, ",")
 }
 
-// Brief returns String if that is short, and otherwise the first ranges and a
-// count of the others.
-func (s SlotSet) Brief() string {
-	const shown = 2
-	if len(s.ranges) <= shown+1 {
-		return s.String()
-	}
-	return fmt.Sprintf("%s,+%d more", SlotSet{s.ranges[:shown]}, len(s.ranges)-shown)
-}
-
 // MarshalText implements [encoding.TextMarshaler].
 func (s SlotSet) MarshalText() ([]byte, error) { return []byte(s.String()), nil }
 

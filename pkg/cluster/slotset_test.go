@@ -83,8 +83,8 @@ func TestSlotSetSurvivesJSON(t *testing.T) {
 }
 
 func TestParseSlots(t *testing.T) {
-	for text, want := range map[string]string{" ": "", "7": "7", "5, 0-4 ,3": "0-5", "16383,007": "7,16383", "0,2,4,6": "0,2,+2 more"} {
-		if got := slots(t, text).Brief(); got != want {
+	for text, want := range map[string]string{" ": "", "7": "7", "5, 0-4 ,3": "0-5", "16383,007": "7,16383", "6,0,4,2": "0,2,4,6"} {
+		if got := slots(t, text).String(); got != want {
 			t.Errorf("%q is %q, want %q", text, got, want)
 		}
 	}

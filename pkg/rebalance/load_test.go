@@ -115,7 +115,7 @@ func TestPlanLoadReachesTheGoalOrNamesTheSlotsInTheWay(t *testing.T) {
 		}
 		for i, master := range after {
 			if options.Weights[master.ID] == 0 && !master.Slots.IsZero() || float64(plan.Masters[i].After) != sum(load.Sizes, master.Slots) {
-				t.Fatalf("master %d ends with %s, and is said to stand at %+v", i, master.Slots.Brief(), plan.Masters[i])
+				t.Fatalf("master %d ends with %d slots, and is said to stand at %+v", i, master.Slots.Len(), plan.Masters[i])
 			}
 		}
 		if again, _ := planLoad(t, after, load, options); again.Len() > 0 {
