@@ -80,10 +80,13 @@ func (tl tool) run(t *testing.T, args ...string) sample {
 	err = command.Wait()
 	elapsed := time.Since(start)
 	cancel()
-	if err != nil {
-		text, _ := os.ReadFile(output.Name()) // the error says enough without it
-		t.Fatalf("%.300s: %v\n%s", command, err, text[max(0, len(text)-2000):])
-	}
+	t.Cleanup(func() {
+		if t.Failed() { // perhaps later: a peer can exit 0 with its work undone
+			text, _ := os.ReadFile(output.Name()) // the failure says enough without it
+			t.Logf("%.300s\n%s", command, text[max(0, len(text)-2000):])
+		}
+	})
+	testbed.Must(t, err)
 	return sample{elapsed: elapsed, peakMemory: <-peak}
 }
 
