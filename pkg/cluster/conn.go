@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net"
 	"slices"
+	"strings"
 	"time"
 )
 
@@ -131,7 +132,11 @@ func (c Conn) Info(ctx context.Context, sections ...string) (Info, error) {
 }
 
 func infoFrom(replies Replies) Info {
-	info := Info{}
+	lines := 0
+	for _, reply := range replies {
+		lines += strings.Count(reply.Text(), "\n")
+	}
+	info := make(Info, lines)
 	for _, reply := range replies {
 		info.add(reply.Text())
 	}

@@ -63,6 +63,10 @@ func newLink(options Options, route route) *link {
 		WriteTimeout:          -1,
 		ContextTimeoutEnabled: true,
 
+		// With a link to each node, the default buffers would be half of the heap.
+		ReadBufferSize:  8 << 10,
+		WriteBufferSize: 16 << 10, // what a server reads at once
+
 		PoolSize:                 1,
 		PipelinePoolSize:         -1,
 		DisableIdentity:          true,

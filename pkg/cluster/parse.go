@@ -96,11 +96,19 @@ func (v *View) addLine(line string) error {
 	return nil
 }
 
+// inNodeID is a table because a branch on digit or letter is mispredicted half
+// of the time. Servers make hexadecimal IDs, but take any letter from nodes.conf.
+var inNodeID = func() (table [256]bool) {
+	for _, c := range "0123456789abcdefghijklmnopqrstuvwxyz" {
+		table[c] = true
+	}
+	return table
+}()
+
 func parseNodeID(text string) (NodeID, error) {
 	valid := len(text) == nodeIDLength
 	for i := 0; valid && i < len(text); i++ {
-		// Servers make hexadecimal IDs, but take any lower-case letter from nodes.conf.
-		valid = text[i]-'0' < 10 || text[i]-'a' < 26
+		valid = inNodeID[text[i]]
 	}
 	if !valid {
 		return "", fmt.Errorf("%.50q is not a node ID", text)
