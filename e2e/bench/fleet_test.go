@@ -32,16 +32,21 @@ func (s *stage) startCluster(t *testing.T, sh shape) fleet {
 	nodes := fleet(testbed.StartSeveral(t, sh.masters+sh.empty+sh.replicas, testbed.Spec{Binary: s.server, Proxied: sh.proxied}))
 	lines := make([]string, len(nodes))
 	for i, node := range nodes {
-		role, epoch, slots := "master -", i+1, ""
+		role, epoch, slots, head := "master -", i+1, "", node
 		if master := i - sh.masters - sh.empty; master >= 0 {
-			role, epoch = "slave "+string(nodes[master].ID), master+1
+			role, epoch, head = "slave "+string(nodes[master].ID), master+1, nodes[master]
 		} else if i < sh.masters {
 			slots = fmt.Sprintf("%d-%d", i*cluster.SlotCount/sh.masters, (i+1)*cluster.SlotCount/sh.masters-1)
 			set, err := cluster.ParseSlots(slots)
 			testbed.Must(t, err)
 			s.files.install(t, node, sh.data, set)
 		}
-		lines[i] = strings.TrimSpace(fmt.Sprintf("%s %s@%d %s 0 0 %d connected %s", node.ID, node.Addr(), node.View().Own().BusPort, role, epoch, slots))
+		address := fmt.Sprintf("%s@%d", node.Addr(), node.View().Own().BusPort)
+		if (cluster.Info{"redis_version": node.Field("redis_version")}).Version().AtLeast(7, 2) {
+			// Without a shard, a node has its slots listed twice after CLUSTER SHARDS, and redis-cli counts both.
+			address += ",,tls-port=0,shard-id=" + string(head.ID)
+		}
+		lines[i] = strings.TrimSpace(fmt.Sprintf("%s %s %s 0 0 %d connected %s", node.ID, address, role, epoch, slots))
 		node.Kill()
 	}
 	for i, node := range nodes {

@@ -93,7 +93,7 @@ func (m move) expectLayout(t *testing.T, nodes fleet) {
 			want, tolerance = m.slots, m.slots/100
 		}
 		if max(got-want, want-got) > tolerance {
-			t.Fatalf("%s has %d slots, want %d", node, got, want)
+			t.Fatalf("%s has %d slots, want %d:\n%s", node, got, want, node.Must("CLUSTER", "NODES"))
 		}
 	}
 	if m.slots == 1 && !nodes[m.to-1].Slots().Has(0) {
