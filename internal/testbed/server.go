@@ -191,10 +191,21 @@ func (s *Server) Field(name string) string {
 	return ""
 }
 
-// View returns the node's own picture of the cluster.
+// View returns the node's own picture of the cluster. It waits for a node that
+// is loading, as a master does soon after it has given away its last slot.
 func (s *Server) View() *cluster.View {
 	s.t.Helper()
-	view, err := cluster.ParseView(s.Must("CLUSTER", "NODES"))
+	var nodes *redis.StringCmd
+	Eventually(s.t, func() error {
+		if nodes = s.ClusterNodes(context.Background()); redis.HasErrorPrefix(nodes.Err(), "LOADING") {
+			return nodes.Err()
+		}
+		return nil
+	})
+	if err := nodes.Err(); err != nil {
+		s.t.Fatalf("%s: CLUSTER NODES: %v", s, err)
+	}
+	view, err := cluster.ParseView(nodes.Val())
 	Must(s.t, err)
 	return view
 }
