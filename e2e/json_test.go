@@ -182,13 +182,14 @@ func (c contract) ofMembership(cl *testbed.Cluster, spare []*testbed.Server) {
 	c.changes("add-node", leaver.Addr(), addr, "--rebalance")
 	c.changes("add-node", replica.Addr(), addr, "--replica", "--master-id", leaver.Addr())
 	c.changes("del-node", addr, leaver.Addr(), "--drain")
+	// First, since before Redis 6.2.8 a demoted master holds scripts back for 10 s.
+	c.works("call", addr, "EVAL", "return {redis.error_reply('ERR inside'), false}", "0")
 	c.fails("unknown-node", "failover", addr, leaver.Addr())
 	c.changes("failover", addr, replica.Addr())
 	c.works("spread", addr)
 	c.works("spread", formOn(c.t, "23", "234").Addr(), "--zone", "127.0.0.2=a,127.0.0.3=b,127.0.0.4=c", "--dry-run")
 	c.changes("set-timeout", addr, "20000")
 	c.changes("call", addr, "ROLE")
-	c.works("call", addr, "EVAL", "return {redis.error_reply('ERR inside'), false}", "0")
 	c.works("check", addr)
 	c.works("info", addr)
 }
