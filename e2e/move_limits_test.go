@@ -101,6 +101,16 @@ func TestARunStopsBeforeTheTargetIsFull(t *testing.T) {
 	}
 }
 
+func TestAnnouncingManySlotsEvictsNoKey(t *testing.T) {
+	t.Parallel()
+	p := newPassage(t, testbed.Layout{Masters: 6}, 4000)
+	leaveRoom(p.target, 3<<19, "allkeys-lru")
+	p.reshard("0-999").run().ok()
+	expectNoEviction(t, p.target)
+	p.target.Must("CONFIG", "SET", "maxmemory", 0) // reading every key takes memory too
+	p.expectWhole()
+}
+
 // pairOf forms a cluster of two masters that differ, with some keys.
 func pairOf(t *testing.T, first, second testbed.Spec) *passage {
 	t.Helper()

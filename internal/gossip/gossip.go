@@ -35,6 +35,13 @@ func Tell(ctx context.Context, client *cluster.Client, node *cluster.Node, peers
 // Broadcasts reports whether a node tells all its peers when it takes a slot.
 func Broadcasts(node *cluster.Node) bool { return node.Info.Version().AtLeast(6, 2) }
 
+// BroadcastBytes returns the memory that one broadcast takes until it is sent: a
+// message to each peer, with a slot bitmap and news of a tenth of the nodes.
+func BroadcastBytes(node *cluster.Node) int64 {
+	nodes := int64(len(node.View.Members))
+	return nodes * (3<<10 + 11*nodes)
+}
+
 // Resolve returns an IP address for a host, since MEET takes no name.
 func Resolve(ctx context.Context, client *cluster.Client, host string, preferIPv6 bool) (string, error) {
 	if ip, err := netip.ParseAddr(host); err == nil {

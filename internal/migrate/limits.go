@@ -40,6 +40,9 @@ func Padded(bytes int64) int64 { return bytes + bytes/4 }
 // Unpadded returns how many bytes of keys fit into the given memory.
 func Unpadded(bytes int64) int64 { return bytes / 5 * 4 }
 
+// Spare returns the part of a maxmemory that is left for what clients write meanwhile.
+func Spare(maxmemory int64) int64 { return maxmemory / 20 }
+
 // Room is the memory that a shard has left, which is that of its fullest node.
 type Room struct {
 	Bytes int64
@@ -67,8 +70,7 @@ func (r *Room) Shrink(node *cluster.Node, info cluster.Info, allowEviction bool)
 	if limit == 0 || allowEviction && info["maxmemory_policy"] != "noeviction" {
 		return
 	}
-	margin := limit / 20 // for what clients write meanwhile
-	bytes := limit - margin - info.Int("used_memory") + info.Int("mem_not_counted_for_evict")
+	bytes := limit - Spare(limit) - info.Int("used_memory") + info.Int("mem_not_counted_for_evict")
 	if node.Info.Int("repl_backlog_active") == 1 && bytes > 0 {
 		// Until the backlog is full, each key that arrives is stored there too.
 		bytes -= min(max(node.Info.Int("repl_backlog_size")-info.Int("mem_replication_backlog"), 0), bytes/2)

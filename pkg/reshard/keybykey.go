@@ -114,7 +114,7 @@ func (k keyByKey) start(route route, workers int) func(context.Context, window) 
 			return err
 		}
 		// The target first again: if rcm dies in between, the slots have an owner.
-		if err := claim(ctx, w.route, fanOut); err != nil {
+		if err := claim(ctx, w.route, fanOut, workers); err != nil {
 			return err
 		}
 		return k.release(ctx, w.route, fanOut)
@@ -134,14 +134,29 @@ func marked(markers map[cluster.Slot]cluster.NodeID, peer cluster.NodeID) cluste
 }
 
 // claim closes slots on their target.
-func claim(ctx context.Context, r route, fanOut int) error {
+func claim(ctx context.Context, r route, fanOut, workers int) error {
 	if gossip.Broadcasts(r.target.Node) && !r.target.Info.Version().Valkey {
 		// A node that is out of memory refuses any transaction.
 		if err := claimAtOnce(ctx, r); !cluster.Refused(err) {
 			return err
 		}
 	}
-	return setSlots(ctx, r.target, r.slots, fanOut, "NODE", r.target.ID)
+	for slots := range slices.Chunk(slices.Collect(r.slots.All()), claimsAtOnce(r.target.Node, workers)) {
+		if err := setSlots(ctx, r.target, cluster.SlotsOf(slots...), fanOut, "NODE", r.target.ID); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// claimsAtOnce keeps the broadcasts that a pipeline of claims queues up within half
+// of the target's spare memory. They count toward its maxmemory, and so evict keys.
+func claimsAtOnce(target *cluster.Node, workers int) int {
+	limit := target.Info.Int("maxmemory")
+	if limit == 0 || !gossip.Broadcasts(target) {
+		return cluster.SlotCount
+	}
+	return int(min(max(migrate.Spare(limit)/2/gossip.BroadcastBytes(target)/int64(workers), 1), cluster.SlotCount))
 }
 
 // claimAtOnce spares broadcasts. Redis sends one for each importing slot that it
