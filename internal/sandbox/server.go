@@ -147,18 +147,3 @@ func (s *Server) Stop() {
 	_ = s.process.Kill() // fails only if it has ended already
 	<-s.exited
 }
-
-// Log returns all that the server has logged.
-func (s *Server) Log() string {
-	text, err := os.ReadFile(filepath.Join(s.spec.Dir, logFile))
-	if err != nil {
-		return err.Error()
-	}
-	return string(text)
-}
-
-// LastWords returns the end of the log, as one line.
-func (s *Server) LastWords() string {
-	lines := strings.Split(strings.TrimSpace(s.Log()), "\n")
-	return strings.Join(lines[max(0, len(lines)-3):], " | ")
-}
