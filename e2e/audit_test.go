@@ -96,8 +96,8 @@ func TestAuditOfAWellPlacedCluster(t *testing.T) {
 		master.Must("FLUSHALL")
 	})
 	t.Run("a small backlog", func(t *testing.T) {
-		reconfigure(t, "repl-backlog-size", "64kb", c.Members()...)
-		writeUntil(t, "small-backlog", master, 100_000).finds("warning small-backlog", master)
+		reconfigure(t, "repl-backlog-size", "1mb", c.Members()...) // before Redis 7, the checks count as writes
+		writeUntil(t, "small-backlog", master, 1<<20).finds("warning small-backlog", master)
 	})
 }
 
