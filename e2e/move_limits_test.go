@@ -216,6 +216,20 @@ func TestAKeyBeyondTheTargetsBulkLimitIsNamed(t *testing.T) {
 	expectUnchanged(t, p.Cluster, func() { p.reshard("0-9").run().exits(1).says(phrase.Key(key), "proto-max-bulk-len of 1.0 MiB") })
 }
 
+func TestAMoveLeavesStrayKeysInOtherSlots(t *testing.T) {
+	t.Parallel()
+	p := newPassage(t, testbed.Layout{Masters: 2, Replicas: 1}, 0)
+	b := newBreakage(p.source, 10) // the first slot that a decoy could name
+	b.set(p.target, "IMPORTING", p.source)
+	plant(t, p.target, testbed.KeyIn(10, "stray"), "stray")
+	b.stable(p.target)
+	p.reshard("0-9").run().ok()
+	rcm(t, "fix", p.Addr(), "--search-multiple-owners", "--yes").ok()
+	if got := p.source.Must("GET", testbed.KeyIn(10, "stray")); got != "stray" {
+		t.Errorf("the stray key holds %q", got)
+	}
+}
+
 func TestStrayKeysOnTheTargetNeedReplace(t *testing.T) {
 	t.Parallel()
 	p := pairOf(t, testbed.Spec{}, testbed.Spec{})
@@ -223,13 +237,8 @@ func TestStrayKeysOnTheTargetNeedReplace(t *testing.T) {
 	p.source.Must("MSET", same, "live", differing, "live")
 	p.want = p.Contents()
 	p.target.Must("CLUSTER", "SETSLOT", 3, "IMPORTING", string(p.source.ID))
-	for key, value := range map[string]string{same: "live", differing: "stray"} {
-		pipeline := p.target.Pipeline()
-		pipeline.Do(t.Context(), "ASKING")
-		pipeline.Set(t.Context(), key, value, 0)
-		_, err := pipeline.Exec(t.Context())
-		testbed.Must(t, err)
-	}
+	plant(t, p.target, same, "live")
+	plant(t, p.target, differing, "stray")
 	p.target.Must("CLUSTER", "SETSLOT", 3, "STABLE")
 
 	expectUnchanged(t, p.Cluster, func() { p.reshard("0-9").run().exits(1).says("already holds 2 keys in slot 3", "--replace", "rcm fix") })

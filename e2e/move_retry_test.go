@@ -133,6 +133,35 @@ func TestARebalanceFollowsFailoversOfBothEnds(t *testing.T) {
 	want.Expect(t, a.Contents())
 }
 
+func TestAFailoverKeepsKeysInSlotsOfAnEarlierAtomicJob(t *testing.T) {
+	t.Parallel()
+	needsAtomicMigration(t)
+	for name, earlier := range map[string]func(*passage){
+		"that took them away": func(p *passage) {
+			p.reshard("0-99").run().ok()
+			rcm(p.t, "reshard", p.Addr(), "--to", p.source.Addr(), "--slot-range", "0-99", "--yes", "--atomic", "always").ok()
+		},
+		"that failed to bring them": func(p *passage) {
+			judgeJobs(p.Cluster, func() testbed.Verdict { return testbed.CutBefore })
+			p.reshard("0-99", "--atomic", "always").run().exits(1)
+			p.tap = newTap(p.Cluster)
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			a := newArena(t)
+			a.Load(10_000, 20)
+			p := &passage{a.Cluster, a.tap, t, a.Masters[0], a.Masters[2], a.Contents()}
+			earlier(p)
+			r, trap := p.holdAt(stepMigrate, 10, p.reshard("0-99", "--connect-timeout", "60"))
+			a.failOver(p.target)
+			trap.release(testbed.Pass)
+			r.wait().ok()
+			p.expectWhole()
+		})
+	}
+}
+
 func TestOnValkeyOpenSlotsWaitForATargetThatCrashed(t *testing.T) {
 	t.Parallel()
 	testbed.Needs(t, "masters that take the slots they were importing", testbed.Version(t).Valkey)

@@ -78,10 +78,13 @@ func (*atomically) limits() limits {
 	return limits{slots: cluster.SlotCount, keys: math.MaxInt64, bytes: 256 << 20}
 }
 
-func (a *atomically) prepare(_ context.Context, route route) error {
+// A job that cannot work fails without having changed anything.
+func (*atomically) prepare(context.Context, route) error { return nil }
+
+func (a *atomically) ready(_ context.Context, routes []route) error {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	a.turns[route.target.ID] = &sync.Mutex{}
+	a.turns[routes[0].target.ID] = &sync.Mutex{}
 	return nil
 }
 

@@ -93,6 +93,13 @@ func (k keyByKey) rehearse(ctx context.Context, route route) error {
 	return nil
 }
 
+func (k keyByKey) ready(ctx context.Context, routes []route) error {
+	if !routes[0].target.View.Open().IsZero() || k.resuming { // no job can be made then
+		return nil
+	}
+	return k.plantDecoy(ctx, routes)
+}
+
 func (k keyByKey) start(route route, workers int) func(context.Context, window) error {
 	carrier := k.session.Carrier(route.source, route.target)
 	fanOut := min(maxSetslotConnections/workers, maxSetslotFanOut)

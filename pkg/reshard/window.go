@@ -20,6 +20,8 @@ type method interface {
 	limits() limits
 	// prepare proves what it can about a route before any slot opens.
 	prepare(ctx context.Context, route route) error
+	// ready is the last step before a target's first window. The routes are all that end there.
+	ready(ctx context.Context, routes []route) error
 	// start returns the function that moves a route's windows, one after another.
 	start(route route, workers int) func(context.Context, window) error
 }
@@ -65,11 +67,13 @@ func (r *run) attempt(ctx context.Context, routes []route, how method) error {
 	if err := r.outrank(ctx, routes); err != nil {
 		return err
 	}
+	byTarget := groupBy(routes, func(r route) cluster.NodeID { return r.target.ID })
+	if err := firstError(byTarget, func(routes []route) error { return how.ready(ctx, routes) }); err != nil {
+		return err
+	}
 	budgets := map[cluster.NodeID]*budget{}
-	for _, route := range routes {
-		if budgets[route.target.ID] == nil {
-			budgets[route.target.ID] = r.mover.newBudget(r.snapshot, route.target.Node)
-		}
+	for _, routes := range byTarget {
+		budgets[routes[0].target.ID] = r.mover.newBudget(r.snapshot, routes[0].target.Node)
 	}
 	bySource := groupBy(routes, func(r route) cluster.NodeID { return r.source.ID })
 	failures := make([]error, len(bySource))
