@@ -166,7 +166,12 @@ func (b *blow) crash(master *testbed.Server) {
 // restart is that of a node that has all its data on disk.
 func (b *blow) restart(master *testbed.Server) {
 	b.writer.Pause()
-	master.Must("SAVE")
+	// In one step, or keys that are on their way could be acknowledged after the save.
+	last := master.Pipeline()
+	last.Save(b.t.Context())
+	last.Do(b.t.Context(), "CLIENT", "PAUSE", 60_000)
+	_, err := last.Exec(b.t.Context())
+	testbed.Must(b.t, err)
 	master.Kill()
 	b.writer.Resume()
 	b.trap.release(testbed.Pass)

@@ -243,7 +243,7 @@ func mayPass(err error) bool {
 	return waiting || cluster.Transient(err) || cluster.Refused(err,
 		// A failover has changed roles or dropped markers.
 		"only with masters", "only with primaries", "Target node is not a", "READONLY", "MOVED ", "ASK ",
-		"not the owner", "already the owner", "still hold keys",
+		"not the owner", "already the owner", "still hold keys", "not allowed on replica", "slot has no owner",
 		// A node has not heard of its peer yet, or cannot reach it.
 		"know about node", "Unknown node", "Can't connect to target",
 		// An atomic migration is still winding down.
