@@ -6,6 +6,9 @@ import (
 	"fmt"
 	"maps"
 	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -254,6 +257,9 @@ func (tr *trial) story() string {
 	for _, server := range tr.Members() {
 		lines := strings.SplitAfter(server.Log(), "\n")
 		text += fmt.Sprintf("--- log of %s (%s)\n%s", server, server.ID.Short(), strings.Join(lines[max(len(lines)-15, 0):], ""))
+		if saved, err := os.ReadFile(filepath.Join(server.Dir, "nodes.conf")); err == nil {
+			text += "its own entry: " + regexp.MustCompile("myself.*").FindString(string(saved)) + "\n"
+		}
 	}
 	return text
 }
