@@ -71,6 +71,16 @@ func (r *reading) hasRole() bool {
 	return r.own.IsReplica() && r.own.MasterID == r.master.ID
 }
 
+// isLeftBehind reports whether a replica still follows a former master, which now
+// follows the right one. Redis 8 stays so if it hears of the demotion first.
+func (r *reading) isLeftBehind() bool {
+	if r.err != nil || r.master == nil || !r.own.IsReplica() {
+		return false
+	}
+	former := r.members[r.own.MasterID]
+	return former != nil && former.IsReplica() && former.MasterID == r.master.ID
+}
+
 // isQueued reports whether a replica's master has yet to start a snapshot for it,
 // which only the master shows.
 func (r *reading) isQueued(readings []*reading) bool {

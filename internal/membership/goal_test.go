@@ -59,3 +59,16 @@ func TestGapsAndTheirIntroductions(t *testing.T) {
 		})
 	}
 }
+
+func TestOnlyAReplicaOfTheFormerMasterIsLeftBehind(t *testing.T) {
+	s := sketched(testbed.NewSketch(2, 2))
+	master := s.Masters()[0]
+	subject, sibling, stranger := s.Replicas(master.ID)[0], s.Replicas(master.ID)[1], s.Masters()[1]
+	for followed, want := range map[*cluster.Node]bool{master: false, sibling: true, stranger: false, s.Replicas(stranger.ID)[0]: false} {
+		subject.View.Own().MasterID = followed.ID
+		r := &reading{role: role{node: subject, master: master}}
+		if r.take(subject.View); r.isLeftBehind() != want {
+			t.Errorf("following %s: got %v", followed, !want)
+		}
+	}
+}

@@ -43,6 +43,11 @@ func (o Operator) settle(ctx context.Context, g goal) error {
 			return &UnsettledError{After: now.Sub(start).Round(time.Second), Reasons: explain(gaps)}
 		}
 		o.introduce(ctx, host.choose(gaps, now))
+		for _, r := range readings {
+			if r.isLeftBehind() { // a failure shows in the next reading
+				o.Client.Conn(r.node).Do(ctx, "CLUSTER", "REPLICATE", string(r.master.ID))
+			}
+		}
 		// Busy servers, and long waits, get fewer questions.
 		if err := pause.For(ctx, min(max(pollInterval, time.Since(began), time.Since(start)/50), time.Second)); err != nil {
 			return err
