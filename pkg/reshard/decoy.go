@@ -37,11 +37,11 @@ func (r *run) plantDecoy(ctx context.Context, routes []route) error {
 		return err
 	}
 	number := strconv.Itoa(int(slot))
-	replies := target.Conn.Pipeline(ctx, cluster.Command{"MULTI"},
+	err = transact(ctx, target.Conn,
 		cluster.Command{"CLUSTER", "MIGRATION", "IMPORT", number, number},
-		cluster.Command{"CLUSTER", "MIGRATION", "CANCEL", "ALL"}, cluster.Command{"EXEC"})
+		cluster.Command{"CLUSTER", "MIGRATION", "CANCEL", "ALL"})
 	// A node that is out of memory refuses any transaction, and takes no key either.
-	if err := append(replies, replies[len(replies)-1].Items()...).Err(); !cluster.Unavailable(err) && !cluster.Refused(err, "OOM") {
+	if !cluster.Unavailable(err) && !cluster.Refused(err, "OOM") {
 		return err
 	}
 	return nil

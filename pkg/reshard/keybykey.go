@@ -171,12 +171,15 @@ func claimsAtOnce(target *cluster.Node, workers int) int {
 // when it is taken. It takes a transaction, since a connection that broke half-way
 // would leave slots without their marker, or taken without anyone being told.
 func claimAtOnce(ctx context.Context, r route) error {
-	commands := []cluster.Command{{"MULTI"}}
+	var commands []cluster.Command
 	for slot := range r.slots.All() {
 		commands = append(commands, setSlot(slot, "STABLE"), setSlot(slot, "NODE", string(r.target.ID)))
 	}
-	commands = append(slices.Delete(commands, len(commands)-2, len(commands)-1), cluster.Command{"EXEC"})
-	replies := r.target.Conn.Pipeline(ctx, commands...)
+	return transact(ctx, r.target.Conn, slices.Delete(commands, len(commands)-2, len(commands)-1)...)
+}
+
+func transact(ctx context.Context, conn cluster.Conn, commands ...cluster.Command) error {
+	replies := conn.Pipeline(ctx, slices.Concat([]cluster.Command{{"MULTI"}}, commands, []cluster.Command{{"EXEC"}})...)
 	return append(replies, replies[len(replies)-1].Items()...).Err()
 }
 
