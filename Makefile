@@ -6,7 +6,7 @@ GOLANGCI_LINT := $(TOOLS)/golangci-lint-$(GOLANGCI_LINT_VERSION)/golangci-lint
 GORELEASER ?= $(TOOLS)/goreleaser-$(GORELEASER_VERSION)/goreleaser
 PREFIX ?= /usr/local
 
-.PHONY: build install demo test chaos bench lint cross servers docs manual snapshot
+.PHONY: build install demo test matrix chaos bench lint cross servers docs manual snapshot
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/rcm ./cmd/rcm
@@ -22,6 +22,11 @@ demo: build
 # Tests mostly wait for servers, so more of them run at once than there are cores.
 test: servers
 	go test -race -parallel 6 -timeout 30m ./...
+
+# The same on Redis 8.8 and Valkey 9.1, each beside an older server. It needs
+# micromamba. SERVERS=all adds Redis 6.2, 7.2, 7.4 and 8.6.
+matrix: servers
+	SERVERS='$(SERVERS)' scripts/matrix.sh
 
 # Every fault at every step of a move. To repeat one seed: make chaos SEEDS=17
 SEEDS ?= all

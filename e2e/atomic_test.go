@@ -2,7 +2,6 @@ package e2e
 
 import (
 	"errors"
-	"fmt"
 	"os"
 	"slices"
 	"strings"
@@ -145,77 +144,4 @@ func TestAtomicJobsAreCancelledOnCtrlCAndAwaitedAfterAKill(t *testing.T) {
 	next.wait().ok()
 	expectSlots(t, c, c.Masters[1], "0-99,8192-16383")
 	want.Expect(t, c.Contents())
-}
-
-// impersonate has a cluster of any version pass for a server with atomic
-// migration, and tell one of its recorded stories. Slots 0-99 must be empty.
-func impersonate(t *testing.T, c *testbed.Cluster, server, story string) {
-	t.Helper()
-	exchanges := testbed.ReadRecording(t, fmt.Sprintf("../testdata/atomic/%s/%s.json", server, story))
-	start := exchanges[1]
-	var jobs atomic.Int32
-	var cancelled atomic.Bool
-	for name, node := range map[string]*testbed.Server{"source": c.Masters[0], "target": c.Masters[1]} {
-		// The last two lists are from before and after any cancelling.
-		lists := slices.DeleteFunc(slices.Clone(exchanges), func(e testbed.Exchange) bool { return e.Node != name || !slices.Equal(e.Command, exchanges[0].Command) })
-		node.Proxy.SetStandIn(func(command []string) []string {
-			line := strings.Join(command, " ")
-			switch {
-			case line == "INFO":
-				return []string{"EVAL", "return redis.call('INFO') .. ARGV[1]", "0", strings.Replace(server, "-", "_version:", 1)}
-			case line == strings.Join(exchanges[0].Command, " ") && jobs.Load() == 0:
-				return exchanges[0].Replay()
-			case line == strings.Join(exchanges[0].Command, " "):
-				list := lists[len(lists)-1]
-				if !cancelled.Load() {
-					list = lists[max(len(lists)-2, 0)]
-				}
-				return withJobNumber(list, jobs.Load()).Replay()
-			case strings.HasPrefix(line, strings.Join(start.Command[:3], " ")):
-				if cancelled.Store(false); jobs.Add(1) == 1 && story == "success" {
-					handOverFirstHundred(c)
-				}
-				return start.Replay()
-			case strings.Contains(line, "CANCEL"):
-				cancelled.Store(true)
-				return []string{"PING"}
-			}
-			return nil
-		})
-	}
-}
-
-// withJobNumber gives each job that is started an ID of its own.
-func withJobNumber(list testbed.Exchange, number int32) testbed.Exchange {
-	renumber := strings.NewReplacer(`["id","`, fmt.Sprint(`["id","`, number), `["name","`, fmt.Sprint(`["name","`, number))
-	list.Reply = []byte(renumber.Replace(string(list.Reply)))
-	return list
-}
-
-func handOverFirstHundred(c *testbed.Cluster) {
-	source, target := c.Masters[0], c.Masters[1]
-	for slot := range 100 {
-		target.Must("CLUSTER", "SETSLOT", slot, "NODE", string(target.ID))
-		source.Must("CLUSTER", "SETSLOT", slot, "NODE", string(target.ID))
-	}
-}
-
-func TestTheMoverWithRecordedAtomicJobs(t *testing.T) {
-	t.Parallel()
-	for _, server := range []string{"valkey-9.1.0", "redis-8.6.2"} {
-		for _, story := range []string{"success", "failure"} {
-			t.Run(server+"/"+story, func(t *testing.T) {
-				t.Parallel()
-				testbed.Needs(t, "a need for recordings", slotjob.DialectOf(testbed.Version(t)) == slotjob.None && !testbed.Version(t).Valkey)
-				c := testbed.NewCluster(t, testbed.Layout{Spec: testbed.Spec{Proxied: true}, Masters: 2})
-				impersonate(t, c, server, story)
-				if story == "failure" {
-					expectFallBack(t, c)
-					return
-				}
-				expectMethod(t, moveFirstHundred(t, c, "--json").run(), "atomic")
-				expectSlots(t, c, c.Masters[1], "0-99,8192-16383")
-			})
-		}
-	}
 }

@@ -155,7 +155,7 @@ func (c receiver) importFieldTTLs(t *testing.T, from *testbed.Server) {
 
 func TestImportFromAnotherVersion(t *testing.T) {
 	t.Parallel()
-	spec := testbed.Spec{Binary: otherServer(t), Standalone: true}
+	spec := testbed.Spec{Binary: testbed.OlderBinary(t), Standalone: true}
 	c := newReceiver(t, testbed.Spec{})
 
 	c.run(t, "every type", func(t *testing.T) {

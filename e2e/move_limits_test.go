@@ -122,7 +122,7 @@ func pairOf(t *testing.T, first, second testbed.Spec) *passage {
 
 func TestATargetThatCannotLoadTheSourcesKeysIsRefused(t *testing.T) {
 	t.Parallel()
-	p := pairOf(t, testbed.Spec{}, testbed.Spec{Binary: otherServer(t)})
+	p := pairOf(t, testbed.Spec{}, testbed.Spec{Binary: testbed.OlderBinary(t)})
 	for _, slots := range []string{"0-99", "16284-16383"} {
 		// The servers themselves say what is right.
 		key := testbed.KeyIn(p.target.Slots().Ranges()[0].Last, "probe")

@@ -1,7 +1,6 @@
 package e2e
 
 import (
-	"os"
 	"slices"
 	"strings"
 	"sync"
@@ -127,16 +126,6 @@ func (g gate) await(t *testing.T, p *process) {
 	case <-time.After(testbed.Patience):
 		t.Fatalf("rcm never reached the gate: %s", p.wait())
 	}
-}
-
-// otherServer returns a second server binary, of another version.
-func otherServer(t *testing.T) string {
-	t.Helper()
-	binary := os.Getenv("RCM_TEST_OTHER_SERVER")
-	if binary == "" {
-		t.Skip("needs a server of another version; name it in RCM_TEST_OTHER_SERVER")
-	}
-	return binary
 }
 
 const greeter = "#!lua name=greeter\nredis.register_function('greet', function() return 'hello' end)"

@@ -15,10 +15,12 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        target: [test, lint, cross]
+        target: [test, matrix, lint, cross]
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-go@v5
         with:
           go-version-file: go.mod
+      - if: matrix.target == 'matrix'
+        uses: mamba-org/setup-micromamba@v2
       - run: make ${{ matrix.target }}

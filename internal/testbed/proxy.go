@@ -34,7 +34,6 @@ type Proxy struct {
 
 	target    cluster.Address
 	roundTrip atomic.Int64
-	standIn   atomic.Pointer[func(command []string) []string]
 	judge     atomic.Pointer[func(command []string) Verdict]
 }
 
@@ -69,13 +68,6 @@ func (p *Proxy) SetRoundTrip(roundTrip time.Duration) { p.roundTrip.Store(int64(
 // SetJudge has every command on later connections judged before it is passed
 // on. The judge may block, and is called from many goroutines.
 func (p *Proxy) SetJudge(judge func(command []string) Verdict) { p.judge.Store(&judge) }
-
-// SetStandIn has commands on later connections replaced by what standIn returns,
-// unless that is nil. It is for replies that the server cannot give by itself.
-func (p *Proxy) SetStandIn(standIn func(command []string) []string) {
-	p.standIn.Store(&standIn)
-	p.SetJudge(func([]string) Verdict { return Pass })
-}
 
 func (p *Proxy) serve(life context.Context, client net.Conn) {
 	defer client.Close()
@@ -136,11 +128,6 @@ func (p *Proxy) relayJudged(server io.Writer, client net.Conn) {
 		verdict := Pass
 		if len(command) > 0 {
 			verdict = (*p.judge.Load())(command)
-		}
-		if standIn := p.standIn.Load(); standIn != nil && len(command) > 0 {
-			if other := (*standIn)(command); other != nil {
-				verdict, command = Altered, other
-			}
 		}
 		if verdict == Altered {
 			verdict, raw = Pass, fmt.Appendf(nil, "*%d\r\n", len(command))

@@ -57,6 +57,18 @@ func Binary(t testing.TB) string {
 	return binary
 }
 
+// Older returns RCM_TEST_OLDER_SERVER, a release before the server under test, or "".
+func Older() string { return os.Getenv("RCM_TEST_OLDER_SERVER") }
+
+// OlderBinary is [Older] for a test that is skipped without one.
+func OlderBinary(t testing.TB) string {
+	t.Helper()
+	if Older() == "" {
+		t.Skip("needs two versions of the server; 'make matrix' has them")
+	}
+	return Older()
+}
+
 // Version returns the version of the server under test.
 func Version(t testing.TB) cluster.Version {
 	t.Helper()
