@@ -47,7 +47,7 @@ var (
 	stepList      = step{name: "list", at: theSource, words: []string{"GETKEYSINSLOT"}, after: &stepMigrating, repeats: true}
 	stepMigrate   = step{name: "migrate", at: theSource, words: []string{"MIGRATE"}, after: &stepMigrating, repeats: true}
 	stepRestore   = step{name: "restore", at: theTarget, words: []string{"RESTORE-ASKING"}, after: &stepMigrating, repeats: true, byNode: true}
-	stepLastLook  = step{name: "last look", at: theSource, words: []string{"MIGRATE", "localhost"}}
+	stepLastLook  = step{name: "last look", at: theSource, words: []string{"MIGRATE", "localhost"}, after: &stepMigrating}
 	stepClaim     = step{name: "claim", at: theTarget, words: []string{"SETSLOT", "NODE"}, repeats: true}
 	stepRelease   = step{name: "release", at: theSource, words: []string{"SETSLOT", "NODE"}, repeats: true}
 	stepVerify    = step{name: "verify", at: theSource, words: []string{"CLUSTER", "INFO"}, after: &stepRelease}

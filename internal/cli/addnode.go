@@ -62,7 +62,7 @@ func (a *app) addNode(ctx context.Context, newArg, addr string, o addNodeOptions
 	case o.replica && o.rebalance:
 		return usagef("--rebalance is for a master; a replica gets no slots")
 	}
-	ctx, s, err := a.observeLocked(ctx, addr)
+	ctx, s, err := a.observeLocked(ctx, addr, o.limits.wait())
 	if err != nil {
 		return err
 	}

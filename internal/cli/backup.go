@@ -8,9 +8,11 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/transfer/backup"
 	"github.com/rcm-cli/rcm/internal/ui"
+	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
 func (a *app) newBackupCommand() *cobra.Command {
@@ -42,7 +44,7 @@ func (a *app) backup(ctx context.Context, addr, dir string, timeout time.Duratio
 	case dir == "":
 		return usagef("DIR is empty")
 	}
-	s, err := a.observe(ctx, addr)
+	s, err := a.observeReady(ctx, addr, nodestate.Wait{Needs: func(_ *cluster.Snapshot, n *cluster.Node) bool { return n.IsMaster() }})
 	if err != nil {
 		return err
 	}

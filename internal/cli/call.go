@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/rcm-cli/rcm/internal/broadcast"
+	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/ui"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -81,13 +82,14 @@ func (a *app) call(ctx context.Context, addr string, command cluster.Command, op
 	if options.onlyMasters && options.onlyReplicas {
 		return usagef("--only-masters and --only-replicas exclude each other")
 	}
-	s, err := a.observe(ctx, addr)
+	chosen := func(n *cluster.Node) bool {
+		return (!options.onlyMasters || n.IsMaster()) && (!options.onlyReplicas || n.IsReplica())
+	}
+	s, err := a.observePatiently(ctx, addr, nodestate.Wait{Needs: func(_ *cluster.Snapshot, n *cluster.Node) bool { return chosen(n) }})
 	if err != nil {
 		return err
 	}
-	nodes := s.snapshot.Filter(func(n *cluster.Node) bool {
-		return (!options.onlyMasters || n.IsMaster()) && (!options.onlyReplicas || n.IsReplica())
-	})
+	nodes := s.snapshot.Filter(chosen)
 	plan := ui.CallPlan{Command: broadcast.Redacted(command), Nodes: ui.NodesOf(nodes)}
 	if a.dryRun || broadcast.Destroys(command) && a.console.Interactive() {
 		if proceed, err := a.approve(ctx, plan, ui.Question{Text: "Run it?"}); !proceed {

@@ -11,6 +11,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/census"
 	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/replicas"
 	"github.com/rcm-cli/rcm/internal/ui"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -57,10 +58,14 @@ func (a *app) check(ctx context.Context, addr string, options checkOptions) erro
 	// redis-cli's text has no place for the audit.
 	audit := !a.console.Classic || a.console.JSON || options.strict
 	var facts map[cluster.NodeID]health.Facts
+	var diverged map[cluster.NodeID]health.Divergence
 	var asking sync.WaitGroup
 	defer asking.Wait()
 	if audit {
 		asking.Go(func() { facts = census.Facts(ctx, s.client, s.snapshot) })
+		asking.Go(func() {
+			diverged = replicas.Diverged(ctx, s.client, s.snapshot, s.snapshot.Filter((*cluster.Node).IsReplica))
+		})
 	}
 	migrations, err := census.Migrations(ctx, s.client, s.snapshot)
 	if err != nil && ctx.Err() == nil {
@@ -79,7 +84,7 @@ func (a *app) check(ctx context.Context, addr string, options checkOptions) erro
 		findings = slices.Concat(findings, health.Strays(s.snapshot, foreign), health.HiddenStrays(s.snapshot, hidden))
 	}
 	if asking.Wait(); audit {
-		findings = append(findings, health.Audit(s.snapshot, facts, zones)...)
+		findings = slices.Concat(findings, health.Diverged(s.snapshot, diverged), health.Audit(s.snapshot, facts, zones))
 	}
 	if ctx.Err() != nil {
 		return context.Cause(ctx)

@@ -4,10 +4,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/rcm-cli/rcm/internal/membership"
+	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/ui"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -28,7 +30,7 @@ func (a *app) newDelNodeCommand() *cobra.Command {
 		GroupID: groupNodes,
 		Short:   "Remove a node, dead or alive",
 		Long: `Removes NODE from the cluster at ADDR. Its replicas get new masters, every other
-node forgets it, and it is reset to an empty server that can be added again.
+node forgets it, and it is emptied, on disk too, so that it can be added again.
 
 A node that owns slots is refused, unless --drain moves them away first.`,
 		Example: `  rcm del-node 10.0.0.1:7000 10.0.0.4:7001
@@ -46,7 +48,7 @@ A node that owns slots is refused, unless --drain moves them away first.`,
 }
 
 func (a *app) delNode(ctx context.Context, addr, name string, o delNodeOptions) error {
-	ctx, s, err := a.observeLocked(ctx, addr)
+	ctx, s, err := a.observeLocked(ctx, addr, o.limits.wait())
 	if err != nil {
 		return err
 	}
@@ -109,13 +111,14 @@ func (a *app) planDrain(ctx context.Context, s *session, id cluster.NodeID, flag
 
 func (a *app) remove(ctx context.Context, s *session, plan *membership.RemovePlan, moved *ui.MoveResult, limits settleFlags) error {
 	// The cluster may have changed during the question, and has after a drain.
-	snapshot, err := s.client.Observe(ctx)
-	if err != nil {
+	// A drained master and its replicas may be loading the data of their new master.
+	s.snapshot = nil
+	if err := a.awaitReady(ctx, s, nodestate.Wait{Patience: time.Duration(limits.sync)}); err != nil {
 		return err
 	}
 	var removal membership.Removal
 	if err := a.operate(a.operator(s.client, limits), func(o membership.Operator) (err error) {
-		removal, err = o.Remove(ctx, snapshot, plan)
+		removal, err = o.Remove(ctx, s.snapshot, plan)
 		return err
 	}); err != nil {
 		return resumable(err)
@@ -124,7 +127,7 @@ func (a *app) remove(ctx context.Context, s *session, plan *membership.RemovePla
 		a.console.Alertf("could not tell %s; if the node comes back with them, run this command again", phrase.List(removal.Untold))
 	}
 	if !removal.Reset {
-		a.console.Warnf("%s does not answer; if it is to run again, delete its nodes.conf first", plan.Node)
+		a.console.Warnf("%s does not answer; if it is to run again, delete its nodes.conf and its data files first", plan.Node)
 	}
 	a.console.Result(ui.RemovedOf(plan, removal, moved))
 	return nil

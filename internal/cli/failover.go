@@ -1,12 +1,14 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 
 	"github.com/spf13/cobra"
 
 	"github.com/rcm-cli/rcm/internal/membership"
 	"github.com/rcm-cli/rcm/internal/ui"
+	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
 type failoverOptions struct {
@@ -21,8 +23,8 @@ func (a *app) newFailoverCommand() *cobra.Command {
 		GroupID: groupNodes,
 		Short:   "Promote a replica in place of its master",
 		Long: `Promotes the replica NODE or, if NODE is a master, its best replica, and waits
-until every node agrees. No write is lost, and a replica that is not in sync is
-refused.
+until every node agrees. No write is lost, and a replica that is not in sync or
+has diverged from its master is refused.
 
 --force does without the master, and loses the writes that the replica lacks.
 --takeover also does without the other masters' votes. If the old master lives
@@ -46,7 +48,14 @@ func (a *app) failover(ctx context.Context, addr, name string, o failoverOptions
 	case o.force:
 		mode = membership.Force
 	}
-	ctx, s, err := a.observeLocked(ctx, addr)
+	wait := o.limits.wait()
+	if mode != membership.Graceful { // the master may be the very node that hangs
+		wait.Needs = func(s *cluster.Snapshot, n *cluster.Node) bool {
+			named, _ := s.Find(name) // a wrong name is reported below
+			return named != nil && n.IsReplica() && (n == named || n.MasterID == named.ID)
+		}
+	}
+	ctx, s, err := a.observeLocked(ctx, addr, wait)
 	if err != nil {
 		return err
 	}
@@ -54,7 +63,8 @@ func (a *app) failover(ctx context.Context, addr, name string, o failoverOptions
 	if err != nil {
 		return err
 	}
-	plan, err := membership.PlanFailover(s.snapshot, node, mode)
+	operator := a.operator(s.client, o.limits)
+	plan, err := membership.PlanFailover(s.snapshot, node, mode, operator.Examine(ctx, s.snapshot, cmp.Or(s.snapshot.Node(node.MasterID), node)))
 	if err != nil {
 		return err
 	}
@@ -62,7 +72,7 @@ func (a *app) failover(ctx context.Context, addr, name string, o failoverOptions
 	if agreed, err := a.approveChange(ctx, view, true, ui.Question{Text: "Fail over?", Required: plan.AbandonsData}, plan.Risks); !agreed {
 		return err
 	}
-	if err := a.operate(a.operator(s.client, o.limits), func(o membership.Operator) error { return o.Failover(ctx, plan) }); err != nil {
+	if err := a.operate(operator, func(o membership.Operator) error { return o.Failover(ctx, plan) }); err != nil {
 		return err
 	}
 	view.Done = true

@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/repair"
 	"github.com/rcm-cli/rcm/internal/ui"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -34,8 +35,9 @@ disagree and dead masters. It shows each step with its reason, runs them, and
 checks again; the exit code is the state afterwards.
 
 Where a key exists twice, the copy that clients were being served wins, and a
-differing one is first saved to a file. Data is given up only with
---fix-with-unreachable-masters.
+differing one is first saved to a file. Keys that clients cannot reach go to
+their slot's owner and so reappear, unless --rescue-strays is given. Data is
+given up only with --fix-with-unreachable-masters.
 
 If all nodes have come back on new addresses, give every one of them as ADDR,
 with commas between them.`,
@@ -48,14 +50,20 @@ with commas between them.`,
 	flags := cmd.Flags()
 	flags.BoolVar(&o.search, "search-multiple-owners", false, "look for stray keys in every slot")
 	flags.BoolVar(&o.Abandon, "fix-with-unreachable-masters", false, "give up the data of dead masters that no replica can replace")
+	flags.BoolVar(&o.RescueStrays, "rescue-strays", false, "put keys that clients cannot reach in the rescue file, not on the owner")
 	flags.BoolVar(&o.Forget, "forget-dead", false, "drop dead nodes that own no slots")
 	o.move.register(flags)
 	return cmd
 }
 
 func (a *app) fix(ctx context.Context, addr string, o fixOptions) error {
-	ctx, s, err := a.observeLocked(ctx, addr)
+	// A node that stays unusable is an obstacle in the plan, and other repairs go on.
+	wait := nodestate.Wait{Needs: o.Needs, Note: a.noteWait}
+	s, err := a.observePatiently(ctx, addr, wait)
 	if err != nil {
+		return err
+	}
+	if ctx, err = a.lockSession(ctx, s); err != nil {
 		return err
 	}
 	m := a.newMoving(s, o.move)
@@ -85,7 +93,7 @@ func (a *app) fix(ctx context.Context, addr string, o fixOptions) error {
 		done, err := mender.Run(ctx, state, plan)
 		result.Add(plan.Steps[:done], mender.RescueFile())
 		if err == nil {
-			state, err = resurvey(ctx, mender)
+			state, err = resurvey(ctx, mender, wait)
 		}
 		if err != nil {
 			a.console.Result(result.Unchecked())
@@ -102,6 +110,7 @@ func (a *app) newMender(m *moving, addr string, o fixOptions, result *ui.Fixed) 
 		Client: m.client, Given: given.addresses, PreferIPv6: a.connection.ipv6, Search: o.search, Move: o.move.options,
 		Begin: func(step repair.Step) { a.console.Detailf("Step: %s", ui.FixStepOf(step)) },
 		Alert: func(message string) { a.console.Alertf("%s", message) },
+		Note:  a.noteWait,
 		Finish: func(ctx context.Context, s *cluster.Snapshot, plan reshard.Plan) error {
 			m.snapshot = s
 			checked, err := m.check(ctx, plan)
@@ -115,8 +124,8 @@ func (a *app) newMender(m *moving, addr string, o fixOptions, result *ui.Fixed) 
 	}, err
 }
 
-func resurvey(ctx context.Context, mender *repair.Mender) (repair.State, error) {
-	s, err := mender.Client.Observe(ctx)
+func resurvey(ctx context.Context, mender *repair.Mender, wait nodestate.Wait) (repair.State, error) {
+	s, err := wait.Observe(ctx, mender.Client, nil)
 	if err == nil {
 		s, err = mender.Settle(ctx, s)
 	}

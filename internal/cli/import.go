@@ -13,6 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/sandbox"
 	"github.com/rcm-cli/rcm/internal/transfer"
 	"github.com/rcm-cli/rcm/internal/transfer/source"
@@ -106,7 +107,7 @@ func (a *app) runImport(ctx context.Context, addr string, f *importFlags) error 
 	if err != nil {
 		return err
 	}
-	s, err := a.observe(ctx, addr)
+	s, err := a.observeReady(ctx, addr, nodestate.Wait{Needs: needsOwners})
 	if err != nil {
 		return err
 	}

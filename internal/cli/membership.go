@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/rcm-cli/rcm/internal/membership"
+	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/ui"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -22,6 +23,8 @@ func (f *settleFlags) register(flags *pflag.FlagSet) {
 	flags.Var(&f.settle, "settle-timeout", "wait for nodes to agree")
 	flags.Var(&f.sync, "sync-timeout", "wait for a replica's full sync")
 }
+
+func (f settleFlags) wait() nodestate.Wait { return nodestate.Wait{Patience: time.Duration(f.settle)} }
 
 func (a *app) operator(client *cluster.Client, f settleFlags) membership.Operator {
 	return membership.Operator{Client: client, SettleTimeout: time.Duration(f.settle), SyncTimeout: time.Duration(f.sync), PreferIPv6: a.connection.ipv6}
@@ -38,6 +41,8 @@ func (a *app) operate(o membership.Operator, change func(membership.Operator) er
 			progress.Set(0, 0, fmt.Sprintf("Waiting for %s: %d of %d ready", event.For, event.Ready, event.Nodes))
 		case membership.Delay:
 			a.console.Notef("Waiting %v first: %s may have won an election lately, and cannot safely stand again yet.", event.For, event.Node)
+		case membership.Warning:
+			a.console.Warnf("%s", event)
 		case membership.Step:
 			if a.console.Classic {
 				a.console.Show(ui.MembershipStep(event).Classic())

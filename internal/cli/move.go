@@ -4,11 +4,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/dustin/go-humanize"
 
 	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/ui"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -73,7 +75,14 @@ func (m *moving) check(ctx context.Context, plan reshard.Plan) (*checkedMove, er
 
 // withRemedy names the flag or the command that overcomes a refusal.
 func (m *moving) withRemedy(err error) error {
-	switch {
+	switch refusal, refuses := errors.AsType[*nodestate.WriteRefusal](err); {
+	case refuses && refusal.Cause == nodestate.TooFewReplicas && len(refusal.Node.View.Members) == 1:
+		return fmt.Errorf("%w; first add it without slots, with 'rcm add-node %[2]s %[3]s', then give it a replica with "+
+			"'rcm add-node NEW %[3]s --replica --master-id %[2]s', and then run 'rcm rebalance %[3]s --use-empty-masters'", err, refusal.Node, m.snapshot.Entry)
+	case refuses:
+		return fmt.Errorf("%w; %s", err, refusal.Cure(m.snapshot.Entry))
+	case errors.Is(err, reshard.ErrUnprovenMove):
+		return fmt.Errorf("%w; 'rcm fix %s' gives them to the slots' owner, and with --rescue-strays puts them in a file instead", err, m.snapshot.Entry)
 	case is[*reshard.BigKeyError](err):
 		return fmt.Errorf("%w; --allow-big-keys moves it anyway", err)
 	case errors.Is(err, reshard.ErrStrayKeys):
@@ -109,13 +118,33 @@ func (m *moving) run(ctx context.Context, checked *checkedMove) (ui.MoveResult, 
 	m.progress.Stop()
 	m.snapshot = result.Snapshot
 	if err != nil {
-		state := "no slot is open"
-		if !result.Open.IsZero() {
-			state = "clients are still served in the open " + phrase.Slots(result.Open) + ", which the next rebalance, reshard or fix finishes"
+		state := describeOpen(result, err)
+		if is[*nodestate.WriteRefusal](err) || errors.Is(err, reshard.ErrUnprovenMove) {
+			err = m.withRemedy(err)
 		}
 		err = fmt.Errorf("%w; %s of %s moved, and %s", err, humanize.Comma(int64(result.Slots.Len())), phrase.Count(checked.plan.Len(), "slot"), state)
 	}
 	return ui.MoveResultOf(checked.view, result, time.Since(start)), err
+}
+
+// describeOpen says what clients see in the slots that a failed run has left open.
+func describeOpen(result reshard.Result, cause error) string {
+	if result.Open.IsZero() {
+		return "no slot is open"
+	}
+	seen := "clients are redirected for moved and new keys, and may get TRYAGAIN for several at once"
+	refusal, refuses := errors.AsType[*nodestate.WriteRefusal](cause)
+	switch {
+	case refuses && refusal.Node.Slots.Intersect(result.Open).IsZero():
+		seen = "clients cannot write new keys or those that have moved"
+	case refuses:
+		seen = "clients cannot write the keys that have not moved"
+	case slices.ContainsFunc(result.Snapshot.Masters(), func(n *cluster.Node) bool { return n.Info["cluster_state"] == "fail" }):
+		seen = "clients get CLUSTERDOWN, as in other slots, until the cluster is up again"
+	case slices.ContainsFunc(result.Snapshot.Masters(), func(n *cluster.Node) bool { return nodestate.Of(n) != nodestate.Ready }):
+		seen = "clients need both nodes of the move, and fail while either is away"
+	}
+	return fmt.Sprintf("in the open %s, %s. The next rebalance, reshard or fix finishes what is open", phrase.Slots(result.Open), seen)
 }
 
 func (m *moving) show(event reshard.Event) {

@@ -10,6 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/ui"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -74,7 +75,7 @@ func (a *app) rebalance(ctx context.Context, addr string, o rebalanceOptions) er
 	case o.window < 100*time.Millisecond || o.window > time.Hour:
 		return usagef("--cpu-window must be from 100ms to 1h")
 	}
-	ctx, s, err := a.observeLocked(ctx, addr)
+	ctx, s, err := a.observeLocked(ctx, addr, nodestate.Wait{})
 	if err != nil {
 		return err
 	}

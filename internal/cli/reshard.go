@@ -8,6 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/ui"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 	"github.com/rcm-cli/rcm/pkg/reshard"
@@ -60,7 +61,7 @@ func (a *app) reshard(ctx context.Context, addr string, o reshardOptions) error 
 	if err != nil {
 		return err
 	}
-	ctx, s, err := a.observeLocked(ctx, addr)
+	ctx, s, err := a.observeLocked(ctx, addr, nodestate.Wait{})
 	if err != nil {
 		return err
 	}

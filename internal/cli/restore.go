@@ -5,6 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/sandbox"
 	"github.com/rcm-cli/rcm/internal/transfer/source"
 )
@@ -46,7 +47,7 @@ func (a *app) restore(ctx context.Context, addr, dir string, f *transferFlags) e
 		return err
 	}
 	defer src.Close()
-	s, err := a.observe(ctx, addr)
+	s, err := a.observeReady(ctx, addr, nodestate.Wait{Needs: needsOwners})
 	if err != nil {
 		return err
 	}

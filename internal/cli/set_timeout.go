@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/rcm-cli/rcm/internal/broadcast"
+	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/ui"
 )
@@ -37,7 +38,7 @@ func (a *app) setTimeout(ctx context.Context, addr, value string) error {
 	if err != nil || milliseconds < leastNodeTimeout {
 		return usagef("%.40q is no timeout; write a whole number of milliseconds from %d to 2147483647", value, leastNodeTimeout)
 	}
-	s, err := a.observe(ctx, addr)
+	s, err := a.observePatiently(ctx, addr, nodestate.Wait{})
 	if err != nil {
 		return err
 	}

@@ -10,6 +10,7 @@ import (
 )
 
 type spreadOptions struct {
+	force  bool
 	zones  zoneFlag
 	limits settleFlags
 }
@@ -28,13 +29,14 @@ time, and never takes away a shard's only synced replica. No slot moves.`,
 		Args: argsAsInUse,
 		RunE: func(cmd *cobra.Command, args []string) error { return a.spread(cmd.Context(), args[0], o) },
 	}
+	cmd.Flags().BoolVar(&o.force, "force", false, "also promote a replica that has diverged; loses data")
 	o.zones.register(cmd.Flags())
 	o.limits.register(cmd.Flags())
 	return cmd
 }
 
 func (a *app) spread(ctx context.Context, addr string, o spreadOptions) error {
-	ctx, s, err := a.observeLocked(ctx, addr)
+	ctx, s, err := a.observeLocked(ctx, addr, o.limits.wait())
 	if err != nil {
 		return err
 	}
@@ -42,21 +44,22 @@ func (a *app) spread(ctx context.Context, addr string, o spreadOptions) error {
 	if err != nil {
 		return err
 	}
-	plan, err := membership.PlanSpread(s.snapshot, zones)
+	operator := a.operator(s.client, o.limits)
+	plan, err := membership.PlanSpread(s.snapshot, zones, operator.Examine(ctx, s.snapshot, s.snapshot.Masters()...), o.force)
 	if err != nil {
 		return err
 	}
-	warnings := ui.RiskWarnings(plan.Risks)
+	warnings := append(ui.RiskWarnings(plan.Risks), plan.Losses...)
 	if plan.NeedsSpare {
 		warnings = append(warnings, "moving replicas would help, but each is the only synced one of its shard; "+
 			"add a spare with 'rcm add-node --replica' and run this again")
 	}
 	view := ui.SpreadPlanOf(plan, s.snapshot, zones)
-	agreed, err := a.approveChange(ctx, view, len(view.Steps) > 0, ui.Question{Text: "Make these changes?"}, warnings)
+	agreed, err := a.approveChange(ctx, view, len(view.Steps) > 0, ui.Question{Text: "Make these changes?", Required: plan.Losses != nil}, warnings)
 	if !agreed {
 		return err
 	}
-	if err := a.operate(a.operator(s.client, o.limits), func(o membership.Operator) error { return o.Spread(ctx, plan) }); err != nil {
+	if err := a.operate(operator, func(o membership.Operator) error { return o.Spread(ctx, plan) }); err != nil {
 		return resumable(err)
 	}
 	a.console.Result(view.Outcome())

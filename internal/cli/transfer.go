@@ -88,6 +88,7 @@ func (a *app) transfer(ctx context.Context, s *session, src *source.Source, opti
 		}
 		progress.Set(done, total, status)
 	}}
+	observer.Waiting, observer.Unconfirmed = a.noteWait, func(text string) { a.console.Alertf("%s", text) }
 	if a.console.Classic && !a.console.Quiet {
 		observer.Written = func(keys []transfer.Written) { a.console.Show(ui.WrittenKeys(keys)) }
 	}

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -26,25 +27,35 @@ const AddressMapAdvice = "if the nodes are behind NAT, Docker or a port-forward,
 // OnlyEntryAnswers tells a network that hides the nodes from nodes that are dead.
 func OnlyEntryAnswers(s *cluster.Snapshot) bool {
 	return len(s.Reachable()) == 1 && slices.ContainsFunc(s.Nodes, func(n *cluster.Node) bool {
-		return !n.Reachable() && n.Linked && !n.Flags.Has(cluster.FlagSuspected|cluster.FlagFailed)
+		return isDown(n) && n.Linked && !n.Flags.Has(cluster.FlagSuspected|cluster.FlagFailed)
 	})
+}
+
+func isDown(node *cluster.Node) bool { return nodestate.Of(node) == nodestate.Down }
+
+func causeOf(node *cluster.Node) []string {
+	if node.Err == nil {
+		return nil
+	}
+	return []string{node.Err.Error()}
 }
 
 func unreachableOwners(s *cluster.Snapshot) []Finding {
 	var findings []Finding
 	hidden := OnlyEntryAnswers(s)
-	for _, node := range s.Filter(func(n *cluster.Node) bool { return !n.Reachable() && !n.Slots.IsZero() }) {
+	for _, node := range s.Filter(func(n *cluster.Node) bool { return nodestate.Of(n) != nodestate.Ready && !n.Slots.IsZero() }) {
 		finding := Finding{
 			Code: UnreachableOwner, Severity: Error, Nodes: []*cluster.Node{node}, Slots: node.Slots,
 			Message: fmt.Sprintf("%s owns %s and cannot be reached", node, phrase.Slots(node.Slots)),
-			Details: []string{node.Err.Error()},
+			Details: causeOf(node),
 		}
 		switch {
-		case isLoading(node):
-			finding.Mend = "wait until it has loaded its data"
+		case !isDown(node):
+			finding.Message = fmt.Sprintf("%s owns %s and %s", node, phrase.Slots(node.Slots), nodestate.Of(node))
+			finding.Mend = nodestate.Advice(node)
 		case hidden:
 			finding.Mend = "only the entry node answers; " + AddressMapAdvice
-		case slices.ContainsFunc(s.Replicas(node.ID), (*cluster.Node).Reachable):
+		case slices.ContainsFunc(s.Replicas(node.ID), func(n *cluster.Node) bool { return !isDown(n) }):
 			finding.Mend = fixCommand(s)
 		default:
 			finding.Mend = "start it again, or abandon its data: " + fixCommand(s, "--fix-with-unreachable-masters")
@@ -61,14 +72,21 @@ func unreachableOthers(s *cluster.Snapshot) []Finding {
 	}
 	var findings []Finding
 	for _, node := range s.Filter(func(n *cluster.Node) bool { return !n.Reachable() }) {
-		if stranger, ok := errors.AsType[*cluster.StrangerError](node.Err); ok {
+		switch stranger, isStranger := errors.AsType[*cluster.StrangerError](node.Err); {
+		case isStranger:
 			findings = append(findings, Finding{
 				Code: Stranger, Severity: Warning, Nodes: []*cluster.Node{node},
 				Message: fmt.Sprintf("%s: %v", node, stranger),
 				Mend:    "if the node was replaced, forget the old one: " + fixCommand(s, "--forget-dead"),
 			})
-		} else if node.Slots.IsZero() && (!node.IsReplica() || !isLoading(node)) {
+		case !node.Slots.IsZero(), node.IsReplica() && nodestate.Of(node) == nodestate.Loading: // these have their own findings
+		case isDown(node):
 			dead.Nodes, dead.Details = append(dead.Nodes, node), append(dead.Details, node.Err.Error())
+		default:
+			findings = append(findings, Finding{
+				Code: UnreachableNode, Severity: Warning, Nodes: []*cluster.Node{node},
+				Message: fmt.Sprint(node, " ", nodestate.Of(node)), Details: causeOf(node), Mend: nodestate.Advice(node),
+			})
 		}
 	}
 	if dead.Nodes == nil {
@@ -82,7 +100,7 @@ func unreachableOthers(s *cluster.Snapshot) []Finding {
 // cluster-node-timeout the flags come and go while the node serves.
 func failureFlags(s *cluster.Snapshot) []Finding {
 	flagged := s.Filter(func(n *cluster.Node) bool {
-		return n.Reachable() && n.Flags.Has(cluster.FlagFailed|cluster.FlagSuspected)
+		return nodestate.Of(n) == nodestate.Ready && n.Flags.Has(cluster.FlagFailed|cluster.FlagSuspected)
 	})
 	if flagged == nil {
 		return nil

@@ -7,6 +7,7 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -39,7 +40,7 @@ const (
 func LinkOf(s *cluster.Snapshot, replica *cluster.Node) (link Link, lag int64) {
 	master := s.Node(replica.MasterID)
 	switch {
-	case isLoading(replica):
+	case nodestate.Of(replica) == nodestate.Loading:
 		return LinkSyncing, 0
 	case !informs(replica):
 		return LinkUnknown, 0
@@ -52,11 +53,6 @@ func LinkOf(s *cluster.Snapshot, replica *cluster.Node) (link Link, lag int64) {
 		return LinkSyncing, 0
 	}
 	return LinkDown, 0
-}
-
-// isLoading allows for servers that refuse CLUSTER NODES while they load.
-func isLoading(node *cluster.Node) bool {
-	return node.Info["loading"] == "1" || cluster.Refused(node.Err, "LOADING")
 }
 
 // awaitsCopy asks the master, because a replica does not call it a sync until

@@ -83,6 +83,9 @@ func openSlots(s *cluster.Snapshot) []Finding {
 		return nil
 	}
 	finding.Message = "a move is under way or was cut short in " + phrase.Slots(finding.Slots)
+	if !slices.ContainsFunc(finding.Nodes, func(n *cluster.Node) bool { return len(n.View.Migrating) > 0 }) {
+		finding.Message += ", or a node has started with old keys there"
+	}
 	return []Finding{finding}
 }
 

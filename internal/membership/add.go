@@ -72,7 +72,11 @@ func PlanAdd(a Arrival, options AddOptions) (*AddPlan, error) {
 		return nil, err
 	}
 	if plan.Stage == NotStarted || a.Source == nil {
-		if err := health.Require(a.Cluster); err != nil {
+		var harmless []health.Code
+		if options.Replica { // a replica may be just what a move is waiting for
+			harmless = []health.Code{health.OpenSlots}
+		}
+		if err := health.Require(a.Cluster, harmless...); err != nil {
 			return nil, err
 		}
 	}
@@ -241,6 +245,11 @@ func (o Operator) Add(ctx context.Context, plan *AddPlan) error {
 	}
 	g.roles[0] = r
 
+	if plan.Stage == NotStarted && plan.Master == nil {
+		if err := o.clearPast(ctx, plan.Node); err != nil {
+			return err
+		}
+	}
 	if plan.Libraries != nil {
 		o.report(Step{CopyFunctions, plan.Node, plan.Source})
 		if err := o.copyFunctions(ctx, plan.Node, plan.code); err != nil {

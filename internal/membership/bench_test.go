@@ -51,7 +51,7 @@ func BenchmarkPlan1000Nodes(b *testing.B) {
 		return err
 	})
 	run("spread", func() error {
-		_, err := PlanSpread(s, zones)
+		_, err := PlanSpread(s, zones, ShardFacts{}, false)
 		return err
 	})
 }

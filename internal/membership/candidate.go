@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/gossip"
+	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/pause"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -25,14 +26,23 @@ type Candidate struct {
 }
 
 // Survey asks the servers at the given addresses about themselves, and waits up
-// to patience for those that are still starting.
+// to patience for those that are still starting. One that is loading or busy always
+// gets the time to settle.
 func (o Operator) Survey(ctx context.Context, addresses []cluster.Address, patience time.Duration) ([]Candidate, error) {
-	deadline := time.Now().Add(patience)
+	start := time.Now()
 	candidates := cluster.AskAll(addresses, func(address cluster.Address) Candidate {
 		c := Candidate{Given: address}
 		for {
 			c.Node, c.Err = o.inspect(ctx, address)
-			if !cluster.Transient(c.Err) || time.Now().After(deadline) || pause.For(ctx, 2*pollInterval) != nil {
+			state, waited := nodestate.OfError(c.Err), time.Since(start)
+			if c.Err == nil {
+				state = nodestate.Of(c.Node)
+			}
+			again := cluster.Transient(c.Err) && waited < patience || state.Passing() && waited < max(patience, o.settleTimeout())
+			if c.Err == nil && state.Passing() && !again { // it would pass for empty
+				c.Node, c.Err = nil, &nodestate.UnusableError{Node: c.Node}
+			}
+			if !again || pause.For(ctx, 2*pollInterval) != nil {
 				break
 			}
 		}

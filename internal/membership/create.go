@@ -48,6 +48,9 @@ func (o Operator) Create(ctx context.Context, plan *CreatePlan) error {
 
 // endow gives a master its epoch and its slots.
 func (o Operator) endow(ctx context.Context, shard Shard, epoch int) error {
+	if err := o.clearPast(ctx, shard.Master); err != nil {
+		return err
+	}
 	conn := o.Client.Conn(shard.Master)
 	// A node that has an epoch or peers refuses. Then the nodes settle ties themselves.
 	err := conn.Do(ctx, "CLUSTER", "SET-CONFIG-EPOCH", strconv.Itoa(epoch)).Err

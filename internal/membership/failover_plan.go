@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -29,21 +30,27 @@ type FailoverPlan struct {
 	Mode            FailoverMode
 	// Risks say what the mode could cost.
 	Risks []string
-	// AbandonsData marks a replica that may have none of its master's data.
+	// AbandonsData marks a replica that has diverged, or may have none of its master's data.
 	AbandonsData bool
 
 	cluster *cluster.Snapshot
+	facts   ShardFacts
 }
 
 // PlanFailover plans the promotion of a replica, or of a master's best replica.
-func PlanFailover(s *cluster.Snapshot, node *cluster.Node, mode FailoverMode) (*FailoverPlan, error) {
-	plan := &FailoverPlan{Replica: node, Master: s.Node(node.MasterID), Mode: mode, cluster: s}
+func PlanFailover(s *cluster.Snapshot, node *cluster.Node, mode FailoverMode, facts ShardFacts) (*FailoverPlan, error) {
+	plan := &FailoverPlan{Replica: node, Master: s.Node(node.MasterID), Mode: mode, cluster: s, facts: facts}
 	if node.IsMaster() {
-		plan.Replica, plan.Master = bestReplica(s, node, mode), node
+		plan.Replica, plan.Master = bestReplica(s, node, mode, facts), node
 	}
+	alive := slices.DeleteFunc(s.Replicas(node.ID), func(n *cluster.Node) bool { return !nodestate.Of(n).Unusable() })
 	switch {
+	case plan.Replica == nil && len(alive) > 0:
+		return nil, &nodestate.UnusableError{Node: alive[0]}
 	case plan.Replica == nil:
 		return nil, fmt.Errorf("%s has no replica that answers; add one with 'rcm add-node --replica'", node)
+	case nodestate.Of(plan.Replica).Unusable():
+		return nil, &nodestate.UnusableError{Node: plan.Replica}
 	case !plan.Replica.Reachable():
 		return nil, fmt.Errorf("the replica cannot be reached: %w", plan.Replica.Err)
 	case plan.Master == nil:
@@ -60,18 +67,22 @@ func PlanFailover(s *cluster.Snapshot, node *cluster.Node, mode FailoverMode) (*
 // weigh refuses what the mode cannot do, and notes what it risks.
 func (p *FailoverPlan) weigh() error {
 	owners := p.cluster.Filter(func(n *cluster.Node) bool { return !n.Slots.IsZero() })
-	voters := len(slices.DeleteFunc(slices.Clone(owners), func(n *cluster.Node) bool { return !n.Reachable() }))
+	voters := len(slices.DeleteFunc(slices.Clone(owners), func(n *cluster.Node) bool {
+		// A master that turns rcm down, or runs a script, still votes.
+		return nodestate.Of(n) == nodestate.Down || nodestate.Of(n) == nodestate.Loading
+	}))
 	behind := outOfSync(p.Replica, p.Master)
 	switch {
 	case p.Mode != Takeover && 2*voters <= len(owners):
 		return fmt.Errorf("only %d of %s answer, too few for an election; --takeover promotes %s without one", voters, phrase.Count(len(owners), "master"), p.Replica)
 	case p.Mode == Graceful && behind != nil:
 		return fmt.Errorf("%s is not in sync: %w; --force promotes it anyway, and loses the writes that it lacks", p.Replica, behind)
-	case p.Mode == Graceful && !p.Master.View.Open().IsZero():
+	// The move cannot be finished on a master that takes no writes.
+	case p.Mode == Graceful && !p.Master.View.Open().IsZero() && !p.facts.RefusesWrites[p.Master.ID]:
 		return fmt.Errorf("a move of %s is unfinished on %s, and a failover could strand its keys; first run: rcm fix %s",
 			phrase.Slots(p.Master.View.Open()), p.Master, p.cluster.Entry)
 	case p.Mode == Graceful:
-		return nil
+		return p.facts.checkSame(p.Replica, p.Master)
 	}
 
 	p.Risks = []string{fmt.Sprintf("--%s does not wait for %s: writes that %s has not received are lost", p.Mode, p.Master, p.Replica)}
@@ -83,6 +94,9 @@ func (p *FailoverPlan) weigh() error {
 	} else if behind != nil {
 		p.Risks = append(p.Risks, fmt.Sprintf("%s is not in sync: %v", p.Replica, behind))
 	}
+	if d, diverged := p.facts.Diverged[p.Replica.ID]; diverged {
+		p.Risks, p.AbandonsData = append(p.Risks, fmt.Sprintf("%s has diverged from its master: %s", p.Replica, d)), true
+	}
 	return nil
 }
 
@@ -91,6 +105,8 @@ func offsetOf(replica *cluster.Node) int64 { return replica.Info.Int("slave_repl
 // outOfSync says why a replica could not take over without loss, if so.
 func outOfSync(replica, master *cluster.Node) error {
 	switch lag := master.Info.Int("master_repl_offset") - offsetOf(replica); {
+	case nodestate.Of(master).Unusable():
+		return fmt.Errorf("its master %s", nodestate.Of(master))
 	case !master.Reachable():
 		return fmt.Errorf("its master cannot be reached (%w)", master.Err)
 	case replica.Info["master_sync_in_progress"] == "1":
@@ -103,9 +119,9 @@ func outOfSync(replica, master *cluster.Node) error {
 	return nil
 }
 
-// bestReplica prefers the most data where some could be lost, and otherwise the
-// host with the fewest masters.
-func bestReplica(s *cluster.Snapshot, master *cluster.Node, mode FailoverMode) *cluster.Node {
+// bestReplica passes over a replica that has diverged. It prefers the most data where
+// some could be lost, and otherwise the host with the fewest masters.
+func bestReplica(s *cluster.Snapshot, master *cluster.Node, mode FailoverMode, facts ShardFacts) *cluster.Node {
 	replicas := slices.DeleteFunc(s.Replicas(master.ID), func(n *cluster.Node) bool { return !n.Reachable() })
 	if len(replicas) == 0 {
 		return nil
@@ -118,14 +134,15 @@ func bestReplica(s *cluster.Snapshot, master *cluster.Node, mode FailoverMode) *
 	}
 	last := func(a, b bool) int { return cmp.Compare(oneIf(a), oneIf(b)) }
 	return slices.MinFunc(replicas, func(a, b *cluster.Node) int {
+		bySameness := last(facts.checkSame(a, master) != nil, facts.checkSame(b, master) != nil)
 		byData := cmp.Compare(offsetOf(b), offsetOf(a))
 		byPlace := cmp.Or(
 			last(a.Flags.Has(cluster.FlagNoFailover), b.Flags.Has(cluster.FlagNoFailover)),
 			cmp.Compare(mastersOn[a.Address.Host], mastersOn[b.Address.Host]))
 		if mode != Graceful {
-			return cmp.Or(byData, byPlace)
+			return cmp.Or(bySameness, byData, byPlace)
 		}
-		return cmp.Or(last(outOfSync(a, master) != nil, outOfSync(b, master) != nil), byPlace, byData)
+		return cmp.Or(bySameness, last(outOfSync(a, master) != nil, outOfSync(b, master) != nil), byPlace, byData)
 	})
 }
 

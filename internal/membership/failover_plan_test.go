@@ -36,7 +36,7 @@ func TestPlanFailoverPicksAReplica(t *testing.T) {
 			if c.change != nil {
 				c.change(s, replicas[0])
 			}
-			switch plan, err := PlanFailover(s, master, c.mode); {
+			switch plan, err := PlanFailover(s, master, c.mode, ShardFacts{}); {
 			case c.wantRefusal != "":
 				if err == nil || !strings.Contains(err.Error(), c.wantRefusal) {
 					t.Errorf("got %v, want %q", err, c.wantRefusal)

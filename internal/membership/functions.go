@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 
+	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -19,16 +20,11 @@ type Functions struct {
 var ErrHasFunctions = errors.New("already contains functions")
 
 func (o Operator) functions(ctx context.Context, node *cluster.Node) (Functions, error) {
-	reply := o.Client.Conn(node).Do(ctx, "FUNCTION", "LIST", "WITHCODE")
-	if cluster.Unavailable(reply.Err) {
-		return Functions{Err: reply.Err}, nil
+	code, err := compat.Libraries(ctx, o.Client.Conn(node))
+	if cluster.Unavailable(err) {
+		return Functions{Err: err}, nil
 	}
-	functions := Functions{Code: map[string]string{}}
-	for _, library := range reply.Items() {
-		fields := library.Fields()
-		functions.Code[fields["library_name"].Text()] = fields["library_code"].Text()
-	}
-	return functions, reply.Err
+	return Functions{Code: code}, err
 }
 
 // copyFunctions loads source code, which unlike a dump suits any version.

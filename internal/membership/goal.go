@@ -3,6 +3,7 @@ package membership
 import (
 	"slices"
 
+	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -101,7 +102,7 @@ func (r *reading) isQueued(readings []*reading) bool {
 type gapKind int
 
 const (
-	silent     gapKind = iota // it does not answer
+	silent     gapKind = iota // it gives no view
 	misplaced                 // it does not have its role
 	blind                     // it has no link to the peer
 	misled                    // it has the peer's role, slots or epoch wrong
@@ -147,9 +148,9 @@ func (g goal) gaps(readings []*reading) []gap {
 func (g goal) ownGap(r *reading, readings []*reading) (kind gapKind, found bool) {
 	down := r.master != nil && !r.unlinked && r.replication["master_link_status"] != "up"
 	switch {
-	case r.witness && r.err != nil:
+	case r.witness && nodestate.OfError(r.err) == nodestate.Down:
 		return 0, false
-	case cluster.Refused(r.err, "LOADING"):
+	case nodestate.OfError(r.err) == nodestate.Loading:
 		return syncing, true
 	case r.err != nil:
 		return silent, true

@@ -36,7 +36,7 @@ type Operator struct {
 	Report func(Event)
 }
 
-// Event is news from an operation: a [Step], a [Waiting] or a [Delay].
+// Event is news from an operation: a [Step], a [Waiting], a [Delay] or a [Warning].
 type Event interface{ isEvent() }
 
 // Action is a kind of [Step].
@@ -72,6 +72,10 @@ type Delay struct {
 	For  time.Duration
 }
 
+// Warning says what an operation had to leave undone.
+type Warning string
+
+func (Warning) isEvent() {}
 func (Delay) isEvent()   {}
 func (Step) isEvent()    {}
 func (Waiting) isEvent() {}

@@ -2,9 +2,9 @@ package membership
 
 import (
 	"context"
-	"errors"
 	"fmt"
 
+	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -76,7 +76,7 @@ func (o Operator) release(ctx context.Context, s *cluster.Snapshot, node *cluste
 		return retry(ctx, o.settleTimeout(), func() (bool, error) {
 			view, err := o.Client.Conn(peer).View(ctx)
 			if err != nil {
-				return false, nil //nolint:nilerr // forget names a peer that has gone
+				return false, nil //nolint:nilerr // forget waits for such a peer, or names it
 			}
 			if belief := view.Member(node.ID); belief != nil && !belief.Slots.IsZero() {
 				return true, fmt.Errorf("%s still believes that %s owns %s; run: rcm fix %s", peer, node, phrase.Slots(belief.Slots), peer)
@@ -95,19 +95,22 @@ func (o Operator) forget(ctx context.Context, peers []*cluster.Node, id cluster.
 		return retry(ctx, o.settleTimeout(), func() (bool, error) {
 			replies := o.Client.Conn(peer).Pipeline(ctx, cluster.Command{"CLUSTER", "FORGET", string(id)}, cluster.Command{"CLUSTER", "NODES"})
 			if err := replies[0].Err; err != nil && !cluster.Refused(err, "Unknown node") {
-				return cluster.Refused(err, "LOADING", "BUSY "), err
+				return nodestate.OfError(err).Passing(), err
+			}
+			if err := replies[1].Err; err != nil {
+				return nodestate.OfError(err).Passing(), err
 			}
 			view, err := cluster.ParseView(replies[1].Text())
 			if err == nil && view.Member(id) != nil {
 				return true, fmt.Errorf("%s still knows it", peer)
 			}
-			return false, errors.Join(replies[1].Err, err)
+			return false, err
 		})
 	}) {
 		switch {
 		case err == nil:
 			removal.Told++
-		case peers[i].Reachable() && cluster.Refused(err):
+		case nodestate.OfError(err) != nodestate.Down:
 			refusals = append(refusals, err)
 			fallthrough
 		default:
@@ -131,9 +134,13 @@ func (o Operator) reset(ctx context.Context, node *cluster.Node, plan *RemovePla
 	conn := o.Client.Conn(node).WithTimeout(o.settleTimeout())
 	err := retry(ctx, o.syncTimeout(), func() (bool, error) {
 		err := conn.Do(ctx, "CLUSTER", "RESET", mode).Err
-		return cluster.Refused(err, "LOADING"), err
+		return nodestate.OfError(err).Passing(), err
 	})
-	if err != nil || !plan.ShutDown {
+	if err != nil {
+		return err
+	}
+	o.clearRejections(ctx, node)
+	if err := o.clearFiles(ctx, node); err != nil || !plan.ShutDown {
 		return err
 	}
 	o.report(Step{Action: ShutDown, Node: node})

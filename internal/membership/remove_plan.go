@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/placement"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -78,6 +79,8 @@ func removable(s *cluster.Snapshot, node *cluster.Node, drained bool) error {
 	others := s.Filter(func(n *cluster.Node) bool { return n.Reachable() && n != node })
 	master := s.Node(node.MasterID)
 	switch {
+	case nodestate.Of(node).Unusable():
+		return &nodestate.UnusableError{Node: node}
 	case len(others) == 0:
 		return fmt.Errorf("%s is the only node that answers, so there is no cluster to remove it from", node)
 	case !node.Reachable():

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/placement"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -15,26 +16,58 @@ type SpreadPlan struct {
 	placement.Plan
 	// Risks are the goals that the result still misses.
 	Risks []placement.Risk
+	// Losses say what the promotion of replicas that have diverged will cost.
+	Losses []string
+
+	// accepted are those replicas.
+	accepted []cluster.NodeID
 }
 
-// PlanSpread plans for the shards that own slots and the nodes that answer.
-func PlanSpread(s *cluster.Snapshot, zones placement.Zones) (*SpreadPlan, error) {
+// PlanSpread plans for the shards that own slots and the nodes that answer. Only with
+// force does it promote a replica that has diverged.
+func PlanSpread(s *cluster.Snapshot, zones placement.Zones, facts ShardFacts, force bool) (*SpreadPlan, error) {
 	if err := health.Require(s); err != nil {
 		return nil, err
 	}
-	plan := placement.Spread(zones.Shards(s))
-	return &SpreadPlan{plan, placement.Risks(plan.Shards)}, nil
+	plan := &SpreadPlan{Plan: placement.Spread(zones.Shards(s))}
+	plan.Risks = placement.Risks(plan.Shards)
+	resynced := map[cluster.NodeID]bool{}
+	for _, step := range slices.Concat(plan.Rounds...) {
+		replica := s.Node(step.Node.ID())
+		d, diverged := facts.Diverged[replica.ID]
+		switch {
+		case step.Action == placement.Resync:
+			resynced[replica.ID] = true
+		case !diverged || resynced[replica.ID]:
+		case !force:
+			return nil, facts.checkSame(replica, s.Node(replica.MasterID))
+		default:
+			plan.accepted = append(plan.accepted, replica.ID)
+			plan.Losses = append(plan.Losses, fmt.Sprintf("%s has diverged from its master, and its promotion loses the difference: %s", replica, d))
+		}
+	}
+	return plan, nil
 }
 
 // Spread runs the plan a round at a time. It looks at the cluster before each
 // round, and stops if a step is no longer safe.
 func (o Operator) Spread(ctx context.Context, plan *SpreadPlan) error {
 	for _, round := range plan.Rounds {
-		s, err := o.Client.Observe(ctx)
+		wait := nodestate.Wait{Patience: o.settleTimeout()}
+		s, err := wait.Observe(ctx, o.Client, nil)
+		if err == nil {
+			err = wait.Require(s)
+		}
 		if err != nil {
 			return err
 		}
-		failover, resyncs, err := prepare(s, round)
+		var facts ShardFacts
+		for _, step := range round {
+			if master := s.Node(step.From.ID()); step.Action == placement.Failover && master != nil && !slices.Contains(plan.accepted, step.Node.ID()) {
+				facts = o.Examine(ctx, s, master)
+			}
+		}
+		failover, resyncs, err := prepare(s, round, facts)
 		if err != nil {
 			return err
 		}
@@ -51,7 +84,7 @@ func (o Operator) Spread(ctx context.Context, plan *SpreadPlan) error {
 }
 
 // prepare checks a round against the cluster as it is.
-func prepare(s *cluster.Snapshot, round []placement.Step) (failover *FailoverPlan, resyncs []role, err error) {
+func prepare(s *cluster.Snapshot, round []placement.Step, facts ShardFacts) (failover *FailoverPlan, resyncs []role, err error) {
 	if err := health.Require(s); err != nil {
 		return nil, nil, err
 	}
@@ -61,7 +94,7 @@ func prepare(s *cluster.Snapshot, round []placement.Step) (failover *FailoverPla
 		case node == nil || from == nil || node.MasterID != from.ID || step.Action == placement.Resync && (to == nil || !to.IsMaster()):
 			return nil, nil, fmt.Errorf("roles around %s have changed since the plan was made; run 'rcm spread' again", nameOf(s, step.Node.ID()))
 		case step.Action == placement.Failover:
-			if failover, err = PlanFailover(s, node, Graceful); err != nil {
+			if failover, err = PlanFailover(s, node, Graceful, facts); err != nil {
 				return nil, nil, err
 			}
 		case !slices.ContainsFunc(s.Replicas(from.ID), func(n *cluster.Node) bool { return n != node && outOfSync(n, from) == nil }):
@@ -83,5 +116,11 @@ func (o Operator) resync(ctx context.Context, s *cluster.Snapshot, roles []role)
 	if err := forAll(ctx, roles, func(r role) error { return o.replicate(ctx, r) }); err != nil {
 		return err
 	}
-	return o.settle(ctx, goalIn(s, roles...))
+	if err := o.settle(ctx, goalIn(s, roles...)); err != nil {
+		return err
+	}
+	for _, r := range roles {
+		o.clearRejections(ctx, r.node)
+	}
+	return nil
 }

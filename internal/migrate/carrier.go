@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"github.com/rcm-cli/rcm/internal/census"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -35,6 +36,8 @@ type Options struct {
 	RescueDir string
 	// Alert is told of keys that a person should look at.
 	Alert func(message string)
+	// Warn is told of what had to be done without, or otherwise.
+	Warn func(message string)
 	// Carried is told the number of keys after each burst.
 	Carried func(keys int)
 }
@@ -84,6 +87,10 @@ type Carrier struct {
 	route           route
 	pace            pace
 	slotsPerListing int
+	hasExpiries     bool
+	// BeforeBurst may hold each burst back, and MaxBurstBytes limits one, if they are set.
+	BeforeBurst   func()
+	MaxBurstBytes int64
 	// BytesPerKey weighs the keys against the rate. It starts as the source's average.
 	BytesPerKey int64
 }
@@ -93,6 +100,7 @@ func (s *Session) Carrier(source, target End) *Carrier {
 	return &Carrier{
 		Session: s, source: source, target: target, route: newRoute(source, target, s.login),
 		pace: newPace(s.options.MaxStall, source.BytesPerKey()), BytesPerKey: source.BytesPerKey(), slotsPerListing: 8,
+		hasExpiries: census.VolatileKeys(source.Info) > 0,
 	}
 }
 
@@ -134,18 +142,29 @@ func (c *Carrier) drainDatabase(ctx context.Context, database int, slots []clust
 	for len(slots) > 0 {
 		count := min(len(slots), c.slotsPerListing)
 		queue, err := c.list(ctx, database, slots[:count])
-		for err == nil && len(queue) > 0 {
-			var burst, more []batch
-			burst, queue = c.nextBurst(queue)
-			more, err = c.send(ctx, database, burst, rule)
-			queue = append(queue, more...)
-		}
 		if err != nil {
 			return err
+		}
+		for len(queue) > 0 {
+			if queue, err = c.sendAll(ctx, database, queue, rule); err != nil {
+				return err
+			}
 		}
 		slots = slots[count:]
 	}
 	return nil
+}
+
+// sendAll sends the listed keys, and returns those that their slots hold besides.
+func (c *Carrier) sendAll(ctx context.Context, database int, queue []batch, rule Rule) (left []batch, err error) {
+	err = c.capExpiries(ctx, database, queue)
+	for err == nil && len(queue) > 0 {
+		var burst, more []batch
+		burst, queue = c.nextBurst(queue)
+		more, err = c.send(ctx, database, burst, rule)
+		left = append(left, more...)
+	}
+	return left, err
 }
 
 // list returns the first keys of each slot. Listing stalls the source too, so the
@@ -179,6 +198,9 @@ func (c *Carrier) nextBurst(queue []batch) (burst, rest []batch) {
 	if c.limiter != nil {
 		perBurst = int(max(int64(c.limiter.Burst())/max(c.BytesPerKey, 1), 1))
 	}
+	if c.MaxBurstBytes > 0 {
+		perBurst = int(min(max(c.MaxBurstBytes/max(c.BytesPerKey, 1), 1), int64(perBurst)))
+	}
 	for keys := 0; len(queue) > 0; {
 		next := &queue[0]
 		wanted := min(len(next.keys), perCommand)
@@ -211,6 +233,9 @@ func (c *Carrier) send(ctx context.Context, database int, burst []batch, rule Ru
 	}
 	if err := c.throttle(ctx, int64(keys)*c.BytesPerKey); err != nil {
 		return nil, err
+	}
+	if c.BeforeBurst != nil {
+		c.BeforeBurst()
 	}
 	start := time.Now()
 	replies := c.patient(c.source.Conn.Database(database), timeout*time.Duration(len(burst))).Pipeline(ctx, commands...)

@@ -43,7 +43,7 @@ func (c *Carrier) resolve(ctx context.Context, database int, keys []string, rule
 				losers = append(losers, rescued{holder.Address, database, key, loser})
 			}
 		}
-		if err := c.save(losers); err != nil {
+		if err := c.save("keys differ between two nodes; the copies that clients were not being served", losers); err != nil {
 			return err
 		}
 		if err := c.enforce(ctx, database, both, rule); err != nil {
@@ -70,6 +70,19 @@ func (c *Carrier) enforce(ctx context.Context, database int, keys []string, rule
 func (c *Carrier) sendOne(ctx context.Context, database int, key string, options ...string) cluster.Reply {
 	timeout := c.timeout(1)
 	return c.patient(c.source.Conn.Database(database), timeout).Do(ctx, c.route.command(database, timeout, []string{key}, options...)...)
+}
+
+// ForEachKey runs a command for each key, on a node that owns or imports its slot.
+func ForEachKey(ctx context.Context, conn cluster.Conn, name string, keys ...string) cluster.Replies {
+	commands := make([]cluster.Command, len(keys))
+	for i, key := range keys {
+		commands[i] = cluster.Command{name, key}
+	}
+	replies := conn.Pipeline(ctx, commands...)
+	if slices.ContainsFunc(replies, func(r cluster.Reply) bool { return cluster.Refused(r.Err, "MOVED ") }) {
+		return asking(ctx, conn, name, keys...)
+	}
+	return replies
 }
 
 // asking runs a command for each key, even on a node that is only importing its slot.

@@ -5,9 +5,11 @@ package migrate
 import (
 	"cmp"
 	"context"
+	"errors"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -24,7 +26,7 @@ type End struct {
 func NewEnd(ctx context.Context, client *cluster.Client, node *cluster.Node) (End, error) {
 	conn := client.Conn(node)
 	settings, err := conn.Config(ctx,
-		"cluster-node-timeout", "proto-max-bulk-len", "rdb-version-check", "tls-cluster", "port", "tls-port", "cluster-announce-*",
+		"cluster-node-timeout", "repl-timeout", "proto-max-bulk-len", "client-query-buffer-limit", "tls-cluster", "port", "tls-port", "cluster-announce-*",
 		"requirepass", "masterauth", "masteruser")
 	if cluster.Unavailable(err) {
 		err = nil
@@ -35,6 +37,11 @@ func NewEnd(ctx context.Context, client *cluster.Client, node *cluster.Node) (En
 // NodeTimeout returns how long the node may be silent before its peers suspect it.
 func (e End) NodeTimeout() time.Duration {
 	return time.Duration(cmp.Or(e.Settings.Int("cluster-node-timeout"), 15000)) * time.Millisecond
+}
+
+// ReplicationTimeout returns how long the node keeps a replica that is silent.
+func (e End) ReplicationTimeout() time.Duration {
+	return time.Duration(cmp.Or(e.Settings.Int("repl-timeout"), 60)) * time.Second
 }
 
 // DataBytes returns the memory that the node's keys take, a little overstated.
@@ -50,4 +57,14 @@ func (e End) Databases(ctx context.Context) ([]int, error) {
 	}
 	info, err := e.Conn.Info(ctx, "keyspace")
 	return info.Databases(), err
+}
+
+// CheckWritable returns a [*nodestate.WriteRefusal] if either end would refuse MIGRATE,
+// which is a write on both.
+func CheckWritable(ctx context.Context, client *cluster.Client, source, target *cluster.Node) error {
+	errs := cluster.AskAll([]*cluster.Node{target, source}, func(n *cluster.Node) error { return nodestate.CheckWritable(ctx, client, n) })
+	if refusal, ok := errors.AsType[*nodestate.WriteRefusal](errs[1]); ok && refusal.Cause == nodestate.OutOfMemory {
+		return errs[0] // a full source still sends keys, and that is its cure
+	}
+	return cmp.Or(errs...)
 }

@@ -25,8 +25,12 @@ func KeyLimit(source, target End) (bytes int64, reason string) {
 	timeout := min(source.NodeTimeout(), target.NodeTimeout())
 	// Peers start to count from their last ping, up to half the timeout earlier.
 	stalling := int64(timeout.Seconds() / 4 * stallBytesPerSecond)
-	if longest := cmp.Or(target.Settings.Int("proto-max-bulk-len"), defaultLongestBulk); longest <= stalling {
-		return longest, fmt.Sprintf("beyond the proto-max-bulk-len of %s on %s", phrase.Bytes(longest), target)
+	setting, longest := "proto-max-bulk-len", cmp.Or(target.Settings.Int("proto-max-bulk-len"), defaultLongestBulk)
+	if buffer := target.Settings.Int("client-query-buffer-limit"); buffer > 0 && buffer < longest {
+		setting, longest = "client-query-buffer-limit", buffer
+	}
+	if longest <= stalling {
+		return longest, fmt.Sprintf("beyond the %s of %s on %s", setting, phrase.Bytes(longest), target)
 	}
 	return stalling, fmt.Sprintf("enough to stall %s toward its cluster-node-timeout of %v", source, timeout)
 }

@@ -2,10 +2,12 @@ package migrate
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"time"
 
@@ -37,8 +39,56 @@ func (s *Session) Rescued() (path string, count int) {
 	return s.rescue.path, s.rescue.count
 }
 
+// Evacuate moves every key of the slots from a node that is only importing them to the
+// rescue file. A key is deleted once its copy is on disk.
+func (s *Session) Evacuate(ctx context.Context, holder End, slots cluster.SlotSet) error {
+	databases, err := holder.Databases(ctx)
+	if err != nil {
+		return err
+	}
+	// The values of a batch are in memory together.
+	batch := int(min(max((4<<20)/max(holder.BytesPerKey(), 1), 1), listingSize))
+	for _, database := range databases {
+		conn := holder.Conn.Database(database)
+		for left := slices.Collect(slots.All()); len(left) > 0; {
+			var keys []string
+			for len(left) > 0 && len(keys) < batch {
+				wanted := batch - len(keys)
+				listing := conn.Do(ctx, listCommand(left[0], wanted)...)
+				if listing.Err != nil {
+					return listing.Err
+				}
+				if keys = append(keys, listing.Strings()...); len(listing.Strings()) < wanted {
+					left = left[1:]
+				}
+			}
+			if err := s.evacuateKeys(ctx, conn, database, keys); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+func (s *Session) evacuateKeys(ctx context.Context, conn cluster.Conn, database int, keys []string) error {
+	dumps := asking(ctx, conn, "DUMP", keys...)
+	if err := dumps.Err(); err != nil {
+		return err
+	}
+	var copies []rescued
+	for i, dump := range dumps {
+		if !dump.IsNil() { // or else it has expired
+			copies = append(copies, rescued{conn.Address(), database, keys[i], dump.Text()})
+		}
+	}
+	if err := s.save("the keys that clients could not reach", copies); err != nil {
+		return err
+	}
+	return asking(ctx, conn, "DEL", keys...).Err()
+}
+
 // save returns once the copies are on disk.
-func (s *Session) save(copies []rescued) error {
+func (s *Session) save(what string, copies []rescued) error {
 	if len(copies) == 0 {
 		return nil
 	}
@@ -49,7 +99,7 @@ func (s *Session) save(copies []rescued) error {
 		return fmt.Errorf("cannot save the copy of a key that %s holds, so it was left there: %w", copies[0].holder, err)
 	}
 	if isFirst {
-		s.options.Alert(fmt.Sprintf("keys differ between two nodes; the copies that clients were not being served are saved in %s", s.rescue.path))
+		s.options.Alert(fmt.Sprintf("%s are saved in %s", what, s.rescue.path))
 	}
 	return nil
 }

@@ -1,7 +1,9 @@
 package repair
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -9,6 +11,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/census"
 	"github.com/rcm-cli/rcm/internal/gossip"
 	"github.com/rcm-cli/rcm/internal/migrate"
+	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 	"github.com/rcm-cli/rcm/pkg/reshard"
 )
@@ -32,6 +35,8 @@ type Mender struct {
 	Begin func(Step)
 	// Alert is told of keys that a person should look at.
 	Alert func(message string)
+	// Note is told what is being waited for.
+	Note func(message string)
 
 	session *migrate.Session
 }
@@ -52,7 +57,7 @@ func (m *Mender) Survey(ctx context.Context, s *cluster.Snapshot) (state State, 
 		counts census.Counts
 		err    error
 	}
-	masters, slots := s.LiveMasters(), troubled(s)
+	masters, slots := s.Filter(func(n *cluster.Node) bool { return n.IsMaster() && nodestate.Of(n) == nodestate.Ready }), troubled(s)
 	for i, answer := range cluster.AskAll(masters, func(master *cluster.Node) answer {
 		wanted := slots
 		if m.Search {
@@ -66,6 +71,7 @@ func (m *Mender) Survey(ctx context.Context, s *cluster.Snapshot) (state State, 
 		}
 		state.Keys[masters[i].ID] = answer.counts
 	}
+	state.Refusing = m.refusingTargets(ctx, s)
 
 	for i, node := range cluster.AskAll(m.Given, func(address cluster.Address) *cluster.Node {
 		node, _ := m.Client.Inspect(ctx, address) // one that does not answer is no news
@@ -79,6 +85,26 @@ func (m *Mender) Survey(ctx context.Context, s *cluster.Snapshot) (state State, 
 		}
 	}
 	return state, nil
+}
+
+// refusingTargets asks the masters to which others are migrating slots.
+func (m *Mender) refusingTargets(ctx context.Context, s *cluster.Snapshot) map[cluster.NodeID]string {
+	named := map[cluster.NodeID]bool{}
+	for _, master := range s.LiveMasters() {
+		for _, id := range master.View.Migrating {
+			if target := s.Node(id); target != nil {
+				named[cmp.Or(target.MasterID, id)] = true
+			}
+		}
+	}
+	targets, refusing := keep(s.LiveMasters(), func(n *cluster.Node) bool { return named[n.ID] }), map[cluster.NodeID]string{}
+	for _, err := range cluster.AskAll(targets, func(n *cluster.Node) error { return nodestate.CheckWritable(ctx, m.Client, n) }) {
+		// Any other failure shows when the move is checked.
+		if refusal, refuses := errors.AsType[*nodestate.WriteRefusal](err); refuses {
+			refusing[refusal.Node.ID] = fmt.Sprintf("%v; %s", refusal, refusal.Cure(s.Entry))
+		}
+	}
+	return refusing
 }
 
 // Run carries out a plan, and returns how many of its steps are done. If ctx ends,
@@ -118,6 +144,8 @@ func (m *Mender) run(ctx context.Context, state State, steps []Step) error {
 		return m.cover(ctx, steps)
 	case Close:
 		return atOnce(ctx, steps, m.close)
+	case Rescue:
+		return inTurn(ctx, steps, m.rescue)
 	case Carry:
 		return inTurn(ctx, steps, m.carry)
 	case Finish:

@@ -17,6 +17,8 @@ type State struct {
 	Keys map[cluster.NodeID]census.Counts
 	// Given holds the addresses at which the user says that nodes are now.
 	Given map[cluster.NodeID]cluster.Address
+	// Refusing says why a master that is to be given keys takes no writes, and the cure.
+	Refusing map[cluster.NodeID]string
 }
 
 // Options allow the repairs that cannot be undone.
@@ -25,6 +27,14 @@ type Options struct {
 	Abandon bool
 	// Forget drops dead nodes and unanswered handshakes.
 	Forget bool
+	// RescueStrays puts the keys that clients cannot reach in the rescue file.
+	RescueStrays bool
+}
+
+// Needs reports whether a repair depends on what a node has to say.
+func (o Options) Needs(s *cluster.Snapshot, node *cluster.Node) bool {
+	master := s.Node(node.MasterID)
+	return o.Forget || master == nil || !master.Reachable()
 }
 
 // Action is a kind of [Step]. Scripts match these names.
@@ -41,6 +51,7 @@ const (
 	Align    Action = "align"    // Peers learn that Node owns Slots
 	Cover    Action = "cover"    // Node claims Slots
 	Close    Action = "close"    // Node drops its markers for Slots
+	Rescue   Action = "rescue"   // Node's keys in Slots go to the rescue file
 	Carry    Action = "carry"    // Node's keys in Slots go to Peer
 	Finish   Action = "finish"   // Slots move from Node to Peer
 	Follow   Action = "follow"   // Node becomes a replica of Peer
@@ -48,7 +59,7 @@ const (
 )
 
 func (a Action) rank() int {
-	return slices.Index([]Action{Rejoin, Promote, Withdraw, Align, Cover, Close, Carry, Finish, Follow, Forget}, a)
+	return slices.Index([]Action{Rejoin, Promote, Withdraw, Align, Cover, Close, Rescue, Carry, Finish, Follow, Forget}, a)
 }
 
 // Step is one repair.
@@ -59,7 +70,7 @@ type Step struct {
 	Slots      cluster.SlotSet
 	Reason     string
 
-	// Keys is what a Carry moves, or what the Node of a Cover holds.
+	// Keys is what a Carry or a Rescue moves, or what the Node of a Cover holds.
 	Keys int64
 	// Holders is the number of masters with keys in a Cover's slots, up to 2.
 	Holders int
@@ -70,6 +81,9 @@ type Step struct {
 	// Abandons marks a step that gives up data for good.
 	Abandons bool
 }
+
+// Revives reports whether the step shows clients keys that they cannot see now.
+func (s Step) Revives() bool { return s.Action == Carry && !s.Served && s.Keys > 0 }
 
 // Obstacle is a fault that a plan leaves alone.
 type Obstacle struct {
@@ -111,14 +125,16 @@ func NewPlan(state State, options Options) Plan {
 	if p.rejoin(); len(p.Steps)+len(p.Obstacles) > 0 {
 		return p.Plan
 	}
-	p.replaceDeadMasters()
-	p.mendSlots()
-	if options.Forget {
+	allHeard := p.noteUnusable()
+	if p.replaceDeadMasters(); allHeard {
+		p.mendSlots()
+	}
+	if options.Forget && allHeard {
 		p.forgetDead()
 	}
 	// No key can travel while the cluster is down, and with an obstacle it stays so.
 	p.Steps = slices.DeleteFunc(p.Steps, func(s Step) bool {
-		return (s.Action == Carry || s.Action == Finish) && len(p.Obstacles) > 0 && s.Node.Info["cluster_state"] == "fail"
+		return (s.Action == Rescue || s.Action == Carry || s.Action == Finish) && len(p.Obstacles) > 0 && s.Node.Info["cluster_state"] == "fail"
 	})
 	slices.SortStableFunc(p.Steps, func(a, b Step) int { return a.Action.rank() - b.Action.rank() })
 	return p.Plan

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/gossip"
+	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -23,7 +24,7 @@ func (s State) wayTo(node *cluster.Node) *cluster.Member {
 }
 
 func (p *planner) rejoin() {
-	live := p.Reachable()
+	live := p.Filter(func(n *cluster.Node) bool { return nodestate.Of(n) == nodestate.Ready })
 	for _, node := range live {
 		known := map[cluster.NodeID]*cluster.Member{}
 		for i := range node.View.Members {
@@ -58,7 +59,21 @@ func isFlagged(member *cluster.Member) bool {
 
 // isDead tells a node that is down from one that only rcm cannot reach.
 func isDead(node *cluster.Node) bool {
-	return !node.Reachable() && (isFlagged(&node.Member) || !node.Linked)
+	return nodestate.Of(node) == nodestate.Down && (isFlagged(&node.Member) || !node.Linked)
+}
+
+// noteUnusable makes an obstacle of each node that is alive and cannot be asked. It
+// reports whether all the needed ones could be, since any of them may hold keys.
+func (p *planner) noteUnusable() (allHeard bool) {
+	allHeard = true
+	for _, node := range p.Filter(func(n *cluster.Node) bool { return nodestate.Of(n).Unusable() }) {
+		needed := p.options.Needs(p.Snapshot, node)
+		if needed || !nodestate.Of(node).Passing() {
+			p.block(false, "%v", &nodestate.UnusableError{Node: node})
+		}
+		allHeard = allHeard && !needed
+	}
+	return allHeard
 }
 
 // sentTo returns the slots whose keys have begun to move to a node.
@@ -88,6 +103,8 @@ func (p *planner) replaceDeadMasters() {
 		heir := p.bestReplica(master)
 		neverSynced := heir != nil && heir.Info["master_link_down_since_seconds"] == "-1"
 		switch {
+		case slices.ContainsFunc(append(p.Replicas(master.ID), master), func(n *cluster.Node) bool { return nodestate.Of(n).Unusable() }):
+			// It is an obstacle already, and may have the most data.
 		case !isDead(master):
 			p.block(false, "rcm cannot reach %s, but its peers still do; wait for cluster-node-timeout, or behind NAT add --address-map (%v)", master, master.Err)
 		case heir == nil && p.options.Abandon:

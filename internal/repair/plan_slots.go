@@ -128,6 +128,10 @@ func (p *planner) settleOwner(c slotCase, owner *cluster.Node) {
 // settleKeys leaves the slot closed, with all its keys on one master.
 func (p *planner) settleKeys(c slotCase, owner *cluster.Node) {
 	slots, home := cluster.SlotsOf(c.slot), cmp.Or(p.targetOfMove(c, owner), owner)
+	if refusal := p.Refusing[home.ID]; refusal != "" && home != owner {
+		p.holdBack(c, owner, home, refusal)
+		return
+	}
 	if home != owner {
 		p.add(Step{Action: Finish, Node: owner, Peer: home, Slots: slots, Reason: "a move was cut short"})
 	}
@@ -139,6 +143,8 @@ func (p *planner) settleKeys(c slotCase, owner *cluster.Node) {
 		case home != owner && (master == owner || master == home):
 		case master != owner && withdraws && master == c.served:
 			p.add(Step{Action: Carry, Node: master, Peer: home, Slots: slots, Keys: keys, Served: true, Reason: "clients were being served there, so those copies win"})
+		case master != owner && !withdraws && keys > 0 && p.options.RescueStrays:
+			p.add(Step{Action: Rescue, Node: master, Slots: slots, Keys: keys, Reason: "clients cannot reach them there, and they are not to reappear"})
 		case master != owner && (keys > 0 || withdraws):
 			p.add(Step{Action: Carry, Node: master, Peer: home, Slots: slots, Keys: keys, Reason: "clients cannot reach them there, so the owner's copies win"})
 		case migrating && master == owner && p.Node(target) != nil && !p.Node(target).Reachable() && len(p.heirsOf(p.Node(target))) == 0:
@@ -146,6 +152,20 @@ func (p *planner) settleKeys(c slotCase, owner *cluster.Node) {
 		case migrating || importing:
 			p.add(Step{Action: Close, Node: master, Slots: slots, Reason: "the marker is left over from a move, and no key depends on it"})
 		}
+	}
+}
+
+// holdBack deals with a move whose target takes no writes.
+func (p *planner) holdBack(c slotCase, owner, target *cluster.Node, refusal string) {
+	if p.Keys[target.ID][c.slot] == 0 && !slices.Contains(c.claimants, target) {
+		for _, node := range []*cluster.Node{owner, target} {
+			p.add(Step{Action: Close, Node: node, Slots: cluster.SlotsOf(c.slot), Reason: "the target of the move refuses writes, and no key has moved"})
+		}
+		return
+	}
+	obstacle := Obstacle{Text: "a move cannot be finished, and until it is, clients cannot write new or moved keys in its open slots: " + refusal}
+	if !slices.Contains(p.Obstacles, obstacle) {
+		p.Obstacles = append(p.Obstacles, obstacle)
 	}
 }
 

@@ -25,6 +25,8 @@ func (s Step) String() string {
 		return fmt.Sprintf("Give %s to %s", slots, s.Node)
 	case Close:
 		return fmt.Sprintf("Close %s on %s", slots, s.Node)
+	case Rescue:
+		return fmt.Sprintf("Move %s in %s from %s to the rescue file", phrase.Count(s.Keys, "key"), slots, s.Node)
 	case Carry:
 		if s.Keys == 0 { // a rival owner takes writes until it withdraws
 			return fmt.Sprintf("Carry any keys in %s from %s to %s", slots, s.Node, s.Peer)

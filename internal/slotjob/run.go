@@ -25,6 +25,8 @@ type Order struct {
 	Source, Target Doer
 	TargetID       cluster.NodeID
 	Slots          cluster.SlotSet
+	// Guard, if set, is called while the job runs. An error cancels the job.
+	Guard func() error
 }
 
 // FailedError holds a server's reason for refusing a job or giving it up. The
@@ -109,6 +111,10 @@ func (o Order) await(ctx context.Context, isOurs func(Job) bool) error {
 			return &FailedError{reasonOf(job, other)}
 		case err != nil || job.State == Succeeded && (other.ID == "" || !other.Active()):
 			return err
+		case o.Guard != nil:
+			if err := o.Guard(); err != nil {
+				return err
+			}
 		}
 		select {
 		case <-ctx.Done():

@@ -80,6 +80,8 @@ type Written struct {
 type Observer struct {
 	Progress func(Counts)
 	Written  func([]Written)
+	// These are about the target's replicas. They may be nil, and may be called at any time.
+	Waiting, Unconfirmed func(text string)
 }
 
 // tally builds the report.

@@ -2,6 +2,7 @@ package transfer
 
 import (
 	"context"
+	"errors"
 	"maps"
 	"slices"
 	"sync"
@@ -10,6 +11,7 @@ import (
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/time/rate"
 
+	"github.com/rcm-cli/rcm/internal/replicas"
 	"github.com/rcm-cli/rcm/internal/transfer/content"
 	"github.com/rcm-cli/rcm/internal/transfer/source"
 	"github.com/rcm-cli/rcm/internal/transfer/wire"
@@ -36,6 +38,7 @@ type job struct {
 	limiter *rate.Limiter // nil without a limit
 	start   time.Time
 	tags    func() []string
+	shards  []shard
 
 	loading   sync.Mutex
 	libraries map[string]string // code by name
@@ -49,6 +52,7 @@ func (p *Plan) Run(ctx context.Context, observer Observer) (Report, error) {
 		tags: sync.OnceValue(slotTags), libraries: map[string]string{},
 	}
 	defer j.written.close()
+	j.shards = p.target.watchShards(ctx, observer)
 	if limit := p.Options.Rate; limit > 0 {
 		j.limiter = rate.NewLimiter(rate.Limit(limit), j.batchBytes())
 	}
@@ -73,6 +77,9 @@ func (p *Plan) Run(ctx context.Context, observer Observer) (Report, error) {
 	err := group.Wait()
 	if err == nil {
 		err = p.target.confirmMasters(ctx)
+	}
+	if err == nil {
+		err = errors.Join(cluster.AskAll(j.shards, func(s shard) error { return s.replicas.Confirm(ctx, s.slots) })...)
 	}
 	return j.tally.report, err
 }
@@ -178,6 +185,12 @@ func (j *job) pace(ctx context.Context, bytes int) error {
 	for ; j.limiter != nil && bytes > 0; bytes -= j.limiter.Burst() {
 		if j.limiter.WaitN(ctx, min(bytes, j.limiter.Burst())) != nil {
 			return context.Cause(ctx)
+		}
+	}
+	for _, shard := range j.shards {
+		// The write that follows tells more of a master that fails.
+		if err := shard.replicas.Pace(ctx); err != nil && !cluster.Transient(err) && !errors.Is(err, replicas.ErrDemoted) {
+			return err
 		}
 	}
 	return nil

@@ -12,6 +12,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -46,7 +47,7 @@ func newTarget(ctx context.Context, client *cluster.Client, snapshot *cluster.Sn
 			if node.Slots.IsZero() {
 				continue
 			}
-			return nil, fmt.Errorf("a master of the target does not answer: %w; see rcm check %s", node.Err, snapshot.Entry)
+			return nil, fmt.Errorf("a master of the target %s: %w; see rcm check %s", nodestate.Of(node), node.Err, snapshot.Entry)
 		}
 		m := t.masterAt(node.Address)
 		t.masters = append(t.masters, m)
@@ -91,7 +92,10 @@ func (t *target) hasDatabase(ctx context.Context, db int) (bool, error) {
 		return true, nil
 	}
 	err := cluster.Replies(cluster.AskAll(t.masters, func(m *master) cluster.Reply { return m.conn.Database(db).Do(ctx, "PING") })).Err()
-	if cluster.Refused(err) {
+	if cluster.Refused(err, "MISCONF") { // the answer to PING, so SELECT has worked
+		return true, nil
+	}
+	if cluster.Refused(err) && !nodestate.OfError(err).Passing() {
 		return false, nil
 	}
 	return err == nil, err
@@ -138,7 +142,7 @@ func (t *target) follow(ctx context.Context, key string, try func(m *master, ask
 			if m, asking = t.masterAt(address), code == "ASK"; !asking {
 				t.owners[cluster.KeySlot(key)].Store(m)
 			}
-		case "TRYAGAIN", "CLUSTERDOWN", "LOADING":
+		case "TRYAGAIN", "CLUSTERDOWN", "LOADING", "BUSY":
 			m, asking = t.owner(key), false
 		default:
 			return err

@@ -20,6 +20,7 @@ type FixStep struct {
 	Text     string          `json:"text"`
 	Reason   string          `json:"reason"`
 	Abandons bool            `json:"abandons_data"`
+	Revives  bool            `json:"revives_keys"`
 }
 
 // FixStepOf returns the view of a step.
@@ -28,10 +29,12 @@ func FixStepOf(step repair.Step) FixStep {
 	if step.Peer != nil {
 		peers = []*cluster.Node{step.Peer}
 	}
-	return FixStep{step.Action, NodeOf(step.Node), NodesOf(peers), step.Slots, step.String(), step.Reason, step.Abandons}
+	return FixStep{step.Action, NodeOf(step.Node), NodesOf(peers), step.Slots, step.String(), step.Reason, step.Abandons, step.Revives()}
 }
 
 func (s FixStep) String() string { return s.Text }
+
+const revivalNote = "those that the owner lacks will reappear, even if clients have deleted them; --rescue-strays puts them in the rescue file instead"
 
 // FixPlan is the repairs that can be foreseen, and the faults that they leave.
 type FixPlan struct {
@@ -66,6 +69,9 @@ func (f FixPlan) Render(p *Page) {
 		}
 		p.Labelled(style, label, step.Text)
 		p.Labelled(Faint, "   why: ", step.Reason)
+		if step.Revives {
+			p.Labelled(Caution, "   note: ", revivalNote)
+		}
 	}
 	renderObstacles(p, f.Obstacles)
 	p.Break()
@@ -93,6 +99,9 @@ func (f FixPlan) RenderClassic(p *Page) {
 	}
 	for _, step := range f.Steps {
 		p.Linef(">>> %s: %s", step.Text, step.Reason)
+		if step.Revives {
+			p.Linef("*** Of these keys, %s", revivalNote)
+		}
 	}
 }
 

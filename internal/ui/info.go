@@ -8,6 +8,7 @@ import (
 	"github.com/dustin/go-humanize"
 
 	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -40,6 +41,8 @@ type InfoNode struct {
 	MaxMemory   int64  `json:"maxmemory_bytes"`
 	Version     string `json:"version"`
 	Zone        string `json:"zone"`
+
+	state nodestate.State
 }
 
 // InfoReplica is a node and the state of its replication.
@@ -72,7 +75,7 @@ func NewInfo(s *cluster.Snapshot) Info {
 
 func infoNodeOf(n *cluster.Node) InfoNode {
 	return InfoNode{
-		Node: NodeOf(n), Reachable: n.Reachable(), Keys: n.Info.Keys(), MemoryBytes: n.Info.Int("used_memory"),
+		state: nodestate.Of(n), Node: NodeOf(n), Reachable: n.Reachable(), Keys: n.Info.Keys(), MemoryBytes: n.Info.Int("used_memory"),
 		MaxMemory: n.Info.Int("maxmemory"), Version: n.Info.Version().String(), Zone: n.Info["availability_zone"],
 	}
 }
@@ -135,8 +138,8 @@ func (n InfoNode) row(p *Page, prefix, slots, lag, ranges string) []string {
 	if n.MemoryBytes == 0 {
 		memory, version = "-", "-"
 	}
-	if !n.Reachable {
-		keys = "no answer"
+	if n.state != nodestate.Ready {
+		keys = map[nodestate.State]string{nodestate.Loading: "loading", nodestate.Busy: "busy", nodestate.Refusing: "refuses", nodestate.Down: "no answer"}[n.state]
 	}
 	return []string{prefix + n.String(), id, slots, keys, memory, lag, version, ranges, n.Zone}
 }

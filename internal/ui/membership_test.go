@@ -32,11 +32,11 @@ func TestPlansForNodesFitATerminal(t *testing.T) {
 
 		create, err := membership.PlanCreate(candidates, membership.CreateOptions{Replicas: 1, Zones: zones})
 		testbed.Must(t, err)
-		spread, err := membership.PlanSpread(s, zones)
+		spread, err := membership.PlanSpread(s, zones, membership.ShardFacts{}, false)
 		testbed.Must(t, err)
 		remove, err := membership.PlanRemove(s, s.Entry.ID, membership.RemoveOptions{Drained: true})
 		testbed.Must(t, err)
-		failover, err := membership.PlanFailover(s, s.Entry, membership.Graceful)
+		failover, err := membership.PlanFailover(s, s.Entry, membership.Graceful, membership.ShardFacts{})
 		testbed.Must(t, err)
 
 		for _, view := range []View{CreatePlanOf(create, zones), SpreadPlanOf(spread, s, zones), RemovePlanOf(remove), FailoverOf(failover)} {

@@ -59,7 +59,8 @@ func (c Conn) Socket(ctx context.Context) (net.Conn, error) {
 // takeOver runs a command and then gives its connection away.
 func (c Conn) takeOver(ctx context.Context, command Command) (net.Conn, error) {
 	replies, link := c.exchange(ctx, []Command{command})
-	if err := replies.Err(); err != nil {
+	// A server that cannot save refuses PING, and still serves reads.
+	if err := replies.Err(); err != nil && (link == nil || !Refused(err, "MISCONF")) {
 		if link != nil {
 			c.client.pool.put(link)
 		}

@@ -25,8 +25,9 @@ type route struct {
 // connection lets a cancelled call close it, which go-redis never does, and
 // dropping the client after a failure drops its cached dial error too.
 type link struct {
-	route  route
-	client *redis.Client
+	route    route
+	client   *redis.Client
+	lastUsed time.Time // under the pool's lock
 
 	mu      sync.Mutex
 	socket  net.Conn

@@ -11,6 +11,9 @@ import (
 const (
 	maxIdleLinks = 256
 	maxProbes    = 64
+	// A server's timeout can close a connection after one idle second. Under TLS that
+	// shows only when a command fails, and no command is sent twice.
+	longestIdle = 800 * time.Millisecond
 )
 
 var errClosed = errors.New("the client is closed")
@@ -61,6 +64,9 @@ func (p *pool) exchange(ctx context.Context, route route, timeout time.Duration,
 func (p *pool) get(route route) (*link, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	for idle := p.idle[route]; len(idle) > 0 && time.Since(idle[0].lastUsed) > longestIdle; idle = p.idle[route] {
+		p.evictOldest(route)
+	}
 	switch idle := p.idle[route]; {
 	case p.life.Err() != nil:
 		return nil, errClosed
@@ -86,6 +92,7 @@ func (p *pool) put(link *link) {
 	if p.idleCount == maxIdleLinks {
 		p.evictOne()
 	}
+	link.lastUsed = time.Now()
 	p.idle[link.route] = append(p.idle[link.route], link)
 	p.idleCount++
 }
@@ -94,12 +101,16 @@ func (p *pool) put(link *link) {
 func (p *pool) evictOne() {
 	for route, idle := range p.idle {
 		if len(idle) > 0 {
-			idle[0].close()
-			p.idle[route] = idle[1:]
-			p.idleCount--
+			p.evictOldest(route)
 			return
 		}
 	}
+}
+
+func (p *pool) evictOldest(route route) {
+	p.idle[route][0].close()
+	p.idle[route] = p.idle[route][1:]
+	p.idleCount--
 }
 
 // markSilent fails calls to an address at once, until a probe gets any answer.

@@ -7,6 +7,7 @@ import (
 	"math"
 	"sync"
 
+	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/slotjob"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -14,8 +15,13 @@ import (
 // Under [AtomicAlways], this many jobs of a run may fail.
 const jobTries = 3
 
+// A target drops what it cannot load, so the first job of a route risks few keys.
+const firstJobKeys = 100
+
+var errRejected = errors.New("the target rejected commands of it")
+
 // chooseDialect returns how a route's slots can move atomically, if they are to.
-func (m *Mover) chooseDialect(ctx context.Context, r route, occupied bool) (slotjob.Dialect, error) {
+func (m *Mover) chooseDialect(ctx context.Context, r route, receivers []*cluster.Node, occupied bool) (slotjob.Dialect, error) {
 	if m.options.Atomic == AtomicNever {
 		return slotjob.None, nil
 	}
@@ -25,7 +31,10 @@ func (m *Mover) chooseDialect(ctx context.Context, r route, occupied bool) (slot
 		r.source, r.source.Info.Version(), r.target, r.target.Info.Version())
 	if supported {
 		var err error
-		if obstacle, err = m.obstacleTo(ctx, dialect, r, occupied); obstacle == "" {
+		if obstacle, err = m.obstacleTo(ctx, dialect, r, occupied); obstacle == "" && err == nil {
+			obstacle, err = m.harmOfJob(ctx, dialect, r, receivers)
+		}
+		if obstacle == "" {
 			return dialect, err
 		}
 	}
@@ -67,15 +76,32 @@ func (m *Mover) obstacleTo(ctx context.Context, dialect slotjob.Dialect, r route
 	return "", err
 }
 
+// harmOfJob finds what a job would lose or overwrite without failing.
+func (m *Mover) harmOfJob(ctx context.Context, dialect slotjob.Dialect, r route, receivers []*cluster.Node) (string, error) {
+	harm, err := m.compat.StreamObstacle(ctx, r.source.Node, receivers)
+	// A node that has yet to join gets the cluster's functions when it does.
+	if joined := len(r.target.View.Members) > 1; harm == "" && err == nil && dialect == slotjob.Redis && joined {
+		return m.compat.FunctionObstacle(ctx, r.source.Node, r.target.Node)
+	}
+	return harm, err
+}
+
 // atomically has the servers move slots by themselves, a job for each window.
 type atomically struct {
 	*run
 	turns map[cluster.NodeID]*sync.Mutex
 }
 
-// Each job forks the source, and only a job's end shows as progress.
-func (*atomically) limits() limits {
-	return limits{slots: cluster.SlotCount, keys: math.MaxInt64, bytes: 256 << 20}
+// Each job forks the source, and only a job's end shows as progress. Nothing can slow
+// one down, so it must fit the buffers of the target's replicas.
+func (a *atomically) limits(r route) limits {
+	l := limits{slots: cluster.SlotCount, keys: math.MaxInt64, bytes: min(256<<20, r.to.replicas.Budget()), byJob: true}
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if !a.proven[r.pair()] {
+		l.keys = firstJobKeys
+	}
+	return l
 }
 
 // A job that cannot work fails without having changed anything.
@@ -98,21 +124,64 @@ func (a *atomically) start(route route, _ int) func(context.Context, window) err
 		if a.interrupt.Err() != nil {
 			return notYet{context.Cause(a.interrupt)}
 		}
-		a.noteStarted(w.slots)
-		// A job that is cancelled leaves the slots as they were, so it need not be finished.
-		err := slotjob.Order{Dialect: dialect, Source: w.source.Conn, Target: w.target.Conn, TargetID: w.target.ID, Slots: w.slots}.Run(a.interrupt)
-		switch failure, failed := errors.AsType[*slotjob.FailedError](err); {
+		if w.bytes() > w.to.replicas.Budget() && a.mover.options.Atomic != AtomicAlways {
+			return a.leaveToMigrate(ctx, w.route, LevelInfo, fmt.Errorf("%s is too big for the replicas' buffers on %s", phrase.Slots(w.slots), w.target))
+		}
+		switch err := a.runJob(ctx, dialect, w); {
 		case err == nil:
-			a.carried(int(total(within(a.counts, w.slots))))
-			a.noteClosed(w.route)
-			return nil
+			return a.finish(ctx, w)
 		case a.interrupt.Err() != nil:
 			return notYet{err}
-		case failed:
-			return a.fallBack(ctx, route, failure)
+		default:
+			if failure, failed := errors.AsType[*slotjob.FailedError](err); failed {
+				return a.fallBack(ctx, route, failure)
+			}
+			return err
+		}
+	}
+}
+
+// runJob returns nil if the target has taken the window's slots.
+func (a *atomically) runJob(ctx context.Context, dialect slotjob.Dialect, w window) error {
+	a.noteStarted(w.slots)
+	// A job that is cancelled leaves the slots as they were, so it need not be finished.
+	err := slotjob.Order{Dialect: dialect, Source: w.source.Conn, Target: w.target.Conn, TargetID: w.target.ID, Slots: w.slots, Guard: func() error {
+		rejected, err := w.manifest.Rejected(ctx, w.target)
+		if rejected > 0 {
+			return errRejected
 		}
 		return err
+	}}.Run(a.interrupt)
+	if !errors.Is(err, errRejected) {
+		return err
 	}
+	if view, err := w.target.Conn.View(ctx); err != nil || !view.Own().Slots.Intersect(w.slots).IsZero() {
+		return err // the job ended first, and the check of its keys tells what is lost
+	}
+	return final{fmt.Errorf("the atomic migration of %s from %s to %s was cancelled, and its keys stay on the source: %w; see the target's log, or add --atomic never",
+		phrase.Slots(w.slots), w.source, w.target, err)}
+}
+
+// finish checks what a job has moved. After the first with keys, it also waits until
+// the replicas have shown that they can load them.
+func (a *atomically) finish(ctx context.Context, w window) error {
+	keys := total(within(a.counts, w.slots))
+	a.carried(int(keys))
+	a.noteClosed(w.route)
+	if err := a.checkArrival(ctx, w.manifest, w.target, w.slots); err != nil {
+		return err
+	}
+	a.mu.Lock()
+	proven := a.proven[w.pair()]
+	a.proven[w.pair()] = proven || keys > 0
+	a.mu.Unlock()
+	if proven {
+		return nil
+	}
+	if err := w.to.replicas.CatchUp(a.interrupt); err != nil {
+		return a.unlessInterrupted(err)
+	}
+	return nil
 }
 
 func (r *run) noteStarted(slots cluster.SlotSet) {
@@ -135,12 +204,18 @@ func (a *atomically) fallBack(ctx context.Context, r route, failure error) error
 		return notYet{failure}
 	}
 	r.slots = left
+	return a.leaveToMigrate(ctx, r, LevelWarning, failure)
+}
+
+// leaveToMigrate ends the attempt, so that a later one moves the slots key by key.
+func (a *atomically) leaveToMigrate(ctx context.Context, r route, level Level, reason error) error {
 	if err := a.mover.checkKeySizes(ctx, []route{r}, a.counts); err != nil {
-		return errors.Join(failure, err)
+		return errors.Join(reason, err)
 	}
-	a.mover.notef(LevelWarning, "%v; going on with MIGRATE", failure)
+	a.mover.notef(level, "%v; going on with MIGRATE", reason)
+	a.advanced.Add(1)
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	a.AtomicSlots = a.AtomicSlots.Minus(left)
-	return notYet{failure}
+	a.AtomicSlots = a.AtomicSlots.Minus(r.slots)
+	return notYet{reason}
 }

@@ -11,6 +11,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/census"
 	"github.com/rcm-cli/rcm/internal/migrate"
+	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/pause"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/slotjob"
@@ -20,6 +21,10 @@ import (
 // ErrStrayKeys means that a target has keys in a slot that it is yet to be given.
 // They would come to life, even those that clients have deleted on the owner.
 var ErrStrayKeys = errors.New("stray keys")
+
+// ErrUnprovenMove means that a node marks slots as importing, and that nothing shows
+// that its keys there came by a move. They may be from an old file.
+var ErrUnprovenMove = errors.New("no sign of a move")
 
 // Job is a plan that has passed its checks.
 type Job struct {
@@ -33,6 +38,7 @@ type Job struct {
 	snapshot *cluster.Snapshot
 
 	mu      sync.Mutex
+	routes  []route
 	counts  census.Counts
 	bytesTo map[cluster.NodeID]int64
 }
@@ -40,19 +46,22 @@ type Job struct {
 // Check finds out whether a plan can work, and changes nothing. The snapshot is
 // the one that the plan was made from.
 //
-// Among its errors are [*BigKeyError], [ErrNoRoom] and [ErrStrayKeys].
+// Among its errors are [*BigKeyError], [ErrNoRoom], [ErrStrayKeys] and [ErrUnprovenMove].
 func (m *Mover) Check(ctx context.Context, s *cluster.Snapshot, plan Plan) (*Job, error) {
 	if err := plan.validate(s); err != nil {
 		return nil, err
 	}
 	const tries = 4
-	for try := 1; ; try++ {
+	for try, start := 1, time.Now(); ; try++ {
 		job := &Job{mover: m, plan: plan, snapshot: s, counts: census.Counts{}, bytesTo: map[cluster.NodeID]int64{}}
 		err := job.check(ctx)
 		if err == nil {
 			return job, nil
 		}
-		if !cluster.Transient(err) || try == tries || pause.For(ctx, time.Duration(try)*50*time.Millisecond) != nil {
+		// A master counts a replica that has just linked up only after a second or so.
+		refusal, refuses := errors.AsType[*nodestate.WriteRefusal](err)
+		again := cluster.Transient(err) && try < tries || refuses && refusal.Passing() && (try < tries || time.Since(start) < 2*time.Second)
+		if !again || pause.For(ctx, time.Duration(try)*50*time.Millisecond) != nil {
 			return nil, err
 		}
 	}
@@ -77,7 +86,9 @@ func (j *Job) check(ctx context.Context) error {
 			return err
 		}
 	}
-	return nil
+	return firstError(j.routes, func(r route) error {
+		return j.mover.checkWritable(ctx, r, total(within(j.counts, r.slots.Minus(j.AtomicSlots))) > 0)
+	})
 }
 
 // checkSource checks the moves from one source.
@@ -114,10 +125,14 @@ type route struct {
 
 func (j *Job) checkRoute(ctx context.Context, r route, counts census.Counts) (dialect slotjob.Dialect, err error) {
 	m := j.mover
-	if err := checkCompatible(ctx, r.source, r.target); err != nil {
+	receivers := migrate.LiveShard(j.snapshot, r.target.Node)
+	if err := m.compat.Keys(ctx, r.source.Node, r.target.Node, slices.DeleteFunc(slices.Clone(receivers), (*cluster.Node).IsMaster)); err != nil {
 		return dialect, err
 	}
 	fresh := r.slots.Minus(slotsOf(j.plan.Unfinished))
+	if err := checkWasMoving(ctx, r, r.slots.Minus(fresh)); err != nil {
+		return dialect, err
+	}
 	strays, err := census.CountForeign(ctx, r.target.Conn, r.target.Node, fresh)
 	if err != nil {
 		return dialect, err
@@ -127,7 +142,7 @@ func (j *Job) checkRoute(ctx context.Context, r route, counts census.Counts) (di
 		return dialect, fmt.Errorf("%w: %s already holds %s in %s", ErrStrayKeys, r.target, phrase.Count(total(strays), "key"), phrase.Slots(slots))
 	}
 	if !fresh.IsZero() {
-		if dialect, err = m.chooseDialect(ctx, r, len(strays) > 0); err != nil {
+		if dialect, err = m.chooseDialect(ctx, r, receivers, len(strays) > 0); err != nil {
 			return dialect, err
 		}
 	}
@@ -135,6 +150,7 @@ func (j *Job) checkRoute(ctx context.Context, r route, counts census.Counts) (di
 
 	j.mu.Lock()
 	defer j.mu.Unlock()
+	j.routes = append(j.routes, r)
 	maps.Copy(j.counts, counts)
 	j.Keys, j.Bytes = j.Keys+total(counts), j.Bytes+bytes
 	j.bytesTo[r.target.ID] += bytes

@@ -8,6 +8,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/gossip"
 	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -80,7 +81,7 @@ func (r *run) raise(ctx context.Context, routes []route) error {
 // begun, or if the slots have been anything but open on both nodes.
 func checkUnchanged(ctx context.Context, w route) error {
 	// A manual failover starts by pausing writes, and this one, of no key, waits for its end.
-	if err := w.source.Conn.Do(ctx, "MIGRATE", "localhost", "0", "", "0", "1", "KEYS").Err; err != nil && !cluster.Refused(err) {
+	if err := w.source.Conn.Do(ctx, nodestate.EmptyWrite()...).Err; err != nil && !cluster.Refused(err) {
 		return err
 	}
 	type look struct {

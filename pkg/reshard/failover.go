@@ -19,7 +19,7 @@ func introduceSource(ctx context.Context, r route) error {
 	if known := r.target.View.Member(r.source.ID); known != nil {
 		unheard = unheard.Minus(known.Slots)
 	}
-	return setSlots(ctx, r.target, unheard, 1, "NODE", r.source.ID)
+	return setSlots(ctx, r.target, unheard, 1, "NODE", string(r.source.ID))
 }
 
 // awaitFormerTarget keeps open slots with their source while a Valkey master that

@@ -3,6 +3,7 @@ package reshard
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"strconv"
@@ -10,6 +11,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/census"
 	"github.com/rcm-cli/rcm/internal/gossip"
 	"github.com/rcm-cli/rcm/internal/migrate"
+	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -28,8 +30,11 @@ type keyByKey struct {
 
 // Wide windows save round trips and rewrites of nodes.conf. Short ones keep Ctrl-C
 // prompt, and spare clients redirections.
-func (k keyByKey) limits() limits {
+func (k keyByKey) limits(r route) limits {
 	l := limits{slots: 512, keys: 8192, bytes: 32 << 20}
+	if budget := r.to.replicas.Budget(); budget != migrate.Unlimited {
+		l.bytes = min(8<<20, budget/4) // on Valkey, closing a window waits for the replicas
+	}
 	if rate := k.mover.options.BytesPerSecond; rate > 0 {
 		l.bytes = min(l.bytes, rate/4)
 	}
@@ -38,10 +43,9 @@ func (k keyByKey) limits() limits {
 
 func (k keyByKey) prepare(ctx context.Context, route route) error {
 	if k.resuming {
-		k.noteOpened(route.slots)
-		return cmp.Or(introduceSource(ctx, route), k.awaitFormerTarget(ctx, route))
+		return k.prepareOpen(ctx, route)
 	}
-	nodes := pair{route.source.ID, route.target.ID}
+	nodes := route.pair()
 	k.mu.Lock()
 	failures := k.rehearsals[nodes]
 	k.mu.Unlock()
@@ -59,6 +63,28 @@ func (k keyByKey) prepare(ctx context.Context, route route) error {
 		if k.rehearsals[nodes]++; failures == rehearsalTries {
 			return final{fmt.Errorf("%w; nodes must reach each other's client ports at the addresses that they announce", err)}
 		}
+	}
+	return err
+}
+
+func (k keyByKey) prepareOpen(ctx context.Context, route route) error {
+	k.mu.Lock()
+	foreign := route.slots.Minus(k.opened)
+	k.mu.Unlock()
+	if err := checkWasMoving(ctx, route, foreign); err != nil {
+		return err
+	}
+	k.noteOpened(route.slots)
+	if err := cmp.Or(introduceSource(ctx, route), k.awaitFormerTarget(ctx, route)); err != nil {
+		return err
+	}
+	// Slots without an owner must get one, whether or not it takes writes.
+	if route.slots.Intersect(route.source.Slots).IsZero() {
+		return nil
+	}
+	err := nodestate.CheckWritable(ctx, k.mover.client, route.target.Node)
+	if _, refuses := errors.AsType[*nodestate.WriteRefusal](err); refuses {
+		return errors.Join(err, k.closeUntouched(ctx, route))
 	}
 	return err
 }
@@ -102,15 +128,18 @@ func (k keyByKey) ready(ctx context.Context, routes []route) error {
 
 func (k keyByKey) start(route route, workers int) func(context.Context, window) error {
 	carrier := k.session.Carrier(route.source, route.target)
+	carrier.MaxBurstBytes = route.to.replicas.Budget() / 8
+	// A window that is open is finished. What stops the run is found before the next.
+	carrier.BeforeBurst = func() { _ = route.to.replicas.Pace(k.interrupt) }
 	fanOut := min(maxSetslotConnections/workers, maxSetslotFanOut)
 	return func(ctx context.Context, w window) error {
 		// The target first: the source sends clients there as soon as it is told.
 		k.noteOpened(w.slots)
-		if err := setSlots(ctx, w.target, w.slots.Minus(marked(w.target.View.Importing, w.source.ID)), fanOut, "IMPORTING", w.source.ID); err != nil {
+		if err := setSlots(ctx, w.target, w.slots.Minus(marked(w.target.View.Importing, w.source.ID)), fanOut, "IMPORTING", string(w.source.ID)); err != nil {
 			return err
 		}
 		held := w.slots.Intersect(w.source.Slots)
-		if err := setSlots(ctx, w.source, held.Minus(marked(w.source.View.Migrating, w.target.ID)), fanOut, "MIGRATING", w.target.ID); err != nil {
+		if err := setSlots(ctx, w.source, held.Minus(marked(w.source.View.Migrating, w.target.ID)), fanOut, "MIGRATING", string(w.target.ID)); err != nil {
 			return err
 		}
 		carrier.BytesPerKey = max(w.bytesPerKey, 1)
@@ -121,10 +150,16 @@ func (k keyByKey) start(route route, workers int) func(context.Context, window) 
 			return err
 		}
 		// The target first again: if rcm dies in between, the slots have an owner.
+		k.mu.Lock()
+		k.claimed = k.claimed.Union(w.slots)
+		k.mu.Unlock()
 		if err := claim(ctx, w.route, fanOut, workers); err != nil {
 			return err
 		}
-		return k.release(ctx, w.route, fanOut)
+		if err := k.release(ctx, w.route, fanOut); err != nil {
+			return err
+		}
+		return k.checkArrival(ctx, w.manifest, w.target, w.slots)
 	}
 }
 
@@ -149,7 +184,7 @@ func claim(ctx context.Context, r route, fanOut, workers int) error {
 		}
 	}
 	for slots := range slices.Chunk(slices.Collect(r.slots.All()), claimsAtOnce(r.target.Node, workers)) {
-		if err := setSlots(ctx, r.target, cluster.SlotsOf(slots...), fanOut, "NODE", r.target.ID); err != nil {
+		if err := setSlots(ctx, r.target, cluster.SlotsOf(slots...), fanOut, "NODE", string(r.target.ID)); err != nil {
 			return err
 		}
 	}
@@ -185,7 +220,7 @@ func transact(ctx context.Context, conn cluster.Conn, commands ...cluster.Comman
 
 // release closes on the source the slots that the target has taken.
 func (r *run) release(ctx context.Context, route route, fanOut int) error {
-	if err := setSlots(ctx, route.source, route.slots, fanOut, "NODE", route.target.ID); err != nil {
+	if err := setSlots(ctx, route.source, route.slots, fanOut, "NODE", string(route.target.ID)); err != nil {
 		return err
 	}
 	r.noteClosed(route)
@@ -197,7 +232,7 @@ func (r *run) release(ctx context.Context, route route, fanOut int) error {
 		if master.ID == route.source.ID || master.ID == route.target.ID {
 			return nil
 		}
-		return setSlots(ctx, migrate.End{Node: master, Conn: r.mover.client.Conn(master)}, route.slots, 1, "NODE", route.target.ID)
+		return setSlots(ctx, migrate.End{Node: master, Conn: r.mover.client.Conn(master)}, route.slots, 1, "NODE", string(route.target.ID))
 	})
 	r.hurry(ctx, []telling{{route.target.Node, r.snapshot.Replicas(route.source.ID)}})
 	return nil
@@ -213,10 +248,10 @@ func waitsForReplicas(node migrate.End) bool {
 
 // setSlots never uses MULTI, which crashes Valkey 8 and later. There each SETSLOT
 // waits for the replicas, even in a pipeline, so several connections share the work.
-func setSlots(ctx context.Context, node migrate.End, slots cluster.SlotSet, fanOut int, state string, peer cluster.NodeID) error {
+func setSlots(ctx context.Context, node migrate.End, slots cluster.SlotSet, fanOut int, words ...string) error {
 	var commands []cluster.Command
 	for slot := range slots.All() {
-		commands = append(commands, setSlot(slot, state, string(peer)))
+		commands = append(commands, setSlot(slot, words...))
 	}
 	if !waitsForReplicas(node) || len(commands) == 0 {
 		return node.Conn.Pipeline(ctx, commands...).Err()

@@ -6,6 +6,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/internal/migrate"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -90,6 +91,7 @@ func (Notice) event()  {}
 type Mover struct {
 	client  *cluster.Client
 	options Options
+	compat  *compat.Checker
 
 	mu       sync.Mutex
 	said     map[string]bool
@@ -98,7 +100,7 @@ type Mover struct {
 
 // NewMover returns a mover for the client's cluster.
 func NewMover(client *cluster.Client, options Options) *Mover {
-	return &Mover{client: client, options: options, said: map[string]bool{}, settings: map[cluster.NodeID]cluster.Info{}}
+	return &Mover{client: client, options: options, compat: compat.NewChecker(client), said: map[string]bool{}, settings: map[cluster.NodeID]cluster.Info{}}
 }
 
 func (m *Mover) report(event Event) {

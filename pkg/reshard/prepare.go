@@ -10,6 +10,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/gossip"
 	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/pause"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/slotjob"
@@ -29,9 +30,18 @@ const (
 var ErrBusy = errors.New("another tool is moving slots")
 
 // Prepare returns a snapshot to plan from, given a recent one. It changes
-// nothing. It waits as [Mover.AwaitIdle] does, and refuses a cluster with faults
-// other than the half-done moves that any plan finishes.
+// nothing. It waits for nodes that are loading or busy, and as [Mover.AwaitIdle]
+// does. It refuses a cluster with faults other than the half-done moves that any
+// plan finishes.
 func (m *Mover) Prepare(ctx context.Context, recent *cluster.Snapshot) (*cluster.Snapshot, error) {
+	wait := nodestate.Wait{Note: func(text string) { m.notef(LevelInfo, "%s", text) }}
+	recent, err := wait.Observe(ctx, m.client, recent)
+	if err != nil {
+		return nil, err
+	}
+	if err := wait.Require(recent); err != nil {
+		return recent, err
+	}
 	s, err := m.AwaitIdle(ctx, recent)
 	if err != nil {
 		return nil, err

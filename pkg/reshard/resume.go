@@ -1,14 +1,19 @@
 package reshard
 
 import (
+	"context"
+	"fmt"
 	"slices"
 
+	"github.com/rcm-cli/rcm/internal/census"
+	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
 // Resume returns the plan that finishes the moves that were cut short, and
 // nothing else. Other plans start from it. It leaves out an open slot that is
 // in a state that no single move passes through; that needs a repair.
+// It goes by the markers alone, and [Mover.Check] looks for proof.
 func Resume(s *cluster.Snapshot) Plan {
 	masters := s.LiveMasters()
 	var plan Plan
@@ -67,4 +72,20 @@ func liveMasterOf(s *cluster.Snapshot, id cluster.NodeID) *cluster.Node {
 		return nil
 	}
 	return node
+}
+
+// checkWasMoving refuses to finish slots that only the target has marked, unless it
+// can show that it was sent its keys there. A failover of the source leaves such
+// markers, and so does a former owner that starts from an old file.
+func checkWasMoving(ctx context.Context, r route, slots cluster.SlotSet) error {
+	unmarked := slots.Intersect(r.source.Slots).Minus(r.source.View.Open())
+	held, err := census.Count(ctx, r.target.Conn, census.Databases(r.target.Node), unmarked)
+	if err != nil || len(held) == 0 {
+		return err
+	}
+	if sent, err := census.WasSentKeys(ctx, r.target.Conn, held); err != nil || sent {
+		return err
+	}
+	return fmt.Errorf("%w: %s is importing %s with %s, but %s is not migrating them, and nothing shows that those keys were sent to it; "+
+		"they may be old copies that it loaded when it started", ErrUnprovenMove, r.target, phrase.Slots(unmarked), phrase.Count(total(held), "key"), r.source)
 }

@@ -10,8 +10,12 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/arrival"
+	"github.com/rcm-cli/rcm/internal/census"
 	"github.com/rcm-cli/rcm/internal/migrate"
+	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/replicas"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -29,9 +33,9 @@ const (
 type Result struct {
 	Slots       cluster.SlotSet // that have a new owner
 	AtomicSlots cluster.SlotSet // those of them that moved by atomic migration
-	Keys        int64
-	// Open are the slots that a failed run may have left half moved. Clients are
-	// still served, and the next plan finishes them.
+	Keys        int64           // that were then counted in them, on their targets
+	// Open are the slots that a failed run may have left half moved. Clients need
+	// both nodes there, and the next plan finishes them.
 	Open cluster.SlotSet
 	// RescueFile holds the differing copies of keys that lost, if there were any.
 	RescueFile string
@@ -49,28 +53,36 @@ type run struct {
 	// context that outlives it, so that the open ones get closed.
 	interrupt context.Context
 	stop      context.CancelCauseFunc
-	keys      atomic.Int64
 	advanced  atomic.Int64 // counts every sign of progress
 	lags      int          // looks at views that were behind
 
 	// Under the job's lock.
 	opened      cluster.SlotSet // for MIGRATE
 	started     cluster.SlotSet // in atomic jobs
+	claimed     cluster.SlotSet // that a target has been told to take
 	closed      cluster.SlotSet
-	rehearsals  map[pair]int // failures, or rehearsed
+	found       census.Counts // on the targets
+	proven      map[pair]bool // by an atomic job with keys
+	rehearsals  map[pair]int  // failures, or rehearsed
 	jobFailures int
 	toldAt      map[cluster.NodeID]time.Time
 }
 
 type pair struct{ source, target cluster.NodeID }
 
-// Run moves the slots, and returns when every reachable node shows the outcome.
+func (r route) pair() pair { return pair{r.source.ID, r.target.ID} }
+
+// Run moves the slots, and returns when every reachable node shows the outcome, and
+// the keys have been found on the targets and on their replicas that answer.
 // Failovers are followed, and passing faults are retried.
 //
 // When ctx ends, the slots that are open are finished first, and the error is the
 // context's cause. A job can be run once.
 func (j *Job) Run(ctx context.Context) (Result, error) {
-	r := &run{Job: j, shards: shardsOf(j.snapshot, j.plan), rehearsals: map[pair]int{}, toldAt: map[cluster.NodeID]time.Time{}}
+	r := &run{
+		Job: j, shards: shardsOf(j.snapshot, j.plan),
+		found: census.Counts{}, proven: map[pair]bool{}, rehearsals: map[pair]int{}, toldAt: map[cluster.NodeID]time.Time{},
+	}
 	r.interrupt, r.stop = context.WithCancelCause(ctx)
 	defer r.stop(nil)
 	options := j.mover.options
@@ -78,7 +90,9 @@ func (j *Job) Run(ctx context.Context) (Result, error) {
 		MaxStall: options.MaxStall, KeysPerCommand: options.KeysPerCommand, BytesPerSecond: options.BytesPerSecond,
 		Timeout: options.Timeout, RescueDir: options.RescueDir, Carried: r.carried,
 		Alert: func(message string) { j.mover.notef(LevelAlert, "%s", message) },
+		Warn:  func(message string) { j.mover.notef(LevelWarning, "%s", message) },
 	})
+	r.watchTargets(ctx)
 
 	before := j.snapshot
 	var err error
@@ -87,11 +101,14 @@ func (j *Job) Run(ctx context.Context) (Result, error) {
 		// A slot that was found half moved may move on.
 		again := r.closed.Intersect(slotsOf(phase))
 		r.opened, r.closed = r.opened.Minus(again), r.closed.Minus(again)
+		for _, shard := range r.shards {
+			shard.manifest = arrival.Manifest{}
+		}
 		if err = r.complete(context.WithoutCancel(ctx), phase); err != nil {
 			break
 		}
 	}
-	result := Result{Slots: r.closed, AtomicSlots: r.closed.Intersect(r.started).Minus(r.opened), Keys: r.keys.Load(), Snapshot: j.snapshot}
+	result := Result{Slots: r.closed, AtomicSlots: r.closed.Intersect(r.started).Minus(r.opened), Keys: total(r.found), Snapshot: j.snapshot}
 	result.RescueFile, _ = r.session.Rescued()
 	if err != nil {
 		result.Open = r.opened.Minus(r.closed)
@@ -101,7 +118,6 @@ func (j *Job) Run(ctx context.Context) (Result, error) {
 
 func (r *run) carried(keys int) {
 	if keys > 0 {
-		r.keys.Add(int64(keys))
 		r.advanced.Add(1)
 		r.mover.report(Carried{keys})
 	}
@@ -147,13 +163,13 @@ func (r *run) complete(ctx context.Context, phase []Move) error {
 		if now := r.advanced.Load(); now != advanced {
 			advanced, since = now, time.Now()
 		}
-		stuck := time.Since(since)
-		if stuck > r.patience() {
-			return fmt.Errorf("gave up after %v without progress: %w", r.patience(), cmp.Or(err, errors.New("the nodes do not do as they are told")))
+		stuck, patience := time.Since(since), r.patience(err)
+		if stuck > patience {
+			return fmt.Errorf("gave up after %v without progress: %w", patience, cmp.Or(err, errors.New("the nodes do not do as they are told")))
 		}
 		if err != nil {
 			if stuck > 2*time.Second {
-				r.mover.notef(LevelInfo, "Trying again for up to %v: %v", r.patience(), err)
+				r.mover.notef(LevelInfo, "Trying again for up to %v: %v", patience, err)
 			}
 			time.Sleep(min(shortestPause+stuck/8, longestPause))
 		}
@@ -184,8 +200,11 @@ func (r *run) step(ctx context.Context, phase []Move) (done bool, err error) {
 	}
 	work := legs.narrowed(func(l leg) cluster.SlotSet { return l.fresh })
 	if len(work) == 0 || r.interrupt.Err() != nil {
-		if err := r.verify(ctx, legs); err != nil || len(work) == 0 {
-			return err == nil, err
+		if err := r.verify(ctx, legs); err != nil {
+			return false, err
+		}
+		if err := r.confirm(ctx, legs); err != nil {
+			return false, err
 		}
 		return true, context.Cause(r.interrupt)
 	}
@@ -196,7 +215,7 @@ func (r *run) step(ctx context.Context, phase []Move) (done bool, err error) {
 	return false, r.attempt(ctx, work, keyByKey{run: r})
 }
 
-func (r *run) patience() time.Duration {
+func (r *run) patience(cause error) time.Duration {
 	if r.interrupt.Err() != nil {
 		return stoppingPatience
 	}
@@ -204,9 +223,14 @@ func (r *run) patience() time.Duration {
 	defer r.mover.mu.Unlock()
 	var longest time.Duration
 	for _, settings := range r.mover.settings {
-		longest = max(longest, migrate.End{Settings: settings}.NodeTimeout())
+		node := migrate.End{Settings: settings}
+		longest = max(longest, 2*node.NodeTimeout())
+		// On Valkey, SETSLOT times out until its master gives up on a replica that hangs.
+		if failure, ok := errors.AsType[*cluster.CommandError](cause); ok && failure.Command == "CLUSTER SETSLOT" && cluster.Refused(cause, "NOREPLICAS") {
+			longest = max(longest, node.ReplicationTimeout())
+		}
 	}
-	return basePatience + 2*longest
+	return basePatience + longest
 }
 
 // checkEvictions reports what the memory guard could not prevent, such as a burst
@@ -239,8 +263,13 @@ func mayPass(err error) bool {
 	if _, ok := errors.AsType[final](err); ok {
 		return false
 	}
+	if refusal, ok := errors.AsType[*nodestate.WriteRefusal](err); ok {
+		return refusal.Passing()
+	}
 	_, waiting := errors.AsType[notYet](err)
-	return waiting || cluster.Transient(err) || cluster.Refused(err,
+	return waiting || errors.Is(err, replicas.ErrDemoted) || cluster.Transient(err) || cluster.Refused(err,
+		// A node has begun to refuse writes. The next step closes what it can, and names the cause.
+		"MISCONF", "OOM command",
 		// A failover has changed roles or dropped markers.
 		"only with masters", "only with primaries", "Target node is not a", "READONLY", "MOVED ", "ASK ",
 		"not the owner", "already the owner", "still hold keys", "not allowed on replica", "slot has no owner",

@@ -3,6 +3,8 @@ package reshard
 import (
 	"slices"
 
+	"github.com/rcm-cli/rcm/internal/arrival"
+	"github.com/rcm-cli/rcm/internal/replicas"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -12,6 +14,10 @@ type shard struct {
 	members []cluster.NodeID // all that it has had
 	// latentEpoch is what a master that did not answer BUMPEPOCH will have if it wakes.
 	latentEpoch uint64
+
+	// For a target.
+	replicas *replicas.Watch
+	manifest arrival.Manifest // of the present phase
 }
 
 // shards are named as in the plan.

@@ -44,6 +44,7 @@ func (r *run) survey(ctx context.Context, phase []Move) (legs, error) {
 		if err := checkServing(to); err != nil {
 			return nil, err
 		}
+		l.to.replicas.Follow(r.snapshot, to)
 		// A source that has given all its slots is no longer needed, dead or alive.
 		if move.Slots.Minus(to.Slots).IsZero() && (!from.Reachable() || !from.IsMaster()) {
 			l.source.Node, l.target.Node, l.done = from, to, move.Slots

@@ -8,7 +8,9 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/rcm-cli/rcm/internal/arrival"
 	"github.com/rcm-cli/rcm/internal/census"
+	"github.com/rcm-cli/rcm/internal/replicas"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -17,7 +19,7 @@ const maxWorkers = 32
 // method is a way to give slots, with their keys, to another master.
 type method interface {
 	// limits says how much may be in one window.
-	limits() limits
+	limits(route route) limits
 	// prepare proves what it can about a route before any slot opens.
 	prepare(ctx context.Context, route route) error
 	// ready is the last step before a target's first window. The routes are all that end there.
@@ -29,6 +31,7 @@ type method interface {
 type limits struct {
 	slots       int
 	keys, bytes int64
+	byJob       bool // the window is an atomic job
 }
 
 // window is the slots that are on their way at one time.
@@ -36,6 +39,7 @@ type window struct {
 	route
 	weights     map[cluster.Slot]int64
 	bytesPerKey int64
+	manifest    *arrival.Manifest
 }
 
 func (w window) bytes() (sum int64) {
@@ -61,7 +65,14 @@ func (w window) upTo(fits func(bytes int64) bool) window {
 // attempt moves the routes' slots, with one worker for each source. After a fault
 // the other workers stop between windows, so that the run can take stock.
 func (r *run) attempt(ctx context.Context, routes []route, how method) error {
-	if err := firstError(routes, func(route route) error { return how.prepare(ctx, route) }); err != nil {
+	if err := gravest(cluster.AskAll(routes, func(route route) error {
+		// Since the check, a node may have been replaced, upgraded or added.
+		linked := slices.DeleteFunc(r.snapshot.Replicas(route.target.ID), func(n *cluster.Node) bool { return n.Info["master_link_status"] != "up" })
+		if err := r.mover.compat.Keys(ctx, route.source.Node, route.target.Node, linked); err != nil {
+			return err
+		}
+		return how.prepare(ctx, route)
+	})); err != nil {
 		return err
 	}
 	if err := r.outrank(ctx, routes); err != nil {
@@ -117,27 +128,70 @@ type worker struct {
 
 func (w *worker) work(ctx context.Context, routes []route) error {
 	for _, route := range routes {
-		move, budget := w.how.start(route, w.peers), w.budgets[route.target.ID]
+		move := w.how.start(route, w.peers)
+		uneven, err := isUneven(ctx, route)
+		if err != nil {
+			return err
+		}
 		for !route.slots.IsZero() {
 			if w.halted.Load() || w.interrupt.Err() != nil && !w.isOpen(route.slots) {
 				return nil
 			}
-			next, err := w.nextWindow(ctx, route, budget)
+			next, err := w.nextWindow(ctx, route, uneven)
 			if err != nil {
 				return err
 			}
-			next, release, err := budget.reserve(ctx, next)
+			moved, err := w.moveWhenAdmitted(ctx, next, move)
 			if err != nil {
 				return err
 			}
-			err = move(ctx, next)
-			if release(); err != nil {
-				return err
-			}
-			route.slots, w.owned = route.slots.Minus(next.slots), w.owned.Minus(next.slots)
+			route.slots, w.owned = route.slots.Minus(moved), w.owned.Minus(moved)
 		}
 	}
 	return nil
+}
+
+// moveWhenAdmitted waits until the target and its replicas can take a window, and moves
+// as much of it as fits.
+func (w *worker) moveWhenAdmitted(ctx context.Context, next window, move func(context.Context, window) error) (cluster.SlotSet, error) {
+	// Slots that are open get finished whatever the replicas do.
+	if release, err := next.to.replicas.Admit(w.interrupt, next.bytes()); err == nil {
+		defer release()
+	} else if !w.isOpen(next.slots) {
+		return next.slots, w.unlessInterrupted(err)
+	}
+	next, release, err := w.budgets[next.target.ID].reserve(ctx, next)
+	if err != nil {
+		return next.slots, err
+	}
+	defer release()
+	byJob := w.how.limits(next.route).byJob
+	if next.manifest, err = w.takeManifest(ctx, next.route, byJob); err != nil {
+		return next.slots, err
+	}
+	if !next.slots.Intersect(next.source.Slots).IsZero() {
+		if err := w.mover.checkWritable(ctx, next.route, !byJob && !next.manifest.IsEmpty()); err != nil {
+			return next.slots, err
+		}
+	}
+	return next.slots, move(ctx, next)
+}
+
+// isUneven reports whether a window that is sized by the average key could be too
+// big for the replicas of its target.
+func isUneven(ctx context.Context, r route) (bool, error) {
+	budget := r.to.replicas.Budget()
+	switch {
+	case r.source.DataBytes() < budget:
+		return false, nil
+	case budget < replicas.DefaultBufferLimit/4:
+		return true, nil
+	}
+	unexplained, err := unexplainedBytes(ctx, r.source, budget/2)
+	if cluster.Unavailable(err) {
+		return false, nil
+	}
+	return unexplained >= budget/2, err
 }
 
 func (r *run) isOpen(slots cluster.SlotSet) bool {
@@ -147,8 +201,8 @@ func (r *run) isOpen(slots cluster.SlotSet) bool {
 }
 
 // nextWindow takes at least one slot from the start of a route.
-func (w *worker) nextWindow(ctx context.Context, route route, budget *budget) (window, error) {
-	limits, average := w.how.limits(), route.source.BytesPerKey()
+func (w *worker) nextWindow(ctx context.Context, route route, uneven bool) (window, error) {
+	limits, average := w.how.limits(route), route.source.BytesPerKey()
 	// A source's last slot goes alone. Losing it can turn the source into a replica,
 	// and losing many at once can pass for a failover.
 	if w.owned.Minus(route.slots).IsZero() {
@@ -163,7 +217,8 @@ func (w *worker) nextWindow(ctx context.Context, route route, budget *budget) (w
 	}
 	route.slots = route.slots.Lowest(count)
 
-	next, measure := window{route: route}, w.mover.options.BytesPerSecond > 0 || isTight(budget.lastRoom.Load(), route.source)
+	next := window{route: route}
+	measure := uneven || w.mover.options.BytesPerSecond > 0 || isTight(w.budgets[route.target.ID].lastRoom.Load(), route.source)
 	counts := within(w.counts, route.slots)
 	var err error
 	if measure { // clients have written since the check
@@ -171,7 +226,13 @@ func (w *worker) nextWindow(ctx context.Context, route route, budget *budget) (w
 			return next, err
 		}
 	}
-	next.weights, err = w.mover.weigh(ctx, route.source, counts, measure)
-	next.bytesPerKey = total(next.weights) / max(total(counts), 1)
-	return next, err
+	if next.weights, err = w.mover.weigh(ctx, route.source, counts, measure); err != nil {
+		return next, err
+	}
+	if uneven {
+		fitting := next.upTo(func(bytes int64) bool { return bytes <= limits.bytes })
+		next.slots = next.slots.Lowest(max(fitting.slots.Len(), 1))
+	}
+	next.bytesPerKey = next.bytes() / max(total(within(counts, next.slots)), 1)
+	return next, nil
 }

@@ -15,6 +15,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/transfer/rdb"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -46,7 +47,7 @@ func Prepare(snapshot *cluster.Snapshot, dir string, problems int) (*Plan, error
 	for _, n := range snapshot.Nodes {
 		if !n.Reachable() {
 			if n.IsMaster() && !n.Slots.IsZero() {
-				return nil, fmt.Errorf("a backup would lack %s, whose master does not answer: %w; see rcm check %s", phrase.Slots(n.Slots), n.Err, snapshot.Entry)
+				return nil, fmt.Errorf("a backup would lack %s, whose master %s: %w; see rcm check %s", phrase.Slots(n.Slots), nodestate.Of(n), n.Err, snapshot.Entry)
 			}
 			continue
 		}

@@ -4,12 +4,17 @@ import (
 	"context"
 	"fmt"
 
+	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
 func openCluster(ctx context.Context, client *cluster.Client) (*Source, error) {
-	snapshot, err := client.Observe(ctx)
+	wait := nodestate.Wait{Needs: func(_ *cluster.Snapshot, n *cluster.Node) bool { return !n.Slots.IsZero() }}
+	snapshot, err := wait.Observe(ctx, client, nil)
+	if err == nil {
+		err = wait.Require(snapshot)
+	}
 	if err != nil {
 		return nil, err
 	}

@@ -1,0 +1,73 @@
+package compat
+
+import (
+	"encoding/binary"
+
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+const (
+	// Redis and Valkey share the formats up to this one. Valkey 9 goes on from 80.
+	lastSharedFormat, firstValkeyFormat = 11, 80
+	unknownFormat                       = 0
+)
+
+// format is the version that a server stamps on each value that it dumps. It
+// loads none that is higher.
+type format struct {
+	number  int
+	version cluster.Version
+	relaxed bool // rdb-version-check: it tries to load any
+}
+
+// formatIn reads the footer of a dump: two bytes of version, and a checksum.
+func formatIn(payload string) int {
+	const footer = 10
+	if len(payload) < footer {
+		return unknownFormat
+	}
+	return int(binary.LittleEndian.Uint16([]byte(payload[len(payload)-footer:])))
+}
+
+// formatOfRelease is for a server that cannot be asked. It makes no guess about a
+// release that is newer than rcm.
+func formatOfRelease(v cluster.Version) int {
+	switch {
+	case v.Major == 0, v.Valkey && v.AtLeast(9, 2), !v.Valkey && v.AtLeast(8, 9):
+		return unknownFormat
+	case v.Valkey && v.AtLeast(9, 0):
+		return firstValkeyFormat
+	case v.Valkey:
+		return lastSharedFormat
+	case v.AtLeast(8, 7):
+		return 14
+	case v.AtLeast(8, 5):
+		return 13
+	case v.AtLeast(7, 4):
+		return 12
+	case v.AtLeast(7, 2):
+		return 11
+	case v.AtLeast(7, 0):
+		return 10
+	}
+	return 9
+}
+
+func (f format) isValkey() bool { return f.version.Valkey || f.number >= firstValkeyFormat }
+
+// loads reports whether a server is sure to load every value that another dumps.
+func (f format) loads(from format) bool {
+	switch {
+	case f.number == unknownFormat || from.number == unknownFormat:
+		// A server that hides even its version gives nothing to go by.
+		hidden := f.version.Major == 0 || from.version.Major == 0
+		return hidden || from.number != unknownFormat && from.number <= lastSharedFormat || isSameOrNewer(f.version, from.version)
+	case f.isValkey() != from.isValkey() && from.number > lastSharedFormat:
+		return false
+	}
+	return from.number <= f.number
+}
+
+func isSameOrNewer(v, than cluster.Version) bool {
+	return v.Valkey == than.Valkey && v.AtLeast(than.Major, than.Minor)
+}

@@ -1,0 +1,71 @@
+package health
+
+import (
+	"fmt"
+	"strings"
+
+	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// The findings about replicas whose link is up, and whose data differs.
+const (
+	ReplicaDiverged Code = "replica-diverged"
+	ReplicaErrors   Code = "replica-errors"
+)
+
+// Divergence is how a replica differs from its master, beyond its lag.
+type Divergence struct {
+	Missing, Extra int64           // keys
+	Slots          cluster.SlotSet // that hold them; empty if they may not be counted
+	Rejected       int64           // commands of its master that it could not run
+}
+
+// String is a clause about the replica, such as "it lacks 3 keys in slot 7".
+func (d Divergence) String() string {
+	var signs []string
+	if d.Missing > 0 {
+		signs = append(signs, "lacks "+phrase.Count(d.Missing, "key"))
+	}
+	if d.Extra > 0 {
+		signs = append(signs, "has "+phrase.Count(d.Extra, "key")+" too many")
+	}
+	if len(signs) > 0 && !d.Slots.IsZero() {
+		signs[len(signs)-1] += " in " + phrase.Slots(d.Slots)
+	}
+	if d.Rejected > 0 {
+		signs = append(signs, "has rejected "+phrase.Count(d.Rejected, "command")+" of its master")
+	}
+	return "it " + strings.Join(signs, " and ")
+}
+
+// ResyncAdvice says how to give a replica a fresh copy of its master's data.
+func ResyncAdvice(replica, master *cluster.Node) string {
+	return fmt.Sprintf("read the replica's log, upgrade it if it is older than its master, and copy the data again: "+
+		"'rcm del-node %[2]s %[1]s', then 'rcm add-node %[1]s %[2]s --replica --master-id %[2]s'", replica, master)
+}
+
+// Diverged reports replicas that differ from their masters. Rejected commands alone
+// are a warning, since their count outlasts a full sync.
+func Diverged(s *cluster.Snapshot, diverged map[cluster.NodeID]Divergence) []Finding {
+	var findings []Finding
+	for _, replica := range s.Nodes {
+		d, found := diverged[replica.ID]
+		if !found {
+			continue
+		}
+		master := s.Node(replica.MasterID)
+		finding := Finding{
+			Code: ReplicaDiverged, Severity: Error, Nodes: []*cluster.Node{replica}, Slots: d.Slots,
+			Message: fmt.Sprintf("%s has diverged from its master %s, so a failover would lose data", replica, master),
+			Details: []string{d.String()}, Mend: ResyncAdvice(replica, master),
+		}
+		if d.Missing+d.Extra == 0 {
+			finding.Code, finding.Severity = ReplicaErrors, Warning
+			finding.Message = fmt.Sprintf("%s may have diverged from its master %s, so a failover could lose data", replica, master)
+			finding.Mend += "; if it has had a full sync since, run CONFIG RESETSTAT there"
+		}
+		findings = append(findings, finding)
+	}
+	return findings
+}

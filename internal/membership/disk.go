@@ -1,0 +1,78 @@
+package membership
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/rcm-cli/rcm/internal/census"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// CLUSTER RESET empties a replica's memory and leaves its files. A restart would bring
+// the old keys back, and an AOF would put them under whatever is written later.
+
+// clearFiles makes the AOF and the RDB file of an empty node empty too. The node can
+// work with an old RDB file until its next save, so a failure there is a warning.
+func (o Operator) clearFiles(ctx context.Context, node *cluster.Node) error {
+	conn := o.Client.Conn(node)
+	if node.Info["aof_enabled"] == "1" {
+		if err := o.rewriteAOF(ctx, conn); err != nil {
+			return fmt.Errorf("the AOF of %s may hold old keys, which a restart would bring back; run BGREWRITEAOF there (%w)", node, err)
+		}
+	}
+	// A replica has an RDB file from its last full sync, even with saving off.
+	if err := retry(ctx, o.syncTimeout(), func() (bool, error) {
+		err := conn.Do(ctx, "SAVE").Err
+		return cluster.Refused(err, "in progress"), err
+	}); err != nil && ctx.Err() == nil {
+		o.report(Warning(fmt.Sprintf("if %s has an RDB file, delete it, or a restart brings old keys back (%v)", node, err)))
+	}
+	return context.Cause(ctx)
+}
+
+// rewriteAOF returns when a rewrite that began after the call has ended.
+func (o Operator) rewriteAOF(ctx context.Context, conn cluster.Conn) error {
+	err := retry(ctx, o.syncTimeout(), func() (bool, error) {
+		err := conn.Do(ctx, "BGREWRITEAOF").Err
+		return cluster.Refused(err, "in progress"), err
+	})
+	if cluster.Unavailable(err) { // the old keys stay in the file, but a restart deletes them again
+		return conn.Do(ctx, "FLUSHALL").Err
+	}
+	if err != nil {
+		return err
+	}
+	return retry(ctx, o.syncTimeout(), func() (bool, error) {
+		switch info, err := conn.Info(ctx, "persistence"); {
+		case err != nil:
+			return false, err
+		case info["aof_rewrite_in_progress"] == "1" || info["aof_rewrite_scheduled"] == "1":
+			return true, errors.New("the rewrite has not ended")
+		case info["aof_last_bgrewrite_status"] != "ok":
+			return false, errors.New("the rewrite failed; see its log")
+		}
+		return false, nil
+	})
+}
+
+// clearPast is for an empty server that is to be a master. If it has held keys, another
+// tool may have reset it and left its files.
+func (o Operator) clearPast(ctx context.Context, node *cluster.Node) error {
+	const emptyAOF = 128 // bytes of header, at the most
+	info := node.Info
+	if info.Int("aof_current_size") <= emptyAOF && info.Int("rdb_changes_since_last_save")+info.Int("rdb_last_load_keys_loaded") == 0 {
+		return nil
+	}
+	if err := o.clearFiles(ctx, node); err != nil && ctx.Err() == nil {
+		o.report(Warning(err.Error()))
+	}
+	return context.Cause(ctx)
+}
+
+// clearRejections lets a replica that had diverged come back without that mark.
+func (o Operator) clearRejections(ctx context.Context, node *cluster.Node) {
+	if node.Info.Int(census.RejectedCommands) > 0 {
+		o.Client.Conn(node).Do(ctx, "CONFIG", "RESETSTAT") // if it is denied, a check says what to do
+	}
+}

@@ -1,0 +1,44 @@
+package membership
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/nodestate"
+	"github.com/rcm-cli/rcm/internal/replicas"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// ShardFacts is what a snapshot does not show of the shards that may fail over.
+type ShardFacts struct {
+	Diverged map[cluster.NodeID]health.Divergence
+	// RefusesWrites holds those of the masters with open slots that take no writes.
+	RefusesWrites map[cluster.NodeID]bool
+}
+
+// Examine gathers the facts about some masters' shards.
+func (o Operator) Examine(ctx context.Context, s *cluster.Snapshot, masters ...*cluster.Node) ShardFacts {
+	facts := ShardFacts{RefusesWrites: map[cluster.NodeID]bool{}}
+	var candidates []*cluster.Node
+	for _, master := range masters {
+		candidates = append(candidates, s.Replicas(master.ID)...)
+		if master.Reachable() && !master.View.Open().IsZero() {
+			refusal, refuses := errors.AsType[*nodestate.WriteRefusal](nodestate.CheckWritable(ctx, o.Client, master))
+			facts.RefusesWrites[master.ID] = refuses && !refusal.Passing()
+		}
+	}
+	facts.Diverged = replicas.Diverged(ctx, o.Client, s, candidates)
+	return facts
+}
+
+// checkSame refuses to promote a replica that has diverged from its master.
+func (f ShardFacts) checkSame(replica, master *cluster.Node) error {
+	d, diverged := f.Diverged[replica.ID]
+	if !diverged {
+		return nil
+	}
+	return fmt.Errorf("%s has diverged from its master %s: %s; --force promotes it anyway, and loses the difference. 'rcm check %s' says how to mend it",
+		replica, master, d, master)
+}

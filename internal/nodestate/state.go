@@ -1,0 +1,89 @@
+// Package nodestate says, the same way for every command, whether a node can be
+// worked with, and if not, why. A node that answers is alive, whatever it answers.
+package nodestate
+
+import (
+	"crypto/tls"
+	"errors"
+	"net"
+
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// State is how a node responded.
+type State int
+
+// The states.
+const (
+	Ready    State = iota
+	Loading        // it is reading its data, from disk or from its master
+	Busy           // it is running a long script or module command
+	Refusing       // it turns down rcm's login, certificate, connection or commands
+	Down           // nothing answers, or another server has taken its address
+)
+
+// Of returns the state in which a node was observed.
+func Of(node *cluster.Node) State {
+	// Newer servers give their view of the cluster while they load.
+	if node.Err == nil && node.Info["loading"] == "1" {
+		return Loading
+	}
+	return OfError(node.Err)
+}
+
+// OfError returns the state of a node that was asked about itself.
+func OfError(err error) State {
+	_, untrusted := errors.AsType[*tls.CertificateVerificationError](err)
+	_, plainAnswer := errors.AsType[tls.RecordHeaderError](err)
+	opErr, isOp := errors.AsType[*net.OpError](err)
+	switch {
+	case err == nil:
+		return Ready
+	case cluster.Refused(err, "LOADING"):
+		return Loading
+	case cluster.Refused(err, "BUSY "):
+		return Busy
+	case cluster.Refused(err), untrusted, plainAnswer, isOp && opErr.Op == "remote error":
+		return Refusing
+	}
+	return Down
+}
+
+// Passing reports whether the state ends by itself.
+func (s State) Passing() bool { return s == Loading || s == Busy }
+
+// Unusable reports whether the node is alive, and yet cannot be worked with.
+func (s State) Unusable() bool { return s != Ready && s != Down }
+
+// String completes a sentence that starts with the node.
+func (s State) String() string {
+	return [...]string{"is ready", "is loading its data", "is busy with a script or a module", "refuses rcm", "does not answer"}[s]
+}
+
+// Advice says what to do about a node that is [State.Unusable].
+func Advice(node *cluster.Node) string {
+	switch state := Of(node); {
+	case state == Loading:
+		return "wait until it has loaded its data"
+	case state == Busy:
+		return "wait, or end the script there with SCRIPT KILL or FUNCTION KILL"
+	case cluster.Refused(node.Err, "max number of clients"):
+		return "close some of its connections, or raise its maxclients"
+	case cluster.Refused(node.Err):
+		return "give it the user, password and rights that the other nodes have"
+	}
+	return "give it the TLS settings and certificates that the other nodes have"
+}
+
+// UnusableError is about a node that is alive, and cannot be worked with.
+type UnusableError struct{ Node *cluster.Node }
+
+func (e *UnusableError) Error() string {
+	text := e.Node.String() + " " + Of(e.Node).String()
+	if failure, ok := errors.AsType[*cluster.CommandError](e.Node.Err); ok {
+		text += " (" + failure.Err.Error() + ")"
+	}
+	return text + "; " + Advice(e.Node)
+}
+
+func (e *UnusableError) Unwrap() error { return e.Node.Err }

@@ -1,0 +1,135 @@
+package replicas
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/rcm-cli/rcm/internal/census"
+	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/nodestate"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// ErrDemoted means that the watched master has failed over.
+var ErrDemoted = errors.New("is no longer a master")
+
+// DivergedError says that a replica does not hold what its master has taken in.
+type DivergedError struct {
+	Replica, Master *cluster.Node
+	health.Divergence
+}
+
+func (e *DivergedError) Error() string {
+	return fmt.Sprintf("%s has diverged from its master %s: %s. The master has the keys, and a failover would lose them; %s",
+		e.Replica, e.Master, e.Divergence, health.ResyncAdvice(e.Replica, e.Master))
+}
+
+// compare finds the slots in which a replica has another number of keys than its
+// master. Where slots may not be counted, it compares the totals.
+func (w *Watch) compare(ctx context.Context, replica *cluster.Node, slots cluster.SlotSet) (health.Divergence, error) {
+	if replica.View != nil && replica.View.Member(w.master.ID) != nil {
+		// Redis 8.4 counts no key in a slot that it does not know to be its master's.
+		slots = slots.Intersect(replica.View.Member(w.master.ID).Slots)
+	}
+	d, err := w.compareBy(ctx, replica, slots, countBySlot)
+	if cluster.Unavailable(err) {
+		d, err = w.compareBy(ctx, replica, cluster.SlotsOf(0), countAsSlotZero)
+		d.Slots = cluster.SlotSet{}
+	}
+	return d, err
+}
+
+type counter func(ctx context.Context, conn cluster.Conn, slots cluster.SlotSet) (census.Counts, error)
+
+func countBySlot(ctx context.Context, conn cluster.Conn, slots cluster.SlotSet) (census.Counts, error) {
+	info, err := conn.Info(ctx, "keyspace")
+	if err != nil {
+		return nil, err
+	}
+	return census.Count(ctx, conn, info.Databases(), slots)
+}
+
+func countAsSlotZero(ctx context.Context, conn cluster.Conn, _ cluster.SlotSet) (census.Counts, error) {
+	info, err := conn.Info(ctx, "keyspace")
+	return census.Counts{0: info.Keys()}, err
+}
+
+// compareBy allows for clients' writes. It counts on the master, on the replica once
+// that has caught up, and on the master again. A slot differs only if the replica's
+// count is outside the other two, on the same side, round after round.
+func (w *Watch) compareBy(ctx context.Context, replica *cluster.Node, slots cluster.SlotSet, count counter) (health.Divergence, error) {
+	// A slot that changes all the time passes one round in three by chance.
+	const rounds = 16
+	var gaps map[cluster.Slot]int64
+	for round := 0; round < rounds && !slots.IsZero(); round++ {
+		first, err := count(ctx, w.conn(w.master), slots)
+		if err != nil {
+			return health.Divergence{}, err
+		}
+		linked, err := w.catchUp(ctx)
+		if err != nil || !slices.Contains(linked, replica) {
+			return health.Divergence{}, err
+		}
+		copied, err := count(ctx, w.conn(replica), slots)
+		if nodestate.OfError(err) == nodestate.Down {
+			_, err = w.catchUp(ctx) // names it, if it stays away
+			return health.Divergence{}, err
+		}
+		last, lastErr := count(ctx, w.conn(w.master), slots)
+		if err := errors.Join(err, lastErr); err != nil {
+			return health.Divergence{}, err
+		}
+		gaps, slots = lastingGaps(slots, gaps, first, copied, last)
+	}
+	d := health.Divergence{Slots: slots}
+	for _, gap := range gaps {
+		d.Missing, d.Extra = d.Missing+max(-gap, 0), d.Extra+max(gap, 0)
+	}
+	return d, nil
+}
+
+// lastingGaps returns by how much the replica's counts are outside the master's, in the
+// slots where they were so in the same direction before. At first, before is nil.
+func lastingGaps(slots cluster.SlotSet, before, first, copied, last census.Counts) (census.Counts, cluster.SlotSet) {
+	gaps := census.Counts{}
+	var differing []cluster.Slot
+	for slot := range slots.All() {
+		low, high := min(first[slot], last[slot]), max(first[slot], last[slot])
+		if gap := copied[slot] - min(max(copied[slot], low), high); gap != 0 && gap*before[slot] >= 0 {
+			gaps[slot], differing = gap, append(differing, slot)
+		}
+	}
+	return gaps, cluster.SlotsOf(differing...)
+}
+
+// Diverged returns the linked replicas that do not hold what their masters do, or
+// have rejected their commands. One that is too far behind to compare is left out.
+func Diverged(ctx context.Context, client *cluster.Client, s *cluster.Snapshot, replicas []*cluster.Node) map[cluster.NodeID]health.Divergence {
+	const patience = 5 * time.Second
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	all := map[cluster.NodeID]health.Divergence{}
+	for i, d := range cluster.AskAll(replicas, func(replica *cluster.Node) (d health.Divergence) {
+		master := s.Node(replica.MasterID)
+		if link, _ := health.LinkOf(s, replica); link != health.LinkUp || master == nil {
+			return d
+		}
+		rejected := census.RejectedWrites(ctx, client.Conn(replica), replica.Info)
+		const trimming = "cluster_slot_migration_active_trim_running" // each node deletes at its own pace
+		if master.Reachable() && master.Info.Keys() != replica.Info.Keys() && master.Info.Int(trimming)+replica.Info.Int(trimming) == 0 {
+			w := newWatch(client, master, Notes{func(string) {}, func(string) {}})
+			w.replicas = []*cluster.Node{replica}
+			d, _ = w.compare(ctx, replica, master.Slots) // a failure proves no divergence
+		}
+		d.Rejected = rejected
+		return d
+	}) {
+		if d.Missing+d.Extra+d.Rejected > 0 {
+			all[replicas[i].ID] = d
+		}
+	}
+	return all
+}

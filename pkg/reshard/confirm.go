@@ -1,0 +1,89 @@
+package reshard
+
+import (
+	"context"
+	"errors"
+	"maps"
+
+	"github.com/rcm-cli/rcm/internal/arrival"
+	"github.com/rcm-cli/rcm/internal/migrate"
+	"github.com/rcm-cli/rcm/internal/nodestate"
+	"github.com/rcm-cli/rcm/internal/replicas"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// The checks of the data: after each window, and again at the end of each phase.
+
+// watchTargets starts to follow the replicas of every target.
+func (r *run) watchTargets(ctx context.Context) {
+	notes := replicas.Notes{
+		Waiting: func(text string) { r.mover.notef(LevelInfo, "%s", text) },
+		Skipped: func(text string) { r.mover.notef(LevelAlert, "%s", text) },
+	}
+	cluster.AskAll(groupBy(r.plan.all(), func(m Move) cluster.NodeID { return m.To }), func(moves []Move) struct{} {
+		r.shards[moves[0].To].replicas = replicas.NewWatch(ctx, r.mover.client, r.snapshot, r.snapshot.Node(moves[0].To), notes)
+		return struct{}{}
+	})
+}
+
+// takeManifest lists what a window holds, before it moves.
+func (r *run) takeManifest(ctx context.Context, w route, byJob bool) (*arrival.Manifest, error) {
+	manifest, err := arrival.Take(ctx, w.source, w.target, w.slots, byJob)
+	if err != nil {
+		return nil, err
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	w.to.manifest.Add(manifest)
+	return manifest, nil
+}
+
+// checkArrival looks on the target for what a manifest lists. A loss also cancels the
+// atomic jobs of other workers.
+func (r *run) checkArrival(ctx context.Context, manifest *arrival.Manifest, target migrate.End, slots cluster.SlotSet) error {
+	found, err := manifest.Verify(ctx, target, slots)
+	if _, lost := errors.AsType[*arrival.LossError](err); lost {
+		r.stop(err)
+	} else if err != nil {
+		return err
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for slot := range slots.All() {
+		delete(r.found, slot)
+	}
+	maps.Copy(r.found, found)
+	return err
+}
+
+// confirm returns nil once each target and its replicas hold the keys of the slots
+// that are done, and it takes writes. An interrupted run waits for no replica.
+func (r *run) confirm(ctx context.Context, all legs) error {
+	done := all.narrowed(func(l leg) cluster.SlotSet { return l.done })
+	return gravest(cluster.AskAll(groupBy(done, func(r route) cluster.NodeID { return r.target.ID }), func(routes []route) error {
+		var slots cluster.SlotSet
+		for _, route := range routes {
+			slots = slots.Union(route.slots)
+		}
+		shard := routes[0].to
+		target, err := r.mover.end(ctx, routes[0].target.Node)
+		if err != nil {
+			return err
+		}
+		if err := r.checkArrival(ctx, &shard.manifest, target, slots); err != nil || r.interrupt.Err() != nil {
+			return err
+		}
+		if err := shard.replicas.Confirm(r.interrupt, slots); err != nil {
+			return r.unlessInterrupted(err)
+		}
+		return nodestate.CheckWritable(ctx, r.mover.client, target.Node)
+	}))
+}
+
+// unlessInterrupted lets a wait that was cut short lead to the run's orderly end.
+func (r *run) unlessInterrupted(err error) error {
+	if r.interrupt.Err() != nil {
+		return notYet{err}
+	}
+	return err
+}
