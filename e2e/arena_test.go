@@ -20,15 +20,24 @@ import (
 type arena struct {
 	*testbed.Cluster
 	*tap
-	t *testing.T
+	site
 }
 
 func newArena(t *testing.T) *arena {
 	t.Helper()
-	c := testbed.NewCluster(t, testbed.Layout{Masters: 3, Replicas: 1, Spec: testbed.Spec{Proxied: true, Config: []string{
+	return newArenaWith(t, setup{})
+}
+
+// newArenaWith makes the first shard the older one, in a mixed setup.
+func newArenaWith(t *testing.T, s setup) *arena {
+	t.Helper()
+	site := s.prepare(t, testbed.Spec{Proxied: true, Config: []string{
 		"cluster-node-timeout 1000", "cluster-replica-no-failover yes", "cluster-replica-validity-factor 0", "repl-ping-replica-period 1",
-	}}})
-	return &arena{c, newTap(c), t}
+	}})
+	servers := site.start(6, 0, 3)
+	c := testbed.Form(t, servers[:3], nil, servers[3:])
+	awaitWritable(t, c)
+	return &arena{c, newTap(c), site}
 }
 
 // partner returns the other node of a server's shard.

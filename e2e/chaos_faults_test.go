@@ -110,7 +110,7 @@ func (b *blow) beforeReplacing(master *testbed.Server) {
 	}
 	// The heir may not know that the slots are open. Then it takes the keys that
 	// have left for missing, and does not delete them.
-	if !testbed.Version(b.t).Valkey {
+	if !versionOf(source).Valkey {
 		for _, slot := range b.filled {
 			if !target.Slots().Has(slot) {
 				b.writer.OnlySet(target.ClusterGetKeysInSlot(b.t.Context(), int(slot), 1000).Val()...)
@@ -133,7 +133,7 @@ func (b *blow) failOverByHand(master *testbed.Server) {
 	b.beforeReplacing(master)
 	b.failOver(master)
 	// After the last look, nothing can tell the heir not to take writes in the slots.
-	if master != b.ends[theSource] || !b.isAt(stepClaim) || testbed.Version(b.t).Valkey {
+	if master != b.ends[theSource] || !b.isAt(stepClaim) || versionOf(master).Valkey {
 		b.writer.Resume()
 		b.writer.AwaitSteps()
 	}
@@ -149,8 +149,11 @@ func (b *blow) killAndFailOver(master *testbed.Server) {
 	b.writer.Resume()
 }
 
-// A run ends without a master that was replaced, unless it says this.
-const awaitsFormerTarget = "may have failed while it was importing"
+// A run ends without a master that was replaced, unless it says one of these.
+const (
+	awaitsFormerTarget = "may have failed while it was importing"
+	awaitsReplica      = "NOREPLICAS"
+)
 
 func (b *blow) crash(master *testbed.Server) {
 	b.beforeReplacing(master)
@@ -158,7 +161,7 @@ func (b *blow) crash(master *testbed.Server) {
 	b.writer.Resume()
 	b.trap.release(testbed.Pass)
 	b.awaitHeir(master)
-	b.rcm.awaitWordsOrEnd(awaitsFormerTarget)
+	b.rcm.awaitWordsOrEnd(awaitsFormerTarget, awaitsReplica)
 	b.rejoin(master)
 	b.completes()
 }
@@ -194,7 +197,7 @@ func (b *blow) freezeUntilReplaced(master *testbed.Server) {
 	b.writer.Resume()
 	b.trap.release(testbed.Pass)
 	b.awaitHeir(master)
-	b.rcm.awaitWordsOrEnd(awaitsFormerTarget)
+	b.rcm.awaitWordsOrEnd(awaitsFormerTarget, awaitsReplica)
 	b.writer.AwaitSteps()
 	// For a moment it takes itself for the master. What it acknowledges then is lost,
 	// and it runs the MIGRATE that it had been sent.

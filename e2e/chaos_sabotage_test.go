@@ -20,7 +20,7 @@ func TestChaosCatchesABrokenMover(t *testing.T) {
 				command[3] = "0"
 				return testbed.Altered
 			}))
-			tr.command().run().ok()
+			tr.command().run() // rcm may notice the loss too
 		}},
 		"it copies keys while clients can still delete them": {want: testbed.ErrReturned, run: func(tr *trial) {
 			source, target := tr.ends[theSource], tr.ends[theTarget]

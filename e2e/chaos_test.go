@@ -13,14 +13,13 @@ import (
 	"strconv"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/testbed"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-var chaosSeeds = flag.String("seeds", "quick", "the seeds for TestChaos: quick, all, or numbers such as 17 or 0-999")
+var chaosSeeds = flag.String("seeds", "quick", "the seeds for TestChaos and the lifecycle test: quick, all, or numbers such as 17 or 0-999")
 
 // mishap is a fault and the step at which it strikes.
 type mishap struct {
@@ -44,13 +43,11 @@ func mishapsOn(version cluster.Version) (all []mishap) {
 	return all
 }
 
-// chosenSeeds are by default a quick set. It cuts the connection and kills rcm at
-// every step, by turns before and after it, and has each other fault strike while
-// keys are on both sides.
-func chosenSeeds(t *testing.T, mishaps []mishap) (seeds []int) {
+// chooseSeeds returns those that the flag names, among count in all.
+func chooseSeeds(t *testing.T, count int, isQuick func(seed int) bool) (seeds []int) {
 	if *chaosSeeds == "quick" || *chaosSeeds == "all" {
-		for seed, m := range mishaps {
-			if *chaosSeeds == "all" || m.fault.everyStep && seed%2 == 0 || !m.fault.everyStep && m.step.name == stepMigrate.name {
+		for seed := range count {
+			if *chaosSeeds == "all" || isQuick(seed) {
 				seeds = append(seeds, seed)
 			}
 		}
@@ -67,43 +64,35 @@ func chosenSeeds(t *testing.T, mishaps []mishap) (seeds []int) {
 func TestChaos(t *testing.T) {
 	t.Parallel()
 	mishaps := mishapsOn(testbed.Version(t))
-	seeds := chosenSeeds(t, mishaps)
-	queue := make(chan int, len(seeds))
+	// The quick set cuts the connection and kills rcm at every step, by turns before and
+	// after it, and has each other fault strike while keys are on both sides.
+	seeds := chooseSeeds(t, len(mishaps), func(seed int) bool {
+		m := mishaps[seed]
+		return m.fault.everyStep && seed%2 == 0 || !m.fault.everyStep && m.step.name == stepMigrate.name
+	})
 	for _, seed := range slices.Backward(seeds) { // the slow ones first
-		queue <- seed
-	}
-	close(queue)
-	const lanes = 4
-	for range min(lanes, len(seeds)) {
-		t.Run("lane", func(t *testing.T) {
+		t.Run(strconv.Itoa(seed), func(t *testing.T) {
 			t.Parallel()
-			for len(queue) > 0 { // a cluster serves until a seed fails on it
-				t.Run("cluster", func(t *testing.T) {
-					a := newArena(t)
-					for seed := range queue {
-						playSeed(a, seed, mishaps[seed%len(mishaps)])
-					}
-				})
-			}
+			playSeed(t, seed, mishaps[seed%len(mishaps)])
 		})
 	}
 }
 
-func playSeed(a *arena, seed int, m mishap) {
-	start, passed := time.Now(), false
+func playSeed(t *testing.T, seed int, m mishap) {
+	s := drawSetup(seed)
+	s.mixed = s.mixed && !m.step.atomic
+	t.Logf("%s, with %s", m, s)
 	var tr *trial
 	defer func() {
-		if passed {
-			a.t.Logf("seed %d: %s, %.1fs", seed, m, time.Since(start).Seconds())
-		} else {
-			a.t.Errorf("seed %d FAILED: %s; repeat it with: make chaos SEEDS=%d\n%s", seed, m, seed, tr.story())
+		if t.Failed() {
+			t.Logf("repeat it with: make chaos SEEDS=%d\n%s", seed, tr.story())
 		}
 	}()
-	tr = newTrial(a, seed, m)
+	tr = newTrial(newArenaWith(t, s), seed, m)
 	tr.strike(m.fault, m.step)
-	testbed.Must(a.t, tr.runAgain())
-	testbed.Must(a.t, tr.verdict())
-	passed = true
+	testbed.Must(t, tr.runAgain())
+	testbed.Must(t, tr.verdict())
+	tr.expectDurable(tr.Cluster, seed)
 }
 
 // trial is one move, under a client that writes and deletes keys in its slots.
@@ -126,13 +115,11 @@ func newTrial(a *arena, seed int, m mishap) *trial {
 	a.t.Helper()
 	tr := &trial{arena: a, random: rand.New(rand.NewPCG(uint64(seed), 0))} //nolint:gosec // seeds repeat
 	a.settle()
-	var masters []*testbed.Server
-	for _, shard := range tr.random.Perm(len(a.Masters)) {
-		masters = append(masters, a.master(a.Masters[shard]))
-		masters[len(masters)-1].Must("FLUSHALL")
+	masters := slices.Clone(a.Masters)
+	tr.random.Shuffle(len(masters), func(i, j int) { masters[i], masters[j] = masters[j], masters[i] })
+	if a.mixed { // slots can only leave the older shard
+		masters = []*testbed.Server{a.Masters[2], a.Masters[1], a.Masters[0]}
 	}
-	// No shard may run out of slots, however many seeds it serves.
-	slices.SortStableFunc(masters, func(x, y *testbed.Server) int { return min(x.Slots().Len(), 2000) - min(y.Slots().Len(), 2000) })
 	tr.ends = ends{theSource: masters[2], theTarget: masters[0]}
 	sources := masters[1:]
 	// While a node is being stopped, nothing may be on its way.
@@ -186,7 +173,7 @@ func (tr *trial) outrankTarget() {
 }
 
 func (tr *trial) command(flags ...string) *process {
-	return command(tr.t, slices.Concat(tr.args, []string{"--to", tr.master(tr.ends[theTarget]).Addr()}, flags)...)
+	return tr.site.command(slices.Concat(tr.args, []string{"--to", tr.master(tr.ends[theTarget]).Addr()}, flags)...)
 }
 
 // strike runs rcm, and has a fault strike at a step.
@@ -210,6 +197,7 @@ func (tr *trial) strike(f fault, s step) {
 func (tr *trial) runAgain() error {
 	tr.writer.AwaitSteps()
 	awaitUnlocked(tr.t, tr.Cluster)
+	awaitWritable(tr.t, tr.Cluster)
 	tr.runs = append(tr.runs, tr.command().run())
 	if last := tr.runs[len(tr.runs)-1]; last.code != 0 {
 		return errors.New("the second run failed")

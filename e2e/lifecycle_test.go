@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"fmt"
 	"testing"
 
 	"github.com/rcm-cli/rcm/internal/testbed"
@@ -9,17 +10,29 @@ import (
 // No step waits for the one before it: exit 0 must mean that the next can start.
 func TestAClustersWholeLifeUnderAWritingClient(t *testing.T) {
 	t.Parallel()
-	servers := testbed.StartSeveral(t, 8, testbed.Spec{})
+	for _, seed := range chooseSeeds(t, 16, func(seed int) bool { return seed < 3 }) {
+		t.Run(fmt.Sprint(seed, " ", drawSetup(seed)), func(t *testing.T) {
+			t.Parallel()
+			liveALife(t, seed)
+		})
+	}
+}
+
+func liveALife(t *testing.T, seed int) {
+	// An election needs four node timeouts before it can be repeated.
+	site := drawSetup(seed).prepare(t, testbed.Spec{Config: []string{"cluster-node-timeout 4000", "cluster-replica-no-failover yes"}})
+	servers := site.start(8, 0, 1, 2) // as in an upgrade, the masters are the last
 	first, second, third, added, addedReplica := servers[0], servers[1], servers[2], servers[6], servers[7]
 	step := func(args ...string) {
 		t.Helper()
-		rcm(t, append(args, "--yes")...).ok()
-		expectSound(t, second)
+		site.command(append(args, "--yes")...).run().ok()
+		expectSound(t, second, site.login...)
 	}
 
 	step(append([]string{"create", "--replicas", "1"}, testbed.Addrs(servers[:6]...)...)...)
 	c := testbed.Adopt(t, servers[:6]...)
 	c.Spare = servers[6:]
+	awaitWritable(t, c)
 	c.Load(30_000, 50)
 	testbed.LoadEveryType(t, c.Client())
 	want, writer := c.Contents(), c.StartWriter()
@@ -39,4 +52,5 @@ func TestAClustersWholeLifeUnderAWritingClient(t *testing.T) {
 	writer.AwaitSteps()
 
 	want.Expect(t, writer.Verify())
+	site.expectDurable(c, seed)
 }

@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"fmt"
+	"slices"
 	"testing"
 
 	"github.com/rcm-cli/rcm/internal/testbed"
@@ -59,9 +60,9 @@ func expectCounts(t *testing.T, servers []*testbed.Server, want ...int) {
 }
 
 // expectSound checks that redis-cli finds nothing wrong.
-func expectSound(t *testing.T, entry *testbed.Server) {
+func expectSound(t *testing.T, entry *testbed.Server, login ...string) {
 	t.Helper()
-	redisCLI(t, "--cluster", "check", entry.Addr()).run().ok().omits("[WARNING]", "[ERR]")
+	redisCLI(t, slices.Concat(login, []string{"--cluster", "check", entry.Addr()})...).run().ok().omits("[WARNING]", "[ERR]")
 }
 
 // ownership describes who owns what, and what is open, by each master's own word.

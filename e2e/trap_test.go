@@ -202,9 +202,9 @@ func (r *running) Write(text []byte) (int, error) {
 	return r.stderr.Write(text)
 }
 
-// awaitWordsOrEnd waits until stderr has a text or the process has ended, and
+// awaitWordsOrEnd waits until stderr has one of the texts or the process has ended, and
 // reports which.
-func (r *running) awaitWordsOrEnd(text string) (said bool) {
+func (r *running) awaitWordsOrEnd(texts ...string) (said bool) {
 	for {
 		select {
 		case <-r.ended: // at its deadline, if not before
@@ -212,7 +212,7 @@ func (r *running) awaitWordsOrEnd(text string) (said bool) {
 		case <-time.After(10 * time.Millisecond):
 		}
 		r.mu.Lock()
-		said = strings.Contains(r.stderr.String(), text)
+		said = slices.ContainsFunc(texts, func(text string) bool { return strings.Contains(r.stderr.String(), text) })
 		r.mu.Unlock()
 		if said {
 			return true

@@ -154,7 +154,8 @@ func (c *Cluster) Owner(slot cluster.Slot) *Server {
 // Observe returns an rcm client for the cluster, and a first snapshot.
 func (c *Cluster) Observe() (*cluster.Client, *cluster.Snapshot) {
 	c.t.Helper()
-	client := cluster.NewClient(cluster.Options{Password: c.Masters[0].spec.Password}, c.Masters[0].Address)
+	spec := c.Masters[0].spec
+	client := cluster.NewClient(cluster.Options{User: spec.User, Password: spec.Password, TLS: spec.TLS.clientConfig()}, c.Masters[0].Address)
 	c.t.Cleanup(client.Close)
 	snapshot, err := client.Observe(context.Background())
 	Must(c.t, err)

@@ -24,8 +24,9 @@ func (c *Cluster) Client() *redis.ClusterClient {
 }
 
 func (c *Cluster) clientOptions() *redis.ClusterOptions {
+	spec := c.Masters[0].spec
 	return &redis.ClusterOptions{
-		Addrs: Addrs(c.Members()...), Password: c.Masters[0].spec.Password,
+		Addrs: Addrs(c.Members()...), Username: spec.User, Password: spec.Password, TLSConfig: spec.TLS.clientConfig(), ConnMaxIdleTime: longestIdle,
 		Protocol: 2, DisableIdentity: true, MaxRedirects: 16, ReadTimeout: Patience,
 	}
 }

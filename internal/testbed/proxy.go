@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"bytes"
 	"context"
+	"crypto/tls"
 	"fmt"
 	"io"
 	"net"
@@ -28,19 +29,26 @@ const (
 )
 
 // Proxy stands between a server and its clients, among which are the nodes
-// that migrate to it. It can delay traffic and cut connections.
+// that migrate to it. It can delay traffic, slow replication and cut connections.
 type Proxy struct {
 	Address cluster.Address
 
 	target    cluster.Address
+	tls       *Certificate // for both of its sides
 	roundTrip atomic.Int64
+	linkRate  atomic.Int64
 	judge     atomic.Pointer[func(command []string) Verdict]
 }
 
 // NewProxy forwards a new loopback port to target until the test ends.
 func NewProxy(t testing.TB, target cluster.Address) *Proxy {
 	t.Helper()
-	p := &Proxy{Address: cluster.Address{Host: target.Host, Port: Port(t)}, target: target}
+	return newProxy(t, target, nil)
+}
+
+func newProxy(t testing.TB, target cluster.Address, certificate *Certificate) *Proxy {
+	t.Helper()
+	p := &Proxy{Address: cluster.Address{Host: target.Host, Port: Port(t)}, target: target, tls: certificate}
 	listener, err := (&net.ListenConfig{}).Listen(t.Context(), "tcp", p.Address.String())
 	Must(t, err)
 	life, end := context.WithCancel(context.Background())
@@ -65,19 +73,26 @@ func NewProxy(t testing.TB, target cluster.Address) *Proxy {
 // SetRoundTrip delays all traffic by half of the given time in each direction.
 func (p *Proxy) SetRoundTrip(roundTrip time.Duration) { p.roundTrip.Store(int64(roundTrip)) }
 
+// SetReplicationRate limits what the server can send to each of its replicas, in bytes
+// per second. The rest waits in the server's own buffers. 0 is no limit.
+func (p *Proxy) SetReplicationRate(rate int64) { p.linkRate.Store(rate) }
+
 // SetJudge has every command on later connections judged before it is passed
 // on. The judge may block, and is called from many goroutines.
 func (p *Proxy) SetJudge(judge func(command []string) Verdict) { p.judge.Store(&judge) }
 
-func (p *Proxy) serve(life context.Context, client net.Conn) {
-	defer client.Close()
+func (p *Proxy) serve(life context.Context, accepted net.Conn) {
+	defer accepted.Close()
 	socket, err := (&net.Dialer{}).DialContext(life, "tcp", p.target.String())
 	if err != nil {
 		return
 	}
-	server := socket.(*net.TCPConn)
-	defer server.Close()
-	defer context.AfterFunc(life, func() { _, _ = client.Close(), server.Close() })()
+	defer socket.Close()
+	defer context.AfterFunc(life, func() { _, _ = accepted.Close(), socket.Close() })()
+	client, server := accepted, &upstream{stream: socket.(*net.TCPConn), socket: socket.(*net.TCPConn), rate: &p.linkRate}
+	if p.tls != nil {
+		client, server.stream = tls.Server(accepted, p.tls.clientConfig()), tls.Client(socket, p.tls.clientConfig())
+	}
 
 	var requests sync.WaitGroup
 	requests.Go(func() {

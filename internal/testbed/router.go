@@ -30,9 +30,10 @@ type router struct {
 func newRouter(c *Cluster) *router {
 	r := &router{addresses: Addrs(c.Members()...), owners: map[cluster.Slot]int{}}
 	for _, server := range c.Members() {
+		direct := server.Options()
 		r.clients = append(r.clients, redis.NewClient(&redis.Options{
-			Addr: server.Options().Addr, Password: server.spec.Password, Protocol: 2, DisableIdentity: true,
-			ReadTimeout: 500 * time.Millisecond, MaxRetries: -1, DialerRetries: 1,
+			Addr: direct.Addr, Username: direct.Username, Password: direct.Password, TLSConfig: direct.TLSConfig, ConnMaxIdleTime: longestIdle,
+			Protocol: 2, DisableIdentity: true, ReadTimeout: 500 * time.Millisecond, MaxRetries: -1, DialerRetries: 1,
 		}))
 	}
 	return r

@@ -28,6 +28,7 @@ type Spec struct {
 	Host       string // any loopback address
 	Standalone bool
 	Password   string // for clients and for replication
+	User       string // has the password and every right, and the default user is off
 	Config     []string
 	TLS        *Certificate // the node's port, its bus and its replication speak TLS
 	Proxied    bool         // the node announces its [Proxy] to clients and peers
@@ -43,7 +44,7 @@ type Server struct {
 
 	t       testing.TB
 	spec    Spec
-	busPort int
+	listen  cluster.Address
 	process *sandbox.Server
 }
 
@@ -111,16 +112,14 @@ func Start(t testing.TB, spec Spec) *Server {
 	t.Helper()
 	logging.Disable()
 	listen := cluster.Address{Host: cmp.Or(spec.Host, "127.0.0.1"), Port: Port(t)}
-	s := &Server{Address: listen, Dir: filepath.Join(t.TempDir(), "server"), t: t, spec: spec, busPort: listen.Port + 10000}
+	s := &Server{Address: listen, Dir: filepath.Join(t.TempDir(), "server"), t: t, spec: spec, listen: listen}
 	if spec.Proxied {
-		s.Proxy = NewProxy(t, listen)
+		s.Proxy = newProxy(t, listen, spec.TLS)
 		s.Address = s.Proxy.Address
 	}
-	var err error
-	s.process, err = sandbox.Start(t.Context(), sandbox.Spec{Binary: cmp.Or(spec.Binary, Binary(t)), Dir: s.Dir, Address: listen, Config: s.config(listen)})
-	Must(t, err)
+	s.launch()
 	s.Client = redis.NewClient(&redis.Options{
-		Addr: listen.String(), Password: spec.Password, Protocol: 2, DisableIdentity: true,
+		Addr: listen.String(), Username: spec.User, Password: spec.Password, Protocol: 2, DisableIdentity: true, ConnMaxIdleTime: longestIdle,
 		ReadTimeout: Patience, MaxRetries: -1, DialerRetries: 1, PoolSize: 64, TLSConfig: spec.TLS.clientConfig(),
 	})
 	t.Cleanup(func() {
@@ -136,7 +135,17 @@ func Start(t testing.TB, spec Spec) *Server {
 	return s
 }
 
-func (s *Server) config(listen cluster.Address) []string {
+// longestIdle keeps the tests' own clients within a server's idle timeout.
+const longestIdle = 300 * time.Millisecond
+
+func (s *Server) launch() {
+	s.t.Helper()
+	process, err := sandbox.Start(context.Background(), sandbox.Spec{Binary: cmp.Or(s.spec.Binary, Binary(s.t)), Dir: s.Dir, Address: s.listen, Config: s.config()})
+	Must(s.t, err)
+	s.process = process
+}
+
+func (s *Server) config() []string {
 	// Full syncs start at once.
 	config := []string{"repl-diskless-sync-delay 0", "protected-mode no"}
 	if !s.spec.Standalone {
@@ -145,13 +154,20 @@ func (s *Server) config(listen cluster.Address) []string {
 			config = append(config, "cluster-announce-ip "+s.Address.Host)
 		}
 		if s.Proxy != nil {
-			config = append(config, "cluster-announce-port "+strconv.Itoa(s.Address.Port), "cluster-announce-bus-port "+strconv.Itoa(s.busPort))
+			setting := "cluster-announce-port "
+			if s.spec.TLS != nil {
+				setting = "cluster-announce-tls-port "
+			}
+			config = append(config, setting+strconv.Itoa(s.Address.Port), "cluster-announce-bus-port "+strconv.Itoa(s.listen.Port+10000))
 		}
 	}
 	if s.spec.TLS != nil {
-		config = append(append(config, s.spec.TLS.Config(listen.Port)...), "port 0", "tls-cluster yes", "tls-replication yes")
+		config = append(append(config, s.spec.TLS.Config(s.listen.Port)...), "port 0", "tls-cluster yes", "tls-replication yes")
 	}
-	if s.spec.Password != "" {
+	if s.spec.User != "" {
+		config = append(config, "user default off", fmt.Sprintf("user %s on >%s ~* &* +@all", s.spec.User, s.spec.Password),
+			"masteruser "+s.spec.User, "masterauth "+strconv.Quote(s.spec.Password))
+	} else if s.spec.Password != "" {
 		config = append(config, "requirepass "+strconv.Quote(s.spec.Password), "masterauth "+strconv.Quote(s.spec.Password))
 	}
 	return append(config, s.spec.Config...)
@@ -245,7 +261,21 @@ func (s *Server) Running() bool {
 func (s *Server) Restart() {
 	s.t.Helper()
 	s.Reload()
+	s.awaitLoaded()
+}
+
+func (s *Server) awaitLoaded() {
+	s.t.Helper()
 	Eventually(s.t, func() error { return s.Ping(context.Background()).Err() })
+}
+
+// Upgrade is [Server.Restart] with the server under test, for one that ran another.
+func (s *Server) Upgrade() {
+	s.t.Helper()
+	s.Kill()
+	s.spec.Binary = ""
+	s.launch()
+	s.awaitLoaded()
 }
 
 // Reload is [Server.Restart] without the wait for the data to be loaded.

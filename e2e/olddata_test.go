@@ -1,0 +1,107 @@
+package e2e
+
+import (
+	"os"
+	"strconv"
+	"testing"
+
+	"github.com/rcm-cli/rcm/internal/testbed"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+func TestARemovedNodeIsEmptyOnDiskToo(t *testing.T) {
+	t.Parallel()
+	aof := []string{"appendonly yes", "appendfsync no"}
+	byRcm := func(t *testing.T, c *testbed.Cluster, node *testbed.Server) {
+		rcm(t, "del-node", c.Addr(), node.Addr()).ok().omits("delete it")
+	}
+	for name, test := range map[string]struct {
+		config []string
+		remove func(*testing.T, *testbed.Cluster, *testbed.Server)
+	}{
+		"AOF":         {aof, byRcm},
+		"RDB":         {nil, byRcm},
+		"no rewrites": {append(aof, `rename-command BGREWRITEAOF ""`), byRcm},
+		"reset by another tool": {aof, func(t *testing.T, c *testbed.Cluster, node *testbed.Server) {
+			for _, peer := range c.Members()[:3] {
+				peer.Must("CLUSTER", "FORGET", string(node.ID))
+			}
+			node.Must("CLUSTER", "RESET", "HARD")
+		}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			c := testbed.NewCluster(t, testbed.Layout{Masters: 2, Replicas: 1, Spec: testbed.Spec{Config: test.config}})
+			node := c.Replicas[1]
+			c.Load(5000, 10)
+			awaitTrue(t, "the replica lacks keys", func() bool { return node.Must("DBSIZE") == c.Masters[1].Must("DBSIZE") })
+			testbed.Eventually(t, func() error { return node.Save(t.Context()).Err() })
+			test.remove(t, c, node)
+			if test.config == nil {
+				node.Restart()
+				expectBlank(t, node)
+				return
+			}
+
+			c.Load(5000, 11)
+			want := c.Contents()
+			rcm(t, "add-node", node.Addr(), c.Addr(), "--rebalance").ok()
+			node.Restart()
+			testbed.Settle(t, c.Members()...)
+			expectClosed(t, c)
+			want.Expect(t, c.Contents())
+		})
+	}
+}
+
+// restartedFromAnOldFile returns a cluster whose first master has given slots 0-999 away,
+// and then started from an RDB file from before. Clients have deleted those keys since.
+func restartedFromAnOldFile(t *testing.T) (p *passage, old int64) {
+	t.Helper()
+	p = newPassage(t, testbed.Layout{Masters: 3}, 10_000)
+	p.source.Must("SAVE")
+	old = numberOfKeysIn(t, p.source, "0-999")
+	p.reshard("0-999").run().ok()
+	for key := range p.want {
+		if cluster.KeySlot(key) < 1000 {
+			p.target.Must("DEL", key)
+			delete(p.want, key)
+		}
+	}
+	p.source.Restart()
+	testbed.Settle(t, p.Members()...)
+	testbed.Needs(t, "a way to keep keys of others' slots at a start", !p.source.View().Open().IsZero())
+	return p, old
+}
+
+func TestMarkersFromAnOldFileAreNoMove(t *testing.T) {
+	t.Parallel()
+	p, old := restartedFromAnOldFile(t)
+	expectUnchanged(t, p.Cluster, func() {
+		rcm(t, "reshard", p.Addr(), "--from", p.Masters[1].Addr(), "--to", p.target.Addr(), "--slots", "1", "--yes").
+			exits(1).says("no sign of a move", p.source.Addr(), "--rescue-strays")
+		rcm(t, "rebalance", p.Addr()).exits(1).says("no sign of a move")
+		rcm(t, "fix", p.Addr(), "--dry-run").ok().says("will reappear", "--rescue-strays")
+		rcm(t, "fix", p.Addr(), "--dry-run", "--json").ok().says(`"revives_keys": true`)
+	})
+
+	result := fix(t, p.Addr(), "--rescue-strays")
+	expectEqual(t, result.actions(), "rescue")
+	p.expectWhole()
+	saved, err := os.ReadFile(result.RescueFiles[0])
+	testbed.Must(t, err)
+	redisCLI(t, "-c", "-p", strconv.Itoa(p.source.Address.Port)).input(string(saved)).run().ok()
+	wantCount(t, "keys with the rescued ones", p.Keys(), int64(len(p.want))+old)
+}
+
+func TestAMoveWhoseSourceLostItsMarkersIsStillFinished(t *testing.T) {
+	t.Parallel()
+	p := newPassage(t, testbed.Layout{Masters: 2}, 10_000)
+	p.killMidway(p.reshard("0-99"))
+	for slot := range p.source.View().Migrating { // as a failover does on Redis
+		p.source.Must("CLUSTER", "SETSLOT", int(slot), "STABLE")
+	}
+	p.reshard("100").run().ok()
+	expectSlots(t, p.Cluster, p.target, "0-100,8192-16383")
+	p.expectWhole()
+}

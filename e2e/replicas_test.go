@@ -1,0 +1,164 @@
+package e2e
+
+import (
+	"regexp"
+	"strconv"
+	"strings"
+	"testing"
+
+	"github.com/rcm-cli/rcm/internal/testbed"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// behindASlowLink returns two shards, of which the second has a replica with a buffer
+// of 16 MB and a link of 10 MB/s.
+func behindASlowLink(t *testing.T) (p *passage, replica *testbed.Server) {
+	t.Helper()
+	source, replica := testbed.Start(t, testbed.Spec{}), testbed.Start(t, testbed.Spec{})
+	target := testbed.Start(t, testbed.Spec{Proxied: true, Config: []string{"client-output-buffer-limit replica 16mb 0 0"}})
+	// The first master gets the replica.
+	c := testbed.Form(t, []*testbed.Server{target, source}, nil, []*testbed.Server{replica})
+	target.Proxy.SetReplicationRate(10_000_000)
+	return &passage{Cluster: c, t: t, source: source, target: target}, replica
+}
+
+// expectCopied checks, at once, that a replica has its master's keys and was never cut off.
+func expectCopied(t *testing.T, replica, master *testbed.Server) {
+	t.Helper()
+	expectEqual(t, replica.Must("DBSIZE"), master.Must("DBSIZE"))
+	if strings.Contains(master.Log(), "overcoming of output buffer limits") {
+		t.Errorf("%s cut its replica off:\n%s", master, master.Log())
+	}
+}
+
+func TestAMoveDoesNotOutrunTheTargetsReplica(t *testing.T) {
+	t.Parallel()
+	for _, atomic := range []string{"never", "auto"} {
+		t.Run(atomic, func(t *testing.T) {
+			t.Parallel()
+			if atomic == "auto" {
+				needsAtomicMigration(t)
+			}
+			p, replica := behindASlowLink(t)
+			// 58 MiB: spread over many slots, and in one that is larger than the buffer.
+			for slot := cluster.Slot(9000); slot < 9380; slot++ {
+				p.source.Must("SET", testbed.KeyIn(slot, ""), testbed.Value(int(slot), 100_000))
+			}
+			p.LoadNamed(testbed.KeyIn(9200, ""), 2280, 10_000)
+			r := p.reshard("9000-9999", "--atomic", atomic, "--json").run().ok()
+			expectCopied(t, replica, p.target)
+			wantCount(t, "keys", decode[ignored, moveResult](r).Result.Keys, 2660)
+			expectMethod(t, r, map[string]string{"never": "migrate", "auto": "mixed"}[atomic])
+		})
+	}
+}
+
+func TestAnImportDoesNotOutrunTheTargetsReplica(t *testing.T) {
+	t.Parallel()
+	p, replica := behindASlowLink(t)
+	from := standalone(t)
+	from.Load(8000, 10_000)
+	rcm(t, "import", p.Addr(), "--from", from.Addr(), "--yes").ok()
+	expectCopied(t, replica, p.target)
+}
+
+func TestAReplicaThatStopsAnsweringIsNamedAndNotWaitedFor(t *testing.T) {
+	t.Parallel()
+	// On Valkey, no slot opens or closes until the master has given the replica up.
+	p := newPassage(t, testbed.Layout{Masters: 2, Replicas: 1, Spec: testbed.Spec{Config: []string{"repl-timeout 5", "repl-ping-replica-period 1"}}}, 10_000)
+	replica := p.Replicas[1]
+	r, trap := p.holdAt(stepMigrate, 10, p.reshard("0-999", "--quiet"))
+	replica.Freeze()
+	trap.release(testbed.Pass)
+	r.wait().ok().says(replica.Addr(), "does not answer", "not known to have the keys")
+	replica.Thaw()
+	p.expectWhole()
+}
+
+func TestAReplicaThatAnswersAndDoesNotCatchUpFailsTheMove(t *testing.T) {
+	t.Parallel()
+	p := newPassage(t, testbed.Layout{Masters: 2, Replicas: 1}, 10_000)
+	r, trap := p.holdAt(stepLastLook, 1, p.reshard("0-99"))
+	cutReplication(t, p.Replicas[1])
+	trap.release(testbed.Pass)
+	r.wait().exits(1).says(p.Replicas[1].Addr()+" does not keep up", "link is still down", "no slot is open")
+	p.expectWhole()
+}
+
+func TestAReplicaThatDropsKeysStopsTheMoveAndIsNotPromoted(t *testing.T) {
+	t.Parallel()
+	form := func(spec testbed.Spec) (*passage, *testbed.Server) {
+		// The masters share a host, so that spread would promote the replica.
+		masters := testbed.StartSeveral(t, 2, testbed.Spec{})
+		spec.Host = "127.0.0.2"
+		c := testbed.Form(t, masters, nil, []*testbed.Server{testbed.Start(t, spec)})
+		c.Load(10_000, 20)
+		return &passage{Cluster: c, t: t, source: masters[1], target: masters[0], want: c.Contents()}, c.Replicas[0]
+	}
+	p, replica := form(without("RESTORE-ASKING"))
+	expectUnchanged(t, p.Cluster, func() { p.reshard("9000-15000").run().exits(1).says(replica.Addr(), "RESTORE-ASKING") })
+
+	p, replica = form(without("RESTORE-ASKING", "COMMAND"))
+	p.reshard("9000-15000").run().exits(1).says(replica.Addr()+" has diverged", "has rejected", "no slot is open")
+	p.expectWhole()
+
+	writer := p.StartWriter()
+	r := check(t, p.Addr())
+	r.exits(1)
+	found := r.finds("error replica-diverged", replica)
+	if !strings.HasPrefix(found.Slots, "900") {
+		t.Errorf("want the slots that have moved, got %+v", found)
+	}
+	expectUnchanged(t, p.Cluster, func() {
+		rcm(t, "failover", p.Addr(), replica.Addr()).exits(1).says("has diverged", "--force").omits("No write is lost")
+		rcm(t, "spread", p.Addr()).exits(1).says("has diverged", "--force")
+		rcm(t, "spread", p.Addr(), "--force", "--dry-run").ok().says("1 failover", "loses the difference")
+		rcm(t, "failover", p.Addr(), replica.Addr(), "--force", "--dry-run").ok().says("has diverged")
+	})
+
+	followAdvice(t, found.Mend)
+	check(t, p.Addr()).lacks("replica-diverged")
+	p.want.Expect(t, writer.Verify())
+	rcm(t, "spread", p.Addr()).ok()
+	expectReplicaOf(t, p.target, replica)
+	wantCount(t, "keys", p.Keys(), int64(len(p.Contents())))
+}
+
+// followAdvice runs the commands that a message quotes, with a spare server for NEW.
+func followAdvice(t *testing.T, text string, spare ...*testbed.Server) {
+	t.Helper()
+	commands := regexp.MustCompile(`'rcm ([^']+)'`).FindAllStringSubmatch(text, -1)
+	if commands == nil {
+		t.Fatalf("there is no command in %q", text)
+	}
+	for _, match := range commands {
+		for _, server := range spare {
+			match[1] = strings.Replace(match[1], "NEW", server.Addr(), 1)
+		}
+		rcm(t, strings.Fields(match[1])...).ok()
+	}
+}
+
+func TestAReplicaThatHasRejectedWritesIsNotPromoted(t *testing.T) {
+	t.Parallel()
+	master, replica := testbed.Start(t, testbed.Spec{}), testbed.Start(t, without("APPEND"))
+	c := testbed.Form(t, []*testbed.Server{master}, nil, []*testbed.Server{replica})
+	master.Must("SET", "key", "old")
+	master.Must("APPEND", "key", " and new")
+	awaitFinding(t, "replica-errors", c.Addr()).finds("warning replica-errors", replica)
+	rcm(t, "failover", c.Addr(), replica.Addr()).exits(1).says("has rejected 1 command", "--force")
+	rcm(t, "failover", c.Addr(), replica.Addr(), "--force", "--yes").ok()
+}
+
+func TestClientsWritesAreNotTakenForDivergence(t *testing.T) {
+	t.Parallel()
+	c := testbed.NewCluster(t, testbed.Layout{Masters: 2, Replicas: 1})
+	var keys []string
+	for i := range 50 { // in few slots, whose counts then change all the time
+		keys = append(keys, testbed.KeyIn(cluster.Slot(i%2*10_000), strconv.Itoa(i)))
+	}
+	c.StartHardyWriter(1, keys)
+	for range 20 {
+		check(t, c.Addr()).lacks("replica-diverged")
+	}
+}
