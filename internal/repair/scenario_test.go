@@ -57,18 +57,21 @@ func describe(plan Plan) string {
 
 // scenario is a cluster of three masters, a, b and c, in the making.
 type scenario struct {
-	members []cluster.Member
-	edits   []func(*cluster.View)
-	silent  []cluster.NodeID
-	info    map[cluster.NodeID]cluster.Info
-	state   State
-	options Options
+	members  []cluster.Member
+	edits    []func(*cluster.View)
+	silent   []cluster.NodeID
+	refusals map[cluster.NodeID]cluster.Refusal
+	info     map[cluster.NodeID]cluster.Info
+	state    State
+	options  Options
 }
 
 type fataler interface{ Fatalf(string, ...any) }
 
 func parseScenario(t fataler, description string) (State, Options) {
-	sc := &scenario{info: map[cluster.NodeID]cluster.Info{}, state: State{Keys: map[cluster.NodeID]census.Counts{}, Given: map[cluster.NodeID]cluster.Address{}}}
+	sc := &scenario{info: map[cluster.NodeID]cluster.Info{}, refusals: map[cluster.NodeID]cluster.Refusal{}, state: State{
+		Keys: map[cluster.NodeID]census.Counts{}, Given: map[cluster.NodeID]cluster.Address{}, Refusing: map[cluster.NodeID]string{},
+	}}
 	for line := range strings.Lines("a joins\nb joins\nc joins\na owns 0-5460\nb owns 5461-10922\nc owns 10923-16383\n" + description) {
 		if words := strings.Fields(line); len(words) > 0 && words[0] != "#" {
 			if err := sc.read(cluster.NodeID(words[0]), words[1], append(words[2:], "", "")); err != nil {
@@ -87,6 +90,9 @@ func parseScenario(t fataler, description string) (State, Options) {
 		}
 	}
 	sc.state.Snapshot = cluster.NewSnapshot(views[0], views[1:]...)
+	for id, refusal := range sc.refusals {
+		sc.state.Node(id).Err = &cluster.CommandError{Err: refusal}
+	}
 	for id, info := range sc.info {
 		sc.state.Node(id).Info = info
 	}
@@ -140,6 +146,12 @@ func (sc *scenario) read(id cluster.NodeID, verb string, args []string) error {
 		member.Flags, member.Linked, sc.silent = member.Flags|cluster.FlagFailed, false, append(sc.silent, id)
 	case "hides":
 		sc.silent = append(sc.silent, id)
+	case "answers":
+		sc.refusals[id] = cluster.Refusal(args[0] + " ...")
+	case "refuses":
+		sc.state.Refusing[id] = string(id) + " refuses writes"
+	case "--rescue-strays":
+		sc.options.RescueStrays = true
 	case "moves":
 		member.Linked, sc.state.Given[id] = false, cluster.Address{Host: args[0], Port: 7000}
 	case "forgets":
