@@ -61,17 +61,25 @@ func (e *WriteRefusal) Cure(entry *cluster.Node) string {
 	return "wait for the pause to end, or run CLIENT UNPAUSE there"
 }
 
-// EmptyWrite returns a command that servers treat as a write, and that changes
-// nothing. It names no key, so no node redirects it before checking it.
-func EmptyWrite() cluster.Command {
-	return cluster.Command{"MIGRATE", "localhost", "0", "", "0", "1", "KEYS"}
+// TryWrite sends a command that servers treat as a write, and that changes nothing. It
+// names no key, since a node redirects a command before it looks at anything else.
+func TryWrite(ctx context.Context, conn cluster.Conn) error {
+	err := conn.Do(ctx, "MIGRATE", "localhost", "0", "", "0", "1", "KEYS").Err
+	if cluster.Refused(err, "MOVED ", "ASK ", "CLUSTERDOWN") {
+		// Redis 8 takes the empty word for a key. It finds none in this form, which is a syntax error.
+		err = conn.Do(ctx, "MIGRATE", "localhost", "0", "none", "0", "1", "KEYS", "none").Err
+	}
+	if cluster.Refused(err, "KEYS option") {
+		return nil
+	}
+	return err
 }
 
 // CheckWritable returns a [*WriteRefusal] if a master takes no writes right now.
 func CheckWritable(ctx context.Context, client *cluster.Client, master *cluster.Node) error {
 	conn := client.Conn(master)
 	// A paused node holds the reply back. The short timeout keeps it from counting as silent.
-	err := conn.WithTimeout(client.Options().Timeout/2).Do(ctx, EmptyWrite()...).Err
+	err := TryWrite(ctx, conn.WithTimeout(client.Options().Timeout/2))
 	info, infoErr := conn.Info(ctx, "memory", "persistence", "replication", "keyspace")
 	refuse := func(cause Cause) error { return &WriteRefusal{master, cause, info} }
 	switch {

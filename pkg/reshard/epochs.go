@@ -81,7 +81,7 @@ func (r *run) raise(ctx context.Context, routes []route) error {
 // begun, or if the slots have been anything but open on both nodes.
 func checkUnchanged(ctx context.Context, w route) error {
 	// A manual failover starts by pausing writes, and this one, of no key, waits for its end.
-	if err := w.source.Conn.Do(ctx, nodestate.EmptyWrite()...).Err; err != nil && !cluster.Refused(err) {
+	if err := nodestate.TryWrite(ctx, w.source.Conn); err != nil && !cluster.Refused(err) {
 		return err
 	}
 	type look struct {
