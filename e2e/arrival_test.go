@@ -6,7 +6,6 @@ import (
 	"math"
 	"os"
 	"regexp"
-	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -112,7 +111,7 @@ func TestAnAtomicMoveRisksFewKeysOnATargetThatDropsThem(t *testing.T) {
 		t.Fatal("want at most 100 keys lost, and a result with those that arrived")
 	}
 	if lost > 0 {
-		r.says("data is lost in", "(0-")
+		r.says("data is lost in", "rejected")
 	}
 }
 
@@ -133,11 +132,11 @@ func TestAMoveStopsAtTheFirstKeyThatDoesNotArrive(t *testing.T) {
 	p.source.Must("SET", doomed, "value")
 	p.set(stepRestore.of(ends{p.source, p.target}, func(command []string) testbed.Verdict {
 		if command[1] == doomed {
-			command[2] = strconv.Itoa(math.MaxInt64) // the target answers OK, and stores nothing
+			copy(command, []string{"CONFIG", "SET", "maxmemory", "0"}) // the target answers OK, and stores nothing
 		}
 		return testbed.Altered
 	}))
-	r := p.reshard("0-3999", "--json").run().exits(1).says("data is lost in slot 600", "lacks 1 key ", "no slot is open")
+	r := p.reshard("0-3999", "--json").run().exits(1).says("data is lost in 1 slot (600)", "lacks 1 key ", "no slot is open")
 	if got := decode[ignored, moveResult](r).Result; got.Slots != 1024 || got.Keys != numberOfKeysIn(t, p.target, "0-3999") {
 		t.Errorf("want the run to stop with that window, and report the keys that are there; got %+v", got)
 	}
@@ -146,10 +145,13 @@ func TestAMoveStopsAtTheFirstKeyThatDoesNotArrive(t *testing.T) {
 func TestATargetThatRestartsEmptyFailsTheMove(t *testing.T) {
 	t.Parallel()
 	p := newPassage(t, testbed.Layout{Masters: 2}, 10_000)
-	r, trap := p.holdAt(stepImporting, 513, p.reshard("0-999")) // the first window is done and checked
+	r, trap := p.holdAt(stepImporting, 513, p.reshard("0-3999", "--json")) // the first window is done and checked
 	p.target.Restart()
 	trap.release(testbed.Pass)
-	r.wait().exits(1).says("data is lost in", p.target.Addr())
+	ended := r.wait().exits(1).says("data is lost in", p.target.Addr(), "no slot is open")
+	if moved := decode[ignored, moveResult](ended).Result.Slots; moved > 1024 {
+		t.Errorf("the run went on to move %d slots", moved)
+	}
 }
 
 func TestKeysThatClientsRemoveMeanwhileAreNoLoss(t *testing.T) {

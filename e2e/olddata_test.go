@@ -43,6 +43,7 @@ func TestARemovedNodeIsEmptyOnDiskToo(t *testing.T) {
 				return
 			}
 
+			node.ID = cluster.NodeID(node.Must("CLUSTER", "MYID"))
 			c.Load(5000, 11)
 			want := c.Contents()
 			rcm(t, "add-node", node.Addr(), c.Addr(), "--rebalance").ok()

@@ -119,9 +119,10 @@ func TestAReplicaThatDropsKeysStopsTheMoveAndIsNotPromoted(t *testing.T) {
 	followAdvice(t, found.Mend)
 	check(t, p.Addr()).lacks("replica-diverged")
 	p.want.Expect(t, writer.Verify())
+	all := p.Contents()
 	rcm(t, "spread", p.Addr()).ok()
-	expectReplicaOf(t, p.target, replica)
-	wantCount(t, "keys", p.Keys(), int64(len(p.Contents())))
+	testbed.Must(t, expectField(replica, "role", "master"))
+	all.Expect(t, p.Contents())
 }
 
 // followAdvice runs the commands that a message quotes, with a spare server for NEW.

@@ -22,6 +22,7 @@ const (
 
 // Manifest is what slots held before they moved. The zero value is an empty one.
 type Manifest struct {
+	windows []cluster.SlotSet // the slots of each call of Take
 	counts  census.Counts
 	samples map[cluster.Slot]sample
 	// before has the counters of both ends from before the keys were counted.
@@ -43,7 +44,7 @@ func Take(ctx context.Context, source, target migrate.End, slots cluster.SlotSet
 	if err != nil {
 		return nil, err
 	}
-	m, now := &Manifest{before: before, byJob: byJob, samples: map[cluster.Slot]sample{}}, before[source.ID].info
+	m, now := &Manifest{windows: []cluster.SlotSet{slots}, before: before, byJob: byJob, samples: map[cluster.Slot]sample{}}, before[source.ID].info
 	databases := databasesIn(now)
 	if m.counts, err = census.Count(ctx, source.Conn, databases, slots); err != nil {
 		return nil, err
@@ -103,6 +104,7 @@ func (m *Manifest) IsEmpty() bool { return len(m.counts) == 0 }
 // node it keeps the earlier, since a move that is taken up again finds keys gone.
 func (m *Manifest) Add(later *Manifest) {
 	m.counts, m.samples, m.before = merged(m.counts, later.counts), merged(m.samples, later.samples), merged(m.before, later.before)
+	m.windows = append(m.windows, later.windows...)
 	m.volatile, m.byJob = m.volatile+later.volatile, m.byJob || later.byJob
 }
 

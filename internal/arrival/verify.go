@@ -3,6 +3,7 @@ package arrival
 import (
 	"context"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/rcm-cli/rcm/internal/census"
@@ -28,7 +29,7 @@ func (e *LossError) Error() string {
 	if e.Rejected > 0 {
 		signs = append(signs, fmt.Sprintf("rejected %s of the migration, as its log shows", phrase.Count(e.Rejected, "command")))
 	}
-	return fmt.Sprintf("data is lost in %s: %s %s", phrase.Slots(e.Slots), e.Target, strings.Join(signs, ", and "))
+	return fmt.Sprintf("data is lost in %s (%s): %s %s", phrase.Count(e.Slots.Len(), "slot"), e.Slots, e.Target, strings.Join(signs, ", and "))
 }
 
 // Rejected returns how many commands of atomic migrations the target has failed
@@ -59,21 +60,51 @@ func (m *Manifest) Verify(ctx context.Context, target migrate.End, slots cluster
 	if err != nil {
 		return nil, err
 	}
-	s, err := m.shortfall(ctx, target.Conn, slots, found)
+	present, err := m.lookForSamples(ctx, target.Conn, slots)
 	if err != nil {
 		return nil, err
 	}
-	loss := &LossError{Target: target.Node, Slots: slots, Rejected: m.rejectedBy(target.ID, info)}
-	if suspect := cluster.SlotsOf(s.short...).Union(cluster.SlotsOf(s.unsampled...)); !suspect.IsZero() {
+	loss := &LossError{Target: target.Node, Rejected: m.rejectedBy(target.ID, info)}
+	if whole := m.shortfall(slots, found, present); !whole.slots().IsZero() {
 		removals, known := m.removals(ctx, target.ID)
-		if s.isLoss(removals, m.volatile, known) {
-			loss.Slots, loss.Missing = suspect, max(s.missing, int64(len(s.unsampled)))
+		parts := []cluster.SlotSet{slots}
+		if !known { // a restart loses the windows before it, and spares those after it
+			parts = m.windows
+		}
+		for _, part := range parts {
+			if s := m.shortfall(part.Intersect(slots).Minus(loss.Slots), found, present); s.isLoss(removals, m.volatile, known) {
+				loss.Slots, loss.Missing = loss.Slots.Union(s.slots()), loss.Missing+max(s.missing, int64(len(s.unsampled)))
+			}
 		}
 	}
-	if loss.Missing+loss.Rejected > 0 {
-		return found, loss
+	if loss.Missing+loss.Rejected == 0 {
+		return found, nil
 	}
-	return found, nil
+	if loss.Missing == 0 {
+		loss.Slots = slots
+	}
+	return found, loss
+}
+
+// lookForSamples says, for each slot whose sampled key could be looked for, whether it is there.
+func (m *Manifest) lookForSamples(ctx context.Context, target cluster.Conn, slots cluster.SlotSet) (map[cluster.Slot]bool, error) {
+	samples, present := map[int][]string{}, map[cluster.Slot]bool{}
+	for slot, sample := range m.samples {
+		if slots.Has(slot) {
+			samples[sample.database] = append(samples[sample.database], sample.key)
+		}
+	}
+	for database, keys := range samples {
+		for i, reply := range migrate.ForEachKey(ctx, target.Database(database), "EXISTS", keys...) {
+			switch {
+			case reply.Err == nil:
+				present[cluster.KeySlot(keys[i])] = reply.Int() > 0
+			case !cluster.Refused(reply.Err): // if it is denied, or the cluster is down, the counts remain
+				return nil, reply.Err
+			}
+		}
+	}
+	return present, nil
 }
 
 // shortfall is what a target lacks of a manifest.
@@ -85,32 +116,23 @@ type shortfall struct {
 	samples   int
 }
 
-func (m *Manifest) shortfall(ctx context.Context, target cluster.Conn, slots cluster.SlotSet, found census.Counts) (shortfall, error) {
-	var s shortfall
-	samples := map[int][]string{}
+func (m *Manifest) shortfall(slots cluster.SlotSet, found census.Counts, present map[cluster.Slot]bool) (s shortfall) {
 	for slot := range slots.All() {
 		s.expected += m.counts[slot]
 		if missing := m.counts[slot] - found[slot]; missing > 0 {
 			s.short, s.missing = append(s.short, slot), s.missing+missing
 		}
-		if sample, taken := m.samples[slot]; taken {
-			samples[sample.database] = append(samples[sample.database], sample.key)
-		}
-	}
-	for database, keys := range samples {
-		for i, reply := range migrate.ForEachKey(ctx, target.Database(database), "EXISTS", keys...) {
-			switch {
-			case cluster.Refused(reply.Err): // denied, or the cluster is down; the counts remain
-				continue
-			case reply.Err != nil:
-				return s, reply.Err
-			case reply.Int() == 0:
-				s.unsampled = append(s.unsampled, cluster.KeySlot(keys[i]))
+		if isThere, sought := present[slot]; sought {
+			if s.samples++; !isThere {
+				s.unsampled = append(s.unsampled, slot)
 			}
-			s.samples++
 		}
 	}
-	return s, nil
+	return s
+}
+
+func (s shortfall) slots() cluster.SlotSet {
+	return cluster.SlotsOf(slices.Concat(s.short, s.unsampled)...)
 }
 
 // isLoss reports whether the shortfall is more than removals explain. One command

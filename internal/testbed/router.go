@@ -33,7 +33,7 @@ func newRouter(c *Cluster) *router {
 		direct := server.Options()
 		r.clients = append(r.clients, redis.NewClient(&redis.Options{
 			Addr: direct.Addr, Username: direct.Username, Password: direct.Password, TLSConfig: direct.TLSConfig, ConnMaxIdleTime: longestIdle,
-			Protocol: 2, DisableIdentity: true, ReadTimeout: 500 * time.Millisecond, MaxRetries: -1, DialerRetries: 1,
+			Protocol: 2, DisableIdentity: true, DialTimeout: 500 * time.Millisecond, ReadTimeout: 500 * time.Millisecond, MaxRetries: -1, DialerRetries: 1,
 		}))
 	}
 	return r

@@ -56,20 +56,41 @@ func (r *run) checkArrival(ctx context.Context, manifest *arrival.Manifest, targ
 	return err
 }
 
-// confirm returns nil once each target and its replicas hold the keys of the slots
-// that are done, and it takes writes. An interrupted run waits for no replica.
-func (r *run) confirm(ctx context.Context, all legs) error {
+// forEachTarget calls check with each target's shard, and the slots that it has taken.
+func (r *run) forEachTarget(ctx context.Context, all legs, check func(*shard, migrate.End, cluster.SlotSet) error) error {
 	done := all.narrowed(func(l leg) cluster.SlotSet { return l.done })
 	return gravest(cluster.AskAll(groupBy(done, func(r route) cluster.NodeID { return r.target.ID }), func(routes []route) error {
 		var slots cluster.SlotSet
 		for _, route := range routes {
 			slots = slots.Union(route.slots)
 		}
-		shard := routes[0].to
 		target, err := r.mover.end(ctx, routes[0].target.Node)
 		if err != nil {
 			return err
 		}
+		return check(routes[0].to, target, slots)
+	}))
+}
+
+// recheck looks for the keys again on a target that has restarted or failed over, before
+// it is given more.
+func (r *run) recheck(ctx context.Context, all legs) error {
+	return r.forEachTarget(ctx, all, func(shard *shard, target migrate.End, slots cluster.SlotSet) error {
+		if shard.checkedRun == target.Info["run_id"] {
+			return nil
+		}
+		err := r.checkArrival(ctx, &shard.manifest, target, slots)
+		if err == nil {
+			shard.checkedRun = target.Info["run_id"]
+		}
+		return err
+	})
+}
+
+// confirm returns nil once each target and its replicas hold the keys of the slots
+// that are done, and it takes writes. An interrupted run waits for no replica.
+func (r *run) confirm(ctx context.Context, all legs) error {
+	return r.forEachTarget(ctx, all, func(shard *shard, target migrate.End, slots cluster.SlotSet) error {
 		if err := r.checkArrival(ctx, &shard.manifest, target, slots); err != nil || r.interrupt.Err() != nil {
 			return err
 		}
@@ -77,7 +98,7 @@ func (r *run) confirm(ctx context.Context, all legs) error {
 			return r.unlessInterrupted(err)
 		}
 		return nodestate.CheckWritable(ctx, r.mover.client, target.Node)
-	}))
+	})
 }
 
 // unlessInterrupted lets a wait that was cut short lead to the run's orderly end.

@@ -208,6 +208,9 @@ func (r *run) step(ctx context.Context, phase []Move) (done bool, err error) {
 		}
 		return true, context.Cause(r.interrupt)
 	}
+	if err := r.recheck(ctx, legs); err != nil {
+		return false, err
+	}
 	// The two ways cannot be mixed on one node.
 	if work := legs.narrowed(func(l leg) cluster.SlotSet { return l.fresh.Intersect(r.AtomicSlots) }); len(work) > 0 {
 		return false, r.attempt(ctx, work, &atomically{run: r, turns: map[cluster.NodeID]*sync.Mutex{}})

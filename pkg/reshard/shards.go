@@ -16,8 +16,9 @@ type shard struct {
 	latentEpoch uint64
 
 	// For a target.
-	replicas *replicas.Watch
-	manifest arrival.Manifest // of the present phase
+	replicas   *replicas.Watch
+	manifest   arrival.Manifest // of the present phase
+	checkedRun string           // the run ID of the last master on which that was found
 }
 
 // shards are named as in the plan.
