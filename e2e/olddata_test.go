@@ -22,7 +22,7 @@ func TestARemovedNodeIsEmptyOnDiskToo(t *testing.T) {
 		"AOF":         {aof, byRcm},
 		"RDB":         {nil, byRcm},
 		"no rewrites": {append(aof, `rename-command BGREWRITEAOF ""`), byRcm},
-		"reset by another tool": {aof, func(t *testing.T, c *testbed.Cluster, node *testbed.Server) {
+		"reset by another tool": {aof, func(_ *testing.T, c *testbed.Cluster, node *testbed.Server) {
 			for _, peer := range c.Members()[:3] {
 				peer.Must("CLUSTER", "FORGET", string(node.ID))
 			}

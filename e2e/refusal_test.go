@@ -52,9 +52,11 @@ var (
 
 func TestATargetThatRefusesWritesIsRefused(t *testing.T) {
 	t.Parallel()
-	paused := refusal{"paused", "CLIENT UNPAUSE",
+	paused := refusal{
+		"paused", "CLIENT UNPAUSE",
 		func(_ *testing.T, s *testbed.Server) { s.Must("CLIENT", "PAUSE", 600_000, "WRITE") },
-		func(_ *testing.T, s *testbed.Server) { s.Must("CLIENT", "UNPAUSE") }}
+		func(_ *testing.T, s *testbed.Server) { s.Must("CLIENT", "UNPAUSE") },
+	}
 	p := newPassage(t, testbed.Layout{Masters: 2}, 0) // slots without keys would refuse writes too
 	for _, r := range []refusal{tooFewReplicas, cannotSave, full, paused} {
 		r.start(t, p.target)

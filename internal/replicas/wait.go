@@ -155,7 +155,7 @@ func isSendingCopy(master cluster.Info) bool {
 // checkRejected fails if a replica has failed to run a command of its master since
 // it was first seen. Its link stays up and its offset keeps pace all the same.
 func (w *Watch) checkRejected(ctx context.Context, r reading) error {
-	if r.err != nil {
+	if r.info["run_id"] == "" { // it is loading or busy
 		return nil
 	}
 	now := census.RejectedWrites(ctx, w.conn(r.Node), r.info)
