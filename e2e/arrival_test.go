@@ -148,7 +148,7 @@ func TestATargetThatRestartsEmptyFailsTheMove(t *testing.T) {
 	r, trap := p.holdAt(stepImporting, 513, p.reshard("0-3999", "--json")) // the first window is done and checked
 	p.target.Restart()
 	trap.release(testbed.Pass)
-	ended := r.wait().exits(1).says("data is lost in", p.target.Addr(), "no slot is open")
+	ended := r.wait().exits(1).says("data may be lost in", p.target.Addr(), "no slot is open")
 	if moved := decode[ignored, moveResult](ended).Result.Slots; moved > 1024 {
 		t.Errorf("the run went on to move %d slots", moved)
 	}
@@ -203,4 +203,33 @@ func TestAnAtomicMoveLeavesTheTargetsFunctionsAlone(t *testing.T) {
 	p.target.Must("FUNCTION", "LOAD", strings.ReplaceAll(greeter, "greet", "meet"))
 	expectMethod(t, p.reshard("100-199", "--atomic", "auto", "--json").run(), "atomic")
 	expectEqual(t, p.target.Must("FCALL", "meet", 0), "hello")
+}
+
+func TestALossIsNoticedAmongKeysWithTTLsAndBesideAQueueWorker(t *testing.T) {
+	t.Parallel()
+	p := newPassage(t, testbed.Layout{Masters: 2}, 0)
+	for slot := range cluster.Slot(600) {
+		p.source.Must("SET", testbed.KeyIn(slot, ""), "value", "EX", 500)
+	}
+	r, trap := p.holdAt(stepImporting, 513, p.reshard("0-599", "--json"))
+	for range 600 {
+		p.target.Must("LPOP", testbed.KeyIn(16000, "queue"))
+	}
+	p.target.Must("FLUSHALL")
+	trap.release(testbed.Pass)
+	expectEqual(t, decode[ignored, moveResult](r.wait().exits(1)).Result.LostSlots, "0-511")
+}
+
+func TestKeysThatExpireAreNoLossOnceTheStatisticsAreGone(t *testing.T) {
+	t.Parallel()
+	p := newPassage(t, testbed.Layout{Masters: 2}, 0)
+	for slot := range cluster.Slot(100) {
+		p.source.Must("SET", testbed.KeyIn(slot, ""), "value", "EX", 3)
+	}
+	r, trap := p.holdAt(stepImporting, 513, p.reshard("0-599", "--connect-timeout", "60"))
+	awaitTrue(t, "the keys have not expired", func() bool { return p.target.Must("DBSIZE") == "0" })
+	p.source.Must("CONFIG", "RESETSTAT")
+	p.target.Must("CONFIG", "RESETSTAT")
+	trap.release(testbed.Pass)
+	r.wait().ok().omits("warning")
 }

@@ -31,6 +31,7 @@ type moveResult struct {
 	Keys       int64
 	Method     string
 	OpenSlots  string `json:"open_slots"`
+	LostSlots  string `json:"lost_slots"`
 	RescueFile string `json:"rescue_file"`
 }
 

@@ -79,10 +79,11 @@ func TestCommandsWaitForANodeThatIsLoadingOrBusy(t *testing.T) {
 func TestANodeThatStaysBusyIsRefusedWithTheCause(t *testing.T) {
 	t.Parallel()
 	c := testbed.NewCluster(t, testbed.Layout{Masters: 2, Replicas: 1})
-	end := busy.start(t, c.Masters[1])
+	busy.start(t, c.Masters[1])
 	rcm(t, "info", c.Addr()).says("busy").omits("no answer")
 	rcm(t, "del-node", c.Addr(), c.Replicas[0].Addr(), "--settle-timeout", "1").exits(1).says(c.Masters[1].Addr()+" is busy", "SCRIPT KILL")
-	end()
+	rcm(t, "call", c.Addr(), "SCRIPT", "KILL").says("NOTBUSY").omits("Waiting") // from the others
+	testbed.Eventually(t, func() error { return c.Masters[1].Ping(t.Context()).Err() })
 	expectReplicaOf(t, c.Replicas[0], c.Masters[0])
 }
 

@@ -86,6 +86,14 @@ func TestMarkersFromAnOldFileAreNoMove(t *testing.T) {
 		rcm(t, "fix", p.Addr(), "--dry-run", "--json").ok().says(`"revives_keys": true`)
 	})
 
+	// What a rescue that is cut short has run there proves no move either.
+	r, trap := p.holdAt(step{name: "rescue", at: theSource, words: []string{"DUMP"}}, int(old*3/4), command(t, "fix", p.Addr(), "--rescue-strays", "--rescue-dir", t.TempDir()))
+	r.kill()
+	trap.release(testbed.CutBefore)
+	awaitUnlocked(t, p.Cluster)
+	rcm(t, "rebalance", p.Addr()).exits(1).says("no sign of a move")
+	old = p.source.DBSize(t.Context()).Val() - numberOfKeysIn(t, p.source, p.source.Slots().String())
+
 	result := fix(t, p.Addr(), "--rescue-strays")
 	expectEqual(t, result.actions(), "rescue")
 	p.expectWhole()
@@ -105,4 +113,16 @@ func TestAMoveWhoseSourceLostItsMarkersIsStillFinished(t *testing.T) {
 	p.reshard("100").run().ok()
 	expectSlots(t, p.Cluster, p.target, "0-100,8192-16383")
 	p.expectWhole()
+}
+
+func TestAMarkerWithoutKeysIsNoMoveAfterARestart(t *testing.T) {
+	t.Parallel()
+	testbed.Needs(t, "a count of SETSLOT", testbed.Version(t).AtLeast(7, 0))
+	p := newPassage(t, testbed.Layout{Masters: 2}, 0)
+	breakage{slot: 5}.set(p.target, "IMPORTING", p.source)
+	p.target.Must("CLUSTER", "SAVECONFIG")
+	p.target.Restart()
+	testbed.Settle(t, p.Members()...)
+	expectUnchanged(t, p.Cluster, func() { p.reshard("100").run().exits(1).says("no sign of a move", "rcm fix") })
+	expectEqual(t, fix(t, p.Addr()).actions(), "close")
 }

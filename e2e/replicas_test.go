@@ -113,7 +113,7 @@ func TestAReplicaThatDropsKeysStopsTheMoveAndIsNotPromoted(t *testing.T) {
 		rcm(t, "failover", p.Addr(), replica.Addr()).exits(1).says("has diverged", "--force").omits("No write is lost")
 		rcm(t, "spread", p.Addr()).exits(1).says("has diverged", "--force")
 		rcm(t, "spread", p.Addr(), "--force", "--dry-run").ok().says("1 failover", "loses the difference")
-		rcm(t, "failover", p.Addr(), replica.Addr(), "--force", "--dry-run").ok().says("has diverged")
+		rcm(t, "failover", p.Addr(), replica.Addr(), "--force", "--dry-run").ok().says("differs from its master")
 	})
 
 	followAdvice(t, found.Mend)
@@ -162,4 +162,36 @@ func TestClientsWritesAreNotTakenForDivergence(t *testing.T) {
 	for range 20 {
 		check(t, c.Addr()).lacks("replica-diverged")
 	}
+}
+
+func TestAReplicaThatCannotBeComparedIsNotPromoted(t *testing.T) {
+	t.Parallel()
+	c := testbed.NewCluster(t, testbed.Layout{Masters: 1, Replicas: 1})
+	c.Replicas[0].Must("CLIENT", "PAUSE", 600_000, "WRITE")
+	c.Load(100, 10)
+	check(t, c.Addr()).finds("warning replica-lag", c.Replicas[0])
+	rcm(t, "failover", c.Addr(), c.Addr(), "--settle-timeout", "1").exits(1).says("did not catch up in time", "--force")
+}
+
+func TestAReplicaThatRestartsAfterAtomicMovesCanBePromoted(t *testing.T) {
+	t.Parallel()
+	needsAtomicMigration(t)
+	p := newPassage(t, testbed.Layout{Masters: 2, Replicas: 1, Spec: testbed.Spec{Config: []string{"appendonly yes", "appendfsync no"}}}, 5000)
+	replica := p.Replicas[1]
+	p.reshard("0-999", "--atomic", "always").run().ok()
+	rcm(t, "reshard", p.Addr(), "--to", p.source.Addr(), "--slot-range", "0-99", "--yes", "--atomic", "always").ok()
+	replica.Restart()
+	testbed.Settle(t, p.Members()...)
+	rcm(t, "failover", p.Addr(), replica.Addr()).ok()
+	p.expectWhole()
+}
+
+func TestADrainDoesNotWaitForAReplicaThatIsTooOldToSync(t *testing.T) {
+	t.Parallel()
+	older := testbed.StartSeveral(t, 2, testbed.Spec{Binary: testbed.OlderBinary(t)})
+	c := testbed.Form(t, []*testbed.Server{older[0], testbed.Start(t, testbed.Spec{})}, nil, older[1:])
+	c.Load(2000, 10)
+	want := c.Contents()
+	rcm(t, "del-node", c.Masters[1].Addr(), older[0].Addr(), "--drain", "--shutdown").ok().says(older[1].Addr() + " is older than every master")
+	want.Expect(t, c.Masters[1].Contents())
 }

@@ -16,83 +16,82 @@ import (
 
 const (
 	samplesPerManifest = 32
-	// A key with less time to live may be expired by the time that it is sent.
-	lastingTTL = 10 * time.Minute
+	// The nodes' clocks may differ by this much.
+	clockMargin = 5 * time.Second
 )
 
-// Manifest is what slots held before they moved. The zero value is an empty one.
+// Manifest is what a window of slots held before it moved.
 type Manifest struct {
-	windows []cluster.SlotSet // the slots of each call of Take
+	slots   cluster.SlotSet
 	counts  census.Counts
 	samples map[cluster.Slot]sample
-	// before has the counters of both ends from before the keys were counted.
+	// before has the counters of the nodes that have held the keys, from before they were counted.
 	before map[cluster.NodeID]counters
-	// volatile is how many keys may be dropped as expired without any counter rising.
+	// volatile is how many of the source's keys could expire.
 	volatile int64
-	byJob    bool
+	// byJob marks an atomic job, which leaves out expired keys without counting them.
+	byJob bool
 }
 
 type sample struct {
 	database int
 	key      string
+	// until is how long the key is sure not to have expired. It is zero for ever.
+	until time.Time
 }
 
-// Take lists what the source holds in the slots. An atomic job leaves out expired
-// keys without counting them, so byJob allows for that.
+// Take lists what the source holds in the slots.
 func Take(ctx context.Context, source, target migrate.End, slots cluster.SlotSet, byJob bool) (*Manifest, error) {
-	before, err := readCounters(ctx, map[cluster.NodeID]cluster.Conn{source.ID: source.Conn, target.ID: target.Conn})
-	if err != nil {
+	m := &Manifest{slots: slots, byJob: byJob, samples: map[cluster.Slot]sample{}, before: map[cluster.NodeID]counters{}}
+	ends := []migrate.End{source, target}
+	readings := cluster.AskAll(ends, func(end migrate.End) reading { return read(ctx, end.Conn) })
+	for i, r := range readings {
+		if r.err != nil {
+			return nil, r.err
+		}
+		m.before[ends[i].ID] = r.counters
+	}
+	var err error
+	if m.counts, err = census.Count(ctx, source.Conn, readings[0].databases, slots); err != nil {
 		return nil, err
 	}
-	m, now := &Manifest{windows: []cluster.SlotSet{slots}, before: before, byJob: byJob, samples: map[cluster.Slot]sample{}}, before[source.ID].info
-	databases := databasesIn(now)
-	if m.counts, err = census.Count(ctx, source.Conn, databases, slots); err != nil {
-		return nil, err
-	}
-	if byJob {
-		m.volatile = census.VolatileKeys(now)
-	}
+	m.volatile = readings[0].volatile
 	filled := slices.Sorted(maps.Keys(m.counts))
 	var chosen []cluster.Slot
 	for i := 0; i < len(filled); i += 1 + len(filled)/samplesPerManifest {
 		chosen = append(chosen, filled[i])
 	}
-	for _, database := range databases {
-		if err := m.sample(ctx, source.Conn.Database(database), database, chosen, m.volatile > 0); err != nil {
+	for _, database := range readings[0].databases {
+		if err := m.sample(ctx, source.Conn.Database(database), database, chosen); err != nil {
 			return nil, err
 		}
 	}
 	return m, nil
 }
 
-// databasesIn returns database 0 for a node that may not run INFO.
-func databasesIn(info cluster.Info) []int {
-	if len(info) == 0 {
-		return []int{0}
-	}
-	return info.Databases()
-}
-
 // sample notes the name of one key in each slot.
-func (m *Manifest) sample(ctx context.Context, conn cluster.Conn, database int, slots []cluster.Slot, onlyLasting bool) error {
-	var listings, lives []cluster.Command
+func (m *Manifest) sample(ctx context.Context, conn cluster.Conn, database int, slots []cluster.Slot) error {
+	var listings []cluster.Command
 	for _, slot := range slots {
 		listings = append(listings, cluster.Command{"CLUSTER", "GETKEYSINSLOT", strconv.Itoa(int(slot)), "1"})
 	}
 	replies := conn.Pipeline(ctx, listings...)
 	var keys []string
 	for _, reply := range replies {
-		for _, key := range reply.Strings() {
-			if keys = append(keys, key); onlyLasting {
-				lives = append(lives, cluster.Command{"PTTL", key})
-			}
-		}
+		keys = append(keys, reply.Strings()...)
 	}
-	ttls := conn.Pipeline(ctx, lives...) // a failure leaves the key out
+	var ttls cluster.Replies
+	asked := time.Now()
+	if m.volatile > 0 {
+		ttls = migrate.ForEachKey(ctx, conn, "PTTL", keys...)
+	}
 	for i, key := range keys {
-		if !onlyLasting || ttls[i].Int() == -1 || ttls[i].Int() > lastingTTL.Milliseconds() {
-			m.samples[cluster.KeySlot(key)] = sample{database, key}
+		s := sample{database: database, key: key}
+		if ttls != nil && ttls[i].Int() != -1 { // after a failure, the key counts as expired
+			const year = 365 * 24 * time.Hour
+			s.until = asked.Add(time.Duration(min(ttls[i].Int(), year.Milliseconds()))*time.Millisecond - clockMargin)
 		}
+		m.samples[cluster.KeySlot(key)] = s
 	}
 	return replies.Err()
 }
@@ -100,22 +99,16 @@ func (m *Manifest) sample(ctx context.Context, conn cluster.Conn, database int, 
 // IsEmpty reports whether the slots had no key.
 func (m *Manifest) IsEmpty() bool { return len(m.counts) == 0 }
 
-// Add takes in another manifest for the same target. Of two accounts of a slot or a
-// node it keeps the earlier, since a move that is taken up again finds keys gone.
-func (m *Manifest) Add(later *Manifest) {
-	m.counts, m.samples, m.before = merged(m.counts, later.counts), merged(m.samples, later.samples), merged(m.before, later.before)
-	m.windows = append(m.windows, later.windows...)
-	m.volatile, m.byJob = m.volatile+later.volatile, m.byJob || later.byJob
+// Rejected returns how many commands of an atomic job the target has failed to run
+// since the manifest was taken.
+func (m *Manifest) Rejected(ctx context.Context, target migrate.End) (int64, error) {
+	now := read(ctx, target.Conn)
+	return m.rejectedBy(target.ID, now.counters), now.err
 }
 
-func merged[Key comparable, Value int64 | sample | counters](earlier, later map[Key]Value) map[Key]Value {
-	if earlier == nil {
-		earlier = map[Key]Value{}
+func (m *Manifest) rejectedBy(id cluster.NodeID, now counters) int64 {
+	if before := m.before[id]; m.byJob && before.runID == now.runID {
+		return max(now.rejected-before.rejected, 0)
 	}
-	for key, value := range later {
-		if _, has := earlier[key]; !has {
-			earlier[key] = value
-		}
-	}
-	return earlier
+	return 0
 }

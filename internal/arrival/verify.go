@@ -3,8 +3,10 @@ package arrival
 import (
 	"context"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/rcm-cli/rcm/internal/census"
 	"github.com/rcm-cli/rcm/internal/migrate"
@@ -19,88 +21,126 @@ type LossError struct {
 	// Missing is the number of keys that it lacks, and Rejected the number of commands
 	// that it could not run.
 	Missing, Rejected int64
+	// uncounted says that what clients have deleted is not known.
+	uncounted bool
 }
 
 func (e *LossError) Error() string {
+	verdict, why := "is", "more than clients' deletes and expiry account for"
+	if e.uncounted {
+		verdict, why = "may be", "and after a restart, a failover or CONFIG RESETSTAT nothing shows that clients deleted them"
+	}
 	var signs []string
 	if e.Missing > 0 {
-		signs = append(signs, fmt.Sprintf("lacks %s that the source had, more than clients' deletes and expiry account for", phrase.Count(e.Missing, "key")))
+		signs = append(signs, fmt.Sprintf("lacks %s that the source had, %s", phrase.Count(e.Missing, "key"), why))
 	}
 	if e.Rejected > 0 {
 		signs = append(signs, fmt.Sprintf("rejected %s of the migration, as its log shows", phrase.Count(e.Rejected, "command")))
 	}
-	return fmt.Sprintf("data is lost in %s (%s): %s %s", phrase.Count(e.Slots.Len(), "slot"), e.Slots, e.Target, strings.Join(signs, ", and "))
+	return fmt.Sprintf("data %s lost in %s: %s %s", verdict, nameSlots(e.Slots), e.Target, strings.Join(signs, ", and "))
 }
 
-// Rejected returns how many commands of atomic migrations the target has failed
-// to run since the manifest was taken.
-func (m *Manifest) Rejected(ctx context.Context, target migrate.End) (int64, error) {
-	info, err := target.Conn.Info(ctx, "server", "stats")
-	if cluster.Unavailable(err) {
-		return 0, nil
+// nameSlots gives every slot, or else their span.
+func nameSlots(slots cluster.SlotSet) string {
+	const shown = 20
+	ranges := slots.Ranges()
+	if len(ranges) > shown {
+		return fmt.Sprintf("%s between %d and %d", phrase.Count(slots.Len(), "slot"), ranges[0].First, ranges[len(ranges)-1].Last)
 	}
-	return m.rejectedBy(target.ID, info), err
+	return fmt.Sprintf("%s (%s)", phrase.Count(slots.Len(), "slot"), slots)
 }
 
-func (m *Manifest) rejectedBy(id cluster.NodeID, now cluster.Info) int64 {
-	if before := m.before[id].info; m.byJob && before["run_id"] == now["run_id"] {
-		return max(now.Int(census.RejectedCommands)-before.Int(census.RejectedCommands), 0)
-	}
-	return 0
+// Findings is what a target was seen to hold.
+type Findings struct {
+	Counts census.Counts
+	// Doubt, if set, says that most keys of a window are gone while clients have run
+	// enough commands to explain it.
+	Doubt string
 }
 
-// Verify counts the keys that the target holds in slots that it has taken, and
-// returns a [*LossError] too if some are lost.
-func (m *Manifest) Verify(ctx context.Context, target migrate.End, slots cluster.SlotSet) (census.Counts, error) {
-	info, err := target.Conn.Info(ctx, "server", "stats", "keyspace")
-	if err != nil && !cluster.Unavailable(err) {
-		return nil, err
+// Verify counts the keys that the target holds in slots that it has taken, and returns
+// a [*LossError] too if some that the manifests list are lost. A manifest that passes
+// as a whole then lists what was found, so that the source no longer matters to it.
+func Verify(ctx context.Context, target migrate.End, slots cluster.SlotSet, manifests ...*Manifest) (Findings, error) {
+	first := read(ctx, target.Conn)
+	if first.err != nil {
+		return Findings{}, first.err
 	}
-	found, err := census.Count(ctx, target.Conn, databasesIn(info), slots)
+	found, err := census.Count(ctx, target.Conn, first.databases, slots)
 	if err != nil {
-		return nil, err
+		return Findings{}, err
 	}
-	present, err := m.lookForSamples(ctx, target.Conn, slots)
+	present, err := lookForSamples(ctx, target.Conn, slots, manifests)
 	if err != nil {
-		return nil, err
+		return Findings{}, err
 	}
-	loss := &LossError{Target: target.Node, Rejected: m.rejectedBy(target.ID, info)}
-	if whole := m.shortfall(slots, found, present); !whole.slots().IsZero() {
-		removals, known := m.removals(ctx, target.ID)
-		parts := []cluster.SlotSet{slots}
-		if !known { // a restart loses the windows before it, and spares those after it
-			parts = m.windows
+	findings, loss, excuses := Findings{Counts: found}, &LossError{Target: target.Node}, newExcuses(target.ID)
+	var doubtful cluster.SlotSet
+	for _, m := range manifests {
+		judged := m.slots.Intersect(slots).Minus(loss.Slots) // a window that was taken up again is in two
+		s, rejected := m.shortfall(judged, found, present), m.rejectedBy(target.ID, first.counters)
+		if !s.slots().IsZero() {
+			switch removals, known := excuses.since(ctx, m.before); {
+			case known && s.exceeds(removals), !known && s.isMost():
+				loss.Slots, loss.Missing, loss.uncounted = loss.Slots.Union(s.slots()), loss.Missing+max(s.missing, int64(len(s.unsampled))), !known
+			case s.isMost():
+				doubtful = doubtful.Union(s.slots())
+			}
 		}
-		for _, part := range parts {
-			if s := m.shortfall(part.Intersect(slots).Minus(loss.Slots), found, present); s.isLoss(removals, m.volatile, known) {
-				loss.Slots, loss.Missing = loss.Slots.Union(s.slots()), loss.Missing+max(s.missing, int64(len(s.unsampled)))
+		switch lacksKeys := !loss.Slots.Intersect(judged).IsZero(); {
+		case rejected > 0 && !judged.IsZero():
+			if loss.Rejected = max(loss.Rejected, rejected); !lacksKeys {
+				loss.Slots = loss.Slots.Union(judged)
+			}
+		case !lacksKeys && judged.Equal(m.slots):
+			m.rebase(target.ID, first.counters, found, present)
+		}
+	}
+	if !doubtful.IsZero() {
+		findings.Doubt = fmt.Sprintf("%s has less than half of the keys that the source had in %s; clients may have deleted them, so make sure that they did",
+			target, nameSlots(doubtful))
+	}
+	if loss.Slots.IsZero() {
+		return findings, nil
+	}
+	return findings, loss
+}
+
+func (m *Manifest) rebase(target cluster.NodeID, before counters, found census.Counts, present map[sample]bool) {
+	m.before, m.byJob, m.counts = map[cluster.NodeID]counters{target: before}, false, census.Counts{}
+	for slot := range m.slots.All() {
+		if found[slot] > 0 {
+			m.counts[slot] = found[slot]
+		}
+	}
+	maps.DeleteFunc(m.samples, func(_ cluster.Slot, s sample) bool { return !present[s] })
+}
+
+// lookForSamples says of each sampled key that must still be there whether it is.
+func lookForSamples(ctx context.Context, target cluster.Conn, slots cluster.SlotSet, manifests []*Manifest) (map[sample]bool, error) {
+	byDatabase, present := map[int][]sample{}, map[sample]bool{}
+	for _, m := range manifests {
+		for slot, s := range m.samples {
+			if slots.Has(slot) {
+				byDatabase[s.database] = append(byDatabase[s.database], s)
 			}
 		}
 	}
-	if loss.Missing+loss.Rejected == 0 {
-		return found, nil
-	}
-	if loss.Missing == 0 {
-		loss.Slots = slots
-	}
-	return found, loss
-}
-
-// lookForSamples says, for each slot whose sampled key could be looked for, whether it is there.
-func (m *Manifest) lookForSamples(ctx context.Context, target cluster.Conn, slots cluster.SlotSet) (map[cluster.Slot]bool, error) {
-	samples, present := map[int][]string{}, map[cluster.Slot]bool{}
-	for slot, sample := range m.samples {
-		if slots.Has(slot) {
-			samples[sample.database] = append(samples[sample.database], sample.key)
-		}
-	}
-	for database, keys := range samples {
-		for i, reply := range migrate.ForEachKey(ctx, target.Database(database), "EXISTS", keys...) {
-			switch {
-			case reply.Err == nil:
-				present[cluster.KeySlot(keys[i])] = reply.Int() > 0
-			case !cluster.Refused(reply.Err): // if it is denied, or the cluster is down, the counts remain
-				return nil, reply.Err
+	const perPipeline = 1024
+	for database, samples := range byDatabase {
+		for chunk := range slices.Chunk(samples, perPipeline) {
+			keys := make([]string, len(chunk))
+			for i, s := range chunk {
+				keys[i] = s.key
+			}
+			for i, reply := range migrate.ForEachKey(ctx, target.Database(database), "EXISTS", keys...) {
+				switch s := chunk[i]; {
+				case reply.Err != nil && !cluster.Refused(reply.Err):
+					return nil, reply.Err
+				// If it is denied, or the cluster is down, the counts remain.
+				case reply.Err == nil && (s.until.IsZero() || time.Now().Before(s.until)):
+					present[s] = reply.Int() > 0
+				}
 			}
 		}
 	}
@@ -114,15 +154,24 @@ type shortfall struct {
 	expected  int64
 	missing   int64
 	samples   int
+	// canExpire says that the keys may have TTLs, and uncounted how many of them may
+	// have been dropped as expired without any counter rising.
+	canExpire bool
+	uncounted int64
 }
 
-func (m *Manifest) shortfall(slots cluster.SlotSet, found census.Counts, present map[cluster.Slot]bool) (s shortfall) {
+func (m *Manifest) shortfall(slots cluster.SlotSet, found census.Counts, present map[sample]bool) shortfall {
+	s := shortfall{canExpire: m.volatile > 0}
+	if m.byJob {
+		s.uncounted = m.volatile
+	}
 	for slot := range slots.All() {
 		s.expected += m.counts[slot]
 		if missing := m.counts[slot] - found[slot]; missing > 0 {
 			s.short, s.missing = append(s.short, slot), s.missing+missing
 		}
-		if isThere, sought := present[slot]; sought {
+		sample, taken := m.samples[slot]
+		if isThere, sought := present[sample]; taken && sought {
 			if s.samples++; !isThere {
 				s.unsampled = append(s.unsampled, slot)
 			}
@@ -135,13 +184,14 @@ func (s shortfall) slots() cluster.SlotSet {
 	return cluster.SlotsOf(slices.Concat(s.short, s.unsampled)...)
 }
 
-// isLoss reports whether the shortfall is more than removals explain. One command
-// can empty a whole slot, and never touches two, so it is slots that are counted.
-// Where the removals are not known, only the loss of most keys is taken for one.
-func (s shortfall) isLoss(removals, volatile int64, known bool) bool {
-	const fewKeys = 20
-	if !known {
-		return s.expected >= fewKeys && 2*s.missing > s.expected && 2*len(s.unsampled) >= s.samples
-	}
-	return int64(len(s.short)) > removals+volatile || int64(len(s.unsampled)) > removals
+// exceeds reports whether the shortfall is more than so many removals explain. One
+// command can empty a whole slot, and never touches two, so it is slots that are counted.
+func (s shortfall) exceeds(removals int64) bool {
+	return int64(len(s.short)) > removals+s.uncounted || int64(len(s.unsampled)) > removals
+}
+
+// isMost reports whether most keys are gone, and not by their TTLs.
+func (s shortfall) isMost() bool {
+	const fewKeys, fewSamples = 20, 4
+	return s.expected >= fewKeys && 2*s.missing > s.expected && 2*len(s.unsampled) >= s.samples && (!s.canExpire || s.samples >= fewSamples)
 }

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -21,13 +22,22 @@ type Answer struct {
 // same order.
 func Call(ctx context.Context, client *cluster.Client, nodes []*cluster.Node, command cluster.Command) []Answer {
 	return cluster.AskAll(nodes, func(node *cluster.Node) Answer {
-		reply := client.Conn(node).Do(ctx, command...)
+		conn := client.Conn(node)
+		if nodestate.Of(node) == nodestate.Busy && EndsScript(command) { // it cannot confirm its ID
+			conn = client.Dial(node.Address)
+		}
+		reply := conn.Do(ctx, command...)
 		// A server that shuts down hangs up instead of replying.
 		if strings.EqualFold(command[0], "SHUTDOWN") && node.Reachable() && errors.Is(reply.Err, io.EOF) {
 			reply = cluster.Reply{}
 		}
 		return Answer{node, reply}
 	})
+}
+
+// EndsScript reports whether a command is meant for a node that is busy.
+func EndsScript(command cluster.Command) bool {
+	return startsWith(command, "SCRIPT", "KILL") || startsWith(command, "FUNCTION", "KILL")
 }
 
 // Destroys reports whether a command empties, stops or resets the node that runs it.

@@ -32,16 +32,17 @@ func VolatileKeys(info cluster.Info) (keys int64) {
 	return keys
 }
 
-// WasSentKeys reports whether a master's own counters show that the keys in slots
-// that it is importing came by a move. A server that starts with keys in another
+// WasMoveTarget reports whether a master's own counters show that it was told to import
+// so many slots, and was sent so many keys. A server that starts with keys in another
 // node's slots marks those as importing too, and has run no such command.
-func WasSentKeys(ctx context.Context, conn cluster.Conn, held Counts) (bool, error) {
+func WasMoveTarget(ctx context.Context, conn cluster.Conn, slots int, keys int64) (bool, error) {
 	stats, err := conn.Info(ctx, "commandstats")
 	if err != nil && !cluster.Unavailable(err) {
 		return false, err
 	}
-	arrivals := stats.IntPart("cmdstat_restore-asking", "calls") + stats.IntPart("cmdstat_asking", "calls")
+	calls := func(command string) int64 { return stats.IntPart("cmdstat_"+command, "calls") }
+	// Clients bring new keys with ASKING. So does rcm, twice, for each stray that it rescues.
+	arrivals := calls("restore-asking") + max(calls("asking")-2*calls("dump"), 0)
 	// Before Redis 7, subcommands are counted together.
-	markers := stats.IntPart("cmdstat_cluster|setslot", "calls") + stats.IntPart("cmdstat_cluster", "calls")
-	return arrivals >= Total(held) && markers >= int64(len(held)), nil
+	return arrivals >= keys && calls("cluster|setslot")+calls("cluster") >= int64(slots), nil
 }

@@ -85,7 +85,7 @@ func (a *app) call(ctx context.Context, addr string, command cluster.Command, op
 	chosen := func(n *cluster.Node) bool {
 		return (!options.onlyMasters || n.IsMaster()) && (!options.onlyReplicas || n.IsReplica())
 	}
-	s, err := a.observePatiently(ctx, addr, nodestate.Wait{Needs: func(_ *cluster.Snapshot, n *cluster.Node) bool { return chosen(n) }})
+	s, err := a.observePatiently(ctx, addr, nodestate.Wait{Needs: func(_ *cluster.Snapshot, n *cluster.Node) bool { return chosen(n) && !broadcast.EndsScript(command) }})
 	if err != nil {
 		return err
 	}

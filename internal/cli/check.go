@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -63,10 +64,10 @@ func (a *app) check(ctx context.Context, addr string, options checkOptions) erro
 	defer asking.Wait()
 	if audit {
 		asking.Go(func() { facts = census.Facts(ctx, s.client, s.snapshot) })
-		asking.Go(func() {
-			diverged = replicas.Diverged(ctx, s.client, s.snapshot, s.snapshot.Filter((*cluster.Node).IsReplica))
-		})
 	}
+	asking.Go(func() {
+		diverged = replicas.Diverged(ctx, s.client, s.snapshot, s.snapshot.Filter((*cluster.Node).IsReplica), 5*time.Second)
+	})
 	migrations, err := census.Migrations(ctx, s.client, s.snapshot)
 	if err != nil && ctx.Err() == nil {
 		a.console.Warnf("could not look for atomic migrations: %v", err)
@@ -85,6 +86,10 @@ func (a *app) check(ctx context.Context, addr string, options checkOptions) erro
 	}
 	if asking.Wait(); audit {
 		findings = slices.Concat(findings, health.Diverged(s.snapshot, diverged), health.Audit(s.snapshot, facts, zones))
+	} else {
+		for _, finding := range health.Errors(health.Diverged(s.snapshot, diverged)) {
+			a.console.Alertf("%s; see 'rcm check %s'", finding.Message, s.snapshot.Entry)
+		}
 	}
 	if ctx.Err() != nil {
 		return context.Cause(ctx)

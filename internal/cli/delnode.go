@@ -127,7 +127,7 @@ func (a *app) remove(ctx context.Context, s *session, plan *membership.RemovePla
 		a.console.Alertf("could not tell %s; if the node comes back with them, run this command again", phrase.List(removal.Untold))
 	}
 	if !removal.Reset {
-		a.console.Warnf("%s does not answer; if it is to run again, delete its nodes.conf and its data files first", plan.Node)
+		a.console.Warnf("%s %s, so it was not reset; if it is to run again, delete its nodes.conf and its data files first", plan.Node, nodestate.Of(plan.Node))
 	}
 	a.console.Result(ui.RemovedOf(plan, removal, moved))
 	return nil

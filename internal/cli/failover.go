@@ -3,6 +3,7 @@ package cli
 import (
 	"cmp"
 	"context"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -64,7 +65,11 @@ func (a *app) failover(ctx context.Context, addr, name string, o failoverOptions
 		return err
 	}
 	operator := a.operator(s.client, o.limits)
-	plan, err := membership.PlanFailover(s.snapshot, node, mode, operator.Examine(ctx, s.snapshot, cmp.Or(s.snapshot.Node(node.MasterID), node)))
+	examiner := operator
+	if mode != membership.Graceful { // what it finds is only a warning, and this may be urgent
+		examiner.SettleTimeout = time.Second
+	}
+	plan, err := membership.PlanFailover(s.snapshot, node, mode, examiner.Examine(ctx, s.snapshot, cmp.Or(s.snapshot.Node(node.MasterID), node)))
 	if err != nil {
 		return err
 	}

@@ -68,7 +68,12 @@ func (a *app) prepareLikeRedisCLI(ctx context.Context, s *session, flags moveFla
 func (m *moving) check(ctx context.Context, plan reshard.Plan) (*checkedMove, error) {
 	job, err := m.mover.Check(ctx, m.snapshot, plan)
 	if err != nil {
-		return nil, m.withRemedy(err)
+		refusal, refuses := errors.AsType[*nodestate.WriteRefusal](err)
+		if err = m.withRemedy(err); refuses && len(refusal.Node.View.Importing) > 0 {
+			err = fmt.Errorf("%w. Until then, clients cannot write new or moved keys in the open %s; 'rcm fix %s' closes those in which nothing has moved",
+				err, phrase.Slots(refusal.Node.View.Open()), m.snapshot.Entry)
+		}
+		return nil, err
 	}
 	return &checkedMove{plan, job, ui.MovePlanOf(m.snapshot, plan, job)}, nil
 }
@@ -82,7 +87,7 @@ func (m *moving) withRemedy(err error) error {
 	case refuses:
 		return fmt.Errorf("%w; %s", err, refusal.Cure(m.snapshot.Entry))
 	case errors.Is(err, reshard.ErrUnprovenMove):
-		return fmt.Errorf("%w; 'rcm fix %s' gives them to the slots' owner, and with --rescue-strays puts them in a file instead", err, m.snapshot.Entry)
+		return fmt.Errorf("%w; 'rcm fix %s' closes them and gives any keys to the slots' owner, or with --rescue-strays puts those in a file", err, m.snapshot.Entry)
 	case is[*reshard.BigKeyError](err):
 		return fmt.Errorf("%w; --allow-big-keys moves it anyway", err)
 	case errors.Is(err, reshard.ErrStrayKeys):

@@ -71,3 +71,9 @@ func (f format) loads(from format) bool {
 func isSameOrNewer(v, than cluster.Version) bool {
 	return v.Valkey == than.Valkey && v.AtLeast(than.Major, than.Minor)
 }
+
+// ReleaseLoads reports whether one release is sure to load the data of another. It is for
+// planners, which cannot ask.
+func ReleaseLoads(to, from cluster.Version) bool {
+	return format{number: formatOfRelease(to), version: to}.loads(format{number: formatOfRelease(from), version: from})
+}

@@ -19,7 +19,12 @@ type Divergence struct {
 	Missing, Extra int64           // keys
 	Slots          cluster.SlotSet // that hold them; empty if they may not be counted
 	Rejected       int64           // commands of its master that it could not run
+	// Uncompared says that the totals differ, and that it did not catch up in time to tell why.
+	Uncompared bool
 }
+
+// IsCertain reports whether keys were counted that differ.
+func (d Divergence) IsCertain() bool { return d.Missing+d.Extra > 0 }
 
 // String is a clause about the replica, such as "it lacks 3 keys in slot 7".
 func (d Divergence) String() string {
@@ -33,6 +38,9 @@ func (d Divergence) String() string {
 	if len(signs) > 0 && !d.Slots.IsZero() {
 		signs[len(signs)-1] += " in " + phrase.Slots(d.Slots)
 	}
+	if d.Uncompared {
+		signs = append(signs, "has another number of keys, and did not catch up in time to compare them")
+	}
 	if d.Rejected > 0 {
 		signs = append(signs, "has rejected "+phrase.Count(d.Rejected, "command")+" of its master")
 	}
@@ -40,10 +48,19 @@ func (d Divergence) String() string {
 }
 
 // ResyncAdvice says how to give a replica a fresh copy of its master's data.
-func ResyncAdvice(replica, master *cluster.Node) string {
-	return fmt.Sprintf("read the replica's log, upgrade it if it is older than its master, and copy the data again: "+
-		"'rcm del-node %[2]s %[1]s', then 'rcm add-node %[1]s %[2]s --replica --master-id %[2]s'", replica, master)
+func ResyncAdvice(replica, master *cluster.Node, d Divergence) string {
+	advice := "read the replica's log, upgrade it if it is older than its master, and copy the data again"
+	if d.Extra > 0 {
+		advice = "the replica may hold the only copy of its extra keys, so first run BGSAVE there and keep a copy of its RDB file; then " + advice
+	}
+	if NeedsReplicas(master) {
+		advice = "add another replica first, since the master needs replicas to take writes; " + advice
+	}
+	return fmt.Sprintf("%s: 'rcm del-node %[3]s %[2]s', then 'rcm add-node %[2]s %[3]s --replica --master-id %[3]s'", advice, replica, master)
 }
+
+// NeedsReplicas reports whether min-replicas-to-write is on.
+func NeedsReplicas(master *cluster.Node) bool { return master.Info["min_slaves_good_slaves"] != "" }
 
 // Diverged reports replicas that differ from their masters. Rejected commands alone
 // are a warning, since their count outlasts a full sync.
@@ -58,12 +75,15 @@ func Diverged(s *cluster.Snapshot, diverged map[cluster.NodeID]Divergence) []Fin
 		finding := Finding{
 			Code: ReplicaDiverged, Severity: Error, Nodes: []*cluster.Node{replica}, Slots: d.Slots,
 			Message: fmt.Sprintf("%s has diverged from its master %s, so a failover would lose data", replica, master),
-			Details: []string{d.String()}, Mend: ResyncAdvice(replica, master),
+			Details: []string{d.String()}, Mend: ResyncAdvice(replica, master, d),
 		}
-		if d.Missing+d.Extra == 0 {
+		if !d.IsCertain() {
 			finding.Code, finding.Severity = ReplicaErrors, Warning
 			finding.Message = fmt.Sprintf("%s may have diverged from its master %s, so a failover could lose data", replica, master)
 			finding.Mend += "; if it has had a full sync since, run CONFIG RESETSTAT there"
+			if d.Rejected == 0 {
+				finding.Code, finding.Mend = ReplicaLag, "check again when it has caught up"
+			}
 		}
 		findings = append(findings, finding)
 	}

@@ -61,7 +61,8 @@ func (o Operator) rewriteAOF(ctx context.Context, conn cluster.Conn) error {
 func (o Operator) clearPast(ctx context.Context, node *cluster.Node) error {
 	const emptyAOF = 128 // bytes of header, at the most
 	info := node.Info
-	if info.Int("aof_current_size") <= emptyAOF && info.Int("rdb_changes_since_last_save")+info.Int("rdb_last_load_keys_loaded") == 0 {
+	// Before Redis 7, nothing says what an RDB file held.
+	if info.Int("aof_current_size") <= emptyAOF && info.Int("rdb_changes_since_last_save") == 0 && info["rdb_last_load_keys_loaded"] == "0" {
 		return nil
 	}
 	if err := o.clearFiles(ctx, node); err != nil && ctx.Err() == nil {

@@ -29,7 +29,7 @@ func (o Operator) Examine(ctx context.Context, s *cluster.Snapshot, masters ...*
 			facts.RefusesWrites[master.ID] = refuses && !refusal.Passing()
 		}
 	}
-	facts.Diverged = replicas.Diverged(ctx, o.Client, s, candidates)
+	facts.Diverged = replicas.Diverged(ctx, o.Client, s, candidates, o.settleTimeout())
 	return facts
 }
 
@@ -39,6 +39,10 @@ func (f ShardFacts) checkSame(replica, master *cluster.Node) error {
 	if !diverged {
 		return nil
 	}
-	return fmt.Errorf("%s has diverged from its master %s: %s; --force promotes it anyway, and loses the difference. 'rcm check %s' says how to mend it",
-		replica, master, d, master)
+	verdict := "has"
+	if !d.IsCertain() {
+		verdict = "may have"
+	}
+	return fmt.Errorf("%s %s diverged from its master %s: %s; --force promotes it anyway, and loses any difference. 'rcm check %[3]s' says how to mend it",
+		replica, verdict, master, d)
 }

@@ -95,7 +95,7 @@ func (p *FailoverPlan) weigh() error {
 		p.Risks = append(p.Risks, fmt.Sprintf("%s is not in sync: %v", p.Replica, behind))
 	}
 	if d, diverged := p.facts.Diverged[p.Replica.ID]; diverged {
-		p.Risks, p.AbandonsData = append(p.Risks, fmt.Sprintf("%s has diverged from its master: %s", p.Replica, d)), true
+		p.Risks, p.AbandonsData = append(p.Risks, fmt.Sprintf("%s differs from its master: %s", p.Replica, d)), p.AbandonsData || d.IsCertain()
 	}
 	return nil
 }

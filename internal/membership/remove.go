@@ -56,7 +56,7 @@ func (o Operator) release(ctx context.Context, s *cluster.Snapshot, node *cluste
 	var roles, moves []role
 	for _, a := range adoptions {
 		// A replica that could not sync before must not block the removal.
-		r := role{node: a.Replica, master: a.Master, unlinked: o.login(ctx, a.Master).Demands && o.login(ctx, a.Replica).Lacks}
+		r := role{node: a.Replica, master: a.Master, unlinked: a.TooOld || o.login(ctx, a.Master).Demands && o.login(ctx, a.Replica).Lacks}
 		roles = append(roles, r)
 		// The replicas of a drained master follow its last slot by themselves.
 		if now := s.Node(a.Replica.ID); now == nil || now.MasterID != a.Master.ID {
@@ -110,7 +110,7 @@ func (o Operator) forget(ctx context.Context, peers []*cluster.Node, id cluster.
 		switch {
 		case err == nil:
 			removal.Told++
-		case nodestate.OfError(err) != nodestate.Down:
+		case nodestate.OfError(err) != nodestate.Down && !nodestate.MayBeGone(peers[i]):
 			refusals = append(refusals, err)
 			fallthrough
 		default:

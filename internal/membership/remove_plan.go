@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/rcm-cli/rcm/internal/compat"
+	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/placement"
@@ -23,7 +25,11 @@ type RemoveOptions struct {
 }
 
 // Adoption gives a replica a new master.
-type Adoption struct{ Replica, Master *cluster.Node }
+type Adoption struct {
+	Replica, Master *cluster.Node
+	// TooOld marks a replica that may not be able to load that master's data.
+	TooOld bool
+}
 
 // RemovePlan is the leaving of one node.
 type RemovePlan struct {
@@ -53,14 +59,33 @@ func PlanRemove(s *cluster.Snapshot, id cluster.NodeID, options RemoveOptions) (
 		if !replica.Reachable() {
 			continue
 		}
-		master := neediest(s, shards, options.Zones.Node(replica))
+		canCopy := func(shard placement.Shard) bool {
+			return compat.ReleaseLoads(replica.Info.Version(), s.Node(shard.Master.ID()).Info.Version())
+		}
+		// It goes to a master whose data it can load, if there is one.
+		slices.SortStableFunc(shards, func(a, b placement.Shard) int { return oneIf(canCopy(b)) - oneIf(canCopy(a)) })
+		fitting := len(shards)
+		if i := slices.IndexFunc(shards, func(shard placement.Shard) bool { return !canCopy(shard) }); i > 0 {
+			fitting = i
+		}
+		master := neediest(s, shards[:fitting], options.Zones.Node(replica))
 		if master == nil {
 			return nil, fmt.Errorf("no other master can take over %s, a replica of %s; remove the replica first", replica, node)
 		}
-		plan.Adoptions = append(plan.Adoptions, Adoption{replica, master})
+		plan.Adoptions = append(plan.Adoptions, Adoption{replica, master, !canCopy(shards[0])})
+		if !canCopy(shards[0]) {
+			plan.Warnings = append(plan.Warnings, fmt.Sprintf("%s is older than every master, and may not sync with %s until it is upgraded", replica, master))
+		}
 	}
-	if master := s.Node(node.MasterID); node.Reachable() && master != nil && !master.Slots.IsZero() && len(options.Zones.Shard(s, master).Replicas) == 1 {
-		plan.Warnings = append(plan.Warnings, fmt.Sprintf("%s will have no replica", master))
+	if master := s.Node(node.MasterID); node.Reachable() && master != nil && !master.Slots.IsZero() {
+		switch left := len(options.Zones.Shard(s, master).Replicas) - 1; {
+		case left == 0 && health.NeedsReplicas(master):
+			plan.Warnings = append(plan.Warnings, fmt.Sprintf("%s will have no replica, and will refuse writes until it has one (min-replicas-to-write)", master))
+		case left == 0:
+			plan.Warnings = append(plan.Warnings, fmt.Sprintf("%s will have no replica", master))
+		case health.NeedsReplicas(master):
+			plan.Warnings = append(plan.Warnings, fmt.Sprintf("%s will have %s, and refuses writes if that is below its min-replicas-to-write", master, phrase.Count(left, "replica")))
+		}
 	}
 	return plan, nil
 }
@@ -79,7 +104,7 @@ func removable(s *cluster.Snapshot, node *cluster.Node, drained bool) error {
 	others := s.Filter(func(n *cluster.Node) bool { return n.Reachable() && n != node })
 	master := s.Node(node.MasterID)
 	switch {
-	case nodestate.Of(node).Unusable():
+	case nodestate.Of(node).Unusable() && !nodestate.MayBeGone(node):
 		return &nodestate.UnusableError{Node: node}
 	case len(others) == 0:
 		return fmt.Errorf("%s is the only node that answers, so there is no cluster to remove it from", node)

@@ -43,7 +43,7 @@ func PlanSpread(s *cluster.Snapshot, zones placement.Zones, facts ShardFacts, fo
 			return nil, facts.checkSame(replica, s.Node(replica.MasterID))
 		default:
 			plan.accepted = append(plan.accepted, replica.ID)
-			plan.Losses = append(plan.Losses, fmt.Sprintf("%s has diverged from its master, and its promotion loses the difference: %s", replica, d))
+			plan.Losses = append(plan.Losses, fmt.Sprintf("%s differs from its master, and its promotion loses the difference: %s", replica, d))
 		}
 	}
 	return plan, nil

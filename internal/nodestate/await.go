@@ -62,7 +62,9 @@ func (w Wait) passingCause(s *cluster.Snapshot, err error) string {
 
 // unusable returns first the nodes for which waiting does not help.
 func (w Wait) unusable(s *cluster.Snapshot) []*cluster.Node {
-	nodes := s.Filter(func(n *cluster.Node) bool { return Of(n).Unusable() && (w.Needs == nil || w.Needs(s, n)) })
+	nodes := s.Filter(func(n *cluster.Node) bool {
+		return Of(n).Unusable() && !MayBeGone(n) && (w.Needs == nil || w.Needs(s, n))
+	})
 	slices.SortStableFunc(nodes, func(a, b *cluster.Node) int { return cmp.Compare(Of(b), Of(a)) })
 	return nodes
 }

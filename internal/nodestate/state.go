@@ -49,6 +49,12 @@ func OfError(err error) State {
 	return Down
 }
 
+// MayBeGone reports whether a node without slots may be dead, with another server at its
+// address: that refuses to say who it is, and the node's peers have lost it.
+func MayBeGone(node *cluster.Node) bool {
+	return Of(node) == Refusing && node.Slots.IsZero() && node.Flags.Has(cluster.FlagFailed) && !node.Linked
+}
+
 // Passing reports whether the state ends by itself.
 func (s State) Passing() bool { return s == Loading || s == Busy }
 
@@ -67,6 +73,8 @@ func Advice(node *cluster.Node) string {
 		return "wait until it has loaded its data"
 	case state == Busy:
 		return "wait, or end the script there with SCRIPT KILL or FUNCTION KILL"
+	case MayBeGone(node):
+		return "its peers have lost it, so this may be another server; if so, remove the node with 'rcm del-node'"
 	case cluster.Refused(node.Err, "max number of clients"):
 		return "close some of its connections, or raise its maxclients"
 	case cluster.Refused(node.Err):

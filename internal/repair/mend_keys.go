@@ -63,8 +63,12 @@ func (m *Mender) carry(ctx context.Context, step Step) error {
 		if err := m.forEachSlot(steady, source.Node, slots, stable()); err != nil {
 			return err
 		}
-		if _, err := manifest.Verify(steady, target, slots); err != nil {
+		found, err := arrival.Verify(steady, target, slots, manifest)
+		if err != nil {
 			return err
+		}
+		if found.Doubt != "" {
+			m.Alert(found.Doubt)
 		}
 	}
 	return watch.Confirm(ctx, step.Slots)

@@ -59,7 +59,7 @@ func isFlagged(member *cluster.Member) bool {
 
 // isDead tells a node that is down from one that only rcm cannot reach.
 func isDead(node *cluster.Node) bool {
-	return nodestate.Of(node) == nodestate.Down && (isFlagged(&node.Member) || !node.Linked)
+	return nodestate.Of(node) == nodestate.Down && (isFlagged(&node.Member) || !node.Linked) || nodestate.MayBeGone(node)
 }
 
 // noteUnusable makes an obstacle of each node that is alive and cannot be asked. It
@@ -67,6 +67,10 @@ func isDead(node *cluster.Node) bool {
 func (p *planner) noteUnusable() (allHeard bool) {
 	allHeard = true
 	for _, node := range p.Filter(func(n *cluster.Node) bool { return nodestate.Of(n).Unusable() }) {
+		// Even such a node may hold the last copy of a dead master's keys.
+		if master := p.Node(node.MasterID); nodestate.MayBeGone(node) && (master == nil || master.Reachable() || master.Slots.IsZero()) {
+			continue
+		}
 		needed := p.options.Needs(p.Snapshot, node)
 		if needed || !nodestate.Of(node).Passing() {
 			p.block(false, "%v", &nodestate.UnusableError{Node: node})

@@ -24,7 +24,7 @@ type DivergedError struct {
 
 func (e *DivergedError) Error() string {
 	return fmt.Sprintf("%s has diverged from its master %s: %s. The master has the keys, and a failover would lose them; %s",
-		e.Replica, e.Master, e.Divergence, health.ResyncAdvice(e.Replica, e.Master))
+		e.Replica, e.Master, e.Divergence, health.ResyncAdvice(e.Replica, e.Master, e.Divergence))
 }
 
 // compare finds the slots in which a replica has another number of keys than its
@@ -35,7 +35,9 @@ func (w *Watch) compare(ctx context.Context, replica *cluster.Node, slots cluste
 		slots = slots.Intersect(replica.View.Member(w.master.ID).Slots)
 	}
 	d, err := w.compareBy(ctx, replica, slots, countBySlot)
-	if cluster.Unavailable(err) {
+	// Totals are no measure while Redis deletes the keys of slots that have left, on each node at its own pace.
+	const trimming = "cluster_slot_migration_active_trim_running"
+	if cluster.Unavailable(err) && w.master.Info.Int(trimming)+replica.Info.Int(trimming) == 0 {
 		d, err = w.compareBy(ctx, replica, cluster.SlotsOf(0), countAsSlotZero)
 		d.Slots = cluster.SlotSet{}
 	}
@@ -105,31 +107,38 @@ func lastingGaps(slots cluster.SlotSet, before, first, copied, last census.Count
 	return gaps, cluster.SlotsOf(differing...)
 }
 
-// Diverged returns the linked replicas that do not hold what their masters do, or
-// have rejected their commands. One that is too far behind to compare is left out.
-func Diverged(ctx context.Context, client *cluster.Client, s *cluster.Snapshot, replicas []*cluster.Node) map[cluster.NodeID]health.Divergence {
-	const patience = 5 * time.Second
+// Diverged returns the linked replicas that do not hold what their masters do, have
+// rejected their commands, or could not be compared with them in the given time.
+func Diverged(ctx context.Context, client *cluster.Client, s *cluster.Snapshot, replicas []*cluster.Node, patience time.Duration) map[cluster.NodeID]health.Divergence {
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
 	all := map[cluster.NodeID]health.Divergence{}
-	for i, d := range cluster.AskAll(replicas, func(replica *cluster.Node) (d health.Divergence) {
-		master := s.Node(replica.MasterID)
-		if link, _ := health.LinkOf(s, replica); link != health.LinkUp || master == nil {
-			return d
+	for i, d := range cluster.AskAll(replicas, func(replica *cluster.Node) health.Divergence {
+		if link, _ := health.LinkOf(s, replica); link != health.LinkUp || s.Node(replica.MasterID) == nil {
+			return health.Divergence{}
 		}
-		rejected := census.RejectedWrites(ctx, client.Conn(replica), replica.Info)
-		const trimming = "cluster_slot_migration_active_trim_running" // each node deletes at its own pace
-		if master.Reachable() && master.Info.Keys() != replica.Info.Keys() && master.Info.Int(trimming)+replica.Info.Int(trimming) == 0 {
-			w := newWatch(client, master, Notes{func(string) {}, func(string) {}})
-			w.replicas = []*cluster.Node{replica}
-			d, _ = w.compare(ctx, replica, master.Slots) // a failure proves no divergence
-		}
-		d.Rejected = rejected
-		return d
+		return divergence(ctx, client, s.Node(replica.MasterID), replica)
 	}) {
-		if d.Missing+d.Extra+d.Rejected > 0 {
+		if d.IsCertain() || d.Rejected > 0 || d.Uncompared {
 			all[replicas[i].ID] = d
 		}
 	}
 	return all
+}
+
+func divergence(ctx context.Context, client *cluster.Client, master, replica *cluster.Node) (d health.Divergence) {
+	rejected := census.RejectedWrites(ctx, client.Conn(replica), replica.Info)
+	if master.Reachable() && master.Info.Keys() != replica.Info.Keys() {
+		w := newWatch(client, master, Notes{func(string) {}, func(string) {}})
+		w.replicas = []*cluster.Node{replica}
+		var err error
+		d, err = w.compare(ctx, replica, master.Slots)
+		d.Uncompared = err != nil
+	}
+	// Valkey also counts the steps of atomic migrations that fail, harmlessly, when it loads its AOF.
+	own, masters := replica.Info.Version(), master.Info.Version()
+	if !own.Valkey || !own.AtLeast(9, 0) || replica.Info["aof_enabled"] != "1" || !own.AtLeast(masters.Major, masters.Minor) {
+		d.Rejected = rejected
+	}
+	return d
 }

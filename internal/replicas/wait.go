@@ -105,7 +105,7 @@ func (w *Watch) read(ctx context.Context) (cluster.Info, []reading, error) {
 	all := cluster.AskAll(append([]*cluster.Node{w.master}, w.replicas...), func(node *cluster.Node) reading {
 		r, conn := reading{Node: node}, w.conn(node)
 		for range 2 { // a connection that broke is no sign of a node that is down
-			if r.info, r.err = conn.Info(ctx, "server", "stats", "replication"); nodestate.OfError(r.err) != nodestate.Down {
+			if r.info, r.err = conn.Info(ctx, "server", "persistence", "stats", "replication"); nodestate.OfError(r.err) != nodestate.Down {
 				break
 			}
 		}
@@ -155,7 +155,7 @@ func isSendingCopy(master cluster.Info) bool {
 // checkRejected fails if a replica has failed to run a command of its master since
 // it was first seen. Its link stays up and its offset keeps pace all the same.
 func (w *Watch) checkRejected(ctx context.Context, r reading) error {
-	if r.info["run_id"] == "" { // it is loading or busy
+	if r.info["run_id"] == "" || r.info["loading"] == "1" { // loading an AOF can raise the count
 		return nil
 	}
 	now := census.RejectedWrites(ctx, w.conn(r.Node), r.info)

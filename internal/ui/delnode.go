@@ -45,7 +45,7 @@ func (r RemovePlan) Render(p *Page) {
 	p.Linef("  every node forgets it")
 	switch {
 	case !r.Reachable:
-		p.Linef("  it does not answer, so it is left as it is")
+		p.Linef("  it cannot be reached, so it is left as it is")
 	case r.ShutDown:
 		p.Linef("  it is emptied, reset and shut down")
 	case r.NewID:

@@ -120,6 +120,7 @@ type MoveResult struct {
 	Method     Method          `json:"method"`
 	Seconds    float64         `json:"seconds"`
 	OpenSlots  cluster.SlotSet `json:"open_slots"`
+	LostSlots  cluster.SlotSet `json:"lost_slots"`
 	RescueFile string          `json:"rescue_file"`
 
 	plan  MovePlan
@@ -130,7 +131,7 @@ type MoveResult struct {
 func MoveResultOf(plan MovePlan, result reshard.Result, took time.Duration) MoveResult {
 	return MoveResult{
 		Slots: result.Slots.Len(), Keys: result.Keys, Method: methodOf(result.AtomicSlots.Len(), result.Slots.Len()),
-		Seconds: took.Round(time.Millisecond).Seconds(), OpenSlots: result.Open, RescueFile: result.RescueFile,
+		Seconds: took.Round(time.Millisecond).Seconds(), OpenSlots: result.Open, LostSlots: result.Lost, RescueFile: result.RescueFile,
 		plan: plan, moved: result.Slots,
 	}
 }

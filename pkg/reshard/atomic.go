@@ -168,7 +168,7 @@ func (a *atomically) finish(ctx context.Context, w window) error {
 	keys := total(within(a.counts, w.slots))
 	a.carried(int(keys))
 	a.noteClosed(w.route)
-	if err := a.checkArrival(ctx, w.manifest, w.target, w.slots); err != nil {
+	if err := a.checkArrival(ctx, w.target, w.slots, w.manifest); err != nil {
 		return err
 	}
 	a.mu.Lock()

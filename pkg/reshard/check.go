@@ -23,7 +23,7 @@ import (
 var ErrStrayKeys = errors.New("stray keys")
 
 // ErrUnprovenMove means that a node marks slots as importing, and that nothing shows
-// that its keys there came by a move. They may be from an old file.
+// that a move began. Its keys there may be from an old file.
 var ErrUnprovenMove = errors.New("no sign of a move")
 
 // Job is a plan that has passed its checks.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"maps"
+	"time"
 
 	"github.com/rcm-cli/rcm/internal/arrival"
 	"github.com/rcm-cli/rcm/internal/migrate"
@@ -21,7 +22,14 @@ func (r *run) watchTargets(ctx context.Context) {
 		Skipped: func(text string) { r.mover.notef(LevelAlert, "%s", text) },
 	}
 	cluster.AskAll(groupBy(r.plan.all(), func(m Move) cluster.NodeID { return m.To }), func(moves []Move) struct{} {
-		r.shards[moves[0].To].replicas = replicas.NewWatch(ctx, r.mover.client, r.snapshot, r.snapshot.Node(moves[0].To), notes)
+		target := r.snapshot.Node(moves[0].To)
+		r.shards[target.ID].replicas = replicas.NewWatch(ctx, r.mover.client, r.snapshot, target, notes)
+		// The run's own checks cover only the slots that it moves.
+		for id, d := range replicas.Diverged(ctx, r.mover.client, r.snapshot, r.snapshot.Replicas(target.ID), time.Second) {
+			if d.IsCertain() {
+				r.mover.notef(LevelAlert, "%s had diverged from its master %s before this move: %s; see 'rcm check %[2]s'", r.snapshot.Node(id), target, d)
+			}
+		}
 		return struct{}{}
 	})
 }
@@ -34,25 +42,31 @@ func (r *run) takeManifest(ctx context.Context, w route, byJob bool) (*arrival.M
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	w.to.manifest.Add(manifest)
+	w.to.manifests = append(w.to.manifests, manifest)
 	return manifest, nil
 }
 
-// checkArrival looks on the target for what a manifest lists. A loss also cancels the
+// checkArrival looks on the target for what manifests list. A loss also cancels the
 // atomic jobs of other workers.
-func (r *run) checkArrival(ctx context.Context, manifest *arrival.Manifest, target migrate.End, slots cluster.SlotSet) error {
-	found, err := manifest.Verify(ctx, target, slots)
-	if _, lost := errors.AsType[*arrival.LossError](err); lost {
-		r.stop(err)
-	} else if err != nil {
+func (r *run) checkArrival(ctx context.Context, target migrate.End, slots cluster.SlotSet, manifests ...*arrival.Manifest) error {
+	found, err := arrival.Verify(ctx, target, slots, manifests...)
+	loss, lost := errors.AsType[*arrival.LossError](err)
+	if err != nil && !lost {
 		return err
+	}
+	if found.Doubt != "" {
+		r.mover.notef(LevelAlert, "%s", found.Doubt)
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	if lost {
+		r.lost = r.lost.Union(loss.Slots)
+		r.stop(err)
+	}
 	for slot := range slots.All() {
 		delete(r.found, slot)
 	}
-	maps.Copy(r.found, found)
+	maps.Copy(r.found, found.Counts)
 	return err
 }
 
@@ -79,7 +93,7 @@ func (r *run) recheck(ctx context.Context, all legs) error {
 		if shard.checkedRun == target.Info["run_id"] {
 			return nil
 		}
-		err := r.checkArrival(ctx, &shard.manifest, target, slots)
+		err := r.checkArrival(ctx, target, slots, shard.manifests...)
 		if err == nil {
 			shard.checkedRun = target.Info["run_id"]
 		}
@@ -91,7 +105,7 @@ func (r *run) recheck(ctx context.Context, all legs) error {
 // that are done, and it takes writes. An interrupted run waits for no replica.
 func (r *run) confirm(ctx context.Context, all legs) error {
 	return r.forEachTarget(ctx, all, func(shard *shard, target migrate.End, slots cluster.SlotSet) error {
-		if err := r.checkArrival(ctx, &shard.manifest, target, slots); err != nil || r.interrupt.Err() != nil {
+		if err := r.checkArrival(ctx, target, slots, shard.manifests...); err != nil || r.interrupt.Err() != nil {
 			return err
 		}
 		if err := shard.replicas.Confirm(r.interrupt, slots); err != nil {

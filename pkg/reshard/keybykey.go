@@ -159,7 +159,7 @@ func (k keyByKey) start(route route, workers int) func(context.Context, window) 
 		if err := k.release(ctx, w.route, fanOut); err != nil {
 			return err
 		}
-		return k.checkArrival(ctx, w.manifest, w.target, w.slots)
+		return k.checkArrival(ctx, w.target, w.slots, w.manifest)
 	}
 }
 

@@ -75,17 +75,20 @@ func liveMasterOf(s *cluster.Snapshot, id cluster.NodeID) *cluster.Node {
 }
 
 // checkWasMoving refuses to finish slots that only the target has marked, unless it
-// can show that it was sent its keys there. A failover of the source leaves such
-// markers, and so does a former owner that starts from an old file.
+// can show that a move did that. A failover of the source leaves such markers, and so
+// does a former owner that starts from an old file.
 func checkWasMoving(ctx context.Context, r route, slots cluster.SlotSet) error {
 	unmarked := slots.Intersect(r.source.Slots).Minus(r.source.View.Open())
+	if unmarked.IsZero() {
+		return nil
+	}
 	held, err := census.Count(ctx, r.target.Conn, census.Databases(r.target.Node), unmarked)
-	if err != nil || len(held) == 0 {
+	if err != nil {
 		return err
 	}
-	if sent, err := census.WasSentKeys(ctx, r.target.Conn, held); err != nil || sent {
+	if proven, err := census.WasMoveTarget(ctx, r.target.Conn, unmarked.Len(), total(held)); err != nil || proven {
 		return err
 	}
-	return fmt.Errorf("%w: %s is importing %s with %s, but %s is not migrating them, and nothing shows that those keys were sent to it; "+
-		"they may be old copies that it loaded when it started", ErrUnprovenMove, r.target, phrase.Slots(unmarked), phrase.Count(total(held), "key"), r.source)
+	return fmt.Errorf("%w: %s is importing %s with %s, but %s is not migrating them, and nothing shows that a move began; "+
+		"a node marks slots so when it starts from an old file", ErrUnprovenMove, r.target, phrase.Slots(unmarked), phrase.Count(total(held), "key"), r.source)
 }

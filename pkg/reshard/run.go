@@ -10,7 +10,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/arrival"
 	"github.com/rcm-cli/rcm/internal/census"
 	"github.com/rcm-cli/rcm/internal/migrate"
 	"github.com/rcm-cli/rcm/internal/nodestate"
@@ -37,6 +36,8 @@ type Result struct {
 	// Open are the slots that a failed run may have left half moved. Clients need
 	// both nodes there, and the next plan finishes them.
 	Open cluster.SlotSet
+	// Lost are the slots in which a failed run found keys missing on the target.
+	Lost cluster.SlotSet
 	// RescueFile holds the differing copies of keys that lost, if there were any.
 	RescueFile string
 	// Snapshot is the last look at the cluster. After a run without an error, every
@@ -61,6 +62,7 @@ type run struct {
 	started     cluster.SlotSet // in atomic jobs
 	claimed     cluster.SlotSet // that a target has been told to take
 	closed      cluster.SlotSet
+	lost        cluster.SlotSet
 	found       census.Counts // on the targets
 	proven      map[pair]bool // by an atomic job with keys
 	rehearsals  map[pair]int  // failures, or rehearsed
@@ -102,13 +104,14 @@ func (j *Job) Run(ctx context.Context) (Result, error) {
 		again := r.closed.Intersect(slotsOf(phase))
 		r.opened, r.closed = r.opened.Minus(again), r.closed.Minus(again)
 		for _, shard := range r.shards {
-			shard.manifest = arrival.Manifest{}
+			shard.manifests = nil
 		}
 		if err = r.complete(context.WithoutCancel(ctx), phase); err != nil {
 			break
 		}
 	}
 	result := Result{Slots: r.closed, AtomicSlots: r.closed.Intersect(r.started).Minus(r.opened), Keys: total(r.found), Snapshot: j.snapshot}
+	result.Lost = r.lost
 	result.RescueFile, _ = r.session.Rescued()
 	if err != nil {
 		result.Open = r.opened.Minus(r.closed)

@@ -17,8 +17,8 @@ type shard struct {
 
 	// For a target.
 	replicas   *replicas.Watch
-	manifest   arrival.Manifest // of the present phase
-	checkedRun string           // the run ID of the last master on which that was found
+	manifests  []*arrival.Manifest // of the present phase
+	checkedRun string              // the run ID of the last master on which their keys were found
 }
 
 // shards are named as in the plan.
