@@ -21,13 +21,27 @@ type route struct {
 	database   int
 }
 
-// link is one connection, as a go-redis client with a pool of one. Owning the
-// connection lets a cancelled call close it, which go-redis never does, and
-// dropping the client after a failure drops its cached dial error too.
+// link is a connection in the pool.
 type link struct {
+	connection
 	route    route
-	client   *redis.Client
 	lastUsed time.Time // under the pool's lock
+}
+
+// connection keeps go-redis's types out of [Client]. If they can be reached from it,
+// each package that imports this one compiles thousands of their method wrappers again.
+type connection interface {
+	run(ctx context.Context, timeout time.Duration, commands []Command) (Replies, error)
+	surrender() (net.Conn, error)
+	close()
+}
+
+// redisConnection is a go-redis client with a pool of one. Owning the socket lets
+// a cancelled call close it, which go-redis never does, and dropping the client
+// after a failure drops its cached dial error too.
+type redisConnection struct {
+	route  route
+	client *redis.Client
 
 	mu      sync.Mutex
 	socket  net.Conn
@@ -41,17 +55,17 @@ type connectError struct{ error }
 func (e connectError) Unwrap() error { return e.error }
 
 func newLink(options Options, route route) *link {
-	l := &link{route: route}
-	l.client = redis.NewClient(&redis.Options{
+	c := &redisConnection{route: route}
+	c.client = redis.NewClient(&redis.Options{
 		Addr:              route.dial.String(),
 		DB:                route.database,
 		Username:          options.User,
 		Password:          options.Password,
 		AuthEmptyPassword: options.User != "",
 		Dialer: func(ctx context.Context, network, address string) (net.Conn, error) {
-			return l.dial(ctx, options.TLS, network, address)
+			return c.dial(ctx, options.TLS, network, address)
 		},
-		OnConnect: l.confirm,
+		OnConnect: c.confirm,
 
 		// Replies have one shape on every server.
 		Protocol: 2,
@@ -73,60 +87,60 @@ func newLink(options Options, route route) *link {
 		DisableIdentity:          true,
 		MaintNotificationsConfig: &maintnotifications.Config{Mode: maintnotifications.ModeDisabled, EndpointType: maintnotifications.EndpointTypeNone},
 	})
-	return l
+	return &link{connection: c, route: route}
 }
 
-func (l *link) dial(ctx context.Context, config *tls.Config, network, address string) (net.Conn, error) {
+func (c *redisConnection) dial(ctx context.Context, config *tls.Config, network, address string) (net.Conn, error) {
 	dial := (&net.Dialer{}).DialContext
 	if config != nil {
 		config = config.Clone()
-		config.ServerName = l.route.serverName
+		config.ServerName = c.route.serverName
 		dial = (&tls.Dialer{Config: config}).DialContext
 	}
-	l.mu.Lock()
-	l.socket, l.greeted, l.refusal = nil, false, nil
-	l.mu.Unlock()
+	c.mu.Lock()
+	c.socket, c.greeted, c.refusal = nil, false, nil
+	c.mu.Unlock()
 	socket, err := dial(ctx, network, address)
 	if err != nil {
 		return nil, err
 	}
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.socket = socket
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.socket = socket
 	return socket, nil
 }
 
 // confirm runs on every new socket, also those that go-redis opens by itself.
-func (l *link) confirm(ctx context.Context, conn *redis.Conn) (err error) {
-	if want := l.route.id; want != "" {
+func (c *redisConnection) confirm(ctx context.Context, conn *redis.Conn) (err error) {
+	if want := c.route.id; want != "" {
 		var got string
 		got, err = conn.ClusterMyID(ctx).Result()
 		if err == nil && NodeID(got) != want || redis.HasErrorPrefix(err, clusterDisabled) {
 			err = &StrangerError{Want: want, Got: NodeID(got)}
 		}
 	}
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.greeted, l.refusal = err == nil, err
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.greeted, c.refusal = err == nil, err
 	return err
 }
 
-// run returns an error only if the link is broken.
-func (l *link) run(ctx context.Context, timeout time.Duration, commands []Command) (Replies, error) {
+// run returns an error only if the connection is broken.
+func (c *redisConnection) run(ctx context.Context, timeout time.Duration, commands []Command) (Replies, error) {
 	bounded, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	keep := context.AfterFunc(ctx, l.close)
+	keep := context.AfterFunc(ctx, c.close)
 
-	pipeline := l.client.Pipeline()
+	pipeline := c.client.Pipeline()
 	results := queue(bounded, pipeline, commands)
 	_, err := pipeline.Exec(bounded)
 	if !keep() {
 		return nil, context.Cause(ctx)
 	}
 
-	l.mu.Lock()
-	greeted, refusal := l.greeted, l.refusal
-	l.mu.Unlock()
+	c.mu.Lock()
+	greeted, refusal := c.greeted, c.refusal
+	c.mu.Unlock()
 	if !greeted {
 		if refusal != nil {
 			err = refusal
@@ -182,36 +196,36 @@ func explain(err error, timeout time.Duration) error {
 	return err
 }
 
-// surrender hands the socket to the caller, who then closes the link through it.
-func (l *link) surrender() (net.Conn, error) {
-	l.mu.Lock()
-	socket := l.socket
-	l.mu.Unlock()
+// surrender hands the socket to the caller, who then closes the client through it.
+func (c *redisConnection) surrender() (net.Conn, error) {
+	c.mu.Lock()
+	socket := c.socket
+	c.mu.Unlock()
 	if err := socket.SetDeadline(time.Time{}); err != nil {
-		l.close()
-		return nil, fmt.Errorf("%s: %w", l.route.dial, err)
+		c.close()
+		return nil, fmt.Errorf("%s: %w", c.route.dial, err)
 	}
-	return surrendered{socket, l}, nil
+	return surrendered{socket, c}, nil
 }
 
 type surrendered struct {
 	net.Conn
-	link *link
+	owner connection
 }
 
 func (s surrendered) Close() error {
-	s.link.close()
+	s.owner.close()
 	return nil
 }
 
 // close may be called at any time, and more than once. The socket goes first,
 // because closing a go-redis client waits for a read that is under way.
-func (l *link) close() {
-	l.mu.Lock()
-	socket := l.socket
-	l.mu.Unlock()
+func (c *redisConnection) close() {
+	c.mu.Lock()
+	socket := c.socket
+	c.mu.Unlock()
 	if socket != nil {
 		_ = socket.Close()
 	}
-	_ = l.client.Close()
+	_ = c.client.Close()
 }
