@@ -1,6 +1,7 @@
 package testbed
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"maps"
@@ -17,8 +18,25 @@ import (
 )
 
 // Client returns a cluster client, as an application would have.
-func (c *Cluster) Client() *redis.ClusterClient {
-	client := redis.NewClusterClient(c.clientOptions())
+func (c *Cluster) Client() *redis.ClusterClient { return c.newClient(c.clientOptions()) }
+
+// directClient goes past the proxies. The proxy of a stopped server still accepts
+// connections, and go-redis reads the slot map again only when one is refused.
+func (c *Cluster) directClient() *redis.ClusterClient {
+	direct := map[string]string{}
+	for _, server := range c.Nodes() {
+		direct[server.Addr()] = server.listen.String()
+	}
+	options := c.clientOptions()
+	options.NewClient = func(node *redis.Options) *redis.Client {
+		node.Addr = cmp.Or(direct[node.Addr], node.Addr)
+		return redis.NewClient(node)
+	}
+	return c.newClient(options)
+}
+
+func (c *Cluster) newClient(options *redis.ClusterOptions) *redis.ClusterClient {
+	client := redis.NewClusterClient(options)
 	c.t.Cleanup(func() { Must(c.t, client.Close()) })
 	return client
 }

@@ -85,9 +85,6 @@ func (p *Proxy) serve(life context.Context, accepted net.Conn) {
 	defer accepted.Close()
 	socket, err := (&net.Dialer{}).DialContext(life, "tcp", p.target.String())
 	if err != nil {
-		// Closing with a request unread would be a reset, which clients take for worse than a refusal.
-		_, _ = accepted.(*net.TCPConn).CloseWrite(), accepted.SetDeadline(time.Now().Add(time.Second))
-		_, _ = io.Copy(io.Discard, accepted)
 		return
 	}
 	defer socket.Close()

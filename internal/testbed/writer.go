@@ -55,7 +55,7 @@ func (c *Cluster) StartWriter() *Writer {
 	for i := range keys {
 		keys[i] = WriterPrefix + strconv.Itoa(i)
 	}
-	client := c.Client()
+	client := c.directClient()
 	return c.startWriter(1, keys, func(command ...any) (string, error) { return textOf(client.Do(context.Background(), command...)) })
 }
 
