@@ -6,7 +6,7 @@ GOLANGCI_LINT := $(TOOLS)/golangci-lint-$(GOLANGCI_LINT_VERSION)/golangci-lint
 GORELEASER ?= $(TOOLS)/goreleaser-$(GORELEASER_VERSION)/goreleaser
 PREFIX ?= /usr/local
 
-.PHONY: build install demo test matrix chaos bench lint cross servers docs manual snapshot
+.PHONY: build install demo test matrix chaos bench lint linter cross servers docs manual snapshot
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/rcm ./cmd/rcm
@@ -21,7 +21,8 @@ demo: build
 
 # Tests mostly wait for servers, so more of them run at once than there are cores.
 test: servers
-	go test -race -parallel 6 -timeout 30m ./...
+	go test -race ./cmd/... ./internal/... ./pkg/...
+	RCM_TEST_RACE=1 go test -count 1 -parallel 8 -timeout 30m ./e2e/...
 
 # The same on Redis 8.8 and Valkey 9.1, each beside an older server. It needs
 # micromamba. SERVERS=all adds Redis 6.2, 7.2, 7.4 and 8.6.
@@ -38,13 +39,16 @@ chaos: servers
 bench: build servers
 	go -C e2e/bench test -tags bench -timeout 0 $(BENCH)
 
-lint: $(GOLANGCI_LINT)
+lint: linter
 	go vet -tags bench ./...
 	$(GOLANGCI_LINT) run
 
+linter: $(GOLANGCI_LINT)
+
+# The binaries are thrown away, so they are not optimized.
 cross:
 	for target in linux/arm64 darwin/arm64 windows/amd64; do \
-		CGO_ENABLED=0 GOOS=$${target%/*} GOARCH=$${target#*/} go build -o /dev/null ./cmd/rcm || exit 1; done
+		CGO_ENABLED=0 GOOS=$${target%/*} GOARCH=$${target#*/} go build -gcflags='all=-N -l -dwarf=false' -o /dev/null ./cmd/rcm || exit 1; done
 
 # The command reference. A test fails while it is stale.
 docs:

@@ -9,16 +9,13 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"runtime/debug"
-	"slices"
 	"strings"
 	"testing"
 
 	"github.com/rcm-cli/rcm/internal/testbed"
 )
 
-// rcmPath is the binary under test. TestMain builds it, with the race detector
-// if the tests have it.
+// rcmPath is the binary under test. TestMain builds it.
 var rcmPath string
 
 func TestMain(m *testing.M) {
@@ -35,11 +32,9 @@ func TestMain(m *testing.M) {
 	m.Run()
 }
 
-// raceFlag has a program built as the tests were, which also reuses their compiled packages.
-func raceFlag() string {
-	info, _ := debug.ReadBuildInfo()
-	return fmt.Sprint("-race=", slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}))
-}
+// raceFlag gives the programs under test the race detector if RCM_TEST_RACE is set.
+// The tests go without: with it, their clients and proxies take most of the CPU.
+func raceFlag() string { return fmt.Sprint("-race=", os.Getenv("RCM_TEST_RACE") != "") }
 
 // process is a program to run. Its environment is as bare as cron's.
 type process struct {
