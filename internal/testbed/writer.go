@@ -55,8 +55,7 @@ func (c *Cluster) StartWriter() *Writer {
 	for i := range keys {
 		keys[i] = WriterPrefix + strconv.Itoa(i)
 	}
-	client := c.directClient()
-	return c.startWriter(1, keys, func(command ...any) (string, error) { return textOf(client.Do(context.Background(), command...)) })
+	return c.startWriter(1, keys, traced(c.directClient()))
 }
 
 // StartHardyWriter starts a writer of the given keys that expects nodes to fail.
