@@ -4,6 +4,7 @@ import (
 	"regexp"
 	"strconv"
 	"strings"
+	"sync"
 	"testing"
 
 	"github.com/rcm-cli/rcm/internal/testbed"
@@ -72,6 +73,17 @@ func TestAReplicaThatStopsAnsweringIsNamedAndNotWaitedFor(t *testing.T) {
 	trap.release(testbed.Pass)
 	r.wait().ok().says(replica.Addr(), "does not answer", "not known to have the keys")
 	replica.Thaw()
+	p.expectWhole()
+}
+
+func TestAReplicaThatLeavesTheTargetIsNamed(t *testing.T) {
+	t.Parallel()
+	p := newPassage(t, testbed.Layout{Masters: 2, Replicas: 1}, 10_000)
+	replica := p.Replicas[1]
+	r, trap := p.holdAt(stepRelease, 1, p.reshard("0-99", "--quiet"))
+	replica.Must("CLUSTER", "REPLICATE", string(p.source.ID))
+	trap.release(testbed.Pass)
+	r.wait().ok().says(replica.Addr() + " has become a replica of " + p.source.Addr())
 	p.expectWhole()
 }
 
@@ -194,4 +206,53 @@ func TestADrainDoesNotWaitForAReplicaThatIsTooOldToSync(t *testing.T) {
 	want := c.Contents()
 	rcm(t, "del-node", c.Masters[1].Addr(), older[0].Addr(), "--drain", "--shutdown").ok().says(older[1].Addr() + " is older than every master")
 	want.Expect(t, c.Masters[1].Contents())
+}
+
+// On Valkey a replica runs SETSLOT NODE before its master, and gossip undoes that until
+// the master has run it too. A replica whose shard so loses its only slots leaves it.
+func TestANewMasterKeepsItsReplicaWhileItTakesItsFirstSlots(t *testing.T) {
+	t.Parallel()
+	testbed.Needs(t, "a SETSLOT that is replicated", testbed.Version(t).Valkey)
+	servers := testbed.StartSeveral(t, 3, testbed.Spec{Proxied: true, Config: []string{"cluster-node-timeout 3000"}})
+	source, target, replica := servers[0], servers[1], servers[2]
+	c := testbed.Form(t, servers[:1], servers[1:], nil)
+	c.Load(10_000, 20)
+	p := &passage{Cluster: c, tap: newTap(c), t: t, source: source, target: target, want: c.Contents()}
+	testbed.Must(t, replica.ClusterReplicate(t.Context(), string(target.ID)).Err())
+	testbed.Settle(t, servers...)
+
+	claiming, acknowledging := make(chan struct{}), make(chan struct{})
+	noteClaim, acknowledge := sync.OnceFunc(func() { close(claiming) }), sync.OnceFunc(func() { close(acknowledging) })
+	defer acknowledge()
+	p.set(func(at *testbed.Server, command []string) testbed.Verdict {
+		if at == target && hasWords(command, stepClaim.words...) {
+			noteClaim()
+		}
+		if at == target && hasWords(command, "REPLCONF", "ACK") && isClosed(claiming) {
+			<-acknowledging
+		}
+		return testbed.Pass
+	})
+	r := p.reshard("0-9").background()
+	awaitTrue(t, "gossip has not undone the replica's SETSLOT", func() bool {
+		if !isClosed(claiming) {
+			return false
+		}
+		view := replica.View()
+		return view.Importing[9] == "" && view.Member(source.ID).Slots.Has(9)
+	})
+	acknowledge()
+	r.wait().ok()
+	expectEqual(t, replica.View().Own().MasterID, target.ID)
+	expectCopied(t, replica, target)
+	p.expectWhole()
+}
+
+func isClosed(signal <-chan struct{}) bool {
+	select {
+	case <-signal:
+		return true
+	default:
+		return false
+	}
 }

@@ -103,8 +103,14 @@ func budgetUnder(setting string) int64 {
 	return max(budget, 1)
 }
 
-// Follow takes the shard's roles from a newer snapshot.
+// Follow takes the shard's roles from a newer snapshot, and names a replica that has left it.
 func (w *Watch) Follow(s *cluster.Snapshot, master *cluster.Node) {
+	for _, id := range w.online {
+		// During a failover, a replica may still follow another member of its shard.
+		if n := s.Node(id); n != nil && n.IsReplica() && n.MasterID != master.ID && s.Node(n.MasterID) != nil && !slices.Contains(w.online, n.MasterID) {
+			w.notes.Skipped(fmt.Sprintf("%s has become a replica of %s, so it does not have the keys of %s", n, s.Node(n.MasterID), master))
+		}
+	}
 	w.master, w.replicas = master, s.Replicas(master.ID)
 }
 

@@ -61,12 +61,19 @@ func (r *run) raise(ctx context.Context, routes []route) error {
 		// the shard back with old data. The heir can only rise by passing another node.
 		return cmp.Or(highest.Conn.Do(ctx, "CLUSTER", "BUMPEPOCH").Err, notYetf("%s must outrank its former master", target))
 	}
-	if gossip.Broadcasts(target.Node) {
-		return nil
+	var mustKnow []*cluster.Node
+	switch {
+	case !gossip.Broadcasts(target.Node):
+		// Here the source's replicas learn late that a slot has gone. The masters must
+		// know enough to deny them their votes until then.
+		mustKnow = r.snapshot.LiveMasters()
+	case target.Slots.IsZero() && waitsForReplicas(target):
+		// Otherwise they prefer the source's claim to the first slot: see claimFirst.
+		mustKnow = r.snapshot.Filter(func(n *cluster.Node) bool {
+			return n.MasterID == target.ID && n.Reachable() && !n.Flags.Has(cluster.FlagFailed)
+		})
 	}
-	// Here the source's replicas learn late that a slot has gone. The masters must
-	// know enough to deny them their votes until then.
-	behind := slices.DeleteFunc(r.snapshot.LiveMasters(), func(n *cluster.Node) bool {
+	behind := slices.DeleteFunc(mustKnow, func(n *cluster.Node) bool {
 		known := n.View.Member(target.ID)
 		return known != nil && known.Epoch > highest.Epoch
 	})
@@ -78,11 +85,12 @@ func (r *run) raise(ctx context.Context, routes []route) error {
 }
 
 // checkUnchanged is the last look before slots close. It fails if a failover has
-// begun, or if the slots have been anything but open on both nodes.
-func checkUnchanged(ctx context.Context, w route) error {
+// begun, or if the slots have been anything but open on both nodes. It returns the
+// target as it sees itself.
+func checkUnchanged(ctx context.Context, w route) (*cluster.Member, error) {
 	// A manual failover starts by pausing writes, and this one, of no key, waits for its end.
 	if err := nodestate.TryWrite(ctx, w.source.Conn); err != nil && !cluster.Refused(err) {
-		return err
+		return nil, err
 	}
 	type look struct {
 		view *cluster.View
@@ -94,24 +102,24 @@ func checkUnchanged(ctx context.Context, w route) error {
 	})
 	for _, look := range looks {
 		if look.err != nil {
-			return look.err
+			return nil, look.err
 		}
 		for _, sh := range []*shard{w.from, w.to} {
 			if heir := sh.usurper(look.view); heir != nil {
-				return notYetf("%s has taken over from its master", heir.Address)
+				return nil, notYetf("%s has taken over from its master", heir.Address)
 			}
 		}
 	}
 	source, target := looks[0].view, looks[1].view
 	if source.Own().Epoch != w.source.Epoch || target.Own().Epoch <= w.source.Epoch {
-		return notYetf("the epoch of %s has changed", w.source)
+		return nil, notYetf("the epoch of %s has changed", w.source)
 	}
 	for slot := range w.slots.All() {
 		if target.Importing[slot] != w.source.ID || w.source.Slots.Has(slot) && source.Migrating[slot] != w.target.ID {
-			return notYetf("slot %d is no longer open between %s and %s", slot, w.source, w.target)
+			return nil, notYetf("slot %d is no longer open between %s and %s", slot, w.source, w.target)
 		}
 	}
-	return nil
+	return target.Own(), nil
 }
 
 // telling is a node with news, and the peers that lack it.
