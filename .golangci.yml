@@ -38,8 +38,10 @@ linters:
           deny:
             - pkg: github.com/rcm-cli/rcm
               desc: everything else builds on this package
+          list-mode: lax
+          allow: [github.com/rcm-cli/rcm/internal/poll, github.com/rcm-cli/rcm/internal/trace]
         pure:
-          files: ["**/pkg/rebalance/*.go", "**/internal/placement/*.go", "**/internal/health/*.go", "!$test"]
+          files: ["**/pkg/rebalance/*.go", "**/internal/placement/*.go", "**/internal/health/*.go", "**/pkg/health/*.go", "!$test"]
           deny:
             - { pkg: context, desc: planners are pure }
             - { pkg: os, desc: planners are pure }

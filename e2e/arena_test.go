@@ -82,12 +82,12 @@ func (a *arena) catchUp(master *testbed.Server) {
 // failOver swaps the roles in a shard, as for maintenance.
 func (a *arena) failOver(master *testbed.Server) {
 	a.t.Helper()
-	heir := a.partner(master)
+	promoted := a.partner(master)
 	var asked time.Time
 	testbed.Eventually(a.t, func() error {
-		err := expectField(heir, "role", "master")
+		err := expectField(promoted, "role", "master")
 		if err != nil && time.Since(asked) > 5*time.Second { // an attempt lapses silently
-			if heir.ClusterFailover(a.t.Context()).Err() == nil {
+			if promoted.ClusterFailover(a.t.Context()).Err() == nil {
 				asked = time.Now()
 			}
 		}
@@ -95,13 +95,13 @@ func (a *arena) failOver(master *testbed.Server) {
 	})
 }
 
-// awaitHeir lets the replica of a master that is gone be elected, and waits for that.
-func (a *arena) awaitHeir(master *testbed.Server) {
+// awaitPromotion lets the replica of a master that is gone be elected, and waits for that.
+func (a *arena) awaitPromotion(master *testbed.Server) {
 	a.t.Helper()
-	heir := a.partner(master)
-	heir.Must("CONFIG", "SET", "cluster-replica-no-failover", "no")
-	testbed.Eventually(a.t, func() error { return expectField(heir, "role", "master") })
-	heir.Must("CONFIG", "SET", "cluster-replica-no-failover", "yes")
+	promoted := a.partner(master)
+	promoted.Must("CONFIG", "SET", "cluster-replica-no-failover", "no")
+	testbed.Eventually(a.t, func() error { return expectField(promoted, "role", "master") })
+	promoted.Must("CONFIG", "SET", "cluster-replica-no-failover", "yes")
 }
 
 // awaitFailed waits until the cluster has given a node up.
@@ -115,7 +115,7 @@ func (a *arena) awaitFailed(server *testbed.Server) {
 	})
 }
 
-// rejoin makes a master that was replaced the replica of its heir.
+// rejoin makes a master that was replaced the replica of its successor.
 func (a *arena) rejoin(former *testbed.Server) {
 	a.t.Helper()
 	if !former.Running() {

@@ -12,7 +12,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/rcm-cli/rcm/internal/slotjob"
+	"github.com/rcm-cli/rcm/internal/atomicmigration"
 	"github.com/rcm-cli/rcm/internal/testbed"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -190,7 +190,7 @@ func TestKeysThatExpireAtTheEndOfTimeArrive(t *testing.T) {
 
 func TestAnAtomicMoveLeavesTheTargetsFunctionsAlone(t *testing.T) {
 	t.Parallel()
-	testbed.Needs(t, "atomic jobs that copy functions", slotjob.DialectOf(testbed.Version(t)) == slotjob.Redis)
+	testbed.Needs(t, "atomic jobs that copy functions", atomicmigration.DialectOf(testbed.Version(t)) == atomicmigration.Redis)
 	p := newPassage(t, testbed.Layout{Masters: 2}, 2000)
 	p.source.Must("FUNCTION", "LOAD", greeter)
 	p.target.Must("FUNCTION", "LOAD", strings.Replace(greeter, "hello", "hello again", 1))

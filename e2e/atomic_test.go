@@ -9,13 +9,13 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/rcm-cli/rcm/internal/slotjob"
+	"github.com/rcm-cli/rcm/internal/atomicmigration"
 	"github.com/rcm-cli/rcm/internal/testbed"
 )
 
 func needsAtomicMigration(t *testing.T) {
 	t.Helper()
-	testbed.Needs(t, "atomic slot migration", slotjob.DialectOf(testbed.Version(t)) != slotjob.None)
+	testbed.Needs(t, "atomic slot migration", atomicmigration.DialectOf(testbed.Version(t)) != atomicmigration.None)
 }
 
 // moveFirstHundred moves slots 0-99 to the second master.
@@ -63,7 +63,7 @@ func TestAtomicMigrationIsUsedWhereItExists(t *testing.T) {
 
 func TestAtomicAlwaysRefusesAServerWithoutIt(t *testing.T) {
 	t.Parallel()
-	testbed.Needs(t, "a want of atomic migration", slotjob.DialectOf(testbed.Version(t)) == slotjob.None)
+	testbed.Needs(t, "a want of atomic migration", atomicmigration.DialectOf(testbed.Version(t)) == atomicmigration.None)
 	c := testbed.NewCluster(t, testbed.Layout{Masters: 2})
 	expectUnchanged(t, c, func() {
 		moveFirstHundred(t, c, "--atomic", "always").run().exits(1).says("needs Valkey 9 or Redis 8.4")
@@ -72,7 +72,7 @@ func TestAtomicAlwaysRefusesAServerWithoutIt(t *testing.T) {
 
 func TestAtomicMigrationNeedsTheReplicationLogin(t *testing.T) {
 	t.Parallel()
-	testbed.Needs(t, "atomic migration over a replication link", slotjob.DialectOf(testbed.Version(t)) == slotjob.Valkey)
+	testbed.Needs(t, "atomic migration over a replication link", atomicmigration.DialectOf(testbed.Version(t)) == atomicmigration.Valkey)
 	c := testbed.NewCluster(t, testbed.Layout{Spec: testbed.Spec{Password: "secret"}, Masters: 2})
 	c.Load(5000, 10)
 	source, target := c.Masters[0], c.Masters[1]
@@ -144,4 +144,25 @@ func TestAtomicJobsAreCancelledOnCtrlCAndAwaitedAfterAKill(t *testing.T) {
 	next.wait().ok()
 	expectSlots(t, c, c.Masters[1], "0-99,8192-16383")
 	want.Expect(t, c.Contents())
+}
+
+func TestASignalLetsAValkeyJobEndThatIsHandingItsSlotsOver(t *testing.T) {
+	t.Parallel()
+	testbed.Needs(t, "Valkey's atomic migration", atomicmigration.DialectOf(testbed.Version(t)) == atomicmigration.Valkey)
+	p := newPassage(t, testbed.Layout{Masters: 2}, 1000)
+	r, trap := p.holdAt(step{name: "grant", at: theTarget, words: []string{"FAILOVER-GRANTED"}}, 1, p.reshard("0-9", "--atomic", "always"))
+	r.signal(os.Interrupt)
+	r.awaitWords("Stopping at the next safe point")
+	var looks atomic.Int64
+	p.set(func(_ *testbed.Server, command []string) testbed.Verdict {
+		if hasWords(command, "CANCELSLOTMIGRATIONS") {
+			t.Error("the source was told to take writes again")
+		}
+		looks.Add(1)
+		return testbed.Pass
+	})
+	awaitTrue(t, "rcm goes on", func() bool { return looks.Load() > 10 })
+	trap.release(testbed.Pass)
+	r.wait().exits(130).says("10 of 10 slots moved")
+	p.expectWhole()
 }

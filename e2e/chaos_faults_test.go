@@ -5,7 +5,7 @@ import (
 	"os"
 	"slices"
 
-	"github.com/rcm-cli/rcm/internal/gossip"
+	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/internal/testbed"
 )
 
@@ -108,7 +108,7 @@ func (b *blow) beforeReplacing(master *testbed.Server) {
 	if master != source {
 		return
 	}
-	// The heir may not know that the slots are open. Then it takes the keys that
+	// The promoted replica may not know that the slots are open. Then it takes the keys that
 	// have left for missing, and does not delete them.
 	if !versionOf(source).Valkey {
 		for _, slot := range b.filled {
@@ -119,7 +119,7 @@ func (b *blow) beforeReplacing(master *testbed.Server) {
 	}
 	// Nor may it have heard which slots the target has taken.
 	_, snapshot := b.Observe()
-	if !gossip.Broadcasts(snapshot.Node(target.ID)) {
+	if !compat.BroadcastsClaims.On(snapshot.Node(target.ID)) {
 		testbed.Eventually(b.t, func() error {
 			if !b.partner(source).View().Member(target.ID).Slots.Equal(target.Slots()) {
 				return fmt.Errorf("%s has not heard of the target's slots", b.partner(source))
@@ -132,7 +132,7 @@ func (b *blow) beforeReplacing(master *testbed.Server) {
 func (b *blow) failOverByHand(master *testbed.Server) {
 	b.beforeReplacing(master)
 	b.failOver(master)
-	// After the last look, nothing can tell the heir not to take writes in the slots.
+	// After the last check, nothing can tell the promoted replica not to take writes in the slots.
 	if master != b.ends[theSource] || !b.isAt(stepClaim) || versionOf(master).Valkey {
 		b.writer.Resume()
 		b.writer.AwaitSteps()
@@ -160,7 +160,7 @@ func (b *blow) crash(master *testbed.Server) {
 	master.Kill()
 	b.writer.Resume()
 	b.trap.release(testbed.Pass)
-	b.awaitHeir(master)
+	b.awaitPromotion(master)
 	b.rcm.awaitWordsOrEnd(awaitsFormerTarget, awaitsReplica)
 	b.rejoin(master)
 	b.completes()
@@ -196,7 +196,7 @@ func (b *blow) freezeUntilReplaced(master *testbed.Server) {
 	master.Freeze()
 	b.writer.Resume()
 	b.trap.release(testbed.Pass)
-	b.awaitHeir(master)
+	b.awaitPromotion(master)
 	b.rcm.awaitWordsOrEnd(awaitsFormerTarget, awaitsReplica)
 	b.writer.AwaitSteps()
 	// For a moment it takes itself for the master. What it acknowledges then is lost,
@@ -211,4 +211,9 @@ func (b *blow) freezeUntilReplaced(master *testbed.Server) {
 	b.rejoin(master)
 	b.writer.Resume()
 	b.completes()
+	// Redis 7.0 may have read the claims out of order, and would drop a slot once promoted.
+	if version := versionOf(master); version.AtLeast(7, 0) && !version.AtLeast(7, 2) {
+		master.Restart()
+		b.catchUp(b.partner(master))
+	}
 }

@@ -14,12 +14,13 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/testbed"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-var chaosSeeds = flag.String("seeds", "quick", "the seeds for TestChaos and the lifecycle test: quick, all, or numbers such as 17 or 0-999")
+var chaosSeeds = flag.String("seeds", "quick", "the seeds for TestChaos, TestDisasters and the lifecycle test: quick, all, or numbers such as 17 or 0-999")
 
 // mishap is a fault and the step at which it strikes.
 type mishap struct {
@@ -199,6 +200,10 @@ func (tr *trial) runAgain() error {
 	awaitUnlocked(tr.t, tr.Cluster)
 	awaitWritable(tr.t, tr.Cluster)
 	tr.runs = append(tr.runs, tr.command().run())
+	// If rcm is not running when a promoted Redis 7.0 replica drops slots, it takes the fix that it advises.
+	if compat.DropsNewestSlots.In(testbed.Version(tr.t)) && strings.Contains(tr.runs[len(tr.runs)-1].stderr, "uncovered-slots") {
+		tr.runs = append(tr.runs, tr.site.command("fix", tr.Addr(), "--yes", "--rescue-dir", tr.t.TempDir()).run(), tr.command().run())
+	}
 	if last := tr.runs[len(tr.runs)-1]; last.code != 0 {
 		return errors.New("the second run failed")
 	}

@@ -181,6 +181,7 @@ func TestCheckFindsALiveNodeThatPeersCallFailed(t *testing.T) {
 	suspect.Thaw()
 	r := awaitFinding(t, "cluster-down", c.Addr())
 	r.finds("warning failed-node", suspect)
+	r.exits(1)
 }
 
 func TestCheckFindsAnAtomicMigration(t *testing.T) {

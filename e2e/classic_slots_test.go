@@ -107,7 +107,7 @@ func TestClassicChecksAndRepairsMatchRedisCLI(t *testing.T) {
 	w.same("--cluster check @0").exits(1)
 	w.same("--cluster info @0").ok()
 	w.answering("yes\n").bothSay("--cluster fix @0", "--cluster-fix-with-unreachable-masters").exits(1)
-	// redis-cli picks the heirs at random, and can take minutes, so only rcm runs.
+	// redis-cli picks the new owners at random, and can take minutes, so only rcm runs.
 	command(t, "--cluster", "fix", w.our.expand("@0"), "--cluster-fix-with-unreachable-masters").env(w.env...).input("yes\n").run().ok().
 		says("Fix these slots by covering with a random node?")
 	if covered := w.our.servers[0].Slots().Union(w.our.servers[1].Slots()).Len(); covered != cluster.SlotCount {

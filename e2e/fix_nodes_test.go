@@ -73,6 +73,9 @@ func TestFixAbandonsDataOnlyWhenToldTo(t *testing.T) {
 	rcm(t, "fix", c.Addr(), "--yes", "--forget-dead").exits(1).says("--fix-with-unreachable-masters")
 	rcm(t, "--cluster", "fix", c.Addr(), "--cluster-yes").exits(1).says("--cluster-fix-with-unreachable-masters")
 	rcm(t, "fix", c.Addr(), "--fix-with-unreachable-masters").exits(1).says("LOSES DATA", "--yes")
+	mistyped := fmt.Sprint("127.0.0.1:", testbed.Port(t))
+	rcm(t, "check", c.Addr()+","+mistyped).exits(1).says(mistyped, "--fix-with-unreachable-masters")
+	rcm(t, "fix", c.Addr()+","+mistyped).exits(1).says(mistyped, "has no live replica")
 	expectSlots(t, c, dead, "5461-10922")
 
 	fix(t, c.Addr(), "--fix-with-unreachable-masters", "--forget-dead", "--yes")
@@ -126,7 +129,7 @@ func TestFixRejoinsNodesThatAllHaveNewAddresses(t *testing.T) {
 	}
 	rcm(t, "check", moved[0].Addr()).exits(1)
 
-	if result := fix(t, strings.Join(testbed.Addrs(moved...), ",")); result.actions() != "rejoin" {
+	if result := fix(t, strings.Join(testbed.Addrs(moved...), ",")); !strings.HasSuffix(result.actions(), "rejoin") { // Redis 6 cannot prove that replicas have nothing to save
 		t.Errorf("got %+v", result)
 	}
 	expectSound(t, moved[5])

@@ -12,8 +12,13 @@ import (
 )
 
 type fixResult struct {
-	Healthy     bool
-	Steps       []struct{ Action string }
+	Healthy bool
+	Steps   []struct {
+		Action, Text, Reason string
+		Abandons             bool `json:"abandons_data"`
+		KeysLost             int  `json:"keys_lost"`
+	}
+	Obstacles   []string
 	RescueFiles []string `json:"rescue_files"`
 }
 
@@ -224,7 +229,9 @@ func silenceGossip(t *testing.T, c *testbed.Cluster) (resume func()) {
 	return func() { announce(0, true) }
 }
 
-func patient() testbed.Spec { return testbed.Spec{Config: []string{"cluster-node-timeout 600000"}} }
+// patient nodes suspect nobody during a test. Valkey retries a link every twentieth of
+// this timeout, so a longer one would slow the tests.
+func patient() testbed.Spec { return testbed.Spec{Config: []string{"cluster-node-timeout 120000"}} }
 
 func TestFixCoversSlots(t *testing.T) {
 	t.Parallel()
@@ -256,14 +263,14 @@ func TestFixSettlesRivalClaimsAndWrongViews(t *testing.T) {
 	low, bystander, high := c.Masters[0], c.Masters[1], c.Masters[2] // by epoch
 	ofLow, ofHigh := newBreakage(low, 1), newBreakage(high, 16000)
 	resume := silenceGossip(t, c)
-	usurp := func(server *testbed.Server, b breakage) {
+	takeOver := func(server *testbed.Server, b breakage) {
 		server.Must("CLUSTER", "DELSLOTS", int(b.slot))
 		server.Must("CLUSTER", "ADDSLOTS", int(b.slot))
 		server.Must("SET", b.keys[0], "stale")
 		server.Must("SET", testbed.KeyIn(b.slot, "only"), "served")
 	}
-	usurp(high, ofLow)
-	usurp(low, ofHigh)
+	takeOver(high, ofLow)
+	takeOver(low, ofHigh)
 	bystander.Must("CLUSTER", "SETSLOT", 50, "NODE", string(high.ID))
 	rcm(t, "check", c.Addr()).exits(1).says("multiple-owners", "disagreement")
 

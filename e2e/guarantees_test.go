@@ -23,13 +23,13 @@ func TestEveryGuaranteeNamesATestThatExists(t *testing.T) {
 		}
 		return all.String()
 	}
-	names, tests := regexp.MustCompile(`\bTest[A-Z]\w*`).FindAllString(read("../docs/guarantees.md"), -1), read("*_test.go")
+	names, tests := regexp.MustCompile(`\bTest[A-Z]\w*`).FindAllString(read("../docs/guarantees.md")+read("../docs/testing.md"), -1), read("*_test.go")
 	if len(names) == 0 {
-		t.Fatal("docs/guarantees.md names no test")
+		t.Fatal("docs/guarantees.md and docs/testing.md name no test")
 	}
 	for _, name := range names {
 		if !strings.Contains(tests, "\nfunc "+name+"(t *testing.T)") {
-			t.Errorf("docs/guarantees.md names %s, which does not exist", name)
+			t.Errorf("docs/guarantees.md or docs/testing.md names %s, which does not exist", name)
 		}
 	}
 }

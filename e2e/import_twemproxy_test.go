@@ -130,7 +130,7 @@ func talk(t *testing.T, port int, request, want string) {
 		return err
 	})
 	defer conn.Close()
-	testbed.Must(t, conn.SetDeadline(time.Now().Add(testbed.Patience)))
+	testbed.Must(t, conn.SetDeadline(time.Now().Add(testbed.MaxWait)))
 	_, err := io.WriteString(conn, request)
 	testbed.Must(t, err)
 	got := make([]byte, len(want))

@@ -172,6 +172,9 @@ func (c contract) ofMoves(cl *testbed.Cluster) {
 	c.changes("rebalance", cl.Addr(), "--threshold", "0")
 	c.works("rebalance", cl.Addr())
 	cl.LoadNamed("{heavy}", 2000, 200)
+	heavy := cluster.KeySlot("heavy")
+	others := slices.DeleteFunc(cl.Owners(), func(owner *testbed.Server) bool { return owner.Slots().Has(heavy) })
+	c.works("reshard", others[0].Addr(), "--to", others[0].Addr(), "--slot-range", cluster.SlotsOf(heavy).String(), "--atomic", "never", "--dry-run")
 	for _, measure := range []string{"keys", "memory"} {
 		c.works("rebalance", cl.Addr(), "--by", measure, "--dry-run")
 	}

@@ -45,7 +45,7 @@ type process struct {
 
 func newProcess(t *testing.T, path string, args ...string) *process {
 	t.Helper()
-	ctx, cancel := context.WithTimeout(t.Context(), 3*testbed.Patience)
+	ctx, cancel := context.WithTimeout(t.Context(), 3*testbed.MaxWait)
 	t.Cleanup(cancel)
 	p := &process{Cmd: exec.CommandContext(ctx, path, args...), t: t}
 	p.Env = []string{"PATH=" + os.Getenv("PATH"), "GORACE=atexit_sleep_ms=0 halt_on_error=1"}

@@ -42,6 +42,7 @@ func TestATargetWithTooLittleMemoryIsRefused(t *testing.T) {
 	}
 
 	rcm(t, append(args, "--allow-eviction", "--atomic", "never")...).ok()
+	target.Must("CONFIG", "SET", "maxmemory", 0) // or else a key is evicted between the two counts
 	expectClosed(t, c)
 	if keys, evicted := c.Keys(), numberIn(target, "evicted_keys"); target.Slots().Len() != 4096 || evicted == 0 || int(keys)+evicted != 40_000 {
 		t.Errorf("%d keys are left and %d were evicted, with %d slots moved", keys, evicted, target.Slots().Len())
@@ -84,7 +85,7 @@ func TestARunStopsBeforeTheTargetIsFull(t *testing.T) {
 			if test.onReplica {
 				full = p.Replicas[1]
 			}
-			r, trap := p.holdAt(stepLastLook, 1, p.reshard("0-1999", "--json"))
+			r, trap := p.holdAt(stepClaim, 1, p.reshard("0-1999", "--json"))
 			leaveRoom(full, 4<<20, test.policy)
 			trap.release(testbed.Pass)
 			moved := decode[ignored, moveResult](r.wait().exits(1).says("not enough memory", full.Addr(), "no slot is open")).Result.Slots
@@ -219,7 +220,7 @@ func TestAKeyBeyondTheTargetsBulkLimitIsNamed(t *testing.T) {
 func TestAMoveLeavesStrayKeysInOtherSlots(t *testing.T) {
 	t.Parallel()
 	p := newPassage(t, testbed.Layout{Masters: 2, Replicas: 1}, 0)
-	b := newBreakage(p.source, 10) // the first slot that a decoy could name
+	b := newBreakage(p.source, 10) // the first slot that a placeholder job could name
 	b.set(p.target, "IMPORTING", p.source)
 	plant(t, p.target, testbed.KeyIn(10, "stray"), "stray")
 	b.stable(p.target)

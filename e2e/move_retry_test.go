@@ -21,9 +21,9 @@ func refuse(command []string, text string) testbed.Verdict {
 func TestPassingFaultsAreRetried(t *testing.T) {
 	t.Parallel()
 	p := newPassage(t, testbed.Layout{Masters: 2}, 0)
-	steps := []step{stepImporting, stepMigrating, stepList, stepMigrate, stepRestore, stepLastLook, stepClaim, stepRelease}
+	steps := []step{stepImporting, stepList, stepMigrating, stepMigrate, stepRestore, stepListAgain, stepClaim, stepRelease}
 	refusals := []string{"TRYAGAIN later", "CLUSTERDOWN The cluster is down", "LOADING the dataset", ""}
-	for slot := range cluster.Slot(64) {
+	for slot := range cluster.Slot(2 * len(steps) * len(refusals)) {
 		p.LoadNamed(testbed.KeyIn(slot, ""), 5, 10)
 	}
 	p.want = p.Contents()
@@ -51,7 +51,7 @@ func TestPassingFaultsAreRetried(t *testing.T) {
 func TestAMoveWaitsWhileTheClusterIsDown(t *testing.T) {
 	t.Parallel()
 	p := newPassage(t, testbed.Layout{Masters: 2}, 10_000)
-	r, trap := p.holdAt(stepMigrate, 10, p.reshard("0-99"))
+	r, trap := p.holdMidway(p.reshard("0-99"))
 	p.target.Must("CLUSTER", "DELSLOTS", 16383)
 	trap.release(testbed.Pass)
 	r.awaitWords("the cluster is down")
@@ -65,7 +65,7 @@ func TestAMoveWaitsForANodeThatIsLoading(t *testing.T) {
 	testbed.Needs(t, "a way to load slowly", testbed.Version(t).AtLeast(7, 0))
 	slowly := []string{"key-load-delay 10000", "loading-process-events-interval-bytes 1024"}
 	p := newPassage(t, testbed.Layout{Masters: 2, Spec: testbed.Spec{Config: slowly}}, 20_000)
-	r, trap := p.holdAt(stepMigrate, 10, p.reshard("0-99"))
+	r, trap := p.holdMidway(p.reshard("0-99"))
 	p.target.Must("SAVE")
 	p.target.Reload()
 	trap.release(testbed.Pass)
@@ -79,7 +79,7 @@ func TestAMoveWaitsForANodeThatIsLoading(t *testing.T) {
 func TestAMoveGivesUpOnANodeThatStaysAway(t *testing.T) {
 	t.Parallel()
 	p := newPassage(t, testbed.Layout{Masters: 2, Spec: testbed.Spec{Config: []string{"cluster-node-timeout 1000"}}}, 10_000)
-	r, trap := p.holdAt(stepMigrate, 10, p.reshard("0-99", "--json"))
+	r, trap := p.holdMidway(p.reshard("0-99", "--json"))
 	p.target.Must("SAVE")
 	p.target.Kill()
 	trap.release(testbed.Pass)
@@ -114,6 +114,74 @@ func TestAKeyDeletedBetweenAnIOERRAndItsResendIsNamed(t *testing.T) {
 	if got := p.target.Must("GET", key); got != "old" {
 		t.Errorf("the target holds %s", got)
 	}
+}
+
+func TestAKeyDeletedAfterItsSourceHungInMIGRATEIsNamed(t *testing.T) {
+	t.Parallel()
+	p := newPassage(t, testbed.Layout{Masters: 2}, 0)
+	key := testbed.KeyIn(0, "deleted")
+	p.source.Must("SET", key, "old")
+
+	// rcm gets no reply, and the key is on both nodes.
+	r, trap := p.holdAt(stepMigrate, 1, p.reshard("0", "--connect-timeout", "1", "--timeout", "100"))
+	p.source.Must("MIGRATE", p.target.Address.Host, p.target.Address.Port, key, 0, 60_000, "COPY")
+	p.source.Must("DEL", key)
+	r.awaitWords("Trying again")
+	trap.release(testbed.CutBefore)
+	r.wait().ok().says(phrase.Key(key), "if a client deleted that key")
+}
+
+func TestKeysAreSentAgainOnlyFromAnOpenSlot(t *testing.T) {
+	t.Parallel()
+	p := newPassage(t, testbed.Layout{Masters: 2}, 0)
+	p.source.Must("SET", testbed.KeyIn(0, ""), "value")
+	p.want = p.Contents()
+
+	// The link fails, and the source loses its marker before the key is sent again.
+	const resend = 2
+	trap := p.trap(t, ends{p.source, p.target}, stepMigrate, resend)
+	catch := *p.judge.Load()
+	lose := stepRestore.of(ends{p.source, p.target}, func([]string) testbed.Verdict { return testbed.CutBefore })
+	p.set(func(at *testbed.Server, command []string) testbed.Verdict {
+		return max(lose(at, command), catch(at, command))
+	})
+	r := p.reshard("0").background()
+	trap.await(r)
+	p.source.Must("CLUSTER", "SETSLOT", 0, "STABLE")
+
+	var open atomic.Bool
+	p.set(func(_ *testbed.Server, command []string) testbed.Verdict {
+		if hasWords(command, "MIGRATING") {
+			open.Store(true)
+		} else if hasWords(command, "MIGRATE", testbed.KeyIn(0, "")) && !open.Load() {
+			t.Error("the key left a slot that was closed")
+		}
+		return testbed.Pass
+	})
+	trap.release(testbed.CutBefore)
+	r.wait().ok()
+	p.expectWhole()
+}
+
+func TestKeysThatLeaveAClosedSlotFailTheRun(t *testing.T) {
+	t.Parallel()
+	p := newPassage(t, testbed.Layout{Masters: 2}, 0)
+	p.source.Must("MSET", testbed.KeyIn(0, "a"), 1, testbed.KeyIn(0, "b"), 2)
+	p.source.Must("SET", testbed.KeyIn(1, ""), "value")
+	p.want = p.Contents()
+	var refused atomic.Bool
+	p.set(stepMigrating.of(ends{p.source, p.target}, func(command []string) testbed.Verdict {
+		if command[2] == "1" && !refused.Swap(true) {
+			return refuse(command, "TRYAGAIN later")
+		}
+		return testbed.Pass
+	}))
+	if r := p.reshard("0-1").run(); testbed.Version(t).Valkey { // where the reply is waited for
+		r.ok()
+	} else {
+		r.exits(1).says("had refused to open slot 1", "no slot is open")
+	}
+	p.expectWhole()
 }
 
 func TestARebalanceFollowsFailoversOfBothEnds(t *testing.T) {
@@ -153,7 +221,7 @@ func TestAFailoverKeepsKeysInSlotsOfAnEarlierAtomicJob(t *testing.T) {
 			a.Load(10_000, 20)
 			p := &passage{a.Cluster, a.tap, t, a.Masters[0], a.Masters[2], a.Contents()}
 			earlier(p)
-			r, trap := p.holdAt(stepMigrate, 10, p.reshard("0-99", "--connect-timeout", "60"))
+			r, trap := p.holdMidway(p.reshard("0-99", "--connect-timeout", "60"))
 			a.failOver(p.target)
 			trap.release(testbed.Pass)
 			r.wait().ok()
@@ -180,7 +248,7 @@ func TestOnValkeyOpenSlotsWaitForATargetThatCrashed(t *testing.T) {
 		former, before := p.target, p.source.Slots()
 		a.catchUp(former)
 		former.Kill()
-		a.awaitHeir(former)
+		a.awaitPromotion(former)
 		p.target = a.partner(former)
 
 		r := p.reshard(test.slots).background()
@@ -205,7 +273,9 @@ func TestRateLimitsBytesPerSecond(t *testing.T) {
 	p.LoadNamed(testbed.KeyIn(8192, ""), 100, 10_000)
 	p.want = p.Contents()
 	var bytes atomic.Int64
-	p.set(stepRestore.of(ends{p.source, p.target}, func(command []string) testbed.Verdict {
+	fromEither := stepRestore
+	fromEither.after = &stepImporting
+	p.set(fromEither.of(ends{p.source, p.target}, func(command []string) testbed.Verdict {
 		bytes.Add(int64(len(command[3])))
 		return testbed.Pass
 	}))

@@ -44,10 +44,20 @@ func (p *passage) holdAt(s step, nth int, rcm *process) (*running, *trap) {
 	return r, trap
 }
 
+// holdMidway starts a move that begins with the source's lowest slot, and returns when that
+// slot has keys on both sides. The first burst of a move has just one key.
+func (p *passage) holdMidway(rcm *process) (*running, *trap) {
+	p.t.Helper()
+	slot := p.source.Slots().Ranges()[0].First
+	p.source.Must("MSET", testbed.KeyIn(slot, "a"), 1, testbed.KeyIn(slot, "b"), 2)
+	p.want = p.Contents()
+	return p.holdAt(stepMigrate, 2, rcm)
+}
+
 // killMidway leaves slots open, with keys on both sides.
 func (p *passage) killMidway(rcm *process) {
 	p.t.Helper()
-	r, trap := p.holdAt(stepMigrate, 10, rcm)
+	r, trap := p.holdMidway(rcm)
 	r.kill()
 	trap.release(testbed.CutBefore)
 	awaitUnlocked(p.t, p.Cluster)
@@ -73,7 +83,7 @@ func TestASignalFinishesTheOpenSlotsAndASecondDoesNot(t *testing.T) {
 	t.Parallel()
 	p := newPassage(t, testbed.Layout{Masters: 2}, 10_000)
 	interrupt := func(signal os.Signal) (*running, *trap) {
-		r, trap := p.holdAt(stepMigrate, 10, p.reshard("0-3999", "--json"))
+		r, trap := p.holdMidway(p.reshard("0-3999", "--json"))
 		r.signal(signal)
 		r.awaitWords("Stopping at the next safe point")
 		return r, trap
@@ -81,7 +91,7 @@ func TestASignalFinishesTheOpenSlotsAndASecondDoesNot(t *testing.T) {
 	for _, signal := range []os.Signal{os.Interrupt, syscall.SIGTERM} {
 		before := p.target.Slots()
 		r, trap := interrupt(signal)
-		open := openSlots(p.Cluster)
+		open := p.source.View().Open()
 		trap.release(testbed.Pass)
 		d := decode[ignored, moveResult](r.wait().exits(130).says("no slot is open"))
 		if d.Error.Code != "interrupted" || d.Result.Slots != open.Len() {
@@ -98,6 +108,33 @@ func TestASignalFinishesTheOpenSlotsAndASecondDoesNot(t *testing.T) {
 	awaitUnlocked(t, p.Cluster)
 	p.reshard("0-3999").run().ok()
 	expectSlots(t, p.Cluster, p.target, "0-3999,8192-16383")
+	p.expectWhole()
+}
+
+func TestASourceThatWaitsForItsTurnOpensNothingAfterASignal(t *testing.T) {
+	t.Parallel()
+	p := newPassage(t, testbed.Layout{Masters: 3, Empty: 1}, 0)
+	var opened atomic.Int64
+	resume := make(chan struct{})
+	p.set(func(_ *testbed.Server, command []string) testbed.Verdict {
+		if hasWords(command, "MIGRATING") {
+			opened.Add(1)
+			select {
+			case <-resume:
+			case <-t.Context().Done():
+			}
+		}
+		return testbed.Pass
+	})
+	r := p.reshard("0,6000,12000", "--json", "--connect-timeout", "60").background()
+	awaitTrue(t, "two sources open a slot", func() bool { return opened.Load() >= 2 && p.target.View().Open().Len() == 3 })
+	r.signal(os.Interrupt)
+	r.awaitWords("Stopping at the next safe point")
+	before := opened.Load() // all three, if the link seemed slow
+	close(resume)
+	if moved := decode[ignored, moveResult](r.wait().exits(130)).Result.Slots; int64(moved) != before {
+		t.Errorf("%d slots were open, and %d have moved", before, moved)
+	}
 	p.expectWhole()
 }
 
@@ -161,10 +198,10 @@ func TestAMoveThatRedisCLIIsDrivingIsLeftAlone(t *testing.T) {
 	p := newPassage(t, testbed.Layout{Masters: 2}, 0)
 	p.LoadNamed(testbed.KeyIn(0, ""), 1500, 10)
 	p.want = p.Contents()
-	var hurried atomic.Bool
+	var fast atomic.Bool
 	begun := make(chan struct{}, 1)
 	p.set(stepMigrate.of(ends{p.source, p.target}, func([]string) testbed.Verdict {
-		if !hurried.Load() { // slow enough to outlast any rcm
+		if !fast.Load() { // slow enough to outlast any rcm
 			time.Sleep(50 * time.Millisecond)
 		}
 		select {
@@ -184,7 +221,7 @@ func TestAMoveThatRedisCLIIsDrivingIsLeftAlone(t *testing.T) {
 		p.reshard("0-9").run().exits(1).says("another tool is moving slots", "nothing was changed")
 		rcm(t, "--cluster", "rebalance", p.Addr()).exits(1).says("another tool is moving slots")
 	})
-	hurried.Store(true)
+	fast.Store(true)
 	other.wait().ok()
 	p.expectWhole()
 }
@@ -211,8 +248,8 @@ func TestOneRcmChangesAClusterAtATime(t *testing.T) {
 	awaitUnlocked(t, p.Cluster)
 
 	// A holder that loses the lock opens no more slots.
-	holder, trap = p.holdAt(stepMigrate, 10, p.reshard("0-1999"))
-	open := openSlots(p.Cluster)
+	holder, trap = p.holdMidway(p.reshard("0-1999"))
+	open := p.source.View().Open()
 	var relocking atomic.Bool
 	p.set(func(_ *testbed.Server, command []string) testbed.Verdict {
 		if hasWords(command, "NUMSUB") {

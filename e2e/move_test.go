@@ -19,6 +19,10 @@ type movePlan struct {
 		Slots      string
 		Unfinished bool
 	}
+	BigSlots []struct {
+		Slot    cluster.Slot
+		Seconds float64 `json:"open_seconds"`
+	} `json:"big_slots"`
 	Masters []struct {
 		ID     cluster.NodeID
 		Before int `json:"slots_before"`

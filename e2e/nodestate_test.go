@@ -92,7 +92,7 @@ func TestANodeThatRefusesTheLoginIsNotTakenForDead(t *testing.T) {
 	c := testbed.NewCluster(t, testbed.Layout{Masters: 3, Replicas: 1, Spare: 1})
 	for _, node := range []*testbed.Server{c.Masters[2], c.Replicas[2]} {
 		before, end := ownership(c), lockedOut.start(t, node)
-		check(t, c.Addr()).says(node.Addr(), lockedOut.says, "password").omits("--fix-with", "--forget-dead", "cannot be reached")
+		check(t, c.Addr()).says(node.Addr(), lockedOut.says, "the login was refused").omits("--fix-with", "--forget-dead", "cannot be reached")
 		for _, args := range [][]string{
 			{"fix", c.Addr(), "--fix-with-unreachable-masters", "--forget-dead", "--yes"},
 			{"del-node", c.Addr(), node.Addr()},

@@ -35,7 +35,7 @@ func TestARemovedNodeIsEmptyOnDiskToo(t *testing.T) {
 			node := c.Replicas[1]
 			c.Load(5000, 10)
 			awaitTrue(t, "the replica lacks keys", func() bool { return node.Must("DBSIZE") == c.Masters[1].Must("DBSIZE") })
-			testbed.Eventually(t, func() error { return node.Save(t.Context()).Err() })
+			node.SaveRDB()
 			test.remove(t, c, node)
 			if test.config == nil {
 				node.Restart()

@@ -48,15 +48,36 @@ var (
 	tooFewReplicas = refusal{"NOREPLICAS", "--replica --master-id", configure("min-replicas-to-write", "1"), configure("min-replicas-to-write", "0")}
 	cannotSave     = refusal{"MISCONF", "BGSAVE", failToSave, saveAgain}
 	full           = refusal{"OOM", "CONFIG SET maxmemory", configure("maxmemory", "100000"), configure("maxmemory", "0")}
-)
-
-func TestATargetThatRefusesWritesIsRefused(t *testing.T) {
-	t.Parallel()
-	paused := refusal{
+	paused         = refusal{
 		"paused", "CLIENT UNPAUSE",
 		func(_ *testing.T, s *testbed.Server) { s.Must("CLIENT", "PAUSE", 600_000, "WRITE") },
 		func(_ *testing.T, s *testbed.Server) { s.Must("CLIENT", "UNPAUSE") },
 	}
+)
+
+func TestCheckFindsAnOwnerThatRefusesWrites(t *testing.T) {
+	t.Parallel()
+	c := testbed.NewCluster(t, testbed.Layout{Masters: 2})
+	owner := c.Masters[1]
+	reading, _ := documentedRights(t, "rcm-read", "reading")
+	setUser(t, c.Masters, "reader", append(reading, "nopass")...)
+	for _, r := range []refusal{tooFewReplicas, cannotSave, full, paused} {
+		r.start(t, owner)
+		found := check(t, c.Addr(), "--connect-timeout", "4")
+		found.finds("error refuses-writes", owner)
+		found.exits(1).says(r.name, r.says)
+		if r.name != paused.name { // Redis shows a pause only to a client that writes
+			check(t, c.Addr(), "--user", "reader").exits(1).says(r.name, r.says)
+			rcm(t, "fix", c.Addr()).exits(1).says(r.name, r.says)
+		}
+		r.clear(t, owner)
+		check(t, c.Addr()).ok()
+	}
+	expectEqual(t, c.Keys(), 0)
+}
+
+func TestATargetThatRefusesWritesIsRefused(t *testing.T) {
+	t.Parallel()
 	p := newPassage(t, testbed.Layout{Masters: 2}, 0) // slots without keys would refuse writes too
 	for _, r := range []refusal{tooFewReplicas, cannotSave, full, paused} {
 		r.start(t, p.target)
@@ -111,7 +132,7 @@ func TestARefusalInMidMoveClosesTheUntouchedSlots(t *testing.T) {
 		t.Run(refusal.name, func(t *testing.T) {
 			t.Parallel()
 			p := newPassage(t, testbed.Layout{Masters: 2, Spec: testbed.Spec{Config: []string{"cluster-node-timeout 3000"}}}, 10_000)
-			r, trap := p.holdAt(stepMigrate, 20, p.reshard("0-999", "--json"))
+			r, trap := p.holdMidway(p.reshard("0-999", "--json"))
 			refusal.start(t, p.target)
 			trap.release(testbed.Pass)
 			ended := r.wait().exits(1).says("refuses writes", refusal.says, "clients cannot write new keys or those that have moved")

@@ -68,7 +68,7 @@ func TestAReplicaThatStopsAnsweringIsNamedAndNotWaitedFor(t *testing.T) {
 	// On Valkey, no slot opens or closes until the master has given the replica up.
 	p := newPassage(t, testbed.Layout{Masters: 2, Replicas: 1, Spec: testbed.Spec{Config: []string{"repl-timeout 5", "repl-ping-replica-period 1"}}}, 10_000)
 	replica := p.Replicas[1]
-	r, trap := p.holdAt(stepMigrate, 10, p.reshard("0-999", "--quiet"))
+	r, trap := p.holdMidway(p.reshard("0-999", "--quiet"))
 	replica.Freeze()
 	trap.release(testbed.Pass)
 	r.wait().ok().says(replica.Addr(), "does not answer", "not known to have the keys")
@@ -80,7 +80,7 @@ func TestAReplicaThatLeavesTheTargetIsNamed(t *testing.T) {
 	t.Parallel()
 	p := newPassage(t, testbed.Layout{Masters: 2, Replicas: 1}, 10_000)
 	replica := p.Replicas[1]
-	r, trap := p.holdAt(stepRelease, 1, p.reshard("0-99", "--quiet"))
+	r, trap := p.holdMidway(p.reshard("0-999", "--quiet")) // the next window waits for the replicas
 	replica.Must("CLUSTER", "REPLICATE", string(p.source.ID))
 	trap.release(testbed.Pass)
 	r.wait().ok().says(replica.Addr() + " has become a replica of " + p.source.Addr())
@@ -90,7 +90,7 @@ func TestAReplicaThatLeavesTheTargetIsNamed(t *testing.T) {
 func TestAReplicaThatAnswersAndDoesNotCatchUpFailsTheMove(t *testing.T) {
 	t.Parallel()
 	p := newPassage(t, testbed.Layout{Masters: 2, Replicas: 1}, 10_000)
-	r, trap := p.holdAt(stepLastLook, 1, p.reshard("0-99"))
+	r, trap := p.holdAt(stepClaim, 1, p.reshard("0-99"))
 	cutReplication(t, p.Replicas[1])
 	trap.release(testbed.Pass)
 	r.wait().exits(1).says(p.Replicas[1].Addr()+" does not keep up", "link is still down", "no slot is open")
@@ -239,7 +239,8 @@ func TestANewMasterKeepsItsReplicaWhileItTakesItsFirstSlots(t *testing.T) {
 			return false
 		}
 		view := replica.View()
-		return view.Importing[9] == "" && view.Member(source.ID).Slots.Has(9)
+		moving := cluster.SlotsIn(cluster.SlotRange{First: 0, Last: 9})
+		return !moving.Minus(view.Open()).Intersect(view.Member(source.ID).Slots).IsZero()
 	})
 	acknowledge()
 	r.wait().ok()

@@ -123,7 +123,7 @@ func (g gate) await(t *testing.T, p *process) {
 	t.Helper()
 	select {
 	case <-g.reached:
-	case <-time.After(testbed.Patience):
+	case <-time.After(testbed.MaxWait):
 		t.Fatalf("rcm never reached the gate: %s", p.wait())
 	}
 }

@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/slotjob"
+	"github.com/rcm-cli/rcm/internal/atomicmigration"
 	"github.com/rcm-cli/rcm/internal/testbed"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -38,23 +38,24 @@ type step struct {
 }
 
 var (
-	stepLock      = step{name: "lock", at: theSource, words: []string{"SUBSCRIBE"}}
-	stepCount     = step{name: "count", at: theSource, words: []string{"COUNTKEYSINSLOT"}, repeats: true}
-	stepRehearse  = step{name: "rehearse", at: theSource, words: []string{"MIGRATE", "COPY"}}
-	stepBump      = step{name: "bump", at: theTarget, words: []string{"BUMPEPOCH"}}
-	stepImporting = step{name: "importing", at: theTarget, words: []string{"SETSLOT", "IMPORTING"}, repeats: true}
-	stepMigrating = step{name: "migrating", at: theSource, words: []string{"SETSLOT", "MIGRATING"}, repeats: true}
-	stepList      = step{name: "list", at: theSource, words: []string{"GETKEYSINSLOT"}, after: &stepMigrating, repeats: true}
-	stepMigrate   = step{name: "migrate", at: theSource, words: []string{"MIGRATE"}, after: &stepMigrating, repeats: true}
-	stepRestore   = step{name: "restore", at: theTarget, words: []string{"RESTORE-ASKING"}, after: &stepMigrating, repeats: true, byNode: true}
-	stepLastLook  = step{name: "last look", at: theSource, words: []string{"MIGRATE", "localhost"}, after: &stepMigrating}
-	stepClaim     = step{name: "claim", at: theTarget, words: []string{"SETSLOT", "NODE"}, repeats: true}
-	stepRelease   = step{name: "release", at: theSource, words: []string{"SETSLOT", "NODE"}, repeats: true}
-	stepVerify    = step{name: "verify", at: theSource, words: []string{"CLUSTER", "INFO"}, after: &stepRelease}
+	stepLock        = step{name: "lock", at: theSource, words: []string{"SUBSCRIBE"}}
+	stepCount       = step{name: "count", at: theSource, words: []string{"COUNTKEYSINSLOT"}, repeats: true}
+	stepPreflight   = step{name: "preflight", at: theSource, words: []string{"MIGRATE", "COPY"}}
+	stepBump        = step{name: "bump", at: theTarget, words: []string{"BUMPEPOCH"}}
+	stepImporting   = step{name: "importing", at: theTarget, words: []string{"SETSLOT", "IMPORTING"}, repeats: true}
+	stepList        = step{name: "list", at: theSource, words: []string{"GETKEYSINSLOT"}, after: &stepImporting, repeats: true}
+	stepMigrating   = step{name: "migrating", at: theSource, words: []string{"SETSLOT", "MIGRATING"}, repeats: true}
+	stepMigrate     = step{name: "migrate", at: theSource, words: []string{"MIGRATE"}, after: &stepMigrating, repeats: true}
+	stepRestore     = step{name: "restore", at: theTarget, words: []string{"RESTORE-ASKING"}, after: &stepMigrating, repeats: true, byNode: true}
+	stepListAgain   = step{name: "list again", at: theSource, words: []string{"GETKEYSINSLOT"}, after: &stepMigrating, repeats: true}
+	stepClusterInfo = step{name: "cluster info", at: theSource, words: []string{"CLUSTER", "INFO"}, after: &stepMigrating}
+	stepClaim       = step{name: "claim", at: theTarget, words: []string{"SETSLOT", "NODE"}, repeats: true}
+	stepRelease     = step{name: "release", at: theSource, words: []string{"SETSLOT", "NODE"}, repeats: true}
+	stepVerify      = step{name: "verify", at: theSource, words: []string{"CLUSTER", "NODES"}, after: &stepRelease}
 
 	protocol = []step{
-		stepLock, stepCount, stepRehearse, stepBump, stepImporting, stepMigrating, stepList,
-		stepMigrate, stepRestore, stepLastLook, stepClaim, stepRelease, stepVerify,
+		stepLock, stepCount, stepPreflight, stepBump, stepImporting, stepList, stepMigrating,
+		stepMigrate, stepRestore, stepListAgain, stepClusterInfo, stepClaim, stepRelease, stepVerify,
 	}
 )
 
@@ -62,12 +63,12 @@ var (
 func atomicProtocol(version cluster.Version) []step {
 	start, stream := step{name: "start job", atomic: true}, step{name: "snapshot", atomic: true, byNode: true}
 	watch := step{name: "watch job", atomic: true, aside: true, after: &start}
-	switch slotjob.DialectOf(version) {
-	case slotjob.Valkey:
+	switch atomicmigration.DialectOf(version) {
+	case atomicmigration.Valkey:
 		start.at, start.words = theSource, []string{"MIGRATESLOTS"}
 		stream.at, stream.words = theTarget, []string{"SNAPSHOT-EOF"}
 		watch.at, watch.words = theSource, []string{"GETSLOTMIGRATIONS"}
-	case slotjob.Redis:
+	case atomicmigration.Redis:
 		start.at, start.words = theTarget, []string{"MIGRATION", "IMPORT"}
 		stream.at, stream.words = theSource, []string{"RDBCHANNEL"}
 		watch.at, watch.words = theTarget, []string{"MIGRATION", "STATUS"}

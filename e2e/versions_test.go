@@ -40,7 +40,7 @@ func TestMovesAndRepairsCoverEveryDatabase(t *testing.T) {
 	// A key of the last database is stranded on a node that does not own its slot.
 	stranded := breakage{slot: 2}
 	stranded.open(source, target)
-	testbed.Must(t, inDatabase(t, source, 3).Migrate(ctx, target.Address.Host, fmt.Sprint(target.Address.Port), testbed.KeyIn(2, ""), 3, testbed.Patience).Err())
+	testbed.Must(t, inDatabase(t, source, 3).Migrate(ctx, target.Address.Host, fmt.Sprint(target.Address.Port), testbed.KeyIn(2, ""), 3, testbed.MaxWait).Err())
 	stranded.stable(source)
 	stranded.stable(target)
 	rcm(t, "check", c.Addr(), "--search-multiple-owners").exits(1)

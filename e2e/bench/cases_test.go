@@ -18,8 +18,8 @@ func allCases() []benchCase {
 	var (
 		ours      = tool{kind: rcm, name: "rcm", path: *rcmPath}
 		cli       = tool{kind: redisCLI, name: "redis-cli", path: "redis-cli"}
-		pipelined = tool{kind: redisCLI, name: pipelinedCLI, path: "redis-cli", flags: []string{"--cluster-pipeline", "1000"}}
-		valkeyCLI = tool{kind: redisCLI, name: "valkey-cli, atomic", path: os.Getenv("RCM_BENCH_VALKEY_CLI"), flags: []string{"--cluster-use-atomic-slot-migration"}}
+		pipelined = tool{kind: redisCLI, name: "redis-cli, pipeline 1000", path: "redis-cli", flags: []string{"--cluster-pipeline", "1000"}}
+		valkeyCLI = tool{kind: redisCLI, name: "valkey-cli", path: os.Getenv("RCM_BENCH_VALKEY_CLI")}
 		shake     = os.Getenv("RCM_BENCH_REDIS_SHAKE")
 
 		alone     = []tool{ours}
@@ -27,52 +27,59 @@ func allCases() []benchCase {
 		movers    = []tool{ours, cli, pipelined}
 		importers = []tool{ours, cli, {kind: shakeSync, name: "RedisShake sync", path: shake}, {kind: shakeScan, name: "RedisShake scan", path: shake}}
 		atomic    = ours.with("--atomic", "always")
+		byMigrate = ours.with("--atomic", "never")
 
-		million = smallKeys(1_000_000)
-		addOne  = move{data: million, from: 3, to: 4}
+		million    = smallKeys(1_000_000)
+		addOne     = move{data: million, from: 3, to: 4, traffic: oneWriter}
+		production = move{data: dataset{prefix: "key:", count: 650_000, size: 100, hashes: 20_000}, from: 3, to: 4, durable: true, traffic: multiKey}
 	)
 	var sweep []benchCase
-	for _, stall := range []string{"1ms", "2ms", "5ms", "10ms", "50ms"} {
+	for _, stall := range []string{"1ms", "5ms", "10ms", "25ms", "100ms"} {
 		sweep = append(sweep, benchCase{
-			name: "stall-" + stall, title: "3 to 4 masters, 1M keys, `--max-stall " + stall + "`",
-			work: addOne, tools: []tool{ours.with("--max-stall", stall)},
+			name: "stall-" + stall, title: "production, `--max-stall " + stall + "`",
+			work: production, tools: []tool{ours.with("--max-stall", stall)},
 		})
 	}
 	return slices.Concat([]benchCase{
-		{name: "move-1m", title: "3 to 4 masters, 1M keys", target: "3.5x, p99 10 ms", work: addOne, tools: movers},
+		{name: "production", title: "production", target: "3x, no failed call, p99 8 ms", work: production, tools: pair},
+		{
+			name: "production-valkey", title: "production, MIGRATE on Valkey 9", target: "3x, no failed call",
+			work: production, tools: []tool{byMigrate, valkeyCLI}, serverVariable: "RCM_BENCH_VALKEY",
+		},
+		{
+			name: "production-valkey-atomic", title: "production, atomic on Valkey 9", target: "1.3x, slowest call no worse",
+			work: production, tools: []tool{atomic, valkeyCLI.with("--cluster-use-atomic-slot-migration")}, serverVariable: "RCM_BENCH_VALKEY",
+		},
+		{
+			name: "production-redis8", title: "production, MIGRATE on Redis 8", target: "no failed call",
+			work: production, tools: []tool{byMigrate, cli}, serverVariable: "RCM_BENCH_REDIS_8",
+		},
+		{
+			name: "production-redis8-atomic", title: "production, atomic on Redis 8", target: "no failed call",
+			work: production, tools: []tool{atomic, cli}, serverVariable: "RCM_BENCH_REDIS_8",
+		},
+		{name: "move-1m", title: "3 to 4 masters, 1M keys", target: "3.5x, p99 6 ms", work: addOne, tools: movers},
+		{name: "move-idle", title: "3 to 4 masters, 1M keys, no client", target: "5x", work: move{data: million, from: 3, to: 4}, tools: pair},
 		{name: "move-empty", title: "3 to 4 masters, no keys", target: "7x", work: move{from: 3, to: 4}, tools: movers},
 		{
-			name: "move-far", title: "384 slots of 1M keys, 2.5 ms round trip", target: "25x",
-			work: move{data: million, from: 3, to: 4, slots: 384, roundTrip: roundTrip}, tools: movers,
+			name: "move-far", title: "384 slots of 1M keys, 2.5 ms round trip", target: "25x, no more failed calls",
+			work: move{data: million, from: 3, to: 4, slots: 384, roundTrip: roundTrip, traffic: multiKey}, tools: movers,
 		},
-		{name: "move-3to6", title: "3 to 6 masters, 1M keys", target: ahead, work: move{data: million, from: 3, to: 6}, tools: movers},
-		{name: "move-6to3", title: "6 to 3 masters, 1M keys", target: ahead, work: move{data: million, from: 6, to: 3}, tools: movers},
+		{name: "move-3to6", title: "3 to 6 masters, 1M keys", target: ahead, work: move{data: million, from: 3, to: 6, traffic: oneWriter}, tools: movers},
+		{name: "move-6to3", title: "6 to 3 masters, 1M keys", target: ahead, work: move{data: million, from: 6, to: 3, traffic: oneWriter}, tools: movers},
 		{
 			name: "move-16kb", title: "3 to 4 masters, 50k values of 16 KB", target: ahead,
-			work: move{data: dataset{prefix: "key:", count: 50_000, size: 16 << 10}, from: 3, to: 4}, tools: movers,
+			work: move{data: dataset{prefix: "key:", count: 50_000, size: 16 << 10}, from: 3, to: 4, traffic: oneWriter}, tools: movers,
 		},
 		{
 			name: "move-one-slot", title: "one slot with 1M keys", target: ahead,
-			work: move{data: dataset{prefix: testbed.KeyIn(0, ":"), count: million.count, size: million.size}, from: 3, to: 4, slots: 1}, tools: movers,
+			work: move{data: dataset{prefix: testbed.KeyIn(0, ":"), count: million.count, size: million.size}, from: 3, to: 4, slots: 1, traffic: oneWriter}, tools: movers,
 		},
 		{
 			name: "move-10m", title: "3 to 4 masters, 10M keys", target: "1.5x a key, 100 MB", tenfoldOf: "move-1m",
-			work: move{data: smallKeys(10_000_000), from: 3, to: 4}, tools: alone,
+			work: move{data: smallKeys(10_000_000), from: 3, to: 4, traffic: oneWriter}, tools: alone,
 		},
 	}, sweep, []benchCase{
-		{
-			name: "atomic-valkey", title: "3 to 4 masters, 1M keys, atomic on Valkey 9", target: "1x valkey-cli",
-			work: addOne, tools: []tool{atomic, valkeyCLI}, serverVariable: "RCM_BENCH_VALKEY",
-		},
-		{
-			name: "replicas-valkey", title: "3 to 4 masters with replicas, 200k keys, MIGRATE on Valkey 9", target: "none",
-			work:  move{data: smallKeys(200_000), from: 3, to: 4, replicas: true},
-			tools: []tool{ours.with("--atomic", "never"), cli}, serverVariable: "RCM_BENCH_VALKEY",
-		},
-		{
-			name: "atomic-redis", title: "3 to 4 masters, 1M keys, atomic on Redis 8", target: "15x",
-			work: addOne, tools: []tool{atomic, cli, pipelined}, serverVariable: "RCM_BENCH_REDIS_8",
-		},
 		{name: "import-200k", title: "import 200k keys", target: "15x, 2x RedisShake", work: importKeys{smallKeys(200_000)}, tools: importers},
 		{name: "import-1m", title: "import 1M keys", target: "15x, 2x RedisShake", work: importKeys{million}, tools: importers},
 		{

@@ -81,6 +81,21 @@ func (f fleet) awaitLinks(t *testing.T) {
 	})
 }
 
+// startAOF comes after the start, since a server with an AOF loads no RDB file.
+func (f fleet) startAOF(t *testing.T) {
+	for _, server := range f {
+		server.Must("CONFIG", "SET", "appendonly", "yes")
+	}
+	testbed.Eventually(t, func() error {
+		for _, server := range f {
+			if server.Field("aof_rewrite_scheduled") != "0" || server.Field("aof_rewrite_in_progress") != "0" {
+				return fmt.Errorf("%s is still writing its first AOF", server)
+			}
+		}
+		return nil
+	})
+}
+
 // stop keeps a finished run's servers from disturbing the next.
 func (f fleet) stop() {
 	for _, server := range f {
@@ -113,7 +128,7 @@ func (f fleet) cpuPerCore(t *testing.T) time.Duration {
 	return time.Duration(seconds * float64(time.Second) / float64(runtime.NumCPU()))
 }
 
-// await is [testbed.Eventually] with the patience that a slow peer needs.
+// await is [testbed.Eventually] with the timeout that a slow peer needs.
 func await(condition func() error) error {
 	deadline := time.Now().Add(3 * time.Minute)
 	for {

@@ -31,7 +31,7 @@ func (w importKeys) prepare(t *testing.T, s *stage) trial {
 		before := servers.cpuPerCore(t)
 		result := with.run(t, args...)
 		result.floor = servers.cpuPerCore(t) - before
-		w.data.expect(t, masters, nil)
+		w.data.expect(t, masters, changes{})
 		return result
 	}
 }

@@ -3,14 +3,9 @@
 package bench
 
 import (
-	"context"
-	"math/rand/v2"
-	"slices"
 	"strconv"
 	"testing"
 	"time"
-
-	"github.com/redis/go-redis/v9"
 
 	"github.com/rcm-cli/rcm/internal/testbed"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -22,13 +17,14 @@ type move struct {
 	data      dataset
 	from, to  int
 	slots     int
-	replicas  bool // one for each master
+	durable   bool // each master has a replica, and each node an AOF
+	traffic   traffic
 	roundTrip time.Duration
 }
 
 func (m move) prepare(t *testing.T, s *stage) trial {
 	sh := shape{masters: m.from, empty: max(0, m.to-m.from), data: m.data, proxied: m.roundTrip > 0}
-	if m.replicas {
+	if m.durable {
 		sh.replicas = sh.masters + sh.empty
 	}
 	all := s.startCluster(t, sh)
@@ -41,16 +37,20 @@ func (m move) prepare(t *testing.T, s *stage) trial {
 		defer all.stop()
 		testbed.Settle(t, all...)
 		all.awaitLinks(t)
+		if m.durable {
+			all.startAOF(t)
+		}
 		nodes.delay(m.roundTrip)
-		writer := startWriter(t, nodes, m.data)
+		app := m.traffic.start(t, nodes, m.data)
 		before := all.cpuPerCore(t)
 		result := with.run(t, m.arguments(nodes, with)...)
 		result.floor = all.cpuPerCore(t) - before
-		result.p99, result.worst = writer.stop(t)
+		seen, wrote := app.stop(t)
+		result.clientFigures = seen
 
 		testbed.Settle(t, all...)
 		m.expectLayout(t, nodes)
-		m.data.expect(t, nodes[:m.to], writer.rewritten)
+		m.data.expect(t, nodes[:m.to], wrote)
 		return result
 	}
 }
@@ -99,54 +99,4 @@ func (m move) expectLayout(t *testing.T, nodes fleet) {
 	if m.slots == 1 && !nodes[m.to-1].Slots().Has(0) {
 		t.Fatal("the slot with the keys did not move")
 	}
-}
-
-// writer is an application that overwrites a random key, pauses for a
-// millisecond, and does so again.
-type writer struct {
-	rewritten map[int]int // the last confirmed seed of each key
-	latencies []time.Duration
-	cancel    context.CancelFunc
-	done      chan error
-}
-
-func startWriter(t *testing.T, nodes fleet, d dataset) *writer {
-	ctx, cancel := context.WithCancel(t.Context())
-	w := &writer{rewritten: map[int]int{}, cancel: cancel, done: make(chan error, 1)}
-	client := redis.NewClusterClient(&redis.ClusterOptions{
-		Addrs: testbed.Addrs(nodes...), Protocol: 2, DisableIdentity: true, MaxRedirects: 16, ReadTimeout: testbed.Patience,
-	})
-	testbed.Must(t, client.ForEachMaster(ctx, func(ctx context.Context, master *redis.Client) error { return master.Ping(ctx).Err() }))
-	testbed.Must(t, client.Exists(ctx, d.key(0)).Err()) // the first command with a key loads the command table
-	go func() {
-		defer client.Close()
-		w.done <- w.write(ctx, client, d)
-	}()
-	return w
-}
-
-func (w *writer) write(ctx context.Context, client *redis.ClusterClient, d dataset) error {
-	random := rand.New(rand.NewPCG(1, 1)) //nolint:gosec // Every tool meets the same writes.
-	for seed := d.count; d.count > 0 && ctx.Err() == nil; seed++ {
-		i := random.IntN(d.count)
-		key, value, start := d.key(i), d.value(seed), time.Now()
-		if err := client.Set(context.WithoutCancel(ctx), key, value, 0).Err(); err != nil {
-			return err
-		}
-		w.latencies, w.rewritten[i] = append(w.latencies, time.Since(start)), seed
-		time.Sleep(time.Millisecond)
-	}
-	return nil
-}
-
-func (w *writer) stop(t *testing.T) (p99, worst time.Duration) {
-	w.cancel()
-	if err := <-w.done; err != nil {
-		t.Fatalf("a client's write failed: %v", err)
-	}
-	if len(w.latencies) == 0 {
-		return 0, 0
-	}
-	slices.Sort(w.latencies)
-	return w.latencies[len(w.latencies)*99/100], w.latencies[len(w.latencies)-1]
 }

@@ -15,17 +15,15 @@ import (
 	"github.com/rcm-cli/rcm/internal/testbed"
 )
 
-const pipelinedCLI = "redis-cli, pipeline 1000"
-
 // table prints each row as soon as it is known.
 type table struct {
 	rcmTimes map[string]time.Duration // by case
 }
 
-var columns = []string{"Work", "rcm", "Floor", "redis-cli", pipelinedCLI, "Others", "Client p99 / worst", "redis-cli's p99", "rcm's memory", "Target"}
+var columns = []string{"Work", "rcm", "Floor", "Peers", "Failed calls / p99 / slowest", "The same with the first peer", "rcm's memory", "Target"}
 
 func (*table) printHead(t *testing.T) {
-	fmt.Printf("%s on %s/%s with %s. Medians of %s; in brackets, a peer's time over rcm's.\n\n",
+	fmt.Printf("%s on %s/%s with %s. Medians of %s, and the failed calls of all; in brackets, a peer's time over rcm's.\n\n",
 		testbed.Version(t), runtime.GOOS, runtime.GOARCH, phrase.Count(runtime.NumCPU(), "core"), phrase.Count(*runs, "run"))
 	printCells(columns...)
 	printCells(slices.Repeat([]string{"---"}, len(columns))...)
@@ -40,28 +38,28 @@ func (*table) printNotRun(c benchCase) {
 func (tb *table) printRow(c benchCase, all []*series) {
 	ours := all[0].median()
 	tb.rcmTimes[c.name] = ours.elapsed
-	var cli, pipelined, cliLatency, latency, memory string
+	var peerClients, memory string
 	var others []string
-	for _, peer := range all[1:] {
-		switch text := peer.describe(ours.elapsed); peer.tool.name {
-		case "redis-cli":
-			cli, cliLatency = text, duration(peer.median().p99)
-		case pipelinedCLI:
-			pipelined = text
-		default:
-			others = append(others, peer.tool.name+": "+text)
+	for i, peer := range all[1:] {
+		others = append(others, peer.tool.name+": "+peer.describe(ours.elapsed))
+		if i == 0 {
+			peerClients = peer.median().describe()
 		}
 	}
 	if tenth := tb.rcmTimes[c.tenfoldOf]; tenth > 0 && ours.elapsed > 0 {
 		others = append(others, fmt.Sprintf("a key takes %.2fx as long as at 1M", ours.elapsed.Seconds()/10/tenth.Seconds()))
 	}
-	if ours.p99 > 0 {
-		latency = duration(ours.p99) + " / " + duration(ours.worst)
-	}
 	if ours.peakMemory > 0 {
 		memory = fmt.Sprintf("%.0f MB", float64(ours.peakMemory)/1e6)
 	}
-	printCells(c.title, all[0].describe(0), duration(ours.floor), cli, pipelined, strings.Join(others, "; "), latency, cliLatency, memory, c.target)
+	printCells(c.title, all[0].describe(0), duration(ours.floor), strings.Join(others, "; "), ours.describe(), peerClients, memory, c.target)
+}
+
+func (f clientFigures) describe() string {
+	if f.p99 == 0 {
+		return ""
+	}
+	return fmt.Sprintf("%d / %s / %s", f.failedCalls, duration(f.p99), duration(f.slowest))
 }
 
 func printCells(cells ...string) { fmt.Println("| " + strings.Join(cells, " | ") + " |") }
@@ -85,17 +83,24 @@ func (s *series) describe(base time.Duration) string {
 	return text
 }
 
-// median takes each figure on its own. A series with a failed run has none.
+// median takes each figure on its own, and adds up the failed calls. A series with a failed run has none.
 func (s *series) median() sample {
 	if s.failed || len(s.samples) == 0 {
 		return sample{}
+	}
+	failedCalls := 0
+	for _, sample := range s.samples {
+		failedCalls += sample.failedCalls
 	}
 	return sample{
 		elapsed:    medianOf(s.samples, func(s sample) time.Duration { return s.elapsed }),
 		peakMemory: medianOf(s.samples, func(s sample) int64 { return s.peakMemory }),
 		floor:      medianOf(s.samples, func(s sample) time.Duration { return s.floor }),
-		p99:        medianOf(s.samples, func(s sample) time.Duration { return s.p99 }),
-		worst:      medianOf(s.samples, func(s sample) time.Duration { return s.worst }),
+		clientFigures: clientFigures{
+			failedCalls: failedCalls,
+			p99:         medianOf(s.samples, func(s sample) time.Duration { return s.p99 }),
+			slowest:     medianOf(s.samples, func(s sample) time.Duration { return s.slowest }),
+		},
 	}
 }
 

@@ -46,7 +46,13 @@ type sample struct {
 	elapsed    time.Duration
 	peakMemory int64
 	floor      time.Duration // the servers' CPU time, over the cores
-	p99, worst time.Duration // of the writing client
+	clientFigures
+}
+
+// clientFigures are what the application saw during a move.
+type clientFigures struct {
+	failedCalls  int
+	p99, slowest time.Duration
 }
 
 // run times the tool. The arguments are rcm's, and others are respelled for

@@ -3,14 +3,14 @@
 package arrival
 
 import (
+	"cmp"
 	"context"
 	"maps"
 	"slices"
-	"strconv"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/census"
 	"github.com/rcm-cli/rcm/internal/migrate"
+	"github.com/rcm-cli/rcm/internal/slotstats"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -23,9 +23,9 @@ const (
 // Manifest is what a window of slots held before it moved.
 type Manifest struct {
 	slots   cluster.SlotSet
-	counts  census.Counts
+	counts  slotstats.Counts
 	samples map[cluster.Slot]sample
-	// before has the counters of the nodes that have held the keys, from before they were counted.
+	// before has the counters of each node that has held the keys, read before the keys were counted.
 	before map[cluster.NodeID]counters
 	// volatile is how many of the source's keys could expire.
 	volatile int64
@@ -36,23 +36,20 @@ type Manifest struct {
 type sample struct {
 	database int
 	key      string
-	// until is how long the key is sure not to have expired. It is zero for ever.
+	// until is the earliest time at which the key may expire. It is zero if the key has no TTL.
 	until time.Time
 }
 
 // Take lists what the source holds in the slots.
-func Take(ctx context.Context, source, target migrate.End, slots cluster.SlotSet, byJob bool) (*Manifest, error) {
+func Take(ctx context.Context, source, target migrate.Endpoint, slots cluster.SlotSet, byJob bool) (*Manifest, error) {
 	m := &Manifest{slots: slots, byJob: byJob, samples: map[cluster.Slot]sample{}, before: map[cluster.NodeID]counters{}}
-	ends := []migrate.End{source, target}
-	readings := cluster.AskAll(ends, func(end migrate.End) reading { return read(ctx, end.Conn) })
-	for i, r := range readings {
-		if r.err != nil {
-			return nil, r.err
-		}
-		m.before[ends[i].ID] = r.counters
+	readings := cluster.AskAll([]cluster.Conn{source.Conn, target.Conn}, func(conn cluster.Conn) reading { return read(ctx, conn) })
+	err := cmp.Or(readings[0].err, readings[1].err)
+	if err != nil {
+		return nil, err
 	}
-	var err error
-	if m.counts, err = census.Count(ctx, source.Conn, readings[0].databases, slots); err != nil {
+	m.before[source.ID], m.before[target.ID] = readings[0].counters, readings[1].counters
+	if m.counts, err = slotstats.Count(ctx, source.Conn, readings[0].databases, slots); err != nil {
 		return nil, err
 	}
 	m.volatile = readings[0].volatile
@@ -73,7 +70,7 @@ func Take(ctx context.Context, source, target migrate.End, slots cluster.SlotSet
 func (m *Manifest) sample(ctx context.Context, conn cluster.Conn, database int, slots []cluster.Slot) error {
 	var listings []cluster.Command
 	for _, slot := range slots {
-		listings = append(listings, cluster.Command{"CLUSTER", "GETKEYSINSLOT", strconv.Itoa(int(slot)), "1"})
+		listings = append(listings, slotstats.ListCommand(slot, 1))
 	}
 	replies := conn.Pipeline(ctx, listings...)
 	var keys []string
@@ -96,12 +93,15 @@ func (m *Manifest) sample(ctx context.Context, conn cluster.Conn, database int, 
 	return replies.Err()
 }
 
+// Counts returns the keys that each slot had just before its window opened.
+func (m *Manifest) Counts() slotstats.Counts { return m.counts }
+
 // IsEmpty reports whether the slots had no key.
 func (m *Manifest) IsEmpty() bool { return len(m.counts) == 0 }
 
 // Rejected returns how many commands of an atomic job the target has failed to run
 // since the manifest was taken.
-func (m *Manifest) Rejected(ctx context.Context, target migrate.End) (int64, error) {
+func (m *Manifest) Rejected(ctx context.Context, target migrate.Endpoint) (int64, error) {
 	now := read(ctx, target.Conn)
 	return m.rejectedBy(target.ID, now.counters), now.err
 }

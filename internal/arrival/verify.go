@@ -8,9 +8,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/census"
 	"github.com/rcm-cli/rcm/internal/migrate"
 	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/slotstats"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -52,21 +52,21 @@ func nameSlots(slots cluster.SlotSet) string {
 
 // Findings is what a target was seen to hold.
 type Findings struct {
-	Counts census.Counts
-	// Doubt, if set, says that most keys of a window are gone while clients have run
-	// enough commands to explain it.
+	Counts slotstats.Counts
+	// Doubt, if set, warns that most keys of a window are gone, although clients ran
+	// enough commands to have deleted them.
 	Doubt string
 }
 
-// Verify counts the keys that the target holds in slots that it has taken, and returns
-// a [*LossError] too if some that the manifests list are lost. A manifest that passes
-// as a whole then lists what was found, so that the source no longer matters to it.
-func Verify(ctx context.Context, target migrate.End, slots cluster.SlotSet, manifests ...*Manifest) (Findings, error) {
+// Verify counts the target's keys in slots that it has taken. It also returns a
+// [*LossError] if keys that the manifests list are lost. A manifest whose slots all
+// pass is updated to what was found, so that later checks do not depend on the source.
+func Verify(ctx context.Context, target migrate.Endpoint, slots cluster.SlotSet, manifests ...*Manifest) (Findings, error) {
 	first := read(ctx, target.Conn)
 	if first.err != nil {
 		return Findings{}, first.err
 	}
-	found, err := census.Count(ctx, target.Conn, first.databases, slots)
+	found, err := slotstats.Count(ctx, target.Conn, first.databases, slots)
 	if err != nil {
 		return Findings{}, err
 	}
@@ -74,25 +74,26 @@ func Verify(ctx context.Context, target migrate.End, slots cluster.SlotSet, mani
 	if err != nil {
 		return Findings{}, err
 	}
-	findings, loss, excuses := Findings{Counts: found}, &LossError{Target: target.Node}, newExcuses(target.ID)
+	findings, loss := Findings{Counts: found}, &LossError{Target: target.Node}
+	check := &removalCheck{target: target.ID, now: map[cluster.NodeID]counters{}, reads: map[string]bool{}}
 	var doubtful cluster.SlotSet
 	for _, m := range manifests {
-		judged := m.slots.Intersect(slots).Minus(loss.Slots) // a window that was taken up again is in two
-		s, rejected := m.shortfall(judged, found, present), m.rejectedBy(target.ID, first.counters)
+		checked := m.slots.Intersect(slots).Minus(loss.Slots) // a retried window is in two manifests
+		s, rejected := m.shortfall(checked, found, present), m.rejectedBy(target.ID, first.counters)
 		if !s.slots().IsZero() {
-			switch removals, known := excuses.since(ctx, m.before); {
+			switch removals, known := check.since(ctx, m.before); {
 			case known && s.exceeds(removals), !known && s.isMost():
-				loss.Slots, loss.Missing, loss.uncounted = loss.Slots.Union(s.slots()), loss.Missing+max(s.missing, int64(len(s.unsampled))), !known
+				loss.Slots, loss.Missing, loss.uncounted = loss.Slots.Union(s.slots()), loss.Missing+max(s.missing, int64(len(s.lostSamples))), !known
 			case s.isMost():
 				doubtful = doubtful.Union(s.slots())
 			}
 		}
-		switch lacksKeys := !loss.Slots.Intersect(judged).IsZero(); {
-		case rejected > 0 && !judged.IsZero():
+		switch lacksKeys := !loss.Slots.Intersect(checked).IsZero(); {
+		case rejected > 0 && !checked.IsZero():
 			if loss.Rejected = max(loss.Rejected, rejected); !lacksKeys {
-				loss.Slots = loss.Slots.Union(judged)
+				loss.Slots = loss.Slots.Union(checked)
 			}
-		case !lacksKeys && judged.Equal(m.slots):
+		case !lacksKeys && checked.Equal(m.slots):
 			m.rebase(target.ID, first.counters, found, present)
 		}
 	}
@@ -106,8 +107,8 @@ func Verify(ctx context.Context, target migrate.End, slots cluster.SlotSet, mani
 	return findings, loss
 }
 
-func (m *Manifest) rebase(target cluster.NodeID, before counters, found census.Counts, present map[sample]bool) {
-	m.before, m.byJob, m.counts = map[cluster.NodeID]counters{target: before}, false, census.Counts{}
+func (m *Manifest) rebase(target cluster.NodeID, before counters, found slotstats.Counts, present map[sample]bool) {
+	m.before, m.byJob, m.counts = map[cluster.NodeID]counters{target: before}, false, slotstats.Counts{}
 	for slot := range m.slots.All() {
 		if found[slot] > 0 {
 			m.counts[slot] = found[slot]
@@ -149,18 +150,18 @@ func lookForSamples(ctx context.Context, target cluster.Conn, slots cluster.Slot
 
 // shortfall is what a target lacks of a manifest.
 type shortfall struct {
-	short     []cluster.Slot // that have fewer keys
-	unsampled []cluster.Slot // that lack their sampled key
-	expected  int64
-	missing   int64
-	samples   int
+	short       []cluster.Slot // that have fewer keys
+	lostSamples []cluster.Slot // that lack their sampled key
+	expected    int64
+	missing     int64
+	samples     int
 	// canExpire says that the keys may have TTLs, and uncounted how many of them may
 	// have been dropped as expired without any counter rising.
 	canExpire bool
 	uncounted int64
 }
 
-func (m *Manifest) shortfall(slots cluster.SlotSet, found census.Counts, present map[sample]bool) shortfall {
+func (m *Manifest) shortfall(slots cluster.SlotSet, found slotstats.Counts, present map[sample]bool) shortfall {
 	s := shortfall{canExpire: m.volatile > 0}
 	if m.byJob {
 		s.uncounted = m.volatile
@@ -173,7 +174,7 @@ func (m *Manifest) shortfall(slots cluster.SlotSet, found census.Counts, present
 		sample, taken := m.samples[slot]
 		if isThere, sought := present[sample]; taken && sought {
 			if s.samples++; !isThere {
-				s.unsampled = append(s.unsampled, slot)
+				s.lostSamples = append(s.lostSamples, slot)
 			}
 		}
 	}
@@ -181,17 +182,17 @@ func (m *Manifest) shortfall(slots cluster.SlotSet, found census.Counts, present
 }
 
 func (s shortfall) slots() cluster.SlotSet {
-	return cluster.SlotsOf(slices.Concat(s.short, s.unsampled)...)
+	return cluster.SlotsOf(slices.Concat(s.short, s.lostSamples)...)
 }
 
-// exceeds reports whether the shortfall is more than so many removals explain. One
-// command can empty a whole slot, and never touches two, so it is slots that are counted.
+// exceeds reports whether the shortfall is too large for that many removals to explain.
+// It counts slots, not keys: one command can empty a whole slot, but never touches two.
 func (s shortfall) exceeds(removals int64) bool {
-	return int64(len(s.short)) > removals+s.uncounted || int64(len(s.unsampled)) > removals
+	return int64(len(s.short)) > removals+s.uncounted || int64(len(s.lostSamples)) > removals
 }
 
 // isMost reports whether most keys are gone, and not by their TTLs.
 func (s shortfall) isMost() bool {
 	const fewKeys, fewSamples = 20, 4
-	return s.expected >= fewKeys && 2*s.missing > s.expected && 2*len(s.unsampled) >= s.samples && (!s.canExpire || s.samples >= fewSamples)
+	return s.expected >= fewKeys && 2*s.missing > s.expected && 2*len(s.lostSamples) >= s.samples && (!s.canExpire || s.samples >= fewSamples)
 }

@@ -12,7 +12,7 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// Answer is what one node made of a command.
+// Answer is one node's reply to a command.
 type Answer struct {
 	Node *cluster.Node
 	cluster.Reply
@@ -23,7 +23,7 @@ type Answer struct {
 func Call(ctx context.Context, client *cluster.Client, nodes []*cluster.Node, command cluster.Command) []Answer {
 	return cluster.AskAll(nodes, func(node *cluster.Node) Answer {
 		conn := client.Conn(node)
-		if nodestate.Of(node) == nodestate.Busy && EndsScript(command) { // it cannot confirm its ID
+		if nodestate.Of(node) == nodestate.Busy && EndsScript(command) { // a busy node would fail the check of its ID
 			conn = client.Dial(node.Address)
 		}
 		reply := conn.Do(ctx, command...)
@@ -35,7 +35,7 @@ func Call(ctx context.Context, client *cluster.Client, nodes []*cluster.Node, co
 	})
 }
 
-// EndsScript reports whether a command is meant for a node that is busy.
+// EndsScript reports whether a command kills a running script or function.
 func EndsScript(command cluster.Command) bool {
 	return startsWith(command, "SCRIPT", "KILL") || startsWith(command, "FUNCTION", "KILL")
 }

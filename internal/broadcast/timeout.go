@@ -5,10 +5,11 @@ import (
 	"fmt"
 	"strconv"
 
+	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// Outcome says how far a setting got on a node.
+// Outcome says whether a node applied a setting, and whether it saved it.
 type Outcome string
 
 // The outcomes.
@@ -40,14 +41,14 @@ func set(ctx context.Context, conn cluster.Conn, name, value string) (Outcome, e
 	if err := replies[0].Err; err != nil {
 		return NotSet, err
 	}
-	// A user who may set it but not read it has only the server's OK.
+	// If the user may run CONFIG SET but not CONFIG GET, trust the OK.
 	if got := replies[1].Fields()[name].Text(); replies[1].Err == nil && got != value {
 		return NotSet, fmt.Errorf("%s: %s reads %s after it was set", conn.Address(), name, got)
 	}
 	switch err := conn.Do(ctx, "CONFIG", "REWRITE").Err; {
 	case err == nil:
 		return Saved, nil
-	case cluster.Refused(err, "without a config file"):
+	case compat.Is(err, compat.NoConfigFile):
 		return NoConfigFile, nil
 	default:
 		return NotSaved, err

@@ -8,9 +8,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/rcm-cli/rcm/internal/membership"
+	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/internal/ui"
-	"github.com/rcm-cli/rcm/pkg/cluster"
-	"github.com/rcm-cli/rcm/pkg/rebalance"
 )
 
 type addNodeOptions struct {
@@ -18,7 +17,6 @@ type addNodeOptions struct {
 	master             string
 	wait               seconds
 	zones              zoneFlag
-	limits             settleFlags
 	move               moveFlags
 }
 
@@ -45,7 +43,7 @@ It returns when the node serves and all others know it. It is safe to repeat.`,
 	flags.BoolVar(&o.rebalance, "rebalance", false, "then even out the slots, to give it its share")
 	flags.Var(&o.wait, "wait", "wait for NEW if it is still starting")
 	o.zones.register(flags)
-	o.limits.register(flags)
+	a.limits.register(flags)
 	o.move.register(flags)
 	return cmd
 }
@@ -57,96 +55,58 @@ func (a *app) addNode(ctx context.Context, newArg, addr string, o addNodeOptions
 		return err
 	case len(newcomer.addresses) != 1:
 		return usagef("NEW is one address; add nodes one at a time")
-	case o.master != "" && !o.replica && !a.console.Classic:
+	case o.master != "" && !o.replica:
 		return usagef("--master-id needs --replica")
 	case o.replica && o.rebalance:
 		return usagef("--rebalance is for a master; a replica gets no slots")
 	}
-	ctx, s, err := a.observeLocked(ctx, addr, o.limits.wait())
+	ctx, c, err := a.observeLocked(ctx, addr, nil)
 	if err != nil {
 		return err
 	}
-	operator := a.operator(s.client, o.limits)
-	candidates, err := operator.Survey(ctx, newcomer.addresses, time.Duration(o.wait))
+	candidates, err := c.InspectServers(ctx, newcomer.addresses, time.Duration(o.wait))
 	if err != nil {
 		return err
 	}
-	if a.console.Classic {
-		a.console.Notef("Adding node %s to cluster %s", candidates[0].Given, s.snapshot.Entry)
-		a.console.Show(ui.ClassicCheck{Snapshot: s.snapshot, Listing: true})
-	}
-	if candidates[0].Err != nil {
-		return connectError{candidates[0].Err}
-	}
-	arrival, err := operator.Receive(ctx, s.snapshot, candidates[0])
-	if err != nil {
-		return err
-	}
-	if a.console.Classic {
-		if err := admitLikeRedisCLI(arrival, o); err != nil {
-			return err
-		}
-	}
-	plan, err := a.planAdd(ctx, arrival, o)
+	a.console.ClassicNotef("Adding node %s to cluster %s", candidates[0].Given, c.Snapshot.Entry)
+	a.console.Show(ui.ClassicCheck{Snapshot: c.Snapshot, Listing: true})
+	plan, err := a.planAdd(ctx, c, candidates[0], o)
 	if err != nil {
 		return err
 	}
 
-	view, warnings := ui.AddPlanOf(plan, o.master != ""), plan.Warnings
-	if plan.LockedOut {
+	view, warnings := ui.AddPlanOf(plan.AddPlan, o.master != ""), plan.Warnings
+	if view.Rebalance = ui.MovePlanOf(plan.Share); plan.LockedOut {
 		warnings = append(warnings, lockedOutWarning(plan.Node))
 	}
-	var slots *pendingMove
-	if o.rebalance {
-		if slots, err = a.planShare(ctx, s, plan, o.move); err != nil {
-			return err
-		}
-		view.Rebalance = &slots.checked.view
-	}
-	if agreed, err := a.approveChange(ctx, view, plan.Stage != membership.Made || slots.any(), ui.Question{Text: "Add this node?"}, warnings); !agreed {
+	if agreed, err := a.approveChange(ctx, view, plan.Stage != membership.Made || plan.Share.HasSlots(), ui.Question{Text: "Add this node?"}, warnings); !agreed {
 		return err
 	}
-	if err := a.operate(operator, func(o membership.Operator) error { return o.Add(ctx, plan) }); err != nil {
-		return resumable(err)
+	result, err := plan.Run(ctx)
+	if result != nil {
+		added := view.Outcome()
+		added.Moved = ui.MoveResultOf(result.Moved)
+		a.console.Result(added)
 	}
-	added := view.Outcome()
-	added.Moved, err = slots.run(ctx)
-	a.console.Result(added)
-	return err
+	return resumable(err)
 }
 
-// planShare plans the rebalance before the node joins, so that one question
-// covers both, and a node that could not take slots is not added.
-func (a *app) planShare(ctx context.Context, s *session, plan *membership.AddPlan, flags moveFlags) (*pendingMove, error) {
-	m, err := a.prepareMove(ctx, s, flags)
+func (a *app) planAdd(ctx context.Context, c *ops.Cluster, candidate membership.Candidate, o addNodeOptions) (*ops.Add, error) {
+	join, err := c.InspectJoin(ctx, candidate)
 	if err != nil {
 		return nil, err
 	}
-	s.snapshot = plan.Joined(s.snapshot)
-	checked, err := m.checkRebalance(ctx, rebalance.Options{Weights: map[cluster.NodeID]float64{plan.Node.ID: 1}, Threshold: defaultThreshold})
-	return &pendingMove{m, checked}, err
-}
-
-func (a *app) planAdd(ctx context.Context, arrival membership.Arrival, o addNodeOptions) (plan *membership.AddPlan, err error) {
-	options := membership.AddOptions{Replica: o.replica, AllowLockedOut: a.console.Classic}
-	if o.replica && o.master != "" {
-		if options.Master, err = arrival.Cluster.Find(o.master); err != nil {
+	if err := a.policy.admitJoin(join, o.replica); err != nil {
+		return nil, err
+	}
+	options := membership.AddOptions{Replica: o.replica, AllowLockedOut: a.policy.allowNoMasterAuth}
+	if o.master != "" {
+		if options.Master, err = join.Cluster.Find(o.master); err != nil {
 			return nil, inClassic(err, "[ERR] No such master ID %s", o.master)
 		}
 	}
-	if options.Zones, err = o.zones.resolve(ctx, append(slices.Clip(arrival.Cluster.Nodes), arrival.Node)); err != nil {
+	if options.Zones, err = o.zones.resolve(ctx, append(slices.Clip(join.Cluster.Nodes), join.Node)); err != nil {
 		return nil, err
 	}
-	return membership.PlanAdd(arrival, options)
-}
-
-func admitLikeRedisCLI(arrival membership.Arrival, o addNodeOptions) error {
-	if err := refuseLikeRedisCLI(arrival.Candidate); err != nil {
-		return err
-	}
-	if !o.replica && len(arrival.Functions.Code) > 0 {
-		return inClassic(membership.ErrHasFunctions,
-			">>> New node already contains functions and can not be added to the cluster. Use FUNCTION FLUSH and try again.")
-	}
-	return nil
+	return c.PlanAdd(ctx, join, options, o.move.when(o.rebalance))
 }

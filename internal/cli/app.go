@@ -1,6 +1,6 @@
 // Package cli is rcm's command line: one file for each command, and the one
-// map from errors to exit codes. Every command takes the same way:
-// observe, plan, show, confirm, execute, verify.
+// map from errors to exit codes. A command parses its flags, has package ops
+// make a plan, shows it, asks, runs it and shows the result.
 package cli
 
 import (
@@ -14,6 +14,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/trace"
 	"github.com/rcm-cli/rcm/internal/ui"
 )
 
@@ -22,8 +23,11 @@ type app struct {
 	console    *ui.Console
 	getenv     func(string) string
 	connection connectionFlags
+	limits     settleFlags
+	policy     policy
 	yes        bool
 	dryRun     bool
+	trace      bool
 	cleanUps   []func()
 }
 
@@ -64,17 +68,25 @@ func Main(args []string, stdin io.Reader, stdout, stderr io.Writer, getenv func(
 // execute runs a command line in either spelling, and returns the command it named.
 func (a *app) execute(ctx context.Context, root *cobra.Command, args []string) (*cobra.Command, error) {
 	plain, err := translator{root, a.getenv, func() ([]byte, error) { return a.console.ReadAll(ctx) }}.translate(args)
-	a.console.Classic = plain.classic
+	a.console.Classic, a.policy = plain.classic, plain.policy
 	if err != nil {
 		return root, err
 	}
-	if plain.ignored > 0 {
-		root.PersistentPreRun = func(*cobra.Command, []string) { // by then --json and --quiet are known
+	root.PersistentPreRun = func(cmd *cobra.Command, _ []string) { // by then the flags are known
+		if plain.ignored > 0 {
 			a.console.Warnf("Ignoring %s after the options, as redis-cli does.", phrase.Count(plain.ignored, "argument"))
 		}
+		cmd.SetContext(a.traced(cmd.Context()))
 	}
 	root.SetArgs(plain.args)
 	return root.ExecuteContextC(ctx)
+}
+
+func (a *app) traced(ctx context.Context) context.Context {
+	if !a.trace {
+		return ctx
+	}
+	return trace.With(ctx, a.console.Trace)
 }
 
 // atExit runs cleanUp when the command has ended, last first.

@@ -8,7 +8,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/rcm-cli/rcm/internal/health"
-	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/transfer/backup"
 	"github.com/rcm-cli/rcm/internal/ui"
@@ -44,13 +43,13 @@ func (a *app) backup(ctx context.Context, addr, dir string, timeout time.Duratio
 	case dir == "":
 		return usagef("DIR is empty")
 	}
-	s, err := a.observeReady(ctx, addr, nodestate.Wait{Needs: func(_ *cluster.Snapshot, n *cluster.Node) bool { return n.IsMaster() }})
+	c, err := a.observeReady(ctx, addr, func(_ *cluster.Snapshot, n *cluster.Node) bool { return n.IsMaster() })
 	if err != nil {
 		return err
 	}
-	a.console.Show(ui.ClassicCheck{Snapshot: s.snapshot, Listing: true})
-	problems := health.Errors(health.Check(s.snapshot))
-	plan, err := backup.Prepare(s.snapshot, dir, len(problems))
+	a.console.Show(ui.ClassicCheck{Snapshot: c.Snapshot, Listing: true})
+	problems := health.Errors(health.Check(c.Snapshot))
+	plan, err := backup.Prepare(c.Snapshot, dir, len(problems))
 	if err != nil {
 		return backupError(err)
 	}
@@ -65,7 +64,7 @@ func (a *app) backup(ctx context.Context, addr, dir string, timeout time.Duratio
 
 	progress := a.console.StartProgress()
 	progress.Set(0, 0, "waiting for the snapshots")
-	result, err := plan.Take(ctx, s.client, timeout, func(bytes int64) {
+	result, err := plan.Take(ctx, c.Client, timeout, func(bytes int64) {
 		progress.Set(0, 0, fmt.Sprintf("%s received, %s/s", phrase.Bytes(bytes), phrase.Bytes(progress.Rate(bytes))))
 	})
 	progress.Stop()

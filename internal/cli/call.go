@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/rcm-cli/rcm/internal/broadcast"
+	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/ui"
@@ -43,7 +44,7 @@ is every word after "--". A slow command needs a longer --connect-timeout.`,
 			if err := argsAsInUse(cmd, args); err != nil {
 				return err
 			}
-			return a.call(cmd.Context(), args[0], args[1:], options)
+			return a.call(a.traced(cmd.Context()), args[0], args[1:], options)
 		},
 	}
 	cmd.Flags().SetInterspersed(false) // parseFlagsAmong takes over at ADDR
@@ -85,11 +86,14 @@ func (a *app) call(ctx context.Context, addr string, command cluster.Command, op
 	chosen := func(n *cluster.Node) bool {
 		return (!options.onlyMasters || n.IsMaster()) && (!options.onlyReplicas || n.IsReplica())
 	}
-	s, err := a.observePatiently(ctx, addr, nodestate.Wait{Needs: func(_ *cluster.Snapshot, n *cluster.Node) bool { return chosen(n) && !broadcast.EndsScript(command) }})
+	c, err := a.open(ctx, addr)
+	if err == nil {
+		err = c.Observe(ctx, nodestate.Wait{Needs: func(_ *cluster.Snapshot, n *cluster.Node) bool { return chosen(n) && !broadcast.EndsScript(command) }})
+	}
 	if err != nil {
 		return err
 	}
-	nodes := s.snapshot.Filter(chosen)
+	nodes := c.Snapshot.Filter(chosen)
 	plan := ui.CallPlan{Command: broadcast.Redacted(command), Nodes: ui.NodesOf(nodes)}
 	if a.dryRun || broadcast.Destroys(command) && a.console.Interactive() {
 		if proceed, err := a.approve(ctx, plan, ui.Question{Text: "Run it?"}); !proceed {
@@ -100,14 +104,14 @@ func (a *app) call(ctx context.Context, addr string, command cluster.Command, op
 		a.console.Warnf("the cluster has no replica, so the command ran nowhere")
 	}
 
-	answers := broadcast.Call(ctx, s.client, nodes, command)
+	answers := broadcast.Call(ctx, c.Client, nodes, command)
 	a.console.Result(ui.NewCall(plan.Command, answers))
 	failed := slices.DeleteFunc(answers, func(answer broadcast.Answer) bool { return answer.Err == nil })
 	if len(failed) == 0 {
 		return nil
 	}
 	hint := ""
-	if slices.ContainsFunc(failed, func(answer broadcast.Answer) bool { return cluster.Refused(answer.Err, "READONLY") }) {
+	if slices.ContainsFunc(failed, func(answer broadcast.Answer) bool { return compat.Is(answer.Err, compat.ReadOnly) }) {
 		hint = "; replicas take no writes, so add --only-masters"
 	}
 	return errors.Join(context.Cause(ctx), fmt.Errorf("the command failed on %d of %s%s", len(failed), phrase.Count(len(nodes), "node"), hint))

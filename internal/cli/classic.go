@@ -12,7 +12,7 @@ import (
 )
 
 // translator turns a command line of redis-cli into one of rcm's plain
-// commands. That is all there is to the classic spelling, but for its text.
+// commands, with a [policy]. The rest of the classic spelling is text, which ui renders.
 type translator struct {
 	root      *cobra.Command // only read, to know the plain flags
 	getenv    func(string) string
@@ -22,7 +22,8 @@ type translator struct {
 // translation is a plain command line.
 type translation struct {
 	args    []string
-	classic bool
+	classic bool // for the console
+	policy  policy
 	ignored int // words that redis-cli skips, because its arguments had ended
 }
 
@@ -52,7 +53,7 @@ func (t translator) translate(args []string) (translation, error) {
 		return translation{classic: true}, err
 	}
 	line.applyDefaults(t.getenv)
-	return translation{slices.Concat([]string{line.command.name}, line.flags, []string{"--"}, line.arguments), true, line.ignored}, nil
+	return translation{slices.Concat([]string{line.command.name}, line.flags, []string{"--"}, line.arguments), true, redisCLIPolicy(), line.ignored}, nil
 }
 
 // findCluster returns the index of --cluster, which only options may precede, or -1.

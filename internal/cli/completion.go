@@ -80,12 +80,12 @@ func (a *app) liveMembers(cmd *cobra.Command, args []string) []cluster.Member {
 	}
 	ctx, cancel := context.WithTimeout(cmd.Context(), completionTimeout)
 	defer cancel()
-	client, addresses, err := a.newClient(ctx, args[at])
+	c, err := a.open(ctx, args[at])
 	if err != nil {
 		return nil
 	}
-	for _, node := range cluster.AskAll(addresses, func(address cluster.Address) *cluster.Node {
-		node, _ := client.Inspect(ctx, address)
+	for _, node := range cluster.AskAll(c.Given, func(address cluster.Address) *cluster.Node {
+		node, _ := c.Client.Inspect(ctx, address)
 		return node
 	}) {
 		if node != nil {

@@ -2,7 +2,6 @@ package cli
 
 import (
 	"context"
-	"errors"
 	"slices"
 	"time"
 
@@ -19,7 +18,6 @@ type createOptions struct {
 	replicas int
 	wait     seconds
 	zones    zoneFlag
-	limits   settleFlags
 }
 
 func (a *app) newCreateCommand() *cobra.Command {
@@ -42,35 +40,32 @@ serve. Run again, it finishes a half-made cluster and leaves a whole one alone.`
 	cmd.Flags().IntVar(&o.replicas, "replicas", 0, "give each master `N` replicas")
 	cmd.Flags().Var(&o.wait, "wait", "wait for servers that are still starting")
 	o.zones.register(cmd.Flags())
-	o.limits.register(cmd.Flags())
+	a.limits.register(cmd.Flags())
 	return cmd
 }
 
 func (a *app) create(ctx context.Context, args []string, o createOptions) error {
-	client, addresses, err := a.newClient(ctx, args...)
+	c, err := a.open(ctx, args...)
 	switch {
 	case err != nil:
 		return err
 	case o.replicas < 0:
 		return usagef("--replicas cannot be negative")
-	case o.replicas >= len(addresses):
-		return usagef("a master with %s takes more than %s", phrase.Count(o.replicas, "replica"), phrase.Count(len(addresses), "node"))
+	case o.replicas >= len(c.Given):
+		return usagef("a master with %s takes more than %s", phrase.Count(o.replicas, "replica"), phrase.Count(len(c.Given), "node"))
 	}
-	operator := a.operator(client, o.limits)
-	ctx, candidates, err := a.surveyLocked(ctx, operator, addresses, time.Duration(o.wait))
+	ctx, candidates, err := c.InspectLocked(ctx, time.Duration(o.wait))
 	if err != nil {
 		return err
 	}
-	if a.console.Classic {
-		if err := refuseLikeRedisCLI(candidates...); err != nil {
-			return err
-		}
-		if err := a.insistOnThreeMasters(ctx, candidates, o.replicas); err != nil {
-			return err
-		}
+	if err := a.policy.admit(candidates...); err != nil {
+		return err
+	}
+	if err := a.requireThreeMasters(ctx, candidates, o.replicas); err != nil {
+		return err
 	}
 
-	options := membership.CreateOptions{Replicas: o.replicas, AllowLockedOut: a.console.Classic}
+	options := membership.CreateOptions{Replicas: o.replicas, AllowLockedOut: a.policy.allowNoMasterAuth}
 	// With a server missing, its zone would pass for a mistake and hide the cause.
 	if nodes := answering(candidates); len(nodes) == len(candidates) {
 		if options.Zones, err = o.zones.resolve(ctx, nodes); err != nil {
@@ -82,60 +77,23 @@ func (a *app) create(ctx context.Context, args []string, o createOptions) error 
 		return err
 	}
 	view := ui.CreatePlanOf(plan, options.Zones)
-	question := ui.Question{Text: "Create this cluster?", Classic: "Can I set the above configuration? (type 'yes' to accept): ", Required: true}
+	question := ui.Question{Text: "Create this cluster?", Classic: []string{"Can I set the above configuration? (type 'yes' to accept): "}, Required: true}
 	if agreed, err := a.approveChange(ctx, view, plan.Stage != membership.Made, question, a.createWarnings(plan)); !agreed {
 		return err
 	}
 
-	if err := a.operate(operator, func(o membership.Operator) error { return o.Create(ctx, plan) }); err != nil {
+	if err := c.Create(ctx, plan); err != nil {
 		return resumable(err)
 	}
 	a.console.Result(view.Outcome())
-	if a.console.Classic {
-		snapshot, err := client.Observe(ctx)
+	if a.policy.finalCheck {
+		snapshot, err := c.Client.Observe(ctx)
 		if err != nil {
 			return err
 		}
 		a.console.Show(ui.ClassicCheck{Snapshot: snapshot, Listing: true})
 	}
 	return nil
-}
-
-// insistOnThreeMasters does as the servers' own tool does: redis-cli refuses
-// fewer, and valkey-cli has asked since 8.1.
-func (a *app) insistOnThreeMasters(ctx context.Context, candidates []membership.Candidate, replicas int) error {
-	switch version := candidates[0].Node.Info.Version(); {
-	case len(candidates) >= 3*(replicas+1):
-		return nil
-	case !version.Valkey || !version.AtLeast(8, 1):
-		return inClassic(errors.New("the nodes make fewer than 3 masters"), `*** ERROR: Invalid configuration for cluster creation.
-*** Redis Cluster requires at least 3 master nodes.
-*** This is not possible with %d nodes and %d replicas per node.
-*** At least %d nodes are required. 'rcm create' accepts fewer.`, len(candidates), replicas, 3*(replicas+1))
-	case a.yes || a.dryRun:
-		return nil
-	}
-	return a.console.Confirm(ctx, ui.Question{
-		Classic: "Valkey cluster requires at least 3 primary nodes for automatic failover. Are you sure? (type 'yes' to accept): ",
-	})
-}
-
-// surveyLocked is observeLocked for servers that are no cluster yet.
-func (a *app) surveyLocked(ctx context.Context, o membership.Operator, addresses []cluster.Address, patience time.Duration) (context.Context, []membership.Candidate, error) {
-	candidates, err := o.Survey(ctx, addresses, patience)
-	nodes := answering(candidates)
-	if err != nil || a.dryRun || len(nodes) < len(candidates) {
-		return ctx, candidates, err
-	}
-	views := make([]*cluster.View, len(nodes))
-	for i, node := range nodes {
-		views[i] = node.View
-	}
-	if ctx, err = a.lock(ctx, o.Client, cluster.NewSnapshot(views[0], views[1:]...)); err != nil {
-		return ctx, nil, err
-	}
-	candidates, err = o.Survey(ctx, addresses, 0)
-	return ctx, candidates, err
 }
 
 func answering(candidates []membership.Candidate) []*cluster.Node {
@@ -157,7 +115,7 @@ func (a *app) createWarnings(plan *membership.CreatePlan) []string {
 			return r.Kind == placement.HostMajority || r.Kind == placement.ZoneMajority
 		})
 	}
-	if !a.console.Classic {
+	if !a.policy.noRiskWarnings {
 		warnings = append(warnings, ui.RiskWarnings(risks)...)
 	}
 	if plan.LockedOut != nil {

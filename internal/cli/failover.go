@@ -1,9 +1,7 @@
 package cli
 
 import (
-	"cmp"
 	"context"
-	"time"
 
 	"github.com/spf13/cobra"
 
@@ -14,7 +12,6 @@ import (
 
 type failoverOptions struct {
 	force, takeover bool
-	limits          settleFlags
 }
 
 func (a *app) newFailoverCommand() *cobra.Command {
@@ -37,7 +34,7 @@ on behind a partition, the shard has two masters until that heals.`,
 	}
 	cmd.Flags().BoolVar(&o.force, "force", false, "do not wait for the master; may lose writes")
 	cmd.Flags().BoolVar(&o.takeover, "takeover", false, "also hold no election; may split the shard")
-	o.limits.register(cmd.Flags())
+	a.limits.register(cmd.Flags())
 	return cmd
 }
 
@@ -49,27 +46,22 @@ func (a *app) failover(ctx context.Context, addr, name string, o failoverOptions
 	case o.force:
 		mode = membership.Force
 	}
-	wait := o.limits.wait()
+	var needs func(*cluster.Snapshot, *cluster.Node) bool
 	if mode != membership.Graceful { // the master may be the very node that hangs
-		wait.Needs = func(s *cluster.Snapshot, n *cluster.Node) bool {
+		needs = func(s *cluster.Snapshot, n *cluster.Node) bool {
 			named, _ := s.Find(name) // a wrong name is reported below
 			return named != nil && n.IsReplica() && (n == named || n.MasterID == named.ID)
 		}
 	}
-	ctx, s, err := a.observeLocked(ctx, addr, wait)
+	ctx, c, err := a.observeLocked(ctx, addr, needs)
 	if err != nil {
 		return err
 	}
-	node, err := s.snapshot.Find(name)
+	node, err := c.Snapshot.Find(name)
 	if err != nil {
 		return err
 	}
-	operator := a.operator(s.client, o.limits)
-	examiner := operator
-	if mode != membership.Graceful { // what it finds is only a warning, and this may be urgent
-		examiner.SettleTimeout = time.Second
-	}
-	plan, err := membership.PlanFailover(s.snapshot, node, mode, examiner.Examine(ctx, s.snapshot, cmp.Or(s.snapshot.Node(node.MasterID), node)))
+	plan, err := c.PlanFailover(ctx, node, mode)
 	if err != nil {
 		return err
 	}
@@ -77,7 +69,7 @@ func (a *app) failover(ctx context.Context, addr, name string, o failoverOptions
 	if agreed, err := a.approveChange(ctx, view, true, ui.Question{Text: "Fail over?", Required: plan.AbandonsData}, plan.Risks); !agreed {
 		return err
 	}
-	if err := a.operate(operator, func(o membership.Operator) error { return o.Failover(ctx, plan) }); err != nil {
+	if err := c.Failover(ctx, plan); err != nil {
 		return err
 	}
 	view.Done = true

@@ -3,25 +3,16 @@ package cli
 import (
 	"context"
 	"errors"
-	"slices"
 
 	"github.com/spf13/cobra"
 
-	"github.com/rcm-cli/rcm/internal/health"
-	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/repair"
 	"github.com/rcm-cli/rcm/internal/ui"
-	"github.com/rcm-cli/rcm/pkg/cluster"
-	"github.com/rcm-cli/rcm/pkg/reshard"
 )
-
-// Each round can uncover the next: addresses, then masters, then slots, then keys.
-const maxFixRounds = 5
 
 type fixOptions struct {
 	repair.Options
-	search bool
-	move   moveFlags
+	move moveFlags
 }
 
 func (a *app) newFixCommand() *cobra.Command {
@@ -34,13 +25,14 @@ func (a *app) newFixCommand() *cobra.Command {
 disagree and dead masters. It shows each step with its reason, runs them, and
 checks again; the exit code is the state afterwards.
 
-Where a key exists twice, the copy that clients were being served wins, and a
-differing one is first saved to a file. Keys that clients cannot reach go to
-their slot's owner and so reappear, unless --rescue-strays is given. Data is
-given up only with --fix-with-unreachable-masters.
+It counts the keys on every node first. Those that a step would drop are moved,
+or saved to a rescue file. Where a key exists twice, the copy that clients were
+being served wins. Keys that clients cannot reach go to their slot's owner and
+so reappear, unless --rescue-strays is given. Data is given up only with
+--fix-with-unreachable-masters.
 
-If all nodes have come back on new addresses, give every one of them as ADDR,
-with commas between them.`,
+After nodes were restarted, moved or replaced, give the address of every running
+node as ADDR, with commas between them.`,
 		Example: `  rcm fix 10.0.0.1:7000 --dry-run
   rcm fix 10.0.0.1:7000 --search-multiple-owners --forget-dead
   rcm fix 10.1.0.1:7000,10.1.0.2:7000,10.1.0.3:7000`,
@@ -48,7 +40,7 @@ with commas between them.`,
 		RunE: func(cmd *cobra.Command, args []string) error { return a.fix(cmd.Context(), args[0], o) },
 	}
 	flags := cmd.Flags()
-	flags.BoolVar(&o.search, "search-multiple-owners", false, "look for stray keys in every slot")
+	flags.BoolVar(&o.Search, "search-multiple-owners", false, "move stray keys in every slot, not only in those with another fault")
 	flags.BoolVar(&o.Abandon, "fix-with-unreachable-masters", false, "give up the data of dead masters that no replica can replace")
 	flags.BoolVar(&o.RescueStrays, "rescue-strays", false, "put keys that clients cannot reach in the rescue file, not on the owner")
 	flags.BoolVar(&o.Forget, "forget-dead", false, "drop dead nodes that own no slots")
@@ -57,115 +49,35 @@ with commas between them.`,
 }
 
 func (a *app) fix(ctx context.Context, addr string, o fixOptions) error {
-	// A node that stays unusable is an obstacle in the plan, and other repairs go on.
-	wait := nodestate.Wait{Needs: o.Needs, Note: a.noteWait}
-	s, err := a.observePatiently(ctx, addr, wait)
+	c, err := a.open(ctx, addr)
 	if err != nil {
 		return err
 	}
-	if ctx, err = a.lockSession(ctx, s); err != nil {
-		return err
-	}
-	m := a.newMoving(s, o.move)
-	if s.snapshot, err = m.mover.AwaitIdle(ctx, s.snapshot); err != nil {
-		return err
-	}
-	var result ui.Fixed
-	mender, err := a.newMender(m, addr, o, &result)
+	o.CoverBlank = a.policy.coverBlank
+	ctx, fix, err := c.PlanFix(ctx, o.Options, o.move.options)
 	if err != nil {
 		return err
 	}
-	state, err := mender.Survey(ctx, s.snapshot)
-	if err != nil {
-		return err
+	before := ui.ClassicCheck{Snapshot: fix.State.Snapshot, Summary: true, Listing: true}
+	if o.Search {
+		before.Foreign = fix.State.Foreign()
 	}
-	a.console.Show(ui.ClassicCheck{Snapshot: s.snapshot, Summary: true, Listing: true, Foreign: foreignKeys(state, o.search)})
+	a.console.Show(before)
+	a.console.Plan(ui.FixPlanOf(fix.Plan))
 
-	plan := repair.NewPlan(state, o.Options)
-	a.console.Plan(ui.FixPlanOf(plan))
-	for round := 1; len(plan.Steps) > 0 && round <= maxFixRounds; round++ {
+	result, err := fix.Run(ctx, func(round int, plan repair.Plan) (bool, error) {
 		if round > 1 {
+			a.console.Notef("Those steps are done, and have made these possible:")
 			a.console.Show(ui.FixPlanOf(plan))
 		}
-		if agreed, err := a.consentToFix(ctx, plan); !agreed {
-			return err
-		}
-		done, err := mender.Run(ctx, state, plan)
-		result.Add(plan.Steps[:done], mender.RescueFile())
-		if err == nil {
-			state, err = resurvey(ctx, mender, wait)
-		}
-		if err != nil {
-			a.console.Result(result.Unchecked())
-			return err
-		}
-		plan = repair.NewPlan(state, o.Options)
+		return a.consent(ctx, ui.FixQuestion(plan))
+	})
+	if result == nil {
+		return err
 	}
-	return a.judgeFix(state, plan, result)
-}
-
-func (a *app) newMender(m *moving, addr string, o fixOptions, result *ui.Fixed) (*repair.Mender, error) {
-	given, err := parseEndpoints(addr)
-	return &repair.Mender{
-		Client: m.client, Given: given.addresses, PreferIPv6: a.connection.ipv6, Search: o.search, Move: o.move.options,
-		Begin: func(step repair.Step) { a.console.Detailf("Step: %s", ui.FixStepOf(step)) },
-		Alert: func(message string) { a.console.Alertf("%s", message) },
-		Note:  a.noteWait,
-		Finish: func(ctx context.Context, s *cluster.Snapshot, plan reshard.Plan) error {
-			m.snapshot = s
-			checked, err := m.check(ctx, plan)
-			if err != nil {
-				return err
-			}
-			moved, err := m.run(ctx, checked)
-			result.Add(nil, moved.RescueFile)
-			return err
-		},
-	}, err
-}
-
-func resurvey(ctx context.Context, mender *repair.Mender, wait nodestate.Wait) (repair.State, error) {
-	s, err := wait.Observe(ctx, mender.Client, nil)
-	if err == nil {
-		s, err = mender.Settle(ctx, s)
-	}
-	if err != nil {
-		return repair.State{}, err
-	}
-	return mender.Survey(ctx, s)
-}
-
-// foreignKeys returns nil unless they were searched for.
-func foreignKeys(state repair.State, searched bool) map[cluster.NodeID]map[cluster.Slot]int64 {
-	if !searched {
-		return nil
-	}
-	return state.Keys
-}
-
-func (a *app) consentToFix(ctx context.Context, plan repair.Plan) (bool, error) {
-	if !a.console.Classic || a.dryRun || a.yes {
-		return a.consent(ctx, ui.Question{Text: "Run these steps?", Required: plan.Abandons()})
-	}
-	// redis-cli asks once for each kind of uncovered slot, and about nothing else.
-	for holders, prompt := range []string{"covering with a random node", "covering with those nodes", "moving keys into a single node"} {
-		if slices.ContainsFunc(plan.Steps, func(s repair.Step) bool { return s.Action == repair.Cover && s.Holders == holders }) {
-			if err := a.console.Confirm(ctx, ui.Question{Classic: "Fix these slots by " + prompt + "? (type 'yes' to accept): "}); err != nil {
-				return false, err
-			}
-		}
-	}
-	return true, nil
-}
-
-// judgeFix makes the state afterwards the command's outcome.
-func (a *app) judgeFix(state repair.State, left repair.Plan, result ui.Fixed) error {
-	findings := append(health.Check(state.Snapshot), health.Strays(state.Snapshot, state.Keys)...)
-	health.GravestFirst(findings)
-	result = result.Checked(state.Snapshot, findings, left)
-	a.console.Result(result)
-	if !result.Healthy {
+	view := ui.FixedOf(*result)
+	if a.console.Result(view); err == nil && !view.Healthy {
 		return shownError{errors.New("the cluster still has problems")}
 	}
-	return nil
+	return err
 }

@@ -2,7 +2,6 @@ package cli
 
 import (
 	"cmp"
-	"flag"
 	"fmt"
 	"os"
 	"runtime/debug"
@@ -13,9 +12,9 @@ import (
 	"github.com/kballard/go-shellquote"
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
-)
 
-var update = flag.Bool("update", false, "rewrite docs/commands.md")
+	"github.com/rcm-cli/rcm/internal/testbed"
+)
 
 func allCommands(cmd *cobra.Command) []*cobra.Command {
 	all := []*cobra.Command{cmd}
@@ -115,7 +114,7 @@ func TestTheCommandReferenceIsCurrent(t *testing.T) {
 		}
 		fmt.Fprintf(&want, "\n## %s\n\n```text\n%s\n```\n", title, strings.TrimSpace(help.String()))
 	}
-	if *update {
+	if *testbed.Update {
 		if err := os.WriteFile(path, []byte(want.String()), 0o600); err != nil {
 			t.Fatal(err)
 		}

@@ -13,7 +13,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/rcm-cli/rcm/internal/health"
-	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/sandbox"
 	"github.com/rcm-cli/rcm/internal/transfer"
 	"github.com/rcm-cli/rcm/internal/transfer/source"
@@ -107,14 +106,14 @@ func (a *app) runImport(ctx context.Context, addr string, f *importFlags) error 
 	if err != nil {
 		return err
 	}
-	s, err := a.observeReady(ctx, addr, nodestate.Wait{Needs: needsOwners})
+	c, err := a.observeReady(ctx, addr, needsOwners)
 	if err != nil {
 		return err
 	}
-	if a.console.Classic {
-		a.console.Notef("Importing data from %s to cluster %s", from.name, s.snapshot.Entry)
-		a.console.Show(ui.ClassicCheck{Snapshot: s.snapshot, Listing: true})
-		if err := health.Require(s.snapshot, health.UnreachableNode, health.FailedNode); err != nil {
+	a.console.ClassicNotef("Importing data from %s to cluster %s", from.name, c.Snapshot.Entry)
+	a.console.Show(ui.ClassicCheck{Snapshot: c.Snapshot, Listing: true})
+	if a.policy.healthyTarget {
+		if err := health.Require(c.Snapshot, health.UnreachableNode, health.FailedNode); err != nil {
 			return err
 		}
 	}
@@ -123,11 +122,10 @@ func (a *app) runImport(ctx context.Context, addr string, f *importFlags) error 
 		return sourceError(err)
 	}
 	defer src.Close()
-	// The classic spelling moves by default, and no script expects that to empty a cluster.
-	if a.console.Classic && src.Kind == source.Cluster {
+	if a.policy.noClusterSource && src.Kind == source.Cluster {
 		return inClassic(errors.New("the source is a cluster node"), "[ERR] The source node should not be a cluster node.")
 	}
-	return a.transfer(ctx, s, src, options)
+	return a.transfer(ctx, c, src, options)
 }
 
 // origin is the value of --from.
@@ -193,7 +191,7 @@ func (a *app) openSource(ctx context.Context, f *importFlags, from origin, wante
 		return source.OpenTwemproxy(ctx, options, source.Proxy{Path: f.twemproxy, Pool: f.pool, Arch: twemproxy.Arch(f.poolArch), Database: wanted.Database})
 	case from.master != "":
 		return source.OpenSentinel(ctx, options, source.Group{
-			Name: from.master, Sentinels: from.addresses, SentinelPassword: f.sentinelPassword, Patience: wanted.Timeout,
+			Name: from.master, Sentinels: from.addresses, SentinelPassword: f.sentinelPassword, MaxWait: wanted.Timeout,
 			OnRestart: func(master cluster.Address, cause error) {
 				a.console.Warnf("%v; reading again from the start, on %s", cause, master)
 			},

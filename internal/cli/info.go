@@ -19,9 +19,9 @@ It exits 0 even if the cluster is broken. Use 'rcm check' for a verdict.`,
 		GroupID: groupInspect,
 		Args:    argsAsInUse,
 		RunE: func(cmd *cobra.Command, args []string) error {
-			s, err := a.observe(cmd.Context(), args[0])
+			c, err := a.observe(cmd.Context(), args[0])
 			if err == nil {
-				a.console.Result(ui.NewInfo(s.snapshot))
+				a.console.Result(ui.NewInfo(c.Snapshot))
 			}
 			return err
 		},

@@ -26,11 +26,11 @@ it. The keys need not exist. Put "--" before a key that starts with a dash.`,
 }
 
 func (a *app) locate(ctx context.Context, addr string, keys []string) error {
-	s, err := a.observe(ctx, addr)
+	c, err := a.observe(ctx, addr)
 	if err != nil {
 		return err
 	}
-	result := ui.NewLocations(s.snapshot, keys)
+	result := ui.NewLocations(c.Snapshot, keys)
 	a.console.Result(result)
 	var unowned []cluster.Slot
 	for _, key := range result.Keys {
@@ -39,7 +39,7 @@ func (a *app) locate(ctx context.Context, addr string, keys []string) error {
 		}
 	}
 	if unowned != nil {
-		return fmt.Errorf("no master owns %s; run: rcm fix %s", phrase.Slots(cluster.SlotsOf(unowned...)), s.snapshot.Entry.Address)
+		return fmt.Errorf("no master owns %s; run: rcm fix %s", phrase.Slots(cluster.SlotsOf(unowned...)), c.Snapshot.Entry.Address)
 	}
 	return nil
 }

@@ -41,7 +41,7 @@ func (f *loginFlags) define(flags *pflag.FlagSet, shorthand string) {
 
 // options combines the flags with what the URLs say. Flags win.
 func (f *loginFlags) options(ctx context.Context, a *app, target endpoints) (cluster.Options, error) {
-	config, err := f.tls.config(target.tls, a.console.Classic)
+	config, err := f.tls.config(target.tls, a.policy.lenientTLS)
 	if err != nil {
 		return cluster.Options{}, err
 	}

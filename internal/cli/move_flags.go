@@ -19,7 +19,7 @@ func (f *moveFlags) register(flags *pflag.FlagSet) {
 	o := &f.options
 	o.MaxStall = reshard.DefaultMaxStall
 	inSection(flags, sectionMove, func(flags *pflag.FlagSet) {
-		flags.Var((*stall)(&o.MaxStall), "max-stall", "keep a source's clients waiting this long at most")
+		flags.Var((*stall)(&o.MaxStall), "max-stall", "aim to block a source this long at a time; a large key or a whole slot can take longer")
 		flags.Var((*byteRate)(&o.BytesPerSecond), "rate", "limit to `BYTES` a second, such as 20MB")
 		flags.Var((*atomicChoice)(&o.Atomic), "atomic", "`auto|always|never` use atomic migration")
 		flags.Var((*positive)(&o.KeysPerCommand), "pipeline", "send at most `N` keys in one MIGRATE")
@@ -29,6 +29,14 @@ func (f *moveFlags) register(flags *pflag.FlagSet) {
 		flags.BoolVar(&o.AllowEviction, "allow-eviction", false, "let a target evict keys to make room")
 		flags.StringVar(&o.RescueDir, "rescue-dir", "", "save the losing copies of keys in `DIR`")
 	})
+}
+
+// when returns the options of a move that happens only under another flag, or else nil.
+func (f *moveFlags) when(wanted bool) *reshard.Options {
+	if !wanted {
+		return nil
+	}
+	return &f.options
 }
 
 // stall has no default unit, since seconds and milliseconds are equally likely.

@@ -10,20 +10,17 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/rcm-cli/rcm/internal/nodestate"
+	"github.com/rcm-cli/rcm/internal/measure"
+	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/ui"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 	"github.com/rcm-cli/rcm/pkg/rebalance"
-	"github.com/rcm-cli/rcm/pkg/reshard"
 )
 
-const defaultThreshold = 2
-
 type rebalanceOptions struct {
-	rebalance.Options
+	ops.RebalanceOptions
 	by       ui.Measure
-	window   time.Duration
 	weights  []string
 	simulate bool
 	move     moveFlags
@@ -51,10 +48,10 @@ Redis 8.2, with cluster-slot-stats-enabled.`,
 	}
 	flags := cmd.Flags()
 	flags.StringVar((*string)(&o.by), "by", string(ui.BySlots), "even out `slots|keys|memory|cpu`")
-	flags.DurationVar(&o.window, "cpu-window", 5*time.Second, "for --by cpu, watch the masters for `DURATION`")
+	flags.DurationVar(&o.CPUWindow, "cpu-window", measure.DefaultCPUWindow, "for --by cpu, watch the masters for `DURATION`")
 	flags.StringSliceVar(&o.weights, "weight", nil, "give a master a weight other than 1, as `NODE=W`")
 	flags.BoolVar(&o.UseEmptyMasters, "use-empty-masters", false, "include the masters that have no slots")
-	flags.Float64Var(&o.Threshold, "threshold", defaultThreshold, "do nothing if all are within `PERCENT`")
+	flags.Float64Var(&o.Threshold, "threshold", ops.DefaultThreshold, "do nothing if all are within `PERCENT`")
 	flags.Var((*positive)(&o.MaxSlots), "max-slots", "move at most `N` slots in this run")
 	flags.BoolVar(&o.simulate, "simulate", false, "the same as --dry-run")
 	o.move.register(flags)
@@ -72,68 +69,47 @@ func (a *app) rebalance(ctx context.Context, addr string, o rebalanceOptions) er
 		return usagef("--threshold must be a percentage from 0 up")
 	case !slices.Contains([]ui.Measure{ui.BySlots, ui.ByKeys, ui.ByMemory, ui.ByCPU}, o.by):
 		return usagef("--by %.40q: write slots, keys, memory or cpu", o.by)
-	case o.window < 100*time.Millisecond || o.window > time.Hour:
+	case o.CPUWindow < 100*time.Millisecond || o.CPUWindow > time.Hour:
 		return usagef("--cpu-window must be from 100ms to 1h")
+	case o.by != ui.BySlots:
+		o.By = measure.Metric(o.by)
 	}
-	ctx, s, err := a.observeLocked(ctx, addr, nodestate.Wait{})
+	ctx, c, err := a.observeLocked(ctx, addr, nil)
 	if err != nil {
 		return err
 	}
-	if o.Weights, err = resolveWeights(s.snapshot, weights); err != nil {
+	if o.Weights, err = resolveWeights(c.Snapshot, weights); err != nil {
 		return err
 	}
-	m, err := a.prepareLikeRedisCLI(ctx, s, o.move, "rebalancing", false)
+	mover, err := a.prepareMove(ctx, c, o.move, "rebalancing", false)
 	if err != nil {
 		return err
 	}
-	if a.console.Classic && !o.UseEmptyMasters { // there a weight does not bring an empty master in
-		for _, empty := range rebalance.LeftOut(s.snapshot, rebalance.Options{}) {
+	if a.policy.weightsSkipEmpty && !o.UseEmptyMasters {
+		for _, empty := range rebalance.LeftOut(c.Snapshot, rebalance.Options{}) {
 			delete(o.Weights, empty.ID)
 		}
 	}
-	checked, view, err := m.planRebalance(ctx, o)
+	plan, err := mover.PlanRebalance(ctx, o.RebalanceOptions)
 	if err != nil {
 		return err
 	}
-	if empty := rebalance.LeftOut(s.snapshot, o.Options); len(empty) > 0 {
-		flag := map[bool]string{false: "--use-empty-masters", true: "--cluster-use-empty-masters"}[a.console.Classic]
-		a.console.Warnf("leaving out %s without slots (%s); add %s to include them", phrase.Count(len(empty), "master"), phrase.List(empty), flag)
+	view, warnings := ui.RebalancePlanOf(plan, o.Options, a.dryRun)
+	for _, warning := range warnings {
+		a.console.Warnf("%s", warning)
 	}
-	for _, silent := range s.snapshot.Filter(func(n *cluster.Node) bool { return o.UseEmptyMasters && n.IsMaster() && !n.Reachable() }) {
+	if empty := rebalance.LeftOut(c.Snapshot, o.Options); len(empty) > 0 {
+		a.console.Warnf("leaving out %s without slots (%s); add %s to include them", phrase.Count(len(empty), "master"), phrase.List(empty), a.console.Flag("use-empty-masters"))
+	}
+	for _, silent := range c.Snapshot.Filter(func(n *cluster.Node) bool { return o.UseEmptyMasters && n.IsMaster() && !n.Reachable() }) {
 		a.console.Warnf("leaving out a master that cannot be reached: %v", silent.Err)
 	}
-	view.MovePlan, view.Weights, view.Simulated = checked.view, o.Weights, a.dryRun
-	if agreed, err := a.approveChange(ctx, view, checked.plan.Len() > 0, ui.Question{Text: "Move these slots?"}, nil); !agreed {
+	if agreed, err := a.approveChange(ctx, view, plan.HasSlots(), ui.Question{Text: "Move these slots?"}, nil); !agreed {
 		return err
 	}
-	result, err := m.run(ctx, checked)
-	a.console.Result(ui.Rebalanced{MoveResult: result})
+	result, err := plan.Run(ctx)
+	a.console.Result(ui.Rebalanced{MoveResult: *ui.MoveResultOf(result)})
 	return err
-}
-
-func (m *moving) planRebalance(ctx context.Context, o rebalanceOptions) (*checkedMove, ui.RebalancePlan, error) {
-	view := ui.RebalancePlan{By: ui.BySlots, Threshold: o.Threshold}
-	if o.by != ui.BySlots {
-		load, err := m.measure(ctx, o.by, o.window)
-		if err != nil {
-			return nil, view, err
-		}
-		// A quiet hour must not undo what was balanced by CPU time.
-		if len(load.Sizes) > 0 || o.by == ui.ByCPU {
-			checked, report, err := m.checkByLoad(ctx, load, o.Options)
-			return checked, view.WithLoad(report), err
-		}
-		m.console.Notef("The cluster has no keys, so it is balanced by slots.")
-	}
-	checked, err := m.checkRebalance(ctx, o.Options)
-	return checked, view, err
-}
-
-func (m *moving) checkRebalance(ctx context.Context, options rebalance.Options) (*checkedMove, error) {
-	return m.checkAvoiding(ctx, func(avoid cluster.SlotSet) (reshard.Plan, error) {
-		options.Avoid = avoid
-		return rebalance.Plan(m.snapshot, options)
-	})
 }
 
 // weight is one value of --weight.

@@ -8,7 +8,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/ui"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 	"github.com/rcm-cli/rcm/pkg/reshard"
@@ -57,35 +56,35 @@ On a terminal, whatever the flags leave open is asked.`,
 }
 
 func (a *app) reshard(ctx context.Context, addr string, o reshardOptions) error {
-	named, err := o.validate(a.console.Interactive() || a.console.Classic)
+	named, err := o.validate(a.console.Interactive() || a.policy.askByLines)
 	if err != nil {
 		return err
 	}
-	ctx, s, err := a.observeLocked(ctx, addr, nodestate.Wait{})
+	ctx, c, err := a.observeLocked(ctx, addr, nil)
 	if err != nil {
 		return err
 	}
-	m, err := a.prepareLikeRedisCLI(ctx, s, o.move, "resharding", true)
+	mover, err := a.prepareMove(ctx, c, o.move, "resharding", true)
 	if err != nil {
 		return err
 	}
-	if err := a.askReshard(ctx, s.snapshot, &o); err != nil {
+	if err := a.askReshard(ctx, c.Snapshot, &o); err != nil {
 		return err
 	}
-	plan, err := a.planReshard(s.snapshot, o, named)
+	plan, err := a.planReshard(c.Snapshot, o, named)
 	if err != nil {
 		return err
 	}
-	checked, err := m.check(ctx, plan)
+	move, err := mover.Check(ctx, plan)
 	if err != nil {
 		return err
 	}
-	question := ui.Question{Text: "Move these slots?", Classic: "Do you want to proceed with the proposed reshard plan (yes/no)? ", Required: true}
-	if agreed, err := a.approveChange(ctx, ui.ReshardPlan{MovePlan: checked.view}, plan.Len() > 0, question, nil); !agreed {
+	question := ui.Question{Text: "Move these slots?", Classic: []string{"Do you want to proceed with the proposed reshard plan (yes/no)? "}, Required: true}
+	if agreed, err := a.approveChange(ctx, ui.ReshardPlan{MovePlan: *ui.MovePlanOf(move)}, move.HasSlots(), question, nil); !agreed {
 		return err
 	}
-	result, err := m.run(ctx, checked)
-	a.console.Result(ui.Resharded{MoveResult: result})
+	result, err := move.Run(ctx)
+	a.console.Result(ui.Resharded{MoveResult: *ui.MoveResultOf(result)})
 	return err
 }
 
@@ -134,8 +133,7 @@ func (a *app) planReshard(s *cluster.Snapshot, o reshardOptions, named cluster.S
 	if sources == nil {
 		available = cluster.SlotCount - owned[target.ID].Len()
 	}
-	// Scripts for redis-cli ask for too many slots when they mean all of a node's.
-	if a.console.Classic && o.count > available && !slices.Contains(sources, target.ID) {
+	if a.policy.capSlots && o.count > available && !slices.Contains(sources, target.ID) {
 		a.console.Warnf("The sources own only %d slots.", available)
 		if o.count = available; available == 0 {
 			return reshard.Resume(s), nil

@@ -14,7 +14,7 @@ import (
 
 // askReshard fills in what the flags leave open.
 func (a *app) askReshard(ctx context.Context, s *cluster.Snapshot, o *reshardOptions) error {
-	if !a.console.Classic {
+	if !a.policy.askByLines {
 		return a.pickReshard(ctx, s, o)
 	}
 	err := a.askLikeRedisCLI(ctx, s, o)

@@ -5,7 +5,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/sandbox"
 	"github.com/rcm-cli/rcm/internal/transfer/source"
 )
@@ -47,9 +46,9 @@ func (a *app) restore(ctx context.Context, addr, dir string, f *transferFlags) e
 		return err
 	}
 	defer src.Close()
-	s, err := a.observeReady(ctx, addr, nodestate.Wait{Needs: needsOwners})
+	c, err := a.observeReady(ctx, addr, needsOwners)
 	if err != nil {
 		return err
 	}
-	return a.transfer(ctx, s, src, options)
+	return a.transfer(ctx, c, src, options)
 }

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"time"
@@ -28,13 +29,6 @@ func (a *app) newSandboxCommand() *cobra.Command {
 	return cmd
 }
 
-func sandboxDir(given string) string {
-	if given == "" {
-		return sandbox.DefaultDir()
-	}
-	return given
-}
-
 type sandboxOptions struct {
 	port, masters, replicas, spare int
 	server                         string
@@ -53,7 +47,9 @@ They run until 'rcm sandbox down'.`,
   rcm sandbox up --replicas 0 --spare 1
   rcm sandbox up --dir ./cluster --port 8001 --server valkey-server`,
 		Args: argsAsInUse,
-		RunE: func(cmd *cobra.Command, _ []string) error { return a.sandboxUp(cmd.Context(), sandboxDir(*dir), o) },
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			return a.sandboxUp(cmd.Context(), cmp.Or(*dir, sandbox.DefaultDir()), o)
+		},
 	}
 	flags := cmd.Flags()
 	flags.IntVar(&o.port, "port", 7001, "the first node's `PORT`")
@@ -119,10 +115,8 @@ func (a *app) formSandbox(ctx context.Context, members []cluster.Address, replic
 		return []ui.PlacedShard{}, nil
 	}
 	// A password or an address map in the environment is meant for another cluster.
-	client := cluster.NewClient(cluster.Options{Timeout: time.Duration(a.connection.timeout)})
-	defer client.Close()
-	operator := membership.Operator{Client: client}
-	candidates, err := operator.Survey(ctx, members, membership.DefaultSettleTimeout)
+	c := a.newCluster(cluster.Options{Timeout: time.Duration(a.connection.timeout)}, nil)
+	candidates, err := c.InspectServers(ctx, members, membership.DefaultSettleTimeout)
 	if err != nil {
 		return nil, err
 	}
@@ -130,7 +124,7 @@ func (a *app) formSandbox(ctx context.Context, members []cluster.Address, replic
 	if err != nil {
 		return nil, err
 	}
-	return ui.CreatePlanOf(plan, nil).Shards, a.operate(operator, func(o membership.Operator) error { return o.Create(ctx, plan) })
+	return ui.CreatePlanOf(plan, nil).Shards, c.Create(ctx, plan)
 }
 
 func (a *app) newSandboxDownCommand(dir *string) *cobra.Command {
@@ -141,7 +135,9 @@ func (a *app) newSandboxDownCommand(dir *string) *cobra.Command {
 		Example: `  rcm sandbox down
   rcm sandbox down --dir ./cluster`,
 		Args: argsAsInUse,
-		RunE: func(cmd *cobra.Command, _ []string) error { return a.sandboxDown(cmd.Context(), sandboxDir(*dir)) },
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			return a.sandboxDown(cmd.Context(), cmp.Or(*dir, sandbox.DefaultDir()))
+		},
 	}
 }
 

@@ -38,16 +38,19 @@ func (a *app) setTimeout(ctx context.Context, addr, value string) error {
 	if err != nil || milliseconds < leastNodeTimeout {
 		return usagef("%.40q is no timeout; write a whole number of milliseconds from %d to 2147483647", value, leastNodeTimeout)
 	}
-	s, err := a.observePatiently(ctx, addr, nodestate.Wait{})
+	c, err := a.open(ctx, addr)
+	if err == nil {
+		err = c.Observe(ctx, nodestate.Wait{})
+	}
 	if err != nil {
 		return err
 	}
 	if a.dryRun {
-		_, err := a.approve(ctx, ui.TimeoutPlan{Milliseconds: milliseconds, Nodes: ui.NodesOf(s.snapshot.Nodes)}, ui.Question{})
+		_, err := a.approve(ctx, ui.TimeoutPlan{Milliseconds: milliseconds, Nodes: ui.NodesOf(c.Snapshot.Nodes)}, ui.Question{})
 		return err
 	}
 
-	result := ui.NewTimeoutResult(milliseconds, broadcast.SetNodeTimeout(ctx, s.client, s.snapshot.Nodes, milliseconds))
+	result := ui.NewTimeoutResult(milliseconds, broadcast.SetNodeTimeout(ctx, c.Client, c.Snapshot.Nodes, milliseconds))
 	a.console.Result(result)
 	if fileless := result.With(broadcast.NoConfigFile); len(fileless) > 0 {
 		a.console.Warnf("there is no config file on %s, where a restart undoes this; add --cluster-node-timeout %d to the server's command line",

@@ -5,14 +5,12 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/rcm-cli/rcm/internal/membership"
 	"github.com/rcm-cli/rcm/internal/ui"
 )
 
 type spreadOptions struct {
-	force  bool
-	zones  zoneFlag
-	limits settleFlags
+	force bool
+	zones zoneFlag
 }
 
 func (a *app) newSpreadCommand() *cobra.Command {
@@ -31,21 +29,20 @@ time, and never takes away a shard's only synced replica. No slot moves.`,
 	}
 	cmd.Flags().BoolVar(&o.force, "force", false, "also promote a replica that has diverged; loses data")
 	o.zones.register(cmd.Flags())
-	o.limits.register(cmd.Flags())
+	a.limits.register(cmd.Flags())
 	return cmd
 }
 
 func (a *app) spread(ctx context.Context, addr string, o spreadOptions) error {
-	ctx, s, err := a.observeLocked(ctx, addr, o.limits.wait())
+	ctx, c, err := a.observeLocked(ctx, addr, nil)
 	if err != nil {
 		return err
 	}
-	zones, err := o.zones.resolve(ctx, s.snapshot.Nodes)
+	zones, err := o.zones.resolve(ctx, c.Snapshot.Nodes)
 	if err != nil {
 		return err
 	}
-	operator := a.operator(s.client, o.limits)
-	plan, err := membership.PlanSpread(s.snapshot, zones, operator.Examine(ctx, s.snapshot, s.snapshot.Masters()...), o.force)
+	plan, err := c.PlanSpread(ctx, zones, o.force)
 	if err != nil {
 		return err
 	}
@@ -54,12 +51,12 @@ func (a *app) spread(ctx context.Context, addr string, o spreadOptions) error {
 		warnings = append(warnings, "moving replicas would help, but each is the only synced one of its shard; "+
 			"add a spare with 'rcm add-node --replica' and run this again")
 	}
-	view := ui.SpreadPlanOf(plan, s.snapshot, zones)
+	view := ui.SpreadPlanOf(plan, c.Snapshot, zones)
 	agreed, err := a.approveChange(ctx, view, len(view.Steps) > 0, ui.Question{Text: "Make these changes?", Required: plan.Losses != nil}, warnings)
 	if !agreed {
 		return err
 	}
-	if err := a.operate(operator, func(o membership.Operator) error { return o.Spread(ctx, plan) }); err != nil {
+	if err := c.Spread(ctx, plan); err != nil {
 		return resumable(err)
 	}
 	a.console.Result(view.Outcome())

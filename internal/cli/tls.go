@@ -35,9 +35,9 @@ func (f *tlsFlags) register(flags *pflag.FlagSet, prefix string) {
 }
 
 // config returns nil if TLS is off.
-func (f *tlsFlags) config(byURL, classic bool) (*tls.Config, error) {
+func (f *tlsFlags) config(byURL, lenient bool) (*tls.Config, error) {
 	if !f.enabled && !byURL {
-		if !classic && *f != (tlsFlags{prefix: f.prefix}) {
+		if !lenient && *f != (tlsFlags{prefix: f.prefix}) {
 			return nil, usagef("certificate flags need --%stls, or a rediss:// address", f.prefix)
 		}
 		return nil, nil
@@ -57,8 +57,7 @@ func (f *tlsFlags) config(byURL, classic bool) (*tls.Config, error) {
 		}
 		config.Certificates = []tls.Certificate{certificate}
 	}
-	// redis-cli checks only the chain.
-	chainOnly := f.chainOnly || classic
+	chainOnly := f.chainOnly || lenient
 	config.InsecureSkipVerify = f.insecure || chainOnly
 	if chainOnly && !f.insecure {
 		config.VerifyConnection = func(state tls.ConnectionState) error { return verifyChain(state.PeerCertificates, roots) }

@@ -9,6 +9,7 @@ import (
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/pflag"
 
+	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/transfer"
 	"github.com/rcm-cli/rcm/internal/transfer/source"
@@ -62,12 +63,12 @@ func (f *transferFlags) options() (transfer.Options, error) {
 }
 
 // transfer takes keys from an open source into the cluster.
-func (a *app) transfer(ctx context.Context, s *session, src *source.Source, options transfer.Options) error {
-	plan, err := transfer.Prepare(ctx, s.client, s.snapshot, src, options)
+func (a *app) transfer(ctx context.Context, c *ops.Cluster, src *source.Source, options transfer.Options) error {
+	plan, err := transfer.Prepare(ctx, c.Client, c.Snapshot, src, options)
 	if err != nil {
 		return err
 	}
-	view := ui.TransferPlanOf(plan, s.snapshot.Entry)
+	view := ui.TransferPlanOf(plan, c.Snapshot.Entry)
 	for _, warning := range view.Warnings {
 		a.console.Warnf("%s", warning)
 	}
@@ -88,10 +89,8 @@ func (a *app) transfer(ctx context.Context, s *session, src *source.Source, opti
 		}
 		progress.Set(done, total, status)
 	}}
-	observer.Waiting, observer.Unconfirmed = a.noteWait, func(text string) { a.console.Alertf("%s", text) }
-	if a.console.Classic && !a.console.Quiet {
-		observer.Written = func(keys []transfer.Written) { a.console.Show(ui.WrittenKeys(keys)) }
-	}
+	observer.Waiting, observer.Unconfirmed = func(text string) { a.console.Notef("%s", text) }, func(text string) { a.console.Alertf("%s", text) }
+	observer.Written = a.console.KeyLister()
 	report, err := plan.Run(ctx, observer)
 	progress.Stop()
 	// With the wrong ring, half of the keys or more look like strays.

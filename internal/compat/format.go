@@ -69,7 +69,7 @@ func (f format) loads(from format) bool {
 }
 
 func isSameOrNewer(v, than cluster.Version) bool {
-	return v.Valkey == than.Valkey && v.AtLeast(than.Major, than.Minor)
+	return v.Valkey == than.Valkey && !Older(v, than)
 }
 
 // ReleaseLoads reports whether one release is sure to load the data of another. It is for

@@ -8,7 +8,7 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-func release(name string) format {
+func formatOf(name string) format {
 	product, number, _ := strings.Cut(name, " ")
 	version := cluster.Info{product + "_version": number}.Version()
 	return format{number: formatOfRelease(version), version: version}
@@ -34,9 +34,9 @@ func TestWhichReleasesLoadWhoseKeysIfTheyCannotBeAsked(t *testing.T) {
 		{"valkey 20.0.0", "xxxx......xxx"},
 	}
 	for _, target := range servers {
-		to := release(target.name)
+		to := formatOf(target.name)
 		for i, source := range servers {
-			if got, want := to.loads(release(source.name)), target.loads[i] == 'x'; got != want {
+			if got, want := to.loads(formatOf(source.name)), target.loads[i] == 'x'; got != want {
 				t.Errorf("%s loads the keys of %s: got %t, want %t", target.name, source.name, got, want)
 			}
 		}
@@ -47,7 +47,7 @@ func TestWhichReleasesLoadWhoseKeysIfTheyCannotBeAsked(t *testing.T) {
 }
 
 func TestWhatAServerSaysOutranksItsVersion(t *testing.T) {
-	known, newer := release("redis 8.8.0"), release("redis 8.8.0")
+	known, newer := formatOf("redis 8.8.0"), formatOf("redis 8.8.0")
 	newer.number++
 	if known.loads(newer) || !newer.loads(known) {
 		t.Error("two servers of one version are judged by it, and not by their formats")

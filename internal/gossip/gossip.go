@@ -1,4 +1,5 @@
-// Package gossip hurries the news that nodes would otherwise hear by chance.
+// Package gossip makes nodes send at once what their peers would otherwise learn only
+// from the next random ping.
 package gossip
 
 import (
@@ -12,17 +13,17 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// Meet returns the command that introduces a node to a member.
+// Meet returns the CLUSTER MEET command for a peer.
 func Meet(peer *cluster.Member) cluster.Command {
 	return cluster.Command{"CLUSTER", "MEET", peer.Address.Host, strconv.Itoa(peer.Address.Port), strconv.Itoa(peer.BusPort)}
 }
 
-// Tell has a node send its role, epoch and slots to peers that it knows. MEET is
+// Broadcast has a node send its role, epoch and slots to peers that it knows. MEET is
 // the one command that makes it do so at once.
 //
 // A MEET joins whoever answers, so it goes only to a confirmed peer at the end of
-// a working link. Failures are ignored, since gossip brings the news in the end.
-func Tell(ctx context.Context, client *cluster.Client, node *cluster.Node, peers []*cluster.Node) {
+// a working link. Failures are ignored, since ordinary gossip has the same effect later.
+func Broadcast(ctx context.Context, client *cluster.Client, node *cluster.Node, peers []*cluster.Node) {
 	var meets []cluster.Command
 	for _, peer := range peers {
 		if known := node.View.Member(peer.ID); peer.ID != node.ID && peer.Reachable() && known != nil && known.Linked {
@@ -32,11 +33,8 @@ func Tell(ctx context.Context, client *cluster.Client, node *cluster.Node, peers
 	client.Conn(node).Pipeline(ctx, meets...)
 }
 
-// Broadcasts reports whether a node tells all its peers when it takes a slot.
-func Broadcasts(node *cluster.Node) bool { return node.Info.Version().AtLeast(6, 2) }
-
 // BroadcastBytes returns the memory that one broadcast takes until it is sent: a
-// message to each peer, with a slot bitmap and news of a tenth of the nodes.
+// message to each peer, with a slot bitmap and gossip about a tenth of the nodes.
 func BroadcastBytes(node *cluster.Node) int64 {
 	nodes := int64(len(node.View.Members))
 	return nodes * (3<<10 + 11*nodes)
@@ -57,9 +55,9 @@ func Resolve(ctx context.Context, client *cluster.Client, host string, preferIPv
 	return ips[max(preferred, 0)].Unmap().String(), nil
 }
 
-// CanName reports whether an address means the same to a node as it does here. A
+// CanAddress reports whether an address means the same to a node as it does here. A
 // loopback address would mean another machine to a node elsewhere.
-func CanName(node, address cluster.Address) bool { return isLoopback(node) || !isLoopback(address) }
+func CanAddress(node, address cluster.Address) bool { return isLoopback(node) || !isLoopback(address) }
 
 func isLoopback(address cluster.Address) bool {
 	ip, err := netip.ParseAddr(address.Host)

@@ -12,7 +12,7 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// NotChecked is the finding that a node withheld something that the audit reads.
+// NotChecked is the finding that a node did not answer a command that the audit needs.
 const NotChecked Code = "not-checked"
 
 // Facts is what the audit needs of a node beyond the snapshot. It holds no password.
@@ -22,7 +22,7 @@ type Facts struct {
 	// They are nil where they are not known.
 	Modules, Libraries map[string]string
 
-	NeedsPassword   bool // from a replica that does not log in
+	NeedsPassword   bool // it rejects a replica that does not authenticate
 	LacksMasterAuth bool
 	Gaps            []Gap
 }
@@ -34,23 +34,24 @@ type Gap struct {
 	Err     error
 }
 
-// Audit returns what could go wrong with a cluster that works today. None of
-// its findings is an error.
+// Audit returns what could go wrong with a cluster that works today. Only
+// [ClusterDown] can be an error.
 func Audit(s *cluster.Snapshot, facts map[cluster.NodeID]Facts, zones placement.Zones) []Finding {
+	if IsBlank(s) { // all advice would be for a cluster
+		return nil
+	}
 	a := audit{Snapshot: s, facts: facts, zones: zones}
-	for _, master := range s.Masters() {
+	for _, master := range s.LiveMasters() {
 		replicas := slices.DeleteFunc(s.Replicas(master.ID), func(n *cluster.Node) bool { return !n.Reachable() })
-		if master.Reachable() {
-			a.shards = append(a.shards, shard{master, replicas})
-		}
+		a.shards = append(a.shards, shard{master, replicas})
 	}
 	return slices.Concat(
-		a.downNodes(),
-		a.lonelyMasters(), a.missingMasterAuth(), a.brokenLinks(), a.laggingReplicas(), a.smallBacklogs(), a.repeatedResyncs(),
+		Down(s),
+		a.mastersWithoutReplica(), a.missingMasterAuth(), BrokenLinks(s), a.laggingReplicas(), a.smallBacklogs(), a.repeatedResyncs(),
 		a.placementRisks(),
 		a.fullNodes(), a.smallReplicas(), a.skew(),
 		a.differences(),
-		a.idleMasters(), a.splitBrain(), a.gaps(),
+		a.emptyMasters(), a.splitBrain(), a.gaps(),
 	)
 }
 
@@ -67,7 +68,7 @@ type shard struct {
 	replicas []*cluster.Node
 }
 
-// command spells a command of rcm for the audited cluster.
+// command returns an rcm command line for the audited cluster.
 func (a audit) command(name string, args ...string) string {
 	return strings.Join(slices.Concat([]string{"rcm", name, a.Entry.Address.String()}, args), " ")
 }
@@ -78,32 +79,33 @@ func (f *Finding) add(node *cluster.Node, format string, args ...any) {
 	f.Details = append(f.Details, fmt.Sprintf(format, args...))
 }
 
-// ifAny returns the finding if it is about any node. Its message then takes
-// their number, as in "2 replicas", for its one verb.
-func (f Finding) ifAny(noun string) []Finding {
+// ifAny returns the finding if it is about any node. The %s in its message becomes
+// their number, as in "2 replicas".
+func (f Finding) ifAny(noun string) []Finding { return f.ifAnyAs(phrase.Count(len(f.Nodes), noun)) }
+
+// ifAnyAs is [Finding.ifAny] with another text for the nodes.
+func (f Finding) ifAnyAs(nodes string) []Finding {
 	if f.Nodes == nil {
 		return nil
 	}
-	f.Message = fmt.Sprintf(f.Message, phrase.Count(len(f.Nodes), noun))
+	f.Message = fmt.Sprintf(f.Message, nodes)
 	return []Finding{f}
 }
 
-// informs reports whether a node was permitted to answer INFO.
-func informs(node *cluster.Node) bool { return node.Info["role"] != "" }
+// hasInfo reports whether a node was permitted to answer INFO.
+func hasInfo(node *cluster.Node) bool { return node.Info["role"] != "" }
 
 func (a audit) gaps() []Finding {
-	type silence struct {
-		Gap
-		nodes []*cluster.Node
-	}
-	byCommand := map[string]silence{}
+	byCommand, lacking := map[string]Gap{}, map[string][]*cluster.Node{}
+	affected := map[*cluster.Node]bool{}
 	for _, node := range a.Reachable() {
 		gaps := a.facts[node.ID].Gaps
-		if !informs(node) {
+		if !hasInfo(node) {
 			gaps = append([]Gap{{Command: "INFO", Subject: "replication, memory and versions"}}, gaps...)
 		}
 		for _, gap := range gaps {
-			byCommand[gap.Command] = silence{gap, append(byCommand[gap.Command].nodes, node)}
+			byCommand[gap.Command], affected[node] = gap, true
+			lacking[gap.Command] = append(lacking[gap.Command], node)
 		}
 	}
 	if len(byCommand) == 0 {
@@ -114,17 +116,13 @@ func (a audit) gaps() []Finding {
 		Code: NotChecked, Severity: Note, Message: "some things could not be checked",
 		Mend: "check as a user who may run " + strings.Join(commands, ", "),
 	}
-	affected := map[*cluster.Node]bool{}
 	for _, command := range commands {
 		gap := byCommand[command]
 		cause := "is not available"
 		if gap.Err != nil && !cluster.Unavailable(gap.Err) {
 			cause = fmt.Sprintf("failed (%v)", gap.Err)
 		}
-		finding.Details = append(finding.Details, fmt.Sprintf("%s: %s %s on %s", gap.Subject, command, cause, a.name(gap.nodes)))
-		for _, node := range gap.nodes {
-			affected[node] = true
-		}
+		finding.Details = append(finding.Details, fmt.Sprintf("%s: %s %s on %s", gap.Subject, command, cause, a.name(lacking[command])))
 	}
 	finding.Nodes = a.Filter(func(n *cluster.Node) bool { return affected[n] })
 	return []Finding{finding}
@@ -137,8 +135,8 @@ func (a audit) name(nodes []*cluster.Node) string {
 	return phrase.List(nodes)
 }
 
-// GravestFirst orders findings by severity, and otherwise leaves them as they are.
-func GravestFirst(findings []Finding) {
+// SortBySeverity orders findings by severity, and otherwise leaves them as they are.
+func SortBySeverity(findings []Finding) {
 	order := []Severity{Error, Warning, Note}
 	slices.SortStableFunc(findings, func(a, b Finding) int {
 		return cmp.Compare(slices.Index(order, a.Severity), slices.Index(order, b.Severity))

@@ -65,7 +65,7 @@ func TestAudit(t *testing.T) {
 		},
 		"another version": {infos{6: {"valkey_version": "8.0.1"}}, []string{"warning versions-differ 6"}},
 		"INFO is denied":  {infos{4: {"role": "", "redis_version": "", "master_link_status": ""}}, []string{"note not-checked 4"}},
-		"down":            {infos{2: {"cluster_state": "fail"}}, []string{"warning cluster-down 2"}},
+		"down":            {infos{2: {"cluster_state": "fail"}}, []string{"error cluster-down 2"}},
 	} {
 		t.Run(name, func(t *testing.T) {
 			s := inform(testbed.NewSketch(3, 1).Snapshot())

@@ -10,6 +10,7 @@ import (
 	"github.com/google/go-cmp/cmp"
 	"pgregory.net/rapid"
 
+	"github.com/rcm-cli/rcm/internal/discover"
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/testbed"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -168,6 +169,6 @@ func TestAFailingMigrationIsTheOneToCancel(t *testing.T) {
 func TestStraysLeaveOutSlotsThatAreBeingImported(t *testing.T) {
 	s := testbed.NewSketch(2, 0).Snapshot()
 	s.Nodes[1].View.Importing = map[cluster.Slot]cluster.NodeID{1: s.Entry.ID}
-	findings := health.Strays(s, map[cluster.NodeID]map[cluster.Slot]int64{s.Nodes[1].ID: {1: 5, 2: 3, 3: 0, 9000: 1}})
+	findings := health.Strays(discover.Cluster{Snapshot: s}, map[cluster.NodeID]map[cluster.Slot]int64{s.Nodes[1].ID: {1: 5, 2: 3, 3: 0, 9000: 1}})
 	expectFindings(t, findings, []string{"error stray-keys 2 @2"})
 }

@@ -13,26 +13,25 @@ import (
 // Disagreement is the finding that nodes name different owners for a slot.
 const Disagreement Code = "disagreement"
 
-// opinion gives each slot's owner as its place in the snapshot, from 1 up, or 0
-// for nobody.
-type opinion [cluster.SlotCount]uint16
+// slotOwners gives each slot's owner as a 1-based index into the snapshot's nodes, or 0 for none.
+type slotOwners [cluster.SlotCount]uint16
 
-// camp is the nodes that hold one opinion.
-type camp struct {
-	opinion *opinion
-	nodes   []*cluster.Node
+// viewGroup is the nodes that agree on the owner of every slot.
+type viewGroup struct {
+	slotOwners *slotOwners
+	nodes      []*cluster.Node
 }
 
-// campsOf groups the reachable nodes, the largest group first.
-func campsOf(s *cluster.Snapshot) []*camp {
+// groupByView groups the reachable nodes by the slot owners in their views, the largest group first.
+func groupByView(s *cluster.Snapshot) []*viewGroup {
 	places := make(map[cluster.NodeID]uint16, len(s.Nodes))
 	for i, node := range s.Nodes {
 		places[node.ID] = uint16(i + 1)
 	}
-	var camps []*camp
-	byOpinion := map[opinion]*camp{}
+	var groups []*viewGroup
+	byOwners := map[slotOwners]*viewGroup{}
 	for _, node := range s.Reachable() {
-		var held opinion
+		var held slotOwners
 		for i := range node.View.Members {
 			if member := &node.View.Members[i]; !member.Slots.IsZero() {
 				place := places[member.ID]
@@ -41,51 +40,51 @@ func campsOf(s *cluster.Snapshot) []*camp {
 				}
 			}
 		}
-		c := byOpinion[held]
-		if c == nil {
-			c = &camp{opinion: new(held)}
-			byOpinion[held], camps = c, append(camps, c)
+		group := byOwners[held]
+		if group == nil {
+			group = &viewGroup{slotOwners: new(held)}
+			byOwners[held], groups = group, append(groups, group)
 		}
-		c.nodes = append(c.nodes, node)
+		group.nodes = append(group.nodes, node)
 	}
-	slices.SortStableFunc(camps, func(a, b *camp) int { return cmp.Compare(len(b.nodes), len(a.nodes)) })
-	return camps
+	slices.SortStableFunc(groups, func(a, b *viewGroup) int { return cmp.Compare(len(b.nodes), len(a.nodes)) })
+	return groups
 }
 
 // Disputed returns the slots for which the reachable nodes name different owners.
-func Disputed(s *cluster.Snapshot) cluster.SlotSet { return disputedBy(campsOf(s)) }
+func Disputed(s *cluster.Snapshot) cluster.SlotSet { return disputedBy(groupByView(s)) }
 
-func disputedBy(camps []*camp) cluster.SlotSet {
+func disputedBy(groups []*viewGroup) cluster.SlotSet {
 	var disputed []cluster.Slot
 	for slot := range cluster.AllSlots().All() {
-		if slices.ContainsFunc(camps, func(c *camp) bool { return c.opinion[slot] != camps[0].opinion[slot] }) {
+		if slices.ContainsFunc(groups, func(g *viewGroup) bool { return g.slotOwners[slot] != groups[0].slotOwners[slot] }) {
 			disputed = append(disputed, slot)
 		}
 	}
 	return cluster.SlotsOf(disputed...)
 }
 
-func disagreements(s *cluster.Snapshot) []Finding {
-	camps := campsOf(s)
-	if len(camps) < 2 {
+func (c checker) disagreements() []Finding {
+	groups := groupByView(c.Snapshot)
+	if len(groups) < 2 {
 		return nil
 	}
-	disputed := disputedBy(camps)
+	disputed := disputedBy(groups)
 	finding := Finding{
-		Code: Disagreement, Severity: Error, Slots: disputed, Mend: fixCommand(s),
+		Code: Disagreement, Severity: Error, Slots: disputed, Mend: c.fix(),
 		Message: "nodes disagree about who owns " + phrase.Slots(disputed),
 	}
-	for i, camp := range camps {
-		finding.Details = append(finding.Details, fmt.Sprintf("as seen by %s: %s", phrase.List(camp.nodes), camp.opinion.describe(s, disputed)))
-		if i > 0 { // the dissenters
-			finding.Nodes = append(finding.Nodes, camp.nodes...)
+	for i, group := range groups {
+		finding.Details = append(finding.Details, fmt.Sprintf("as seen by %s: %s", phrase.List(group.nodes), group.slotOwners.describe(c.Snapshot, disputed)))
+		if i > 0 { // they differ from the largest group
+			finding.Nodes = append(finding.Nodes, group.nodes...)
 		}
 	}
 	return []Finding{finding}
 }
 
 // describe names the first few owners of the given slots.
-func (o *opinion) describe(s *cluster.Snapshot, slots cluster.SlotSet) string {
+func (o *slotOwners) describe(s *cluster.Snapshot, slots cluster.SlotSet) string {
 	const shown = 6
 	var owners []uint16
 	var shares [shown][]cluster.Slot

@@ -19,7 +19,8 @@ type Divergence struct {
 	Missing, Extra int64           // keys
 	Slots          cluster.SlotSet // that hold them; empty if they may not be counted
 	Rejected       int64           // commands of its master that it could not run
-	// Uncompared says that the totals differ, and that it did not catch up in time to tell why.
+	// Uncompared says that the key totals differ, and that the replica did not catch
+	// up in time to rule out lag.
 	Uncompared bool
 }
 
@@ -62,8 +63,8 @@ func ResyncAdvice(replica, master *cluster.Node, d Divergence) string {
 // NeedsReplicas reports whether min-replicas-to-write is on.
 func NeedsReplicas(master *cluster.Node) bool { return master.Info["min_slaves_good_slaves"] != "" }
 
-// Diverged reports replicas that differ from their masters. Rejected commands alone
-// are a warning, since their count outlasts a full sync.
+// Diverged reports replicas that differ from their masters. Rejected commands alone are
+// only a warning, since a full sync repairs the data but does not reset their counter.
 func Diverged(s *cluster.Snapshot, diverged map[cluster.NodeID]Divergence) []Finding {
 	var findings []Finding
 	for _, replica := range s.Nodes {

@@ -31,7 +31,7 @@ func SharedSettings() []string {
 
 func (a audit) differences() []Finding {
 	versions := func(n *cluster.Node) map[string]string {
-		if !informs(n) {
+		if !hasInfo(n) {
 			return nil
 		}
 		return map[string]string{"the server": n.Info.Version().String()}
@@ -64,9 +64,9 @@ func (a audit) differences() []Finding {
 	)
 }
 
-// compare completes the finding with a line for each name whose value differs
-// between nodes. A node whose values are nil is left out. So is one that lacks
-// a name, unless absent gives a value for that.
+// compare adds a line to the finding for each name whose value differs between
+// nodes. It skips a node whose values are nil. A node that lacks a name counts as
+// having the value absent, or is skipped if absent is "".
 func (a audit) compare(valuesOf func(*cluster.Node) map[string]string, absent string, finding Finding) []Finding {
 	nodes := a.Reachable()
 	values, names := make([]map[string]string, len(nodes)), map[string]string{}
@@ -74,28 +74,28 @@ func (a audit) compare(valuesOf func(*cluster.Node) map[string]string, absent st
 		values[i] = valuesOf(node)
 		maps.Copy(names, values[i])
 	}
-	odd := map[*cluster.Node]bool{}
+	outliers := map[*cluster.Node]bool{}
 	for _, name := range slices.Sorted(maps.Keys(names)) {
-		camps := map[string][]*cluster.Node{}
+		byValue := map[string][]*cluster.Node{}
 		for i, node := range nodes {
 			if value, has := values[i][name]; has {
 				value = cmp.Or(value, `""`)
-				camps[value] = append(camps[value], node)
+				byValue[value] = append(byValue[value], node)
 			} else if values[i] != nil && absent != "" {
-				camps[absent] = append(camps[absent], node)
+				byValue[absent] = append(byValue[absent], node)
 			}
 		}
-		if len(camps) < 2 {
+		if len(byValue) < 2 {
 			continue
 		}
-		commonestFirst := slices.SortedFunc(maps.Keys(camps), func(a, b string) int {
-			return cmp.Or(cmp.Compare(len(camps[b]), len(camps[a])), cmp.Compare(a, b))
+		commonestFirst := slices.SortedFunc(maps.Keys(byValue), func(a, b string) int {
+			return cmp.Or(cmp.Compare(len(byValue[b]), len(byValue[a])), cmp.Compare(a, b))
 		})
-		parts := []string{fmt.Sprintf("%s is %s on %s", name, commonestFirst[0], phrase.Count(len(camps[commonestFirst[0]]), "node"))}
+		parts := []string{fmt.Sprintf("%s is %s on %s", name, commonestFirst[0], phrase.Count(len(byValue[commonestFirst[0]]), "node"))}
 		for _, value := range commonestFirst[1:] {
-			parts = append(parts, value+" on "+phrase.List(camps[value]))
-			for _, node := range camps[value] {
-				odd[node] = true
+			parts = append(parts, value+" on "+phrase.List(byValue[value]))
+			for _, node := range byValue[value] {
+				outliers[node] = true
 			}
 		}
 		finding.Details = append(finding.Details, strings.Join(parts, "; "))
@@ -103,6 +103,6 @@ func (a audit) compare(valuesOf func(*cluster.Node) map[string]string, absent st
 	if finding.Details == nil {
 		return nil
 	}
-	finding.Severity, finding.Nodes = Warning, a.Filter(func(n *cluster.Node) bool { return odd[n] })
+	finding.Severity, finding.Nodes = Warning, a.Filter(func(n *cluster.Node) bool { return outliers[n] })
 	return []Finding{finding}
 }

@@ -27,7 +27,7 @@ type Code string
 type Finding struct {
 	Code     Code
 	Severity Severity
-	Message  string   // one sentence: what is so
+	Message  string   // one sentence that states the problem
 	Details  []string // evidence, or what could happen; a line each
 	Nodes    []*cluster.Node
 	Slots    cluster.SlotSet
@@ -41,7 +41,7 @@ func Errors(findings []Finding, except ...Code) []Finding {
 	})
 }
 
-// UnhealthyError refuses an operation, with the findings that stand in its way.
+// UnhealthyError refuses an operation, and lists the findings that block it.
 type UnhealthyError struct{ Findings []Finding }
 
 func (e *UnhealthyError) Error() string {
@@ -59,8 +59,4 @@ func Require(s *cluster.Snapshot, except ...Code) error {
 		return &UnhealthyError{findings}
 	}
 	return nil
-}
-
-func fixCommand(s *cluster.Snapshot, flags ...string) string {
-	return strings.Join(append([]string{"rcm fix", s.Entry.Address.String()}, flags...), " ")
 }

@@ -17,11 +17,6 @@ const (
 	EmptyMaster   Code = "empty-master"
 )
 
-// countedMemory returns what a node holds against its maxmemory.
-func countedMemory(node *cluster.Node) int64 {
-	return node.Info.Int("used_memory") - node.Info.Int("mem_not_counted_for_evict")
-}
-
 // DataBytes returns a node's memory, less what an idle server and its
 // connections take.
 func DataBytes(info cluster.Info) int64 {
@@ -40,7 +35,8 @@ func (a audit) fullNodes() []Finding {
 		Mend:    "raise maxmemory, add a master, or: " + a.command("rebalance", "--by memory"),
 	}
 	for _, node := range a.Reachable() {
-		if used, limit := countedMemory(node), node.Info.Int("maxmemory"); limit > 0 && used >= limit/100*percent {
+		used := node.Info.Int("used_memory") - node.Info.Int("mem_not_counted_for_evict")
+		if limit := node.Info.Int("maxmemory"); limit > 0 && used >= limit/100*percent {
 			outcome := "evicts keys"
 			if node.Info["maxmemory_policy"] == "noeviction" {
 				outcome = "refuses writes"
@@ -63,7 +59,7 @@ func (a audit) smallReplicas() []Finding {
 			masterHas = phrase.Bytes(masterLimit)
 		}
 		for _, replica := range shard.replicas {
-			if limit := replica.Info.Int("maxmemory"); limit > 0 && informs(shard.master) && (masterLimit == 0 || limit < masterLimit) {
+			if limit := replica.Info.Int("maxmemory"); limit > 0 && hasInfo(shard.master) && (masterLimit == 0 || limit < masterLimit) {
 				finding.add(replica, "%s has %s; its master %s has %s", replica, phrase.Bytes(limit), shard.master, masterHas)
 			}
 		}
@@ -73,15 +69,14 @@ func (a audit) smallReplicas() []Finding {
 
 // measure is a way to size a master.
 type measure struct {
-	name  string // as rebalance --by has it
-	least int64  // a mean below this is noise
-	size  func(*cluster.Node) int64
-	spell func(int64) string
+	name   string // the value for rebalance --by
+	least  int64  // a mean below this is noise
+	size   func(*cluster.Node) int64
+	format func(int64) string
 }
 
-// skew goes from the measure that matters most to the one that matters least,
-// and stops at one that is even: slots are uneven on purpose in a cluster that
-// is balanced by memory.
+// skew checks memory, then keys, then slots, and stops at the first that is even:
+// a cluster that is balanced by memory has uneven slots on purpose.
 func (a audit) skew() []Finding {
 	const tolerance = 0.2
 	owners := a.Filter(func(n *cluster.Node) bool { return n.Reachable() && !n.Slots.IsZero() })
@@ -93,7 +88,7 @@ func (a audit) skew() []Finding {
 		{"keys", 1000, func(n *cluster.Node) int64 { return n.Info.Keys() }, func(n int64) string { return phrase.Count(n, "key") }},
 		{"slots", 0, func(n *cluster.Node) int64 { return int64(n.Slots.Len()) }, func(n int64) string { return phrase.Count(n, "slot") }},
 	}
-	if slices.ContainsFunc(owners, func(n *cluster.Node) bool { return !informs(n) }) {
+	if slices.ContainsFunc(owners, func(n *cluster.Node) bool { return !hasInfo(n) }) {
 		measures = measures[1:]
 	}
 	finding := Finding{Code: Skew, Severity: Warning}
@@ -117,7 +112,7 @@ func (a audit) skew() []Finding {
 			finding.Nodes, finding.Mend = []*cluster.Node{most, least}, a.command("rebalance", "--by", m.name)
 		}
 		skewed = append(skewed, m.name)
-		finding.Details = append(finding.Details, fmt.Sprintf("from %s on %s to %s on %s", m.spell(sizes[least]), least, m.spell(sizes[most]), most))
+		finding.Details = append(finding.Details, fmt.Sprintf("from %s on %s to %s on %s", m.format(sizes[least]), least, m.format(sizes[most]), most))
 	}
 	if skewed == nil {
 		return nil
@@ -126,7 +121,7 @@ func (a audit) skew() []Finding {
 	return []Finding{finding}
 }
 
-func (a audit) idleMasters() []Finding {
+func (a audit) emptyMasters() []Finding {
 	idle := a.Filter(func(n *cluster.Node) bool { return n.Reachable() && n.IsMaster() && n.Slots.IsZero() })
 	return Finding{
 		Code: EmptyMaster, Severity: Note, Nodes: idle, Details: []string{phrase.List(idle)},

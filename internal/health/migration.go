@@ -28,7 +28,7 @@ func Migrations(s *cluster.Snapshot, migrations []Migration) []Finding {
 	ends := map[cluster.NodeID]bool{}
 	for _, m := range migrations {
 		ends[m.Source], ends[m.Target], finding.Slots = true, true, finding.Slots.Union(m.Slots)
-		finding.Details = append(finding.Details, fmt.Sprintf("%s -> %s: %s, %s", nameOf(s, m.Source), nameOf(s, m.Target), phrase.Ranges(m.Slots), m.Stage))
+		finding.Details = append(finding.Details, fmt.Sprintf("%s -> %s: %s, %s", NameOf(s, m.Source), NameOf(s, m.Target), phrase.Ranges(m.Slots), m.Stage))
 	}
 	finding.Nodes = s.Filter(func(n *cluster.Node) bool { return ends[n.ID] })
 	finding.Message = "the servers are moving " + phrase.Slots(finding.Slots) + "; other moves must wait"
@@ -36,6 +36,6 @@ func Migrations(s *cluster.Snapshot, migrations []Migration) []Finding {
 	if i := slices.IndexFunc(migrations, func(m Migration) bool { return m.Failing }); i >= 0 {
 		advice, m = "it keeps failing, so cancel it", migrations[i]
 	}
-	finding.Mend = fmt.Sprintf("%s on %s with %s", advice, nameOf(s, m.Driver), m.Cancel)
+	finding.Mend = fmt.Sprintf("%s on %s with %s", advice, NameOf(s, m.Driver), m.Cancel)
 	return []Finding{finding}
 }

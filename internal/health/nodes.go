@@ -12,19 +12,19 @@ import (
 
 // The findings about nodes.
 const (
-	UnreachableOwner Code = "unreachable-owner"
-	UnreachableNode  Code = "unreachable-node"
-	Stranger         Code = "stranger"
-	FailedNode       Code = "failed-node"
-	Handshake        Code = "handshake"
-	UnknownPeer      Code = "unknown-peer"
-	ClusterDown      Code = "cluster-down"
+	StaleAddress    Code = "stale-address"
+	UnreachableNode Code = "unreachable-node"
+	Stranger        Code = "stranger"
+	FailedNode      Code = "failed-node"
+	Handshake       Code = "handshake"
+	UnknownPeer     Code = "unknown-peer"
 )
 
 // AddressMapAdvice is what to try if [OnlyEntryAnswers].
 const AddressMapAdvice = "if the nodes are behind NAT, Docker or a port-forward, add --address-map ANNOUNCED=REACHABLE"
 
-// OnlyEntryAnswers tells a network that hides the nodes from nodes that are dead.
+// OnlyEntryAnswers reports whether rcm reaches only the entry node, although that node
+// has a healthy link to another. This points to NAT or a firewall, not to dead nodes.
 func OnlyEntryAnswers(s *cluster.Snapshot) bool {
 	return len(s.Reachable()) == 1 && slices.ContainsFunc(s.Nodes, func(n *cluster.Node) bool {
 		return isDown(n) && n.Linked && !n.Flags.Has(cluster.FlagSuspected|cluster.FlagFailed)
@@ -40,52 +40,51 @@ func causeOf(node *cluster.Node) []string {
 	return []string{node.Err.Error()}
 }
 
-func unreachableOwners(s *cluster.Snapshot) []Finding {
-	var findings []Finding
-	hidden := OnlyEntryAnswers(s)
-	for _, node := range s.Filter(func(n *cluster.Node) bool { return nodestate.Of(n) != nodestate.Ready && !n.Slots.IsZero() }) {
-		finding := Finding{
-			Code: UnreachableOwner, Severity: Error, Nodes: []*cluster.Node{node}, Slots: node.Slots,
-			Message: fmt.Sprintf("%s owns %s and cannot be reached", node, phrase.Slots(node.Slots)),
-			Details: causeOf(node),
-		}
-		switch {
-		case !isDown(node):
-			finding.Message = fmt.Sprintf("%s owns %s and %s", node, phrase.Slots(node.Slots), nodestate.Of(node))
-			finding.Mend = nodestate.Advice(node)
-		case hidden:
-			finding.Mend = "only the entry node answers; " + AddressMapAdvice
-		case slices.ContainsFunc(s.Replicas(node.ID), func(n *cluster.Node) bool { return !isDown(n) }):
-			finding.Mend = fixCommand(s)
-		default:
-			finding.Mend = "start it again, or abandon its data: " + fixCommand(s, "--fix-with-unreachable-masters")
-		}
-		findings = append(findings, finding)
+// staleAddresses is an error if the node in question owns slots: clients are
+// redirected to the address that their node has for it.
+func (c checker) staleAddresses() []Finding {
+	finding := Finding{Code: StaleAddress, Severity: Warning, Mend: c.fix()}
+	for _, stale := range c.StaleAddresses() {
+		finding.add(stale.Viewer, "%s has %s for %s", stale.Viewer, describeEntry(stale.Entry), stale.Peer)
+		finding.Slots = finding.Slots.Union(stale.Peer.Slots)
 	}
-	return findings
+	finding.Nodes = slices.Compact(finding.Nodes) // the entries come grouped by viewer
+	finding.Message = "live peers have no address, or an old one, on %s"
+	if !finding.Slots.IsZero() {
+		finding.Severity = Error
+		finding.Message += ", where clients get a wrong MOVED for " + phrase.Slots(finding.Slots)
+	}
+	return finding.ifAny("node")
 }
 
-func unreachableOthers(s *cluster.Snapshot) []Finding {
-	dead := Finding{Code: UnreachableNode, Severity: Warning, Mend: "start what is down, or forget it: " + fixCommand(s, "--forget-dead")}
-	if OnlyEntryAnswers(s) {
+func describeEntry(entry *cluster.Member) string {
+	if entry.Address.Host == "" {
+		return "no address"
+	}
+	return fmt.Sprint("the old address ", entry.Address)
+}
+
+func (c checker) unreachableOthers() []Finding {
+	dead := Finding{Code: UnreachableNode, Severity: Warning, Mend: "start what is down, or name its new address, or forget it: " + c.fix("--forget-dead")}
+	if OnlyEntryAnswers(c.Snapshot) {
 		dead.Mend = AddressMapAdvice
 	}
 	var findings []Finding
-	for _, node := range s.Filter(func(n *cluster.Node) bool { return !n.Reachable() }) {
+	for _, node := range c.Filter(func(n *cluster.Node) bool { return !n.Reachable() }) {
 		switch stranger, isStranger := errors.AsType[*cluster.StrangerError](node.Err); {
 		case isStranger:
 			findings = append(findings, Finding{
 				Code: Stranger, Severity: Warning, Nodes: []*cluster.Node{node},
 				Message: fmt.Sprintf("%s: %v", node, stranger),
-				Mend:    "if the node was replaced, forget the old one: " + fixCommand(s, "--forget-dead"),
+				Mend:    "if the node was replaced, forget the old one: " + c.fix("--forget-dead"),
 			})
 		case !node.Slots.IsZero(), node.IsReplica() && nodestate.Of(node) == nodestate.Loading: // these have their own findings
 		case isDown(node):
-			dead.Nodes, dead.Details = append(dead.Nodes, node), append(dead.Details, node.Err.Error())
+			dead.add(node, "%v", node.Err)
 		default:
 			findings = append(findings, Finding{
 				Code: UnreachableNode, Severity: Warning, Nodes: []*cluster.Node{node},
-				Message: fmt.Sprint(node, " ", nodestate.Of(node)), Details: causeOf(node), Mend: nodestate.Advice(node),
+				Message: fmt.Sprint(node, " ", nodestate.Describe(node)), Details: causeOf(node), Mend: nodestate.Advice(node),
 			})
 		}
 	}
@@ -98,23 +97,23 @@ func unreachableOthers(s *cluster.Snapshot) []Finding {
 
 // failureFlags is a warning even for a slot owner, because under a small
 // cluster-node-timeout the flags come and go while the node serves.
-func failureFlags(s *cluster.Snapshot) []Finding {
-	flagged := s.Filter(func(n *cluster.Node) bool {
-		return nodestate.Of(n) == nodestate.Ready && n.Flags.Has(cluster.FlagFailed|cluster.FlagSuspected)
-	})
-	if flagged == nil {
+func (c checker) failureFlags() []Finding {
+	if c.StaleAddresses() != nil { // they cause the flags, and have their own finding
 		return nil
 	}
-	return []Finding{{
+	flagged := c.Filter(func(n *cluster.Node) bool {
+		return nodestate.Of(n) == nodestate.Ready && n.Flags.Has(cluster.FlagFailed|cluster.FlagSuspected)
+	})
+	return Finding{
 		Code: FailedNode, Severity: Warning, Nodes: flagged,
-		Message: fmt.Sprintf("rcm reaches %s, but peers report a failure", phrase.List(flagged)),
-		Mend:    fmt.Sprintf("open the bus ports, or allow more time: rcm set-timeout %s 15000", s.Entry.Address),
-	}}
+		Message: "rcm reaches %s, but peers report a failure",
+		Mend:    fmt.Sprintf("open the bus ports, or allow more time: rcm set-timeout %s 15000", c.Entry.Address),
+	}.ifAnyAs(phrase.List(flagged))
 }
 
-func handshakes(s *cluster.Snapshot) []Finding {
-	finding := Finding{Code: Handshake, Severity: Warning, Mend: fixCommand(s, "--forget-dead")}
-	for _, node := range s.Reachable() {
+func (c checker) handshakes() []Finding {
+	finding := Finding{Code: Handshake, Severity: Warning, Message: "a handshake is unanswered on %s", Mend: c.fix("--forget-dead")}
+	for _, node := range c.Reachable() {
 		var pending []cluster.Address
 		for i := range node.View.Members {
 			if member := &node.View.Members[i]; member.Flags.Has(cluster.FlagHandshake) {
@@ -123,37 +122,27 @@ func handshakes(s *cluster.Snapshot) []Finding {
 		}
 		if pending != nil {
 			slices.SortFunc(pending, cluster.Address.Compare)
-			finding.Nodes = append(finding.Nodes, node)
-			finding.Details = append(finding.Details, fmt.Sprintf("%s waits for %s", node, phrase.List(pending)))
+			finding.add(node, "%s waits for %s", node, phrase.List(pending))
 		}
 	}
-	if finding.Nodes == nil {
-		return nil
-	}
-	finding.Message = "a handshake is unanswered on " + phrase.List(finding.Nodes)
-	return []Finding{finding}
+	return finding.ifAnyAs(phrase.List(finding.Nodes))
 }
 
-func unknownPeers(s *cluster.Snapshot) []Finding {
-	finding := Finding{Code: UnknownPeer, Severity: Warning, Mend: fixCommand(s)}
-	reachable := s.Reachable()
+func (c checker) unknownPeers() []Finding {
+	finding := Finding{Code: UnknownPeer, Severity: Warning, Message: "some live nodes are unknown to %s", Mend: c.fix()}
+	reachable := c.Reachable()
 	for _, node := range reachable {
-		if knowsAll(s, node, len(reachable)) {
+		if knowsAll(c.Snapshot, node, len(reachable)) {
 			continue
 		}
-		if unknown := UnknownTo(node, reachable); unknown != nil {
-			finding.Nodes = append(finding.Nodes, node)
-			finding.Details = append(finding.Details, fmt.Sprintf("%s does not know %s", node, phrase.List(unknown)))
+		if unknown := UnknownTo(node, reachable); len(unknown) > 0 {
+			finding.add(node, "%s does not know %s", node, phrase.List(unknown))
 		}
 	}
-	if finding.Nodes == nil {
-		return nil
-	}
-	finding.Message = "some live nodes are unknown to " + phrase.List(finding.Nodes)
-	return []Finding{finding}
+	return finding.ifAnyAs(phrase.List(finding.Nodes))
 }
 
-// knowsAll spares the usual case a set of every ID for every node.
+// knowsAll is a fast path for the usual case: unlike [UnknownTo], it builds no set of IDs.
 func knowsAll(s *cluster.Snapshot, node *cluster.Node, reachable int) bool {
 	for i := range node.View.Members {
 		if peer := s.Node(node.View.Members[i].ID); peer != nil && peer.Reachable() {
@@ -169,26 +158,5 @@ func UnknownTo(node *cluster.Node, peers []*cluster.Node) []*cluster.Node {
 	for i := range node.View.Members {
 		known[node.View.Members[i].ID] = true
 	}
-	var unknown []*cluster.Node
-	for _, peer := range peers {
-		if !known[peer.ID] {
-			unknown = append(unknown, peer)
-		}
-	}
-	return unknown
-}
-
-// downNodes belongs to the audit, because it must not stand in the way of a
-// change: a new master is down for its first seconds. Unserved slots are the
-// usual cause, and have findings of their own.
-func (a audit) downNodes() []Finding {
-	if uncovered, _ := Coverage(a.Snapshot); !uncovered.IsZero() || unreachableOwners(a.Snapshot) != nil {
-		return nil
-	}
-	down := a.Filter(func(n *cluster.Node) bool { return n.Info["cluster_state"] == "fail" })
-	return Finding{
-		Code: ClusterDown, Severity: Warning, Nodes: down, Details: []string{a.name(down)},
-		Message: "cluster_state is fail on %s, where clients get CLUSTERDOWN",
-		Mend:    "wait a few seconds after a start or a partition; if it stays, open the bus ports",
-	}.ifAny("node")
+	return slices.DeleteFunc(slices.Clone(peers), func(peer *cluster.Node) bool { return known[peer.ID] })
 }

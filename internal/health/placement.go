@@ -21,7 +21,7 @@ const (
 )
 
 func (a audit) placementRisks() []Finding {
-	// On a laptop every other finding here would only say this again.
+	// If all nodes share one host, the other placement findings would only repeat that.
 	if entry := a.zones.Node(a.Entry); !slices.ContainsFunc(a.Reachable(), func(n *cluster.Node) bool {
 		return n.Address.Host != entry.Host || a.zones.Node(n).Zone != entry.Zone
 	}) && !OnlyEntryAnswers(a.Snapshot) {
@@ -39,14 +39,10 @@ func (a audit) placementRisks() []Finding {
 	return slices.Concat(
 		a.confined(ShardOnOneHost, "host", onOneHost, host),
 		a.confined(ShardInOneZone, "zone", inOneZone, zone),
-		a.majorities(HostMajority, "host", shards, ofKind(risks, placement.HostMajority), host),
-		a.majorities(ZoneMajority, "zone", shards, ofKind(risks, placement.ZoneMajority), zone),
+		a.majorities(HostMajority, "host", shards, risks, placement.HostMajority, host),
+		a.majorities(ZoneMajority, "zone", shards, risks, placement.ZoneMajority, zone),
 		a.crowdedHosts(),
 	)
-}
-
-func ofKind(risks []placement.Risk, kind placement.RiskKind) []placement.Risk {
-	return slices.DeleteFunc(slices.Clone(risks), func(r placement.Risk) bool { return r.Kind != kind })
 }
 
 func (a audit) confined(code Code, place string, masters []placement.Node, placeOf func(placement.Node) string) []Finding {
@@ -62,7 +58,8 @@ func (a audit) confined(code Code, place string, masters []placement.Node, place
 	return finding.ifAny("shard")
 }
 
-func (a audit) majorities(code Code, place string, shards []placement.Shard, risks []placement.Risk, placeOf func(placement.Node) string) []Finding {
+func (a audit) majorities(code Code, place string, shards []placement.Shard, risks []placement.Risk, kind placement.RiskKind, placeOf func(placement.Node) string) []Finding {
+	risks = slices.DeleteFunc(slices.Clone(risks), func(r placement.Risk) bool { return r.Kind != kind })
 	if len(risks) == 0 {
 		return nil
 	}
@@ -83,7 +80,7 @@ func (a audit) majorities(code Code, place string, shards []placement.Shard, ris
 }
 
 func (a audit) crowdedHosts() []Finding {
-	const mostMasters = 3
+	const maxMasters = 3
 	byHost := map[string][]*cluster.Node{}
 	for _, shard := range a.shards {
 		if len(shard.replicas) > 0 {
@@ -95,7 +92,7 @@ func (a audit) crowdedHosts() []Finding {
 		Message: "%s share their host with many others; after an outage there, all would fork and resync at once",
 	}
 	for _, host := range slices.Sorted(maps.Keys(byHost)) {
-		if masters := byHost[host]; len(masters) > mostMasters {
+		if masters := byHost[host]; len(masters) > maxMasters {
 			var memory int64
 			for _, master := range masters {
 				memory += DataBytes(master.Info)

@@ -42,23 +42,22 @@ func LinkOf(s *cluster.Snapshot, replica *cluster.Node) (link Link, lag int64) {
 	switch {
 	case nodestate.Of(replica) == nodestate.Loading:
 		return LinkSyncing, 0
-	case !informs(replica):
+	case !hasInfo(replica):
 		return LinkUnknown, 0
 	case replica.Info["master_link_status"] == "up":
 		if master != nil {
 			lag = master.Info.Int("master_repl_offset") - replica.Info.Int("slave_repl_offset")
 		}
 		return LinkUp, max(lag, 0)
-	case replica.Info["master_sync_in_progress"] == "1" || master != nil && awaitsCopy(s, master, replica):
+	case replica.Info["master_sync_in_progress"] == "1" || master != nil && awaitsFullSync(s, master, replica):
 		return LinkSyncing, 0
 	}
 	return LinkDown, 0
 }
 
-// awaitsCopy asks the master, because a replica does not call it a sync until
-// the first byte comes. The master knows it by the IP that it connects from,
-// which need not be the announced one.
-func awaitsCopy(s *cluster.Snapshot, master, replica *cluster.Node) bool {
+// awaitsFullSync reads the master's INFO, because a replica reports a sync only once the first byte arrives.
+// The master lists a replica by the IP that it connects from, which need not be the announced one.
+func awaitsFullSync(s *cluster.Snapshot, master, replica *cluster.Node) bool {
 	port := replica.Info["tcp_port"]
 	portIsShared := slices.ContainsFunc(s.Replicas(master.ID), func(n *cluster.Node) bool {
 		return n != replica && n.Info["tcp_port"] == port
@@ -73,7 +72,7 @@ func awaitsCopy(s *cluster.Snapshot, master, replica *cluster.Node) bool {
 	return false
 }
 
-func (a audit) lonelyMasters() []Finding {
+func (a audit) mastersWithoutReplica() []Finding {
 	finding := Finding{Code: NoReplica, Severity: Warning, Mend: "rcm add-node NEW " + a.Entry.Address.String() + " --replica"}
 	for _, shard := range a.shards {
 		if !shard.master.Slots.IsZero() && len(shard.replicas) == 0 {
@@ -97,8 +96,9 @@ func (a audit) missingMasterAuth() []Finding {
 	}.ifAny("node")
 }
 
-// brokenLinks leaves out the replicas of a dead master, which has its own finding.
-func (a audit) brokenLinks() []Finding {
+// BrokenLinks reports the replicas that have no link, or are syncing. It leaves out
+// those of a dead master, which has its own finding.
+func BrokenLinks(s *cluster.Snapshot) []Finding {
 	down := Finding{
 		Code: ReplicaLinkDown, Severity: Warning,
 		Message: "the link to the master is down on %s; a failover would lose writes, or not happen",
@@ -109,24 +109,24 @@ func (a audit) brokenLinks() []Finding {
 		Message: "a full sync is under way on %s, which cannot take over until it ends",
 		Mend:    "wait; if it keeps starting again, raise repl-timeout and client-output-buffer-limit",
 	}
-	for _, replica := range a.Filter((*cluster.Node).IsReplica) {
-		master := a.Node(replica.MasterID)
-		switch link, _ := LinkOf(a.Snapshot, replica); {
+	for _, replica := range s.Filter((*cluster.Node).IsReplica) {
+		master := s.Node(replica.MasterID)
+		switch link, _ := LinkOf(s, replica); {
 		case link == LinkSyncing:
-			syncing.add(replica, "%s is copying %s", replica, nameOf(a.Snapshot, replica.MasterID))
+			syncing.add(replica, "%s is copying %s", replica, NameOf(s, replica.MasterID))
 		case link == LinkDown && (master == nil || master.Reachable()):
 			since := "has never been linked to"
 			if seconds := replica.Info.Int("master_link_down_since_seconds"); seconds >= 0 && seconds <= replica.Info.Int("uptime_in_seconds") {
 				since = fmt.Sprintf("has for %v had no link to", time.Duration(seconds)*time.Second)
 			}
-			down.add(replica, "%s %s %s", replica, since, nameOf(a.Snapshot, replica.MasterID))
+			down.add(replica, "%s %s %s", replica, since, NameOf(s, replica.MasterID))
 		}
 	}
 	return slices.Concat(down.ifAny("replica"), syncing.ifAny("replica"))
 }
 
 func (a audit) laggingReplicas() []Finding {
-	const leastLag = 1 << 20
+	const minLag = 1 << 20
 	finding := Finding{
 		Code: ReplicaLag, Severity: Warning,
 		Message: "replication lags on %s; a failover would lose the difference",
@@ -134,7 +134,7 @@ func (a audit) laggingReplicas() []Finding {
 	}
 	for _, shard := range a.shards {
 		// The two offsets are not read at one instant, so a second of traffic is allowed for.
-		allowed := max(leastLag, bytesPerSecond(shard.master.Info["instantaneous_input_kbps"]))
+		allowed := max(minLag, bytesPerSecond(shard.master.Info["instantaneous_input_kbps"]))
 		for _, replica := range shard.replicas {
 			if _, lag := LinkOf(a.Snapshot, replica); lag > allowed {
 				finding.add(replica, "%s is %s behind %s", replica, phrase.Bytes(lag), shard.master)
@@ -149,30 +149,30 @@ func bytesPerSecond(kbps string) int64 {
 	return int64(rate * 1024)
 }
 
-// writeRate estimates the replication stream from the servers' own meters, so
-// that nothing has to wait. What a master takes in includes reads, and what a
-// replica takes in includes full copies, so the lesser of the two counts.
+// writeRate estimates the rate of the replication stream from the instantaneous
+// rates in INFO, so that rcm need not wait to measure it. A master's input includes
+// reads, and a replica's includes full syncs, so it takes the lower of the two.
 func (s shard) writeRate() int64 {
 	var replicated int64
 	for _, replica := range s.replicas {
-		meter, ok := replica.Info["instantaneous_input_repl_kbps"]
+		rate, ok := replica.Info["instantaneous_input_repl_kbps"]
 		if !ok { // before Redis 7
-			meter = replica.Info["instantaneous_input_kbps"]
+			rate = replica.Info["instantaneous_input_kbps"]
 		}
-		replicated = max(replicated, bytesPerSecond(meter))
+		replicated = max(replicated, bytesPerSecond(rate))
 	}
 	return min(replicated, bytesPerSecond(s.master.Info["instantaneous_input_kbps"]))
 }
 
 func (a audit) smallBacklogs() []Finding {
-	const leastSeconds, advisedSeconds = 15, 60
+	const minSeconds, advisedSeconds = 15, 60
 	finding := Finding{
 		Code: SmallBacklog, Severity: Warning,
 		Message: "the backlog is too small for the write rate on %s; a short break in a link would cost a full sync",
 	}
 	var highest int64
 	for _, shard := range a.shards {
-		if rate, size := shard.writeRate(), shard.master.Info.Int("repl_backlog_size"); size < rate*leastSeconds {
+		if rate, size := shard.writeRate(), shard.master.Info.Int("repl_backlog_size"); size < rate*minSeconds {
 			finding.add(shard.master, "%s: %s lasts %.1f s at %s/s", shard.master, phrase.Bytes(size), float64(size)/float64(rate), phrase.Bytes(rate))
 			highest = max(highest, rate)
 		}
@@ -182,7 +182,7 @@ func (a audit) smallBacklogs() []Finding {
 	return finding.ifAny("master")
 }
 
-// repeatedResyncs allows each replica its first sync, one more, and one a day.
+// repeatedResyncs tolerates two full syncs per replica, plus one per day of the master's uptime.
 func (a audit) repeatedResyncs() []Finding {
 	finding := Finding{
 		Code: RepeatedResyncs, Severity: Warning,
@@ -199,8 +199,8 @@ func (a audit) repeatedResyncs() []Finding {
 	return finding.ifAny("master")
 }
 
-// splitBrain is about masters that a replica could replace while they still
-// serve the clients on their side of a partition.
+// splitBrain reports the masters that could go on taking writes on one side of a
+// partition while a replica is promoted on the other.
 func (a audit) splitBrain() []Finding {
 	var exposed []*cluster.Node
 	var longest time.Duration

@@ -8,6 +8,7 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/internal/gossip"
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/phrase"
@@ -15,29 +16,29 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// Arrival is a candidate and the cluster that it is to join, as they were found.
-type Arrival struct {
+// JoinState is a candidate and the cluster that it is to join, as they were found.
+type JoinState struct {
 	Candidate
 	Cluster *cluster.Snapshot
 
-	Source             *cluster.Node // the master whose functions and login stand for all
-	SourceLogin        Login
-	Functions, Offered Functions // the candidate's, and the source's
+	Source                     *cluster.Node // the master whose functions and login represent the cluster's
+	SourceLogin                Login
+	Functions, SourceFunctions Functions // the candidate's, and the source's
 }
 
-// Receive gathers what [PlanAdd] needs to know about a candidate that answered.
-func (o Operator) Receive(ctx context.Context, s *cluster.Snapshot, c Candidate) (Arrival, error) {
-	a := Arrival{Candidate: c, Cluster: s}
+// InspectJoin gathers what [PlanAdd] needs to know about a candidate that answered.
+func (o Operator) InspectJoin(ctx context.Context, s *cluster.Snapshot, c Candidate) (JoinState, error) {
+	j := JoinState{Candidate: c, Cluster: s}
 	owners := s.Filter(func(n *cluster.Node) bool { return n.Reachable() && !n.Slots.IsZero() })
 	if len(owners) == 0 {
-		return a, nil // the plan refuses such a cluster
+		return j, nil // the plan refuses such a cluster
 	}
-	a.Source = owners[max(slices.Index(owners, s.Entry), 0)]
-	a.SourceLogin = o.login(ctx, a.Source)
-	var ownErr, offeredErr error
-	a.Functions, ownErr = o.functions(ctx, c.Node)
-	a.Offered, offeredErr = o.functions(ctx, a.Source)
-	return a, errors.Join(ownErr, offeredErr)
+	j.Source = owners[max(slices.Index(owners, s.Entry), 0)]
+	j.SourceLogin = o.login(ctx, j.Source)
+	var ownErr, sourceErr error
+	j.Functions, ownErr = o.functions(ctx, c.Node)
+	j.SourceFunctions, sourceErr = o.functions(ctx, j.Source)
+	return j, errors.Join(ownErr, sourceErr)
 }
 
 // AddOptions say what a new node is to be.
@@ -49,7 +50,7 @@ type AddOptions struct {
 	AllowLockedOut bool
 }
 
-// AddPlan is the joining of one node.
+// AddPlan is the plan to add one node.
 type AddPlan struct {
 	Node   *cluster.Node
 	Master *cluster.Node // nil if the node is to be one
@@ -61,29 +62,30 @@ type AddPlan struct {
 	Warnings  []string
 
 	cluster *cluster.Snapshot
-	code    []string
+	// loads are the FUNCTION LOAD commands. Unlike a dump, source code suits any version.
+	loads []cluster.Command
 }
 
 // PlanAdd plans the joining of a candidate, or what is left of it.
-func PlanAdd(a Arrival, options AddOptions) (*AddPlan, error) {
-	plan := &AddPlan{Node: a.Node, Source: a.Source, cluster: a.Cluster}
+func PlanAdd(j JoinState, options AddOptions) (*AddPlan, error) {
+	plan := &AddPlan{Node: j.Node, Source: j.Source, cluster: j.Cluster}
 	var err error
-	if plan.Stage, err = a.stage(options); err != nil {
+	if plan.Stage, err = j.stage(options); err != nil {
 		return nil, err
 	}
-	if plan.Stage == NotStarted || a.Source == nil {
+	if plan.Stage == NotStarted || j.Source == nil {
 		var harmless []health.Code
 		if options.Replica { // a replica may be just what a move is waiting for
 			harmless = []health.Code{health.OpenSlots}
 		}
-		if err := health.Require(a.Cluster, harmless...); err != nil {
+		if err := health.Require(j.Cluster, harmless...); err != nil {
 			return nil, err
 		}
 	}
 	if options.Replica {
-		err = plan.chooseMaster(a, options)
+		err = plan.chooseMaster(j, options)
 	} else {
-		err = plan.chooseFunctions(a)
+		err = plan.chooseFunctions(j)
 	}
 	if err != nil {
 		return nil, err
@@ -91,62 +93,55 @@ func PlanAdd(a Arrival, options AddOptions) (*AddPlan, error) {
 	return plan, nil
 }
 
-// stage tells a new node from one that an earlier run has added, wholly or in part.
-func (a Arrival) stage(options AddOptions) (Stage, error) {
-	node, member, peers := a.Node, a.Cluster.Node(a.Node.ID), peersOf(a.Node)
+// stage distinguishes a new node from one that an earlier run has added, wholly or in part.
+func (j JoinState) stage(options AddOptions) (Stage, error) {
+	node, member, peers := j.Node, j.Cluster.Node(j.Node.ID), peersOf(j.Node)
 	switch {
 	case member != nil && member.Reachable() && member.Info["run_id"] != node.Info["run_id"]:
-		return "", unfit(sameID(member.Address, member, a.Candidate))
-	case len(a.Cluster.Nodes) == 1 && member != nil:
-		return "", fmt.Errorf("%s cannot join itself; name a node of the cluster after the new one", a.Given)
-	case len(peers) == 0 || slices.ContainsFunc(peers, func(m *cluster.Member) bool { return member == nil && a.Cluster.Node(m.ID) == nil }):
-		return NotStarted, unfit(a.Leftovers())
+		return "", unfit(sameID(member.Address, member, j.Candidate))
+	case len(j.Cluster.Nodes) == 1 && member != nil:
+		return "", fmt.Errorf("%s cannot join itself; name a node of the cluster after the new one", j.Given)
+	case len(peers) == 0 || slices.ContainsFunc(peers, func(m *cluster.Member) bool { return member == nil && j.Cluster.Node(m.ID) == nil }):
+		return NotStarted, unfit(j.Leftovers())
 	case node.IsReplica() && (!options.Replica || options.Master != nil && options.Master.ID != node.MasterID):
 		return "", fmt.Errorf("%s is in the cluster already, as a replica of %s; to give it another role, remove it first with 'rcm del-node'",
-			a.Given, nameOf(a.Cluster, node.MasterID))
-	case options.Replica && node.IsMaster() && (!node.Slots.IsZero() || node.Info.Keys() > 0 || len(a.Cluster.Replicas(node.ID)) > 0):
-		return "", fmt.Errorf("%s is in the cluster already, as a master with slots, keys or replicas; to give it another role, remove it first with 'rcm del-node --drain'", a.Given)
+			j.Given, health.NameOf(j.Cluster, node.MasterID))
+	case options.Replica && node.IsMaster() && (!node.Slots.IsZero() || node.Info.Keys() > 0 || len(j.Cluster.Replicas(node.ID)) > 0):
+		return "", fmt.Errorf("%s is in the cluster already, as a master with slots, keys or replicas; to give it another role, remove it first with 'rcm del-node --drain'", j.Given)
 	case member == nil && !node.Slots.IsZero():
-		return "", unfit(a.Leftovers())
+		return "", unfit(j.Leftovers())
 	case member == nil || node.IsReplica() != options.Replica:
 		return HalfMade, nil
 	}
 	return Made, nil
 }
 
-func nameOf(s *cluster.Snapshot, id cluster.NodeID) string {
-	if node := s.Node(id); node != nil {
-		return node.String()
-	}
-	return id.Short()
-}
-
-func (p *AddPlan) chooseMaster(a Arrival, options AddOptions) error {
+func (p *AddPlan) chooseMaster(j JoinState, options AddOptions) error {
 	switch p.Master = options.Master; {
-	case a.Node.IsReplica():
-		p.Master = a.Cluster.Node(a.Node.MasterID)
+	case j.Node.IsReplica():
+		p.Master = j.Cluster.Node(j.Node.MasterID)
 	case p.Master == nil:
-		p.Master = neediest(a.Cluster, homes(a.Cluster, a.Node.ID, options.Zones), options.Zones.Node(a.Node))
+		p.Master = neediest(j.Cluster, eligibleShards(j.Cluster, j.Node.ID, options.Zones), options.Zones.Node(j.Node))
 	}
 	switch {
 	case p.Master == nil:
-		return fmt.Errorf("the cluster has no master for %s to replicate", a.Given)
-	case p.Master.ID == a.Node.ID:
-		return fmt.Errorf("%s cannot replicate itself", a.Given)
+		return fmt.Errorf("the cluster has no master for %s to replicate", j.Given)
+	case p.Master.ID == j.Node.ID:
+		return fmt.Errorf("%s cannot replicate itself", j.Given)
 	case !p.Master.IsMaster():
-		return fmt.Errorf("%s is not a master: it replicates %s", p.Master, nameOf(a.Cluster, p.Master.MasterID))
+		return fmt.Errorf("%s is not a master: it replicates %s", p.Master, health.NameOf(j.Cluster, p.Master.MasterID))
 	case !p.Master.Reachable():
 		return fmt.Errorf("the master cannot be reached: %w", p.Master.Err)
 	}
-	if p.LockedOut = a.SourceLogin.Demands && a.Login.Lacks; p.LockedOut && !options.AllowLockedOut {
-		return unfit(lockedOut(a.Node, p.Master))
+	if p.LockedOut = j.SourceLogin.HasPassword && j.Login.LacksMasterAuth; p.LockedOut && !options.AllowLockedOut {
+		return unfit(lockedOut(j.Node, p.Master))
 	}
 	return nil
 }
 
-// homes returns the shards that a replica could join, less one master. A master
-// without slots counts if it has no replica: it was added to get some.
-func homes(s *cluster.Snapshot, except cluster.NodeID, zones placement.Zones) []placement.Shard {
+// eligibleShards returns the shards that a replica could join, other than that of except. A master
+// without slots is included if it has no replica, since it was presumably added to get slots.
+func eligibleShards(s *cluster.Snapshot, except cluster.NodeID, zones placement.Zones) []placement.Shard {
 	var owners, empty []placement.Shard
 	for _, master := range s.Masters() {
 		if !master.Reachable() || master.ID == except {
@@ -177,29 +172,30 @@ func neediest(s *cluster.Snapshot, shards []placement.Shard, replica placement.N
 
 // chooseFunctions lets a node keep the libraries that the cluster has too, as
 // after an interrupted run or an earlier membership.
-func (p *AddPlan) chooseFunctions(a Arrival) error {
-	if a.Offered.Err != nil {
-		if a.Source.Info.Version().AtLeast(7, 0) {
-			p.Warnings = append(p.Warnings, fmt.Sprintf("functions, if the cluster has any, are not copied: %v", a.Offered.Err))
+func (p *AddPlan) chooseFunctions(j JoinState) error {
+	if j.SourceFunctions.Err != nil {
+		if compat.Functions.On(j.Source) {
+			p.Warnings = append(p.Warnings, fmt.Sprintf("functions, if the cluster has any, are not copied: %v", j.SourceFunctions.Err))
 		}
 		return nil
 	}
 	var foreign []string
-	for _, name := range slices.Sorted(maps.Keys(a.Functions.Code)) {
-		if a.Functions.Code[name] != a.Offered.Code[name] {
+	for _, name := range slices.Sorted(maps.Keys(j.Functions.Code)) {
+		if j.Functions.Code[name] != j.SourceFunctions.Code[name] {
 			foreign = append(foreign, name)
 		}
 	}
 	if foreign != nil && p.Stage == NotStarted {
-		return fmt.Errorf("%s %w that the cluster does not have (%s); delete them with FUNCTION FLUSH", a.Given, ErrHasFunctions, phrase.List(foreign))
+		return fmt.Errorf("%s %w that the cluster does not have (%s); delete them with FUNCTION FLUSH", j.Given, ErrHasFunctions, phrase.List(foreign))
 	}
-	for _, name := range slices.Sorted(maps.Keys(a.Offered.Code)) {
-		if _, has := a.Functions.Code[name]; !has {
-			p.Libraries, p.code = append(p.Libraries, name), append(p.code, a.Offered.Code[name])
+	for _, name := range slices.Sorted(maps.Keys(j.SourceFunctions.Code)) {
+		if _, has := j.Functions.Code[name]; !has {
+			p.Libraries = append(p.Libraries, name)
+			p.loads = append(p.loads, cluster.Command{"FUNCTION", "LOAD", j.SourceFunctions.Code[name]})
 		}
 	}
-	if p.Libraries != nil && a.Functions.Err != nil {
-		return fmt.Errorf("the cluster has functions, and the new master cannot take them: %w", a.Functions.Err)
+	if p.Libraries != nil && j.Functions.Err != nil {
+		return fmt.Errorf("the cluster has functions, and the new master cannot take them: %w", j.Functions.Err)
 	}
 	if p.Libraries != nil && p.Stage == Made {
 		p.Stage = HalfMade
@@ -218,7 +214,7 @@ func (p *AddPlan) Joined(s *cluster.Snapshot) *cluster.Snapshot {
 		views = append(views, node.View)
 	}
 	outcome := cluster.NewSnapshot(s.Entry.View, views...)
-	// Views lack what the nodes said besides.
+	// Views lack INFO and errors, so the original nodes are copied back.
 	for _, node := range outcome.Nodes {
 		*node = *cmp.Or(s.Node(node.ID), p.Node)
 	}
@@ -226,33 +222,33 @@ func (p *AddPlan) Joined(s *cluster.Snapshot) *cluster.Snapshot {
 	return outcome
 }
 
-// Add joins a node to the cluster. It returns when every node that answers knows
-// its role, and it serves, and as a replica is linked.
+// Add joins a node to the cluster. It returns when every reachable node knows the
+// new node's role, the new node serves and, if it is a replica, its link is up.
 func (o Operator) Add(ctx context.Context, plan *AddPlan) error {
-	r := role{node: plan.Node, joining: true, unlinked: plan.LockedOut}
+	r := role{node: plan.Node, joining: true, linkOptional: plan.LockedOut}
 	g := goalIn(plan.cluster, r)
 	g.serving = covered(plan.cluster)
-	// A lone node goes by the name that the user gave, which MEET would not take.
-	for i, witness := range g.witnesses {
-		resolved := *witness
+	// A single-node cluster is known by the host name that the user gave, and MEET takes only IPs.
+	for i, observer := range g.observers {
+		resolved := *observer
 		var err error
-		if resolved.Address.Host, err = gossip.Resolve(ctx, o.Client, witness.Address.Host, o.PreferIPv6); err != nil {
+		if resolved.Address.Host, err = gossip.Resolve(ctx, o.Client, observer.Address.Host, o.PreferIPv6); err != nil {
 			return err
 		}
-		if g.witnesses[i] = &resolved; witness == plan.Master {
+		if g.observers[i] = &resolved; observer == plan.Master {
 			r.master = &resolved
 		}
 	}
 	g.roles[0] = r
 
 	if plan.Stage == NotStarted && plan.Master == nil {
-		if err := o.clearPast(ctx, plan.Node); err != nil {
+		if err := o.clearOldFiles(ctx, plan.Node); err != nil {
 			return err
 		}
 	}
 	if plan.Libraries != nil {
 		o.report(Step{CopyFunctions, plan.Node, plan.Source})
-		if err := o.copyFunctions(ctx, plan.Node, plan.code); err != nil {
+		if err := o.Client.Conn(plan.Node).Pipeline(ctx, plan.loads...).Err(); err != nil {
 			return err
 		}
 	}
@@ -265,7 +261,7 @@ func (o Operator) Add(ctx context.Context, plan *AddPlan) error {
 			return err
 		}
 	}
-	return o.settle(ctx, g)
+	return o.awaitGoal(ctx, g)
 }
 
 // covered reports whether every slot has an owner that answers, or that is about

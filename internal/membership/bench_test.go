@@ -43,7 +43,7 @@ func BenchmarkPlan1000Nodes(b *testing.B) {
 		return err
 	})
 	run("add-node", func() error {
-		_, err := PlanAdd(Arrival{Candidate: blanks[0], Cluster: s, Source: s.Entry}, AddOptions{Replica: true, Zones: zones})
+		_, err := PlanAdd(JoinState{Candidate: blanks[0], Cluster: s, Source: s.Entry}, AddOptions{Replica: true, Zones: zones})
 		return err
 	})
 	run("del-node", func() error {
@@ -66,6 +66,6 @@ func BenchmarkSettleRound1000Nodes(b *testing.B) {
 	}
 	b.ReportAllocs()
 	for b.Loop() {
-		newIntroducer().choose(goal{}.gaps(readings), time.Now())
+		meetScheduler{}.choose(goal{}.gaps(readings), time.Now())
 	}
 }

@@ -11,8 +11,8 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/gossip"
 	"github.com/rcm-cli/rcm/internal/nodestate"
-	"github.com/rcm-cli/rcm/internal/pause"
 	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -25,27 +25,24 @@ type Candidate struct {
 	Login Login
 }
 
-// Survey asks the servers at the given addresses about themselves, and waits up
-// to patience for those that are still starting. One that is loading or busy always
-// gets the time to settle.
-func (o Operator) Survey(ctx context.Context, addresses []cluster.Address, patience time.Duration) ([]Candidate, error) {
+// InspectServers asks the servers at the given addresses about themselves, and waits up to maxWait for
+// those that are still starting. It waits at least the settle timeout for one that is loading or busy.
+func (o Operator) InspectServers(ctx context.Context, addresses []cluster.Address, maxWait time.Duration) ([]Candidate, error) {
 	start := time.Now()
 	candidates := cluster.AskAll(addresses, func(address cluster.Address) Candidate {
 		c := Candidate{Given: address}
-		for {
+		_ = poll.Schedule{Interval: 2 * pollInterval}.While(ctx, func() bool { // the cause is returned below
 			c.Node, c.Err = o.inspect(ctx, address)
 			state, waited := nodestate.OfError(c.Err), time.Since(start)
 			if c.Err == nil {
 				state = nodestate.Of(c.Node)
 			}
-			again := cluster.Transient(c.Err) && waited < patience || state.Passing() && waited < max(patience, o.settleTimeout())
-			if c.Err == nil && state.Passing() && !again { // it would pass for empty
+			again := cluster.Transient(c.Err) && waited < maxWait || state.Transient() && waited < max(maxWait, o.settleTimeout())
+			if c.Err == nil && state.Transient() && !again { // it would be taken for empty
 				c.Node, c.Err = nil, &nodestate.UnusableError{Node: c.Node}
 			}
-			if !again || pause.For(ctx, 2*pollInterval) != nil {
-				break
-			}
-		}
+			return again
+		})
 		if c.Err == nil {
 			c.Login = o.login(ctx, c.Node)
 		}
@@ -66,8 +63,8 @@ func (o Operator) inspect(ctx context.Context, address cluster.Address) (*cluste
 	if _, err := netip.ParseAddr(address.Host); err != nil && node.Hostname == "" {
 		node.Hostname = address.Host
 	}
-	// The IP that a node shows for itself may date from an earlier life. It counts
-	// if the node announces it, or has peers to keep it right.
+	// The IP that a node shows for itself may be left from an earlier run. It is
+	// trusted only if the node announces it, or has peers that keep it current.
 	settings, _ := o.Client.Conn(node).Config(ctx, "cluster-announce-ip")
 	if settings["cluster-announce-ip"] != "" || len(peersOf(node)) > 0 {
 		if ip, err := gossip.Resolve(ctx, o.Client, node.Address.Host, o.PreferIPv6); err == nil {
@@ -89,7 +86,7 @@ func peersOf(node *cluster.Node) []*cluster.Member {
 	return peers
 }
 
-// ErrNotEmpty is wrapped by the errors about a candidate that has a past.
+// ErrNotEmpty is wrapped by the errors about a candidate that has keys, slots or peers.
 var ErrNotEmpty = errors.New("is not empty")
 
 // Leftovers returns an error that wraps [ErrNotEmpty] if the candidate has keys,

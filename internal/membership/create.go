@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strconv"
 
+	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -22,7 +23,7 @@ func (o Operator) Create(ctx context.Context, plan *CreatePlan) error {
 			newMasters = append(newMasters, shard)
 		}
 		for _, replica := range shard.Replicas {
-			r := role{node: replica, master: shard.Master, joining: true, unlinked: slices.Contains(plan.LockedOut, replica)}
+			r := role{node: replica, master: shard.Master, joining: true, linkOptional: slices.Contains(plan.LockedOut, replica)}
 			if g.roles = append(g.roles, r); !replica.IsReplica() {
 				newReplicas = append(newReplicas, r)
 			}
@@ -32,7 +33,7 @@ func (o Operator) Create(ctx context.Context, plan *CreatePlan) error {
 	if len(newMasters) > 0 {
 		o.report(Step{Action: AssignSlots})
 	}
-	if err := forAll(ctx, newMasters, func(s Shard) error { return o.endow(ctx, s, epochs[s.Master]) }); err != nil {
+	if err := forAll(ctx, newMasters, func(s Shard) error { return o.assignSlots(ctx, s, epochs[s.Master]) }); err != nil {
 		return err
 	}
 	if plan.Stage != Made {
@@ -43,18 +44,18 @@ func (o Operator) Create(ctx context.Context, plan *CreatePlan) error {
 	if err := forAll(ctx, newReplicas, func(r role) error { return o.replicate(ctx, r) }); err != nil {
 		return err
 	}
-	return o.settle(ctx, g)
+	return o.awaitGoal(ctx, g)
 }
 
-// endow gives a master its epoch and its slots.
-func (o Operator) endow(ctx context.Context, shard Shard, epoch int) error {
-	if err := o.clearPast(ctx, shard.Master); err != nil {
+// assignSlots gives a master its epoch and its slots.
+func (o Operator) assignSlots(ctx context.Context, shard Shard, epoch int) error {
+	if err := o.clearOldFiles(ctx, shard.Master); err != nil {
 		return err
 	}
 	conn := o.Client.Conn(shard.Master)
-	// A node that has an epoch or peers refuses. Then the nodes settle ties themselves.
+	// A node that has an epoch or peers refuses. The nodes then resolve epoch collisions themselves.
 	err := conn.Do(ctx, "CLUSTER", "SET-CONFIG-EPOCH", strconv.Itoa(epoch)).Err
-	if err != nil && !cluster.Refused(err, "already non-zero", "does not know any other node") {
+	if err != nil && !compat.Is(err, compat.EpochTaken) {
 		return err
 	}
 	// Every version has ADDSLOTS, and 16384 arguments are no burden.

@@ -52,9 +52,9 @@ func PlanCreate(candidates []Candidate, options CreateOptions) (*CreatePlan, err
 	if masters > cluster.SlotCount {
 		return nil, fmt.Errorf("%d masters are more than there are slots", masters)
 	}
-	nodes := make([]*cluster.Node, len(usable))
+	nodes, logins := make([]*cluster.Node, len(usable)), map[*cluster.Node]Login{}
 	for i, c := range usable {
-		nodes[i] = c.Node
+		nodes[i], logins[c.Node] = c.Node, c.Login
 	}
 	if len(problems) > 0 {
 		return nil, unfit(append(problems, leftovers(usable)...)...)
@@ -70,15 +70,11 @@ func PlanCreate(candidates []Candidate, options CreateOptions) (*CreatePlan, err
 		}
 	}
 
-	problems = strays(usable)
+	problems = foreignState(usable)
 	plan := &CreatePlan{Shards: shards, Stage: stageOf(shards, len(nodes)), Risks: placement.Risks(placed(shards, options.Zones))}
-	logins := map[*cluster.Node]Login{}
-	for _, c := range usable {
-		logins[c.Node] = c.Login
-	}
 	for _, shard := range shards {
 		for _, replica := range shard.Replicas {
-			if logins[shard.Master].Demands && logins[replica].Lacks {
+			if logins[shard.Master].HasPassword && logins[replica].LacksMasterAuth {
 				if plan.LockedOut = append(plan.LockedOut, replica); !options.AllowLockedOut {
 					problems = append(problems, lockedOut(replica, shard.Master))
 				}
@@ -125,9 +121,10 @@ func leftovers(candidates []Candidate) []error {
 	return problems
 }
 
-// strays finds what no earlier run can have left: peers that are not listed, and
-// keys on a node that serves none. Clients may write once the slots are covered.
-func strays(candidates []Candidate) []error {
+// foreignState finds what an interrupted create cannot have left: peers that are not
+// listed, and keys on a node that does not serve yet. Keys elsewhere are accepted,
+// since clients may write once the slots are covered.
+func foreignState(candidates []Candidate) []error {
 	listed := map[cluster.NodeID]bool{}
 	for _, c := range candidates {
 		listed[c.Node.ID] = true
@@ -143,7 +140,7 @@ func strays(candidates []Candidate) []error {
 	return problems
 }
 
-// mismatch explains why nodes with a past cannot become the cluster asked for.
+// mismatch explains why nodes that are not empty cannot become the requested cluster.
 func mismatch(candidates []Candidate, masters int) error {
 	owners := 0
 	for _, c := range candidates {
@@ -188,8 +185,8 @@ func (s Shard) contradicted() bool {
 		})
 }
 
-// adoptedLayout accepts the roles that the nodes have, after a failover, say, or
-// from another tool. It returns nil unless the right number own each slot once.
+// adoptedLayout keeps the roles that the nodes have, as after a failover or from another tool. It
+// returns nil unless there are as many masters as requested, and each slot has exactly one owner.
 func adoptedLayout(nodes []*cluster.Node, masters int, zones placement.Zones) []Shard {
 	var shards []Shard
 	var covered cluster.SlotSet

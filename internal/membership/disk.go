@@ -5,12 +5,13 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/rcm-cli/rcm/internal/census"
+	"github.com/rcm-cli/rcm/internal/compat"
+	"github.com/rcm-cli/rcm/internal/slotstats"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// CLUSTER RESET empties a replica's memory and leaves its files. A restart would bring
-// the old keys back, and an AOF would put them under whatever is written later.
+// CLUSTER RESET empties a replica's memory but not its files. A restart would
+// bring the old keys back, and from an AOF even after later writes.
 
 // clearFiles makes the AOF and the RDB file of an empty node empty too. The node can
 // work with an old RDB file until its next save, so a failure there is a warning.
@@ -24,7 +25,7 @@ func (o Operator) clearFiles(ctx context.Context, node *cluster.Node) error {
 	// A replica has an RDB file from its last full sync, even with saving off.
 	if err := retry(ctx, o.syncTimeout(), func() (bool, error) {
 		err := conn.Do(ctx, "SAVE").Err
-		return cluster.Refused(err, "in progress"), err
+		return compat.Is(err, compat.InProgress), err
 	}); err != nil && ctx.Err() == nil {
 		o.report(Warning(fmt.Sprintf("if %s has an RDB file, delete it, or a restart brings old keys back (%v)", node, err)))
 	}
@@ -35,7 +36,7 @@ func (o Operator) clearFiles(ctx context.Context, node *cluster.Node) error {
 func (o Operator) rewriteAOF(ctx context.Context, conn cluster.Conn) error {
 	err := retry(ctx, o.syncTimeout(), func() (bool, error) {
 		err := conn.Do(ctx, "BGREWRITEAOF").Err
-		return cluster.Refused(err, "in progress"), err
+		return compat.Is(err, compat.InProgress), err
 	})
 	if cluster.Unavailable(err) { // the old keys stay in the file, but a restart deletes them again
 		return conn.Do(ctx, "FLUSHALL").Err
@@ -56,9 +57,9 @@ func (o Operator) rewriteAOF(ctx context.Context, conn cluster.Conn) error {
 	})
 }
 
-// clearPast is for an empty server that is to be a master. If it has held keys, another
-// tool may have reset it and left its files.
-func (o Operator) clearPast(ctx context.Context, node *cluster.Node) error {
+// clearOldFiles clears the files of an empty server that is to be a master, if it may
+// have held keys. Another tool may have reset it and left them.
+func (o Operator) clearOldFiles(ctx context.Context, node *cluster.Node) error {
 	const emptyAOF = 128 // bytes of header, at the most
 	info := node.Info
 	// Before Redis 7, nothing says what an RDB file held.
@@ -71,9 +72,10 @@ func (o Operator) clearPast(ctx context.Context, node *cluster.Node) error {
 	return context.Cause(ctx)
 }
 
-// clearRejections lets a replica that had diverged come back without that mark.
+// clearRejections resets a replica's count of rejected commands, so that it is no
+// longer reported as diverged.
 func (o Operator) clearRejections(ctx context.Context, node *cluster.Node) {
-	if node.Info.Int(census.RejectedCommands) > 0 {
+	if node.Info.Int(slotstats.RejectedCommands) > 0 {
 		o.Client.Conn(node).Do(ctx, "CONFIG", "RESETSTAT") // if it is denied, a check says what to do
 	}
 }

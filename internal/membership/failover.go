@@ -8,14 +8,17 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/pause"
+	"github.com/rcm-cli/rcm/internal/compat"
+	"github.com/rcm-cli/rcm/internal/nodestate"
+	"github.com/rcm-cli/rcm/internal/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// A server gives up a manual failover after five seconds, without a word.
+// A server silently gives up a manual failover after five seconds.
 const defaultFailoverTimeout = 5 * time.Second
 
-var errLapsed = errors.New("was not promoted in time")
+// ErrNotPromoted means that the replica did not win an election.
+var ErrNotPromoted = errors.New("was not promoted in time")
 
 // Failover promotes the replica. It returns when every node that answers agrees,
 // and the rest of the shard follows the new master.
@@ -23,19 +26,21 @@ func (o Operator) Failover(ctx context.Context, plan *FailoverPlan) error {
 	o.report(Step{Promote, plan.Replica, plan.Master})
 	s := plan.cluster
 	if plan.Mode == Graceful {
-		if err := o.outwaitLastElection(ctx, plan.Replica); err != nil {
+		if err := o.awaitElectionCooldown(ctx, plan.Replica); err != nil {
 			return err
 		}
 		o.advanceOffset(ctx, plan.Master)
 	}
 	if plan.Mode != Takeover {
 		// A master votes only for a node that it knows to be this master's replica.
-		if err := o.settle(ctx, goalIn(s, role{node: plan.Replica, master: plan.Master, unlinked: true})); err != nil {
+		if err := o.awaitGoal(ctx, goalIn(s, role{node: plan.Replica, master: plan.Master, linkOptional: true})); err != nil {
 			return err
 		}
 	}
-	if err := o.promote(ctx, plan); err != nil {
+	if winner, err := o.Promote(ctx, plan.Replica, plan.Master, plan.Mode); err != nil {
 		return err
+	} else if winner != plan.Replica.ID {
+		return fmt.Errorf("%s was not promoted, and now follows node %s; see 'rcm info %s'", plan.Replica, winner.Short(), s.Entry)
 	}
 
 	roles := []role{{node: plan.Replica}}
@@ -43,59 +48,66 @@ func (o Operator) Failover(ctx context.Context, plan *FailoverPlan) error {
 		if node != plan.Replica && node.Reachable() {
 			// One that could not sync before is not expected to now.
 			broken := node.IsReplica() && node.Info["master_link_status"] != "up" && plan.Master.Reachable()
-			roles = append(roles, role{node: node, master: plan.Replica, unlinked: broken})
+			roles = append(roles, role{node: node, master: plan.Replica, linkOptional: broken})
 		}
 	}
 	g := goalIn(s, roles...)
 	g.serving = covered(s, plan.Master)
-	return o.settle(ctx, g)
+	return o.awaitGoal(ctx, g)
 }
 
-// promote returns when the replica is a master that outranks the old one.
-func (o Operator) promote(ctx context.Context, plan *FailoverPlan) error {
-	conn := o.Client.Conn(plan.Replica)
+// Promote sends CLUSTER FAILOVER, and returns the master's successor once the replica knows
+// it. That is another node if the servers have held an election of their own.
+func (o Operator) Promote(ctx context.Context, replica, master *cluster.Node, mode FailoverMode) (winner cluster.NodeID, err error) {
+	conn := o.Client.Conn(replica)
 	command := cluster.Command{"CLUSTER", "FAILOVER"}
-	if plan.Mode != Graceful {
-		command = append(command, string(plan.Mode))
+	if mode != Graceful {
+		command = append(command, string(mode))
 	}
-	limit := o.duration(ctx, plan.Replica, "cluster-manual-failover-timeout", defaultFailoverTimeout) + time.Second
-	if err := conn.Do(ctx, command...).Err; err != nil {
-		return err
-	}
-	loss := ""
-	err := retry(ctx, limit, func() (bool, error) {
+	limit := o.duration(ctx, replica, "cluster-manual-failover-timeout", defaultFailoverTimeout) + time.Second
+	asked, loss := false, ""
+	err = retry(ctx, limit, func() (bool, error) {
 		view, err := conn.View(ctx)
-		switch {
-		case err != nil:
+		if err != nil {
 			return cluster.Transient(err), err
-		case view.Own().IsMaster() && view.Own().Epoch > plan.Master.Epoch:
-			return false, nil
-		case view.Own().IsMaster():
-			loss = " For a moment it acted on the votes of an earlier election, and writes that it took then are lost."
 		}
-		return true, errLapsed
+		switch own := view.Own(); {
+		case own.IsMaster() && (own.Epoch > master.Epoch || mode == Takeover):
+			winner = own.ID
+		case own.IsMaster():
+			loss = " For a moment it acted on the votes of an earlier election, and writes that it took then are lost."
+		case own.MasterID != "" && own.MasterID != master.ID && own.MasterID != replica.MasterID:
+			winner = own.MasterID
+		case !asked:
+			if err := conn.Do(ctx, command...).Err; err != nil {
+				return nodestate.OfError(err).Transient(), err
+			}
+			asked = true
+		}
+		if winner == "" {
+			return true, ErrNotPromoted
+		}
+		return false, nil
 	})
-	if errors.Is(err, errLapsed) {
-		return fmt.Errorf("%s %w, and %s is still the master.%s Servers refuse to repeat an election within a few cluster-node-timeouts: "+
-			"try again in a minute, or see the replica's log", plan.Replica, errLapsed, plan.Master, loss)
+	if errors.Is(err, ErrNotPromoted) {
+		return "", fmt.Errorf("%s %w, and %s is still the master.%s Servers refuse to repeat an election within a few cluster-node-timeouts: "+
+			"try again in a minute, or see the replica's log", replica, ErrNotPromoted, master, loss)
 	}
-	return err
+	return winner, err
 }
 
 var connectionAge = regexp.MustCompile(`\bage=(\d+)`)
 
-// outwaitLastElection waits until a replica would start a new election. For four
-// node timeouts after one, it counts the old votes again, takes writes under an
-// epoch that is outranked, and loses them. No server tells when that was, but it
-// was before the link to the present master was made.
-func (o Operator) outwaitLastElection(ctx context.Context, replica *cluster.Node) error {
-	version := replica.Info.Version()
-	if replica.Info.Int("cluster_stats_messages_auth-req_sent") == 0 || version.Valkey && version.AtLeast(8, 1) {
+// awaitElectionCooldown waits until a replica would start a new election. For four node timeouts after
+// one, it reuses the old votes, takes writes under a stale epoch, and then loses them. No server
+// reports the time of the last election, but it was before the replica connected to its present master.
+func (o Operator) awaitElectionCooldown(ctx context.Context, replica *cluster.Node) error {
+	if replica.Info.Int("cluster_stats_messages_auth-req_sent") == 0 || compat.RestartsElections.On(replica) {
 		return nil
 	}
 	link := connectionAge.FindStringSubmatch(o.Client.Conn(replica).Do(ctx, "CLIENT", "LIST", "TYPE", "master").Text())
 	if link == nil {
-		return nil // CLIENT is denied; promote still notices such an election
+		return nil // CLIENT is denied; Promote still notices such an election
 	}
 	seconds, _ := strconv.Atoi(link[1])
 	const defaultNodeTimeout = 15 * time.Second
@@ -109,12 +121,12 @@ func (o Operator) outwaitLastElection(ctx context.Context, replica *cluster.Node
 		return fmt.Errorf("%s may have stood for election too recently to do so again; repeat this in %v, or raise --settle-timeout", replica, left)
 	}
 	o.report(Delay{Node: replica, For: left})
-	return pause.For(ctx, left)
+	return poll.Sleep(ctx, left)
 }
 
-// advanceOffset puts something into a replication stream that is still empty.
-// Before Redis 6.2, a replica takes an offset of 0 for no answer from its master.
-// A WAIT that cannot be met makes the master ask its replicas for their offsets.
+// advanceOffset moves a master's replication offset past 0, which a replica before
+// Redis 6.2 takes for no answer during a failover. A WAIT that cannot be met does
+// that: the master writes a request for its replicas' offsets to the stream.
 func (o Operator) advanceOffset(ctx context.Context, master *cluster.Node) {
 	if master.Info.Int("master_repl_offset") == 0 {
 		o.Client.Conn(master).Do(ctx, "WAIT", strconv.Itoa(cluster.SlotCount), "1") // if it is denied, the failover may lapse

@@ -26,15 +26,15 @@ func (o Operator) Examine(ctx context.Context, s *cluster.Snapshot, masters ...*
 		candidates = append(candidates, s.Replicas(master.ID)...)
 		if master.Reachable() && !master.View.Open().IsZero() {
 			refusal, refuses := errors.AsType[*nodestate.WriteRefusal](nodestate.CheckWritable(ctx, o.Client, master))
-			facts.RefusesWrites[master.ID] = refuses && !refusal.Passing()
+			facts.RefusesWrites[master.ID] = refuses && !refusal.Transient()
 		}
 	}
 	facts.Diverged = replicas.Diverged(ctx, o.Client, s, candidates, o.settleTimeout())
 	return facts
 }
 
-// checkSame refuses to promote a replica that has diverged from its master.
-func (f ShardFacts) checkSame(replica, master *cluster.Node) error {
+// checkNotDiverged refuses to promote a replica that has diverged from its master.
+func (f ShardFacts) checkNotDiverged(replica, master *cluster.Node) error {
 	d, diverged := f.Diverged[replica.ID]
 	if !diverged {
 		return nil

@@ -58,14 +58,14 @@ func PlanFailover(s *cluster.Snapshot, node *cluster.Node, mode FailoverMode, fa
 	case plan.Master.Slots.IsZero():
 		return nil, fmt.Errorf("%s owns no slots, and servers fail over only a master that does", plan.Master)
 	}
-	if err := plan.weigh(); err != nil {
+	if err := plan.assess(); err != nil {
 		return nil, err
 	}
 	return plan, nil
 }
 
-// weigh refuses what the mode cannot do, and notes what it risks.
-func (p *FailoverPlan) weigh() error {
+// assess refuses what the mode cannot do, and notes what it risks.
+func (p *FailoverPlan) assess() error {
 	owners := p.cluster.Filter(func(n *cluster.Node) bool { return !n.Slots.IsZero() })
 	voters := len(slices.DeleteFunc(slices.Clone(owners), func(n *cluster.Node) bool {
 		// A master that turns rcm down, or runs a script, still votes.
@@ -82,7 +82,7 @@ func (p *FailoverPlan) weigh() error {
 		return fmt.Errorf("a move of %s is unfinished on %s, and a failover could strand its keys; first run: rcm fix %s",
 			phrase.Slots(p.Master.View.Open()), p.Master, p.cluster.Entry)
 	case p.Mode == Graceful:
-		return p.facts.checkSame(p.Replica, p.Master)
+		return p.facts.checkNotDiverged(p.Replica, p.Master)
 	}
 
 	p.Risks = []string{fmt.Sprintf("--%s does not wait for %s: writes that %s has not received are lost", p.Mode, p.Master, p.Replica)}
@@ -119,8 +119,8 @@ func outOfSync(replica, master *cluster.Node) error {
 	return nil
 }
 
-// bestReplica passes over a replica that has diverged. It prefers the most data where
-// some could be lost, and otherwise the host with the fewest masters.
+// bestReplica ranks diverged replicas last. It prefers the highest offset if the
+// mode can lose writes, and otherwise the host with the fewest masters.
 func bestReplica(s *cluster.Snapshot, master *cluster.Node, mode FailoverMode, facts ShardFacts) *cluster.Node {
 	replicas := slices.DeleteFunc(s.Replicas(master.ID), func(n *cluster.Node) bool { return !n.Reachable() })
 	if len(replicas) == 0 {
@@ -134,15 +134,15 @@ func bestReplica(s *cluster.Snapshot, master *cluster.Node, mode FailoverMode, f
 	}
 	last := func(a, b bool) int { return cmp.Compare(oneIf(a), oneIf(b)) }
 	return slices.MinFunc(replicas, func(a, b *cluster.Node) int {
-		bySameness := last(facts.checkSame(a, master) != nil, facts.checkSame(b, master) != nil)
+		byDivergence := last(facts.checkNotDiverged(a, master) != nil, facts.checkNotDiverged(b, master) != nil)
 		byData := cmp.Compare(offsetOf(b), offsetOf(a))
 		byPlace := cmp.Or(
 			last(a.Flags.Has(cluster.FlagNoFailover), b.Flags.Has(cluster.FlagNoFailover)),
 			cmp.Compare(mastersOn[a.Address.Host], mastersOn[b.Address.Host]))
 		if mode != Graceful {
-			return cmp.Or(bySameness, byData, byPlace)
+			return cmp.Or(byDivergence, byData, byPlace)
 		}
-		return cmp.Or(bySameness, last(outOfSync(a, master) != nil, outOfSync(b, master) != nil), byPlace, byData)
+		return cmp.Or(byDivergence, last(outOfSync(a, master) != nil, outOfSync(b, master) != nil), byPlace, byData)
 	})
 }
 

@@ -26,12 +26,3 @@ func (o Operator) functions(ctx context.Context, node *cluster.Node) (Functions,
 	}
 	return Functions{Code: code}, err
 }
-
-// copyFunctions loads source code, which unlike a dump suits any version.
-func (o Operator) copyFunctions(ctx context.Context, to *cluster.Node, code []string) error {
-	commands := make([]cluster.Command, len(code))
-	for i, library := range code {
-		commands[i] = cluster.Command{"FUNCTION", "LOAD", library}
-	}
-	return o.Client.Conn(to).Pipeline(ctx, commands...).Err()
-}

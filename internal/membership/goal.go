@@ -7,29 +7,29 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// role is the place that a node must take.
+// role is what a node must become: a master, or the replica of one.
 type role struct {
 	node   *cluster.Node
 	master *cluster.Node // nil for a master
 	// joining marks a node that may not know the others yet, and must learn them all.
 	joining bool
-	// unlinked excuses a replica from having a link to its master.
-	unlinked bool
+	// linkOptional accepts a replica whose link to its master is down.
+	linkOptional bool
 }
 
 // goal is a state of the cluster to wait for: some nodes have their roles, and
 // every node knows it.
 type goal struct {
 	roles []role
-	// witnesses are the other nodes. One that stops answering is not waited for.
-	witnesses []*cluster.Node
+	// observers are the other nodes. One that stops answering is not waited for.
+	observers []*cluster.Node
 	// serving requires every node to report cluster_state:ok.
 	serving bool
 }
 
 // goalIn returns the goal of giving roles to nodes of a running cluster.
 func goalIn(s *cluster.Snapshot, roles ...role) goal {
-	return goal{roles: roles, witnesses: s.Filter(func(n *cluster.Node) bool {
+	return goal{roles: roles, observers: s.Filter(func(n *cluster.Node) bool {
 		return n.Reachable() && !slices.ContainsFunc(roles, func(r role) bool { return r.node.ID == n.ID })
 	})}
 }
@@ -37,7 +37,7 @@ func goalIn(s *cluster.Snapshot, roles ...role) goal {
 // reading is what a node said in one round of a wait.
 type reading struct {
 	role
-	witness bool
+	observer bool
 
 	err         error
 	own         *cluster.Member
@@ -59,12 +59,12 @@ func (r *reading) take(view *cluster.View) {
 	}
 }
 
-// hasRole reports whether the node, by its own word, is what it should be.
+// hasRole reports whether the node's own view shows it in its role.
 func (r *reading) hasRole() bool {
 	switch {
 	case r.err != nil:
 		return false
-	case r.witness:
+	case r.observer:
 		return true
 	case r.master == nil:
 		return r.own.IsMaster()
@@ -72,9 +72,9 @@ func (r *reading) hasRole() bool {
 	return r.own.IsReplica() && r.own.MasterID == r.master.ID
 }
 
-// isLeftBehind reports whether a replica still follows a former master, which now
+// followsDemotedMaster reports whether a replica still follows a former master, which now
 // follows the right one. Redis 8 stays so if it hears of the demotion first.
-func (r *reading) isLeftBehind() bool {
+func (r *reading) followsDemotedMaster() bool {
 	if r.err != nil || r.master == nil || !r.own.IsReplica() {
 		return false
 	}
@@ -102,15 +102,15 @@ func (r *reading) isQueued(readings []*reading) bool {
 type gapKind int
 
 const (
-	silent     gapKind = iota // it gives no view
-	misplaced                 // it does not have its role
-	blind                     // it has no link to the peer
-	misled                    // it has the peer's role, slots or epoch wrong
-	unlinked                  // it is a replica without a link to its master
-	syncing                   // it is a replica that copies its master's data
-	notServing                // its cluster_state is not ok
-	greeting                  // it has a handshake under way
-	relinking                 // it is a member that has lost its link to the peer
+	noView          gapKind = iota // it gives no view
+	wrongRole                      // it does not have its role
+	noLink                         // it has no link to the peer
+	staleView                      // it has the peer's role, slots or epoch wrong
+	replicationDown                // it is a replica without a link to its master
+	syncing                        // it is a replica that copies its master's data
+	notServing                     // its cluster_state is not ok
+	inHandshake                    // it has a handshake under way
+	relinking                      // it is a member that has lost its link to the peer
 )
 
 type gap struct {
@@ -134,7 +134,7 @@ func (g goal) gaps(readings []*reading) []gap {
 		}
 		// A handshake that is left over would show in the next command's check.
 		if slices.ContainsFunc(r.handshakes, func(port int) bool { return busPorts[port] }) {
-			gaps = append(gaps, gap{kind: greeting, node: r})
+			gaps = append(gaps, gap{kind: inHandshake, node: r})
 		}
 		for _, peer := range readings {
 			if kind, found := peerGap(r, peer); found {
@@ -146,45 +146,48 @@ func (g goal) gaps(readings []*reading) []gap {
 }
 
 func (g goal) ownGap(r *reading, readings []*reading) (kind gapKind, found bool) {
-	down := r.master != nil && !r.unlinked && r.replication["master_link_status"] != "up"
+	down := r.master != nil && !r.linkOptional && r.replication["master_link_status"] != "up"
 	switch {
-	case r.witness && nodestate.OfError(r.err) == nodestate.Down:
+	case r.observer && nodestate.OfError(r.err) == nodestate.Down:
 		return 0, false
 	case nodestate.OfError(r.err) == nodestate.Loading:
 		return syncing, true
 	case r.err != nil:
-		return silent, true
+		return noView, true
 	case !r.hasRole():
-		return misplaced, true
+		return wrongRole, true
 	case down && (r.replication["master_sync_in_progress"] == "1" || r.isQueued(readings)):
 		return syncing, true
 	case down:
-		return unlinked, true
+		return replicationDown, true
 	}
 	return notServing, g.serving && !r.serving
 }
 
-// peerGap compares what a node believes of a peer with the peer's own word. What
-// two witnesses think of each other is no part of the goal.
+// peerGap compares a node's entry for a peer with the peer's own. What two
+// observers know of each other is not part of the goal.
 func peerGap(r, peer *reading) (kind gapKind, found bool) {
-	if r == peer || !peer.hasRole() || peer.witness && r.witness {
+	if r == peer || !peer.hasRole() || peer.observer && r.observer {
 		return 0, false
 	}
-	belief := r.members[peer.node.ID]
-	linked := belief != nil && belief.Linked
-	known := peer.witness && !r.joining || peer.isKnownTo(r)
+	entry := r.members[peer.node.ID]
+	linked := entry != nil && entry.Linked
+	known := peer.observer && !r.joining || peer.isKnownTo(r)
 	switch {
 	case linked:
-		return misled, !known
+		return staleView, !known
 	case known && !r.joining && !peer.joining:
 		return relinking, true
 	}
-	return blind, true
+	return noLink, true
 }
 
 // isKnownTo reports whether a viewer has the node's role, slots and epoch right.
 func (r *reading) isKnownTo(viewer *reading) bool {
-	belief, truth := viewer.members[r.node.ID], r.own
-	return belief != nil && belief.IsMaster() == truth.IsMaster() && belief.MasterID == truth.MasterID &&
-		belief.Slots.Equal(truth.Slots) && (!truth.IsMaster() || belief.Epoch == truth.Epoch)
+	entry, own := viewer.members[r.node.ID], r.own
+	// Nodes do not pass on a master that has no address, so a new node never learns of it.
+	master := r.members[own.MasterID]
+	unknowable := master != nil && master.Flags.Has(cluster.FlagNoAddress)
+	return entry != nil && entry.IsMaster() == own.IsMaster() && (entry.MasterID == own.MasterID || unknowable) &&
+		entry.Slots.Equal(own.Slots) && (!own.IsMaster() || entry.Epoch == own.Epoch)
 }

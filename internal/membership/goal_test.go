@@ -10,7 +10,7 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-func TestGapsAndTheirIntroductions(t *testing.T) {
+func TestGapsAndTheirMeets(t *testing.T) {
 	const subject, master, bystander = 3, 0, 1
 	unlink := func(m *cluster.Member) { m.Linked = false }
 	promote := func(m *cluster.Member) { m.Flags, m.MasterID = cluster.FlagMaster, "" }
@@ -23,19 +23,19 @@ func TestGapsAndTheirIntroductions(t *testing.T) {
 		says         string
 	}{
 		"all agree":                        {belief: func(*cluster.Member) {}},
-		"an old role is corrected":         {viewer: bystander, peer: subject, belief: promote, want: []gapKind{misled}, meets: true, says: "have not reached 10.0.0.2"},
-		"a new node must be linked":        {joining: true, viewer: bystander, peer: subject, belief: unlink, want: []gapKind{blind}, says: "bus port is 16379"},
+		"an old role is corrected":         {viewer: bystander, peer: subject, belief: promote, want: []gapKind{staleView}, meets: true, says: "have not reached 10.0.0.2"},
+		"a new node must be linked":        {joining: true, viewer: bystander, peer: subject, belief: unlink, want: []gapKind{noLink}, says: "bus port is 16379"},
 		"a member's link gets time":        {viewer: subject, peer: bystander, belief: unlink, want: []gapKind{relinking}},
-		"witnesses may be cut off":         {viewer: master, peer: bystander, belief: unlink},
-		"a new node must know every epoch": {joining: true, viewer: subject, peer: bystander, belief: func(m *cluster.Member) { m.Epoch = 0 }, want: []gapKind{misled}, meets: true},
-		"the node lacks its role":          {viewer: subject, peer: subject, belief: promote, want: []gapKind{misplaced}, says: "does not replicate 10.0.0.1"},
+		"observers may be cut off":         {viewer: master, peer: bystander, belief: unlink},
+		"a new node must know every epoch": {joining: true, viewer: subject, peer: bystander, belief: func(m *cluster.Member) { m.Epoch = 0 }, want: []gapKind{staleView}, meets: true},
+		"the node lacks its role":          {viewer: subject, peer: subject, belief: promote, want: []gapKind{wrongRole}, says: "does not replicate 10.0.0.1"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			nodes := sketched(testbed.NewSketch(3, 1)).Nodes
 			c.belief(nodes[c.viewer].View.Member(nodes[c.peer].ID))
 			var readings []*reading
 			for i, node := range nodes {
-				r := &reading{role: role{node: node}, witness: i != subject, replication: node.Info}
+				r := &reading{role: role{node: node}, observer: i != subject, replication: node.Info}
 				if i == subject {
 					r.master, r.joining = nodes[master], c.joining
 				}
@@ -49,11 +49,11 @@ func TestGapsAndTheirIntroductions(t *testing.T) {
 			if c.says != "" && !strings.Contains(explain(gaps)[0], c.says) {
 				t.Errorf("want %q in %q", c.says, explain(gaps))
 			}
-			host, now := newIntroducer(), time.Now()
-			if meets := host.choose(gaps, now); (len(meets[nodes[c.peer]]) == 1) != c.meets || len(meets) != oneIf(c.meets) {
+			scheduler, now := meetScheduler{}, time.Now()
+			if meets := scheduler.choose(gaps, now); (len(meets[nodes[c.peer]]) == 1) != c.meets || len(meets) != oneIf(c.meets) {
 				t.Errorf("got the MEETs %v", meets)
 			}
-			if meets := host.choose(gaps, now); len(meets) > 0 {
+			if meets := scheduler.choose(gaps, now); len(meets) > 0 {
 				t.Errorf("got the MEETs %v again at once", meets)
 			}
 		})
@@ -67,7 +67,7 @@ func TestOnlyAReplicaOfTheFormerMasterIsLeftBehind(t *testing.T) {
 	for followed, want := range map[*cluster.Node]bool{master: false, sibling: true, stranger: false, s.Replicas(stranger.ID)[0]: false} {
 		subject.View.Own().MasterID = followed.ID
 		r := &reading{role: role{node: subject, master: master}}
-		if r.take(subject.View); r.isLeftBehind() != want {
+		if r.take(subject.View); r.followsDemotedMaster() != want {
 			t.Errorf("following %s: got %v", followed, !want)
 		}
 	}

@@ -11,7 +11,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/pause"
+	"github.com/rcm-cli/rcm/internal/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -36,7 +36,7 @@ type Operator struct {
 	Report func(Event)
 }
 
-// Event is news from an operation: a [Step], a [Waiting], a [Delay] or a [Warning].
+// Event is a report from an operation: a [Step], a [Waiting], a [Delay] or a [Warning].
 type Event interface{ isEvent() }
 
 // Action is a kind of [Step].
@@ -60,7 +60,7 @@ type Step struct {
 	Node, Peer *cluster.Node
 }
 
-// Waiting says how many nodes show the result, and what the others are at.
+// Waiting says how many nodes show the result, and what the others are waited for.
 type Waiting struct {
 	Ready, Nodes int
 	For          string
@@ -89,24 +89,11 @@ func (o Operator) report(event Event) {
 func (o Operator) settleTimeout() time.Duration { return cmp.Or(o.SettleTimeout, DefaultSettleTimeout) }
 func (o Operator) syncTimeout() time.Duration   { return cmp.Or(o.SyncTimeout, DefaultSyncTimeout) }
 
-// pollInterval is half of the period at which a server tends its cluster links.
+// pollInterval is half the period of a server's cluster cron.
 const pollInterval = 50 * time.Millisecond
 
-// retry repeats try for as long as it asks to, up to the limit, and returns its
-// last error.
-func retry(ctx context.Context, limit time.Duration, try func() (again bool, err error)) error {
-	for deadline := time.Now().Add(limit); ; {
-		again, err := try()
-		if !again {
-			return err
-		}
-		if time.Now().After(deadline) {
-			return fmt.Errorf("%w (after trying for %v)", err, limit)
-		}
-		if err := pause.For(ctx, pollInterval); err != nil {
-			return err
-		}
-	}
+func retry(ctx context.Context, timeout time.Duration, try func() (again bool, err error)) error {
+	return poll.Schedule{Interval: pollInterval, Timeout: timeout}.Retry(ctx, func(time.Duration) (bool, error) { return try() })
 }
 
 // forAll acts on all items at once. It reports the first few failures, since

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 
+	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -28,19 +29,22 @@ func (o Operator) Remove(ctx context.Context, s *cluster.Snapshot, plan *RemoveP
 	if err := removable(s, node, false); err != nil {
 		return Removal{}, err
 	}
-	if err := o.release(ctx, s, node, plan.Adoptions); err != nil {
+	if err := o.detach(ctx, s, node, plan.Adoptions); err != nil {
 		return Removal{}, err
 	}
 	if err := o.awaitLastClient(ctx, node); err != nil {
 		return Removal{}, err
 	}
 
-	// From here on, a second run would not find the node to finish with it.
+	// Do not stop from here on: once the node is forgotten, a second run could not find it to reset it.
 	ctx = context.WithoutCancel(ctx)
 	o.report(Step{Action: Forget, Node: node})
-	removal, err := o.forget(ctx, s.Filter(func(n *cluster.Node) bool { return n != node }), node.ID)
-	if err != nil || !node.Reachable() {
-		return removal, err
+	removal, err := o.Forget(ctx, s.Filter(func(n *cluster.Node) bool { return n != node }), node.ID)
+	if err != nil {
+		return removal, fmt.Errorf("%w; so it was not reset", err)
+	}
+	if !node.Reachable() {
+		return removal, nil
 	}
 	o.report(Step{Action: Reset, Node: node})
 	if err := o.reset(ctx, node, plan); err != nil {
@@ -50,13 +54,13 @@ func (o Operator) Remove(ctx context.Context, s *cluster.Snapshot, plan *RemoveP
 	return removal, nil
 }
 
-// release gives the node's replicas their new masters, and waits until no peer
-// credits the node with slots.
-func (o Operator) release(ctx context.Context, s *cluster.Snapshot, node *cluster.Node, adoptions []Adoption) error {
+// detach gives the node's replicas their new masters, and waits until no peer
+// lists the node as a slot owner.
+func (o Operator) detach(ctx context.Context, s *cluster.Snapshot, node *cluster.Node, adoptions []Adoption) error {
 	var roles, moves []role
 	for _, a := range adoptions {
 		// A replica that could not sync before must not block the removal.
-		r := role{node: a.Replica, master: a.Master, unlinked: a.TooOld || o.login(ctx, a.Master).Demands && o.login(ctx, a.Replica).Lacks}
+		r := role{node: a.Replica, master: a.Master, linkOptional: a.TooOld || o.login(ctx, a.Master).HasPassword && o.login(ctx, a.Replica).LacksMasterAuth}
 		roles = append(roles, r)
 		// The replicas of a drained master follow its last slot by themselves.
 		if now := s.Node(a.Replica.ID); now == nil || now.MasterID != a.Master.ID {
@@ -68,7 +72,7 @@ func (o Operator) release(ctx context.Context, s *cluster.Snapshot, node *cluste
 		return err
 	}
 	if roles != nil {
-		if err := o.settle(ctx, goalIn(s, roles...)); err != nil {
+		if err := o.awaitGoal(ctx, goalIn(s, roles...)); err != nil {
 			return err
 		}
 	}
@@ -76,29 +80,29 @@ func (o Operator) release(ctx context.Context, s *cluster.Snapshot, node *cluste
 		return retry(ctx, o.settleTimeout(), func() (bool, error) {
 			view, err := o.Client.Conn(peer).View(ctx)
 			if err != nil {
-				return false, nil //nolint:nilerr // forget waits for such a peer, or names it
+				return false, nil //nolint:nilerr // Forget waits for such a peer, or names it
 			}
-			if belief := view.Member(node.ID); belief != nil && !belief.Slots.IsZero() {
-				return true, fmt.Errorf("%s still believes that %s owns %s; run: rcm fix %s", peer, node, phrase.Slots(belief.Slots), peer)
+			if entry := view.Member(node.ID); entry != nil && !entry.Slots.IsZero() {
+				return true, fmt.Errorf("%s still believes that %s owns %s; run: rcm fix %s", peer, node, phrase.Slots(entry.Slots), peer)
 			}
 			return false, nil
 		})
 	})
 }
 
-// forget tells all peers at once, because before Redis 7.2 one that is not told
-// within a minute teaches the others the node again.
-func (o Operator) forget(ctx context.Context, peers []*cluster.Node, id cluster.NodeID) (Removal, error) {
+// Forget sends FORGET to all peers at once. Before Redis 7.2, a peer that is not
+// told within a minute gossips the node back to the others.
+func (o Operator) Forget(ctx context.Context, peers []*cluster.Node, id cluster.NodeID) (Removal, error) {
 	var removal Removal
 	var refusals []error
 	for i, err := range cluster.AskAll(peers, func(peer *cluster.Node) error {
 		return retry(ctx, o.settleTimeout(), func() (bool, error) {
 			replies := o.Client.Conn(peer).Pipeline(ctx, cluster.Command{"CLUSTER", "FORGET", string(id)}, cluster.Command{"CLUSTER", "NODES"})
-			if err := replies[0].Err; err != nil && !cluster.Refused(err, "Unknown node") {
-				return nodestate.OfError(err).Passing(), err
+			if err := replies[0].Err; err != nil && !compat.Is(err, compat.UnknownNode) {
+				return nodestate.OfError(err).Transient(), err
 			}
 			if err := replies[1].Err; err != nil {
-				return nodestate.OfError(err).Passing(), err
+				return nodestate.OfError(err).Transient(), err
 			}
 			view, err := cluster.ParseView(replies[1].Text())
 			if err == nil && view.Member(id) != nil {
@@ -118,23 +122,23 @@ func (o Operator) forget(ctx context.Context, peers []*cluster.Node, id cluster.
 		}
 	}
 	if refusals != nil {
-		return removal, fmt.Errorf("%s refused to forget the node, so it was not reset: %w", phrase.Count(len(refusals), "node"), refusals[0])
+		return removal, fmt.Errorf("%s refused to forget the node: %w", phrase.Count(len(refusals), "node"), refusals[0])
 	}
 	return removal, nil
 }
 
-// reset also precedes a shutdown, so that a supervisor that starts the server
-// again does not start half a member.
+// reset runs even before a shutdown, so that a supervisor does not restart the
+// server as a node that its cluster has forgotten.
 func (o Operator) reset(ctx context.Context, node *cluster.Node, plan *RemovePlan) error {
 	mode := "SOFT"
 	if plan.NewID {
 		mode = "HARD"
 	}
-	// A replica deletes its data, which takes as long as there is of it.
+	// A replica deletes its data, which can take long.
 	conn := o.Client.Conn(node).WithTimeout(o.settleTimeout())
 	err := retry(ctx, o.syncTimeout(), func() (bool, error) {
 		err := conn.Do(ctx, "CLUSTER", "RESET", mode).Err
-		return nodestate.OfError(err).Passing(), err
+		return nodestate.OfError(err).Transient(), err
 	})
 	if err != nil {
 		return err

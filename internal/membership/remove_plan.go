@@ -31,13 +31,13 @@ type Adoption struct {
 	TooOld bool
 }
 
-// RemovePlan is the leaving of one node.
+// RemovePlan is the plan to remove one node.
 type RemovePlan struct {
 	Node      *cluster.Node
 	Adoptions []Adoption
 	ShutDown  bool
-	// NewID says that the reset changes the node's ID. From Redis 7.2 on, the
-	// peers would drop the old one for a minute, wherever it joined them again.
+	// NewID says that the reset changes the node's ID. From Redis 7.2 on, peers ban
+	// the old ID for a minute, which would keep the node from joining again.
 	NewID    bool
 	Warnings []string
 }
@@ -51,10 +51,8 @@ func PlanRemove(s *cluster.Snapshot, id cluster.NodeID, options RemoveOptions) (
 	if err := removable(s, node, options.Drained); err != nil {
 		return nil, err
 	}
-	plan := &RemovePlan{Node: node, ShutDown: options.ShutDown, NewID: !options.ShutDown && slices.ContainsFunc(s.Nodes, func(n *cluster.Node) bool {
-		return n.Info.Version().AtLeast(7, 2)
-	})}
-	shards := homes(s, node.ID, options.Zones)
+	plan := &RemovePlan{Node: node, ShutDown: options.ShutDown, NewID: !options.ShutDown && slices.ContainsFunc(s.Nodes, compat.GossipsForget.On)}
+	shards := eligibleShards(s, node.ID, options.Zones)
 	for _, replica := range s.Replicas(node.ID) {
 		if !replica.Reachable() {
 			continue
@@ -111,9 +109,9 @@ func removable(s *cluster.Snapshot, node *cluster.Node, drained bool) error {
 	case !node.Reachable():
 		// A peer that forgets an owner is left with a gap in its slots.
 		for _, other := range others {
-			if belief := other.View.Member(node.ID); belief != nil && !belief.Slots.IsZero() {
+			if entry := other.View.Member(node.ID); entry != nil && !entry.Slots.IsZero() {
 				return fmt.Errorf("%s %w: it owns %s and cannot be reached; first give them a new owner: rcm fix %s",
-					node, ErrOwnsSlots, phrase.Slots(belief.Slots), other)
+					node, ErrOwnsSlots, phrase.Slots(entry.Slots), other)
 			}
 		}
 	case master != nil && !master.Reachable() && !master.Slots.IsZero():

@@ -7,59 +7,47 @@ import (
 	"strings"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/pause"
+	"github.com/rcm-cli/rcm/internal/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// relinkPatience lets members mend the links that a MEET has dropped, without
-// which the next failover would miss votes. A link that stays down is a fault
-// that was there before, and no obstacle.
-const relinkPatience = time.Second
+// maxRelinkWait lets members restore the links that a MEET has dropped; without them, the next
+// failover would miss votes. A link that stays down was broken before, and does not fail the wait.
+const maxRelinkWait = time.Second
 
-// settle waits until the nodes show a goal, and speeds that up with introductions.
-func (o Operator) settle(ctx context.Context, g goal) error {
+// awaitGoal waits until the nodes show a goal, and speeds that up with MEETs.
+func (o Operator) awaitGoal(ctx context.Context, g goal) error {
 	start := time.Now()
 	deadline := start.Add(o.settleTimeout())
-	host := newIntroducer()
-	for lastShort := start; ; {
-		began := time.Now()
+	meets, lastUnmet := meetScheduler{}, start
+	return poll.Schedule{Interval: pollInterval, MaxInterval: time.Second, Gentle: true}.Retry(ctx, func(time.Duration) (bool, error) {
 		readings := o.read(ctx, g)
 		if ctx.Err() != nil {
-			return context.Cause(ctx)
+			return false, context.Cause(ctx)
 		}
 		gaps := g.gaps(readings)
 		now := time.Now()
 		if len(gaps) > 0 && firstCause(gaps) < relinking {
-			lastShort = now
-		} else if len(gaps) == 0 || now.Sub(lastShort) > relinkPatience || now.After(deadline) {
-			return nil
+			lastUnmet = now
+		} else if len(gaps) == 0 || now.Sub(lastUnmet) > maxRelinkWait || now.After(deadline) {
+			return false, nil
 		}
 		o.report(waitingOf(readings, gaps))
 
-		if firstCause(gaps) >= unlinked && slices.ContainsFunc(gaps, func(g gap) bool { return g.kind == syncing }) {
-			deadline = earlier(now.Add(o.settleTimeout()), start.Add(o.syncTimeout()))
+		if firstCause(gaps) >= replicationDown && slices.ContainsFunc(gaps, func(g gap) bool { return g.kind == syncing }) {
+			deadline = start.Add(min(now.Sub(start)+o.settleTimeout(), o.syncTimeout()))
 		}
 		if now.After(deadline) {
-			return &UnsettledError{After: now.Sub(start).Round(time.Second), Reasons: explain(gaps)}
+			return false, &UnsettledError{After: now.Sub(start).Round(time.Second), Reasons: explain(gaps)}
 		}
-		o.introduce(ctx, host.choose(gaps, now))
+		o.sendMeets(ctx, meets.choose(gaps, now))
 		for _, r := range readings {
-			if r.isLeftBehind() { // a failure shows in the next reading
+			if r.followsDemotedMaster() { // a failure shows in the next reading
 				o.Client.Conn(r.node).Do(ctx, "CLUSTER", "REPLICATE", string(r.master.ID))
 			}
 		}
-		// Busy servers, and long waits, get fewer questions.
-		if err := pause.For(ctx, min(max(pollInterval, time.Since(began), time.Since(start)/50), time.Second)); err != nil {
-			return err
-		}
-	}
-}
-
-func earlier(a, b time.Time) time.Time {
-	if a.Before(b) {
-		return a
-	}
-	return b
+		return true, nil
+	})
 }
 
 func (o Operator) read(ctx context.Context, g goal) []*reading {
@@ -67,8 +55,8 @@ func (o Operator) read(ctx context.Context, g goal) []*reading {
 	for _, r := range g.roles {
 		readings = append(readings, &reading{role: r})
 	}
-	for _, node := range g.witnesses {
-		readings = append(readings, &reading{role: role{node: node}, witness: true})
+	for _, node := range g.observers {
+		readings = append(readings, &reading{role: role{node: node}, observer: true})
 	}
 	return cluster.AskAll(readings, func(r *reading) *reading {
 		conn := o.Client.Conn(r.node)
@@ -86,9 +74,9 @@ func (o Operator) read(ctx context.Context, g goal) []*reading {
 	})
 }
 
-// introduce sends the MEETs. A failure shows in the next reading, and ends the
+// sendMeets sends the MEETs. A failure shows in the next reading, and ends the
 // wait only if gossip does not make up for it.
-func (o Operator) introduce(ctx context.Context, meets map[*cluster.Node][]cluster.Command) {
+func (o Operator) sendMeets(ctx context.Context, meets map[*cluster.Node][]cluster.Command) {
 	cluster.AskAll(slices.Collect(maps.Keys(meets)), func(n *cluster.Node) cluster.Replies {
 		return o.Client.Conn(n).Pipeline(ctx, meets[n]...)
 	})

@@ -19,7 +19,7 @@ type SpreadPlan struct {
 	// Losses say what the promotion of replicas that have diverged will cost.
 	Losses []string
 
-	// accepted are those replicas.
+	// accepted are the diverged replicas that may be promoted.
 	accepted []cluster.NodeID
 }
 
@@ -40,7 +40,7 @@ func PlanSpread(s *cluster.Snapshot, zones placement.Zones, facts ShardFacts, fo
 			resynced[replica.ID] = true
 		case !diverged || resynced[replica.ID]:
 		case !force:
-			return nil, facts.checkSame(replica, s.Node(replica.MasterID))
+			return nil, facts.checkNotDiverged(replica, s.Node(replica.MasterID))
 		default:
 			plan.accepted = append(plan.accepted, replica.ID)
 			plan.Losses = append(plan.Losses, fmt.Sprintf("%s differs from its master, and its promotion loses the difference: %s", replica, d))
@@ -53,7 +53,7 @@ func PlanSpread(s *cluster.Snapshot, zones placement.Zones, facts ShardFacts, fo
 // round, and stops if a step is no longer safe.
 func (o Operator) Spread(ctx context.Context, plan *SpreadPlan) error {
 	for _, round := range plan.Rounds {
-		wait := nodestate.Wait{Patience: o.settleTimeout()}
+		wait := nodestate.Wait{MaxWait: o.settleTimeout()}
 		s, err := wait.Observe(ctx, o.Client, nil)
 		if err == nil {
 			err = wait.Require(s)
@@ -92,7 +92,7 @@ func prepare(s *cluster.Snapshot, round []placement.Step, facts ShardFacts) (fai
 		node, from, to := s.Node(step.Node.ID()), s.Node(step.From.ID()), s.Node(step.To.ID())
 		switch {
 		case node == nil || from == nil || node.MasterID != from.ID || step.Action == placement.Resync && (to == nil || !to.IsMaster()):
-			return nil, nil, fmt.Errorf("roles around %s have changed since the plan was made; run 'rcm spread' again", nameOf(s, step.Node.ID()))
+			return nil, nil, fmt.Errorf("roles around %s have changed since the plan was made; run 'rcm spread' again", health.NameOf(s, step.Node.ID()))
 		case step.Action == placement.Failover:
 			if failover, err = PlanFailover(s, node, Graceful, facts); err != nil {
 				return nil, nil, err
@@ -116,7 +116,7 @@ func (o Operator) resync(ctx context.Context, s *cluster.Snapshot, roles []role)
 	if err := forAll(ctx, roles, func(r role) error { return o.replicate(ctx, r) }); err != nil {
 		return err
 	}
-	if err := o.settle(ctx, goalIn(s, roles...)); err != nil {
+	if err := o.awaitGoal(ctx, goalIn(s, roles...)); err != nil {
 		return err
 	}
 	for _, r := range roles {

@@ -33,7 +33,7 @@ func waitingOf(readings []*reading, gaps []gap) Waiting {
 	}
 	subject := "the nodes to agree"
 	switch firstCause(gaps) {
-	case unlinked, syncing:
+	case replicationDown, syncing:
 		subject = "replicas to sync"
 	case notServing:
 		subject = "the nodes to serve"
@@ -41,11 +41,11 @@ func waitingOf(readings []*reading, gaps []gap) Waiting {
 	return Waiting{Ready: len(readings) - len(late), Nodes: len(readings), For: subject}
 }
 
-// explain words the gaps that are not mere effects of others.
+// explain describes the gaps of the first kind, since later kinds may be only its effects.
 func explain(gaps []gap) []string {
 	const shown = 8
 	kind := firstCause(gaps)
-	// One closed port blinds every other node, so gaps are grouped by their peer.
+	// One closed bus port leaves every other node without a link, so gaps are grouped by their peer.
 	var subjects []*reading
 	viewers := map[*reading][]*cluster.Node{}
 	for _, g := range gaps {
@@ -65,7 +65,7 @@ func explain(gaps []gap) []string {
 	if len(subjects) > shown {
 		reasons = append(reasons, fmt.Sprintf("and likewise for %d more", len(subjects)-shown))
 	}
-	if kind == blind || kind == greeting {
+	if kind == noLink || kind == inHandshake {
 		reasons = append(reasons, busAdvice)
 	}
 	return reasons
@@ -75,24 +75,24 @@ const busAdvice = "every node must reach the bus port of every other; check fire
 
 func describe(kind gapKind, r *reading, viewers []*cluster.Node) string {
 	switch kind {
-	case silent:
+	case noView:
 		return r.err.Error()
-	case misplaced:
+	case wrongRole:
 		if r.master == nil {
 			return fmt.Sprintf("%s is not a master", r.node)
 		}
 		return fmt.Sprintf("%s does not replicate %s; with cluster-allow-replica-migration, replicas move by themselves to a master that has none", r.node, r.master)
-	case blind, relinking:
+	case noLink, relinking:
 		return cannotSee(viewers, r.node)
-	case misled:
+	case staleView:
 		return fmt.Sprintf("the role or slots of %s have not reached %s", r.node, phrase.List(viewers))
-	case unlinked:
+	case replicationDown:
 		return fmt.Sprintf("%s has no link to its master %s; see its log, and check masterauth and tls-replication", r.node, r.master)
 	case syncing:
 		return fmt.Sprintf("%s is still copying or loading data", r.node)
 	case notServing:
 		return fmt.Sprintf("%s reports cluster_state:fail", r.node)
-	case greeting:
+	case inHandshake:
 	}
 	return fmt.Sprintf("%s has an unanswered handshake with bus port %s", r.node, phrase.List(r.handshakes))
 }

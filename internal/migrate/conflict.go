@@ -4,13 +4,14 @@ import (
 	"context"
 	"slices"
 
+	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// resolve deals with those of the keys that both nodes hold. It reads them one
+// resolveConflicts deals with those of the keys that both nodes hold. It reads them one
 // by one, since their values may be large.
-func (c *Carrier) resolve(ctx context.Context, database int, keys []string, rule Rule) error {
-	source, target := c.source.Conn.Database(database), c.target.Conn.Database(database)
+func (m *Migrator) resolveConflicts(ctx context.Context, database int, keys []string, rule Rule) error {
+	source, target := m.source.Conn.Database(database), m.target.Conn.Database(database)
 	present := asking(ctx, source, "EXISTS", keys...)
 	var left []string
 	for i, key := range keys {
@@ -21,9 +22,9 @@ func (c *Carrier) resolve(ctx context.Context, database int, keys []string, rule
 			left = append(left, key)
 		}
 	}
-	c.options.Carried(len(keys) - len(left))
+	m.options.Carried(len(keys) - len(left))
 
-	for chunk := range slices.Chunk(left, c.pace.few) {
+	for chunk := range slices.Chunk(left, m.pace.few) {
 		ours, theirs := asking(ctx, source, "DUMP", chunk...), asking(ctx, target, "DUMP", chunk...)
 		var both []string
 		var losers []rescued
@@ -35,51 +36,47 @@ func (c *Carrier) resolve(ctx context.Context, database int, keys []string, rule
 				return err
 			}
 			both = append(both, key)
-			loser, holder := theirs[i].Text(), c.target
+			loser, holder := theirs[i].Text(), m.target
 			if rule == TargetWins {
-				loser, holder = ours[i].Text(), c.source
+				loser, holder = ours[i].Text(), m.source
 			}
 			if !samePayload(ours[i].Text(), theirs[i].Text()) {
 				losers = append(losers, rescued{holder.Address, database, key, loser})
 			}
 		}
-		if err := c.save("keys differ between two nodes; the copies that clients were not being served", losers); err != nil {
+		if err := m.save("keys differ between two nodes; the copies that clients were not being served", losers); err != nil {
 			return err
 		}
-		if err := c.enforce(ctx, database, both, rule); err != nil {
+		if err := m.applyRule(ctx, database, both, rule); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (c *Carrier) enforce(ctx context.Context, database int, keys []string, rule Rule) error {
-	source := c.source.Conn.Database(database)
+func (m *Migrator) applyRule(ctx context.Context, database int, keys []string, rule Rule) error {
+	source := m.source.Conn.Database(database)
 	if rule == TargetWins {
 		return asking(ctx, source, "DEL", keys...).Err()
 	}
 	for _, key := range keys {
-		if err := c.sendOne(ctx, database, key, "REPLACE").Err; err != nil {
+		if err := m.sendOne(ctx, database, key, "REPLACE").Err; err != nil {
 			return err
 		}
-		c.options.Carried(1)
+		m.options.Carried(1)
 	}
 	return nil
 }
 
-func (c *Carrier) sendOne(ctx context.Context, database int, key string, options ...string) cluster.Reply {
-	timeout := c.timeout(1)
-	return c.patient(c.source.Conn.Database(database), timeout).Do(ctx, c.route.command(database, timeout, []string{key}, options...)...)
+func (m *Migrator) sendOne(ctx context.Context, database int, key string, options ...string) cluster.Reply {
+	timeout := m.timeout(1)
+	return m.withMigrateTimeout(m.source.Conn.Database(database), timeout).Do(ctx, m.destination.command(database, timeout, []string{key}, options...)...)
 }
 
 // ForEachKey runs a command for each key, on a node that owns or imports its slot.
 func ForEachKey(ctx context.Context, conn cluster.Conn, name string, keys ...string) cluster.Replies {
-	commands := make([]cluster.Command, len(keys))
-	for i, key := range keys {
-		commands[i] = cluster.Command{name, key}
-	}
-	replies := conn.Pipeline(ctx, commands...)
-	if slices.ContainsFunc(replies, func(r cluster.Reply) bool { return cluster.Refused(r.Err, "MOVED ") }) {
+	replies := conn.Pipeline(ctx, keyCommands(name, keys)...)
+	if slices.ContainsFunc(replies, func(r cluster.Reply) bool { return compat.Is(r.Err, compat.Moved) }) {
 		return asking(ctx, conn, name, keys...)
 	}
 	return replies
@@ -87,12 +84,8 @@ func ForEachKey(ctx context.Context, conn cluster.Conn, name string, keys ...str
 
 // asking runs a command for each key, even on a node that is only importing its slot.
 func asking(ctx context.Context, conn cluster.Conn, name string, keys ...string) cluster.Replies {
-	var commands []cluster.Command
-	for _, key := range keys {
-		commands = append(commands, cluster.Command{"ASKING"}, cluster.Command{name, key})
-	}
 	var replies cluster.Replies
-	for pair := range slices.Chunk(conn.Pipeline(ctx, commands...), 2) {
+	for pair := range slices.Chunk(conn.Pipeline(ctx, withAsking(keyCommands(name, keys))...), 2) {
 		if pair[0].Err != nil {
 			pair[1] = pair[0]
 		}
@@ -101,8 +94,23 @@ func asking(ctx context.Context, conn cluster.Conn, name string, keys ...string)
 	return replies
 }
 
+func keyCommands(name string, keys []string) []cluster.Command {
+	commands := make([]cluster.Command, len(keys))
+	for i, key := range keys {
+		commands[i] = cluster.Command{name, key}
+	}
+	return commands
+}
+
+func withAsking(commands []cluster.Command) (all []cluster.Command) {
+	for _, command := range commands {
+		all = append(all, cluster.Command{"ASKING"}, command)
+	}
+	return all
+}
+
 // isElsewhere matches what a migrating node says of a key that it does not hold.
-func isElsewhere(err error) bool { return cluster.Refused(err, "ASK ") }
+func isElsewhere(err error) bool { return compat.Is(err, compat.Ask) }
 
 // samePayload ignores the footer, which holds the server's format version.
 func samePayload(a, b string) bool {

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -13,16 +14,21 @@ import (
 // keeps the keys that were not acknowledged, and the target may have them too.
 // If a client then deletes such a key, the target's copy takes its place.
 //
-// That copy cannot be told from one that a client has written since, so it must
-// not be deleted. The keys are sent again as soon as possible, and any that has
-// gone from the source in between is named.
+// That copy looks the same as one that a client has written since, so it must not
+// be deleted. Such keys are "in doubt". They are sent again as soon as possible,
+// and any that has gone from the source meanwhile is reported.
 
-func leavesDoubt(err error) bool {
-	return cluster.Refused(err, "IOERR") && !cluster.Refused(err, "connecting")
+func leavesDoubt(err error, hung bool) bool {
+	// A source that hangs in the middle of a MIGRATE gives it up when it wakes, or sends
+	// the keys again and reports only the second try.
+	if hung && !compat.Is(err, compat.KeyExists, compat.MigrateConnect) {
+		return true
+	}
+	return compat.Is(err, compat.MigrateIO) && !compat.Is(err, compat.MigrateConnect)
 }
 
-// doubt records those of the keys sent that the source was then seen to hold.
-func (s *Session) doubt(at place, sent, held []string) {
+// markInDoubt records those of the keys sent that the source may still hold.
+func (s *Session) markInDoubt(at databaseSlot, sent, held []string) {
 	isHeld := map[string]bool{}
 	for _, key := range held {
 		isHeld[key] = true
@@ -36,19 +42,31 @@ func (s *Session) doubt(at place, sent, held []string) {
 	}
 }
 
-func (c *Carrier) settleDoubts(ctx context.Context, database int, slots []cluster.Slot, rule Rule) error {
+// InDoubt returns those of the slots that have keys to send again. [Migrator.Queue]
+// sends them at once, so the slots must be open before it is called.
+func (s *Session) InDoubt(slots cluster.SlotSet) cluster.SlotSet {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	var found []cluster.Slot
+	for at := range s.inDoubt {
+		found = append(found, at.slot)
+	}
+	return slots.Intersect(cluster.SlotsOf(found...))
+}
+
+func (m *Migrator) resolveDoubts(ctx context.Context, database int, slots []cluster.Slot, rule Rule) error {
 	for _, slot := range slots {
-		at := place{database, slot}
-		c.mu.Lock()
-		keys := c.inDoubt[at]
-		delete(c.inDoubt, at)
-		c.mu.Unlock()
+		at := databaseSlot{database, slot}
+		m.mu.Lock()
+		keys := m.inDoubt[at]
+		delete(m.inDoubt, at)
+		m.mu.Unlock()
 		if rule == TargetWins { // no client can reach a stray key
 			continue
 		}
 		for i, key := range keys {
-			if err := c.settleDoubt(ctx, database, key); err != nil {
-				c.doubt(at, keys[i:], keys)
+			if err := m.resolveDoubt(ctx, database, key); err != nil {
+				m.markInDoubt(at, keys[i:], keys)
 				return err
 			}
 		}
@@ -56,22 +74,22 @@ func (c *Carrier) settleDoubts(ctx context.Context, database int, slots []cluste
 	return nil
 }
 
-func (c *Carrier) settleDoubt(ctx context.Context, database int, key string) error {
+func (m *Migrator) resolveDoubt(ctx context.Context, database int, key string) error {
 	// REPLACE goes only to a source that has just answered. One that hangs would run
 	// it when it wakes, over what clients have written since.
-	reply := c.sendOne(ctx, database, key)
-	if cluster.Refused(reply.Err, "BUSYKEY") { // the target has an older copy of this very key
-		reply = c.sendOne(ctx, database, key, "REPLACE")
+	reply := m.sendOne(ctx, database, key)
+	if compat.Is(reply.Err, compat.KeyExists) { // the target has an older copy of this very key
+		reply = m.sendOne(ctx, database, key, "REPLACE")
 	}
 	if reply.Text() == "OK" {
-		c.options.Carried(1)
+		m.options.Carried(1)
 	}
 	if reply.Text() != "NOKEY" {
 		return reply.Err
 	}
-	copied := asking(ctx, c.target.Conn.Database(database), "EXISTS", key)[0]
+	copied := asking(ctx, m.target.Conn.Database(database), "EXISTS", key)[0]
 	if copied.Int() > 0 {
-		c.options.Alert(fmt.Sprintf("the link to %s failed while it was sent key %s; if a client deleted that key just then, it is back", c.target, phrase.Key(key)))
+		m.options.Alert(fmt.Sprintf("MIGRATE to %s did not end cleanly for key %s; if a client deleted that key just then, it is back", m.target, phrase.Key(key)))
 	}
 	return copied.Err
 }

@@ -21,7 +21,7 @@ const (
 )
 
 // KeyLimit returns the size above which a key should not be sent, and why.
-func KeyLimit(source, target End) (bytes int64, reason string) {
+func KeyLimit(source, target Endpoint) (bytes int64, reason string) {
 	timeout := min(source.NodeTimeout(), target.NodeTimeout())
 	// Peers start to count from their last ping, up to half the timeout earlier.
 	stalling := int64(timeout.Seconds() / 4 * stallBytesPerSecond)
@@ -86,13 +86,13 @@ func (r *Room) Shrink(node *cluster.Node, info cluster.Info, allowEviction bool)
 
 // Refuse returns the error for keys that do not fit.
 func (r Room) Refuse(needed int64) error {
-	fate := "refuse writes"
+	outcome := "refuse writes"
 	switch {
 	case r.node.IsReplica():
-		fate = "not fit its master's data"
+		outcome = "not fit its master's data"
 	case strings.HasPrefix(r.info["maxmemory_policy"], "allkeys"), strings.HasPrefix(r.info["maxmemory_policy"], "volatile"):
-		fate = "evict keys"
+		outcome = "evict keys"
 	}
 	return fmt.Errorf("%w: %s would %s; it has room for %s under its maxmemory of %s, and the keys need about %s",
-		ErrNoRoom, r.node, fate, phrase.Bytes(r.Bytes), phrase.Bytes(r.info.Int("maxmemory")), phrase.Bytes(needed))
+		ErrNoRoom, r.node, outcome, phrase.Bytes(r.Bytes), phrase.Bytes(r.info.Int("maxmemory")), phrase.Bytes(needed))
 }

@@ -7,9 +7,11 @@ const (
 	// timeout, and all of them together must stay below the failure timeout.
 	maxCommandsPerBurst = 6
 	maxKeysPerBurst     = 4096
-	// Jitter alone must not shrink a burst below this, so up to here it may take
-	// several times as long as it should.
+	// Jitter alone must not shrink a burst below fewKeys or fewBytes, so a burst that
+	// small may take leeway times its budget.
 	fewKeys, fewBytes, leeway = 16, 32 << 10, 3
+	// A burst that moves a whole slot may take this many times the maximum stall.
+	wholeSlotLeeway = 2
 
 	// A key that takes longer than this looks suspiciously slow.
 	slowKey, slowByte = 40 * time.Microsecond, 20 * time.Nanosecond
@@ -31,14 +33,15 @@ type pace struct {
 	toSource   time.Duration // rcm's own round trip, during which nobody waits
 	perCommand time.Duration
 	perKey     time.Duration
-	ceiling    int // on keys, so that bursts grow step by step
+	recent     [2]time.Duration // the time for a key in the last two bursts
+	ceiling    int              // on keys, so that bursts grow step by step
 	sinceProbe int
 }
 
 func newPace(maxStall time.Duration, bytesPerKey int64) pace {
 	slow := slowKey + time.Duration(bytesPerKey)*slowByte
 	few := int(min(max(fewBytes/max(bytesPerKey, 1), 1), fewKeys))
-	return pace{maxStall: maxStall, slow: slow, few: few, perKey: slow / 2, ceiling: fewKeys}
+	return pace{maxStall: maxStall, slow: slow, few: few, perKey: slow / 2, recent: [2]time.Duration{slow / 2, slow / 2}, ceiling: 8 * few}
 }
 
 // room returns how many keys one more MIGRATE may add to a burst.
@@ -55,15 +58,17 @@ func (p *pace) room(commands, keys int) int {
 	return min(room, p.ceiling-keys)
 }
 
-// budget allows one more round trip where all links are slow. Otherwise each
-// MIGRATE would be a burst of its own, and pay for two.
-func (p *pace) budget() time.Duration { return p.maxStall + min(p.toSource, p.perCommand, p.maxStall) }
+// fitsAlone reports whether a slot should go in one burst even if it exceeds room. A
+// half-moved slot makes clients' commands fail, whereas a long burst only delays them.
+// A single slow burst is ignored, since it was most likely a big key or a stalled node.
+func (p *pace) fitsAlone(keys int) bool {
+	return p.perCommand > 0 && keys <= p.ceiling && time.Duration(keys)*min(p.recent[0], p.recent[1]) <= wholeSlotLeeway*p.maxStall
+}
 
-// notePing records a round trip to the source that did no work there.
-func (p *pace) notePing(took time.Duration) {
-	if p.toSource == 0 || took < p.toSource {
-		p.toSource = took
-	}
+// budget returns how long a burst may take. Where all links are slow it adds two round trips, the cost of
+// a burst and its claim. Otherwise each MIGRATE would be a burst of its own, and cost three round trips.
+func (p *pace) budget() time.Duration {
+	return p.maxStall + 2*min(p.toSource, p.perCommand, p.maxStall)
 }
 
 func (p *pace) noteBurst(commands, keys int, took time.Duration) {
@@ -74,11 +79,12 @@ func (p *pace) noteBurst(commands, keys int, took time.Duration) {
 	}
 	if keys == commands {
 		p.perCommand += (each - p.perCommand) / 2
-		// Nothing was learnt about further keys, so in time they get another try.
+		// One key per MIGRATE shows no cost per key, so the estimate decays until larger bursts are tried again.
 		p.perKey, p.sinceProbe = max(min(p.perKey-p.perKey/8, each), 1), 0
 		return
 	}
 	perKey := max((stall-time.Duration(commands)*p.perCommand)/time.Duration(keys-commands), 1)
+	p.recent = [2]time.Duration{p.recent[1], perKey}
 	if perKey > p.perKey { // quick to slow down, slow to speed up
 		p.perKey += (perKey - p.perKey + 1) / 2
 	} else {

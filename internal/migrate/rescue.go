@@ -11,6 +11,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/slotstats"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -31,8 +32,7 @@ type rescueFile struct {
 	database int
 }
 
-// Rescued returns the file that holds the differing copies that lost, if there
-// were any, and their number.
+// Rescued returns the path of the rescue file, if there is one, and the number of keys in it.
 func (s *Session) Rescued() (path string, count int) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -41,20 +41,19 @@ func (s *Session) Rescued() (path string, count int) {
 
 // Evacuate moves every key of the slots from a node that is only importing them to the
 // rescue file. A key is deleted once its copy is on disk.
-func (s *Session) Evacuate(ctx context.Context, holder End, slots cluster.SlotSet) error {
+func (s *Session) Evacuate(ctx context.Context, holder Endpoint, slots cluster.SlotSet) error {
 	databases, err := holder.Databases(ctx)
 	if err != nil {
 		return err
 	}
-	// The values of a batch are in memory together.
-	batch := int(min(max((4<<20)/max(holder.BytesPerKey(), 1), 1), listingSize))
+	batch := batchSize(holder.BytesPerKey())
 	for _, database := range databases {
 		conn := holder.Conn.Database(database)
 		for left := slices.Collect(slots.All()); len(left) > 0; {
 			var keys []string
 			for len(left) > 0 && len(keys) < batch {
 				wanted := batch - len(keys)
-				listing := conn.Do(ctx, listCommand(left[0], wanted)...)
+				listing := conn.Do(ctx, slotstats.ListCommand(left[0], wanted)...)
 				if listing.Err != nil {
 					return listing.Err
 				}
@@ -68,6 +67,11 @@ func (s *Session) Evacuate(ctx context.Context, holder End, slots cluster.SlotSe
 		}
 	}
 	return nil
+}
+
+// batchSize limits the values that are in memory together.
+func batchSize(bytesPerKey int64) int {
+	return int(min(max((4<<20)/max(bytesPerKey, 1), 1), listingSize))
 }
 
 func (s *Session) evacuateKeys(ctx context.Context, conn cluster.Conn, database int, keys []string) error {
@@ -117,7 +121,9 @@ func (f *rescueFile) append(copies []rescued) error {
 		f.count, f.database = f.count+1, saved.database
 		fmt.Fprintf(&text, "RESTORE %s 0 %s\n", quote(fmt.Sprintf("rcm-rescued:%d:%s", f.count, saved.key)), quote(saved.payload))
 	}
-	_, err = file.WriteString(text.String())
+	if _, err = file.WriteString(text.String()); err != nil {
+		f.database = -1 // a SELECT may be missing, so the next line gets one
+	}
 	return errors.Join(err, file.Sync(), file.Close())
 }
 

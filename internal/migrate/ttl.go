@@ -5,6 +5,7 @@ import (
 	"math"
 	"strconv"
 
+	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -14,20 +15,20 @@ import (
 const latestExpiry = math.MaxInt64 - 1<<42
 
 // capExpiries brings forward the expiries that could overflow on the target.
-func (c *Carrier) capExpiries(ctx context.Context, database int, batches []batch) error {
-	if !c.hasExpiries {
+func (m *Migrator) capExpiries(ctx context.Context, database int, batches []batch) error {
+	if !m.hasExpiries {
 		return nil
 	}
 	var keys []string
 	for _, batch := range batches {
 		keys = append(keys, batch.keys...)
 	}
-	source := c.source.Conn.Database(database)
+	source := m.source.Conn.Database(database)
 	for i, ttl := range ForEachKey(ctx, source, "PTTL", keys...) {
 		switch {
 		case cluster.Unavailable(ttl.Err):
-			c.hasExpiries = false
-			c.options.Warn("PTTL is denied or renamed, so keys that expire at the very end of time were not looked for")
+			m.hasExpiries = false
+			m.options.Warn("PTTL is denied or renamed, so keys that expire at the very end of time were not looked for")
 			return nil
 		case ttl.Err != nil && !cluster.Refused(ttl.Err):
 			return ttl.Err
@@ -37,13 +38,13 @@ func (c *Carrier) capExpiries(ctx context.Context, database int, batches []batch
 		// XX and LT leave alone what a client has set since. They came with Redis 7.
 		command := cluster.Command{"PEXPIREAT", keys[i], strconv.FormatInt(latestExpiry, 10), "XX", "LT"}
 		err := source.Pipeline(ctx, cluster.Command{"ASKING"}, command)[1].Err
-		if cluster.Refused(err, "wrong number of arguments") {
+		if compat.Is(err, compat.WrongArity) {
 			err = source.Pipeline(ctx, cluster.Command{"ASKING"}, command[:3])[1].Err
 		}
 		if err != nil && !isElsewhere(err) {
 			return err
 		}
-		c.options.Warn("some keys expire so late that MIGRATE would lose them; they now expire up to 139 years earlier, in 292 million years")
+		m.options.Warn("some keys expire so late that MIGRATE would lose them; they now expire up to 139 years earlier, in 292 million years")
 	}
 	return nil
 }

@@ -7,54 +7,59 @@ import (
 	"slices"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/pause"
+	"github.com/rcm-cli/rcm/internal/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// DefaultPatience is the default of [Wait.Patience].
-const DefaultPatience = time.Minute
+// DefaultMaxWait is the default of [Wait.MaxWait].
+const DefaultMaxWait = time.Minute
 
 // Wait waits for nodes that are loading or busy.
 type Wait struct {
 	// Needs picks the nodes that a command depends on. The default is all of them.
-	Needs    func(*cluster.Snapshot, *cluster.Node) bool
-	Patience time.Duration
-	// Note, if set, is told once of each thing that is waited for.
+	Needs   func(*cluster.Snapshot, *cluster.Node) bool
+	MaxWait time.Duration
+	// Note, if set, is called once for each reason to wait.
 	Note func(text string)
 }
 
 // Observe returns a snapshot in which no needed node is loading or busy, or else
-// the last one when the patience ends. It starts from a recent one, which may be nil.
-func (w Wait) Observe(ctx context.Context, client *cluster.Client, s *cluster.Snapshot) (*cluster.Snapshot, error) {
-	patience, noted := cmp.Or(w.Patience, DefaultPatience), map[string]bool{}
-	for start := time.Now(); ; s = nil {
-		var err error
-		if s == nil {
+// the last one when the time is up. It starts from a recent one, which may be nil.
+func (w Wait) Observe(ctx context.Context, client *cluster.Client, recent *cluster.Snapshot) (s *cluster.Snapshot, err error) {
+	if waitErr := w.While(ctx, func() string {
+		if s, recent = recent, nil; s == nil {
 			s, err = client.Observe(ctx)
 		}
-		cause := w.passingCause(s, err)
-		if cause == "" || time.Since(start) > patience {
-			return s, err
-		}
-		if !noted[cause] && w.Note != nil {
-			noted[cause] = true
-			w.Note(fmt.Sprintf("Waiting for up to %v: %s.", patience, cause))
-		}
-		if err := pause.For(ctx, min(20*time.Millisecond+time.Since(start)/10, time.Second)); err != nil {
-			return nil, err
-		}
+		return w.Cause(s, err)
+	}); waitErr != nil {
+		return nil, waitErr
 	}
+	return s, err
 }
 
-// passingCause returns "" if there is nothing to wait for.
-func (w Wait) passingCause(s *cluster.Snapshot, err error) string {
+// While calls look until it returns no reason to wait, or the time is up.
+func (w Wait) While(ctx context.Context, look func() (cause string)) error {
+	maxWait, noted := cmp.Or(w.MaxWait, DefaultMaxWait), map[string]bool{}
+	return poll.Schedule{Interval: 20 * time.Millisecond, MaxInterval: time.Second, Gentle: true}.Retry(ctx, func(waited time.Duration) (bool, error) {
+		cause := look()
+		if cause != "" && !noted[cause] && w.Note != nil {
+			noted[cause] = true
+			w.Note(fmt.Sprintf("Waiting for up to %v: %s.", maxWait, cause))
+		}
+		return cause != "" && waited < maxWait, nil
+	})
+}
+
+// Cause says which node is loading or busy, given the outcome of an observation. It
+// returns "" if there is nothing to wait for.
+func (w Wait) Cause(s *cluster.Snapshot, err error) string {
 	if err != nil {
-		if state := OfError(err); state.Passing() {
+		if state := OfError(err); state.Transient() {
 			return "the entry node " + state.String()
 		}
 		return ""
 	}
-	if nodes := w.unusable(s); len(nodes) > 0 && Of(nodes[0]).Passing() {
+	if nodes := w.unusable(s); len(nodes) > 0 && Of(nodes[0]).Transient() {
 		return fmt.Sprint(nodes[0], " ", Of(nodes[0]))
 	}
 	return ""

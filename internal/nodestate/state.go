@@ -7,6 +7,7 @@ import (
 	"errors"
 	"net"
 
+	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -39,9 +40,9 @@ func OfError(err error) State {
 	switch {
 	case err == nil:
 		return Ready
-	case cluster.Refused(err, "LOADING"):
+	case compat.Is(err, compat.Loading):
 		return Loading
-	case cluster.Refused(err, "BUSY "):
+	case compat.Is(err, compat.Busy):
 		return Busy
 	case cluster.Refused(err), untrusted, plainAnswer, isOp && opErr.Op == "remote error":
 		return Refusing
@@ -50,13 +51,25 @@ func OfError(err error) State {
 }
 
 // MayBeGone reports whether a node without slots may be dead, with another server at its
-// address: that refuses to say who it is, and the node's peers have lost it.
+// address: the server there refuses to identify itself, and the node's peers flag it as failed.
 func MayBeGone(node *cluster.Node) bool {
 	return Of(node) == Refusing && node.Slots.IsZero() && node.Flags.Has(cluster.FlagFailed) && !node.Linked
 }
 
-// Passing reports whether the state ends by itself.
-func (s State) Passing() bool { return s == Loading || s == Busy }
+// Hangs reports whether a node that is [Down] accepts connections. A server that loads
+// large values, or from a slow disk, can go without a reply for minutes.
+func Hangs(node *cluster.Node) bool { return errors.Is(node.Err, cluster.ErrNoReply) }
+
+// Describe completes a sentence that starts with the node.
+func Describe(node *cluster.Node) string {
+	if Hangs(node) {
+		return "accepts connections but does not reply"
+	}
+	return Of(node).String()
+}
+
+// Transient reports whether the state ends by itself.
+func (s State) Transient() bool { return s == Loading || s == Busy }
 
 // Unusable reports whether the node is alive, and yet cannot be worked with.
 func (s State) Unusable() bool { return s != Ready && s != Down }
@@ -66,19 +79,23 @@ func (s State) String() string {
 	return [...]string{"is ready", "is loading its data", "is busy with a script or a module", "refuses rcm", "does not answer"}[s]
 }
 
-// Advice says what to do about a node that is [State.Unusable].
+// Advice says what to do about a node that is [State.Unusable], or that [Hangs].
 func Advice(node *cluster.Node) string {
 	switch state := Of(node); {
 	case state == Loading:
 		return "wait until it has loaded its data"
 	case state == Busy:
 		return "wait, or end the script there with SCRIPT KILL or FUNCTION KILL"
+	case Hangs(node):
+		return "it may be loading its data, so wait, and read its log; if it will never reply, end its process"
 	case MayBeGone(node):
 		return "its peers have lost it, so this may be another server; if so, remove the node with 'rcm del-node'"
-	case cluster.Refused(node.Err, "max number of clients"):
+	case compat.Is(node.Err, compat.TooManyClients):
 		return "close some of its connections, or raise its maxclients"
+	case compat.Is(node.Err, compat.LoginRefused, compat.NeedsNoLogin):
+		return "the login was refused; give it the user and password that the other nodes have, or finish changing the password"
 	case cluster.Refused(node.Err):
-		return "give it the user, password and rights that the other nodes have"
+		return "give rcm's user the rights that it has on the other nodes"
 	}
 	return "give it the TLS settings and certificates that the other nodes have"
 }
@@ -87,7 +104,7 @@ func Advice(node *cluster.Node) string {
 type UnusableError struct{ Node *cluster.Node }
 
 func (e *UnusableError) Error() string {
-	text := e.Node.String() + " " + Of(e.Node).String()
+	text := e.Node.String() + " " + Describe(e.Node)
 	if failure, ok := errors.AsType[*cluster.CommandError](e.Node.Err); ok {
 		text += " (" + failure.Err.Error() + ")"
 	}

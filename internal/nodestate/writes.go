@@ -7,7 +7,9 @@ import (
 	"net"
 	"strings"
 
+	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/slottag"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -43,11 +45,11 @@ func (e *WriteRefusal) Error() string {
 	return fmt.Sprintf("%s refuses writes, because %s", e.Node, why)
 }
 
-// Passing reports whether the refusal often ends by itself, as after a failover.
-func (e *WriteRefusal) Passing() bool { return e.Cause == TooFewReplicas || e.Cause == Paused }
+// Transient reports whether the refusal often ends by itself, as after a failover.
+func (e *WriteRefusal) Transient() bool { return e.Cause == TooFewReplicas || e.Cause == Paused }
 
-// Cure gives the commands that end the refusal, in the cluster of an entry node.
-func (e *WriteRefusal) Cure(entry *cluster.Node) string {
+// Remedy gives the commands that end the refusal, in the cluster of an entry node.
+func (e *WriteRefusal) Remedy(entry *cluster.Node) string {
 	switch {
 	case e.Cause == TooFewReplicas:
 		return fmt.Sprintf("bring its replicas back, or add one with 'rcm add-node NEW %s --replica --master-id %s'", entry, e.Node)
@@ -65,29 +67,35 @@ func (e *WriteRefusal) Cure(entry *cluster.Node) string {
 // names no key, since a node redirects a command before it looks at anything else.
 func TryWrite(ctx context.Context, conn cluster.Conn) error {
 	err := conn.Do(ctx, "MIGRATE", "localhost", "0", "", "0", "1", "KEYS").Err
-	if cluster.Refused(err, "MOVED ", "ASK ", "CLUSTERDOWN") {
-		// Redis 8 takes the empty word for a key. It finds none in this form, which is a syntax error.
+	if compat.Is(err, compat.Moved, compat.Ask, compat.ClusterDown) {
+		// Redis 8 treats the empty argument as a key. The form below is a syntax error, in which it finds no key.
 		err = conn.Do(ctx, "MIGRATE", "localhost", "0", "none", "0", "1", "KEYS", "none").Err
 	}
-	if cluster.Refused(err, "KEYS option") {
+	if compat.Is(err, compat.MigrateSyntax) {
 		return nil
 	}
 	return err
 }
 
+// WriteProbe is [TryWrite] as one command, for a node that owns or imports the slot.
+// While writes are paused, it holds back the rest of its pipeline.
+func WriteProbe(slot cluster.Slot) cluster.Command {
+	return cluster.Command{"MIGRATE", "localhost", "0", "", "0", "1", "COPY", "KEYS", slottag.Key(slot, "rcm:none")}
+}
+
 // CheckWritable returns a [*WriteRefusal] if a master takes no writes right now.
 func CheckWritable(ctx context.Context, client *cluster.Client, master *cluster.Node) error {
 	conn := client.Conn(master)
-	// A paused node holds the reply back. The short timeout keeps it from counting as silent.
+	// A paused node delays the reply. The short timeout keeps the client from marking it as unresponsive.
 	err := TryWrite(ctx, conn.WithTimeout(client.Options().Timeout/2))
 	info, infoErr := conn.Info(ctx, "memory", "persistence", "replication", "keyspace")
 	refuse := func(cause Cause) error { return &WriteRefusal{master, cause, info} }
 	switch {
 	case infoErr != nil && !cluster.Unavailable(infoErr):
 		return infoErr
-	case cluster.Refused(err, "NOREPLICAS"), cluster.Unavailable(err) && info["min_slaves_good_slaves"] == "0":
+	case compat.Is(err, compat.NoReplicas), cluster.Unavailable(err) && info["min_slaves_good_slaves"] == "0":
 		return refuse(TooFewReplicas)
-	case cluster.Refused(err, "MISCONF"), cluster.Unavailable(err) && info["aof_last_write_status"] == "err":
+	case compat.Is(err, compat.SaveFailed), cluster.Unavailable(err) && info["aof_last_write_status"] == "err":
 		return refuse(SaveFailed)
 	case isFull(info):
 		return refuse(OutOfMemory)

@@ -1,4 +1,4 @@
-// Package phrase words counts and lists the same way in every message.
+// Package phrase formats counts and lists the same way in every message.
 package phrase
 
 import (

@@ -2,23 +2,22 @@ package placement
 
 import "slices"
 
-// Confined returns the masters of the shards that lie whole on one host, and
-// of the others that lie whole in one zone. A master with no replica is in
-// neither list. Unlike a shard that merely has two nodes in one place, such a
-// shard is gone when the place is.
+// Confined returns the masters of the shards that are entirely on one host, and of the other
+// shards that are entirely in one zone. Losing that host or zone loses the shard. A master
+// with no replica is in neither list.
 func Confined(shards []Shard) (onOneHost, inOneZone []Node) {
-	g := survey(nodesOf(shards))
+	d := domainsOf(nodesOf(shards))
 	for i, shard := range layoutOf(shards) {
 		spans := func(placeOf func(node int) int) bool {
 			return slices.ContainsFunc(shard, func(n int) bool { return placeOf(n) != placeOf(shard[0]) })
 		}
 		master := shards[i].Master
-		master.Zone = g.zones[g.zoneOf(shard[0])]
+		master.Zone = d.zones[d.zoneOf(shard[0])]
 		switch {
 		case len(shard) == 1:
-		case !spans(func(n int) int { return g.hostOf[n] }):
+		case !spans(func(n int) int { return d.hostOf[n] }):
 			onOneHost = append(onOneHost, master)
-		case !spans(g.zoneOf):
+		case !spans(d.zoneOf):
 			inOneZone = append(inOneZone, master)
 		}
 	}

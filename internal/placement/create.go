@@ -6,8 +6,8 @@ import (
 	"slices"
 )
 
-// tieBudget bounds the search among master counts that goal 3 ranks equal, in
-// pairs of hosts priced. It covers every tie on up to ten hosts.
+// tieBudget limits the search among placements of masters that are equal by goal 3. It counts
+// the pairs of hosts compared, and covers every tie on up to ten hosts.
 const tieBudget = 30_000
 
 // Create lays out a new cluster with the given number of replicas per master.
@@ -20,16 +20,16 @@ func Create(nodes []Node, replicas int) ([]Shard, error) {
 	if len(nodes) <= replicas {
 		return nil, fmt.Errorf("%d nodes are too few for a master with %d replicas", len(nodes), replicas)
 	}
-	g := survey(nodes)
-	masters := g.spreadMasters(len(nodes) / (replicas + 1))
+	d := domainsOf(nodes)
+	masters := d.spreadMasters(len(nodes) / (replicas + 1))
 
 	// Any choice of masters allows the best result for goals 1 and 2, so they can
 	// be chosen first. Only goal 4 tells equal choices apart.
 	var best [][]int
 	bestPairs := 0
-	for _, c := range masters.ties(tieBudget / (len(g.hosts) * len(g.hosts))) {
-		layout := g.attachReplicas(c.onHost)
-		if pairs := g.sharedRoutes(layout); best == nil || pairs < bestPairs {
+	for _, c := range masters.ties(tieBudget / (len(d.hosts) * len(d.hosts))) {
+		layout := d.attachReplicas(c.onHost)
+		if pairs := d.sharedHostPairs(layout); best == nil || pairs < bestPairs {
 			best, bestPairs = layout, pairs
 		}
 		if bestPairs == 0 {
@@ -42,11 +42,11 @@ func Create(nodes []Node, replicas int) ([]Shard, error) {
 
 // attachReplicas returns the best shards, each with its master first, that have
 // the given number of masters on each host.
-func (g geography) attachReplicas(mastersOn []int) [][]int {
+func (d failureDomains) attachReplicas(mastersOn []int) [][]int {
 	var groups []group
-	supply := make([]int, len(g.hosts))
-	waiting := make([][]int, len(g.hosts))
-	for h, host := range g.hosts {
+	supply := make([]int, len(d.hosts))
+	waiting := make([][]int, len(d.hosts))
+	for h, host := range d.hosts {
 		n := mastersOn[h]
 		supply[h], waiting[h] = len(host.nodes)-n, host.nodes[n:]
 		if n > 0 {
@@ -54,23 +54,23 @@ func (g geography) attachReplicas(mastersOn []int) [][]int {
 		}
 	}
 	var layout [][]int
-	for i, hosts := range g.share(supply, groups) {
+	for i, hosts := range d.allocateReplicas(supply, groups) {
 		var replicas []int
 		for _, h := range hosts {
 			replicas, waiting[h] = append(replicas, waiting[h][0]), waiting[h][1:]
 		}
-		layout = append(layout, g.deal(groups[i].fixed, replicas)...)
+		layout = append(layout, d.roundRobin(groups[i].fixed, replicas)...)
 	}
 	return layout
 }
 
-// deal hands replicas round the masters of one host like cards. Sorted by zone
-// and host, with the masters' own first, every zone and host is one unbroken run
-// of the deal, and so falls evenly on the shards.
-func (g geography) deal(masters, replicas []int) [][]int {
+// roundRobin distributes replicas over the masters of one host. It first sorts them by zone
+// and host, the masters' own first, so that each zone's and each host's replicas are
+// consecutive and end up spread evenly over the shards.
+func (d failureDomains) roundRobin(masters, replicas []int) [][]int {
 	rank := func(n int) []int {
-		zone, host := g.zoneOf(n), g.hostOf[n]
-		return []int{oneIf(zone != g.zoneOf(masters[0])), zone, oneIf(host != g.hostOf[masters[0]]), host, n}
+		zone, host := d.zoneOf(n), d.hostOf[n]
+		return []int{oneIf(zone != d.zoneOf(masters[0])), zone, oneIf(host != d.hostOf[masters[0]]), host, n}
 	}
 	slices.SortFunc(replicas, func(a, b int) int { return slices.Compare(rank(a), rank(b)) })
 	shards := make([][]int, len(masters))
@@ -80,16 +80,16 @@ func (g geography) deal(masters, replicas []int) [][]int {
 	return shards
 }
 
-// sharedRoutes measures goal 4: the pairs of replicas that share a host, and
+// sharedHostPairs measures goal 4: the pairs of replicas that share a host, and
 // whose masters share a host.
-func (g geography) sharedRoutes(layout [][]int) int {
+func (d failureDomains) sharedHostPairs(layout [][]int) int {
 	pairs := 0
-	routes := map[[2]int]int{}
+	replicasOn := map[[2]int]int{}
 	for _, shard := range layout {
 		for _, replica := range shard[1:] {
-			route := [2]int{g.hostOf[shard[0]], g.hostOf[replica]}
-			pairs += routes[route]
-			routes[route]++
+			hostPair := [2]int{d.hostOf[shard[0]], d.hostOf[replica]}
+			pairs += replicasOn[hostPair]
+			replicasOn[hostPair]++
 		}
 	}
 	return pairs

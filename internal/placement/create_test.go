@@ -55,7 +55,7 @@ func TestCreateRefusesImpossibleCounts(t *testing.T) {
 // Every way to put up to seven nodes on hosts and the hosts in zones.
 func TestCreateMatchesExhaustiveSearch(t *testing.T) {
 	for size := 1; size <= 7; size++ {
-		for _, nodes := range everyGeography(size) {
+		for _, nodes := range everyArrangement(size) {
 			for replicas := range min(size, 3) {
 				want := bestScore(nodes, size/(replicas+1))
 				for range 2 {
@@ -172,7 +172,7 @@ func partitions(n, most int) [][]int {
 	return all
 }
 
-func everyGeography(size int) [][]Node {
+func everyArrangement(size int) [][]Node {
 	var all [][]Node
 	for _, zones := range partitions(size, size) {
 		layouts := [][]Node{nil}

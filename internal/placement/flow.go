@@ -55,8 +55,8 @@ func (n *network) solve() {
 	}
 }
 
-// path measures a way from the source. Among equal prices the fewer hops win, so
-// a unit never displaces an earlier one for nothing, and ties go by input order.
+// path is the cost of reaching a vertex from the source. At equal prices fewer hops win, so
+// earlier units are not rerouted without a gain, and ties go by input order.
 type path struct {
 	price cost
 	hops  int

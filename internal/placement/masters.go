@@ -5,61 +5,56 @@ import (
 	"slices"
 )
 
-// census counts masters by host and zone, and prices the next one by goal 3.
-type census struct {
-	geography
+// masterCounts counts masters by host and zone, and prices the next one by goal 3.
+type masterCounts struct {
+	failureDomains
 	masters        int
 	onHost, inZone []int
 }
 
-func (g geography) census(masters int, placed []int) census {
-	onHost, inZone := g.count(placed)
-	return census{g, masters, onHost, inZone}
+func (d failureDomains) masterCounts(masters int, placed []int) masterCounts {
+	onHost, inZone := d.count(placed)
+	return masterCounts{d, masters, onHost, inZone}
 }
 
-// spare is how many masters can be lost while a majority remains.
-func spare(masters int) int { return (masters - 1) / 2 }
+// tolerableLosses is how many masters can be lost while a majority remains.
+func tolerableLosses(masters int) int { return (masters - 1) / 2 }
 
-func (c census) hostPrice(present int) cost {
-	return cost{0: oneIf(present >= spare(c.masters)), 3: present}
+func (c masterCounts) hostPrice(present int) cost {
+	return cost{0: oneIf(present >= tolerableLosses(c.masters)), 3: present}
 }
 
-func (c census) zonePrice(present int) cost {
-	return cost{1: oneIf(present >= spare(c.masters)), 2: present}
+func (c masterCounts) zonePrice(present int) cost {
+	return cost{1: oneIf(present >= tolerableLosses(c.masters)), 2: present}
 }
 
-func (c census) price(host int) cost {
+func (c masterCounts) price(host int) cost {
 	return c.hostPrice(c.onHost[host]).plus(c.zonePrice(c.inZone[c.hosts[host].zone]))
 }
 
-func (c census) add(host, masters int) {
+func (c masterCounts) add(host, masters int) {
 	c.onHost[host] += masters
 	c.inZone[c.hosts[host].zone] += masters
 }
 
 // shiftPrice is the change in cost if a master moved between two hosts.
-func (c census) shiftPrice(from, to int) cost {
+func (c masterCounts) shiftPrice(from, to int) cost {
 	c.add(from, -1)
 	defer c.add(from, 1)
 	return c.price(to).minus(c.price(from))
 }
 
-func (c census) hasRoom(host int) bool { return c.onHost[host] < len(c.hosts[host].nodes) }
-
-func (c census) clone() census {
-	c.onHost, c.inZone = slices.Clone(c.onHost), slices.Clone(c.inZone)
-	return c
-}
+func (c masterCounts) hasRoom(host int) bool { return c.onHost[host] < len(c.hosts[host].nodes) }
 
 // spreadMasters puts each master where it costs least. That is optimal, because
 // hosts nest in zones and every price rises with the count.
-func (g geography) spreadMasters(masters int) census {
-	c := g.census(masters, nil)
+func (d failureDomains) spreadMasters(masters int) masterCounts {
+	c := d.masterCounts(masters, nil)
 	for range masters {
 		best, bestPrice := -1, cost{}
-		for h := range g.hosts {
+		for h := range d.hosts {
 			// Among equals the larger host wins, which leaves replicas more even.
-			price := c.price(h).plus(cost{4: -len(g.hosts[h].nodes)})
+			price := c.price(h).plus(cost{4: -len(d.hosts[h].nodes)})
 			if c.hasRoom(h) && (best < 0 || price.less(bestPrice)) {
 				best, bestPrice = h, price
 			}
@@ -69,10 +64,10 @@ func (g geography) spreadMasters(masters int) census {
 	return c
 }
 
-// ties lists c and other counts that are as good, up to limit in all. Any two
-// optimal counts are joined by shifts of one master that cost nothing.
-func (c census) ties(limit int) []census {
-	found := []census{c}
+// ties returns c and other equally good counts, up to limit in all. It searches by moving one
+// master at a time at no cost, which can reach every optimal count.
+func (c masterCounts) ties(limit int) []masterCounts {
+	found := []masterCounts{c}
 	seen := map[string]bool{fmt.Sprint(c.onHost): true}
 	for i := 0; i < len(found); i++ {
 		for from := range c.hosts {
@@ -83,7 +78,7 @@ func (c census) ties(limit int) []census {
 				if at := found[i]; at.onHost[from] == 0 || !at.hasRoom(to) || at.shiftPrice(from, to) != (cost{}) {
 					continue
 				}
-				next := found[i].clone()
+				next := masterCounts{c.failureDomains, c.masters, slices.Clone(found[i].onHost), slices.Clone(found[i].inZone)}
 				next.add(from, -1)
 				next.add(to, 1)
 				if key := fmt.Sprint(next.onHost); !seen[key] {

@@ -9,13 +9,13 @@ import "slices"
 // replicas; then goal 4 decides, and then the order given.
 func Neediest(shards []Shard, replica Node) int {
 	nodes := append(nodesOf(shards), replica)
-	g, layout := survey(nodes), layoutOf(shards)
-	host, zone := g.hostOf[len(nodes)-1], g.zoneOf(len(nodes)-1)
+	d, layout := domainsOf(nodes), layoutOf(shards)
+	host, zone := d.hostOf[len(nodes)-1], d.zoneOf(len(nodes)-1)
 
-	routes := map[int]int{} // replicas on the new one's host, by their master's host
+	replicasByMasterHost := map[int]int{} // replicas on the new one's host, by their master's host
 	for _, shard := range layout {
 		for _, n := range shard[1:] {
-			routes[g.hostOf[shard[0]]] += oneIf(g.hostOf[n] == host)
+			replicasByMasterHost[d.hostOf[shard[0]]] += oneIf(d.hostOf[n] == host)
 		}
 	}
 
@@ -23,10 +23,10 @@ func Neediest(shards []Shard, replica Node) int {
 	for i, shard := range layout {
 		onHost, inZone := map[int]int{}, map[int]int{}
 		for _, n := range shard {
-			onHost[g.hostOf[n]]++
-			inZone[g.zoneOf(n)]++
+			onHost[d.hostOf[n]]++
+			inZone[d.zoneOf(n)]++
 		}
-		rank := []int{onHost[host], len(onHost), inZone[zone], len(inZone), len(shard), routes[g.hostOf[shard[0]]]}
+		rank := []int{onHost[host], len(onHost), inZone[zone], len(inZone), len(shard), replicasByMasterHost[d.hostOf[shard[0]]]}
 		if i == 0 || slices.Compare(rank, bestRank) < 0 {
 			best, bestRank = i, rank
 		}

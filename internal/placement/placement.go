@@ -48,7 +48,7 @@ func nodesOf(shards []Shard) []Node {
 	return nodes
 }
 
-// cost ranks outcomes: the first place that differs decides, and less is better.
+// cost ranks outcomes. Costs compare element by element, and lower is better.
 type cost [5]int
 
 func (c cost) plus(d cost) cost {

@@ -5,48 +5,48 @@ import "slices"
 // regroup moves replicas until shards are even and meet goals 1 and 2. It
 // reports false if that takes a spare replica and there is none.
 func (s *spreader) regroup() bool {
-	if s.flawless() {
+	if s.isWellSpread() {
 		return true
 	}
-	goal := s.destinations()
+	destination := s.destinations()
 	for {
 		var ready, last, blocked []int
 		leaving := map[int]bool{}
 		for n, shard := range s.shardOf {
-			leaving[shard] = leaving[shard] || goal[n] != shard
+			leaving[shard] = leaving[shard] || destination[n] != shard
 		}
 		for n, shard := range s.shardOf {
 			switch {
-			case goal[n] == shard:
+			case destination[n] == shard:
 			case !s.hasSpare(shard):
 				blocked = append(blocked, n)
-			case leaving[goal[n]]:
+			case leaving[destination[n]]:
 				ready = append(ready, n)
 			default:
-				// This move frees no other, and may use up the last spare.
+				// This move unblocks no other move, and may use up the last spare replica.
 				last = append(last, n)
 			}
 		}
 		switch {
 		case len(ready) > 0:
-			s.resync(ready[0], goal[ready[0]])
+			s.resync(ready[0], destination[ready[0]])
 		case len(blocked) > 0:
-			if !s.unblock(blocked, goal) {
+			if !s.unblock(blocked, destination) {
 				return false
 			}
 		case len(last) > 0:
-			s.resync(last[0], goal[last[0]])
+			s.resync(last[0], destination[last[0]])
 		default:
 			return true
 		}
 	}
 }
 
-// flawless reports whether shards are even and share no zone, and so no host.
-func (s *spreader) flawless() bool {
+// isWellSpread reports whether shards are even and share no zone, and so no host.
+func (s *spreader) isWellSpread() bool {
 	smallest, largest := len(s.nodes), 0
 	for _, shard := range s.layout {
-		if s.crowding(shard)[2] > 0 {
+		if s.colocation(shard)[2] > 0 {
 			return false
 		}
 		smallest, largest = min(smallest, len(shard)), max(largest, len(shard))
@@ -54,8 +54,8 @@ func (s *spreader) flawless() bool {
 	return largest-smallest <= 1
 }
 
-// destinations gives each node its shard in the best layout that the fewest
-// resyncs reach. Masters stay: wherever they are, such a layout exists.
+// destinations returns each node's shard in an optimal layout that takes the fewest resyncs.
+// Masters keep their shards, since an optimal layout exists for any choice of masters.
 func (s *spreader) destinations() []int {
 	supply := make([]int, len(s.hosts))
 	groups := make([]group, len(s.layout))
@@ -72,7 +72,7 @@ func (s *spreader) destinations() []int {
 			price:        func(host, taken int) int { return oneIf(taken >= present[host]) },
 		}
 	}
-	wanted := s.share(supply, groups)
+	wanted := s.allocateReplicas(supply, groups)
 
 	leavers := make([][]int, len(s.hosts))
 	for i := range s.layout {
@@ -84,40 +84,40 @@ func (s *spreader) destinations() []int {
 			}
 		}
 	}
-	goal := slices.Clone(s.shardOf)
+	destination := slices.Clone(s.shardOf)
 	for i, hosts := range wanted {
 		for _, h := range hosts {
-			goal[leavers[h][0]], leavers[h] = i, leavers[h][1:]
+			destination[leavers[h][0]], leavers[h] = i, leavers[h][1:]
 		}
 	}
-	return goal
+	return destination
 }
 
-// unblock opens a ring of shards, each waiting for the only synced replica of
-// the one before, by sending a spare into it. If it can, the spare stays there
-// and a node of the ring takes over its goal. Otherwise it is only on loan.
-func (s *spreader) unblock(blocked, goal []int) bool {
-	var moving, settled []int
+// unblock breaks a cycle of shards, each waiting for the only synced replica of the one
+// before, by moving a spare replica into it. If possible, the spare stays there and swaps
+// destinations with a node of the cycle. Otherwise it moves out again later.
+func (s *spreader) unblock(blocked, destination []int) bool {
+	var moving, staying []int
 	final := make([][]int, len(s.layout))
 	for n, shard := range s.shardOf {
-		final[goal[n]] = append(final[goal[n]], n)
+		final[destination[n]] = append(final[destination[n]], n)
 		switch {
 		case n == s.master(shard) || s.nodes[n].Unsynced || !s.hasSpare(shard):
-		case goal[n] != shard:
+		case destination[n] != shard:
 			moving = append(moving, n)
 		default:
-			settled = append(settled, n)
+			staying = append(staying, n)
 		}
 	}
-	spares := slices.Concat(moving, settled)
+	spares := slices.Concat(moving, staying)
 	if len(spares) == 0 {
 		return false
 	}
 	for _, spare := range spares {
 		for _, n := range blocked {
-			if s.swapPrice(spare, final[goal[spare]], n, final[goal[n]]) == (cost{}) {
-				goal[spare], goal[n] = goal[n], goal[spare]
-				s.resync(spare, goal[spare])
+			if s.swapPrice(spare, final[destination[spare]], n, final[destination[n]]) == (cost{}) {
+				destination[spare], destination[n] = destination[n], destination[spare]
+				s.resync(spare, destination[spare])
 				return true
 			}
 		}

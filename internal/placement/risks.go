@@ -26,13 +26,13 @@ type Risk struct {
 // Risks lists the goals that a layout misses. For the result of Create, they are
 // what the hosts and zones make impossible.
 func Risks(shards []Shard) []Risk {
-	g, layout := survey(nodesOf(shards)), layoutOf(shards)
-	hostNames := make([]string, len(g.hosts))
-	for h, host := range g.hosts {
+	d, layout := domainsOf(nodesOf(shards)), layoutOf(shards)
+	hostNames := make([]string, len(d.hosts))
+	for h, host := range d.hosts {
 		hostNames[h] = host.name
 	}
-	sharedHosts, hostMajorities := risksAt(layout, hostNames, func(n int) int { return g.hostOf[n] }, SharedHost, HostMajority)
-	sharedZones, zoneMajorities := risksAt(layout, g.zones, g.zoneOf, SharedZone, ZoneMajority)
+	sharedHosts, hostMajorities := risksAt(layout, hostNames, func(n int) int { return d.hostOf[n] }, SharedHost, HostMajority)
+	sharedZones, zoneMajorities := risksAt(layout, d.zones, d.zoneOf, SharedZone, ZoneMajority)
 	return slices.Concat(sharedHosts, sharedZones, hostMajorities, zoneMajorities)
 }
 
@@ -55,7 +55,7 @@ func risksAt(layout [][]int, places []string, placeOf func(node int) int, shared
 		if t.doubled > 0 {
 			sharing = append(sharing, Risk{shared, places[p], t.nodes, t.doubled})
 		}
-		if t.masters > spare(len(layout)) {
+		if t.masters > tolerableLosses(len(layout)) {
 			majorities = append(majorities, Risk{majority, places[p], t.nodes, t.masters})
 		}
 	}

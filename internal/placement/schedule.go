@@ -22,9 +22,6 @@ type schedule struct {
 }
 
 func (s *schedule) add(step Step, uses ...resource) {
-	if s.freeAt == nil {
-		s.freeAt = map[resource]int{}
-	}
 	round := 0
 	for _, r := range uses {
 		round = max(round, s.freeAt[r])

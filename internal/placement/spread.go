@@ -30,8 +30,8 @@ type Plan struct {
 	NeedsSpare bool
 }
 
-// Spread plans the way to goals 1 to 3; goal 4 is not worth a resync. No step
-// takes away a shard's only synced replica, and the result needs no more steps.
+// Spread plans the steps that reach goals 1 to 3; goal 4 is not worth a resync. No step takes
+// away a shard's only synced replica, and spreading the result again yields no steps.
 func Spread(shards []Shard) Plan {
 	s := newSpreader(shards)
 	// Each pass that takes a step improves the layout, so this ends.
@@ -39,9 +39,9 @@ func Spread(shards []Shard) Plan {
 	for before := -1; before != s.steps; {
 		before = s.steps
 		needsSpare = !s.regroup()
-		s.elect()
-		for s.importMaster() {
-			s.elect()
+		s.planFailovers()
+		for s.promoteFromOtherShard() {
+			s.planFailovers()
 		}
 	}
 	return Plan{Rounds: s.rounds.steps, Shards: shardsOf(s.nodes, s.layout), NeedsSpare: needsSpare}
@@ -49,7 +49,7 @@ func Spread(shards []Shard) Plan {
 
 // spreader is a layout that records the steps applied to it.
 type spreader struct {
-	geography
+	failureDomains
 	nodes   []Node
 	layout  [][]int // each shard's nodes, master first
 	shardOf []int
@@ -59,7 +59,8 @@ type spreader struct {
 
 func newSpreader(shards []Shard) *spreader {
 	nodes := nodesOf(shards)
-	s := &spreader{geography: survey(nodes), nodes: nodes, layout: layoutOf(shards), shardOf: make([]int, len(nodes))}
+	s := &spreader{failureDomains: domainsOf(nodes), nodes: nodes, layout: layoutOf(shards), shardOf: make([]int, len(nodes))}
+	s.rounds.freeAt = map[resource]int{}
 	for i, shard := range s.layout {
 		for _, n := range shard {
 			s.shardOf[n] = i
@@ -109,9 +110,9 @@ func without(nodes []int, node int) []int {
 
 func replacing(nodes []int, leaver, joiner int) []int { return append(without(nodes, leaver), joiner) }
 
-// swapPrice is the change in crowding if a, of shard as, and b, of shard bs,
+// swapPrice is the change in colocation if a, of shard as, and b, of shard bs,
 // changed places.
-func (g geography) swapPrice(a int, as []int, b int, bs []int) cost {
-	after := g.crowding(replacing(as, a, b)).plus(g.crowding(replacing(bs, b, a)))
-	return after.minus(g.crowding(as)).minus(g.crowding(bs))
+func (d failureDomains) swapPrice(a int, as []int, b int, bs []int) cost {
+	after := d.colocation(replacing(as, a, b)).plus(d.colocation(replacing(bs, b, a)))
+	return after.minus(d.colocation(as)).minus(d.colocation(bs))
 }

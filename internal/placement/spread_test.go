@@ -71,7 +71,7 @@ func TestSpreadSeparatesShardsAsWellAsCreate(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		nodes := drawNodes(t, 40, 8)
 		shards := drawShards(t, nodes, 0)
-		g := survey(nodes)
+		g := domainsOf(nodes)
 		best := shardsOf(nodes, g.attachReplicas(g.spreadMasters(len(shards)).onHost))
 		if len(nodes) <= 2*len(shards) {
 			return // a shard may have to keep its only replica

@@ -1,37 +1,31 @@
-// Package repair mends broken clusters. [NewPlan] is pure: a [State] goes in, and
-// steps with their reasons come out. A [Mender] reads that state and runs them.
+// Package repair fixes broken clusters. [NewPlan] is pure: it turns a [State] into
+// steps with their reasons. A [Repairer] reads that state and runs the steps.
 package repair
 
 import (
+	"fmt"
 	"slices"
 
-	"github.com/rcm-cli/rcm/internal/census"
+	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// State is what a plan is made from.
-type State struct {
-	*cluster.Snapshot
-	// Keys holds the live masters' key counts: in every slot that is in trouble
-	// and, after a search, in all that they do not claim.
-	Keys map[cluster.NodeID]census.Counts
-	// Given holds the addresses at which the user says that nodes are now.
-	Given map[cluster.NodeID]cluster.Address
-	// Refusing says why a master that is to be given keys takes no writes, and the cure.
-	Refusing map[cluster.NodeID]string
-}
-
-// Options allow the repairs that cannot be undone.
+// Options enable the repairs that are off by default.
 type Options struct {
-	// Abandon gives up the data of dead masters that no replica can replace.
+	// Abandon gives up the data of dead masters that no replica can replace, and keys
+	// that a node is about to drop and that cannot be saved.
 	Abandon bool
 	// Forget drops dead nodes and unanswered handshakes.
 	Forget bool
 	// RescueStrays puts the keys that clients cannot reach in the rescue file.
 	RescueStrays bool
+	// Search moves stray keys in every slot, not only in the slots that need another repair.
+	Search bool
+	// CoverBlank gives every slot to an empty server that is in no cluster, as redis-cli does.
+	CoverBlank bool
 }
 
-// Needs reports whether a repair depends on what a node has to say.
+// Needs reports whether a repair depends on a node's answer.
 func (o Options) Needs(s *cluster.Snapshot, node *cluster.Node) bool {
 	master := s.Node(node.MasterID)
 	return o.Forget || master == nil || !master.Reachable()
@@ -40,14 +34,15 @@ func (o Options) Needs(s *cluster.Snapshot, node *cluster.Node) bool {
 // Action is a kind of [Step]. Scripts match these names.
 type Action string
 
-// The actions, in the order in which they run. That order is what keeps keys safe.
-// A node that is outranked deletes its keys, so rival claims are withdrawn and
-// wrong views corrected before any epoch rises; and a source that loses its last
-// slot may be flushed, so stray keys leave it before moves are finished.
+// The actions, in the order in which they run. That order keeps keys safe. A master that loses a
+// slot to a higher config epoch (is "outranked") deletes its keys in it. So rival claims are
+// withdrawn before nodes meet, and wrong views are corrected before any epoch rises. A source that
+// loses its last slot may be flushed, so its stray keys are moved out before moves are finished.
 const (
-	Rejoin   Action = "rejoin"   // Node meets Peers
+	Save     Action = "save"     // Node's keys that Peers lack are copied to the rescue file
 	Promote  Action = "promote"  // Node takes the place of Peer
-	Withdraw Action = "withdraw" // Node gives up its claim to Slots, in favour of Peer
+	Withdraw Action = "withdraw" // Node gives up its claim to Slots, in favour of Peer if there is one
+	Rejoin   Action = "rejoin"   // Node meets Peers
 	Align    Action = "align"    // Peers learn that Node owns Slots
 	Cover    Action = "cover"    // Node claims Slots
 	Close    Action = "close"    // Node drops its markers for Slots
@@ -55,11 +50,12 @@ const (
 	Carry    Action = "carry"    // Node's keys in Slots go to Peer
 	Finish   Action = "finish"   // Slots move from Node to Peer
 	Follow   Action = "follow"   // Node becomes a replica of Peer
+	Join     Action = "join"     // Node, an outsider, is emptied and becomes a replica of Peer
 	Forget   Action = "forget"   // Peers drop Node
 )
 
 func (a Action) rank() int {
-	return slices.Index([]Action{Rejoin, Promote, Withdraw, Align, Cover, Close, Rescue, Carry, Finish, Follow, Forget}, a)
+	return slices.Index([]Action{Save, Promote, Withdraw, Rejoin, Align, Cover, Close, Rescue, Carry, Finish, Follow, Join, Forget}, a)
 }
 
 // Step is one repair.
@@ -70,30 +66,38 @@ type Step struct {
 	Slots      cluster.SlotSet
 	Reason     string
 
-	// Keys is what a Carry or a Rescue moves, or what the Node of a Cover holds.
+	// Keys is the number of keys that the step moves, compares or leaves on its Node.
 	Keys int64
+	// Lost is the number of keys that are given up because they cannot be read.
+	Lost int64
 	// Holders is the number of masters with keys in a Cover's slots, up to 2.
 	Holders int
 	// Served marks a Carry whose Node was serving its keys, so that its copies win.
 	Served bool
 	// Takeover marks a Promote without an election.
 	Takeover bool
+	// Returns marks a Finish that gives slots back to Peer, their former owner.
+	Returns bool
+	// Isolated marks a Promote that runs before a Rejoin, while Node cannot reach its peers.
+	Isolated bool
 	// Abandons marks a step that gives up data for good.
 	Abandons bool
 }
 
-// Revives reports whether the step shows clients keys that they cannot see now.
-func (s Step) Revives() bool { return s.Action == Carry && !s.Served && s.Keys > 0 }
+// Revives reports whether the step makes keys visible that clients cannot reach now.
+func (s Step) Revives() bool {
+	return (s.Action == Carry && !s.Served || s.Action == Finish) && s.Keys > 0
+}
 
-// Obstacle is a fault that a plan leaves alone.
+// Obstacle is a problem that the plan cannot repair.
 type Obstacle struct {
 	Text string
 	// NeedsAbandon says that [Options.Abandon] would overcome it.
 	NeedsAbandon bool
 }
 
-// Plan is the repairs that can be foreseen. Some of them uncover others, so plan
-// again after running it.
+// Plan is the repairs that the present state calls for. Some of them uncover
+// others, so plan again after running it.
 type Plan struct {
 	Steps     []Step
 	Obstacles []Obstacle
@@ -104,40 +108,80 @@ func (p Plan) Abandons() bool {
 	return slices.ContainsFunc(p.Steps, func(s Step) bool { return s.Abandons })
 }
 
+func (p Plan) promoted() (nodes []*cluster.Node) {
+	for _, step := range p.Steps {
+		if step.Action == Promote {
+			nodes = append(nodes, step.Node)
+		}
+	}
+	return nodes
+}
+
 type planner struct {
 	State
 	Plan
 	options Options
 	masters []*cluster.Node // that answer
-	// frozen are the slots that wait for a dead master, or for its replica.
+	// frozen are the slots that are left alone until their dead master returns or is replaced.
 	frozen cluster.SlotSet
-	// awaited are the dead nodes that still matter.
+	// awaited are the dead nodes that must not be forgotten yet.
 	awaited map[cluster.NodeID]bool
+	// successors maps each outranked master to the master that it will replicate after a rejoin.
+	successors map[*cluster.Node]*cluster.Node
+	// holders are the outsiders that join as masters, with their keys.
+	holders []*cluster.Node
+	// adopted counts the replicas that the plan gives to each master.
+	adopted map[*cluster.Node]int
 }
 
 // NewPlan plans the repair of a cluster.
 func NewPlan(state State, options Options) Plan {
 	p := &planner{
-		State: state, options: options, awaited: map[cluster.NodeID]bool{},
-		masters: state.LiveMasters(),
+		State: state, options: options, masters: state.LiveMasters(),
+		awaited: map[cluster.NodeID]bool{}, successors: map[*cluster.Node]*cluster.Node{}, adopted: map[*cluster.Node]int{},
 	}
-	// While nodes cannot hear each other, other faults may be only apparent.
-	if p.rejoin(); len(p.Steps)+len(p.Obstacles) > 0 {
-		return p.Plan
-	}
-	allHeard := p.noteUnusable()
-	if p.replaceDeadMasters(); allHeard {
-		p.mendSlots()
-	}
-	if options.Forget && allHeard {
-		p.forgetDead()
-	}
+	p.plan()
 	// No key can travel while the cluster is down, and with an obstacle it stays so.
 	p.Steps = slices.DeleteFunc(p.Steps, func(s Step) bool {
 		return (s.Action == Rescue || s.Action == Carry || s.Action == Finish) && len(p.Obstacles) > 0 && s.Node.Info["cluster_state"] == "fail"
 	})
 	slices.SortStableFunc(p.Steps, func(a, b Step) int { return a.Action.rank() - b.Action.rank() })
 	return p.Plan
+}
+
+// plan stops after each stage whose outcome the next one depends on.
+func (p *planner) plan() {
+	if health.IsBlank(p.Snapshot) && !p.options.CoverBlank {
+		p.block(false, "%s is empty and in no cluster, so there is nothing to repair; if it replaces a node, name the other nodes too; otherwise %s", p.Entry, health.BlankAdvice(p.Snapshot))
+		return
+	}
+	holders, newReplicas := p.classifyOutsiders()
+	// While nodes cannot reach each other, other problems may be only symptoms of that.
+	if len(p.Obstacles) > 0 || p.rejoin(keep(holders, p.mayReplace)) {
+		return
+	}
+	// A replica can take over only from the master that it names.
+	if p.repoint(); len(p.Steps) > 0 {
+		return
+	}
+	allAnswered := p.blockOnUnusable(!p.unserved().IsZero())
+	if p.replaceDeadMasters(); !allAnswered {
+		return
+	}
+	p.planSlots()
+	if len(p.Steps) == 0 && p.frozen.IsZero() && problemSlots(p.Snapshot).IsZero() {
+		p.demoteDisplaced()
+		p.join(newReplicas)
+	} else if newReplicas != nil && len(p.Steps) > 0 {
+		return // forget nothing yet: the dead nodes show which shards need the new replicas
+	}
+	if p.options.Forget {
+		p.forgetDead()
+	}
+}
+
+func (p *planner) block(needsAbandon bool, format string, args ...any) {
+	p.Obstacles = append(p.Obstacles, Obstacle{fmt.Sprintf(format, args...), needsAbandon})
 }
 
 // add merges a step into an earlier one that differs only in slots, keys and peers.

@@ -2,15 +2,16 @@ package repair
 
 import (
 	"cmp"
-	"maps"
+	"fmt"
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// troubled returns the slots that are not simply one live master's, in all views.
-func troubled(s *cluster.Snapshot) cluster.SlotSet {
+// problemSlots returns the slots that are uncovered, claimed twice, disputed, open, or
+// owned by an unreachable master.
+func problemSlots(s *cluster.Snapshot) cluster.SlotSet {
 	uncovered, contested := health.Coverage(s)
 	slots := uncovered.Union(contested).Union(health.Disputed(s))
 	for _, master := range s.Masters() {
@@ -23,56 +24,66 @@ func troubled(s *cluster.Snapshot) cluster.SlotSet {
 	return slots
 }
 
-// slotCase is all that is known of one slot.
-type slotCase struct {
+// slotFacts is all that is known of one slot.
+type slotFacts struct {
 	slot               cluster.Slot
 	claimants, holders []*cluster.Node // among the live masters
 	// served is the master to which most nodes send clients, or nil.
 	served *cluster.Node
-	// credited is the owner in each live node's view.
-	credited map[*cluster.Node]cluster.NodeID
+	// ownerInView is the slot's owner according to each live node.
+	ownerInView map[*cluster.Node]cluster.NodeID
 }
 
-func (p *planner) mendSlots() {
-	slots := troubled(p.Snapshot)
-	for _, counts := range p.Keys {
-		slots = slots.Union(cluster.SlotsOf(slices.Collect(maps.Keys(counts))...))
+func (p *planner) planSlots() {
+	slots := problemSlots(p.Snapshot)
+	returning := map[cluster.Slot]*cluster.Node{}
+	for _, master := range p.masters {
+		strays, former := p.slotsWithKeys(master).Minus(master.Slots), p.formerSlots(master)
+		if !p.options.Search && !master.Slots.IsZero() {
+			strays = strays.Intersect(former)
+		}
+		if slots = slots.Union(strays); p.hasMostKeys(master, former) && !p.options.RescueStrays {
+			slots = slots.Union(former)
+			for slot := range former.All() {
+				returning[slot] = master
+			}
+		}
 	}
 	slots = slots.Minus(p.frozen)
 	if slots.IsZero() || len(p.masters) == 0 {
 		return
 	}
-	credits := map[*cluster.Node][]cluster.Member{}
+	ownersByViewer := map[*cluster.Node][]cluster.Member{}
 	for _, node := range p.Reachable() {
-		credits[node] = slices.DeleteFunc(slices.Clone(node.View.Members), func(m cluster.Member) bool { return m.Slots.Intersect(slots).IsZero() })
+		ownersByViewer[node] = slices.DeleteFunc(slices.Clone(node.View.Members), func(m cluster.Member) bool { return m.Slots.Intersect(slots).IsZero() })
 	}
 
 	owners := map[cluster.Slot]*cluster.Node{}
 	var unclaimed []cluster.Slot
 	for slot := range slots.All() {
-		c := p.examine(slot, credits)
-		if owners[slot] = p.chooseOwner(c); owners[slot] == nil {
+		c := p.examine(slot, ownersByViewer)
+		if owners[slot] = cmp.Or(p.chooseOwner(c), returning[slot]); owners[slot] == nil {
 			unclaimed = append(unclaimed, slot)
 		}
 	}
-	p.deal(cluster.SlotsOf(unclaimed...), owners)
+	p.distribute(cluster.SlotsOf(unclaimed...), owners)
 	for slot := range slots.All() {
-		c := p.examine(slot, credits)
-		p.settleOwner(c, owners[slot])
-		p.settleKeys(c, owners[slot])
+		c := p.examine(slot, ownersByViewer)
+		p.planOwner(c, owners[slot])
+		p.planKeys(c, owners[slot], returning[slot])
 	}
 }
 
-func (p *planner) examine(slot cluster.Slot, credits map[*cluster.Node][]cluster.Member) slotCase {
-	c := slotCase{
-		slot: slot, credited: map[*cluster.Node]cluster.NodeID{},
+func (p *planner) examine(slot cluster.Slot, ownersByViewer map[*cluster.Node][]cluster.Member) slotFacts {
+	c := slotFacts{
+		slot: slot, ownerInView: map[*cluster.Node]cluster.NodeID{},
 		claimants: keep(p.masters, func(n *cluster.Node) bool { return n.Slots.Has(slot) }),
 		holders:   keep(p.masters, func(n *cluster.Node) bool { return p.Keys[n.ID][slot] > 0 }),
 	}
 	votes := map[cluster.NodeID]int{}
-	for viewer, members := range credits {
+	for viewer, members := range ownersByViewer {
 		if i := slices.IndexFunc(members, func(m cluster.Member) bool { return m.Slots.Has(slot) }); i >= 0 {
-			c.credited[viewer] = members[i].ID
+			c.ownerInView[viewer] = members[i].ID
 			votes[members[i].ID]++
 		}
 	}
@@ -85,9 +96,9 @@ func (p *planner) examine(slot cluster.Slot, credits map[*cluster.Node][]cluster
 }
 
 // chooseOwner returns nil if any master will do.
-func (p *planner) chooseOwner(c slotCase) *cluster.Node {
+func (p *planner) chooseOwner(c slotFacts) *cluster.Node {
 	switch {
-	// Any other choice could be undone by a packet that is already on its way.
+	// The highest epoch must win: a gossip packet already in flight could undo any other choice.
 	case len(c.claimants) > 0:
 		return slices.MaxFunc(c.claimants, func(a, b *cluster.Node) int { return cmp.Compare(a.Epoch, b.Epoch) })
 	case len(c.holders) == 0 || slices.Contains(c.holders, c.served):
@@ -96,23 +107,25 @@ func (p *planner) chooseOwner(c slotCase) *cluster.Node {
 	return slices.MaxFunc(c.holders, func(a, b *cluster.Node) int { return cmp.Compare(p.Keys[a.ID][c.slot], p.Keys[b.ID][c.slot]) })
 }
 
-// settleOwner leaves the slot with one claimant, whom all nodes name.
-func (p *planner) settleOwner(c slotCase, owner *cluster.Node) {
+// planOwner leaves the slot with one owner, on which all nodes agree.
+func (p *planner) planOwner(c slotFacts, owner *cluster.Node) {
 	slots := cluster.SlotsOf(c.slot)
 	for _, rival := range keep(c.claimants, func(n *cluster.Node) bool { return n != owner }) {
 		p.add(Step{Action: Withdraw, Node: rival, Peer: owner, Slots: slots, Reason: "there are two claims, and the node that is outranked would delete its keys"})
 	}
 	abandons := slices.ContainsFunc(p.Nodes, func(n *cluster.Node) bool { return !n.Reachable() && n.Slots.Has(c.slot) })
 	if len(c.claimants) > 0 {
-		if dissenters := p.Filter(func(n *cluster.Node) bool {
-			return n.Reachable() && c.credited[n] != owner.ID && !slices.Contains(c.claimants, n)
-		}); len(dissenters) > 0 {
-			p.add(Step{Action: Align, Node: owner, Peers: dissenters, Slots: slots, Abandons: abandons, Reason: "they name another owner, or none"})
+		if staleViewers := p.Filter(func(n *cluster.Node) bool {
+			return n.Reachable() && c.ownerInView[n] != owner.ID && !slices.Contains(c.claimants, n)
+		}); len(staleViewers) > 0 {
+			p.add(Step{Action: Align, Node: owner, Peers: staleViewers, Slots: slots, Abandons: abandons, Reason: "they name another owner, or none"})
 		}
 		return
 	}
 	step := Step{Action: Cover, Node: owner, Slots: slots, Keys: p.Keys[owner.ID][c.slot], Holders: min(len(c.holders), 2), Abandons: abandons}
 	switch {
+	case abandons && step.Keys > 0:
+		step.Reason = "the owner is dead; this master holds keys of the slots, and any others are given up"
 	case abandons:
 		step.Reason = "the owner is dead, and its keys are given up"
 	case step.Keys > 0:
@@ -125,29 +138,43 @@ func (p *planner) settleOwner(c slotCase, owner *cluster.Node) {
 	p.add(step)
 }
 
-// settleKeys leaves the slot closed, with all its keys on one master.
-func (p *planner) settleKeys(c slotCase, owner *cluster.Node) {
-	slots, home := cluster.SlotsOf(c.slot), cmp.Or(p.targetOfMove(c, owner), owner)
-	if refusal := p.Refusing[home.ID]; refusal != "" && home != owner {
-		p.holdBack(c, owner, home, refusal)
+// planKeys leaves the slot closed, with all its keys on one master. If former is
+// not nil, the slot goes back to that master.
+func (p *planner) planKeys(c slotFacts, owner, former *cluster.Node) {
+	slots, importer := cluster.SlotsOf(c.slot), p.targetOfMove(c, owner)
+	destination := cmp.Or(importer, former, owner)
+	if refusal := p.Refusing[destination.ID]; refusal != "" && destination != owner {
+		p.planRefusedMove(c, owner, destination, refusal)
 		return
 	}
-	if home != owner {
-		p.add(Step{Action: Finish, Node: owner, Peer: home, Slots: slots, Reason: "a move was cut short"})
+	if dead := p.FormerImporters[destination.ID]; dead != nil && importer != nil {
+		if !p.options.Forget { // or else the next round finishes it
+			p.blockOnce(fmt.Sprintf("a move to %s cannot be finished, because %s would bring its old data back if it returned afterwards; "+
+				"start it again, or if it is gone for good, add --forget-dead", destination, dead))
+		}
+		return
+	}
+	if importer != nil {
+		p.add(Step{Action: Finish, Node: owner, Peer: destination, Slots: slots, Reason: "a move was cut short"})
+	} else if destination != owner {
+		p.add(Step{Action: Finish, Node: owner, Peer: destination, Slots: slots, Keys: p.Keys[destination.ID][c.slot], Returns: true, Reason: "they were given away while that master was cut off, and it has most of their keys"})
 	}
 	for _, master := range p.masters {
 		withdraws := master != owner && slices.Contains(c.claimants, master)
 		target, migrating := master.View.Migrating[c.slot]
 		_, importing := master.View.Importing[c.slot]
 		switch keys := p.Keys[master.ID][c.slot]; {
-		case home != owner && (master == owner || master == home):
+		case destination != owner && (master == owner || master == destination):
+			if importer == nil && (migrating || importing) {
+				p.add(Step{Action: Close, Node: master, Slots: slots, Reason: "the marker is left over from a move, and no key depends on it"})
+			}
 		case master != owner && withdraws && master == c.served:
-			p.add(Step{Action: Carry, Node: master, Peer: home, Slots: slots, Keys: keys, Served: true, Reason: "clients were being served there, so those copies win"})
+			p.add(Step{Action: Carry, Node: master, Peer: destination, Slots: slots, Keys: keys, Served: true, Reason: "clients were being served there, so those copies win"})
 		case master != owner && !withdraws && keys > 0 && p.options.RescueStrays:
 			p.add(Step{Action: Rescue, Node: master, Slots: slots, Keys: keys, Reason: "clients cannot reach them there, and they are not to reappear"})
 		case master != owner && (keys > 0 || withdraws):
-			p.add(Step{Action: Carry, Node: master, Peer: home, Slots: slots, Keys: keys, Reason: "clients cannot reach them there, so the owner's copies win"})
-		case migrating && master == owner && p.Node(target) != nil && !p.Node(target).Reachable() && len(p.heirsOf(p.Node(target))) == 0:
+			p.add(Step{Action: Carry, Node: master, Peer: destination, Slots: slots, Keys: keys, Reason: "clients cannot reach them there, so the owner's copies win"})
+		case migrating && master == owner && p.Node(target) != nil && !p.Node(target).Reachable() && len(p.promotedTargets(p.Node(target))) == 0:
 			p.add(Step{Action: Close, Node: master, Slots: slots, Abandons: true, Reason: "the target of the move is dead, and the keys that it got are given up"})
 		case migrating || importing:
 			p.add(Step{Action: Close, Node: master, Slots: slots, Reason: "the marker is left over from a move, and no key depends on it"})
@@ -155,23 +182,26 @@ func (p *planner) settleKeys(c slotCase, owner *cluster.Node) {
 	}
 }
 
-// holdBack deals with a move whose target takes no writes.
-func (p *planner) holdBack(c slotCase, owner, target *cluster.Node, refusal string) {
+// planRefusedMove deals with a move whose target takes no writes.
+func (p *planner) planRefusedMove(c slotFacts, owner, target *cluster.Node, refusal string) {
 	if p.Keys[target.ID][c.slot] == 0 && !slices.Contains(c.claimants, target) {
 		for _, node := range []*cluster.Node{owner, target} {
 			p.add(Step{Action: Close, Node: node, Slots: cluster.SlotsOf(c.slot), Reason: "the target of the move refuses writes, and no key has moved"})
 		}
 		return
 	}
-	obstacle := Obstacle{Text: "a move cannot be finished, and until it is, clients cannot write new or moved keys in its open slots: " + refusal}
-	if !slices.Contains(p.Obstacles, obstacle) {
+	p.blockOnce("a move cannot be finished, and until it is, clients cannot write new or moved keys in its open slots: " + refusal)
+}
+
+func (p *planner) blockOnce(text string) {
+	if obstacle := (Obstacle{Text: text}); !slices.Contains(p.Obstacles, obstacle) {
 		p.Obstacles = append(p.Obstacles, obstacle)
 	}
 }
 
 // targetOfMove returns the master to which the owner is sending clients, if that
 // has begun to take the slot. Without the owner's marker no move is under way.
-func (p *planner) targetOfMove(c slotCase, owner *cluster.Node) *cluster.Node {
+func (p *planner) targetOfMove(c slotFacts, owner *cluster.Node) *cluster.Node {
 	target := p.Node(owner.View.Migrating[c.slot])
 	if target != nil && target.IsReplica() { // after a failover
 		target = p.Node(target.MasterID)
@@ -183,39 +213,4 @@ func (p *planner) targetOfMove(c slotCase, owner *cluster.Node) *cluster.Node {
 		return target
 	}
 	return nil
-}
-
-// deal gives slots that have no keys to the masters with the fewest, in as few
-// ranges as it can.
-func (p *planner) deal(slots cluster.SlotSet, owners map[cluster.Slot]*cluster.Node) {
-	sizes, due := map[*cluster.Node]int{}, map[*cluster.Node]int{}
-	for _, master := range p.masters {
-		sizes[master] = master.Slots.Len()
-	}
-	for slot, owner := range owners {
-		if owner != nil && !owner.Slots.Has(slot) {
-			sizes[owner]++
-		}
-	}
-	for range slots.Len() {
-		due[slices.MinFunc(p.masters, func(a, b *cluster.Node) int { return cmp.Compare(sizes[a]+due[a], sizes[b]+due[b]) })]++
-	}
-	// A range is not worth cutting for a gain that a rebalance would ignore.
-	slack := cluster.SlotCount / len(p.masters) / 50
-	for _, r := range slots.Ranges() {
-		for next, left := r.First, r.Len(); left > 0; {
-			taker := cmp.Or(owners[next-1], p.Owner(next-1))
-			if due[taker] <= 0 {
-				taker = slices.MaxFunc(p.masters, func(a, b *cluster.Node) int { return cmp.Compare(due[a], due[b]) })
-			}
-			count := max(due[taker], 0)
-			if count+slack >= left {
-				count = left
-			}
-			for range count {
-				owners[next], next = taker, next+1
-			}
-			due[taker], left = due[taker]-count, left-count
-		}
-	}
 }

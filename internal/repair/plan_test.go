@@ -82,10 +82,9 @@ func (m slotModel) apply(t *rapid.T, step Step) {
 
 func TestAnyBreakageEndsWithOneOwnerThatHasEveryKey(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		description := anyBreakage(t)
-		state, options := parseScenario(t, description)
-		plan := NewPlan(state, options)
-		if again := NewPlan(parseScenario(t, description)); describe(again) != describe(plan) || plan.Abandons() || len(plan.Obstacles) > 0 {
+		description := anyBreakage(t) + "\nfix --search-multiple-owners"
+		state, plan := planScenario(t, description)
+		if _, again := planScenario(t, description); describe(again) != describe(plan) || plan.Abandons() || len(plan.Obstacles) > 0 {
 			t.Fatalf("got\n%s\nand then\n%s", describe(plan), describe(again))
 		}
 		for _, slot := range []cluster.Slot{1, 2} {
@@ -110,12 +109,12 @@ func TestEmptySlotsAreDealtOutOnceAndTowardBalance(t *testing.T) {
 			first := rapid.IntRange(0, cluster.SlotCount-1).Draw(t, "first")
 			description += fmt.Sprintf("nobody owns %d-%d\n", first, rapid.IntRange(first, cluster.SlotCount-1).Draw(t, "last"))
 		}
-		state, options := parseScenario(t, description)
+		state, plan := planScenario(t, description)
 		owned, all := map[*cluster.Node]int{}, cluster.SlotSet{}
 		for _, master := range state.Masters() {
 			owned[master], all = master.Slots.Len(), all.Union(master.Slots)
 		}
-		for _, step := range NewPlan(state, options).Steps {
+		for _, step := range plan.Steps {
 			owned[step.Node], all = owned[step.Node]+step.Slots.Len(), all.Union(step.Slots)
 		}
 		sum := 0
@@ -126,6 +125,52 @@ func TestEmptySlotsAreDealtOutOnceAndTowardBalance(t *testing.T) {
 		}
 		if sum != cluster.SlotCount || all.Len() != cluster.SlotCount {
 			t.Fatalf("%d slots are covered by %d claims", all.Len(), sum)
+		}
+	})
+}
+
+// anySplit moves every node, after some have claimed the slots of others.
+func anySplit(t *rapid.T) string {
+	lines := []string{"d joins", "d replicates a", "a moves w", "b moves x", "c moves y", "d moves z"}
+	ranges := []string{"0-5460", "5461-10922", "10923-16383"}
+	for _, node := range []string{"a", "b", "c", "d"} {
+		if node != "d" || rapid.Bool().Draw(t, "promoted") {
+			lines = append(lines, node+" leads", fmt.Sprint(node, " epoch ", rapid.IntRange(3, 6).Draw(t, "epoch")))
+			for _, slots := range rapid.SliceOfN(rapid.SampledFrom(ranges), 0, 2).Draw(t, "claims") {
+				lines = append(lines, fmt.Sprint(node, " credits ", slots, " ", node))
+			}
+		}
+		for _, slot := range rapid.SliceOfN(rapid.SampledFrom([]int{1, 6000, 12000}), 0, 3).Draw(t, "keys") {
+			lines = append(lines, fmt.Sprint(node, " holds ", slot, " ", rapid.IntRange(1, 9).Draw(t, "count")))
+		}
+		lines = append(lines, node+" reports cluster_state "+rapid.SampledFrom([]string{"ok", "fail"}).Draw(t, "state"))
+	}
+	return strings.Join(lines, "\n")
+}
+
+func TestNoRejoinLetsAMasterDropKeysThatWereNotSaved(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		state, plan := planScenario(t, anySplit(t))
+		claims, saved := map[*cluster.Node]cluster.SlotSet{}, map[*cluster.Node]bool{}
+		for _, master := range state.LiveMasters() {
+			claims[master] = master.Slots
+		}
+		for _, step := range plan.Steps {
+			saved[step.Node] = saved[step.Node] || step.Action == Save && step.Keys == state.total(step.Node)
+			if step.Action == Withdraw {
+				claims[step.Node] = claims[step.Node].Minus(step.Slots)
+			}
+		}
+		if plan.Abandons() || (len(plan.Steps) == 0) == (len(plan.Obstacles) == 0) {
+			t.Fatalf("got\n%s", describe(plan))
+		}
+		for master, slots := range claims {
+			for rival, others := range claims {
+				outranked := rival != master && rival.Epoch >= master.Epoch && !slots.Intersect(others).IsZero()
+				if outranked && len(plan.Steps) > 0 && state.total(master) > 0 && !saved[master] {
+					t.Fatalf("%s would drop its keys for %s, after\n%s", master, rival, describe(plan))
+				}
+			}
 		}
 	})
 }

@@ -7,9 +7,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/census"
+	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/nodestate"
+	"github.com/rcm-cli/rcm/internal/slotstats"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -35,7 +36,8 @@ func (w *Watch) compare(ctx context.Context, replica *cluster.Node, slots cluste
 		slots = slots.Intersect(replica.View.Member(w.master.ID).Slots)
 	}
 	d, err := w.compareBy(ctx, replica, slots, countBySlot)
-	// Totals are no measure while Redis deletes the keys of slots that have left, on each node at its own pace.
+	// Totals cannot be compared while Redis trims the keys of migrated slots, since
+	// each node does so at its own pace.
 	const trimming = "cluster_slot_migration_active_trim_running"
 	if cluster.Unavailable(err) && w.master.Info.Int(trimming)+replica.Info.Int(trimming) == 0 {
 		d, err = w.compareBy(ctx, replica, cluster.SlotsOf(0), countAsSlotZero)
@@ -44,19 +46,19 @@ func (w *Watch) compare(ctx context.Context, replica *cluster.Node, slots cluste
 	return d, err
 }
 
-type counter func(ctx context.Context, conn cluster.Conn, slots cluster.SlotSet) (census.Counts, error)
+type counter func(ctx context.Context, conn cluster.Conn, slots cluster.SlotSet) (slotstats.Counts, error)
 
-func countBySlot(ctx context.Context, conn cluster.Conn, slots cluster.SlotSet) (census.Counts, error) {
+func countBySlot(ctx context.Context, conn cluster.Conn, slots cluster.SlotSet) (slotstats.Counts, error) {
 	info, err := conn.Info(ctx, "keyspace")
 	if err != nil {
 		return nil, err
 	}
-	return census.Count(ctx, conn, info.Databases(), slots)
+	return slotstats.Count(ctx, conn, info.Databases(), slots)
 }
 
-func countAsSlotZero(ctx context.Context, conn cluster.Conn, _ cluster.SlotSet) (census.Counts, error) {
+func countAsSlotZero(ctx context.Context, conn cluster.Conn, _ cluster.SlotSet) (slotstats.Counts, error) {
 	info, err := conn.Info(ctx, "keyspace")
-	return census.Counts{0: info.Keys()}, err
+	return slotstats.Counts{0: info.Keys()}, err
 }
 
 // compareBy allows for clients' writes. It counts on the master, on the replica once
@@ -77,7 +79,7 @@ func (w *Watch) compareBy(ctx context.Context, replica *cluster.Node, slots clus
 		}
 		copied, err := count(ctx, w.conn(replica), slots)
 		if nodestate.OfError(err) == nodestate.Down {
-			_, err = w.catchUp(ctx) // names it, if it stays away
+			_, err = w.catchUp(ctx) // reports the replica, if it stays down
 			return health.Divergence{}, err
 		}
 		last, lastErr := count(ctx, w.conn(w.master), slots)
@@ -93,10 +95,11 @@ func (w *Watch) compareBy(ctx context.Context, replica *cluster.Node, slots clus
 	return d, nil
 }
 
-// lastingGaps returns by how much the replica's counts are outside the master's, in the
-// slots where they were so in the same direction before. At first, before is nil.
-func lastingGaps(slots cluster.SlotSet, before, first, copied, last census.Counts) (census.Counts, cluster.SlotSet) {
-	gaps := census.Counts{}
+// lastingGaps returns how far the replica's counts (copied) lie outside the
+// master's (first and last). It keeps only the slots that were off in the same
+// direction in the previous round (before, which is nil in the first round).
+func lastingGaps(slots cluster.SlotSet, before, first, copied, last slotstats.Counts) (slotstats.Counts, cluster.SlotSet) {
+	gaps := slotstats.Counts{}
 	var differing []cluster.Slot
 	for slot := range slots.All() {
 		low, high := min(first[slot], last[slot]), max(first[slot], last[slot])
@@ -109,8 +112,8 @@ func lastingGaps(slots cluster.SlotSet, before, first, copied, last census.Count
 
 // Diverged returns the linked replicas that do not hold what their masters do, have
 // rejected their commands, or could not be compared with them in the given time.
-func Diverged(ctx context.Context, client *cluster.Client, s *cluster.Snapshot, replicas []*cluster.Node, patience time.Duration) map[cluster.NodeID]health.Divergence {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+func Diverged(ctx context.Context, client *cluster.Client, s *cluster.Snapshot, replicas []*cluster.Node, maxWait time.Duration) map[cluster.NodeID]health.Divergence {
+	ctx, cancel := context.WithTimeout(ctx, maxWait)
 	defer cancel()
 	all := map[cluster.NodeID]health.Divergence{}
 	for i, d := range cluster.AskAll(replicas, func(replica *cluster.Node) health.Divergence {
@@ -126,18 +129,31 @@ func Diverged(ctx context.Context, client *cluster.Client, s *cluster.Snapshot, 
 	return all
 }
 
+// HasCaughtUp waits for a replica to link to its master and run all that the master has been given.
+func HasCaughtUp(ctx context.Context, client *cluster.Client, master, replica *cluster.Node, maxWait time.Duration) bool {
+	ctx, cancel := context.WithTimeout(ctx, maxWait)
+	defer cancel()
+	w := watchOne(client, master, replica)
+	w.online = append(w.online, replica.ID)
+	linked, _ := w.catchUp(ctx) // the list is empty after any error
+	return len(linked) > 0
+}
+
+func watchOne(client *cluster.Client, master, replica *cluster.Node) *Watch {
+	w := newWatch(client, master, Notes{func(string) {}, func(string) {}})
+	w.replicas = []*cluster.Node{replica}
+	return w
+}
+
 func divergence(ctx context.Context, client *cluster.Client, master, replica *cluster.Node) (d health.Divergence) {
-	rejected := census.RejectedWrites(ctx, client.Conn(replica), replica.Info)
+	rejected := slotstats.RejectedWrites(ctx, client.Conn(replica), replica.Info)
 	if master.Reachable() && master.Info.Keys() != replica.Info.Keys() {
-		w := newWatch(client, master, Notes{func(string) {}, func(string) {}})
-		w.replicas = []*cluster.Node{replica}
 		var err error
-		d, err = w.compare(ctx, replica, master.Slots)
+		d, err = watchOne(client, master, replica).compare(ctx, replica, master.Slots)
 		d.Uncompared = err != nil
 	}
 	// Valkey also counts the steps of atomic migrations that fail, harmlessly, when it loads its AOF.
-	own, masters := replica.Info.Version(), master.Info.Version()
-	if !own.Valkey || !own.AtLeast(9, 0) || replica.Info["aof_enabled"] != "1" || !own.AtLeast(masters.Major, masters.Minor) {
+	if !compat.AOFLoadCountsErrors.On(replica) || replica.Info["aof_enabled"] != "1" || compat.Older(replica.Info.Version(), master.Info.Version()) {
 		d.Rejected = rejected
 	}
 	return d

@@ -5,7 +5,7 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/rcm-cli/rcm/internal/census"
+	"github.com/rcm-cli/rcm/internal/slotstats"
 	"github.com/rcm-cli/rcm/internal/testbed"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -32,7 +32,7 @@ func TestAGapIsWhatTheMastersOwnChangeDoesNotExplain(t *testing.T) {
 		count := rapid.Int64Range(0, 5)
 		first, copied, last := count.Draw(t, "first"), count.Draw(t, "copied"), count.Draw(t, "last")
 		before := rapid.Int64Range(-1, 1).Draw(t, "before")
-		gaps, slots := lastingGaps(cluster.SlotsOf(0), census.Counts{0: before}, census.Counts{0: first}, census.Counts{0: copied}, census.Counts{0: last})
+		gaps, slots := lastingGaps(cluster.SlotsOf(0), slotstats.Counts{0: before}, slotstats.Counts{0: first}, slotstats.Counts{0: copied}, slotstats.Counts{0: last})
 		short, over := copied < min(first, last) && before <= 0, copied > max(first, last) && before >= 0
 		if gaps[0] < 0 != short || gaps[0] > 0 != over || slots.Has(0) != (short || over) {
 			t.Fatalf("got the gap %d", gaps[0])

@@ -6,19 +6,19 @@ import (
 	"slices"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/census"
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/nodestate"
-	"github.com/rcm-cli/rcm/internal/pause"
 	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/poll"
+	"github.com/rcm-cli/rcm/internal/slotstats"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
 const (
 	// A replica that answers is given up on if it makes no progress for this long,
 	// or has not caught up in the time that a large full sync takes.
-	stallPatience, syncPatience = 30 * time.Second, 30 * time.Minute
-	syncTries                   = 3
+	maxStall, maxSyncWait = 30 * time.Second, 30 * time.Minute
+	syncTries             = 3
 )
 
 // reading is what a replica said of itself.
@@ -31,8 +31,8 @@ type reading struct {
 	syncing bool
 }
 
-func (w *Watch) awaitLag(ctx context.Context, most int64) error {
-	_, err := w.await(ctx, func(masterOffset int64) int64 { return masterOffset - most })
+func (w *Watch) awaitLag(ctx context.Context, maxBytes int64) error {
+	_, err := w.await(ctx, func(masterOffset int64) int64 { return masterOffset - maxBytes })
 	return err
 }
 
@@ -48,20 +48,23 @@ func (w *Watch) catchUp(ctx context.Context) ([]*cluster.Node, error) {
 }
 
 // await waits until the replicas that answer are linked, and at the goal's offset.
-func (w *Watch) await(ctx context.Context, goal func(masterOffset int64) int64) ([]*cluster.Node, error) {
+func (w *Watch) await(ctx context.Context, goal func(masterOffset int64) int64) (ready []*cluster.Node, err error) {
+	if len(w.replicas) == 0 || w.failure != nil {
+		return nil, w.failure
+	}
 	offsets, progressed := map[cluster.NodeID]int64{}, map[cluster.NodeID]time.Time{}
 	var syncsBefore int64
-	for start := time.Now(); len(w.replicas) > 0 && w.failure == nil; {
+	err = poll.Schedule{Interval: 2 * time.Millisecond, MaxInterval: 200 * time.Millisecond}.Retry(ctx, func(waited time.Duration) (bool, error) {
 		master, readings, err := w.read(ctx)
 		if err != nil {
-			return nil, err
+			return false, err
 		}
 		if len(offsets) == 0 {
 			syncsBefore = master.Int("sync_full")
 		}
 		masterOffset := master.Int("master_repl_offset")
 		wanted, syncsFail := goal(masterOffset), master.Int("sync_full")-syncsBefore > syncTries*int64(len(w.replicas))
-		var ready []*cluster.Node
+		ready = nil
 		for _, r := range readings {
 			if last, seen := offsets[r.ID]; !seen || r.offset != last || r.syncing {
 				offsets[r.ID], progressed[r.ID] = r.offset, time.Now()
@@ -69,22 +72,22 @@ func (w *Watch) await(ctx context.Context, goal func(masterOffset int64) int64) 
 			switch {
 			case r.linked && r.offset >= wanted:
 				ready = append(ready, r.Node)
-			case time.Since(progressed[r.ID]) > stallPatience || time.Since(start) > syncPatience || syncsFail:
+			case time.Since(progressed[r.ID]) > maxStall || waited > maxSyncWait || syncsFail:
 				w.failure = fmt.Errorf("%s does not keep up with its master %s: %s after %v; see its log",
-					r.Node, w.master, r.describe(masterOffset), time.Since(start).Round(time.Second))
-			case time.Since(start) > 2*time.Second:
+					r.Node, w.master, r.describe(masterOffset), waited.Round(time.Second))
+			case waited > 2*time.Second:
 				w.notes.Waiting(fmt.Sprintf("Waiting for %s to catch up with its master %s.", r.Node, w.master))
 			}
 		}
 		if len(ready) == len(readings) {
-			w.lastLook = time.Now()
-			return ready, nil
+			w.lastCheck = time.Now()
 		}
-		if err := pause.For(ctx, min(2*time.Millisecond+time.Since(start)/20, 200*time.Millisecond)); err != nil {
-			return nil, err
-		}
+		return len(ready) < len(readings) && w.failure == nil, w.failure
+	})
+	if err != nil {
+		return nil, err
 	}
-	return nil, w.failure
+	return ready, nil
 }
 
 func (r reading) describe(masterOffset int64) string {
@@ -99,12 +102,12 @@ func (r reading) describe(masterOffset int64) string {
 	return fmt.Sprintf("it is still %s behind", phrase.Bytes(masterOffset-r.offset))
 }
 
-// read returns the master's INFO, and the replicas that count. It asks them
-// itself, since they tell their master only once a second.
+// read returns the master's INFO, and the replicas to wait for. It asks them for
+// their offsets directly, since they tell their master only once a second.
 func (w *Watch) read(ctx context.Context) (cluster.Info, []reading, error) {
 	all := cluster.AskAll(append([]*cluster.Node{w.master}, w.replicas...), func(node *cluster.Node) reading {
 		r, conn := reading{Node: node}, w.conn(node)
-		for range 2 { // a connection that broke is no sign of a node that is down
+		for range 2 { // one broken connection does not mean that the node is down
 			if r.info, r.err = conn.Info(ctx, "server", "persistence", "stats", "replication"); nodestate.OfError(r.err) != nodestate.Down {
 				break
 			}
@@ -128,10 +131,11 @@ func (w *Watch) read(ctx context.Context) (cluster.Info, []reading, error) {
 		r.offset = r.info.Int("slave_repl_offset")
 		r.linked = r.info["master_link_status"] == "up" && r.info["master_replid"] == master.info["master_replid"]
 		r.syncing = !r.linked && (r.info["master_sync_in_progress"] == "1" || r.info["loading"] == "1" ||
-			nodestate.OfError(r.err) == nodestate.Loading || isSendingCopy(master.info))
+			nodestate.OfError(r.err) == nodestate.Loading || isInFullSync(master.info))
 		switch state := nodestate.OfError(r.err); {
 		case state == nodestate.Down || cluster.Unavailable(r.err):
 			w.notes.Skipped(fmt.Sprintf("%s, a replica of %s, %s, so it is not known to have the keys", r.Node, w.master, state))
+		case !r.linked && w.hasLeft(ctx, r.Node):
 		case r.linked || slices.Contains(w.online, r.ID):
 			if err := w.checkRejected(ctx, r); err != nil {
 				return nil, nil, err
@@ -142,8 +146,27 @@ func (w *Watch) read(ctx context.Context) (cluster.Info, []reading, error) {
 	return master.info, counted, nil
 }
 
-// isSendingCopy asks the master, since a replica calls it a sync only from the first byte.
-func isSendingCopy(master cluster.Info) bool {
+// hasLeft reports, and notes, that a replica now follows a master of another shard.
+func (w *Watch) hasLeft(ctx context.Context, replica *cluster.Node) bool {
+	view, err := w.conn(replica).View(ctx)
+	if err != nil {
+		return false
+	}
+	master := view.Member(view.Own().MasterID)
+	return master != nil && w.noteIfLeft(replica, master.ID, master.Address)
+}
+
+func (w *Watch) noteIfLeft(replica *cluster.Node, master cluster.NodeID, at cluster.Address) bool {
+	// During a failover, a replica may still follow another member of its shard.
+	left := master != w.master.ID && !slices.Contains(w.online, master)
+	if left {
+		w.notes.Skipped(fmt.Sprintf("%s has become a replica of %s, so it does not have the keys of %s", replica, at, w.master))
+	}
+	return left
+}
+
+// isInFullSync reads the master's INFO, since a replica reports a sync only once the first byte arrives.
+func isInFullSync(master cluster.Info) bool {
 	for i := range master.Int("connected_slaves") {
 		if master.Part(fmt.Sprint("slave", i), "state") != "online" {
 			return true
@@ -158,9 +181,9 @@ func (w *Watch) checkRejected(ctx context.Context, r reading) error {
 	if r.info["run_id"] == "" || r.info["loading"] == "1" { // loading an AOF can raise the count
 		return nil
 	}
-	now := census.RejectedWrites(ctx, w.conn(r.Node), r.info)
+	now := slotstats.RejectedWrites(ctx, w.conn(r.Node), r.info)
 	before, seen := w.rejected[r.info["run_id"]]
-	if !seen || r.info.Int(census.RejectedCommands) < before { // CONFIG RESETSTAT
+	if !seen || r.info.Int(slotstats.RejectedCommands) < before { // CONFIG RESETSTAT
 		w.rejected[r.info["run_id"]] = now
 	} else if now > before {
 		w.failure = &DivergedError{r.Node, w.master, health.Divergence{Rejected: now - before}}

@@ -1,5 +1,5 @@
-// Package replicas keeps what rcm writes to a master within reach of its replicas,
-// and checks that they hold what it holds.
+// Package replicas paces rcm's writes to a master so that its replicas keep up,
+// and checks that they hold the same keys.
 package replicas
 
 import (
@@ -15,16 +15,17 @@ import (
 	"golang.org/x/sync/semaphore"
 
 	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
 const (
 	// DefaultBufferLimit is the servers' default client-output-buffer-limit for replicas.
 	DefaultBufferLimit = 256 << 20
-	// No master takes data in faster, and hardly a replica slower. In bytes per second.
+	// In bytes per second: an upper bound on a master's input, and a low estimate of a replica's.
 	fastestMaster, slowestLink = 1 << 30, 1 << 20
 	// A manual failover, and SETSLOT on Valkey, time out on a replica that is far behind.
-	mostLag = 8 << 20
+	maxLag = 8 << 20
 )
 
 // Notes is where a watch reports. It may say the same thing more than once.
@@ -42,7 +43,7 @@ type Watch struct {
 
 	client *cluster.Client
 	notes  Notes
-	// online are the nodes that are waited for if their link breaks.
+	// online are the nodes that are waited for if their link breaks. The first is the original master.
 	online   []cluster.NodeID
 	budget   int64
 	inFlight *semaphore.Weighted
@@ -50,10 +51,10 @@ type Watch struct {
 	master   *cluster.Node
 	replicas []*cluster.Node
 
-	mu       sync.Mutex // held while waiting, so that all writers wait
-	lastLook time.Time
-	rejected map[string]int64 // at first sight, by run ID
-	failure  error            // once there is one, nothing is waited for again
+	mu        sync.Mutex // held while waiting, so that all writers wait
+	lastCheck time.Time
+	rejected  map[string]int64 // each replica's count of rejected commands when first seen, by run ID
+	failure   error            // once there is one, nothing is waited for again
 }
 
 // NewWatch starts to watch a master's shard.
@@ -103,15 +104,14 @@ func budgetUnder(setting string) int64 {
 	return max(budget, 1)
 }
 
-// Follow takes the shard's roles from a newer snapshot, and names a replica that has left it.
+// Follow takes the shard's roles from a newer snapshot, and reports any replica that has left the shard.
 func (w *Watch) Follow(s *cluster.Snapshot, master *cluster.Node) {
+	w.master, w.replicas = master, s.Replicas(master.ID)
 	for _, id := range w.online {
-		// During a failover, a replica may still follow another member of its shard.
-		if n := s.Node(id); n != nil && n.IsReplica() && n.MasterID != master.ID && s.Node(n.MasterID) != nil && !slices.Contains(w.online, n.MasterID) {
-			w.notes.Skipped(fmt.Sprintf("%s has become a replica of %s, so it does not have the keys of %s", n, s.Node(n.MasterID), master))
+		if n := s.Node(id); n != nil && n.IsReplica() && s.Node(n.MasterID) != nil {
+			w.noteIfLeft(n, n.MasterID, s.Node(n.MasterID).Address)
 		}
 	}
-	w.master, w.replicas = master, s.Replicas(master.ID)
 }
 
 func (w *Watch) conn(node *cluster.Node) cluster.Conn {
@@ -134,7 +134,7 @@ func (w *Watch) Admit(ctx context.Context, bytes int64) (release func(), err err
 	}
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if err := w.awaitLag(ctx, min(w.budget/4, mostLag)); err != nil {
+	if err := w.awaitLag(ctx, min(w.budget/4, maxLag)); err != nil {
 		w.inFlight.Release(bytes)
 		return nil, err
 	}
@@ -146,7 +146,7 @@ func (w *Watch) Admit(ctx context.Context, bytes int64) (release func(), err err
 func (w *Watch) Pace(ctx context.Context) error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if time.Since(w.lastLook).Seconds()*fastestMaster < float64(w.budget/2) {
+	if time.Since(w.lastCheck).Seconds()*fastestMaster < float64(w.budget/2) {
 		return w.failure
 	}
 	return w.awaitLag(ctx, w.budget/2)
@@ -162,6 +162,8 @@ func (w *Watch) CatchUp(ctx context.Context) error {
 }
 
 // Confirm is [Watch.CatchUp], and also fails if a replica has fewer keys in the slots.
+// After a failover it fails on more keys too: Redis 7.0 does not replicate the deletion
+// of a slot's keys, so that is the only sign of a promoted replica that has dropped some.
 func (w *Watch) Confirm(ctx context.Context, slots cluster.SlotSet) error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
@@ -173,6 +175,10 @@ func (w *Watch) Confirm(ctx context.Context, slots cluster.SlotSet) error {
 		}
 		if d.Missing > 0 {
 			return &DivergedError{replica, w.master, d}
+		}
+		if d.Extra > 0 && w.master.ID != w.online[0] {
+			return fmt.Errorf("%s took over during the move, and lacks %s in %s that its replica %s still has; "+
+				"run BGSAVE on that replica before it next syncs, and copy the keys back from its RDB file", w.master, phrase.Count(d.Extra, "key"), phrase.Slots(d.Slots), replica)
 		}
 	}
 	return err

@@ -9,7 +9,7 @@ import (
 
 var (
 	logStamp = regexp.MustCompile(`^\d+:[A-Z] \d+ \w+ \d+ [\d:.]+ [-.*#] `)
-	// Advice on tuning the kernel comes with most starts, and ends none.
+	// Most servers log kernel tuning advice at startup. It never explains an exit.
 	routineLine = regexp.MustCompile(`^(WARNING.*(overcommit|Huge Pages|TCP backlog)|Server initialized)`)
 )
 
@@ -23,9 +23,9 @@ func (s *Server) Log() string {
 }
 
 // LastWords returns the end of the log, as one line.
-func (s *Server) LastWords() string { return lastWords(s.Log()) }
+func (s *Server) LastWords() string { return logTail(s.Log()) }
 
-func lastWords(log string) string {
+func logTail(log string) string {
 	const most = 3
 	var messages []string
 	for line := range strings.Lines(strings.TrimSpace(log)) {

@@ -15,7 +15,7 @@ func TestLastWordsAreWhyAServerStopped(t *testing.T) {
 		start: "its log gives no reason",
 		"":    "its log gives no reason",
 	} {
-		if got := lastWords(log); got != want {
+		if got := logTail(log); got != want {
 			t.Errorf("got %q, want %q", got, want)
 		}
 	}

@@ -5,8 +5,8 @@ import (
 	"syscall"
 )
 
-// tieToParent also keeps a Ctrl-C at the terminal from reaching the server
-// before its owner has finished with it.
+// tieToParent makes the server die with this process. Its own process group keeps a Ctrl-C at
+// the terminal from stopping it while it is still in use.
 func tieToParent(command *exec.Cmd) {
 	command.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL, Setpgid: true}
 }

@@ -11,8 +11,8 @@ import (
 
 const (
 	busPortOffset = 10000
-	// These ports and their bus ports lie below those that systems give to
-	// outgoing connections, and no port is another's bus port.
+	// These ports and their bus ports are below the ephemeral range, and none is another's bus
+	// port.
 	firstFreePort, freePorts = 12000, 10000
 )
 
@@ -35,29 +35,29 @@ func ReservePorts(ctx context.Context, count int) (first int, reservation io.Clo
 	return 0, nil, errors.New("found no free port on 127.0.0.1")
 }
 
-// tokens are the UDP ports with the numbers of the reserved ones, which leaves
-// TCP to the servers.
-type tokens []net.PacketConn
+// portLocks reserve ports by binding the same numbers on UDP, which leaves TCP free for the
+// servers.
+type portLocks []net.PacketConn
 
 // reserve stops at the first port that is taken.
-func reserve(ctx context.Context, first, count int) (held tokens) {
+func reserve(ctx context.Context, first, count int) (held portLocks) {
 	for port := first; port < first+count; port++ {
-		token, err := (&net.ListenConfig{}).ListenPacket(ctx, "udp", loopback(port))
+		lock, err := (&net.ListenConfig{}).ListenPacket(ctx, "udp", loopback(port))
 		if err != nil {
 			break
 		}
 		if !isFree(ctx, port) || !isFree(ctx, port+busPortOffset) {
-			_ = token.Close() // nothing was written
+			_ = lock.Close() // nothing was written
 			break
 		}
-		held = append(held, token)
+		held = append(held, lock)
 	}
 	return held
 }
 
-func (held tokens) Close() (err error) {
-	for _, token := range held {
-		err = errors.Join(err, token.Close())
+func (held portLocks) Close() (err error) {
+	for _, lock := range held {
+		err = errors.Join(err, lock.Close())
 	}
 	return err
 }

@@ -11,20 +11,21 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// ownerFile holds a server's process ID, and the server holds a lock on it for
-// life. While it is locked, the ID cannot have passed to another process.
-const ownerFile = "rcm-sandbox.pid"
+// pidFile holds a server's process ID, and the server keeps it locked while it runs. So while
+// it is locked, the ID cannot have been reused.
+const pidFile = "rcm-sandbox.pid"
 
 // DefaultDir is where a sandbox lives unless the user says otherwise.
 func DefaultDir() string {
 	return filepath.Join(os.TempDir(), "rcm-sandbox-"+strconv.Itoa(os.Getuid()))
 }
 
-// Addresses returns those of count nodes from firstPort on, or says why they
-// cannot be used.
+// Addresses returns the addresses of count nodes from firstPort on, or says why they cannot be
+// used.
 func Addresses(firstPort, count int) ([]cluster.Address, error) {
 	if last := firstPort + count - 1; firstPort < 1 || count > busPortOffset || firstPort > 65536-busPortOffset-count {
 		return nil, fmt.Errorf("ports %d to %d do not fit: each node also needs its port + %d, up to 65535", firstPort, last, busPortOffset)
@@ -61,13 +62,14 @@ func Up(ctx context.Context, binary, dir string, addresses []cluster.Address) er
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return err
 	}
-	// Of two that start together, the one that fails would end the other's servers.
-	guard, err := os.Open(dir)
+	// Without this lock, a second Up in the same directory would fail and then stop the first
+	// one's servers.
+	dirLock, err := os.Open(dir)
 	if err != nil {
 		return err
 	}
-	defer guard.Close()
-	if !tryLock(guard) {
+	defer dirLock.Close()
+	if !tryLock(dirLock) {
 		return fmt.Errorf("cannot lock %s: another sandbox is starting there, or it is not on a local disk", dir)
 	}
 	if err := Vacant(ctx, dir, addresses); err != nil {
@@ -92,22 +94,22 @@ func startDetached(ctx context.Context, spec Spec) error {
 	if err := os.Mkdir(spec.Dir, 0o700); err != nil {
 		return err
 	}
-	owner, err := os.OpenFile(filepath.Join(spec.Dir, ownerFile), os.O_CREATE|os.O_WRONLY, 0o600)
+	file, err := os.OpenFile(filepath.Join(spec.Dir, pidFile), os.O_CREATE|os.O_WRONLY, 0o600)
 	if err != nil {
 		return err
 	}
-	defer owner.Close()
-	if !tryLock(owner) {
-		return fmt.Errorf("cannot lock %s; choose a --dir on a local disk", owner.Name())
+	defer file.Close()
+	if !tryLock(file) {
+		return fmt.Errorf("cannot lock %s; choose a --dir on a local disk", file.Name())
 	}
 	if err := spec.writeConfig(); err != nil {
 		return err
 	}
-	server, err := launch(ctx, spec, func(command *exec.Cmd) { detach(command, owner) })
+	server, err := launch(ctx, spec, func(command *exec.Cmd) { detach(command, file) })
 	if err != nil {
 		return err
 	}
-	if _, err := owner.WriteString(strconv.Itoa(server.process.Pid)); err != nil {
+	if _, err := file.WriteString(strconv.Itoa(server.process.Pid)); err != nil {
 		server.Stop()
 		return err
 	}
@@ -129,25 +131,25 @@ func nodeDirs(dir string) ([]string, error) {
 	if err := checkOwner(dir, info); err != nil {
 		return nil, err
 	}
-	owners, err := fs.Glob(os.DirFS(dir), "node-*/"+ownerFile)
-	for i, owner := range owners {
-		owners[i] = filepath.Join(dir, filepath.Dir(owner))
+	paths, err := fs.Glob(os.DirFS(dir), "node-*/"+pidFile)
+	for i, path := range paths {
+		paths[i] = filepath.Join(dir, filepath.Dir(path))
 	}
-	return owners, err
+	return paths, err
 }
 
 // Running counts the servers that Up started under dir and that still run.
 func Running(dir string) (count int, err error) {
 	nodes, err := nodeDirs(dir)
 	for _, node := range nodes {
-		owner, err := os.Open(filepath.Join(node, ownerFile))
+		file, err := os.Open(filepath.Join(node, pidFile))
 		if err != nil {
 			return 0, err
 		}
-		if !tryLock(owner) {
+		if !tryLock(file) {
 			count++
 		}
-		_ = owner.Close() // nothing was written
+		_ = file.Close() // nothing was written
 	}
 	return count, err
 }
@@ -160,7 +162,7 @@ func Down(ctx context.Context, dir string) (stopped int, err error) {
 		return 0, err
 	}
 	for _, node := range nodes {
-		wasRunning, stopErr := stopDetached(ctx, filepath.Join(node, ownerFile))
+		wasRunning, stopErr := stopDetached(ctx, filepath.Join(node, pidFile))
 		if stopErr == nil {
 			stopErr = os.RemoveAll(node)
 		}
@@ -173,30 +175,26 @@ func Down(ctx context.Context, dir string) (stopped int, err error) {
 	return stopped, err
 }
 
-func stopDetached(ctx context.Context, ownerPath string) (wasRunning bool, err error) {
-	owner, err := os.Open(ownerPath)
+func stopDetached(ctx context.Context, pidPath string) (wasRunning bool, err error) {
+	file, err := os.Open(pidPath)
 	if err != nil {
 		return false, err
 	}
-	defer owner.Close()
-	if tryLock(owner) {
+	defer file.Close()
+	if tryLock(file) {
 		return false, nil
 	}
 	var pid int
-	if _, err := fmt.Fscan(owner, &pid); err != nil || pid <= 1 {
-		return true, fmt.Errorf("%s names no process, though its server runs", ownerPath)
+	if _, err := fmt.Fscan(file, &pid); err != nil || pid <= 1 {
+		return true, fmt.Errorf("%s names no process, though its server runs", pidPath)
 	}
-	if err := killGroup(pid); err != nil && !tryLock(owner) {
+	if err := killGroup(pid); err != nil && !tryLock(file) {
 		return true, fmt.Errorf("cannot end process %d: %w", pid, err)
 	}
-	for deadline := time.After(startTimeout); !tryLock(owner); {
-		select {
-		case <-deadline:
-			return true, fmt.Errorf("process %d did not end within %v", pid, startTimeout)
-		case <-ctx.Done():
-			return true, context.Cause(ctx)
-		case <-time.After(pollInterval):
+	return true, poll.Schedule{Interval: pollInterval, Timeout: startTimeout}.Retry(ctx, func(time.Duration) (bool, error) {
+		if tryLock(file) {
+			return false, nil
 		}
-	}
-	return true, nil
+		return true, fmt.Errorf("process %d did not end", pid)
+	})
 }

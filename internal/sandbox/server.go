@@ -13,6 +13,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -87,7 +88,7 @@ func (spec Spec) writeConfig() error {
 }
 
 func launch(ctx context.Context, spec Spec, prepare func(*exec.Cmd)) (*Server, error) {
-	// Otherwise whoever has the port would be taken for the new server.
+	// Otherwise another process on the port would be mistaken for the new server.
 	if listens(ctx, spec.Address) {
 		return nil, fmt.Errorf("%s is in use", spec.Address)
 	}
@@ -116,19 +117,27 @@ func launch(ctx context.Context, spec Spec, prepare func(*exec.Cmd)) (*Server, e
 }
 
 func (s *Server) awaitListening(ctx context.Context) error {
-	deadline := time.After(startTimeout)
-	for !listens(ctx, s.spec.Address) {
-		select {
-		case <-s.exited:
-			return fmt.Errorf("the server for %s stopped at once: %s", s.spec.Address, s.LastWords())
-		case <-deadline:
-			return fmt.Errorf("the server for %s did not listen within %v: %s", s.spec.Address, startTimeout, s.LastWords())
-		case <-ctx.Done():
-			return context.Cause(ctx)
-		case <-time.After(pollInterval):
+	return poll.Schedule{Interval: pollInterval}.Retry(ctx, func(waited time.Duration) (bool, error) {
+		switch {
+		case listens(ctx, s.spec.Address):
+			return false, nil
+		case s.HasExited():
+			return false, fmt.Errorf("the server for %s stopped at once: %s", s.spec.Address, s.LastWords())
+		case waited > startTimeout:
+			return false, fmt.Errorf("the server for %s did not listen within %v: %s", s.spec.Address, startTimeout, s.LastWords())
 		}
+		return true, nil
+	})
+}
+
+// HasExited reports whether the server's process has ended.
+func (s *Server) HasExited() bool {
+	select {
+	case <-s.exited:
+		return true
+	default:
+		return false
 	}
-	return nil
 }
 
 func listens(ctx context.Context, address cluster.Address) bool {
@@ -138,9 +147,6 @@ func listens(ctx context.Context, address cluster.Address) bool {
 
 // Process returns the server's process.
 func (s *Server) Process() *os.Process { return s.process }
-
-// Exited is closed when the server has ended.
-func (s *Server) Exited() <-chan struct{} { return s.exited }
 
 // Stop kills the server and waits for its end. Its files stay.
 func (s *Server) Stop() {

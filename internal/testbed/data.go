@@ -8,12 +8,12 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"sync"
 	"testing"
 	"time"
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/rcm-cli/rcm/internal/slottag"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -45,7 +45,7 @@ func (c *Cluster) clientOptions() *redis.ClusterOptions {
 	spec := c.Masters[0].spec
 	return &redis.ClusterOptions{
 		Addrs: Addrs(c.Members()...), Username: spec.User, Password: spec.Password, TLSConfig: spec.TLS.clientConfig(), ConnMaxIdleTime: longestIdle,
-		Protocol: 2, DisableIdentity: true, MaxRedirects: 16, ReadTimeout: Patience,
+		Protocol: 2, DisableIdentity: true, MaxRedirects: 16, ReadTimeout: MaxWait,
 	}
 }
 
@@ -99,18 +99,8 @@ func (c *Cluster) Keys() int64 {
 	return total
 }
 
-var slotTags = sync.OnceValue(func() (tags [cluster.SlotCount]string) {
-	for i, missing := 0, cluster.SlotCount; missing > 0; i++ {
-		if tag := strconv.Itoa(i); tags[cluster.KeySlot(tag)] == "" {
-			tags[cluster.KeySlot(tag)] = tag
-			missing--
-		}
-	}
-	return tags
-})
-
 // KeyIn returns a key's name that falls into the given slot.
-func KeyIn(slot cluster.Slot, suffix string) string { return "{" + slotTags()[slot] + "}" + suffix }
+func KeyIn(slot cluster.Slot, suffix string) string { return slottag.Key(slot, suffix) }
 
 // LoadEveryType stores several keys of each type, with and without a TTL, and
 // with binary and empty names.

@@ -26,12 +26,15 @@ import (
 type Spec struct {
 	Binary     string // default: [Binary]
 	Host       string // any loopback address
+	Port       int    // default: a free one
 	Standalone bool
-	Password   string // for clients and for replication
-	User       string // has the password and every right, and the default user is off
-	Config     []string
-	TLS        *Certificate // the node's port, its bus and its replication speak TLS
-	Proxied    bool         // the node announces its [Proxy] to clients and peers
+	// Unannounced leaves it to the peers to tell the node its IP, as in a pod.
+	Unannounced bool
+	Password    string // for clients and for replication
+	User        string // has the password and every right, and the default user is off
+	Config      []string
+	TLS         *Certificate // the node's port, its bus and its replication speak TLS
+	Proxied     bool         // the node announces its [Proxy] to clients and peers
 }
 
 // Server is a running server and a direct client for it.
@@ -48,9 +51,13 @@ type Server struct {
 	process *sandbox.Server
 }
 
-// Binary returns the server under test: RCM_TEST_SERVER, or the installed one.
+// Binary returns the server under test: RCM_TEST_SERVER, or the installed one. Under -short
+// it skips the test.
 func Binary(t testing.TB) string {
 	t.Helper()
+	if testing.Short() {
+		t.Skip("needs a server")
+	}
 	binary, err := sandbox.FindServer(os.Getenv("RCM_TEST_SERVER"))
 	if err != nil {
 		t.Fatalf("%v; 'make test' installs one", err)
@@ -111,17 +118,17 @@ func Ports(t testing.TB, count int) int {
 func Start(t testing.TB, spec Spec) *Server {
 	t.Helper()
 	logging.Disable()
-	listen := cluster.Address{Host: cmp.Or(spec.Host, "127.0.0.1"), Port: Port(t)}
+	if spec.Port == 0 {
+		spec.Port = Port(t)
+	}
+	listen := cluster.Address{Host: cmp.Or(spec.Host, "127.0.0.1"), Port: spec.Port}
 	s := &Server{Address: listen, Dir: filepath.Join(t.TempDir(), "server"), t: t, spec: spec, listen: listen}
 	if spec.Proxied {
 		s.Proxy = newProxy(t, listen, spec.TLS)
 		s.Address = s.Proxy.Address
 	}
 	s.launch()
-	s.Client = redis.NewClient(&redis.Options{
-		Addr: listen.String(), Username: spec.User, Password: spec.Password, Protocol: 2, DisableIdentity: true, ConnMaxIdleTime: longestIdle,
-		ReadTimeout: Patience, MaxRetries: -1, DialerRetries: 1, PoolSize: 64, TLSConfig: spec.TLS.clientConfig(),
-	})
+	s.connect()
 	t.Cleanup(func() {
 		_ = s.Close() // a test may have closed it
 		s.Kill()
@@ -138,6 +145,13 @@ func Start(t testing.TB, spec Spec) *Server {
 // longestIdle keeps the tests' own clients within a server's idle timeout.
 const longestIdle = 300 * time.Millisecond
 
+func (s *Server) connect() {
+	s.Client = redis.NewClient(&redis.Options{
+		Addr: s.listen.String(), Username: s.spec.User, Password: s.spec.Password, Protocol: 2, DisableIdentity: true, ConnMaxIdleTime: longestIdle,
+		ReadTimeout: MaxWait, MaxRetries: -1, DialerRetries: 1, PoolSize: 64, TLSConfig: s.spec.TLS.clientConfig(),
+	})
+}
+
 func (s *Server) launch() {
 	s.t.Helper()
 	process, err := sandbox.Start(context.Background(), sandbox.Spec{Binary: cmp.Or(s.spec.Binary, Binary(s.t)), Dir: s.Dir, Address: s.listen, Config: s.config()})
@@ -150,7 +164,11 @@ func (s *Server) config() []string {
 	config := []string{"repl-diskless-sync-delay 0", "protected-mode no"}
 	if !s.spec.Standalone {
 		config = append(config, "cluster-enabled yes")
-		if s.Address.Host != "127.0.0.1" { // connections between nodes come from there
+		switch {
+		case s.Address.Host == "127.0.0.1": // connections between nodes come from there
+		case s.spec.Unannounced && Version(s.t).AtLeast(7, 0):
+			config = append(config, "bind-source-addr "+s.Address.Host)
+		default:
 			config = append(config, "cluster-announce-ip "+s.Address.Host)
 		}
 		if s.Proxy != nil {
@@ -248,47 +266,10 @@ func (s *Server) Log() string { return s.process.Log() }
 func (s *Server) Kill() { s.process.Stop() }
 
 // Running reports whether the process is still there.
-func (s *Server) Running() bool {
-	select {
-	case <-s.process.Exited():
-		return false
-	default:
-		return true
-	}
-}
+func (s *Server) Running() bool { return !s.process.HasExited() }
 
-// Restart kills the server if it runs, and starts it on the files that it left.
-func (s *Server) Restart() {
-	s.t.Helper()
-	s.Reload()
-	s.awaitLoaded()
-}
-
-func (s *Server) awaitLoaded() {
-	s.t.Helper()
-	Eventually(s.t, func() error { return s.Ping(context.Background()).Err() })
-}
-
-// Upgrade is [Server.Restart] with the server under test, for one that ran another.
-func (s *Server) Upgrade() {
-	s.t.Helper()
-	s.Kill()
-	s.spec.Binary = ""
-	s.launch()
-	s.awaitLoaded()
-}
-
-// Reload is [Server.Restart] without the wait for the data to be loaded.
-func (s *Server) Reload() {
-	s.t.Helper()
-	s.Kill()
-	process, err := s.process.Restart(context.Background())
-	Must(s.t, err)
-	s.process = process
-}
-
-// Patience is how long a test waits for a condition, on a busy machine.
-const Patience = 60 * time.Second
+// MaxWait is how long a test waits for a condition, on a busy machine.
+const MaxWait = 60 * time.Second
 
 // Eventually waits until condition returns nil, and fails the test with its
 // last error if it never does.
@@ -296,8 +277,8 @@ func Eventually(t testing.TB, condition func() error) {
 	t.Helper()
 	start := time.Now()
 	for err := condition(); err != nil; err = condition() {
-		if time.Since(start) > Patience {
-			t.Fatalf("still not so after %v: %v", Patience, err)
+		if time.Since(start) > MaxWait {
+			t.Fatalf("still not so after %v: %v", MaxWait, err)
 		}
 		time.Sleep(min(5*time.Millisecond+time.Since(start)/10, 100*time.Millisecond))
 	}

@@ -1,4 +1,4 @@
-// Package textfile reads text as editors on any system save it.
+// Package textfile reads text files in UTF-8 or UTF-16, with or without a byte order mark.
 package textfile
 
 import (

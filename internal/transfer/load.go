@@ -11,8 +11,8 @@ import (
 // What PTTL answers for a key that does not exist.
 const noSuchKey = -2
 
-// load reads a batch into the worker's items, and returns the keys for which
-// there was no room.
+// load reads a batch into the worker's items, and returns the keys that did not fit in the
+// arena.
 //
 // Strings come by one MGET, which costs both servers far less than DUMP and
 // RESTORE do. Other values are dumped, once their size is known to be safe.
@@ -25,7 +25,7 @@ func (w *worker) load(keys []string) (postponed []string, err error) {
 		err = w.loadStrings(keys)
 	}
 	if err == nil {
-		err = w.measure()
+		err = w.loadTTLsAndSizes()
 	}
 	if err == nil {
 		err = w.loadDumps()
@@ -62,18 +62,18 @@ func (w *worker) loadStrings(keys []string) error {
 	}
 	for i := range w.items {
 		if head := w.source.Next("MGET"); head.Kind == wire.Bulk {
-			w.keep(&w.items[i], head.N, plain)
+			w.readValue(&w.items[i], head.N, plain)
 		}
 	}
 	return w.source.Err()
 }
 
-// keep reads a value into the arena, or skips it if it does not fit.
-func (w *worker) keep(it *item, size int64, as form) {
+// readValue reads a value into the arena, or skips it if it does not fit.
+func (w *worker) readValue(it *item, size int64, as form) {
 	it.size = size
 	switch start := len(w.arena); {
 	case size > min(arenaBytes, w.target.maxArgument):
-		it.form = large
+		it.form = single
 		w.source.Skip(size)
 	case size > int64(arenaBytes-start):
 		w.source.Skip(size)
@@ -84,9 +84,9 @@ func (w *worker) keep(it *item, size int64, as form) {
 	}
 }
 
-// measure reads the expiry of each string, and the size of each other value.
-func (w *worker) measure() error {
-	items := w.choose(func(it *item) bool { return it.form == plain || it.size == 0 })
+// loadTTLsAndSizes reads the expiry of each string, and the size of each other value.
+func (w *worker) loadTTLsAndSizes() error {
+	items := w.selectItems(func(it *item) bool { return it.form == plain || it.size == 0 })
 	now := w.now()
 	for _, it := range items {
 		if it.form == plain {
@@ -115,11 +115,11 @@ func (w *worker) readTTL(it *item, askedAt int64) error {
 
 func (w *worker) loadDumps() error {
 	room := int64(arenaBytes - len(w.arena))
-	items := w.choose(func(it *item) bool {
+	items := w.selectItems(func(it *item) bool {
 		switch {
 		case it.form != unread || it.size > 0:
 		case it.usage > arenaBytes:
-			it.form = large
+			it.form = single
 		case it.usage <= room:
 			room -= it.usage
 			return true
@@ -134,9 +134,9 @@ func (w *worker) loadDumps() error {
 	for _, it := range items {
 		switch head := w.source.Next("DUMP"); {
 		case head.Kind == wire.Bulk:
-			w.keep(it, head.N, dumped)
+			w.readValue(it, head.N, dumped)
 		case cluster.Unavailable(head.Err):
-			it.form, it.refused = large, true
+			it.form, it.refused = single, true
 		case head.Err != nil:
 			return head.Err
 		default:

@@ -1,10 +1,9 @@
 // Package transfer copies keys from a source into a cluster. Everything passes
 // through this process, so the source needs no route to the cluster.
 //
-// Each server of the source is scanned, and workers take its keys in batches:
-// one pipeline reads a batch, and one for each master writes it. A key that
-// needs more than that, because it is large, exists already, is redirected or
-// has a dump that the target refuses, is then settled on its own.
+// Each server of the source is scanned, and workers take its keys in batches: one pipeline
+// reads a batch, and one for each master writes it. A key is copied singly instead if it is
+// large, exists already, is redirected or has a dump that the target refuses.
 package transfer
 
 import (
@@ -16,6 +15,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/compat"
+	"github.com/rcm-cli/rcm/internal/each"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/transfer/source"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -43,7 +44,7 @@ type Options struct {
 	Timeout time.Duration
 }
 
-// Database is one of the source's that holds keys.
+// Database is a database of the source that holds keys.
 type Database struct {
 	From, To int
 	Keys     int64
@@ -62,7 +63,7 @@ type Plan struct {
 	target *target
 }
 
-// Prepare looks at both sides, and changes neither.
+// Prepare inspects the source and the target, and changes neither.
 func Prepare(ctx context.Context, client *cluster.Client, snapshot *cluster.Snapshot, src *source.Source, options Options) (*Plan, error) {
 	if options.Move && src.Unmovable != "" {
 		return nil, fmt.Errorf("keys cannot be moved out of %s, which %s; copy them instead", src.Name, src.Unmovable)
@@ -73,27 +74,26 @@ func Prepare(ctx context.Context, client *cluster.Client, snapshot *cluster.Snap
 	}
 	p := &Plan{Source: src, Options: options, Masters: len(t.masters), Warnings: slices.Clone(src.Warnings), target: t}
 
-	keys, libraries := map[int]int64{}, map[string]bool{}
-	for _, s := range cluster.AskAll(src.Parts, func(part source.Part) survey { return p.survey(ctx, part) }) {
-		if s.err != nil {
-			return nil, s.err
-		}
+	inventories, err := each.Map(src.Parts, func(part source.Part) (inventory, error) { return p.inspectPart(ctx, part) })
+	if err != nil {
+		return nil, err
+	}
+	keys, libraries := map[int]int64{}, map[string]string{}
+	for _, s := range inventories {
 		for db, n := range s.keys {
 			keys[db] += n
 		}
-		for _, library := range s.libraries {
-			libraries[library.name] = true
-		}
+		maps.Copy(libraries, s.libraries)
 		if s.librariesHidden != nil {
 			p.Warnings = append(p.Warnings, fmt.Sprintf("function libraries, if there are any, stay behind: %v", s.librariesHidden))
 		}
 	}
 	p.Libraries = slices.Sorted(maps.Keys(libraries))
-	if err := p.chooseDatabases(ctx, keys); err != nil {
+	if p.Databases, err = p.mapDatabases(ctx, keys); err != nil {
 		return nil, err
 	}
-	if blind := snapshot.Filter(func(n *cluster.Node) bool { return n.IsMaster() && n.Reachable() && n.Info["used_memory"] == "" }); len(blind) > 0 {
-		p.Warnings = append(p.Warnings, fmt.Sprintf("INFO is denied on %s, so rcm cannot stop before keys are evicted there", phrase.List(blind)))
+	if withoutInfo := snapshot.Filter(func(n *cluster.Node) bool { return n.IsMaster() && n.Reachable() && n.Info["used_memory"] == "" }); len(withoutInfo) > 0 {
+		p.Warnings = append(p.Warnings, fmt.Sprintf("INFO is denied on %s, so rcm cannot stop before keys are evicted there", phrase.List(withoutInfo)))
 	}
 	return p, nil
 }
@@ -108,91 +108,67 @@ func (p *Plan) Keys() (total int64) {
 	return total
 }
 
-func (p *Plan) chooseDatabases(ctx context.Context, keys map[int]int64) error {
+// mapDatabases decides where each database goes, given its number of keys: to the same
+// number if the target has that, or else to database 0 if the user picked it. The one
+// database of a proxy always goes to 0.
+func (p *Plan) mapDatabases(ctx context.Context, keys map[int]int64) (databases []Database, err error) {
+	picked := cmp.Or(p.Options.Database, p.Source.Database)
 	for _, from := range slices.Sorted(maps.Keys(keys)) {
-		db, err := p.route(ctx, from, keys[from])
-		if err != nil {
-			return err
-		}
-		p.Databases = append(p.Databases, db)
-		if !db.Copied && p.Options.Database == nil {
-			if err := p.mayLeave(db); err != nil {
-				return err
+		db := Database{From: from, Keys: keys[from], Copied: picked != nil && *picked == from}
+		if p.Source.Database == nil && (picked == nil || db.Copied) {
+			switch has, err := p.target.hasDatabase(ctx, from); {
+			case err != nil:
+				return nil, err
+			case has:
+				db.To, db.Copied = from, true
+			case picked == nil && p.Source.Kind == source.Backup: // a partial restore must be asked for
+				return nil, fmt.Errorf("the backup has keys in database %d, which the target lacks; raise its cluster-databases, or pick one database with --db", from)
 			}
 		}
+		databases = append(databases, db)
 	}
-	return nil
+	return databases, nil
 }
 
-// route decides where a database goes: under its own number if the target has
-// that. One that was picked goes to database 0 otherwise.
-func (p *Plan) route(ctx context.Context, from int, keys int64) (Database, error) {
-	db := Database{From: from, Keys: keys}
-	picked := cmp.Or(p.Options.Database, p.Source.Database)
-	if picked != nil && *picked != from {
-		return db, nil
-	}
-	if p.Source.Database != nil {
-		db.Copied = true
-		return db, nil
-	}
-	has, err := p.target.hasDatabase(ctx, from)
-	if has {
-		db.To = from
-	}
-	db.Copied = has || picked != nil
-	return db, err
-}
-
-// mayLeave refuses to restore only a part of a backup unasked.
-func (p *Plan) mayLeave(db Database) error {
-	if p.Source.Kind != source.Backup {
-		return nil
-	}
-	return fmt.Errorf("the backup has keys in database %d, which the target lacks; raise its cluster-databases, or pick one database with --db", db.From)
-}
-
-// survey is what one server of the source holds.
-type survey struct {
+// inventory is what one server of the source holds.
+type inventory struct {
 	info            cluster.Info
-	keys            map[int]int64
-	libraries       []library
+	keys            map[int]int64     // how many, by database
+	libraries       map[string]string // code by name
 	librariesHidden error
-	err             error
 }
 
-func (p *Plan) survey(ctx context.Context, part source.Part) (s survey) {
+func (p *Plan) inspectPart(ctx context.Context, part source.Part) (s inventory, err error) {
 	if part.Unloaded {
-		return survey{keys: part.Keys}
+		return inventory{keys: part.Keys}, nil
 	}
-	err := part.Visit(ctx, func(ctx context.Context, server cluster.Conn) error {
-		s = p.surveyServer(ctx, server)
-		return s.err
+	err = part.Visit(ctx, func(ctx context.Context, server cluster.Conn) (err error) {
+		s, err = p.inspectServer(ctx, server)
+		return err
 	})
-	s.err = err
-	return s
+	return s, err
 }
 
 // ErrSameCluster means that the source is a node of the target.
 var ErrSameCluster = errors.New("the source and the target are the same cluster")
 
-func (p *Plan) surveyServer(ctx context.Context, server cluster.Conn) survey {
+func (p *Plan) inspectServer(ctx context.Context, server cluster.Conn) (inventory, error) {
 	info, err := server.Info(ctx)
 	if err != nil {
-		return survey{err: err}
+		return inventory{}, err
 	}
 	if info.Int("cluster_enabled") == 1 && p.target.snapshot.Node(cluster.NodeID(server.Do(ctx, "CLUSTER", "MYID").Text())) != nil {
-		return survey{err: ErrSameCluster}
+		return inventory{}, ErrSameCluster
 	}
-	s := survey{info: info, keys: map[int]int64{}}
+	s := inventory{info: info, keys: map[int]int64{}}
 	for _, db := range info.Databases() {
 		s.keys[db] = info.KeysIn(db)
 	}
-	if s.libraries, s.err = listLibraries(ctx, server); cluster.Refused(s.err, "NOPERM") {
-		if info.Version().AtLeast(7, 0) {
-			s.librariesHidden = s.err
-		}
-		s.err = nil
+	if s.libraries, err = listLibraries(ctx, server); !compat.Is(err, compat.Denied) {
+		return s, err
 	}
-	return s
+	if compat.Functions.In(info.Version()) {
+		s.librariesHidden = err
+	}
+	return s, nil
 }

@@ -22,13 +22,13 @@ for i, key in ipairs(KEYS) do
 end
 return deleted`
 
-// remove deletes the batch's confirmed keys from the source. A key that has
-// changed is left to be settled, and so are all where scripts are denied.
+// remove deletes the batch's confirmed keys from the source. It leaves a key that has changed
+// to copySingly, and all keys if scripts are denied.
 func (w *worker) remove(context.Context) error {
 	if !w.Options.Move {
 		return nil
 	}
-	items := w.choose(func(it *item) bool { return it.onTarget() && it.verified == w.Options.Verify })
+	items := w.selectItems(func(it *item) bool { return it.onTarget() && it.verified == w.Options.Verify })
 	keysPerCall := 100
 	if w.clustered {
 		keysPerCall = 1

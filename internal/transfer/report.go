@@ -22,7 +22,7 @@ type Counts struct {
 	Present int64 // the target had it with this value, or from this run
 	Skipped int64 // the target keeps another value
 	Expired int64 // or was deleted, before it could be copied
-	Strays  int64 // the source would not serve this copy
+	Strays  int64 // clients of the source cannot see this copy
 	Failed  int64
 
 	Deleted   int64 // from the source
@@ -99,10 +99,6 @@ func (t *tally) update(change func(*Report)) {
 	t.observer.Progress(t.report.Counts)
 }
 
-func (t *tally) addLibrary(name string) {
-	t.update(func(r *Report) { r.Libraries = append(r.Libraries, name) })
-}
-
 func (t *tally) addProblem(problem Problem) {
 	t.update(func(r *Report) {
 		// A key that could not be copied fails its verification too.
@@ -131,7 +127,7 @@ func (t *tally) addItems(items []item, verifying bool) {
 		for i := range items {
 			it := &items[i]
 			r.count(it, verifying)
-			if t.observer.Written != nil && !verifying && (it.outcome == copied || it.outcome == present) {
+			if t.observer.Written != nil && !verifying && it.onTarget() {
 				written = append(written, Written{it.key, it.master.conn.Address()})
 			}
 		}
@@ -142,15 +138,9 @@ func (t *tally) addItems(items []item, verifying bool) {
 }
 
 func (c *Counts) count(it *item, verifying bool) {
-	if it.verified {
-		c.Verified++
-	}
-	if it.deleted {
-		c.Deleted++
-	}
-	if it.different {
-		c.Different++
-	}
+	c.Verified += int64(oneIf(it.verified))
+	c.Deleted += int64(oneIf(it.deleted))
+	c.Different += int64(oneIf(it.different))
 	if verifying {
 		return
 	}
@@ -166,6 +156,5 @@ func (c *Counts) count(it *item, verifying bool) {
 		c.Expired++
 	case failed:
 		c.Failed++
-	case undecided:
 	}
 }

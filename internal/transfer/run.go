@@ -3,8 +3,6 @@ package transfer
 import (
 	"context"
 	"errors"
-	"maps"
-	"slices"
 	"sync"
 	"time"
 
@@ -34,7 +32,7 @@ const (
 type job struct {
 	*Plan
 	tally   tally
-	written *ledger
+	written *writtenSet
 	limiter *rate.Limiter // nil without a limit
 	start   time.Time
 	tags    func() []string
@@ -44,11 +42,11 @@ type job struct {
 	libraries map[string]string // code by name
 }
 
-// Run carries out the plan. The report holds even if there is an error, and has
-// problems if something could not be carried.
+// Run carries out the plan. The report is valid even with an error, and lists what could not
+// be copied.
 func (p *Plan) Run(ctx context.Context, observer Observer) (Report, error) {
 	j := &job{
-		Plan: p, tally: tally{observer: observer, listed: map[Problem]bool{}}, written: newLedger(), start: time.Now(),
+		Plan: p, tally: tally{observer: observer, listed: map[Problem]bool{}}, written: newWrittenSet(), start: time.Now(),
 		tags: sync.OnceValue(slotTags), libraries: map[string]string{},
 	}
 	defer j.written.close()
@@ -58,19 +56,19 @@ func (p *Plan) Run(ctx context.Context, observer Observer) (Report, error) {
 	}
 
 	workers := max(1, min(maxWorkers, maxConnections/len(p.target.masters)))
-	together := max(1, min(len(p.Source.Parts), workers/2))
+	parallelParts := max(1, min(len(p.Source.Parts), workers/2))
 	if p.Source.InTurn {
-		together = 1
+		parallelParts = 1
 	}
 	group, copying := errgroup.WithContext(ctx)
-	group.SetLimit(together)
+	group.SetLimit(parallelParts)
 	for _, part := range p.Source.Parts {
 		group.Go(func() error {
 			if copying.Err() != nil {
 				return context.Cause(copying)
 			}
 			return part.Visit(copying, func(ctx context.Context, server cluster.Conn) error {
-				return j.copyServer(ctx, part, server.WithTimeout(p.Options.Timeout), workers/together)
+				return j.copyServer(ctx, part, server.WithTimeout(p.Options.Timeout), workers/parallelParts)
 			})
 		})
 	}
@@ -85,31 +83,26 @@ func (p *Plan) Run(ctx context.Context, observer Observer) (Report, error) {
 }
 
 func (j *job) copyServer(ctx context.Context, part source.Part, server cluster.Conn, workers int) error {
-	s := j.surveyServer(ctx, server)
-	if s.err != nil {
-		return s.err
-	}
-	var passes []*pass
-	for _, from := range slices.Sorted(maps.Keys(s.keys)) {
-		db, err := j.route(ctx, from, s.keys[from])
-		if err == nil && !db.Copied && j.Options.Database == nil {
-			err = j.mayLeave(db)
-		}
-		if err != nil {
-			return err
-		}
-		if db.Copied {
-			conn := server.Database(from)
-			passes = append(passes, &pass{
-				job: j, part: part, db: db, server: conn, clustered: s.info.Int("cluster_enabled") == 1,
-				from: content.Server{Run: conn.Pipeline, Version: s.info.Version()},
-			})
-		}
-	}
-	if err := j.carryLibraries(ctx, s.libraries); err != nil {
+	s, err := j.inspectServer(ctx, server)
+	if err != nil {
 		return err
 	}
-	for _, p := range passes {
+	databases, err := j.mapDatabases(ctx, s.keys)
+	if err != nil {
+		return err
+	}
+	if err := j.copyLibraries(ctx, s.libraries); err != nil {
+		return err
+	}
+	for _, db := range databases {
+		if !db.Copied {
+			continue
+		}
+		conn := server.Database(db.From)
+		p := &pass{
+			job: j, part: part, db: db, server: conn, clustered: s.info.Int("cluster_enabled") == 1,
+			from: content.Server{Run: conn.Pipeline, Version: s.info.Version()},
+		}
 		if err := p.run(ctx, workers); err != nil {
 			return err
 		}
@@ -135,8 +128,8 @@ type pass struct {
 }
 
 func (p *pass) run(ctx context.Context, workers int) error {
-	// Once stopping ends, no batch starts. Those under way get a little longer,
-	// so that the counts are exact and a move deletes what it has copied.
+	// No batch starts once stopping is cancelled. Running batches get stopGrace to finish, so that
+	// the counts are exact and a move deletes what it has copied.
 	group, stopping := errgroup.WithContext(ctx)
 	working, abort := context.WithCancelCause(context.WithoutCancel(ctx))
 	defer abort(nil)
@@ -149,10 +142,10 @@ func (p *pass) run(ctx context.Context, workers int) error {
 	})
 	for range workers {
 		group.Go(func() error {
-			w := &worker{pass: p, stopping: stopping, batchKeys: firstBatchKeys, links: map[*master]*wire.Conn{}}
+			w := &worker{pass: p, stopping: stopping, batchKeys: firstBatchKeys, masterConns: map[*master]*wire.Conn{}}
 			defer w.close()
 			for keys := range pages {
-				if err := w.takePage(working, keys); err != nil {
+				if err := w.processPage(working, keys); err != nil {
 					return err
 				}
 			}
@@ -162,7 +155,8 @@ func (p *pass) run(ctx context.Context, workers int) error {
 	return group.Wait()
 }
 
-// dial opens a connection that may idle for long, behind a rate or a large value.
+// dial opens a connection with keep-alives, since it may idle for long while its worker waits
+// for the rate limit or copies a large value.
 func (j *job) dial(ctx context.Context, server cluster.Conn) (*wire.Conn, error) {
 	conn, err := wire.Dial(ctx, server, j.Options.Timeout)
 	if err == nil {
@@ -173,22 +167,22 @@ func (j *job) dial(ctx context.Context, server cluster.Conn) (*wire.Conn, error)
 
 // batchBytes is the size that batches aim for.
 func (j *job) batchBytes() int {
-	const unpaced, burstsPerSecond = 1 << 20, 20
+	const unthrottled, burstsPerSecond = 1 << 20, 20
 	if j.Options.Rate == 0 {
-		return unpaced
+		return unthrottled
 	}
-	return int(max(1, min(unpaced, j.Options.Rate/burstsPerSecond)))
+	return int(max(1, min(unthrottled, j.Options.Rate/burstsPerSecond)))
 }
 
-// pace waits until so many bytes may be sent.
-func (j *job) pace(ctx context.Context, bytes int) error {
+// throttle waits until the rate limit and the target's replicas allow these bytes to be sent.
+func (j *job) throttle(ctx context.Context, bytes int) error {
 	for ; j.limiter != nil && bytes > 0; bytes -= j.limiter.Burst() {
 		if j.limiter.WaitN(ctx, min(bytes, j.limiter.Burst())) != nil {
 			return context.Cause(ctx)
 		}
 	}
 	for _, shard := range j.shards {
-		// The write that follows tells more of a master that fails.
+		// If the master has failed, the next write gives a better error.
 		if err := shard.replicas.Pace(ctx); err != nil && !cluster.Transient(err) && !errors.Is(err, replicas.ErrDemoted) {
 			return err
 		}
@@ -196,6 +190,6 @@ func (j *job) pace(ctx context.Context, bytes int) error {
 	return nil
 }
 
-// now is the job's clock, in milliseconds. Expiries travel as time that is
-// left, so the servers' clocks need not agree.
+// now is the job's clock, in milliseconds. Expiries are sent as relative TTLs, so the servers'
+// clocks need not agree.
 func (j *job) now() int64 { return time.Since(j.start).Milliseconds() }

@@ -6,34 +6,28 @@ import (
 	"context"
 	"slices"
 
+	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/internal/transfer/rdb"
 	"github.com/rcm-cli/rcm/internal/transfer/wire"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// What a server says of a dump that is newer than it is, and of one that it
-// cannot read.
-const (
-	refusedVersion = "payload version"
-	refusedFormat  = "Bad data format"
-)
-
-// exchange sends one pipeline to each master at once, and then reads them all.
-func (w *worker) exchange(ctx context.Context, items []*item, send, receive func(*wire.Conn, *item)) error {
+// pipelineToMasters sends one pipeline to each master at once, and then reads them all.
+func (w *worker) pipelineToMasters(ctx context.Context, items []*item, send, receive func(*wire.Conn, *item)) error {
 	for _, it := range items {
-		conn, err := w.link(ctx, it.master)
+		conn, err := w.masterConn(ctx, it.master)
 		if err != nil {
 			return err
 		}
 		send(conn, it)
 	}
-	for _, conn := range w.links {
+	for _, conn := range w.masterConns {
 		conn.Flush()
 	}
 	for _, it := range items {
-		receive(w.links[it.master], it)
+		receive(w.masterConns[it.master], it)
 	}
-	for _, conn := range w.links {
+	for _, conn := range w.masterConns {
 		if err := conn.Err(); err != nil {
 			return err
 		}
@@ -41,7 +35,7 @@ func (w *worker) exchange(ctx context.Context, items []*item, send, receive func
 	return nil
 }
 
-// cost is more than the memory that the value will take on the target.
+// cost is an upper bound on the memory that the value will take on the target.
 func (it *item) cost() int64 {
 	const worstExpansion = 16 // of a dump whose size in memory is not known
 	usage := it.size
@@ -52,10 +46,10 @@ func (it *item) cost() int64 {
 	return usage + usage/4 + keyOverhead
 }
 
-// store writes the batch. Whatever is not plainly accepted stays undecided.
+// store writes the batch. A key that the target does not answer with OK stays undecided.
 func (w *worker) store(ctx context.Context) error {
 	needs := map[*master]int64{}
-	for _, it := range w.choose((*item).inBatch) {
+	for _, it := range w.selectItems((*item).inBatch) {
 		needs[it.master] += it.cost()
 	}
 	for m, need := range needs {
@@ -65,8 +59,8 @@ func (w *worker) store(ctx context.Context) error {
 		defer m.release(need)
 	}
 
-	now, restamped := w.now(), w.restamp
-	items := w.choose(func(it *item) bool {
+	now, sentOldVersion := w.now(), w.oldVersion
+	items := w.selectItems(func(it *item) bool {
 		if !it.inBatch() || it.outcome != undecided {
 			return false
 		}
@@ -83,46 +77,46 @@ func (w *worker) store(ctx context.Context) error {
 			w.sendRestore(conn, it, ttl)
 		}
 	}
-	err := w.exchange(ctx, items, send, func(conn *wire.Conn, it *item) {
+	err := w.pipelineToMasters(ctx, items, send, func(conn *wire.Conn, it *item) {
 		switch head := conn.Next("RESTORE"); {
 		case head.Kind == wire.Status:
 			it.outcome = copied
-		case head.Kind == wire.Null || cluster.Refused(head.Err, "BUSYKEY"):
+		case head.Kind == wire.Null || compat.Is(head.Err, compat.KeyExists):
 			it.exists = true
 		case it.form == dumped:
-			it.refused = w.refusesDump(head.Err, restamped)
+			it.refused = w.refusesDump(head.Err, sentOldVersion)
 		}
 	})
 	// Even a batch that broke off has written some keys.
 	for _, it := range items {
 		if it.outcome == copied {
-			err = cmp.Or(err, w.note(it))
+			err = cmp.Or(err, w.recordWritten(it))
 		}
 	}
 	return err
 }
 
-// note records that this run has written a key.
-func (w *worker) note(it *item) error {
+// recordWritten records that this run has written a key.
+func (w *worker) recordWritten(it *item) error {
 	if w.Options.Existing == Replace {
-		return nil // nobody will ask
+		return nil // only the check for conflicts reads the set
 	}
 	return w.written.add(w.db.To, it.key)
 }
 
-// refusesDump reports whether a reply to RESTORE leaves no hope for the dump.
-// After the first refusal of a version, dumps are offered under an older one.
-func (w *worker) refusesDump(err error, restamped bool) bool {
-	if cluster.Refused(err, refusedVersion) {
-		w.restamp = true
-		return restamped
+// refusesDump reports whether a reply to RESTORE means that retrying the dump is useless.
+// After the first refusal of a version, dumps are sent under the oldest one.
+func (w *worker) refusesDump(err error, sentOldVersion bool) bool {
+	if compat.Is(err, compat.DumpTooNew) {
+		w.oldVersion = true
+		return sentOldVersion
 	}
-	return cluster.Unavailable(err) || cluster.Refused(err, refusedFormat)
+	return cluster.Unavailable(err) || compat.Is(err, compat.DumpUnreadable)
 }
 
 func (w *worker) sendSet(conn *wire.Conn, it *item, ttl int64) {
 	onlyNew := w.Options.Existing != Replace
-	conn.Begin(1+count(onlyNew)+2*count(ttl > 0), "SET", it.key)
+	conn.Begin(1+oneIf(onlyNew)+2*oneIf(ttl > 0), "SET", it.key)
 	conn.Bytes(it.value)
 	if onlyNew {
 		conn.Text("NX")
@@ -135,9 +129,9 @@ func (w *worker) sendSet(conn *wire.Conn, it *item, ttl int64) {
 
 func (w *worker) sendRestore(conn *wire.Conn, it *item, ttl int64) {
 	replace := w.Options.Existing == Replace
-	conn.Begin(2+count(replace), "RESTORE", it.key)
+	conn.Begin(2+oneIf(replace), "RESTORE", it.key)
 	conn.Int(ttl)
-	if body := it.body(); w.restamp && len(body) > 0 && rdb.Portable(body[0]) {
+	if body := it.body(); w.oldVersion && len(body) > 0 && rdb.Portable(body[0]) {
 		var sum rdb.Checksum
 		_, _ = sum.Write(body)
 		footer := sum.OldestFooter()
@@ -150,14 +144,14 @@ func (w *worker) sendRestore(conn *wire.Conn, it *item, ttl int64) {
 	}
 }
 
-func count(present bool) int {
+func oneIf(present bool) int {
 	if present {
 		return 1
 	}
 	return 0
 }
 
-// body returns the value without what differs between servers that agree on it.
+// body returns the value without a dump's footer, which differs between server versions.
 func (it *item) body() []byte {
 	if it.form == dumped {
 		return it.value[:max(0, len(it.value)-rdb.FooterSize)]
@@ -172,18 +166,18 @@ func (it *item) readCommand() string {
 	return "GET"
 }
 
-// compare reads keys back from the target. Equal bytes prove equal content, but
-// different ones prove nothing, so those items are left to be settled.
+// compare reads keys back from the target. Equal bytes prove equal content. Different bytes
+// may only be a different encoding, so those items are left to copySingly.
 func (w *worker) compare(ctx context.Context) error {
 	verify := w.verifying || w.Options.Verify && w.Options.Move
-	items := w.choose(func(it *item) bool {
+	items := w.selectItems(func(it *item) bool {
 		return it.inBatch() && (it.exists || w.verifying && it.outcome == undecided || verify && it.outcome == copied)
 	})
 	send := func(conn *wire.Conn, it *item) {
 		conn.Send(it.readCommand(), it.key)
 		conn.Send("PTTL", it.key)
 	}
-	return w.exchange(ctx, items, send, func(conn *wire.Conn, it *item) {
+	return w.pipelineToMasters(ctx, items, send, func(conn *wire.Conn, it *item) {
 		same := false
 		if head := conn.Next("GET"); head.Kind == wire.Bulk && head.N == it.size {
 			w.scratch = slices.Grow(w.scratch[:0], len(it.value))[:len(it.value)]
@@ -198,8 +192,8 @@ func (w *worker) compare(ctx context.Context) error {
 	})
 }
 
-// sameExpiry compares two answers of PTTL. They are taken at different times,
-// and a copy's is shifted by as long as it was under way.
+// sameExpiry compares two replies to PTTL. It needs a tolerance because they are read at
+// different times, and a copy's TTL is off by the time that copying took.
 func sameExpiry(a, b int64) bool {
 	const tolerance = 60_000
 	if a < 0 || b < 0 {

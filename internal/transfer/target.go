@@ -7,13 +7,15 @@ import (
 	"fmt"
 	"slices"
 	"strconv"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/compat"
+	"github.com/rcm-cli/rcm/internal/each"
 	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -35,8 +37,8 @@ type target struct {
 }
 
 type master struct {
-	conn cluster.Conn
-	room room
+	conn   cluster.Conn
+	budget memoryBudget
 }
 
 func newTarget(ctx context.Context, client *cluster.Client, snapshot *cluster.Snapshot, timeout time.Duration) (*target, error) {
@@ -55,7 +57,7 @@ func newTarget(ctx context.Context, client *cluster.Client, snapshot *cluster.Sn
 			t.owners[slot].Store(m)
 		}
 		covered = covered.Union(node.Slots)
-		if v := node.Info.Version(); len(t.masters) == 1 || !v.AtLeast(t.version.Major, t.version.Minor) {
+		if v := node.Info.Version(); len(t.masters) == 1 || compat.Older(v, t.version) {
 			t.version = v
 		}
 	}
@@ -91,19 +93,18 @@ func (t *target) hasDatabase(ctx context.Context, db int) (bool, error) {
 	if db == 0 {
 		return true, nil
 	}
-	err := cluster.Replies(cluster.AskAll(t.masters, func(m *master) cluster.Reply { return m.conn.Database(db).Do(ctx, "PING") })).Err()
-	if cluster.Refused(err, "MISCONF") { // the answer to PING, so SELECT has worked
+	err := each.Do(t.masters, func(m *master) error { return m.conn.Database(db).Do(ctx, "PING").Err })
+	if compat.Is(err, compat.SaveFailed) { // the answer to PING, so SELECT has worked
 		return true, nil
 	}
-	if cluster.Refused(err) && !nodestate.OfError(err).Passing() {
+	if cluster.Refused(err) && !nodestate.OfError(err).Transient() {
 		return false, nil
 	}
 	return err == nil, err
 }
 
-// confirmMasters fails if a master has been replaced by its replica. One that
-// is cut off from its peers goes on confirming writes that are then lost, and
-// all that its clients see of that is a redirect.
+// confirmMasters fails if a master has been replaced by its replica. A partitioned master goes
+// on acknowledging writes that are then lost, and its clients see only a redirect afterwards.
 func (t *target) confirmMasters(ctx context.Context) error {
 	owners := t.snapshot.Filter(func(n *cluster.Node) bool { return n.IsMaster() && !n.Slots.IsZero() })
 	return errors.Join(cluster.AskAll(owners, func(owner *cluster.Node) error {
@@ -111,53 +112,40 @@ func (t *target) confirmMasters(ctx context.Context) error {
 		if err != nil {
 			return fmt.Errorf("cannot confirm that a master still has its keys: %w", err)
 		}
-		if heir := t.snapshot.Node(view.Own().MasterID); heir != nil && heir.MasterID == owner.ID {
-			return fmt.Errorf("%s has failed over to %s, which may lack keys that it had confirmed", owner, heir)
+		if promoted := t.snapshot.Node(view.Own().MasterID); promoted != nil && promoted.MasterID == owner.ID {
+			return fmt.Errorf("%s has failed over to %s, which may lack keys that it had confirmed", owner, promoted)
 		}
 		return nil
 	})...)
 }
 
-// follow calls try on the master that serves key, following redirects and
-// waiting out refusals that pass. A broken connection is never retried: the
-// master may have failed over and lost writes that it had confirmed.
-func (t *target) follow(ctx context.Context, key string, try func(m *master, asking bool) error) error {
+// followRedirects calls try on the master that serves key. It follows redirects and retries
+// transient errors. A broken connection is never retried: the master may have failed over and
+// lost writes that it had acknowledged.
+func (t *target) followRedirects(ctx context.Context, key string, try func(m *master, asking bool) error) error {
 	var deadline time.Time
 	m, asking := t.owner(key), false
-	for attempt := 0; ; attempt++ {
+	return poll.Schedule{Interval: time.Millisecond, MaxInterval: 100 * time.Millisecond, Gentle: true}.Retry(ctx, func(time.Duration) (bool, error) {
 		err := try(m, asking)
-		refusal, _ := errors.AsType[cluster.Refusal](err)
-		code, detail, _ := strings.Cut(string(refusal), " ")
 		if failure, ok := errors.AsType[*cluster.CommandError](err); !ok || failure.Node != m.conn.Address() {
-			return err
+			return false, err
 		}
-		switch code {
-		case "MOVED", "ASK":
-			_, where, _ := strings.Cut(detail, " ")
-			var address cluster.Address
-			if address.UnmarshalText([]byte(where)) != nil {
-				return err
-			}
+		switch address, redirected := compat.Redirect(err); {
+		case redirected:
 			address.Host = cmp.Or(address.Host, m.conn.Address().Host)
-			if m, asking = t.masterAt(address), code == "ASK"; !asking {
+			if m, asking = t.masterAt(address), compat.Is(err, compat.Ask); !asking {
 				t.owners[cluster.KeySlot(key)].Store(m)
 			}
-		case "TRYAGAIN", "CLUSTERDOWN", "LOADING", "BUSY":
+		case compat.Begins(err, compat.TryAgain, compat.ClusterDown, compat.Loading, compat.Busy):
 			m, asking = t.owner(key), false
 		default:
-			return err
+			return false, err
 		}
-		if attempt == 0 {
-			deadline = time.Now().Add(t.timeout)
-		} else if time.Now().After(deadline) {
-			return fmt.Errorf("%w, for %v; see rcm check %s", err, t.timeout, t.snapshot.Entry)
+		if deadline = cmp.Or(deadline, time.Now().Add(t.timeout)); time.Now().After(deadline) {
+			return false, fmt.Errorf("%w, for %v; see rcm check %s", err, t.timeout, t.snapshot.Entry)
 		}
-		select {
-		case <-ctx.Done():
-			return context.Cause(ctx)
-		case <-time.After(min(time.Duration(attempt*attempt)*time.Millisecond, 100*time.Millisecond)):
-		}
-	}
+		return true, err
+	})
 }
 
 // run runs commands on the keys of one slot, as a transaction if there are
@@ -168,7 +156,7 @@ func (t *target) run(ctx context.Context, db int, key string, commands ...cluste
 		pipeline = slices.Concat([]cluster.Command{{"MULTI"}}, commands, []cluster.Command{{"EXEC"}})
 	}
 	results := make(cluster.Replies, len(commands))
-	err := t.follow(ctx, key, func(m *master, asking bool) error {
+	err := t.followRedirects(ctx, key, func(m *master, asking bool) error {
 		sent := pipeline
 		if asking {
 			sent = append([]cluster.Command{{"ASKING"}}, pipeline...)

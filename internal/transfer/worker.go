@@ -24,7 +24,7 @@ const (
 	unread form = iota
 	plain       // a string, as GET returns it
 	dumped      // as DUMP returns it
-	large       // it must be settled on its own
+	single      // left to copySingly
 )
 
 type outcome uint8
@@ -38,7 +38,7 @@ const (
 	failed
 )
 
-// item is a key on its way.
+// item is a key that is being copied.
 type item struct {
 	key    string
 	form   form
@@ -75,52 +75,52 @@ type worker struct {
 	*pass
 	stopping context.Context //nolint:containedctx // It lives as long as the worker.
 
-	source *wire.Conn
-	guard  *wire.Conn // watches a key that is being moved
-	links  map[*master]*wire.Conn
+	source      *wire.Conn
+	watchConn   *wire.Conn // watches a key that is being moved
+	masterConns map[*master]*wire.Conn
 
-	batchKeys int
-	items     []item
-	chosen    []*item
-	arena     []byte
-	scratch   []byte
-	restamp   bool // the target has refused the version of a dump
+	batchKeys  int
+	items      []item
+	selected   []*item
+	arena      []byte
+	scratch    []byte
+	oldVersion bool // the target has refused the version of a dump
 }
 
 func (w *worker) close() {
-	for _, conn := range w.links {
+	for _, conn := range w.masterConns {
 		conn.Close()
 	}
-	for _, conn := range []*wire.Conn{w.source, w.guard} {
+	for _, conn := range []*wire.Conn{w.source, w.watchConn} {
 		if conn != nil {
 			conn.Close()
 		}
 	}
 }
 
-func (w *worker) link(ctx context.Context, m *master) (*wire.Conn, error) {
-	if w.links[m] == nil {
+func (w *worker) masterConn(ctx context.Context, m *master) (*wire.Conn, error) {
+	if w.masterConns[m] == nil {
 		conn, err := w.dial(ctx, m.conn.Database(w.db.To))
 		if err != nil {
 			return nil, err
 		}
-		w.links[m] = conn
+		w.masterConns[m] = conn
 	}
-	return w.links[m], nil
+	return w.masterConns[m], nil
 }
 
-// choose returns the batch's items that keep accepts, until it is called again.
-func (w *worker) choose(keep func(*item) bool) []*item {
-	w.chosen = w.chosen[:0]
+// selectItems returns the batch's items that keep accepts. The next call reuses the slice.
+func (w *worker) selectItems(keep func(*item) bool) []*item {
+	w.selected = w.selected[:0]
 	for i := range w.items {
 		if keep(&w.items[i]) {
-			w.chosen = append(w.chosen, &w.items[i])
+			w.selected = append(w.selected, &w.items[i])
 		}
 	}
-	return w.chosen
+	return w.selected
 }
 
-func (w *worker) takePage(ctx context.Context, keys []string) (err error) {
+func (w *worker) processPage(ctx context.Context, keys []string) (err error) {
 	if w.source == nil && len(keys) > 0 {
 		if w.source, err = w.dial(ctx, w.server); err != nil {
 			return err
@@ -143,7 +143,7 @@ func (w *worker) takePage(ctx context.Context, keys []string) (err error) {
 		if keys = keys[n:]; len(postponed) > 0 {
 			keys = slices.Concat(postponed, keys)
 		}
-		err = w.takeBatch(ctx)
+		err = w.processBatch(ctx)
 		w.tally.addItems(w.items, w.verifying)
 		if err != nil {
 			return err
@@ -152,14 +152,13 @@ func (w *worker) takePage(ctx context.Context, keys []string) (err error) {
 	return nil
 }
 
-// takeBatch does what pipelines can do for the loaded items, and then settles
-// the rest one by one.
-func (w *worker) takeBatch(ctx context.Context) error {
+// processBatch pipelines as many of the loaded items as it can, and copies the rest singly.
+func (w *worker) processBatch(ctx context.Context) error {
 	bytes := len(w.arena)
 	for i := range w.items {
 		bytes += len(w.items[i].key)
 	}
-	if err := w.pace(w.stopping, bytes); err != nil {
+	if err := w.throttle(w.stopping, bytes); err != nil {
 		return err
 	}
 	steps := []func(context.Context) error{w.store, w.compare, w.remove}
@@ -171,17 +170,17 @@ func (w *worker) takeBatch(ctx context.Context) error {
 			return err
 		}
 	}
-	for _, it := range w.choose(w.unsettled) {
+	for _, it := range w.selectItems(w.isPending) {
 		if w.stopping.Err() != nil {
 			return context.Cause(w.stopping)
 		}
-		if err := w.settle(ctx, it); err != nil {
+		if err := w.copySingly(ctx, it); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (w *worker) unsettled(it *item) bool {
+func (w *worker) isPending(it *item) bool {
 	return it.outcome == undecided || w.Options.Move && it.onTarget() && !it.deleted
 }

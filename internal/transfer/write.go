@@ -10,13 +10,14 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/internal/transfer/content"
 	"github.com/rcm-cli/rcm/internal/transfer/rdb"
 	"github.com/rcm-cli/rcm/internal/transfer/wire"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// draftLife is how long an unfinished value outlives a process that was killed.
+// draftLife is the TTL of a draft key, so that it goes away if rcm is killed.
 const draftLife = 10 * time.Minute
 
 var errNoDump = errors.New("the value cannot travel as a dump")
@@ -26,22 +27,22 @@ var errNoDump = errors.New("the value cannot travel as a dump")
 func (w *worker) write(ctx context.Context, it *item, kind string, replace bool) error {
 	// Making a dump stalls the source, so none is made that would not fit.
 	for !it.refused && (it.usage <= w.target.maxArgument || !content.Readable(kind)) {
-		restamped := w.restamp
-		err := w.target.follow(ctx, it.key, func(m *master, asking bool) error { return w.relay(ctx, it, m, asking, replace) })
-		if cluster.Refused(err, "BUSYKEY") {
+		sentOldVersion := w.oldVersion
+		err := w.target.followRedirects(ctx, it.key, func(m *master, asking bool) error { return w.streamDump(ctx, it, m, asking, replace) })
+		if compat.Is(err, compat.KeyExists) {
 			return errChanged
 		}
-		it.refused = errors.Is(err, errNoDump) || w.refusesDump(err, restamped)
-		if !it.refused && !cluster.Refused(err, refusedVersion) {
+		it.refused = errors.Is(err, errNoDump) || w.refusesDump(err, sentOldVersion)
+		if !it.refused && !compat.Is(err, compat.DumpTooNew) {
 			return err
 		}
 	}
 	return w.rebuild(ctx, it, replace)
 }
 
-// relay streams a dump from the source into RESTORE.
-func (w *worker) relay(ctx context.Context, it *item, m *master, asking, replace bool) error {
-	conn, err := w.link(ctx, m)
+// streamDump streams a dump from the source into RESTORE.
+func (w *worker) streamDump(ctx context.Context, it *item, m *master, asking, replace bool) error {
+	conn, err := w.masterConn(ctx, m)
 	if err != nil {
 		return err
 	}
@@ -53,7 +54,7 @@ func (w *worker) relay(ctx context.Context, it *item, m *master, asking, replace
 		return cmp.Or(before.Err, dump.Err, errGone)
 	}
 	it.ttl, it.size = before.N, dump.N
-	if err := w.admit(ctx, it, m); err != nil {
+	if err := w.reserveForDump(ctx, it, m); err != nil {
 		w.source.Skip(dump.N)
 		return err
 	}
@@ -67,7 +68,7 @@ func (w *worker) relay(ctx context.Context, it *item, m *master, asking, replace
 	if asking {
 		conn.Send("ASKING")
 	}
-	conn.Begin(2+count(replace), "RESTORE", it.key)
+	conn.Begin(2+oneIf(replace), "RESTORE", it.key)
 	conn.Int(ttl)
 	if err := conn.Stream(dump.N, func(to io.Writer) error { return w.copyDump(to, dump.N) }); err != nil {
 		return err
@@ -81,8 +82,8 @@ func (w *worker) relay(ctx context.Context, it *item, m *master, asking, replace
 	return conn.Outcome("RESTORE").Err
 }
 
-// admit waits for the rate limit and reserves memory for a dump.
-func (w *worker) admit(ctx context.Context, it *item, m *master) error {
+// reserveForDump waits for the rate limit and reserves memory for a dump.
+func (w *worker) reserveForDump(ctx context.Context, it *item, m *master) error {
 	switch {
 	case it.ttl == noSuchKey:
 		return errChanged
@@ -90,7 +91,7 @@ func (w *worker) admit(ctx context.Context, it *item, m *master) error {
 		return errNoDump
 	}
 	// The wait comes first, because a TTL starts only once RESTORE is complete.
-	if err := w.pace(w.stopping, int(it.size)); err != nil {
+	if err := w.throttle(w.stopping, int(it.size)); err != nil {
 		return err
 	}
 	return m.reserve(ctx, it.cost())
@@ -102,8 +103,8 @@ func (w *worker) copyDump(to io.Writer, size int64) error {
 	if _, err := io.ReadFull(w.source, encoding[:]); err != nil {
 		return err
 	}
-	restamp, body := w.restamp && rdb.Portable(encoding[0]), to
-	if restamp {
+	oldVersion, body := w.oldVersion && rdb.Portable(encoding[0]), to
+	if oldVersion {
 		body = io.MultiWriter(to, &sum)
 	}
 	_, _ = body.Write(encoding[:]) // a failure would repeat below
@@ -111,21 +112,21 @@ func (w *worker) copyDump(to io.Writer, size int64) error {
 		return err
 	}
 	var footer [rdb.FooterSize]byte
-	if w.source.Fill(footer[:]); restamp {
+	if w.source.Fill(footer[:]); oldVersion {
 		footer = sum.OldestFooter()
 	}
 	_, err := to.Write(footer[:])
 	return cmp.Or(w.source.Err(), err)
 }
 
-// rebuild copies a value by type into a draft in the same slot, which takes the
-// key's name only when it is whole.
+// rebuild copies a value with the commands of its type into a draft key in the same slot, and
+// renames that once it is complete.
 func (w *worker) rebuild(ctx context.Context, it *item, replace bool) (err error) {
 	if err := watch(w.source, it.key); err != nil {
 		return err
 	}
 	// What was seen before the watch may be out of date.
-	kind, err := w.look(ctx, it)
+	kind, err := w.readMetadata(ctx, it)
 	if err != nil {
 		return err
 	}
@@ -148,9 +149,9 @@ func (w *worker) rebuild(ctx context.Context, it *item, replace bool) (err error
 		},
 	})
 	if err != nil {
-		return changedUnderfoot(err)
+		return markIfChanged(err)
 	}
-	// One read is a snapshot. Several are one only if nothing came between them.
+	// One read is atomic. Several are consistent only if the key did not change between them.
 	if reads > 1 || d.bytes == 0 {
 		if err := commit(w.source, "EXISTS", it.key); err != nil {
 			return err
@@ -160,7 +161,7 @@ func (w *worker) rebuild(ctx context.Context, it *item, replace bool) (err error
 	return d.publish(ctx, it, replace)
 }
 
-// draft is a value under construction on the target.
+// draft is a temporary key on the target, in which a value is being rebuilt.
 type draft struct {
 	*worker
 	name   string
@@ -173,7 +174,7 @@ func (d *draft) run(ctx context.Context, commands ...cluster.Command) cluster.Re
 }
 
 func (d *draft) extend(ctx context.Context, commands []cluster.Command, elements, bytes int) error {
-	if err := d.pace(d.stopping, bytes); err != nil {
+	if err := d.throttle(d.stopping, bytes); err != nil {
 		return err
 	}
 	// A growing string or table holds up to twice what it needs.
@@ -208,10 +209,10 @@ func (d *draft) publish(ctx context.Context, it *item, replace bool) error {
 	if replies[1].Text() == "0" { // a client has just made the key
 		return errChanged
 	}
-	return changedUnderfoot(replies.Err())
+	return markIfChanged(replies.Err())
 }
 
-// discard is a courtesy, since the draft would expire anyway.
+// discard deletes the draft. A failure does not matter, since the draft expires anyway.
 func (d *draft) discard(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), stopGrace)
 	defer cancel()

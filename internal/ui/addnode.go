@@ -7,7 +7,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/phrase"
 )
 
-// AddPlan is the joining of a node.
+// AddPlan is the plan for adding a node.
 type AddPlan struct {
 	Stage     membership.Stage `json:"stage"`
 	Node      Node             `json:"node"`
@@ -41,7 +41,6 @@ func (a AddPlan) Render(p *Page) {
 		p.Prosef("Add %s (%s) as %s.", a.Node, a.Node.ID.Short(), a.role())
 	case membership.HalfMade:
 		p.Prosef("Finish adding %s (%s) as %s.", a.Node, a.Node.ID.Short(), a.role())
-	case membership.Made:
 	}
 	if len(a.Functions) > 0 {
 		p.Prosef("Copy %s to it: %s.", phrase.Count(len(a.Functions), "function library"), phrase.List(a.Functions))

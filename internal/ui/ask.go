@@ -27,58 +27,59 @@ var (
 // Question asks for consent to a plan.
 type Question struct {
 	Text string // such as "Move these slots?"
-	// Classic is redis-cli's prompt. Where it has none, the classic spelling
-	// does not ask.
-	Classic string
+	// Classic holds redis-cli's prompts, which may be none.
+	Classic []string
 	// Required asks even without a terminal, by reading "yes" from stdin.
 	Required bool
 }
 
 // Interactive reports whether a person is there to answer.
-func (c *Console) Interactive() bool {
-	_, ok := c.terminal()
-	return ok && !c.Classic
-}
+func (c *Console) Interactive() bool { return c.hasTerminal() && !c.Classic }
 
-func (c *Console) terminal() (prompter, bool) {
-	in, inOK := c.stdin.(*os.File)
-	out, outOK := c.stderr.Writer.(*os.File)
-	if !inOK || !outOK || !term.IsTerminal(int(in.Fd())) || c.stderr.width == 0 {
-		return prompter{}, false
-	}
-	return prompter{in, out}, true
+// hasTerminal reports whether both stdin and stderr are terminals.
+func (c *Console) hasTerminal() bool {
+	in, ok := c.stdin.(*os.File)
+	return ok && term.IsTerminal(int(in.Fd())) && c.stderr.width > 0
 }
 
 // Confirm returns nil if the user agrees, or if there is no need to ask.
 func (c *Console) Confirm(ctx context.Context, q Question) error {
-	prompt := q.Text + " Type yes to go on: "
 	switch {
-	case c.Classic && q.Classic == "", !c.Classic && !c.Interactive() && !q.Required:
-		return nil
 	case c.Classic:
-		prompt = q.Classic
+		for _, prompt := range q.Classic {
+			if err := c.readYes(ctx, prompt); err != nil {
+				return err
+			}
+		}
+		return nil
 	case c.Interactive():
 		c.revealPlan()
 		if c.isLive(c.stderr) {
-			terminal, _ := c.terminal()
-			return verdict(terminal.confirm(ctx, q.Text))
+			return consentError(c.askYesOrNo(ctx, q.Text))
 		}
+	case !q.Required:
+		return nil
 	}
-	answer, err := c.ReadLine(ctx, prompt)
-	if errors.Is(err, ErrNoAnswer) {
-		return fmt.Errorf("%w, so nothing was changed; pass %s to agree in advance", err, c.choose("--yes", "--cluster-yes (for fix, --yes)"))
-	}
-	return verdict(strings.EqualFold(answer, "yes") || c.Classic && strings.HasPrefix(answer, "yes"), err)
+	return c.readYes(ctx, q.Text+" Type yes to go on: ")
 }
 
-func verdict(agreed bool, err error) error {
+func (c *Console) readYes(ctx context.Context, prompt string) error {
+	answer, err := c.ReadLine(ctx, prompt)
+	if errors.Is(err, ErrNoAnswer) {
+		return fmt.Errorf("%w, so nothing was changed; pass %s to agree in advance", err, c.bySpelling("--yes", "--cluster-yes (for fix, --yes)"))
+	}
+	return consentError(strings.EqualFold(answer, "yes") || c.Classic && strings.HasPrefix(answer, "yes"), err)
+}
+
+func consentError(agreed bool, err error) error {
 	if err == nil && !agreed {
 		return ErrDeclined
 	}
 	return err
 }
 
-// revealPlan keeps a person from agreeing to a plan that went elsewhere.
+// revealPlan shows the plan on stderr if stdout has not shown it on the terminal, so that
+// nobody agrees to a plan unseen.
 func (c *Console) revealPlan() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -89,19 +90,19 @@ func (c *Console) revealPlan() {
 
 // ReadLine prints a prompt and reads one line from stdin, terminal or not.
 func (c *Console) ReadLine(ctx context.Context, prompt string) (string, error) {
-	_, typed := c.terminal()
+	typed := c.hasTerminal()
 	say := func(text string) {
 		c.mu.Lock()
 		defer c.mu.Unlock()
 		if typed {
-			c.write(c.side(), []byte(text))
+			c.write(c.messages(), []byte(text))
 		} else {
-			c.emit(c.side(), []byte(text))
+			c.emit(c.messages(), []byte(text))
 		}
 	}
 	say(prompt)
 	if !typed {
-		defer say("\n") // nothing echoes the answer's own
+		defer say("\n") // piped input echoes no newline
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithTimeoutCause(ctx, pipedAnswerTimeout, ErrNoAnswer)
 		defer cancel()
@@ -127,28 +128,10 @@ func (c *Console) ReadPassword(ctx context.Context, prompt string) (string, erro
 	if !ok || !term.IsTerminal(int(in.Fd())) {
 		return c.ReadLine(ctx, prompt)
 	}
-	fmt.Fprint(c.side(), prompt)
-	defer fmt.Fprintln(c.side())
-	password, err := restoring(ctx, in, func() ([]byte, error) { return term.ReadPassword(int(in.Fd())) })
+	fmt.Fprint(c.messages(), prompt)
+	defer fmt.Fprintln(c.messages())
+	password, err := restoringTerminal(ctx, in, func() ([]byte, error) { return term.ReadPassword(int(in.Fd())) })
 	return string(password), err
-}
-
-// Input asks a person for a text until valid accepts it. See [Console.Interactive].
-func (c *Console) Input(ctx context.Context, question string, valid func(string) error) (string, error) {
-	terminal, _ := c.terminal()
-	return terminal.input(ctx, question, valid)
-}
-
-// Pick asks a person for one of the options. See [Console.Interactive].
-func (c *Console) Pick(ctx context.Context, question string, options []string) (int, error) {
-	terminal, _ := c.terminal()
-	return terminal.pick(ctx, question, options)
-}
-
-// PickSeveral asks a person for at least one of the options. See [Console.Interactive].
-func (c *Console) PickSeveral(ctx context.Context, question string, options []string) ([]int, error) {
-	terminal, _ := c.terminal()
-	return terminal.pickSeveral(ctx, question, options)
 }
 
 // untilDone abandons a read when ctx ends, since nothing can interrupt it.
@@ -171,8 +154,8 @@ func untilDone[Answer any](ctx context.Context, read func() (Answer, error)) (An
 	}
 }
 
-// restoring leaves the terminal as it was, even if the read is abandoned.
-func restoring[Answer any](ctx context.Context, in *os.File, read func() (Answer, error)) (Answer, error) {
+// restoringTerminal leaves the terminal as it was, even if the read is abandoned.
+func restoringTerminal[Answer any](ctx context.Context, in *os.File, read func() (Answer, error)) (Answer, error) {
 	if state, err := term.GetState(int(in.Fd())); err == nil {
 		defer term.Restore(int(in.Fd()), state) //nolint:errcheck // nothing more can be done for the terminal
 	}

@@ -18,10 +18,7 @@ type CallPlan struct {
 
 // Render implements [View].
 func (c CallPlan) Render(p *Page) {
-	words := make([]string, len(c.Command))
-	for i, word := range c.Command {
-		words[i] = Binary(word).word()
-	}
+	words := mapped(c.Command, func(word string) string { return Binary(word).word() })
 	p.Prosef("Run %s on %s: %s.", strings.Join(words, " "), phrase.Count(len(c.Nodes), "node"), phrase.List(c.Nodes))
 }
 
@@ -55,7 +52,7 @@ func NewCall(command []string, answers []broadcast.Answer) Call {
 	return call
 }
 
-// causeOf words an error for a line that names the node already.
+// causeOf returns an error's text without the node's name, for a line that has it already.
 func causeOf(err error) string {
 	if failure, ok := errors.AsType[*cluster.CommandError](err); ok {
 		err = failure.Err
@@ -133,9 +130,5 @@ func (v replyValue) MarshalJSON() ([]byte, error) {
 	case !v.IsArray():
 		return json.Marshal(Binary(v.Text()))
 	}
-	items := []replyValue{}
-	for _, item := range v.Items() {
-		items = append(items, replyValue{item})
-	}
-	return json.Marshal(items)
+	return json.Marshal(mapped(v.Items(), func(item cluster.Reply) replyValue { return replyValue{item} }))
 }

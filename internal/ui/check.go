@@ -1,8 +1,6 @@
 package ui
 
 import (
-	"github.com/dustin/go-humanize/english"
-
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -24,17 +22,15 @@ type Check struct {
 // NewCheck returns the view of a check. Foreign is as in [ClassicCheck].
 func NewCheck(s *cluster.Snapshot, findings []health.Finding, foreign map[cluster.NodeID]map[cluster.Slot]int64, strict bool) Check {
 	c := Check{
-		Masters: len(s.Masters()), Replicas: len(s.Filter((*cluster.Node).IsReplica)), Findings: FindingsOf(findings),
+		Masters: len(s.Masters()), Replicas: len(s.Filter((*cluster.Node).IsReplica)),
+		Errors: len(health.Errors(findings)), Findings: FindingsOf(findings),
 		classic: ClassicCheck{Snapshot: s, Summary: true, Listing: true, Foreign: foreign}, strict: strict,
 	}
 	for _, master := range s.Masters() {
 		c.Keys += master.Info.Keys()
 	}
 	for _, f := range findings {
-		switch f.Severity {
-		case health.Error:
-			c.Errors++
-		case health.Warning:
+		if f.Severity == health.Warning {
 			c.Warnings++
 		}
 	}
@@ -46,20 +42,25 @@ func (c Check) Passed() bool { return c.Errors == 0 && (!c.strict || c.Warnings 
 
 // Tally returns, for example, "1 error and 2 warnings".
 func (c Check) Tally() string {
-	var counts []string
-	if c.Errors > 0 {
-		counts = append(counts, phrase.Count(c.Errors, "error"))
-	}
-	if c.Warnings > 0 {
-		counts = append(counts, phrase.Count(c.Warnings, "warning"))
-	}
-	if counts == nil {
+	if c.Errors+c.Warnings == 0 {
 		return "no problems"
 	}
-	return english.WordSeries(counts, "and")
+	return twoCounts(c.Errors, "error", c.Warnings, "warning")
 }
 
-// Render implements [View]. The verdict comes last, where a long report ends.
+// twoCounts joins two counts with "and", and leaves out one that is 0.
+func twoCounts(first int, firstNoun string, second int, secondNoun string) string {
+	switch {
+	case second == 0:
+		return phrase.Count(first, firstNoun)
+	case first == 0:
+		return phrase.Count(second, secondNoun)
+	}
+	return phrase.Count(first, firstNoun) + " and " + phrase.Count(second, secondNoun)
+}
+
+// Render implements [View]. The verdict comes last, so that it stays on the screen after a
+// long report.
 func (c Check) Render(p *Page) {
 	for _, finding := range c.Findings {
 		finding.Render(p)
@@ -82,6 +83,7 @@ func (c Check) Render(p *Page) {
 func (c Check) RenderClassic(p *Page) {
 	c.classic.RenderClassic(p)
 	for _, finding := range c.Findings {
+		finding.renderClassicError(p)
 		if c.strict && finding.Severity == health.Warning || finding.Code == health.AtomicMigration ||
 			finding.Code == health.StrayKeys && finding.Slots.IsZero() {
 			p.Styledf(Caution, "[WARNING] %s: %s", finding.Code, finding.Message)

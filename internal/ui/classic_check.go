@@ -36,7 +36,9 @@ func (c ClassicCheck) RenderClassic(p *Page) {
 			renderClassicListing(p, s, node, "")
 		}
 	}
-	c.renderUnreachable(p)
+	for _, node := range s.Filter(func(n *cluster.Node) bool { return !n.Reachable() }) {
+		p.Styledf(Caution, "*** Node %s cannot be reached: %v", node.ID, node.Err)
+	}
 	if health.Disputed(s).IsZero() {
 		p.Styledf(Good, "[OK] All nodes agree about slots configuration.")
 	} else {
@@ -81,20 +83,11 @@ func renderClassicListing(p *Page, s *cluster.Snapshot, node *cluster.Node, inde
 		p.Linef("S: %s %s\n   slots: (0 slots) slave\n   replicates %s", node.ID, classicName(node.Address), node.MasterID)
 		return
 	}
-	var ranges []string
-	for _, r := range node.Slots.Ranges() {
-		ranges = append(ranges, "["+r.String()+"]")
-	}
+	ranges := mapped(node.Slots.Ranges(), func(r cluster.SlotRange) string { return "[" + r.String() + "]" })
 	p.Linef("%sM: %s %s", indent, node.ID, classicName(node.Address))
 	p.Linef("%s   slots:%s (%d slots) master", indent, strings.Join(ranges, ","), node.Slots.Len())
 	if replicas := liveReplicaCount(s, node); replicas > 0 {
 		p.Linef("%s   %d additional replica(s)", indent, replicas)
-	}
-}
-
-func (c ClassicCheck) renderUnreachable(p *Page) {
-	for _, node := range c.Snapshot.Filter(func(n *cluster.Node) bool { return !n.Reachable() }) {
-		p.Styledf(Caution, "*** Node %s cannot be reached: %v", node.ID, node.Err)
 	}
 }
 
@@ -119,11 +112,7 @@ func (c ClassicCheck) renderOpenSlots(p *Page) {
 }
 
 func everySlot(slots []cluster.Slot) string {
-	numbers := make([]string, len(slots))
-	for i, slot := range slots {
-		numbers[i] = strconv.Itoa(int(slot))
-	}
-	return strings.Join(numbers, ",")
+	return strings.Join(mapped(slots, func(slot cluster.Slot) string { return strconv.Itoa(int(slot)) }), ",")
 }
 
 func (c ClassicCheck) renderCoverage(p *Page) {
@@ -139,7 +128,8 @@ func (c ClassicCheck) renderCoverage(p *Page) {
 	}
 }
 
-// renderOwners reports rival claims even without a search, since they fail the check.
+// renderOwners reports slots that several masters claim even if Foreign is nil, since they
+// fail the check.
 func (c ClassicCheck) renderOwners(p *Page) {
 	_, shared := health.Coverage(c.Snapshot)
 	if c.Foreign == nil && shared.IsZero() {

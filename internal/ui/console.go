@@ -16,8 +16,8 @@ import (
 	"golang.org/x/term"
 )
 
-// View is a plan or a result. It is also what --json prints, so its JSON fields
-// are a promise.
+// View is a plan or a result. It is also what --json prints, so its JSON fields must stay
+// compatible.
 type View interface{ Render(*Page) }
 
 // ClassicView is a view that has redis-cli's wording too.
@@ -46,6 +46,7 @@ type Console struct {
 	lines          *bufio.Reader
 	stdout, stderr stream
 	getenv         func(string) string
+	task           *Progress // of the operation that is being reported
 
 	mu       sync.Mutex
 	withheld []func() // what Quiet would have printed
@@ -70,14 +71,14 @@ type document struct {
 	Error    *Failure `json:"error,omitempty"`
 }
 
-// Failure is how a command ended, if not well.
+// Failure is the error with which a command ended.
 type Failure struct {
 	Code    string `json:"code"`
 	Message string `json:"message"`
-	// Findings stand in the way of a change to an unhealthy cluster.
+	// Findings are the health problems for which a change was refused.
 	Findings []Finding `json:"findings,omitempty"`
 
-	Shown bool `json:"-"` // the result has said it already
+	Shown bool `json:"-"` // the result has reported this failure already
 	// ClassicText replaces Message in the classic spelling, and goes to stdout.
 	ClassicText string `json:"-"`
 }
@@ -132,8 +133,8 @@ func (c *Console) page(to stream) *Page {
 
 func (c *Console) isLive(to stream) bool { return to.width > 0 && c.getenv("TERM") != "dumb" }
 
-// side is the stream for everything but results.
-func (c *Console) side() stream {
+// messages is the stream for everything but results.
+func (c *Console) messages() stream {
 	if c.Classic && !c.JSON {
 		return c.stdout
 	}
@@ -144,8 +145,26 @@ func (c *Console) side() stream {
 func (c *Console) Notef(format string, args ...any) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.emit(c.side(), c.paragraph(c.side(), Plain, c.choose("", ">>> "), fmt.Sprintf(format, args...)))
+	c.emit(c.messages(), c.paragraph(c.messages(), Plain, c.bySpelling("", ">>> "), fmt.Sprintf(format, args...)))
 }
+
+// ClassicNotef is Notef for a line that only redis-cli prints.
+func (c *Console) ClassicNotef(format string, args ...any) {
+	if c.Classic {
+		c.Notef(format, args...)
+	}
+}
+
+// Trace writes a line to stderr, whatever the mode.
+func (c *Console) Trace(line string) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.write(c.stderr, []byte("trace: "+Escape(line)+"\n"))
+}
+
+// Flag returns the name of a flag that redis-cli has too, with the prefix of the current
+// spelling.
+func (c *Console) Flag(name string) string { return c.bySpelling("--", "--cluster-") + name }
 
 // Detailf is Notef under --verbose.
 func (c *Console) Detailf(format string, args ...any) {
@@ -164,10 +183,10 @@ func (c *Console) warn(say func(stream, []byte), text string) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.document.Warnings = append(c.document.Warnings, text)
-	say(c.side(), c.paragraph(c.side(), Caution, c.choose("warning: ", "*** "), text))
+	say(c.messages(), c.paragraph(c.messages(), Caution, c.bySpelling("warning: ", "*** "), text))
 }
 
-func (c *Console) choose(plain, classic string) string {
+func (c *Console) bySpelling(plain, classic string) string {
 	if c.Classic {
 		return classic
 	}
@@ -199,20 +218,16 @@ func (c *Console) write(to stream, text []byte) {
 	}
 }
 
-func (c *Console) release() {
-	for _, write := range c.withheld {
-		write()
-	}
-	c.withheld = nil
-}
-
-// Finish ends a command's output: with its failure, if any, and with the JSON
-// document, if that was asked for. It reports whether stdout took it all.
+// Finish ends a command's output: with its failure, if any, and with the JSON document, if
+// that was asked for. It returns an error if a write to stdout failed.
 func (c *Console) Finish(command string, dryRun bool, failure *Failure) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if failure != nil {
-		c.release()
+		for _, write := range c.withheld {
+			write()
+		}
+		c.withheld = nil
 		switch {
 		case failure.Shown:
 		case c.Classic && !c.JSON && failure.ClassicText != "":

@@ -29,17 +29,17 @@ func (twoWordings) RenderClassic(p *Page) { p.Linef("[OK] result") }
 
 func TestEachModeUsesTheRightStream(t *testing.T) {
 	failed := &Failure{Message: "broke", ClassicText: "[ERR] broke"}
-	const side = "note\nwarning: warn\nwarning: alert\n"
+	const messages = "note\nwarning: warn\nwarning: alert\n"
 	const classic = "plan\n>>> note\n*** warn\n*** alert\n[OK] result\n"
 	for name, c := range map[string]struct {
 		mode           Mode
 		failure        *Failure
 		stdout, stderr string
 	}{
-		"plain":               {Mode{}, nil, "plan\nresult\n", side},
-		"verbose":             {Mode{Verbose: true}, nil, "plan\nresult\n", "detail\n" + side},
-		"failed":              {Mode{}, failed, "plan\nresult\n", side + "rcm: broke\n"},
-		"failure shown":       {Mode{}, &Failure{Message: "broke", Shown: true}, "plan\nresult\n", side},
+		"plain":               {Mode{}, nil, "plan\nresult\n", messages},
+		"verbose":             {Mode{Verbose: true}, nil, "plan\nresult\n", "detail\n" + messages},
+		"failed":              {Mode{}, failed, "plan\nresult\n", messages + "rcm: broke\n"},
+		"failure shown":       {Mode{}, &Failure{Message: "broke", Shown: true}, "plan\nresult\n", messages},
 		"quiet":               {Mode{Quiet: true}, nil, "", "warning: alert\n"},
 		"quiet failure":       {Mode{Quiet: true}, failed, "plan\nresult\n", "warning: alert\nnote\nwarning: warn\nrcm: broke\n"},
 		"classic":             {Mode{Classic: true}, nil, classic, ""},
@@ -93,7 +93,7 @@ func TestAClosedStdoutFailsOnlyAtTheEnd(t *testing.T) {
 }
 
 func TestConfirmWithoutATerminal(t *testing.T) {
-	required, optional := Question{Text: "Go?", Classic: "Sure? ", Required: true}, Question{Text: "Go?"}
+	required, optional := Question{Text: "Go?", Classic: []string{"Sure? "}, Required: true}, Question{Text: "Go?"}
 	for _, c := range []struct {
 		classic  bool
 		question Question

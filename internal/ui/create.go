@@ -35,11 +35,7 @@ func CreatePlanOf(plan *membership.CreatePlan, zones placement.Zones) CreatePlan
 	view := CreatePlan{Stage: plan.Stage, sharesHost: slices.ContainsFunc(plan.Risks, func(r placement.Risk) bool { return r.Kind == placement.SharedHost })}
 	placed := func(n *cluster.Node) PlacedNode { return PlacedNode{NodeOf(n), zones.Node(n).Zone} }
 	for _, shard := range plan.Shards {
-		replicas := make([]PlacedNode, len(shard.Replicas))
-		for i, replica := range shard.Replicas {
-			replicas[i] = placed(replica)
-		}
-		view.Shards = append(view.Shards, PlacedShard{placed(shard.Master), shard.Slots, replicas})
+		view.Shards = append(view.Shards, PlacedShard{placed(shard.Master), shard.Slots, mapped(shard.Replicas, placed)})
 	}
 	return view
 }
@@ -119,12 +115,7 @@ type Created struct {
 	Replicas int             `json:"replicas"`
 }
 
-func (c Created) size() string {
-	if c.Replicas == 0 {
-		return phrase.Count(c.Masters, "master")
-	}
-	return phrase.Count(c.Masters, "master") + " and " + phrase.Count(c.Replicas, "replica")
-}
+func (c Created) size() string { return twoCounts(c.Masters, "master", c.Replicas, "replica") }
 
 // Render implements [View].
 func (c Created) Render(p *Page) {
@@ -135,5 +126,5 @@ func (c Created) Render(p *Page) {
 	p.Prosef("The cluster is ready: %s, at %s.", c.size(), c.Address)
 }
 
-// RenderClassic implements [ClassicView]. In redis-cli a check has the last word.
+// RenderClassic implements [ClassicView]. redis-cli ends with a check and prints no summary.
 func (Created) RenderClassic(*Page) {}

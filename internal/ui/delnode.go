@@ -11,7 +11,7 @@ type Adoption struct {
 	Master  Node `json:"master"`
 }
 
-// RemovePlan is the leaving of a node.
+// RemovePlan is the plan for removing a node.
 type RemovePlan struct {
 	Node      Node       `json:"node"`
 	Reachable bool       `json:"reachable"`
@@ -90,5 +90,5 @@ func (r Removed) Render(p *Page) {
 	p.Prosef("Removed %s: %s forgot it%s.", r.Node, phrase.Count(r.Told, "node"), fate)
 }
 
-// RenderClassic implements [ClassicView]. redis-cli ends without a word.
+// RenderClassic implements [ClassicView]. redis-cli prints no result.
 func (Removed) RenderClassic(*Page) {}

@@ -1,6 +1,8 @@
 package ui
 
 import (
+	"slices"
+
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -18,11 +20,9 @@ type Finding struct {
 
 // FindingsOf returns the views of findings. In JSON it is a list even when empty.
 func FindingsOf(findings []health.Finding) []Finding {
-	views := make([]Finding, len(findings))
-	for i, f := range findings {
-		views[i] = Finding{f.Code, f.Severity, f.Message, append([]string{}, f.Details...), NodesOf(f.Nodes), f.Slots, f.Mend}
-	}
-	return views
+	return mapped(findings, func(f health.Finding) Finding {
+		return Finding{f.Code, f.Severity, f.Message, append([]string{}, f.Details...), NodesOf(f.Nodes), f.Slots, f.Mend}
+	})
 }
 
 // Render implements [View].
@@ -38,4 +38,11 @@ func (f Finding) Render(p *Page) {
 		p.Labelled(Plain, "    ", detail)
 	}
 	p.Labelled(Faint, "    mend: ", f.Mend)
+}
+
+// renderClassicError shows the errors for which redis-cli has no line.
+func (f Finding) renderClassicError(p *Page) {
+	if f.Severity == health.Error && slices.Contains([]health.Code{health.StaleAddress, health.NotAMember, health.RefusesWrites, health.ClusterDown}, f.Code) {
+		p.Styledf(Bad, "[ERR] %s: %s", f.Code, f.Message)
+	}
 }

@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/repair"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -20,6 +21,7 @@ type FixStep struct {
 	Text     string          `json:"text"`
 	Reason   string          `json:"reason"`
 	Abandons bool            `json:"abandons_data"`
+	Lost     int64           `json:"keys_lost"`
 	Revives  bool            `json:"revives_keys"`
 }
 
@@ -29,14 +31,14 @@ func FixStepOf(step repair.Step) FixStep {
 	if step.Peer != nil {
 		peers = []*cluster.Node{step.Peer}
 	}
-	return FixStep{step.Action, NodeOf(step.Node), NodesOf(peers), step.Slots, step.String(), step.Reason, step.Abandons, step.Revives()}
+	return FixStep{step.Action, NodeOf(step.Node), NodesOf(peers), step.Slots, step.String(), step.Reason, step.Abandons, step.Lost, step.Revives()}
 }
 
 func (s FixStep) String() string { return s.Text }
 
 const revivalNote = "those that the owner lacks will reappear, even if clients have deleted them; --rescue-strays puts them in the rescue file instead"
 
-// FixPlan is the repairs that can be foreseen, and the faults that they leave.
+// FixPlan is the repairs that can be planned now, and the faults that would remain.
 type FixPlan struct {
 	Steps     []FixStep `json:"steps"`
 	Obstacles []string  `json:"obstacles"`
@@ -44,13 +46,10 @@ type FixPlan struct {
 
 // FixPlanOf returns the view of a plan.
 func FixPlanOf(plan repair.Plan) FixPlan {
-	view := FixPlan{Steps: []FixStep{}, Obstacles: []string{}}
-	for _, step := range plan.Steps {
-		view.Steps = append(view.Steps, FixStepOf(step))
-	}
+	view := FixPlan{Steps: mapped(plan.Steps, FixStepOf), Obstacles: []string{}}
 	for _, obstacle := range plan.Obstacles {
 		if obstacle.NeedsAbandon {
-			obstacle.Text += "; start it again, or give up its data with --fix-with-unreachable-masters"
+			obstacle.Text += "; to give up that data, add --fix-with-unreachable-masters"
 		}
 		view.Obstacles = append(view.Obstacles, obstacle.Text)
 	}
@@ -105,6 +104,18 @@ func (f FixPlan) RenderClassic(p *Page) {
 	}
 }
 
+// FixQuestion asks for consent to one round. redis-cli asks once for each kind of
+// uncovered slot, and about nothing else.
+func FixQuestion(plan repair.Plan) Question {
+	question := Question{Text: "Run these steps?", Required: plan.Abandons()}
+	for holders, way := range []string{"covering with a random node", "covering with those nodes", "moving keys into a single node"} {
+		if slices.ContainsFunc(plan.Steps, func(s repair.Step) bool { return s.Action == repair.Cover && s.Holders == holders }) {
+			question.Classic = append(question.Classic, "Fix these slots by "+way+"? (type 'yes' to accept): ")
+		}
+	}
+	return question
+}
+
 // Fixed is the repairs that were made, and the state afterwards.
 type Fixed struct {
 	Healthy     bool      `json:"healthy"`
@@ -116,27 +127,16 @@ type Fixed struct {
 	snapshot *cluster.Snapshot // nil if a step failed
 }
 
-// Add records steps that are done, and a rescue file if there is one.
-func (f *Fixed) Add(steps []repair.Step, rescueFile string) {
-	f.Steps = append(f.Steps, FixPlanOf(repair.Plan{Steps: steps}).Steps...)
-	if rescueFile != "" && !slices.Contains(f.RescueFiles, rescueFile) {
-		f.RescueFiles = append(f.RescueFiles, rescueFile)
+// FixedOf returns the view of a repair, which may have stopped half-way.
+func FixedOf(result ops.FixResult) Fixed {
+	f := Fixed{
+		Steps: mapped(result.Steps, FixStepOf), RescueFiles: append([]string{}, result.RescueFiles...),
+		Obstacles: FixPlanOf(result.Left).Obstacles, Findings: FindingsOf(result.Findings), snapshot: result.Snapshot,
 	}
-}
-
-// Unchecked returns the view of a repair that stopped half-way.
-func (f Fixed) Unchecked() Fixed {
-	return Fixed{Steps: append([]FixStep{}, f.Steps...), RescueFiles: append([]string{}, f.RescueFiles...), Obstacles: []string{}, Findings: []Finding{}}
-}
-
-// Checked returns the view with the state afterwards, and what is left of the plan.
-func (f Fixed) Checked(s *cluster.Snapshot, findings []health.Finding, left repair.Plan) Fixed {
-	f = f.Unchecked()
-	f.snapshot, f.Findings, f.Obstacles = s, FindingsOf(findings), FixPlanOf(left).Obstacles
-	for _, step := range left.Steps {
+	for _, step := range result.Left.Steps {
 		f.Obstacles = append(f.Obstacles, "this step did not last: "+step.String())
 	}
-	f.Healthy = len(health.Errors(findings))+len(f.Obstacles) == 0
+	f.Healthy = f.snapshot != nil && len(health.Errors(result.Findings))+len(f.Obstacles) == 0
 	return f
 }
 
@@ -157,12 +157,18 @@ func (f Fixed) Render(p *Page) {
 	default:
 		p.Labelled(Good, "OK: ", "after "+steps+", all 16,384 slots are served, and the nodes agree on their owners.")
 	}
+	for _, path := range f.RescueFiles {
+		p.Labelled(Caution, "Some keys or values are now only in ", path)
+	}
 }
 
 // RenderClassic implements [ClassicView].
 func (f Fixed) RenderClassic(p *Page) {
 	if f.snapshot != nil && len(f.Steps) > 0 {
 		ClassicCheck{Snapshot: f.snapshot}.RenderClassic(p)
+	}
+	for _, finding := range f.Findings {
+		finding.renderClassicError(p)
 	}
 	for _, obstacle := range f.Obstacles {
 		p.Styledf(Bad, "*** %s", strings.Replace(obstacle, "--fix-with", "--cluster-fix-with", 1))

@@ -81,12 +81,10 @@ func infoNodeOf(n *cluster.Node) InfoNode {
 }
 
 func infoReplicasOf(s *cluster.Snapshot, nodes []*cluster.Node) []InfoReplica {
-	replicas := make([]InfoReplica, len(nodes))
-	for i, node := range nodes {
+	return mapped(nodes, func(node *cluster.Node) InfoReplica {
 		link, lag := health.LinkOf(s, node)
-		replicas[i] = InfoReplica{infoNodeOf(node), link, lag}
-	}
-	return replicas
+		return InfoReplica{infoNodeOf(node), link, lag}
+	})
 }
 
 // Render implements [View].

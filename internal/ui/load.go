@@ -6,10 +6,10 @@ import (
 
 	"github.com/dustin/go-humanize"
 
-	"github.com/rcm-cli/rcm/internal/census"
+	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/slotstats"
 	"github.com/rcm-cli/rcm/pkg/cluster"
-	"github.com/rcm-cli/rcm/pkg/rebalance"
 )
 
 // Measure is what a rebalance evens out.
@@ -23,7 +23,7 @@ const (
 	ByCPU    Measure = "cpu"    // in microseconds a second
 )
 
-func (m Measure) spell(amount int64) string {
+func (m Measure) format(amount int64) string {
 	switch m {
 	case ByMemory:
 		return phrase.Bytes(amount)
@@ -35,15 +35,15 @@ func (m Measure) spell(amount int64) string {
 
 // LoadReport is the part of a [RebalancePlan] that is about load.
 type LoadReport struct {
-	Source     census.Source `json:"source"`
-	Masters    []Standing    `json:"masters"`
-	HeavySlots []HeavySlot   `json:"heavy_slots"`
-	Full       []Node        `json:"full"`
-	Deferred   int           `json:"deferred_slots"`
+	Source     slotstats.Source `json:"source"`
+	Masters    []Standing       `json:"masters"`
+	HeavySlots []HeavySlot      `json:"heavy_slots"`
+	Full       []Node           `json:"full"`
+	Deferred   int              `json:"deferred_slots"`
 
 	by        Measure
 	threshold float64
-	heavy     int // of which HeavySlots are the first
+	heavy     int // the number of heavy slots; HeavySlots lists only the first
 }
 
 // Standing is a master's load, in the unit of the measure.
@@ -72,32 +72,29 @@ func (k SizedKey) String() string {
 	return phrase.Key(string(k.Key)) + " (" + phrase.Bytes(k.Bytes) + ")"
 }
 
-// NewLoadReport returns the view of a plan by load, as yet without heavy slots.
-func NewLoadReport(s *cluster.Snapshot, plan rebalance.LoadPlan, by Measure, source census.Source) LoadReport {
-	r := LoadReport{Source: source, HeavySlots: []HeavySlot{}, Full: []Node{}, Deferred: plan.Deferred, by: by, threshold: plan.Threshold, heavy: len(plan.Heavy)}
+func loadReportOf(s *cluster.Snapshot, plan *ops.LoadPlan) *LoadReport {
+	r := &LoadReport{
+		Source: plan.Load.Source, HeavySlots: []HeavySlot{}, Full: NodesOf(mapped(plan.Full, s.Node)), Deferred: plan.Deferred,
+		by: Measure(plan.Load.By), threshold: plan.Threshold, heavy: len(plan.Heavy),
+	}
 	for _, master := range plan.Masters {
 		r.Masters = append(r.Masters, Standing{NodeOf(s.Node(master.ID)), master.Before, master.After, master.Goal})
 	}
-	for _, id := range plan.Full {
-		r.Full = append(r.Full, NodeOf(s.Node(id)))
+	for i, biggest := range plan.BiggestKeys {
+		slot := plan.Heavy[i]
+		heavy := HeavySlot{slot, NodeOf(s.Owner(slot)), plan.Load.Sizes[slot], []SizedKey{}}
+		for _, key := range biggest {
+			heavy.Biggest = append(heavy.Biggest, SizedKey{Binary(key.Name), key.Bytes})
+		}
+		r.HeavySlots = append(r.HeavySlots, heavy)
 	}
 	return r
 }
 
-// AddHeavy describes one of the plan's heavy slots.
-func (r *LoadReport) AddHeavy(slot cluster.Slot, owner *cluster.Node, size int64, biggest []census.Key) {
-	heavy := HeavySlot{slot, NodeOf(owner), size, []SizedKey{}}
-	for _, key := range biggest {
-		heavy.Biggest = append(heavy.Biggest, SizedKey{Binary(key.Name), key.Bytes})
-	}
-	r.HeavySlots = append(r.HeavySlots, heavy)
-}
-
-// Warnings says what keeps masters from their goals.
-func (r LoadReport) Warnings() []string {
+func (r LoadReport) warnings() []string {
 	var warnings []string
 	for _, heavy := range r.HeavySlots {
-		size := r.by.spell(heavy.Size)
+		size := r.by.format(heavy.Size)
 		if r.by == ByKeys {
 			size = phrase.Count(heavy.Size, "key")
 		}
@@ -125,7 +122,7 @@ func (r LoadReport) render(p *Page, plan MovePlan) {
 			off = fmt.Sprintf("%+.1f%%", float64(1000*(master.After-master.Goal)/master.Goal)/10)
 		}
 		rows = append(rows, []string{
-			master.String(), master.ID.Short(), r.by.spell(master.Before), r.by.spell(master.After), off,
+			master.String(), master.ID.Short(), r.by.format(master.Before), r.by.format(master.After), off,
 			fmt.Sprintf("%d -> %d", slots.Before, slots.After),
 		})
 	}
@@ -140,7 +137,7 @@ func (r LoadReport) render(p *Page, plan MovePlan) {
 	p.Break()
 	switch {
 	case plan.Slots > 0:
-		plan.RenderMoves(p)
+		plan.renderMoves(p)
 		if r.Deferred > 0 {
 			p.Prosef("That leaves %s for later runs.", phrase.Count(r.Deferred, "slot"))
 		}

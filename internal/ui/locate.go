@@ -2,7 +2,6 @@ package ui
 
 import (
 	"strconv"
-	"strings"
 
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -65,9 +64,9 @@ func (l Locations) Render(p *Page) {
 }
 
 func (l Locations) describe(node Node) string {
-	words := []string{node.String(), node.ID.Short()}
+	text := node.String() + columnGap + node.ID.Short()
 	if !l.snapshot.Node(node.ID).Reachable() {
-		words = append(words, "unreachable")
+		text += columnGap + "unreachable"
 	}
-	return strings.Join(words, columnGap)
+	return text
 }

@@ -8,26 +8,19 @@ import (
 	"github.com/rcm-cli/rcm/internal/placement"
 )
 
-// RiskWarnings words the placement goals that a layout misses, one line for each kind.
+// RiskWarnings returns a warning for each kind of placement goal that a layout misses.
 func RiskWarnings(risks []placement.Risk) []string {
-	var warnings []string
-	for rest := risks; len(rest) > 0; {
-		kind := rest[0].Kind
-		var places []string
-
-		for ; len(rest) > 0 && rest[0].Kind == kind; rest = rest[1:] {
-			places = append(places, rest[0].Place)
-		}
-		where := phrase.List(places)
-		switch kind {
-		case placement.SharedHost:
-			warnings = append(warnings, fmt.Sprintf("two nodes of a shard share a host (%s), so they can fail together", where))
-		case placement.SharedZone:
-			warnings = append(warnings, fmt.Sprintf("two nodes of a shard share a zone (%s), so they can fail together", where))
-		case placement.HostMajority:
-			warnings = append(warnings, fmt.Sprintf("losing one host (%s) leaves no majority of masters, and no failover", where))
-		case placement.ZoneMajority:
-			warnings = append(warnings, fmt.Sprintf("losing one zone (%s) leaves no majority of masters, and no failover", where))
+	formats := map[placement.RiskKind]string{
+		placement.SharedHost:   "two nodes of a shard share a host (%s), so they can fail together",
+		placement.SharedZone:   "two nodes of a shard share a zone (%s), so they can fail together",
+		placement.HostMajority: "losing one host (%s) leaves no majority of masters, and no failover",
+		placement.ZoneMajority: "losing one zone (%s) leaves no majority of masters, and no failover",
+	}
+	var warnings, places []string
+	for i, risk := range risks {
+		places = append(places, risk.Place)
+		if i+1 == len(risks) || risks[i+1].Kind != risk.Kind {
+			warnings, places = append(warnings, fmt.Sprintf(formats[risk.Kind], phrase.List(places))), nil
 		}
 	}
 	return warnings

@@ -6,6 +6,7 @@ import (
 
 	"github.com/dustin/go-humanize"
 
+	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 	"github.com/rcm-cli/rcm/pkg/reshard"
@@ -13,12 +14,13 @@ import (
 
 // MovePlan is slots that are to move, and the masters before and after.
 type MovePlan struct {
-	Slots   int          `json:"slots"`
-	Keys    int64        `json:"keys"`
-	Bytes   int64        `json:"bytes"`
-	Method  Method       `json:"method"`
-	Moves   []Move       `json:"moves"`
-	Masters []MasterLoad `json:"masters"`
+	Slots    int          `json:"slots"`
+	Keys     int64        `json:"keys"`
+	Bytes    int64        `json:"bytes"`
+	Method   Method       `json:"method"`
+	Moves    []Move       `json:"moves"`
+	Masters  []MasterLoad `json:"masters"`
+	BigSlots []BigSlot    `json:"big_slots"`
 
 	snapshot *cluster.Snapshot
 }
@@ -31,6 +33,14 @@ type Move struct {
 	Count int             `json:"count"`
 	// Unfinished is set for a move that an earlier run left half done.
 	Unfinished bool `json:"unfinished"`
+}
+
+// BigSlot is a slot that stays open for longer than one burst.
+type BigSlot struct {
+	Slot    cluster.Slot `json:"slot"`
+	Keys    int64        `json:"keys"`
+	Bytes   int64        `json:"bytes"`
+	Seconds float64      `json:"open_seconds"`
 }
 
 // MasterLoad is the number of slots that a master has, and will have.
@@ -57,11 +67,18 @@ func (m Method) words() string {
 	return map[Method]string{"migrate": "MIGRATE", "atomic": "atomic migration", "mixed": "atomic migration and MIGRATE"}[m]
 }
 
-// MovePlanOf returns the view of a plan that has been checked.
-func MovePlanOf(s *cluster.Snapshot, plan reshard.Plan, job *reshard.Job) MovePlan {
-	view := MovePlan{
+// MovePlanOf returns the view of a plan that has been checked, or nil for none.
+func MovePlanOf(move *ops.Move) *MovePlan {
+	if move == nil {
+		return nil
+	}
+	s, plan, job := move.Snapshot, move.Plan, move.Job
+	view := &MovePlan{
 		Slots: plan.Len(), Keys: job.Keys, Bytes: job.Bytes, Method: methodOf(job.AtomicSlots.Len(), plan.Len()),
-		Moves: []Move{}, snapshot: s,
+		Moves: []Move{}, BigSlots: []BigSlot{}, snapshot: s,
+	}
+	for _, big := range job.BigSlots {
+		view.BigSlots = append(view.BigSlots, BigSlot{big.Slot, big.Keys, big.Bytes, big.Open.Round(time.Millisecond).Seconds()})
 	}
 	add := func(moves []reshard.Move, unfinished bool) {
 		for _, move := range moves {
@@ -93,11 +110,11 @@ func (m MovePlan) Render(p *Page) {
 	}
 	p.Table([]Column{{Title: "MASTER"}, {Title: "ID"}, {Title: "BEFORE", Right: true}, {Title: "AFTER", Right: true}, {Title: "CHANGE", Right: true}}, rows)
 	p.Break()
-	m.RenderMoves(p)
+	m.renderMoves(p)
 }
 
-// RenderMoves is the part of the plan below the table of masters.
-func (m MovePlan) RenderMoves(p *Page) {
+// renderMoves is the part of the plan below the table of masters.
+func (m MovePlan) renderMoves(p *Page) {
 	const shown = 10
 	p.Prosef("Move %s with about %s (%s), by %s:", phrase.Count(m.Slots, "slot"), phrase.Count(m.Keys, "key"), phrase.Bytes(m.Bytes), m.Method.words())
 	for i, move := range m.Moves {
@@ -110,6 +127,23 @@ func (m MovePlan) RenderMoves(p *Page) {
 			text += ", left half done"
 		}
 		p.Labelled(Plain, "  ", text)
+	}
+	m.renderBigSlots(p)
+}
+
+func (m MovePlan) renderBigSlots(p *Page) {
+	const shown = 5
+	if len(m.BigSlots) == 0 {
+		return
+	}
+	p.Prosef("Too big for one burst, so commands with several keys there can fail with TRYAGAIN:")
+	for i, big := range m.BigSlots {
+		seconds := humanize.FtoaWithDigits(big.Seconds, 3)
+		if i == shown && len(m.BigSlots) > shown+1 && !p.Verbose {
+			p.Labelled(Plain, "  ", fmt.Sprintf("and %s, which --verbose shows; each may be open for %s s", phrase.Count(len(m.BigSlots)-i, "more slot"), seconds))
+			break
+		}
+		p.Labelled(Plain, "  ", fmt.Sprintf("slot %d, with %s (about %s), may be open for %s s", big.Slot, phrase.Count(big.Keys, "key"), phrase.Bytes(big.Bytes), seconds))
 	}
 }
 
@@ -127,12 +161,15 @@ type MoveResult struct {
 	moved cluster.SlotSet
 }
 
-// MoveResultOf returns the view of a run.
-func MoveResultOf(plan MovePlan, result reshard.Result, took time.Duration) MoveResult {
-	return MoveResult{
+// MoveResultOf returns the view of a run, or nil for none.
+func MoveResultOf(result *ops.MoveResult) *MoveResult {
+	if result == nil {
+		return nil
+	}
+	return &MoveResult{
 		Slots: result.Slots.Len(), Keys: result.Keys, Method: methodOf(result.AtomicSlots.Len(), result.Slots.Len()),
-		Seconds: took.Round(time.Millisecond).Seconds(), OpenSlots: result.Open, LostSlots: result.Lost, RescueFile: result.RescueFile,
-		plan: plan, moved: result.Slots,
+		Seconds: result.Took.Round(time.Millisecond).Seconds(), OpenSlots: result.Open, LostSlots: result.Lost, RescueFile: result.RescueFile,
+		plan: *MovePlanOf(result.Move), moved: result.Slots,
 	}
 }
 

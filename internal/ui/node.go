@@ -12,12 +12,15 @@ type Node struct {
 func NodeOf(node *cluster.Node) Node { return Node{node.ID, node.Address} }
 
 // NodesOf returns the names of nodes. In JSON it is a list even when empty.
-func NodesOf(nodes []*cluster.Node) []Node {
-	names := make([]Node, len(nodes))
-	for i, node := range nodes {
-		names[i] = NodeOf(node)
+func NodesOf(nodes []*cluster.Node) []Node { return mapped(nodes, NodeOf) }
+
+// mapped converts each item. It never returns nil, so JSON has [] and not null.
+func mapped[From, To any](items []From, convert func(From) To) []To {
+	converted := make([]To, len(items))
+	for i, item := range items {
+		converted[i] = convert(item)
 	}
-	return names
+	return converted
 }
 
 // String returns the address.

@@ -24,8 +24,8 @@ const (
 	Caution Style = "33"
 )
 
-// Page collects the text of a view. It escapes all that it is given, so nothing
-// from a server can steer the terminal.
+// Page collects the text of a view. It escapes all that it is given, so a server cannot send
+// control sequences to the terminal.
 type Page struct {
 	Width   int // of the terminal, or 80
 	Verbose bool

@@ -13,7 +13,7 @@ import (
 const (
 	plainInterval = 5 * time.Second
 	liveInterval  = 100 * time.Millisecond
-	// After this long without progress, the time left is anyone's guess.
+	// After this long without progress, the time left is no longer estimated.
 	stalledAfter = 3 * time.Second
 )
 
@@ -35,7 +35,7 @@ func (c *Console) StartProgress() *Progress {
 	p := &Progress{start: time.Now(), stop: func() {}}
 	switch {
 	case c.Quiet:
-	case c.isLive(c.side()):
+	case c.isLive(c.messages()):
 		p.stop = sync.OnceFunc(c.showBar(p))
 	default:
 		p.stop = sync.OnceFunc(c.showLines(p))
@@ -86,7 +86,7 @@ func (c *Console) showLines(p *Progress) (stop func()) {
 
 func (c *Console) showBar(p *Progress) (stop func()) {
 	const steps, barWidth = 1000, 18
-	container := mpb.New(mpb.WithOutput(c.side().Writer), mpb.WithRefreshRate(liveInterval))
+	container := mpb.New(mpb.WithOutput(c.messages().Writer), mpb.WithRefreshRate(liveInterval))
 	// With a total of 0 the bar never completes by itself, which would end it early.
 	bar := container.New(0, mpb.BarStyle(), mpb.BarWidth(barWidth), mpb.BarFillerTrim(),
 		mpb.AppendDecorators(decor.Any(func(decor.Statistics) string {
@@ -94,7 +94,9 @@ func (c *Console) showBar(p *Progress) (stop func()) {
 			return " " + strings.TrimSpace(text)
 		})))
 	bar.SetTotal(steps, false)
-	c.setLive(container)
+	c.mu.Lock()
+	c.live = container
+	c.mu.Unlock()
 	stopUpdates := every(liveInterval, func() {
 		fraction, _ := p.read()
 		bar.SetCurrent(int64(fraction * steps))
@@ -108,12 +110,6 @@ func (c *Console) showBar(p *Progress) (stop func()) {
 		container.Wait()
 		c.live = nil
 	}
-}
-
-func (c *Console) setLive(container *mpb.Progress) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.live = container
 }
 
 func every(interval time.Duration, act func()) (stop func()) {

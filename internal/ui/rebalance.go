@@ -1,9 +1,13 @@
 package ui
 
 import (
+	"fmt"
 	"strings"
 
+	"github.com/rcm-cli/rcm/internal/ops"
+	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
+	"github.com/rcm-cli/rcm/pkg/rebalance"
 )
 
 // RebalancePlan is a [MovePlan] that evens out the masters.
@@ -17,10 +21,18 @@ type RebalancePlan struct {
 	Simulated bool                       `json:"-"`
 }
 
-// WithLoad returns the plan as one by load.
-func (r RebalancePlan) WithLoad(load LoadReport) RebalancePlan {
-	r.By, r.Threshold, r.Load = load.by, load.threshold, &load
-	return r
+// RebalancePlanOf returns the view of a plan, and says what keeps masters from their goals.
+func RebalancePlanOf(plan ops.Rebalance, options rebalance.Options, simulated bool) (view RebalancePlan, warnings []string) {
+	view = RebalancePlan{MovePlan: *MovePlanOf(plan.Move), By: BySlots, Threshold: options.Threshold, Weights: options.Weights, Simulated: simulated}
+	if plan.ByLoad == nil {
+		return view, nil
+	}
+	view.Load = loadReportOf(plan.Snapshot, plan.ByLoad)
+	view.By, view.Threshold, warnings = view.Load.by, view.Load.threshold, view.Load.warnings()
+	if deferred := plan.ByLoad.Deferred; plan.Len() == 0 && deferred > 0 {
+		warnings = append(warnings, fmt.Sprintf("what is left is a trade of %s, no part of which helps alone; raise --max-slots for one run", phrase.Count(deferred, "slot")))
+	}
+	return view, warnings
 }
 
 // Render implements [View].

@@ -18,7 +18,7 @@ func (t TimeoutPlan) Render(p *Page) {
 	p.Prosef("Set cluster-node-timeout to %d ms on %s, and save it: %s.", t.Milliseconds, phrase.Count(len(t.Nodes), "node"), phrase.List(t.Nodes))
 }
 
-// TimeoutResult is how far a node timeout got on each node.
+// TimeoutResult is the outcome of setting the node timeout on each node.
 type TimeoutResult struct {
 	Milliseconds int64           `json:"milliseconds"`
 	Nodes        []TimeoutChange `json:"nodes"`

@@ -20,8 +20,8 @@ func ownerMark(owner int) string {
 	return string(marks[owner%len(marks)])
 }
 
-// renderSlotMap draws the slots as rows of letters, with enough rows to give an
-// owner of average size four of them.
+// renderSlotMap draws the slots as rows of letters, with enough rows that an owner of average
+// size gets four letters.
 func renderSlotMap(p *Page, owners []cluster.SlotSet) {
 	const mostRows = 16
 	rows := 1
@@ -54,8 +54,8 @@ func renderSlotMap(p *Page, owners []cluster.SlotSet) {
 	p.Styledf(Faint, "      %s", legend)
 }
 
-// mapCells returns who owns most of each cell. One slot without an owner marks
-// its whole cell, so that a gap never hides.
+// mapCells returns who owns most of each cell. One slot without an owner marks its whole cell
+// as unowned, so that every gap is visible.
 func mapCells(owners []cluster.SlotSet, slotsPerCell int) []int {
 	ownerOf := slices.Repeat([]int{unowned}, cluster.SlotCount)
 	for owner, slots := range owners {

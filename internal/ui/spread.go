@@ -4,7 +4,6 @@ import (
 	"strconv"
 
 	"github.com/rcm-cli/rcm/internal/membership"
-	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/placement"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -26,7 +25,7 @@ type HostLoad struct {
 	After  int    `json:"masters_after"`
 }
 
-// SpreadPlan is the way to a better placement.
+// SpreadPlan is the steps that lead to a better placement.
 type SpreadPlan struct {
 	Steps []SpreadStep `json:"steps"`
 	Hosts []HostLoad   `json:"hosts"`
@@ -115,16 +114,7 @@ func (s SpreadPlan) Outcome() Spread {
 	return result
 }
 
-func (s Spread) work() string {
-	switch failovers, resyncs := phrase.Count(s.Failovers, "failover"), phrase.Count(s.Resyncs, "resync"); {
-	case s.Resyncs == 0:
-		return failovers
-	case s.Failovers == 0:
-		return resyncs
-	default:
-		return failovers + " and " + resyncs
-	}
-}
+func (s Spread) work() string { return twoCounts(s.Failovers, "failover", s.Resyncs, "resync") }
 
 // Render implements [View].
 func (s Spread) Render(p *Page) {

@@ -13,37 +13,40 @@ import (
 
 const pickRows = 12
 
-// prompter asks questions on a terminal. It is the only user of survey, which
-// is unmaintained and must never be given a pipe.
-type prompter struct{ in, out *os.File }
-
-// confirm defaults to no, because survey takes Ctrl-D for Enter.
-func (p prompter) confirm(ctx context.Context, question string) (bool, error) {
-	return ask[bool](ctx, p, &survey.Confirm{Message: question})
+// askYesOrNo defaults to no, because survey takes Ctrl-D for Enter.
+func (c *Console) askYesOrNo(ctx context.Context, question string) (bool, error) {
+	return ask[bool](ctx, c, &survey.Confirm{Message: question})
 }
 
-func (p prompter) input(ctx context.Context, question string, valid func(string) error) (string, error) {
-	return ask[string](ctx, p, &survey.Input{Message: question},
+// Input asks a person for a text until valid accepts it. See [Console.Interactive].
+func (c *Console) Input(ctx context.Context, question string, valid func(string) error) (string, error) {
+	return ask[string](ctx, c, &survey.Input{Message: question},
 		survey.WithValidator(func(answer any) error { return valid(fmt.Sprint(answer)) }))
 }
 
-func (p prompter) pick(ctx context.Context, question string, options []string) (int, error) {
-	return ask[int](ctx, p, &survey.Select{Message: question, Options: options, PageSize: pickRows})
+// Pick asks a person for one of the options. See [Console.Interactive].
+func (c *Console) Pick(ctx context.Context, question string, options []string) (int, error) {
+	return ask[int](ctx, c, &survey.Select{Message: question, Options: options, PageSize: pickRows})
 }
 
-func (p prompter) pickSeveral(ctx context.Context, question string, options []string) ([]int, error) {
-	return ask[[]int](ctx, p, &survey.MultiSelect{Message: question, Options: options, PageSize: pickRows},
+// PickSeveral asks a person for at least one of the options. See [Console.Interactive].
+func (c *Console) PickSeveral(ctx context.Context, question string, options []string) ([]int, error) {
+	return ask[[]int](ctx, c, &survey.MultiSelect{Message: question, Options: options, PageSize: pickRows},
 		survey.WithValidator(survey.MinItems(1)))
 }
 
-func ask[Answer any](ctx context.Context, p prompter, prompt survey.Prompt, options ...survey.AskOpt) (Answer, error) {
-	answer, err := restoring(ctx, p.in, func() (Answer, error) {
+// ask is the only caller of the survey library, which is unmaintained and must never be
+// given a pipe. The console must have a terminal.
+func ask[Answer any](ctx context.Context, c *Console, prompt survey.Prompt, options ...survey.AskOpt) (Answer, error) {
+	in, _ := c.stdin.(*os.File)
+	out, _ := c.stderr.Writer.(*os.File)
+	answer, err := restoringTerminal(ctx, in, func() (Answer, error) {
 		var answer Answer
-		err := survey.AskOne(prompt, &answer, append(options, survey.WithStdio(p.in, p.out, p.out))...)
+		err := survey.AskOne(prompt, &answer, append(options, survey.WithStdio(in, out, out))...)
 		return answer, err
 	})
 	if err != nil {
-		fmt.Fprint(p.out, "\x1b[?25h\n") // a list hides the cursor
+		fmt.Fprint(out, "\x1b[?25h\n") // a list hides the cursor
 	}
 	switch {
 	case errors.Is(err, terminal.InterruptErr):

@@ -25,20 +25,15 @@ type Column struct {
 // Table adds a table without borders. Cells are never cut or wrapped, so that
 // IDs and addresses can be copied.
 func (p *Page) Table(columns []Column, rows [][]string) {
-	rows = escapedCells(rows)
+	oneLine := strings.NewReplacer("\n", `\n`, "\t", `\t`)
+	escape := func(cell string) string { return oneLine.Replace(Escape(cell)) }
+	rows = mapped(rows, func(row []string) []string { return mapped(row, escape) })
 	kept := p.fitting(columns, rows)
-	var titles []string
-	var alignment []tw.Align
-	for _, i := range kept {
-		titles = append(titles, columns[i].Title)
-		alignment = append(alignment, map[bool]tw.Align{false: tw.AlignLeft, true: tw.AlignRight}[columns[i].Right])
-	}
-	cells := make([][]string, len(rows))
-	for r, row := range rows {
-		for _, i := range kept {
-			cells[r] = append(cells[r], row[i])
-		}
-	}
+	titles := mapped(kept, func(i int) string { return columns[i].Title })
+	alignment := mapped(kept, func(i int) tw.Align {
+		return map[bool]tw.Align{false: tw.AlignLeft, true: tw.AlignRight}[columns[i].Right]
+	})
+	cells := mapped(rows, func(row []string) []string { return mapped(kept, func(i int) string { return row[i] }) })
 
 	var text bytes.Buffer
 	table := tablewriter.NewTable(&text,
@@ -61,18 +56,6 @@ func (p *Page) Table(columns []Column, rows [][]string) {
 		p.Styledf(style, "%s", strings.TrimRight(line, " \n"))
 		style = Plain
 	}
-}
-
-// escapedCells keeps each cell on one line.
-func escapedCells(rows [][]string) [][]string {
-	oneLine := strings.NewReplacer("\n", `\n`, "\t", `\t`)
-	escaped := make([][]string, len(rows))
-	for r, row := range rows {
-		for _, cell := range row {
-			escaped[r] = append(escaped[r], oneLine.Replace(Escape(cell)))
-		}
-	}
-	return escaped
 }
 
 // fitting returns the indexes of the columns to show.

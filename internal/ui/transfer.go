@@ -30,7 +30,7 @@ type TransferPlan struct {
 	masters  int
 }
 
-// Database is one of the source's that holds keys.
+// Database is a database of the source that holds keys.
 type Database struct {
 	From   int   `json:"from"`
 	To     int   `json:"to"`
@@ -113,7 +113,6 @@ func (t TransferPlan) Render(p *Page) {
 		p.Labelled(Caution, "", "Keys that the cluster already has are overwritten.")
 	case transfer.Skip:
 		p.Prosef("Keys that the cluster already has are kept as they are.")
-	case transfer.Stop:
 	}
 }
 
@@ -132,11 +131,18 @@ func (t TransferPlan) RenderClassic(p *Page) {
 	}
 }
 
-// WrittenKeys is redis-cli's line for each key.
-type WrittenKeys []transfer.Written
+// KeyLister returns the function that prints redis-cli's line for each key, or nil if no such
+// lines are wanted.
+func (c *Console) KeyLister() func([]transfer.Written) {
+	if !c.Classic || c.Quiet {
+		return nil
+	}
+	return func(keys []transfer.Written) { c.Show(writtenKeys(keys)) }
+}
 
-// Render implements [View].
-func (w WrittenKeys) Render(p *Page) {
+type writtenKeys []transfer.Written
+
+func (w writtenKeys) Render(p *Page) {
 	for _, key := range w {
 		p.Linef("Migrating %s to %s: OK", strings.ReplaceAll(key.Key, "\n", `\n`), key.Node)
 	}
@@ -184,7 +190,8 @@ func TransferResultOf(r transfer.Report, options transfer.Options, took time.Dur
 		Read: r.Read(), Copied: r.Copied, Present: r.Present, Skipped: r.Skipped, Expired: r.Expired, Strays: r.Strays, Failed: r.Failed,
 		Deleted: r.Deleted, Verified: r.Verified, Different: r.Different, Bytes: r.Bytes,
 		Seconds: took.Round(time.Millisecond).Seconds(), options: options,
-		Libraries: append([]string{}, r.Libraries...), Problems: []TransferProblem{}, StraySample: []StrayCopy{},
+		Libraries: append([]string{}, r.Libraries...), Problems: []TransferProblem{},
+		StraySample: mapped(r.StraySample, func(s transfer.Stray) StrayCopy { return StrayCopy{Binary(s.Key), s.Part} }),
 	}
 	for _, problem := range r.Problems {
 		entry := TransferProblem{Database: problem.Database, Library: problem.Library, Reason: problem.Reason}
@@ -192,9 +199,6 @@ func TransferResultOf(r transfer.Report, options transfer.Options, took time.Dur
 			entry.Key = new(Binary(problem.Key))
 		}
 		view.Problems = append(view.Problems, entry)
-	}
-	for _, stray := range r.StraySample {
-		view.StraySample = append(view.StraySample, StrayCopy{Binary(stray.Key), stray.Part})
 	}
 	return view
 }

@@ -4,6 +4,8 @@ import (
 	"context"
 	"fmt"
 	"time"
+
+	"github.com/rcm-cli/rcm/internal/poll"
 )
 
 // Await observes the cluster until check accepts a snapshot, and returns that.
@@ -27,8 +29,8 @@ func (c *Client) Await(ctx context.Context, timeout time.Duration, check func(*S
 		}
 		// Asking keeps the nodes from gossiping, so it gets at most half of their time.
 		rest := max(shortestPause, min(time.Since(start)/8, longestPause), min(time.Since(asked), time.Second))
-		if !pause(ctx, rest) {
-			return last, context.Cause(ctx)
+		if err := poll.Sleep(ctx, rest); err != nil {
+			return last, err
 		}
 	}
 }

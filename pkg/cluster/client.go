@@ -4,7 +4,10 @@ import (
 	"cmp"
 	"context"
 	"crypto/tls"
+	"errors"
+	"net"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -23,6 +26,16 @@ type Options struct {
 	// User may be empty for the default user, and may have no password.
 	User, Password string
 
+	// Credentials, if set, replaces User and Password, for secrets that rotate. It is called
+	// for each new connection, and many times during a move, since nodes log in to each
+	// other with the same credentials. So it should be quick, and safe for concurrent use.
+	Credentials func(ctx context.Context) (user, password string, err error)
+
+	// Dialer, if set, opens every connection, such as through a tunnel or a port-forward.
+	// It gets the address after AddressMap, and TLS is added to what it returns. The
+	// connection must support deadlines.
+	Dialer func(ctx context.Context, network, address string) (net.Conn, error)
+
 	// TLS turns TLS on. A certificate must name the node's announced host name
 	// if there is one, else TLS.ServerName if that is set, else its address.
 	TLS *tls.Config
@@ -35,6 +48,33 @@ type Options struct {
 	AddressMap map[Address]Address
 }
 
+// dial adds TLS unless config is nil.
+func (o Options) dial(ctx context.Context, address Address, config *tls.Config) (net.Conn, error) {
+	dial := o.Dialer
+	if dial == nil {
+		dial = (&net.Dialer{}).DialContext
+	}
+	network := "tcp"
+	if strings.HasPrefix(address.String(), "/") { // a server behind twemproxy may be on a Unix socket
+		network = "unix"
+	}
+	socket, err := dial(ctx, network, address.String())
+	if _, typed := errors.AsType[*net.OpError](err); err != nil && !typed { // so that it is retried like any other
+		err = &net.OpError{Op: "dial", Net: network, Err: err}
+	}
+	if err != nil || config == nil {
+		return socket, err
+	}
+	config = config.Clone()
+	config.ServerName = cmp.Or(config.ServerName, address.Host)
+	secured := tls.Client(socket, config)
+	if err := secured.HandshakeContext(ctx); err != nil {
+		_ = socket.Close() // nothing but the handshake was sent
+		return nil, err
+	}
+	return secured, nil
+}
+
 // Client talks to the nodes of one cluster. It is safe for concurrent use.
 type Client struct {
 	options Options
@@ -42,17 +82,17 @@ type Client struct {
 	pool    *pool
 
 	mu sync.Mutex
-	// seedRoutes remembers which seed led to which node. Such an address is
+	// seedKeys remembers which seed led to which node. Such an address is
 	// known to work, which an announced one is not.
-	seedRoutes map[NodeID]route
-	latest     *Snapshot
+	seedKeys map[NodeID]connKey
+	latest   *Snapshot
 }
 
 // NewClient returns a client that finds the cluster through the first of the
 // seeds that answers. It connects only when it is used.
 func NewClient(options Options, seeds ...Address) *Client {
 	options.Timeout = cmp.Or(options.Timeout, DefaultTimeout)
-	return &Client{options: options, seeds: slices.Clone(seeds), pool: newPool(options), seedRoutes: map[NodeID]route{}}
+	return &Client{options: options, seeds: slices.Clone(seeds), pool: newPool(options), seedKeys: map[NodeID]connKey{}}
 }
 
 // Options returns the client's options, with the defaults filled in.
@@ -66,7 +106,7 @@ func (c *Client) Close() { c.pool.close() }
 func (c *Client) Conn(node *Node) Conn {
 	host := cmp.Or(node.Address.Host, node.Hostname)
 	address := Address{host, node.Address.Port}
-	return Conn{client: c, name: address, timeout: c.options.Timeout, route: route{
+	return Conn{client: c, name: address, timeout: c.options.Timeout, connKey: connKey{
 		dial:       c.mapped(address, Address{node.Hostname, address.Port}),
 		serverName: cmp.Or(node.Hostname, c.serverName(host)),
 		id:         node.ID,
@@ -75,7 +115,7 @@ func (c *Client) Conn(node *Node) Conn {
 
 // Dial returns a handle for whatever server answers at an address.
 func (c *Client) Dial(address Address) Conn {
-	return Conn{client: c, name: address, timeout: c.options.Timeout, route: route{
+	return Conn{client: c, name: address, timeout: c.options.Timeout, connKey: connKey{
 		dial:       c.mapped(address),
 		serverName: c.serverName(address.Host),
 	}}
@@ -117,14 +157,4 @@ func AskAll[Item, Answer any](items []Item, ask func(Item) Answer) []Answer {
 	}
 	_ = group.Wait() // no function returns an error
 	return answers
-}
-
-// pause waits for a while, and reports whether ctx is still live.
-func pause(ctx context.Context, duration time.Duration) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(duration):
-		return true
-	}
 }

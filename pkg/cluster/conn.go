@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/rcm-cli/rcm/internal/trace"
 )
 
 // Conn is a cheap handle for one server. Each call borrows a connection of its
@@ -15,7 +17,7 @@ import (
 type Conn struct {
 	client  *Client
 	name    Address
-	route   route
+	connKey connKey
 	timeout time.Duration
 }
 
@@ -24,7 +26,7 @@ func (c Conn) Address() Address { return c.name }
 
 // Database returns a handle whose commands run in the given database.
 func (c Conn) Database(number int) Conn {
-	c.route.database = number
+	c.connKey.database = number
 	return c
 }
 
@@ -71,21 +73,38 @@ func (c Conn) takeOver(ctx context.Context, command Command) (net.Conn, error) {
 
 // exchange returns the link that it used, unless that broke.
 func (c Conn) exchange(ctx context.Context, commands []Command) (Replies, *link) {
+	tracer := trace.From(ctx)
+	if tracer == nil {
+		return c.send(ctx, commands)
+	}
+	start := time.Now()
+	replies, link := c.send(ctx, commands)
+	names, failures := make([]string, len(commands)), 0
+	for i, command := range commands {
+		if names[i] = command.tracedName(); replies[i].Err != nil {
+			failures++
+		}
+	}
+	tracer.RoundTrip(c.name.String(), start, names, failures)
+	return replies, link
+}
+
+func (c Conn) send(ctx context.Context, commands []Command) (Replies, *link) {
 	c.client.mu.Lock()
-	seedRoute, viaSeed := c.client.seedRoutes[c.route.id]
+	seedKey, viaSeed := c.client.seedKeys[c.connKey.id]
 	c.client.mu.Unlock()
-	route := c.route
+	connKey := c.connKey
 	if viaSeed {
-		route.dial, route.serverName = seedRoute.dial, seedRoute.serverName
+		connKey.dial, connKey.serverName = seedKey.dial, seedKey.serverName
 	}
 
-	replies, link, err := c.client.pool.exchange(ctx, route, c.timeout, commands)
+	replies, link, err := c.client.pool.exchange(ctx, connKey, c.timeout, commands)
 	if _, stranger := errors.AsType[*StrangerError](err); stranger && viaSeed {
 		// The seed is a load balancer. Nothing was sent, so it is safe to try again.
 		c.client.mu.Lock()
-		delete(c.client.seedRoutes, c.route.id)
+		delete(c.client.seedKeys, c.connKey.id)
 		c.client.mu.Unlock()
-		return c.exchange(ctx, commands)
+		return c.send(ctx, commands)
 	}
 	if err != nil {
 		failure := &CommandError{Node: c.name, Err: err}

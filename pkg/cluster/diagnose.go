@@ -67,7 +67,7 @@ func (c Conn) isSentinel(ctx context.Context) bool {
 
 // answersInPlain sends no password, since the connection is not encrypted.
 func (c Conn) answersInPlain(ctx context.Context) bool {
-	link := newLink(Options{Timeout: diagnosisTimeout}, c.route)
+	link := newLink(Options{Timeout: diagnosisTimeout, Dialer: c.client.options.Dialer}, c.connKey)
 	defer link.close()
 	_, err := link.run(ctx, diagnosisTimeout/4, []Command{{"PING"}})
 	return err == nil
@@ -83,7 +83,7 @@ func (c Conn) speaksTLS(ctx context.Context) bool {
 // close the connection before its alert is read.
 func (c Conn) asksForCertificate(ctx context.Context) (asked bool) {
 	config := c.client.options.TLS.Clone()
-	config.ServerName = c.route.serverName
+	config.ServerName = c.connKey.serverName
 	config.GetClientCertificate = func(*tls.CertificateRequestInfo) (*tls.Certificate, error) {
 		asked = true
 		return &tls.Certificate{}, nil
@@ -95,7 +95,7 @@ func (c Conn) asksForCertificate(ctx context.Context) (asked bool) {
 func (c Conn) shakeHands(ctx context.Context, config *tls.Config) error {
 	ctx, cancel := context.WithTimeout(ctx, c.timeout)
 	defer cancel()
-	socket, err := (&tls.Dialer{Config: config}).DialContext(ctx, "tcp", c.route.dial.String())
+	socket, err := c.client.options.dial(ctx, c.connKey.dial, config)
 	if err == nil {
 		_ = socket.Close() // nothing was written
 	}

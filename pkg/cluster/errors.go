@@ -69,6 +69,10 @@ func Transient(err error) bool {
 	return broken || Refused(err, "LOADING", "CLUSTERDOWN", "TRYAGAIN", "MASTERDOWN", "NOREPLICAS", "UNBLOCKED", "IOERR", "BUSY ")
 }
 
+// ErrNoReply is wrapped by a timeout on a server that had accepted the connection.
+// Its process is there: it may be loading, blocked or stopped.
+var ErrNoReply = errors.New("the server accepted the connection and did not reply")
+
 // networkError words a failure of the connection without repeating its address.
 type networkError struct {
 	text  string

@@ -4,6 +4,9 @@ import (
 	"context"
 	"fmt"
 	"log"
+	"net"
+	"os"
+	"strings"
 
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -44,4 +47,36 @@ func ExampleSlotSet() {
 	leaving := owned.Lowest(10)
 	fmt.Println(leaving, owned.Minus(leaving))
 	// Output: 0-9 10-99,500
+}
+
+// A program outside the cluster's network opens the connections itself.
+func ExampleOptions_dialer() {
+	client := cluster.NewClient(cluster.Options{
+		Dialer: func(_ context.Context, _, address string) (net.Conn, error) {
+			return nil, fmt.Errorf("no port-forward for %s", address) // a real one returns its stream
+		},
+	}, cluster.Address{Host: "redis-0.redis", Port: 6379})
+	defer client.Close()
+
+	_, err := client.Observe(context.Background())
+	fmt.Println(err)
+	// Output: redis-0.redis:6379: no port-forward for redis-0.redis:6379
+}
+
+// A client that lives long reads a mounted secret for each login, and so follows its rotation.
+func ExampleOptions_credentials() {
+	client := cluster.NewClient(cluster.Options{
+		Credentials: func(context.Context) (user, password string, err error) {
+			secret, err := os.ReadFile("/run/secrets/redis-password")
+			return "rcm", strings.TrimSpace(string(secret)), err
+		},
+	}, cluster.Address{Host: "127.0.0.1", Port: 7001})
+	defer client.Close()
+
+	snapshot, err := client.Observe(context.Background())
+	if err != nil {
+		log.Print(err)
+		return
+	}
+	fmt.Println(len(snapshot.Nodes), "nodes")
 }

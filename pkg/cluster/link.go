@@ -2,7 +2,6 @@ package cluster
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"net"
@@ -13,8 +12,8 @@ import (
 	"github.com/redis/go-redis/v9/maintnotifications"
 )
 
-// route is everything that tells one kind of connection from another.
-type route struct {
+// connKey is everything that tells one kind of connection from another.
+type connKey struct {
 	dial       Address
 	serverName string // for TLS
 	id         NodeID // to confirm, if known
@@ -24,7 +23,7 @@ type route struct {
 // link is a connection in the pool.
 type link struct {
 	connection
-	route    route
+	connKey  connKey
 	lastUsed time.Time // under the pool's lock
 }
 
@@ -40,8 +39,8 @@ type connection interface {
 // a cancelled call close it, which go-redis never does, and dropping the client
 // after a failure drops its cached dial error too.
 type redisConnection struct {
-	route  route
-	client *redis.Client
+	connKey connKey
+	client  *redis.Client
 
 	mu      sync.Mutex
 	socket  net.Conn
@@ -54,18 +53,17 @@ type connectError struct{ error }
 
 func (e connectError) Unwrap() error { return e.error }
 
-func newLink(options Options, route route) *link {
-	c := &redisConnection{route: route}
+func newLink(options Options, connKey connKey) *link {
+	c := &redisConnection{connKey: connKey}
 	c.client = redis.NewClient(&redis.Options{
-		Addr:              route.dial.String(),
-		DB:                route.database,
-		Username:          options.User,
-		Password:          options.Password,
-		AuthEmptyPassword: options.User != "",
-		Dialer: func(ctx context.Context, network, address string) (net.Conn, error) {
-			return c.dial(ctx, options.TLS, network, address)
-		},
-		OnConnect: c.confirm,
+		Addr:                       connKey.dial.String(),
+		DB:                         connKey.database,
+		Username:                   options.User,
+		Password:                   options.Password,
+		AuthEmptyPassword:          true,
+		CredentialsProviderContext: options.Credentials,
+		Dialer:                     func(ctx context.Context, _, _ string) (net.Conn, error) { return c.dial(ctx, options) },
+		OnConnect:                  c.confirm,
 
 		// Replies have one shape on every server.
 		Protocol: 2,
@@ -87,20 +85,18 @@ func newLink(options Options, route route) *link {
 		DisableIdentity:          true,
 		MaintNotificationsConfig: &maintnotifications.Config{Mode: maintnotifications.ModeDisabled, EndpointType: maintnotifications.EndpointTypeNone},
 	})
-	return &link{connection: c, route: route}
+	return &link{connection: c, connKey: connKey}
 }
 
-func (c *redisConnection) dial(ctx context.Context, config *tls.Config, network, address string) (net.Conn, error) {
-	dial := (&net.Dialer{}).DialContext
+func (c *redisConnection) dial(ctx context.Context, options Options) (net.Conn, error) {
+	config := options.TLS.Clone()
 	if config != nil {
-		config = config.Clone()
-		config.ServerName = c.route.serverName
-		dial = (&tls.Dialer{Config: config}).DialContext
+		config.ServerName = c.connKey.serverName
 	}
 	c.mu.Lock()
 	c.socket, c.greeted, c.refusal = nil, false, nil
 	c.mu.Unlock()
-	socket, err := dial(ctx, network, address)
+	socket, err := options.dial(ctx, c.connKey.dial, config)
 	if err != nil {
 		return nil, err
 	}
@@ -112,7 +108,7 @@ func (c *redisConnection) dial(ctx context.Context, config *tls.Config, network,
 
 // confirm runs on every new socket, also those that go-redis opens by itself.
 func (c *redisConnection) confirm(ctx context.Context, conn *redis.Conn) (err error) {
-	if want := c.route.id; want != "" {
+	if want := c.connKey.id; want != "" {
 		var got string
 		got, err = conn.ClusterMyID(ctx).Result()
 		if err == nil && NodeID(got) != want || redis.HasErrorPrefix(err, clusterDisabled) {
@@ -139,11 +135,14 @@ func (c *redisConnection) run(ctx context.Context, timeout time.Duration, comman
 	}
 
 	c.mu.Lock()
-	greeted, refusal := c.greeted, c.refusal
+	connected, greeted, refusal := c.socket != nil, c.greeted, c.refusal
 	c.mu.Unlock()
 	if !greeted {
 		if refusal != nil {
 			err = refusal
+		}
+		if connected && isTimeout(err) {
+			err = errors.Join(err, ErrNoReply)
 		}
 		return nil, connectError{explain(err, timeout)}
 	}
@@ -153,6 +152,8 @@ func (c *redisConnection) run(ctx context.Context, timeout time.Duration, comman
 		case err == nil:
 			replies[i].value = value
 		case errors.Is(err, redis.Nil):
+		case isTimeout(err):
+			return nil, explain(errors.Join(err, ErrNoReply), timeout)
 		default:
 			if replies[i].Err = explain(err, timeout); !Refused(replies[i].Err) {
 				return nil, replies[i].Err
@@ -203,7 +204,7 @@ func (c *redisConnection) surrender() (net.Conn, error) {
 	c.mu.Unlock()
 	if err := socket.SetDeadline(time.Time{}); err != nil {
 		c.close()
-		return nil, fmt.Errorf("%s: %w", c.route.dial, err)
+		return nil, fmt.Errorf("%s: %w", c.connKey.dial, err)
 	}
 	return surrendered{socket, c}, nil
 }

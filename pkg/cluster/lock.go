@@ -12,6 +12,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/rcm-cli/rcm/internal/poll"
 )
 
 const (
@@ -44,7 +46,7 @@ func (c *Client) Lock(ctx context.Context, snapshot *Snapshot) (held context.Con
 	claims, err := c.claimAll(ctx, nodes)
 	// Two that start together both step back; chance then lets one go first.
 	for attempt := 1; errors.Is(err, ErrLocked) && attempt < lockAttempts; attempt++ {
-		pause(ctx, 10*time.Millisecond+rand.N(50*time.Millisecond)) //nolint:gosec // jitter needs no secrecy
+		_ = poll.Sleep(ctx, 10*time.Millisecond+rand.N(50*time.Millisecond)) //nolint:gosec // jitter needs no secrecy
 		claims, err = c.claimAll(ctx, nodes)
 	}
 	if err != nil {
@@ -70,7 +72,7 @@ func (c *Client) Lock(ctx context.Context, snapshot *Snapshot) (held context.Con
 						lose(ErrLockLost)
 					}
 				}
-				if !pause(life, relockPause) {
+				if poll.Sleep(life, relockPause) != nil {
 					return
 				}
 				if claim = newClaim(life, claim.conn); claim.err == nil {

@@ -20,7 +20,7 @@ func (c *Client) Inspect(ctx context.Context, address Address) (*Node, error) {
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.seedRoutes[node.ID] = conn.route
+	c.seedKeys[node.ID] = conn.connKey
 	return node, nil
 }
 
@@ -28,7 +28,7 @@ func (c Conn) describe(ctx context.Context) *Node {
 	replies := c.Pipeline(ctx, Command{"CLUSTER", "NODES"}, Command{"CLUSTER", "INFO"}, Command{"INFO"})
 	view, err := c.parseView(replies[0])
 	if err != nil {
-		return &Node{Member: Member{ID: c.route.id}, Err: err}
+		return &Node{Member: Member{ID: c.connKey.id}, Err: err}
 	}
 	info := infoFrom(replies[1:])
 	if Unavailable(replies[2].Err) { // a node that may not say so must not pass for empty
@@ -44,8 +44,26 @@ func (c *Client) Observe(ctx context.Context) (*Snapshot, error) {
 	if err != nil {
 		return nil, err
 	}
-	// The members are those that the entry node knows, those that they know, and so on.
-	views, included := []*View{entry.View}, map[NodeID]bool{entry.ID: true}
+	return c.observe(ctx, answers, entry)
+}
+
+// ObserveFrom is [Client.Observe] for nodes that may not know each other. It starts
+// from nodes that [Client.Inspect] has just returned, and includes them all.
+func (c *Client) ObserveFrom(ctx context.Context, entry *Node, others ...*Node) (*Snapshot, error) {
+	roots, answers := append([]*Node{entry}, others...), map[NodeID]*Node{}
+	for _, root := range roots {
+		answers[root.ID] = root
+	}
+	return c.observe(ctx, answers, roots...)
+}
+
+// observe asks the nodes that the roots know, those that they know, and so on.
+func (c *Client) observe(ctx context.Context, answers map[NodeID]*Node, roots ...*Node) (*Snapshot, error) {
+	var views []*View
+	included := map[NodeID]bool{}
+	for _, root := range roots {
+		views, included[root.ID] = append(views, root.View), true
+	}
 	for unread := views; len(unread) > 0; {
 		members := newMembers(unread, included)
 		unasked := slices.DeleteFunc(slices.Clone(members), func(n *Node) bool { return answers[n.ID] != nil })

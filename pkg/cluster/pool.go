@@ -27,7 +27,7 @@ type pool struct {
 	probes  chan struct{}
 
 	mu        sync.Mutex
-	idle      map[route][]*link
+	idle      map[connKey][]*link
 	idleCount int
 	silent    map[Address]error
 }
@@ -36,16 +36,16 @@ func newPool(options Options) *pool {
 	life, end := context.WithCancelCause(context.Background())
 	return &pool{
 		options: options, life: life, end: end, probes: make(chan struct{}, maxProbes),
-		idle: map[route][]*link{}, silent: map[Address]error{},
+		idle: map[connKey][]*link{}, silent: map[Address]error{},
 	}
 }
 
 // exchange runs commands on a link, which the caller must put back or close.
-func (p *pool) exchange(ctx context.Context, route route, timeout time.Duration, commands []Command) (Replies, *link, error) {
+func (p *pool) exchange(ctx context.Context, connKey connKey, timeout time.Duration, commands []Command) (Replies, *link, error) {
 	if ctx.Err() != nil {
 		return nil, nil, connectError{context.Cause(ctx)}
 	}
-	link, err := p.get(route)
+	link, err := p.get(connKey)
 	if err != nil {
 		return nil, nil, connectError{err}
 	}
@@ -56,30 +56,30 @@ func (p *pool) exchange(ctx context.Context, route route, timeout time.Duration,
 	}
 	link.close()
 	if deadline, ok := ctx.Deadline(); isTimeout(err) && timeout >= p.options.Timeout && (!ok || time.Now().Before(deadline)) {
-		p.markSilent(route, err)
+		p.markSilent(connKey, err)
 	}
 	return nil, nil, err
 }
 
-func (p *pool) get(route route) (*link, error) {
+func (p *pool) get(connKey connKey) (*link, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	for idle := p.idle[route]; len(idle) > 0 && time.Since(idle[0].lastUsed) > longestIdle; idle = p.idle[route] {
-		p.evictOldest(route)
+	for idle := p.idle[connKey]; len(idle) > 0 && time.Since(idle[0].lastUsed) > longestIdle; idle = p.idle[connKey] {
+		p.evictOldest(connKey)
 	}
-	switch idle := p.idle[route]; {
+	switch idle := p.idle[connKey]; {
 	case p.life.Err() != nil:
 		return nil, errClosed
-	case route.dial.Host == "":
-		return nil, fmt.Errorf("node %s: its peers know no address for it, as happens when a stranger takes its place", route.id.Short())
-	case p.silent[route.dial] != nil:
-		return nil, p.silent[route.dial]
+	case connKey.dial.Host == "":
+		return nil, fmt.Errorf("node %s: its peers know no address for it, as happens when a stranger takes its place", connKey.id.Short())
+	case p.silent[connKey.dial] != nil:
+		return nil, p.silent[connKey.dial]
 	case len(idle) > 0:
-		p.idle[route] = idle[:len(idle)-1]
+		p.idle[connKey] = idle[:len(idle)-1]
 		p.idleCount--
 		return idle[len(idle)-1], nil
 	}
-	return newLink(p.options, route), nil
+	return newLink(p.options, connKey), nil
 }
 
 func (p *pool) put(link *link) {
@@ -93,52 +93,52 @@ func (p *pool) put(link *link) {
 		p.evictOne()
 	}
 	link.lastUsed = time.Now()
-	p.idle[link.route] = append(p.idle[link.route], link)
+	p.idle[link.connKey] = append(p.idle[link.connKey], link)
 	p.idleCount++
 }
 
 // evictOne picks by map order, which leaves a busy route a fair chance to stay.
 func (p *pool) evictOne() {
-	for route, idle := range p.idle {
+	for connKey, idle := range p.idle {
 		if len(idle) > 0 {
-			p.evictOldest(route)
+			p.evictOldest(connKey)
 			return
 		}
 	}
 }
 
-func (p *pool) evictOldest(route route) {
-	p.idle[route][0].close()
-	p.idle[route] = p.idle[route][1:]
+func (p *pool) evictOldest(connKey connKey) {
+	p.idle[connKey][0].close()
+	p.idle[connKey] = p.idle[connKey][1:]
 	p.idleCount--
 }
 
 // markSilent fails calls to an address at once, until a probe gets any answer.
-func (p *pool) markSilent(route route, cause error) {
+func (p *pool) markSilent(connKey connKey, cause error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.silent[route.dial] != nil {
+	if p.silent[connKey.dial] != nil {
 		return
 	}
-	p.silent[route.dial] = cause
+	p.silent[connKey.dial] = cause
 	go func() {
 		for silent := true; silent; {
-			silent = p.staysSilent(route)
+			silent = p.staysSilent(connKey)
 		}
 		p.mu.Lock()
 		defer p.mu.Unlock()
-		delete(p.silent, route.dial)
+		delete(p.silent, connKey.dial)
 	}()
 }
 
-func (p *pool) staysSilent(route route) bool {
+func (p *pool) staysSilent(connKey connKey) bool {
 	select {
 	case p.probes <- struct{}{}:
 		defer func() { <-p.probes }()
 	case <-p.life.Done():
 		return false
 	}
-	link := newLink(p.options, route)
+	link := newLink(p.options, connKey)
 	defer link.close()
 	_, err := link.run(p.life, p.options.Timeout, []Command{{"PING"}})
 	return isTimeout(err)

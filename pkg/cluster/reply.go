@@ -23,6 +23,15 @@ func (c Command) name() string {
 	}
 }
 
+// tracedName also drops the arguments that a user has quoted together with a name.
+func (c Command) tracedName() string {
+	var words Command
+	for _, word := range c[:min(len(c), 2)] {
+		words = append(words, append(strings.Fields(word), "")[0])
+	}
+	return words.name()
+}
+
 // Reply is a node's answer to one command, or the failure to get one. The
 // accessors return the zero value for a reply of another kind.
 type Reply struct {

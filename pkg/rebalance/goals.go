@@ -23,7 +23,7 @@ func setGoals(shares []*share) {
 			roundable = append(roundable, share)
 		}
 	}
-	// A master that has a slot to spare keeps it for free.
+	// Round up first where the master has the extra slot already, since that moves nothing.
 	spare := func(s *share) int { return min(max(s.slots.Len()-s.goal, 0), 1) }
 	slices.SortStableFunc(roundable, func(a, b *share) int {
 		return cmp.Or(cmp.Compare(spare(b), spare(a)), cmp.Compare(b.exact-float64(b.goal), a.exact-float64(a.goal)))
@@ -61,19 +61,19 @@ func balanced(shares []*share, threshold float64) bool {
 	})
 }
 
-// setDrainGoals deals out the slots of masters without weight, each to whoever
+// setDrainGoals gives the slots of masters with weight 0, one at a time, to the master that
 // has the fewest.
 func setDrainGoals(shares []*share) {
-	var takers []*share
+	var targets []*share
 	freed := 0
 	for _, share := range shares {
 		if share.weight == 0 {
 			freed += share.slots.Len()
 		} else {
-			share.goal, takers = share.slots.Len(), append(takers, share)
+			share.goal, targets = share.slots.Len(), append(targets, share)
 		}
 	}
 	for range freed {
-		slices.MinFunc(takers, func(a, b *share) int { return cmp.Compare(a.goal, b.goal) }).goal++
+		slices.MinFunc(targets, func(a, b *share) int { return cmp.Compare(a.goal, b.goal) }).goal++
 	}
 }

@@ -12,7 +12,7 @@ import (
 
 // Load is what the slots hold or cost. A slot that is not listed has nothing.
 type Load struct {
-	// Sizes are what is to be even, in any one unit.
+	// Sizes are the amounts to balance, in any one unit.
 	Sizes map[cluster.Slot]int64
 	// Noise is by how many percent a master's total may differ between two
 	// measurements. The threshold is at least twice this.
@@ -29,8 +29,8 @@ type LoadPlan struct {
 	reshard.Plan
 	// Threshold is the one that was applied, in percent.
 	Threshold float64
-	// Deferred counts the slots that [Options.MaxSlots] leaves for later plans. If
-	// none moves now, what is left are trades that do not fit into that limit.
+	// Deferred counts the slots that [Options.MaxSlots] leaves for later plans. If no slot moves
+	// now, only exchanges of slots remain, and they exceed that limit.
 	Deferred int
 	// Masters are those that take part, by address.
 	Masters []Standing
@@ -46,10 +46,10 @@ type Standing struct {
 	Before, After, Goal int64
 }
 
-// PlanLoad moves close to the least load that brings every master within the
-// threshold. It goes a little further, so that noise does not bring on another
-// plan. If heavy slots or a lack of room keep some masters from their goals, the
-// others are made even among themselves.
+// PlanLoad brings every master within the threshold, and moves close to the least load that
+// can. It goes a little further, so that noise does not trigger another plan. If heavy slots
+// or a lack of memory keep some masters from their goals, the others are balanced among
+// themselves.
 //
 // It fails with [reshard.ErrNoRoom] if a master cannot be drained.
 func PlanLoad(s *cluster.Snapshot, load Load, options Options) (LoadPlan, error) {
@@ -73,8 +73,8 @@ func PlanLoad(s *cluster.Snapshot, load Load, options Options) (LoadPlan, error)
 	plan.Moves, plan.Deferred = movesOf(part), len(changes)-len(part)
 
 	after := plan.Outcome(s)
-	for _, h := range b.holders {
-		plan.Masters = append(plan.Masters, Standing{h.id, load.of(s.Node(h.id).Slots), load.of(after[h.id]), int64(math.Round(h.goal))})
+	for _, m := range b.masters {
+		plan.Masters = append(plan.Masters, Standing{m.id, load.of(s.Node(m.id).Slots), load.of(after[m.id]), int64(math.Round(m.goal))})
 	}
 	return plan, nil
 }
@@ -88,81 +88,77 @@ func (l Load) of(slots cluster.SlotSet) (total int64) {
 
 // obstacles says why masters are still beyond the threshold.
 func (b *balance) obstacles() (heavy []cluster.Slot, full []cluster.NodeID) {
-	for _, h := range b.holders {
-		if h.cramped && h.shortfall(b.threshold()) > 0 {
-			full = append(full, h.id)
+	for _, m := range b.masters {
+		if m.outOfRoom && m.shortfall(b.threshold()) > 0 {
+			full = append(full, m.id)
 		}
 	}
-	var parcels []*parcel
-	for _, p := range b.parcels {
-		h := p.holder
-		beyondGoal := p.size > h.goal*(1+b.threshold())
-		tooCoarse := full == nil && p.size > h.goal*max(b.threshold(), 0.01)
-		if h.excess(b.threshold()) > 0 && (beyondGoal || tooCoarse) {
-			parcels = append(parcels, p)
-		}
-	}
-	slices.SortStableFunc(parcels, largestFirst)
-	for _, p := range parcels {
-		heavy = append(heavy, p.slot)
+	slotLoads := filter(b.slotLoads, func(s *slotLoad) bool {
+		beyondGoal := s.size > s.owner.goal*(1+b.threshold())
+		tooCoarse := full == nil && s.size > s.owner.goal*max(b.threshold(), 0.01)
+		return s.owner.excess(b.threshold()) > 0 && (beyondGoal || tooCoarse)
+	})
+	slices.SortStableFunc(slotLoads, largestFirst)
+	for _, s := range slotLoads {
+		heavy = append(heavy, s.slot)
 	}
 	return heavy, full
 }
 
-// changes returns the parcels that end away from home, in the order in which
-// they left it.
-func (b *balance) changes() []*parcel {
-	moved := slices.DeleteFunc(slices.Clone(b.parcels), func(p *parcel) bool { return p.holder == p.home })
-	slices.SortFunc(moved, func(p, q *parcel) int { return cmp.Compare(p.turn, q.turn) })
+// changes returns the slots that end up with a new owner, in the order in which they first
+// left their original one.
+func (b *balance) changes() []*slotLoad {
+	moved := filter(b.slotLoads, func(s *slotLoad) bool { return s.owner != s.origin })
+	slices.SortFunc(moved, func(s, t *slotLoad) int { return cmp.Compare(s.leftAt, t.leftAt) })
 	return moved
 }
 
-// firstPart returns up to limit changes that by themselves make the masters more
-// even. Half of a trade may not, and the next run could then undo it, for ever.
-func firstPart(changes []*parcel, limit int) []*parcel {
+// firstPart returns up to limit changes that by themselves make the masters more even. Half of
+// a trade may not, and each run could then undo the one before.
+func firstPart(changes []*slotLoad, limit int) []*slotLoad {
 	if limit == 0 || len(changes) <= limit {
 		return changes
 	}
-	if changes[0].home.weight == 0 {
+	if changes[0].origin.weight == 0 {
 		return changes[:limit]
 	}
-	if part := helpfulStart(changes[:limit]); len(part) > 0 {
+	if part := improvingPrefix(changes[:limit]); len(part) > 0 {
 		return part
 	}
 	for i := range changes {
-		if len(helpfulStart(changes[i:i+1])) > 0 {
-			return helpfulStart(changes[i:min(i+limit, len(changes))])
+		if len(improvingPrefix(changes[i:i+1])) > 0 {
+			return improvingPrefix(changes[i:min(i+limit, len(changes))])
 		}
 	}
 	return nil
 }
 
-// helpfulStart returns the longest start of changes that lowers the sum of each
-// load's square over its weight.
-func helpfulStart(changes []*parcel) []*parcel {
-	shifted, rise, length := map[*holder]float64{}, 0.0, 0
-	shift := func(h *holder, change float64) {
-		rise += change * (2*(h.firstLoad+shifted[h]) + change) / h.weight
-		shifted[h] += change
+// improvingPrefix returns the longest prefix of changes that lowers the imbalance, measured as
+// the sum of load*load/weight over the masters.
+func improvingPrefix(changes []*slotLoad) []*slotLoad {
+	shifted, rise, length := map[*masterLoad]float64{}, 0.0, 0
+	shift := func(m *masterLoad, change float64) {
+		rise += change * (2*(m.firstLoad+shifted[m]) + change) / m.weight
+		shifted[m] += change
 	}
-	for i, p := range changes {
-		shift(p.home, -p.size)
-		if shift(p.holder, p.size); rise < 0 {
+	for i, s := range changes {
+		shift(s.origin, -s.size)
+		if shift(s.owner, s.size); rise < 0 {
 			length = i + 1
 		}
 	}
 	return changes[:length]
 }
 
-func movesOf(changes []*parcel) []reshard.Move {
-	var routes [][2]*holder
-	slots := map[[2]*holder][]cluster.Slot{}
-	for _, p := range changes {
-		route := [2]*holder{p.home, p.holder}
+func movesOf(changes []*slotLoad) []reshard.Move {
+	var routes [][2]*masterLoad
+	slots := map[[2]*masterLoad][]cluster.Slot{}
+	for _, s := range changes {
+		route := [2]*masterLoad{s.origin, s.owner}
 		if slots[route] == nil {
 			routes = append(routes, route)
 		}
-		slots[route] = append(slots[route], p.slot)
+		slots[route] = append(slots[route], s.slot)
 	}
 	var moves []reshard.Move
 	for _, route := range routes {

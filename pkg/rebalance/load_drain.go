@@ -2,50 +2,49 @@ package rebalance
 
 import (
 	"fmt"
-	"slices"
 
 	"github.com/rcm-cli/rcm/pkg/cluster"
 	"github.com/rcm-cli/rcm/pkg/reshard"
 )
 
-// drain empties the holders without weight. Slots with a load go where load is
-// lacking, and the others where slots are.
+// drain empties the masters with weight 0. Slots with load go to the masters that are short of
+// load, and the other slots to those that are short of slots.
 func (b *balance) drain() error {
-	takers := filter(b.holders, func(h *holder) bool { return h.weight > 0 })
+	targets := filter(b.masters, func(m *masterLoad) bool { return m.weight > 0 })
 	var weight float64
-	var loaded []*parcel
-	for _, h := range b.holders {
-		if weight += h.weight; h.weight == 0 {
-			loaded, h.offers = append(loaded, h.offers...), nil
+	var loaded []*slotLoad
+	for _, m := range b.masters {
+		if weight += m.weight; m.weight == 0 {
+			loaded, m.movable = append(loaded, m.movable...), nil
 		}
 	}
-	if err := b.deal(loaded, takers, func(h *holder, p *parcel) float64 { return (h.load + p.size) / h.goal }); err != nil {
+	if err := b.distribute(loaded, targets, func(m *masterLoad, s *slotLoad) float64 { return (m.load + s.size) / m.goal }); err != nil {
 		return err
 	}
 	b.closeGaps()
-	idle := slices.DeleteFunc(slices.Clone(b.parcels), func(p *parcel) bool { return p.holder.weight > 0 })
-	return b.deal(idle, takers, func(h *holder, _ *parcel) float64 {
-		return float64(h.count) / (cluster.SlotCount * h.weight / weight)
+	idle := filter(b.slotLoads, func(s *slotLoad) bool { return s.owner.weight == 0 })
+	return b.distribute(idle, targets, func(m *masterLoad, _ *slotLoad) float64 {
+		return float64(m.count) / (cluster.SlotCount * m.weight / weight)
 	})
 }
 
-// deal gives parcels to the emptiest taker until it is full, at a fullness of 1,
-// and then to the next.
-func (b *balance) deal(parcels []*parcel, takers []*holder, fullness func(*holder, *parcel) float64) error {
-	var taker *holder
-	for _, p := range parcels {
-		if taker == nil || p.bytes > taker.room || fullness(taker, p) > 1 {
-			taker = nil
-			for _, h := range takers {
-				if p.bytes <= h.room && (taker == nil || fullness(h, p) < fullness(taker, p)) {
-					taker = h
+// distribute gives slots to the emptiest target until its fullness reaches 1, and then to the
+// next emptiest.
+func (b *balance) distribute(slotLoads []*slotLoad, targets []*masterLoad, fullness func(*masterLoad, *slotLoad) float64) error {
+	var target *masterLoad
+	for _, s := range slotLoads {
+		if target == nil || s.bytes > target.room || fullness(target, s) > 1 {
+			target = nil
+			for _, m := range targets {
+				if s.bytes <= m.room && (target == nil || fullness(m, s) < fullness(target, s)) {
+					target = m
 				}
 			}
 		}
-		if taker == nil {
-			return fmt.Errorf("%w: no master has room left for slot %d, so node %s cannot be drained", reshard.ErrNoRoom, p.slot, p.home.id.Short())
+		if target == nil {
+			return fmt.Errorf("%w: no master has room left for slot %d, so node %s cannot be drained", reshard.ErrNoRoom, s.slot, s.origin.id.Short())
 		}
-		b.hand(p.holder, taker, p)
+		b.reassign(s.owner, target, s)
 	}
 	return nil
 }

@@ -12,9 +12,9 @@ import (
 // local search: shift slots that fit, exchange those that do not, set aside the
 // masters that are stuck, and go on with the rest.
 type balance struct {
-	holders []*holder
-	parcels []*parcel
-	turns   int
+	masters       []*masterLoad
+	slotLoads     []*slotLoad
+	reassignments int
 
 	// A master beyond aim+margin of its goal is brought within aim. Both are fractions.
 	aim, margin float64
@@ -23,8 +23,8 @@ type balance struct {
 func newBalance(shares []*share, load Load, avoid cluster.SlotSet, aim, margin float64) *balance {
 	b := &balance{aim: aim, margin: margin}
 	for _, share := range shares {
-		h, parcels := newHolder(share, load, avoid)
-		b.holders, b.parcels = append(b.holders, h), append(b.parcels, parcels...)
+		m, slotLoads := newMasterLoad(share, load, avoid)
+		b.masters, b.slotLoads = append(b.masters, m), append(b.slotLoads, slotLoads...)
 	}
 	return b
 }
@@ -32,24 +32,26 @@ func newBalance(shares []*share, load Load, avoid cluster.SlotSet, aim, margin f
 func (b *balance) threshold() float64 { return b.aim + b.margin }
 
 func (b *balance) run() error {
-	divideLoad(b.holders)
+	divideLoad(b.masters)
 	if err := b.drain(); err != nil {
 		return err
 	}
-	drained := b.turns > 0
-	// The last look at the threshold is the one that the next run would take.
+	drained := b.reassignments > 0
+	// End with a pass at the threshold, as the next run would begin, so that it finds nothing to
+	// move.
 	const mostRounds = 4
-	for round := 0; round < mostRounds && (b.settle(b.threshold()) || drained && round == 0); round++ {
-		b.settle(b.aim)
+	for round := 0; round < mostRounds && (b.balanceWithin(b.threshold()) || drained && round == 0); round++ {
+		b.balanceWithin(b.aim)
 	}
-	divideLoad(b.holders)
+	divideLoad(b.masters)
 
-	// Beside a heavy slot there are always a few new keys that could move.
-	if !drained && !slices.ContainsFunc(b.holders, func(h *holder) bool {
-		return math.Abs(h.load-h.firstLoad) > b.margin*h.goal/2
+	// Undo a plan that changes no master's load noticeably. On a master with a heavy slot, a few
+	// new keys could otherwise move on every run.
+	if !drained && !slices.ContainsFunc(b.masters, func(m *masterLoad) bool {
+		return math.Abs(m.load-m.firstLoad) > b.margin*m.goal/2
 	}) {
-		for _, p := range b.parcels {
-			b.hand(p.holder, p.home, p)
+		for _, s := range b.slotLoads {
+			b.reassign(s.owner, s.origin, s)
 		}
 	}
 	b.closeGaps()
@@ -57,143 +59,143 @@ func (b *balance) run() error {
 }
 
 // divideLoad sets goals by weight.
-func divideLoad(holders []*holder) {
+func divideLoad(masters []*masterLoad) {
 	var load, weight float64
-	for _, h := range holders {
-		load, weight = load+h.load, weight+h.weight
+	for _, m := range masters {
+		load, weight = load+m.load, weight+m.weight
 	}
-	for _, h := range holders {
-		h.goal = load * h.weight / weight
+	for _, m := range masters {
+		m.goal = load * m.weight / weight
 	}
 }
 
-// settle works on the holders that are beyond the tolerance, and reports whether
-// it moved anything.
-func (b *balance) settle(tolerance float64) bool {
-	start := b.turns
-	for free := filter(b.holders, func(h *holder) bool { return h.weight > 0 }); len(free) > 1; {
+// balanceWithin balances the masters that are beyond the tolerance, and reports whether it
+// moved anything.
+func (b *balance) balanceWithin(tolerance float64) bool {
+	start := b.reassignments
+	for free := filter(b.masters, func(m *masterLoad) bool { return m.weight > 0 }); len(free) > 1; {
 		divideLoad(free)
 		for b.shift(free, tolerance); b.exchange(free, tolerance); {
 			b.shift(free, tolerance)
 		}
-		// A full master makes others look stuck above their goals, and one that is
-		// stuck above makes others look stuck below.
-		stuck := filter(free, func(h *holder) bool { return h.cramped && h.shortfall(tolerance) > 0 })
+		// Set aside the stuck masters, full ones first. A full master keeps the others above their
+		// goals, and one that is stuck above its goal keeps the others below theirs.
+		stuck := filter(free, func(m *masterLoad) bool { return m.outOfRoom && m.shortfall(tolerance) > 0 })
 		if len(stuck) == 0 {
-			stuck = filter(free, func(h *holder) bool { return h.excess(tolerance) > 0 })
+			stuck = filter(free, func(m *masterLoad) bool { return m.excess(tolerance) > 0 })
 		}
 		if len(stuck) == 0 {
 			break
 		}
-		free = filter(free, func(h *holder) bool { return !slices.Contains(stuck, h) })
+		free = filter(free, func(m *masterLoad) bool { return !slices.Contains(stuck, m) })
 	}
-	return b.turns > start
+	return b.reassignments > start
 }
 
-func filter(holders []*holder, keep func(*holder) bool) []*holder {
-	return slices.DeleteFunc(slices.Clone(holders), func(h *holder) bool { return !keep(h) })
+func filter[Item any](items []Item, keep func(Item) bool) []Item {
+	return slices.DeleteFunc(slices.Clone(items), func(item Item) bool { return !keep(item) })
 }
 
-// sides returns the holders above their goal and those below, furthest first.
-func sides(holders []*holder) (givers, takers []*holder) {
-	sorted := slices.SortedStableFunc(slices.Values(holders), func(a, b *holder) int { return cmp.Compare(b.deviation(0), a.deviation(0)) })
-	return filter(sorted, func(h *holder) bool { return h.load > h.goal }), filter(sorted, func(h *holder) bool { return h.load < h.goal })
+// splitByGoal returns the masters above their goal and those below, furthest first.
+func splitByGoal(masters []*masterLoad) (sources, targets []*masterLoad) {
+	sorted := slices.SortedStableFunc(slices.Values(masters), func(a, b *masterLoad) int { return cmp.Compare(b.deviation(0), a.deviation(0)) })
+	return filter(sorted, func(m *masterLoad) bool { return m.load > m.goal }), filter(sorted, func(m *masterLoad) bool { return m.load < m.goal })
 }
 
-// shift moves slots that fit, and takes no holder out of the band. Load that helps
-// both ends goes first, which is what keeps the total near the least.
-func (b *balance) shift(holders []*holder, tolerance float64) {
-	givers, takers := sides(holders)
-	over := filter(givers, func(h *holder) bool { return h.excess(tolerance) > 0 })
-	under := filter(takers, func(h *holder) bool { return h.shortfall(tolerance) > 0 })
-	b.pour(over, b.aim, under, b.aim)
-	b.pour(over, b.aim, takers, 0)
-	b.pour(givers, 0, under, b.aim)
+// shift moves slots that fit, and pushes no master out of its band. Moves that help both
+// source and target come first, which keeps the load moved near the minimum.
+func (b *balance) shift(masters []*masterLoad, tolerance float64) {
+	sources, targets := splitByGoal(masters)
+	over := filter(sources, func(m *masterLoad) bool { return m.excess(tolerance) > 0 })
+	under := filter(targets, func(m *masterLoad) bool { return m.shortfall(tolerance) > 0 })
+	b.moveLoad(over, b.aim, under, b.aim)
+	b.moveLoad(over, b.aim, targets, 0)
+	b.moveLoad(sources, 0, under, b.aim)
 }
 
-// pour brings givers down to one band around their goals, and takers up to another.
-func (b *balance) pour(givers []*holder, giversBand float64, takers []*holder, takersBand float64) {
-	for _, giver := range givers {
-		for _, taker := range takers {
-			if giver.excess(giversBand) <= 0 {
+// moveLoad brings sources down to one band around their goals, and targets up to another.
+func (b *balance) moveLoad(sources []*masterLoad, sourcesBand float64, targets []*masterLoad, targetsBand float64) {
+	for _, source := range sources {
+		for _, target := range targets {
+			if source.excess(sourcesBand) <= 0 {
 				break
 			}
-			if want := min(giver.excess(giversBand), taker.shortfall(takersBand)); want > 0 {
-				chosen, _ := giver.choose(taker, want, min(-giver.shortfall(b.aim), -taker.excess(b.aim)))
-				b.hand(giver, taker, chosen...)
+			if want := min(source.excess(sourcesBand), target.shortfall(targetsBand)); want > 0 {
+				chosen, _ := source.choose(target, want, min(-source.shortfall(b.aim), -target.excess(b.aim)))
+				b.reassign(source, target, chosen...)
 			}
 		}
 	}
 }
 
-// exchange lets each holder that is beyond the tolerance trade with one of the
-// furthest on the other side, and reports whether any did.
-func (b *balance) exchange(holders []*holder, tolerance float64) bool {
+// exchange lets each master that is beyond the tolerance trade slots with one of the masters
+// furthest on the other side of their goals. It reports whether any did.
+func (b *balance) exchange(masters []*masterLoad, tolerance float64) bool {
 	const partners = 8
-	start := b.turns
-	givers, takers := sides(holders)
-	for _, giver := range givers {
-		takers = slices.DeleteFunc(takers, func(h *holder) bool { return h.load >= h.goal })
-		for _, taker := range takers[:min(len(takers), partners)] {
-			if !(giver.within(tolerance) && taker.within(tolerance)) && b.trade(giver, taker) {
+	start := b.reassignments
+	sources, targets := splitByGoal(masters)
+	for _, source := range sources {
+		targets = slices.DeleteFunc(targets, func(m *masterLoad) bool { return m.load >= m.goal })
+		for _, target := range targets[:min(len(targets), partners)] {
+			if !(source.within(tolerance) && target.within(tolerance)) && b.trade(source, target) {
 				break
 			}
 		}
 	}
-	return b.turns > start
+	return b.reassignments > start
 }
 
 // trade gives a slot that is too large and takes smaller ones back, if that
 // brings the worse of the two nearer to its goal by more than noise could.
-func (b *balance) trade(giver, taker *holder) bool {
+func (b *balance) trade(source, target *masterLoad) bool {
 	const tries, leastGain = 8, 0.001
 	gain := max(b.margin, leastGain)
-	worst := func(net float64) float64 { return max(giver.deviation(-net), taker.deviation(net)) }
-	levelling := (giver.load*taker.goal - taker.load*giver.goal) / (giver.goal + taker.goal)
-	var candidates []*parcel
-	for _, p := range giver.offers {
-		if p.size >= gain*min(giver.goal, taker.goal) && taker.roomFor(p) <= taker.room && (p.home != giver || giver.kept > 1) {
-			candidates = append(candidates, p)
+	worst := func(net float64) float64 { return max(source.deviation(-net), target.deviation(net)) }
+	levelling := (source.load*target.goal - target.load*source.goal) / (source.goal + target.goal)
+	var candidates []*slotLoad
+	for _, s := range source.movable {
+		if s.size >= gain*min(source.goal, target.goal) && target.roomFor(s) <= target.room && (s.origin != source || source.kept > 1) {
+			candidates = append(candidates, s)
 		}
 	}
 	slices.SortStableFunc(candidates, largestFirst)
-	for _, p := range slices.Backward(candidates[max(len(candidates)-tries, 0):]) {
-		back, sum := taker.choose(giver, p.size-levelling, p.size-levelling/2)
-		if worst(p.size-sum) <= worst(0)-gain {
-			b.hand(giver, taker, p)
-			b.hand(taker, giver, back...)
+	for _, s := range slices.Backward(candidates[max(len(candidates)-tries, 0):]) {
+		back, sum := target.choose(source, s.size-levelling, s.size-levelling/2)
+		if worst(s.size-sum) <= worst(0)-gain {
+			b.reassign(source, target, s)
+			b.reassign(target, source, back...)
 			return true
 		}
 	}
 	return false
 }
 
-// hand passes parcels on. They become the taker's first offers, because sending
-// them elsewhere instead costs nothing.
-func (b *balance) hand(giver, taker *holder, parcels ...*parcel) {
-	if len(parcels) == 0 || giver == taker {
+// reassign gives slots to the target. They go to the front of its movable list, because they
+// move anyway, so sending them elsewhere costs nothing more.
+func (b *balance) reassign(source, target *masterLoad, slotLoads ...*slotLoad) {
+	if len(slotLoads) == 0 || source == target {
 		return
 	}
-	var offers []*parcel
-	for _, p := range parcels {
-		b.turns++
-		switch p.home {
-		case giver:
-			giver.kept--
-			p.turn = b.turns
-		case taker:
-			taker.kept++
+	var movable []*slotLoad
+	for _, s := range slotLoads {
+		b.reassignments++
+		switch s.origin {
+		case source:
+			source.kept--
+			s.leftAt = b.reassignments
+		case target:
+			target.kept++
 		}
-		p.holder = taker
-		giver.load, giver.room, giver.count = giver.load-p.size, giver.room+giver.roomFor(p), giver.count-1
-		taker.load, taker.room, taker.count = taker.load+p.size, taker.room-taker.roomFor(p), taker.count+1
-		if p.size > 0 {
-			offers = append(offers, p)
+		s.owner = target
+		source.load, source.room, source.count = source.load-s.size, source.room+source.roomFor(s), source.count-1
+		target.load, target.room, target.count = target.load+s.size, target.room-target.roomFor(s), target.count+1
+		if s.size > 0 {
+			movable = append(movable, s)
 		}
 	}
-	if offers != nil {
-		giver.offers = slices.DeleteFunc(giver.offers, func(p *parcel) bool { return p.holder != giver })
-		taker.offers = slices.Insert(taker.offers, 0, offers...)
+	if movable != nil {
+		source.movable = slices.DeleteFunc(source.movable, func(s *slotLoad) bool { return s.owner != source })
+		target.movable = slices.Insert(target.movable, 0, movable...)
 	}
 }
 
@@ -201,16 +203,16 @@ func (b *balance) hand(giver, taker *holder, parcels ...*parcel) {
 // which keeps ranges whole where keys are sparse.
 func (b *balance) closeGaps() {
 	const longest = 8
-	last := 0 // the latest parcel that is not empty
-	for i, p := range b.parcels {
-		if p.size == 0 && p.bytes == 0 && !p.avoided {
+	last := 0 // index of the last slot so far that is not empty
+	for i, s := range b.slotLoads {
+		if s.size == 0 && s.bytes == 0 && !s.avoided {
 			continue
 		}
-		left, gap := b.parcels[last], b.parcels[min(last+1, i):i]
-		if left.home == p.home && left.holder == p.holder && len(gap) <= longest && int(p.slot-left.slot) == i-last &&
-			(p.home.weight == 0 || p.home.kept > len(gap)) {
+		left, gap := b.slotLoads[last], b.slotLoads[min(last+1, i):i]
+		if left.origin == s.origin && left.owner == s.owner && len(gap) <= longest && int(s.slot-left.slot) == i-last &&
+			(s.origin.weight == 0 || s.origin.kept > len(gap)) {
 			for _, empty := range gap {
-				b.hand(empty.holder, p.holder, empty)
+				b.reassign(empty.owner, s.owner, empty)
 			}
 		}
 		last = i

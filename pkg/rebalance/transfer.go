@@ -8,15 +8,15 @@ import (
 	"github.com/rcm-cli/rcm/pkg/reshard"
 )
 
-// account is what a master has still to give or to get.
-type account struct {
-	id      cluster.NodeID
-	due     int
-	movable cluster.SlotSet
+// quota is how many slots a master still has to give or to get.
+type quota struct {
+	id        cluster.NodeID
+	remaining int
+	movable   cluster.SlotSet
 }
 
-// ledger collects moves, up to a number of slots.
-type ledger struct {
+// moveList collects moves, up to a number of slots.
+type moveList struct {
 	moves  []reshard.Move
 	index  map[[2]cluster.NodeID]int
 	budget int
@@ -24,62 +24,62 @@ type ledger struct {
 
 // transfer chooses the slots that take each master to its goal.
 func transfer(shares []*share, options Options) []reshard.Move {
-	var givers, takers []*account
-	takerOf := map[cluster.Slot]*account{} // by the first and last slots of their ranges
+	var sources, targets []*quota
+	targetOf := map[cluster.Slot]*quota{} // by the first and last slots of their ranges
 	for _, share := range shares {
 		switch surplus := share.slots.Len() - share.goal; {
 		case share.weight == 0:
-			givers = append(givers, &account{share.id, surplus, share.slots})
+			sources = append(sources, &quota{share.id, surplus, share.slots})
 		case surplus > 0:
 			movable := share.slots.Minus(options.Avoid)
-			givers = append(givers, &account{share.id, min(surplus, movable.Len()), movable})
+			sources = append(sources, &quota{share.id, min(surplus, movable.Len()), movable})
 		case surplus < 0:
-			taker := &account{id: share.id, due: -surplus}
-			takers = append(takers, taker)
+			target := &quota{id: share.id, remaining: -surplus}
+			targets = append(targets, target)
 			for _, r := range share.slots.Ranges() {
-				takerOf[r.First], takerOf[r.Last] = taker, taker
+				targetOf[r.First], targetOf[r.Last] = target, target
 			}
 		}
 	}
-	mostDueFirst := func(a, b *account) int { return cmp.Compare(b.due, a.due) }
-	slices.SortStableFunc(givers, mostDueFirst)
-	slices.SortStableFunc(takers, mostDueFirst)
+	mostRemainingFirst := func(a, b *quota) int { return cmp.Compare(b.remaining, a.remaining) }
+	slices.SortStableFunc(sources, mostRemainingFirst)
+	slices.SortStableFunc(targets, mostRemainingFirst)
 
-	l := ledger{index: map[[2]cluster.NodeID]int{}, budget: cmp.Or(options.MaxSlots, cluster.SlotCount)}
-	for _, giver := range givers {
-		l.growNeighbours(giver, takerOf)
+	l := moveList{index: map[[2]cluster.NodeID]int{}, budget: cmp.Or(options.MaxSlots, cluster.SlotCount)}
+	for _, source := range sources {
+		l.growNeighbours(source, targetOf)
 	}
-	for len(givers) > 0 && len(takers) > 0 && l.budget > 0 {
-		giver, taker := givers[0], takers[0]
-		l.add(giver, taker, carve(giver.movable, l.limit(giver, taker)))
-		if giver.due == 0 {
-			givers = givers[1:]
+	for len(sources) > 0 && len(targets) > 0 && l.budget > 0 {
+		source, target := sources[0], targets[0]
+		l.add(source, target, pickSlots(source.movable, l.limit(source, target)))
+		if source.remaining == 0 {
+			sources = sources[1:]
 		}
-		if taker.due == 0 {
-			takers = takers[1:]
+		if target.remaining == 0 {
+			targets = targets[1:]
 		}
 	}
 	return l.moves
 }
 
-// growNeighbours shifts the borders between a giver's ranges and those of
-// takers, which makes no new range.
-func (l *ledger) growNeighbours(giver *account, takerOf map[cluster.Slot]*account) {
-	for _, r := range giver.movable.Ranges() {
+// growNeighbours gives the ends of a source's ranges to the targets that own the adjacent
+// slots, which creates no new range.
+func (l *moveList) growNeighbours(source *quota, targetOf map[cluster.Slot]*quota) {
+	for _, r := range source.movable.Ranges() {
 		left := cluster.SlotsIn(r)
-		if taker := takerOf[r.First-1]; taker != nil {
-			lowest := left.Lowest(l.limit(giver, taker))
-			l.add(giver, taker, lowest)
+		if target := targetOf[r.First-1]; target != nil {
+			lowest := left.Lowest(l.limit(source, target))
+			l.add(source, target, lowest)
 			left = left.Minus(lowest)
 		}
-		if taker := takerOf[r.Last+1]; taker != nil {
-			l.add(giver, taker, left.Minus(left.Lowest(left.Len()-l.limit(giver, taker))))
+		if target := targetOf[r.Last+1]; target != nil {
+			l.add(source, target, left.Minus(left.Lowest(left.Len()-l.limit(source, target))))
 		}
 	}
 }
 
-// carve takes whole ranges, smallest first, and cuts at most one.
-func carve(slots cluster.SlotSet, count int) cluster.SlotSet {
+// pickSlots takes whole ranges, smallest first, and cuts at most one.
+func pickSlots(slots cluster.SlotSet, count int) cluster.SlotSet {
 	ranges := slots.Ranges()
 	if i := slices.IndexFunc(ranges, func(r cluster.SlotRange) bool { return r.Len() == count }); i >= 0 {
 		return cluster.SlotsIn(ranges[i])
@@ -96,21 +96,23 @@ func carve(slots cluster.SlotSet, count int) cluster.SlotSet {
 	return cluster.SlotsIn(taken...)
 }
 
-func (l *ledger) limit(giver, taker *account) int { return min(giver.due, taker.due, l.budget) }
+func (l *moveList) limit(source, target *quota) int {
+	return min(source.remaining, target.remaining, l.budget)
+}
 
-func (l *ledger) add(giver, taker *account, slots cluster.SlotSet) {
+func (l *moveList) add(source, target *quota, slots cluster.SlotSet) {
 	if slots.IsZero() {
 		return
 	}
 	count := slots.Len()
-	giver.due, taker.due, l.budget = giver.due-count, taker.due-count, l.budget-count
-	giver.movable = giver.movable.Minus(slots)
+	source.remaining, target.remaining, l.budget = source.remaining-count, target.remaining-count, l.budget-count
+	source.movable = source.movable.Minus(slots)
 
-	pair := [2]cluster.NodeID{giver.id, taker.id}
+	pair := [2]cluster.NodeID{source.id, target.id}
 	if i, ok := l.index[pair]; ok {
 		l.moves[i].Slots = l.moves[i].Slots.Union(slots)
 		return
 	}
 	l.index[pair] = len(l.moves)
-	l.moves = append(l.moves, reshard.Move{From: giver.id, To: taker.id, Slots: slots})
+	l.moves = append(l.moves, reshard.Move{From: source.id, To: target.id, Slots: slots})
 }

@@ -7,8 +7,10 @@ import (
 	"math"
 	"sync"
 
+	"github.com/rcm-cli/rcm/internal/atomicmigration"
+	"github.com/rcm-cli/rcm/internal/each"
 	"github.com/rcm-cli/rcm/internal/phrase"
-	"github.com/rcm-cli/rcm/internal/slotjob"
+	"github.com/rcm-cli/rcm/internal/slotstats"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -18,15 +20,19 @@ const jobTries = 3
 // A target drops what it cannot load, so the first job of a route risks few keys.
 const firstJobKeys = 100
 
+// Valkey's source serves nobody while it deletes a job's keys, so jobs are kept small. But
+// each forks the source, and waits up to 100 ms for its timer.
+const jobsPerSource, fewestJobKeys = 16, 30_000
+
 var errRejected = errors.New("the target rejected commands of it")
 
 // chooseDialect returns how a route's slots can move atomically, if they are to.
-func (m *Mover) chooseDialect(ctx context.Context, r route, receivers []*cluster.Node, occupied bool) (slotjob.Dialect, error) {
+func (m *Mover) chooseDialect(ctx context.Context, r route, receivers []*cluster.Node, occupied bool) (atomicmigration.Dialect, error) {
 	if m.options.Atomic == AtomicNever {
-		return slotjob.None, nil
+		return atomicmigration.None, nil
 	}
-	dialect := slotjob.DialectOf(r.source.Info.Version())
-	supported := dialect != slotjob.None && dialect == slotjob.DialectOf(r.target.Info.Version())
+	dialect := atomicmigration.DialectOf(r.source.Info.Version())
+	supported := dialect != atomicmigration.None && dialect == atomicmigration.DialectOf(r.target.Info.Version())
 	obstacle := fmt.Sprintf("it needs Valkey 9 or Redis 8.4 at both ends, and %s runs %s and %s runs %s",
 		r.source, r.source.Info.Version(), r.target, r.target.Info.Version())
 	if supported {
@@ -39,33 +45,33 @@ func (m *Mover) chooseDialect(ctx context.Context, r route, receivers []*cluster
 		}
 	}
 	if m.options.Atomic == AtomicAlways {
-		return slotjob.None, fmt.Errorf("atomic migration cannot be used: %s", obstacle)
+		return atomicmigration.None, fmt.Errorf("atomic migration cannot be used: %s", obstacle)
 	}
 	if supported {
 		m.notef(LevelInfo, "Using MIGRATE, not atomic migration: %s.", obstacle)
 	}
-	return slotjob.None, nil
+	return atomicmigration.None, nil
 }
 
 // obstacleTo finds what would make a job fail. The servers name the rest, such as
 // a module without support, when a job starts.
-func (m *Mover) obstacleTo(ctx context.Context, dialect slotjob.Dialect, r route, occupied bool) (string, error) {
+func (m *Mover) obstacleTo(ctx context.Context, dialect atomicmigration.Dialect, r route, occupied bool) (string, error) {
 	switch {
 	case m.options.BytesPerSecond > 0:
 		return "it cannot keep to a rate", nil
 	case occupied:
 		return "it would delete the target's stray keys without saving them", nil
-	case dialect == slotjob.Valkey && r.target.Settings["requirepass"] != "" && len(r.source.Settings) > 0 && r.source.Settings["masterauth"] == "":
+	case dialect == atomicmigration.Valkey && r.target.Settings["requirepass"] != "" && len(r.source.Settings) > 0 && r.source.Settings["masterauth"] == "":
 		return "the source logs in to the target as a replica would, and has no primaryauth", nil
 	}
-	err := firstError([]cluster.Conn{r.source.Conn, r.target.Conn}, func(conn cluster.Conn) error {
+	err := each.Do([]cluster.Conn{r.source.Conn, r.target.Conn}, func(conn cluster.Conn) error {
 		_, err := dialect.List(ctx, conn)
 		return err
 	})
 	if refusal, ok := errors.AsType[cluster.Refusal](err); ok && !cluster.Transient(err) {
 		return refusal.Error(), nil
 	}
-	if user := r.source.Settings["masteruser"]; err == nil && dialect == slotjob.Valkey && user != "" {
+	if user := r.source.Settings["masteruser"]; err == nil && dialect == atomicmigration.Valkey && user != "" {
 		// The target runs the source's stream of commands with that user's rights.
 		for _, command := range []cluster.Command{{"CLUSTER", "SYNCSLOTS", "ACK"}, {"SET", "rcm:none", "0"}} {
 			if verdict := r.target.Conn.Do(ctx, append([]string{"ACL", "DRYRUN", user}, command...)...); verdict.Err == nil && verdict.Text() != "OK" {
@@ -77,52 +83,54 @@ func (m *Mover) obstacleTo(ctx context.Context, dialect slotjob.Dialect, r route
 }
 
 // harmOfJob finds what a job would lose or overwrite without failing.
-func (m *Mover) harmOfJob(ctx context.Context, dialect slotjob.Dialect, r route, receivers []*cluster.Node) (string, error) {
+func (m *Mover) harmOfJob(ctx context.Context, dialect atomicmigration.Dialect, r route, receivers []*cluster.Node) (string, error) {
 	harm, err := m.compat.StreamObstacle(ctx, r.source.Node, receivers)
 	// A node that has yet to join gets the cluster's functions when it does.
-	if joined := len(r.target.View.Members) > 1; harm == "" && err == nil && dialect == slotjob.Redis && joined {
+	if joined := len(r.target.View.Members) > 1; harm == "" && err == nil && dialect == atomicmigration.Redis && joined {
 		return m.compat.FunctionObstacle(ctx, r.source.Node, r.target.Node)
 	}
 	return harm, err
 }
 
-// atomically has the servers move slots by themselves, a job for each window.
-type atomically struct {
+// byAtomicJob has the servers move slots by themselves, a job for each window.
+type byAtomicJob struct {
 	*run
-	turns map[cluster.NodeID]*sync.Mutex
+	nodeLocks map[cluster.NodeID]*sync.Mutex
 }
 
 // Each job forks the source, and only a job's end shows as progress. Nothing can slow
 // one down, so it must fit the buffers of the target's replicas.
-func (a *atomically) limits(r route) limits {
+func (a *byAtomicJob) limits(r route) limits {
 	l := limits{slots: cluster.SlotCount, keys: math.MaxInt64, bytes: min(256<<20, r.to.replicas.Budget()), byJob: true}
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	if !a.proven[r.pair()] {
 		l.keys = firstJobKeys
+	} else if atomicmigration.DialectOf(r.source.Info.Version()) == atomicmigration.Valkey {
+		l.keys = max(r.source.Info.Keys()/jobsPerSource, fewestJobKeys)
 	}
 	return l
 }
 
 // A job that cannot work fails without having changed anything.
-func (*atomically) prepare(context.Context, route) error { return nil }
+func (*byAtomicJob) prepare(context.Context, route) error { return nil }
 
-func (a *atomically) ready(_ context.Context, routes []route) error {
+func (a *byAtomicJob) ready(_ context.Context, routes []route) error {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	a.turns[routes[0].target.ID] = &sync.Mutex{}
+	a.nodeLocks[routes[0].target.ID] = &sync.Mutex{}
 	return nil
 }
 
-func (a *atomically) start(route route, _ int) func(context.Context, window) error {
-	dialect := slotjob.DialectOf(route.source.Info.Version())
+func (a *byAtomicJob) start(route route, _ int) func(context.Context, window) error {
+	dialect := atomicmigration.DialectOf(route.source.Info.Version())
 	return func(ctx context.Context, w window) error {
-		if turn := a.turns[w.target.ID]; dialect == slotjob.Redis { // one job at a time for each node
-			turn.Lock()
-			defer turn.Unlock()
+		if lock := a.nodeLocks[w.target.ID]; dialect == atomicmigration.Redis { // one job at a time for each node
+			lock.Lock()
+			defer lock.Unlock()
 		}
 		if a.interrupt.Err() != nil {
-			return notYet{context.Cause(a.interrupt)}
+			return retryableError{context.Cause(a.interrupt)}
 		}
 		if w.bytes() > w.to.replicas.Budget() && a.mover.options.Atomic != AtomicAlways {
 			return a.leaveToMigrate(ctx, w.route, LevelInfo, fmt.Errorf("%s is too big for the replicas' buffers on %s", phrase.Slots(w.slots), w.target))
@@ -131,9 +139,9 @@ func (a *atomically) start(route route, _ int) func(context.Context, window) err
 		case err == nil:
 			return a.finish(ctx, w)
 		case a.interrupt.Err() != nil:
-			return notYet{err}
+			return retryableError{err}
 		default:
-			if failure, failed := errors.AsType[*slotjob.FailedError](err); failed {
+			if failure, failed := errors.AsType[*atomicmigration.FailedError](err); failed {
 				return a.fallBack(ctx, route, failure)
 			}
 			return err
@@ -142,10 +150,10 @@ func (a *atomically) start(route route, _ int) func(context.Context, window) err
 }
 
 // runJob returns nil if the target has taken the window's slots.
-func (a *atomically) runJob(ctx context.Context, dialect slotjob.Dialect, w window) error {
+func (a *byAtomicJob) runJob(ctx context.Context, dialect atomicmigration.Dialect, w window) error {
 	a.noteStarted(w.slots)
 	// A job that is cancelled leaves the slots as they were, so it need not be finished.
-	err := slotjob.Order{Dialect: dialect, Source: w.source.Conn, Target: w.target.Conn, TargetID: w.target.ID, Slots: w.slots, Guard: func() error {
+	err := atomicmigration.Order{Dialect: dialect, Source: w.source.Conn, Target: w.target.Conn, TargetID: w.target.ID, Slots: w.slots, Guard: func() error {
 		rejected, err := w.manifest.Rejected(ctx, w.target)
 		if rejected > 0 {
 			return errRejected
@@ -158,14 +166,14 @@ func (a *atomically) runJob(ctx context.Context, dialect slotjob.Dialect, w wind
 	if view, err := w.target.Conn.View(ctx); err != nil || !view.Own().Slots.Intersect(w.slots).IsZero() {
 		return err // the job ended first, and the check of its keys tells what is lost
 	}
-	return final{fmt.Errorf("the atomic migration of %s from %s to %s was cancelled, and its keys stay on the source: %w; see the target's log, or add --atomic never",
+	return fatalError{fmt.Errorf("the atomic migration of %s from %s to %s was cancelled, and its keys stay on the source: %w; see the target's log, or add --atomic never",
 		phrase.Slots(w.slots), w.source, w.target, err)}
 }
 
 // finish checks what a job has moved. After the first with keys, it also waits until
 // the replicas have shown that they can load them.
-func (a *atomically) finish(ctx context.Context, w window) error {
-	keys := total(within(a.counts, w.slots))
+func (a *byAtomicJob) finish(ctx context.Context, w window) error {
+	keys := slotstats.Total(within(a.counts, w.slots))
 	a.carried(int(keys))
 	a.noteClosed(w.route)
 	if err := a.checkArrival(ctx, w.target, w.slots, w.manifest); err != nil {
@@ -191,7 +199,7 @@ func (r *run) noteStarted(slots cluster.SlotSet) {
 }
 
 // fallBack leaves the rest of a route to MIGRATE, where that is allowed.
-func (a *atomically) fallBack(ctx context.Context, r route, failure error) error {
+func (a *byAtomicJob) fallBack(ctx context.Context, r route, failure error) error {
 	failure = fmt.Errorf("from %s to %s, %w", r.source, r.target, failure)
 	a.mu.Lock()
 	a.jobFailures++
@@ -199,17 +207,17 @@ func (a *atomically) fallBack(ctx context.Context, r route, failure error) error
 	a.mu.Unlock()
 	if a.mover.options.Atomic == AtomicAlways {
 		if failures >= jobTries {
-			return final{failure}
+			return fatalError{failure}
 		}
-		return notYet{failure}
+		return retryableError{failure}
 	}
 	r.slots = left
 	return a.leaveToMigrate(ctx, r, LevelWarning, failure)
 }
 
 // leaveToMigrate ends the attempt, so that a later one moves the slots key by key.
-func (a *atomically) leaveToMigrate(ctx context.Context, r route, level Level, reason error) error {
-	if err := a.mover.checkKeySizes(ctx, []route{r}, a.counts); err != nil {
+func (a *byAtomicJob) leaveToMigrate(ctx context.Context, r route, level Level, reason error) error {
+	if _, err := a.mover.checkKeySizes(ctx, []route{r}, a.counts); err != nil {
 		return errors.Join(reason, err)
 	}
 	a.mover.notef(level, "%v; going on with MIGRATE", reason)
@@ -217,5 +225,5 @@ func (a *atomically) leaveToMigrate(ctx context.Context, r route, level Level, r
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	a.AtomicSlots = a.AtomicSlots.Minus(r.slots)
-	return notYet{reason}
+	return retryableError{reason}
 }

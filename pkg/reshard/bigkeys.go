@@ -8,14 +8,18 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/rcm-cli/rcm/internal/census"
 	"github.com/rcm-cli/rcm/internal/migrate"
 	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/slotstats"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// Each key takes this much at least in the server's tables.
-const tableBytesPerKey = 8
+const (
+	// Each key takes this much at least in the server's tables.
+	tableBytesPerKey = 8
+	// A key of this size can keep its slot open for half a second.
+	slowKeyBytes = 64 << 20
+)
 
 // BigKey is a key that MIGRATE cannot move safely.
 type BigKey struct {
@@ -49,59 +53,58 @@ func (e *BigKeyError) Slots() cluster.SlotSet {
 	return cluster.SlotsOf(slots...)
 }
 
-// checkKeySizes looks for big keys on routes that share a source.
-func (m *Mover) checkKeySizes(ctx context.Context, routes []route, counts census.Counts) error {
-	if len(routes) == 0 || m.options.AllowBigKeys {
-		return nil
+// checkKeySizes looks for big keys on routes that share a source. If that took measuring
+// every key, it returns the memory of each slot.
+func (m *Mover) checkKeySizes(ctx context.Context, routes []route, counts slotstats.Counts) (map[cluster.Slot]int64, error) {
+	if len(routes) == 0 {
+		return nil, nil
 	}
-	found, err := findBigKeys(ctx, routes, counts)
-	if cluster.Unavailable(err) {
-		m.notef(LevelWarning, "could not look for keys too big to move: %v", err)
-		return nil
+	found, weights, err := findBigKeys(ctx, routes, counts)
+	switch {
+	case cluster.Unavailable(err):
+		if !m.options.AllowBigKeys {
+			m.notef(LevelWarning, "could not look for keys too big to move: %v", err)
+		}
+		return nil, nil
+	case err == nil && len(found) > 0 && !m.options.AllowBigKeys:
+		return nil, &BigKeyError{found}
 	}
-	if err != nil || len(found) == 0 {
-		return err
-	}
-	return &BigKeyError{found}
+	return weights, err
 }
 
-func findBigKeys(ctx context.Context, routes []route, counts census.Counts) ([]BigKey, error) {
+func findBigKeys(ctx context.Context, routes []route, counts slotstats.Counts) ([]BigKey, map[cluster.Slot]int64, error) {
 	source := routes[0].source
-	lowest := int64(migrate.Unlimited)
+	lowest := int64(slowKeyBytes)
 	for _, r := range routes {
 		limit, _ := migrate.KeyLimit(r.source, r.target)
 		lowest = min(lowest, limit)
 	}
-	unexplained, err := unexplainedBytes(ctx, source, lowest)
-	if err != nil {
-		return nil, err
+	if unexplained, err := unexplainedBytes(ctx, source, lowest); err != nil || unexplained < lowest {
+		return nil, nil, err
 	}
-	found := map[string]BigKey{}
+	found, weights := map[string]BigKey{}, map[cluster.Slot]int64{}
 	for _, r := range routes {
 		limit, reason := migrate.KeyLimit(r.source, r.target)
-		if unexplained < limit {
-			continue
-		}
-		if err := census.Measure(ctx, source.Conn, census.Databases(source.Node), within(counts, r.slots), func(key census.Key) {
-			if key.Bytes > limit {
+		if err := slotstats.Measure(ctx, source.Conn, slotstats.Databases(source.Node), within(counts, r.slots), func(key slotstats.Key) {
+			if weights[key.Slot] += key.Bytes; key.Bytes > limit {
 				found[key.Name] = BigKey{key.Name, key.Slot, key.Bytes, reason}
 			}
 		}); err != nil {
-			return nil, err
+			return nil, nil, err
 		}
 	}
-	return slices.SortedFunc(maps.Values(found), func(a, b BigKey) int { return cmp.Or(cmp.Compare(b.Bytes, a.Bytes), cmp.Compare(a.Name, b.Name)) }), nil
+	return slices.SortedFunc(maps.Values(found), func(a, b BigKey) int { return cmp.Or(cmp.Compare(b.Bytes, a.Bytes), cmp.Compare(a.Name, b.Name)) }), weights, nil
 }
 
 // unexplainedBytes returns the most that one key could take: the node's memory,
 // less what its ordinary keys account for. That spares measuring every key.
-func unexplainedBytes(ctx context.Context, node migrate.End, limit int64) (int64, error) {
+func unexplainedBytes(ctx context.Context, node migrate.Endpoint, limit int64) (int64, error) {
 	bytes := node.DataBytes() - tableBytesPerKey*node.Info.Keys()
 	for _, database := range node.Info.Databases() {
 		if bytes < limit {
 			break
 		}
-		ordinary, err := census.OrdinaryBytes(ctx, node.Conn.Database(database), node.Info.KeysIn(database))
+		ordinary, err := slotstats.OrdinaryBytes(ctx, node.Conn.Database(database), node.Info.KeysIn(database))
 		if err != nil {
 			return 0, err
 		}

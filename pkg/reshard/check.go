@@ -9,17 +9,18 @@ import (
 	"sync"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/census"
+	"github.com/rcm-cli/rcm/internal/atomicmigration"
+	"github.com/rcm-cli/rcm/internal/each"
 	"github.com/rcm-cli/rcm/internal/migrate"
 	"github.com/rcm-cli/rcm/internal/nodestate"
-	"github.com/rcm-cli/rcm/internal/pause"
 	"github.com/rcm-cli/rcm/internal/phrase"
-	"github.com/rcm-cli/rcm/internal/slotjob"
+	"github.com/rcm-cli/rcm/internal/poll"
+	"github.com/rcm-cli/rcm/internal/slotstats"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
 // ErrStrayKeys means that a target has keys in a slot that it is yet to be given.
-// They would come to life, even those that clients have deleted on the owner.
+// Clients would see them again, even those that clients have deleted on the owner.
 var ErrStrayKeys = errors.New("stray keys")
 
 // ErrUnprovenMove means that a node marks slots as importing, and that nothing shows
@@ -32,6 +33,8 @@ type Job struct {
 	Keys, Bytes int64
 	// AtomicSlots are those that are meant to move by atomic migration.
 	AtomicSlots cluster.SlotSet
+	// BigSlots stay open for longer than one burst. The longest comes first.
+	BigSlots []BigSlot
 
 	mover    *Mover
 	plan     Plan
@@ -39,7 +42,7 @@ type Job struct {
 
 	mu      sync.Mutex
 	routes  []route
-	counts  census.Counts
+	counts  slotstats.Counts
 	bytesTo map[cluster.NodeID]int64
 }
 
@@ -51,20 +54,21 @@ func (m *Mover) Check(ctx context.Context, s *cluster.Snapshot, plan Plan) (*Job
 	if err := plan.validate(s); err != nil {
 		return nil, err
 	}
-	const tries = 4
-	for try, start := 1, time.Now(); ; try++ {
-		job := &Job{mover: m, plan: plan, snapshot: s, counts: census.Counts{}, bytesTo: map[cluster.NodeID]int64{}}
+	m.forgetSettings()
+	var job *Job
+	triesLeft := 4
+	err := poll.Schedule{Interval: 100 * time.Millisecond}.Retry(ctx, func(waited time.Duration) (bool, error) {
+		job = &Job{mover: m, plan: plan, snapshot: s, counts: slotstats.Counts{}, bytesTo: map[cluster.NodeID]int64{}}
 		err := job.check(ctx)
-		if err == nil {
-			return job, nil
-		}
+		triesLeft--
 		// A master counts a replica that has just linked up only after a second or so.
 		refusal, refuses := errors.AsType[*nodestate.WriteRefusal](err)
-		again := cluster.Transient(err) && try < tries || refuses && refusal.Passing() && (try < tries || time.Since(start) < 2*time.Second)
-		if !again || pause.For(ctx, time.Duration(try)*50*time.Millisecond) != nil {
-			return nil, err
-		}
+		return cluster.Transient(err) && triesLeft > 0 || refuses && refusal.Transient() && (triesLeft > 0 || waited < 2*time.Second), err
+	})
+	if err != nil {
+		return nil, err
 	}
+	return job, nil
 }
 
 func (j *Job) check(ctx context.Context) error {
@@ -86,21 +90,21 @@ func (j *Job) check(ctx context.Context) error {
 			return err
 		}
 	}
-	return firstError(j.routes, func(r route) error {
-		return j.mover.checkWritable(ctx, r, total(within(j.counts, r.slots.Minus(j.AtomicSlots))) > 0)
+	return each.Do(j.routes, func(r route) error {
+		return j.mover.checkWritable(ctx, r, slotstats.Total(within(j.counts, r.slots.Minus(j.AtomicSlots))) > 0)
 	})
 }
 
 // checkSource checks the moves from one source.
 func (j *Job) checkSource(ctx context.Context, moves []Move) error {
 	m, from := j.mover, j.snapshot.Node(moves[0].From)
-	counts, err := census.Count(ctx, m.client.Conn(from), census.Databases(from), slotsOf(moves))
+	counts, err := slotstats.Count(ctx, m.client.Conn(from), slotstats.Databases(from), slotsOf(moves))
 	if err != nil {
 		return err
 	}
 	var migrated []route
 	for _, move := range moves {
-		source, target, err := m.ends(ctx, from, j.snapshot.Node(move.To))
+		source, target, err := m.endpoints(ctx, from, j.snapshot.Node(move.To))
 		if err != nil {
 			return err
 		}
@@ -109,21 +113,30 @@ func (j *Job) checkSource(ctx context.Context, moves []Move) error {
 		if err != nil {
 			return err
 		}
-		if dialect == slotjob.None {
+		if dialect == atomicmigration.None {
 			migrated = append(migrated, r)
 		}
 	}
-	return m.checkKeySizes(ctx, migrated, counts)
+	measured, err := m.checkKeySizes(ctx, migrated, counts)
+	if err != nil {
+		return err
+	}
+	return j.noteBigSlots(ctx, migrated, counts, measured)
 }
 
 // route is slots and the two nodes that they move between.
 type route struct {
-	source, target migrate.End
+	source, target migrate.Endpoint
 	slots          cluster.SlotSet
 	from, to       *shard // in a run
 }
 
-func (j *Job) checkRoute(ctx context.Context, r route, counts census.Counts) (dialect slotjob.Dialect, err error) {
+func (r route) with(slots cluster.SlotSet) route {
+	r.slots = slots
+	return r
+}
+
+func (j *Job) checkRoute(ctx context.Context, r route, counts slotstats.Counts) (dialect atomicmigration.Dialect, err error) {
 	m := j.mover
 	receivers := migrate.LiveShard(j.snapshot, r.target.Node)
 	if err := m.compat.Keys(ctx, r.source.Node, r.target.Node, slices.DeleteFunc(slices.Clone(receivers), (*cluster.Node).IsMaster)); err != nil {
@@ -133,13 +146,13 @@ func (j *Job) checkRoute(ctx context.Context, r route, counts census.Counts) (di
 	if err := checkWasMoving(ctx, r, r.slots.Minus(fresh)); err != nil {
 		return dialect, err
 	}
-	strays, err := census.CountForeign(ctx, r.target.Conn, r.target.Node, fresh)
+	strays, err := slotstats.CountForeign(ctx, r.target.Conn, r.target.Node, fresh)
 	if err != nil {
 		return dialect, err
 	}
 	if len(strays) > 0 && !m.options.Replace {
-		slots := cluster.SlotsOf(slices.Collect(maps.Keys(strays))...)
-		return dialect, fmt.Errorf("%w: %s already holds %s in %s", ErrStrayKeys, r.target, phrase.Count(total(strays), "key"), phrase.Slots(slots))
+		slots := slotstats.Slots(strays)
+		return dialect, fmt.Errorf("%w: %s already holds %s in %s", ErrStrayKeys, r.target, phrase.Count(slotstats.Total(strays), "key"), phrase.Slots(slots))
 	}
 	if !fresh.IsZero() {
 		if dialect, err = m.chooseDialect(ctx, r, receivers, len(strays) > 0); err != nil {
@@ -152,29 +165,22 @@ func (j *Job) checkRoute(ctx context.Context, r route, counts census.Counts) (di
 	defer j.mu.Unlock()
 	j.routes = append(j.routes, r)
 	maps.Copy(j.counts, counts)
-	j.Keys, j.Bytes = j.Keys+total(counts), j.Bytes+bytes
+	j.Keys, j.Bytes = j.Keys+slotstats.Total(counts), j.Bytes+bytes
 	j.bytesTo[r.target.ID] += bytes
-	if dialect != slotjob.None {
+	if dialect != atomicmigration.None {
 		j.AtomicSlots = j.AtomicSlots.Union(fresh)
 	}
 	return dialect, err
 }
 
-func within(counts census.Counts, slots cluster.SlotSet) census.Counts {
-	subset := census.Counts{}
+func within(counts slotstats.Counts, slots cluster.SlotSet) slotstats.Counts {
+	subset := slotstats.Counts{}
 	for slot := range slots.All() {
 		if count := counts[slot]; count > 0 {
 			subset[slot] = count
 		}
 	}
 	return subset
-}
-
-func total(bySlot map[cluster.Slot]int64) (sum int64) {
-	for _, amount := range bySlot {
-		sum += amount
-	}
-	return sum
 }
 
 // groupBy keeps the order of the items, and of the groups' first items.

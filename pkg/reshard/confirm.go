@@ -48,7 +48,7 @@ func (r *run) takeManifest(ctx context.Context, w route, byJob bool) (*arrival.M
 
 // checkArrival looks on the target for what manifests list. A loss also cancels the
 // atomic jobs of other workers.
-func (r *run) checkArrival(ctx context.Context, target migrate.End, slots cluster.SlotSet, manifests ...*arrival.Manifest) error {
+func (r *run) checkArrival(ctx context.Context, target migrate.Endpoint, slots cluster.SlotSet, manifests ...*arrival.Manifest) error {
 	found, err := arrival.Verify(ctx, target, slots, manifests...)
 	loss, lost := errors.AsType[*arrival.LossError](err)
 	if err != nil && !lost {
@@ -57,12 +57,11 @@ func (r *run) checkArrival(ctx context.Context, target migrate.End, slots cluste
 	if found.Doubt != "" {
 		r.mover.notef(LevelAlert, "%s", found.Doubt)
 	}
+	if lost {
+		r.noteLost(loss.Slots, err)
+	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if lost {
-		r.lost = r.lost.Union(loss.Slots)
-		r.stop(err)
-	}
 	for slot := range slots.All() {
 		delete(r.found, slot)
 	}
@@ -70,15 +69,23 @@ func (r *run) checkArrival(ctx context.Context, target migrate.End, slots cluste
 	return err
 }
 
+// noteLost ends the run once its open slots are closed.
+func (r *run) noteLost(slots cluster.SlotSet, cause error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.lost = r.lost.Union(slots)
+	r.stop(cause)
+}
+
 // forEachTarget calls check with each target's shard, and the slots that it has taken.
-func (r *run) forEachTarget(ctx context.Context, all legs, check func(*shard, migrate.End, cluster.SlotSet) error) error {
-	done := all.narrowed(func(l leg) cluster.SlotSet { return l.done })
-	return gravest(cluster.AskAll(groupBy(done, func(r route) cluster.NodeID { return r.target.ID }), func(routes []route) error {
+func (r *run) forEachTarget(ctx context.Context, all moveStates, check func(*shard, migrate.Endpoint, cluster.SlotSet) error) error {
+	done := all.routes(func(l moveState) cluster.SlotSet { return l.done })
+	return firstFatal(cluster.AskAll(groupBy(done, func(r route) cluster.NodeID { return r.target.ID }), func(routes []route) error {
 		var slots cluster.SlotSet
 		for _, route := range routes {
 			slots = slots.Union(route.slots)
 		}
-		target, err := r.mover.end(ctx, routes[0].target.Node)
+		target, err := r.mover.endpoint(ctx, routes[0].target.Node)
 		if err != nil {
 			return err
 		}
@@ -88,8 +95,8 @@ func (r *run) forEachTarget(ctx context.Context, all legs, check func(*shard, mi
 
 // recheck looks for the keys again on a target that has restarted or failed over, before
 // it is given more.
-func (r *run) recheck(ctx context.Context, all legs) error {
-	return r.forEachTarget(ctx, all, func(shard *shard, target migrate.End, slots cluster.SlotSet) error {
+func (r *run) recheck(ctx context.Context, all moveStates) error {
+	return r.forEachTarget(ctx, all, func(shard *shard, target migrate.Endpoint, slots cluster.SlotSet) error {
 		if shard.checkedRun == target.Info["run_id"] {
 			return nil
 		}
@@ -103,12 +110,16 @@ func (r *run) recheck(ctx context.Context, all legs) error {
 
 // confirm returns nil once each target and its replicas hold the keys of the slots
 // that are done, and it takes writes. An interrupted run waits for no replica.
-func (r *run) confirm(ctx context.Context, all legs) error {
-	return r.forEachTarget(ctx, all, func(shard *shard, target migrate.End, slots cluster.SlotSet) error {
+func (r *run) confirm(ctx context.Context, all moveStates) error {
+	return r.forEachTarget(ctx, all, func(shard *shard, target migrate.Endpoint, slots cluster.SlotSet) error {
 		if err := r.checkArrival(ctx, target, slots, shard.manifests...); err != nil || r.interrupt.Err() != nil {
 			return err
 		}
 		if err := shard.replicas.Confirm(r.interrupt, slots); err != nil {
+			// The target may have dropped slots since the snapshot: see recoverDropped.
+			if view, viewErr := target.Conn.View(ctx); viewErr == nil && !slots.Minus(view.Own().Slots).IsZero() {
+				return retryableError{err}
+			}
 			return r.unlessInterrupted(err)
 		}
 		return nodestate.CheckWritable(ctx, r.mover.client, target.Node)
@@ -118,7 +129,7 @@ func (r *run) confirm(ctx context.Context, all legs) error {
 // unlessInterrupted lets a wait that was cut short lead to the run's orderly end.
 func (r *run) unlessInterrupted(err error) error {
 	if r.interrupt.Err() != nil {
-		return notYet{err}
+		return retryableError{err}
 	}
 	return err
 }

@@ -4,74 +4,78 @@ import (
 	"cmp"
 	"context"
 	"slices"
+	"sync"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/compat"
+	"github.com/rcm-cli/rcm/internal/each"
 	"github.com/rcm-cli/rcm/internal/gossip"
 	"github.com/rcm-cli/rcm/internal/health"
-	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/setslot"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
 // When two masters claim a slot, the one with the higher epoch wins, and the other
 // deletes its keys in it. Between the target's closing of a slot and the source's,
-// both claim it. So a target must outrank its source before a slot opens, and
-// still do so when it closes.
+// both claim it. So a target needs a higher epoch than its source before a slot
+// opens, and still when it closes.
 
-// outrank returns nil once every route's target is safely above its source.
-func (r *run) outrank(ctx context.Context, routes []route) error {
-	// An epoch strengthens all of a node's claims, so none may be in dispute.
+// raiseEpochs returns nil once every target has a higher epoch than its sources.
+func (r *run) raiseEpochs(ctx context.Context, routes []route) error {
+	// A higher epoch would win the node every slot that it claims, so none may have two owners.
 	if _, contested := health.Coverage(r.snapshot); !contested.IsZero() {
-		return notYetf("several masters claim %s", phrase.Slots(contested))
+		return retryablef("several masters claim %s", phrase.Slots(contested))
 	}
 	masters := r.snapshot.LiveMasters()
 	for _, route := range routes {
 		for _, node := range []*cluster.Node{route.source.Node, route.target.Node} {
 			if node.Info["cluster_state"] == "fail" && !route.slots.Intersect(route.source.Slots).IsZero() {
-				return notYetf("%s reports that the cluster is down", node)
+				return retryablef("%s reports that the cluster is down", node)
 			}
 		}
-		// Of two equal epochs, one soon rises by itself.
+		// When two masters with one epoch hear of each other, one of them raises its epoch.
 		if i := slices.IndexFunc(masters, func(n *cluster.Node) bool { return n.Epoch == route.source.Epoch && n.ID != route.source.ID }); i >= 0 {
-			r.hurry(ctx, []telling{{route.source.Node, masters[i : i+1]}})
-			return notYetf("%s and %s have the same epoch", route.source, masters[i])
+			r.broadcast(ctx, []announcement{{route.source.Node, masters[i : i+1]}})
+			return retryablef("%s and %s have the same epoch", route.source, masters[i])
 		}
 	}
-	return firstError(groupBy(routes, func(r route) cluster.NodeID { return r.target.ID }), func(routes []route) error {
-		return r.raise(ctx, routes)
+	return each.Do(groupBy(routes, func(r route) cluster.NodeID { return r.target.ID }), func(routes []route) error {
+		return r.raiseEpoch(ctx, routes)
 	})
 }
 
-// raise lifts one target above its sources.
-func (r *run) raise(ctx context.Context, routes []route) error {
+// raiseEpoch gives one target a higher epoch than its sources.
+func (r *run) raiseEpoch(ctx context.Context, routes []route) error {
 	target, shard := routes[0].target, routes[0].to
 	highest := slices.MaxFunc(routes, func(a, b route) int { return cmp.Compare(a.source.Epoch, b.source.Epoch) }).source
 	switch {
 	case target.Epoch <= highest.Epoch:
-		if known := target.View.Member(highest.ID); known == nil || known.Epoch < highest.Epoch {
-			r.hurry(ctx, []telling{{highest.Node, []*cluster.Node{target.Node}}})
-			return notYetf("%s has not heard the epoch of %s", target, highest)
+		if behind := slices.DeleteFunc(append(r.liveReplicas(target.ID), target.Node), func(n *cluster.Node) bool {
+			known := n.View.Member(highest.ID)
+			return known != nil && known.Epoch >= highest.Epoch
+		}); len(behind) > 0 {
+			r.broadcast(ctx, []announcement{{highest.Node, behind}})
+			return retryablef("%s has not heard the epoch of %s", behind[0], highest)
 		}
-		if err := target.Conn.Do(ctx, "CLUSTER", "BUMPEPOCH").Err; err != nil {
-			shard.latentEpoch = uint64(max(target.Info.Int("cluster_current_epoch"), 0)) + 1
+		if err := r.sendEpochRaising(ctx, routes[0], func() error { return target.Conn.Do(ctx, "CLUSTER", "BUMPEPOCH").Err }); err != nil {
+			shard.pendingEpoch = uint64(max(target.Info.Int("cluster_current_epoch"), 0)) + 2 // it may first hear of its replicas' bump
 			return err
 		}
-	case target.Epoch <= shard.latentEpoch:
-		// A master that hung and was replaced could wake, tie with its heir, and win
-		// the shard back with old data. The heir can only rise by passing another node.
-		return cmp.Or(highest.Conn.Do(ctx, "CLUSTER", "BUMPEPOCH").Err, notYetf("%s must outrank its former master", target))
+	case target.Epoch <= shard.pendingEpoch:
+		// Another node of the shard may have this epoch too: see sendEpochRaising. BUMPEPOCH does
+		// nothing on the node with the highest epoch, so the source is raised first.
+		return cmp.Or(highest.Conn.Do(ctx, "CLUSTER", "BUMPEPOCH").Err, retryablef("%s must outrank the other nodes of its shard", target))
 	}
 	var mustKnow []*cluster.Node
 	switch {
-	case !gossip.Broadcasts(target.Node):
-		// Here the source's replicas learn late that a slot has gone. The masters must
-		// know enough to deny them their votes until then.
+	case !compat.BroadcastsClaims.On(target.Node):
+		// Before Redis 6.2, the source's replicas learn late that a slot has moved. Masters
+		// that know the target's epoch refuse to elect such a replica.
 		mustKnow = r.snapshot.LiveMasters()
-	case target.Slots.IsZero() && waitsForReplicas(target):
+	case target.Slots.IsZero() && setslot.WaitsForReplicas(target.Node):
 		// Otherwise they prefer the source's claim to the first slot: see claimFirst.
-		mustKnow = r.snapshot.Filter(func(n *cluster.Node) bool {
-			return n.MasterID == target.ID && n.Reachable() && !n.Flags.Has(cluster.FlagFailed)
-		})
+		mustKnow = r.liveReplicas(target.ID)
 	}
 	behind := slices.DeleteFunc(mustKnow, func(n *cluster.Node) bool {
 		known := n.View.Member(target.ID)
@@ -80,65 +84,56 @@ func (r *run) raise(ctx context.Context, routes []route) error {
 	if len(behind) == 0 {
 		return nil
 	}
-	r.hurry(ctx, []telling{{target.Node, behind}})
-	return notYetf("%s has not heard the epoch of %s", behind[0], target)
+	r.broadcast(ctx, []announcement{{target.Node, behind}})
+	return retryablef("%s has not heard the epoch of %s", behind[0], target)
 }
 
-// checkUnchanged is the last look before slots close. It fails if a failover has
-// begun, or if the slots have been anything but open on both nodes. It returns the
-// target as it sees itself.
-func checkUnchanged(ctx context.Context, w route) (*cluster.Member, error) {
-	// A manual failover starts by pausing writes, and this one, of no key, waits for its end.
-	if err := nodestate.TryWrite(ctx, w.source.Conn); err != nil && !cluster.Refused(err) {
-		return nil, err
-	}
-	type look struct {
-		view *cluster.View
-		err  error
-	}
-	looks := cluster.AskAll([]cluster.Conn{w.source.Conn, w.target.Conn}, func(conn cluster.Conn) look {
-		view, err := conn.View(ctx)
-		return look{view, err}
+// liveReplicas returns the replicas that could take over from a master.
+func (r *run) liveReplicas(master cluster.NodeID) []*cluster.Node {
+	return r.snapshot.Filter(func(n *cluster.Node) bool {
+		return n.MasterID == master && n.Reachable() && !n.Flags.Has(cluster.FlagFailed)
 	})
-	for _, look := range looks {
-		if look.err != nil {
-			return nil, look.err
-		}
-		for _, sh := range []*shard{w.from, w.to} {
-			if heir := sh.usurper(look.view); heir != nil {
-				return nil, notYetf("%s has taken over from its master", heir.Address)
-			}
-		}
-	}
-	source, target := looks[0].view, looks[1].view
-	if source.Own().Epoch != w.source.Epoch || target.Own().Epoch <= w.source.Epoch {
-		return nil, notYetf("the epoch of %s has changed", w.source)
-	}
-	for slot := range w.slots.All() {
-		if target.Importing[slot] != w.source.ID || w.source.Slots.Has(slot) && source.Migrating[slot] != w.target.ID {
-			return nil, notYetf("slot %d is no longer open between %s and %s", slot, w.source, w.target)
-		}
-	}
-	return target.Own(), nil
 }
 
-// telling is a node with news, and the peers that lack it.
-type telling struct {
+// sendEpochRaising sends a command that can raise the epoch of a route's target.
+//
+// A target that hangs runs the command when it wakes, and then takes the same epoch with
+// which its replica was elected meanwhile. The servers break that tie by raising one of
+// the two, so the old master can win its shard back with old data. If the reply is late,
+// the replicas therefore take that epoch first, so that their election gets a higher one.
+func (r *run) sendEpochRaising(ctx context.Context, route route, send func() error) error {
+	var useUp sync.WaitGroup
+	useUp.Add(1)
+	late := time.AfterFunc(min(route.target.NodeTimeout(), r.mover.client.Options().Timeout)/2, func() {
+		defer useUp.Done()
+		cluster.AskAll(r.liveReplicas(route.target.ID), func(replica *cluster.Node) error {
+			return r.mover.client.Conn(replica).Do(ctx, "CLUSTER", "BUMPEPOCH").Err // without it, the risk stays as it was
+		})
+	})
+	err := send()
+	if !late.Stop() {
+		useUp.Wait()
+	}
+	return err
+}
+
+// announcement is a node whose state has changed, and the peers that do not show that yet.
+type announcement struct {
 	node  *cluster.Node
 	peers []*cluster.Node
 }
 
-// hurry spreads news, and then leaves it the time to arrive.
-func (r *run) hurry(ctx context.Context, tellings []telling) {
+// broadcast has each node send its state to those peers, at most twice a second.
+func (r *run) broadcast(ctx context.Context, announcements []announcement) {
 	const repeatAfter = 500 * time.Millisecond
 	r.mu.Lock()
-	tellings = slices.DeleteFunc(tellings, func(t telling) bool { return time.Since(r.toldAt[t.node.ID]) < repeatAfter })
-	for _, t := range tellings {
-		r.toldAt[t.node.ID] = time.Now()
+	announcements = slices.DeleteFunc(announcements, func(t announcement) bool { return time.Since(r.broadcastAt[t.node.ID]) < repeatAfter })
+	for _, t := range announcements {
+		r.broadcastAt[t.node.ID] = time.Now()
 	}
 	r.mu.Unlock()
-	cluster.AskAll(tellings, func(t telling) struct{} {
-		gossip.Tell(ctx, r.mover.client, t.node, t.peers)
+	cluster.AskAll(announcements, func(t announcement) struct{} {
+		gossip.Broadcast(ctx, r.mover.client, t.node, t.peers)
 		return struct{}{}
 	})
 }

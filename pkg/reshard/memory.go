@@ -5,8 +5,9 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/rcm-cli/rcm/internal/census"
+	"github.com/rcm-cli/rcm/internal/each"
 	"github.com/rcm-cli/rcm/internal/migrate"
+	"github.com/rcm-cli/rcm/internal/slotstats"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -40,20 +41,22 @@ func (m *Mover) checkRoom(s *cluster.Snapshot, target *cluster.Node, bytes int64
 }
 
 // estimate returns the memory that the counted keys take.
-func (m *Mover) estimate(ctx context.Context, s *cluster.Snapshot, r route, counts census.Counts) (int64, error) {
+func (m *Mover) estimate(ctx context.Context, s *cluster.Snapshot, r route, counts slotstats.Counts) (int64, error) {
 	weights, err := m.weigh(ctx, r.source, counts, isTight(m.roomIn(s, r.target.Node).Bytes, r.source))
-	return total(weights), err
+	return slotstats.Total(weights), err
 }
 
 // isTight reports whether an average is not good enough: the slots that move may
 // hold far more than their share of the source's data.
-func isTight(room int64, source migrate.End) bool { return room < migrate.Padded(source.DataBytes()) }
+func isTight(room int64, source migrate.Endpoint) bool {
+	return room < migrate.Padded(source.DataBytes())
+}
 
 // weigh returns the memory of each counted slot, by measuring or by the average.
-func (m *Mover) weigh(ctx context.Context, source migrate.End, counts census.Counts, measure bool) (map[cluster.Slot]int64, error) {
+func (m *Mover) weigh(ctx context.Context, source migrate.Endpoint, counts slotstats.Counts, measure bool) (map[cluster.Slot]int64, error) {
 	weights := map[cluster.Slot]int64{}
 	if measure {
-		err := census.Measure(ctx, source.Conn, census.Databases(source.Node), counts, func(key census.Key) { weights[key.Slot] += key.Bytes })
+		err := slotstats.Measure(ctx, source.Conn, slotstats.Databases(source.Node), counts, func(key slotstats.Key) { weights[key.Slot] += key.Bytes })
 		if !cluster.Unavailable(err) {
 			return weights, err
 		}
@@ -85,21 +88,21 @@ func (m *Mover) newBudget(s *cluster.Snapshot, target *cluster.Node) *budget {
 }
 
 // read asks the shard how much room it has now. A replica that does not answer
-// is passed over.
+// is skipped.
 func (b *budget) read(ctx context.Context) (migrate.Room, error) {
-	type reading struct {
-		info cluster.Info
-		err  error
-	}
-	left := migrate.Room{Bytes: migrate.Unlimited}
-	for i, r := range cluster.AskAll(b.shard, func(n *cluster.Node) reading {
+	infos, err := each.Map(b.shard, func(n *cluster.Node) (cluster.Info, error) {
 		info, err := b.mover.client.Conn(n).Info(ctx, "memory")
-		return reading{info, err}
-	}) {
-		if r.err != nil && b.shard[i].IsMaster() && !cluster.Unavailable(r.err) {
-			return left, r.err
+		if !n.IsMaster() || cluster.Unavailable(err) {
+			err = nil
 		}
-		left.Shrink(b.shard[i], r.info, b.mover.options.AllowEviction)
+		return info, err
+	})
+	left := migrate.Room{Bytes: migrate.Unlimited}
+	if err != nil {
+		return left, err
+	}
+	for i, info := range infos {
+		left.Shrink(b.shard[i], info, b.mover.options.AllowEviction)
 	}
 	b.lastRoom.Store(left.Bytes)
 	return left, nil

@@ -87,7 +87,8 @@ func (Moved) event()   {}
 func (Notice) event()  {}
 
 // Mover carries out plans, in three steps: [Mover.Prepare] before planning, then
-// [Mover.Check] and [Job.Run]. Hold [cluster.Client.Lock] throughout.
+// [Mover.Check] and [Job.Run]. Hold [cluster.Client.Lock] throughout. A mover may be
+// kept for later plans, since each Check reads the nodes' settings again.
 type Mover struct {
 	client  *cluster.Client
 	options Options
@@ -117,46 +118,51 @@ func (m *Mover) report(event Event) {
 	}
 }
 
-// notef says each thing once.
+// forgetSettings makes the next plan ask the nodes again, since CONFIG SET and MODULE LOAD
+// change them at any time.
+func (m *Mover) forgetSettings() {
+	m.compat.Forget()
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	clear(m.settings)
+}
+
+func (m *Mover) forgetNotices() {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	clear(m.said)
+}
+
+// notef says each thing once, until a run has ended.
 func (m *Mover) notef(level Level, format string, args ...any) {
 	m.report(Notice{level, fmt.Sprintf(format, args...)})
 }
 
-// end reads a node's settings the first time that it is met.
-func (m *Mover) end(ctx context.Context, node *cluster.Node) (migrate.End, error) {
+// endpoint reads a node's settings the first time that it is met.
+func (m *Mover) endpoint(ctx context.Context, node *cluster.Node) (migrate.Endpoint, error) {
 	m.mu.Lock()
 	settings, known := m.settings[node.ID]
 	m.mu.Unlock()
 	if known {
-		return migrate.End{Node: node, Conn: m.client.Conn(node), Settings: settings}, nil
+		return migrate.Endpoint{Node: node, Conn: m.client.Conn(node), Settings: settings}, nil
 	}
-	end, err := migrate.NewEnd(ctx, m.client, node)
+	endpoint, err := migrate.NewEndpoint(ctx, m.client, node)
 	if err != nil {
-		return end, err
+		return endpoint, err
 	}
-	if len(end.Settings) == 0 {
+	if len(endpoint.Settings) == 0 {
 		m.notef(LevelWarning, "CONFIG GET is denied or renamed, so cluster-node-timeout, proto-max-bulk-len and tls-cluster were not checked")
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.settings[node.ID] = end.Settings
-	return end, nil
+	m.settings[node.ID] = endpoint.Settings
+	return endpoint, nil
 }
 
-// ends returns both ends of a move between two nodes.
-func (m *Mover) ends(ctx context.Context, from, to *cluster.Node) (source, target migrate.End, err error) {
-	if source, err = m.end(ctx, from); err == nil {
-		target, err = m.end(ctx, to)
+// endpoints returns both ends of a move between two nodes.
+func (m *Mover) endpoints(ctx context.Context, from, to *cluster.Node) (source, target migrate.Endpoint, err error) {
+	if source, err = m.endpoint(ctx, from); err == nil {
+		target, err = m.endpoint(ctx, to)
 	}
 	return source, target, err
-}
-
-// firstError runs a function for all items at once.
-func firstError[Item any](items []Item, try func(Item) error) error {
-	for _, err := range cluster.AskAll(items, try) {
-		if err != nil {
-			return err
-		}
-	}
-	return nil
 }

@@ -69,8 +69,8 @@ func TestAssignGivesTheSlotsAndThenNothing(t *testing.T) {
 func TestNoNodeGivesAndTakesInOnePhase(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		var moves []Move
-		for i, ends := range rapid.SliceOf(rapid.Permutation([]cluster.NodeID{"a", "b", "c", "d"})).Draw(t, "moves") {
-			moves = append(moves, Move{ends[0], ends[1], cluster.SlotsOf(cluster.Slot(i))})
+		for i, endpoints := range rapid.SliceOf(rapid.Permutation([]cluster.NodeID{"a", "b", "c", "d"})).Draw(t, "moves") {
+			moves = append(moves, Move{endpoints[0], endpoints[1], cluster.SlotsOf(cluster.Slot(i))})
 		}
 		all := phases(moves)
 		for _, phase := range all {

@@ -8,19 +8,19 @@ import (
 	"strings"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/gossip"
+	"github.com/rcm-cli/rcm/internal/atomicmigration"
+	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/nodestate"
-	"github.com/rcm-cli/rcm/internal/pause"
 	"github.com/rcm-cli/rcm/internal/phrase"
-	"github.com/rcm-cli/rcm/internal/slotjob"
+	"github.com/rcm-cli/rcm/internal/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
 const (
 	// A node still runs what a tool sent it just before it died.
-	lastWords = 100 * time.Millisecond
-	// A tool that gives no sign of life for this long is taken to be gone.
+	inFlightTime = 100 * time.Millisecond
+	// A tool that sends no SETSLOT or MIGRATE for this long is taken to have stopped.
 	watchTime = 1500 * time.Millisecond
 	// Views lag behind a move that has just ended, and longer without broadcasts.
 	agreeTime, slowAgreeTime = 3 * time.Second, 10 * time.Second
@@ -29,10 +29,10 @@ const (
 // ErrBusy means that another tool is moving slots.
 var ErrBusy = errors.New("another tool is moving slots")
 
-// Prepare returns a snapshot to plan from, given a recent one. It changes
+// Prepare returns a snapshot to plan from, given a recent one or nil. It changes
 // nothing. It waits for nodes that are loading or busy, and as [Mover.AwaitIdle]
 // does. It refuses a cluster with faults other than the half-done moves that any
-// plan finishes.
+// plan finishes, with an *UnhealthyError of package health.
 func (m *Mover) Prepare(ctx context.Context, recent *cluster.Snapshot) (*cluster.Snapshot, error) {
 	wait := nodestate.Wait{Note: func(text string) { m.notef(LevelInfo, "%s", text) }}
 	recent, err := wait.Observe(ctx, m.client, recent)
@@ -46,25 +46,26 @@ func (m *Mover) Prepare(ctx context.Context, recent *cluster.Snapshot) (*cluster
 	if err != nil {
 		return nil, err
 	}
-	patience := slowAgreeTime
-	if !slices.ContainsFunc(s.Reachable(), func(n *cluster.Node) bool { return !gossip.Broadcasts(n) }) {
-		patience = agreeTime
+	maxWait := agreeTime
+	if slices.ContainsFunc(s.Reachable(), func(n *cluster.Node) bool { return !compat.BroadcastsClaims.On(n) }) {
+		maxWait = slowAgreeTime
 	}
-	for deadline := time.Now().Add(patience); ; {
-		obstacles := obstaclesIn(s)
-		if len(obstacles) == 0 {
-			return s, nil
+	var obstacles []health.Finding
+	if err := (poll.Schedule{Interval: 50 * time.Millisecond, Timeout: maxWait}).Retry(ctx, func(time.Duration) (_ bool, err error) {
+		if obstacles != nil {
+			if s, err = m.client.Observe(ctx); err != nil {
+				return false, err
+			}
 		}
-		if len(health.Errors(obstacles, health.Disagreement, health.MultipleOwners)) > 0 || time.Now().After(deadline) {
-			return s, &health.UnhealthyError{Findings: obstacles}
-		}
-		if err := pause.For(ctx, 50*time.Millisecond); err != nil {
-			return nil, err
-		}
-		if s, err = m.client.Observe(ctx); err != nil {
-			return nil, err
-		}
+		obstacles = obstaclesIn(s)
+		return len(obstacles) > 0 && len(health.Errors(obstacles, health.Disagreement, health.MultipleOwners)) == 0, nil
+	}); err != nil {
+		return nil, err
 	}
+	if len(obstacles) > 0 {
+		return s, &health.UnhealthyError{Findings: obstacles}
+	}
+	return s, nil
 }
 
 func obstaclesIn(s *cluster.Snapshot) []health.Finding {
@@ -90,13 +91,13 @@ func (m *Mover) AwaitIdle(ctx context.Context, recent *cluster.Snapshot) (*clust
 	if openSlots(s).IsZero() && openSlots(recent).IsZero() && (waited || sameOwners(s, recent)) {
 		return s, nil
 	}
-	if err := pause.For(ctx, lastWords); err != nil {
+	if err := poll.Sleep(ctx, inFlightTime); err != nil {
 		return nil, err
 	}
 	_, before, err := m.activity(ctx)
 	for deadline := time.Now().Add(watchTime); err == nil && time.Now().Before(deadline); {
 		var now map[cluster.NodeID]string
-		if err = pause.For(ctx, watchTime/6); err == nil {
+		if err = poll.Sleep(ctx, watchTime/6); err == nil {
 			s, now, err = m.activity(ctx)
 		}
 		for id, signs := range now {
@@ -122,7 +123,7 @@ func (m *Mover) activity(ctx context.Context) (*cluster.Snapshot, map[cluster.No
 		}
 		// Markers also change by gossip, so they count only where SETSLOT has no counter.
 		signs[masters[i].ID] = ""
-		if counts.Err != nil || !masters[i].Info.Version().AtLeast(7, 0) {
+		if counts.Err != nil || !compat.SubcommandStats.On(masters[i]) {
 			signs[masters[i].ID] = masters[i].View.Open().String()
 		}
 		for line := range strings.Lines(counts.Text()) {
@@ -149,25 +150,21 @@ func sameOwners(a, b *cluster.Snapshot) bool {
 	})
 }
 
-func (m *Mover) awaitJobs(ctx context.Context, s *cluster.Snapshot) (waited bool, err error) {
-	for deadline := time.Now().Add(slotjob.Timeout); ; waited = true {
-		jobs, err := slotjob.Active(ctx, m.client, s)
-		if err != nil || len(jobs) == 0 {
-			return waited, err
-		}
+func (m *Mover) awaitJobs(ctx context.Context, s *cluster.Snapshot) (found bool, err error) {
+	err = poll.Schedule{Interval: 50 * time.Millisecond}.Retry(ctx, func(waited time.Duration) (bool, error) {
+		jobs, err := atomicmigration.Active(ctx, m.client, s)
 		for _, job := range jobs {
-			if job.State == slotjob.Retrying || time.Now().After(deadline) {
-				return waited, stuckJobError(s, job)
+			if found = true; job.State == atomicmigration.Retrying || waited > atomicmigration.Timeout {
+				return false, stuckJobError(s, job)
 			}
 			m.notef(LevelInfo, "Waiting for the atomic migration of %s that is under way.", phrase.Slots(job.Slots))
 		}
-		if err := pause.For(ctx, 50*time.Millisecond); err != nil {
-			return waited, err
-		}
-	}
+		return len(jobs) > 0, err
+	})
+	return found, err
 }
 
-func stuckJobError(s *cluster.Snapshot, job slotjob.Job) error {
+func stuckJobError(s *cluster.Snapshot, job atomicmigration.Job) error {
 	driver := job.Driver()
 	name := driver.Short()
 	if node := s.Node(driver); node != nil {

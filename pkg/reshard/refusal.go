@@ -2,17 +2,16 @@ package reshard
 
 import (
 	"context"
-	"maps"
-	"slices"
 
-	"github.com/rcm-cli/rcm/internal/census"
 	"github.com/rcm-cli/rcm/internal/migrate"
 	"github.com/rcm-cli/rcm/internal/nodestate"
+	"github.com/rcm-cli/rcm/internal/setslot"
+	"github.com/rcm-cli/rcm/internal/slotstats"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// checkWritable fails if a route's target takes no writes. So it does for a source
-// that has keys to MIGRATE, which is a write there too.
+// checkWritable fails if a route's target takes no writes. With migrating, it checks
+// the source too, since MIGRATE is a write there.
 func (m *Mover) checkWritable(ctx context.Context, r route, migrating bool) error {
 	if !migrating {
 		return nodestate.CheckWritable(ctx, m.client, r.target.Node)
@@ -29,25 +28,25 @@ func (r *run) closeUntouched(ctx context.Context, route route) error {
 	untouched := route.slots.Intersect(route.source.Slots).Minus(r.claimed)
 	r.mu.Unlock()
 	touched := func() (cluster.SlotSet, error) {
-		counts, err := census.CountForeign(ctx, route.target.Conn, route.target.Node, untouched)
-		return cluster.SlotsOf(slices.Collect(maps.Keys(counts))...), err
+		counts, err := slotstats.CountForeign(ctx, route.target.Conn, route.target.Node, untouched)
+		return slotstats.Slots(counts), err
 	}
 	slots, err := touched()
 	if untouched = untouched.Minus(slots); err != nil || untouched.IsZero() {
 		return err
 	}
-	if err := setSlots(ctx, route.source, untouched, maxSetslotFanOut, "STABLE"); err != nil {
+	if err := setslot.Apply(ctx, route.source, untouched, maxSetslotFanOut, setslot.Stable); err != nil {
 		return err
 	}
 	// The target may have taken writes again in between.
 	if slots, err = touched(); err != nil {
 		return err
 	}
-	if err := setSlots(ctx, route.source, slots, maxSetslotFanOut, "MIGRATING", string(route.target.ID)); err != nil {
+	if err := setslot.Apply(ctx, route.source, slots, maxSetslotFanOut, setslot.Migrating(route.target.ID)); err != nil {
 		return err
 	}
 	untouched = untouched.Minus(slots)
-	if err := setSlots(ctx, route.target, untouched, maxSetslotFanOut, "STABLE"); err != nil {
+	if err := setslot.Apply(ctx, route.target, untouched, maxSetslotFanOut, setslot.Stable); err != nil {
 		return err
 	}
 	r.mu.Lock()

@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/rcm-cli/rcm/internal/census"
 	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/slotstats"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -75,20 +75,24 @@ func liveMasterOf(s *cluster.Snapshot, id cluster.NodeID) *cluster.Node {
 }
 
 // checkWasMoving refuses to finish slots that only the target has marked, unless it
-// can show that a move did that. A failover of the source leaves such markers, and so
+// can show that a move did that. A move that is cut short leaves such markers, and so
 // does a former owner that starts from an old file.
 func checkWasMoving(ctx context.Context, r route, slots cluster.SlotSet) error {
 	unmarked := slots.Intersect(r.source.Slots).Minus(r.source.View.Open())
 	if unmarked.IsZero() {
 		return nil
 	}
-	held, err := census.Count(ctx, r.target.Conn, census.Databases(r.target.Node), unmarked)
+	held, err := slotstats.Count(ctx, r.target.Conn, slotstats.Databases(r.target.Node), unmarked)
 	if err != nil {
 		return err
 	}
-	if proven, err := census.WasMoveTarget(ctx, r.target.Conn, unmarked.Len(), total(held)); err != nil || proven {
+	// A target that has restarted has no counters, but the source shows what was going on.
+	if slotstats.Total(held) == 0 && !marked(r.source.View.Migrating, r.target.ID).IsZero() {
+		return nil
+	}
+	if proven, err := slotstats.WasMoveTarget(ctx, r.target.Conn, unmarked.Len(), slotstats.Total(held)); err != nil || proven {
 		return err
 	}
 	return fmt.Errorf("%w: %s is importing %s with %s, but %s is not migrating them, and nothing shows that a move began; "+
-		"a node marks slots so when it starts from an old file", ErrUnprovenMove, r.target, phrase.Slots(unmarked), phrase.Count(total(held), "key"), r.source)
+		"a node marks slots so when it starts from an old file", ErrUnprovenMove, r.target, phrase.Slots(unmarked), phrase.Count(slotstats.Total(held), "key"), r.source)
 }

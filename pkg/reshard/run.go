@@ -10,20 +10,22 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/census"
+	"github.com/rcm-cli/rcm/internal/compat"
+	"github.com/rcm-cli/rcm/internal/each"
 	"github.com/rcm-cli/rcm/internal/migrate"
 	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/replicas"
+	"github.com/rcm-cli/rcm/internal/slotstats"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
 const (
 	// A run gives up after this long without progress, on top of the time that a
 	// failover takes.
-	basePatience = 30 * time.Second
+	baseMaxWait = 30 * time.Second
 	// Once it has been told to stop, it tries this long to close what is open.
-	stoppingPatience = 10 * time.Second
+	stoppingMaxWait = 10 * time.Second
 
 	shortestPause, longestPause = 2 * time.Millisecond, 200 * time.Millisecond
 )
@@ -32,7 +34,7 @@ const (
 type Result struct {
 	Slots       cluster.SlotSet // that have a new owner
 	AtomicSlots cluster.SlotSet // those of them that moved by atomic migration
-	Keys        int64           // that were then counted in them, on their targets
+	Keys        int64           // counted in those slots afterwards, on their targets
 	// Open are the slots that a failed run may have left half moved. Clients need
 	// both nodes there, and the next plan finishes them.
 	Open cluster.SlotSet
@@ -40,7 +42,7 @@ type Result struct {
 	Lost cluster.SlotSet
 	// RescueFile holds the differing copies of keys that lost, if there were any.
 	RescueFile string
-	// Snapshot is the last look at the cluster. After a run without an error, every
+	// Snapshot is the last observation. After a run without an error, every
 	// node in it shows the outcome.
 	Snapshot *cluster.Snapshot
 }
@@ -55,7 +57,7 @@ type run struct {
 	interrupt context.Context
 	stop      context.CancelCauseFunc
 	advanced  atomic.Int64 // counts every sign of progress
-	lags      int          // looks at views that were behind
+	lags      int          // snapshots in which a view was out of date
 
 	// Under the job's lock.
 	opened      cluster.SlotSet // for MIGRATE
@@ -63,11 +65,11 @@ type run struct {
 	claimed     cluster.SlotSet // that a target has been told to take
 	closed      cluster.SlotSet
 	lost        cluster.SlotSet
-	found       census.Counts // on the targets
-	proven      map[pair]bool // by an atomic job with keys
-	rehearsals  map[pair]int  // failures, or rehearsed
+	found       slotstats.Counts // on the targets
+	proven      map[pair]bool    // by an atomic job with keys
+	preflights  map[pair]int     // the number of failures, or preflightPassed
 	jobFailures int
-	toldAt      map[cluster.NodeID]time.Time
+	broadcastAt map[cluster.NodeID]time.Time
 }
 
 type pair struct{ source, target cluster.NodeID }
@@ -76,21 +78,22 @@ func (r route) pair() pair { return pair{r.source.ID, r.target.ID} }
 
 // Run moves the slots, and returns when every reachable node shows the outcome, and
 // the keys have been found on the targets and on their replicas that answer.
-// Failovers are followed, and passing faults are retried.
+// Failovers are followed, and transient faults are retried.
 //
 // When ctx ends, the slots that are open are finished first, and the error is the
 // context's cause. A job can be run once.
 func (j *Job) Run(ctx context.Context) (Result, error) {
 	r := &run{
 		Job: j, shards: shardsOf(j.snapshot, j.plan),
-		found: census.Counts{}, proven: map[pair]bool{}, rehearsals: map[pair]int{}, toldAt: map[cluster.NodeID]time.Time{},
+		found: slotstats.Counts{}, proven: map[pair]bool{}, preflights: map[pair]int{}, broadcastAt: map[cluster.NodeID]time.Time{},
 	}
 	r.interrupt, r.stop = context.WithCancelCause(ctx)
 	defer r.stop(nil)
+	defer j.mover.forgetNotices()
 	options := j.mover.options
 	r.session = migrate.NewSession(j.mover.client, migrate.Options{
 		MaxStall: options.MaxStall, KeysPerCommand: options.KeysPerCommand, BytesPerSecond: options.BytesPerSecond,
-		Timeout: options.Timeout, RescueDir: options.RescueDir, Carried: r.carried,
+		Timeout: options.Timeout, RescueDir: options.RescueDir, MeetsStrays: options.Replace, Carried: r.carried,
 		Alert: func(message string) { j.mover.notef(LevelAlert, "%s", message) },
 		Warn:  func(message string) { j.mover.notef(LevelWarning, "%s", message) },
 	})
@@ -110,7 +113,7 @@ func (j *Job) Run(ctx context.Context) (Result, error) {
 			break
 		}
 	}
-	result := Result{Slots: r.closed, AtomicSlots: r.closed.Intersect(r.started).Minus(r.opened), Keys: total(r.found), Snapshot: j.snapshot}
+	result := Result{Slots: r.closed, AtomicSlots: r.closed.Intersect(r.started).Minus(r.opened), Keys: slotstats.Total(r.found), Snapshot: j.snapshot}
 	result.Lost = r.lost
 	result.RescueFile, _ = r.session.Rescued()
 	if err != nil {
@@ -144,10 +147,10 @@ func (r *run) noteClosed(route route) {
 }
 
 // complete repeats one step until a phase is done: read the cluster, and do what
-// is left. So the way on from a fault is the same as the way in.
+// is left. So a retry runs the same code as the first attempt.
 func (r *run) complete(ctx context.Context, phase []Move) error {
 	var since time.Time
-	advanced := int64(-1) // so that a long first step does not use up the patience
+	advanced := int64(-1) // so that a long first step does not count as time without progress
 	for {
 		if r.interrupt.Err() != nil && r.opened.Union(r.started).Intersect(slotsOf(phase)).IsZero() {
 			return context.Cause(r.interrupt)
@@ -160,19 +163,19 @@ func (r *run) complete(ctx context.Context, phase []Move) error {
 			r.stop(err)
 			continue
 		}
-		if err != nil && !mayPass(err) {
+		if err != nil && !isRetryable(err) {
 			return err
 		}
 		if now := r.advanced.Load(); now != advanced {
 			advanced, since = now, time.Now()
 		}
-		stuck, patience := time.Since(since), r.patience(err)
-		if stuck > patience {
-			return fmt.Errorf("gave up after %v without progress: %w", patience, cmp.Or(err, errors.New("the nodes do not do as they are told")))
+		stuck, maxWait := time.Since(since), r.maxWait(err)
+		if stuck > maxWait {
+			return fmt.Errorf("gave up after %v without progress: %w", maxWait, cmp.Or(err, errors.New("the nodes do not do as they are told")))
 		}
 		if err != nil {
 			if stuck > 2*time.Second {
-				r.mover.notef(LevelInfo, "Trying again for up to %v: %v", patience, err)
+				r.mover.notef(LevelInfo, "Trying again for up to %v: %v", maxWait, err)
 			}
 			time.Sleep(min(shortestPause+stuck/8, longestPause))
 		}
@@ -182,61 +185,73 @@ func (r *run) complete(ctx context.Context, phase []Move) error {
 func (r *run) step(ctx context.Context, phase []Move) (done bool, err error) {
 	s, err := r.mover.client.Observe(ctx)
 	if err != nil {
-		return false, notYet{err}
+		return false, retryableError{err}
 	}
 	r.snapshot = s
-	legs, err := r.survey(ctx, phase)
+	past := history{opened: r.opened, closed: r.closed, atomic: r.AtomicSlots, interrupted: r.interrupt.Err() != nil}
+	states, err := r.readProgress(ctx, phase, past)
 	if err != nil {
 		return false, err
 	}
-	if work := legs.narrowed(func(l leg) cluster.SlotSet { return l.unreleased }); len(work) > 0 {
-		return false, firstError(work, func(route route) error { return r.release(ctx, route, 1) })
-	}
-	// Orphans go first, since the cluster is down without them.
-	for _, pick := range []func(leg) cluster.SlotSet{
-		func(l leg) cluster.SlotSet { return l.orphaned },
-		func(l leg) cluster.SlotSet { return l.open },
-	} {
-		if work := legs.narrowed(pick); len(work) > 0 {
-			return false, r.attempt(ctx, work, keyByKey{run: r, resuming: true})
-		}
-	}
-	work := legs.narrowed(func(l leg) cluster.SlotSet { return l.fresh })
-	if len(work) == 0 || r.interrupt.Err() != nil {
-		if err := r.verify(ctx, legs); err != nil {
+	switch next, work := states.next(past); next {
+	case releaseSlots:
+		return false, each.Do(work, func(route route) error { return r.releaseLate(ctx, route) })
+	case claimOrphans, finishOpen:
+		return false, r.attempt(ctx, work, byMigrate{run: r, resumed: work})
+	case startAtomic, startMigrate:
+		if err := r.recheck(ctx, states); err != nil {
 			return false, err
 		}
-		if err := r.confirm(ctx, legs); err != nil {
-			return false, err
+		if next == startAtomic {
+			return false, r.attempt(ctx, work, &byAtomicJob{run: r, nodeLocks: map[cluster.NodeID]*sync.Mutex{}})
 		}
-		return true, context.Cause(r.interrupt)
+		return false, r.attempt(ctx, work, byMigrate{run: r})
 	}
-	if err := r.recheck(ctx, legs); err != nil {
+	if err := r.verify(ctx, states); err != nil {
 		return false, err
 	}
-	// The two ways cannot be mixed on one node.
-	if work := legs.narrowed(func(l leg) cluster.SlotSet { return l.fresh.Intersect(r.AtomicSlots) }); len(work) > 0 {
-		return false, r.attempt(ctx, work, &atomically{run: r, turns: map[cluster.NodeID]*sync.Mutex{}})
+	if err := r.confirm(ctx, states); err != nil {
+		return false, err
 	}
-	return false, r.attempt(ctx, work, keyByKey{run: r})
+	return true, context.Cause(r.interrupt)
 }
 
-func (r *run) patience(cause error) time.Duration {
+// readProgress is [progressOf] for the latest snapshot. It also follows failovers, reports
+// the slots that are done, and connects to the nodes.
+func (r *run) readProgress(ctx context.Context, phase []Move, past history) (moveStates, error) {
+	r.shards.follow(r.snapshot)
+	states, progressErr := progressOf(r.snapshot, phase, r.shards, past)
+	for i := range states {
+		m := &states[i]
+		m.to.replicas.Follow(r.snapshot, m.target.Node)
+		m.slots = m.done
+		if r.noteClosed(m.route); m.sourceGone {
+			continue
+		}
+		var err error
+		if m.source, m.target, err = r.mover.endpoints(ctx, m.source.Node, m.target.Node); err != nil {
+			return nil, err
+		}
+	}
+	return states, progressErr
+}
+
+func (r *run) maxWait(cause error) time.Duration {
 	if r.interrupt.Err() != nil {
-		return stoppingPatience
+		return stoppingMaxWait
 	}
 	r.mover.mu.Lock()
 	defer r.mover.mu.Unlock()
 	var longest time.Duration
 	for _, settings := range r.mover.settings {
-		node := migrate.End{Settings: settings}
+		node := migrate.Endpoint{Settings: settings}
 		longest = max(longest, 2*node.NodeTimeout())
 		// On Valkey, SETSLOT times out until its master gives up on a replica that hangs.
-		if failure, ok := errors.AsType[*cluster.CommandError](cause); ok && failure.Command == "CLUSTER SETSLOT" && cluster.Refused(cause, "NOREPLICAS") {
+		if failure, ok := errors.AsType[*cluster.CommandError](cause); ok && failure.Command == "CLUSTER SETSLOT" && compat.Is(cause, compat.NoReplicas) {
 			longest = max(longest, node.ReplicationTimeout())
 		}
 	}
-	return basePatience + longest
+	return baseMaxWait + longest
 }
 
 // checkEvictions reports what the memory guard could not prevent, such as a burst
@@ -254,33 +269,32 @@ func (r *run) checkEvictions(before *cluster.Snapshot) error {
 	return nil
 }
 
-// notYet is a state of the cluster that should pass by itself.
-type notYet struct{ error }
+// retryableError is a state of the cluster that should end by itself.
+type retryableError struct{ error }
 
-func notYetf(format string, args ...any) error { return notYet{fmt.Errorf(format, args...)} }
+func retryablef(format string, args ...any) error { return retryableError{fmt.Errorf(format, args...)} }
 
-// final is an error that is not retried, whatever its cause.
-type final struct{ error }
+// fatalError is an error that is not retried, whatever its cause.
+type fatalError struct{ error }
 
-func (e final) Unwrap() error { return e.error }
+func (e fatalError) Unwrap() error { return e.error }
 
-// mayPass reports whether it makes sense to read the cluster and try again.
-func mayPass(err error) bool {
-	if _, ok := errors.AsType[final](err); ok {
+// isRetryable reports whether it makes sense to read the cluster and try again.
+func isRetryable(err error) bool {
+	if _, ok := errors.AsType[fatalError](err); ok {
 		return false
 	}
 	if refusal, ok := errors.AsType[*nodestate.WriteRefusal](err); ok {
-		return refusal.Passing()
+		return refusal.Transient()
 	}
-	_, waiting := errors.AsType[notYet](err)
-	return waiting || errors.Is(err, replicas.ErrDemoted) || cluster.Transient(err) || cluster.Refused(err,
+	_, waiting := errors.AsType[retryableError](err)
+	return waiting || errors.Is(err, replicas.ErrDemoted) || cluster.Transient(err) || compat.Is(err,
 		// A node has begun to refuse writes. The next step closes what it can, and names the cause.
-		"MISCONF", "OOM command",
+		compat.SaveFailed, compat.OutOfMemory,
 		// A failover has changed roles or dropped markers.
-		"only with masters", "only with primaries", "Target node is not a", "READONLY", "MOVED ", "ASK ",
-		"not the owner", "already the owner", "still hold keys", "not allowed on replica", "slot has no owner",
+		compat.RolesChanged, compat.ReadOnly, compat.Moved, compat.Ask,
 		// A node has not heard of its peer yet, or cannot reach it.
-		"know about node", "Unknown node", "Can't connect to target",
+		compat.UnknownNode, compat.MigrateConnect,
 		// An atomic migration is still winding down.
-		"in progress", "atomic slot migration", "pending trim")
+		compat.InProgress, compat.MigrationEnding)
 }

@@ -12,13 +12,14 @@ import (
 type shard struct {
 	master  cluster.NodeID   // as last seen
 	members []cluster.NodeID // all that it has had
-	// latentEpoch is what a master that did not answer BUMPEPOCH will have if it wakes.
-	latentEpoch uint64
+	// pendingEpoch is the most that a master that did not answer BUMPEPOCH will take if it wakes.
+	pendingEpoch uint64
 
 	// For a target.
-	replicas   *replicas.Watch
-	manifests  []*arrival.Manifest // of the present phase
-	checkedRun string              // the run ID of the last master on which their keys were found
+	burstLimiter burstLimiter
+	replicas     *replicas.Watch
+	manifests    []*arrival.Manifest // of the present phase
+	checkedRun   string              // the run ID of the last master on which their keys were found
 }
 
 // shards are named as in the plan.
@@ -29,7 +30,7 @@ func shardsOf(s *cluster.Snapshot, plan Plan) shards {
 	for _, move := range plan.all() {
 		for _, id := range []cluster.NodeID{move.From, move.To} {
 			if all[id] == nil {
-				all[id] = &shard{master: id, members: []cluster.NodeID{id}}
+				all[id] = &shard{master: id, members: []cluster.NodeID{id}, burstLimiter: newBurstLimiter()}
 				all[id].follow(s)
 			}
 		}
@@ -39,15 +40,20 @@ func shardsOf(s *cluster.Snapshot, plan Plan) shards {
 
 func (sh *shard) has(id cluster.NodeID) bool { return slices.Contains(sh.members, id) }
 
-// follow returns the shard's master. If no replica has taken over, that is the
-// last one, though it may be dead, or a replica of another shard, or nil.
-func (sh *shard) follow(s *cluster.Snapshot) *cluster.Node {
-	last := s.Node(sh.master)
-	if last == nil || !last.Reachable() || !last.IsMaster() {
+func (all shards) follow(s *cluster.Snapshot) {
+	for _, shard := range all {
+		shard.follow(s)
+	}
+}
+
+// follow finds the shard's master. If no replica has taken over, that stays the
+// last one, though it may be dead, gone, or a replica in another shard.
+func (sh *shard) follow(s *cluster.Snapshot) {
+	if last := s.Node(sh.master); last == nil || !last.Reachable() || !last.IsMaster() {
 		for _, id := range sh.members {
 			// A node that was reset is a master too, but knows nobody.
-			if heir := s.Node(id); heir != nil && heir.Reachable() && heir.IsMaster() && len(heir.View.Members) > 1 {
-				sh.master, last = id, heir
+			if promoted := s.Node(id); promoted != nil && promoted.Reachable() && promoted.IsMaster() && len(promoted.View.Members) > 1 {
+				sh.master = id
 			}
 		}
 	}
@@ -56,12 +62,11 @@ func (sh *shard) follow(s *cluster.Snapshot) *cluster.Node {
 			sh.members = append(sh.members, replica.ID)
 		}
 	}
-	return last
 }
 
-// usurper returns a member that a view shows as a master with slots, other than
+// promotedReplica returns a member that a view shows as a master with slots, other than
 // the known master: the first sign of a failover.
-func (sh *shard) usurper(view *cluster.View) *cluster.Member {
+func (sh *shard) promotedReplica(view *cluster.View) *cluster.Member {
 	master := view.Member(sh.master)
 	for _, id := range sh.members {
 		if member := view.Member(id); member != nil && id != sh.master && member.IsMaster() && !member.Slots.IsZero() && (master == nil || member.Epoch > master.Epoch) {

@@ -5,12 +5,16 @@ import (
 	"errors"
 	"slices"
 	"sync/atomic"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
 	"github.com/rcm-cli/rcm/internal/arrival"
-	"github.com/rcm-cli/rcm/internal/census"
+	"github.com/rcm-cli/rcm/internal/each"
+	"github.com/rcm-cli/rcm/internal/migrate"
+	"github.com/rcm-cli/rcm/internal/poll"
 	"github.com/rcm-cli/rcm/internal/replicas"
+	"github.com/rcm-cli/rcm/internal/slotstats"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -49,7 +53,7 @@ func (w window) bytes() (sum int64) {
 	return sum
 }
 
-// upTo returns the longest start of the window whose bytes fit.
+// upTo returns the window with as many of its first slots as fit.
 func (w window) upTo(fits func(bytes int64) bool) window {
 	count, bytes := 0, int64(0)
 	for slot := range w.slots.All() {
@@ -63,9 +67,9 @@ func (w window) upTo(fits func(bytes int64) bool) window {
 }
 
 // attempt moves the routes' slots, with one worker for each source. After a fault
-// the other workers stop between windows, so that the run can take stock.
+// the other workers stop between windows, so that the run can read the cluster again.
 func (r *run) attempt(ctx context.Context, routes []route, how method) error {
-	if err := gravest(cluster.AskAll(routes, func(route route) error {
+	if err := firstFatal(cluster.AskAll(routes, func(route route) error {
 		// Since the check, a node may have been replaced, upgraded or added.
 		linked := slices.DeleteFunc(r.snapshot.Replicas(route.target.ID), func(n *cluster.Node) bool { return n.Info["master_link_status"] != "up" })
 		if err := r.mover.compat.Keys(ctx, route.source.Node, route.target.Node, linked); err != nil {
@@ -75,11 +79,11 @@ func (r *run) attempt(ctx context.Context, routes []route, how method) error {
 	})); err != nil {
 		return err
 	}
-	if err := r.outrank(ctx, routes); err != nil {
+	if err := r.raiseEpochs(ctx, routes); err != nil {
 		return err
 	}
 	byTarget := groupBy(routes, func(r route) cluster.NodeID { return r.target.ID })
-	if err := firstError(byTarget, func(routes []route) error { return how.ready(ctx, routes) }); err != nil {
+	if err := each.Do(byTarget, func(routes []route) error { return how.ready(ctx, routes) }); err != nil {
 		return err
 	}
 	budgets := map[cluster.NodeID]*budget{}
@@ -101,13 +105,13 @@ func (r *run) attempt(ctx context.Context, routes []route, how method) error {
 		})
 	}
 	_ = workers.Wait() // each reports through failures
-	return gravest(failures)
+	return firstFatal(failures)
 }
 
-// gravest prefers an error that will not pass.
-func gravest(failures []error) error {
+// firstFatal prefers an error that cannot be retried.
+func firstFatal(failures []error) error {
 	failures = slices.DeleteFunc(failures, func(err error) bool { return err == nil })
-	if i := slices.IndexFunc(failures, func(err error) bool { return !mayPass(err) && !errors.Is(err, ErrNoRoom) }); i >= 0 {
+	if i := slices.IndexFunc(failures, func(err error) bool { return !isRetryable(err) && !errors.Is(err, ErrNoRoom) }); i >= 0 {
 		return failures[i]
 	}
 	if len(failures) == 0 {
@@ -140,6 +144,9 @@ func (w *worker) work(ctx context.Context, routes []route) error {
 			next, err := w.nextWindow(ctx, route, uneven)
 			if err != nil {
 				return err
+			}
+			if w.owned.Equal(next.slots) {
+				awaitUnblocked(w.interrupt, route.source)
 			}
 			moved, err := w.moveWhenAdmitted(ctx, next, move)
 			if err != nil {
@@ -177,6 +184,16 @@ func (w *worker) moveWhenAdmitted(ctx context.Context, next window, move func(co
 	return next.slots, move(ctx, next)
 }
 
+// awaitUnblocked gives a source the time to redirect the clients that are blocked on keys
+// of its former slots. They get an error if it first loses its last slot and turns replica.
+func awaitUnblocked(ctx context.Context, source migrate.Endpoint) {
+	const everyClientChecked = 1200 * time.Millisecond
+	_ = poll.Schedule{Interval: 20 * time.Millisecond, Timeout: everyClientChecked}.While(ctx, func() bool { // the caller sees an interrupt itself
+		info, err := source.Conn.Info(ctx, "clients")
+		return err == nil && info.Int("blocked_clients") > 0
+	})
+}
+
 // isUneven reports whether a window that is sized by the average key could be too
 // big for the replicas of its target.
 func isUneven(ctx context.Context, r route) (bool, error) {
@@ -204,7 +221,7 @@ func (r *run) isOpen(slots cluster.SlotSet) bool {
 func (w *worker) nextWindow(ctx context.Context, route route, uneven bool) (window, error) {
 	limits, average := w.how.limits(route), route.source.BytesPerKey()
 	// A source's last slot goes alone. Losing it can turn the source into a replica,
-	// and losing many at once can pass for a failover.
+	// and losing many at once can be mistaken for a failover.
 	if w.owned.Minus(route.slots).IsZero() {
 		limits.slots = min(limits.slots, max(route.slots.Len()-1, 1))
 	}
@@ -222,7 +239,7 @@ func (w *worker) nextWindow(ctx context.Context, route route, uneven bool) (wind
 	counts := within(w.counts, route.slots)
 	var err error
 	if measure { // clients have written since the check
-		if counts, err = census.Count(ctx, route.source.Conn, census.Databases(route.source.Node), route.slots); err != nil {
+		if counts, err = slotstats.Count(ctx, route.source.Conn, slotstats.Databases(route.source.Node), route.slots); err != nil {
 			return next, err
 		}
 	}
@@ -233,6 +250,6 @@ func (w *worker) nextWindow(ctx context.Context, route route, uneven bool) (wind
 		fitting := next.upTo(func(bytes int64) bool { return bytes <= limits.bytes })
 		next.slots = next.slots.Lowest(max(fitting.slots.Len(), 1))
 	}
-	next.bytesPerKey = next.bytes() / max(total(within(counts, next.slots)), 1)
+	next.bytesPerKey = next.bytes() / max(slotstats.Total(within(counts, next.slots)), 1)
 	return next, nil
 }

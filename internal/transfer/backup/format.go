@@ -21,7 +21,7 @@ const (
 	formatVersion = 1
 )
 
-// Manifest vouches for a whole backup. Fields may be added within a version.
+// Manifest lists every file of a complete backup. Fields may be added within a version.
 type Manifest struct {
 	Format  string    `json:"format"`
 	Version int       `json:"version"`
@@ -77,8 +77,8 @@ func numbered(open map[cluster.Slot]cluster.NodeID) map[int]cluster.NodeID {
 	return peers
 }
 
-// fileName is the name that redis-cli gives to the node's RDB file. That of
-// valkey-cli has the product "valkey".
+// fileName is the name that redis-cli gives to the node's RDB file. The product is "redis", or
+// "valkey" for valkey-cli.
 func (n node) fileName(product string) string {
 	// A node may announce any text as its host.
 	return strings.NewReplacer("/", "_", `\`, "_").Replace(fmt.Sprintf("%s-node-%s-%d-%s.rdb", product, n.Host, n.Port, n.Name))

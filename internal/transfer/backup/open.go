@@ -106,7 +106,7 @@ func readNodes(dir string, manifest *Manifest) (nodes []node, err error) {
 	if err != nil {
 		return nil, err
 	}
-	if _, err := manifest.vouch(path, int64(len(text)), func() (string, error) { return digest(text), nil }); err != nil {
+	if _, err := manifest.verifyFile(path, int64(len(text)), func() (string, error) { return digest(text), nil }); err != nil {
 		return nil, err
 	}
 	return nodes, decode(path, text, &nodes)
@@ -157,13 +157,14 @@ func (s *Shard) verify(ctx context.Context, manifest *Manifest) error {
 	if err != nil {
 		return err
 	}
-	file, err := manifest.vouch(s.Path, info.Size(), func() (string, error) { return rdb.CheckFile(ctx, s.Path) })
+	file, err := manifest.verifyFile(s.Path, info.Size(), func() (string, error) { return rdb.CheckFile(ctx, s.Path) })
 	s.Keys = file.Keys
 	return err
 }
 
-// vouch compares a file with its entry. Without a manifest, it only runs check.
-func (m *Manifest) vouch(path string, size int64, check func() (sha256 string, err error)) (File, error) {
+// verifyFile compares a file's size and checksum with the manifest. Without a manifest, it
+// only runs check.
+func (m *Manifest) verifyFile(path string, size int64, check func() (sha256 string, err error)) (File, error) {
 	if m == nil {
 		_, err := check()
 		return File{}, err

@@ -10,8 +10,8 @@ import (
 	"time"
 )
 
-// backupFiles returns the names in dir that belong to a backup. They end with
-// those that declare it whole: nodes.json, and then the manifest.
+// backupFiles returns the names in dir that belong to a backup. nodes.json and the manifest
+// come last, because they mark the backup as complete.
 func backupFiles(dir string) (names []string, err error) {
 	entries, err := os.ReadDir(dir)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
@@ -27,8 +27,8 @@ func backupFiles(dir string) (names []string, err error) {
 	return names, nil
 }
 
-// publish moves a whole backup from staging into dir, and returns where the
-// backup that was there has gone.
+// publish moves a complete backup from staging into dir. It returns the directory to which it
+// moved an earlier backup, if there was one.
 func publish(staging, dir string) (earlier string, err error) {
 	if earlier, err = setAside(dir); err != nil {
 		return "", fmt.Errorf("set the earlier backup aside: %w", err)

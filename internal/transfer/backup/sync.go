@@ -17,8 +17,8 @@ func fetchRDB(ctx context.Context, master cluster.Conn, timeout time.Duration, t
 		return err
 	}
 	defer conn.Close()
-	// Both only spare the server work, so they may be refused. SYNC must not be
-	// sent while replies are pending.
+	// Both are only optimisations, so a refusal is ignored. SYNC must not be sent while replies
+	// are pending.
 	conn.Send("REPLCONF", "capa", "eof")
 	conn.Send("REPLCONF", "rdb-only", "1")
 	conn.Outcome("REPLCONF")
@@ -26,7 +26,7 @@ func fetchRDB(ctx context.Context, master cluster.Conn, timeout time.Duration, t
 
 	conn.Send("SYNC")
 	line := conn.Line()
-	for len(line) == 0 && conn.Err() == nil { // a sign of life while the snapshot is made
+	for len(line) == 0 && conn.Err() == nil { // keep-alive newlines while the snapshot is made
 		line = conn.Line()
 	}
 	if mark, diskless := bytes.CutPrefix(line, []byte("$EOF:")); diskless {

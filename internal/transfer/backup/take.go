@@ -34,7 +34,8 @@ type Plan struct {
 	nodes []node
 }
 
-// Prepare plans a backup of the cluster, in which a check found so many problems.
+// Prepare plans a backup of the cluster. Problems is the number that a check found, which goes
+// into nodes.json.
 func Prepare(snapshot *cluster.Snapshot, dir string, problems int) (*Plan, error) {
 	if info, err := os.Stat(dir); err == nil && !info.IsDir() {
 		return nil, fmt.Errorf("%s is not a directory", dir)
@@ -80,13 +81,13 @@ func (p *Plan) Take(ctx context.Context, client *cluster.Client, timeout time.Du
 
 	migrations := p.countMigrations(ctx, client)
 	manifest := Manifest{Format: formatName, Version: formatVersion, Created: time.Now().UTC().Truncate(time.Second), Files: make([]File, len(p.Masters))}
-	meter := &meter{report: progress}
+	received := &progressWriter{report: progress}
 	group, fetching := errgroup.WithContext(ctx)
 	group.SetLimit(maxTransfers)
 	for i, master := range p.Masters {
 		group.Go(func() (err error) {
 			manifest.Files[i], err = save(fetching, master, staging, func(file io.Writer) error {
-				return fetchRDB(fetching, client.Conn(master), timeout, io.MultiWriter(file, meter))
+				return fetchRDB(fetching, client.Conn(master), timeout, io.MultiWriter(file, received))
 			})
 			return err
 		})
@@ -131,8 +132,8 @@ func save(ctx context.Context, master *cluster.Node, dir string, fetch func(io.W
 	return file, err
 }
 
-// stillServes guards against a key that moved between two snapshots, and so is
-// in neither.
+// stillServes fails if a master's slots have changed. A key that moved between two masters'
+// snapshots could be in neither.
 func stillServes(ctx context.Context, conn cluster.Conn, before *cluster.Node) error {
 	view, err := conn.View(ctx)
 	if err != nil {
@@ -144,14 +145,14 @@ func stillServes(ctx context.Context, conn cluster.Conn, before *cluster.Node) e
 	return nil
 }
 
-// countMigrations returns how often each master with an open slot has run
-// MIGRATE. A slot with many keys looks the same for as long as they move.
+// countMigrations returns how often each master with an open slot has run MIGRATE. Keys can
+// move within an open slot without any change in CLUSTER NODES.
 func (p *Plan) countMigrations(ctx context.Context, client *cluster.Client) []int64 {
 	return cluster.AskAll(p.Masters, func(n *cluster.Node) int64 {
 		if len(n.View.Migrating) == 0 {
 			return 0
 		}
-		info, _ := client.Conn(n).Info(ctx, "commandstats") // where it is denied, the open slot's warning must do
+		info, _ := client.Conn(n).Info(ctx, "commandstats") // if INFO is denied, the user has only the warning about the open slot
 		return info.IntPart("cmdstat_migrate", "calls")
 	})
 }
@@ -183,12 +184,12 @@ func writeFile(path string, fill func(io.Writer) error) (size int64, err error) 
 	return size, errors.Join(err, file.Close())
 }
 
-type meter struct {
+type progressWriter struct {
 	total  atomic.Int64
 	report func(total int64)
 }
 
-func (m *meter) Write(p []byte) (int, error) {
-	m.report(m.total.Add(int64(len(p))))
+func (w *progressWriter) Write(p []byte) (int, error) {
+	w.report(w.total.Add(int64(len(p))))
 	return len(p), nil
 }

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -14,12 +15,12 @@ type UnfitError string
 
 func (e UnfitError) Error() string { return string(e) }
 
-// Draft is a key that does not exist yet, in which to rebuild a value.
+// Draft is a new temporary key on the target, in which a value is rebuilt.
 type Draft struct {
 	Key         string
 	Version     cluster.Version // of its server
 	MaxArgument int64
-	// Write runs a chunk of commands, which hold so many elements and bytes.
+	// Write runs a chunk of commands, and is told how many elements and bytes they hold.
 	Write func(commands []cluster.Command, elements, bytes int) error
 }
 
@@ -60,7 +61,7 @@ func takesMany(verb string) bool {
 }
 
 func (d Draft) check(s step) error {
-	if s.verb == "HPEXPIREAT" && !hasFieldTTLs(d.Version) {
+	if s.verb == "HPEXPIREAT" && !compat.HashFieldTTLs.In(d.Version) {
 		return UnfitError(fmt.Sprintf("some of its fields expire, which %s cannot do", d.Version))
 	}
 	for _, arg := range s.args {
@@ -72,12 +73,12 @@ func (d Draft) check(s step) error {
 }
 
 func (d Draft) command(s step) cluster.Command {
-	if s.verb == createConsumer && !d.Version.AtLeast(6, 2) {
+	if s.verb == createConsumer && !compat.CreateConsumer.In(d.Version) {
 		// Reading a consumer's empty history creates it.
 		return cluster.Command{"XREADGROUP", "GROUP", s.args[0], s.args[1], "STREAMS", d.Key, "0"}
 	}
-	if s.since7 && !d.Version.AtLeast(7, 0) {
-		s.loose = nil
+	if s.needsRedis7 && !compat.StreamCounters.In(d.Version) {
+		s.uncompared = nil
 	}
-	return slices.Concat(strings.Fields(s.verb), []string{d.Key}, s.args, s.loose)
+	return slices.Concat(strings.Fields(s.verb), []string{d.Key}, s.args, s.uncompared)
 }

@@ -35,8 +35,8 @@ func (id entryID) next() entryID {
 	return entryID{id.ms, id.seq + 1}
 }
 
-// byID pages through a command that returns entries which begin with their ID.
-// It steps the ID itself because Redis 5 has no exclusive ranges.
+// byID pages through a command that returns entries which begin with their ID. It increments
+// the ID itself because Redis 5 has no exclusive ranges.
 func (w *walker) byID(ask func(start, count string) cluster.Reply, each func(entries [][]cluster.Reply) (bytes int)) {
 	for start, more := (entryID{}), true; more && w.err == nil; {
 		var entries [][]cluster.Reply
@@ -48,7 +48,7 @@ func (w *walker) byID(ask func(start, count string) cluster.Reply, each func(ent
 		}
 		start = parseID(entries[len(entries)-1][0].Text()).next()
 		more = len(entries) == w.count && start != entryID{}
-		w.pace(len(entries), each(entries))
+		w.resizeChunk(len(entries), each(entries))
 	}
 }
 
@@ -70,8 +70,8 @@ func (w *walker) stream(ctx context.Context) {
 	for _, group := range w.ask(ctx, "XINFO", "GROUPS", w.key).Items() {
 		groups = append(groups, group.Fields())
 	}
-	// An entry can be pending though it is trimmed or deleted. XCLAIM cannot
-	// say so, so a placeholder stands in until the groups are complete.
+	// An entry can be pending even after it is trimmed or deleted. XCLAIM needs the entry to
+	// exist, so a placeholder is added, and deleted once the groups are complete.
 	deleted := w.deletedButPending(ctx, groups)
 	w.entries(ctx, deleted)
 	for _, group := range groups {
@@ -82,9 +82,9 @@ func (w *walker) stream(ctx context.Context) {
 	}
 
 	info := w.ask(ctx, "XINFO", "STREAM", w.key).Fields()
-	last := step{verb: "XSETID", args: []string{info["last-generated-id"].Text()}, since7: true}
+	last := step{verb: "XSETID", args: []string{info["last-generated-id"].Text()}, needsRedis7: true}
 	if added, ok := info["entries-added"]; ok {
-		last.loose = []string{"ENTRIESADDED", added.Text(), "MAXDELETEDID", info["max-deleted-entry-id"].Text()}
+		last.uncompared = []string{"ENTRIESADDED", added.Text(), "MAXDELETEDID", info["max-deleted-entry-id"].Text()}
 	}
 	w.emit(last)
 }
@@ -116,7 +116,7 @@ func (w *walker) deletedButPending(ctx context.Context, groups []map[string]clus
 }
 
 func (w *walker) entries(ctx context.Context, placeholders []entryID) {
-	placehold := func() {
+	addPlaceholder := func() {
 		w.emit(step{verb: "XADD", args: []string{placeholders[0].String(), "deleted", ""}})
 		placeholders = placeholders[1:]
 	}
@@ -127,7 +127,7 @@ func (w *walker) entries(ctx context.Context, placeholders []entryID) {
 		for _, entry := range entries {
 			id, fields := entry[0].Text(), entry[1].Strings()
 			for len(placeholders) > 0 && placeholders[0].compare(parseID(id)) < 0 {
-				placehold()
+				addPlaceholder()
 			}
 			w.emit(step{verb: "XADD", args: append([]string{id}, fields...)})
 			bytes += size(fields)
@@ -135,15 +135,15 @@ func (w *walker) entries(ctx context.Context, placeholders []entryID) {
 		return bytes
 	})
 	for len(placeholders) > 0 {
-		placehold()
+		addPlaceholder()
 	}
 }
 
 func (w *walker) group(ctx context.Context, group map[string]cluster.Reply) {
 	name := group["name"].Text()
-	create := step{verb: "XGROUP CREATE", args: []string{name, group["last-delivered-id"].Text()}, since7: true}
+	create := step{verb: "XGROUP CREATE", args: []string{name, group["last-delivered-id"].Text()}, needsRedis7: true}
 	if read := group["entries-read"]; !read.IsNil() {
-		create.loose = []string{"ENTRIESREAD", read.Text()}
+		create.uncompared = []string{"ENTRIESREAD", read.Text()}
 	}
 	w.emit(create)
 	for _, consumer := range w.ask(ctx, "XINFO", "CONSUMERS", w.key, name).Items() {
@@ -153,9 +153,9 @@ func (w *walker) group(ctx context.Context, group map[string]cluster.Reply) {
 		for _, entry := range entries {
 			id, consumer, idle, deliveries := entry[0].Text(), entry[1].Text(), entry[2].Text(), entry[3].Text()
 			w.emit(step{
-				verb:  "XCLAIM",
-				args:  []string{name, consumer, "0", id, "RETRYCOUNT", deliveries, "FORCE", "JUSTID"},
-				loose: []string{"IDLE", idle},
+				verb:       "XCLAIM",
+				args:       []string{name, consumer, "0", id, "RETRYCOUNT", deliveries, "FORCE", "JUSTID"},
+				uncompared: []string{"IDLE", idle},
 			})
 		}
 	})

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strconv"
 
+	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -23,17 +24,13 @@ type Server struct {
 	Version cluster.Version
 }
 
-func hasFieldTTLs(v cluster.Version) bool {
-	return v.Valkey && v.AtLeast(9, 0) || !v.Valkey && v.AtLeast(7, 4)
-}
-
-// A step is a command that rebuilds one element of a value, less the key.
+// A step is a command, without its key, that rebuilds one element of a value.
 type step struct {
-	verb    string   // the words before the key
-	args    []string // the words after it
-	loose   []string // further words, in which equal values may differ
-	since7  bool     // servers before Redis 7 do not take the loose words
-	ordered bool     // its position among the steps matters
+	verb        string   // the words before the key
+	args        []string // the words after it
+	uncompared  []string // further arguments, left out of the fingerprint
+	needsRedis7 bool     // servers before Redis 7 reject the uncompared arguments
+	ordered     bool     // its position among the steps matters
 }
 
 // walker turns a value into steps. Its first failure ends the walk.
@@ -83,8 +80,8 @@ func (w *walker) emit(s step) {
 	}
 }
 
-// pace sizes the next chunk from the last one.
-func (w *walker) pace(elements, bytes int) {
+// resizeChunk sizes the next chunk from the last one.
+func (w *walker) resizeChunk(elements, bytes int) {
 	fitting := int64(chunkBytes) * int64(elements) / int64(bytes+1)
 	w.count = max(1, int(min(fitting, int64(4*w.count), chunkElements)))
 }
@@ -112,7 +109,7 @@ func (w *walker) byIndex(ctx context.Context, verb string, options []string, wid
 			each(element)
 		}
 		start, more = start+w.count, len(words) == w.count*width
-		w.pace(len(words)/width, size(words))
+		w.resizeChunk(len(words)/width, size(words))
 	}
 }
 
@@ -126,7 +123,7 @@ func (w *walker) byCursor(ctx context.Context, verb string, width int, each func
 		cursor = reply[0].Text()
 		if words := reply[1].Strings(); len(words) > 0 {
 			each(words)
-			w.pace(len(words)/width, size(words))
+			w.resizeChunk(len(words)/width, size(words))
 		}
 	}
 }
@@ -161,7 +158,7 @@ func (w *walker) hash(ctx context.Context) {
 			w.emit(step{verb: "HSET", args: pair})
 			fields = append(fields, pair[0])
 		}
-		if !hasFieldTTLs(w.server.Version) {
+		if !compat.HashFieldTTLs.In(w.server.Version) {
 			return
 		}
 		const permanent = -1

@@ -1,5 +1,5 @@
-// Package rdb knows the envelope of RDB files and DUMP payloads: their version
-// and checksum. What is inside is left to the servers.
+// Package rdb handles the version and checksum of RDB files and DUMP payloads. It leaves their
+// content to the servers.
 package rdb
 
 import (
@@ -33,8 +33,8 @@ func (c *Checksum) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-// OldestFooter returns a footer that lets any server consider the payload
-// whose body this is the checksum of.
+// OldestFooter returns a footer with the oldest version, which passes every server's version
+// check. The checksum must cover the payload's body.
 func (c Checksum) OldestFooter() (footer [FooterSize]byte) {
 	binary.LittleEndian.PutUint16(footer[:], oldestVersion)
 	_, _ = c.Write(footer[:2])
@@ -42,10 +42,9 @@ func (c Checksum) OldestFooter() (footer [FooterSize]byte) {
 	return footer
 }
 
-// Portable reports whether a payload that starts with this byte may be offered
-// under an older version. The byte names an encoding. Those up to Redis 7.2's
-// mean the same to every server, which either reads them or refuses them. The
-// exceptions belong to modules.
+// Portable reports whether a payload that starts with this byte, its encoding, may be sent
+// under an older version. The encodings up to Redis 7.2 mean the same on every server, which
+// either reads or refuses them. The two for modules are exceptions.
 func Portable(encoding byte) bool {
 	const module, module2, lastShared = 6, 7, 21
 	return encoding <= lastShared && encoding != module && encoding != module2

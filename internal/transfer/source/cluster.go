@@ -1,6 +1,7 @@
 package source
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 
@@ -47,15 +48,12 @@ func shard(node *cluster.Node, server cluster.Conn) Part {
 		Serves: func(_ int, key string) bool { return node.Slots.Has(cluster.KeySlot(key)) },
 		Visit: func(ctx context.Context, read Reader) error {
 			readErr := read(ctx, server)
-			// A key that leaves before the scan reaches it is missed without a sign.
+			// SCAN silently misses a key that moves away before it is reached.
 			view, err := server.View(ctx)
 			if err == nil && !node.Slots.Minus(view.Own().Slots.Minus(view.Open())).IsZero() {
 				return fmt.Errorf("slots left %s while it was read, so keys may be missing; run again when the source has settled", node)
 			}
-			if readErr != nil {
-				return readErr
-			}
-			return err
+			return cmp.Or(readErr, err)
 		},
 	}
 }

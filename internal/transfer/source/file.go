@@ -6,8 +6,11 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/compat"
+	"github.com/rcm-cli/rcm/internal/poll"
 	"github.com/rcm-cli/rcm/internal/sandbox"
 	"github.com/rcm-cli/rcm/internal/transfer/rdb"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -32,8 +35,8 @@ func OpenFile(ctx context.Context, binary, path string) (*Source, error) {
 func load(ctx context.Context, binary, path string) (server cluster.Conn, unload func(), err error) {
 	var undo []func()
 	undoAll := func() {
-		for i := range undo {
-			undo[len(undo)-1-i]()
+		for _, step := range slices.Backward(undo) {
+			step()
 		}
 	}
 	defer func() {
@@ -74,27 +77,19 @@ func load(ctx context.Context, binary, path string) (server cluster.Conn, unload
 	return server, undoAll, awaitLoaded(ctx, process, server)
 }
 
-// awaitLoaded waits for as long as the server shows signs of life.
+// awaitLoaded waits for the file to load, for as long as the server keeps answering LOADING.
 func awaitLoaded(ctx context.Context, process *sandbox.Server, server cluster.Conn) error {
-	const longestSilence = 5 * time.Minute // one huge value loads without a pause
-	for answered := time.Now(); ; {
+	const longestSilence = 5 * time.Minute // a server answers nothing while it loads one huge value
+	answered := time.Now()
+	return poll.Schedule{Interval: 10 * time.Millisecond}.Retry(ctx, func(time.Duration) (bool, error) {
 		err := server.Do(ctx, "DBSIZE").Err
-		switch {
-		case err == nil:
-			return nil
-		case cluster.Refused(err, "LOADING"):
+		if compat.Is(err, compat.Loading) {
 			answered = time.Now()
-		case time.Since(answered) > longestSilence:
-			return err
+		} else if err != nil && process.HasExited() {
+			return false, refusedFile(ctx, fmt.Errorf("the server stopped: %s", process.LastWords()))
 		}
-		select {
-		case <-process.Exited():
-			return refusedFile(ctx, fmt.Errorf("the server stopped: %s", process.LastWords()))
-		case <-ctx.Done():
-			return context.Cause(ctx)
-		case <-time.After(10 * time.Millisecond):
-		}
-	}
+		return err != nil && time.Since(answered) < longestSilence, err
+	})
 }
 
 func refusedFile(ctx context.Context, err error) error {

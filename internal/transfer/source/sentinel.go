@@ -6,7 +6,8 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/pause"
+	"github.com/rcm-cli/rcm/internal/compat"
+	"github.com/rcm-cli/rcm/internal/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -21,10 +22,10 @@ var errFailedOver = errors.New("the Sentinels have chosen another master")
 type Group struct {
 	Name      string
 	Sentinels []cluster.Address
-	// SentinelPassword may be empty if the Sentinels need none, or the master's.
+	// SentinelPassword may be empty if the Sentinels need no password, or use the master's.
 	SentinelPassword string
-	// Patience is how long to wait for a new master.
-	Patience time.Duration
+	// MaxWait is how long to wait for a new master.
+	MaxWait time.Duration
 	// OnRestart is told why a master is read again from its start.
 	OnRestart func(master cluster.Address, cause error)
 }
@@ -78,7 +79,7 @@ func (s *sentinels) visit(ctx context.Context, read Reader) error {
 
 func lostMaster(err error, master cluster.Address) bool {
 	if failure, ok := errors.AsType[*cluster.CommandError](err); ok && failure.Node == master {
-		return !cluster.Refused(err) || cluster.Transient(err) || cluster.Refused(err, "READONLY")
+		return !cluster.Refused(err) || cluster.Transient(err) || compat.Is(err, compat.ReadOnly)
 	}
 	return errors.Is(err, errFailedOver)
 }
@@ -91,7 +92,7 @@ func (s *sentinels) readWhileMaster(ctx context.Context, master cluster.Address,
 	reading, stop := context.WithCancelCause(ctx)
 	defer stop(nil)
 	go func() {
-		for pause.For(reading, sentinelInterval) == nil {
+		for poll.Sleep(reading, sentinelInterval) == nil {
 			if replaced(reading) {
 				stop(errFailedOver)
 			}
@@ -106,22 +107,17 @@ func (s *sentinels) readWhileMaster(ctx context.Context, master cluster.Address,
 	return nil
 }
 
-func (s *sentinels) awaitMaster(ctx context.Context) (cluster.Address, error) {
-	for deadline := time.Now().Add(s.Patience); ; {
-		master, err := s.master(ctx)
-		if err == nil {
-			return master, nil
+func (s *sentinels) awaitMaster(ctx context.Context) (master cluster.Address, err error) {
+	err = poll.Schedule{Interval: sentinelInterval}.Retry(ctx, func(waited time.Duration) (bool, error) {
+		if master, err = s.master(ctx); err != nil && waited > s.MaxWait {
+			return false, fmt.Errorf("%s had no master for %v: %w", s.Name, s.MaxWait, err)
 		}
-		if time.Now().After(deadline) {
-			return master, fmt.Errorf("%s had no master for %v: %w", s.Name, s.Patience, err)
-		}
-		if err := pause.For(ctx, sentinelInterval); err != nil {
-			return master, err
-		}
-	}
+		return err != nil, err
+	})
+	return master, err
 }
 
-// master returns the server that the Sentinels name, if it agrees.
+// master returns the server that the Sentinels name, if it is serving as a master.
 func (s *sentinels) master(ctx context.Context) (cluster.Address, error) {
 	address, err := s.ask(ctx)
 	if err != nil {
@@ -134,21 +130,21 @@ func (s *sentinels) master(ctx context.Context) (cluster.Address, error) {
 	return address, err
 }
 
-type opinion struct {
+type masterReport struct {
 	master cluster.Address
 	epoch  int64
 	err    error
 }
 
-// ask believes the Sentinel that has the newest configuration.
+// ask returns the master named by the Sentinel with the highest config epoch.
 func (s *sentinels) ask(ctx context.Context) (cluster.Address, error) {
-	best := opinion{epoch: -1}
+	best := masterReport{epoch: -1}
 	var failures []error
-	for _, o := range cluster.AskAll(s.Sentinels, func(a cluster.Address) opinion { return s.askOne(ctx, a) }) {
-		if o.err != nil {
-			failures = append(failures, o.err)
-		} else if o.epoch > best.epoch {
-			best = o
+	for _, report := range cluster.AskAll(s.Sentinels, func(a cluster.Address) masterReport { return s.askOne(ctx, a) }) {
+		if report.err != nil {
+			failures = append(failures, report.err)
+		} else if report.epoch > best.epoch {
+			best = report
 		}
 	}
 	if best.epoch < 0 {
@@ -157,25 +153,25 @@ func (s *sentinels) ask(ctx context.Context) (cluster.Address, error) {
 	return best.master, nil
 }
 
-func (s *sentinels) askOne(ctx context.Context, sentinel cluster.Address) (o opinion) {
+func (s *sentinels) askOne(ctx context.Context, sentinel cluster.Address) (report masterReport) {
 	for _, login := range s.logins {
 		replies := login.Dial(sentinel).Pipeline(ctx,
 			cluster.Command{"SENTINEL", "MASTER", s.Name}, cluster.Command{"SENTINEL", "GET-MASTER-ADDR-BY-NAME", s.Name})
-		switch o.err = replies.Err(); {
-		case cluster.Refused(o.err, "NOAUTH", "WRONGPASS", "invalid password"):
-			o.err = fmt.Errorf("%w; give the Sentinels' own password with --sentinel-pass", o.err)
+		switch report.err = replies.Err(); {
+		case compat.Is(report.err, compat.LoginRefused):
+			report.err = fmt.Errorf("%w; give the Sentinels' own password with --sentinel-pass", report.err)
 			continue
-		case cluster.Refused(o.err, "No such master"):
-			o.err = fmt.Errorf("%s watches no master named %q; SENTINEL MASTERS lists the names", sentinel, s.Name)
-		case cluster.Unavailable(o.err):
-			o.err = fmt.Errorf("%w; is it a Sentinel?", o.err)
-		case o.err == nil:
+		case compat.Is(report.err, compat.UnknownGroup):
+			report.err = fmt.Errorf("%s watches no master named %q; SENTINEL MASTERS lists the names", sentinel, s.Name)
+		case cluster.Unavailable(report.err):
+			report.err = fmt.Errorf("%w; is it a Sentinel?", report.err)
+		case report.err == nil:
 			if where := replies[1].Items(); len(where) == 2 {
-				o.master = cluster.Address{Host: where[0].Text(), Port: int(where[1].Int())}
+				report.master = cluster.Address{Host: where[0].Text(), Port: int(where[1].Int())}
 			}
-			o.epoch = replies[0].Fields()["config-epoch"].Int()
+			report.epoch = replies[0].Fields()["config-epoch"].Int()
 		}
 		break
 	}
-	return o
+	return report
 }

@@ -52,11 +52,12 @@ type Part struct {
 	// Visit calls read with the part's server. If another server takes over
 	// meanwhile, it calls read again with that one.
 	Visit func(ctx context.Context, read Reader) error
-	// Serves tells the keys that clients see from strays. Nil accepts all.
+	// Serves reports whether clients can see a key on this server. If not, it is a stray. Nil
+	// accepts all keys.
 	Serves func(db int, key string) bool
 
-	// Unloaded means that a visit is too costly for a mere look. Keys is then
-	// what is known of the number of keys in each database.
+	// Unloaded means that Visit has to load a file, which is too costly for planning. Keys then
+	// holds the number of keys in each database, if that is known.
 	Unloaded bool
 	Keys     map[int]int64
 }

@@ -68,7 +68,7 @@ func ParsePool(file []byte, name string) (Pool, error) {
 		case isRedis:
 			pools, names = append(pools, pool), append(names, pool.Name)
 		case pool.Name == name:
-			return Pool{}, mistake(e.key, "pool %q is a memcached pool: it lacks \"redis: true\"", name)
+			return Pool{}, errorAt(e.key, "pool %q is a memcached pool: it lacks \"redis: true\"", name)
 		}
 	}
 	switch i := slices.Index(names, name); {
@@ -106,8 +106,8 @@ func parseYAML(file []byte) (*yaml.Node, error) {
 	return doc.Content[0], nil
 }
 
-// syntaxError blames the line after the longest valid beginning of the file,
-// because the parser names the line where the enclosing construct starts.
+// syntaxError reports the line after the longest prefix of the file that parses, because the
+// parser itself names the line where the enclosing construct starts.
 func syntaxError(lines [][]byte, err error) error {
 	valid := len(lines) - 1
 	for valid > 0 && yaml.Unmarshal(bytes.Join(lines[:valid], nil), new(yaml.Node)) != nil {
@@ -128,14 +128,14 @@ type entry struct{ key, value *yaml.Node }
 
 func mapping(n *yaml.Node, expected string) ([]entry, error) {
 	if n.Kind != yaml.MappingNode {
-		return nil, mistake(n, "expected %s", expected)
+		return nil, errorAt(n, "expected %s", expected)
 	}
 	var entries []entry
 	lines := map[string]int{}
 	for pair := range slices.Chunk(n.Content, 2) {
 		key := pair[0]
 		if line, ok := lines[key.Value]; ok {
-			return nil, mistake(key, "%q is already set on line %d", key.Value, line)
+			return nil, errorAt(key, "%q is already set on line %d", key.Value, line)
 		}
 		lines[key.Value] = key.Line
 		entries = append(entries, entry{key, pair[1]})
@@ -160,7 +160,7 @@ func parsePool(e entry) (pool Pool, isRedis bool, err error) {
 		}
 	}
 	if len(pool.Servers) == 0 {
-		return pool, false, mistake(e.key, "pool %q has no servers", pool.Name)
+		return pool, false, errorAt(e.key, "pool %q has no servers", pool.Name)
 	}
 	return pool, isRedis, nil
 }
@@ -168,22 +168,22 @@ func parsePool(e entry) (pool Pool, isRedis bool, err error) {
 func (p *Pool) set(s entry) (err error) {
 	name, value := s.key.Value, s.value.Value
 	if name != "servers" && s.value.Kind != yaml.ScalarNode {
-		return mistake(s.key, "%s takes a single value; put it in quotes", name)
+		return errorAt(s.key, "%s takes a single value; put it in quotes", name)
 	}
 	switch name {
 	case "servers":
 		p.Servers, err = parseServers(s)
 	case "hash":
 		if p.Hash = value; hashes()[value] == nil {
-			return mistake(s.key, "unknown hash %q; twemproxy has %s", value, strings.Join(Hashes(), ", "))
+			return errorAt(s.key, "unknown hash %q; twemproxy has %s", value, strings.Join(Hashes(), ", "))
 		}
 	case "hash_tag":
 		if p.HashTag = value; len(value) != 2 {
-			return mistake(s.key, "hash_tag must be two characters, such as \"{}\"")
+			return errorAt(s.key, "hash_tag must be two characters, such as \"{}\"")
 		}
 	case "distribution":
 		if p.Distribution = Distribution(value); !slices.Contains([]Distribution{Ketama, Modula, Random}, p.Distribution) {
-			return mistake(s.key, "unknown distribution %q; twemproxy has ketama, modula, random", value)
+			return errorAt(s.key, "unknown distribution %q; twemproxy has ketama, modula, random", value)
 		}
 	case "auto_eject_hosts":
 		p.AutoEject, err = parseBool(s)
@@ -191,13 +191,13 @@ func (p *Pool) set(s entry) (err error) {
 		p.Password = value
 	case "redis_db":
 		if p.DB, err = strconv.Atoi(value); err != nil || p.DB < 0 {
-			return mistake(s.key, "redis_db must be a database number, not %q", value)
+			return errorAt(s.key, "redis_db must be a database number, not %q", value)
 		}
 	case "listen", "timeout", "backlog", "client_connections", "tcpkeepalive", "reuseport", "preconnect",
 		"server_connections", "server_retry_timeout", "server_failure_limit":
 	default:
 		// Ignoring a misspelt "hash" would put every key on the wrong server.
-		return mistake(s.key, "unknown setting %q", name)
+		return errorAt(s.key, "unknown setting %q", name)
 	}
 	return err
 }
@@ -207,24 +207,24 @@ func Hashes() []string { return slices.Sorted(maps.Keys(hashes())) }
 
 func parseBool(s entry) (bool, error) {
 	if v := s.value.Value; v != "true" && v != "false" {
-		return false, mistake(s.key, "%s must be true or false, not %q", s.key.Value, v)
+		return false, errorAt(s.key, "%s must be true or false, not %q", s.key.Value, v)
 	}
 	return s.value.Value == "true", nil
 }
 
 func parseServers(s entry) ([]Server, error) {
 	if s.value.Kind != yaml.SequenceNode {
-		return nil, mistake(s.key, "servers must be a list of \"- host:port:weight [name]\" lines")
+		return nil, errorAt(s.key, "servers must be a list of \"- host:port:weight [name]\" lines")
 	}
 	var servers []Server
 	lines := map[string]int{}
 	for _, n := range s.value.Content {
 		server, ok := parseServer(n.Value)
 		if !ok {
-			return nil, mistake(n, "server %q is not \"host:port:weight [name]\" with a weight above 0", n.Value)
+			return nil, errorAt(n, "server %q is not \"host:port:weight [name]\" with a weight above 0", n.Value)
 		}
 		if line, ok := lines[server.Name]; ok {
-			return nil, mistake(n, "server %q is already listed on line %d", server.Name, line)
+			return nil, errorAt(n, "server %q is already listed on line %d", server.Name, line)
 		}
 		lines[server.Name] = n.Line
 		servers = append(servers, server)
@@ -265,6 +265,6 @@ func cutLast(s, sep string) (before, after string) {
 	return s, ""
 }
 
-func mistake(at *yaml.Node, format string, args ...any) error {
+func errorAt(at *yaml.Node, format string, args ...any) error {
 	return fmt.Errorf("line %d: %s", at.Line, fmt.Sprintf(format, args...))
 }

@@ -41,7 +41,10 @@ func (c *Conn) Line() []byte {
 		return nil
 	}
 	line, err := c.r.ReadSlice('\n')
-	c.fail(err)
+	if c.fail(err); len(c.untraced) > 0 {
+		c.tracer.RoundTrip(c.node.String(), c.firstBegan, c.untraced, 0)
+		c.untraced = c.untraced[:0]
+	}
 	return bytes.TrimSuffix(bytes.TrimSuffix(line, []byte("\n")), []byte("\r"))
 }
 
@@ -81,7 +84,6 @@ func (c *Conn) Outcome(command string) Head {
 		for i := int64(0); i < head.N && c.err == nil; i++ {
 			c.Outcome(command)
 		}
-	default:
 	}
 	if c.err != nil {
 		return Head{Err: c.err}

@@ -17,8 +17,8 @@ type timedSocket struct {
 	timeout   time.Duration
 	cancelled func() error
 
-	writing      sync.Mutex
-	restingSince time.Time // zero in the middle of a command
+	writing   sync.Mutex
+	idleSince time.Time // zero in the middle of a command
 }
 
 func (t *timedSocket) Read(p []byte) (n int, err error) {
@@ -31,27 +31,27 @@ func (t *timedSocket) Read(p []byte) (n int, err error) {
 func (t *timedSocket) Write(p []byte) (n int, err error) {
 	t.writing.Lock()
 	defer t.writing.Unlock()
-	t.restingSince = time.Time{}
+	t.idleSince = time.Time{}
 	if err = t.SetWriteDeadline(time.Now().Add(t.timeout)); err == nil {
 		n, err = t.Conn.Write(p)
 	}
 	return n, t.explain(err)
 }
 
-// rest notes that what has been written ends with a whole command.
-func (t *timedSocket) rest() {
+// markIdle notes that what has been written ends with a whole command.
+func (t *timedSocket) markIdle() {
 	t.writing.Lock()
 	defer t.writing.Unlock()
-	t.restingSince = time.Now()
+	t.idleSince = time.Now()
 }
 
-// nudge sends an empty line if the socket has rested for so long. A server
-// counts that as activity and does not answer it, so replies stay in step.
-func (t *timedSocket) nudge(rested time.Duration) error {
+// sendKeepAlive sends an empty line if the socket has been idle for idleFor. A server counts
+// that as activity and does not answer it, so replies still match their commands.
+func (t *timedSocket) sendKeepAlive(idleFor time.Duration) error {
 	t.writing.Lock()
 	defer t.writing.Unlock()
 	err := t.SetWriteDeadline(time.Now().Add(t.timeout))
-	if err == nil && !t.restingSince.IsZero() && time.Since(t.restingSince) >= rested {
+	if err == nil && !t.idleSince.IsZero() && time.Since(t.idleSince) >= idleFor {
 		_, err = t.Conn.Write([]byte("\n"))
 	}
 	return err

@@ -12,14 +12,15 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/trace"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
 // Servers read this much of a pipeline at a time.
 const bufferSize = 16 << 10
 
-// Conn is one connection. Its first failure sticks: later writes are dropped
-// and later replies carry that failure, so only replies need checking.
+// Conn is one connection. After its first failure, writes are dropped and every reply has that
+// error, so only replies need checking.
 type Conn struct {
 	node   cluster.Address
 	r      *bufio.Reader
@@ -27,6 +28,10 @@ type Conn struct {
 	err    error
 	socket *timedSocket
 	detach func() bool
+
+	tracer     trace.Writer // may be nil
+	untraced   []string     // the commands since the last reply
+	firstBegan time.Time
 }
 
 // Dial connects to a server. The connection fails once ctx ends, or when the
@@ -42,7 +47,7 @@ func Dial(ctx context.Context, server cluster.Conn, timeout time.Duration) (*Con
 func newConn(ctx context.Context, node cluster.Address, socket net.Conn, timeout time.Duration) *Conn {
 	timed := &timedSocket{Conn: socket, timeout: timeout, cancelled: func() error { return context.Cause(ctx) }}
 	return &Conn{
-		node: node, socket: timed,
+		node: node, socket: timed, tracer: trace.From(ctx),
 		r:      bufio.NewReaderSize(timed, bufferSize),
 		w:      bufio.NewWriterSize(timed, bufferSize),
 		detach: context.AfterFunc(ctx, func() { _ = socket.Close() }),
@@ -69,6 +74,11 @@ func (c *Conn) Send(words ...string) { c.Begin(0, words...) }
 
 // Begin queues the first words of a command that has more arguments to follow.
 func (c *Conn) Begin(more int, words ...string) {
+	if c.tracer != nil {
+		if c.untraced = append(c.untraced, words[0]); len(c.untraced) == 1 {
+			c.firstBegan = time.Now()
+		}
+	}
 	c.header('*', int64(len(words)+more))
 	for _, word := range words {
 		c.Text(word)
@@ -131,17 +141,17 @@ func (c *Conn) endArgument() { _, _ = c.w.WriteString("\r\n") }
 // Flush sends the queued commands, which must be whole. Reading a reply does so too.
 func (c *Conn) Flush() {
 	if c.fail(c.w.Flush()); c.err == nil {
-		c.socket.rest()
+		c.socket.markIdle()
 	}
 }
 
-// KeepAlive keeps a server's timeout setting, or a firewall, from closing the
-// connection while it waits for others. It lasts until the connection is closed.
+// KeepAlive keeps a server's timeout setting, or a firewall, from closing the connection while
+// it is idle. It lasts until the connection is closed.
 func (c *Conn) KeepAlive(interval time.Duration) {
-	c.socket.rest()
+	c.socket.markIdle()
 	go func() {
 		for range time.Tick(interval) {
-			if c.socket.nudge(interval) != nil {
+			if c.socket.sendKeepAlive(interval) != nil {
 				return
 			}
 		}

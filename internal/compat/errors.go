@@ -1,0 +1,99 @@
+package compat
+
+import (
+	"errors"
+	"slices"
+	"strings"
+
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// ErrorClass is the texts by which servers give one reason for a refusal. The two classes
+// that Go programs need too are [cluster.Unavailable] and [cluster.Transient].
+type ErrorClass []string
+
+// The state of a node or its cluster.
+var (
+	Loading        = ErrorClass{"LOADING"}
+	Busy           = ErrorClass{"BUSY "}
+	ClusterDown    = ErrorClass{"CLUSTERDOWN"}
+	MasterDown     = ErrorClass{"MASTERDOWN"}
+	ReadOnly       = ErrorClass{"READONLY"}
+	NoReplicas     = ErrorClass{"NOREPLICAS"}
+	SaveFailed     = ErrorClass{"MISCONF"}
+	OutOfMemory    = ErrorClass{"OOM command"}
+	TooManyClients = ErrorClass{"max number of clients"}
+	InProgress     = ErrorClass{"in progress"} // a save, a rewrite or an atomic migration
+	NoConfigFile   = ErrorClass{"without a config file"}
+)
+
+// Logins, and commands that cannot be used.
+var (
+	LoginRefused   = ErrorClass{"NOAUTH", "WRONGPASS", "invalid password"}
+	NeedsNoLogin   = ErrorClass{"without any password configured", "no password is set"}
+	Denied         = ErrorClass{"NOPERM"}
+	UnknownCommand = ErrorClass{"unknown command"}
+	WrongArity     = ErrorClass{"wrong number of arguments"}
+)
+
+// Commands on keys.
+var (
+	Moved          = ErrorClass{"MOVED "}
+	Ask            = ErrorClass{"ASK "}
+	TryAgain       = ErrorClass{"TRYAGAIN"}
+	KeyExists      = ErrorClass{"BUSYKEY"}
+	DumpTooNew     = ErrorClass{"payload version"}
+	DumpUnreadable = ErrorClass{"Bad data format"}
+	KeyChanged     = ErrorClass{"WRONGTYPE", "no such key", "NOGROUP"}
+)
+
+// MIGRATE, and atomic migration.
+var (
+	MigrateIO = ErrorClass{"IOERR"}
+	// MigrateConnect means that the target was not reached, so that nothing was sent.
+	MigrateConnect = ErrorClass{"connecting", "Can't connect"}
+	MigrateSyntax  = ErrorClass{"KEYS option"}
+	NoMigration    = ErrorClass{"No migrations ongoing"}
+	// MigrationEnding means that an atomic migration has not cleaned up yet.
+	MigrationEnding = ErrorClass{"atomic slot migration", "pending trim"}
+)
+
+// Commands that change the topology, and Sentinel.
+var (
+	UnknownNode    = ErrorClass{"Unknown node", "know about node"}
+	NotAMaster     = ErrorClass{"can only replicate"}
+	SlotUnassigned = ErrorClass{"already unassigned"}
+	EpochTaken     = ErrorClass{"already non-zero", "does not know any other node"}
+	UnknownGroup   = ErrorClass{"No such master"}
+	// RolesChanged is what SETSLOT meets when a failover has changed roles or owners.
+	RolesChanged = ErrorClass{
+		"only with masters", "only with primaries", "Target node is not a", "not allowed on replica",
+		"not the owner", "already the owner", "still hold keys", "slot has no owner",
+	}
+)
+
+// Is reports whether err is a server's refusal of any of the classes.
+func Is(err error, classes ...ErrorClass) bool {
+	return slices.ContainsFunc(classes, func(class ErrorClass) bool { return cluster.Refused(err, class...) })
+}
+
+// Begins is [Is] for a command on a key, whose name the server may quote in another error.
+func Begins(err error, classes ...ErrorClass) bool {
+	refusal, _ := errors.AsType[cluster.Refusal](err)
+	return slices.ContainsFunc(slices.Concat(classes...), func(text string) bool { return strings.HasPrefix(string(refusal), text) })
+}
+
+// IsGeneric reports whether a command that the server has was refused with the plain ERR
+// prefix. That is about the arguments, whereas other prefixes are about the server's state.
+func IsGeneric(err error) bool {
+	refusal, _ := errors.AsType[cluster.Refusal](err)
+	return strings.HasPrefix(string(refusal), "ERR ") && !cluster.Unavailable(err)
+}
+
+// Redirect returns where a MOVED or an ASK points. The host is empty if it is the sender's.
+func Redirect(err error) (to cluster.Address, ok bool) {
+	refusal, _ := errors.AsType[cluster.Refusal](err)
+	words := strings.Fields(string(refusal))
+	ok = len(words) == 3 && (words[0] == "MOVED" || words[0] == "ASK") && to.UnmarshalText([]byte(words[2])) == nil
+	return to, ok
+}

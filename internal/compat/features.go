@@ -1,0 +1,97 @@
+package compat
+
+import (
+	"slices"
+
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// Feature is a behaviour that some releases have, for better or worse. It is judged by the
+// version, so use it only where the server cannot be asked, or to decide what to ask.
+type Feature struct{ redis, valkey releases }
+
+// The commands and options that a release may lack.
+var (
+	// ACL is users, with AUTH2 in MIGRATE.
+	ACL = since(6, 0)
+	// ModulesInInfo is the modules section of INFO.
+	ModulesInInfo = since(6, 0)
+	// CreateConsumer is XGROUP CREATECONSUMER.
+	CreateConsumer = since(6, 2)
+	// Functions is the FUNCTION command.
+	Functions = since(7, 0)
+	// ConfigGetMany is CONFIG GET with several names.
+	ConfigGetMany = since(7, 0)
+	// SubcommandStats is a line in INFO commandstats for each subcommand.
+	SubcommandStats = since(7, 0)
+	// StreamCounters is ENTRIESREAD, ENTRIESADDED and MAXDELETEDID.
+	StreamCounters = since(7, 0)
+	// HashFieldTTLs is HPEXPIRETIME and its kin.
+	HashFieldTTLs = Feature{redis: from(7, 4), valkey: from(9, 0)}
+	// SlotStats is CLUSTER SLOT-STATS.
+	SlotStats = Feature{redis: from(8, 2), valkey: from(8, 0)}
+	// ClusterDatabases is databases other than 0 in cluster mode.
+	ClusterDatabases = Feature{valkey: from(9, 0)}
+	// MigrateSlots is atomic migration by CLUSTER MIGRATESLOTS.
+	MigrateSlots = Feature{valkey: from(9, 0)}
+	// MigrationImport is atomic migration by CLUSTER MIGRATION IMPORT.
+	MigrationImport = Feature{redis: from(8, 4)}
+)
+
+// The ways in which releases act differently on the same command.
+var (
+	// BroadcastsClaims tells all peers at once when SETSLOT NODE ends an import.
+	BroadcastsClaims = since(6, 2)
+	// GossipsForget passes CLUSTER FORGET on to its peers, which then ban the ID for a minute.
+	GossipsForget = since(7, 2)
+	// ReplicatesSetSlot runs SETSLOT on the replicas first and waits for them. It crashes
+	// on SETSLOT in a transaction.
+	ReplicatesSetSlot = Feature{valkey: from(7, 2)}
+	// TakesAbandonedImports claims a slot that it is importing once the source lets it go.
+	TakesAbandonedImports = Feature{valkey: from(7, 2)}
+	// PromotionDeletesStrays deletes, on promotion, the keys of other shards' slots.
+	PromotionDeletesStrays = Feature{valkey: from(7, 2)}
+	// RestartsElections never counts the votes of an earlier election.
+	RestartsElections = Feature{valkey: from(8, 1)}
+	// CLIAllowsFewMasters comes with a CLI that creates fewer than three masters if asked to.
+	CLIAllowsFewMasters = Feature{valkey: from(8, 1)}
+	// HidesStrays counts and lists no key in a slot that it neither owns nor imports.
+	HidesStrays = Feature{redis: from(8, 4)}
+	// AOFLoadCountsErrors adds harmless steps of past atomic migrations to
+	// unexpected_error_replies when it loads its AOF.
+	AOFLoadCountsErrors = Feature{valkey: from(9, 0)}
+	// MigrateSkipsPassword does not take a password of "keys" for MIGRATE's KEYS option.
+	MigrateSkipsPassword = Feature{redis: releases{first: release{7, 0, 6}}, valkey: from(7, 2)}
+	// DropsNewestSlots can delete, once promoted, the keys of the slots that its master took
+	// last. The range is all of 7.0, since distributions backport the change of 7.0.13.
+	DropsNewestSlots = Feature{redis: releases{first: release{7, 0}, fixed: release{7, 2}}}
+)
+
+// In reports whether a version has the feature. An unknown version has none.
+func (f Feature) In(v cluster.Version) bool {
+	r, this := f.redis, release{v.Major, v.Minor, v.Patch}
+	if v.Valkey {
+		r = f.valkey
+	}
+	return r.first != nil && slices.Compare(this, r.first) >= 0 && (r.fixed == nil || slices.Compare(this, r.fixed) < 0)
+}
+
+// On reports whether a node has the feature.
+func (f Feature) On(node *cluster.Node) bool { return f.In(node.Info.Version()) }
+
+// Known reports whether a server has told its version.
+func Known(v cluster.Version) bool { return v.Major > 0 }
+
+// Older reports whether a version has a lower number than another, whatever their products.
+func Older(v, than cluster.Version) bool { return !v.AtLeast(than.Major, than.Minor) }
+
+// release is a major, a minor and perhaps a patch number.
+type release []int
+
+// releases runs from first up to, and without, fixed. The zero value is none.
+type releases struct{ first, fixed release }
+
+func from(major, minor int) releases { return releases{first: release{major, minor}} }
+
+// since is for the history that both products share, up to Redis 7.2.
+func since(major, minor int) Feature { return Feature{from(major, minor), from(major, minor)} }

@@ -1,0 +1,108 @@
+package migrate
+
+import (
+	"cmp"
+	"context"
+	"slices"
+	"time"
+
+	"github.com/rcm-cli/rcm/internal/compat"
+	"github.com/rcm-cli/rcm/internal/slotstats"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// Sent is the outcome of a burst.
+type Sent struct {
+	// Emptied are the slots in which the source was then seen to hold no key.
+	Emptied cluster.SlotSet
+	// Keys is how many were sent without an error.
+	Keys int
+	// Before and After are the replies to the caller's commands.
+	Before, After cluster.Replies
+}
+
+// Send runs a burst in one pipeline, between the commands before and after. It lists
+// each slot again after its last batch, and queues the keys that are still there. If a
+// command of before fails, the slots may be closed, so no key is sent a second time.
+func (q *Queue) Send(ctx context.Context, burst Burst, before, after []cluster.Command) (Sent, error) {
+	migrates, keys := burst.size()
+	timeout, commands := q.timeout(max(migrates, 1)), slices.Clone(before)
+	for _, batch := range burst {
+		if len(batch.keys) > 0 {
+			// Never with REPLACE: a source that hangs may run this long after it was failed
+			// over, and would overwrite what clients have written since.
+			commands = append(commands, q.destination.command(q.database, timeout, batch.keys))
+		}
+		if batch.last {
+			commands = append(commands, slotstats.ListCommand(batch.slot, listingSize))
+		}
+	}
+	start := time.Now()
+	replies := q.withMigrateTimeout(q.source.Conn.Database(q.database), timeout*time.Duration(migrates)).Pipeline(ctx, append(commands, after...)...)
+	took := time.Since(start)
+	if migrates > 0 {
+		q.pace.noteBurst(migrates, keys, took)
+	}
+
+	sent := Sent{Before: replies[:len(before)], After: replies[len(commands):]}
+	err := q.readReplies(ctx, burst, replies[len(before):], took >= timeout, &sent)
+	if compat.Is(err, compat.MigrateIO) {
+		if took >= timeout {
+			q.timeouts.Add(1)
+		} else if sent.Before.Err() == nil { // at once, before clients can delete them
+			_ = q.resolveDoubts(ctx, q.database, burst.slots(), q.rule) // the retry does the rest
+		}
+	}
+	return sent, err
+}
+
+func (q *Queue) readReplies(ctx context.Context, burst Burst, replies cluster.Replies, hung bool, sent *Sent) (err error) {
+	var emptied []cluster.Slot
+	var more []batch
+	for _, b := range burst {
+		var outcome error
+		left := b.keys
+		if len(b.keys) > 0 {
+			outcome, replies = replies[0].Err, replies[1:]
+		}
+		if b.last {
+			if replies[0].Err == nil {
+				left = replies[0].Strings()
+			}
+			outcome, replies = cmp.Or(outcome, replies[0].Err), replies[1:]
+		}
+		switch {
+		case outcome == nil:
+			sent.Keys += len(b.keys)
+		case leavesDoubt(outcome, hung):
+			q.markInDoubt(databaseSlot{q.database, b.slot}, b.keys, left)
+		case !compat.Is(outcome, compat.KeyExists) || sent.Before.Err() != nil:
+		case hung && !q.options.MeetsStrays: // the target's copies are from the first try
+			q.markInDoubt(databaseSlot{q.database, b.slot}, b.keys, left)
+			outcome = q.resolveDoubts(ctx, q.database, []cluster.Slot{b.slot}, q.rule)
+		default:
+			outcome = q.resolveConflicts(ctx, q.database, b.keys, q.rule)
+		}
+		switch err = cmp.Or(err, outcome); {
+		case outcome != nil || !b.last:
+		case len(left) == 0:
+			emptied = append(emptied, b.slot)
+		default:
+			more = append(more, batch{slot: b.slot, keys: left, begun: true})
+		}
+	}
+	q.options.Carried(sent.Keys)
+	sent.Emptied, q.batches = cluster.SlotsOf(emptied...), slices.Insert(q.batches, 0, more...)
+	if err != nil {
+		return err
+	}
+	return q.capExpiries(ctx, q.database, more)
+}
+
+func (b Burst) slots() []cluster.Slot {
+	slots := make([]cluster.Slot, len(b))
+	for i, batch := range b {
+		slots[i] = batch.slot
+	}
+	return slots
+}

@@ -1,0 +1,121 @@
+package ops
+
+import (
+	"context"
+	"crypto/sha256"
+	"fmt"
+	"slices"
+
+	"github.com/rcm-cli/rcm/internal/compat"
+	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// readFacts asks every reachable node for what the audit reads, in one round trip.
+// What a node will not say becomes a gap in its facts.
+func readFacts(ctx context.Context, client *cluster.Client, s *cluster.Snapshot) map[cluster.NodeID]health.Facts {
+	nodes := s.Reachable()
+	login := client.Options()
+	loggedIn := login.User != "" || login.Password != "" || login.Credentials != nil
+	facts := map[cluster.NodeID]health.Facts{}
+	for i, answer := range cluster.AskAll(nodes, func(node *cluster.Node) health.Facts {
+		return ask(ctx, client.Conn(node), queriesFor(node, loggedIn))
+	}) {
+		if compat.ModulesInInfo.On(nodes[i]) {
+			answer.Modules = nodes[i].Info.Modules()
+		}
+		facts[nodes[i].ID] = answer
+	}
+	return facts
+}
+
+// query is a few commands of one kind, and the reading of their replies.
+type query struct {
+	subject  string
+	commands []cluster.Command
+	read     func(*health.Facts, cluster.Replies)
+}
+
+func ask(ctx context.Context, conn cluster.Conn, queries []query) health.Facts {
+	var commands []cluster.Command
+	for _, query := range queries {
+		commands = append(commands, query.commands...)
+	}
+	var facts health.Facts
+	replies := conn.Pipeline(ctx, commands...)
+	for _, query := range queries {
+		own := replies[:len(query.commands)]
+		replies = replies[len(own):]
+		if err := own.Err(); err != nil {
+			name := query.commands[0][0] + " " + query.commands[0][1]
+			facts.Gaps = append(facts.Gaps, health.Gap{Command: name, Subject: query.subject, Err: err})
+		} else {
+			query.read(&facts, own)
+		}
+	}
+	return facts
+}
+
+func queriesFor(node *cluster.Node, loggedIn bool) []query {
+	names := health.SharedSettings()
+	if loggedIn {
+		names = append(names, "requirepass", "masterauth")
+	}
+	settings := query{subject: "settings, masterauth and split-brain exposure", read: readSettings}
+	if compat.ConfigGetMany.On(node) {
+		settings.commands = []cluster.Command{append(cluster.Command{"CONFIG", "GET"}, names...)}
+	} else {
+		for _, name := range names {
+			settings.commands = append(settings.commands, cluster.Command{"CONFIG", "GET", name})
+		}
+	}
+
+	queries := []query{settings}
+	if !compat.ModulesInInfo.On(node) {
+		queries = append(queries, query{"modules", []cluster.Command{{"MODULE", "LIST"}}, readModules})
+	}
+	if compat.Functions.On(node) {
+		queries = append(queries, query{"function libraries", []cluster.Command{{"FUNCTION", "LIST", "WITHCODE"}}, readLibraries})
+	}
+	if loggedIn && compat.ACL.On(node) {
+		queries = append(queries, query{"passwords set by ACL", []cluster.Command{{"ACL", "GETUSER", "default"}}, readDefaultUser})
+	}
+	return queries
+}
+
+func readSettings(facts *health.Facts, replies cluster.Replies) {
+	facts.Settings = cluster.Info{}
+	for _, reply := range replies {
+		for name, value := range reply.Fields() {
+			facts.Settings[name] = value.Text()
+		}
+	}
+	facts.NeedsPassword = facts.Settings["requirepass"] != ""
+	masterAuth, known := facts.Settings["masterauth"]
+	facts.LacksMasterAuth = known && masterAuth == ""
+	delete(facts.Settings, "requirepass")
+	delete(facts.Settings, "masterauth")
+}
+
+// readDefaultUser overrides requirepass, which knows nothing of an ACL file.
+func readDefaultUser(facts *health.Facts, replies cluster.Replies) {
+	flags := replies[0].Fields()["flags"].Strings()
+	facts.NeedsPassword = !slices.Contains(flags, "on") || !slices.Contains(flags, "nopass")
+}
+
+func readModules(facts *health.Facts, replies cluster.Replies) {
+	facts.Modules = map[string]string{}
+	for _, module := range replies[0].Items() {
+		fields := module.Fields()
+		facts.Modules[fields["name"].Text()] = fields["ver"].Text()
+	}
+}
+
+func readLibraries(facts *health.Facts, replies cluster.Replies) {
+	facts.Libraries = map[string]string{}
+	for _, library := range replies[0].Items() {
+		fields := library.Fields()
+		digest := sha256.Sum256([]byte(fields["library_code"].Text()))
+		facts.Libraries[fields["library_name"].Text()] = fmt.Sprintf("code %x", digest[:4])
+	}
+}

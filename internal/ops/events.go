@@ -1,0 +1,49 @@
+package ops
+
+import (
+	"fmt"
+
+	"github.com/rcm-cli/rcm/internal/membership"
+	"github.com/rcm-cli/rcm/internal/repair"
+	"github.com/rcm-cli/rcm/pkg/reshard"
+)
+
+// Event is a report from an operation: one of the types below.
+type Event interface{ event() }
+
+type (
+	// Notice is something that a person may want to know.
+	Notice reshard.Notice
+	// Started begins a long task. Tasks do not nest.
+	Started struct{ Status string }
+	// Ended ends it, before anything is asked or a result is returned.
+	Ended struct{}
+	// MoveProgress says how far a move is. AllKeys is an estimate.
+	MoveProgress struct{ Slots, AllSlots, Keys, AllKeys int64 }
+	// Moved says that a target now owns more slots.
+	Moved reshard.Moved
+	// NodeChange is an event of a change to nodes or roles.
+	NodeChange struct{ Event membership.Event }
+	// RepairStep says that a step of a repair begins.
+	RepairStep repair.Step
+)
+
+func (Notice) event()       {}
+func (Started) event()      {}
+func (Ended) event()        {}
+func (MoveProgress) event() {}
+func (Moved) event()        {}
+func (NodeChange) event()   {}
+func (RepairStep) event()   {}
+
+func (c *Cluster) note(text string)  { c.Report(Notice{reshard.LevelInfo, text}) }
+func (c *Cluster) alert(text string) { c.Report(Notice{reshard.LevelAlert, text}) }
+
+func (c *Cluster) warnf(format string, args ...any) {
+	c.Report(Notice{reshard.LevelWarning, fmt.Sprintf(format, args...)})
+}
+
+func (c *Cluster) startTask(status string) (end func()) {
+	c.Report(Started{status})
+	return func() { c.Report(Ended{}) }
+}

@@ -1,0 +1,139 @@
+package ops
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/dustin/go-humanize"
+
+	"github.com/rcm-cli/rcm/internal/nodestate"
+	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+	"github.com/rcm-cli/rcm/pkg/reshard"
+)
+
+// Mover checks plans that move slots.
+type Mover struct {
+	c        *Cluster
+	mover    *reshard.Mover
+	progress MoveProgress // of the move that is running
+}
+
+// Move is a plan that has been found to work.
+type Move struct {
+	reshard.Plan
+	Job *reshard.Job
+	// Snapshot is the one that it was checked against.
+	Snapshot *cluster.Snapshot
+	mover    *Mover
+}
+
+// MoveResult is what a move has done, whether or not it failed.
+type MoveResult struct {
+	reshard.Result
+	Move *Move
+	Took time.Duration
+}
+
+func (c *Cluster) newMover(options reshard.Options) *Mover {
+	m := &Mover{c: c}
+	options.Report = m.report
+	m.mover = reshard.NewMover(c.Client, options)
+	return m
+}
+
+// PrepareMove refuses a cluster in which slots cannot be moved now.
+func (c *Cluster) PrepareMove(ctx context.Context, options reshard.Options) (*Mover, error) {
+	m := c.newMover(options)
+	return m, m.prepare(ctx)
+}
+
+func (m *Mover) prepare(ctx context.Context) error {
+	snapshot, err := m.mover.Prepare(ctx, m.c.Snapshot)
+	if snapshot != nil {
+		m.c.Snapshot = snapshot
+	}
+	return err
+}
+
+// Check finds out whether a plan can work, and changes nothing.
+func (m *Mover) Check(ctx context.Context, plan reshard.Plan) (*Move, error) {
+	s := m.c.Snapshot
+	job, err := m.mover.Check(ctx, s, plan)
+	if err != nil {
+		return nil, explainRefusal(s, err)
+	}
+	return &Move{plan, job, s, m}, nil
+}
+
+// checkAvoiding plans again without the slots that turn out to hold big keys.
+func (m *Mover) checkAvoiding(ctx context.Context, planner func(avoid cluster.SlotSet) (reshard.Plan, error)) (*Move, error) {
+	for avoid := (cluster.SlotSet{}); ; {
+		plan, err := planner(avoid)
+		if err != nil {
+			return nil, err
+		}
+		move, err := m.Check(ctx, plan)
+		big, found := errors.AsType[*reshard.BigKeyError](err)
+		if !found || !big.Slots().Intersect(avoid).IsZero() {
+			return move, err
+		}
+		avoid = avoid.Union(big.Slots())
+		m.c.warnf("looking for other slots to move, since %v", big)
+	}
+}
+
+func (m *Mover) report(event reshard.Event) {
+	switch event := event.(type) {
+	case reshard.Notice:
+		m.c.Report(Notice(event))
+		return
+	case reshard.Carried:
+		m.progress.Keys += int64(event.Keys)
+	case reshard.Moved:
+		m.progress.Slots += int64(event.Slots.Len())
+		m.c.Report(Moved(event))
+	}
+	m.c.Report(m.progress)
+}
+
+// HasSlots reports whether any slot moves. The move may be nil.
+func (m *Move) HasSlots() bool { return m != nil && m.Len() > 0 }
+
+// Run returns a result even if it fails.
+func (m *Move) Run(ctx context.Context) (*MoveResult, error) {
+	c, start := m.mover.c, time.Now()
+	defer c.startTask("")()
+	m.mover.progress = MoveProgress{AllSlots: int64(m.Len()), AllKeys: m.Job.Keys}
+	result, err := m.Job.Run(ctx)
+	if c.Snapshot = result.Snapshot; err != nil {
+		open := describeOpen(result, err)
+		if _, refuses := errors.AsType[*nodestate.WriteRefusal](err); refuses || errors.Is(err, reshard.ErrUnprovenMove) {
+			err = withRemedy(c.Snapshot, err)
+		}
+		err = fmt.Errorf("%w; %s of %s moved, and %s", err, humanize.Comma(int64(result.Slots.Len())), phrase.Count(m.Len(), "slot"), open)
+	}
+	return &MoveResult{result, m, time.Since(start)}, err
+}
+
+// recheckAndRun is for a move that is part of a larger plan, since the cluster has changed
+// after its check. There is no result if it does not begin.
+func (m *Move) recheckAndRun(ctx context.Context) (*MoveResult, error) {
+	if !m.HasSlots() {
+		return nil, nil
+	}
+	if err := m.mover.c.refresh(ctx); err != nil {
+		return nil, err
+	}
+	if err := m.mover.prepare(ctx); err != nil {
+		return nil, err
+	}
+	checked, err := m.mover.Check(ctx, m.Plan)
+	if err != nil {
+		return nil, err
+	}
+	m.mover.c.note(fmt.Sprintf("Moving %s.", phrase.Count(m.Len(), "slot")))
+	return checked.Run(ctx)
+}

@@ -1,0 +1,63 @@
+package ops
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/rcm-cli/rcm/internal/nodestate"
+	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+	"github.com/rcm-cli/rcm/pkg/reshard"
+)
+
+// explainRefusal adds to a failed check what to do, and what clients see meanwhile.
+func explainRefusal(s *cluster.Snapshot, err error) error {
+	refusal, refuses := errors.AsType[*nodestate.WriteRefusal](err)
+	if err = withRemedy(s, err); refuses && len(refusal.Node.View.Importing) > 0 {
+		return fmt.Errorf("%w. Until then, clients cannot write new or moved keys in the open %s; 'rcm fix %s' closes those in which nothing has moved",
+			err, phrase.Slots(refusal.Node.View.Open()), s.Entry)
+	}
+	return err
+}
+
+// withRemedy names the flag or the command that overcomes a refusal.
+func withRemedy(s *cluster.Snapshot, err error) error {
+	_, big := errors.AsType[*reshard.BigKeyError](err)
+	switch refusal, refuses := errors.AsType[*nodestate.WriteRefusal](err); {
+	case refuses && refusal.Cause == nodestate.TooFewReplicas && len(refusal.Node.View.Members) == 1:
+		return fmt.Errorf("%w; first add it without slots, with 'rcm add-node %[2]s %[3]s', then give it a replica with "+
+			"'rcm add-node NEW %[3]s --replica --master-id %[2]s', and then run 'rcm rebalance %[3]s --use-empty-masters'", err, refusal.Node, s.Entry)
+	case refuses:
+		return fmt.Errorf("%w; %s", err, refusal.Remedy(s.Entry))
+	case errors.Is(err, reshard.ErrUnprovenMove):
+		return fmt.Errorf("%w; 'rcm fix %s' closes them and gives any keys to the slots' owner, or with --rescue-strays puts those in a file", err, s.Entry)
+	case big:
+		return fmt.Errorf("%w; --allow-big-keys moves it anyway", err)
+	case errors.Is(err, reshard.ErrStrayKeys):
+		return fmt.Errorf("%w; mend that with 'rcm fix %s --search-multiple-owners', or add --replace", err, s.Entry)
+	case errors.Is(err, reshard.ErrNoRoom):
+		return fmt.Errorf("%w; raise its maxmemory, move fewer slots, or for a cache add --allow-eviction", err)
+	}
+	return err
+}
+
+// describeOpen says what clients see in the slots that a failed run has left open.
+func describeOpen(result reshard.Result, cause error) string {
+	if result.Open.IsZero() {
+		return "no slot is open"
+	}
+	seen := "clients are redirected for moved and new keys, and may get TRYAGAIN for several at once"
+	refusal, refuses := errors.AsType[*nodestate.WriteRefusal](cause)
+	switch {
+	case refuses && refusal.Node.Slots.Intersect(result.Open).IsZero():
+		seen = "clients cannot write new keys or those that have moved"
+	case refuses:
+		seen = "clients cannot write the keys that have not moved"
+	case slices.ContainsFunc(result.Snapshot.Masters(), func(n *cluster.Node) bool { return n.Info["cluster_state"] == "fail" }):
+		seen = "clients get CLUSTERDOWN, as in other slots, until the cluster is up again"
+	case slices.ContainsFunc(result.Snapshot.Masters(), func(n *cluster.Node) bool { return nodestate.Of(n) != nodestate.Ready }):
+		seen = "clients need both nodes of the move, and fail while either is away"
+	}
+	return fmt.Sprintf("in the open %s, %s. The next rebalance, reshard or fix finishes what is open", phrase.Slots(result.Open), seen)
+}

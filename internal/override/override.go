@@ -1,0 +1,44 @@
+// Package override runs commands with some server settings temporarily changed. Each
+// pipeline sets and restores them, so an interruption does not leave them changed.
+package override
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"sync"
+
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// Conn is a connection with overridden settings. Share one for each server.
+type Conn struct {
+	cluster.Conn
+	set, restore []cluster.Command
+	mu           *sync.Mutex // so that one pipeline does not restore the settings under another
+}
+
+// New leaves out the settings that the server lacks, or that have the value already.
+// Where CONFIG is denied, that is all of them.
+func New(ctx context.Context, conn cluster.Conn, wanted map[string]string) (Conn, error) {
+	c, names := Conn{Conn: conn, mu: &sync.Mutex{}}, slices.Sorted(maps.Keys(wanted))
+	present, err := conn.Config(ctx, names...)
+	if cluster.Unavailable(err) {
+		return c, nil
+	}
+	for _, name := range names {
+		if value, has := present[name]; has && value != wanted[name] {
+			c.set = append(c.set, cluster.Command{"CONFIG", "SET", name, wanted[name]})
+			c.restore = append(c.restore, cluster.Command{"CONFIG", "SET", name, value})
+		}
+	}
+	return c, err
+}
+
+// Pipeline returns the replies to the given commands only.
+func (c Conn) Pipeline(ctx context.Context, commands ...cluster.Command) cluster.Replies {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	replies := c.Conn.Pipeline(context.WithoutCancel(ctx), slices.Concat(c.set, commands, c.restore)...)
+	return replies[len(c.set) : len(c.set)+len(commands)]
+}

@@ -1,0 +1,147 @@
+package repair
+
+import (
+	"cmp"
+	"slices"
+
+	"github.com/rcm-cli/rcm/internal/compat"
+	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/migrate"
+	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// isInSync reports whether a replica is linked to the master that it names, through
+// any replicas between them.
+func isInSync(s *cluster.Snapshot, replica *cluster.Node) bool {
+	root := health.RootMaster(s, replica)
+	return replica.IsReplica() && root != nil && root.Reachable() &&
+		replica.Info["master_link_status"] == "up" && replica.Info["master_replid"] == root.Info["master_replid"]
+}
+
+// hasEveryWrite reports whether replication IDs and offsets prove that keeper has
+// received every write that node has. A restart from an AOF erases that proof.
+func hasEveryWrite(keeper, node *cluster.Node) bool {
+	id, offset := node.Info["master_replid"], node.Info.Int("master_repl_offset")
+	ids := []string{id}
+	if offset < node.Info.Int("second_repl_offset") { // it has taken no write under its new ID
+		ids = append(ids, node.Info["master_replid2"])
+	}
+	return id != "" && (slices.Contains(ids, keeper.Info["master_replid"]) && offset <= keeper.Info.Int("master_repl_offset") ||
+		slices.Contains(ids, keeper.Info["master_replid2"]) && offset < keeper.Info.Int("second_repl_offset"))
+}
+
+// isRedundant reports whether a node can be emptied without losing a key. Offsets alone do not
+// prove that: a keeper with every write may since have lost slots, and deleted their keys.
+func (p *planner) isRedundant(node *cluster.Node, keepers ...*cluster.Node) bool {
+	if p.total(node) == 0 || isInSync(p.Snapshot, node) || node.IsReplica() && slices.Contains(p.History.Saved, node.ID) {
+		return true
+	}
+	keepers = keep(slices.Concat(keepers, p.keepers()), func(k *cluster.Node) bool { return k != node })
+	if !slices.ContainsFunc(keepers, func(k *cluster.Node) bool { return hasEveryWrite(k, node) && 2*p.total(k) >= p.Hidden[node.ID] }) {
+		return false
+	}
+	dropped := p.slotsWithKeys(node)
+	for _, keeper := range keepers {
+		dropped = dropped.Minus(p.slotsWithKeys(keeper))
+	}
+	return dropped.IsZero()
+}
+
+// keepers returns the present and future masters whose keys this plan leaves in place.
+func (p *planner) keepers() []*cluster.Node {
+	return slices.Concat(keep(p.masters, func(n *cluster.Node) bool { return p.successors[n] == nil }), p.promoted(), p.holders)
+}
+
+// protectKeys plans a Save of the node's keys that have no other copy. Call it before
+// planning any step that makes the node drop its keys and sync from keeper. If it reports
+// false, some keys can be neither saved nor given up, and that step must not be planned.
+func (p *planner) protectKeys(node, keeper *cluster.Node, reason string) bool {
+	if p.isRedundant(node, keeper) {
+		return true
+	}
+	step := Step{Action: Save, Node: node, Slots: p.readable(node), Peers: []*cluster.Node{keeper}, Reason: reason}
+	step.Keys = p.keysIn(node, step.Slots)
+	for _, other := range p.keepers() {
+		if other != keeper && other != node && !migrate.ReadableSlots(other).Intersect(step.Slots.Minus(migrate.ReadableSlots(keeper))).IsZero() {
+			step.Peers = append(step.Peers, other)
+		}
+	}
+	hiddenOnKeeper := p.total(keeper) - p.keysIn(keeper, migrate.ReadableSlots(node))
+	step.Lost = p.excess(node, p.slotsWithKeys(node).Minus(step.Slots), keeper) + max(0, p.Hidden[node.ID]-hiddenOnKeeper)
+	if !p.acceptLoss(&step, reason) {
+		return false
+	}
+	if step.Keys+step.Lost > 0 {
+		p.add(step)
+	}
+	return true
+}
+
+// acceptLoss marks a step that loses keys, or refuses it without [Options.Abandon].
+func (p *planner) acceptLoss(step *Step, reason string) bool {
+	if step.Lost > 0 && !p.options.Abandon {
+		p.block(true, "%s would drop %s that may have no other copy, since %s, and rcm cannot read them there; to keep them, run BGSAVE there and copy its RDB file for 'rcm import'",
+			step.Node, phrase.Count(step.Lost, "key"), reason)
+		return false
+	}
+	step.Abandons = step.Abandons || step.Lost > 0
+	return true
+}
+
+// readable returns the slots in which a node has keys that can be saved.
+func (p *planner) readable(node *cluster.Node) cluster.SlotSet {
+	if p.Unreadable[node.ID] {
+		return cluster.SlotSet{}
+	}
+	return migrate.ReadableSlots(node).Intersect(p.slotsWithKeys(node))
+}
+
+// excess returns how many more keys a node has than its keepers, slot by slot. It
+// is for keys that cannot be read, and so cannot be compared by value.
+func (p *planner) excess(node *cluster.Node, slots cluster.SlotSet, keepers ...*cluster.Node) (keys int64) {
+	keepers = keep(slices.Concat(keepers, p.keepers()), func(k *cluster.Node) bool { return k != node })
+	for slot := range slots.All() {
+		var most int64
+		for _, keeper := range keepers {
+			most = max(most, p.Keys[keeper.ID][slot])
+		}
+		keys += max(0, p.Keys[node.ID][slot]-most)
+	}
+	return keys
+}
+
+// promote plans the promotion of a replica. The shard's other replicas will sync from it.
+func (p *planner) promote(step Step) bool {
+	step.Action = Promote
+	if node := step.Node; compat.PromotionDeletesStrays.On(node) {
+		step.Lost = p.excess(node, p.slotsWithKeys(node).Minus(migrate.ReadableSlots(node)).Minus(node.View.Open()))
+	}
+	if !p.acceptLoss(&step, "a promoted Valkey replica deletes the keys of other shards") {
+		return false
+	}
+	for _, sibling := range keep(p.Replicas(step.Node.MasterID), func(n *cluster.Node) bool { return n != step.Node && isReady(n) }) {
+		if !p.protectKeys(sibling, step.Node, "it will sync from the promoted replica") {
+			return false
+		}
+	}
+	p.add(step)
+	return true
+}
+
+// bestReplica returns the live replica with the most of its master's data, or nil.
+func (p *planner) bestReplica(master *cluster.Node) *cluster.Node {
+	replicas := keep(p.Replicas(master.ID), isReady)
+	if len(replicas) == 0 {
+		return nil
+	}
+	holds := func(n *cluster.Node) int64 { return min(p.keysIn(n, migrate.ReadableSlots(n)), 1) }
+	return slices.MaxFunc(replicas, func(a, b *cluster.Node) int {
+		// Offsets can be compared only within one replication history.
+		byOffset := 0
+		if a.Info["master_replid"] == b.Info["master_replid"] {
+			byOffset = cmp.Compare(a.Info.Int("slave_repl_offset"), b.Info.Int("slave_repl_offset"))
+		}
+		return cmp.Or(byOffset, cmp.Compare(holds(a), holds(b)), cmp.Compare(p.total(a), p.total(b)))
+	})
+}

@@ -1,0 +1,228 @@
+package repair
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+
+	"github.com/rcm-cli/rcm/internal/discover"
+	"github.com/rcm-cli/rcm/internal/gossip"
+	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/migrate"
+	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// rejoin plans MEETs between the live nodes that cannot reach each other, and
+// reports whether there are any. Once they meet, an outranked master deletes its
+// keys and a replica syncs from its master, so it first plans to protect those keys.
+func (p *planner) rejoin(holders []*cluster.Node) bool {
+	members := p.Filter(isReady)
+	if p.planMeets(members, holders); len(p.Steps)+len(p.Obstacles) == 0 {
+		return false
+	}
+	p.holders = holders
+	for _, holder := range keep(holders, func(n *cluster.Node) bool { return !n.Slots.IsZero() }) {
+		p.add(Step{Action: Withdraw, Node: holder, Slots: holder.Slots, Keys: p.total(holder), Reason: "it joins without a claim, since an outranked one would cost it its keys"})
+	}
+	if len(p.Obstacles) > 0 || !p.blockOnUnusable(true) || !p.protectMasters(members) || !p.protectReplicas(members) {
+		p.Steps = nil
+	}
+	return true
+}
+
+func (p *planner) planMeets(members, holders []*cluster.Node) {
+	live := slices.Concat(members, holders)
+	for _, node := range live {
+		known := map[cluster.NodeID]*cluster.Member{}
+		for i := range node.View.Members {
+			known[node.View.Members[i].ID] = &node.View.Members[i]
+		}
+		for _, peer := range live {
+			entry := known[peer.ID]
+			if peer == node || entry != nil && discover.HasLink(entry) {
+				continue
+			}
+			target, reason := p.MeetTarget(peer).Address, "it has old addresses for them"
+			switch shared := node.Slots.Intersect(peer.Slots); {
+			case entry == nil && !shared.IsZero() && !slices.Contains(holders, node) && !slices.Contains(holders, peer) && !haveCommonOwner(node, peer):
+				p.block(false, "%s does not know %s and both claim %s, so they may be in different clusters, and joining them would delete keys", node, peer, phrase.Slots(shared))
+				return
+			case entry == nil:
+				reason = "it does not know them"
+			case entry.Address == target:
+				continue // the node reconnects by itself
+			}
+			if gossip.CanAddress(p.MeetTarget(node).Address, target) {
+				p.add(Step{Action: Rejoin, Node: node, Peers: []*cluster.Node{peer}, Reason: reason})
+			}
+		}
+	}
+}
+
+// haveCommonOwner reports whether some node owns slots in the views of both.
+func haveCommonOwner(a, b *cluster.Node) bool {
+	return slices.ContainsFunc(a.View.Members, func(m cluster.Member) bool {
+		other := b.View.Member(m.ID)
+		return other != nil && !m.Slots.IsZero() && !other.Slots.IsZero()
+	})
+}
+
+// claimant is a master at some epoch.
+type claimant struct {
+	id    cluster.NodeID
+	epoch uint64
+}
+
+// claimsIn returns every claim in any view, since nodes pass on the claims of other nodes, even dead ones.
+func claimsIn(nodes []*cluster.Node) map[claimant]cluster.SlotSet {
+	claims := map[claimant]cluster.SlotSet{}
+	for _, node := range nodes {
+		for _, member := range node.View.Members {
+			if who := (claimant{member.ID, member.Epoch}); !member.Slots.IsZero() && !claims[who].Equal(member.Slots) {
+				claims[who] = claims[who].Union(member.Slots)
+			}
+		}
+	}
+	return claims
+}
+
+// protectMasters protects the keys of the masters that would be outranked once the nodes meet.
+func (p *planner) protectMasters(members []*cluster.Node) bool {
+	claims := claimsIn(members)
+	var demoted []*cluster.Node
+	for _, master := range keep(p.masters, isReady) {
+		var lost cluster.SlotSet
+		outranked := true // by epoch, so that the servers would decide the same way
+		for who, slots := range claims {
+			if shared := slots.Intersect(master.Slots); who.id != master.ID && !shared.IsZero() && p.yields(master, who, shared) {
+				lost, outranked = lost.Union(shared), outranked && who.epoch > master.Epoch
+			}
+		}
+		switch rival := p.rivalFor(lost, master); {
+		case lost.IsZero():
+		case outranked && rival != nil && (p.total(master) == 0 || p.tookOver(rival, master) && p.keysIn(master, p.readable(master)) == p.total(master)):
+			p.successors[master], demoted = rival, append(demoted, master)
+		default:
+			p.withdraw(master, lost)
+		}
+	}
+	return !slices.ContainsFunc(demoted, func(master *cluster.Node) bool {
+		return !p.protectKeys(master, p.successors[master], "its replica has taken over, and it will sync from there")
+	})
+}
+
+func (p *planner) withdraw(node *cluster.Node, slots cluster.SlotSet) {
+	p.add(Step{Action: Withdraw, Node: node, Slots: slots, Keys: p.keysIn(node, slots), Reason: "another master claims them too, and the one that is outranked would delete its keys; do not restart it before the repair ends"})
+}
+
+// yields reports whether a master is to lose slots to another claim. Of two live
+// masters, one that is serving clients keeps them, whatever its epoch: it has the
+// newer data, and the other's claim is withdrawn before they meet.
+func (p *planner) yields(master *cluster.Node, who claimant, slots cluster.SlotSet) bool {
+	rival := p.Node(who.id)
+	if rival == nil || !rival.Reachable() || rival.Slots.Intersect(slots).IsZero() {
+		return who.epoch > master.Epoch
+	}
+	if isServing(master) != isServing(rival) {
+		return isServing(rival)
+	}
+	return cmp.Or(cmp.Compare(master.Epoch, rival.Epoch), cmp.Compare(p.total(master), p.total(rival)), cmp.Compare(master.ID, rival.ID)) < 0
+}
+
+// isServing requires links to a majority of masters as well as cluster_state:ok. A
+// master that starts up cut off from its peers reports ok until it flags them as PFAIL.
+func isServing(master *cluster.Node) bool {
+	margin := 0
+	for i := range master.View.Members {
+		switch entry := &master.View.Members[i]; {
+		case entry.Slots.IsZero():
+		case entry.ID == master.ID || discover.HasLink(entry):
+			margin++
+		default:
+			margin--
+		}
+	}
+	return margin > 0 && master.Info["cluster_state"] == "ok"
+}
+
+// rivalFor returns the other live master with the strongest claim to any of the slots, or nil.
+func (p *planner) rivalFor(slots cluster.SlotSet, node *cluster.Node) *cluster.Node {
+	rivals := keep(p.masters, func(n *cluster.Node) bool { return n != node && !n.Slots.Intersect(slots).IsZero() })
+	if len(rivals) == 0 {
+		return nil
+	}
+	return slices.MaxFunc(rivals, func(a, b *cluster.Node) int { return cmp.Compare(a.Epoch, b.Epoch) })
+}
+
+// tookOver reports whether a master has the node's data, and was a replica in its shard
+// when the node last heard of it. The node's other keys are then ones that clients have
+// changed or deleted since, or writes that the failover lost.
+func (p *planner) tookOver(master, node *cluster.Node) bool {
+	entry, slots := node.View.Member(master.ID), migrate.ReadableSlots(node)
+	return entry != nil && entry.MasterID == cmp.Or(node.MasterID, node.ID) && 2*p.keysIn(master, slots) >= p.keysIn(node, slots)
+}
+
+// protectReplicas protects the keys of the replicas that would resync once the nodes meet.
+func (p *planner) protectReplicas(members []*cluster.Node) bool {
+	promoted := map[cluster.NodeID]bool{} // by the ID of the former master
+	for _, master := range p.Masters() {
+		if step, ok := p.earlyPromotion(master); ok {
+			if promoted[master.ID] = true; !p.promote(step) {
+				return false
+			}
+			if master.Reachable() { // it and its other replicas follow by themselves
+				if p.successors[master] = step.Node; !p.protectKeys(master, step.Node, "it will sync from the promoted replica") {
+					return false
+				}
+				continue
+			}
+			p.withdraw(step.Node, step.Slots)
+			for _, sibling := range keep(p.Replicas(master.ID), func(n *cluster.Node) bool { return n != step.Node && isReady(n) }) {
+				p.add(Step{Action: Follow, Node: sibling, Peer: step.Node, Reason: "that is its shard's new master"})
+			}
+		}
+	}
+	for _, replica := range keep(members, func(n *cluster.Node) bool { return n.IsReplica() && !promoted[n.MasterID] }) {
+		if source := p.nextSource(replica); source != nil && !p.protectKeys(replica, source, fmt.Sprintf("it will sync from %s", source)) {
+			return false
+		}
+	}
+	return true
+}
+
+// nextSource returns the master that a replica will sync from once the nodes meet,
+// or nil if that changes nothing for it.
+func (p *planner) nextSource(replica *cluster.Node) *cluster.Node {
+	root, entry := health.RootMaster(p.Snapshot, replica), replica.View.Member(replica.MasterID)
+	switch {
+	case root == nil || entry == nil:
+		return nil
+	case p.successors[root] != nil:
+		return p.successors[root]
+	case !root.Reachable():
+		return p.rivalFor(entry.Slots, replica)
+	case root.ID == replica.MasterID && discover.HasLink(entry):
+		return nil
+	}
+	return root
+}
+
+// earlyPromotion returns the step that promotes a replica before the nodes meet,
+// if it has the only good copy of its shard and would lose that in a resync.
+func (p *planner) earlyPromotion(master *cluster.Node) (_ Step, ok bool) {
+	replica := p.bestReplica(master)
+	if replica == nil || p.nextSource(replica) == nil || p.successors[master] != nil {
+		return Step{}, false
+	}
+	step := Step{Node: replica, Peer: master, Slots: migrate.ReadableSlots(replica), Takeover: true, Isolated: true}
+	keys := p.keysIn(replica, step.Slots)
+	if !master.Reachable() {
+		step.Reason = fmt.Sprintf("its master is dead and was given up, and it still has %s", phrase.Count(keys, "key"))
+		return step, keys > 0 && !p.tookOver(p.nextSource(replica), replica)
+	}
+	step.Reason = fmt.Sprintf("it has %s, and would sync from a master that came back with %s", phrase.Count(keys, "key"), phrase.Count(p.total(master), "key"))
+	// With an old view or epoch, a takeover would claim the wrong slots, or not last.
+	isCurrent := step.Slots.Equal(master.Slots) && replica.Info.Int("cluster_current_epoch") >= int64(master.Epoch) && p.rivalFor(step.Slots, master) == nil
+	return step, isCurrent && (keys > 2*p.total(master) || keys > p.total(master) && hasEveryWrite(replica, master))
+}

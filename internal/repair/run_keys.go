@@ -1,0 +1,167 @@
+package repair
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/rcm-cli/rcm/internal/arrival"
+	"github.com/rcm-cli/rcm/internal/compat"
+	"github.com/rcm-cli/rcm/internal/migrate"
+	"github.com/rcm-cli/rcm/internal/nodestate"
+	"github.com/rcm-cli/rcm/internal/replicas"
+	"github.com/rcm-cli/rcm/internal/setslot"
+	"github.com/rcm-cli/rcm/internal/slotstats"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+	"github.com/rcm-cli/rcm/pkg/reshard"
+)
+
+const slotsAtOnce = 128
+
+// carry migrates keys from a node that does not own their slots to the owner, or
+// to the target of the owner's move.
+func (r *Repairer) carry(ctx context.Context, step Step) error {
+	s, endpoints, err := r.awaitEndpoints(ctx, step.Node, step.Peer)
+	if err != nil {
+		return err
+	}
+	source, target := endpoints[0], endpoints[1]
+	if err := r.checkPair(ctx, s, source, target); err != nil {
+		return err
+	}
+	room := migrate.RoomIn(s, target.Node, r.Move.AllowEviction)
+	rule := migrate.TargetWins
+	if step.Served {
+		rule = migrate.SourceWins
+	}
+	watch := replicas.NewWatch(ctx, r.Client, s, target.Node, replicas.Notes{Waiting: r.Note, Skipped: r.Alert})
+	migrator := r.migrateSession().Migrator(source, target)
+	migrator.PaceBy(ctx, watch)
+	for chunk := range slices.Chunk(slices.Collect(step.Slots.All()), slotsAtOnce) {
+		if ctx.Err() != nil {
+			return context.Cause(ctx)
+		}
+		uncancelled, slots := context.WithoutCancel(ctx), cluster.SlotsOf(chunk...)
+		if err := r.markImporting(uncancelled, s, slots, source.Node, target.Node); err != nil {
+			return err
+		}
+		// After a failure the markers stay, and show a later run where to go on.
+		if err := r.checkFit(uncancelled, source, target, slots, &room); err != nil {
+			return err
+		}
+		manifest, err := arrival.Take(uncancelled, source, target, slots, false)
+		if err != nil {
+			return err
+		}
+		if err := watch.CatchUp(ctx); err != nil {
+			return err
+		}
+		if err := migrator.Drain(uncancelled, slots, rule); err != nil {
+			return err
+		}
+		if err := r.applyToSlots(uncancelled, source.Node, slots, setslot.Stable); err != nil {
+			return err
+		}
+		found, err := arrival.Verify(uncancelled, target, slots, manifest)
+		if err != nil {
+			return err
+		}
+		if found.Doubt != "" {
+			r.Alert(found.Doubt)
+		}
+	}
+	return watch.Confirm(ctx, step.Slots)
+}
+
+// awaitServing waits until the masters no longer report cluster_state:fail, in
+// which they refuse every command on a key.
+func (r *Repairer) awaitServing(ctx context.Context, masters ...*cluster.Node) (*cluster.Snapshot, error) {
+	return r.await(ctx, "the cluster is up", func(n *cluster.Node) bool {
+		return n.Info["cluster_state"] != "fail" || !slices.ContainsFunc(masters, func(master *cluster.Node) bool { return master.ID == n.ID })
+	}, nil)
+}
+
+func (r *Repairer) awaitEndpoints(ctx context.Context, masters ...*cluster.Node) (*cluster.Snapshot, []migrate.Endpoint, error) {
+	s, err := r.awaitServing(ctx, masters...)
+	if err != nil {
+		return nil, nil, err
+	}
+	endpoints := make([]migrate.Endpoint, len(masters))
+	for i, master := range masters {
+		node := s.Node(master.ID)
+		if node == nil || !node.Reachable() || !node.IsMaster() {
+			return nil, nil, fmt.Errorf("%s is no longer a live master", master)
+		}
+		if endpoints[i], err = migrate.NewEndpoint(ctx, r.Client, node); err != nil {
+			return nil, nil, err
+		}
+	}
+	return s, endpoints, nil
+}
+
+// checkPair refuses, before any slot is marked, a target that could not keep the keys.
+func (r *Repairer) checkPair(ctx context.Context, s *cluster.Snapshot, source, target migrate.Endpoint) error {
+	if err := compat.NewChecker(r.Client).Keys(ctx, source.Node, target.Node, keep(s.Replicas(target.ID), (*cluster.Node).Reachable)); err != nil {
+		return err
+	}
+	err := migrate.CheckWritable(ctx, r.Client, source.Node, target.Node)
+	if refusal, refuses := errors.AsType[*nodestate.WriteRefusal](err); refuses {
+		return fmt.Errorf("%w; %s", err, refusal.Remedy(s.Entry))
+	}
+	return err
+}
+
+// markImporting marks slots as importing on the nodes that do not own them, so that those can
+// send and receive keys. The marker must name the real owner, or Valkey claims the slot.
+func (r *Repairer) markImporting(ctx context.Context, s *cluster.Snapshot, slots cluster.SlotSet, nodes ...*cluster.Node) error {
+	for _, owner := range s.Masters() {
+		for _, node := range keep(nodes, func(n *cluster.Node) bool { return n != owner }) {
+			if err := r.applyToSlots(ctx, node, slots.Intersect(owner.Slots), setslot.Importing(owner.ID)); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// checkFit checks the keys of open slots against the limits on key size and
+// memory, and subtracts their size from room.
+func (r *Repairer) checkFit(ctx context.Context, source, target migrate.Endpoint, slots cluster.SlotSet, room *migrate.Room) error {
+	limit, reason := migrate.KeyLimit(source, target)
+	if room.Bytes >= migrate.Padded(source.DataBytes()) && (source.DataBytes() < limit || r.Move.AllowBigKeys) {
+		return nil
+	}
+	counts, err := slotstats.Count(ctx, source.Conn, slotstats.Databases(source.Node), slots)
+	if err != nil {
+		return err
+	}
+	var bytes int64
+	var big reshard.BigKeyError
+	err = slotstats.Measure(ctx, source.Conn, slotstats.Databases(source.Node), counts, func(key slotstats.Key) {
+		if bytes += key.Bytes; key.Bytes > limit && !r.Move.AllowBigKeys {
+			big.Keys = append(big.Keys, reshard.BigKey{Name: key.Name, Slot: key.Slot, Bytes: key.Bytes, Reason: reason})
+		}
+	})
+	switch needed := migrate.Padded(bytes); {
+	case err != nil:
+		return fmt.Errorf("cannot tell whether the keys fit on %s: %w", target, err)
+	case big.Keys != nil:
+		return &big
+	case needed > max(room.Bytes, 0):
+		return room.Refuse(needed)
+	default:
+		room.Bytes -= needed
+		return nil
+	}
+}
+
+func (r *Repairer) migrateSession() *migrate.Session {
+	if r.session == nil {
+		r.session = migrate.NewSession(r.Client, migrate.Options{
+			MaxStall: r.Move.MaxStall, KeysPerCommand: r.Move.KeysPerCommand, BytesPerSecond: r.Move.BytesPerSecond,
+			Timeout: r.Move.Timeout, RescueDir: r.Move.RescueDir, MeetsStrays: true, Alert: r.Alert, Warn: r.Alert, Carried: func(int) {},
+		})
+	}
+	return r.session
+}

@@ -1,0 +1,185 @@
+package repair
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/rcm-cli/rcm/internal/discover"
+	"github.com/rcm-cli/rcm/internal/each"
+	"github.com/rcm-cli/rcm/internal/gossip"
+	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/migrate"
+	"github.com/rcm-cli/rcm/internal/poll"
+	"github.com/rcm-cli/rcm/internal/setslot"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+const (
+	// For a minute after a FORGET, Redis 7.2 and Valkey nodes tell each other to drop that node again.
+	// Each hears from a peer at least once a second, so a link that lasts for banCheck is not banned.
+	banTime, banCheck = time.Minute, 2500 * time.Millisecond
+)
+
+// rejoin links the masters first. As they meet they exchange stale PFAIL reports and flag each
+// other as failed, which would make a linked replica start a failover. Each replica then meets
+// its master, since Redis repoints replication only on a message from the master itself.
+func (r *Repairer) rejoin(ctx context.Context, state State, steps []Step, promoted []*cluster.Node) error {
+	isMaster := func(n *cluster.Node) bool { return n.IsMaster() || slices.Contains(promoted, n) }
+	for _, isDue := range []func(node, peer *cluster.Node) bool{
+		func(node, peer *cluster.Node) bool { return isMaster(node) && isMaster(peer) },
+		func(node, peer *cluster.Node) bool { return node.MasterID == peer.ID },
+		func(_, _ *cluster.Node) bool { return true },
+	} {
+		var stage []Step
+		for _, step := range steps {
+			if step.Peers = keep(step.Peers, func(peer *cluster.Node) bool { return isDue(step.Node, peer) }); step.Peers != nil {
+				stage = append(stage, step)
+			}
+		}
+		if err := r.link(ctx, state, stage); err != nil {
+			return err
+		}
+	}
+	return r.awaitAgreement(ctx)
+}
+
+// link sends MEETs until the node of each step has lasting links to its peers.
+func (r *Repairer) link(ctx context.Context, state State, steps []Step) error {
+	if len(steps) == 0 {
+		return nil
+	}
+	end, err := migrate.NewEndpoint(ctx, r.Client, steps[0].Node)
+	if err != nil {
+		return err
+	}
+	limit, hold, why := settleTimeout+2*end.NodeTimeout(), time.Duration(0), "servers flag a master as failed for twice their cluster-node-timeout"
+	if slices.ContainsFunc(steps, func(step Step) bool { return wasForgotten(state, step) }) {
+		limit, hold, why = limit+banTime, banCheck, "servers ban a forgotten node for a minute"
+	}
+	var met, linked time.Time
+	return poll.Schedule{Interval: 50 * time.Millisecond}.Retry(ctx, func(waited time.Duration) (bool, error) {
+		again := time.Since(met) > time.Second
+		if again {
+			met = time.Now()
+		}
+		err := each.Do(steps, func(step Step) error { return r.meet(ctx, state, step, again) })
+		_, unlinked := errors.AsType[unlinkedError](err)
+		switch {
+		case err == nil:
+			linked = cmp.Or(linked, time.Now())
+			return time.Since(linked) < hold, nil
+		case !unlinked && !cluster.Transient(err):
+			return false, err
+		case waited > limit:
+			return false, fmt.Errorf("gave up after %v: %w", limit, err)
+		case why != "" && waited > 2*banCheck:
+			r.Note(fmt.Sprintf("Waiting for up to %v: %s.", limit, why))
+			why = ""
+		}
+		linked = time.Time{}
+		return true, err
+	})
+}
+
+func wasForgotten(state State, step Step) bool {
+	return state.Node(step.Node.ID) != nil && slices.ContainsFunc(step.Peers, func(peer *cluster.Node) bool {
+		return state.Node(peer.ID) != nil && step.Node.View.Member(peer.ID) == nil
+	})
+}
+
+type unlinkedError struct{ node, peer *cluster.Node }
+
+func (e unlinkedError) Error() string {
+	return fmt.Sprintf("%s has no link to %s; see that the bus ports are open", e.node, e.peer)
+}
+
+// meet returns nil if the node has links to all the peers of a step. If send is
+// set, it sends a MEET for each peer that the node lacks, or has at an old address.
+func (r *Repairer) meet(ctx context.Context, state State, step Step, send bool) error {
+	conn := r.Client.Conn(step.Node)
+	view, err := conn.View(ctx)
+	if err != nil {
+		return err
+	}
+	var meets []cluster.Command
+	for _, peer := range step.Peers {
+		entry, target := view.Member(peer.ID), state.MeetTarget(peer)
+		lost := entry == nil || entry.Address != target.Address
+		if lost || !discover.HasLink(entry) || entry.IsReplica() && entry.MasterID == "" && view.Member(peer.MasterID) != nil || inHandshake(view) {
+			err = unlinkedError{step.Node, peer}
+		}
+		if lost && send {
+			meets = append(meets, gossip.Meet(target))
+		}
+	}
+	return errors.Join(err, conn.Pipeline(ctx, meets...).Err())
+}
+
+// awaitAgreement gives the servers time to resolve rival claims. An earlier plan
+// would mistake a master that is about to step down for a second owner.
+func (r *Repairer) awaitAgreement(ctx context.Context) error {
+	const maxWait = 5 * time.Second
+	var told time.Time
+	_, _ = r.Client.Await(ctx, maxWait, func(s *cluster.Snapshot) error { // the next plan resolves what is left
+		if _, contested := health.Coverage(s); contested.IsZero() && health.Disputed(s).IsZero() {
+			return nil
+		}
+		if time.Since(told) > time.Second {
+			told = time.Now()
+			for _, master := range s.LiveMasters() {
+				gossip.Broadcast(ctx, r.Client, master, keep(s.Reachable(), func(n *cluster.Node) bool { return !knowsSlotsOf(n, master) }))
+			}
+		}
+		return errors.New("the nodes disagree")
+	})
+	return context.Cause(ctx)
+}
+
+func knowsSlotsOf(viewer, master *cluster.Node) bool {
+	entry := viewer.View.Member(master.ID)
+	return entry != nil && entry.Slots.Equal(master.Slots)
+}
+
+func inHandshake(view *cluster.View) bool {
+	return slices.ContainsFunc(view.Members, func(m cluster.Member) bool { return m.Flags.Has(cluster.FlagHandshake) && isWithKnownPeer(view, m) })
+}
+
+// isWithKnownPeer reports whether a handshake is with a known peer, and so about to end.
+func isWithKnownPeer(view *cluster.View, handshake cluster.Member) bool {
+	return slices.ContainsFunc(view.Members, func(m cluster.Member) bool {
+		return m.Address == handshake.Address && m.Linked && !m.Flags.Has(cluster.FlagHandshake)
+	})
+}
+
+// withdrawEverywhere withdraws a claim before a rejoin, from every view that has it. A replica that
+// still listed the slots as its master's would follow their new owner, and drop its keys.
+func (r *Repairer) withdrawEverywhere(ctx context.Context, state State, step Step) error {
+	r.history.Displaced[step.Node.ID] = cluster.SlotSet{}
+	if err := r.applyToSlots(ctx, step.Node, step.Slots, setslot.Delete); err != nil || state.Node(step.Node.ID) == nil {
+		return err
+	}
+	r.history.Displaced[step.Node.ID] = step.Slots
+	// A second pass removes what a gossip packet in flight has put back.
+	for range 2 {
+		if err := each.Do(state.Filter(isReady), func(viewer *cluster.Node) error {
+			view, err := r.Client.Conn(viewer).View(ctx)
+			if err != nil {
+				return err
+			}
+			var listed cluster.SlotSet
+			for _, member := range view.Members {
+				if member.ID == step.Node.ID || member.ID == step.Node.MasterID {
+					listed = listed.Union(member.Slots)
+				}
+			}
+			return r.applyToSlots(ctx, viewer, listed.Intersect(step.Slots), setslot.Delete)
+		}); err != nil {
+			return err
+		}
+	}
+	return nil
+}

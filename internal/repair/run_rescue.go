@@ -1,0 +1,92 @@
+package repair
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/rcm-cli/rcm/internal/each"
+	"github.com/rcm-cli/rcm/internal/migrate"
+	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/setslot"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// rescue moves stray keys from their node to the rescue file.
+func (r *Repairer) rescue(ctx context.Context, step Step) error {
+	s, endpoints, err := r.awaitEndpoints(ctx, step.Node)
+	if err != nil {
+		return err
+	}
+	for chunk := range slices.Chunk(slices.Collect(step.Slots.All()), slotsAtOnce) {
+		if ctx.Err() != nil {
+			return context.Cause(ctx)
+		}
+		ctx, slots := context.WithoutCancel(ctx), cluster.SlotsOf(chunk...)
+		if err := r.markImporting(ctx, s, slots, endpoints[0].Node); err != nil {
+			return err
+		}
+		if err := r.migrateSession().Evacuate(ctx, endpoints[0], slots); err != nil {
+			return err
+		}
+		if err := r.applyToSlots(ctx, endpoints[0].Node, slots, setslot.Stable); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// save copies to the rescue file the keys that only the nodes of the steps have.
+func (r *Repairer) save(ctx context.Context, steps []Step) error {
+	readers := map[*cluster.Node]*migrate.Reader{}
+	for _, step := range steps {
+		for _, node := range append([]*cluster.Node{step.Node}, step.Peers...) {
+			reader, err := migrate.NewReader(ctx, r.Client, node)
+			if err != nil {
+				return err
+			}
+			readers[node] = &reader
+		}
+		if step.Node.IsReplica() {
+			r.history.Saved = append(slices.Clip(r.history.Saved), step.Node.ID)
+		}
+	}
+	session := r.migrateSession()
+	return each.Do(steps, func(step Step) error { return r.saveNode(ctx, session, readers, step) })
+}
+
+func (r *Repairer) saveNode(ctx context.Context, session *migrate.Session, readers map[*cluster.Node]*migrate.Reader, step Step) error {
+	if step.Slots.IsZero() {
+		return nil
+	}
+	before, err := r.writesOn(ctx, step.Node)
+	if err != nil {
+		return err
+	}
+	left, total := step.Slots, 0
+	for _, peer := range append(slices.Clip(step.Peers), nil) {
+		slots := left // the slots that no peer has come last
+		if peer != nil {
+			slots = left.Intersect(migrate.ReadableSlots(peer))
+		}
+		saved, err := session.SaveUnique(ctx, *readers[step.Node], readers[peer], slots)
+		if err != nil {
+			return err
+		}
+		left, total = left.Minus(slots), total+saved
+	}
+	if total > 0 {
+		r.Alert(fmt.Sprintf("%s of %s went to the rescue file", phrase.Count(total, "key"), step.Node))
+	}
+	after, err := r.writesOn(ctx, step.Node)
+	if err == nil && after != before && step.Node.IsMaster() {
+		return fmt.Errorf("clients are still writing to %s, so its keys cannot all be saved; stop them, and run this again", step.Node)
+	}
+	return err
+}
+
+// writesOn returns a number that changes with every write of a client, and not when a key expires.
+func (r *Repairer) writesOn(ctx context.Context, node *cluster.Node) (int64, error) {
+	info, err := r.Client.Conn(node).Info(ctx, "persistence")
+	return info.Int("rdb_changes_since_last_save"), err
+}

@@ -1,0 +1,155 @@
+package repair
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/rcm-cli/rcm/internal/dropped"
+	"github.com/rcm-cli/rcm/internal/each"
+	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/migrate"
+	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/setslot"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+	"github.com/rcm-cli/rcm/pkg/reshard"
+)
+
+func (r *Repairer) applyToSlots(ctx context.Context, node *cluster.Node, slots cluster.SlotSet, actions ...setslot.Action) error {
+	return setslot.Apply(ctx, migrate.Endpoint{Node: node, Conn: r.Client.Conn(node)}, slots, 1, actions...)
+}
+
+// withdraw uses DELSLOTS, the one way to give up a slot and keep its keys. The
+// marker lets a later run find them, if this one is cut short.
+func (r *Repairer) withdraw(ctx context.Context, step Step) error {
+	return r.applyToSlots(ctx, step.Node, step.Slots, setslot.Delete, setslot.Stable, setslot.Node(step.Peer.ID), setslot.Importing(step.Peer.ID))
+}
+
+// correctView prepares a node's view of slots for their owner's claim. A replica refuses
+// SETSLOT, but accepts any claim to an unassigned slot, so it gets DELSLOTS.
+func (r *Repairer) correctView(ctx context.Context, viewer, owner *cluster.Node, slots cluster.SlotSet) error {
+	if known := viewer.View.Member(owner.ID); known != nil {
+		slots = slots.Minus(known.Slots)
+		if viewer.IsMaster() && known.IsMaster() {
+			return r.applyToSlots(ctx, viewer, slots, setslot.Node(owner.ID))
+		}
+	}
+	return r.applyToSlots(ctx, viewer, slots, setslot.Delete)
+}
+
+func (r *Repairer) align(ctx context.Context, steps []Step) error {
+	// Correct all views first: a wrong one becomes dangerous when the epoch of the owner that it names rises.
+	for _, step := range steps {
+		if err := each.Do(step.Peers, func(viewer *cluster.Node) error { return r.correctView(ctx, viewer, step.Node, step.Slots) }); err != nil {
+			return err
+		}
+	}
+	return inOrder(ctx, steps, func(ctx context.Context, step Step) error {
+		if step.Abandons { // the dead claimant may come back
+			if err := r.outrankAll(ctx, step.Node); err != nil {
+				return err
+			}
+		}
+		return r.awaitOwner(ctx, step.Node, step.Slots)
+	})
+}
+
+func (r *Repairer) cover(ctx context.Context, step Step) error {
+	recovery, err := r.recoverDropped(ctx, step)
+	if err != nil {
+		return err
+	}
+	// With a lower epoch, a peer that names the old owner would take the slots
+	// away again, and the keys with them.
+	if err := r.outrankAll(ctx, step.Node); err != nil {
+		return err
+	}
+	// Only SETSLOT also clears the markers on Valkey's replicas, but there it is
+	// too slow for a whole shard.
+	marked := step.Slots.Intersect(step.Node.View.Open())
+	if err := r.applyToSlots(ctx, step.Node, marked, setslot.Node(step.Node.ID)); err != nil {
+		return err
+	}
+	if err := r.applyToSlots(ctx, step.Node, step.Slots.Minus(marked), setslot.Delete, setslot.Add); err != nil {
+		return err
+	}
+	return errors.Join(recovery.Failure, r.awaitOwner(ctx, step.Node, step.Slots))
+}
+
+// recoverDropped gives a master the keys that only its replicas have in the slots that it is to cover.
+func (r *Repairer) recoverDropped(ctx context.Context, step Step) (dropped.Outcome, error) {
+	s, err := r.Client.Observe(ctx)
+	if err != nil {
+		return dropped.Outcome{}, err
+	}
+	others := keep(s.LiveMasters(), func(n *cluster.Node) bool { return n.ID != step.Node.ID })
+	if len(others) == 0 {
+		return dropped.Outcome{}, nil
+	}
+	unowned, _ := health.Coverage(s)
+	return dropped.Recovery{
+		Client: r.Client, Snapshot: s, Session: r.migrateSession(), Target: migrate.Endpoint{Node: step.Node, Conn: r.Client.Conn(step.Node)},
+		Unowned: map[cluster.NodeID]cluster.SlotSet{others[0].ID: unowned}, Warn: r.Alert,
+	}.Run(ctx, step.Slots.Intersect(unowned))
+}
+
+// outrankAll gives a master the highest epoch. That strengthens all its claims,
+// so it must have no rival.
+func (r *Repairer) outrankAll(ctx context.Context, master *cluster.Node) error {
+	_, err := r.Client.Await(ctx, settleTimeout, func(s *cluster.Snapshot) error {
+		now := s.Node(master.ID)
+		if now == nil || !now.Reachable() {
+			return fmt.Errorf("%s no longer answers", master)
+		}
+		// Live nodes resolve an epoch collision by themselves. One with a dead node cannot be resolved.
+		higher := s.Filter(func(n *cluster.Node) bool {
+			return n.IsMaster() && n != now && (n.Epoch > now.Epoch || n.Epoch == now.Epoch && n.Reachable())
+		})
+		if len(higher) == 0 {
+			return nil
+		}
+		if err := r.Client.Conn(now).Do(ctx, "CLUSTER", "BUMPEPOCH").Err; err != nil {
+			return err
+		}
+		return fmt.Errorf("%s does not outrank %s", master, higher[0])
+	})
+	return err
+}
+
+// awaitOwner returns when all live nodes name the owner of slots.
+func (r *Repairer) awaitOwner(ctx context.Context, owner *cluster.Node, slots cluster.SlotSet) error {
+	return r.awaitGossip(ctx, owner, "owns "+phrase.Slots(slots), func(entry *cluster.Member) bool {
+		return entry.IsMaster() && slots.Minus(entry.Slots).IsZero()
+	})
+}
+
+// finish ends the moves that were cut short, and then returns slots to their masters.
+func (r *Repairer) finish(ctx context.Context, steps []Step) error {
+	var unfinished, returns reshard.Plan
+	var endpoints []*cluster.Node
+	for _, step := range steps {
+		endpoints = append(endpoints, step.Node, step.Peer)
+		if move := (reshard.Move{From: step.Node.ID, To: step.Peer.ID, Slots: step.Slots}); step.Returns {
+			returns.Moves = append(returns.Moves, move)
+		} else {
+			unfinished.Unfinished = append(unfinished.Unfinished, move)
+		}
+	}
+	for _, plan := range []reshard.Plan{unfinished, returns} {
+		if plan.Len() == 0 {
+			continue
+		}
+		s, err := r.awaitServing(ctx, endpoints...)
+		if err != nil {
+			return err
+		}
+		options := r.Move
+		if plan.Moves != nil {
+			options.Replace, options.Atomic = true, reshard.AtomicNever
+		}
+		if err := r.Finish(ctx, s, plan, options); err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,88 @@
+package repair
+
+import (
+	"github.com/rcm-cli/rcm/internal/discover"
+	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/nodestate"
+	"github.com/rcm-cli/rcm/internal/slotstats"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// State is what a plan is made from.
+type State struct {
+	discover.Cluster
+	// Keys holds the key counts of every live node, outsiders too. It leaves out the
+	// replicas that are in step with their masters.
+	Keys map[cluster.NodeID]slotstats.Counts
+	// Hidden is the number of further keys on a replica, which it does not count by slot.
+	Hidden map[cluster.NodeID]int64
+	// Unreadable marks the nodes whose keys could not be saved before they are emptied.
+	Unreadable map[cluster.NodeID]bool
+	// Refusing says why the target of a move takes no writes, and how to fix that.
+	Refusing map[cluster.NodeID]string
+	// FormerImporters maps the target of a move to a dead master of its shard, which
+	// blocks the move. See [slotstats.FormerImporter].
+	FormerImporters map[cluster.NodeID]*cluster.Node
+	History         History
+}
+
+// History is what the earlier rounds of this run saw. It only improves the resulting
+// layout; the safety of keys does not depend on it.
+type History struct {
+	// Displaced holds the masters that withdrew before a rejoin, with the slots that they had as members.
+	Displaced map[cluster.NodeID]cluster.SlotSet
+	// Saved holds the replicas whose keys have been saved or given up.
+	Saved []cluster.NodeID
+	// LostNode says that the cluster lacked a node.
+	LostNode bool
+}
+
+// Foreign returns each live master's key counts in the slots that it does not claim.
+func (s State) Foreign() map[cluster.NodeID]slotstats.Counts {
+	foreign := map[cluster.NodeID]slotstats.Counts{}
+	for _, master := range s.LiveMasters() {
+		foreign[master.ID] = slotstats.Counts{}
+		for slot, count := range s.Keys[master.ID] {
+			if !master.Slots.Has(slot) {
+				foreign[master.ID][slot] = count
+			}
+		}
+	}
+	return foreign
+}
+
+// total returns the number of keys on a node.
+func (s State) total(node *cluster.Node) int64 {
+	if _, counted := s.Keys[node.ID]; !counted {
+		return node.Info.Keys()
+	}
+	return s.keysIn(node, cluster.AllSlots()) + s.Hidden[node.ID]
+}
+
+func (s State) keysIn(node *cluster.Node, slots cluster.SlotSet) (keys int64) {
+	for slot, count := range s.Keys[node.ID] {
+		if slots.Has(slot) {
+			keys += count
+		}
+	}
+	return keys
+}
+
+func (s State) slotsWithKeys(node *cluster.Node) cluster.SlotSet {
+	return slotstats.Slots(s.Keys[node.ID])
+}
+
+// unserved returns the slots that no live master claims.
+func (s State) unserved() cluster.SlotSet {
+	slots := cluster.AllSlots()
+	for _, master := range s.LiveMasters() {
+		slots = slots.Minus(master.Slots)
+	}
+	return slots
+}
+
+func (s State) hasLostNode() bool {
+	return s.History.LostNode || len(s.Reachable()) < len(s.Nodes) || !s.unserved().IsZero() && !health.IsBlank(s.Snapshot)
+}
+
+func isReady(node *cluster.Node) bool { return nodestate.Of(node) == nodestate.Ready }

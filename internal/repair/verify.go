@@ -1,0 +1,66 @@
+package repair
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/nodestate"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// Verify returns what is wrong once no step is left. Unless the last plan met an obstacle,
+// a cluster whose slots are in order first gets time to come up, and to sync its replicas.
+func (r *Repairer) Verify(ctx context.Context, state State, last Plan) (State, []health.Finding, error) {
+	isSettled := func(s *cluster.Snapshot) bool { return health.Down(s) == nil && r.unsynced(s) == nil }
+	if len(last.Obstacles) == 0 && problemSlots(state.Snapshot).IsZero() && !isSettled(state.Snapshot) {
+		_, _ = r.Client.Await(ctx, settleTimeout, func(s *cluster.Snapshot) error { // what remains is a finding
+			if !isSettled(s) {
+				return errors.New("the cluster has not settled")
+			}
+			return nil
+		})
+		var err error
+		if state, err = r.ReadState(ctx); err != nil {
+			return state, nil, err
+		}
+	}
+	strays := health.Strays(state.Cluster, state.Foreign())
+	for i, finding := range strays {
+		if !r.Options.Search && !finding.Nodes[0].Slots.IsZero() { // it was not asked to move them
+			strays[i].Severity = health.Warning
+		}
+	}
+	findings := slices.Concat(health.CheckAll(state.Cluster), strays, health.Refusals(state.Snapshot, r.refusals(ctx, state.Snapshot)), health.Down(state.Snapshot), r.unsynced(state.Snapshot))
+	health.SortBySeverity(findings)
+	return state, findings, context.Cause(ctx)
+}
+
+// unsynced reports the replicas that could not take over yet, if this run has repointed any replica.
+func (r *Repairer) unsynced(s *cluster.Snapshot) []health.Finding {
+	if !r.repointed {
+		return nil
+	}
+	return health.BrokenLinks(s)
+}
+
+// refusals returns the owners that refuse writes. It first waits for a master that
+// has enough replicas for min-replicas-to-write, if they have yet to sync.
+func (r *Repairer) refusals(ctx context.Context, s *cluster.Snapshot) (refusals []*nodestate.WriteRefusal) {
+	const maxWait = 10 * time.Second
+	if refusals = nodestate.RefusingOwners(ctx, r.Client, s); refusals == nil {
+		return nil
+	}
+	_, _ = r.Client.Await(ctx, maxWait, func(s *cluster.Snapshot) error { // the last refusals are the outcome
+		refusals = nodestate.RefusingOwners(ctx, r.Client, s)
+		if slices.ContainsFunc(refusals, func(w *nodestate.WriteRefusal) bool {
+			return w.Cause == nodestate.TooFewReplicas && int64(len(keep(s.Replicas(w.Node.ID), (*cluster.Node).Reachable))) > w.Node.Info.Int("min_slaves_good_slaves")
+		}) {
+			return errors.New("a replica has yet to sync")
+		}
+		return nil
+	})
+	return refusals
+}

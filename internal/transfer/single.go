@@ -1,0 +1,193 @@
+package transfer
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/rcm-cli/rcm/internal/compat"
+	"github.com/rcm-cli/rcm/internal/transfer/content"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+const maxAttempts = 5
+
+var (
+	errChanged   = errors.New("it kept changing while it was read")
+	errGone      = errors.New("the key has left the source")
+	errMissing   = errors.New("it is missing from the target")
+	errDifferent = errors.New("its value or expiry differs on the target")
+)
+
+// copySingly copies or verifies one key that the batch could not handle, and retries if the
+// key changes meanwhile. It returns an error only if the transfer must stop.
+func (w *worker) copySingly(ctx context.Context, it *item) error {
+	attempt := w.tryCopy
+	if w.verifying {
+		attempt = w.verify
+	}
+	err := errChanged
+	for n := 0; n < maxAttempts && errors.Is(err, errChanged); n++ {
+		err = attempt(ctx, it)
+	}
+	_, unfit := errors.AsType[content.UnfitError](err)
+	switch {
+	case errors.Is(err, errGone):
+		it.outcome = cmp.Or(it.outcome, expired)
+		return nil
+	case errors.Is(err, errMissing), errors.Is(err, errDifferent):
+		it.different = true
+	case unfit, errors.Is(err, errChanged), w.rejectsValue(err):
+		it.outcome, it.verified, it.different = failed, false, w.verifying
+	default:
+		return err
+	}
+	w.tally.addProblem(Problem{Key: it.key, Database: w.db.From, Reason: err.Error()})
+	return nil
+}
+
+// rejectsValue reports whether the target refused this particular value, as opposed to an
+// error that every key would get, such as OOM or NOPERM.
+func (w *worker) rejectsValue(err error) bool {
+	failure, ok := errors.AsType[*cluster.CommandError](err)
+	return ok && failure.Node != w.server.Address() && compat.IsGeneric(err)
+}
+
+// tryCopy makes one attempt to bring a key to the target and, in a move, to
+// delete it from the source.
+func (w *worker) tryCopy(ctx context.Context, it *item) (err error) {
+	if w.Options.Move {
+		if w.watchConn == nil {
+			if w.watchConn, err = w.dial(ctx, w.server); err != nil {
+				return err
+			}
+		}
+		if err := watch(w.watchConn, it.key); err != nil {
+			return err
+		}
+	}
+	kind, err := w.readMetadata(ctx, it)
+	if err != nil {
+		return err
+	}
+	if err := w.writeIfAllowed(ctx, it, kind); err != nil || !w.Options.Move || !it.onTarget() {
+		return err
+	}
+	if w.Options.Verify {
+		if err := w.compareContent(ctx, it, kind); err != nil {
+			return cmp.Or(commit(w.watchConn, "EXISTS", it.key), err) // errChanged, if the key has changed since WATCH
+		}
+		it.verified = true
+	}
+	err = commit(w.watchConn, "UNLINK", it.key)
+	it.deleted = err == nil
+	return err
+}
+
+// readMetadata reads a key's type, expiry and size afresh.
+func (w *worker) readMetadata(ctx context.Context, it *item) (kind string, err error) {
+	it.readAt = w.now()
+	replies := w.server.Pipeline(ctx, cluster.Command{"TYPE", it.key}, cluster.Command{"PTTL", it.key}, cluster.Command{"MEMORY", "USAGE", it.key})
+	if err := replies[:2].Err(); err != nil {
+		return "", err
+	}
+	it.form, it.ttl, it.usage = single, replies[1].Int(), replies[2].Int()
+	if kind = replies[0].Text(); kind == "none" || it.ttl == noSuchKey {
+		return "", errGone
+	}
+	return kind, nil
+}
+
+// writeIfAllowed writes a key, unless the target has the same value, or another one that the
+// policy forbids replacing.
+func (w *worker) writeIfAllowed(ctx context.Context, it *item, kind string) error {
+	replace, result := w.Options.Existing == Replace || it.onTarget(), copied
+	if !replace {
+		switch err := w.compareContent(ctx, it, kind); {
+		case err == nil:
+			it.outcome = present
+			return nil
+		case errors.Is(err, errDifferent):
+			if replace, err = w.written.has(w.db.To, it.key); err != nil {
+				return err
+			}
+			if !replace {
+				return w.conflict(it)
+			}
+			result = present
+		case !errors.Is(err, errMissing):
+			return err
+		}
+	}
+	if err := w.write(ctx, it, kind, replace); err != nil {
+		return err
+	}
+	it.outcome, it.master = cmp.Or(it.outcome, result), w.target.owner(it.key)
+	return w.recordWritten(it)
+}
+
+func (w *worker) conflict(it *item) error {
+	if w.Options.Existing == Skip {
+		it.outcome = skipped
+		return nil
+	}
+	return &ConflictError{Key: it.key, Node: w.target.owner(it.key).conn.Address()}
+}
+
+// verify makes one attempt to confirm that both sides hold the same.
+func (w *worker) verify(ctx context.Context, it *item) error {
+	kind, err := w.readMetadata(ctx, it)
+	if err != nil {
+		return err
+	}
+	// A copy expires a little before its original.
+	const aboutToExpire = 5000
+	err = w.compareContent(ctx, it, kind)
+	if it.verified = err == nil; errors.Is(err, errMissing) && it.ttl >= 0 && it.ttl < aboutToExpire {
+		return errGone
+	}
+	if errors.Is(err, errDifferent) && w.Options.Existing == Skip {
+		if ours, err := w.written.has(w.db.To, it.key); !ours {
+			return err
+		}
+	}
+	return err
+}
+
+// compareContent returns nil if the target's key equals the source's, and
+// otherwise errMissing, errDifferent or the reason why it cannot tell.
+func (w *worker) compareContent(ctx context.Context, it *item, kind string) error {
+	to := content.Server{Version: w.target.version, Run: func(ctx context.Context, commands ...cluster.Command) cluster.Replies {
+		return w.target.run(ctx, w.db.To, it.key, commands...)
+	}}
+	replies := to.Run(ctx, cluster.Command{"TYPE", it.key}, cluster.Command{"PTTL", it.key})
+	switch {
+	case replies.Err() != nil:
+		return replies.Err()
+	case replies[1].Int() == noSuchKey:
+		return errMissing
+	case replies[0].Text() != kind || !sameExpiry(it.ttl, replies[1].Int()):
+		return errDifferent
+	}
+	want, err := content.Identify(ctx, w.from, it.key, kind)
+	if err != nil {
+		return markIfChanged(err)
+	}
+	got, err := content.Identify(ctx, to, it.key, kind)
+	if err != nil || got == want {
+		return markIfChanged(err)
+	}
+	if _, err := w.readMetadata(ctx, it); err != nil { // a key that has just expired reads as empty
+		return err
+	}
+	return errDifferent
+}
+
+// markIfChanged wraps err in errChanged if the key was deleted or replaced between commands.
+func markIfChanged(err error) error {
+	if compat.Is(err, compat.KeyChanged) {
+		return fmt.Errorf("%w: %w", errChanged, err)
+	}
+	return err
+}
