@@ -44,7 +44,3 @@ nfpms:
       - { src: build/completions/_rcm, dst: /usr/share/zsh/site-functions/_rcm, file_info: *readable, packager: rpm }
       - { src: docs/*.md, dst: /usr/share/doc/rcm/, file_info: *readable }
       - { src: LICENSE, dst: /usr/share/doc/rcm/copyright, file_info: *readable }
-
-# The files in dist/ are the release; nothing is uploaded.
-release:
-  disable: true

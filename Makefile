@@ -1,12 +1,13 @@
 GOLANGCI_LINT_VERSION := v2.15.0
 GORELEASER_VERSION := v2.17.0
+GOVULNCHECK_VERSION := v1.10.0
 # Tools are built once for each version, outside the checkout and go.mod.
 TOOLS ?= $(shell go env GOCACHE)/../rcm-tools
 GOLANGCI_LINT := $(TOOLS)/golangci-lint-$(GOLANGCI_LINT_VERSION)/golangci-lint
 GORELEASER ?= $(TOOLS)/goreleaser-$(GORELEASER_VERSION)/goreleaser
 PREFIX ?= /usr/local
 
-.PHONY: build install demo test matrix chaos bench lint linter cross servers docs manual snapshot
+.PHONY: build install demo unit test matrix chaos disasters bench lint linter vulncheck cross servers docs released manual snapshot release image
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/rcm ./cmd/rcm
@@ -18,6 +19,10 @@ install: build
 demo: build
 	scripts/install-tools.sh redis-server redis-cli
 	scripts/demo.sh
+
+# No server is needed: -short skips the tests that would start one.
+unit:
+	go test -short ./cmd/... ./internal/... ./pkg/...
 
 # Tests mostly wait for servers, so more of them run at once than there are cores.
 test: servers
@@ -34,6 +39,10 @@ SEEDS ?= all
 chaos: servers
 	go test ./e2e -run 'TestChaos$$' -v -count 1 -parallel 4 -timeout 0 -seeds $(SEEDS)
 
+# Broken clusters, mended by rcm's advice alone. To repeat one seed: make disasters SEEDS=17
+disasters: servers
+	go test ./e2e -run 'TestDisasters$$' -v -count 1 -parallel 8 -timeout 0 -seeds $(SEEDS)
+
 # For a part of the table: make bench BENCH='-cases "import-.*" -runs 1 -rcm-only'
 # e2e/bench/bench_test.go lists the other flags, and the variables that name peers.
 bench: build servers
@@ -42,8 +51,13 @@ bench: build servers
 lint: linter
 	go vet -tags bench ./...
 	$(GOLANGCI_LINT) run
+	go test -count 1 ./internal/released
 
 linter: $(GOLANGCI_LINT)
+
+# It asks the Go vulnerability database, so it needs the network.
+vulncheck:
+	go run golang.org/x/vuln/cmd/govulncheck@$(GOVULNCHECK_VERSION) ./...
 
 # The binaries are thrown away, so they are not optimized.
 cross:
@@ -54,6 +68,10 @@ cross:
 docs:
 	go test ./internal/cli -run TestTheCommandReferenceIsCurrent -update
 
+# Adds new commands, flags and exported names to testdata/released, for good.
+released:
+	go test -count 1 ./internal/released -update
+
 # Man pages and shell completions, for the packages.
 manual:
 	rm -rf build/man build/completions
@@ -63,6 +81,20 @@ manual:
 # Archives and packages in dist/. Nothing is published.
 snapshot: $(GORELEASER)
 	$(GORELEASER) release --snapshot --clean
+
+# Publishes the tag that is checked out. The release workflow runs this.
+release: $(GORELEASER)
+	$(GORELEASER) release --clean
+
+# A Linux image with nothing but rcm and this machine's root certificates.
+BUILDER ?= docker
+IMAGE ?= rcm
+CA_BUNDLE ?= $(firstword $(wildcard /etc/ssl/certs/ca-certificates.crt /etc/pki/tls/certs/ca-bundle.crt /etc/ssl/cert.pem))
+image:
+	mkdir -p build/image/data
+	CGO_ENABLED=0 GOOS=linux go build -trimpath -o build/image/rcm ./cmd/rcm
+	install -m 644 $(CA_BUNDLE) build/image/ca-certificates.crt
+	$(BUILDER) build --file Dockerfile --tag $(IMAGE) build/image
 
 servers:
 	scripts/install-tools.sh redis-server redis-cli nutcracker cc

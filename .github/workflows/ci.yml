@@ -15,7 +15,7 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        target: [test, matrix, lint, cross]
+        target: [test, matrix, lint, cross, vulncheck]
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-go@v5
