@@ -11,6 +11,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/rcm-cli/rcm/internal/testbed"
 )
@@ -93,6 +94,8 @@ func (p *process) wait() result {
 		p.t.Fatal(err)
 	}
 	r := result{p.t, p.Args[1:], p.ProcessState.ExitCode(), p.stdout.String(), p.stderr.String()}
+	ended := time.Now().Format(time.StampMilli)
+	p.t.Cleanup(func() { testbed.Keep(p.t, "commands.log", fmt.Sprint("=== ", ended, " ", r)) })
 	if strings.Contains(r.stderr, "DATA RACE") || strings.Contains(r.stderr, "\ngoroutine ") {
 		p.t.Fatalf("the program crashed: %s", r)
 	}

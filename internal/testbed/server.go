@@ -135,6 +135,7 @@ func Start(t testing.TB, spec Spec) *Server {
 		if _, report, crashed := strings.Cut(s.process.Log(), "BUG REPORT"); crashed {
 			t.Errorf("%s crashed:\n%.4000s", s, report)
 		}
+		Keep(t, fmt.Sprintf("server-%s-%d.log", s.Address.Host, s.Address.Port), s.Log())
 	})
 	if !spec.Standalone {
 		s.ID = cluster.NodeID(s.Must("CLUSTER", "MYID"))
