@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"net"
 	"os"
-	"slices"
 	"strings"
 	"testing"
 
@@ -65,6 +64,7 @@ func TestFixSavesWhatOnlyAReplicaHas(t *testing.T) {
 	emptied.DeleteData()
 	p.restore[outdated]()
 	p.startOnNewHosts(p.Members()...)
+	p.awaitTimeouts()
 
 	result := fix(t, p.list())
 	expectReplicaOf(t, emptied, p.Replicas[0])
@@ -84,6 +84,25 @@ func TestFixSavesWhatOnlyAReplicaHas(t *testing.T) {
 	for _, server := range p.Members() {
 		expectEqual(t, server.Must("CONFIG", "GET", "cluster-allow-reads-when-down"), "[cluster-allow-reads-when-down no]")
 	}
+}
+
+// Masters that meet after a timeout flag each other as failed. With these settings, a
+// master that steps down meanwhile would win an election before it has synced.
+func TestAnEmptiedMasterIsNotElectedWhileTheNodesRejoin(t *testing.T) {
+	t.Parallel()
+	p := newPods(t, 2, testbed.Spec{Config: []string{"cluster-replica-validity-factor 0", "repl-diskless-sync yes"}})
+	want, emptied := p.readable(), p.Masters[0]
+	p.stop(p.Members()...)
+	emptied.DeleteData()
+	p.startOnNewHosts(p.Members()...)
+	for _, server := range p.Members() {
+		server.Must("CONFIG", "SET", "repl-diskless-sync-delay", 2)
+	}
+	p.awaitTimeouts()
+
+	fix(t, p.list())
+	p.expectEveryKey(want)
+	expectEqual(t, emptied.Field("role"), "slave")
 }
 
 func TestFixDoesNotTakeAnAttemptToConnectForALink(t *testing.T) {
@@ -111,9 +130,7 @@ func TestFixSavesNoKeyThatHasACopy(t *testing.T) {
 	p.write(0, podKeys, 3)
 	p.stop(p.Members()...)
 	p.startOnNewHosts(p.Members()...)
-	awaitTrue(t, "a master serves", func() bool {
-		return !slices.ContainsFunc(p.Masters, func(s *testbed.Server) bool { return s.Field("cluster_slots_pfail") == "0" })
-	})
+	p.awaitTimeouts()
 	result := fix(t, p.list())
 	expectEqual(t, result.Steps[0].Action, "save")
 	expectEqual(t, result.RescueFiles, []string{})

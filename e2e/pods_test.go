@@ -99,6 +99,14 @@ func (p *pods) startOnNewHosts(servers ...*testbed.Server) {
 	}
 }
 
+// awaitTimeouts returns when every node suspects a master, as they do by the time that an operator looks.
+func (p *pods) awaitTimeouts() {
+	p.t.Helper()
+	awaitTrue(p.t, "a node suspects no master", func() bool {
+		return !slices.ContainsFunc(p.running(), func(s *testbed.Server) bool { return s.Field("cluster_slots_pfail") == "0" })
+	})
+}
+
 // awaitRest returns when the servers have done what they do by themselves: no role,
 // flag, link or number of keys has changed for longer than any of their timers.
 func (p *pods) awaitRest() {

@@ -3,6 +3,7 @@
 package repair
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 
@@ -101,6 +102,9 @@ type Obstacle struct {
 type Plan struct {
 	Steps     []Step
 	Obstacles []Obstacle
+
+	// successors maps each outranked master to the master that it will replicate after a rejoin.
+	successors map[cluster.NodeID]*cluster.Node
 }
 
 // Abandons reports whether any step gives up data.
@@ -117,6 +121,17 @@ func (p Plan) promoted() (nodes []*cluster.Node) {
 	return nodes
 }
 
+// masterAfterRejoin returns the master that a node will replicate, or "" if it will be a master.
+func (p Plan) masterAfterRejoin(node *cluster.Node) cluster.NodeID {
+	if slices.Contains(p.promoted(), node) {
+		return ""
+	}
+	if successor := p.successors[cmp.Or(node.MasterID, node.ID)]; successor != nil {
+		return successor.ID
+	}
+	return node.MasterID
+}
+
 type planner struct {
 	State
 	Plan
@@ -126,8 +141,6 @@ type planner struct {
 	frozen cluster.SlotSet
 	// awaited are the dead nodes that must not be forgotten yet.
 	awaited map[cluster.NodeID]bool
-	// successors maps each outranked master to the master that it will replicate after a rejoin.
-	successors map[*cluster.Node]*cluster.Node
 	// holders are the outsiders that join as masters, with their keys.
 	holders []*cluster.Node
 	// adopted counts the replicas that the plan gives to each master.
@@ -138,7 +151,8 @@ type planner struct {
 func NewPlan(state State, options Options) Plan {
 	p := &planner{
 		State: state, options: options, masters: state.LiveMasters(),
-		awaited: map[cluster.NodeID]bool{}, successors: map[*cluster.Node]*cluster.Node{}, adopted: map[*cluster.Node]int{},
+		Plan:    Plan{successors: map[cluster.NodeID]*cluster.Node{}},
+		awaited: map[cluster.NodeID]bool{}, adopted: map[*cluster.Node]int{},
 	}
 	p.plan()
 	// No key can travel while the cluster is down, and with an obstacle it stays so.

@@ -50,7 +50,7 @@ func (p *planner) isRedundant(node *cluster.Node, keepers ...*cluster.Node) bool
 
 // keepers returns the present and future masters whose keys this plan leaves in place.
 func (p *planner) keepers() []*cluster.Node {
-	return slices.Concat(keep(p.masters, func(n *cluster.Node) bool { return p.successors[n] == nil }), p.promoted(), p.holders)
+	return slices.Concat(keep(p.masters, func(n *cluster.Node) bool { return p.successors[n.ID] == nil }), p.promoted(), p.holders)
 }
 
 // protectKeys plans a Save of the node's keys that have no other copy. Call it before

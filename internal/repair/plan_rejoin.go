@@ -102,13 +102,13 @@ func (p *planner) protectMasters(members []*cluster.Node) bool {
 		switch rival := p.rivalFor(lost, master); {
 		case lost.IsZero():
 		case outranked && rival != nil && (p.total(master) == 0 || p.tookOver(rival, master) && p.keysIn(master, p.readable(master)) == p.total(master)):
-			p.successors[master], demoted = rival, append(demoted, master)
+			p.successors[master.ID], demoted = rival, append(demoted, master)
 		default:
 			p.withdraw(master, lost)
 		}
 	}
 	return !slices.ContainsFunc(demoted, func(master *cluster.Node) bool {
-		return !p.protectKeys(master, p.successors[master], "its replica has taken over, and it will sync from there")
+		return !p.protectKeys(master, p.successors[master.ID], "its replica has taken over, and it will sync from there")
 	})
 }
 
@@ -172,7 +172,7 @@ func (p *planner) protectReplicas(members []*cluster.Node) bool {
 				return false
 			}
 			if master.Reachable() { // it and its other replicas follow by themselves
-				if p.successors[master] = step.Node; !p.protectKeys(master, step.Node, "it will sync from the promoted replica") {
+				if p.successors[master.ID] = step.Node; !p.protectKeys(master, step.Node, "it will sync from the promoted replica") {
 					return false
 				}
 				continue
@@ -198,8 +198,8 @@ func (p *planner) nextSource(replica *cluster.Node) *cluster.Node {
 	switch {
 	case root == nil || entry == nil:
 		return nil
-	case p.successors[root] != nil:
-		return p.successors[root]
+	case p.successors[root.ID] != nil:
+		return p.successors[root.ID]
 	case !root.Reachable():
 		return p.rivalFor(entry.Slots, replica)
 	case root.ID == replica.MasterID && discover.HasLink(entry):
@@ -212,7 +212,7 @@ func (p *planner) nextSource(replica *cluster.Node) *cluster.Node {
 // if it has the only good copy of its shard and would lose that in a resync.
 func (p *planner) earlyPromotion(master *cluster.Node) (_ Step, ok bool) {
 	replica := p.bestReplica(master)
-	if replica == nil || p.nextSource(replica) == nil || p.successors[master] != nil {
+	if replica == nil || p.nextSource(replica) == nil || p.successors[master.ID] != nil {
 		return Step{}, false
 	}
 	step := Step{Node: replica, Peer: master, Slots: migrate.ReadableSlots(replica), Takeover: true, Isolated: true}

@@ -79,7 +79,7 @@ func (r *Repairer) run(ctx context.Context, state State, plan Plan, steps []Step
 	case Save:
 		return r.save(ctx, steps)
 	case Rejoin:
-		return r.rejoin(ctx, state, steps, plan.promoted())
+		return r.rejoin(ctx, state, plan, steps)
 	case Promote:
 		return inOrder(ctx, steps, func(ctx context.Context, step Step) error { return r.promote(ctx, state, step) })
 	case Withdraw:

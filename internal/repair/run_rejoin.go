@@ -25,13 +25,14 @@ const (
 )
 
 // rejoin links the masters first. As they meet they exchange stale PFAIL reports and flag each
-// other as failed, which would make a linked replica start a failover. Each replica then meets
-// its master, since Redis repoints replication only on a message from the master itself.
-func (r *Repairer) rejoin(ctx context.Context, state State, steps []Step, promoted []*cluster.Node) error {
-	isMaster := func(n *cluster.Node) bool { return n.IsMaster() || slices.Contains(promoted, n) }
+// other as failed, which would make a linked replica start a failover, perhaps before it has synced.
+// So a master that is about to step down counts as a replica. Each replica then meets its master,
+// since Redis repoints replication only on a message from the master itself.
+func (r *Repairer) rejoin(ctx context.Context, state State, plan Plan, steps []Step) error {
+	masterOf := plan.masterAfterRejoin
 	for _, isDue := range []func(node, peer *cluster.Node) bool{
-		func(node, peer *cluster.Node) bool { return isMaster(node) && isMaster(peer) },
-		func(node, peer *cluster.Node) bool { return node.MasterID == peer.ID },
+		func(node, peer *cluster.Node) bool { return masterOf(node) == "" && masterOf(peer) == "" },
+		func(node, peer *cluster.Node) bool { return masterOf(node) == peer.ID },
 		func(_, _ *cluster.Node) bool { return true },
 	} {
 		var stage []Step
