@@ -62,6 +62,9 @@ func newDisaster(t *testing.T, seed int) *disaster {
 			spec.Config = append(spec.Config, setting)
 		}
 	}
+	if seed%3 == 0 { // a replica may then win an election before it has synced
+		spec.Config = append(spec.Config, "cluster-replica-validity-factor 0", "repl-diskless-sync yes", "repl-diskless-sync-delay 1")
+	}
 	d := &disaster{
 		pods: newPods(t, replicas, spec), random: random, generation: 2,
 		stopped: map[*testbed.Server]string{}, dead: map[*testbed.Server]bool{}, damaged: map[*testbed.Server]bool{},
