@@ -154,6 +154,15 @@ func TestRepliesAndErrorsKeepArgumentsOut(t *testing.T) {
 	}
 }
 
+func TestACommandIsNotUnavailableForLackOfMemory(t *testing.T) {
+	t.Parallel()
+	server := testbed.Start(t, testbed.Spec{Standalone: true, Config: []string{"maxmemory 1"}})
+	err := newClient(t, cluster.Options{}).Dial(server.Address).Do(t.Context(), "SET", "key", "value").Err
+	if !cluster.Refused(err, "OOM") || cluster.Unavailable(err) {
+		t.Errorf("got %v, unavailable: %t", err, cluster.Unavailable(err))
+	}
+}
+
 func TestLock(t *testing.T) {
 	t.Parallel()
 	c := testbed.NewCluster(t, testbed.Layout{Masters: 3})
