@@ -4,8 +4,10 @@ package override
 
 import (
 	"context"
+	"fmt"
 	"maps"
 	"slices"
+	"strings"
 	"sync"
 
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -39,6 +41,23 @@ func New(ctx context.Context, conn cluster.Conn, wanted map[string]string) (Conn
 func (c Conn) Pipeline(ctx context.Context, commands ...cluster.Command) cluster.Replies {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	replies := c.Conn.Pipeline(context.WithoutCancel(ctx), slices.Concat(c.set, commands, c.restore)...)
+	ctx = context.WithoutCancel(ctx)
+	replies := c.Conn.Pipeline(ctx, slices.Concat(c.set, commands, c.restore)...)
+	// A broken connection fails every reply, and may have ended before the settings were restored.
+	if err := replies.Err(); isBroken(err) && isBroken(c.Conn.Pipeline(ctx, c.restore...).Err()) {
+		for i := range replies {
+			replies[i].Err = fmt.Errorf("%w; to undo a temporary setting, run there: %s", err, c.undo())
+		}
+	}
 	return replies[len(c.set) : len(c.set)+len(commands)]
 }
+
+func (c Conn) undo() string {
+	lines := make([]string, len(c.restore))
+	for i, command := range c.restore {
+		lines[i] = strings.Join(command, " ")
+	}
+	return strings.Join(lines, " and ")
+}
+
+func isBroken(err error) bool { return err != nil && !cluster.Refused(err) }
