@@ -125,8 +125,31 @@ func TestAnApplicationSeesNoErrorThroughAGrowAndADrain(t *testing.T) { //nolint:
 	rcm(t, "rebalance", c.Addr(), "--weight", c.Masters[1].Addr()+"=0", "--atomic", "never").ok()
 	app.expectNoFailure(t, "drain")
 
-	// A node that has been reset answers CLUSTERDOWN to a client with an old slot map, as applications.md says.
+	// As applications.md advises, the node goes once the client has read the slot map again.
+	testbed.Must(t, app.client.ForEachMaster(t.Context(), func(context.Context, *redis.Client) error { return nil }))
+	rcm(t, "del-node", c.Addr(), c.Masters[1].Addr(), "--shutdown").ok()
+	app.expectNoFailure(t, "removal")
 	app.stop()
-	rcm(t, "del-node", c.Addr(), c.Masters[1].Addr()).ok()
 	want.Expect(t, testbed.Adopt(t, c.Masters[0], c.Masters[2], c.Spare[0]).Contents())
+}
+
+func TestAClientWithAnOldSlotMapRecoversAtOnceOnlyFromAShutdown(t *testing.T) {
+	t.Parallel()
+	c := testbed.NewCluster(t, testbed.Layout{Masters: 3})
+	removeUnnoticed := func(node *testbed.Server, flags ...string) (read func() error) {
+		key := testbed.KeyIn(node.Slots().Ranges()[0].First, "key")
+		client := redis.NewClusterClient(&redis.ClusterOptions{Addrs: []string{c.Addr()}, ClusterStateReloadInterval: time.Hour})
+		t.Cleanup(func() { testbed.Must(t, client.Close()) })
+		testbed.Must(t, client.Set(t.Context(), key, "value", 0).Err())
+		rcm(t, append([]string{"del-node", c.Addr(), node.Addr(), "--drain"}, flags...)...).ok()
+		return func() error { return client.Get(t.Context(), key).Err() }
+	}
+	testbed.Eventually(t, removeUnnoticed(c.Masters[2], "--shutdown"))
+
+	read := removeUnnoticed(c.Masters[1])
+	for range 3 {
+		if err := read(); !redis.IsClusterDownError(err) {
+			t.Fatalf("want CLUSTERDOWN from the node that was reset, got %v", err)
+		}
+	}
 }

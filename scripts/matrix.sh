@@ -39,10 +39,11 @@ for server in $servers; do
 	for each in $server $older; do install "$each"; done
 done
 
+# One package at a time, since one e2e test needs the cores to itself.
 failed=
 for server in $servers; do
 	echo "== $server"
 	RCM_TEST_SERVER=$(binary_of "$server") RCM_TEST_OLDER_SERVER=$(binary_of "$(older_than "$server")") \
-		go test -count 1 -parallel 8 -timeout 20m ./e2e ./internal/atomicmigration ./internal/compat "$@" || failed="$failed $server"
+		go test -count 1 -p 1 -parallel 8 -timeout 20m ./e2e ./internal/atomicmigration ./internal/compat "$@" || failed="$failed $server"
 done
 [ -z "$failed" ] || { echo "Failed on:$failed" >&2; exit 1; }
