@@ -51,6 +51,8 @@ var (
 	TakesAbandonedImports = Feature{valkey: from(7, 2)}
 	// PromotionDeletesStrays deletes, on promotion, the keys of other shards' slots.
 	PromotionDeletesStrays = Feature{valkey: from(7, 2)}
+	// LoadsMastersEpoch gives a replica that restarts its master's config epoch as its own.
+	LoadsMastersEpoch = Feature{redis: releases{first: release{6, 0}, fixed: release{7, 0, 3}}}
 	// RestartsElections never counts the votes of an earlier election.
 	RestartsElections = Feature{valkey: from(8, 1)}
 	// CLIAllowsFewMasters comes with a CLI that creates fewer than three masters if asked to.

@@ -36,6 +36,7 @@ func TestWhichReleasesHaveWhichFeatures(t *testing.T) {
 		"ReplicatesSetSlot":      {ReplicatesSetSlot, ".......... xxxx"},
 		"TakesAbandonedImports":  {TakesAbandonedImports, ".......... xxxx"},
 		"PromotionDeletesStrays": {PromotionDeletesStrays, ".......... xxxx"},
+		"LoadsMastersEpoch":      {LoadsMastersEpoch, "..xx...... ...."},
 		"RestartsElections":      {RestartsElections, ".......... ..xx"},
 		"CLIAllowsFewMasters":    {CLIAllowsFewMasters, ".......... ..xx"},
 		"HidesStrays":            {HidesStrays, ".........x ...."},

@@ -65,6 +65,11 @@ func (o Operator) Promote(ctx context.Context, replica, master *cluster.Node, mo
 		command = append(command, string(mode))
 	}
 	limit := o.duration(ctx, replica, "cluster-manual-failover-timeout", defaultFailoverTimeout) + time.Second
+	if mode == Takeover && compat.LoadsMastersEpoch.On(replica) && !master.Slots.IsZero() {
+		if err := o.raiseCurrentEpoch(ctx, replica, master, limit); err != nil {
+			return "", err
+		}
+	}
 	asked, loss := false, ""
 	err = retry(ctx, limit, func() (bool, error) {
 		view, err := conn.View(ctx)
@@ -94,6 +99,28 @@ func (o Operator) Promote(ctx context.Context, replica, master *cluster.Node, mo
 			"try again in a minute, or see the replica's log", replica, ErrNotPromoted, master, loss)
 	}
 	return winner, err
+}
+
+var currentEpoch = regexp.MustCompile(`cluster_current_epoch:(\d+)`)
+
+// raiseCurrentEpoch readies a replica that may have its master's config epoch for a takeover. A
+// takeover keeps an epoch that is already the highest, and the old master could win the tie.
+// Starting an election raises the current epoch, whether or not anybody votes.
+func (o Operator) raiseCurrentEpoch(ctx context.Context, replica, master *cluster.Node, limit time.Duration) error {
+	conn, tied, asked := o.Client.Conn(replica), strconv.FormatUint(master.Epoch, 10), false
+	return retry(ctx, limit, func() (bool, error) {
+		info := conn.Do(ctx, "CLUSTER", "INFO")
+		if epoch := currentEpoch.FindStringSubmatch(info.Text()); epoch == nil || epoch[1] != tied {
+			return cluster.Transient(info.Err), info.Err
+		}
+		if !asked {
+			if err := conn.Do(ctx, "CLUSTER", "FAILOVER", string(Force)).Err; err != nil {
+				return nodestate.OfError(err).Transient(), err
+			}
+			asked = true
+		}
+		return true, fmt.Errorf("%s was not promoted, since it would not get a higher config epoch than %s; see its log", replica, master)
+	})
 }
 
 var connectionAge = regexp.MustCompile(`\bage=(\d+)`)
