@@ -86,25 +86,6 @@ func TestFixSavesWhatOnlyAReplicaHas(t *testing.T) {
 	}
 }
 
-// Masters that meet after a timeout flag each other as failed. With these settings, a
-// master that steps down meanwhile would win an election before it has synced.
-func TestAnEmptiedMasterIsNotElectedWhileTheNodesRejoin(t *testing.T) {
-	t.Parallel()
-	p := newPods(t, 2, testbed.Spec{Config: []string{"cluster-replica-validity-factor 0", "repl-diskless-sync yes"}})
-	want, emptied := p.readable(), p.Masters[0]
-	p.stop(p.Members()...)
-	emptied.DeleteData()
-	p.startOnNewHosts(p.Members()...)
-	for _, server := range p.Members() {
-		server.Must("CONFIG", "SET", "repl-diskless-sync-delay", 2)
-	}
-	p.awaitTimeouts()
-
-	fix(t, p.list())
-	p.expectEveryKey(want)
-	expectEqual(t, emptied.Field("role"), "slave")
-}
-
 func TestFixDoesNotTakeAnAttemptToConnectForALink(t *testing.T) {
 	t.Parallel()
 	p := newPods(t, 1, patient())

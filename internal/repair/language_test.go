@@ -39,7 +39,7 @@ func planScenario(t fataler, description string) (State, Plan) {
 func parseScenario(t fataler, description string) *scenario {
 	sc := &scenario{info: map[cluster.NodeID]cluster.Info{}, failures: map[cluster.NodeID]error{}, state: State{
 		Keys: map[cluster.NodeID]slotstats.Counts{}, Refusing: map[cluster.NodeID]string{}, Unreadable: map[cluster.NodeID]bool{},
-		Hidden: map[cluster.NodeID]int64{}, History: History{Displaced: map[cluster.NodeID]cluster.SlotSet{}},
+		Hidden: map[cluster.NodeID]int64{}, AlwaysEligible: map[cluster.NodeID]bool{}, History: History{Displaced: map[cluster.NodeID]cluster.SlotSet{}},
 	}}
 	sc.state.At = map[cluster.NodeID]cluster.Address{}
 	if !strings.Contains(description, "start afresh") {
@@ -172,6 +172,8 @@ func (sc *scenario) read(id cluster.NodeID, verb string, args []string) error {
 		sc.state.Hidden[id], _ = strconv.ParseInt(args[0], 10, 64)
 	case "withholds":
 		sc.state.Unreadable[id] = true
+	case "stands":
+		sc.state.AlwaysEligible[id] = true
 	case "moves":
 		member.Linked, sc.state.At[id] = false, cluster.Address{Host: args[0], Port: 7000}
 	case "reports":

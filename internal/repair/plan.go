@@ -103,7 +103,7 @@ type Plan struct {
 	Steps     []Step
 	Obstacles []Obstacle
 
-	// successors maps each outranked master to the master that it will replicate after a rejoin.
+	// successors maps each outranked master to the master that it will replicate.
 	successors map[cluster.NodeID]*cluster.Node
 }
 
@@ -172,6 +172,12 @@ func (p *planner) plan() {
 	holders, newReplicas := p.classifyOutsiders()
 	// While nodes cannot reach each other, other problems may be only symptoms of that.
 	if len(p.Obstacles) > 0 || p.rejoin(keep(holders, p.mayReplace)) {
+		return
+	}
+	if !p.promoteOverEmptiedMasters() {
+		p.Steps = nil
+	}
+	if len(p.Steps)+len(p.Obstacles) > 0 {
 		return
 	}
 	// A replica can take over only from the master that it names.

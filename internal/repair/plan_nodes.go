@@ -124,6 +124,8 @@ func (p *planner) promotion(replica, master *cluster.Node) Step {
 		return n.View.Member(master.ID) != nil && entry != nil && entry.MasterID == master.ID
 	})
 	switch {
+	case p.isRejoining():
+		step.Isolated, step.Reason = true, step.Reason+", and with cluster-replica-validity-factor 0 the servers could elect any of its replicas"
 	case 2*len(live) <= len(owners):
 		step.Reason += ", and too few masters answer for an election"
 	case 2*len(voters) <= len(owners):

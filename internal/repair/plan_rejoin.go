@@ -165,23 +165,14 @@ func (p *planner) tookOver(master, node *cluster.Node) bool {
 
 // protectReplicas protects the keys of the replicas that would resync once the nodes meet.
 func (p *planner) protectReplicas(members []*cluster.Node) bool {
-	promoted := map[cluster.NodeID]bool{} // by the ID of the former master
 	for _, master := range p.Masters() {
-		if step, ok := p.earlyPromotion(master); ok {
-			if promoted[master.ID] = true; !p.promote(step) {
-				return false
-			}
-			if master.Reachable() { // it and its other replicas follow by themselves
-				if p.successors[master.ID] = step.Node; !p.protectKeys(master, step.Node, "it will sync from the promoted replica") {
-					return false
-				}
-				continue
-			}
-			p.withdraw(step.Node, step.Slots)
-			for _, sibling := range keep(p.Replicas(master.ID), func(n *cluster.Node) bool { return n != step.Node && isReady(n) }) {
-				p.add(Step{Action: Follow, Node: sibling, Peer: step.Node, Reason: "that is its shard's new master"})
-			}
+		if !p.promoteBeforeRejoin(master) {
+			return false
 		}
+	}
+	promoted := map[cluster.NodeID]bool{} // by the ID of the former master
+	for _, node := range p.promoted() {
+		promoted[node.MasterID] = true
 	}
 	for _, replica := range keep(members, func(n *cluster.Node) bool { return n.IsReplica() && !promoted[n.MasterID] }) {
 		if source := p.nextSource(replica); source != nil && !p.protectKeys(replica, source, fmt.Sprintf("it will sync from %s", source)) {
@@ -206,23 +197,4 @@ func (p *planner) nextSource(replica *cluster.Node) *cluster.Node {
 		return nil
 	}
 	return root
-}
-
-// earlyPromotion returns the step that promotes a replica before the nodes meet,
-// if it has the only good copy of its shard and would lose that in a resync.
-func (p *planner) earlyPromotion(master *cluster.Node) (_ Step, ok bool) {
-	replica := p.bestReplica(master)
-	if replica == nil || p.nextSource(replica) == nil || p.successors[master.ID] != nil {
-		return Step{}, false
-	}
-	step := Step{Node: replica, Peer: master, Slots: migrate.ReadableSlots(replica), Takeover: true, Isolated: true}
-	keys := p.keysIn(replica, step.Slots)
-	if !master.Reachable() {
-		step.Reason = fmt.Sprintf("its master is dead and was given up, and it still has %s", phrase.Count(keys, "key"))
-		return step, keys > 0 && !p.tookOver(p.nextSource(replica), replica)
-	}
-	step.Reason = fmt.Sprintf("it has %s, and would sync from a master that came back with %s", phrase.Count(keys, "key"), phrase.Count(p.total(master), "key"))
-	// With an old view or epoch, a takeover would claim the wrong slots, or not last.
-	isCurrent := step.Slots.Equal(master.Slots) && replica.Info.Int("cluster_current_epoch") >= int64(master.Epoch) && p.rivalFor(step.Slots, master) == nil
-	return step, isCurrent && (keys > 2*p.total(master) || keys > p.total(master) && hasEveryWrite(replica, master))
 }

@@ -75,6 +75,7 @@ func (r *Repairer) count(ctx context.Context, c discover.Cluster) (State, error)
 	state := State{
 		Cluster: c, History: r.history, Refusing: map[cluster.NodeID]string{}, FormerImporters: map[cluster.NodeID]*cluster.Node{},
 		Keys: map[cluster.NodeID]slotstats.Counts{}, Hidden: map[cluster.NodeID]int64{}, Unreadable: map[cluster.NodeID]bool{},
+		AlwaysEligible: map[cluster.NodeID]bool{},
 	}
 	r.askTargets(ctx, state)
 	nodes := c.Filter(func(n *cluster.Node) bool { return isReady(n) && !isInSync(c.Snapshot, n) })
@@ -90,14 +91,23 @@ func (r *Repairer) count(ctx context.Context, c discover.Cluster) (State, error)
 		mayBeEmptied := node.IsReplica() || c.Node(node.ID) == nil || !node.Slots.Intersect(contested).IsZero() ||
 			slices.ContainsFunc(c.Replicas(node.ID), func(n *cluster.Node) bool { return isReady(n) && !isInSync(c.Snapshot, n) })
 		readable := mayBeEmptied && len(counts) > 0 && migrate.CanRead(ctx, r.Client, node)
+		eligible := node.IsReplica() && r.isAlwaysEligible(ctx, node)
 		mu.Lock()
 		defer mu.Unlock()
+		state.AlwaysEligible[node.ID] = eligible
 		state.Keys[node.ID], state.Hidden[node.ID], state.Unreadable[node.ID] = counts, hidden, !readable
 		return err
 	}); err != nil {
 		return state, fmt.Errorf("cannot count the keys: %w", err)
 	}
 	return state, nil
+}
+
+// isAlwaysEligible assumes the servers' default where CONFIG is denied.
+func (r *Repairer) isAlwaysEligible(ctx context.Context, replica *cluster.Node) bool {
+	const factor = "cluster-replica-validity-factor"
+	settings, _ := r.Client.Conn(replica).Config(ctx, factor)
+	return settings[factor] == "0"
 }
 
 // askTargets records what keeps the targets of open moves from finishing them. It

@@ -13,7 +13,7 @@ import (
 )
 
 func (r *Repairer) promote(ctx context.Context, state State, step Step) error {
-	if step.Isolated {
+	if step.Isolated || step.Peer.Reachable() && step.Peer.IsMaster() {
 		return r.takeOver(ctx, step)
 	}
 	// A promoted replica claims every slot that its view gives to its master. A live
@@ -45,7 +45,7 @@ func (r *Repairer) promote(ctx context.Context, state State, step Step) error {
 	return r.awaitOwner(ctx, promoted, step.Slots.Intersect(promoted.Slots))
 }
 
-// takeOver promotes a replica that is cut off from its peers.
+// takeOver promotes a replica that is cut off from its peers, or whose master is alive.
 func (r *Repairer) takeOver(ctx context.Context, step Step) error {
 	if step.Peer.Reachable() {
 		info, err := r.Client.Conn(step.Peer).Info(ctx, "keyspace", "replication")
@@ -56,8 +56,18 @@ func (r *Repairer) takeOver(ctx context.Context, step Step) error {
 			return fmt.Errorf("%s has taken writes since the plan was made, and was left as it is", step.Peer)
 		}
 	}
-	_, err := r.operator().Promote(ctx, step.Node, step.Peer, membership.Takeover)
-	return err
+	if _, err := r.operator().Promote(ctx, step.Node, step.Peer, membership.Takeover); err != nil {
+		return err
+	}
+	// The replica may have begun its sync before the promotion.
+	info, err := r.Client.Conn(step.Node).Info(ctx, "keyspace")
+	if err == nil && info.Keys() < step.Keys && info.Keys() <= step.Peer.Info.Keys() {
+		return fmt.Errorf("%s had %s, but synced from %s before rcm could promote it, and has %s left", step.Node, phrase.Count(step.Keys, "key"), step.Peer, phrase.Count(info.Keys(), "key"))
+	}
+	if err != nil || step.Isolated {
+		return err
+	}
+	return r.awaitOwner(ctx, step.Node, step.Slots)
 }
 
 func (r *Repairer) follow(ctx context.Context, step Step) error {

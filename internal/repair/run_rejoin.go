@@ -30,6 +30,14 @@ const (
 // since Redis repoints replication only on a message from the master itself.
 func (r *Repairer) rejoin(ctx context.Context, state State, plan Plan, steps []Step) error {
 	masterOf := plan.masterAfterRejoin
+	// Masters that have met already, as in an interrupted run, may still be flagged.
+	masters := state.Filter(func(n *cluster.Node) bool { return isReady(n) && masterOf(n) == "" })
+	for _, node := range masters {
+		steps = append(slices.Clip(steps), Step{Node: node, Peers: keep(masters, func(peer *cluster.Node) bool {
+			entry := node.View.Member(peer.ID)
+			return peer != node && entry != nil && entry.Address == state.MeetTarget(peer).Address
+		})})
+	}
 	for _, isDue := range []func(node, peer *cluster.Node) bool{
 		func(node, peer *cluster.Node) bool { return masterOf(node) == "" && masterOf(peer) == "" },
 		func(node, peer *cluster.Node) bool { return masterOf(node) == peer.ID },

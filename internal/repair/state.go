@@ -18,6 +18,8 @@ type State struct {
 	Hidden map[cluster.NodeID]int64
 	// Unreadable marks the nodes whose keys could not be saved before they are emptied.
 	Unreadable map[cluster.NodeID]bool
+	// AlwaysEligible marks the replicas that stand for election however old their data is.
+	AlwaysEligible map[cluster.NodeID]bool
 	// Refusing says why the target of a move takes no writes, and how to fix that.
 	Refusing map[cluster.NodeID]string
 	// FormerImporters maps the target of a move to a dead master of its shard, which
