@@ -43,12 +43,12 @@ func liveALife(t *testing.T, seed int) {
 
 	step("add-node", added.Addr(), first.Addr())
 	step("add-node", addedReplica.Addr(), first.Addr(), "--replica")
-	step("rebalance", first.Addr(), "--weight", added.Addr()+"=2", "--weight", first.Addr()+"=0.5", "--weight", third.Addr()+"=0.5")
-	expectCounts(t, []*testbed.Server{first, second, third, added}, 2048, 4096, 2048, 8192)
+	step("rebalance", first.Addr(), "--weight", added.Addr()+"=1", "--weight", first.Addr()+"=0.5", "--weight", second.Addr()+"=1.5")
+	expectCounts(t, []*testbed.Server{first, second, third, added}, 2048, 6144, 4096, 4096)
 	writer.AwaitSteps()
 
 	step("del-node", second.Addr(), first.Addr(), "--drain", "--shutdown")
-	expectCounts(t, []*testbed.Server{second, third, added}, 4096, 4096, 8192)
+	expectCounts(t, []*testbed.Server{second, third, added}, 6144, 5120, 5120)
 	writer.AwaitSteps()
 
 	want.Expect(t, writer.Verify())

@@ -99,11 +99,11 @@ func (p *pods) startOnNewHosts(servers ...*testbed.Server) {
 	}
 }
 
-// awaitTimeouts returns when every node suspects a master, as they do by the time that an operator looks.
+// awaitTimeouts returns when every node has timed out on a master, as they do by the time that an operator looks.
 func (p *pods) awaitTimeouts() {
 	p.t.Helper()
-	awaitTrue(p.t, "a node suspects no master", func() bool {
-		return !slices.ContainsFunc(p.running(), func(s *testbed.Server) bool { return s.Field("cluster_slots_pfail") == "0" })
+	awaitTrue(p.t, "a node has timed out on no master", func() bool {
+		return !slices.ContainsFunc(p.running(), func(s *testbed.Server) bool { return numberIn(s, "cluster_slots_ok") == cluster.SlotCount })
 	})
 }
 
