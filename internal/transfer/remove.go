@@ -57,31 +57,3 @@ func (w *worker) remove(context.Context) error {
 	}
 	return w.source.Err()
 }
-
-// watch makes the next commit on conn fail if the key changes first.
-func watch(conn *wire.Conn, key string) error {
-	conn.Send("UNWATCH")
-	conn.Send("WATCH", key)
-	conn.Outcome("UNWATCH")
-	return conn.Outcome("WATCH").Err
-}
-
-// commit runs a command on the watched key, or fails with errChanged.
-func commit(conn *wire.Conn, command, key string) error {
-	conn.Send("MULTI")
-	if err := conn.Outcome("MULTI").Err; err != nil { // or the command would run unguarded
-		return err
-	}
-	conn.Send(command, key)
-	conn.Send("EXEC")
-	queued, executed := conn.Outcome(command), conn.Next("EXEC")
-	switch {
-	case queued.Err != nil:
-		return queued.Err
-	case executed.Kind == wire.Null:
-		return errChanged
-	case executed.Err != nil:
-		return executed.Err
-	}
-	return conn.Outcome(command).Err
-}

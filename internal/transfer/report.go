@@ -54,6 +54,9 @@ type Report struct {
 	Libraries   []string  // that are on every master
 	Problems    []Problem // the first of them
 	StraySample []Stray
+	// Losses are the first of the keys that are on the target without some of their state.
+	// Each reason names that state.
+	Losses []Problem
 }
 
 // ConflictError means that the target has a key, or else a function library,
@@ -88,7 +91,7 @@ type Observer struct {
 type tally struct {
 	mu       sync.Mutex
 	report   Report
-	listed   map[Problem]bool // without their reasons
+	listed   map[Problem]bool // losses, and problems without their reasons
 	observer Observer
 }
 
@@ -107,6 +110,15 @@ func (t *tally) addProblem(problem Problem) {
 		subject.Reason = ""
 		if len(r.Problems) < MaxProblems && !t.listed[subject] {
 			r.Problems, t.listed[subject] = append(r.Problems, problem), true
+		}
+	})
+}
+
+// addLoss lists a key that is on the target without some of its state.
+func (t *tally) addLoss(loss Problem) {
+	t.update(func(r *Report) {
+		if loss.Key = strings.Clone(loss.Key); len(r.Losses) < MaxProblems && !t.listed[loss] {
+			r.Losses, t.listed[loss] = append(r.Losses, loss), true
 		}
 	})
 }

@@ -76,11 +76,11 @@ func (w *worker) tryCopy(ctx context.Context, it *item) (err error) {
 	}
 	if w.Options.Verify {
 		if err := w.compareContent(ctx, it, kind); err != nil {
-			return cmp.Or(commit(w.watchConn, "EXISTS", it.key), err) // errChanged, if the key has changed since WATCH
+			return cmp.Or(confirmUnchanged(w.watchConn), err) // errChanged, if the key has changed since WATCH
 		}
 		it.verified = true
 	}
-	err = commit(w.watchConn, "UNLINK", it.key)
+	err = unlinkIfUnchanged(w.watchConn, it.key)
 	it.deleted = err == nil
 	return err
 }
@@ -153,35 +153,6 @@ func (w *worker) verify(ctx context.Context, it *item) error {
 		}
 	}
 	return err
-}
-
-// compareContent returns nil if the target's key equals the source's, and
-// otherwise errMissing, errDifferent or the reason why it cannot tell.
-func (w *worker) compareContent(ctx context.Context, it *item, kind string) error {
-	to := content.Server{Version: w.target.version, Run: func(ctx context.Context, commands ...cluster.Command) cluster.Replies {
-		return w.target.run(ctx, w.db.To, it.key, commands...)
-	}}
-	replies := to.Run(ctx, cluster.Command{"TYPE", it.key}, cluster.Command{"PTTL", it.key})
-	switch {
-	case replies.Err() != nil:
-		return replies.Err()
-	case replies[1].Int() == noSuchKey:
-		return errMissing
-	case replies[0].Text() != kind || !sameExpiry(it.ttl, replies[1].Int()):
-		return errDifferent
-	}
-	want, err := content.Identify(ctx, w.from, it.key, kind)
-	if err != nil {
-		return markIfChanged(err)
-	}
-	got, err := content.Identify(ctx, to, it.key, kind)
-	if err != nil || got == want {
-		return markIfChanged(err)
-	}
-	if _, err := w.readMetadata(ctx, it); err != nil { // a key that has just expired reads as empty
-		return err
-	}
-	return errDifferent
 }
 
 // markIfChanged wraps err in errChanged if the key was deleted or replaced between commands.

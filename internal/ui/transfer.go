@@ -2,6 +2,8 @@ package ui
 
 import (
 	"fmt"
+	"maps"
+	"slices"
 	"strings"
 	"time"
 
@@ -165,6 +167,7 @@ type TransferResult struct {
 	Seconds     float64           `json:"seconds"`
 	Libraries   []string          `json:"libraries"`
 	Problems    []TransferProblem `json:"problems"`
+	Losses      []TransferProblem `json:"losses"`
 	StraySample []StrayCopy       `json:"stray_sample"`
 
 	options transfer.Options
@@ -186,19 +189,19 @@ type StrayCopy struct {
 
 // TransferResultOf returns the view of a report.
 func TransferResultOf(r transfer.Report, options transfer.Options, took time.Duration) TransferResult {
-	view := TransferResult{
+	return TransferResult{
 		Read: r.Read(), Copied: r.Copied, Present: r.Present, Skipped: r.Skipped, Expired: r.Expired, Strays: r.Strays, Failed: r.Failed,
 		Deleted: r.Deleted, Verified: r.Verified, Different: r.Different, Bytes: r.Bytes,
 		Seconds: took.Round(time.Millisecond).Seconds(), options: options,
-		Libraries: append([]string{}, r.Libraries...), Problems: []TransferProblem{},
+		Libraries: append([]string{}, r.Libraries...), Problems: mapped(r.Problems, transferProblemOf), Losses: mapped(r.Losses, transferProblemOf),
 		StraySample: mapped(r.StraySample, func(s transfer.Stray) StrayCopy { return StrayCopy{Binary(s.Key), s.Part} }),
 	}
-	for _, problem := range r.Problems {
-		entry := TransferProblem{Database: problem.Database, Library: problem.Library, Reason: problem.Reason}
-		if problem.Library == "" {
-			entry.Key = new(Binary(problem.Key))
-		}
-		view.Problems = append(view.Problems, entry)
+}
+
+func transferProblemOf(problem transfer.Problem) TransferProblem {
+	view := TransferProblem{Database: problem.Database, Library: problem.Library, Reason: problem.Reason}
+	if problem.Library == "" {
+		view.Key = new(Binary(problem.Key))
 	}
 	return view
 }
@@ -206,6 +209,7 @@ func TransferResultOf(r transfer.Report, options transfer.Options, took time.Dur
 // Render implements [View].
 func (t TransferResult) Render(p *Page) {
 	t.renderStrays(p)
+	t.renderLosses(p, "not copied: ")
 	t.renderProblems(p, "problem: ")
 	width := len(humanize.Comma(t.Read))
 	row := func(n int64, always bool, meaning string) {
@@ -233,7 +237,21 @@ func (t TransferResult) Render(p *Page) {
 }
 
 // RenderClassic implements [ClassicView]. redis-cli prints no summary.
-func (t TransferResult) RenderClassic(p *Page) { t.renderProblems(p, "[ERR] ") }
+func (t TransferResult) RenderClassic(p *Page) {
+	t.renderLosses(p, "*** Not copied: ")
+	t.renderProblems(p, "[ERR] ")
+}
+
+// renderLosses gives one line to each kind of loss, since it tends to meet all keys of a type.
+func (t TransferResult) renderLosses(p *Page, label string) {
+	keys := map[string][]string{}
+	for _, loss := range t.Losses {
+		keys[loss.Reason] = append(keys[loss.Reason], phrase.Key(string(*loss.Key)))
+	}
+	for _, reason := range slices.Sorted(maps.Keys(keys)) {
+		p.Labelled(Caution, label, fmt.Sprintf("%s, in %s", reason, phrase.List(keys[reason])))
+	}
+}
 
 func (t TransferResult) renderStrays(p *Page) {
 	shown := t.StraySample
