@@ -76,7 +76,8 @@ func (a *app) transfer(ctx context.Context, c *ops.Cluster, src *source.Source, 
 		return err
 	}
 
-	start, total, progress := time.Now(), plan.Keys(), a.console.StartProgress()
+	total, _ := plan.Keys()
+	start, progress := time.Now(), a.console.StartProgress()
 	if options.Match != "" { // nobody knows how many will match
 		total = 0
 	} else if options.Verify && !options.Move {

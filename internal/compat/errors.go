@@ -40,6 +40,7 @@ var (
 var (
 	Moved          = ErrorClass{"MOVED "}
 	Ask            = ErrorClass{"ASK "}
+	CrossSlot      = ErrorClass{"CROSSSLOT"}
 	TryAgain       = ErrorClass{"TRYAGAIN"}
 	KeyExists      = ErrorClass{"BUSYKEY"}
 	DumpTooNew     = ErrorClass{"payload version"}
@@ -88,6 +89,12 @@ func Begins(err error, classes ...ErrorClass) bool {
 func IsGeneric(err error) bool {
 	refusal, _ := errors.AsType[cluster.Refusal](err)
 	return strings.HasPrefix(string(refusal), "ERR ") && !cluster.Unavailable(err)
+}
+
+// Barred reports whether a server turns down a command that has the right arguments, whatever
+// its state. Each hosted service has its own words for that, all under the plain ERR prefix.
+func Barred(err error) bool {
+	return cluster.Unavailable(err) || IsGeneric(err) && !Is(err, LoginRefused, NeedsNoLogin, TooManyClients)
 }
 
 // Redirect returns where a MOVED or an ASK points. The host is empty if it is the sender's.

@@ -4,12 +4,9 @@ import (
 	"cmp"
 	"slices"
 
+	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/internal/transfer/wire"
-	"github.com/rcm-cli/rcm/pkg/cluster"
 )
-
-// What PTTL answers for a key that does not exist.
-const noSuchKey = -2
 
 // load reads a batch into the worker's items, and returns the keys that did not fit in the
 // arena.
@@ -54,7 +51,7 @@ func (w *worker) loadStrings(keys []string) error {
 		w.source.Text(key)
 	}
 	head := w.source.Next("MGET")
-	if cluster.Unavailable(head.Err) {
+	if compat.Barred(head.Err) || compat.Is(head.Err, compat.CrossSlot) {
 		return nil
 	}
 	if head.Err != nil {
@@ -135,7 +132,7 @@ func (w *worker) loadDumps() error {
 		switch head := w.source.Next("DUMP"); {
 		case head.Kind == wire.Bulk:
 			w.readValue(it, head.N, dumped)
-		case cluster.Unavailable(head.Err):
+		case compat.Barred(head.Err):
 			it.form, it.refused = single, true
 		case head.Err != nil:
 			return head.Err

@@ -7,7 +7,6 @@
 package transfer
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -44,13 +43,6 @@ type Options struct {
 	Timeout time.Duration
 }
 
-// Database is a database of the source that holds keys.
-type Database struct {
-	From, To int
-	Keys     int64
-	Copied   bool
-}
-
 // Plan is a transfer that is ready to run.
 type Plan struct {
 	Source    *source.Source
@@ -67,6 +59,9 @@ type Plan struct {
 func Prepare(ctx context.Context, client *cluster.Client, snapshot *cluster.Snapshot, src *source.Source, options Options) (*Plan, error) {
 	if options.Move && src.Unmovable != "" {
 		return nil, fmt.Errorf("keys cannot be moved out of %s, which %s; copy them instead", src.Name, src.Unmovable)
+	}
+	if src.Unsettled != nil {
+		return nil, fmt.Errorf("cannot read the source: %w", src.Unsettled)
 	}
 	t, err := newTarget(ctx, client, snapshot, options.Timeout)
 	if err != nil {
@@ -98,36 +93,15 @@ func Prepare(ctx context.Context, client *cluster.Client, snapshot *cluster.Snap
 	return p, nil
 }
 
-// Keys returns how many keys the chosen databases hold, as far as is known.
-func (p *Plan) Keys() (total int64) {
+// Keys returns how many keys the chosen databases hold, and whether the source has told.
+func (p *Plan) Keys() (total int64, known bool) {
+	known = p.Source.Kind != source.Backup || len(p.Databases) > 0
 	for _, db := range p.Databases {
 		if db.Copied {
-			total += db.Keys
+			total, known = total+db.Keys, known && db.Keys > 0
 		}
 	}
-	return total
-}
-
-// mapDatabases decides where each database goes, given its number of keys: to the same
-// number if the target has that, or else to database 0 if the user picked it. The one
-// database of a proxy always goes to 0.
-func (p *Plan) mapDatabases(ctx context.Context, keys map[int]int64) (databases []Database, err error) {
-	picked := cmp.Or(p.Options.Database, p.Source.Database)
-	for _, from := range slices.Sorted(maps.Keys(keys)) {
-		db := Database{From: from, Keys: keys[from], Copied: picked != nil && *picked == from}
-		if p.Source.Database == nil && (picked == nil || db.Copied) {
-			switch has, err := p.target.hasDatabase(ctx, from); {
-			case err != nil:
-				return nil, err
-			case has:
-				db.To, db.Copied = from, true
-			case picked == nil && p.Source.Kind == source.Backup: // a partial restore must be asked for
-				return nil, fmt.Errorf("the backup has keys in database %d, which the target lacks; raise its cluster-databases, or pick one database with --db", from)
-			}
-		}
-		databases = append(databases, db)
-	}
-	return databases, nil
+	return total, known
 }
 
 // inventory is what one server of the source holds.
@@ -153,18 +127,18 @@ func (p *Plan) inspectPart(ctx context.Context, part source.Part) (s inventory, 
 var ErrSameCluster = errors.New("the source and the target are the same cluster")
 
 func (p *Plan) inspectServer(ctx context.Context, server cluster.Conn) (inventory, error) {
-	info, err := server.Info(ctx)
+	info, err := source.Describe(ctx, server)
 	if err != nil {
 		return inventory{}, err
 	}
 	if info.Int("cluster_enabled") == 1 && p.target.snapshot.Node(cluster.NodeID(server.Do(ctx, "CLUSTER", "MYID").Text())) != nil {
 		return inventory{}, ErrSameCluster
 	}
-	s := inventory{info: info, keys: map[int]int64{}}
-	for _, db := range info.Databases() {
-		s.keys[db] = info.KeysIn(db)
+	s := inventory{info: info}
+	if s.keys, err = p.findDatabases(ctx, server, info); err != nil {
+		return s, err
 	}
-	if s.libraries, err = listLibraries(ctx, server); !compat.Is(err, compat.Denied) {
+	if s.libraries, err = listLibraries(ctx, server); !compat.Barred(err) {
 		return s, err
 	}
 	if compat.Functions.In(info.Version()) {

@@ -138,7 +138,7 @@ func (p *pass) run(ctx context.Context, workers int) error {
 	pages := make(chan []string, 1)
 	group.Go(func() error {
 		defer close(pages)
-		return p.scan(stopping, pages)
+		return p.scan(stopping, func(keys []string) error { return send(stopping, pages, keys) })
 	})
 	for range workers {
 		group.Go(func() error {
@@ -153,6 +153,15 @@ func (p *pass) run(ctx context.Context, workers int) error {
 		})
 	}
 	return group.Wait()
+}
+
+func send[Work any](ctx context.Context, to chan<- Work, work Work) error {
+	select {
+	case to <- work:
+		return nil
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
 }
 
 // dial opens a connection with keep-alives, since it may idle for long while its worker waits

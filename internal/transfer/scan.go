@@ -7,42 +7,72 @@ import (
 	"strconv"
 
 	"github.com/rcm-cli/rcm/internal/transfer/wire"
+	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// scan sends the keys that the part serves, a page at a time.
-func (p *pass) scan(ctx context.Context, pages chan<- []string) error {
-	conn, err := p.dial(ctx, p.server)
+var errOddScan = errors.New("a server answered SCAN with something other than a cursor and keys")
+
+// scan gives each page of the keys that the part serves to take.
+func (p *pass) scan(ctx context.Context, take func(keys []string) error) error {
+	return p.scanServer(ctx, p.server, func(keys []string) (err error) {
+		if keys, err = p.withoutStrays(ctx, keys); err != nil {
+			return err
+		}
+		return take(keys)
+	})
+}
+
+// scanServer gives each page of a database's matching keys to take.
+func (j *job) scanServer(ctx context.Context, database cluster.Conn, take func(keys []string) error) error {
+	conn, err := j.dial(ctx, database)
 	if err != nil {
 		return err
 	}
 	defer conn.Close()
 	s := scanner{conn: conn, command: []string{"SCAN", "0", "COUNT", strconv.Itoa(maxBatchKeys)}}
-	if p.Options.Match != "" {
-		s.command = append(s.command, "MATCH", p.Options.Match)
+	if j.Options.Match != "" {
+		s.command = append(s.command, "MATCH", j.Options.Match)
 	}
 	for more := true; more; more = s.command[1] != "0" {
 		keys, err := s.next()
+		if err == nil {
+			err = take(keys)
+		}
 		if err != nil {
 			return err
-		}
-		if p.part.Serves != nil {
-			keys = slices.DeleteFunc(keys, p.isStray)
-		}
-		select {
-		case pages <- keys:
-		case <-ctx.Done():
-			return context.Cause(ctx)
 		}
 	}
 	return nil
 }
 
-func (p *pass) isStray(key string) bool {
-	stray := !p.part.Serves(p.db.From, key)
-	if stray && !p.verifying {
-		p.tally.addStray(Stray{key, p.part.Name})
+func (p *pass) withoutStrays(ctx context.Context, keys []string) ([]string, error) {
+	drop := func(isStray func(key string) bool) {
+		keys = slices.DeleteFunc(keys, func(key string) bool {
+			stray := isStray(key)
+			if stray && !p.verifying {
+				p.tally.addStray(Stray{key, p.part.Name})
+			}
+			return stray
+		})
 	}
-	return stray
+	if p.part.Serves != nil {
+		drop(func(key string) bool { return !p.part.Serves(p.db.From, key) })
+	}
+	for _, server := range p.part.OutrankedBy {
+		exists := make([]cluster.Command, len(keys))
+		for i, key := range keys {
+			exists[i] = cluster.Command{"EXISTS", key}
+		}
+		replies, held := server.Database(p.db.From).WithTimeout(p.Options.Timeout).Pipeline(ctx, exists...), map[string]bool{}
+		if err := replies.Err(); err != nil {
+			return nil, err
+		}
+		for i, key := range keys {
+			held[key] = replies[i].Int() > 0
+		}
+		drop(func(key string) bool { return held[key] })
+	}
+	return keys, nil
 }
 
 type scanner struct {
@@ -60,7 +90,7 @@ func (s *scanner) next() ([]string, error) {
 		return nil, head.Err
 	}
 	if head.Kind != wire.Array || head.N != 2 {
-		return nil, errors.New("the source answered SCAN with something other than a cursor and keys")
+		return nil, errOddScan
 	}
 	s.text, s.ends = s.text[:0], s.ends[:0]
 	s.readWord()

@@ -16,6 +16,7 @@ const maxAttempts = 5
 var (
 	errChanged   = errors.New("it kept changing while it was read")
 	errGone      = errors.New("the key has left the source")
+	errNotStored = errors.New("the target answered OK and does not have it, so it stays on the source")
 	errMissing   = errors.New("it is missing from the target")
 	errDifferent = errors.New("its value or expiry differs on the target")
 )
@@ -38,7 +39,7 @@ func (w *worker) copySingly(ctx context.Context, it *item) error {
 		return nil
 	case errors.Is(err, errMissing), errors.Is(err, errDifferent):
 		it.different = true
-	case unfit, errors.Is(err, errChanged), w.rejectsValue(err):
+	case unfit, errors.Is(err, errChanged), errors.Is(err, errNotStored), w.rejectsValue(err):
 		it.outcome, it.verified, it.different = failed, false, w.verifying
 	default:
 		return err
@@ -58,8 +59,8 @@ func (w *worker) rejectsValue(err error) bool {
 // delete it from the source.
 func (w *worker) tryCopy(ctx context.Context, it *item) (err error) {
 	if w.Options.Move {
-		if w.watchConn == nil {
-			if w.watchConn, err = w.dial(ctx, w.server); err != nil {
+		if w.watchConn.Conn == nil {
+			if w.watchConn.Conn, err = w.dial(ctx, w.server); err != nil {
 				return err
 			}
 		}
@@ -74,21 +75,35 @@ func (w *worker) tryCopy(ctx context.Context, it *item) (err error) {
 	if err := w.writeIfAllowed(ctx, it, kind); err != nil || !w.Options.Move || !it.onTarget() {
 		return err
 	}
+	if err := w.confirmOneStored(ctx, it); err != nil {
+		return err
+	}
 	if w.Options.Verify {
 		if err := w.compareContent(ctx, it, kind); err != nil {
 			return cmp.Or(confirmUnchanged(w.watchConn), err) // errChanged, if the key has changed since WATCH
 		}
 		it.verified = true
 	}
-	err = unlinkIfUnchanged(w.watchConn, it.key)
+	err = unlinkIfUnchanged(w.watchConn.Conn, it.key)
 	it.deleted = err == nil
 	return err
+}
+
+// confirmOneStored is confirmStored for a single key.
+func (w *worker) confirmOneStored(ctx context.Context, it *item) error {
+	switch ttl := w.target.run(ctx, w.db.To, it.key, cluster.Command{"PTTL", it.key})[0]; {
+	case ttl.Err != nil || ttl.Int() != noSuchKey:
+		return ttl.Err
+	case expiresSoon(it.ttl):
+		return errGone
+	}
+	return errNotStored
 }
 
 // readMetadata reads a key's type, expiry and size afresh.
 func (w *worker) readMetadata(ctx context.Context, it *item) (kind string, err error) {
 	it.readAt = w.now()
-	replies := w.server.Pipeline(ctx, cluster.Command{"TYPE", it.key}, cluster.Command{"PTTL", it.key}, cluster.Command{"MEMORY", "USAGE", it.key})
+	replies := w.from.Run(ctx, cluster.Command{"TYPE", it.key}, cluster.Command{"PTTL", it.key}, cluster.Command{"MEMORY", "USAGE", it.key})
 	if err := replies[:2].Err(); err != nil {
 		return "", err
 	}
@@ -141,10 +156,8 @@ func (w *worker) verify(ctx context.Context, it *item) error {
 	if err != nil {
 		return err
 	}
-	// A copy expires a little before its original.
-	const aboutToExpire = 5000
 	err = w.compareContent(ctx, it, kind)
-	if it.verified = err == nil; errors.Is(err, errMissing) && it.ttl >= 0 && it.ttl < aboutToExpire {
+	if it.verified = err == nil; errors.Is(err, errMissing) && expiresSoon(it.ttl) {
 		return errGone
 	}
 	if errors.Is(err, errDifferent) && w.Options.Existing == Skip {

@@ -64,13 +64,13 @@ func (w *worker) store(ctx context.Context) error {
 		if !it.inBatch() || it.outcome != undecided {
 			return false
 		}
-		if _, live := it.timeLeft(now); !live {
+		if _, live := it.expiry(now); !live {
 			it.outcome = expired
 		}
 		return it.outcome == undecided
 	})
 	send := func(conn *wire.Conn, it *item) {
-		ttl, _ := it.timeLeft(now)
+		ttl, _ := it.expiry(now)
 		if it.form == plain {
 			w.sendSet(conn, it, ttl)
 		} else {
@@ -114,23 +114,38 @@ func (w *worker) refusesDump(err error, sentOldVersion bool) bool {
 	return cluster.Unavailable(err) || compat.Is(err, compat.DumpUnreadable)
 }
 
-func (w *worker) sendSet(conn *wire.Conn, it *item, ttl int64) {
+func (w *worker) sendSet(conn *wire.Conn, it *item, ttl expiry) {
 	onlyNew := w.Options.Existing != Replace
-	conn.Begin(1+oneIf(onlyNew)+2*oneIf(ttl > 0), "SET", it.key)
+	conn.Begin(1+oneIf(onlyNew)+2*oneIf(ttl.ms > 0), "SET", it.key)
 	conn.Bytes(it.value)
 	if onlyNew {
 		conn.Text("NX")
 	}
-	if ttl > 0 {
+	switch {
+	case ttl.absolute: // a server that lacks the option refuses it, and then gets a dump
+		conn.Text("PXAT")
+		conn.Int(ttl.ms)
+	case ttl.ms > 0:
 		conn.Text("PX")
-		conn.Int(ttl)
+		conn.Int(ttl.ms)
 	}
 }
 
-func (w *worker) sendRestore(conn *wire.Conn, it *item, ttl int64) {
-	replace := w.Options.Existing == Replace
-	conn.Begin(2+oneIf(replace), "RESTORE", it.key)
-	conn.Int(ttl)
+// beginRestore sends RESTORE up to its payload, and returns the words that must follow that.
+func beginRestore(conn *wire.Conn, key string, ttl expiry, replace bool) (options []string) {
+	if replace {
+		options = append(options, "REPLACE")
+	}
+	if ttl.absolute {
+		options = append(options, "ABSTTL")
+	}
+	conn.Begin(2+len(options), "RESTORE", key)
+	conn.Int(ttl.ms)
+	return options
+}
+
+func (w *worker) sendRestore(conn *wire.Conn, it *item, ttl expiry) {
+	options := beginRestore(conn, it.key, ttl, w.Options.Existing == Replace)
 	if body := it.body(); w.oldVersion && len(body) > 0 && rdb.Portable(body[0]) {
 		var sum rdb.Checksum
 		_, _ = sum.Write(body)
@@ -139,8 +154,8 @@ func (w *worker) sendRestore(conn *wire.Conn, it *item, ttl int64) {
 	} else {
 		conn.Bytes(it.value)
 	}
-	if replace {
-		conn.Text("REPLACE")
+	for _, option := range options {
+		conn.Text(option)
 	}
 }
 
@@ -192,12 +207,14 @@ func (w *worker) compare(ctx context.Context) error {
 	})
 }
 
-// sameExpiry compares two replies to PTTL. It needs a tolerance because they are read at
-// different times, and a copy's TTL is off by the time that copying took.
-func sameExpiry(a, b int64) bool {
-	const tolerance = 60_000
-	if a < 0 || b < 0 {
-		return a == b
-	}
-	return max(a-b, b-a) <= tolerance
+// confirmStored leaves a copied key to copySingly unless the target shows it. A server answers
+// OK even if it drops the value at once, so that alone is no reason to delete the original.
+func (w *worker) confirmStored(ctx context.Context) error {
+	items := w.selectItems(func(it *item) bool { return w.Options.Move && it.outcome == copied && !it.verified })
+	send := func(conn *wire.Conn, it *item) { conn.Send("PTTL", it.key) }
+	return w.pipelineToMasters(ctx, items, send, func(conn *wire.Conn, it *item) {
+		if ttl := conn.Next("PTTL"); ttl.Err != nil || !sameExpiry(it.ttl, ttl.N) {
+			it.outcome = undecided
+		}
+	})
 }

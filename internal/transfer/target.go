@@ -90,17 +90,8 @@ func (t *target) masterAt(address cluster.Address) *master {
 
 // hasDatabase reports whether every master has the database.
 func (t *target) hasDatabase(ctx context.Context, db int) (bool, error) {
-	if db == 0 {
-		return true, nil
-	}
-	err := each.Do(t.masters, func(m *master) error { return m.conn.Database(db).Do(ctx, "PING").Err })
-	if compat.Is(err, compat.SaveFailed) { // the answer to PING, so SELECT has worked
-		return true, nil
-	}
-	if cluster.Refused(err) && !nodestate.OfError(err).Transient() {
-		return false, nil
-	}
-	return err == nil, err
+	has, err := each.Map(t.masters, func(m *master) (bool, error) { return selects(ctx, m.conn, db) })
+	return !slices.Contains(has, false), err
 }
 
 // confirmMasters fails if a master has been replaced by its replica. A partitioned master goes

@@ -7,16 +7,17 @@ import (
 )
 
 // watch makes the next transaction on conn fail if the key changes first.
-func watch(conn *wire.Conn, key string) error {
+func watch(conn sourceConn, key string) error {
 	conn.Send("UNWATCH")
 	conn.Send("WATCH", key)
-	conn.Outcome("UNWATCH")
-	return conn.Outcome("WATCH").Err
+	conn.Next("UNWATCH")
+	return conn.Next("WATCH").Err
 }
 
 // confirmUnchanged fails with errChanged if the watched key has changed. The transaction is
 // empty because a server above its maxmemory queues no command, not even a read.
-func confirmUnchanged(conn *wire.Conn) error {
+func confirmUnchanged(source sourceConn) error {
+	conn := source.Conn
 	conn.Send("MULTI")
 	conn.Send("EXEC")
 	return cmp.Or(conn.Outcome("MULTI").Err, execError(conn.Outcome("EXEC")))

@@ -61,22 +61,13 @@ func (it *item) inBatch() bool { return it.form == plain || it.form == dumped }
 // onTarget reports whether the target is known to hold the key.
 func (it *item) onTarget() bool { return it.outcome == copied || it.outcome == present }
 
-// timeLeft returns 0 for a permanent key, and is not live once the key has expired.
-func (it *item) timeLeft(now int64) (ms int64, live bool) {
-	if it.ttl < 0 {
-		return 0, true
-	}
-	ms = it.ttl - (now - it.readAt)
-	return ms, ms > 0
-}
-
 // worker takes batches through a pass, on connections of its own.
 type worker struct {
 	*pass
 	stopping context.Context //nolint:containedctx // It lives as long as the worker.
 
-	source      *wire.Conn
-	watchConn   *wire.Conn // watches a key that is being moved
+	source      sourceConn
+	watchConn   sourceConn // watches a key that is being moved
 	masterConns map[*master]*wire.Conn
 
 	batchKeys  int
@@ -91,7 +82,7 @@ func (w *worker) close() {
 	for _, conn := range w.masterConns {
 		conn.Close()
 	}
-	for _, conn := range []*wire.Conn{w.source, w.watchConn} {
+	for _, conn := range []*wire.Conn{w.source.Conn, w.watchConn.Conn} {
 		if conn != nil {
 			conn.Close()
 		}
@@ -121,8 +112,8 @@ func (w *worker) selectItems(keep func(*item) bool) []*item {
 }
 
 func (w *worker) processPage(ctx context.Context, keys []string) (err error) {
-	if w.source == nil && len(keys) > 0 {
-		if w.source, err = w.dial(ctx, w.server); err != nil {
+	if w.source.Conn == nil && len(keys) > 0 {
+		if w.source.Conn, err = w.dial(ctx, w.server); err != nil {
 			return err
 		}
 		w.arena = make([]byte, 0, arenaBytes)
@@ -161,7 +152,7 @@ func (w *worker) processBatch(ctx context.Context) error {
 	if err := w.throttle(w.stopping, bytes); err != nil {
 		return err
 	}
-	steps := []func(context.Context) error{w.store, w.compare, w.remove}
+	steps := []func(context.Context) error{w.store, w.compare, w.confirmStored, w.remove}
 	if w.verifying {
 		steps = steps[1:2]
 	}

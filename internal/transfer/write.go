@@ -42,8 +42,14 @@ func (w *worker) streamDump(ctx context.Context, it *item, m *master, asking, re
 	w.source.Send("DUMP", it.key)
 	it.readAt = w.now()
 	before, dump := w.source.Next("PTTL"), w.source.Next("DUMP")
-	if before.Err != nil || dump.Kind != wire.Bulk {
+	switch {
+	case compat.Barred(dump.Err):
+		return errNoDump
+	case dump.Kind != wire.Bulk:
 		return cmp.Or(before.Err, dump.Err, errGone)
+	case before.Err != nil:
+		w.source.Skip(dump.N)
+		return before.Err
 	}
 	it.ttl, it.size = before.N, dump.N
 	if err := w.reserveForDump(ctx, it, m); err != nil {
@@ -51,7 +57,7 @@ func (w *worker) streamDump(ctx context.Context, it *item, m *master, asking, re
 		return err
 	}
 	defer m.release(it.cost())
-	ttl, live := it.timeLeft(w.now())
+	ttl, live := it.expiry(w.now())
 	if !live {
 		w.source.Skip(dump.N)
 		return errGone
@@ -60,13 +66,12 @@ func (w *worker) streamDump(ctx context.Context, it *item, m *master, asking, re
 	if asking {
 		conn.Send("ASKING")
 	}
-	conn.Begin(2+oneIf(replace), "RESTORE", it.key)
-	conn.Int(ttl)
+	options := beginRestore(conn, it.key, ttl, replace)
 	if err := conn.Stream(dump.N, func(to io.Writer) error { return w.copyDump(to, dump.N) }); err != nil {
 		return err
 	}
-	if replace {
-		conn.Text("REPLACE")
+	for _, option := range options {
+		conn.Text(option)
 	}
 	if asking {
 		conn.Outcome("ASKING")

@@ -24,7 +24,7 @@ type TransferPlan struct {
 	Move      bool            `json:"move"`
 	Existing  transfer.Policy `json:"existing"`
 	Match     string          `json:"match,omitempty"`
-	Keys      *int64          `json:"keys"` // nil if only loading the files would tell
+	Keys      *int64          `json:"keys"` // nil if only reading them would tell
 	Databases []Database      `json:"databases"`
 	Libraries []string        `json:"libraries"`
 
@@ -50,16 +50,23 @@ func TransferPlanOf(plan *transfer.Plan, entry *cluster.Node) TransferPlan {
 	for _, part := range plan.Source.Parts {
 		view.Parts = append(view.Parts, part.Name)
 	}
-	if view.Kind != source.Backup || len(plan.Databases) > 0 {
-		view.Keys = new(plan.Keys())
+	if keys, known := plan.Keys(); known {
+		view.Keys = &keys
 	}
 	for _, db := range plan.Databases {
 		view.Databases = append(view.Databases, Database(db))
 		if !db.Copied {
-			view.Warnings = append(view.Warnings, fmt.Sprintf("database %d holds %s and is left out; --db %[1]d takes it", db.From, phrase.Count(db.Keys, "key")))
+			view.Warnings = append(view.Warnings, fmt.Sprintf("database %d holds %s and is left out; --db %[1]d takes it", db.From, countedKeys(db.Keys)))
 		}
 	}
 	return view
+}
+
+func countedKeys(n int64) string {
+	if n == 0 {
+		return "uncounted keys"
+	}
+	return phrase.Count(n, "key")
 }
 
 func (t TransferPlan) verb() string {
@@ -101,7 +108,7 @@ func (t TransferPlan) Render(p *Page) {
 	p.Prosef("%s %s from %s to the cluster at %s (%s).", t.verb(), keys, t.source(), t.Target, phrase.Count(t.masters, "master"))
 	for _, db := range t.Databases {
 		if db.Copied && db.From != 0 {
-			p.Prosef("Database %d (%s) goes to database %d.", db.From, phrase.Count(db.Keys, "key"), db.To)
+			p.Prosef("Database %d (%s) goes to database %d.", db.From, countedKeys(db.Keys), db.To)
 		}
 	}
 	if len(t.Libraries) > 0 {

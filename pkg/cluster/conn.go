@@ -55,14 +55,14 @@ func (c Conn) Pipeline(ctx context.Context, commands ...Command) Replies {
 // Socket returns a new connection, logged in and confirmed, for exchanges that
 // are not request and reply. The caller sets its deadlines and closes it.
 func (c Conn) Socket(ctx context.Context) (net.Conn, error) {
-	return c.takeOver(ctx, Command{"PING"})
+	// A server that cannot save refuses PING, as may an ACL, and still serves reads.
+	return c.takeOver(ctx, Command{"PING"}, func(err error) bool { return Refused(err, "MISCONF") || Unavailable(err) })
 }
 
 // takeOver runs a command and then gives its connection away.
-func (c Conn) takeOver(ctx context.Context, command Command) (net.Conn, error) {
+func (c Conn) takeOver(ctx context.Context, command Command, harmless func(refusal error) bool) (net.Conn, error) {
 	replies, link := c.exchange(ctx, []Command{command})
-	// A server that cannot save refuses PING, and still serves reads.
-	if err := replies.Err(); err != nil && (link == nil || !Refused(err, "MISCONF")) {
+	if err := replies.Err(); err != nil && (link == nil || !harmless(err)) {
 		if link != nil {
 			c.client.pool.put(link)
 		}

@@ -59,7 +59,7 @@ func Refused(err error, texts ...string) bool {
 // Unavailable reports whether a command was refused because the server lacks
 // it, has renamed it or denies it to this user.
 func Unavailable(err error) bool {
-	return Refused(err, "NOPERM", "unknown command", "unknown subcommand", "Unknown subcommand", "command not allowed") &&
+	return Refused(err, "NOPERM", "unknown command", "unknown subcommand", "Unknown subcommand", "command not allowed", "command is not allowed") &&
 		!Refused(err, "OOM command not allowed")
 }
 

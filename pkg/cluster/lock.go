@@ -131,7 +131,7 @@ func newClaim(ctx context.Context, conn Conn) claim {
 	if err := expect(0); err != nil {
 		return claim{conn: conn, err: err}
 	}
-	socket, err := conn.takeOver(ctx, Command{"SUBSCRIBE", lockChannel})
+	socket, err := conn.takeOver(ctx, Command{"SUBSCRIBE", lockChannel}, func(error) bool { return false })
 	if err == nil {
 		if err = expect(1); err != nil {
 			_ = socket.Close() // closing is the release

@@ -36,7 +36,7 @@ func openCluster(ctx context.Context, client *cluster.Client) (*Source, error) {
 	}
 	for _, node := range snapshot.Reachable() {
 		if open := node.View.Open(); !open.IsZero() {
-			return nil, fmt.Errorf("%s is moving %s, whose keys could be missed; let that end, or run rcm fix %[1]s", node, phrase.Slots(open))
+			src.Unsettled = fmt.Errorf("%s is moving %s, whose keys could be missed; let that end, or run rcm fix %[1]s", node, phrase.Slots(open))
 		}
 	}
 	return src, nil

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -32,7 +33,7 @@ func detect(ctx context.Context, client *cluster.Client, addresses []cluster.Add
 			return nil, fmt.Errorf("%s is a Sentinel; write redis-sentinel://%[1]s/MASTER_NAME", address)
 		}
 		// A hosted server may hide CLUSTER altogether.
-		if errors.Is(err, cluster.ErrStandalone) || cluster.Unavailable(err) {
+		if errors.Is(err, cluster.ErrStandalone) || compat.Barred(err) {
 			return openStandalone(ctx, client.Dial(address), err)
 		}
 		failures = append(failures, err)
@@ -40,16 +41,30 @@ func detect(ctx context.Context, client *cluster.Client, addresses []cluster.Add
 	return nil, errors.Join(failures...)
 }
 
-func openStandalone(ctx context.Context, server cluster.Conn, noCluster error) (*Source, error) {
+// Describe returns a server's INFO, which is empty if the server hides it.
+func Describe(ctx context.Context, server cluster.Conn) (cluster.Info, error) {
 	info, err := server.Info(ctx)
+	if compat.Barred(err) {
+		return cluster.Info{}, nil
+	}
+	return info, err
+}
+
+// isReplica is false for a server that does not tell its role.
+func isReplica(info cluster.Info) bool { return info["role"] != "master" && info["role"] != "" }
+
+func openStandalone(ctx context.Context, server cluster.Conn, noCluster error) (*Source, error) {
+	info, err := Describe(ctx, server)
 	if err != nil {
 		return nil, err
 	}
-	if info.Int("cluster_enabled") == 1 { // reading it alone would miss the other shards
+	// Reading one node of a cluster would miss the other shards. Only such a node minds that
+	// these keys are in different slots.
+	if info.Int("cluster_enabled") == 1 || info["cluster_enabled"] == "" && compat.Is(server.Do(ctx, "EXISTS", "a", "b").Err, compat.CrossSlot, compat.Moved) {
 		return nil, noCluster
 	}
 	src := &Source{Kind: Standalone, Name: server.Address().String(), Parts: []Part{partAt(server)}}
-	if info["role"] == "master" {
+	if !isReplica(info) {
 		return src, nil
 	}
 	src.Kind, src.Unmovable = Replica, readOnly

@@ -31,11 +31,12 @@ type Source struct {
 
 	// Database is the one database that a proxy shows to its clients as 0.
 	Database *int
-	// InTurn means that the parts are read one at a time. If several yield the
-	// same key, the last copy wins.
+	// InTurn means that the parts are read one at a time.
 	InTurn bool
 	// Unmovable says why keys must not be deleted from the source, if that is so.
 	Unmovable string
+	// Unsettled says why one scan of each part could miss keys, if that is so.
+	Unsettled error
 
 	// Close frees connections and servers.
 	Close func()
@@ -55,6 +56,8 @@ type Part struct {
 	// Serves reports whether clients can see a key on this server. If not, it is a stray. Nil
 	// accepts all keys.
 	Serves func(db int, key string) bool
+	// OutrankedBy are the servers whose copy of a key makes this server's copy a stray.
+	OutrankedBy []cluster.Conn
 
 	// Unloaded means that Visit has to load a file, which is too costly for planning. Keys then
 	// holds the number of keys in each database, if that is known.

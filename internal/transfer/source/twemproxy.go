@@ -35,7 +35,7 @@ func OpenTwemproxy(ctx context.Context, options cluster.Options, proxy Proxy) (*
 
 	ring := pool.Ring(proxy.Arch)
 	if ring == nil {
-		src.InTurn, src.Unmovable = true, "may hold several values for a key, of which all but one would be lost"
+		src.Unmovable = "may hold several values for a key, of which all but one would be lost"
 		src.Warnings = append(src.Warnings, "the pool distributes at random, so nobody can know which copy of a key is current: "+
 			"where servers disagree, the last one listed wins")
 	} else if pool.AutoEject {
@@ -53,6 +53,10 @@ func OpenTwemproxy(ctx context.Context, options cluster.Options, proxy Proxy) (*
 		part := partAt(client.Dial(server.Address))
 		if ring != nil {
 			part.Serves = func(_ int, key string) bool { return pool.Servers[ring.Locate([]byte(key))].Address == server.Address }
+		} else {
+			for i := range src.Parts {
+				src.Parts[i].OutrankedBy = append(src.Parts[i].OutrankedBy, client.Dial(server.Address))
+			}
 		}
 		src.Parts = append(src.Parts, part)
 	}
