@@ -7,9 +7,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/rcm-cli/rcm/internal/health"
-	"github.com/rcm-cli/rcm/internal/phrase"
-	"github.com/rcm-cli/rcm/internal/transfer/backup"
 	"github.com/rcm-cli/rcm/internal/ui"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -48,30 +45,20 @@ func (a *app) backup(ctx context.Context, addr, dir string, timeout time.Duratio
 		return err
 	}
 	a.console.Show(ui.ClassicCheck{Snapshot: c.Snapshot, Listing: true})
-	problems := health.Errors(health.Check(c.Snapshot))
-	plan, err := backup.Prepare(c.Snapshot, dir, len(problems))
+	plan, err := c.PlanBackup(dir)
 	if err != nil {
 		return backupError(err)
-	}
-	for _, problem := range problems {
-		a.console.Warnf("%s", problem.Message)
 	}
 	// A backup changes nothing in the cluster, so there is nothing to ask.
 	a.yes = true
-	if proceed, err := a.approve(ctx, ui.BackupPlanOf(plan), ui.Question{}); !proceed {
+	if proceed, err := a.approve(ctx, ui.BackupPlanOf(plan.Plan), ui.Question{}); !proceed {
 		return err
 	}
-
-	progress := a.console.StartProgress()
-	progress.Set(0, 0, "waiting for the snapshots")
-	result, err := plan.Take(ctx, c.Client, timeout, func(bytes int64) {
-		progress.Set(0, 0, fmt.Sprintf("%s received, %s/s", phrase.Bytes(bytes), phrase.Bytes(progress.Rate(bytes))))
-	})
-	progress.Stop()
+	result, err := plan.Run(ctx, timeout)
 	if err != nil {
 		return backupError(err)
 	}
-	a.console.Result(ui.BackupResultOf(plan, result, len(problems) > 0))
+	a.console.Result(ui.BackupResultOf(plan.Plan, result, plan.Unhealthy))
 	return nil
 }
 

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -26,6 +27,7 @@ type importFlags struct {
 	from, twemproxy  string
 	pool, poolArch   string
 	copy, move       bool
+	following        followFlags
 	login            loginFlags
 	sentinelPassword string
 }
@@ -37,7 +39,8 @@ func (a *app) newImportCommand() *cobra.Command {
 		GroupID: groupData,
 		Short:   "Copy keys into the cluster from any Redis deployment",
 		Long: `Copies every key, with its TTL, and the function libraries into the cluster.
-Writes that clients make during the copy are not followed.
+--follow goes on to copy every change, and deletes keys that the source lacks.
+--cutover does the same, then pauses writes for a moment and closes the source.
 
 SOURCE is one of:
   host:port, or a URL                      a server, replica or whole cluster
@@ -47,6 +50,7 @@ SOURCE is one of:
 A key that the cluster has with another value stops the import, unless --replace
 or --skip-existing is given. An import that stopped can be run again.`,
 		Example: `  rcm import 10.0.0.1:7001 --from 10.0.0.9:6379 --verify
+  rcm import 10.0.0.1:7001 --from 10.0.0.9:6379 --cutover
   rcm import 10.0.0.1:7001 --from redis-sentinel://10.0.0.9:26379/cache
   rcm import 10.0.0.1:7001 --from-twemproxy nutcracker.yml --pool alpha
   rcm import 10.0.0.1:7001 --from dump.rdb --match 'user:*' --rate 20MB`,
@@ -60,6 +64,7 @@ or --skip-existing is given. An import that stopped can be run again.`,
 	flags.StringVar(&f.poolArch, "pool-arch", string(twemproxy.X86), "twemproxy's `CPU`: x86 or arm")
 	flags.BoolVar(&f.copy, "copy", false, "leave the source as it is (default)")
 	flags.BoolVar(&f.move, "move", false, "delete each key from the source once it is copied")
+	f.following.register(flags)
 	f.register(flags)
 	f.login.register(flags, "from-")
 	flags.StringVar(&f.sentinelPassword, "sentinel-pass", "", "the Sentinels' `PASSWORD`, if not the master's")
@@ -69,7 +74,7 @@ or --skip-existing is given. An import that stopped can be run again.`,
 
 func (f *importFlags) options() (transfer.Options, error) {
 	options, err := f.transferFlags.options()
-	options.Move = f.move
+	options.Move, options.Follow = f.move, f.following.enabled || f.following.Cutover
 	switch arch := twemproxy.Arch(f.poolArch); {
 	case f.from == "" && f.twemproxy == "":
 		return options, usagef("say where the keys come from, with --from or --from-twemproxy")
@@ -84,7 +89,7 @@ func (f *importFlags) options() (transfer.Options, error) {
 	case f.move && isFile(f.from):
 		return options, usagef("keys cannot be moved out of a file; copy them instead")
 	}
-	return options, err
+	return options, cmp.Or(err, f.checkFollow(options))
 }
 
 // isFile tells a path from an address, even if the file is missing.
@@ -124,6 +129,9 @@ func (a *app) runImport(ctx context.Context, addr string, f *importFlags) error 
 	defer src.Close()
 	if a.policy.noClusterSource && src.Kind == source.Cluster {
 		return inClassic(errors.New("the source is a cluster node"), "[ERR] The source node should not be a cluster node.")
+	}
+	if options.Follow {
+		return a.follow(ctx, c, src, options, f)
 	}
 	return a.transfer(ctx, c, src, options)
 }
@@ -186,18 +194,19 @@ func (a *app) openSource(ctx context.Context, f *importFlags, from origin, wante
 	if options.AddressMap, err = parseAddressMap(a.connection.addressMap); err != nil {
 		return nil, err
 	}
+	login := source.Login{Options: options, SentinelPassword: f.sentinelPassword}
 	switch {
 	case f.twemproxy != "":
-		return source.OpenTwemproxy(ctx, options, source.Proxy{Path: f.twemproxy, Pool: f.pool, Arch: twemproxy.Arch(f.poolArch), Database: wanted.Database})
+		return source.OpenTwemproxy(ctx, login, source.Proxy{Path: f.twemproxy, Pool: f.pool, Arch: twemproxy.Arch(f.poolArch), Database: wanted.Database})
 	case from.master != "":
-		return source.OpenSentinel(ctx, options, source.Group{
-			Name: from.master, Sentinels: from.addresses, SentinelPassword: f.sentinelPassword, MaxWait: wanted.Timeout,
+		return source.OpenSentinel(ctx, login, source.Group{
+			Name: from.master, Sentinels: from.addresses, MaxWait: wanted.Timeout,
 			OnRestart: func(master cluster.Address, cause error) {
 				a.console.Warnf("%v; reading again from the start, on %s", cause, master)
 			},
 		})
 	}
-	return source.OpenServer(ctx, options, from.addresses...)
+	return source.OpenServer(ctx, login, from.addresses...)
 }
 
 // sourceError names the source's flags, and hides the cause from the hints that

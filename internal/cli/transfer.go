@@ -6,11 +6,9 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/dustin/go-humanize"
 	"github.com/spf13/pflag"
 
 	"github.com/rcm-cli/rcm/internal/ops"
-	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/transfer"
 	"github.com/rcm-cli/rcm/internal/transfer/source"
 	"github.com/rcm-cli/rcm/internal/ui"
@@ -64,42 +62,24 @@ func (f *transferFlags) options() (transfer.Options, error) {
 
 // transfer takes keys from an open source into the cluster.
 func (a *app) transfer(ctx context.Context, c *ops.Cluster, src *source.Source, options transfer.Options) error {
-	plan, err := transfer.Prepare(ctx, c.Client, c.Snapshot, src, options)
+	plan, err := c.PlanTransfer(ctx, src, options)
 	if err != nil {
 		return err
 	}
-	view := ui.TransferPlanOf(plan, c.Snapshot.Entry)
+	if proceed, err := a.approveTransfer(ctx, ui.TransferPlanOf(plan.Plan, c.Snapshot.Entry)); !proceed {
+		return err
+	}
+	plan.ListKeys = a.console.Classic && !a.console.Quiet
+	done, err := plan.Run(ctx)
+	a.console.Result(ui.TransferResultOf(done.Report, options, done.Took))
+	return a.transferError(src, done.Report, err)
+}
+
+func (a *app) approveTransfer(ctx context.Context, view ui.TransferPlan) (bool, error) {
 	for _, warning := range view.Warnings {
 		a.console.Warnf("%s", warning)
 	}
-	if proceed, err := a.approve(ctx, view, ui.Question{Text: view.Question()}); !proceed {
-		return err
-	}
-
-	total, _ := plan.Keys()
-	start, progress := time.Now(), a.console.StartProgress()
-	if options.Match != "" { // nobody knows how many will match
-		total = 0
-	} else if options.Verify && !options.Move {
-		total *= 2
-	}
-	observer := transfer.Observer{Progress: func(c transfer.Counts) {
-		done, status := c.Read(), fmt.Sprintf("%s, %s/s", phrase.Count(c.Read(), "key"), humanize.Comma(progress.Rate(c.Read())))
-		if c.Verified > 0 && !options.Move {
-			done, status = done+c.Verified, fmt.Sprintf("%s, %s verified", phrase.Count(c.Read(), "key"), humanize.Comma(c.Verified))
-		}
-		progress.Set(done, total, status)
-	}}
-	observer.Waiting, observer.Unconfirmed = func(text string) { a.console.Notef("%s", text) }, func(text string) { a.console.Alertf("%s", text) }
-	observer.Written = a.console.KeyLister()
-	report, err := plan.Run(ctx, observer)
-	progress.Stop()
-	// With the wrong ring, half of the keys or more look like strays.
-	if src.Kind == source.Twemproxy && report.Strays > report.Read()/3 {
-		a.console.Warnf("%d%% of the keys are strays; make sure that the proxy runs with this very file, and see --pool-arch", 100*report.Strays/report.Read())
-	}
-	a.console.Result(ui.TransferResultOf(report, options, time.Since(start)))
-	return a.transferError(src, report, err)
+	return a.approve(ctx, view, view.Question())
 }
 
 func (a *app) transferError(src *source.Source, report transfer.Report, err error) error {

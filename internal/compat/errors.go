@@ -33,6 +33,7 @@ var (
 	NeedsNoLogin   = ErrorClass{"without any password configured", "no password is set"}
 	Denied         = ErrorClass{"NOPERM"}
 	UnknownCommand = ErrorClass{"unknown command"}
+	NoRESP3        = ErrorClass{"NOPROTO"}
 	WrongArity     = ErrorClass{"wrong number of arguments"}
 )
 

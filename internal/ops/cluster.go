@@ -26,7 +26,7 @@ type Cluster struct {
 	PreferIPv6 bool
 	// The deadlines of a [membership.Operator].
 	SettleTimeout, SyncTimeout time.Duration
-	// Report is told of every event. Only notices may arrive concurrently.
+	// Report is told of every event. Notices and progress may arrive concurrently.
 	Report func(Event)
 
 	held    context.Context // ends with the lock

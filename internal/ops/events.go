@@ -5,6 +5,8 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/membership"
 	"github.com/rcm-cli/rcm/internal/repair"
+	"github.com/rcm-cli/rcm/internal/transfer"
+	"github.com/rcm-cli/rcm/internal/transfer/follow"
 	"github.com/rcm-cli/rcm/pkg/reshard"
 )
 
@@ -26,15 +28,34 @@ type (
 	NodeChange struct{ Event membership.Event }
 	// RepairStep says that a step of a repair begins.
 	RepairStep repair.Step
+	// TransferProgress says how far a copy is. AllKeys is 0 if it is not known.
+	TransferProgress struct {
+		transfer.Counts
+		AllKeys    int64
+		SecondScan bool // the keys are verified after they are copied
+	}
+	// KeysWritten are keys that the cluster has confirmed.
+	KeysWritten []transfer.Written
+	// FollowProgress says how far behind the cluster is. AllKeys is 0 if it is not known.
+	FollowProgress struct {
+		follow.Status
+		AllKeys int64
+	}
+	// BackupProgress is the number of bytes received.
+	BackupProgress int64
 )
 
-func (Notice) event()       {}
-func (Started) event()      {}
-func (Ended) event()        {}
-func (MoveProgress) event() {}
-func (Moved) event()        {}
-func (NodeChange) event()   {}
-func (RepairStep) event()   {}
+func (Notice) event()           {}
+func (Started) event()          {}
+func (Ended) event()            {}
+func (MoveProgress) event()     {}
+func (Moved) event()            {}
+func (NodeChange) event()       {}
+func (RepairStep) event()       {}
+func (TransferProgress) event() {}
+func (KeysWritten) event()      {}
+func (FollowProgress) event()   {}
+func (BackupProgress) event()   {}
 
 func (c *Cluster) note(text string)  { c.Report(Notice{reshard.LevelInfo, text}) }
 func (c *Cluster) alert(text string) { c.Report(Notice{reshard.LevelAlert, text}) }

@@ -4,6 +4,7 @@ package phrase
 import (
 	"fmt"
 	"strings"
+	"time"
 
 	"github.com/dustin/go-humanize"
 	"github.com/dustin/go-humanize/english"
@@ -18,6 +19,14 @@ func Count[N int | int64](n N, noun string) string {
 
 // Bytes returns "1.5 MiB".
 func Bytes(n int64) string { return humanize.IBytes(uint64(max(n, 0))) }
+
+// Duration returns "40 ms" or "1.5 s".
+func Duration(d time.Duration) string {
+	if d < time.Second {
+		return fmt.Sprintf("%d ms", d.Milliseconds())
+	}
+	return fmt.Sprintf("%.1f s", d.Seconds())
+}
 
 // Slots returns "slot 5" or "100 slots (0-98,500)", shortened if it is long.
 func Slots(slots cluster.SlotSet) string {

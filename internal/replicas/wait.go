@@ -2,6 +2,7 @@ package replicas
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -128,7 +129,7 @@ func (w *Watch) read(ctx context.Context) (cluster.Info, []reading, error) {
 	}
 	var counted []reading
 	for _, r := range all[1:] {
-		r.offset = r.info.Int("slave_repl_offset")
+		r.offset, w.hanging[r.ID] = r.info.Int("slave_repl_offset"), errors.Is(r.err, cluster.ErrNoReply)
 		r.linked = r.info["master_link_status"] == "up" && r.info["master_replid"] == master.info["master_replid"]
 		r.syncing = !r.linked && (r.info["master_sync_in_progress"] == "1" || r.info["loading"] == "1" ||
 			nodestate.OfError(r.err) == nodestate.Loading || isInFullSync(master.info))

@@ -40,6 +40,9 @@ type Notes struct {
 type Watch struct {
 	// MasterTimeout replaces the client's timeout for the master, if it is set.
 	MasterTimeout time.Duration
+	// DropHanging makes [Watch.Pace] forget a replica that has not replied. Otherwise each look
+	// at it holds up the writers for a whole timeout.
+	DropHanging bool
 
 	client *cluster.Client
 	notes  Notes
@@ -54,7 +57,8 @@ type Watch struct {
 	mu        sync.Mutex // held while waiting, so that all writers wait
 	lastCheck time.Time
 	rejected  map[string]int64 // each replica's count of rejected commands when first seen, by run ID
-	failure   error            // once there is one, nothing is waited for again
+	hanging   map[cluster.NodeID]bool
+	failure   error // once there is one, nothing is waited for again
 }
 
 // NewWatch starts to watch a master's shard.
@@ -78,7 +82,7 @@ func NewWatch(ctx context.Context, client *cluster.Client, s *cluster.Snapshot, 
 }
 
 func newWatch(client *cluster.Client, master *cluster.Node, notes Notes) *Watch {
-	return &Watch{client: client, notes: notes, master: master, online: []cluster.NodeID{master.ID}, budget: math.MaxInt64, rejected: map[string]int64{}}
+	return &Watch{client: client, notes: notes, master: master, online: []cluster.NodeID{master.ID}, budget: math.MaxInt64, rejected: map[string]int64{}, hanging: map[cluster.NodeID]bool{}}
 }
 
 // budgetUnder returns half of the replicas' limit, given the whole setting. The
@@ -149,6 +153,9 @@ func (w *Watch) Pace(ctx context.Context) error {
 	if time.Since(w.lastCheck).Seconds()*fastestMaster < float64(w.budget/2) {
 		return w.failure
 	}
+	if w.DropHanging {
+		w.replicas = slices.DeleteFunc(w.replicas, func(n *cluster.Node) bool { return w.hanging[n.ID] })
+	}
 	return w.awaitLag(ctx, w.budget/2)
 }
 
@@ -158,6 +165,20 @@ func (w *Watch) CatchUp(ctx context.Context) error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	_, err := w.catchUp(ctx)
+	return err
+}
+
+// CatchUpAll is [Watch.CatchUp], and fails if a replica does not answer or has no link.
+func (w *Watch) CatchUpAll(ctx context.Context) error {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	ready, err := w.catchUp(ctx)
+	for _, replica := range w.replicas {
+		// Without INFO on the master nothing can be known, which has been noted.
+		if err == nil && !slices.Contains(ready, replica) && w.master.Info["role"] != "" {
+			err = fmt.Errorf("%s, a replica of %s, does not answer or has no link to it", replica, w.master)
+		}
+	}
 	return err
 }
 

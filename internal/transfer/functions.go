@@ -1,6 +1,7 @@
 package transfer
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -8,6 +9,8 @@ import (
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/compat"
+	"github.com/rcm-cli/rcm/internal/each"
+	"github.com/rcm-cli/rcm/internal/transfer/layout"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -30,17 +33,17 @@ func (j *job) copyLibraries(ctx context.Context, libraries map[string]string) er
 		code := libraries[name]
 		if first, seen := j.libraries[name]; seen {
 			if first != code {
-				j.tally.addProblem(Problem{Library: name, Reason: "the source's servers hold different versions of it; the first was taken"})
+				j.tally.AddProblem(Problem{Library: name, Reason: "the source's servers hold different versions of it; the first was taken"})
 			}
 			continue
 		}
-		err := errors.Join(cluster.AskAll(j.target.masters, func(m *master) error { return j.loadLibrary(ctx, m.conn, name, code) })...)
+		err := j.loadEverywhere(ctx, name, code)
 		conflict, isConflict := errors.AsType[*ConflictError](err)
-		switch refusal, refused := errors.AsType[cluster.Refusal](err); {
+		switch {
 		case isConflict && j.Options.Existing == Stop:
 			return conflict
-		case refused:
-			j.tally.addProblem(Problem{Library: name, Reason: fmt.Sprintf("the target (%s) refused it: %v", j.target.version, refusal)})
+		case cluster.Refused(err):
+			j.tally.AddProblem(j.libraryProblem(name, err))
 		case isConflict:
 		case err != nil:
 			return err
@@ -50,6 +53,15 @@ func (j *job) copyLibraries(ctx context.Context, libraries map[string]string) er
 		j.libraries[name] = code
 	}
 	return nil
+}
+
+func (j *job) libraryProblem(name string, err error) Problem {
+	refusal, _ := errors.AsType[cluster.Refusal](err)
+	return Problem{Library: name, Reason: fmt.Sprintf("the target (%s) refused it: %v", j.target.version, refusal)}
+}
+
+func (j *job) loadEverywhere(ctx context.Context, name, code string) error {
+	return errors.Join(cluster.AskAll(j.target.masters, func(m *master) error { return j.loadLibrary(ctx, m.conn, name, code) })...)
 }
 
 func (j *job) loadLibrary(ctx context.Context, master cluster.Conn, name, code string) error {
@@ -64,4 +76,87 @@ func (j *job) loadLibrary(ctx context.Context, master cluster.Conn, name, code s
 		return &ConflictError{Library: name, Node: master.Address()}
 	}
 	return master.Do(ctx, "FUNCTION", "LOAD", "REPLACE", code).Err
+}
+
+// CopyLibraries gives every master the source's function libraries, and deletes those that
+// were copied earlier and that the source no longer has.
+func (m *Mirror) CopyLibraries(ctx context.Context) error {
+	m.loading.Lock()
+	defer m.loading.Unlock()
+	wanted, err := m.sourceLibraries(ctx)
+	if err != nil {
+		return err
+	}
+	report := m.tally.Report()
+	for _, name := range report.Libraries {
+		if _, kept := wanted[name]; kept {
+			continue
+		}
+		if err := each.Do(m.target.masters, func(master *master) error {
+			if existing, err := listLibraries(ctx, master.conn); existing[name] == "" {
+				return err
+			}
+			return master.conn.Do(ctx, "FUNCTION", "DELETE", name).Err
+		}); err != nil {
+			return err
+		}
+	}
+	var loaded []string
+	var problems []Problem
+	for _, name := range slices.Sorted(maps.Keys(wanted)) {
+		switch err := m.loadEverywhere(ctx, name, wanted[name]); {
+		case compat.Barred(err):
+			problems = append(problems, m.libraryProblem(name, err))
+		case err != nil:
+			return err
+		default:
+			loaded = append(loaded, name)
+		}
+	}
+	m.tally.update(func(r *Report) {
+		for _, old := range report.Problems {
+			if old.Library != "" {
+				m.tally.unlist(old.subject())
+			}
+		}
+		for _, problem := range problems {
+			m.tally.list(problem)
+		}
+		r.Libraries = loaded
+	})
+	return nil
+}
+
+// sourceLibraries takes the first server's version of a library. The plan has warned if they are hidden.
+func (m *Mirror) sourceLibraries(ctx context.Context) (map[string]string, error) {
+	lists, err := each.Map(m.From.Servers, func(s layout.Server) (map[string]string, error) {
+		libraries, err := listLibraries(ctx, s.Conn)
+		if compat.Barred(err) {
+			return nil, nil
+		}
+		return libraries, err
+	})
+	merged := map[string]string{}
+	for _, libraries := range slices.Backward(lists) {
+		maps.Copy(merged, libraries)
+	}
+	return merged, err
+}
+
+// DifferingLibrary returns the name of a library that a master has with other code, or "".
+func (m *Mirror) DifferingLibrary(ctx context.Context) (string, error) {
+	wanted, err := m.sourceLibraries(ctx)
+	if len(wanted) == 0 {
+		return "", err
+	}
+	names, err := each.Map(m.target.masters, func(master *master) (string, error) {
+		existing, err := listLibraries(ctx, master.conn)
+		for name, code := range existing {
+			if cmp.Or(wanted[name], code) != code {
+				return name, nil
+			}
+		}
+		return "", err
+	})
+	return cmp.Or(names...), err
 }

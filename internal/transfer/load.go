@@ -55,7 +55,12 @@ func (w *worker) loadStrings(keys []string) error {
 		return nil
 	}
 	if head.Err != nil {
-		return head.Err
+		for i := range w.items {
+			if err := w.putOff(&w.items[i], head.Err); err != nil {
+				return err
+			}
+		}
+		return nil
 	}
 	for i := range w.items {
 		if head := w.source.Next("MGET"); head.Kind == wire.Bulk {
@@ -83,19 +88,25 @@ func (w *worker) readValue(it *item, size int64, as form) {
 
 // loadTTLsAndSizes reads the expiry of each string, and the size of each other value.
 func (w *worker) loadTTLsAndSizes() error {
-	items := w.selectItems(func(it *item) bool { return it.form == plain || it.size == 0 })
+	items := w.selectItems(func(it *item) bool { return it.outcome == undecided && (it.form == plain || it.size == 0) })
 	now := w.now()
 	for _, it := range items {
 		if it.form == plain {
 			w.source.Send("PTTL", it.key)
-		} else {
-			w.source.Send("MEMORY", "USAGE", it.key)
+			continue
+		}
+		if w.source.Send("MEMORY", "USAGE", it.key); w.mirroring {
+			w.source.Send("TYPE", it.key)
 		}
 	}
 	for _, it := range items {
-		if it.form != plain {
-			it.usage = w.source.Next("MEMORY USAGE").N // it may be denied
-		} else if err := w.readTTL(it, now); err != nil {
+		var err error
+		if it.form == plain {
+			err = w.readTTL(it, now)
+		} else if it.usage = w.source.Next("MEMORY USAGE").N; w.mirroring { // its size may be denied
+			err = w.readType(it)
+		}
+		if err != nil {
 			return err
 		}
 	}
@@ -105,16 +116,24 @@ func (w *worker) loadTTLsAndSizes() error {
 func (w *worker) readTTL(it *item, askedAt int64) error {
 	head := w.source.Next("PTTL")
 	if it.ttl, it.readAt = head.N, askedAt; it.ttl == noSuchKey {
+		it.outcome, it.problem = expired, nil
+	}
+	return w.putOff(it, head.Err)
+}
+
+func (w *worker) readType(it *item) error {
+	head := w.source.Next("TYPE")
+	if it.stream = string(head.Text) == "stream"; string(head.Text) == "none" {
 		it.outcome = expired
 	}
-	return head.Err
+	return w.putOff(it, head.Err)
 }
 
 func (w *worker) loadDumps() error {
 	room := int64(arenaBytes - len(w.arena))
 	items := w.selectItems(func(it *item) bool {
 		switch {
-		case it.form != unread || it.size > 0:
+		case it.form != unread || it.size > 0 || it.outcome != undecided:
 		case it.usage > arenaBytes:
 			it.form = single
 		case it.usage <= room:
@@ -135,7 +154,9 @@ func (w *worker) loadDumps() error {
 		case compat.Barred(head.Err):
 			it.form, it.refused = single, true
 		case head.Err != nil:
-			return head.Err
+			if err := w.putOff(it, head.Err); err != nil {
+				return err
+			}
 		default:
 			it.outcome = expired
 		}

@@ -17,6 +17,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/internal/each"
 	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/transfer/layout"
 	"github.com/rcm-cli/rcm/internal/transfer/source"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -34,6 +35,7 @@ const (
 // Options are the choices for a transfer.
 type Options struct {
 	Move     bool
+	Follow   bool // the plan is for a [Mirror]
 	Existing Policy
 	Verify   bool
 	Match    string // a pattern of SCAN; empty for all keys
@@ -60,8 +62,12 @@ func Prepare(ctx context.Context, client *cluster.Client, snapshot *cluster.Snap
 	if options.Move && src.Unmovable != "" {
 		return nil, fmt.Errorf("keys cannot be moved out of %s, which %s; copy them instead", src.Name, src.Unmovable)
 	}
-	if src.Unsettled != nil {
-		return nil, fmt.Errorf("cannot read the source: %w", src.Unsettled)
+	if options.Follow && src.Layout == nil {
+		return nil, fmt.Errorf("writes to %s cannot be followed, since it %s", src.Name, src.Unmovable)
+	}
+	parts, err := partsToInspect(ctx, src, options)
+	if err != nil {
+		return nil, fmt.Errorf("cannot read the source: %w", err)
 	}
 	t, err := newTarget(ctx, client, snapshot, options.Timeout)
 	if err != nil {
@@ -69,7 +75,7 @@ func Prepare(ctx context.Context, client *cluster.Client, snapshot *cluster.Snap
 	}
 	p := &Plan{Source: src, Options: options, Masters: len(t.masters), Warnings: slices.Clone(src.Warnings), target: t}
 
-	inventories, err := each.Map(src.Parts, func(part source.Part) (inventory, error) { return p.inspectPart(ctx, part) })
+	inventories, err := each.Map(parts, func(part source.Part) (inventory, error) { return p.inspectPart(ctx, part) })
 	if err != nil {
 		return nil, err
 	}
@@ -93,6 +99,21 @@ func Prepare(ctx context.Context, client *cluster.Client, snapshot *cluster.Snap
 	return p, nil
 }
 
+// partsToInspect lets slots move in a source whose writes are followed.
+func partsToInspect(ctx context.Context, src *source.Source, options Options) (parts []source.Part, err error) {
+	if !options.Follow {
+		return src.Parts, src.Unsettled
+	}
+	l, err := src.Layout(ctx)
+	if err != nil {
+		return nil, err
+	}
+	for _, server := range l.Servers {
+		parts = append(parts, source.PartAt(server.Conn))
+	}
+	return parts, nil
+}
+
 // Keys returns how many keys the chosen databases hold, and whether the source has told.
 func (p *Plan) Keys() (total int64, known bool) {
 	known = p.Source.Kind != source.Backup || len(p.Databases) > 0
@@ -102,6 +123,15 @@ func (p *Plan) Keys() (total int64, known bool) {
 		}
 	}
 	return total, known
+}
+
+// DoubtStrays returns a warning if so many of the keys are strays that the pool's ring may be
+// wrong. With the wrong one, half of them or more look like strays.
+func (p *Plan) DoubtStrays(strays, keys int64) string {
+	if p.Source.Kind != source.Twemproxy || p.Source.Layout == nil || strays <= keys/3 {
+		return ""
+	}
+	return fmt.Sprintf("%d%% of the keys are strays; make sure that the proxy runs with this very file, and see --pool-arch", 100*strays/keys)
 }
 
 // inventory is what one server of the source holds.
@@ -127,7 +157,7 @@ func (p *Plan) inspectPart(ctx context.Context, part source.Part) (s inventory, 
 var ErrSameCluster = errors.New("the source and the target are the same cluster")
 
 func (p *Plan) inspectServer(ctx context.Context, server cluster.Conn) (inventory, error) {
-	info, err := source.Describe(ctx, server)
+	info, err := layout.Describe(ctx, server)
 	if err != nil {
 		return inventory{}, err
 	}

@@ -2,8 +2,6 @@ package transfer
 
 import (
 	"fmt"
-	"strings"
-	"sync"
 
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -26,6 +24,7 @@ type Counts struct {
 	Failed  int64
 
 	Deleted   int64 // from the source
+	Removed   int64 // from the target, by a mirror
 	Verified  int64
 	Different int64 // according to the verification
 	Bytes     int64
@@ -43,6 +42,17 @@ type Problem struct {
 	Database int
 	Library  string
 	Reason   string
+}
+
+func (p Problem) String() string {
+	subject := "key " + phrase.Key(p.Key)
+	if p.Library != "" {
+		subject = fmt.Sprintf("function library %q", p.Library)
+	}
+	if p.Database != 0 {
+		subject += fmt.Sprintf(" in database %d", p.Database)
+	}
+	return subject + ": " + p.Reason
 }
 
 // Stray is a copy of a key that clients of the source do not see.
@@ -79,94 +89,10 @@ type Written struct {
 	Node cluster.Address
 }
 
-// Observer is told of a transfer's progress, one call at a time. Written may be nil.
+// Observer is told of a transfer's progress, one call at a time. Any field may be nil.
 type Observer struct {
 	Progress func(Counts)
 	Written  func([]Written)
-	// These are about the target's replicas. They may be nil, and may be called at any time.
+	// These are about the target's replicas. They may be called at any time.
 	Waiting, Unconfirmed func(text string)
-}
-
-// tally builds the report.
-type tally struct {
-	mu       sync.Mutex
-	report   Report
-	listed   map[Problem]bool // losses, and problems without their reasons
-	observer Observer
-}
-
-func (t *tally) update(change func(*Report)) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	change(&t.report)
-	t.observer.Progress(t.report.Counts)
-}
-
-func (t *tally) addProblem(problem Problem) {
-	t.update(func(r *Report) {
-		// A key that could not be copied fails its verification too.
-		problem.Key = strings.Clone(problem.Key) // or it would pin its whole page of keys
-		subject := problem
-		subject.Reason = ""
-		if len(r.Problems) < MaxProblems && !t.listed[subject] {
-			r.Problems, t.listed[subject] = append(r.Problems, problem), true
-		}
-	})
-}
-
-// addLoss lists a key that is on the target without some of its state.
-func (t *tally) addLoss(loss Problem) {
-	t.update(func(r *Report) {
-		if loss.Key = strings.Clone(loss.Key); len(r.Losses) < MaxProblems && !t.listed[loss] {
-			r.Losses, t.listed[loss] = append(r.Losses, loss), true
-		}
-	})
-}
-
-func (t *tally) addStray(stray Stray) {
-	t.update(func(r *Report) {
-		if r.Strays++; len(r.StraySample) < maxStrays {
-			stray.Key = strings.Clone(stray.Key)
-			r.StraySample = append(r.StraySample, stray)
-		}
-	})
-}
-
-// addItems counts the items that have an outcome.
-func (t *tally) addItems(items []item, verifying bool) {
-	t.update(func(r *Report) {
-		var written []Written
-		for i := range items {
-			it := &items[i]
-			r.count(it, verifying)
-			if t.observer.Written != nil && !verifying && it.onTarget() {
-				written = append(written, Written{it.key, it.master.conn.Address()})
-			}
-		}
-		if len(written) > 0 {
-			t.observer.Written(written)
-		}
-	})
-}
-
-func (c *Counts) count(it *item, verifying bool) {
-	c.Verified += int64(oneIf(it.verified))
-	c.Deleted += int64(oneIf(it.deleted))
-	c.Different += int64(oneIf(it.different))
-	if verifying {
-		return
-	}
-	switch it.outcome {
-	case copied:
-		c.Copied++
-		c.Bytes += int64(len(it.key)) + it.size
-	case present:
-		c.Present++
-	case skipped:
-		c.Skipped++
-	case expired:
-		c.Expired++
-	case failed:
-		c.Failed++
-	}
 }

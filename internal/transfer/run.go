@@ -2,6 +2,7 @@ package transfer
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
 	"sync"
 	"time"
@@ -31,29 +32,38 @@ const (
 // job is a plan while it runs.
 type job struct {
 	*Plan
-	tally   tally
+	tally   *Tally
 	written *writtenSet
 	limiter *rate.Limiter // nil without a limit
 	start   time.Time
 	tags    func() []string
-	shards  []shard
+	// draftPrefix follows the hash tag in the names of this job's drafts.
+	draftPrefix string
+	shards      []shard
 
 	loading   sync.Mutex
 	libraries map[string]string // code by name
 }
 
-// Run carries out the plan. The report is valid even with an error, and lists what could not
-// be copied.
-func (p *Plan) Run(ctx context.Context, observer Observer) (Report, error) {
+func (p *Plan) newJob(ctx context.Context, tally *Tally) *job {
 	j := &job{
-		Plan: p, tally: tally{observer: observer, listed: map[Problem]bool{}}, written: newWrittenSet(), start: time.Now(),
-		tags: sync.OnceValue(slotTags), libraries: map[string]string{},
+		Plan: p, tally: tally, written: newWrittenSet(), start: time.Now(), tags: sync.OnceValue(slotTags),
+		draftPrefix: draftInfix + rand.Text()[:8], shards: p.target.watchShards(ctx, p.target.snapshot, tally), libraries: map[string]string{},
 	}
-	defer j.written.close()
-	j.shards = p.target.watchShards(ctx, observer)
+	for _, shard := range j.shards {
+		shard.replicas.DropHanging = p.Options.Follow
+	}
 	if limit := p.Options.Rate; limit > 0 {
 		j.limiter = rate.NewLimiter(rate.Limit(limit), j.batchBytes())
 	}
+	return j
+}
+
+// Run carries out the plan. The report is valid even with an error, and lists what could not
+// be copied.
+func (p *Plan) Run(ctx context.Context, observer Observer) (Report, error) {
+	j := p.newJob(ctx, NewTally(observer))
+	defer j.written.close()
 
 	workers := max(1, min(maxWorkers, maxConnections/len(p.target.masters)))
 	parallelParts := max(1, min(len(p.Source.Parts), workers/2))
@@ -79,7 +89,7 @@ func (p *Plan) Run(ctx context.Context, observer Observer) (Report, error) {
 	if err == nil {
 		err = errors.Join(cluster.AskAll(j.shards, func(s shard) error { return s.replicas.Confirm(ctx, s.slots) })...)
 	}
-	return j.tally.report, err
+	return j.tally.Report(), err
 }
 
 func (j *job) copyServer(ctx context.Context, part source.Part, server cluster.Conn, workers int) error {
@@ -125,6 +135,7 @@ type pass struct {
 	from      content.Server
 	clustered bool // so a command cannot name keys of several slots
 	verifying bool
+	mirroring bool // the pass is a Copier's
 }
 
 func (p *pass) run(ctx context.Context, workers int) error {
@@ -142,10 +153,14 @@ func (p *pass) run(ctx context.Context, workers int) error {
 	})
 	for range workers {
 		group.Go(func() error {
-			w := &worker{pass: p, stopping: stopping, batchKeys: firstBatchKeys, masterConns: map[*master]*wire.Conn{}}
+			w := newWorker(stopping, p)
 			defer w.close()
+			count := func(err error) error {
+				p.tally.addItems(w.items, p.db.From, p.verifying)
+				return err
+			}
 			for keys := range pages {
-				if err := w.processPage(working, keys); err != nil {
+				if err := w.processPage(working, keys, count); err != nil {
 					return err
 				}
 			}

@@ -59,20 +59,26 @@ func (p *pass) withoutStrays(ctx context.Context, keys []string) ([]string, erro
 		drop(func(key string) bool { return !p.part.Serves(p.db.From, key) })
 	}
 	for _, server := range p.part.OutrankedBy {
-		exists := make([]cluster.Command, len(keys))
-		for i, key := range keys {
-			exists[i] = cluster.Command{"EXISTS", key}
-		}
-		replies, held := server.Database(p.db.From).WithTimeout(p.Options.Timeout).Pipeline(ctx, exists...), map[string]bool{}
-		if err := replies.Err(); err != nil {
+		held, err := holds(ctx, server.Database(p.db.From).WithTimeout(p.Options.Timeout), keys)
+		if err != nil {
 			return nil, err
-		}
-		for i, key := range keys {
-			held[key] = replies[i].Int() > 0
 		}
 		drop(func(key string) bool { return held[key] })
 	}
 	return keys, nil
+}
+
+// holds returns those of the keys that a database is seen to have.
+func holds(ctx context.Context, database cluster.Conn, keys []string) (map[string]bool, error) {
+	commands := make([]cluster.Command, len(keys))
+	for i, key := range keys {
+		commands[i] = cluster.Command{"EXISTS", key}
+	}
+	replies, held := database.Pipeline(ctx, commands...), map[string]bool{}
+	for i, key := range keys {
+		held[key] = replies[i].Int() > 0
+	}
+	return held, replies.Err()
 }
 
 type scanner struct {

@@ -28,8 +28,11 @@ func (w *worker) copySingly(ctx context.Context, it *item) error {
 	if w.verifying {
 		attempt = w.verify
 	}
-	err := errChanged
-	for n := 0; n < maxAttempts && errors.Is(err, errChanged); n++ {
+	err, attempts := errChanged, maxAttempts
+	if w.mirroring { // its next change brings the key back
+		attempts = 1
+	}
+	for n := 0; n < attempts && errors.Is(err, errChanged); n++ {
 		err = attempt(ctx, it)
 	}
 	_, unfit := errors.AsType[content.UnfitError](err)
@@ -42,9 +45,9 @@ func (w *worker) copySingly(ctx context.Context, it *item) error {
 	case unfit, errors.Is(err, errChanged), errors.Is(err, errNotStored), w.rejectsValue(err):
 		it.outcome, it.verified, it.different = failed, false, w.verifying
 	default:
-		return err
+		return w.putOff(it, err)
 	}
-	w.tally.addProblem(Problem{Key: it.key, Database: w.db.From, Reason: err.Error()})
+	it.problem = err
 	return nil
 }
 
@@ -111,6 +114,7 @@ func (w *worker) readMetadata(ctx context.Context, it *item) (kind string, err e
 	if kind = replies[0].Text(); kind == "none" || it.ttl == noSuchKey {
 		return "", errGone
 	}
+	it.stream = kind == "stream"
 	return kind, nil
 }
 

@@ -25,7 +25,7 @@ func (w *worker) pipelineToMasters(ctx context.Context, items []*item, send, rec
 		conn.Flush()
 	}
 	for _, it := range items {
-		receive(w.masterConns[it.master], it)
+		receive(w.masterConns[masterDatabase{it.master, w.db.To}], it)
 	}
 	for _, conn := range w.masterConns {
 		if err := conn.Err(); err != nil {

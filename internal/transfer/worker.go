@@ -3,6 +3,7 @@ package transfer
 import (
 	"context"
 	"slices"
+	"time"
 
 	"github.com/rcm-cli/rcm/internal/transfer/wire"
 )
@@ -36,6 +37,7 @@ const (
 	skipped
 	expired
 	failed
+	redirected // or put off, by the source of a mirror
 )
 
 // item is a key that is being copied.
@@ -52,11 +54,21 @@ type item struct {
 	exists  bool // the target has a key of this name
 	refused bool // the target does not take its dump
 	outcome outcome
+	problem error
+
+	stream bool          // known only to a mirror
+	took   time.Duration // in copySingly
 
 	verified, different, deleted bool
 }
 
-func (it *item) inBatch() bool { return it.form == plain || it.form == dumped }
+func (it *item) asProblem(db int) Problem {
+	return Problem{Key: it.key, Database: db, Reason: it.problem.Error()}
+}
+
+func (it *item) inBatch() bool {
+	return (it.form == plain || it.form == dumped) && it.outcome != redirected
+}
 
 // onTarget reports whether the target is known to hold the key.
 func (it *item) onTarget() bool { return it.outcome == copied || it.outcome == present }
@@ -68,7 +80,7 @@ type worker struct {
 
 	source      sourceConn
 	watchConn   sourceConn // watches a key that is being moved
-	masterConns map[*master]*wire.Conn
+	masterConns map[masterDatabase]*wire.Conn
 
 	batchKeys  int
 	items      []item
@@ -76,6 +88,15 @@ type worker struct {
 	arena      []byte
 	scratch    []byte
 	oldVersion bool // the target has refused the version of a dump
+}
+
+type masterDatabase struct {
+	*master
+	db int
+}
+
+func newWorker(stopping context.Context, p *pass) *worker {
+	return &worker{pass: p, stopping: stopping, batchKeys: firstBatchKeys, masterConns: map[masterDatabase]*wire.Conn{}}
 }
 
 func (w *worker) close() {
@@ -90,14 +111,15 @@ func (w *worker) close() {
 }
 
 func (w *worker) masterConn(ctx context.Context, m *master) (*wire.Conn, error) {
-	if w.masterConns[m] == nil {
+	name := masterDatabase{m, w.db.To}
+	if w.masterConns[name] == nil {
 		conn, err := w.dial(ctx, m.conn.Database(w.db.To))
 		if err != nil {
 			return nil, err
 		}
-		w.masterConns[m] = conn
+		w.masterConns[name] = conn
 	}
-	return w.masterConns[m], nil
+	return w.masterConns[name], nil
 }
 
 // selectItems returns the batch's items that keep accepts. The next call reuses the slice.
@@ -111,11 +133,15 @@ func (w *worker) selectItems(keep func(*item) bool) []*item {
 	return w.selected
 }
 
-func (w *worker) processPage(ctx context.Context, keys []string) (err error) {
+// processPage takes keys through in batches. It gives each batch's error to done, which may
+// read the worker's items and returns the error to stop with.
+func (w *worker) processPage(ctx context.Context, keys []string, done func(error) error) (err error) {
 	if w.source.Conn == nil && len(keys) > 0 {
 		if w.source.Conn, err = w.dial(ctx, w.server); err != nil {
 			return err
 		}
+	}
+	if w.arena == nil && len(keys) > 0 {
 		w.arena = make([]byte, 0, arenaBytes)
 	}
 	for len(keys) > 0 {
@@ -134,9 +160,7 @@ func (w *worker) processPage(ctx context.Context, keys []string) (err error) {
 		if keys = keys[n:]; len(postponed) > 0 {
 			keys = slices.Concat(postponed, keys)
 		}
-		err = w.processBatch(ctx)
-		w.tally.addItems(w.items, w.verifying)
-		if err != nil {
+		if err := done(w.processBatch(ctx)); err != nil {
 			return err
 		}
 	}
@@ -165,9 +189,11 @@ func (w *worker) processBatch(ctx context.Context) error {
 		if w.stopping.Err() != nil {
 			return context.Cause(w.stopping)
 		}
+		start := time.Now()
 		if err := w.copySingly(ctx, it); err != nil {
 			return err
 		}
+		it.took = time.Since(start)
 	}
 	return nil
 }

@@ -28,6 +28,14 @@ func (c *Console) Report(event ops.Event) {
 			fmt.Sprintf("%d/%d slots, %s, %s/s", event.Slots, event.AllSlots, phrase.Count(event.Keys, "key"), humanize.Comma(c.task.Rate(event.Keys))))
 	case ops.Moved:
 		c.Detailf("Moved %s from %s to %s.", phrase.Slots(event.Slots), event.From, event.To)
+	case ops.TransferProgress:
+		c.showTransferProgress(event)
+	case ops.KeysWritten:
+		c.Show(writtenKeys(event))
+	case ops.FollowProgress:
+		c.showFollowProgress(event)
+	case ops.BackupProgress:
+		c.task.Set(0, 0, fmt.Sprintf("%s received, %s/s", phrase.Bytes(int64(event)), phrase.Bytes(c.task.Rate(int64(event)))))
 	case ops.RepairStep:
 		c.Detailf("Step: %s", FixStepOf(repair.Step(event)))
 	case ops.NodeChange:

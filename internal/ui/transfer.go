@@ -9,6 +9,7 @@ import (
 
 	"github.com/dustin/go-humanize"
 
+	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/transfer"
 	"github.com/rcm-cli/rcm/internal/transfer/source"
@@ -27,6 +28,7 @@ type TransferPlan struct {
 	Keys      *int64          `json:"keys"` // nil if only reading them would tell
 	Databases []Database      `json:"databases"`
 	Libraries []string        `json:"libraries"`
+	Follow    *FollowPlan     `json:"follow,omitempty"`
 
 	Warnings []string `json:"-"`
 	masters  int
@@ -77,7 +79,12 @@ func (t TransferPlan) verb() string {
 }
 
 // Question asks for consent to the plan.
-func (t TransferPlan) Question() string { return t.verb() + " these keys?" }
+func (t TransferPlan) Question() Question {
+	if t.Follow != nil {
+		return Question{Text: "Copy these keys, and follow their changes?", Required: t.Follow.Own != "" || len(t.Follow.Configured) > 0}
+	}
+	return Question{Text: t.verb() + " these keys?"}
+}
 
 func (t TransferPlan) source() string {
 	switch t.Kind {
@@ -98,6 +105,10 @@ func (t TransferPlan) source() string {
 
 // Render implements [View].
 func (t TransferPlan) Render(p *Page) {
+	if t.Follow != nil && t.Follow.Closed {
+		p.Prosef("An earlier cutover has closed %s to writes. Compare it with the cluster at %s, and change neither.", t.source(), t.Target)
+		return
+	}
 	keys := "the keys"
 	if t.Keys != nil {
 		keys = phrase.Count(*t.Keys, "key")
@@ -116,6 +127,10 @@ func (t TransferPlan) Render(p *Page) {
 	}
 	if t.Move {
 		p.Labelled(Caution, "", "Each key is deleted from the source once the cluster has it.")
+	}
+	if t.Follow != nil {
+		t.Follow.render(p, t.Match != "" || slices.ContainsFunc(t.Databases, func(db Database) bool { return !db.Copied }))
+		return
 	}
 	switch t.Existing {
 	case transfer.Replace:
@@ -140,15 +155,18 @@ func (t TransferPlan) RenderClassic(p *Page) {
 	}
 }
 
-// KeyLister returns the function that prints redis-cli's line for each key, or nil if no such
-// lines are wanted.
-func (c *Console) KeyLister() func([]transfer.Written) {
-	if !c.Classic || c.Quiet {
-		return nil
+func (c *Console) showTransferProgress(p ops.TransferProgress) {
+	done, total, keys := p.Read(), p.AllKeys, phrase.Count(p.Read(), "key")
+	status := fmt.Sprintf("%s, %s/s", keys, humanize.Comma(c.task.Rate(done)))
+	if p.SecondScan {
+		if done, total = done+p.Verified, 2*total; p.Verified > 0 {
+			status = fmt.Sprintf("%s, %s verified", keys, humanize.Comma(p.Verified))
+		}
 	}
-	return func(keys []transfer.Written) { c.Show(writtenKeys(keys)) }
+	c.task.Set(done, total, status)
 }
 
+// writtenKeys are redis-cli's line for each key.
 type writtenKeys []transfer.Written
 
 func (w writtenKeys) Render(p *Page) {
@@ -186,6 +204,8 @@ type TransferProblem struct {
 	Database int     `json:"database"`
 	Library  string  `json:"library,omitempty"`
 	Reason   string  `json:"reason"`
+
+	text string
 }
 
 // StrayCopy is the view of a [transfer.Stray].
@@ -206,7 +226,7 @@ func TransferResultOf(r transfer.Report, options transfer.Options, took time.Dur
 }
 
 func transferProblemOf(problem transfer.Problem) TransferProblem {
-	view := TransferProblem{Database: problem.Database, Library: problem.Library, Reason: problem.Reason}
+	view := TransferProblem{Database: problem.Database, Library: problem.Library, Reason: problem.Reason, text: problem.String()}
 	if problem.Library == "" {
 		view.Key = new(Binary(problem.Key))
 	}
@@ -215,9 +235,7 @@ func transferProblemOf(problem transfer.Problem) TransferProblem {
 
 // Render implements [View].
 func (t TransferResult) Render(p *Page) {
-	t.renderStrays(p)
-	t.renderLosses(p, "not copied: ")
-	t.renderProblems(p, "problem: ")
+	t.renderExceptions(p)
 	width := len(humanize.Comma(t.Read))
 	row := func(n int64, always bool, meaning string) {
 		if n > 0 || always {
@@ -249,6 +267,12 @@ func (t TransferResult) RenderClassic(p *Page) {
 	t.renderProblems(p, "[ERR] ")
 }
 
+func (t TransferResult) renderExceptions(p *Page) {
+	t.renderStrays(p)
+	t.renderLosses(p, "not copied: ")
+	t.renderProblems(p, "problem: ")
+}
+
 // renderLosses gives one line to each kind of loss, since it tends to meet all keys of a type.
 func (t TransferResult) renderLosses(p *Page, label string) {
 	keys := map[string][]string{}
@@ -275,14 +299,7 @@ func (t TransferResult) renderStrays(p *Page) {
 
 func (t TransferResult) renderProblems(p *Page, label string) {
 	for _, problem := range t.Problems {
-		subject := fmt.Sprintf("function library %q", problem.Library)
-		if problem.Key != nil {
-			subject = "key " + phrase.Key(string(*problem.Key))
-		}
-		if problem.Database != 0 {
-			subject += fmt.Sprintf(" in database %d", problem.Database)
-		}
-		p.Labelled(Bad, label, subject+": "+problem.Reason)
+		p.Labelled(Bad, label, problem.text)
 	}
 	if len(t.Problems) == transfer.MaxProblems {
 		p.Labelled(Bad, label, "the list ends here, though there may be more")

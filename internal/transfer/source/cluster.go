@@ -7,6 +7,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/transfer/layout"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -20,6 +21,13 @@ func openCluster(ctx context.Context, client *cluster.Client) (*Source, error) {
 		return nil, err
 	}
 	src := &Source{Kind: Cluster, Name: snapshot.Entry.String()}
+	src.Layout = func(ctx context.Context) (*layout.Layout, error) {
+		snapshot, err := client.Observe(ctx)
+		if err != nil {
+			return nil, err
+		}
+		return layout.OfCluster(client, snapshot)
+	}
 	uncovered := cluster.AllSlots()
 	for _, node := range snapshot.Masters() {
 		if node.Slots.IsZero() {

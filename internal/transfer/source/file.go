@@ -25,7 +25,7 @@ func OpenFile(ctx context.Context, binary, path string) (*Source, error) {
 	if err != nil {
 		return nil, err
 	}
-	part := partAt(server)
+	part := PartAt(server)
 	part.Name = path
 	return &Source{Kind: File, Name: path, Unmovable: readOnly, Parts: []Part{part}, Close: unload}, nil
 }

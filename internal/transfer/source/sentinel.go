@@ -8,6 +8,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/internal/poll"
+	"github.com/rcm-cli/rcm/internal/transfer/layout"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -22,8 +23,6 @@ var errFailedOver = errors.New("the Sentinels have chosen another master")
 type Group struct {
 	Name      string
 	Sentinels []cluster.Address
-	// SentinelPassword may be empty if the Sentinels need no password, or use the master's.
-	SentinelPassword string
 	// MaxWait is how long to wait for a new master.
 	MaxWait time.Duration
 	// OnRestart is told why a master is read again from its start.
@@ -38,11 +37,9 @@ type sentinels struct {
 }
 
 // OpenSentinel opens whichever server is the group's master.
-func OpenSentinel(ctx context.Context, options cluster.Options, group Group) (*Source, error) {
-	own := options
-	own.User, own.Password = "", group.SentinelPassword
-	s := &sentinels{Group: group, servers: cluster.NewClient(options)}
-	s.logins = []*cluster.Client{cluster.NewClient(own), s.servers}
+func OpenSentinel(ctx context.Context, login Login, group Group) (*Source, error) {
+	s := &sentinels{Group: group, servers: cluster.NewClient(login.Options)}
+	s.logins = []*cluster.Client{cluster.NewClient(login.forSentinels()), s.servers}
 	closeAll := func() {
 		for _, client := range s.logins {
 			client.Close()
@@ -55,8 +52,29 @@ func OpenSentinel(ctx context.Context, options cluster.Options, group Group) (*S
 	}
 	return &Source{
 		Kind: Sentinel, Name: fmt.Sprintf("%s (%s)", group.Name, master), Close: closeAll,
-		Parts: []Part{{Name: group.Name, Visit: s.visit}},
+		Parts: []Part{{Name: group.Name, Visit: s.visit}}, Layout: s.layout, Login: login, sentinels: s,
 	}, nil
+}
+
+func (s *sentinels) layout(ctx context.Context) (*layout.Layout, error) {
+	master, err := s.master(ctx)
+	if err != nil {
+		return nil, err
+	}
+	l, err := layout.Of(ctx, s.servers.Dial(master))
+	l.Confirm = func(ctx context.Context) error {
+		// A Sentinel that does not answer must not use up a pause.
+		if deadline, limited := ctx.Deadline(); limited {
+			var cancel context.CancelFunc
+			ctx, cancel = context.WithTimeout(ctx, time.Until(deadline)/8)
+			defer cancel()
+		}
+		if named, err := s.ask(ctx); err == nil && named != master {
+			return layout.ChangedError(errFailedOver.Error())
+		}
+		return nil
+	}
+	return l, err
 }
 
 // visit starts over on each new master, where the old cursor means nothing.
@@ -131,9 +149,11 @@ func (s *sentinels) master(ctx context.Context) (cluster.Address, error) {
 }
 
 type masterReport struct {
-	master cluster.Address
-	epoch  int64
-	err    error
+	master    cluster.Address
+	epoch     int64
+	downAfter time.Duration
+	peers     []cluster.Address
+	err       error
 }
 
 // ask returns the master named by the Sentinel with the highest config epoch.
@@ -156,8 +176,9 @@ func (s *sentinels) ask(ctx context.Context) (cluster.Address, error) {
 func (s *sentinels) askOne(ctx context.Context, sentinel cluster.Address) (report masterReport) {
 	for _, login := range s.logins {
 		replies := login.Dial(sentinel).Pipeline(ctx,
-			cluster.Command{"SENTINEL", "MASTER", s.Name}, cluster.Command{"SENTINEL", "GET-MASTER-ADDR-BY-NAME", s.Name})
-		switch report.err = replies.Err(); {
+			cluster.Command{"SENTINEL", "MASTER", s.Name}, cluster.Command{"SENTINEL", "GET-MASTER-ADDR-BY-NAME", s.Name},
+			cluster.Command{"SENTINEL", "SENTINELS", s.Name})
+		switch report.err = replies[:2].Err(); {
 		case compat.Is(report.err, compat.LoginRefused):
 			report.err = fmt.Errorf("%w; give the Sentinels' own password with --sentinel-pass", report.err)
 			continue
@@ -169,7 +190,11 @@ func (s *sentinels) askOne(ctx context.Context, sentinel cluster.Address) (repor
 			if where := replies[1].Items(); len(where) == 2 {
 				report.master = cluster.Address{Host: where[0].Text(), Port: int(where[1].Int())}
 			}
-			report.epoch = replies[0].Fields()["config-epoch"].Int()
+			fields := replies[0].Fields()
+			report.epoch, report.downAfter = fields["config-epoch"].Int(), time.Duration(fields["down-after-milliseconds"].Int())*time.Millisecond
+			for _, peer := range replies[2].Items() {
+				report.peers = append(report.peers, cluster.Address{Host: peer.Fields()["ip"].Text(), Port: int(peer.Fields()["port"].Int())})
+			}
 		}
 		break
 	}

@@ -6,19 +6,20 @@ import (
 	"fmt"
 
 	"github.com/rcm-cli/rcm/internal/compat"
+	"github.com/rcm-cli/rcm/internal/transfer/layout"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
 // OpenServer opens the first of the addresses that answers: a standalone
 // server, a replica, or the whole cluster to which it belongs.
-func OpenServer(ctx context.Context, options cluster.Options, addresses ...cluster.Address) (*Source, error) {
-	client := cluster.NewClient(options, addresses...)
+func OpenServer(ctx context.Context, login Login, addresses ...cluster.Address) (*Source, error) {
+	client := cluster.NewClient(login.Options, addresses...)
 	src, err := detect(ctx, client, addresses)
 	if err != nil {
 		client.Close()
 		return nil, err
 	}
-	src.Close = client.Close
+	src.Close, src.Login = client.Close, login
 	return src, nil
 }
 
@@ -41,20 +42,8 @@ func detect(ctx context.Context, client *cluster.Client, addresses []cluster.Add
 	return nil, errors.Join(failures...)
 }
 
-// Describe returns a server's INFO, which is empty if the server hides it.
-func Describe(ctx context.Context, server cluster.Conn) (cluster.Info, error) {
-	info, err := server.Info(ctx)
-	if compat.Barred(err) {
-		return cluster.Info{}, nil
-	}
-	return info, err
-}
-
-// isReplica is false for a server that does not tell its role.
-func isReplica(info cluster.Info) bool { return info["role"] != "master" && info["role"] != "" }
-
 func openStandalone(ctx context.Context, server cluster.Conn, noCluster error) (*Source, error) {
-	info, err := Describe(ctx, server)
+	info, err := layout.Describe(ctx, server)
 	if err != nil {
 		return nil, err
 	}
@@ -63,8 +52,9 @@ func openStandalone(ctx context.Context, server cluster.Conn, noCluster error) (
 	if info.Int("cluster_enabled") == 1 || info["cluster_enabled"] == "" && compat.Is(server.Do(ctx, "EXISTS", "a", "b").Err, compat.CrossSlot, compat.Moved) {
 		return nil, noCluster
 	}
-	src := &Source{Kind: Standalone, Name: server.Address().String(), Parts: []Part{partAt(server)}}
-	if !isReplica(info) {
+	src := &Source{Kind: Standalone, Name: server.Address().String(), Parts: []Part{PartAt(server)}}
+	src.Layout = func(ctx context.Context) (*layout.Layout, error) { return layout.Of(ctx, server) }
+	if info["role"] == "master" || info["role"] == "" {
 		return src, nil
 	}
 	src.Kind, src.Unmovable = Replica, readOnly

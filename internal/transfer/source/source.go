@@ -5,6 +5,7 @@ package source
 import (
 	"context"
 
+	"github.com/rcm-cli/rcm/internal/transfer/layout"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -38,8 +39,28 @@ type Source struct {
 	// Unsettled says why one scan of each part could miss keys, if that is so.
 	Unsettled error
 
+	// Layout looks up the servers that take the source's writes at present. It is nil if writes
+	// cannot be followed.
+	Layout func(context.Context) (*layout.Layout, error)
+
+	Login Login
+
 	// Close frees connections and servers.
 	Close func()
+
+	sentinels *sentinels // if the user has named some
+}
+
+// Login is how to reach the servers of a source.
+type Login struct {
+	cluster.Options
+	// SentinelPassword is empty if Sentinels need none.
+	SentinelPassword string
+}
+
+func (l Login) forSentinels() cluster.Options {
+	l.User, l.Password = "", l.SentinelPassword
+	return l.Options
 }
 
 const readOnly = "is read-only"
@@ -65,7 +86,8 @@ type Part struct {
 	Keys     map[int]int64
 }
 
-func partAt(server cluster.Conn) Part {
+// PartAt returns the part that is all of one server.
+func PartAt(server cluster.Conn) Part {
 	return Part{
 		Name:  server.Address().String(),
 		Visit: func(ctx context.Context, read Reader) error { return read(ctx, server) },

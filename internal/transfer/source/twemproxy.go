@@ -7,6 +7,7 @@ import (
 	"os"
 	"slices"
 
+	"github.com/rcm-cli/rcm/internal/transfer/layout"
 	"github.com/rcm-cli/rcm/internal/transfer/twemproxy"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -18,9 +19,9 @@ type Proxy struct {
 	Database   *int // in place of the pool's
 }
 
-// OpenTwemproxy opens the backends of a pool. A password in options takes the
+// OpenTwemproxy opens the backends of a pool. A password in login takes the
 // place of the pool's.
-func OpenTwemproxy(ctx context.Context, options cluster.Options, proxy Proxy) (*Source, error) {
+func OpenTwemproxy(ctx context.Context, login Login, proxy Proxy) (*Source, error) {
 	file, err := os.ReadFile(proxy.Path)
 	if err != nil {
 		return nil, err
@@ -29,9 +30,9 @@ func OpenTwemproxy(ctx context.Context, options cluster.Options, proxy Proxy) (*
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", proxy.Path, err)
 	}
-	options.Password = cmp.Or(options.Password, pool.Password)
-	client := cluster.NewClient(options)
-	src := &Source{Kind: Twemproxy, Name: pool.Name, Database: cmp.Or(proxy.Database, &pool.DB), Close: client.Close}
+	login.Password = cmp.Or(login.Password, pool.Password)
+	client := cluster.NewClient(login.Options)
+	src := &Source{Kind: Twemproxy, Name: pool.Name, Database: cmp.Or(proxy.Database, &pool.DB), Close: client.Close, Login: login}
 
 	ring := pool.Ring(proxy.Arch)
 	if ring == nil {
@@ -50,7 +51,7 @@ func OpenTwemproxy(ctx context.Context, options cluster.Options, proxy Proxy) (*
 			continue
 		}
 		backends = append(backends, server.Address)
-		part := partAt(client.Dial(server.Address))
+		part := PartAt(client.Dial(server.Address))
 		if ring != nil {
 			part.Serves = func(_ int, key string) bool { return pool.Servers[ring.Locate([]byte(key))].Address == server.Address }
 		} else {
@@ -59,6 +60,17 @@ func OpenTwemproxy(ctx context.Context, options cluster.Options, proxy Proxy) (*
 			}
 		}
 		src.Parts = append(src.Parts, part)
+	}
+	if ring != nil {
+		src.Layout = func(ctx context.Context) (*layout.Layout, error) {
+			conns := make([]cluster.Conn, len(backends))
+			for i, backend := range backends {
+				conns[i] = client.Dial(backend)
+			}
+			l, err := layout.Of(ctx, conns...)
+			l.Owner = func(key string) int { return slices.Index(backends, pool.Servers[ring.Locate([]byte(key))].Address) }
+			return l, err
+		}
 	}
 	if proxy.Database == nil && pool.DB != 0 && pool.Password != "" {
 		if err := src.findDatabase(ctx, client, backends); err != nil {

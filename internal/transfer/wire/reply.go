@@ -20,6 +20,9 @@ const (
 	Bulk   Kind = '$'
 	Array  Kind = '*'
 	Null   Kind = '_'
+	Push   Kind = '>' // in RESP3, an array that answers no command
+
+	mapKind Kind = '%' // reads as an array of twice the length
 )
 
 // Head is the first line of a reply. The caller goes on to read or skip the
@@ -28,6 +31,8 @@ type Head struct {
 	Kind Kind
 	N    int64 // the number, or the length of the bulk or array
 	Err  error // a [*cluster.CommandError]
+	// Text is that of a Status. It is valid until the next read.
+	Text []byte
 }
 
 var errGarbled = errors.New("its reply does not follow the Redis protocol")
@@ -56,15 +61,19 @@ func (c *Conn) Parse(command string, line []byte) Head {
 	if c.err == nil && len(line) > 0 {
 		switch kind := Kind(line[0]); kind {
 		case Status:
-			return Head{Kind: Status}
+			return Head{Kind: Status, Text: line[1:]}
+		case Null:
+			return Head{Kind: Null, N: -1}
 		case '-':
 			// An unknown command is quoted back with its arguments, which are data.
 			text, _, _ := strings.Cut(string(line[1:]), ", with args beginning with")
 			return Head{Err: &cluster.CommandError{Node: c.node, Command: command, Err: cluster.Refusal(text)}}
-		case Number, Bulk, Array:
+		case Number, Bulk, Array, Push, mapKind:
 			if n, err := strconv.ParseInt(string(line[1:]), 10, 64); err == nil {
 				if n < 0 && kind != Number {
 					kind = Null
+				} else if kind == mapKind {
+					kind, n = Array, 2*n
 				}
 				return Head{Kind: kind, N: n}
 			}
@@ -80,7 +89,7 @@ func (c *Conn) Outcome(command string) Head {
 	switch head.Kind {
 	case Bulk:
 		c.Skip(head.N)
-	case Array:
+	case Array, Push:
 		for i := int64(0); i < head.N && c.err == nil; i++ {
 			c.Outcome(command)
 		}

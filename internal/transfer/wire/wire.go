@@ -145,6 +145,14 @@ func (c *Conn) Flush() {
 	}
 }
 
+// Ping sends PING at once. Unlike the other methods, it may be called while another goroutine
+// reads, which then meets any failure.
+func (c *Conn) Ping() {
+	if _, err := c.socket.Write([]byte("*1\r\n$4\r\nPING\r\n")); err != nil {
+		_ = c.socket.Close()
+	}
+}
+
 // KeepAlive keeps a server's timeout setting, or a firewall, from closing the connection while
 // it is idle. It lasts until the connection is closed.
 func (c *Conn) KeepAlive(interval time.Duration) {

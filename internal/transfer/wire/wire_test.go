@@ -38,7 +38,7 @@ func TestACommandReadsBackAsAnArray(t *testing.T) {
 			sender.Int(n)
 			sender.Flush()
 		}()
-		if head := receiver.Next(""); head != (Head{Kind: Array, N: 3}) {
+		if head := receiver.Next(""); head.Kind != Array || head.N != 3 {
 			t.Fatalf("got %+v", head)
 		}
 		for _, want := range []string{key, value + "!", strconv.FormatInt(n, 10)} {
@@ -101,7 +101,7 @@ func TestKeepAliveOutlastsTheServersTimeout(t *testing.T) {
 		return nil
 	})
 	kept.Send("STRLEN", "key")
-	if head := kept.Next("STRLEN"); head != (Head{Kind: Number, N: 3 * bufferSize}) {
+	if head := kept.Next("STRLEN"); head.Kind != Number || head.N != 3*bufferSize {
 		t.Fatalf("got %+v", head)
 	}
 }

@@ -1,0 +1,57 @@
+package compat
+
+import (
+	"strings"
+
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// ScriptsObeyMinReplicas refuses a script's writes too when min-replicas-to-write is not met.
+var ScriptsObeyMinReplicas = since(7, 0)
+
+// NegativeTimeout is the answer to CLIENT PAUSE -1 WRITE from a server that could pause writes.
+var NegativeTimeout = ErrorClass{"timeout is negative"}
+
+// Unreported counts, from INFO commandstats, the calls that change data without naming a key to
+// a tracking client or in a keyspace notification.
+type Unreported struct {
+	// Counted is false if the server shows no statistics.
+	Counted bool
+	// Groups is consumer groups, and the other state of a stream besides its entries.
+	Groups, Functions, Swaps, Flushes int64
+}
+
+// CountUnreported adds up the counts of several servers.
+func CountUnreported(infos []cluster.Info) Unreported {
+	u := Unreported{Counted: true}
+	for _, info := range infos {
+		u.Counted = u.Counted && info["cmdstat_info"] != ""
+		u.add(info)
+	}
+	return u
+}
+
+func (u *Unreported) add(info cluster.Info) {
+	for field := range info {
+		name, isCommand := strings.CutPrefix(field, "cmdstat_")
+		if !isCommand {
+			continue
+		}
+		calls := info.IntPart(field, "calls")
+		switch command, _, _ := strings.Cut(name, "|"); command {
+		case "xadd", "xdel", "xdelex", "xtrim", "xlen", "xrange", "xrevrange", "xread", "xinfo", "xpending":
+		case "swapdb":
+			u.Swaps += calls
+		case "flushall", "flushdb":
+			u.Flushes += calls
+		case "function":
+			if name != "function|list" && name != "function|dump" && name != "function|stats" {
+				u.Functions += calls
+			}
+		default:
+			if strings.HasPrefix(command, "x") { // so that a new stream command counts too
+				u.Groups += calls
+			}
+		}
+	}
+}

@@ -1,0 +1,179 @@
+package follow
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/rcm-cli/rcm/internal/compat"
+	"github.com/rcm-cli/rcm/internal/each"
+	"github.com/rcm-cli/rcm/internal/poll"
+	"github.com/rcm-cli/rcm/internal/transfer/feed"
+	"github.com/rcm-cli/rcm/internal/transfer/layout"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+const monitorInterval = 500 * time.Millisecond
+
+// monitor holds the counts of the unreported commands that have been acted on.
+type monitor struct {
+	mu      sync.Mutex
+	handled *compat.Unreported
+	took    atomic.Int64 // the last reading's duration
+}
+
+// activity is a reading of the source. Two of them tell whether it was written to in between.
+type activity struct {
+	names, retries int64 // from the feeds, and of copies that had to be repeated without a name
+	unreported     compat.Unreported
+	saves          []string // each server's last save and changes since, or "" if it does not tell
+}
+
+// wroteSince does not take a key that has expired for a write, where the server lets it tell.
+func (a activity) wroteSince(before activity) bool {
+	reported := a.names != before.names || a.unreported != before.unreported
+	counted := !slices.Equal(a.saves, before.saves) || slices.Contains(a.saves, "")
+	return reported && counted || a.retries != before.retries || !a.unreported.Counted && !slices.Equal(a.saves, before.saves)
+}
+
+// read fails if the source's servers have changed. Once it returns, the backlog has every name
+// from before the call.
+func (r *round) read(ctx context.Context) (a activity, infos []cluster.Info, err error) {
+	start := time.Now()
+	if infos, err = r.mirror.From.Check(ctx); err != nil {
+		return a, nil, err
+	}
+	if err := each.Do(r.feeds, func(f *feed.Feed) error { return f.Sync(ctx) }); err != nil {
+		return a, nil, err
+	}
+	r.monitor.took.Store(int64(time.Since(start)))
+	a = activity{names: r.names.Load(), retries: r.retries.Load(), unreported: compat.CountUnreported(infos), saves: make([]string, len(infos))}
+	for i, info := range infos {
+		if changes := info["rdb_changes_since_last_save"]; changes != "" {
+			a.saves[i] = info["rdb_last_save_time"] + "+" + changes
+		}
+	}
+	return a, infos, nil
+}
+
+// check reads the source, and acts on the changes that no feed reports. Unless it is final, it
+// may leave the streams for later.
+func (r *round) check(ctx context.Context, final bool) (activity, error) {
+	a, infos, err := r.read(ctx)
+	if err != nil {
+		return a, err
+	}
+	r.remember(r.mirror.From.Servers, infos)
+	if err := errors.Join(r.checkDatabases(ctx, infos), r.checkNotifications(ctx)); err != nil {
+		return a, err
+	}
+	if functionsChanged := r.handle(a.unreported, final); functionsChanged || final {
+		err = r.mirror.CopyLibraries(ctx)
+	}
+	return a, err
+}
+
+func (r *round) handle(now compat.Unreported, final bool) (functionsChanged bool) {
+	r.monitor.mu.Lock()
+	defer r.monitor.mu.Unlock()
+	last := r.monitor.handled
+	if r.monitor.handled = &now; last == nil {
+		return false
+	}
+	if now.Swaps != last.Swaps {
+		r.rescan(prune|copyAll, "databases of the source were swapped")
+	}
+	if now.Flushes != last.Flushes && slices.ContainsFunc(r.feeds, usesNotifications) {
+		r.rescan(prune, "a database of the source was flushed")
+	}
+	if now.Groups != last.Groups || !now.Counted {
+		if final || r.streams.due() {
+			r.refreshStreams()
+		} else {
+			now.Groups = last.Groups
+		}
+	}
+	return now.Functions != last.Functions
+}
+
+// groupsChanged reports whether a stream may differ for a change that is still to be copied.
+func (r *round) groupsChanged(a activity) bool {
+	r.monitor.mu.Lock()
+	defer r.monitor.mu.Unlock()
+	return !a.unreported.Counted || a.unreported.Groups != r.monitor.handled.Groups
+}
+
+func usesNotifications(f *feed.Feed) bool { return f.Method == feed.Notifications }
+
+func (r *round) checkDatabases(ctx context.Context, infos []cluster.Info) error {
+	for _, info := range infos {
+		for _, db := range info.Databases() {
+			if _, known := r.leftOut.Load(db); known {
+				continue
+			}
+			switch covers, could, err := r.mirror.Covers(ctx, db); {
+			case err != nil:
+				return err
+			case covers:
+			case could:
+				return layout.ChangedError(fmt.Sprintf("database %d of the source now holds keys", db))
+			default:
+				r.leftOut.Store(db, true)
+				r.observer.Warn(fmt.Sprintf("database %d of the source now holds keys, and is left out", db))
+			}
+		}
+	}
+	return nil
+}
+
+// checkNotifications fails if they have been turned off, which a subscriber is not told.
+func (r *round) checkNotifications(ctx context.Context) error {
+	for i, server := range r.mirror.From.Servers {
+		if !usesNotifications(r.feeds[i]) {
+			continue
+		}
+		settings, err := server.Config(ctx, feed.Setting)
+		if err != nil {
+			return err
+		}
+		if !feed.Suffices(settings[feed.Setting]) {
+			return layout.ChangedError(fmt.Sprintf("keyspace notifications were turned off on %s", server.Address()))
+		}
+	}
+	return nil
+}
+
+func (r *round) watchSource(ctx context.Context) error {
+	return r.watch(ctx, func() error {
+		_, err := r.check(ctx, false)
+		return err
+	})
+}
+
+func (r *round) watchTarget(ctx context.Context) error {
+	return r.watch(ctx, func() error {
+		_, err := r.mirror.To.Check(ctx)
+		return err
+	})
+}
+
+func (r *round) watch(ctx context.Context, check func() error) (err error) {
+	for err == nil {
+		if err = poll.Sleep(ctx, monitorInterval); err == nil {
+			err = r.whileSlow(ctx, check)
+		}
+	}
+	return err
+}
+
+// whileSlow bears with a server that is slow or busy, since that loses nothing.
+func (r *round) whileSlow(ctx context.Context, check func() error) error {
+	return poll.Schedule{Interval: 100 * time.Millisecond, Timeout: r.timeout()}.Retry(ctx, func(time.Duration) (bool, error) {
+		err := check()
+		return !layout.IsChanged(err) && (errors.Is(err, cluster.ErrNoReply) || compat.Is(err, compat.Busy)), err
+	})
+}

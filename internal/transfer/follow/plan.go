@@ -1,0 +1,173 @@
+// Package follow keeps a cluster up to date with a live source, and cuts over to it.
+//
+// It learns which keys have changed and copies them again, so no command needs a special case.
+// It recovers from every fault in one way: it starts a new round, which looks up the servers of
+// both sides, subscribes to the source, deletes what the source lacks and copies every key.
+package follow
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/kballard/go-shellquote"
+
+	"github.com/rcm-cli/rcm/internal/each"
+	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/transfer"
+	"github.com/rcm-cli/rcm/internal/transfer/feed"
+	"github.com/rcm-cli/rcm/internal/transfer/fence"
+	"github.com/rcm-cli/rcm/internal/transfer/layout"
+	"github.com/rcm-cli/rcm/internal/transfer/source"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// Options are the choices beyond those of the copy.
+type Options struct {
+	Cutover  bool
+	MaxPause time.Duration
+	// CLI is how the user would run redis-cli on the source, less the address. It is for advice.
+	CLI []string
+}
+
+// Plan is ready to run.
+type Plan struct {
+	Copy *transfer.Plan
+	Options
+	Method feed.Method
+	// Configured are the servers on which keyspace notifications are to be turned on.
+	Configured []cluster.Address
+	// Own describes something that the target has and that would be overwritten or deleted.
+	Own string
+
+	// Pause is the longest that a cutover may pause writes.
+	Pause time.Duration
+	// Denied says why the source cannot be paused and closed. The operator stops the writers then.
+	Denied error
+	// Closed means that an earlier cutover has closed the source, so that the target may have
+	// newer data. The sides are then only compared.
+	Closed bool
+}
+
+// Prepare inspects both sides, and changes neither.
+func Prepare(ctx context.Context, copyPlan *transfer.Plan, options Options) (*Plan, error) {
+	p := &Plan{Copy: copyPlan, Options: options, Method: feed.Tracking}
+	mirror, err := copyPlan.Mirror(ctx, transfer.NewTally(transfer.Observer{}))
+	if err != nil {
+		return nil, err
+	}
+	if err := p.prepareCutover(ctx, mirror.From); err != nil || p.Closed {
+		return p, err
+	}
+	choices, err := p.chooseFeeds(ctx, mirror.From)
+	if err != nil {
+		return nil, err
+	}
+	for i, choice := range choices {
+		if choice.Method == feed.Notifications {
+			p.Method = choice.Method
+		}
+		if choice.Wanted != "" {
+			p.Configured = append(p.Configured, mirror.From.Servers[i].Address())
+		}
+	}
+	p.Own, err = p.findOwn(ctx, mirror)
+	return p, err
+}
+
+func (p *Plan) timeout() time.Duration { return p.Copy.Options.Timeout }
+
+func (p *Plan) chooseFeeds(ctx context.Context, from *layout.Layout) ([]feed.Choice, error) {
+	return each.Map(from.Servers, func(s layout.Server) (feed.Choice, error) { return feed.Choose(ctx, s.Conn, p.timeout()) })
+}
+
+func (p *Plan) prepareCutover(ctx context.Context, from *layout.Layout) error {
+	f, err := fence.Prepare(ctx, from.Servers, p.timeout())
+	if err != nil {
+		return err
+	}
+	switch closed, all := f.Closed(); {
+	case closed == all:
+		p.Closed = true
+		return nil
+	case closed > 0:
+		return fmt.Errorf("an earlier cutover has closed %d of the source's %d servers to writes. %s", closed, all, p.startOverAdvice(f))
+	case !p.Cutover:
+		return nil
+	}
+	if err := requireMasters(from); err != nil {
+		return err
+	}
+	if p.Denied = f.Denied; p.Denied == nil {
+		p.Pause, err = p.longestPause(ctx, from)
+	}
+	return err
+}
+
+func (p *Plan) startOverAdvice(f *fence.Fence) string {
+	return "If clients already write to the cluster, another import would undo their writes. If they do not, reopen the source and run this again: " +
+		strings.Join(p.spell(f.ReopenCommands()), "; ")
+}
+
+func requireMasters(from *layout.Layout) error {
+	for _, server := range from.Servers {
+		if host := server.Info["master_host"]; host != "" {
+			master := cluster.Address{Host: host, Port: int(server.Info.Int("master_port"))}
+			return finalError{fmt.Errorf("%s is a replica, and a cutover has to stop the writes on its master; import from %s", server.Address(), master)}
+		}
+	}
+	return nil
+}
+
+// longestPause stays well under the time after which a Sentinel fails over a paused master:
+// its hello is a write, and blocks the link that carries its PING.
+func (p *Plan) longestPause(ctx context.Context, from *layout.Layout) (time.Duration, error) {
+	if p.Copy.Source.Kind == source.Cluster {
+		return p.MaxPause, nil
+	}
+	limits, err := each.Map(from.Servers, func(s layout.Server) (time.Duration, error) {
+		downAfter, err := p.Copy.Source.DownAfter(ctx, s.Conn)
+		return min(p.MaxPause, cmp.Or(downAfter/2, p.MaxPause)), err
+	})
+	return slices.Min(limits), err
+}
+
+// findOwn looks for a key or library of the target that is not a copy of the source's.
+func (p *Plan) findOwn(ctx context.Context, mirror *transfer.Mirror) (string, error) {
+	// Beyond this many equal keys, asking is quicker than comparing.
+	const mostKeys = 100_000
+	overwrite := p.Copy.Options.Existing == transfer.Replace
+	_, found, err := firstDifference(ctx, mirror, mirror.ScanTarget, mostKeys, func(d transfer.Difference) bool { return d.Surplus || !overwrite })
+	switch {
+	case errors.Is(err, errTooManyKeys):
+		return fmt.Sprintf("over %s, not all of which were compared with the source's", phrase.Count(mostKeys, "key")), nil
+	case found != nil && found.Surplus:
+		return fmt.Sprintf("keys that the source lacks, such as %s", phrase.Key(found.Key)), nil
+	case found != nil:
+		return fmt.Sprintf("keys that the source has with another value, such as %s", phrase.Key(found.Key)), nil
+	case err != nil || overwrite:
+		return "", err
+	}
+	library, err := mirror.DifferingLibrary(ctx)
+	if library == "" {
+		return "", err
+	}
+	return fmt.Sprintf("the function library %q with other code than the source's", library), nil
+}
+
+// spell returns commands as the user would type them.
+func (p *Plan) spell(commands []fence.Command) (lines []string) {
+	for _, command := range commands {
+		address := []string{"-h", command.Server.Host, "-p", strconv.Itoa(command.Server.Port)}
+		if command.Server.Port == 0 {
+			address = []string{"-s", command.Server.Host}
+		}
+		lines = append(lines, shellquote.Join(slices.Concat(p.CLI, address, command.Words)...))
+	}
+	return lines
+}

@@ -1,0 +1,163 @@
+package follow
+
+import (
+	"context"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/transfer"
+	"github.com/rcm-cli/rcm/internal/transfer/backlog"
+	"github.com/rcm-cli/rcm/internal/transfer/feed"
+	"github.com/rcm-cli/rcm/internal/transfer/glob"
+	"github.com/rcm-cli/rcm/internal/transfer/layout"
+)
+
+// Beyond this, names are dropped and every key is copied again.
+const maxBacklogBytes = 16 << 20
+
+// round follows one set of servers on each side, until any of them fails or is replaced.
+type round struct {
+	*follower
+	ctx    context.Context //nolint:containedctx // The feeds are bound to it before the round runs.
+	cancel context.CancelCauseFunc
+
+	mirror  *transfer.Mirror
+	feeds   []*feed.Feed
+	backlog *backlog.Backlog
+	tasks   chan task
+	scans   scans
+	streams streams
+	monitor monitor
+
+	names, retries atomic.Int64 // see activity
+	scanned        atomic.Int64
+	comparing      atomic.Bool
+	caughtUp       bool
+}
+
+// newRound subscribes to every server of the source. The round outlives ctx, so that it can
+// drain after an interrupt.
+func (f *follower) newRound(ctx context.Context) (_ *round, err error) {
+	r := &round{follower: f, backlog: backlog.New(maxBacklogBytes), tasks: make(chan task)}
+	r.ctx, r.cancel = context.WithCancelCause(context.WithoutCancel(ctx))
+	defer context.AfterFunc(ctx, func() { r.cancel(context.Cause(ctx)) })()
+	defer func() {
+		if err != nil {
+			r.cancel(err)
+		}
+	}()
+	if r.mirror, err = f.Copy.Mirror(r.ctx, f.tally); err != nil {
+		return nil, err
+	}
+	from := r.mirror.From
+	if err := f.refuseEmptied(from.Servers); err != nil {
+		return nil, err
+	}
+	choices, err := f.chooseFeeds(r.ctx, from)
+	if err != nil {
+		return nil, err
+	}
+	for i, server := range from.Servers {
+		if err := f.turnOnNotifications(r.ctx, server.Conn, choices[i]); err != nil {
+			return nil, err
+		}
+		subscription, err := feed.Open(r.ctx, server.Conn, choices[i].Method, f.timeout())
+		if err != nil {
+			return nil, err
+		}
+		r.feeds = append(r.feeds, subscription)
+	}
+	return r, nil
+}
+
+// run returns nil after a cutover.
+func (r *round) run(interrupt context.Context) error {
+	var running sync.WaitGroup
+	start := func(work func(context.Context) error) {
+		running.Go(func() { r.cancel(work(r.ctx)) })
+	}
+	for i, subscription := range r.feeds {
+		start(func(ctx context.Context) error { return subscription.Read(ctx, r.handlerFor(i)) })
+	}
+	// Nothing is copied before this first reading, which later ones are compared with.
+	r.scans.want(prune | copyAll)
+	stopWaiting := context.AfterFunc(interrupt, func() { r.cancel(context.Cause(interrupt)) })
+	_, err := r.check(r.ctx, false)
+	if stopWaiting(); err == nil {
+		for range r.mirror.Workers() {
+			start(r.work)
+		}
+		for _, work := range []func(context.Context) error{r.dispatch, r.reconcile, r.watchSource, r.watchTarget, r.showStatus} {
+			start(work)
+		}
+		err = r.direct(interrupt)
+	}
+	r.cancel(nil)
+	running.Wait()
+	return err
+}
+
+func (r *round) handlerFor(server int) feed.Handler {
+	match, from, sawStray := r.Copy.Options.Match, r.mirror.From.Servers[server], false
+	checkOwner := r.mirror.HasStrays()
+	return feed.Handler{
+		Changed: func(key []byte) {
+			if match != "" && !glob.Match(match, key) {
+				return
+			}
+			if checkOwner && r.mirror.IsStray(server, string(key)) {
+				if !sawStray {
+					sawStray = true
+					r.warnOnce(fmt.Sprintf("key %s has changed or expired on %s, where the proxy would not look for it; such keys are not copied, "+
+						"so make sure that the proxy runs with this very file and has ejected no server", phrase.Key(string(key)), from.Address()))
+				}
+				return
+			}
+			r.add(key)
+			r.names.Add(1)
+			r.changes.Add(1)
+		},
+		Flushed: func() {
+			if from.Info["master_host"] != "" { // a replica loads a full sync without naming any key
+				r.cancel(layout.ChangedError(fmt.Sprintf("%s has been flushed, or is syncing from its master", from.Address())))
+			}
+			r.rescan(prune, "a database of the source was flushed")
+		},
+	}
+}
+
+func (r *round) add(key []byte) {
+	if !r.backlog.Add(key) {
+		r.rescan(prune|copyAll, "the source changes faster than rcm can copy, and the backlog is full")
+	}
+}
+
+func (r *round) showStatus(ctx context.Context) error {
+	for tick := time.Tick(100 * time.Millisecond); ; {
+		select {
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		case <-tick:
+			r.observer.Status(r.status())
+		}
+	}
+}
+
+func (r *round) status() Status {
+	// A cutover takes about as long as so many of the monitor's readings, besides its copies.
+	const readings = 4
+	stats := r.backlog.Stats()
+	status := Status{
+		Scanned: r.scanned.Load(), Backlog: stats.Keys, Age: stats.Age,
+		Pause: stats.SmallAge + stats.BigCost + r.streams.expectedCost() + readings*time.Duration(r.monitor.took.Load()),
+	}
+	if !r.scans.idle() {
+		status.Phase = Copying
+	} else if r.comparing.Load() {
+		status.Phase = Comparing
+	}
+	return status
+}

@@ -1,0 +1,82 @@
+package follow
+
+import (
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/rcm-cli/rcm/internal/transfer/backlog"
+)
+
+const maxStreamsBytes = maxBacklogBytes / 2
+
+// streams are the keys that were streams when last copied. No feed reports a change to their
+// consumer groups, so all are copied again after any command that could make one.
+type streams struct {
+	mu         sync.Mutex
+	costs      map[string]time.Duration
+	bytes      int
+	incomplete bool // there are too many to remember
+
+	cost      time.Duration // of copying them all
+	lastCost  time.Duration // the same, when they were last taken
+	lastTaken time.Time
+}
+
+func (s *streams) add(key string, cost time.Duration) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	before, known := s.costs[key]
+	switch {
+	case known:
+	case s.bytes > maxStreamsBytes:
+		s.incomplete = true
+		return
+	case s.costs == nil:
+		s.costs = map[string]time.Duration{}
+		fallthrough
+	default:
+		s.bytes += len(key) + backlog.KeyOverhead
+	}
+	s.costs[strings.Clone(key)], s.cost = cost, s.cost+cost-before
+}
+
+// due spaces out the copies in proportion to their cost.
+func (s *streams) due() bool {
+	const spacing, ofFullScan = 20, 10 * time.Minute
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.incomplete {
+		return time.Since(s.lastTaken) > ofFullScan
+	}
+	return time.Since(s.lastTaken) > spacing*s.cost
+}
+
+// take returns the streams and forgets them. Those that still exist come back as they are copied.
+func (s *streams) take() (costs map[string]time.Duration, complete bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	costs, complete = s.costs, !s.incomplete
+	s.lastCost, s.lastTaken = s.cost, time.Now()
+	s.costs, s.bytes, s.cost, s.incomplete = nil, 0, 0, false
+	return costs, complete
+}
+
+func (s *streams) expectedCost() time.Duration {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return max(s.cost, s.lastCost)
+}
+
+// refreshStreams puts every stream in the backlog.
+func (r *round) refreshStreams() {
+	r.backlog.AddTaken() // one that is being copied for the first time is not remembered yet
+	keys, complete := r.streams.take()
+	if !complete {
+		r.rescan(copyAll, "consumer groups have changed, and there are too many streams to remember")
+		return
+	}
+	for key := range keys {
+		r.add([]byte(key))
+	}
+}

@@ -1,0 +1,73 @@
+package follow
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/transfer"
+)
+
+// verify compares both sides while they change. It skips the keys that are in the backlog, and
+// copies again any other that differs. One that still differs then becomes a problem.
+func (r *round) verify(ctx context.Context) error {
+	r.observer.Note("Comparing both sides.")
+	r.scanned.Store(0)
+	r.comparing.Store(true)
+	defer r.comparing.Store(false)
+	for _, scan := range []transfer.Scan{r.mirror.ScanSource, r.mirror.ScanSurplus} {
+		if err := r.scanInto(ctx, scan, true); err != nil {
+			return err
+		}
+	}
+	return r.drain(ctx, smallKeys)
+}
+
+func (r *round) verifyKeys(ctx context.Context, copier *transfer.Copier, keys []string) error {
+	differences, err := r.compare(ctx, copier, keys)
+	if len(differences) == 0 {
+		return err
+	}
+	keys = nil
+	for _, d := range differences {
+		keys = append(keys, d.Key)
+	}
+	if err := r.copy(ctx, copier, keys); err != nil {
+		return err
+	}
+	remaining, err := r.compare(ctx, copier, keys)
+	if err != nil {
+		return err
+	}
+	for _, d := range differences {
+		if i := slices.IndexFunc(remaining, func(other transfer.Difference) bool { return other.Key == d.Key }); i >= 0 {
+			r.tally.AddProblem(remaining[i].Problem)
+		} else if r.repaired.Add(1) <= 5 {
+			r.observer.Warn(fmt.Sprintf("key %s was copied again, though the source reported no change: %s; does another client write to the cluster?", phrase.Key(d.Key), d.Reason))
+		}
+	}
+	return nil
+}
+
+// compare returns the differences that no change on the source explains.
+func (r *round) compare(ctx context.Context, copier *transfer.Copier, keys []string) ([]transfer.Difference, error) {
+	equal, differences, err := copier.Compare(ctx, keys)
+	if r.tally.AddVerified(equal); err != nil || len(differences) == 0 {
+		return nil, err
+	}
+	var a activity
+	if err := r.whileSlow(ctx, func() (err error) {
+		a, err = r.check(ctx, false)
+		return err
+	}); err != nil {
+		return nil, err
+	}
+	rescanning, groupsChanged := !r.scans.idle(), r.groupsChanged(a)
+	return slices.DeleteFunc(differences, func(d transfer.Difference) bool {
+		if rescanning {
+			r.add([]byte(d.Key))
+		}
+		return d.Stream && groupsChanged || r.backlog.Changed(d.Key)
+	}), nil
+}

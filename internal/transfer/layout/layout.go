@@ -1,0 +1,108 @@
+// Package layout says which servers hold a deployment's keys at present, and notices when others
+// take over.
+package layout
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+
+	"github.com/rcm-cli/rcm/internal/compat"
+	"github.com/rcm-cli/rcm/internal/each"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// ChangedError means that a layout is out of date.
+type ChangedError string
+
+func (e ChangedError) Error() string { return string(e) }
+
+// Server is a server, as it was when the layout was made.
+type Server struct {
+	cluster.Conn
+	Info cluster.Info
+}
+
+// Layout is safe for concurrent use.
+type Layout struct {
+	Servers []Server
+	// Owner returns the index of the server to ask first for a key.
+	Owner func(key string) int
+	// Find returns the index of the server to which a redirect points, or -1.
+	Find func(cluster.Address) int
+	// Confirm fails with a [ChangedError] if other servers have been chosen.
+	Confirm func(context.Context) error
+}
+
+// Of returns the layout of servers that are not in cluster mode. The first owns every key,
+// unless the caller replaces Owner.
+func Of(ctx context.Context, conns ...cluster.Conn) (*Layout, error) {
+	servers, err := each.Map(conns, func(conn cluster.Conn) (Server, error) {
+		info, err := Describe(ctx, conn)
+		if err == nil && (info["loading"] == "1" || info["master_link_status"] == "down") {
+			err = fmt.Errorf("%s is loading its data, or is a replica without a link to its master", conn.Address())
+		}
+		return Server{conn, info}, err
+	})
+	return &Layout{
+		Servers: servers,
+		Owner:   func(string) int { return 0 },
+		Find:    func(cluster.Address) int { return -1 },
+		Confirm: func(context.Context) error { return nil },
+	}, err
+}
+
+// Describe returns the named sections of INFO or the default ones, as far as the server shows them.
+func Describe(ctx context.Context, server cluster.Conn, sections ...string) (cluster.Info, error) {
+	info, err := server.Info(ctx, sections...)
+	if compat.Barred(err) {
+		return info, nil
+	}
+	return info, err
+}
+
+// Check returns each server's INFO with its commandstats. It fails with a [ChangedError] if a
+// server has restarted, changed its role or been replaced, even if others do not answer.
+func (l *Layout) Check(ctx context.Context) ([]cluster.Info, error) {
+	infos, errs := make([]cluster.Info, len(l.Servers)), make([]error, len(l.Servers)+1)
+	var asking sync.WaitGroup
+	asking.Go(func() { errs[len(l.Servers)] = l.Confirm(ctx) })
+	for i, server := range l.Servers {
+		asking.Go(func() {
+			infos[i], errs[i] = Describe(ctx, server.Conn, "server", "persistence", "replication", "keyspace", "commandstats")
+			errs[i] = cmp.Or(errs[i], server.compare(infos[i]))
+		})
+	}
+	asking.Wait()
+	return infos, firstChange(errs)
+}
+
+func (s Server) compare(now cluster.Info) error {
+	differs := func(field string) bool { return now[field] != s.Info[field] && now[field] != "" }
+	switch {
+	case differs("run_id"):
+		return ChangedError(fmt.Sprintf("%s has restarted", s.Address()))
+	case differs("role"), differs("master_replid2"): // the latter shows a failover there and back
+		return ChangedError(fmt.Sprintf("%s has been through a failover", s.Address()))
+	case differs("master_link_status"):
+		return ChangedError(fmt.Sprintf("%s has lost the link to its master", s.Address()))
+	}
+	return nil
+}
+
+// firstChange prefers a [ChangedError] to other errors, which it may explain.
+func firstChange(errs []error) error {
+	if i := slices.IndexFunc(errs, IsChanged); i >= 0 {
+		return errs[i]
+	}
+	return cmp.Or(errs...)
+}
+
+// IsChanged reports whether err is a [ChangedError].
+func IsChanged(err error) bool {
+	_, changed := errors.AsType[ChangedError](err)
+	return changed
+}

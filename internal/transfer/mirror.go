@@ -1,0 +1,154 @@
+package transfer
+
+import (
+	"cmp"
+	"context"
+	"maps"
+	"slices"
+	"strings"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/rcm-cli/rcm/internal/each"
+	"github.com/rcm-cli/rcm/internal/transfer/layout"
+	"github.com/rcm-cli/rcm/internal/transfer/source"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// Mirror makes named keys on the target what they are on the source, which may be to delete
+// them. It is of use until either side's layout changes, and is safe for concurrent use.
+type Mirror struct {
+	From, To *layout.Layout
+
+	*job
+	databases []Database // those that are copied, with or without keys
+}
+
+// Mirror looks up the present servers of both sides.
+func (p *Plan) Mirror(ctx context.Context, tally *Tally) (*Mirror, error) {
+	from, err := p.Source.Layout(ctx)
+	if err != nil {
+		return nil, err
+	}
+	client := p.target.client
+	snapshot, err := client.Observe(ctx)
+	if err != nil {
+		return nil, err
+	}
+	plan := *p
+	plan.Options.Existing = Replace
+	if plan.target, err = newTarget(ctx, client, snapshot, p.Options.Timeout); err != nil {
+		return nil, err
+	}
+	m := &Mirror{From: from, job: plan.newJob(ctx, tally)}
+	if m.To, err = layout.OfCluster(client, snapshot); err != nil {
+		return nil, err
+	}
+	return m, m.chooseDatabases(ctx)
+}
+
+// chooseDatabases includes those with keys only on the target, since the source may have emptied them.
+func (m *Mirror) chooseDatabases(ctx context.Context) error {
+	keys := map[int]int64{*cmp.Or(m.picked(), new(0)): 0}
+	found, err := each.Map(m.From.Servers, func(s layout.Server) (map[int]int64, error) { return m.findDatabases(ctx, s.Conn, s.Info) })
+	if err != nil {
+		return err
+	}
+	for _, counts := range found {
+		maps.Copy(keys, counts)
+	}
+	for _, master := range m.To.Servers {
+		for _, db := range master.Info.Databases() {
+			if exists, err := selects(ctx, m.From.Servers[0].Conn, db); err != nil {
+				return err
+			} else if exists {
+				keys[db] += 0
+			}
+		}
+	}
+	databases, err := m.mapDatabases(ctx, keys)
+	m.databases = slices.DeleteFunc(databases, func(db Database) bool { return !db.Copied })
+	return err
+}
+
+// Covers reports whether the mirror copies a database of the source, and else whether a new
+// mirror would.
+func (m *Mirror) Covers(ctx context.Context, db int) (covers, could bool, err error) {
+	if slices.ContainsFunc(m.databases, func(d Database) bool { return d.From == db }) {
+		return true, true, nil
+	}
+	mapped, err := m.mapDatabases(ctx, map[int]int64{db: 0})
+	return false, err == nil && mapped[0].Copied, err
+}
+
+// Workers returns how many copiers should work at once.
+func (m *Mirror) Workers() int {
+	return max(2, min(maxWorkers, maxConnections/(len(m.From.Servers)+len(m.To.Servers))))
+}
+
+// scanAll gives take the pages of every database on every server. It calls take concurrently.
+func (m *Mirror) scanAll(ctx context.Context, servers []layout.Server, number func(Database) int, take func(ctx context.Context, server int, db Database, keys []string) error) error {
+	group, ctx := errgroup.WithContext(ctx)
+	group.SetLimit(maxWorkers / 2)
+	for i, server := range servers {
+		for _, db := range m.databases {
+			group.Go(func() error {
+				return m.scanServer(ctx, server.Database(number(db)), func(keys []string) error { return take(ctx, i, db, keys) })
+			})
+		}
+	}
+	return group.Wait()
+}
+
+// A Scan gives take the names of keys, a page at a time and concurrently.
+type Scan func(ctx context.Context, take func(ctx context.Context, keys []string) error) error
+
+// ScanSource is the [Scan] of the source.
+func (m *Mirror) ScanSource(ctx context.Context, take func(context.Context, []string) error) error {
+	counting := m.HasStrays() && m.tally.countsStrays()
+	return m.scanAll(ctx, m.From.Servers, func(db Database) int { return db.From }, func(ctx context.Context, server int, _ Database, keys []string) error {
+		return take(ctx, slices.DeleteFunc(keys, func(key string) bool {
+			stray := m.IsStray(server, key)
+			if stray && counting {
+				m.tally.addStray(Stray{key, m.From.Servers[server].Address().String()})
+			}
+			return stray
+		}))
+	})
+}
+
+// HasStrays reports whether the source's servers may hold keys that its clients do not see.
+func (m *Mirror) HasStrays() bool { return m.Source.Kind == source.Twemproxy }
+
+// IsStray reports whether a proxy would look for a key on another server than this.
+func (m *Mirror) IsStray(server int, key string) bool {
+	return m.HasStrays() && m.From.Owner(key) != server
+}
+
+// ScanTarget is the [Scan] of the target, less the drafts of any run.
+func (m *Mirror) ScanTarget(ctx context.Context, take func(context.Context, []string) error) error {
+	return m.scanAll(ctx, m.To.Servers, func(db Database) int { return db.To }, func(ctx context.Context, _ int, _ Database, keys []string) error {
+		return take(ctx, slices.DeleteFunc(keys, func(key string) bool { return strings.Contains(key, "}"+draftInfix) }))
+	})
+}
+
+// ScanSurplus is the [Scan] of the target's keys that the source is not seen to have.
+func (m *Mirror) ScanSurplus(ctx context.Context, take func(context.Context, []string) error) error {
+	return m.scanAll(ctx, m.To.Servers, func(db Database) int { return db.To }, func(ctx context.Context, _ int, db Database, keys []string) error {
+		byOwner := map[int][]string{}
+		for _, key := range keys {
+			if !strings.Contains(key, m.draftPrefix) {
+				byOwner[m.From.Owner(key)] = append(byOwner[m.From.Owner(key)], key)
+			}
+		}
+		var surplus []string
+		for owner, keys := range byOwner {
+			held, err := holds(ctx, m.From.Servers[owner].Database(db.From).WithTimeout(m.Options.Timeout), keys)
+			if err != nil && !cluster.Refused(err) { // the copy will meet a refusal again, and follow a redirect
+				return err
+			}
+			surplus = append(surplus, slices.DeleteFunc(keys, func(key string) bool { return held[key] })...)
+		}
+		return take(ctx, surplus)
+	})
+}
