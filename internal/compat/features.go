@@ -16,6 +16,8 @@ var (
 	ACL = since(6, 0)
 	// ModulesInInfo is the modules section of INFO.
 	ModulesInInfo = since(6, 0)
+	// StreamInfoFull is XINFO STREAM FULL.
+	StreamInfoFull = since(6, 0)
 	// CreateConsumer is XGROUP CREATECONSUMER.
 	CreateConsumer = since(6, 2)
 	// Functions is the FUNCTION command.
@@ -28,6 +30,10 @@ var (
 	StreamCounters = since(7, 0)
 	// HashFieldTTLs is HPEXPIRETIME and its kin.
 	HashFieldTTLs = Feature{redis: from(7, 4), valkey: from(9, 0)}
+	// IdempotentStreams is XADD IDMP and XCFGSET.
+	IdempotentStreams = Feature{redis: from(8, 6)}
+	// ReleasedEntries is XNACK, which leaves an entry pending without a consumer.
+	ReleasedEntries = Feature{redis: from(8, 8)}
 	// SlotStats is CLUSTER SLOT-STATS.
 	SlotStats = Feature{redis: from(8, 2), valkey: from(8, 0)}
 	// ClusterDatabases is databases other than 0 in cluster mode.
