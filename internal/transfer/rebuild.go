@@ -28,7 +28,7 @@ func (w *worker) rebuild(ctx context.Context, it *item, replace bool) (err error
 	if err != nil {
 		return err
 	}
-	d := &draft{worker: w, name: w.tags()[cluster.KeySlot(it.key)] + draftInfix + rand.Text()}
+	d := w.newDraft(it)
 	defer func() {
 		if err != nil && d.chunks > 0 {
 			d.discard(ctx)
@@ -40,7 +40,7 @@ func (w *worker) rebuild(ctx context.Context, it *item, replace bool) (err error
 		reads++
 		return w.from.Run(ctx, commands...)
 	}}
-	err = content.Rebuild(ctx, from, it.key, kind, content.Draft{
+	losses, err := content.Rebuild(ctx, from, it.key, kind, content.Draft{
 		Key: d.name, Version: w.target.version, MaxArgument: w.target.maxArgument,
 		Write: func(commands []cluster.Command, elements, bytes int) error {
 			return d.extend(ctx, commands, elements, bytes)
@@ -56,7 +56,17 @@ func (w *worker) rebuild(ctx context.Context, it *item, replace bool) (err error
 		}
 	}
 	it.size = d.bytes
-	return d.publish(ctx, it, replace)
+	if err := d.publish(ctx, it, replace); err != nil {
+		return err
+	}
+	w.nameLosses(it, losses)
+	return nil
+}
+
+func (w *worker) nameLosses(it *item, losses []content.Loss) {
+	for _, loss := range losses {
+		w.tally.addLoss(Problem{Key: it.key, Database: w.db.From, Reason: string(loss)})
+	}
 }
 
 // draft is a temporary key on the target, in which a value is being rebuilt.
@@ -65,6 +75,10 @@ type draft struct {
 	name   string
 	chunks int
 	bytes  int64
+}
+
+func (w *worker) newDraft(it *item) *draft {
+	return &draft{worker: w, name: w.tags()[cluster.KeySlot(it.key)] + draftInfix + rand.Text()}
 }
 
 func (d *draft) run(ctx context.Context, commands ...cluster.Command) cluster.Replies {

@@ -24,8 +24,12 @@ type Draft struct {
 	Write func(commands []cluster.Command, elements, bytes int) error
 }
 
-// Rebuild copies a value of the given type into the draft.
-func Rebuild(ctx context.Context, from Server, key, kind string, draft Draft) error {
+// Rebuild copies a value of the given type into the draft, and returns the state that it has
+// left out.
+func Rebuild(ctx context.Context, from Server, key, kind string, draft Draft) ([]Loss, error) {
+	if !Readable(kind) {
+		return nil, UnfitError(fmt.Sprintf("the target does not take its dump, and rcm cannot copy the type %s in any other way", kind))
+	}
 	var commands []cluster.Command
 	var elements, bytes int
 	flush := func() error {
@@ -34,9 +38,12 @@ func Rebuild(ctx context.Context, from Server, key, kind string, draft Draft) er
 		}
 		err := draft.Write(commands, elements, bytes)
 		commands, elements, bytes = nil, 0, 0
+		if compat.Is(err, compat.UnknownCommand) {
+			return UnfitError("the target lacks a command that is needed to build a value of the type " + kind)
+		}
 		return err
 	}
-	err := walk(ctx, from, key, kind, func(s step) error {
+	rest, err := walk(ctx, from, draft.Version, key, kind, func(s step) error {
 		if err := draft.check(s); err != nil {
 			return err
 		}
@@ -51,13 +58,13 @@ func Rebuild(ctx context.Context, from Server, key, kind string, draft Draft) er
 		return flush()
 	})
 	if err != nil {
-		return err
+		return nil, err
 	}
-	return flush()
+	return rest.losses, flush()
 }
 
 func takesMany(verb string) bool {
-	return verb == "RPUSH" || verb == "SADD" || verb == "ZADD" || verb == "HSET"
+	return verb == "RPUSH" || verb == "SADD" || verb == "ZADD" || verb == "HSET" || verb == "ARMSET"
 }
 
 func (d Draft) check(s step) error {
@@ -77,8 +84,5 @@ func (d Draft) command(s step) cluster.Command {
 		// Reading a consumer's empty history creates it.
 		return cluster.Command{"XREADGROUP", "GROUP", s.args[0], s.args[1], "STREAMS", d.Key, "0"}
 	}
-	if s.needsRedis7 && !compat.StreamCounters.In(d.Version) {
-		s.uncompared = nil
-	}
-	return slices.Concat(strings.Fields(s.verb), []string{d.Key}, s.args, s.uncompared)
+	return slices.Concat(strings.Fields(s.verb), []string{d.Key}, s.args)
 }

@@ -1,14 +1,13 @@
 package content
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"math"
-	"slices"
 	"strconv"
 	"strings"
 
+	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -23,10 +22,6 @@ func parseID(text string) (id entryID) {
 
 func (id entryID) String() string { return fmt.Sprintf("%d-%d", id.ms, id.seq) }
 
-func (id entryID) compare(other entryID) int {
-	return cmp.Or(cmp.Compare(id.ms, other.ms), cmp.Compare(id.seq, other.seq))
-}
-
 // next returns the following ID, which is zero after the last possible one.
 func (id entryID) next() entryID {
 	if id.seq == math.MaxUint64 {
@@ -38,6 +33,7 @@ func (id entryID) next() entryID {
 // byID pages through a command that returns entries which begin with their ID. It increments
 // the ID itself because Redis 5 has no exclusive ranges.
 func (w *walker) byID(ask func(start, count string) cluster.Reply, each func(entries [][]cluster.Reply) (bytes int)) {
+	w.count = firstChunkElements
 	for start, more := (entryID{}), true; more && w.err == nil; {
 		var entries [][]cluster.Reply
 		for _, entry := range ask(start.String(), strconv.Itoa(w.count)).Items() {
@@ -52,113 +48,80 @@ func (w *walker) byID(ask func(start, count string) cluster.Reply, each func(ent
 	}
 }
 
-func (w *walker) pending(ctx context.Context, group string, each func(entries [][]cluster.Reply)) {
-	w.byID(func(start, count string) cluster.Reply {
-		return w.ask(ctx, "XPENDING", w.key, group, start, "+", count)
-	}, func(entries [][]cluster.Reply) int {
-		each(entries)
-		return 0
-	})
-}
+// fields is a reply of XINFO or VINFO.
+type fields = map[string]cluster.Reply
 
 func (w *walker) stream(ctx context.Context) {
 	// Only a group can create a stream that has no entries.
 	w.emit(step{verb: "XGROUP CREATE", args: []string{"rcm", "0", "MKSTREAM"}})
 	w.emit(step{verb: "XGROUP DESTROY", args: []string{"rcm"}})
 
-	var groups []map[string]cluster.Reply
-	for _, group := range w.ask(ctx, "XINFO", "GROUPS", w.key).Items() {
-		groups = append(groups, group.Fields())
-	}
-	// An entry can be pending even after it is trimmed or deleted. XCLAIM needs the entry to
-	// exist, so a placeholder is added, and deleted once the groups are complete.
-	deleted := w.deletedButPending(ctx, groups)
-	w.entries(ctx, deleted)
+	groups := w.ask(ctx, "XINFO", "GROUPS", w.key).Items()
 	for _, group := range groups {
-		w.group(ctx, group)
+		w.group(ctx, group.Fields())
 	}
-	for _, id := range deleted {
-		w.emit(step{verb: "XDEL", args: []string{id.String()}})
-	}
-
+	w.seenTimes(ctx)
+	w.entries(ctx)
 	info := w.ask(ctx, "XINFO", "STREAM", w.key).Fields()
-	last := step{verb: "XSETID", args: []string{info["last-generated-id"].Text()}, needsRedis7: true}
-	if added, ok := info["entries-added"]; ok {
-		last.uncompared = []string{"ENTRIESADDED", added.Text(), "MAXDELETEDID", info["max-deleted-entry-id"].Text()}
-	}
-	w.emit(last)
-}
-
-func (w *walker) deletedButPending(ctx context.Context, groups []map[string]cluster.Reply) (deleted []entryID) {
+	w.counters(info)
+	// A server may cap entries-read at entries-added, so that is set first.
 	for _, group := range groups {
-		w.count = 16
-		w.pending(ctx, group["name"].Text(), func(entries [][]cluster.Reply) {
-			// The lookups return whole entries, so only a few go together.
-			for few := range slices.Chunk(entries, 32) {
-				var lookups []cluster.Command
-				for _, entry := range few {
-					lookups = append(lookups, cluster.Command{"XRANGE", w.key, entry[0].Text(), entry[0].Text()})
-				}
-				replies := w.server.Run(ctx, lookups...)
-				if w.err = replies.Err(); w.err != nil {
-					return
-				}
-				for i, found := range replies {
-					if len(found.Items()) == 0 {
-						deleted = append(deleted, parseID(few[i][0].Text()))
-					}
-				}
-			}
-		})
+		w.entriesRead(group.Fields(), info["entries-added"].Int())
 	}
-	slices.SortFunc(deleted, entryID.compare)
-	return slices.Compact(deleted)
+	w.idempotence(info)
 }
 
-func (w *walker) entries(ctx context.Context, placeholders []entryID) {
-	addPlaceholder := func() {
-		w.emit(step{verb: "XADD", args: []string{placeholders[0].String(), "deleted", ""}})
-		placeholders = placeholders[1:]
-	}
-	w.count = 16
+func (w *walker) entries(ctx context.Context) {
 	w.byID(func(start, count string) cluster.Reply {
 		return w.ask(ctx, "XRANGE", w.key, start, "+", "COUNT", count)
 	}, func(entries [][]cluster.Reply) (bytes int) {
 		for _, entry := range entries {
-			id, fields := entry[0].Text(), entry[1].Strings()
-			for len(placeholders) > 0 && placeholders[0].compare(parseID(id)) < 0 {
-				addPlaceholder()
-			}
-			w.emit(step{verb: "XADD", args: append([]string{id}, fields...)})
-			bytes += size(fields)
+			args := append([]string{entry[0].Text()}, entry[1].Strings()...)
+			w.emit(step{verb: "XADD", args: args})
+			bytes += size(args)
 		}
 		return bytes
 	})
-	for len(placeholders) > 0 {
-		addPlaceholder()
-	}
 }
 
-func (w *walker) group(ctx context.Context, group map[string]cluster.Reply) {
-	name := group["name"].Text()
-	create := step{verb: "XGROUP CREATE", args: []string{name, group["last-delivered-id"].Text()}, needsRedis7: true}
-	if read := group["entries-read"]; !read.IsNil() {
-		create.uncompared = []string{"ENTRIESREAD", read.Text()}
+func (w *walker) counters(info fields) {
+	last := []string{info["last-generated-id"].Text()}
+	s := step{verb: "XSETID", args: last}
+	switch added, counted := info["entries-added"]; {
+	case w.shared(compat.StreamCounters):
+		s.args = append(s.args, "ENTRIESADDED", added.Text(), "MAXDELETEDID", info["max-deleted-entry-id"].Text())
+	case counted:
+		w.rest.add(streamCounters)
+	case compat.StreamCounters.In(w.peer):
+		// The placeholders must not count. A server that loads an old dump also starts from the length.
+		s.args, s.identity = append(s.args, "ENTRIESADDED", info["length"].Text()), last
 	}
-	w.emit(create)
-	for _, consumer := range w.ask(ctx, "XINFO", "CONSUMERS", w.key, name).Items() {
-		w.emit(step{verb: createConsumer, args: []string{name, consumer.Fields()["name"].Text()}})
-	}
-	w.pending(ctx, name, func(entries [][]cluster.Reply) {
-		for _, entry := range entries {
-			id, consumer, idle, deliveries := entry[0].Text(), entry[1].Text(), entry[2].Text(), entry[3].Text()
-			w.emit(step{
-				verb:       "XCLAIM",
-				args:       []string{name, consumer, "0", id, "RETRYCOUNT", deliveries, "FORCE", "JUSTID"},
-				uncompared: []string{"IDLE", idle},
-			})
-		}
-	})
+	w.emit(s)
 }
 
-const createConsumer = "XGROUP CREATECONSUMER"
+func (w *walker) entriesRead(group fields, added int64) {
+	read := group["entries-read"]
+	if read.IsNil() || !w.shared(compat.StreamCounters) {
+		return
+	}
+	if read.Int() > added {
+		w.rest.add(excessReads)
+	}
+	w.emit(step{verb: "XGROUP SETID", args: []string{
+		group["name"].Text(), group["last-delivered-id"].Text(), "ENTRIESREAD", strconv.FormatInt(min(read.Int(), added), 10),
+	}})
+}
+
+func (w *walker) idempotence(info fields) {
+	const unset = "100" // what every stream has unless it, or its server, is configured
+	switch duration, limit := info["idmp-duration"], info["idmp-maxsize"]; {
+	case duration.IsNil():
+	case w.shared(compat.IdempotentStreams):
+		w.emit(step{verb: "XCFGSET", args: []string{"IDMP-DURATION", duration.Text(), "IDMP-MAXSIZE", limit.Text()}})
+	case duration.Text() != unset || limit.Text() != unset:
+		w.rest.add(idempotenceSettings)
+	}
+	if info["iids-added"].Int() > 0 || info["iids-tracked"].Int() > 0 {
+		w.rest.add(idempotenceRecords)
+	}
+}

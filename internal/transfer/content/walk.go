@@ -5,17 +5,19 @@ package content
 
 import (
 	"context"
-	"fmt"
+	"errors"
 	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
 const (
-	chunkBytes    = 256 << 10
-	chunkElements = 1000
+	chunkBytes         = 256 << 10
+	chunkElements      = 1000
+	firstChunkElements = 16
 )
 
 // Server is where a value lives.
@@ -26,22 +28,24 @@ type Server struct {
 
 // A step is a command, without its key, that rebuilds one element of a value.
 type step struct {
-	verb        string   // the words before the key
-	args        []string // the words after it
-	uncompared  []string // further arguments, left out of the fingerprint
-	needsRedis7 bool     // servers before Redis 7 reject the uncompared arguments
-	ordered     bool     // its position among the steps matters
+	verb     string   // the words before the key
+	args     []string // the words after it
+	identity []string // what to compare in place of args, if equal values can have different ones
+	ordered  bool     // its position among the steps matters
 }
 
 // walker turns a value into steps. Its first failure ends the walk.
 type walker struct {
 	server Server
+	peer   cluster.Version // of the server that the value is copied to or compared with
 	key    string
 	visit  func(step) error
 	count  int // how many elements to ask for next
+	rest   remainder
 	err    error
 }
 
+// walks has the types whose steps rebuild a value.
 func walks() map[string]func(*walker, context.Context) {
 	return map[string]func(*walker, context.Context){
 		"string": (*walker).text,
@@ -50,20 +54,34 @@ func walks() map[string]func(*walker, context.Context) {
 		"zset":   (*walker).sortedSet,
 		"hash":   (*walker).hash,
 		"stream": (*walker).stream,
+		"array":  (*walker).array,
 	}
 }
 
 // Readable reports whether values of a type, as TYPE names it, can be read in
-// chunks. The types of modules cannot.
+// chunks and rebuilt from them. The types of modules cannot.
 func Readable(kind string) bool { return walks()[kind] != nil }
 
-func walk(ctx context.Context, server Server, key, kind string, visit func(step) error) error {
-	if !Readable(kind) {
-		return UnfitError(fmt.Sprintf("the target does not take its dump, and the type %s has no other form", kind))
+// ErrOpaque means that a value can be read only as a dump.
+var ErrOpaque = errors.New("the value can be read only as a dump")
+
+// walk visits the steps of a value, and returns the state that they leave out.
+func walk(ctx context.Context, server Server, peer cluster.Version, key, kind string, visit func(step) error) (remainder, error) {
+	w := &walker{server: server, peer: peer, key: key, visit: visit, count: firstChunkElements}
+	switch {
+	case Readable(kind):
+		walks()[kind](w, ctx)
+	case kind == "vectorset":
+		w.vectorSet(ctx)
+	default:
+		w.err = ErrOpaque
 	}
-	w := &walker{server: server, key: key, visit: visit, count: 16}
-	walks()[kind](w, ctx)
-	return w.err
+	return w.rest, w.err
+}
+
+// shared reports whether both servers have a feature, so that its state is copied and compared.
+func (w *walker) shared(feature compat.Feature) bool {
+	return feature.In(w.server.Version) && feature.In(w.peer)
 }
 
 func (w *walker) ask(ctx context.Context, command ...string) (reply cluster.Reply) {
@@ -96,9 +114,23 @@ func size(words []string) (bytes int) {
 func (w *walker) text(ctx context.Context) {
 	for start, more := 0, true; more && w.err == nil; start += chunkBytes {
 		chunk := w.ask(ctx, "GETRANGE", w.key, strconv.Itoa(start), strconv.Itoa(start+chunkBytes-1)).Text()
-		w.emit(step{verb: "APPEND", args: []string{chunk}, ordered: true})
+		s := step{verb: "APPEND", args: []string{chunk}, ordered: true}
+		if start == 0 {
+			s.identity = withoutCachedCount(chunk)
+		}
+		w.emit(s)
 		more = len(chunk) == chunkBytes
 	}
+}
+
+// withoutCachedCount returns a HyperLogLog without the bytes that PFCOUNT rewrites, and nil
+// for any other string.
+func withoutCachedCount(text string) []string {
+	const dense, sparse, headerSize = "HYLL\x00\x00\x00\x00", "HYLL\x01\x00\x00\x00", 16
+	if len(text) <= headerSize || !strings.HasPrefix(text, dense) && !strings.HasPrefix(text, sparse) {
+		return nil
+	}
+	return []string{text[:len(dense)], text[headerSize:]}
 }
 
 // byIndex pages through LRANGE or ZRANGE, whose elements are width words long.
@@ -134,13 +166,19 @@ func (w *walker) list(ctx context.Context) {
 
 func (w *walker) sortedSet(ctx context.Context) {
 	w.byIndex(ctx, "ZRANGE", []string{"WITHSCORES"}, 2, func(pair []string) {
-		// Servers print the same score with different digits, and some keep -0.
 		member, score := pair[0], pair[1]
-		if number, err := strconv.ParseFloat(score, 64); err == nil {
-			score = strconv.FormatFloat(number+0, 'g', -1, 64)
-		}
-		w.emit(step{verb: "ZADD", args: []string{score, member}})
+		w.emit(step{verb: "ZADD", args: []string{score, member}, identity: []string{canonicalFloat(score), member}})
 	})
+}
+
+// canonicalFloat is needed because servers print the same number with different digits, and
+// only some keep -0.
+func canonicalFloat(text string) string {
+	number, err := strconv.ParseFloat(text, 64)
+	if err != nil {
+		return text
+	}
+	return strconv.FormatFloat(number+0, 'g', -1, 64)
 }
 
 func (w *walker) set(ctx context.Context) {
