@@ -69,6 +69,11 @@ func TestImportByType(t *testing.T) {
 		c.importFieldTTLs(t, standalone(t))
 	})
 
+	c.run(t, "a trimmed stream", c.rebuildStreamCounters)
+	c.run(t, "released entries and idempotence", c.rebuildNewStreamState)
+	c.run(t, "arrays", c.rebuildArrays)
+	c.run(t, "scores and HyperLogLogs", c.rebuildNumbers)
+
 	c.run(t, "a value appears whole or not at all", func(t *testing.T) {
 		from, owner := standalone(t), c.Owner(cluster.KeySlot("log"))
 		for i := range 10 {
@@ -121,6 +126,9 @@ func TestImportLargeValues(t *testing.T) {
 		want.Expect(t, c.Contents())
 		wantCount(t, "keys left", from.DBSize(t.Context()).Val(), 0)
 	})
+
+	c.run(t, "a stream loses nothing in a dump", c.restoreStreamState)
+	c.run(t, "vector sets", c.compareVectorSets)
 
 	c.run(t, "field TTLs in a dump", func(t *testing.T) {
 		testbed.Needs(t, "hash field TTLs", hasFieldTTLs(testbed.Version(t)))
