@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"regexp"
 	"strconv"
 	"strings"
@@ -90,16 +89,6 @@ func (f *importFlags) options() (transfer.Options, error) {
 		return options, usagef("keys cannot be moved out of a file; copy them instead")
 	}
 	return options, cmp.Or(err, f.checkFollow(options))
-}
-
-// isFile tells a path from an address, even if the file is missing.
-func isFile(from string) bool {
-	if strings.Contains(from, "://") {
-		return false
-	}
-	info, err := os.Stat(from)
-	_, notAddress := parseEndpoints(from)
-	return strings.HasSuffix(from, ".rdb") || notAddress != nil && (err == nil && !info.IsDir() || strings.ContainsAny(from, `/\`) && !strings.Contains(from, "@"))
 }
 
 func (a *app) runImport(ctx context.Context, addr string, f *importFlags) error {
