@@ -11,6 +11,8 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
+const maxPasswordFile = 64 << 10
+
 // loginFlags are the credentials and TLS settings for one deployment: the
 // cluster or, with a prefix such as "from-", another one.
 type loginFlags struct {
@@ -41,7 +43,7 @@ func (f *loginFlags) define(flags *pflag.FlagSet, shorthand string) {
 
 // options combines the flags with what the URLs say. Flags win.
 func (f *loginFlags) options(ctx context.Context, a *app, target endpoints) (cluster.Options, error) {
-	config, err := f.tls.config(target.tls, a.policy.lenientTLS)
+	config, err := f.tls.config(ctx, target.tls, a.policy.lenientTLS)
 	if err != nil {
 		return cluster.Options{}, err
 	}
@@ -58,15 +60,15 @@ func (f *loginFlags) resolvePassword(ctx context.Context, a *app, target endpoin
 	case f.passwordFile != "" && f.password != "":
 		return "", usagef("--%[1]spass and --%[1]spassword-file exclude each other", f.prefix)
 	case f.passwordFile != "":
-		return f.readPasswordFile()
+		return f.readPasswordFile(ctx)
 	case f.prefix != "": // the environment holds the cluster's password, which no other server may get
 		return cmp.Or(f.password, target.password), nil
 	}
 	return cmp.Or(f.password, target.password, a.getenv("VALKEYCLI_AUTH"), a.getenv("REDISCLI_AUTH")), nil
 }
 
-func (f *loginFlags) readPasswordFile() (string, error) {
-	text, err := textfile.Read(f.passwordFile)
+func (f *loginFlags) readPasswordFile(ctx context.Context) (string, error) {
+	text, err := textfile.Read(ctx, f.passwordFile, maxPasswordFile)
 	if err != nil {
 		return "", usagef("--%spassword-file: %w", f.prefix, err)
 	}

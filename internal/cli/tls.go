@@ -1,7 +1,7 @@
 package cli
 
 import (
-	"cmp"
+	"context"
 	"crypto/tls"
 	"crypto/x509"
 	"os"
@@ -9,8 +9,11 @@ import (
 
 	"github.com/spf13/pflag"
 
+	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/textfile"
 )
+
+const maxPEMFile = 4 << 20
 
 // tlsFlags have redis-cli's names.
 type tlsFlags struct {
@@ -35,14 +38,14 @@ func (f *tlsFlags) register(flags *pflag.FlagSet, prefix string) {
 }
 
 // config returns nil if TLS is off.
-func (f *tlsFlags) config(byURL, lenient bool) (*tls.Config, error) {
+func (f *tlsFlags) config(ctx context.Context, byURL, lenient bool) (*tls.Config, error) {
 	if !f.enabled && !byURL {
 		if !lenient && *f != (tlsFlags{prefix: f.prefix}) {
 			return nil, usagef("certificate flags need --%stls, or a rediss:// address", f.prefix)
 		}
 		return nil, nil
 	}
-	roots, err := f.roots()
+	roots, err := f.roots(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -51,7 +54,7 @@ func (f *tlsFlags) config(byURL, lenient bool) (*tls.Config, error) {
 		return nil, usagef("--%[1]skey needs --%[1]scert", f.prefix)
 	}
 	if f.certFile != "" {
-		certificate, err := tls.LoadX509KeyPair(f.certFile, cmp.Or(f.keyFile, f.certFile))
+		certificate, err := f.keyPair(ctx)
 		if err != nil {
 			return nil, usagef("--%[1]scert and --%[1]skey: %[2]w", f.prefix, err)
 		}
@@ -65,6 +68,18 @@ func (f *tlsFlags) config(byURL, lenient bool) (*tls.Config, error) {
 	return config, nil
 }
 
+func (f *tlsFlags) keyPair(ctx context.Context) (tls.Certificate, error) {
+	certificate, err := textfile.Read(ctx, f.certFile, maxPEMFile)
+	key := certificate
+	if err == nil && f.keyFile != "" {
+		key, err = textfile.Read(ctx, f.keyFile, maxPEMFile)
+	}
+	if err != nil {
+		return tls.Certificate{}, err
+	}
+	return tls.X509KeyPair(certificate, key)
+}
+
 func verifyChain(chain []*x509.Certificate, roots *x509.CertPool) error {
 	intermediates := x509.NewCertPool()
 	for _, certificate := range chain[1:] {
@@ -75,13 +90,13 @@ func verifyChain(chain []*x509.Certificate, roots *x509.CertPool) error {
 }
 
 // roots returns nil for the system's authorities.
-func (f *tlsFlags) roots() (*x509.CertPool, error) {
+func (f *tlsFlags) roots(ctx context.Context) (*x509.CertPool, error) {
 	if f.caFile == "" && f.caDir == "" {
 		return nil, nil
 	}
 	roots := x509.NewCertPool()
 	if f.caFile != "" {
-		text, err := textfile.Read(f.caFile)
+		text, err := textfile.Read(ctx, f.caFile, maxPEMFile)
 		if err != nil {
 			return nil, usagef("--%scacert: %w", f.prefix, err)
 		}
@@ -96,11 +111,18 @@ func (f *tlsFlags) roots() (*x509.CertPool, error) {
 		}
 		found := false
 		for _, entry := range entries {
-			text, err := textfile.Read(filepath.Join(f.caDir, entry.Name()))
+			path := filepath.Join(f.caDir, entry.Name())
+			if info, err := os.Stat(path); err != nil || !info.Mode().IsRegular() { // a pipe would block
+				continue
+			}
+			text, err := textfile.Read(ctx, path, maxPEMFile)
+			if ctx.Err() != nil {
+				return nil, context.Cause(ctx)
+			}
 			found = err == nil && roots.AppendCertsFromPEM(text) || found
 		}
 		if !found {
-			return nil, usagef("--%scacertdir: %s holds no PEM certificate", f.prefix, f.caDir)
+			return nil, usagef("--%scacertdir: %s holds no PEM certificate in a file of up to %s", f.prefix, f.caDir, phrase.Bytes(maxPEMFile))
 		}
 	}
 	return roots, nil

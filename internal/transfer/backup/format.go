@@ -87,7 +87,10 @@ func (n node) fileName(product string) string {
 func slotsIn(ranges [][]int) (cluster.SlotSet, error) {
 	var parsed []cluster.SlotRange
 	for _, r := range ranges {
-		if len(r) == 0 || len(r) > 2 || r[0] < 0 || r[0] > r[len(r)-1] || r[len(r)-1] >= cluster.SlotCount {
+		if len(r) > 2 {
+			return cluster.SlotSet{}, fmt.Errorf("a range of slots has %d numbers", len(r))
+		}
+		if len(r) == 0 || r[0] < 0 || r[0] > r[len(r)-1] || r[len(r)-1] >= cluster.SlotCount {
 			return cluster.SlotSet{}, fmt.Errorf("%v is not a range of slots", r)
 		}
 		parsed = append(parsed, cluster.SlotRange{First: cluster.Slot(r[0]), Last: cluster.Slot(r[len(r)-1])})

@@ -21,6 +21,14 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
+// The limits of nodes.json and the manifest. A cluster of 1,000 nodes whose slots are all
+// apart, and all open, needs less than a third of each.
+const (
+	maxJSONSize   = 16 << 20
+	maxJSONValues = 250_000 // a value of two bytes can take a hundred times that in memory
+	maxNodes      = 10_000
+)
+
 // Shard is one master's part of a backup.
 type Shard struct {
 	Path             string
@@ -31,11 +39,11 @@ type Shard struct {
 // Open verifies every file of the backup in dir, which rcm, redis-cli or
 // valkey-cli made, and returns its shards.
 func Open(ctx context.Context, dir string) (shards []Shard, warnings []string, err error) {
-	manifest, err := readManifest(dir)
+	manifest, err := readManifest(ctx, dir)
 	if err != nil {
 		return nil, nil, err
 	}
-	nodes, err := readNodes(dir, manifest)
+	nodes, err := readNodes(ctx, dir, manifest)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -43,7 +51,7 @@ func Open(ctx context.Context, dir string) (shards []Shard, warnings []string, e
 		warnings = append(warnings, fmt.Sprintf("%s has no %s, so each RDB file was checked against its own checksum only", dir, ManifestFile))
 	}
 
-	uncovered := cluster.AllSlots()
+	var covered []cluster.SlotRange
 	for _, n := range nodes {
 		if n.Replicate != nil {
 			continue
@@ -52,12 +60,12 @@ func Open(ctx context.Context, dir string) (shards []Shard, warnings []string, e
 		if err != nil {
 			return nil, nil, fmt.Errorf("%s: node %s: %w", filepath.Join(dir, NodesFile), n.Name.Short(), err)
 		}
-		shards, uncovered = append(shards, shard), uncovered.Minus(shard.Slots)
+		shards, covered = append(shards, shard), append(covered, shard.Slots.Ranges()...)
 	}
 	if len(shards) == 0 {
 		return nil, nil, fmt.Errorf("%s lists no master", filepath.Join(dir, NodesFile))
 	}
-	if !uncovered.IsZero() {
+	if uncovered := cluster.AllSlots().Minus(cluster.SlotsIn(covered...)); !uncovered.IsZero() {
 		warnings = append(warnings, fmt.Sprintf("the backup lacks %s, which no reachable master served when it was made", phrase.Slots(uncovered)))
 	}
 
@@ -75,9 +83,9 @@ func Open(ctx context.Context, dir string) (shards []Shard, warnings []string, e
 }
 
 // readManifest returns nil if there is none.
-func readManifest(dir string) (*Manifest, error) {
+func readManifest(ctx context.Context, dir string) (*Manifest, error) {
 	path := filepath.Join(dir, ManifestFile)
-	text, err := os.ReadFile(path)
+	text, err := textfile.ReadRaw(ctx, path, maxJSONSize)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
 	}
@@ -97,9 +105,9 @@ func readManifest(dir string) (*Manifest, error) {
 	return &manifest, nil
 }
 
-func readNodes(dir string, manifest *Manifest) (nodes []node, err error) {
+func readNodes(ctx context.Context, dir string, manifest *Manifest) (nodes []node, err error) {
 	path := filepath.Join(dir, NodesFile)
-	text, err := os.ReadFile(path)
+	text, err := textfile.ReadRaw(ctx, path, maxJSONSize)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, fmt.Errorf("%s is missing, so %s holds no whole backup", path, dir)
 	}
@@ -109,12 +117,21 @@ func readNodes(dir string, manifest *Manifest) (nodes []node, err error) {
 	if _, err := manifest.verifyFile(path, int64(len(text)), func() (string, error) { return digest(text), nil }); err != nil {
 		return nil, err
 	}
-	return nodes, decode(path, text, &nodes)
+	if err := decode(path, text, &nodes); err != nil {
+		return nil, err
+	}
+	if len(nodes) > maxNodes {
+		return nil, fmt.Errorf("%s lists more than %d nodes, which is the limit", path, maxNodes)
+	}
+	return nodes, nil
 }
 
 func digest(text []byte) string { return fmt.Sprintf("%x", sha256.Sum256(text)) }
 
 func decode[Value any](path string, raw []byte, into *Value) error {
+	if bytes.Count(raw, []byte(",")) >= maxJSONValues {
+		return fmt.Errorf("%s has more than %d values, which is the limit", path, maxJSONValues)
+	}
 	text, err := textfile.Decode(raw)
 	if err == nil {
 		err = json.Unmarshal(text, into)

@@ -1,6 +1,7 @@
 package backup
 
 import (
+	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
@@ -10,6 +11,7 @@ import (
 	"golang.org/x/text/encoding/unicode"
 
 	"github.com/rcm-cli/rcm/internal/testbed"
+	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
 // withManifest returns a copy of the version 1 backup whose manifest is edited.
@@ -41,5 +43,39 @@ func TestAMistakeInAManifestIsNamedWithItsLine(t *testing.T) {
 	_, _, err := Open(t.Context(), withManifest(t, func(text string) string { return strings.Replace(text, `"version": 1`, `"version": one`, 1) }))
 	if err == nil || !strings.Contains(err.Error(), ManifestFile+" is truncated or damaged: line 3") {
 		t.Errorf("got %v", err)
+	}
+}
+
+func TestOversizedListsAreRefused(t *testing.T) {
+	for _, c := range []struct{ name, text, want string }{
+		{NodesFile, strings.Repeat(" ", maxJSONSize+1), "larger than 16 MiB"},
+		{ManifestFile, strings.Repeat(" ", maxJSONSize+1), "larger than 16 MiB"},
+		{NodesFile, `[{"slots": [` + strings.Repeat("[1],", maxJSONValues) + "[1]]}]", "more than 250000 values"},
+		{NodesFile, "[" + strings.Repeat("{},", maxNodes) + "{}]", "more than 10000 nodes"},
+	} {
+		dir := t.TempDir()
+		testbed.Must(t, os.WriteFile(filepath.Join(dir, c.name), []byte(c.text), 0o600))
+		if _, _, err := Open(t.Context(), dir); err == nil || !strings.Contains(err.Error(), c.want) {
+			t.Errorf("%s: got %.200v, want %q", c.name, err, c.want)
+		}
+	}
+}
+
+func TestTheLargestClusterIsWithinTheLimits(t *testing.T) {
+	nodes := make([]node, 1000)
+	for i := range nodes {
+		id := cluster.NodeID(fmt.Sprintf("%040x", i))
+		nodes[i] = node{Name: id, Host: strings.Repeat("h", 253), Migrating: map[int]cluster.NodeID{}, Importing: map[int]cluster.NodeID{}}
+	}
+	for slot := range cluster.SlotCount {
+		owner, next := &nodes[slot%len(nodes)], &nodes[(slot+1)%len(nodes)]
+		owner.Slots = append(owner.Slots, []int{slot})
+		owner.Migrating[slot], next.Importing[slot] = next.Name, owner.Name
+	}
+	dir := t.TempDir()
+	_, err := writeJSON(filepath.Join(dir, NodesFile), nodes)
+	testbed.Must(t, err)
+	if read, err := readNodes(t.Context(), dir, nil); err != nil || len(read) != len(nodes) {
+		t.Errorf("got %d nodes, %v", len(read), err)
 	}
 }

@@ -4,9 +4,9 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"os"
 	"slices"
 
+	"github.com/rcm-cli/rcm/internal/textfile"
 	"github.com/rcm-cli/rcm/internal/transfer/layout"
 	"github.com/rcm-cli/rcm/internal/transfer/twemproxy"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -22,7 +22,7 @@ type Proxy struct {
 // OpenTwemproxy opens the backends of a pool. A password in login takes the
 // place of the pool's.
 func OpenTwemproxy(ctx context.Context, login Login, proxy Proxy) (*Source, error) {
-	file, err := os.ReadFile(proxy.Path)
+	file, err := textfile.ReadRaw(ctx, proxy.Path, twemproxy.MaxFileSize)
 	if err != nil {
 		return nil, err
 	}

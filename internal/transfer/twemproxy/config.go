@@ -3,19 +3,26 @@
 package twemproxy
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"maps"
+	"math"
 	"slices"
 	"strconv"
 	"strings"
-	"unicode"
 
 	"go.yaml.in/yaml/v3"
 
-	"github.com/rcm-cli/rcm/internal/textfile"
 	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// MaxFileSize is the most bytes that a configuration may have.
+const MaxFileSize = 1 << 20
+
+// These bound the work of building a ring, which hashes 40 names for each server.
+const (
+	maxServers = 4096
+	maxName    = 260 // the longest host name, with its port
 )
 
 // Distribution is how a pool spreads hashes over its servers.
@@ -82,46 +89,6 @@ func ParsePool(file []byte, name string) (Pool, error) {
 		return Pool{}, fmt.Errorf("there are several Redis pools (%s); choose one with --pool", strings.Join(names, ", "))
 	}
 	return pools[0], nil
-}
-
-func parseYAML(file []byte) (*yaml.Node, error) {
-	text, err := textfile.Decode(file)
-	if err != nil {
-		return nil, fmt.Errorf("decode the file: %w", err)
-	}
-	// The YAML parser rejects these too, but does not say where they are.
-	lines := bytes.SplitAfter(text, []byte("\n"))
-	for i, line := range lines {
-		if bytes.ContainsFunc(line, isUnreadable) {
-			return nil, fmt.Errorf("line %d: a character is not text; save the file as UTF-8", i+1)
-		}
-	}
-	var doc yaml.Node
-	if err := yaml.Unmarshal(text, &doc); err != nil {
-		return nil, syntaxError(lines, err)
-	}
-	if len(doc.Content) == 0 {
-		return nil, errors.New("the file is empty")
-	}
-	return doc.Content[0], nil
-}
-
-// syntaxError reports the line after the longest prefix of the file that parses, because the
-// parser itself names the line where the enclosing construct starts.
-func syntaxError(lines [][]byte, err error) error {
-	valid := len(lines) - 1
-	for valid > 0 && yaml.Unmarshal(bytes.Join(lines[:valid], nil), new(yaml.Node)) != nil {
-		valid--
-	}
-	_, problem := cutLast(err.Error(), ": ")
-	if strings.HasPrefix(problem, "unknown anchor") { // its name may be a password
-		problem = "a value that starts with * needs quotes"
-	}
-	return fmt.Errorf("line %d: %s", valid+1, problem)
-}
-
-func isUnreadable(r rune) bool {
-	return r == unicode.ReplacementChar || unicode.IsControl(r) && !strings.ContainsRune("\t\r\n", r)
 }
 
 type entry struct{ key, value *yaml.Node }
@@ -197,7 +164,7 @@ func (p *Pool) set(s entry) (err error) {
 		"server_connections", "server_retry_timeout", "server_failure_limit":
 	default:
 		// Ignoring a misspelt "hash" would put every key on the wrong server.
-		return errorAt(s.key, "unknown setting %q", name)
+		return errorAt(s.key, "unknown setting %.300q", name)
 	}
 	return err
 }
@@ -216,12 +183,22 @@ func parseServers(s entry) ([]Server, error) {
 	if s.value.Kind != yaml.SequenceNode {
 		return nil, errorAt(s.key, "servers must be a list of \"- host:port:weight [name]\" lines")
 	}
+	if len(s.value.Content) > maxServers {
+		return nil, errorAt(s.key, "the pool has more than %d servers, which is the limit", maxServers)
+	}
 	var servers []Server
+	var weight int64
 	lines := map[string]int{}
 	for _, n := range s.value.Content {
 		server, ok := parseServer(n.Value)
 		if !ok {
-			return nil, errorAt(n, "server %q is not \"host:port:weight [name]\" with a weight above 0", n.Value)
+			return nil, errorAt(n, "server %.300q is not \"host:port:weight [name]\" with a weight above 0", n.Value)
+		}
+		if len(server.Name) > maxName {
+			return nil, errorAt(n, "the server's name is longer than %d bytes, which is the limit", maxName)
+		}
+		if weight += int64(server.Weight); weight > math.MaxUint32 {
+			return nil, errorAt(n, "the weights add up to more than twemproxy's 32 bits can hold")
 		}
 		if line, ok := lines[server.Name]; ok {
 			return nil, errorAt(n, "server %q is already listed on line %d", server.Name, line)

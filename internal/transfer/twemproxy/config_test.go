@@ -121,3 +121,18 @@ func TestArchMattersOnlyAboveASCII(t *testing.T) {
 		t.Error("a non-ASCII key hashes alike")
 	}
 }
+
+func TestParsePoolBoundsItsWork(t *testing.T) {
+	const pool = "alpha:\n  redis: true\n  servers:\n"
+	for _, c := range []struct{ file, want string }{
+		{"a: b: c\n" + strings.Repeat("\n", MaxFileSize-8), "line 1: mapping values are not allowed"},
+		{"a: b\nc: \"" + strings.Repeat("never closed\n", 20_000), "line 2 or later: found unexpected end"},
+		{pool + strings.Repeat("   - a:1:1\n", maxServers+1), "line 3: the pool has more than 4096 servers"},
+		{pool + "   - a:1:1 " + strings.Repeat("n", maxName+1), "line 4: the server's name is longer"},
+		{pool + "   - a:1:2147483647\n   - b:1:2147483647\n   - c:1:3\n", "line 6: the weights add up"},
+	} {
+		if _, err := ParsePool([]byte(c.file), ""); err == nil || !strings.Contains(err.Error(), c.want) {
+			t.Errorf("got %v, want %q", err, c.want)
+		}
+	}
+}
