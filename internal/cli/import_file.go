@@ -2,15 +2,20 @@ package cli
 
 import (
 	"os"
+	"path/filepath"
+	"slices"
 	"strings"
 )
 
-// isFile tells a path from an address, even if the file is missing.
+// isFile tells the path of a file or directory from an address, even if nothing is at the path.
 func isFile(from string) bool {
 	if strings.Contains(from, "://") {
 		return false
 	}
-	info, err := os.Stat(from)
+	if slices.Contains([]string{".rdb", ".aof", ".manifest", ".gz", ".bz2"}, filepath.Ext(from)) {
+		return true
+	}
+	_, missing := os.Stat(from)
 	_, notAddress := parseEndpoints(from)
-	return strings.HasSuffix(from, ".rdb") || notAddress != nil && (err == nil && !info.IsDir() || strings.ContainsAny(from, `/\`) && !strings.Contains(from, "@"))
+	return notAddress != nil && (missing == nil || strings.ContainsAny(from, `/\`) && !strings.Contains(from, "@"))
 }

@@ -27,11 +27,13 @@ const (
 	maxJSONSize   = 16 << 20
 	maxJSONValues = 250_000 // a value of two bytes can take a hundred times that in memory
 	maxNodes      = 10_000
+	maxFileName   = 1024
 )
 
 // Shard is one master's part of a backup.
 type Shard struct {
 	Path             string
+	Header           rdb.Header
 	Slots, Importing cluster.SlotSet
 	Keys             map[int]int64 // by database; nil without a manifest
 }
@@ -146,6 +148,9 @@ func decode[Value any](path string, raw []byte, into *Value) error {
 }
 
 func (n node) shard(dir string) (shard Shard, err error) {
+	if len(n.fileName("redis")) > maxFileName {
+		return shard, errors.New("its host or name is too long to be part of a file's name")
+	}
 	shard.Path = filepath.Join(dir, n.fileName("redis"))
 	if other := filepath.Join(dir, n.fileName("valkey")); !exists(shard.Path) && exists(other) {
 		shard.Path = other
@@ -174,7 +179,11 @@ func (s *Shard) verify(ctx context.Context, manifest *Manifest) error {
 	if err != nil {
 		return err
 	}
-	file, err := manifest.verifyFile(s.Path, info.Size(), func() (string, error) { return rdb.CheckFile(ctx, s.Path) })
+	file, err := manifest.verifyFile(s.Path, info.Size(), func() (string, error) {
+		checked, err := rdb.CheckFile(ctx, s.Path)
+		s.Header = checked.Header
+		return checked.SHA256, err
+	})
 	s.Keys = file.Keys
 	return err
 }

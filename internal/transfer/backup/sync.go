@@ -3,6 +3,8 @@ package backup
 import (
 	"bytes"
 	"context"
+	"errors"
+	"fmt"
 	"io"
 	"time"
 
@@ -38,6 +40,22 @@ func fetchRDB(ctx context.Context, master cluster.Conn, timeout time.Duration, t
 	}
 	_, err = io.CopyN(to, conn, head.N)
 	return err
+}
+
+// explain adds what it can to a failure of [fetchRDB], because a master that cannot save only
+// closes the connection.
+func explain(ctx context.Context, master cluster.Conn, err error) error {
+	if _, remote := errors.AsType[*cluster.CommandError](err); !remote || cluster.Unavailable(err) {
+		return err
+	}
+	if info, _ := master.Info(ctx, "persistence"); info["rdb_last_bgsave_status"] != "err" {
+		return err
+	}
+	advice := "its log says why, and rcm import --from copies keys without a snapshot"
+	if settings, _ := master.Config(ctx, "repl-diskless-sync"); settings["repl-diskless-sync"] != "yes" {
+		advice = "with CONFIG SET repl-diskless-sync yes, it needs no disk for a backup"
+	}
+	return fmt.Errorf("%w; that master's last attempt to save a snapshot failed; %s", err, advice)
 }
 
 // copyUntil copies what comes before mark.

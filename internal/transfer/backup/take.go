@@ -87,7 +87,8 @@ func (p *Plan) Take(ctx context.Context, client *cluster.Client, timeout time.Du
 	for i, master := range p.Masters {
 		group.Go(func() (err error) {
 			manifest.Files[i], err = save(fetching, master, staging, func(file io.Writer) error {
-				return fetchRDB(fetching, client.Conn(master), timeout, io.MultiWriter(file, received))
+				conn := client.Conn(master)
+				return explain(fetching, conn, fetchRDB(fetching, conn, timeout, io.MultiWriter(file, received)))
 			})
 			return err
 		})
@@ -128,7 +129,8 @@ func save(ctx context.Context, master *cluster.Node, dir string, fetch func(io.W
 	if file.Size, err = writeFile(path, fetch); err != nil {
 		return file, err
 	}
-	file.SHA256, err = rdb.CheckFile(ctx, path)
+	checked, err := rdb.CheckFile(ctx, path)
+	file.SHA256 = checked.SHA256
 	return file, err
 }
 

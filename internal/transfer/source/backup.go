@@ -2,16 +2,23 @@ package source
 
 import (
 	"context"
+	"fmt"
+	"os"
 
 	"github.com/rcm-cli/rcm/internal/transfer/backup"
+	"github.com/rcm-cli/rcm/internal/transfer/datafile"
+	"github.com/rcm-cli/rcm/internal/transfer/rdb"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// OpenBackup verifies the backup in dir. Its shards are loaded one at a time, so
-// the machine needs memory only for the largest.
+// OpenBackup verifies the backup in dir, and that binary knows the version of each file. The
+// shards are loaded one at a time, so the machine needs memory only for the largest.
 func OpenBackup(ctx context.Context, binary, dir string) (*Source, error) {
 	shards, warnings, err := backup.Open(ctx, dir)
 	if err != nil {
+		return nil, err
+	}
+	if err := checkVersions(ctx, binary, shards); err != nil {
 		return nil, err
 	}
 	src := &Source{Kind: Backup, Name: dir, Warnings: warnings, InTurn: true, Unmovable: readOnly, Close: func() {}}
@@ -29,12 +36,12 @@ func OpenBackup(ctx context.Context, binary, dir string) (*Source, error) {
 				return shard.Slots.Has(slot) || shard.Importing.Has(slot) && !onOwner[keyInDatabase{db, key}]
 			},
 			Visit: func(ctx context.Context, read Reader) error {
-				server, unload, err := load(ctx, binary, shard.Path)
+				server, err := loadRDB(ctx, binary, func(dir string) error { return datafile.Link(shard.Path, dir) })
 				if err != nil {
-					return err
+					return fmt.Errorf("%s: %w", shard.Path, err)
 				}
-				defer unload()
-				return read(ctx, server)
+				defer server.close()
+				return read(ctx, server.Conn)
 			},
 		}
 		if leaving := shard.Slots.Intersect(open); !leaving.IsZero() {
@@ -46,6 +53,57 @@ func OpenBackup(ctx context.Context, binary, dir string) (*Source, error) {
 		src.Parts = append(src.Parts, part)
 	}
 	return src, nil
+}
+
+// checkVersions loads an empty snapshot of each version that the shards have.
+func checkVersions(ctx context.Context, binary string, shards []backup.Shard) error {
+	known := map[rdb.Header]bool{}
+	for _, shard := range shards {
+		if known[shard.Header] {
+			continue
+		}
+		server, err := loadRDB(ctx, binary, func(dir string) error { return os.WriteFile(datafile.RDB.In(dir), shard.Header.EmptyFile(), 0o600) })
+		if err != nil {
+			return fmt.Errorf("%s: %w", shard.Path, err)
+		}
+		server.close()
+		known[shard.Header] = true
+	}
+	return nil
+}
+
+// loadRDB starts a temporary server on the snapshot that stage puts into its directory.
+func loadRDB(ctx context.Context, binary string, stage func(dir string) error) (*local, error) {
+	server, err := newLocal()
+	if err != nil {
+		return nil, err
+	}
+	if err = stage(server.dir); err == nil {
+		err = server.start(ctx, binary)
+	}
+	if err != nil {
+		server.close()
+		return nil, err
+	}
+	return server, nil
+}
+
+// TryLoading loads each part of a backup, as a restore would, and counts its keys.
+func (s *Source) TryLoading(ctx context.Context) error {
+	for i, part := range s.Parts {
+		err := part.Visit(ctx, func(ctx context.Context, server cluster.Conn) error {
+			info, err := server.Info(ctx, "keyspace")
+			s.Parts[i].Keys = map[int]int64{}
+			for _, db := range info.Databases() {
+				s.Parts[i].Keys[db] = info.KeysIn(db)
+			}
+			return err
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 type keyInDatabase struct {
