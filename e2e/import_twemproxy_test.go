@@ -112,6 +112,19 @@ func TestImportFromTwemproxy(t *testing.T) {
 		fill(t, "random", false)
 		c.importing(t, "--from-twemproxy", path, "--pool", "random", "--move").run().exits(1).says("would be lost")
 		importPool(t, "random").says("at random")
+
+		// Each backend has another value, and the last one listed wins in every run.
+		for i, backend := range backends[:3] {
+			backend.Must("SET", "disputed", i)
+		}
+		for _, wantCopied := range []int64{1, 0} {
+			r := c.importing(t, "--from-twemproxy", path, "--pool", "random", "--verify").run().ok().omits("--pool-arch")
+			wantCount(t, "copied", transferred(r).Copied, wantCopied)
+		}
+		if got := c.Client().Get(t.Context(), "disputed").Val(); got != "2" {
+			t.Errorf("the value of backend %s has won", got)
+		}
+		c.importing(t, "--from-twemproxy", path, "--pool", "random", "--follow").run().exits(1).says("cannot be followed")
 	})
 	c.run(t, "mistake", func(t *testing.T) {
 		c.importing(t, "--from-twemproxy", path).run().exits(1).says("--pool")

@@ -44,7 +44,8 @@ func (a *app) newImportCommand() *cobra.Command {
 SOURCE is one of:
   host:port, or a URL                      a server, replica or whole cluster
   redis-sentinel://host:port[,...]/NAME    the master that Sentinels name
-  FILE.rdb                                 a snapshot, which is never changed
+  FILE                                     an RDB file or AOF, also gzipped
+  DIR                                      an AOF directory (appendonlydir)
 
 A key that the cluster has with another value stops the import, unless --replace
 or --skip-existing is given. An import that stopped can be run again.`,

@@ -35,7 +35,7 @@ func (f *transferFlags) register(flags *pflag.FlagSet) {
 	flags.IntVar(&f.database, "db", 0, "take only database `N`")
 	flags.Var(&f.rate, "rate", "limit to `BYTES` a second, such as 20MB")
 	flags.IntVar(&f.timeout, "timeout", 60_000, "`MS` to wait for a silent server")
-	flags.StringVar(&f.server, "server", "", "`PATH` of the server that loads RDB files")
+	flags.StringVar(&f.server, "server", "", "`PATH` of the server that loads RDB and AOF files")
 }
 
 func (f *transferFlags) options() (transfer.Options, error) {

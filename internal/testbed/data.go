@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"maps"
 	"slices"
 	"strconv"
 	"strings"
@@ -137,51 +136,70 @@ type Contents map[string]string
 // reach, or that stands twice, fails the test.
 func (c *Cluster) Contents() Contents {
 	c.t.Helper()
-	all := Contents{}
-	for _, owner := range c.Owners() {
-		maps.Copy(all, owner.Contents()) // a stray key is answered with MOVED
-	}
-	return all
+	contents, err := ReadContents(c.Owners()...) // a stray key is answered with MOVED
+	Must(c.t, err)
+	return contents
 }
 
 // Contents reads every key in database 0.
 func (s *Server) Contents() Contents {
 	s.t.Helper()
-	ctx, contents := context.Background(), Contents{}
-	keys, err := s.Client.Keys(ctx, "*").Result()
+	contents, err := ReadContents(s)
 	Must(s.t, err)
-	for chunk := range slices.Chunk(keys, 2000) {
-		kinds, values, lives := s.Pipeline(), s.Pipeline(), s.Pipeline()
-		for _, key := range chunk {
-			kinds.Do(ctx, "TYPE", key)
-			lives.Do(ctx, "PTTL", key)
-		}
-		types, ttls := s.results(kinds), s.results(lives)
-		for i, key := range chunk {
-			values.Do(ctx, readCommand(types[i].Val().(string), key)...)
-		}
-		for i, value := range s.results(values) {
-			kind := types[i].Val().(string)
-			contents[chunk[i]] = fmt.Sprintf("%s expires:%t %s", kind, ttls[i].Val().(int64) >= 0, canonical(kind, value))
-			if kind == "stream" {
-				for _, group := range s.Do(ctx, "XINFO", "GROUPS", chunk[i]).Val().([]any) {
-					contents[chunk[i]] += fmt.Sprint(group.([]any)[:8]) // later fields vary by version
-				}
-			}
-		}
-	}
 	return contents
 }
 
-func (s *Server) results(pipeline redis.Pipeliner) []*redis.Cmd {
-	s.t.Helper()
-	commands, err := pipeline.Exec(context.Background())
-	Must(s.t, err)
-	results := make([]*redis.Cmd, len(commands))
-	for i, command := range commands {
-		results[i] = command.(*redis.Cmd)
+// ReadContents reads every key in database 0 of the servers. It may fail while keys change.
+func ReadContents(servers ...*Server) (Contents, error) {
+	contents := Contents{}
+	for _, s := range servers {
+		keys, err := s.Client.Keys(context.Background(), "*").Result()
+		if err != nil {
+			return nil, err
+		}
+		for chunk := range slices.Chunk(keys, 2000) {
+			if err := s.read(chunk, contents); err != nil {
+				return nil, err
+			}
+		}
 	}
-	return results
+	return contents, nil
+}
+
+func (s *Server) read(keys []string, into Contents) error {
+	ctx, pipeline := context.Background(), s.Pipeline()
+	kinds, ttls, values := make([]*redis.StatusCmd, len(keys)), make([]*redis.Cmd, len(keys)), make([]*redis.Cmd, len(keys))
+	for i, key := range keys {
+		kinds[i], ttls[i] = pipeline.Type(ctx, key), pipeline.Do(ctx, "PTTL", key)
+	}
+	if _, err := pipeline.Exec(ctx); err != nil {
+		return err
+	}
+	for i, key := range keys {
+		command := readCommand(kinds[i].Val(), key)
+		if command == nil {
+			return fmt.Errorf("cannot read %q, of the type %s", key, kinds[i].Val())
+		}
+		values[i] = pipeline.Do(ctx, command...)
+	}
+	if _, err := pipeline.Exec(ctx); err != nil {
+		return err
+	}
+	for i, key := range keys {
+		kind := kinds[i].Val()
+		into[key] = fmt.Sprintf("%s expires:%t %s", kind, ttls[i].Val().(int64) >= 0, canonical(kind, values[i]))
+		if kind != "stream" {
+			continue
+		}
+		groups, err := s.Do(ctx, "XINFO", "GROUPS", key).Slice()
+		if err != nil {
+			return err
+		}
+		for _, group := range groups {
+			into[key] += fmt.Sprint(group.([]any)[:8]) // later fields vary by version
+		}
+	}
+	return nil
 }
 
 func readCommand(kind, key string) []any {
@@ -219,6 +237,11 @@ func canonical(kind string, value *redis.Cmd) string {
 // Expect fails the test unless got has exactly these contents.
 func (want Contents) Expect(t testing.TB, got Contents) {
 	t.Helper()
+	Must(t, want.Compare(got))
+}
+
+// Compare fails unless got has exactly these contents.
+func (want Contents) Compare(got Contents) error {
 	var faults []string
 	for key, value := range want {
 		if got[key] != value {
@@ -231,6 +254,7 @@ func (want Contents) Expect(t testing.TB, got Contents) {
 		}
 	}
 	if len(faults) > 0 {
-		t.Fatalf("%d of %d keys differ:\n%s", len(faults), len(want), strings.Join(faults[:min(len(faults), 10)], "\n"))
+		return fmt.Errorf("%d of %d keys differ:\n%s", len(faults), len(want), strings.Join(faults[:min(len(faults), 10)], "\n"))
 	}
+	return nil
 }

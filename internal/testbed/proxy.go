@@ -38,6 +38,7 @@ type Proxy struct {
 	roundTrip atomic.Int64
 	linkRate  atomic.Int64
 	judge     atomic.Pointer[func(command []string) Verdict]
+	rewrite   atomic.Pointer[func(command []string) []string]
 }
 
 // NewProxy forwards a new loopback port to target until the test ends.
@@ -80,6 +81,13 @@ func (p *Proxy) SetReplicationRate(rate int64) { p.linkRate.Store(rate) }
 // SetJudge has every command on later connections judged before it is passed
 // on. The judge may block, and is called from many goroutines.
 func (p *Proxy) SetJudge(judge func(command []string) Verdict) { p.judge.Store(&judge) }
+
+// SetRewrite has every command on later connections replaced by what rewrite returns. With a
+// script, that makes a real server answer as one that cannot be installed does.
+func (p *Proxy) SetRewrite(rewrite func(command []string) []string) {
+	p.rewrite.Store(&rewrite)
+	p.SetJudge(func([]string) Verdict { return Altered })
+}
 
 func (p *Proxy) serve(life context.Context, accepted net.Conn) {
 	defer accepted.Close()
@@ -145,6 +153,9 @@ func (p *Proxy) relayJudged(server io.Writer, client net.Conn) {
 			verdict = (*p.judge.Load())(command)
 		}
 		if verdict == Altered {
+			if rewrite := p.rewrite.Load(); rewrite != nil {
+				command = (*rewrite)(command)
+			}
 			verdict, raw = Pass, fmt.Appendf(nil, "*%d\r\n", len(command))
 			for _, word := range command {
 				raw = fmt.Appendf(raw, "$%d\r\n%s\r\n", len(word), word)

@@ -46,8 +46,9 @@ type Copied struct {
 // Difference is a key that is not the same on both sides.
 type Difference struct {
 	Problem
-	Stream  bool
-	Surplus bool // only the target has it
+	Stream   bool
+	Surplus  bool // only the target has it
+	Unproven bool // it may be equal, but cannot be compared
 }
 
 // NewCopier returns a copier whose connections end with ctx.
@@ -112,7 +113,7 @@ func (c *Copier) Compare(ctx context.Context, keys []string) (equal int64, diffe
 		for i := range w.items {
 			it := &w.items[i]
 			if equal += int64(oneIf(it.verified)); it.problem != nil && it.outcome != redirected {
-				differences = append(differences, Difference{it.asProblem(w.db.From), it.stream, errors.Is(it.problem, errSurplus)})
+				differences = append(differences, Difference{it.asProblem(w.db.From), it.stream, errors.Is(it.problem, errSurplus), errors.Is(it.problem, errIncomparable)})
 			}
 		}
 		return err

@@ -48,9 +48,3 @@ func sameExpiry(a, b int64) bool {
 }
 
 func expiresSoon(ttl int64) bool { return ttl >= 0 && ttl < aboutToExpire }
-
-// timeLeft is for rebuild.
-func (it *item) timeLeft(now int64) (int64, bool) {
-	e, live := it.expiry(now)
-	return e.ms, live
-}

@@ -1,6 +1,7 @@
 package transfer
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"slices"
@@ -46,6 +47,9 @@ func (w *worker) rebuild(ctx context.Context, it *item, replace bool) (err error
 			return d.extend(ctx, commands, elements, bytes)
 		},
 	})
+	if w.rejectsValue(err) { // chunks that were read at different times may not fit together
+		return cmp.Or(confirmUnchanged(w.source), markIfChanged(err))
+	}
 	if err != nil {
 		return markIfChanged(err)
 	}
@@ -78,7 +82,7 @@ type draft struct {
 }
 
 func (w *worker) newDraft(it *item) *draft {
-	return &draft{worker: w, name: w.tags()[cluster.KeySlot(it.key)] + draftInfix + rand.Text()}
+	return &draft{worker: w, name: w.tags()[cluster.KeySlot(it.key)] + w.draftPrefix + rand.Text()}
 }
 
 func (d *draft) run(ctx context.Context, commands ...cluster.Command) cluster.Replies {
@@ -106,13 +110,15 @@ func (d *draft) extend(ctx context.Context, commands []cluster.Command, elements
 }
 
 func (d *draft) publish(ctx context.Context, it *item, replace bool) error {
-	ttl, live := it.timeLeft(d.now())
+	ttl, live := it.expiry(d.now())
 	if !live {
 		return errGone
 	}
 	expiry, rename := cluster.Command{"PERSIST", d.name}, cluster.Command{"RENAMENX", d.name, it.key}
-	if ttl > 0 {
-		expiry = cluster.Command{"PEXPIRE", d.name, strconv.FormatInt(ttl, 10)}
+	if ttl.absolute {
+		expiry = cluster.Command{"PEXPIREAT", d.name, strconv.FormatInt(ttl.ms, 10)}
+	} else if ttl.ms > 0 {
+		expiry = cluster.Command{"PEXPIRE", d.name, strconv.FormatInt(ttl.ms, 10)}
 	}
 	if replace {
 		rename[0] = "RENAME"

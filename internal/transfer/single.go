@@ -43,7 +43,7 @@ func (w *worker) copySingly(ctx context.Context, it *item) error {
 	case errors.Is(err, errMissing), errors.Is(err, errDifferent):
 		it.different = true
 	case unfit, errors.Is(err, errChanged), errors.Is(err, errNotStored), w.rejectsValue(err):
-		it.outcome, it.verified, it.different = failed, false, w.verifying
+		it.outcome, it.verified, it.different = failed, false, w.verifying && !errors.Is(err, errIncomparable)
 	default:
 		return w.putOff(it, err)
 	}
@@ -127,7 +127,7 @@ func (w *worker) writeIfAllowed(ctx context.Context, it *item, kind string) erro
 		case err == nil:
 			it.outcome = present
 			return nil
-		case errors.Is(err, errDifferent):
+		case errors.Is(err, errDifferent), errors.Is(err, errIncomparable) && w.Options.Existing == Skip:
 			if replace, err = w.written.has(w.db.To, it.key); err != nil {
 				return err
 			}
@@ -164,7 +164,7 @@ func (w *worker) verify(ctx context.Context, it *item) error {
 	if it.verified = err == nil; errors.Is(err, errMissing) && expiresSoon(it.ttl) {
 		return errGone
 	}
-	if errors.Is(err, errDifferent) && w.Options.Existing == Skip {
+	if (errors.Is(err, errDifferent) || errors.Is(err, errIncomparable)) && w.Options.Existing == Skip {
 		if ours, err := w.written.has(w.db.To, it.key); !ours {
 			return err
 		}

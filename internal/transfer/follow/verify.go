@@ -65,6 +65,10 @@ func (r *round) compare(ctx context.Context, copier *transfer.Copier, keys []str
 	}
 	rescanning, groupsChanged := !r.scans.idle(), r.groupsChanged(a)
 	return slices.DeleteFunc(differences, func(d transfer.Difference) bool {
+		if d.Unproven {
+			r.warnAbout(d.Reason, fmt.Sprintf("%s; the target took it as a dump, as it did any other such key", d.Problem))
+			return true
+		}
 		if rescanning {
 			r.add([]byte(d.Key))
 		}

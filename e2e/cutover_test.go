@@ -1,0 +1,218 @@
+package e2e
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+
+	"github.com/rcm-cli/rcm/internal/testbed"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+const increment = "return redis.call('INCR', KEYS[1])"
+
+func takesWrites(t *testing.T, s *testbed.Server) bool {
+	t.Helper()
+	plain, script := s.Del(t.Context(), "probe").Err(), s.Eval(t.Context(), "return redis.call('DEL', KEYS[1])", []string{"probe"}).Err()
+	if (plain == nil) != (script == nil) {
+		t.Fatalf("a write gets %v, and a script's gets %v", plain, script)
+	}
+	return plain == nil
+}
+
+func (c receiver) wantCounter(t *testing.T, want int64) {
+	t.Helper()
+	got, _ := c.Owner(cluster.KeySlot("counter")).Get(t.Context(), "counter").Int64()
+	wantCount(t, "acknowledged writes on the target", got, want)
+}
+
+// atCommand returns the flag that routes rcm to a server through a proxy, which calls act before
+// it passes on a command that begins with the words.
+func atCommand(t *testing.T, server *testbed.Server, words string, act func() testbed.Verdict) string {
+	t.Helper()
+	proxy := testbed.NewProxy(t, server.Address)
+	proxy.SetJudge(func(command []string) testbed.Verdict {
+		if strings.HasPrefix(strings.Join(command, " "), words) {
+			return act()
+		}
+		return testbed.Pass
+	})
+	return "--address-map=" + server.Addr() + "=" + proxy.Address.String()
+}
+
+const (
+	pausing = "CLIENT PAUSE 2"
+	closing = "CONFIG SET min-replicas-to-write 1000"
+)
+
+func TestCutover(t *testing.T) {
+	t.Parallel()
+	c := newReceiver(t, testbed.Spec{})
+
+	c.run(t, "closes the source, which a second run only compares", func(t *testing.T) {
+		from := standalone(t, "min-replicas-max-lag 0", "min-replicas-to-write 2")
+		testbed.LoadEveryType(t, from.Client)
+		settings := func() string {
+			return fmt.Sprint(from.ConfigGet(t.Context(), "min-replicas-*").Val(), from.Must("ACL", "LIST"))
+		}
+		before, stop := settings(), repeat(t, from, "EVAL", increment, 1, "counter")
+		args := []string{"--from", from.Addr(), "--cutover", "--yes"}
+		c.importing(t, append(args, "--dry-run")...).run().ok().says(`"max_pause_ms": 2000`)
+		done := c.following(t, args...).wait().ok().wantEqual().followed()
+		if done.Pause <= 0 || takesWrites(t, from) {
+			t.Fatalf("the source is open after %+v", done)
+		}
+		c.wantCounter(t, stop())
+		from.Contents().Expect(t, c.Contents())
+
+		wantCount(t, "copied again", transferred(c.importing(t, args...).run().ok().wantEqual()).Copied, 0)
+		c.Client().Set(t.Context(), "counter", 0, 0)
+		c.importing(t, args...).run().exits(1).says("would undo their writes")
+		c.wantCounter(t, 0)
+
+		newProcess(t, "sh", "-ec", strings.Join(done.Reopen, "\n")).run().ok()
+		if after := settings(); after != before || !takesWrites(t, from) {
+			t.Fatalf("the reopened source has %s, want %s", after, before)
+		}
+	})
+
+	c.run(t, "a consumer group's last read, which no feed reports", func(t *testing.T) {
+		from := standalone(t)
+		loadAwkwardValues(t, from)
+		read := atCommand(t, from, pausing, func() testbed.Verdict {
+			from.Do(t.Context(), "XREADGROUP", "GROUP", "workers", "busy", "COUNT", 1, "STREAMS", "jobs", ">")
+			return testbed.Pass
+		})
+		c.following(t, "--from", from.Addr(), "--cutover", read).wait().ok()
+		c.expectCopyOf(t, from)
+	})
+
+	c.run(t, "what cannot be copied prevents it", func(t *testing.T) {
+		c.configure(t, "proto-max-bulk-len", "1mb")
+		from := standalone(t)
+		from.Must("RPUSH", "unfit", testbed.Value(0, 2<<20))
+		c.importing(t, "--from", from.Addr(), "--cutover").run().exits(1).says("no cutover", "unfit")
+		if !takesWrites(t, from) {
+			t.Fatal("the source is closed")
+		}
+	})
+
+	c.run(t, "at a terminal it follows while it asks", func(t *testing.T) {
+		from := standalone(t)
+		stop := repeat(t, from, "INCR", "counter")
+		args := []string{"import", c.Addr(), "--from", from.Addr(), "--cutover", "--replace"}
+		term := atTerminal(t, args...).answer("follow their changes?", "y"+keyEnter).expect("Cut over now?")
+		from.Must("SET", "meanwhile", 1)
+		testbed.Eventually(t, func() error { return c.Owner(cluster.KeySlot("meanwhile")).Get(t.Context(), "meanwhile").Err() })
+		term.press(keyEnter).expect("expect a pause of").expect("Cut over now?").press("no" + keyEnter).wait().exits(1).says("still takes writes")
+
+		term = atTerminal(t, args...).answer("follow their changes?", "y"+keyEnter).expect("Cut over now?").press("yes" + keyEnter)
+		for !strings.Contains(term.text(), "Cut over, with a pause of") { // a slow machine may need another attempt
+			awaitTrue(t, "rcm neither ends nor asks", func() bool { return strings.Contains(term.text()[term.seen:], "Cut over") })
+			if strings.Contains(term.text()[term.seen:], "Cut over now?") {
+				term.expect("Cut over now?").press("yes" + keyEnter)
+			}
+		}
+		term.wait().ok().says("CONFIG SET min-replicas-to-write 0")
+		c.wantCounter(t, stop())
+	})
+}
+
+func TestCutoverSurvivesAKillAtEachStep(t *testing.T) {
+	t.Parallel()
+	c := receiver{testbed.NewCluster(t, testbed.Layout{Masters: 1})}
+	for _, step := range []struct {
+		words      string
+		verdict    testbed.Verdict
+		leavesOpen bool
+	}{{pausing, testbed.CutAfter, true}, {closing, testbed.CutBefore, true}, {"CLIENT UNPAUSE", testbed.CutBefore, false}} {
+		c.run(t, step.words, func(t *testing.T) {
+			from := standalone(t)
+			stop, reached, killed := repeat(t, from, "INCR", "counter"), make(chan struct{}), make(chan struct{})
+			reach := sync.OnceFunc(func() { close(reached) })
+			f := c.following(t, "--from", from.Addr(), "--cutover", atCommand(t, from, step.words, func() testbed.Verdict {
+				reach()
+				<-killed
+				return step.verdict
+			}))
+			gate{reached: reached}.await(t, f.process)
+			// On a slow machine, an attempt may have run out of time before it closed the source.
+			open := step.leavesOpen || from.ConfigGet(t.Context(), "min-replicas-to-write").Val()["min-replicas-to-write"] == "0"
+			f.kill()
+			close(killed)
+			if takesWrites(t, from) != open { // this waits for the pause to end
+				t.Fatalf("want the source open: %t", open)
+			}
+			c.following(t, "--from", from.Addr(), "--cutover", "--yes").wait().ok().wantEqual()
+			c.wantCounter(t, stop())
+		})
+	}
+}
+
+func TestCutoverGoesOnFollowingIfItFails(t *testing.T) {
+	t.Parallel()
+	c := receiver{testbed.NewCluster(t, testbed.Layout{Masters: 1, Replicas: 1})}
+
+	c.run(t, "the target's replica lags beyond a Sentinel's patience", func(t *testing.T) {
+		from := standalone(t)
+		replicaOf(t, from)
+		sentinel := startSentinel(t, from)
+		sentinel.Must("SENTINEL", "SET", "cache", "down-after-milliseconds", 5000)
+		c.importing(t, "--from", fmt.Sprintf("redis-sentinel://%s/cache", sentinel), "--cutover", "--max-pause", "1m", "--dry-run").run().ok().says(`"max_pause_ms": 2500`)
+
+		stop := repeat(t, from, "INCR", "counter")
+		stall := sync.OnceFunc(func() {
+			c.Replicas[0].Do(t.Context(), "CLIENT", "PAUSE", 600_000, "WRITE")
+			from.Incr(t.Context(), "last")
+		})
+		// rcm is not told of the Sentinel.
+		f := c.following(t, "--from", from.Addr(), "--cutover", "--max-pause", "1m", atCommand(t, from, "CLIENT PAUSE 2500", func() testbed.Verdict {
+			stall()
+			return testbed.Pass
+		})).await("did not fit in a pause of 2.5s")
+		if !takesWrites(t, from) {
+			t.Fatal("the source is closed")
+		}
+		c.Replicas[0].Must("CLIENT", "UNPAUSE")
+		f.wait().ok().wantEqual()
+		wantCount(t, "keys on the replica", c.Replicas[0].DBSize(t.Context()).Val(), 2)
+		c.wantCounter(t, stop())
+		if strings.Contains(sentinel.Log(), "+sdown master") {
+			t.Errorf("the Sentinel was provoked:\n%s", sentinel.Log())
+		}
+	})
+
+	c.run(t, "somebody ends the pause", func(t *testing.T) {
+		from := standalone(t)
+		var attempts atomic.Int64
+		f := c.following(t, "--from", from.Addr(), "--cutover", atCommand(t, from, closing, func() testbed.Verdict {
+			if attempts.Add(1) == 1 {
+				from.Do(t.Context(), "CLIENT", "UNPAUSE")
+				from.Incr(t.Context(), "counter")
+			}
+			return testbed.Pass
+		}))
+		if f.wait().ok().says("no cutover").wantEqual(); attempts.Load() < 2 {
+			t.Error("the first attempt has succeeded")
+		}
+		c.wantCounter(t, 1)
+	})
+}
+
+func TestCutoverWaitsForTheOperatorWhereItIsDenied(t *testing.T) {
+	t.Parallel()
+	c, from := receiver{testbed.NewCluster(t, testbed.Layout{Masters: 1})}, standalone(t, `rename-command CONFIG ""`)
+	// Keys that go on expiring are no writes.
+	from.Must("EVAL", "for i = 1, 1000 do redis.call('SET', 'brief:' .. i, 1, 'PX', 100 * i) end", 0)
+	stop := repeat(t, from, "INCR", "counter")
+	f := c.following(t, "--from", from.Addr(), "--cutover").await("stop its writers yourself").await("stop the source's writers now")
+	from.Must("SET", "after the advice", 1)
+	acknowledged := stop()
+	if done := f.wait().ok().wantEqual().followed(); len(done.Reopen) > 0 || !slices.Contains(c.Masters[0].Client.Keys(t.Context(), "a*").Val(), "after the advice") {
+		t.Fatalf("got %+v", done)
+	}
+	c.wantCounter(t, acknowledged)
+}
