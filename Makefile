@@ -7,7 +7,7 @@ GOLANGCI_LINT := $(TOOLS)/golangci-lint-$(GOLANGCI_LINT_VERSION)/golangci-lint
 GORELEASER ?= $(TOOLS)/goreleaser-$(GORELEASER_VERSION)/goreleaser
 PREFIX ?= /usr/local
 
-.PHONY: build install demo unit test matrix chaos disasters bench lint linter vulncheck cross servers docs released manual snapshot release image
+.PHONY: build install demo unit test matrix chaos disasters follow bench lint linter vulncheck cross servers docs released manual snapshot release image
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/rcm ./cmd/rcm
@@ -42,6 +42,10 @@ chaos: servers
 # Broken clusters, mended by rcm's advice alone. To repeat one seed: make disasters SEEDS=17
 disasters: servers
 	go test ./e2e -run 'TestDisasters$$' -v -count 1 -parallel 8 -timeout 0 -seeds $(SEEDS)
+
+# A live import through faults. To repeat one seed: make follow SEEDS=17
+follow: servers
+	go test ./e2e -run 'TestFollowThroughFaults$$' -v -count 1 -parallel 8 -timeout 0 -seeds $(SEEDS)
 
 # For a part of the table: make bench BENCH='-cases "import-.*" -runs 1 -rcm-only'
 # e2e/bench/bench_test.go lists the other flags, and the variables that name peers.

@@ -90,6 +90,19 @@ func TestCutover(t *testing.T) {
 		c.expectCopyOf(t, from)
 	})
 
+	c.run(t, "the manual's user has the rights", func(t *testing.T) {
+		testbed.Needs(t, "rights for subcommands", testbed.Version(t).AtLeast(7, 0))
+		from := testbed.NewCluster(t, testbed.Layout{Masters: 1}).Masters[0]
+		loadAwkwardValues(t, from)
+		_, rights, _ := strings.Cut(readPage(t, "docs/live-migration.md"), "## Rights on the source")
+		newProcess(t, "sh", "-ec", strings.NewReplacer("```sh", "", "```", "", "redis-cli", fmt.Sprint("redis-cli -e -p ", from.Address.Port)).Replace(shellBlocks(rights))).run().ok()
+		c.following(t, "--from", "redis://rcm-import:PASSWORD@"+from.Addr(), "--cutover").wait().ok().says("--user rcm-import --askpass").omits("PASSWORD")
+		if denials := from.Must("ACL", "LOG"); denials != "[]" {
+			t.Errorf("rcm was denied %s", denials)
+		}
+		c.expectCopyOf(t, from)
+	})
+
 	c.run(t, "what cannot be copied prevents it", func(t *testing.T) {
 		c.configure(t, "proto-max-bulk-len", "1mb")
 		from := standalone(t)

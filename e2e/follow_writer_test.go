@@ -69,7 +69,12 @@ func (s *shuffler) next() (key string, command []any) {
 	}
 	commands := map[string][][]any{
 		"string": {
-			{"SET", key, n}, {"INCR", key}, {"APPEND", key, n}, {"SETBIT", key, n, 1}, {"MSET", key, n, other, n}, {"SET", key, n, "EX", 3600},
+			{"SET", key, n},
+			{"INCR", key},
+			{"APPEND", key, n},
+			{"SETBIT", key, n, 1},
+			{"MSET", key, n, other, n},
+			{"SET", key, n, "EX", 3600},
 			{"EVAL", "redis.call('SET', KEYS[2], redis.call('APPEND', KEYS[1], 1))", 2, key, other},
 		},
 		"list": {{"RPUSH", key, n, n + 1}, {"LPOP", key}, {"RPOPLPUSH", key, other}, {"SORT", key, "STORE", other}},
@@ -77,8 +82,11 @@ func (s *shuffler) next() (key string, command []any) {
 		"hash": {{"HSET", key, n, n}, {"HINCRBYFLOAT", key, n, 0.5}, {"HDEL", key, n}, {"HEXPIRE", key, 3600, "FIELDS", 1, n}},
 		"zset": {{"ZADD", key, r.Float64(), n}, {"ZPOPMIN", key}, {"ZINCRBY", key, 1, n}, {"ZUNIONSTORE", key, 2, key, other, "AGGREGATE", "MAX"}},
 		"stream": {
-			{"XADD", key, "MAXLEN", 30, "*", "n", n}, {"XADD", key, "*", "n", n}, {"XGROUP", "CREATE", key, n % 2, 0},
-			{"XREADGROUP", "GROUP", n % 2, n % 3, "COUNT", 1, "STREAMS", key, ">"}, {"XAUTOCLAIM", key, n % 2, n % 3, 0, 0, "COUNT", 1},
+			{"XADD", key, "MAXLEN", 30, "*", "n", n},
+			{"XADD", key, "*", "n", n},
+			{"XGROUP", "CREATE", key, n % 2, 0},
+			{"XREADGROUP", "GROUP", n % 2, n % 3, "COUNT", 1, "STREAMS", key, ">"},
+			{"XAUTOCLAIM", key, n % 2, n % 3, 0, 0, "COUNT", 1},
 			{"EVAL", "local p = redis.call('XPENDING', KEYS[1], ARGV[1]); return p[2] and redis.call('XACK', KEYS[1], ARGV[1], p[2])", 1, key, n % 2},
 		},
 	}[kind]

@@ -121,13 +121,19 @@ func (c contract) ofSandbox() {
 func (c contract) ofTransfers(cl *testbed.Cluster) {
 	dir := c.t.TempDir()
 	// Of two copies in a pool, one is a stray.
-	first, second := standalone(c.t), standalone(c.t)
+	first, second := standalone(c.t), standalone(c.t, `rename-command DUMP ""`)
 	for _, source := range []*testbed.Server{first, second} {
 		source.Must("SET", "binary:\xff", "value")
 	}
 	pool := filepath.Join(dir, "pool.yml")
 	testbed.Must(c.t, os.WriteFile(pool, fmt.Appendf(nil, "pool:\n  listen: 127.0.0.1:1\n  redis: true\n  servers:\n  - %s:1\n  - %s:1\n", first, second), 0o600))
 	c.changes("import", cl.Addr(), "--from-twemproxy", pool, "--match", "binary:*")
+
+	// A copy by type loses the consumer's idle time.
+	second.Must("XGROUP", "CREATE", "binary:stream", "group", 0, "MKSTREAM")
+	second.Must("XGROUP", "CREATECONSUMER", "binary:stream", "group", "consumer")
+	second.Must("DEL", "binary:\xff")
+	c.changes("import", cl.Addr(), "--from", second.Addr(), "--cutover", "--match", "binary:*", "--yes")
 
 	// Neither this value nor this library can be carried.
 	first.Must("RPUSH", "unfit", testbed.Value(0, 2<<20))
@@ -138,6 +144,7 @@ func (c contract) ofTransfers(cl *testbed.Cluster) {
 		}
 	}
 	c.fails("failed", "import", cl.Addr(), "--from", first.Addr())
+	c.fails("failed", "import", cl.Addr(), "--from", first.Addr(), "--cutover", "--match", "unfit")
 	for _, master := range cl.Masters {
 		master.Do(c.t.Context(), "FUNCTION", "FLUSH") // unknown before Redis 7
 	}

@@ -86,6 +86,11 @@ func allCases() []benchCase {
 			name: "import-10m", title: "import 10M keys", target: "1.5x a key, 100 MB", tenfoldOf: "import-1m",
 			work: importKeys{smallKeys(10_000_000)}, tools: alone,
 		},
+		{
+			name: "follow-1m", title: "follow 1M keys: first copy, then lag", target: "2x RedisShake, lag 100 ms, 100 MB",
+			work: followWrites{million}, tools: []tool{ours, {kind: shakeFollow, name: "RedisShake sync", path: shake}},
+		},
+		{name: "cutover-1m", title: "copy, compare and cut over 1M keys under writes", target: "pause 500 ms, 100 MB", work: cutOver{million}, tools: alone},
 		{name: "create-30", title: "create 30 nodes", target: "5x", work: create{nodes: 30}, tools: pair},
 		{name: "create-100", title: "create 100 nodes", target: "4x", work: create{nodes: 100}, tools: pair},
 		{name: "check-owners", title: "`check --search-multiple-owners`, 30 nodes, 100k keys", target: "20x", work: &check{nodes: 30, searchOwners: true, data: smallKeys(100_000)}, tools: pair},

@@ -15,11 +15,16 @@ import (
 // importKeys copies a standalone server's keys into three empty masters.
 type importKeys struct{ data dataset }
 
-func (w importKeys) prepare(t *testing.T, s *stage) trial {
-	masters := s.startCluster(t, shape{masters: 3})
-	source := testbed.Start(t, testbed.Spec{Binary: s.server, Standalone: true})
-	s.files.install(t, source, w.data, cluster.AllSlots())
+func (s *stage) startImport(t *testing.T, data dataset) (source *testbed.Server, masters fleet) {
+	masters = s.startCluster(t, shape{masters: 3})
+	source = testbed.Start(t, testbed.Spec{Binary: s.server, Standalone: true})
+	s.files.install(t, source, data, cluster.AllSlots())
 	source.Restart()
+	return source, masters
+}
+
+func (w importKeys) prepare(t *testing.T, s *stage) trial {
+	source, masters := s.startImport(t, w.data)
 	servers := append(fleet{source}, masters...)
 	return func(t *testing.T, with tool) sample {
 		defer servers.stop()
@@ -37,11 +42,8 @@ func (w importKeys) prepare(t *testing.T, s *stage) trial {
 }
 
 func writeShakeConfig(t *testing.T, mode toolKind, source, target *testbed.Server) (path string) {
-	// It would otherwise follow the source for ever, or scan a key at a time.
-	reader := "[sync_reader]\nsync_aof = false"
-	if mode == shakeScan {
-		reader = "[scan_reader]\ncount = 1000"
-	}
+	// By default it follows the source for ever, and scans a key at a time.
+	reader := map[toolKind]string{shakeSync: "[sync_reader]\nsync_aof = false", shakeScan: "[scan_reader]\ncount = 1000", shakeFollow: "[sync_reader]"}[mode]
 	dir := t.TempDir()
 	config := fmt.Sprintf("%s\naddress = %q\n[redis_writer]\ncluster = true\naddress = %q\n[advanced]\ndir = %q\n", reader, source, target, filepath.Join(dir, "data"))
 	path = filepath.Join(dir, "shake.toml")

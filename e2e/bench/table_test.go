@@ -55,7 +55,13 @@ func (tb *table) printRow(c benchCase, all []*series) {
 	printCells(c.title, all[0].describe(0), duration(ours.floor), strings.Join(others, "; "), ours.describe(), peerClients, memory, c.target)
 }
 
-func (f clientFigures) describe() string {
+func (f sample) describe() string {
+	switch {
+	case f.lag > 0:
+		return fmt.Sprintf("lag %s, p99 %s, at %d writes a second", duration(f.lag), duration(f.lagP99), f.writeRate)
+	case f.pause > 0:
+		return fmt.Sprintf("longest wait of a write %s, at %d writes a second", duration(f.pause), f.writeRate)
+	}
 	if f.p99 == 0 {
 		return ""
 	}
@@ -96,6 +102,12 @@ func (s *series) median() sample {
 		elapsed:    medianOf(s.samples, func(s sample) time.Duration { return s.elapsed }),
 		peakMemory: medianOf(s.samples, func(s sample) int64 { return s.peakMemory }),
 		floor:      medianOf(s.samples, func(s sample) time.Duration { return s.floor }),
+		followFigures: followFigures{
+			lag:       medianOf(s.samples, func(s sample) time.Duration { return s.lag }),
+			lagP99:    medianOf(s.samples, func(s sample) time.Duration { return s.lagP99 }),
+			pause:     medianOf(s.samples, func(s sample) time.Duration { return s.pause }),
+			writeRate: medianOf(s.samples, func(s sample) int64 { return s.writeRate }),
+		},
 		clientFigures: clientFigures{
 			failedCalls: failedCalls,
 			p99:         medianOf(s.samples, func(s sample) time.Duration { return s.p99 }),

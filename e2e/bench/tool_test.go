@@ -27,6 +27,7 @@ const (
 	redisCLI
 	shakeSync
 	shakeScan
+	shakeFollow
 )
 
 type tool struct {
@@ -47,6 +48,7 @@ type sample struct {
 	peakMemory int64
 	floor      time.Duration // the servers' CPU time, over the cores
 	clientFigures
+	followFigures
 }
 
 // clientFigures are what the application saw during a move.
@@ -57,7 +59,10 @@ type clientFigures struct {
 
 // run times the tool. The arguments are rcm's, and others are respelled for
 // redis-cli, whose options differ only by their prefix.
-func (tl tool) run(t *testing.T, args ...string) sample {
+func (tl tool) run(t *testing.T, args ...string) sample { return tl.runDuring(t, nil, args...) }
+
+// runDuring kills the tool once during has returned, unless that is nil.
+func (tl tool) runDuring(t *testing.T, during func(), args ...string) sample {
 	switch tl.kind {
 	case rcm:
 		args = append(args, strings.Fields(*rcmFlags)...)
@@ -68,7 +73,7 @@ func (tl tool) run(t *testing.T, args ...string) sample {
 				args[1+i] = "--cluster-" + option
 			}
 		}
-	case shakeSync, shakeScan:
+	case shakeSync, shakeScan, shakeFollow:
 	}
 	ctx, cancel := context.WithTimeout(t.Context(), runTimeout)
 	defer cancel()
@@ -83,16 +88,21 @@ func (tl tool) run(t *testing.T, args ...string) sample {
 	testbed.Must(t, command.Start())
 	peak := make(chan int64, 1)
 	go func() { peak <- watchMemory(ctx, command.Process.Pid) }()
-	err = command.Wait()
-	elapsed := time.Since(start)
-	cancel()
 	t.Cleanup(func() {
 		if t.Failed() { // perhaps later: a peer can exit 0 with its work undone
 			text, _ := os.ReadFile(output.Name()) // the failure says enough without it
 			t.Logf("%.300s\n%s", command, text[max(0, len(text)-2000):])
 		}
 	})
-	testbed.Must(t, err)
+	if during != nil {
+		during()
+		testbed.Must(t, command.Process.Kill())
+	}
+	if err := command.Wait(); during == nil {
+		testbed.Must(t, err)
+	}
+	elapsed := time.Since(start)
+	cancel()
 	return sample{elapsed: elapsed, peakMemory: <-peak}
 }
 

@@ -77,8 +77,12 @@ func (f *loginFlags) redisCLI(options cluster.Options) []string {
 		words = append(words, "--tls")
 	}
 	for _, flag := range [][2]string{
-		{"--sni", f.tls.serverName}, {"--cacert", f.tls.caFile}, {"--cacertdir", f.tls.caDir},
-		{"--cert", f.tls.certFile}, {"--key", f.tls.keyFile}, {"--user", options.User},
+		{"--sni", f.tls.serverName},
+		{"--cacert", f.tls.caFile},
+		{"--cacertdir", f.tls.caDir},
+		{"--cert", f.tls.certFile},
+		{"--key", f.tls.keyFile},
+		{"--user", options.User},
 	} {
 		if flag[1] != "" {
 			words = append(words, flag[:]...)

@@ -114,7 +114,7 @@ func (b *Backlog) Take(most int) *Batch {
 	now := b.now()
 	for key, big := range b.big {
 		switch s, known := b.keys[key]; {
-		case s.taken || now < big.due && !(b.rushing && known):
+		case s.taken || now < big.due && (!b.rushing || !known):
 		case known:
 			return b.take(&Batch{Keys: []string{key}, More: true, oldest: s.changed, big: true})
 		default:

@@ -40,7 +40,7 @@ func (q *question) ask(ctx context.Context, observer Observer, manual bool) erro
 func (q *question) withdraw() {
 	if q.answer != nil {
 		q.cancel()
-		<-q.answer
+		_ = <-q.answer //nolint:staticcheck // Whatever it is, it comes too late.
 		q.answer = nil
 	}
 }
