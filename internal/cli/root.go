@@ -73,13 +73,16 @@ rcm is changing the cluster, 130 interrupted.`,
 	root.AddCommand(a.newCheckCommand())
 	root.AddCommand(a.newCreateCommand())
 	root.AddCommand(a.newDelNodeCommand())
+	root.AddCommand(a.newEvacuateCommand())
 	root.AddCommand(a.newFailoverCommand())
 	root.AddCommand(a.newFixCommand())
 	root.AddCommand(a.newImportCommand())
 	root.AddCommand(a.newInfoCommand())
 	root.AddCommand(a.newLocateCommand())
 	root.AddCommand(a.newRebalanceCommand())
+	root.AddCommand(a.newReplaceNodeCommand())
 	root.AddCommand(a.newReshardCommand())
+	root.AddCommand(a.newRestartCommand())
 	root.AddCommand(a.newRestoreCommand())
 	root.AddCommand(a.newSandboxCommand())
 	root.AddCommand(a.newSetTimeoutCommand())
@@ -111,13 +114,13 @@ func suggest(names []string, help string) string {
 }
 
 // argsAsInUse checks the number of arguments against the command's Use line, in
-// which a last word such as "KEY..." stands for one or more.
+// which a last word such as "KEY..." stands for one or more, and one in square brackets is optional.
 func argsAsInUse(cmd *cobra.Command, args []string) error {
 	names := strings.Fields(cmd.Use)[1:]
 	switch {
-	case len(args) < len(names):
+	case len(args) < len(names) && !strings.HasPrefix(names[len(args)], "["):
 		return usagef("%s is missing; usage: %s", strings.TrimSuffix(names[len(args)], "..."), cmd.UseLine())
-	case len(args) > len(names) && !strings.HasSuffix(cmd.Use, "..."):
+	case len(args) > len(names) && !strings.HasSuffix(strings.TrimSuffix(cmd.Use, "]"), "..."):
 		return usagef("too many arguments; usage: %s", cmd.UseLine())
 	}
 	return nil

@@ -45,13 +45,7 @@ func (f *zoneFlag) resolve(ctx context.Context, nodes []*cluster.Node) (placemen
 	zones := placement.Zones{}
 	hostsFirst := slices.SortedStableFunc(slices.Values(*f), func(a, b zoneEntry) int { return a.where.Port - b.where.Port })
 	for _, entry := range hostsFirst {
-		matches := entry.match(nodes, entry.where.Host)
-		if matches == nil {
-			lookup, cancel := context.WithTimeout(ctx, cluster.DefaultTimeout)
-			ips, _ := net.DefaultResolver.LookupHost(lookup, entry.where.Host) // an unknown name matches nothing
-			cancel()
-			matches = entry.match(nodes, ips...)
-		}
+		matches := entry.find(ctx, nodes)
 		if matches == nil {
 			return nil, usagef("--zone: no node is at %s", strings.TrimSuffix(entry.where.String(), ":0"))
 		}
@@ -60,6 +54,17 @@ func (f *zoneFlag) resolve(ctx context.Context, nodes []*cluster.Node) (placemen
 		}
 	}
 	return zones, nil
+}
+
+// find looks a name up only if no node announces it.
+func (e zoneEntry) find(ctx context.Context, nodes []*cluster.Node) []cluster.NodeID {
+	if matches := e.match(nodes, e.where.Host); matches != nil {
+		return matches
+	}
+	ctx, cancel := context.WithTimeout(ctx, cluster.DefaultTimeout)
+	defer cancel()
+	ips, _ := net.DefaultResolver.LookupHost(ctx, e.where.Host) // an unknown name matches nothing
+	return e.match(nodes, ips...)
 }
 
 func (e zoneEntry) match(nodes []*cluster.Node, hosts ...string) []cluster.NodeID {

@@ -24,6 +24,7 @@ var (
 	OutOfMemory    = ErrorClass{"OOM command"}
 	TooManyClients = ErrorClass{"max number of clients"}
 	InProgress     = ErrorClass{"in progress"} // a save, a rewrite or an atomic migration
+	ChildActive    = ErrorClass{"Another child process is active"}
 	NoConfigFile   = ErrorClass{"without a config file"}
 )
 

@@ -35,13 +35,15 @@ type FailoverPlan struct {
 
 	cluster *cluster.Snapshot
 	facts   ShardFacts
+	// masterLeaves means that the old master is about to stop, and need not sync.
+	masterLeaves bool
 }
 
 // PlanFailover plans the promotion of a replica, or of a master's best replica.
 func PlanFailover(s *cluster.Snapshot, node *cluster.Node, mode FailoverMode, facts ShardFacts) (*FailoverPlan, error) {
 	plan := &FailoverPlan{Replica: node, Master: s.Node(node.MasterID), Mode: mode, cluster: s, facts: facts}
 	if node.IsMaster() {
-		plan.Replica, plan.Master = bestReplica(s, node, mode, facts), node
+		plan.Replica, plan.Master = bestReplica(s, node, answering(s.Replicas(node.ID), nil), mode, facts, nil), node
 	}
 	alive := slices.DeleteFunc(s.Replicas(node.ID), func(n *cluster.Node) bool { return !nodestate.Of(n).Unusable() })
 	switch {
@@ -120,15 +122,15 @@ func outOfSync(replica, master *cluster.Node) error {
 }
 
 // bestReplica ranks diverged replicas last. It prefers the highest offset if the
-// mode can lose writes, and otherwise the host with the fewest masters.
-func bestReplica(s *cluster.Snapshot, master *cluster.Node, mode FailoverMode, facts ShardFacts) *cluster.Node {
-	replicas := slices.DeleteFunc(s.Replicas(master.ID), func(n *cluster.Node) bool { return !n.Reachable() })
+// mode can lose writes, and otherwise the host with the fewest masters, counting those
+// that are about to be promoted.
+func bestReplica(s *cluster.Snapshot, master *cluster.Node, replicas []*cluster.Node, mode FailoverMode, facts ShardFacts, promoted []*cluster.Node) *cluster.Node {
 	if len(replicas) == 0 {
 		return nil
 	}
 	mastersOn := map[string]int{}
-	for _, other := range s.Masters() {
-		if other != master && !other.Slots.IsZero() {
+	for _, other := range append(s.Filter(ownsSlots), promoted...) {
+		if other != master {
 			mastersOn[other.Address.Host]++
 		}
 	}

@@ -1,6 +1,7 @@
 package membership
 
 import (
+	"fmt"
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/nodestate"
@@ -86,11 +87,13 @@ func (r *reading) followsDemotedMaster() bool {
 // which only the master shows.
 func (r *reading) isQueued(readings []*reading) bool {
 	i := slices.IndexFunc(readings, func(other *reading) bool { return other.node.ID == r.master.ID })
-	if i < 0 {
-		return false
-	}
-	for name := range readings[i].replication {
-		if readings[i].replication.Part(name, "state") == "wait_bgsave" {
+	return i >= 0 && awaitsSnapshot(readings[i].replication)
+}
+
+// awaitsSnapshot reports whether a master has a replica whose full sync has not begun to send.
+func awaitsSnapshot(master cluster.Info) bool {
+	for i := range master.Int("connected_slaves") {
+		if master.Part(fmt.Sprint("slave", i), "state") == "wait_bgsave" {
 			return true
 		}
 	}

@@ -52,6 +52,7 @@ const (
 	Forget                      // every node drops Node
 	Reset                       // Node
 	ShutDown                    // Node
+	Restart                     // Node
 )
 
 // Step says that an action begins.

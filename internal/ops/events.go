@@ -41,6 +41,8 @@ type (
 		follow.Status
 		AllKeys int64
 	}
+	// CommandOutput is the end of what the user's command has printed.
+	CommandOutput string
 	// BackupProgress is the number of bytes received.
 	BackupProgress int64
 )
@@ -55,6 +57,7 @@ func (RepairStep) event()       {}
 func (TransferProgress) event() {}
 func (KeysWritten) event()      {}
 func (FollowProgress) event()   {}
+func (CommandOutput) event()    {}
 func (BackupProgress) event()   {}
 
 func (c *Cluster) note(text string)  { c.Report(Notice{reshard.LevelInfo, text}) }

@@ -41,5 +41,20 @@ func (z Zones) Shards(s *cluster.Snapshot) []Shard {
 	return shards
 }
 
+// In returns the nodes of a zone, among them those that have it from the others on their host.
+func (z Zones) In(nodes []*cluster.Node, zone string) (ids []cluster.NodeID) {
+	described := make([]Node, len(nodes))
+	for i, node := range nodes {
+		described[i] = z.Node(node)
+	}
+	inherited := agreedZones(described)
+	for _, n := range described {
+		if zone != "" && cmp.Or(n.Zone, inherited[n.Host]) == zone {
+			ids = append(ids, n.ID())
+		}
+	}
+	return ids
+}
+
 // ID returns the ID of a node that [Zones.Node] described.
 func (n Node) ID() cluster.NodeID { return cluster.NodeID(n.Name) }

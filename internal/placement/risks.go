@@ -61,3 +61,14 @@ func risksAt(layout [][]int, places []string, placeOf func(node int) int, shared
 	}
 	return sharing, majorities
 }
+
+// Worsened returns the risks after a change, of each kind that has become more frequent.
+func Worsened(before, after []Risk) []Risk {
+	growth := map[RiskKind]int{}
+	for sign, risks := range map[int][]Risk{-1: before, 1: after} {
+		for _, risk := range risks {
+			growth[risk.Kind] += sign * risk.Shards
+		}
+	}
+	return slices.DeleteFunc(slices.Clone(after), func(risk Risk) bool { return growth[risk.Kind] <= 0 })
+}

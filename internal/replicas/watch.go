@@ -182,6 +182,17 @@ func (w *Watch) CatchUpAll(ctx context.Context) error {
 	return err
 }
 
+// ConfirmOne fails unless a replica catches up with its master and has as many keys in each slot.
+func ConfirmOne(ctx context.Context, client *cluster.Client, s *cluster.Snapshot, replica *cluster.Node) error {
+	master := s.Node(replica.MasterID)
+	w := NewWatch(ctx, client, s, master, Notes{Waiting: func(string) {}, Skipped: func(string) {}})
+	w.replicas = []*cluster.Node{replica}
+	if err := w.CatchUpAll(ctx); err != nil {
+		return err
+	}
+	return w.Confirm(ctx, master.Slots)
+}
+
 // Confirm is [Watch.CatchUp], and also fails if a replica has fewer keys in the slots.
 // After a failover it fails on more keys too: Redis 7.0 does not replicate the deletion
 // of a slot's keys, so that is the only sign of a promoted replica that has dropped some.

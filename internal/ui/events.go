@@ -36,6 +36,8 @@ func (c *Console) Report(event ops.Event) {
 		c.showFollowProgress(event)
 	case ops.BackupProgress:
 		c.task.Set(0, 0, fmt.Sprintf("%s received, %s/s", phrase.Bytes(int64(event)), phrase.Bytes(c.task.Rate(int64(event)))))
+	case ops.CommandOutput:
+		c.Detailf("%s", event)
 	case ops.RepairStep:
 		c.Detailf("Step: %s", FixStepOf(repair.Step(event)))
 	case ops.NodeChange:

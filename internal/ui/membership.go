@@ -49,6 +49,8 @@ func (s MembershipStep) String() string {
 		return fmt.Sprintf("Telling every node to forget %s.", s.Node)
 	case membership.Reset:
 		return fmt.Sprintf("Resetting %s.", s.Node)
+	case membership.Restart:
+		return fmt.Sprintf("Restarting %s.", s.Node)
 	case membership.ShutDown:
 	}
 	return fmt.Sprintf("Shutting down %s.", s.Node)
@@ -73,7 +75,7 @@ func (s MembershipStep) Classic() Text {
 		return Text{">>> Sending CLUSTER FORGET messages to the cluster..."}
 	case membership.Reset:
 		return Text{">>> Sending CLUSTER RESET SOFT to the deleted node."}
-	case membership.Promote, membership.ShutDown:
+	case membership.Promote, membership.ShutDown, membership.Restart:
 	}
 	return Text{">>> " + s.String()}
 }

@@ -16,8 +16,10 @@ import (
 	"github.com/rcm-cli/rcm/internal/poll"
 )
 
+// LockChannel is the Pub/Sub channel to which the holder of the lock subscribes.
+const LockChannel = "rcm:lock"
+
 const (
-	lockChannel  = "rcm:lock"
 	lockNodes    = 16
 	lockAttempts = 4
 	relockPause  = time.Second
@@ -122,8 +124,8 @@ func (c *Client) claimAll(ctx context.Context, nodes []*Node) ([]claim, error) {
 
 func newClaim(ctx context.Context, conn Conn) claim {
 	expect := func(subscribers int64) error {
-		reply := conn.Do(ctx, "PUBSUB", "NUMSUB", lockChannel)
-		if reply.Err == nil && reply.Fields()[lockChannel].Int() != subscribers {
+		reply := conn.Do(ctx, "PUBSUB", "NUMSUB", LockChannel)
+		if reply.Err == nil && reply.Fields()[LockChannel].Int() != subscribers {
 			return ErrLocked
 		}
 		return reply.Err
@@ -131,7 +133,7 @@ func newClaim(ctx context.Context, conn Conn) claim {
 	if err := expect(0); err != nil {
 		return claim{conn: conn, err: err}
 	}
-	socket, err := conn.takeOver(ctx, Command{"SUBSCRIBE", lockChannel}, func(error) bool { return false })
+	socket, err := conn.takeOver(ctx, Command{"SUBSCRIBE", LockChannel}, func(error) bool { return false })
 	if err == nil {
 		if err = expect(1); err != nil {
 			_ = socket.Close() // closing is the release

@@ -1,0 +1,102 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/rcm-cli/rcm/internal/membership"
+	"github.com/rcm-cli/rcm/internal/ui"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+type replaceNodeOptions struct {
+	shutDown bool
+	zones    zoneFlag
+}
+
+func (a *app) newReplaceNodeCommand() *cobra.Command {
+	var o replaceNodeOptions
+	cmd := &cobra.Command{
+		Use:     "replace-node ADDR OLD NEW",
+		GroupID: groupNodes,
+		Short:   "Put an empty server in the place of a node",
+		Long: `Puts the empty server NEW in the place of the node OLD, which may be a master or
+a replica, alive or dead. NEW syncs as a replica, is promoted if OLD has slots,
+and then OLD is removed as by del-node. No slot moves. It is safe to repeat.`,
+		Example: `  rcm replace-node 10.0.0.1:7000 10.0.0.2:7000 10.0.0.9:7000 --shutdown
+  rcm replace-node 10.0.0.1:7000 3fa1c2d9 10.0.0.2:7000`,
+		Args: argsAsInUse,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			return a.replaceNode(cmd.Context(), args[0], args[1], args[2], o)
+		},
+	}
+	cmd.Flags().BoolVar(&o.shutDown, "shutdown", false, "stop the old server afterwards")
+	o.zones.register(cmd.Flags())
+	a.limits.register(cmd.Flags())
+	return cmd
+}
+
+func (a *app) replaceNode(ctx context.Context, addr, oldName, newArg string, o replaceNodeOptions) error {
+	newcomer, err := parseEndpoints(newArg)
+	if err != nil {
+		return err
+	}
+	if len(newcomer.addresses) != 1 {
+		return usagef("NEW is one address")
+	}
+	ctx, c, err := a.observeLocked(ctx, addr, nil)
+	if err != nil {
+		return err
+	}
+	candidates, err := c.InspectServers(ctx, newcomer.addresses, 0)
+	if err != nil {
+		return err
+	}
+	join, err := c.InspectJoin(ctx, candidates[0])
+	if err != nil {
+		return err
+	}
+	old, err := c.Snapshot.Find(oldName)
+	if member := c.Snapshot.Node(join.Node.ID); errors.Is(err, cluster.ErrUnknownNode) && member != nil && !startsAnID(c.Snapshot, oldName) {
+		a.console.Warnf("%.80q is not in the cluster and %s is, so there is nothing to do", oldName, member)
+		if !a.dryRun {
+			a.console.Result(ui.ReplacedOf(c.Snapshot, member, nil, membership.Removal{}))
+		}
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	zones, err := o.zones.resolve(ctx, append(slices.Clip(c.Snapshot.Nodes), join.Node))
+	if err != nil {
+		return err
+	}
+	plan, err := c.PlanReplace(ctx, old, join, zones, o.shutDown)
+	if err != nil {
+		return err
+	}
+	warnings := plan.Warnings
+	for _, risk := range ui.RiskWarnings(plan.Risks) {
+		warnings = append(warnings, "placement gets worse: "+risk)
+	}
+	question := ui.Question{Text: "Replace this node?", Required: plan.Rescue != nil && plan.Rescue.AbandonsData}
+	if agreed, err := a.approveChange(ctx, ui.ReplacePlanOf(plan), true, question, warnings); !agreed {
+		return err
+	}
+	removal, err := plan.Run(ctx)
+	if err != nil {
+		return resumable(err)
+	}
+	a.console.Result(ui.ReplacedOf(c.Snapshot, cmp.Or(c.Snapshot.Node(plan.New.ID), plan.New), old, removal))
+	return nil
+}
+
+// startsAnID tells an ambiguous name from an unknown one.
+func startsAnID(s *cluster.Snapshot, name string) bool {
+	return slices.ContainsFunc(s.Nodes, func(n *cluster.Node) bool { return strings.HasPrefix(string(n.ID), strings.ToLower(name)) })
+}

@@ -1,0 +1,205 @@
+package membership
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/rcm-cli/rcm/internal/compat"
+	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/poll"
+	"github.com/rcm-cli/rcm/internal/slotstats"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// Restarter restarts one node. It may return before the node has stopped.
+type Restarter struct {
+	Run func(context.Context, *cluster.Node) error
+	// Timeout is the longest that Run takes.
+	Timeout time.Duration
+}
+
+// rollingRestart is a plan while it runs.
+type rollingRestart struct {
+	Operator
+	plan      *RestartPlan
+	restarter Restarter
+	// upAt is when each node that is done was seen to have restarted.
+	upAt      map[cluster.NodeID]time.Time
+	restarted []*cluster.Node
+}
+
+// Restart returns the nodes that it has restarted and that are ready again, even with an error.
+func (o Operator) Restart(ctx context.Context, plan *RestartPlan, restarter Restarter) ([]*cluster.Node, error) {
+	r := &rollingRestart{Operator: o, plan: plan, restarter: restarter, upAt: map[cluster.NodeID]time.Time{}}
+	err := r.run(ctx)
+	return r.restarted, err
+}
+
+func (r *rollingRestart) run(ctx context.Context) error {
+	for _, node := range r.plan.Done { // the earlier run may have been killed while it waited for one
+		if r.upAt[node.ID] = time.Now(); node.IsReplica() && node.Info["master_link_status"] != "up" || node.Flags.Has(cluster.FlagFailed|cluster.FlagSuspected) {
+			if _, err := r.awaitReady(ctx, node, nil); err != nil {
+				return err
+			}
+		}
+	}
+	for _, step := range r.plan.Steps {
+		if step.Restart {
+			if err := r.restart(ctx, step); err != nil {
+				return err
+			}
+		}
+		// At once, so that a later run can tell who the master was. A node that has restarted
+		// has no election to wait out.
+		if step.Master && (step.Restart || !ownsSlots(step.Node)) {
+			if err := r.promote(ctx, step.Node.ID); err != nil {
+				return err
+			}
+		}
+	}
+	s, err := r.observeHealthy(ctx)
+	for _, step := range r.plan.Steps {
+		if err == nil && step.Master && (s.Node(step.Node.ID) == nil || !ownsSlots(s.Node(step.Node.ID))) { // the servers have failed it over
+			err = r.promote(ctx, step.Node.ID)
+		}
+	}
+	return err
+}
+
+func (r *rollingRestart) observeHealthy(ctx context.Context) (*cluster.Snapshot, error) {
+	return r.Client.Await(ctx, r.settleTimeout(), func(s *cluster.Snapshot) error { return health.Require(s) })
+}
+
+func (r *rollingRestart) find(ctx context.Context, id cluster.NodeID) (*cluster.Snapshot, *cluster.Node, error) {
+	s, err := r.observeHealthy(ctx)
+	if err != nil {
+		return nil, nil, err
+	}
+	if s.Node(id) == nil {
+		return nil, nil, leftError(id)
+	}
+	return s, s.Node(id), nil
+}
+
+func (r *rollingRestart) restart(ctx context.Context, step RestartStep) error {
+	s, node, err := r.find(ctx, step.Node.ID)
+	if err == nil && ownsSlots(node) && !step.Downtime {
+		if err = r.demote(ctx, s, node); err == nil {
+			s, node, err = r.find(ctx, node.ID)
+		}
+	}
+	if err != nil {
+		return err
+	}
+	if err := poll.Sleep(ctx, time.Until(r.notBefore(s, node, step))); err != nil {
+		return err
+	}
+	if err := r.awaitLockElsewhere(ctx, s, node); err != nil {
+		return err
+	}
+	resume, err := r.hold(ctx, s, node, step.Downtime)
+	defer resume()
+	if err != nil {
+		return err
+	}
+	if node.Reachable() && !step.Downtime {
+		if view, err := r.Client.Conn(node).View(ctx); err != nil {
+			return err
+		} else if !view.Own().Slots.IsZero() {
+			return fmt.Errorf("%s has just become a master, so it was not restarted", node)
+		}
+	}
+	if ctx.Err() != nil {
+		return context.Cause(ctx)
+	}
+	r.report(Step{Action: Restart, Node: node})
+	// A command that is cut short could leave the node stopped.
+	if err := r.restarter.Run(context.WithoutCancel(ctx), node); err != nil {
+		return err
+	}
+	back, err := r.awaitReady(ctx, node, s)
+	if err != nil {
+		return err
+	}
+	if kept, had := back.Info.Keys(), node.Info.Keys()-slotstats.VolatileKeys(node.Info); step.Downtime && 2*kept < had {
+		return fmt.Errorf("%s has come back with %s, down from %s; see its log, and save its data files before it overwrites them", node, phrase.Count(kept, "key"), phrase.Count(node.Info.Keys(), "key"))
+	}
+	r.upAt[node.ID], r.restarted = time.Now(), append(r.restarted, back)
+	return nil
+}
+
+// notBefore lets a later run tell from the uptimes that a node was restarted by this one and,
+// where that is in doubt, that a master was restarted after its replicas.
+func (r *rollingRestart) notBefore(s *cluster.Snapshot, node *cluster.Node, step RestartStep) time.Time {
+	earliest := r.plan.Since.Add(startTimeError)
+	for _, sibling := range s.Replicas(node.MasterID) {
+		if after := r.upAt[sibling.ID].Add(2 * startTimeError); step.Master && after.After(earliest) {
+			earliest = after
+		}
+	}
+	return earliest
+}
+
+// awaitLockElsewhere gives the lock the time to return to the nodes that were restarted, since
+// it is lost with its last subscription.
+func (r *rollingRestart) awaitLockElsewhere(ctx context.Context, s *cluster.Snapshot, node *cluster.Node) error {
+	const enough = 3
+	others := answering(s.Nodes, func(n *cluster.Node) bool { return n != node })
+	if len(others) == 0 || len(others) > enough {
+		return nil
+	}
+	return poll.Schedule{Interval: pollInterval, Timeout: 3 * time.Second}.While(ctx, func() bool {
+		return !slices.ContainsFunc(others, func(other *cluster.Node) bool {
+			reply := r.Client.Conn(other).Do(ctx, "PUBSUB", "NUMSUB", cluster.LockChannel)
+			return reply.Fields()[cluster.LockChannel].Int() > 0 || cluster.Unavailable(reply.Err)
+		})
+	})
+}
+
+// demote promotes a replica that this run has restarted, unless it is to restart none.
+func (r *rollingRestart) demote(ctx context.Context, s *cluster.Snapshot, master *cluster.Node) error {
+	replicas := s.Replicas(master.ID)
+	candidates := answering(replicas, func(n *cluster.Node) bool { return !r.upAt[n.ID].IsZero() })
+	if !slices.ContainsFunc(replicas, func(n *cluster.Node) bool { return slices.Contains(r.plan.selected, n.ID) }) {
+		candidates = answering(replicas, nil)
+	}
+	facts := r.Examine(ctx, s, master)
+	replica := bestReplica(s, master, candidates, Graceful, facts, nil)
+	if replica == nil {
+		return fmt.Errorf("%s is a master, and has no restarted replica that could take over; see 'rcm check %s'", master, s.Entry)
+	}
+	if err := checkVersions(replica, master, replicas); err != nil {
+		return err
+	}
+	plan, err := planHandover(s, replica, facts)
+	if err != nil {
+		return err
+	}
+	plan.masterLeaves = true
+	if err := r.Failover(ctx, plan); err != nil {
+		return err
+	}
+	if compat.Older(master.Info.Version(), replica.Info.Version()) { // see hold
+		return nil
+	}
+	return r.awaitLastClient(ctx, master)
+}
+
+// promote makes a node the master of its shard, if it is not.
+func (r *rollingRestart) promote(ctx context.Context, id cluster.NodeID) error {
+	s, node, err := r.find(ctx, id)
+	if err != nil || node.IsMaster() {
+		return err
+	}
+	master := s.Node(node.MasterID)
+	if master == nil {
+		return leftError(node.MasterID)
+	}
+	if err := checkVersions(node, master, append(s.Replicas(master.ID), master)); err != nil && node.Reachable() {
+		return err
+	}
+	return r.HandOver(ctx, s, node, false)
+}

@@ -1,0 +1,49 @@
+// Package shell runs a command line that the user has given.
+package shell
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+	"time"
+)
+
+const (
+	keptOutput = 2000
+	// After its time is up, a command gets this long to end before it is killed.
+	killAfter = 2 * time.Second
+)
+
+// Run returns the end of the command's output. The command has no input and no terminal. What
+// it leaves running, such as a server, outlives it and is out of the reach of Ctrl-C.
+func Run(ctx context.Context, line string, timeout time.Duration, env ...string) (output string, err error) {
+	// Unlike a pipe, a file can stay open in a server that the command has started.
+	log, err := os.CreateTemp("", "rcm-exec-")
+	if err != nil {
+		return "", err
+	}
+	defer os.Remove(log.Name())
+	defer log.Close()
+
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	cmd := command(ctx, line)
+	cmd.Env, cmd.Stdout, cmd.Stderr, cmd.WaitDelay = append(os.Environ(), env...), log, log, killAfter
+	if err = cmd.Run(); err != nil && errors.Is(ctx.Err(), context.DeadlineExceeded) {
+		err = fmt.Errorf("it did not end within %v, and was stopped", timeout)
+		killRest(cmd)
+	}
+	return tail(log), err
+}
+
+func tail(file *os.File) string {
+	info, err := file.Stat()
+	if err != nil {
+		return ""
+	}
+	text, _ := io.ReadAll(io.NewSectionReader(file, max(0, info.Size()-keptOutput), keptOutput)) // a part is better than none
+	return strings.TrimSpace(string(text))
+}
