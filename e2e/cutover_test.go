@@ -103,6 +103,32 @@ func TestCutover(t *testing.T) {
 		c.expectCopyOf(t, from)
 	})
 
+	c.run(t, "its comparison repairs what another client has changed", func(t *testing.T) {
+		from, client := standalone(t), c.Client()
+		from.Load(20, 10)
+		g := newGate(t, from, "SCAN", 2)
+		f := c.following(t, "--from", from.Addr(), "--cutover", g.flag)
+		g.await(t, f.process)
+		client.Set(t.Context(), "key:3", "theirs", 0)
+		client.Set(t.Context(), "extra", "theirs", 0)
+		g.open()
+		wantCount(t, "repaired", f.wait().ok().says("another client").followed().Repaired, 2)
+		from.Contents().Expect(t, c.Contents())
+	})
+
+	c.run(t, "no pause is tried that cannot fit", func(t *testing.T) {
+		from := standalone(t)
+		from.Must("EVAL", "for i = 1, 100000 do redis.call('HSET', 'big', i, ARGV[1]) end", 0, testbed.Value(0, 70))
+		from.Must("CONFIG", "RESETSTAT")
+		stop := repeat(t, from, "HINCRBY", "big", "n", 1)
+		defer stop()
+		slow := atCommand(t, from, "DUMP", func() testbed.Verdict {
+			from.Do(t.Context(), "BLPOP", "nothing", 0.2)
+			return testbed.Pass
+		})
+		c.following(t, "--from", from.Addr(), "--cutover", "--max-pause", "100ms", slow).await("the pause would take about").kill().omits("Pausing")
+	})
+
 	c.run(t, "what cannot be copied prevents it", func(t *testing.T) {
 		c.configure(t, "proto-max-bulk-len", "1mb")
 		from := standalone(t)
@@ -198,6 +224,25 @@ func TestCutoverGoesOnFollowingIfItFails(t *testing.T) {
 		}
 	})
 
+	c.run(t, "Sentinels replace the master, which a big key must not make them do", func(t *testing.T) {
+		from := standalone(t)
+		replicaOf(t, from)
+		sentinel := startSentinel(t, from)
+		sentinel.Must("SENTINEL", "SET", "cache", "down-after-milliseconds", 4000)
+		from.Must("SETRANGE", "big", 41<<20, "x")
+		failOver := sync.OnceFunc(func() {
+			testbed.Eventually(t, func() error { return sentinel.Do(t.Context(), "SENTINEL", "FAILOVER", "cache").Err() })
+		})
+		f := c.following(t, "--from", from.Addr(), "--cutover", atCommand(t, from, pausing, func() testbed.Verdict {
+			failOver()
+			return testbed.Pass
+		}))
+		f.wait().exits(1).says(fmt.Sprintf("redis-sentinel://%s/cache", sentinel))
+		if dumps := from.Field("cmdstat_dump"); dumps != "" {
+			t.Errorf("the key was dumped: %s", dumps)
+		}
+	})
+
 	c.run(t, "somebody ends the pause", func(t *testing.T) {
 		from := standalone(t)
 		var attempts atomic.Int64
@@ -228,4 +273,35 @@ func TestCutoverWaitsForTheOperatorWhereItIsDenied(t *testing.T) {
 		t.Fatalf("got %+v", done)
 	}
 	c.wantCounter(t, acknowledged)
+}
+
+func TestCutoverDoesNotHoldOneShardClosedForAnother(t *testing.T) {
+	t.Parallel()
+	c, from := receiver{testbed.NewCluster(t, testbed.Layout{Masters: 1})}, testbed.NewCluster(t, testbed.Layout{Masters: 2})
+	stalled, resumed := make(chan struct{}), make(chan struct{})
+	stall, resume := sync.OnceFunc(func() { close(stalled) }), sync.OnceFunc(func() { close(resumed) })
+	defer resume()
+	healthy := from.Owner(cluster.KeySlot("probe"))
+	f := c.following(t, "--from", healthy.Addr(), "--cutover", atCommand(t, from.Masters[1-slices.Index(from.Masters, healthy)], closing, func() testbed.Verdict {
+		stall()
+		<-resumed
+		return testbed.Pass
+	}))
+	gate{reached: stalled}.await(t, f.process)
+	testbed.Eventually(t, func() error { return healthy.Set(t.Context(), "probe", 1, 0).Err() })
+	resume()
+	f.wait().ok().says("no cutover").wantEqual()
+	from.Contents().Expect(t, c.Contents())
+}
+
+func TestCutoverWithoutINFOWaitsForConsumers(t *testing.T) {
+	t.Parallel()
+	c, from := receiver{testbed.NewCluster(t, testbed.Layout{Masters: 1})}, standalone(t, `rename-command CONFIG ""`, `rename-command INFO ""`)
+	loadAwkwardValues(t, from)
+	stop := repeat(t, from, "XCLAIM", "jobs", "workers", "busy", 0, "7-0")
+	term := atTerminal(t, "import", c.Addr(), "--from", from.Addr(), "--cutover").answer("follow their changes?", "y"+keyEnter)
+	term.expect("Have they stopped?").press("yes" + keyEnter).expect("still being written to")
+	stop()
+	term.wait().ok()
+	c.expectCopyOf(t, from)
 }

@@ -80,14 +80,31 @@ func TestFollow(t *testing.T) {
 		}
 	})
 
-	c.run(t, "a comparison repairs what another client has changed", func(t *testing.T) {
+	c.run(t, "Ctrl-C keeps what clients have written to the cluster", func(t *testing.T) {
 		from, client := standalone(t), c.Client()
 		from.Load(20, 10)
 		f := c.following(t, "--from", from.Addr(), "--follow").await(caughtUp)
 		client.Set(t.Context(), "key:3", "theirs", 0)
 		client.Set(t.Context(), "extra", "theirs", 0)
-		wantCount(t, "repaired", f.interrupt().says("another client").followed().Repaired, 2)
-		from.Contents().Expect(t, c.Contents())
+		want := c.Contents()
+		f.interrupt().says("differences in 2 keys")
+		want.Expect(t, c.Contents())
+	})
+
+	c.run(t, "it ends when another run cuts over", func(t *testing.T) {
+		from := standalone(t)
+		f := c.following(t, "--from", from.Addr(), "--follow").await(caughtUp)
+		c.following(t, "--from", from.Addr(), "--cutover").wait().ok()
+		f.wait().exits(1).says("another import has closed")
+	})
+
+	c.run(t, "a flush of the target", func(t *testing.T) {
+		from := standalone(t)
+		from.Load(20, 10)
+		f := c.following(t, "--from", from.Addr(), "--follow").await(caughtUp)
+		c.each("FLUSHALL")
+		c.awaitCopyOf(t, from)
+		f.kill().says("the cluster was flushed")
 	})
 
 	c.run(t, "a big key that never rests", func(t *testing.T) {
@@ -129,6 +146,17 @@ func TestFollow(t *testing.T) {
 		from.Kill()
 		from.DeleteData()
 		from.Restart()
+		f.wait().exits(1).says("may have the only copy")
+		wantCount(t, "keys", c.Keys(), 20)
+	})
+
+	c.run(t, "nor does a replica whose master has", func(t *testing.T) {
+		master := standalone(t)
+		master.Load(20, 10)
+		f := c.following(t, "--from", replicaOf(t, master).Addr(), "--follow").await(caughtUp)
+		master.Kill()
+		master.DeleteData()
+		master.Restart()
 		f.wait().exits(1).says("may have the only copy")
 		wantCount(t, "keys", c.Keys(), 20)
 	})

@@ -64,7 +64,7 @@ func (a *app) follow(ctx context.Context, c *ops.Cluster, src *source.Source, op
 	}
 	done, err := plan.Run(ctx)
 	a.console.Result(ui.FollowResultOf(done))
-	if errors.Is(err, ui.ErrInterrupted) && plan.Cutover {
+	if errors.Is(err, ui.ErrInterrupted) && plan.Cutover && len(done.Reopen) == 0 && !plan.Closed {
 		return fmt.Errorf("%w before the cutover; the source still takes writes", err)
 	}
 	return err

@@ -39,7 +39,7 @@ func (u *Unreported) add(info cluster.Info) {
 		}
 		calls := info.IntPart(field, "calls")
 		switch command, _, _ := strings.Cut(name, "|"); command {
-		case "xadd", "xdel", "xdelex", "xtrim", "xlen", "xrange", "xrevrange", "xread", "xinfo", "xpending":
+		case "xadd", "xdel", "xtrim", "xlen", "xrange", "xrevrange", "xread", "xinfo", "xpending":
 		case "swapdb":
 			u.Swaps += calls
 		case "flushall", "flushdb":

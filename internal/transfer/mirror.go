@@ -6,6 +6,7 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
@@ -41,9 +42,12 @@ func (p *Plan) Mirror(ctx context.Context, tally *Tally) (*Mirror, error) {
 		return nil, err
 	}
 	m := &Mirror{From: from, job: plan.newJob(ctx, tally)}
-	if m.To, err = layout.OfCluster(client, snapshot); err != nil {
+	if m.To, err = layout.OfCluster(ctx, client, snapshot); err != nil {
 		return nil, err
 	}
+	// DUMP and RESTORE block a server, which must not be taken for dead meanwhile.
+	const perByte, margin = 25 * time.Nanosecond, 4
+	m.maxDump = min(m.maxDump, int64(min(m.To.FailoverAfter, cmp.Or(from.FailoverAfter, m.To.FailoverAfter))/margin/perByte))
 	return m, m.chooseDatabases(ctx)
 }
 

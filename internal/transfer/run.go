@@ -26,7 +26,8 @@ const (
 	// stopGrace is how long work that has begun may go on after a cancellation.
 	stopGrace = 3 * time.Second
 
-	keepAliveInterval = 3 * time.Second
+	// Twice this is less than the shortest timeout setting.
+	keepAliveInterval = 400 * time.Millisecond
 )
 
 // job is a plan while it runs.
@@ -39,7 +40,9 @@ type job struct {
 	tags    func() []string
 	// draftPrefix follows the hash tag in the names of this job's drafts.
 	draftPrefix string
-	shards      []shard
+	// maxDump is the most memory that a value may take and still travel as a dump.
+	maxDump int64
+	shards  []shard
 
 	loading   sync.Mutex
 	libraries map[string]string // code by name
@@ -48,7 +51,7 @@ type job struct {
 func (p *Plan) newJob(ctx context.Context, tally *Tally) *job {
 	j := &job{
 		Plan: p, tally: tally, written: newWrittenSet(), start: time.Now(), tags: sync.OnceValue(slotTags),
-		draftPrefix: draftInfix + rand.Text()[:8], shards: p.target.watchShards(ctx, p.target.snapshot, tally), libraries: map[string]string{},
+		maxDump: p.target.maxArgument, draftPrefix: draftInfix + rand.Text()[:8], shards: p.target.watchShards(ctx, p.target.snapshot, tally), libraries: map[string]string{},
 	}
 	for _, shard := range j.shards {
 		shard.replicas.DropHanging = p.Options.Follow

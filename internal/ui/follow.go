@@ -64,6 +64,9 @@ func (f *FollowPlan) render(p *Page, partial bool) {
 		if plan.Pause < plan.MaxPause {
 			p.Prosef("That is half of the time after which a Sentinel would fail the source over.")
 		}
+		if plan.TakesScripts {
+			p.Prosef("On this version, that includes taking EVAL and EVALSHA from every ACL user.")
+		}
 		if partial {
 			p.Labelled(Caution, "", "The source will also refuse writes to the keys that are left out.")
 		}
@@ -136,13 +139,15 @@ type followResult struct {
 	CutOver  bool     `json:"cut_over"`
 	Pause    float64  `json:"pause_ms"`
 	Reopen   []string `json:"reopen"`
+
+	partial bool
 }
 
 // FollowResultOf returns the view of a report.
 func FollowResultOf(r ops.Followed) FollowResult {
 	return FollowResult{TransferResultOf(r.Report.Report, transfer.Options{}, r.Took), followResult{
 		Changes: r.Changes, Removed: r.Removed, Rescans: r.Rescans, Repaired: r.Repaired, Equal: r.Unequal == "", Unequal: r.Unequal,
-		CutOver: r.CutOver, Pause: float64(r.Pause.Microseconds()) / 1000, Reopen: append([]string{}, r.Reopen...),
+		CutOver: r.CutOver, Pause: float64(r.Pause.Microseconds()) / 1000, Reopen: append([]string{}, r.Reopen...), partial: r.Partial,
 	}}
 }
 
@@ -158,7 +163,7 @@ func (r FollowResult) Render(p *Page) {
 		p.Labelled(Caution, "", fmt.Sprintf("The two sides are not known to be equal: %s.", f.Unequal))
 	case !f.CutOver:
 		p.Styledf(Strong, "The two sides are equal.")
-		p.Prosef("The source still takes writes, which are no longer followed.")
+		p.Prosef("Writes to the source are no longer followed.")
 	case f.Pause > 0:
 		p.Styledf(Strong, "Cut over, with a pause of %.0f ms.", f.Pause)
 	default:
@@ -167,12 +172,16 @@ func (r FollowResult) Render(p *Page) {
 	if !f.CutOver {
 		return
 	}
-	p.Prosef("The cluster has every write that the source acknowledged. Point the clients at it now.")
+	scope := ""
+	if f.partial {
+		scope = ", except to the keys that were left out"
+	}
+	p.Prosef("The cluster has every write that the source acknowledged%s. Point the clients at it now.", scope)
 	if len(f.Reopen) == 0 {
 		p.Labelled(Caution, "", "The source still takes writes, and any that it gets from now on are not copied.")
 		return
 	}
-	p.Prosef("The source refuses writes. To reopen it:")
+	p.Prosef("The source refuses writes, until it restarts or fails over. To reopen it:")
 	for _, line := range f.Reopen {
 		p.Linef("  %s", line)
 	}

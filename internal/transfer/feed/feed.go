@@ -83,7 +83,7 @@ func (f *Feed) Read(ctx context.Context, handler Handler) error {
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
 	go func() {
-		for poll.Sleep(ctx, min(time.Second, f.timeout/4)) == nil {
+		for poll.Sleep(ctx, min(500*time.Millisecond, f.timeout/4)) == nil {
 			f.ping()
 		}
 	}()

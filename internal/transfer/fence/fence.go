@@ -5,7 +5,6 @@ package fence
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"slices"
 	"strconv"
 	"strings"
@@ -13,6 +12,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/internal/each"
+	"github.com/rcm-cli/rcm/internal/poll"
 	"github.com/rcm-cli/rcm/internal/transfer/layout"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -30,7 +30,11 @@ type Fence struct {
 	// Denied says why the servers cannot be paused or closed, if that is so.
 	Denied error
 
-	servers []server
+	// TakesScripts says that a closed source has also lost EVAL and EVALSHA, by ACL.
+	TakesScripts bool
+
+	servers []*server
+	timeout time.Duration
 }
 
 type server struct {
@@ -38,6 +42,7 @@ type server struct {
 	closed        bool
 	close, reopen []cluster.Command
 	denied        error
+	closing       chan error // gets the answer to close, once that has been sent
 }
 
 // Command is to be run on a server.
@@ -48,17 +53,18 @@ type Command struct {
 
 // Prepare asks each server what it allows, and changes nothing.
 func Prepare(ctx context.Context, servers []layout.Server, timeout time.Duration) (*Fence, error) {
-	prepared, err := each.Map(servers, func(s layout.Server) (server, error) {
-		prepared := server{Conn: s.WithTimeout(timeout)}
+	prepared, err := each.Map(servers, func(s layout.Server) (*server, error) {
+		prepared := &server{Conn: s.WithTimeout(timeout)}
 		err := prepared.prepare(ctx, s.Info.Version())
 		if compat.Barred(err) {
 			prepared.denied, err = err, nil
 		}
 		return prepared, err
 	})
-	f := &Fence{servers: prepared}
-	for _, s := range prepared {
+	f := &Fence{servers: prepared, timeout: timeout}
+	for i, s := range prepared {
 		f.Denied = cmp.Or(f.Denied, s.denied)
+		f.TakesScripts = f.TakesScripts || s.denied == nil && !compat.ScriptsObeyMinReplicas.In(servers[i].Info.Version())
 	}
 	return f, err
 }
@@ -119,7 +125,7 @@ func (f *Fence) Closed() (closed, all int) {
 	return closed, len(f.servers)
 }
 
-// ReopenCommands returns what [Fence.Reopen] runs.
+// ReopenCommands returns those that undo [Fence.Close].
 func (f *Fence) ReopenCommands() (commands []Command) {
 	for _, s := range f.servers {
 		for _, words := range s.reopen {
@@ -131,32 +137,59 @@ func (f *Fence) ReopenCommands() (commands []Command) {
 
 // Pause makes writes wait. Each server ends that by itself after the duration.
 func (f *Fence) Pause(ctx context.Context, duration time.Duration) error {
-	return f.run(ctx, func(server) []cluster.Command {
-		return []cluster.Command{{"CLIENT", "PAUSE", fmt.Sprint(duration.Milliseconds()), "WRITE"}}
+	return each.Do(f.servers, func(s *server) error {
+		return s.Do(ctx, "CLIENT", "PAUSE", strconv.FormatInt(duration.Milliseconds(), 10), "WRITE").Err
 	})
 }
 
-// Unpause lets the waiting writes run, or be refused if the servers are closed.
-func (f *Fence) Unpause(ctx context.Context) error {
-	return f.run(context.WithoutCancel(ctx), func(server) []cluster.Command { return []cluster.Command{{"CLIENT", "UNPAUSE"}} })
-}
-
-// Close makes the servers refuse writes. It waits for their answers even if ctx ends, so that
-// none closes after it has been reopened.
+// Close makes the servers refuse writes. If it fails, some may do so now or later, until [Fence.Abort].
 func (f *Fence) Close(ctx context.Context) error {
-	return f.run(context.WithoutCancel(ctx), func(s server) []cluster.Command { return s.close })
-}
-
-// Reopen undoes [Fence.Close].
-func (f *Fence) Reopen(ctx context.Context) (err error) {
-	for range 2 { // a broken connection may be why the cutover has failed
-		if err = f.run(context.WithoutCancel(ctx), func(s server) []cluster.Command { return s.reopen }); err == nil {
-			break
+	return each.Do(f.servers, func(s *server) error {
+		s.closing = make(chan error, 1)
+		go func() {
+			s.closing <- s.Pipeline(context.WithoutCancel(ctx), s.close...).Err()
+			close(s.closing)
+		}()
+		select {
+		case err := <-s.closing:
+			return err
+		case <-ctx.Done():
+			return context.Cause(ctx)
 		}
-	}
-	return err
+	})
 }
 
-func (f *Fence) run(ctx context.Context, commands func(server) []cluster.Command) error {
-	return each.Do(f.servers, func(s server) error { return s.Pipeline(ctx, commands(s)...).Err() })
+// Unpause ends the pause of closed servers, which then refuse the writes that have waited.
+func (f *Fence) Unpause(ctx context.Context) error {
+	return each.Do(f.servers, func(s *server) error { return s.unpause(ctx) })
+}
+
+func (s *server) unpause(ctx context.Context) error {
+	return s.Do(context.WithoutCancel(ctx), "CLIENT", "UNPAUSE").Err
+}
+
+// Abort reopens each server and then ends its pause, so that the writes that have waited succeed.
+// No server waits for another. It fails if one may still be closed.
+func (f *Fence) Abort(ctx context.Context) error {
+	ctx = context.WithoutCancel(ctx)
+	return each.Do(f.servers, func(s *server) (err error) {
+		if s.closing != nil {
+			<-s.closing //nolint:errcheck // Whatever the answer, reopening must not overtake it.
+			err = poll.Schedule{Interval: 20 * time.Millisecond, MaxInterval: time.Second, Timeout: f.timeout}.Retry(ctx, func(time.Duration) (bool, error) {
+				err := s.Pipeline(ctx, s.reopen...).Err()
+				return cluster.Transient(err), err
+			})
+		}
+		_ = s.unpause(ctx) // it ends by itself too
+		return err
+	})
+}
+
+// IsClosed reports whether a cutover has closed a server, given its INFO.
+func IsClosed(ctx context.Context, server cluster.Conn, info cluster.Info) bool {
+	if info["min_slaves_good_slaves"] == "" {
+		return false
+	}
+	settings, _ := server.Config(ctx, minReplicas) // where it is denied, rcm cannot tell
+	return settings.Int(minReplicas) >= closedAt
 }

@@ -54,7 +54,10 @@ func (f *follower) compareClosed(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	f.report.Reopen = f.spell(closed.ReopenCommands())
+	if f.report.Reopen = f.spell(closed.ReopenCommands()); closed.TakesScripts {
+		f.observer.Warn("on this version, the cutover has also taken scripts from every ACL user; to reopen the source, " +
+			"also run the ACL commands that it printed, or 'ACL SETUSER NAME +eval +evalsha' for each user that had them")
+	}
 	for _, scan := range []transfer.Scan{mirror.ScanSource, mirror.ScanSurplus} {
 		equal, found, err := firstDifference(ctx, mirror, scan, math.MaxInt64, func(transfer.Difference) bool { return true })
 		if f.tally.AddVerified(equal); err != nil {

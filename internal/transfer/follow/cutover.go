@@ -1,6 +1,7 @@
 package follow
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -16,10 +17,6 @@ import (
 const (
 	// After a failed attempt the application gets a rest, which doubles each time.
 	firstRest, longestRest = 2 * time.Second, 5 * time.Minute
-
-	// QuietTime is how long a source that cannot be closed must go without a write, if nobody
-	// is there to say that the writers have stopped.
-	QuietTime = 5 * time.Second
 )
 
 // cutOver tries until it has succeeded.
@@ -27,7 +24,6 @@ func (r *round) cutOver(ctx context.Context) error {
 	if err := requireMasters(r.mirror.From); err != nil {
 		return err
 	}
-	limit := r.Pause
 	for rest := firstRest; ; rest = min(2*rest, longestRest) {
 		if err := r.problems(); err != nil {
 			r.report.Unequal = "see the list of problems"
@@ -38,11 +34,11 @@ func (r *round) cutOver(ctx context.Context) error {
 			return err
 		}
 		manual := f.Denied != nil
-		if !manual && (limit == 0 || r.rescans.Load() > 0) { // other Sentinels may watch a new master
-			if limit, err = r.longestPause(ctx, r.mirror.From); err != nil {
-				return err
-			}
+		limit, err := r.longestPause(r.mirror.From)
+		if err != nil && !manual {
+			return err
 		}
+		r.leftOutWhenAsked = r.leftOutCount()
 		if err := r.question.ask(ctx, r.observer, manual); err != nil {
 			return err
 		}
@@ -79,34 +75,36 @@ func (r *round) attempt(ctx context.Context, f *fence.Fence, limit time.Duration
 	if err := r.drain(ctx, smallKeys); err != nil {
 		return err
 	}
-	if lag := r.backlog.Stats().SmallAge; lag > max(limit/2, 100*time.Millisecond) {
-		return fmt.Errorf("the cluster is %s behind, too far for a pause of %v", phrase.Duration(lag), limit)
+	// A copy cannot be cut short, so one that takes too long would hold up reads as well.
+	if expected := r.status().Pause; expected > max(limit, 100*time.Millisecond) {
+		return fmt.Errorf("the pause would take about %s, for the backlog, the big keys that keep changing and the streams; --max-pause allows %v", phrase.Duration(expected), limit)
+	}
+	if err := r.mirror.From.Confirm(ctx); err != nil {
+		return err
 	}
 	reopen := r.spell(f.ReopenCommands())
 	r.observer.Note(fmt.Sprintf("Pausing writes for at most %v. If rcm is killed and leaves the source closed, this reopens it: %s", limit, strings.Join(reopen, "; ")))
 
 	start := time.Now()
-	closed, err := r.pauseAndClose(ctx, f, replicas, start, limit)
-	if err != nil && closed {
-		// This comes before the pause ends, so that the waiting writes succeed.
-		if reopenErr := f.Reopen(ctx); reopenErr != nil {
+	r.pauses.Add(1)
+	if err := r.pauseAndClose(ctx, f, replicas, start, limit); err != nil {
+		if abortErr := f.Abort(ctx); abortErr != nil {
 			r.report.Reopen = reopen
-			err = finalError{fmt.Errorf("no cutover: %w; %w (%w); reopen it with: %s", err, errLeftClosed, reopenErr, strings.Join(reopen, "; "))}
+			return finalError{fmt.Errorf("no cutover: %w; %w (%w); reopen it with: %s", err, errLeftClosed, abortErr, strings.Join(reopen, "; "))}
 		}
+		r.pauses.Add(1)
+		return err
 	}
-	pause := limit // if the servers have to end it themselves
+	r.report.Pause, r.report.Reopen = limit, reopen // if the servers have to end it themselves
 	if f.Unpause(ctx) == nil {
-		pause = time.Since(start)
+		r.report.Pause = time.Since(start)
 	}
-	if err == nil {
-		r.report.Pause, r.report.Reopen = pause, reopen
-	}
-	return err
+	return nil
 }
 
 // pauseAndClose closes the source last, so that a closed source always has all its writes on
 // the target and its replicas, wherever rcm is killed.
-func (r *round) pauseAndClose(ctx context.Context, f *fence.Fence, replicas transfer.Replicas, start time.Time, limit time.Duration) (closed bool, err error) {
+func (r *round) pauseAndClose(ctx context.Context, f *fence.Fence, replicas transfer.Replicas, start time.Time, limit time.Duration) (err error) {
 	// The rest of the time is for ending the pause.
 	deadline := start.Add(limit - limit/10)
 	ctx, cancel := context.WithDeadline(ctx, deadline)
@@ -118,66 +116,26 @@ func (r *round) pauseAndClose(ctx context.Context, f *fence.Fence, replicas tran
 		}
 	}()
 	if err := f.Pause(ctx, limit); err != nil {
-		return false, err
+		return err
 	}
 	doing = "copying the last changes"
 	before, err := r.settle(ctx)
 	if err != nil {
-		return false, err
+		return err
+	}
+	if r.leftOutCount() > r.leftOutWhenAsked {
+		return errors.New("a database that is left out has got keys meanwhile")
 	}
 	doing = "waiting for the cluster's replicas"
 	if err := errors.Join(r.confirmTarget(replicas)(ctx), ctx.Err()); err != nil {
-		return false, err
+		return err
 	}
 	doing = "closing the source"
 	if err := f.Close(ctx); err != nil {
-		return true, err
+		return err
 	}
 	if err = r.requireQuiet(before)(ctx); errors.Is(err, errWritten) {
-		err = errors.New("the source took a write during the pause")
+		return errors.New("the source took a write during the pause")
 	}
-	return true, err
-}
-
-// awaitOperator is the cutover of a source that cannot be paused and closed.
-func (r *round) awaitOperator(ctx context.Context) error {
-	quietTime := time.Second
-	if r.observer.Ask == nil {
-		quietTime = QuietTime
-		r.observer.Alert(fmt.Sprintf("stop the source's writers now; rcm finishes once it has seen no write for %v", quietTime))
-	}
-	for {
-		if err := r.awaitQuiet(ctx, quietTime); err != nil {
-			return err
-		}
-		replicas, err := r.mirror.Replicas(ctx)
-		if err != nil {
-			return err
-		}
-		before, err := r.settle(ctx)
-		if err != nil {
-			return err
-		}
-		if err := r.confirmTarget(replicas)(ctx); err != nil {
-			return err
-		}
-		if err := r.requireQuiet(before)(ctx); !errors.Is(err, errWritten) {
-			return err
-		}
-	}
-}
-
-func (r *round) awaitQuiet(ctx context.Context, quietTime time.Duration) error {
-	var last activity
-	var lastWrite time.Time
-	return poll.Schedule{Interval: 100 * time.Millisecond}.Retry(ctx, func(waited time.Duration) (bool, error) {
-		now, _, err := r.read(ctx)
-		if lastWrite.IsZero() || now.wroteSince(last) {
-			if lastWrite = time.Now(); r.observer.Ask != nil && waited > quietTime {
-				r.warnOnce("the source is still being written to; rcm finishes once that has stopped")
-			}
-		}
-		last = now
-		return err == nil && time.Since(lastWrite) < quietTime, err
-	})
+	return cmp.Or(err, r.mirror.From.Confirm(ctx))
 }

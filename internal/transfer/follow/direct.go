@@ -1,6 +1,7 @@
 package follow
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -87,12 +88,24 @@ func (r *round) stop(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	for _, step := range []func(context.Context) error{r.requireQuiet(before), r.verify, r.confirmTarget(replicas), r.requireQuiet(before)} {
+	for _, step := range []func(context.Context) error{r.requireQuiet(before), r.compareOnly(before), r.confirmTarget(replicas), r.requireQuiet(before)} {
 		if err := step(ctx); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// compareOnly repairs nothing, since the clients may have moved to the cluster by now.
+func (r *round) compareOnly(before activity) func(context.Context) error {
+	return func(ctx context.Context) error {
+		found := &differences{}
+		r.differing.Store(found)
+		if err := r.verify(ctx); err != nil {
+			return err
+		}
+		return cmp.Or(r.requireQuiet(before)(ctx), found.err())
+	}
 }
 
 // settle copies every change that the source has acknowledged so far, and returns the reading
@@ -116,8 +129,10 @@ func (r *round) confirmTarget(replicas transfer.Replicas) func(context.Context) 
 		if err := replicas.CatchUp(ctx); err != nil {
 			return err
 		}
-		_, err := r.mirror.To.Check(ctx)
-		return err
+		if err := r.checkTarget(ctx); err != nil || r.scans.idle() {
+			return err
+		}
+		return errScanning
 	}
 }
 

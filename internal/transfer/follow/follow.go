@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/compat"
-	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/poll"
 	"github.com/rcm-cli/rcm/internal/transfer"
 	"github.com/rcm-cli/rcm/internal/transfer/layout"
@@ -28,7 +27,7 @@ func (e finalError) Unwrap() error { return e.error }
 func isFinal(err error) bool {
 	_, final := errors.AsType[finalError](err)
 	_, full := errors.AsType[*transfer.FullError](err)
-	return final || full || compat.Barred(err) || compat.Is(err, compat.LoginRefused, compat.OutOfMemory)
+	return final || full || errors.Is(err, layout.ErrDeposed) || compat.Barred(err) || compat.Is(err, compat.LoginRefused, compat.OutOfMemory)
 }
 
 // follower is a plan while it runs. It holds what outlives a round.
@@ -67,6 +66,7 @@ func (p *Plan) Run(ctx context.Context, observer Observer) (Report, error) {
 	err := run(ctx)
 	f.question.withdraw()
 	f.restoreSettings(context.WithoutCancel(ctx))
+	f.report.Partial = p.Copy.Options.Match != "" || f.leftOutCount() > 0
 	f.report.Report, f.report.Changes, f.report.Rescans, f.report.Repaired = f.tally.Report(), f.changes.Load(), f.rescans.Load(), f.repaired.Load()
 	return f.report, err
 }
@@ -124,26 +124,9 @@ func (f *follower) warnAbout(subject, text string) {
 	}
 }
 
-// remember keeps the latest INFO of each server of the source.
-func (f *follower) remember(servers []layout.Server, infos []cluster.Info) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	for i, server := range servers {
-		f.lastSeen[server.Address()] = infos[i]
+func (f *follower) leftOutCount() (n int) {
+	for range f.leftOut.Range {
+		n++
 	}
-}
-
-// refuseEmptied fails if a server of the source has lost its data in a restart. Following it
-// would delete what may be the only copy.
-func (f *follower) refuseEmptied(servers []layout.Server) error {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	for _, s := range servers {
-		if last := f.lastSeen[s.Address()]; last["run_id"] != s.Info["run_id"] && s.Info.Keys()*2 < last.Keys() {
-			return finalError{fmt.Errorf("%s has restarted with %s, down from %s, so the cluster may have the only copy of the others. "+
-				"rcm leaves them there; another import with --follow would delete them",
-				s.Address(), phrase.Count(s.Info.Keys(), "key"), phrase.Count(last.Keys(), "key"))}
-		}
-	}
-	return nil
+	return n
 }

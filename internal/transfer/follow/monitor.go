@@ -1,6 +1,7 @@
 package follow
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -13,6 +14,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/each"
 	"github.com/rcm-cli/rcm/internal/poll"
 	"github.com/rcm-cli/rcm/internal/transfer/feed"
+	"github.com/rcm-cli/rcm/internal/transfer/fence"
 	"github.com/rcm-cli/rcm/internal/transfer/layout"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -21,9 +23,11 @@ const monitorInterval = 500 * time.Millisecond
 
 // monitor holds the counts of the unreported commands that have been acted on.
 type monitor struct {
-	mu      sync.Mutex
-	handled *compat.Unreported
-	took    atomic.Int64 // the last reading's duration
+	mu       sync.Mutex
+	handled  *compat.Unreported
+	target   string       // the counts of the ways in which the target loses keys
+	took     atomic.Int64 // the last reading's duration
+	lastRead atomic.Pointer[time.Time]
 }
 
 // activity is a reading of the source. Two of them tell whether it was written to in between.
@@ -51,6 +55,7 @@ func (r *round) read(ctx context.Context) (a activity, infos []cluster.Info, err
 		return a, nil, err
 	}
 	r.monitor.took.Store(int64(time.Since(start)))
+	r.monitor.lastRead.Store(&start)
 	a = activity{names: r.names.Load(), retries: r.retries.Load(), unreported: compat.CountUnreported(infos), saves: make([]string, len(infos))}
 	for i, info := range infos {
 		if changes := info["rdb_changes_since_last_save"]; changes != "" {
@@ -67,8 +72,10 @@ func (r *round) check(ctx context.Context, final bool) (activity, error) {
 	if err != nil {
 		return a, err
 	}
-	r.remember(r.mirror.From.Servers, infos)
-	if err := errors.Join(r.checkDatabases(ctx, infos), r.checkNotifications(ctx)); err != nil {
+	for i, info := range infos {
+		r.remember(r.mirror.From.Servers, i, info)
+	}
+	if err := errors.Join(r.checkOpen(ctx, infos), r.checkDatabases(ctx, infos), r.checkNotifications(ctx)); err != nil {
 		return a, err
 	}
 	if functionsChanged := r.handle(a.unreported, final); functionsChanged || final {
@@ -108,6 +115,38 @@ func (r *round) groupsChanged(a activity) bool {
 }
 
 func usesNotifications(f *feed.Feed) bool { return f.Method == feed.Notifications }
+
+// checkOpen ends the run if another has cut over, since the cluster may then be the newer side.
+func (r *round) checkOpen(ctx context.Context, infos []cluster.Info) error {
+	pauses := r.pauses.Load()
+	for i, server := range r.mirror.From.Servers {
+		if pauses%2 == 0 && fence.IsClosed(ctx, server.Conn, infos[i]) && r.pauses.Load() == pauses {
+			return finalError{fmt.Errorf("another import has closed %s to cut over, so this one has stopped", server.Address())}
+		}
+	}
+	return nil
+}
+
+// checkTarget fails if the target's masters have changed, and asks for a scan if they have lost keys.
+func (r *round) checkTarget(ctx context.Context) error {
+	infos, err := r.mirror.To.Check(ctx)
+	if err != nil {
+		return err
+	}
+	var evicted int64
+	for _, info := range infos {
+		evicted += info.Int("evicted_keys")
+	}
+	calls := compat.CountUnreported(infos)
+	now := fmt.Sprint(calls.Flushes, calls.Swaps, evicted)
+	r.monitor.mu.Lock()
+	defer r.monitor.mu.Unlock()
+	if last := cmp.Or(r.monitor.target, now); last != now {
+		r.rescan(prune|copyAll, "the cluster was flushed, or has evicted keys")
+	}
+	r.monitor.target = now
+	return nil
+}
 
 func (r *round) checkDatabases(ctx context.Context, infos []cluster.Info) error {
 	for _, info := range infos {
@@ -155,10 +194,7 @@ func (r *round) watchSource(ctx context.Context) error {
 }
 
 func (r *round) watchTarget(ctx context.Context) error {
-	return r.watch(ctx, func() error {
-		_, err := r.mirror.To.Check(ctx)
-		return err
-	})
+	return r.watch(ctx, func() error { return r.checkTarget(ctx) })
 }
 
 func (r *round) watch(ctx context.Context, check func() error) (err error) {

@@ -6,7 +6,6 @@
 package follow
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -49,6 +48,8 @@ type Plan struct {
 	Pause time.Duration
 	// Denied says why the source cannot be paused and closed. The operator stops the writers then.
 	Denied error
+	// TakesScripts says that closing the source also takes EVAL and EVALSHA from its users.
+	TakesScripts bool
 	// Closed means that an earlier cutover has closed the source, so that the target may have
 	// newer data. The sides are then only compared.
 	Closed bool
@@ -91,6 +92,7 @@ func (p *Plan) prepareCutover(ctx context.Context, from *layout.Layout) error {
 	if err != nil {
 		return err
 	}
+	p.TakesScripts = f.TakesScripts
 	switch closed, all := f.Closed(); {
 	case closed == all:
 		p.Closed = true
@@ -104,7 +106,7 @@ func (p *Plan) prepareCutover(ctx context.Context, from *layout.Layout) error {
 		return err
 	}
 	if p.Denied = f.Denied; p.Denied == nil {
-		p.Pause, err = p.longestPause(ctx, from)
+		p.Pause, err = p.longestPause(from)
 	}
 	return err
 }
@@ -126,15 +128,14 @@ func requireMasters(from *layout.Layout) error {
 
 // longestPause stays well under the time after which a Sentinel fails over a paused master:
 // its hello is a write, and blocks the link that carries its PING.
-func (p *Plan) longestPause(ctx context.Context, from *layout.Layout) (time.Duration, error) {
-	if p.Copy.Source.Kind == source.Cluster {
+func (p *Plan) longestPause(from *layout.Layout) (time.Duration, error) {
+	switch {
+	case from.Unwatchable != nil:
+		return 0, finalError{fmt.Errorf("a long pause makes Sentinels fail a master over, and %w", from.Unwatchable)}
+	case from.FailoverAfter == 0 || p.Copy.Source.Kind == source.Cluster: // its bus is not paused
 		return p.MaxPause, nil
 	}
-	limits, err := each.Map(from.Servers, func(s layout.Server) (time.Duration, error) {
-		downAfter, err := p.Copy.Source.DownAfter(ctx, s.Conn)
-		return min(p.MaxPause, cmp.Or(downAfter/2, p.MaxPause)), err
-	})
-	return slices.Min(limits), err
+	return min(p.MaxPause, from.FailoverAfter/2), nil
 }
 
 // findOwn looks for a key or library of the target that is not a copy of the source's.

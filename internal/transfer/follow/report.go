@@ -19,6 +19,9 @@ type Report struct {
 	// Unequal says why the two sides are not known to be equal. It is empty if they are.
 	Unequal string
 
+	// Partial says that some of the source's keys are left out.
+	Partial bool
+
 	CutOver bool
 	// Pause is how long the cutover held up writes.
 	Pause time.Duration

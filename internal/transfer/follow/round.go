@@ -1,6 +1,7 @@
 package follow
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"sync"
@@ -35,7 +36,12 @@ type round struct {
 	names, retries atomic.Int64 // see activity
 	scanned        atomic.Int64
 	comparing      atomic.Bool
-	caughtUp       bool
+	// differing is set while a comparison repairs nothing. It gets the differences.
+	differing atomic.Pointer[differences]
+	// pauses is odd during this round's own pause.
+	pauses           atomic.Int64
+	caughtUp         bool
+	leftOutWhenAsked int
 }
 
 // newRound subscribes to every server of the source. The round outlives ctx, so that it can
@@ -86,6 +92,7 @@ func (r *round) run(interrupt context.Context) error {
 	r.scans.want(prune | copyAll)
 	stopWaiting := context.AfterFunc(interrupt, func() { r.cancel(context.Cause(interrupt)) })
 	_, err := r.check(r.ctx, false)
+	err = cmp.Or(err, r.checkTarget(r.ctx))
 	if stopWaiting(); err == nil {
 		for range r.mirror.Workers() {
 			start(r.work)
@@ -123,7 +130,9 @@ func (r *round) handlerFor(server int) feed.Handler {
 		Flushed: func() {
 			if from.Info["master_host"] != "" { // a replica loads a full sync without naming any key
 				r.cancel(layout.ChangedError(fmt.Sprintf("%s has been flushed, or is syncing from its master", from.Address())))
+				return
 			}
+			r.remember(r.mirror.From.Servers, server, nil)
 			r.rescan(prune, "a database of the source was flushed")
 		},
 	}
@@ -153,6 +162,10 @@ func (r *round) status() Status {
 	status := Status{
 		Scanned: r.scanned.Load(), Backlog: stats.Keys, Age: stats.Age,
 		Pause: stats.SmallAge + stats.BigCost + r.streams.expectedCost() + readings*time.Duration(r.monitor.took.Load()),
+	}
+	// A source that does not answer may have changes that rcm has not heard of.
+	if silence := time.Since(*r.monitor.lastRead.Load()); silence > 4*monitorInterval {
+		status.Age, status.Pause = max(status.Age, silence), max(status.Pause, silence)
 	}
 	if !r.scans.idle() {
 		status.Phase = Copying

@@ -1,18 +1,29 @@
 package follow
 
 import (
+	"context"
+	"maps"
+	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/transfer"
 	"github.com/rcm-cli/rcm/internal/transfer/backlog"
 )
 
-const maxStreamsBytes = maxBacklogBytes / 2
+const (
+	maxStreamsBytes = maxBacklogBytes / 2
+	// Between two copies of all streams, this many times their cost passes.
+	streamSpacing = 20
+)
 
 // streams are the keys that were streams when last copied. No feed reports a change to their
 // consumer groups, so all are copied again after any command that could make one.
 type streams struct {
+	held atomic.Bool // so that they are not due
+
 	mu         sync.Mutex
 	costs      map[string]time.Duration
 	bytes      int
@@ -43,13 +54,16 @@ func (s *streams) add(key string, cost time.Duration) {
 
 // due spaces out the copies in proportion to their cost.
 func (s *streams) due() bool {
-	const spacing, ofFullScan = 20, 10 * time.Minute
+	const ofFullScan = 10 * time.Minute
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if s.held.Load() {
+		return false
+	}
 	if s.incomplete {
 		return time.Since(s.lastTaken) > ofFullScan
 	}
-	return time.Since(s.lastTaken) > spacing*s.cost
+	return time.Since(s.lastTaken) > streamSpacing*s.cost
 }
 
 // take returns the streams and forgets them. Those that still exist come back as they are copied.
@@ -62,10 +76,28 @@ func (s *streams) take() (costs map[string]time.Duration, complete bool) {
 	return costs, complete
 }
 
+// expectedCost is what the streams add to a pause: nothing, unless their groups are in use.
 func (s *streams) expectedCost() time.Duration {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return max(s.cost, s.lastCost)
+	if cost := max(s.cost, s.lastCost); time.Since(s.lastTaken) < 10*time.Second+2*streamSpacing*cost {
+		return cost
+	}
+	return 0
+}
+
+// scan returns the scan that yields every stream, or nil if there is none.
+func (s *streams) scan(all transfer.Scan) transfer.Scan {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	keys := slices.Collect(maps.Keys(s.costs))
+	switch {
+	case s.incomplete:
+		return all
+	case len(keys) == 0:
+		return nil
+	}
+	return func(ctx context.Context, take func(context.Context, []string) error) error { return take(ctx, keys) }
 }
 
 // refreshStreams puts every stream in the backlog.

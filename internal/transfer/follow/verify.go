@@ -1,9 +1,11 @@
 package follow
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
+	"sync"
 
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/transfer"
@@ -28,6 +30,10 @@ func (r *round) verifyKeys(ctx context.Context, copier *transfer.Copier, keys []
 	differences, err := r.compare(ctx, copier, keys)
 	if len(differences) == 0 {
 		return err
+	}
+	if found := r.differing.Load(); found != nil {
+		found.add(differences)
+		return nil
 	}
 	keys = nil
 	for _, d := range differences {
@@ -63,7 +69,7 @@ func (r *round) compare(ctx context.Context, copier *transfer.Copier, keys []str
 	}); err != nil {
 		return nil, err
 	}
-	rescanning, groupsChanged := !r.scans.idle(), r.groupsChanged(a)
+	rescanning, groupsChanged := !r.scans.idle(), r.groupsChanged(a) && r.differing.Load() == nil
 	return slices.DeleteFunc(differences, func(d transfer.Difference) bool {
 		if d.Unproven {
 			r.warnAbout(d.Reason, fmt.Sprintf("%s; the target took it as a dump, as it did any other such key", d.Problem))
@@ -74,4 +80,26 @@ func (r *round) compare(ctx context.Context, copier *transfer.Copier, keys []str
 		}
 		return d.Stream && groupsChanged || r.backlog.Changed(d.Key)
 	}), nil
+}
+
+// differences are those that a comparison has found, and left.
+type differences struct {
+	mu    sync.Mutex
+	count int
+	first transfer.Problem
+}
+
+func (d *differences) add(found []transfer.Difference) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.count, d.first = d.count+len(found), cmp.Or(d.first, found[0].Problem)
+}
+
+func (d *differences) err() error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.count == 0 {
+		return nil
+	}
+	return fmt.Errorf("there are differences in %s, such as %s", phrase.Count(d.count, "key"), d.first)
 }

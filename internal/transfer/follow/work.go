@@ -103,9 +103,14 @@ func (r *round) copy(ctx context.Context, copier *transfer.Copier, keys []string
 
 func (r *round) postpone(c transfer.Copied) {
 	const neverRests, noticeable = 3, 50 * time.Millisecond
-	if interval, copies := r.backlog.Postpone(strings.Clone(c.Key), c.Cost); copies >= neverRests && interval >= noticeable {
-		r.warnAbout(c.Key, fmt.Sprintf("key %s (%s) keeps changing, and each copy takes about %s; it is copied only every %s, and once more in a cutover's pause",
-			phrase.Key(c.Key), phrase.Bytes(c.Bytes), phrase.Duration(c.Cost), phrase.Duration(interval)))
+	interval, copies := r.backlog.Postpone(strings.Clone(c.Key), c.Cost)
+	switch key := fmt.Sprintf("key %s (%s)", phrase.Key(c.Key), phrase.Bytes(c.Bytes)); {
+	case copies < neverRests || interval < noticeable:
+	case c.Unsteady:
+		r.warnAbout(c.Key, fmt.Sprintf("%s has to be copied by type, which takes about %s, and changes meanwhile; it may not arrive before a cutover's pause", key, phrase.Duration(c.Cost)))
+	default:
+		r.warnAbout(c.Key, fmt.Sprintf("%s keeps changing, and each copy takes about %s; it is copied only every %s, and once more in a cutover's pause",
+			key, phrase.Duration(c.Cost), phrase.Duration(interval)))
 	}
 }
 

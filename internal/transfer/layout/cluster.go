@@ -1,12 +1,14 @@
 package layout
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"maps"
 	"slices"
 	"strings"
 	"sync/atomic"
+	"time"
 
 	"github.com/rcm-cli/rcm/internal/each"
 	"github.com/rcm-cli/rcm/internal/phrase"
@@ -22,7 +24,7 @@ type masters struct {
 }
 
 // OfCluster returns the layout of a cluster's masters, with or without slots.
-func OfCluster(client *cluster.Client, snapshot *cluster.Snapshot) (*Layout, error) {
+func OfCluster(ctx context.Context, client *cluster.Client, snapshot *cluster.Snapshot) (*Layout, error) {
 	m := &masters{client: client, nodes: snapshot.LiveMasters(), index: map[cluster.NodeID]int{}}
 	l := &Layout{
 		Owner:   func(key string) int { return int(m.owners[cluster.KeySlot(key)].Load()) },
@@ -40,6 +42,9 @@ func OfCluster(client *cluster.Client, snapshot *cluster.Snapshot) (*Layout, err
 	if !uncovered.IsZero() {
 		return nil, fmt.Errorf("no master that answers serves %s; see rcm check %s", phrase.Slots(uncovered), snapshot.Entry)
 	}
+	const setting, byDefault = "cluster-node-timeout", 15_000
+	settings, _ := l.Servers[0].Config(ctx, setting) // without it, the default is the best guess
+	l.FailoverAfter = time.Duration(cmp.Or(settings.Int(setting), byDefault)) * time.Millisecond
 	for _, node := range m.nodes {
 		if err := m.learn(node.View); err != nil {
 			return nil, err

@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/internal/each"
@@ -19,6 +20,14 @@ import (
 type ChangedError string
 
 func (e ChangedError) Error() string { return string(e) }
+
+// UnconfirmedError means that a layout may be out of date. Following can go on, but a cutover cannot.
+type UnconfirmedError string
+
+func (e UnconfirmedError) Error() string { return string(e) }
+
+// ErrDeposed means that a server that was named by its address is no longer its group's master.
+var ErrDeposed = errors.New("the source is no longer the master")
 
 // Server is a server, as it was when the layout was made.
 type Server struct {
@@ -35,6 +44,11 @@ type Layout struct {
 	Find func(cluster.Address) int
 	// Confirm fails with a [ChangedError] if other servers have been chosen.
 	Confirm func(context.Context) error
+
+	// FailoverAfter is how long a server may be silent before it is failed over, or 0 for ever.
+	FailoverAfter time.Duration
+	// Unwatchable says why the servers' Sentinels, if they have any, are not known.
+	Unwatchable error
 }
 
 // Of returns the layout of servers that are not in cluster mode. The first owns every key,
@@ -59,20 +73,30 @@ func Of(ctx context.Context, conns ...cluster.Conn) (*Layout, error) {
 func Describe(ctx context.Context, server cluster.Conn, sections ...string) (cluster.Info, error) {
 	info, err := server.Info(ctx, sections...)
 	if compat.Barred(err) {
+		info[dbSize] = server.Do(ctx, "DBSIZE").Text()
 		return info, nil
 	}
 	return info, err
 }
+
+const dbSize = "dbsize"
+
+// Keys returns the number of keys that [Describe] has found.
+func Keys(info cluster.Info) int64 { return max(info.Keys(), info.Int(dbSize)) }
 
 // Check returns each server's INFO with its commandstats. It fails with a [ChangedError] if a
 // server has restarted, changed its role or been replaced, even if others do not answer.
 func (l *Layout) Check(ctx context.Context) ([]cluster.Info, error) {
 	infos, errs := make([]cluster.Info, len(l.Servers)), make([]error, len(l.Servers)+1)
 	var asking sync.WaitGroup
-	asking.Go(func() { errs[len(l.Servers)] = l.Confirm(ctx) })
+	asking.Go(func() {
+		if err := l.Confirm(ctx); !errors.As(err, new(UnconfirmedError)) {
+			errs[len(l.Servers)] = err
+		}
+	})
 	for i, server := range l.Servers {
 		asking.Go(func() {
-			infos[i], errs[i] = Describe(ctx, server.Conn, "server", "persistence", "replication", "keyspace", "commandstats")
+			infos[i], errs[i] = Describe(ctx, server.Conn, "server", "persistence", "replication", "stats", "keyspace", "commandstats")
 			errs[i] = cmp.Or(errs[i], server.compare(infos[i]))
 		})
 	}
@@ -87,7 +111,7 @@ func (s Server) compare(now cluster.Info) error {
 		return ChangedError(fmt.Sprintf("%s has restarted", s.Address()))
 	case differs("role"), differs("master_replid2"): // the latter shows a failover there and back
 		return ChangedError(fmt.Sprintf("%s has been through a failover", s.Address()))
-	case differs("master_link_status"):
+	case differs("master_link_status"), now["master_host"] != "" && differs("master_replid"):
 		return ChangedError(fmt.Sprintf("%s has lost the link to its master", s.Address()))
 	}
 	return nil

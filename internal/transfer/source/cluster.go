@@ -11,22 +11,22 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-func openCluster(ctx context.Context, client *cluster.Client) (*Source, error) {
+func (s *Source) openCluster(ctx context.Context, client *cluster.Client) error {
 	wait := nodestate.Wait{Needs: func(_ *cluster.Snapshot, n *cluster.Node) bool { return !n.Slots.IsZero() }}
 	snapshot, err := wait.Observe(ctx, client, nil)
 	if err == nil {
 		err = wait.Require(snapshot)
 	}
 	if err != nil {
-		return nil, err
+		return err
 	}
-	src := &Source{Kind: Cluster, Name: snapshot.Entry.String()}
-	src.Layout = func(ctx context.Context) (*layout.Layout, error) {
+	s.Kind, s.Name = Cluster, snapshot.Entry.String()
+	s.Layout = func(ctx context.Context) (*layout.Layout, error) {
 		snapshot, err := client.Observe(ctx)
 		if err != nil {
 			return nil, err
 		}
-		return layout.OfCluster(client, snapshot)
+		return layout.OfCluster(ctx, client, snapshot)
 	}
 	uncovered := cluster.AllSlots()
 	for _, node := range snapshot.Masters() {
@@ -34,20 +34,20 @@ func openCluster(ctx context.Context, client *cluster.Client) (*Source, error) {
 			continue
 		}
 		if !node.Reachable() {
-			return nil, fmt.Errorf("the master of %s does not answer: %w", phrase.Slots(node.Slots), node.Err)
+			return fmt.Errorf("the master of %s does not answer: %w", phrase.Slots(node.Slots), node.Err)
 		}
-		src.Parts = append(src.Parts, shard(node, client.Conn(node)))
+		s.Parts = append(s.Parts, shard(node, client.Conn(node)))
 		uncovered = uncovered.Minus(node.Slots)
 	}
 	if !uncovered.IsZero() {
-		return nil, fmt.Errorf("no master serves %s; run rcm fix %s", phrase.Slots(uncovered), src.Name)
+		return fmt.Errorf("no master serves %s; run rcm fix %s", phrase.Slots(uncovered), s.Name)
 	}
 	for _, node := range snapshot.Reachable() {
 		if open := node.View.Open(); !open.IsZero() {
-			src.Unsettled = fmt.Errorf("%s is moving %s, whose keys could be missed; let that end, or run rcm fix %[1]s", node, phrase.Slots(open))
+			s.Unsettled = fmt.Errorf("%s is moving %s, whose keys could be missed; let that end, or run rcm fix %[1]s", node, phrase.Slots(open))
 		}
 	}
-	return src, nil
+	return nil
 }
 
 func shard(node *cluster.Node, server cluster.Conn) Part {

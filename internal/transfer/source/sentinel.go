@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/compat"
@@ -38,42 +39,30 @@ type sentinels struct {
 
 // OpenSentinel opens whichever server is the group's master.
 func OpenSentinel(ctx context.Context, login Login, group Group) (*Source, error) {
-	s := &sentinels{Group: group, servers: cluster.NewClient(login.Options)}
-	s.logins = []*cluster.Client{cluster.NewClient(login.forSentinels()), s.servers}
-	closeAll := func() {
-		for _, client := range s.logins {
-			client.Close()
-		}
-	}
+	src := &Source{Kind: Sentinel}
+	s := &sentinels{Group: group, servers: src.connect(login)}
+	s.logins = []*cluster.Client{src.sentinelClient, s.servers}
 	master, err := s.master(ctx)
 	if err != nil {
-		closeAll()
+		src.Close()
 		return nil, err
 	}
-	return &Source{
-		Kind: Sentinel, Name: fmt.Sprintf("%s (%s)", group.Name, master), Close: closeAll,
-		Parts: []Part{{Name: group.Name, Visit: s.visit}}, Layout: s.layout, Login: login, sentinels: s,
-	}, nil
+	src.Name, src.Parts, src.Layout = fmt.Sprintf("%s (%s)", group.Name, master), []Part{{Name: group.Name, Visit: s.visit}}, s.layout
+	return src, nil
 }
 
+// layout adds the Sentinels' peers to those that are asked from now on.
 func (s *sentinels) layout(ctx context.Context) (*layout.Layout, error) {
-	master, err := s.master(ctx)
+	w, err := s.withPeers(ctx)
 	if err != nil {
 		return nil, err
 	}
-	l, err := layout.Of(ctx, s.servers.Dial(master))
-	l.Confirm = func(ctx context.Context) error {
-		// A Sentinel that does not answer must not use up a pause.
-		if deadline, limited := ctx.Deadline(); limited {
-			var cancel context.CancelFunc
-			ctx, cancel = context.WithTimeout(ctx, time.Until(deadline)/8)
-			defer cancel()
-		}
-		if named, err := s.ask(ctx); err == nil && named != master {
-			return layout.ChangedError(errFailedOver.Error())
-		}
-		return nil
+	s.Sentinels = w.Sentinels
+	if w.master, err = s.master(ctx); err != nil {
+		return nil, err
 	}
+	l, err := layout.Of(ctx, s.servers.Dial(w.master))
+	l.Confirm, l.FailoverAfter = w.confirm, w.downAfter
 	return l, err
 }
 
@@ -149,11 +138,13 @@ func (s *sentinels) master(ctx context.Context) (cluster.Address, error) {
 }
 
 type masterReport struct {
-	master    cluster.Address
-	epoch     int64
-	downAfter time.Duration
-	peers     []cluster.Address
-	err       error
+	master      cluster.Address
+	epoch       int64
+	downAfter   time.Duration
+	peers       []cluster.Address
+	runID       string
+	failingOver bool
+	err         error
 }
 
 // ask returns the master named by the Sentinel with the highest config epoch.
@@ -192,6 +183,7 @@ func (s *sentinels) askOne(ctx context.Context, sentinel cluster.Address) (repor
 			}
 			fields := replies[0].Fields()
 			report.epoch, report.downAfter = fields["config-epoch"].Int(), time.Duration(fields["down-after-milliseconds"].Int())*time.Millisecond
+			report.runID, report.failingOver = fields["runid"].Text(), strings.Contains(fields["flags"].Text(), "failover_in_progress")
 			for _, peer := range replies[2].Items() {
 				report.peers = append(report.peers, cluster.Address{Host: peer.Fields()["ip"].Text(), Port: int(peer.Fields()["port"].Int())})
 			}

@@ -13,57 +13,55 @@ import (
 // OpenServer opens the first of the addresses that answers: a standalone
 // server, a replica, or the whole cluster to which it belongs.
 func OpenServer(ctx context.Context, login Login, addresses ...cluster.Address) (*Source, error) {
-	client := cluster.NewClient(login.Options, addresses...)
-	src, err := detect(ctx, client, addresses)
-	if err != nil {
-		client.Close()
+	src := &Source{}
+	if err := src.detect(ctx, src.connect(login, addresses...), addresses); err != nil {
+		src.Close()
 		return nil, err
 	}
-	src.Close, src.Login = client.Close, login
 	return src, nil
 }
 
-func detect(ctx context.Context, client *cluster.Client, addresses []cluster.Address) (*Source, error) {
+func (s *Source) detect(ctx context.Context, client *cluster.Client, addresses []cluster.Address) error {
 	var failures []error
 	for _, address := range addresses {
 		_, err := client.Inspect(ctx, address)
 		if err == nil {
-			return openCluster(ctx, client)
+			return s.openCluster(ctx, client)
 		}
 		if errors.Is(err, cluster.ErrSentinel) {
-			return nil, fmt.Errorf("%s is a Sentinel; write redis-sentinel://%[1]s/MASTER_NAME", address)
+			return fmt.Errorf("%s is a Sentinel; write redis-sentinel://%[1]s/MASTER_NAME", address)
 		}
 		// A hosted server may hide CLUSTER altogether.
 		if errors.Is(err, cluster.ErrStandalone) || compat.Barred(err) {
-			return openStandalone(ctx, client.Dial(address), err)
+			return s.openStandalone(ctx, client.Dial(address), err)
 		}
 		failures = append(failures, err)
 	}
-	return nil, errors.Join(failures...)
+	return errors.Join(failures...)
 }
 
-func openStandalone(ctx context.Context, server cluster.Conn, noCluster error) (*Source, error) {
+func (s *Source) openStandalone(ctx context.Context, server cluster.Conn, noCluster error) error {
 	info, err := layout.Describe(ctx, server)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	// Reading one node of a cluster would miss the other shards. Only such a node minds that
 	// these keys are in different slots.
 	if info.Int("cluster_enabled") == 1 || info["cluster_enabled"] == "" && compat.Is(server.Do(ctx, "EXISTS", "a", "b").Err, compat.CrossSlot, compat.Moved) {
-		return nil, noCluster
+		return noCluster
 	}
-	src := &Source{Kind: Standalone, Name: server.Address().String(), Parts: []Part{PartAt(server)}}
-	src.Layout = func(ctx context.Context) (*layout.Layout, error) { return layout.Of(ctx, server) }
+	s.Kind, s.Name, s.Parts = Standalone, server.Address().String(), []Part{PartAt(server)}
+	s.Layout = func(ctx context.Context) (*layout.Layout, error) { return s.layoutOf(ctx, server) }
 	if info["role"] == "master" || info["role"] == "" {
-		return src, nil
+		return nil
 	}
-	src.Kind, src.Unmovable = Replica, readOnly
+	s.Kind, s.Unmovable = Replica, readOnly
 	switch master := info["master_host"] + ":" + info["master_port"]; {
 	case info["master_link_status"] == "up":
 	case info.Int("master_sync_in_progress") == 1 || info.Keys() == 0:
-		return nil, fmt.Errorf("%s is a replica that has not yet received the data of %s; wait for it, or import from that master", src.Name, master)
+		return fmt.Errorf("%s is a replica that has not yet received the data of %s; wait for it, or import from that master", s.Name, master)
 	default:
-		src.Warnings = append(src.Warnings, fmt.Sprintf("%s has lost its master %s, so its data may be stale", src.Name, master))
+		s.Warnings = append(s.Warnings, fmt.Sprintf("%s has lost its master %s, so its data may be stale", s.Name, master))
 	}
-	return src, nil
+	return nil
 }

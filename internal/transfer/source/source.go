@@ -4,6 +4,7 @@ package source
 
 import (
 	"context"
+	"sync"
 
 	"github.com/rcm-cli/rcm/internal/transfer/layout"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -48,7 +49,20 @@ type Source struct {
 	// Close frees connections and servers.
 	Close func()
 
-	sentinels *sentinels // if the user has named some
+	// These are for the Sentinels of servers that the user has named directly.
+	sentinelClient *cluster.Client
+	discovered     sync.Map // watchers, by the address of their master
+}
+
+// connect gives the source its clients, and returns the one for its servers.
+func (s *Source) connect(login Login, seeds ...cluster.Address) *cluster.Client {
+	servers := cluster.NewClient(login.Options, seeds...)
+	s.Login, s.sentinelClient = login, cluster.NewClient(login.forSentinels())
+	s.Close = func() {
+		servers.Close()
+		s.sentinelClient.Close()
+	}
+	return servers
 }
 
 // Login is how to reach the servers of a source.

@@ -31,8 +31,8 @@ func OpenTwemproxy(ctx context.Context, login Login, proxy Proxy) (*Source, erro
 		return nil, fmt.Errorf("%s: %w", proxy.Path, err)
 	}
 	login.Password = cmp.Or(login.Password, pool.Password)
-	client := cluster.NewClient(login.Options)
-	src := &Source{Kind: Twemproxy, Name: pool.Name, Database: cmp.Or(proxy.Database, &pool.DB), Close: client.Close, Login: login}
+	src := &Source{Kind: Twemproxy, Name: pool.Name, Database: cmp.Or(proxy.Database, &pool.DB)}
+	client := src.connect(login)
 
 	ring := pool.Ring(proxy.Arch)
 	if ring == nil {
@@ -67,14 +67,16 @@ func OpenTwemproxy(ctx context.Context, login Login, proxy Proxy) (*Source, erro
 			for i, backend := range backends {
 				conns[i] = client.Dial(backend)
 			}
-			l, err := layout.Of(ctx, conns...)
-			l.Owner = func(key string) int { return slices.Index(backends, pool.Servers[ring.Locate([]byte(key))].Address) }
+			l, err := src.layoutOf(ctx, conns...)
+			if err == nil {
+				l.Owner = func(key string) int { return slices.Index(backends, pool.Servers[ring.Locate([]byte(key))].Address) }
+			}
 			return l, err
 		}
 	}
 	if proxy.Database == nil && pool.DB != 0 && pool.Password != "" {
 		if err := src.findDatabase(ctx, client, backends); err != nil {
-			client.Close()
+			src.Close()
 			return nil, err
 		}
 	}

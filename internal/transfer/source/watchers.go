@@ -1,6 +1,7 @@
 package source
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -10,6 +11,8 @@ import (
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/compat"
+	"github.com/rcm-cli/rcm/internal/each"
+	"github.com/rcm-cli/rcm/internal/transfer/layout"
 	"github.com/rcm-cli/rcm/internal/transfer/wire"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -18,33 +21,148 @@ const (
 	helloChannel = "__sentinel__:hello"
 	// Each Sentinel says hello every two seconds.
 	helloTimeout = 5 * time.Second
+	// assumedDownAfter is for Sentinels that cannot be asked.
+	assumedDownAfter = time.Second
 )
 
-// DownAfter returns the shortest down-after-milliseconds among the Sentinels that watch a server
-// of the source, or 0 if none does. It finds them even if the user has named none.
-func (s *Source) DownAfter(ctx context.Context, server cluster.Conn) (time.Duration, error) {
-	if s.sentinels != nil {
-		return s.sentinels.downAfter(ctx)
+// watchers are the Sentinels of one master.
+type watchers struct {
+	*sentinels
+	master    cluster.Address // as they name it
+	downAfter time.Duration   // the shortest among them
+}
+
+// withPeers asks the Sentinels and their peers, since each has its own setting and any may die.
+func (s *sentinels) withPeers(ctx context.Context) (watchers, error) {
+	all := *s
+	w, best, failures := watchers{sentinels: &all}, int64(-1), []error(nil)
+	ask := func(addresses []cluster.Address) (peers []cluster.Address) {
+		for i, report := range cluster.AskAll(addresses, func(a cluster.Address) masterReport { return s.askOne(ctx, a) }) {
+			if failures = append(failures, report.err); report.err != nil {
+				continue
+			}
+			if w.downAfter, peers = min(cmp.Or(w.downAfter, report.downAfter), report.downAfter), append(peers, report.peers...); report.epoch > best {
+				w.master, best = report.master, report.epoch
+			}
+			if !slices.Contains(all.Sentinels, addresses[i]) {
+				all.Sentinels = append(slices.Clip(all.Sentinels), addresses[i])
+			}
+		}
+		slices.SortFunc(peers, cluster.Address.Compare)
+		return slices.DeleteFunc(slices.Compact(peers), func(peer cluster.Address) bool { return slices.Contains(addresses, peer) })
 	}
-	subscribers := server.Do(ctx, "PUBSUB", "NUMSUB", helloChannel)
-	if compat.Barred(subscribers.Err) {
-		return 0, nil
+	if ask(ask(s.Sentinels)); best < 0 {
+		return w, errors.Join(failures...)
 	}
-	if subscribers.Fields()[helloChannel].Int() == 0 {
-		return 0, subscribers.Err
+	return w, nil
+}
+
+// confirm fails unless a Sentinel still names the master, and none is replacing it.
+func (w watchers) confirm(ctx context.Context) error {
+	// One that does not answer must not use up a pause.
+	if deadline, limited := ctx.Deadline(); limited {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, time.Until(deadline)/8)
+		defer cancel()
 	}
-	group, err := awaitHello(ctx, server)
-	var shortest time.Duration
-	if err == nil {
-		// The source's password is not sent to an address that any client could have published.
-		client := cluster.NewClient(s.Login.forSentinels())
-		defer client.Close()
-		shortest, err = (&sentinels{Group: group, logins: []*cluster.Client{client}}).downAfter(ctx)
+	best, failingOver := masterReport{epoch: -1}, false
+	for _, report := range cluster.AskAll(w.Sentinels, func(a cluster.Address) masterReport { return w.askOne(ctx, a) }) {
+		if failingOver = failingOver || report.failingOver; report.err == nil && (report.epoch > best.epoch || report.failingOver) {
+			best = report
+		}
 	}
+	switch {
+	case best.epoch < 0:
+		return layout.UnconfirmedError(fmt.Sprintf("no Sentinel of %s answers, so another master may have taken over", w.Name))
+	case best.master != w.master:
+		return layout.ChangedError(fmt.Sprintf("the Sentinels have chosen %s as the master of %s", best.master, w.Name))
+	case failingOver:
+		return layout.UnconfirmedError(fmt.Sprintf("a Sentinel is failing %s over", w.Name))
+	}
+	return nil
+}
+
+// layoutOf is for servers that the user has named directly. Sentinels may watch them all the same.
+func (s *Source) layoutOf(ctx context.Context, conns ...cluster.Conn) (*layout.Layout, error) {
+	l, err := layout.Of(ctx, conns...)
 	if err != nil {
-		return 0, fmt.Errorf("Sentinels watch %s and would fail it over in a long pause, so rcm has to ask them how long they wait: %w", server.Address(), err) //nolint:staticcheck // It is a name.
+		return nil, err
 	}
-	return shortest, nil
+	found, err := each.Map(l.Servers, func(server layout.Server) (discovery, error) { return s.findWatchers(ctx, server) })
+	var groups []watchers
+	for _, d := range found {
+		if l.Unwatchable = cmp.Or(l.Unwatchable, d.unwatchable); d.downAfter > 0 {
+			l.FailoverAfter = min(cmp.Or(l.FailoverAfter, d.downAfter), d.downAfter)
+		}
+		if d.sentinels != nil {
+			groups = append(groups, d.watchers)
+		}
+	}
+	l.Confirm = func(ctx context.Context) error {
+		return each.Do(groups, func(w watchers) error { return w.confirm(ctx) })
+	}
+	return l, err
+}
+
+// discovery is what could be learnt of a server's Sentinels. It is the zero value if it has none.
+type discovery struct {
+	watchers
+	unwatchable error
+}
+
+func (s *Source) findWatchers(ctx context.Context, server layout.Server) (discovery, error) {
+	if known, ok := s.discovered.Load(server.Address()); ok {
+		w := known.(watchers)
+		if err := w.confirm(ctx); layout.IsChanged(err) {
+			return discovery{}, fmt.Errorf("%w: %w; import from redis-sentinel://%s/%s", layout.ErrDeposed, err, w.Sentinels[0], w.Name)
+		}
+		return discovery{watchers: w}, nil
+	}
+	if server.Info["master_host"] != "" {
+		return discovery{}, nil
+	}
+	watched, err := isWatched(ctx, server.Conn)
+	if compat.Barred(err) {
+		return discovery{unwatchable: fmt.Errorf("rcm cannot tell whether Sentinels watch %s: %w; allow that, or name them with redis-sentinel://", server.Address(), err)}, nil
+	}
+	if !watched {
+		return discovery{}, err
+	}
+	w, err := s.askWatchers(ctx, server)
+	if err != nil {
+		err = fmt.Errorf("rcm cannot ask the Sentinels that watch %s: %w", server.Address(), err)
+		return discovery{watchers{downAfter: assumedDownAfter}, err}, context.Cause(ctx)
+	}
+	s.discovered.Store(server.Address(), w)
+	return discovery{watchers: w}, nil
+}
+
+func isWatched(ctx context.Context, server cluster.Conn) (bool, error) {
+	subscribers := server.Do(ctx, "PUBSUB", "NUMSUB", helloChannel)
+	if !compat.Barred(subscribers.Err) {
+		return subscribers.Fields()[helloChannel].Int() > 0, subscribers.Err
+	}
+	if clients := server.Do(ctx, "CLIENT", "LIST", "TYPE", "pubsub"); clients.Err == nil {
+		return strings.Contains(clients.Text(), " name=sentinel-"), nil
+	}
+	return false, subscribers.Err
+}
+
+func (s *Source) askWatchers(ctx context.Context, server layout.Server) (watchers, error) {
+	group, err := awaitHello(ctx, server.Conn)
+	if err != nil {
+		return watchers{}, err
+	}
+	// The source's password is not sent to an address that any client could have published.
+	w, err := (&sentinels{Group: group, logins: []*cluster.Client{s.sentinelClient}}).withPeers(ctx)
+	if err != nil {
+		return w, err
+	}
+	// They may have another address for the server than the user has.
+	if id := w.askOne(ctx, group.Sentinels[0]).runID; server.Info["run_id"] != "" && id != "" && id != server.Info["run_id"] {
+		return w, fmt.Errorf("they name another server, at %s, as the master of %s", w.master, w.Name)
+	}
+	return w, nil
 }
 
 // awaitHello returns the group of the first Sentinel that announces itself on a server.
@@ -73,23 +191,4 @@ func awaitHello(ctx context.Context, server cluster.Conn) (Group, error) {
 	}
 	port, err := strconv.Atoi(fields[1])
 	return Group{Name: fields[4], Sentinels: []cluster.Address{{Host: fields[0], Port: port}}}, err
-}
-
-// downAfter asks the named Sentinels and their peers, since each has its own setting.
-func (s *sentinels) downAfter(ctx context.Context) (time.Duration, error) {
-	var settings []time.Duration
-	var failures []error
-	ask := func(addresses []cluster.Address) (peers []cluster.Address) {
-		for _, report := range cluster.AskAll(addresses, func(a cluster.Address) masterReport { return s.askOne(ctx, a) }) {
-			if failures = append(failures, report.err); report.err == nil {
-				settings, peers = append(settings, report.downAfter), append(peers, report.peers...)
-			}
-		}
-		slices.SortFunc(peers, cluster.Address.Compare)
-		return slices.DeleteFunc(slices.Compact(peers), func(peer cluster.Address) bool { return slices.Contains(addresses, peer) })
-	}
-	if ask(ask(s.Sentinels)); len(settings) == 0 {
-		return 0, errors.Join(failures...)
-	}
-	return slices.Min(settings), nil
 }

@@ -1,0 +1,83 @@
+package follow
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"time"
+
+	"github.com/rcm-cli/rcm/internal/poll"
+	"github.com/rcm-cli/rcm/internal/transfer"
+)
+
+// unattendedQuietTime is how long a source that cannot be closed must go without a write, if
+// nobody is there to say that the writers have stopped.
+const unattendedQuietTime = 5 * time.Second
+
+const stillWritten = "the source is still being written to; rcm finishes once that has stopped"
+
+// awaitOperator is the cutover of a source that cannot be paused and closed.
+func (r *round) awaitOperator(ctx context.Context) error {
+	quietTime := time.Second
+	if r.observer.Ask == nil {
+		quietTime = unattendedQuietTime
+		r.observer.Alert(fmt.Sprintf("stop the source's writers now; rcm finishes once it has seen no write for %v", quietTime))
+	}
+	// From here on only settle copies the streams, so that a later difference shows a consumer.
+	r.streams.held.Store(true)
+	defer r.streams.held.Store(false)
+	for {
+		if err := r.awaitQuiet(ctx, quietTime); err != nil {
+			return err
+		}
+		replicas, err := r.mirror.Replicas(ctx)
+		if err != nil {
+			return err
+		}
+		before, err := r.settle(ctx)
+		if err != nil {
+			return err
+		}
+		if err := r.confirmTarget(replicas)(ctx); err != nil {
+			return err
+		}
+		err = r.requireQuietGroups(ctx, before, quietTime)
+		if err = cmp.Or(err, r.requireQuiet(before)(ctx)); !errors.Is(err, errWritten) {
+			return cmp.Or(err, r.mirror.From.Confirm(ctx))
+		}
+		r.warnOnce(stillWritten)
+	}
+}
+
+// requireQuietGroups is for a source without statistics, whose consumers show only in their streams.
+func (r *round) requireQuietGroups(ctx context.Context, last activity, quietTime time.Duration) error {
+	scan := r.streams.scan(r.mirror.ScanSource)
+	if last.unreported.Counted || scan == nil {
+		return nil
+	}
+	if err := poll.Sleep(ctx, quietTime); err != nil {
+		return err
+	}
+	_, found, err := firstDifference(ctx, r.mirror, scan, math.MaxInt64, func(d transfer.Difference) bool { return d.Stream })
+	if found != nil {
+		return errWritten
+	}
+	return err
+}
+
+func (r *round) awaitQuiet(ctx context.Context, quietTime time.Duration) error {
+	var last activity
+	var lastWrite time.Time
+	return poll.Schedule{Interval: 100 * time.Millisecond}.Retry(ctx, func(waited time.Duration) (bool, error) {
+		now, _, err := r.read(ctx)
+		if lastWrite.IsZero() || now.wroteSince(last) {
+			if lastWrite = time.Now(); r.observer.Ask != nil && waited > quietTime {
+				r.warnOnce(stillWritten)
+			}
+		}
+		last = now
+		return err == nil && time.Since(lastWrite) < quietTime, err
+	})
+}
