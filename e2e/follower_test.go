@@ -14,7 +14,7 @@ import (
 
 const caughtUp = "Caught up"
 
-// follower is an import that follows writes, and whose messages can be read while it runs.
+// follower is an rcm, such as an import that follows writes, whose messages can be read while it runs.
 type follower struct {
 	*process
 
@@ -25,7 +25,12 @@ type follower struct {
 
 func (c receiver) following(t *testing.T, args ...string) *follower {
 	t.Helper()
-	f := &follower{process: c.importing(t, args...)}
+	return (&follower{process: c.importing(t, args...)}).listen()
+}
+
+// listen starts the process.
+func (f *follower) listen() *follower {
+	t := f.t
 	f.Stderr = io.MultiWriter(f.Stderr, f)
 	f.start()
 	t.Cleanup(func() {

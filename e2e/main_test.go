@@ -42,13 +42,14 @@ type process struct {
 	*exec.Cmd
 	t              *testing.T
 	stdout, stderr bytes.Buffer
+	started        chan struct{}
 }
 
 func newProcess(t *testing.T, path string, args ...string) *process {
 	t.Helper()
 	ctx, cancel := context.WithTimeout(t.Context(), 3*testbed.MaxWait)
 	t.Cleanup(cancel)
-	p := &process{Cmd: exec.CommandContext(ctx, path, args...), t: t}
+	p := &process{Cmd: exec.CommandContext(ctx, path, args...), t: t, started: make(chan struct{})}
 	p.Env = []string{"PATH=" + os.Getenv("PATH"), "GORACE=atexit_sleep_ms=0 halt_on_error=1"}
 	p.Stdout, p.Stderr = &p.stdout, &p.stderr
 	return p
@@ -85,6 +86,7 @@ func (p *process) env(settings ...string) *process {
 func (p *process) start() *process {
 	p.t.Helper()
 	testbed.Must(p.t, p.Start())
+	close(p.started)
 	return p
 }
 

@@ -6,7 +6,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/poll"
@@ -181,9 +180,6 @@ func (r *rollingRestart) demote(ctx context.Context, s *cluster.Snapshot, master
 	plan.masterLeaves = true
 	if err := r.Failover(ctx, plan); err != nil {
 		return err
-	}
-	if compat.Older(master.Info.Version(), replica.Info.Version()) { // see hold
-		return nil
 	}
 	return r.awaitLastClient(ctx, master)
 }

@@ -23,8 +23,8 @@ func (r *rollingRestart) hold(ctx context.Context, s *cluster.Snapshot, node *cl
 	case downtime:
 		// The command may stop it without a save, or start it without the AOF that it has now.
 		check = func() error { return r.save(ctx, conn) }
-	case master != nil && master.Reachable() && compat.Older(node.Info.Version(), master.Info.Version()) && savesOffset(ctx, conn, node):
-		check = func() error { return checkNothingRejected(ctx, conn, node, master) }
+	case master != nil && master.Reachable() && compat.Older(node.Info.Version(), master.Info.Version()) && node.Info["aof_enabled"] != "1":
+		check = func() error { return r.emptyIfDiverged(ctx, s, node, master) }
 	default:
 		return resume, nil
 	}
@@ -41,21 +41,28 @@ func (r *rollingRestart) hold(ctx context.Context, s *cluster.Snapshot, node *cl
 	return resume, check()
 }
 
-// savesOffset reports whether a replica may go on from where it has stopped, with no full sync.
-func savesOffset(ctx context.Context, conn cluster.Conn, node *cluster.Node) bool {
-	settings, err := conn.Config(ctx, "save")
-	return node.Info["aof_enabled"] != "1" && (err != nil || settings["save"] != "")
-}
-
-// checkNothingRejected is for a replica that is older than its master. It skips the commands that
-// it does not know, and after a restart and a partial sync nothing would show that it lacks them.
-func checkNothingRejected(ctx context.Context, conn cluster.Conn, node, master *cluster.Node) error {
+// emptyIfDiverged is for a replica that is older than its master, and so skips the commands that
+// it does not know. Its RDB file would lack them, and after a partial sync nothing would show that.
+func (r *rollingRestart) emptyIfDiverged(ctx context.Context, s *cluster.Snapshot, node, master *cluster.Node) error {
+	conn := r.Client.Conn(node).WithTimeout(r.settleTimeout())
 	info, err := conn.Info(ctx, "server", "stats")
 	if err != nil || slotstats.RejectedWrites(ctx, conn, info) == 0 {
 		return err
 	}
-	return fmt.Errorf("%s has rejected commands of its newer master %s, and its RDB file would lack them; "+
-		"upgrade it by hand, and delete that file before it starts, so that it syncs in full", node, master)
+	r.report(Warning(fmt.Sprintf("%s has rejected commands of its newer master %s, so it is emptied, and will sync in full", node, master)))
+	// Only a reset makes a replica forget its offset. It also forgets its peers, so do not stop half-way.
+	ctx = context.WithoutCancel(ctx)
+	if err := conn.Do(ctx, "CLUSTER", "RESET", "SOFT").Err; err != nil {
+		return err
+	}
+	if err := r.clearFiles(ctx, node); err != nil {
+		return err
+	}
+	rejoined := role{node: node, master: master, joining: true, linkOptional: true}
+	if err := r.replicate(ctx, rejoined); err != nil {
+		return err
+	}
+	return r.awaitGoal(ctx, goalIn(s, rejoined))
 }
 
 // save returns when a snapshot that began after the call is on disk.

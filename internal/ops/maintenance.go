@@ -15,11 +15,13 @@ import (
 
 // AwaitLock is [Cluster.Lock], and waits for another rcm for up to the settle timeout.
 func (c *Cluster) AwaitLock(ctx context.Context) (held context.Context, err error) {
-	err = poll.Schedule{Interval: 100 * time.Millisecond, Timeout: c.SettleTimeout}.Retry(ctx, func(waited time.Duration) (bool, error) {
+	noted := false
+	err = poll.Schedule{Interval: 100 * time.Millisecond, Timeout: c.SettleTimeout}.Retry(ctx, func(time.Duration) (bool, error) {
 		if held, err = c.Lock(ctx); !errors.Is(err, cluster.ErrLocked) {
 			return false, err
 		}
-		if waited < time.Millisecond {
+		if !noted {
+			noted = true
 			c.note(fmt.Sprintf("Waiting for up to %v: %v.", c.SettleTimeout, err))
 		}
 		_ = c.refresh(ctx) // the holder may be changing which nodes there are; a failure shows in the next attempt
