@@ -1,4 +1,4 @@
-// Package broadcast sends one command, or one setting, to many nodes at once.
+// Package broadcast sends one command to many nodes at once.
 package broadcast
 
 import (

@@ -8,9 +8,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/rcm-cli/rcm/internal/broadcast"
 	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/settings"
 	"github.com/rcm-cli/rcm/internal/ui"
 )
 
@@ -32,11 +32,19 @@ is a warning. Any other failure to set or save it exits 1.`,
 	}
 }
 
-func (a *app) setTimeout(ctx context.Context, addr, value string) error {
+func parseNodeTimeout(value string) (int64, error) {
 	// Servers multiply the timeout, so one near the limit of 64 bits overflows.
 	milliseconds, err := strconv.ParseInt(value, 10, 32)
 	if err != nil || milliseconds < leastNodeTimeout {
-		return usagef("%.40q is no timeout; write a whole number of milliseconds from %d to 2147483647", value, leastNodeTimeout)
+		return 0, usagef("%.40q is no timeout; write a whole number of milliseconds from %d to 2147483647", value, leastNodeTimeout)
+	}
+	return milliseconds, nil
+}
+
+func (a *app) setTimeout(ctx context.Context, addr, value string) error {
+	milliseconds, err := parseNodeTimeout(value)
+	if err != nil {
+		return err
 	}
 	c, err := a.open(ctx, addr)
 	if err == nil {
@@ -50,13 +58,13 @@ func (a *app) setTimeout(ctx context.Context, addr, value string) error {
 		return err
 	}
 
-	result := ui.NewTimeoutResult(milliseconds, broadcast.SetNodeTimeout(ctx, c.Client, c.Snapshot.Nodes, milliseconds))
-	a.console.Result(result)
-	if fileless := result.With(broadcast.NoConfigFile); len(fileless) > 0 {
+	changes := c.SetNodeTimeout(ctx, milliseconds)
+	a.console.Result(ui.NewTimeoutResult(milliseconds, changes))
+	if fileless := settings.With(changes, settings.NoConfigFile); len(fileless) > 0 {
 		a.console.Warnf("there is no config file on %s, where a restart undoes this; add --cluster-node-timeout %d to the server's command line",
 			phrase.List(fileless), milliseconds)
 	}
-	if failed := result.With(broadcast.NotSet, broadcast.NotSaved); len(failed) > 0 {
+	if failed := settings.With(changes, settings.NotSet, settings.NotSaved); len(failed) > 0 {
 		return errors.Join(context.Cause(ctx), fmt.Errorf("the timeout is not set and saved on %s; mend the cause and run this again", phrase.List(failed)))
 	}
 	return nil

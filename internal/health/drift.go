@@ -47,7 +47,7 @@ func (a audit) differences() []Finding {
 	return slices.Concat(
 		a.compare(settings, "", Finding{
 			Code: SettingsDiffer, Message: "settings differ, so a failover or a move would change how keys are treated",
-			Mend: a.command("call", "CONFIG SET NAME VALUE") + ", then CONFIG REWRITE",
+			Mend: a.command("config set", "NAME=VALUE"),
 		}),
 		a.compare(versions, "", Finding{
 			Code: VersionsDiffer, Message: "versions differ; an older server may refuse a newer one's data",

@@ -178,7 +178,7 @@ func (a audit) smallBacklogs() []Finding {
 		}
 	}
 	mebibytes := 1 << bits.Len64(uint64(highest*advisedSeconds>>20))
-	finding.Mend = a.command("call", fmt.Sprintf("CONFIG SET repl-backlog-size %dmb", mebibytes))
+	finding.Mend = a.command("config set", fmt.Sprintf("repl-backlog-size=%dmb", mebibytes))
 	return finding.ifAny("master")
 }
 

@@ -1,10 +1,8 @@
 package ui
 
 import (
-	"slices"
-
-	"github.com/rcm-cli/rcm/internal/broadcast"
 	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/settings"
 )
 
 // TimeoutPlan is a node timeout and the nodes that are to get it.
@@ -20,41 +18,21 @@ func (t TimeoutPlan) Render(p *Page) {
 
 // TimeoutResult is the outcome of setting the node timeout on each node.
 type TimeoutResult struct {
-	Milliseconds int64           `json:"milliseconds"`
-	Nodes        []TimeoutChange `json:"nodes"`
-}
-
-// TimeoutChange is the outcome on one node.
-type TimeoutChange struct {
-	Node
-	Outcome broadcast.Outcome `json:"outcome"`
-	Error   string            `json:"error,omitempty"`
+	Milliseconds int64        `json:"milliseconds"`
+	Nodes        NodeOutcomes `json:"nodes"`
 }
 
 // NewTimeoutResult returns the view of the changes.
-func NewTimeoutResult(milliseconds int64, changes []broadcast.Change) TimeoutResult {
-	result := TimeoutResult{Milliseconds: milliseconds}
-	for _, change := range changes {
-		result.Nodes = append(result.Nodes, TimeoutChange{NodeOf(change.Node), change.Outcome, causeOf(change.Err)})
-	}
-	return result
-}
-
-// With returns the nodes that have one of the outcomes.
-func (t TimeoutResult) With(outcomes ...broadcast.Outcome) []TimeoutChange {
-	return slices.DeleteFunc(slices.Clone(t.Nodes), func(c TimeoutChange) bool { return !slices.Contains(outcomes, c.Outcome) })
+func NewTimeoutResult(milliseconds int64, changes []settings.Change) TimeoutResult {
+	return TimeoutResult{milliseconds, outcomesOf(changes)}
 }
 
 // Render implements [View].
 func (t TimeoutResult) Render(p *Page) {
-	for _, node := range t.With(broadcast.NotSet) {
-		p.Labelled(Bad, node.String()+": ", "not set: "+node.Error)
-	}
-	for _, node := range t.With(broadcast.NotSaved) {
-		p.Labelled(Bad, node.String()+": ", "set, but not saved: "+node.Error)
-	}
+	t.Nodes.renderErrors(p, settings.NotSet, "not set")
+	t.Nodes.renderErrors(p, settings.NotSaved, "set, but not saved")
 	p.Prosef("cluster-node-timeout is %d ms on %d of %s, and saved on %d.",
-		t.Milliseconds, len(t.Nodes)-len(t.With(broadcast.NotSet)), phrase.Count(len(t.Nodes), "node"), len(t.With(broadcast.Saved)))
+		t.Milliseconds, len(t.Nodes)-len(t.Nodes.with(settings.NotSet)), phrase.Count(len(t.Nodes), "node"), len(t.Nodes.with(settings.Saved)))
 }
 
 // RenderClassic implements [ClassicView].

@@ -1,0 +1,74 @@
+package ops
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strconv"
+
+	"github.com/rcm-cli/rcm/internal/compat"
+	"github.com/rcm-cli/rcm/internal/nodestate"
+	"github.com/rcm-cli/rcm/internal/settings"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// ReadSettings asks nodes for the settings that match a pattern.
+func (c *Cluster) ReadSettings(ctx context.Context, nodes []*cluster.Node, pattern string) []settings.Reading {
+	return settings.ReadAll(ctx, c.Client, nodes, pattern)
+}
+
+// PlanSettings reads the old values from the nodes, which must all answer.
+func (c *Cluster) PlanSettings(ctx context.Context, nodes []*cluster.Node, pairs []settings.Pair) (*settings.Plan, error) {
+	if err := requireAnswers(nodes, "its old settings"); err != nil {
+		return nil, err
+	}
+	return settings.NewPlan(pairs, settings.ReadAll(ctx, c.Client, nodes, settings.Names(pairs)...))
+}
+
+// ChangeSettings changes all of the plan's nodes, or none.
+func (c *Cluster) ChangeSettings(ctx context.Context, plan *settings.Plan) (settings.Result, error) {
+	result, err := settings.Runner{Client: c.Client, LogIn: c.logInWith(c.Client.Options())}.Run(ctx, plan)
+	for i, got := range result.Values {
+		if wanted := plan.Pairs[i].Value; !compat.ReadsAs(got.Name, got.Value, wanted) {
+			c.warnf("%s was set to %s, and reads back as %s", got.Name, settings.Quote(got.Name, wanted), settings.Quote(got.Name, got.Value))
+		}
+	}
+	return result, err
+}
+
+// SetNodeTimeout changes each node that it can, since the timeout may be needed while some are down.
+func (c *Cluster) SetNodeTimeout(ctx context.Context, milliseconds int64) []settings.Change {
+	return settings.SetEach(ctx, c.Client, c.Snapshot.Nodes, settings.Pair{Name: "cluster-node-timeout", Value: strconv.FormatInt(milliseconds, 10)})
+}
+
+// requireAnswers refuses a change that a node would miss.
+func requireAnswers(nodes []*cluster.Node, kept string) error {
+	for _, node := range nodes {
+		if !node.Reachable() {
+			return fmt.Errorf("%s %s and would come back with %s, so nothing was changed; bring it back, or remove it with 'rcm del-node' if it is gone for good",
+				node, nodestate.Describe(node), kept)
+		}
+	}
+	return nil
+}
+
+// logInWith returns a function that tries a login on a new connection to a node.
+func (c *Cluster) logInWith(options cluster.Options) func(context.Context, *cluster.Node) error {
+	return func(ctx context.Context, node *cluster.Node) error {
+		client := cluster.NewClient(options)
+		defer client.Close()
+		if node.ID == c.Snapshot.Entry.ID && !slices.Contains(c.Given, node.Address) {
+			// A given address may be the only way to this node.
+			for _, address := range c.Given {
+				if found, err := client.Inspect(ctx, address); err == nil && found.ID == node.ID {
+					return nil
+				}
+			}
+		}
+		// A user without the right to a command learns that only after a good login.
+		if err := client.Conn(node).Do(ctx, "CLUSTER", "MYID").Err; !compat.Is(err, compat.Denied) {
+			return err
+		}
+		return nil
+	}
+}
