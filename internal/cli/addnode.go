@@ -75,7 +75,7 @@ func (a *app) addNode(ctx context.Context, newArg, addr string, o addNodeOptions
 		return err
 	}
 
-	view, warnings := ui.AddPlanOf(plan.AddPlan, o.master != ""), plan.Warnings
+	view, warnings := ui.AddPlanOf(plan.AddPlan, o.master != ""), slices.Concat(plan.Warnings, c.NewcomerWarnings(ctx, plan.Node))
 	if view.Rebalance = ui.MovePlanOf(plan.Share); plan.LockedOut {
 		warnings = append(warnings, lockedOutWarning(plan.Node))
 	}

@@ -15,12 +15,13 @@ import (
 // NotChecked is the finding that a node did not answer a command that the audit needs.
 const NotChecked Code = "not-checked"
 
-// Facts is what the audit needs of a node beyond the snapshot. It holds no password.
+// Facts is what the audit needs of a node beyond the snapshot. It holds no password in clear.
 type Facts struct {
 	Settings cluster.Info // those of [SharedSettings] that it has
 	// Modules and Libraries give a version and a digest of the code, by name.
 	// They are nil where they are not known.
 	Modules, Libraries map[string]string
+	Users              map[string]User // nil if they are not known
 
 	NeedsPassword   bool // it rejects a replica that does not authenticate
 	LacksMasterAuth bool
@@ -50,7 +51,7 @@ func Audit(s *cluster.Snapshot, facts map[cluster.NodeID]Facts, zones placement.
 		a.mastersWithoutReplica(), a.missingMasterAuth(), BrokenLinks(s), a.laggingReplicas(), a.smallBacklogs(), a.repeatedResyncs(),
 		a.placementRisks(),
 		a.fullNodes(), a.smallReplicas(), a.skew(),
-		a.differences(),
+		a.differences(), a.differingUsers(),
 		a.emptyMasters(), a.splitBrain(), a.gaps(),
 	)
 }

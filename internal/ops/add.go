@@ -3,6 +3,7 @@ package ops
 import (
 	"context"
 
+	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/membership"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 	"github.com/rcm-cli/rcm/pkg/rebalance"
@@ -26,6 +27,20 @@ func (c *Cluster) InspectJoin(ctx context.Context, candidate membership.Candidat
 		return membership.JoinState{}, ConnectError{candidate.Err}
 	}
 	return c.operator().InspectJoin(ctx, c.Snapshot, candidate)
+}
+
+// NewcomerWarnings says how the users and settings of a server that is to join differ from
+// the cluster's. It passes over what rcm may not read.
+func (c *Cluster) NewcomerWarnings(ctx context.Context, node *cluster.Node) []string {
+	members := c.Snapshot.Filter(func(n *cluster.Node) bool { return n.Reachable() && n.ID != node.ID })
+	nodes := append([]*cluster.Node{node}, members...)
+	facts := map[cluster.NodeID]health.Facts{}
+	for i, answer := range cluster.AskAll(nodes, func(n *cluster.Node) health.Facts {
+		return ask(ctx, c.Client.Conn(n), setupQueries(n, health.SharedSettings()))
+	}) {
+		facts[nodes[i].ID] = answer
+	}
+	return health.NewcomerWarnings(node, members, facts)
 }
 
 // PlanAdd also plans a rebalance, if share is not nil. That is done before the node joins, so

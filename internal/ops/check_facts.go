@@ -56,11 +56,8 @@ func ask(ctx context.Context, conn cluster.Conn, queries []query) health.Facts {
 	return facts
 }
 
-func queriesFor(node *cluster.Node, loggedIn bool) []query {
-	names := health.SharedSettings()
-	if loggedIn {
-		names = append(names, "requirepass", "masterauth")
-	}
+// setupQueries ask for the settings of the given names, and for the users.
+func setupQueries(node *cluster.Node, names []string) []query {
 	settings := query{subject: "settings, masterauth and split-brain exposure", read: readSettings}
 	if compat.ConfigGetMany.On(node) {
 		settings.commands = []cluster.Command{append(cluster.Command{"CONFIG", "GET"}, names...)}
@@ -69,8 +66,18 @@ func queriesFor(node *cluster.Node, loggedIn bool) []query {
 			settings.commands = append(settings.commands, cluster.Command{"CONFIG", "GET", name})
 		}
 	}
+	if !compat.ACL.On(node) {
+		return []query{settings}
+	}
+	return []query{settings, {"ACL users", []cluster.Command{{"ACL", "LIST"}}, readUsers}}
+}
 
-	queries := []query{settings}
+func queriesFor(node *cluster.Node, loggedIn bool) []query {
+	names := health.SharedSettings()
+	if loggedIn {
+		names = append(names, "requirepass", "masterauth")
+	}
+	queries := setupQueries(node, names)
 	if !compat.ModulesInInfo.On(node) {
 		queries = append(queries, query{"modules", []cluster.Command{{"MODULE", "LIST"}}, readModules})
 	}
@@ -101,6 +108,10 @@ func readSettings(facts *health.Facts, replies cluster.Replies) {
 func readDefaultUser(facts *health.Facts, replies cluster.Replies) {
 	flags := replies[0].Fields()["flags"].Strings()
 	facts.NeedsPassword = !slices.Contains(flags, "on") || !slices.Contains(flags, "nopass")
+}
+
+func readUsers(facts *health.Facts, replies cluster.Replies) {
+	facts.Users = health.ParseUsers(replies[0].Strings())
 }
 
 func readModules(facts *health.Facts, replies cluster.Replies) {

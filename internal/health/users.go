@@ -1,0 +1,144 @@
+package health
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/rcm-cli/rcm/internal/compat"
+	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// UsersDiffer is the finding that ACL users are not alike on every node.
+const UsersDiffer Code = "users-differ"
+
+// User is an ACL user, in a form that can be compared. No part of it may be shown.
+type User struct {
+	passwords string // their hashes
+	access    string // on or off, keys and channels
+	commands  string // and selectors; each release words these in its own way
+}
+
+// ParseUsers reads the lines of ACL LIST.
+func ParseUsers(lines []string) map[string]User {
+	users := map[string]User{}
+	for _, line := range lines {
+		line, selectors, _ := strings.Cut(line, " (")
+		words := strings.Fields(line)
+		if len(words) < 2 {
+			continue
+		}
+		var passwords, access, commands []string
+		for _, word := range words[2:] {
+			switch {
+			case compat.ImpliedACLRule(word):
+			case word[0] == '#', word == "nopass":
+				passwords = append(passwords, word)
+			case word[0] == '+', word[0] == '-':
+				commands = append(commands, word)
+			default:
+				access = append(access, word)
+			}
+		}
+		slices.Sort(passwords)
+		slices.Sort(access)
+		sortRuns(commands)
+		users[words[1]] = User{strings.Join(passwords, " "), strings.Join(access, " "), strings.Join(append(commands, selectors), " ")}
+	}
+	return users
+}
+
+// sortRuns sorts neighbouring rules of one sign, whose order means nothing.
+func sortRuns(rules []string) {
+	for len(rules) > 0 {
+		end := 1
+		for end < len(rules) && rules[end][0] == rules[0][0] {
+			end++
+		}
+		slices.Sort(rules[:end])
+		rules = rules[end:]
+	}
+}
+
+func (a audit) differingUsers() []Finding {
+	finding := Finding{
+		Code: UsersDiffer, Severity: Warning, Message: "ACL users differ, so a client's login or rights depend on the node",
+		Mend: "compare ACL LIST on those nodes, and make them alike with ACL SETUSER; finish a change of password with 'rcm password add' or 'rcm password retire'",
+	}
+	outliers := map[*cluster.Node]bool{}
+	for _, difference := range userDifferences(a.Reachable(), a.facts) {
+		finding.Details = append(finding.Details, fmt.Sprintf("%s on %s", difference.text, phrase.List(difference.nodes)))
+		for _, node := range difference.nodes {
+			outliers[node] = true
+		}
+	}
+	if finding.Nodes = a.Filter(func(n *cluster.Node) bool { return outliers[n] }); finding.Nodes == nil {
+		return nil
+	}
+	return []Finding{finding}
+}
+
+// userDifference is one way in which some nodes differ from most.
+type userDifference struct {
+	text  string
+	nodes []*cluster.Node
+}
+
+// userDifferences compares the nodes whose users are known. In a tie, the earlier node is taken as right.
+func userDifferences(nodes []*cluster.Node, facts map[cluster.NodeID]Facts) (differences []userDifference) {
+	nodes = slices.DeleteFunc(slices.Clone(nodes), func(n *cluster.Node) bool { return facts[n.ID].Users == nil })
+	names := map[string]User{}
+	for _, node := range nodes {
+		maps.Copy(names, facts[node.ID].Users)
+	}
+	for _, name := range slices.Sorted(maps.Keys(names)) {
+		report := func(how string, nodes []*cluster.Node) {
+			if len(nodes) > 0 {
+				differences = append(differences, userDifference{"user " + name + " " + how, nodes})
+			}
+		}
+		user := func(n *cluster.Node) User { return facts[n.ID].Users[name] }
+		var having, lacking []*cluster.Node
+		for _, node := range nodes {
+			if _, has := facts[node.ID].Users[name]; has {
+				having = append(having, node)
+			} else {
+				lacking = append(lacking, node)
+			}
+		}
+		if len(having) < len(lacking) || len(having) == len(lacking) && lacking[0] == nodes[0] {
+			report("exists only", having)
+		} else {
+			report("is missing", lacking)
+		}
+		report("has other passwords", minority(having, func(n *cluster.Node) string { return user(n).passwords }))
+		odd := minority(having, func(n *cluster.Node) string { return user(n).access })
+		for _, alike := range groupBy(having, func(n *cluster.Node) string { return n.Info.Version().String() }) {
+			odd = append(odd, minority(alike, func(n *cluster.Node) string { return user(n).commands })...)
+		}
+		report("has other rights", slices.DeleteFunc(slices.Clone(having), func(n *cluster.Node) bool { return !slices.Contains(odd, n) }))
+	}
+	return differences
+}
+
+// minority returns the nodes that do not have the commonest value.
+func minority(nodes []*cluster.Node, valueOf func(*cluster.Node) string) []*cluster.Node {
+	groups := groupBy(nodes, valueOf)
+	slices.SortStableFunc(groups, func(a, b []*cluster.Node) int { return cmp.Compare(len(b), len(a)) })
+	return slices.Concat(groups[min(1, len(groups)):]...)
+}
+
+func groupBy(nodes []*cluster.Node, valueOf func(*cluster.Node) string) (groups [][]*cluster.Node) {
+	places := map[string]int{}
+	for _, node := range nodes {
+		value := valueOf(node)
+		if _, met := places[value]; !met {
+			places[value], groups = len(groups), append(groups, nil)
+		}
+		groups[places[value]] = append(groups[places[value]], node)
+	}
+	return groups
+}

@@ -1,0 +1,44 @@
+package health_test
+
+import (
+	"strings"
+	"testing"
+
+	"pgregory.net/rapid"
+
+	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/testbed"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+func TestUsersDifferOnlyInMeaning(t *testing.T) {
+	const usual = "user app on #aa #bb ~a ~b -@all +get +set"
+	for _, test := range []struct{ line, version, want string }{
+		{"user app on sanitize-payload #bb #aa ~b ~a resetchannels -@all +set +get", "7.0.15", ""},
+		{"user app on #aa #bb ~a ~b +get +set -@all", "7.0.15", "has other rights"},
+		{usual + " (~c +get)", "7.0.15", "has other rights"},
+		{"user app on #aa #bb ~a ~b -@all +@string", "6.2.6", ""},
+		{"user app off #aa #bb ~a ~b -@all +get +set", "6.2.6", "has other rights"},
+		{"user app on #aa ~a ~b -@all +get +set", "7.0.15", "has other passwords"},
+		{"user other on", "7.0.15", "user app is missing there; user other exists only there"},
+	} {
+		nodes := inform(testbed.NewSketch(3, 0).Snapshot()).Nodes
+		facts := map[cluster.NodeID]health.Facts{}
+		for i, line := range []string{test.line, usual, usual} {
+			facts[nodes[i].ID] = health.Facts{Users: health.ParseUsers([]string{line})}
+		}
+		nodes[0].Info["redis_version"] = test.version
+		got := strings.Join(health.NewcomerWarnings(nodes[0], nodes[1:], facts), "\n")
+		if (got == "") != (test.want == "") || !strings.Contains(got, test.want) || strings.Contains(got, "#") {
+			t.Errorf("%s: want %q, got %q", test.line, test.want, got)
+		}
+	}
+}
+
+func TestParseUsersTakesAnyText(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		if users := health.ParseUsers([]string{"user app " + rapid.StringMatching(`[-+#~() a\n]*`).Draw(t, "rules")}); len(users) != 1 {
+			t.Fatalf("got %v", users)
+		}
+	})
+}
