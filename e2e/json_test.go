@@ -90,6 +90,7 @@ func TestJSONHasTheDocumentedShapes(t *testing.T) {
 	cl := testbed.Adopt(t, s[:3]...)
 	c.ofTransfers(cl)
 	c.ofMoves(cl)
+	c.ofSettings(cl)
 	c.ofMembership(cl, s[3:])
 	c.ofABrokenCluster(cl, s[3])
 
@@ -187,6 +188,16 @@ func (c contract) ofMoves(cl *testbed.Cluster) {
 	}
 }
 
+func (c contract) ofSettings(cl *testbed.Cluster) {
+	addr, file := cl.Addr(), passwordFile(c.t, "new")
+	c.works("config", "get", addr)
+	c.changes("config", "set", addr, "maxmemory-samples=6")
+	c.fails("failed", "config", "set", addr, "maxmemory-samples=many")
+	setUser(c.t, cl.Masters, "app", ">old")
+	c.changes("password", "add", addr, "--for", "app", "--new-password-file", file)
+	c.changes("password", "retire", addr, "--for", "app", "--new-password-file", file)
+}
+
 func (c contract) ofMembership(cl *testbed.Cluster, spare []*testbed.Server) {
 	addr, replica, leaver := cl.Addr(), spare[0], spare[1]
 	c.changes("add-node", leaver.Addr(), addr, "--rebalance")
@@ -219,6 +230,7 @@ func (c contract) ofABrokenCluster(cl *testbed.Cluster, dying *testbed.Server) {
 	c.fails("failed", "check", addr)
 	c.works("info", addr)
 	c.fails("failed", "call", addr, "PING")
+	c.fails("failed", "config", "get", addr, "save")
 	c.fails("failed", "set-timeout", addr, "20000")
 	c.fails("unhealthy", "rebalance", addr)
 	c.fails("failed", "fix", addr)

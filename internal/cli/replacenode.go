@@ -80,7 +80,7 @@ func (a *app) replaceNode(ctx context.Context, addr, oldName, newArg string, o r
 	if err != nil {
 		return err
 	}
-	warnings := plan.Warnings
+	warnings := slices.Concat(plan.Warnings, c.NewcomerWarnings(ctx, join.Node))
 	for _, risk := range ui.RiskWarnings(plan.Risks) {
 		warnings = append(warnings, "placement gets worse: "+risk)
 	}
