@@ -111,8 +111,7 @@ func (w cutOver) prepare(t *testing.T, s *stage) trial {
 // overwrite sets random keys at a steady rate, until it is stopped or the server refuses. It
 // uses a bare socket, since a client library would take much of a core.
 func (d dataset) overwrite(t *testing.T, server *testbed.Server) (stop func() (acknowledged changes, figures followFigures)) {
-	const interval = 2 * time.Millisecond
-	const perPipeline = int(writesPerSecond * interval / time.Second)
+	const interval, longestPipeline = 2 * time.Millisecond, 1000
 	socket, err := new(net.Dialer).DialContext(t.Context(), "tcp", server.Addr())
 	testbed.Must(t, err)
 	values := make([]string, 1000)
@@ -125,10 +124,10 @@ func (d dataset) overwrite(t *testing.T, server *testbed.Server) (stop func() (a
 		defer socket.Close()
 		replies, start, count := bufio.NewReader(socket), time.Now(), 0
 		var request []byte
-		var sent [perPipeline][2]int
+		var pipeline [longestPipeline][2]int
 		var err error
-		for due := start; ctx.Err() == nil && err == nil; due = due.Add(interval) {
-			time.Sleep(time.Until(due))
+		for tick := time.Tick(interval); ctx.Err() == nil && err == nil; <-tick {
+			sent := pipeline[:min(longestPipeline, int(time.Since(start).Seconds()*writesPerSecond)-count)]
 			request = request[:0]
 			for n := range sent {
 				i, seed := rand.IntN(d.count), rand.IntN(len(values)) //nolint:gosec // Any key will do.
