@@ -107,6 +107,18 @@ func TestFollow(t *testing.T) {
 		f.kill().says("the cluster was flushed")
 	})
 
+	c.run(t, "the first TTL comes during the scan", func(t *testing.T) {
+		from := standalone(t)
+		from.Load(20, 10)
+		g := newGate(t, from, "MGET", 1)
+		f := c.following(t, "--from", from.Addr(), "--follow", g.flag)
+		g.await(t, f.process)
+		from.Must("EXPIRE", "key:3", 3600)
+		g.open()
+		f.await(caughtUp).interrupt().wantEqual()
+		from.Contents().Expect(t, c.Contents())
+	})
+
 	c.run(t, "a big key that never rests", func(t *testing.T) {
 		from := standalone(t)
 		from.Must("EVAL", "for i = 1, 5000 do redis.call('ZADD', 'leaders', i, 'player:' .. i) end", 0)

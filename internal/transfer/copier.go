@@ -23,6 +23,7 @@ type Copier struct {
 	mirror  *Mirror
 	worker  *worker
 	sources map[sourceDatabase]*wire.Conn
+	scanned bool // the keys at hand
 }
 
 type sourceDatabase struct{ server, db int }
@@ -86,6 +87,15 @@ func (c *Copier) Copy(ctx context.Context, keys []string, copied func(Copied)) e
 		w.tally.addMirrored(w.items, w.db.From, removed)
 		return nil
 	})
+}
+
+// CopyScanned is [Copier.Copy] for a page of [Mirror.ScanSource]. It asks for no TTL where no key
+// had one when the scan began, which spares the source a third of its work. The caller must copy
+// again every key that has changed since.
+func (c *Copier) CopyScanned(ctx context.Context, keys []string, copied func(Copied)) error {
+	c.scanned = true
+	defer func() { c.scanned = false }()
+	return c.Copy(ctx, keys, copied)
 }
 
 // copyTime is about how long a copy keeps the two servers busy.
@@ -211,10 +221,12 @@ func (c *Copier) connect(ctx context.Context, from route, db Database, verifying
 	if from.asking {
 		run = asking(conn)
 	}
+	permanent, _ := m.permanent.Load(name)
 	w.source = sourceConn{c.sources[name], from.asking}
 	w.pass = &pass{
 		job: m.job, db: db, server: conn, from: content.Server{Run: run, Version: server.Info.Version()},
 		clustered: m.Source.Kind == source.Cluster, verifying: verifying, mirroring: true,
+		permanent: c.scanned && permanent == true,
 	}
 	return nil
 }

@@ -6,8 +6,8 @@ import (
 )
 
 const (
-	// What PTTL answers for a key that does not exist.
-	noSuchKey = -2
+	// What PTTL answers for a key without a TTL, and for one that does not exist.
+	noExpiry, noSuchKey = -1, -2
 
 	// A server adds a TTL to its clock, and RESTORE answers OK and stores nothing if the sum
 	// overflows. So an expiry this many milliseconds away is sent as a point in time.

@@ -88,7 +88,13 @@ func (w *worker) readValue(it *item, size int64, as form) {
 
 // loadTTLsAndSizes reads the expiry of each string, and the size of each other value.
 func (w *worker) loadTTLsAndSizes() error {
-	items := w.selectItems(func(it *item) bool { return it.outcome == undecided && (it.form == plain || it.size == 0) })
+	items := w.selectItems(func(it *item) bool {
+		if it.form == plain && w.permanent {
+			it.ttl = noExpiry
+			return false
+		}
+		return it.outcome == undecided && (it.form == plain || it.size == 0)
+	})
 	now := w.now()
 	for _, it := range items {
 		if it.form == plain {

@@ -3,9 +3,11 @@ package transfer
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"maps"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -23,6 +25,8 @@ type Mirror struct {
 
 	*job
 	databases []Database // those that are copied, with or without keys
+	// permanent are those in which no key had a TTL when the last scan began.
+	permanent sync.Map
 }
 
 // Mirror looks up the present servers of both sides.
@@ -109,6 +113,9 @@ type Scan func(ctx context.Context, take func(ctx context.Context, keys []string
 
 // ScanSource is the [Scan] of the source.
 func (m *Mirror) ScanSource(ctx context.Context, take func(context.Context, []string) error) error {
+	if err := m.findPermanent(ctx); err != nil {
+		return err
+	}
 	counting := m.HasStrays() && m.tally.countsStrays()
 	return m.scanAll(ctx, m.From.Servers, func(db Database) int { return db.From }, func(ctx context.Context, server int, _ Database, keys []string) error {
 		return take(ctx, slices.DeleteFunc(keys, func(key string) bool {
@@ -119,6 +126,16 @@ func (m *Mirror) ScanSource(ctx context.Context, take func(context.Context, []st
 			return stray
 		}))
 	})
+}
+
+func (m *Mirror) findPermanent(ctx context.Context) error {
+	infos, err := each.Map(m.From.Servers, func(s layout.Server) (cluster.Info, error) { return layout.Describe(ctx, s.Conn, "keyspace") })
+	for server, info := range infos {
+		for _, db := range m.databases {
+			m.permanent.Store(sourceDatabase{server, db.From}, info.KeysIn(db.From) > 0 && info.Part(fmt.Sprint("db", db.From), "expires") == "0")
+		}
+	}
+	return err
 }
 
 // HasStrays reports whether the source's servers may hold keys that its clients do not see.

@@ -139,6 +139,7 @@ type pass struct {
 	clustered bool // so a command cannot name keys of several slots
 	verifying bool
 	mirroring bool // the pass is a Copier's
+	permanent bool // its strings are taken to have no TTL
 }
 
 func (p *pass) run(ctx context.Context, workers int) error {

@@ -84,7 +84,7 @@ func (r *round) runScans(ctx context.Context, kinds scanKind) error {
 		return err
 	}
 	r.scanned.Store(0)
-	if err := r.scanInto(ctx, r.mirror.ScanSource, false); err != nil {
+	if err := r.scanInto(ctx, r.mirror.ScanSource, copyScanned); err != nil {
 		return err
 	}
 	strays := r.tally.Report().Strays
@@ -101,7 +101,7 @@ func (r *round) prune(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if err := r.scanInto(ctx, r.mirror.ScanSurplus, false); err != nil {
+	if err := r.scanInto(ctx, r.mirror.ScanSurplus, copyChanged); err != nil {
 		return err
 	}
 	after, err := r.mirror.To.Placement(ctx)

@@ -19,7 +19,7 @@ func (r *round) verify(ctx context.Context) error {
 	r.comparing.Store(true)
 	defer r.comparing.Store(false)
 	for _, scan := range []transfer.Scan{r.mirror.ScanSource, r.mirror.ScanSurplus} {
-		if err := r.scanInto(ctx, scan, true); err != nil {
+		if err := r.scanInto(ctx, scan, verifyKeys); err != nil {
 			return err
 		}
 	}
@@ -39,7 +39,7 @@ func (r *round) verifyKeys(ctx context.Context, copier *transfer.Copier, keys []
 	for _, d := range differences {
 		keys = append(keys, d.Key)
 	}
-	if err := r.copy(ctx, copier, keys); err != nil {
+	if err := copier.Copy(ctx, keys, r.noteCopy); err != nil {
 		return err
 	}
 	remaining, err := r.compare(ctx, copier, keys)

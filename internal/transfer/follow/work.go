@@ -20,10 +20,17 @@ const (
 	bigKeyBytes = 128 << 10
 )
 
-// task is a batch to copy, or else to verify.
+type purpose int
+
+const (
+	copyChanged purpose = iota
+	copyScanned
+	verifyKeys
+)
+
 type task struct {
-	batch  *backlog.Batch
-	verify bool
+	batch *backlog.Batch
+	purpose
 }
 
 // dispatch hands the backlog to the workers, who take it in turn with the pages of scans.
@@ -48,7 +55,7 @@ func (r *round) submit(ctx context.Context, t task) error {
 	case r.tasks <- t:
 		return nil
 	case <-ctx.Done():
-		if t.verify { // a batch that was not copied must never look drained
+		if t.purpose == verifyKeys { // a batch that was not copied must never look drained
 			r.backlog.Done(t.batch)
 		}
 		return context.Cause(ctx)
@@ -56,13 +63,13 @@ func (r *round) submit(ctx context.Context, t task) error {
 }
 
 // scanInto gives the workers the keys of a scan.
-func (r *round) scanInto(ctx context.Context, scan transfer.Scan, verify bool) error {
+func (r *round) scanInto(ctx context.Context, scan transfer.Scan, purpose purpose) error {
 	return scan(ctx, func(ctx context.Context, keys []string) error {
 		if len(keys) == 0 {
 			return nil
 		}
 		r.scanned.Add(int64(len(keys)))
-		return r.submit(ctx, task{r.backlog.Claim(keys), verify})
+		return r.submit(ctx, task{r.backlog.Claim(keys), purpose})
 	})
 }
 
@@ -74,11 +81,7 @@ func (r *round) work(ctx context.Context) error {
 		case <-ctx.Done():
 			return context.Cause(ctx)
 		case t := <-r.tasks:
-			do := r.copy
-			if t.verify {
-				do = r.verifyKeys
-			}
-			if err := do(ctx, copier, t.batch.Keys); err != nil {
+			if err := r.do(ctx, copier, t); err != nil {
 				return err
 			}
 			r.backlog.Done(t.batch)
@@ -86,19 +89,28 @@ func (r *round) work(ctx context.Context) error {
 	}
 }
 
-func (r *round) copy(ctx context.Context, copier *transfer.Copier, keys []string) error {
-	return copier.Copy(ctx, keys, func(c transfer.Copied) {
-		if c.Stream {
-			r.streams.add(c.Key, c.Cost)
-		}
-		if c.Unsteady && !r.backlog.Changed(c.Key) {
-			r.retries.Add(1)
-			r.add([]byte(c.Key))
-		}
-		if c.Bytes >= bigKeyBytes || c.Unsteady {
-			r.postpone(c)
-		}
-	})
+func (r *round) do(ctx context.Context, copier *transfer.Copier, t task) error {
+	switch t.purpose {
+	case verifyKeys:
+		return r.verifyKeys(ctx, copier, t.batch.Keys)
+	case copyScanned:
+		return copier.CopyScanned(ctx, t.batch.Keys, r.noteCopy)
+	case copyChanged:
+	}
+	return copier.Copy(ctx, t.batch.Keys, r.noteCopy)
+}
+
+func (r *round) noteCopy(c transfer.Copied) {
+	if c.Stream {
+		r.streams.add(c.Key, c.Cost)
+	}
+	if c.Unsteady && !r.backlog.Changed(c.Key) {
+		r.retries.Add(1)
+		r.add([]byte(c.Key))
+	}
+	if c.Bytes >= bigKeyBytes || c.Unsteady {
+		r.postpone(c)
+	}
 }
 
 func (r *round) postpone(c transfer.Copied) {
