@@ -93,6 +93,7 @@ func TestJSONHasTheDocumentedShapes(t *testing.T) {
 	c.ofSettings(cl)
 	c.ofMembership(cl, s[3:])
 	c.ofABrokenCluster(cl, s[3])
+	c.ofMaintenance()
 
 	for _, name := range commandsUnder(cli.Commands()) {
 		c.fails("usage", append(strings.Fields(name), "--no-such-flag")...)
@@ -213,6 +214,20 @@ func (c contract) ofMembership(cl *testbed.Cluster, spare []*testbed.Server) {
 	c.changes("call", addr, "ROLE")
 	c.works("check", addr)
 	c.works("info", addr)
+}
+
+func (c contract) ofMaintenance() {
+	cl, spare := formOn(c.t, "222", "3"), testbed.Start(c.t, testbed.Spec{})
+	addr, master, replica := cl.Masters[1].Addr(), cl.Masters[0], cl.Replicas[0]
+	c.changes("evacuate", addr, master.Addr())
+	s := newSupervisor(c.t, cl)
+	for range 2 {
+		c.holds(s.serve(s.command(append(s.since, master.Addr(), "--json")...), s.wipe), "")
+	}
+	c.changes("replace-node", addr, master.Addr(), spare.Addr())
+	replica.Kill()
+	awaitTrue(c.t, "the replica has its link", func() bool { return spare.Field("master_link_status") != "up" })
+	c.works("replace-node", addr, replica.Addr(), testbed.Start(c.t, testbed.Spec{}).Addr(), "--dry-run")
 }
 
 func (c contract) ofABrokenCluster(cl *testbed.Cluster, dying *testbed.Server) {

@@ -46,4 +46,12 @@ for server in $servers; do
 	RCM_TEST_SERVER=$(binary_of "$server") RCM_TEST_OLDER_SERVER=$(binary_of "$(older_than "$server")") \
 		go test -count 1 -p 1 -parallel 8 -timeout 20m ./e2e ./internal/atomicmigration ./internal/compat "$@" || failed="$failed $server"
 done
+
+# An upgrade that skips several releases.
+case " $servers " in *" redis-8.8.0 "*)
+	install redis-7.2.11
+	RCM_TEST_SERVER=$(binary_of redis-8.8.0) RCM_TEST_OLDER_SERVER=$(binary_of redis-7.2.11) \
+		go test -count 1 ./e2e -run TestRestartUpgrade "$@" || failed="$failed redis-7.2.11-to-8.8.0"
+	;;
+esac
 [ -z "$failed" ] || { echo "Failed on:$failed" >&2; exit 1; }

@@ -21,10 +21,10 @@ const completionTimeout = time.Second
 func (a *app) addCompletions(cmd *cobra.Command) {
 	if names := strings.Fields(cmd.Use)[1:]; !cmd.HasSubCommands() && cmd.Runnable() {
 		cmd.ValidArgsFunction = func(cmd *cobra.Command, args []string, typed string) ([]string, cobra.ShellCompDirective) {
-			if len(args) >= len(names) {
+			if len(args) >= len(names) && !strings.Contains(cmd.Use, "NODE...") {
 				return nil, cobra.ShellCompDirectiveNoFileComp
 			}
-			return a.completer(names[len(args)])(cmd, args, typed)
+			return a.completer(strings.Trim(names[min(len(args), len(names)-1)], "[]"))(cmd, args, typed)
 		}
 	}
 	for _, flags := range []*pflag.FlagSet{cmd.Flags(), cmd.PersistentFlags()} {
@@ -52,7 +52,7 @@ func (a *app) completer(name string) cobra.CompletionFunc {
 		for choice := range strings.SplitSeq(name, "|") {
 			subject, _, hasValue := strings.Cut(choice, "=")
 			switch {
-			case strings.HasPrefix(subject, "NODE"), subject == "HOST_OR_ADDR":
+			case strings.Contains(subject, "NODE"), subject == "HOST_OR_ADDR", subject == "OLD":
 				earlier, suffix := typed[:strings.LastIndexByte(typed, ',')+1], ""
 				if hasValue {
 					suffix, directive = "=", directive|cobra.ShellCompDirectiveNoSpace

@@ -41,7 +41,7 @@ Replicas go first. A master is failed over, restarted and promoted again. The
 next node waits until the last is back, in sync and flagged by no peer. A run
 that stops prints the --since that continues it.`,
 		Example: `  rcm restart 10.0.0.1:7000 --exec 'ssh $RCM_NODE_HOST systemctl restart redis'
-  rcm restart 10.0.0.1:7000 --exec ./upgrade.sh --since 2027-01-04T09:30:00Z`,
+  rcm restart 10.0.0.1:7000 --exec ./upgrade.sh --since 2026-03-02T09:30:00Z`,
 		Args: argsAsInUse,
 		RunE: func(cmd *cobra.Command, args []string) error { return a.restart(cmd.Context(), args[0], args[1:], o) },
 	}
@@ -136,7 +136,7 @@ func (p *pointInTime) Set(text string) error {
 	parsed, err := time.Parse(time.RFC3339, text)
 	switch *p = pointInTime(parsed); {
 	case err != nil:
-		return errors.New("write a time with its zone, such as 2027-01-04T09:30:00Z")
+		return errors.New("write a time with its zone, such as 2026-03-02T09:30:00Z")
 	case time.Until(parsed) > slack:
 		return errors.New("that time has not come yet")
 	}
