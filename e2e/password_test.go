@@ -145,8 +145,8 @@ func TestPasswordsInEveryKindOfSetup(t *testing.T) {
 
 	filed.Must("CONFIG", "SET", "masteruser", "repl")
 	change("add", "default").ok()
-	change("retire", "default").ok()
 	c.UsePassword(fresh)
+	change("retire", "default").ok()
 	expectSetting(t, "masterauth", old, filed)
 	change("add", "repl").ok().says("(masterauth) on 1 node")
 	for _, server := range []*testbed.Server{filed, withACLFile} {
