@@ -91,6 +91,7 @@ func TestConfig(t *testing.T) {
 			run(t, arg).exits(2).says(want).omits("hunter2")
 		}
 		run(t, "maxmemory=1kb", "--dry-run").ok().says("below the memory in use")
+		run(t, "min-slaves-to-write=2", "--dry-run").ok().says("will refuse all writes")
 		run(t, "maxmemory-samples=9", "maxmemory=lots").exits(1).says("every node has its old values")
 		expectSetting(t, "maxmemory-samples", "5", all...)
 	})

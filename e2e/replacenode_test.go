@@ -18,6 +18,10 @@ func TestReplaceNode(t *testing.T) {
 	rcm(t, "replace-node", c.Addr(), replica.Addr(), full.Addr()).exits(1).says("standalone")
 	rcm(t, "replace-node", c.Addr(), replica.Addr(), master.Addr()).exits(1).says("in the cluster already")
 	rcm(t, "replace-node", c.Addr(), "127.0.0.1:1", newReplica.Addr()).exits(1).says("no single node")
+	rcm(t, "replace-node", c.Addr(), newMaster.Addr(), master.Addr()).exits(2).says("OLD comes first")
+	newMaster.Must("CONFIG", "SET", "maxmemory", "500kb")
+	rcm(t, "replace-node", c.Addr(), master.Addr(), newMaster.Addr()).exits(1).says("would evict keys")
+	newMaster.Must("CONFIG", "SET", "maxmemory", 0)
 	rcm(t, "replace-node", c.Addr(), replica.Addr(), newReplica.Addr(), "--dry-run").ok().says("placement gets worse", "share a host")
 	rcm(t, "replace-node", c.Addr(), replica.Addr(), newReplica.Addr(), "--shutdown").ok()
 	expectReplicaOf(t, newReplica, master)
@@ -34,6 +38,7 @@ func TestReplaceNode(t *testing.T) {
 	}
 	rcm(t, args...).ok().omits("placement")
 	rcm(t, args...).ok().says("nothing to do")
+	rcm(t, "replace-node", master.Addr(), master.Addr(), newMaster.Addr()).exits(1).says("as ADDR").omits("FLUSHALL")
 	expectReplicaOf(t, newReplica, newMaster)
 	expectSettled(t, newMaster, newReplica)
 	if !newMaster.Slots().Equal(slots) || master.DBSize(t.Context()).Val() > 0 {
@@ -73,6 +78,7 @@ func TestReplaceADeadNode(t *testing.T) {
 
 	// A replica.
 	c.Replicas[0].Kill()
+	rcm(t, "replace-node", c.Addr(), heir.Addr(), c.Spare[1].Addr()).exits(1).says("first start or replace " + c.Replicas[0].Addr())
 	rcm(t, "replace-node", c.Addr(), c.Replicas[0].Addr(), c.Spare[1].Addr()).ok()
 	expectReplicaOf(t, c.Spare[1], c.Masters[0])
 	want.Expect(t, c.Contents())

@@ -124,16 +124,19 @@ func TestRestartLosesNoKeyOfNodesWithoutDisks(t *testing.T) {
 	t.Parallel()
 	c := testbed.NewCluster(t, testbed.Layout{Masters: 3, Replicas: 1})
 	verify, s := loaded(t, c), newSupervisor(t, c)
-	// No sync would begin within the test's time if rcm waited for this.
-	c.Masters[0].Must("CONFIG", "SET", "repl-diskless-sync", "yes")
-	c.Masters[0].Must("CONFIG", "SET", "repl-diskless-sync-delay", 3600)
+	// No sync would begin within the test's time if rcm waited for this. It is as a killed run leaves it.
+	skipsDelay := testbed.Version(t).AtLeast(7, 0)
+	if skipsDelay {
+		c.Masters[0].Must("CONFIG", "SET", "repl-diskless-sync-max-replicas", 1_003_600)
+	}
 
 	rcm(t, "restart", c.Addr()).exits(2).says("--exec")
 	rcm(t, "restart", c.Addr(), "--exec", "true", "--since", "2026-01-01 10:00").exits(2).says("zone")
 	s.serve(s.command("--dry-run"), s.wipe).ok().says("fail it over, restart it, and promote it again")
 	s.serve(s.command(), func(server *testbed.Server) int {
-		if server == c.Replicas[1] && c.Masters[0].ConfigGet(t.Context(), "repl-diskless-sync-delay").Val()["repl-diskless-sync-delay"] != "3600" {
-			t.Error("the delay was not put back")
+		if skipsDelay && len(s.restarted) <= len(c.Replicas) && !slices.Contains(s.restarted, c.Masters[0]) {
+			expectSetting(t, "repl-diskless-sync-delay", "3600", c.Masters[0])
+			expectSetting(t, "repl-diskless-sync-max-replicas", "0", c.Masters[0])
 		}
 		if slices.Contains(c.Masters, server) && len(s.restarted) < len(c.Replicas) {
 			t.Errorf("%s came before a replica", server)
@@ -271,6 +274,23 @@ func killAt(p *process, words string, verdict testbed.Verdict, servers ...*testb
 	return p
 }
 
+func TestRestartWaitsForTheCommandOfAKilledRun(t *testing.T) {
+	t.Parallel()
+	c := testbed.NewCluster(t, testbed.Layout{Masters: 1, Replicas: 1})
+	verify, s, master := loaded(t, c), newSupervisor(t, c), c.Masters[0]
+	killed := s.command(master.Addr())
+	s.serve(killed, func(*testbed.Server) int {
+		testbed.Must(t, killed.Process.Kill())
+		return -1
+	})
+	awaitUnlocked(t, c)
+	next := (&follower{process: s.command(append(s.since, master.Addr())...)}).listen().await("still restarting " + master.Addr())
+	fmt.Fprintln(s.exitCodes, s.wipe(master))
+	next.wait().ok()
+	s.expectAsBefore(master)
+	verify()
+}
+
 func TestRestartOfAShardWithoutAReplica(t *testing.T) {
 	t.Parallel()
 	c := testbed.NewCluster(t, testbed.Layout{Masters: 1})
@@ -283,7 +303,16 @@ func TestRestartOfAShardWithoutAReplica(t *testing.T) {
 	s.serve(s.command("--allow-downtime"), crash).exits(1).says("would lose its keys")
 	server.Must("CONFIG", "SET", "save", "3600 1")
 	s.serve(s.command(), crash).exits(1).says("--allow-downtime")
-	s.serve(s.command("--allow-downtime"), crash).ok()
+	// A write just before the crash must not be acknowledged.
+	s.serve(s.command("--allow-downtime"), func(server *testbed.Server) int {
+		late := make(chan error)
+		go func() { late <- server.Set(t.Context(), "late", 1, 0).Err() }()
+		awaitTrue(t, "the write is not held", func() bool { return server.Field("blocked_clients") == "1" })
+		if crash(server); <-late == nil {
+			t.Error("the write has succeeded")
+		}
+		return 0
+	}).ok()
 	want.Expect(t, c.Contents())
 	if !server.Slots().Equal(cluster.AllSlots()) {
 		t.Errorf("it has the slots %s", server.Slots())

@@ -4,12 +4,14 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/rcm-cli/rcm/internal/membership"
+	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/internal/ui"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -61,13 +63,12 @@ func (a *app) replaceNode(ctx context.Context, addr, oldName, newArg string, o r
 	if err != nil {
 		return err
 	}
+	if entry := c.Snapshot.Entry; len(c.Snapshot.Nodes) == 1 && entry.Slots.IsZero() {
+		return fmt.Errorf("%s has no peers and no slots; if an earlier run has replaced it, name a node of the cluster as ADDR, such as %s", entry, join.Given)
+	}
 	old, err := c.Snapshot.Find(oldName)
 	if member := c.Snapshot.Node(join.Node.ID); errors.Is(err, cluster.ErrUnknownNode) && member != nil && !startsAnID(c.Snapshot, oldName) {
-		a.console.Warnf("%.80q is not in the cluster and %s is, so there is nothing to do", oldName, member)
-		if !a.dryRun {
-			a.console.Result(ui.ReplacedOf(c.Snapshot, member, nil, membership.Removal{}))
-		}
-		return nil
+		return a.replacedAlready(ctx, c, oldName, member)
 	}
 	if err != nil {
 		return err
@@ -93,6 +94,21 @@ func (a *app) replaceNode(ctx context.Context, addr, oldName, newArg string, o r
 		return resumable(err)
 	}
 	a.console.Result(ui.ReplacedOf(c.Snapshot, cmp.Or(c.Snapshot.Node(plan.New.ID), plan.New), old, removal))
+	return nil
+}
+
+// replacedAlready is for an OLD that is not in the cluster, and a NEW that is.
+func (a *app) replacedAlready(ctx context.Context, c *ops.Cluster, oldName string, member *cluster.Node) error {
+	if address, err := cluster.ParseAddress(oldName); err == nil {
+		// A node that was removed has had peers.
+		if old, err := c.Client.Inspect(ctx, address); err == nil && old.Info.Int("cluster_stats_messages_received") == 0 {
+			return usagef("%s is not in the cluster and %s is; OLD comes first, and then NEW", address, member)
+		}
+	}
+	a.console.Warnf("%.80q is not in the cluster and %s is, so there is nothing to do", oldName, member)
+	if !a.dryRun {
+		a.console.Result(ui.ReplacedOf(c.Snapshot, member, nil, membership.Removal{}))
+	}
 	return nil
 }
 

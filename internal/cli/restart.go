@@ -59,12 +59,16 @@ func (a *app) restart(ctx context.Context, addr string, names []string, o restar
 	if strings.TrimSpace(o.exec) == "" {
 		return usagef("say how to restart a node, with --exec COMMAND")
 	}
+	execTimeout := time.Duration(cmp.Or(o.execTimeout, execTimeoutFactor*a.limits.settle))
 	held, c, err := a.observeLocked(ctx, addr, nil)
 	if err != nil {
 		return err
 	}
 	if len(c.Snapshot.Reachable()) > 1 { // the lock cannot outlive the only node
 		ctx = held
+	}
+	if err := c.AwaitRestartCommands(ctx, execTimeout); err != nil {
+		return err
 	}
 	options := membership.RestartOptions{Nodes: c.Snapshot.Nodes, Since: time.Time(o.since), AllowDowntime: o.allowDowntime}
 	if len(names) > 0 {
@@ -88,10 +92,10 @@ func (a *app) restart(ctx context.Context, addr string, names []string, o restar
 		a.console.Notef("If this run is cut off, continue it with: %s", resume)
 	}
 	start := time.Now()
-	restarted, err := plan.Run(ctx, o.exec, time.Duration(cmp.Or(o.execTimeout, execTimeoutFactor*a.limits.settle)))
+	restarted, err := plan.Run(ctx, o.exec, execTimeout)
 	a.console.Result(view.Outcome(restarted, time.Since(start), err == nil))
 	if err != nil {
-		return fmt.Errorf("%w\nTo continue, run the same command with: %s", err, resume)
+		return fmt.Errorf("%w\nOnce no restart is under way or still to come, continue with: %s", err, resume)
 	}
 	return nil
 }

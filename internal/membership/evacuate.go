@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/phrase"
@@ -50,6 +51,11 @@ func PlanEvacuation(s *cluster.Snapshot, nodes []*cluster.Node, facts ShardFacts
 			failover, err := planHandover(s, replica, facts)
 			if err != nil {
 				return nil, err
+			}
+			if from, to := master.Info.Version(), replica.Info.Version(); !compat.ReleaseLoads(from, to) {
+				plan.Warnings = append(plan.Warnings, fmt.Sprintf("%s runs %s, so %s on %s must be upgraded before it can sync from it in full", replica, to, master, from))
+			} else if compat.Older(to, from) {
+				plan.Warnings = append(plan.Warnings, fmt.Sprintf("%s runs %s, which is older than the %s of its master", replica, to, from))
 			}
 			plan.Failovers, promoted = append(plan.Failovers, failover), append(promoted, replica)
 		}

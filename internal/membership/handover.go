@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"github.com/rcm-cli/rcm/internal/compat"
+	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -16,11 +17,26 @@ func planHandover(s *cluster.Snapshot, replica *cluster.Node, facts ShardFacts) 
 		if behind := outOfSync(replica, master); behind != nil {
 			return nil, fmt.Errorf("%s cannot take over from %s: %w; run this again when it is in sync", replica, master, behind)
 		}
+		if err := checkRoom(replica, master); err != nil {
+			return nil, err
+		}
 		if d, diverged := facts.Diverged[replica.ID]; diverged {
 			return nil, fmt.Errorf("%s cannot take over from %s, from which it differs: %s; see 'rcm check %[2]s'", replica, master, d)
 		}
 	}
 	return PlanFailover(s, replica, Graceful, facts)
+}
+
+// checkRoom refuses a node whose maxmemory is too low for a master's data. A replica ignores that
+// setting, so nothing shows until it is promoted.
+func checkRoom(node, master *cluster.Node) error {
+	limit, masterLimit := node.Info.Int("maxmemory"), master.Info.Int("maxmemory")
+	used := master.Info.Int("used_memory") - master.Info.Int("mem_not_counted_for_evict")
+	if limit == 0 || limit >= used || masterLimit > 0 && limit >= masterLimit {
+		return nil
+	}
+	return fmt.Errorf("%s has a maxmemory of %s and %s uses %s, so as a master it would evict keys or refuse writes; raise that first",
+		node, phrase.Bytes(limit), master, phrase.Bytes(used))
 }
 
 // checkVersions refuses to promote a replica that is older than its master, or whose data one

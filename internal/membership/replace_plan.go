@@ -18,11 +18,16 @@ type ReplaceFacts struct {
 	ShardFacts
 	// Peers are the other nodes of its shard, as far as the servers remember them.
 	Peers []cluster.NodeID
+	// MigrationBarrier is how many replicas a shard keeps when another has none, or 0 for all.
+	MigrationBarrier int64
 }
 
 // ReadReplaceFacts examines the shard of the node that leaves.
 func (o Operator) ReadReplaceFacts(ctx context.Context, s *cluster.Snapshot, old *cluster.Node) ReplaceFacts {
 	var facts ReplaceFacts
+	if settings, _ := o.Client.Conn(s.Entry).Config(ctx, "cluster-allow-replica-migration", "cluster-migration-barrier"); settings["cluster-allow-replica-migration"] != "no" {
+		facts.MigrationBarrier = settings.Int("cluster-migration-barrier")
+	}
 	if old.Reachable() {
 		return facts
 	}
@@ -63,7 +68,10 @@ func PlanReplace(j JoinState, old *cluster.Node, zones placement.Zones, facts Re
 		return nil, fmt.Errorf("OLD and NEW are both %s; if the new server has the old one's address, name the old one by its ID", old)
 	case nodestate.Of(old).Unusable() && !nodestate.MayBeGone(old):
 		return nil, &nodestate.UnusableError{Node: old}
-	case old.MasterID == j.Node.ID && ownsSlots(j.Node) && len(answering(s.Replicas(j.Node.ID), nil)) > 0 && wasElected(j.Node):
+	case s.Node(j.Node.ID) != nil:
+		plan.Warnings = append(plan.Warnings, fmt.Sprintf("%s is in the cluster already; unless an earlier run has added it, the shard ends up with one node fewer", j.Given))
+	}
+	if old.MasterID == j.Node.ID && ownsSlots(j.Node) && wasElected(j.Node) {
 		return plan, nil // an earlier run has promoted it
 	}
 	if err := plan.chooseMaster(j, zones, facts); err != nil {
@@ -85,14 +93,34 @@ func PlanReplace(j JoinState, old *cluster.Node, zones placement.Zones, facts Re
 	if version, needed := j.Node.Info.Version(), plan.Master.Info.Version(); !compat.ReleaseLoads(version, needed) {
 		return nil, fmt.Errorf("%s runs %s, which may not load the data of %s on %s; upgrade it first", j.Given, version, plan.Master, needed)
 	}
+	if err := cmp.Or(checkRoom(j.Node, plan.Master), plan.checkNoMigration(s, facts.MigrationBarrier)); err != nil {
+		return nil, err
+	}
 	if plan.Promote {
 		followers := slices.DeleteFunc(append(s.Replicas(old.ID), plan.Master), func(n *cluster.Node) bool { return n == old })
 		if err := checkVersions(j.Node, plan.Master, followers); err != nil {
 			return nil, err
 		}
 	}
-	plan.comparePlacement(s, zones)
+	if old.Address.Host != "" { // peers drop the address of a node whose place another has taken
+		plan.comparePlacement(s, zones)
+	}
 	return plan, nil
+}
+
+// checkNoMigration refuses while the servers would give a replica of the shard, which has one
+// more for a while, to a master that has lost its own.
+func (p *ReplacePlan) checkNoMigration(s *cluster.Snapshot, barrier int64) error {
+	others := answering(s.Replicas(p.Master.ID), func(n *cluster.Node) bool { return n.ID != p.New.ID })
+	if barrier == 0 || int64(len(others)) < barrier || !p.Old.Reachable() {
+		return nil
+	}
+	for _, master := range answering(s.Nodes, ownsSlots) {
+		if replicas := s.Replicas(master.ID); len(replicas) > 0 && len(answering(replicas, nil)) == 0 && master != p.Master {
+			return fmt.Errorf("%s has no replica that answers, so the servers would move one there from this shard; first start or replace %s", master, replicas[0])
+		}
+	}
+	return nil
 }
 
 func (p *ReplacePlan) chooseMaster(j JoinState, zones placement.Zones, facts ReplaceFacts) error {

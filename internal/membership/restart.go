@@ -1,6 +1,7 @@
 package membership
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -38,6 +39,9 @@ func (o Operator) Restart(ctx context.Context, plan *RestartPlan, restarter Rest
 }
 
 func (r *rollingRestart) run(ctx context.Context) error {
+	for _, node := range r.plan.cluster.Reachable() { // an earlier run may have been killed
+		r.restoreSyncDelay(ctx, node, r.plan.settings[node.ID].Int(maxSyncReplicas))
+	}
 	for _, node := range r.plan.Done { // the earlier run may have been killed while it waited for one
 		if r.upAt[node.ID] = time.Now(); node.IsReplica() && node.Info["master_link_status"] != "up" || node.Flags.Has(cluster.FlagFailed|cluster.FlagSuspected) {
 			if _, err := r.awaitReady(ctx, node, nil); err != nil {
@@ -60,12 +64,26 @@ func (r *rollingRestart) run(ctx context.Context) error {
 		}
 	}
 	s, err := r.observeHealthy(ctx)
+	if err == nil {
+		r.warnOfMigrations(s)
+	}
 	for _, step := range r.plan.Steps {
 		if err == nil && step.Master && (s.Node(step.Node.ID) == nil || !ownsSlots(s.Node(step.Node.ID))) { // the servers have failed it over
 			err = r.promote(ctx, step.Node.ID)
 		}
 	}
 	return err
+}
+
+// warnOfMigrations names the replicas that the servers have moved to a shard whose own was down for long.
+func (r *rollingRestart) warnOfMigrations(s *cluster.Snapshot) {
+	before := r.plan.cluster
+	for _, node := range s.Filter((*cluster.Node).IsReplica) {
+		was, master := before.Node(node.ID), before.Node(node.MasterID)
+		if was != nil && master != nil && was.Reachable() && cmp.Or(was.MasterID, was.ID) != cmp.Or(master.MasterID, master.ID) {
+			r.report(Warning(fmt.Sprintf("%s has moved by itself to the shard of %s (replica migration); 'rcm spread' evens the shards out again", node, master)))
+		}
+	}
 }
 
 func (r *rollingRestart) observeHealthy(ctx context.Context) (*cluster.Snapshot, error) {
@@ -115,16 +133,24 @@ func (r *rollingRestart) restart(ctx context.Context, step RestartStep) error {
 		return context.Cause(ctx)
 	}
 	r.report(Step{Action: Restart, Node: node})
-	// A command that is cut short could leave the node stopped.
-	if err := r.restarter.Run(context.WithoutCancel(ctx), node); err != nil {
-		return err
+	// A command that is cut short could leave the node stopped. And a master's writes stay paused
+	// until it has restarted, which may be after the command has returned.
+	err = r.restarter.Run(context.WithoutCancel(ctx), node)
+	if step.Downtime {
+		ctx = context.WithoutCancel(ctx)
 	}
-	back, err := r.awaitReady(ctx, node, s)
-	if err != nil {
-		return err
+	var back *cluster.Node
+	if err == nil {
+		back, err = r.awaitReady(ctx, node, s)
 	}
-	if kept, had := back.Info.Keys(), node.Info.Keys()-slotstats.VolatileKeys(node.Info); step.Downtime && 2*kept < had {
-		return fmt.Errorf("%s has come back with %s, down from %s; see its log, and save its data files before it overwrites them", node, phrase.Count(kept, "key"), phrase.Count(node.Info.Keys(), "key"))
+	switch {
+	case err != nil && step.Downtime:
+		return fmt.Errorf("%w\nIf %s has not stopped, it takes writes again, and a restart without a save would lose those", err, node)
+	case err != nil:
+		return err
+	case step.Downtime && 2*back.Info.Keys() < node.Info.Keys()-slotstats.VolatileKeys(node.Info):
+		return fmt.Errorf("%s has come back with %s, down from %s; see its log, and save its data files before it overwrites them. To continue is to accept that loss",
+			node, phrase.Count(back.Info.Keys(), "key"), phrase.Count(node.Info.Keys(), "key"))
 	}
 	r.upAt[node.ID], r.restarted = time.Now(), append(r.restarted, back)
 	return nil

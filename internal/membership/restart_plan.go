@@ -36,7 +36,7 @@ func (o Operator) ReadRestartFacts(ctx context.Context, s *cluster.Snapshot) (Re
 	for i, a := range cluster.AskAll(nodes, func(node *cluster.Node) answer {
 		asked := time.Now()
 		info, err := o.Client.Conn(node).Info(ctx, "server")
-		settings, _ := o.Client.Conn(node).Config(ctx, "save", "min-replicas-to-write") // the plan assumes the worst without them
+		settings, _ := o.Client.Conn(node).Config(ctx, "save", "min-replicas-to-write", maxSyncReplicas) // the plan assumes the worst without them
 		return answer{asked.Add(-time.Duration(info.Int("uptime_in_seconds")) * time.Second), settings, err}
 	}) {
 		if a.err != nil {
@@ -75,6 +75,8 @@ type RestartPlan struct {
 	Warnings []string
 
 	selected []cluster.NodeID
+	cluster  *cluster.Snapshot
+	settings map[cluster.NodeID]cluster.Info
 }
 
 // ErrDowntime is wrapped by the refusal of a restart that would interrupt a shard.
@@ -88,7 +90,7 @@ func PlanRestart(s *cluster.Snapshot, facts RestartFacts, options RestartOptions
 	if err := health.Require(s); err != nil {
 		return nil, err
 	}
-	plan := &RestartPlan{Since: options.Since}
+	plan := &RestartPlan{Since: options.Since, cluster: s, settings: facts.Settings}
 	if plan.Since.IsZero() {
 		plan.Since = newSince(facts)
 	}

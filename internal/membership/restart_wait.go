@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/compat"
@@ -21,7 +20,8 @@ func (r *rollingRestart) awaitReady(ctx context.Context, old *cluster.Node, befo
 	start := time.Now()
 	deadline := start.Add(r.settleTimeout())
 	err = poll.Schedule{Interval: pollInterval, MaxInterval: time.Second, Gentle: true}.Retry(ctx, func(time.Duration) (bool, error) {
-		progresses, unready := false, error(nil)
+		var progresses bool
+		var unready error
 		if s, unready = r.Client.Observe(ctx); unready == nil {
 			if node = s.Node(old.ID); node == nil {
 				return false, leftError(old.ID)
@@ -100,34 +100,4 @@ func notReady(s *cluster.Snapshot, node *cluster.Node, before *cluster.Snapshot)
 		return false, fmt.Errorf("a peer still flags %s as failed; %s", node, busAdvice)
 	}
 	return false, nil
-}
-
-// skipSyncDelay starts a replica's full sync now. Its master would wait some seconds for more
-// replicas, and none is coming.
-func (r *rollingRestart) skipSyncDelay(ctx context.Context, s *cluster.Snapshot, replica *cluster.Node) {
-	const setting = "repl-diskless-sync-delay"
-	waits := func(info cluster.Info) bool {
-		return awaitsSnapshot(info) && !slices.Contains([]string{info["rdb_bgsave_in_progress"], info["aof_rewrite_in_progress"]}, "1")
-	}
-	master := s.Node(replica.MasterID)
-	if master == nil || !waits(master.Info) {
-		return
-	}
-	conn := r.Client.Conn(master)
-	settings, _ := conn.Config(ctx, setting) // if it is denied, the sync begins after the delay
-	if settings.Int(setting) <= 1 {
-		return
-	}
-	ctx = context.WithoutCancel(ctx)
-	if cluster.Refused(conn.Do(ctx, "CONFIG", "SET", setting, "0").Err) {
-		return
-	}
-	// A master looks once a second.
-	_ = poll.Schedule{Interval: 20 * time.Millisecond, Timeout: 2 * time.Second}.While(ctx, func() bool { // ctx does not end
-		info, _ := conn.Info(ctx, "persistence", "replication")
-		return waits(info)
-	})
-	if err := conn.Do(ctx, "CONFIG", "SET", setting, settings[setting]).Err; err != nil {
-		r.report(Warning(fmt.Sprintf("%s may still be 0 on %s (%v); run there: CONFIG SET %[1]s %[4]s", setting, master, err, settings[setting])))
-	}
 }

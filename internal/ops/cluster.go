@@ -5,11 +5,14 @@ package ops
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/discover"
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/nodestate"
+	"github.com/rcm-cli/rcm/internal/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -90,6 +93,23 @@ func (c *Cluster) Lock(ctx context.Context) (_ context.Context, err error) {
 		return ctx, err
 	}
 	return ctx, c.refresh(ctx)
+}
+
+// AwaitLock is [Cluster.Lock], and waits for another rcm for up to the settle timeout.
+func (c *Cluster) AwaitLock(ctx context.Context) (held context.Context, err error) {
+	noted := false
+	err = poll.Schedule{Interval: 100 * time.Millisecond, Timeout: c.SettleTimeout}.Retry(ctx, func(time.Duration) (bool, error) {
+		if held, err = c.Lock(ctx); !errors.Is(err, cluster.ErrLocked) {
+			return false, err
+		}
+		if !noted {
+			noted = true
+			c.note(fmt.Sprintf("Waiting for up to %v: %v.", c.SettleTimeout, err))
+		}
+		_ = c.refresh(ctx) // the holder may be changing which nodes there are; a failure shows in the next attempt
+		return true, err
+	})
+	return held, err
 }
 
 func (c *Cluster) lock(ctx context.Context, nodes *cluster.Snapshot) (context.Context, error) {

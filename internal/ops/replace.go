@@ -27,8 +27,12 @@ func (c *Cluster) PlanReplace(ctx context.Context, old *cluster.Node, join membe
 		return nil, err
 	}
 	if !old.IsMaster() || old.Slots.IsZero() { // it will be as it is now when its turn comes
-		if _, err := membership.PlanRemove(c.Snapshot, old.ID, membership.RemoveOptions{Zones: zones}); err != nil {
+		removal, err := membership.PlanRemove(c.Snapshot, old.ID, membership.RemoveOptions{Zones: zones})
+		if err != nil {
 			return nil, err
+		}
+		if plan.Master == nil { // no node is added to its shard
+			plan.Warnings = append(plan.Warnings, removal.Warnings...)
 		}
 	}
 	return &Replace{plan, shutDown, join.Given, zones, c}, nil

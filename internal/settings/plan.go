@@ -3,6 +3,7 @@ package settings
 import (
 	"fmt"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/rcm-cli/rcm/internal/compat"
@@ -84,7 +85,7 @@ func (r Reading) holds(pair Pair) bool {
 }
 
 func risks(pair Pair, old []Reading) []string {
-	switch pair.Name {
+	switch compat.UsualName(pair.Name) {
 	case "maxmemory":
 		limit, _ := compat.MemoryBytes(pair.Value)
 		var over []string
@@ -96,6 +97,17 @@ func risks(pair Pair, old []Reading) []string {
 		if over != nil {
 			return []string{fmt.Sprintf("a maxmemory of %s is below the memory in use on %s; a master above its limit refuses writes or evicts keys, and the old limit does not bring those back",
 				phrase.Bytes(limit), phrase.List(over))}
+		}
+	case "min-replicas-to-write":
+		needed, _ := strconv.ParseInt(pair.Value, 10, 64) // a server refuses anything else
+		var short []*cluster.Node
+		for _, reading := range old {
+			if !reading.Node.Slots.IsZero() && reading.Node.Info.Int("connected_slaves") < needed {
+				short = append(short, reading.Node)
+			}
+		}
+		if short != nil {
+			return []string{fmt.Sprintf("with fewer than %s, %s will refuse all writes", phrase.Count(needed, "replica"), phrase.List(short))}
 		}
 	case "appendonly":
 		if strings.EqualFold(pair.Value, "yes") && slices.ContainsFunc(old, func(r Reading) bool { return !r.holds(pair) }) {

@@ -18,8 +18,9 @@ const (
 )
 
 // Run returns the end of the command's output. The command has no input and no terminal. What
-// it leaves running, such as a server, outlives it and is out of the reach of Ctrl-C.
-func Run(ctx context.Context, line string, timeout time.Duration, env ...string) (output string, err error) {
+// it leaves running, such as a server, outlives it and is out of the reach of Ctrl-C. The
+// command goes on if rcm is killed, and [Running] then finds it by its name.
+func Run(ctx context.Context, name, line string, timeout time.Duration, env ...string) (output string, err error) {
 	// Unlike a pipe, a file can stay open in a server that the command has started.
 	log, err := os.CreateTemp("", "rcm-exec-")
 	if err != nil {
@@ -30,7 +31,11 @@ func Run(ctx context.Context, line string, timeout time.Duration, env ...string)
 
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	cmd := command(ctx, line)
+	cmd, release, err := command(ctx, name, line)
+	if err != nil {
+		return "", err
+	}
+	defer release()
 	cmd.Env, cmd.Stdout, cmd.Stderr, cmd.WaitDelay = append(os.Environ(), env...), log, log, killAfter
 	if err = cmd.Run(); err != nil && errors.Is(ctx.Err(), context.DeadlineExceeded) {
 		err = fmt.Errorf("it did not end within %v, and was stopped", timeout)

@@ -35,7 +35,7 @@ func (e Evacuation) Render(p *Page) {
 	without := fmt.Sprintf("Without %s, the cluster %s (%d of %s).", phrase.List(e.Nodes), keeps, e.remaining, phrase.Count(e.masters, "master"))
 	switch {
 	case e.Done && len(e.Failovers) > 0:
-		p.Prosef("%s Afterwards, 'rcm spread' brings masters back.", without)
+		p.Prosef("%s Afterwards, 'rcm spread' evens out the masters over the hosts again.", without)
 	case e.Done:
 		p.Prosef("%s", without)
 	case len(e.Failovers) == 0:

@@ -1,0 +1,71 @@
+package ops
+
+import (
+	"context"
+	"fmt"
+	"strconv"
+	"time"
+
+	"github.com/rcm-cli/rcm/internal/membership"
+	"github.com/rcm-cli/rcm/internal/nodestate"
+	"github.com/rcm-cli/rcm/internal/poll"
+	"github.com/rcm-cli/rcm/internal/shell"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// Restart is a rolling restart.
+type Restart struct {
+	*membership.RestartPlan
+	c *Cluster
+}
+
+// AwaitRestartCommands waits for the command of a run that was killed. It could otherwise restart
+// its node after this run has promoted it.
+func (c *Cluster) AwaitRestartCommands(ctx context.Context, timeout time.Duration) error {
+	for _, node := range c.Snapshot.Nodes {
+		if c.DryRun || !shell.Running(string(node.ID)) {
+			continue
+		}
+		c.note(fmt.Sprintf("Waiting for up to %v: the command of an earlier run is still restarting %s.", timeout, node))
+		if err := (poll.Schedule{Interval: 50 * time.Millisecond, Timeout: timeout}).Retry(ctx, func(time.Duration) (bool, error) {
+			if shell.Running(string(node.ID)) {
+				return true, fmt.Errorf("the command of an earlier run has not ended for %s; end it, and run this again", node)
+			}
+			return false, nil
+		}); err != nil {
+			return err
+		}
+		return c.awaitReady(ctx, nodestate.Wait{MaxWait: c.SettleTimeout}, nil) // a run has one command at a time
+	}
+	return nil
+}
+
+// PlanRestart reads when each node has started.
+func (c *Cluster) PlanRestart(ctx context.Context, options membership.RestartOptions) (*Restart, error) {
+	facts, err := c.operator().ReadRestartFacts(ctx, c.Snapshot)
+	if err != nil {
+		return nil, err
+	}
+	plan, err := membership.PlanRestart(c.Snapshot, facts, options)
+	return &Restart{plan, c}, err
+}
+
+// Run gives the shell command each node in its environment, and never in its text. It returns
+// the nodes that are back, even with an error.
+func (r *Restart) Run(ctx context.Context, command string, timeout time.Duration) ([]*cluster.Node, error) {
+	c := r.c
+	defer c.startTask("")()
+	return c.operator().Restart(ctx, r.RestartPlan, membership.Restarter{Timeout: timeout, Run: func(ctx context.Context, node *cluster.Node) error {
+		output, err := shell.Run(ctx, string(node.ID), command, timeout,
+			"RCM_NODE_HOST="+node.Address.Host, "RCM_NODE_PORT="+strconv.Itoa(node.Address.Port), "RCM_NODE_ID="+string(node.ID))
+		switch {
+		case err != nil && output != "":
+			return fmt.Errorf("the command failed for %s: %w. It said:\n%s", node, err, output)
+		case err != nil:
+			return fmt.Errorf("the command failed for %s: %w", node, err)
+		case output != "":
+			c.Report(CommandOutput(output))
+		}
+		return nil
+	}})
+}
