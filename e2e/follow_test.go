@@ -107,17 +107,22 @@ func TestFollow(t *testing.T) {
 		f.kill().says("the cluster was flushed")
 	})
 
-	c.run(t, "the first TTL comes during the scan", func(t *testing.T) {
-		from := standalone(t)
-		from.Load(20, 10)
-		g := newGate(t, from, "MGET", 1)
-		f := c.following(t, "--from", from.Addr(), "--follow", g.flag)
-		g.await(t, f.process)
-		from.Must("EXPIRE", "key:3", 3600)
-		g.open()
-		f.await(caughtUp).interrupt().wantEqual()
-		from.Contents().Expect(t, c.Contents())
-	})
+	for _, held := range []string{"SCAN", "MGET"} {
+		c.run(t, "the first TTL comes just before "+held, func(t *testing.T) {
+			from := standalone(t)
+			from.Load(20, 10)
+			g := newGate(t, from, held, 1)
+			f := c.following(t, "--from", from.Addr(), "--follow", g.flag)
+			g.await(t, f.process)
+			from.Must("EXPIRE", "key:3", 3600)
+			if held == "SCAN" {
+				awaitTrue(t, "the key is not copied", func() bool { return c.Keys() == 1 })
+			}
+			g.open()
+			f.await(caughtUp).interrupt().wantEqual()
+			from.Contents().Expect(t, c.Contents())
+		})
+	}
 
 	c.run(t, "a big key that never rests", func(t *testing.T) {
 		from := standalone(t)

@@ -78,6 +78,9 @@ func (c *Copier) Copy(ctx context.Context, keys []string, copied func(Copied)) e
 			if it.outcome == expired || it.outcome == redirected {
 				continue
 			}
+			if it.ttl >= 0 {
+				c.mirror.sawTTL.Store(true)
+			}
 			unsteady := errors.Is(it.problem, errChanged)
 			if unsteady {
 				it.outcome, it.problem = undecided, nil
@@ -226,7 +229,7 @@ func (c *Copier) connect(ctx context.Context, from route, db Database, verifying
 	w.pass = &pass{
 		job: m.job, db: db, server: conn, from: content.Server{Run: run, Version: server.Info.Version()},
 		clustered: m.Source.Kind == source.Cluster, verifying: verifying, mirroring: true,
-		permanent: c.scanned && permanent == true,
+		permanent: c.scanned && permanent == true && !m.sawTTL.Load(),
 	}
 	return nil
 }

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -27,6 +28,8 @@ type Mirror struct {
 	databases []Database // those that are copied, with or without keys
 	// permanent are those in which no key had a TTL when the last scan began.
 	permanent sync.Map
+	// sawTTL overrides that, or a scan could come after the copy of a new TTL and remove it.
+	sawTTL atomic.Bool
 }
 
 // Mirror looks up the present servers of both sides.
