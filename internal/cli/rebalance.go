@@ -2,10 +2,7 @@ package cli
 
 import (
 	"context"
-	"math"
 	"slices"
-	"strconv"
-	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -21,7 +18,7 @@ import (
 type rebalanceOptions struct {
 	ops.RebalanceOptions
 	by       ui.Measure
-	weights  []string
+	weights  weightFlag
 	simulate bool
 	move     moveFlags
 }
@@ -49,7 +46,7 @@ Redis 8.2, with cluster-slot-stats-enabled.`,
 	flags := cmd.Flags()
 	flags.StringVar((*string)(&o.by), "by", string(ui.BySlots), "even out `slots|keys|memory|cpu`")
 	flags.DurationVar(&o.CPUWindow, "cpu-window", measure.DefaultCPUWindow, "for --by cpu, watch the masters for `DURATION`")
-	flags.StringSliceVar(&o.weights, "weight", nil, "give a master a weight other than 1, as `NODE=W`")
+	o.weights.register(flags)
 	flags.BoolVar(&o.UseEmptyMasters, "use-empty-masters", false, "include the masters that have no slots")
 	flags.Float64Var(&o.Threshold, "threshold", ops.DefaultThreshold, "do nothing if all are within `PERCENT`")
 	flags.Var((*positive)(&o.MaxSlots), "max-slots", "move at most `N` slots in this run")
@@ -60,10 +57,6 @@ Redis 8.2, with cluster-slot-stats-enabled.`,
 
 func (a *app) rebalance(ctx context.Context, addr string, o rebalanceOptions) error {
 	a.dryRun = a.dryRun || o.simulate
-	weights, err := parseWeights(o.weights)
-	if err != nil {
-		return err
-	}
 	switch {
 	case !isAmount(o.Threshold):
 		return usagef("--threshold must be a percentage from 0 up")
@@ -78,7 +71,7 @@ func (a *app) rebalance(ctx context.Context, addr string, o rebalanceOptions) er
 	if err != nil {
 		return err
 	}
-	if o.Weights, err = resolveWeights(c.Snapshot, weights); err != nil {
+	if o.Weights, err = o.weights.resolve(c.Snapshot); err != nil {
 		return err
 	}
 	mover, err := a.prepareMove(ctx, c, o.move, "rebalancing", false)
@@ -110,40 +103,4 @@ func (a *app) rebalance(ctx context.Context, addr string, o rebalanceOptions) er
 	result, err := plan.Run(ctx)
 	a.console.Result(ui.Rebalanced{MoveResult: *ui.MoveResultOf(result)})
 	return err
-}
-
-// weight is one value of --weight.
-type weight struct {
-	node   string
-	amount float64
-}
-
-func parseWeights(texts []string) ([]weight, error) {
-	var weights []weight
-	for _, text := range texts {
-		node, number, _ := strings.Cut(text, "=")
-		amount, err := strconv.ParseFloat(number, 64)
-		if node == "" || err != nil || !isAmount(amount) {
-			return nil, usagef("--weight %.60q: write NODE=W, with a number from 0 up", text)
-		}
-		weights = append(weights, weight{node, amount})
-	}
-	return weights, nil
-}
-
-func isAmount(number float64) bool { return number >= 0 && !math.IsInf(number, 0) }
-
-func resolveWeights(s *cluster.Snapshot, weights []weight) (map[cluster.NodeID]float64, error) {
-	byID := map[cluster.NodeID]float64{}
-	for _, w := range weights {
-		node, err := s.Find(w.node)
-		if err != nil {
-			return nil, inClassic(err, "*** No such master node %s", w.node)
-		}
-		if earlier, twice := byID[node.ID]; twice && earlier != w.amount {
-			return nil, usagef("--weight gives %s both %v and %v", node, earlier, w.amount)
-		}
-		byID[node.ID] = w.amount
-	}
-	return byID, nil
 }

@@ -40,6 +40,10 @@ type Options struct {
 	// if there is one, else TLS.ServerName if that is set, else its address.
 	TLS *tls.Config
 
+	// Name, if set, is given to every connection with CLIENT SETNAME. It cannot have
+	// spaces. A server that refuses it is used all the same.
+	Name string
+
 	// Timeout bounds connecting, and waiting for the replies to a pipeline.
 	Timeout time.Duration
 

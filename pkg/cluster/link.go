@@ -63,7 +63,7 @@ func newLink(options Options, connKey connKey) *link {
 		AuthEmptyPassword:          true,
 		CredentialsProviderContext: options.Credentials,
 		Dialer:                     func(ctx context.Context, _, _ string) (net.Conn, error) { return c.dial(ctx, options) },
-		OnConnect:                  c.confirm,
+		OnConnect:                  func(ctx context.Context, conn *redis.Conn) error { return c.greet(ctx, conn, options.Name) },
 
 		// Replies have one shape on every server.
 		Protocol: 2,
@@ -106,14 +106,25 @@ func (c *redisConnection) dial(ctx context.Context, options Options) (net.Conn, 
 	return socket, nil
 }
 
-// confirm runs on every new socket, also those that go-redis opens by itself.
-func (c *redisConnection) confirm(ctx context.Context, conn *redis.Conn) (err error) {
-	if want := c.connKey.id; want != "" {
-		var got string
-		got, err = conn.ClusterMyID(ctx).Result()
-		if err == nil && NodeID(got) != want || redis.HasErrorPrefix(err, clusterDisabled) {
-			err = &StrangerError{Want: want, Got: NodeID(got)}
+// greet names the connection and confirms the node's ID. It runs on every new socket,
+// also those that go-redis opens by itself.
+func (c *redisConnection) greet(ctx context.Context, conn *redis.Conn, name string) error {
+	pipeline := conn.Pipeline()
+	if name != "" {
+		pipeline.Do(ctx, "CLIENT", "SETNAME", name)
+	}
+	var id *redis.StringCmd
+	if c.connKey.id != "" {
+		id = pipeline.ClusterMyID(ctx)
+	}
+	_, err := pipeline.Exec(ctx)
+	if id != nil {
+		want, got := c.connKey.id, NodeID(id.Val())
+		if err = id.Err(); err == nil && got != want || redis.HasErrorPrefix(err, clusterDisabled) {
+			err = &StrangerError{Want: want, Got: got}
 		}
+	} else if _, refused := errors.AsType[redis.Error](err); refused {
+		err = nil
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
