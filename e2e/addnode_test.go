@@ -21,7 +21,9 @@ func TestAddNode(t *testing.T) {
 	rcm(t, "add-node", first.Addr(), c.Addr(), "--master-id", string(c.Masters[0].ID)).exits(2).says("--replica")
 	rcm(t, "add-node", first.Addr(), c.Addr(), "--replica", "--master-id", "zzz").exits(1).says("zzz")
 	rcm(t, "add-node", first.Addr(), first.Addr()).exits(1).says("itself")
-	rcm(t, "add-node", c.Addr(), first.Addr()).exits(1).says("is not empty")
+	rcm(t, "add-node", c.Addr(), first.Addr()).exits(1).says("is not empty", "swapped", "rcm add-node "+first.Addr()+" "+c.Addr()).omits("FLUSHALL")
+	rcm(t, "--cluster", "add-node", c.Addr(), first.Addr()).exits(1).says("[ERR] Node "+c.Addr()+" is not empty.", "swapped")
+	rcm(t, "add-node", testbed.NewCluster(t, testbed.Layout{Masters: 1}).Addr(), c.Addr()).exits(1).says("another cluster").omits("FLUSHALL")
 	rcm(t, "add-node", c.Masters[1].Addr(), c.Addr(), "--replica").exits(1).says("already")
 	type addition struct{ Master struct{ Address string } }
 	plan := decode[addition, ignored](rcm(t, "add-node", first.Addr(), c.Addr(), "--replica", "--dry-run", "--json").ok()).Plan

@@ -85,17 +85,24 @@ func TestMovesRefuseBadInputInOneLine(t *testing.T) {
 func TestReshardAsksAtATerminal(t *testing.T) {
 	t.Parallel()
 	const down = "\x1b[B"
-	c := testbed.NewCluster(t, testbed.Layout{Masters: 3})
+	c := testbed.NewCluster(t, testbed.Layout{Masters: 4})
 	_, snapshot := c.Observe()
 	masters := snapshot.Masters() // in the order of the lists
 
 	expectUnchanged(t, c, func() {
 		atTerminal(t, "reshard", c.Addr()).expect("Which master gets the slots?").press("\x03").wait().exits(130)
+
+		pickTarget := func() *terminal {
+			return atTerminal(t, "reshard", c.Addr(), "--slots", "6", "--dry-run", "--to", masters[0].Address.String()).expect("several of them")
+		}
+		pickTarget().press(keyEnter).wait().ok().says("6 slots").omits("invalid")
+		pickTarget().press("several" + keyEnter).expect("Mark each").expect(masters[3].String()).press(keyEnter).
+			expect("mark at least one").expect(masters[3].String()).press(" " + down + " " + keyEnter).wait().ok().says("6 slots").omits("invalid")
 	})
 
 	atTerminal(t, "reshard", c.Addr()).
-		expect("Which master gets the slots?").expect(masters[2].String()).press(down+"\r").
-		expect("Which masters give them?").expect(masters[2].String()).press(down+" \r").
+		expect("Which master gets the slots?").expect(masters[3].String()).press(down+"\r").
+		expect("Which masters give them?").expect("several of them").press(down+"\r").
 		answer("How many slots", "lots\r").expect("write a number").answer("How many slots", "7\r").
 		answer("Move these slots?", "y\r").wait().ok().says("Moved 7 slots")
 	_, after := c.Observe()

@@ -10,6 +10,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/membership"
 	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/internal/ui"
+	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
 type addNodeOptions struct {
@@ -60,35 +61,37 @@ func (a *app) addNode(ctx context.Context, newArg, addr string, o addNodeOptions
 	case o.replica && o.rebalance:
 		return usagef("--rebalance is for a master; a replica gets no slots")
 	}
-	ctx, c, err := a.observeLocked(ctx, addr, nil)
+	return a.change(ctx, addr, nil, func(ctx context.Context, c *ops.Cluster) (proposal, error) {
+		return a.proposeAdd(ctx, c, newcomer.addresses, o)
+	})
+}
+
+func (a *app) proposeAdd(ctx context.Context, c *ops.Cluster, newcomer []cluster.Address, o addNodeOptions) (proposal, error) {
+	candidates, err := c.InspectServers(ctx, newcomer, time.Duration(o.wait))
 	if err != nil {
-		return err
-	}
-	candidates, err := c.InspectServers(ctx, newcomer.addresses, time.Duration(o.wait))
-	if err != nil {
-		return err
+		return proposal{}, err
 	}
 	a.console.ClassicNotef("Adding node %s to cluster %s", candidates[0].Given, c.Snapshot.Entry)
 	a.console.Show(ui.ClassicCheck{Snapshot: c.Snapshot, Listing: true})
 	plan, err := a.planAdd(ctx, c, candidates[0], o)
 	if err != nil {
-		return err
+		return proposal{}, err
 	}
 
 	view, warnings := ui.AddPlanOf(plan.AddPlan, o.master != ""), slices.Concat(plan.Warnings, c.NewcomerWarnings(ctx, plan.Node))
 	if view.Rebalance = ui.MovePlanOf(plan.Share); plan.LockedOut {
 		warnings = append(warnings, lockedOutWarning(plan.Node))
 	}
-	if agreed, err := a.approveChange(ctx, view, plan.Stage != membership.Made || plan.Share.HasSlots(), ui.Question{Text: "Add this node?"}, warnings); !agreed {
-		return err
-	}
-	result, err := plan.Run(ctx)
-	if result != nil {
-		added := view.Outcome()
-		added.Moved = ui.MoveResultOf(result.Moved)
-		a.console.Result(added)
-	}
-	return resumable(err)
+	done := plan.Stage == membership.Made && !plan.Share.HasSlots()
+	return proposal{plan: view, warnings: warnings, question: ui.Question{Text: "Add this node?"}, done: done, run: func() error {
+		result, err := plan.Run(ctx)
+		if result != nil {
+			added := view.Outcome()
+			added.Moved = ui.MoveResultOf(result.Moved)
+			a.console.Result(added)
+		}
+		return resumable(err)
+	}}, nil
 }
 
 func (a *app) planAdd(ctx context.Context, c *ops.Cluster, candidate membership.Candidate, o addNodeOptions) (*ops.Add, error) {
@@ -97,6 +100,9 @@ func (a *app) planAdd(ctx context.Context, c *ops.Cluster, candidate membership.
 		return nil, err
 	}
 	if err := a.policy.admitJoin(join, o.replica); err != nil {
+		if join.IsSwapped() {
+			a.console.Warnf("%s", join.SwapAdvice())
+		}
 		return nil, err
 	}
 	options := membership.AddOptions{Replica: o.replica, AllowLockedOut: a.policy.allowNoMasterAuth}

@@ -4,6 +4,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -13,6 +14,7 @@ import (
 	"github.com/redis/go-redis/v9/logging"
 	"github.com/spf13/cobra"
 
+	"github.com/rcm-cli/rcm/internal/holder"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/trace"
 	"github.com/rcm-cli/rcm/internal/ui"
@@ -25,9 +27,11 @@ type app struct {
 	connection connectionFlags
 	limits     settleFlags
 	policy     policy
+	clientName string // of every connection
 	yes        bool
 	dryRun     bool
 	trace      bool
+	helpErr    error // cobra lets help return none
 	cleanUps   []func()
 }
 
@@ -54,8 +58,7 @@ func Main(args []string, stdin io.Reader, stdout, stderr io.Writer, getenv func(
 	if code == exitUsage && slices.Contains(args, "--json") {
 		a.console.JSON = true // parsing may have stopped before the flag
 	}
-	name := strings.TrimSpace(strings.TrimPrefix(command.CommandPath(), root.Name()))
-	if err := a.console.Finish(name, a.dryRun, failure); err != nil && code == exitOK {
+	if err := a.console.Finish(commandName(command), a.dryRun, failure); err != nil && code == exitOK {
 		fmt.Fprintln(stderr, "rcm:", err)
 		code = exitFailed
 	}
@@ -76,10 +79,23 @@ func (a *app) execute(ctx context.Context, root *cobra.Command, args []string) (
 		if plain.ignored > 0 {
 			a.console.Warnf("Ignoring %s after the options, as redis-cli does.", phrase.Count(plain.ignored, "argument"))
 		}
+		a.clientName = holder.Self(commandName(cmd)).Name()
 		cmd.SetContext(a.traced(cmd.Context()))
 	}
+	a.refuseUnknownTopics(root)
 	root.SetArgs(plain.args)
-	return root.ExecuteContextC(ctx)
+	if command, _, _ := root.Find(plain.args); !plain.classic { // running it reports a mistake
+		if err := checkWords(command, plain.args); err != nil {
+			return command, err
+		}
+	}
+	command, err := root.ExecuteContextC(ctx)
+	return command, cmp.Or(err, a.helpErr)
+}
+
+// commandName returns "check" or "config set", and "" for the root.
+func commandName(cmd *cobra.Command) string {
+	return strings.TrimSpace(strings.TrimPrefix(cmd.CommandPath(), cmd.Root().Name()))
 }
 
 func (a *app) traced(ctx context.Context) context.Context {

@@ -12,7 +12,7 @@ import (
 )
 
 func (a *app) newBackupCommand() *cobra.Command {
-	var timeout int
+	var timeout milliseconds
 	cmd := &cobra.Command{
 		Use:     "backup ADDR DIR",
 		GroupID: groupData,
@@ -26,18 +26,15 @@ Each master forks to make its snapshot, as it does for a new replica.`,
   rcm backup 10.0.0.1:7001 "/backups/$(date +%F)" --quiet`,
 		Args: argsAsInUse,
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return a.backup(cmd.Context(), args[0], args[1], time.Duration(timeout)*time.Millisecond)
+			return a.backup(cmd.Context(), args[0], args[1], time.Duration(timeout))
 		},
 	}
-	cmd.Flags().IntVar(&timeout, "timeout", 60_000, "`MS` to wait for a silent server")
+	registerTransferTimeout(cmd.Flags(), &timeout)
 	return cmd
 }
 
 func (a *app) backup(ctx context.Context, addr, dir string, timeout time.Duration) error {
-	switch {
-	case timeout <= 0:
-		return usagef("--timeout must be a positive number of milliseconds")
-	case dir == "":
+	if dir == "" {
 		return usagef("DIR is empty")
 	}
 	c, err := a.observeReady(ctx, addr, func(_ *cluster.Snapshot, n *cluster.Node) bool { return n.IsMaster() })

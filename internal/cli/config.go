@@ -4,12 +4,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strconv"
 	"strings"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
 	"github.com/rcm-cli/rcm/internal/nodestate"
+	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/settings"
 	"github.com/rcm-cli/rcm/internal/ui"
@@ -138,28 +140,29 @@ func (a *app) configSet(ctx context.Context, addr string, args []string, roles r
 	if err != nil {
 		return err
 	}
-	ctx, c, err := a.observeLocked(ctx, addr, roles.needs)
-	if err != nil {
-		return err
-	}
+	return a.change(ctx, addr, roles.needs, func(ctx context.Context, c *ops.Cluster) (proposal, error) {
+		return a.proposeSettings(ctx, c, pairs, roles)
+	})
+}
+
+func (a *app) proposeSettings(ctx context.Context, c *ops.Cluster, pairs []settings.Pair, roles roleFlags) (proposal, error) {
 	nodes, err := roles.choose(c.Snapshot)
 	if err != nil {
-		return err
+		return proposal{}, err
 	}
 	plan, err := c.PlanSettings(ctx, nodes, pairs)
 	if is[settings.UnknownError](err) {
-		return usageError{err}
+		return proposal{}, usageError{err}
 	} else if err != nil {
-		return err
+		return proposal{}, err
 	}
-	if agreed, err := a.approveChange(ctx, ui.ConfigPlanOf(plan), true, ui.Question{Text: "Change these settings?"}, plan.Warnings); !agreed {
-		return err
-	}
-	result, err := c.ChangeSettings(ctx, plan)
-	if a.console.Result(ui.ConfigResultOf(result)); err != nil {
-		return err
-	}
-	return a.reportUnsaved(result.Changes, "add the settings to the server's command line")
+	return proposal{plan: ui.ConfigPlanOf(plan), warnings: plan.Warnings, question: ui.Question{Text: "Change these settings?"}, run: func() error {
+		result, err := c.ChangeSettings(ctx, plan)
+		if a.console.Result(ui.ConfigResultOf(result)); err != nil {
+			return err
+		}
+		return a.reportUnsaved(result.Changes, "add the settings to the server's command line")
+	}}, nil
 }
 
 func parseSettings(args []string) ([]settings.Pair, error) {
@@ -167,12 +170,16 @@ func parseSettings(args []string) ([]settings.Pair, error) {
 	if err != nil {
 		return nil, usageError{err}
 	}
-	for _, pair := range pairs {
+	for i, pair := range pairs {
 		if pair.Name == "cluster-node-timeout" {
-			_, err = parseNodeTimeout(pair.Value)
+			timeout, err := parseNodeTimeout(pair.Value)
+			if err != nil {
+				return nil, err
+			}
+			pairs[i].Value = strconv.FormatInt(timeout, 10)
 		}
 	}
-	return pairs, err
+	return pairs, nil
 }
 
 // reportUnsaved warns of the nodes that have no config file, and fails if a file could not be written.

@@ -2,7 +2,6 @@ package cli
 
 import (
 	"context"
-	"strconv"
 	"strings"
 	"time"
 
@@ -70,22 +69,4 @@ func parseAddressOrHost(text string) (cluster.Address, bool) {
 	}
 	address, err := cluster.ParseAddress(text + ":1")
 	return cluster.Address{Host: address.Host}, err == nil
-}
-
-// seconds is a flag for a positive duration, in which a bare number is seconds.
-type seconds time.Duration
-
-func (s *seconds) String() string { return time.Duration(*s).String() }
-func (s *seconds) Type() string   { return "duration" }
-
-func (s *seconds) Set(text string) error {
-	if _, err := strconv.ParseFloat(text, 64); err == nil {
-		text += "s"
-	}
-	duration, err := time.ParseDuration(text)
-	if err != nil || duration <= 0 {
-		return usagef("write a positive duration, such as 5s or 500ms")
-	}
-	*s = seconds(duration)
-	return nil
 }

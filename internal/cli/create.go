@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/rcm-cli/rcm/internal/membership"
+	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/placement"
 	"github.com/rcm-cli/rcm/internal/ui"
@@ -37,7 +38,7 @@ serve. Run again, it finishes a half-made cluster and leaves a whole one alone.`
 		Args: argsAsInUse,
 		RunE: func(cmd *cobra.Command, args []string) error { return a.create(cmd.Context(), args, o) },
 	}
-	cmd.Flags().IntVar(&o.replicas, "replicas", 0, "give each master `N` replicas")
+	cmd.Flags().Var((*whole)(&o.replicas), "replicas", "give each master `N` replicas")
 	cmd.Flags().Var(&o.wait, "wait", "wait for servers that are still starting")
 	o.zones.register(cmd.Flags())
 	a.limits.register(cmd.Flags())
@@ -49,51 +50,52 @@ func (a *app) create(ctx context.Context, args []string, o createOptions) error 
 	switch {
 	case err != nil:
 		return err
-	case o.replicas < 0:
-		return usagef("--replicas cannot be negative")
 	case o.replicas >= len(c.Given):
 		return usagef("a master with %s takes more than %s", phrase.Count(o.replicas, "replica"), phrase.Count(len(c.Given), "node"))
 	}
+	return a.carryOut(ctx, c, func() (proposal, error) { return a.proposeCreate(ctx, c, o) })
+}
+
+func (a *app) proposeCreate(ctx context.Context, c *ops.Cluster, o createOptions) (proposal, error) {
 	ctx, candidates, err := c.InspectLocked(ctx, time.Duration(o.wait))
 	if err != nil {
-		return err
+		return proposal{}, err
 	}
 	if err := a.policy.admit(candidates...); err != nil {
-		return err
+		return proposal{}, err
 	}
 	if err := a.requireThreeMasters(ctx, candidates, o.replicas); err != nil {
-		return err
+		return proposal{}, err
 	}
+	a.policy.threeMasters = false // it is asked only once
 
 	options := membership.CreateOptions{Replicas: o.replicas, AllowLockedOut: a.policy.allowNoMasterAuth}
 	// With a server missing, its zone would pass for a mistake and hide the cause.
 	if nodes := answering(candidates); len(nodes) == len(candidates) {
 		if options.Zones, err = o.zones.resolve(ctx, nodes); err != nil {
-			return err
+			return proposal{}, err
 		}
 	}
 	plan, err := membership.PlanCreate(candidates, options)
 	if err != nil {
-		return err
+		return proposal{}, err
 	}
 	view := ui.CreatePlanOf(plan, options.Zones)
 	question := ui.Question{Text: "Create this cluster?", Classic: []string{"Can I set the above configuration? (type 'yes' to accept): "}, Required: true}
-	if agreed, err := a.approveChange(ctx, view, plan.Stage != membership.Made, question, a.createWarnings(plan)); !agreed {
-		return err
-	}
-
-	if err := c.Create(ctx, plan); err != nil {
-		return resumable(err)
-	}
-	a.console.Result(view.Outcome())
-	if a.policy.finalCheck {
-		snapshot, err := c.Client.Observe(ctx)
-		if err != nil {
-			return err
+	return proposal{plan: view, warnings: a.createWarnings(plan), question: question, done: plan.Stage == membership.Made, run: func() error {
+		if err := c.Create(ctx, plan); err != nil {
+			return resumable(err)
 		}
-		a.console.Show(ui.ClassicCheck{Snapshot: snapshot, Listing: true})
-	}
-	return nil
+		a.console.Result(view.Outcome())
+		if !a.policy.finalCheck {
+			return nil
+		}
+		snapshot, err := c.Client.Observe(ctx)
+		if err == nil {
+			a.console.Show(ui.ClassicCheck{Snapshot: snapshot, Listing: true})
+		}
+		return err
+	}}, nil
 }
 
 func answering(candidates []membership.Candidate) []*cluster.Node {

@@ -7,6 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/rcm-cli/rcm/internal/membership"
+	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/internal/ui"
 )
 
@@ -41,36 +42,37 @@ A node that owns slots is refused, unless --drain moves them away first.`,
 }
 
 func (a *app) delNode(ctx context.Context, addr, name string, o delNodeOptions) error {
-	ctx, c, err := a.observeLocked(ctx, addr, nil)
-	if err != nil {
-		return err
-	}
+	return a.change(ctx, addr, nil, func(ctx context.Context, c *ops.Cluster) (proposal, error) {
+		return a.proposeRemove(ctx, c, name, o)
+	})
+}
+
+func (a *app) proposeRemove(ctx context.Context, c *ops.Cluster, name string, o delNodeOptions) (proposal, error) {
 	a.console.ClassicNotef("Removing node %s from cluster %s", name, c.Snapshot.Entry)
 	node, err := c.Snapshot.Find(name)
 	if err != nil {
-		return inClassic(err, "[ERR] No such node ID %s", name)
+		return proposal{}, inClassic(err, "[ERR] No such node ID %s", name)
 	}
 	options := membership.RemoveOptions{ShutDown: o.shutDown}
 	if options.Zones, err = o.zones.resolve(ctx, c.Snapshot.Nodes); err != nil {
-		return err
+		return proposal{}, err
 	}
 	plan, err := c.PlanRemove(ctx, node, options, o.move.when(o.drain))
 	if errors.Is(err, membership.ErrOwnsSlots) {
-		return inClassic(err, "[ERR] Node %s is not empty! Reshard data away and try again.", node)
+		return proposal{}, inClassic(err, "[ERR] Node %s is not empty! Reshard data away and try again.", node)
 	}
 	if err != nil {
-		return err
+		return proposal{}, err
 	}
 	view := ui.RemovePlanOf(plan.RemovePlan)
 	if plan.Drain.HasSlots() {
 		view.Drain = ui.MovePlanOf(plan.Drain)
 	}
-	if agreed, err := a.approveChange(ctx, view, true, ui.Question{Text: "Remove this node?"}, plan.Warnings); !agreed {
-		return err
-	}
-	result, err := plan.Run(ctx)
-	if err == nil || result.Moved != nil {
-		a.console.Result(ui.RemovedOf(plan.RemovePlan, result.Removal, ui.MoveResultOf(result.Moved)))
-	}
-	return resumable(err)
+	return proposal{plan: view, warnings: plan.Warnings, question: ui.Question{Text: "Remove this node?"}, run: func() error {
+		result, err := plan.Run(ctx)
+		if err == nil || result.Moved != nil {
+			a.console.Result(ui.RemovedOf(plan.RemovePlan, result.Removal, ui.MoveResultOf(result.Moved)))
+		}
+		return resumable(err)
+	}}, nil
 }

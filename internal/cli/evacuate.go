@@ -40,13 +40,20 @@ replica, and otherwise waits for another rcm for up to --settle-timeout.`,
 }
 
 func (a *app) evacuate(ctx context.Context, addr string, places []string, zoneFlag zoneFlag) error {
-	c, err := a.observe(ctx, addr)
+	c, err := a.open(ctx, addr)
 	if err != nil {
 		return err
 	}
+	return a.carryOut(ctx, c, func() (proposal, error) { return a.proposeEvacuation(ctx, c, places, zoneFlag) })
+}
+
+func (a *app) proposeEvacuation(ctx context.Context, c *ops.Cluster, places []string, zoneFlag zoneFlag) (proposal, error) {
+	if err := c.ObserveNow(ctx); err != nil {
+		return proposal{}, err
+	}
 	nodes, err := nodesAt(ctx, c, places, zoneFlag)
 	if err != nil {
-		return err
+		return proposal{}, err
 	}
 	// A lone replica needs no change, and so no lock.
 	if len(nodes) > 1 || !nodes[0].Slots.IsZero() {
@@ -55,27 +62,27 @@ func (a *app) evacuate(ctx context.Context, addr string, places []string, zoneFl
 			lock = c.AwaitLock
 		}
 		if ctx, err = lock(ctx); err != nil {
-			return err
+			return proposal{}, err
 		}
 		if nodes, err = nodesAt(ctx, c, places, zoneFlag); err != nil {
-			return err
+			return proposal{}, err
 		}
 	}
 	plan, err := c.PlanEvacuation(ctx, nodes)
 	if err != nil {
-		return err
+		return proposal{}, err
 	}
-	if agreed, err := a.approveChange(ctx, ui.EvacuationOf(plan.EvacuationPlan), len(plan.Failovers) > 0, ui.Question{Text: "Fail over?"}, plan.Warnings); !agreed {
-		return err
-	}
-	outcome, err := plan.Run(ctx)
-	if err != nil {
-		return resumable(err)
-	}
-	view := ui.EvacuationOf(outcome)
-	view.Done = true
-	a.console.Result(view)
-	return nil
+	view := ui.EvacuationOf(plan.EvacuationPlan)
+	return proposal{plan: view, warnings: plan.Warnings, question: ui.Question{Text: "Fail over?"}, done: len(plan.Failovers) == 0, run: func() error {
+		outcome, err := plan.Run(ctx)
+		if err != nil {
+			return resumable(err)
+		}
+		view := ui.EvacuationOf(outcome)
+		view.Done = true
+		a.console.Result(view)
+		return nil
+	}}, nil
 }
 
 // nodesAt returns the nodes of some hosts, zones and nodes, in the order of the snapshot.

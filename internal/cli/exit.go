@@ -55,6 +55,9 @@ func (a *app) outcome(err error) (code int, failure *ui.Failure) {
 		code, failure.Code = exitUsage, "usage"
 	case errors.Is(err, cluster.ErrLocked):
 		code, failure.Code = exitLocked, "locked"
+		if locked, ok := errors.AsType[ops.LockedError](err); ok {
+			failure.Lock = ui.LockOf(locked.Holder)
+		}
 	case errors.Is(err, ui.ErrDeclined), errors.Is(err, ui.ErrNoAnswer):
 		failure.Code = "declined"
 	case errors.Is(err, cluster.ErrUnknownNode):

@@ -6,6 +6,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/rcm-cli/rcm/internal/membership"
+	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/internal/ui"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -53,26 +54,24 @@ func (a *app) failover(ctx context.Context, addr, name string, o failoverOptions
 			return named != nil && n.IsReplica() && (n == named || n.MasterID == named.ID)
 		}
 	}
-	ctx, c, err := a.observeLocked(ctx, addr, needs)
-	if err != nil {
-		return err
-	}
-	node, err := c.Snapshot.Find(name)
-	if err != nil {
-		return err
-	}
-	plan, err := c.PlanFailover(ctx, node, mode)
-	if err != nil {
-		return err
-	}
-	view := ui.FailoverOf(plan)
-	if agreed, err := a.approveChange(ctx, view, true, ui.Question{Text: "Fail over?", Required: plan.AbandonsData}, plan.Risks); !agreed {
-		return err
-	}
-	if err := c.Failover(ctx, plan); err != nil {
-		return err
-	}
-	view.Done = true
-	a.console.Result(view)
-	return nil
+	return a.change(ctx, addr, needs, func(ctx context.Context, c *ops.Cluster) (proposal, error) {
+		node, err := c.Snapshot.Find(name)
+		if err != nil {
+			return proposal{}, err
+		}
+		plan, err := c.PlanFailover(ctx, node, mode)
+		if err != nil {
+			return proposal{}, err
+		}
+		name = string(plan.Replica.ID) // under traffic, a second plan could prefer another replica
+		view := ui.FailoverOf(plan)
+		return proposal{plan: view, warnings: plan.Risks, question: ui.Question{Text: "Fail over?", Required: plan.AbandonsData}, run: func() error {
+			if err := c.Failover(ctx, plan); err != nil {
+				return err
+			}
+			view.Done = true
+			a.console.Result(view)
+			return nil
+		}}, nil
+	})
 }

@@ -65,12 +65,21 @@ func (a *app) fix(ctx context.Context, addr string, o fixOptions) error {
 	a.console.Show(before)
 	a.console.Plan(ui.FixPlanOf(fix.Plan))
 
+	asked := a.unlockToAsk(c)
 	result, err := fix.Run(ctx, func(round int, plan repair.Plan) (bool, error) {
 		if round > 1 {
 			a.console.Notef("Those steps are done, and have made these possible:")
 			a.console.Show(ui.FixPlanOf(plan))
 		}
-		return a.consent(ctx, ui.FixQuestion(plan))
+		agreed, err := a.consent(ctx, ui.FixQuestion(plan))
+		if !agreed || !asked() {
+			return agreed, err
+		}
+		a.console.Replan(func() { _, err = fix.LockAndPlan(ctx) })
+		if err == nil && !ui.SamePlan(ui.FixPlanOf(plan), ui.FixPlanOf(fix.Plan)) {
+			err = errPlanOutdated
+		}
+		return err == nil, err
 	})
 	if result == nil {
 		return err

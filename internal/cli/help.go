@@ -110,3 +110,26 @@ VALKEYCLI_AUTH or REDISCLI_AUTH, in that order. It is used for every node.
 ` + sectionConnection + ":\n" + flagUsages(flags, sectionConnection),
 	}
 }
+
+// refuseUnknownTopics makes "help WORD" and "WORD --help" fail for an unknown word, where cobra
+// prints its parent's help and succeeds.
+func (a *app) refuseUnknownTopics(root *cobra.Command) {
+	root.InitDefaultHelpCmd()
+	if help, _, err := root.Find([]string{"help"}); err == nil {
+		help.Args = func(_ *cobra.Command, words []string) error {
+			topic, rest, _ := root.Find(words) // the words that name nothing are left over
+			if len(rest) == 0 || !topic.HasSubCommands() {
+				return nil
+			}
+			return usagef("there is no help on %s; %s", quoteWord(rest[0]), suggest(commandsLike(topic, rest[0]), topic.CommandPath()+" --help"))
+		}
+	}
+	writeHelp := root.HelpFunc()
+	root.SetHelpFunc(func(cmd *cobra.Command, args []string) {
+		if words := cmd.Flags().Args(); cmd.HasSubCommands() && len(words) > 0 {
+			a.helpErr = subcommandsOnly(cmd, words)
+			return
+		}
+		writeHelp(cmd, args)
+	})
+}

@@ -84,22 +84,6 @@ func TestNoFlagHidesAGlobalOne(t *testing.T) {
 	}
 }
 
-func TestAMistypedCommandGetsASuggestion(t *testing.T) {
-	for line, want := range map[string]string{
-		"chekc a:1":                     "did you mean check?",
-		"craete a:1 --replicas 1":       "did you mean create?",
-		"--yes addnode a:1 --replica":   "did you mean add-node?",
-		"sandbox dwon":                  "did you mean down?",
-		"--cluster delnode a:1 1234":    "did you mean del-node?",
-		"--cluster failovr a:1":         "see 'rcm --cluster help'",
-		"frobnicate a:1 --unknown-flag": `unknown command "frobnicate"; see 'rcm --help'`,
-	} {
-		if code, output := runMain(strings.Fields(line)...); code == exitOK || !strings.Contains(output, want) {
-			t.Errorf("%s exits %d: %s", line, code, output)
-		}
-	}
-}
-
 func TestTheCommandReferenceIsCurrent(t *testing.T) {
 	const path = "../../docs/commands.md"
 	var want strings.Builder

@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"context"
 	"errors"
 	"fmt"
 
@@ -20,19 +19,6 @@ func (f *settleFlags) register(flags *pflag.FlagSet) {
 	f.settle, f.sync = seconds(membership.DefaultSettleTimeout), seconds(membership.DefaultSyncTimeout)
 	flags.Var(&f.settle, "settle-timeout", "wait for nodes to agree")
 	flags.Var(&f.sync, "sync-timeout", "wait for a replica's full sync")
-}
-
-// approveChange is approve with warnings between the plan and the question. A
-// plan that changes nothing is only verified, so nobody is asked.
-func (a *app) approveChange(ctx context.Context, plan ui.View, changes bool, question ui.Question, warnings []string) (bool, error) {
-	a.console.Plan(plan)
-	for _, warning := range warnings {
-		a.console.Warnf("%s", warning)
-	}
-	if !changes && !a.dryRun {
-		return true, nil
-	}
-	return a.consent(ctx, question)
 }
 
 func lockedOutWarning(replicas ...*cluster.Node) string {

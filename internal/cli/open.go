@@ -21,6 +21,7 @@ func (a *app) open(ctx context.Context, args ...string) (*ops.Cluster, error) {
 }
 
 func (a *app) newCluster(options cluster.Options, addresses []cluster.Address) *ops.Cluster {
+	options.Name = a.clientName
 	c := &ops.Cluster{
 		Client: cluster.NewClient(options, addresses...), Given: addresses, DryRun: a.dryRun, PreferIPv6: a.connection.ipv6,
 		SettleTimeout: time.Duration(a.limits.settle), SyncTimeout: time.Duration(a.limits.sync), Report: a.console.Report,
@@ -49,16 +50,6 @@ func (a *app) observeReady(ctx context.Context, addr string, needs func(*cluster
 
 // needsOwners is for a command that works with the keys, and with no role.
 func needsOwners(_ *cluster.Snapshot, node *cluster.Node) bool { return !node.Slots.IsZero() }
-
-// observeLocked starts a command that changes the cluster. If needs is nil, it needs all
-// nodes. The context that it returns ends if the lock is lost.
-func (a *app) observeLocked(ctx context.Context, addr string, needs func(*cluster.Snapshot, *cluster.Node) bool) (context.Context, *ops.Cluster, error) {
-	c, err := a.open(ctx, addr)
-	if err == nil {
-		ctx, err = c.ObserveLocked(ctx, nodestate.Wait{Needs: needs, MaxWait: c.SettleTimeout})
-	}
-	return ctx, c, err
-}
 
 // prepareMove also shows the check that redis-cli prints before the given activity.
 func (a *app) prepareMove(ctx context.Context, c *ops.Cluster, flags moveFlags, activity string, listing bool) (*ops.Mover, error) {

@@ -80,25 +80,29 @@ func (a *app) passwordAdd(ctx context.Context, addr string, o passwordOptions) e
 	if err != nil {
 		return err
 	}
-	ctx, c, err := a.lockWithEither(ctx, job, job.options.Password, job.login.Password)
+	c := a.openWithEither(ctx, job, job.options.Password, job.login.Password)
+	return a.carryOut(ctx, c, func() (proposal, error) { return a.proposeAddPassword(ctx, c, job) })
+}
+
+func (a *app) proposeAddPassword(ctx context.Context, c *ops.Cluster, job passwordJob) (proposal, error) {
+	ctx, err := c.ObserveLocked(ctx, nodestate.Wait{})
 	if job.isOwn() && job.options.Password == job.login.Password && (is[*nodestate.UnusableError](err) || errors.Is(err, cluster.ErrCredentials)) {
-		return fmt.Errorf("%w; until every node has the new password, log in with the old one", err)
+		return proposal{}, fmt.Errorf("%w; until every node has the new password, log in with the old one", err)
 	} else if err != nil {
-		return err
+		return proposal{}, err
 	}
 	plan, err := c.PlanAddPassword(ctx, job.login)
 	if err != nil {
-		return err
+		return proposal{}, err
 	}
-	if agreed, err := a.approve(ctx, ui.PasswordAddPlanOf(plan), ui.Question{Text: "Add this password?"}); !agreed {
-		return err
-	}
-	changes, err := c.Passwords(job.login).Add(ctx, plan)
-	if err != nil {
-		return fmt.Errorf("%w\nThe old passwords still work, and the same command finishes the job", err)
-	}
-	a.console.Result(ui.PasswordAddResultOf(plan.User, changes))
-	return a.reportUnsaved(changes, "if such a node restarts, run this again")
+	return proposal{plan: ui.PasswordAddPlanOf(plan), question: ui.Question{Text: "Add this password?"}, run: func() error {
+		changes, err := c.Passwords(job.login).Add(ctx, plan)
+		if err != nil {
+			return fmt.Errorf("%w\nThe old passwords still work, and the same command finishes the job", err)
+		}
+		a.console.Result(ui.PasswordAddResultOf(plan.User, changes))
+		return a.reportUnsaved(changes, "if such a node restarts, run this again")
+	}}, nil
 }
 
 func (a *app) newPasswordRetireCommand() *cobra.Command {
@@ -136,23 +140,28 @@ func (a *app) passwordRetire(ctx context.Context, addr string, o passwordOptions
 		job.login.Password = job.options.Password
 	}
 	// The new one comes first, because the old one stops working half-way.
-	ctx, c, err := a.lockWithEither(ctx, job, job.login.Password, job.options.Password)
+	c := a.openWithEither(ctx, job, job.login.Password, job.options.Password)
+	return a.carryOut(ctx, c, func() (proposal, error) { return a.proposeRetirePasswords(ctx, c, job.login, named) })
+}
+
+func (a *app) proposeRetirePasswords(ctx context.Context, c *ops.Cluster, login password.Login, named bool) (proposal, error) {
+	ctx, err := c.ObserveLocked(ctx, nodestate.Wait{})
 	if err != nil {
-		return err
+		return proposal{}, err
 	}
-	plan, err := c.PlanRetirePasswords(ctx, job.login, named)
+	plan, err := c.PlanRetirePasswords(ctx, login, named)
 	if err != nil {
-		return err
+		return proposal{}, err
 	}
-	if agreed, err := a.approveChange(ctx, ui.PasswordRetirePlanOf(plan, named), true, ui.Question{Text: "Does every client use the new password?"}, plan.Warnings); !agreed {
-		return err
-	}
-	changes, err := c.Passwords(job.login).Retire(ctx, plan)
-	if err != nil {
-		return fmt.Errorf("%w\nOld passwords may still work on some nodes; the same command finishes the job", err)
-	}
-	a.console.Result(ui.PasswordRetireResultOf(plan.User, changes))
-	return a.reportUnsaved(changes, "put the new password on the server's command line before then")
+	question := ui.Question{Text: "Does every client use the new password?"}
+	return proposal{plan: ui.PasswordRetirePlanOf(plan, named), warnings: plan.Warnings, question: question, run: func() error {
+		changes, err := c.Passwords(login).Retire(ctx, plan)
+		if err != nil {
+			return fmt.Errorf("%w\nOld passwords may still work on some nodes; the same command finishes the job", err)
+		}
+		a.console.Result(ui.PasswordRetireResultOf(plan.User, changes))
+		return a.reportUnsaved(changes, "put the new password on the server's command line before then")
+	}}, nil
 }
 
 // passwordJob is how rcm logs in, and the login that it is to change.
@@ -190,9 +199,9 @@ func (a *app) askNewPassword(ctx context.Context) (string, error) {
 	return first, err
 }
 
-// lockWithEither is [app.observeLocked] for a run that may change its own login. It uses the
+// openWithEither is [app.open] for a run that may change its own login. It uses the
 // second password if a node refuses the first.
-func (a *app) lockWithEither(ctx context.Context, job passwordJob, first, second string) (context.Context, *ops.Cluster, error) {
+func (a *app) openWithEither(ctx context.Context, job passwordJob, first, second string) *ops.Cluster {
 	open := func(password string) *ops.Cluster {
 		options := job.options
 		if job.isOwn() {
@@ -206,6 +215,5 @@ func (a *app) lockWithEither(ctx context.Context, job passwordJob, first, second
 			c = other
 		}
 	}
-	ctx, err := c.ObserveLocked(ctx, nodestate.Wait{})
-	return ctx, c, err
+	return c
 }

@@ -3,6 +3,7 @@ package cli
 import (
 	"context"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -43,12 +44,13 @@ Redis 8.2, with cluster-slot-stats-enabled.`,
 		Args: argsAsInUse,
 		RunE: func(cmd *cobra.Command, args []string) error { return a.rebalance(cmd.Context(), args[0], o) },
 	}
+	o.CPUWindow, o.Threshold = measure.DefaultCPUWindow, ops.DefaultThreshold
 	flags := cmd.Flags()
 	flags.StringVar((*string)(&o.by), "by", string(ui.BySlots), "even out `slots|keys|memory|cpu`")
-	flags.DurationVar(&o.CPUWindow, "cpu-window", measure.DefaultCPUWindow, "for --by cpu, watch the masters for `DURATION`")
+	flags.Var((*seconds)(&o.CPUWindow), "cpu-window", "for --by cpu, watch the masters for `DURATION`")
 	o.weights.register(flags)
 	flags.BoolVar(&o.UseEmptyMasters, "use-empty-masters", false, "include the masters that have no slots")
-	flags.Float64Var(&o.Threshold, "threshold", ops.DefaultThreshold, "do nothing if all are within `PERCENT`")
+	flags.Var((*percentage)(&o.Threshold), "threshold", "do nothing if all are within `PERCENT`")
 	flags.Var((*positive)(&o.MaxSlots), "max-slots", "move at most `N` slots in this run")
 	flags.BoolVar(&o.simulate, "simulate", false, "the same as --dry-run")
 	o.move.register(flags)
@@ -57,9 +59,10 @@ Redis 8.2, with cluster-slot-stats-enabled.`,
 
 func (a *app) rebalance(ctx context.Context, addr string, o rebalanceOptions) error {
 	a.dryRun = a.dryRun || o.simulate
+	if o.by = ui.Measure(strings.ToLower(string(o.by))); o.by != ui.ByCPU && o.CPUWindow != measure.DefaultCPUWindow {
+		a.console.Warnf("--cpu-window has no effect without --by cpu")
+	}
 	switch {
-	case !isAmount(o.Threshold):
-		return usagef("--threshold must be a percentage from 0 up")
 	case !slices.Contains([]ui.Measure{ui.BySlots, ui.ByKeys, ui.ByMemory, ui.ByCPU}, o.by):
 		return usagef("--by %.40q: write slots, keys, memory or cpu", o.by)
 	case o.CPUWindow < 100*time.Millisecond || o.CPUWindow > time.Hour:
@@ -67,16 +70,18 @@ func (a *app) rebalance(ctx context.Context, addr string, o rebalanceOptions) er
 	case o.by != ui.BySlots:
 		o.By = measure.Metric(o.by)
 	}
-	ctx, c, err := a.observeLocked(ctx, addr, nil)
-	if err != nil {
-		return err
-	}
+	return a.change(ctx, addr, nil, func(ctx context.Context, c *ops.Cluster) (proposal, error) {
+		return a.proposeRebalance(ctx, c, &o)
+	})
+}
+
+func (a *app) proposeRebalance(ctx context.Context, c *ops.Cluster, o *rebalanceOptions) (_ proposal, err error) {
 	if o.Weights, err = o.weights.resolve(c.Snapshot); err != nil {
-		return err
+		return proposal{}, err
 	}
 	mover, err := a.prepareMove(ctx, c, o.move, "rebalancing", false)
 	if err != nil {
-		return err
+		return proposal{}, err
 	}
 	if a.policy.weightsSkipEmpty && !o.UseEmptyMasters {
 		for _, empty := range rebalance.LeftOut(c.Snapshot, rebalance.Options{}) {
@@ -85,7 +90,10 @@ func (a *app) rebalance(ctx context.Context, addr string, o rebalanceOptions) er
 	}
 	plan, err := mover.PlanRebalance(ctx, o.RebalanceOptions)
 	if err != nil {
-		return err
+		return proposal{}, err
+	}
+	if plan.ByLoad != nil {
+		o.Measured = &plan.ByLoad.Load
 	}
 	view, warnings := ui.RebalancePlanOf(plan, o.Options, a.dryRun)
 	for _, warning := range warnings {
@@ -97,10 +105,9 @@ func (a *app) rebalance(ctx context.Context, addr string, o rebalanceOptions) er
 	for _, silent := range c.Snapshot.Filter(func(n *cluster.Node) bool { return o.UseEmptyMasters && n.IsMaster() && !n.Reachable() }) {
 		a.console.Warnf("leaving out a master that cannot be reached: %v", silent.Err)
 	}
-	if agreed, err := a.approveChange(ctx, view, plan.HasSlots(), ui.Question{Text: "Move these slots?"}, nil); !agreed {
+	return proposal{plan: view, question: ui.Question{Text: "Move these slots?"}, done: !plan.HasSlots(), run: func() error {
+		result, err := plan.Run(ctx)
+		a.console.Result(ui.Rebalanced{MoveResult: *ui.MoveResultOf(result)})
 		return err
-	}
-	result, err := plan.Run(ctx)
-	a.console.Result(ui.Rebalanced{MoveResult: *ui.MoveResultOf(result)})
-	return err
+	}}, nil
 }

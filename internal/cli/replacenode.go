@@ -51,50 +51,51 @@ func (a *app) replaceNode(ctx context.Context, addr, oldName, newArg string, o r
 	if len(newcomer.addresses) != 1 {
 		return usagef("NEW is one address")
 	}
-	ctx, c, err := a.observeLocked(ctx, addr, nil)
+	return a.change(ctx, addr, nil, func(ctx context.Context, c *ops.Cluster) (proposal, error) {
+		return a.proposeReplace(ctx, c, oldName, newcomer.addresses, o)
+	})
+}
+
+func (a *app) proposeReplace(ctx context.Context, c *ops.Cluster, oldName string, newcomer []cluster.Address, o replaceNodeOptions) (proposal, error) {
+	candidates, err := c.InspectServers(ctx, newcomer, 0)
 	if err != nil {
-		return err
-	}
-	candidates, err := c.InspectServers(ctx, newcomer.addresses, 0)
-	if err != nil {
-		return err
+		return proposal{}, err
 	}
 	join, err := c.InspectJoin(ctx, candidates[0])
 	if err != nil {
-		return err
+		return proposal{}, err
 	}
 	if entry := c.Snapshot.Entry; len(c.Snapshot.Nodes) == 1 && entry.Slots.IsZero() {
-		return fmt.Errorf("%s has no peers and no slots; if an earlier run has replaced it, name a node of the cluster as ADDR, such as %s", entry, join.Given)
+		return proposal{}, fmt.Errorf("%s has no peers and no slots; if an earlier run has replaced it, name a node of the cluster as ADDR, such as %s", entry, join.Given)
 	}
 	old, err := c.Snapshot.Find(oldName)
 	if member := c.Snapshot.Node(join.Node.ID); errors.Is(err, cluster.ErrUnknownNode) && member != nil && !startsAnID(c.Snapshot, oldName) {
-		return a.replacedAlready(ctx, c, oldName, member)
+		return proposal{run: func() error { return a.replacedAlready(ctx, c, oldName, member) }}, nil
 	}
 	if err != nil {
-		return err
+		return proposal{}, err
 	}
 	zones, err := o.zones.resolve(ctx, append(slices.Clip(c.Snapshot.Nodes), join.Node))
 	if err != nil {
-		return err
+		return proposal{}, err
 	}
 	plan, err := c.PlanReplace(ctx, old, join, zones, o.shutDown)
 	if err != nil {
-		return err
+		return proposal{}, err
 	}
 	warnings := slices.Concat(plan.Warnings, c.NewcomerWarnings(ctx, join.Node))
 	for _, risk := range ui.RiskWarnings(plan.Risks) {
 		warnings = append(warnings, "placement gets worse: "+risk)
 	}
 	question := ui.Question{Text: "Replace this node?", Required: plan.Rescue != nil && plan.Rescue.AbandonsData}
-	if agreed, err := a.approveChange(ctx, ui.ReplacePlanOf(plan), true, question, warnings); !agreed {
-		return err
-	}
-	removal, err := plan.Run(ctx)
-	if err != nil {
-		return resumable(err)
-	}
-	a.console.Result(ui.ReplacedOf(c.Snapshot, cmp.Or(c.Snapshot.Node(plan.New.ID), plan.New), old, removal))
-	return nil
+	return proposal{plan: ui.ReplacePlanOf(plan), warnings: warnings, question: question, run: func() error {
+		removal, err := plan.Run(ctx)
+		if err != nil {
+			return resumable(err)
+		}
+		a.console.Result(ui.ReplacedOf(c.Snapshot, cmp.Or(c.Snapshot.Node(plan.New.ID), plan.New), old, removal))
+		return nil
+	}}, nil
 }
 
 // replacedAlready is for an OLD that is not in the cluster, and a NEW that is.

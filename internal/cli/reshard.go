@@ -3,11 +3,13 @@ package cli
 import (
 	"context"
 	"fmt"
+	"regexp"
 	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
 
+	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/internal/ui"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 	"github.com/rcm-cli/rcm/pkg/reshard"
@@ -39,10 +41,6 @@ On a terminal, whatever the flags leave open is asked.`,
   rcm reshard 10.0.0.1:7000 --to 10.0.0.2:7000 --slot-range 0-99,500 --yes`,
 		Args: argsAsInUse,
 		RunE: func(cmd *cobra.Command, args []string) error {
-			// An unset shell variable must not mean all sources.
-			if cmd.Flags().Changed("from") && len(o.from) == 0 {
-				return usagef("--from is empty; name the sources, or write --from all")
-			}
 			return a.reshard(cmd.Context(), args[0], o)
 		},
 	}
@@ -60,33 +58,38 @@ func (a *app) reshard(ctx context.Context, addr string, o reshardOptions) error 
 	if err != nil {
 		return err
 	}
-	ctx, c, err := a.observeLocked(ctx, addr, nil)
-	if err != nil {
-		return err
-	}
+	return a.change(ctx, addr, nil, func(ctx context.Context, c *ops.Cluster) (proposal, error) {
+		return a.proposeReshard(ctx, c, &o, named)
+	})
+}
+
+// proposeReshard keeps the answers to its questions in o.
+func (a *app) proposeReshard(ctx context.Context, c *ops.Cluster, o *reshardOptions, named cluster.SlotSet) (proposal, error) {
 	mover, err := a.prepareMove(ctx, c, o.move, "resharding", true)
 	if err != nil {
-		return err
+		return proposal{}, err
 	}
-	if err := a.askReshard(ctx, c.Snapshot, &o); err != nil {
-		return err
+	if err := a.askReshard(ctx, c.Snapshot, o); err != nil {
+		return proposal{}, err
 	}
-	plan, err := a.planReshard(c.Snapshot, o, named)
+	plan, err := a.planReshard(c.Snapshot, *o, named)
 	if err != nil {
-		return err
+		return proposal{}, err
 	}
 	move, err := mover.Check(ctx, plan)
 	if err != nil {
-		return err
+		return proposal{}, err
 	}
 	question := ui.Question{Text: "Move these slots?", Classic: []string{"Do you want to proceed with the proposed reshard plan (yes/no)? "}, Required: true}
-	if agreed, err := a.approveChange(ctx, ui.ReshardPlan{MovePlan: *ui.MovePlanOf(move)}, move.HasSlots(), question, nil); !agreed {
+	return proposal{plan: ui.ReshardPlan{MovePlan: *ui.MovePlanOf(move)}, question: question, done: !move.HasSlots(), run: func() error {
+		result, err := move.Run(ctx)
+		a.console.Result(ui.Resharded{MoveResult: *ui.MoveResultOf(result)})
 		return err
-	}
-	result, err := move.Run(ctx)
-	a.console.Result(ui.Resharded{MoveResult: *ui.MoveResultOf(result)})
-	return err
+	}}, nil
 }
+
+// thousands matches a comma in a number, as in "1,000" or "0-4,095".
+var thousands = regexp.MustCompile(`\b[1-9]\d?,0\d\d\b`)
 
 // validate returns the slots of --slot-range.
 func (o reshardOptions) validate(canAsk bool) (named cluster.SlotSet, err error) {
@@ -101,9 +104,13 @@ func (o reshardOptions) validate(canAsk bool) (named cluster.SlotSet, err error)
 		return named, usagef("without a terminal, give --to, and either --slots and --from or --slot-range")
 	case o.slotRange == "":
 		return named, nil
+	case thousands.MatchString(o.slotRange):
+		return named, usagef("--slot-range %.60q: commas separate slots, so write 1000 and not 1,000", o.slotRange)
 	}
-	if named, err = cluster.ParseSlots(o.slotRange); err != nil || named.IsZero() {
-		return named, usagef("--slot-range %.60q: write slots from 0 to %d, such as 0-99,500", o.slotRange, cluster.SlotCount-1)
+	if named, err = cluster.ParseSlots(o.slotRange); err != nil {
+		return named, usagef("--slot-range: %w", err)
+	} else if named.IsZero() {
+		return named, usagef("--slot-range is empty")
 	}
 	return named, nil
 }
@@ -118,7 +125,7 @@ func (a *app) planReshard(s *cluster.Snapshot, o reshardOptions, named cluster.S
 	owned := reshard.Resume(s).Outcome(s)
 	var sources []cluster.NodeID
 	available := 0
-	for _, name := range slices.DeleteFunc(o.from, isAllSources) {
+	for _, name := range slices.DeleteFunc(slices.Clone(o.from), isAllSources) {
 		source, err := findMaster(s, strings.TrimSpace(name))
 		if err != nil {
 			return reshard.Plan{}, err

@@ -46,15 +46,13 @@ func (a *app) pickReshard(ctx context.Context, s *cluster.Snapshot, o *reshardOp
 	}
 	if o.from == nil {
 		owners := s.Filter(func(n *cluster.Node) bool { return n != target && !n.Slots.IsZero() })
-		picked, err := a.console.PickSeveral(ctx, "Which masters give them?", append([]string{"all the others"}, choices(owners)...))
+		sources, err := a.pickSources(ctx, owners)
 		if err != nil {
 			return err
 		}
-		if picked[0] > 0 {
-			available = 0
-			for _, i := range picked {
-				o.from, available = append(o.from, string(owners[i-1].ID)), available+owners[i-1].Slots.Len()
-			}
+		available = 0
+		for _, source := range sources {
+			o.from, available = append(o.from, string(source.ID)), available+source.Slots.Len()
 		}
 	}
 	if o.count > 0 {
@@ -67,6 +65,27 @@ func (a *app) pickReshard(ctx context.Context, s *cluster.Snapshot, o *reshardOp
 		return nil
 	})
 	return err
+}
+
+// pickSources starts with a list for one choice, so that Enter always takes what is highlighted.
+func (a *app) pickSources(ctx context.Context, owners []*cluster.Node) ([]*cluster.Node, error) {
+	options := append([]string{"all the others"}, choices(owners)...)
+	if len(owners) > 2 {
+		options = append(options, "several of them...")
+	}
+	picked, err := a.console.Pick(ctx, "Which masters give them?", options)
+	switch {
+	case err != nil || picked == 0:
+		return owners, err
+	case picked <= len(owners):
+		return owners[picked-1 : picked], nil
+	}
+	several, err := a.console.PickSeveral(ctx, "Mark each with the space bar:", choices(owners))
+	var sources []*cluster.Node
+	for _, i := range several {
+		sources = append(sources, owners[i])
+	}
+	return sources, err
 }
 
 func choices(masters []*cluster.Node) []string {
@@ -112,7 +131,7 @@ func (a *app) askLikeRedisCLI(ctx context.Context, s *cluster.Snapshot, o *resha
 		case err != nil:
 			return err
 		case answer == allSources:
-			o.from = nil
+			o.from = []string{allSources}
 			return nil
 		case answer == "done" && o.from == nil:
 			return inClassic(errors.New("no source was given"), "*** No source nodes given, operation aborted.")

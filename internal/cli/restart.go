@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/rcm-cli/rcm/internal/membership"
+	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/internal/ui"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -59,45 +60,46 @@ func (a *app) restart(ctx context.Context, addr string, names []string, o restar
 	if strings.TrimSpace(o.exec) == "" {
 		return usagef("say how to restart a node, with --exec COMMAND")
 	}
+	return a.change(ctx, addr, nil, func(held context.Context, c *ops.Cluster) (proposal, error) {
+		if len(c.Snapshot.Reachable()) == 1 { // the lock cannot outlive the only node
+			held = ctx
+		}
+		return a.proposeRestart(held, c, names, o)
+	})
+}
+
+func (a *app) proposeRestart(ctx context.Context, c *ops.Cluster, names []string, o restartOptions) (_ proposal, err error) {
 	execTimeout := time.Duration(cmp.Or(o.execTimeout, execTimeoutFactor*a.limits.settle))
-	held, c, err := a.observeLocked(ctx, addr, nil)
-	if err != nil {
-		return err
-	}
-	if len(c.Snapshot.Reachable()) > 1 { // the lock cannot outlive the only node
-		ctx = held
-	}
 	if err := c.AwaitRestartCommands(ctx, execTimeout); err != nil {
-		return err
+		return proposal{}, err
 	}
 	options := membership.RestartOptions{Nodes: c.Snapshot.Nodes, Since: time.Time(o.since), AllowDowntime: o.allowDowntime}
 	if len(names) > 0 {
 		if options.Nodes, err = findAll(c.Snapshot, names); err != nil {
-			return err
+			return proposal{}, err
 		}
 	}
 	if options.Masters, err = findAll(c.Snapshot, o.masters); err != nil {
-		return err
+		return proposal{}, err
 	}
 	plan, err := c.PlanRestart(ctx, options)
 	if err != nil {
-		return err
+		return proposal{}, err
 	}
 	view := ui.RestartPlanOf(plan.RestartPlan)
-	if agreed, err := a.approveChange(ctx, view, len(view.Steps) > 0, ui.Question{Text: "Restart these nodes?"}, plan.Warnings); !agreed {
-		return err
-	}
-	resume := resumeFlags(view, len(options.Nodes) < len(c.Snapshot.Nodes))
-	if len(view.Steps) > 0 {
-		a.console.Notef("If this run is cut off, continue it with: %s", resume)
-	}
-	start := time.Now()
-	restarted, err := plan.Run(ctx, o.exec, execTimeout)
-	a.console.Result(view.Outcome(restarted, time.Since(start), err == nil))
-	if err != nil {
-		return fmt.Errorf("%w\nOnce no restart is under way or still to come, continue with: %s", err, resume)
-	}
-	return nil
+	return proposal{plan: view, warnings: plan.Warnings, question: ui.Question{Text: "Restart these nodes?"}, done: len(view.Steps) == 0, run: func() error {
+		resume := resumeFlags(view, len(options.Nodes) < len(c.Snapshot.Nodes))
+		if len(view.Steps) > 0 {
+			a.console.Notef("If this run is cut off, continue it with: %s", resume)
+		}
+		start := time.Now()
+		restarted, err := plan.Run(ctx, o.exec, execTimeout)
+		a.console.Result(view.Outcome(restarted, time.Since(start), err == nil))
+		if err != nil {
+			return fmt.Errorf("%w\nOnce no restart is under way or still to come, continue with: %s", err, resume)
+		}
+		return nil
+	}}, nil
 }
 
 // resumeFlags name the masters only where a later run could not tell them from the uptimes.

@@ -1,8 +1,6 @@
 package cli
 
 import (
-	"strings"
-
 	"github.com/spf13/cobra"
 
 	"github.com/rcm-cli/rcm/internal/ui"
@@ -41,13 +39,7 @@ rcm is changing the cluster, 130 interrupted.`,
 	}
 	root.SetUsageFunc(writeUsage)
 	root.SetVersionTemplate("{{.Version}}\n")
-	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
-		// The flags of a mistyped command are unknown too, which is not the mistake.
-		if words := cmd.Flags().Args(); cmd.HasSubCommands() && len(words) > 0 {
-			return subcommandsOnly(cmd, words)
-		}
-		return usagef("%w; see '%s --help'", err, cmd.CommandPath())
-	})
+	root.SetFlagErrorFunc(explainFlagError)
 	root.AddGroup(
 		&cobra.Group{ID: groupInspect, Title: "Inspect"},
 		&cobra.Group{ID: groupNodes, Title: "Change nodes"},
@@ -95,35 +87,3 @@ rcm is changing the cluster, 130 interrupted.`,
 }
 
 func showHelp(cmd *cobra.Command, _ []string) error { return cmd.Help() }
-
-func subcommandsOnly(cmd *cobra.Command, args []string) error {
-	if len(args) == 0 {
-		return nil
-	}
-	return usagef("unknown command %.40q; %s", args[0], suggest(commandsLike(cmd, args[0]), cmd.CommandPath()+" --help"))
-}
-
-func commandsLike(parent *cobra.Command, typed string) []string {
-	parent.SuggestionsMinimumDistance = 2
-	return parent.SuggestionsFor(typed)
-}
-
-func suggest(names []string, help string) string {
-	if len(names) == 0 {
-		return "see '" + help + "'"
-	}
-	return "did you mean " + strings.Join(names, " or ") + "?"
-}
-
-// argsAsInUse checks the number of arguments against the command's Use line, in
-// which a last word such as "KEY..." stands for one or more, and one in square brackets is optional.
-func argsAsInUse(cmd *cobra.Command, args []string) error {
-	names := strings.Fields(cmd.Use)[1:]
-	switch {
-	case len(args) < len(names) && !strings.HasPrefix(names[len(args)], "["):
-		return usagef("%s is missing; usage: %s", strings.TrimSuffix(names[len(args)], "..."), cmd.UseLine())
-	case len(args) > len(names) && !strings.HasSuffix(strings.TrimSuffix(cmd.Use, "]"), "..."):
-		return usagef("too many arguments; usage: %s", cmd.UseLine())
-	}
-	return nil
-}

@@ -35,7 +35,7 @@ type sandboxOptions struct {
 }
 
 func (a *app) newSandboxUpCommand(dir *string) *cobra.Command {
-	var o sandboxOptions
+	o := sandboxOptions{port: 7001, masters: 3, replicas: 1}
 	cmd := &cobra.Command{
 		Use:   "up",
 		Short: "Start a cluster of real servers on 127.0.0.1",
@@ -52,10 +52,10 @@ They run until 'rcm sandbox down'.`,
 		},
 	}
 	flags := cmd.Flags()
-	flags.IntVar(&o.port, "port", 7001, "the first node's `PORT`")
-	flags.IntVar(&o.masters, "masters", 3, "start `N` masters; 0 makes no cluster")
-	flags.IntVar(&o.replicas, "replicas", 1, "give each master `N` replicas")
-	flags.IntVar(&o.spare, "spare", 0, "also start `N` nodes that do not join")
+	flags.Var((*whole)(&o.port), "port", "the first node's `PORT`")
+	flags.Var((*whole)(&o.masters), "masters", "start `N` masters; 0 makes no cluster")
+	flags.Var((*whole)(&o.replicas), "replicas", "give each master `N` replicas")
+	flags.Var((*whole)(&o.spare), "spare", "also start `N` nodes that do not join")
 	flags.StringVar(&o.server, "server", "", "run the server at `PATH` (default: the installed one)")
 	return cmd
 }
@@ -63,9 +63,6 @@ They run until 'rcm sandbox down'.`,
 // addresses returns those of the masters, the replicas and the spares, in that order.
 func (o sandboxOptions) addresses() ([]cluster.Address, error) {
 	const most = 1000
-	if min(o.masters, o.replicas, o.spare) < 0 {
-		return nil, usagef("--masters, --replicas and --spare cannot be negative")
-	}
 	count := o.members() + o.spare
 	if count == 0 || max(o.masters, o.replicas, o.spare, count) > most {
 		return nil, usagef("a sandbox has 1 to %d nodes; check --masters, --replicas and --spare", most)

@@ -4,7 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strconv"
+	"math"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -25,7 +26,8 @@ failed, and saves that in each node's config file.
 
 A node that runs without a config file keeps the value until it restarts, which
 is a warning. Any other failure to set or save it exits 1.`,
-		Example: `  rcm set-timeout 10.0.0.1:6379 5000`,
+		Example: `  rcm set-timeout 10.0.0.1:6379 5000
+  rcm set-timeout 10.0.0.1:6379 15s`,
 		GroupID: groupNodes,
 		Args:    argsAsInUse,
 		RunE:    func(cmd *cobra.Command, args []string) error { return a.setTimeout(cmd.Context(), args[0], args[1]) },
@@ -33,12 +35,14 @@ is a warning. Any other failure to set or save it exits 1.`,
 }
 
 func parseNodeTimeout(value string) (int64, error) {
+	var timeout milliseconds
+	err := timeout.Set(value)
 	// Servers multiply the timeout, so one near the limit of 64 bits overflows.
-	milliseconds, err := strconv.ParseInt(value, 10, 32)
-	if err != nil || milliseconds < leastNodeTimeout {
-		return 0, usagef("%.40q is no timeout; write a whole number of milliseconds from %d to 2147483647", value, leastNodeTimeout)
+	count := time.Duration(timeout).Milliseconds()
+	if err != nil || count < leastNodeTimeout || count > math.MaxInt32 {
+		return 0, usagef("%s is no timeout; write a whole number of milliseconds from %d to %d, or give a unit as in 15s", quoteWord(value), leastNodeTimeout, math.MaxInt32)
 	}
-	return milliseconds, nil
+	return count, nil
 }
 
 func (a *app) setTimeout(ctx context.Context, addr, value string) error {

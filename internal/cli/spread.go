@@ -5,6 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/internal/ui"
 )
 
@@ -34,17 +35,19 @@ time, and never takes away a shard's only synced replica. No slot moves.`,
 }
 
 func (a *app) spread(ctx context.Context, addr string, o spreadOptions) error {
-	ctx, c, err := a.observeLocked(ctx, addr, nil)
-	if err != nil {
-		return err
-	}
+	return a.change(ctx, addr, nil, func(ctx context.Context, c *ops.Cluster) (proposal, error) {
+		return a.proposeSpread(ctx, c, o)
+	})
+}
+
+func (a *app) proposeSpread(ctx context.Context, c *ops.Cluster, o spreadOptions) (proposal, error) {
 	zones, err := o.zones.resolve(ctx, c.Snapshot.Nodes)
 	if err != nil {
-		return err
+		return proposal{}, err
 	}
 	plan, err := c.PlanSpread(ctx, zones, o.force)
 	if err != nil {
-		return err
+		return proposal{}, err
 	}
 	warnings := append(ui.RiskWarnings(plan.Risks), plan.Losses...)
 	if plan.NeedsSpare {
@@ -52,13 +55,12 @@ func (a *app) spread(ctx context.Context, addr string, o spreadOptions) error {
 			"add a spare with 'rcm add-node --replica' and run this again")
 	}
 	view := ui.SpreadPlanOf(plan, c.Snapshot, zones)
-	agreed, err := a.approveChange(ctx, view, len(view.Steps) > 0, ui.Question{Text: "Make these changes?", Required: plan.Losses != nil}, warnings)
-	if !agreed {
-		return err
-	}
-	if err := c.Spread(ctx, plan); err != nil {
-		return resumable(err)
-	}
-	a.console.Result(view.Outcome())
-	return nil
+	question := ui.Question{Text: "Make these changes?", Required: plan.Losses != nil}
+	return proposal{plan: view, warnings: warnings, question: question, done: len(view.Steps) == 0, run: func() error {
+		if err := c.Spread(ctx, plan); err != nil {
+			return resumable(err)
+		}
+		a.console.Result(view.Outcome())
+		return nil
+	}}, nil
 }

@@ -22,7 +22,7 @@ type transferFlags struct {
 	match         string
 	database      int
 	rate          byteRate
-	timeout       int
+	timeout       milliseconds
 	server        string
 }
 
@@ -32,23 +32,22 @@ func (f *transferFlags) register(flags *pflag.FlagSet) {
 	flags.BoolVar(&f.skip, "skip-existing", false, "keep keys that exist with another value")
 	flags.BoolVar(&f.verify, "verify", false, "compare both sides by content")
 	flags.StringVar(&f.match, "match", "", "take only keys that match the glob `PATTERN`")
-	flags.IntVar(&f.database, "db", 0, "take only database `N`")
+	flags.Var((*whole)(&f.database), "db", "take only database `N`")
 	flags.Var(&f.rate, "rate", "limit to `BYTES` a second, such as 20MB")
-	flags.IntVar(&f.timeout, "timeout", 60_000, "`MS` to wait for a silent server")
+	registerTransferTimeout(flags, &f.timeout)
 	flags.StringVar(&f.server, "server", "", "`PATH` of the server that loads RDB and AOF files")
 }
 
+func registerTransferTimeout(flags *pflag.FlagSet, timeout *milliseconds) {
+	*timeout = milliseconds(time.Minute)
+	flags.Var(timeout, "timeout", "wait for a silent server: `MS`, or such as 90s")
+}
+
 func (f *transferFlags) options() (transfer.Options, error) {
-	options := transfer.Options{Existing: transfer.Stop, Verify: f.verify, Match: f.match, Rate: int64(f.rate), Timeout: time.Duration(f.timeout) * time.Millisecond}
+	options := transfer.Options{Existing: transfer.Stop, Verify: f.verify, Match: f.match, Rate: int64(f.rate), Timeout: time.Duration(f.timeout)}
 	switch {
 	case f.replace && f.skip:
 		return options, usagef("--replace and --skip-existing exclude each other")
-	case f.database < 0:
-		return options, usagef("--db must be a database's number")
-	case options.Timeout <= 0:
-		return options, usagef("--timeout must be a positive number of milliseconds")
-	case f.flags.Changed("match") && f.match == "": // an unset shell variable must not mean all keys
-		return options, usagef("--match is empty; leave it out to take all keys")
 	case f.replace:
 		options.Existing = transfer.Replace
 	case f.skip:

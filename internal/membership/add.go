@@ -102,7 +102,7 @@ func (j JoinState) stage(options AddOptions) (Stage, error) {
 	case len(j.Cluster.Nodes) == 1 && member != nil:
 		return "", fmt.Errorf("%s cannot join itself; name a node of the cluster after the new one", j.Given)
 	case len(peers) == 0 || slices.ContainsFunc(peers, func(m *cluster.Member) bool { return member == nil && j.Cluster.Node(m.ID) == nil }):
-		return NotStarted, unfit(j.Leftovers())
+		return NotStarted, j.requireEmpty()
 	case node.IsReplica() && (!options.Replica || options.Master != nil && options.Master.ID != node.MasterID):
 		return "", fmt.Errorf("%s is in the cluster already, as a replica of %s; to give it another role, remove it first with 'rcm del-node'",
 			j.Given, health.NameOf(j.Cluster, node.MasterID))

@@ -24,6 +24,9 @@ const (
 // maxLag is what a replica can be expected to catch up on while writes pause.
 const maxLag = 16 << 20
 
+// minorLag is what any replica of a busy master can show.
+const minorLag = 1 << 20
+
 // FailoverPlan is the promotion of one replica.
 type FailoverPlan struct {
 	Replica, Master *cluster.Node
@@ -104,9 +107,13 @@ func (p *FailoverPlan) assess() error {
 
 func offsetOf(replica *cluster.Node) int64 { return replica.Info.Int("slave_repl_offset") }
 
+func lagOf(replica, master *cluster.Node) int64 {
+	return master.Info.Int("master_repl_offset") - offsetOf(replica)
+}
+
 // outOfSync says why a replica could not take over without loss, if so.
 func outOfSync(replica, master *cluster.Node) error {
-	switch lag := master.Info.Int("master_repl_offset") - offsetOf(replica); {
+	switch lag := lagOf(replica, master); {
 	case nodestate.Of(master).Unusable():
 		return fmt.Errorf("its master %s", nodestate.Of(master))
 	case !master.Reachable():
@@ -137,14 +144,15 @@ func bestReplica(s *cluster.Snapshot, master *cluster.Node, replicas []*cluster.
 	last := func(a, b bool) int { return cmp.Compare(oneIf(a), oneIf(b)) }
 	return slices.MinFunc(replicas, func(a, b *cluster.Node) int {
 		byDivergence := last(facts.checkNotDiverged(a, master) != nil, facts.checkNotDiverged(b, master) != nil)
-		byData := cmp.Compare(offsetOf(b), offsetOf(a))
 		byPlace := cmp.Or(
 			last(a.Flags.Has(cluster.FlagNoFailover), b.Flags.Has(cluster.FlagNoFailover)),
 			cmp.Compare(mastersOn[a.Address.Host], mastersOn[b.Address.Host]))
 		if mode != Graceful {
-			return cmp.Or(byDivergence, byData, byPlace)
+			return cmp.Or(byDivergence, cmp.Compare(offsetOf(b), offsetOf(a)), byPlace)
 		}
-		return cmp.Or(byDivergence, last(outOfSync(a, master) != nil, outOfSync(b, master) != nil), byPlace, byData)
+		// Small lags change all the time, and the same cluster must give the same plan twice.
+		byLag := cmp.Compare(max(lagOf(a, master), minorLag), max(lagOf(b, master), minorLag))
+		return cmp.Or(byDivergence, last(outOfSync(a, master) != nil, outOfSync(b, master) != nil), byPlace, byLag)
 	})
 }
 

@@ -19,12 +19,13 @@ func TestPlanFailoverPicksAReplica(t *testing.T) {
 		wantRefusal  string
 		abandonsData bool
 	}{
-		"the one with more data":           {mode: Graceful, lags: [2]int{10, 0}, want: 1},
-		"a free host before a little data": {mode: Graceful, lags: [2]int{0, 10}, change: crowd, want: 1},
-		"data first if it could be lost":   {mode: Force, lags: [2]int{0, 10}, change: crowd, want: 0},
-		"not one that opts out":            {mode: Graceful, lags: [2]int{0, 10}, change: func(_ *cluster.Snapshot, n *cluster.Node) { n.Flags |= cluster.FlagNoFailover }, want: 1},
-		"none that is far behind":          {mode: Graceful, lags: [2]int{maxLag + 1, offset}, wantRefusal: "16 MiB behind"},
-		"one that never synced is marked":  {mode: Takeover, change: func(_ *cluster.Snapshot, n *cluster.Node) { n.Info["master_link_down_since_seconds"] = "-1" }, abandonsData: true},
+		"the one with more data":            {mode: Graceful, lags: [2]int{2 * minorLag, 0}, want: 1},
+		"the same one whatever the traffic": {mode: Graceful, lags: [2]int{10, 0}, want: 0},
+		"a free host before a little data":  {mode: Graceful, lags: [2]int{0, 10}, change: crowd, want: 1},
+		"data first if it could be lost":    {mode: Force, lags: [2]int{0, 10}, change: crowd, want: 0},
+		"not one that opts out":             {mode: Graceful, lags: [2]int{0, 10}, change: func(_ *cluster.Snapshot, n *cluster.Node) { n.Flags |= cluster.FlagNoFailover }, want: 1},
+		"none that is far behind":           {mode: Graceful, lags: [2]int{maxLag + 1, offset}, wantRefusal: "16 MiB behind"},
+		"one that never synced is marked":   {mode: Takeover, change: func(_ *cluster.Snapshot, n *cluster.Node) { n.Info["master_link_down_since_seconds"] = "-1" }, abandonsData: true},
 	} {
 		t.Run(name, func(t *testing.T) {
 			s := sketched(testbed.NewSketch(3, 2))

@@ -5,14 +5,11 @@ package ops
 
 import (
 	"context"
-	"errors"
-	"fmt"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/discover"
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/nodestate"
-	"github.com/rcm-cli/rcm/internal/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -32,8 +29,7 @@ type Cluster struct {
 	// Report is told of every event. Notices and progress may arrive concurrently.
 	Report func(Event)
 
-	held    context.Context // ends with the lock
-	release func()
+	lock lockState
 }
 
 // ConnectError means that no given address led to a cluster node.
@@ -44,8 +40,8 @@ func (e ConnectError) Unwrap() error { return e.Err }
 
 // Close releases the lock, and closes the client.
 func (c *Cluster) Close() {
-	if c.release != nil {
-		c.release()
+	if c.Unlock(); c.lock.lose != nil {
+		c.lock.lose(nil)
 	}
 	c.Client.Close()
 }
@@ -69,65 +65,6 @@ func (c *Cluster) ObserveReady(ctx context.Context, wait nodestate.Wait) error {
 		return err
 	}
 	return wait.Require(c.Snapshot)
-}
-
-// ObserveLocked is [Cluster.ObserveReady] and [Cluster.Lock], the start of any change.
-func (c *Cluster) ObserveLocked(ctx context.Context, wait nodestate.Wait) (_ context.Context, err error) {
-	if err := c.ObserveReady(ctx, wait); err != nil {
-		return ctx, err
-	}
-	if ctx, err = c.Lock(ctx); err != nil {
-		return ctx, err
-	}
-	return ctx, c.awaitReady(ctx, wait, c.Snapshot)
-}
-
-// Lock keeps other rcm processes out until [Cluster.Close], and then observes again, since
-// the last holder may have changed the cluster. The context that it returns ends if the
-// lock is lost. A second call shares the lock of the first.
-func (c *Cluster) Lock(ctx context.Context) (_ context.Context, err error) {
-	if c.DryRun {
-		return ctx, nil
-	}
-	if ctx, err = c.lock(ctx, c.Snapshot); err != nil {
-		return ctx, err
-	}
-	return ctx, c.refresh(ctx)
-}
-
-// AwaitLock is [Cluster.Lock], and waits for another rcm for up to the settle timeout.
-func (c *Cluster) AwaitLock(ctx context.Context) (held context.Context, err error) {
-	noted := false
-	err = poll.Schedule{Interval: 100 * time.Millisecond, Timeout: c.SettleTimeout}.Retry(ctx, func(time.Duration) (bool, error) {
-		if held, err = c.Lock(ctx); !errors.Is(err, cluster.ErrLocked) {
-			return false, err
-		}
-		if !noted {
-			noted = true
-			c.note(fmt.Sprintf("Waiting for up to %v: %v.", c.SettleTimeout, err))
-		}
-		_ = c.refresh(ctx) // the holder may be changing which nodes there are; a failure shows in the next attempt
-		return true, err
-	})
-	return held, err
-}
-
-func (c *Cluster) lock(ctx context.Context, nodes *cluster.Snapshot) (context.Context, error) {
-	if held := c.held; held != nil {
-		ctx, cancel := context.WithCancelCause(ctx)
-		context.AfterFunc(held, func() { cancel(context.Cause(held)) })
-		return ctx, nil
-	}
-	held, release, err := c.Client.Lock(ctx, nodes)
-	if cluster.Unavailable(err) {
-		c.warnf("going on without making sure that no other rcm is at work: %v", err)
-		return ctx, nil
-	}
-	if err != nil {
-		return ctx, err
-	}
-	c.held, c.release = held, release
-	return held, nil
 }
 
 // finder looks at every given address, not only at the first that answers.

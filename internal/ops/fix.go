@@ -18,6 +18,7 @@ type Fix struct {
 	State repair.State
 	Plan  repair.Plan
 
+	c        *Cluster
 	repairer *repair.Repairer
 	result   FixResult
 }
@@ -35,7 +36,7 @@ type FixResult struct {
 
 // PlanFix finds the cluster at all the given addresses, locks it, and plans the first round.
 func (c *Cluster) PlanFix(ctx context.Context, options repair.Options, move reshard.Options) (_ context.Context, _ *Fix, err error) {
-	f := &Fix{}
+	f := &Fix{c: c}
 	f.repairer = &repair.Repairer{
 		Client: c.Client, Finder: c.finder(), Options: options, Move: move, Note: c.note, Alert: c.alert,
 		Begin: func(step repair.Step) { c.Report(RepairStep(step)) },
@@ -50,16 +51,23 @@ func (c *Cluster) PlanFix(ctx context.Context, options repair.Options, move resh
 			return err
 		},
 	}
+	ctx, err = f.LockAndPlan(ctx)
+	return ctx, f, err
+}
+
+// LockAndPlan plans the next round again, after [Cluster.Unlock].
+func (f *Fix) LockAndPlan(ctx context.Context) (_ context.Context, err error) {
+	c := f.c
 	if err := c.begin(f.repairer.Find(ctx)); err != nil {
-		return ctx, nil, err
+		return ctx, err
 	}
 	if ctx, err = c.Lock(ctx); err != nil {
-		return ctx, nil, err
+		return ctx, err
 	}
-	if _, err := c.newMover(move).mover.AwaitIdle(ctx, c.Snapshot); err != nil {
-		return ctx, nil, err
+	if _, err := c.newMover(f.repairer.Move).mover.AwaitIdle(ctx, c.Snapshot); err != nil {
+		return ctx, err
 	}
-	return ctx, f, f.replan(ctx)
+	return ctx, f.replan(ctx)
 }
 
 // Run asks for approval before each round, from 1 on, and checks the cluster after the last.

@@ -4,10 +4,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync/atomic"
 	"time"
 
 	"github.com/dustin/go-humanize"
 
+	"github.com/rcm-cli/rcm/internal/holder"
 	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -19,6 +21,8 @@ type Mover struct {
 	c        *Cluster
 	mover    *reshard.Mover
 	progress MoveProgress // of the move that is running
+	// latest is a copy for the lock's status, which another goroutine sends.
+	latest atomic.Pointer[holder.Move]
 }
 
 // Move is a plan that has been found to work.
@@ -96,6 +100,7 @@ func (m *Mover) report(event reshard.Event) {
 		m.progress.Slots += int64(event.Slots.Len())
 		m.c.Report(Moved(event))
 	}
+	m.latest.Store(new(holder.Move(m.progress)))
 	m.c.Report(m.progress)
 }
 
@@ -107,6 +112,8 @@ func (m *Move) Run(ctx context.Context) (*MoveResult, error) {
 	c, start := m.mover.c, time.Now()
 	defer c.startTask("")()
 	m.mover.progress = MoveProgress{AllSlots: int64(m.Len()), AllKeys: m.Job.Keys}
+	m.mover.latest.Store(new(holder.Move(m.mover.progress)))
+	defer c.announceMove(m.mover.latest.Load)()
 	result, err := m.Job.Run(ctx)
 	if c.Snapshot = result.Snapshot; err != nil {
 		open := describeOpen(result, err)

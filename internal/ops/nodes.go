@@ -35,7 +35,7 @@ func (c *Cluster) InspectLocked(ctx context.Context, maxWait time.Duration) (con
 		}
 		views = append(views, candidate.Node.View)
 	}
-	if ctx, err = c.lock(ctx, cluster.NewSnapshot(views[0], views[1:]...)); err != nil {
+	if ctx, err = c.lockNodes(ctx, cluster.NewSnapshot(views[0], views[1:]...)); err != nil {
 		return ctx, nil, err
 	}
 	candidates, err = c.InspectServers(ctx, c.Given, 0)

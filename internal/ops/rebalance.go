@@ -21,6 +21,8 @@ type RebalanceOptions struct {
 	// By is empty to count slots.
 	By        measure.Metric
 	CPUWindow time.Duration
+	// Measured is the load of an earlier plan. A new measurement would give another plan.
+	Measured *measure.Load
 }
 
 // Rebalance is a move that evens out the masters.
@@ -40,6 +42,9 @@ type LoadPlan struct {
 
 // PlanRebalance measures the load if it is needed, and checks the plan.
 func (m *Mover) PlanRebalance(ctx context.Context, options RebalanceOptions) (Rebalance, error) {
+	if options.Measured != nil {
+		return m.checkByLoad(ctx, *options.Measured, options.Options)
+	}
 	if options.By != "" {
 		end := m.c.startTask(fmt.Sprintf("Measuring the %s of every slot", options.By))
 		load, err := measure.Sizes(ctx, m.c.Client, m.c.Snapshot, options.By, options.CPUWindow)
@@ -68,7 +73,13 @@ func (m *Mover) planByLoad(ctx context.Context, load measure.Load, options rebal
 	if err != nil {
 		return Rebalance{}, err
 	}
-	move, err := m.checkAvoiding(ctx, func(avoid cluster.SlotSet) (reshard.Plan, error) {
+	return m.checkByLoad(ctx, load, options)
+}
+
+func (m *Mover) checkByLoad(ctx context.Context, load measure.Load, options rebalance.Options) (Rebalance, error) {
+	s, client := m.c.Snapshot, m.c.Client
+	var plan rebalance.LoadPlan
+	move, err := m.checkAvoiding(ctx, func(avoid cluster.SlotSet) (_ reshard.Plan, err error) {
 		options.Avoid = avoid
 		plan, err = rebalance.PlanLoad(s, load.Load, options)
 		return plan.Plan, err

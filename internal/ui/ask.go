@@ -90,6 +90,7 @@ func (c *Console) revealPlan() {
 
 // ReadLine prints a prompt and reads one line from stdin, terminal or not.
 func (c *Console) ReadLine(ctx context.Context, prompt string) (string, error) {
+	c.beforePrompt()
 	typed := c.hasTerminal()
 	say := func(text string) {
 		c.mu.Lock()
@@ -117,6 +118,12 @@ func (c *Console) ReadLine(ctx context.Context, prompt string) (string, error) {
 	return strings.TrimRight(strings.TrimPrefix(line, "\ufeff"), "\r\n"), err
 }
 
+func (c *Console) beforePrompt() {
+	if c.BeforePrompt != nil {
+		c.BeforePrompt()
+	}
+}
+
 // ReadAll returns what is left of stdin.
 func (c *Console) ReadAll(ctx context.Context) ([]byte, error) {
 	return untilDone(ctx, func() ([]byte, error) { return io.ReadAll(c.lines) })
@@ -128,6 +135,7 @@ func (c *Console) ReadPassword(ctx context.Context, prompt string) (string, erro
 	if !ok || !term.IsTerminal(int(in.Fd())) {
 		return c.ReadLine(ctx, prompt)
 	}
+	c.beforePrompt()
 	fmt.Fprint(c.messages(), prompt)
 	defer fmt.Fprintln(c.messages())
 	password, err := restoringTerminal(ctx, in, func() ([]byte, error) { return term.ReadPassword(int(in.Fd())) })

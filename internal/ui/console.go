@@ -41,6 +41,8 @@ type Mode struct {
 // pipe never stops a change half-way.
 type Console struct {
 	Mode
+	// BeforePrompt, if set, is called before each wait for an answer.
+	BeforePrompt func()
 
 	stdin          io.Reader
 	lines          *bufio.Reader
@@ -48,11 +50,12 @@ type Console struct {
 	getenv         func(string) string
 	task           *Progress // of the operation that is being reported
 
-	mu       sync.Mutex
-	withheld []func() // what Quiet would have printed
-	live     io.Writer
-	writeErr error
-	document document
+	mu         sync.Mutex
+	withheld   []func() // what Quiet would have printed
+	replanning bool
+	live       io.Writer
+	writeErr   error
+	document   document
 }
 
 type stream struct {
@@ -77,6 +80,8 @@ type Failure struct {
 	Message string `json:"message"`
 	// Findings are the health problems for which a change was refused.
 	Findings []Finding `json:"findings,omitempty"`
+	// Lock is the holder of the lock for which a change was refused.
+	Lock *Lock `json:"lock,omitempty"`
 
 	Shown bool `json:"-"` // the result has reported this failure already
 	// ClassicText replaces Message in the classic spelling, and goes to stdout.
@@ -109,10 +114,22 @@ func (c *Console) Result(view View) { c.show(view, &c.document.Result) }
 // Show prints a view that has no place in the JSON document.
 func (c *Console) Show(view View) { c.show(view, new(View)) }
 
+// Replan runs a function that repeats views and warnings, and does not show them again.
+func (c *Console) Replan(plan func()) {
+	set := func(replanning bool) {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		c.replanning = replanning
+	}
+	set(true)
+	defer set(false)
+	plan()
+}
+
 func (c *Console) show(view View, field *View) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if *field = view; !c.JSON {
+	if *field = view; !c.JSON && !c.replanning {
 		c.emit(c.stdout, c.render(c.stdout, view))
 	}
 }
@@ -150,7 +167,7 @@ func (c *Console) Notef(format string, args ...any) {
 
 // ClassicNotef is Notef for a line that only redis-cli prints.
 func (c *Console) ClassicNotef(format string, args ...any) {
-	if c.Classic {
+	if c.Classic && !c.replanning {
 		c.Notef(format, args...)
 	}
 }
@@ -182,6 +199,9 @@ func (c *Console) Alertf(format string, args ...any) { c.warn(c.write, fmt.Sprin
 func (c *Console) warn(say func(stream, []byte), text string) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	if c.replanning {
+		return
+	}
 	c.document.Warnings = append(c.document.Warnings, text)
 	say(c.messages(), c.paragraph(c.messages(), Caution, c.bySpelling("warning: ", "*** "), text))
 }

@@ -8,6 +8,7 @@ import (
 	"github.com/dustin/go-humanize"
 
 	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/holder"
 	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -20,6 +21,7 @@ type Info struct {
 	Unattached []InfoReplica `json:"unattached"`
 	Keys       int64         `json:"keys"`
 	Errors     int           `json:"errors"` // as a check would count them
+	Lock       *Lock         `json:"lock,omitempty"`
 
 	snapshot *cluster.Snapshot
 }
@@ -52,9 +54,9 @@ type InfoReplica struct {
 	LagBytes int64       `json:"lag_bytes"`
 }
 
-// NewInfo returns the view of a cluster.
-func NewInfo(s *cluster.Snapshot) Info {
-	info := Info{Shards: []InfoShard{}, Errors: len(health.Errors(health.Check(s))), snapshot: s}
+// NewInfo returns the view of a cluster. The holder is nil unless it is locked.
+func NewInfo(s *cluster.Snapshot, h *holder.Holder) Info {
+	info := Info{Shards: []InfoShard{}, Errors: len(health.Errors(health.Check(s))), Lock: LockOf(h), snapshot: s}
 	for _, master := range s.Masters() {
 		info.Shards = append(info.Shards, InfoShard{infoNodeOf(master), master.Slots, master.Slots.Len(), infoReplicasOf(s, s.Replicas(master.ID))})
 		info.Keys += master.Info.Keys()
@@ -123,6 +125,7 @@ func (i Info) Render(p *Page) {
 	p.Break()
 	p.Prosef("%s on %s, with %s.", phrase.Count(i.Keys, "key"), phrase.Count(len(i.Shards), "master"),
 		phrase.Count(len(i.snapshot.Nodes)-len(i.Shards), "replica"))
+	i.Lock.render(p)
 	if i.Errors > 0 {
 		p.Labelled(Bad, "The cluster has "+phrase.Count(i.Errors, "error")+". ", "Run: rcm check "+i.snapshot.Entry.Address.String())
 	}

@@ -32,14 +32,21 @@ func (c *Console) Pick(ctx context.Context, question string, options []string) (
 // PickSeveral asks a person for at least one of the options. See [Console.Interactive].
 func (c *Console) PickSeveral(ctx context.Context, question string, options []string) ([]int, error) {
 	return ask[[]int](ctx, c, &survey.MultiSelect{Message: question, Options: options, PageSize: pickRows},
-		survey.WithValidator(survey.MinItems(1)))
+		survey.WithValidator(func(answer any) error {
+			if survey.MinItems(1)(answer) != nil {
+				return errors.New("mark at least one with the space bar, and then press Enter")
+			}
+			return nil
+		}))
 }
 
 // ask is the only caller of the survey library, which is unmaintained and must never be
 // given a pipe. The console must have a terminal.
 func ask[Answer any](ctx context.Context, c *Console, prompt survey.Prompt, options ...survey.AskOpt) (Answer, error) {
+	c.beforePrompt()
 	in, _ := c.stdin.(*os.File)
 	out, _ := c.stderr.Writer.(*os.File)
+	survey.ErrorTemplate = `{{color .Icon.Format}}{{.Icon.Text}} {{.Error.Error}}{{color "reset"}}` + "\n"
 	answer, err := restoringTerminal(ctx, in, func() (Answer, error) {
 		var answer Answer
 		err := survey.AskOne(prompt, &answer, append(options, survey.WithStdio(in, out, out))...)

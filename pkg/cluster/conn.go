@@ -56,15 +56,15 @@ func (c Conn) Pipeline(ctx context.Context, commands ...Command) Replies {
 // are not request and reply. The caller sets its deadlines and closes it.
 func (c Conn) Socket(ctx context.Context) (net.Conn, error) {
 	// A server that cannot save refuses PING, as may an ACL, and still serves reads.
-	return c.takeOver(ctx, Command{"PING"}, func(err error) bool { return Refused(err, "MISCONF") || Unavailable(err) })
+	return c.takeOver(ctx, func(err error) bool { return Refused(err, "MISCONF") || Unavailable(err) }, Command{"PING"})
 }
 
-// takeOver runs a command and then gives its connection away.
-func (c Conn) takeOver(ctx context.Context, command Command, harmless func(refusal error) bool) (net.Conn, error) {
-	replies, link := c.exchange(ctx, []Command{command})
-	if err := replies.Err(); err != nil && (link == nil || !harmless(err)) {
+// takeOver runs commands and then gives their connection away. Only the last has to succeed.
+func (c Conn) takeOver(ctx context.Context, harmless func(refusal error) bool, commands ...Command) (net.Conn, error) {
+	replies, link := c.exchange(ctx, commands)
+	if err := replies[len(replies)-1].Err; err != nil && (link == nil || !harmless(err)) {
 		if link != nil {
-			c.client.pool.put(link)
+			link.close() // the other commands may have changed its state
 		}
 		return nil, err
 	}

@@ -41,10 +41,15 @@ var (
 // lowest IDs. It writes no key and ends with the process. A rival needs all of
 // those nodes to be free, so the lock holds while any subscription does.
 func (c *Client) Lock(ctx context.Context, snapshot *Snapshot) (held context.Context, release func(), err error) {
-	nodes := snapshot.Reachable()
-	slices.SortFunc(nodes, func(a, b *Node) int { return cmp.Compare(a.ID, b.ID) })
-	nodes = nodes[:min(len(nodes), lockNodes)]
+	held, _, release, err = c.LockWithStatus(ctx, snapshot)
+	return held, release, err
+}
 
+// LockWithStatus is [Client.Lock] for a holder that tells others what it is doing. CLIENT LIST
+// shows each subscription with the name "rcm:lock/NAME/STATUS", where NAME is [Options.Name].
+// A status cannot have spaces. setStatus does not wait, and has no effect on Redis 5.
+func (c *Client) LockWithStatus(ctx context.Context, snapshot *Snapshot) (held context.Context, setStatus func(string), release func(), err error) {
+	nodes := LockNodes(snapshot)
 	claims, err := c.claimAll(ctx, nodes)
 	// Two that start together both step back; chance then lets one go first.
 	for attempt := 1; errors.Is(err, ErrLocked) && attempt < lockAttempts; attempt++ {
@@ -52,7 +57,7 @@ func (c *Client) Lock(ctx context.Context, snapshot *Snapshot) (held context.Con
 		claims, err = c.claimAll(ctx, nodes)
 	}
 	if err != nil {
-		return nil, nil, err
+		return nil, nil, nil, err
 	}
 
 	// The lock outlives ctx, so that it covers the steps that finish after an interrupt.
@@ -65,11 +70,13 @@ func (c *Client) Lock(ctx context.Context, snapshot *Snapshot) (held context.Con
 			live.Add(1)
 		}
 	}
-	for _, claim := range claims {
+	statuses := make([]chan string, len(claims))
+	for i, claim := range claims {
+		statuses[i] = make(chan string, 1)
 		keepers.Go(func() {
 			for {
 				if claim.err == nil {
-					claim.hold(life)
+					claim.hold(life, statuses[i])
 					if live.Add(-1) == 0 && life.Err() == nil {
 						lose(ErrLockLost)
 					}
@@ -83,11 +90,30 @@ func (c *Client) Lock(ctx context.Context, snapshot *Snapshot) (held context.Con
 			}
 		})
 	}
-	return held, func() {
+	setStatus = func(status string) {
+		for _, latest := range statuses {
+			select {
+			case <-latest: // a node that is slow gets only the last one
+			default:
+			}
+			select {
+			case latest <- status:
+			default:
+			}
+		}
+	}
+	return held, setStatus, func() {
 		end()
 		keepers.Wait()
 		lose(nil)
 	}, nil
+}
+
+// LockNodes returns the nodes on which the lock is taken.
+func LockNodes(snapshot *Snapshot) []*Node {
+	nodes := snapshot.Reachable()
+	slices.SortFunc(nodes, func(a, b *Node) int { return cmp.Compare(a.ID, b.ID) })
+	return nodes[:min(len(nodes), lockNodes)]
 }
 
 // claim is the lock's subscription on one node, or the failure to get it.
@@ -133,7 +159,9 @@ func newClaim(ctx context.Context, conn Conn) claim {
 	if err := expect(0); err != nil {
 		return claim{conn: conn, err: err}
 	}
-	socket, err := conn.takeOver(ctx, Command{"SUBSCRIBE", LockChannel}, func(error) bool { return false })
+	// Only under RESP3 may a subscriber send other commands, such as a new name.
+	socket, err := conn.takeOver(ctx, func(error) bool { return false },
+		Command{"HELLO", "3"}, Command{"CLIENT", "SETNAME", lockName(conn, "")}, Command{"SUBSCRIBE", LockChannel})
 	if err == nil {
 		if err = expect(1); err != nil {
 			_ = socket.Close() // closing is the release
@@ -142,10 +170,29 @@ func newClaim(ctx context.Context, conn Conn) claim {
 	return claim{conn, socket, err}
 }
 
+func lockName(conn Conn, status string) string {
+	return LockChannel + "/" + conn.client.options.Name + "/" + status
+}
+
 // hold returns when the subscription or ctx ends.
-func (c claim) hold(ctx context.Context) {
+func (c claim) hold(ctx context.Context, statuses <-chan string) {
+	ctx, end := context.WithCancel(ctx)
+	var writer sync.WaitGroup
+	defer writer.Wait()
+	defer end()
 	release := func() { _ = c.socket.Close() }
 	defer release()
 	defer context.AfterFunc(ctx, release)()
+	writer.Go(func() {
+		for {
+			select {
+			case status := <-statuses:
+				name := lockName(c.conn, status)
+				fmt.Fprintf(c.socket, "*3\r\n$6\r\nCLIENT\r\n$7\r\nSETNAME\r\n$%d\r\n%s\r\n", len(name), name) // the reader sees a failure too
+			case <-ctx.Done():
+				return
+			}
+		}
+	})
 	_, _ = io.Copy(io.Discard, c.socket) // any end of the stream is the end of the claim
 }

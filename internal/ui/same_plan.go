@@ -1,0 +1,45 @@
+package ui
+
+import (
+	"bytes"
+	"encoding/json"
+)
+
+// SamePlan reports whether two plans make the same changes. Their estimates may differ.
+func SamePlan(a, b View) bool {
+	first, errA := json.Marshal(withoutEstimates(a))
+	second, errB := json.Marshal(withoutEstimates(b))
+	return errA == nil && errB == nil && bytes.Equal(first, second)
+}
+
+// withoutEstimates clears the fields that change with the application's traffic, or with time.
+func withoutEstimates(plan View) View {
+	switch plan := plan.(type) {
+	case ReshardPlan:
+		return ReshardPlan{*movesOnly(&plan.MovePlan)}
+	case RebalancePlan:
+		return ReshardPlan{*movesOnly(&plan.MovePlan)}
+	case AddPlan:
+		plan.Rebalance = movesOnly(plan.Rebalance)
+		return plan
+	case RemovePlan:
+		plan.Drain = movesOnly(plan.Drain)
+		return plan
+	case RestartPlan:
+		plan.Since = ""
+		return plan
+	case FixPlan:
+		return FixPlan{Steps: mapped(plan.Steps, func(step FixStep) FixStep {
+			step.Text, step.Reason, step.Lost = "", "", min(step.Lost, 1)
+			return step
+		})}
+	}
+	return plan
+}
+
+func movesOnly(plan *MovePlan) *MovePlan {
+	if plan == nil {
+		return nil
+	}
+	return &MovePlan{Moves: plan.Moves}
+}
