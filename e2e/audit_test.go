@@ -95,10 +95,6 @@ func TestAuditOfAWellPlacedCluster(t *testing.T) {
 		check(t, c.Addr()).says("uneven in memory and keys", "--by memory")
 		master.Must("FLUSHALL")
 	})
-	t.Run("a small backlog", func(t *testing.T) {
-		reconfigure(t, "repl-backlog-size", "1mb", c.Members()...) // before Redis 7, the checks count as writes
-		writeUntil(t, "small-backlog", master, 1<<20).finds("warning small-backlog", master)
-	})
 }
 
 func TestAuditOfReplication(t *testing.T) {

@@ -18,13 +18,13 @@ func TestTheScheduledJobsOfTheManual(t *testing.T) {
 	fill(t, c, "more", 0, 3000, 1, 200)
 	want := c.Contents()
 
-	secrets := t.TempDir()
+	secrets, collected := t.TempDir(), t.TempDir()
 	testbed.Must(t, os.WriteFile(filepath.Join(secrets, "password"), []byte(password+"\n"), 0o600))
 	page, err := os.ReadFile("../docs/cron.md")
 	testbed.Must(t, err)
 	dead := testbed.Start(t, testbed.Spec{})
 	dead.Kill()
-	local := strings.NewReplacer("/usr/local/bin/rcm", rcmPath, "/etc/rcm", secrets, "${CREDENTIALS_DIRECTORY}", secrets,
+	local := strings.NewReplacer("/usr/local/bin/rcm", rcmPath, "/etc/rcm", secrets, "/var/lib/node_exporter", collected, "${CREDENTIALS_DIRECTORY}", secrets,
 		"10.0.0.1:6379", dead.Addr(), "10.0.0.2:6379", c.Addr(), "redis:6379", c.Addr(), `", "`, " ")
 	var lines []string
 	for _, line := range regexp.MustCompile(`/usr/local/bin/rcm.*[^]"\n]`).FindAllString(string(page), -1) {
@@ -34,8 +34,8 @@ func TestTheScheduledJobsOfTheManual(t *testing.T) {
 		}
 		lines = append(lines, line)
 	}
-	expectEqual(t, len(lines), 4)
-	crontab, daily, systemd, kubernetes := lines[0], lines[1], lines[2], lines[3]
+	expectEqual(t, len(lines), 5)
+	crontab, daily, metrics, systemd, kubernetes := lines[0], lines[1], lines[2], lines[3], lines[4]
 	job := func(line string, env ...string) result {
 		t.Helper()
 		p := newProcess(t, "/bin/sh", "-c", line)
@@ -61,4 +61,10 @@ func TestTheScheduledJobsOfTheManual(t *testing.T) {
 	had := c.Masters[0].Slots()
 	job(crontab).exits(1).says("unreachable-owner", c.Masters[2].Addr(), "mend: ")
 	expectEqual(t, c.Masters[0].Slots().String(), had.String())
+
+	r := job(metrics, "PATH="+os.Getenv("PATH")).ok()
+	expectEqual(t, r.stdout+r.stderr, "")
+	file, err := os.ReadFile(filepath.Join(collected, "rcm-prod.prom"))
+	testbed.Must(t, err)
+	expectSeries(t, scrape(t, string(file), "prod"), map[string]float64{"up": 1, "findings unreachable-owner error": 1})
 }

@@ -22,6 +22,9 @@ type Facts struct {
 	// They are nil where they are not known.
 	Modules, Libraries map[string]string
 	Users              map[string]User // nil if they are not known
+	// WriteRate is the bytes a second that applications add to a master's replication stream.
+	// It is measured only for [BusyMasters].
+	WriteRate int64
 
 	NeedsPassword   bool // it rejects a replica that does not authenticate
 	LacksMasterAuth bool
@@ -35,17 +38,20 @@ type Gap struct {
 	Err     error
 }
 
+// Layout is what the operator knows of a cluster, and the nodes do not.
+type Layout struct {
+	Zones placement.Zones
+	// Weights are as for a rebalance: 1 for a master that is not listed.
+	Weights map[cluster.NodeID]float64
+}
+
 // Audit returns what could go wrong with a cluster that works today. Only
 // [ClusterDown] can be an error.
-func Audit(s *cluster.Snapshot, facts map[cluster.NodeID]Facts, zones placement.Zones) []Finding {
+func Audit(s *cluster.Snapshot, facts map[cluster.NodeID]Facts, layout Layout) []Finding {
 	if IsBlank(s) { // all advice would be for a cluster
 		return nil
 	}
-	a := audit{Snapshot: s, facts: facts, zones: zones}
-	for _, master := range s.LiveMasters() {
-		replicas := slices.DeleteFunc(s.Replicas(master.ID), func(n *cluster.Node) bool { return !n.Reachable() })
-		a.shards = append(a.shards, shard{master, replicas})
-	}
+	a := audit{Snapshot: s, facts: facts, zones: layout.Zones, weights: layout.Weights, shards: liveShards(s)}
 	return slices.Concat(
 		Down(s),
 		a.mastersWithoutReplica(), a.missingMasterAuth(), BrokenLinks(s), a.laggingReplicas(), a.smallBacklogs(), a.repeatedResyncs(),
@@ -58,15 +64,24 @@ func Audit(s *cluster.Snapshot, facts map[cluster.NodeID]Facts, zones placement.
 
 type audit struct {
 	*cluster.Snapshot
-	facts  map[cluster.NodeID]Facts
-	zones  placement.Zones
-	shards []shard
+	facts   map[cluster.NodeID]Facts
+	zones   placement.Zones
+	weights map[cluster.NodeID]float64
+	shards  []shard
 }
 
 // shard is a master and its replicas, all of which answered.
 type shard struct {
 	master   *cluster.Node
 	replicas []*cluster.Node
+}
+
+func liveShards(s *cluster.Snapshot) (shards []shard) {
+	for _, master := range s.LiveMasters() {
+		replicas := slices.DeleteFunc(s.Replicas(master.ID), func(n *cluster.Node) bool { return !n.Reachable() })
+		shards = append(shards, shard{master, replicas})
+	}
+	return shards
 }
 
 // command returns an rcm command line for the audited cluster.

@@ -1,6 +1,7 @@
 package health_test
 
 import (
+	"fmt"
 	"maps"
 	"os"
 	"path/filepath"
@@ -9,9 +10,12 @@ import (
 	"strings"
 	"testing"
 
+	"pgregory.net/rapid"
+
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/testbed"
 	"github.com/rcm-cli/rcm/pkg/cluster"
+	"github.com/rcm-cli/rcm/pkg/rebalance"
 )
 
 // inform gives each node the INFO of an idle server that is in sync.
@@ -46,12 +50,6 @@ func TestAudit(t *testing.T) {
 			infos{2: {"connected_slaves": "1", "slave0": "ip=172.17.0.1,port=6379,state=wait_bgsave"}, 5: {"master_link_status": "down"}},
 			[]string{"warning replica-syncing 5"},
 		},
-		"many reads":  {infos: infos{1: {"instantaneous_input_kbps": "9000.00"}}},
-		"a full copy": {infos: infos{4: {"instantaneous_input_repl_kbps": "9000.00"}}},
-		"many writes": {
-			infos{1: {"instantaneous_input_kbps": "100.00"}, 4: {"instantaneous_input_repl_kbps": "100.00"}},
-			[]string{"warning small-backlog 1"},
-		},
 		"three syncs in a day":          {infos{3: {"sync_full": "3"}}, []string{"warning repeated-resyncs 3"}},
 		"ten syncs in a month":          {infos: infos{3: {"sync_full": "10", "uptime_in_days": "30"}}},
 		"a limit on the replica only":   {infos{4: {"maxmemory": gib}}, []string{"warning small-replica 4"}},
@@ -72,7 +70,7 @@ func TestAudit(t *testing.T) {
 			for number, info := range test.infos {
 				maps.Copy(s.Nodes[number-1].Info, info)
 			}
-			expectFindings(t, health.Audit(s, nil, nil), test.want)
+			expectFindings(t, health.Audit(s, nil, health.Layout{}), test.want)
 		})
 	}
 }
@@ -82,18 +80,72 @@ func TestSlotsAreUnevenOnlyWhereNoDataSaysOtherwise(t *testing.T) {
 	half := sketch[0].Slots.Lowest(2730)
 	sketch[0].Slots, sketch[2].Slots = sketch[0].Slots.Minus(half), sketch[2].Slots.Union(half)
 	s := inform(sketch.Snapshot())
-	expectFindings(t, health.Audit(s, nil, nil), []string{"warning skew 3,1"})
+	expectFindings(t, health.Audit(s, nil, health.Layout{}), []string{"warning skew 3,1"})
 	for _, master := range s.Masters() {
 		master.Info["db0"] = "keys=5000"
 	}
-	expectFindings(t, health.Audit(s, nil, nil), nil)
+	expectFindings(t, health.Audit(s, nil, health.Layout{}), nil)
+}
+
+func TestTheBacklogIsJudgedByAMeasuredRate(t *testing.T) {
+	s := inform(testbed.NewSketch(3, 1).Snapshot())
+	s.Nodes[0].Info["instantaneous_input_kbps"], s.Nodes[3].Info["instantaneous_input_repl_kbps"] = "100.00", "100.00"
+	s.Nodes[1].Info["instantaneous_input_kbps"] = "9000.00"      // reads
+	s.Nodes[5].Info["instantaneous_input_repl_kbps"] = "9000.00" // a full sync
+	if busy := health.BusyMasters(s); !slices.Equal(busy, s.Nodes[:1]) {
+		t.Errorf("want only the first master to be measured, got %v", busy)
+	}
+	for rate, want := range map[int64][]string{0: nil, 69_905: nil, 69_906: {"warning small-backlog 1"}} {
+		expectFindings(t, health.Audit(s, map[cluster.NodeID]health.Facts{s.Nodes[0].ID: {WriteRate: rate}}, health.Layout{}), want)
+	}
+}
+
+func TestSkewHeedsWeights(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		sketch := testbed.NewSketch(rapid.IntRange(2, 8).Draw(t, "masters"), 0)
+		weights := map[cluster.NodeID]float64{}
+		for _, master := range sketch[1:] {
+			weights[master.ID] = rapid.SampledFrom([]float64{0, 1e-9, 0.01, 0.5, 1, 3, 1e308}).Draw(t, "weight")
+		}
+		plan, err := rebalance.Plan(sketch.Snapshot(), rebalance.Options{Weights: weights, Threshold: 2})
+		if err != nil {
+			t.Fatal(err)
+		}
+		outcome, keysEach := plan.Outcome(sketch.Snapshot()), rapid.SampledFrom([]int{0, 1, 5000}).Draw(t, "keys in a slot")
+		for i := range sketch {
+			sketch[i].Slots = outcome[sketch[i].ID]
+		}
+		s := inform(sketch.Snapshot())
+		for _, master := range s.Masters() {
+			keys := keysEach * master.Slots.Len()
+			master.Info["db0"], master.Info["used_memory"] = fmt.Sprint("keys=", keys), fmt.Sprint(500_000+keys*1000)
+		}
+		if found, _ := health.Split(health.Audit(s, nil, health.Layout{Weights: weights}), []health.Code{health.Skew, health.EmptyMaster}); found != nil {
+			t.Fatalf("after a rebalance with the same weights: %+v", found)
+		}
+	})
+}
+
+func TestAdviceToRebalanceCarriesTheWeights(t *testing.T) {
+	sketch := testbed.NewSketch(3, 1)
+	sketch[1].Slots, sketch[2].Slots = sketch[1].Slots.Union(sketch[2].Slots), cluster.SlotSet{}
+	s := inform(sketch.Snapshot())
+	s.Entry.Info["maxmemory"] = "1000000"
+	findings := health.Audit(s, nil, health.Layout{Weights: map[cluster.NodeID]float64{sketch[0].ID: 2.5, sketch[3].ID: 7}})
+	_, findings = health.Split(findings, []health.Code{health.HostMajority})
+	expectFindings(t, findings, []string{"warning near-maxmemory 1", "warning skew 2,1", "note empty-master 3"})
+	for _, f := range findings {
+		if want := " --weight " + sketch[0].Address.String() + "=2.5"; !strings.HasSuffix(f.Mend, want) {
+			t.Errorf("want %q, and no weight for a replica, in %q", want, f.Mend)
+		}
+	}
 }
 
 func TestADeadMasterIsNotBlamedOnItsReplica(t *testing.T) {
 	views := slices.Delete(testbed.NewSketch(3, 1).Views(), 1, 2)
 	s := inform(cluster.NewSnapshot(views[0], views[1:]...))
 	s.Nodes[4].Info["master_link_status"], s.Entry.Info["cluster_state"] = "down", "fail"
-	expectFindings(t, health.Audit(s, nil, nil), nil)
+	expectFindings(t, health.Audit(s, nil, health.Layout{}), nil)
 }
 
 func TestEveryCodeIsInTheManualAndMetOnRealServers(t *testing.T) {
@@ -112,7 +164,13 @@ func TestEveryCodeIsInTheManualAndMetOnRealServers(t *testing.T) {
 	if rows := strings.Count(manual, "\n| `"); rows != len(codes) {
 		t.Errorf("the manual has %d codes, and the package %d", rows, len(codes))
 	}
+	if listed := health.Codes(); len(listed) != len(codes) || !slices.IsSorted(listed) {
+		t.Errorf("want Codes to list all %d in order, got %v", len(codes), listed)
+	}
 	for _, code := range codes {
+		if !slices.Contains(health.Codes(), health.Code(code[1])) {
+			t.Errorf("%s is missing from Codes", code[1])
+		}
 		if !strings.Contains(manual, "\n| `"+code[1]+"`") || !strings.Contains(tests, code[1]+`"`) {
 			t.Errorf("%s is missing from docs/findings.md or from e2e", code[1])
 		}

@@ -31,7 +31,7 @@ func BenchmarkCheck1000Nodes(b *testing.B) {
 			b.ReportAllocs()
 			for b.Loop() {
 				health.Check(s)
-				health.Audit(s, nil, nil)
+				health.Audit(s, nil, health.Layout{})
 			}
 		})
 	}

@@ -1,10 +1,6 @@
 package health
 
 import (
-	"cmp"
-	"fmt"
-	"slices"
-
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -32,7 +28,7 @@ func (a audit) fullNodes() []Finding {
 	finding := Finding{
 		Code: NearMaxMemory, Severity: Warning,
 		Message: "memory is near maxmemory on %s",
-		Mend:    "raise maxmemory, add a master, or: " + a.command("rebalance", "--by memory"),
+		Mend:    "raise maxmemory, add a master, or: " + a.rebalance("--by memory"),
 	}
 	for _, node := range a.Reachable() {
 		used := node.Info.Int("used_memory") - node.Info.Int("mem_not_counted_for_evict")
@@ -67,65 +63,14 @@ func (a audit) smallReplicas() []Finding {
 	return finding.ifAny("replica")
 }
 
-// measure is a way to size a master.
-type measure struct {
-	name   string // the value for rebalance --by
-	least  int64  // a mean below this is noise
-	size   func(*cluster.Node) int64
-	format func(int64) string
-}
-
-// skew checks memory, then keys, then slots, and stops at the first that is even:
-// a cluster that is balanced by memory has uneven slots on purpose.
-func (a audit) skew() []Finding {
-	const tolerance = 0.2
-	owners := a.Filter(func(n *cluster.Node) bool { return n.Reachable() && !n.Slots.IsZero() })
-	if len(owners) < 2 {
-		return nil
-	}
-	measures := []measure{
-		{"memory", 4 << 20, func(n *cluster.Node) int64 { return DataBytes(n.Info) }, phrase.Bytes},
-		{"keys", 1000, func(n *cluster.Node) int64 { return n.Info.Keys() }, func(n int64) string { return phrase.Count(n, "key") }},
-		{"slots", 0, func(n *cluster.Node) int64 { return int64(n.Slots.Len()) }, func(n int64) string { return phrase.Count(n, "slot") }},
-	}
-	if slices.ContainsFunc(owners, func(n *cluster.Node) bool { return !hasInfo(n) }) {
-		measures = measures[1:]
-	}
-	finding := Finding{Code: Skew, Severity: Warning}
-	var skewed []string
-	for _, m := range measures {
-		sizes := map[*cluster.Node]int64{}
-		var mean float64
-		for _, owner := range owners {
-			sizes[owner] = m.size(owner)
-			mean += float64(sizes[owner]) / float64(len(owners))
-		}
-		if mean < float64(m.least) {
-			continue
-		}
-		bySize := func(a, b *cluster.Node) int { return cmp.Compare(sizes[a], sizes[b]) }
-		most, least := slices.MaxFunc(owners, bySize), slices.MinFunc(owners, bySize)
-		if max(float64(sizes[most])-mean, mean-float64(sizes[least])) <= mean*tolerance {
-			break
-		}
-		if skewed == nil {
-			finding.Nodes, finding.Mend = []*cluster.Node{most, least}, a.command("rebalance", "--by", m.name)
-		}
-		skewed = append(skewed, m.name)
-		finding.Details = append(finding.Details, fmt.Sprintf("from %s on %s to %s on %s", m.format(sizes[least]), least, m.format(sizes[most]), most))
-	}
-	if skewed == nil {
-		return nil
-	}
-	finding.Message = fmt.Sprintf("masters are uneven in %s; the largest will reach its limits first", phrase.List(skewed))
-	return []Finding{finding}
-}
-
+// emptyMasters leaves out those that a weight of 0 keeps empty.
 func (a audit) emptyMasters() []Finding {
-	idle := a.Filter(func(n *cluster.Node) bool { return n.Reachable() && n.IsMaster() && n.Slots.IsZero() })
+	idle := a.Filter(func(n *cluster.Node) bool {
+		return n.Reachable() && n.IsMaster() && n.Slots.IsZero() && a.weightOf(n) > 0
+	})
 	return Finding{
 		Code: EmptyMaster, Severity: Note, Nodes: idle, Details: []string{phrase.List(idle)},
 		Message: "no slots are on %s, which can neither serve nor vote",
-		Mend:    a.command("rebalance", "--use-empty-masters"),
+		Mend:    a.rebalance("--use-empty-masters"),
 	}.ifAny("master")
 }

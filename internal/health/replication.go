@@ -149,10 +149,10 @@ func bytesPerSecond(kbps string) int64 {
 	return int64(rate * 1024)
 }
 
-// writeRate estimates the rate of the replication stream from the instantaneous
-// rates in INFO, so that rcm need not wait to measure it. A master's input includes
-// reads, and a replica's includes full syncs, so it takes the lower of the two.
-func (s shard) writeRate() int64 {
+// recentWriteRate estimates the rate of the replication stream from the instantaneous
+// rates in INFO. A master's input includes reads, and a replica's includes full syncs,
+// so it takes the lower of the two.
+func (s shard) recentWriteRate() int64 {
 	var replicated int64
 	for _, replica := range s.replicas {
 		rate, ok := replica.Info["instantaneous_input_repl_kbps"]
@@ -164,15 +164,31 @@ func (s shard) writeRate() int64 {
 	return min(replicated, bytesPerSecond(s.master.Info["instantaneous_input_kbps"]))
 }
 
+func outrunsBacklog(master *cluster.Node, rate int64) bool {
+	const minSeconds = 15
+	return master.Info.Int("repl_backlog_size") < rate*minSeconds
+}
+
+// BusyMasters returns the masters whose backlog may be too small for their writes. Only
+// for those is it worth the time to measure [Facts.WriteRate].
+func BusyMasters(s *cluster.Snapshot) (masters []*cluster.Node) {
+	for _, shard := range liveShards(s) {
+		if outrunsBacklog(shard.master, shard.recentWriteRate()) {
+			masters = append(masters, shard.master)
+		}
+	}
+	return masters
+}
+
 func (a audit) smallBacklogs() []Finding {
-	const minSeconds, advisedSeconds = 15, 60
+	const advisedSeconds = 60
 	finding := Finding{
 		Code: SmallBacklog, Severity: Warning,
 		Message: "the backlog is too small for the write rate on %s; a short break in a link would cost a full sync",
 	}
 	var highest int64
 	for _, shard := range a.shards {
-		if rate, size := shard.writeRate(), shard.master.Info.Int("repl_backlog_size"); size < rate*minSeconds {
+		if rate, size := a.facts[shard.master.ID].WriteRate, shard.master.Info.Int("repl_backlog_size"); outrunsBacklog(shard.master, rate) {
 			finding.add(shard.master, "%s: %s lasts %.1f s at %s/s", shard.master, phrase.Bytes(size), float64(size)/float64(rate), phrase.Bytes(rate))
 			highest = max(highest, rate)
 		}

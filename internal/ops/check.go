@@ -12,7 +12,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/discover"
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/nodestate"
-	"github.com/rcm-cli/rcm/internal/placement"
 	"github.com/rcm-cli/rcm/internal/replicas"
 	"github.com/rcm-cli/rcm/internal/slotstats"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -24,8 +23,16 @@ type CheckOptions struct {
 	Search bool
 	// Audit also judges settings, placement and replicas. Without it, errors of those
 	// kinds that show anyway are only alerts.
-	Audit bool
-	Zones placement.Zones
+	Audit  bool
+	Ignore []health.Code
+	health.Layout
+}
+
+// CheckReport is what a check found, gravest first.
+type CheckReport struct {
+	Findings, Ignored []health.Finding
+	// Foreign holds each master's stray keys, after a search.
+	Foreign map[cluster.NodeID]slotstats.Counts
 }
 
 // Find takes the first snapshot, and looks at every given address.
@@ -34,9 +41,14 @@ func (c *Cluster) Find(ctx context.Context) (discover.Cluster, error) {
 	return found, c.begin(found, err)
 }
 
-// Check returns the findings, gravest first, and after a search each master's stray keys.
-func (c *Cluster) Check(ctx context.Context, found discover.Cluster, options CheckOptions) (findings []health.Finding, foreign map[cluster.NodeID]slotstats.Counts, err error) {
+// Check changes nothing.
+func (c *Cluster) Check(ctx context.Context, found discover.Cluster, options CheckOptions) (report CheckReport, err error) {
 	s := found.Snapshot
+	// A failover must not stop a scheduled check, though a rebalance would refuse such a weight.
+	for _, replica := range s.Filter(func(n *cluster.Node) bool { return n.IsReplica() && options.Weights[n.ID] > 0 }) {
+		c.warnf("%s is a replica now, so its weight does not count", replica)
+	}
+	var writeRates map[cluster.NodeID]int64
 	var facts map[cluster.NodeID]health.Facts
 	var diverged map[cluster.NodeID]health.Divergence
 	var refusals []*nodestate.WriteRefusal
@@ -50,36 +62,51 @@ func (c *Cluster) Check(ctx context.Context, found discover.Cluster, options Che
 	asking.Go(func() {
 		diverged = replicas.Diverged(ctx, c.Client, s, s.Filter((*cluster.Node).IsReplica), 5*time.Second)
 	})
+	if options.Audit {
+		asking.Go(func() { writeRates = measureWrites(ctx, c.Client, health.BusyMasters(s)) })
+	}
 	migrations, err := readMigrations(ctx, c.Client, s)
 	if err != nil && ctx.Err() == nil {
 		c.warnf("could not look for atomic migrations: %v", err)
 	}
-	findings = append(health.CheckAll(found), health.Migrations(s, migrations)...)
+	findings := append(health.CheckAll(found), health.Migrations(s, migrations)...)
 	var strays []health.Finding
 	if len(migrations) == 0 { // their target has keys before it has slots
 		strays = health.EvidentStrays(found)
 	}
 	if options.Search {
 		var hidden map[cluster.NodeID]int64
-		if foreign, err = slotstats.Foreign(ctx, c.Client, s); err == nil {
+		if report.Foreign, err = slotstats.Foreign(ctx, c.Client, s); err == nil {
 			hidden, err = slotstats.HiddenKeys(ctx, c.Client, s)
 		}
 		if err != nil {
-			return nil, nil, fmt.Errorf("cannot search for multiple owners: %w", err)
+			return CheckReport{}, fmt.Errorf("cannot search for multiple owners: %w", err)
 		}
 		strays = slices.DeleteFunc(strays, func(f health.Finding) bool { return f.Nodes[0].IsMaster() }) // the search says more
-		findings = slices.Concat(findings, health.Strays(found, foreign), health.HiddenStrays(found, hidden))
+		findings = slices.Concat(findings, health.Strays(found, report.Foreign), health.HiddenStrays(found, hidden))
 	}
 	asking.Wait()
+	for _, m := range migrations { // their traffic is no application's
+		delete(writeRates, m.Source)
+		delete(writeRates, m.Target)
+	}
+	for id, rate := range writeRates {
+		own := facts[id]
+		own.WriteRate = rate
+		facts[id] = own
+	}
 	if further := slices.Concat(strays, health.Refusals(s, refusals), health.Diverged(s, diverged)); options.Audit {
-		findings = slices.Concat(findings, further, health.Audit(s, facts, options.Zones))
+		findings = slices.Concat(findings, further, health.Audit(s, facts, options.Layout))
 	} else {
-		for _, finding := range health.Errors(further) {
+		report.Ignored, further = health.Split(health.Errors(further), options.Ignore)
+		for _, finding := range further {
 			c.alert(fmt.Sprintf("%s; see 'rcm check %s'", finding.Message, s.Entry))
 		}
 	}
 	health.SortBySeverity(findings)
-	return findings, foreign, context.Cause(ctx)
+	ignored, counted := health.Split(findings, options.Ignore)
+	report.Findings, report.Ignored = counted, append(report.Ignored, ignored...)
+	return report, context.Cause(ctx)
 }
 
 // readMigrations returns the atomic migrations that are under way.

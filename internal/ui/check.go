@@ -1,7 +1,11 @@
 package ui
 
 import (
+	"slices"
+	"strings"
+
 	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -14,22 +18,23 @@ type Check struct {
 	Errors   int       `json:"errors"`
 	Warnings int       `json:"warnings"`
 	Findings []Finding `json:"findings"`
+	Ignored  []Finding `json:"ignored"`
 
 	classic ClassicCheck
 	strict  bool
 }
 
-// NewCheck returns the view of a check. Foreign is as in [ClassicCheck].
-func NewCheck(s *cluster.Snapshot, findings []health.Finding, foreign map[cluster.NodeID]map[cluster.Slot]int64, strict bool) Check {
-	c := Check{
+// NewCheck returns the view of a check.
+func NewCheck(s *cluster.Snapshot, report ops.CheckReport, strict bool) *Check {
+	c := &Check{
 		Masters: len(s.Masters()), Replicas: len(s.Filter((*cluster.Node).IsReplica)),
-		Errors: len(health.Errors(findings)), Findings: FindingsOf(findings),
-		classic: ClassicCheck{Snapshot: s, Summary: true, Listing: true, Foreign: foreign}, strict: strict,
+		Errors: len(health.Errors(report.Findings)), Findings: FindingsOf(report.Findings), Ignored: FindingsOf(report.Ignored),
+		classic: ClassicCheck{Snapshot: s, Summary: true, Listing: true, Foreign: report.Foreign}, strict: strict,
 	}
 	for _, master := range s.Masters() {
 		c.Keys += master.Info.Keys()
 	}
-	for _, f := range findings {
+	for _, f := range report.Findings {
 		if f.Severity == health.Warning {
 			c.Warnings++
 		}
@@ -65,7 +70,10 @@ func (c Check) Render(p *Page) {
 	for _, finding := range c.Findings {
 		finding.Render(p)
 	}
-	if len(c.Findings) > 0 {
+	if len(c.Ignored) > 0 {
+		p.Labelled(Faint, "ignored: ", c.ignoredCodes())
+	}
+	if len(c.Findings)+len(c.Ignored) > 0 {
 		p.Break()
 	}
 	style, verdict := Good, "OK: "
@@ -73,10 +81,14 @@ func (c Check) Render(p *Page) {
 		style, verdict = Bad, "FAILED: "
 	}
 	found := c.Tally() + " in " + phrase.Count(c.Masters, "master") + " and " + phrase.Count(c.Replicas, "replica") + ", with " + phrase.Count(c.Keys, "key") + "."
-	if c.Errors == 0 {
+	if c.Errors == 0 && !slices.ContainsFunc(c.Ignored, func(f Finding) bool { return f.Severity == health.Error }) {
 		found += "\nAll 16,384 slots have one live owner, on which the nodes agree."
 	}
 	p.Labelled(style, verdict, found)
+}
+
+func (c Check) ignoredCodes() string {
+	return strings.Join(slices.Compact(mapped(c.Ignored, func(f Finding) string { return string(f.Severity) + " " + string(f.Code) })), ", ")
 }
 
 // RenderClassic implements [ClassicView].
@@ -88,5 +100,8 @@ func (c Check) RenderClassic(p *Page) {
 			finding.Code == health.StrayKeys && finding.Slots.IsZero() {
 			p.Styledf(Caution, "[WARNING] %s: %s", finding.Code, finding.Message)
 		}
+	}
+	if len(c.Ignored) > 0 {
+		p.Styledf(Caution, "*** Ignored: %s", c.ignoredCodes())
 	}
 }

@@ -1,0 +1,128 @@
+package health
+
+import (
+	"cmp"
+	"fmt"
+	"math"
+	"slices"
+	"strings"
+
+	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// measure is a way to size a master.
+type measure struct {
+	name   string // the value for rebalance --by
+	least  int64  // a share below this is noise
+	size   func(*cluster.Node) int64
+	format func(int64) string
+}
+
+// portion is what a master has of some measure, and the share that its weight gives it.
+type portion struct {
+	master      *cluster.Node
+	size, share float64
+}
+
+func (p portion) excess() float64 { return p.size - p.share }
+
+// skew checks memory, then keys, then slots, and stops at the first that is even:
+// a cluster that is balanced by memory has uneven slots on purpose.
+func (a audit) skew() []Finding {
+	masters := a.Filter(func(n *cluster.Node) bool {
+		return n.Reachable() && (!n.Slots.IsZero() || n.IsMaster() && a.weights[n.ID] > 0)
+	})
+	if len(masters) < 2 || !slices.ContainsFunc(masters, func(n *cluster.Node) bool { return a.weightOf(n) > 0 }) {
+		return nil
+	}
+	measures := []measure{
+		{"memory", 4 << 20, func(n *cluster.Node) int64 { return DataBytes(n.Info) }, phrase.Bytes},
+		{"keys", 1000, func(n *cluster.Node) int64 { return n.Info.Keys() }, func(n int64) string { return phrase.Count(n, "key") }},
+		{"slots", 0, func(n *cluster.Node) int64 { return int64(n.Slots.Len()) }, func(n int64) string { return phrase.Count(n, "slot") }},
+	}
+	if slices.ContainsFunc(masters, func(n *cluster.Node) bool { return !hasInfo(n) }) {
+		measures = measures[1:]
+	}
+	weighted := slices.ContainsFunc(masters, func(n *cluster.Node) bool { return a.weightOf(n) != a.weightOf(masters[0]) })
+	finding := Finding{Code: Skew, Severity: Warning}
+	var skewed []string
+	for _, m := range measures {
+		portions, total := a.portions(masters, m)
+		if total/float64(len(masters)) < float64(m.least) {
+			continue
+		}
+		if m.even(portions, total) {
+			break
+		}
+		byExcess := func(a, b portion) int { return cmp.Compare(a.excess(), b.excess()) }
+		most, least := slices.MaxFunc(portions, byExcess), slices.MinFunc(portions, byExcess)
+		if skewed == nil {
+			finding.Nodes, finding.Mend = []*cluster.Node{most.master, least.master}, a.rebalance("--by", m.name)
+		}
+		skewed = append(skewed, m.name)
+		finding.Details = append(finding.Details, "from "+m.describe(least, weighted)+" to "+m.describe(most, weighted))
+	}
+	if skewed == nil {
+		return nil
+	}
+	finding.Message = fmt.Sprintf("masters are uneven in %s; the largest will reach its limits first", phrase.List(skewed))
+	if weighted {
+		finding.Message = fmt.Sprintf("masters are far from the shares of %s that their weights give them", phrase.List(skewed))
+	}
+	return []Finding{finding}
+}
+
+func (a audit) portions(masters []*cluster.Node, m measure) (portions []portion, total float64) {
+	var heaviest, weights float64
+	for _, master := range masters {
+		total, heaviest = total+float64(m.size(master)), max(heaviest, a.weightOf(master))
+	}
+	for _, master := range masters {
+		weights += a.weightOf(master) / heaviest // scaled so that the sum cannot overflow
+	}
+	for _, master := range masters {
+		portions = append(portions, portion{master, float64(m.size(master)), total * (a.weightOf(master) / heaviest) / weights})
+	}
+	return portions, total
+}
+
+// even allows a master with a small share the noise of the measure, and two average slots,
+// since a slot cannot be split.
+func (m measure) even(portions []portion, total float64) bool {
+	const tolerance = 0.2
+	return !slices.ContainsFunc(portions, func(p portion) bool {
+		return math.Abs(p.excess()) > max(tolerance*max(p.share, float64(m.least)), 2*total/cluster.SlotCount)
+	})
+}
+
+func (m measure) describe(p portion, withShare bool) string {
+	text := fmt.Sprintf("%s on %s", m.format(int64(p.size)), p.master)
+	if withShare {
+		text += fmt.Sprintf(" (its share is %s)", m.format(int64(math.Round(p.share))))
+	}
+	return text
+}
+
+func (a audit) weightOf(master *cluster.Node) float64 {
+	if weight, given := a.weights[master.ID]; given {
+		return weight
+	}
+	return 1
+}
+
+// rebalance returns an "rcm rebalance" command line. It repeats the weights, since a run
+// without them would undo them.
+func (a audit) rebalance(flags ...string) string {
+	var weights []string
+	for _, master := range a.Masters() {
+		// Rebalance leaves out a dead master without slots, and refuses a weight for it.
+		if weight, given := a.weights[master.ID]; given && (master.Reachable() || !master.Slots.IsZero()) {
+			weights = append(weights, fmt.Sprintf("%s=%v", master.Address, weight))
+		}
+	}
+	if weights != nil {
+		flags = append(flags, "--weight", strings.Join(weights, ","))
+	}
+	return a.command("rebalance", flags...)
+}
