@@ -156,6 +156,10 @@ func testCall(t *testing.T, c *testbed.Cluster) {
 	rcm(t, "call", c.Addr(), "CONFIG", "SET", "masterauth", "hunter2", "--dry-run", "--json").ok().omits("hunter2")
 	rcm(t, "--cluster", "call", c.Addr(), "ECHO", "hello").ok().says(">>> Calling ECHO hello", c.Addr()+": hello")
 
+	expectEqual(t, atTerminal(t, "call", c.Addr(), "PING").wait().ok().stdout, "all 6 nodes: PONG\n")
+	atTerminal(t, "call", c.Addr(), "CONFIG", "GET", setting).wait().ok().says("all 3 masters:\n  "+setting, "all 3 replicas:\n  "+setting+"\n  -1\n")
+	atTerminal(t, "call", c.Addr(), "PING", "--verbose").wait().ok().says(c.Addr() + ": PONG").omits("all 6")
+	atTerminal(t, "--cluster", "call", c.Addr(), "PING").wait().ok().says(c.Addr() + ": PONG").omits("all 6")
 	atTerminal(t, "call", c.Addr(), "FLUSHALL", "--only-masters").answer("Run it?", keyCtrlC).wait().exits(130)
 	expectEqual(t, c.Keys(), 3000)
 }

@@ -17,14 +17,13 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-type callOptions struct{ onlyMasters, onlyReplicas bool }
-
 func (a *app) newCallCommand() *cobra.Command {
-	var options callOptions
+	var roles roleFlags
 	cmd := &cobra.Command{
 		Use:   "call ADDR COMMAND...",
 		Short: "Run a command on every node",
-		Long: `Runs a command on all nodes at once, and prints their replies by address. It
+		Long: `Runs a command on all nodes at once, and prints their replies by address. At a
+terminal, nodes with equal replies are grouped, unless --verbose is given. It
 exits 1 if any node fails or cannot be reached.
 
 Flags may stand anywhere. Words such as -1, -inf and -@all are passed on, and so
@@ -44,12 +43,11 @@ is every word after "--". A slow command needs a longer --connect-timeout.`,
 			if err := argsAsInUse(cmd, args); err != nil {
 				return err
 			}
-			return a.call(a.traced(cmd.Context()), args[0], args[1:], options)
+			return a.call(a.traced(cmd.Context()), args[0], args[1:], roles)
 		},
 	}
 	cmd.Flags().SetInterspersed(false) // parseFlagsAmong takes over at ADDR
-	cmd.Flags().BoolVar(&options.onlyMasters, "only-masters", false, "leave out the replicas")
-	cmd.Flags().BoolVar(&options.onlyReplicas, "only-replicas", false, "leave out the masters")
+	roles.register(cmd.Flags())
 	return cmd
 }
 
@@ -79,21 +77,20 @@ func parseFlagsAmong(cmd *cobra.Command, words []string) ([]string, error) {
 	return append(others, words[min(1, len(words)):]...), nil
 }
 
-func (a *app) call(ctx context.Context, addr string, command cluster.Command, options callOptions) error {
-	if options.onlyMasters && options.onlyReplicas {
-		return usagef("--only-masters and --only-replicas exclude each other")
-	}
-	chosen := func(n *cluster.Node) bool {
-		return (!options.onlyMasters || n.IsMaster()) && (!options.onlyReplicas || n.IsReplica())
+func (a *app) call(ctx context.Context, addr string, command cluster.Command, roles roleFlags) error {
+	if err := roles.check(); err != nil {
+		return err
 	}
 	c, err := a.open(ctx, addr)
 	if err == nil {
-		err = c.Observe(ctx, nodestate.Wait{Needs: func(_ *cluster.Snapshot, n *cluster.Node) bool { return chosen(n) && !broadcast.EndsScript(command) }})
+		err = c.Observe(ctx, nodestate.Wait{Needs: func(s *cluster.Snapshot, n *cluster.Node) bool {
+			return roles.needs(s, n) && !broadcast.EndsScript(command)
+		}})
 	}
 	if err != nil {
 		return err
 	}
-	nodes := c.Snapshot.Filter(chosen)
+	nodes := c.Snapshot.Filter(func(n *cluster.Node) bool { return roles.needs(c.Snapshot, n) })
 	plan := ui.CallPlan{Command: broadcast.Redacted(command), Nodes: ui.NodesOf(nodes)}
 	if a.dryRun || broadcast.Destroys(command) && a.console.Interactive() {
 		if proceed, err := a.approve(ctx, plan, ui.Question{Text: "Run it?"}); !proceed {

@@ -63,18 +63,26 @@ func causeOf(err error) string {
 	return err.Error()
 }
 
-// Render implements [View].
+// Render implements [View]. A pipe gets every node's reply, for grep.
 func (c Call) Render(p *Page) {
+	if p.wraps && !p.Verbose {
+		c.renderGroups(p)
+		return
+	}
 	for _, reply := range c.Replies {
-		p.Write(Strong, reply.Node.String()+":")
-		switch lines := reply.Reply.lines("(nil)", "(empty)", "  "); {
-		case reply.Error != "":
-			p.Styledf(Bad, " error: %s", reply.Error)
-		case len(lines) == 1:
-			p.Linef(" %s", lines[0])
-		default:
-			p.Linef("\n  %s", strings.Join(lines, "\n  "))
-		}
+		reply.render(p, reply.Node.String())
+	}
+}
+
+func (r CallReply) render(p *Page, label string) {
+	p.Write(Strong, label+":")
+	switch lines := r.Reply.lines("(nil)", "(empty)", "  "); {
+	case r.Error != "":
+		p.Styledf(Bad, " error: %s", r.Error)
+	case len(lines) == 1:
+		p.Linef(" %s", lines[0])
+	default:
+		p.Linef("\n  %s", strings.Join(lines, "\n  "))
 	}
 }
 
