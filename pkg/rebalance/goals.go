@@ -3,66 +3,112 @@ package rebalance
 import (
 	"cmp"
 	"math"
+	"math/big"
 	"slices"
+	"strconv"
+
+	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// rounding absorbs the error of floating point in a share that is a whole number.
-const rounding = 1e-7
-
-func (s *share) floor() int { return int(s.exact + rounding) }
-func (s *share) ceil() int  { return int(math.Ceil(s.exact - rounding)) }
-
-// setGoals rounds each exact share down or up, whichever moves fewer slots.
+// setGoals rounds each exact share down or up, whichever moves fewer slots. Of equal choices,
+// it takes the one in which a slot joins a neighbouring range, and then the first master.
 func setGoals(shares []*share) {
 	leftOver := setExactShares(shares)
 	var roundable []*share
 	for _, share := range shares {
-		share.goal = share.floor()
+		share.goal = share.floor
 		leftOver -= share.goal
 		if share.ceil() > share.goal {
 			roundable = append(roundable, share)
 		}
 	}
 	// Round up first where the master has the extra slot already, since that moves nothing.
-	spare := func(s *share) int { return min(max(s.slots.Len()-s.goal, 0), 1) }
+	spare := func(s *share) int { return oneIf(s.slots.Len() > s.floor) }
+	besideSource := neighbours(shares, func(s *share) bool { return s.slots.Len() > s.ceil() })
+	besideTarget := neighbours(shares, func(s *share) bool { return s.slots.Len() < s.floor })
+	// A master beside a source should take the slot, and one beside a target should give it.
+	suited := func(s *share) int {
+		if spare(s) == 1 {
+			return oneIf(!besideTarget[s])
+		}
+		return oneIf(besideSource[s])
+	}
 	slices.SortStableFunc(roundable, func(a, b *share) int {
-		return cmp.Or(cmp.Compare(spare(b), spare(a)), cmp.Compare(b.exact-float64(b.goal), a.exact-float64(a.goal)))
+		return cmp.Or(spare(b)-spare(a), b.fraction.Cmp(a.fraction), suited(b)-suited(a))
 	})
 	for _, share := range roundable[:leftOver] {
 		share.goal++
 	}
 }
 
-// setExactShares divides the slots by weight, with at least one for every
-// weight above 0, and returns their number.
+func (s *share) ceil() int { return s.floor + s.fraction.Sign() }
+
+// setExactShares divides the slots by weight, with at least one for every weight above 0,
+// and returns their number. It uses fractions, so that equal weights get equal shares.
 func setExactShares(shares []*share) (total int) {
-	weights := 0.0
+	weights, one := new(big.Rat), big.NewRat(1, 1)
 	for _, share := range shares {
 		total += share.slots.Len()
-		weights += share.weight
+		weights.Add(weights, share.exactWeight)
 	}
-	left := float64(total)
-	for _, share := range slices.SortedStableFunc(slices.Values(shares), func(a, b *share) int { return cmp.Compare(a.weight, b.weight) }) {
-		if share.weight > 0 {
-			share.exact = min(max(left*share.weight/weights, 1), left)
-			left, weights = left-share.exact, weights-share.weight
+	left := big.NewRat(int64(total), 1)
+	for _, share := range slices.SortedStableFunc(slices.Values(shares), func(a, b *share) int { return a.exactWeight.Cmp(b.exactWeight) }) {
+		exact := new(big.Rat)
+		if share.exactWeight.Sign() > 0 {
+			if exact.Mul(left, share.exactWeight).Quo(exact, weights); exact.Cmp(one) < 0 && left.Sign() > 0 {
+				exact.Set(one)
+			}
+			left.Sub(left, exact)
+			weights.Sub(weights, share.exactWeight)
 		}
+		share.floor = int(new(big.Int).Quo(exact.Num(), exact.Denom()).Int64())
+		share.fraction = exact.Sub(exact, big.NewRat(int64(share.floor), 1))
 	}
 	return total
+}
+
+// asDecimal returns a finite weight as it was written, so that 0.1 and 0.3 are as 1 and 3.
+func asDecimal(weight float64) *big.Rat {
+	exact, _ := new(big.Rat).SetString(strconv.FormatFloat(weight, 'g', -1, 64))
+	return exact
+}
+
+// neighbours returns the masters that own a slot next to a range of a chosen master.
+func neighbours(shares []*share, chosen func(*share) bool) map[*share]bool {
+	ends := map[cluster.Slot]bool{}
+	for _, share := range filter(shares, chosen) {
+		for _, r := range share.slots.Ranges() {
+			ends[r.First], ends[r.Last] = true, true
+		}
+	}
+	beside := map[*share]bool{}
+	for _, share := range shares {
+		beside[share] = slices.ContainsFunc(share.slots.Ranges(), func(r cluster.SlotRange) bool { return ends[r.First-1] || ends[r.Last+1] })
+	}
+	return beside
+}
+
+func oneIf(condition bool) int {
+	if condition {
+		return 1
+	}
+	return 0
 }
 
 func balanced(shares []*share, threshold float64) bool {
 	return !slices.ContainsFunc(shares, func(s *share) bool {
 		owned := s.slots.Len()
-		if owned >= s.floor() && owned <= s.ceil() {
+		if owned >= s.floor && owned <= s.ceil() {
 			return false
 		}
-		return owned == 0 || math.Abs(float64(owned)-s.exact) > s.exact*threshold/100
+		fraction, _ := s.fraction.Float64()
+		exact := float64(s.floor) + fraction
+		return owned == 0 || math.Abs(float64(owned)-exact) > exact*threshold/100
 	})
 }
 
 // setDrainGoals gives the slots of masters with weight 0, one at a time, to the master that
-// has the fewest.
+// has the fewest. Ties are broken as in [setGoals].
 func setDrainGoals(shares []*share) {
 	var targets []*share
 	freed := 0
@@ -73,6 +119,8 @@ func setDrainGoals(shares []*share) {
 			share.goal, targets = share.slots.Len(), append(targets, share)
 		}
 	}
+	besideSource := neighbours(shares, func(s *share) bool { return s.weight == 0 })
+	slices.SortStableFunc(targets, func(a, b *share) int { return oneIf(besideSource[b]) - oneIf(besideSource[a]) })
 	for range freed {
 		slices.MinFunc(targets, func(a, b *share) int { return cmp.Compare(a.goal, b.goal) }).goal++
 	}

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"math/big"
 
 	"github.com/rcm-cli/rcm/pkg/cluster"
 	"github.com/rcm-cli/rcm/pkg/reshard"
@@ -73,10 +74,13 @@ func (o Options) includes(master *cluster.Node, owned cluster.SlotSet) bool {
 // share is a master's part in a rebalance.
 type share struct {
 	id     cluster.NodeID
-	weight float64
+	weight float64 // scaled, for loads
 	slots  cluster.SlotSet
-	exact  float64 // its part of the slots, unrounded
 	goal   int
+
+	// Its part of the slots, unrounded, is floor plus fraction.
+	exactWeight, fraction *big.Rat
+	floor                 int
 }
 
 var errNoWeight = errors.New("no master is left to take the slots: at least one needs a weight above 0")
@@ -98,7 +102,7 @@ func sharesOf(s *cluster.Snapshot, resumed reshard.Plan, options Options) ([]*sh
 		if !weighted {
 			weight = 1
 		}
-		shares, heaviest = append(shares, &share{id: master.ID, weight: weight, slots: owned[master.ID]}), max(heaviest, weight)
+		shares, heaviest = append(shares, &share{id: master.ID, weight: weight, exactWeight: asDecimal(weight), slots: owned[master.ID]}), max(heaviest, weight)
 	}
 	if heaviest == 0 {
 		return nil, errNoWeight
