@@ -3,11 +3,13 @@ package e2e
 import (
 	"os"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
 
 	"github.com/rcm-cli/rcm/internal/testbed"
+	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
 func TestClassicMembershipMatchesRedisCLI(t *testing.T) {
@@ -40,8 +42,13 @@ func TestClassicMembershipMatchesRedisCLI(t *testing.T) {
 
 	w.same("--cluster del-node @0 #1").exits(1).says("is not empty! Reshard data away and try again.")
 	w.same("--cluster del-node @0 " + strings.Repeat("f", 40)).exits(1)
-	w.same("--cluster del-node @0 #4").ok()
-	w.same("--cluster del-node @0 #3").ok()
+	for _, id := range []string{"#4", "#3"} {
+		our, theirs := w.sameOutcome("--cluster del-node @0 " + id)
+		if testbed.Version(t).Valkey { // redis-cli lacks valkey-cli's last line
+			theirs.stdout += w.theirs.expand("[OK] Node " + id + " removed from the cluster.\n")
+		}
+		w.compareLines(our.ok(), theirs)
+	}
 }
 
 func TestClassicImportAndBackupMatchRedisCLI(t *testing.T) {
@@ -65,4 +72,39 @@ func TestClassicImportAndBackupMatchRedisCLI(t *testing.T) {
 			testbed.Must(t, err)
 		}
 	}
+}
+
+func TestClassicScaleIn(t *testing.T) {
+	t.Parallel()
+	c := testbed.NewCluster(t, testbed.Layout{Spec: quickToServe, Masters: 2, Empty: 3, Replicas: 1})
+	dead, alsoDead, live, replica := c.Empty[0], c.Empty[1], c.Empty[2], c.Replicas[0]
+
+	weight := string(replica.ID) + "=.01"
+	rcm(t, "--cluster", "rebalance", c.Addr(), "--cluster-weight", weight).ok().says("No rebalancing needed")
+	rcm(t, "--cluster", "rebalance", c.Addr(), "--cluster-weight", weight, "--cluster-use-empty-masters", "--cluster-simulate").ok()
+	rcm(t, "rebalance", c.Addr(), "--weight", weight).exits(1).says("is not a master")
+
+	forget := func(id cluster.NodeID, call ...string) result {
+		t.Helper()
+		return rcm(t, append(call, c.Addr(), "cluster", "forget", string(id))...)
+	}
+	forget(live.ID, "call").ok().says("forget myself", "does not count")
+	dead.Kill()
+	forget(dead.ID, "--cluster", "call").ok()
+	stayers := slices.Concat(c.Masters, c.Replicas)
+	expectForgotten(t, live.ID, stayers...)
+	expectForgotten(t, dead.ID, stayers...)
+
+	alsoDead.Kill()
+	r := rcm(t, "--cluster", "del-node", c.Addr(), string(alsoDead.ID)).ok()
+	last, product := ">>> WARNING: Could not connect to node "+alsoDead.Addr()+", unable to send CLUSTER RESET.\n", "Redis"
+	if testbed.Version(t).Valkey {
+		last, product = last+"[OK] Node "+string(alsoDead.ID)+" removed from the cluster.\n", "Valkey"
+	}
+	expectEqual(t, r.stderr, "Could not connect to "+product+" at "+alsoDead.Addr()+": Connection refused\n")
+	if !strings.HasSuffix(r.stdout, last) {
+		t.Errorf("want %q at the end, but %s", last, r)
+	}
+
+	forget(c.Masters[1].ID, "--cluster", "call").exits(1).says("failed on 1 of 4 nodes", "a replica cannot forget its master")
 }

@@ -46,6 +46,12 @@ func Destroys(command cluster.Command) bool {
 		startsWith(command, "SHUTDOWN") || startsWith(command, "CLUSTER", "RESET")
 }
 
+// Forgets reports whether a command makes the cluster forget the node. That node is dead or
+// refuses to forget itself, so the command cannot succeed there.
+func Forgets(command cluster.Command, node *cluster.Node) bool {
+	return len(command) == 3 && startsWith(command, "CLUSTER", "FORGET") && command[2] == string(node.ID)
+}
+
 func startsWith(command cluster.Command, words ...string) bool {
 	return slices.EqualFunc(command[:min(len(command), len(words))], words, strings.EqualFold)
 }

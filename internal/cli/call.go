@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -24,7 +23,8 @@ func (a *app) newCallCommand() *cobra.Command {
 		Short: "Run a command on every node",
 		Long: `Runs a command on all nodes at once, and prints their replies by address. At a
 terminal, nodes with equal replies are grouped, unless --verbose is given. It
-exits 1 if any node fails or cannot be reached.
+exits 1 if any node fails or cannot be reached, except the node that a CLUSTER
+FORGET names.
 
 Flags may stand anywhere. Words such as -1, -inf and -@all are passed on, and so
 is every word after "--". A slow command needs a longer --connect-timeout.`,
@@ -84,7 +84,7 @@ func (a *app) call(ctx context.Context, addr string, command cluster.Command, ro
 	c, err := a.open(ctx, addr)
 	if err == nil {
 		err = c.Observe(ctx, nodestate.Wait{Needs: func(s *cluster.Snapshot, n *cluster.Node) bool {
-			return roles.needs(s, n) && !broadcast.EndsScript(command)
+			return roles.needs(s, n) && !broadcast.EndsScript(command) && !broadcast.Forgets(command, n)
 		}})
 	}
 	if err != nil {
@@ -103,13 +103,28 @@ func (a *app) call(ctx context.Context, addr string, command cluster.Command, ro
 
 	answers := broadcast.Call(ctx, c.Client, nodes, command)
 	a.console.Result(ui.NewCall(plan.Command, answers))
-	failed := slices.DeleteFunc(answers, func(answer broadcast.Answer) bool { return answer.Err == nil })
-	if len(failed) == 0 {
+	return a.judgeCall(ctx, command, answers)
+}
+
+// judgeCall returns an error if a node failed that could have run the command.
+func (a *app) judgeCall(ctx context.Context, command cluster.Command, answers []broadcast.Answer) error {
+	failed, hint := 0, ""
+	for _, answer := range answers {
+		switch {
+		case answer.Err == nil:
+			continue
+		case broadcast.Forgets(command, answer.Node) && len(answers) > 1:
+			a.console.Warnf("%s is the node to be forgotten, so its failure does not count", answer.Node)
+			continue
+		case compat.Is(answer.Err, compat.ReadOnly):
+			hint = "; replicas take no writes, so add --only-masters"
+		case compat.Is(answer.Err, compat.ForgetsOwnMaster):
+			hint = "; a replica cannot forget its master, so first give it another with CLUSTER REPLICATE"
+		}
+		failed++
+	}
+	if failed == 0 {
 		return nil
 	}
-	hint := ""
-	if slices.ContainsFunc(failed, func(answer broadcast.Answer) bool { return compat.Is(answer.Err, compat.ReadOnly) }) {
-		hint = "; replicas take no writes, so add --only-masters"
-	}
-	return errors.Join(context.Cause(ctx), fmt.Errorf("the command failed on %d of %s%s", len(failed), phrase.Count(len(nodes), "node"), hint))
+	return errors.Join(context.Cause(ctx), fmt.Errorf("the command failed on %d of %s%s", failed, phrase.Count(len(answers), "node"), hint))
 }

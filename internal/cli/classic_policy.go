@@ -8,6 +8,8 @@ import (
 	"github.com/rcm-cli/rcm/internal/membership"
 	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/internal/ui"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+	"github.com/rcm-cli/rcm/pkg/rebalance"
 )
 
 // policy holds the options that have no flag, because only scripts for redis-cli need them.
@@ -22,7 +24,7 @@ type policy struct {
 	coverBlank        bool // fix gives all slots to an empty server that is in no cluster
 	askByLines        bool // reshard reads its answers from stdin, terminal or not
 	capSlots          bool // reshard takes too many slots to mean all of the sources'
-	weightsSkipEmpty  bool // a weight does not bring an empty master into a rebalance
+	weightsSkipEmpty  bool // a weight means nothing for a replica, and does not bring an empty master into a rebalance
 	healthyTarget     bool // import refuses a cluster with any fault in its slots
 	noClusterSource   bool // import would move by default, and must not empty a cluster
 	lenientTLS        bool // certificate flags need no --tls, and only the chain is checked
@@ -58,6 +60,17 @@ func (p policy) admitJoin(join membership.JoinState, asReplica bool) error {
 			">>> New node already contains functions and can not be added to the cluster. Use FUNCTION FLUSH and try again.")
 	}
 	return err
+}
+
+// dropIdleWeights applies weightsSkipEmpty.
+func (p policy) dropIdleWeights(s *cluster.Snapshot, options *rebalance.Options) {
+	if !p.weightsSkipEmpty {
+		return
+	}
+	replicas := s.Filter(func(n *cluster.Node) bool { return n.IsReplica() && n.Reachable() })
+	for _, idle := range append(replicas, rebalance.LeftOut(s, rebalance.Options{UseEmptyMasters: options.UseEmptyMasters})...) {
+		delete(options.Weights, idle.ID)
+	}
 }
 
 // requireThreeMasters does as the servers' own tool does: redis-cli refuses

@@ -6,6 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/internal/membership"
 	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/internal/ui"
@@ -49,6 +50,7 @@ func (a *app) delNode(ctx context.Context, addr, name string, o delNodeOptions) 
 
 func (a *app) proposeRemove(ctx context.Context, c *ops.Cluster, name string, o delNodeOptions) (proposal, error) {
 	a.console.ClassicNotef("Removing node %s from cluster %s", name, c.Snapshot.Entry)
+	a.console.ClassicUnreachable(c.Snapshot)
 	node, err := c.Snapshot.Find(name)
 	if err != nil {
 		return proposal{}, inClassic(err, "[ERR] No such node ID %s", name)
@@ -72,6 +74,9 @@ func (a *app) proposeRemove(ctx context.Context, c *ops.Cluster, name string, o 
 		result, err := plan.Run(ctx)
 		if err == nil || result.Moved != nil {
 			a.console.Result(ui.RemovedOf(plan.RemovePlan, result.Removal, ui.MoveResultOf(result.Moved)))
+		}
+		if err == nil {
+			a.console.Show(ui.ClassicRemoval{Removal: result.Removal, Node: node, Confirmed: compat.CLIConfirmsRemoval.On(c.Snapshot.Entry)})
 		}
 		return resumable(err)
 	}}, nil

@@ -83,11 +83,7 @@ func (a *app) proposeRebalance(ctx context.Context, c *ops.Cluster, o *rebalance
 	if err != nil {
 		return proposal{}, err
 	}
-	if a.policy.weightsSkipEmpty && !o.UseEmptyMasters {
-		for _, empty := range rebalance.LeftOut(c.Snapshot, rebalance.Options{}) {
-			delete(o.Weights, empty.ID)
-		}
-	}
+	a.policy.dropIdleWeights(c.Snapshot, &o.Options)
 	plan, err := mover.PlanRebalance(ctx, o.RebalanceOptions)
 	if err != nil {
 		return proposal{}, err

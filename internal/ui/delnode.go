@@ -1,8 +1,15 @@
 package ui
 
 import (
+	"errors"
+	"fmt"
+	"strings"
+	"syscall"
+
+	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/internal/membership"
 	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
 // Adoption gives a replica a new master.
@@ -90,5 +97,53 @@ func (r Removed) Render(p *Page) {
 	p.Prosef("Removed %s: %s forgot it%s.", r.Node, phrase.Count(r.Told, "node"), fate)
 }
 
-// RenderClassic implements [ClassicView]. redis-cli prints no result.
+// RenderClassic implements [ClassicView]. The result is a [ClassicRemoval].
 func (Removed) RenderClassic(*Page) {}
+
+// ClassicRemoval is the end of a successful del-node, in the words of valkey-cli 9.1. Unlike
+// redis-cli, that tool can remove a dead node.
+type ClassicRemoval struct {
+	membership.Removal
+	Node *cluster.Node
+	// Confirmed adds the last line, which redis-cli lacks.
+	Confirmed bool
+}
+
+// Render implements [View]. The plain spelling has no such text.
+func (ClassicRemoval) Render(*Page) {}
+
+// RenderClassic implements [ClassicView].
+func (r ClassicRemoval) RenderClassic(p *Page) {
+	for _, peer := range r.Untold {
+		p.Styledf(Caution, ">>> Skipping unreachable node %s.", classicName(peer.Address))
+	}
+	if !r.Reset {
+		p.Styledf(Caution, ">>> WARNING: Could not connect to node %s, unable to send CLUSTER RESET.", classicName(r.Node.Address))
+	}
+	if r.Confirmed {
+		p.Styledf(Good, "[OK] Node %s removed from the cluster.", r.Node.ID)
+	}
+}
+
+// ClassicUnreachable reports the nodes that do not answer on stderr, as redis-cli and
+// valkey-cli do.
+func (c *Console) ClassicUnreachable(s *cluster.Snapshot) {
+	if !c.Classic || c.JSON {
+		return
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for _, node := range s.Filter(func(n *cluster.Node) bool { return !n.Reachable() }) {
+		text := fmt.Sprintf("Could not connect to %s at %s: %s", compat.Product(s.Entry), classicName(node.Address), likeStrerror(node.Err))
+		c.emit(c.stderr, c.paragraph(c.stderr, Plain, "", text))
+	}
+}
+
+// likeStrerror words a system error as C does, such as "Connection refused".
+func likeStrerror(err error) string {
+	errno, ok := errors.AsType[syscall.Errno](err)
+	if !ok {
+		return causeOf(err)
+	}
+	return strings.ToUpper(errno.Error()[:1]) + errno.Error()[1:]
+}
