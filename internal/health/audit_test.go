@@ -111,14 +111,14 @@ func TestSkewHeedsWeights(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		outcome, keysEach := plan.Outcome(sketch.Snapshot()), rapid.SampledFrom([]int{0, 1, 5000}).Draw(t, "keys in a slot")
+		outcome, keysEach := plan.Outcome(sketch.Snapshot()), rapid.SampledFrom([]int{0, 1, 3, 5000}).Draw(t, "keys in a slot")
 		for i := range sketch {
 			sketch[i].Slots = outcome[sketch[i].ID]
 		}
 		s := inform(sketch.Snapshot())
 		for _, master := range s.Masters() {
 			keys := keysEach * master.Slots.Len()
-			master.Info["db0"], master.Info["used_memory"] = fmt.Sprint("keys=", keys), fmt.Sprint(500_000+keys*1000)
+			master.Info["db0"], master.Info["used_memory"] = fmt.Sprint("keys=", keys), fmt.Sprint(1_500_000+keys*1000)
 		}
 		if found, _ := health.Split(health.Audit(s, nil, health.Layout{Weights: weights}), []health.Code{health.Skew, health.EmptyMaster}); found != nil {
 			t.Fatalf("after a rebalance with the same weights: %+v", found)

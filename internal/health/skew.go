@@ -14,7 +14,7 @@ import (
 // measure is a way to size a master.
 type measure struct {
 	name   string // the value for rebalance --by
-	least  int64  // a share below this is noise
+	least  int64  // a mean below this is noise
 	size   func(*cluster.Node) int64
 	format func(int64) string
 }
@@ -87,12 +87,19 @@ func (a audit) portions(masters []*cluster.Node, m measure) (portions []portion,
 	return portions, total
 }
 
-// even allows a master with a small share the noise of the measure, and two average slots,
-// since a slot cannot be split.
+// even allows for what an empty server takes, which does not shrink with its share. That puts
+// a master with a small share above it, and the others below theirs.
 func (m measure) even(portions []portion, total float64) bool {
 	const tolerance = 0.2
+	mean := total / float64(len(portions))
+	overhead := func(p portion) float64 { return float64(m.least) * max(1-p.share/mean, 0) }
+	var overheads float64
+	for _, p := range portions {
+		overheads += overhead(p)
+	}
 	return !slices.ContainsFunc(portions, func(p portion) bool {
-		return math.Abs(p.excess()) > max(tolerance*max(p.share, float64(m.least)), 2*total/cluster.SlotCount)
+		allowed := max(tolerance*p.share, 2*total/cluster.SlotCount) // a slot cannot be split
+		return p.excess() > allowed+overhead(p) || -p.excess() > allowed+overheads
 	})
 }
 
