@@ -225,7 +225,7 @@ func TestAFrozenNodeCostsOneTimeout(t *testing.T) {
 	others := c.Masters[1:]
 	// Greetings, and the pings by which rcm notices a thaw, cost a command no time.
 	isRequest := func(command []string) bool {
-		return !slices.Contains([]string{"hello 2", "cluster myid", "ping"}, strings.ToLower(strings.Join(command, " ")))
+		return !slices.Contains([]string{"hello 2", "client setname", "cluster myid", "ping"}, strings.ToLower(strings.Join(command[:min(2, len(command))], " ")))
 	}
 
 	t.Run("not one for each node", func(t *testing.T) {

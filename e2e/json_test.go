@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/rcm-cli/rcm/internal/cli"
+	"github.com/rcm-cli/rcm/internal/holder"
 	"github.com/rcm-cli/rcm/internal/testbed"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -161,21 +162,22 @@ func (c contract) ofTransfers(cl *testbed.Cluster) {
 func (c contract) ofMoves(cl *testbed.Cluster) {
 	args, _ := reshardWithKeys(c.t, cl)
 	args = append(args, cl.Addr(), "--json")
-	waiting := command(c.t, append(args, "--yes=false")...)
-	_, err := waiting.StdinPipe() // silent, so that it keeps the lock
-	testbed.Must(c.t, err)
-	waiting.start()
-	for _, master := range cl.Masters {
-		testbed.Eventually(c.t, func() error {
-			if master.PubSubNumSub(c.t.Context(), "rcm:lock").Val()["rcm:lock"] == 0 {
-				return fmt.Errorf("%s is not locked", master)
-			}
-			return nil
-		})
-	}
-	c.fails("locked", "rebalance", cl.Addr())
-	testbed.Must(c.t, waiting.Process.Signal(os.Interrupt))
+	waiting := startAsking(c.t, cl, append(args, "--yes=false")...)
+	waiting.signal(os.Interrupt)
 	c.holds(waiting.wait(), "interrupted")
+
+	_, snapshot := cl.Observe()
+	rival := cluster.NewClient(cluster.Options{Name: holder.Self("reshard").Name()})
+	defer rival.Close()
+	_, setStatus, release, err := rival.LockWithStatus(c.t.Context(), snapshot)
+	testbed.Must(c.t, err)
+	setStatus(holder.Move{AllSlots: 1}.Status())
+	awaitTrue(c.t, "the move shows", func() bool { return holderOf(c.t, cl.Addr()).Move.Slots > 0 })
+	c.fails("locked", "rebalance", cl.Addr())
+	c.works("info", cl.Addr())
+	c.works("check", cl.Addr())
+	release()
+	awaitUnlocked(c.t, cl)
 
 	c.changes(args...)
 	c.changes("rebalance", cl.Addr(), "--threshold", "0")

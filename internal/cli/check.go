@@ -108,7 +108,7 @@ func (a *app) runCheck(ctx context.Context, c *ops.Cluster, options checkOptions
 		return nil, err
 	}
 	scope := ops.CheckOptions{
-		Search: options.searchMultipleOwners, Ignore: options.ignore,
+		Search: options.searchMultipleOwners, Ignore: options.ignore, MoveIsFault: a.policy.moveIsFault,
 		Audit: !a.policy.noAudit || a.console.JSON || options.strict,
 	}
 	if scope.Zones, err = options.zones.resolve(ctx, found.Nodes); err != nil {
@@ -121,7 +121,7 @@ func (a *app) runCheck(ctx context.Context, c *ops.Cluster, options checkOptions
 	if err != nil {
 		return nil, err
 	}
-	return ui.NewCheck(found.Snapshot, report, options.strict), nil
+	return ui.NewCheck(report, options.strict), nil
 }
 
 // checkForMetrics succeeds whatever state the cluster is in. A job that replaces its file only

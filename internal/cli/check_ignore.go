@@ -36,13 +36,18 @@ func (f *ignoreFlag) Set(text string) error {
 	return nil
 }
 
-// codesLike matches codes as cobra matches commands, and also by any of their words.
+// codesLike matches codes by any of their words, or else by their spelling.
 func codesLike(typed string) []string {
-	var codes cobra.Command
+	var codes, withWord []string
 	for _, code := range health.Codes() {
-		codes.AddCommand(&cobra.Command{Use: string(code), SuggestFor: strings.Split(string(code), "-"), RunE: showHelp})
+		if codes = append(codes, string(code)); slices.Contains(strings.Split(string(code), "-"), typed) {
+			withWord = append(withWord, string(code))
+		}
 	}
-	return slices.Compact(commandsLike(&codes, typed))
+	if withWord != nil {
+		return withWord
+	}
+	return nearest(typed, codes)
 }
 
 func completeCodes(_ *cobra.Command, _ []string, typed string) (offers []string, _ cobra.ShellCompDirective) {

@@ -21,6 +21,7 @@ type policy struct {
 	noRiskWarnings    bool // create does not judge the placement
 	finalCheck        bool // create ends with a listing of the nodes
 	noAudit           bool // check judges slots and nodes only, unless it is strict or prints JSON
+	moveIsFault       bool // check fails on the open slots of rcm's own move
 	coverBlank        bool // fix gives all slots to an empty server that is in no cluster
 	askByLines        bool // reshard reads its answers from stdin, terminal or not
 	capSlots          bool // reshard takes too many slots to mean all of the sources'
@@ -33,7 +34,7 @@ type policy struct {
 func redisCLIPolicy() policy {
 	return policy{
 		blankServersOnly: true, threeMasters: true, allowNoMasterAuth: true, noRiskWarnings: true, finalCheck: true, noAudit: true, coverBlank: true,
-		askByLines: true, capSlots: true, weightsSkipEmpty: true, healthyTarget: true, noClusterSource: true, lenientTLS: true,
+		moveIsFault: true, askByLines: true, capSlots: true, weightsSkipEmpty: true, healthyTarget: true, noClusterSource: true, lenientTLS: true,
 	}
 }
 

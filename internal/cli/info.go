@@ -21,7 +21,7 @@ It exits 0 even if the cluster is broken. Use 'rcm check' for a verdict.`,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			c, err := a.observe(cmd.Context(), args[0])
 			if err == nil {
-				a.console.Result(ui.NewInfo(c.Snapshot, c.Holder(cmd.Context())))
+				a.console.Result(ui.NewInfo(c.CheckTopology(cmd.Context())))
 			}
 			return err
 		},

@@ -34,7 +34,13 @@ func (a *app) interruptible(stderr io.Writer) (ctx context.Context, stop func())
 			a.console.Notef("Stopping at the next safe point. Interrupt again to stop at once.")
 		})
 		defer notice.Stop()
-		if _, ok := <-signals; ok {
+		// timeout(1) signals both its child and the process group, which is one request.
+		const sameRequest = 50 * time.Millisecond
+		first := time.Now()
+		for range signals {
+			if time.Since(first) < sameRequest {
+				continue
+			}
 			fmt.Fprintln(stderr, "\nrcm: stopped at once; run the command again to finish what is half done")
 			if a.console.Classic {
 				os.Exit(exitFailed)

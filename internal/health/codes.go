@@ -6,7 +6,7 @@ import "slices"
 func Codes() []Code {
 	return []Code{
 		AtomicMigration, ChainedReplica, ClusterDown, CrowdedHost, Disagreement, EmptyMaster,
-		FailedNode, FunctionsDiffer, Handshake, HostMajority, ModulesDiffer, MultipleOwners,
+		FailedNode, ForeignLock, FunctionsDiffer, Handshake, HostMajority, Locked, ModulesDiffer, MultipleOwners,
 		NearMaxMemory, NoMasterAuth, NoReplica, NotAMember, NotChecked, OpenSlots,
 		RefusesWrites, RepeatedResyncs, ReplicaDiverged, ReplicaErrors, ReplicaLag, ReplicaLinkDown,
 		ReplicaSyncing, SettingsDiffer, ShardInOneZone, ShardOnOneHost, SingleHost, Skew,

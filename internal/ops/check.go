@@ -11,6 +11,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/atomicmigration"
 	"github.com/rcm-cli/rcm/internal/discover"
 	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/holder"
 	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/replicas"
 	"github.com/rcm-cli/rcm/internal/slotstats"
@@ -23,13 +24,19 @@ type CheckOptions struct {
 	Search bool
 	// Audit also judges settings, placement and replicas. Without it, errors of those
 	// kinds that show anyway are only alerts.
-	Audit  bool
-	Ignore []health.Code
+	Audit bool
+	// MoveIsFault reports the slots of rcm's own move as redis-cli would.
+	MoveIsFault bool
+	Ignore      []health.Code
 	health.Layout
 }
 
 // CheckReport is what a check found, gravest first.
 type CheckReport struct {
+	Snapshot *cluster.Snapshot
+	Holder   *holder.Holder // of the lock, or nil
+	// DuringMove says that what rcm's running move explains was left out.
+	DuringMove        bool
 	Findings, Ignored []health.Finding
 	// Foreign holds each master's stray keys, after a search.
 	Foreign map[cluster.NodeID]slotstats.Counts
@@ -43,6 +50,16 @@ func (c *Cluster) Find(ctx context.Context) (discover.Cluster, error) {
 
 // Check changes nothing.
 func (c *Cluster) Check(ctx context.Context, found discover.Cluster, options CheckOptions) (report CheckReport, err error) {
+	earlier, wasMoving := found.Snapshot, false
+	findings := health.CheckAll(found)
+	// A move may end just after a snapshot. So the one that counts is taken between two looks at the lock.
+	if !options.MoveIsFault && health.ShowsMove(findings) {
+		wasMoving = c.Holder(ctx).IsMoving()
+		if found, err = c.finder().Find(ctx); err != nil {
+			return report, ConnectError{err}
+		}
+		c.Snapshot, findings = found.Snapshot, health.CheckAll(found)
+	}
 	s := found.Snapshot
 	// A failover must not stop a scheduled check, though a rebalance would refuse such a weight.
 	for _, replica := range s.Filter(func(n *cluster.Node) bool { return n.IsReplica() && options.Weights[n.ID] > 0 }) {
@@ -69,7 +86,7 @@ func (c *Cluster) Check(ctx context.Context, found discover.Cluster, options Che
 	if err != nil && ctx.Err() == nil {
 		c.warnf("could not look for atomic migrations: %v", err)
 	}
-	findings := append(health.CheckAll(found), health.Migrations(s, migrations)...)
+	findings = append(findings, health.Migrations(s, migrations)...)
 	var strays []health.Finding
 	if len(migrations) == 0 { // their target has keys before it has slots
 		strays = health.EvidentStrays(found)
@@ -103,10 +120,27 @@ func (c *Cluster) Check(ctx context.Context, found discover.Cluster, options Che
 			c.alert(fmt.Sprintf("%s; see 'rcm check %s'", finding.Message, s.Entry))
 		}
 	}
+	report.Snapshot, report.Holder = s, c.Holder(ctx)
+	if h := report.Holder; h != nil {
+		findings = append(findings, health.Lock{Description: h.String(), Node: h.Node, Foreign: h.Kind == holder.Foreign}.Finding())
+	}
+	if report.DuringMove = !options.MoveIsFault && (wasMoving || report.Holder.IsMoving()); report.DuringMove {
+		findings = health.DuringMove(findings, earlier, s)
+	}
 	health.SortBySeverity(findings)
 	ignored, counted := health.Split(findings, options.Ignore)
 	report.Findings, report.Ignored = counted, append(report.Ignored, ignored...)
 	return report, context.Cause(ctx)
+}
+
+// CheckTopology is the part of a check that needs only snapshots, starting with the latest.
+func (c *Cluster) CheckTopology(ctx context.Context) CheckReport {
+	earlier, h := c.Snapshot, c.Holder(ctx)
+	findings := health.Check(earlier)
+	if h.IsMoving() && health.ShowsMove(findings) && c.refresh(ctx) == nil {
+		findings = health.DuringMove(health.Check(c.Snapshot), earlier, c.Snapshot)
+	}
+	return CheckReport{Snapshot: c.Snapshot, Holder: h, DuringMove: h.IsMoving(), Findings: findings}
 }
 
 // readMigrations returns the atomic migrations that are under way.

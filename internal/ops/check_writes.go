@@ -13,7 +13,7 @@ const writeWindow = time.Second
 
 // copierClient matches, in CLIENT LIST, the name of an rcm that moves or copies keys. Nothing
 // else tells an import's SET from an application's.
-var copierClient = regexp.MustCompile(`\bname=rcm\W(import|restore|reshard|rebalance|fix|add-node|del-node)\b`)
+var copierClient = regexp.MustCompile(`\bname=rcm:(import|restore|reshard|rebalance|fix|add-node|del-node):`)
 
 // writeSample is a master's counters at one time.
 type writeSample struct {

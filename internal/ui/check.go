@@ -19,17 +19,20 @@ type Check struct {
 	Warnings int       `json:"warnings"`
 	Findings []Finding `json:"findings"`
 	Ignored  []Finding `json:"ignored"`
+	Lock     *Lock     `json:"lock,omitempty"`
 
-	classic ClassicCheck
-	strict  bool
+	classic    ClassicCheck
+	strict     bool
+	duringMove bool
 }
 
 // NewCheck returns the view of a check.
-func NewCheck(s *cluster.Snapshot, report ops.CheckReport, strict bool) *Check {
+func NewCheck(report ops.CheckReport, strict bool) *Check {
+	s := report.Snapshot
 	c := &Check{
 		Masters: len(s.Masters()), Replicas: len(s.Filter((*cluster.Node).IsReplica)),
 		Errors: len(health.Errors(report.Findings)), Findings: FindingsOf(report.Findings), Ignored: FindingsOf(report.Ignored),
-		classic: ClassicCheck{Snapshot: s, Summary: true, Listing: true, Foreign: report.Foreign}, strict: strict,
+		Lock: LockOf(report.Holder), classic: ClassicCheck{Snapshot: s, Summary: true, Listing: true, Foreign: report.Foreign}, strict: strict, duringMove: report.DuringMove,
 	}
 	for _, master := range s.Masters() {
 		c.Keys += master.Info.Keys()
@@ -81,7 +84,7 @@ func (c Check) Render(p *Page) {
 		style, verdict = Bad, "FAILED: "
 	}
 	found := c.Tally() + " in " + phrase.Count(c.Masters, "master") + " and " + phrase.Count(c.Replicas, "replica") + ", with " + phrase.Count(c.Keys, "key") + "."
-	if c.Errors == 0 && !slices.ContainsFunc(c.Ignored, func(f Finding) bool { return f.Severity == health.Error }) {
+	if c.Errors == 0 && !c.duringMove && !slices.ContainsFunc(c.Ignored, func(f Finding) bool { return f.Severity == health.Error }) {
 		found += "\nAll 16,384 slots have one live owner, on which the nodes agree."
 	}
 	p.Labelled(style, verdict, found)

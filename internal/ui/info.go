@@ -8,8 +8,8 @@ import (
 	"github.com/dustin/go-humanize"
 
 	"github.com/rcm-cli/rcm/internal/health"
-	"github.com/rcm-cli/rcm/internal/holder"
 	"github.com/rcm-cli/rcm/internal/nodestate"
+	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -54,9 +54,10 @@ type InfoReplica struct {
 	LagBytes int64       `json:"lag_bytes"`
 }
 
-// NewInfo returns the view of a cluster. The holder is nil unless it is locked.
-func NewInfo(s *cluster.Snapshot, h *holder.Holder) Info {
-	info := Info{Shards: []InfoShard{}, Errors: len(health.Errors(health.Check(s))), Lock: LockOf(h), snapshot: s}
+// NewInfo returns the view of a cluster.
+func NewInfo(report ops.CheckReport) Info {
+	s := report.Snapshot
+	info := Info{Shards: []InfoShard{}, Errors: len(health.Errors(report.Findings)), Lock: LockOf(report.Holder), snapshot: s}
 	for _, master := range s.Masters() {
 		info.Shards = append(info.Shards, InfoShard{infoNodeOf(master), master.Slots, master.Slots.Len(), infoReplicasOf(s, s.Replicas(master.ID))})
 		info.Keys += master.Info.Keys()

@@ -1,0 +1,115 @@
+package e2e
+
+import (
+	"fmt"
+	"os"
+	"os/user"
+	"strconv"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/rcm-cli/rcm/internal/testbed"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+type lockHolder struct {
+	Kind    string
+	Process struct {
+		Command, User, Host string
+		PID                 int
+		Started             time.Time
+	}
+	Move struct {
+		Slots      int
+		SlotsMoved int `json:"slots_moved"`
+	}
+}
+
+func holderOf(t *testing.T, addr string) lockHolder {
+	t.Helper()
+	return decode[ignored, struct{ Lock lockHolder }](rcm(t, "info", addr, "--json").ok()).Result.Lock
+}
+
+func TestTheLocksHolderIsNamedAndItsMoveIsNoFault(t *testing.T) {
+	t.Parallel()
+	p := newPassage(t, testbed.Layout{Masters: 2}, 10_000)
+	account, err := user.Current()
+	testbed.Must(t, err)
+	host, err := os.Hostname()
+	testbed.Must(t, err)
+
+	before := time.Now().Truncate(time.Second)
+	mover, trap := p.holdAt(stepMigrating, 700, p.reshard("0-1999", "--connect-timeout", "1m"))
+	awaitTrue(t, "the holder shows its progress", func() bool { return holderOf(t, p.Addr()).Move.SlotsMoved > 0 })
+	got := holderOf(t, p.Addr())
+	if by := got.Process; got.Kind != "rcm" || by.Command != "reshard" || by.User != account.Username || by.Host != host || by.PID != mover.Process.Pid ||
+		by.Started.Before(before) || by.Started.After(time.Now()) || got.Move.Slots != 2000 || got.Move.SlotsMoved > p.target.Slots().Len()-8192 {
+		t.Errorf("the holder is %+v", got)
+	}
+	if clients := p.source.Must("CLIENT", "LIST", "TYPE", "normal"); !strings.Contains(clients, " name=rcm:reshard:") {
+		t.Errorf("no connection has rcm's name:\n%s", clients)
+	}
+	words := []string{"reshard", account.Username, host, strconv.Itoa(mover.Process.Pid), "of 2,000 slots"}
+	rcm(t, "rebalance", p.Addr()).exits(3).says(words...)
+	rcm(t, "info", p.Addr()).ok().says(words...).omits("error")
+	rcm(t, "check", p.Addr()).ok().says(words...).omits("rcm fix")
+	rcm(t, "--cluster", "check", p.Addr()).exits(1).says("slots are open")
+
+	// A mover that is stopped has not finished, and will not.
+	mover.signal(syscall.SIGSTOP)
+	awaitTrue(t, "the check fails", func() bool {
+		time.Sleep(200 * time.Millisecond) // only to spare the CPU
+		return rcm(t, "check", p.Addr()).code == 1
+	})
+	rcm(t, "check", p.Addr()).says("silent for", "open-slots")
+	mover.signal(syscall.SIGCONT)
+	trap.release(testbed.Pass)
+	mover.wait().ok()
+	awaitUnlocked(t, p.Cluster)
+	rcm(t, "info", p.Addr()).ok().omits("Locked")
+	p.expectWhole()
+}
+
+func TestACheckPassesAtAnyMomentOfAMove(t *testing.T) {
+	t.Parallel()
+	c := testbed.NewCluster(t, testbed.Layout{Masters: 3, Replicas: 1})
+	c.Load(20_000, 20)
+	c.StartWriter()
+	mover := command(t, "reshard", c.Addr(), "--to", c.Masters[1].Addr(), "--slot-range", "0-1499", "--yes").background()
+	for moving := true; moving; {
+		select {
+		case <-mover.ended:
+			moving = false
+		default:
+			rcm(t, "check", c.Addr()).ok().omits("rcm fix")
+		}
+	}
+	mover.wait().ok()
+}
+
+func TestAForeignSubscriberToTheLockIsNamedAsSuch(t *testing.T) {
+	t.Parallel()
+	c := testbed.NewCluster(t, testbed.Layout{Masters: 2})
+	server := c.Masters[1]
+	subscription := server.Subscribe(t.Context(), cluster.LockChannel)
+	defer subscription.Close()
+	_, err := subscription.Receive(t.Context())
+	testbed.Must(t, err)
+	id, _, _ := strings.Cut(strings.TrimPrefix(server.Must("CLIENT", "LIST", "TYPE", "pubsub"), "id="), " ")
+
+	words := []string{"foreign subscriber", server.Addr(), fmt.Sprintf("client ID %s,", id)}
+	rcm(t, "rebalance", c.Addr()).exits(3).says(words...).omits("another rcm is changing")
+	rcm(t, "info", c.Addr()).ok().says(words...)
+	rcm(t, "check", c.Addr()).ok().says(words...)
+
+	// A user who may not run CLIENT still connects and locks, and is told no more than is known.
+	for _, node := range c.Masters {
+		node.Must("ACL", "SETUSER", "narrow", "on", "nopass", "~*", "&*", "+@all", "-client", "-hello")
+	}
+	rcm(t, "rebalance", c.Addr(), "--user", "narrow").exits(3).says("needs CLIENT LIST").omits("foreign")
+	testbed.Must(t, subscription.Close())
+	awaitUnlocked(t, c)
+	rcm(t, "rebalance", c.Addr(), "--user", "narrow").ok().omits("warning")
+}

@@ -1,0 +1,77 @@
+package health
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// The findings about the lock.
+const (
+	Locked      Code = "locked"
+	ForeignLock Code = "foreign-lock"
+)
+
+// Lock is what is known of the holder of the cluster's lock.
+type Lock struct {
+	Description string
+	Node        *cluster.Node // on which it subscribes
+	Foreign     bool
+}
+
+// Finding reports the lock.
+func (l Lock) Finding() Finding {
+	if !l.Foreign {
+		return Finding{Code: Locked, Severity: Note, Message: l.Description, Mend: "wait; other changes exit 3 until it has ended"}
+	}
+	return Finding{
+		Code: ForeignLock, Severity: Warning, Message: l.Description, Nodes: []*cluster.Node{l.Node},
+		Mend: fmt.Sprintf("changes exit 3 until it unsubscribes; find it with CLIENT LIST TYPE pubsub on %s", l.Node),
+	}
+}
+
+// ShowsMove reports whether any finding could be that of a healthy move.
+func ShowsMove(findings []Finding) bool {
+	return slices.ContainsFunc(findings, func(f Finding) bool { return isOfMove(f, cluster.SlotSet{}) })
+}
+
+// DuringMove returns the findings that rcm's running move does not explain, and adds the others'
+// slots to the lock's note. The nodes answer at slightly different times, so a slot that is handed
+// over can seem to have no owner, or two. That is a fault only if an earlier snapshot shows it too.
+func DuringMove(findings []Finding, earlier, s *cluster.Snapshot) []Finding {
+	uncoveredBefore, contestedBefore := Coverage(earlier)
+	uncovered, contested := Coverage(s)
+	for _, master := range s.LiveMasters() { // the target claims a slot before the source closes it
+		contested = contested.Minus(master.View.Open())
+	}
+	lasting := uncovered.Intersect(uncoveredBefore).Union(contested.Intersect(contestedBefore))
+
+	var kept []Finding
+	var moving cluster.SlotSet
+	for _, f := range findings {
+		if !isOfMove(f, lasting) {
+			kept = append(kept, f)
+		} else if f.Code != StrayKeys {
+			moving = moving.Union(f.Slots)
+		}
+	}
+	if i := slices.IndexFunc(kept, func(f Finding) bool { return f.Code == Locked }); i >= 0 {
+		if kept[i].Slots = moving; !moving.IsZero() {
+			kept[i].Details = []string{"moving now: " + phrase.Slots(moving)}
+		}
+		kept[i].Details = append(kept[i].Details, "open slots, stray keys and the nodes' agreement are not judged until the move ends")
+	}
+	return kept
+}
+
+func isOfMove(f Finding, lasting cluster.SlotSet) bool {
+	switch f.Code {
+	case OpenSlots, AtomicMigration, Disagreement, StrayKeys:
+		return true
+	case UncoveredSlots, MultipleOwners:
+		return f.Slots.Intersect(lasting).IsZero()
+	}
+	return false
+}
