@@ -1,0 +1,77 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/rcm-cli/rcm/internal/ui"
+)
+
+// Each sample costs every node a CLUSTER NODES and an INFO.
+const shortestTopInterval = 100 * time.Millisecond
+
+func (a *app) newTopCommand() *cobra.Command {
+	interval := seconds(time.Second)
+	cmd := &cobra.Command{
+		Use:   "top ADDR",
+		Short: "Watch the load on each node",
+		Long: `Shows operations, network traffic, memory against its limit, hit rate, clients,
+evictions and replication lag for each node, and any move under way. The arrow
+keys scroll, and q quits.
+
+Rates are measured between two readings, --interval apart. In a pipe or with
+--json, it takes two readings, prints one sample and ends. A figure that is not
+known is "-", or null in JSON.
+
+It exits 0 even if nodes are down. Use 'rcm check' for a verdict.`,
+		Example: `  rcm top 10.0.0.1:6379
+  rcm top 10.0.0.1:6379 --interval 10s --json`,
+		GroupID: groupInspect,
+		Args:    argsAsInUse,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			return a.top(cmd.Context(), args[0], time.Duration(interval))
+		},
+	}
+	cmd.Flags().Var(&interval, "interval", "the time between two readings")
+	return cmd
+}
+
+func (a *app) top(ctx context.Context, addr string, interval time.Duration) error {
+	if interval < shortestTopInterval {
+		return usagef("--interval must be at least %v, to keep the load on the nodes low", shortestTopInterval)
+	}
+	c, err := a.open(ctx, addr)
+	if err != nil {
+		return err
+	}
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
+	samples, err := c.Samples(ctx, interval)
+	if err != nil {
+		return err
+	}
+	if !a.console.HasScreen() {
+		readings := 0
+		for sample := range samples {
+			if readings++; readings == 2 {
+				a.console.Result(ui.NewTop(sample, interval))
+				return nil
+			}
+		}
+		return context.Cause(ctx)
+	}
+	err = a.console.FullScreen(ctx, func(show func(ui.ScreenView) bool) {
+		for sample := range samples {
+			if !show(ui.NewTop(sample, interval)) {
+				return
+			}
+		}
+	})
+	if errors.Is(err, ui.ErrInterrupted) {
+		return shownError{err} // Ctrl-C is an ordinary way to leave
+	}
+	return err
+}
