@@ -92,6 +92,7 @@ func TestJSONHasTheDocumentedShapes(t *testing.T) {
 	c.ofTransfers(cl)
 	c.ofMoves(cl)
 	c.ofSettings(cl)
+	c.ofMonitoring(cl)
 	c.ofMembership(cl, s[3:])
 	c.ofABrokenCluster(cl, s[3])
 	c.ofMaintenance()
@@ -106,6 +107,8 @@ func TestJSONHasTheDocumentedShapes(t *testing.T) {
 	if !testbed.Version(t).AtLeast(7, 0) { // which brought function libraries
 		unseen = slices.DeleteFunc(unseen, func(path string) bool { return strings.HasSuffix(path, ".library") })
 	}
+	// Only HOTKEYS gives this figure, and TestKeysRemovesOnlyItsOwnCapture sees it.
+	unseen = slices.DeleteFunc(unseen, func(path string) bool { return strings.HasSuffix(path, ".cpu_microseconds") })
 	if len(unseen) > 0 {
 		t.Errorf("no document had %q", unseen)
 	}
@@ -201,6 +204,25 @@ func (c contract) ofSettings(cl *testbed.Cluster) {
 	c.changes("password", "retire", addr, "--for", "app", "--new-password-file", file)
 }
 
+func (c contract) ofMonitoring(cl *testbed.Cluster) {
+	addr := cl.Addr()
+	c.works("keys", addr, "--match", "binary:*")
+	c.works("keys", addr, "--biggest", "1")
+	for _, master := range cl.Masters {
+		master.Must("CONFIG", "SET", "maxmemory-policy", "allkeys-lfu")
+		master.Do(c.t.Context(), "HOTKEYS", "START", "METRICS", 1, "NET") // where there is HOTKEYS, this leaves rcm only LFU
+		master.Must("SLOWLOG", "RESET")
+	}
+	cl.Masters[0].Must("CONFIG", "SET", "slowlog-log-slower-than", 0)
+	cl.Masters[1].Must("CONFIG", "SET", "slowlog-log-slower-than", -1)
+	cl.LoadNamed("counted:", 1, 1)
+	c.works("keys", addr, "--hottest", "1")
+	c.works("slowlog", addr)
+	for _, master := range cl.Masters {
+		master.Must("CONFIG", "SET", "maxmemory-policy", "noeviction")
+	}
+}
+
 func (c contract) ofMembership(cl *testbed.Cluster, spare []*testbed.Server) {
 	addr, replica, leaver := cl.Addr(), spare[0], spare[1]
 	c.changes("add-node", leaver.Addr(), addr, "--rebalance")
@@ -237,6 +259,7 @@ func (c contract) ofABrokenCluster(cl *testbed.Cluster, dying *testbed.Server) {
 	addr, slot := owner.Addr(), owner.Slots().Ranges()[0].First
 	owner.Must("CLUSTER", "SETSLOT", int(slot), "MIGRATING", string(dying.ID))
 	c.works("locate", addr, "untagged", testbed.KeyIn(slot, "\xff"))
+	c.works("top", addr, "--interval", "100ms")
 	c.changes("fix", addr)
 	for _, server := range append(cl.Masters, dying) { // a whole shard
 		if server == dying || server.View().Own().MasterID == dying.ID {
@@ -246,6 +269,9 @@ func (c contract) ofABrokenCluster(cl *testbed.Cluster, dying *testbed.Server) {
 	c.fails("unreachable", "info", dying.Addr())
 	c.fails("failed", "check", addr)
 	c.works("info", addr)
+	c.works("top", addr, "--interval", "100ms")
+	c.fails("failed", "keys", addr)
+	c.fails("failed", "slowlog", addr)
 	c.fails("failed", "call", addr, "PING")
 	c.fails("failed", "config", "get", addr, "save")
 	c.fails("failed", "set-timeout", addr, "20000")

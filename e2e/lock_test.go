@@ -54,7 +54,7 @@ func TestTheLocksHolderIsNamedAndItsMoveIsNoFault(t *testing.T) {
 	words := []string{"reshard", account.Username, host, strconv.Itoa(mover.Process.Pid), "of 2,000 slots"}
 	rcm(t, "rebalance", p.Addr()).exits(3).says(words...)
 	rcm(t, "info", p.Addr()).ok().says(words...).omits("error")
-	rcm(t, "check", p.Addr()).ok().says(words...).omits("rcm fix")
+	rcm(t, "check", p.Addr()).ok().says(words...).says("note locked").omits("rcm fix")
 	rcm(t, "--cluster", "check", p.Addr()).exits(1).says("slots are open")
 
 	// A mover that is stopped has not finished, and will not.
@@ -102,7 +102,7 @@ func TestAForeignSubscriberToTheLockIsNamedAsSuch(t *testing.T) {
 	words := []string{"foreign subscriber", server.Addr(), fmt.Sprintf("client ID %s,", id)}
 	rcm(t, "rebalance", c.Addr()).exits(3).says(words...).omits("another rcm is changing")
 	rcm(t, "info", c.Addr()).ok().says(words...)
-	rcm(t, "check", c.Addr()).ok().says(words...)
+	rcm(t, "check", c.Addr()).ok().says(words...).says("warning foreign-lock")
 
 	// A user who may not run CLIENT still connects and locks, and is told no more than is known.
 	for _, node := range c.Masters {

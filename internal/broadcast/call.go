@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -68,7 +69,7 @@ func Redacted(command cluster.Command) cluster.Command {
 		case startsWith(command, "AUTH"), startsWith(command, "HELLO"), startsWith(command, "MIGRATE"):
 			secret = afterAuth
 		case startsWith(command, "CONFIG", "SET"):
-			secret = i%2 == 1 && (strings.HasSuffix(previous, "pass") || strings.HasSuffix(previous, "auth"))
+			secret = i%2 == 1 && compat.SecretSetting(previous)
 		case startsWith(command, "ACL", "SETUSER"):
 			secret = strings.IndexAny(command[i], "><#!") == 0
 		}

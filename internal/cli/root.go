@@ -71,6 +71,7 @@ rcm is changing the cluster, 130 interrupted.`,
 	root.AddCommand(a.newFixCommand())
 	root.AddCommand(a.newImportCommand())
 	root.AddCommand(a.newInfoCommand())
+	root.AddCommand(a.newKeysCommand())
 	root.AddCommand(a.newLocateCommand())
 	root.AddCommand(a.newPasswordCommand())
 	root.AddCommand(a.newRebalanceCommand())
@@ -80,7 +81,9 @@ rcm is changing the cluster, 130 interrupted.`,
 	root.AddCommand(a.newRestoreCommand())
 	root.AddCommand(a.newSandboxCommand())
 	root.AddCommand(a.newSetTimeoutCommand())
+	root.AddCommand(a.newSlowlogCommand())
 	root.AddCommand(a.newSpreadCommand())
+	root.AddCommand(a.newTopCommand())
 
 	a.addCompletions(root)
 	return root
