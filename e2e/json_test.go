@@ -86,6 +86,7 @@ func TestJSONHasTheDocumentedShapes(t *testing.T) {
 	c.works("version")
 	c.fails("usage", "no-such-command")
 	c.ofSandbox()
+	c.ofProfiles()
 	c.fails("declined", append([]string{"create"}, testbed.Addrs(s[:3]...)...)...)
 	c.changes(append([]string{"create", "--zone", "127.0.0.1=a"}, testbed.Addrs(s[:3]...)...)...)
 	cl := testbed.Adopt(t, s[:3]...)
@@ -122,6 +123,14 @@ func (c contract) ofSandbox() {
 	c.holds(site.up(up...).run(), "failed")
 	c.holds(site.down("--json", "--dry-run"), "")
 	c.holds(site.down("--json"), "")
+}
+
+func (c contract) ofProfiles() {
+	h, add := home{c.t, c.t.TempDir()}, []string{"profile", "add", "prod", "127.0.0.1:1", "--zone", "127.0.0.1=a", "--weight", "127.0.0.1:1=2", "--json"}
+	c.holds(h.rcm(append(add, "--dry-run")...), "")
+	c.holds(h.rcm(add...), "")
+	c.holds(h.rcm("profile", "list", "--json"), "")
+	c.holds(h.rcm("profile", "remove", "prod", "--json"), "")
 }
 
 func (c contract) ofTransfers(cl *testbed.Cluster) {
@@ -179,6 +188,7 @@ func (c contract) ofMoves(cl *testbed.Cluster) {
 	c.fails("locked", "rebalance", cl.Addr())
 	c.works("info", cl.Addr())
 	c.works("check", cl.Addr())
+	c.works("top", cl.Addr(), "--interval", "100ms")
 	release()
 	awaitUnlocked(c.t, cl)
 

@@ -55,6 +55,7 @@ func TestTheLocksHolderIsNamedAndItsMoveIsNoFault(t *testing.T) {
 	rcm(t, "rebalance", p.Addr()).exits(3).says(words...)
 	rcm(t, "info", p.Addr()).ok().says(words...).omits("error")
 	rcm(t, "check", p.Addr()).ok().says(words...).says("note locked").omits("rcm fix")
+	rcm(t, "top", p.Addr(), "--interval", "100ms").ok().says(words...)
 	rcm(t, "--cluster", "check", p.Addr()).exits(1).says("slots are open")
 
 	// A mover that is stopped has not finished, and will not.

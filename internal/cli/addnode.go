@@ -18,6 +18,7 @@ type addNodeOptions struct {
 	master             string
 	wait               seconds
 	zones              zoneFlag
+	weights            weightFlag
 	move               moveFlags
 }
 
@@ -43,6 +44,7 @@ It returns when the node serves and all others know it. It is safe to repeat.`,
 	flags.StringVar(&o.master, "master-id", "", "the master `NODE` that it is to replicate")
 	flags.BoolVar(&o.rebalance, "rebalance", false, "then even out the slots, to give it its share")
 	flags.Var(&o.wait, "wait", "wait for NEW if it is still starting")
+	o.weights.register(flags)
 	o.zones.register(flags)
 	a.limits.register(flags)
 	o.move.register(flags)
@@ -50,18 +52,21 @@ It returns when the node serves and all others know it. It is safe to repeat.`,
 }
 
 func (a *app) addNode(ctx context.Context, newArg, addr string, o addNodeOptions) error {
-	newcomer, err := parseEndpoints(newArg)
+	newcomer, err := parseNewcomer(newArg)
 	switch {
 	case err != nil:
 		return err
-	case len(newcomer.addresses) != 1:
-		return usagef("NEW is one address; add nodes one at a time")
 	case o.master != "" && !o.replica:
 		return usagef("--master-id needs --replica")
 	case o.replica && o.rebalance:
 		return usagef("--rebalance is for a master; a replica gets no slots")
+	case !o.rebalance && o.weights.hasFlags():
+		return usagef("--weight needs --rebalance")
 	}
 	return a.change(ctx, addr, nil, func(ctx context.Context, c *ops.Cluster) (proposal, error) {
+		if err := newcomer.requireLogin(c.Client.Options()); err != nil {
+			return proposal{}, err
+		}
 		return a.proposeAdd(ctx, c, newcomer.addresses, o)
 	})
 }
@@ -114,5 +119,9 @@ func (a *app) planAdd(ctx context.Context, c *ops.Cluster, candidate membership.
 	if options.Zones, err = o.zones.resolve(ctx, append(slices.Clip(join.Cluster.Nodes), join.Node)); err != nil {
 		return nil, err
 	}
-	return c.PlanAdd(ctx, join, options, o.move.when(o.rebalance))
+	var share *ops.ShareOptions
+	if o.rebalance {
+		share = &ops.ShareOptions{Move: o.move.options, Weights: o.weights.resolve}
+	}
+	return c.PlanAdd(ctx, join, options, share)
 }

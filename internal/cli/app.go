@@ -72,6 +72,9 @@ func Main(args []string, stdin io.Reader, stdout, stderr io.Writer, getenv func(
 func (a *app) execute(ctx context.Context, root *cobra.Command, args []string) (*cobra.Command, error) {
 	plain, err := translator{root, a.getenv, func() ([]byte, error) { return a.console.ReadAll(ctx) }}.translate(args)
 	a.console.Classic, a.policy = plain.classic, plain.policy
+	if err == nil {
+		err = refuseStrayLogins(root, plain.args)
+	}
 	if err != nil {
 		return root, err
 	}

@@ -82,6 +82,9 @@ func (t translator) parse(args []string, at int) (classicLine, error) {
 		return classicLine{instead: []string{"help", classicTopic}}, nil
 	}
 	command, known := findClassicCommand(name)
+	if !known && holdsLogin(name) {
+		return classicLine{}, usagef("--cluster needs a subcommand before the address; see 'rcm --cluster help'")
+	}
 	if !known {
 		near := slices.DeleteFunc(commandsLike(t.root, name), func(name string) bool {
 			_, known := findClassicCommand(name)

@@ -19,7 +19,7 @@ const completionTimeout = time.Second
 // addCompletions completes the arguments and flags of cmd and its subcommands
 // by the names that the help gives their values, such as NODE or FILE.
 func (a *app) addCompletions(cmd *cobra.Command) {
-	if names := strings.Fields(cmd.Use)[1:]; !cmd.HasSubCommands() && cmd.Runnable() {
+	if names := strings.Fields(cmd.Use)[1:]; !cmd.HasSubCommands() && cmd.Runnable() && cmd.ValidArgsFunction == nil {
 		cmd.ValidArgsFunction = func(cmd *cobra.Command, args []string, typed string) ([]string, cobra.ShellCompDirective) {
 			if len(args) >= len(names) && !strings.Contains(cmd.Use, "NODE...") {
 				return nil, cobra.ShellCompDirectiveNoFileComp
@@ -45,6 +45,10 @@ func (a *app) completer(name string) cobra.CompletionFunc {
 		return cobra.FixedCompletions(nil, cobra.ShellCompDirectiveDefault)
 	case "DIR":
 		return cobra.FixedCompletions(nil, cobra.ShellCompDirectiveFilterDirs)
+	case "ADDR", "ADDR...":
+		return a.profileCompleter("@", cobra.ShellCompDirectiveNoFileComp)
+	case "SOURCE":
+		return a.profileCompleter("@", cobra.ShellCompDirectiveDefault)
 	}
 	return func(cmd *cobra.Command, args []string, typed string) ([]string, cobra.ShellCompDirective) {
 		var offers []string
@@ -71,11 +75,27 @@ func (a *app) completer(name string) cobra.CompletionFunc {
 	}
 }
 
+// profileCompleter offers nothing if the file cannot be read.
+func (a *app) profileCompleter(prefix string, directive cobra.ShellCompDirective) cobra.CompletionFunc {
+	return func(_ *cobra.Command, _ []string, typed string) (offers []string, _ cobra.ShellCompDirective) {
+		file, err := a.readProfiles()
+		if err != nil {
+			return nil, directive
+		}
+		for _, p := range file.Profiles {
+			if saved, err := parseProfile(p); err == nil && strings.HasPrefix(prefix+p.Name, typed) {
+				offers = append(offers, cobra.CompletionWithDesc(prefix+p.Name, saved.Address))
+			}
+		}
+		return offers, directive
+	}
+}
+
 // liveMembers asks only the node that the command line names, so that a dead
 // one elsewhere costs no time. Any failure just means that nothing is offered.
 func (a *app) liveMembers(cmd *cobra.Command, args []string) []cluster.Member {
 	at := slices.Index(strings.Fields(cmd.Use)[1:], "ADDR")
-	if at < 0 || at >= len(args) || a.connection.login.askPassword {
+	if at < 0 || at >= len(args) || a.mayPrompt(args[at]) {
 		return nil
 	}
 	ctx, cancel := context.WithTimeout(cmd.Context(), completionTimeout)
@@ -96,6 +116,14 @@ func (a *app) liveMembers(cmd *cobra.Command, args []string) []cluster.Member {
 		}
 	}
 	return nil
+}
+
+// mayPrompt counts any password command, since a secret store may ask to be unlocked.
+func (a *app) mayPrompt(addr string) bool {
+	target, saved, err := a.connection.target(a, addr)
+	login := a.connection.login
+	login.inherit(saved, target)
+	return err != nil || login.askPassword || login.passwordCommand != ""
 }
 
 func roleOf(member cluster.Member) string {

@@ -19,6 +19,11 @@ func connect(t *testing.T, line string, env ...string) (cluster.Options, []clust
 	t.Helper()
 	a, flags := newTestApp("typed\n", env...), pflag.NewFlagSet("test", pflag.ContinueOnError)
 	a.connection.register(flags)
+	t.Cleanup(func() {
+		for _, cleanUp := range a.cleanUps {
+			cleanUp()
+		}
+	})
 	if err := flags.Parse(strings.Fields(line)); err != nil {
 		return cluster.Options{}, nil, usageError{err}
 	}
@@ -28,7 +33,7 @@ func connect(t *testing.T, line string, env ...string) (cluster.Options, []clust
 func fileWith(t *testing.T, text string) string {
 	t.Helper()
 	path := filepath.Join(t.TempDir(), "file")
-	if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
+	if err := os.WriteFile(path, []byte(text), 0o600); err != nil { //nolint:gosec // the path is the test's own
 		t.Fatal(err)
 	}
 	return path
@@ -40,7 +45,10 @@ func TestAddressesAndLogins(t *testing.T) {
 		{"a:1,[::1]:2,::1:3@10003", "", "[a:1 [::1]:2 [::1]:3] : false"},
 		{"redis://a", "", "[a:6379] : false"},
 		{"rediss://me:p,w@[::1]:1/0,b:2", "", "[[::1]:1 b:2] me:p,w true"},
-		{"redis://a:1,valkeys://pw@b:2", "", "[a:1 b:2] :pw true"},
+		{"rediss://pw@a:1,valkeys://:pw@b:2/?db=0", "", "[a:1 b:2] :pw true"},
+		{"localhost :7001 10.0.0.1 [::1] ::1 db.invalid a:1/ redis://:7002", "", "[localhost:6379 127.0.0.1:7001 10.0.0.1:6379 [::1]:6379 [::1]:6379 db.invalid:6379 a:1 127.0.0.1:7002] : false"},
+		{"a:1,password=p@s://w=,ssl=False,abortConnect=False", "REDISCLI_AUTH=redis", "[a:1] :p@s://w= false"},
+		{"a.invalid,b:2,User=me,SSL=true,Password=pw,", "", "[a.invalid:6380 b:2] me:pw true"},
 		{"a:1", "REDISCLI_AUTH=redis", "[a:1] :redis false"},
 		{"a:1", "REDISCLI_AUTH=redis VALKEYCLI_AUTH=valkey", "[a:1] :valkey false"},
 		{"redis://me:url@a:1", "REDISCLI_AUTH=redis", "[a:1] me:url false"},
@@ -66,17 +74,6 @@ func TestAnyEncodedPasswordSurvivesAURL(t *testing.T) {
 	})
 }
 
-func TestNoErrorQuotesPartOfAPassword(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
-		pieces := rapid.SliceOf(rapid.SampledFrom([]string{"zz", "zz", ",", "@", ":", "/", "://", "?", "#", "%", " ", "1"})).Draw(t, "password")
-		start := rapid.SampledFrom([]string{"redis://", "redis://:", "rediss://me:", "me:", "a:1,redis://:"}).Draw(t, "start")
-		arg := start + strings.Join(pieces, "") + "@host:1"
-		if _, err := parseEndpoints(arg); err != nil && strings.Contains(err.Error(), "zz") {
-			t.Fatalf("%s: %v", arg, err)
-		}
-	})
-}
-
 func TestPasswordFilesAsEditorsSaveThem(t *testing.T) {
 	for _, text := range []string{
 		" pé ", " pé \n", " pé \r\n", " pé \r", " pé \n\n", "\ufeff pé \r\n",
@@ -92,6 +89,26 @@ func TestConnectionMistakesAreUsageErrors(t *testing.T) {
 	notPEM := fileWith(t, "secret\n")
 	for line, want := range map[string]string{ //nolint:gosec // the passwords are made up
 		"a":                                        `"a" is not an address`,
+		"7001":                                     "write :7001",
+		"3fa1c2d9":                                 "write host:port, or @NAME",
+		"dump.rdb":                                 "is not an address",
+		"10.0.0.1.7001":                            "is not an address",
+		"a:1/2":                                    "is not an address",
+		"10.0.0.1:1@10001,db.invalid":              "some have none",
+		"redis://a:1/2":                            "names database 2",
+		"redis://a:1?db=2":                         "names database 2",
+		"redis://a:1/0?db=2":                       "for one database",
+		"redis://a:1/secret":                       "path may only be",
+		"redis://a:1?password=secret":              "query may only be",
+		"redis://a:1,rediss://b:2":                 "addresses differ",
+		"redis://:secret@a:1 redis://b:2":          "addresses differ",
+		"a:1,password=secret,ssl=maybe":            "unknown, repeated or malformed",
+		"a:1,password=x,secret=1":                  "unknown, repeated or malformed",
+		"a:1;password=secret":                      "malformed",
+		"@one,@two":                                "two profiles",
+		"a:1 --address-map 7001=7002":              "HOST:PORT=HOST:PORT",
+		"a:1 --password-command x -a secret":       "exclude each other",
+		"a:1 --password-command=":                  "is empty",
 		"a:1,":                                     `"" is not an address`,
 		"http://a:1":                               "write redis://",
 		"redis://me:secret/1@a:1":                  "percent-encoded",

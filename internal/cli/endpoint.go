@@ -2,36 +2,95 @@ package cli
 
 import (
 	"cmp"
+	"errors"
+	"fmt"
+	"net/netip"
 	"net/url"
+	"os"
+	"regexp"
+	"strconv"
 	"strings"
 
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-var errMalformedURL = usagef("an address is malformed; write host:port or redis://[user:password@]host:port, with special characters percent-encoded")
+const (
+	defaultPort = 6379
+	loopback    = "127.0.0.1"
+)
+
+// These quote nothing, since any part of the input may be a password.
+var (
+	errMalformedAddress = errors.New("an address is malformed; write host:port or redis://[user:password@]host:port, with special characters percent-encoded")
+	errMixedLogins      = errors.New("the addresses differ in their login, TLS or database, and rcm uses the same for all; make them alike, or write all but one as host:port")
+)
 
 // endpoints are the addresses in ADDR arguments, and what their URLs add.
 type endpoints struct {
-	addresses      []cluster.Address
-	user, password string
-	tls            bool
-	path           string // of a URL, without the slash: a database's number
+	addresses []cluster.Address
+	access
+	profile   string // the NAME of an @NAME among them
+	lacksPort bool   // one of them got the default port, and is no URL
+	hasAccess bool   // one of them is a URL or a connection string
 }
 
-// parseEndpoints reads arguments that are host:port, URLs, or lists of them.
+// access is what a URL or a connection string says besides the address.
+type access struct {
+	user, password string
+	tls            bool
+	serverName     string
+	database       int
+	hasDatabase    bool
+}
+
+// parseEndpoints reads arguments that are addresses, URLs, connection strings, @NAME, or lists of them.
 func parseEndpoints(args ...string) (endpoints, error) {
 	var e endpoints
 	for _, arg := range args {
-		for _, item := range splitEndpoints(arg) {
-			switch err := e.add(strings.TrimSpace(item)); {
-			case err != nil && strings.Contains(arg, "@"): // any part of it may be a password
-				return endpoints{}, errMalformedURL
-			case err != nil:
-				return endpoints{}, usageError{err}
-			}
+		if err := e.addList(arg); err != nil {
+			return endpoints{}, usageError{err}
 		}
 	}
 	return e, nil
+}
+
+func (e *endpoints) addList(arg string) error {
+	if isConnectionString(arg) {
+		return e.addConnectionString(arg)
+	}
+	known, bare := len(e.addresses), 0
+	for _, item := range splitEndpoints(arg) {
+		item = strings.TrimSpace(item)
+		var err error
+		switch name, isProfile := profileName(item); {
+		case isProfile && e.profile != "" && e.profile != name:
+			err = errors.New("the addresses name two profiles; name one")
+		case isProfile:
+			e.profile = name
+		case strings.Contains(item, "://"):
+			err = e.addURL(item)
+		default:
+			if err = e.addAddress(item, defaultPort); err != nil && mayHoldSecret(arg) {
+				err = errMalformedAddress
+			}
+			if host, _ := parseAddressOrHost(item); host.Port == 0 {
+				bare++
+			}
+		}
+		if err != nil {
+			return err
+		}
+	}
+	// "a,b:7000" may mean one port for both, and CLUSTER NODES prints a host name after a comma.
+	if bare > 0 && bare < len(e.addresses)-known {
+		return errors.New("some addresses of a list have a port and some have none; write each as host:port")
+	}
+	return nil
+}
+
+// mayHoldSecret reports whether text must not be quoted, in whole or in part.
+func mayHoldSecret(text string) bool {
+	return strings.ContainsAny(text, "@=") || strings.Contains(text, "://")
 }
 
 // splitEndpoints splits at commas, except for those in a URL's password.
@@ -51,29 +110,138 @@ func splitEndpoints(arg string) []string {
 	return items
 }
 
-func (e *endpoints) add(text string) error {
-	if strings.Contains(text, "://") {
-		// The errors of net/url quote the URL, password and all.
-		link, err := url.Parse(text)
-		if err != nil || link.Hostname() == "" || link.Fragment != "" || strings.Contains(link.Path+link.RawQuery, "@") {
-			return errMalformedURL
-		}
-		switch link.Scheme {
-		case "redis", "valkey":
-		case "rediss", "valkeys":
-			e.tls = true
-		default:
-			return usagef("%s:// is not a kind of address; write redis:// or rediss://", link.Scheme)
-		}
-		if password, hasUser := link.User.Password(); hasUser {
-			e.user, e.password = link.User.Username(), password
-		} else if link.User != nil { // as in redis-cli, a lone word is the password
-			e.password = link.User.Username()
-		}
-		e.path = strings.TrimPrefix(link.Path, "/")
-		text = link.Hostname() + ":" + cmp.Or(link.Port(), "6379")
+var (
+	allDigits  = regexp.MustCompile(`^\d+$`)
+	domainName = regexp.MustCompile(`\.\pL[\pL\d-]*\.?$`)
+)
+
+// addAddress gives a lone host the port, if it cannot be anything but a host. A word
+// without a dot is as likely a node's ID, a profile's name or a misplaced argument.
+func (e *endpoints) addAddress(text string, port int) error {
+	address, ok := parseAddressOrHost(text)
+	_, notIP := netip.ParseAddr(address.Host)
+	switch {
+	case allDigits.MatchString(text):
+		return fmt.Errorf("%.80q is not an address; for that port on this machine, write :%[1]s", text)
+	case strings.ContainsAny(text, " \t\r\n"): // it may go on with "-a PASSWORD"
+		return errors.New("an address has a space in it; write host:port, with commas between several")
+	case !ok:
+		return fmt.Errorf("%.80q is not an address; write host:port, with a port from 1 to 65535", text)
+	case address.Port != 0:
+	case notIP == nil || strings.EqualFold(address.Host, "localhost"), domainName.MatchString(address.Host) && !looksLikeFile(text):
+		address.Port, e.lacksPort = port, true
+	default:
+		return fmt.Errorf("%.80q is not an address; write host:port, or @NAME for a profile", text)
 	}
-	address, err := cluster.ParseAddress(text)
 	e.addresses = append(e.addresses, address)
-	return err
+	return nil
+}
+
+func looksLikeFile(text string) bool {
+	_, missing := os.Stat(text)
+	return missing == nil || hasDataFileSuffix(text)
+}
+
+// parseAddressOrHost gives a host alone the port 0. A port alone is on this machine.
+func parseAddressOrHost(text string) (cluster.Address, bool) {
+	text = strings.TrimSpace(text)
+	if port, ok := strings.CutPrefix(text, ":"); ok && !strings.Contains(port, ":") {
+		text = loopback + text
+	}
+	if address, err := cluster.ParseAddress(strings.TrimSuffix(text, "/")); err == nil {
+		return address, true
+	}
+	address, err := cluster.ParseAddress(text + ":1")
+	return cluster.Address{Host: address.Host}, err == nil && !allDigits.MatchString(text)
+}
+
+func (e *endpoints) addURL(text string) error {
+	// The errors of net/url quote the URL, password and all.
+	link, err := url.Parse(text)
+	if err != nil || link.Host == "" || strings.Contains(text, "#") || strings.Contains(link.Path+link.RawQuery, "@") {
+		return errMalformedAddress
+	}
+	if strings.Contains(strings.ToLower(text), ",password=") { // an "@" after it makes a valid URL of another meaning
+		return errors.New("a connection string starts with host:port, and has no redis://")
+	}
+	var given access
+	switch link.Scheme {
+	case "redis", "valkey":
+	case "rediss", "valkeys":
+		given.tls = true
+	default:
+		return errors.New("a URL has an unknown scheme; write redis:// or rediss://")
+	}
+	if password, hasUser := link.User.Password(); hasUser {
+		given.user, given.password = link.User.Username(), password
+	} else if link.User != nil { // as in redis-cli, a lone word is the password
+		given.password = link.User.Username()
+	}
+	if path := strings.Trim(link.Path, "/"); path != "" && !given.setDatabase(path) {
+		return errors.New("a URL's path may only be a database's number")
+	}
+	for parameter := range strings.FieldsFuncSeq(link.RawQuery, func(r rune) bool { return r == '&' }) {
+		if number, ok := strings.CutPrefix(parameter, "db="); !ok || !given.setDatabase(number) {
+			return errors.New("a URL's query may only be ?db=N, for one database; give the login before the host, and other settings as flags")
+		}
+	}
+	address, err := cluster.ParseAddress(cmp.Or(link.Hostname(), loopback) + ":" + cmp.Or(link.Port(), strconv.Itoa(defaultPort)))
+	if err != nil {
+		return errMalformedAddress
+	}
+	e.addresses = append(e.addresses, address)
+	return e.setAccess(given)
+}
+
+// setDatabase reports whether text is a number, and no other has been set.
+func (a *access) setDatabase(text string) bool {
+	number, err := strconv.ParseUint(text, 10, 31)
+	if err != nil || a.hasDatabase && a.database != int(number) {
+		return false
+	}
+	a.database, a.hasDatabase = int(number), true
+	return true
+}
+
+// setAccess lets the database be left out of the URLs before the one that names it.
+func (e *endpoints) setAccess(given access) error {
+	if !e.hasDatabase {
+		e.database, e.hasDatabase = given.database, given.hasDatabase
+	}
+	if e.hasAccess && e.access != given {
+		return errMixedLogins
+	}
+	e.access, e.hasAccess = given, true
+	return nil
+}
+
+// requireWholeCluster refuses a database in an address of the cluster, where it would be ignored.
+func (e endpoints) requireWholeCluster() error {
+	if e.database != 0 {
+		return usagef("an address of the cluster names database %d, but rcm works on all of its databases; leave that out", e.database)
+	}
+	return nil
+}
+
+// parseNewcomer reads NEW, the address of a server that is to join a cluster.
+func parseNewcomer(arg string) (endpoints, error) {
+	newcomer, err := parseEndpoints(arg)
+	switch {
+	case err != nil:
+		return newcomer, err
+	case newcomer.profile != "":
+		return newcomer, usagef("NEW is the address of an empty server, and @%s is a cluster; check the order of the arguments", newcomer.profile)
+	case len(newcomer.addresses) != 1:
+		return newcomer, usagef("NEW is one address; add nodes one at a time")
+	}
+	return newcomer, newcomer.requireWholeCluster()
+}
+
+// requireLogin refuses a URL for NEW whose login or TLS would be ignored.
+func (e endpoints) requireLogin(options cluster.Options) error {
+	if e.tls && options.TLS == nil || e.password != "" && e.password != options.Password ||
+		e.user != "" && e.user != cmp.Or(options.User, "default") {
+		return usagef("NEW has another login or TLS setting than ADDR, and rcm uses the same for every node; make the server's like the cluster's, and write NEW as host:port")
+	}
+	return nil
 }

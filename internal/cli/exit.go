@@ -78,7 +78,7 @@ func (a *app) hint(err error) string {
 	case errors.Is(err, cluster.ErrNeedsTLS):
 		return "; add --tls, or use a rediss:// address"
 	case errors.Is(err, cluster.ErrNotTLS):
-		return "; leave out --tls"
+		return "; " + a.connection.login.tls.offHint()
 	case errors.Is(err, cluster.ErrNeedsCertificate):
 		return "; give one that it trusts with --cert and --key"
 	case is[x509.UnknownAuthorityError](err):
@@ -86,7 +86,7 @@ func (a *app) hint(err error) string {
 	case is[x509.HostnameError](err):
 		return "; give a name that it has with --sni, or add --tls-chain-only"
 	case errors.Is(err, cluster.ErrCredentials):
-		return "; give the password with --password-file, --askpass or REDISCLI_AUTH, and the user with --user"
+		return "; " + a.connection.login.hint()
 	case errors.Is(err, cluster.ErrLocked):
 		return "; nothing was changed, so try again when it has ended"
 	}

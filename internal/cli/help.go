@@ -103,9 +103,11 @@ func newConnectingTopic(flags *pflag.FlagSet) *cobra.Command {
 		Short: "Reach a cluster: addresses, passwords, TLS and NAT",
 		Long: `ADDR is any node of the cluster: host:port, redis://[user:password@]host:port,
 the same with rediss:// for TLS, or several of these with commas between them.
+The port is 6379 unless given, and :port is on this machine. Azure's
+host:port,password=...,ssl=True works too. @NAME is a saved 'rcm profile'.
 
-The password is taken from --askpass, --password-file or --pass, the URL,
-VALKEYCLI_AUTH or REDISCLI_AUTH, in that order. It is used for every node.
+The password is taken from the flags, the URL, the profile, VALKEYCLI_AUTH or
+REDISCLI_AUTH, in that order. It is used for every node.
 
 ` + sectionConnection + ":\n" + flagUsages(flags, sectionConnection),
 	}
@@ -121,7 +123,7 @@ func (a *app) refuseUnknownTopics(root *cobra.Command) {
 			if len(rest) == 0 || !topic.HasSubCommands() {
 				return nil
 			}
-			return usagef("there is no help on %s; %s", quoteWord(rest[0]), suggest(commandsLike(topic, rest[0]), topic.CommandPath()+" --help"))
+			return usagef("there is no help on %.40q; %s", rest[0], suggest(commandsLike(topic, rest[0]), topic.CommandPath()+" --help"))
 		}
 	}
 	writeHelp := root.HelpFunc()

@@ -5,10 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"regexp"
-	"strconv"
-	"strings"
-	"time"
 
 	"github.com/spf13/cobra"
 
@@ -42,7 +38,7 @@ func (a *app) newImportCommand() *cobra.Command {
 --cutover does the same, then pauses writes for a moment and closes the source.
 
 SOURCE is one of:
-  host:port, or a URL                      a server, replica or whole cluster
+  host:port, a URL, or @PROFILE            a server, replica or whole cluster
   redis-sentinel://host:port[,...]/NAME    the master that Sentinels name
   FILE                                     an RDB file or AOF, also gzipped
   DIR                                      an AOF directory (appendonlydir)
@@ -97,10 +93,11 @@ func (a *app) runImport(ctx context.Context, addr string, f *importFlags) error 
 	if err != nil {
 		return err
 	}
-	from, err := f.parseSource(&options)
+	from, err := f.parseSource(a, &options)
 	if err != nil {
 		return err
 	}
+	a.console.Reword = a.rewordEither
 	c, err := a.observeReady(ctx, addr, needsOwners)
 	if err != nil {
 		return err
@@ -114,7 +111,7 @@ func (a *app) runImport(ctx context.Context, addr string, f *importFlags) error 
 	}
 	src, err := a.openSource(ctx, f, from, options)
 	if err != nil {
-		return sourceError(err)
+		return sourceError(err, &f.login)
 	}
 	defer src.Close()
 	if a.policy.noClusterSource && src.Kind == source.Cluster {
@@ -126,47 +123,6 @@ func (a *app) runImport(ctx context.Context, addr string, f *importFlags) error 
 	return a.transfer(ctx, c, src, options)
 }
 
-// origin is the value of --from.
-type origin struct {
-	endpoints
-	name   string // without credentials
-	file   bool
-	master string // of a Sentinel group
-}
-
-var sentinelURL = regexp.MustCompile(`^((?:redis|valkey)s?)-sentinel://(.*@)?([^@/]*)(?:/([^/]*)(/.*)?)?$`)
-
-func (f *importFlags) parseSource(options *transfer.Options) (from origin, err error) {
-	if f.twemproxy != "" || isFile(f.from) {
-		return origin{name: f.from + f.twemproxy, file: f.twemproxy == ""}, nil
-	}
-	servers := []string{f.from}
-	if parts := sentinelURL.FindStringSubmatch(f.from); parts != nil {
-		scheme, credentials, hosts, database := parts[1], parts[2], parts[3], parts[5]
-		if from.master, servers = parts[4], nil; from.master == "" {
-			return from, usagef("--from lacks the master's name; write redis-sentinel://host:port[,host:port]/NAME")
-		}
-		for host := range strings.SplitSeq(hosts, ",") {
-			if strings.LastIndexByte(host, ':') <= strings.LastIndexByte(host, ']') {
-				host += ":26379"
-			}
-			servers = append(servers, scheme+"://"+credentials+host+database)
-		}
-	}
-	if from.endpoints, err = parseEndpoints(servers...); err != nil {
-		return from, usagef("--from: %w", err)
-	}
-	from.name = from.addresses[0].String()
-	if from.path != "" && options.Database == nil {
-		database, err := strconv.Atoi(from.path)
-		if err != nil || database < 0 {
-			return from, usagef("--from: the URL may end only with a database's number")
-		}
-		options.Database = &database
-	}
-	return from, nil
-}
-
 func (a *app) openSource(ctx context.Context, f *importFlags, from origin, wanted transfer.Options) (*source.Source, error) {
 	if from.file {
 		binary, err := sandbox.FindServer(f.server)
@@ -176,12 +132,8 @@ func (a *app) openSource(ctx context.Context, f *importFlags, from origin, wante
 		a.console.Notef("Loading %s into a temporary server.", from.name)
 		return source.OpenFile(ctx, binary, from.name)
 	}
-	options, err := f.login.options(ctx, a, from.endpoints)
+	options, err := a.connection.reach(ctx, a, &f.login, from.endpoints, from.saved)
 	if err != nil {
-		return nil, err
-	}
-	options.Timeout = time.Duration(a.connection.timeout)
-	if options.AddressMap, err = parseAddressMap(a.connection.addressMap); err != nil {
 		return nil, err
 	}
 	login := source.Login{Options: options, SentinelPassword: f.sentinelPassword}
@@ -201,15 +153,15 @@ func (a *app) openSource(ctx context.Context, f *importFlags, from origin, wante
 
 // sourceError names the source's flags, and hides the cause from the hints that
 // would name the cluster's.
-func sourceError(err error) error {
+func sourceError(err error, login *loginFlags) error {
 	var hint string
 	switch {
 	case errors.Is(err, cluster.ErrNeedsTLS):
 		hint = "add --from-tls, or use a rediss:// address"
 	case errors.Is(err, cluster.ErrNotTLS):
-		hint = "leave out --from-tls"
+		hint = login.tls.offHint()
 	case errors.Is(err, cluster.ErrCredentials):
-		hint = "give its password with --from-password-file or --from-askpass, and its user with --from-user"
+		hint = login.hint()
 	case is[usageError](err):
 		return err
 	default:

@@ -12,10 +12,19 @@ func isFile(from string) bool {
 	if strings.Contains(from, "://") {
 		return false
 	}
-	if slices.Contains([]string{".rdb", ".aof", ".manifest", ".gz", ".bz2"}, filepath.Ext(from)) {
-		return true
+	server, notAddress := parseEndpoints(from)
+	if _, missing := os.Stat(from); missing == nil {
+		return notAddress != nil || server.lacksPort || strings.Contains(from, "/")
 	}
-	_, missing := os.Stat(from)
-	_, notAddress := parseEndpoints(from)
-	return notAddress != nil && (missing == nil || strings.ContainsAny(from, `/\`) && !strings.Contains(from, "@"))
+	// The name of a missing file is quoted in the error.
+	if notAddress == nil || holdsLogin(from) {
+		return false
+	}
+	first, _, _ := strings.Cut(from, "/")
+	_, noAddressFirst := parseEndpoints(first)
+	return hasDataFileSuffix(from) || strings.ContainsAny(from, `/\`) && (noAddressFirst != nil || !strings.Contains(first, ":"))
+}
+
+func hasDataFileSuffix(name string) bool {
+	return slices.Contains([]string{".rdb", ".aof", ".manifest", ".gz", ".bz2"}, filepath.Ext(name))
 }

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"strconv"
 	"time"
 
 	"github.com/dustin/go-humanize"
@@ -19,9 +18,10 @@ import (
 const longestCapture = time.Hour
 
 type keysFlags struct {
-	match, keyType, database string
-	biggest, hottest         positive
-	capture                  seconds
+	match, keyType   string
+	database         whole
+	biggest, hottest positive
+	capture          seconds
 }
 
 func (a *app) newKeysCommand() *cobra.Command {
@@ -29,8 +29,8 @@ func (a *app) newKeysCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "keys ADDR",
 		Short: "List keys, or find the biggest or the hottest",
-		Long: `Scans every master, at a pace that clients do not notice, and prints one name a
-line. A name that is not plain text is quoted. As with SCAN, one can come twice.
+		Long: `Scans every master, with rests in between, and prints one name a line. A name
+that is not plain text is quoted. As with SCAN, one can come twice.
 
 --biggest ranks keys by MEMORY USAGE. --hottest ranks them by CPU time where the
 server has HOTKEYS, and otherwise by the counters of an LFU maxmemory-policy.
@@ -56,7 +56,7 @@ or a move or a failover comes in between.`,
 	flags := cmd.Flags()
 	flags.StringVar(&f.match, "match", "", "take only keys that match the glob `PATTERN`")
 	flags.StringVar(&f.keyType, "type", "", "take only keys of this `TYPE`, such as hash or zset")
-	flags.StringVar(&f.database, "db", "", "take only database `N`")
+	flags.Var(&f.database, "db", "take only database `N`")
 	flags.Var(&f.biggest, "biggest", "rank the `N` keys that take the most memory")
 	flags.Var(&f.hottest, "hottest", "rank the `N` busiest keys")
 	flags.Var(&f.capture, "duration", "how long --hottest measures CPU time")
@@ -74,15 +74,9 @@ func (f keysFlags) filter(flags *pflag.FlagSet) (keyscan.Filter, error) {
 		return filter, usagef("--duration is only for --hottest")
 	case time.Duration(f.capture) > longestCapture:
 		return filter, usagef("--duration can be an hour at most")
-	case flags.Changed("match") && f.match == "": // an unset shell variable must not mean all keys
-		return filter, usagef("--match is empty; leave it out to take all keys")
 	}
 	if flags.Changed("db") {
-		number, err := strconv.ParseUint(f.database, 10, 31)
-		if err != nil {
-			return filter, usagef("--db must be a database's number")
-		}
-		filter.Database = new(int(number))
+		filter.Database = new(int(f.database))
 	}
 	if flags.Changed("type") {
 		return filter, keyscan.CheckType(f.keyType)

@@ -205,7 +205,7 @@ func (a *app) openWithEither(ctx context.Context, job passwordJob, first, second
 	open := func(password string) *ops.Cluster {
 		options := job.options
 		if job.isOwn() {
-			options.Password = password
+			options.Password, options.Credentials = password, nil
 		}
 		return a.newCluster(options, job.addresses)
 	}

@@ -44,14 +44,14 @@ and then OLD is removed as by del-node. No slot moves. It is safe to repeat.`,
 }
 
 func (a *app) replaceNode(ctx context.Context, addr, oldName, newArg string, o replaceNodeOptions) error {
-	newcomer, err := parseEndpoints(newArg)
+	newcomer, err := parseNewcomer(newArg)
 	if err != nil {
 		return err
 	}
-	if len(newcomer.addresses) != 1 {
-		return usagef("NEW is one address")
-	}
 	return a.change(ctx, addr, nil, func(ctx context.Context, c *ops.Cluster) (proposal, error) {
+		if err := newcomer.requireLogin(c.Client.Options()); err != nil {
+			return proposal{}, err
+		}
 		return a.proposeReplace(ctx, c, oldName, newcomer.addresses, o)
 	})
 }

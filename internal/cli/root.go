@@ -23,9 +23,10 @@ func (a *app) newRoot() *cobra.Command {
 		Short: "Manage Redis and Valkey clusters",
 		Long: `rcm creates, checks, grows, rebalances and repairs Redis and Valkey clusters.
 
-ADDR is any node of the cluster: host:port, a redis:// or rediss:// URL, or
-several with commas between them. NODE is a node's ID, a unique prefix of it, or
-its address. Scripts written for redis-cli work as they are: rcm --cluster help.
+ADDR is any node of the cluster: host:port, a redis:// or rediss:// URL, several
+with commas between them, or @NAME for a profile. NODE is a node's ID, a unique
+prefix of it, or its address. Scripts written for redis-cli work as they are:
+rcm --cluster help.
 
 Exit codes: 0 done and verified, 1 failed or declined, 2 wrong usage, 3 another
 rcm is changing the cluster, 130 interrupted.`,
@@ -74,6 +75,7 @@ rcm is changing the cluster, 130 interrupted.`,
 	root.AddCommand(a.newKeysCommand())
 	root.AddCommand(a.newLocateCommand())
 	root.AddCommand(a.newPasswordCommand())
+	root.AddCommand(a.newProfileCommand())
 	root.AddCommand(a.newRebalanceCommand())
 	root.AddCommand(a.newReplaceNodeCommand())
 	root.AddCommand(a.newReshardCommand())
@@ -85,6 +87,7 @@ rcm is changing the cluster, 130 interrupted.`,
 	root.AddCommand(a.newSpreadCommand())
 	root.AddCommand(a.newTopCommand())
 
+	a.addProfiles(root)
 	a.addCompletions(root)
 	return root
 }

@@ -112,7 +112,7 @@ func (a *app) formSandbox(ctx context.Context, members []cluster.Address, replic
 		return []ui.PlacedShard{}, nil
 	}
 	// A password or an address map in the environment is meant for another cluster.
-	c := a.newCluster(cluster.Options{Timeout: time.Duration(a.connection.timeout)}, nil)
+	c := a.newCluster(cluster.Options{Name: a.clientName, Timeout: time.Duration(a.connection.timeout)}, nil)
 	candidates, err := c.InspectServers(ctx, members, membership.DefaultSettleTimeout)
 	if err != nil {
 		return nil, err

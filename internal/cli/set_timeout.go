@@ -40,7 +40,7 @@ func parseNodeTimeout(value string) (int64, error) {
 	// Servers multiply the timeout, so one near the limit of 64 bits overflows.
 	count := time.Duration(timeout).Milliseconds()
 	if err != nil || count < leastNodeTimeout || count > math.MaxInt32 {
-		return 0, usagef("%s is no timeout; write a whole number of milliseconds from %d to %d, or give a unit as in 15s", quoteWord(value), leastNodeTimeout, math.MaxInt32)
+		return 0, usagef("%.40q is no timeout; write a whole number of milliseconds from %d to %d, or give a unit as in 15s", value, leastNodeTimeout, math.MaxInt32)
 	}
 	return count, nil
 }

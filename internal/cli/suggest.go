@@ -2,7 +2,6 @@ package cli
 
 import (
 	"errors"
-	"fmt"
 	"slices"
 	"strconv"
 	"strings"
@@ -104,19 +103,11 @@ func suggest(names []string, help string) string {
 	return "did you mean " + strings.Join(names, " or ") + "?"
 }
 
-// quoteWord quotes what the user typed, unless it looks like an address with a password.
-func quoteWord(word string) string {
-	if strings.Contains(word, "://") || strings.Contains(word[min(1, len(word)):], "@") || strings.Contains(strings.ToLower(word), "password=") {
-		return "(an address)"
-	}
-	return fmt.Sprintf("%.60q", word)
-}
-
 func subcommandsOnly(cmd *cobra.Command, args []string) error {
 	if len(args) == 0 {
 		return nil
 	}
-	return usagef("unknown command %s; %s", quoteWord(args[0]), suggest(commandsLike(cmd, args[0]), cmd.CommandPath()+" --help"))
+	return usagef("unknown command %.40q; %s", args[0], suggest(commandsLike(cmd, args[0]), cmd.CommandPath()+" --help"))
 }
 
 // explainFlagError words pflag's errors again. Its own quote whole words, with any password in them.
@@ -145,7 +136,7 @@ func explainFlagError(cmd *cobra.Command, err error) error {
 		if syntax, ok := errors.AsType[*strconv.NumError](cause); ok {
 			cause = syntax.Err
 		}
-		return usagef("--%s %s: %w", name, quoteWord(invalid.GetValue()), cause)
+		return usagef("--%s %.60q: %w", name, invalid.GetValue(), cause)
 	}
 	if is[*pflag.InvalidSyntaxError](err) {
 		return usagef("a flag is malformed; write --NAME or --NAME=VALUE, and see '%s'", help)

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"crypto/x509"
@@ -23,6 +24,7 @@ type tlsFlags struct {
 	caFile, caDir       string
 	certFile, keyFile   string
 	insecure, chainOnly bool
+	fromProfile         bool
 }
 
 func (f *tlsFlags) register(flags *pflag.FlagSet, prefix string) {
@@ -37,9 +39,44 @@ func (f *tlsFlags) register(flags *pflag.FlagSet, prefix string) {
 	flags.BoolVar(&f.insecure, prefix+"insecure", false, "accept any certificate")
 }
 
+// inherit takes from a profile what no flag says. A certificate goes with its key, and
+// the two ways to name authorities replace each other.
+func (f *tlsFlags) inherit(saved savedProfile, given func(flag string) bool) {
+	if !saved.TLS || given("tls") && !f.enabled {
+		return
+	}
+	f.enabled, f.fromProfile = true, true
+	if !given("sni") {
+		f.serverName = saved.ServerName
+	}
+	if !given("cacert") && !given("cacertdir") {
+		f.caFile, f.caDir = saved.CAFile, saved.CADir
+	}
+	if !given("cert") {
+		f.certFile, f.keyFile = saved.CertFile, cmp.Or(f.keyFile, saved.KeyFile)
+	}
+	if !given("tls-chain-only") {
+		f.chainOnly = saved.ChainOnly
+	}
+	if !given("insecure") {
+		f.insecure = saved.Insecure && (!given("tls-chain-only") || !f.chainOnly)
+	}
+}
+
+// offHint says how to turn TLS off where it was turned on.
+func (f *tlsFlags) offHint() string {
+	switch {
+	case f.fromProfile:
+		return "turn TLS off in the profile, or add --" + f.prefix + "tls=false"
+	case f.enabled:
+		return "leave out --" + f.prefix + "tls"
+	}
+	return "write the address without rediss:// or ssl=True"
+}
+
 // config returns nil if TLS is off.
-func (f *tlsFlags) config(ctx context.Context, byURL, lenient bool) (*tls.Config, error) {
-	if !f.enabled && !byURL {
+func (f *tlsFlags) config(ctx context.Context, url access, lenient bool) (*tls.Config, error) {
+	if !f.enabled && !url.tls {
 		if !lenient && *f != (tlsFlags{prefix: f.prefix}) {
 			return nil, usagef("certificate flags need --%stls, or a rediss:// address", f.prefix)
 		}
@@ -49,7 +86,7 @@ func (f *tlsFlags) config(ctx context.Context, byURL, lenient bool) (*tls.Config
 	if err != nil {
 		return nil, err
 	}
-	config := &tls.Config{ServerName: f.serverName, RootCAs: roots, MinVersion: tls.VersionTLS12}
+	config := &tls.Config{ServerName: cmp.Or(f.serverName, url.serverName), RootCAs: roots, MinVersion: tls.VersionTLS12}
 	if f.certFile == "" && f.keyFile != "" {
 		return nil, usagef("--%[1]skey needs --%[1]scert", f.prefix)
 	}
@@ -60,7 +97,7 @@ func (f *tlsFlags) config(ctx context.Context, byURL, lenient bool) (*tls.Config
 		}
 		config.Certificates = []tls.Certificate{certificate}
 	}
-	chainOnly := f.chainOnly || lenient
+	chainOnly := f.chainOnly || lenient && !f.fromProfile // a profile checks certificates alike in both spellings
 	config.InsecureSkipVerify = f.insecure || chainOnly
 	if chainOnly && !f.insecure {
 		config.VerifyConnection = func(state tls.ConnectionState) error { return verifyChain(state.PeerCertificates, roots) }

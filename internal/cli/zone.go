@@ -5,6 +5,7 @@ import (
 	"net"
 	"slices"
 	"strings"
+	"sync"
 
 	"github.com/spf13/pflag"
 
@@ -18,6 +19,8 @@ type zoneFlag []zoneEntry
 type zoneEntry struct {
 	where cluster.Address // with port 0 for a whole host
 	zone  string
+	// unmatched is set for an entry from a profile, and is told if no node is there.
+	unmatched func()
 }
 
 func (f *zoneFlag) register(flags *pflag.FlagSet) {
@@ -30,30 +33,69 @@ func (f *zoneFlag) Type() string   { return "zone" }
 func (f *zoneFlag) Set(text string) error {
 	for item := range strings.SplitSeq(text, ",") {
 		name, zone, _ := strings.Cut(item, "=")
-		where, ok := parseAddressOrHost(name)
-		if !ok || zone == "" {
-			return usagef("write HOST=ZONE or HOST:PORT=ZONE")
+		if err := f.add(name, zone); err != nil {
+			return err
 		}
-		*f = append(*f, zoneEntry{where, zone})
 	}
 	return nil
 }
 
-// resolve gives zones to nodes. An entry for a node overrides one for its host,
-// and an entry that matches no node is a mistake.
+func (f *zoneFlag) add(name, zone string) error {
+	where, ok := parseAddressOrHost(name)
+	if zone = strings.TrimSpace(zone); !ok || zone == "" || strings.Contains(zone, "=") {
+		return usagef("write HOST=ZONE or HOST:PORT=ZONE, with commas between entries")
+	}
+	if slices.ContainsFunc(*f, func(e zoneEntry) bool { return e.where == where && e.zone != zone }) {
+		return usagef("%s is put in two zones", addressOrHost(where))
+	}
+	*f = append(*f, zoneEntry{where: where, zone: zone})
+	return nil
+}
+
+// inherit adds the zones of a profile.
+func (f *zoneFlag) inherit(saved savedProfile, warn func(string, ...any)) {
+	for _, entry := range saved.zones {
+		entry.unmatched = sync.OnceFunc(func() {
+			warn("@%s puts %s in the zone %s, but no node is there, and some nodes have no zone", saved.Name, addressOrHost(entry.where), entry.zone)
+		})
+		*f = append(*f, entry)
+	}
+}
+
+// resolve gives zones to nodes. A flag overrides a profile, and within each an entry for a
+// node overrides one for its host. A flag that matches no node is a mistake. A profile
+// outlasts its nodes, so there that matters only if the entry may be meant for another.
 func (f *zoneFlag) resolve(ctx context.Context, nodes []*cluster.Node) (placement.Zones, error) {
+	entries := slices.SortedStableFunc(slices.Values(*f), func(a, b zoneEntry) int { return a.rank() - b.rank() })
 	zones := placement.Zones{}
-	hostsFirst := slices.SortedStableFunc(slices.Values(*f), func(a, b zoneEntry) int { return a.where.Port - b.where.Port })
-	for _, entry := range hostsFirst {
-		matches := entry.find(ctx, nodes)
-		if matches == nil {
-			return nil, usagef("--zone: no node is at %s", strings.TrimSuffix(entry.where.String(), ":0"))
+	var stale []zoneEntry
+	for i, matches := range cluster.AskAll(entries, func(e zoneEntry) []cluster.NodeID { return e.find(ctx, nodes) }) {
+		switch entry := entries[i]; {
+		case matches != nil:
+			for _, id := range matches {
+				zones[id] = entry.zone
+			}
+		case entry.unmatched != nil:
+			stale = append(stale, entry)
+		default:
+			return nil, usagef("--zone: no node is at %s", addressOrHost(entry.where))
 		}
-		for _, id := range matches {
-			zones[id] = entry.zone
+	}
+	if slices.ContainsFunc(nodes, func(n *cluster.Node) bool { return zones[n.ID] == "" }) {
+		for _, entry := range stale {
+			entry.unmatched()
 		}
 	}
 	return zones, nil
+}
+
+// rank is higher for an entry that overrides another.
+func (e zoneEntry) rank() int {
+	rank := min(e.where.Port, 1)
+	if e.unmatched == nil {
+		rank += 2
+	}
+	return rank
 }
 
 // find looks a name up only if no node announces it.

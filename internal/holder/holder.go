@@ -53,7 +53,10 @@ func (h *Holder) IsMoving() bool { return h != nil && h.Move != nil && h.Silence
 // Find returns the holder of the lock, or nil if there is none or the servers will not say.
 func Find(ctx context.Context, client *cluster.Client, s *cluster.Snapshot) *Holder {
 	nodes := cluster.LockNodes(s)
-	subscribers := cluster.AskAll(nodes, func(node *cluster.Node) int64 { return countOf(client.Conn(node).Do(ctx, countSubscribers...)) })
+	subscribers := cluster.AskAll(nodes, func(node *cluster.Node) int64 {
+		count, _ := Subscribers(ctx, client.Conn(node)) // the other nodes may tell
+		return count
+	})
 	var subscribed []*cluster.Node
 	for i, node := range nodes {
 		if subscribers[i] > 0 {
@@ -74,6 +77,12 @@ func Find(ctx context.Context, client *cluster.Client, s *cluster.Snapshot) *Hol
 		first = cmp.Or(first, found)
 	}
 	return first
+}
+
+// Subscribers counts the subscribers to the lock's channel on one node.
+func Subscribers(ctx context.Context, conn cluster.Conn) (int64, error) {
+	reply := conn.Do(ctx, countSubscribers...)
+	return countOf(reply), reply.Err
 }
 
 var countSubscribers = cluster.Command{"PUBSUB", "NUMSUB", cluster.LockChannel}

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/holder"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/poll"
 	"github.com/rcm-cli/rcm/internal/slotstats"
@@ -178,8 +179,8 @@ func (r *rollingRestart) awaitLockElsewhere(ctx context.Context, s *cluster.Snap
 	}
 	return poll.Schedule{Interval: pollInterval, Timeout: 3 * time.Second}.While(ctx, func() bool {
 		return !slices.ContainsFunc(others, func(other *cluster.Node) bool {
-			reply := r.Client.Conn(other).Do(ctx, "PUBSUB", "NUMSUB", cluster.LockChannel)
-			return reply.Fields()[cluster.LockChannel].Int() > 0 || cluster.Unavailable(reply.Err)
+			subscribers, err := holder.Subscribers(ctx, r.Client.Conn(other))
+			return subscribers > 0 || cluster.Unavailable(err)
 		})
 	})
 }

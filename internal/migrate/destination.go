@@ -77,6 +77,7 @@ func (m *Migrator) RefreshLogin(ctx context.Context) (err error) {
 	if login.Credentials == nil {
 		return nil
 	}
+	m.loginTaken = time.Now()
 	if login.User, login.Password, err = login.Credentials(ctx); err != nil {
 		return fmt.Errorf("cannot get the credentials for MIGRATE: %w", err)
 	}
@@ -116,7 +117,13 @@ func (m *Migrator) Preflight(ctx context.Context, database int, slot cluster.Slo
 		return nil
 	}
 	err := m.sendOne(ctx, database, keys[0], "COPY").Err
+	if compat.Is(err, compat.LoginRefused) {
+		if err = m.renewLogin(ctx, err); err == nil {
+			return m.Preflight(ctx, database, slot)
+		}
+	}
 	if err == nil || compat.Is(err, compat.Moved) {
+		m.loginUnproven = false
 		return nil
 	}
 	return fmt.Errorf("%s cannot send keys to %s: %w", m.source, m.destination.address, err)

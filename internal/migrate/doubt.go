@@ -82,6 +82,7 @@ func (m *Migrator) resolveDoubt(ctx context.Context, database int, key string) e
 		reply = m.sendOne(ctx, database, key, "REPLACE")
 	}
 	if reply.Text() == "OK" {
+		m.loginUnproven = false
 		m.options.Carried(1)
 	}
 	if reply.Text() != "NOKEY" {

@@ -92,6 +92,8 @@ type Migrator struct {
 	*Session
 	source, target  Endpoint
 	destination     destination
+	loginTaken      time.Time
+	loginUnproven   bool // renewed, and no MIGRATE has worked since
 	pace            pace
 	slotsPerListing int
 	hasExpiries     bool

@@ -59,6 +59,7 @@ func (q *Queue) Send(ctx context.Context, burst Burst, before, after []cluster.C
 func (q *Queue) readReplies(ctx context.Context, burst Burst, replies cluster.Replies, hung bool, sent *Sent) (err error) {
 	var emptied []cluster.Slot
 	var more []batch
+	renewed := false
 	for _, b := range burst {
 		var outcome error
 		left := b.keys
@@ -74,6 +75,19 @@ func (q *Queue) readReplies(ctx context.Context, burst Burst, replies cluster.Re
 		switch {
 		case outcome == nil:
 			sent.Keys += len(b.keys)
+			q.loginUnproven = q.loginUnproven && len(b.keys) == 0
+		case len(b.keys) > 0 && compat.Is(outcome, compat.LoginRefused):
+			// The source's link to the target stays logged in, so both may now hold the keys.
+			if !q.options.MeetsStrays {
+				q.markInDoubt(databaseSlot{q.database, b.slot}, b.keys, left)
+			}
+			if !renewed && err == nil {
+				outcome = q.renewLogin(ctx, outcome)
+				renewed = outcome == nil
+			}
+			if renewed && sent.Before.Err() == nil {
+				outcome = q.resolveDoubts(ctx, q.database, []cluster.Slot{b.slot}, q.rule)
+			}
 		case leavesDoubt(outcome, hung):
 			q.markInDoubt(databaseSlot{q.database, b.slot}, b.keys, left)
 		case !compat.Is(outcome, compat.KeyExists) || sent.Before.Err() != nil:

@@ -18,6 +18,13 @@ type Add struct {
 	c     *Cluster
 }
 
+// ShareOptions say how a new master gets its slots.
+type ShareOptions struct {
+	Move reshard.Options
+	// Weights is given the cluster as it will be with the new master.
+	Weights func(*cluster.Snapshot) (map[cluster.NodeID]float64, error)
+}
+
 // AddResult says that the node has joined. Moved is nil if no move began.
 type AddResult struct{ Moved *MoveResult }
 
@@ -45,7 +52,7 @@ func (c *Cluster) NewcomerWarnings(ctx context.Context, node *cluster.Node) []st
 
 // PlanAdd also plans a rebalance, if share is not nil. That is done before the node joins, so
 // that one question covers both, and a node that could not take slots is not added.
-func (c *Cluster) PlanAdd(ctx context.Context, join membership.JoinState, options membership.AddOptions, share *reshard.Options) (*Add, error) {
+func (c *Cluster) PlanAdd(ctx context.Context, join membership.JoinState, options membership.AddOptions, share *ShareOptions) (*Add, error) {
 	plan, err := membership.PlanAdd(join, options)
 	if err != nil {
 		return nil, err
@@ -54,14 +61,20 @@ func (c *Cluster) PlanAdd(ctx context.Context, join membership.JoinState, option
 	if share == nil {
 		return add, nil
 	}
-	mover, err := c.PrepareMove(ctx, *share)
+	mover, err := c.PrepareMove(ctx, share.Move)
 	if err != nil {
 		return nil, err
 	}
 	present := c.Snapshot
 	defer func() { c.Snapshot = present }()
 	c.Snapshot = plan.Joined(present)
-	weights := map[cluster.NodeID]float64{plan.Node.ID: 1}
+	weights, err := share.Weights(c.Snapshot)
+	if err != nil {
+		return nil, err
+	}
+	if _, given := weights[plan.Node.ID]; !given { // an empty master takes part only if it has a weight
+		weights[plan.Node.ID] = 1
+	}
 	even, err := mover.PlanRebalance(ctx, RebalanceOptions{Options: rebalance.Options{Weights: weights, Threshold: DefaultThreshold}})
 	add.Share = even.Move
 	return add, err

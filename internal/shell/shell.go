@@ -38,10 +38,14 @@ func Run(ctx context.Context, name, line string, timeout time.Duration, env ...s
 	defer release()
 	cmd.Env, cmd.Stdout, cmd.Stderr, cmd.WaitDelay = append(os.Environ(), env...), log, log, killAfter
 	if err = cmd.Run(); err != nil && errors.Is(ctx.Err(), context.DeadlineExceeded) {
-		err = fmt.Errorf("it did not end within %v, and was stopped", timeout)
+		err = timedOut(timeout)
 		killRest(cmd)
 	}
 	return tail(log), err
+}
+
+func timedOut(timeout time.Duration) error {
+	return fmt.Errorf("it did not end within %v, and was stopped", timeout)
 }
 
 func tail(file *os.File) string {

@@ -27,10 +27,17 @@ func command(ctx context.Context, name, line string) (cmd *exec.Cmd, release fun
 	if err := syscall.Flock(int(lock.Fd()), syscall.LOCK_SH); err != nil {
 		return nil, nil, errors.Join(err, lock.Close())
 	}
-	cmd = exec.CommandContext(ctx, "/bin/sh", "-c", `/bin/sh -c "$1" 3<&-; exit`, "sh", line)
-	cmd.ExtraFiles, cmd.SysProcAttr = []*os.File{lock}, &syscall.SysProcAttr{Setsid: true}
-	cmd.Cancel = func() error { return syscall.Kill(-cmd.Process.Pid, syscall.SIGTERM) }
+	cmd = detached(ctx, `/bin/sh -c "$1" 3<&-; exit`)
+	cmd.Args, cmd.ExtraFiles = append(cmd.Args, "sh", line), []*os.File{lock}
 	return cmd, func() { _, _ = os.Remove(lock.Name()), lock.Close() }, nil
+}
+
+// detached gives the line a session of its own, so that its children can be stopped with it.
+func detached(ctx context.Context, line string) *exec.Cmd {
+	cmd := exec.CommandContext(ctx, "/bin/sh", "-c", line)
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
+	cmd.Cancel = func() error { return syscall.Kill(-cmd.Process.Pid, syscall.SIGTERM) }
+	return cmd
 }
 
 // Running reports whether a command of that name, which this user has started on this machine, has not ended.

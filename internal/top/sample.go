@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/atomicmigration"
+	"github.com/rcm-cli/rcm/internal/holder"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -20,7 +21,8 @@ type Sample struct {
 
 // Activity is the changes to the cluster that are under way.
 type Activity struct {
-	Moves []Move
+	Moves  []Move
+	Holder *holder.Holder // of the lock, or nil
 }
 
 // Rates are events a second.

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/atomicmigration"
+	"github.com/rcm-cli/rcm/internal/holder"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -32,18 +33,21 @@ type watch struct {
 	pending chan reading    // nil unless a request is under way
 	fresh   *reading        // what has arrived since the last sample
 	earlier *reading        // the last good reading of an earlier sample
-	// noJobs saves the node's ACL log from one denied command a second.
-	noJobs bool
+	denied  denials
 }
+
+// denials save a node's ACL log from a denied command every second.
+type denials struct{ jobs, lock bool }
 
 // reading is one answer of a node.
 type reading struct {
-	at         time.Time
-	view       *cluster.View // may be set in spite of err
-	info       cluster.Info
-	jobs       []atomicmigration.Job
-	jobsDenied bool
-	err        error
+	at     time.Time
+	view   *cluster.View // may be set in spite of err
+	info   cluster.Info
+	jobs   []atomicmigration.Job
+	locked bool
+	denied denials
+	err    error
 }
 
 // NewSampler starts from whichever seed answers first.
@@ -79,7 +83,7 @@ func (s *Sampler) Sample(ctx context.Context) (Sample, error) {
 		snapshot := s.snapshot()
 		unasked := snapshot.Filter(func(n *cluster.Node) bool { return !asked[n.ID] })
 		if len(unasked) == 0 {
-			return s.conclude(snapshot), context.Cause(ctx)
+			return s.conclude(ctx, snapshot), context.Cause(ctx)
 		}
 		for _, node := range unasked {
 			asked[node.ID] = true
@@ -95,8 +99,8 @@ func (s *Sampler) ask(ctx context.Context, nodes []*cluster.Node) {
 		w := cmp.Or(s.watches[node.ID], &watch{})
 		s.watches[node.ID] = w
 		if w.collect(); w.pending == nil {
-			answer, conn, noJobs := make(chan reading, 1), s.client.Conn(node), w.noJobs
-			go func() { answer <- read(ctx, conn, noJobs) }()
+			answer, conn, denied := make(chan reading, 1), s.client.Conn(node), w.denied
+			go func() { answer <- read(ctx, conn, denied) }()
 			w.address, w.pending, started = node.Address, answer, append(started, w)
 		}
 	}
@@ -129,19 +133,24 @@ func (w *watch) collect() {
 }
 
 func (w *watch) accept(answer reading) {
-	w.pending, w.fresh, w.noJobs = nil, &answer, w.noJobs || answer.jobsDenied
+	w.pending, w.fresh, w.denied = nil, &answer, answer.denied
 }
 
-func read(ctx context.Context, conn cluster.Conn, noJobs bool) (r reading) {
+func read(ctx context.Context, conn cluster.Conn, denied denials) (r reading) {
+	r.denied = denied
 	if r.view, r.err = conn.View(ctx); r.err != nil {
 		return r
 	}
 	r.info, r.err = conn.Info(ctx)
 	r.at = time.Now()
-	if r.err == nil && r.view.Own().IsMaster() && !noJobs {
+	if r.err == nil && r.view.Own().IsMaster() && !denied.jobs {
 		var err error
 		r.jobs, err = atomicmigration.DialectOf(r.info.Version()).List(ctx, conn)
-		r.jobsDenied = cluster.Unavailable(err) // any other failure shows in the next reading
+		r.denied.jobs = cluster.Unavailable(err) // any other failure shows in the next reading
+	}
+	if r.err == nil && !denied.lock {
+		subscribers, err := holder.Subscribers(ctx, conn)
+		r.locked, r.denied.lock = subscribers > 0, cluster.Unavailable(err)
 	}
 	return r
 }
@@ -182,9 +191,10 @@ func (s *Sampler) snapshot() *cluster.Snapshot {
 }
 
 // conclude makes the sample, and forgets the nodes that have left.
-func (s *Sampler) conclude(snapshot *cluster.Snapshot) Sample {
+func (s *Sampler) conclude(ctx context.Context, snapshot *cluster.Snapshot) Sample {
 	sample := Sample{Time: time.Now(), Snapshot: snapshot, Rates: map[cluster.NodeID]Rates{}}
 	var jobs []atomicmigration.Job
+	locked := false
 	for id, w := range s.watches {
 		if node := snapshot.Node(id); node == nil {
 			delete(s.watches, id)
@@ -193,9 +203,15 @@ func (s *Sampler) conclude(snapshot *cluster.Snapshot) Sample {
 				sample.Rates[id] = rates
 			}
 			jobs, w.earlier = append(jobs, w.fresh.jobs...), w.fresh
+			locked = locked || w.fresh.locked
 		}
 		w.fresh = nil
 	}
 	sample.Moves = movesOf(snapshot, jobs)
+	if locked {
+		ctx, cancel := context.WithTimeout(ctx, s.patience)
+		defer cancel()
+		sample.Holder = holder.Find(ctx, s.client, snapshot)
+	}
 	return sample
 }

@@ -43,6 +43,8 @@ type Console struct {
 	Mode
 	// BeforePrompt, if set, is called before each wait for an answer.
 	BeforePrompt func()
+	// Reword, if set, changes prose before it is shown.
+	Reword func(string) string
 
 	stdin          io.Reader
 	lines          *bufio.Reader
@@ -145,7 +147,7 @@ func (c *Console) render(to stream, view View) []byte {
 }
 
 func (c *Console) page(to stream) *Page {
-	return &Page{Width: cmp.Or(to.width, defaultWidth), Verbose: c.Verbose, colour: c.isLive(to) && c.getenv("NO_COLOR") == "", wraps: to.width > 0}
+	return &Page{Width: cmp.Or(to.width, defaultWidth), Verbose: c.Verbose, colour: c.isLive(to) && c.getenv("NO_COLOR") == "", wraps: to.width > 0, reword: c.Reword}
 }
 
 func (c *Console) isLive(to stream) bool { return to.width > 0 && c.getenv("TERM") != "dumb" }
@@ -265,7 +267,7 @@ func (c *Console) Finish(command string, dryRun bool, failure *Failure) error {
 		if err := encoder.Encode(c.document); err != nil {
 			return err
 		}
-		c.write(c.stdout, text.Bytes())
+		c.write(c.stdout, c.rewordJSON(text.Bytes()))
 	}
 	return c.writeErr
 }

@@ -31,6 +31,7 @@ type Page struct {
 	Verbose bool
 
 	colour, wraps bool
+	reword        func(string) string
 	text          bytes.Buffer
 }
 
@@ -61,6 +62,9 @@ func (p *Page) Prosef(format string, args ...any) {
 
 // Labelled adds prose after a styled label, such as "warning: " or an indent.
 func (p *Page) Labelled(style Style, label, text string) {
+	if p.reword != nil {
+		text = p.reword(text)
+	}
 	p.Write(style, label)
 	for i, line := range strings.Split(Escape(text), "\n") {
 		if i > 0 {

@@ -21,6 +21,7 @@ type Top struct {
 	Nodes    []TopNode `json:"nodes"` // each master, and then its replicas
 	Total    TopLoad   `json:"total"` // of the figures that are known
 	Moves    []TopMove `json:"moves"`
+	Lock     *Lock     `json:"lock,omitempty"`
 
 	snapshot *cluster.Snapshot
 }
@@ -75,7 +76,7 @@ func NewTop(sample top.Sample, interval time.Duration) Top {
 	return Top{
 		Time: sample.Time.UTC().Truncate(time.Millisecond), Interval: interval.Seconds(), snapshot: s,
 		Nodes: mapped(byShard(s), func(node *cluster.Node) TopNode { return topNodeOf(sample, node) }),
-		Total: topLoadOf(sample, s.Nodes...),
+		Total: topLoadOf(sample, s.Nodes...), Lock: LockOf(sample.Holder),
 		Moves: mapped(sample.Moves, func(m top.Move) TopMove { return TopMove{named(m.Source), named(m.Target), m.Slots, m.Atomic} }),
 	}
 }
@@ -159,6 +160,7 @@ func (t Top) frame(p *Page) frame {
 
 // renderActivity says what is changing the cluster.
 func (t Top) renderActivity(p *Page) {
+	t.Lock.render(p)
 	for _, move := range t.Moves {
 		label := "Open for a move: "
 		if move.Atomic {

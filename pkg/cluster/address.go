@@ -27,11 +27,28 @@ func ParseAddress(text string) (Address, error) {
 	switch {
 	case ok && address.Port != 0 && plausibleHost(address.Host) && hasBusPort == busPortOK:
 		return address, nil
-	case hasBusPort:
-		// What stands before the "@" may be a password, so it is not quoted.
-		return Address{}, errors.New(`an address with "@" in it is malformed; write host:port`)
+	case mayHoldPassword(text):
+		return Address{}, errors.New("an address is malformed; write host:port, without a login")
 	}
 	return Address{}, fmt.Errorf("%.80q is not an address; write host:port, with a port from 1 to 65535", text)
+}
+
+// mayHoldPassword keeps a URL or a connection string out of error messages.
+func mayHoldPassword(text string) bool {
+	return strings.ContainsAny(text, "@=") || strings.Contains(text, "://")
+}
+
+// parseNodeAddress reads an address as people name a node: also with a trailing slash, or as
+// ":port" on this machine. The port is 0 for a host alone.
+func parseNodeAddress(text string) (Address, bool) {
+	text = strings.TrimSuffix(strings.TrimSpace(text), "/")
+	for _, spelling := range []string{text, "localhost" + text} {
+		if address, err := ParseAddress(spelling); err == nil && (spelling == text || address.Host == "localhost") {
+			return address, true
+		}
+	}
+	address, err := ParseAddress(text + ":1")
+	return Address{Host: address.Host}, err == nil
 }
 
 // splitAddress accepts the empty host and port 0 that servers print.
@@ -97,7 +114,10 @@ func (a Address) MarshalText() ([]byte, error) { return []byte(a.String()), nil 
 // incomplete address of a node whose peers have lost it.
 func (a *Address) UnmarshalText(text []byte) error {
 	address, ok := splitAddress(string(text))
-	if !ok {
+	switch {
+	case !ok && mayHoldPassword(string(text)):
+		return errors.New("an address is malformed")
+	case !ok:
 		return fmt.Errorf("%.80q is not an address", text)
 	}
 	*a = address

@@ -31,6 +31,12 @@ type Options struct {
 	// other with the same credentials. So it should be quick, and safe for concurrent use.
 	Credentials func(ctx context.Context) (user, password string, err error)
 
+	// Renew, if set beside Credentials, is called when a node has refused credentials that were
+	// taken at the given time or later. If it returns nil, the login is tried once more. It may
+	// be slow. Many nodes may refuse at once, so it should not fetch again what it has fetched
+	// since that time.
+	Renew func(ctx context.Context, taken time.Time) error
+
 	// Dialer, if set, opens every connection, such as through a tunnel or a port-forward.
 	// It gets the address after AddressMap, and TLS is added to what it returns. The
 	// connection must support deadlines.

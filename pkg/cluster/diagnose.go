@@ -35,7 +35,10 @@ func (c Conn) diagnose(ctx context.Context, err error) error {
 	switch {
 	case Refused(err, clusterDisabled):
 		cause = ErrStandalone
-	case Refused(err, "NOAUTH", "WRONGPASS", "invalid password", "without any password configured", "no password is set"):
+	case refusedLogin(err): // with the reason, if the credentials could not be renewed
+		unsent, _ := errors.AsType[connectError](err)
+		cause = fmt.Errorf("%w: %w", ErrCredentials, unsent.error)
+	case Refused(err, loginRefused...), Refused(err, "without any password configured", "no password is set"):
 		refusal, _ := errors.AsType[Refusal](err)
 		cause = fmt.Errorf("%w: %w", ErrCredentials, refusal)
 	case Unavailable(err) && c.isSentinel(ctx):

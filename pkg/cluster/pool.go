@@ -30,18 +30,18 @@ type pool struct {
 	idle      map[connKey][]*link
 	idleCount int
 	silent    map[Address]error
+	refusing  map[Address]failedRenewal
 }
 
 func newPool(options Options) *pool {
 	life, end := context.WithCancelCause(context.Background())
 	return &pool{
 		options: options, life: life, end: end, probes: make(chan struct{}, maxProbes),
-		idle: map[connKey][]*link{}, silent: map[Address]error{},
+		idle: map[connKey][]*link{}, silent: map[Address]error{}, refusing: map[Address]failedRenewal{},
 	}
 }
 
-// exchange runs commands on a link, which the caller must put back or close.
-func (p *pool) exchange(ctx context.Context, connKey connKey, timeout time.Duration, commands []Command) (Replies, *link, error) {
+func (p *pool) attempt(ctx context.Context, connKey connKey, timeout time.Duration, commands []Command) (Replies, *link, error) {
 	if ctx.Err() != nil {
 		return nil, nil, connectError{context.Cause(ctx)}
 	}

@@ -153,17 +153,18 @@ func (s *Snapshot) Owner(slot Slot) *Node {
 var ErrUnknownNode = errors.New("no single node")
 
 // Find returns the node that name stands for: an ID, a unique prefix of one,
-// or an address with the node's IP or announced host name.
+// an address with the node's IP or announced host name, or a host that has one node.
 func (s *Snapshot) Find(name string) (*Node, error) {
-	address, err := ParseAddress(name)
+	address, isAddress := parseNodeAddress(name)
+	if !isAddress && mayHoldPassword(name) {
+		return nil, fmt.Errorf("%w is named by a URL or a login; write its ID or host:port", ErrUnknownNode)
+	}
 	matches := s.Filter(func(n *Node) bool {
-		if err != nil {
-			return name != "" && strings.HasPrefix(string(n.ID), strings.ToLower(name))
-		}
-		return n.Address.Port == address.Port && n.hasHost(address.Host)
+		return name != "" && strings.HasPrefix(string(n.ID), strings.ToLower(name)) ||
+			isAddress && n.hasHost(address.Host) && (address.Port == 0 || address.Port == n.Address.Port)
 	})
 	// A dead entry often lingers at the address of the node that replaced it.
-	if live := slices.DeleteFunc(slices.Clone(matches), func(n *Node) bool { return !n.Reachable() }); err == nil && len(live) == 1 {
+	if live := slices.DeleteFunc(slices.Clone(matches), func(n *Node) bool { return !n.Reachable() }); address.Port != 0 && len(live) == 1 {
 		matches = live
 	}
 	switch len(matches) {

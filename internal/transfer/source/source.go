@@ -73,7 +73,7 @@ type Login struct {
 }
 
 func (l Login) forSentinels() cluster.Options {
-	l.User, l.Password = "", l.SentinelPassword
+	l.User, l.Password, l.Credentials = "", l.SentinelPassword, nil
 	return l.Options
 }
 

@@ -13,6 +13,7 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
+	"github.com/rcm-cli/rcm/internal/textfile"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -57,7 +58,7 @@ type Server struct {
 // ParsePool returns the named pool of a configuration file. The name may be
 // empty if the file has only one Redis pool.
 func ParsePool(file []byte, name string) (Pool, error) {
-	root, err := parseYAML(file)
+	root, err := textfile.ParseYAML(file)
 	if err != nil {
 		return Pool{}, err
 	}

@@ -1,4 +1,4 @@
-package twemproxy
+package textfile
 
 import (
 	"bytes"
@@ -9,13 +9,17 @@ import (
 	"unicode"
 
 	"go.yaml.in/yaml/v3"
-
-	"github.com/rcm-cli/rcm/internal/textfile"
 )
 
-// parseYAML leaves aliases unexpanded, so the tree is no larger than the file.
-func parseYAML(file []byte) (*yaml.Node, error) {
-	text, err := textfile.Decode(file)
+// ErrEmpty means that a YAML file has nothing but comments.
+var ErrEmpty = errors.New("the file is empty")
+
+const syntaxSearchBudget = 1 << 20
+
+// ParseYAML returns the first document of a file, or an error that names a line and quotes no
+// value. It leaves aliases unexpanded, so the tree is no larger than the file.
+func ParseYAML(file []byte) (*yaml.Node, error) {
+	text, err := Decode(file)
 	if err != nil {
 		return nil, fmt.Errorf("decode the file: %w", err)
 	}
@@ -27,7 +31,7 @@ func parseYAML(file []byte) (*yaml.Node, error) {
 	unread := bytes.NewReader(text)
 	switch err := yaml.NewDecoder(unread).Decode(&doc); {
 	case errors.Is(err, io.EOF):
-		return nil, errors.New("the file is empty")
+		return nil, ErrEmpty
 	case err != nil:
 		return nil, syntaxError(text[:len(text)-unread.Len()], err)
 	}
@@ -38,20 +42,33 @@ func parseYAML(file []byte) (*yaml.Node, error) {
 // names the line where the enclosing construct starts. The search is quadratic, so it has a
 // budget of bytes, beyond which the parser's line must do.
 func syntaxError(read []byte, err error) error {
-	where, problem := cutLast(err.Error(), ": ")
+	parts := strings.Split(err.Error(), ": ")
+	where, problem := strings.Join(parts[:len(parts)-1], ": "), parts[len(parts)-1]
 	if strings.HasPrefix(problem, "unknown anchor") { // its name may be a password
 		problem = "a value that starts with * needs quotes"
 	}
-	for budget := MaxFileSize; budget > len(read); budget -= len(read) {
-		read = read[:bytes.LastIndexByte(bytes.TrimSuffix(read, []byte("\n")), '\n')+1]
+	for budget := syntaxSearchBudget; budget > len(read); budget -= len(read) {
+		start := bytes.LastIndexByte(bytes.TrimSuffix(read, []byte("\n")), '\n') + 1
+		line := read[start:]
+		read = read[:start]
 		if yaml.Unmarshal(read, new(yaml.Node)) == nil {
-			return fmt.Errorf("line %d: %s", lineAfter(read), problem)
+			return fmt.Errorf("line %d: %s%s", lineAfter(read), problem, invisibleCause(line))
 		}
 	}
 	if line, ok := strings.CutPrefix(where, "yaml: "); ok {
 		return fmt.Errorf("%s or later: %s", line, problem)
 	}
 	return errors.New(problem)
+}
+
+func invisibleCause(line []byte) string {
+	switch {
+	case bytes.HasPrefix(bytes.TrimLeft(line, " "), []byte("\t")):
+		return "; indent with spaces, not tabs"
+	case bytes.ContainsRune(line, '\u00a0'):
+		return "; the line has a non-breaking space"
+	}
+	return ""
 }
 
 func lineAfter(text []byte) int { return 1 + bytes.Count(text, []byte("\n")) }

@@ -1,0 +1,75 @@
+package cli
+
+import (
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+)
+
+var (
+	namedLogin = regexp.MustCompile(`(?is)://.*[@?]|(^|[,;?&\s])(password|pwd)\s*=`)
+	busPort    = regexp.MustCompile(`(^|,)([\w.:\[\]%-]+:\d+)@\d+\b`)
+)
+
+// holdsLogin reports whether text looks like an address with a password: a URL, a
+// connection string, or "user:password@host".
+func holdsLogin(text string) bool {
+	bare := busPort.ReplaceAllString(text, "$1$2")
+	return namedLogin.MatchString(text) || strings.Contains(bare, "@") && strings.Contains(bare, ":")
+}
+
+// refuseStrayLogins stops a command line that has a login where none is read. It runs
+// before anything else can quote that word, as errors about flags, nodes and files do.
+func refuseStrayLogins(root *cobra.Command, args []string) error {
+	if len(args) > 0 && strings.HasPrefix(args[0], cobra.ShellCompRequestCmd) {
+		return nil
+	}
+	root.InitDefaultHelpCmd()
+	root.InitDefaultCompletionCmd(args...)
+	cmd, words, _ := root.Find(args) // running it reports a mistake
+	names := strings.Fields(cmd.Use)[1:]
+	for position, flagsEnded := 0, false; len(words) > 0; words = words[1:] {
+		place, kind, value := "an argument", "", words[0]
+		option, joined, isJoined := strings.Cut(value, "=")
+		switch flag := findFlag(cmd, option); {
+		case position > 0 && cmd.HasSubCommands():
+			return nil // only the unknown command is quoted
+		case flagsEnded || !isOption(value):
+			if len(names) > 0 {
+				place = strings.Trim(names[min(position, len(names)-1)], "[].")
+			}
+			kind, position = place, position+1
+		case value == "--":
+			flagsEnded = true
+		case flag == nil && strings.HasPrefix(option, "--") && option != "--help" && !holdsLogin(option):
+			return nil // parsing ends at an unknown flag, and quotes only its name
+		case flag == nil && needsValue(cmd, value[:min(2, len(value))]): // -aPASSWORD
+			flag, joined, isJoined = findFlag(cmd, value[:2]), value[2:], true
+			fallthrough
+		case flag != nil:
+			if value = joined; !isJoined && flag.NoOptDefVal == "" && len(words) > 1 {
+				value, words = words[1], words[1:]
+			}
+			kind, _ = pflag.UnquoteUsage(flag)
+			place = "--" + flag.Name
+		}
+		if isStrayLogin(kind, value) {
+			return usagef("%s looks like an address with a password, which does not belong there; see '%s --help'", place, cmd.CommandPath())
+		}
+	}
+	return nil
+}
+
+// isStrayLogin takes the name that the help gives a value.
+func isStrayLogin(kind, value string) bool {
+	switch {
+	case slices.Contains([]string{"ADDR", "NEW", "SOURCE", "PASSWORD", "COMMAND", "KEY", "PATTERN", "NAME=VALUE"}, kind):
+		return false
+	case slices.Contains([]string{"FILE", "DIR", "PATH", "USER", "NAME"}, kind): // these may have both "@" and ":"
+		return namedLogin.MatchString(value)
+	}
+	return holdsLogin(value)
+}

@@ -1,0 +1,121 @@
+// Package profile reads and edits the file of saved connections. It knows the file's
+// shape; what a value means is for the flag of the same name to say.
+package profile
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"regexp"
+	"strings"
+)
+
+// version is the newest format that this release reads, and the one that it writes.
+const version = 1
+
+// Profile is how to reach one cluster. It never holds a password.
+type Profile struct {
+	Name    string
+	Address string
+
+	User                          string
+	PasswordFile, PasswordCommand string
+	AskPassword                   bool
+
+	TLS, ChainOnly, Insecure         bool
+	ServerName                       string
+	CAFile, CADir, CertFile, KeyFile string
+
+	ConnectTimeout             string
+	IPv6                       bool
+	AddressMap, Zones, Weights []Pair
+
+	path  string         // of the file
+	lines map[string]int // by key
+}
+
+// Pair is an entry of a mapping, such as a host and its zone.
+type Pair struct {
+	Key, Value string
+	line       int
+}
+
+// setting ties a key of the file to one field.
+type setting struct {
+	key    string
+	text   *string
+	isPath bool
+	flag   *bool
+	pairs  *[]Pair
+}
+
+func (p *Profile) settings() []setting {
+	return []setting{
+		{key: "address", text: &p.Address},
+		{key: "user", text: &p.User},
+		{key: "password-file", text: &p.PasswordFile, isPath: true},
+		{key: "password-command", text: &p.PasswordCommand},
+		{key: "askpass", flag: &p.AskPassword},
+		{key: "tls", flag: &p.TLS},
+		{key: "sni", text: &p.ServerName},
+		{key: "cacert", text: &p.CAFile, isPath: true},
+		{key: "cacertdir", text: &p.CADir, isPath: true},
+		{key: "cert", text: &p.CertFile, isPath: true},
+		{key: "key", text: &p.KeyFile, isPath: true},
+		{key: "tls-chain-only", flag: &p.ChainOnly},
+		{key: "insecure", flag: &p.Insecure},
+		{key: "connect-timeout", text: &p.ConnectTimeout},
+		{key: "ipv6", flag: &p.IPv6},
+		{key: "address-map", pairs: &p.AddressMap},
+		{key: "zones", pairs: &p.Zones},
+		{key: "weights", pairs: &p.Weights},
+	}
+}
+
+var validName = regexp.MustCompile(`^[\pL\d][\pL\d_.-]{0,63}$`)
+
+// NameRule is what [ValidName] asks for.
+const NameRule = "a profile's name has up to 64 letters, digits, '.', '-' and '_', and starts with a letter or digit"
+
+// ValidName reports whether a profile can have the name.
+func ValidName(name string) bool { return validName.MatchString(name) }
+
+// Dir returns the directory of the profile's file.
+func (p Profile) Dir() string { return filepath.Dir(p.path) }
+
+// Blame says where in the file the value is that err is about.
+func (p Profile) Blame(key string, err error) error {
+	return fmt.Errorf("%s: %w", p.path, errorAt(p.lines[key], "%s: %w", key, err))
+}
+
+// BlamePair is [Profile.Blame] for an entry of a mapping.
+func (p Profile) BlamePair(pair Pair, err error) error {
+	return fmt.Errorf("%s: %w", p.path, errorAt(pair.line, "%w", err))
+}
+
+// Anchor makes the profile's paths absolute. Relative ones start at dir, and "~" is the home directory.
+func (p *Profile) Anchor(dir string) (err error) {
+	for _, s := range p.settings() {
+		if s.isPath && *s.text != "" {
+			if *s.text, err = absolute(dir, *s.text); err != nil {
+				return fmt.Errorf("%s: %w", s.key, err)
+			}
+		}
+	}
+	return nil
+}
+
+func absolute(dir, path string) (string, error) {
+	if rest, ok := strings.CutPrefix(path, "~"); ok && (rest == "" || os.IsPathSeparator(rest[0])) {
+		home, err := os.UserHomeDir()
+		return filepath.Join(home, rest), err
+	}
+	if !filepath.IsAbs(path) {
+		path = filepath.Join(dir, path)
+	}
+	return filepath.Abs(path)
+}
+
+func errorAt(line int, format string, args ...any) error {
+	return fmt.Errorf("line %d: %w", line, fmt.Errorf(format, args...))
+}
