@@ -102,6 +102,9 @@ func TestAddNodeAndRebalance(t *testing.T) {
 	node.Must("CONFIG", "SET", "maxmemory", 1)
 	add().exits(1).says("not enough memory", node.Addr())
 	node.Must("CONFIG", "SET", "maxmemory", 0)
+	if weighted := decode[struct{ Rebalance move }, ignored](add("--weight", node.Addr()+"=3", "--dry-run", "--json").ok()); weighted.Plan.Rebalance.Slots != 8192 {
+		t.Errorf("with half of the weight, the plan is %+v", weighted.Plan)
+	}
 	plan := decode[struct{ Rebalance move }, ignored](add("--dry-run", "--json").ok()).Plan.Rebalance
 	expectBlank(t, node)
 

@@ -186,10 +186,10 @@ func TestSetTimeout(t *testing.T) {
 		return byAddress
 	}
 
-	for _, bad := range []string{"99", "5s", "1e4", "", "99999999999"} {
+	for _, bad := range []string{"99", "50ms", "1,5s", "1e4", "", "99999999999"} {
 		rcm(t, "set-timeout", c.Addr(), bad).exits(2).says("is no timeout")
 	}
-	rcm(t, "set-timeout", c.Addr(), "20000", "--dry-run").ok().says("20000 ms on 3 nodes")
+	rcm(t, "set-timeout", c.Addr(), "20s", "--dry-run").ok().says("20000 ms on 3 nodes")
 	expectTimeout("15000")
 
 	rcm(t, "set-timeout", c.Addr(), "20000").ok().says("on 3 of 3 nodes, and saved on 2", "no config file on "+fileless.Addr())

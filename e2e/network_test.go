@@ -201,18 +201,24 @@ func TestNetworkStrangersAreReportedAndLeftAlone(t *testing.T) {
 	if limit := stranger.Field("maxmemory"); limit != "0" {
 		t.Errorf("the stranger's maxmemory became %s", limit)
 	}
+}
 
-	// The target is replaced after rcm has met it, while the question is open.
-	source, target := c.Masters[0], c.Masters[1]
-	args, _ := reshardWithKeys(t, c)
+func TestNetworkATargetThatIsReplacedAfterRcmHasMetItGetsNoKey(t *testing.T) {
+	t.Parallel()
+	p := newPassage(t, testbed.Layout{Masters: 3}, 1000)
+	source, target := p.source, p.target
 	keys := source.Must("DBSIZE")
-	reshard := atTerminal(t, append(args, c.Addr(), "--yes=false")...).answer("Move these slots?", "y")
+	reshard, trap := p.holdAt(stepImporting, 1, p.reshard("0-99"))
 	target.Kill()
 	testbed.Must(t, os.Remove(filepath.Join(target.Dir, "nodes.conf")))
 	target.Restart()
 	target.Must("CONFIG", "RESETSTAT")
+	trap.release(testbed.CutBefore)
 	// It waits for a replica to take over, as it would for a dead target.
-	reshard.press("\r").expect("Trying again").expect("stranger").press("\x03").wait().exits(130).says(target.ID.Short())
+	reshard.awaitWords("Trying again")
+	reshard.awaitWords("stranger")
+	reshard.signal(os.Interrupt)
+	reshard.wait().exits(130).says(target.ID.Short())
 	expectLeftAlone(t, target)
 	if open, left := source.View().Open(), source.Must("DBSIZE"); !open.IsZero() || left != keys {
 		t.Errorf("slots %q were opened towards a stranger, and %s of %s keys are left", open, left, keys)

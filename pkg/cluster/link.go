@@ -41,6 +41,7 @@ type connection interface {
 type redisConnection struct {
 	connKey connKey
 	client  *redis.Client
+	name    string // until it has been sent
 
 	mu      sync.Mutex
 	socket  net.Conn
@@ -54,7 +55,7 @@ type connectError struct{ error }
 func (e connectError) Unwrap() error { return e.error }
 
 func newLink(options Options, connKey connKey) *link {
-	c := &redisConnection{connKey: connKey}
+	c := &redisConnection{connKey: connKey, name: options.Name}
 	c.client = redis.NewClient(&redis.Options{
 		Addr:                       connKey.dial.String(),
 		DB:                         connKey.database,
@@ -63,7 +64,7 @@ func newLink(options Options, connKey connKey) *link {
 		AuthEmptyPassword:          true,
 		CredentialsProviderContext: options.Credentials,
 		Dialer:                     func(ctx context.Context, _, _ string) (net.Conn, error) { return c.dial(ctx, options) },
-		OnConnect:                  func(ctx context.Context, conn *redis.Conn) error { return c.greet(ctx, conn, options.Name) },
+		OnConnect:                  c.confirm,
 
 		// Replies have one shape on every server.
 		Protocol: 2,
@@ -106,25 +107,14 @@ func (c *redisConnection) dial(ctx context.Context, options Options) (net.Conn, 
 	return socket, nil
 }
 
-// greet names the connection and confirms the node's ID. It runs on every new socket,
-// also those that go-redis opens by itself.
-func (c *redisConnection) greet(ctx context.Context, conn *redis.Conn, name string) error {
-	pipeline := conn.Pipeline()
-	if name != "" {
-		pipeline.Do(ctx, "CLIENT", "SETNAME", name)
-	}
-	var id *redis.StringCmd
-	if c.connKey.id != "" {
-		id = pipeline.ClusterMyID(ctx)
-	}
-	_, err := pipeline.Exec(ctx)
-	if id != nil {
-		want, got := c.connKey.id, NodeID(id.Val())
-		if err = id.Err(); err == nil && got != want || redis.HasErrorPrefix(err, clusterDisabled) {
-			err = &StrangerError{Want: want, Got: got}
+// confirm runs on every new socket, also those that go-redis opens by itself.
+func (c *redisConnection) confirm(ctx context.Context, conn *redis.Conn) (err error) {
+	if want := c.connKey.id; want != "" {
+		var got string
+		got, err = conn.ClusterMyID(ctx).Result()
+		if err == nil && NodeID(got) != want || redis.HasErrorPrefix(err, clusterDisabled) {
+			err = &StrangerError{Want: want, Got: NodeID(got)}
 		}
-	} else if _, refused := errors.AsType[redis.Error](err); refused {
-		err = nil
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -139,6 +129,10 @@ func (c *redisConnection) run(ctx context.Context, timeout time.Duration, comman
 	keep := context.AfterFunc(ctx, c.close)
 
 	pipeline := c.client.Pipeline()
+	if c.name != "" { // with the first commands, it costs no round trip and reaches no stranger
+		pipeline.Do(bounded, "CLIENT", "SETNAME", c.name)
+		c.name = ""
+	}
 	results := queue(bounded, pipeline, commands)
 	_, err := pipeline.Exec(bounded)
 	if !keep() {
