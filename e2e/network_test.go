@@ -1,6 +1,8 @@
 package e2e
 
 import (
+	"context"
+	"errors"
 	"fmt"
 	"net"
 	"net/http/httptest"
@@ -15,6 +17,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/testbed"
 	"github.com/rcm-cli/rcm/pkg/cluster"
+	"github.com/rcm-cli/rcm/pkg/reshard"
 )
 
 // reshardWithKeys puts keys into the first master's lowest slots. It returns the
@@ -205,20 +208,28 @@ func TestNetworkStrangersAreReportedAndLeftAlone(t *testing.T) {
 
 func TestNetworkATargetThatIsReplacedAfterRcmHasMetItGetsNoKey(t *testing.T) {
 	t.Parallel()
-	p := newPassage(t, testbed.Layout{Masters: 3}, 1000)
-	source, target := p.source, p.target
+	c := testbed.NewCluster(t, testbed.Layout{Masters: 3})
+	c.Load(1000, 20)
+	source, target := c.Masters[0], c.Masters[1]
 	keys := source.Must("DBSIZE")
-	reshard, trap := p.holdAt(stepImporting, 1, p.reshard("0-99"))
+	// It waits for a replica to take over, as it would for a dead target.
+	ctx, stop := context.WithCancel(t.Context())
+	defer stop()
+	client, _ := c.Observe()
+	job, err := checkMove(t, reshard.NewMover(client, reshard.Options{Report: func(event reshard.Event) {
+		if notice, ok := event.(reshard.Notice); ok && strings.Contains(notice.Text, "Trying again") && strings.Contains(notice.Text, "stranger") {
+			stop()
+		}
+	}}), "0-99", target)
+	testbed.Must(t, err)
+
 	target.Kill()
 	testbed.Must(t, os.Remove(filepath.Join(target.Dir, "nodes.conf")))
 	target.Restart()
 	target.Must("CONFIG", "RESETSTAT")
-	trap.release(testbed.CutBefore)
-	// It waits for a replica to take over, as it would for a dead target.
-	reshard.awaitWords("Trying again")
-	reshard.awaitWords("stranger")
-	reshard.signal(os.Interrupt)
-	reshard.wait().exits(130).says(target.ID.Short())
+	if _, err := job.Run(ctx); !errors.Is(err, context.Canceled) {
+		t.Errorf("the move did not wait, and ended with: %v", err)
+	}
 	expectLeftAlone(t, target)
 	if open, left := source.View().Open(), source.Must("DBSIZE"); !open.IsZero() || left != keys {
 		t.Errorf("slots %q were opened towards a stranger, and %s of %s keys are left", open, left, keys)
