@@ -10,7 +10,7 @@ import (
 )
 
 func TestAMistypedLineIsRefusedWithItsCause(t *testing.T) {
-	for line, want := range map[string]string{
+	for line, want := range map[string]string{ //nolint:gosec // the password is made up
 		"chekc a:1":                                          "did you mean check?",
 		"craete a:1 --replicas 1":                            "did you mean create?",
 		"--yes addnode a:1 --replica":                        "did you mean add-node?",

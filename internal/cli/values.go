@@ -3,7 +3,6 @@ package cli
 import (
 	"cmp"
 	"errors"
-	"math"
 	"regexp"
 	"strconv"
 	"strings"
@@ -60,7 +59,7 @@ func (p *percentage) Set(text string) error {
 	switch *p = percentage(number); {
 	case strings.Contains(text, ","):
 		return errComma
-	case err != nil || !(number >= 0) || math.IsInf(number, 0): //nolint:staticcheck // NaN fails every comparison
+	case err != nil || !isAmount(number):
 		return errors.New("write a percentage from 0 up, such as 5 or 5%")
 	}
 	return nil

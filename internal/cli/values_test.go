@@ -15,7 +15,7 @@ func TestAValueIsReadAsMeantOrRefusedWithItsCause(t *testing.T) {
 		value         pflag.Value
 		read, refused map[string]string
 	}{
-		{new(whole), map[string]string{"0": "0", "010": "10", " 3 ": "3"}, map[string]string{"-1": "negative", "1,500": "digits only", "1.5": "whole", "5%": "whole", "9999999999": "too large", "": "whole"}},
+		{new(whole), map[string]string{"0": "0", "010": "10", "+3": "3"}, map[string]string{"-1": "negative", "1,500": "digits only", "1.5": "whole", "5%": "whole", "9999999999": "too large", "": "whole"}},
 		{new(positive), map[string]string{"08": "8"}, map[string]string{"0": "above 0"}},
 		{new(percentage), map[string]string{"5%": "5", "5 %": "5", ".5": "0.5", "0": "0"}, map[string]string{"0,5": "comma", "-1": "from 0 up", "NaN": "from 0 up", "inf": "from 0 up", "%": "from 0 up"}},
 		{
@@ -51,7 +51,7 @@ func TestADurationIsReadBackAndADecimalCommaNeverIs(t *testing.T) {
 			t.Fatalf("%v is read as %v (%v)", want, got, err)
 		}
 		number := fmt.Sprintf("%d,%s", rapid.IntRange(0, 9999).Draw(t, "whole"), rapid.StringMatching(`\d{1,4}`).Draw(t, "fraction"))
-		for unit, value := range map[string]pflag.Value{"": new(whole), "%": new(percentage), "MB": new(byteRate), " k": new(byteRate), "s": new(seconds), "ms": new(milliseconds)} {
+		for unit, value := range map[string]pflag.Value{"": new(whole), "%": new(percentage), "MB": new(byteRate), "k": new(byteRate), "s": new(seconds), "ms": new(milliseconds)} {
 			if value.Set(number+unit) == nil {
 				t.Fatalf("%s is read as %v", number+unit, value)
 			}

@@ -9,7 +9,11 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-const writeWindow = time.Second
+const (
+	writeWindow = time.Second
+	// CLIENT LIST would stall a server with more connections.
+	maxClientsListed = 1000
+)
 
 // copierClient matches, in CLIENT LIST, the name of an rcm that moves or copies keys. Nothing
 // else tells an import's SET from an application's.
@@ -24,12 +28,12 @@ type writeSample struct {
 }
 
 func sampleWrites(ctx context.Context, conn cluster.Conn) (writeSample, error) {
-	info, err := conn.Info(ctx, "commandstats", "replication")
+	info, err := conn.Info(ctx, "clients", "commandstats", "replication")
 	sample := writeSample{
 		at: time.Now(), offset: info.Int("master_repl_offset"),
 		migrations: info.IntPart("cmdstat_migrate", "calls") + info.IntPart("cmdstat_restore-asking", "calls"),
 	}
-	if err == nil { // a refused CLIENT LIST reads as no clients
+	if err == nil && info.Int("connected_clients") <= maxClientsListed { // a refused CLIENT LIST reads as no clients
 		sample.copier = copierClient.MatchString(conn.Do(ctx, "CLIENT", "LIST", "TYPE", "normal").Text())
 	}
 	return sample, err
