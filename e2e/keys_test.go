@@ -58,7 +58,7 @@ func TestKeysListsAndRanksWithoutTouching(t *testing.T) {
 	}
 	atTerminal(t, "keys", c.Addr(), "--match", "esc*").wait().ok().says(`"esc\x1b[2J"`)
 	keys("--match", "{tag}*").ok().says("{tag}big")
-	for _, mistake := range [][]string{{"--match", ""}, {"--type", "hashes"}, {"--type", "abcdefghi"}, {"--biggest", "1", "--hottest", "1"}} {
+	for _, mistake := range [][]string{{"--match", ""}, {"--type", "hashes"}, {"--type", "abcdefghi"}, {"--biggest", "1", "--hottest", "1"}, {"--db", "999"}} {
 		keys(mistake...).exits(2)
 	}
 	if hasDatabases {

@@ -132,3 +132,62 @@ func TestAPasswordCommandRunsAgainWhenALoginIsRefused(t *testing.T) {
 	want.Expect(t, c.Contents())
 	withLogin("check").exits(1).says("WRONGPASS")
 }
+
+// A refused MIGRATE can leave its keys on both nodes, where a deleted one would come back.
+func TestAnExpiredPasswordLeavesNoKeyOnBothNodes(t *testing.T) {
+	t.Parallel()
+	for name, c := range map[string]struct {
+		flags   []string
+		renewed bool
+	}{
+		"a slow store":         {[]string{"--password-command", "./store"}, true},
+		"and --replace":        {[]string{"--password-command", "./store", "--replace"}, true},
+		"a password that ends": {[]string{"-a", "first"}, false},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			p := newPassage(t, testbed.Layout{Masters: 2}, 20_000)
+			setUser(t, p.Masters, "mover", ">first", "~*", "&*", "+@all")
+			h := home{t, t.TempDir()}
+			h.write("store", "#!/bin/sh\nmkdir ran && exec echo first\nmkdir asked; until test -e second; do sleep 0.05; done; cat second\n")
+			reshard := p.reshard("0-999", append(c.flags, "--user", "mover")...)
+			reshard.Dir = h.dir
+			mover, trap := p.holdAt(stepMigrate, 30, reshard)
+			for _, server := range p.Masters {
+				server.Must("ACL", "SETUSER", "mover", ">second", "<first")
+			}
+			trap.release(testbed.Pass)
+			if c.renewed {
+				testbed.Eventually(t, func() error {
+					_, err := os.Stat(filepath.Join(h.dir, "asked"))
+					return err
+				})
+			} else {
+				mover.wait().exits(1).says("WRONGPASS")
+			}
+			wantCount(t, "keys on both nodes together", p.source.DBSize(t.Context()).Val()+p.target.DBSize(t.Context()).Val(), 20_000)
+
+			if testbed.Must(t, os.Rename(h.write("new", "second"), filepath.Join(h.dir, "second"))); c.renewed {
+				mover.wait().ok().omits("warning")
+			} else {
+				awaitUnlocked(t, p.Cluster)
+				p.reshard("0-999").run().ok()
+			}
+			p.expectWhole()
+		})
+	}
+}
+
+func TestAProfileDoesNotFollowANodeThatHasLeft(t *testing.T) {
+	t.Parallel()
+	c := testbed.NewCluster(t, testbed.Layout{Masters: 2, Empty: 1})
+	leaver, h := c.Empty[0], home{t, t.TempDir()}
+	h.rcm("profile", "add", "prod", leaver.Addr()+","+c.Addr()).ok()
+	h.rcm("del-node", "@prod", leaver.Addr()).ok().says("@prod has the address of " + leaver.Addr())
+	h.rcm("info", "@prod").ok().says("2 masters")
+
+	leaver.Must("CLUSTER", "ADDSLOTS", 0)
+	h.rcm("info", "@prod").ok().says("different clusters")
+	h.rcm("config", "set", "@prod", "hz=11").exits(1).says("different clusters")
+	h.rcm("call", "@prod", "FLUSHALL").exits(1).says("different clusters")
+}

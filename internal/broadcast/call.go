@@ -66,8 +66,10 @@ func Redacted(command cluster.Command) cluster.Command {
 		afterAuth = afterAuth || previous == "auth" || previous == "auth2"
 		var secret bool
 		switch {
-		case startsWith(command, "AUTH"), startsWith(command, "HELLO"), startsWith(command, "MIGRATE"):
+		case startsWith(command, "AUTH"), startsWith(command, "HELLO"):
 			secret = afterAuth
+		case startsWith(command, "MIGRATE"):
+			secret = previous == "auth" || previous == "auth2" || i > 1 && strings.EqualFold(command[i-2], "auth2")
 		case startsWith(command, "CONFIG", "SET"):
 			secret = i%2 == 1 && compat.SecretSetting(previous)
 		case startsWith(command, "ACL", "SETUSER"):

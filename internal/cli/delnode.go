@@ -3,6 +3,7 @@ package cli
 import (
 	"context"
 	"errors"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -70,7 +71,7 @@ func (a *app) proposeRemove(ctx context.Context, c *ops.Cluster, name string, o 
 	if plan.Drain.HasSlots() {
 		view.Drain = ui.MovePlanOf(plan.Drain)
 	}
-	return proposal{plan: view, warnings: plan.Warnings, question: ui.Question{Text: "Remove this node?"}, run: func() error {
+	return proposal{plan: view, warnings: slices.Concat(plan.Warnings, a.leavingProfile(c.Snapshot, node)), question: ui.Question{Text: "Remove this node?"}, run: func() error {
 		result, err := plan.Run(ctx)
 		if err == nil || result.Moved != nil {
 			a.console.Result(ui.RemovedOf(plan.RemovePlan, result.Removal, ui.MoveResultOf(result.Moved)))

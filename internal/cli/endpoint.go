@@ -30,6 +30,7 @@ type endpoints struct {
 	addresses []cluster.Address
 	access
 	profile   string // the NAME of an @NAME among them
+	profileAt int    // how many addresses come before it
 	lacksPort bool   // one of them got the default port, and is no URL
 	hasAccess bool   // one of them is a URL or a connection string
 }
@@ -66,7 +67,7 @@ func (e *endpoints) addList(arg string) error {
 		case isProfile && e.profile != "" && e.profile != name:
 			err = errors.New("the addresses name two profiles; name one")
 		case isProfile:
-			e.profile = name
+			e.profile, e.profileAt = name, len(e.addresses)
 		case strings.Contains(item, "://"):
 			err = e.addURL(item)
 		default:
@@ -93,6 +94,10 @@ func mayHoldSecret(text string) bool {
 	return strings.ContainsAny(text, "@=") || strings.Contains(text, "://")
 }
 
+// laterAt matches the items at the end of a list, if they are addresses, profiles or have a
+// bus port. An "@" among them does not end a password.
+var laterAt = regexp.MustCompile(`(,\s*(@[\w.-]+|[\w.:\[\]%-]+:\d+(@\d+)?|rediss?|valkeys?))+$`)
+
 // splitEndpoints splits at commas, except for those in a URL's password.
 func splitEndpoints(arg string) []string {
 	var items []string
@@ -100,6 +105,7 @@ func splitEndpoints(arg string) []string {
 		credentials := 0
 		if scheme := strings.Index(rest, "://"); scheme >= 0 && !strings.Contains(rest[:scheme], ",") {
 			own, _, _ := strings.Cut(rest[scheme+3:], "://")
+			own = laterAt.ReplaceAllStringFunc(own, func(item string) string { return strings.ReplaceAll(item, "@", " ") })
 			credentials = scheme + 3 + strings.LastIndexByte(own, '@') + 1
 		}
 		var item string
@@ -155,6 +161,9 @@ func parseAddressOrHost(text string) (cluster.Address, bool) {
 	return cluster.Address{Host: address.Host}, err == nil && !allDigits.MatchString(text)
 }
 
+// clientSetting matches the parameters that only tune a client library, and so mean nothing to rcm.
+var clientSetting = regexp.MustCompile(`^(\w*timeout|protocol|client_name|pool_size|max_connections|max_retries|decode_responses|health_check_interval|socket_keepalive)$`)
+
 func (e *endpoints) addURL(text string) error {
 	// The errors of net/url quote the URL, password and all.
 	link, err := url.Parse(text)
@@ -181,8 +190,10 @@ func (e *endpoints) addURL(text string) error {
 		return errors.New("a URL's path may only be a database's number")
 	}
 	for parameter := range strings.FieldsFuncSeq(link.RawQuery, func(r rune) bool { return r == '&' }) {
-		if number, ok := strings.CutPrefix(parameter, "db="); !ok || !given.setDatabase(number) {
-			return errors.New("a URL's query may only be ?db=N, for one database; give the login before the host, and other settings as flags")
+		switch name, value, _ := strings.Cut(parameter, "="); {
+		case name == "db" && given.setDatabase(value), clientSetting.MatchString(name):
+		default:
+			return errors.New("a URL's query may only have ?db=N, for one database, and a client's timeouts and the like; give the login before the host, and other settings as flags")
 		}
 	}
 	address, err := cluster.ParseAddress(cmp.Or(link.Hostname(), loopback) + ":" + cmp.Or(link.Port(), strconv.Itoa(defaultPort)))
@@ -203,10 +214,17 @@ func (a *access) setDatabase(text string) bool {
 	return true
 }
 
-// setAccess lets the database be left out of the URLs before the one that names it.
+// setAccess lets a URL leave out the login or the database that another one has.
 func (e *endpoints) setAccess(given access) error {
 	if !e.hasDatabase {
 		e.database, e.hasDatabase = given.database, given.hasDatabase
+	} else if !given.hasDatabase {
+		given.database, given.hasDatabase = e.database, true
+	}
+	if e.user+e.password == "" {
+		e.user, e.password = given.user, given.password
+	} else if given.user+given.password == "" {
+		given.user, given.password = e.user, e.password
 	}
 	if e.hasAccess && e.access != given {
 		return errMixedLogins

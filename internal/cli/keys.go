@@ -50,6 +50,9 @@ or a move or a failover comes in between.`,
 			if is[*keyscan.TypeError](err) {
 				return usagef("--type %w", err)
 			}
+			if errors.Is(err, keyscan.ErrNoDatabase) {
+				return usagef("--db %d: %w", f.database, err)
+			}
 			return err
 		},
 	}

@@ -14,20 +14,18 @@ const addressPattern = `[\w.:\[\]%-]+:\d+`
 var advice = regexp.MustCompile(`\b(rcm (?:add-node \S+|config [a-z]+|password [a-z]+|[a-z-]+) )(` + addressPattern + `(?:,` + addressPattern + `)*)`)
 
 // reword puts the profile in the commands that rcm advises, so that they have its login,
-// zones and weights too. It is for a run that knows one cluster, of which any node will do.
+// zones and weights too. It is for a run that knows one cluster.
 func (p savedProfile) reword(text string) string {
 	return advice.ReplaceAllStringFunc(text, func(command string) string {
 		parts := advice.FindStringSubmatch(command)
 		if parts[1] == "rcm create " || parts[1] == "rcm add-node " { // these are followed by servers outside the cluster
 			return command
 		}
-		named, list := strings.Split(parts[2], ","), []string{"@" + p.Name}
-		for _, text := range named {
-			if len(named) > 1 && !slices.ContainsFunc(p.addresses, func(own cluster.Address) bool { return own.String() == text }) {
-				list = append(list, text)
-			}
+		// Advice may name a node on purpose, so that node stays the first address.
+		if parts[2] == p.addresses[0].String() {
+			return parts[1] + "@" + p.Name
 		}
-		return parts[1] + strings.Join(list, ",")
+		return command + ",@" + p.Name
 	})
 }
 

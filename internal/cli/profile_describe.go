@@ -87,7 +87,7 @@ func (f *loginFlags) checkFiles(ctx context.Context, p profile.Profile, target e
 // runs in the directory of its file. Any other word that is such a path is refused: only
 // the program knows what it means.
 func anchorCommand(line string) (string, error) {
-	words, _ := shellquote.Split(line) // the shell reports a mistake
+	words, _ := shellquote.Split(strings.NewReplacer("<", " ", ";", " ", "|", " ", "&", " ", "(", " ", ")", " ").Replace(line)) // the shell reports a mistake
 	for i, word := range words {
 		if info, err := os.Stat(word); err != nil || filepath.IsAbs(word) || !info.Mode().IsRegular() || i == 0 && filepath.Base(word) == word {
 			continue

@@ -33,14 +33,16 @@ profiles:
 	testbed.Must(t, os.WriteFile(filepath.Join(filepath.Dir(file), "secret"), []byte("filed\n"), 0o600))
 	for line, want := range map[string]string{ //nolint:gosec // the passwords are made up
 		"@full":                     "[a:1] saved:filed tls=saved 9s map[x:1:y:1 z:0:w:0]",
-		"b:2,@full,a:1 --tls=false": "[a:1 b:2] saved:filed 9s map[x:1:y:1 z:0:w:0]",
+		"b:2,@full,a:1 --tls=false": "[b:2 a:1] saved:filed 9s map[x:1:y:1 z:0:w:0]",
 		"@full --user me -a flag --sni own -t 1 --address-map x=v": "[a:1] me:flag tls=own 1s map[x:0:v:0 z:0:w:0]",
-		"@command":           "[a:1] :filed 5s map[]",
-		"@command --askpass": "[a:1] :typed 5s map[]",
-		"@asks":              "[a:1] :typed 5s map[]",
-		"@asks -a flag":      "[a:1] :flag 5s map[]",
-		"@bare":              "[a:1] :stray tls= 5s map[]",
-		"a:1":                "[a:1] :stray 5s map[]",
+		"redis://me:pw@b:2,@asks":                                  "[b:2 a:1] me:pw 5s map[]",
+		"redis://b:2,@asks":                                        "[b:2 a:1] :typed 5s map[]",
+		"@command":                                                 "[a:1] :filed 5s map[]",
+		"@command --askpass":                                       "[a:1] :typed 5s map[]",
+		"@asks":                                                    "[a:1] :typed 5s map[]",
+		"@asks -a flag":                                            "[a:1] :flag 5s map[]",
+		"@bare":                                                    "[a:1] :stray tls= 5s map[]",
+		"a:1":                                                      "[a:1] :stray 5s map[]",
 	} {
 		options, addresses, err := connect(t, line, "RCM_PROFILES="+file, "REDISCLI_AUTH=stray")
 		got := fmt.Sprintf("%v %s:%s", addresses, options.User, options.Password)
@@ -70,8 +72,8 @@ func TestTheValuesOfVersion1AreStillValid(t *testing.T) {
 func TestAdviceNamesTheProfile(t *testing.T) {
 	saved := savedProfile{Profile: profile.Profile{Name: "prod"}, addresses: []cluster.Address{{Host: "a", Port: 1}}}
 	for text, want := range map[string]string{
-		"b:2 is down; see 'rcm check b:2'.":   "b:2 is down; see 'rcm check @prod'.",
-		"rcm fix a:1,[::1]:2,OTHER --replace": "rcm fix @prod,[::1]:2,OTHER --replace",
+		"b:2 is down; see 'rcm check b:2'.":   "b:2 is down; see 'rcm check b:2,@prod'.",
+		"rcm fix a:1,[::1]:2,OTHER --replace": "rcm fix a:1,[::1]:2,@prod,OTHER --replace",
 		"rcm del-node a:1 b:2":                "rcm del-node @prod b:2",
 		"rcm add-node b:2 a:1 --replica":      "rcm add-node b:2 @prod --replica",
 		"rcm add-node a:1 MEMBER":             "rcm add-node a:1 MEMBER",

@@ -3,6 +3,7 @@ package cli
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
 	"time"
@@ -44,7 +45,7 @@ func (a *app) readProfiles() (*profile.File, error) {
 	return file, nil
 }
 
-// expand reads the profile that the endpoints name, if any, and puts its addresses first.
+// expand reads the profile that the endpoints name, if any, and puts its addresses in its place.
 func (a *app) expand(e *endpoints) (saved savedProfile, err error) {
 	if e.lacksPort && a.console.Classic { // -p is ignored there, so the default could be another cluster's port
 		return saved, usagef("an address has no port; write host:port")
@@ -55,8 +56,13 @@ func (a *app) expand(e *endpoints) (saved savedProfile, err error) {
 	if saved, err = a.loadProfile(e.profile); err != nil {
 		return saved, err
 	}
-	others := slices.DeleteFunc(e.addresses, func(address cluster.Address) bool { return slices.Contains(saved.addresses, address) })
-	e.addresses = slices.Concat(saved.addresses, others)
+	var addresses []cluster.Address
+	for _, address := range slices.Insert(e.addresses, e.profileAt, saved.addresses...) {
+		if !slices.Contains(addresses, address) {
+			addresses = append(addresses, address)
+		}
+	}
+	e.addresses = addresses
 	return saved, nil
 }
 
@@ -136,6 +142,19 @@ func parseProfile(p profile.Profile) (savedProfile, error) {
 		}
 	}
 	return saved, saved.Anchor(p.Dir())
+}
+
+// leavingProfile warns if a node that is to be removed is one through which the profile in use finds the cluster.
+func (a *app) leavingProfile(s *cluster.Snapshot, node *cluster.Node) (warnings []string) {
+	for name, saved := range a.connection.profiles {
+		if slices.ContainsFunc(saved.addresses, func(address cluster.Address) bool {
+			found, _ := s.Find(address.String()) // under another name, the node is recognised only as the entry
+			return found == node || found == nil && len(saved.addresses) == 1 && s.Entry == node
+		}) {
+			warnings = append(warnings, fmt.Sprintf("@%s has the address of %s; replace it in the file that 'rcm profile list' names, or the profile may lead to another cluster one day", name, node))
+		}
+	}
+	return warnings
 }
 
 // inheritor is the value of a flag that a profile adds to, such as --zone.

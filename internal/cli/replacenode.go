@@ -84,6 +84,9 @@ func (a *app) proposeReplace(ctx context.Context, c *ops.Cluster, oldName string
 		return proposal{}, err
 	}
 	warnings := slices.Concat(plan.Warnings, c.NewcomerWarnings(ctx, join.Node))
+	if old.Address != join.Node.Address {
+		warnings = append(warnings, a.leavingProfile(c.Snapshot, old)...)
+	}
 	for _, risk := range ui.RiskWarnings(plan.Risks) {
 		warnings = append(warnings, "placement gets worse: "+risk)
 	}

@@ -46,8 +46,9 @@ func refuseStrayLogins(root *cobra.Command, args []string) error {
 			flagsEnded = true
 		case flag == nil && strings.HasPrefix(option, "--") && option != "--help" && !holdsLogin(option):
 			return nil // parsing ends at an unknown flag, and quotes only its name
-		case flag == nil && needsValue(cmd, value[:min(2, len(value))]): // -aPASSWORD
-			flag, joined, isJoined = findFlag(cmd, value[:2]), value[2:], true
+		case flag == nil && attachedAt(cmd, value) > 0: // -aPASSWORD, -qaPASSWORD
+			at := attachedAt(cmd, value)
+			flag, joined, isJoined = findFlag(cmd, "-"+value[at:at+1]), value[at+1:], at+1 < len(value)
 			fallthrough
 		case flag != nil:
 			if value = joined; !isJoined && flag.NoOptDefVal == "" && len(words) > 1 {
@@ -61,6 +62,16 @@ func refuseStrayLogins(root *cobra.Command, args []string) error {
 		}
 	}
 	return nil
+}
+
+// attachedAt returns the index of the first flag in a group of short ones that takes a value, or 0.
+func attachedAt(cmd *cobra.Command, group string) int {
+	for i := 1; i < len(group) && findFlag(cmd, "-"+group[i:i+1]) != nil; i++ {
+		if needsValue(cmd, "-"+group[i:i+1]) {
+			return i
+		}
+	}
+	return 0
 }
 
 // isStrayLogin takes the name that the help gives a value.

@@ -99,7 +99,7 @@ func TestTheSourceOfAnImportIsReadAsMeant(t *testing.T) {
 		"a:1,defaultDatabase=2":             "[a:1] db 2",
 		"redis-sentinel://a,b:2/cache?db=2": "[a:26379 b:2] cache db 2",
 		"redis-sentinel://:pw@:1/cache/2":   "[127.0.0.1:1] cache db 2",
-		"redis-sentinel://a/cache?x=1":      "query may only be",
+		"redis-sentinel://a/cache?x=1":      "query may only have",
 		"dump.rdb":                          "file",
 		"backups/monday":                    "file",
 		"dump.rbd":                          `there is no file "dump.rbd"`,

@@ -35,7 +35,10 @@ func (f *weightFlag) Set(text string) error {
 		return nil
 	}
 	for item := range strings.SplitSeq(text, ",") {
-		node, number, _ := strings.Cut(item, "=")
+		node, number, paired := strings.Cut(item, "=")
+		if strings.TrimSpace(node) == "" || !paired {
+			return usagef("write NODE=W, with commas between several and a point in a fraction")
+		}
 		if err := f.add(node, number); err != nil {
 			return err
 		}
@@ -45,8 +48,8 @@ func (f *weightFlag) Set(text string) error {
 
 func (f *weightFlag) add(node, number string) error {
 	amount, err := strconv.ParseFloat(strings.TrimSpace(number), 64)
-	if node = strings.TrimSpace(node); node == "" || err != nil || !isAmount(amount) {
-		return usagef("write NODE=W, with a number from 0 up")
+	if node = strings.TrimSpace(node); err != nil || !isAmount(amount) {
+		return usagef("a weight is a number from 0 up, such as 2 or 0.5")
 	}
 	if holdsLogin(node) {
 		return usagef("a weight's NODE is an ID or host:port, without a login")

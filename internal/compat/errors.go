@@ -33,6 +33,7 @@ var (
 	LoginRefused   = ErrorClass{"NOAUTH", "WRONGPASS", "invalid password"}
 	NeedsNoLogin   = ErrorClass{"without any password configured", "no password is set"}
 	Denied         = ErrorClass{"NOPERM"}
+	NoSuchDatabase = ErrorClass{"SELECT is not allowed in cluster mode", "DB index is out of range"}
 	UnknownCommand = ErrorClass{"unknown command"}
 	NoRESP3        = ErrorClass{"NOPROTO"}
 	WrongArity     = ErrorClass{"wrong number of arguments"}

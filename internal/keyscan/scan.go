@@ -72,6 +72,9 @@ func heldBy(master *cluster.Node) cluster.SlotSet {
 	return master.Slots.Union(master.View.Open())
 }
 
+// ErrNoDatabase means that no master has the filter's database.
+var ErrNoDatabase = errors.New("the cluster has no such database")
+
 // run visits all masters at once, and then finds out what that can have missed. One
 // master's failure does not stop the others.
 func (s *Scan) run(ctx context.Context, visit func(*cluster.Node) error) (Gaps, error) {
@@ -92,6 +95,9 @@ func (s *Scan) run(ctx context.Context, visit func(*cluster.Node) error) (Gaps, 
 	})
 	if ctx.Err() != nil {
 		return nil, context.Cause(ctx)
+	}
+	if len(visits) > 0 && !slices.ContainsFunc(visits, func(v masterVisit) bool { return !compat.Is(v.err, compat.NoSuchDatabase) }) {
+		return nil, ErrNoDatabase
 	}
 	gaps, err := s.verify(ctx, visits)
 	if err != nil || len(gaps) > 0 {

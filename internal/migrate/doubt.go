@@ -65,7 +65,7 @@ func (m *Migrator) resolveDoubts(ctx context.Context, database int, slots []clus
 			continue
 		}
 		for i, key := range keys {
-			if err := m.resolveDoubt(ctx, database, key); err != nil {
+			if err := m.resolveDoubt(ctx, database, key, false); err != nil {
 				m.markInDoubt(at, keys[i:], keys)
 				return err
 			}
@@ -74,15 +74,18 @@ func (m *Migrator) resolveDoubts(ctx context.Context, database int, slots []clus
 	return nil
 }
 
-func (m *Migrator) resolveDoubt(ctx context.Context, database int, key string) error {
+// resolveDoubt saves the target's copy if it may be a stray key, and differs.
+func (m *Migrator) resolveDoubt(ctx context.Context, database int, key string, mayBeStray bool) error {
 	// REPLACE goes only to a source that has just answered. One that hangs would run
 	// it when it wakes, over what clients have written since.
 	reply := m.sendOne(ctx, database, key)
+	if compat.Is(reply.Err, compat.KeyExists) && mayBeStray {
+		return m.resolveConflicts(ctx, database, []string{key}, SourceWins)
+	}
 	if compat.Is(reply.Err, compat.KeyExists) { // the target has an older copy of this very key
 		reply = m.sendOne(ctx, database, key, "REPLACE")
 	}
 	if reply.Text() == "OK" {
-		m.loginUnproven = false
 		m.options.Carried(1)
 	}
 	if reply.Text() != "NOKEY" {

@@ -30,10 +30,11 @@ type Queue struct {
 
 // batch is keys of one slot.
 type batch struct {
-	slot  cluster.Slot
-	keys  []string
-	begun bool // an earlier burst had keys of the slot
-	last  bool // it ends the slot's listed keys
+	slot      cluster.Slot
+	keys      []string
+	begun     bool // an earlier burst had keys of the slot
+	last      bool // it ends the slot's listed keys
+	anonymous bool // its MIGRATE relies on the login of an earlier one
 }
 
 // Burst is the keys that a source sends without serving its clients in between.
@@ -129,7 +130,7 @@ func (q *Queue) take() (burst Burst) {
 			break
 		}
 		count := max(min(wanted, room), 0)
-		burst = append(burst, batch{next.slot, next.keys[:count], next.begun, count == len(next.keys)})
+		burst = append(burst, batch{slot: next.slot, keys: next.keys[:count], begun: next.begun, last: count == len(next.keys)})
 		if next.keys, next.begun = next.keys[count:], true; len(next.keys) > 0 {
 			continue
 		}

@@ -25,13 +25,18 @@ type Sent struct {
 // each slot again after its last batch, and queues the keys that are still there. If a
 // command of before fails, the slots may be closed, so no key is sent a second time.
 func (q *Queue) Send(ctx context.Context, burst Burst, before, after []cluster.Command) (Sent, error) {
+	burst = q.withLoginOnOneKey(burst)
 	migrates, keys := burst.size()
 	timeout, commands := q.timeout(max(migrates, 1)), slices.Clone(before)
 	for _, batch := range burst {
 		if len(batch.keys) > 0 {
+			to := q.destination
+			if batch.anonymous {
+				to.login = nil
+			}
 			// Never with REPLACE: a source that hangs may run this long after it was failed
 			// over, and would overwrite what clients have written since.
-			commands = append(commands, q.destination.command(q.database, timeout, batch.keys))
+			commands = append(commands, to.command(q.database, timeout, batch.keys))
 		}
 		if batch.last {
 			commands = append(commands, slotstats.ListCommand(batch.slot, listingSize))
@@ -59,15 +64,19 @@ func (q *Queue) Send(ctx context.Context, burst Burst, before, after []cluster.C
 func (q *Queue) readReplies(ctx context.Context, burst Burst, replies cluster.Replies, hung bool, sent *Sent) (err error) {
 	var emptied []cluster.Slot
 	var more []batch
-	renewed := false
+	var refused Burst
+	var refusal error
+	loggedIn := false
 	for _, b := range burst {
 		var outcome error
 		left := b.keys
 		if len(b.keys) > 0 {
+			loggedIn = loggedIn || !b.anonymous && replies[0].Text() == "OK"
 			outcome, replies = replies[0].Err, replies[1:]
 		}
+		listed := true
 		if b.last {
-			if replies[0].Err == nil {
+			if listed = replies[0].Err == nil; listed {
 				left = replies[0].Strings()
 			}
 			outcome, replies = cmp.Or(outcome, replies[0].Err), replies[1:]
@@ -75,19 +84,10 @@ func (q *Queue) readReplies(ctx context.Context, burst Burst, replies cluster.Re
 		switch {
 		case outcome == nil:
 			sent.Keys += len(b.keys)
-			q.loginUnproven = q.loginUnproven && len(b.keys) == 0
-		case len(b.keys) > 0 && compat.Is(outcome, compat.LoginRefused):
-			// The source's link to the target stays logged in, so both may now hold the keys.
-			if !q.options.MeetsStrays {
-				q.markInDoubt(databaseSlot{q.database, b.slot}, b.keys, left)
-			}
-			if !renewed && err == nil {
-				outcome = q.renewLogin(ctx, outcome)
-				renewed = outcome == nil
-			}
-			if renewed && sent.Before.Err() == nil {
-				outcome = q.resolveDoubts(ctx, q.database, []cluster.Slot{b.slot}, q.rule)
-			}
+		case len(b.keys) > 0 && !b.anonymous && compat.Is(outcome, compat.LoginRefused) && listed:
+			refused, refusal, outcome = append(refused, b), outcome, nil
+		case b.anonymous && !loggedIn && isNotLoggedIn(outcome) && listed:
+			outcome = nil // nothing has moved, and the slot's listing queues the keys again
 		case leavesDoubt(outcome, hung):
 			q.markInDoubt(databaseSlot{q.database, b.slot}, b.keys, left)
 		case !compat.Is(outcome, compat.KeyExists) || sent.Before.Err() != nil:
@@ -104,6 +104,9 @@ func (q *Queue) readReplies(ctx context.Context, burst Burst, replies cluster.Re
 		default:
 			more = append(more, batch{slot: b.slot, keys: left, begun: true})
 		}
+	}
+	if q.loginUnproven = q.loginUnproven && !loggedIn; refusal != nil {
+		err = cmp.Or(err, q.recoverLogin(ctx, refused, refusal, sent.Before.Err() == nil))
 	}
 	q.options.Carried(sent.Keys)
 	sent.Emptied, q.batches = cluster.SlotsOf(emptied...), slices.Insert(q.batches, 0, more...)

@@ -4,7 +4,10 @@
 package ops
 
 import (
+	"cmp"
 	"context"
+	"fmt"
+	"slices"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/discover"
@@ -50,13 +53,22 @@ func (c *Cluster) Close() {
 func (c *Cluster) Observe(ctx context.Context, wait nodestate.Wait) error {
 	wait.Note = c.note
 	snapshot, err := wait.Observe(ctx, c.Client, nil)
-	return c.begin(discover.Cluster{Snapshot: snapshot}, err)
+	if err := c.begin(discover.Cluster{Snapshot: snapshot}, err); err != nil {
+		return err
+	}
+	return c.requireOneCluster(ctx)
 }
 
 // ObserveNow takes the first snapshot of the nodes as they are.
 func (c *Cluster) ObserveNow(ctx context.Context) error {
 	snapshot, err := c.Client.Observe(ctx)
-	return c.begin(discover.Cluster{Snapshot: snapshot}, err)
+	if err := c.begin(discover.Cluster{Snapshot: snapshot}, err); err != nil {
+		return err
+	}
+	if err := c.requireOneCluster(ctx); err != nil {
+		c.warnf("%v; this is the cluster of %s", err, snapshot.Entry)
+	}
+	return nil
 }
 
 // ObserveReady is [Cluster.Observe], and fails if a needed node is alive and cannot be used.
@@ -65,6 +77,26 @@ func (c *Cluster) ObserveReady(ctx context.Context, wait nodestate.Wait) error {
 		return err
 	}
 	return wait.Require(c.Snapshot)
+}
+
+// requireOneCluster fails if a given address leads to another cluster, as that of a removed
+// node may. Which of the two is meant would depend on which answers first.
+func (c *Cluster) requireOneCluster(ctx context.Context) error {
+	s := c.Snapshot
+	if len(c.Given) < 2 {
+		return nil
+	}
+	unknown := slices.DeleteFunc(slices.Clone(c.Given), func(address cluster.Address) bool {
+		return slices.ContainsFunc(s.Nodes, func(n *cluster.Node) bool { return n.Address == address && n.Reachable() })
+	})
+	return cmp.Or(cluster.AskAll(unknown, func(address cluster.Address) error {
+		node, _ := c.Client.Inspect(ctx, address) // only one address needs to answer
+		if node == nil || slices.ContainsFunc(node.View.Members, func(m cluster.Member) bool { return s.Node(m.ID) != nil }) ||
+			!slices.ContainsFunc(node.View.Members, func(m cluster.Member) bool { return !m.Slots.IsZero() }) {
+			return nil
+		}
+		return fmt.Errorf("%s and %s are in different clusters, so take one of them out of the addresses or the profile", s.Entry, address)
+	})...)
 }
 
 // finder looks at every given address, not only at the first that answers.

@@ -191,7 +191,7 @@ func scalar(e entry) (string, error) {
 	n := cmp.Or(e.value.Alias, e.value)
 	switch value := strings.TrimSpace(n.Value); {
 	case n.Kind != yaml.ScalarNode || n.Style&yaml.TaggedStyle != 0:
-		return "", errorAt(e.key.Line, "expected a single value; put it in quotes if it starts with [, { or !")
+		return "", errorAt(e.key.Line, "expected a single value; write several addresses with commas between them, and put a value in quotes if it starts with [, { or !")
 	case value == "" || n.Tag == "!!null":
 		return "", errorAt(e.key.Line, "the value is missing; give one, or delete the line")
 	default:

@@ -70,6 +70,9 @@ func NewKeys(rankings []keyscan.Ranking, gaps keyscan.Gaps, capture time.Duratio
 
 // Render implements [View].
 func (k Keys) Render(p *Page) {
+	if len(k.Keys) == 0 && !k.Complete { // the error says why
+		return
+	}
 	for i, ranking := range k.rankings {
 		if i > 0 {
 			p.Break()

@@ -105,6 +105,8 @@ func (c *Client) observe(ctx context.Context, answers map[NodeID]*Node, roots ..
 	return snapshot, nil
 }
 
+func isBlank(node *Node) bool { return len(node.View.Members) == 1 && node.Slots.IsZero() }
+
 // enter returns the entry node, among all the answers that it got on the way.
 func (c *Client) enter(ctx context.Context) (answers map[NodeID]*Node, entry *Node, err error) {
 	answers = map[NodeID]*Node{}
@@ -140,7 +142,8 @@ func (c *Client) enter(ctx context.Context) (answers map[NodeID]*Node, entry *No
 			continue
 		}
 		answers[seed.ID] = seed
-		if entry == nil {
+		// A server that was removed from the cluster may still be among the seeds.
+		if entry == nil || isBlank(entry) && !isBlank(seed) {
 			entry = seed
 		}
 	}
