@@ -56,6 +56,8 @@ func TestTheLocksHolderIsNamedAndItsMoveIsNoFault(t *testing.T) {
 	rcm(t, "info", p.Addr()).ok().says(words...).omits("error")
 	rcm(t, "check", p.Addr()).ok().says(words...).says("note locked").omits("rcm fix")
 	rcm(t, "top", p.Addr(), "--interval", "100ms").ok().says(words...)
+	setUser(t, p.Masters, "narrow", "nopass", "~*", "+@all", "-pubsub")
+	rcm(t, "check", p.Addr(), "--user", "narrow").exits(1).says("open-slots", "another rcm may be at work")
 	rcm(t, "--cluster", "check", p.Addr()).exits(1).says("slots are open")
 
 	// A mover that is stopped has not finished, and will not.
@@ -84,7 +86,7 @@ func TestACheckPassesAtAnyMomentOfAMove(t *testing.T) {
 		case <-mover.ended:
 			moving = false
 		default:
-			rcm(t, "check", c.Addr()).ok().omits("rcm fix")
+			rcm(t, "check", c.Addr(), "--search-multiple-owners").ok().omits("rcm fix", "atomic-migration")
 		}
 	}
 	mover.wait().ok()

@@ -37,7 +37,12 @@ It returns when the node serves and all others know it. It is safe to repeat.`,
   rcm add-node 10.0.0.4:7001 10.0.0.1:7000 --replica
   rcm add-node 10.0.0.4:7001 10.0.0.1:7000 --replica --master-id 3fa1c2d9`,
 		Args: argsAsInUse,
-		RunE: func(cmd *cobra.Command, args []string) error { return a.addNode(cmd.Context(), args[0], args[1], o) },
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if cmd.Flags().Changed("master-id") && o.master == "" && o.replica {
+				a.console.Warnf("--master-id is empty, so rcm picks the master")
+			}
+			return a.addNode(cmd.Context(), args[0], args[1], o)
+		},
 	}
 	flags := cmd.Flags()
 	flags.BoolVar(&o.replica, "replica", false, "add it as a replica")

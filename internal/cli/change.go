@@ -25,14 +25,15 @@ type proposal struct {
 	run  func() error
 }
 
-// figures matches the counts and sizes in a warning, which change with the traffic.
-var figures = regexp.MustCompile(`\d[\d.,]*( \w+)?`)
+// figure matches a count or size with its noun or unit, and no part of an address.
+var figure = regexp.MustCompile(`(^|[ (])\d[\d,]*(\.\d+)?(%| \w+)`)
 
 // covers reports whether agreeing to p is agreeing to the later proposal too.
 func (p proposal) covers(later proposal) bool {
+	// The figures in a warning change with the traffic.
 	isNew := func(warning string) bool {
 		return !slices.ContainsFunc(p.warnings, func(shown string) bool {
-			return figures.ReplaceAllString(shown, "") == figures.ReplaceAllString(warning, "")
+			return figure.ReplaceAllString(shown, "") == figure.ReplaceAllString(warning, "")
 		})
 	}
 	riskier := len(later.warnings) > len(p.warnings) || slices.ContainsFunc(later.warnings, isNew) || later.question.Required && !p.question.Required

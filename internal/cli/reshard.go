@@ -41,6 +41,10 @@ On a terminal, whatever the flags leave open is asked.`,
   rcm reshard 10.0.0.1:7000 --to 10.0.0.2:7000 --slot-range 0-99,500 --yes`,
 		Args: argsAsInUse,
 		RunE: func(cmd *cobra.Command, args []string) error {
+			// An unset shell variable must not mean all sources.
+			if cmd.Flags().Changed("from") && len(o.from) == 0 {
+				return usagef("--from is empty; name the sources, or write --from all")
+			}
 			return a.reshard(cmd.Context(), args[0], o)
 		},
 	}
@@ -57,6 +61,9 @@ func (a *app) reshard(ctx context.Context, addr string, o reshardOptions) error 
 	named, err := o.validate(a.console.Interactive() || a.policy.askByLines)
 	if err != nil {
 		return err
+	}
+	if parts := perhapsThousands.FindStringSubmatch(o.slotRange); parts != nil {
+		a.console.Warnf("--slot-range reads %s,%s as the slots %[1]s and %[2]s; if one slot is meant, write %[1]s%[2]s", parts[1], parts[2])
 	}
 	return a.change(ctx, addr, nil, func(ctx context.Context, c *ops.Cluster) (proposal, error) {
 		return a.proposeReshard(ctx, c, &o, named)
@@ -88,8 +95,12 @@ func (a *app) proposeReshard(ctx context.Context, c *ops.Cluster, o *reshardOpti
 	}}, nil
 }
 
-// thousands matches a comma in a number, as in "1,000" or "0-4,095".
-var thousands = regexp.MustCompile(`\b[1-9]\d?,0\d\d\b`)
+var (
+	// thousands matches a comma that can only be part of a number, as in "1,000" or "0-4,095".
+	thousands = regexp.MustCompile(`\b[1-9]\d?,0\d\d\b`)
+	// perhapsThousands matches one that could be, at the end of a range such as "0-16,383".
+	perhapsThousands = regexp.MustCompile(`-([1-9]|1[0-6]),(\d{3})\b`)
+)
 
 // validate returns the slots of --slot-range.
 func (o reshardOptions) validate(canAsk bool) (named cluster.SlotSet, err error) {

@@ -37,7 +37,7 @@ func TestAMistypedLineIsRefusedWithItsCause(t *testing.T) {
 		"reshard a:1 --to b:1 --slot-range 1 --slot-range=2": "given twice",
 		"reshard a:1 --to b:1 --slot-range 0-4,095":          "commas separate slots",
 		"reshard a:1 --to b:1 --slot-range 9-1":              "ends before it starts",
-		"add-node b:1 a:1 --replica --master-id=":            "is empty",
+		"import a:1 --from b:1 --match=":                     "is empty",
 		"password retire a:1 --for=":                         "is empty",
 		"frobnicate a:1 --unknown-flag":                      `unknown command "frobnicate"; see 'rcm --help'`,
 	} {

@@ -74,16 +74,19 @@ func (r *byteRate) Type() string   { return "bytes" }
 var (
 	// Commas are clear if there are several, or if there is no unit that a fraction could have.
 	groupedDigits = regexp.MustCompile(`^[1-9]\d{0,2}(,\d{3}(\s*[bB])?$|(,\d{3}){2,}[^\d,]*$)`)
-	bitUnit       = regexp.MustCompile(`(?i:bits?)$|bps$`)
+	bitUnit       = regexp.MustCompile(`((?i:bits?)(/s)?|bps|[KMG]b/s)$`)
 )
 
 func (r *byteRate) Set(text string) error {
+	inBits := bitUnit.MatchString(strings.TrimSpace(text))
 	text = strings.TrimSuffix(strings.TrimSpace(text), "/s")
 	bytes, err := humanize.ParseBytes(text)
 	switch *r = byteRate(bytes); {
 	case strings.Contains(text, ",") && !groupedDigits.MatchString(text):
 		return errComma
-	case bitUnit.MatchString(text):
+	case bareNumber.MatchString(text) && strings.Contains(text, ".") && *r < 1000:
+		return errors.New("give a unit, as in 1.5MB")
+	case inBits:
 		return errors.New("write bytes per second, not bits: 100 Mbit/s is 12.5MB")
 	case err != nil || *r <= 0:
 		return errors.New("write bytes per second, such as 20MB")

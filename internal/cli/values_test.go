@@ -21,7 +21,7 @@ func TestAValueIsReadAsMeantOrRefusedWithItsCause(t *testing.T) {
 		{
 			new(byteRate),
 			map[string]string{"1.5MB": "1500000", "20 MiB/s": "20971520", "20m": "20000000", "1,500": "1500", "1,000,000": "1000000", "1,000,000kB": "1000000000"},
-			map[string]string{"1,5MB": "comma", "1,500MB": "comma", "1,5": "comma", "1.000,5": "comma", "100Mbit": "not bits", "100Mbps": "not bits", "0": "such as", "-5MB": "such as", "20MB/h": "such as"},
+			map[string]string{"1,5MB": "comma", "1,500MB": "comma", "1,5": "comma", "1.000,5": "comma", "100Mbit": "not bits", "100Mbps": "not bits", "20Mb/s": "not bits", "1.500": "give a unit", "0": "such as", "-5MB": "such as", "20MB/h": "such as"},
 		},
 		{
 			new(seconds),

@@ -7,9 +7,12 @@ import (
 	"github.com/spf13/cobra"
 )
 
-// selectors are the flags that say what a command acts on. Elsewhere an empty value means the
-// default and the last of two values wins, but here either would change something unmeant.
+// selectors are the flags that say what a command acts on. Elsewhere the last of two values
+// wins, but here that would change something unmeant.
 var selectors = []string{"db", "exec", "for", "from", "from-twemproxy", "master-id", "match", "new-password-file", "pool", "slot-range", "to", "type"}
+
+// neverEmpty are the flags whose default would be a harmful guess at an unset shell variable.
+var neverEmpty = []string{"for", "match", "type"}
 
 // checkWords refuses the lines that pflag would take in a way that nobody means.
 func checkWords(cmd *cobra.Command, words []string) error {
@@ -34,7 +37,7 @@ func checkWords(cmd *cobra.Command, words []string) error {
 		if !slices.Contains(selectors, flag.Name) {
 			continue
 		}
-		if strings.TrimSpace(value) == "" {
+		if value == "" && slices.Contains(neverEmpty, flag.Name) {
 			return usagef("--%s is empty, as from a shell variable that is not set; give a value, or leave the flag out", flag.Name)
 		}
 		if earlier, twice := values[flag.Name]; twice && earlier != value && flag.Value.Type() != "stringSlice" {

@@ -39,14 +39,14 @@ func ShowsMove(findings []Finding) bool {
 
 // DuringMove returns the findings that rcm's running move does not explain, and adds the others'
 // slots to the lock's note. The nodes answer at slightly different times, so a slot that is handed
-// over can seem to have no owner, or two. That is a fault only if an earlier snapshot shows it too.
-func DuringMove(findings []Finding, earlier, s *cluster.Snapshot) []Finding {
-	uncoveredBefore, contestedBefore := Coverage(earlier)
+// over can seem to have no owner, or two. That is a fault only if a later snapshot shows it too.
+func DuringMove(findings []Finding, s, later *cluster.Snapshot) []Finding {
+	uncoveredLater, contestedLater := Coverage(later)
 	uncovered, contested := Coverage(s)
 	for _, master := range s.LiveMasters() { // the target claims a slot before the source closes it
 		contested = contested.Minus(master.View.Open())
 	}
-	lasting := uncovered.Intersect(uncoveredBefore).Union(contested.Intersect(contestedBefore))
+	lasting := uncovered.Intersect(uncoveredLater).Union(contested.Intersect(contestedLater))
 
 	var kept []Finding
 	var moving cluster.SlotSet
@@ -59,16 +59,33 @@ func DuringMove(findings []Finding, earlier, s *cluster.Snapshot) []Finding {
 	}
 	if i := slices.IndexFunc(kept, func(f Finding) bool { return f.Code == Locked }); i >= 0 {
 		if kept[i].Slots = moving; !moving.IsZero() {
-			kept[i].Details = []string{"moving now: " + phrase.Slots(moving)}
+			kept[i].Details = []string{"open or changing hands: " + phrase.Slots(moving)}
 		}
-		kept[i].Details = append(kept[i].Details, "open slots, stray keys and the nodes' agreement are not judged until the move ends")
+		kept[i].Details = append(kept[i].Details, "open slots, stray keys, the backlog and the nodes' agreement are not judged until the move ends")
 	}
 	return kept
 }
 
+// DoubtMove adds a line to the findings that a move could explain.
+func DoubtMove(findings []Finding, line string) {
+	for i, f := range findings {
+		if f.Severity == Error && isOfMove(f, cluster.SlotSet{}) {
+			findings[i].Details = append(f.Details, line)
+		}
+	}
+}
+
+// SameSlots reports whether two snapshots show no sign of a move between them.
+func SameSlots(a, b *cluster.Snapshot) bool {
+	return Disputed(a).Equal(Disputed(b)) && !slices.ContainsFunc(a.LiveMasters(), func(n *cluster.Node) bool {
+		same := b.Node(n.ID)
+		return same != nil && same.Reachable() && (same.Epoch != n.Epoch || !same.Slots.Equal(n.Slots) || !same.View.Open().Equal(n.View.Open()))
+	})
+}
+
 func isOfMove(f Finding, lasting cluster.SlotSet) bool {
 	switch f.Code {
-	case OpenSlots, AtomicMigration, Disagreement, StrayKeys:
+	case OpenSlots, AtomicMigration, Disagreement, StrayKeys, SmallBacklog:
 		return true
 	case UncoveredSlots, MultipleOwners:
 		return f.Slots.Intersect(lasting).IsZero()

@@ -22,7 +22,7 @@ func TestAMoveExplainsOnlyWhatItCanCause(t *testing.T) {
 		want           []string
 	}{
 		"a handover that takes long":        {handOver, handOver, []string{"note locked @7"}},
-		"a gap that moves on":               {drop(7), drop(8), []string{"note locked @8"}},
+		"a gap that moves on":               {drop(7), drop(8), []string{"note locked @7"}},
 		"a gap that stays":                  {drop(7), drop(7), []string{"error uncovered-slots @7", "note locked @7"}},
 		"two owners of a slot that is shut": {claim, claim, []string{"error multiple-owners 1,2 @7", "note locked @7"}},
 	} {
@@ -32,9 +32,9 @@ func TestAMoveExplainsOnlyWhatItCanCause(t *testing.T) {
 				change(v)
 				return cluster.NewSnapshot(v[0], v[1:]...)
 			}
-			s := snapshot(test.later)
+			s := snapshot(test.earlier)
 			findings := append(health.Check(s), health.Lock{Description: "a move"}.Finding())
-			expectFindings(t, health.DuringMove(findings, snapshot(test.earlier), s), test.want)
+			expectFindings(t, health.DuringMove(findings, s, snapshot(test.later)), test.want)
 		})
 	}
 }

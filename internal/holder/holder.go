@@ -50,16 +50,16 @@ type Holder struct {
 // IsMoving reports whether it is an rcm that moves slots, and is alive. The holder may be nil.
 func (h *Holder) IsMoving() bool { return h != nil && h.Move != nil && h.Silence < maxSilence }
 
-// Find returns the holder of the lock, or nil if there is none or the servers will not say.
-func Find(ctx context.Context, client *cluster.Client, s *cluster.Snapshot) *Holder {
+// Find returns the holder of the lock, or nil if there is none. It fails if no node will say.
+func Find(ctx context.Context, client *cluster.Client, s *cluster.Snapshot) (*Holder, error) {
 	nodes := cluster.LockNodes(s)
-	subscribers := cluster.AskAll(nodes, func(node *cluster.Node) int64 {
-		count, _ := Subscribers(ctx, client.Conn(node)) // the other nodes may tell
-		return count
-	})
+	replies := cluster.AskAll(nodes, func(node *cluster.Node) cluster.Reply { return client.Conn(node).Do(ctx, countSubscribers...) })
+	if !slices.ContainsFunc(replies, func(reply cluster.Reply) bool { return reply.Err == nil }) {
+		return nil, cluster.Replies(replies).Err()
+	}
 	var subscribed []*cluster.Node
 	for i, node := range nodes {
-		if subscribers[i] > 0 {
+		if countOf(replies[i]) > 0 {
 			subscribed = append(subscribed, node)
 		}
 	}
@@ -72,11 +72,11 @@ func Find(ctx context.Context, client *cluster.Client, s *cluster.Snapshot) *Hol
 	for _, node := range subscribed[:min(len(subscribed), mostAsked)] {
 		found := findOn(ctx, client.Conn(node), node)
 		if found != nil && found.Kind == RCM {
-			return found
+			return found, nil
 		}
 		first = cmp.Or(first, found)
 	}
-	return first
+	return first, nil
 }
 
 // Subscribers counts the subscribers to the lock's channel on one node.

@@ -1,6 +1,7 @@
 package ops
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -48,23 +49,38 @@ func (c *Cluster) Find(ctx context.Context) (discover.Cluster, error) {
 	return found, c.begin(found, err)
 }
 
-// Check changes nothing.
+// Check changes nothing. It reads the nodes at different times, so it starts again if a move
+// that has ended meanwhile could explain a finding.
 func (c *Cluster) Check(ctx context.Context, found discover.Cluster, options CheckOptions) (report CheckReport, err error) {
-	earlier, wasMoving := found.Snapshot, false
-	findings := health.CheckAll(found)
-	// A move may end just after a snapshot. So the one that counts is taken between two looks at the lock.
-	if !options.MoveIsFault && health.ShowsMove(findings) {
-		wasMoving = c.Holder(ctx).IsMoving()
-		if found, err = c.finder().Find(ctx); err != nil {
-			return report, ConnectError{err}
-		}
-		c.Snapshot, findings = found.Snapshot, health.CheckAll(found)
-	}
-	s := found.Snapshot
 	// A failover must not stop a scheduled check, though a rebalance would refuse such a weight.
-	for _, replica := range s.Filter(func(n *cluster.Node) bool { return n.IsReplica() && options.Weights[n.ID] > 0 }) {
+	for _, replica := range found.Filter(func(n *cluster.Node) bool { return n.IsReplica() && options.Weights[n.ID] > 0 }) {
 		c.warnf("%s is a replica now, so its weight does not count", replica)
 	}
+	const attempts = 3
+	for attempt := 1; ; attempt++ {
+		if report, err = c.checkOnce(ctx, found, options); err != nil || options.MoveIsFault || !health.ShowsMove(report.Findings) {
+			break
+		}
+		later, err := c.finder().Find(ctx)
+		if err != nil { // what was found stands
+			break
+		}
+		if report.DuringMove {
+			report.Findings = health.DuringMove(report.Findings, found.Snapshot, later.Snapshot)
+		}
+		if report.DuringMove || attempt == attempts || health.SameSlots(found.Snapshot, later.Snapshot) {
+			break
+		}
+		found, c.Snapshot = later, later.Snapshot
+	}
+	ignored, counted := health.Split(report.Findings, options.Ignore)
+	report.Findings, report.Ignored = counted, append(report.Ignored, ignored...)
+	return report, cmp.Or(err, context.Cause(ctx))
+}
+
+func (c *Cluster) checkOnce(ctx context.Context, found discover.Cluster, options CheckOptions) (report CheckReport, err error) {
+	s := found.Snapshot
+	first, unreadable := holder.Find(ctx, c.Client, s)
 	var writeRates map[cluster.NodeID]int64
 	var facts map[cluster.NodeID]health.Facts
 	var diverged map[cluster.NodeID]health.Divergence
@@ -86,7 +102,7 @@ func (c *Cluster) Check(ctx context.Context, found discover.Cluster, options Che
 	if err != nil && ctx.Err() == nil {
 		c.warnf("could not look for atomic migrations: %v", err)
 	}
-	findings = append(findings, health.Migrations(s, migrations)...)
+	findings := append(health.CheckAll(found), health.Migrations(s, migrations)...)
 	var strays []health.Finding
 	if len(migrations) == 0 { // their target has keys before it has slots
 		strays = health.EvidentStrays(found)
@@ -120,27 +136,33 @@ func (c *Cluster) Check(ctx context.Context, found discover.Cluster, options Che
 			c.alert(fmt.Sprintf("%s; see 'rcm check %s'", finding.Message, s.Entry))
 		}
 	}
-	report.Snapshot, report.Holder = s, c.Holder(ctx)
+	report.Snapshot, report.Holder = s, first
+	if health.ShowsMove(findings) && !first.IsMoving() && unreadable == nil { // a move may have begun since
+		report.Holder, _ = holder.Find(ctx, c.Client, s) // it has just been readable
+	}
 	if h := report.Holder; h != nil {
 		findings = append(findings, health.Lock{Description: h.String(), Node: h.Node, Foreign: h.Kind == holder.Foreign}.Finding())
 	}
-	if report.DuringMove = !options.MoveIsFault && (wasMoving || report.Holder.IsMoving()); report.DuringMove {
-		findings = health.DuringMove(findings, earlier, s)
+	switch report.DuringMove = !options.MoveIsFault && report.Holder.IsMoving(); {
+	case unreadable != nil:
+		health.DoubtMove(findings, "another rcm may be at work; telling needs PUBSUB NUMSUB and CLIENT LIST")
+	case report.Holder != nil && !report.Holder.IsMoving():
+		health.DoubtMove(findings, "the lock is held, so check again when it is free")
 	}
 	health.SortBySeverity(findings)
-	ignored, counted := health.Split(findings, options.Ignore)
-	report.Findings, report.Ignored = counted, append(report.Ignored, ignored...)
-	return report, context.Cause(ctx)
+	report.Findings = findings
+	return report, nil
 }
 
 // CheckTopology is the part of a check that needs only snapshots, starting with the latest.
 func (c *Cluster) CheckTopology(ctx context.Context) CheckReport {
-	earlier, h := c.Snapshot, c.Holder(ctx)
-	findings := health.Check(earlier)
+	s := c.Snapshot
+	h, _ := holder.Find(ctx, c.Client, s) // a user who may not ask sees no holder
+	findings := health.Check(s)
 	if h.IsMoving() && health.ShowsMove(findings) && c.refresh(ctx) == nil {
-		findings = health.DuringMove(health.Check(c.Snapshot), earlier, c.Snapshot)
+		findings = health.DuringMove(findings, s, c.Snapshot)
 	}
-	return CheckReport{Snapshot: c.Snapshot, Holder: h, DuringMove: h.IsMoving(), Findings: findings}
+	return CheckReport{Snapshot: s, Holder: h, DuringMove: h.IsMoving(), Findings: findings}
 }
 
 // readMigrations returns the atomic migrations that are under way.

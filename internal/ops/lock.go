@@ -77,11 +77,6 @@ func (c *Cluster) Unlock() {
 	}
 }
 
-// Holder returns who holds the lock, or nil if nobody does or the servers will not say.
-func (c *Cluster) Holder(ctx context.Context) *holder.Holder {
-	return holder.Find(ctx, c.Client, c.Snapshot)
-}
-
 func (c *Cluster) lockNodes(ctx context.Context, nodes *cluster.Snapshot) (context.Context, error) {
 	l := &c.lock
 	if l.held == nil {
@@ -94,7 +89,7 @@ func (c *Cluster) lockNodes(ctx context.Context, nodes *cluster.Snapshot) (conte
 			return ctx, nil
 		}
 		if errors.Is(err, cluster.ErrLocked) {
-			if found := holder.Find(ctx, c.Client, nodes); found != nil {
+			if found, _ := holder.Find(ctx, c.Client, nodes); found != nil { // else it has just gone
 				return ctx, LockedError{found}
 			}
 		}

@@ -211,7 +211,7 @@ func (s *Sampler) conclude(ctx context.Context, snapshot *cluster.Snapshot) Samp
 	if locked {
 		ctx, cancel := context.WithTimeout(ctx, s.patience)
 		defer cancel()
-		sample.Holder = holder.Find(ctx, s.client, snapshot)
+		sample.Holder, _ = holder.Find(ctx, s.client, snapshot) // the next sample asks again
 	}
 	return sample
 }

@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"slices"
 	"strings"
 	"sync"
 
@@ -116,7 +117,7 @@ func (c *Console) Result(view View) { c.show(view, &c.document.Result) }
 // Show prints a view that has no place in the JSON document.
 func (c *Console) Show(view View) { c.show(view, new(View)) }
 
-// Replan runs a function that repeats views and warnings, and does not show them again.
+// Replan runs a function that repeats views and warnings, and shows only the new warnings.
 func (c *Console) Replan(plan func()) {
 	set := func(replanning bool) {
 		c.mu.Lock()
@@ -201,7 +202,7 @@ func (c *Console) Alertf(format string, args ...any) { c.warn(c.write, fmt.Sprin
 func (c *Console) warn(say func(stream, []byte), text string) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.replanning {
+	if c.replanning && slices.Contains(c.document.Warnings, text) {
 		return
 	}
 	c.document.Warnings = append(c.document.Warnings, text)

@@ -3,6 +3,7 @@ package ui
 import (
 	"bytes"
 	"encoding/json"
+	"math/bits"
 )
 
 // SamePlan reports whether two plans make the same changes. Their estimates may differ.
@@ -30,7 +31,7 @@ func withoutEstimates(plan View) View {
 		return plan
 	case FixPlan:
 		return FixPlan{Steps: mapped(plan.Steps, func(step FixStep) FixStep {
-			step.Text, step.Reason, step.Lost = "", "", min(step.Lost, 1)
+			step.Text, step.Reason, step.Lost = "", "", int64(bits.Len64(uint64(step.Lost))) // only its magnitude
 			return step
 		})}
 	}
