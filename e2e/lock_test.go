@@ -55,6 +55,7 @@ func TestTheLocksHolderIsNamedAndItsMoveIsNoFault(t *testing.T) {
 	rcm(t, "rebalance", p.Addr()).exits(3).says(words...)
 	rcm(t, "info", p.Addr()).ok().says(words...).omits("error")
 	rcm(t, "check", p.Addr()).ok().says(words...).says("note locked").omits("rcm fix")
+	rcm(t, "check", p.Addr(), "--strict", "--ignore", "no-replica,single-host", "--weight", p.Addr()+"=3").ok()
 	rcm(t, "top", p.Addr(), "--interval", "100ms").ok().says(words...)
 	setUser(t, p.Masters, "narrow", "nopass", "~*", "+@all", "-pubsub")
 	rcm(t, "check", p.Addr(), "--user", "narrow").exits(1).says("open-slots", "another rcm may be at work")

@@ -61,7 +61,7 @@ func DuringMove(findings []Finding, s, later *cluster.Snapshot) []Finding {
 		if kept[i].Slots = moving; !moving.IsZero() {
 			kept[i].Details = []string{"open or changing hands: " + phrase.Slots(moving)}
 		}
-		kept[i].Details = append(kept[i].Details, "open slots, stray keys, the backlog and the nodes' agreement are not judged until the move ends")
+		kept[i].Details = append(kept[i].Details, "open slots, stray keys, balance, the backlog and the nodes' agreement are not judged until the move ends")
 	}
 	return kept
 }
@@ -85,7 +85,7 @@ func SameSlots(a, b *cluster.Snapshot) bool {
 
 func isOfMove(f Finding, lasting cluster.SlotSet) bool {
 	switch f.Code {
-	case OpenSlots, AtomicMigration, Disagreement, StrayKeys, SmallBacklog:
+	case OpenSlots, AtomicMigration, Disagreement, StrayKeys, SmallBacklog, Skew:
 		return true
 	case UncoveredSlots, MultipleOwners:
 		return f.Slots.Intersect(lasting).IsZero()

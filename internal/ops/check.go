@@ -80,7 +80,6 @@ func (c *Cluster) Check(ctx context.Context, found discover.Cluster, options Che
 
 func (c *Cluster) checkOnce(ctx context.Context, found discover.Cluster, options CheckOptions) (report CheckReport, err error) {
 	s := found.Snapshot
-	first, unreadable := holder.Find(ctx, c.Client, s)
 	var writeRates map[cluster.NodeID]int64
 	var facts map[cluster.NodeID]health.Facts
 	var diverged map[cluster.NodeID]health.Divergence
@@ -98,6 +97,7 @@ func (c *Cluster) checkOnce(ctx context.Context, found discover.Cluster, options
 	if options.Audit {
 		asking.Go(func() { writeRates = measureWrites(ctx, c.Client, health.BusyMasters(s)) })
 	}
+	first, unreadable := holder.Find(ctx, c.Client, s)
 	migrations, err := readMigrations(ctx, c.Client, s)
 	if err != nil && ctx.Err() == nil {
 		c.warnf("could not look for atomic migrations: %v", err)
