@@ -70,7 +70,7 @@ func DuringMove(findings []Finding, s, later *cluster.Snapshot) []Finding {
 func DoubtMove(findings []Finding, line string) {
 	for i, f := range findings {
 		if f.Severity == Error && isOfMove(f, cluster.SlotSet{}) {
-			findings[i].Details = append(f.Details, line)
+			findings[i].Details = append(findings[i].Details, line)
 		}
 	}
 }
