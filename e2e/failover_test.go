@@ -2,8 +2,11 @@ package e2e
 
 import (
 	"fmt"
+	"math"
+	"sync/atomic"
 	"testing"
 
+	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/internal/testbed"
 )
 
@@ -75,4 +78,33 @@ func TestFailoverBackAndForth(t *testing.T) {
 		expectReplicaOf(t, replica, master)
 	}
 	expectSettled(t, c.Nodes()...)
+}
+
+// Servers show an old shard ID only for a moment, so a proxy stands in for a slow peer.
+func TestFailoverWaitsForAPeerWithAnOldShardID(t *testing.T) {
+	t.Parallel()
+	testbed.Needs(t, "shard IDs that a failover depends on", compat.FailoverNeedsShardID.In(testbed.Version(t)))
+	c := testbed.NewCluster(t, testbed.Layout{Masters: 3, Replicas: 1})
+	master, replica, peer := c.Masters[0], c.Replicas[0], c.Masters[1]
+	var staleReplies atomic.Int64
+	slow := func(shard string) string {
+		return disguise(t, peer, func(name string, args []string) []string {
+			if name == "CLUSTER" && args[0] == "SHARDS" && staleReplies.Add(-1) >= 0 {
+				return answer("{"+shard+"}", string(master.ID), string(replica.ID))
+			}
+			return nil
+		})
+	}
+	apart := slow("{'nodes', {{'id', ARGV[1]}}}, {'nodes', {{'id', ARGV[2]}}}")
+	otherID := slow("{'id', 'old', 'nodes', {{'id', ARGV[1]}, {'id', ARGV[2]}}}")
+
+	staleReplies.Store(math.MaxInt64)
+	for _, flag := range []string{apart, otherID} {
+		rcm(t, "failover", c.Addr(), replica.Addr(), flag, "--settle-timeout", "1s").exits(1).says("was not promoted", "CLUSTER SHARDS on", peer.Addr())
+		expectReplicaOf(t, replica, master)
+	}
+	staleReplies.Store(3)
+	rcm(t, "failover", c.Addr(), replica.Addr(), apart).ok()
+	expectEqual(t, staleReplies.Load(), -1)
+	expectReplicaOf(t, master, replica)
 }

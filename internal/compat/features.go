@@ -59,6 +59,9 @@ var (
 	PromotionDeletesStrays = Feature{valkey: from(7, 2)}
 	// LoadsMastersEpoch gives a replica that restarts its master's config epoch as its own.
 	LoadsMastersEpoch = Feature{redis: releases{first: release{6, 0}, fixed: release{7, 0, 3}}}
+	// FailoverNeedsShardID can hang on a failover between nodes to which it gives different shard IDs.
+	// It also keeps a replica in its master's shard, so that the IDs always come to agree.
+	FailoverNeedsShardID = Feature{valkey: from(9, 0)}
 	// RestartsElections never counts the votes of an earlier election.
 	RestartsElections = Feature{valkey: from(8, 1)}
 	// CLIAllowsFewMasters comes with a CLI that creates fewer than three masters if asked to.

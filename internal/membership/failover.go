@@ -37,6 +37,11 @@ func (o Operator) Failover(ctx context.Context, plan *FailoverPlan) error {
 			return err
 		}
 	}
+	if plan.Mode == Graceful {
+		if err := o.awaitOneShard(ctx, s, plan.Replica, plan.Master); err != nil {
+			return err
+		}
+	}
 	if winner, err := o.Promote(ctx, plan.Replica, plan.Master, plan.Mode); err != nil {
 		return err
 	} else if winner != plan.Replica.ID {

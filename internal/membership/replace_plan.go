@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/compat"
+	"github.com/rcm-cli/rcm/internal/discover"
 	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/placement"
@@ -32,15 +33,8 @@ func (o Operator) ReadReplaceFacts(ctx context.Context, s *cluster.Snapshot, old
 		return facts
 	}
 	facts.ShardFacts = o.Examine(ctx, s, old)
-	for _, shard := range o.Client.Conn(s.Entry).Do(ctx, "CLUSTER", "SHARDS").Items() { // before Redis 7.2, nothing remembers
-		var ids []cluster.NodeID
-		for _, node := range shard.Fields()["nodes"].Items() {
-			ids = append(ids, cluster.NodeID(node.Fields()["id"].Text()))
-		}
-		if slices.Contains(ids, old.ID) {
-			facts.Peers = ids
-		}
-	}
+	shard, _ := discover.ShardOf(ctx, o.Client.Conn(s.Entry), old.ID) // before Redis 7.2, nothing remembers
+	facts.Peers = shard.Nodes
 	return facts
 }
 

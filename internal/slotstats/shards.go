@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/compat"
+	"github.com/rcm-cli/rcm/internal/discover"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -18,18 +19,12 @@ func FormerImporter(ctx context.Context, conn cluster.Conn, s *cluster.Snapshot,
 		return nil, nil
 	}
 	// This also knows the shard of a master that has been replaced.
-	reply := conn.Do(ctx, "CLUSTER", "SHARDS")
-	if cluster.Unavailable(reply.Err) {
+	shard, err := discover.ShardOf(ctx, conn, target.ID)
+	if cluster.Unavailable(err) {
 		return dead[0], nil
 	}
-	for _, shard := range reply.Items() {
-		var ids []cluster.NodeID
-		for _, node := range shard.Fields()["nodes"].Items() {
-			ids = append(ids, cluster.NodeID(node.Fields()["id"].Text()))
-		}
-		if i := slices.IndexFunc(dead, func(n *cluster.Node) bool { return slices.Contains(ids, n.ID) }); i >= 0 && slices.Contains(ids, target.ID) {
-			return dead[i], nil
-		}
+	if i := slices.IndexFunc(dead, func(n *cluster.Node) bool { return slices.Contains(shard.Nodes, n.ID) }); i >= 0 {
+		return dead[i], nil
 	}
-	return nil, reply.Err
+	return nil, err
 }

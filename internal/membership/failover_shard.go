@@ -1,0 +1,40 @@
+package membership
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/rcm-cli/rcm/internal/compat"
+	"github.com/rcm-cli/rcm/internal/discover"
+	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// awaitOneShard waits until every peer has the replica and its master in one shard. Shard IDs
+// spread more slowly than roles. A peer with an old one drops the shard's slots in the failover,
+// and can take the two nodes for each other's replicas, on which Valkey 9.1 loops forever.
+// A MEET carries no shard ID, so only the regular pings can bring it.
+func (o Operator) awaitOneShard(ctx context.Context, s *cluster.Snapshot, replica, master *cluster.Node) error {
+	peers := answering(s.Nodes, compat.FailoverNeedsShardID.On)
+	if len(peers) == 0 {
+		return nil
+	}
+	behind := peers
+	own, _ := discover.ShardOf(ctx, o.Client.Conn(master), master.ID) // without its ID, only the members are compared
+	return retry(ctx, o.settleTimeout(), func() (bool, error) {
+		behind = slices.Concat(cluster.AskAll(behind, func(peer *cluster.Node) []*cluster.Node {
+			shard, err := discover.ShardOf(ctx, o.Client.Conn(peer), master.ID)
+			if err != nil || slices.Contains(shard.Nodes, replica.ID) && (shard.ID == "" || own.ID == "" || shard.ID == own.ID) {
+				return nil // one that will not say cannot be waited for
+			}
+			return []*cluster.Node{peer}
+		})...)
+		if len(behind) == 0 {
+			return false, nil
+		}
+		o.report(Waiting{Ready: len(peers) - len(behind), Nodes: len(peers), For: "the nodes to learn the shard's ID"})
+		return true, fmt.Errorf("%s was not promoted: CLUSTER SHARDS on %s does not show it in the shard of %s yet, and a failover could hang such a node; try again, or raise --settle-timeout",
+			replica, phrase.List(behind), master)
+	})
+}
