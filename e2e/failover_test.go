@@ -107,4 +107,10 @@ func TestFailoverWaitsForAPeerWithAnOldShardID(t *testing.T) {
 	rcm(t, "failover", c.Addr(), replica.Addr(), apart).ok()
 	expectEqual(t, staleReplies.Load(), -1)
 	expectReplicaOf(t, master, replica)
+
+	// After an upgrade from Redis 7.0, a peer can omit either node for good.
+	staleReplies.Store(math.MaxInt64)
+	rcm(t, "failover", c.Addr(), master.Addr(), slow("{'nodes', {{'id', ARGV[1]}}}")).ok()
+	rcm(t, "failover", c.Addr(), replica.Addr(), slow("{'nodes', {{'id', ARGV[1]}}}")).ok()
+	expectReplicaOf(t, master, replica)
 }

@@ -20,15 +20,19 @@ func (o Operator) awaitOneShard(ctx context.Context, s *cluster.Snapshot, replic
 	if len(peers) == 0 {
 		return nil
 	}
+	// A master before Redis 7.2 has no shard ID, so the peers never come to agree on one.
+	id := o.Client.Conn(master).Do(ctx, "CLUSTER", "MYSHARDID")
+	if id.Err != nil {
+		return nil
+	}
 	behind := peers
-	own, _ := discover.ShardOf(ctx, o.Client.Conn(master), master.ID) // without its ID, only the members are compared
 	return retry(ctx, o.settleTimeout(), func() (bool, error) {
 		behind = slices.Concat(cluster.AskAll(behind, func(peer *cluster.Node) []*cluster.Node {
-			shard, err := discover.ShardOf(ctx, o.Client.Conn(peer), master.ID)
-			if err != nil || slices.Contains(shard.Nodes, replica.ID) && (shard.ID == "" || own.ID == "" || shard.ID == own.ID) {
-				return nil // one that will not say cannot be waited for
+			shards, _ := discover.ReadShards(ctx, o.Client.Conn(peer)) // one that will not say cannot be waited for
+			if showsOldShardID(shards, replica.ID, master.ID, id.Text()) {
+				return []*cluster.Node{peer}
 			}
-			return []*cluster.Node{peer}
+			return nil
 		})...)
 		if len(behind) == 0 {
 			return false, nil
@@ -37,4 +41,13 @@ func (o Operator) awaitOneShard(ctx context.Context, s *cluster.Snapshot, replic
 		return true, fmt.Errorf("%s was not promoted: CLUSTER SHARDS on %s does not show it in the shard of %s yet, and a failover could hang such a node; try again, or raise --settle-timeout",
 			replica, phrase.List(behind), master)
 	})
+}
+
+func showsOldShardID(shards discover.Shards, replica, master cluster.NodeID, id string) bool {
+	shard := shards.Of(master)
+	// A node that started from the nodes.conf of Redis 7.0 or earlier can omit a member until it restarts.
+	if shard.Nodes == nil || shards.Of(replica).Nodes == nil {
+		return false
+	}
+	return !slices.Contains(shard.Nodes, replica) || shard.ID != "" && shard.ID != id
 }

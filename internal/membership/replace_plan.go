@@ -33,8 +33,8 @@ func (o Operator) ReadReplaceFacts(ctx context.Context, s *cluster.Snapshot, old
 		return facts
 	}
 	facts.ShardFacts = o.Examine(ctx, s, old)
-	shard, _ := discover.ShardOf(ctx, o.Client.Conn(s.Entry), old.ID) // before Redis 7.2, nothing remembers
-	facts.Peers = shard.Nodes
+	shards, _ := discover.ReadShards(ctx, o.Client.Conn(s.Entry)) // before Redis 7.2, nothing remembers
+	facts.Peers = shards.Of(old.ID).Nodes
 	return facts
 }
 

@@ -19,10 +19,11 @@ func FormerImporter(ctx context.Context, conn cluster.Conn, s *cluster.Snapshot,
 		return nil, nil
 	}
 	// This also knows the shard of a master that has been replaced.
-	shard, err := discover.ShardOf(ctx, conn, target.ID)
+	shards, err := discover.ReadShards(ctx, conn)
 	if cluster.Unavailable(err) {
 		return dead[0], nil
 	}
+	shard := shards.Of(target.ID)
 	if i := slices.IndexFunc(dead, func(n *cluster.Node) bool { return slices.Contains(shard.Nodes, n.ID) }); i >= 0 {
 		return dead[i], nil
 	}
