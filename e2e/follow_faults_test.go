@@ -123,7 +123,9 @@ func followThroughFaults(t *testing.T, from liveSource, seed uint64) {
 		key := fmt.Sprint("key:", i)
 		testbed.Must(t, from.client(key).Set(t.Context(), key, i, 0).Err())
 	}
-	follow := func(mode string) *follower { return c.following(t, append(from.args, mode, "--yes")...) }
+	follow := func(flags ...string) *follower {
+		return c.following(t, slices.Concat(from.args, flags, []string{"--yes"})...)
+	}
 	hangUp := func(servers []*testbed.Server) {
 		for _, server := range servers {
 			// In one pipeline, so that the test's own connection is spared.
@@ -164,7 +166,8 @@ func followThroughFaults(t *testing.T, from liveSource, seed uint64) {
 
 	writer.start(t)
 	writer.awaitWrites(t, 100)
-	cutOver := follow("--cutover").wait().ok().wantEqual().followed()
+	// On a busy machine a copy by type outlasts the default pause. TestCutover tests that limit.
+	cutOver := follow("--cutover", "--max-pause", testbed.MaxWait.String()).wait().ok().wantEqual().followed()
 	writer.halt()
 	expectSameState(t, from, c)
 	if !cutOver.CutOver || len(cutOver.Reopen) < len(from.masters()) {
