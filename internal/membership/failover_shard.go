@@ -21,15 +21,15 @@ func (o Operator) awaitOneShard(ctx context.Context, s *cluster.Snapshot, replic
 		return nil
 	}
 	// A master before Redis 7.2 has no shard ID, so the peers never come to agree on one.
-	id := o.Client.Conn(master).Do(ctx, "CLUSTER", "MYSHARDID")
-	if id.Err != nil {
+	id := o.Client.Conn(master).Do(ctx, "CLUSTER", "MYSHARDID").Text()
+	if id == "" {
 		return nil
 	}
 	behind := peers
 	return retry(ctx, o.settleTimeout(), func() (bool, error) {
 		behind = slices.Concat(cluster.AskAll(behind, func(peer *cluster.Node) []*cluster.Node {
 			shards, _ := discover.ReadShards(ctx, o.Client.Conn(peer)) // one that will not say cannot be waited for
-			if showsOldShardID(shards, replica.ID, master.ID, id.Text()) {
+			if showsOldShardID(shards, replica.ID, master.ID, id) {
 				return []*cluster.Node{peer}
 			}
 			return nil
