@@ -1,6 +1,7 @@
 #!/bin/sh
 # Runs the tests that talk to servers on several releases from conda-forge.
 # Arguments go to go test. SERVERS is "all", or names from the list below.
+# With SPLIT_SEEDS set, the servers take turns at the seeds of the seeded tests.
 set -eu
 cd "$(dirname "$0")/.."
 
@@ -41,9 +42,11 @@ done
 
 # One package at a time, since one e2e test needs the cores to itself.
 failed=
+half=0
 for server in $servers; do
 	echo "== $server"
-	RCM_TEST_SERVER=$(binary_of "$server") RCM_TEST_OLDER_SERVER=$(binary_of "$(older_than "$server")") \
+	half=$((1 - half))
+	RCM_TEST_HALF=${SPLIT_SEEDS:+$half} RCM_TEST_SERVER=$(binary_of "$server") RCM_TEST_OLDER_SERVER=$(binary_of "$(older_than "$server")") \
 		go test -count 1 -p 1 -parallel 8 -timeout 20m ./e2e ./internal/atomicmigration ./internal/compat "$@" || failed="$failed $server"
 done
 
