@@ -60,7 +60,7 @@ var (
 	// LoadsMastersEpoch gives a replica that restarts its master's config epoch as its own.
 	LoadsMastersEpoch = Feature{redis: releases{first: release{6, 0}, fixed: release{7, 0, 3}}}
 	// FailoverNeedsShardID can hang on a failover between nodes to which it gives different shard IDs.
-	// It also keeps a replica in its master's shard, so that the IDs always come to agree.
+	// It also keeps a replica in its master's shard, so the IDs come to agree if the master has one.
 	FailoverNeedsShardID = Feature{valkey: from(9, 0)}
 	// RestartsElections never counts the votes of an earlier election.
 	RestartsElections = Feature{valkey: from(8, 1)}
