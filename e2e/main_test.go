@@ -16,10 +16,14 @@ import (
 	"github.com/rcm-cli/rcm/internal/testbed"
 )
 
-// rcmPath is the binary under test. TestMain builds it.
-var rcmPath string
+// rcmPath is the binary under test. TestMain builds it, unless RCM_TEST_BINARY names one.
+var rcmPath = os.Getenv("RCM_TEST_BINARY")
 
 func TestMain(m *testing.M) {
+	if rcmPath != "" {
+		m.Run()
+		return
+	}
 	dir, err := os.MkdirTemp("", "rcm-e2e-")
 	if err != nil {
 		panic(err)
@@ -164,7 +168,10 @@ type document[Plan, Result any] struct {
 	Plan     Plan
 	Result   Result
 	Warnings []string
-	Error    struct{ Code, Message string }
+	Error    struct {
+		Code, Message string
+		Risks         []struct{ Code, Flag string }
+	}
 }
 
 // ignored stands for a plan or result that a test does not read.

@@ -22,6 +22,7 @@ type shape struct {
 	fields  map[string]*field
 	item    *shape
 	choices []shape
+	base    *shape // with fields, for "base & { fields }"
 }
 
 type field struct {
@@ -88,6 +89,9 @@ func (p *shapeParser) term() shape {
 			s.fields[name] = &field{shape: p.union(), optional: optional}
 		}
 	}
+	if p.accept("&") {
+		return shape{base: new(s), fields: p.term().fields}
+	}
 	if p.accept("[") {
 		p.expect("]")
 		return shape{item: new(s)}
@@ -116,6 +120,11 @@ func (all shapes) check(path string, value any, s shape) error {
 		for _, item := range list {
 			problems = append(problems, all.check(path+"[]", item, *s.item))
 		}
+	case s.base != nil && isObject:
+		own, rest := maps.Clone(object), maps.Clone(object)
+		maps.DeleteFunc(own, func(name string, _ any) bool { return s.fields[name] == nil })
+		maps.DeleteFunc(rest, func(name string, _ any) bool { return s.fields[name] != nil })
+		return errors.Join(all.checkObject(path, own, s.fields), all.check(path, rest, *s.base))
 	case s.fields != nil && isObject:
 		return all.checkObject(path, object, s.fields)
 	case !slices.Contains(wordsFor(value), s.word):

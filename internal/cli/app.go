@@ -16,6 +16,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/holder"
 	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/risk"
 	"github.com/rcm-cli/rcm/internal/trace"
 	"github.com/rcm-cli/rcm/internal/ui"
 )
@@ -28,6 +29,7 @@ type app struct {
 	limits     settleFlags
 	policy     policy
 	clientName string // of every connection
+	consent    risk.Consent
 	yes        bool
 	dryRun     bool
 	trace      bool
@@ -82,6 +84,7 @@ func (a *app) execute(ctx context.Context, root *cobra.Command, args []string) (
 		if plain.ignored > 0 {
 			a.console.Warnf("Ignoring %s after the options, as redis-cli does.", phrase.Count(plain.ignored, "argument"))
 		}
+		a.consent.Flags = acceptedBy(cmd.Flags())
 		a.clientName = holder.Self(commandName(cmd)).Name()
 		cmd.SetContext(a.traced(cmd.Context()))
 	}
@@ -110,23 +113,3 @@ func (a *app) traced(ctx context.Context) context.Context {
 
 // atExit runs cleanUp when the command has ended, last first.
 func (a *app) atExit(cleanUp func()) { a.cleanUps = append(a.cleanUps, cleanUp) }
-
-// approve shows a plan and reports whether to carry it out. On a dry run the
-// answer is no, with no error.
-func (a *app) approve(ctx context.Context, plan ui.View, question ui.Question) (bool, error) {
-	a.console.Plan(plan)
-	return a.consent(ctx, question)
-}
-
-// consent is the second half of approve.
-func (a *app) consent(ctx context.Context, question ui.Question) (bool, error) {
-	if a.dryRun {
-		a.console.Notef("This was a dry run; nothing was changed.")
-		return false, nil
-	}
-	if a.yes {
-		return true, nil
-	}
-	err := a.console.Confirm(ctx, question)
-	return err == nil, err
-}

@@ -3,11 +3,10 @@ package cli
 import (
 	"context"
 	"errors"
-	"regexp"
-	"slices"
 
 	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/ops"
+	"github.com/rcm-cli/rcm/internal/risk"
 	"github.com/rcm-cli/rcm/internal/ui"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -17,7 +16,9 @@ var errPlanOutdated = errors.New("the cluster has changed since that plan was ma
 // proposal is a plan as it is put to the user, and the way to carry it out.
 type proposal struct {
 	// plan is nil if there is nothing to show or to ask.
-	plan     ui.View
+	plan  ui.View
+	risks []risk.Risk
+	// warnings harm nobody if they are never read.
 	warnings []string
 	question ui.Question
 	// done marks a plan that changes nothing. It is only verified, so nobody is asked.
@@ -25,19 +26,9 @@ type proposal struct {
 	run  func() error
 }
 
-// figure matches a count or size with its noun or unit, and no part of an address.
-var figure = regexp.MustCompile(`(^|[ (])\d[\d,]*(\.\d+)?(%| \w+)`)
-
-// covers reports whether agreeing to p is agreeing to the later proposal too.
+// covers reports whether agreeing to p is agreeing to the later proposal too, but for its risks.
 func (p proposal) covers(later proposal) bool {
-	// The figures in a warning change with the traffic.
-	isNew := func(warning string) bool {
-		return !slices.ContainsFunc(p.warnings, func(shown string) bool {
-			return figure.ReplaceAllString(shown, "") == figure.ReplaceAllString(warning, "")
-		})
-	}
-	riskier := len(later.warnings) > len(p.warnings) || slices.ContainsFunc(later.warnings, isNew) || later.question.Required && !p.question.Required
-	return ui.SamePlan(p.plan, later.plan) && !riskier
+	return ui.SamePlan(p.plan, later.plan) && (p.question.Required || !later.question.Required)
 }
 
 // change runs a command that changes the cluster at addr. If needs is nil, it needs all nodes.
@@ -71,8 +62,8 @@ func (a *app) carryOut(ctx context.Context, c *ops.Cluster, lockAndPropose func(
 	for _, warning := range shown.warnings {
 		a.console.Warnf("%s", warning)
 	}
-	if !shown.done || a.dryRun {
-		if agreed, err := a.consent(ctx, shown.question); !agreed {
+	if !shown.done || a.dryRun || len(shown.risks) > 0 {
+		if agreed, err := a.agree(ctx, shown.question, shown.risks...); !agreed {
 			return err
 		}
 	}
@@ -85,10 +76,13 @@ func (a *app) carryOut(ctx context.Context, c *ops.Cluster, lockAndPropose func(
 	switch {
 	case err != nil:
 		return err
-	case !shown.covers(current):
+	case !shown.covers(current), a.consent.Require(current.risks...) != nil:
 		return errPlanOutdated
 	}
-	a.console.Replan(func() { a.console.Plan(current.plan) })
+	a.console.Replan(func() {
+		a.console.Plan(current.plan)
+		a.console.Risks(current.risks, &a.consent)
+	})
 	return current.run()
 }
 

@@ -8,6 +8,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/ops"
+	"github.com/rcm-cli/rcm/internal/risk"
 	"github.com/rcm-cli/rcm/internal/ui"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -48,6 +49,7 @@ func (a *app) outcome(err error) (code int, failure *ui.Failure) {
 		failure.Message = strings.TrimSuffix(failure.Message, ".") + hint // servers end their refusals with one
 	}
 	unhealthy, isUnhealthy := errors.AsType[*health.UnhealthyError](err)
+	risky, isRisky := errors.AsType[*risk.Error](err)
 	switch {
 	case errors.Is(err, ui.ErrInterrupted):
 		code, failure.Code = exitInterrupted, "interrupted"
@@ -58,6 +60,8 @@ func (a *app) outcome(err error) (code int, failure *ui.Failure) {
 		if locked, ok := errors.AsType[ops.LockedError](err); ok {
 			failure.Lock = ui.LockOf(locked.Holder)
 		}
+	case isRisky:
+		failure.Code, failure.Risks = "risk", ui.RisksOf(risky.Risks, nil)
 	case errors.Is(err, ui.ErrDeclined), errors.Is(err, ui.ErrNoAnswer):
 		failure.Code = "declined"
 	case errors.Is(err, cluster.ErrUnknownNode):

@@ -71,7 +71,7 @@ func (a *app) fix(ctx context.Context, addr string, o fixOptions) error {
 			a.console.Notef("Those steps are done, and have made these possible:")
 			a.console.Show(ui.FixPlanOf(plan))
 		}
-		agreed, err := a.consent(ctx, ui.FixQuestion(plan))
+		agreed, err := a.agree(ctx, ui.FixQuestion(plan))
 		if !agreed || !asked() {
 			return agreed, err
 		}

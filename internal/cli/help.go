@@ -16,6 +16,7 @@ const (
 	sectionConnection = "Connection flags"
 	sectionSource     = "Flags for logging in to the source"
 	sectionMove       = "Flags for moving slots"
+	sectionRisks      = "Flags that accept a risk"
 	connectingTopic   = "connecting"
 )
 
@@ -78,6 +79,7 @@ func writeOwnUsage(text *strings.Builder, cmd *cobra.Command) {
 	}
 	writeSection(text, "Flags", flagUsages(own, ""))
 	writeSection(text, sectionMove, flagUsages(own, sectionMove))
+	writeSection(text, sectionRisks, flagUsages(own, sectionRisks))
 	writeSection(text, sectionSource, flagUsages(own, sectionSource))
 }
 

@@ -23,7 +23,7 @@ func (a *app) open(ctx context.Context, args ...string) (*ops.Cluster, error) {
 func (a *app) newCluster(options cluster.Options, addresses []cluster.Address) *ops.Cluster {
 	c := &ops.Cluster{
 		Client: cluster.NewClient(options, addresses...), Given: addresses, DryRun: a.dryRun, PreferIPv6: a.connection.ipv6,
-		SettleTimeout: time.Duration(a.limits.settle), SyncTimeout: time.Duration(a.limits.sync), Report: a.console.Report,
+		SettleTimeout: time.Duration(a.limits.settle), SyncTimeout: time.Duration(a.limits.sync), Consent: &a.consent, Report: a.console.Report,
 	}
 	a.atExit(c.Close)
 	return c

@@ -115,7 +115,7 @@ func (a *app) editProfiles(ctx context.Context, edit func(*profile.File) (*profi
 		return false, err
 	}
 	if a.console.Plan(plan); a.dryRun {
-		return a.consent(ctx, ui.Question{})
+		return a.agree(ctx, ui.Question{})
 	}
 	if edited != nil {
 		err = profile.Update(ctx, file.Path, func(file *profile.File) (*profile.File, error) {

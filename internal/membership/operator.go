@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/poll"
+	"github.com/rcm-cli/rcm/internal/risk"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -32,6 +33,8 @@ type Operator struct {
 	// PreferIPv6 picks among the addresses of a host name.
 	PreferIPv6 bool
 
+	// Consent holds the risks that a step may take.
+	Consent *risk.Consent
 	// Report is called by one goroutine at a time.
 	Report func(Event)
 }

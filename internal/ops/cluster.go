@@ -13,6 +13,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/discover"
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/nodestate"
+	"github.com/rcm-cli/rcm/internal/risk"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -29,6 +30,8 @@ type Cluster struct {
 	PreferIPv6 bool
 	// The deadlines of a [membership.Operator].
 	SettleTimeout, SyncTimeout time.Duration
+	// Consent holds the risks that a step may take.
+	Consent *risk.Consent
 	// Report is told of every event. Notices and progress may arrive concurrently.
 	Report func(Event)
 

@@ -12,7 +12,7 @@ import (
 
 func (c *Cluster) operator() membership.Operator {
 	return membership.Operator{
-		Client: c.Client, SettleTimeout: c.SettleTimeout, SyncTimeout: c.SyncTimeout, PreferIPv6: c.PreferIPv6,
+		Client: c.Client, SettleTimeout: c.SettleTimeout, SyncTimeout: c.SyncTimeout, PreferIPv6: c.PreferIPv6, Consent: c.Consent,
 		Report: func(event membership.Event) { c.Report(NodeChange{event}) },
 	}
 }

@@ -34,10 +34,10 @@ type Question struct {
 }
 
 // Interactive reports whether a person is there to answer.
-func (c *Console) Interactive() bool { return c.hasTerminal() && !c.Classic }
+func (c *Console) Interactive() bool { return c.HasTerminal() && !c.Classic }
 
-// hasTerminal reports whether both stdin and stderr are terminals.
-func (c *Console) hasTerminal() bool {
+// HasTerminal reports whether both stdin and stderr are terminals.
+func (c *Console) HasTerminal() bool {
 	in, ok := c.stdin.(*os.File)
 	return ok && term.IsTerminal(int(in.Fd())) && c.stderr.width > 0
 }
@@ -90,15 +90,19 @@ func (c *Console) revealPlan() {
 
 // ReadLine prints a prompt and reads one line from stdin, terminal or not.
 func (c *Console) ReadLine(ctx context.Context, prompt string) (string, error) {
+	return c.readLine(ctx, c.messages(), prompt)
+}
+
+func (c *Console) readLine(ctx context.Context, to stream, prompt string) (string, error) {
 	c.beforePrompt()
-	typed := c.hasTerminal()
+	typed := c.HasTerminal()
 	say := func(text string) {
 		c.mu.Lock()
 		defer c.mu.Unlock()
 		if typed {
-			c.write(c.messages(), []byte(text))
+			c.write(to, []byte(text))
 		} else {
-			c.emit(c.messages(), []byte(text))
+			c.emit(to, []byte(text))
 		}
 	}
 	say(prompt)

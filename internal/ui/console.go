@@ -4,9 +4,7 @@ package ui
 
 import (
 	"bufio"
-	"bytes"
 	"cmp"
-	"encoding/json"
 	"fmt"
 	"io"
 	"os"
@@ -15,6 +13,8 @@ import (
 	"sync"
 
 	"golang.org/x/term"
+
+	"github.com/rcm-cli/rcm/internal/risk"
 )
 
 // View is a plan or a result. It is also what --json prints, so its JSON fields must stay
@@ -59,6 +59,8 @@ type Console struct {
 	live       io.Writer
 	writeErr   error
 	document   document
+	risks      []risk.Risk // of the plan
+	consent    *risk.Consent
 }
 
 type stream struct {
@@ -83,6 +85,8 @@ type Failure struct {
 	Message string `json:"message"`
 	// Findings are the health problems for which a change was refused.
 	Findings []Finding `json:"findings,omitempty"`
+	// Risks are those for which a change was refused.
+	Risks []Risk `json:"risks,omitempty"`
 	// Lock is the holder of the lock for which a change was refused.
 	Lock *Lock `json:"lock,omitempty"`
 
@@ -261,14 +265,14 @@ func (c *Console) Finish(command string, dryRun bool, failure *Failure) error {
 	}
 	if c.JSON {
 		c.document.OK, c.document.Command, c.document.DryRun, c.document.Error = failure == nil, command, dryRun, failure
-		var text bytes.Buffer
-		encoder := json.NewEncoder(&text)
-		encoder.SetEscapeHTML(false)
-		encoder.SetIndent("", "  ")
-		if err := encoder.Encode(c.document); err != nil {
+		if c.document.Plan != nil {
+			c.document.Plan = planWithRisks{c.document.Plan, RisksOf(c.risks, c.consent)}
+		}
+		text, err := encodeJSON(c.document)
+		if err != nil {
 			return err
 		}
-		c.write(c.stdout, c.rewordJSON(text.Bytes()))
+		c.write(c.stdout, c.rewordJSON(text))
 	}
 	return c.writeErr
 }

@@ -9,6 +9,8 @@ import (
 	"testing"
 
 	"github.com/google/go-cmp/cmp"
+
+	"github.com/rcm-cli/rcm/internal/risk"
 )
 
 type pipedConsole struct {
@@ -65,7 +67,8 @@ func TestJSONIsOneDocumentInEveryMode(t *testing.T) {
 	for _, mode := range []Mode{{JSON: true}, {JSON: true, Quiet: true}, {JSON: true, Classic: true}} {
 		console := newPipedConsole(mode, nil)
 		console.Show(Text{"aside"})
-		console.Plan(Text{"plan"})
+		console.Plan(FixPlan{Steps: []FixStep{}, Obstacles: []string{}})
+		console.Risks([]risk.Risk{{Code: "no-room", Flag: risk.Eviction, Message: "a < b"}}, nil)
 		console.Warnf("warn")
 		var got map[string]any
 		err := console.Finish("fix", true, &Failure{Code: "failed", Message: "broke", ClassicText: "[ERR] broke"})
@@ -73,7 +76,11 @@ func TestJSONIsOneDocumentInEveryMode(t *testing.T) {
 			t.Fatalf("%+v: %v\n%s", mode, err, &console.out)
 		}
 		want := map[string]any{
-			"ok": false, "command": "fix", "dry_run": true, "plan": []any{"plan"}, "warnings": []any{"warn"},
+			"ok": false, "command": "fix", "dry_run": true, "warnings": []any{"warn"},
+			"plan": map[string]any{
+				"steps": []any{}, "obstacles": []any{},
+				"risks": []any{map[string]any{"code": "no-room", "message": "a < b", "flag": "--allow-eviction", "accepted": false}},
+			},
 			"error": map[string]any{"code": "failed", "message": "broke"},
 		}
 		if diff := cmp.Diff(want, got); diff != "" {

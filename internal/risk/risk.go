@@ -1,0 +1,106 @@
+// Package risk describes the refusals that an informed operator may overrule. A plan carries its
+// risks as values. The command line shows them and asks, and a step runs only with [Consent].
+package risk
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+)
+
+// Flag is the command-line flag that accepts a risk, without its dashes.
+type Flag string
+
+// There is one flag for each kind of harm.
+const (
+	Eviction  Flag = "allow-eviction"
+	Downtime  Flag = "allow-downtime"
+	DataLoss  Flag = "allow-data-loss"
+	Overwrite Flag = "replace"
+	BigKeys   Flag = "allow-big-keys"
+)
+
+// These flags ask for a step that can lose data, and so accept that step's risks.
+const (
+	Force       Flag = "force"
+	Takeover    Flag = "takeover"
+	Unreachable Flag = "fix-with-unreachable-masters"
+)
+
+// Flags returns every flag that accepts risks.
+func Flags() []Flag {
+	return []Flag{Eviction, Downtime, DataLoss, Overwrite, BigKeys, Force, Takeover, Unreachable}
+}
+
+func (f Flag) String() string { return "--" + string(f) }
+
+// Code names the cause of a risk. Scripts match it, so it never changes.
+type Code string
+
+// Risk is one harm that a plan can do.
+type Risk struct {
+	Code Code
+	Flag Flag
+	// Subject tells risks of one code apart, as a node's ID does. Traffic must not change it.
+	Subject string
+	// Message says what would happen, with its figures.
+	Message string
+	// Remedy says how to avoid the risk, such as "raise its maxmemory". It may be empty.
+	Remedy string
+}
+
+// SameAs reports whether two risks differ in their figures at most.
+func (r Risk) SameAs(other Risk) bool {
+	return r.Code == other.Code && r.Flag == other.Flag && r.Subject == other.Subject
+}
+
+// Distinct drops the risks that repeat an earlier one.
+func Distinct(risks []Risk) (distinct []Risk) {
+	for _, r := range risks {
+		if !slices.ContainsFunc(distinct, r.SameAs) {
+			distinct = append(distinct, r)
+		}
+	}
+	return distinct
+}
+
+// Consent is what the user has accepted. A nil Consent accepts nothing.
+type Consent struct {
+	Flags []Flag
+	// Shown are the risks to which the user has typed yes.
+	Shown []Risk
+}
+
+// Accepts reports whether a risk may be taken.
+func (c *Consent) Accepts(r Risk) bool {
+	return c != nil && (slices.Contains(c.Flags, r.Flag) || slices.ContainsFunc(c.Shown, r.SameAs))
+}
+
+// Unaccepted returns the risks that may not be taken.
+func (c *Consent) Unaccepted(risks []Risk) []Risk {
+	return slices.DeleteFunc(Distinct(risks), c.Accepts)
+}
+
+// Require returns an [*Error] unless all the risks may be taken.
+func (c *Consent) Require(risks ...Risk) error {
+	if open := c.Unaccepted(risks); len(open) > 0 {
+		return &Error{open}
+	}
+	return nil
+}
+
+// Error refuses a plan or a step for risks that nobody has accepted.
+type Error struct{ Risks []Risk }
+
+func (e *Error) Error() string {
+	lines := make([]string, len(e.Risks))
+	for i, r := range e.Risks {
+		if lines[i] = fmt.Sprintf("%s; %s accepts that", r.Message, r.Flag); r.Remedy != "" {
+			lines[i] = fmt.Sprintf("%s; %s, or accept that with %s", r.Message, r.Remedy, r.Flag)
+		}
+	}
+	if len(lines) == 1 {
+		return lines[0]
+	}
+	return fmt.Sprintf("refused for %d risks:\n  %s", len(lines), strings.Join(lines, "\n  "))
+}
