@@ -20,7 +20,7 @@ func TestReplaceNode(t *testing.T) {
 	rcm(t, "replace-node", c.Addr(), "127.0.0.1:1", newReplica.Addr()).exits(1).says("no single node")
 	rcm(t, "replace-node", c.Addr(), newMaster.Addr(), master.Addr()).exits(2).says("OLD comes first")
 	newMaster.Must("CONFIG", "SET", "maxmemory", "500kb")
-	rcm(t, "replace-node", c.Addr(), master.Addr(), newMaster.Addr()).exits(1).says("would evict keys")
+	rcm(t, "replace-node", c.Addr(), master.Addr(), newMaster.Addr()).exits(1).says("would refuse writes")
 	newMaster.Must("CONFIG", "SET", "maxmemory", 0)
 	rcm(t, "replace-node", c.Addr(), replica.Addr(), newReplica.Addr(), "--dry-run").ok().says("placement gets worse", "share a host")
 	rcm(t, "replace-node", c.Addr(), replica.Addr(), newReplica.Addr(), "--shutdown").ok()

@@ -28,9 +28,9 @@ func (a *app) newAddNodeCommand() *cobra.Command {
 		Use:     "add-node NEW ADDR",
 		GroupID: groupNodes,
 		Short:   "Add an empty server as a master or a replica",
-		Long: `Adds the empty server NEW to the cluster at ADDR. A master gets the cluster's
-functions, and no slots unless --rebalance is given. A replica goes to the
-master that needs one most, on another host if there is one.
+		Long: `Adds the empty server NEW to the cluster at ADDR. It gets the ACL users that
+it lacks. A master also gets the cluster's functions, and no slots unless
+--rebalance is given. A replica goes to the master that needs one most.
 
 It returns when the node serves and all others know it. It is safe to repeat.`,
 		Example: `  rcm add-node 10.0.0.4:7000 10.0.0.1:7000 --rebalance
@@ -51,8 +51,8 @@ It returns when the node serves and all others know it. It is safe to repeat.`,
 	flags.Var(&o.wait, "wait", "wait for NEW if it is still starting")
 	o.weights.register(flags)
 	o.zones.register(flags)
-	a.limits.register(flags)
 	o.move.register(flags)
+	a.limits.register(flags)
 	return cmd
 }
 
@@ -93,7 +93,7 @@ func (a *app) proposeAdd(ctx context.Context, c *ops.Cluster, newcomer []cluster
 		warnings = append(warnings, lockedOutWarning(plan.Node))
 	}
 	done := plan.Stage == membership.Made && !plan.Share.HasSlots()
-	return proposal{plan: view, warnings: warnings, question: ui.Question{Text: "Add this node?"}, done: done, run: func() error {
+	return proposal{plan: view, risks: plan.Risks, warnings: warnings, question: ui.Question{Text: "Add this node?"}, done: done, run: func() error {
 		result, err := plan.Run(ctx)
 		if result != nil {
 			added := view.Outcome()

@@ -82,7 +82,7 @@ func (a *app) proposeCreate(ctx context.Context, c *ops.Cluster, o createOptions
 	}
 	view := ui.CreatePlanOf(plan, options.Zones)
 	question := ui.Question{Text: "Create this cluster?", Classic: []string{"Can I set the above configuration? (type 'yes' to accept): "}, Required: true}
-	return proposal{plan: view, warnings: a.createWarnings(plan), question: question, done: plan.Stage == membership.Made, run: func() error {
+	return proposal{plan: view, risks: plan.Risks, warnings: a.createWarnings(plan), question: question, done: plan.Stage == membership.Made, run: func() error {
 		if err := c.Create(ctx, plan); err != nil {
 			return resumable(err)
 		}
@@ -110,7 +110,7 @@ func answering(candidates []membership.Candidate) []*cluster.Node {
 
 func (a *app) createWarnings(plan *membership.CreatePlan) []string {
 	var warnings []string
-	risks := plan.Risks
+	risks := plan.Missed
 	if len(plan.Shards) < 3 {
 		warnings = append(warnings, "with fewer than 3 masters, no majority is left to fail over one that dies")
 		risks = slices.DeleteFunc(slices.Clone(risks), func(r placement.Risk) bool {
@@ -118,7 +118,7 @@ func (a *app) createWarnings(plan *membership.CreatePlan) []string {
 		})
 	}
 	if !a.policy.noRiskWarnings {
-		warnings = append(warnings, ui.RiskWarnings(risks)...)
+		warnings = append(warnings, ui.PlacementWarnings(risks)...)
 	}
 	if plan.LockedOut != nil {
 		warnings = append(warnings, lockedOutWarning(plan.LockedOut...))

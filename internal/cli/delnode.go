@@ -28,7 +28,8 @@ func (a *app) newDelNodeCommand() *cobra.Command {
 		Long: `Removes NODE from the cluster at ADDR. Its replicas get new masters, every other
 node forgets it, and it is emptied, on disk too, so that it can be added again.
 
-A node that owns slots is refused, unless --drain moves them away first.`,
+A node that owns slots is refused, unless --drain moves them away first.
+If clients keep calling the node, it stays as an empty member, with exit 1.`,
 		Example: `  rcm del-node 10.0.0.1:7000 10.0.0.4:7001
   rcm del-node 10.0.0.1:7000 3fa1c2d9 --drain --shutdown`,
 		Args: argsAsInUse,
@@ -38,8 +39,8 @@ A node that owns slots is refused, unless --drain moves them away first.`,
 	flags.BoolVar(&o.drain, "drain", false, "first move its slots to the other masters")
 	flags.BoolVar(&o.shutDown, "shutdown", false, "stop its server afterwards")
 	o.zones.register(flags)
-	a.limits.register(flags)
 	o.move.register(flags)
+	a.limits.register(flags)
 	return cmd
 }
 
@@ -71,7 +72,7 @@ func (a *app) proposeRemove(ctx context.Context, c *ops.Cluster, name string, o 
 	if plan.Drain.HasSlots() {
 		view.Drain = ui.MovePlanOf(plan.Drain)
 	}
-	return proposal{plan: view, warnings: slices.Concat(plan.Warnings, a.leavingProfile(c.Snapshot, node)), question: ui.Question{Text: "Remove this node?"}, run: func() error {
+	return proposal{plan: view, risks: plan.Risks, warnings: slices.Concat(plan.Warnings, a.leavingProfile(c.Snapshot, node)), question: ui.Question{Text: "Remove this node?"}, run: func() error {
 		result, err := plan.Run(ctx)
 		if err == nil || result.Moved != nil {
 			a.console.Result(ui.RemovedOf(plan.RemovePlan, result.Removal, ui.MoveResultOf(result.Moved)))

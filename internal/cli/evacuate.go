@@ -22,7 +22,8 @@ func (a *app) newEvacuateCommand() *cobra.Command {
 		Short:   "Fail over every master of a host, zone or node",
 		Long: `Fails over every master there to a synced replica elsewhere, so that those nodes
 can be stopped. It refuses beforehand unless the cluster keeps all slots and a
-majority without them. Afterwards, 'rcm spread' brings masters back.
+majority without them. The nodes are marked until they restart, so that rcm
+does not promote them. Afterwards, 'rcm spread' brings masters back.
 
 For one node it serves as a Kubernetes preStop hook: it succeeds at once on a
 replica, and otherwise waits for another rcm for up to --settle-timeout.`,
@@ -73,7 +74,7 @@ func (a *app) proposeEvacuation(ctx context.Context, c *ops.Cluster, places []st
 		return proposal{}, err
 	}
 	view := ui.EvacuationOf(plan.EvacuationPlan)
-	return proposal{plan: view, warnings: plan.Warnings, question: ui.Question{Text: "Fail over?"}, done: len(plan.Failovers) == 0, run: func() error {
+	return proposal{plan: view, risks: plan.Risks, question: ui.Question{Text: "Fail over?"}, done: len(plan.Failovers) == 0, run: func() error {
 		outcome, err := plan.Run(ctx)
 		if err != nil {
 			return resumable(err)

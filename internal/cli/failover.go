@@ -2,11 +2,14 @@ package cli
 
 import (
 	"context"
+	"errors"
+	"fmt"
 
 	"github.com/spf13/cobra"
 
-	"github.com/rcm-cli/rcm/internal/membership"
+	"github.com/rcm-cli/rcm/internal/gate"
 	"github.com/rcm-cli/rcm/internal/ops"
+	"github.com/rcm-cli/rcm/internal/risk"
 	"github.com/rcm-cli/rcm/internal/ui"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -22,8 +25,8 @@ func (a *app) newFailoverCommand() *cobra.Command {
 		GroupID: groupNodes,
 		Short:   "Promote a replica in place of its master",
 		Long: `Promotes the replica NODE or, if NODE is a master, its best replica, and waits
-until every node agrees. No write is lost, and a replica that is not in sync or
-has diverged from its master is refused.
+until every node agrees. No write is lost. A replica that is not in sync is
+refused, and one that has diverged or has too little memory is a risk.
 
 --force does without the master, and loses the writes that the replica lacks.
 --takeover also does without the other masters' votes. If the old master lives
@@ -40,15 +43,15 @@ on behind a partition, the shard has two masters until that heals.`,
 }
 
 func (a *app) failover(ctx context.Context, addr, name string, o failoverOptions) error {
-	mode := membership.Graceful
+	request := gate.Promotion{Mode: gate.Graceful}
 	switch {
 	case o.takeover:
-		mode = membership.Takeover
+		request.Mode, request.Asked = gate.Takeover, risk.Takeover
 	case o.force:
-		mode = membership.Force
+		request.Mode, request.Asked = gate.Force, risk.Force
 	}
 	var needs func(*cluster.Snapshot, *cluster.Node) bool
-	if mode != membership.Graceful { // the master may be the very node that hangs
+	if request.Mode != gate.Graceful { // the master may be the very node that hangs
 		needs = func(s *cluster.Snapshot, n *cluster.Node) bool {
 			named, _ := s.Find(name) // a wrong name is reported below
 			return named != nil && n.IsReplica() && (n == named || n.MasterID == named.ID)
@@ -59,13 +62,21 @@ func (a *app) failover(ctx context.Context, addr, name string, o failoverOptions
 		if err != nil {
 			return proposal{}, err
 		}
-		plan, err := c.PlanFailover(ctx, node, mode)
-		if err != nil {
+		request.Named = node.IsReplica()
+		plan, err := c.PlanFailover(ctx, node, request)
+		switch {
+		case errors.Is(err, gate.ErrNotInSync):
+			return proposal{}, fmt.Errorf("%w; --force promotes it anyway, and loses the writes that it lacks", err)
+		case errors.Is(err, gate.ErrNoMajority):
+			return proposal{}, fmt.Errorf("%w; --takeover does without one", err)
+		case err != nil:
 			return proposal{}, err
 		}
 		name = string(plan.Replica.ID) // under traffic, a second plan could prefer another replica
 		view := ui.FailoverOf(plan)
-		return proposal{plan: view, warnings: plan.Risks, question: ui.Question{Text: "Fail over?", Required: plan.AbandonsData}, run: func() error {
+		// A script that forces a failover expects to lose the last writes, and not the shard's data.
+		question := ui.Question{Text: "Fail over?", Required: request.Asked != "" && plan.AbandonsData()}
+		return proposal{plan: view, risks: plan.Risks, warnings: copyNotes(plan.Copies), question: question, run: func() error {
 			if err := c.Failover(ctx, plan); err != nil {
 				return err
 			}

@@ -6,19 +6,23 @@ import (
 
 	"github.com/spf13/pflag"
 
+	"github.com/rcm-cli/rcm/internal/gate"
 	"github.com/rcm-cli/rcm/internal/membership"
 	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/risk"
 	"github.com/rcm-cli/rcm/internal/ui"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// settleFlags are the deadlines of the commands that change nodes and roles.
+// settleFlags are the deadlines of the commands that change nodes and roles. Those commands
+// share their gates, and so their flags for risks too.
 type settleFlags struct{ settle, sync seconds }
 
 func (f *settleFlags) register(flags *pflag.FlagSet) {
 	f.settle, f.sync = seconds(membership.DefaultSettleTimeout), seconds(membership.DefaultSyncTimeout)
 	flags.Var(&f.settle, "settle-timeout", "wait for nodes to agree")
 	flags.Var(&f.sync, "sync-timeout", "wait for a replica's full sync")
+	registerRisks(flags, risk.DataLoss, risk.Downtime, risk.Eviction)
 }
 
 func lockedOutWarning(replicas ...*cluster.Node) string {
@@ -34,4 +38,17 @@ func resumable(err error) error {
 		return fmt.Errorf("%w; the same command finishes the job", err)
 	}
 	return err
+}
+
+// copyNotes announces the users and functions that a step copies first.
+func copyNotes(copies []gate.Copy) (notes []string) {
+	for _, c := range copies {
+		if c.Users != nil {
+			notes = append(notes, fmt.Sprintf("%s lacks ACL users of %s (%s), so they are copied first", c.To, c.From, phrase.List(c.UserNames())))
+		}
+		if c.Libraries != nil {
+			notes = append(notes, fmt.Sprintf("%s lacks %s of %s, so that is copied first", c.To, phrase.Count(len(c.Libraries), "function library"), c.From))
+		}
+	}
+	return notes
 }

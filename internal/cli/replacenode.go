@@ -87,11 +87,10 @@ func (a *app) proposeReplace(ctx context.Context, c *ops.Cluster, oldName string
 	if old.Address != join.Node.Address {
 		warnings = append(warnings, a.leavingProfile(c.Snapshot, old)...)
 	}
-	for _, risk := range ui.RiskWarnings(plan.Risks) {
-		warnings = append(warnings, "placement gets worse: "+risk)
+	for _, missed := range ui.PlacementWarnings(plan.Missed) {
+		warnings = append(warnings, "placement gets worse: "+missed)
 	}
-	question := ui.Question{Text: "Replace this node?", Required: plan.Rescue != nil && plan.Rescue.AbandonsData}
-	return proposal{plan: ui.ReplacePlanOf(plan), warnings: warnings, question: question, run: func() error {
+	return proposal{plan: ui.ReplacePlanOf(plan), risks: plan.Risks, warnings: warnings, question: ui.Question{Text: "Replace this node?"}, run: func() error {
 		removal, err := plan.Run(ctx)
 		if err != nil {
 			return resumable(err)

@@ -21,11 +21,10 @@ import (
 const execTimeoutFactor = 5
 
 type restartOptions struct {
-	exec          string
-	execTimeout   seconds
-	since         pointInTime
-	masters       []string
-	allowDowntime bool
+	exec        string
+	execTimeout seconds
+	since       pointInTime
+	masters     []string
 }
 
 func (a *app) newRestartCommand() *cobra.Command {
@@ -39,8 +38,9 @@ each. It learns the node from RCM_NODE_HOST, RCM_NODE_PORT and RCM_NODE_ID, and
 has no input and no terminal.
 
 Replicas go first. A master is failed over, restarted and promoted again. The
-next node waits until the last is back, in sync and flagged by no peer. A run
-that stops prints the --since that continues it.`,
+next node waits until the last is back, in sync and flagged by no peer. A node
+that comes back with fewer keys, fewer users or less persistence ends the run.
+A run that stops prints the --since that continues it.`,
 		Example: `  rcm restart 10.0.0.1:7000 --exec 'ssh $RCM_NODE_HOST systemctl restart redis'
   rcm restart 10.0.0.1:7000 --exec ./upgrade.sh --since 2026-03-02T09:30:00Z`,
 		Args: argsAsInUse,
@@ -51,7 +51,6 @@ that stops prints the --since that continues it.`,
 	flags.Var(&o.execTimeout, "exec-timeout", "stop a command that takes longer (default 5 times --settle-timeout)")
 	flags.Var(&o.since, "since", "skip the nodes that have started after `TIME`")
 	flags.StringSliceVar(&o.masters, "masters", nil, "make `NODE,...` masters again at the end")
-	flags.BoolVar(&o.allowDowntime, "allow-downtime", false, "restart a shard that has too few replicas to serve meanwhile")
 	a.limits.register(flags)
 	return cmd
 }
@@ -73,7 +72,7 @@ func (a *app) proposeRestart(ctx context.Context, c *ops.Cluster, names []string
 	if err := c.AwaitRestartCommands(ctx, execTimeout); err != nil {
 		return proposal{}, err
 	}
-	options := membership.RestartOptions{Nodes: c.Snapshot.Nodes, Since: time.Time(o.since), AllowDowntime: o.allowDowntime}
+	options := membership.RestartOptions{Nodes: c.Snapshot.Nodes, Since: time.Time(o.since)}
 	if len(names) > 0 {
 		if options.Nodes, err = findAll(c.Snapshot, names); err != nil {
 			return proposal{}, err
@@ -87,7 +86,7 @@ func (a *app) proposeRestart(ctx context.Context, c *ops.Cluster, names []string
 		return proposal{}, err
 	}
 	view := ui.RestartPlanOf(plan.RestartPlan)
-	return proposal{plan: view, warnings: plan.Warnings, question: ui.Question{Text: "Restart these nodes?"}, done: len(view.Steps) == 0, run: func() error {
+	return proposal{plan: view, risks: plan.Risks, question: ui.Question{Text: "Restart these nodes?"}, done: len(view.Steps) == 0, run: func() error {
 		resume := resumeFlags(view, len(options.Nodes) < len(c.Snapshot.Nodes))
 		if len(view.Steps) > 0 {
 			a.console.Notef("If this run is cut off, continue it with: %s", resume)

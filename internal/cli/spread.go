@@ -2,10 +2,12 @@ package cli
 
 import (
 	"context"
+	"slices"
 
 	"github.com/spf13/cobra"
 
 	"github.com/rcm-cli/rcm/internal/ops"
+	"github.com/rcm-cli/rcm/internal/risk"
 	"github.com/rcm-cli/rcm/internal/ui"
 )
 
@@ -22,7 +24,8 @@ func (a *app) newSpreadCommand() *cobra.Command {
 		Short:   "Even out masters and replicas over hosts and zones",
 		Long: `Evens out the masters over hosts and zones, and gives each its share of replicas
 elsewhere. It prefers a failover to a full resync, runs one resync per host at a
-time, and never takes away a shard's only synced replica. No slot moves.`,
+time, and never takes away a shard's only synced replica. No slot moves.
+It also clears the marks that 'rcm evacuate' has left.`,
 		Example: `  rcm spread 10.0.0.1:7000 --dry-run
   rcm spread 10.0.0.1:7000 --zone 10.0.0.1=a,10.0.0.2=a,10.0.0.3=b`,
 		Args: argsAsInUse,
@@ -49,14 +52,14 @@ func (a *app) proposeSpread(ctx context.Context, c *ops.Cluster, o spreadOptions
 	if err != nil {
 		return proposal{}, err
 	}
-	warnings := append(ui.RiskWarnings(plan.Risks), plan.Losses...)
+	warnings := ui.PlacementWarnings(plan.Missed)
 	if plan.NeedsSpare {
 		warnings = append(warnings, "moving replicas would help, but each is the only synced one of its shard; "+
 			"add a spare with 'rcm add-node --replica' and run this again")
 	}
 	view := ui.SpreadPlanOf(plan, c.Snapshot, zones)
-	question := ui.Question{Text: "Make these changes?", Required: plan.Losses != nil}
-	return proposal{plan: view, warnings: warnings, question: question, done: len(view.Steps) == 0, run: func() error {
+	question := ui.Question{Text: "Make these changes?", Required: slices.ContainsFunc(plan.Risks, func(r risk.Risk) bool { return r.Flag == risk.Force })}
+	return proposal{plan: view, risks: plan.Risks, warnings: warnings, question: question, done: len(view.Steps)+len(view.Evacuated) == 0, run: func() error {
 		if err := c.Spread(ctx, plan); err != nil {
 			return resumable(err)
 		}

@@ -5,9 +5,7 @@ package compat
 import (
 	"context"
 	"fmt"
-	"maps"
 	"slices"
-	"strconv"
 	"sync"
 
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -31,9 +29,7 @@ type process struct {
 // server is what a node has said that it can load.
 type server struct {
 	*cluster.Node
-	format     format
-	modules    map[string]int // their versions
-	canRestore bool
+	Abilities
 }
 
 // NewChecker returns a checker for the client's cluster.
@@ -85,18 +81,8 @@ func (c *Checker) Keys(ctx context.Context, source, target *cluster.Node, replic
 }
 
 func (c *Checker) checkReceiver(ctx context.Context, from, to *server, name string) error {
-	switch {
-	case to.format.relaxed || to.format.loads(from.format):
-	case to.format.number == unknownFormat || from.format.number == unknownFormat:
-		return fmt.Errorf("%s runs %s, which may not load the dump format of %s on %s; allow FUNCTION DUMP on both so that rcm can tell, or upgrade it first",
-			name, to.format.version, from.format.version, from)
-	default:
-		return fmt.Errorf("%s runs %s, which cannot load the dump format of %s on %s; upgrade it first", name, to.format.version, from.format.version, from)
-	}
-	for _, module := range slices.Sorted(maps.Keys(from.modules)) {
-		if _, loaded := to.modules[module]; !loaded {
-			return fmt.Errorf("%s has the module %q and %s does not, so its keys could not be loaded; load it there first", from, module, name)
-		}
+	if err := to.loads(from.Abilities, name, from.String()); err != nil {
+		return fmt.Errorf("%w; %s", err, to.remedy(from.Abilities))
 	}
 	if databases := from.Info.Databases(); len(databases) > 0 && slices.Max(databases) > 0 {
 		if err := c.client.Conn(to.Node).Database(slices.Max(databases)).Do(ctx, "CLUSTER", "MYID").Err; err != nil {
@@ -116,40 +102,13 @@ func (c *Checker) ask(ctx context.Context, node *cluster.Node) (*server, error) 
 		current.Node = node
 		return &current, nil
 	}
-	s, err := read(ctx, c.client.Conn(node), node)
+	abilities, err := ReadAbilities(ctx, c.client.Conn(node), node)
 	if err != nil {
 		return nil, err
 	}
+	s := &server{node, abilities}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.servers[key] = s
-	return s, nil
-}
-
-func read(ctx context.Context, conn cluster.Conn, node *cluster.Node) (*server, error) {
-	// FUNCTION DUMP has the footer of any dump, and needs no key.
-	replies := conn.Pipeline(ctx,
-		cluster.Command{"FUNCTION", "DUMP"}, cluster.Command{"CONFIG", "GET", "rdb-version-check"},
-		cluster.Command{"COMMAND", "INFO", "restore-asking"}, cluster.Command{"MODULE", "LIST"})
-	for _, reply := range replies {
-		if reply.Err != nil && !cluster.Unavailable(reply.Err) && !Is(reply.Err, MasterDown) {
-			return nil, reply.Err
-		}
-	}
-	version := node.Info.Version()
-	s := &server{
-		Node: node, modules: map[string]int{}, canRestore: !slices.ContainsFunc(replies[2].Items(), cluster.Reply.IsNil),
-		format: format{formatIn(replies[0].Text()), version, replies[1].Fields()["rdb-version-check"].Text() == "relaxed"},
-	}
-	if s.format.number == unknownFormat {
-		s.format.number = formatOfRelease(version)
-	}
-	for name, number := range node.Info.Modules() {
-		s.modules[name], _ = strconv.Atoi(number) // one without a number is as old as any
-	}
-	for _, module := range replies[3].Items() { // Redis 5.0 has none in INFO
-		s.modules[module.Fields()["name"].Text()] = int(module.Fields()["ver"].Int())
-	}
-	delete(s.modules, "lua") // Valkey's scripting engine, which has no keys
 	return s, nil
 }

@@ -57,7 +57,7 @@ func TestWhatAServerSaysOutranksItsVersion(t *testing.T) {
 func TestTheFormatOfARunningServerIsThatOfItsDumps(t *testing.T) {
 	c := testbed.NewCluster(t, testbed.Layout{Masters: 1})
 	client, s := c.Observe()
-	got, err := read(t.Context(), client.Conn(s.Entry), s.Entry)
+	got, err := ReadAbilities(t.Context(), client.Conn(s.Entry), s.Entry)
 	testbed.Must(t, err)
 	c.Masters[0].Must("SET", "key", "value")
 	want := formatIn(c.Masters[0].Must("DUMP", "key"))

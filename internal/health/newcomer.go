@@ -8,16 +8,11 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// NewcomerWarnings says how the users and settings of a server that is to join differ from
+// NewcomerWarnings says how the settings of a server that is to join differ from
 // those of most members. It passes over what is not known.
 func NewcomerWarnings(newcomer *cluster.Node, members []*cluster.Node, facts map[cluster.NodeID]Facts) (warnings []string) {
 	all := append(slices.Clip(members), newcomer)
-	var users, settings []string
-	for _, difference := range userDifferences(all, facts) {
-		if slices.Contains(difference.nodes, newcomer) {
-			users = append(users, difference.text+" there")
-		}
-	}
+	var settings []string
 	for _, name := range append(SharedSettings(), "maxmemory") {
 		values := map[*cluster.Node]string{}
 		for _, node := range all {
@@ -32,9 +27,6 @@ func NewcomerWarnings(newcomer *cluster.Node, members []*cluster.Node, facts map
 			usual := known[slices.IndexFunc(known, func(n *cluster.Node) bool { return !slices.Contains(odd, n) })]
 			settings = append(settings, fmt.Sprintf("%s is %q, not %q", name, values[newcomer], values[usual]))
 		}
-	}
-	if users != nil {
-		warnings = append(warnings, fmt.Sprintf("the ACL users of %s differ from the cluster's, and joining does not copy them: %s", newcomer, strings.Join(users, "; ")))
 	}
 	if settings != nil {
 		warnings = append(warnings, fmt.Sprintf("the settings of %s differ from the cluster's, and joining does not copy them: %s", newcomer, strings.Join(settings, "; ")))

@@ -17,15 +17,52 @@ const UsersDiffer Code = "users-differ"
 
 // User is an ACL user, in a form that can be compared. No part of it may be shown.
 type User struct {
+	Name string
+	// Rules make the same user on another node.
+	Rules []string
+
 	passwords string // their hashes
 	access    string // on or off, keys and channels
 	commands  string // and selectors; each release words these in its own way
+}
+
+// IsOpen reports whether anybody can log in as the user, and read some key.
+func (u User) IsOpen() bool {
+	return slices.Contains(u.Rules, "on") && u.passwords == "nopass" && slices.ContainsFunc(u.Rules, isKeyPattern)
+}
+
+func isKeyPattern(rule string) bool { return rule[0] == '~' || rule[0] == '%' }
+
+// Lacks says what would fail for a client of the other user, as in "lacks a password", or
+// returns "". Rights to commands can be compared only within one release.
+func (u User) Lacks(other User, sameRelease bool) string {
+	lacksRule := func(isKind func(string) bool, all string) bool {
+		return !slices.Contains(u.Rules, all) && slices.ContainsFunc(other.Rules, func(rule string) bool { return isKind(rule) && !slices.Contains(u.Rules, rule) })
+	}
+	switch {
+	case !slices.Contains(other.Rules, "on"):
+	case !slices.Contains(u.Rules, "on"):
+		return "is off"
+	// AUTH with a password alone is an error if the default user has none.
+	case u.Name == "default" && u.passwords == "nopass" && other.passwords != "nopass":
+		return "has no password"
+	case lacksRule(func(rule string) bool { return rule[0] == '#' || rule == "nopass" }, "nopass"):
+		return "has other passwords"
+	case lacksRule(isKeyPattern, "~*"):
+		return "has other key patterns"
+	case sameRelease && lacksRule(func(rule string) bool { return rule[0] == '&' }, "&*"):
+		return "has other channels"
+	case sameRelease && u.commands != other.commands && strings.TrimSpace(u.commands) != "+@all":
+		return "has other commands"
+	}
+	return ""
 }
 
 // ParseUsers reads the lines of ACL LIST.
 func ParseUsers(lines []string) map[string]User {
 	users := map[string]User{}
 	for _, line := range lines {
+		rules := strings.Fields(line)
 		line, selectors, _ := strings.Cut(line, " (")
 		words := strings.Fields(line)
 		if len(words) < 2 {
@@ -46,7 +83,10 @@ func ParseUsers(lines []string) map[string]User {
 		slices.Sort(passwords)
 		slices.Sort(access)
 		sortRuns(commands)
-		users[words[1]] = User{strings.Join(passwords, " "), strings.Join(access, " "), strings.Join(append(commands, selectors), " ")}
+		users[words[1]] = User{
+			Name: words[1], Rules: slices.DeleteFunc(rules[2:], compat.UnportableACLRule),
+			passwords: strings.Join(passwords, " "), access: strings.Join(access, " "), commands: strings.Join(append(commands, selectors), " "),
+		}
 	}
 	return users
 }

@@ -20,15 +20,21 @@ func TestUsersDifferOnlyInMeaning(t *testing.T) {
 		{"user app on #aa #bb ~a ~b -@all +@string", "6.2.6", ""},
 		{"user app off #aa #bb ~a ~b -@all +get +set", "6.2.6", "has other rights"},
 		{"user app on #aa ~a ~b -@all +get +set", "7.0.15", "has other passwords"},
-		{"user other on", "7.0.15", "user app is missing there; user other exists only there"},
+		{"user other on", "7.0.15", "user other exists only"},
 	} {
-		nodes := inform(testbed.NewSketch(3, 0).Snapshot()).Nodes
+		s := inform(testbed.NewSketch(3, 0).Snapshot())
+		nodes := s.Nodes
 		facts := map[cluster.NodeID]health.Facts{}
 		for i, line := range []string{test.line, usual, usual} {
 			facts[nodes[i].ID] = health.Facts{Users: health.ParseUsers([]string{line})}
 		}
 		nodes[0].Info["redis_version"] = test.version
-		got := strings.Join(health.NewcomerWarnings(nodes[0], nodes[1:], facts), "\n")
+		var got string
+		for _, finding := range health.Audit(s, facts, health.Layout{}) {
+			if finding.Code == health.UsersDiffer {
+				got = strings.Join(finding.Details, "\n")
+			}
+		}
 		if (got == "") != (test.want == "") || !strings.Contains(got, test.want) || strings.Contains(got, "#") {
 			t.Errorf("%s: want %q, got %q", test.line, test.want, got)
 		}

@@ -9,10 +9,12 @@ import (
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/compat"
+	"github.com/rcm-cli/rcm/internal/gate"
 	"github.com/rcm-cli/rcm/internal/gossip"
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/placement"
+	"github.com/rcm-cli/rcm/internal/risk"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -21,9 +23,10 @@ type JoinState struct {
 	Candidate
 	Cluster *cluster.Snapshot
 
-	Source                     *cluster.Node // the master whose functions and login represent the cluster's
-	SourceLogin                Login
-	Functions, SourceFunctions Functions // the candidate's, and the source's
+	// Known has the facts of the candidate and of the masters.
+	Known                      gate.Facts
+	Source                     *cluster.Node // the master whose functions and users represent the cluster's
+	Functions, SourceFunctions Functions     // the candidate's, and the source's
 }
 
 // InspectJoin gathers what [PlanAdd] needs to know about a candidate that answered.
@@ -34,11 +37,12 @@ func (o Operator) InspectJoin(ctx context.Context, s *cluster.Snapshot, c Candid
 		return j, nil // the plan refuses such a cluster
 	}
 	j.Source = owners[max(slices.Index(owners, s.Entry), 0)]
-	j.SourceLogin = o.login(ctx, j.Source)
-	var ownErr, sourceErr error
+	var factsErr, ownErr, sourceErr error
+	j.Known, factsErr = o.ReadFacts(ctx, s.Masters()...)
+	j.Known[c.Node.ID] = c.Facts
 	j.Functions, ownErr = o.functions(ctx, c.Node)
 	j.SourceFunctions, sourceErr = o.functions(ctx, j.Source)
-	return j, errors.Join(ownErr, sourceErr)
+	return j, errors.Join(factsErr, ownErr, sourceErr)
 }
 
 // AddOptions say what a new node is to be.
@@ -55,20 +59,19 @@ type AddPlan struct {
 	Node   *cluster.Node
 	Master *cluster.Node // nil if the node is to be one
 	Stage  Stage
-	// Libraries are the function libraries to copy from Source, by name.
-	Libraries []string
-	Source    *cluster.Node
+	// Copies give it the users and the function libraries that it lacks.
+	Copies    []gate.Copy
+	Risks     []risk.Risk
 	LockedOut bool // the replica cannot sync until it gets a masterauth
 	Warnings  []string
 
-	cluster *cluster.Snapshot
-	// loads are the FUNCTION LOAD commands. Unlike a dump, source code suits any version.
-	loads []cluster.Command
+	cluster      *cluster.Snapshot
+	join, follow gate.Verdict
 }
 
 // PlanAdd plans the joining of a candidate, or what is left of it.
 func PlanAdd(j JoinState, options AddOptions) (*AddPlan, error) {
-	plan := &AddPlan{Node: j.Node, Source: j.Source, cluster: j.Cluster}
+	plan := &AddPlan{Node: j.Node, cluster: j.Cluster}
 	var err error
 	if plan.Stage, err = j.stage(options); err != nil {
 		return nil, err
@@ -82,6 +85,9 @@ func PlanAdd(j JoinState, options AddOptions) (*AddPlan, error) {
 			return nil, err
 		}
 	}
+	if plan.join, err = j.gateJoin(!options.Replica); err != nil {
+		return nil, err
+	}
 	if options.Replica {
 		err = plan.chooseMaster(j, options)
 	} else {
@@ -90,7 +96,19 @@ func PlanAdd(j JoinState, options AddOptions) (*AddPlan, error) {
 	if err != nil {
 		return nil, err
 	}
+	plan.Risks, plan.Copies = slices.Concat(plan.join.Risks, plan.follow.Risks), slices.Concat(plan.join.Copies, plan.follow.Copies)
+	if plan.Copies != nil && plan.Stage == Made {
+		plan.Stage = HalfMade
+	}
 	return plan, nil
+}
+
+func (j JoinState) gateJoin(asMaster bool) (gate.Verdict, error) {
+	members := j.Cluster.LiveMasters()
+	if j.Source != nil {
+		members = append([]*cluster.Node{j.Source}, members...)
+	}
+	return gate.Join(j.Node, members, asMaster, j.Known)
 }
 
 // stage distinguishes a new node from one that an earlier run has added, wholly or in part.
@@ -116,58 +134,27 @@ func (j JoinState) stage(options AddOptions) (Stage, error) {
 	return Made, nil
 }
 
-func (p *AddPlan) chooseMaster(j JoinState, options AddOptions) error {
-	switch p.Master = options.Master; {
-	case j.Node.IsReplica():
-		p.Master = j.Cluster.Node(j.Node.MasterID)
-	case p.Master == nil:
-		p.Master = neediest(j.Cluster, eligibleShards(j.Cluster, j.Node.ID, options.Zones), options.Zones.Node(j.Node))
+func (p *AddPlan) chooseMaster(j JoinState, options AddOptions) (err error) {
+	f := gate.Following{Node: j.Node, Master: options.Master, AllowLockedOut: options.AllowLockedOut}
+	if j.Node.IsReplica() {
+		f.Master = j.Cluster.Node(j.Node.MasterID)
 	}
 	switch {
-	case p.Master == nil:
-		return fmt.Errorf("the cluster has no master for %s to replicate", j.Given)
-	case p.Master.ID == j.Node.ID:
+	case f.Master == nil && j.Node.IsReplica():
+		return fmt.Errorf("%s replicates no known master; see: rcm check %s", j.Given, j.Cluster.Entry)
+	case f.Master == nil:
+		f, err = neediestFit(j.Cluster, eligibleShards(j.Cluster, j.Node.ID, options.Zones), f, options.Zones, j.Known)
+	case f.Master.ID == j.Node.ID:
 		return fmt.Errorf("%s cannot replicate itself", j.Given)
-	case !p.Master.IsMaster():
-		return fmt.Errorf("%s is not a master: it replicates %s", p.Master, health.NameOf(j.Cluster, p.Master.MasterID))
-	case !p.Master.Reachable():
-		return fmt.Errorf("the master cannot be reached: %w", p.Master.Err)
+	case !f.Master.IsMaster():
+		return fmt.Errorf("%s is not a master: it replicates %s", f.Master, health.NameOf(j.Cluster, f.Master.MasterID))
+	case !f.Master.Reachable():
+		return fmt.Errorf("the master cannot be reached: %w", f.Master.Err)
+	default:
+		f, err = gate.Follow(j.Cluster, f, j.Known)
 	}
-	if p.LockedOut = j.SourceLogin.HasPassword && j.Login.LacksMasterAuth; p.LockedOut && !options.AllowLockedOut {
-		return unfit(lockedOut(j.Node, p.Master))
-	}
-	return nil
-}
-
-// eligibleShards returns the shards that a replica could join, other than that of except. A master
-// without slots is included if it has no replica, since it was presumably added to get slots.
-func eligibleShards(s *cluster.Snapshot, except cluster.NodeID, zones placement.Zones) []placement.Shard {
-	var owners, empty []placement.Shard
-	for _, master := range s.Masters() {
-		if !master.Reachable() || master.ID == except {
-			continue
-		}
-		if shard := zones.Shard(s, master); !master.Slots.IsZero() {
-			owners = append(owners, shard)
-		} else if len(shard.Replicas) == 0 {
-			empty = append(empty, shard)
-		}
-	}
-	if slices.ContainsFunc(owners, func(s placement.Shard) bool { return len(s.Replicas) == 0 }) {
-		return owners // data that has no copy comes first
-	}
-	return append(owners, empty...)
-}
-
-// neediest returns the master that gains most from a replica, and adds the
-// replica to its shard. With no shards it returns nil.
-func neediest(s *cluster.Snapshot, shards []placement.Shard, replica placement.Node) *cluster.Node {
-	if len(shards) == 0 {
-		return nil
-	}
-	shard := &shards[placement.Neediest(shards, replica)]
-	shard.Replicas = append(shard.Replicas, replica)
-	return s.Node(shard.Master.ID())
+	p.Master, p.LockedOut, p.follow = f.Master, f.LockedOut, f.Verdict
+	return err
 }
 
 // chooseFunctions lets a node keep the libraries that the cluster has too, as
@@ -188,17 +175,18 @@ func (p *AddPlan) chooseFunctions(j JoinState) error {
 	if foreign != nil && p.Stage == NotStarted {
 		return fmt.Errorf("%s %w that the cluster does not have (%s); delete them with FUNCTION FLUSH", j.Given, ErrHasFunctions, phrase.List(foreign))
 	}
+	missing := gate.Copy{To: j.Node, From: j.Source}
 	for _, name := range slices.Sorted(maps.Keys(j.SourceFunctions.Code)) {
 		if _, has := j.Functions.Code[name]; !has {
-			p.Libraries = append(p.Libraries, name)
-			p.loads = append(p.loads, cluster.Command{"FUNCTION", "LOAD", j.SourceFunctions.Code[name]})
+			missing.Libraries = append(missing.Libraries, gate.Library{Name: name, Code: j.SourceFunctions.Code[name]})
 		}
 	}
-	if p.Libraries != nil && j.Functions.Err != nil {
+	switch {
+	case missing.Libraries == nil:
+	case j.Functions.Err != nil:
 		return fmt.Errorf("the cluster has functions, and the new master cannot take them: %w", j.Functions.Err)
-	}
-	if p.Libraries != nil && p.Stage == Made {
-		p.Stage = HalfMade
+	default:
+		p.join.Copies = append(p.join.Copies, missing)
 	}
 	return nil
 }
@@ -246,18 +234,15 @@ func (o Operator) Add(ctx context.Context, plan *AddPlan) error {
 			return err
 		}
 	}
-	if plan.Libraries != nil {
-		o.report(Step{CopyFunctions, plan.Node, plan.Source})
-		if err := o.Client.Conn(plan.Node).Pipeline(ctx, plan.loads...).Err(); err != nil {
-			return err
-		}
+	if err := o.Admit(ctx, plan.join); err != nil {
+		return err
 	}
 	if plan.Stage != Made {
 		o.report(Step{Action: Join, Node: plan.Node})
 	}
 	if r.master != nil && !plan.Node.IsReplica() {
 		o.report(Step{Replicate, plan.Node, plan.Master})
-		if err := o.replicate(ctx, r); err != nil {
+		if err := o.follow(ctx, r, plan.follow); err != nil {
 			return err
 		}
 	}

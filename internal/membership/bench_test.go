@@ -47,11 +47,11 @@ func BenchmarkPlan1000Nodes(b *testing.B) {
 		return err
 	})
 	run("del-node", func() error {
-		_, err := PlanRemove(s, s.Entry.ID, RemoveOptions{Drained: true, Zones: zones})
+		_, err := PlanRemove(s, s.Entry.ID, RemoveOptions{Drained: true, Zones: zones}, nil)
 		return err
 	})
 	run("spread", func() error {
-		_, err := PlanSpread(s, zones, ShardFacts{}, false)
+		_, err := PlanSpread(s, zones, nil, false)
 		return err
 	})
 }

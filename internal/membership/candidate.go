@@ -1,6 +1,7 @@
 package membership
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,6 +10,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/gate"
 	"github.com/rcm-cli/rcm/internal/gossip"
 	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/phrase"
@@ -22,7 +24,7 @@ type Candidate struct {
 	// Node has the address that its peers are to be told. It is nil if Err is set.
 	Node  *cluster.Node
 	Err   error
-	Login Login
+	Facts gate.NodeFacts
 }
 
 // InspectServers asks the servers at the given addresses about themselves, and waits up to maxWait for
@@ -44,7 +46,9 @@ func (o Operator) InspectServers(ctx context.Context, addresses []cluster.Addres
 			return again
 		})
 		if c.Err == nil {
-			c.Login = o.login(ctx, c.Node)
+			if c.Facts, c.Err = o.readNodeFacts(ctx, c.Node); c.Err != nil {
+				c.Node = nil
+			}
 		}
 		return c
 	})
@@ -118,7 +122,11 @@ func (c Candidate) notEmpty(keys int64, slots cluster.SlotSet, peers []*cluster.
 }
 
 // UnfitError lists everything that keeps servers from joining a cluster.
-type UnfitError struct{ Problems []error }
+type UnfitError struct {
+	Problems []error
+	// advice replaces the usual one, to empty the servers.
+	advice string
+}
 
 func (e *UnfitError) Error() string {
 	lines := make([]string, len(e.Problems))
@@ -130,7 +138,7 @@ func (e *UnfitError) Error() string {
 		text = fmt.Sprintf("%d problems, so nothing was changed:\n  %s", len(lines), strings.Join(lines, "\n  "))
 	}
 	if errors.Is(e, ErrNotEmpty) {
-		text += "\nA node whose data and cluster may go is emptied with FLUSHALL and CLUSTER RESET."
+		text += "\n" + cmp.Or(e.advice, "A node whose data and cluster may go is emptied with FLUSHALL and CLUSTER RESET.")
 	}
 	return text
 }
@@ -140,7 +148,7 @@ func (e *UnfitError) Unwrap() []error { return e.Problems }
 // unfit returns an [*UnfitError] of the problems that are not nil, if there are any.
 func unfit(problems ...error) error {
 	if problems = slices.DeleteFunc(problems, func(err error) bool { return err == nil }); len(problems) > 0 {
-		return &UnfitError{problems}
+		return &UnfitError{Problems: problems}
 	}
 	return nil
 }

@@ -41,7 +41,7 @@ func (o Operator) Create(ctx context.Context, plan *CreatePlan) error {
 	}
 	// Replicas take their roles while the shards are still apart: their syncs start
 	// early, and no other node first learns of them as masters.
-	if err := forAll(ctx, newReplicas, func(r role) error { return o.replicate(ctx, r) }); err != nil {
+	if err := forAll(ctx, newReplicas, func(r role) error { return o.follow(ctx, r, plan.follows[r.node]) }); err != nil {
 		return err
 	}
 	return o.awaitGoal(ctx, g)

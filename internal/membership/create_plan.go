@@ -2,11 +2,15 @@ package membership
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"slices"
+	"strings"
 
+	"github.com/rcm-cli/rcm/internal/gate"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/placement"
+	"github.com/rcm-cli/rcm/internal/risk"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -39,22 +43,43 @@ const (
 type CreatePlan struct {
 	Shards []Shard
 	Stage  Stage
-	Risks  []placement.Risk
+	// Missed are the goals of placement that it misses.
+	Missed []placement.Risk
+	Risks  []risk.Risk
 	// LockedOut are the replicas that cannot sync until they get a masterauth.
 	LockedOut []*cluster.Node
+
+	follows map[*cluster.Node]gate.Verdict
 }
 
 // PlanCreate lays out a cluster on the candidates, or returns an [*UnfitError].
 // Candidates that are part-way to such a cluster keep the roles that they have.
 func PlanCreate(candidates []Candidate, options CreateOptions) (*CreatePlan, error) {
+	plan, err := planCreate(candidates, options)
+	if unfit, ok := errors.AsType[*UnfitError](err); ok && slices.ContainsFunc(candidates, Candidate.isInCluster) {
+		var addresses []string
+		for _, c := range candidates {
+			addresses = append(addresses, c.Given.String())
+		}
+		unfit.advice = "Some of these nodes are in a cluster already, and may hold its data. To bring back one that has returned empty, run: rcm fix " + strings.Join(addresses, ",")
+	}
+	return plan, err
+}
+
+// isInCluster reports whether the server has peers, in a cluster with slots.
+func (c Candidate) isInCluster() bool {
+	return c.Err == nil && len(peersOf(c.Node)) > 0 && c.knowsOwners()
+}
+
+func planCreate(candidates []Candidate, options CreateOptions) (*CreatePlan, error) {
 	usable, problems := distinct(candidates)
 	masters := len(candidates) / (options.Replicas + 1)
 	if masters > cluster.SlotCount {
 		return nil, fmt.Errorf("%d masters are more than there are slots", masters)
 	}
-	nodes, logins := make([]*cluster.Node, len(usable)), map[*cluster.Node]Login{}
+	nodes, facts := make([]*cluster.Node, len(usable)), gate.Facts{}
 	for i, c := range usable {
-		nodes[i], logins[c.Node] = c.Node, c.Login
+		nodes[i], facts[c.Node.ID] = c.Node, c.Facts
 	}
 	if len(problems) > 0 {
 		return nil, unfit(append(problems, leftovers(usable)...)...)
@@ -70,21 +95,37 @@ func PlanCreate(candidates []Candidate, options CreateOptions) (*CreatePlan, err
 		}
 	}
 
-	problems = foreignState(usable)
-	plan := &CreatePlan{Shards: shards, Stage: stageOf(shards, len(nodes)), Risks: placement.Risks(placed(shards, options.Zones))}
-	for _, shard := range shards {
-		for _, replica := range shard.Replicas {
-			if logins[shard.Master].HasPassword && logins[replica].LacksMasterAuth {
-				if plan.LockedOut = append(plan.LockedOut, replica); !options.AllowLockedOut {
-					problems = append(problems, lockedOut(replica, shard.Master))
-				}
-			}
-		}
+	plan := &CreatePlan{Shards: shards, Stage: stageOf(shards, len(nodes)), Missed: placement.Risks(placed(shards, options.Zones))}
+	if err := unfit(foreignState(usable)...); err != nil {
+		return nil, err
 	}
-	if err := unfit(problems...); err != nil {
+	if err := unfit(plan.gate(nodes, facts, options.AllowLockedOut)...); err != nil {
 		return nil, err
 	}
 	return plan, nil
+}
+
+// gate has each master join the first, and each replica join and follow its master.
+func (p *CreatePlan) gate(nodes []*cluster.Node, facts gate.Facts, allowLockedOut bool) (problems []error) {
+	p.follows = map[*cluster.Node]gate.Verdict{}
+	join := func(node, member *cluster.Node) {
+		if p.Stage != Made {
+			verdict, err := gate.Join(node, []*cluster.Node{member}, false, facts)
+			p.Risks, problems = append(p.Risks, verdict.Risks...), append(problems, err)
+		}
+	}
+	for _, shard := range p.Shards {
+		join(shard.Master, p.Shards[0].Master)
+		for _, replica := range shard.Replicas {
+			join(replica, shard.Master)
+			f, err := gate.Follow(&cluster.Snapshot{Entry: nodes[0]}, gate.Following{Node: replica, Master: shard.Master, AllowLockedOut: allowLockedOut}, facts)
+			p.Risks, p.follows[replica], problems = append(p.Risks, f.Risks...), f.Verdict, append(problems, err)
+			if f.LockedOut {
+				p.LockedOut = append(p.LockedOut, replica)
+			}
+		}
+	}
+	return problems
 }
 
 // distinct sets aside the candidates that did not answer or that repeat another.

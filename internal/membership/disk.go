@@ -6,6 +6,8 @@ import (
 	"fmt"
 
 	"github.com/rcm-cli/rcm/internal/compat"
+	"github.com/rcm-cli/rcm/internal/gate"
+	"github.com/rcm-cli/rcm/internal/risk"
 	"github.com/rcm-cli/rcm/internal/slotstats"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -15,10 +17,14 @@ import (
 
 // clearFiles makes the AOF and the RDB file of an empty node empty too. The node can
 // work with an old RDB file until its next save, so a failure there is a warning.
-func (o Operator) clearFiles(ctx context.Context, node *cluster.Node) error {
-	conn := o.Client.Conn(node)
+func (o Operator) clearFiles(ctx context.Context, e gate.Erasure) error {
+	node, conn := e.Node, o.Client.Conn(e.Node)
 	if node.Info["aof_enabled"] == "1" {
-		if err := o.rewriteAOF(ctx, conn); err != nil {
+		err := o.rewriteAOF(ctx, conn)
+		if cluster.Unavailable(err) { // the old keys stay in the file, but a restart deletes them again
+			err = o.Flush(ctx, e)
+		}
+		if err != nil {
 			return fmt.Errorf("the AOF of %s may hold old keys, which a restart would bring back; run BGREWRITEAOF there (%w)", node, err)
 		}
 	}
@@ -38,9 +44,6 @@ func (o Operator) rewriteAOF(ctx context.Context, conn cluster.Conn) error {
 		err := conn.Do(ctx, "BGREWRITEAOF").Err
 		return compat.Is(err, compat.InProgress), err
 	})
-	if cluster.Unavailable(err) { // the old keys stay in the file, but a restart deletes them again
-		return conn.Do(ctx, "FLUSHALL").Err
-	}
 	if err != nil {
 		return err
 	}
@@ -57,6 +60,9 @@ func (o Operator) rewriteAOF(ctx context.Context, conn cluster.Conn) error {
 	})
 }
 
+// OldAOF is the risk of a new master whose AOF could not be emptied.
+const OldAOF risk.Code = "old-aof"
+
 // clearOldFiles clears the files of an empty server that is to be a master, if it may
 // have held keys. Another tool may have reset it and left them.
 func (o Operator) clearOldFiles(ctx context.Context, node *cluster.Node) error {
@@ -66,10 +72,14 @@ func (o Operator) clearOldFiles(ctx context.Context, node *cluster.Node) error {
 	if info.Int("aof_current_size") <= emptyAOF && info.Int("rdb_changes_since_last_save") == 0 && info["rdb_last_load_keys_loaded"] == "0" {
 		return nil
 	}
-	if err := o.clearFiles(ctx, node); err != nil && ctx.Err() == nil {
-		o.report(Warning(err.Error()))
+	erasure, err := gate.Erase(&cluster.Snapshot{Entry: node}, gate.Erasure{Node: node}, nil)
+	if err == nil {
+		err = o.clearFiles(ctx, erasure)
 	}
-	return context.Cause(ctx)
+	if err == nil || ctx.Err() != nil {
+		return context.Cause(ctx)
+	}
+	return o.Consent.Require(risk.Risk{Code: OldAOF, Flag: risk.DataLoss, Subject: string(node.ID), Message: err.Error()})
 }
 
 // clearRejections resets a replica's count of rejected commands, so that it is no

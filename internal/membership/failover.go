@@ -2,47 +2,48 @@ package membership
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"regexp"
 	"strconv"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/compat"
-	"github.com/rcm-cli/rcm/internal/nodestate"
+	"github.com/rcm-cli/rcm/internal/gate"
 	"github.com/rcm-cli/rcm/internal/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// A server silently gives up a manual failover after five seconds.
-const defaultFailoverTimeout = 5 * time.Second
-
-// ErrNotPromoted means that the replica did not win an election.
-var ErrNotPromoted = errors.New("was not promoted in time")
-
 // Failover promotes the replica. It returns when every node that answers agrees,
 // and the rest of the shard follows the new master.
 func (o Operator) Failover(ctx context.Context, plan *FailoverPlan) error {
+	if err := plan.Admit(o.Consent); err != nil {
+		return err
+	}
+	if plan.Named && gate.IsEvacuated(plan.Replica) {
+		if err := o.unmark(ctx, plan.Replica); err != nil && plan.Mode == gate.Graceful {
+			return err
+		}
+	}
 	o.report(Step{Promote, plan.Replica, plan.Master})
 	s := plan.cluster
-	if plan.Mode == Graceful {
+	if plan.Mode == gate.Graceful {
 		if err := o.awaitElectionCooldown(ctx, plan.Replica); err != nil {
 			return err
 		}
 		o.advanceOffset(ctx, plan.Master)
 	}
-	if plan.Mode != Takeover {
+	if plan.Mode != gate.Takeover {
 		// A master votes only for a node that it knows to be this master's replica.
 		if err := o.awaitGoal(ctx, goalIn(s, role{node: plan.Replica, master: plan.Master, linkOptional: true})); err != nil {
 			return err
 		}
 	}
-	if plan.Mode == Graceful {
+	if plan.Mode == gate.Graceful {
 		if err := o.awaitOneShard(ctx, s, plan.Replica, plan.Master); err != nil {
 			return err
 		}
 	}
-	if winner, err := o.Promote(ctx, plan.Replica, plan.Master, plan.Mode); err != nil {
+	if winner, err := o.Promote(ctx, plan.Promotion); err != nil {
 		return err
 	} else if winner != plan.Replica.ID {
 		return fmt.Errorf("%s was not promoted, and now follows node %s; see 'rcm info %s'", plan.Replica, winner.Short(), s.Entry)
@@ -61,74 +62,18 @@ func (o Operator) Failover(ctx context.Context, plan *FailoverPlan) error {
 	return o.awaitGoal(ctx, g)
 }
 
-// Promote sends CLUSTER FAILOVER, and returns the master's successor once the replica knows
-// it. That is another node if the servers have held an election of their own.
-func (o Operator) Promote(ctx context.Context, replica, master *cluster.Node, mode FailoverMode) (winner cluster.NodeID, err error) {
-	conn := o.Client.Conn(replica)
-	command := cluster.Command{"CLUSTER", "FAILOVER"}
-	if mode != Graceful {
-		command = append(command, string(mode))
-	}
-	limit := o.duration(ctx, replica, "cluster-manual-failover-timeout", defaultFailoverTimeout) + time.Second
-	if mode == Takeover && compat.LoadsMastersEpoch.On(replica) && !master.Slots.IsZero() {
-		if err := o.raiseCurrentEpoch(ctx, replica, master, limit); err != nil {
-			return "", err
-		}
-	}
-	asked, loss := false, ""
-	err = retry(ctx, limit, func() (bool, error) {
-		view, err := conn.View(ctx)
-		if err != nil {
-			return cluster.Transient(err), err
-		}
-		switch own := view.Own(); {
-		case own.IsMaster() && (own.Epoch > master.Epoch || mode == Takeover):
-			winner = own.ID
-		case own.IsMaster():
-			loss = " For a moment it acted on the votes of an earlier election, and writes that it took then are lost."
-		case own.MasterID != "" && own.MasterID != master.ID && own.MasterID != replica.MasterID:
-			winner = own.MasterID
-		case !asked:
-			if err := conn.Do(ctx, command...).Err; err != nil {
-				return nodestate.OfError(err).Transient(), err
-			}
-			asked = true
-		}
-		if winner == "" {
-			return true, ErrNotPromoted
-		}
-		return false, nil
-	})
-	if errors.Is(err, ErrNotPromoted) {
-		return "", fmt.Errorf("%s %w, and %s is still the master.%s Servers refuse to repeat an election within a few cluster-node-timeouts: "+
-			"try again in a minute, or see the replica's log", replica, ErrNotPromoted, master, loss)
-	}
-	return winner, err
-}
-
-var currentEpoch = regexp.MustCompile(`cluster_current_epoch:(\d+)`)
-
-// raiseCurrentEpoch readies a replica that may have its master's config epoch for a takeover. A
-// takeover keeps an epoch that is already the highest, and the old master could win the tie.
-// Starting an election raises the current epoch, whether or not anybody votes.
-func (o Operator) raiseCurrentEpoch(ctx context.Context, replica, master *cluster.Node, limit time.Duration) error {
-	conn, tied, asked := o.Client.Conn(replica), strconv.FormatUint(master.Epoch, 10), false
-	return retry(ctx, limit, func() (bool, error) {
-		info := conn.Do(ctx, "CLUSTER", "INFO")
-		if epoch := currentEpoch.FindStringSubmatch(info.Text()); epoch == nil || epoch[1] != tied {
-			return cluster.Transient(info.Err), info.Err
-		}
-		if !asked {
-			if err := conn.Do(ctx, "CLUSTER", "FAILOVER", string(Force)).Err; err != nil {
-				return nodestate.OfError(err).Transient(), err
-			}
-			asked = true
-		}
-		return true, fmt.Errorf("%s was not promoted, since it would not get a higher config epoch than %s; see its log", replica, master)
-	})
-}
-
 var connectionAge = regexp.MustCompile(`\bage=(\d+)`)
+
+// linkAge returns how long a replica has at least been connected to its master.
+func (o Operator) linkAge(ctx context.Context, replica *cluster.Node) (age time.Duration, known bool) {
+	link := connectionAge.FindStringSubmatch(o.Client.Conn(replica).Do(ctx, "CLIENT", "LIST", "TYPE", "master").Text())
+	if link == nil {
+		return 0, false
+	}
+	seconds, _ := strconv.Atoi(link[1])
+	// The server's figure can be up to a second more than the truth.
+	return time.Duration(max(seconds-1, 0)) * time.Second, true
+}
 
 // awaitElectionCooldown waits until a replica would start a new election. For four node timeouts after
 // one, it reuses the old votes, takes writes under a stale epoch, and then loses them. No server
@@ -137,15 +82,13 @@ func (o Operator) awaitElectionCooldown(ctx context.Context, replica *cluster.No
 	if replica.Info.Int("cluster_stats_messages_auth-req_sent") == 0 || compat.RestartsElections.On(replica) {
 		return nil
 	}
-	link := connectionAge.FindStringSubmatch(o.Client.Conn(replica).Do(ctx, "CLIENT", "LIST", "TYPE", "master").Text())
-	if link == nil {
+	age, known := o.linkAge(ctx, replica)
+	if !known {
 		return nil // CLIENT is denied; Promote still notices such an election
 	}
-	seconds, _ := strconv.Atoi(link[1])
 	const defaultNodeTimeout = 15 * time.Second
 	nodeTimeout := o.duration(ctx, replica, "cluster-node-timeout", defaultNodeTimeout)
-	// The age can be up to a second more than the truth.
-	left := 4*max(nodeTimeout, time.Second) - time.Duration(max(seconds-1, 0))*time.Second
+	left := 4*max(nodeTimeout, time.Second) - age
 	if left <= 0 {
 		return nil
 	}

@@ -104,7 +104,7 @@ func TestAnEvacuationLeavesEveryShardAMasterElsewhere(t *testing.T) {
 		nodes := rapid.SliceOfNDistinct(rapid.SampledFrom(s.Nodes), 1, len(s.Nodes), func(n *cluster.Node) cluster.NodeID { return n.ID }).Draw(t, "nodes")
 		stays := func(n *cluster.Node) bool { return !slices.Contains(nodes, n) }
 		lost := slices.ContainsFunc(s.Masters(), func(n *cluster.Node) bool { return !stays(n) && !slices.ContainsFunc(s.Replicas(n.ID), stays) })
-		plan, err := PlanEvacuation(s, nodes, ShardFacts{})
+		plan, err := PlanEvacuation(s, nodes, nil)
 		if lost != (err != nil) {
 			t.Fatalf("a shard is lost: %t, but got %v", lost, err)
 		}

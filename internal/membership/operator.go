@@ -35,7 +35,7 @@ type Operator struct {
 
 	// Consent holds the risks that a step may take.
 	Consent *risk.Consent
-	// Report is called by one goroutine at a time.
+	// Report may be called concurrently.
 	Report func(Event)
 }
 
@@ -50,6 +50,8 @@ const (
 	AssignSlots   Action = iota // to every master of a new cluster
 	Join                        // Node, or else every node of a new cluster
 	CopyFunctions               // from Peer to Node
+	CopyUsers                   // from Peer to Node
+	Unmark                      // Node is no longer evacuated
 	Replicate                   // Node follows Peer
 	Promote                     // Node takes the place of Peer
 	Forget                      // every node drops Node

@@ -1,10 +1,12 @@
 package membership
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 
 	"github.com/rcm-cli/rcm/internal/compat"
+	"github.com/rcm-cli/rcm/internal/gate"
 	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -36,6 +38,16 @@ func (o Operator) Remove(ctx context.Context, s *cluster.Snapshot, plan *RemoveP
 		return Removal{}, err
 	}
 
+	// The wait can be long, and the node's master may have failed meanwhile.
+	s, err := o.Client.Observe(ctx)
+	if err != nil {
+		return Removal{}, err
+	}
+	erasure, err := o.gateRemoval(ctx, s, node.ID)
+	if err != nil {
+		return Removal{}, err
+	}
+	node = erasure.Node
 	// Do not stop from here on: once the node is forgotten, a second run could not find it to reset it.
 	ctx = context.WithoutCancel(ctx)
 	o.report(Step{Action: Forget, Node: node})
@@ -47,29 +59,61 @@ func (o Operator) Remove(ctx context.Context, s *cluster.Snapshot, plan *RemoveP
 		return removal, nil
 	}
 	o.report(Step{Action: Reset, Node: node})
-	if err := o.reset(ctx, node, plan); err != nil {
+	// Even before a shutdown, so that a supervisor does not restart a node that its cluster has forgotten.
+	if err = o.reset(ctx, erasure, plan.NewID); err == nil && plan.ShutDown {
+		o.report(Step{Action: ShutDown, Node: node})
+		err = o.shutDown(ctx, erasure)
+	}
+	if err != nil {
 		return removal, fmt.Errorf("the cluster has forgotten %s, but: %w", node, err)
 	}
 	removal.Reset, removal.Stopped = true, plan.ShutDown
 	return removal, nil
 }
 
+// gateRemoval returns the erasure of a node that may be removed right now.
+func (o Operator) gateRemoval(ctx context.Context, s *cluster.Snapshot, id cluster.NodeID) (gate.Erasure, error) {
+	node := s.Node(id)
+	if node == nil {
+		return gate.Erasure{}, leftError(id)
+	}
+	if err := removable(s, node, false); err != nil {
+		return gate.Erasure{}, err
+	}
+	facts, err := o.ReadRemoveFacts(ctx, s, node)
+	if err != nil {
+		return gate.Erasure{}, err
+	}
+	erasure, err := gate.Erase(s, gate.Erasure{Node: node}, facts)
+	return erasure, cmp.Or(err, erasure.Admit(o.Consent))
+}
+
+// ReadRemoveFacts asks the nodes that a removal concerns.
+func (o Operator) ReadRemoveFacts(ctx context.Context, s *cluster.Snapshot, node *cluster.Node) (gate.Facts, error) {
+	orphans := s.Replicas(node.ID)
+	facts, err := o.ReadFacts(ctx, s.Filter(func(n *cluster.Node) bool {
+		return n.ID == node.MasterID || orphans != nil && (n.IsMaster() || n.MasterID == node.ID)
+	})...)
+	if node.IsReplica() {
+		o.compareKeys(ctx, s, facts, briefWait, node)
+	}
+	return facts, err
+}
+
 // detach gives the node's replicas their new masters, and waits until no peer
 // lists the node as a slot owner.
-func (o Operator) detach(ctx context.Context, s *cluster.Snapshot, node *cluster.Node, adoptions []Adoption) error {
-	var roles, moves []role
+func (o Operator) detach(ctx context.Context, s *cluster.Snapshot, node *cluster.Node, adoptions []gate.Following) error {
+	var roles []role
 	for _, a := range adoptions {
-		// A replica that could not sync before must not block the removal.
-		r := role{node: a.Replica, master: a.Master, linkOptional: a.TooOld || o.login(ctx, a.Master).HasPassword && o.login(ctx, a.Replica).LacksMasterAuth}
-		roles = append(roles, r)
+		roles = append(roles, roleOf(a))
 		// The replicas of a drained master follow its last slot by themselves.
-		if now := s.Node(a.Replica.ID); now == nil || now.MasterID != a.Master.ID {
-			o.report(Step{Replicate, a.Replica, a.Master})
-			moves = append(moves, r)
+		if now := s.Node(a.Node.ID); now != nil && now.MasterID == a.Master.ID {
+			continue
 		}
-	}
-	if err := forAll(ctx, moves, func(r role) error { return o.replicate(ctx, r) }); err != nil {
-		return err
+		o.report(Step{Replicate, a.Node, a.Master})
+		if err := o.Replicate(ctx, a); err != nil {
+			return err
+		}
 	}
 	if roles != nil {
 		if err := o.awaitGoal(ctx, goalIn(s, roles...)); err != nil {
@@ -125,41 +169,4 @@ func (o Operator) Forget(ctx context.Context, peers []*cluster.Node, id cluster.
 		return removal, fmt.Errorf("%s refused to forget the node: %w", phrase.Count(len(refusals), "node"), refusals[0])
 	}
 	return removal, nil
-}
-
-// reset runs even before a shutdown, so that a supervisor does not restart the
-// server as a node that its cluster has forgotten.
-func (o Operator) reset(ctx context.Context, node *cluster.Node, plan *RemovePlan) error {
-	mode := "SOFT"
-	if plan.NewID {
-		mode = "HARD"
-	}
-	// A replica deletes its data, which can take long.
-	conn := o.Client.Conn(node).WithTimeout(o.settleTimeout())
-	err := retry(ctx, o.syncTimeout(), func() (bool, error) {
-		err := conn.Do(ctx, "CLUSTER", "RESET", mode).Err
-		return nodestate.OfError(err).Transient(), err
-	})
-	if err != nil {
-		return err
-	}
-	o.clearRejections(ctx, node)
-	if err := o.clearFiles(ctx, node); err != nil || !plan.ShutDown {
-		return err
-	}
-	o.report(Step{Action: ShutDown, Node: node})
-	return o.shutDown(ctx, conn)
-}
-
-func (o Operator) shutDown(ctx context.Context, conn cluster.Conn) error {
-	// A server that obeys hangs up without a reply.
-	if err := conn.Do(ctx, "SHUTDOWN").Err; !cluster.Transient(err) {
-		return err
-	}
-	return retry(ctx, o.settleTimeout(), func() (bool, error) {
-		if err := conn.Do(ctx, "PING").Err; err == nil || cluster.Refused(err) {
-			return true, fmt.Errorf("%s still answers after SHUTDOWN", conn.Address())
-		}
-		return false, nil
-	})
 }

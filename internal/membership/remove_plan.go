@@ -6,10 +6,11 @@ import (
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/compat"
-	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/gate"
 	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/placement"
+	"github.com/rcm-cli/rcm/internal/risk"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -19,31 +20,28 @@ var ErrOwnsSlots = errors.New("is not empty")
 // RemoveOptions say how a node is to leave.
 type RemoveOptions struct {
 	// Drained says that the node's slots will have moved before the plan is run.
-	Drained  bool
+	Drained bool
+	// Replaced says that another node joins its shard first.
+	Replaced bool
 	ShutDown bool
 	Zones    placement.Zones
 }
 
-// Adoption gives a replica a new master.
-type Adoption struct {
-	Replica, Master *cluster.Node
-	// TooOld marks a replica that may not be able to load that master's data.
-	TooOld bool
-}
-
 // RemovePlan is the plan to remove one node.
 type RemovePlan struct {
-	Node      *cluster.Node
-	Adoptions []Adoption
+	Node *cluster.Node
+	// Adoptions give its replicas new masters.
+	Adoptions []gate.Following
 	ShutDown  bool
 	// NewID says that the reset changes the node's ID. From Redis 7.2 on, peers ban
 	// the old ID for a minute, which would keep the node from joining again.
 	NewID    bool
+	Risks    []risk.Risk
 	Warnings []string
 }
 
 // PlanRemove plans the removal of a node, dead or alive.
-func PlanRemove(s *cluster.Snapshot, id cluster.NodeID, options RemoveOptions) (*RemovePlan, error) {
+func PlanRemove(s *cluster.Snapshot, id cluster.NodeID, options RemoveOptions, facts gate.Facts) (*RemovePlan, error) {
 	node := s.Node(id)
 	if node == nil {
 		return nil, leftError(id)
@@ -53,37 +51,24 @@ func PlanRemove(s *cluster.Snapshot, id cluster.NodeID, options RemoveOptions) (
 	}
 	plan := &RemovePlan{Node: node, ShutDown: options.ShutDown, NewID: !options.ShutDown && slices.ContainsFunc(s.Nodes, compat.GossipsForget.On)}
 	shards := eligibleShards(s, node.ID, options.Zones)
-	for _, replica := range s.Replicas(node.ID) {
-		if !replica.Reachable() {
-			continue
+	for _, replica := range answering(s.Replicas(node.ID), nil) {
+		// A replica that could not sync before must not block the removal.
+		adoption, err := neediestFit(s, shards, gate.Following{Node: replica, AllowLockedOut: true, Drained: options.Drained}, options.Zones, facts)
+		if err != nil {
+			return nil, fmt.Errorf("no other master can take over %s, a replica of %s, so remove that replica first: %w", replica, node, err)
 		}
-		canCopy := func(shard placement.Shard) bool {
-			return compat.ReleaseLoads(replica.Info.Version(), s.Node(shard.Master.ID()).Info.Version())
-		}
-		// It goes to a master whose data it can load, if there is one.
-		slices.SortStableFunc(shards, func(a, b placement.Shard) int { return oneIf(canCopy(b)) - oneIf(canCopy(a)) })
-		fitting := len(shards)
-		if i := slices.IndexFunc(shards, func(shard placement.Shard) bool { return !canCopy(shard) }); i > 0 {
-			fitting = i
-		}
-		master := neediest(s, shards[:fitting], options.Zones.Node(replica))
-		if master == nil {
-			return nil, fmt.Errorf("no other master can take over %s, a replica of %s; remove the replica first", replica, node)
-		}
-		plan.Adoptions = append(plan.Adoptions, Adoption{replica, master, !canCopy(shards[0])})
-		if !canCopy(shards[0]) {
-			plan.Warnings = append(plan.Warnings, fmt.Sprintf("%s is older than every master, and may not sync with %s until it is upgraded", replica, master))
-		}
+		plan.Adoptions, plan.Risks = append(plan.Adoptions, adoption), append(plan.Risks, adoption.Risks...)
 	}
-	if master := s.Node(node.MasterID); node.Reachable() && master != nil && !master.Slots.IsZero() {
-		switch left := len(options.Zones.Shard(s, master).Replicas) - 1; {
-		case left == 0 && health.NeedsReplicas(master):
-			plan.Warnings = append(plan.Warnings, fmt.Sprintf("%s will have no replica, and will refuse writes until it has one (min-replicas-to-write)", master))
-		case left == 0:
-			plan.Warnings = append(plan.Warnings, fmt.Sprintf("%s will have no replica", master))
-		case health.NeedsReplicas(master):
-			plan.Warnings = append(plan.Warnings, fmt.Sprintf("%s will have %s, and refuses writes if that is below its min-replicas-to-write", master, phrase.Count(left, "replica")))
-		}
+	if options.Drained {
+		return plan, nil
+	}
+	erasure, err := gate.Erase(s, gate.Erasure{Node: node, Replaced: options.Replaced}, facts)
+	if err != nil {
+		return nil, err
+	}
+	plan.Risks = append(plan.Risks, erasure.Risks...)
+	if master := s.Node(node.MasterID); node.Reachable() && master != nil && ownsSlots(master) && !options.Replaced && len(answering(s.Replicas(master.ID), nil)) == 1 {
+		plan.Warnings = append(plan.Warnings, fmt.Sprintf("%s will have no replica", master))
 	}
 	return plan, nil
 }

@@ -4,19 +4,21 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"maps"
 	"slices"
 
-	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/internal/discover"
+	"github.com/rcm-cli/rcm/internal/gate"
 	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/placement"
+	"github.com/rcm-cli/rcm/internal/risk"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
 // ReplaceFacts is what a snapshot does not show of the node that leaves.
 type ReplaceFacts struct {
-	ShardFacts
+	gate.Facts
 	// Peers are the other nodes of its shard, as far as the servers remember them.
 	Peers []cluster.NodeID
 	// MigrationBarrier is how many replicas a shard keeps when another has none, or 0 for all.
@@ -24,18 +26,16 @@ type ReplaceFacts struct {
 }
 
 // ReadReplaceFacts examines the shard of the node that leaves.
-func (o Operator) ReadReplaceFacts(ctx context.Context, s *cluster.Snapshot, old *cluster.Node) ReplaceFacts {
-	var facts ReplaceFacts
+func (o Operator) ReadReplaceFacts(ctx context.Context, s *cluster.Snapshot, old *cluster.Node) (facts ReplaceFacts, err error) {
 	if settings, _ := o.Client.Conn(s.Entry).Config(ctx, "cluster-allow-replica-migration", "cluster-migration-barrier"); settings["cluster-allow-replica-migration"] != "no" {
 		facts.MigrationBarrier = settings.Int("cluster-migration-barrier")
 	}
-	if old.Reachable() {
-		return facts
+	if facts.Facts, err = o.Examine(ctx, s, cmp.Or(s.Node(old.MasterID), old)); err != nil || old.Reachable() {
+		return facts, err
 	}
-	facts.ShardFacts = o.Examine(ctx, s, old)
 	shards, _ := discover.ReadShards(ctx, o.Client.Conn(s.Entry)) // before Redis 7.2, nothing remembers
 	facts.Peers = shards.Of(old.ID).Nodes
-	return facts
+	return facts, nil
 }
 
 // ReplacePlan puts a new node in the place of an old one, or is what is left of that.
@@ -48,8 +48,9 @@ type ReplacePlan struct {
 	Master *cluster.Node
 	// Promote says that the new node is then to take over its master's slots.
 	Promote bool
-	// Risks are the goals of placement that the result misses by more than the cluster does now.
-	Risks    []placement.Risk
+	// Missed are the goals of placement that the result misses by more than the cluster does now.
+	Missed   []placement.Risk
+	Risks    []risk.Risk
 	Warnings []string
 }
 
@@ -71,35 +72,40 @@ func PlanReplace(j JoinState, old *cluster.Node, zones placement.Zones, facts Re
 	if err := plan.chooseMaster(j, zones, facts); err != nil {
 		return nil, err
 	}
-	options := AddOptions{Replica: plan.Master != nil, Master: plan.Master}
-	if plan.Rescue == nil {
-		if _, err := PlanAdd(j, options); err != nil {
-			return nil, err
-		}
-	} else if _, err := j.stage(AddOptions{Replica: true, Master: old}); err != nil {
+	if err := plan.gateNewcomer(j, facts.Facts); err != nil || plan.Master == nil {
+		return plan, err
+	}
+	if err := plan.checkNoMigration(s, facts.MigrationBarrier); err != nil {
 		return nil, err
-	} else if j.SourceLogin.HasPassword && j.Login.LacksMasterAuth {
-		return nil, unfit(lockedOut(j.Node, plan.Master))
-	}
-	if plan.Master == nil {
-		return plan, nil
-	}
-	if version, needed := j.Node.Info.Version(), plan.Master.Info.Version(); !compat.ReleaseLoads(version, needed) {
-		return nil, fmt.Errorf("%s runs %s, which may not load the data of %s on %s; upgrade it first", j.Given, version, plan.Master, needed)
-	}
-	if err := cmp.Or(checkRoom(j.Node, plan.Master), plan.checkNoMigration(s, facts.MigrationBarrier)); err != nil {
-		return nil, err
-	}
-	if plan.Promote {
-		followers := slices.DeleteFunc(append(s.Replicas(old.ID), plan.Master), func(n *cluster.Node) bool { return n == old })
-		if err := checkVersions(j.Node, plan.Master, followers); err != nil {
-			return nil, err
-		}
 	}
 	if old.Address.Host != "" { // peers drop the address of a node whose place another has taken
 		plan.comparePlacement(s, zones)
 	}
 	return plan, nil
+}
+
+// gateNewcomer finds beforehand what the steps of the new node will meet.
+func (p *ReplacePlan) gateNewcomer(j JoinState, shard gate.Facts) error {
+	facts := gate.Facts{}
+	maps.Copy(facts, j.Known)
+	maps.Copy(facts, shard)
+	if p.Promote {
+		p.Risks = append(p.Risks, gate.Succeed(j.Cluster, j.Node, p.Master, facts)...)
+	}
+	if p.Rescue == nil {
+		add, err := PlanAdd(j, AddOptions{Replica: p.Master != nil, Master: p.Master})
+		if err == nil {
+			p.Risks = append(p.Risks, add.Risks...)
+		}
+		return err
+	}
+	if _, err := j.stage(AddOptions{Replica: true, Master: p.Old}); err != nil {
+		return err
+	}
+	join, joinErr := j.gateJoin(false)
+	follow, err := gate.Follow(j.Cluster, gate.Following{Node: j.Node, Master: p.Master}, facts)
+	p.Risks = slices.Concat(p.Rescue.Risks, p.Risks, join.Risks, follow.Risks)
+	return cmp.Or(joinErr, err)
 }
 
 // checkNoMigration refuses while the servers would give a replica of the shard, which has one
@@ -123,7 +129,7 @@ func (p *ReplacePlan) chooseMaster(j JoinState, zones placement.Zones, facts Rep
 	case ownsSlots(old) && old.Reachable():
 		p.Master, p.Promote = old, true
 	case ownsSlots(old):
-		return p.planRescue(s, facts.ShardFacts)
+		return p.planRescue(s, facts.Facts)
 	case old.Reachable() && old.IsMaster(): // it has no slots, and nor will the new one
 	case s.Node(old.MasterID) != nil:
 		// A dead replica is still listed under a master that has since failed over.
@@ -156,24 +162,18 @@ func likeliestSuccessor(s *cluster.Snapshot, old *cluster.Node, replica placemen
 	return cmp.Or(neediest(s, elected, replica), neediest(s, shards, replica))
 }
 
-func (p *ReplacePlan) planRescue(s *cluster.Snapshot, facts ShardFacts) (err error) {
+func (p *ReplacePlan) planRescue(s *cluster.Snapshot, facts gate.Facts) (err error) {
 	old := p.Old
 	replicas := answering(s.Replicas(old.ID), nil)
 	if len(replicas) == 0 {
 		return fmt.Errorf("%s %s and has no replica that does, so there is no copy of %s to replicate; start it again, or see 'rcm fix %s'",
 			old, nodestate.Describe(old), phrase.Slots(old.Slots), s.Entry)
 	}
-	if !old.Flags.Has(cluster.FlagFailed) && slices.ContainsFunc(replicas, func(n *cluster.Node) bool { return n.Info["master_link_status"] == "up" }) {
-		return fmt.Errorf("rcm cannot reach %s, but a replica still has a link to it, so it may be alive; run this again when it answers or has failed over", old)
-	}
-	if p.Rescue, err = PlanFailover(s, old, Force, facts); err != nil {
+	if p.Rescue, err = PlanFailover(s, old, gate.Promotion{Mode: gate.Force}, facts); err != nil {
 		return fmt.Errorf("%s needs a successor first, from 'rcm failover': %w", old, err)
 	}
 	p.Master, p.Promote = p.Rescue.Replica, true
 	p.Warnings = append(p.Warnings, fmt.Sprintf("writes to %s that %s has not received are lost", old, p.Master))
-	if p.Rescue.AbandonsData {
-		p.Warnings = append(p.Warnings, p.Rescue.Risks[1:]...)
-	}
 	return nil
 }
 
@@ -191,5 +191,5 @@ func (p *ReplacePlan) comparePlacement(s *cluster.Snapshot, zones placement.Zone
 		}
 		return shards
 	}
-	p.Risks = placement.Worsened(placement.Risks(with(p.Old)), placement.Risks(with(p.New)))
+	p.Missed = placement.Worsened(placement.Risks(with(p.Old)), placement.Risks(with(p.New)))
 }

@@ -7,11 +7,11 @@ import (
 	"slices"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/compat"
+	"github.com/rcm-cli/rcm/internal/gate"
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/holder"
-	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/poll"
-	"github.com/rcm-cli/rcm/internal/slotstats"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -41,7 +41,8 @@ func (o Operator) Restart(ctx context.Context, plan *RestartPlan, restarter Rest
 
 func (r *rollingRestart) run(ctx context.Context) error {
 	for _, node := range r.plan.cluster.Reachable() { // an earlier run may have been killed
-		r.restoreSyncDelay(ctx, node, r.plan.settings[node.ID].Int(maxSyncReplicas))
+		settings, _ := r.Client.Conn(node).Config(ctx, maxSyncReplicas) // where that is denied, nothing was set
+		r.restoreSyncDelay(ctx, node, settings.Int(maxSyncReplicas))
 	}
 	for _, node := range r.plan.Done { // the earlier run may have been killed while it waited for one
 		if r.upAt[node.ID] = time.Now(); node.IsReplica() && node.Info["master_link_status"] != "up" || node.Flags.Has(cluster.FlagFailed|cluster.FlagSuspected) {
@@ -118,10 +119,29 @@ func (r *rollingRestart) restart(ctx context.Context, step RestartStep) error {
 	if err := r.awaitLockElsewhere(ctx, s, node); err != nil {
 		return err
 	}
-	resume, err := r.hold(ctx, s, node, step.Downtime)
+	facts, err := r.ReadFacts(ctx, s.Filter(func(n *cluster.Node) bool { return n == node || n.ID == node.MasterID })...)
+	if err != nil {
+		return err
+	}
+	stop, err := gate.Erase(s, gate.Erasure{Node: node, Restart: true}, facts)
+	if err = cmp.Or(err, stop.Admit(r.Consent)); err != nil {
+		return err
+	}
+	resume, err := r.hold(ctx, s, stop, step.Downtime)
 	defer resume()
 	if err != nil {
 		return err
+	}
+	return r.runCommand(ctx, s, node, step)
+}
+
+// runCommand restarts a node, and returns when it is back with all that it had.
+func (r *rollingRestart) runCommand(ctx context.Context, s *cluster.Snapshot, node *cluster.Node, step RestartStep) (err error) {
+	var before standing
+	if node.Reachable() {
+		if before, err = r.readStanding(ctx, node); err != nil {
+			return err
+		}
 	}
 	if node.Reachable() && !step.Downtime {
 		if view, err := r.Client.Conn(node).View(ctx); err != nil {
@@ -134,27 +154,29 @@ func (r *rollingRestart) restart(ctx context.Context, step RestartStep) error {
 		return context.Cause(ctx)
 	}
 	r.report(Step{Action: Restart, Node: node})
+	loaded := func() cluster.Info { return nil }
+	if step.Downtime {
+		ctx = context.WithoutCancel(ctx)
+		loaded = r.watchLoad(ctx, node)
+	}
 	// A command that is cut short could leave the node stopped. And a master's writes stay paused
 	// until it has restarted, which may be after the command has returned.
 	err = r.restarter.Run(context.WithoutCancel(ctx), node)
-	if step.Downtime {
-		ctx = context.WithoutCancel(ctx)
-	}
 	var back *cluster.Node
 	if err == nil {
 		back, err = r.awaitReady(ctx, node, s)
 	}
+	info := loaded()
 	switch {
 	case err != nil && step.Downtime:
 		return fmt.Errorf("%w\nIf %s has not stopped, it takes writes again, and a restart without a save would lose those", err, node)
 	case err != nil:
 		return err
-	case step.Downtime && 2*back.Info.Keys() < node.Info.Keys()-slotstats.VolatileKeys(node.Info):
-		return fmt.Errorf("%s has come back with %s, down from %s; see its log, and save its data files before it overwrites them. To continue is to accept that loss",
-			node, phrase.Count(back.Info.Keys(), "key"), phrase.Count(node.Info.Keys(), "key"))
+	case step.Downtime && info == nil:
+		info = back.Info
 	}
 	r.upAt[node.ID], r.restarted = time.Now(), append(r.restarted, back)
-	return nil
+	return r.checkComeback(ctx, back, before, info)
 }
 
 // notBefore lets a later run tell from the uptimes that a node was restarted by this one and,
@@ -187,18 +209,14 @@ func (r *rollingRestart) awaitLockElsewhere(ctx context.Context, s *cluster.Snap
 
 // demote promotes a replica that this run has restarted, unless it is to restart none.
 func (r *rollingRestart) demote(ctx context.Context, s *cluster.Snapshot, master *cluster.Node) error {
-	replicas := s.Replicas(master.ID)
-	candidates := answering(replicas, func(n *cluster.Node) bool { return !r.upAt[n.ID].IsZero() })
-	if !slices.ContainsFunc(replicas, func(n *cluster.Node) bool { return slices.Contains(r.plan.selected, n.ID) }) {
-		candidates = answering(replicas, nil)
+	candidates := r.plan.successors(s.Replicas(master.ID), func(n *cluster.Node) bool { return !r.upAt[n.ID].IsZero() })
+	facts, err := r.Examine(ctx, s, master)
+	if err != nil {
+		return err
 	}
-	facts := r.Examine(ctx, s, master)
-	replica := bestReplica(s, master, candidates, Graceful, facts, nil)
+	replica := bestReplica(s, master, candidates, gate.Graceful, facts, nil)
 	if replica == nil {
 		return fmt.Errorf("%s is a master, and has no restarted replica that could take over; see 'rcm check %s'", master, s.Entry)
-	}
-	if err := checkVersions(replica, master, replicas); err != nil {
-		return err
 	}
 	plan, err := planHandover(s, replica, facts)
 	if err != nil {
@@ -208,7 +226,9 @@ func (r *rollingRestart) demote(ctx context.Context, s *cluster.Snapshot, master
 	if err := r.Failover(ctx, plan); err != nil {
 		return err
 	}
-	return r.awaitLastClient(ctx, master)
+	// Clients recover from a closed port by themselves, so this only spares them a failed call.
+	_, err = r.awaitQuiet(ctx, master, 300*time.Millisecond, briefWait)
+	return err
 }
 
 // promote makes a node the master of its shard, if it is not.
@@ -221,8 +241,9 @@ func (r *rollingRestart) promote(ctx context.Context, id cluster.NodeID) error {
 	if master == nil {
 		return leftError(node.MasterID)
 	}
-	if err := checkVersions(node, master, append(s.Replicas(master.ID), master)); err != nil && node.Reachable() {
-		return err
+	// The gate lets an old master follow a newer one, but this one is not about to be upgraded.
+	if err := compat.CheckLoads(master, node, compat.Abilities{}, compat.Abilities{}); err != nil && node.Reachable() {
+		return fmt.Errorf("%w, so that is not promoted; upgrade %s first", err, master)
 	}
 	return r.HandOver(ctx, s, node, false)
 }

@@ -7,14 +7,20 @@ import (
 	"strconv"
 
 	"github.com/rcm-cli/rcm/internal/compat"
+	"github.com/rcm-cli/rcm/internal/gate"
+	"github.com/rcm-cli/rcm/internal/risk"
 	"github.com/rcm-cli/rcm/internal/slotstats"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
+// Unpaused is the risk of restarting a master that goes on taking writes after its last save.
+const Unpaused risk.Code = "unpaused"
+
 // hold stops the writes to a node whose data files could otherwise be wrong when it starts
 // again. The caller must call resume, which does nothing to a node that has restarted.
-func (r *rollingRestart) hold(ctx context.Context, s *cluster.Snapshot, node *cluster.Node, downtime bool) (resume func(), err error) {
+func (r *rollingRestart) hold(ctx context.Context, s *cluster.Snapshot, stop gate.Erasure, downtime bool) (resume func(), err error) {
 	resume = func() {}
+	node := stop.Node
 	master, conn := s.Node(node.MasterID), r.Client.Conn(node)
 	var check func() error
 	switch {
@@ -24,7 +30,7 @@ func (r *rollingRestart) hold(ctx context.Context, s *cluster.Snapshot, node *cl
 		// The command may stop it without a save, or start it without the AOF that it has now.
 		check = func() error { return r.save(ctx, conn) }
 	case master != nil && master.Reachable() && compat.Older(node.Info.Version(), master.Info.Version()) && node.Info["aof_enabled"] != "1":
-		check = func() error { return r.emptyIfDiverged(ctx, s, node, master) }
+		check = func() error { return r.emptyIfDiverged(ctx, s, stop, master) }
 	default:
 		return resume, nil
 	}
@@ -36,15 +42,20 @@ func (r *rollingRestart) hold(ctx context.Context, s *cluster.Snapshot, node *cl
 	case !compat.Barred(err):
 		return resume, err
 	case downtime && node.Info["aof_enabled"] != "1":
-		r.report(Warning(fmt.Sprintf("writes to %s cannot be paused (%v), so the latest are lost unless it saves as it stops", node, err)))
+		if err := r.Consent.Require(risk.Risk{
+			Code: Unpaused, Flag: risk.DataLoss, Subject: string(node.ID), Remedy: "allow CLIENT PAUSE",
+			Message: fmt.Sprintf("writes to %s cannot be paused (%v), so the latest are lost unless it saves as it stops", node, err),
+		}); err != nil {
+			return resume, err
+		}
 	}
 	return resume, check()
 }
 
 // emptyIfDiverged is for a replica that is older than its master, and so skips the commands that
 // it does not know. Its RDB file would lack them, and after a partial sync nothing would show that.
-func (r *rollingRestart) emptyIfDiverged(ctx context.Context, s *cluster.Snapshot, node, master *cluster.Node) error {
-	conn := r.Client.Conn(node).WithTimeout(r.settleTimeout())
+func (r *rollingRestart) emptyIfDiverged(ctx context.Context, s *cluster.Snapshot, stop gate.Erasure, master *cluster.Node) error {
+	node, conn := stop.Node, r.Client.Conn(stop.Node)
 	info, err := conn.Info(ctx, "server", "stats")
 	if err != nil || slotstats.RejectedWrites(ctx, conn, info) == 0 {
 		return err
@@ -52,14 +63,15 @@ func (r *rollingRestart) emptyIfDiverged(ctx context.Context, s *cluster.Snapsho
 	r.report(Warning(fmt.Sprintf("%s has rejected commands of its newer master %s, so it is emptied, and will sync in full", node, master)))
 	// Only a reset makes a replica forget its offset. It also forgets its peers, so do not stop half-way.
 	ctx = context.WithoutCancel(ctx)
-	if err := conn.Do(ctx, "CLUSTER", "RESET", "SOFT").Err; err != nil {
-		return err
+	rejoin, err := gate.Follow(s, gate.Following{Node: node, Master: master, AllowLockedOut: true}, nil)
+	if err == nil {
+		err = r.reset(ctx, stop, false)
 	}
-	if err := r.clearFiles(ctx, node); err != nil {
+	if err != nil {
 		return err
 	}
 	rejoined := role{node: node, master: master, joining: true, linkOptional: true}
-	if err := r.replicate(ctx, rejoined); err != nil {
+	if err := r.follow(ctx, rejoined, rejoin.Verdict); err != nil {
 		return err
 	}
 	return r.awaitGoal(ctx, goalIn(s, rejoined))

@@ -2,15 +2,16 @@ package membership
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"regexp"
 	"slices"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/each"
+	"github.com/rcm-cli/rcm/internal/gate"
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/nodestate"
-	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/risk"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -19,32 +20,27 @@ const startTimeError = 1100 * time.Millisecond
 
 // RestartFacts is what a snapshot does not show, for the nodes that answer.
 type RestartFacts struct {
-	Now      time.Time
-	Started  map[cluster.NodeID]time.Time // by this machine's clock
-	Settings map[cluster.NodeID]cluster.Info
+	Now     time.Time
+	Started map[cluster.NodeID]time.Time // by this machine's clock
+	gate.Facts
 }
 
 // ReadRestartFacts fails if a node hides its uptime or run ID, by which a restart is recognised.
 func (o Operator) ReadRestartFacts(ctx context.Context, s *cluster.Snapshot) (RestartFacts, error) {
-	facts := RestartFacts{time.Now(), map[cluster.NodeID]time.Time{}, map[cluster.NodeID]cluster.Info{}}
-	type answer struct {
-		started  time.Time
-		settings cluster.Info
-		err      error
+	known, err := o.ReadFacts(ctx, s.Nodes...)
+	if err != nil {
+		return RestartFacts{}, err
 	}
-	nodes := s.Reachable()
-	for i, a := range cluster.AskAll(nodes, func(node *cluster.Node) answer {
+	facts, nodes := RestartFacts{time.Now(), map[cluster.NodeID]time.Time{}, known}, s.Reachable()
+	started, err := each.Map(nodes, func(node *cluster.Node) (time.Time, error) {
 		asked := time.Now()
 		info, err := o.Client.Conn(node).Info(ctx, "server")
-		settings, _ := o.Client.Conn(node).Config(ctx, "save", "min-replicas-to-write", maxSyncReplicas) // the plan assumes the worst without them
-		return answer{asked.Add(-time.Duration(info.Int("uptime_in_seconds")) * time.Second), settings, err}
-	}) {
-		if a.err != nil {
-			return facts, a.err
-		}
-		facts.Started[nodes[i].ID], facts.Settings[nodes[i].ID] = a.started, a.settings
+		return asked.Add(-time.Duration(info.Int("uptime_in_seconds")) * time.Second), err
+	})
+	for i := range started {
+		facts.Started[nodes[i].ID] = started[i]
 	}
-	return facts, nil
+	return facts, err
 }
 
 // RestartOptions say which nodes to restart.
@@ -53,8 +49,7 @@ type RestartOptions struct {
 	// Since continues a run: the nodes that have started after it are done.
 	Since time.Time
 	// Masters are to be masters at the end, whatever they are now.
-	Masters       []*cluster.Node
-	AllowDowntime bool
+	Masters []*cluster.Node
 }
 
 // RestartStep is about one node. If it owns slots by then, a restart begins with a failover.
@@ -69,18 +64,14 @@ type RestartStep struct {
 
 // RestartPlan is a rolling restart, or what is left of one.
 type RestartPlan struct {
-	Since    time.Time
-	Steps    []RestartStep
-	Done     []*cluster.Node // restarted by an earlier run
-	Warnings []string
+	Since time.Time
+	Steps []RestartStep
+	Done  []*cluster.Node // restarted by an earlier run
+	Risks []risk.Risk
 
 	selected []cluster.NodeID
 	cluster  *cluster.Snapshot
-	settings map[cluster.NodeID]cluster.Info
 }
-
-// ErrDowntime is wrapped by the refusal of a restart that would interrupt a shard.
-var ErrDowntime = errors.New("--allow-downtime accepts that")
 
 // The user's command gets these in its environment, and may not quote them.
 var plainWord = regexp.MustCompile(`^[\w:][\w.:%-]*$`)
@@ -90,7 +81,7 @@ func PlanRestart(s *cluster.Snapshot, facts RestartFacts, options RestartOptions
 	if err := health.Require(s); err != nil {
 		return nil, err
 	}
-	plan := &RestartPlan{Since: options.Since, cluster: s, settings: facts.Settings}
+	plan := &RestartPlan{Since: options.Since, cluster: s}
 	if plan.Since.IsZero() {
 		plan.Since = newSince(facts)
 	}
@@ -106,7 +97,7 @@ func PlanRestart(s *cluster.Snapshot, facts RestartFacts, options RestartOptions
 	for _, owner := range s.Filter(ownsSlots) {
 		master := plan.originalMaster(s, owner, facts, options.Masters)
 		masters = append(masters, RestartStep{Node: master, Restart: plan.isPending(master), Master: true})
-		if err := plan.assess(s, owner, &masters[len(masters)-1], facts, options.AllowDowntime); err != nil {
+		if err := plan.assess(s, owner, &masters[len(masters)-1], facts.Facts); err != nil {
 			return nil, err
 		}
 	}
@@ -136,7 +127,7 @@ func newSince(facts RestartFacts) time.Time {
 }
 
 func (p *RestartPlan) isPending(n *cluster.Node) bool {
-	return slices.Contains(p.selected, n.ID) && !slices.Contains(p.Done, n)
+	return p.isSelected(n) && !slices.Contains(p.Done, n)
 }
 
 func wasElected(n *cluster.Node) bool { return n.Info.Int("cluster_stats_messages_auth-req_sent") > 0 }
@@ -167,26 +158,43 @@ func (p *RestartPlan) originalMaster(s *cluster.Snapshot, owner *cluster.Node, f
 	return last
 }
 
-// assess refuses to interrupt a shard, unless that is allowed and loses no data.
-func (p *RestartPlan) assess(s *cluster.Snapshot, owner *cluster.Node, master *RestartStep, facts RestartFacts, allowDowntime bool) error {
+// assess puts the restarts in one shard through their gates, as far as they can be judged now.
+// Each is gated again when its turn comes.
+func (p *RestartPlan) assess(s *cluster.Snapshot, owner *cluster.Node, master *RestartStep, facts gate.Facts) error {
 	// One that is down is restarted first.
 	replicas := slices.DeleteFunc(s.Replicas(owner.ID), func(n *cluster.Node) bool { return nodestate.Of(n) == nodestate.Down && !p.isPending(n) })
-	settings := facts.Settings[owner.ID]
-	var interruption string
-	switch needed := max(1, settings.Int("min-replicas-to-write")); {
-	case master.Restart && len(replicas) == 0:
-		if owner.Info["aof_enabled"] != "1" && settings["save"] == "" {
-			return fmt.Errorf("%s has no replica that answers and is not seen to save its data, so a restart would lose its keys; first add a replica with 'rcm add-node --replica --master-id %s'", owner, owner.ID.Short())
+	returning := len(answering(replicas, nil)) < len(replicas)
+	master.Downtime = master.Restart && len(replicas) == 0
+	for _, node := range answering(append(slices.Clip(replicas), owner), p.isPending) {
+		stop := gate.Erasure{Node: node, Restart: true, Replaced: returning}
+		if node == owner && !master.Downtime {
+			if stop.Successor = bestReplica(s, owner, p.successors(replicas, p.isSelected), gate.Graceful, facts, nil); stop.Successor == nil {
+				continue
+			}
 		}
-		master.Downtime = true
-		interruption = fmt.Sprintf("%s has no replica that answers, so nobody serves %s while it restarts", owner, phrase.Slots(owner.Slots))
-	case health.NeedsReplicas(owner) && int64(len(replicas)) <= needed && (master.Restart || slices.ContainsFunc(replicas, p.isPending)):
-		interruption = fmt.Sprintf("%s needs %s to take writes (min-replicas-to-write), and lacks one while a node of its shard restarts", owner, phrase.Count(needed, "replica"))
-	default:
-		return nil
+		// A restart can change all that the gate asks of a successor.
+		if stop.Successor != nil && !slices.ContainsFunc(replicas, p.isPending) {
+			failover, err := planHandover(s, stop.Successor, facts)
+			if err != nil {
+				return err
+			}
+			p.Risks = append(p.Risks, failover.Risks...)
+		}
+		stop, err := gate.Erase(s, stop, facts)
+		if err != nil {
+			return err
+		}
+		p.Risks = append(p.Risks, stop.Risks...)
 	}
-	if p.Warnings = append(p.Warnings, interruption); allowDowntime {
-		return nil
+	return nil
+}
+
+func (p *RestartPlan) isSelected(n *cluster.Node) bool { return slices.Contains(p.selected, n.ID) }
+
+// successors returns the replicas that have been restarted, unless the run is to restart none.
+func (p *RestartPlan) successors(replicas []*cluster.Node, restarted func(*cluster.Node) bool) []*cluster.Node {
+	if !slices.ContainsFunc(replicas, p.isSelected) {
+		restarted = nil
 	}
-	return fmt.Errorf("%s; add a replica first, or %w", interruption, ErrDowntime)
+	return answering(replicas, restarted)
 }

@@ -42,9 +42,7 @@ func (o Operator) awaitGoal(ctx context.Context, g goal) error {
 		}
 		o.sendMeets(ctx, meets.choose(gaps, now))
 		for _, r := range readings {
-			if r.followsDemotedMaster() { // a failure shows in the next reading
-				o.Client.Conn(r.node).Do(ctx, "CLUSTER", "REPLICATE", string(r.master.ID))
-			}
+			o.skipDemotedMaster(ctx, r)
 		}
 		return true, nil
 	})

@@ -36,7 +36,7 @@ func (c *Cluster) InspectJoin(ctx context.Context, candidate membership.Candidat
 	return c.operator().InspectJoin(ctx, c.Snapshot, candidate)
 }
 
-// NewcomerWarnings says how the users and settings of a server that is to join differ from
+// NewcomerWarnings says how the settings of a server that is to join differ from
 // the cluster's. It passes over what rcm may not read.
 func (c *Cluster) NewcomerWarnings(ctx context.Context, node *cluster.Node) []string {
 	members := c.Snapshot.Filter(func(n *cluster.Node) bool { return n.Reachable() && n.ID != node.ID })

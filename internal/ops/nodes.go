@@ -5,6 +5,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/gate"
 	"github.com/rcm-cli/rcm/internal/membership"
 	"github.com/rcm-cli/rcm/internal/placement"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -49,12 +50,17 @@ func (c *Cluster) Create(ctx context.Context, plan *membership.CreatePlan) error
 }
 
 // PlanFailover examines the shard of a node, which may be its master or the replica to promote.
-func (c *Cluster) PlanFailover(ctx context.Context, node *cluster.Node, mode membership.FailoverMode) (*membership.FailoverPlan, error) {
+func (c *Cluster) PlanFailover(ctx context.Context, node *cluster.Node, request gate.Promotion) (*membership.FailoverPlan, error) {
 	operator := c.operator()
-	if mode != membership.Graceful { // what it finds is only a warning, and this may be urgent
+	urgent := request.Mode != gate.Graceful
+	if urgent {
 		operator.SettleTimeout = time.Second
 	}
-	return membership.PlanFailover(c.Snapshot, node, mode, operator.Examine(ctx, c.Snapshot, cmp.Or(c.Snapshot.Node(node.MasterID), node)))
+	facts, err := operator.Examine(ctx, c.Snapshot, cmp.Or(c.Snapshot.Node(node.MasterID), node))
+	if err != nil && !urgent { // the master may be failing just now
+		return nil, err
+	}
+	return membership.PlanFailover(c.Snapshot, node, request, facts)
 }
 
 // Failover promotes a replica.
@@ -65,7 +71,11 @@ func (c *Cluster) Failover(ctx context.Context, plan *membership.FailoverPlan) e
 
 // PlanSpread examines every shard. With force, a replica that has diverged may be promoted.
 func (c *Cluster) PlanSpread(ctx context.Context, zones placement.Zones, force bool) (*membership.SpreadPlan, error) {
-	return membership.PlanSpread(c.Snapshot, zones, c.operator().Examine(ctx, c.Snapshot, c.Snapshot.Masters()...), force)
+	facts, err := c.operator().Examine(ctx, c.Snapshot, c.Snapshot.Masters()...)
+	if err != nil {
+		return nil, err
+	}
+	return membership.PlanSpread(c.Snapshot, zones, facts, force)
 }
 
 // Spread evens out masters and replicas over hosts and zones.

@@ -35,7 +35,11 @@ func (c *Cluster) PlanRemove(ctx context.Context, node *cluster.Node, options me
 		}
 	}
 	options.Drained = remove.Drain.HasSlots()
-	remove.RemovePlan, err = membership.PlanRemove(c.Snapshot, node.ID, options)
+	facts, err := c.operator().ReadRemoveFacts(ctx, c.Snapshot, node)
+	if err != nil {
+		return nil, err
+	}
+	remove.RemovePlan, err = membership.PlanRemove(c.Snapshot, node.ID, options, facts)
 	return remove, err
 }
 

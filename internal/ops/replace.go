@@ -22,18 +22,20 @@ type Replace struct {
 
 // PlanReplace plans to put a candidate in the place of a node.
 func (c *Cluster) PlanReplace(ctx context.Context, old *cluster.Node, join membership.JoinState, zones placement.Zones, shutDown bool) (*Replace, error) {
-	plan, err := membership.PlanReplace(join, old, zones, c.operator().ReadReplaceFacts(ctx, c.Snapshot, old))
+	facts, err := c.operator().ReadReplaceFacts(ctx, c.Snapshot, old)
+	if err != nil {
+		return nil, err
+	}
+	plan, err := membership.PlanReplace(join, old, zones, facts)
 	if err != nil {
 		return nil, err
 	}
 	if !old.IsMaster() || old.Slots.IsZero() { // it will be as it is now when its turn comes
-		removal, err := membership.PlanRemove(c.Snapshot, old.ID, membership.RemoveOptions{Zones: zones})
+		removal, err := c.PlanRemove(ctx, old, membership.RemoveOptions{Zones: zones, Replaced: plan.Master != nil}, nil)
 		if err != nil {
 			return nil, err
 		}
-		if plan.Master == nil { // no node is added to its shard
-			plan.Warnings = append(plan.Warnings, removal.Warnings...)
-		}
+		plan.Risks, plan.Warnings = append(plan.Risks, removal.Risks...), append(plan.Warnings, removal.Warnings...)
 	}
 	return &Replace{plan, shutDown, join.Given, zones, c}, nil
 }

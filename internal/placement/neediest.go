@@ -3,8 +3,8 @@ package placement
 import "slices"
 
 // Neediest returns the index of the shard that gains most from a new replica.
-// There must be at least one shard. In order, it prefers the shard with the
-// fewest nodes on the replica's host, with copies on the fewest hosts, with the
+// There must be at least one shard. In order, it prefers a shard that has no
+// replica, and then the one with the fewest nodes on the replica's host, with copies on the fewest hosts, with the
 // fewest nodes in its zone, with copies in the fewest zones, and with the fewest
 // replicas; then goal 4 decides, and then the order given.
 func Neediest(shards []Shard, replica Node) int {
@@ -26,7 +26,7 @@ func Neediest(shards []Shard, replica Node) int {
 			onHost[d.hostOf[n]]++
 			inZone[d.zoneOf(n)]++
 		}
-		rank := []int{onHost[host], len(onHost), inZone[zone], len(inZone), len(shard), replicasByMasterHost[d.hostOf[shard[0]]]}
+		rank := []int{oneIf(len(shard) > 1), onHost[host], len(onHost), inZone[zone], len(inZone), len(shard), replicasByMasterHost[d.hostOf[shard[0]]]}
 		if i == 0 || slices.Compare(rank, bestRank) < 0 {
 			best, bestRank = i, rank
 		}

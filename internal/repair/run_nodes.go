@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/rcm-cli/rcm/internal/gate"
 	"github.com/rcm-cli/rcm/internal/gossip"
 	"github.com/rcm-cli/rcm/internal/membership"
 	"github.com/rcm-cli/rcm/internal/migrate"
@@ -14,7 +15,7 @@ import (
 
 func (r *Repairer) promote(ctx context.Context, state State, step Step) error {
 	if step.Isolated || step.Peer.Reachable() && step.Peer.IsMaster() {
-		return r.takeOver(ctx, step)
+		return r.takeOver(ctx, state, step)
 	}
 	// A promoted replica claims every slot that its view gives to its master. A live
 	// owner of such a slot would then delete its keys, so that view is corrected first.
@@ -25,13 +26,13 @@ func (r *Repairer) promote(ctx context.Context, state State, step Step) error {
 			}
 		}
 	}
-	mode := membership.Force
+	mode := gate.Force
 	if step.Takeover {
-		mode = membership.Takeover
+		mode = gate.Takeover
 	}
 	var promoted *cluster.Node
 	if _, err := r.Client.Await(ctx, settleTimeout, func(s *cluster.Snapshot) error {
-		winner, err := r.operator().Promote(ctx, step.Node, step.Peer, mode)
+		winner, err := r.promoteAs(ctx, s, step, mode)
 		if promoted = s.Node(winner); err != nil && !errors.Is(err, membership.ErrNotPromoted) {
 			return err
 		}
@@ -45,8 +46,16 @@ func (r *Repairer) promote(ctx context.Context, state State, step Step) error {
 	return r.awaitOwner(ctx, promoted, step.Slots.Intersect(promoted.Slots))
 }
 
+func (r *Repairer) promoteAs(ctx context.Context, s *cluster.Snapshot, step Step, mode gate.Mode) (cluster.NodeID, error) {
+	promotion, err := gate.Promote(s, gate.Promotion{Replica: step.Node, Master: step.Peer, Mode: mode}, nil)
+	if err != nil {
+		return "", err
+	}
+	return r.operator().Promote(ctx, promotion)
+}
+
 // takeOver promotes a replica that is cut off from its peers, or whose master is alive.
-func (r *Repairer) takeOver(ctx context.Context, step Step) error {
+func (r *Repairer) takeOver(ctx context.Context, state State, step Step) error {
 	if step.Peer.Reachable() {
 		info, err := r.Client.Conn(step.Peer).Info(ctx, "keyspace", "replication")
 		if err != nil {
@@ -56,7 +65,7 @@ func (r *Repairer) takeOver(ctx context.Context, step Step) error {
 			return fmt.Errorf("%s has taken writes since the plan was made, and was left as it is", step.Peer)
 		}
 	}
-	if _, err := r.operator().Promote(ctx, step.Node, step.Peer, membership.Takeover); err != nil {
+	if _, err := r.promoteAs(ctx, state.Snapshot, step, gate.Takeover); err != nil {
 		return err
 	}
 	// The replica may have begun its sync before the promotion.
@@ -70,8 +79,12 @@ func (r *Repairer) takeOver(ctx context.Context, step Step) error {
 	return r.awaitOwner(ctx, step.Node, step.Slots)
 }
 
-func (r *Repairer) follow(ctx context.Context, step Step) error {
-	if err := r.operator().Replicate(ctx, step.Node, step.Peer); err != nil {
+func (r *Repairer) follow(ctx context.Context, state State, step Step) error {
+	following, err := gate.Follow(state.Snapshot, gate.Following{Node: step.Node, Master: step.Peer, AllowLockedOut: true}, nil)
+	if err != nil {
+		return err
+	}
+	if err := r.operator().Replicate(ctx, following); err != nil {
 		return err
 	}
 	// Replica migration may at once move the node again, to a master that has no replica.

@@ -76,6 +76,14 @@ func (c *Consent) Accepts(r Risk) bool {
 	return c != nil && (slices.Contains(c.Flags, r.Flag) || slices.ContainsFunc(c.Shown, r.SameAs))
 }
 
+// With returns a consent that also accepts risks which the caller has averted by itself.
+func (c *Consent) With(averted ...Risk) *Consent {
+	if c == nil {
+		return &Consent{Shown: averted}
+	}
+	return &Consent{c.Flags, slices.Concat(c.Shown, averted)}
+}
+
 // Unaccepted returns the risks that may not be taken.
 func (c *Consent) Unaccepted(risks []Risk) []Risk {
 	return slices.DeleteFunc(Distinct(risks), c.Accepts)

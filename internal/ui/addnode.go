@@ -3,6 +3,7 @@ package ui
 import (
 	"fmt"
 
+	"github.com/rcm-cli/rcm/internal/gate"
 	"github.com/rcm-cli/rcm/internal/membership"
 	"github.com/rcm-cli/rcm/internal/phrase"
 )
@@ -13,6 +14,7 @@ type AddPlan struct {
 	Node      Node             `json:"node"`
 	Master    *Node            `json:"master"` // null for a new master
 	Functions []string         `json:"functions"`
+	Users     []string         `json:"users"`
 	Rebalance *MovePlan        `json:"rebalance,omitempty"`
 
 	chosen bool // rcm picked the master
@@ -20,7 +22,11 @@ type AddPlan struct {
 
 // AddPlanOf returns the view of a plan.
 func AddPlanOf(plan *membership.AddPlan, masterGiven bool) AddPlan {
-	view := AddPlan{Stage: plan.Stage, Node: NodeOf(plan.Node), Functions: append([]string{}, plan.Libraries...), chosen: !masterGiven}
+	view := AddPlan{Stage: plan.Stage, Node: NodeOf(plan.Node), Functions: []string{}, Users: []string{}, chosen: !masterGiven}
+	for _, c := range plan.Copies {
+		view.Functions = append(view.Functions, mapped(c.Libraries, func(library gate.Library) string { return library.Name })...)
+		view.Users = append(view.Users, c.UserNames()...)
+	}
 	if plan.Master != nil {
 		view.Master = new(NodeOf(plan.Master))
 	}
@@ -41,6 +47,9 @@ func (a AddPlan) Render(p *Page) {
 		p.Prosef("Add %s (%s) as %s.", a.Node, a.Node.ID.Short(), a.role())
 	case membership.HalfMade:
 		p.Prosef("Finish adding %s (%s) as %s.", a.Node, a.Node.ID.Short(), a.role())
+	}
+	if len(a.Users) > 0 {
+		p.Prosef("Copy %s to it: %s.", phrase.Count(len(a.Users), "ACL user"), phrase.List(a.Users))
 	}
 	if len(a.Functions) > 0 {
 		p.Prosef("Copy %s to it: %s.", phrase.Count(len(a.Functions), "function library"), phrase.List(a.Functions))

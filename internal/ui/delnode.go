@@ -32,7 +32,7 @@ type RemovePlan struct {
 func RemovePlanOf(plan *membership.RemovePlan) RemovePlan {
 	view := RemovePlan{Node: NodeOf(plan.Node), Reachable: plan.Node.Reachable(), Adoptions: []Adoption{}, ShutDown: plan.ShutDown, NewID: plan.NewID}
 	for _, a := range plan.Adoptions {
-		view.Adoptions = append(view.Adoptions, Adoption{NodeOf(a.Replica), NodeOf(a.Master)})
+		view.Adoptions = append(view.Adoptions, Adoption{NodeOf(a.Node), NodeOf(a.Master)})
 	}
 	return view
 }

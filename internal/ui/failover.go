@@ -1,6 +1,7 @@
 package ui
 
 import (
+	"github.com/rcm-cli/rcm/internal/gate"
 	"github.com/rcm-cli/rcm/internal/membership"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -8,16 +9,18 @@ import (
 
 // Failover is the plan or the result of promoting a replica.
 type Failover struct {
-	Promoted Node                    `json:"promoted"`
-	Replaced Node                    `json:"replaced"`
-	Slots    cluster.SlotSet         `json:"slots"`
-	Mode     membership.FailoverMode `json:"mode"`
-	Done     bool                    `json:"-"`
+	Promoted Node            `json:"promoted"`
+	Replaced Node            `json:"replaced"`
+	Slots    cluster.SlotSet `json:"slots"`
+	Mode     gate.Mode       `json:"mode"`
+	Done     bool            `json:"-"`
+
+	risky bool
 }
 
 // FailoverOf returns the view of a plan.
 func FailoverOf(plan *membership.FailoverPlan) Failover {
-	return Failover{Promoted: NodeOf(plan.Replica), Replaced: NodeOf(plan.Master), Slots: plan.Master.Slots, Mode: plan.Mode}
+	return Failover{Promoted: NodeOf(plan.Replica), Replaced: NodeOf(plan.Master), Slots: plan.Master.Slots, Mode: plan.Mode, risky: plan.Risks != nil}
 }
 
 // Render implements [View].
@@ -27,7 +30,7 @@ func (f Failover) Render(p *Page) {
 		return
 	}
 	p.Prosef("Promote %s (%s) in place of %s (%s).", f.Promoted, f.Promoted.ID.Short(), f.Replaced, f.Replaced.ID.Short())
-	if f.Mode == membership.Graceful {
+	if f.Mode == gate.Graceful && !f.risky {
 		p.Prosef("Writes to %s pause for a moment, and none is lost.", phrase.Slots(f.Slots))
 	}
 }

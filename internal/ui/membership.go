@@ -8,8 +8,8 @@ import (
 	"github.com/rcm-cli/rcm/internal/placement"
 )
 
-// RiskWarnings returns a warning for each kind of placement goal that a layout misses.
-func RiskWarnings(risks []placement.Risk) []string {
+// PlacementWarnings returns a warning for each kind of placement goal that a layout misses.
+func PlacementWarnings(risks []placement.Risk) []string {
 	formats := map[placement.RiskKind]string{
 		placement.SharedHost:   "two nodes of a shard share a host (%s), so they can fail together",
 		placement.SharedZone:   "two nodes of a shard share a zone (%s), so they can fail together",
@@ -41,6 +41,10 @@ func (s MembershipStep) String() string {
 		return fmt.Sprintf("Joining %s to the cluster.", s.Node)
 	case membership.CopyFunctions:
 		return fmt.Sprintf("Copying functions from %s.", s.Peer)
+	case membership.CopyUsers:
+		return fmt.Sprintf("Copying the ACL users that %s lacks from %s.", s.Node, s.Peer)
+	case membership.Unmark:
+		return fmt.Sprintf("Clearing the evacuation mark of %s.", s.Node)
 	case membership.Replicate:
 		return fmt.Sprintf("Making %s a replica of %s.", s.Node, s.Peer)
 	case membership.Promote:
@@ -75,7 +79,7 @@ func (s MembershipStep) Classic() Text {
 		return Text{">>> Sending CLUSTER FORGET messages to the cluster..."}
 	case membership.Reset:
 		return Text{">>> Sending CLUSTER RESET SOFT to the deleted node."}
-	case membership.Promote, membership.ShutDown, membership.Restart:
+	case membership.Promote, membership.ShutDown, membership.Restart, membership.CopyUsers, membership.Unmark:
 	}
 	return Text{">>> " + s.String()}
 }

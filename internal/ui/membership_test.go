@@ -5,6 +5,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/rcm-cli/rcm/internal/gate"
 	"github.com/rcm-cli/rcm/internal/membership"
 	"github.com/rcm-cli/rcm/internal/placement"
 	"github.com/rcm-cli/rcm/internal/testbed"
@@ -32,11 +33,11 @@ func TestPlansForNodesFitATerminal(t *testing.T) {
 
 		create, err := membership.PlanCreate(candidates, membership.CreateOptions{Replicas: 1, Zones: zones})
 		testbed.Must(t, err)
-		spread, err := membership.PlanSpread(s, zones, membership.ShardFacts{}, false)
+		spread, err := membership.PlanSpread(s, zones, nil, false)
 		testbed.Must(t, err)
-		remove, err := membership.PlanRemove(s, s.Entry.ID, membership.RemoveOptions{Drained: true})
+		remove, err := membership.PlanRemove(s, s.Entry.ID, membership.RemoveOptions{Drained: true}, nil)
 		testbed.Must(t, err)
-		failover, err := membership.PlanFailover(s, s.Entry, membership.Graceful, membership.ShardFacts{})
+		failover, err := membership.PlanFailover(s, s.Entry, gate.Promotion{Mode: gate.Graceful}, nil)
 		testbed.Must(t, err)
 
 		for _, view := range []View{CreatePlanOf(create, zones), SpreadPlanOf(spread, s, zones), RemovePlanOf(remove), FailoverOf(failover)} {

@@ -4,6 +4,7 @@ import (
 	"strconv"
 
 	"github.com/rcm-cli/rcm/internal/membership"
+	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/placement"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -29,11 +30,13 @@ type HostLoad struct {
 type SpreadPlan struct {
 	Steps []SpreadStep `json:"steps"`
 	Hosts []HostLoad   `json:"hosts"`
+	// Evacuated are the nodes whose marks are cleared.
+	Evacuated []Node `json:"evacuated"`
 }
 
 // SpreadPlanOf returns the view of a plan that was made from the snapshot.
 func SpreadPlanOf(plan *membership.SpreadPlan, s *cluster.Snapshot, zones placement.Zones) SpreadPlan {
-	view := SpreadPlan{Steps: []SpreadStep{}}
+	view := SpreadPlan{Steps: []SpreadStep{}, Evacuated: NodesOf(plan.Evacuated)}
 	for i, round := range plan.Rounds {
 		for _, step := range round {
 			row := SpreadStep{Round: i + 1, Action: step.Action, Node: NodeOf(s.Node(step.Node.ID())), From: NodeOf(s.Node(step.From.ID()))}
@@ -65,6 +68,9 @@ func SpreadPlanOf(plan *membership.SpreadPlan, s *cluster.Snapshot, zones placem
 
 // Render implements [View].
 func (s SpreadPlan) Render(p *Page) {
+	if len(s.Evacuated) > 0 {
+		p.Prosef("No longer treat %s as evacuated.", phrase.List(s.Evacuated))
+	}
 	if len(s.Steps) == 0 {
 		return
 	}
@@ -99,11 +105,13 @@ func (s SpreadPlan) Render(p *Page) {
 type Spread struct {
 	Failovers int `json:"failovers"`
 	Resyncs   int `json:"resyncs"`
+
+	unmarked int
 }
 
 // Outcome returns the result of carrying out the plan.
 func (s SpreadPlan) Outcome() Spread {
-	var result Spread
+	result := Spread{unmarked: len(s.Evacuated)}
 	for _, step := range s.Steps {
 		if step.Action == placement.Failover {
 			result.Failovers++
@@ -118,9 +126,12 @@ func (s Spread) work() string { return twoCounts(s.Failovers, "failover", s.Resy
 
 // Render implements [View].
 func (s Spread) Render(p *Page) {
-	if s == (Spread{}) {
+	switch {
+	case s == (Spread{}):
 		p.Prosef("Nothing to do: no safe change improves the placement.")
-		return
+	case s.Failovers+s.Resyncs == 0:
+		p.Prosef("Cleared %s; no safe change improves the placement.", phrase.Count(s.unmarked, "mark"))
+	default:
+		p.Prosef("Finished %s.", s.work())
 	}
-	p.Prosef("Finished %s.", s.work())
 }

@@ -2,22 +2,28 @@ package membership
 
 import (
 	"context"
-	"fmt"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/compat"
+	"github.com/rcm-cli/rcm/internal/gate"
 	"github.com/rcm-cli/rcm/internal/gossip"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
 // Replicate makes a member follow a master.
-func (o Operator) Replicate(ctx context.Context, node, master *cluster.Node) error {
-	return o.replicate(ctx, role{node: node, master: master})
+func (o Operator) Replicate(ctx context.Context, f gate.Following) error {
+	return o.follow(ctx, roleOf(f), f.Verdict)
 }
 
-// replicate makes a node follow the master of its role. A node that is joining
-// meets that master first.
-func (o Operator) replicate(ctx context.Context, r role) error {
+func roleOf(f gate.Following) role {
+	return role{node: f.Node, master: f.Master, linkOptional: f.LockedOut}
+}
+
+// follow makes a node follow the master of its role. A node that is joining meets that master first.
+func (o Operator) follow(ctx context.Context, r role, verdict gate.Verdict) error {
+	if err := o.Admit(ctx, verdict); err != nil {
+		return err
+	}
 	var met time.Time
 	conn := o.Client.Conn(r.node)
 	err := retry(ctx, o.settleTimeout(), func() (bool, error) {
@@ -46,18 +52,10 @@ func (o Operator) meet(ctx context.Context, a, b *cluster.Node) error {
 	return o.Client.Conn(a).Do(ctx, gossip.Meet(&b.Member)...).Err
 }
 
-// Login is what a node's settings say about passwords for replication. Where
-// CONFIG is denied, it is the zero value.
-type Login struct {
-	HasPassword     bool // requirepass is set
-	LacksMasterAuth bool // masterauth is empty
-}
-
-func (o Operator) login(ctx context.Context, node *cluster.Node) Login {
-	settings, err := o.Client.Conn(node).Config(ctx, "requirepass", "masterauth")
-	return Login{HasPassword: err == nil && settings["requirepass"] != "", LacksMasterAuth: err == nil && settings["masterauth"] == ""}
-}
-
-func lockedOut(replica, master *cluster.Node) error {
-	return fmt.Errorf("%s could never sync: its master %s has a password, and it has no masterauth; set that first", replica, master)
+// skipDemotedMaster points a replica at the master that its own has come to follow. It keeps its
+// shard and its data, so this needs no gate. A failure shows in the next reading.
+func (o Operator) skipDemotedMaster(ctx context.Context, r *reading) {
+	if r.followsDemotedMaster() {
+		o.Client.Conn(r.node).Do(ctx, "CLUSTER", "REPLICATE", string(r.master.ID))
+	}
 }

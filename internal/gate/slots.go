@@ -1,0 +1,44 @@
+package gate
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/risk"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// NoAOF is the risk of moving keys out of an AOF.
+const NoAOF risk.Code = "no-aof"
+
+// TakeSlots is the gate of a master that gets slots from another: it asks whether the source's
+// clients can use the target's shard. The mover itself asks whether the target can load the keys,
+// has room for them and takes writes, since it must know that for each window.
+func TakeSlots(s *cluster.Snapshot, target, source *cluster.Node, facts Facts) (Verdict, error) {
+	v := Verdict{passed: true}
+	shard := shardOf(s, target.ID)
+	for _, node := range shard {
+		if err := checkNotExposed(node, source, facts); err != nil {
+			return v, err
+		}
+		v.matchUsers(node, source, facts)
+	}
+	v.add(hostname(source, target, facts)...)
+
+	switch missing, names := missingLibraries(target, source, facts); {
+	case missing == nil:
+	case target.Slots.IsZero():
+		v.Copies = append(v.Copies, Copy{To: target, From: source, Libraries: missing})
+	default: // either master's may be the outdated set
+		v.add(riskOf(MissingFunctions, risk.Downtime, target,
+			fmt.Sprintf("%s lacks function libraries of %s (%s), so FCALL would fail in the slots that it takes", target, source, phrase.List(names)),
+			"load them there")...)
+	}
+	if source.Info["aof_enabled"] == "1" && !slices.ContainsFunc(shard, func(n *cluster.Node) bool { return n.Info["aof_enabled"] != "0" }) {
+		v.add(riskOf(NoAOF, risk.DataLoss, target,
+			fmt.Sprintf("%s has an AOF and no node in the shard of %s has, so a restart there would lose keys that are on disk now", source, target),
+			"turn its appendonly on")...)
+	}
+	return v, nil
+}
