@@ -253,6 +253,9 @@ func (c contract) ofMembership(cl *testbed.Cluster, spare []*testbed.Server) {
 func (c contract) ofMaintenance() {
 	cl, spare := formOn(c.t, "222", "3"), testbed.Start(c.t, testbed.Spec{})
 	addr, master, replica := cl.Masters[1].Addr(), cl.Masters[0], cl.Replicas[0]
+	replica.Must("CONFIG", "SET", "maxmemory", 1)
+	c.fails("risk", "evacuate", addr, master.Addr())
+	replica.Must("CONFIG", "SET", "maxmemory", 0)
 	c.changes("evacuate", addr, master.Addr())
 	s := newSupervisor(c.t, cl)
 	for range 2 {

@@ -46,16 +46,30 @@ func (c Copy) UserNames() []string {
 
 // Failed returns the risk of going on without the users.
 func (c Copy) Failed(cause error) []risk.Risk {
-	return riskOf(UsersDiffer, risk.Downtime, c.To,
-		fmt.Sprintf("%s lacks ACL users of %s (%s), who could not log in there, and rcm cannot copy them (%v)", c.To, c.From, phrase.List(c.UserNames()), cause),
+	return missingUsers(c.To, c.From, c.UserNames(), cause.Error())
+}
+
+func missingUsers(node, master *cluster.Node, names []string, cause string) []risk.Risk {
+	return riskOf(UsersDiffer, risk.Downtime, node,
+		fmt.Sprintf("%s lacks ACL users of %s (%s), who could not log in there, and rcm cannot copy them (%s)", node, master, phrase.List(names), cause),
 		"create them there with ACL SETUSER")
+}
+
+func unlistedUsers(node, master *cluster.Node, facts Facts) []risk.Risk {
+	own := facts[node.ID].UserNames
+	missing := slices.DeleteFunc(slices.Clone(facts[master.ID].UserNames), func(name string) bool { return slices.Contains(own, name) })
+	if own == nil || len(missing) == 0 {
+		return nil
+	}
+	return missingUsers(node, master, missing, "ACL LIST is denied")
 }
 
 // matchUsers copies the users that a node lacks. It changes none that exists, since either
 // node's may be the outdated one.
 func (v *Verdict) matchUsers(node, master *cluster.Node, facts Facts) {
 	own, wanted := facts[node.ID].Users, facts[master.ID].Users
-	if own == nil {
+	if own == nil || wanted == nil {
+		v.add(unlistedUsers(node, master, facts)...)
 		return
 	}
 	missing := Copy{To: node, From: master, SaveUsers: facts[node.ID].Settings["aclfile"] != ""}

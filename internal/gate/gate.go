@@ -19,8 +19,10 @@ type Facts map[cluster.NodeID]NodeFacts
 // NodeFacts is what one node has said. A field is empty if the node would not say.
 type NodeFacts struct {
 	// Settings has those of [Settings]. A password in it is only "set" or "".
-	Settings  cluster.Info
-	Users     map[string]health.User
+	Settings cluster.Info
+	Users    map[string]health.User
+	// UserNames is there without Users if rcm may run ACL USERS and not ACL LIST.
+	UserNames []string
 	Libraries map[string]string // the code of each
 	Abilities compat.Abilities
 	// Diverged is set for a replica that differs from its master.

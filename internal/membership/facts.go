@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"maps"
 	"slices"
 	"sync"
 	"time"
@@ -37,10 +38,11 @@ func (o Operator) readNodeFacts(ctx context.Context, node *cluster.Node) (facts 
 		}
 		return failure == nil
 	}
-	if facts.Settings, err = conn.Config(ctx, gate.Settings()...); err != nil && !cluster.Refused(err) {
-		return gate.NodeFacts{}, err
+	settings, failure := conn.Config(ctx, gate.Settings()...)
+	if answered(failure); err != nil {
+		return facts, err
 	}
-	err = nil
+	facts.Settings = settings
 	for name, value := range facts.Settings {
 		if compat.SecretSetting(name) && value != "" {
 			facts.Settings[name] = "set"
@@ -49,6 +51,9 @@ func (o Operator) readNodeFacts(ctx context.Context, node *cluster.Node) (facts 
 	if compat.ACL.On(node) {
 		if list := conn.Do(ctx, "ACL", "LIST"); answered(list.Err) {
 			facts.Users = health.ParseUsers(list.Strings())
+			facts.UserNames = slices.Sorted(maps.Keys(facts.Users))
+		} else if names := conn.Do(ctx, "ACL", "USERS"); answered(names.Err) {
+			facts.UserNames = names.Strings()
 		}
 	}
 	if compat.Functions.On(node) {

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"maps"
 	"slices"
 	"sync"
 
@@ -71,8 +70,8 @@ func lostKeys(before, after cluster.Info) bool {
 // expected in an upgrade.
 func regressions(before, after standing) (lost []string) {
 	var users []string
-	for _, name := range slices.Sorted(maps.Keys(before.facts.Users)) {
-		if _, kept := after.facts.Users[name]; !kept && after.facts.Users != nil {
+	for _, name := range before.facts.UserNames {
+		if after.facts.UserNames != nil && !slices.Contains(after.facts.UserNames, name) {
 			users = append(users, name)
 		}
 	}

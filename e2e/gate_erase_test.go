@@ -1,0 +1,84 @@
+package e2e
+
+import (
+	"testing"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/rcm-cli/rcm/internal/testbed"
+)
+
+func TestNothingErasesTheOnlyCopyOfAnEmptiedMastersKeys(t *testing.T) {
+	t.Parallel()
+	c := testbed.NewCluster(t, testbed.Layout{Spec: quickToServe, Masters: 1, Replicas: 1, Spare: 1})
+	master, replica := c.Masters[0], c.Replicas[0]
+	c.Load(300, 10)
+	awaitTrue(t, "the replica lags", func() bool { return replica.DBSize(t.Context()).Val() == 300 })
+	cutReplication(t, replica)
+	master.Kill()
+	master.DeleteData()
+	master.Restart()
+
+	for _, args := range [][]string{
+		{"del-node", c.Addr(), replica.Addr()}, {"evacuate", c.Addr(), replica.Addr()},
+		{"replace-node", c.Addr(), replica.Addr(), c.Spare[0].Addr()}, {"restart", c.Addr(), replica.Addr(), "--exec", "false"},
+	} {
+		refusesRisk(t, "only-copy", "--allow-data-loss", args...).says("300 keys")
+	}
+	wantCount(t, "keys on the replica", replica.DBSize(t.Context()).Val(), 300)
+	rcm(t, "del-node", c.Addr(), replica.Addr(), "--allow-data-loss").ok()
+}
+
+func TestANodeThatClientsStillCallStaysAMember(t *testing.T) {
+	t.Parallel()
+	c := testbed.NewCluster(t, testbed.Layout{Spec: quickToServe, Masters: 2})
+	leaver := c.Masters[1]
+	key := testbed.KeyIn(leaver.Slots().Ranges()[0].First, "")
+	// As in PHP, each request begins at the node that is configured.
+	app := &application{}
+	t.Cleanup(app.stop)
+	app.repeat(200*time.Millisecond, func() error {
+		if err := leaver.Incr(t.Context(), key).Err(); redis.IsClusterDownError(err) {
+			return err
+		}
+		return nil
+	})
+	refusesRisk(t, "still-called", "--allow-downtime", "del-node", c.Addr(), leaver.Addr(), "--drain", "--settle-timeout", "2s").says("stays in the cluster")
+	app.expectNoFailure(t, "the drain")
+	testbed.Must(t, knows(c.Masters[0], leaver))
+	wantCount(t, "slots", int64(leaver.Slots().Len()), 0)
+
+	app.stop() // its connection stays open
+	rcm(t, "del-node", c.Addr(), leaver.Addr(), "--drain").ok()
+	expectBlank(t, leaver)
+}
+
+func TestRestartStopsAtAMasterThatComesBackWithFewerKeys(t *testing.T) {
+	t.Parallel()
+	c := testbed.NewCluster(t, testbed.Layout{Spec: testbed.Spec{Config: []string{"appendonly yes", "appendfsync always"}}, Masters: 1})
+	s, server := newSupervisor(t, c), c.Masters[0]
+	c.Load(1000, 10)
+	restore := server.Backup()
+	c.LoadNamed("later:", 900, 10)
+
+	s.serve(s.command("--allow-downtime"), func(*testbed.Server) int {
+		server.Kill()
+		restore()
+		server.Restart()
+		return 0
+	}).exits(1).says("has come back with 1,000 keys, down from 1,900 keys")
+}
+
+func TestRestartStopsAtTheFirstNodeThatLosesUsersOrPersistence(t *testing.T) {
+	t.Parallel()
+	c := testbed.NewCluster(t, testbed.Layout{Masters: 1, Replicas: 2})
+	s := newSupervisor(t, c)
+	for _, server := range c.Members() {
+		server.Must("ACL", "SETUSER", "app", "on", ">secret")
+		server.Must("CONFIG", "SET", "appendonly", "yes")
+		server.Must("CONFIG", "SET", "hz", 11) // another difference is no reason to stop
+	}
+	s.serve(s.command(), s.wipe).exits(1).says("without 1 ACL user (app)", "without appendonly").omits("hz")
+	wantCount(t, "restarts", int64(len(s.restarted)), 1)
+}
