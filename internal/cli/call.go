@@ -98,7 +98,7 @@ func (a *app) call(ctx context.Context, addr string, command cluster.Command, ro
 		}
 	}
 	if len(nodes) == 0 {
-		a.console.Warnf("the cluster has no replica, so the command ran nowhere")
+		a.console.Alertf("the cluster has no replica, so the command ran nowhere")
 	}
 
 	answers := broadcast.Call(ctx, c.Client, nodes, command)

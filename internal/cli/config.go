@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -10,9 +11,11 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"github.com/rcm-cli/rcm/internal/membership"
 	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/risk"
 	"github.com/rcm-cli/rcm/internal/settings"
 	"github.com/rcm-cli/rcm/internal/ui"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -51,7 +54,7 @@ func (a *app) newConfigCommand() *cobra.Command {
 		GroupID: groupNodes,
 		Short:   "Show or change settings on every node",
 		Example: `  rcm config get 10.0.0.1:6379 'maxmemory*'
-  rcm config set 10.0.0.1:6379 maxmemory=4gb`,
+  rcm config set 10.0.0.1:6379 maxmemory=4gb --save`,
 		Args: subcommandsOnly,
 		RunE: showHelp,
 	}
@@ -111,41 +114,44 @@ func (a *app) configGet(ctx context.Context, addr, pattern string, roles roleFla
 
 func (a *app) newConfigSetCommand() *cobra.Command {
 	var roles roleFlags
+	var saving saveFlags
 	cmd := &cobra.Command{
 		Use:   "set ADDR NAME=VALUE...",
-		Short: "Change settings on all nodes or none, and save them",
+		Short: "Change settings on all nodes or none",
 		Long: `Shows the old and new values, tries one replica, and then changes the other
 nodes, masters last. It reads each value back. If any node refuses, it puts the
-old values back; otherwise it saves the new ones in each node's config file.
+old values back. It refuses a change that would evict keys, stop writes, drop
+persistence or cut off clients or nodes, unless that risk is accepted.
 
-A node that runs without a config file keeps the values until it restarts, which
-is a warning. Any other failure to save them exits 1. Settings that belong to
-one node, such as port, are refused. For passwords, see 'rcm password'.`,
-		Example: `  rcm config set 10.0.0.1:6379 maxmemory=4gb maxmemory-policy=allkeys-lru
-  rcm config set 10.0.0.1:6379 'save=3600 1' --only-replicas`,
+Where a node has a config file, choose --save or --no-save; a terminal asks. A
+failure to save exits 1. Settings that belong to one node, such as port, are
+refused. For passwords, see 'rcm password'.`,
+		Example: `  rcm config set 10.0.0.1:6379 maxmemory=4gb maxmemory-policy=allkeys-lru --save
+  rcm config set 10.0.0.1:6379 'save=3600 1' --only-replicas --no-save`,
 		Args: argsAsInUse,
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return a.configSet(cmd.Context(), args[0], args[1:], roles)
+			return a.configSet(cmd.Context(), args[0], args[1:], roles, &saving)
 		},
 	}
 	roles.register(cmd.Flags())
+	saving.register(cmd.Flags())
+	a.limits.sync = seconds(membership.DefaultSyncTimeout)
+	cmd.Flags().Var(&a.limits.sync, "sync-timeout", "wait for a node's first AOF")
+	registerRisks(cmd.Flags(), risk.Eviction, risk.Downtime, risk.DataLoss)
 	return cmd
 }
 
-func (a *app) configSet(ctx context.Context, addr string, args []string, roles roleFlags) error {
+func (a *app) configSet(ctx context.Context, addr string, args []string, roles roleFlags, saving *saveFlags) error {
 	pairs, err := parseSettings(args)
-	if err == nil {
-		err = roles.check()
-	}
-	if err != nil {
+	if err := cmp.Or(err, roles.check(), saving.check()); err != nil {
 		return err
 	}
 	return a.change(ctx, addr, roles.needs, func(ctx context.Context, c *ops.Cluster) (proposal, error) {
-		return a.proposeSettings(ctx, c, pairs, roles)
+		return a.proposeSettings(ctx, c, pairs, roles, saving)
 	})
 }
 
-func (a *app) proposeSettings(ctx context.Context, c *ops.Cluster, pairs []settings.Pair, roles roleFlags) (proposal, error) {
+func (a *app) proposeSettings(ctx context.Context, c *ops.Cluster, pairs []settings.Pair, roles roleFlags, saving *saveFlags) (proposal, error) {
 	nodes, err := roles.choose(c.Snapshot)
 	if err != nil {
 		return proposal{}, err
@@ -156,13 +162,15 @@ func (a *app) proposeSettings(ctx context.Context, c *ops.Cluster, pairs []setti
 	} else if err != nil {
 		return proposal{}, err
 	}
-	return proposal{plan: ui.ConfigPlanOf(plan), warnings: plan.Warnings, question: ui.Question{Text: "Change these settings?"}, run: func() error {
-		result, err := c.ChangeSettings(ctx, plan)
-		if a.console.Result(ui.ConfigResultOf(result)); err != nil {
-			return err
-		}
-		return a.reportUnsaved(result.Changes, "add the settings to the server's command line")
-	}}, nil
+	return a.withSaveChoice(ctx, saving, settings.WithConfigFile(nodes), func(choice ui.Saving) proposal {
+		return proposal{plan: ui.ConfigPlanOf(plan, choice), risks: plan.Risks, question: ui.Question{Text: "Change these settings?"}, run: func() error {
+			result, err := c.ChangeSettings(ctx, plan, !saving.noSave)
+			if a.console.Result(ui.ConfigResultOf(result)); err != nil {
+				return err
+			}
+			return a.reportUnsaved(result.Changes, "add the settings to the server's command line")
+		}}
+	})
 }
 
 func parseSettings(args []string) ([]settings.Pair, error) {
@@ -171,7 +179,7 @@ func parseSettings(args []string) ([]settings.Pair, error) {
 		return nil, usageError{err}
 	}
 	for i, pair := range pairs {
-		if pair.Name == "cluster-node-timeout" {
+		if pair.Name == nodeTimeout {
 			timeout, err := parseNodeTimeout(pair.Value)
 			if err != nil {
 				return nil, err
@@ -180,15 +188,4 @@ func parseSettings(args []string) ([]settings.Pair, error) {
 		}
 	}
 	return pairs, nil
-}
-
-// reportUnsaved warns of the nodes that have no config file, and fails if a file could not be written.
-func (a *app) reportUnsaved(changes []settings.Change, adviceWithoutFile string) error {
-	if nodes := settings.With(changes, settings.NoConfigFile); nodes != nil {
-		a.console.Alertf("there is no config file on %s, so the change will not survive a restart there; %s", phrase.List(nodes), adviceWithoutFile)
-	}
-	if nodes := settings.With(changes, settings.NotSaved); nodes != nil {
-		return fmt.Errorf("the change is in force, but is not saved on %s and will not survive a restart there; mend the cause and run this again, or edit the files yourself", phrase.List(nodes))
-	}
-	return nil
 }

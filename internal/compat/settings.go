@@ -72,7 +72,7 @@ func ReadsAs(name, got, wanted string) bool {
 	switch {
 	case got == wanted:
 		return true
-	case SecretSetting(name), strings.HasSuffix(name, "-file"), strings.HasSuffix(name, "-dir"):
+	case verbatim(name):
 		return false
 	case name == "notify-keyspace-events":
 		return slices.Equal(letters(got), letters(wanted))
@@ -89,6 +89,18 @@ func ReadsAs(name, got, wanted string) bool {
 	return slices.Equal(normalWords(got), normalWords(wanted))
 }
 
+// NormalValue returns a value in lower case and with its sizes in bytes, unless it is a secret or a path.
+func NormalValue(name, value string) string {
+	if verbatim(name) {
+		return value
+	}
+	return strings.Join(normalWords(value), " ")
+}
+
+func verbatim(name string) bool {
+	return SecretSetting(name) || strings.HasSuffix(name, "-file") || strings.HasSuffix(name, "-dir")
+}
+
 func letters(text string) []rune { return slices.Compact(slices.Sorted(slices.Values([]rune(text)))) }
 
 func normalWords(value string) []string {
@@ -100,6 +112,10 @@ func normalWords(value string) []string {
 	}
 	return words
 }
+
+// BuiltInModule reports whether a server loads a module with no loadmodule line: vectorset in
+// Redis 8, and lua in Valkey 9.1.
+func BuiltInModule(name string) bool { return name == "vectorset" || name == "lua" }
 
 // ImpliedACLRule reports whether only some releases spell out a word of ACL LIST.
 func ImpliedACLRule(word string) bool {

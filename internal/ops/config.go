@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"slices"
-	"strconv"
 
 	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/internal/nodestate"
@@ -22,12 +21,15 @@ func (c *Cluster) PlanSettings(ctx context.Context, nodes []*cluster.Node, pairs
 	if err := requireAnswers(nodes, "its old settings"); err != nil {
 		return nil, err
 	}
-	return settings.NewPlan(pairs, settings.ReadAll(ctx, c.Client, nodes, settings.Names(pairs)...))
+	return settings.NewPlan(pairs, settings.Survey(ctx, c.Client, nodes, pairs))
 }
 
 // ChangeSettings changes all of the plan's nodes, or none.
-func (c *Cluster) ChangeSettings(ctx context.Context, plan *settings.Plan) (settings.Result, error) {
-	result, err := settings.Runner{Client: c.Client, LogIn: c.logInWith(c.Client.Options())}.Run(ctx, plan)
+func (c *Cluster) ChangeSettings(ctx context.Context, plan *settings.Plan, save bool) (settings.Result, error) {
+	if plan.EnablesAOF() {
+		defer c.startTask("Waiting for each node to write its AOF")()
+	}
+	result, err := settings.Runner{Client: c.Client, LogIn: c.logInWith(c.Client.Options()), Saving: c.saving(save)}.Run(ctx, plan)
 	for i, got := range result.Values {
 		if wanted := plan.Pairs[i].Value; !compat.ReadsAs(got.Name, got.Value, wanted) {
 			c.warnf("%s was set to %s, and reads back as %s", got.Name, settings.Quote(got.Name, wanted), settings.Quote(got.Name, got.Value))
@@ -36,9 +38,19 @@ func (c *Cluster) ChangeSettings(ctx context.Context, plan *settings.Plan) (sett
 	return result, err
 }
 
-// SetNodeTimeout changes each node that it can, since the timeout may be needed while some are down.
-func (c *Cluster) SetNodeTimeout(ctx context.Context, milliseconds int64) []settings.Change {
-	return settings.SetEach(ctx, c.Client, c.Snapshot.Nodes, settings.Pair{Name: "cluster-node-timeout", Value: strconv.FormatInt(milliseconds, 10)})
+// SurveyAll reads what a change to every node depends on, from those that answer.
+func (c *Cluster) SurveyAll(ctx context.Context, pair settings.Pair) []settings.Reading {
+	return settings.Survey(ctx, c.Client, c.Snapshot.Nodes, []settings.Pair{pair})
+}
+
+// SetOnEach changes each node that it can, and undoes nothing.
+func (c *Cluster) SetOnEach(ctx context.Context, pair settings.Pair, save bool) []settings.Change {
+	return settings.SetEach(ctx, c.Client, c.Snapshot.Nodes, pair, c.saving(save))
+}
+
+// saving allows an AOF as long as a full sync, which writes the same data.
+func (c *Cluster) saving(save bool) settings.Saving {
+	return settings.Saving{Skip: !save, AOFTimeout: c.SyncTimeout}
 }
 
 // requireAnswers refuses a change that a node would miss.

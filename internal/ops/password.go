@@ -40,10 +40,10 @@ func (c *Cluster) PlanRetirePasswords(ctx context.Context, login password.Login,
 }
 
 // Passwords returns what runs the plans for a login.
-func (c *Cluster) Passwords(login password.Login) password.Runner {
+func (c *Cluster) Passwords(login password.Login, save bool) password.Runner {
 	options := c.Client.Options()
 	options.User, options.Password, options.Credentials = login.User, login.Password, nil
-	return password.Runner{Client: c.Client, LogIn: c.logInWith(options)}
+	return password.Runner{Client: c.Client, LogIn: c.logInWith(options), Saving: c.saving(save)}
 }
 
 func (c *Cluster) readUser(ctx context.Context, login password.Login) ([]password.State, error) {

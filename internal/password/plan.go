@@ -4,6 +4,7 @@ import (
 	"fmt"
 
 	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/risk"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -27,13 +28,16 @@ func PlanAdd(login Login, states []State) (*AddPlan, error) {
 	}, nil
 }
 
+// RemovesNewer is the risk of keeping a password while one that was added later goes.
+const RemovesNewer risk.Code = "removes-newer-password"
+
 // RetirePlan removes every password of a user but the new one.
 type RetirePlan struct {
 	Login
 	States []State
 	// Holding still have another password.
-	Holding  []*cluster.Node
-	Warnings []string
+	Holding []*cluster.Node
+	Risks   []risk.Risk
 }
 
 // PlanRetire plans what is left of retiring the old passwords. Unless the one to keep was
@@ -55,10 +59,10 @@ func PlanRetire(login Login, named bool, states []State) (*RetirePlan, error) {
 	}
 	plan := &RetirePlan{Login: login, States: states, Holding: where(states, func(s State) bool { return s.Others > 0 || s.RequirePass == HoldsOld })}
 	if later != nil {
-		plan.Warnings = append(plan.Warnings, "this removes a password that was added after the one that it keeps")
-	}
-	if plan.Holding != nil {
-		plan.Warnings = append(plan.Warnings, "servers do not record which password a client used; one that still has an old password keeps its open connections, and fails at its next login")
+		plan.Risks = []risk.Risk{{
+			Code: RemovesNewer, Flag: risk.Downtime, Subject: login.User, Remedy: "name the latest password as the one to keep",
+			Message: fmt.Sprintf("user %s has a newer password than the one to keep on %s, and clients that have switched to it would be locked out", login.User, phrase.List(later)),
+		}}
 	}
 	return plan, nil
 }

@@ -32,7 +32,8 @@ func TestNoPlanLocksAnyoneOut(t *testing.T) {
 		early := some(func(s password.State) bool {
 			return !s.HasNew || s.MasterAuth == password.HoldsOld || s.HasLater && !named
 		})
-		if retire, err := password.PlanRetire(password.Login{}, named, states); (err != nil) != (unfit || early) {
+		if retire, err := password.PlanRetire(password.Login{}, named, states); (err != nil) != (unfit || early) ||
+			err == nil && (retire.Risks != nil) != some(func(s password.State) bool { return s.HasLater }) {
 			t.Fatalf("retire: got %+v, %v", retire, err)
 		}
 	})

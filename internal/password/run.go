@@ -15,7 +15,8 @@ import (
 type Runner struct {
 	Client *cluster.Client
 	// LogIn tries the new password on a new connection to a node.
-	LogIn func(context.Context, *cluster.Node) error
+	LogIn  func(context.Context, *cluster.Node) error
+	Saving settings.Saving
 }
 
 // Add returns whether each node has saved the change.
@@ -96,10 +97,10 @@ func (r Runner) verify(ctx context.Context, login Login, states []State, otherwi
 func (r Runner) save(ctx context.Context, states []State) []settings.Change {
 	return cluster.AskAll(states, func(state State) settings.Change {
 		change := settings.Change{Node: state.Node, Outcome: settings.Saved}
-		if state.NeedsConfigFile() {
-			change = settings.Save(ctx, r.Client, state.Node)
+		if state.NeedsConfigFile() || r.Saving.Skip {
+			change = r.Saving.Save(ctx, r.Client, state.Node)
 		}
-		if state.ACLFile {
+		if state.ACLFile && !r.Saving.Skip {
 			if err := r.Client.Conn(state.Node).Do(ctx, "ACL", "SAVE").Err; err != nil {
 				change.Outcome, change.Err = settings.NotSaved, err
 			}

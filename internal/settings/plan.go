@@ -3,11 +3,11 @@ package settings
 import (
 	"fmt"
 	"slices"
-	"strconv"
 	"strings"
 
 	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/risk"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -17,8 +17,8 @@ type Plan struct {
 	Old   []Reading // of each node
 	// Waves are changed one after another. The first is a single node, and the masters
 	// with slots come last.
-	Waves    [][]Reading
-	Warnings []string
+	Waves [][]Reading
+	Risks []risk.Risk
 }
 
 // UnknownError means that no node has a setting of that name.
@@ -28,7 +28,7 @@ func (e UnknownError) Error() string {
 	return fmt.Sprintf("no node has a setting named %.60s; 'rcm config get' lists them", e.Name)
 }
 
-// NewPlan plans a change to the nodes that were read, of which there must be at least one.
+// NewPlan plans a change to the nodes of a [Survey], of which there must be at least one.
 func NewPlan(pairs []Pair, old []Reading) (*Plan, error) {
 	for _, reading := range old {
 		if reading.Err != nil {
@@ -44,7 +44,10 @@ func NewPlan(pairs []Pair, old []Reading) (*Plan, error) {
 			return nil, fmt.Errorf("there is no setting %s on %s, so nothing was changed; set it when every node runs a server that has it",
 				pair.Name, phrase.List(setting.Lacking))
 		}
-		plan.Warnings = append(plan.Warnings, risks(pair, old)...)
+	}
+	var err error
+	if plan.Risks, err = Gate(pairs, old); err != nil {
+		return nil, err
 	}
 
 	var idle, serving []Reading
@@ -68,6 +71,12 @@ func NewPlan(pairs []Pair, old []Reading) (*Plan, error) {
 // Trial returns the node that is changed first.
 func (p *Plan) Trial() *cluster.Node { return p.Waves[0][0].Node }
 
+// EnablesAOF reports whether the plan sets appendonly to yes. A node that has that value already
+// may have it from a run that was killed, and still be writing its first AOF.
+func (p *Plan) EnablesAOF() bool {
+	return slices.ContainsFunc(p.Pairs, func(pair Pair) bool { return pair.Name == "appendonly" && strings.EqualFold(pair.Value, "yes") })
+}
+
 // trial prefers a replica, and of those one that the plan changes.
 func (p *Plan) trial(candidates []Reading) Reading {
 	replicas := slices.DeleteFunc(slices.Clone(candidates), func(r Reading) bool { return !r.Node.IsReplica() })
@@ -82,37 +91,4 @@ func (p *Plan) trial(candidates []Reading) Reading {
 func (r Reading) holds(pair Pair) bool {
 	own, has := r.Find(pair.Name)
 	return has && compat.ReadsAs(pair.Name, own.Value, pair.Value)
-}
-
-func risks(pair Pair, old []Reading) []string {
-	switch compat.UsualName(pair.Name) {
-	case "maxmemory":
-		limit, _ := compat.MemoryBytes(pair.Value)
-		var over []string
-		for _, reading := range old {
-			if used := reading.Node.Info.Int("used_memory") - reading.Node.Info.Int("mem_not_counted_for_evict"); 0 < limit && limit < used {
-				over = append(over, fmt.Sprintf("%s (%s)", reading.Node, phrase.Bytes(used)))
-			}
-		}
-		if over != nil {
-			return []string{fmt.Sprintf("a maxmemory of %s is below the memory in use on %s; a master above its limit refuses writes or evicts keys, and the old limit does not bring those back",
-				phrase.Bytes(limit), phrase.List(over))}
-		}
-	case "min-replicas-to-write":
-		needed, _ := strconv.ParseInt(pair.Value, 10, 64) // a server refuses anything else
-		var short []*cluster.Node
-		for _, reading := range old {
-			if !reading.Node.Slots.IsZero() && reading.Node.Info.Int("connected_slaves") < needed {
-				short = append(short, reading.Node)
-			}
-		}
-		if short != nil {
-			return []string{fmt.Sprintf("with fewer than %s, %s will refuse all writes", phrase.Count(needed, "replica"), phrase.List(short))}
-		}
-	case "appendonly":
-		if strings.EqualFold(pair.Value, "yes") && slices.ContainsFunc(old, func(r Reading) bool { return !r.holds(pair) }) {
-			return []string{"each node forks to write its first AOF, and can lose its data if it restarts before that is done; see aof_rewrite_in_progress in INFO"}
-		}
-	}
-	return nil
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"maps"
 	"slices"
+	"strings"
 
 	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -15,6 +16,10 @@ type Reading struct {
 	Node   *cluster.Node
 	Values cluster.Info // by the node's own names for them
 	Err    error
+
+	// Only [Survey] finds these out.
+	HasPassword        bool // in a setting or for a user, or the node will not say
+	DefaultHasPassword bool
 }
 
 // Read asks a node for the settings that match the patterns, under any of their names.
@@ -24,12 +29,34 @@ func Read(ctx context.Context, client *cluster.Client, node *cluster.Node, patte
 		spellings = append(spellings, compat.Spellings(pattern)...)
 	}
 	values, err := client.Conn(node).Config(ctx, spellings...)
-	return Reading{node, values, err}
+	return Reading{Node: node, Values: values, Err: err}
 }
 
 // ReadAll is [Read] for many nodes at once.
 func ReadAll(ctx context.Context, client *cluster.Client, nodes []*cluster.Node, patterns ...string) []Reading {
 	return cluster.AskAll(nodes, func(node *cluster.Node) Reading { return Read(ctx, client, node, patterns...) })
+}
+
+// Survey reads the old values of the pairs, and the facts that a change of them depends on.
+func Survey(ctx context.Context, client *cluster.Client, nodes []*cluster.Node, pairs []Pair) []Reading {
+	secrets := []string{"requirepass", "masterauth", "tls-key-file-pass", "tls-client-key-file-pass"}
+	return cluster.AskAll(nodes, func(node *cluster.Node) Reading {
+		if !node.Reachable() {
+			return Reading{Node: node, Err: node.Err}
+		}
+		r := Read(ctx, client, node, slices.Concat(Names(pairs), consulted, secrets)...)
+		users := client.Conn(node).Do(ctx, "ACL", "LIST")
+		r.DefaultHasPassword = r.Values["requirepass"] != ""
+		r.HasPassword = compat.Is(r.Err, compat.Denied) || compat.Is(users.Err, compat.Denied) ||
+			slices.ContainsFunc(secrets, func(name string) bool { return r.Values[name] != "" })
+		for _, user := range users.Strings() {
+			r.HasPassword = r.HasPassword || strings.Contains(user, " #")
+			if strings.HasPrefix(user, "user default ") {
+				r.DefaultHasPassword = !strings.Contains(user, " nopass ")
+			}
+		}
+		return r
+	})
 }
 
 // Find returns a setting under the name that this node has for it.

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/compat"
+	"github.com/rcm-cli/rcm/internal/each"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -24,11 +25,12 @@ type Result struct {
 type Runner struct {
 	Client *cluster.Client
 	// LogIn tries a new connection to a node, which a setting such as maxclients can prevent.
-	LogIn func(context.Context, *cluster.Node) error
+	LogIn  func(context.Context, *cluster.Node) error
+	Saving Saving
 }
 
 // Run changes the nodes wave by wave. If one fails or ctx ends, it puts the old values
-// back. No file is written until every node has the new ones.
+// back. No file is written until every node has the new ones, and any AOF that they ask for.
 func (r Runner) Run(ctx context.Context, plan *Plan) (Result, error) {
 	// A command that was abandoned could still arrive after the one that undoes it.
 	steady := context.WithoutCancel(ctx)
@@ -44,11 +46,14 @@ func (r Runner) Run(ctx context.Context, plan *Plan) (Result, error) {
 				}
 			}
 		}
+		if failure == nil && plan.EnablesAOF() {
+			failure = each.Do(wave, func(old Reading) error { return r.Saving.awaitAOF(ctx, r.Client.Conn(old.Node)) })
+		}
 		if failure != nil {
 			return r.rollBack(steady, plan, tried, failure)
 		}
 	}
-	return Result{values, cluster.AskAll(plan.Old, func(old Reading) Change { return Save(steady, r.Client, old.Node) })}, nil
+	return Result{values, cluster.AskAll(plan.Old, func(old Reading) Change { return r.Saving.Save(ctx, r.Client, old.Node) })}, nil
 }
 
 type attempt struct {
@@ -79,10 +84,8 @@ func (r Runner) apply(ctx context.Context, old Reading, pairs, first []Pair) att
 		}
 		values[i].Value = got
 	}
-	if first == nil {
-		if err := r.LogIn(ctx, old.Node); err != nil {
-			return attempt{err: fmt.Errorf("a new connection failed after the change: %w", err)}
-		}
+	if err := r.LogIn(ctx, old.Node); err != nil {
+		return attempt{err: fmt.Errorf("a new connection failed after the change: %w", err)}
 	}
 	return attempt{values: values}
 }

@@ -19,6 +19,7 @@ const (
 	Saved        Outcome = "saved"          // in force, and in its file
 	NoConfigFile Outcome = "no-config-file" // in force; there is no file to keep it in
 	NotSaved     Outcome = "not-saved"      // in force; its file could not be rewritten
+	SaveSkipped  Outcome = "save-skipped"   // in force; the user chose not to save it
 	NotSet       Outcome = "not-set"
 	Restored     Outcome = "restored"     // it has its old values again
 	NotRestored  Outcome = "not-restored" // it may still have new values
@@ -57,31 +58,13 @@ func Set(ctx context.Context, conn cluster.Conn, pair Pair) error {
 }
 
 // SetEach sets and saves a value on each node that takes it, whatever the others do.
-func SetEach(ctx context.Context, client *cluster.Client, nodes []*cluster.Node, pair Pair) []Change {
+func SetEach(ctx context.Context, client *cluster.Client, nodes []*cluster.Node, pair Pair, saving Saving) []Change {
 	return cluster.AskAll(nodes, func(node *cluster.Node) Change {
 		if err := Set(ctx, client.Conn(node), pair); err != nil {
 			return Change{node, NotSet, err}
 		}
-		return Save(ctx, client, node)
+		return saving.Save(ctx, client, node)
 	})
-}
-
-// Fileless reports whether a node has said that it runs without a config file.
-func Fileless(node *cluster.Node) bool {
-	path, said := node.Info["config_file"]
-	return said && path == ""
-}
-
-// Save has a node rewrite its config file.
-func Save(ctx context.Context, client *cluster.Client, node *cluster.Node) Change {
-	switch err := client.Conn(node).Do(ctx, "CONFIG", "REWRITE").Err; {
-	case err == nil:
-		return Change{node, Saved, nil}
-	case compat.Is(err, compat.NoConfigFile):
-		return Change{node, NoConfigFile, nil}
-	default:
-		return Change{node, NotSaved, err}
-	}
 }
 
 // write sends the pairs in one command, which is all or nothing, if the server takes that.

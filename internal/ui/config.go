@@ -114,6 +114,7 @@ type ConfigPlan struct {
 	First    Node             `json:"first"`
 	Nodes    []Node           `json:"nodes"`
 	Fileless []Node           `json:"no_config_file"`
+	Saving
 }
 
 // PlannedSetting is one setting of a plan.
@@ -124,7 +125,7 @@ type PlannedSetting struct {
 }
 
 // ConfigPlanOf returns the view of a plan.
-func ConfigPlanOf(plan *settings.Plan) ConfigPlan {
+func ConfigPlanOf(plan *settings.Plan, saving Saving) ConfigPlan {
 	nodes := mapped(plan.Old, func(r settings.Reading) *cluster.Node { return r.Node })
 	return ConfigPlan{
 		Settings: mapped(plan.Pairs, func(pair settings.Pair) PlannedSetting {
@@ -133,6 +134,7 @@ func ConfigPlanOf(plan *settings.Plan) ConfigPlan {
 		First:    NodeOf(plan.Trial()),
 		Nodes:    NodesOf(nodes),
 		Fileless: NodesOf(slices.DeleteFunc(slices.Clone(nodes), func(n *cluster.Node) bool { return !settings.Fileless(n) })),
+		Saving:   saving,
 	}
 }
 
@@ -145,7 +147,8 @@ func (c ConfigPlan) Render(p *Page) {
 		}
 	}
 	p.Table([]Column{{Title: "SETTING"}, {Title: "OLD"}, {Title: "NEW"}, {Title: "NODES"}}, rows)
-	p.Prosef("Try %s first. If any node refuses, put the old values back; otherwise save the new ones.", c.First)
+	p.Prosef("Try %s first. If any node refuses, put the old values back.", c.First)
+	c.Saving.Render(p)
 	renderFileless(p, c.Fileless)
 }
 

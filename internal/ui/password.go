@@ -15,11 +15,12 @@ type PasswordAddPlan struct {
 	Add         []Node `json:"add"`
 	Replication []Node `json:"replication"`
 	Fileless    []Node `json:"no_config_file"`
+	Saving
 }
 
 // PasswordAddPlanOf returns the view of a plan.
-func PasswordAddPlanOf(plan *password.AddPlan) PasswordAddPlan {
-	return PasswordAddPlan{plan.User, nodesOfStates(plan.States), NodesOf(plan.Lacking), NodesOf(plan.Switching), filelessAmong(plan.States)}
+func PasswordAddPlanOf(plan *password.AddPlan, saving Saving) PasswordAddPlan {
+	return PasswordAddPlan{plan.User, nodesOfStates(plan.States), NodesOf(plan.Lacking), NodesOf(plan.Switching), filelessAmong(plan.States), saving}
 }
 
 func nodesOfStates(states []password.State) []Node {
@@ -40,7 +41,8 @@ func (a PasswordAddPlan) Render(p *Page) {
 	if len(a.Replication) > 0 {
 		p.Prosef("Move replication to it (masterauth) on %s.", phrase.Count(len(a.Replication), "node"))
 	}
-	p.Prosef("Log in to each node with it, and save the change.")
+	p.Prosef("Log in to each node with it.")
+	a.Saving.Render(p)
 	renderFileless(p, a.Fileless)
 }
 
@@ -68,12 +70,13 @@ type PasswordRetirePlan struct {
 	Nodes    []Node `json:"nodes"`
 	Remove   []Node `json:"remove"`
 	Fileless []Node `json:"no_config_file"`
-	kept     string
+	Saving
+	kept string
 }
 
 // PasswordRetirePlanOf returns the view of a plan. named says that a file gave the password to keep.
-func PasswordRetirePlanOf(plan *password.RetirePlan, named bool) PasswordRetirePlan {
-	view := PasswordRetirePlan{plan.User, nodesOfStates(plan.States), NodesOf(plan.Holding), filelessAmong(plan.States), "the one that rcm logged in with"}
+func PasswordRetirePlanOf(plan *password.RetirePlan, named bool, saving Saving) PasswordRetirePlan {
+	view := PasswordRetirePlan{plan.User, nodesOfStates(plan.States), NodesOf(plan.Holding), filelessAmong(plan.States), saving, "the one that rcm logged in with"}
 	if named {
 		view.kept = "the one in the file"
 	}
@@ -86,8 +89,10 @@ func (r PasswordRetirePlan) Render(p *Page) {
 		p.Prosef("User %s has no password but %s.", r.User, r.kept)
 	} else {
 		p.Prosef("Remove every password of user %s but %s, on %d of %s.", r.User, r.kept, len(r.Remove), phrase.Count(len(r.Nodes), "node"))
+		p.Prosef("A client that still has an old password keeps its open connections, and fails at its next login. Servers cannot tell whether there is one.")
 	}
-	p.Prosef("Log in to each node with it, and save the change.")
+	p.Prosef("Log in to each node with it.")
+	r.Saving.Render(p)
 	renderFileless(p, r.Fileless)
 }
 

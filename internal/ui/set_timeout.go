@@ -9,11 +9,17 @@ import (
 type TimeoutPlan struct {
 	Milliseconds int64  `json:"milliseconds"`
 	Nodes        []Node `json:"nodes"`
+	Saving
 }
 
 // Render implements [View].
 func (t TimeoutPlan) Render(p *Page) {
-	p.Prosef("Set cluster-node-timeout to %d ms on %s, and save it: %s.", t.Milliseconds, phrase.Count(len(t.Nodes), "node"), phrase.List(t.Nodes))
+	saved := ""
+	if t.Save != nil && *t.Save {
+		saved = ", and save it"
+	}
+	p.Prosef("Set cluster-node-timeout to %d ms on %s%s: %s.", t.Milliseconds, phrase.Count(len(t.Nodes), "node"), saved, phrase.List(t.Nodes))
+	t.Saving.Render(p)
 }
 
 // TimeoutResult is the outcome of setting the node timeout on each node.

@@ -1,0 +1,63 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/spf13/pflag"
+
+	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/settings"
+	"github.com/rcm-cli/rcm/internal/ui"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// saveFlags are the choice of whether nodes rewrite their files. Neither is a safe default.
+type saveFlags struct{ save, noSave bool }
+
+func (f *saveFlags) register(flags *pflag.FlagSet) {
+	flags.BoolVar(&f.save, "save", false, "have each node rewrite its files, to keep the change")
+	flags.BoolVar(&f.noSave, "no-save", false, "write no file, so that a restart undoes the change")
+}
+
+func (f *saveFlags) check() error {
+	if f.save && f.noSave {
+		return usagef("--save and --no-save exclude each other")
+	}
+	return nil
+}
+
+// withSaveChoice makes a proposal, once the choice is made that the given nodes need. An answer at
+// a terminal is kept in f, so that a second plan does not ask again.
+func (a *app) withSaveChoice(ctx context.Context, f *saveFlags, needing []*cluster.Node, propose func(ui.Saving) proposal) (proposal, error) {
+	if len(needing) > 0 && !f.save && !f.noSave {
+		open := ui.SavingOf(needing, nil)
+		switch p := propose(open); {
+		case !a.console.HasTerminal():
+			a.console.Plan(p.plan)
+			a.console.Risks(p.risks, &a.consent)
+			return proposal{}, errors.Join(a.consent.Require(p.risks...),
+				fmt.Errorf("saving this would rewrite the files of %s, so nothing was changed; choose --save or --no-save", phrase.List(needing)))
+		case a.dryRun:
+			return p, nil
+		}
+		save, err := a.console.AskToSave(ctx, open)
+		if err != nil {
+			return proposal{}, err
+		}
+		f.save, f.noSave = save, !save
+	}
+	return propose(ui.SavingOf(needing, new(!f.noSave))), nil
+}
+
+// reportUnsaved warns of the nodes that have no config file, and fails if a file could not be written.
+func (a *app) reportUnsaved(changes []settings.Change, adviceWithoutFile string) error {
+	if nodes := settings.With(changes, settings.NoConfigFile); nodes != nil {
+		a.console.Alertf("there is no config file on %s, so the change will not survive a restart there; %s", phrase.List(nodes), adviceWithoutFile)
+	}
+	if nodes := settings.With(changes, settings.NotSaved); nodes != nil {
+		return fmt.Errorf("the change is in force, but is not saved on %s and will not survive a restart there; mend the cause and run this again, or edit the files yourself", phrase.List(nodes))
+	}
+	return nil
+}
