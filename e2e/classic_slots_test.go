@@ -22,6 +22,7 @@ func newTwinClusters(t *testing.T, layout testbed.Layout) twins {
 func TestClassicMovesMatchRedisCLI(t *testing.T) {
 	t.Parallel()
 	w := newTwinClusters(t, testbed.Layout{Masters: 3, Empty: 1})
+	w.same("--cluster set-timeout @0 20000").ok()
 	w.same("--cluster rebalance @0").ok().says("*** No rebalancing needed! All nodes are within the 2.00% threshold.")
 	w.same("--cluster rebalance @0 --cluster-use-empty-masters --cluster-simulate").ok()
 	w.same("--cluster reshard 127.0.0.1 %0 --cluster-from #0 --cluster-to #1 --cluster-slots 40 --cluster-yes --cluster-pipeline 3 --cluster-timeout 9000").ok()
@@ -55,7 +56,6 @@ func TestClassicChecksAndRepairsMatchRedisCLI(t *testing.T) {
 	w.with().same("--cluster check @0").exits(1).says("NOAUTH Authentication required.")
 	w.same("--cluster call @0 dbsize --cluster-only-masters").ok()
 	w.answering("from stdin").same("-x --cluster call @0 echo").ok().says(": from stdin")
-	w.same("--cluster set-timeout @0 20000").ok()
 	w.sameOutcome("--cluster set-timeout @0 99")
 	w.sameOutcome("--cluster check")
 	our, theirs := w.run("--cluster call @0 no-such-command")

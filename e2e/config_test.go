@@ -67,7 +67,7 @@ func TestConfig(t *testing.T) {
 	t.Parallel()
 	c := testbed.NewCluster(t, testbed.Layout{Masters: 2, Replicas: 1, Spare: 1, Spec: testbed.Spec{Proxied: true}})
 	all, master := c.Members(), c.Masters[1]
-	set := func(args ...string) []string { return append([]string{"config", "set", c.Addr()}, args...) }
+	set := func(args ...string) []string { return append([]string{"config", "set", c.Addr(), "--save"}, args...) }
 	run := func(t *testing.T, args ...string) result {
 		t.Helper()
 		defer awaitUnlocked(t, c)
@@ -90,8 +90,6 @@ func TestConfig(t *testing.T) {
 		} {
 			run(t, arg).exits(2).says(want).omits("hunter2")
 		}
-		run(t, "maxmemory=1kb", "--dry-run").ok().says("below the memory in use")
-		run(t, "min-slaves-to-write=2", "--dry-run").ok().says("will refuse all writes")
 		run(t, "maxmemory-samples=9", "maxmemory=lots").exits(1).says("every node has its old values")
 		expectSetting(t, "maxmemory-samples", "5", all...)
 	})
@@ -177,7 +175,7 @@ func TestConfigAndUsersAcrossVersions(t *testing.T) {
 	c := testbed.Form(t, servers, nil, nil)
 	setUser(t, servers, "app", ">old", "~app:*", "+@read", "+set")
 	check(t, c.Addr()).lacks("users-differ")
-	rcm(t, "config", "set", c.Addr(), "zset-max-listpack-entries=9", "client-output-buffer-limit=replica 1gb 0 0", "notify-keyspace-events=KEA").ok().omits("warning")
+	rcm(t, "config", "set", c.Addr(), "zset-max-listpack-entries=9", "client-output-buffer-limit=replica 1gb 0 0", "notify-keyspace-events=KEA", "--save").ok().omits("warning")
 	for _, setting := range decode[ignored, struct {
 		Settings []struct {
 			Name    string

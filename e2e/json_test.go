@@ -207,11 +207,13 @@ func (c contract) ofMoves(cl *testbed.Cluster) {
 func (c contract) ofSettings(cl *testbed.Cluster) {
 	addr, file := cl.Addr(), passwordFile(c.t, "new")
 	c.works("config", "get", addr)
-	c.changes("config", "set", addr, "maxmemory-samples=6")
-	c.fails("failed", "config", "set", addr, "maxmemory-samples=many")
+	c.changes("config", "set", addr, "maxmemory-samples=6", "--save")
+	c.fails("failed", "config", "set", addr, "maxmemory-samples=many", "--save")
+	c.fails("failed", "config", "set", addr, "maxmemory-samples=7")
+	c.fails("risk", "config", "set", addr, "maxmemory=4", "--save")
 	setUser(c.t, cl.Masters, "app", ">old")
-	c.changes("password", "add", addr, "--for", "app", "--new-password-file", file)
-	c.changes("password", "retire", addr, "--for", "app", "--new-password-file", file)
+	c.changes("password", "add", addr, "--for", "app", "--new-password-file", file, "--save")
+	c.changes("password", "retire", addr, "--for", "app", "--new-password-file", file, "--save")
 }
 
 func (c contract) ofMonitoring(cl *testbed.Cluster) {
@@ -244,7 +246,7 @@ func (c contract) ofMembership(cl *testbed.Cluster, spare []*testbed.Server) {
 	c.changes("failover", addr, replica.Addr())
 	c.works("spread", addr)
 	c.works("spread", formOn(c.t, "23", "234").Addr(), "--zone", "127.0.0.2=a,127.0.0.3=b,127.0.0.4=c", "--dry-run")
-	c.changes("set-timeout", addr, "20000")
+	c.changes("set-timeout", addr, "20000", "--save")
 	c.changes("call", addr, "ROLE")
 	c.works("check", addr)
 	c.works("info", addr)
@@ -287,7 +289,7 @@ func (c contract) ofABrokenCluster(cl *testbed.Cluster, dying *testbed.Server) {
 	c.fails("failed", "slowlog", addr)
 	c.fails("failed", "call", addr, "PING")
 	c.fails("failed", "config", "get", addr, "save")
-	c.fails("failed", "set-timeout", addr, "20000")
+	c.fails("failed", "set-timeout", addr, "20000", "--save")
 	c.fails("unhealthy", "rebalance", addr)
 	c.fails("failed", "fix", addr)
 }

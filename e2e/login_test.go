@@ -120,7 +120,7 @@ func TestLoginWithTheDocumentedACLs(t *testing.T) {
 	testbed.Must(t, err)
 	as("admin", "fix", c.Addr(), "--search-multiple-owners").ok()
 	as("admin", "add-node", s[4].Addr(), c.Addr()).ok()
-	as("admin", "set-timeout", c.Addr(), "20000").ok()
+	as("admin", "set-timeout", c.Addr(), "20000", "--save").ok()
 	as("admin", "del-node", c.Addr(), s[4].Addr(), "--shutdown").ok()
 	for _, server := range c.Nodes() {
 		if denied := server.Must("ACL", "LOG"); denied != "[]" {

@@ -46,8 +46,8 @@ func TestAPasswordChangesUnderAnApplicationThoughRcmIsKilled(t *testing.T) {
 	c := testbed.NewCluster(t, testbed.Layout{Masters: 2, Replicas: 1, Spec: testbed.Spec{Password: old, Proxied: true}})
 	all, victim, file := c.Members(), c.Replicas[0], passwordFile(t, fresh)
 	secrets := append(withHashes(old, fresh), "swordfish")
-	add := []string{"password", "add", c.Addr(), "-a", old, "--new-password-file", file, "--trace"}
-	retire := []string{"password", "retire", c.Addr(), "-a", old, "--new-password-file", file, "--trace", "--json"}
+	add := []string{"password", "add", c.Addr(), "-a", old, "--new-password-file", file, "--trace", "--save"}
+	retire := []string{"password", "retire", c.Addr(), "-a", old, "--new-password-file", file, "--trace", "--json", "--save", "--yes"}
 	run := func(args ...string) result {
 		t.Helper()
 		defer awaitUnlocked(t, c)
@@ -69,7 +69,7 @@ func TestAPasswordChangesUnderAnApplicationThoughRcmIsKilled(t *testing.T) {
 		rcmUntil(t, c, victim, at, killBefore, add...).exits(-1).omits(secrets...)
 		logInAgain()
 	}
-	run("password", "add", c.Addr(), "--password-file", file, "--new-password-file", file).ok().says("works on 4 nodes, and is saved on 4")
+	run("password", "add", c.Addr(), "--password-file", file, "--new-password-file", file, "--save").ok().says("works on 4 nodes, and is saved on 4")
 	run("password", "retire", c.Addr(), "-a", old).exits(1).says("not the latest")
 	victim.Restart()
 	expectLogin(t, "", old, true, all...)
@@ -85,7 +85,7 @@ func TestAPasswordChangesUnderAnApplicationThoughRcmIsKilled(t *testing.T) {
 		rcmUntil(t, c, victim, at, killBefore, retire...).exits(-1).omits(secrets...)
 		logInAgain()
 	}
-	run("password", "retire", c.Addr(), "--password-file", file).ok().says("only the new password on 4 nodes")
+	run("password", "retire", c.Addr(), "--password-file", file, "--save", "--yes").ok().says("only the new password on 4 nodes")
 	victim.Restart()
 	c.Replicas[1].Must("CLIENT", "KILL", "TYPE", "master")
 	writer.Verify()
@@ -118,7 +118,7 @@ func TestPasswordsInEveryKindOfSetup(t *testing.T) {
 	}
 	change := func(verb, user string) result {
 		t.Helper()
-		return admin("password", verb, "--for", user, "--new-password-file", file)
+		return admin("password", verb, "--for", user, "--new-password-file", file, "--save", "--yes")
 	}
 
 	admin("password", "add").exits(2).says("--new-password-file")
@@ -129,6 +129,8 @@ func TestPasswordsInEveryKindOfSetup(t *testing.T) {
 		return term.expect("New password: ").press(fresh + keyEnter).expect("again: ").press(second + keyEnter).wait()
 	}
 	typed("mistyped").exits(2).says("same password twice")
+	atTerminal(t, "password", "add", c.Addr(), "-a", old).expect("New password: ").press(fresh + " " + keyEnter).
+		expect("again: ").press(fresh + " " + keyEnter).wait().exits(2).says("ends with a space")
 	typed(fresh).ok().says("on 3 of 3 nodes", "cannot be saved")
 	change("add", "").exits(2)
 	change("add", "nobody").exits(1).says("no such user")

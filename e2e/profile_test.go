@@ -127,8 +127,8 @@ func TestAPasswordCommandRunsAgainWhenALoginIsRefused(t *testing.T) {
 	p.wait().ok().says("Moved 500 slots").omits("token-", "warning")
 	wantCount(t, "runs during the move", runs(), 2)
 
-	withLogin("password", "add", "--new-password-file", h.write("new", "token-1")).ok()
-	withLogin("password", "retire", "--new-password-file", "new").ok()
+	withLogin("password", "add", "--new-password-file", h.write("new", "token-1"), "--save").ok()
+	withLogin("password", "retire", "--new-password-file", "new", "--save", "--yes").ok()
 	want.Expect(t, c.Contents())
 	withLogin("check").exits(1).says("WRONGPASS")
 }

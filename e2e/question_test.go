@@ -93,9 +93,9 @@ func TestEveryPlanSurvivesItsQuestionUnderTraffic(t *testing.T) {
 		return term.press("y" + keyEnter).wait()
 	}
 	for _, args := range [][]string{
-		{"config", "set", c.Addr(), "hz=11"},
-		{"password", "add", c.Addr(), "--for", "app", "--new-password-file", secret},
-		{"password", "retire", c.Addr(), "--for", "app", "--new-password-file", secret},
+		{"config", "set", c.Addr(), "hz=11", "--save"},
+		{"password", "add", c.Addr(), "--for", "app", "--new-password-file", secret, "--save"},
+		{"password", "retire", c.Addr(), "--for", "app", "--new-password-file", secret, "--save"},
 		{"rebalance", c.Addr(), "--by", "keys", "--weight", c.Addr() + "=1.1", "--max-slots", "20"},
 		{"failover", c.Addr(), c.Masters[1].Addr()},
 		{"evacuate", c.Addr(), c.Masters[2].Addr()},
