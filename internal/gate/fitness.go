@@ -77,7 +77,9 @@ func (v *Verdict) matchUsers(node, master *cluster.Node, facts Facts) {
 	for _, name := range slices.Sorted(maps.Keys(wanted)) {
 		user, exists := own[name]
 		if !exists {
-			missing.Users = append(missing.Users, wanted[name])
+			if !slices.ContainsFunc(v.Copies, func(c Copy) bool { return c.To == node && slices.Contains(c.UserNames(), name) }) {
+				missing.Users = append(missing.Users, wanted[name])
+			}
 		} else if lack := user.Lacks(wanted[name], node.Info.Version() == master.Info.Version()); lack != "" {
 			differences = append(differences, fmt.Sprintf("user %s %s", name, lack))
 		}

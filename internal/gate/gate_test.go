@@ -230,7 +230,9 @@ func TestTakeSlots(t *testing.T) {
 		return func(c *scene) { c.users(c.master, guardedDefault, strings.Replace(appUser, old, replacement, 1)) }
 	}
 	const differs = "users-differ --allow-downtime"
-	runCases(t, func(c *scene) (gate.Verdict, error) { return gate.TakeSlots(c.Snapshot, c.master, c.other, c.facts) }, []gateCase{
+	runCases(t, func(c *scene) (gate.Verdict, error) {
+		return gate.TakeSlots(c.Snapshot, c.master, c.Masters()[1:], c.facts)
+	}, []gateCase{
 		{"healthy", asIs, ""},
 		{"it and a replica lack a user", func(c *scene) { c.users(c.master, guardedDefault); c.users(c.sibling, guardedDefault) }, "copy [app] 0, copy [app] 0"},
 		{"a user that may not be listed", func(c *scene) {

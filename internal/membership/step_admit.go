@@ -41,7 +41,7 @@ func (o Operator) copyUsers(ctx context.Context, c gate.Copy) error {
 	}
 	for _, user := range c.Users {
 		if err == nil {
-			err = conn.Do(ctx, slices.Concat([]string{"ACL", "SETUSER", user.Name, "reset"}, user.Rules)...).Err
+			err = conn.Do(ctx, slices.Concat([]string{"ACL", "SETUSER", user.Name}, user.Rules)...).Err
 		}
 	}
 	switch {
@@ -63,8 +63,7 @@ func (o Operator) copyLibraries(ctx context.Context, c gate.Copy) error {
 	o.report(Step{CopyFunctions, c.To, c.From})
 	loads := make([]cluster.Command, len(c.Libraries))
 	for i, library := range c.Libraries {
-		// Several sources of a move can each offer the same library.
-		loads[i] = cluster.Command{"FUNCTION", "LOAD", "REPLACE", library.Code}
+		loads[i] = cluster.Command{"FUNCTION", "LOAD", library.Code}
 	}
 	return o.Client.Conn(c.To).Pipeline(ctx, loads...).Err()
 }
