@@ -73,8 +73,10 @@ docs:
 	go test ./internal/cli -run TestTheCommandReferenceIsCurrent -update
 
 # Adds new commands, flags and exported names to testdata/released, for good.
+# To withdraw the lines that begin with some text: make released DROP='rcm fix --old-flag'
+DROP :=
 released:
-	go test -count 1 ./internal/released -update
+	go test -count 1 -v ./internal/released -update -drop '$(DROP)'
 
 # Man pages and shell completions, for the packages.
 manual:

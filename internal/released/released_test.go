@@ -3,6 +3,7 @@
 package released_test
 
 import (
+	"flag"
 	"fmt"
 	"go/importer"
 	"go/token"
@@ -23,17 +24,25 @@ import (
 
 const module = "github.com/rcm-cli/rcm/"
 
-// expectKept never drops a line, not even under -update, which only adds the new ones.
+var drop = flag.String("drop", "", "with -update, drop the released lines that begin with this `text` and no longer hold")
+
+// expectKept adds the new lines under -update, and drops only those that -drop names.
 func expectKept(t *testing.T, file string, present []string) {
 	path := "../../testdata/released/" + file
 	text, err := os.ReadFile(path)
 	testbed.Must(t, err)
 	released := strings.FieldsFunc(string(text), func(r rune) bool { return r == '\n' || r == '\r' })
-	for _, line := range released {
-		if !slices.Contains(present, line) {
+	released = slices.DeleteFunc(released, func(line string) bool {
+		switch {
+		case slices.Contains(present, line):
+		case *testbed.Update && *drop != "" && strings.HasPrefix(line, *drop):
+			t.Logf("dropped, so give the upgrade step in CHANGELOG.md: %s", line)
+			return true
+		default:
 			t.Errorf("this was released, and is gone or has changed: %s", line)
 		}
-	}
+		return false
+	})
 	if all := slices.Compact(slices.Sorted(slices.Values(append(present, released...)))); *testbed.Update {
 		testbed.Must(t, os.WriteFile(path, []byte(strings.Join(all, "\n")+"\n"), 0o600)) //nolint:gosec // the test's own files
 	} else if len(all) > len(released) {
