@@ -104,3 +104,27 @@ func TestTLSBesideAPlainPort(t *testing.T) {
 		})
 	}
 }
+
+func TestTLSWithTheSystemsAuthoritiesChecksTheName(t *testing.T) {
+	t.Parallel()
+	public := testbed.NewAuthority(t)
+	spec := func(name string) testbed.Spec {
+		return testbed.Spec{TLS: public.Issue(name), Password: "hunter2", Config: []string{"tls-auth-clients no"}}
+	}
+	named, shared := testbed.Start(t, spec("127.0.0.1")), testbed.Start(t, spec("shared.test"))
+	testbed.Form(t, []*testbed.Server{named, shared}, nil, nil)
+	run := func(args ...string) result {
+		t.Helper()
+		return command(t, append(args, "--tls", "-a", "hunter2", "--address-map", "shared.test=127.0.0.1")...).env("SSL_CERT_FILE=" + public.File).run()
+	}
+
+	// One certificate names its node, and the other the address given.
+	run("--cluster", "check", onHost("shared.test", shared)).ok()
+	run("--cluster", "call", shared.Addr(), "PING", "--sni", "shared.test").ok()
+	run("--cluster", "check", shared.Addr(), "--cacert", public.File).ok()
+
+	run("--cluster", "check", shared.Addr()).exits(1).says("certificate", "--sni")
+	run("--cluster", "check", named.Addr()).exits(1).says("certificate")
+	run("check", shared.Addr(), "--tls-chain-only").exits(1).says("certificate", "--cacert")
+	run("import", named.Addr(), "--cacert", public.File, "--tls-chain-only", "--from", "rediss://:hunter2@"+shared.Addr(), "--from-tls-chain-only").exits(1).says("certificate")
+}

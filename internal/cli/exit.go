@@ -88,7 +88,7 @@ func (a *app) hint(err error) string {
 	case is[x509.UnknownAuthorityError](err):
 		return "; name its authority with --cacert"
 	case is[x509.HostnameError](err):
-		return "; give a name that it has with --sni, or add --tls-chain-only"
+		return "; give a name that it has with --sni, or trust its private authority with --cacert and --tls-chain-only"
 	case errors.Is(err, cluster.ErrCredentials):
 		return "; " + a.connection.login.hint()
 	case errors.Is(err, cluster.ErrLocked):

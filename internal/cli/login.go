@@ -70,7 +70,7 @@ func (f *loginFlags) options(ctx context.Context, a *app, target endpoints) (opt
 	if err := f.requireOneSource(); err != nil {
 		return options, err
 	}
-	if options.TLS, err = f.tls.config(ctx, target.access, a.policy.lenientTLS); err != nil {
+	if options.TLS, err = f.tls.config(ctx, target, a.policy.lenientTLS); err != nil {
 		return options, err
 	}
 	options.User = cmp.Or(f.user, target.user)

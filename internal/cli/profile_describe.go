@@ -79,7 +79,7 @@ func (f *loginFlags) checkFiles(ctx context.Context, p profile.Profile, target e
 			return err
 		}
 	}
-	_, err := f.tls.config(ctx, target.access, false)
+	_, err := f.tls.config(ctx, target, false)
 	return err
 }
 

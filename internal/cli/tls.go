@@ -7,11 +7,13 @@ import (
 	"crypto/x509"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"github.com/spf13/pflag"
 
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/textfile"
+	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
 const maxPEMFile = 4 << 20
@@ -35,7 +37,7 @@ func (f *tlsFlags) register(flags *pflag.FlagSet, prefix string) {
 	flags.StringVar(&f.caDir, prefix+"cacertdir", "", "trust the authorities in `DIR`, not the system's")
 	flags.StringVar(&f.certFile, prefix+"cert", "", "client certificate `FILE`")
 	flags.StringVar(&f.keyFile, prefix+"key", "", "`FILE` with the client certificate's key")
-	flags.BoolVar(&f.chainOnly, prefix+"tls-chain-only", false, "accept a trusted certificate whatever it names")
+	flags.BoolVar(&f.chainOnly, prefix+"tls-chain-only", false, "accept any name from the authorities of --"+prefix+"cacert")
 	flags.BoolVar(&f.insecure, prefix+"insecure", false, "accept any certificate")
 }
 
@@ -75,8 +77,8 @@ func (f *tlsFlags) offHint() string {
 }
 
 // config returns nil if TLS is off.
-func (f *tlsFlags) config(ctx context.Context, url access, lenient bool) (*tls.Config, error) {
-	if !f.enabled && !url.tls {
+func (f *tlsFlags) config(ctx context.Context, target endpoints, lenient bool) (*tls.Config, error) {
+	if !f.enabled && !target.tls {
 		if !lenient && *f != (tlsFlags{prefix: f.prefix}) {
 			return nil, usagef("certificate flags need --%stls, or a rediss:// address", f.prefix)
 		}
@@ -86,7 +88,7 @@ func (f *tlsFlags) config(ctx context.Context, url access, lenient bool) (*tls.C
 	if err != nil {
 		return nil, err
 	}
-	config := &tls.Config{ServerName: cmp.Or(f.serverName, url.serverName), RootCAs: roots, MinVersion: tls.VersionTLS12}
+	config := &tls.Config{ServerName: cmp.Or(f.serverName, target.serverName), RootCAs: roots, MinVersion: tls.VersionTLS12}
 	if f.certFile == "" && f.keyFile != "" {
 		return nil, usagef("--%[1]skey needs --%[1]scert", f.prefix)
 	}
@@ -100,7 +102,13 @@ func (f *tlsFlags) config(ctx context.Context, url access, lenient bool) (*tls.C
 	chainOnly := f.chainOnly || lenient && !f.fromProfile // a profile checks certificates alike in both spellings
 	config.InsecureSkipVerify = f.insecure || chainOnly
 	if chainOnly && !f.insecure {
-		config.VerifyConnection = func(state tls.ConnectionState) error { return verifyChain(state.PeerCertificates, roots) }
+		config.VerifyConnection = func(state tls.ConnectionState) error {
+			if err := verifyChain(state.PeerCertificates, roots); err != nil || roots != nil {
+				return err
+			}
+			// Anyone can get a certificate from the system's authorities, so there the chain proves nothing.
+			return verifyName(state, config.ServerName, target.addresses)
+		}
 	}
 	return config, nil
 }
@@ -124,6 +132,15 @@ func verifyChain(chain []*x509.Certificate, roots *x509.CertPool) error {
 	}
 	_, err := chain[0].Verify(x509.VerifyOptions{Roots: roots, Intermediates: intermediates})
 	return err
+}
+
+// verifyName accepts a certificate for the node, or for a name that the user has given.
+func verifyName(state tls.ConnectionState, sni string, given []cluster.Address) error {
+	leaf := state.PeerCertificates[0]
+	if leaf.VerifyHostname(sni) == nil || slices.ContainsFunc(given, func(a cluster.Address) bool { return leaf.VerifyHostname(a.Host) == nil }) {
+		return nil
+	}
+	return leaf.VerifyHostname(state.ServerName)
 }
 
 // roots returns nil for the system's authorities.

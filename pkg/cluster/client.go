@@ -44,6 +44,7 @@ type Options struct {
 
 	// TLS turns TLS on. A certificate must name the node's announced host name
 	// if there is one, else TLS.ServerName if that is set, else its address.
+	// TLS.VerifyConnection gets that name as the state's ServerName.
 	TLS *tls.Config
 
 	// Name, if set, is given to every connection with CLIENT SETNAME. It cannot have
@@ -77,6 +78,12 @@ func (o Options) dial(ctx context.Context, address Address, config *tls.Config) 
 	}
 	config = config.Clone()
 	config.ServerName = cmp.Or(config.ServerName, address.Host)
+	if verify := config.VerifyConnection; verify != nil {
+		config.VerifyConnection = func(state tls.ConnectionState) error {
+			state.ServerName = config.ServerName // crypto/tls leaves out an IP address
+			return verify(state)
+		}
+	}
 	secured := tls.Client(socket, config)
 	if err := secured.HandshakeContext(ctx); err != nil {
 		_ = socket.Close() // nothing but the handshake was sent
