@@ -82,7 +82,7 @@ func TestClassicScaleIn(t *testing.T) {
 	weight := string(replica.ID) + "=.01"
 	rcm(t, "--cluster", "rebalance", c.Addr(), "--cluster-weight", weight).ok().says("No rebalancing needed")
 	rcm(t, "--cluster", "rebalance", c.Addr(), "--cluster-weight", weight, "--cluster-use-empty-masters", "--cluster-simulate").ok()
-	rcm(t, "rebalance", c.Addr(), "--weight", weight).exits(1).says("is not a master")
+	rcm(t, "rebalance", c.Addr(), "--weight", weight, "--dry-run").ok().omits("No slot needs to move")
 
 	forget := func(id cluster.NodeID, call ...string) result {
 		t.Helper()

@@ -62,8 +62,8 @@ func TestAProfileServesAsAnyAddress(t *testing.T) {
 	h.rcm("check", "@prod", "-a", "wrong").exits(1)
 	h.rcm("check", c.Addr()).exits(1)
 	h.rcm("evacuate", "@prod", "a", "--dry-run").exits(1).omits("no host or zone")
-	h.rcm("rebalance", "@prod", "--dry-run").ok().says("+4096", replica.Addr()+" does not apply: the node is a replica", "127.0.0.1:1 does not apply")
-	h.rcm("rebalance", "@prod", "--dry-run", "--weight", fmt.Sprintf(":%d=1", master.Address.Port)).ok().omits("+4096")
+	h.rcm("rebalance", "@prod", "--dry-run").ok().says("+1638")
+	h.rcm("rebalance", "@prod", "--dry-run", "--weight", fmt.Sprintf(":%d=2", master.Address.Port)).ok().says("No slot needs to move")
 
 	// Each side has its own login and address map.
 	h.rcm("import", "@prod", "--from", "@old", "--verify").ok().omits("open-sesame", "hunter2")
@@ -190,4 +190,26 @@ func TestAProfileDoesNotFollowANodeThatHasLeft(t *testing.T) {
 	h.rcm("info", "@prod").ok().says("different clusters")
 	h.rcm("config", "set", "@prod", "hz=11").exits(1).says("different clusters")
 	h.rcm("call", "@prod", "FLUSHALL").exits(1).says("different clusters")
+}
+
+func TestAWeightStaysWithItsShard(t *testing.T) {
+	t.Parallel()
+	c := testbed.NewCluster(t, testbed.Layout{Masters: 2, Replicas: 1})
+	h, heavy, successor := home{t, t.TempDir()}, c.Masters[0], c.Replicas[0]
+	h.rcm("profile", "add", "prod", c.Masters[1].Addr(), "--weight", fmt.Sprintf("%s=1.5,%s=0", heavy, c.Replicas[1])).ok()
+	h.rcm("rebalance", "@prod").ok()
+	h.rcm("failover", "@prod", successor.Addr()).ok()
+
+	h.rcm("rebalance", "@prod", "--quiet").ok()
+	h.rcm("rebalance", c.Addr(), "--weight", heavy.Addr()+"=1.5").ok()
+	expectCounts(t, []*testbed.Server{successor, c.Masters[1]}, 9830, 6554)
+	h.rcm("check", "@prod").ok().omits("skew", "weight")
+	h.rcm("rebalance", "@prod", "--weight", successor.Addr()+"=1", "--dry-run").ok().says("+1638")
+	h.rcm("--cluster", "rebalance", c.Addr(), "--cluster-weight", heavy.Addr()+"=1.5", "--cluster-simulate").ok().says("1638")
+
+	// Nothing says which shard a node was in, once it has left.
+	h.rcm("del-node", "@prod", heavy.Addr()).ok()
+	h.rcm("rebalance", "@prod", "--quiet").exits(1).says("weight 1.5 to "+heavy.Addr(), "correct the profile")
+	h.rcm("check", "@prod").ok().says("weight 1.5 to " + heavy.Addr())
+	expectCounts(t, []*testbed.Server{successor, c.Masters[1]}, 9830, 6554)
 }

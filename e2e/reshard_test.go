@@ -70,7 +70,7 @@ func TestMovesRefuseBadInputInOneLine(t *testing.T) {
 			{"rebalance A --weight A=nan", 2, "from 0 up"},
 			{"rebalance A --weight A=1 --weight A=2", 2, "both 1 and 2"},
 			{"rebalance A --weight A=0 --weight B=0", 1, "weight above 0"},
-			{"rebalance A --weight R=2", 1, "not a master"},
+			{"rebalance A --weight R=2,A=3", 2, "both 2 and 3"},
 			{"rebalance A --weight nobody=2", 1, "no single node"},
 			{"rebalance A --threshold -1", 2, "from 0 up"},
 		} {

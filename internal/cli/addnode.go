@@ -126,7 +126,7 @@ func (a *app) planAdd(ctx context.Context, c *ops.Cluster, candidate membership.
 	}
 	var share *ops.ShareOptions
 	if o.rebalance {
-		share = &ops.ShareOptions{Move: o.move.options, Weights: o.weights.resolve}
+		share = &ops.ShareOptions{Move: o.move.options, Weights: a.weigher(o.weights)}
 	}
 	return c.PlanAdd(ctx, join, options, share)
 }

@@ -114,7 +114,7 @@ func (a *app) runCheck(ctx context.Context, c *ops.Cluster, options checkOptions
 	if scope.Zones, err = options.zones.resolve(ctx, found.Nodes); err != nil {
 		return nil, err
 	}
-	if scope.Weights, err = options.weights.resolve(found.Snapshot); err != nil {
+	if scope.Weights, err = a.weightsToCheck(options.weights, found.Snapshot); err != nil {
 		return nil, err
 	}
 	report, err := c.Check(ctx, found, scope)

@@ -28,7 +28,7 @@ type policy struct {
 	weightsSkipEmpty  bool // a weight means nothing for a replica, and does not bring an empty master into a rebalance
 	healthyTarget     bool // import refuses a cluster with any fault in its slots
 	noClusterSource   bool // import would move by default, and must not empty a cluster
-	lenientTLS        bool // certificate flags need no --tls, and only the chain is checked
+	lenientTLS        bool // certificate flags need no --tls, and imply --tls-chain-only
 }
 
 func redisCLIPolicy() policy {
@@ -63,13 +63,12 @@ func (p policy) admitJoin(join membership.JoinState, asReplica bool) error {
 	return err
 }
 
-// dropIdleWeights applies weightsSkipEmpty.
+// dropIdleWeights applies weightsSkipEmpty to the empty masters.
 func (p policy) dropIdleWeights(s *cluster.Snapshot, options *rebalance.Options) {
 	if !p.weightsSkipEmpty {
 		return
 	}
-	replicas := s.Filter(func(n *cluster.Node) bool { return n.IsReplica() && n.Reachable() })
-	for _, idle := range append(replicas, rebalance.LeftOut(s, rebalance.Options{UseEmptyMasters: options.UseEmptyMasters})...) {
+	for _, idle := range rebalance.LeftOut(s, rebalance.Options{UseEmptyMasters: options.UseEmptyMasters}) {
 		delete(options.Weights, idle.ID)
 	}
 }

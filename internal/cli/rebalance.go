@@ -76,7 +76,7 @@ func (a *app) rebalance(ctx context.Context, addr string, o rebalanceOptions) er
 }
 
 func (a *app) proposeRebalance(ctx context.Context, c *ops.Cluster, o *rebalanceOptions) (_ proposal, err error) {
-	if o.Weights, err = o.weights.resolve(c.Snapshot); err != nil {
+	if o.Weights, err = a.weigher(o.weights)(c.Snapshot); err != nil {
 		return proposal{}, err
 	}
 	mover, err := a.prepareMove(ctx, c, o.move, "rebalancing", false)

@@ -1,15 +1,17 @@
 package cli
 
 import (
+	"cmp"
+	"fmt"
 	"maps"
 	"math"
 	"slices"
 	"strconv"
 	"strings"
-	"sync"
 
 	"github.com/spf13/pflag"
 
+	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -17,14 +19,13 @@ import (
 type weightFlag []weight
 
 type weight struct {
-	node   string
-	amount float64
-	// skip is set for a weight from a profile, and is told why that does not apply.
-	skip func(reason string)
+	node    string
+	amount  float64
+	profile string // empty for a flag
 }
 
 func (f *weightFlag) register(flags *pflag.FlagSet) {
-	flags.Var(f, "weight", "give a master a weight other than 1, as `NODE=W`")
+	flags.Var(f, "weight", "give a shard a weight other than 1, as `NODE=W`")
 }
 
 func (f *weightFlag) String() string { return "" }
@@ -62,77 +63,84 @@ func (f *weightFlag) add(node, number string) error {
 }
 
 // inherit adds the weights of a profile.
-func (f *weightFlag) inherit(saved savedProfile, warn func(string, ...any)) {
+func (f *weightFlag) inherit(saved savedProfile, _ func(string, ...any)) {
 	for _, w := range saved.weights {
-		var once sync.Once
-		w.skip = func(reason string) {
-			once.Do(func() {
-				warn("the weight %v that @%s gives %s does not apply: %s", w.amount, saved.Name, w.node, reason)
-			})
-		}
+		w.profile = saved.Name
 		*f = append(*f, w)
 	}
 }
 
 // hasFlags reports whether any weight is from the command line, and not from a profile.
 func (f *weightFlag) hasFlags() bool {
-	return slices.ContainsFunc(*f, func(w weight) bool { return w.skip == nil })
+	return slices.ContainsFunc(*f, func(w weight) bool { return w.profile == "" })
 }
 
 func isAmount(number float64) bool { return number >= 0 && !math.IsInf(number, 0) }
 
-func (f *weightFlag) resolve(s *cluster.Snapshot) (map[cluster.NodeID]float64, error) {
-	byID := map[cluster.NodeID]float64{}
-	for _, w := range *f {
-		if w.skip != nil {
-			continue
+// weigher returns the weights for a plan that moves slots. It refuses if a shard may have lost
+// its weight, since the plan would undo the balance that the profile asks for.
+func (a *app) weigher(f weightFlag) func(*cluster.Snapshot) (map[cluster.NodeID]float64, error) {
+	return func(s *cluster.Snapshot) (map[cluster.NodeID]float64, error) {
+		byMaster, orphans, err := f.resolve(s, a.policy)
+		unweighted := s.Filter(func(n *cluster.Node) bool {
+			_, weighted := byMaster[n.ID]
+			return !weighted && !n.Slots.IsZero()
+		})
+		if len(orphans) > 0 && len(unweighted) > 0 {
+			return nil, fmt.Errorf("%s, and its shard could now be that of %s; correct the profile, or give every master a --weight",
+				orphans[0].orphaned(), phrase.List(unweighted))
 		}
-		node, err := s.Find(w.node)
-		if err != nil {
-			return nil, inClassic(err, "*** No such master node %s", w.node)
-		}
-		if earlier, twice := byID[node.ID]; twice && earlier != w.amount {
-			return nil, usagef("--weight gives %s both %v and %v", node, earlier, w.amount)
-		}
-		byID[node.ID] = w.amount
+		return byMaster, err
 	}
-	return byID, f.addSaved(s, byID)
 }
 
-// addSaved adds a profile's weights for the masters that no flag names. A weight does not
-// pass from a replica to its master: a master that was emptied becomes the replica of
-// another shard, which its weight of 0 would then empty too.
-func (f *weightFlag) addSaved(s *cluster.Snapshot, byID map[cluster.NodeID]float64) error {
-	flagged := maps.Clone(byID)
-	replicas := map[int]*cluster.Node{}
-	for i, w := range *f {
-		if w.skip == nil {
-			continue
-		}
+// weightsToCheck goes on without the weights that have no shard, so that a dead node does not stop a check.
+func (a *app) weightsToCheck(f weightFlag, s *cluster.Snapshot) (map[cluster.NodeID]float64, error) {
+	byMaster, orphans, err := f.resolve(s, a.policy)
+	for _, w := range orphans {
+		a.console.Warnf("%s", w.orphaned())
+	}
+	return byMaster, err
+}
+
+func (w weight) orphaned() string {
+	return fmt.Sprintf("@%s gives the weight %v to %s, which is down or is no single node of the cluster", w.profile, w.amount, w.node)
+}
+
+// resolve gives each weight to the master of its node's shard, where a flag overrides the profile.
+// The orphans are the profile's weights whose shard cannot be told.
+func (f *weightFlag) resolve(s *cluster.Snapshot, p policy) (byMaster map[cluster.NodeID]float64, orphans []weight, err error) {
+	flagged, saved := map[cluster.NodeID]float64{}, map[cluster.NodeID]float64{}
+	for _, w := range *f { // the flags come first
 		node, err := s.Find(w.node)
-		if err != nil {
-			w.skip("no single node has that name")
-			continue
+		if err != nil && w.profile == "" {
+			return nil, nil, inClassic(err, "*** No such master node %s", w.node)
 		}
-		_, overridden := flagged[node.ID]
-		switch earlier, twice := byID[node.ID]; {
-		case overridden:
-		case node.IsReplica():
-			replicas[i] = node
-		case w.amount > 0 && !node.Reachable():
-			w.skip("the node cannot be reached")
-		case twice && earlier != w.amount:
-			return usagef("the profile gives %s the weights %v and %v", node, earlier, w.amount)
-		default:
-			byID[node.ID] = w.amount
-		}
-	}
-	for i, w := range *f {
-		if replica := replicas[i]; replica != nil && w.amount != 1 {
-			if _, weighted := byID[replica.MasterID]; !weighted {
-				w.skip("the node is a replica, and its master has the weight 1; give every node of a shard its weight, so that it outlasts a failover")
+		if node != nil && node.IsReplica() {
+			if w.amount == 0 || p.weightsSkipEmpty { // a drained master follows another, which must not be drained too
+				continue
 			}
+			node = cmp.Or(s.Node(node.MasterID), node)
 		}
+		weights, source := flagged, "--weight"
+		if w.profile != "" {
+			// A dead master that has been replaced has no slots, and nothing names its successor.
+			if node == nil || !node.Reachable() && node.Slots.IsZero() {
+				if w.amount != 0 && w.amount != 1 {
+					orphans = append(orphans, w)
+				}
+				continue
+			}
+			if _, overridden := flagged[node.ID]; overridden {
+				continue
+			}
+			weights, source = saved, "@"+w.profile
+		}
+		if earlier, twice := weights[node.ID]; twice && earlier != w.amount {
+			return nil, nil, usagef("%s gives the shard of %s both %v and %v", source, node, earlier, w.amount)
+		}
+		weights[node.ID] = w.amount
 	}
-	return nil
+	maps.Copy(saved, flagged)
+	return saved, orphans, nil
 }

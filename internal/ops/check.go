@@ -52,10 +52,6 @@ func (c *Cluster) Find(ctx context.Context) (discover.Cluster, error) {
 // Check changes nothing. It reads the nodes at different times, so it starts again if a move
 // that has ended meanwhile could explain a finding.
 func (c *Cluster) Check(ctx context.Context, found discover.Cluster, options CheckOptions) (report CheckReport, err error) {
-	// A failover must not stop a scheduled check, though a rebalance would refuse such a weight.
-	for _, replica := range found.Filter(func(n *cluster.Node) bool { return n.IsReplica() && options.Weights[n.ID] > 0 }) {
-		c.warnf("%s is a replica now, so its weight does not count", replica)
-	}
 	const attempts = 3
 	for attempt := 1; ; attempt++ {
 		if report, err = c.checkOnce(ctx, found, options); err != nil || options.MoveIsFault || !health.ShowsMove(report.Findings) {
