@@ -39,7 +39,7 @@ linters:
             - pkg: github.com/rcm-cli/rcm
               desc: everything else builds on this package
           list-mode: lax
-          allow: [github.com/rcm-cli/rcm/internal/poll, github.com/rcm-cli/rcm/internal/trace]
+          allow: [github.com/rcm-cli/rcm/internal/lease, github.com/rcm-cli/rcm/internal/poll, github.com/rcm-cli/rcm/internal/trace]
         pure:
           files: ["**/pkg/rebalance/*.go", "**/internal/placement/*.go", "**/internal/health/*.go", "**/pkg/health/*.go", "!$test"]
           deny:

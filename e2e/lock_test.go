@@ -1,17 +1,25 @@
 package e2e
 
 import (
+	"context"
+	"errors"
 	"fmt"
 	"os"
 	"os/user"
+	"slices"
 	"strconv"
 	"strings"
+	"sync"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/lease"
 	"github.com/rcm-cli/rcm/internal/testbed"
 	"github.com/rcm-cli/rcm/pkg/cluster"
+	"github.com/rcm-cli/rcm/pkg/rebalance"
+	"github.com/rcm-cli/rcm/pkg/reshard"
 )
 
 type lockHolder struct {
@@ -116,4 +124,104 @@ func TestAForeignSubscriberToTheLockIsNamedAsSuch(t *testing.T) {
 	testbed.Must(t, subscription.Close())
 	awaitUnlocked(t, c)
 	rcm(t, "rebalance", c.Addr(), "--user", "narrow").ok().omits("warning")
+}
+
+// cutOffAt returns an address map through proxies that stop forwarding at the nth command with
+// some words, and keep the servers' connections open, as when a host vanishes.
+func cutOffAt(t *testing.T, c *testbed.Cluster, nth int64, words ...string) (addresses map[cluster.Address]cluster.Address, heal func()) {
+	addresses, healed := map[cluster.Address]cluster.Address{}, make(chan struct{})
+	var seen atomic.Int64
+	for _, server := range c.Members() {
+		proxy := testbed.NewProxy(t, server.Address)
+		proxy.SetJudge(func(command []string) testbed.Verdict {
+			if hasWords(command, words...) {
+				seen.Add(1)
+			}
+			if seen.Load() >= nth {
+				<-healed
+			}
+			return testbed.Pass
+		})
+		addresses[server.Address] = proxy.Address
+	}
+	heal = sync.OnceFunc(func() { close(healed) })
+	t.Cleanup(heal)
+	return addresses, heal
+}
+
+func TestADeadHoldersLockLapses(t *testing.T) {
+	t.Parallel()
+	c := testbed.NewCluster(t, testbed.Layout{Masters: 2})
+	c.Load(5000, 20)
+	want := c.Contents()
+	changing, _ := documentedRights(t, "rcm-admin", "changing")
+	setUser(t, c.Masters, "admin", append(changing, "nopass")...)
+	setUser(t, c.Masters, "narrow", append(withoutRules(changing, "+client|kill"), "nopass")...)
+
+	addresses, heal := cutOffAt(t, c, 300, "SETSLOT", "NODE")
+	client := cluster.NewClient(cluster.Options{Name: "vanishing", AddressMap: addresses}, c.Masters[0].Address)
+	defer client.Close()
+	s, err := client.Observe(t.Context())
+	testbed.Must(t, err)
+	held, release, err := client.Lock(lease.WithTerm(t.Context(), 6*time.Second), s)
+	testbed.Must(t, err)
+	defer release()
+	foreign := c.Masters[0].Subscribe(t.Context(), cluster.LockChannel)
+	defer foreign.Close()
+	rcm(t, "fix", c.Addr()).exits(3)
+
+	plan, err := rebalance.Plan(s, rebalance.Options{Weights: map[cluster.NodeID]float64{c.Masters[0].ID: 2}})
+	testbed.Must(t, err)
+	job, err := reshard.NewMover(client, reshard.Options{Atomic: reshard.AtomicNever}).Check(held, s, plan)
+	testbed.Must(t, err)
+	if _, err := job.Run(held); !errors.Is(err, cluster.ErrLockLost) {
+		t.Fatalf("the move ended with %v", err)
+	}
+
+	awaitTrue(t, "the lock lapses", func() bool {
+		time.Sleep(200 * time.Millisecond) // only to spare the CPU
+		return strings.Contains(rcm(t, "rebalance", c.Addr(), "--user", "narrow").stderr, "+client|kill")
+	})
+	rcm(t, "rebalance", c.Addr(), "--user", "admin").exits(3).says("foreign subscriber")
+	for _, server := range c.Masters {
+		if clients := server.Must("CLIENT", "LIST"); strings.Contains(clients, "vanishing") {
+			t.Fatalf("a late command could still reach %s:\n%s", server, clients)
+		}
+	}
+	if clients := c.Masters[0].Must("CLIENT", "LIST", "TYPE", "pubsub"); clients == "" {
+		t.Fatal("the foreign subscriber was disconnected")
+	}
+	testbed.Must(t, foreign.Close())
+	awaitUnlocked(t, c)
+	rcm(t, "fix", c.Addr()).ok()
+
+	heal()
+	if err := client.Conn(s.Entry).Do(context.WithoutCancel(held), "CLUSTER", "BUMPEPOCH").Err; !errors.Is(err, cluster.ErrLockLost) {
+		t.Fatalf("the old holder's command ended with %v", err)
+	}
+	expectClosed(t, c)
+	want.Expect(t, c.Contents())
+}
+
+func withoutRules(rules []string, dropped ...string) []string {
+	return slices.DeleteFunc(slices.Clone(rules), func(rule string) bool { return slices.Contains(dropped, rule) })
+}
+
+func TestAUserWhoCannotLockIsRefused(t *testing.T) {
+	t.Parallel()
+	testbed.Needs(t, "ACLs with channels", testbed.Version(t).AtLeast(6, 2))
+	c := testbed.NewCluster(t, testbed.Layout{Masters: 2})
+	changing, _ := documentedRights(t, "rcm-admin", "changing")
+	changing = append(changing, "nopass")
+	setUser(t, c.Masters, "admin", changing...)
+	change := []string{"rebalance", c.Addr(), "--weight", c.Addr() + "=1.1", "--user", "admin", "--allow-unlocked"}
+	expectUnchanged(t, c, func() {
+		for _, missing := range []string{"&rcm:lock +subscribe +pubsub|numsub", "&rcm:lock", "+pubsub|numsub"} {
+			setUser(t, c.Masters[1:], "admin", withoutRules(changing, strings.Fields(missing)...)...)
+			rcm(t, change[:6]...).exits(1).says(c.Masters[1].Addr(), "rules "+missing+" to")
+			rcm(t, change...).exits(1).says("NOPERM")
+		}
+	})
+	setUser(t, c.Masters, "admin", changing...)
+	rcm(t, change[:6]...).ok().says("Moved")
 }

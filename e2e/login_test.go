@@ -76,7 +76,7 @@ func TestLoginWithTheDocumentedACLs(t *testing.T) {
 		return rcm(t, append(args, "--user", user, "-a", "secret")...).omits("secret")
 	}
 
-	as("admin", append([]string{"create", "--yes"}, testbed.Addrs(s[:3]...)...)...).ok().says("no other rcm")
+	as("admin", append([]string{"create", "--yes"}, testbed.Addrs(s[:3]...)...)...).ok()
 	c := testbed.Adopt(t, s[:3]...)
 	expectKeysToMove(t, c, c.Addr(), "--user", "admin", "-a", "secret")
 	as("admin", "add-node", s[3].Addr(), c.Addr(), "--replica", "--master-id", s[2].Addr()).ok()
@@ -132,9 +132,12 @@ func TestLoginWithTheDocumentedACLs(t *testing.T) {
 func TestLoginWithoutOptionalCommands(t *testing.T) {
 	t.Parallel()
 	s := testbed.StartSeveral(t, 3, testbed.Spec{Config: []string{`rename-command CONFIG ""`, `rename-command PUBSUB ""`, `rename-command CLIENT ""`}})
-	c := createdBy(t, s, testbed.Addrs(s...)...)
+	refusesRisk(t, "no-lock", "--allow-unlocked", append([]string{"create"}, testbed.Addrs(s...)...)...)
+	c := createdBy(t, s, append(testbed.Addrs(s...), "--allow-unlocked")...)
 	rcm(t, "check", c.Addr()).ok().says("CONFIG")
 	rcm(t, "info", c.Addr()).ok()
-	expectKeysToMove(t, c, c.Addr()).says("no other rcm")
+	rcm(t, "--cluster", "rebalance", c.Addr()).exits(1).says("PUBSUB", "--allow-unlocked")
+	rcm(t, "--cluster", "rebalance", c.Addr(), "--allow-unlocked").ok()
+	expectKeysToMove(t, c, c.Addr(), "--allow-unlocked")
 	rcm(t, "set-timeout", c.Addr(), "9000").exits(1).says("CONFIG")
 }

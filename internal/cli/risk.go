@@ -16,6 +16,7 @@ func registerRisks(flags *pflag.FlagSet, harms ...risk.Flag) {
 		risk.Downtime: "clients may fail, or be unable to write",
 		risk.DataLoss: "keys or writes may be lost, or deleted keys come back",
 		risk.BigKeys:  "a key may stall its server into a failover",
+		risk.Unlocked: "without Pub/Sub, another rcm may run meanwhile",
 	}
 	inSection(flags, sectionRisks, func(section *pflag.FlagSet) {
 		for _, harm := range harms {

@@ -87,6 +87,7 @@ rcm is changing the cluster, 130 interrupted.`,
 	root.AddCommand(a.newSpreadCommand())
 	root.AddCommand(a.newTopCommand())
 
+	addLockRisk(root)
 	a.addProfiles(root)
 	a.addCompletions(root)
 	return root

@@ -7,19 +7,19 @@ import (
 	"context"
 	"fmt"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/dustin/go-humanize"
 
+	"github.com/rcm-cli/rcm/internal/lease"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// StatusInterval is how often a holder repeats its status during a move.
+// StatusInterval is how often a holder updates its status during a move.
 const StatusInterval = 250 * time.Millisecond
 
-// A holder that is silent for this long during a move is stopped or cut off.
+// A holder that is silent for this long is stopped or cut off.
 const maxSilence = 10 * time.Second
 
 // Kind says what holds the lock.
@@ -43,8 +43,8 @@ type Holder struct {
 
 	Process *Process // nil unless it is the rcm command
 	Move    *Move    // nil unless it is moving slots
-	// Silence is the time since it last said how far its move is.
-	Silence time.Duration
+	// Silence is the time since its last heartbeat. Its lock lapses when that exceeds Term.
+	Silence, Term time.Duration
 }
 
 // IsMoving reports whether it is an rcm that moves slots, and is alive. The holder may be nil.
@@ -98,23 +98,24 @@ func findOn(ctx context.Context, conn cluster.Conn, node *cluster.Node) *Holder 
 	if replies[0].Err != nil {
 		return &Holder{Kind: Unknown, Node: node}
 	}
-	var others []cluster.Info
-	for line := range strings.Lines(replies[0].Text()) {
-		client := cluster.Info{}
-		for field := range strings.FieldsSeq(line) {
-			name, value, _ := strings.Cut(field, "=")
-			client[name] = value
-		}
-		if process, move, ok := parseLockName(client["name"]); ok {
-			return &Holder{RCM, node, client["addr"], client["id"], process, move, time.Duration(client.Int("idle")) * time.Second}
-		}
-		if client.Int("sub") > 0 {
+	var others []lease.Client
+	for _, client := range lease.ParseClients(replies[0].Text()) {
+		switch {
+		case client.Lapsed(): // the next change ends it
+			subscribers--
+		case client.Claim != nil:
+			process, move := parseClaim(*client.Claim)
+			return &Holder{RCM, node, client.Address, client.ID, process, move, client.Idle, client.Claim.Term}
+		case client.Subscribed:
 			others = append(others, client)
 		}
 	}
+	if subscribers <= 0 {
+		return nil
+	}
 	foreign := &Holder{Kind: Foreign, Node: node}
 	if int64(len(others)) == subscribers { // the list does not name channels
-		foreign.Client, foreign.ClientID = others[0]["addr"], others[0]["id"]
+		foreign.Client, foreign.ClientID = others[0].Address, others[0].ID
 	}
 	return foreign
 }
@@ -123,13 +124,13 @@ func findOn(ctx context.Context, conn cluster.Conn, node *cluster.Node) *Holder 
 func (h *Holder) String() string {
 	switch {
 	case h.Kind == Unknown:
-		return fmt.Sprintf("%v, or another client subscribes to %s on %s; telling which needs CLIENT LIST", cluster.ErrLocked, cluster.LockChannel, h.Node)
+		return fmt.Sprintf("%v, or another client subscribes to %s on %s; telling which, or whether it is dead, needs CLIENT LIST", cluster.ErrLocked, cluster.LockChannel, h.Node)
 	case h.Kind == Foreign:
 		client := ""
 		if h.Client != "" {
 			client = fmt.Sprintf(" (client ID %s, from %s)", h.ClientID, h.Client)
 		}
-		return fmt.Sprintf("a foreign subscriber to %s on %s%s holds the lock: it is not rcm, or is one that is older or may not run CLIENT SETNAME", cluster.LockChannel, h.Node, client)
+		return fmt.Sprintf("a foreign subscriber to %s on %s%s holds the lock: its client name is not rcm's", cluster.LockChannel, h.Node, client)
 	case h.Process == nil:
 		return fmt.Sprintf("a program that uses rcm's Go API, from %s, is changing this cluster", h.Client)
 	}
@@ -137,9 +138,9 @@ func (h *Holder) String() string {
 	text := fmt.Sprintf("%v: %s, run by %s on %s as process %d since %s", cluster.ErrLocked, p.Command, p.User, cmp.Or(p.Host, h.Client), p.PID, p.Started.Format(time.RFC3339))
 	if m := h.Move; m != nil {
 		text += fmt.Sprintf(", has moved %s of %s and %s", humanize.Comma(m.Slots), phrase.Count(m.AllSlots, "slot"), phrase.Count(m.Keys, "key"))
-		if !h.IsMoving() {
-			text += fmt.Sprintf(", and has been silent for %v", h.Silence)
-		}
+	}
+	if h.Silence >= maxSilence {
+		text += fmt.Sprintf(", and has been silent for %v of the %v after which its lock lapses", h.Silence, h.Term)
 	}
 	return text
 }

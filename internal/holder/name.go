@@ -9,7 +9,7 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/rcm-cli/rcm/pkg/cluster"
+	"github.com/rcm-cli/rcm/internal/lease"
 )
 
 // Process is one run of rcm.
@@ -35,36 +35,29 @@ func Self(command string) Process {
 }
 
 // Name is what the process calls its connections, such as "rcm:rebalance:ada@web1:4711:1772443800".
-// Other releases read it, so later ones may only append fields, each after a colon.
 func (p Process) Name() string {
 	return fmt.Sprintf("rcm:%s:%s@%s:%d:%d", url.QueryEscape(p.Command), url.QueryEscape(p.User), url.QueryEscape(p.Host), p.PID, p.Started.Unix())
 }
 
-// Status is the lock's status during the move. The same rule holds as for [Process.Name].
+// Status is the lock's status during the move.
 func (m Move) Status() string {
 	return fmt.Sprintf("slots:%d:%d:keys:%d:%d", m.Slots, m.AllSlots, m.Keys, m.AllKeys)
 }
 
 var (
-	lockName    = regexp.MustCompile(`^` + cluster.LockChannel + `/(.*)/([^/]*)$`)
-	processName = regexp.MustCompile(`^rcm:([^:]*):([^:@]*)@([^:]*):(\d+):(\d{1,11})(?::|$)`)
-	moveStatus  = regexp.MustCompile(`^slots:(\d+):(\d+):keys:(\d+):(\d+)(?::|$)`)
+	processName = regexp.MustCompile(`^rcm:([^:]*):([^:@]*)@([^:]*):(\d+):(\d{1,11})$`)
+	moveStatus  = regexp.MustCompile(`^slots:(\d+):(\d+):keys:(\d+):(\d+)$`)
 )
 
-// parseLockName reads the name of a subscription to the lock. A program that
-// locks through the Go API has no process in it.
-func parseLockName(name string) (process *Process, move *Move, ok bool) {
-	parts := lockName.FindStringSubmatch(name)
-	if parts == nil {
-		return nil, nil, false
-	}
-	if f := processName.FindStringSubmatch(parts[1]); f != nil {
+// parseClaim finds no process in the claim of a program that locks through the Go API.
+func parseClaim(claim lease.Claim) (process *Process, move *Move) {
+	if f := processName.FindStringSubmatch(claim.Owner); f != nil {
 		process = &Process{unescape(f[1]), unescape(f[2]), unescape(f[3]), int(number(f[4])), time.Unix(number(f[5]), 0).UTC()}
 	}
-	if f := moveStatus.FindStringSubmatch(parts[2]); f != nil {
+	if f := moveStatus.FindStringSubmatch(claim.Status); f != nil {
 		move = &Move{number(f[1]), number(f[2]), number(f[3]), number(f[4])}
 	}
-	return process, move, true
+	return process, move
 }
 
 func unescape(text string) string {

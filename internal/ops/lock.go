@@ -84,9 +84,8 @@ func (c *Cluster) lockNodes(ctx context.Context, nodes *cluster.Snapshot) (conte
 	}
 	if l.release == nil {
 		subscribed, setStatus, release, err := c.Client.LockWithStatus(ctx, nodes)
-		if cluster.Unavailable(err) {
-			c.warnf("going on without making sure that no other rcm is at work: %v", err)
-			return ctx, nil
+		if risks := holder.Risks(err); risks != nil {
+			return ctx, c.Consent.Require(risks...)
 		}
 		if errors.Is(err, cluster.ErrLocked) {
 			if found, _ := holder.Find(ctx, c.Client, nodes); found != nil { // else it has just gone
@@ -107,7 +106,7 @@ func (c *Cluster) lockNodes(ctx context.Context, nodes *cluster.Snapshot) (conte
 	return ctx, nil
 }
 
-// announceMove shows a move's progress to others. It repeats an unchanged one, as a sign of life.
+// announceMove shows a move's progress to others.
 func (c *Cluster) announceMove(progress func() *holder.Move) (stop func()) {
 	setStatus := c.lock.setStatus
 	if setStatus == nil {

@@ -18,6 +18,7 @@ const (
 	DataLoss  Flag = "allow-data-loss"
 	Overwrite Flag = "replace"
 	BigKeys   Flag = "allow-big-keys"
+	Unlocked  Flag = "allow-unlocked"
 )
 
 // These flags ask for a step that can lose data, and so accept that step's risks.
@@ -29,7 +30,7 @@ const (
 
 // Flags returns every flag that accepts risks.
 func Flags() []Flag {
-	return []Flag{Eviction, Downtime, DataLoss, Overwrite, BigKeys, Force, Takeover, Unreachable}
+	return []Flag{Eviction, Downtime, DataLoss, Overwrite, BigKeys, Unlocked, Force, Takeover, Unreachable}
 }
 
 func (f Flag) String() string { return "--" + string(f) }

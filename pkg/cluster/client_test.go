@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/lease"
 	"github.com/rcm-cli/rcm/internal/testbed"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -197,4 +198,25 @@ func TestLock(t *testing.T) {
 		}
 		return nil
 	})
+}
+
+func TestALiveHoldersLockOutlastsItsTerm(t *testing.T) {
+	t.Parallel()
+	for _, config := range []string{"", `rename-command HELLO ""`} { // the second is as Redis 5, which refuses the heartbeat
+		t.Run(config, func(t *testing.T) {
+			t.Parallel()
+			c := testbed.NewCluster(t, testbed.Layout{Masters: 1, Spec: testbed.Spec{Config: []string{config}}})
+			holder, snapshot := c.Observe()
+			rival, _ := c.Observe()
+			const term = 3 * time.Second
+			held, release, err := holder.Lock(lease.WithTerm(t.Context(), term), snapshot)
+			testbed.Must(t, err)
+			defer release()
+			for start := time.Now(); time.Since(start) < term+2*time.Second; {
+				if _, _, err := rival.Lock(t.Context(), snapshot); !errors.Is(err, cluster.ErrLocked) || held.Err() != nil {
+					t.Fatalf("a rival got %v, and the holder %v", err, context.Cause(held))
+				}
+			}
+		})
+	}
 }

@@ -5,7 +5,10 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
+
+	"github.com/rcm-cli/rcm/internal/lease"
 )
 
 const (
@@ -25,6 +28,7 @@ type pool struct {
 	life    context.Context
 	end     context.CancelCauseFunc
 	probes  chan struct{}
+	lease   atomic.Pointer[lease.Lease] // of the lock, while that is held
 
 	mu        sync.Mutex
 	idle      map[connKey][]*link
@@ -44,6 +48,9 @@ func newPool(options Options) *pool {
 func (p *pool) attempt(ctx context.Context, connKey connKey, timeout time.Duration, commands []Command) (Replies, *link, error) {
 	if ctx.Err() != nil {
 		return nil, nil, connectError{context.Cause(ctx)}
+	}
+	if p.lease.Load().Expired() { // this also stops the steps that outlast their context
+		return nil, nil, connectError{ErrLockLost}
 	}
 	link, err := p.get(connKey)
 	if err != nil {

@@ -184,6 +184,9 @@ func (r *run) complete(ctx context.Context, phase []Move) error {
 
 func (r *run) step(ctx context.Context, phase []Move) (done bool, err error) {
 	s, err := r.mover.client.Observe(ctx)
+	if errors.Is(err, cluster.ErrLockLost) {
+		return false, err
+	}
 	if err != nil {
 		return false, retryableError{err}
 	}

@@ -1,0 +1,134 @@
+package cluster
+
+import (
+	"bufio"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/rcm-cli/rcm/internal/lease"
+)
+
+// claim is the lock's subscription on one node, or the failure to get it.
+type claim struct {
+	conn   Conn
+	lease  *lease.Lease
+	sent   time.Time // of SUBSCRIBE
+	socket net.Conn
+	err    error
+}
+
+// claimAll does without a node that has just failed, but not without one that refuses: a rival
+// may be allowed to lock only that one.
+func (c *Client) claimAll(ctx context.Context, nodes []*Node, tenure *lease.Lease) ([]claim, error) {
+	claims := AskAll(nodes, func(n *Node) claim { return newClaim(ctx, c.Conn(n), tenure) })
+	var locked, denied, lacking, failed error
+	for _, claim := range claims {
+		switch err := claim.err; {
+		case errors.Is(err, ErrLocked):
+			locked = err
+		case Refused(err, "NOPERM"):
+			denied = err
+		case Unavailable(err):
+			lacking = err
+		case err != nil:
+			failed = err
+		}
+	}
+	if cmp.Or(locked, denied, lacking) == nil && slices.ContainsFunc(claims, func(c claim) bool { return c.err == nil }) {
+		return claims, nil
+	}
+	for _, claim := range claims {
+		if claim.err == nil {
+			_ = claim.socket.Close() // closing is the release
+		}
+	}
+	return nil, cmp.Or(locked, fmt.Errorf("cannot lock the cluster: %w", cmp.Or(denied, lacking, failed)))
+}
+
+func newClaim(ctx context.Context, conn Conn, tenure *lease.Lease) claim {
+	c := claim{conn: conn, lease: tenure}
+	expect := func(subscribers int64) error {
+		reply := conn.Do(ctx, "PUBSUB", "NUMSUB", LockChannel)
+		if reply.Err == nil && reply.Fields()[LockChannel].Int() != subscribers {
+			return ErrLocked
+		}
+		return reply.Err
+	}
+	counting := expect(0)
+	if c.err = counting; c.err != nil && !Refused(c.err, "NOPERM") { // after a denial, SUBSCRIBE shows what else is missing
+		return c
+	}
+	// Only under RESP3 may a subscriber send other commands, such as a new name. Redis 5 has no HELLO.
+	c.sent = time.Now()
+	socket, subscribing := conn.takeOver(ctx, func(error) bool { return false },
+		Command{"HELLO", "3", "SETNAME", c.name("")}, Command{"CLIENT", "SETNAME", c.name("")}, Command{"SUBSCRIBE", LockChannel})
+	if c.socket, c.err = socket, withMissingRules(counting, subscribing); c.err == nil {
+		c.err = expect(1)
+	}
+	if c.err != nil && socket != nil {
+		_ = socket.Close() // closing is the release
+	}
+	return c
+}
+
+// withMissingRules returns the first failure, with the ACL rules that would mend both.
+func withMissingRules(counting, subscribing error) error {
+	var rules []string
+	if Refused(subscribing, "NOPERM") { // a server that denies the command does not say whether it allows the channel
+		if rules = append(rules, "&"+LockChannel); Refused(subscribing, "to run") {
+			rules = append(rules, "+subscribe")
+		}
+	}
+	if counting != nil {
+		rules = append(rules, "+pubsub|numsub")
+	}
+	if rules == nil {
+		return subscribing
+	}
+	return fmt.Errorf("%w; add the ACL rules %s to the user on every node", cmp.Or(counting, subscribing), strings.Join(rules, " "))
+}
+
+func (c claim) name(status string) string {
+	return lease.Claim{Owner: c.conn.client.options.Name, Status: status, Term: c.lease.Term}.Name()
+}
+
+// hold returns when the subscription or ctx ends. Its heartbeat is the latest status. A refusal
+// counts as a reply, since it too resets the idle time in CLIENT LIST.
+func (c claim) hold(ctx context.Context, statuses <-chan string, answered func(sent time.Time)) {
+	ctx, end := context.WithCancel(ctx)
+	var writer sync.WaitGroup
+	defer writer.Wait()
+	defer end()
+	release := func() { _ = c.socket.Close() }
+	defer release()
+	defer context.AfterFunc(ctx, release)()
+	unanswered := make(chan time.Time, 1)
+	writer.Go(func() {
+		for status := ""; ; {
+			select {
+			case status = <-statuses:
+			case <-time.After(c.lease.Interval()):
+			case <-ctx.Done():
+			}
+			select {
+			case unanswered <- time.Now():
+			case <-ctx.Done():
+				return
+			}
+			name := c.name(status)
+			fmt.Fprintf(c.socket, "*3\r\n$6\r\nCLIENT\r\n$7\r\nSETNAME\r\n$%d\r\n%s\r\n", len(name), name) // the reader sees a failure too
+		}
+	})
+	for lines := bufio.NewScanner(c.socket); lines.Scan(); { // any end of the stream is the end of the claim
+		if line := lines.Text(); len(unanswered) > 0 && (line == "+OK" || strings.HasPrefix(line, "-")) {
+			answered(<-unanswered)
+		}
+	}
+}
