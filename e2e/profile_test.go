@@ -182,7 +182,9 @@ func TestAProfileDoesNotFollowANodeThatHasLeft(t *testing.T) {
 	t.Parallel()
 	c := testbed.NewCluster(t, testbed.Layout{Masters: 2, Empty: 1})
 	leaver, h := c.Empty[0], home{t, t.TempDir()}
-	h.rcm("profile", "add", "prod", leaver.Addr()+","+c.Addr()).ok()
+	h.rcm("profile", "add", "prod", leaver.Addr()).ok()
+	h.rcm("del-node", "@prod", leaver.Addr()).exits(1).says("rcm profile add prod @prod,HOST:PORT --replace")
+	h.rcm("profile", "add", "prod", "@prod,"+c.Addr(), "--replace").ok()
 	h.rcm("del-node", "@prod", leaver.Addr()).ok().says("@prod has the address of " + leaver.Addr())
 	h.rcm("info", "@prod").ok().says("2 masters")
 

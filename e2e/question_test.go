@@ -81,7 +81,7 @@ func TestEveryPlanSurvivesItsQuestionUnderTraffic(t *testing.T) {
 	c.StartWriter()
 	secret := filepath.Join(t.TempDir(), "secret")
 	testbed.Must(t, os.WriteFile(secret, []byte("new"), 0o600))
-	for _, node := range c.Nodes() {
+	for _, node := range c.Members() {
 		node.Must("ACL", "SETUSER", "app", "on", ">old")
 	}
 	spare := c.Spare[0].Addr()

@@ -298,6 +298,7 @@ func TestRestartOfAShardWithoutAReplica(t *testing.T) {
 	s, server, want := newSupervisor(t, c), c.Masters[0], c.Contents()
 	crash := func(*testbed.Server) int {
 		server.Restart()
+		server.Must("CONFIG", "SET", "save", "3600 1") // as its config file would
 		return 0
 	}
 	s.serve(s.command("--allow-downtime"), crash).exits(1).says("would lose its keys")

@@ -68,11 +68,15 @@ func (a *app) proposeRemove(ctx context.Context, c *ops.Cluster, name string, o 
 	if err != nil {
 		return proposal{}, err
 	}
+	staleProfile, err := a.leavingProfile(c.Snapshot, node)
+	if err != nil {
+		return proposal{}, err
+	}
 	view := ui.RemovePlanOf(plan.RemovePlan)
 	if plan.Drain.HasSlots() {
 		view.Drain = ui.MovePlanOf(plan.Drain)
 	}
-	return proposal{plan: view, risks: plan.Risks, warnings: slices.Concat(plan.Warnings, a.leavingProfile(c.Snapshot, node)), question: ui.Question{Text: "Remove this node?"}, run: func() error {
+	return proposal{plan: view, risks: plan.Risks, warnings: slices.Concat(plan.Warnings, staleProfile), question: ui.Question{Text: "Remove this node?"}, run: func() error {
 		result, err := plan.Run(ctx)
 		if err == nil || result.Moved != nil {
 			a.console.Result(ui.RemovedOf(plan.RemovePlan, result.Removal, ui.MoveResultOf(result.Moved)))

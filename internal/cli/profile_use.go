@@ -144,17 +144,24 @@ func parseProfile(p profile.Profile) (savedProfile, error) {
 	return saved, saved.Anchor(p.Dir())
 }
 
-// leavingProfile warns if a node that is to be removed is one through which the profile in use finds the cluster.
-func (a *app) leavingProfile(s *cluster.Snapshot, node *cluster.Node) (warnings []string) {
+// leavingProfile refuses to remove the last node through which the profile in use finds the cluster,
+// since the profile would follow that server into another one. Beside other addresses it is only
+// a warning: a change is refused if they lead to different clusters.
+func (a *app) leavingProfile(s *cluster.Snapshot, node *cluster.Node) (warnings []string, err error) {
 	for name, saved := range a.connection.profiles {
-		if slices.ContainsFunc(saved.addresses, func(address cluster.Address) bool {
-			found, _ := s.Find(address.String()) // under another name, the node is recognised only as the entry
-			return found == node || found == nil && len(saved.addresses) == 1 && s.Entry == node
-		}) {
-			warnings = append(warnings, fmt.Sprintf("@%s has the address of %s; replace it in the file that 'rcm profile list' names, or the profile may lead to another cluster one day", name, node))
+		var leaves, stays bool
+		for _, address := range saved.addresses {
+			found, _ := s.Find(address.String()) // a name that no node announces may be a load balancer's
+			leaves, stays = leaves || found == node, stays || found != nil && found != node
+		}
+		switch {
+		case leaves && !stays:
+			return nil, fmt.Errorf("@%[1]s would be left without the address of a member; add one first, with 'rcm profile add %[1]s @%[1]s,HOST:PORT --replace'", name)
+		case leaves, !stays && len(saved.addresses) == 1 && s.Entry == node:
+			warnings = append(warnings, fmt.Sprintf("@%s has the address of %s; replace it in the file that 'rcm profile list' names", name, node))
 		}
 	}
-	return warnings
+	return warnings, nil
 }
 
 // inheritor is the value of a flag that a profile adds to, such as --zone.

@@ -85,7 +85,11 @@ func (a *app) proposeReplace(ctx context.Context, c *ops.Cluster, oldName string
 	}
 	warnings := slices.Concat(plan.Warnings, c.NewcomerWarnings(ctx, join.Node))
 	if old.Address != join.Node.Address {
-		warnings = append(warnings, a.leavingProfile(c.Snapshot, old)...)
+		staleProfile, err := a.leavingProfile(c.Snapshot, old)
+		if err != nil {
+			return proposal{}, err
+		}
+		warnings = append(warnings, staleProfile...)
 	}
 	for _, missed := range ui.PlacementWarnings(plan.Missed) {
 		warnings = append(warnings, "placement gets worse: "+missed)
