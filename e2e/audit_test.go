@@ -72,6 +72,11 @@ func TestAuditOfAWellPlacedCluster(t *testing.T) {
 		check(t, c.Addr()).finds("warning shard-in-one-zone", master)
 		rcm(t, "info", c.Addr()).ok().says("ZONE", "east")
 	})
+	t.Run("a replica that may not be elected", func(t *testing.T) {
+		reconfigure(t, "cluster-replica-no-failover", "yes", replica)
+		awaitFinding(t, "no-failover", c.Addr()).finds("warning no-failover", master)
+		rcm(t, "check", c.Addr(), "--strict").exits(1)
+	})
 	t.Run("settings", func(t *testing.T) {
 		reconfigure(t, "maxmemory-policy", "allkeys-lru", replica)
 		f := check(t, c.Addr()).finds("warning settings-differ", replica)
@@ -117,11 +122,11 @@ func TestAuditOfReplication(t *testing.T) {
 			return nil
 		})
 	}
-	for range 2 {
+	for check(t, c.Addr()).missing("repeated-resyncs") != nil && numberIn(master, "sync_full") < 8 {
 		follow(c.Masters[1])
 		follow(master)
 	}
-	check(t, c.Addr()).finds("warning repeated-resyncs", c.Masters...)
+	check(t, c.Addr()).finds("warning repeated-resyncs", master)
 
 	cutReplication(t, replica)
 	check(t, c.Addr()).finds("warning replica-link-down", replica)
@@ -134,6 +139,19 @@ func TestAuditOfReplication(t *testing.T) {
 	r := awaitFinding(t, "replica-syncing", c.Addr())
 	r.finds("warning replica-syncing", replica)
 	expectEqual(t, r.finds("warning no-replica", master).Mend, "rcm spread "+c.Addr())
+}
+
+func TestTheSyncsOfRemovedReplicasAndBackupsDoNotRecur(t *testing.T) {
+	t.Parallel()
+	c := testbed.NewCluster(t, testbed.Layout{Masters: 1, Replicas: 3})
+	for _, replica := range c.Replicas[1:] {
+		rcm(t, "del-node", c.Addr(), replica.Addr()).ok()
+	}
+	rcm(t, "check", c.Addr(), "--strict", "--ignore", "single-host").ok()
+	for range 3 {
+		rcm(t, "backup", c.Addr(), filepath.Join(t.TempDir(), "backup")).ok()
+	}
+	rcm(t, "check", c.Addr(), "--strict", "--ignore", "single-host").ok()
 }
 
 // oddServer returns a spec for the server under test with a module, and with

@@ -25,6 +25,8 @@ type Facts struct {
 	// WriteRate is the bytes a second that applications add to a master's replication stream.
 	// It is measured only for [BusyMasters].
 	WriteRate int64
+	// Calls counts the commands that it has run without an error, by their names in INFO commandstats.
+	Calls map[string]int64
 
 	NeedsPassword   bool // it rejects a replica that does not authenticate
 	LacksMasterAuth bool
@@ -54,7 +56,7 @@ func Audit(s *cluster.Snapshot, facts map[cluster.NodeID]Facts, layout Layout) [
 	a := audit{Snapshot: s, facts: facts, zones: layout.Zones, weights: layout.Weights, shards: liveShards(s)}
 	return slices.Concat(
 		Down(s),
-		a.mastersWithoutReplica(), a.missingMasterAuth(), BrokenLinks(s), a.laggingReplicas(), a.smallBacklogs(), a.repeatedResyncs(),
+		a.mastersWithoutReplica(), a.shardsWithoutFailover(), a.missingMasterAuth(), BrokenLinks(s), a.laggingReplicas(), a.smallBacklogs(), a.repeatedResyncs(),
 		a.placementRisks(),
 		a.fullNodes(), a.smallReplicas(), a.skew(),
 		a.differences(), a.differingUsers(),

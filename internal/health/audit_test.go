@@ -75,6 +75,41 @@ func TestAudit(t *testing.T) {
 	}
 }
 
+func TestAShardNeedsOneReplicaThatCanBeElected(t *testing.T) {
+	s := inform(testbed.NewSketch(3, 2).Snapshot())
+	replicas := s.Replicas(s.Nodes[0].ID)
+	replicas[0].Flags |= cluster.FlagNoFailover
+	found := func() []health.Finding {
+		findings, _ := health.Split(health.Audit(s, nil, health.Layout{}), []health.Code{health.NoFailover})
+		return findings
+	}
+	expectFindings(t, found(), nil)
+	replicas[1].Info["master_link_status"] = "down"
+	expectFindings(t, found(), []string{"warning no-failover 1"})
+}
+
+func TestSyncsThatDoNotRecur(t *testing.T) {
+	type calls = map[string]int64
+	for name, test := range map[string]struct {
+		master, otherReplica calls
+		want                 []string
+	}{
+		"unexplained":                    {want: []string{"warning repeated-resyncs 1"}},
+		"a removed replica":              {master: calls{"cluster|forget": 1}},
+		"a backup":                       {master: calls{"sync": 1}},
+		"subcommands counted together":   {master: calls{"cluster": 50}},
+		"a replica that has moved":       {otherReplica: calls{"cluster|replicate": 2}},
+		"a replica that has never moved": {otherReplica: calls{"cluster|replicate": 1}, want: []string{"warning repeated-resyncs 1"}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			s := inform(testbed.NewSketch(3, 1).Snapshot())
+			s.Nodes[0].Info["sync_full"] = "3"
+			facts := map[cluster.NodeID]health.Facts{s.Nodes[0].ID: {Calls: test.master}, s.Nodes[4].ID: {Calls: test.otherReplica}}
+			expectFindings(t, health.Audit(s, facts, health.Layout{}), test.want)
+		})
+	}
+}
+
 func TestSlotsAreUnevenOnlyWhereNoDataSaysOtherwise(t *testing.T) {
 	sketch := testbed.NewSketch(3, 1)
 	half := sketch[0].Slots.Lowest(2730)

@@ -7,7 +7,7 @@ func Codes() []Code {
 	return []Code{
 		AtomicMigration, ChainedReplica, ClusterDown, CrowdedHost, Disagreement, EmptyMaster,
 		FailedNode, ForeignLock, FunctionsDiffer, Handshake, HostMajority, Locked, ModulesDiffer, MultipleOwners,
-		NearMaxMemory, NoMasterAuth, NoReplica, NotAMember, NotChecked, OpenSlots,
+		NearMaxMemory, NoFailover, NoMasterAuth, NoReplica, NotAMember, NotChecked, OpenSlots,
 		RefusesWrites, RepeatedResyncs, ReplicaDiverged, ReplicaErrors, ReplicaLag, ReplicaLinkDown,
 		ReplicaSyncing, SettingsDiffer, ShardInOneZone, ShardOnOneHost, SingleHost, Skew,
 		SmallBacklog, SmallReplica, SplitBrain, StaleAddress, Stranger, StrayKeys,

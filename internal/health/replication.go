@@ -15,6 +15,7 @@ import (
 // The findings about replication.
 const (
 	NoReplica       Code = "no-replica"
+	NoFailover      Code = "no-failover"
 	NoMasterAuth    Code = "no-masterauth"
 	ReplicaLinkDown Code = "replica-link-down"
 	ReplicaSyncing  Code = "replica-syncing"
@@ -84,6 +85,27 @@ func (a audit) mastersWithoutReplica() []Finding {
 	}
 	finding.Message = "no live replica can take over from %s, whose slots a crash would put out of service"
 	finding.Details = []string{phrase.List(finding.Nodes)}
+	return finding.ifAny("master")
+}
+
+// shardsWithoutFailover leaves out a shard in which no replica is barred from elections. If
+// those have no link, [BrokenLinks] reports that.
+func (a audit) shardsWithoutFailover() []Finding {
+	finding := Finding{
+		Code: NoFailover, Severity: Warning,
+		Message: "no replica can be elected in place of %s, whose slots a crash would put out of service",
+		Mend:    "set cluster-replica-no-failover to no on a replica of each, and in its file",
+	}
+	isBarred := func(n *cluster.Node) bool { return n.Flags.Has(cluster.FlagNoFailover) }
+	canBeElected := func(n *cluster.Node) bool {
+		link, _ := LinkOf(a.Snapshot, n)
+		return !isBarred(n) && (link == LinkUp || link == LinkUnknown)
+	}
+	for _, shard := range a.shards {
+		if i := slices.IndexFunc(shard.replicas, isBarred); i >= 0 && !shard.master.Slots.IsZero() && !slices.ContainsFunc(shard.replicas, canBeElected) {
+			finding.add(shard.master, "%s, a replica of %s, has cluster-replica-no-failover", shard.replicas[i], shard.master)
+		}
+	}
 	return finding.ifAny("master")
 }
 
@@ -199,6 +221,7 @@ func (a audit) smallBacklogs() []Finding {
 }
 
 // repeatedResyncs tolerates two full syncs per replica, plus one per day of the master's uptime.
+// The master's counter also holds the syncs of backups and of former replicas, which do not recur.
 func (a audit) repeatedResyncs() []Finding {
 	finding := Finding{
 		Code: RepeatedResyncs, Severity: Warning,
@@ -206,13 +229,28 @@ func (a audit) repeatedResyncs() []Finding {
 		Mend:    "raise repl-backlog-size and client-output-buffer-limit; CONFIG RESETSTAT clears the count",
 	}
 	for _, shard := range a.shards {
-		info := shard.master.Info
-		if replicas := int64(len(shard.replicas)); info.Int("sync_full") > max(replicas, 1)*(2+info.Int("uptime_in_days")) {
-			finding.add(shard.master, "%s has served %s to %s in %v", shard.master, phrase.Count(info.Int("sync_full"), "full sync"),
+		info, replicas := shard.master.Info, int64(len(a.Replicas(shard.master.ID)))
+		syncs := info.Int("sync_full") - a.facts[shard.master.ID].Calls["sync"]
+		if syncs > max(replicas, 1)*(2+info.Int("uptime_in_days"))+a.formerReplicas(shard.master) {
+			finding.add(shard.master, "%s has served %s to %s in %v", shard.master, phrase.Count(syncs, "full sync"),
 				phrase.Count(replicas, "replica"), time.Duration(info.Int("uptime_in_seconds"))*time.Second)
 		}
 	}
 	return finding.ifAny("master")
+}
+
+// formerReplicas returns how many replicas a master may have had and lost: the nodes that
+// it was told to forget, and those that were pointed at a second master.
+func (a audit) formerReplicas(master *cluster.Node) int64 {
+	calls := a.facts[master.ID].Calls
+	if calls["cluster"] > 0 { // before Redis 7, subcommands are counted together
+		const guess = 4
+		return guess
+	}
+	moved := a.Filter(func(n *cluster.Node) bool {
+		return n.MasterID != master.ID && a.facts[n.ID].Calls["cluster|replicate"] > 1
+	})
+	return calls["cluster|forget"] + int64(len(moved))
 }
 
 // splitBrain reports the masters that could go on taking writes on one side of a

@@ -4,7 +4,9 @@ import (
 	"context"
 	"crypto/sha256"
 	"fmt"
+	"regexp"
 	"slices"
+	"strconv"
 
 	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/internal/health"
@@ -84,6 +86,9 @@ func queriesFor(node *cluster.Node, loggedIn bool) []query {
 	if compat.Functions.On(node) {
 		queries = append(queries, query{"function libraries", []cluster.Command{{"FUNCTION", "LIST", "WITHCODE"}}, readLibraries})
 	}
+	if node.Info.Int("sync_full") > 0 || node.Info["role"] == "slave" {
+		queries = append(queries, query{"the syncs of former replicas", []cluster.Command{{"INFO", "commandstats"}}, readCalls})
+	}
 	if loggedIn && compat.ACL.On(node) {
 		queries = append(queries, query{"passwords set by ACL", []cluster.Command{{"ACL", "GETUSER", "default"}}, readDefaultUser})
 	}
@@ -108,6 +113,17 @@ func readSettings(facts *health.Facts, replies cluster.Replies) {
 func readDefaultUser(facts *health.Facts, replies cluster.Replies) {
 	flags := replies[0].Fields()["flags"].Strings()
 	facts.NeedsPassword = !slices.Contains(flags, "on") || !slices.Contains(flags, "nopass")
+}
+
+var commandCalls = regexp.MustCompile(`cmdstat_(\S+):calls=(\d+)(?:.*failed_calls=(\d+))?`)
+
+func readCalls(facts *health.Facts, replies cluster.Replies) {
+	facts.Calls = map[string]int64{}
+	for _, match := range commandCalls.FindAllStringSubmatch(replies[0].Text(), -1) {
+		calls, _ := strconv.ParseInt(match[2], 10, 64)
+		failed, _ := strconv.ParseInt(match[3], 10, 64) // not every server counts them
+		facts.Calls[match[1]] = calls - failed
+	}
 }
 
 func readUsers(facts *health.Facts, replies cluster.Replies) {
