@@ -75,6 +75,13 @@ func (r report) lacks(code string) {
 	}
 }
 
+func TestTheClassicCheckFailsOnAnOwnerThatRefusesWrites(t *testing.T) {
+	t.Parallel()
+	c := testbed.NewCluster(t, testbed.Layout{Masters: 1})
+	c.Masters[0].Must("CONFIG", "SET", "min-replicas-to-write", 1)
+	rcm(t, "--cluster", "check", c.Addr()).exits(1).says("[ERR] refuses-writes")
+}
+
 func TestCheckFindsFaultsOfSlotsAndNodes(t *testing.T) {
 	t.Parallel()
 	c := testbed.NewCluster(t, testbed.Layout{Masters: 3, Replicas: 1, Spare: 1})

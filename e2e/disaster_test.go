@@ -178,6 +178,15 @@ func (d *disaster) fix(args []string, complete bool) {
 			d.t.Errorf("data was given up without the flag: %s", step.Text)
 		}
 	}
+	if flag := "--allow-data-loss"; outcome.Error.Code == "risk" && !slices.Contains(args, flag) {
+		for _, risk := range outcome.Error.Risks {
+			if risk.Flag != flag {
+				d.t.Errorf("fix refuses a risk that a disaster should not have: %s", outcome.Error.Message)
+			}
+		}
+		d.fix(append(args, flag), complete)
+		return
+	}
 	if r.code != 0 && outcome.Error.Message != "the cluster still has problems" {
 		d.t.Errorf("fix has failed: %s", outcome.Error.Message)
 	}

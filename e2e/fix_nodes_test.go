@@ -72,7 +72,7 @@ func TestFixAbandonsDataOnlyWhenToldTo(t *testing.T) {
 
 	rcm(t, "fix", c.Addr(), "--yes", "--forget-dead").exits(1).says("--fix-with-unreachable-masters")
 	rcm(t, "--cluster", "fix", c.Addr(), "--cluster-yes").exits(1).says("--cluster-fix-with-unreachable-masters")
-	rcm(t, "fix", c.Addr(), "--fix-with-unreachable-masters").exits(1).says("LOSES DATA", "--yes")
+	rcm(t, "fix", c.Addr(), "--fix-with-unreachable-masters").exits(1).says("LOSES DATA", "accepted risk", "--yes")
 	mistyped := fmt.Sprint("127.0.0.1:", testbed.Port(t))
 	rcm(t, "check", c.Addr()+","+mistyped).exits(1).says(mistyped, "--fix-with-unreachable-masters")
 	rcm(t, "fix", c.Addr()+","+mistyped).exits(1).says(mistyped, "has no live replica")

@@ -45,7 +45,12 @@ func TestFixKeepsEveryKeyAfterSlotsWereGivenAway(t *testing.T) {
 		want[key] = 3
 	}
 
-	expectEqual(t, fix(t, p.list()).actions(), "withdraw rejoin finish")
+	rcm(t, "fix", p.list(), "--dry-run").ok()
+	first.Must("DEL", "none")
+	refusesRisk(t, "keys-reappear", "--allow-data-loss", "fix", p.list())
+	expectEqual(t, p.Masters[1].Slots().String(), "5461-10922")
+
+	expectEqual(t, fix(t, p.list(), "--allow-data-loss").actions(), "withdraw rejoin finish")
 	p.expectEveryKey(want)
 	expectSlots(t, p.Cluster, p.Masters[1], "5461-10922")
 	expectSlots(t, p.Cluster, p.Masters[2], "10923-16383")

@@ -268,3 +268,47 @@ func TestNetworkWhatIsNoClusterNodeIsNamed(t *testing.T) {
 	}
 	rcm(t, "check", master.Addr(), "--tls", "-t", "1").exits(1).says("does not speak TLS", "leave out --tls")
 }
+
+// startCopies starts a server on a copy of each master's nodes.conf, at another port.
+func startCopies(t *testing.T, c *testbed.Cluster, config func(original *testbed.Server) []string) (copies []*testbed.Server) {
+	t.Helper()
+	var specs []testbed.Spec
+	for _, original := range c.Masters {
+		original.Must("CLUSTER", "SAVECONFIG")
+		nodes, err := os.ReadFile(filepath.Join(original.Dir, "nodes.conf"))
+		testbed.Must(t, err)
+		path := filepath.Join(t.TempDir(), "nodes.conf")
+		testbed.Must(t, os.WriteFile(path, nodes, 0o600))
+		specs = append(specs, testbed.Spec{Config: append(config(original), "dir "+strconv.Quote(filepath.Dir(path)))})
+	}
+	for _, spec := range specs {
+		copies = append(copies, testbed.Start(t, spec))
+	}
+	return copies
+}
+
+func TestNetworkCopiesOfAClusterAreRefused(t *testing.T) {
+	t.Parallel()
+	for name, config := range map[string]func(*testbed.Server) []string{
+		"with their own addresses": func(*testbed.Server) []string { return nil },
+		"announcing the original": func(original *testbed.Server) []string {
+			return []string{fmt.Sprint("cluster-announce-port ", original.Address.Port), fmt.Sprint("cluster-announce-bus-port ", original.Address.Port+10000)}
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			c, other := testbed.NewCluster(t, testbed.Layout{Masters: 3}), testbed.NewCluster(t, testbed.Layout{Masters: 1})
+			c.Load(100, 10)
+			copies := startCopies(t, c, config)
+			for _, addr := range []string{copies[0].Addr(), strings.Join(testbed.Addrs(copies...), ",")} {
+				for _, args := range [][]string{
+					{"check", addr}, {"info", addr}, {"fix", addr, "--yes"}, {"call", addr, "FLUSHALL"}, {"rebalance", addr},
+					{"import", addr, "--from", other.Addr()}, {"import", other.Addr(), "--from", addr},
+				} {
+					rcm(t, args...).exits(1).says("a copy of the other's nodes.conf")
+				}
+			}
+			expectEqual(t, c.Keys(), 100)
+		})
+	}
+}

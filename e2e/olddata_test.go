@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"fmt"
 	"os"
 	"strconv"
 	"testing"
@@ -82,8 +83,10 @@ func TestMarkersFromAnOldFileAreNoMove(t *testing.T) {
 		rcm(t, "reshard", p.Addr(), "--from", p.Masters[1].Addr(), "--to", p.target.Addr(), "--slots", "1", "--yes").
 			exits(1).says("no sign of a move", p.source.Addr(), "--rescue-strays")
 		rcm(t, "rebalance", p.Addr()).exits(1).says("no sign of a move")
-		rcm(t, "fix", p.Addr(), "--dry-run").ok().says("will reappear", "--rescue-strays")
-		rcm(t, "fix", p.Addr(), "--dry-run", "--json").ok().says(`"revives_keys": true`)
+		rcm(t, "fix", p.Addr(), "--dry-run").exits(1).says("would reappear", "--rescue-strays")
+		rcm(t, "--cluster", "fix", p.Addr(), "--cluster-yes").exits(1).says("--allow-data-loss")
+		refusesRisk(t, "keys-reappear", "--allow-data-loss", "fix", p.Addr()).says(fmt.Sprint(old, " keys that only"), `"revives_keys": true`)
+		rcm(t, "fix", p.Addr(), "--dry-run", "--allow-data-loss").ok().says("accepted risk")
 	})
 
 	// What a rescue that is cut short has run there proves no move either.
@@ -101,6 +104,30 @@ func TestMarkersFromAnOldFileAreNoMove(t *testing.T) {
 	testbed.Must(t, err)
 	redisCLI(t, "-c", "-p", strconv.Itoa(p.source.Address.Port)).input(string(saved)).run().ok()
 	wantCount(t, "keys with the rescued ones", p.Keys(), int64(len(p.want))+old)
+}
+
+func TestOldKeysNeedNoFlagWhileTheOwnerHasThemAll(t *testing.T) {
+	t.Parallel()
+	p := newPassage(t, testbed.Layout{Masters: 2}, 0)
+	b := newBreakage(p.source, 1)
+	p.source.SaveRDB()
+	p.reshard("1").run().ok()
+	p.target.Must("SET", b.keys[0], "newer")
+	p.source.Restart()
+	testbed.Settle(t, p.Members()...)
+	testbed.Needs(t, "a way to keep keys of others' slots at a start", !p.source.View().Open().IsZero())
+
+	// A client deletes a key between the plan and the step.
+	r, trap := p.holdAt(step{name: "pair check", at: theSource, words: []string{"MIGRATE"}}, 1, command(t, "fix", p.Addr()))
+	p.target.Must("DEL", b.keys[1])
+	trap.release(testbed.Pass)
+	r.wait().exits(1).says("1 key that only", "--allow-data-loss")
+	expectEqual(t, p.target.Must("EXISTS", b.keys[1]), "0")
+
+	p.target.Must("SET", b.keys[1], "served")
+	expectEqual(t, len(fix(t, p.Addr()).RescueFiles), 1)
+	expectEqual(t, p.target.Must("GET", b.keys[0]), "newer")
+	expectEqual(t, p.Keys(), 4)
 }
 
 func TestAMoveWhoseSourceLostItsMarkersIsStillFinished(t *testing.T) {

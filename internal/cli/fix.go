@@ -6,7 +6,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/rcm-cli/rcm/internal/membership"
 	"github.com/rcm-cli/rcm/internal/repair"
+	"github.com/rcm-cli/rcm/internal/risk"
 	"github.com/rcm-cli/rcm/internal/ui"
 )
 
@@ -28,7 +30,8 @@ checks again; the exit code is the state afterwards.
 It counts the keys on every node first. Those that a step would drop are moved,
 or saved to a rescue file. Where a key exists twice, the copy that clients were
 being served wins. Keys that clients cannot reach go to their slot's owner and
-so reappear, unless --rescue-strays is given. Data is given up only with
+so reappear. If clients may have deleted them, that needs --allow-data-loss, or
+--rescue-strays puts them in the file instead. Data is given up only with
 --fix-with-unreachable-masters.
 
 After nodes were restarted, moved or replaced, give the address of every running
@@ -44,7 +47,10 @@ node as ADDR, with commas between them.`,
 	flags.BoolVar(&o.Abandon, "fix-with-unreachable-masters", false, "give up the data of dead masters that no replica can replace")
 	flags.BoolVar(&o.RescueStrays, "rescue-strays", false, "put keys that clients cannot reach in the rescue file, not on the owner")
 	flags.BoolVar(&o.Forget, "forget-dead", false, "drop dead nodes that own no slots")
+	a.limits.sync = seconds(membership.DefaultSyncTimeout)
+	flags.Var(&a.limits.sync, "sync-timeout", "wait for a replica's full sync")
 	o.move.register(flags)
+	registerRisks(flags, risk.DataLoss)
 	return cmd
 }
 
@@ -71,15 +77,19 @@ func (a *app) fix(ctx context.Context, addr string, o fixOptions) error {
 			a.console.Notef("Those steps are done, and have made these possible:")
 			a.console.Show(ui.FixPlanOf(plan))
 		}
-		agreed, err := a.agree(ctx, ui.FixQuestion(plan))
+		agreed, err := a.agree(ctx, ui.FixQuestion(plan), plan.Risks...)
 		if !agreed || !asked() {
 			return agreed, err
 		}
 		a.console.Replan(func() { _, err = fix.LockAndPlan(ctx) })
-		if err == nil && !ui.SamePlan(ui.FixPlanOf(plan), ui.FixPlanOf(fix.Plan)) {
-			err = errPlanOutdated
+		switch {
+		case err != nil:
+			return false, err
+		case !ui.SamePlan(ui.FixPlanOf(plan), ui.FixPlanOf(fix.Plan)), a.consent.Require(fix.Plan.Risks...) != nil:
+			return false, errPlanOutdated
 		}
-		return err == nil, err
+		a.console.Replan(func() { a.console.Risks(fix.Plan.Risks, &a.consent) })
+		return true, nil
 	})
 	if result == nil {
 		return err

@@ -6,7 +6,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/gossip"
@@ -27,7 +26,7 @@ type server struct {
 	given bool
 }
 
-// Find fails only if no given address leads to a cluster node, or two nodes have one ID.
+// Find fails only if no given address leads to a cluster node.
 func (f Finder) Find(ctx context.Context) (Cluster, error) {
 	servers := f.inspect(ctx, f.Given, true)
 	entry, err := chooseEntry(servers)
@@ -79,16 +78,12 @@ func (f Finder) inspect(ctx context.Context, addresses []cluster.Address, given 
 func chooseEntry(servers []server) (*cluster.Node, error) {
 	var nodes []*cluster.Node
 	var failures []error
-	byID := map[cluster.NodeID]server{}
 	for _, server := range servers {
 		if !server.Reachable() {
 			failures = append(failures, server.Err)
 			continue
 		}
-		if duplicate, seen := byID[server.ID]; seen && duplicate.Info["run_id"] != server.Info["run_id"] {
-			return nil, fmt.Errorf("%s and %s are both node %s, so one runs on a copy of the other's nodes.conf; stop that one", duplicate.at, server.at, server.ID.Short())
-		}
-		nodes, byID[server.ID] = append(nodes, server.Node), server
+		nodes = append(nodes, server.Node)
 	}
 	if nodes == nil {
 		return nil, errors.Join(failures...)

@@ -11,6 +11,8 @@ import (
 // StrayKeys is the finding that a master holds keys in slots that it does not own.
 const StrayKeys Code = "stray-keys"
 
+const straysReappear = "the repair gives them to the slots' owners, even those that clients have deleted; with --rescue-strays it puts them in a file"
+
 // Strays reports the keys that masters hold in slots that they neither own nor
 // import, given each master's key counts.
 func Strays(c discover.Cluster, counts map[cluster.NodeID]map[cluster.Slot]int64) []Finding {
@@ -26,7 +28,7 @@ func Strays(c discover.Cluster, counts map[cluster.NodeID]map[cluster.Slot]int64
 		if keys > 0 {
 			set := cluster.SlotsOf(slots...)
 			findings = append(findings, Finding{
-				Code: StrayKeys, Severity: Error, Nodes: []*cluster.Node{master}, Slots: set,
+				Code: StrayKeys, Severity: Error, Nodes: []*cluster.Node{master}, Slots: set, Details: []string{straysReappear},
 				Message: fmt.Sprintf("%s holds %s in %s that it does not own", master, phrase.Count(keys, "key"), phrase.Slots(set)),
 				Mend:    checker{c}.fix("--search-multiple-owners"),
 			})
@@ -42,6 +44,7 @@ func HiddenStrays(c discover.Cluster, keys map[cluster.NodeID]int64) []Finding {
 	for _, master := range c.Filter(func(n *cluster.Node) bool { return keys[n.ID] > 0 }) {
 		findings = append(findings, Finding{
 			Code: StrayKeys, Severity: Error, Nodes: []*cluster.Node{master}, Mend: checker{c}.fix("--search-multiple-owners"),
+			Details: []string{straysReappear},
 			Message: fmt.Sprintf("%s holds %s in slots that it does not own", master, phrase.Count(keys[master.ID], "key")),
 		})
 	}

@@ -23,8 +23,8 @@ import (
 type CheckOptions struct {
 	// Search counts every master's keys in the slots of others.
 	Search bool
-	// Audit also judges settings, placement and replicas. Without it, errors of those
-	// kinds that show anyway are only alerts.
+	// Audit also judges settings, placement and replicas. Errors of those kinds
+	// that show anyway count without it too.
 	Audit bool
 	// MoveIsFault reports the slots of rcm's own move as redis-cli would.
 	MoveIsFault bool
@@ -46,7 +46,7 @@ type CheckReport struct {
 // Find takes the first snapshot, and looks at every given address.
 func (c *Cluster) Find(ctx context.Context) (discover.Cluster, error) {
 	found, err := c.finder().Find(ctx)
-	return found, c.begin(found, err)
+	return found, c.begin(ctx, found, err)
 }
 
 // Check changes nothing. It reads the nodes at different times, so it starts again if a move
@@ -69,8 +69,7 @@ func (c *Cluster) Check(ctx context.Context, found discover.Cluster, options Che
 		}
 		found, c.Snapshot = later, later.Snapshot
 	}
-	ignored, counted := health.Split(report.Findings, options.Ignore)
-	report.Findings, report.Ignored = counted, append(report.Ignored, ignored...)
+	report.Ignored, report.Findings = health.Split(report.Findings, options.Ignore)
 	return report, cmp.Or(err, context.Cause(ctx))
 }
 
@@ -127,10 +126,7 @@ func (c *Cluster) checkOnce(ctx context.Context, found discover.Cluster, options
 	if further := slices.Concat(strays, health.Refusals(s, refusals), health.Diverged(s, diverged)); options.Audit {
 		findings = slices.Concat(findings, further, health.Audit(s, facts, options.Layout))
 	} else {
-		report.Ignored, further = health.Split(health.Errors(further), options.Ignore)
-		for _, finding := range further {
-			c.alert(fmt.Sprintf("%s; see 'rcm check %s'", finding.Message, s.Entry))
-		}
+		findings = append(findings, health.Errors(further)...)
 	}
 	report.Snapshot, report.Holder = s, first
 	if health.ShowsMove(findings) && !first.IsMoving() && unreadable == nil { // a move may have begun since

@@ -56,7 +56,7 @@ func (c *Cluster) Close() {
 func (c *Cluster) Observe(ctx context.Context, wait nodestate.Wait) error {
 	wait.Note = c.note
 	snapshot, err := wait.Observe(ctx, c.Client, nil)
-	if err := c.begin(discover.Cluster{Snapshot: snapshot}, err); err != nil {
+	if err := c.begin(ctx, discover.Cluster{Snapshot: snapshot}, err); err != nil {
 		return err
 	}
 	return c.requireOneCluster(ctx)
@@ -65,7 +65,7 @@ func (c *Cluster) Observe(ctx context.Context, wait nodestate.Wait) error {
 // ObserveNow takes the first snapshot of the nodes as they are.
 func (c *Cluster) ObserveNow(ctx context.Context) error {
 	snapshot, err := c.Client.Observe(ctx)
-	if err := c.begin(discover.Cluster{Snapshot: snapshot}, err); err != nil {
+	if err := c.begin(ctx, discover.Cluster{Snapshot: snapshot}, err); err != nil {
 		return err
 	}
 	if err := c.requireOneCluster(ctx); err != nil {
@@ -89,10 +89,7 @@ func (c *Cluster) requireOneCluster(ctx context.Context) error {
 	if len(c.Given) < 2 {
 		return nil
 	}
-	unknown := slices.DeleteFunc(slices.Clone(c.Given), func(address cluster.Address) bool {
-		return slices.ContainsFunc(s.Nodes, func(n *cluster.Node) bool { return n.Address == address && n.Reachable() })
-	})
-	return cmp.Or(cluster.AskAll(unknown, func(address cluster.Address) error {
+	return cmp.Or(cluster.AskAll(discover.Unreached(s, c.Given), func(address cluster.Address) error {
 		node, _ := c.Client.Inspect(ctx, address) // only one address needs to answer
 		if node == nil || slices.ContainsFunc(node.View.Members, func(m cluster.Member) bool { return s.Node(m.ID) != nil }) ||
 			!slices.ContainsFunc(node.View.Members, func(m cluster.Member) bool { return !m.Slots.IsZero() }) {
@@ -107,9 +104,13 @@ func (c *Cluster) finder() discover.Finder {
 	return discover.Finder{Client: c.Client, Given: c.Given, PreferIPv6: c.PreferIPv6}
 }
 
-func (c *Cluster) begin(found discover.Cluster, err error) error {
+// begin accepts the first snapshot of every command.
+func (c *Cluster) begin(ctx context.Context, found discover.Cluster, err error) error {
 	if err != nil {
 		return ConnectError{err}
+	}
+	if err := discover.RequireNoCopies(ctx, c.Client, found.Snapshot, c.Given); err != nil {
+		return err
 	}
 	if c.Snapshot = found.Snapshot; health.OnlyEntryAnswers(c.Snapshot) {
 		c.warnf("only the entry node answers; %s", health.AddressMapAdvice)

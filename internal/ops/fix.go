@@ -38,7 +38,7 @@ type FixResult struct {
 func (c *Cluster) PlanFix(ctx context.Context, options repair.Options, move reshard.Options) (_ context.Context, _ *Fix, err error) {
 	f := &Fix{c: c}
 	f.repairer = &repair.Repairer{
-		Client: c.Client, Finder: c.finder(), Options: options, Move: move, Note: c.note, Alert: c.alert,
+		Client: c.Client, Finder: c.finder(), Options: options, Consent: c.Consent, SyncTimeout: c.SyncTimeout, Move: move, Note: c.note, Alert: c.alert,
 		Begin: func(step repair.Step) { c.Report(RepairStep(step)) },
 		Finish: func(ctx context.Context, s *cluster.Snapshot, plan reshard.Plan, options reshard.Options) error {
 			c.Snapshot = s
@@ -58,7 +58,8 @@ func (c *Cluster) PlanFix(ctx context.Context, options repair.Options, move resh
 // LockAndPlan plans the next round again, after [Cluster.Unlock].
 func (f *Fix) LockAndPlan(ctx context.Context) (_ context.Context, err error) {
 	c := f.c
-	if err := c.begin(f.repairer.Find(ctx)); err != nil {
+	found, err := f.repairer.Find(ctx)
+	if err := c.begin(ctx, found, err); err != nil {
 		return ctx, err
 	}
 	if ctx, err = c.Lock(ctx); err != nil {
@@ -71,11 +72,14 @@ func (f *Fix) LockAndPlan(ctx context.Context) (_ context.Context, err error) {
 }
 
 // Run asks for approval before each round, from 1 on, and checks the cluster after the last.
-// There is no result if a round is not approved.
+// There is no result if the first round is not approved.
 func (f *Fix) Run(ctx context.Context, approve func(round int, plan repair.Plan) (bool, error)) (*FixResult, error) {
 	for round := 1; len(f.Plan.Steps) > 0 && round <= maxFixRounds; round++ {
 		if agreed, err := approve(round, f.Plan); !agreed {
-			return nil, err
+			if round == 1 {
+				return nil, err
+			}
+			return &f.result, err
 		}
 		done, err := f.repairer.Run(ctx, f.State, f.Plan)
 		f.result.Steps = append(f.result.Steps, f.Plan.Steps[:done]...)

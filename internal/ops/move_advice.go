@@ -31,7 +31,7 @@ func withRemedy(s *cluster.Snapshot, err error) error {
 	case refuses:
 		return fmt.Errorf("%w; %s", err, refusal.Remedy(s.Entry))
 	case errors.Is(err, reshard.ErrUnprovenMove):
-		return fmt.Errorf("%w; 'rcm fix %s' closes them and gives any keys to the slots' owner, or with --rescue-strays puts those in a file", err, s.Entry)
+		return fmt.Errorf("%w; 'rcm fix %s --rescue-strays' closes them and puts any keys in a file, or with --allow-data-loss instead gives those to the slots' owner", err, s.Entry)
 	case big:
 		return fmt.Errorf("%w; --allow-big-keys moves it anyway", err)
 	case errors.Is(err, reshard.ErrStrayKeys):

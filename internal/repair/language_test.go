@@ -39,6 +39,7 @@ func planScenario(t fataler, description string) (State, Plan) {
 func parseScenario(t fataler, description string) *scenario {
 	sc := &scenario{info: map[cluster.NodeID]cluster.Info{}, failures: map[cluster.NodeID]error{}, state: State{
 		Keys: map[cluster.NodeID]slotstats.Counts{}, Refusing: map[cluster.NodeID]string{}, Unreadable: map[cluster.NodeID]bool{},
+		Strays: map[cluster.NodeID]Strays{}, NoDeletions: map[cluster.NodeID]bool{},
 		Hidden: map[cluster.NodeID]int64{}, AlwaysEligible: map[cluster.NodeID]bool{}, History: History{Displaced: map[cluster.NodeID]cluster.SlotSet{}},
 	}}
 	sc.state.At = map[cluster.NodeID]cluster.Address{}
@@ -152,6 +153,16 @@ func (sc *scenario) read(id cluster.NodeID, verb string, args []string) error {
 		for slot := range slots.All() {
 			sc.state.Keys[id][slot], _ = strconv.ParseInt(args[1], 10, 64)
 		}
+	case "received":
+		sc.state.Strays[id] = Strays{Moved: true}
+	case "shares":
+		twins := slotstats.Counts{}
+		for slot := range slots.All() {
+			twins[slot], _ = strconv.ParseInt(args[1], 10, 64)
+		}
+		sc.state.Strays[id] = Strays{Twins: twins}
+	case "deleted":
+		sc.state.NoDeletions[id] = args[0] == "nothing"
 	case "dies":
 		member.Flags, member.Linked, sc.silent = member.Flags|cluster.FlagFailed, false, append(sc.silent, id)
 	case "vanishes":

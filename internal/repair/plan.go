@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/risk"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -71,6 +72,8 @@ type Step struct {
 	Keys int64
 	// Lost is the number of keys that are given up because they cannot be read.
 	Lost int64
+	// Doubtful are the slots in which the step must reveal no key without consent.
+	Doubtful cluster.SlotSet
 	// Holders is the number of masters with keys in a Cover's slots, up to 2.
 	Holders int
 	// Served marks a Carry whose Node was serving its keys, so that its copies win.
@@ -102,6 +105,7 @@ type Obstacle struct {
 type Plan struct {
 	Steps     []Step
 	Obstacles []Obstacle
+	Risks     []risk.Risk
 
 	// successors maps each outranked master to the master that it will replicate.
 	successors map[cluster.NodeID]*cluster.Node
@@ -160,6 +164,7 @@ func NewPlan(state State, options Options) Plan {
 		return (s.Action == Rescue || s.Action == Carry || s.Action == Finish) && len(p.Obstacles) > 0 && s.Node.Info["cluster_state"] == "fail"
 	})
 	slices.SortStableFunc(p.Steps, func(a, b Step) int { return a.Action.rank() - b.Action.rank() })
+	p.assess()
 	return p.Plan
 }
 

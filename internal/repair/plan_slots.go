@@ -97,6 +97,9 @@ func (p *planner) examine(slot cluster.Slot, ownersByViewer map[*cluster.Node][]
 
 // chooseOwner returns nil if any master will do.
 func (p *planner) chooseOwner(c slotFacts) *cluster.Node {
+	if p.options.RescueStrays && p.Owner(c.slot) == nil { // a marker that no move has set means old keys
+		c.holders = keep(c.holders, func(n *cluster.Node) bool { return n.View.Importing[c.slot] == "" || p.Strays[n.ID].Moved })
+	}
 	switch {
 	// The highest epoch must win: a gossip packet already in flight could undo any other choice.
 	case len(c.claimants) > 0:
@@ -170,7 +173,7 @@ func (p *planner) planKeys(c slotFacts, owner, former *cluster.Node) {
 			}
 		case master != owner && withdraws && master == c.served:
 			p.add(Step{Action: Carry, Node: master, Peer: destination, Slots: slots, Keys: keys, Served: true, Reason: "clients were being served there, so those copies win"})
-		case master != owner && !withdraws && keys > 0 && p.options.RescueStrays:
+		case master != owner && keys > 0 && p.options.RescueStrays:
 			p.add(Step{Action: Rescue, Node: master, Slots: slots, Keys: keys, Reason: "clients cannot reach them there, and they are not to reappear"})
 		case master != owner && (keys > 0 || withdraws):
 			p.add(Step{Action: Carry, Node: master, Peer: destination, Slots: slots, Keys: keys, Reason: "clients cannot reach them there, so the owner's copies win"})

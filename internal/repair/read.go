@@ -100,6 +100,9 @@ func (r *Repairer) count(ctx context.Context, c discover.Cluster) (State, error)
 	}); err != nil {
 		return state, fmt.Errorf("cannot count the keys: %w", err)
 	}
+	if err := r.readStrays(ctx, &state); err != nil {
+		return state, fmt.Errorf("cannot compare the stray keys: %w", err)
+	}
 	return state, nil
 }
 

@@ -10,6 +10,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/discover"
 	"github.com/rcm-cli/rcm/internal/each"
 	"github.com/rcm-cli/rcm/internal/migrate"
+	"github.com/rcm-cli/rcm/internal/risk"
 	"github.com/rcm-cli/rcm/internal/setslot"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 	"github.com/rcm-cli/rcm/pkg/reshard"
@@ -23,6 +24,10 @@ type Repairer struct {
 	Client  *cluster.Client
 	Finder  discover.Finder
 	Options Options
+	// Consent holds the risks that a step may take.
+	Consent *risk.Consent
+	// SyncTimeout bounds the wait for a replica's full sync.
+	SyncTimeout time.Duration
 	// Move tunes how keys are migrated.
 	Move reshard.Options
 	// Finish runs a plan with the mover.

@@ -43,6 +43,9 @@ func (r *Repairer) carry(ctx context.Context, step Step) error {
 			return context.Cause(ctx)
 		}
 		uncancelled, slots := context.WithoutCancel(ctx), cluster.SlotsOf(chunk...)
+		if err := r.requireTwins(ctx, s, source.Node, slots.Intersect(step.Doubtful)); err != nil {
+			return err
+		}
 		if err := r.markImporting(uncancelled, s, slots, source.Node, target.Node); err != nil {
 			return err
 		}
@@ -72,6 +75,22 @@ func (r *Repairer) carry(ctx context.Context, step Step) error {
 		}
 	}
 	return watch.Confirm(ctx, step.Slots)
+}
+
+// requireTwins looks again for keys that would reappear, since clients go on deleting.
+func (r *Repairer) requireTwins(ctx context.Context, s *cluster.Snapshot, holder *cluster.Node, slots cluster.SlotSet) error {
+	if slots.IsZero() || r.Consent.Accepts(revival(holder, slots, 0)) {
+		return nil
+	}
+	held, err := slotstats.Count(ctx, r.Client.Conn(holder), slotstats.Databases(holder), slots)
+	if err != nil {
+		return err
+	}
+	twins, err := r.countTwins(ctx, s, holder, slotstats.Slots(held))
+	if keys := slotstats.Total(held) - slotstats.Total(twins); err == nil && keys > 0 {
+		return r.Consent.Require(revival(holder, slots, keys))
+	}
+	return err
 }
 
 // awaitServing waits until the masters no longer report cluster_state:fail, in

@@ -102,7 +102,7 @@ func (r *Repairer) forget(ctx context.Context, step Step) error {
 }
 
 func (r *Repairer) operator() membership.Operator {
-	return membership.Operator{Client: r.Client, PreferIPv6: r.Finder.PreferIPv6}
+	return membership.Operator{Client: r.Client, PreferIPv6: r.Finder.PreferIPv6, SyncTimeout: r.SyncTimeout}
 }
 
 // awaitGossip has a node broadcast its state until every live node's entry for it satisfies knows.

@@ -39,6 +39,9 @@ func describe(plan Plan) string {
 			text.WriteString("  abandons data\n")
 		}
 	}
+	for _, r := range plan.Risks {
+		fmt.Fprintf(&text, "Risk %s (%s): %s\n", r.Code, r.Flag, r.Message)
+	}
 	for _, obstacle := range plan.Obstacles {
 		fmt.Fprintf(&text, "Left alone: %s\n", obstacle.Text)
 		if obstacle.NeedsAbandon {

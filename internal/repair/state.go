@@ -25,7 +25,19 @@ type State struct {
 	// FormerImporters maps the target of a move to a dead master of its shard, which
 	// blocks the move. See [slotstats.FormerImporter].
 	FormerImporters map[cluster.NodeID]*cluster.Node
-	History         History
+	// Strays holds what is known of each master's keys in the slots of other masters.
+	Strays map[cluster.NodeID]Strays
+	// NoDeletions marks the masters whose counters show that no client has deleted a key since they got slots.
+	NoDeletions map[cluster.NodeID]bool
+	History     History
+}
+
+// Strays is the evidence that a master's stray keys are not ones that clients have deleted.
+type Strays struct {
+	// Moved says that the master's counters show that a move sent them all.
+	Moved bool
+	// Twins counts those that the slot's owner has too. It is not read if they were moved.
+	Twins slotstats.Counts
 }
 
 // History is what the earlier rounds of this run saw. It only improves the resulting

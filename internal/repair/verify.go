@@ -1,12 +1,14 @@
 package repair
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/membership"
 	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -16,12 +18,8 @@ import (
 func (r *Repairer) Verify(ctx context.Context, state State, last Plan) (State, []health.Finding, error) {
 	isSettled := func(s *cluster.Snapshot) bool { return health.Down(s) == nil && r.unsynced(s) == nil }
 	if len(last.Obstacles) == 0 && problemSlots(state.Snapshot).IsZero() && !isSettled(state.Snapshot) {
-		_, _ = r.Client.Await(ctx, settleTimeout, func(s *cluster.Snapshot) error { // what remains is a finding
-			if !isSettled(s) {
-				return errors.New("the cluster has not settled")
-			}
-			return nil
-		})
+		r.Note("Waiting for the cluster to come up, and for its replicas to sync.")
+		r.awaitSettled(ctx, isSettled)
 		var err error
 		if state, err = r.ReadState(ctx); err != nil {
 			return state, nil, err
@@ -38,12 +36,30 @@ func (r *Repairer) Verify(ctx context.Context, state State, last Plan) (State, [
 	return state, findings, context.Cause(ctx)
 }
 
+// awaitSettled waits for longer while a full sync is under way. What remains is a finding.
+func (r *Repairer) awaitSettled(ctx context.Context, isSettled func(*cluster.Snapshot) bool) {
+	deadline := time.Now().Add(settleTimeout)
+	_, _ = r.Client.Await(ctx, cmp.Or(r.SyncTimeout, membership.DefaultSyncTimeout), func(s *cluster.Snapshot) error {
+		if slices.ContainsFunc(r.unsynced(s), func(f health.Finding) bool { return f.Code == health.ReplicaSyncing }) {
+			deadline = time.Now().Add(settleTimeout)
+		}
+		if !isSettled(s) && time.Now().Before(deadline) {
+			return errors.New("the cluster has not settled")
+		}
+		return nil
+	})
+}
+
 // unsynced reports the replicas that could not take over yet, if this run has repointed any replica.
 func (r *Repairer) unsynced(s *cluster.Snapshot) []health.Finding {
 	if !r.repointed {
 		return nil
 	}
-	return health.BrokenLinks(s)
+	findings := health.BrokenLinks(s)
+	for i := range findings {
+		findings[i].Severity = health.Error
+	}
+	return findings
 }
 
 // refusals returns the owners that refuse writes. It first waits for a master that

@@ -42,7 +42,7 @@ func (f Finding) Render(p *Page) {
 
 // renderClassicError shows the errors for which redis-cli has no line.
 func (f Finding) renderClassicError(p *Page) {
-	if f.Severity == health.Error && slices.Contains([]health.Code{health.StaleAddress, health.NotAMember, health.RefusesWrites, health.ClusterDown}, f.Code) {
+	if f.Severity == health.Error && slices.Contains([]health.Code{health.StaleAddress, health.NotAMember, health.RefusesWrites, health.ReplicaDiverged, health.ReplicaLinkDown, health.ReplicaSyncing, health.ClusterDown}, f.Code) {
 		p.Styledf(Bad, "[ERR] %s: %s", f.Code, f.Message)
 	}
 }

@@ -149,7 +149,7 @@ func (f Fixed) Render(p *Page) {
 	steps := phrase.Count(len(f.Steps), "step")
 	switch {
 	case f.snapshot == nil:
-		p.Prosef("Stopped after %s. The same command goes on from here.", steps)
+		p.Prosef("Stopped after %s. The next fix goes on from here.", steps)
 	case !f.Healthy:
 		p.Labelled(Bad, "FAILED: ", "the cluster still has problems after "+steps+".")
 	case len(f.Steps) == 0:

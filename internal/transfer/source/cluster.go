@@ -5,17 +5,18 @@ import (
 	"context"
 	"fmt"
 
+	"github.com/rcm-cli/rcm/internal/discover"
 	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/transfer/layout"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-func (s *Source) openCluster(ctx context.Context, client *cluster.Client) error {
+func (s *Source) openCluster(ctx context.Context, client *cluster.Client, given []cluster.Address) error {
 	wait := nodestate.Wait{Needs: func(_ *cluster.Snapshot, n *cluster.Node) bool { return !n.Slots.IsZero() }}
 	snapshot, err := wait.Observe(ctx, client, nil)
 	if err == nil {
-		err = wait.Require(snapshot)
+		err = cmp.Or(discover.RequireNoCopies(ctx, client, snapshot, given), wait.Require(snapshot))
 	}
 	if err != nil {
 		return err

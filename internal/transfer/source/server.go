@@ -26,7 +26,7 @@ func (s *Source) detect(ctx context.Context, client *cluster.Client, addresses [
 	for _, address := range addresses {
 		_, err := client.Inspect(ctx, address)
 		if err == nil {
-			return s.openCluster(ctx, client)
+			return s.openCluster(ctx, client, addresses)
 		}
 		if errors.Is(err, cluster.ErrSentinel) {
 			return fmt.Errorf("%s is a Sentinel; write redis-sentinel://%[1]s/MASTER_NAME", address)
