@@ -48,7 +48,11 @@ func TestFixPromotesTheReplicasOfDeadMasters(t *testing.T) {
 			}
 			killAndAwaitSuspicion(t, survivor, c.Masters[:dead]...)
 
-			if result := fix(t, survivor.Addr()); result.actions() != "promote" {
+			var flags []string
+			if dead > 1 {
+				flags = []string{"--allow-data-loss"}
+			}
+			if result := fix(t, survivor.Addr(), flags...); result.actions() != "promote" {
 				t.Errorf("got %+v", result)
 			}
 			expectSlots(t, c, c.Replicas[0], "0-5460")
@@ -60,6 +64,43 @@ func TestFixPromotesTheReplicasOfDeadMasters(t *testing.T) {
 			rcm(t, "check", survivor.Addr()).ok().omits("unreachable")
 		})
 	}
+}
+
+// To rcm and to the minority, a frozen master is like one behind a partition.
+func TestFixPromotesNothingUnaskedBesideAMinority(t *testing.T) {
+	t.Parallel()
+	c := testbed.NewCluster(t, testbed.Layout{Spec: withoutFailover(), Masters: 3, Replicas: 1})
+	majority, witness := c.Masters[:2], c.Masters[2]
+	for _, master := range majority {
+		master.Freeze()
+	}
+	awaitTrue(t, "a master is not suspected", func() bool { return numberIn(witness, "cluster_slots_ok") == witness.Slots().Len() })
+	refusesRisk(t, "no-election", "--allow-data-loss", "fix", witness.Addr(), "--connect-timeout", "1")
+
+	for i, master := range majority {
+		master.Thaw()
+		expectEqual(t, c.Replicas[i].Field("role"), "slave")
+	}
+}
+
+func TestFixPromotesAReplicaThatHasRoom(t *testing.T) {
+	t.Parallel()
+	p := newPods(t, 2, noFailover())
+	dead, first, second := p.Masters[0], p.Replicas[0], p.Replicas[3]
+	for _, replica := range []*testbed.Server{first, second} {
+		replica.Must("CONFIG", "SET", "maxmemory-policy", "allkeys-lru")
+		replica.Must("CONFIG", "SET", "maxmemory", "500kb")
+	}
+	dead.Must("CONFIG", "SET", "repl-ping-replica-period", 3600) // so that the replicas end at one offset
+	p.write(0, podKeys, 3)
+	want := p.readable()
+	killAndAwaitSuspicion(t, p.Masters[1], dead)
+	refusesRisk(t, "small-replica", "--allow-eviction", "fix", p.list())
+
+	second.Must("CONFIG", "SET", "maxmemory", 0)
+	fix(t, p.list())
+	expectEqual(t, second.Slots().String(), "0-5460")
+	p.expectEveryKey(want)
 }
 
 func TestFixAbandonsDataOnlyWhenToldTo(t *testing.T) {

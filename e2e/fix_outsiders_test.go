@@ -16,9 +16,13 @@ func TestAnEmptyReplacementJoinsTheShardThatLostANode(t *testing.T) {
 	first.DeleteNodesConf()
 	first.StartOn(first.Address.Host)
 
+	promoted.Must("ACL", "SETUSER", "app", "on", ">secret", "~*", "+@all")
+
 	check(t, p.list()).finds("warning not-a-member", first)
+	rcm(t, "fix", p.list(), "--dry-run").ok().says("ACL users that it lacks (app)")
 	expectEqual(t, fix(t, p.list(), "--forget-dead").actions(), "join forget")
 	expectReplicaOf(t, first, promoted)
+	expectEqual(t, first.Must("ACL", "USERS"), "[app default]")
 	expectEqual(t, first.Field("db0"), promoted.Field("db0"))
 	p.expectEveryKey(want)
 }

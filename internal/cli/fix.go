@@ -50,7 +50,7 @@ node as ADDR, with commas between them.`,
 	a.limits.sync = seconds(membership.DefaultSyncTimeout)
 	flags.Var(&a.limits.sync, "sync-timeout", "wait for a replica's full sync")
 	o.move.register(flags)
-	registerRisks(flags, risk.DataLoss)
+	registerRisks(flags, risk.DataLoss, risk.Downtime)
 	return cmd
 }
 

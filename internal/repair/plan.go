@@ -86,6 +86,9 @@ type Step struct {
 	Isolated bool
 	// Abandons marks a step that gives up data for good.
 	Abandons bool
+
+	withdraws bool // from the slots, right after a Promote
+	gated     gated
 }
 
 // Revives reports whether the step makes keys visible that clients cannot reach now.
@@ -109,6 +112,8 @@ type Plan struct {
 
 	// successors maps each outranked master to the master that it will replicate.
 	successors map[cluster.NodeID]*cluster.Node
+	// holders are the outsiders that join as masters, with their keys.
+	holders []*cluster.Node
 }
 
 // Abandons reports whether any step gives up data.
@@ -145,8 +150,6 @@ type planner struct {
 	frozen cluster.SlotSet
 	// awaited are the dead nodes that must not be forgotten yet.
 	awaited map[cluster.NodeID]bool
-	// holders are the outsiders that join as masters, with their keys.
-	holders []*cluster.Node
 	// adopted counts the replicas that the plan gives to each master.
 	adopted map[*cluster.Node]int
 }

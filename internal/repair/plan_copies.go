@@ -117,7 +117,7 @@ func (p *planner) promote(step Step) bool {
 	if node := step.Node; compat.PromotionDeletesStrays.On(node) {
 		step.Lost = p.excess(node, p.slotsWithKeys(node).Minus(migrate.ReadableSlots(node)).Minus(node.View.Open()))
 	}
-	if !p.acceptLoss(&step, "a promoted Valkey replica deletes the keys of other shards") {
+	if !p.acceptLoss(&step, "a promoted Valkey replica deletes the keys of other shards") || !p.admit(&step) {
 		return false
 	}
 	for _, sibling := range keep(p.Replicas(step.Node.MasterID), func(n *cluster.Node) bool { return n != step.Node && isReady(n) }) {
@@ -136,7 +136,7 @@ func (p *planner) bestReplica(master *cluster.Node) *cluster.Node {
 		return nil
 	}
 	holds := func(n *cluster.Node) int64 { return min(p.keysIn(n, migrate.ReadableSlots(n)), 1) }
-	return slices.MaxFunc(replicas, func(a, b *cluster.Node) int {
+	best := slices.MaxFunc(replicas, func(a, b *cluster.Node) int {
 		// Offsets can be compared only within one replication history.
 		byOffset := 0
 		if a.Info["master_replid"] == b.Info["master_replid"] {
@@ -144,4 +144,5 @@ func (p *planner) bestReplica(master *cluster.Node) *cluster.Node {
 		}
 		return cmp.Or(byOffset, cmp.Compare(holds(a), holds(b)), cmp.Compare(p.total(a), p.total(b)))
 	})
+	return p.fittest(best, master, replicas)
 }

@@ -85,8 +85,9 @@ func (p *planner) otherCopy(slots cluster.SlotSet) string {
 func (p *planner) join(outsiders []*cluster.Node) {
 	for _, node := range outsiders {
 		master, reason := p.masterFor(node)
-		if master != nil && p.protectKeys(node, master, "it is emptied before it joins") {
-			p.add(Step{Action: Join, Node: node, Peer: master, Keys: p.total(node), Reason: "it is in no cluster, and " + reason})
+		step := Step{Action: Join, Node: node, Peer: master, Keys: p.total(node), Reason: "it is in no cluster, and " + reason}
+		if master != nil && p.admit(&step) && p.protectKeys(node, master, "it is emptied before it joins") {
+			p.add(step)
 			p.adopted[master]++
 		}
 	}

@@ -22,6 +22,9 @@ func (p *planner) rejoin(holders []*cluster.Node) bool {
 		return false
 	}
 	p.holders = holders
+	for i := range p.Steps {
+		p.admit(&p.Steps[i])
+	}
 	for _, holder := range keep(holders, func(n *cluster.Node) bool { return !n.Slots.IsZero() }) {
 		p.add(Step{Action: Withdraw, Node: holder, Slots: holder.Slots, Keys: p.total(holder), Reason: "it joins without a claim, since an outranked one would cost it its keys"})
 	}

@@ -32,10 +32,11 @@ func (p *planner) repoint() {
 // follow plans to make a node a replica. If the master is dead, no sync can
 // overwrite the node's keys, so they need no saving.
 func (p *planner) follow(node, master *cluster.Node, reason string) bool {
-	if master.Reachable() && !p.protectKeys(node, master, fmt.Sprintf("it will sync from %s", master)) {
+	step := Step{Action: Follow, Node: node, Peer: master, Reason: reason}
+	if !p.admit(&step) || master.Reachable() && !p.protectKeys(node, master, fmt.Sprintf("it will sync from %s", master)) {
 		return false
 	}
-	p.add(Step{Action: Follow, Node: node, Peer: master, Reason: reason})
+	p.add(step)
 	p.adopted[master]++
 	return true
 }
@@ -80,10 +81,14 @@ func (p *planner) masterFor(node *cluster.Node) (master *cluster.Node, reason st
 		return len(keep(p.Replicas(n.ID), (*cluster.Node).Reachable)) + p.adopted[n]
 	}
 	lost := func(n *cluster.Node) int { return min(max(p.lostNodes(n)-p.adopted[n], 0), 1) }
+	objections := func(n *cluster.Node) int { return p.objections(Step{Action: Follow, Node: node, Peer: n}) }
 	master = slices.MaxFunc(owners, func(a, b *cluster.Node) int {
-		return cmp.Or(cmp.Compare(p.keysIn(node, a.Slots), p.keysIn(node, b.Slots)), cmp.Compare(lost(a), lost(b)), cmp.Compare(live(b), live(a)))
+		return cmp.Or(cmp.Compare(objections(b), objections(a)),
+			cmp.Compare(p.keysIn(node, a.Slots), p.keysIn(node, b.Slots)), cmp.Compare(lost(a), lost(b)), cmp.Compare(live(b), live(a)))
 	})
 	switch {
+	case slices.ContainsFunc(owners, func(n *cluster.Node) bool { return objections(n) > objections(master) }):
+		return master, "it is fit to serve this shard"
 	case p.keysIn(node, master.Slots) > 0:
 		return master, "its keys are from this shard"
 	case lost(master) > 0:

@@ -20,6 +20,7 @@ func (p *planner) assess() {
 	var holders []*cluster.Node
 	doubtful := map[*cluster.Node]cluster.SlotSet{}
 	for i, step := range p.Steps {
+		p.Risks = append(p.Risks, step.gated.risks...)
 		if step.Abandons {
 			p.Risks = append(p.Risks, risk.Risk{
 				Code: DataAbandoned, Flag: risk.Unreachable, Subject: fmt.Sprint(step.Action, " ", step.Node.ID, " ", step.Slots),
@@ -48,6 +49,7 @@ func (p *planner) assess() {
 			p.Risks = append(p.Risks, found)
 		}
 	}
+	p.Risks = risk.Distinct(p.Risks)
 }
 
 func revival(holder *cluster.Node, slots cluster.SlotSet, keys int64) risk.Risk {

@@ -31,12 +31,16 @@ func (p *planner) promoteBeforeRejoin(master *cluster.Node) bool {
 		return true
 	}
 	reason := fmt.Sprintf("its master is dead and was given up, and it still has %s", phrase.Count(keys, "key"))
-	if !p.promote(Step{Node: replica, Peer: master, Slots: slots, Takeover: true, Isolated: true, Reason: reason}) {
+	if !p.promote(Step{Node: replica, Peer: master, Slots: slots, Takeover: true, Isolated: true, withdraws: true, Reason: reason}) {
 		return false
 	}
 	p.withdraw(replica, slots)
 	for _, sibling := range keep(p.Replicas(master.ID), func(n *cluster.Node) bool { return n != replica && isReady(n) }) {
-		p.add(Step{Action: Follow, Node: sibling, Peer: replica, Reason: "that is its shard's new master"})
+		step := Step{Action: Follow, Node: sibling, Peer: replica, Reason: "that is its shard's new master"}
+		if !p.admit(&step) {
+			return false
+		}
+		p.add(step)
 	}
 	return true
 }

@@ -103,7 +103,11 @@ func (r *Repairer) count(ctx context.Context, c discover.Cluster) (State, error)
 	if err := r.readStrays(ctx, &state); err != nil {
 		return state, fmt.Errorf("cannot compare the stray keys: %w", err)
 	}
-	return state, nil
+	var err error
+	if slices.ContainsFunc(NewPlan(state, r.Options).Steps, func(s Step) bool { return slices.Contains([]Action{Promote, Rejoin, Follow, Join}, s.Action) }) {
+		state.Facts, err = r.operator().ReadFacts(ctx, slices.Concat(nodes, c.Filter(func(n *cluster.Node) bool { return isInSync(c.Snapshot, n) }))...)
+	}
+	return state, err
 }
 
 // isAlwaysEligible assumes the servers' default where CONFIG is denied.

@@ -106,7 +106,7 @@ func (r *Repairer) run(ctx context.Context, state State, plan Plan, steps []Step
 	case Finish:
 		return r.finish(ctx, steps)
 	case Follow:
-		return each.Do(steps, func(step Step) error { return r.follow(ctx, state, step) })
+		return each.Do(steps, func(step Step) error { return r.follow(ctx, step) })
 	case Join:
 		return inOrder(ctx, steps, r.join)
 	case Forget:

@@ -6,7 +6,6 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/discover"
 	"github.com/rcm-cli/rcm/internal/membership"
-	"github.com/rcm-cli/rcm/internal/override"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -42,7 +41,6 @@ func (r *Repairer) join(ctx context.Context, step Step) error {
 // wipe drops an outsider's slots and keys. The plan has made sure that the keys
 // have other copies, or may be given up.
 func (r *Repairer) wipe(ctx context.Context, step Step) error {
-	conn := r.Client.Conn(step.Node)
 	now, err := r.Client.Inspect(ctx, step.Node.Address)
 	switch {
 	case err != nil:
@@ -52,15 +50,11 @@ func (r *Repairer) wipe(ctx context.Context, step Step) error {
 	case now.Info.Keys() > 0 && now.Info.Int("connected_slaves") > 0:
 		return fmt.Errorf("a replica copies from %s, and would be emptied with it; see ROLE there", step.Node)
 	case now.Info.Keys() > 0:
-		writable, err := override.New(ctx, conn, map[string]string{"min-replicas-to-write": "0"})
-		if err == nil {
-			err = writable.Pipeline(ctx, cluster.Command{"FLUSHALL", "ASYNC"}).Err()
-		}
-		if err != nil {
+		if err := r.operator(step.gated.averted...).Flush(ctx, step.gated.erasure); err != nil {
 			return err
 		}
 	case now.Slots.IsZero():
 		return nil
 	}
-	return conn.Do(ctx, "CLUSTER", "FLUSHSLOTS").Err
+	return r.Client.Conn(step.Node).Do(ctx, "CLUSTER", "FLUSHSLOTS").Err
 }

@@ -5,17 +5,17 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/rcm-cli/rcm/internal/gate"
 	"github.com/rcm-cli/rcm/internal/gossip"
 	"github.com/rcm-cli/rcm/internal/membership"
 	"github.com/rcm-cli/rcm/internal/migrate"
 	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/risk"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
 func (r *Repairer) promote(ctx context.Context, state State, step Step) error {
 	if step.Isolated || step.Peer.Reachable() && step.Peer.IsMaster() {
-		return r.takeOver(ctx, state, step)
+		return r.takeOver(ctx, step)
 	}
 	// A promoted replica claims every slot that its view gives to its master. A live
 	// owner of such a slot would then delete its keys, so that view is corrected first.
@@ -26,13 +26,9 @@ func (r *Repairer) promote(ctx context.Context, state State, step Step) error {
 			}
 		}
 	}
-	mode := gate.Force
-	if step.Takeover {
-		mode = gate.Takeover
-	}
 	var promoted *cluster.Node
 	if _, err := r.Client.Await(ctx, settleTimeout, func(s *cluster.Snapshot) error {
-		winner, err := r.promoteAs(ctx, s, step, mode)
+		winner, err := r.operator(step.gated.averted...).Promote(ctx, step.gated.promotion)
 		if promoted = s.Node(winner); err != nil && !errors.Is(err, membership.ErrNotPromoted) {
 			return err
 		}
@@ -46,16 +42,8 @@ func (r *Repairer) promote(ctx context.Context, state State, step Step) error {
 	return r.awaitOwner(ctx, promoted, step.Slots.Intersect(promoted.Slots))
 }
 
-func (r *Repairer) promoteAs(ctx context.Context, s *cluster.Snapshot, step Step, mode gate.Mode) (cluster.NodeID, error) {
-	promotion, err := gate.Promote(s, gate.Promotion{Replica: step.Node, Master: step.Peer, Mode: mode}, nil)
-	if err != nil {
-		return "", err
-	}
-	return r.operator().Promote(ctx, promotion)
-}
-
 // takeOver promotes a replica that is cut off from its peers, or whose master is alive.
-func (r *Repairer) takeOver(ctx context.Context, state State, step Step) error {
+func (r *Repairer) takeOver(ctx context.Context, step Step) error {
 	if step.Peer.Reachable() {
 		info, err := r.Client.Conn(step.Peer).Info(ctx, "keyspace", "replication")
 		if err != nil {
@@ -65,7 +53,7 @@ func (r *Repairer) takeOver(ctx context.Context, state State, step Step) error {
 			return fmt.Errorf("%s has taken writes since the plan was made, and was left as it is", step.Peer)
 		}
 	}
-	if _, err := r.promoteAs(ctx, state.Snapshot, step, gate.Takeover); err != nil {
+	if _, err := r.operator(step.gated.averted...).Promote(ctx, step.gated.promotion); err != nil {
 		return err
 	}
 	// The replica may have begun its sync before the promotion.
@@ -79,12 +67,8 @@ func (r *Repairer) takeOver(ctx context.Context, state State, step Step) error {
 	return r.awaitOwner(ctx, step.Node, step.Slots)
 }
 
-func (r *Repairer) follow(ctx context.Context, state State, step Step) error {
-	following, err := gate.Follow(state.Snapshot, gate.Following{Node: step.Node, Master: step.Peer, AllowLockedOut: true}, nil)
-	if err != nil {
-		return err
-	}
-	if err := r.operator().Replicate(ctx, following); err != nil {
+func (r *Repairer) follow(ctx context.Context, step Step) error {
+	if err := r.operator(step.gated.averted...).Replicate(ctx, step.gated.following); err != nil {
 		return err
 	}
 	// Replica migration may at once move the node again, to a master that has no replica.
@@ -101,8 +85,15 @@ func (r *Repairer) forget(ctx context.Context, step Step) error {
 	return err
 }
 
-func (r *Repairer) operator() membership.Operator {
-	return membership.Operator{Client: r.Client, PreferIPv6: r.Finder.PreferIPv6, SyncTimeout: r.SyncTimeout}
+func (r *Repairer) operator(averted ...risk.Risk) membership.Operator {
+	return membership.Operator{
+		Client: r.Client, PreferIPv6: r.Finder.PreferIPv6, SyncTimeout: r.SyncTimeout, Consent: r.Consent.With(averted...),
+		Report: func(event membership.Event) {
+			if warning, ok := event.(membership.Warning); ok {
+				r.Alert(string(warning))
+			}
+		},
+	}
 }
 
 // awaitGossip has a node broadcast its state until every live node's entry for it satisfies knows.

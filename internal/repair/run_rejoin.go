@@ -29,6 +29,13 @@ const (
 // So a master that is about to step down counts as a replica. Each replica then meets its master,
 // since Redis repoints replication only on a message from the master itself.
 func (r *Repairer) rejoin(ctx context.Context, state State, plan Plan, steps []Step) error {
+	for _, step := range steps {
+		if slices.Contains(plan.holders, step.Node) {
+			if err := r.operator().Admit(ctx, step.gated.joining); err != nil {
+				return err
+			}
+		}
+	}
 	masterOf := plan.masterAfterRejoin
 	// Masters that have met already, as in an interrupted run, may still be flagged.
 	masters := state.Filter(func(n *cluster.Node) bool { return isReady(n) && masterOf(n) == "" })

@@ -2,6 +2,7 @@ package repair
 
 import (
 	"github.com/rcm-cli/rcm/internal/discover"
+	"github.com/rcm-cli/rcm/internal/gate"
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/slotstats"
@@ -29,7 +30,9 @@ type State struct {
 	Strays map[cluster.NodeID]Strays
 	// NoDeletions marks the masters whose counters show that no client has deleted a key since they got slots.
 	NoDeletions map[cluster.NodeID]bool
-	History     History
+	// Facts is what the gates need. It is read only if a step has a gate.
+	Facts   gate.Facts
+	History History
 }
 
 // Strays is the evidence that a master's stray keys are not ones that clients have deleted.

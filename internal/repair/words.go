@@ -8,6 +8,13 @@ import (
 
 // String says what the step does.
 func (s Step) String() string {
+	if users := s.gated.users(); users != nil {
+		return fmt.Sprintf("%s; first give it the ACL users that it lacks (%s)", s.describe(), phrase.List(users))
+	}
+	return s.describe()
+}
+
+func (s Step) describe() string {
 	slots := phrase.Slots(s.Slots)
 	switch s.Action {
 	case Save:

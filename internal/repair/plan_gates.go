@@ -1,0 +1,113 @@
+package repair
+
+import (
+	"cmp"
+	"math"
+	"slices"
+
+	"github.com/rcm-cli/rcm/internal/gate"
+	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/risk"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// gated is what the gates have said of a step.
+type gated struct {
+	promotion gate.Promotion
+	following gate.Following
+	erasure   gate.Erasure
+	joining   gate.Verdict
+
+	risks []risk.Risk
+	// averted are the gates' risks that do not apply, or that other steps of the plan remove.
+	averted []risk.Risk
+}
+
+// throughGates returns a step with the verdicts of its gates, or their refusal.
+func (p *planner) throughGates(step Step) (_ Step, err error) {
+	g, node := &step.gated, step.Node
+	switch step.Action {
+	case Promote:
+		g.promotion = gate.Promotion{Replica: node, Master: step.Peer, Mode: gate.Force}
+		if step.Takeover {
+			g.promotion.Mode = gate.Takeover
+		}
+		if step.Abandons {
+			g.promotion.Asked = risk.Unreachable
+		}
+		g.promotion, err = gate.Promote(p.Snapshot, g.promotion, p.Facts)
+	case Follow:
+		g.following, err = gate.Follow(p.Snapshot, gate.Following{Node: node, Master: step.Peer, AllowLockedOut: true}, p.Facts)
+	case Join:
+		var eraseErr, joinErr error
+		g.erasure, eraseErr = gate.Erase(p.Snapshot, gate.Erasure{Node: node}, p.Facts)
+		g.joining, joinErr = gate.Join(node, p.masters, false, p.Facts)
+		g.following, err = gate.Follow(p.Snapshot, gate.Following{Node: node, Master: step.Peer}, p.Facts)
+		err = cmp.Or(eraseErr, joinErr, err)
+	case Rejoin:
+		if slices.Contains(p.holders, node) {
+			g.joining, err = gate.Join(node, p.masters, true, p.Facts)
+		}
+	}
+	for _, r := range slices.Concat(g.promotion.Risks, g.following.Risks, g.erasure.Risks, g.joining.Risks) {
+		if p.averts(step, r) {
+			g.averted = append(g.averted, r)
+		} else {
+			g.risks = append(g.risks, r)
+		}
+	}
+	return step, err
+}
+
+func (p *planner) averts(step Step, r risk.Risk) bool {
+	switch {
+	case r.Code == gate.OnlyCopy: // see [planner.protectKeys]
+		return true
+	case step.Action != Promote:
+		return false
+	case step.Slots.IsZero() || step.withdraws: // it will serve no client
+		return true
+	}
+	return r.Code == gate.UnsyncedWrites && health.SyncedFromStranger(p.Snapshot, step.Node) // its link is not to that master
+}
+
+// admit is [planner.throughGates], with a refusal as an obstacle.
+func (p *planner) admit(step *Step) bool {
+	var err error
+	if *step, err = p.throughGates(*step); err != nil {
+		p.blockOnce(err.Error())
+	}
+	return err == nil
+}
+
+// objections ranks the candidates for a step: a refusal is worse than any number of risks.
+func (p *planner) objections(step Step) int {
+	step, err := p.throughGates(step)
+	if err != nil {
+		return math.MaxInt16
+	}
+	return len(step.gated.risks)
+}
+
+// fittest returns, of the replicas that have all that the best one has, the one that is fittest to serve.
+func (p *planner) fittest(best, master *cluster.Node, replicas []*cluster.Node) *cluster.Node {
+	equals := keep(replicas, func(n *cluster.Node) bool {
+		return hasEveryWrite(n, best) && p.total(n) >= p.total(best) && p.whyIncomplete(n, master) == ""
+	})
+	unfitness := func(n *cluster.Node) int {
+		rank := 2 * p.objections(Step{Action: Promote, Node: n, Peer: master, Slots: master.Slots, Takeover: true})
+		if gate.IsEvacuated(n) {
+			rank++
+		}
+		return rank
+	}
+	return slices.MinFunc(append([]*cluster.Node{best}, equals...), func(a, b *cluster.Node) int { return cmp.Compare(unfitness(a), unfitness(b)) })
+}
+
+// users returns the ACL users that the step copies to its node.
+func (g gated) users() (names []string) {
+	for _, c := range slices.Concat(g.promotion.Copies, g.following.Copies, g.joining.Copies) {
+		names = append(names, c.UserNames()...)
+	}
+	return names
+}
