@@ -126,7 +126,11 @@ func TestAuditOfReplication(t *testing.T) {
 		follow(c.Masters[1])
 		follow(master)
 	}
-	check(t, c.Addr()).finds("warning repeated-resyncs", master)
+	resynced := c.Masters
+	if testbed.Version(t).AtLeast(7, 0) { // it shows that the replica has left the other master
+		resynced = c.Masters[:1]
+	}
+	check(t, c.Addr()).finds("warning repeated-resyncs", resynced...)
 
 	cutReplication(t, replica)
 	check(t, c.Addr()).finds("warning replica-link-down", replica)

@@ -278,7 +278,7 @@ func startCopies(t *testing.T, c *testbed.Cluster, config func(original *testbed
 		nodes, err := os.ReadFile(filepath.Join(original.Dir, "nodes.conf"))
 		testbed.Must(t, err)
 		path := filepath.Join(t.TempDir(), "nodes.conf")
-		testbed.Must(t, os.WriteFile(path, nodes, 0o600))
+		testbed.Must(t, os.WriteFile(path, nodes, 0o600)) //nolint:gosec // the test made the path
 		specs = append(specs, testbed.Spec{Config: append(config(original), "dir "+strconv.Quote(filepath.Dir(path)))})
 	}
 	for _, spec := range specs {
@@ -299,11 +299,19 @@ func TestNetworkCopiesOfAClusterAreRefused(t *testing.T) {
 			t.Parallel()
 			c, other := testbed.NewCluster(t, testbed.Layout{Masters: 3}), testbed.NewCluster(t, testbed.Layout{Masters: 1})
 			c.Load(100, 10)
+			backup := filepath.Join(t.TempDir(), "backup")
+			rcm(t, "backup", other.Addr(), backup).ok()
 			copies := startCopies(t, c, config)
 			for _, addr := range []string{copies[0].Addr(), strings.Join(testbed.Addrs(copies...), ",")} {
 				for _, args := range [][]string{
-					{"check", addr}, {"info", addr}, {"fix", addr, "--yes"}, {"call", addr, "FLUSHALL"}, {"rebalance", addr},
-					{"import", addr, "--from", other.Addr()}, {"import", other.Addr(), "--from", addr},
+					{"check", addr},
+					{"info", addr},
+					{"fix", addr, "--yes"},
+					{"call", addr, "FLUSHALL"},
+					{"rebalance", addr},
+					{"restore", addr, backup},
+					{"import", addr, "--from", other.Addr()},
+					{"import", other.Addr(), "--from", addr},
 				} {
 					rcm(t, args...).exits(1).says("a copy of the other's nodes.conf")
 				}
