@@ -8,6 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/internal/placement"
 	"github.com/rcm-cli/rcm/internal/ui"
@@ -49,7 +50,8 @@ func (a *app) evacuate(ctx context.Context, addr string, places []string, zoneFl
 }
 
 func (a *app) proposeEvacuation(ctx context.Context, c *ops.Cluster, places []string, zoneFlag zoneFlag) (proposal, error) {
-	if err := c.ObserveNow(ctx); err != nil {
+	// A hook cannot wait for nodes that are loading.
+	if err := c.Observe(ctx, nodestate.Wait{Needs: func(*cluster.Snapshot, *cluster.Node) bool { return false }}); err != nil {
 		return proposal{}, err
 	}
 	nodes, err := nodesAt(ctx, c, places, zoneFlag)

@@ -56,7 +56,7 @@ func (a *app) follow(ctx context.Context, c *ops.Cluster, src *source.Source, op
 	if err != nil {
 		return err
 	}
-	if proceed, err := a.approveTransfer(ctx, ui.FollowPlanOf(plan.Plan, c.Snapshot.Entry)); !proceed {
+	if proceed, err := a.approveTransfer(ctx, ui.FollowPlanOf(plan.Plan, c.Snapshot.Entry), copyPlan.Risks); !proceed {
 		return err
 	}
 	if a.console.Interactive() && !a.yes {

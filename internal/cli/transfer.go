@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/rcm-cli/rcm/internal/ops"
+	"github.com/rcm-cli/rcm/internal/risk"
 	"github.com/rcm-cli/rcm/internal/transfer"
 	"github.com/rcm-cli/rcm/internal/transfer/source"
 	"github.com/rcm-cli/rcm/internal/ui"
@@ -36,6 +37,7 @@ func (f *transferFlags) register(flags *pflag.FlagSet) {
 	flags.Var(&f.rate, "rate", "limit to `BYTES` a second, such as 20MB")
 	registerTransferTimeout(flags, &f.timeout)
 	flags.StringVar(&f.server, "server", "", "`PATH` of the server that loads RDB and AOF files")
+	registerRisks(flags, risk.DataLoss, risk.Eviction)
 }
 
 func registerTransferTimeout(flags *pflag.FlagSet, timeout *milliseconds) {
@@ -65,7 +67,7 @@ func (a *app) transfer(ctx context.Context, c *ops.Cluster, src *source.Source, 
 	if err != nil {
 		return err
 	}
-	if proceed, err := a.approveTransfer(ctx, ui.TransferPlanOf(plan.Plan, c.Snapshot.Entry)); !proceed {
+	if proceed, err := a.approveTransfer(ctx, ui.TransferPlanOf(plan.Plan, c.Snapshot.Entry), plan.Risks); !proceed {
 		return err
 	}
 	plan.ListKeys = a.console.Classic && !a.console.Quiet
@@ -74,11 +76,11 @@ func (a *app) transfer(ctx context.Context, c *ops.Cluster, src *source.Source, 
 	return a.transferError(src, done.Report, err)
 }
 
-func (a *app) approveTransfer(ctx context.Context, view ui.TransferPlan) (bool, error) {
+func (a *app) approveTransfer(ctx context.Context, view ui.TransferPlan, risks []risk.Risk) (bool, error) {
 	for _, warning := range view.Warnings {
 		a.console.Warnf("%s", warning)
 	}
-	return a.approve(ctx, view, view.Question())
+	return a.approve(ctx, view, view.Question(), risks...)
 }
 
 func (a *app) transferError(src *source.Source, report transfer.Report, err error) error {

@@ -51,13 +51,15 @@ func (d Divergence) String() string {
 // ResyncAdvice says how to give a replica a fresh copy of its master's data.
 func ResyncAdvice(replica, master *cluster.Node, d Divergence) string {
 	advice := "read the replica's log, upgrade it if it is older than its master, and copy the data again"
+	removal := fmt.Sprintf("rcm del-node %s %s", master, replica)
 	if d.Extra > 0 {
+		removal += " --allow-data-loss"
 		advice = "the replica may hold the only copy of its extra keys, so first run BGSAVE there and keep a copy of its RDB file; then " + advice
 	}
 	if NeedsReplicas(master) {
 		advice = "add another replica first, since the master needs replicas to take writes; " + advice
 	}
-	return fmt.Sprintf("%s: 'rcm del-node %[3]s %[2]s', then 'rcm add-node %[2]s %[3]s --replica --master-id %[3]s'", advice, replica, master)
+	return fmt.Sprintf("%s: '%s', then 'rcm add-node %s %s --replica --master-id %[4]s'", advice, removal, replica, master)
 }
 
 // NeedsReplicas reports whether min-replicas-to-write is on.

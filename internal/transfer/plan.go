@@ -17,6 +17,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/internal/each"
 	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/risk"
 	"github.com/rcm-cli/rcm/internal/transfer/layout"
 	"github.com/rcm-cli/rcm/internal/transfer/source"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -45,6 +46,9 @@ type Options struct {
 	Timeout time.Duration
 }
 
+// MemoryUnchecked is the risk of writing to a master whose memory cannot be read.
+const MemoryUnchecked risk.Code = "memory-unchecked"
+
 // Plan is a transfer that is ready to run.
 type Plan struct {
 	Source    *source.Source
@@ -53,6 +57,7 @@ type Plan struct {
 	Libraries []string
 	Masters   int
 	Warnings  []string
+	Risks     []risk.Risk
 
 	target *target
 }
@@ -73,7 +78,7 @@ func Prepare(ctx context.Context, client *cluster.Client, snapshot *cluster.Snap
 	if err != nil {
 		return nil, err
 	}
-	p := &Plan{Source: src, Options: options, Masters: len(t.masters), Warnings: slices.Clone(src.Warnings), target: t}
+	p := &Plan{Source: src, Options: options, Masters: len(t.masters), Warnings: slices.Clone(src.Warnings), Risks: slices.Clone(src.Risks), target: t}
 
 	inventories, err := each.Map(parts, func(part source.Part) (inventory, error) { return p.inspectPart(ctx, part) })
 	if err != nil {
@@ -94,7 +99,10 @@ func Prepare(ctx context.Context, client *cluster.Client, snapshot *cluster.Snap
 		return nil, err
 	}
 	if withoutInfo := snapshot.Filter(func(n *cluster.Node) bool { return n.IsMaster() && n.Reachable() && n.Info["used_memory"] == "" }); len(withoutInfo) > 0 {
-		p.Warnings = append(p.Warnings, fmt.Sprintf("INFO is denied on %s, so rcm cannot stop before keys are evicted there", phrase.List(withoutInfo)))
+		p.Risks = append(p.Risks, risk.Risk{
+			Code: MemoryUnchecked, Flag: risk.Eviction, Remedy: "allow INFO",
+			Message: fmt.Sprintf("INFO is denied on %s, so rcm cannot stop before keys are evicted there", phrase.List(withoutInfo)),
+		})
 	}
 	return p, nil
 }

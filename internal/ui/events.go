@@ -53,7 +53,7 @@ func (c *Console) reportNodeChange(event membership.Event) {
 	case membership.Delay:
 		c.Notef("Waiting %v first: %s may have won an election lately, and cannot safely stand again yet.", event.For, event.Node)
 	case membership.Warning:
-		c.Warnf("%s", event)
+		c.Alertf("%s", event)
 	case membership.Step:
 		if c.Classic {
 			c.Show(MembershipStep(event).Classic())

@@ -6,6 +6,7 @@ import (
 	"fmt"
 
 	"github.com/rcm-cli/rcm/internal/compat"
+	"github.com/rcm-cli/rcm/internal/risk"
 	"github.com/rcm-cli/rcm/internal/transfer/layout"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -61,7 +62,13 @@ func (s *Source) openStandalone(ctx context.Context, server cluster.Conn, noClus
 	case info.Int("master_sync_in_progress") == 1 || info.Keys() == 0:
 		return fmt.Errorf("%s is a replica that has not yet received the data of %s; wait for it, or import from that master", s.Name, master)
 	default:
-		s.Warnings = append(s.Warnings, fmt.Sprintf("%s has lost its master %s, so its data may be stale", s.Name, master))
+		s.Risks = append(s.Risks, risk.Risk{
+			Code: Stale, Flag: risk.DataLoss, Remedy: "import from that master",
+			Message: fmt.Sprintf("%s has lost its master %s, so it may lack writes, and hold keys that were deleted since", s.Name, master),
+		})
 	}
 	return nil
 }
+
+// Stale is the risk of copying from a replica that has no link to its master.
+const Stale risk.Code = "stale-source"

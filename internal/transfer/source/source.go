@@ -6,6 +6,7 @@ import (
 	"context"
 	"sync"
 
+	"github.com/rcm-cli/rcm/internal/risk"
 	"github.com/rcm-cli/rcm/internal/transfer/layout"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -30,6 +31,7 @@ type Source struct {
 	Name     string
 	Parts    []Part
 	Warnings []string
+	Risks    []risk.Risk
 
 	// Database is the one database that a proxy shows to its clients as 0.
 	Database *int
