@@ -3,10 +3,12 @@ package e2e
 import (
 	"fmt"
 	"os"
+	"regexp"
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/internal/testbed"
+	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
 // fault is something that can go wrong while a command is held back.
@@ -66,12 +68,22 @@ func (b *blow) end() result {
 }
 
 // completes expects the run to get over the fault by itself. Only one that has
-// not begun may give up.
+// not begun may give up, and one whose fault may have revived what the writer deleted.
 func (b *blow) completes() {
 	b.t.Helper()
-	if r := b.end(); r.code != 0 && (r.code != 1 || !b.isAt(stepLock, stepCount)) {
+	if r := b.end(); r.code != 0 && (r.code != 1 || !b.isAt(stepLock, stepCount) && revivedSlots(r).IsZero()) {
 		b.t.Fatal("the run did not complete")
 	}
+}
+
+// revivedSlots returns the slots in which a failed run says that deleted keys may be back.
+func revivedSlots(r result) (all cluster.SlotSet) {
+	for _, match := range regexp.MustCompile(`deleted keys may be back in [^(:]+\(([-\d,]+)\)`).FindAllStringSubmatch(r.stderr, -1) {
+		slots, err := cluster.ParseSlots(match[1])
+		testbed.Must(r.exits(1).t, err)
+		all = all.Union(slots)
+	}
+	return all
 }
 
 func (b *blow) cut(verdict testbed.Verdict) {

@@ -15,7 +15,6 @@ import (
 	"testing"
 
 	"github.com/rcm-cli/rcm/internal/compat"
-	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/testbed"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -241,7 +240,7 @@ func (tr *trial) verdict() error {
 	tr.writer.AwaitSteps()
 	faults := tr.writer.Faults()
 	for _, key := range slices.Sorted(maps.Keys(faults)) {
-		named := slices.ContainsFunc(tr.runs, func(r result) bool { return strings.Contains(r.stderr, "key "+phrase.Key(key)+";") })
+		named := slices.ContainsFunc(tr.runs, func(r result) bool { return revivedSlots(r).Has(cluster.KeySlot(key)) })
 		if !errors.Is(faults[key], testbed.ErrReturned) || !named && !slices.Contains(tr.forgiven, key) {
 			wrong = append(wrong, faults[key])
 		}

@@ -34,14 +34,15 @@ func TestATargetWithTooLittleMemoryIsRefused(t *testing.T) {
 		leaveRoom(target, 4<<20, "noeviction")
 		rcm(t, append(args, "--allow-eviction")...).exits(1).says("not enough memory", target.Addr(), "would refuse writes")
 		leaveRoom(target, 4<<20, "allkeys-lru")
-		rcm(t, args...).exits(1).says("not enough memory", target.Addr(), "would evict keys", "--allow-eviction")
+		refusesRisk(t, "target-evicts", "--allow-eviction", args...).says("not enough memory", target.Addr(), "would evict keys")
+		rcm(t, append(args, "--allow-eviction", "--dry-run", "--json")...).ok().says(`"target-evicts"`, `"accepted": true`)
 		rcm(t, "--cluster", "rebalance", c.Addr(), "--cluster-use-empty-masters").exits(1).says("would evict keys")
 	})
 	if keys := c.Keys(); keys != 40_000 {
 		t.Fatalf("%d keys are left", keys)
 	}
 
-	rcm(t, append(args, "--allow-eviction", "--atomic", "never")...).ok()
+	atTerminal(t, append(args, "--atomic", "never")...).expect("Type yes to accept").press("yes\n").wait().ok()
 	target.Must("CONFIG", "SET", "maxmemory", 0) // or else a key is evicted between the two counts
 	expectClosed(t, c)
 	if keys, evicted := c.Keys(), numberIn(target, "evicted_keys"); target.Slots().Len() != 4096 || evicted == 0 || int(keys)+evicted != 40_000 {
@@ -194,6 +195,10 @@ func TestBigKeysAreNamedBeforeTheirSlotOpens(t *testing.T) {
 	}
 	expectUnchanged(t, c, func() {
 		reshard("0-9").exits(1).says(phrase.Key(low), "slot 1 ", " MiB", "cluster-node-timeout", "--allow-big-keys").omits(phrase.Key(high))
+		refusesRisk(t, "big-keys", "--allow-big-keys", "rebalance", c.Addr(), "--weight", source.Addr()+"=0", "--atomic", "never")
+		source.Must("ACL", "SETUSER", "default", "-memory")
+		refusesRisk(t, "key-sizes-unchecked", "--allow-big-keys", "reshard", c.Addr(), "--to", target.Addr(), "--slot-range", "0-9", "--atomic", "never")
+		source.Must("ACL", "SETUSER", "default", "+memory")
 		rcm(t, "del-node", target.Addr(), source.Addr(), "--drain", "--atomic", "never").exits(1).says(phrase.Key(low), phrase.Key(high), "--allow-big-keys")
 	})
 	rcm(t, "rebalance", c.Addr(), "--weight", target.Addr()+"=1.1", "--atomic", "never").ok().says("looking for other slots", "big")
@@ -242,7 +247,9 @@ func TestStrayKeysOnTheTargetNeedReplace(t *testing.T) {
 	plant(t, p.target, differing, "stray")
 	p.target.Must("CLUSTER", "SETSLOT", 3, "STABLE")
 
-	expectUnchanged(t, p.Cluster, func() { p.reshard("0-9").run().exits(1).says("already holds 2 keys in slot 3", "--replace", "rcm fix") })
+	expectUnchanged(t, p.Cluster, func() {
+		refusesRisk(t, "stray-keys", "--replace", "reshard", p.Addr(), "--to", p.target.Addr(), "--slot-range", "0-9").says("already holds 2 keys in slot 3", "rcm fix")
+	})
 	r := p.reshard("0-9", "--replace", "--rescue-dir", t.TempDir(), "--json").run().ok()
 	p.expectWhole()
 

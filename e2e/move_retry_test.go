@@ -110,7 +110,7 @@ func TestAKeyDeletedBetweenAnIOERRAndItsResendIsNamed(t *testing.T) {
 	p.source.Must("DEL", key)
 	trap.release(testbed.Pass)
 
-	r.wait().ok().says(phrase.Key(key), "if a client deleted that key")
+	r.wait().exits(1).says(phrase.Key(key), "deleted keys may be back in 1 slot (0)", "no slot is open")
 	if got := p.target.Must("GET", key); got != "old" {
 		t.Errorf("the target holds %s", got)
 	}
@@ -128,7 +128,7 @@ func TestAKeyDeletedAfterItsSourceHungInMIGRATEIsNamed(t *testing.T) {
 	p.source.Must("DEL", key)
 	r.awaitWords("Trying again")
 	trap.release(testbed.CutBefore)
-	r.wait().ok().says(phrase.Key(key), "if a client deleted that key")
+	r.wait().exits(1).says(phrase.Key(key), "deleted keys may be back in 1 slot (0)")
 }
 
 func TestKeysAreSentAgainOnlyFromAnOpenSlot(t *testing.T) {

@@ -63,16 +63,18 @@ func TestAnImportDoesNotOutrunTheTargetsReplica(t *testing.T) {
 	expectCopied(t, replica, p.target)
 }
 
-func TestAReplicaThatStopsAnsweringIsNamedAndNotWaitedFor(t *testing.T) {
+func TestAMoveDoesNotEndWhileItsOnlyReplicaIsSilent(t *testing.T) {
 	t.Parallel()
 	// On Valkey, no slot opens or closes until the master has given the replica up.
 	p := newPassage(t, testbed.Layout{Masters: 2, Replicas: 1, Spec: testbed.Spec{Config: []string{"repl-timeout 5", "repl-ping-replica-period 1"}}}, 10_000)
 	replica := p.Replicas[1]
-	r, trap := p.holdMidway(p.reshard("0-999", "--quiet"))
+	r, trap := p.holdMidway(p.reshard("0-999", "--connect-timeout", "2"))
 	replica.Freeze()
 	trap.release(testbed.Pass)
-	r.wait().ok().says(replica.Addr(), "does not answer", "not known to have the keys")
+	r.awaitWords("no replica of " + p.target.Addr() + " is known to have the keys")
 	replica.Thaw()
+	r.wait().ok()
+	expectCopied(t, replica, p.target)
 	p.expectWhole()
 }
 

@@ -27,6 +27,8 @@ type Manifest struct {
 	samples map[cluster.Slot]sample
 	// before has the counters of each node that has held the keys, read before the keys were counted.
 	before map[cluster.NodeID]counters
+	// first is before as it was when the window began, with the source.
+	first map[cluster.NodeID]counters
 	// volatile is how many of the source's keys could expire.
 	volatile int64
 	// byJob marks an atomic job, which leaves out expired keys without counting them.
@@ -52,7 +54,7 @@ func Take(ctx context.Context, source, target migrate.Endpoint, slots cluster.Sl
 	if m.counts, err = slotstats.Count(ctx, source.Conn, readings[0].databases, slots); err != nil {
 		return nil, err
 	}
-	m.volatile = readings[0].volatile
+	m.first, m.volatile = m.before, readings[0].volatile
 	filled := slices.Sorted(maps.Keys(m.counts))
 	var chosen []cluster.Slot
 	for i := 0; i < len(filled); i += 1 + len(filled)/samplesPerManifest {

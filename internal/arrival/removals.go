@@ -13,6 +13,7 @@ import (
 type counters struct {
 	conn     cluster.Conn
 	runID    string // empty where INFO is denied
+	offset   int64  // of replication
 	commands int64
 	flushes  int64
 	rejected int64
@@ -34,12 +35,12 @@ var nonRemoving = strings.Fields(`set setex psetex setnx mset msetnx getset appe
 	info cluster config command memory module function acl client pubsub subscribe replconf psync`)
 
 func read(ctx context.Context, conn cluster.Conn) reading {
-	info, err := conn.Info(ctx, "server", "stats", "commandstats", "keyspace")
+	info, err := conn.Info(ctx, "server", "stats", "replication", "commandstats", "keyspace")
 	if cluster.Unavailable(err) {
 		return reading{counters: counters{conn: conn}, databases: []int{0}}
 	}
 	c := counters{
-		conn: conn, runID: info["run_id"], commands: info.Int("total_commands_processed"), rejected: info.Int(slotstats.RejectedCommands),
+		conn: conn, runID: info["run_id"], offset: info.Int("master_repl_offset"), commands: info.Int("total_commands_processed"), rejected: info.Int(slotstats.RejectedCommands),
 		removed: info.Int("expired_keys") + info.Int("evicted_keys") + info.Int("expired_subkeys") + info.Int("expired_fields"),
 		calls:   map[string]int64{},
 	}
@@ -82,25 +83,45 @@ func (rc *removalCheck) since(ctx context.Context, before map[cluster.NodeID]cou
 		return 0, false
 	}
 	for id, earlier := range before {
-		if _, asked := rc.now[id]; !asked {
-			rc.now[id] = read(ctx, earlier.conn).counters // a node that fails has no run ID
-			rc.noteReads(ctx, rc.now[id])
-		}
-		now := rc.now[id]
+		now := rc.ask(ctx, id, earlier.conn)
 		if !now.continues(earlier) {
 			return 0, false
 		}
-		count += now.removed - earlier.removed
-		for name, calls := range now.calls {
-			if !rc.reads[name] {
-				count += calls - earlier.calls[name]
-			}
-		}
+		count += now.removed - earlier.removed + rc.calls(earlier, now)
 	}
 	if rc.now[rc.target].flushes > before[rc.target].flushes {
 		return 0, true
 	}
 	return count, true
+}
+
+func (rc *removalCheck) ask(ctx context.Context, id cluster.NodeID, conn cluster.Conn) counters {
+	if _, asked := rc.now[id]; !asked {
+		rc.now[id] = read(ctx, conn).counters // a node that fails has no run ID
+		rc.noteReads(ctx, rc.now[id])
+	}
+	return rc.now[id]
+}
+
+// calls counts the commands between two readings that may have removed keys.
+func (rc *removalCheck) calls(earlier, now counters) (count int64) {
+	for name, calls := range now.calls {
+		if !rc.reads[name] {
+			count += calls - earlier.calls[name]
+		}
+	}
+	return count
+}
+
+// never is for statistics that do not continue. It reports whether those from before the break,
+// and those since, all show that nothing removes keys.
+func (rc *removalCheck) never(ctx context.Context, target cluster.Conn, before map[cluster.NodeID]counters) bool {
+	all := []counters{rc.ask(ctx, rc.target, target)}
+	for id, earlier := range before {
+		rc.noteReads(ctx, counters{conn: target, calls: earlier.calls})
+		all = append(all, earlier, rc.ask(ctx, id, earlier.conn))
+	}
+	return all[0].runID != "" && !slices.ContainsFunc(all, func(c counters) bool { return c.removed+rc.calls(counters{}, c) > 0 })
 }
 
 // noteReads asks a server which of its commands write. If it will not say, all may.

@@ -37,11 +37,11 @@ func (e *LossError) Error() string {
 	if e.Rejected > 0 {
 		signs = append(signs, fmt.Sprintf("rejected %s of the migration, as its log shows", phrase.Count(e.Rejected, "command")))
 	}
-	return fmt.Sprintf("data %s lost in %s: %s %s", verdict, nameSlots(e.Slots), e.Target, strings.Join(signs, ", and "))
+	return fmt.Sprintf("data %s lost in %s: %s %s", verdict, NameSlots(e.Slots), e.Target, strings.Join(signs, ", and "))
 }
 
-// nameSlots gives every slot, or else their span.
-func nameSlots(slots cluster.SlotSet) string {
+// NameSlots gives every slot, or else their span.
+func NameSlots(slots cluster.SlotSet) string {
 	const shown = 20
 	ranges := slots.Ranges()
 	if len(ranges) > shown {
@@ -82,7 +82,7 @@ func Verify(ctx context.Context, target migrate.Endpoint, slots cluster.SlotSet,
 		s, rejected := m.shortfall(checked, found, present), m.rejectedBy(target.ID, first.counters)
 		if !s.slots().IsZero() {
 			switch removals, known := check.since(ctx, m.before); {
-			case known && s.exceeds(removals), !known && s.isMost():
+			case known && s.exceeds(removals), !known && (s.isMost() || !s.canExpire && check.never(ctx, target.Conn, m.first) && check.never(ctx, target.Conn, m.before)):
 				loss.Slots, loss.Missing, loss.uncounted = loss.Slots.Union(s.slots()), loss.Missing+max(s.missing, int64(len(s.lostSamples))), !known
 			case s.isMost():
 				doubtful = doubtful.Union(s.slots())
@@ -99,7 +99,7 @@ func Verify(ctx context.Context, target migrate.Endpoint, slots cluster.SlotSet,
 	}
 	if !doubtful.IsZero() {
 		findings.Doubt = fmt.Sprintf("%s has less than half of the keys that the source had in %s; clients may have deleted them, so make sure that they did",
-			target, nameSlots(doubtful))
+			target, NameSlots(doubtful))
 	}
 	if loss.Slots.IsZero() {
 		return findings, nil

@@ -6,6 +6,7 @@ import (
 
 	"github.com/spf13/pflag"
 
+	"github.com/rcm-cli/rcm/internal/risk"
 	"github.com/rcm-cli/rcm/pkg/reshard"
 )
 
@@ -22,11 +23,15 @@ func (f *moveFlags) register(flags *pflag.FlagSet) {
 		flags.Var((*atomicChoice)(&o.Atomic), "atomic", "`auto|always|never` use atomic migration")
 		flags.Var((*positive)(&o.KeysPerCommand), "pipeline", "send at most `N` keys in one MIGRATE")
 		flags.Var((*milliseconds)(&o.Timeout), "timeout", "MIGRATE's timeout: `MS`, or such as 90s")
-		flags.BoolVar(&o.Replace, "replace", false, "go on if the target has stray keys in a slot")
-		flags.BoolVar(&o.AllowBigKeys, "allow-big-keys", false, "move keys that could stall a node into a failover")
-		flags.BoolVar(&o.AllowEviction, "allow-eviction", false, "let a target evict keys to make room")
 		flags.StringVar(&o.RescueDir, "rescue-dir", "", "save the losing copies of keys in `DIR`")
 	})
+	// These also cover what the mover meets while it runs.
+	inSection(flags, sectionRisks, func(flags *pflag.FlagSet) {
+		flags.BoolVar(&o.Replace, string(risk.Overwrite), false, "go on if the target has stray keys in a slot")
+		flags.BoolVar(&o.AllowBigKeys, string(risk.BigKeys), false, "move keys that could stall a node into a failover")
+		flags.BoolVar(&o.AllowEviction, string(risk.Eviction), false, "let a target evict keys to make room")
+	})
+	registerRisks(flags, risk.Downtime, risk.DataLoss)
 }
 
 // when returns the options of a move that happens only under another flag, or else nil.

@@ -70,7 +70,12 @@ func (m *Migrator) applyRule(ctx context.Context, database int, keys []string, r
 
 func (m *Migrator) sendOne(ctx context.Context, database int, key string, options ...string) cluster.Reply {
 	timeout := m.timeout(1)
-	return m.withMigrateTimeout(m.source.Conn.Database(database), timeout).Do(ctx, m.destination.command(database, timeout, []string{key}, options...)...)
+	reply := m.withMigrateTimeout(m.source.Conn.Database(database), timeout).Do(ctx, m.destination.command(database, timeout, []string{key}, options...)...)
+	if receipt := (Receipt{Database: database}); reply.Text() == "OK" && !slices.Contains(options, "COPY") {
+		receipt.add([]string{key}, reply)
+		m.report(ctx, receipt)
+	}
+	return reply
 }
 
 // ForEachKey runs a command for each key, on a node that owns or imports its slot.

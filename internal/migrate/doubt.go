@@ -54,6 +54,13 @@ func (s *Session) InDoubt(slots cluster.SlotSet) cluster.SlotSet {
 	return slots.Intersect(cluster.SlotsOf(found...))
 }
 
+// TakeReappeared returns the slots in which, since the last call, a key in doubt has turned out
+// to be on the target alone.
+func (m *Migrator) TakeReappeared() (slots cluster.SlotSet) {
+	slots, m.reappeared = m.reappeared, cluster.SlotSet{}
+	return slots
+}
+
 func (m *Migrator) resolveDoubts(ctx context.Context, database int, slots []cluster.Slot, rule Rule) error {
 	for _, slot := range slots {
 		at := databaseSlot{database, slot}
@@ -93,6 +100,7 @@ func (m *Migrator) resolveDoubt(ctx context.Context, database int, key string, m
 	}
 	copied := asking(ctx, m.target.Conn.Database(database), "EXISTS", key)[0]
 	if copied.Int() > 0 {
+		m.reappeared = m.reappeared.Union(cluster.SlotsOf(cluster.KeySlot(key)))
 		m.options.Alert(fmt.Sprintf("MIGRATE to %s did not end cleanly for key %s; if a client deleted that key just then, it is back", m.target, phrase.Key(key)))
 	}
 	return copied.Err

@@ -99,6 +99,8 @@ type Migrator struct {
 	hasExpiries     bool
 	pacer           Pacer
 	interrupt       context.Context
+	onBurst         func(context.Context, Receipt)
+	reappeared      cluster.SlotSet // see TakeReappeared
 	// BytesPerKey converts keys to bytes for the rate limit. It starts as the source's average.
 	BytesPerKey int64
 }

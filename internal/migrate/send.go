@@ -42,14 +42,19 @@ func (q *Queue) Send(ctx context.Context, burst Burst, before, after []cluster.C
 			commands = append(commands, slotstats.ListCommand(batch.slot, listingSize))
 		}
 	}
+	pipeline := slices.Concat(commands, after)
+	if q.onBurst != nil {
+		pipeline = append(pipeline, cluster.Command{"INFO", "replication"})
+	}
 	start := time.Now()
-	replies := q.withMigrateTimeout(q.source.Conn.Database(q.database), timeout*time.Duration(migrates)).Pipeline(ctx, append(commands, after...)...)
+	replies := q.withMigrateTimeout(q.source.Conn.Database(q.database), timeout*time.Duration(migrates)).Pipeline(ctx, pipeline...)
 	took := time.Since(start)
 	if migrates > 0 {
 		q.pace.noteBurst(migrates, keys, took)
 	}
 
-	sent := Sent{Before: replies[:len(before)], After: replies[len(commands):]}
+	sent := Sent{Before: replies[:len(before)], After: replies[len(commands):][:len(after)]}
+	q.report(ctx, q.receiptOf(burst, replies[len(before):]))
 	err := q.readReplies(ctx, burst, replies[len(before):], took >= timeout, &sent)
 	if compat.Is(err, compat.MigrateIO) {
 		if took >= timeout {
@@ -59,6 +64,25 @@ func (q *Queue) Send(ctx context.Context, burst Burst, before, after []cluster.C
 		}
 	}
 	return sent, err
+}
+
+// receiptOf takes the replies from the burst's first on. The last is that of INFO.
+func (q *Queue) receiptOf(burst Burst, replies cluster.Replies) Receipt {
+	receipt := Receipt{Database: q.database}
+	if q.onBurst == nil {
+		return receipt
+	}
+	receipt.Source = InfoIn(replies[len(replies)-1])
+	for _, b := range burst {
+		if len(b.keys) > 0 {
+			receipt.add(b.keys, replies[0])
+			replies = replies[1:]
+		}
+		if b.last {
+			replies = replies[1:]
+		}
+	}
+	return receipt
 }
 
 func (q *Queue) readReplies(ctx context.Context, burst Burst, replies cluster.Replies, hung bool, sent *Sent) (err error) {

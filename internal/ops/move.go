@@ -2,24 +2,28 @@ package ops
 
 import (
 	"context"
-	"errors"
 	"fmt"
+	"slices"
 	"sync/atomic"
 	"time"
 
 	"github.com/dustin/go-humanize"
 
 	"github.com/rcm-cli/rcm/internal/holder"
-	"github.com/rcm-cli/rcm/internal/nodestate"
+	"github.com/rcm-cli/rcm/internal/moverisk"
 	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/poll"
+	"github.com/rcm-cli/rcm/internal/risk"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 	"github.com/rcm-cli/rcm/pkg/reshard"
 )
 
 // Mover checks plans that move slots.
 type Mover struct {
-	c        *Cluster
-	mover    *reshard.Mover
+	c     *Cluster
+	mover *reshard.Mover
+	// allowed is what the options accept. A repair sets those that its step needs.
+	allowed  risk.Consent
 	progress MoveProgress // of the move that is running
 	// latest is a copy for the lock's status, which another goroutine sends.
 	latest atomic.Pointer[holder.Move]
@@ -32,6 +36,7 @@ type Move struct {
 	// Snapshot is the one that it was checked against.
 	Snapshot *cluster.Snapshot
 	mover    *Mover
+	found    *moverisk.Findings
 }
 
 // MoveResult is what a move has done, whether or not it failed.
@@ -43,6 +48,11 @@ type MoveResult struct {
 
 func (c *Cluster) newMover(options reshard.Options) *Mover {
 	m := &Mover{c: c}
+	for flag, given := range map[risk.Flag]bool{risk.Eviction: options.AllowEviction, risk.BigKeys: options.AllowBigKeys, risk.Overwrite: options.Replace} {
+		if given {
+			m.allowed.Flags = append(m.allowed.Flags, flag)
+		}
+	}
 	options.Report = m.report
 	m.mover = reshard.NewMover(c.Client, options)
 	return m
@@ -65,14 +75,39 @@ func (m *Mover) prepare(ctx context.Context) error {
 // Check finds out whether a plan can work, and changes nothing.
 func (m *Mover) Check(ctx context.Context, plan reshard.Plan) (*Move, error) {
 	s := m.c.Snapshot
-	job, err := m.mover.Check(ctx, s, plan)
+	collecting, found := moverisk.Collect(ctx)
+	job, err := m.mover.Check(collecting, s, plan)
 	if err != nil {
 		return nil, explainRefusal(s, err)
 	}
-	return &Move{plan, job, s, m}, nil
+	unlinked, err := m.replicaRisks(ctx, s, plan)
+	if err != nil {
+		return nil, err
+	}
+	found.Risks = append(found.Risks, unlinked...)
+	return &Move{plan, job, s, m, found}, nil
 }
 
-// checkAvoiding plans again without the slots that turn out to hold big keys.
+// replicaRisks gives a replica the time to link up, as after a failover. Slots that are open
+// get finished whatever the replicas do.
+func (m *Mover) replicaRisks(ctx context.Context, s *cluster.Snapshot, plan reshard.Plan) (risks []risk.Risk, err error) {
+	err = poll.Schedule{Interval: 50 * time.Millisecond, Timeout: 3 * time.Second}.Retry(ctx, func(time.Duration) (_ bool, err error) {
+		if risks != nil {
+			if s, err = m.c.Client.Observe(ctx); err != nil {
+				return false, err
+			}
+		}
+		risks = nil
+		for _, move := range plan.Moves {
+			risks = append(risks, moverisk.OfReplicas(s, move.To)...)
+		}
+		return risks != nil, nil
+	})
+	return risk.Distinct(risks), err
+}
+
+// checkAvoiding plans again without the slots that turn out to hold big keys, for as long as
+// the planner can do without them.
 func (m *Mover) checkAvoiding(ctx context.Context, planner func(avoid cluster.SlotSet) (reshard.Plan, error)) (*Move, error) {
 	for avoid := (cluster.SlotSet{}); ; {
 		plan, err := planner(avoid)
@@ -80,12 +115,16 @@ func (m *Mover) checkAvoiding(ctx context.Context, planner func(avoid cluster.Sl
 			return nil, err
 		}
 		move, err := m.Check(ctx, plan)
-		big, found := errors.AsType[*reshard.BigKeyError](err)
-		if !found || !big.Slots().Intersect(avoid).IsZero() {
-			return move, err
+		if err != nil {
+			return nil, err
 		}
-		avoid = avoid.Union(big.Slots())
-		m.c.warnf("looking for other slots to move, since %v", big)
+		risks, slots := m.allowed.Unaccepted(move.Risks()), move.found.BigKeySlots
+		big := slices.IndexFunc(risks, func(r risk.Risk) bool { return r.Code == moverisk.BigKeys })
+		if big < 0 || !slots.Intersect(avoid).IsZero() {
+			return move, nil
+		}
+		avoid = avoid.Union(slots)
+		m.c.warnf("looking for other slots to move, since %s", risks[big].Message)
 	}
 }
 
@@ -107,9 +146,24 @@ func (m *Mover) report(event reshard.Event) {
 // HasSlots reports whether any slot moves. The move may be nil.
 func (m *Move) HasSlots() bool { return m != nil && m.Len() > 0 }
 
+// Risks returns the harm that the move can do, whether or not it is accepted. The move may be nil.
+func (m *Move) Risks() []risk.Risk {
+	if m == nil {
+		return nil
+	}
+	return slices.Clone(m.found.Risks)
+}
+
+func (m *Move) requireConsent() error {
+	return m.mover.c.Consent.Require(m.mover.allowed.Unaccepted(m.Risks())...)
+}
+
 // Run returns a result even if it fails.
 func (m *Move) Run(ctx context.Context) (*MoveResult, error) {
 	c, start := m.mover.c, time.Now()
+	if err := m.requireConsent(); err != nil {
+		return &MoveResult{Result: reshard.Result{Snapshot: m.Snapshot}, Move: m}, err
+	}
 	defer c.startTask("")()
 	m.mover.progress = MoveProgress{AllSlots: int64(m.Len()), AllKeys: m.Job.Keys}
 	m.mover.latest.Store(new(holder.Move(m.mover.progress)))
@@ -117,10 +171,7 @@ func (m *Move) Run(ctx context.Context) (*MoveResult, error) {
 	result, err := m.Job.Run(ctx)
 	if c.Snapshot = result.Snapshot; err != nil {
 		open := describeOpen(result, err)
-		if _, refuses := errors.AsType[*nodestate.WriteRefusal](err); refuses || errors.Is(err, reshard.ErrUnprovenMove) {
-			err = withRemedy(c.Snapshot, err)
-		}
-		err = fmt.Errorf("%w; %s of %s moved, and %s", err, humanize.Comma(int64(result.Slots.Len())), phrase.Count(m.Len(), "slot"), open)
+		err = fmt.Errorf("%w; %s of %s moved, and %s", withRemedy(c.Snapshot, err), humanize.Comma(int64(result.Slots.Len())), phrase.Count(m.Len(), "slot"), open)
 	}
 	return &MoveResult{result, m, time.Since(start)}, err
 }
@@ -138,6 +189,9 @@ func (m *Move) recheckAndRun(ctx context.Context) (*MoveResult, error) {
 		return nil, err
 	}
 	checked, err := m.mover.Check(ctx, m.Plan)
+	if err == nil {
+		err = checked.requireConsent()
+	}
 	if err != nil {
 		return nil, err
 	}

@@ -34,10 +34,8 @@ func withRemedy(s *cluster.Snapshot, err error) error {
 		return fmt.Errorf("%w; 'rcm fix %s --rescue-strays' closes them and puts any keys in a file, or with --allow-data-loss instead gives those to the slots' owner", err, s.Entry)
 	case big:
 		return fmt.Errorf("%w; --allow-big-keys moves it anyway", err)
-	case errors.Is(err, reshard.ErrStrayKeys):
-		return fmt.Errorf("%w; mend that with 'rcm fix %s --search-multiple-owners', or add --replace", err, s.Entry)
 	case errors.Is(err, reshard.ErrNoRoom):
-		return fmt.Errorf("%w; raise its maxmemory, move fewer slots, or for a cache add --allow-eviction", err)
+		return fmt.Errorf("%w; raise its maxmemory, or move fewer slots", err)
 	}
 	return err
 }

@@ -58,7 +58,8 @@ type Watch struct {
 	lastCheck time.Time
 	rejected  map[string]int64 // each replica's count of rejected commands when first seen, by run ID
 	hanging   map[cluster.NodeID]bool
-	failure   error // once there is one, nothing is waited for again
+	confirmed []*cluster.Node // by the last Confirm
+	failure   error           // once there is one, nothing is waited for again
 }
 
 // NewWatch starts to watch a master's shard.
@@ -182,6 +183,18 @@ func (w *Watch) CatchUpAll(ctx context.Context) error {
 	return err
 }
 
+// Unconfirmed fails if the last [Watch.Confirm] found the keys on no replica, although the master
+// has one that was linked at the start.
+func (w *Watch) Unconfirmed() error {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	silent := slices.IndexFunc(w.replicas, func(n *cluster.Node) bool { return slices.Contains(w.online, n.ID) })
+	if len(w.confirmed) > 0 || silent < 0 || w.master.Info["role"] == "" { // without INFO nothing can be known
+		return nil
+	}
+	return fmt.Errorf("no replica of %s is known to have the keys, so a failover there could lose them; bring %s back", w.master, w.replicas[silent])
+}
+
 // ConfirmOne fails unless a replica catches up with its master and has as many keys in each slot.
 func ConfirmOne(ctx context.Context, client *cluster.Client, s *cluster.Snapshot, replica *cluster.Node) error {
 	master := s.Node(replica.MasterID)
@@ -200,6 +213,7 @@ func (w *Watch) Confirm(ctx context.Context, slots cluster.SlotSet) error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	linked, err := w.catchUp(ctx)
+	w.confirmed = linked
 	for _, replica := range linked {
 		var d health.Divergence
 		if d, err = w.compare(ctx, replica, slots); err != nil {

@@ -152,14 +152,16 @@ func (a *byAtomicJob) start(route route, _ int) func(context.Context, window) er
 // runJob returns nil if the target has taken the window's slots.
 func (a *byAtomicJob) runJob(ctx context.Context, dialect atomicmigration.Dialect, w window) error {
 	a.noteStarted(w.slots)
-	// A job that is cancelled leaves the slots as they were, so it need not be finished.
-	err := atomicmigration.Order{Dialect: dialect, Source: w.source.Conn, Target: w.target.Conn, TargetID: w.target.ID, Slots: w.slots, Guard: func() error {
+	w.to.received.ExpectJob(w.target, slotstats.Slots(w.manifest.Counts()))
+	order := atomicmigration.Order{Dialect: dialect, Source: w.source.Conn, Target: w.target.Conn, TargetID: w.target.ID, Slots: w.slots, Guard: func() error {
 		rejected, err := w.manifest.Rejected(ctx, w.target)
 		if rejected > 0 {
 			return errRejected
 		}
 		return err
-	}}.Run(a.interrupt)
+	}}
+	// A job that is cancelled leaves the slots as they were, so it need not be finished.
+	err := w.gate.pass(ctx, func() error { return order.Run(a.interrupt) })
 	if !errors.Is(err, errRejected) {
 		return err
 	}
@@ -174,6 +176,7 @@ func (a *byAtomicJob) runJob(ctx context.Context, dialect atomicmigration.Dialec
 // the replicas have shown that they can load them.
 func (a *byAtomicJob) finish(ctx context.Context, w window) error {
 	keys := slotstats.Total(within(a.counts, w.slots))
+	w.to.received.NoteJob(ctx, w.target, w.slots)
 	a.carried(int(keys))
 	a.noteClosed(w.route)
 	if err := a.checkArrival(ctx, w.target, w.slots, w.manifest); err != nil {
@@ -217,8 +220,10 @@ func (a *byAtomicJob) fallBack(ctx context.Context, r route, failure error) erro
 
 // leaveToMigrate ends the attempt, so that a later one moves the slots key by key.
 func (a *byAtomicJob) leaveToMigrate(ctx context.Context, r route, level Level, reason error) error {
-	if _, err := a.mover.checkKeySizes(ctx, []route{r}, a.counts); err != nil {
-		return errors.Join(reason, err)
+	if !a.mover.options.AllowBigKeys {
+		if _, err := a.checkKeySizes(ctx, []route{r}, a.counts); err != nil {
+			return errors.Join(reason, err)
+		}
 	}
 	a.mover.notef(level, "%v; going on with MIGRATE", reason)
 	a.advanced.Add(1)

@@ -9,7 +9,9 @@ import (
 	"strings"
 
 	"github.com/rcm-cli/rcm/internal/migrate"
+	"github.com/rcm-cli/rcm/internal/moverisk"
 	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/risk"
 	"github.com/rcm-cli/rcm/internal/slotstats"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -53,21 +55,29 @@ func (e *BigKeyError) Slots() cluster.SlotSet {
 	return cluster.SlotsOf(slots...)
 }
 
-// checkKeySizes looks for big keys on routes that share a source. If that took measuring
-// every key, it returns the memory of each slot.
-func (m *Mover) checkKeySizes(ctx context.Context, routes []route, counts slotstats.Counts) (map[cluster.Slot]int64, error) {
+// checkKeySizes looks for big keys on routes that share a source, and returns a [*BigKeyError]
+// if there are any. If that took measuring every key, it returns the memory of each slot.
+func (j *Job) checkKeySizes(ctx context.Context, routes []route, counts slotstats.Counts) (map[cluster.Slot]int64, error) {
 	if len(routes) == 0 {
 		return nil, nil
 	}
+	source := routes[0].source
 	found, weights, err := findBigKeys(ctx, routes, counts)
 	switch {
 	case cluster.Unavailable(err):
-		if !m.options.AllowBigKeys {
-			m.notef(LevelWarning, "could not look for keys too big to move: %v", err)
+		message := fmt.Sprintf("could not look for keys too big to move: %v", err)
+		if !j.mover.options.AllowBigKeys {
+			j.mover.notef(LevelWarning, "%s", message)
+		}
+		if slices.ContainsFunc(routes, func(r route) bool {
+			limit, _ := migrate.KeyLimit(r.source, r.target)
+			return source.DataBytes() > limit
+		}) {
+			j.noteRisks(risk.Risk{Code: moverisk.SizesUnchecked, Flag: risk.BigKeys, Subject: string(source.ID), Message: message, Remedy: "allow SCAN and MEMORY USAGE"})
 		}
 		return nil, nil
-	case err == nil && len(found) > 0 && !m.options.AllowBigKeys:
-		return nil, &BigKeyError{found}
+	case err == nil && len(found) > 0:
+		return weights, &BigKeyError{found}
 	}
 	return weights, err
 }

@@ -1,6 +1,7 @@
 package reshard
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -12,9 +13,11 @@ import (
 	"github.com/rcm-cli/rcm/internal/atomicmigration"
 	"github.com/rcm-cli/rcm/internal/each"
 	"github.com/rcm-cli/rcm/internal/migrate"
+	"github.com/rcm-cli/rcm/internal/moverisk"
 	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/poll"
+	"github.com/rcm-cli/rcm/internal/risk"
 	"github.com/rcm-cli/rcm/internal/slotstats"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -39,11 +42,18 @@ type Job struct {
 	mover    *Mover
 	plan     Plan
 	snapshot *cluster.Snapshot
+	// collects says that risks are reported, not refused: see [moverisk.Collect].
+	collects bool
 
 	mu      sync.Mutex
 	routes  []route
 	counts  slotstats.Counts
 	bytesTo map[cluster.NodeID]int64
+
+	risks       []risk.Risk
+	bigKeys     BigKeyError
+	evicting    []cluster.NodeID
+	meetsStrays bool
 }
 
 // Check finds out whether a plan can work, and changes nothing. The snapshot is
@@ -56,9 +66,9 @@ func (m *Mover) Check(ctx context.Context, s *cluster.Snapshot, plan Plan) (*Job
 	}
 	m.forgetSettings()
 	var job *Job
-	triesLeft := 4
+	triesLeft, findings := 4, moverisk.Collector(ctx)
 	err := poll.Schedule{Interval: 100 * time.Millisecond}.Retry(ctx, func(waited time.Duration) (bool, error) {
-		job = &Job{mover: m, plan: plan, snapshot: s, counts: slotstats.Counts{}, bytesTo: map[cluster.NodeID]int64{}}
+		job = &Job{mover: m, plan: plan, snapshot: s, collects: findings != nil, counts: slotstats.Counts{}, bytesTo: map[cluster.NodeID]int64{}}
 		err := job.check(ctx)
 		triesLeft--
 		// A master counts a replica that has just linked up only after a second or so.
@@ -68,11 +78,24 @@ func (m *Mover) Check(ctx context.Context, s *cluster.Snapshot, plan Plan) (*Job
 	if err != nil {
 		return nil, err
 	}
+	if findings != nil {
+		slices.SortFunc(job.risks, func(a, b risk.Risk) int {
+			return cmp.Or(cmp.Compare(a.Code, b.Code), cmp.Compare(a.Subject, b.Subject))
+		})
+		findings.Risks, findings.BigKeySlots = job.risks, job.bigKeys.Slots()
+	}
 	return job, nil
 }
 
+// noteRisks may be called concurrently.
+func (j *Job) noteRisks(risks ...risk.Risk) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	j.risks = append(j.risks, risks...)
+}
+
 func (j *Job) check(ctx context.Context) error {
-	var big BigKeyError
+	big := &j.bigKeys
 	for _, err := range cluster.AskAll(groupBy(j.plan.all(), func(m Move) cluster.NodeID { return m.From }), func(moves []Move) error {
 		return j.checkSource(ctx, moves)
 	}) {
@@ -83,10 +106,13 @@ func (j *Job) check(ctx context.Context) error {
 		}
 	}
 	if len(big.Keys) > 0 {
-		return &big
+		if !j.collects && !j.mover.options.AllowBigKeys {
+			return big
+		}
+		j.noteRisks(risk.Risk{Code: moverisk.BigKeys, Flag: risk.BigKeys, Subject: big.Slots().String(), Message: big.Error()})
 	}
 	for _, id := range slices.Sorted(maps.Keys(j.bytesTo)) {
-		if err := j.mover.checkRoom(j.snapshot, j.snapshot.Node(id), j.bytesTo[id]); err != nil {
+		if err := j.checkRoom(j.snapshot.Node(id)); err != nil {
 			return err
 		}
 	}
@@ -117,18 +143,19 @@ func (j *Job) checkSource(ctx context.Context, moves []Move) error {
 			migrated = append(migrated, r)
 		}
 	}
-	measured, err := m.checkKeySizes(ctx, migrated, counts)
-	if err != nil {
+	measured, err := j.checkKeySizes(ctx, migrated, counts)
+	if _, big := errors.AsType[*BigKeyError](err); err != nil && !big {
 		return err
 	}
-	return j.noteBigSlots(ctx, migrated, counts, measured)
+	return cmp.Or(j.noteBigSlots(ctx, migrated, counts, measured), err)
 }
 
 // route is slots and the two nodes that they move between.
 type route struct {
 	source, target migrate.Endpoint
 	slots          cluster.SlotSet
-	from, to       *shard // in a run
+	from, to       *shard     // in a run
+	gate           *epochGate // in an attempt
 }
 
 func (r route) with(slots cluster.SlotSet) route {
@@ -150,9 +177,17 @@ func (j *Job) checkRoute(ctx context.Context, r route, counts slotstats.Counts) 
 	if err != nil {
 		return dialect, err
 	}
-	if len(strays) > 0 && !m.options.Replace {
+	if len(strays) > 0 {
 		slots := slotstats.Slots(strays)
-		return dialect, fmt.Errorf("%w: %s already holds %s in %s", ErrStrayKeys, r.target, phrase.Count(slotstats.Total(strays), "key"), phrase.Slots(slots))
+		refusal := fmt.Errorf("%w: %s already holds %s in %s", ErrStrayKeys, r.target, phrase.Count(slotstats.Total(strays), "key"), phrase.Slots(slots))
+		if !j.collects && !m.options.Replace {
+			return dialect, refusal
+		}
+		j.noteRisks(risk.Risk{
+			Code: moverisk.StrayKeys, Flag: risk.Overwrite, Subject: fmt.Sprint(r.target.ID, " ", slots),
+			Message: refusal.Error() + "; clients would see them, unless the source's copy overwrites them",
+			Remedy:  fmt.Sprintf("mend that with 'rcm fix %s --search-multiple-owners'", j.snapshot.Entry),
+		})
 	}
 	if !fresh.IsZero() {
 		if dialect, err = m.chooseDialect(ctx, r, receivers, len(strays) > 0); err != nil {
@@ -163,7 +198,7 @@ func (j *Job) checkRoute(ctx context.Context, r route, counts slotstats.Counts) 
 
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	j.routes = append(j.routes, r)
+	j.routes, j.meetsStrays = append(j.routes, r), j.meetsStrays || len(strays) > 0
 	maps.Copy(j.counts, counts)
 	j.Keys, j.Bytes = j.Keys+slotstats.Total(counts), j.Bytes+bytes
 	j.bytesTo[r.target.ID] += bytes

@@ -10,6 +10,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/migrate"
 	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/replicas"
+	"github.com/rcm-cli/rcm/internal/slotstats"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -66,14 +67,32 @@ func (r *run) checkArrival(ctx context.Context, target migrate.Endpoint, slots c
 		delete(r.found, slot)
 	}
 	maps.Copy(r.found, found.Counts)
+	r.counted = r.counted.Union(slots)
 	return err
+}
+
+// countRest counts the keys in the slots that a failed run has closed and not checked. For a
+// target that does not answer, it takes the source's count.
+func (r *run) countRest(ctx context.Context, before *cluster.Snapshot) {
+	for _, move := range r.plan.all() {
+		slots := move.Slots.Intersect(r.closed).Minus(r.counted)
+		counts := within(r.counts, slots)
+		if target := r.snapshot.Node(r.shards[move.To].master); !slots.IsZero() && target != nil && target.Reachable() {
+			if found, err := slotstats.Count(ctx, r.mover.client.Conn(target), slotstats.Databases(before.Node(move.From)), slots); err == nil {
+				counts = found
+			}
+		}
+		maps.Copy(r.found, counts)
+	}
 }
 
 // noteLost ends the run once its open slots are closed.
 func (r *run) noteLost(slots cluster.SlotSet, cause error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.lost = r.lost.Union(slots)
+	if !slots.Minus(r.lost).IsZero() {
+		r.lost, r.losses = r.lost.Union(slots), append(r.losses, cause)
+	}
 	r.stop(cause)
 }
 
@@ -121,6 +140,9 @@ func (r *run) confirm(ctx context.Context, all moveStates) error {
 				return retryableError{err}
 			}
 			return r.unlessInterrupted(err)
+		}
+		if err := shard.replicas.Unconfirmed(); err != nil {
+			return retryableError{err}
 		}
 		return nodestate.CheckWritable(ctx, r.mover.client, target.Node)
 	})

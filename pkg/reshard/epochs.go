@@ -11,6 +11,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/each"
 	"github.com/rcm-cli/rcm/internal/gossip"
 	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/migrate"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/setslot"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -23,6 +24,14 @@ import (
 
 // raiseEpochs returns nil once every target has a higher epoch than its sources.
 func (r *run) raiseEpochs(ctx context.Context, routes []route) error {
+	byTarget := groupBy(routes, func(r route) cluster.NodeID { return r.target.ID })
+	// The first claim of a lone target with the highest epoch raises nothing, and announces that epoch.
+	alone, first := len(byTarget) == 1, routes[0].target
+	if !alone || int64(first.Epoch) < first.Info.Int("cluster_current_epoch") || first.Epoch <= highestSource(routes).Epoch || !r.claimed.Union(r.started).IsZero() {
+		if err := r.requireHeard(ctx, targetsOf(routes)...); err != nil {
+			return err
+		}
+	}
 	// A higher epoch would win the node every slot that it claims, so none may have two owners.
 	if _, contested := health.Coverage(r.snapshot); !contested.IsZero() {
 		return retryablef("several masters claim %s", phrase.Slots(contested))
@@ -40,15 +49,23 @@ func (r *run) raiseEpochs(ctx context.Context, routes []route) error {
 			return retryablef("%s and %s have the same epoch", route.source, masters[i])
 		}
 	}
-	return each.Do(groupBy(routes, func(r route) cluster.NodeID { return r.target.ID }), func(routes []route) error {
-		return r.raiseEpoch(ctx, routes)
-	})
+	return each.Do(byTarget, func(routes []route) error { return r.raiseEpoch(ctx, routes, alone) })
+}
+
+func highestSource(routes []route) migrate.Endpoint {
+	return slices.MaxFunc(routes, func(a, b route) int { return cmp.Compare(a.source.Epoch, b.source.Epoch) }).source
+}
+
+func targetsOf(routes []route) (targets []migrate.Endpoint) {
+	for _, routes := range groupBy(routes, func(r route) cluster.NodeID { return r.target.ID }) {
+		targets = append(targets, routes[0].target)
+	}
+	return targets
 }
 
 // raiseEpoch gives one target a higher epoch than its sources.
-func (r *run) raiseEpoch(ctx context.Context, routes []route) error {
-	target, shard := routes[0].target, routes[0].to
-	highest := slices.MaxFunc(routes, func(a, b route) int { return cmp.Compare(a.source.Epoch, b.source.Epoch) }).source
+func (r *run) raiseEpoch(ctx context.Context, routes []route, alone bool) error {
+	target, shard, highest := routes[0].target, routes[0].to, highestSource(routes)
 	switch {
 	case target.Epoch <= highest.Epoch:
 		if behind := slices.DeleteFunc(append(r.liveReplicas(target.ID), target.Node), func(n *cluster.Node) bool {
@@ -62,7 +79,14 @@ func (r *run) raiseEpoch(ctx context.Context, routes []route) error {
 			shard.pendingEpoch = uint64(max(target.Info.Int("cluster_current_epoch"), 0)) + 2 // it may first hear of its replicas' bump
 			return err
 		}
+		if !alone { // its first claim may raise the epoch again
+			return notHeard(target.Node)
+		}
 	case target.Epoch <= shard.pendingEpoch:
+		if behind := unheardBy(r.snapshot, highest.Node); behind != nil {
+			r.broadcast(ctx, []announcement{{highest.Node, behind}})
+			return notHeard(highest.Node)
+		}
 		// Another node of the shard may have this epoch too: see sendEpochRaising. BUMPEPOCH does
 		// nothing on the node with the highest epoch, so the source is raised first.
 		return cmp.Or(highest.Conn.Do(ctx, "CLUSTER", "BUMPEPOCH").Err, retryablef("%s must outrank the other nodes of its shard", target))

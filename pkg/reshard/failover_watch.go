@@ -3,10 +3,10 @@ package reshard
 import (
 	"cmp"
 	"context"
-	"strings"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/each"
+	"github.com/rcm-cli/rcm/internal/migrate"
 	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -34,14 +34,7 @@ func signsOf(info cluster.Info) failoverSigns {
 	return failoverSigns{info.Int("cluster_my_epoch"), info.Int("cluster_stats_messages_mfstart_received"), info.Int("cluster_current_epoch")}
 }
 
-func signsIn(infoReply cluster.Reply) failoverSigns {
-	info := cluster.Info{}
-	for line := range strings.FieldsSeq(infoReply.Text()) {
-		name, value, _ := strings.Cut(line, ":")
-		info[name] = value
-	}
-	return signsOf(info)
-}
+func signsIn(infoReply cluster.Reply) failoverSigns { return signsOf(migrate.InfoIn(infoReply)) }
 
 // checkIfNeeded skips the check if the source's CLUSTER INFO is recent and shows no change.
 func (l *failoverWatch) checkIfNeeded(ctx context.Context, r route, infoReply cluster.Reply, opened time.Time) error {

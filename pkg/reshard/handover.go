@@ -44,6 +44,10 @@ func (h *handover) move(ctx context.Context, w window) error {
 	}
 	// The target first: the source sends clients there as soon as it is told.
 	h.noteOpened(w.slots)
+	h.mu.Lock()
+	closed := h.closed
+	h.mu.Unlock()
+	h.from.sent.Begin(ctx, h.mover.client, h.liveReplicas(h.source.ID), w.manifest, closed, w.slots.Intersect(slotsOf(h.plan.Unfinished)))
 	if err := setslot.Apply(ctx, w.target, w.slots.Minus(marked(w.target.View.Importing, w.source.ID)), h.fanOut, setslot.Importing(w.source.ID)); err != nil {
 		return err
 	}
@@ -56,6 +60,7 @@ func (h *handover) move(ctx context.Context, w window) error {
 	if err == nil {
 		err = h.release(ctx)
 	}
+	h.checkResent(ctx)
 	moved := w.with(h.released)
 	h.released = cluster.SlotSet{}
 	if h.noteClosed(moved); err != nil {
@@ -195,8 +200,7 @@ func (h *handover) send(ctx context.Context, queue *migrate.Queue, burst migrate
 	if openErr != nil && sent.Keys > 0 {
 		failure := fmt.Errorf("%s sent keys although it had refused to open %s, so clients may have found them missing, and what they deleted may be back: %w",
 			h.source, phrase.Slots(opening), openErr)
-		h.mover.notef(LevelAlert, "%v", failure)
-		h.stop(failure)
+		h.noteLost(opening, failure)
 	}
 	return sent, cmp.Or(openErr, releaseErr, err)
 }
@@ -213,14 +217,18 @@ func (h *handover) claim(ctx context.Context, slots cluster.SlotSet) error {
 	h.mu.Lock()
 	h.claimed = h.claimed.Union(slots)
 	h.mu.Unlock()
-	if err := h.sendEpochRaising(ctx, h.route, func() error { return h.claimer.claim(ctx, slots) }); err != nil {
+	h.gate.claiming.Lock()
+	err := h.gate.pass(ctx, func() error {
+		return h.sendEpochRaising(ctx, h.route, func() error { return h.claimer.claim(ctx, slots) })
+	})
+	if h.gate.claiming.Unlock(); err != nil {
 		return err
 	}
 	h.unreleased = h.unreleased.Union(slots)
 	if compat.BroadcastsClaims.On(h.target.Node) {
 		return nil
 	}
-	err := h.release(ctx)
+	err = h.release(ctx)
 	h.announceToMasters(ctx, h.with(slots))
 	return err
 }

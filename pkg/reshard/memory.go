@@ -7,6 +7,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/each"
 	"github.com/rcm-cli/rcm/internal/migrate"
+	"github.com/rcm-cli/rcm/internal/moverisk"
 	"github.com/rcm-cli/rcm/internal/slotstats"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -33,11 +34,16 @@ func (m *Mover) Room(s *cluster.Snapshot) map[cluster.NodeID]int64 {
 	return rooms
 }
 
-func (m *Mover) checkRoom(s *cluster.Snapshot, target *cluster.Node, bytes int64) error {
-	if left := m.roomIn(s, target); bytes > max(left.Bytes, 0) {
+func (j *Job) checkRoom(target *cluster.Node) error {
+	bytes := j.bytesTo[target.ID]
+	if left := j.mover.roomIn(j.snapshot, target); !j.collects && bytes > max(left.Bytes, 0) {
 		return left.Refuse(bytes)
 	}
-	return nil
+	risks, err := moverisk.OfMemory(j.snapshot, target, bytes)
+	if j.noteRisks(risks...); j.collects && len(risks) > 0 {
+		j.evicting = append(j.evicting, target.ID)
+	}
+	return err
 }
 
 // estimate returns the memory that the counted keys take.
@@ -73,6 +79,7 @@ func (m *Mover) weigh(ctx context.Context, source migrate.Endpoint, counts slots
 type budget struct {
 	mover    *Mover
 	shard    []*cluster.Node
+	mayEvict bool
 	lastRoom atomic.Int64
 
 	mu       sync.Mutex
@@ -80,10 +87,10 @@ type budget struct {
 	reserved int64
 }
 
-func (m *Mover) newBudget(s *cluster.Snapshot, target *cluster.Node) *budget {
-	b := &budget{mover: m, shard: migrate.LiveShard(s, target)}
+func (m *Mover) newBudget(s *cluster.Snapshot, target *cluster.Node, mayEvict bool) *budget {
+	b := &budget{mover: m, shard: migrate.LiveShard(s, target), mayEvict: mayEvict}
 	b.idle = sync.NewCond(&b.mu)
-	b.lastRoom.Store(m.roomIn(s, target).Bytes)
+	b.lastRoom.Store(migrate.RoomIn(s, target, mayEvict).Bytes)
 	return b
 }
 
@@ -102,7 +109,7 @@ func (b *budget) read(ctx context.Context) (migrate.Room, error) {
 		return left, err
 	}
 	for i, info := range infos {
-		left.Shrink(b.shard[i], info, b.mover.options.AllowEviction)
+		left.Shrink(b.shard[i], info, b.mayEvict)
 	}
 	b.lastRoom.Store(left.Bytes)
 	return left, nil

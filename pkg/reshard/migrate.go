@@ -132,6 +132,10 @@ func (k byMigrate) ready(ctx context.Context, routes []route) error {
 func (k byMigrate) start(route route, workers int) func(context.Context, window) error {
 	migrator := k.session.Migrator(route.source, route.target)
 	migrator.PaceBy(k.interrupt, route.to.replicas)
+	migrator.OnBurst(func(ctx context.Context, burst migrate.Receipt) {
+		route.from.sent.Note(burst)
+		route.to.received.NoteBurst(ctx, route.target, burst)
+	})
 	fanOut := min(maxSetslotConnections/workers, maxSetslotFanOut)
 	h := &handover{
 		run: k.run, route: route, resuming: k.resumed != nil, migrator: migrator, fanOut: fanOut, lastSlot: k.lastSlotOf(route),

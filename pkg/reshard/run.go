@@ -6,10 +6,12 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/arrival"
 	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/internal/each"
 	"github.com/rcm-cli/rcm/internal/migrate"
@@ -38,7 +40,8 @@ type Result struct {
 	// Open are the slots that a failed run may have left half moved. Clients need
 	// both nodes there, and the next plan finishes them.
 	Open cluster.SlotSet
-	// Lost are the slots in which a failed run found keys missing on the target.
+	// Lost are the slots in which a failed run found keys missing on the target, or in
+	// which a fault may have brought deleted keys back.
 	Lost cluster.SlotSet
 	// RescueFile holds the differing copies of keys that lost, if there were any.
 	RescueFile string
@@ -54,10 +57,11 @@ type run struct {
 	shards  shards
 	// interrupt ends when no more slots are to be opened. Commands run under a
 	// context that outlives it, so that the open ones get closed.
-	interrupt context.Context
-	stop      context.CancelCauseFunc
-	advanced  atomic.Int64 // counts every sign of progress
-	lags      int          // snapshots in which a view was out of date
+	interrupt    context.Context
+	stop         context.CancelCauseFunc
+	advanced     atomic.Int64 // counts every sign of progress
+	lags         int          // snapshots in which a view was out of date
+	unheardSince map[cluster.NodeID]time.Time
 
 	// Under the job's lock.
 	opened      cluster.SlotSet // for MIGRATE
@@ -65,7 +69,9 @@ type run struct {
 	claimed     cluster.SlotSet // that a target has been told to take
 	closed      cluster.SlotSet
 	lost        cluster.SlotSet
-	found       slotstats.Counts // on the targets
+	losses      []error
+	counted     cluster.SlotSet
+	found       slotstats.Counts // in those slots, on the targets
 	proven      map[pair]bool    // by an atomic job with keys
 	preflights  map[pair]int     // the number of failures, or preflightPassed
 	jobFailures int
@@ -86,6 +92,7 @@ func (j *Job) Run(ctx context.Context) (Result, error) {
 	r := &run{
 		Job: j, shards: shardsOf(j.snapshot, j.plan),
 		found: slotstats.Counts{}, proven: map[pair]bool{}, preflights: map[pair]int{}, broadcastAt: map[cluster.NodeID]time.Time{},
+		unheardSince: map[cluster.NodeID]time.Time{},
 	}
 	r.interrupt, r.stop = context.WithCancelCause(ctx)
 	defer r.stop(nil)
@@ -93,10 +100,13 @@ func (j *Job) Run(ctx context.Context) (Result, error) {
 	options := j.mover.options
 	r.session = migrate.NewSession(j.mover.client, migrate.Options{
 		MaxStall: options.MaxStall, KeysPerCommand: options.KeysPerCommand, BytesPerSecond: options.BytesPerSecond,
-		Timeout: options.Timeout, RescueDir: options.RescueDir, MeetsStrays: options.Replace, Carried: r.carried,
+		Timeout: options.Timeout, RescueDir: options.RescueDir, MeetsStrays: options.Replace || j.meetsStrays, Carried: r.carried,
 		Alert: func(message string) { j.mover.notef(LevelAlert, "%s", message) },
 		Warn:  func(message string) { j.mover.notef(LevelWarning, "%s", message) },
 	})
+	for id, shard := range r.shards {
+		shard.received, shard.mayEvict = arrival.NewReceived(j.snapshot.Node(id)), options.AllowEviction || slices.Contains(j.evicting, id)
+	}
 	r.watchTargets(ctx)
 
 	before := j.snapshot
@@ -106,20 +116,35 @@ func (j *Job) Run(ctx context.Context) (Result, error) {
 		// A slot that was found half moved may move on.
 		again := r.closed.Intersect(slotsOf(phase))
 		r.opened, r.closed = r.opened.Minus(again), r.closed.Minus(again)
-		for _, shard := range r.shards {
-			shard.manifests = nil
+		for id, shard := range r.shards {
+			shard.manifests, shard.sent = nil, arrival.NewSent(cmp.Or(r.snapshot.Node(shard.master), before.Node(id)))
 		}
 		if err = r.complete(context.WithoutCancel(ctx), phase); err != nil {
 			break
 		}
 	}
+	r.countRest(context.WithoutCancel(ctx), before)
 	result := Result{Slots: r.closed, AtomicSlots: r.closed.Intersect(r.started).Minus(r.opened), Keys: slotstats.Total(r.found), Snapshot: j.snapshot}
 	result.Lost = r.lost
 	result.RescueFile, _ = r.session.Rescued()
-	if err != nil {
+	if err = withLosses(err, r.losses); err != nil {
 		result.Open = r.opened.Minus(r.closed)
 	}
 	return result, cmp.Or(err, r.checkEvictions(before))
+}
+
+// withLosses puts the losses first. Neither an interrupt nor a later fault may hide one.
+func withLosses(err error, losses []error) error {
+	if len(losses) == 0 {
+		return err
+	}
+	all := losses[0]
+	for _, other := range append(losses[1:], err) {
+		if other != nil && !strings.Contains(all.Error(), other.Error()) {
+			all = fmt.Errorf("%w; %s", all, other.Error())
+		}
+	}
+	return all
 }
 
 func (r *run) carried(keys int) {
@@ -193,9 +218,10 @@ func (r *run) step(ctx context.Context, phase []Move) (done bool, err error) {
 	r.snapshot = s
 	past := history{opened: r.opened, closed: r.closed, atomic: r.AtomicSlots, interrupted: r.interrupt.Err() != nil}
 	states, err := r.readProgress(ctx, phase, past)
-	if err != nil {
+	if err = cmp.Or(r.checkFailovers(ctx, past.closed), err); err != nil {
 		return false, err
 	}
+	past.interrupted = r.interrupt.Err() != nil
 	switch next, work := states.next(past); next {
 	case releaseSlots:
 		return false, each.Do(work, func(route route) error { return r.releaseLate(ctx, route) })
@@ -262,7 +288,7 @@ func (r *run) maxWait(cause error) time.Duration {
 func (r *run) checkEvictions(before *cluster.Snapshot) error {
 	for _, move := range r.plan.all() {
 		was, is := before.Node(move.To), r.snapshot.Node(move.To)
-		if is == nil || r.mover.options.AllowEviction {
+		if is == nil || r.shards[move.To].mayEvict {
 			continue
 		}
 		if evicted := is.Info.Int("evicted_keys") - was.Info.Int("evicted_keys"); evicted > 0 {

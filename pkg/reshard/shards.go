@@ -15,7 +15,11 @@ type shard struct {
 	// pendingEpoch is the most that a master that did not answer BUMPEPOCH will take if it wakes.
 	pendingEpoch uint64
 
+	sent *arrival.Sent // as a source, in the present phase
+
 	// For a target.
+	received     *arrival.Received
+	mayEvict     bool
 	burstLimiter burstLimiter
 	replicas     *replicas.Watch
 	manifests    []*arrival.Manifest // of the present phase

@@ -52,6 +52,10 @@ func (r *run) verify(ctx context.Context, all moveStates) error {
 		}
 		return lag
 	}
+	// Those that rcm can reach may be a minority.
+	if err := r.requireHeard(ctx, targetsOf(all.routes(func(l moveState) cluster.SlotSet { return l.done }))...); err != nil {
+		return err
+	}
 	return r.checkQuiet(ctx, all, viewers)
 }
 

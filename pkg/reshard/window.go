@@ -88,8 +88,9 @@ func (r *run) attempt(ctx context.Context, routes []route, how method) error {
 	}
 	budgets := map[cluster.NodeID]*budget{}
 	for _, routes := range byTarget {
-		budgets[routes[0].target.ID] = r.mover.newBudget(r.snapshot, routes[0].target.Node)
+		budgets[routes[0].target.ID] = r.mover.newBudget(r.snapshot, routes[0].target.Node, routes[0].to.mayEvict)
 	}
+	r.setEpochGates(routes)
 	bySource := groupBy(routes, func(r route) cluster.NodeID { return r.source.ID })
 	failures := make([]error, len(bySource))
 	var halted atomic.Bool
