@@ -41,7 +41,7 @@ linters:
           list-mode: lax
           allow: [github.com/rcm-cli/rcm/internal/lease, github.com/rcm-cli/rcm/internal/poll, github.com/rcm-cli/rcm/internal/trace]
         pure:
-          files: ["**/pkg/rebalance/*.go", "**/internal/placement/*.go", "**/internal/health/*.go", "**/pkg/health/*.go", "!$test"]
+          files: ["**/pkg/rebalance/*.go", "**/internal/placement/*.go", "**/internal/health/*.go", "**/internal/gate/*.go", "**/pkg/health/*.go", "!$test"]
           deny:
             - { pkg: context, desc: planners are pure }
             - { pkg: os, desc: planners are pure }

@@ -63,7 +63,7 @@ func TestTheEverydayTasksRun(t *testing.T) {
 func TestTheManualsLinksLeadSomewhere(t *testing.T) {
 	pages, _ := fs.Glob(os.DirFS(".."), "docs/*.md")
 	readme := readPage(t, "README.md")
-	for _, page := range append(pages, "README.md") {
+	for _, page := range append(pages, "README.md", "CHANGELOG.md") {
 		if page != "README.md" && !strings.Contains(readme, "]("+page+")") {
 			t.Errorf("the README does not list %s", page)
 		}

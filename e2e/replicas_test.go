@@ -124,10 +124,10 @@ func TestAReplicaThatDropsKeysStopsTheMoveAndIsNotPromoted(t *testing.T) {
 		t.Errorf("want the slots that have moved, got %+v", found)
 	}
 	expectUnchanged(t, p.Cluster, func() {
-		rcm(t, "failover", p.Addr(), replica.Addr()).exits(1).says("has diverged", "--force").omits("No write is lost")
-		rcm(t, "spread", p.Addr()).exits(1).says("has diverged", "--force")
+		rcm(t, "failover", p.Addr(), replica.Addr()).exits(1).says("has diverged", "--allow-data-loss").omits("No write is lost")
+		rcm(t, "spread", p.Addr()).exits(1).says("has diverged", "--allow-data-loss")
 		rcm(t, "spread", p.Addr(), "--force", "--dry-run").ok().says("1 failover", "loses the difference")
-		rcm(t, "failover", p.Addr(), replica.Addr(), "--force", "--dry-run").ok().says("differs from its master")
+		rcm(t, "failover", p.Addr(), replica.Addr(), "--force", "--dry-run").ok().says("diverged from its master")
 	})
 
 	followAdvice(t, found.Mend)
@@ -161,7 +161,7 @@ func TestAReplicaThatHasRejectedWritesIsNotPromoted(t *testing.T) {
 	master.Must("SET", "key", "old")
 	master.Must("APPEND", "key", " and new")
 	awaitFinding(t, "replica-errors", c.Addr()).finds("warning replica-errors", replica)
-	rcm(t, "failover", c.Addr(), replica.Addr()).exits(1).says("has rejected 1 command", "--force")
+	rcm(t, "failover", c.Addr(), replica.Addr()).exits(1).says("has rejected 1 command", "--allow-data-loss")
 	rcm(t, "failover", c.Addr(), replica.Addr(), "--force", "--yes").ok()
 }
 
@@ -184,7 +184,7 @@ func TestAReplicaThatCannotBeComparedIsNotPromoted(t *testing.T) {
 	c.Replicas[0].Must("CLIENT", "PAUSE", 600_000, "WRITE")
 	c.Load(100, 10)
 	check(t, c.Addr()).finds("warning replica-lag", c.Replicas[0])
-	rcm(t, "failover", c.Addr(), c.Addr(), "--settle-timeout", "1").exits(1).says("did not catch up in time", "--force")
+	rcm(t, "failover", c.Addr(), c.Addr(), "--settle-timeout", "1").exits(1).says("did not catch up in time", "--allow-data-loss")
 }
 
 func TestAReplicaThatRestartsAfterAtomicMovesCanBePromoted(t *testing.T) {

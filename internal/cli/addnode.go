@@ -93,7 +93,7 @@ func (a *app) proposeAdd(ctx context.Context, c *ops.Cluster, newcomer []cluster
 		warnings = append(warnings, lockedOutWarning(plan.Node))
 	}
 	done := plan.Stage == membership.Made && !plan.Share.HasSlots()
-	return proposal{plan: view, risks: plan.Risks, warnings: warnings, question: ui.Question{Text: "Add this node?"}, done: done, run: func() error {
+	return proposal{plan: view, risks: slices.Concat(plan.Risks, plan.Share.Risks()), warnings: warnings, question: ui.Question{Text: "Add this node?"}, done: done, run: func() error {
 		result, err := plan.Run(ctx)
 		if result != nil {
 			added := view.Outcome()

@@ -76,7 +76,8 @@ func (a *app) proposeRemove(ctx context.Context, c *ops.Cluster, name string, o 
 	if plan.Drain.HasSlots() {
 		view.Drain = ui.MovePlanOf(plan.Drain)
 	}
-	return proposal{plan: view, risks: plan.Risks, warnings: slices.Concat(plan.Warnings, staleProfile), question: ui.Question{Text: "Remove this node?"}, run: func() error {
+	risks, warnings := slices.Concat(plan.Drain.Risks(), plan.Risks), slices.Concat(copyNotes(plan.Drain.Copies()), plan.Warnings, staleProfile)
+	return proposal{plan: view, risks: risks, warnings: warnings, question: ui.Question{Text: "Remove this node?"}, run: func() error {
 		result, err := plan.Run(ctx)
 		if err == nil || result.Moved != nil {
 			a.console.Result(ui.RemovedOf(plan.RemovePlan, result.Removal, ui.MoveResultOf(result.Moved)))

@@ -8,7 +8,6 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/membership"
 	"github.com/rcm-cli/rcm/internal/repair"
-	"github.com/rcm-cli/rcm/internal/risk"
 	"github.com/rcm-cli/rcm/internal/ui"
 )
 
@@ -50,7 +49,6 @@ node as ADDR, with commas between them.`,
 	a.limits.sync = seconds(membership.DefaultSyncTimeout)
 	flags.Var(&a.limits.sync, "sync-timeout", "wait for a replica's full sync")
 	o.move.register(flags)
-	registerRisks(flags, risk.DataLoss, risk.Downtime)
 	return cmd
 }
 

@@ -101,7 +101,7 @@ func (a *app) proposeRebalance(ctx context.Context, c *ops.Cluster, o *rebalance
 	for _, silent := range c.Snapshot.Filter(func(n *cluster.Node) bool { return o.UseEmptyMasters && n.IsMaster() && !n.Reachable() }) {
 		a.console.Warnf("leaving out a master that cannot be reached: %v", silent.Err)
 	}
-	return proposal{plan: view, risks: plan.Risks(), question: ui.Question{Text: "Move these slots?"}, done: !plan.HasSlots(), run: func() error {
+	return proposal{plan: view, risks: plan.Risks(), warnings: copyNotes(plan.Copies()), question: ui.Question{Text: "Move these slots?"}, done: !plan.HasSlots(), run: func() error {
 		result, err := plan.Run(ctx)
 		a.console.Result(ui.Rebalanced{MoveResult: *ui.MoveResultOf(result)})
 		return err

@@ -88,7 +88,7 @@ func (a *app) proposeReshard(ctx context.Context, c *ops.Cluster, o *reshardOpti
 		return proposal{}, err
 	}
 	question := ui.Question{Text: "Move these slots?", Classic: []string{"Do you want to proceed with the proposed reshard plan (yes/no)? "}, Required: true}
-	return proposal{plan: ui.ReshardPlan{MovePlan: *ui.MovePlanOf(move)}, risks: move.Risks(), question: question, done: !move.HasSlots(), run: func() error {
+	return proposal{plan: ui.ReshardPlan{MovePlan: *ui.MovePlanOf(move)}, risks: move.Risks(), warnings: copyNotes(move.Copies()), question: question, done: !move.HasSlots(), run: func() error {
 		result, err := move.Run(ctx)
 		a.console.Result(ui.Resharded{MoveResult: *ui.MoveResultOf(result)})
 		return err

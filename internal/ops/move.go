@@ -9,6 +9,7 @@ import (
 
 	"github.com/dustin/go-humanize"
 
+	"github.com/rcm-cli/rcm/internal/gate"
 	"github.com/rcm-cli/rcm/internal/holder"
 	"github.com/rcm-cli/rcm/internal/moverisk"
 	"github.com/rcm-cli/rcm/internal/phrase"
@@ -37,6 +38,7 @@ type Move struct {
 	Snapshot *cluster.Snapshot
 	mover    *Mover
 	found    *moverisk.Findings
+	verdicts []gate.Verdict // one for each target
 }
 
 // MoveResult is what a move has done, whether or not it failed.
@@ -84,8 +86,15 @@ func (m *Mover) Check(ctx context.Context, plan reshard.Plan) (*Move, error) {
 	if err != nil {
 		return nil, err
 	}
+	verdicts, err := m.c.gateTargets(ctx, s, plan)
+	if err != nil {
+		return nil, err
+	}
 	found.Risks = append(found.Risks, unlinked...)
-	return &Move{plan, job, s, m, found}, nil
+	for _, verdict := range verdicts {
+		found.Risks = append(found.Risks, verdict.Risks...)
+	}
+	return &Move{plan, job, s, m, found, verdicts}, nil
 }
 
 // replicaRisks gives a replica the time to link up, as after a failover. Slots that are open
@@ -161,7 +170,7 @@ func (m *Move) requireConsent() error {
 // Run returns a result even if it fails.
 func (m *Move) Run(ctx context.Context) (*MoveResult, error) {
 	c, start := m.mover.c, time.Now()
-	if err := m.requireConsent(); err != nil {
+	if err := m.admit(ctx); err != nil {
 		return &MoveResult{Result: reshard.Result{Snapshot: m.Snapshot}, Move: m}, err
 	}
 	defer c.startTask("")()

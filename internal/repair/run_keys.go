@@ -9,8 +9,10 @@ import (
 	"github.com/rcm-cli/rcm/internal/arrival"
 	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/internal/migrate"
+	"github.com/rcm-cli/rcm/internal/moverisk"
 	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/replicas"
+	"github.com/rcm-cli/rcm/internal/risk"
 	"github.com/rcm-cli/rcm/internal/setslot"
 	"github.com/rcm-cli/rcm/internal/slotstats"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -166,7 +168,7 @@ func (r *Repairer) checkFit(ctx context.Context, source, target migrate.Endpoint
 	case err != nil:
 		return fmt.Errorf("cannot tell whether the keys fit on %s: %w", target, err)
 	case big.Keys != nil:
-		return &big
+		return &risk.Error{Risks: []risk.Risk{{Code: moverisk.BigKeys, Flag: risk.BigKeys, Message: big.Error()}}}
 	case needed > max(room.Bytes, 0):
 		return room.Refuse(needed)
 	default:
