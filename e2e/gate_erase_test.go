@@ -68,6 +68,16 @@ func TestRestartStopsAtAMasterThatComesBackWithFewerKeys(t *testing.T) {
 		server.Restart()
 		return 0
 	}).exits(1).says("has come back with 1,000 keys, down from 1,900 keys")
+
+	// An AOF with as many keys can be stale too.
+	server.Must("CONFIG", "SET", "appendonly", "no")
+	server.Must("CONFIG", "SET", "save", "3600 1")
+	awaitTrue(t, "the cluster is down", func() bool { return server.Field("cluster_state") == "ok" })
+	c.Load(1000, 20)
+	s.serve(s.command("--allow-downtime"), func(*testbed.Server) int {
+		server.Restart()
+		return 0
+	}).exits(1).says("may have loaded old data")
 }
 
 func TestRestartStopsAtTheFirstNodeThatLosesUsersOrPersistence(t *testing.T) {
@@ -81,4 +91,28 @@ func TestRestartStopsAtTheFirstNodeThatLosesUsersOrPersistence(t *testing.T) {
 	}
 	s.serve(s.command(), s.wipe).exits(1).says("without 1 ACL user (app)", "without appendonly").omits("hz")
 	wantCount(t, "restarts", int64(len(s.restarted)), 1)
+}
+
+func TestAReplicaThatServesReadsGoesOnlyWithAShutdown(t *testing.T) {
+	t.Parallel()
+	c := testbed.NewCluster(t, testbed.Layout{Masters: 1, Replicas: 1})
+	replica := c.Replicas[0]
+	reader, app := replica.Conn(), &application{}
+	testbed.Must(t, reader.ReadOnly(t.Context()).Err())
+	t.Cleanup(app.stop)
+	app.repeat(50*time.Millisecond, func() error { return reader.Exists(t.Context(), "key").Err() })
+
+	refusesRisk(t, "still-called", "--allow-downtime", "del-node", c.Addr(), replica.Addr(), "--settle-timeout", "1s").says("--shutdown")
+	app.expectNoFailure(t, "the refusal")
+	rcm(t, "del-node", c.Addr(), replica.Addr(), "--shutdown").ok()
+}
+
+func TestNoCommandTakesAShardsOnlyAOF(t *testing.T) {
+	t.Parallel()
+	c := testbed.NewCluster(t, testbed.Layout{Masters: 1, Spare: 1})
+	master, spare := c.Masters[0], c.Spare[0].Addr()
+	master.Must("CONFIG", "SET", "appendonly", "yes")
+	refusesRisk(t, "less-persistence", "--allow-data-loss", "replace-node", c.Addr(), master.Addr(), spare)
+	refusesRisk(t, "less-persistence", "--allow-data-loss", "add-node", spare, c.Addr(), "--rebalance")
+	expectBlank(t, c.Spare...)
 }

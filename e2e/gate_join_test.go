@@ -22,7 +22,7 @@ func TestANodeGetsTheApplicationsUsersBeforeItsSlots(t *testing.T) {
 		source.Must("ACL", "SETUSER", "app", "(%R~shared:* +get)")
 	}
 
-	rcm(t, "add-node", filed.Addr(), c.Addr(), "--rebalance").ok().says("Copy 1 ACL user to it: app").omits("aclfile")
+	rcm(t, "add-node", filed.Addr(), c.Addr(), "--rebalance").ok().says("Copy 1 ACL user to it: app", "ACL SAVE").omits("no aclfile")
 	filed.Restart()
 	expectEqual(t, filed.Must("ACL", "GETUSER", "app"), source.Must("ACL", "GETUSER", "app"))
 	testbed.Settle(t, source, empty, filed)

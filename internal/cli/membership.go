@@ -44,7 +44,7 @@ func resumable(err error) error {
 func copyNotes(copies []gate.Copy) (notes []string) {
 	for _, c := range copies {
 		if c.Users != nil {
-			notes = append(notes, fmt.Sprintf("%s lacks ACL users of %s (%s), so they are copied first", c.To, c.From, phrase.List(c.UserNames())))
+			notes = append(notes, fmt.Sprintf("%s lacks ACL users of %s (%s), so they are copied first%s", c.To, c.From, phrase.List(c.UserNames()), ui.SavedUsers(c)))
 		}
 		if c.Libraries != nil {
 			notes = append(notes, fmt.Sprintf("%s lacks %s of %s, so that is copied first", c.To, phrase.Count(len(c.Libraries), "function library"), c.From))

@@ -23,6 +23,8 @@ type Erasure struct {
 	With []*cluster.Node
 	// Restart says that the node is to come back from its own files.
 	Restart bool
+	// Final says that the node leaves the cluster for good.
+	Final bool
 	// Successor is the replica that takes over first, from the node or from its master.
 	Successor *cluster.Node
 	// Replaced says that another node joins its shard first, or comes back to it.
@@ -52,6 +54,9 @@ func Erase(s *cluster.Snapshot, e Erasure, facts Facts) (Erasure, error) {
 		return e, nil
 	default:
 		e.add(leavesEnoughReplicas(s, node, e.With, facts)...)
+	}
+	if master := s.Node(node.MasterID); e.Final && !e.Replaced && master != nil && !master.Slots.IsZero() {
+		e.add(KeepsPersistence(node, shardOf(s, master.ID, node), facts)...)
 	}
 	if e.Successor == nil || node.IsReplica() {
 		e.add(onlyCopy(s, node, e.With, facts)...)

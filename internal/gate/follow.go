@@ -28,9 +28,7 @@ type Following struct {
 func Follow(s *cluster.Snapshot, f Following, facts Facts) (Following, error) {
 	node, master := f.Node, f.Master
 	f.Verdict = Verdict{passed: true}
-	guarded, _ := facts.needsPassword(master)
-	masterAuth, known := facts[node.ID].Settings["masterauth"]
-	f.LockedOut = guarded && known && masterAuth == ""
+	f.LockedOut = facts.lockedOut(node, master)
 	if f.LockedOut && !f.AllowLockedOut {
 		return f, fmt.Errorf("%s could never sync: its master %s has a password, and it has no masterauth; set that first", node, master)
 	}

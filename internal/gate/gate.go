@@ -6,6 +6,7 @@ package gate
 import (
 	"errors"
 	"slices"
+	"strings"
 
 	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/internal/health"
@@ -57,6 +58,11 @@ func (v Verdict) Admit(consent *risk.Consent) error {
 }
 
 func (v *Verdict) add(risks ...risk.Risk) { v.Risks = append(v.Risks, risks...) }
+
+// has keeps a target with many sources from having the same risk for each.
+func (v *Verdict) has(code risk.Code, subject cluster.NodeID) bool {
+	return slices.ContainsFunc(v.Risks, func(r risk.Risk) bool { return r.Code == code && strings.Contains(r.Subject, string(subject)) })
+}
 
 // riskOf returns a risk that is about one node.
 func riskOf(code risk.Code, flag risk.Flag, node *cluster.Node, message, remedy string) []risk.Risk {

@@ -41,7 +41,7 @@ func newScene() *scene {
 		if node.IsReplica() {
 			node.Info["master_link_status"] = "up"
 		}
-		c.facts[node.ID] = gate.NodeFacts{Settings: cluster.Info{"masterauth": "set", "tls-cluster": "no"}, Libraries: map[string]string{}}
+		c.facts[node.ID] = gate.NodeFacts{Settings: cluster.Info{"masterauth": "set", "tls-cluster": "no", "save": ""}, Libraries: map[string]string{}}
 		c.users(node, guardedDefault, appUser)
 	}
 	delete(c.newcomer.Info, "db0")
@@ -161,6 +161,7 @@ func TestPromote(t *testing.T) {
 		{"older", func(c *scene) { c.replica.Info["redis_version"] = "7.2.0" }, "older-release --allow-data-loss"},
 		{"upgraded, with its sibling", func(c *scene) { c.replica.Info["redis_version"], c.sibling.Info["redis_version"] = "8.8.0", "8.8.0" }, ""},
 		{"upgraded before its sibling", func(c *scene) { c.replica.Info["redis_version"] = "8.8.0" }, "older-release --allow-data-loss"},
+		{"the old master has no masterauth", func(c *scene) { c.set(c.master, "masterauth", "") }, "refused: masterauth"},
 		{"needs more replicas", func(c *scene) { c.needReplicas("2"); c.set(c.replica, "min-replicas-to-write", "3") }, "too-few-replicas --allow-downtime"},
 		{"no host name", func(c *scene) { c.set(c.master, "cluster-preferred-endpoint-type", "hostname") }, "no-hostname --allow-downtime"},
 	})
@@ -214,6 +215,11 @@ func TestFollow(t *testing.T) {
 		{"Valkey under Redis 7.4", func(c *scene) { c.newcomer.Info["valkey_version"] = "9.1.0" }, "refused: dump format"},
 		{"lacks a module", func(c *scene) { c.master.Info["module:json"] = "name=json,ver=2" }, "refused: module"},
 		{"no masterauth", func(c *scene) { c.set(c.newcomer, "masterauth", "") }, "refused: masterauth"},
+		{"a default user for replicas alone", func(c *scene) {
+			c.set(c.newcomer, "masterauth", "")
+			c.users(c.master, "user default on nopass -@all +psync", appUser)
+			c.users(c.newcomer, "user default on nopass -@all +psync", appUser)
+		}, ""},
 		{"no password", func(c *scene) { c.users(c.newcomer, "user default on nopass ~* +@all", appUser) }, "refused: anyone could read"},
 		{"too small", func(c *scene) { c.newcomer.Info["maxmemory"] = "1000" }, "small-replica --allow-eviction"},
 		{"lacks a user", func(c *scene) { c.users(c.newcomer, guardedDefault) }, "copy [app] 0"},
@@ -250,7 +256,8 @@ func TestTakeSlots(t *testing.T) {
 		{"no host name", func(c *scene) { c.set(c.other, "cluster-preferred-endpoint-type", "hostname") }, "no-hostname --allow-downtime"},
 		{"lacks a library", func(c *scene) { c.facts[c.other.ID].Libraries["lib"] = "code" }, "missing-functions --allow-downtime"},
 		{"is new, and lacks a library", func(c *scene) { c.facts[c.other.ID].Libraries["lib"], c.master.Slots = "code", cluster.SlotSet{} }, "copy [] 1"},
-		{"no AOF", func(c *scene) { c.other.Info["aof_enabled"] = "1" }, "no-aof --allow-data-loss"},
+		{"no AOF", func(c *scene) { c.other.Info["aof_enabled"] = "1" }, "less-persistence --allow-data-loss"},
+		{"no save points", func(c *scene) { c.set(c.other, "save", "60 1") }, "less-persistence --allow-data-loss"},
 		{"an AOF on its replica", func(c *scene) { c.other.Info["aof_enabled"], c.replica.Info["aof_enabled"] = "1", "1" }, ""},
 	})
 }
@@ -263,7 +270,8 @@ func TestErase(t *testing.T) {
 		}
 	}
 	const onlyCopy, tooFew = "only-copy --allow-data-loss", "too-few-replicas --allow-downtime"
-	runCases(t, erase(func(c *scene) gate.Erasure { return gate.Erasure{Node: c.replica} }), []gateCase{
+	runCases(t, erase(func(c *scene) gate.Erasure { return gate.Erasure{Node: c.replica, Final: true} }), []gateCase{
+		{"it has the only AOF", func(c *scene) { c.replica.Info["aof_enabled"] = "1" }, "less-persistence --allow-data-loss"},
 		{"healthy", asIs, ""},
 		{"dead", func(c *scene) { c.kill(c.replica) }, ""},
 		{"cut off from a master that has gone on", func(c *scene) { c.unlink(c.replica); c.master.Info["db0"] = "keys=3" }, ""},

@@ -52,6 +52,8 @@ type Promotion struct {
 	Asked risk.Flag
 	// Named says that the user has chosen this replica, which overrules its evacuation.
 	Named bool
+	// MasterLeaves says that the old master is about to stop, and need not sync.
+	MasterLeaves bool
 
 	Verdict
 }
@@ -92,6 +94,14 @@ func (p Promotion) refusal(s *cluster.Snapshot, facts Facts) error {
 	case IsEvacuated(p.Replica) && !p.Named:
 		return fmt.Errorf("%s cannot take over from %s, since it has been evacuated and may be stopped at any moment; if it is to stay up, "+
 			"'rcm spread %s' clears that mark, and so does 'rcm failover %[3]s %[1]s'", p.Replica, p.Master, s.Entry)
+	default:
+		// A link that was made before the password was set works until it is made again.
+		for _, follower := range shardOf(s, p.Master.ID, p.Replica) {
+			syncs := follower.Info["master_link_status"] == "up" || follower.ID == p.Master.ID && !p.MasterLeaves
+			if syncs && facts.lockedOut(follower, p.Replica) {
+				return fmt.Errorf("%s could not sync from %s after the failover, since that has a password and it has no masterauth; set that first", follower, p.Replica)
+			}
+		}
 	}
 	return nil
 }
@@ -112,7 +122,7 @@ func (p Promotion) losses(s *cluster.Snapshot, facts Facts) (risks []risk.Risk) 
 		} else if replica.Info["master_link_status"] != "up" {
 			state = "its link to that master is down"
 		}
-		add(UnsyncedWrites, "wait until the master answers or is flagged as failed", "writes to %s that %s has not received are lost, and %s", master, replica, state)
+		add(UnsyncedWrites, "stop that master, or wait until it answers", "writes to %s that %s has not received are lost, and %s", master, replica, state)
 	}
 	if voters, owners := Voters(s); p.Mode == Takeover && (chosen || 2*voters <= owners) {
 		add(NoElection, "make sure that the masters which do not answer are stopped",

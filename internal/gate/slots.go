@@ -9,9 +9,6 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// NoAOF is the risk of moving keys out of an AOF.
-const NoAOF risk.Code = "no-aof"
-
 // TakeSlots is the gate of a master that gets slots from others: it asks whether their clients can
 // use the target's shard. The mover itself asks whether the target can load the keys, has room for
 // them and takes writes, since it must know that for each window.
@@ -51,10 +48,8 @@ func (v *Verdict) takeFrom(s *cluster.Snapshot, target, source *cluster.Node, fa
 			fmt.Sprintf("%s lacks function libraries of %s (%s), so FCALL would fail in the slots that it takes", target, source, phrase.List(names)),
 			"load them there")...)
 	}
-	if source.Info["aof_enabled"] == "1" && !slices.ContainsFunc(shard, func(n *cluster.Node) bool { return n.Info["aof_enabled"] != "0" }) {
-		v.add(riskOf(NoAOF, risk.DataLoss, target,
-			fmt.Sprintf("%s has an AOF and no node in the shard of %s has, so a restart there would lose keys that are on disk now", source, target),
-			"turn its appendonly on")...)
+	if !v.has(LessPersistence, "") {
+		v.add(KeepsPersistence(source, shard, facts)...)
 	}
 	return nil
 }

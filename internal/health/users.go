@@ -26,10 +26,11 @@ type User struct {
 	commands  string // and selectors; each release words these in its own way
 }
 
+// NeedsLogin reports whether a connection is refused as this user without a password.
+func (u User) NeedsLogin() bool { return !slices.Contains(u.Rules, "on") || u.passwords != "nopass" }
+
 // IsOpen reports whether anybody can log in as the user, and read some key.
-func (u User) IsOpen() bool {
-	return slices.Contains(u.Rules, "on") && u.passwords == "nopass" && slices.ContainsFunc(u.Rules, isKeyPattern)
-}
+func (u User) IsOpen() bool { return !u.NeedsLogin() && slices.ContainsFunc(u.Rules, isKeyPattern) }
 
 func isKeyPattern(rule string) bool { return rule[0] == '~' || rule[0] == '%' }
 

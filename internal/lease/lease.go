@@ -75,6 +75,7 @@ func (l *Lease) update(change func()) {
 			silent++
 		}
 	}
-	l.expired = l.expired || silent > 0 && 2*silent >= len(l.answered)
+	// One node of two that is slow to stop, as in a restart, is no sign of a partition.
+	l.expired = l.expired || silent >= min(2, len(l.answered)) && silent > 0 && 2*silent >= len(l.answered)
 	change()
 }

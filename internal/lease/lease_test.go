@@ -13,6 +13,7 @@ func TestALeaseExpiresWhenHalfOfItsSubscriptionsAreSilent(t *testing.T) {
 	}{
 		"all answer":           {answering: 3},
 		"one node is frozen":   {answering: 2, silent: 1},
+		"one of two is frozen": {answering: 1, silent: 1},
 		"most nodes have died": {answering: 1, closed: 5},
 		"half are cut off":     {answering: 3, silent: 3, want: true},
 		"all are cut off":      {silent: 1, want: true},

@@ -49,7 +49,7 @@ func PlanEvacuation(s *cluster.Snapshot, nodes []*cluster.Node, facts gate.Facts
 				return nil, fmt.Errorf("%s has no replica elsewhere that answers, so the cluster would lose %s; add one with 'rcm add-node --replica --master-id %s'",
 					master, phrase.Slots(master.Slots), master.ID.Short())
 			}
-			failover, err := planHandover(s, replica, facts)
+			failover, err := planHandover(s, replica, facts, true)
 			if err != nil {
 				return nil, err
 			}

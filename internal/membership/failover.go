@@ -54,7 +54,7 @@ func (o Operator) Failover(ctx context.Context, plan *FailoverPlan) error {
 		if node != plan.Replica && node.Reachable() {
 			// One that could not sync before is not expected to now.
 			broken := node.IsReplica() && node.Info["master_link_status"] != "up" && plan.Master.Reachable()
-			roles = append(roles, role{node: node, master: plan.Replica, linkOptional: broken || node == plan.Master && plan.masterLeaves})
+			roles = append(roles, role{node: node, master: plan.Replica, linkOptional: broken || node == plan.Master && plan.MasterLeaves})
 		}
 	}
 	g := goalIn(s, roles...)

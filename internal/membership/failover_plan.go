@@ -19,8 +19,6 @@ type FailoverPlan struct {
 	gate.Promotion
 
 	cluster *cluster.Snapshot
-	// masterLeaves means that the old master is about to stop, and need not sync.
-	masterLeaves bool
 }
 
 // AbandonsData reports whether the replica has diverged, or may have none of its master's data.

@@ -8,8 +8,8 @@ import (
 )
 
 // planHandover is a graceful failover to a replica that rcm has chosen.
-func planHandover(s *cluster.Snapshot, replica *cluster.Node, facts gate.Facts) (*FailoverPlan, error) {
-	return PlanFailover(s, replica, gate.Promotion{Mode: gate.Graceful}, facts)
+func planHandover(s *cluster.Snapshot, replica *cluster.Node, facts gate.Facts, masterLeaves bool) (*FailoverPlan, error) {
+	return PlanFailover(s, replica, gate.Promotion{Mode: gate.Graceful, MasterLeaves: masterLeaves}, facts)
 }
 
 // HandOver promotes a replica if it is in sync and has all of its master's keys. A master that
@@ -23,10 +23,9 @@ func (o Operator) HandOver(ctx context.Context, s *cluster.Snapshot, replica *cl
 	if err != nil {
 		return err
 	}
-	plan, err := planHandover(s, replica, facts)
+	plan, err := planHandover(s, replica, facts, masterLeaves)
 	if err != nil {
 		return err
 	}
-	plan.masterLeaves = masterLeaves
 	return o.Failover(ctx, plan)
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"regexp"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/phrase"
@@ -18,37 +19,48 @@ const StillCalled risk.Code = "still-called"
 // briefWait is how long a node's last clients are waited for, if it goes in any case.
 const briefWait = 5 * time.Second
 
+var readOnlyClient = regexp.MustCompile(`\bflags=\w*r`)
+
 // awaitLastClient waits until a node without slots has redirected no call for a few seconds. Once
 // it is reset, it could only tell such a client that the cluster is down.
-func (o Operator) awaitLastClient(ctx context.Context, node *cluster.Node) error {
+func (o Operator) awaitLastClient(ctx context.Context, node *cluster.Node, shutDown bool) error {
 	const quiet = 3 * time.Second
 	called := risk.Risk{Code: StillCalled, Flag: risk.Downtime, Subject: string(node.ID), Remedy: "take it out of their configuration and run this again"}
+	// Clients read from a replica for as long as it is a member, and recover at once from a closed port.
+	reads := !shutDown && node.Reachable() && node.IsReplica() && readOnlyClient.MatchString(o.Client.Conn(node).Do(ctx, "CLIENT", "LIST", "TYPE", "normal").Text())
+	if reads {
+		called.Remedy = "add --shutdown if they read from replicas"
+	}
 	limit := o.settleTimeout()
 	if o.Consent.Accepts(called) {
 		limit = min(limit, briefWait)
 	}
-	calls, err := o.awaitQuiet(ctx, node, quiet, limit)
+	calls, err := o.awaitQuiet(ctx, node, reads, quiet, limit)
 	if err != nil || calls == 0 {
 		return err
 	}
-	called.Message = fmt.Sprintf("clients still call %s, which has redirected %s in %v. It stays in the cluster without slots, since they would get CLUSTERDOWN after its reset",
+	called.Message = fmt.Sprintf("clients still call %s, which has had %s in %v. It stays in the cluster without slots, since they would get CLUSTERDOWN after its reset",
 		node, phrase.Count(calls, "call"), limit)
 	return o.Consent.Require(called)
 }
 
 // awaitQuiet returns 0 once a node has redirected no call for the quiet period. If it redirects
-// one after the limit, it returns how many it has counted.
-func (o Operator) awaitQuiet(ctx context.Context, node *cluster.Node, quiet, limit time.Duration) (calls int64, err error) {
+// one after the limit, it returns how many it has counted. With reads, those count too.
+func (o Operator) awaitQuiet(ctx context.Context, node *cluster.Node, reads bool, quiet, limit time.Duration) (calls int64, err error) {
 	if !node.Reachable() {
 		return 0, context.Cause(ctx)
 	}
 	redirects := func() (int64, error) {
 		// Before Redis 6.2 nothing counts them, so the node is taken to be quiet.
-		info, err := o.Client.Conn(node).Info(ctx, "errorstats")
+		info, err := o.Client.Conn(node).Info(ctx, "errorstats", "stats")
 		if cluster.Refused(err) {
 			err = nil
 		}
-		return info.IntPart("errorstat_MOVED", "count") + info.IntPart("errorstat_ASK", "count"), err
+		count := info.IntPart("errorstat_MOVED", "count") + info.IntPart("errorstat_ASK", "count")
+		if reads {
+			count += info.Int("keyspace_hits") + info.Int("keyspace_misses")
+		}
+		return count, err
 	}
 	first, err := redirects()
 	if err != nil {

@@ -34,7 +34,7 @@ func (o Operator) Remove(ctx context.Context, s *cluster.Snapshot, plan *RemoveP
 	if err := o.detach(ctx, s, node, plan.Adoptions); err != nil {
 		return Removal{}, err
 	}
-	if err := o.awaitLastClient(ctx, node); err != nil {
+	if err := o.awaitLastClient(ctx, node, plan.ShutDown); err != nil {
 		return Removal{}, err
 	}
 
@@ -84,7 +84,7 @@ func (o Operator) gateRemoval(ctx context.Context, s *cluster.Snapshot, id clust
 	if err != nil {
 		return gate.Erasure{}, err
 	}
-	erasure, err := gate.Erase(s, gate.Erasure{Node: node}, facts)
+	erasure, err := gate.Erase(s, gate.Erasure{Node: node, Final: true}, facts)
 	return erasure, cmp.Or(err, erasure.Admit(o.Consent))
 }
 
@@ -92,7 +92,7 @@ func (o Operator) gateRemoval(ctx context.Context, s *cluster.Snapshot, id clust
 func (o Operator) ReadRemoveFacts(ctx context.Context, s *cluster.Snapshot, node *cluster.Node) (gate.Facts, error) {
 	orphans := s.Replicas(node.ID)
 	facts, err := o.ReadFacts(ctx, s.Filter(func(n *cluster.Node) bool {
-		return n.ID == node.MasterID || orphans != nil && (n.IsMaster() || n.MasterID == node.ID)
+		return node.IsReplica() && (n.ID == node.MasterID || n.MasterID == node.MasterID) || orphans != nil && (n.IsMaster() || n.MasterID == node.ID)
 	})...)
 	if node.IsReplica() {
 		o.compareKeys(ctx, s, facts, briefWait, node)

@@ -62,7 +62,7 @@ func PlanRemove(s *cluster.Snapshot, id cluster.NodeID, options RemoveOptions, f
 	if options.Drained {
 		return plan, nil
 	}
-	erasure, err := gate.Erase(s, gate.Erasure{Node: node, Replaced: options.Replaced}, facts)
+	erasure, err := gate.Erase(s, gate.Erasure{Node: node, Final: true, Replaced: options.Replaced}, facts)
 	if err != nil {
 		return nil, err
 	}

@@ -89,6 +89,10 @@ func (p *ReplacePlan) gateNewcomer(j JoinState, shard gate.Facts) error {
 	facts := gate.Facts{}
 	maps.Copy(facts, j.Known)
 	maps.Copy(facts, shard)
+	if p.Master != nil && p.Old.Reachable() {
+		stayers := answering(append(j.Cluster.Replicas(p.Master.ID), p.Master, j.Node), func(n *cluster.Node) bool { return n != p.Old })
+		p.Risks = gate.KeepsPersistence(p.Old, stayers, facts)
+	}
 	if p.Promote {
 		p.Risks = append(p.Risks, gate.Succeed(j.Cluster, j.Node, p.Master, facts)...)
 	}

@@ -218,16 +218,15 @@ func (r *rollingRestart) demote(ctx context.Context, s *cluster.Snapshot, master
 	if replica == nil {
 		return fmt.Errorf("%s is a master, and has no restarted replica that could take over; see 'rcm check %s'", master, s.Entry)
 	}
-	plan, err := planHandover(s, replica, facts)
+	plan, err := planHandover(s, replica, facts, true)
 	if err != nil {
 		return err
 	}
-	plan.masterLeaves = true
 	if err := r.Failover(ctx, plan); err != nil {
 		return err
 	}
 	// Clients recover from a closed port by themselves, so this only spares them a failed call.
-	_, err = r.awaitQuiet(ctx, master, 300*time.Millisecond, briefWait)
+	_, err = r.awaitQuiet(ctx, master, false, 300*time.Millisecond, briefWait)
 	return err
 }
 

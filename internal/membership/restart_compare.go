@@ -78,8 +78,15 @@ func regressions(before, after standing) (lost []string) {
 	if users != nil {
 		lost = append(lost, fmt.Sprintf("without %s (%s)", phrase.Count(len(users), "ACL user"), phrase.List(users)))
 	}
+	for _, name := range before.facts.UserNames {
+		if user, known := after.facts.Users[name]; known {
+			if lack := user.Lacks(before.facts.Users[name], false); lack != "" {
+				lost = append(lost, fmt.Sprintf("with a user %s that %s", name, lack))
+			}
+		}
+	}
 	if was, known := before.facts.Users["default"]; known && !was.IsOpen() && after.facts.Users["default"].IsOpen() {
-		lost = append(lost, "without a password")
+		lost = append(lost, "open to anyone")
 	}
 	was, is := before.facts.Settings, after.facts.Settings
 	fsyncs := []string{"no", "everysec", "always"}
@@ -106,6 +113,10 @@ func (r *rollingRestart) checkComeback(ctx context.Context, node *cluster.Node, 
 	if loaded != nil && lostKeys(before.info, loaded) {
 		return fmt.Errorf("%s has come back with %s, down from %s; see its log, and copy its data files before it overwrites them: the RDB file was saved just before the restart. To continue is to accept that loss",
 			node, phrase.Count(loaded.Keys(), "key"), phrase.Count(before.info.Keys(), "key"))
+	}
+	if loaded != nil && before.info["aof_enabled"] == "0" && loaded["aof_enabled"] == "1" && loaded.Keys() > 0 {
+		return fmt.Errorf("%s had no AOF and has started with one, so it may have loaded old data in place of the RDB file that was saved just before the restart; "+
+			"see its log, and copy that file before it is overwritten. For the other nodes, first turn appendonly on with 'rcm config set'", node)
 	}
 	if lost := regressions(before, after); lost != nil {
 		return fmt.Errorf("%s has come back %s, and the other nodes may do the same; put that back there, and in the configuration of every node. "+

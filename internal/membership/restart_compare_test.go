@@ -5,6 +5,7 @@ import (
 	"testing"
 
 	"github.com/rcm-cli/rcm/internal/gate"
+	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -23,6 +24,15 @@ func TestLostKeysAllowsOnlyForExpiry(t *testing.T) {
 		if lostKeys(before, c.after) != c.lost {
 			t.Errorf("%s: want %t", name, c.lost)
 		}
+	}
+}
+
+func TestAUserThatComesBackWithARetiredPasswordIsARegression(t *testing.T) {
+	with := func(hash string) standing {
+		return standing{facts: gate.NodeFacts{UserNames: []string{"app"}, Users: health.ParseUsers([]string{"user app on ~* +@all " + hash})}}
+	}
+	if got := regressions(with("#new"), with("#old")); len(got) != 1 || strings.Contains(got[0], "#") {
+		t.Errorf("got %q", got)
 	}
 }
 

@@ -174,7 +174,7 @@ func (p *RestartPlan) assess(s *cluster.Snapshot, owner *cluster.Node, master *R
 		}
 		// A restart can change all that the gate asks of a successor.
 		if stop.Successor != nil && !slices.ContainsFunc(replicas, p.isPending) {
-			failover, err := planHandover(s, stop.Successor, facts)
+			failover, err := planHandover(s, stop.Successor, facts, true)
 			if err != nil {
 				return err
 			}

@@ -28,6 +28,12 @@ func (o Operator) reset(ctx context.Context, e gate.Erasure, newID bool) error {
 		return err
 	}
 	o.clearRejections(ctx, e.Node)
+	if gate.IsEvacuated(e.Node) {
+		_ = o.unmark(ctx, e.Node) // a promotion that it stops later says how to clear it
+	}
+	if e.Final { // they would get no more messages, and no error
+		conn.Do(ctx, "CLIENT", "KILL", "TYPE", "pubsub")
+	}
 	return o.clearFiles(ctx, e)
 }
 

@@ -1,6 +1,7 @@
 package settings
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -31,7 +32,7 @@ func Gate(pairs []Pair, old []Reading) ([]risk.Risk, error) {
 			continue
 		}
 		e := newEdit(reading, pairs)
-		if err := e.requireListener(); err != nil {
+		if err := cmp.Or(e.requireListener(), e.requireLogin()); err != nil {
 			return nil, err
 		}
 		edits = append(edits, e)
@@ -120,4 +121,17 @@ func (e edit) requireListener() error {
 		}
 	}
 	return nil
+}
+
+// requireLogin refuses to remove the only thing that keeps strangers out.
+func (e edit) requireLogin() error {
+	name := "protected-mode"
+	opens := e.turns(name, "no")
+	if e.before["tls-auth-clients"] == "yes" && e.after["tls-auth-clients"] != "yes" && e.after.Int("tls-port") > 0 {
+		name, opens = "tls-auth-clients", true
+	}
+	if !opens || e.DefaultHasPassword {
+		return nil
+	}
+	return fmt.Errorf("the default user of %s has no password, so %s=%s would let anyone read its data, and nothing was changed; first give that user a password, or turn it off", e.Node, name, e.after[name])
 }

@@ -93,6 +93,9 @@ func TestGate(t *testing.T) {
 
 		{"", "maxclients=52", settings.LocksOutClients},
 		{"", "maxclients=500", none},
+		{"protected-mode=yes", "protected-mode=no", refused},
+		{"protected-mode=yes; requirepass=x", "protected-mode=no", none},
+		{"tls-port=6380; tls-auth-clients=yes", "tls-auth-clients=optional", refused},
 		{"", "protected-mode=yes", settings.LocksOutClients},
 		{"requirepass=x", "protected-mode=yes", none},
 		{"tls-port=6380", "tls-auth-clients=yes", settings.LocksOutClients},

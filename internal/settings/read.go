@@ -52,7 +52,7 @@ func Survey(ctx context.Context, client *cluster.Client, nodes []*cluster.Node, 
 		for _, user := range users.Strings() {
 			r.HasPassword = r.HasPassword || strings.Contains(user, " #")
 			if strings.HasPrefix(user, "user default ") {
-				r.DefaultHasPassword = !strings.Contains(user, " nopass ")
+				r.DefaultHasPassword = !strings.Contains(user, " nopass ") || strings.Contains(user, " off ")
 			}
 		}
 		return r

@@ -17,7 +17,8 @@ type AddPlan struct {
 	Users     []string         `json:"users"`
 	Rebalance *MovePlan        `json:"rebalance,omitempty"`
 
-	chosen bool // rcm picked the master
+	saved  string // completes the sentence about users
+	chosen bool   // rcm picked the master
 }
 
 // AddPlanOf returns the view of a plan.
@@ -25,12 +26,20 @@ func AddPlanOf(plan *membership.AddPlan, masterGiven bool) AddPlan {
 	view := AddPlan{Stage: plan.Stage, Node: NodeOf(plan.Node), Functions: []string{}, Users: []string{}, chosen: !masterGiven}
 	for _, c := range plan.Copies {
 		view.Functions = append(view.Functions, mapped(c.Libraries, func(library gate.Library) string { return library.Name })...)
-		view.Users = append(view.Users, c.UserNames()...)
+		view.Users, view.saved = append(view.Users, c.UserNames()...), view.saved+SavedUsers(c)
 	}
 	if plan.Master != nil {
 		view.Master = new(NodeOf(plan.Master))
 	}
 	return view
+}
+
+// SavedUsers is a clause about the file that copied users go to, or empty.
+func SavedUsers(c gate.Copy) string {
+	if !c.SaveUsers {
+		return ""
+	}
+	return "; ACL SAVE then writes its aclfile anew, with the mode that the server's umask gives"
 }
 
 func (a AddPlan) role() string {
@@ -49,7 +58,7 @@ func (a AddPlan) Render(p *Page) {
 		p.Prosef("Finish adding %s (%s) as %s.", a.Node, a.Node.ID.Short(), a.role())
 	}
 	if len(a.Users) > 0 {
-		p.Prosef("Copy %s to it: %s.", phrase.Count(len(a.Users), "ACL user"), phrase.List(a.Users))
+		p.Prosef("Copy %s to it: %s%s.", phrase.Count(len(a.Users), "ACL user"), phrase.List(a.Users), a.saved)
 	}
 	if len(a.Functions) > 0 {
 		p.Prosef("Copy %s to it: %s.", phrase.Count(len(a.Functions), "function library"), phrase.List(a.Functions))
