@@ -160,7 +160,7 @@ func TestConfig(t *testing.T) {
 	})
 	t.Run("a newcomer", func(t *testing.T) {
 		setUser(t, all, "app", ">hunter2")
-		rcm(t, "add-node", c.Spare[0].Addr(), c.Addr(), "--dry-run").ok().says("user app is missing", `maxmemory is "0", not "1073741824"`)
+		rcm(t, "add-node", c.Spare[0].Addr(), c.Addr(), "--dry-run").ok().says("Copy 1 ACL user to it: app", `maxmemory is "0", not "1073741824"`)
 	})
 	writer.Verify()
 

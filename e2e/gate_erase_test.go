@@ -21,8 +21,10 @@ func TestNothingErasesTheOnlyCopyOfAnEmptiedMastersKeys(t *testing.T) {
 	master.Restart()
 
 	for _, args := range [][]string{
-		{"del-node", c.Addr(), replica.Addr()}, {"evacuate", c.Addr(), replica.Addr()},
-		{"replace-node", c.Addr(), replica.Addr(), c.Spare[0].Addr()}, {"restart", c.Addr(), replica.Addr(), "--exec", "false"},
+		{"del-node", c.Addr(), replica.Addr()},
+		{"evacuate", c.Addr(), replica.Addr()},
+		{"replace-node", c.Addr(), replica.Addr(), c.Spare[0].Addr()},
+		{"restart", c.Addr(), replica.Addr(), "--exec", "false"},
 	} {
 		refusesRisk(t, "only-copy", "--allow-data-loss", args...).says("300 keys")
 	}

@@ -19,7 +19,8 @@ func TestOnlyItsFlagOrATypedYesPromotesAReplicaThatWouldEvict(t *testing.T) {
 	command(t, failover...).input("yes\n").run().exits(1)
 	for _, args := range [][]string{
 		failover, append(failover, "--dry-run"), append(failover, "--force"), append(failover, "--allow-data-loss", "--allow-downtime"),
-		{"evacuate", c.Addr(), master.Addr()}, {"restart", c.Addr(), master.Addr(), "--exec", "false"},
+		{"evacuate", c.Addr(), master.Addr()},
+		{"restart", c.Addr(), master.Addr(), "--exec", "false"},
 	} {
 		refusesRisk(t, "small-replica", "--allow-eviction", args...)
 	}

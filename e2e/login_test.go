@@ -99,6 +99,7 @@ func TestLoginWithTheDocumentedACLs(t *testing.T) {
 			t.Fatalf("without %s, want no change, but slots %q are open and %s", right, open, r)
 		}
 	}
+	setUser(t, s, "narrow")
 	setUser(t, s, "open", append(changing, "nopass")...)
 	rcm(t, append(args, "--user", "open")...).ok()
 	expectMoved()

@@ -190,8 +190,10 @@ func TestJoin(t *testing.T) {
 			c.set(c.other, "cluster-preferred-endpoint-type", "hostname")
 			c.newcomer.View.Own().Hostname = "db4"
 		}, ""},
-		{"alone in using host names", func(c *scene) { c.set(c.newcomer, "cluster-preferred-endpoint-type", "hostname") },
-			"no-hostname --allow-downtime, no-hostname --allow-downtime, no-hostname --allow-downtime"},
+		{
+			"alone in using host names", func(c *scene) { c.set(c.newcomer, "cluster-preferred-endpoint-type", "hostname") },
+			"no-hostname --allow-downtime, no-hostname --allow-downtime, no-hostname --allow-downtime",
+		},
 		{"TLS on the bus", func(c *scene) { c.set(c.newcomer, "tls-cluster", "yes") }, "refused: tls-cluster"},
 		{"announces loopback", func(c *scene) {
 			c.set(c.newcomer, "cluster-announce-ip", "127.0.0.1")

@@ -83,6 +83,7 @@ func ParseUsers(lines []string) map[string]User {
 		}
 		slices.Sort(passwords)
 		slices.Sort(access)
+		sortByCommand(commands)
 		sortRuns(commands)
 		users[words[1]] = User{
 			Name: words[1], Rules: slices.DeleteFunc(rules[2:], compat.UnportableACLRule),
@@ -90,6 +91,31 @@ func ParseUsers(lines []string) map[string]User {
 		}
 	}
 	return users
+}
+
+// sortByCommand sorts the rules between two categories, since those for different commands do not
+// affect each other. Before Redis 7.2, each process lists them in an order of its own.
+func sortByCommand(rules []string) {
+	for len(rules) > 0 {
+		end := slices.IndexFunc(rules, func(rule string) bool { return strings.HasPrefix(rule[1:], "@") })
+		if end < 0 {
+			end = len(rules)
+		}
+		// A rule for a whole command replaces the earlier ones for its subcommands, so it keeps its place among them.
+		keys, generation := make([]string, end), map[string]int{}
+		for i, rule := range rules[:end] {
+			command, subcommand, isSub := strings.Cut(rule[1:], "|")
+			if !isSub {
+				generation[command]++
+			}
+			keys[i] = fmt.Sprintf("%s %06d %s %06d %s", command, generation[command], subcommand, i, rule)
+		}
+		slices.Sort(keys)
+		for i, key := range keys {
+			rules[i] = key[strings.LastIndex(key, " ")+1:]
+		}
+		rules = rules[min(end+1, len(rules)):]
+	}
 }
 
 // sortRuns sorts neighbouring rules of one sign, whose order means nothing.

@@ -48,3 +48,18 @@ func TestParseUsersTakesAnyText(t *testing.T) {
 		}
 	})
 }
+
+func TestTheOrderOfRulesMattersOnlyWithinACommand(t *testing.T) {
+	user := func(rules string) health.User {
+		return health.ParseUsers([]string{"user app on -@all +@read " + rules})["app"]
+	}
+	for rules, same := range map[string]bool{
+		"+set -get +config -config|set +acl|users -acl|log": true,
+		"-acl|log +config -config|set -get +acl|users +set": true,
+		"+set -get -config|set +config +acl|users -acl|log": false,
+	} {
+		if lack := user(rules).Lacks(user("+set -get +config -config|set +acl|users -acl|log"), true); (lack == "") != same {
+			t.Errorf("%s: got %q", rules, lack)
+		}
+	}
+}
