@@ -309,7 +309,7 @@ func TestNetworkCopiesOfAClusterAreRefused(t *testing.T) {
 					{"fix", addr, "--yes"},
 					{"call", addr, "FLUSHALL"},
 					{"rebalance", addr},
-					{"restore", addr, backup},
+					{"restore", addr, backup, "--server", testbed.Binary(t)},
 					{"import", addr, "--from", other.Addr()},
 					{"import", other.Addr(), "--from", addr},
 				} {

@@ -200,13 +200,16 @@ func TestAReplicaThatRestartsAfterAtomicMovesCanBePromoted(t *testing.T) {
 	p.expectWhole()
 }
 
-func TestADrainDoesNotWaitForAReplicaThatIsTooOldToSync(t *testing.T) {
+func TestADrainGivesNoMasterAReplicaThatIsTooOldToSync(t *testing.T) {
 	t.Parallel()
 	older := testbed.StartSeveral(t, 2, testbed.Spec{Binary: testbed.OlderBinary(t)})
 	c := testbed.Form(t, []*testbed.Server{older[0], testbed.Start(t, testbed.Spec{})}, nil, older[1:])
 	c.Load(2000, 10)
 	want := c.Contents()
-	rcm(t, "del-node", c.Masters[1].Addr(), older[0].Addr(), "--drain", "--shutdown").ok().says(older[1].Addr() + " is older than every master")
+	drain := []string{"del-node", c.Masters[1].Addr(), older[0].Addr(), "--drain", "--shutdown"}
+	rcm(t, drain...).exits(1).says("remove that replica first", "dump format")
+	rcm(t, "del-node", c.Masters[1].Addr(), older[1].Addr()).ok()
+	rcm(t, drain...).ok()
 	want.Expect(t, c.Masters[1].Contents())
 }
 

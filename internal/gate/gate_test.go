@@ -139,6 +139,7 @@ func promoting(request gate.Promotion) func(*scene) (gate.Verdict, error) {
 
 func TestPromote(t *testing.T) {
 	small := func(c *scene) { c.replica.Info["maxmemory"] = "6000000" }
+	older := func(c *scene) { c.replica.Info["redis_version"] = "7.2.0" }
 	evacuated := func(c *scene) { c.replica.Info["slave_priority"] = gate.EvacuationMark(c.replica) }
 	diverged := func(c *scene) {
 		c.edit(c.replica, func(f *gate.NodeFacts) { f.Diverged = &health.Divergence{Missing: 3} })
@@ -158,13 +159,14 @@ func TestPromote(t *testing.T) {
 		{"lacks a user", func(c *scene) { c.users(c.replica, guardedDefault) }, "copy [app] 0"},
 		{"has another password", func(c *scene) { c.users(c.replica, guardedDefault, strings.Replace(appUser, "#bb", "#cc", 1)) }, "users-differ --allow-downtime"},
 		{"lacks a library", func(c *scene) { c.facts[c.master.ID].Libraries["lib"] = "code" }, "missing-functions --allow-data-loss"},
-		{"older", func(c *scene) { c.replica.Info["redis_version"] = "7.2.0" }, "older-release --allow-data-loss"},
+		{"older, as in a rollback", older, ""},
 		{"upgraded, with its sibling", func(c *scene) { c.replica.Info["redis_version"], c.sibling.Info["redis_version"] = "8.8.0", "8.8.0" }, ""},
 		{"upgraded before its sibling", func(c *scene) { c.replica.Info["redis_version"] = "8.8.0" }, "older-release --allow-data-loss"},
 		{"the old master has no masterauth", func(c *scene) { c.set(c.master, "masterauth", "") }, "refused: masterauth"},
 		{"needs more replicas", func(c *scene) { c.needReplicas("2"); c.set(c.replica, "min-replicas-to-write", "3") }, "too-few-replicas --allow-downtime"},
 		{"no host name", func(c *scene) { c.set(c.master, "cluster-preferred-endpoint-type", "hostname") }, "no-hostname --allow-downtime"},
 	})
+	runCases(t, promoting(gate.Promotion{Mode: gate.Graceful, MasterLeaves: true}), []gateCase{{"older than a master that leaves", older, "older-release --allow-data-loss"}})
 	runCases(t, promoting(gate.Promotion{Mode: gate.Graceful, Named: true}), []gateCase{{"evacuated, and named", evacuated, ""}})
 	runCases(t, promoting(gate.Promotion{Mode: gate.Force, Asked: risk.Force}), []gateCase{
 		{"forced", asIs, "unsynced-writes --force"},
@@ -253,7 +255,9 @@ func TestTakeSlots(t *testing.T) {
 		{"a user has all keys", user("~app:*", "~*"), ""},
 		{"a user has other channels", user("&news", "&sport"), differs},
 		{"a user has other commands", user("+get", "+set"), differs},
-		{"a user has all commands", user("-@all +get", "+@all"), ""},
+		{"a user has all commands", user("-@all +get", "+@all +info"), ""},
+		{"a user has all commands but one", user("-@all +get", "+@all -get"), differs},
+		{"a user has a further command", user("+get", "+get +set"), ""},
 		{"no password", func(c *scene) { c.users(c.replica, "user default on nopass ~* +@all", appUser) }, "refused: anyone could read"},
 		{"no host name", func(c *scene) { c.set(c.other, "cluster-preferred-endpoint-type", "hostname") }, "no-hostname --allow-downtime"},
 		{"lacks a library", func(c *scene) { c.facts[c.other.ID].Libraries["lib"] = "code" }, "missing-functions --allow-downtime"},

@@ -71,7 +71,7 @@ func Promote(s *cluster.Snapshot, p Promotion, facts Facts) (Promotion, error) {
 	}
 	// In an emergency, a master with these faults is better than none.
 	if p.Mode == Graceful {
-		p.add(Succeed(s, p.Replica, p.Master, facts)...)
+		p.add(Succeed(s, p, facts)...)
 		if _, names := missingLibraries(p.Replica, p.Master, facts); names != nil {
 			p.add(riskOf(MissingFunctions, risk.DataLoss, p.Replica,
 				fmt.Sprintf("%s lacks function libraries of %s (%s), which the shard would lose", p.Replica, p.Master, phrase.List(names)), "give it a full sync")...)
@@ -145,8 +145,10 @@ func (p Promotion) losses(s *cluster.Snapshot, facts Facts) (risks []risk.Risk) 
 }
 
 // Succeed is the part of [Promote] that can be judged before a node has joined the master's shard.
-func Succeed(s *cluster.Snapshot, node, master *cluster.Node, facts Facts) (risks []risk.Risk) {
-	if own, masters := node.Info.Version(), master.Info.Version(); compat.Older(own, masters) {
+func Succeed(s *cluster.Snapshot, p Promotion, facts Facts) (risks []risk.Risk) {
+	node, master := p.Replica, p.Master
+	// While the master stays, a failover to an older replica is a rollback, which can be undone.
+	if own, masters := node.Info.Version(), master.Info.Version(); p.MasterLeaves && compat.Older(own, masters) {
 		risks = riskOf(OlderRelease, risk.DataLoss, node,
 			fmt.Sprintf("%s runs %s and its master %s runs %s, so it may skip writes that it does not know", node, own, master, masters), fmt.Sprintf("upgrade %s first", node))
 	}

@@ -53,10 +53,21 @@ func (u User) Lacks(other User, sameRelease bool) string {
 		return "has other key patterns"
 	case sameRelease && lacksRule(func(rule string) bool { return rule[0] == '&' }, "&*"):
 		return "has other channels"
-	case sameRelease && u.commands != other.commands && strings.TrimSpace(u.commands) != "+@all":
+	case sameRelease && u.commands != other.commands && !u.allowsAllOf(other):
 		return "has other commands"
 	}
 	return ""
+}
+
+// allowsAllOf reports whether the user is sure to be allowed every command that the other is.
+func (u User) allowsAllOf(other User) bool {
+	own := strings.Fields(strings.TrimPrefix(u.commands, "-@all"))
+	if slices.ContainsFunc(own, func(rule string) bool { return rule[0] != '+' }) { // it denies something, or has selectors
+		return false
+	}
+	return slices.Contains(own, "+@all") || !slices.ContainsFunc(strings.Fields(other.commands), func(rule string) bool {
+		return rule[0] != '-' && !slices.Contains(own, rule)
+	})
 }
 
 // ParseUsers reads the lines of ACL LIST.

@@ -94,7 +94,7 @@ func (p *ReplacePlan) gateNewcomer(j JoinState, shard gate.Facts) error {
 		p.Risks = gate.KeepsPersistence(p.Old, stayers, facts)
 	}
 	if p.Promote {
-		p.Risks = append(p.Risks, gate.Succeed(j.Cluster, j.Node, p.Master, facts)...)
+		p.Risks = append(p.Risks, gate.Succeed(j.Cluster, gate.Promotion{Replica: j.Node, Master: p.Master, MasterLeaves: true}, facts)...)
 	}
 	if p.Rescue == nil {
 		add, err := PlanAdd(j, AddOptions{Replica: p.Master != nil, Master: p.Master})

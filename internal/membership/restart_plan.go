@@ -172,8 +172,8 @@ func (p *RestartPlan) assess(s *cluster.Snapshot, owner *cluster.Node, master *R
 				continue
 			}
 		}
-		// A restart can change all that the gate asks of a successor.
-		if stop.Successor != nil && !slices.ContainsFunc(replicas, p.isPending) {
+		// A restart can change all that the gate asks of a successor, and one of an earlier run may still be syncing.
+		if stop.Successor != nil && !slices.ContainsFunc(replicas, p.isSelected) {
 			failover, err := planHandover(s, stop.Successor, facts, true)
 			if err != nil {
 				return err

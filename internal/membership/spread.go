@@ -47,7 +47,7 @@ func PlanSpread(s *cluster.Snapshot, zones placement.Zones, facts gate.Facts, fo
 			}
 			verdict, changed[step.To.ID()] = f.Verdict, true
 		case changed[node.ID] || node.MasterID != from.ID:
-			verdict.Risks = gate.Succeed(s, node, from, facts)
+			verdict.Risks = gate.Succeed(s, gate.Promotion{Replica: node, Master: from}, facts)
 		default:
 			failover, err := plan.failover(s, node, facts)
 			if err != nil {
