@@ -48,6 +48,8 @@ var (
 var (
 	// BroadcastsClaims tells all peers at once when SETSLOT NODE ends an import.
 	BroadcastsClaims = since(6, 2)
+	// AnnouncesDemotion tells all peers at once when it becomes a replica on losing its last slot.
+	AnnouncesDemotion = Feature{redis: from(8, 0), valkey: from(8, 0)}
 	// GossipsForget passes CLUSTER FORGET on to its peers, which then ban the ID for a minute.
 	GossipsForget = since(7, 2)
 	// ReplicatesSetSlot runs SETSLOT on the replicas first and waits for them. It crashes

@@ -216,7 +216,11 @@ func (h *handover) unmarked(slots cluster.SlotSet) cluster.SlotSet {
 func (h *handover) claim(ctx context.Context, slots cluster.SlotSet) error {
 	h.mu.Lock()
 	h.claimed = h.claimed.Union(slots)
+	empties := h.source.Slots.Minus(h.claimed).IsZero()
 	h.mu.Unlock()
+	if empties && compat.AnnouncesDemotion.On(h.source.Node) {
+		h.announceLastSlots(ctx, h.with(slots))
+	}
 	h.gate.claiming.Lock()
 	err := h.gate.pass(ctx, func() error {
 		return h.sendEpochRaising(ctx, h.route, func() error { return h.claimer.claim(ctx, slots) })

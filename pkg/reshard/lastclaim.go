@@ -6,6 +6,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/internal/poll"
+	"github.com/rcm-cli/rcm/internal/setslot"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -34,5 +35,27 @@ func (r *run) awaitClaimsRead(ctx context.Context, route route) {
 			view, err := r.mover.client.Conn(replica).View(ctx)
 			return err == nil && view.Member(route.target.ID) != nil && !view.Member(route.target.ID).Slots.Equal(target.Own().Slots)
 		})
+	})
+}
+
+// announceLastSlots tells the other masters of a source's last slots before the target claims them.
+// The source then becomes a replica. A master that heard of that before a claim would take those
+// slots to have no owner, and answer CLUSTERDOWN for a moment. That is all that a failure here costs.
+func (r *run) announceLastSlots(ctx context.Context, route route) {
+	ctx, cancel := context.WithTimeout(ctx, 100*time.Millisecond) // the slots are open meanwhile
+	defer cancel()
+	others := r.snapshot.Filter(func(n *cluster.Node) bool {
+		return n.Reachable() && n.IsMaster() && n.ID != route.source.ID && n.ID != route.target.ID
+	})
+	cluster.AskAll(others, func(master *cluster.Node) error {
+		conn := r.mover.client.Conn(master)
+		// A claim that it read afterwards would show the target without these slots.
+		if err := (poll.Schedule{Interval: time.Millisecond}).While(ctx, func() bool {
+			view, err := conn.View(ctx)
+			return err == nil && view.Member(route.source.ID) != nil && !view.Member(route.source.ID).Slots.Minus(route.slots).IsZero()
+		}); err != nil {
+			return err
+		}
+		return conn.Pipeline(ctx, setslot.Commands(route.slots, setslot.Node(route.target.ID))...).Err()
 	})
 }
