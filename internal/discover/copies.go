@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -25,10 +26,40 @@ type process struct {
 // so a snapshot of them is partly of the original. NAT, tunnels and moved nodes also give a node
 // several addresses, but only one process.
 func RequireNoCopies(ctx context.Context, client *cluster.Client, s *cluster.Snapshot, given []cluster.Address) error {
-	if findCopy(ctx, client, s, given) == nil {
-		return nil
+	// Copies and originals take each other's place in their peers' views ten times a second, so one
+	// snapshot can list only one of each.
+	const lookAgainFor = 600 * time.Millisecond
+	var deadline time.Time
+	if mayBeDisplacing(ctx, client, s.Entry) {
+		deadline = time.Now().Add(lookAgainFor)
 	}
-	return findCopy(ctx, client, s, given) // a node may have restarted between two answers
+	return poll.Schedule{Interval: 30 * time.Millisecond}.Retry(ctx, func(time.Duration) (bool, error) {
+		if findCopy(ctx, client, s, given) != nil {
+			if err := findCopy(ctx, client, s, given); err != nil { // a node may have restarted between two answers
+				return false, err
+			}
+		}
+		if !time.Now().Before(deadline) {
+			return false, nil
+		}
+		if later, err := client.Observe(ctx); err == nil {
+			s = later
+		}
+		return true, nil
+	})
+}
+
+// mayBeDisplacing reports whether a node has started from a nodes.conf, and has a brand-new link.
+// Two processes with one ID keep replacing each other's links.
+func mayBeDisplacing(ctx context.Context, client *cluster.Client, node *cluster.Node) bool {
+	const brandNew = 500 // milliseconds
+	if node.Info["server_time_usec"] == "" || len(node.View.Members) == 1 ||
+		node.Info.Int("cluster_stats_messages_meet_sent")+node.Info.Int("cluster_stats_messages_meet_received") > 0 {
+		return false
+	}
+	return slices.ContainsFunc(client.Conn(node).Do(ctx, "CLUSTER", "LINKS").Items(), func(link cluster.Reply) bool {
+		return node.Info.Int("server_time_usec")/1000-link.Fields()["create-time"].Int() < brandNew
+	})
 }
 
 func findCopy(ctx context.Context, client *cluster.Client, s *cluster.Snapshot, given []cluster.Address) error {
