@@ -26,40 +26,46 @@ type process struct {
 // so a snapshot of them is partly of the original. NAT, tunnels and moved nodes also give a node
 // several addresses, but only one process.
 func RequireNoCopies(ctx context.Context, client *cluster.Client, s *cluster.Snapshot, given []cluster.Address) error {
-	// Copies and originals take each other's place in their peers' views ten times a second, so one
-	// snapshot can list only one of each.
-	const lookAgainFor = 600 * time.Millisecond
-	var deadline time.Time
-	if mayBeDisplacing(ctx, client, s.Entry) {
-		deadline = time.Now().Add(lookAgainFor)
-	}
-	return poll.Schedule{Interval: 30 * time.Millisecond}.Retry(ctx, func(time.Duration) (bool, error) {
+	// Two processes with one ID can replace each other in their peers' views ten times a second, so
+	// one snapshot may list only one of them. The peers then keep getting new links.
+	return poll.Schedule{Interval: 10 * time.Millisecond, MaxInterval: time.Second, Gentle: true, Timeout: 3 * time.Second}.Retry(ctx, func(time.Duration) (bool, error) {
 		if findCopy(ctx, client, s, given) != nil {
 			if err := findCopy(ctx, client, s, given); err != nil { // a node may have restarted between two answers
 				return false, err
 			}
 		}
-		if !time.Now().Before(deadline) {
+		if !slices.ContainsFunc(s.Reachable(), startedFromNodesConf) || !hasNewInboundLink(ctx, client, s) {
 			return false, nil
 		}
-		if later, err := client.Observe(ctx); err == nil {
-			s = later
-		}
-		return true, nil
+		later, err := client.Observe(ctx)
+		s = later
+		return err == nil, nil
 	})
 }
 
-// mayBeDisplacing reports whether a node has started from a nodes.conf, and has a brand-new link.
-// Two processes with one ID keep replacing each other's links.
-func mayBeDisplacing(ctx context.Context, client *cluster.Client, node *cluster.Node) bool {
-	const brandNew = 500 // milliseconds
-	if node.Info["server_time_usec"] == "" || len(node.View.Members) == 1 ||
-		node.Info.Int("cluster_stats_messages_meet_sent")+node.Info.Int("cluster_stats_messages_meet_received") > 0 {
-		return false
-	}
-	return slices.ContainsFunc(client.Conn(node).Do(ctx, "CLUSTER", "LINKS").Items(), func(link cluster.Reply) bool {
-		return node.Info.Int("server_time_usec")/1000-link.Fields()["create-time"].Int() < brandNew
-	})
+// startedFromNodesConf reports whether a node knows peers that this process has never met.
+func startedFromNodesConf(node *cluster.Node) bool {
+	return len(node.View.Members) > 1 && node.Info.Int("cluster_stats_messages_meet_sent")+node.Info.Int("cluster_stats_messages_meet_received") == 0
+}
+
+// hasNewInboundLink reports whether a peer has only just connected to some node. Outbound links do
+// not count, since a node opens one to a dead peer ten times a second.
+func hasNewInboundLink(ctx context.Context, client *cluster.Client, s *cluster.Snapshot) bool {
+	const (
+		newFor = time.Second // Valkey 9 connects again after 750 ms
+		sample = 8           // a copy connects to every node, and the reply is long in a big cluster
+	)
+	nodes := s.Reachable()
+	return slices.Contains(cluster.AskAll(nodes[:min(len(nodes), sample)], func(node *cluster.Node) bool {
+		if node.Info["server_time_usec"] == "" {
+			return false
+		}
+		since := time.UnixMicro(node.Info.Int("server_time_usec")).Add(-newFor)
+		return slices.ContainsFunc(client.Conn(node).Do(ctx, "CLUSTER", "LINKS").Items(), func(link cluster.Reply) bool {
+			fields := link.Fields()
+			return fields["direction"].Text() == "from" && time.UnixMilli(fields["create-time"].Int()).After(since)
+		})
+	}), true)
 }
 
 func findCopy(ctx context.Context, client *cluster.Client, s *cluster.Snapshot, given []cluster.Address) error {
