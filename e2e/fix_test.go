@@ -191,7 +191,7 @@ func TestFixDoesNotFloodAFullOwnerWithStrays(t *testing.T) {
 	}
 	owner.Must("CONFIG", "SET", "maxmemory-policy", "allkeys-random")
 	owner.Must("CONFIG", "SET", "maxmemory", "8mb")
-	rcm(t, "fix", c.Addr()).exits(1).says("not enough memory", "would evict")
+	refusesRisk(t, "target-evicts", "--allow-eviction", "fix", c.Addr()).says("not enough memory", "would evict")
 
 	owner.Must("CONFIG", "SET", "maxmemory", "0")
 	fix(t, c.Addr())

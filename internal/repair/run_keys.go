@@ -1,6 +1,7 @@
 package repair
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -32,7 +33,7 @@ func (r *Repairer) carry(ctx context.Context, step Step) error {
 	if err := r.checkPair(ctx, s, source, target); err != nil {
 		return err
 	}
-	room := migrate.RoomIn(s, target.Node, r.Move.AllowEviction)
+	var carried int64
 	rule := migrate.TargetWins
 	if step.Served {
 		rule = migrate.SourceWins
@@ -52,7 +53,7 @@ func (r *Repairer) carry(ctx context.Context, step Step) error {
 			return err
 		}
 		// After a failure the markers stay, and show a later run where to go on.
-		if err := r.checkFit(uncancelled, source, target, slots, &room); err != nil {
+		if carried, err = r.checkFit(uncancelled, s, source, target, slots, carried); err != nil {
 			return err
 		}
 		manifest, err := arrival.Take(uncancelled, source, target, slots, false)
@@ -146,35 +147,30 @@ func (r *Repairer) markImporting(ctx context.Context, s *cluster.Snapshot, slots
 	return nil
 }
 
-// checkFit checks the keys of open slots against the limits on key size and
-// memory, and subtracts their size from room.
-func (r *Repairer) checkFit(ctx context.Context, source, target migrate.Endpoint, slots cluster.SlotSet, room *migrate.Room) error {
+// checkFit checks the keys of open slots against the limits on key size and memory. It takes the
+// bytes that were carried since the snapshot, and returns them with those of these keys.
+func (r *Repairer) checkFit(ctx context.Context, s *cluster.Snapshot, source, target migrate.Endpoint, slots cluster.SlotSet, bytes int64) (int64, error) {
 	limit, reason := migrate.KeyLimit(source, target)
-	if room.Bytes >= migrate.Padded(source.DataBytes()) && (source.DataBytes() < limit || r.Move.AllowBigKeys) {
-		return nil
-	}
-	counts, err := slotstats.Count(ctx, source.Conn, slotstats.Databases(source.Node), slots)
-	if err != nil {
-		return err
-	}
-	var bytes int64
-	var big reshard.BigKeyError
-	err = slotstats.Measure(ctx, source.Conn, slotstats.Databases(source.Node), counts, func(key slotstats.Key) {
-		if bytes += key.Bytes; key.Bytes > limit && !r.Move.AllowBigKeys {
-			big.Keys = append(big.Keys, reshard.BigKey{Name: key.Name, Slot: key.Slot, Bytes: key.Bytes, Reason: reason})
+	allFit := migrate.RoomIn(s, target.Node, r.Move.AllowEviction).Bytes >= migrate.Padded(source.DataBytes())
+	if !allFit || source.DataBytes() >= limit && !r.Move.AllowBigKeys {
+		counts, err := slotstats.Count(ctx, source.Conn, slotstats.Databases(source.Node), slots)
+		if err != nil {
+			return 0, err
 		}
-	})
-	switch needed := migrate.Padded(bytes); {
-	case err != nil:
-		return fmt.Errorf("cannot tell whether the keys fit on %s: %w", target, err)
-	case big.Keys != nil:
-		return &risk.Error{Risks: []risk.Risk{{Code: moverisk.BigKeys, Flag: risk.BigKeys, Message: big.Error()}}}
-	case needed > max(room.Bytes, 0):
-		return room.Refuse(needed)
-	default:
-		room.Bytes -= needed
-		return nil
+		var big reshard.BigKeyError
+		if err := slotstats.Measure(ctx, source.Conn, slotstats.Databases(source.Node), counts, func(key slotstats.Key) {
+			if bytes += key.Bytes; key.Bytes > limit && !r.Move.AllowBigKeys {
+				big.Keys = append(big.Keys, reshard.BigKey{Name: key.Name, Slot: key.Slot, Bytes: key.Bytes, Reason: reason})
+			}
+		}); err != nil {
+			return 0, fmt.Errorf("cannot tell whether the keys fit on %s: %w", target, err)
+		}
+		if big.Keys != nil {
+			return 0, &risk.Error{Risks: []risk.Risk{{Code: moverisk.BigKeys, Flag: risk.BigKeys, Message: big.Error()}}}
+		}
 	}
+	risks, err := moverisk.OfMemory(s, target.Node, migrate.Padded(bytes))
+	return bytes, cmp.Or(err, r.Consent.Require(risks...))
 }
 
 func (r *Repairer) migrateSession() *migrate.Session {
