@@ -35,6 +35,45 @@ func TestANodeGetsTheApplicationsUsersBeforeItsSlots(t *testing.T) {
 	expectBlank(t, stranger)
 }
 
+func TestFixGivesSlotsOnlyToMastersThatCanServeTheirClients(t *testing.T) {
+	t.Parallel()
+	c := testbed.NewCluster(t, testbed.Layout{Spec: patient(), Masters: 1, Empty: 2})
+	owner, lacking, differing := c.Masters[0], c.Empty[0], c.Empty[1]
+	owner.Must("ACL", "SETUSER", "app", "on", ">secret", "~*", "+@all")
+	differing.Must("ACL", "SETUSER", "app", "on", ">other", "~*", "+@all")
+	hasFunctions := testbed.Version(t).AtLeast(7, 0)
+	if hasFunctions {
+		owner.Must("FUNCTION", "LOAD", "#!lua name=lib\nredis.register_function('one', function() return 1 end)")
+	}
+	resume := silenceGossip(t, c)
+	for _, server := range c.Members() {
+		testbed.Must(t, server.ClusterDelSlotsRange(t.Context(), 0, 999).Err())
+	}
+	resume()
+
+	rcm(t, "fix", c.Addr()).ok().says("first give it the ACL users that it lacks (app)")
+	expectSlots(t, c, lacking, "0-999")
+	expectLogin(t, "app", "secret", true, lacking)
+	if hasFunctions {
+		expectEqual(t, lacking.Must("FCALL", "one", 1, testbed.KeyIn(1, "a")), "1")
+	}
+}
+
+func TestFixAsksBeforeAMasterThatClientsCannotUseServesItsKeys(t *testing.T) {
+	t.Parallel()
+	c := testbed.NewCluster(t, testbed.Layout{Spec: patient(), Masters: 2})
+	other, holder := c.Masters[0], c.Masters[1]
+	c.Load(100, 10)
+	other.Must("ACL", "SETUSER", "app", "on", ">secret", "~*", "+@all")
+	holder.Must("ACL", "SETUSER", "app", "on", ">other", "~*", "+@all")
+	testbed.Must(t, holder.ClusterDelSlotsRange(t.Context(), 8192, 16383).Err())
+
+	refusesRisk(t, "users-differ", "--allow-downtime", "fix", c.Addr())
+	fix(t, c.Addr(), "--allow-downtime")
+	expectSlots(t, c, holder, "8192-16383")
+	expectEqual(t, c.Keys(), 100)
+}
+
 func TestANodeThatClientsCouldNotBeSentToIsARisk(t *testing.T) {
 	t.Parallel()
 	testbed.Needs(t, "host names", testbed.Version(t).AtLeast(7, 0))

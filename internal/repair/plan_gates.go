@@ -17,10 +17,16 @@ type gated struct {
 	following gate.Following
 	erasure   gate.Erasure
 	joining   gate.Verdict
+	covering  gate.Verdict
 
 	risks []risk.Risk
 	// averted are the gates' risks that do not apply, or that other steps of the plan remove.
 	averted []risk.Risk
+}
+
+// needsFacts reports whether a step's gate depends on [State.Facts].
+func (s Step) needsFacts() bool {
+	return slices.Contains([]Action{Promote, Rejoin, Follow, Join}, s.Action) || s.Action == Cover && s.Node.Slots.IsZero()
 }
 
 // throughGates returns a step with the verdicts of its gates, or their refusal.
@@ -44,12 +50,14 @@ func (p *planner) throughGates(step Step) (_ Step, err error) {
 		g.joining, joinErr = gate.Join(node, p.masters, false, p.Facts)
 		g.following, err = gate.Follow(p.Snapshot, gate.Following{Node: node, Master: step.Peer}, p.Facts)
 		err = cmp.Or(eraseErr, joinErr, err)
+	case Cover:
+		g.covering, err = p.takeSlots(node)
 	case Rejoin:
 		if slices.Contains(p.holders, node) {
 			g.joining, err = gate.Join(node, p.masters, true, p.Facts)
 		}
 	}
-	for _, r := range slices.Concat(g.promotion.Risks, g.following.Risks, g.erasure.Risks, g.joining.Risks) {
+	for _, r := range slices.Concat(g.promotion.Risks, g.following.Risks, g.erasure.Risks, g.joining.Risks, g.covering.Risks) {
 		if p.averts(step, r) {
 			g.averted = append(g.averted, r)
 		} else {
@@ -59,10 +67,47 @@ func (p *planner) throughGates(step Step) (_ Step, err error) {
 	return step, err
 }
 
+// takeSlots compares a master that is to get its first slots with one that clients use.
+// Slots without an owner have no source to compare with.
+func (p *planner) takeSlots(master *cluster.Node) (gate.Verdict, error) {
+	var sources []*cluster.Node
+	if biggest := slices.MaxFunc(p.masters, func(a, b *cluster.Node) int { return a.Slots.Len() - b.Slots.Len() }); master.Slots.IsZero() && !biggest.Slots.IsZero() {
+		sources = append(sources, biggest)
+	}
+	return gate.TakeSlots(p.Snapshot, master, sources, p.Facts)
+}
+
+// isFitForSlots reports whether the gate has nothing against a master.
+func (p *planner) isFitForSlots(master *cluster.Node) bool {
+	verdict, err := p.takeSlots(master)
+	return err == nil && len(verdict.Risks) == 0
+}
+
+// admitCovers is [planner.admit] for every Cover.
+func (p *planner) admitCovers() bool {
+	copied := map[*cluster.Node]bool{}
+	for i := range p.Steps {
+		step := &p.Steps[i]
+		if step.Action != Cover {
+			continue
+		}
+		if !p.admit(step) {
+			return false
+		}
+		if copied[step.Node] {
+			step.gated.covering.Copies = nil
+		}
+		copied[step.Node] = true
+	}
+	return true
+}
+
 func (p *planner) averts(step Step, r risk.Risk) bool {
 	switch {
 	case r.Code == gate.OnlyCopy: // see [planner.protectKeys]
 		return true
+	case step.Action == Cover:
+		return r.Code == gate.LessPersistence // no key leaves its node
 	case step.Action != Promote:
 		return false
 	case step.Slots.IsZero() || step.withdraws: // it will serve no client
@@ -106,7 +151,7 @@ func (p *planner) fittest(best, master *cluster.Node, replicas []*cluster.Node) 
 
 // users returns the ACL users that the step copies to its node.
 func (g gated) users() (names []string) {
-	for _, c := range slices.Concat(g.promotion.Copies, g.following.Copies, g.joining.Copies) {
+	for _, c := range slices.Concat(g.promotion.Copies, g.following.Copies, g.joining.Copies, g.covering.Copies) {
 		names = append(names, c.UserNames()...)
 	}
 	return names

@@ -11,8 +11,9 @@ import (
 const shortGap = 200
 
 // distribute gives slots that have no keys to the masters with the fewest, in as few
-// ranges as it can.
+// ranges as it can. It leaves out those that could not serve the clients.
 func (p *planner) distribute(slots cluster.SlotSet, owners map[cluster.Slot]*cluster.Node) {
+	fit := keep(p.masters, p.isFitForSlots)
 	sizes, due := map[*cluster.Node]int{}, map[*cluster.Node]int{}
 	for _, master := range p.masters {
 		sizes[master] = master.Slots.Len()
@@ -23,16 +24,16 @@ func (p *planner) distribute(slots cluster.SlotSet, owners map[cluster.Slot]*clu
 		}
 	}
 	for range slots.Len() {
-		due[slices.MinFunc(p.masters, func(a, b *cluster.Node) int { return cmp.Compare(sizes[a]+due[a], sizes[b]+due[b]) })]++
+		due[slices.MinFunc(fit, func(a, b *cluster.Node) int { return cmp.Compare(sizes[a]+due[a], sizes[b]+due[b]) })]++
 	}
 	// A range is not worth cutting for a gain that a rebalance would ignore.
-	slack := cluster.SlotCount / len(p.masters) / 50
+	slack := cluster.SlotCount / len(fit) / 50
 	for _, r := range slots.Ranges() {
 		for next, left := r.First, r.Len(); left > 0; {
 			recipient := cmp.Or(owners[next-1], p.Owner(next-1))
 			isEnclosed := recipient != nil && r.Len() <= shortGap && recipient == cmp.Or(owners[r.Last+1], p.Owner(r.Last+1))
 			if due[recipient] <= 0 && !isEnclosed {
-				recipient = slices.MaxFunc(p.masters, func(a, b *cluster.Node) int { return cmp.Compare(due[a], due[b]) })
+				recipient = slices.MaxFunc(fit, func(a, b *cluster.Node) int { return cmp.Compare(due[a], due[b]) })
 			}
 			count := max(due[recipient], 0)
 			if count+slack >= left || isEnclosed {

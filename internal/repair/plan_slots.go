@@ -67,10 +67,14 @@ func (p *planner) planSlots() {
 		}
 	}
 	p.distribute(cluster.SlotsOf(unclaimed...), owners)
+	earlier := len(p.Steps)
 	for slot := range slots.All() {
 		c := p.examine(slot, ownersByViewer)
 		p.planOwner(c, owners[slot])
 		p.planKeys(c, owners[slot], returning[slot])
+	}
+	if !p.admitCovers() {
+		p.Steps = p.Steps[:earlier] // the other steps count on the covers
 	}
 }
 

@@ -104,7 +104,7 @@ func (r *Repairer) count(ctx context.Context, c discover.Cluster) (State, error)
 		return state, fmt.Errorf("cannot compare the stray keys: %w", err)
 	}
 	var err error
-	if slices.ContainsFunc(NewPlan(state, r.Options).Steps, func(s Step) bool { return slices.Contains([]Action{Promote, Rejoin, Follow, Join}, s.Action) }) {
+	if slices.ContainsFunc(NewPlan(state, r.Options).Steps, Step.needsFacts) {
 		state.Facts, err = r.operator().ReadFacts(ctx, slices.Concat(nodes, c.Filter(func(n *cluster.Node) bool { return isInSync(c.Snapshot, n) }))...)
 	}
 	return state, err

@@ -55,6 +55,9 @@ func (r *Repairer) align(ctx context.Context, steps []Step) error {
 }
 
 func (r *Repairer) cover(ctx context.Context, step Step) error {
+	if err := r.operator(step.gated.averted...).Admit(ctx, step.gated.covering); err != nil {
+		return err
+	}
 	recovery, err := r.recoverDropped(ctx, step)
 	if err != nil {
 		return err
