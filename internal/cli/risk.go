@@ -15,6 +15,7 @@ func registerRisks(flags *pflag.FlagSet, harms ...risk.Flag) {
 		risk.Eviction: "a server may evict keys",
 		risk.Downtime: "clients may fail, or be unable to write",
 		risk.DataLoss: "keys or writes may be lost, or deleted keys come back",
+		risk.Partial:  "the copy may be incomplete",
 		risk.BigKeys:  "a key may stall its server into a failover",
 		risk.Unlocked: "without Pub/Sub, another rcm may run meanwhile",
 	}

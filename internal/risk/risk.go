@@ -17,6 +17,7 @@ const (
 	Downtime  Flag = "allow-downtime"
 	DataLoss  Flag = "allow-data-loss"
 	Overwrite Flag = "replace"
+	Partial   Flag = "allow-partial"
 	BigKeys   Flag = "allow-big-keys"
 	Unlocked  Flag = "allow-unlocked"
 )
@@ -30,7 +31,7 @@ const (
 
 // Flags returns every flag that accepts risks.
 func Flags() []Flag {
-	return []Flag{Eviction, Downtime, DataLoss, Overwrite, BigKeys, Unlocked, Force, Takeover, Unreachable}
+	return []Flag{Eviction, Downtime, DataLoss, Overwrite, Partial, BigKeys, Unlocked, Force, Takeover, Unreachable}
 }
 
 func (f Flag) String() string { return "--" + string(f) }
