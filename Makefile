@@ -43,9 +43,9 @@ chaos: servers
 disasters: servers
 	go test ./e2e -run 'TestDisasters$$' -v -count 1 -parallel 8 -timeout 0 -seeds $(SEEDS)
 
-# A live import through faults. To repeat one seed: make follow SEEDS=17
+# A live import, and one with --move, through faults. To repeat one seed: make follow SEEDS=17
 follow: servers
-	go test ./e2e -run 'TestFollowThroughFaults$$' -v -count 1 -parallel 8 -timeout 0 -seeds $(SEEDS)
+	go test ./e2e -run 'Test(Follow|ImportMove)ThroughFaults$$' -v -count 1 -parallel 8 -timeout 0 -seeds $(SEEDS)
 
 # For a part of the table: make bench BENCH='-cases "import-.*" -runs 1 -rcm-only'
 # e2e/bench/bench_test.go lists the other flags, and the variables that name peers.

@@ -103,17 +103,54 @@ func TestCutover(t *testing.T) {
 		c.expectCopyOf(t, from)
 	})
 
-	c.run(t, "its comparison repairs what another client has changed", func(t *testing.T) {
+	c.run(t, "what another client writes to the cluster is undone only with --replace", func(t *testing.T) {
 		from, client := standalone(t), c.Client()
 		from.Load(20, 10)
-		g := newGate(t, from, "SCAN", 2)
-		f := c.following(t, "--from", from.Addr(), "--cutover", g.flag)
-		g.await(t, f.process)
-		client.Set(t.Context(), "key:3", "theirs", 0)
-		client.Set(t.Context(), "extra", "theirs", 0)
-		g.open()
-		wantCount(t, "repaired", f.wait().ok().says("another client").followed().Repaired, 2)
+		cutOverAfter := func(keys []string, flags ...string) result {
+			c.each("FLUSHALL")
+			g := newGate(t, from, "SCAN", 2)
+			f := c.following(t, append(flags, "--from", from.Addr(), "--cutover", g.flag)...)
+			g.await(t, f.process)
+			for _, key := range keys {
+				client.Set(t.Context(), key, "theirs", 0)
+			}
+			g.open()
+			return f.wait()
+		}
+		for _, key := range []string{"key:3", "extra"} {
+			cutOverAfter([]string{key}).refuses("target-has-data", "--replace")
+			if got := client.Get(t.Context(), key).Val(); got != "theirs" {
+				t.Fatalf("%s has become %q", key, got)
+			}
+		}
+		wantCount(t, "repaired", cutOverAfter([]string{"key:3", "extra"}, "--replace").ok().says("another client").followed().Repaired, 2)
 		from.Contents().Expect(t, c.Contents())
+	})
+
+	c.run(t, "run again after the source has restarted empty, it deletes nothing", func(t *testing.T) {
+		from := standalone(t)
+		from.Load(1500, 10)
+		args := []string{"import", c.Addr(), "--from", from.Addr(), "--cutover"}
+		rcm(t, append(args, "--yes")...).ok()
+		from.Restart()
+		refusesRisk(t, "target-has-data", "--replace", args...)
+		atTerminal(t, args...).expect("Type yes to accept").press("y" + keyEnter).wait().exits(1)
+		wantCount(t, "keys", c.Keys(), 1500)
+
+		term := atTerminal(t, args...).expect("Type yes to accept").press("yes" + keyEnter).expect("Cut over now?")
+		wantCount(t, "keys after a typed yes", c.Keys(), 0)
+		term.press("no" + keyEnter).wait().exits(1)
+	})
+
+	c.run(t, "it gives up, with the source open", func(t *testing.T) {
+		from := standalone(t)
+		stop := repeat(t, from, "INCR", "counter")
+		defer stop()
+		cut := atCommand(t, from, "CLIENT PAUSE 2", func() testbed.Verdict { return testbed.CutAfter })
+		c.importing(t, "--from", from.Addr(), "--cutover", "--yes", "--timeout", "3s", cut).run().exits(1).says("no cutover within the --timeout of 3s")
+		if !takesWrites(t, from) {
+			t.Fatal("the source is closed")
+		}
 	})
 
 	c.run(t, "no pause is tried that cannot fit", func(t *testing.T) {
@@ -137,6 +174,7 @@ func TestCutover(t *testing.T) {
 		if !takesWrites(t, from) {
 			t.Fatal("the source is closed")
 		}
+		c.importing(t, "--from", from.Addr(), "--cutover", "--allow-partial").run().ok()
 	})
 
 	c.run(t, "at a terminal it follows while it asks", func(t *testing.T) {
@@ -185,7 +223,7 @@ func TestCutoverSurvivesAKillAtEachStep(t *testing.T) {
 			if takesWrites(t, from) != open { // this waits for the pause to end
 				t.Fatalf("want the source open: %t", open)
 			}
-			c.following(t, "--from", from.Addr(), "--cutover", "--yes").wait().ok().wantEqual()
+			c.following(t, "--from", from.Addr(), "--cutover", "--replace").wait().ok().wantEqual()
 			c.wantCounter(t, stop())
 		})
 	}
@@ -266,13 +304,68 @@ func TestCutoverWaitsForTheOperatorWhereItIsDenied(t *testing.T) {
 	// Keys that go on expiring are no writes.
 	from.Must("EVAL", "for i = 1, 1000 do redis.call('SET', 'brief:' .. i, 1, 'PX', 100 * i) end", 0)
 	stop := repeat(t, from, "INCR", "counter")
-	f := c.following(t, "--from", from.Addr(), "--cutover").await("stop its writers yourself").await("stop the source's writers now")
-	from.Must("SET", "after the advice", 1)
+	c.importing(t, "--from", from.Addr(), "--cutover", "--yes").run().refuses("source-stays-open", "--writers-stopped")
+	wantCount(t, "keys", c.Keys(), 0)
+	f := c.following(t, "--from", from.Addr(), "--cutover", "--writers-stopped").await("has had no write for")
+	from.Must("SET", "after the claim", 1)
 	acknowledged := stop()
-	if done := f.wait().ok().wantEqual().followed(); len(done.Reopen) > 0 || !slices.Contains(c.Masters[0].Client.Keys(t.Context(), "a*").Val(), "after the advice") {
+	if done := f.wait().ok().wantEqual().followed(); len(done.Reopen) > 0 || !slices.Contains(c.Masters[0].Client.Keys(t.Context(), "a*").Val(), "after the claim") {
 		t.Fatalf("got %+v", done)
 	}
 	c.wantCounter(t, acknowledged)
+}
+
+func TestCutoverClosesTheReplicas(t *testing.T) {
+	t.Parallel()
+	c := receiver{testbed.NewCluster(t, testbed.Layout{Masters: 1})}
+	reopen := func(t *testing.T, r result) {
+		t.Helper()
+		newProcess(t, "sh", "-ec", strings.Join(r.followed().Reopen, "\n")).run().ok()
+	}
+
+	c.run(t, "of a server, and theirs", func(t *testing.T) {
+		from := standalone(t)
+		from.Load(10, 10)
+		first := replicaOf(t, from)
+		second := replicaOf(t, first)
+		args := []string{"--from", from.Addr(), "--cutover"}
+		c.importing(t, args...).run().ok()
+		second.Must("CONFIG", "SET", "min-replicas-to-write", 0) // as a kill could have left it
+		done := c.importing(t, args...).run().ok()
+		for _, replica := range []*testbed.Server{second, first} {
+			if replica.Must("REPLICAOF", "NO", "ONE"); takesWrites(t, replica) {
+				t.Errorf("%s takes writes once promoted", replica)
+			}
+		}
+		reopen(t, done)
+		for _, server := range []*testbed.Server{from, first, second} {
+			testbed.Must(t, server.Del(t.Context(), "probe").Err())
+		}
+	})
+
+	c.run(t, "of a cluster", func(t *testing.T) {
+		from := testbed.NewCluster(t, testbed.Layout{Masters: 1, Replicas: 1})
+		done := c.importing(t, "--from", from.Addr(), "--cutover").run().ok()
+		if takeOver(t, from); takesWrites(t, from.Replicas[0]) {
+			t.Error("the source takes writes after a failover")
+		}
+		if reopen(t, done); !takesWrites(t, from.Replicas[0]) {
+			t.Error("the source stays closed")
+		}
+	})
+
+	c.run(t, "or refuses", func(t *testing.T) {
+		from, unrelated := standalone(t), standalone(t)
+		replica := replicaOf(t, from)
+		args := []string{"--from", from.Addr(), "--cutover"}
+		c.importing(t, append(args, "--address-map="+replica.Addr()+"="+unrelated.Addr())...).run().refuses("replica-stays-open", "--allow-data-loss")
+		replica.Must("ACL", "SETUSER", "default", "-config")
+		c.importing(t, args...).run().refuses("replica-stays-open", "--allow-data-loss")
+		if !takesWrites(t, from) || !takesWrites(t, unrelated) {
+			t.Fatal("a server is closed")
+		}
+		c.importing(t, append(args, "--allow-data-loss")...).run().ok()
+	})
 }
 
 func TestCutoverDoesNotHoldOneShardClosedForAnother(t *testing.T) {

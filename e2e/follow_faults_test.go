@@ -25,14 +25,17 @@ type liveSource struct {
 	masters func() []*testbed.Server
 	client  func(key string) redis.UniversalClient
 	faults  map[string]func() // besides those that any source can have
+	// restartable says that a master serves again after a restart without its data.
+	restartable bool
 }
 
 func liveServer(t *testing.T, config ...string) liveSource {
 	s := standalone(t, config...)
 	return liveSource{
-		args:    []string{"--from", s.Addr()},
-		masters: func() []*testbed.Server { return []*testbed.Server{s} },
-		client:  func(string) redis.UniversalClient { return s.Client },
+		args:        []string{"--from", s.Addr(), "--db", "0"},
+		masters:     func() []*testbed.Server { return []*testbed.Server{s} },
+		client:      func(string) redis.UniversalClient { return s.Client },
+		restartable: true,
 		faults: map[string]func(){"SWAPDB": func() {
 			s.Must("MOVE", "key:1", 1)
 			s.Must("SWAPDB", 0, 1)
@@ -67,10 +70,11 @@ func livePool(t *testing.T) liveSource {
 	testbed.Must(t, err)
 	ring := pool.Ring(twemproxy.X86)
 	return liveSource{
-		args:    []string{"--from-twemproxy", path},
-		masters: func() []*testbed.Server { return backends },
-		client:  func(key string) redis.UniversalClient { return backends[ring.Locate([]byte(key))].Client },
-		faults:  map[string]func(){},
+		args:        []string{"--from-twemproxy", path},
+		masters:     func() []*testbed.Server { return backends },
+		client:      func(key string) redis.UniversalClient { return backends[ring.Locate([]byte(key))].Client },
+		faults:      map[string]func(){},
+		restartable: true,
 	}
 }
 
@@ -81,6 +85,18 @@ func liveCluster(t *testing.T) liveSource {
 		args: []string{"--from", strings.Join(testbed.Addrs(c.Members()...), ",")}, masters: c.Owners,
 		client: func(string) redis.UniversalClient { return client },
 		faults: map[string]func(){"source failover": func() { takeOver(t, c) }, "source reshard": func() { moveSomeSlots(t, c) }},
+	}
+}
+
+func hangUp(t *testing.T, servers []*testbed.Server) {
+	for _, server := range servers {
+		// In one pipeline, so that the test's own connection is spared.
+		_, err := server.Pipelined(t.Context(), func(p redis.Pipeliner) error {
+			p.ClientKillByFilter(t.Context(), "TYPE", "pubsub")
+			p.ClientKillByFilter(t.Context(), "TYPE", "normal")
+			return nil
+		})
+		testbed.Must(t, err)
 	}
 }
 
@@ -126,28 +142,33 @@ func followThroughFaults(t *testing.T, from liveSource, seed uint64) {
 	follow := func(flags ...string) *follower {
 		return c.following(t, slices.Concat(from.args, flags, []string{"--yes"})...)
 	}
-	hangUp := func(servers []*testbed.Server) {
-		for _, server := range servers {
-			// In one pipeline, so that the test's own connection is spared.
-			_, err := server.Pipelined(t.Context(), func(p redis.Pipeliner) error {
-				p.ClientKillByFilter(t.Context(), "TYPE", "pubsub")
-				p.ClientKillByFilter(t.Context(), "TYPE", "normal")
-				return nil
-			})
-			testbed.Must(t, err)
-		}
-	}
 	f := follow("--follow")
 	faults := from.faults
-	faults["source hangs up"] = func() { hangUp(from.masters()) }
-	faults["target hangs up"] = func() { hangUp(c.Owners()) }
+	faults["source hangs up"] = func() { hangUp(t, from.masters()) }
+	faults["target hangs up"] = func() { hangUp(t, c.Owners()) }
 	faults["target failover"] = func() { takeOver(t, c.Cluster) }
 	faults["target reshard"] = func() { moveSomeSlots(t, c.Cluster) }
-	faults["flush"] = func() { from.masters()[0].Must("FLUSHDB") }
+	faults["flush"] = func() {
+		from.masters()[0].Must("FLUSHDB")
+		writer.awaitWrites(t, 100) // so that every master has keys to lose again
+	}
 	faults["kill"] = func() {
 		f.kill()
 		writer.awaitWrites(t, 50)
-		f = follow("--follow").await(caughtUp)
+		f = follow("--follow", "--replace").await(caughtUp)
+	}
+	if from.restartable {
+		faults["source loses its data"] = func() {
+			writer.halt()
+			awaitBriefKeys(t, from, c)
+			c.awaitCopyOf(t, from.masters()...)
+			want := c.Contents()
+			from.masters()[0].Restart()
+			f.wait().exits(1).says("may have the only copy")
+			want.Expect(t, c.Contents())
+			f = follow("--follow", "--replace").await(caughtUp)
+			writer.start(t)
+		}
 	}
 	names := slices.Sorted(maps.Keys(faults))
 	rand.New(rand.NewPCG(seed, 2)).Shuffle(len(names), func(i, j int) { names[i], names[j] = names[j], names[i] }) //nolint:gosec // As above.
@@ -167,7 +188,7 @@ func followThroughFaults(t *testing.T, from liveSource, seed uint64) {
 	writer.start(t)
 	writer.awaitWrites(t, 100)
 	// On a busy machine a copy by type outlasts the default pause. TestCutover tests that limit.
-	cutOver := follow("--cutover", "--max-pause", testbed.MaxWait.String()).wait().ok().wantEqual().followed()
+	cutOver := follow("--cutover", "--replace", "--max-pause", testbed.MaxWait.String()).wait().ok().wantEqual().followed()
 	writer.halt()
 	expectSameState(t, from, c)
 	if !cutOver.CutOver || len(cutOver.Reopen) < len(from.masters()) {
@@ -175,13 +196,18 @@ func followThroughFaults(t *testing.T, from liveSource, seed uint64) {
 	}
 }
 
+func awaitBriefKeys(t *testing.T, from liveSource, c receiver) {
+	t.Helper()
+	for _, server := range slices.Concat(from.masters(), c.Owners()) {
+		awaitTrue(t, "a key does not expire", func() bool { return len(server.Client.Keys(t.Context(), briefPrefix+"*").Val()) == 0 })
+	}
+}
+
 // expectSameState does not wait, except for the brief keys to expire.
 func expectSameState(t *testing.T, from liveSource, c receiver) {
 	t.Helper()
 	ctx := t.Context()
-	for _, server := range slices.Concat(from.masters(), c.Owners()) {
-		awaitTrue(t, "a key does not expire", func() bool { return len(server.Client.Keys(ctx, briefPrefix+"*").Val()) == 0 })
-	}
+	awaitBriefKeys(t, from, c)
 	want, err := testbed.ReadContents(from.masters()...)
 	testbed.Must(t, err)
 	want.Expect(t, c.Contents())

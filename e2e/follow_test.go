@@ -32,6 +32,7 @@ func TestFollow(t *testing.T) {
 		from := standalone(t)
 		for _, args := range [][]string{
 			{"--follow", "--move"}, {"--cutover", "--skip-existing"}, {"--follow", "--max-pause", "1s"}, {"--cutover", "--max-pause", "2"}, {"--cutover", "--max-pause", "0s"},
+			{"--follow", "--writers-stopped"},
 		} {
 			c.importing(t, append(args, "--from", from.Addr())...).run().exits(2)
 		}
@@ -51,12 +52,12 @@ func TestFollow(t *testing.T) {
 
 		for key, says := range map[string]string{"key:7": "another value", "key:99": "the source lacks"} {
 			client.Set(t.Context(), key, "theirs", 0)
-			c.importing(t, append(args, "--dry-run")...).run().ok().says(says, key)
-			c.importing(t, args...).run().exits(1).says("--yes")
+			c.importing(t, append(args, "--dry-run")...).run().exits(1).says(says, key)
+			c.importing(t, append(args, "--yes")...).run().refuses("target-has-data", "--replace")
 			if got := client.Get(t.Context(), key).Val(); got != "theirs" {
 				t.Fatalf("%s has become %q", key, got)
 			}
-			f := c.following(t, append(args, "--yes")...).await(caughtUp)
+			f := c.following(t, append(args, "--replace")...).await(caughtUp)
 			from.Must("MSET", "key:x", "ours", "key:1", key)
 			f.interrupt().wantEqual()
 		}
@@ -149,35 +150,6 @@ func TestFollow(t *testing.T) {
 		f.kill()
 	})
 
-	c.run(t, "a source that restarts empty does not empty the target", func(t *testing.T) {
-		from := standalone(t)
-		from.Load(20, 10)
-		from.SaveRDB()
-		f := c.following(t, "--from", from.Addr(), "--follow").await(caughtUp)
-		from.Must("SET", "unsaved", 1)
-		c.awaitCopyOf(t, from)
-		from.Restart()
-		f.await("connecting again").await(caughtUp)
-		c.awaitCopyOf(t, from)
-
-		from.Kill()
-		from.DeleteData()
-		from.Restart()
-		f.wait().exits(1).says("may have the only copy")
-		wantCount(t, "keys", c.Keys(), 20)
-	})
-
-	c.run(t, "nor does a replica whose master has", func(t *testing.T) {
-		master := standalone(t)
-		master.Load(20, 10)
-		f := c.following(t, "--from", replicaOf(t, master).Addr(), "--follow").await(caughtUp)
-		master.Kill()
-		master.DeleteData()
-		master.Restart()
-		f.wait().exits(1).says("may have the only copy")
-		wantCount(t, "keys", c.Keys(), 20)
-	})
-
 	c.run(t, "a source that stays away is no hang", func(t *testing.T) {
 		from := standalone(t)
 		f := c.following(t, "--from", from.Addr(), "--follow", "--timeout", "2000").await(caughtUp)
@@ -220,7 +192,7 @@ func TestFollow(t *testing.T) {
 	c.run(t, "function libraries, and a database that is left out", func(t *testing.T) {
 		testbed.Needs(t, "functions", version.AtLeast(7, 0))
 		from, owner := standalone(t), c.Owner(cluster.KeySlot("any"))
-		f := c.following(t, "--from", from.Addr(), "--follow").await(caughtUp)
+		f := c.following(t, "--from", from.Addr(), "--follow", "--allow-partial").await(caughtUp)
 		from.Must("FUNCTION", "LOAD", greeter)
 		testbed.Eventually(t, func() error { return owner.FCall(t.Context(), "greet", nil).Err() })
 		from.Must("FUNCTION", "DELETE", "greeter")

@@ -63,6 +63,12 @@ func (f *follower) await(text string) *follower {
 	return f
 }
 
+func (f *follower) hasSaid(text string) bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return strings.Contains(f.messages.String(), text)
+}
+
 func (f *follower) kill() result {
 	_ = f.Process.Kill() // it may have ended
 	return f.wait()

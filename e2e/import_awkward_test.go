@@ -74,7 +74,9 @@ func TestImportNeverDropsAKey(t *testing.T) {
 		from := standalone(t)
 		from.Load(50, 10)
 		from.Must("MOVE", "key:7", 3)
-		r := c.importing(t, "--from", from.Addr(), "--verify", disguise(t, from, uncounted)).run().ok().says(`"keys": null`, "database 3 holds uncounted keys")
+		args := []string{"--from", from.Addr(), "--verify", disguise(t, from, uncounted)}
+		c.importing(t, args...).run().refuses("database-left-out", "--allow-partial").says("database 3 holds keys")
+		r := c.importing(t, append(args, "--allow-partial")...).run().ok().says(`"keys": null`)
 		wantCount(t, "verified", transferred(r).Verified, 49)
 		from.Contents().Expect(t, c.Contents())
 
@@ -100,7 +102,7 @@ func TestImportNeverDropsAKey(t *testing.T) {
 			}
 			from := standalone(t)
 			loadAwkwardValues(t, from)
-			for _, names := range [][]string{{"CLUSTER"}, {"CLUSTER", "INFO", "FUNCTION", "DUMP", "MEMORY", "MGET"}} {
+			for _, names := range [][]string{{"CLUSTER", "FUNCTION"}, {"CLUSTER", "INFO", "DUMP", "MEMORY", "MGET"}} {
 				c.each("FLUSHALL")
 				c.importing(t, "--from", from.Addr(), refusing(from, names...)).run().ok()
 				c.expectCopyOf(t, from)
@@ -137,7 +139,10 @@ func TestImportNeverDropsAKey(t *testing.T) {
 		from := standalone(t)
 		from.Load(10, 10)
 		from.Must("ACL", "SETUSER", "reader", "on", ">reads", "~*", "+@read")
-		c.importing(t, "--from", fmt.Sprintf("redis://reader:reads@%s", from), "--verify").run().ok()
+		args := []string{"--from", fmt.Sprintf("redis://reader:reads@%s", from), "--verify"}
+		c.importing(t, args...).run().refuses("database-left-out", "--allow-partial")
+		from.Must("ACL", "SETUSER", "reader", "+info") // which shows that there is no other database, and no function
+		c.importing(t, args...).run().ok()
 		from.Contents().Expect(t, c.Contents())
 	})
 }

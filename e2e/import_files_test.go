@@ -88,12 +88,18 @@ func TestImportFiles(t *testing.T) {
 		wantCount(t, "temporary files", int64(len(filesIn(t, temporary))), 0)
 		return r
 	}
-	imports := func(t *testing.T, path string, want testbed.Contents, warning string) {
+	imports := func(t *testing.T, path string, want testbed.Contents) {
 		t.Helper()
-		r := load(t, path).ok()
-		if got := strings.Join(decode[ignored, ignored](r).Warnings, "\n"); !strings.Contains(got, warning) || warning == "" && got != "" {
-			t.Errorf("want the warning %q, but %s", warning, r)
+		if r := load(t, path).ok(); len(decode[ignored, ignored](r).Warnings) > 0 {
+			t.Errorf("want no warning, but %s", r)
 		}
+		want.Expect(t, c.Contents())
+	}
+	importsPartly := func(t *testing.T, path string, want testbed.Contents, code, reason string) {
+		t.Helper()
+		load(t, path).refuses(code, "--allow-partial").says(reason)
+		wantCount(t, "keys", c.Keys(), 0)
+		load(t, path, "--allow-partial").ok()
 		want.Expect(t, c.Contents())
 	}
 
@@ -105,11 +111,11 @@ func TestImportFiles(t *testing.T) {
 			saved, want := filesIn(t, from.Dir)["dump.rdb"], from.Contents()
 			piped := redisCLI(t, "-u", "redis://"+from.Addr(), "--rdb", "-").run().ok()
 			for _, content := range []string{piped.stdout, gzipped(saved[:20], saved[20:]), piped.stderr + piped.stdout + piped.stderr} {
-				imports(t, fileWith(t, "snapshot", content), want, "")
+				imports(t, fileWith(t, "snapshot", content), want)
 			}
-			imports(t, fileWith(t, "torn", saved+logged("SET later 1")[:20]), want, "is truncated")
+			importsPartly(t, fileWith(t, "torn", saved+logged("SET later 1")[:20]), want, "truncated-aof", "is truncated")
 			from.Must("SET", "later", "1")
-			imports(t, fileWith(t, "preamble", saved+logged("SET later 1")), from.Contents(), "")
+			imports(t, fileWith(t, "preamble", saved+logged("SET later 1")), from.Contents())
 
 			packed := gzipped(saved)
 			for _, content := range []string{saved + saved, saved[:len(saved)-4], saved[:len(saved)-9], packed[:len(packed)-4]} {
@@ -120,8 +126,8 @@ func TestImportFiles(t *testing.T) {
 
 	t.Run("commands", func(t *testing.T) {
 		whole, want := logged("SET a 1", "INCR a"), testbed.Contents{"a": `string expires:false "2"`}
-		imports(t, fileWith(t, "a.aof.gz", gzipped(whole)), want, "")
-		imports(t, fileWith(t, "a.aof", whole+logged("MULTI", "INCR a")), want, "up to 36 bytes")
+		imports(t, fileWith(t, "a.aof.gz", gzipped(whole)), want)
+		importsPartly(t, fileWith(t, "a.aof", whole+logged("MULTI", "INCR a")), want, "truncated-aof", "up to 36 bytes")
 		for rest, reason := range map[string]string{
 			logged("MULTI", "SET b 1 FUTURE", "EXEC"): "rejected 1 command",
 			logged("LPUSH a 1"):                       "WRONGTYPE",
@@ -147,7 +153,7 @@ func TestImportFiles(t *testing.T) {
 		from.Kill()
 		testbed.Must(t, os.CopyFS(dir, os.DirFS(from.Dir)))
 		if !hasDirectories {
-			imports(t, filepath.Join(dir, "café.aof"), want, "")
+			imports(t, filepath.Join(dir, "café.aof"), want)
 			load(t, fileWith(t, "a.manifest", "file a.manifest.aof seq 1 type b\n")).exits(1).says("is missing")
 			testbed.Must(t, os.WriteFile(filepath.Join(dir, "a.manifest"), []byte("file café.aof seq 1 type b\n"), 0o600))
 			load(t, dir).exits(1).says("too old to load an AOF directory")
@@ -155,15 +161,15 @@ func TestImportFiles(t *testing.T) {
 		}
 		stem := filepath.Join(dir, "appendonlydir", "café.aof")
 		for _, path := range []string{dir, filepath.Dir(stem), stem + ".manifest"} {
-			imports(t, path, want, "")
+			imports(t, path, want)
 		}
-		imports(t, stem+".2.base.rdb", early, "name "+stem+".manifest")
-		imports(t, fileWith(t, "renamed.rdb", filesIn(t, filepath.Dir(stem))["café.aof.2.base.rdb"]), early, "later writes are left out")
+		importsPartly(t, stem+".2.base.rdb", early, "part-of-aof", "name "+stem+".manifest")
+		importsPartly(t, fileWith(t, "renamed.rdb", filesIn(t, filepath.Dir(stem))["café.aof.2.base.rdb"]), early, "part-of-aof", "later writes are left out")
 
 		info, err := os.Stat(stem + ".2.incr.aof")
 		testbed.Must(t, err)
 		testbed.Must(t, os.Truncate(stem+".2.incr.aof", info.Size()-3))
-		imports(t, dir, early, "incr.aof is truncated")
+		importsPartly(t, dir, early, "truncated-aof", "incr.aof is truncated")
 	})
 
 	t.Run("the AOFs of nodes that have moved slots", func(t *testing.T) {
@@ -181,7 +187,7 @@ func TestImportFiles(t *testing.T) {
 		for _, node := range from.Masters {
 			want, dir := node.Contents(), filepath.Join(t.TempDir(), "data")
 			testbed.Must(t, os.CopyFS(dir, os.DirFS(filepath.Join(node.Dir, "appendonlydir"))))
-			imports(t, dir, want, "")
+			imports(t, dir, want)
 		}
 	})
 }

@@ -132,6 +132,21 @@ func TestImportSources(t *testing.T) {
 		})
 	}
 
+	c.run(t, "Sentinels with a user of their own", func(t *testing.T) {
+		master := standalone(t)
+		master.Load(10, 10)
+		replicaOf(t, master)
+		sentinel := startSentinel(t, master)
+		sentinel.Must("ACL", "SETUSER", "watcher", "on", ">watches", "+@all")
+		sentinel.Must("ACL", "SETUSER", "default", "resetpass", ">other")
+		args := []string{"--from", fmt.Sprintf("redis-sentinel://%s/cache", sentinel)}
+		c.importing(t, args...).run().exits(1).says("--sentinel-user")
+		args = append(args, "--sentinel-user", "watcher", "--sentinel-password-file", fileWith(t, "password", "\ufeffwatches\r\n"))
+		c.importing(t, append(args, "--sentinel-pass", "watches")...).run().exits(2)
+		c.importing(t, append(args, "--cutover")...).run().ok().omits("watches")
+		master.Contents().Expect(t, c.Contents())
+	})
+
 	c.run(t, "RDB file", func(t *testing.T) {
 		from, temporary := standalone(t), t.TempDir()
 		testbed.LoadEveryType(t, from.Client)

@@ -48,7 +48,12 @@ func (c receiver) importNaming(t *testing.T, from *testbed.Server, want ...strin
 	t.Helper()
 	slices.Sort(want)
 	for _, flags := range [][]string{nil, nil, {"--verify"}} {
-		r := c.importing(t, append(flags, "--from", from.Addr())...).run().ok()
+		r := c.importing(t, append(flags, "--from", from.Addr())...).run()
+		if slices.ContainsFunc(want, func(loss string) bool { return !strings.Contains(loss, "idle") }) {
+			r.refuses("state-left-out", "--allow-partial")
+		} else {
+			r.ok()
+		}
 		var got []string
 		for _, loss := range decode[ignored, struct {
 			Losses []struct{ Key, Reason string }
@@ -72,7 +77,7 @@ func (c receiver) importNaming(t *testing.T, from *testbed.Server, want ...strin
 func (c receiver) findsEachChange(t *testing.T, from *testbed.Server, key string, changes ...string) {
 	t.Helper()
 	for _, change := range changes {
-		c.importing(t, "--from", from.Addr(), "--match", key, "--replace").run().ok()
+		c.importing(t, "--from", from.Addr(), "--match", key, "--replace", "--allow-partial").run().ok()
 		play(c.holder(key), change)
 		if r := c.importing(t, "--from", from.Addr(), "--match", key).run(); !strings.Contains(r.String(), "another value") {
 			t.Errorf("%s went unnoticed: %s", change, r)
@@ -132,6 +137,10 @@ func (c receiver) rebuildNewStreamState(t *testing.T) {
 	}
 	c.findsEachChange(t, from, "once", "XCFGSET once IDMP-MAXSIZE 8")
 	c.findsEachChange(t, from, "released", "XCLAIM released g ada 0 1-0 JUSTID")
+
+	from.Must("SET", "whole", 1)
+	c.importing(t, "--from", from.Addr(), "--move", "--replace").run().refuses("state-left-out", "--allow-partial")
+	wantCount(t, "keys left", from.Exists(t.Context(), "once", "released", "whole").Val(), 2)
 }
 
 func (c receiver) rebuildArrays(t *testing.T) {

@@ -23,7 +23,7 @@ func TestImport(t *testing.T) {
 		from.Must("SET", "far", "1", "EX", int64(1)<<50)
 		want := from.Contents()
 
-		c.importing(t, "--from", from.Addr(), "--dry-run").run().ok()
+		rcm(t, "import", c.Addr(), "--from", from.Addr(), "--dry-run", "--verify").ok().says("idle times are not copied", "a dry run compares no keys")
 		wantCount(t, "keys after a dry run", c.Keys(), 0)
 
 		first := transferred(c.importing(t, "--from", from.Addr(), "--verify").run().ok())
@@ -35,7 +35,7 @@ func TestImport(t *testing.T) {
 			t.Errorf("a TTL of an hour became %v", ttl)
 		}
 
-		rcm(t, "import", c.Addr(), "--from", "redis://"+from.Addr()).ok().says("Copy 3,242 keys", "0 copied", "3,242 already there")
+		rcm(t, "import", c.Addr(), "--from", "redis://"+from.Addr()).ok().says("Copy 3,242 keys", "0 copied", "3,242 already there").omits("--cutover")
 	})
 
 	c.run(t, "existing keys", func(t *testing.T) {
@@ -49,6 +49,7 @@ func TestImport(t *testing.T) {
 		if got := client.Get(t.Context(), "key:7").Val(); counts.Skipped != 1 || got != "theirs" {
 			t.Fatalf("skipped %d keys and left %q", counts.Skipped, got)
 		}
+		wantCount(t, "different", counts.Different, 1)
 		c.importing(t, "--from", from.Addr(), "--replace").run().ok()
 		from.Contents().Expect(t, c.Contents())
 
@@ -62,7 +63,7 @@ func TestImport(t *testing.T) {
 			from := standalone(t, config...)
 			testbed.LoadEveryType(t, from.Client)
 			want := from.Contents()
-			counts := transferred(c.importing(t, "--from", from.Addr(), "--move", "--verify").run().ok())
+			counts := transferred(c.importing(t, "--from", from.Addr(), "--move", "--verify").run().ok().says(`"source_written": false`))
 			wantCount(t, "deleted", counts.Deleted, int64(len(want)))
 			wantCount(t, "verified", counts.Verified, int64(len(want)))
 			wantCount(t, "keys left", from.DBSize(t.Context()).Val(), 0)
@@ -91,7 +92,7 @@ func TestImport(t *testing.T) {
 		from := standalone(t)
 		from.Load(50, 10)
 		c.Client().Set(t.Context(), "key:7", "theirs", 0)
-		c.importing(t, "--from", from.Addr(), "--move", "--skip-existing").run().ok()
+		rcm(t, "import", c.Addr(), "--from", from.Addr(), "--move", "--skip-existing", "--verify").ok().says("49 keys equal, 1 not")
 		if left := from.Must("KEYS", "*"); left != "[key:7]" {
 			t.Fatalf("the source is left with %s", left)
 		}
@@ -183,8 +184,18 @@ func TestImport(t *testing.T) {
 		from := standalone(t)
 		from.Load(100, 10)
 		from.Must("MOVE", "key:99", 3)
-		c.importing(t, "--from", from.Addr(), "--match", "key:1*", "--rate", "1MB").run().ok().says("database 3 holds 1 key", "--db 3")
+		c.importing(t, "--from", from.Addr(), "--match", "key:1*", "--rate", "1MB").run().ok()
 		wantCount(t, "keys", c.Keys(), 11)
+		for _, flags := range [][]string{nil, {"--match", "key:9*"}, {"--move"}, {"--cutover", "--match", "key:1*"}} {
+			c.importing(t, append(flags, "--from", from.Addr())...).run().refuses("database-left-out", "--allow-partial").says("database 3 holds 1 key")
+		}
+		rcm(t, "--cluster", "import", c.Addr(), "--cluster-from", from.Addr()).exits(1).says("--allow-partial")
+		wantCount(t, "keys after refusals", c.Keys(), 11)
+		for _, flag := range []string{"--allow-partial", "--db=0"} {
+			c.each("FLUSHALL")
+			c.importing(t, "--from", from.Addr(), flag).run().ok()
+			wantCount(t, "keys", c.Keys(), 99)
+		}
 		for _, args := range [][]string{{from.Addr(), "--db", "3"}, {"redis://" + from.Addr() + "/3"}} {
 			c.each("FLUSHALL")
 			c.importing(t, append([]string{"--from"}, args...)...).run().ok()
@@ -280,7 +291,7 @@ func TestImportAndRestoreCoverEveryDatabase(t *testing.T) {
 			t.Fatalf("database 2 has %q", got)
 		}
 	}
-	c.importing(t, "--from", from.Addr(), "--verify").run().ok().says("database 9 holds 1 key").omits("database 2 holds")
+	c.importing(t, "--from", from.Addr(), "--verify", "--allow-partial").run().ok().says("database 9 holds 1 key").omits("database 2 holds")
 	expect()
 	rcm(t, "backup", c.Addr(), dir).ok()
 	c.each("FLUSHALL")

@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"runtime"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -94,7 +95,7 @@ func TestImportFromTwemproxy(t *testing.T) {
 	}
 	c.run(t, "ejecting", func(t *testing.T) {
 		fill(t, "ejecting", true)
-		importPool(t, "ejecting").says("auto_eject_hosts", "75% of the keys are strays")
+		importPool(t, "ejecting").says("auto_eject_hosts")
 	})
 	c.run(t, "numbered", func(t *testing.T) {
 		fill(t, "numbered", true)
@@ -107,6 +108,7 @@ func TestImportFromTwemproxy(t *testing.T) {
 		}
 		c.each("FLUSHALL")
 		importPool(t, "numbered").omits("ignores redis_db")
+		c.importing(t, "--from-twemproxy", path, "--pool", "ejecting").run().refuses("database-left-out", "--allow-partial")
 	})
 	c.run(t, "random", func(t *testing.T) {
 		fill(t, "random", false)
@@ -125,6 +127,51 @@ func TestImportFromTwemproxy(t *testing.T) {
 			t.Errorf("the value of backend %s has won", got)
 		}
 		c.importing(t, "--from-twemproxy", path, "--pool", "random", "--follow").run().exits(1).says("cannot be followed")
+	})
+	c.run(t, "a file with another hash than the proxy's", func(t *testing.T) {
+		fill(t, "md5-ketama", false)
+		args := []string{"--from-twemproxy", path, "--pool", "murmur-ketama", "--pool-arch", arch}
+		for _, flags := range [][]string{nil, {"--move"}, {"--cutover", "--yes"}} {
+			c.importing(t, append(flags, args...)...).run().refuses("unserved-keys", "--allow-partial")
+		}
+		wantCount(t, "keys", c.Keys(), 0)
+		counts := transferred(c.importing(t, append(args, "--allow-partial")...).run().ok())
+		wantCount(t, "keys that arrived or are unserved", c.Keys()+counts.Unserved, int64(len(keys)))
+	})
+	c.run(t, "a stray that the plan has not seen", func(t *testing.T) {
+		fill(t, "md5-ketama", true)
+		g := newGate(t, backends[0], "SCAN", 2) // the first is the plan's sample
+		p := c.importing(t, "--from-twemproxy", path, "--pool", "md5-ketama", g.flag).start()
+		g.await(t, p)
+		for i := range 50 {
+			backends[0].Must("SET", fmt.Sprint("late:", i), i)
+		}
+		g.open()
+		counts := transferred(p.wait().refuses("unserved-keys", "--allow-partial"))
+		wantCount(t, "keys that arrived or are unserved", c.Keys()+counts.Unserved, int64(len(keys)+50))
+	})
+	c.run(t, "a write to a stray prevents a cutover", func(t *testing.T) {
+		fill(t, "md5-ketama", true)
+		write := sync.OnceFunc(func() {
+			for _, key := range keys {
+				backends[0].Set(t.Context(), key, "newer", 0)
+			}
+		})
+		late := atCommand(t, backends[0], "CLIENT PAUSE 2", func() testbed.Verdict {
+			write()
+			return testbed.Pass
+		})
+		c.importing(t, "--from-twemproxy", path, "--pool", "md5-ketama", "--cutover", late).run().refuses("unserved-keys", "--allow-partial")
+		if !takesWrites(t, backends[1]) {
+			t.Error("the source is closed")
+		}
+	})
+	c.run(t, "a move leaves stale strays, and can be run again", func(t *testing.T) {
+		fill(t, "md5-ketama", true)
+		for _, want := range []int{len(keys), 0} {
+			r := c.importing(t, "--from-twemproxy", path, "--pool", "md5-ketama", "--move").run().ok()
+			wantCount(t, "deleted", transferred(r).Deleted, int64(want))
+		}
 	})
 	c.run(t, "mistake", func(t *testing.T) {
 		c.importing(t, "--from-twemproxy", path).run().exits(1).says("--pool")

@@ -119,6 +119,7 @@ func TestImportLargeValues(t *testing.T) {
 			delete(expected, problem.Key)
 		}
 		expected.Expect(t, got)
+		c.importing(t, "--from", from.Addr(), "--verify", "--allow-partial").run().ok().says("unfit")
 	})
 
 	c.run(t, "too big for a batch", func(t *testing.T) {

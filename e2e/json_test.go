@@ -148,7 +148,7 @@ func (c contract) ofTransfers(cl *testbed.Cluster) {
 	second.Must("XGROUP", "CREATE", "binary:stream", "group", 0, "MKSTREAM")
 	second.Must("XGROUP", "CREATECONSUMER", "binary:stream", "group", "consumer")
 	second.Must("DEL", "binary:\xff")
-	c.changes("import", cl.Addr(), "--from", second.Addr(), "--cutover", "--match", "binary:*", "--yes")
+	c.changes("import", cl.Addr(), "--from", second.Addr(), "--cutover", "--match", "binary:*", "--replace")
 
 	// Neither this value nor this library can be carried.
 	first.Must("RPUSH", "unfit", testbed.Value(0, 2<<20))
@@ -158,8 +158,8 @@ func (c contract) ofTransfers(cl *testbed.Cluster) {
 			server.Must("FUNCTION", "LOAD", fmt.Sprintf("#!lua name=own%d\nredis.register_function('same', function() end)", i))
 		}
 	}
-	c.fails("failed", "import", cl.Addr(), "--from", first.Addr())
-	c.fails("failed", "import", cl.Addr(), "--from", first.Addr(), "--cutover", "--match", "unfit")
+	c.fails("risk", "import", cl.Addr(), "--from", first.Addr())
+	c.fails("risk", "import", cl.Addr(), "--from", first.Addr(), "--cutover", "--match", "unfit")
 	for _, master := range cl.Masters {
 		master.Do(c.t.Context(), "FUNCTION", "FLUSH") // unknown before Redis 7
 	}

@@ -16,7 +16,8 @@ import (
 type transferResult struct {
 	Read, Copied, Skipped, Expired, Strays, Failed int64
 	Present                                        int64 `json:"already_present"`
-	Deleted, Verified, Different                   int64
+	Deleted, Verified, Different, Unserved         int64
+	Written                                        *bool `json:"source_written"`
 	Libraries                                      []string
 	Problems                                       []struct{ Key, Library, Reason string }
 }

@@ -7,6 +7,7 @@ import (
 	"fmt"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/sandbox"
@@ -19,12 +20,12 @@ import (
 
 type importFlags struct {
 	transferFlags
-	from, twemproxy  string
-	pool, poolArch   string
-	copy, move       bool
-	following        followFlags
-	login            loginFlags
-	sentinelPassword string
+	from, twemproxy string
+	pool, poolArch  string
+	copy, move      bool
+	following       followFlags
+	login           loginFlags
+	sentinel        struct{ user, password, passwordFile string }
 }
 
 func (a *app) newImportCommand() *cobra.Command {
@@ -34,7 +35,9 @@ func (a *app) newImportCommand() *cobra.Command {
 		GroupID: groupData,
 		Short:   "Copy keys into the cluster from any Redis deployment",
 		Long: `Copies every key, with its TTL, and the function libraries into the cluster.
---follow goes on to copy every change, and deletes keys that the source lacks.
+It exits 1 if something cannot be copied, unless --allow-partial is given.
+--follow goes on to copy every change, and deletes keys that the source lacks;
+if the cluster has keys of its own, that needs --replace.
 --cutover does the same, then pauses writes for a moment and closes the source.
 
 SOURCE is one of:
@@ -63,7 +66,11 @@ or --skip-existing is given. An import that stopped can be run again.`,
 	f.following.register(flags)
 	f.register(flags)
 	f.login.register(flags, "from-")
-	flags.StringVar(&f.sentinelPassword, "sentinel-pass", "", "the Sentinels' `PASSWORD`, if not the master's")
+	inSection(flags, sectionSource, func(flags *pflag.FlagSet) {
+		flags.StringVar(&f.sentinel.user, "sentinel-user", "", "the Sentinels' ACL user `NAME`")
+		flags.StringVar(&f.sentinel.password, "sentinel-pass", "", "the Sentinels' `PASSWORD`, if not the master's")
+		flags.StringVar(&f.sentinel.passwordFile, "sentinel-password-file", "", "read that password from `FILE`")
+	})
 	flags.SortFlags = false
 	return cmd
 }
@@ -82,6 +89,8 @@ func (f *importFlags) options() (transfer.Options, error) {
 		return options, usagef("--pool-arch must be x86 or arm")
 	case f.copy && f.move:
 		return options, usagef("--copy and --move exclude each other")
+	case f.sentinel.password != "" && f.sentinel.passwordFile != "":
+		return options, usagef("--sentinel-pass and --sentinel-password-file exclude each other")
 	case f.move && isFile(f.from):
 		return options, usagef("keys cannot be moved out of a file; copy them instead")
 	}
@@ -136,7 +145,12 @@ func (a *app) openSource(ctx context.Context, f *importFlags, from origin, wante
 	if err != nil {
 		return nil, err
 	}
-	login := source.Login{Options: options, SentinelPassword: f.sentinelPassword}
+	login := source.Login{Options: options, SentinelUser: f.sentinel.user, SentinelPassword: f.sentinel.password}
+	if path := f.sentinel.passwordFile; path != "" {
+		if login.SentinelPassword, err = readPasswordFile(ctx, "--sentinel-password-file", path); err != nil {
+			return nil, err
+		}
+	}
 	switch {
 	case f.twemproxy != "":
 		return source.OpenTwemproxy(ctx, login, source.Proxy{Path: f.twemproxy, Pool: f.pool, Arch: twemproxy.Arch(f.poolArch), Database: wanted.Database})

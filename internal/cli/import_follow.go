@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/rcm-cli/rcm/internal/ops"
+	"github.com/rcm-cli/rcm/internal/risk"
 	"github.com/rcm-cli/rcm/internal/transfer"
 	"github.com/rcm-cli/rcm/internal/transfer/follow"
 	"github.com/rcm-cli/rcm/internal/transfer/source"
@@ -28,12 +29,15 @@ func (f *followFlags) register(flags *pflag.FlagSet) {
 	flags.BoolVar(&f.enabled, "follow", false, "keep the cluster up to date until Ctrl-C")
 	flags.BoolVar(&f.Cutover, "cutover", false, "follow, and then close the source to writes")
 	flags.Var((*stall)(&f.MaxPause), "max-pause", "longest pause of writes in a cutover")
+	flags.Bool(string(risk.WritersStopped), false, "cut over from a source that cannot be closed")
 }
 
 func (f *importFlags) checkFollow(options transfer.Options) error {
 	switch {
 	case f.flags.Changed("max-pause") && !f.following.Cutover:
 		return usagef("--max-pause needs --cutover")
+	case f.flags.Changed(string(risk.WritersStopped)) && !f.following.Cutover:
+		return usagef("%s needs --cutover", risk.WritersStopped)
 	case !options.Follow:
 	case options.Move:
 		return usagef("--move cannot go with --follow or --cutover, which would copy its deletions too")
@@ -51,15 +55,15 @@ func (a *app) follow(ctx context.Context, c *ops.Cluster, src *source.Source, op
 	if err != nil {
 		return err
 	}
-	f.following.CLI = f.login.redisCLI(src.Login.Options)
+	f.following.CLI, f.following.Attended = f.login.redisCLI(src.Login.Options), a.console.Interactive() && !a.yes
 	plan, err := copyPlan.PlanFollow(ctx, f.following.Options)
 	if err != nil {
 		return err
 	}
-	if proceed, err := a.approveTransfer(ctx, ui.FollowPlanOf(plan.Plan, c.Snapshot.Entry), copyPlan.Risks); !proceed {
+	if proceed, err := a.approveTransfer(ctx, ui.FollowPlanOf(plan.Plan, c.Snapshot.Entry), plan.Risks); !proceed {
 		return err
 	}
-	if a.console.Interactive() && !a.yes {
+	if plan.Attended {
 		plan.Ask = a.console.AskCutover
 	}
 	done, err := plan.Run(ctx)

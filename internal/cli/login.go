@@ -128,21 +128,22 @@ func (f *loginFlags) resolvePassword(ctx context.Context, a *app, target endpoin
 	case f.askPassword:
 		return a.console.ReadPassword(ctx, "Please input import source node password: ")
 	case f.passwordFile != "":
-		return f.readPasswordFile(ctx)
+		return readPasswordFile(ctx, f.nameOf("password-file"), f.passwordFile)
 	case f.prefix != "": // the environment holds the cluster's password, which no other server may get
 		return cmp.Or(f.password, target.password), nil
 	}
 	return cmp.Or(f.password, target.password, a.getenv("VALKEYCLI_AUTH"), a.getenv("REDISCLI_AUTH")), nil
 }
 
-func (f *loginFlags) readPasswordFile(ctx context.Context) (string, error) {
-	text, err := textfile.Read(ctx, f.passwordFile, maxPasswordFile)
+// readPasswordFile names the flag in its errors.
+func readPasswordFile(ctx context.Context, flag, path string) (string, error) {
+	text, err := textfile.Read(ctx, path, maxPasswordFile)
 	if err != nil {
-		return "", usagef("%s: %w", f.nameOf("password-file"), err)
+		return "", usagef("%s: %w", flag, err)
 	}
 	password, ok := onlyLine(text)
 	if !ok {
-		return "", usagef("%s: %s must hold the password on its only line", f.nameOf("password-file"), f.passwordFile)
+		return "", usagef("%s: %s must hold the password on its only line", flag, path)
 	}
 	return password, nil
 }

@@ -200,7 +200,7 @@ func (a *app) readPasswordJob(ctx context.Context, addr string, o passwordOption
 	}
 	job.login.User = cmp.Or(o.user, job.options.User, password.DefaultUser)
 	if o.file != "" {
-		job.login.Password, err = (&loginFlags{prefix: "new-", passwordFile: o.file}).readPasswordFile(ctx)
+		job.login.Password, err = readPasswordFile(ctx, "--new-password-file", o.file)
 	}
 	return job, err
 }

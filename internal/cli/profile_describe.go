@@ -75,7 +75,7 @@ func (f *loginFlags) checkFiles(ctx context.Context, p profile.Profile, target e
 		}
 	}
 	if f.passwordFile != "" {
-		if _, err := f.readPasswordFile(ctx); err != nil {
+		if _, err := readPasswordFile(ctx, f.nameOf("password-file"), f.passwordFile); err != nil {
 			return err
 		}
 	}

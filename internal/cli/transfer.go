@@ -37,7 +37,7 @@ func (f *transferFlags) register(flags *pflag.FlagSet) {
 	flags.Var(&f.rate, "rate", "limit to `BYTES` a second, such as 20MB")
 	registerTransferTimeout(flags, &f.timeout)
 	flags.StringVar(&f.server, "server", "", "`PATH` of the server that loads RDB and AOF files")
-	registerRisks(flags, risk.DataLoss, risk.Eviction)
+	registerRisks(flags, risk.DataLoss, risk.Eviction, risk.Partial)
 }
 
 func registerTransferTimeout(flags *pflag.FlagSet, timeout *milliseconds) {
@@ -80,6 +80,9 @@ func (a *app) approveTransfer(ctx context.Context, view ui.TransferPlan, risks [
 	for _, warning := range view.Warnings {
 		a.console.Warnf("%s", warning)
 	}
+	if a.dryRun && view.Verify {
+		a.console.Alertf("a dry run compares no keys; --verify does that after the copy")
+	}
 	return a.approve(ctx, view, view.Question(), risks...)
 }
 
@@ -92,8 +95,8 @@ func (a *app) transferError(src *source.Source, report transfer.Report, err erro
 	switch {
 	case err != nil:
 		return fmt.Errorf("%w; what was copied stays, and the same command carries on from there", err)
-	case len(report.Problems) > 0:
+	case report.Mismatched:
 		return errors.New("the target does not hold all that the source does; see the list of problems")
 	}
-	return nil
+	return a.consent.Require(report.Gaps()...)
 }

@@ -1,6 +1,7 @@
 package compat
 
 import (
+	"context"
 	"strings"
 
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -54,4 +55,13 @@ func (u *Unreported) add(info cluster.Info) {
 			}
 		}
 	}
+}
+
+// VersionFromHello returns the field of INFO that has a server's version. No ACL can deny HELLO.
+func VersionFromHello(ctx context.Context, server cluster.Conn) cluster.Info {
+	hello := server.Do(ctx, "HELLO").Fields()
+	if product := hello["server"].Text(); product == "redis" || product == "valkey" {
+		return cluster.Info{product + "_version": hello["version"].Text()}
+	}
+	return nil
 }

@@ -29,11 +29,16 @@ func formatIn(payload string) int {
 	return int(binary.LittleEndian.Uint16([]byte(payload[len(payload)-footer:])))
 }
 
+// Newer reports whether a release is newer than any that rcm knows.
+func Newer(v cluster.Version) bool {
+	return v.Valkey && v.AtLeast(9, 2) || !v.Valkey && v.AtLeast(8, 9)
+}
+
 // formatOfRelease is for a server that cannot be asked. It makes no guess about a
 // release that is newer than rcm.
 func formatOfRelease(v cluster.Version) int {
 	switch {
-	case v.Major == 0, v.Valkey && v.AtLeast(9, 2), !v.Valkey && v.AtLeast(8, 9):
+	case !Known(v), Newer(v):
 		return unknownFormat
 	case v.Valkey && v.AtLeast(9, 0):
 		return firstValkeyFormat

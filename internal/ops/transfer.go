@@ -26,7 +26,7 @@ type Transferred struct {
 
 // PlanTransfer inspects the source and the cluster.
 func (c *Cluster) PlanTransfer(ctx context.Context, src *source.Source, options transfer.Options) (*Transfer, error) {
-	plan, err := transfer.Prepare(ctx, c.Client, c.Snapshot, src, options)
+	plan, err := transfer.Prepare(ctx, c.Client, c.Snapshot, src, options, c.Consent)
 	return &Transfer{Plan: plan, cluster: c}, err
 }
 
@@ -43,9 +43,6 @@ func (t *Transfer) Run(ctx context.Context) (Transferred, error) {
 	end := c.startTask("")
 	report, err := t.Plan.Run(ctx, observer)
 	end()
-	if doubt := t.DoubtStrays(report.Strays, report.Read()); doubt != "" {
-		c.warnf("%s", doubt)
-	}
 	return Transferred{report, time.Since(start)}, err
 }
 

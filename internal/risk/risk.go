@@ -29,9 +29,12 @@ const (
 	Unreachable Flag = "fix-with-unreachable-masters"
 )
 
+// WritersStopped states a fact that rcm cannot check, and so accepts the risk that it is false.
+const WritersStopped Flag = "writers-stopped"
+
 // Flags returns every flag that accepts risks.
 func Flags() []Flag {
-	return []Flag{Eviction, Downtime, DataLoss, Overwrite, Partial, BigKeys, Unlocked, Force, Takeover, Unreachable}
+	return []Flag{Eviction, Downtime, DataLoss, Overwrite, Partial, BigKeys, Unlocked, Force, Takeover, Unreachable, WritersStopped}
 }
 
 func (f Flag) String() string { return "--" + string(f) }

@@ -16,7 +16,9 @@ const errIncomparable = content.UnfitError("it cannot be compared with the targe
 // errDifferent or the reason why it cannot tell. State that a copy by type leaves out is no
 // difference, and is named as a loss.
 func (w *worker) compareContent(ctx context.Context, it *item, kind string) error {
-	to := content.Server{Version: w.target.version, Run: func(ctx context.Context, commands ...cluster.Command) cluster.Replies {
+	from := w.from
+	from.ChunkBytes = w.chunkBytes()
+	to := content.Server{Version: w.target.version, ChunkBytes: from.ChunkBytes, Run: func(ctx context.Context, commands ...cluster.Command) cluster.Replies {
 		return w.target.run(ctx, w.db.To, it.key, commands...)
 	}}
 	replies := to.Run(ctx, cluster.Command{"TYPE", it.key}, cluster.Command{"PTTL", it.key})
@@ -28,7 +30,7 @@ func (w *worker) compareContent(ctx context.Context, it *item, kind string) erro
 	case replies[0].Text() != kind || !sameExpiry(it.ttl, replies[1].Int()):
 		return errDifferent
 	}
-	equal, losses, err := content.Compare(ctx, w.from, to, it.key, kind)
+	equal, losses, err := content.Compare(ctx, from, to, it.key, kind)
 	verdict := errDifferent
 	if errors.Is(err, content.ErrOpaque) {
 		equal, err = w.sameDumps(ctx, it, to)

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/compat"
@@ -44,14 +45,6 @@ type Copied struct {
 	Unsteady bool
 }
 
-// Difference is a key that is not the same on both sides.
-type Difference struct {
-	Problem
-	Stream   bool
-	Surplus  bool // only the target has it
-	Unproven bool // it may be equal, but cannot be compared
-}
-
 // NewCopier returns a copier whose connections end with ctx.
 func (m *Mirror) NewCopier(ctx context.Context) *Copier {
 	return &Copier{mirror: m, worker: newWorker(ctx, nil), sources: map[sourceDatabase]*wire.Conn{}}
@@ -68,6 +61,7 @@ func (c *Copier) Close() {
 // Copy copies or deletes each key in every database, and describes each that the source has.
 func (c *Copier) Copy(ctx context.Context, keys []string, copied func(Copied)) error {
 	w := c.worker
+	c.mirror.copied.add(keys)
 	return c.process(ctx, keys, false, func() error {
 		removed, err := w.unlink(ctx, w.selectItems(func(it *item) bool { return it.outcome == expired }))
 		if err != nil {
@@ -126,7 +120,10 @@ func (c *Copier) Compare(ctx context.Context, keys []string) (equal int64, diffe
 		for i := range w.items {
 			it := &w.items[i]
 			if equal += int64(oneIf(it.verified)); it.problem != nil && it.outcome != redirected {
-				differences = append(differences, Difference{it.asProblem(w.db.From), it.stream, errors.Is(it.problem, errSurplus), errors.Is(it.problem, errIncomparable)})
+				differences = append(differences, Difference{
+					Problem: it.asProblem(w.db.From), Stream: it.stream,
+					Surplus: errors.Is(it.problem, errSurplus), Missing: errors.Is(it.problem, errMissing), Unproven: errors.Is(it.problem, errIncomparable),
+				})
 			}
 		}
 		return err
@@ -136,6 +133,12 @@ func (c *Copier) Compare(ctx context.Context, keys []string) (equal int64, diffe
 
 // unlink deletes keys from the target, and returns how many it had.
 func (w *worker) unlink(ctx context.Context, items []*item) (removed int64, err error) {
+	// These were found missing after the batch was loaded and checked.
+	if slices.ContainsFunc(items, func(it *item) bool { return it.form == single }) {
+		if err := w.recheck(ctx); err != nil {
+			return 0, err
+		}
+	}
 	counts, err := w.askTarget(ctx, "UNLINK", items)
 	for _, n := range counts {
 		removed += n
@@ -228,7 +231,8 @@ func (c *Copier) connect(ctx context.Context, from route, db Database, verifying
 	w.source = sourceConn{c.sources[name], from.asking}
 	w.pass = &pass{
 		job: m.job, db: db, server: conn, from: content.Server{Run: run, Version: server.Info.Version()},
-		clustered: m.Source.Kind == source.Cluster, verifying: verifying, mirroring: true,
+		clustered: m.Source.Kind == source.Cluster, verifying: verifying, room: m.rooms[from.server],
+		recheck:   func(ctx context.Context) error { return server.Recheck(ctx, m.Options.Timeout) },
 		permanent: c.scanned && permanent == true && !m.sawTTL.Load(),
 	}
 	return nil
@@ -252,7 +256,7 @@ func (c *Copier) reroute(from route, it *item) (route, error) {
 // refusal. It returns any other error.
 func (w *worker) putOff(it *item, err error) error {
 	failure, isCommand := errors.AsType[*cluster.CommandError](err)
-	if !w.mirroring || !isCommand || failure.Node != w.server.Address() ||
+	if !w.mirroring() || !isCommand || failure.Node != w.server.Address() ||
 		!compat.Begins(err, compat.Moved, compat.Ask, compat.TryAgain, compat.ClusterDown, compat.Busy) {
 		return err
 	}

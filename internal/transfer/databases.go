@@ -8,8 +8,10 @@ import (
 	"slices"
 	"strconv"
 
+	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/internal/nodestate"
-	"github.com/rcm-cli/rcm/internal/transfer/source"
+	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/risk"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -31,18 +33,60 @@ func (p *Plan) mapDatabases(ctx context.Context, keys map[int]int64) (databases 
 	for _, from := range slices.Sorted(maps.Keys(keys)) {
 		db := Database{From: from, Keys: keys[from], Copied: picked != nil && *picked == from}
 		if p.Source.Database == nil && (picked == nil || db.Copied) {
-			switch has, err := p.target.hasDatabase(ctx, from); {
-			case err != nil:
+			has, err := p.target.hasDatabase(ctx, from)
+			if err != nil {
 				return nil, err
-			case has:
+			}
+			if has {
 				db.To, db.Copied = from, true
-			case picked == nil && p.Source.Kind == source.Backup: // a partial restore must be asked for
-				return nil, fmt.Errorf("the backup has keys in database %d, which the target lacks; raise its cluster-databases, or pick one database with --db", from)
 			}
 		}
 		databases = append(databases, db)
 	}
 	return databases, nil
+}
+
+// LeavingOut returns the risk of not copying a database, unless the user has picked another.
+func (p *Plan) LeavingOut(db Database) []risk.Risk {
+	if db.Copied || p.Options.Database != nil {
+		return nil
+	}
+	keys, why := "keys", "the cluster has no such database"
+	if db.Keys > 0 {
+		keys = phrase.Count(db.Keys, "key")
+	}
+	if p.Source.Database != nil {
+		why = fmt.Sprint("the pool uses database ", *p.Source.Database)
+	}
+	return []risk.Risk{{
+		Code: DatabaseLeftOut, Flag: risk.Partial, Subject: strconv.Itoa(db.From), Remedy: "pick one database with --db",
+		Message: fmt.Sprintf("database %d holds %s and is left out, since %s", db.From, keys, why),
+	}}
+}
+
+// leftOutOn returns the risks of the databases that are left out of one server. One in which no
+// key matches is none, unless a later write could add such a key.
+func (p *Plan) leftOutOn(ctx context.Context, server cluster.Conn, info cluster.Info, databases []Database) (risks []risk.Risk, err error) {
+	for _, db := range databases {
+		leftOut := p.LeavingOut(db)
+		if leftOut != nil && p.Options.Match != "" && !p.Options.Follow {
+			keys, err := firstKeys(ctx, server.Database(db.From), p.Options.Match)
+			if err != nil {
+				return nil, err
+			}
+			if len(keys) == 0 {
+				continue
+			}
+		}
+		risks = append(risks, leftOut...)
+	}
+	if p.picked() == nil && info["run_id"] == "" && compat.Is(trySelect(ctx, server, 1), compat.Denied) {
+		risks = append(risks, risk.Risk{
+			Code: DatabaseLeftOut, Flag: risk.Partial, Remedy: "allow INFO, or pick database 0 with --db 0",
+			Message: fmt.Sprintf("INFO and SELECT are denied on %s, so any keys in other databases than 0 are left out", server.Address()),
+		})
+	}
+	return risks, nil
 }
 
 // findDatabases returns the number of keys in each database of a server that has any. Kvrocks,
@@ -52,34 +96,32 @@ func (p *Plan) findDatabases(ctx context.Context, server cluster.Conn, info clus
 	for _, db := range info.Databases() {
 		keys[db] = info.KeysIn(db)
 	}
-	doubtful := []int{*cmp.Or(p.picked(), new(0))}
-	if len(keys) == 0 {
-		// A server that takes any number, as Kvrocks does, shows the same keys under each.
-		const impossible, usual = 1 << 30, 16
-		ignoresSelect, err := selects(ctx, server, impossible)
-		if err != nil {
-			return nil, err
+	// probe reports whether the server has the database.
+	probe := func(db int) (bool, error) {
+		if exists, err := selects(ctx, server, db); !exists || keys[db] > 0 {
+			return exists, err
 		}
-		for db := 0; db < usual && !ignoresSelect; db++ {
-			doubtful = append(doubtful, db)
-		}
-	}
-	slices.Sort(doubtful)
-	for _, db := range slices.Compact(doubtful) {
-		if keys[db] > 0 {
-			continue
-		}
-		if exists, err := selects(ctx, server, db); !exists {
-			return keys, err
-		}
-		switch found, err := holdsKeys(ctx, server.Database(db)); {
-		case err != nil:
-			return nil, err
-		case found:
+		found, err := firstKeys(ctx, server.Database(db), "")
+		if len(found) > 0 {
 			keys[db] = server.Database(db).Do(ctx, "DBSIZE").Int()
 		}
+		return true, err
 	}
-	return keys, nil
+	if len(keys) > 0 {
+		_, err := probe(*cmp.Or(p.picked(), new(0)))
+		return keys, err
+	}
+	// A server that takes any number, as Kvrocks does, shows the same keys under each.
+	const impossible, usual = 1 << 30, 16
+	ignoresSelect, err := selects(ctx, server, impossible)
+	// A server that shows INFO is most likely empty, and may have thousands of databases.
+	for db, more := 0, !ignoresSelect; more && err == nil && (db < usual || info["run_id"] == ""); db++ {
+		more, err = probe(db)
+	}
+	if err == nil {
+		_, err = probe(*cmp.Or(p.picked(), new(0)))
+	}
+	return keys, err
 }
 
 // selects reports whether a server has a database.
@@ -87,23 +129,28 @@ func selects(ctx context.Context, server cluster.Conn, db int) (bool, error) {
 	if db == 0 {
 		return true, nil
 	}
-	// The second command keeps the pooled connection as it was.
-	err := server.Pipeline(ctx, cluster.Command{"SELECT", strconv.Itoa(db)}, cluster.Command{"SELECT", "0"})[0].Err
+	err := trySelect(ctx, server, db)
 	if cluster.Refused(err) && !nodestate.OfError(err).Transient() {
 		return false, nil
 	}
 	return err == nil, err
 }
 
-func holdsKeys(ctx context.Context, database cluster.Conn) (bool, error) {
-	for cursor := "0"; ; {
-		reply := database.Do(ctx, "SCAN", cursor, "COUNT", strconv.Itoa(maxBatchKeys))
+func trySelect(ctx context.Context, server cluster.Conn, db int) error {
+	// The second command keeps the pooled connection as it was.
+	return server.Pipeline(ctx, cluster.Command{"SELECT", strconv.Itoa(db)}, cluster.Command{"SELECT", "0"})[0].Err
+}
+
+// firstKeys returns the first page of a scan that has any keys.
+func firstKeys(ctx context.Context, database cluster.Conn, match string) ([]string, error) {
+	for scan := scanCommand(match); ; {
+		reply := database.Do(ctx, scan...)
 		page := reply.Items()
 		if len(page) != 2 {
-			return false, cmp.Or(reply.Err, errOddScan)
+			return nil, cmp.Or(reply.Err, errOddScan)
 		}
-		if cursor = page[0].Text(); cursor == "0" || len(page[1].Items()) > 0 {
-			return len(page[1].Items()) > 0, nil
+		if scan[1] = page[0].Text(); scan[1] == "0" || len(page[1].Items()) > 0 {
+			return page[1].Strings(), nil
 		}
 	}
 }

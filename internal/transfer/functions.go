@@ -10,6 +10,8 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/internal/each"
+	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/risk"
 	"github.com/rcm-cli/rcm/internal/transfer/layout"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -24,6 +26,30 @@ func listLibraries(ctx context.Context, server cluster.Conn) (map[string]string,
 	return libraries, err
 }
 
+// sourceLibraries is listLibraries for a server of the source, which may hide them.
+func sourceLibraries(ctx context.Context, server cluster.Conn) (map[string]string, []risk.Risk, error) {
+	libraries, refusal := compat.Libraries(ctx, server)
+	if !compat.Barred(refusal) {
+		return libraries, nil, refusal
+	}
+	info, err := layout.Describe(ctx, server, "server", "memory")
+	which := "any function libraries"
+	switch count, counted := info["number_of_libraries"]; {
+	case err != nil, count == "0":
+		return nil, nil, err
+	case counted:
+		which = "its " + phrase.Count(info.Int("number_of_libraries"), "function library")
+	case compat.Is(refusal, compat.UnknownCommand) || !compat.Functions.In(info.Version()):
+		return nil, nil, nil
+	}
+	return nil, []risk.Risk{{
+		Code: HiddenFunctions, Flag: risk.Partial, Remedy: "allow that command",
+		Message: fmt.Sprintf("%s refuses FUNCTION LIST, so %s would stay behind", server.Address(), which),
+	}}, nil
+}
+
+const differingVersions = "the source's servers hold different versions of it; the first was taken"
+
 // copyLibraries loads each library that is new to this run on every master, because a cluster
 // does not propagate them.
 func (j *job) copyLibraries(ctx context.Context, libraries map[string]string) error {
@@ -33,11 +59,11 @@ func (j *job) copyLibraries(ctx context.Context, libraries map[string]string) er
 		code := libraries[name]
 		if first, seen := j.libraries[name]; seen {
 			if first != code {
-				j.tally.AddProblem(Problem{Library: name, Reason: "the source's servers hold different versions of it; the first was taken"})
+				j.tally.AddProblem(Problem{Library: name, Reason: differingVersions})
 			}
 			continue
 		}
-		err := j.loadEverywhere(ctx, name, code)
+		err := j.loadEverywhere(ctx, name, code, j.Options.Existing == Replace)
 		conflict, isConflict := errors.AsType[*ConflictError](err)
 		switch {
 		case isConflict && j.Options.Existing == Stop:
@@ -60,11 +86,11 @@ func (j *job) libraryProblem(name string, err error) Problem {
 	return Problem{Library: name, Reason: fmt.Sprintf("the target (%s) refused it: %v", j.target.version, refusal)}
 }
 
-func (j *job) loadEverywhere(ctx context.Context, name, code string) error {
-	return errors.Join(cluster.AskAll(j.target.masters, func(m *master) error { return j.loadLibrary(ctx, m.conn, name, code) })...)
+func (j *job) loadEverywhere(ctx context.Context, name, code string, replace bool) error {
+	return errors.Join(cluster.AskAll(j.target.masters, func(m *master) error { return loadLibrary(ctx, m.conn, name, code, replace) })...)
 }
 
-func (j *job) loadLibrary(ctx context.Context, master cluster.Conn, name, code string) error {
+func loadLibrary(ctx context.Context, master cluster.Conn, name, code string, replace bool) error {
 	existing, err := listLibraries(ctx, master)
 	if err != nil {
 		return err
@@ -72,7 +98,7 @@ func (j *job) loadLibrary(ctx context.Context, master cluster.Conn, name, code s
 	switch other, exists := existing[name]; {
 	case exists && other == code:
 		return nil
-	case exists && j.Options.Existing != Replace:
+	case exists && !replace:
 		return &ConflictError{Library: name, Node: master.Address()}
 	}
 	return master.Do(ctx, "FUNCTION", "LOAD", "REPLACE", code).Err
@@ -83,8 +109,8 @@ func (j *job) loadLibrary(ctx context.Context, master cluster.Conn, name, code s
 func (m *Mirror) CopyLibraries(ctx context.Context) error {
 	m.loading.Lock()
 	defer m.loading.Unlock()
-	wanted, err := m.sourceLibraries(ctx)
-	if err != nil {
+	wanted, problems, hidden, err := m.sourceLibraries(ctx)
+	if err = cmp.Or(err, m.Consent.Require(hidden...)); err != nil {
 		return err
 	}
 	report := m.tally.Report()
@@ -102,9 +128,11 @@ func (m *Mirror) CopyLibraries(ctx context.Context) error {
 		}
 	}
 	var loaded []string
-	var problems []Problem
 	for _, name := range slices.Sorted(maps.Keys(wanted)) {
-		switch err := m.loadEverywhere(ctx, name, wanted[name]); {
+		err := m.loadEverywhere(ctx, name, wanted[name], m.mayReplace() || slices.Contains(report.Libraries, name))
+		switch conflict, isConflict := errors.AsType[*ConflictError](err); {
+		case isConflict:
+			return m.Consent.Require(OwnData(conflict.Error()))
 		case compat.Barred(err):
 			problems = append(problems, m.libraryProblem(name, err))
 		case err != nil:
@@ -127,25 +155,27 @@ func (m *Mirror) CopyLibraries(ctx context.Context) error {
 	return nil
 }
 
-// sourceLibraries takes the first server's version of a library. The plan has warned if they are hidden.
-func (m *Mirror) sourceLibraries(ctx context.Context) (map[string]string, error) {
-	lists, err := each.Map(m.From.Servers, func(s layout.Server) (map[string]string, error) {
-		libraries, err := listLibraries(ctx, s.Conn)
-		if compat.Barred(err) {
-			return nil, nil
-		}
-		return libraries, err
+// sourceLibraries takes the first server's version of a library.
+func (m *Mirror) sourceLibraries(ctx context.Context) (merged map[string]string, differing []Problem, hidden []risk.Risk, err error) {
+	found, err := each.Map(m.From.Servers, func(s layout.Server) (i inventory, err error) {
+		i.libraries, i.risks, err = sourceLibraries(ctx, s.Conn)
+		return i, err
 	})
-	merged := map[string]string{}
-	for _, libraries := range slices.Backward(lists) {
-		maps.Copy(merged, libraries)
+	merged = map[string]string{}
+	for _, s := range found {
+		hidden = append(hidden, s.risks...)
+		for name, code := range s.libraries {
+			if merged[name] = cmp.Or(merged[name], code); merged[name] != code {
+				differing = append(differing, Problem{Library: name, Reason: differingVersions})
+			}
+		}
 	}
-	return merged, err
+	return merged, differing, hidden, err
 }
 
-// DifferingLibrary returns the name of a library that a master has with other code, or "".
-func (m *Mirror) DifferingLibrary(ctx context.Context) (string, error) {
-	wanted, err := m.sourceLibraries(ctx)
+// differingLibrary returns the name of a library that a master has with other code, or "".
+func (m *Mirror) differingLibrary(ctx context.Context) (string, error) {
+	wanted, _, _, err := m.sourceLibraries(ctx)
 	if len(wanted) == 0 {
 		return "", err
 	}

@@ -2,6 +2,7 @@ package transfer
 
 import (
 	"cmp"
+	"context"
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/compat"
@@ -13,19 +14,30 @@ import (
 //
 // Strings come by one MGET, which costs both servers far less than DUMP and
 // RESTORE do. Other values are dumped, once their size is known to be safe.
-func (w *worker) load(keys []string) (postponed []string, err error) {
+func (w *worker) load(ctx context.Context, keys []string) (postponed []string, err error) {
+	if w.free, err = w.room.measure(ctx); err != nil {
+		return nil, err
+	}
 	w.items, w.arena = w.items[:0], w.arena[:0]
 	for _, key := range keys {
 		w.items = append(w.items, item{key: key, master: w.target.owner(key)})
 	}
-	if !w.clustered {
-		err = w.loadStrings(keys)
+	if w.free != ample {
+		fitting := w.fitHeadroom()
+		w.items, keys, postponed = w.items[:fitting], keys[:fitting], slices.Clone(keys[fitting:])
+	}
+	// A newer release may keep state for a string that only a dump has.
+	if !w.clustered && !compat.Newer(w.from.Version) {
+		err = w.loadStrings()
 	}
 	if err == nil {
 		err = w.loadTTLsAndSizes()
 	}
 	if err == nil {
 		err = w.loadDumps()
+	}
+	if err == nil && w.mirroring() {
+		err = w.recheck(ctx)
 	}
 	if err != nil {
 		return nil, err
@@ -40,31 +52,56 @@ func (w *worker) load(keys []string) (postponed []string, err error) {
 		postponed = append(postponed, it.key)
 		return true
 	})
-	fitting := int64(w.batchBytes()) * int64(len(keys)) / (bytes + 1)
+	fitting := min(int64(w.batchBytes()), w.share()) * int64(len(keys)) / (bytes + 1)
 	w.batchKeys = int(max(1, min(fitting, 4*int64(w.batchKeys), maxBatchKeys)))
 	return postponed, nil
 }
 
-func (w *worker) loadStrings(keys []string) error {
-	w.source.Begin(len(keys), "MGET")
-	for _, key := range keys {
-		w.source.Text(key)
+// fitHeadroom asks for the size of each value, and returns how many of the items fit into the
+// worker's share. It leaves one that is larger than that to copySingly.
+func (w *worker) fitHeadroom() (fitting int) {
+	for i := range w.items {
+		w.source.Send("MEMORY", "USAGE", w.items[i].key)
+	}
+	left := w.share()
+	for i := range w.items {
+		it, head := &w.items[i], w.source.Next("MEMORY USAGE") // any other error comes again
+		if it.usage = head.N; compat.Barred(head.Err) {
+			left -= w.share()
+		} else if it.usage > w.share() {
+			it.form = single
+		} else {
+			left -= it.usage
+		}
+		fitting += oneIf(left >= 0)
+	}
+	return fitting
+}
+
+func (w *worker) loadStrings() error {
+	items := w.selectItems(func(it *item) bool { return it.form == unread })
+	if len(items) == 0 {
+		return nil
+	}
+	w.source.Begin(len(items), "MGET")
+	for _, it := range items {
+		w.source.Text(it.key)
 	}
 	head := w.source.Next("MGET")
 	if compat.Barred(head.Err) || compat.Is(head.Err, compat.CrossSlot) {
 		return nil
 	}
 	if head.Err != nil {
-		for i := range w.items {
-			if err := w.putOff(&w.items[i], head.Err); err != nil {
+		for _, it := range items {
+			if err := w.putOff(it, head.Err); err != nil {
 				return err
 			}
 		}
 		return nil
 	}
-	for i := range w.items {
+	for _, it := range items {
 		if head := w.source.Next("MGET"); head.Kind == wire.Bulk {
-			w.readValue(&w.items[i], head.N, plain)
+			w.readValue(it, head.N, plain)
 		}
 	}
 	return w.source.Err()
@@ -101,7 +138,7 @@ func (w *worker) loadTTLsAndSizes() error {
 			w.source.Send("PTTL", it.key)
 			continue
 		}
-		if w.source.Send("MEMORY", "USAGE", it.key); w.mirroring {
+		if w.source.Send("MEMORY", "USAGE", it.key); w.mirroring() {
 			w.source.Send("TYPE", it.key)
 		}
 	}
@@ -109,7 +146,7 @@ func (w *worker) loadTTLsAndSizes() error {
 		var err error
 		if it.form == plain {
 			err = w.readTTL(it, now)
-		} else if it.usage = w.source.Next("MEMORY USAGE").N; w.mirroring { // its size may be denied
+		} else if it.usage = w.source.Next("MEMORY USAGE").N; w.mirroring() { // its size may be denied
 			err = w.readType(it)
 		}
 		if err != nil {

@@ -15,7 +15,6 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/each"
 	"github.com/rcm-cli/rcm/internal/transfer/layout"
-	"github.com/rcm-cli/rcm/internal/transfer/source"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -25,7 +24,8 @@ type Mirror struct {
 	From, To *layout.Layout
 
 	*job
-	databases []Database // those that are copied, with or without keys
+	databases []Database  // those that are copied, with or without keys
+	rooms     []*headroom // of the servers of From
 	// permanent are those in which no key had a TTL when the last scan began.
 	permanent sync.Map
 	// sawTTL overrides that, or a scan could come after the copy of a new TTL and remove it.
@@ -52,6 +52,7 @@ func (p *Plan) Mirror(ctx context.Context, tally *Tally) (*Mirror, error) {
 	if m.To, err = layout.OfCluster(ctx, client, snapshot); err != nil {
 		return nil, err
 	}
+	m.rooms = cluster.AskAll(from.Servers, func(s layout.Server) *headroom { return p.newHeadroom(ctx, s.Conn, s.Info) })
 	// DUMP and RESTORE block a server, which must not be taken for dead meanwhile.
 	const perByte, margin = 25 * time.Nanosecond, 4
 	m.maxDump = min(m.maxDump, int64(min(m.To.FailoverAfter, cmp.Or(from.FailoverAfter, m.To.FailoverAfter))/margin/perByte))
@@ -94,7 +95,16 @@ func (m *Mirror) Covers(ctx context.Context, db int) (covers, could bool, err er
 
 // Workers returns how many copiers should work at once.
 func (m *Mirror) Workers() int {
-	return max(2, min(maxWorkers, maxConnections/(len(m.From.Servers)+len(m.To.Servers))))
+	workers := max(2, min(maxWorkers, maxConnections/(len(m.From.Servers)+len(m.To.Servers))))
+	for _, room := range m.rooms {
+		workers = min(workers, room.workers())
+	}
+	return workers
+}
+
+// ConfirmNoEviction fails if the source has evicted keys since the mirror was made.
+func (m *Mirror) ConfirmNoEviction(ctx context.Context) error {
+	return each.Do(m.rooms, func(room *headroom) error { return room.confirm(ctx) })
 }
 
 // scanAll gives take the pages of every database on every server. It calls take concurrently.
@@ -120,14 +130,14 @@ func (m *Mirror) ScanSource(ctx context.Context, take func(context.Context, []st
 		return err
 	}
 	counting := m.HasStrays() && m.tally.countsStrays()
-	return m.scanAll(ctx, m.From.Servers, func(db Database) int { return db.From }, func(ctx context.Context, server int, _ Database, keys []string) error {
-		return take(ctx, slices.DeleteFunc(keys, func(key string) bool {
-			stray := m.IsStray(server, key)
-			if stray && counting {
-				m.tally.addStray(Stray{key, m.From.Servers[server].Address().String()})
+	return m.scanAll(ctx, m.From.Servers, func(db Database) int { return db.From }, func(ctx context.Context, server int, db Database, keys []string) error {
+		keys, strays := split(keys, func(key string) bool { return !m.IsStray(server, key) })
+		if from := m.From.Servers[server]; counting {
+			if err := m.countStrays(ctx, from.Conn, from.Address().String(), db, strays); err != nil {
+				return err
 			}
-			return stray
-		}))
+		}
+		return take(ctx, keys)
 	})
 }
 
@@ -141,24 +151,28 @@ func (m *Mirror) findPermanent(ctx context.Context) error {
 	return err
 }
 
-// HasStrays reports whether the source's servers may hold keys that its clients do not see.
-func (m *Mirror) HasStrays() bool { return m.Source.Kind == source.Twemproxy }
-
-// IsStray reports whether a proxy would look for a key on another server than this.
-func (m *Mirror) IsStray(server int, key string) bool {
-	return m.HasStrays() && m.From.Owner(key) != server
-}
-
 // ScanTarget is the [Scan] of the target, less the drafts of any run.
 func (m *Mirror) ScanTarget(ctx context.Context, take func(context.Context, []string) error) error {
 	return m.scanAll(ctx, m.To.Servers, func(db Database) int { return db.To }, func(ctx context.Context, _ int, _ Database, keys []string) error {
-		return take(ctx, slices.DeleteFunc(keys, func(key string) bool { return strings.Contains(key, "}"+draftInfix) }))
+		return take(ctx, slices.DeleteFunc(keys, isDraft))
 	})
 }
 
 // ScanSurplus is the [Scan] of the target's keys that the source is not seen to have.
 func (m *Mirror) ScanSurplus(ctx context.Context, take func(context.Context, []string) error) error {
+	return m.scanSurplus(ctx, func([]string) error { return nil }, take)
+}
+
+// ScanToDelete is [Mirror.ScanSurplus], and fails at a key that another client has written.
+func (m *Mirror) ScanToDelete(ctx context.Context, take func(context.Context, []string) error) error {
+	return m.scanSurplus(ctx, m.requireCopied, take)
+}
+
+func (m *Mirror) scanSurplus(ctx context.Context, admit func(keys []string) error, take func(context.Context, []string) error) error {
 	return m.scanAll(ctx, m.To.Servers, func(db Database) int { return db.To }, func(ctx context.Context, _ int, db Database, keys []string) error {
+		if err := admit(keys); err != nil {
+			return err
+		}
 		byOwner := map[int][]string{}
 		for _, key := range keys {
 			if !strings.Contains(key, m.draftPrefix) {
@@ -167,7 +181,7 @@ func (m *Mirror) ScanSurplus(ctx context.Context, take func(context.Context, []s
 		}
 		var surplus []string
 		for owner, keys := range byOwner {
-			held, err := holds(ctx, m.From.Servers[owner].Database(db.From).WithTimeout(m.Options.Timeout), keys)
+			held, err := m.holds(ctx, m.From.Servers[owner].Conn, db.From, keys)
 			if err != nil && !cluster.Refused(err) { // the copy will meet a refusal again, and follow a redirect
 				return err
 			}

@@ -8,17 +8,16 @@ package transfer
 
 import (
 	"context"
-	"errors"
 	"fmt"
+	"hash/maphash"
 	"maps"
 	"slices"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/internal/each"
+	"github.com/rcm-cli/rcm/internal/gate"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/risk"
-	"github.com/rcm-cli/rcm/internal/transfer/layout"
 	"github.com/rcm-cli/rcm/internal/transfer/source"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -58,12 +57,16 @@ type Plan struct {
 	Masters   int
 	Warnings  []string
 	Risks     []risk.Risk
+	// Consent decides on the risks that show only during the run.
+	Consent *risk.Consent
 
 	target *target
+	// copied has the names of the keys that any mirror of this plan has been asked to copy.
+	copied *nameFilter
 }
 
 // Prepare inspects the source and the target, and changes neither.
-func Prepare(ctx context.Context, client *cluster.Client, snapshot *cluster.Snapshot, src *source.Source, options Options) (*Plan, error) {
+func Prepare(ctx context.Context, client *cluster.Client, snapshot *cluster.Snapshot, src *source.Source, options Options, consent *risk.Consent) (*Plan, error) {
 	if options.Move && src.Unmovable != "" {
 		return nil, fmt.Errorf("keys cannot be moved out of %s, which %s; copy them instead", src.Name, src.Unmovable)
 	}
@@ -78,7 +81,10 @@ func Prepare(ctx context.Context, client *cluster.Client, snapshot *cluster.Snap
 	if err != nil {
 		return nil, err
 	}
-	p := &Plan{Source: src, Options: options, Masters: len(t.masters), Warnings: slices.Clone(src.Warnings), Risks: slices.Clone(src.Risks), target: t}
+	p := &Plan{Source: src, Options: options, Masters: len(t.masters), Warnings: slices.Clone(src.Warnings), Risks: slices.Clone(src.Risks), Consent: consent, target: t}
+	if options.Follow {
+		p.copied = &nameFilter{seed: maphash.MakeSeed()}
+	}
 
 	inventories, err := each.Map(parts, func(part source.Part) (inventory, error) { return p.inspectPart(ctx, part) })
 	if err != nil {
@@ -86,17 +92,28 @@ func Prepare(ctx context.Context, client *cluster.Client, snapshot *cluster.Snap
 	}
 	keys, libraries := map[int]int64{}, map[string]string{}
 	for _, s := range inventories {
-		for db, n := range s.keys {
-			keys[db] += n
+		for _, db := range s.databases {
+			keys[db.From] += db.Keys
 		}
 		maps.Copy(libraries, s.libraries)
-		if s.librariesHidden != nil {
-			p.Warnings = append(p.Warnings, fmt.Sprintf("function libraries, if there are any, stay behind: %v", s.librariesHidden))
-		}
+		p.Risks = append(p.Risks, s.risks...)
 	}
 	p.Libraries = slices.Sorted(maps.Keys(libraries))
 	if p.Databases, err = p.mapDatabases(ctx, keys); err != nil {
 		return nil, err
+	}
+	// The same risks again, with the keys of all servers counted.
+	for _, db := range p.Databases {
+		for _, total := range p.LeavingOut(db) {
+			if i := slices.IndexFunc(p.Risks, total.SameAs); i >= 0 {
+				p.Risks[i] = total
+			}
+		}
+	}
+	if options.Move {
+		for _, master := range owners(snapshot) {
+			p.Risks = append(p.Risks, gate.DeleteCopied(snapshot, master).Risks...)
+		}
 	}
 	if withoutInfo := snapshot.Filter(func(n *cluster.Node) bool { return n.IsMaster() && n.Reachable() && n.Info["used_memory"] == "" }); len(withoutInfo) > 0 {
 		p.Risks = append(p.Risks, risk.Risk{
@@ -104,6 +121,7 @@ func Prepare(ctx context.Context, client *cluster.Client, snapshot *cluster.Snap
 			Message: fmt.Sprintf("INFO is denied on %s, so rcm cannot stop before keys are evicted there", phrase.List(withoutInfo)),
 		})
 	}
+	p.Risks = risk.Distinct(p.Risks)
 	return p, nil
 }
 
@@ -115,6 +133,9 @@ func partsToInspect(ctx context.Context, src *source.Source, options Options) (p
 	l, err := src.Layout(ctx)
 	if err != nil {
 		return nil, err
+	}
+	if src.Kind == source.Twemproxy { // its servers are fixed, and its parts know their strays
+		return src.Parts, nil
 	}
 	for _, server := range l.Servers {
 		parts = append(parts, source.PartAt(server.Conn))
@@ -131,56 +152,4 @@ func (p *Plan) Keys() (total int64, known bool) {
 		}
 	}
 	return total, known
-}
-
-// DoubtStrays returns a warning if so many of the keys are strays that the pool's ring may be
-// wrong. With the wrong one, half of them or more look like strays.
-func (p *Plan) DoubtStrays(strays, keys int64) string {
-	if p.Source.Kind != source.Twemproxy || p.Source.Layout == nil || strays <= keys/3 {
-		return ""
-	}
-	return fmt.Sprintf("%d%% of the keys are strays; make sure that the proxy runs with this very file, and see --pool-arch", 100*strays/keys)
-}
-
-// inventory is what one server of the source holds.
-type inventory struct {
-	info            cluster.Info
-	keys            map[int]int64     // how many, by database
-	libraries       map[string]string // code by name
-	librariesHidden error
-}
-
-func (p *Plan) inspectPart(ctx context.Context, part source.Part) (s inventory, err error) {
-	if part.Unloaded {
-		return inventory{keys: part.Keys}, nil
-	}
-	err = part.Visit(ctx, func(ctx context.Context, server cluster.Conn) (err error) {
-		s, err = p.inspectServer(ctx, server)
-		return err
-	})
-	return s, err
-}
-
-// ErrSameCluster means that the source is a node of the target.
-var ErrSameCluster = errors.New("the source and the target are the same cluster")
-
-func (p *Plan) inspectServer(ctx context.Context, server cluster.Conn) (inventory, error) {
-	info, err := layout.Describe(ctx, server)
-	if err != nil {
-		return inventory{}, err
-	}
-	if info.Int("cluster_enabled") == 1 && p.target.snapshot.Node(cluster.NodeID(server.Do(ctx, "CLUSTER", "MYID").Text())) != nil {
-		return inventory{}, ErrSameCluster
-	}
-	s := inventory{info: info}
-	if s.keys, err = p.findDatabases(ctx, server, info); err != nil {
-		return s, err
-	}
-	if s.libraries, err = listLibraries(ctx, server); !compat.Barred(err) {
-		return s, err
-	}
-	if compat.Functions.In(info.Version()) {
-		s.librariesHidden = err
-	}
-	return s, nil
 }

@@ -6,6 +6,7 @@ import (
 	"crypto/rand"
 	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/transfer/content"
@@ -17,6 +18,8 @@ const draftLife = 10 * time.Minute
 
 // draftInfix follows the hash tag in the name of a draft key.
 const draftInfix = "rcm-draft-"
+
+func isDraft(key string) bool { return strings.Contains(key, "}"+draftInfix) }
 
 // rebuild copies a value with the commands of its type into a draft key in the same slot, and
 // renames that once it is complete.
@@ -37,7 +40,7 @@ func (w *worker) rebuild(ctx context.Context, it *item, replace bool) (err error
 	}()
 
 	reads := 0
-	from := content.Server{Version: w.from.Version, Run: func(ctx context.Context, commands ...cluster.Command) cluster.Replies {
+	from := content.Server{Version: w.from.Version, ChunkBytes: w.chunkBytes(), Run: func(ctx context.Context, commands ...cluster.Command) cluster.Replies {
 		reads++
 		return w.from.Run(ctx, commands...)
 	}}
@@ -69,7 +72,8 @@ func (w *worker) rebuild(ctx context.Context, it *item, replace bool) (err error
 
 func (w *worker) nameLosses(it *item, losses []content.Loss) {
 	for _, loss := range losses {
-		w.tally.addLoss(Problem{Key: it.key, Database: w.db.From, Reason: string(loss)})
+		w.tally.addLoss(Problem{Key: it.key, Database: w.db.From, Reason: string(loss)}, loss.Matters())
+		it.incomplete = it.incomplete || loss.Matters()
 	}
 }
 

@@ -23,6 +23,7 @@ type Counts struct {
 	Strays  int64 // clients of the source cannot see this copy
 	Failed  int64
 
+	Unserved  int64 // strays that may be live
 	Deleted   int64 // from the source
 	Removed   int64 // from the target, by a mirror
 	Verified  int64
@@ -67,6 +68,13 @@ type Report struct {
 	// Losses are the first of the keys that are on the target without some of their state.
 	// Each reason names that state.
 	Losses []Problem
+	// Mismatched means that the verification found a difference in a key that had been copied.
+	Mismatched bool
+	// SourceWrites is for a single copy, which may lack those writes.
+	SourceWrites Writes
+
+	firstLoss     *Problem // of those that make the copy incomplete
+	firstUnserved Stray
 }
 
 // ConflictError means that the target has a key, or else a function library,

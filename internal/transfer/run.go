@@ -5,6 +5,7 @@ import (
 	"crypto/rand"
 	"errors"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -43,6 +44,8 @@ type job struct {
 	// maxDump is the most memory that a value may take and still travel as a dump.
 	maxDump int64
 	shards  []shard
+	// joined has the shard of each master that has got its first slots during the run.
+	joined sync.Map
 
 	loading   sync.Mutex
 	libraries map[string]string // code by name
@@ -51,7 +54,7 @@ type job struct {
 func (p *Plan) newJob(ctx context.Context, tally *Tally) *job {
 	j := &job{
 		Plan: p, tally: tally, written: newWrittenSet(), start: time.Now(), tags: sync.OnceValue(slotTags),
-		maxDump: p.target.maxArgument, draftPrefix: draftInfix + rand.Text()[:8], shards: p.target.watchShards(ctx, p.target.snapshot, tally), libraries: map[string]string{},
+		maxDump: p.target.maxArgument, draftPrefix: draftInfix + rand.Text()[:8], shards: p.target.watchShards(ctx, p.target.snapshot, owners(p.target.snapshot), tally), libraries: map[string]string{},
 	}
 	for _, shard := range j.shards {
 		shard.replicas.DropHanging = p.Options.Follow
@@ -100,20 +103,21 @@ func (j *job) copyServer(ctx context.Context, part source.Part, server cluster.C
 	if err != nil {
 		return err
 	}
-	databases, err := j.mapDatabases(ctx, s.keys)
-	if err != nil {
+	if err := j.Consent.Require(s.risks...); err != nil {
 		return err
 	}
 	if err := j.copyLibraries(ctx, s.libraries); err != nil {
 		return err
 	}
-	for _, db := range databases {
+	room, deleted := j.newHeadroom(ctx, server, s.info), int64(0)
+	workers = min(workers, room.workers())
+	for _, db := range s.databases {
 		if !db.Copied {
 			continue
 		}
 		conn := server.Database(db.From)
 		p := &pass{
-			job: j, part: part, db: db, server: conn, clustered: s.info.Int("cluster_enabled") == 1,
+			job: j, part: part, db: db, server: conn, room: room, clustered: s.info.Int("cluster_enabled") == 1,
 			from: content.Server{Run: conn.Pipeline, Version: s.info.Version()},
 		}
 		if err := p.run(ctx, workers); err != nil {
@@ -125,8 +129,12 @@ func (j *job) copyServer(ctx context.Context, part source.Part, server cluster.C
 				return err
 			}
 		}
+		deleted += p.deleted.Load()
 	}
-	return nil
+	if err := room.confirm(ctx); err != nil {
+		return err
+	}
+	return j.confirmUnbroken(ctx, server, s.info, deleted)
 }
 
 // pass is one scan of one database on one server of the source.
@@ -136,11 +144,16 @@ type pass struct {
 	db        Database
 	server    cluster.Conn
 	from      content.Server
-	clustered bool // so a command cannot name keys of several slots
+	room      *headroom
+	deleted   atomic.Int64 // from the server, by a move
+	clustered bool         // so a command cannot name keys of several slots
 	verifying bool
-	mirroring bool // the pass is a Copier's
+	// recheck is set if the pass is a Copier's. It fails if the server has loaded other data.
+	recheck   func(context.Context) error
 	permanent bool // its strings are taken to have no TTL
 }
+
+func (p *pass) mirroring() bool { return p.recheck != nil }
 
 func (p *pass) run(ctx context.Context, workers int) error {
 	// No batch starts once stopping is cancelled. Running batches get stopGrace to finish, so that

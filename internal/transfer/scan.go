@@ -29,10 +29,7 @@ func (j *job) scanServer(ctx context.Context, database cluster.Conn, take func(k
 		return err
 	}
 	defer conn.Close()
-	s := scanner{conn: conn, command: []string{"SCAN", "0", "COUNT", strconv.Itoa(maxBatchKeys)}}
-	if j.Options.Match != "" {
-		s.command = append(s.command, "MATCH", j.Options.Match)
-	}
+	s := scanner{conn: conn, command: scanCommand(j.Options.Match)}
 	for more := true; more; more = s.command[1] != "0" {
 		keys, err := s.next()
 		if err == nil {
@@ -45,36 +42,25 @@ func (j *job) scanServer(ctx context.Context, database cluster.Conn, take func(k
 	return nil
 }
 
-func (p *pass) withoutStrays(ctx context.Context, keys []string) ([]string, error) {
-	drop := func(isStray func(key string) bool) {
-		keys = slices.DeleteFunc(keys, func(key string) bool {
-			stray := isStray(key)
-			if stray && !p.verifying {
-				p.tally.addStray(Stray{key, p.part.Name})
-			}
-			return stray
-		})
+// scanCommand starts a scan. Its cursor is in second place.
+func scanCommand(match string) []string {
+	command := []string{"SCAN", "0", "COUNT", strconv.Itoa(maxBatchKeys)}
+	if match != "" {
+		command = append(command, "MATCH", match)
 	}
-	if p.part.Serves != nil {
-		drop(func(key string) bool { return !p.part.Serves(p.db.From, key) })
-	}
-	for _, server := range p.part.OutrankedBy {
-		held, err := holds(ctx, server.Database(p.db.From).WithTimeout(p.Options.Timeout), keys)
-		if err != nil {
-			return nil, err
-		}
-		drop(func(key string) bool { return held[key] })
-	}
-	return keys, nil
+	return command
 }
 
-// holds returns those of the keys that a database is seen to have.
-func holds(ctx context.Context, database cluster.Conn, keys []string) (map[string]bool, error) {
+// holds returns those of the keys that a database of the source is seen to have.
+func (p *Plan) holds(ctx context.Context, server cluster.Conn, db int, keys []string) (map[string]bool, error) {
+	if len(keys) == 0 {
+		return nil, nil
+	}
 	commands := make([]cluster.Command, len(keys))
 	for i, key := range keys {
 		commands[i] = cluster.Command{"EXISTS", key}
 	}
-	replies, held := database.Pipeline(ctx, commands...), map[string]bool{}
+	replies, held := server.Database(db).WithTimeout(p.Options.Timeout).Pipeline(ctx, commands...), map[string]bool{}
 	for i, key := range keys {
 		held[key] = replies[i].Int() > 0
 	}
@@ -83,7 +69,7 @@ func holds(ctx context.Context, database cluster.Conn, keys []string) (map[strin
 
 type scanner struct {
 	conn    *wire.Conn
-	command []string // with the cursor in second place
+	command []string
 	text    []byte
 	ends    []int
 }

@@ -29,7 +29,11 @@ func (w *worker) copySingly(ctx context.Context, it *item) error {
 		attempt = w.verify
 	}
 	err, attempts := errChanged, maxAttempts
-	if w.mirroring { // its next change brings the key back
+	if w.free != ample { // it may take half of the headroom
+		w.room.single.Lock()
+		defer w.room.single.Unlock()
+	}
+	if w.mirroring() { // its next change brings the key back
 		attempts = 1
 	}
 	for n := 0; n < attempts && errors.Is(err, errChanged); n++ {
@@ -75,7 +79,7 @@ func (w *worker) tryCopy(ctx context.Context, it *item) (err error) {
 	if err != nil {
 		return err
 	}
-	if err := w.writeIfAllowed(ctx, it, kind); err != nil || !w.Options.Move || !it.onTarget() {
+	if err := w.writeIfAllowed(ctx, it, kind); err != nil || !w.Options.Move || !it.onTarget() || it.incomplete {
 		return err
 	}
 	if err := w.confirmOneStored(ctx, it); err != nil {
@@ -87,20 +91,12 @@ func (w *worker) tryCopy(ctx context.Context, it *item) (err error) {
 		}
 		it.verified = true
 	}
-	err = unlinkIfUnchanged(w.watchConn.Conn, it.key)
-	it.deleted = err == nil
-	return err
-}
-
-// confirmOneStored is confirmStored for a single key.
-func (w *worker) confirmOneStored(ctx context.Context, it *item) error {
-	switch ttl := w.target.run(ctx, w.db.To, it.key, cluster.Command{"PTTL", it.key})[0]; {
-	case ttl.Err != nil || ttl.Int() != noSuchKey:
-		return ttl.Err
-	case expiresSoon(it.ttl):
-		return errGone
+	if err := unlinkIfUnchanged(w.watchConn.Conn, it.key); err != nil {
+		return err
 	}
-	return errNotStored
+	it.deleted = true
+	w.deleted.Add(1)
+	return nil
 }
 
 // readMetadata reads a key's type, expiry and size afresh.
@@ -124,9 +120,11 @@ func (w *worker) writeIfAllowed(ctx context.Context, it *item, kind string) erro
 	replace, result := w.Options.Existing == Replace || it.onTarget(), copied
 	if !replace {
 		switch err := w.compareContent(ctx, it, kind); {
-		case err == nil:
+		case err == nil && !compat.Newer(w.from.Version):
 			it.outcome = present
 			return nil
+		case err == nil: // it may differ in state that rcm cannot compare
+			replace, result = true, present
 		case errors.Is(err, errDifferent), errors.Is(err, errIncomparable) && w.Options.Existing == Skip:
 			if replace, err = w.written.has(w.db.To, it.key); err != nil {
 				return err
@@ -148,7 +146,7 @@ func (w *worker) writeIfAllowed(ctx context.Context, it *item, kind string) erro
 
 func (w *worker) conflict(it *item) error {
 	if w.Options.Existing == Skip {
-		it.outcome = skipped
+		it.outcome, it.different = skipped, w.Options.Verify && w.Options.Move
 		return nil
 	}
 	return &ConflictError{Key: it.key, Node: w.target.owner(it.key).conn.Address()}
@@ -166,6 +164,7 @@ func (w *worker) verify(ctx context.Context, it *item) error {
 	}
 	if (errors.Is(err, errDifferent) || errors.Is(err, errIncomparable)) && w.Options.Existing == Skip {
 		if ours, err := w.written.has(w.db.To, it.key); !ours {
+			it.different = err == nil // but no problem, since the user has chosen to keep it
 			return err
 		}
 	}

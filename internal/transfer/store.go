@@ -206,15 +206,3 @@ func (w *worker) compare(ctx context.Context) error {
 		}
 	})
 }
-
-// confirmStored leaves a copied key to copySingly unless the target shows it. A server answers
-// OK even if it drops the value at once, so that alone is no reason to delete the original.
-func (w *worker) confirmStored(ctx context.Context) error {
-	items := w.selectItems(func(it *item) bool { return w.Options.Move && it.outcome == copied && !it.verified })
-	send := func(conn *wire.Conn, it *item) { conn.Send("PTTL", it.key) }
-	return w.pipelineToMasters(ctx, items, send, func(conn *wire.Conn, it *item) {
-		if ttl := conn.Next("PTTL"); ttl.Err != nil || !sameExpiry(it.ttl, ttl.N) {
-			it.outcome = undecided
-		}
-	})
-}

@@ -49,6 +49,12 @@ func (t *Tally) list(problem Problem) {
 	}
 }
 
+func (t *Tally) hasProblem(problem Problem) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.listed[problem.subject()]
+}
+
 // unlist takes back the problem of a key or library that has since been copied or deleted.
 func (t *Tally) unlist(subject Problem) {
 	if len(t.report.Problems) > 0 && t.listed[subject] {
@@ -66,23 +72,39 @@ func (p Problem) subject() Problem {
 func (t *Tally) AddVerified(n int64) { t.update(func(r *Report) { r.Verified += n }) }
 
 // addLoss lists a key that is on the target without some of its state.
-func (t *Tally) addLoss(loss Problem) {
+func (t *Tally) addLoss(loss Problem, matters bool) {
 	t.update(func(r *Report) {
 		if loss.Key = strings.Clone(loss.Key); len(r.Losses) < MaxProblems && !t.listed[loss] {
 			r.Losses, t.listed[loss] = append(r.Losses, loss), true
 		}
+		if matters && r.firstLoss == nil {
+			r.firstLoss = &loss
+		}
 	})
+}
+
+func (t *Tally) addWrites(writes Writes) {
+	t.update(func(r *Report) { r.SourceWrites = max(r.SourceWrites, writes) })
 }
 
 // countsStrays is true for the first scan only.
 func (t *Tally) countsStrays() bool { return !t.scanned.Swap(true) }
 
-func (t *Tally) addStray(stray Stray) {
+func (t *Tally) addStrays(part string, keys []string) {
 	t.update(func(r *Report) {
-		if r.Strays++; len(r.StraySample) < maxStrays {
-			stray.Key = strings.Clone(stray.Key)
-			r.StraySample = append(r.StraySample, stray)
+		r.Strays += int64(len(keys))
+		for _, key := range keys[:min(len(keys), maxStrays-len(r.StraySample))] {
+			r.StraySample = append(r.StraySample, Stray{strings.Clone(key), part})
 		}
+	})
+}
+
+func (t *Tally) addUnserved(part string, keys []string) {
+	t.update(func(r *Report) {
+		if r.Unserved == 0 && len(keys) > 0 {
+			r.firstUnserved = Stray{strings.Clone(keys[0]), part}
+		}
+		r.Unserved += int64(len(keys))
 	})
 }
 
@@ -93,6 +115,8 @@ func (t *Tally) addItems(items []item, db int, verifying bool) {
 		for i := range items {
 			it := &items[i]
 			if r.count(it, verifying); it.problem != nil {
+				// A key that could not be copied is expected to differ.
+				r.Mismatched = r.Mismatched || it.different && !t.listed[Problem{Key: it.key, Database: db}]
 				t.list(it.asProblem(db))
 			}
 			if t.observer.Written != nil && !verifying && it.onTarget() {

@@ -97,8 +97,7 @@ func (t *target) hasDatabase(ctx context.Context, db int) (bool, error) {
 // confirmMasters fails if a master has been replaced by its replica. A partitioned master goes
 // on acknowledging writes that are then lost, and its clients see only a redirect afterwards.
 func (t *target) confirmMasters(ctx context.Context) error {
-	owners := t.snapshot.Filter(func(n *cluster.Node) bool { return n.IsMaster() && !n.Slots.IsZero() })
-	return errors.Join(cluster.AskAll(owners, func(owner *cluster.Node) error {
+	return errors.Join(cluster.AskAll(owners(t.snapshot), func(owner *cluster.Node) error {
 		view, err := t.client.Conn(owner).WithTimeout(t.timeout).View(ctx)
 		if err != nil {
 			return fmt.Errorf("cannot confirm that a master still has its keys: %w", err)

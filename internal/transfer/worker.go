@@ -59,6 +59,8 @@ type item struct {
 	stream bool          // known only to a mirror
 	took   time.Duration // in copySingly
 
+	incomplete bool // the copy lacks some of its state
+
 	verified, different, deleted bool
 }
 
@@ -82,6 +84,7 @@ type worker struct {
 	watchConn   sourceConn // watches a key that is being moved
 	masterConns map[masterDatabase]*wire.Conn
 
+	free       int64 // the source's headroom, when the batch was loaded
 	batchKeys  int
 	items      []item
 	selected   []*item
@@ -153,7 +156,7 @@ func (w *worker) processPage(ctx context.Context, keys []string, done func(error
 		if n > w.batchKeys+w.batchKeys/8 {
 			n = w.batchKeys
 		}
-		postponed, err := w.load(keys[:n])
+		postponed, err := w.load(ctx, keys[:n])
 		if err != nil {
 			return err
 		}
@@ -176,7 +179,7 @@ func (w *worker) processBatch(ctx context.Context) error {
 	if err := w.throttle(w.stopping, bytes); err != nil {
 		return err
 	}
-	steps := []func(context.Context) error{w.store, w.compare, w.confirmStored, w.remove}
+	steps := []func(context.Context) error{w.store, w.compare, w.awaitReplicas, w.confirmStored, w.remove}
 	if w.verifying {
 		steps = steps[1:2]
 	}

@@ -18,7 +18,11 @@ var errNoDump = errors.New("the value cannot travel as a dump")
 // and atomic, and otherwise by type.
 func (w *worker) write(ctx context.Context, it *item, kind string, replace bool) error {
 	// Making a dump stalls the source, so none is made that would not fit.
-	for !it.refused && (it.usage <= w.maxDump || !content.Readable(kind)) {
+	noRoom := w.room.admitDump(it, w.free)
+	if noRoom != nil && !content.Readable(kind) {
+		return noRoom
+	}
+	for !it.refused && noRoom == nil && (it.usage <= w.maxDump || !content.Readable(kind)) {
 		sentOldVersion := w.oldVersion
 		err := w.target.followRedirects(ctx, it.key, func(m *master, asking bool) error { return w.streamDump(ctx, it, m, asking, replace) })
 		if compat.Is(err, compat.KeyExists) {

@@ -38,7 +38,6 @@ func FollowPlanOf(plan *follow.Plan, entry *cluster.Node) TransferPlan {
 	}
 	if plan.Denied != nil {
 		view.Follow.Cutover = "manual"
-		view.Warnings = append(view.Warnings, fmt.Sprintf("rcm cannot pause and close the source (%v), so you will have to stop its writers yourself", plan.Denied))
 	} else if plan.Cutover {
 		view.Follow.Cutover = "pause"
 	}
@@ -51,16 +50,16 @@ func (f *FollowPlan) render(p *Page, partial bool) {
 	if len(f.Configured) > 0 {
 		p.Labelled(Caution, "", fmt.Sprintf("For that, %s is changed on %s, and put back at the end.", feed.Setting, phrase.List(f.Configured)))
 	}
-	if f.Own != "" {
-		p.Labelled(Caution, "", fmt.Sprintf("The cluster has %s. It is made equal to the source: keys are overwritten, and those that the source lacks are deleted.", f.Own))
-	}
 	switch plan := f.plan; {
 	case !plan.Cutover:
 		p.Prosef("Ctrl-C copies the last changes, compares both sides and stops.")
 	case plan.Denied != nil:
-		p.Prosef("Once caught up, compare both sides, wait for you to stop the writers, and copy the last changes.")
+		p.Prosef("Once caught up, compare both sides, wait until the writers have stopped, and copy the last changes.")
+		if plan.Attended {
+			p.Labelled(Caution, "", fmt.Sprintf("You will have to stop the writers yourself, since rcm cannot pause and close the source (%v).", plan.Denied))
+		}
 	default:
-		p.Prosef("Once caught up, compare both sides, pause the source's writes for at most %v, and make it refuse writes from then on.", plan.Pause)
+		p.Prosef("Once caught up, compare both sides, pause the source's writes for at most %v, and make it and its replicas refuse writes from then on.", plan.Pause)
 		if plan.Pause < plan.MaxPause {
 			p.Prosef("That is half of the time after which a Sentinel would fail the source over.")
 		}
@@ -117,7 +116,7 @@ func (c *Console) AskCutover(ctx context.Context, manual bool, status func() fol
 		case err != nil:
 			c.Notef("")
 			return err
-		case answer == "yes", answer == "y":
+		case answer == "yes", answer == "y" && !manual:
 			return nil
 		}
 	}
@@ -174,14 +173,14 @@ func (r FollowResult) Render(p *Page) {
 	}
 	scope := ""
 	if f.partial {
-		scope = ", except to the keys that were left out"
+		scope = ", except for what was left out"
 	}
 	p.Prosef("The cluster has every write that the source acknowledged%s. Point the clients at it now.", scope)
 	if len(f.Reopen) == 0 {
 		p.Labelled(Caution, "", "The source still takes writes, and any that it gets from now on are not copied.")
 		return
 	}
-	p.Prosef("The source refuses writes, until it restarts or fails over. To reopen it:")
+	p.Prosef("The source refuses writes until it restarts. To reopen it:")
 	for _, line := range f.Reopen {
 		p.Linef("  %s", line)
 	}

@@ -31,6 +31,7 @@ type TransferPlan struct {
 	Follow    *FollowPlan     `json:"follow,omitempty"`
 
 	Warnings []string `json:"-"`
+	Verify   bool     `json:"-"`
 	masters  int
 }
 
@@ -46,7 +47,7 @@ type Database struct {
 func TransferPlanOf(plan *transfer.Plan, entry *cluster.Node) TransferPlan {
 	view := TransferPlan{
 		Kind: plan.Source.Kind, Source: plan.Source.Name, Target: NodeOf(entry), masters: plan.Masters,
-		Move: plan.Options.Move, Existing: plan.Options.Existing, Match: plan.Options.Match,
+		Move: plan.Options.Move, Existing: plan.Options.Existing, Match: plan.Options.Match, Verify: plan.Options.Verify,
 		Databases: []Database{}, Libraries: append([]string{}, plan.Libraries...), Warnings: plan.Warnings,
 	}
 	for _, part := range plan.Source.Parts {
@@ -57,9 +58,6 @@ func TransferPlanOf(plan *transfer.Plan, entry *cluster.Node) TransferPlan {
 	}
 	for _, db := range plan.Databases {
 		view.Databases = append(view.Databases, Database(db))
-		if !db.Copied {
-			view.Warnings = append(view.Warnings, fmt.Sprintf("database %d holds %s and is left out; --db %[1]d takes it", db.From, countedKeys(db.Keys)))
-		}
 	}
 	return view
 }
@@ -81,7 +79,7 @@ func (t TransferPlan) verb() string {
 // Question asks for consent to the plan.
 func (t TransferPlan) Question() Question {
 	if t.Follow != nil {
-		return Question{Text: "Copy these keys, and follow their changes?", Required: t.Follow.Own != "" || len(t.Follow.Configured) > 0}
+		return Question{Text: "Copy these keys, and follow their changes?", Required: len(t.Follow.Configured) > 0}
 	}
 	return Question{Text: t.verb() + " these keys?"}
 }
@@ -118,15 +116,18 @@ func (t TransferPlan) Render(p *Page) {
 	}
 	p.Prosef("%s %s from %s to the cluster at %s (%s).", t.verb(), keys, t.source(), t.Target, phrase.Count(t.masters, "master"))
 	for _, db := range t.Databases {
-		if db.Copied && db.From != 0 {
+		if !db.Copied {
+			p.Prosef("Database %d (%s) is left out.", db.From, countedKeys(db.Keys))
+		} else if db.From != 0 {
 			p.Prosef("Database %d (%s) goes to database %d.", db.From, countedKeys(db.Keys), db.To)
 		}
 	}
 	if len(t.Libraries) > 0 {
 		p.Prosef("Function libraries come along: %s.", phrase.List(t.Libraries))
 	}
+	p.Prosef("ACL users, cached scripts, search indexes and idle times are not copied.")
 	if t.Move {
-		p.Labelled(Caution, "", "Each key is deleted from the source once the cluster has it.")
+		p.Labelled(Caution, "", "Each key is deleted from the source once the cluster and its replicas have it.")
 	}
 	if t.Follow != nil {
 		t.Follow.render(p, t.Match != "" || slices.ContainsFunc(t.Databases, func(db Database) bool { return !db.Copied }))
@@ -184,16 +185,18 @@ type TransferResult struct {
 	Expired   int64 `json:"expired"`
 	Strays    int64 `json:"strays"`
 	Failed    int64 `json:"failed"`
+	Unserved  int64 `json:"unserved"`
 	Deleted   int64 `json:"deleted"`
 	Verified  int64 `json:"verified"`
 	Different int64 `json:"different"`
 	Bytes     int64 `json:"bytes"`
 
-	Seconds     float64           `json:"seconds"`
-	Libraries   []string          `json:"libraries"`
-	Problems    []TransferProblem `json:"problems"`
-	Losses      []TransferProblem `json:"losses"`
-	StraySample []StrayCopy       `json:"stray_sample"`
+	Seconds       float64           `json:"seconds"`
+	Libraries     []string          `json:"libraries"`
+	Problems      []TransferProblem `json:"problems"`
+	Losses        []TransferProblem `json:"losses"`
+	StraySample   []StrayCopy       `json:"stray_sample"`
+	SourceWritten *bool             `json:"source_written"` // nil if that is not known
 
 	options transfer.Options
 }
@@ -218,9 +221,10 @@ type StrayCopy struct {
 func TransferResultOf(r transfer.Report, options transfer.Options, took time.Duration) TransferResult {
 	return TransferResult{
 		Read: r.Read(), Copied: r.Copied, Present: r.Present, Skipped: r.Skipped, Expired: r.Expired, Strays: r.Strays, Failed: r.Failed,
-		Deleted: r.Deleted, Verified: r.Verified, Different: r.Different, Bytes: r.Bytes,
+		Unserved: r.Unserved, Deleted: r.Deleted, Verified: r.Verified, Different: r.Different, Bytes: r.Bytes,
 		Seconds: took.Round(time.Millisecond).Seconds(), options: options,
-		Libraries: append([]string{}, r.Libraries...), Problems: mapped(r.Problems, transferProblemOf), Losses: mapped(r.Losses, transferProblemOf),
+		SourceWritten: map[transfer.Writes]*bool{transfer.NoWrites: new(false), transfer.SomeWrites: new(true)}[r.SourceWrites],
+		Libraries:     append([]string{}, r.Libraries...), Problems: mapped(r.Problems, transferProblemOf), Losses: mapped(r.Losses, transferProblemOf),
 		StraySample: mapped(r.StraySample, func(s transfer.Stray) StrayCopy { return StrayCopy{Binary(s.Key), s.Part} }),
 	}
 }
@@ -259,10 +263,19 @@ func (t TransferResult) Render(p *Page) {
 	if t.options.Move {
 		p.Prosef("Deleted %s from the source.", phrase.Count(t.Deleted, "key"))
 	}
+	const advice = "so the cluster may lack some of those writes; --cutover makes an exact copy of a live source."
+	if t.SourceWritten == nil {
+		p.Labelled(Caution, "", "The source may have been written to during the copy, "+advice)
+	} else if *t.SourceWritten {
+		p.Labelled(Caution, "", "The source was written to during the copy, "+advice)
+	}
 }
 
 // RenderClassic implements [ClassicView]. redis-cli prints no summary.
 func (t TransferResult) RenderClassic(p *Page) {
+	if t.SourceWritten != nil && *t.SourceWritten {
+		p.Styledf(Caution, "*** The source was written to during the import; 'rcm import --cutover' makes an exact copy.")
+	}
 	t.renderLosses(p, "*** Not copied: ")
 	t.renderProblems(p, "[ERR] ")
 }

@@ -13,7 +13,11 @@ const (
 	releaseOrder        Loss = "the order in which XNACK released pending entries, which no command can read"
 	idempotenceSettings Loss = "the IDMP settings of a stream, which the target's version lacks"
 	idempotenceRecords  Loss = "the IDs and counts that XADD IDMP has recorded, which no command can copy"
+	unknownState        Loss = "any state that the source's release has added to its type, since rcm does not know that release"
 )
+
+// Matters reports whether a copy with this loss is incomplete. Idle times do not count.
+func (l Loss) Matters() bool { return l != consumerTimes }
 
 // remainder is the state of a value that its steps leave out.
 type remainder struct {

@@ -60,6 +60,9 @@ func Rebuild(ctx context.Context, from Server, key, kind string, draft Draft) ([
 	if err != nil {
 		return nil, err
 	}
+	if !compat.Known(from.Version) || compat.Newer(from.Version) {
+		rest.add(unknownState)
+	}
 	return rest.losses, flush()
 }
 

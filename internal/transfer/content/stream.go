@@ -33,7 +33,7 @@ func (id entryID) next() entryID {
 // byID pages through a command that returns entries which begin with their ID. It increments
 // the ID itself because Redis 5 has no exclusive ranges.
 func (w *walker) byID(ask func(start, count string) cluster.Reply, each func(entries [][]cluster.Reply) (bytes int)) {
-	w.count = firstChunkElements
+	w.count = w.firstCount
 	for start, more := (entryID{}), true; more && w.err == nil; {
 		var entries [][]cluster.Reply
 		for _, entry := range ask(start.String(), strconv.Itoa(w.count)).Items() {

@@ -24,6 +24,8 @@ const (
 type Server struct {
 	Run     func(context.Context, ...cluster.Command) cluster.Replies
 	Version cluster.Version
+	// ChunkBytes, if set, is a smaller size for replies. It must be the same on both sides of a comparison.
+	ChunkBytes int
 }
 
 // A step is a command, without its key, that rebuilds one element of a value.
@@ -43,6 +45,8 @@ type walker struct {
 	count  int // how many elements to ask for next
 	rest   remainder
 	err    error
+
+	chunkBytes, firstCount int
 }
 
 // walks has the types whose steps rebuild a value.
@@ -67,7 +71,11 @@ var ErrOpaque = errors.New("the value can be read only as a dump")
 
 // walk visits the steps of a value, and returns the state that they leave out.
 func walk(ctx context.Context, server Server, peer cluster.Version, key, kind string, visit func(step) error) (remainder, error) {
-	w := &walker{server: server, peer: peer, key: key, visit: visit, count: firstChunkElements}
+	w := &walker{server: server, peer: peer, key: key, visit: visit, chunkBytes: chunkBytes, firstCount: firstChunkElements}
+	if server.ChunkBytes > 0 {
+		w.chunkBytes, w.firstCount = min(server.ChunkBytes, chunkBytes), 1
+	}
+	w.count = w.firstCount
 	switch {
 	case Readable(kind):
 		walks()[kind](w, ctx)
@@ -100,7 +108,7 @@ func (w *walker) emit(s step) {
 
 // resizeChunk sizes the next chunk from the last one.
 func (w *walker) resizeChunk(elements, bytes int) {
-	fitting := int64(chunkBytes) * int64(elements) / int64(bytes+1)
+	fitting := int64(w.chunkBytes) * int64(elements) / int64(bytes+1)
 	w.count = max(1, int(min(fitting, int64(4*w.count), chunkElements)))
 }
 
@@ -112,14 +120,14 @@ func size(words []string) (bytes int) {
 }
 
 func (w *walker) text(ctx context.Context) {
-	for start, more := 0, true; more && w.err == nil; start += chunkBytes {
-		chunk := w.ask(ctx, "GETRANGE", w.key, strconv.Itoa(start), strconv.Itoa(start+chunkBytes-1)).Text()
+	for start, more := 0, true; more && w.err == nil; start += w.chunkBytes {
+		chunk := w.ask(ctx, "GETRANGE", w.key, strconv.Itoa(start), strconv.Itoa(start+w.chunkBytes-1)).Text()
 		s := step{verb: "APPEND", args: []string{chunk}, ordered: true}
 		if start == 0 {
 			s.identity = withoutCachedCount(chunk)
 		}
 		w.emit(s)
-		more = len(chunk) == chunkBytes
+		more = len(chunk) == w.chunkBytes
 	}
 }
 

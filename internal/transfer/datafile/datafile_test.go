@@ -62,8 +62,8 @@ func TestFilesThatAreLeftOutAreNamed(t *testing.T) {
 		"x":          command, "x.1.incr.aof": command, "x.2.incr.aof": command, "x.3.incr.aof": command,
 	}
 	for name, want := range map[string]string{"": "does not list x.3.incr.aof,", "x": "only the base file", "x.2.incr.aof": "only an incremental file"} {
-		if staged, err := stageAmong(t, files, name); err != nil || len(staged.Warnings) != 1 || !strings.Contains(staged.Warnings[0], want) {
-			t.Errorf("%q: got %q, %v; want %q", name, staged.Warnings, err, want)
+		if staged, err := stageAmong(t, files, name); err != nil || len(staged.Risks) != 1 || !strings.Contains(staged.Risks[0].Message+staged.Risks[0].Remedy, want) {
+			t.Errorf("%q: got %q, %v; want %q", name, staged.Risks, err, want)
 		}
 	}
 }

@@ -10,14 +10,22 @@ import (
 	"strings"
 
 	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/risk"
 )
 
 // partName matches the name that a server gives to a file of an AOF directory, and any ending
 // that a copy has gained.
 var partName = regexp.MustCompile(`\.(base\.rdb|base\.aof|incr\.aof)(\.|$)`)
 
-// warnIfPart warns if a file is only one part of an AOF directory.
-func warnIfPart(ctx context.Context, path string, markedAsBase bool) []string {
+// PartOfAOF is the risk of importing only some of the files of an AOF directory.
+const PartOfAOF risk.Code = "part-of-aof"
+
+func partOfAOF(message, remedy string) []risk.Risk {
+	return []risk.Risk{{Code: PartOfAOF, Flag: risk.Partial, Message: message, Remedy: remedy}}
+}
+
+// riskIfPart finds a file that is only one part of an AOF directory.
+func riskIfPart(ctx context.Context, path string, markedAsBase bool) []risk.Risk {
 	name := filepath.Base(path)
 	isPart := markedAsBase || partName.MatchString(name)
 	isBase, whole := !strings.Contains(name, ".incr.aof"), "the directory with its manifest, usually appendonlydir"
@@ -31,14 +39,13 @@ func warnIfPart(ctx context.Context, path string, markedAsBase bool) []string {
 	case !isPart:
 		return nil
 	case isBase:
-		return []string{fmt.Sprintf("%s is only the base file of an AOF, so later writes are left out; to import them too, name %s", path, whole)}
+		return partOfAOF(path+" is only the base file of an AOF, so later writes are left out", "name "+whole)
 	}
-	return []string{fmt.Sprintf("%s is only an incremental file of an AOF, so other keys are left out and its own may be incomplete; "+
-		"to import all of the AOF, name %s", path, whole)}
+	return partOfAOF(path+" is only an incremental file of an AOF, so other keys are left out and its own may be incomplete", "name "+whole)
 }
 
-// warnIfUnlisted warns of files that are named like parts of the AOF, but are not in its manifest.
-func warnIfUnlisted(path string, m manifest) []string {
+// riskIfUnlisted finds files that are named like parts of the AOF, but are not in its manifest.
+func riskIfUnlisted(path string, m manifest) []risk.Risk {
 	entries, _ := os.ReadDir(filepath.Dir(path)) // the listed files can be read without this
 	prefix, listed := strings.TrimSuffix(filepath.Base(path), manifestSuffix)+".", slices.Concat(m.parts, m.history)
 	var unlisted []string
@@ -50,5 +57,5 @@ func warnIfUnlisted(path string, m manifest) []string {
 	if len(unlisted) == 0 {
 		return nil
 	}
-	return []string{fmt.Sprintf("%s does not list %s, so any writes there are left out", path, phrase.List(unlisted))}
+	return partOfAOF(fmt.Sprintf("%s does not list %s, so any writes there are left out", path, phrase.List(unlisted)), "copy the directory again while no rewrite runs")
 }

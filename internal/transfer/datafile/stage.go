@@ -12,6 +12,7 @@ import (
 	"path/filepath"
 	"strings"
 
+	"github.com/rcm-cli/rcm/internal/risk"
 	"github.com/rcm-cli/rcm/internal/transfer/rdb"
 )
 
@@ -30,9 +31,9 @@ func (f Format) In(dir string) string { return filepath.Join(dir, string(f)) }
 
 // Staged is data that is ready for a server.
 type Staged struct {
-	Name     string // the file or manifest that was read
-	Format   Format
-	Warnings []string
+	Name   string // the file or manifest that was read
+	Format Format
+	Risks  []risk.Risk
 	// Last is the file that is loaded last, and the only one that may end within a command.
 	Last File
 }
@@ -90,7 +91,7 @@ func stageFile(ctx context.Context, path, dir string) (staged Staged, err error)
 	} else {
 		staged.Format = AOF
 	}
-	staged.Warnings = warnIfPart(ctx, path, staged.Last.Layout.AOFBase && staged.Last.Layout.Closed)
+	staged.Risks = riskIfPart(ctx, path, staged.Last.Layout.AOFBase && staged.Last.Layout.Closed)
 	return staged, err
 }
 
@@ -103,7 +104,7 @@ func stageDirectory(ctx context.Context, path, dir string) (Staged, error) {
 	if err := os.Mkdir(dir, 0o700); err != nil {
 		return Staged{}, err
 	}
-	staged := Staged{Name: path, Format: Directory, Warnings: warnIfUnlisted(path, m)}
+	staged := Staged{Name: path, Format: Directory, Risks: riskIfUnlisted(path, m)}
 	for _, name := range m.parts {
 		part := filepath.Join(filepath.Dir(path), name)
 		if staged.Last, err = copyFile(ctx, part, filepath.Join(dir, name)); errors.Is(err, os.ErrNotExist) {

@@ -5,6 +5,7 @@ package fence
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"slices"
 	"strconv"
 	"strings"
@@ -33,13 +34,18 @@ type Fence struct {
 	// TakesScripts says that a closed source has also lost EVAL and EVALSHA, by ACL.
 	TakesScripts bool
 
-	servers []*server
-	timeout time.Duration
+	// Open says, for each replica that cannot be closed, why that is so.
+	Open map[cluster.Address]error
+
+	masters, replicas []*server
+	timeout           time.Duration
 }
 
 type server struct {
 	cluster.Conn
 	closed        bool
+	isReplica     bool
+	takesScripts  bool
 	close, reopen []cluster.Command
 	denied        error
 	closing       chan error // gets the answer to close, once that has been sent
@@ -53,21 +59,42 @@ type Command struct {
 
 // Prepare asks each server what it allows, and changes nothing.
 func Prepare(ctx context.Context, servers []layout.Server, timeout time.Duration) (*Fence, error) {
-	prepared, err := each.Map(servers, func(s layout.Server) (*server, error) {
-		prepared := &server{Conn: s.WithTimeout(timeout)}
-		err := prepared.prepare(ctx, s.Info.Version())
+	masters, err := each.Map(servers, func(s layout.Server) (*server, error) {
+		master := &server{Conn: s.WithTimeout(timeout)}
+		err := master.prepare(ctx, s.Info.Version())
 		if compat.Barred(err) {
-			prepared.denied, err = err, nil
+			master.denied, err = err, nil
 		}
-		return prepared, err
+		return master, err
 	})
-	f := &Fence{servers: prepared, timeout: timeout}
-	for i, s := range prepared {
-		f.Denied = cmp.Or(f.Denied, s.denied)
-		f.TakesScripts = f.TakesScripts || s.denied == nil && !compat.ScriptsObeyMinReplicas.In(servers[i].Info.Version())
+	f := &Fence{masters: masters, Open: map[cluster.Address]error{}, timeout: timeout}
+	for _, s := range masters {
+		f.Denied, f.TakesScripts = cmp.Or(f.Denied, s.denied), f.TakesScripts || s.takesScripts
 	}
 	return f, err
 }
+
+// AddReplicas has the replicas closed too, since a failover would make one take writes. The
+// setting has no effect on a server while it is a replica.
+func (f *Fence) AddReplicas(ctx context.Context, from *layout.Layout) error {
+	replicas, err := from.Replicas(ctx)
+	for _, s := range cluster.AskAll(replicas, func(r layout.Replica) *server {
+		replica := &server{Conn: r.Conn, denied: r.Err, isReplica: r.Info["master_host"] != ""}
+		if r.Err == nil {
+			replica.denied = replica.prepare(ctx, r.Info.Version())
+		}
+		return replica
+	}) {
+		if s.denied != nil {
+			f.Open[s.Address()] = s.denied
+		} else {
+			f.replicas, f.TakesScripts = append(f.replicas, s), f.TakesScripts || s.takesScripts
+		}
+	}
+	return cmp.Or(err, context.Cause(ctx))
+}
+
+func (f *Fence) servers() []*server { return slices.Concat(f.masters, f.replicas) }
 
 func set(name string, value int64) cluster.Command {
 	return cluster.Command{"CONFIG", "SET", name, strconv.FormatInt(value, 10)}
@@ -83,7 +110,7 @@ func (s *server) prepare(ctx context.Context, version cluster.Version) error {
 	}
 	replicas := settings.Int(minReplicas)
 	s.closed = replicas >= closedAt
-	s.close, s.reopen = []cluster.Command{set(minReplicas, closedAt+replicas)}, []cluster.Command{set(minReplicas, replicas%closedAt)}
+	s.close, s.reopen = []cluster.Command{set(minReplicas, closedAt+replicas%closedAt)}, []cluster.Command{set(minReplicas, replicas%closedAt)}
 	if settings.Int(maxLag) == 0 { // which turns the other setting off
 		const defaultLag = 10
 		s.closed, s.close, s.reopen = false, []cluster.Command{set(minReplicas, closedAt), set(maxLag, defaultLag)}, append(s.reopen, set(maxLag, 0))
@@ -93,7 +120,8 @@ func (s *server) prepare(ctx context.Context, version cluster.Version) error {
 	if compat.Is(trials[1].Err, compat.NegativeTimeout) {
 		trials[1].Err = nil
 	}
-	if trials.Err() != nil || s.closed || compat.ScriptsObeyMinReplicas.In(version) {
+	s.takesScripts = trials.Err() == nil && !compat.ScriptsObeyMinReplicas.In(version)
+	if !s.takesScripts || s.closed {
 		return trials.Err()
 	}
 	return s.prepareScripts(ctx)
@@ -115,19 +143,19 @@ func (s *server) prepareScripts(ctx context.Context) error {
 	return users.Err
 }
 
-// Closed returns how many of the servers an earlier cutover had closed.
+// Closed returns how many of the masters an earlier cutover had closed.
 func (f *Fence) Closed() (closed, all int) {
-	for _, s := range f.servers {
+	for _, s := range f.masters {
 		if s.closed {
 			closed++
 		}
 	}
-	return closed, len(f.servers)
+	return closed, len(f.masters)
 }
 
 // ReopenCommands returns those that undo [Fence.Close].
 func (f *Fence) ReopenCommands() (commands []Command) {
-	for _, s := range f.servers {
+	for _, s := range f.servers() {
 		for _, words := range s.reopen {
 			commands = append(commands, Command{s.Address(), words})
 		}
@@ -137,14 +165,14 @@ func (f *Fence) ReopenCommands() (commands []Command) {
 
 // Pause makes writes wait. Each server ends that by itself after the duration.
 func (f *Fence) Pause(ctx context.Context, duration time.Duration) error {
-	return each.Do(f.servers, func(s *server) error {
+	return each.Do(f.masters, func(s *server) error {
 		return s.Do(ctx, "CLIENT", "PAUSE", strconv.FormatInt(duration.Milliseconds(), 10), "WRITE").Err
 	})
 }
 
 // Close makes the servers refuse writes. If it fails, some may do so now or later, until [Fence.Abort].
 func (f *Fence) Close(ctx context.Context) error {
-	return each.Do(f.servers, func(s *server) error {
+	return each.Do(f.servers(), func(s *server) error {
 		s.closing = make(chan error, 1)
 		go func() {
 			s.closing <- s.Pipeline(context.WithoutCancel(ctx), s.close...).Err()
@@ -152,16 +180,28 @@ func (f *Fence) Close(ctx context.Context) error {
 		}()
 		select {
 		case err := <-s.closing:
-			return err
+			return cmp.Or(err, s.confirmRole(ctx))
 		case <-ctx.Done():
 			return context.Cause(ctx)
 		}
 	})
 }
 
+// confirmRole fails if a replica was promoted before it was closed, since it may have taken writes.
+func (s *server) confirmRole(ctx context.Context) error {
+	if !s.isReplica {
+		return nil
+	}
+	info, err := layout.Describe(ctx, s.Conn, "replication")
+	if info["role"] == "master" {
+		return layout.ChangedError(fmt.Sprintf("%s has become a master", s.Address()))
+	}
+	return err
+}
+
 // Unpause ends the pause of closed servers, which then refuse the writes that have waited.
 func (f *Fence) Unpause(ctx context.Context) error {
-	return each.Do(f.servers, func(s *server) error { return s.unpause(ctx) })
+	return each.Do(f.masters, func(s *server) error { return s.unpause(ctx) })
 }
 
 func (s *server) unpause(ctx context.Context) error {
@@ -172,7 +212,7 @@ func (s *server) unpause(ctx context.Context) error {
 // No server waits for another. It fails if one may still be closed.
 func (f *Fence) Abort(ctx context.Context) error {
 	ctx = context.WithoutCancel(ctx)
-	return each.Do(f.servers, func(s *server) (err error) {
+	return each.Do(f.servers(), func(s *server) (err error) {
 		if s.closing != nil {
 			<-s.closing //nolint:errcheck // Whatever the answer, reopening must not overtake it.
 			err = poll.Schedule{Interval: 20 * time.Millisecond, MaxInterval: time.Second, Timeout: f.timeout}.Retry(ctx, func(time.Duration) (bool, error) {
@@ -180,7 +220,9 @@ func (f *Fence) Abort(ctx context.Context) error {
 				return cluster.Transient(err), err
 			})
 		}
-		_ = s.unpause(ctx) // it ends by itself too
+		if slices.Contains(f.masters, s) {
+			_ = s.unpause(ctx) // it ends by itself too
+		}
 		return err
 	})
 }

@@ -19,19 +19,17 @@ const (
 	firstRest, longestRest = 2 * time.Second, 5 * time.Minute
 )
 
-// cutOver tries until it has succeeded.
+// cutOver tries until it has succeeded or, if nobody attends it, the timeout has passed.
 func (r *round) cutOver(ctx context.Context) error {
-	if err := requireMasters(r.mirror.From); err != nil {
-		return err
-	}
+	r.firstAttempt.CompareAndSwap(nil, new(time.Now()))
 	for rest := firstRest; ; rest = min(2*rest, longestRest) {
-		if err := r.problems(); err != nil {
-			r.report.Unequal = "see the list of problems"
-			return finalError{fmt.Errorf("no cutover, and the source still takes writes: %w", err)}
-		}
-		f, err := fence.Prepare(ctx, r.mirror.From.Servers, r.timeout())
+		f, risks, err := r.prepareFence(ctx, r.mirror.From)
 		if err != nil {
 			return err
+		}
+		if err := cmp.Or(r.admitGaps(), r.Copy.Consent.Require(risks...)); err != nil {
+			r.report.Unequal = "the cutover was refused"
+			return fmt.Errorf("no cutover, and the source still takes writes: %w", err)
 		}
 		manual := f.Denied != nil
 		limit, err := r.longestPause(r.mirror.From)
@@ -45,13 +43,16 @@ func (r *round) cutOver(ctx context.Context) error {
 		if manual {
 			err = r.awaitOperator(ctx)
 		} else {
-			err = r.attempt(ctx, f, limit)
+			err = r.attempt(ctx, limit)
 		}
 		switch {
 		case err == nil:
 			r.report.CutOver, r.report.Unequal = true, ""
 			return nil
-		case ctx.Err() != nil || errors.Is(err, errLeftClosed):
+		case ctx.Err() != nil || isFinal(err):
+			return err
+		}
+		if err := r.giveUp(rest, err); err != nil {
 			return err
 		}
 		r.observer.Warn(fmt.Sprintf("no cutover: %v. The source takes writes, and rcm goes on following; the next attempt is in %v", err, rest))
@@ -61,18 +62,40 @@ func (r *round) cutOver(ctx context.Context) error {
 	}
 }
 
-var errLeftClosed = errors.New("the source may still refuse writes")
+// limitWait bounds a wait for the source to calm down, unless an operator can interrupt it.
+func (r *round) limitWait(ctx context.Context, extra time.Duration, cause error) (context.Context, context.CancelFunc) {
+	if r.Attended {
+		return context.WithCancel(ctx)
+	}
+	return context.WithTimeoutCause(ctx, r.timeout()+extra, cause)
+}
+
+// approach waits until the target and its replicas are close behind the source.
+func (r *round) approach(ctx context.Context) (transfer.Replicas, error) {
+	ctx, cancel := r.limitWait(ctx, 0, errors.New("the cluster or its replicas do not catch up with the source"))
+	defer cancel()
+	replicas, err := r.mirror.Replicas(ctx)
+	if err == nil {
+		err = replicas.CatchUp(ctx)
+	}
+	if err == nil {
+		err = r.drain(ctx, smallKeys)
+	}
+	return replicas, err
+}
 
 // attempt pauses the source's writes once the target is close behind.
-func (r *round) attempt(ctx context.Context, f *fence.Fence, limit time.Duration) error {
-	replicas, err := r.mirror.Replicas(ctx)
+func (r *round) attempt(ctx context.Context, limit time.Duration) error {
+	replicas, err := r.approach(ctx)
 	if err != nil {
 		return err
 	}
-	if err := replicas.CatchUp(ctx); err != nil {
+	// The source may have got other replicas while the operator was asked.
+	f, risks, err := r.prepareFence(ctx, r.mirror.From)
+	if err != nil {
 		return err
 	}
-	if err := r.drain(ctx, smallKeys); err != nil {
+	if err := cmp.Or(f.Denied, r.Copy.Consent.Require(risks...)); err != nil {
 		return err
 	}
 	// A copy cannot be cut short, so one that takes too long would hold up reads as well.
@@ -90,7 +113,7 @@ func (r *round) attempt(ctx context.Context, f *fence.Fence, limit time.Duration
 	if err := r.pauseAndClose(ctx, f, replicas, start, limit); err != nil {
 		if abortErr := f.Abort(ctx); abortErr != nil {
 			r.report.Reopen = reopen
-			return finalError{fmt.Errorf("no cutover: %w; %w (%w); reopen it with: %s", err, errLeftClosed, abortErr, strings.Join(reopen, "; "))}
+			return finalError{fmt.Errorf("no cutover: %w; the source may still refuse writes (%w); reopen it with: %s", err, abortErr, strings.Join(reopen, "; "))}
 		}
 		r.pauses.Add(1)
 		return err

@@ -4,9 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 
-	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/transfer"
 )
 
@@ -54,20 +52,11 @@ func (r *round) catchUp(ctx context.Context) error {
 			return err
 		}
 	}
-	if err := r.problems(); err != nil && !r.Cutover {
-		r.observer.Warn(err.Error())
+	if err := r.admitGaps(); err != nil && !r.Cutover {
+		r.observer.Alert(err.Error())
 	}
 	r.observer.Note("Caught up; following writes.")
 	return nil
-}
-
-// problems fails if there is something that cannot be copied.
-func (r *round) problems() error {
-	problems := r.tally.Report().Problems
-	if len(problems) == 0 {
-		return nil
-	}
-	return fmt.Errorf("%s cannot be copied, such as %s", phrase.Count(len(problems), "item"), problems[0])
 }
 
 var (
@@ -123,7 +112,7 @@ func (r *round) settle(ctx context.Context) (activity, error) {
 // confirmTarget fails unless the target's masters and replicas have all that was copied.
 func (r *round) confirmTarget(replicas transfer.Replicas) func(context.Context) error {
 	return func(ctx context.Context) error {
-		if err := r.problems(); err != nil {
+		if err := cmp.Or(r.admitGaps(), r.mirror.ConfirmNoEviction(ctx)); err != nil {
 			return err
 		}
 		if err := replicas.CatchUp(ctx); err != nil {

@@ -11,9 +11,9 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/internal/poll"
+	"github.com/rcm-cli/rcm/internal/risk"
 	"github.com/rcm-cli/rcm/internal/transfer"
 	"github.com/rcm-cli/rcm/internal/transfer/layout"
-	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
 // A run gives up once so many rounds in a row, and the timeout, have passed without catching up.
@@ -27,7 +27,8 @@ func (e finalError) Unwrap() error { return e.error }
 func isFinal(err error) bool {
 	_, final := errors.AsType[finalError](err)
 	_, full := errors.AsType[*transfer.FullError](err)
-	return final || full || errors.Is(err, layout.ErrDeposed) || compat.Barred(err) || compat.Is(err, compat.LoginRefused, compat.OutOfMemory)
+	_, risky := errors.AsType[*risk.Error](err)
+	return final || full || risky || errors.Is(err, layout.ErrDeposed) || compat.Barred(err) || compat.Is(err, compat.LoginRefused, compat.OutOfMemory)
 }
 
 // follower is a plan while it runs. It holds what outlives a round.
@@ -42,9 +43,13 @@ type follower struct {
 	changes, rescans, repaired atomic.Int64
 	leftOut                    sync.Map // the numbers of the databases that are known to be left out
 
-	mu       sync.Mutex
-	lastSeen map[cluster.Address]cluster.Info
-	warned   map[string]bool
+	// last is the source of the last round, or of the plan.
+	last         *layout.Layout
+	start        time.Time
+	firstAttempt atomic.Pointer[time.Time] // to cut over
+
+	mu     sync.Mutex
+	warned map[string]bool
 }
 
 // Run follows until it has cut over, has failed or is interrupted. After ctx ends, it still
@@ -52,7 +57,7 @@ type follower struct {
 func (p *Plan) Run(ctx context.Context, observer Observer) (Report, error) {
 	f := &follower{
 		Plan: p, observer: observer, tally: transfer.NewTally(transfer.Observer{Waiting: observer.Note, Unconfirmed: observer.Alert}),
-		report: Report{Unequal: "the run stopped early"}, lastSeen: map[cluster.Address]cluster.Info{}, warned: map[string]bool{},
+		report: Report{Unequal: "the run stopped early"}, last: p.from, start: time.Now(), warned: map[string]bool{},
 	}
 	for _, db := range p.Copy.Databases {
 		if !db.Copied {
@@ -66,8 +71,11 @@ func (p *Plan) Run(ctx context.Context, observer Observer) (Report, error) {
 	err := run(ctx)
 	f.question.withdraw()
 	f.restoreSettings(context.WithoutCancel(ctx))
-	f.report.Partial = p.Copy.Options.Match != "" || f.leftOutCount() > 0
 	f.report.Report, f.report.Changes, f.report.Rescans, f.report.Repaired = f.tally.Report(), f.changes.Load(), f.rescans.Load(), f.repaired.Load()
+	if f.report.Changes > 0 {
+		f.report.SourceWrites = transfer.SomeWrites
+	}
+	f.report.Partial = p.Copy.Options.Match != "" || f.leftOutCount() > 0 || len(f.report.Gaps()) > 0
 	return f.report, err
 }
 
@@ -85,6 +93,9 @@ func (f *follower) follow(ctx context.Context) error {
 			f.report.Unequal = err.Error()
 			return context.Cause(ctx)
 		}
+		if err := f.giveUp(0, err); err != nil {
+			return err
+		}
 		if failures++; r.caughtUp {
 			failures, failingSince = 0, time.Now()
 		} else if failures >= maxFailedRounds && time.Since(failingSince) > f.timeout() {
@@ -99,6 +110,26 @@ func (f *follower) follow(ctx context.Context) error {
 		}
 	}
 }
+
+// giveUp ends a cutover that nobody attends, once the timeout would have passed after a rest, or
+// every key has been copied too often. The cause is the latest failure.
+func (f *follower) giveUp(rest time.Duration, cause error) error {
+	overdue := func(since *time.Time) bool { return since != nil && time.Since(*since)+rest > f.timeout() }
+	switch {
+	case !f.Cutover || f.Attended:
+		return nil
+	case overdue(f.firstAttempt.Load()):
+		cause = fmt.Errorf("no cutover within the --timeout of %v: %w", f.timeout(), cause)
+	case f.rescans.Load() >= maxFailedRounds && overdue(&f.start):
+		cause = fmt.Errorf("no cutover after %d scans of all keys: %w", f.rescans.Load(), cause)
+	default:
+		return nil
+	}
+	return finalError{fmt.Errorf("%w; the source still takes writes", cause)}
+}
+
+// admitGaps fails if there is something that cannot be copied, unless that is accepted.
+func (f *follower) admitGaps() error { return f.Copy.Consent.Require(f.tally.Report().Gaps()...) }
 
 // connect waits for both sides to serve.
 func (f *follower) connect(ctx context.Context) (r *round, err error) {

@@ -12,8 +12,8 @@ import (
 	"github.com/rcm-cli/rcm/internal/transfer"
 )
 
-// unattendedQuietTime is how long a source that cannot be closed must go without a write, if
-// nobody is there to say that the writers have stopped.
+// unattendedQuietTime is how long a source that cannot be closed must go without a write, if it
+// is a script that says that the writers have stopped.
 const unattendedQuietTime = 5 * time.Second
 
 const stillWritten = "the source is still being written to; rcm finishes once that has stopped"
@@ -23,8 +23,10 @@ func (r *round) awaitOperator(ctx context.Context) error {
 	quietTime := time.Second
 	if r.observer.Ask == nil {
 		quietTime = unattendedQuietTime
-		r.observer.Alert(fmt.Sprintf("stop the source's writers now; rcm finishes once it has seen no write for %v", quietTime))
+		r.observer.Note(fmt.Sprintf("Finishing once the source has had no write for %v.", quietTime))
 	}
+	ctx, cancel := r.limitWait(ctx, 2*quietTime, errWritten)
+	defer cancel()
 	// From here on only settle copies the streams, so that a later difference shows a consumer.
 	r.streams.held.Store(true)
 	defer r.streams.held.Store(false)
@@ -60,7 +62,7 @@ func (r *round) requireQuietGroups(ctx context.Context, last activity, quietTime
 	if err := poll.Sleep(ctx, quietTime); err != nil {
 		return err
 	}
-	_, found, err := firstDifference(ctx, r.mirror, scan, math.MaxInt64, func(d transfer.Difference) bool { return d.Stream })
+	_, found, err := r.mirror.FirstDifference(ctx, scan, math.MaxInt64, func(d transfer.Difference) bool { return d.Stream })
 	if found != nil {
 		return errWritten
 	}

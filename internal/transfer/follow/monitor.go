@@ -13,6 +13,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/internal/each"
 	"github.com/rcm-cli/rcm/internal/poll"
+	"github.com/rcm-cli/rcm/internal/transfer"
 	"github.com/rcm-cli/rcm/internal/transfer/feed"
 	"github.com/rcm-cli/rcm/internal/transfer/fence"
 	"github.com/rcm-cli/rcm/internal/transfer/layout"
@@ -72,10 +73,7 @@ func (r *round) check(ctx context.Context, final bool) (activity, error) {
 	if err != nil {
 		return a, err
 	}
-	for i, info := range infos {
-		r.remember(r.mirror.From.Servers, i, info)
-	}
-	if err := errors.Join(r.checkOpen(ctx, infos), r.checkDatabases(ctx, infos), r.checkNotifications(ctx)); err != nil {
+	if err := errors.Join(r.checkOpen(ctx, infos), r.checkDatabases(ctx, infos), r.checkNotifications(ctx), r.checkStrays(ctx)); err != nil {
 		return a, err
 	}
 	if functionsChanged := r.handle(a.unreported, final); functionsChanged || final {
@@ -161,6 +159,9 @@ func (r *round) checkDatabases(ctx context.Context, infos []cluster.Info) error 
 			case could:
 				return layout.ChangedError(fmt.Sprintf("database %d of the source now holds keys", db))
 			default:
+				if err := r.Copy.Consent.Require(r.Copy.LeavingOut(transfer.Database{From: db, Keys: info.KeysIn(db)})...); err != nil {
+					return err
+				}
 				r.leftOut.Store(db, true)
 				r.observer.Warn(fmt.Sprintf("database %d of the source now holds keys, and is left out", db))
 			}

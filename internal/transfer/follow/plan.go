@@ -7,7 +7,6 @@ package follow
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 	"strconv"
@@ -17,7 +16,7 @@ import (
 	"github.com/kballard/go-shellquote"
 
 	"github.com/rcm-cli/rcm/internal/each"
-	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/risk"
 	"github.com/rcm-cli/rcm/internal/transfer"
 	"github.com/rcm-cli/rcm/internal/transfer/feed"
 	"github.com/rcm-cli/rcm/internal/transfer/fence"
@@ -30,6 +29,8 @@ import (
 type Options struct {
 	Cutover  bool
 	MaxPause time.Duration
+	// Attended means that an operator is asked before each attempt to cut over.
+	Attended bool
 	// CLI is how the user would run redis-cli on the source, less the address. It is for advice.
 	CLI []string
 }
@@ -43,6 +44,8 @@ type Plan struct {
 	Configured []cluster.Address
 	// Own describes something that the target has and that would be overwritten or deleted.
 	Own string
+	// Risks include those of the copy.
+	Risks []risk.Risk
 
 	// Pause is the longest that a cutover may pause writes.
 	Pause time.Duration
@@ -53,15 +56,18 @@ type Plan struct {
 	// Closed means that an earlier cutover has closed the source, so that the target may have
 	// newer data. The sides are then only compared.
 	Closed bool
+
+	from *layout.Layout // as it was when the target was compared with it
 }
 
 // Prepare inspects both sides, and changes neither.
 func Prepare(ctx context.Context, copyPlan *transfer.Plan, options Options) (*Plan, error) {
-	p := &Plan{Copy: copyPlan, Options: options, Method: feed.Tracking}
+	p := &Plan{Copy: copyPlan, Options: options, Method: feed.Tracking, Risks: copyPlan.Risks}
 	mirror, err := copyPlan.Mirror(ctx, transfer.NewTally(transfer.Observer{}))
 	if err != nil {
 		return nil, err
 	}
+	p.from = mirror.From
 	if err := p.prepareCutover(ctx, mirror.From); err != nil || p.Closed {
 		return p, err
 	}
@@ -77,7 +83,9 @@ func Prepare(ctx context.Context, copyPlan *transfer.Plan, options Options) (*Pl
 			p.Configured = append(p.Configured, mirror.From.Servers[i].Address())
 		}
 	}
-	p.Own, err = p.findOwn(ctx, mirror)
+	if p.Own, err = mirror.FindOwn(ctx); p.Own != "" {
+		p.Risks = append(p.Risks, transfer.OwnData("the cluster has "+p.Own))
+	}
 	return p, err
 }
 
@@ -88,11 +96,11 @@ func (p *Plan) chooseFeeds(ctx context.Context, from *layout.Layout) ([]feed.Cho
 }
 
 func (p *Plan) prepareCutover(ctx context.Context, from *layout.Layout) error {
-	f, err := fence.Prepare(ctx, from.Servers, p.timeout())
+	f, risks, err := p.prepareFence(ctx, from)
 	if err != nil {
 		return err
 	}
-	p.TakesScripts = f.TakesScripts
+	p.TakesScripts, p.Risks = f.TakesScripts, slices.Concat(p.Risks, risks)
 	switch closed, all := f.Closed(); {
 	case closed == all:
 		p.Closed = true
@@ -101,9 +109,6 @@ func (p *Plan) prepareCutover(ctx context.Context, from *layout.Layout) error {
 		return fmt.Errorf("an earlier cutover has closed %d of the source's %d servers to writes. %s", closed, all, p.startOverAdvice(f))
 	case !p.Cutover:
 		return nil
-	}
-	if err := requireMasters(from); err != nil {
-		return err
 	}
 	if p.Denied = f.Denied; p.Denied == nil {
 		p.Pause, err = p.longestPause(from)
@@ -136,29 +141,6 @@ func (p *Plan) longestPause(from *layout.Layout) (time.Duration, error) {
 		return p.MaxPause, nil
 	}
 	return min(p.MaxPause, from.FailoverAfter/2), nil
-}
-
-// findOwn looks for a key or library of the target that is not a copy of the source's.
-func (p *Plan) findOwn(ctx context.Context, mirror *transfer.Mirror) (string, error) {
-	// Beyond this many equal keys, asking is quicker than comparing.
-	const mostKeys = 100_000
-	overwrite := p.Copy.Options.Existing == transfer.Replace
-	_, found, err := firstDifference(ctx, mirror, mirror.ScanTarget, mostKeys, func(d transfer.Difference) bool { return d.Surplus || !overwrite })
-	switch {
-	case errors.Is(err, errTooManyKeys):
-		return fmt.Sprintf("over %s, not all of which were compared with the source's", phrase.Count(mostKeys, "key")), nil
-	case found != nil && found.Surplus:
-		return fmt.Sprintf("keys that the source lacks, such as %s", phrase.Key(found.Key)), nil
-	case found != nil:
-		return fmt.Sprintf("keys that the source has with another value, such as %s", phrase.Key(found.Key)), nil
-	case err != nil || overwrite:
-		return "", err
-	}
-	library, err := mirror.DifferingLibrary(ctx)
-	if library == "" {
-		return "", err
-	}
-	return fmt.Sprintf("the function library %q with other code than the source's", library), nil
 }
 
 // spell returns commands as the user would type them.

@@ -2,6 +2,7 @@ package follow
 
 import (
 	"context"
+	"errors"
 	"sync"
 	"time"
 
@@ -51,6 +52,9 @@ func (r *round) rescan(kinds scanKind, why string) {
 	if r.scans.want(kinds) {
 		r.rescans.Add(1)
 		r.warnOnce(why + ", so every key is looked at again")
+		if err := r.giveUp(0, errors.New(why)); err != nil && r.pauses.Load()%2 == 0 {
+			r.cancel(err)
+		}
 	}
 }
 
@@ -84,14 +88,7 @@ func (r *round) runScans(ctx context.Context, kinds scanKind) error {
 		return err
 	}
 	r.scanned.Store(0)
-	if err := r.scanInto(ctx, r.mirror.ScanSource, copyScanned); err != nil {
-		return err
-	}
-	strays := r.tally.Report().Strays
-	if doubt := r.Copy.DoubtStrays(strays, strays+r.scanned.Load()); doubt != "" {
-		r.warnAbout("strays", doubt)
-	}
-	return nil
+	return r.scanInto(ctx, r.mirror.ScanSource, copyScanned)
 }
 
 // prune asks for itself again if the target was resharded meanwhile, since SCAN misses a key
@@ -101,7 +98,7 @@ func (r *round) prune(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if err := r.scanInto(ctx, r.mirror.ScanSurplus, copyChanged); err != nil {
+	if err := r.scanInto(ctx, r.mirror.ScanToDelete, copyChanged); err != nil {
 		return err
 	}
 	after, err := r.mirror.To.Placement(ctx)

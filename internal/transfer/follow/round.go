@@ -8,7 +8,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/transfer"
 	"github.com/rcm-cli/rcm/internal/transfer/backlog"
 	"github.com/rcm-cli/rcm/internal/transfer/feed"
@@ -32,6 +31,7 @@ type round struct {
 	scans   scans
 	streams streams
 	monitor monitor
+	strays  strays
 
 	names, retries atomic.Int64 // see activity
 	scanned        atomic.Int64
@@ -59,7 +59,7 @@ func (f *follower) newRound(ctx context.Context) (_ *round, err error) {
 		return nil, err
 	}
 	from := r.mirror.From
-	if err := f.refuseEmptied(from.Servers); err != nil {
+	if err := f.requireHistory(r.ctx, from); err != nil {
 		return nil, err
 	}
 	choices, err := f.chooseFeeds(r.ctx, from)
@@ -77,6 +77,20 @@ func (f *follower) newRound(ctx context.Context) (_ *round, err error) {
 		r.feeds = append(r.feeds, subscription)
 	}
 	return r, nil
+}
+
+// requireHistory fails if the source has lost data other than by a client's commands. Following
+// it would delete or overwrite what may be the only copy.
+func (f *follower) requireHistory(ctx context.Context, from *layout.Layout) error {
+	// Without INFO there is no history to go by, which matters only once a round has failed.
+	if f.rescans.Load() > 0 || f.last.Servers[0].Info["run_id"] != "" {
+		if err := from.RequireHistoryOf(ctx, f.last); err != nil {
+			return finalError{cmp.Or(context.Cause(ctx), fmt.Errorf("%w. The cluster may have the only copy of some keys and writes, so rcm changes nothing more; "+
+				"an import with --replace would discard them", err))}
+		}
+	}
+	f.last = from
+	return nil
 }
 
 // run returns nil after a cutover.
@@ -108,7 +122,7 @@ func (r *round) run(interrupt context.Context) error {
 }
 
 func (r *round) handlerFor(server int) feed.Handler {
-	match, from, sawStray := r.Copy.Options.Match, r.mirror.From.Servers[server], false
+	match, from := r.Copy.Options.Match, r.mirror.From.Servers[server]
 	checkOwner := r.mirror.HasStrays()
 	return feed.Handler{
 		Changed: func(key []byte) {
@@ -116,11 +130,7 @@ func (r *round) handlerFor(server int) feed.Handler {
 				return
 			}
 			if checkOwner && r.mirror.IsStray(server, string(key)) {
-				if !sawStray {
-					sawStray = true
-					r.warnOnce(fmt.Sprintf("key %s has changed or expired on %s, where the proxy would not look for it; such keys are not copied, "+
-						"so make sure that the proxy runs with this very file and has ejected no server", phrase.Key(string(key)), from.Address()))
-				}
+				r.strays.add(server, string(key))
 				return
 			}
 			r.add(key)
@@ -132,7 +142,6 @@ func (r *round) handlerFor(server int) feed.Handler {
 				r.cancel(layout.ChangedError(fmt.Sprintf("%s has been flushed, or is syncing from its master", from.Address())))
 				return
 			}
-			r.remember(r.mirror.From.Servers, server, nil)
 			r.rescan(prune, "a database of the source was flushed")
 		},
 	}

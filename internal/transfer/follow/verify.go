@@ -12,7 +12,7 @@ import (
 )
 
 // verify compares both sides while they change. It skips the keys that are in the backlog, and
-// copies again any other that differs. One that still differs then becomes a problem.
+// copies again any other that differs, if that is admitted. One that still differs then becomes a problem.
 func (r *round) verify(ctx context.Context) error {
 	r.observer.Note("Comparing both sides.")
 	r.scanned.Store(0)
@@ -37,6 +37,9 @@ func (r *round) verifyKeys(ctx context.Context, copier *transfer.Copier, keys []
 	}
 	keys = nil
 	for _, d := range differences {
+		if err := r.mirror.AdmitRepair(d); err != nil {
+			return err
+		}
 		keys = append(keys, d.Key)
 	}
 	if err := copier.Copy(ctx, keys, r.noteCopy); err != nil {

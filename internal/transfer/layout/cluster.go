@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/each"
+	"github.com/rcm-cli/rcm/internal/gate"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -27,8 +28,10 @@ type masters struct {
 func OfCluster(ctx context.Context, client *cluster.Client, snapshot *cluster.Snapshot) (*Layout, error) {
 	m := &masters{client: client, nodes: snapshot.LiveMasters(), index: map[cluster.NodeID]int{}}
 	l := &Layout{
-		Owner:   func(key string) int { return int(m.owners[cluster.KeySlot(key)].Load()) },
-		Confirm: m.confirm,
+		Owner:    func(key string) int { return int(m.owners[cluster.KeySlot(key)].Load()) },
+		Confirm:  m.confirm,
+		Replicas: m.replicas,
+		sharded:  true,
 		Find: func(address cluster.Address) int {
 			node, _ := snapshot.Find(address.String()) // nil is no master either
 			return slices.Index(m.nodes, node)
@@ -36,7 +39,7 @@ func OfCluster(ctx context.Context, client *cluster.Client, snapshot *cluster.Sn
 	}
 	uncovered := cluster.AllSlots()
 	for i, node := range m.nodes {
-		l.Servers, m.index[node.ID] = append(l.Servers, Server{client.Conn(node), node.Info}), i
+		l.Servers, m.index[node.ID] = append(l.Servers, NewServer(client.Conn(node), node.Info)), i
 		uncovered = uncovered.Minus(node.Slots)
 	}
 	if !uncovered.IsZero() {
@@ -63,6 +66,17 @@ func (m *masters) confirm(ctx context.Context) error {
 		}
 		return m.learn(view)
 	}))
+}
+
+func (m *masters) replicas(ctx context.Context) (replicas []Replica, err error) {
+	snapshot, err := m.client.Observe(ctx)
+	if err != nil {
+		return nil, err
+	}
+	for _, node := range snapshot.Filter(func(n *cluster.Node) bool { return n.IsReplica() && !gate.IsDead(n) }) {
+		replicas = append(replicas, Replica{m.client.Conn(node), node.Info, node.Err})
+	}
+	return replicas, nil
 }
 
 // learn takes a master's slots from its view. It fails if that shows keys on another node.

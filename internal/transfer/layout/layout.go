@@ -7,12 +7,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/internal/each"
+	"github.com/rcm-cli/rcm/internal/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -33,6 +35,8 @@ var ErrDeposed = errors.New("the source is no longer the master")
 type Server struct {
 	cluster.Conn
 	Info cluster.Info
+
+	position *position
 }
 
 // Layout is safe for concurrent use.
@@ -44,11 +48,15 @@ type Layout struct {
 	Find func(cluster.Address) int
 	// Confirm fails with a [ChangedError] if other servers have been chosen.
 	Confirm func(context.Context) error
+	// Replicas looks up those of the servers, less the ones that are known to have failed.
+	Replicas func(context.Context) ([]Replica, error)
 
 	// FailoverAfter is how long a server may be silent before it is failed over, or 0 for ever.
 	FailoverAfter time.Duration
 	// Unwatchable says why the servers' Sentinels, if they have any, are not known.
 	Unwatchable error
+
+	sharded bool // keys can move between the servers
 }
 
 // Of returns the layout of servers that are not in cluster mode. The first owns every key,
@@ -59,7 +67,7 @@ func Of(ctx context.Context, conns ...cluster.Conn) (*Layout, error) {
 		if err == nil && (info["loading"] == "1" || info["master_link_status"] == "down") {
 			err = fmt.Errorf("%s is loading its data, or is a replica without a link to its master", conn.Address())
 		}
-		return Server{conn, info}, err
+		return NewServer(conn, info), err
 	})
 	return &Layout{
 		Servers: servers,
@@ -74,8 +82,18 @@ func Describe(ctx context.Context, server cluster.Conn, sections ...string) (clu
 	info, err := server.Info(ctx, sections...)
 	if compat.Barred(err) {
 		info[dbSize] = server.Do(ctx, "DBSIZE").Text()
+		maps.Copy(info, compat.VersionFromHello(ctx, server))
 		return info, nil
 	}
+	return info, err
+}
+
+// DescribeWhenFree is [Describe], and waits while the server runs a long script.
+func DescribeWhenFree(ctx context.Context, server cluster.Conn, timeout time.Duration, sections ...string) (info cluster.Info, err error) {
+	err = poll.Schedule{Interval: 10 * time.Millisecond, MaxInterval: 100 * time.Millisecond, Timeout: timeout}.Retry(ctx, func(time.Duration) (bool, error) {
+		info, err = Describe(ctx, server, sections...)
+		return compat.Is(err, compat.Busy), err
+	})
 	return info, err
 }
 
@@ -89,19 +107,29 @@ func Keys(info cluster.Info) int64 { return max(info.Keys(), info.Int(dbSize)) }
 func (l *Layout) Check(ctx context.Context) ([]cluster.Info, error) {
 	infos, errs := make([]cluster.Info, len(l.Servers)), make([]error, len(l.Servers)+1)
 	var asking sync.WaitGroup
+	var unconfirmed error
+	start := time.Now()
 	asking.Go(func() {
-		if err := l.Confirm(ctx); !errors.As(err, new(UnconfirmedError)) {
-			errs[len(l.Servers)] = err
+		if unconfirmed = l.Confirm(ctx); !errors.As(unconfirmed, new(UnconfirmedError)) {
+			errs[len(l.Servers)] = unconfirmed
 		}
 	})
 	for i, server := range l.Servers {
 		asking.Go(func() {
 			infos[i], errs[i] = Describe(ctx, server.Conn, "server", "persistence", "replication", "stats", "keyspace", "commandstats")
-			errs[i] = cmp.Or(errs[i], server.compare(infos[i]))
+			if errs[i] = cmp.Or(errs[i], server.compare(infos[i])); errs[i] == nil {
+				server.position.note(infos[i], false)
+			}
 		})
 	}
 	asking.Wait()
-	return infos, firstChange(errs)
+	err := firstChange(errs)
+	for _, server := range l.Servers {
+		if err == nil && unconfirmed == nil {
+			server.position.settle(start)
+		}
+	}
+	return infos, err
 }
 
 func (s Server) compare(now cluster.Info) error {

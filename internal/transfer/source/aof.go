@@ -10,12 +10,16 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/risk"
 	"github.com/rcm-cli/rcm/internal/transfer/datafile"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
+// TruncatedAOF is the risk of importing an AOF that lacks its end.
+const TruncatedAOF risk.Code = "truncated-aof"
+
 // loadAOF starts the server on a staged AOF, and fails unless every whole command in it has run.
-func (l *local) loadAOF(ctx context.Context, binary string, data datafile.Staged) (warnings []string, err error) {
+func (l *local) loadAOF(ctx context.Context, binary string, data datafile.Staged) ([]risk.Risk, error) {
 	replay, err := l.replay(ctx, binary, data.Format)
 	if err == nil && replay.NeedsCluster {
 		replay, err = l.replayAsNode(ctx, binary, data.Name)
@@ -27,10 +31,13 @@ func (l *local) loadAOF(ctx context.Context, binary string, data datafile.Staged
 		return nil, cannotLoad(ctx, binary, fmt.Errorf("it rejected %s, first %s", phrase.Count(replay.Rejected, "command"), replay.FirstRejection))
 	case replay.Truncated:
 		lost := data.Last.Size - max(replay.TruncatedAt, data.Last.Layout.End)
-		warnings = append(warnings, fmt.Sprintf("%s is truncated: it ends within a command or transaction, so up to %s at its end are left out",
-			data.Last.Path, phrase.Count(lost, "byte")))
+		return []risk.Risk{{
+			Code: TruncatedAOF, Flag: risk.Partial, Remedy: "copy it again if the original is longer",
+			Message: fmt.Sprintf("%s is truncated: it ends within a command or transaction, so up to %s at its end are left out, with whatever followed them",
+				data.Last.Path, phrase.Count(lost, "byte")),
+		}}, nil
 	}
-	return warnings, nil
+	return nil, nil
 }
 
 // replay starts the server. It carries on after a command that fails, which only its log shows.

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 
+	"github.com/rcm-cli/rcm/internal/risk"
 	"github.com/rcm-cli/rcm/internal/transfer/datafile"
 )
 
@@ -24,11 +25,11 @@ func OpenFile(ctx context.Context, binary, path string) (_ *Source, err error) {
 	if err != nil {
 		return nil, err
 	}
-	var warnings []string
+	var risks []risk.Risk
 	if data.Format == datafile.RDB {
 		err = server.start(ctx, binary)
 	} else {
-		warnings, err = server.loadAOF(ctx, binary, data)
+		risks, err = server.loadAOF(ctx, binary, data)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", data.Name, err)
@@ -37,6 +38,6 @@ func OpenFile(ctx context.Context, binary, path string) (_ *Source, err error) {
 	part := PartAt(server.Conn)
 	part.Name = data.Name
 	return &Source{
-		Kind: File, Name: data.Name, Warnings: append(data.Warnings, warnings...), Unmovable: readOnly, Parts: []Part{part}, Close: server.close,
+		Kind: File, Name: data.Name, Risks: append(data.Risks, risks...), Unmovable: readOnly, Parts: []Part{part}, Close: server.close,
 	}, nil
 }

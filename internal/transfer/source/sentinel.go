@@ -62,7 +62,7 @@ func (s *sentinels) layout(ctx context.Context) (*layout.Layout, error) {
 		return nil, err
 	}
 	l, err := layout.Of(ctx, s.servers.Dial(w.master))
-	l.Confirm, l.FailoverAfter = w.confirm, w.downAfter
+	l.Confirm, l.Replicas, l.FailoverAfter = w.confirm, replicasOf(s.servers, l, w), w.downAfter
 	return l, err
 }
 
@@ -142,6 +142,7 @@ type masterReport struct {
 	epoch       int64
 	downAfter   time.Duration
 	peers       []cluster.Address
+	replicas    []layout.Listing // to which the Sentinel has a connection
 	runID       string
 	failingOver bool
 	err         error
@@ -168,10 +169,10 @@ func (s *sentinels) askOne(ctx context.Context, sentinel cluster.Address) (repor
 	for _, login := range s.logins {
 		replies := login.Dial(sentinel).Pipeline(ctx,
 			cluster.Command{"SENTINEL", "MASTER", s.Name}, cluster.Command{"SENTINEL", "GET-MASTER-ADDR-BY-NAME", s.Name},
-			cluster.Command{"SENTINEL", "SENTINELS", s.Name})
+			cluster.Command{"SENTINEL", "SENTINELS", s.Name}, cluster.Command{"SENTINEL", "REPLICAS", s.Name})
 		switch report.err = replies[:2].Err(); {
 		case compat.Is(report.err, compat.LoginRefused):
-			report.err = fmt.Errorf("%w; give the Sentinels' own password with --sentinel-pass", report.err)
+			report.err = fmt.Errorf("%w; give the Sentinels' own password with --sentinel-password-file, and their user with --sentinel-user", report.err)
 			continue
 		case compat.Is(report.err, compat.UnknownGroup):
 			report.err = fmt.Errorf("%s watches no master named %q; SENTINEL MASTERS lists the names", sentinel, s.Name)
@@ -185,10 +186,19 @@ func (s *sentinels) askOne(ctx context.Context, sentinel cluster.Address) (repor
 			report.epoch, report.downAfter = fields["config-epoch"].Int(), time.Duration(fields["down-after-milliseconds"].Int())*time.Millisecond
 			report.runID, report.failingOver = fields["runid"].Text(), strings.Contains(fields["flags"].Text(), "failover_in_progress")
 			for _, peer := range replies[2].Items() {
-				report.peers = append(report.peers, cluster.Address{Host: peer.Fields()["ip"].Text(), Port: int(peer.Fields()["port"].Int())})
+				report.peers = append(report.peers, addressOf(peer))
+			}
+			for _, replica := range replies[3].Items() {
+				if fields := replica.Fields(); !strings.Contains(fields["flags"].Text(), "disconnected") && fields["runid"].Text() != "" {
+					report.replicas = append(report.replicas, layout.Listing{Address: addressOf(replica), Field: "run_id", Value: fields["runid"].Text()})
+				}
 			}
 		}
 		break
 	}
 	return report
+}
+
+func addressOf(instance cluster.Reply) cluster.Address {
+	return cluster.Address{Host: instance.Fields()["ip"].Text(), Port: int(instance.Fields()["port"].Int())}
 }

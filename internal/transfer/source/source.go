@@ -46,11 +46,15 @@ type Source struct {
 	// cannot be followed.
 	Layout func(context.Context) (*layout.Layout, error)
 
+	// Home returns the server on which a proxy looks for a key. It is nil for any other source.
+	Home func(key string) cluster.Conn
+
 	Login Login
 
 	// Close frees connections and servers.
 	Close func()
 
+	client *cluster.Client // for its servers
 	// These are for the Sentinels of servers that the user has named directly.
 	sentinelClient *cluster.Client
 	discovered     sync.Map // watchers, by the address of their master
@@ -59,7 +63,7 @@ type Source struct {
 // connect gives the source its clients, and returns the one for its servers.
 func (s *Source) connect(login Login, seeds ...cluster.Address) *cluster.Client {
 	servers := cluster.NewClient(login.Options, seeds...)
-	s.Login, s.sentinelClient = login, cluster.NewClient(login.forSentinels())
+	s.Login, s.client, s.sentinelClient = login, servers, cluster.NewClient(login.forSentinels())
 	s.Close = func() {
 		servers.Close()
 		s.sentinelClient.Close()
@@ -70,12 +74,12 @@ func (s *Source) connect(login Login, seeds ...cluster.Address) *cluster.Client 
 // Login is how to reach the servers of a source.
 type Login struct {
 	cluster.Options
-	// SentinelPassword is empty if Sentinels need none.
-	SentinelPassword string
+	// These are empty if Sentinels need no login.
+	SentinelUser, SentinelPassword string
 }
 
 func (l Login) forSentinels() cluster.Options {
-	l.User, l.Password, l.Credentials = "", l.SentinelPassword, nil
+	l.User, l.Password, l.Credentials = l.SentinelUser, l.SentinelPassword, nil
 	return l.Options
 }
 

@@ -62,14 +62,16 @@ func OpenTwemproxy(ctx context.Context, login Login, proxy Proxy) (*Source, erro
 		src.Parts = append(src.Parts, part)
 	}
 	if ring != nil {
+		conns := make([]cluster.Conn, len(backends))
+		for i, backend := range backends {
+			conns[i] = client.Dial(backend)
+		}
+		owner := func(key string) int { return slices.Index(backends, pool.Servers[ring.Locate([]byte(key))].Address) }
+		src.Home = func(key string) cluster.Conn { return conns[owner(key)] }
 		src.Layout = func(ctx context.Context) (*layout.Layout, error) {
-			conns := make([]cluster.Conn, len(backends))
-			for i, backend := range backends {
-				conns[i] = client.Dial(backend)
-			}
 			l, err := src.layoutOf(ctx, conns...)
 			if err == nil {
-				l.Owner = func(key string) int { return slices.Index(backends, pool.Servers[ring.Locate([]byte(key))].Address) }
+				l.Owner = owner
 			}
 			return l, err
 		}

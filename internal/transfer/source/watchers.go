@@ -101,7 +101,21 @@ func (s *Source) layoutOf(ctx context.Context, conns ...cluster.Conn) (*layout.L
 	l.Confirm = func(ctx context.Context) error {
 		return each.Do(groups, func(w watchers) error { return w.confirm(ctx) })
 	}
+	l.Replicas = replicasOf(s.client, l, groups...)
 	return l, err
+}
+
+// replicasOf also asks the Sentinels, since they may promote a replica that has lost its link.
+func replicasOf(client *cluster.Client, l *layout.Layout, groups ...watchers) func(context.Context) ([]layout.Replica, error) {
+	return func(ctx context.Context) ([]layout.Replica, error) {
+		var named []layout.Listing
+		for _, w := range groups {
+			for _, report := range cluster.AskAll(w.Sentinels, func(a cluster.Address) masterReport { return w.askOne(ctx, a) }) {
+				named = append(named, report.replicas...)
+			}
+		}
+		return layout.ReplicasOf(ctx, client, l.Servers, named), nil
+	}
 }
 
 // discovery is what could be learnt of a server's Sentinels. It is the zero value if it has none.

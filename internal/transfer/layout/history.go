@@ -1,0 +1,130 @@
+package layout
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// settleTime is longer than a cluster takes to show that a replica has been promoted.
+const settleTime = 100 * time.Millisecond
+
+// position is how far into its replication history a server has been read.
+type position struct {
+	mu   sync.Mutex
+	info cluster.Info // the latest
+	// copied is the offset up to which the server's writes may be on the target.
+	copied int64
+	// settled is the same, less the writes that may have come after a failover began.
+	settled int64
+
+	// candidate is the next value for settled.
+	candidate   int64
+	candidateAt time.Time
+}
+
+// NewServer returns a server whose history is followed from the given INFO on.
+func NewServer(conn cluster.Conn, info cluster.Info) Server {
+	offset := info.Int("master_repl_offset")
+	return Server{conn, info, &position{info: info, copied: offset, settled: offset, candidate: offset}}
+}
+
+// note takes a later INFO. Only one that follows a read of values moves the offset, since pings
+// move it too.
+func (p *position) note(info cluster.Info, afterRead bool) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.info = info; afterRead {
+		p.copied = max(p.copied, info.Int("master_repl_offset"))
+	}
+}
+
+// settle is told that no failover had begun at the given time.
+func (p *position) settle(at time.Time) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if at.Sub(p.candidateAt) > settleTime {
+		p.settled, p.candidate, p.candidateAt = p.candidate, p.copied, time.Now()
+	}
+}
+
+// Recheck is for after values were read from a server, and before they are acted on. It fails
+// with a [ChangedError] if they may be from another history.
+func (s Server) Recheck(ctx context.Context, timeout time.Duration) error {
+	if s.Info["run_id"] == "" {
+		return nil
+	}
+	info, err := DescribeWhenFree(ctx, s.WithTimeout(timeout), timeout, "server", "replication", "keyspace")
+	if err != nil {
+		return err
+	}
+	if err := s.compare(info); err != nil {
+		return err
+	}
+	s.position.note(info, true)
+	return nil
+}
+
+// Continues reports whether a server has every write that one, with the earlier INFO, had at an offset.
+func Continues(now, earlier cluster.Info, offset int64) bool {
+	id := earlier["master_replid"]
+	switch {
+	case now["run_id"] == earlier["run_id"] && now["master_host"]+earlier["master_host"] == "":
+		// A master takes a new ID when it makes or frees its backlog.
+		return now["master_replid2"] == earlier["master_replid2"] || !hasPredecessor(now) || inherits(now, id, offset)
+	case id != "" && now["master_replid"] == id:
+		return now.Int("master_repl_offset") >= offset
+	}
+	return inherits(now, id, offset)
+}
+
+func inherits(now cluster.Info, id string, offset int64) bool {
+	return id != "" && now["master_replid2"] == id && now.Int("second_repl_offset") > offset
+}
+
+// hasPredecessor reports whether a server was promoted, or has loaded a master's RDB file.
+func hasPredecessor(info cluster.Info) bool { return strings.Trim(info["master_replid2"], "0") != "" }
+
+// RequireHistoryOf fails unless the servers have every write that was read from those of an
+// earlier layout, which must no longer be in use.
+func (l *Layout) RequireHistoryOf(ctx context.Context, earlier *Layout) error {
+	for _, old := range earlier.Servers {
+		last := old.position.info
+		if Keys(last) == 0 || l.continues(last, old.position.copied) {
+			continue
+		}
+		if last["run_id"] == "" {
+			return fmt.Errorf("%s does not show INFO, so rcm cannot tell whether it has restarted and lost data", old.Address())
+		}
+		// A master that is replaced while it runs takes writes until it hears of that. Every such
+		// failover drops those. And one of a cluster may have handed its slots to other masters.
+		now, _ := Describe(ctx, old.Conn, "server") // without an answer, it does not run
+		if now["run_id"] == last["run_id"] && (l.continues(last, old.position.settled) || l.sharded && !l.hasStranger(earlier)) {
+			continue
+		}
+		if l.continues(last, 0) {
+			return fmt.Errorf("the replication history of %s has gone back, as after a restart from an older snapshot or a failover to a replica that was behind", old.Address())
+		}
+		return fmt.Errorf("the replication history of %s, which had %s, has broken off, as after a restart", old.Address(), phrase.Count(Keys(last), "key"))
+	}
+	return nil
+}
+
+func (l *Layout) continues(earlier cluster.Info, offset int64) bool {
+	return earlier["run_id"] != "" && slices.ContainsFunc(l.Servers, func(s Server) bool { return Continues(s.Info, earlier, offset) })
+}
+
+// hasStranger reports whether a replica was promoted without the history of any earlier server.
+func (l *Layout) hasStranger(earlier *Layout) bool {
+	return slices.ContainsFunc(l.Servers, func(s Server) bool {
+		return hasPredecessor(s.Info) && !slices.ContainsFunc(earlier.Servers, func(old Server) bool {
+			return Continues(s.Info, old.position.info, old.position.settled)
+		})
+	})
+}
