@@ -142,6 +142,7 @@ func (l *Layout) endAt(end int64, rest []byte, closed bool) error {
 
 // Checked is what [CheckFile] learns about a file.
 type Checked struct {
+	Preamble
 	Header Header
 	SHA256 string // in hexadecimal
 }
@@ -161,7 +162,7 @@ func CheckFile(ctx context.Context, path string) (Checked, error) {
 	if err != nil {
 		return Checked{}, cmp.Or(context.Cause(ctx), fmt.Errorf("%s: %w", path, err))
 	}
-	return Checked{layout.Header, hex.EncodeToString(hash.Sum(nil))}, nil
+	return Checked{ReadPreamble(io.NewSectionReader(file, 0, layout.End)), layout.Header, hex.EncodeToString(hash.Sum(nil))}, nil
 }
 
 // Open opens a regular file, whose reads fail once ctx ends.
