@@ -131,19 +131,10 @@ func TestBackupAndRestore(t *testing.T) {
 		p.wait().exits(130)
 		unchanged(ours)
 
-		g = newGate(t, from.Masters[1], "SYNC", 1)
-		p = command(t, "backup", from.Addr(), ours, g.flag).start()
-		g.await(t, p)
-		from.Masters[0].Must("CLUSTER", "SETSLOT", 5, "MIGRATING", string(from.Masters[1].ID))
-		g.open()
-		p.wait().exits(1).says("changed during the backup")
-		unchanged(ours)
-
 		type saved struct {
 			Earlier string `json:"earlier_backup"`
 		}
 		unchanged(decode[ignored, saved](rcm(t, "backup", from.Addr(), ours, "--json").ok()).Result.Earlier)
-		from.Masters[0].Must("CLUSTER", "SETSLOT", 5, "STABLE")
 	})
 
 	c.run(t, "a slot that is half moved", func(t *testing.T) {
@@ -160,15 +151,16 @@ func TestBackupAndRestore(t *testing.T) {
 		g.await(t, p)
 		owner.Must("MIGRATE", other.Address.Host, other.Address.Port, moved, 0, 60000)
 		g.open()
-		p.wait().exits(1).says("keys moved")
-
-		rcm(t, "backup", from.Addr(), dir).ok().says("warning")
+		p.wait().ok().says("Starting again", "keys moved", "warning")
 		for range 2 {
 			wantCount(t, "strays", transferred(restore(t, dir, "--json").ok()).Strays, 1)
 		}
 		if got := c.Owner(5).Must("MGET", moved, both); got != "[live live]" {
 			t.Fatalf("got %s", got)
 		}
+
+		testbed.Must(t, os.Remove(filepath.Join(dir, "manifest.json"))) // as redis-cli makes it
+		refusesRisk(t, "moves-unchecked", "--allow-partial", "restore", c.Addr(), dir, "--server", testbed.Binary(t))
 	})
 
 	c.run(t, "a dead master fails the backup", func(t *testing.T) {
@@ -179,6 +171,7 @@ func TestBackupAndRestore(t *testing.T) {
 		wantCount(t, "files", int64(len(filesIn(t, dir))), 0)
 	})
 
+	// This backup has just the fields that the first releases wrote.
 	c.run(t, "version 1", func(t *testing.T) {
 		restore(t, "../testdata/backup-v1", "--verify").ok().omits("warning")
 		testbed.Contents{

@@ -7,8 +7,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/rcm-cli/rcm/internal/ops"
+	"github.com/rcm-cli/rcm/internal/risk"
 	"github.com/rcm-cli/rcm/internal/ui"
-	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
 func (a *app) newBackupCommand() *cobra.Command {
@@ -21,7 +22,8 @@ func (a *app) newBackupCommand() *cobra.Command {
 redis-cli's nodes.json and a manifest of checksums. The files appear only when
 all are whole. A backup that is already in DIR moves to DIR/earlier-TIME.
 
-Each master forks to make its snapshot, as it does for a new replica.`,
+Each master forks to make its snapshot, as it does for a new replica. While slots
+move, the backup waits for up to --timeout. One that would lack keys is refused.`,
 		Example: `  rcm backup 10.0.0.1:7001 /backups/monday
   rcm backup 10.0.0.1:7001 "/backups/$(date +%F)" --quiet`,
 		Args: argsAsInUse,
@@ -30,6 +32,8 @@ Each master forks to make its snapshot, as it does for a new replica.`,
 		},
 	}
 	registerTransferTimeout(cmd.Flags(), &timeout)
+	cmd.Flags().Lookup("timeout").Usage = "wait for a move or a server: `MS`, or such as 90s"
+	registerRisks(cmd.Flags(), risk.Partial)
 	return cmd
 }
 
@@ -37,21 +41,23 @@ func (a *app) backup(ctx context.Context, addr, dir string, timeout time.Duratio
 	if dir == "" {
 		return usagef("DIR is empty")
 	}
-	c, err := a.observeReady(ctx, addr, func(_ *cluster.Snapshot, n *cluster.Node) bool { return n.IsMaster() })
+	c, err := a.observeReady(ctx, addr, ops.BackupNeeds)
 	if err != nil {
 		return err
 	}
 	a.console.Show(ui.ClassicCheck{Snapshot: c.Snapshot, Listing: true})
-	plan, err := c.PlanBackup(dir)
+	plan, err := c.PlanBackup(ctx, dir, timeout)
 	if err != nil {
 		return backupError(err)
 	}
-	// A backup changes nothing in the cluster, so there is nothing to ask.
-	a.yes = true
-	if proceed, err := a.approve(ctx, ui.BackupPlanOf(plan.Plan), ui.Question{}); !proceed {
+	// A backup changes nothing in the cluster, so only a risk is worth a question.
+	a.yes = a.yes || a.consent.Require(plan.Risks...) == nil
+	if proceed, err := a.approve(ctx, ui.BackupPlanOf(plan.Plan), ui.Question{Text: "Make a partial backup?"}, plan.Risks...); is[*risk.Error](err) {
+		return backupError(err)
+	} else if !proceed {
 		return err
 	}
-	result, err := plan.Run(ctx, timeout)
+	result, err := plan.Run(ctx)
 	if err != nil {
 		return backupError(err)
 	}

@@ -1,38 +1,141 @@
 package ops
 
 import (
+	"cmp"
 	"context"
+	"errors"
+	"fmt"
+	"slices"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/holder"
+	"github.com/rcm-cli/rcm/internal/nodestate"
+	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/poll"
 	"github.com/rcm-cli/rcm/internal/transfer/backup"
+	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// Backup saves a snapshot of every shard.
+// Each attempt forks every master.
+const maxBackupAttempts = 4
+
+// Backup saves a snapshot of every shard. It takes no lock, so that it holds up no repair.
 type Backup struct {
 	*backup.Plan
 	// Unhealthy means that the cluster has problems, of which there have been warnings.
 	Unhealthy bool
 
-	cluster *Cluster
+	cluster         *Cluster
+	timeout, waited time.Duration
 }
 
-// PlanBackup plans a backup into a directory.
-func (c *Cluster) PlanBackup(dir string) (*Backup, error) {
-	problems := health.Errors(health.Check(c.Snapshot))
-	plan, err := backup.Prepare(c.Snapshot, dir, len(problems))
+// BackupNeeds picks the nodes that a backup depends on.
+func BackupNeeds(_ *cluster.Snapshot, n *cluster.Node) bool { return n.IsMaster() }
+
+// PlanBackup plans a backup into a directory, once no slots are moving. The timeout limits all
+// waiting for moves together, and each wait for a silent master.
+func (c *Cluster) PlanBackup(ctx context.Context, dir string, timeout time.Duration) (*Backup, error) {
+	b := &Backup{cluster: c, timeout: timeout}
+	return b, b.plan(ctx, dir, 100*time.Millisecond)
+}
+
+func (b *Backup) plan(ctx context.Context, dir string, quiet time.Duration) error {
+	state, err := b.awaitQuiet(ctx, quiet)
 	if err != nil {
-		return nil, err
+		return err
 	}
+	problems := health.Errors(health.Check(state.Snapshot))
 	for _, problem := range problems {
-		c.warnf("%s", problem.Message)
+		b.cluster.warnf("%s", problem.Message)
 	}
-	return &Backup{plan, len(problems) > 0, c}, nil
+	b.Unhealthy = len(problems) > 0
+	b.Plan, err = backup.Prepare(state, dir, len(problems))
+	return err
 }
 
-// Run waits for a silent master for as long as the timeout.
-func (b *Backup) Run(ctx context.Context, timeout time.Duration) (backup.Result, error) {
+// awaitQuiet returns when nothing has changed for the given time. An open slot needs a second at
+// least, to tell a move that another tool drives from one that was abandoned.
+func (b *Backup) awaitQuiet(ctx context.Context, quiet time.Duration) (backup.State, error) {
+	c, start := b.cluster, time.Now().Add(-b.waited)
+	state := backup.ReadState(ctx, c.Client, c.Snapshot)
+	for noted := false; ; noted = true {
+		earlier, pause := state, quiet
+		if slices.ContainsFunc(state.LiveMasters(), func(n *cluster.Node) bool { return !n.View.Open().IsZero() }) {
+			pause = max(pause, time.Second)
+		}
+		if err := cmp.Or(poll.Sleep(ctx, pause), c.awaitReady(ctx, nodestate.Wait{Needs: BackupNeeds}, nil)); err != nil {
+			return state, err
+		}
+		state, b.waited = backup.ReadState(ctx, c.Client, c.Snapshot), time.Since(start)
+		cause := cmp.Or(c.runningMove(ctx), state.ChangeSince(earlier))
+		if cause != "" && b.waited > b.timeout {
+			return state, fmt.Errorf("the cluster was still changing after %v: %s; run it again when that has ended, or raise --timeout", b.timeout, cause)
+		}
+		if b.waited < b.timeout/2 {
+			cause = cmp.Or(cause, worthAwaiting(c.Snapshot, b.Plan != nil))
+		}
+		if cause == "" {
+			return state, nil
+		}
+		if !noted {
+			c.note(fmt.Sprintf("Waiting for the cluster to settle: %s.", cause))
+		}
+	}
+}
+
+// runningMove describes a move that may show no change for a while, or returns "".
+func (c *Cluster) runningMove(ctx context.Context) string {
+	if found, _ := holder.Find(ctx, c.Client, c.Snapshot); found.IsMoving() { // if that is denied, its changes still show
+		return found.String()
+	}
+	for _, master := range c.Snapshot.LiveMasters() {
+		if compat.InAtomicMigration(master.Info) {
+			return fmt.Sprintf("%s is in an atomic slot migration", master)
+		}
+	}
+	return ""
+}
+
+// worthAwaiting describes what would make a backup partial or a snapshot late, and may soon end.
+// When an attempt has just failed, a dead master may be restarting.
+func worthAwaiting(s *cluster.Snapshot, retrying bool) string {
+	for _, master := range s.Masters() {
+		switch {
+		case compat.HasChild(master.Info):
+			return fmt.Sprintf("%s is saving in the background", master)
+		case !master.Reachable() && !master.Slots.IsZero() && (retrying || slices.ContainsFunc(s.Replicas(master.ID), (*cluster.Node).Reachable)):
+			return fmt.Sprintf("%s does not answer, and may come back or be replaced", master)
+		}
+	}
+	return ""
+}
+
+// Run plans again if the cluster changes, each time after twice as long without a change.
+func (b *Backup) Run(ctx context.Context) (backup.Result, error) {
 	c := b.cluster
 	defer c.startTask("waiting for the snapshots")()
-	return b.Take(ctx, c.Client, timeout, func(bytes int64) { c.Report(BackupProgress(bytes)) })
+	for attempt, quiet := 1, time.Second; ; attempt, quiet = attempt+1, 2*quiet {
+		result, err := b.Take(ctx, c.Client, b.timeout, func(bytes int64) { c.Report(BackupProgress(bytes)) })
+		if result.Spread > backup.MaxSpread {
+			c.warnf("the snapshots are %s apart; each has all writes that were acknowledged before the backup began", phrase.Duration(result.Spread))
+		}
+		if !errors.Is(err, backup.ErrChanged) {
+			return result, err
+		}
+		if attempt == maxBackupAttempts || b.waited > b.timeout {
+			return result, fmt.Errorf("%w; run it again when the cluster has settled", err)
+		}
+		c.note(fmt.Sprintf("Starting again: %v.", err))
+		if err := c.awaitReady(ctx, nodestate.Wait{Needs: BackupNeeds}, nil); err != nil {
+			return result, err
+		}
+		if err := b.plan(ctx, b.Dir, quiet); err != nil {
+			return result, err
+		}
+		if err := c.Consent.Require(b.Risks...); err != nil {
+			return result, err
+		}
+	}
 }

@@ -2,10 +2,12 @@ package ui
 
 import (
 	"path/filepath"
+	"time"
 
 	"github.com/dustin/go-humanize"
 
 	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/risk"
 	"github.com/rcm-cli/rcm/internal/transfer/backup"
 )
 
@@ -42,25 +44,27 @@ type BackupResult struct {
 	Files   []BackupFile `json:"files"`
 	Bytes   int64        `json:"bytes"`
 	Earlier string       `json:"earlier_backup,omitempty"`
+	Partial bool         `json:"partial"`
 
 	unhealthy bool
 }
 
 // BackupFile is one master's snapshot.
 type BackupFile struct {
-	Node   Node   `json:"node"`
-	Name   string `json:"name"`
-	Keys   int64  `json:"keys"`
-	Bytes  int64  `json:"bytes"`
-	SHA256 string `json:"sha256"`
+	Node   Node      `json:"node"`
+	Name   string    `json:"name"`
+	Keys   int64     `json:"keys"`
+	Bytes  int64     `json:"bytes"`
+	SHA256 string    `json:"sha256"`
+	Taken  time.Time `json:"taken"`
 }
 
 // BackupResultOf returns the view of a result.
 func BackupResultOf(plan *backup.Plan, result backup.Result, unhealthy bool) BackupResult {
-	view := BackupResult{Dir: plan.Dir, Earlier: result.Earlier, unhealthy: unhealthy}
+	view := BackupResult{Dir: plan.Dir, Earlier: result.Earlier, Partial: len(plan.Risks) > 0, unhealthy: unhealthy}
 	for i, file := range result.Files {
 		master := plan.Masters[i]
-		view.Files = append(view.Files, BackupFile{NodeOf(master), file.Name, master.Info.Keys(), file.Size, file.SHA256})
+		view.Files = append(view.Files, BackupFile{NodeOf(master), file.Name, master.Info.Keys(), file.Size, file.SHA256, file.Taken})
 		view.Bytes += file.Size
 	}
 	return view
@@ -79,6 +83,9 @@ func (b BackupResult) Render(p *Page) {
 		p.Prosef("The earlier backup is in %s.", b.Earlier)
 	}
 	p.Prosef("Saved %s in %s.", phrase.Bytes(b.Bytes), b.Dir)
+	if b.Partial {
+		p.Prosef("The backup is partial, so its restore needs %s too.", risk.Partial)
+	}
 }
 
 // RenderClassic implements [ClassicView].

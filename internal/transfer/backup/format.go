@@ -3,10 +3,12 @@
 package backup
 
 import (
+	"errors"
 	"fmt"
 	"strings"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/risk"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -26,17 +28,30 @@ type Manifest struct {
 	Format  string    `json:"format"`
 	Version int       `json:"version"`
 	Created time.Time `json:"created"`
-	Files   []File    `json:"files"`
+	// Partial holds the risks that were accepted when the backup was made.
+	Partial []risk.Code `json:"partial,omitempty"`
+	Files   []File      `json:"files"`
 }
 
-// File is one file of a backup. Only an RDB file has a server and keys.
+// File is one file of a backup. Only an RDB file has a server, a time and keys.
 type File struct {
 	Name   string `json:"name"`
 	Size   int64  `json:"size"`
 	SHA256 string `json:"sha256"`
 	Server string `json:"server,omitempty"`
+	// Taken is when the master forked.
+	Taken time.Time `json:"taken,omitzero"`
 	// Keys is how many each database held shortly before the snapshot.
 	Keys map[int]int64 `json:"keys,omitempty"`
+}
+
+// fileOf describes a master's snapshot, as far as that can be done beforehand.
+func fileOf(master *cluster.Node) File {
+	file := File{Name: describe(master, master.Slots, 0).fileName("redis"), Server: master.Info.Version().String(), Keys: map[int]int64{}}
+	for _, db := range master.Info.Databases() {
+		file.Keys[db] = master.Info.KeysIn(db)
+	}
+	return file
 }
 
 // node is an element of nodes.json.
@@ -54,16 +69,16 @@ type node struct {
 	Importing     map[int]cluster.NodeID `json:"importing,omitempty"`
 }
 
-func describe(n *cluster.Node, problems int) node {
+func describe(n *cluster.Node, slots cluster.SlotSet, problems int) node {
 	described := node{
-		Name: n.ID, Host: n.Address.Host, Port: n.Address.Port, Slots: [][]int{}, SlotsCount: n.Slots.Len(),
+		Name: n.ID, Host: n.Address.Host, Port: n.Address.Port, Slots: [][]int{}, SlotsCount: slots.Len(),
 		Flags: "master", CurrentEpoch: n.Epoch, ClusterErrors: problems,
 		Migrating: numbered(n.View.Migrating), Importing: numbered(n.View.Importing),
 	}
 	if n.IsReplica() {
 		described.Flags, described.Replicate = "slave", &n.MasterID
 	}
-	for _, r := range n.Slots.Ranges() {
+	for _, r := range slots.Ranges() {
 		described.Slots = append(described.Slots, []int{int(r.First), int(r.Last)}[:min(r.Len(), 2)])
 	}
 	return described
@@ -82,6 +97,21 @@ func numbered(open map[cluster.Slot]cluster.NodeID) map[int]cluster.NodeID {
 func (n node) fileName(product string) string {
 	// A node may announce any text as its host.
 	return strings.NewReplacer("/", "_", `\`, "_").Replace(fmt.Sprintf("%s-node-%s-%d-%s.rdb", product, n.Host, n.Port, n.Name))
+}
+
+func (n node) slots() (owned, migrating, importing cluster.SlotSet, err error) {
+	owned, err = slotsIn(n.Slots)
+	open := func(peers map[int]cluster.NodeID) cluster.SlotSet {
+		var ranges [][]int
+		for slot := range peers {
+			ranges = append(ranges, []int{slot})
+		}
+		slots, invalid := slotsIn(ranges)
+		err = errors.Join(err, invalid)
+		return slots
+	}
+	migrating, importing = open(n.Migrating), open(n.Importing)
+	return owned, migrating, importing, err
 }
 
 func slotsIn(ranges [][]int) (cluster.SlotSet, error) {

@@ -15,7 +15,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/risk"
 	"github.com/rcm-cli/rcm/internal/textfile"
 	"github.com/rcm-cli/rcm/internal/transfer/rdb"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -30,45 +30,48 @@ const (
 	maxFileName   = 1024
 )
 
-// Shard is one master's part of a backup.
-type Shard struct {
-	Path             string
-	Header           rdb.Header
-	Slots, Importing cluster.SlotSet
-	Keys             map[int]int64 // by database; nil without a manifest
+// Backup is a backup whose files have been verified.
+type Backup struct {
+	Shards   []Shard
+	Warnings []string
+	Risks    []risk.Risk
 }
 
-// Open verifies every file of the backup in dir, which rcm, redis-cli or
-// valkey-cli made, and returns its shards.
-func Open(ctx context.Context, dir string) (shards []Shard, warnings []string, err error) {
+// Shard is one master's part of a backup.
+type Shard struct {
+	Path   string
+	Header rdb.Header
+	// In the Shared slots, its keys count unless the slot's owner has them too.
+	Slots, Shared cluster.SlotSet
+	Keys          map[int]int64 // by database; nil without a manifest
+
+	master node
+}
+
+// Open verifies every file of the backup in dir, which rcm, redis-cli or valkey-cli made.
+func Open(ctx context.Context, dir string) (Backup, error) {
 	manifest, err := readManifest(ctx, dir)
 	if err != nil {
-		return nil, nil, err
+		return Backup{}, err
 	}
 	nodes, err := readNodes(ctx, dir, manifest)
 	if err != nil {
-		return nil, nil, err
+		return Backup{}, err
 	}
-	if manifest == nil {
-		warnings = append(warnings, fmt.Sprintf("%s has no %s, so each RDB file was checked against its own checksum only", dir, ManifestFile))
+	covered, err := cover(nodes)
+	if err != nil {
+		return Backup{}, fmt.Errorf("%s: %w", filepath.Join(dir, NodesFile), err)
 	}
-
-	var covered []cluster.SlotRange
-	for _, n := range nodes {
-		if n.Replicate != nil {
-			continue
-		}
-		shard, err := n.shard(dir)
-		if err != nil {
-			return nil, nil, fmt.Errorf("%s: node %s: %w", filepath.Join(dir, NodesFile), n.Name.Short(), err)
-		}
-		shards, covered = append(shards, shard), append(covered, shard.Slots.Ranges()...)
-	}
+	shards := covered.shards
 	if len(shards) == 0 {
-		return nil, nil, fmt.Errorf("%s lists no master", filepath.Join(dir, NodesFile))
+		return Backup{}, fmt.Errorf("%s lists no master", filepath.Join(dir, NodesFile))
 	}
-	if uncovered := cluster.AllSlots().Minus(cluster.SlotsIn(covered...)); !uncovered.IsZero() {
-		warnings = append(warnings, fmt.Sprintf("the backup lacks %s, which no reachable master served when it was made", phrase.Slots(uncovered)))
+	opened := Backup{Shards: shards, Risks: covered.risks(manifest.movesChecked())}
+	if manifest == nil {
+		opened.Warnings = []string{fmt.Sprintf("%s has no %s, so each RDB file was checked against its own checksum only", dir, ManifestFile)}
+	}
+	for i := range opened.Risks {
+		opened.Risks[i].Remedy = "restore another backup (rcm keeps those that it replaces in " + filepath.Join(dir, earlierPrefix+"TIME") + ")"
 	}
 
 	failures := make([]error, len(shards))
@@ -76,12 +79,19 @@ func Open(ctx context.Context, dir string) (shards []Shard, warnings []string, e
 	group.SetLimit(runtime.NumCPU())
 	for i := range shards {
 		group.Go(func() error {
-			failures[i] = shards[i].verify(ctx, manifest)
+			failures[i] = shards[i].verify(ctx, dir, manifest)
 			return nil
 		})
 	}
 	_ = group.Wait() // every bad file is named, not only the first
-	return shards, warnings, errors.Join(failures...)
+	return opened, errors.Join(failures...)
+}
+
+// movesChecked is false for redis-cli, which never looks, and for an rcm that was denied INFO.
+// Releases that wrote no Partial show that by a server of unknown version.
+func (m *Manifest) movesChecked() bool {
+	return m != nil && !slices.Contains(m.Partial, MovesUnchecked) &&
+		!slices.ContainsFunc(m.Files, func(f File) bool { return f.Server == cluster.Version{}.String() })
 }
 
 // readManifest returns nil if there is none.
@@ -147,31 +157,19 @@ func decode[Value any](path string, raw []byte, into *Value) error {
 	return nil
 }
 
-func (n node) shard(dir string) (shard Shard, err error) {
-	if len(n.fileName("redis")) > maxFileName {
-		return shard, errors.New("its host or name is too long to be part of a file's name")
-	}
-	shard.Path = filepath.Join(dir, n.fileName("redis"))
-	if other := filepath.Join(dir, n.fileName("valkey")); !exists(shard.Path) && exists(other) {
-		shard.Path = other
-	}
-	var importing [][]int
-	for slot := range n.Importing {
-		importing = append(importing, []int{slot})
-	}
-	if shard.Importing, err = slotsIn(importing); err != nil {
-		return shard, err
-	}
-	shard.Slots, err = slotsIn(n.Slots)
-	return shard, err
-}
-
 func exists(path string) bool {
 	_, err := os.Lstat(path)
 	return err == nil
 }
 
-func (s *Shard) verify(ctx context.Context, manifest *Manifest) error {
+func (s *Shard) verify(ctx context.Context, dir string, manifest *Manifest) error {
+	if len(s.master.fileName("redis")) > maxFileName {
+		return fmt.Errorf("%s: node %s: its host or name is too long to be part of a file's name", filepath.Join(dir, NodesFile), s.master.Name.Short())
+	}
+	s.Path = filepath.Join(dir, s.master.fileName("redis"))
+	if other := filepath.Join(dir, s.master.fileName("valkey")); !exists(s.Path) && exists(other) {
+		s.Path = other
+	}
 	info, err := os.Stat(s.Path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return fmt.Errorf("%s is missing", s.Path)

@@ -28,19 +28,19 @@ func withManifest(t *testing.T, edit func(string) string) (dir string) {
 
 func TestAManifestMayBeSavedByAnEditor(t *testing.T) {
 	for _, saved := range []encoding.Encoding{unicode.UTF8BOM, unicode.UTF16(unicode.LittleEndian, unicode.UseBOM)} {
-		shards, _, err := Open(t.Context(), withManifest(t, func(text string) string {
+		opened, err := Open(t.Context(), withManifest(t, func(text string) string {
 			text, err := saved.NewEncoder().String(strings.ReplaceAll(text, "\n", "\r\n"))
 			testbed.Must(t, err)
 			return text
 		}))
-		if err != nil || len(shards) != 3 || shards[2].Keys[0] != 5 {
-			t.Errorf("%v: got %v, %v", saved, shards, err)
+		if err != nil || len(opened.Shards) != 3 || opened.Shards[2].Keys[0] != 5 {
+			t.Errorf("%v: got %v, %v", saved, opened, err)
 		}
 	}
 }
 
 func TestAMistakeInAManifestIsNamedWithItsLine(t *testing.T) {
-	_, _, err := Open(t.Context(), withManifest(t, func(text string) string { return strings.Replace(text, `"version": 1`, `"version": one`, 1) }))
+	_, err := Open(t.Context(), withManifest(t, func(text string) string { return strings.Replace(text, `"version": 1`, `"version": one`, 1) }))
 	if err == nil || !strings.Contains(err.Error(), ManifestFile+" is truncated or damaged: line 3") {
 		t.Errorf("got %v", err)
 	}
@@ -55,7 +55,7 @@ func TestOversizedListsAreRefused(t *testing.T) {
 	} {
 		dir := t.TempDir()
 		testbed.Must(t, os.WriteFile(filepath.Join(dir, c.name), []byte(c.text), 0o600))
-		if _, _, err := Open(t.Context(), dir); err == nil || !strings.Contains(err.Error(), c.want) {
+		if _, err := Open(t.Context(), dir); err == nil || !strings.Contains(err.Error(), c.want) {
 			t.Errorf("%s: got %.200v, want %q", c.name, err, c.want)
 		}
 	}

@@ -10,6 +10,8 @@ import (
 	"time"
 )
 
+const earlierPrefix = "earlier-"
+
 // backupFiles returns the names in dir that belong to a backup. nodes.json and the manifest
 // come last, because they mark the backup as complete.
 func backupFiles(dir string) (names []string, err error) {
@@ -78,7 +80,7 @@ func setAside(dir string) (aside string, err error) {
 }
 
 func newDir(parent string, made time.Time) (string, error) {
-	base := filepath.Join(parent, "earlier-"+made.UTC().Format("20060102T150405Z"))
+	base := filepath.Join(parent, earlierPrefix+made.UTC().Format("20060102T150405Z"))
 	for path, n := base, 2; ; path, n = fmt.Sprintf("%s-%d", base, n), n+1 {
 		if err := os.Mkdir(path, 0o700); !errors.Is(err, fs.ErrExist) {
 			return path, err

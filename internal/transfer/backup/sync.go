@@ -8,23 +8,26 @@ import (
 	"io"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/internal/transfer/wire"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// fetchRDB asks a master for a snapshot, as a replica would.
-func fetchRDB(ctx context.Context, master cluster.Conn, timeout time.Duration, to io.Writer) error {
-	conn, err := wire.Dial(ctx, master, timeout)
+// fetchRDB asks a master for a snapshot, as a replica would. It calls streaming if the sync is
+// diskless: the master has then just forked, since no client can join such a snapshot later.
+func fetchRDB(ctx context.Context, server cluster.Conn, master *cluster.Node, timeout time.Duration, to io.Writer, streaming func()) error {
+	conn, err := wire.Dial(ctx, server, timeout)
 	if err != nil {
 		return err
 	}
 	defer conn.Close()
-	// Both are only optimisations, so a refusal is ignored. SYNC must not be sent while replies
-	// are pending.
-	conn.Send("REPLCONF", "capa", "eof")
-	conn.Send("REPLCONF", "rdb-only", "1")
-	conn.Outcome("REPLCONF")
-	conn.Outcome("REPLCONF")
+	options := compat.SnapshotOptions(ctx, server, master)
+	for _, option := range options {
+		conn.Send(option...)
+	}
+	for range options { // SYNC must not be sent while replies are pending
+		conn.Outcome("REPLCONF")
+	}
 
 	conn.Send("SYNC")
 	line := conn.Line()
@@ -32,6 +35,7 @@ func fetchRDB(ctx context.Context, master cluster.Conn, timeout time.Duration, t
 		line = conn.Line()
 	}
 	if mark, diskless := bytes.CutPrefix(line, []byte("$EOF:")); diskless {
+		streaming()
 		return copyUntil(to, conn, bytes.Clone(mark))
 	}
 	head := conn.Parse("SYNC", line)

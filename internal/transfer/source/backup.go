@@ -14,26 +14,27 @@ import (
 // OpenBackup verifies the backup in dir, and that binary knows the version of each file. The
 // shards are loaded one at a time, so the machine needs memory only for the largest.
 func OpenBackup(ctx context.Context, binary, dir string) (*Source, error) {
-	shards, warnings, err := backup.Open(ctx, dir)
+	opened, err := backup.Open(ctx, dir)
 	if err != nil {
 		return nil, err
 	}
+	shards := opened.Shards
 	if err := checkVersions(ctx, binary, shards); err != nil {
 		return nil, err
 	}
-	src := &Source{Kind: Backup, Name: dir, Warnings: warnings, InTurn: true, Unmovable: readOnly, Close: func() {}}
-	var open cluster.SlotSet
+	src := &Source{Kind: Backup, Name: dir, Warnings: opened.Warnings, Risks: opened.Risks, InTurn: true, Unmovable: readOnly, Close: func() {}}
+	var shared cluster.SlotSet
 	for _, shard := range shards {
-		open = open.Union(shard.Importing)
+		shared = shared.Union(shard.Shared)
 	}
-	// While a slot moves, a key can be on both sides, and the owner's copy is the live one.
+	// A key of a shared slot can be in two files, and the owner's copy is the live one.
 	onOwner := keySet{}
 	for _, shard := range shards {
 		part := Part{
 			Name: shard.Path, Unloaded: true, Keys: shard.Keys,
 			Serves: func(db int, key string) bool {
 				slot := cluster.KeySlot(key)
-				return shard.Slots.Has(slot) || shard.Importing.Has(slot) && !onOwner[keyInDatabase{db, key}]
+				return shard.Slots.Has(slot) || shard.Shared.Has(slot) && !onOwner[keyInDatabase{db, key}]
 			},
 			Visit: func(ctx context.Context, read Reader) error {
 				server, err := loadRDB(ctx, binary, func(dir string) error { return datafile.Link(shard.Path, dir) })
@@ -44,7 +45,7 @@ func OpenBackup(ctx context.Context, binary, dir string) (*Source, error) {
 				return read(ctx, server.Conn)
 			},
 		}
-		if leaving := shard.Slots.Intersect(open); !leaving.IsZero() {
+		if leaving := shard.Slots.Intersect(shared); !leaving.IsZero() {
 			err := part.Visit(ctx, func(ctx context.Context, server cluster.Conn) error { return onOwner.collect(ctx, server, leaving) })
 			if err != nil {
 				return nil, err

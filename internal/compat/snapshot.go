@@ -1,0 +1,48 @@
+package compat
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// SnapshotOptions returns the REPLCONF commands that come before a SYNC for a snapshot alone.
+// A server that refuses one does not need it.
+func SnapshotOptions(ctx context.Context, conn cluster.Conn, master *cluster.Node) []cluster.Command {
+	options := []cluster.Command{{"REPLCONF", "capa", "eof"}, {"REPLCONF", "rdb-only", "1"}}
+	v := master.Info.Version()
+	if v.Major == 0 { // no ACL can deny HELLO
+		hello := conn.Do(ctx, "HELLO").Fields()
+		v = cluster.Info{hello["server"].Text() + "_version": hello["version"].Text()}.Version()
+	}
+	if v.Valkey { // or it writes the format of 7.2, and fails on what that cannot hold
+		options = append(options, cluster.Command{"REPLCONF", "version", fmt.Sprintf("%d.%d.%d", v.Major, v.Minor, v.Patch)})
+	}
+	return options
+}
+
+// SyncDelay returns how long after a SYNC a master forks. The server counts whole seconds, and
+// looks once a second, so the result is right to half a second if SYNC comes in the middle of one.
+func SyncDelay(ctx context.Context, master cluster.Conn) (time.Duration, error) {
+	settings, err := master.Config(ctx, "repl-diskless-sync", "repl-diskless-sync-delay", "repl-diskless-sync-max-replicas")
+	seconds := settings.Int("repl-diskless-sync-delay")
+	switch {
+	case settings["repl-diskless-sync"] != "yes" || seconds == 0:
+		return 0, err
+	case settings.Int("repl-diskless-sync-max-replicas") == 1:
+		return time.Second / 2, err
+	}
+	return time.Duration(seconds) * time.Second, err
+}
+
+// HasChild reports whether a server has a child process, and so cannot fork another.
+func HasChild(info cluster.Info) bool {
+	return info.Int("rdb_bgsave_in_progress")+info.Int("aof_rewrite_in_progress")+info.Int("module_fork_in_progress") > 0
+}
+
+// InAtomicMigration reports whether INFO or CLUSTER INFO shows one, on Redis or on a Valkey target.
+func InAtomicMigration(info cluster.Info) bool {
+	return info.Int("cluster_slot_migration_active_tasks")+info.Int("mem_cluster_slot_import") > 0
+}
