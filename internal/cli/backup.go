@@ -22,8 +22,9 @@ func (a *app) newBackupCommand() *cobra.Command {
 redis-cli's nodes.json and a manifest of checksums. The files appear only when
 all are whole. A backup that is already in DIR moves to DIR/earlier-TIME.
 
-Each master forks to make its snapshot, as it does for a new replica. While slots
-move, the backup waits for up to --timeout. One that would lack keys is refused.`,
+Each master forks to make its snapshot, as it does for a new replica.
+While slots move, the backup waits for up to --timeout. A backup that would
+lack keys is refused.`,
 		Example: `  rcm backup 10.0.0.1:7001 /backups/monday
   rcm backup 10.0.0.1:7001 "/backups/$(date +%F)" --quiet`,
 		Args: argsAsInUse,
@@ -32,7 +33,7 @@ move, the backup waits for up to --timeout. One that would lack keys is refused.
 		},
 	}
 	registerTransferTimeout(cmd.Flags(), &timeout)
-	cmd.Flags().Lookup("timeout").Usage = "wait for a move or a server: `MS`, or such as 90s"
+	cmd.Flags().Lookup("timeout").Usage = "wait for a move or a node: `MS`, or such as 90s"
 	registerRisks(cmd.Flags(), risk.Partial)
 	return cmd
 }
