@@ -173,6 +173,7 @@ func TestBackupAndRestore(t *testing.T) {
 
 	// This backup has just the fields that the first releases wrote.
 	c.run(t, "version 1", func(t *testing.T) {
+		restore(t, "../testdata/backup-v1", "--verify", "--dry-run", "--quiet").ok().says("a dry run compares no keys")
 		restore(t, "../testdata/backup-v1", "--verify").ok().omits("warning")
 		testbed.Contents{
 			"greeting":    `string expires:false "hello"`,

@@ -31,7 +31,11 @@ func TestFollow(t *testing.T) {
 	c.run(t, "refuses", func(t *testing.T) {
 		from := standalone(t)
 		for _, args := range [][]string{
-			{"--follow", "--move"}, {"--cutover", "--skip-existing"}, {"--follow", "--max-pause", "1s"}, {"--cutover", "--max-pause", "2"}, {"--cutover", "--max-pause", "0s"},
+			{"--follow", "--move"},
+			{"--cutover", "--skip-existing"},
+			{"--follow", "--max-pause", "1s"},
+			{"--cutover", "--max-pause", "2"},
+			{"--cutover", "--max-pause", "0s"},
 			{"--follow", "--writers-stopped"},
 		} {
 			c.importing(t, append(args, "--from", from.Addr())...).run().exits(2)

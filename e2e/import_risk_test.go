@@ -129,6 +129,8 @@ func TestImportDoesNotMakeItsSourceEvict(t *testing.T) {
 	p.wait().refuses("source-evicts", "--allow-eviction").says("has evicted")
 
 	c.each("FLUSHALL")
+	from = standalone(t, "maxmemory-policy allkeys-lru")
+	from.Load(1000, 100)
 	limit(0)
 	c.importing(t, "--from", from.Addr()).run().refuses("source-evicts", "--allow-eviction").says("would make it evict")
 	wantCount(t, "keys", c.Keys(), 0)

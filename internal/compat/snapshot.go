@@ -13,9 +13,8 @@ import (
 func SnapshotOptions(ctx context.Context, conn cluster.Conn, master *cluster.Node) []cluster.Command {
 	options := []cluster.Command{{"REPLCONF", "capa", "eof"}, {"REPLCONF", "rdb-only", "1"}}
 	v := master.Info.Version()
-	if v.Major == 0 { // no ACL can deny HELLO
-		hello := conn.Do(ctx, "HELLO").Fields()
-		v = cluster.Info{hello["server"].Text() + "_version": hello["version"].Text()}.Version()
+	if !Known(v) {
+		v = VersionFromHello(ctx, conn).Version()
 	}
 	if v.Valkey { // or it writes the format of 7.2, and fails on what that cannot hold
 		options = append(options, cluster.Command{"REPLCONF", "version", fmt.Sprintf("%d.%d.%d", v.Major, v.Minor, v.Patch)})

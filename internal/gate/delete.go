@@ -23,7 +23,7 @@ func DeleteCopied(s *cluster.Snapshot, master *cluster.Node) Verdict {
 			continue
 		case !replica.Reachable():
 			why, remedy = nodestate.Of(replica).String(), "bring it back"
-		case link == health.LinkUnknown || master.Info["role"] == "":
+		case link == health.LinkUnknown || master.Info["run_id"] == "":
 			why, remedy = "cannot be seen to catch up without INFO", "allow INFO"
 		case link != health.LinkDown:
 			continue

@@ -268,6 +268,17 @@ func TestTakeSlots(t *testing.T) {
 	})
 }
 
+func TestDeleteCopied(t *testing.T) {
+	const unreplicated = "unreplicated --allow-data-loss"
+	runCases(t, func(c *scene) (gate.Verdict, error) { return gate.DeleteCopied(c.Snapshot, c.master), nil }, []gateCase{
+		{"healthy", asIs, ""},
+		{"one replica has no link", func(c *scene) { c.unlink(c.replica) }, unreplicated},
+		{"one does not answer", func(c *scene) { c.kill(c.replica) }, unreplicated},
+		{"one has failed", func(c *scene) { c.kill(c.replica); c.replica.Flags |= cluster.FlagFailed }, ""},
+		{"INFO is denied", func(c *scene) { c.master.Info = nil }, unreplicated + ", " + unreplicated},
+	})
+}
+
 func TestErase(t *testing.T) {
 	erase := func(request func(*scene) gate.Erasure) func(*scene) (gate.Verdict, error) {
 		return func(c *scene) (gate.Verdict, error) {
