@@ -100,7 +100,7 @@ func (l *ledger) expectOn(t *testing.T, masters ...*testbed.Server) {
 	found := map[string]int{}
 	for _, master := range masters {
 		for key, value := range master.Contents() {
-			n, _ := strconv.Atoi(strings.Trim(value[strings.Index(value, `"`):], `"`))
+			n, _ := strconv.Atoi(strings.Trim(strings.Fields(value)[2], `"`))
 			found[key] = max(found[key], n)
 		}
 	}

@@ -35,6 +35,7 @@ func newScene() *scene {
 	}
 	for _, node := range append(slices.Clip(s.Nodes), c.newcomer) {
 		node.Info = cluster.Info{
+			"role":          map[bool]string{false: "master", true: "slave"}[node.IsReplica()],
 			"redis_version": "7.4.7", "run_id": string(node.ID), "uptime_in_seconds": "1000", "used_memory": "20000000", "maxmemory_policy": "allkeys-lru",
 			"db0": "keys=100,expires=0", "master_replid": "history", "master_repl_offset": "500", "slave_repl_offset": "500", "aof_enabled": "0",
 		}

@@ -104,7 +104,7 @@ func (t TransferPlan) source() string {
 // Render implements [View].
 func (t TransferPlan) Render(p *Page) {
 	if t.Follow != nil && t.Follow.Closed {
-		p.Prosef("An earlier cutover has closed %s to writes. Compare it with the cluster at %s, and change neither.", t.source(), t.Target)
+		p.Prosef("An earlier cutover has closed %s to writes. Compare it with the cluster at %s, and change no key.", t.source(), t.Target)
 		return
 	}
 	keys := "the keys"

@@ -33,13 +33,11 @@ func (p *Plan) prepareFence(ctx context.Context, from *layout.Layout) (f *fence.
 	if err := requireMasters(from); err != nil {
 		return nil, nil, err
 	}
-	switch {
-	case f.Denied != nil && p.Attended: // the operator is asked when the time has come
-		return f, nil, nil
-	case f.Denied != nil:
-		return f, []risk.Risk{staysOpen(f.Denied)}, nil
+	if f.Denied == nil {
+		err = f.AddReplicas(ctx, from)
+	} else if !p.Attended { // or else the operator is asked to stop the writers
+		risks = append(risks, staysOpen(f.Denied))
 	}
-	err = f.AddReplicas(ctx, from)
 	for _, replica := range slices.SortedFunc(maps.Keys(f.Open), cluster.Address.Compare) {
 		risks = append(risks, risk.Risk{
 			Code: ReplicaStaysOpen, Flag: risk.DataLoss, Subject: replica.String(), Remedy: "let rcm reach it with the source's login, or stop it",

@@ -1,9 +1,0 @@
-package layout_test
-
-import (
-	"testing"
-
-	"github.com/rcm-cli/rcm/internal/testbed"
-)
-
-func TestMain(m *testing.M) { testbed.RunSeeded(m) }
