@@ -10,6 +10,9 @@ import (
 // ScriptsObeyMinReplicas refuses a script's writes too when min-replicas-to-write is not met.
 var ScriptsObeyMinReplicas = since(7, 0)
 
+// CountsExecAsChange adds one more to rdb_changes_since_last_save for a transaction that writes.
+var CountsExecAsChange = Feature{redis: releases{first: release{1, 0}, fixed: release{7, 0}}}
+
 // NegativeTimeout is the answer to CLIENT PAUSE -1 WRITE from a server that could pause writes.
 var NegativeTimeout = ErrorClass{"timeout is negative"}
 

@@ -70,7 +70,7 @@ func (p *Plan) inspectServer(ctx context.Context, server cluster.Conn) (s invent
 
 // confirmUnbroken fails if a server has loaded other data since its inventory was taken, because
 // a scan then misses keys. It notes whether clients have written to the server meanwhile.
-func (j *job) confirmUnbroken(ctx context.Context, server cluster.Conn, before cluster.Info, deleted int64) error {
+func (j *job) confirmUnbroken(ctx context.Context, server cluster.Conn, before cluster.Info, ownChanges int64) error {
 	if j.Source.Kind == source.File || j.Source.Kind == source.Backup {
 		return nil
 	}
@@ -81,6 +81,6 @@ func (j *job) confirmUnbroken(ctx context.Context, server cluster.Conn, before c
 	if before["run_id"] != "" && !layout.Continues(after, before, before.Int("master_repl_offset")) {
 		return fmt.Errorf("%s has restarted or synced from another master while it was read, so keys may be missing", server.Address())
 	}
-	j.tally.addWrites(writesBetween(before, after, deleted))
+	j.tally.addWrites(writesBetween(before, after, ownChanges))
 	return nil
 }

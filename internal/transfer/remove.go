@@ -102,7 +102,7 @@ func (w *worker) remove(context.Context) error {
 		if w.source.Next("EVALSHA").Kind == wire.Array {
 			for _, it := range call {
 				it.deleted = w.source.Next("EVALSHA").N == 1
-				w.deleted.Add(int64(oneIf(it.deleted)))
+				w.ownChanges.Add(int64(oneIf(it.deleted)))
 			}
 		}
 	}

@@ -109,7 +109,7 @@ func (j *job) copyServer(ctx context.Context, part source.Part, server cluster.C
 	if err := j.copyLibraries(ctx, s.libraries); err != nil {
 		return err
 	}
-	room, deleted := j.newHeadroom(ctx, server, s.info), int64(0)
+	room, ownChanges := j.newHeadroom(ctx, server, s.info), int64(0)
 	workers = min(workers, room.workers())
 	for _, db := range s.databases {
 		if !db.Copied {
@@ -129,25 +129,26 @@ func (j *job) copyServer(ctx context.Context, part source.Part, server cluster.C
 				return err
 			}
 		}
-		deleted += p.deleted.Load()
+		ownChanges += p.ownChanges.Load()
 	}
 	if err := room.confirm(ctx); err != nil {
 		return err
 	}
-	return j.confirmUnbroken(ctx, server, s.info, deleted)
+	return j.confirmUnbroken(ctx, server, s.info, ownChanges)
 }
 
 // pass is one scan of one database on one server of the source.
 type pass struct {
 	*job
-	part      source.Part
-	db        Database
-	server    cluster.Conn
-	from      content.Server
-	room      *headroom
-	deleted   atomic.Int64 // from the server, by a move
-	clustered bool         // so a command cannot name keys of several slots
-	verifying bool
+	part   source.Part
+	db     Database
+	server cluster.Conn
+	from   content.Server
+	room   *headroom
+	// ownChanges is what a move's deletions have added to the server's count of changes.
+	ownChanges atomic.Int64
+	clustered  bool // so a command cannot name keys of several slots
+	verifying  bool
 	// recheck is set if the pass is a Copier's. It fails if the server has loaded other data.
 	recheck   func(context.Context) error
 	permanent bool // its strings are taken to have no TTL

@@ -95,7 +95,7 @@ func (w *worker) tryCopy(ctx context.Context, it *item) (err error) {
 		return err
 	}
 	it.deleted = true
-	w.deleted.Add(1)
+	w.ownChanges.Add(int64(1 + oneIf(compat.CountsExecAsChange.In(w.from.Version))))
 	return nil
 }
 

@@ -12,15 +12,15 @@ const (
 	SomeWrites
 )
 
-// writesBetween compares a server's INFO from before and after a copy, which has itself deleted
-// so many keys there. A save resets the count of changes, and so hides some.
-func writesBetween(before, after cluster.Info, deleted int64) Writes {
+// writesBetween compares a server's INFO from before and after a copy, which has itself made
+// so many changes. A save resets the count of changes, and so hides some.
+func writesBetween(before, after cluster.Info, ownChanges int64) Writes {
 	const changes, lastSave = "rdb_changes_since_last_save", "rdb_last_save_time"
 	added := after.Int(changes) - before.Int(changes)
 	switch {
-	case added > deleted:
+	case added > ownChanges:
 		return SomeWrites
-	case added < deleted, after[changes] == "", after[lastSave] != before[lastSave]:
+	case added < ownChanges, after[changes] == "", after[lastSave] != before[lastSave]:
 		return UnknownWrites
 	}
 	return NoWrites
