@@ -142,6 +142,23 @@ func TestCutover(t *testing.T) {
 		term.press("no" + keyEnter).wait().exits(1)
 	})
 
+	c.run(t, "what changes without a report is not taken for another client's write", func(t *testing.T) {
+		from := standalone(t)
+		play(from, "XADD jobs 1-0 n 1", "XGROUP CREATE jobs g $", "HSET session user ada")
+		g := newGate(t, from, "SCAN", 2)
+		f := c.following(t, "--from", from.Addr(), "--cutover", g.flag)
+		g.await(t, f.process)
+		awaitTrue(t, "the keys are not copied", func() bool { return c.Keys() == 2 })
+		// The same as a consumer that blocks on the source, and a field that has just expired there.
+		play(c.holder("jobs"), "XGROUP CREATECONSUMER jobs g waiting")
+		if hasFieldTTLs(testbed.Version(t)) {
+			play(c.holder("session"), "HSET session token 1", "HEXPIRE session 3600 FIELDS 1 token")
+		}
+		g.open()
+		f.wait().ok().omits("another client")
+		from.Contents().Expect(t, c.Contents())
+	})
+
 	c.run(t, "it gives up, with the source open", func(t *testing.T) {
 		from := standalone(t)
 		stop := repeat(t, from, "INCR", "counter")
@@ -328,8 +345,11 @@ func TestCutoverClosesTheReplicas(t *testing.T) {
 		from.Load(10, 10)
 		first := replicaOf(t, from)
 		second := replicaOf(t, first)
+		first.Must("CONFIG", "SET", "replica-read-only", "no")
 		args := []string{"--from", from.Addr(), "--cutover"}
-		c.importing(t, args...).run().ok()
+		if c.importing(t, args...).run().ok(); first.Set(t.Context(), "probe", 1, 0).Err() == nil {
+			t.Error("a writable replica stays so")
+		}
 		second.Must("CONFIG", "SET", "min-replicas-to-write", 0) // as a kill could have left it
 		done := c.importing(t, args...).run().ok()
 		for _, replica := range []*testbed.Server{second, first} {
@@ -345,6 +365,10 @@ func TestCutoverClosesTheReplicas(t *testing.T) {
 
 	c.run(t, "of a cluster", func(t *testing.T) {
 		from := testbed.NewCluster(t, testbed.Layout{Masters: 1, Replicas: 1})
+		from.Replicas[0].Kill()
+		c.importing(t, "--from", from.Addr(), "--cutover").run().refuses("replica-stays-open", "--allow-data-loss")
+		from.Replicas[0].Restart()
+		testbed.Settle(t, from.Members()...)
 		done := c.importing(t, "--from", from.Addr(), "--cutover").run().ok()
 		if takeOver(t, from); takesWrites(t, from.Replicas[0]) {
 			t.Error("the source takes writes after a failover")
@@ -392,7 +416,7 @@ func TestCutoverWithoutINFOWaitsForConsumers(t *testing.T) {
 	c, from := receiver{testbed.NewCluster(t, testbed.Layout{Masters: 1})}, standalone(t, `rename-command CONFIG ""`, `rename-command INFO ""`)
 	loadAwkwardValues(t, from)
 	stop := repeat(t, from, "XCLAIM", "jobs", "workers", "busy", 0, "7-0")
-	term := atTerminal(t, "import", c.Addr(), "--from", from.Addr(), "--cutover").answer("follow their changes?", "y"+keyEnter)
+	term := atTerminal(t, "import", c.Addr(), "--from", from.Addr(), "--cutover", "--allow-eviction").answer("follow their changes?", "y"+keyEnter)
 	term.expect("Have they stopped?").press("yes" + keyEnter).expect("still being written to")
 	stop()
 	term.wait().ok()

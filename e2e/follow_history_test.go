@@ -80,6 +80,24 @@ func TestFollowGoesByTheReplicationHistory(t *testing.T) {
 		keeps(t, f, 1000)
 	})
 
+	c.run(t, "a source whose INFO counts no keys", func(t *testing.T) {
+		from := standalone(t)
+		from.Load(1000, 10)
+		f := c.following(t, "--from", from.Addr(), "--follow", disguise(t, from, uncounted)).await(caughtUp)
+		from.Restart()
+		keeps(t, f, 1000)
+	})
+
+	c.run(t, "a master whose slots are claimed without their keys", func(t *testing.T) {
+		testbed.Needs(t, "a drained master that becomes a replica", testbed.Version(t).AtLeast(7, 0))
+		from := testbed.NewCluster(t, testbed.Layout{Masters: 1, Empty: 1})
+		f := follow(t, from.Masters[0], from.Addr())
+		from.Masters[0].Freeze()
+		play(from.Empty[0], "CLUSTER DELSLOTSRANGE 0 16383", "CLUSTER ADDSLOTSRANGE 0 16383", "CLUSTER BUMPEPOCH")
+		from.Masters[0].Thaw()
+		keeps(t, f, 1000)
+	})
+
 	for _, behind := range []bool{false, true} {
 		c.run(t, fmt.Sprint("a failover after a crash, to a replica that is behind: ", behind), func(t *testing.T) {
 			from := testbed.NewCluster(t, testbed.Layout{Masters: 1, Replicas: 1})
@@ -132,6 +150,15 @@ func TestFollowStopsForWhatItWouldLeaveOutOrDestroy(t *testing.T) {
 		from.Must("FLUSHALL")
 		f.wait().refuses("target-has-data", "--replace")
 		wantCount(t, "keys", c.Keys(), 1)
+	})
+
+	c.run(t, "keys that the source evicts", func(t *testing.T) {
+		from := standalone(t, "maxmemory-policy allkeys-lru")
+		from.Load(1000, 1000)
+		f := c.following(t, "--from", from.Addr(), "--follow").await(caughtUp)
+		from.Must("CONFIG", "SET", "maxmemory", 1)
+		f.wait().refuses("source-evicts", "--allow-eviction")
+		wantCount(t, "keys", c.Keys(), 1000)
 	})
 
 	c.run(t, "the cluster's own function library", func(t *testing.T) {

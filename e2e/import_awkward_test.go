@@ -29,6 +29,14 @@ func answer(lua string, args ...string) []string {
 	return append([]string{"EVAL", "return " + lua, "0"}, args...)
 }
 
+// uncounted makes a server answer as Kvrocks and Pika do.
+func uncounted(name string, args []string) []string {
+	return map[string][]string{
+		"INFO":   answer("(string.gsub(redis.call('INFO', unpack(ARGV)), 'keys=%d+', 'keys=0'))", args...),
+		"DBSIZE": answer("0"),
+	}[name]
+}
+
 func TestImportNeverDropsAKey(t *testing.T) {
 	t.Parallel()
 	c := newReceiver(t, testbed.Spec{})
@@ -64,12 +72,6 @@ func TestImportNeverDropsAKey(t *testing.T) {
 		want.Expect(t, from.Contents())
 	})
 
-	uncounted := func(name string, args []string) []string {
-		return map[string][]string{
-			"INFO":   answer("(string.gsub(redis.call('INFO', unpack(ARGV)), 'keys=%d+', 'keys=0'))", args...),
-			"DBSIZE": answer("0"),
-		}[name]
-	}
 	c.run(t, "a source that counts no keys", func(t *testing.T) {
 		from := standalone(t)
 		from.Load(50, 10)

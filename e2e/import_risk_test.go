@@ -95,8 +95,11 @@ func TestImportDoesNotMakeItsSourceEvict(t *testing.T) {
 		from.Must("SET", fmt.Sprint("page:", i), testbed.Value(i, 200_000))
 	}
 	from.Must("SET", "blob", testbed.Value(0, 3<<20))
+	// MEMORY USAGE, and a first chunk, see only the small elements of these.
+	from.Must("EVAL", "for i = 1, 2000 do redis.call('HSET', 'hash', i, i); redis.call('RPUSH', 'tail', i) end", 0)
 	for i := range 30 {
-		from.Must("RPUSH", "list", testbed.Value(i, 100_000))
+		from.Must("HSET", "hash", fmt.Sprint("large:", i), testbed.Value(i, 100_000))
+		from.Must("RPUSH", "tail", testbed.Value(i, 100_000))
 	}
 	want := from.Contents()
 	limit := func(headroom int) {
@@ -133,6 +136,8 @@ func TestImportDoesNotMakeItsSourceEvict(t *testing.T) {
 	from.Load(1000, 100)
 	limit(0)
 	c.importing(t, "--from", from.Addr()).run().refuses("source-evicts", "--allow-eviction").says("would make it evict")
+	from.Must("ACL", "SETUSER", "blind", "on", ">blind", "~*", "+@all", "-@dangerous")
+	c.importing(t, "--from", "redis://blind:blind@"+from.Addr()).run().refuses("memory-unchecked", "--allow-eviction")
 	wantCount(t, "keys", c.Keys(), 0)
 	wantCount(t, "failed", transferred(c.importing(t, "--from", from.Addr(), "--allow-eviction").run().ok()).Failed, 0)
 }

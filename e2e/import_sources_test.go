@@ -132,6 +132,37 @@ func TestImportSources(t *testing.T) {
 		})
 	}
 
+	for _, fate := range []string{"crashes back to a snapshot", "is replaced by a replica that is behind"} {
+		c.run(t, "Sentinel master that "+fate, func(t *testing.T) {
+			master := standalone(t)
+			replica := replicaOf(t, master)
+			sentinel := startSentinel(t, master)
+			master.Load(6000, 10)
+			master.SaveRDB()
+			awaitTrue(t, "the replica lags", func() bool { return replica.DBSize(t.Context()).Val() == 6000 })
+			cutLink(replica)
+			master.Load(6000, 20)
+			want := master.Contents()
+
+			g := newGate(t, master, "SCAN", 4)
+			p := c.importing(t, "--from", fmt.Sprintf("redis-sentinel://%s/cache", sentinel), "--move", g.flag).start()
+			g.await(t, p)
+			awaitTrue(t, "no key is moved", func() bool { return master.DBSize(t.Context()).Val() < 6000 })
+			if strings.HasPrefix(fate, "crashes") {
+				master.Restart()
+				g.open()
+			} else {
+				sentinel.Must("SENTINEL", "FAILOVER", "cache")
+			}
+			p.wait().exits(1).says("replication history")
+			for key, value := range c.Contents() {
+				if value != want[key] {
+					t.Fatalf("%s has gone back to %s", key, value)
+				}
+			}
+		})
+	}
+
 	c.run(t, "Sentinels with a user of their own", func(t *testing.T) {
 		master := standalone(t)
 		master.Load(10, 10)

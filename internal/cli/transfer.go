@@ -11,6 +11,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/internal/risk"
 	"github.com/rcm-cli/rcm/internal/transfer"
+	"github.com/rcm-cli/rcm/internal/transfer/layout"
 	"github.com/rcm-cli/rcm/internal/transfer/source"
 	"github.com/rcm-cli/rcm/internal/ui"
 )
@@ -93,6 +94,8 @@ func (a *app) transferError(src *source.Source, report transfer.Report, err erro
 				"*** The %v; --cluster-replace overwrites it.", src.Name, conflict)
 	}
 	switch {
+	case is[layout.HistoryError](err):
+		return fmt.Errorf("%w; what was copied stays, and may be newer than what the source has now", err)
 	case err != nil:
 		return fmt.Errorf("%w; what was copied stays, and the same command carries on from there", err)
 	case report.Mismatched:

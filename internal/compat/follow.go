@@ -68,3 +68,8 @@ func VersionFromHello(ctx context.Context, server cluster.Conn) cluster.Info {
 	}
 	return nil
 }
+
+// HasSentKeys reports whether a node's INFO commandstats shows it as the source of a slot migration.
+func HasSentKeys(info cluster.Info) bool {
+	return info["cmdstat_migrate"]+info["cmdstat_cluster|migrateslots"]+info["cmdstat_cluster|syncslots"] != ""
+}

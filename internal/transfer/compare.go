@@ -17,8 +17,8 @@ const errIncomparable = content.UnfitError("it cannot be compared with the targe
 // difference, and is named as a loss.
 func (w *worker) compareContent(ctx context.Context, it *item, kind string) error {
 	from := w.from
-	from.ChunkBytes = w.chunkBytes()
-	to := content.Server{Version: w.target.version, ChunkBytes: from.ChunkBytes, Run: func(ctx context.Context, commands ...cluster.Command) cluster.Replies {
+	from.MaxReply = w.maxReply()
+	to := content.Server{Version: w.target.version, MaxReply: from.MaxReply, Run: func(ctx context.Context, commands ...cluster.Command) cluster.Replies {
 		return w.target.run(ctx, w.db.To, it.key, commands...)
 	}}
 	replies := to.Run(ctx, cluster.Command{"TYPE", it.key}, cluster.Command{"PTTL", it.key})
@@ -45,6 +45,11 @@ func (w *worker) compareContent(ctx context.Context, it *item, kind string) erro
 	}
 	if _, err := w.readMetadata(ctx, it); err != nil { // a key that has just expired reads as empty
 		return err
+	}
+	if w.mirroring() {
+		if it.volatile, err = content.SameCore(ctx, from, to, it.key, kind); err != nil {
+			return markIfChanged(err)
+		}
 	}
 	return verdict
 }

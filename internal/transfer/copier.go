@@ -122,7 +122,7 @@ func (c *Copier) Compare(ctx context.Context, keys []string) (equal int64, diffe
 			if equal += int64(oneIf(it.verified)); it.problem != nil && it.outcome != redirected {
 				differences = append(differences, Difference{
 					Problem: it.asProblem(w.db.From), Stream: it.stream,
-					Surplus: errors.Is(it.problem, errSurplus), Missing: errors.Is(it.problem, errMissing), Unproven: errors.Is(it.problem, errIncomparable),
+					Volatile: it.volatile, Surplus: errors.Is(it.problem, errSurplus), Missing: errors.Is(it.problem, errMissing), Unproven: errors.Is(it.problem, errIncomparable),
 				})
 			}
 		}
@@ -133,6 +133,12 @@ func (c *Copier) Compare(ctx context.Context, keys []string) (equal int64, diffe
 
 // unlink deletes keys from the target, and returns how many it had.
 func (w *worker) unlink(ctx context.Context, items []*item) (removed int64, err error) {
+	if len(items) == 0 {
+		return 0, nil
+	}
+	if err := w.room.confirm(ctx); err != nil { // the source may have evicted them
+		return 0, err
+	}
 	// These were found missing after the batch was loaded and checked.
 	if slices.ContainsFunc(items, func(it *item) bool { return it.form == single }) {
 		if err := w.recheck(ctx); err != nil {

@@ -10,9 +10,11 @@ import (
 // Difference is a key that is not the same on both sides.
 type Difference struct {
 	Problem
-	Stream   bool
-	Surplus  bool // only the target has it
-	Missing  bool // only the source has it
+	Stream  bool
+	Surplus bool // only the target has it
+	Missing bool // only the source has it
+	// Volatile means that it differs only in what can change on the source without a report.
+	Volatile bool
 	Unproven bool // it may be equal, but cannot be compared
 }
 

@@ -36,28 +36,27 @@ const (
 //
 // The workers' batches share a quarter. A key that is copied singly may take half.
 type headroom struct {
-	server  cluster.Conn
-	timeout time.Duration
-	consent *risk.Consent
-	// first is the server's INFO before rcm read any value. It is nil if the server never evicts.
-	first  cluster.Info
-	single sync.Mutex
+	*Plan
+	server cluster.Conn
+	// first is the server's INFO when rcm began to read it. It is nil for a replica that never evicts.
+	first cluster.Info
+	// evictedBefore is its count of evicted keys when the plan first saw it.
+	evictedBefore int64
+	single        sync.Mutex
 
 	mu     sync.Mutex
-	latest cluster.Info
+	free   int64
 	readAt time.Time
 }
 
 func (p *Plan) newHeadroom(ctx context.Context, server cluster.Conn, info cluster.Info) *headroom {
-	h := &headroom{server: server.WithTimeout(p.Options.Timeout), timeout: p.Options.Timeout, consent: p.Consent, first: info, latest: info}
+	before, _ := p.evicted.LoadOrStore(info["run_id"], info.Int("evicted_keys"))
+	h := &headroom{Plan: p, server: server.WithTimeout(p.Options.Timeout), first: info, evictedBefore: before.(int64)}
 	if info["master_host"] != "" {
 		const setting = "replica-ignore-maxmemory"
 		if settings, _ := server.Config(ctx, setting); settings[setting] != "no" { // without it, the default is the best guess
 			h.first = nil
 		}
-	}
-	if info.Int("maxmemory") == 0 {
-		h.first = nil
 	}
 	return h
 }
@@ -78,8 +77,18 @@ func headroomIn(info cluster.Info) int64 {
 	return max(0, limit-used)
 }
 
-// risks finds a server that is full before the run.
-func (h *headroom) risks() []risk.Risk {
+// risks finds a server that is full before the run, or may be.
+func (h *headroom) risks(ctx context.Context) []risk.Risk {
+	if h.first != nil && !layout.ShowsInfo(h.first) {
+		settings, _ := h.server.Config(ctx, "maxmemory", "maxmemory-policy") // without them, nothing is known
+		if settings["maxmemory"] == "0" || settings["maxmemory-policy"] == "noeviction" {
+			return nil
+		}
+		return []risk.Risk{{
+			Code: MemoryUnchecked, Flag: risk.Eviction, Subject: "source", Remedy: "allow INFO",
+			Message: fmt.Sprintf("INFO is denied on the source %s, so rcm cannot tell whether reading it makes it evict keys", h.server.Address()),
+		}}
+	}
 	if headroomIn(h.first) >= leastHeadroom {
 		return nil
 	}
@@ -96,33 +105,35 @@ func (h *headroom) workers() int {
 	return int(max(1, min(maxWorkers, headroomIn(h.first)/workerHeadroom)))
 }
 
-// measure returns the present headroom. It fails if the server has evicted keys, whatever made it.
+// measure returns a recent reading of the headroom, and fails as confirm does.
 func (h *headroom) measure(ctx context.Context) (int64, error) {
-	if h.first == nil {
-		return ample, nil
-	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if time.Since(h.readAt) > headroomLife {
-		info, err := layout.DescribeWhenFree(ctx, h.server, h.timeout, "memory", "stats", "keyspace")
+		info, err := h.read(ctx, "stats", "memory", "keyspace")
 		if err != nil {
 			return 0, err
 		}
-		h.latest, h.readAt = info, time.Now()
+		h.free, h.readAt = headroomIn(info), time.Now()
 	}
-	if evicted := h.latest.Int("evicted_keys") - h.first.Int("evicted_keys"); evicted > 0 {
-		return headroomIn(h.latest), h.consent.Require(h.risk(fmt.Sprintf("has evicted %s while it was read", phrase.Count(evicted, "key"))))
-	}
-	return headroomIn(h.latest), nil
+	return h.free, nil
 }
 
-// confirm fails if the server has evicted keys up to now.
+// confirm fails if the server has evicted keys up to now, whatever made it.
 func (h *headroom) confirm(ctx context.Context) error {
-	h.mu.Lock()
-	h.readAt = time.Time{}
-	h.mu.Unlock()
-	_, err := h.measure(ctx)
+	_, err := h.read(ctx, "stats")
 	return err
+}
+
+func (h *headroom) read(ctx context.Context, sections ...string) (cluster.Info, error) {
+	if h.first == nil || !layout.ShowsInfo(h.first) {
+		return nil, nil
+	}
+	info, err := layout.DescribeWhenFree(ctx, h.server, h.Options.Timeout, sections...)
+	if evicted := info.Int("evicted_keys") - h.evictedBefore; evicted > 0 {
+		err = h.Consent.Require(h.risk(fmt.Sprintf("has evicted %s during the import", phrase.Count(evicted, "key"))))
+	}
+	return info, err
 }
 
 // admitDump fails if the dump of a single key may not fit into the given headroom.
@@ -130,16 +141,16 @@ func (h *headroom) admitDump(it *item, free int64) error {
 	if it.usage <= max(free/2, leastShare) {
 		return nil
 	}
-	return h.consent.Require(h.risk(fmt.Sprintf("has %s free, so the dump of key %s (%s) could make it evict keys", phrase.Bytes(free), phrase.Key(it.key), phrase.Bytes(it.usage))))
+	return h.Consent.Require(h.risk(fmt.Sprintf("has %s free, so the dump of key %s (%s) could make it evict keys", phrase.Bytes(free), phrase.Key(it.key), phrase.Bytes(it.usage))))
 }
 
 // share is how much of the source's headroom one batch may take.
 func (w *worker) share() int64 { return max(leastShare, w.free/4/int64(w.room.workers())) }
 
-// chunkBytes is the size for replies in a copy by type, or 0 for the usual one.
-func (w *worker) chunkBytes() int {
+// maxReply limits the replies in a copy or comparison by type. It is 0 for no limit.
+func (w *worker) maxReply() int64 {
 	if w.free == ample {
 		return 0
 	}
-	return int(w.share())
+	return max(leastShare, w.free/2)
 }

@@ -36,7 +36,7 @@ func (p *Plan) inspectPart(ctx context.Context, part source.Part) (s inventory, 
 			return err
 		}
 		unserved, err := p.sampleStrays(ctx, part, server)
-		s.risks = slices.Concat(s.risks, unserved, p.newHeadroom(ctx, server, s.info).risks())
+		s.risks = slices.Concat(s.risks, unserved, p.newHeadroom(ctx, server, s.info).risks(ctx))
 		return err
 	})
 	return s, err
@@ -79,7 +79,7 @@ func (j *job) confirmUnbroken(ctx context.Context, server cluster.Conn, before c
 		return err
 	}
 	if before["run_id"] != "" && !layout.Continues(after, before, before.Int("master_repl_offset")) {
-		return fmt.Errorf("%s has restarted or synced from another master while it was read, so keys may be missing", server.Address())
+		return layout.HistoryError(fmt.Sprintf("%s has restarted or synced from another master while it was read, so keys may be missing", server.Address()))
 	}
 	j.tally.addWrites(writesBetween(before, after, ownChanges))
 	return nil

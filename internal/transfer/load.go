@@ -60,15 +60,22 @@ func (w *worker) load(ctx context.Context, keys []string) (postponed []string, e
 // fitHeadroom asks for the size of each value, and returns how many of the items fit into the
 // worker's share. It leaves one that is larger than that to copySingly.
 func (w *worker) fitHeadroom() (fitting int) {
-	for i := range w.items {
-		w.source.Send("MEMORY", "USAGE", w.items[i].key)
+	// An estimate goes by five elements. The exact size takes less time than a dump, and is needed only for one.
+	for _, samples := range []string{"5", "0"} {
+		items := w.selectItems(func(it *item) bool { return it.usage <= w.maxReply() })
+		for _, it := range items {
+			w.source.Send("MEMORY", "USAGE", it.key, "SAMPLES", samples)
+		}
+		for _, it := range items {
+			head := w.source.Next("MEMORY USAGE") // any other error comes again
+			if it.usage = head.N; compat.Barred(head.Err) {
+				it.usage = w.share()
+			}
+		}
 	}
 	left := w.share()
 	for i := range w.items {
-		it, head := &w.items[i], w.source.Next("MEMORY USAGE") // any other error comes again
-		if it.usage = head.N; compat.Barred(head.Err) {
-			left -= w.share()
-		} else if it.usage > w.share() {
+		if it := &w.items[i]; it.usage > w.share() {
 			it.form = single
 		} else {
 			left -= it.usage
@@ -146,7 +153,7 @@ func (w *worker) loadTTLsAndSizes() error {
 		var err error
 		if it.form == plain {
 			err = w.readTTL(it, now)
-		} else if it.usage = w.source.Next("MEMORY USAGE").N; w.mirroring() { // its size may be denied
+		} else if it.usage = max(it.usage, w.source.Next("MEMORY USAGE").N); w.mirroring() { // its size may be denied
 			err = w.readType(it)
 		}
 		if err != nil {

@@ -36,7 +36,7 @@ func (m *Mirror) requireCopied(keys []string) error {
 // AdmitRepair fails if to copy a key again would undo another client's write. The difference must
 // be one that no change on the source explains.
 func (m *Mirror) AdmitRepair(d Difference) error {
-	if d.Missing || m.tally.hasProblem(d.Problem) {
+	if d.Missing || d.Volatile || m.tally.hasProblem(d.Problem) {
 		return nil
 	}
 	return m.admitUndoing(d.Key)
@@ -51,7 +51,7 @@ func (m *Mirror) admitUndoing(key string) error {
 func (m *Mirror) FindOwn(ctx context.Context) (string, error) {
 	// Beyond this many equal keys, asking is quicker than comparing.
 	most := int64(100_000)
-	if m.Consent.Require(m.fullSource()...) != nil { // a comparison would make it evict
+	if slices.ContainsFunc(m.Risks, func(r risk.Risk) bool { return r.Code == SourceEvicts && !m.Consent.Accepts(r) }) { // a comparison would make it evict
 		most = 0
 	}
 	scan := func(ctx context.Context, take func(context.Context, []string) error) error {
@@ -75,13 +75,6 @@ func (m *Mirror) FindOwn(ctx context.Context) (string, error) {
 		return "", err
 	}
 	return fmt.Sprintf("the function library %q with other code than the source's", library), nil
-}
-
-func (m *Mirror) fullSource() (risks []risk.Risk) {
-	for _, room := range m.rooms {
-		risks = append(risks, room.risks()...)
-	}
-	return risks
 }
 
 // nameFilter is a Bloom filter of 8 MiB. It never forgets a name. Of the names that it was not

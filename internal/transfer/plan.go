@@ -12,6 +12,7 @@ import (
 	"hash/maphash"
 	"maps"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/each"
@@ -63,6 +64,8 @@ type Plan struct {
 	target *target
 	// copied has the names of the keys that any mirror of this plan has been asked to copy.
 	copied *nameFilter
+	// evicted has the first count of evicted keys that was seen on each server of the source, by run ID.
+	evicted *sync.Map
 }
 
 // Prepare inspects the source and the target, and changes neither.
@@ -81,7 +84,7 @@ func Prepare(ctx context.Context, client *cluster.Client, snapshot *cluster.Snap
 	if err != nil {
 		return nil, err
 	}
-	p := &Plan{Source: src, Options: options, Masters: len(t.masters), Warnings: slices.Clone(src.Warnings), Risks: slices.Clone(src.Risks), Consent: consent, target: t}
+	p := &Plan{Source: src, Options: options, Masters: len(t.masters), Warnings: slices.Clone(src.Warnings), Risks: slices.Clone(src.Risks), Consent: consent, target: t, evicted: new(sync.Map)}
 	if options.Follow {
 		p.copied = &nameFilter{seed: maphash.MakeSeed()}
 	}

@@ -40,7 +40,7 @@ func (w *worker) rebuild(ctx context.Context, it *item, replace bool) (err error
 	}()
 
 	reads := 0
-	from := content.Server{Version: w.from.Version, ChunkBytes: w.chunkBytes(), Run: func(ctx context.Context, commands ...cluster.Command) cluster.Replies {
+	from := content.Server{Version: w.from.Version, MaxReply: w.maxReply(), Run: func(ctx context.Context, commands ...cluster.Command) cluster.Replies {
 		reads++
 		return w.from.Run(ctx, commands...)
 	}}

@@ -84,6 +84,10 @@ func (p *Plan) Run(ctx context.Context, observer Observer) (Report, error) {
 				return context.Cause(copying)
 			}
 			return part.Visit(copying, func(ctx context.Context, server cluster.Conn) error {
+				// A new master may have older values of the keys that were deleted from the last one.
+				if p.Options.Move && p.Source.Kind == source.Sentinel {
+					j.written.clear()
+				}
 				return j.copyServer(ctx, part, server.WithTimeout(p.Options.Timeout), workers/parallelParts)
 			})
 		})

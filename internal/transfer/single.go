@@ -106,7 +106,7 @@ func (w *worker) readMetadata(ctx context.Context, it *item) (kind string, err e
 	if err := replies[:2].Err(); err != nil {
 		return "", err
 	}
-	it.form, it.ttl, it.usage = single, replies[1].Int(), replies[2].Int()
+	it.form, it.ttl, it.usage = single, replies[1].Int(), max(it.usage, replies[2].Int())
 	if kind = replies[0].Text(); kind == "none" || it.ttl == noSuchKey {
 		return "", errGone
 	}

@@ -60,6 +60,7 @@ type item struct {
 	took   time.Duration // in copySingly
 
 	incomplete bool // the copy lacks some of its state
+	volatile   bool // see [Difference]
 
 	verified, different, deleted bool
 }

@@ -43,6 +43,17 @@ func Compare(ctx context.Context, from, to Server, key, kind string) (equal bool
 	return true, original.missingFrom(copied), nil
 }
 
+// SameCore reports whether two values differ at most in what can change without a report from the
+// server: the fields of a hash that expire, and the consumer groups of a stream.
+func SameCore(ctx context.Context, from, to Server, key, kind string) (bool, error) {
+	if kind != "hash" && kind != "stream" {
+		return false, nil
+	}
+	from.coreOnly, to.coreOnly = true, true
+	same, _, err := Compare(ctx, from, to, key, kind)
+	return same, err
+}
+
 // digest adds up the hashes of steps, which makes their order irrelevant.
 type digest struct {
 	sum      Fingerprint

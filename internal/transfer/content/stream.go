@@ -33,7 +33,7 @@ func (id entryID) next() entryID {
 // byID pages through a command that returns entries which begin with their ID. It increments
 // the ID itself because Redis 5 has no exclusive ranges.
 func (w *walker) byID(ask func(start, count string) cluster.Reply, each func(entries [][]cluster.Reply) (bytes int)) {
-	w.count = w.firstCount
+	w.count = min(firstChunkElements, w.maxCount)
 	for start, more := (entryID{}), true; more && w.err == nil; {
 		var entries [][]cluster.Reply
 		for _, entry := range ask(start.String(), strconv.Itoa(w.count)).Items() {
@@ -52,6 +52,10 @@ func (w *walker) byID(ask func(start, count string) cluster.Reply, each func(ent
 type fields = map[string]cluster.Reply
 
 func (w *walker) stream(ctx context.Context) {
+	if w.server.coreOnly {
+		w.entries(ctx)
+		return
+	}
 	// Only a group can create a stream that has no entries.
 	w.emit(step{verb: "XGROUP CREATE", args: []string{"rcm", "0", "MKSTREAM"}})
 	w.emit(step{verb: "XGROUP DESTROY", args: []string{"rcm"}})

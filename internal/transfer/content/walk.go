@@ -18,14 +18,19 @@ const (
 	chunkBytes         = 256 << 10
 	chunkElements      = 1000
 	firstChunkElements = 16
+	// Small elements say nothing of those that follow, so a limit on replies allows this much for each.
+	largeElement = 128 << 10
 )
 
 // Server is where a value lives.
 type Server struct {
 	Run     func(context.Context, ...cluster.Command) cluster.Replies
 	Version cluster.Version
-	// ChunkBytes, if set, is a smaller size for replies. It must be the same on both sides of a comparison.
-	ChunkBytes int
+	// MaxReply, if set, is a size that replies should stay below. It must be the same on both sides
+	// of a comparison.
+	MaxReply int64
+
+	coreOnly bool // see [SameCore]
 }
 
 // A step is a command, without its key, that rebuilds one element of a value.
@@ -46,7 +51,7 @@ type walker struct {
 	rest   remainder
 	err    error
 
-	chunkBytes, firstCount int
+	chunkBytes, maxCount int
 }
 
 // walks has the types whose steps rebuild a value.
@@ -71,11 +76,11 @@ var ErrOpaque = errors.New("the value can be read only as a dump")
 
 // walk visits the steps of a value, and returns the state that they leave out.
 func walk(ctx context.Context, server Server, peer cluster.Version, key, kind string, visit func(step) error) (remainder, error) {
-	w := &walker{server: server, peer: peer, key: key, visit: visit, chunkBytes: chunkBytes, firstCount: firstChunkElements}
-	if server.ChunkBytes > 0 {
-		w.chunkBytes, w.firstCount = min(server.ChunkBytes, chunkBytes), 1
+	w := &walker{server: server, peer: peer, key: key, visit: visit, chunkBytes: chunkBytes, maxCount: chunkElements}
+	if limit := server.MaxReply; limit > 0 {
+		w.chunkBytes, w.maxCount = int(min(limit/4, chunkBytes)), int(max(1, min(limit/largeElement, chunkElements)))
 	}
-	w.count = w.firstCount
+	w.count = min(firstChunkElements, w.maxCount)
 	switch {
 	case Readable(kind):
 		walks()[kind](w, ctx)
@@ -109,7 +114,7 @@ func (w *walker) emit(s step) {
 // resizeChunk sizes the next chunk from the last one.
 func (w *walker) resizeChunk(elements, bytes int) {
 	fitting := int64(w.chunkBytes) * int64(elements) / int64(bytes+1)
-	w.count = max(1, int(min(fitting, int64(4*w.count), chunkElements)))
+	w.count = max(1, int(min(fitting, int64(4*w.count), int64(w.maxCount))))
 }
 
 func size(words []string) (bytes int) {
@@ -199,19 +204,25 @@ func (w *walker) set(ctx context.Context) {
 
 func (w *walker) hash(ctx context.Context) {
 	w.byCursor(ctx, "HSCAN", 2, func(words []string) {
-		var fields []string
-		for pair := range slices.Chunk(words, 2) {
-			w.emit(step{verb: "HSET", args: pair})
-			fields = append(fields, pair[0])
-		}
-		if !compat.HashFieldTTLs.In(w.server.Version) {
-			return
+		pairs := slices.Collect(slices.Chunk(words, 2))
+		var expiries []cluster.Reply
+		if compat.HashFieldTTLs.In(w.server.Version) {
+			ask := []string{"HPEXPIRETIME", w.key, "FIELDS", strconv.Itoa(len(pairs))}
+			for _, pair := range pairs {
+				ask = append(ask, pair[0])
+			}
+			expiries = w.ask(ctx, ask...).Items()
 		}
 		const permanent = -1
-		for i, expiry := range w.ask(ctx, append([]string{"HPEXPIRETIME", w.key, "FIELDS", strconv.Itoa(len(fields))}, fields...)...).Items() {
-			// A field that has gone since HSCAN gets a time in the past.
-			if at := expiry.Int(); at != permanent {
-				w.emit(step{verb: "HPEXPIREAT", args: []string{strconv.FormatInt(max(at, 1), 10), "FIELDS", "1", fields[i]}})
+		expires := func(i int) bool { return i < len(expiries) && expiries[i].Int() != permanent }
+		for i, pair := range pairs {
+			if !w.server.coreOnly || !expires(i) {
+				w.emit(step{verb: "HSET", args: pair})
+			}
+		}
+		for i, pair := range pairs {
+			if !w.server.coreOnly && expires(i) { // a field that has gone since HSCAN gets a time in the past
+				w.emit(step{verb: "HPEXPIREAT", args: []string{strconv.FormatInt(max(expiries[i].Int(), 1), 10), "FIELDS", "1", pair[0]}})
 			}
 		}
 	})

@@ -19,7 +19,7 @@ import (
 )
 
 const (
-	minReplicas, maxLag = "min-replicas-to-write", "min-replicas-max-lag"
+	minReplicas, maxLag, readOnly = "min-replicas-to-write", "min-replicas-max-lag", "replica-read-only"
 
 	// closedAt is added to min-replicas-to-write, so that a later run can tell a closed
 	// source, and the value that reopens it.
@@ -101,7 +101,7 @@ func set(name string, value int64) cluster.Command {
 }
 
 func (s *server) prepare(ctx context.Context, version cluster.Version) error {
-	settings, err := s.Config(ctx, minReplicas, maxLag)
+	settings, err := s.Config(ctx, minReplicas, maxLag, readOnly)
 	if err != nil {
 		return err
 	}
@@ -114,6 +114,9 @@ func (s *server) prepare(ctx context.Context, version cluster.Version) error {
 	if settings.Int(maxLag) == 0 { // which turns the other setting off
 		const defaultLag = 10
 		s.closed, s.close, s.reopen = false, []cluster.Command{set(minReplicas, closedAt), set(maxLag, defaultLag)}, append(s.reopen, set(maxLag, 0))
+	}
+	if settings[readOnly] == "no" { // or it would take writes as a replica
+		s.close, s.reopen = append(s.close, cluster.Command{"CONFIG", "SET", readOnly, "yes"}), append(s.reopen, cluster.Command{"CONFIG", "SET", readOnly, "no"})
 	}
 	// Neither trial has an effect.
 	trials := s.Pipeline(ctx, set(minReplicas, replicas), cluster.Command{"CLIENT", "PAUSE", "-1", "WRITE"})

@@ -94,6 +94,13 @@ func (r *round) runScans(ctx context.Context, kinds scanKind) error {
 // prune asks for itself again if the target was resharded meanwhile, since SCAN misses a key
 // that moves. On the source, a key that moves is reported.
 func (r *round) prune(ctx context.Context) error {
+	// The flush may be that of a master which has become a replica.
+	if err := r.whileSlow(ctx, func() error {
+		_, err := r.mirror.From.Check(ctx)
+		return err
+	}); err != nil {
+		return err
+	}
 	before, err := r.mirror.To.Placement(ctx)
 	if err != nil {
 		return err

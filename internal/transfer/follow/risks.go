@@ -40,7 +40,7 @@ func (p *Plan) prepareFence(ctx context.Context, from *layout.Layout) (f *fence.
 	}
 	for _, replica := range slices.SortedFunc(maps.Keys(f.Open), cluster.Address.Compare) {
 		risks = append(risks, risk.Risk{
-			Code: ReplicaStaysOpen, Flag: risk.DataLoss, Subject: replica.String(), Remedy: "let rcm reach it with the source's login, or stop it",
+			Code: ReplicaStaysOpen, Flag: risk.DataLoss, Subject: replica.String(), Remedy: "let rcm reach it with the source's login, or take it out of the source for good",
 			Message: fmt.Sprintf("a replica of the source cannot be closed (%v), so after a failover it would take writes that the cluster never gets", f.Open[replica]),
 		})
 	}

@@ -52,7 +52,7 @@ func (r *round) verifyKeys(ctx context.Context, copier *transfer.Copier, keys []
 	for _, d := range differences {
 		if i := slices.IndexFunc(remaining, func(other transfer.Difference) bool { return other.Key == d.Key }); i >= 0 {
 			r.tally.AddProblem(remaining[i].Problem)
-		} else if r.repaired.Add(1) <= 5 {
+		} else if r.repaired.Add(1) <= 5 && !d.Volatile {
 			r.observer.Warn(fmt.Sprintf("key %s was copied again, though the source reported no change: %s; does another client write to the cluster?", phrase.Key(d.Key), d.Reason))
 		}
 	}

@@ -11,7 +11,6 @@ import (
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/each"
-	"github.com/rcm-cli/rcm/internal/gate"
 	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -73,7 +72,7 @@ func (m *masters) replicas(ctx context.Context) (replicas []Replica, err error) 
 	if err != nil {
 		return nil, err
 	}
-	for _, node := range snapshot.Filter(func(n *cluster.Node) bool { return n.IsReplica() && !gate.IsDead(n) }) {
+	for _, node := range snapshot.Filter((*cluster.Node).IsReplica) {
 		replicas = append(replicas, Replica{m.client.Conn(node), node.Info, node.Err})
 	}
 	return replicas, nil

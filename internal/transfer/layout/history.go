@@ -8,12 +8,17 @@ import (
 	"sync"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
 // settleTime is longer than a cluster takes to show that a replica has been promoted.
 const settleTime = 100 * time.Millisecond
+
+// HistoryError means that a source may have lost writes that were read from it.
+type HistoryError string
+
+func (e HistoryError) Error() string { return string(e) }
 
 // position is how far into its replication history a server has been read.
 type position struct {
@@ -24,6 +29,9 @@ type position struct {
 	// settled is the same, less the writes that may have come after a failover began.
 	settled int64
 
+	// read says that values were read, and counted that INFO has shown any keys. Some servers count none.
+	read, counted bool
+
 	// candidate is the next value for settled.
 	candidate   int64
 	candidateAt time.Time
@@ -32,7 +40,7 @@ type position struct {
 // NewServer returns a server whose history is followed from the given INFO on.
 func NewServer(conn cluster.Conn, info cluster.Info) Server {
 	offset := info.Int("master_repl_offset")
-	return Server{conn, info, &position{info: info, copied: offset, settled: offset, candidate: offset}}
+	return Server{conn, info, &position{info: info, copied: offset, settled: offset, candidate: offset, counted: Keys(info) > 0}}
 }
 
 // note takes a later INFO. Only one that follows a read of values moves the offset, since pings
@@ -40,10 +48,12 @@ func NewServer(conn cluster.Conn, info cluster.Info) Server {
 func (p *position) note(info cluster.Info, afterRead bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.info = info; afterRead {
-		p.copied = max(p.copied, info.Int("master_repl_offset"))
+	if p.info, p.counted = info, p.counted || Keys(info) > 0; afterRead {
+		p.read, p.copied = true, max(p.copied, info.Int("master_repl_offset"))
 	}
 }
+
+func (p *position) isEmpty() bool { return Keys(p.info) == 0 && (p.counted || !p.read) }
 
 // settle is told that no failover had begun at the given time.
 func (p *position) settle(at time.Time) {
@@ -96,22 +106,23 @@ func hasPredecessor(info cluster.Info) bool { return strings.Trim(info["master_r
 func (l *Layout) RequireHistoryOf(ctx context.Context, earlier *Layout) error {
 	for _, old := range earlier.Servers {
 		last := old.position.info
-		if Keys(last) == 0 || l.continues(last, old.position.copied) {
+		if old.position.isEmpty() || l.continues(last, old.position.copied) {
 			continue
 		}
 		if last["run_id"] == "" {
-			return fmt.Errorf("%s does not show INFO, so rcm cannot tell whether it has restarted and lost data", old.Address())
+			return HistoryError(fmt.Sprintf("%s does not show INFO, so rcm cannot tell whether it has restarted and lost data", old.Address()))
 		}
 		// A master that is replaced while it runs takes writes until it hears of that. Every such
 		// failover drops those. And one of a cluster may have handed its slots to other masters.
-		now, _ := Describe(ctx, old.Conn, "server") // without an answer, it does not run
-		if now["run_id"] == last["run_id"] && (l.continues(last, old.position.settled) || l.sharded && !l.hasStranger(earlier)) {
+		now, _ := Describe(ctx, old.Conn, "server", "commandstats") // without an answer, it does not run
+		handedOver := l.sharded && compat.HasSentKeys(now) && !l.hasStranger(earlier)
+		if now["run_id"] == last["run_id"] && (handedOver || l.continues(last, old.position.settled)) {
 			continue
 		}
 		if l.continues(last, 0) {
-			return fmt.Errorf("the replication history of %s has gone back, as after a restart from an older snapshot or a failover to a replica that was behind", old.Address())
+			return HistoryError(fmt.Sprintf("the replication history of %s has gone back, as after a restart from an older snapshot or a failover to a replica that was behind", old.Address()))
 		}
-		return fmt.Errorf("the replication history of %s, which had %s, has broken off, as after a restart", old.Address(), phrase.Count(Keys(last), "key"))
+		return HistoryError(fmt.Sprintf("the replication history of %s has broken off, as after a restart", old.Address()))
 	}
 	return nil
 }

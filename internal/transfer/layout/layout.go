@@ -48,7 +48,7 @@ type Layout struct {
 	Find func(cluster.Address) int
 	// Confirm fails with a [ChangedError] if other servers have been chosen.
 	Confirm func(context.Context) error
-	// Replicas looks up those of the servers, less the ones that are known to have failed.
+	// Replicas looks up those of the servers, with the ones that are down and may come back.
 	Replicas func(context.Context) ([]Replica, error)
 
 	// FailoverAfter is how long a server may be silent before it is failed over, or 0 for ever.
@@ -98,6 +98,12 @@ func DescribeWhenFree(ctx context.Context, server cluster.Conn, timeout time.Dur
 }
 
 const dbSize = "dbsize"
+
+// ShowsInfo reports whether [Describe] was allowed INFO.
+func ShowsInfo(info cluster.Info) bool {
+	_, instead := info[dbSize]
+	return !instead
+}
 
 // Keys returns the number of keys that [Describe] has found.
 func Keys(info cluster.Info) int64 { return max(info.Keys(), info.Int(dbSize)) }

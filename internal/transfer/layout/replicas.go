@@ -30,9 +30,7 @@ func listedBy(master cluster.Info) (listings []Listing) {
 		if master.Part(line, "state") != "online" || master.IntPart(line, "offset") == 0 { // it may not have loaded the data yet
 			l.Field, l.Value = "master_port", master["tcp_port"]
 		}
-		if l.Address.Port > 0 { // one without a port only takes a snapshot
-			listings = append(listings, l)
-		}
+		listings = append(listings, l)
 	}
 	return listings
 }
@@ -45,13 +43,14 @@ func ReplicasOf(ctx context.Context, client *cluster.Client, masters []Server, n
 		return Replica{conn, info, err}
 	}
 	for _, master := range cluster.AskAll(masters, func(s Server) Replica { return ask(s.Conn) }) {
-		if next = append(next, listedBy(master.Info)...); master.Err != nil {
+		// A Sentinel learns a replica's run ID late, so the master's word comes first.
+		if next = append(listedBy(master.Info), next...); master.Err != nil {
 			replicas = append(replicas, Replica{Conn: master.Conn, Err: fmt.Errorf("replicas cannot be listed: %w", master.Err)})
 		}
 	}
 	for seen := map[cluster.Address]bool{}; len(next) > 0; next = next[1:] {
 		listed := next[0]
-		if seen[listed.Address] {
+		if seen[listed.Address] || listed.Address.Port == 0 { // one without a port only takes a snapshot
 			continue
 		}
 		seen[listed.Address] = true

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/compat"
@@ -17,8 +18,6 @@ const (
 	sentinelInterval = 250 * time.Millisecond
 	maxRestarts      = 10
 )
-
-var errFailedOver = errors.New("the Sentinels have chosen another master")
 
 // Group names a master that Sentinels watch.
 type Group struct {
@@ -66,18 +65,24 @@ func (s *sentinels) layout(ctx context.Context) (*layout.Layout, error) {
 	return l, err
 }
 
-// visit starts over on each new master, where the old cursor means nothing.
+// visit starts over on each new master, where the old cursor means nothing. One that lacks writes
+// which were read would put older values in their place.
 func (s *sentinels) visit(ctx context.Context, read Reader) error {
 	var cause error
+	var last *layout.Layout
 	for range maxRestarts {
-		master, err := s.awaitMaster(ctx)
+		l, err := s.awaitLayout(ctx)
+		if err == nil && last != nil {
+			err = l.RequireHistoryOf(ctx, last)
+		}
 		if err != nil {
 			return errors.Join(cause, err)
 		}
-		if cause != nil {
+		master := l.Servers[0].Address()
+		if last = l; cause != nil {
 			s.OnRestart(master, cause)
 		}
-		if cause = s.readWhileMaster(ctx, master, read); ctx.Err() != nil || !lostMaster(cause, master) {
+		if cause = s.readWhileMaster(ctx, l, read); ctx.Err() != nil || !lostMaster(cause, master) {
 			return cause
 		}
 	}
@@ -88,40 +93,47 @@ func lostMaster(err error, master cluster.Address) bool {
 	if failure, ok := errors.AsType[*cluster.CommandError](err); ok && failure.Node == master {
 		return !cluster.Refused(err) || cluster.Transient(err) || compat.Is(err, compat.ReadOnly)
 	}
-	return errors.Is(err, errFailedOver)
+	return layout.IsChanged(err)
 }
 
-func (s *sentinels) readWhileMaster(ctx context.Context, master cluster.Address, read Reader) error {
-	replaced := func(ctx context.Context) bool {
-		named, err := s.ask(ctx)
-		return err == nil && named != master
-	}
+func (s *sentinels) readWhileMaster(ctx context.Context, l *layout.Layout, read Reader) error {
 	reading, stop := context.WithCancelCause(ctx)
+	var watching sync.WaitGroup
+	defer watching.Wait()
 	defer stop(nil)
-	go func() {
+	// The master may hang, so the Sentinels are asked apart from it.
+	watching.Go(func() {
 		for poll.Sleep(reading, sentinelInterval) == nil {
-			if replaced(reading) {
-				stop(errFailedOver)
+			if err := l.Confirm(reading); layout.IsChanged(err) {
+				stop(err)
 			}
 		}
-	}()
-	if err := read(reading, s.servers.Dial(master)); err != nil {
+	})
+	// These keep track of the history. The reader meets any failure too.
+	watching.Go(func() {
+		for poll.Sleep(reading, sentinelInterval) == nil {
+			if _, err := l.Check(reading); err == nil && l.Confirm(reading) == nil {
+				_ = l.Servers[0].Recheck(reading, s.MaxWait)
+			}
+		}
+	})
+	if err := read(reading, l.Servers[0].Conn); err != nil {
 		return err
 	}
-	if replaced(ctx) {
-		return errFailedOver
+	if err := l.Confirm(ctx); layout.IsChanged(err) {
+		return err
 	}
 	return nil
 }
 
-func (s *sentinels) awaitMaster(ctx context.Context) (master cluster.Address, err error) {
+func (s *sentinels) awaitLayout(ctx context.Context) (l *layout.Layout, err error) {
 	err = poll.Schedule{Interval: sentinelInterval}.Retry(ctx, func(waited time.Duration) (bool, error) {
-		if master, err = s.master(ctx); err != nil && waited > s.MaxWait {
+		if l, err = s.layout(ctx); err != nil && waited > s.MaxWait {
 			return false, fmt.Errorf("%s had no master for %v: %w", s.Name, s.MaxWait, err)
 		}
 		return err != nil, err
 	})
-	return master, err
+	return l, err
 }
 
 // master returns the server that the Sentinels name, if it is serving as a master.
@@ -142,7 +154,7 @@ type masterReport struct {
 	epoch       int64
 	downAfter   time.Duration
 	peers       []cluster.Address
-	replicas    []layout.Listing // to which the Sentinel has a connection
+	replicas    []layout.Listing
 	runID       string
 	failingOver bool
 	err         error
@@ -189,9 +201,7 @@ func (s *sentinels) askOne(ctx context.Context, sentinel cluster.Address) (repor
 				report.peers = append(report.peers, addressOf(peer))
 			}
 			for _, replica := range replies[3].Items() {
-				if fields := replica.Fields(); !strings.Contains(fields["flags"].Text(), "disconnected") && fields["runid"].Text() != "" {
-					report.replicas = append(report.replicas, layout.Listing{Address: addressOf(replica), Field: "run_id", Value: fields["runid"].Text()})
-				}
+				report.replicas = append(report.replicas, layout.Listing{Address: addressOf(replica), Field: "run_id", Value: replica.Fields()["runid"].Text()})
 			}
 		}
 		break
