@@ -77,11 +77,16 @@ func (m *Mirror) FindOwn(ctx context.Context) (string, error) {
 	return fmt.Sprintf("the function library %q with other code than the source's", library), nil
 }
 
-// nameFilter is a Bloom filter of 8 MiB. It never forgets a name. Of the names that it was not
-// given, it mistakes one in twenty once it has ten million.
+// nameFilter is a Bloom filter. It never forgets a name, and mistakes more of those that it was
+// not given as it fills up.
 type nameFilter struct {
 	seed  maphash.Seed
-	words [1 << 20]atomic.Uint64
+	words []atomic.Uint64
+}
+
+// newNameFilter takes two bytes for each name, within 1 to 8 MiB.
+func newNameFilter(names int64) *nameFilter {
+	return &nameFilter{maphash.MakeSeed(), make([]atomic.Uint64, min(max(names/4, 1<<17), 1<<20))}
 }
 
 // bitsOf keeps a name's bits in one word, so that adding it costs one memory access.
@@ -90,7 +95,7 @@ func (f *nameFilter) bitsOf(name string) (word *atomic.Uint64, bits uint64) {
 	for i := range 4 {
 		bits |= 1 << (hash >> (32 + 6*i) % 64)
 	}
-	return &f.words[hash%uint64(len(f.words))], bits
+	return &f.words[uint32(hash)%uint32(len(f.words))], bits
 }
 
 func (f *nameFilter) add(names []string) {

@@ -9,7 +9,6 @@ package transfer
 import (
 	"context"
 	"fmt"
-	"hash/maphash"
 	"maps"
 	"slices"
 	"sync"
@@ -85,9 +84,6 @@ func Prepare(ctx context.Context, client *cluster.Client, snapshot *cluster.Snap
 		return nil, err
 	}
 	p := &Plan{Source: src, Options: options, Masters: len(t.masters), Warnings: slices.Clone(src.Warnings), Risks: slices.Clone(src.Risks), Consent: consent, target: t, evicted: new(sync.Map)}
-	if options.Follow {
-		p.copied = &nameFilter{seed: maphash.MakeSeed()}
-	}
 
 	inventories, err := each.Map(parts, func(part source.Part) (inventory, error) { return p.inspectPart(ctx, part) })
 	if err != nil {
@@ -123,6 +119,10 @@ func Prepare(ctx context.Context, client *cluster.Client, snapshot *cluster.Snap
 			Code: MemoryUnchecked, Flag: risk.Eviction, Remedy: "allow INFO",
 			Message: fmt.Sprintf("INFO is denied on %s, so rcm cannot stop before keys are evicted there", phrase.List(withoutInfo)),
 		})
+	}
+	if options.Follow {
+		keys, _ := p.Keys()
+		p.copied = newNameFilter(keys)
 	}
 	p.Risks = risk.Distinct(p.Risks)
 	return p, nil

@@ -2,7 +2,6 @@ package transfer
 
 import (
 	"fmt"
-	"hash/maphash"
 	"maps"
 	"testing"
 
@@ -59,7 +58,7 @@ func TestWritesBetween(t *testing.T) {
 
 func TestANameFilterForgetsNothingAndMistakesLittle(t *testing.T) {
 	const count = 100_000
-	f, mistakes := &nameFilter{seed: maphash.MakeSeed()}, 0
+	f, mistakes := newNameFilter(count), 0
 	for i := range count {
 		f.add([]string{fmt.Sprint("ours:", i)})
 	}
@@ -69,7 +68,7 @@ func TestANameFilterForgetsNothingAndMistakesLittle(t *testing.T) {
 		}
 		mistakes += oneIf(f.mayHave(fmt.Sprint("theirs:", i)))
 	}
-	if mistakes > count/1000 {
+	if mistakes > count/100 {
 		t.Errorf("%d of %d other names are taken for its own", mistakes, count)
 	}
 }
