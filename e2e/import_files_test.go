@@ -170,6 +170,8 @@ func TestImportFiles(t *testing.T) {
 		testbed.Must(t, err)
 		testbed.Must(t, os.Truncate(stem+".2.incr.aof", info.Size()-3))
 		importsPartly(t, dir, early, "truncated-aof", "incr.aof is truncated")
+		testbed.Must(t, os.Truncate(stem+".2.base.rdb", 0))
+		load(t, dir, "--allow-partial").exits(1).says("base.rdb is empty")
 	})
 
 	t.Run("the AOFs of nodes that have moved slots", func(t *testing.T) {

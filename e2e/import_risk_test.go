@@ -64,6 +64,19 @@ func TestAnImportIsCompleteOrFails(t *testing.T) {
 		}
 	})
 
+	c.run(t, "the keys of an abandoned move, in a cluster and in its backup", func(t *testing.T) {
+		from, dir := testbed.NewCluster(t, testbed.Layout{Masters: 1, Empty: 1}), t.TempDir()
+		owner, other := from.Masters[0], from.Empty[0]
+		owner.Must("MSET", testbed.KeyIn(5, "stays"), 1, testbed.KeyIn(5, "moves"), 1)
+		other.Must("CLUSTER", "SETSLOT", 5, "IMPORTING", string(owner.ID))
+		owner.Must("MIGRATE", other.Address.Host, other.Address.Port, testbed.KeyIn(5, "moves"), 0, 60000)
+		other.Must("CLUSTER", "SETSLOT", 5, "STABLE")
+		rcm(t, "backup", from.Addr(), dir).ok()
+		refusesRisk(t, "unserved-keys", "--allow-partial", "restore", c.Addr(), dir, "--server", testbed.Binary(t))
+		c.importing(t, "--from", from.Addr()).run().refuses("unserved-keys", "--allow-partial")
+		wantCount(t, "keys", c.Keys(), 1)
+	})
+
 	during := func(t *testing.T, from *testbed.Server, change func()) result {
 		t.Helper()
 		from.Load(10, 10)

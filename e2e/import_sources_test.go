@@ -96,7 +96,7 @@ func TestImportSources(t *testing.T) {
 		wantCount(t, "keys left", from.Keys(), 0)
 	})
 
-	for _, fate := range []string{"dies", "freezes"} {
+	for fate, mode := range map[string]string{"dies": "--copy", "freezes": "--move"} {
 		c.run(t, "Sentinel master that "+fate, func(t *testing.T) {
 			master := standalone(t)
 			master.Load(6000, 20)
@@ -106,8 +106,8 @@ func TestImportSources(t *testing.T) {
 			c.importing(t, "--from", group+"typo").run().exits(1).says(`no master named \"typo\"`)
 			c.importing(t, "--from", sentinel.Addr()).run().exits(1).says("redis-sentinel://")
 
-			g := newGate(t, master, "SCAN", 4)
-			p := c.importing(t, "--from", group+"cache", g.flag).start()
+			g, want := newGate(t, master, "SCAN", 4), master.Contents()
+			p := c.importing(t, "--from", group+"cache", mode, g.flag).start()
 			g.await(t, p)
 			// A key that this run has copied, and that then changes, is no conflict.
 			var copied string
@@ -115,7 +115,9 @@ func TestImportSources(t *testing.T) {
 				copied, err = c.Masters[0].RandomKey(t.Context()).Result()
 				return err
 			})
+			awaitTrue(t, "the key is not moved", func() bool { return mode == "--copy" || master.Exists(t.Context(), copied).Val() == 0 })
 			master.Must("SET", copied, "changed")
+			want[copied] = `string expires:false "changed"`
 			testbed.Eventually(t, func() error {
 				if replica.Get(t.Context(), copied).Val() != "changed" {
 					return errors.New("the replica lags")
@@ -127,8 +129,8 @@ func TestImportSources(t *testing.T) {
 				master.Kill()
 				g.open()
 			}
-			p.wait().ok().says("reading again from the start, on " + replica.Addr())
-			replica.Contents().Expect(t, c.Contents())
+			p.wait().ok().says("reading again from the start, on " + replica.Addr()).omits(`"source_written": false`)
+			want.Expect(t, c.Contents())
 		})
 	}
 

@@ -166,12 +166,11 @@ func TestImportFromTwemproxy(t *testing.T) {
 			t.Error("the source is closed")
 		}
 	})
-	c.run(t, "a move leaves stale strays, and can be run again", func(t *testing.T) {
+	c.run(t, "a move leaves stale strays, which are then the only ones of their name", func(t *testing.T) {
 		fill(t, "md5-ketama", true)
-		for _, want := range []int{len(keys), 0} {
-			r := c.importing(t, "--from-twemproxy", path, "--pool", "md5-ketama", "--move").run().ok()
-			wantCount(t, "deleted", transferred(r).Deleted, int64(want))
-		}
+		args := []string{"--from-twemproxy", path, "--pool", "md5-ketama", "--move", "--replace"}
+		wantCount(t, "deleted", transferred(c.importing(t, args...).run().ok()).Deleted, int64(len(keys)))
+		c.importing(t, args...).run().refuses("unserved-keys", "--allow-partial")
 	})
 	c.run(t, "mistake", func(t *testing.T) {
 		c.importing(t, "--from-twemproxy", path).run().exits(1).says("--pool")

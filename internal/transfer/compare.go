@@ -46,7 +46,7 @@ func (w *worker) compareContent(ctx context.Context, it *item, kind string) erro
 	if _, err := w.readMetadata(ctx, it); err != nil { // a key that has just expired reads as empty
 		return err
 	}
-	if w.mirroring() {
+	if w.mirroring {
 		if it.volatile, err = content.SameCore(ctx, from, to, it.key, kind); err != nil {
 			return markIfChanged(err)
 		}

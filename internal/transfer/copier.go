@@ -237,7 +237,7 @@ func (c *Copier) connect(ctx context.Context, from route, db Database, verifying
 	w.source = sourceConn{c.sources[name], from.asking}
 	w.pass = &pass{
 		job: m.job, db: db, server: conn, from: content.Server{Run: run, Version: server.Info.Version()},
-		clustered: m.Source.Kind == source.Cluster, verifying: verifying, room: m.rooms[from.server],
+		clustered: m.Source.Kind == source.Cluster, verifying: verifying, mirroring: true, room: m.rooms[from.server],
 		recheck:   func(ctx context.Context) error { return server.Recheck(ctx, m.Options.Timeout) },
 		permanent: c.scanned && permanent == true && !m.sawTTL.Load(),
 	}
@@ -262,7 +262,7 @@ func (c *Copier) reroute(from route, it *item) (route, error) {
 // refusal. It returns any other error.
 func (w *worker) putOff(it *item, err error) error {
 	failure, isCommand := errors.AsType[*cluster.CommandError](err)
-	if !w.mirroring() || !isCommand || failure.Node != w.server.Address() ||
+	if !w.mirroring || !isCommand || failure.Node != w.server.Address() ||
 		!compat.Begins(err, compat.Moved, compat.Ask, compat.TryAgain, compat.ClusterDown, compat.Busy) {
 		return err
 	}

@@ -38,8 +38,9 @@ func (r Report) Gaps() (gaps []risk.Risk) {
 
 func unservedRisk(howMany string, example Stray) risk.Risk {
 	return risk.Risk{
-		Code: UnservedKeys, Flag: risk.Partial, Remedy: "make sure that the proxy runs with this very file and has ejected no server, and see --pool-arch",
-		Message: fmt.Sprintf("the pool's file leaves out %s that the proxy would look for on another server, which lacks them or has an older value, such as %s on %s",
+		Code: UnservedKeys, Flag: risk.Partial,
+		Remedy: "for a twemproxy pool, make sure that the proxy runs with this very file and see --pool-arch; for a cluster, run rcm fix on it first",
+		Message: fmt.Sprintf("%s would be left out, since clients look for them on another server, which lacks them or has an older value, such as %s on %s",
 			howMany, phrase.Key(example.Key), example.Part),
 	}
 }

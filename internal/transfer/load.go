@@ -36,7 +36,7 @@ func (w *worker) load(ctx context.Context, keys []string) (postponed []string, e
 	if err == nil {
 		err = w.loadDumps()
 	}
-	if err == nil && w.mirroring() {
+	if err == nil && w.recheck != nil {
 		err = w.recheck(ctx)
 	}
 	if err != nil {
@@ -145,7 +145,7 @@ func (w *worker) loadTTLsAndSizes() error {
 			w.source.Send("PTTL", it.key)
 			continue
 		}
-		if w.source.Send("MEMORY", "USAGE", it.key); w.mirroring() {
+		if w.source.Send("MEMORY", "USAGE", it.key); w.mirroring {
 			w.source.Send("TYPE", it.key)
 		}
 	}
@@ -153,7 +153,7 @@ func (w *worker) loadTTLsAndSizes() error {
 		var err error
 		if it.form == plain {
 			err = w.readTTL(it, now)
-		} else if it.usage = max(it.usage, w.source.Next("MEMORY USAGE").N); w.mirroring() { // its size may be denied
+		} else if it.usage = max(it.usage, w.source.Next("MEMORY USAGE").N); w.mirroring { // its size may be denied
 			err = w.readType(it)
 		}
 		if err != nil {

@@ -79,6 +79,11 @@ func (w *worker) remove(context.Context) error {
 		return nil
 	}
 	items := w.selectItems(w.isRemovable)
+	for _, it := range items {
+		if err := w.recordMoving(it); err != nil {
+			return err
+		}
+	}
 	keysPerCall := 100
 	if w.clustered {
 		keysPerCall = 1

@@ -70,6 +70,8 @@ type Report struct {
 	Losses []Problem
 	// Mismatched means that the verification found a difference in a key that had been copied.
 	Mismatched bool
+	// Finished means that a single copy got to its end.
+	Finished bool
 	// SourceWrites is for a single copy, which may lack those writes.
 	SourceWrites Writes
 

@@ -46,6 +46,8 @@ type job struct {
 	shards  []shard
 	// joined has the shard of each master that has got its first slots during the run.
 	joined sync.Map
+	// withStrays has the names of the parts on which strays were found.
+	withStrays sync.Map
 
 	loading   sync.Mutex
 	libraries map[string]string // code by name
@@ -84,22 +86,27 @@ func (p *Plan) Run(ctx context.Context, observer Observer) (Report, error) {
 				return context.Cause(copying)
 			}
 			return part.Visit(copying, func(ctx context.Context, server cluster.Conn) error {
-				// A new master may have older values of the keys that were deleted from the last one.
-				if p.Options.Move && p.Source.Kind == source.Sentinel {
-					j.written.clear()
+				err := j.copyServer(ctx, part, server.WithTimeout(p.Options.Timeout), workers/parallelParts)
+				if err != nil {
+					j.tally.addWrites(UnknownWrites)
 				}
-				return j.copyServer(ctx, part, server.WithTimeout(p.Options.Timeout), workers/parallelParts)
+				return err
 			})
 		})
 	}
 	err := group.Wait()
+	if err == nil {
+		err = j.checkSlotStrays(ctx)
+	}
 	if err == nil {
 		err = p.target.confirmMasters(ctx)
 	}
 	if err == nil {
 		err = errors.Join(cluster.AskAll(j.shards, func(s shard) error { return s.replicas.Confirm(ctx, s.slots) })...)
 	}
-	return j.tally.Report(), err
+	report := j.tally.Report()
+	report.Finished = err == nil
+	return report, err
 }
 
 func (j *job) copyServer(ctx context.Context, part source.Part, server cluster.Conn, workers int) error {
@@ -121,7 +128,7 @@ func (j *job) copyServer(ctx context.Context, part source.Part, server cluster.C
 		}
 		conn := server.Database(db.From)
 		p := &pass{
-			job: j, part: part, db: db, server: conn, room: room, clustered: s.info.Int("cluster_enabled") == 1,
+			job: j, part: part, db: db, server: conn, room: room, recheck: part.Recheck, clustered: s.info.Int("cluster_enabled") == 1,
 			from: content.Server{Run: conn.Pipeline, Version: s.info.Version()},
 		}
 		if err := p.run(ctx, workers); err != nil {
@@ -153,12 +160,11 @@ type pass struct {
 	ownChanges atomic.Int64
 	clustered  bool // so a command cannot name keys of several slots
 	verifying  bool
-	// recheck is set if the pass is a Copier's. It fails if the server has loaded other data.
+	mirroring  bool // the pass is a Copier's
+	// recheck, if set, fails if the server has loaded other data.
 	recheck   func(context.Context) error
 	permanent bool // its strings are taken to have no TTL
 }
-
-func (p *pass) mirroring() bool { return p.recheck != nil }
 
 func (p *pass) run(ctx context.Context, workers int) error {
 	// No batch starts once stopping is cancelled. Running batches get stopGrace to finish, so that

@@ -33,7 +33,7 @@ func (w *worker) copySingly(ctx context.Context, it *item) error {
 		w.room.single.Lock()
 		defer w.room.single.Unlock()
 	}
-	if w.mirroring() { // its next change brings the key back
+	if w.mirroring { // its next change brings the key back
 		attempts = 1
 	}
 	for n := 0; n < attempts && errors.Is(err, errChanged); n++ {
@@ -90,6 +90,9 @@ func (w *worker) tryCopy(ctx context.Context, it *item) (err error) {
 			return cmp.Or(confirmUnchanged(w.watchConn), err) // errChanged, if the key has changed since WATCH
 		}
 		it.verified = true
+	}
+	if err := w.recordMoving(it); err != nil {
+		return err
 	}
 	if err := unlinkIfUnchanged(w.watchConn.Conn, it.key); err != nil {
 		return err

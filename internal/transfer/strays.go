@@ -1,6 +1,7 @@
 package transfer
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"maps"
@@ -51,9 +52,63 @@ func (j *job) countStrays(ctx context.Context, server cluster.Conn, name string,
 		return nil
 	}
 	j.tally.addStrays(name, strays)
+	j.withStrays.Store(name, true)
 	unserved, err := j.findUnserved(ctx, server, db, strays)
-	j.tally.addUnserved(name, unserved)
+	for _, key := range unserved {
+		// A move may have taken the key from the server that the proxy uses for it.
+		moved, lookupErr := j.written.has(db.To, key)
+		if err = cmp.Or(err, lookupErr); !moved {
+			j.tally.addUnserved(name, []string{key})
+		}
+	}
 	return err
+}
+
+// recordMoving is called before a key is deleted from the source.
+func (w *worker) recordMoving(it *item) error {
+	if w.Source.Home == nil {
+		return nil
+	}
+	return w.written.add(w.db.To, it.key)
+}
+
+// checkSlotStrays finds the keys of a cluster or a backup that are only on a node which does not
+// serve their slot, as after a move that was abandoned. It asks the target once that has all the
+// rest, since the files of a backup are loaded one at a time.
+func (j *job) checkSlotStrays(ctx context.Context) error {
+	for _, part := range j.Source.Parts {
+		if _, found := j.withStrays.Load(part.Name); !found || j.Source.Kind == source.Twemproxy {
+			continue
+		}
+		if err := part.Visit(ctx, func(ctx context.Context, server cluster.Conn) error { return j.checkSlotStraysOn(ctx, part, server) }); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (j *job) checkSlotStraysOn(ctx context.Context, part source.Part, server cluster.Conn) error {
+	s, err := j.inspectServer(ctx, server)
+	if err != nil {
+		return err
+	}
+	for _, db := range slices.DeleteFunc(s.databases, func(db Database) bool { return !db.Copied }) {
+		if err := j.scanServer(ctx, server.Database(db.From), func(keys []string) error {
+			for _, key := range slices.DeleteFunc(keys, func(key string) bool { return part.Serves(db.From, key) }) {
+				exists := j.target.run(ctx, db.To, key, cluster.Command{"EXISTS", key})[0]
+				if exists.Err != nil {
+					return exists.Err
+				}
+				if exists.Int() == 0 {
+					j.tally.addUnserved(part.Name, []string{key})
+				}
+			}
+			return nil
+		}); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // findUnserved returns those of a server's strays that are the only key of their name. The
@@ -74,14 +129,9 @@ func (p *Plan) findUnserved(ctx context.Context, server cluster.Conn, db Databas
 		if err != nil {
 			return nil, err
 		}
-		unserved = append(unserved, slices.DeleteFunc(keys, func(key string) bool { return held[key] || p.isMoved(ctx, db, key) })...)
+		unserved = append(unserved, slices.DeleteFunc(keys, func(key string) bool { return held[key] })...)
 	}
 	return p.stillHeld(ctx, server, db, unserved)
-}
-
-// isMoved reports whether a move may have taken a key from the server that the proxy uses for it.
-func (p *Plan) isMoved(ctx context.Context, db Database, key string) bool {
-	return p.Options.Move && p.target.run(ctx, db.To, key, cluster.Command{"EXISTS", key})[0].Int() > 0
 }
 
 // stillHeld leaves out the keys that have expired or been deleted.

@@ -86,12 +86,6 @@ func (s *writtenSet) has(db int, key string) (bool, error) {
 	return holds(b.recent), nil
 }
 
-func (s *writtenSet) clear() {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	clear(s.buckets[:])
-}
-
 func (s *writtenSet) close() {
 	if s.file != nil {
 		_ = s.file.Close() // its content is no longer needed

@@ -198,7 +198,8 @@ type TransferResult struct {
 	StraySample   []StrayCopy       `json:"stray_sample"`
 	SourceWritten *bool             `json:"source_written"` // nil if that is not known
 
-	options transfer.Options
+	options  transfer.Options
+	finished bool
 }
 
 // TransferProblem is the view of a [transfer.Problem].
@@ -222,7 +223,7 @@ func TransferResultOf(r transfer.Report, options transfer.Options, took time.Dur
 	return TransferResult{
 		Read: r.Read(), Copied: r.Copied, Present: r.Present, Skipped: r.Skipped, Expired: r.Expired, Strays: r.Strays, Failed: r.Failed,
 		Unserved: r.Unserved, Deleted: r.Deleted, Verified: r.Verified, Different: r.Different, Bytes: r.Bytes,
-		Seconds: took.Round(time.Millisecond).Seconds(), options: options,
+		Seconds: took.Round(time.Millisecond).Seconds(), options: options, finished: r.Finished,
 		SourceWritten: map[transfer.Writes]*bool{transfer.NoWrites: new(false), transfer.SomeWrites: new(true)}[r.SourceWrites],
 		Libraries:     append([]string{}, r.Libraries...), Problems: mapped(r.Problems, transferProblemOf), Losses: mapped(r.Losses, transferProblemOf),
 		StraySample: mapped(r.StraySample, func(s transfer.Stray) StrayCopy { return StrayCopy{Binary(s.Key), s.Part} }),
@@ -264,9 +265,9 @@ func (t TransferResult) Render(p *Page) {
 		p.Prosef("Deleted %s from the source.", phrase.Count(t.Deleted, "key"))
 	}
 	const advice = "so the cluster may lack some of those writes; --cutover makes an exact copy of a live source."
-	if t.SourceWritten == nil {
+	if t.SourceWritten == nil && t.finished {
 		p.Labelled(Caution, "", "The source may have been written to during the copy, "+advice)
-	} else if *t.SourceWritten {
+	} else if t.SourceWritten != nil && *t.SourceWritten {
 		p.Labelled(Caution, "", "The source was written to during the copy, "+advice)
 	}
 }

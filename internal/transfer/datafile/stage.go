@@ -112,6 +112,9 @@ func stageDirectory(ctx context.Context, path, dir string) (Staged, error) {
 		} else if err != nil {
 			return staged, err
 		}
+		if staged.Last.Size == 0 && strings.HasSuffix(name, ".rdb") { // a server would take it for an AOF without commands
+			return staged, fmt.Errorf("%s is empty, so it has lost its snapshot", part)
+		}
 	}
 	return staged, os.WriteFile(AOF.In(dir)+manifestSuffix, []byte(m.String()), 0o600)
 }

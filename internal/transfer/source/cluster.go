@@ -31,7 +31,7 @@ func (s *Source) openCluster(ctx context.Context, client *cluster.Client, given 
 	}
 	uncovered := cluster.AllSlots()
 	for _, node := range snapshot.Masters() {
-		if node.Slots.IsZero() {
+		if node.Slots.IsZero() && node.Info.Keys() == 0 {
 			continue
 		}
 		if !node.Reachable() {

@@ -1,6 +1,7 @@
 package source
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -33,7 +34,8 @@ type sentinels struct {
 	Group
 	servers *cluster.Client
 	// The Sentinels are asked with their own login, and then with the servers'.
-	logins []*cluster.Client
+	logins  []*cluster.Client
+	reading layout.Server // the master that visit is at
 }
 
 // OpenSentinel opens whichever server is the group's master.
@@ -46,7 +48,7 @@ func OpenSentinel(ctx context.Context, login Login, group Group) (*Source, error
 		src.Close()
 		return nil, err
 	}
-	src.Name, src.Parts, src.Layout = fmt.Sprintf("%s (%s)", group.Name, master), []Part{{Name: group.Name, Visit: s.visit}}, s.layout
+	src.Name, src.Parts, src.Layout = fmt.Sprintf("%s (%s)", group.Name, master), []Part{{Name: group.Name, Visit: s.visit, Recheck: s.recheck}}, s.layout
 	return src, nil
 }
 
@@ -79,7 +81,7 @@ func (s *sentinels) visit(ctx context.Context, read Reader) error {
 			return errors.Join(cause, err)
 		}
 		master := l.Servers[0].Address()
-		if last = l; cause != nil {
+		if last, s.reading = l, l.Servers[0]; cause != nil {
 			s.OnRestart(master, cause)
 		}
 		if cause = s.readWhileMaster(ctx, l, read); ctx.Err() != nil || !lostMaster(cause, master) {
@@ -88,6 +90,8 @@ func (s *sentinels) visit(ctx context.Context, read Reader) error {
 	}
 	return fmt.Errorf("gave up after reading %s %d times: %w", s.Name, maxRestarts, cause)
 }
+
+func (s *sentinels) recheck(ctx context.Context) error { return s.reading.Recheck(ctx, s.MaxWait) }
 
 func lostMaster(err error, master cluster.Address) bool {
 	if failure, ok := errors.AsType[*cluster.CommandError](err); ok && failure.Node == master {
@@ -109,12 +113,9 @@ func (s *sentinels) readWhileMaster(ctx context.Context, l *layout.Layout, read 
 			}
 		}
 	})
-	// These keep track of the history. The reader meets any failure too.
 	watching.Go(func() {
 		for poll.Sleep(reading, sentinelInterval) == nil {
-			if _, err := l.Check(reading); err == nil && l.Confirm(reading) == nil {
-				_ = l.Servers[0].Recheck(reading, s.MaxWait)
-			}
+			_, _ = l.Check(reading) // it notes how far the history is settled; the reader meets any failure too
 		}
 	})
 	if err := read(reading, l.Servers[0].Conn); err != nil {
@@ -178,13 +179,15 @@ func (s *sentinels) ask(ctx context.Context) (cluster.Address, error) {
 }
 
 func (s *sentinels) askOne(ctx context.Context, sentinel cluster.Address) (report masterReport) {
+	var refusal error // of the first login, which is the Sentinels' own
 	for _, login := range s.logins {
 		replies := login.Dial(sentinel).Pipeline(ctx,
 			cluster.Command{"SENTINEL", "MASTER", s.Name}, cluster.Command{"SENTINEL", "GET-MASTER-ADDR-BY-NAME", s.Name},
 			cluster.Command{"SENTINEL", "SENTINELS", s.Name}, cluster.Command{"SENTINEL", "REPLICAS", s.Name})
 		switch report.err = replies[:2].Err(); {
 		case compat.Is(report.err, compat.LoginRefused):
-			report.err = fmt.Errorf("%w; give the Sentinels' own password with --sentinel-password-file, and their user with --sentinel-user", report.err)
+			refusal = cmp.Or(refusal, report.err)
+			report.err = fmt.Errorf("%w; the Sentinels' own login is set by --sentinel-user and --sentinel-password-file", refusal)
 			continue
 		case compat.Is(report.err, compat.UnknownGroup):
 			report.err = fmt.Errorf("%s watches no master named %q; SENTINEL MASTERS lists the names", sentinel, s.Name)

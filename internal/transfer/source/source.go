@@ -94,6 +94,9 @@ type Part struct {
 	// Visit calls read with the part's server. If another server takes over
 	// meanwhile, it calls read again with that one.
 	Visit func(ctx context.Context, read Reader) error
+	// Recheck, if set, must be called after values were read and before they are written, so that
+	// Visit knows which writes the next server must have.
+	Recheck func(context.Context) error
 	// Serves reports whether clients can see a key on this server. If not, it is a stray. Nil
 	// accepts all keys.
 	Serves func(db int, key string) bool
