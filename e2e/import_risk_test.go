@@ -5,6 +5,7 @@ import (
 	"strconv"
 	"testing"
 
+	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/internal/testbed"
 )
 
@@ -73,7 +74,9 @@ func TestAnImportIsCompleteOrFails(t *testing.T) {
 		other.Must("CLUSTER", "SETSLOT", 5, "STABLE")
 		rcm(t, "backup", from.Addr(), dir).ok()
 		refusesRisk(t, "unserved-keys", "--allow-partial", "restore", c.Addr(), dir, "--server", testbed.Binary(t))
-		c.importing(t, "--from", from.Addr()).run().refuses("unserved-keys", "--allow-partial")
+		if !compat.HidesStrays.In(testbed.Version(t)) {
+			c.importing(t, "--from", from.Addr()).run().refuses("unserved-keys", "--allow-partial")
+		}
 		wantCount(t, "keys", c.Keys(), 1)
 	})
 
