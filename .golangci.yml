@@ -27,9 +27,9 @@ linters:
       rules:
         # Imports run one way: cli -> operations -> planners -> cluster.
         edge:
-          files: ["!**/internal/cli/**", "!**/internal/ui/**", "!**/cmd/**", "!$test"]
+          files: ["!**/internal/cli/**", "!**/internal/cli/ui/**", "!**/cmd/**", "!$test"]
           deny:
-            - pkg: github.com/rcm-cli/rcm/internal/ui
+            - pkg: github.com/rcm-cli/rcm/internal/cli/ui
               desc: only the command line shows or asks anything
             - pkg: github.com/spf13
               desc: only the command line knows flags
@@ -39,9 +39,9 @@ linters:
             - pkg: github.com/rcm-cli/rcm
               desc: everything else builds on this package
           list-mode: lax
-          allow: [github.com/rcm-cli/rcm/internal/lease, github.com/rcm-cli/rcm/internal/poll, github.com/rcm-cli/rcm/internal/trace]
+          allow: [github.com/rcm-cli/rcm/internal/server/lease, github.com/rcm-cli/rcm/internal/support/poll, github.com/rcm-cli/rcm/internal/support/trace]
         pure:
-          files: ["**/pkg/rebalance/*.go", "**/internal/placement/*.go", "**/internal/health/*.go", "**/internal/gate/*.go", "**/pkg/health/*.go", "!$test"]
+          files: ["**/pkg/rebalance/*.go", "**/internal/placement/*.go", "**/internal/health/*.go", "**/internal/health/gate/*.go", "**/pkg/health/*.go", "!$test"]
           deny:
             - { pkg: context, desc: planners are pure }
             - { pkg: os, desc: planners are pure }

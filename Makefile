@@ -55,7 +55,7 @@ bench: build servers
 lint: linter
 	go vet -tags bench ./...
 	$(GOLANGCI_LINT) run
-	go test -count 1 ./internal/released
+	go test -count 1 ./internal/testbed/released
 
 linter: $(GOLANGCI_LINT)
 
@@ -76,7 +76,7 @@ docs:
 # To withdraw the lines that begin with some text: make released DROP='rcm fix --old-flag'
 DROP :=
 released:
-	go test -count 1 -v ./internal/released -update -drop '$(DROP)'
+	go test -count 1 -v ./internal/testbed/released -update -drop '$(DROP)'
 
 # Man pages and shell completions, for the packages.
 manual:

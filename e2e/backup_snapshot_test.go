@@ -7,8 +7,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/server/rdb"
 	"github.com/rcm-cli/rcm/internal/testbed"
-	"github.com/rcm-cli/rcm/internal/transfer/rdb"
 )
 
 func TestABackupDoesNotJoinAnOlderSnapshot(t *testing.T) {

@@ -16,7 +16,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/rcm-cli/rcm/internal/testbed"
-	"github.com/rcm-cli/rcm/internal/transfer/twemproxy"
+	"github.com/rcm-cli/rcm/internal/transfer/source/twemproxy"
 )
 
 // liveSource is a deployment with a writer.

@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/testbed"
-	"github.com/rcm-cli/rcm/internal/transfer/twemproxy"
+	"github.com/rcm-cli/rcm/internal/transfer/source/twemproxy"
 )
 
 func TestImportFromTwemproxy(t *testing.T) {

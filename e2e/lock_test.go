@@ -15,7 +15,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/lease"
+	"github.com/rcm-cli/rcm/internal/server/lease"
 	"github.com/rcm-cli/rcm/internal/testbed"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 	"github.com/rcm-cli/rcm/pkg/rebalance"

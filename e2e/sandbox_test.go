@@ -13,7 +13,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/rcm-cli/rcm/internal/sandbox"
+	"github.com/rcm-cli/rcm/internal/server/sandbox"
 	"github.com/rcm-cli/rcm/internal/testbed"
 )
 

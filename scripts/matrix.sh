@@ -47,7 +47,7 @@ for server in $servers; do
 	echo "== $server"
 	half=$((1 - half))
 	RCM_TEST_HALF=${SPLIT_SEEDS:+$half} RCM_TEST_SERVER=$(binary_of "$server") RCM_TEST_OLDER_SERVER=$(binary_of "$(older_than "$server")") \
-		go test -count 1 -p 1 -parallel 8 -timeout 20m ./e2e ./internal/atomicmigration ./internal/compat "$@" || failed="$failed $server"
+		go test -count 1 -p 1 -parallel 8 -timeout 20m ./e2e ./internal/move/atomicmigration ./internal/server/compat "$@" || failed="$failed $server"
 done
 
 # An upgrade that skips several releases.

@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/testbed"
 )
 

@@ -14,11 +14,11 @@ import (
 	"github.com/redis/go-redis/v9/logging"
 	"github.com/spf13/cobra"
 
-	"github.com/rcm-cli/rcm/internal/holder"
-	"github.com/rcm-cli/rcm/internal/phrase"
-	"github.com/rcm-cli/rcm/internal/risk"
-	"github.com/rcm-cli/rcm/internal/trace"
-	"github.com/rcm-cli/rcm/internal/ui"
+	"github.com/rcm-cli/rcm/internal/cli/ui"
+	"github.com/rcm-cli/rcm/internal/health/risk"
+	"github.com/rcm-cli/rcm/internal/server/holder"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
+	"github.com/rcm-cli/rcm/internal/support/trace"
 )
 
 // app is what the commands share during one run.

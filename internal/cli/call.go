@@ -8,11 +8,11 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/rcm-cli/rcm/internal/broadcast"
-	"github.com/rcm-cli/rcm/internal/compat"
-	"github.com/rcm-cli/rcm/internal/nodestate"
-	"github.com/rcm-cli/rcm/internal/phrase"
-	"github.com/rcm-cli/rcm/internal/ui"
+	"github.com/rcm-cli/rcm/internal/cli/ui"
+	"github.com/rcm-cli/rcm/internal/inspect"
+	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -84,15 +84,15 @@ func (a *app) call(ctx context.Context, addr string, command cluster.Command, ro
 	c, err := a.open(ctx, addr)
 	if err == nil {
 		err = c.Observe(ctx, nodestate.Wait{Needs: func(s *cluster.Snapshot, n *cluster.Node) bool {
-			return roles.needs(s, n) && !broadcast.EndsScript(command) && !broadcast.Forgets(command, n)
+			return roles.needs(s, n) && !inspect.EndsScript(command) && !inspect.Forgets(command, n)
 		}})
 	}
 	if err != nil {
 		return err
 	}
 	nodes := c.Snapshot.Filter(func(n *cluster.Node) bool { return roles.needs(c.Snapshot, n) })
-	plan := ui.CallPlan{Command: broadcast.Redacted(command), Nodes: ui.NodesOf(nodes)}
-	if a.dryRun || broadcast.Destroys(command) && a.console.Interactive() {
+	plan := ui.CallPlan{Command: inspect.Redacted(command), Nodes: ui.NodesOf(nodes)}
+	if a.dryRun || inspect.Destroys(command) && a.console.Interactive() {
 		if proceed, err := a.approve(ctx, plan, ui.Question{Text: "Run it?"}); !proceed {
 			return err
 		}
@@ -101,19 +101,19 @@ func (a *app) call(ctx context.Context, addr string, command cluster.Command, ro
 		a.console.Alertf("the cluster has no replica, so the command ran nowhere")
 	}
 
-	answers := broadcast.Call(ctx, c.Client, nodes, command)
+	answers := inspect.Call(ctx, c.Client, nodes, command)
 	a.console.Result(ui.NewCall(plan.Command, answers))
 	return a.judgeCall(ctx, command, answers)
 }
 
 // judgeCall returns an error if a node failed that could have run the command.
-func (a *app) judgeCall(ctx context.Context, command cluster.Command, answers []broadcast.Answer) error {
+func (a *app) judgeCall(ctx context.Context, command cluster.Command, answers []inspect.Answer) error {
 	failed, hint := 0, ""
 	for _, answer := range answers {
 		switch {
 		case answer.Err == nil:
 			continue
-		case broadcast.Forgets(command, answer.Node) && len(answers) > 1:
+		case inspect.Forgets(command, answer.Node) && len(answers) > 1:
 			a.console.Warnf("%s is the node to be forgotten, so its failure does not count", answer.Node)
 			continue
 		case compat.Is(answer.Err, compat.ReadOnly):

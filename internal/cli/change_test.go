@@ -3,7 +3,7 @@ package cli
 import (
 	"testing"
 
-	"github.com/rcm-cli/rcm/internal/ui"
+	"github.com/rcm-cli/rcm/internal/cli/ui"
 )
 
 func TestAnAnswerCoversOtherFiguresAndNoOtherPlan(t *testing.T) {

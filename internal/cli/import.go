@@ -9,12 +9,12 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"github.com/rcm-cli/rcm/internal/cli/ui"
 	"github.com/rcm-cli/rcm/internal/health"
-	"github.com/rcm-cli/rcm/internal/sandbox"
+	"github.com/rcm-cli/rcm/internal/server/sandbox"
 	"github.com/rcm-cli/rcm/internal/transfer"
 	"github.com/rcm-cli/rcm/internal/transfer/source"
-	"github.com/rcm-cli/rcm/internal/transfer/twemproxy"
-	"github.com/rcm-cli/rcm/internal/ui"
+	"github.com/rcm-cli/rcm/internal/transfer/source/twemproxy"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 

@@ -5,7 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/rcm-cli/rcm/internal/risk"
+	"github.com/rcm-cli/rcm/internal/health/risk"
 )
 
 var lockingCommands = []string{

@@ -4,10 +4,10 @@ import (
 	"context"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/cli/ui"
 	"github.com/rcm-cli/rcm/internal/health"
-	"github.com/rcm-cli/rcm/internal/nodestate"
 	"github.com/rcm-cli/rcm/internal/ops"
-	"github.com/rcm-cli/rcm/internal/ui"
+	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 

@@ -9,8 +9,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/shell"
-	"github.com/rcm-cli/rcm/internal/textfile"
+	"github.com/rcm-cli/rcm/internal/support/shell"
+	"github.com/rcm-cli/rcm/internal/support/textfile"
 )
 
 const passwordCommandTimeout = 30 * time.Second

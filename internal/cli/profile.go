@@ -7,8 +7,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/rcm-cli/rcm/internal/profile"
-	"github.com/rcm-cli/rcm/internal/ui"
+	"github.com/rcm-cli/rcm/internal/cli/profile"
+	"github.com/rcm-cli/rcm/internal/cli/ui"
 )
 
 func (a *app) newProfileCommand() *cobra.Command {

@@ -12,7 +12,7 @@ import (
 
 	"github.com/kballard/go-shellquote"
 
-	"github.com/rcm-cli/rcm/internal/profile"
+	"github.com/rcm-cli/rcm/internal/cli/profile"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 

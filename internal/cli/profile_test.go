@@ -9,8 +9,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/profile"
-	"github.com/rcm-cli/rcm/internal/shell"
+	"github.com/rcm-cli/rcm/internal/cli/profile"
+	"github.com/rcm-cli/rcm/internal/support/shell"
 	"github.com/rcm-cli/rcm/internal/testbed"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )

@@ -7,9 +7,9 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/rcm-cli/rcm/internal/phrase"
-	"github.com/rcm-cli/rcm/internal/settings"
-	"github.com/rcm-cli/rcm/internal/ui"
+	"github.com/rcm-cli/rcm/internal/cli/ui"
+	"github.com/rcm-cli/rcm/internal/nodes/settings"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 

@@ -9,7 +9,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/ui"
+	"github.com/rcm-cli/rcm/internal/cli/ui"
 )
 
 // interruptible returns a context that the first signal ends, so that work

@@ -2,9 +2,8 @@ package health
 
 import (
 	"fmt"
-	"strings"
 
-	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -14,60 +13,9 @@ const (
 	ReplicaErrors   Code = "replica-errors"
 )
 
-// Divergence is how a replica differs from its master, beyond its lag.
-type Divergence struct {
-	Missing, Extra int64           // keys
-	Slots          cluster.SlotSet // that hold them; empty if they may not be counted
-	Rejected       int64           // commands of its master that it could not run
-	// Uncompared says that the key totals differ, and that the replica did not catch
-	// up in time to rule out lag.
-	Uncompared bool
-}
-
-// IsCertain reports whether keys were counted that differ.
-func (d Divergence) IsCertain() bool { return d.Missing+d.Extra > 0 }
-
-// String is a clause about the replica, such as "it lacks 3 keys in slot 7".
-func (d Divergence) String() string {
-	var signs []string
-	if d.Missing > 0 {
-		signs = append(signs, "lacks "+phrase.Count(d.Missing, "key"))
-	}
-	if d.Extra > 0 {
-		signs = append(signs, "has "+phrase.Count(d.Extra, "key")+" too many")
-	}
-	if len(signs) > 0 && !d.Slots.IsZero() {
-		signs[len(signs)-1] += " in " + phrase.Slots(d.Slots)
-	}
-	if d.Uncompared {
-		signs = append(signs, "has another number of keys, and did not catch up in time to compare them")
-	}
-	if d.Rejected > 0 {
-		signs = append(signs, "has rejected "+phrase.Count(d.Rejected, "command")+" of its master")
-	}
-	return "it " + strings.Join(signs, " and ")
-}
-
-// ResyncAdvice says how to give a replica a fresh copy of its master's data.
-func ResyncAdvice(replica, master *cluster.Node, d Divergence) string {
-	advice := "read the replica's log, upgrade it if it is older than its master, and copy the data again"
-	removal := fmt.Sprintf("rcm del-node %s %s", master, replica)
-	if d.Extra > 0 {
-		removal += " --allow-data-loss"
-		advice = "the replica may hold the only copy of its extra keys, so first run BGSAVE there and keep a copy of its RDB file; then " + advice
-	}
-	if NeedsReplicas(master) {
-		advice = "add another replica first, since the master needs replicas to take writes; " + advice
-	}
-	return fmt.Sprintf("%s: '%s', then 'rcm add-node %s %s --replica --master-id %[4]s'", advice, removal, replica, master)
-}
-
-// NeedsReplicas reports whether min-replicas-to-write is on.
-func NeedsReplicas(master *cluster.Node) bool { return master.Info["min_slaves_good_slaves"] != "" }
-
 // Diverged reports replicas that differ from their masters. Rejected commands alone are
 // only a warning, since a full sync repairs the data but does not reset their counter.
-func Diverged(s *cluster.Snapshot, diverged map[cluster.NodeID]Divergence) []Finding {
+func Diverged(s *cluster.Snapshot, diverged map[cluster.NodeID]nodestate.Divergence) []Finding {
 	var findings []Finding
 	for _, replica := range s.Nodes {
 		d, found := diverged[replica.ID]
@@ -78,7 +26,7 @@ func Diverged(s *cluster.Snapshot, diverged map[cluster.NodeID]Divergence) []Fin
 		finding := Finding{
 			Code: ReplicaDiverged, Severity: Error, Nodes: []*cluster.Node{replica}, Slots: d.Slots,
 			Message: fmt.Sprintf("%s has diverged from its master %s, so a failover would lose data", replica, master),
-			Details: []string{d.String()}, Mend: ResyncAdvice(replica, master, d),
+			Details: []string{d.String()}, Mend: nodestate.ResyncAdvice(replica, master, d),
 		}
 		if !d.IsCertain() {
 			finding.Code, finding.Severity = ReplicaErrors, Warning

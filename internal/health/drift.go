@@ -7,7 +7,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -39,7 +40,7 @@ func (a audit) differences() []Finding {
 	settings := func(n *cluster.Node) map[string]string { return a.facts[n.ID].Settings }
 	modules := func(n *cluster.Node) map[string]string { return a.facts[n.ID].Modules }
 	libraries := func(n *cluster.Node) map[string]string {
-		if link, _ := LinkOf(a.Snapshot, n); n.IsReplica() && link != LinkUp {
+		if link, _ := nodestate.LinkOf(a.Snapshot, n); n.IsReplica() && link != nodestate.LinkUp {
 			return nil // they come with its next sync
 		}
 		return a.facts[n.ID].Libraries

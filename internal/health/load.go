@@ -1,7 +1,7 @@
 package health
 
 import (
-	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -12,16 +12,6 @@ const (
 	Skew          Code = "skew"
 	EmptyMaster   Code = "empty-master"
 )
-
-// DataBytes returns a node's memory, less what an idle server and its
-// connections take.
-func DataBytes(info cluster.Info) int64 {
-	bytes := info.Int("used_memory")
-	for _, overhead := range []string{"used_memory_startup", "mem_replication_backlog", "mem_clients_slaves", "mem_clients_normal", "mem_aof_buffer", "mem_cluster_links"} {
-		bytes -= info.Int(overhead)
-	}
-	return max(bytes, 0)
-}
 
 func (a audit) fullNodes() []Finding {
 	const percent = 90

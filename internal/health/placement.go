@@ -5,8 +5,9 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/rcm-cli/rcm/internal/phrase"
 	"github.com/rcm-cli/rcm/internal/placement"
+	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -95,7 +96,7 @@ func (a audit) crowdedHosts() []Finding {
 		if masters := byHost[host]; len(masters) > maxMasters {
 			var memory int64
 			for _, master := range masters {
-				memory += DataBytes(master.Info)
+				memory += nodestate.DataBytes(master.Info)
 			}
 			finding.Nodes = append(finding.Nodes, masters...)
 			finding.Details = append(finding.Details, fmt.Sprintf("host %s has %d masters with %s", host, len(masters), phrase.Bytes(memory)))

@@ -7,8 +7,8 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/nodestate"
-	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -24,54 +24,6 @@ const (
 	RepeatedResyncs Code = "repeated-resyncs"
 	SplitBrain      Code = "split-brain"
 )
-
-// Link is the state of a replica's connection to its master.
-type Link string
-
-// The states of a link.
-const (
-	LinkUp      Link = "up"
-	LinkSyncing Link = "syncing" // a full copy is being made, sent or loaded
-	LinkDown    Link = "down"
-	LinkUnknown Link = "unknown"
-)
-
-// LinkOf returns the state of a replica's link and, if it is up, by how many
-// bytes the replica is behind its master.
-func LinkOf(s *cluster.Snapshot, replica *cluster.Node) (link Link, lag int64) {
-	master := s.Node(replica.MasterID)
-	switch {
-	case nodestate.Of(replica) == nodestate.Loading:
-		return LinkSyncing, 0
-	case !hasInfo(replica):
-		return LinkUnknown, 0
-	case replica.Info["master_link_status"] == "up":
-		if master != nil {
-			lag = master.Info.Int("master_repl_offset") - replica.Info.Int("slave_repl_offset")
-		}
-		return LinkUp, max(lag, 0)
-	case replica.Info["master_sync_in_progress"] == "1" || master != nil && awaitsFullSync(s, master, replica):
-		return LinkSyncing, 0
-	}
-	return LinkDown, 0
-}
-
-// awaitsFullSync reads the master's INFO, because a replica reports a sync only once the first byte arrives.
-// The master lists a replica by the IP that it connects from, which need not be the announced one.
-func awaitsFullSync(s *cluster.Snapshot, master, replica *cluster.Node) bool {
-	port := replica.Info["tcp_port"]
-	portIsShared := slices.ContainsFunc(s.Replicas(master.ID), func(n *cluster.Node) bool {
-		return n != replica && n.Info["tcp_port"] == port
-	})
-	for i := range master.Info.Int("connected_slaves") {
-		part := func(name string) string { return master.Info.Part(fmt.Sprint("slave", i), name) }
-		samePort := part("port") == port || part("port") == strconv.Itoa(replica.Address.Port)
-		if part("state") != "online" && samePort && (!portIsShared || part("ip") == replica.Address.Host) {
-			return true
-		}
-	}
-	return false
-}
 
 func (a audit) mastersWithoutReplica() []Finding {
 	finding := Finding{Code: NoReplica, Severity: Warning, Mend: "rcm add-node NEW " + a.Entry.Address.String() + " --replica"}
@@ -98,8 +50,8 @@ func (a audit) shardsWithoutFailover() []Finding {
 	}
 	isBarred := func(n *cluster.Node) bool { return n.Flags.Has(cluster.FlagNoFailover) }
 	canBeElected := func(n *cluster.Node) bool {
-		link, _ := LinkOf(a.Snapshot, n)
-		return !isBarred(n) && (link == LinkUp || link == LinkUnknown)
+		link, _ := nodestate.LinkOf(a.Snapshot, n)
+		return !isBarred(n) && (link == nodestate.LinkUp || link == nodestate.LinkUnknown)
 	}
 	for _, shard := range a.shards {
 		if i := slices.IndexFunc(shard.replicas, isBarred); i >= 0 && !shard.master.Slots.IsZero() && !slices.ContainsFunc(shard.replicas, canBeElected) {
@@ -133,10 +85,10 @@ func BrokenLinks(s *cluster.Snapshot) []Finding {
 	}
 	for _, replica := range s.Filter((*cluster.Node).IsReplica) {
 		master := s.Node(replica.MasterID)
-		switch link, _ := LinkOf(s, replica); {
-		case link == LinkSyncing:
+		switch link, _ := nodestate.LinkOf(s, replica); {
+		case link == nodestate.LinkSyncing:
 			syncing.add(replica, "%s is copying %s", replica, NameOf(s, replica.MasterID))
-		case link == LinkDown && (master == nil || master.Reachable()):
+		case link == nodestate.LinkDown && (master == nil || master.Reachable()):
 			since := "has never been linked to"
 			if seconds := replica.Info.Int("master_link_down_since_seconds"); seconds >= 0 && seconds <= replica.Info.Int("uptime_in_seconds") {
 				since = fmt.Sprintf("has for %v had no link to", time.Duration(seconds)*time.Second)
@@ -158,7 +110,7 @@ func (a audit) laggingReplicas() []Finding {
 		// The two offsets are not read at one instant, so a second of traffic is allowed for.
 		allowed := max(minLag, bytesPerSecond(shard.master.Info["instantaneous_input_kbps"]))
 		for _, replica := range shard.replicas {
-			if _, lag := LinkOf(a.Snapshot, replica); lag > allowed {
+			if _, lag := nodestate.LinkOf(a.Snapshot, replica); lag > allowed {
 				finding.add(replica, "%s is %s behind %s", replica, phrase.Bytes(lag), shard.master)
 			}
 		}

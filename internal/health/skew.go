@@ -7,7 +7,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -37,7 +38,7 @@ func (a audit) skew() []Finding {
 		return nil
 	}
 	measures := []measure{
-		{"memory", 4 << 20, func(n *cluster.Node) int64 { return DataBytes(n.Info) }, phrase.Bytes},
+		{"memory", 4 << 20, func(n *cluster.Node) int64 { return nodestate.DataBytes(n.Info) }, phrase.Bytes},
 		{"keys", 1000, func(n *cluster.Node) int64 { return n.Info.Keys() }, func(n int64) string { return phrase.Count(n, "key") }},
 		{"slots", 0, func(n *cluster.Node) int64 { return int64(n.Slots.Len()) }, func(n int64) string { return phrase.Count(n, "slot") }},
 	}

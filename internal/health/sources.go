@@ -4,7 +4,7 @@ import (
 	"errors"
 	"slices"
 
-	"github.com/rcm-cli/rcm/internal/discover"
+	"github.com/rcm-cli/rcm/internal/server/discover"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 

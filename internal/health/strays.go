@@ -3,8 +3,8 @@ package health
 import (
 	"fmt"
 
-	"github.com/rcm-cli/rcm/internal/discover"
-	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/server/discover"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 

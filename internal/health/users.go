@@ -7,8 +7,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/rcm-cli/rcm/internal/compat"
-	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 

@@ -9,13 +9,13 @@ import (
 	"sync"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/atomicmigration"
-	"github.com/rcm-cli/rcm/internal/discover"
 	"github.com/rcm-cli/rcm/internal/health"
-	"github.com/rcm-cli/rcm/internal/holder"
-	"github.com/rcm-cli/rcm/internal/nodestate"
-	"github.com/rcm-cli/rcm/internal/replicas"
-	"github.com/rcm-cli/rcm/internal/slotstats"
+	"github.com/rcm-cli/rcm/internal/move/atomicmigration"
+	"github.com/rcm-cli/rcm/internal/server/discover"
+	"github.com/rcm-cli/rcm/internal/server/holder"
+	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/server/replicas"
+	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -77,7 +77,7 @@ func (c *Cluster) checkOnce(ctx context.Context, found discover.Cluster, options
 	s := found.Snapshot
 	var writeRates map[cluster.NodeID]int64
 	var facts map[cluster.NodeID]health.Facts
-	var diverged map[cluster.NodeID]health.Divergence
+	var diverged map[cluster.NodeID]nodestate.Divergence
 	var refusals []*nodestate.WriteRefusal
 	var asking sync.WaitGroup
 	defer asking.Wait()

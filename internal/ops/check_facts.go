@@ -8,8 +8,8 @@ import (
 	"slices"
 	"strconv"
 
-	"github.com/rcm-cli/rcm/internal/compat"
 	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 

@@ -5,7 +5,7 @@ import (
 	"regexp"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/poll"
+	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 

@@ -3,7 +3,7 @@ package ops
 import (
 	"context"
 
-	"github.com/rcm-cli/rcm/internal/membership"
+	"github.com/rcm-cli/rcm/internal/nodes/membership"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 

@@ -1,6 +1,6 @@
 package ops
 
-import "github.com/rcm-cli/rcm/internal/keyscan"
+import "github.com/rcm-cli/rcm/internal/inspect/keyscan"
 
 // ScanKeys returns a scan of the masters in the snapshot. It takes no lock, and finds out
 // afterwards whether a change came in between.

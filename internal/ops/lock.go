@@ -7,9 +7,10 @@ import (
 	"sync"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/holder"
-	"github.com/rcm-cli/rcm/internal/nodestate"
-	"github.com/rcm-cli/rcm/internal/poll"
+	"github.com/rcm-cli/rcm/internal/health/gate"
+	"github.com/rcm-cli/rcm/internal/server/holder"
+	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -84,7 +85,7 @@ func (c *Cluster) lockNodes(ctx context.Context, nodes *cluster.Snapshot) (conte
 	}
 	if l.release == nil {
 		subscribed, setStatus, release, err := c.Client.LockWithStatus(ctx, nodes)
-		if risks := holder.Risks(err); risks != nil {
+		if risks := gate.RunUnlocked(err); risks != nil {
 			return ctx, c.Consent.Require(risks...)
 		}
 		if errors.Is(err, cluster.ErrLocked) {

@@ -5,8 +5,8 @@ import (
 	"context"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/gate"
-	"github.com/rcm-cli/rcm/internal/membership"
+	"github.com/rcm-cli/rcm/internal/health/gate"
+	"github.com/rcm-cli/rcm/internal/nodes/membership"
 	"github.com/rcm-cli/rcm/internal/placement"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )

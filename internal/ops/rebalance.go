@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/measure"
-	"github.com/rcm-cli/rcm/internal/slotstats"
+	"github.com/rcm-cli/rcm/internal/ops/measure"
+	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 	"github.com/rcm-cli/rcm/pkg/rebalance"
 	"github.com/rcm-cli/rcm/pkg/reshard"

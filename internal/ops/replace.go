@@ -4,9 +4,9 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/rcm-cli/rcm/internal/membership"
+	"github.com/rcm-cli/rcm/internal/nodes/membership"
 	"github.com/rcm-cli/rcm/internal/placement"
-	"github.com/rcm-cli/rcm/internal/replicas"
+	"github.com/rcm-cli/rcm/internal/server/replicas"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 

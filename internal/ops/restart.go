@@ -6,10 +6,10 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/membership"
-	"github.com/rcm-cli/rcm/internal/nodestate"
-	"github.com/rcm-cli/rcm/internal/poll"
-	"github.com/rcm-cli/rcm/internal/shell"
+	"github.com/rcm-cli/rcm/internal/nodes/membership"
+	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/poll"
+	"github.com/rcm-cli/rcm/internal/support/shell"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 

@@ -5,8 +5,8 @@ import (
 	"iter"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/poll"
-	"github.com/rcm-cli/rcm/internal/top"
+	"github.com/rcm-cli/rcm/internal/inspect/top"
+	"github.com/rcm-cli/rcm/internal/support/poll"
 )
 
 // Samples yields a sample at once, which has no rates yet, and then one at each interval

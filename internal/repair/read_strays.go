@@ -4,7 +4,7 @@ import (
 	"context"
 	"slices"
 
-	"github.com/rcm-cli/rcm/internal/slotstats"
+	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 

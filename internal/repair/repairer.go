@@ -7,11 +7,11 @@ import (
 	"slices"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/discover"
-	"github.com/rcm-cli/rcm/internal/each"
-	"github.com/rcm-cli/rcm/internal/migrate"
-	"github.com/rcm-cli/rcm/internal/risk"
-	"github.com/rcm-cli/rcm/internal/setslot"
+	"github.com/rcm-cli/rcm/internal/health/risk"
+	"github.com/rcm-cli/rcm/internal/move/migrate"
+	"github.com/rcm-cli/rcm/internal/move/setslot"
+	"github.com/rcm-cli/rcm/internal/server/discover"
+	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 	"github.com/rcm-cli/rcm/pkg/reshard"
 )

@@ -4,8 +4,8 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/rcm-cli/rcm/internal/discover"
-	"github.com/rcm-cli/rcm/internal/membership"
+	"github.com/rcm-cli/rcm/internal/nodes/membership"
+	"github.com/rcm-cli/rcm/internal/server/discover"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 

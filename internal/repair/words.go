@@ -3,7 +3,7 @@ package repair
 import (
 	"fmt"
 
-	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
 )
 
 // String says what the step does.

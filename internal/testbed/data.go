@@ -12,7 +12,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/rcm-cli/rcm/internal/slottag"
+	"github.com/rcm-cli/rcm/internal/server/keyname"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -99,7 +99,7 @@ func (c *Cluster) Keys() int64 {
 }
 
 // KeyIn returns a key's name that falls into the given slot.
-func KeyIn(slot cluster.Slot, suffix string) string { return slottag.Key(slot, suffix) }
+func KeyIn(slot cluster.Slot, suffix string) string { return keyname.InSlot(slot, suffix) }
 
 // LoadEveryType stores several keys of each type, with and without a TTL, and
 // with binary and empty names.

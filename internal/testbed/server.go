@@ -18,7 +18,7 @@ import (
 	"github.com/redis/go-redis/v9"
 	"github.com/redis/go-redis/v9/logging"
 
-	"github.com/rcm-cli/rcm/internal/sandbox"
+	"github.com/rcm-cli/rcm/internal/server/sandbox"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 

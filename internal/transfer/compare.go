@@ -4,9 +4,9 @@ import (
 	"context"
 	"errors"
 
-	"github.com/rcm-cli/rcm/internal/compat"
-	"github.com/rcm-cli/rcm/internal/transfer/content"
-	"github.com/rcm-cli/rcm/internal/transfer/rdb"
+	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/server/content"
+	"github.com/rcm-cli/rcm/internal/server/rdb"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 

@@ -3,8 +3,8 @@ package transfer
 import (
 	"fmt"
 
-	"github.com/rcm-cli/rcm/internal/phrase"
-	"github.com/rcm-cli/rcm/internal/risk"
+	"github.com/rcm-cli/rcm/internal/health/risk"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
 )
 
 // The ways in which a copy can be incomplete.

@@ -5,8 +5,8 @@ import (
 	"context"
 	"slices"
 
-	"github.com/rcm-cli/rcm/internal/compat"
-	"github.com/rcm-cli/rcm/internal/transfer/wire"
+	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/server/wire"
 )
 
 // load reads a batch into the worker's items, and returns the keys that did not fit in the

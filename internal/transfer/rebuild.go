@@ -9,7 +9,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/transfer/content"
+	"github.com/rcm-cli/rcm/internal/server/content"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 

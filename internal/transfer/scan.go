@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strconv"
 
-	"github.com/rcm-cli/rcm/internal/transfer/wire"
+	"github.com/rcm-cli/rcm/internal/server/wire"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 

@@ -4,7 +4,7 @@ import (
 	"context"
 	"slices"
 
-	"github.com/rcm-cli/rcm/internal/transfer/wire"
+	"github.com/rcm-cli/rcm/internal/server/wire"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 

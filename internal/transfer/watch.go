@@ -3,7 +3,7 @@ package transfer
 import (
 	"cmp"
 
-	"github.com/rcm-cli/rcm/internal/transfer/wire"
+	"github.com/rcm-cli/rcm/internal/server/wire"
 )
 
 // watch makes the next transaction on conn fail if the key changes first.

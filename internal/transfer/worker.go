@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/transfer/wire"
+	"github.com/rcm-cli/rcm/internal/server/wire"
 )
 
 const (

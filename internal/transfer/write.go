@@ -6,10 +6,10 @@ import (
 	"errors"
 	"io"
 
-	"github.com/rcm-cli/rcm/internal/compat"
-	"github.com/rcm-cli/rcm/internal/transfer/content"
-	"github.com/rcm-cli/rcm/internal/transfer/rdb"
-	"github.com/rcm-cli/rcm/internal/transfer/wire"
+	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/server/content"
+	"github.com/rcm-cli/rcm/internal/server/rdb"
+	"github.com/rcm-cli/rcm/internal/server/wire"
 )
 
 var errNoDump = errors.New("the value cannot travel as a dump")

@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/poll"
+	"github.com/rcm-cli/rcm/internal/support/poll"
 )
 
 // Await observes the cluster until check accepts a snapshot, and returns that.

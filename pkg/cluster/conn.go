@@ -8,7 +8,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/trace"
+	"github.com/rcm-cli/rcm/internal/support/trace"
 )
 
 // Conn is a cheap handle for one server. Each call borrows a connection of its

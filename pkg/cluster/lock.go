@@ -9,8 +9,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/lease"
-	"github.com/rcm-cli/rcm/internal/poll"
+	"github.com/rcm-cli/rcm/internal/server/lease"
+	"github.com/rcm-cli/rcm/internal/support/poll"
 )
 
 // LockChannel is the Pub/Sub channel to which the holder of the lock subscribes.

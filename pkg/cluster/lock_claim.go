@@ -12,7 +12,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/lease"
+	"github.com/rcm-cli/rcm/internal/server/lease"
 )
 
 // claim is the lock's subscription on one node, or the failure to get it.

@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/rcm-cli/rcm/internal/lease"
+	"github.com/rcm-cli/rcm/internal/server/lease"
 )
 
 // endLapsedLock closes a holder's subscriptions, if no node has had a heartbeat for its term. It

@@ -8,7 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/lease"
+	"github.com/rcm-cli/rcm/internal/server/lease"
 )
 
 const (

@@ -7,7 +7,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/measure"
+	"github.com/rcm-cli/rcm/internal/ops/measure"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 	"github.com/rcm-cli/rcm/pkg/rebalance"
 	"github.com/rcm-cli/rcm/pkg/reshard"

@@ -8,11 +8,11 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/rcm-cli/rcm/internal/migrate"
-	"github.com/rcm-cli/rcm/internal/moverisk"
-	"github.com/rcm-cli/rcm/internal/phrase"
-	"github.com/rcm-cli/rcm/internal/risk"
-	"github.com/rcm-cli/rcm/internal/slotstats"
+	"github.com/rcm-cli/rcm/internal/health/risk"
+	"github.com/rcm-cli/rcm/internal/move/migrate"
+	"github.com/rcm-cli/rcm/internal/move/moverisk"
+	"github.com/rcm-cli/rcm/internal/server/slotstats"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 

@@ -5,9 +5,9 @@ import (
 	"fmt"
 	"maps"
 
-	"github.com/rcm-cli/rcm/internal/dropped"
-	"github.com/rcm-cli/rcm/internal/phrase"
-	"github.com/rcm-cli/rcm/internal/slotstats"
+	"github.com/rcm-cli/rcm/internal/move/dropped"
+	"github.com/rcm-cli/rcm/internal/server/slotstats"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 

@@ -4,8 +4,8 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/rcm-cli/rcm/internal/arrival"
-	"github.com/rcm-cli/rcm/internal/migrate"
+	"github.com/rcm-cli/rcm/internal/move/arrival"
+	"github.com/rcm-cli/rcm/internal/move/migrate"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 

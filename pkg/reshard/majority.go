@@ -7,7 +7,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/migrate"
+	"github.com/rcm-cli/rcm/internal/move/migrate"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 

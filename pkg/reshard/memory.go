@@ -5,10 +5,10 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/rcm-cli/rcm/internal/each"
-	"github.com/rcm-cli/rcm/internal/migrate"
-	"github.com/rcm-cli/rcm/internal/moverisk"
-	"github.com/rcm-cli/rcm/internal/slotstats"
+	"github.com/rcm-cli/rcm/internal/move/migrate"
+	"github.com/rcm-cli/rcm/internal/move/moverisk"
+	"github.com/rcm-cli/rcm/internal/server/slotstats"
+	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 

@@ -3,8 +3,8 @@ package reshard
 import (
 	"slices"
 
-	"github.com/rcm-cli/rcm/internal/arrival"
-	"github.com/rcm-cli/rcm/internal/replicas"
+	"github.com/rcm-cli/rcm/internal/move/arrival"
+	"github.com/rcm-cli/rcm/internal/server/replicas"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 

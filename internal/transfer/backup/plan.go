@@ -5,7 +5,7 @@ import (
 	"os"
 	"strings"
 
-	"github.com/rcm-cli/rcm/internal/risk"
+	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 

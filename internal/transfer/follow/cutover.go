@@ -8,10 +8,10 @@ import (
 	"strings"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/phrase"
-	"github.com/rcm-cli/rcm/internal/poll"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
+	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/internal/transfer"
-	"github.com/rcm-cli/rcm/internal/transfer/fence"
+	"github.com/rcm-cli/rcm/internal/transfer/follow/fence"
 )
 
 const (

@@ -8,7 +8,7 @@ import (
 	"math"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/poll"
+	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/internal/transfer"
 )
 

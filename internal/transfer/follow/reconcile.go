@@ -6,7 +6,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/poll"
+	"github.com/rcm-cli/rcm/internal/support/poll"
 )
 
 // scanKind is a set of the two scans that make up for changes without a name.

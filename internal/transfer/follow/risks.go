@@ -6,8 +6,8 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/rcm-cli/rcm/internal/risk"
-	"github.com/rcm-cli/rcm/internal/transfer/fence"
+	"github.com/rcm-cli/rcm/internal/health/risk"
+	"github.com/rcm-cli/rcm/internal/transfer/follow/fence"
 	"github.com/rcm-cli/rcm/internal/transfer/layout"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )

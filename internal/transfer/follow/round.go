@@ -8,10 +8,10 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/server/backlog"
+	"github.com/rcm-cli/rcm/internal/server/feed"
+	"github.com/rcm-cli/rcm/internal/server/keyname"
 	"github.com/rcm-cli/rcm/internal/transfer"
-	"github.com/rcm-cli/rcm/internal/transfer/backlog"
-	"github.com/rcm-cli/rcm/internal/transfer/feed"
-	"github.com/rcm-cli/rcm/internal/transfer/glob"
 	"github.com/rcm-cli/rcm/internal/transfer/layout"
 )
 
@@ -126,7 +126,7 @@ func (r *round) handlerFor(server int) feed.Handler {
 	checkOwner := r.mirror.HasStrays()
 	return feed.Handler{
 		Changed: func(key []byte) {
-			if match != "" && !glob.Match(match, key) {
+			if match != "" && !keyname.Match(match, key) {
 				return
 			}
 			if checkOwner && r.mirror.IsStray(server, string(key)) {

@@ -4,8 +4,8 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/rcm-cli/rcm/internal/transfer/feed"
-	"github.com/rcm-cli/rcm/internal/transfer/fence"
+	"github.com/rcm-cli/rcm/internal/server/feed"
+	"github.com/rcm-cli/rcm/internal/transfer/follow/fence"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 

@@ -9,8 +9,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/server/backlog"
 	"github.com/rcm-cli/rcm/internal/transfer"
-	"github.com/rcm-cli/rcm/internal/transfer/backlog"
 )
 
 const (

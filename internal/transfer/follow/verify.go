@@ -7,7 +7,7 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/rcm-cli/rcm/internal/phrase"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/transfer"
 )
 

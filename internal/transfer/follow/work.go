@@ -6,10 +6,10 @@ import (
 	"strings"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/phrase"
-	"github.com/rcm-cli/rcm/internal/poll"
+	"github.com/rcm-cli/rcm/internal/server/backlog"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
+	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/internal/transfer"
-	"github.com/rcm-cli/rcm/internal/transfer/backlog"
 )
 
 const (

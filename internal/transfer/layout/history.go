@@ -8,7 +8,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/compat"
+	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 

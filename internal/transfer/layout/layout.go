@@ -12,9 +12,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/compat"
-	"github.com/rcm-cli/rcm/internal/each"
-	"github.com/rcm-cli/rcm/internal/poll"
+	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/support/each"
+	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 

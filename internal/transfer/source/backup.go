@@ -5,9 +5,9 @@ import (
 	"fmt"
 	"os"
 
+	"github.com/rcm-cli/rcm/internal/server/rdb"
 	"github.com/rcm-cli/rcm/internal/transfer/backup"
-	"github.com/rcm-cli/rcm/internal/transfer/datafile"
-	"github.com/rcm-cli/rcm/internal/transfer/rdb"
+	"github.com/rcm-cli/rcm/internal/transfer/source/datafile"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 

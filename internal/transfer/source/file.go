@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"os"
 
-	"github.com/rcm-cli/rcm/internal/risk"
-	"github.com/rcm-cli/rcm/internal/transfer/datafile"
+	"github.com/rcm-cli/rcm/internal/health/risk"
+	"github.com/rcm-cli/rcm/internal/transfer/source/datafile"
 )
 
 // OpenFile loads an RDB file, an AOF or an AOF directory into a temporary server, which binary

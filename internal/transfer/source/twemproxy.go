@@ -6,9 +6,9 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/rcm-cli/rcm/internal/textfile"
+	"github.com/rcm-cli/rcm/internal/support/textfile"
 	"github.com/rcm-cli/rcm/internal/transfer/layout"
-	"github.com/rcm-cli/rcm/internal/transfer/twemproxy"
+	"github.com/rcm-cli/rcm/internal/transfer/source/twemproxy"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 

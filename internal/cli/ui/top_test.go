@@ -1,0 +1,50 @@
+package ui
+
+import (
+	"strings"
+	"testing"
+	"time"
+
+	"pgregory.net/rapid"
+
+	"github.com/rcm-cli/rcm/internal/inspect/top"
+	"github.com/rcm-cli/rcm/internal/testbed"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+func TestTopKeepsEveryColumnWithin80(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		figure := rapid.Float64Range(0, 1e13)
+		sample := top.Sample{Snapshot: testbed.NewSketch(1, 1).Snapshot(), Rates: map[cluster.NodeID]top.Rates{}}
+		for _, node := range sample.Snapshot.Nodes {
+			f := figure.Draw(t, "rate")
+			node.Address = cluster.Address{Host: "192.168.100.100", Port: 6379}
+			node.Info = cluster.Info{"used_memory": "1047527424", "maxmemory": "1073741824", "connected_clients": "99999"}
+			sample.Rates[node.ID] = top.Rates{Commands: f, BytesIn: f, BytesOut: f, Hits: f, Evictions: f}
+		}
+		p := &Page{Width: 80, wraps: true}
+		if table := p.linesOf(NewTop(sample, time.Second).renderTable); len(strings.Fields(table[0])) != 9 {
+			t.Fatalf("a column is missing:\n%s", strings.Join(table, ""))
+		}
+	})
+}
+
+func TestScrollingReachesEveryRowOnAnyScreen(t *testing.T) {
+	sample := top.Sample{Snapshot: testbed.NewSketch(6, 1).Snapshot(), Activity: top.Activity{Moves: make([]top.Move, 9)}}
+	for height := 1; height < 30; height++ {
+		s, seen := screen{view: NewTop(sample, time.Second), size: screenSize{80, height}}, ""
+		for range sample.Snapshot.Nodes {
+			text := s.draw(&Page{Width: 80, wraps: true})
+			if lines := strings.Count(text, "\n") + 1; lines != height || height >= 3 && !strings.Contains(text, "total") {
+				t.Fatalf("a screen of %d lines got %q", height, text)
+			}
+			seen += text
+			s.scroll(" ")
+		}
+		for _, node := range sample.Snapshot.Nodes {
+			if height > 1 && !strings.Contains(seen, node.String()) {
+				t.Fatalf("a screen of %d lines never shows %s", height, node)
+			}
+		}
+	}
+}

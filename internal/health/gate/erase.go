@@ -1,0 +1,115 @@
+package gate
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/health/risk"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// The risks of erasing, stopping or restarting a node.
+const (
+	OnlyCopy  risk.Code = "only-copy"
+	ShardDown risk.Code = "shard-down"
+)
+
+// Erasure erases, resets, stops or restarts a node.
+type Erasure struct {
+	Node *cluster.Node
+	// With are the nodes that are away at the same time.
+	With []*cluster.Node
+	// Restart says that the node is to come back from its own files.
+	Restart bool
+	// Final says that the node leaves the cluster for good.
+	Final bool
+	// Successor is the replica that takes over first, from the node or from its master.
+	Successor *cluster.Node
+	// Replaced says that another node joins its shard first, or comes back to it.
+	Replaced bool
+
+	Verdict
+}
+
+// Erase is the gate of an erasure. It returns the erasure with its verdict.
+func Erase(s *cluster.Snapshot, e Erasure, facts Facts) (Erasure, error) {
+	node := e.Node
+	e.Verdict = Verdict{passed: true}
+	switch {
+	case !node.Reachable():
+		return e, nil
+	case e.Replaced:
+	case e.Successor != nil:
+		left := len(shardOf(s, e.Successor.MasterID, append(slices.Clip(e.With), node, e.Successor)...))
+		e.add(enoughReplicas(e.Successor, s.Node(e.Successor.MasterID).Slots, left, facts)...)
+	case e.Restart && !node.Slots.IsZero():
+		if node.Info["aof_enabled"] != "1" && facts[node.ID].Settings["save"] == "" {
+			return e, fmt.Errorf("%s has no replica that answers and is not seen to save its data, so a restart would lose its keys; "+
+				"first add a replica with 'rcm add-node --replica --master-id %s'", node, node.ID.Short())
+		}
+		e.add(riskOf(ShardDown, risk.Downtime, node,
+			fmt.Sprintf("%s has no replica that answers, so nobody serves %s while it restarts", node, phrase.Slots(node.Slots)), "add a replica first")...)
+		return e, nil
+	default:
+		e.add(leavesEnoughReplicas(s, node, e.With, facts)...)
+	}
+	if master := s.Node(node.MasterID); e.Final && !e.Replaced && master != nil && !master.Slots.IsZero() {
+		e.add(KeepsPersistence(node, shardOf(s, master.ID, node), facts)...)
+	}
+	if e.Successor == nil || node.IsReplica() {
+		e.add(onlyCopy(s, node, e.With, facts)...)
+	}
+	return e, nil
+}
+
+// leavesEnoughReplicas is the risk that a master takes no more writes without this replica.
+func leavesEnoughReplicas(s *cluster.Snapshot, replica *cluster.Node, with []*cluster.Node, facts Facts) []risk.Risk {
+	master := s.Node(replica.MasterID)
+	if master == nil || master.Slots.IsZero() || replica.Info["master_link_status"] != "up" {
+		return nil
+	}
+	left := slices.DeleteFunc(shardOf(s, master.ID, append(slices.Clip(with), master, replica)...), func(n *cluster.Node) bool {
+		return n.Info["master_link_status"] != "up"
+	})
+	return enoughReplicas(master, master.Slots, len(left), facts)
+}
+
+// onlyCopy is the risk that a node has keys which no other node has.
+func onlyCopy(s *cluster.Snapshot, node *cluster.Node, with []*cluster.Node, facts Facts) []risk.Risk {
+	keys, master := node.Info.Keys(), s.Node(node.MasterID)
+	var why string
+	switch d := facts[node.ID].Diverged; {
+	case keys == 0:
+		return nil
+	case !node.IsReplica():
+		why = "it replicates no master"
+	case d != nil && d.Extra > 0:
+		keys, why = d.Extra, fmt.Sprintf("its master %s lacks them", master)
+	case master != nil && master.Reachable() && node.Info["master_link_status"] == "up",
+		slices.ContainsFunc(shardOf(s, node.MasterID, append(slices.Clip(with), node)...), func(other *cluster.Node) bool {
+			// A sibling without a link is as likely to lose its keys in a sync.
+			return hasHistoryOf(other, node) && (other == master || other.IsMaster() || master == nil || !master.Reachable())
+		}):
+		return nil
+	case master == nil || !master.Reachable():
+		why = fmt.Sprintf("its master %s does not answer", health.NameOf(s, node.MasterID))
+	case master.Info.Keys() < keys:
+		why = fmt.Sprintf("it has no link to its master %s, which has %s and another history", master, phrase.Count(master.Info.Keys(), "key"))
+	case master.Info.Int("uptime_in_seconds") <= node.Info.Int("master_link_down_since_seconds")+1:
+		why = fmt.Sprintf("its master %s has restarted since their link went down", master)
+	default:
+		return nil
+	}
+	return riskOf(OnlyCopy, risk.DataLoss, node,
+		fmt.Sprintf("%s may hold the only copy of %s, since %s", node, phrase.Count(keys, "key"), why),
+		fmt.Sprintf("first see 'rcm check %s'", s.Entry))
+}
+
+// hasHistoryOf reports whether a node has run every write that a replica has.
+func hasHistoryOf(node, replica *cluster.Node) bool {
+	id, offset := replica.Info["master_replid"], replica.Info.Int("master_repl_offset")
+	return id != "" && (node.Info["master_replid"] == id && node.Info.Int("master_repl_offset") >= offset ||
+		node.Info["master_replid2"] == id && node.Info.Int("second_repl_offset") > offset)
+}

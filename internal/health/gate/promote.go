@@ -1,0 +1,220 @@
+package gate
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"slices"
+	"strconv"
+
+	"github.com/rcm-cli/rcm/internal/health/risk"
+	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// The risks of a promotion.
+const (
+	UnsyncedWrites   risk.Code = "unsynced-writes"
+	NoElection       risk.Code = "no-election"
+	NeverSynced      risk.Code = "never-synced"
+	Diverged         risk.Code = "replica-diverged"
+	OlderRelease     risk.Code = "older-release"
+	MissingFunctions risk.Code = "missing-functions"
+)
+
+// Mode says how much a failover may skip.
+type Mode string
+
+// The modes.
+const (
+	Graceful Mode = "graceful" // the master pauses until the replica has every write
+	Force    Mode = "force"    // the master is not asked
+	Takeover Mode = "takeover" // nor do the other masters vote
+)
+
+// MaxLag is what a replica can be expected to catch up on while writes pause.
+const MaxLag = 16 << 20
+
+// The refusals that a stronger mode overcomes.
+var (
+	ErrNotInSync  = errors.New("is not in sync")
+	ErrNoMajority = errors.New("too few for an election")
+)
+
+// Promotion puts a replica in the place of its master.
+type Promotion struct {
+	Replica, Master *cluster.Node
+	Mode            Mode
+	// Asked is the flag by which the user has asked for a promotion that can lose data, if any.
+	Asked risk.Flag
+	// Named says that the user has chosen this replica, which overrules its evacuation.
+	Named bool
+	// MasterLeaves says that the old master is about to stop, and need not sync.
+	MasterLeaves bool
+
+	Verdict
+}
+
+// Promote is the gate of a promotion. It returns the promotion with its verdict.
+func Promote(s *cluster.Snapshot, p Promotion, facts Facts) (Promotion, error) {
+	if err := p.refusal(s, facts); err != nil {
+		return p, err
+	}
+	p.Verdict = Verdict{passed: true}
+	p.add(p.losses(s, facts)...)
+	p.add(room(s, p.Replica, p.Master)...)
+	if p.Master.Reachable() {
+		p.matchUsers(p.Replica, p.Master, facts)
+	}
+	// In an emergency, a master with these faults is better than none.
+	if p.Mode == Graceful {
+		p.add(Succeed(s, p, facts)...)
+		if _, names := missingLibraries(p.Replica, p.Master, facts); names != nil {
+			p.add(riskOf(MissingFunctions, risk.DataLoss, p.Replica,
+				fmt.Sprintf("%s lacks function libraries of %s (%s), which the shard would lose", p.Replica, p.Master, phrase.List(names)), "give it a full sync")...)
+		}
+	}
+	return p, nil
+}
+
+func (p Promotion) refusal(s *cluster.Snapshot, facts Facts) error {
+	voters, owners := Voters(s)
+	switch behind := OutOfSync(p.Replica, p.Master); {
+	case p.Mode != Takeover && 2*voters <= owners:
+		return fmt.Errorf("only %d of %s answer, %w", voters, phrase.Count(owners, "master"), ErrNoMajority)
+	case p.Mode != Graceful:
+	case behind != nil:
+		return fmt.Errorf("%s cannot take over from %s, since it %w: %w", p.Replica, p.Master, ErrNotInSync, behind)
+	// The move cannot be finished on a master that takes no writes.
+	case !p.Master.View.Open().IsZero() && !facts[p.Master.ID].RefusesWrites:
+		return fmt.Errorf("a move of %s is unfinished on %s, and a failover could strand its keys; first run: rcm fix %s", phrase.Slots(p.Master.View.Open()), p.Master, s.Entry)
+	case IsEvacuated(p.Replica) && !p.Named:
+		return fmt.Errorf("%s cannot take over from %s, since it has been evacuated and may be stopped at any moment; if it is to stay up, "+
+			"'rcm spread %s' clears that mark, and so does 'rcm failover %[3]s %[1]s'", p.Replica, p.Master, s.Entry)
+	default:
+		// A link that was made before the password was set works until it is made again.
+		for _, follower := range shardOf(s, p.Master.ID, p.Replica) {
+			syncs := follower.Info["master_link_status"] == "up" || follower.ID == p.Master.ID && !p.MasterLeaves
+			if syncs && facts.lockedOut(follower, p.Replica) {
+				return fmt.Errorf("%s could not sync from %s after the failover, since that has a password and it has no masterauth; set that first", follower, p.Replica)
+			}
+		}
+	}
+	return nil
+}
+
+// losses are the writes and keys that the shard would give up.
+func (p Promotion) losses(s *cluster.Snapshot, facts Facts) (risks []risk.Risk) {
+	replica, master := p.Replica, p.Master
+	add := func(code risk.Code, remedy, format string, args ...any) {
+		risks = append(risks, riskOf(code, cmp.Or(p.Asked, risk.DataLoss), replica, fmt.Sprintf(format, args...), remedy)...)
+	}
+	// What a dead master has not sent is gone, whoever promotes its replica.
+	takesWrites := replica.Info["master_link_status"] == "up" && !master.Flags.Has(cluster.FlagFailed)
+	chosen := p.Asked == risk.Force || p.Asked == risk.Takeover
+	if p.Mode != Graceful && (chosen || takesWrites) {
+		state := "its link to that master is up"
+		if behind := OutOfSync(replica, master); behind != nil && master.Reachable() {
+			state = "it is not in sync: " + behind.Error()
+		} else if replica.Info["master_link_status"] != "up" {
+			state = "its link to that master is down"
+		}
+		add(UnsyncedWrites, "stop that master, or wait until it answers", "writes to %s that %s has not received are lost, and %s", master, replica, state)
+	}
+	if voters, owners := Voters(s); p.Mode == Takeover && (chosen || 2*voters <= owners) {
+		add(NoElection, "make sure that the masters which do not answer are stopped",
+			"%s is promoted with no election, and %d of %s answer: if %s lives on behind a partition, both take writes until it heals, and one side's are lost",
+			replica, voters, phrase.Count(owners, "master"), master)
+	}
+	if p.Mode != Graceful && !master.Reachable() || chosen {
+		if replica.Info["master_link_down_since_seconds"] == "-1" {
+			add(NeverSynced, "", "%s has not synced with %s since it started, so the shard will have only its %s", replica, master, phrase.Count(replica.Info.Keys(), "key"))
+		}
+	}
+	if d := facts[replica.ID].Diverged; d != nil {
+		verdict := "has"
+		if !d.IsCertain() {
+			verdict = "may have"
+		}
+		add(Diverged, fmt.Sprintf("mend it as 'rcm check %s' says", master), "%s %s diverged from its master %s, and its promotion loses the difference: %s", replica, verdict, master, d)
+	}
+	return risks
+}
+
+// Succeed is the part of [Promote] that can be judged before a node has joined the master's shard.
+func Succeed(s *cluster.Snapshot, p Promotion, facts Facts) (risks []risk.Risk) {
+	node, master := p.Replica, p.Master
+	// While the master stays, a failover to an older replica is a rollback, which can be undone.
+	if own, masters := node.Info.Version(), master.Info.Version(); p.MasterLeaves && compat.Older(own, masters) {
+		risks = riskOf(OlderRelease, risk.DataLoss, node,
+			fmt.Sprintf("%s runs %s and its master %s runs %s, so it may skip writes that it does not know", node, own, master, masters), fmt.Sprintf("upgrade %s first", node))
+	}
+	// The old master is not asked: following its upgraded successor is how it gets its own upgrade.
+	for _, follower := range shardOf(s, master.ID, master, node) {
+		if err := facts.loads(follower, node); err != nil {
+			risks = append(risks, riskOf(OlderRelease, risk.DataLoss, follower,
+				fmt.Sprintf("a replica could not follow %s as its master: %v", node, err), fmt.Sprintf("upgrade %s first", follower))...)
+		}
+	}
+	if followers := len(shardOf(s, master.ID, node)); facts.replicasNeeded(node) > facts.replicasNeeded(master) {
+		risks = append(risks, enoughReplicas(node, master.Slots, followers, facts)...)
+	}
+	for _, other := range s.Filter(func(n *cluster.Node) bool { return n.ID != node.ID }) {
+		if found := hostname(other, node, facts); found != nil {
+			return append(risks, found...)
+		}
+	}
+	return risks
+}
+
+// Voters returns how many masters can vote, and how many own slots. A master that turns rcm
+// down, or runs a script, still votes.
+func Voters(s *cluster.Snapshot) (voters, owners int) {
+	for _, owner := range s.Filter(func(n *cluster.Node) bool { return !n.Slots.IsZero() }) {
+		if owners++; !slices.Contains([]nodestate.State{nodestate.Down, nodestate.Loading}, nodestate.Of(owner)) {
+			voters++
+		}
+	}
+	return voters, owners
+}
+
+// Lag returns how many bytes a replica is behind its master.
+func Lag(replica, master *cluster.Node) int64 {
+	return master.Info.Int("master_repl_offset") - replica.Info.Int("slave_repl_offset")
+}
+
+// OutOfSync says why a replica could not take over without loss, if so.
+func OutOfSync(replica, master *cluster.Node) error {
+	switch lag := Lag(replica, master); {
+	case nodestate.Of(master).Unusable():
+		return fmt.Errorf("its master %s", nodestate.Of(master))
+	case !master.Reachable():
+		return fmt.Errorf("its master cannot be reached (%w)", master.Err)
+	case replica.Info["master_sync_in_progress"] == "1":
+		return errors.New("it is in a full sync")
+	case replica.Info["master_link_status"] != "up":
+		return errors.New("its link to its master is down")
+	case lag > MaxLag:
+		return fmt.Errorf("it is %s behind its master", phrase.Bytes(lag))
+	}
+	return nil
+}
+
+// MarkSetting holds the mark of an evacuated node. Only Sentinel heeds this setting, so the mark
+// stops no automatic failover.
+const MarkSetting = "replica-priority"
+
+// EvacuationMark returns the value of [MarkSetting] that marks a node. It is made from the run ID,
+// so a restart ends the mark even if CONFIG REWRITE has saved it.
+func EvacuationMark(node *cluster.Node) string {
+	const first = 1_000_000_000
+	return strconv.Itoa(first + int(crc32.ChecksumIEEE([]byte(node.Info["run_id"]))%first))
+}
+
+// IsEvacuated reports whether a replica has its [EvacuationMark].
+func IsEvacuated(replica *cluster.Node) bool {
+	return replica.Info["slave_priority"] == EvacuationMark(replica)
+}

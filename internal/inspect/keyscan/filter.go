@@ -1,0 +1,79 @@
+package keyscan
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/server/slotstats"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// Filter chooses keys. The zero value chooses all.
+type Filter struct {
+	Match    string // a glob pattern
+	Type     string
+	Database *int
+}
+
+// slots returns the slots in which a matching key can be.
+func (f Filter) slots() cluster.SlotSet {
+	literal := f.Match
+	if wildcard := strings.IndexAny(literal, `*?[\`); wildcard >= 0 {
+		literal = literal[:wildcard]
+	}
+	// A tag after a wildcard decides nothing, since the wildcard can match an earlier tag.
+	if _, tagged := cluster.HashTag(literal); tagged || literal == f.Match && literal != "" {
+		return cluster.SlotsOf(cluster.KeySlot(literal))
+	}
+	return cluster.AllSlots()
+}
+
+func (f Filter) databases(master *cluster.Node) []int {
+	if f.Database != nil {
+		return []int{*f.Database}
+	}
+	return slotstats.Databases(master)
+}
+
+// scanOptions are the arguments of SCAN after the cursor.
+func (f Filter) scanOptions() []string {
+	options := []string{"COUNT", fmt.Sprint(pageKeys)}
+	if f.Match != "" {
+		options = append(options, "MATCH", f.Match)
+	}
+	if f.Type != "" {
+		options = append(options, "TYPE", f.Type)
+	}
+	return options
+}
+
+// TypeError is about a type that no key can have, or is known to have.
+type TypeError struct{ Type, Reason string }
+
+func (e *TypeError) Error() string {
+	if meant := compat.TypeMeantBy(e.Type); meant != "" {
+		return fmt.Sprintf("%.40q %s; did you mean %s?", e.Type, e.Reason, meant)
+	}
+	return fmt.Sprintf("%.40q %s; write %s, or a module's type as the TYPE command prints it", e.Type, e.Reason, strings.Join(compat.CoreTypes, ", "))
+}
+
+// CheckType returns a [*TypeError] if no server can have a type.
+func CheckType(name string) error {
+	if compat.OriginOfType(name) == compat.NoSuchType {
+		return &TypeError{name, "is not a type of key"}
+	}
+	return nil
+}
+
+// checkModules refuses a module's type where no module is loaded.
+func (f Filter) checkModules(s *cluster.Snapshot) error {
+	mayHaveModules := func(master *cluster.Node) bool {
+		return !compat.ModulesInInfo.On(master) || len(master.Info.Modules()) > 0
+	}
+	if f.Type == "" || compat.OriginOfType(f.Type) == compat.BuiltIn || slices.ContainsFunc(s.Masters(), mayHaveModules) {
+		return nil
+	}
+	return &TypeError{f.Type, "is not a built-in type, and no master has a module"}
+}

@@ -1,0 +1,148 @@
+package keyscan
+
+import (
+	"cmp"
+	"context"
+	"slices"
+	"sync"
+
+	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// MEMORY USAGE estimates a collection from this many elements, which bounds its cost.
+const elementsSampled = "16"
+
+// Measure is a kind of figure. Figures of different kinds cannot be compared.
+type Measure int
+
+// The measures.
+const (
+	Memory    Measure = iota // bytes, by MEMORY USAGE
+	CPU                      // microseconds during a HOTKEYS capture
+	Frequency                // the logarithmic counter of an LFU policy
+)
+
+// Ranked is a key with its figure.
+type Ranked struct {
+	Key
+	Type   string // "none" for a key that clients ask for and that does not exist
+	Figure int64
+}
+
+// Ranking is the keys with the highest figures, highest first.
+type Ranking struct {
+	Measure Measure
+	Masters []*cluster.Node
+	Keys    []Ranked
+}
+
+// Biggest returns the count keys that take the most memory.
+func (s *Scan) Biggest(ctx context.Context, count int) (Ranking, Gaps, error) {
+	best := &leaders{count: count}
+	gaps, err := s.run(ctx, func(master *cluster.Node) error {
+		return s.rankAll(ctx, master, best, func(key string) cluster.Command {
+			return cluster.Command{"MEMORY", "USAGE", key, "SAMPLES", elementsSampled}
+		})
+	})
+	return Ranking{Memory, s.masters(), best.ranked()}, gaps, err
+}
+
+// rankAll asks for the figure of each of a master's keys, and for the types of the few
+// that may be among the best.
+func (s *Scan) rankAll(ctx context.Context, master *cluster.Node, best *leaders, figure func(key string) cluster.Command) error {
+	return s.pages(ctx, master, func(conn *pacedConn, keys []Key) error {
+		page := make([]Ranked, len(keys))
+		for i, key := range keys {
+			page[i].Key = key
+		}
+		page, err := s.askEach(ctx, conn, page, figure, func(key *Ranked, answer cluster.Reply) { key.Figure = answer.Int() })
+		if err == nil {
+			page, err = s.withTypes(ctx, conn, best.contenders(page))
+		}
+		best.add(slices.DeleteFunc(page, func(key Ranked) bool { return key.Type == "none" }))
+		return err
+	})
+}
+
+func (s *Scan) withTypes(ctx context.Context, conn *pacedConn, keys []Ranked) ([]Ranked, error) {
+	return s.askEach(ctx, conn, keys, func(key string) cluster.Command { return cluster.Command{"TYPE", key} },
+		func(key *Ranked, answer cluster.Reply) { key.Type = answer.Text() })
+}
+
+// askEach sends a command for each key, and returns the keys that have an answer. A key that
+// has been deleted has none. Nor has one that has moved, which leaves a gap.
+func (s *Scan) askEach(ctx context.Context, conn *pacedConn, keys []Ranked, ask func(key string) cluster.Command, note func(*Ranked, cluster.Reply)) ([]Ranked, error) {
+	commands := make([]cluster.Command, len(keys))
+	for i, key := range keys {
+		commands[i] = ask(key.Name)
+	}
+	var answered []Ranked
+	for i, reply := range conn.pipeline(ctx, commands...) {
+		switch {
+		case compat.Begins(reply.Err, compat.Moved, compat.Ask, compat.TryAgain):
+			s.mu.Lock()
+			s.redirected = s.redirected.Union(cluster.SlotsOf(cluster.KeySlot(keys[i].Name)))
+			s.mu.Unlock()
+		case reply.Err != nil:
+			return nil, reply.Err
+		case !reply.IsNil():
+			note(&keys[i], reply)
+			answered = append(answered, keys[i])
+		}
+	}
+	return answered, nil
+}
+
+// leaders keeps the best count of the keys that it is given, in memory for about twice as
+// many. It is safe for concurrent use.
+type leaders struct {
+	count int
+
+	mu   sync.Mutex
+	keys []Ranked
+	last *Ranked // the one to beat, once there are enough
+}
+
+func byRank(a, b Ranked) int {
+	return cmp.Or(cmp.Compare(b.Figure, a.Figure), cmp.Compare(a.Name, b.Name), cmp.Compare(a.Database, b.Database))
+}
+
+// contenders drops the keys that cannot be among the best.
+func (l *leaders) contenders(keys []Ranked) []Ranked {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return slices.DeleteFunc(keys, func(key Ranked) bool { return key.Figure <= 0 || l.last != nil && byRank(key, *l.last) >= 0 })
+}
+
+func (l *leaders) add(keys []Ranked) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.keys = append(l.keys, keys...); len(l.keys)/2 >= l.count {
+		l.trim()
+	}
+}
+
+func (l *leaders) ranked() []Ranked {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.trim()
+	return l.keys
+}
+
+// trim also drops the repeats that SCAN can return.
+func (l *leaders) trim() {
+	slices.SortFunc(l.keys, byRank)
+	seen := map[Key]bool{}
+	l.keys = slices.DeleteFunc(l.keys, func(key Ranked) bool {
+		identity := Key{Name: key.Name, Database: key.Database}
+		if seen[identity] || len(seen) == l.count {
+			return true
+		}
+		seen[identity] = true
+		return false
+	})
+	if len(l.keys) == l.count {
+		l.last = new(l.keys[l.count-1])
+	}
+}

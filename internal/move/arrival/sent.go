@@ -1,0 +1,139 @@
+package arrival
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/rcm-cli/rcm/internal/move/migrate"
+	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// Sent records what has left a source's open slots, to tell whether a fault has brought deleted
+// keys back. A failover of the source can do that in two ways. On Redis the promoted replica
+// has no slot open, so a client's DEL there misses a key that has moved. And a replica that was
+// behind still has moved keys, and sends again those that clients have deleted on the target.
+//
+// Neither leaves a trace, so any command that can delete counts. One goroutine may use it at a time.
+type Sent struct {
+	master *cluster.Node
+	slots  cluster.SlotSet // that are open, and may have keys on the target
+	bursts []sentBurst
+	last   position
+
+	// The statistics from before the first of those slots opened.
+	source map[cluster.NodeID]counters // of each node of the shard
+	target counters
+
+	failover *sourceFailover
+}
+
+type sentBurst struct {
+	offset   int64 // 0 if the source did not tell
+	migrates int
+}
+
+type sourceFailover struct {
+	slots           cluster.SlotSet
+	behind, unaware bool
+	// migrates is how many of the promoted replica's DEL commands came from MIGRATE.
+	migrates int64
+}
+
+// NewSent starts the record of a master's shard.
+func NewSent(master *cluster.Node) *Sent {
+	return &Sent{master: master, source: map[cluster.NodeID]counters{}}
+}
+
+// Begin precedes a window, of which some slots may be open already.
+func (s *Sent) Begin(ctx context.Context, client *cluster.Client, replicas []*cluster.Node, m *Manifest, closed, open cluster.SlotSet) {
+	if s.slots = s.slots.Minus(closed); s.slots.IsZero() && s.failover == nil {
+		s.bursts = slices.DeleteFunc(s.bursts, func(b sentBurst) bool { return b.offset == 0 })
+		for id, c := range m.before {
+			if id == s.master.ID {
+				s.source[id] = c
+			} else {
+				s.target = c
+			}
+		}
+		for i, r := range cluster.AskAll(replicas, func(n *cluster.Node) reading { return read(ctx, client.Conn(n).WithTimeout(time.Second)) }) {
+			if r.err == nil { // or else an earlier reading serves
+				s.source[replicas[i].ID] = r.counters
+			}
+		}
+	}
+	s.slots = s.slots.Union(open)
+}
+
+// Note follows a burst.
+func (s *Sent) Note(burst migrate.Receipt) {
+	at := positionOf(burst.Source)
+	s.slots, s.bursts = s.slots.Union(burst.Slots), append(s.bursts, sentBurst{at.offset, burst.Migrates})
+	if burst.Migrates > 0 && at.replicationID != "" {
+		s.last = at
+	}
+}
+
+// Follow takes the shard's master from a newer snapshot, and the slots that were closed before it.
+func (s *Sent) Follow(master *cluster.Node, closed cluster.SlotSet) {
+	former, promoted := s.master, s.master.ID != master.ID
+	s.master, s.slots = master, s.slots.Minus(closed)
+	if !isReplaced(former, master) {
+		return
+	}
+	bursts, last := s.bursts, s.last
+	if s.bursts, s.last = nil, (position{}); s.slots.IsZero() {
+		return
+	}
+	s.failover = &sourceFailover{slots: s.slots, behind: last.isLackedBy(master.Info, promoted), unaware: promoted && !compat.ReplicatesSetSlot.On(master)}
+	if end, known := reached(master.Info, last.replicationID); known && promoted {
+		s.failover.migrates = migratesBetween(bursts, s.source[master.ID].offset, end)
+	}
+}
+
+// migratesBetween counts the MIGRATE commands whose DEL lies after one offset and up to another.
+func migratesBetween(bursts []sentBurst, after, upTo int64) (count int64) {
+	for _, b := range bursts {
+		if b.offset == 0 || after < b.offset && b.offset <= upTo {
+			count += int64(b.migrates)
+		}
+	}
+	return count
+}
+
+// Revived returns the slots in which a failover may have brought deleted keys back. Clients can
+// cause that until the slots are open again, so it goes on looking until they are closed.
+func (s *Sent) Revived(ctx context.Context, source cluster.Conn, closed cluster.SlotSet) cluster.SlotSet {
+	f := s.failover
+	if f == nil {
+		return cluster.SlotSet{}
+	}
+	revived := f.unaware && s.MayHaveDeleted(ctx, source) || f.behind && mayHaveDeleted(ctx, s.target.conn, s.target, 0)
+	if revived || f.slots.Minus(closed).IsZero() {
+		s.failover = nil
+	}
+	if !revived {
+		return cluster.SlotSet{}
+	}
+	return f.slots
+}
+
+// MayHaveDeleted reports whether clients may have deleted keys on the source since its slots opened.
+func (s *Sent) MayHaveDeleted(ctx context.Context, source cluster.Conn) bool {
+	var own int64
+	if s.failover != nil {
+		own = s.failover.migrates
+	}
+	return mayHaveDeleted(ctx, source, s.source[s.master.ID], own)
+}
+
+// mayHaveDeleted reports whether a node has run more commands that can delete than rcm's own.
+func mayHaveDeleted(ctx context.Context, conn cluster.Conn, before counters, own int64) bool {
+	if before.runID == "" {
+		return true
+	}
+	now, check := read(ctx, conn).counters, removalCheck{reads: map[string]bool{}}
+	check.noteReads(ctx, now)
+	return !now.continues(before) || now.flushes > before.flushes || check.calls(before, now) > own
+}

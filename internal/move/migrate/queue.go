@@ -1,0 +1,157 @@
+package migrate
+
+import (
+	"cmp"
+	"context"
+	"slices"
+
+	"github.com/rcm-cli/rcm/internal/server/slotstats"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+const (
+	listingSize = 1024
+	// The commands for this many empty slots fit into one read of the server.
+	maxSlotsPerBurst = 64
+)
+
+// Queue moves the keys of some slots in one database, a burst at a time. It lists
+// keys ahead of their burst, so a slot need not be open until its burst is sent.
+type Queue struct {
+	*Migrator
+	database int
+	rule     Rule
+	// SlotsPerBurst may be lowered.
+	SlotsPerBurst int
+
+	unlisted []cluster.Slot
+	batches  []batch
+}
+
+// batch is keys of one slot.
+type batch struct {
+	slot      cluster.Slot
+	keys      []string
+	begun     bool // an earlier burst had keys of the slot
+	last      bool // it ends the slot's listed keys
+	anonymous bool // its MIGRATE relies on the login of an earlier one
+}
+
+// Burst is the keys that a source sends without serving its clients in between.
+type Burst []batch
+
+// NewSlots returns the slots for which this is the first burst.
+func (b Burst) NewSlots() cluster.SlotSet {
+	var slots []cluster.Slot
+	for _, batch := range b {
+		if !batch.begun {
+			slots = append(slots, batch.slot)
+		}
+	}
+	return cluster.SlotsOf(slots...)
+}
+
+// size counts the MIGRATEs and their keys.
+func (b Burst) size() (commands, keys int) {
+	for _, batch := range b {
+		commands, keys = commands+min(len(batch.keys), 1), keys+len(batch.keys)
+	}
+	return commands, keys
+}
+
+// Queue returns a queue of the slots, lowest first.
+func (m *Migrator) Queue(ctx context.Context, database int, slots cluster.SlotSet, rule Rule) (*Queue, error) {
+	if m.pace.toSource == 0 {
+		var err error
+		if m.pace.toSource, err = m.source.RoundTrip(ctx); err != nil {
+			return nil, err
+		}
+	}
+	q := &Queue{Migrator: m, database: database, rule: rule, SlotsPerBurst: maxSlotsPerBurst, unlisted: slices.Collect(slots.All())}
+	return q, m.resolveDoubts(ctx, database, q.unlisted, rule)
+}
+
+// Done reports whether every slot has been seen to be empty.
+func (q *Queue) Done() bool { return len(q.unlisted)+len(q.batches) == 0 }
+
+// Next returns the next burst, once the rate and the target's replicas allow it.
+func (q *Queue) Next(ctx context.Context) (Burst, error) {
+	if len(q.batches) == 0 {
+		if err := q.list(ctx); err != nil {
+			return nil, err
+		}
+	}
+	burst := q.take()
+	_, keys := burst.size()
+	if err := q.throttle(ctx, int64(keys)*q.BytesPerKey); err != nil {
+		return nil, err
+	}
+	if q.pacer != nil {
+		_ = q.pacer.Pace(q.interrupt) // see PaceBy
+	}
+	return burst, nil
+}
+
+// list queues the first keys of some more slots. Listing stalls the source too, so the
+// next one is sized by what this one finds.
+func (q *Queue) list(ctx context.Context) error {
+	slots := q.unlisted[:min(len(q.unlisted), q.slotsPerListing)]
+	listings := make([]cluster.Command, len(slots))
+	for i, slot := range slots {
+		listings[i] = slotstats.ListCommand(slot, listingSize)
+	}
+	replies := q.source.Conn.Database(q.database).Pipeline(ctx, listings...)
+	if err := replies.Err(); err != nil {
+		return err
+	}
+	for i, reply := range replies {
+		q.batches = append(q.batches, batch{slot: slots[i], keys: reply.Strings()})
+	}
+	_, found := Burst(q.batches).size()
+	q.slotsPerListing = max(min(len(slots)*listingSize/max(found, 1), 4*q.slotsPerListing, cluster.SlotCount), 1)
+	q.unlisted = q.unlisted[len(slots):]
+	return q.capExpiries(ctx, q.database, q.batches)
+}
+
+// take removes a burst from the queue: whole slots, or a part of one slot.
+func (q *Queue) take() (burst Burst) {
+	perCommand, perBurst := q.keyLimits()
+	for slots := 0; len(q.batches) > 0; {
+		next := &q.batches[0]
+		commands, keys := burst.size()
+		room := min(q.pace.room(commands, keys), perBurst-keys)
+		if commands == 0 && !next.begun && len(next.keys) <= perBurst && q.pace.fitsAlone(len(next.keys)) {
+			room = len(next.keys)
+		}
+		continues := len(burst) > 0 && burst[len(burst)-1].slot == next.slot
+		wanted := min(len(next.keys), perCommand)
+		fits := continues && wanted <= room || !continues && len(next.keys) <= min(max(room, 0), perCommand)
+		if len(burst) > 0 && (!fits || !continues && slots == q.SlotsPerBurst) {
+			break
+		}
+		count := max(min(wanted, room), 0)
+		burst = append(burst, batch{slot: next.slot, keys: next.keys[:count], begun: next.begun, last: count == len(next.keys)})
+		if next.keys, next.begun = next.keys[count:], true; len(next.keys) > 0 {
+			continue
+		}
+		if q.batches, slots = q.batches[1:], slots+1; burst[0].begun || continues { // it has been open for long enough
+			break
+		}
+	}
+	return burst
+}
+
+// keyLimits returns the most keys that the options allow in one MIGRATE and in one burst.
+func (q *Queue) keyLimits() (perCommand, perBurst int) {
+	perCommand, perBurst = cmp.Or(q.options.KeysPerCommand, maxKeysPerBurst), maxKeysPerBurst
+	if q.destination.oneKeyPerCommand {
+		perCommand = 1
+	}
+	if q.limiter != nil {
+		perBurst = int(max(int64(q.limiter.Burst())/max(q.BytesPerKey, 1), 1))
+	}
+	if q.pacer != nil {
+		perBurst = int(min(max(q.pacer.Budget()/8/max(q.BytesPerKey, 1), 1), int64(perBurst)))
+	}
+	return perCommand, perBurst
+}

@@ -1,0 +1,154 @@
+package membership
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/rcm-cli/rcm/internal/health/gate"
+	"github.com/rcm-cli/rcm/internal/server/gossip"
+	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
+	"github.com/rcm-cli/rcm/internal/support/poll"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// Candidate is a server that is to join a cluster, as it was found.
+type Candidate struct {
+	Given cluster.Address
+	// Node has the address that its peers are to be told. It is nil if Err is set.
+	Node  *cluster.Node
+	Err   error
+	Facts gate.NodeFacts
+}
+
+// InspectServers asks the servers at the given addresses about themselves, and waits up to maxWait for
+// those that are still starting. It waits at least the settle timeout for one that is loading or busy.
+func (o Operator) InspectServers(ctx context.Context, addresses []cluster.Address, maxWait time.Duration) ([]Candidate, error) {
+	start := time.Now()
+	candidates := cluster.AskAll(addresses, func(address cluster.Address) Candidate {
+		c := Candidate{Given: address}
+		_ = poll.Schedule{Interval: 2 * pollInterval}.While(ctx, func() bool { // the cause is returned below
+			c.Node, c.Err = o.inspect(ctx, address)
+			state, waited := nodestate.OfError(c.Err), time.Since(start)
+			if c.Err == nil {
+				state = nodestate.Of(c.Node)
+			}
+			again := cluster.Transient(c.Err) && waited < maxWait || state.Transient() && waited < max(maxWait, o.settleTimeout())
+			if c.Err == nil && state.Transient() && !again { // it would be taken for empty
+				c.Node, c.Err = nil, &nodestate.UnusableError{Node: c.Node}
+			}
+			return again
+		})
+		if c.Err == nil {
+			if c.Facts, c.Err = o.readNodeFacts(ctx, c.Node); c.Err != nil {
+				c.Node = nil
+			}
+		}
+		return c
+	})
+	return candidates, context.Cause(ctx)
+}
+
+func (o Operator) inspect(ctx context.Context, address cluster.Address) (*cluster.Node, error) {
+	node, err := o.Client.Inspect(ctx, address)
+	if err != nil {
+		return nil, err
+	}
+	// Without INFO, a node with keys would pass for an empty one.
+	if _, err := o.Client.Conn(node).Info(ctx, "keyspace"); err != nil {
+		return nil, err
+	}
+	if _, err := netip.ParseAddr(address.Host); err != nil && node.Hostname == "" {
+		node.Hostname = address.Host
+	}
+	// The IP that a node shows for itself may be left from an earlier run. It is
+	// trusted only if the node announces it, or has peers that keep it current.
+	settings, _ := o.Client.Conn(node).Config(ctx, "cluster-announce-ip")
+	if settings["cluster-announce-ip"] != "" || len(peersOf(node)) > 0 {
+		if ip, err := gossip.Resolve(ctx, o.Client, node.Address.Host, o.PreferIPv6); err == nil {
+			node.Address.Host = ip
+			return node, nil
+		}
+	}
+	node.Address.Host, err = gossip.Resolve(ctx, o.Client, address.Host, o.PreferIPv6)
+	return node, err
+}
+
+func peersOf(node *cluster.Node) []*cluster.Member {
+	var peers []*cluster.Member
+	for i := range node.View.Members {
+		if member := &node.View.Members[i]; member.ID != node.ID && !member.Flags.Has(cluster.FlagHandshake) {
+			peers = append(peers, member)
+		}
+	}
+	return peers
+}
+
+// ErrNotEmpty is wrapped by the errors about a candidate that has keys, slots or peers.
+var ErrNotEmpty = errors.New("is not empty")
+
+// Leftovers returns an error that wraps [ErrNotEmpty] if the candidate has keys,
+// slots or peers.
+func (c Candidate) Leftovers() error {
+	return c.notEmpty(c.Node.Info.Keys(), c.Node.Slots, peersOf(c.Node))
+}
+
+func (c Candidate) notEmpty(keys int64, slots cluster.SlotSet, peers []*cluster.Member) error {
+	var facts []string
+	if keys > 0 {
+		facts = append(facts, "holds "+phrase.Count(keys, "key"))
+	}
+	if !slots.IsZero() {
+		facts = append(facts, "owns "+phrase.Slots(slots))
+	}
+	if len(peers) > 0 {
+		addresses := make([]cluster.Address, len(peers))
+		for i, peer := range peers {
+			addresses[i] = peer.Address
+		}
+		slices.SortFunc(addresses, cluster.Address.Compare)
+		facts = append(facts, fmt.Sprintf("knows %s (%s)", phrase.Count(len(peers), "other node"), phrase.List(addresses)))
+	}
+	if facts == nil {
+		return nil
+	}
+	return fmt.Errorf("%s %w: it %s", c.Given, ErrNotEmpty, phrase.List(facts))
+}
+
+// UnfitError lists everything that keeps servers from joining a cluster.
+type UnfitError struct {
+	Problems []error
+	// advice replaces the usual one, to empty the servers.
+	advice string
+}
+
+func (e *UnfitError) Error() string {
+	lines := make([]string, len(e.Problems))
+	for i, problem := range e.Problems {
+		lines[i] = problem.Error()
+	}
+	text := lines[0]
+	if len(lines) > 1 {
+		text = fmt.Sprintf("%d problems, so nothing was changed:\n  %s", len(lines), strings.Join(lines, "\n  "))
+	}
+	if errors.Is(e, ErrNotEmpty) {
+		text += "\n" + cmp.Or(e.advice, "A node whose data and cluster may go is emptied with FLUSHALL and CLUSTER RESET.")
+	}
+	return text
+}
+
+func (e *UnfitError) Unwrap() []error { return e.Problems }
+
+// unfit returns an [*UnfitError] of the problems that are not nil, if there are any.
+func unfit(problems ...error) error {
+	if problems = slices.DeleteFunc(problems, func(err error) bool { return err == nil }); len(problems) > 0 {
+		return &UnfitError{Problems: problems}
+	}
+	return nil
+}

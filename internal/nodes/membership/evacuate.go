@@ -1,0 +1,132 @@
+package membership
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/rcm-cli/rcm/internal/health/gate"
+	"github.com/rcm-cli/rcm/internal/health/risk"
+	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// EvacuationPlan takes every master off some nodes, so that they can be stopped.
+type EvacuationPlan struct {
+	Nodes     []*cluster.Node
+	Failovers []*FailoverPlan
+	// Masters is how many own slots, and Remaining how many of them answer without the nodes.
+	Masters, Remaining int
+	// AllSlots says whether those serve every slot.
+	AllSlots bool
+	Risks    []risk.Risk
+}
+
+// KeepsMajority reports whether the masters that remain can still elect one.
+func (p *EvacuationPlan) KeepsMajority() bool { return 2*p.Remaining > p.Masters }
+
+// PlanEvacuation refuses unless the cluster keeps all slots and a majority without the nodes.
+// A single replica may go from a cluster that has lost those already, unless it is needed.
+func PlanEvacuation(s *cluster.Snapshot, nodes []*cluster.Node, facts gate.Facts) (*EvacuationPlan, error) {
+	plan := &EvacuationPlan{Nodes: nodes}
+	stays := func(n *cluster.Node) bool { return !slices.Contains(nodes, n) }
+	var served cluster.SlotSet
+	var promoted []*cluster.Node
+	for _, master := range s.Filter(ownsSlots) {
+		plan.Masters++
+		replicas, successor := s.Replicas(master.ID), (*cluster.Node)(nil)
+		switch {
+		case nodestate.Of(master) == nodestate.Down && (!stays(master) || slices.ContainsFunc(replicas, func(n *cluster.Node) bool { return !stays(n) && n.Reachable() })):
+			return nil, fmt.Errorf("the master %s %s, so its shard can spare no node; wait for its failover, or see 'rcm check %s'", master, nodestate.Describe(master), s.Entry)
+		case nodestate.Of(master) == nodestate.Down:
+			continue
+		case !stays(master):
+			replica := bestReplica(s, master, answering(replicas, stays), gate.Graceful, facts, promoted)
+			if replica == nil {
+				return nil, fmt.Errorf("%s has no replica elsewhere that answers, so the cluster would lose %s; add one with 'rcm add-node --replica --master-id %s'",
+					master, phrase.Slots(master.Slots), master.ID.Short())
+			}
+			failover, err := planHandover(s, replica, facts, true)
+			if err != nil {
+				return nil, err
+			}
+			plan.Failovers, plan.Risks = append(plan.Failovers, failover), append(plan.Risks, failover.Risks...)
+			promoted, successor = append(promoted, replica), replica
+		}
+		plan.Remaining, served = plan.Remaining+1, served.Union(master.Slots)
+		away := slices.Concat(nodes, answering(replicas, gate.IsEvacuated))
+		for _, node := range slices.DeleteFunc(append(replicas, master), stays) {
+			stop, err := gate.Erase(s, gate.Erasure{Node: node, With: away, Successor: successor}, facts)
+			if err != nil {
+				return nil, err
+			}
+			plan.Risks = append(plan.Risks, stop.Risks...)
+		}
+	}
+	plan.AllSlots = served.Len() == cluster.SlotCount
+	if (plan.AllSlots && plan.KeepsMajority()) || len(nodes) == 1 && !ownsSlots(nodes[0]) {
+		return plan, nil
+	}
+	return nil, fmt.Errorf("without %s, %d of %s would answer, and nobody would serve %s; see 'rcm check %s'",
+		phrase.List(nodes), plan.Remaining, phrase.Count(plan.Masters, "master"), phrase.Slots(cluster.AllSlots().Minus(served)), s.Entry)
+}
+
+func ownsSlots(n *cluster.Node) bool { return n.IsMaster() && !n.Slots.IsZero() }
+
+// answering returns the nodes that answer and that keep accepts, which may be nil.
+func answering(nodes []*cluster.Node, keep func(*cluster.Node) bool) []*cluster.Node {
+	return slices.DeleteFunc(slices.Clone(nodes), func(n *cluster.Node) bool { return !n.Reachable() || keep != nil && !keep(n) })
+}
+
+// Evacuate marks the nodes, and runs the failovers one at a time, since two elections at once can
+// split the vote. It plans afresh before each, and returns the plan with nothing left to do.
+func (o Operator) Evacuate(ctx context.Context, plan *EvacuationPlan, done func(*FailoverPlan)) (*EvacuationPlan, error) {
+	// Marks come first, so that another rcm cannot promote a replica after the last look at it.
+	unmarked, err := o.mark(ctx, plan.Nodes)
+	if err != nil {
+		return nil, err
+	}
+	// The servers may promote a node again by themselves.
+	for range 2*len(plan.Nodes) + 1 {
+		s, err := o.Client.Observe(ctx)
+		if err != nil {
+			return nil, err
+		}
+		nodes := s.Filter(func(n *cluster.Node) bool {
+			return slices.ContainsFunc(plan.Nodes, func(old *cluster.Node) bool { return old.ID == n.ID })
+		})
+		if plan, err = o.PlanEvacuation(ctx, s, nodes); err != nil {
+			return nil, err
+		}
+		if err := o.Consent.Require(plan.Risks...); err != nil {
+			return nil, err
+		}
+		// The failovers run without a mark too, since a hook's node is stopped whatever rcm says.
+		if len(plan.Failovers) == 0 {
+			return plan, o.Consent.Require(unmarked...)
+		}
+		if err := o.Failover(ctx, plan.Failovers[0]); err != nil {
+			return nil, err
+		}
+		done(plan.Failovers[0])
+	}
+	return nil, cmp.Or(context.Cause(ctx), fmt.Errorf("%s keeps becoming a master; see the nodes' logs", plan.Nodes[0]))
+}
+
+// PlanEvacuation examines the shards that have to fail over, and plans.
+func (o Operator) PlanEvacuation(ctx context.Context, s *cluster.Snapshot, nodes []*cluster.Node) (*EvacuationPlan, error) {
+	facts, err := o.Examine(ctx, s, answering(nodes, ownsSlots)...)
+	if err != nil {
+		return nil, err
+	}
+	others, err := o.ReadFacts(ctx, s.Filter(func(master *cluster.Node) bool {
+		return !slices.Contains(nodes, master) && slices.ContainsFunc(nodes, func(n *cluster.Node) bool { return n.MasterID == master.ID })
+	})...)
+	if maps.Copy(facts, others); err != nil {
+		return nil, err
+	}
+	return PlanEvacuation(s, nodes, facts)
+}

@@ -1,0 +1,117 @@
+// Package membership creates clusters, adds and removes nodes, and changes their
+// roles. Each operation is a pure plan, and an [Operator] method that carries the
+// plan out and returns when the nodes show the result.
+package membership
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/rcm-cli/rcm/internal/health/risk"
+	"github.com/rcm-cli/rcm/internal/support/poll"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// The defaults of the deadlines in an [Operator].
+const (
+	DefaultSettleTimeout = time.Minute
+	DefaultSyncTimeout   = 30 * time.Minute
+)
+
+// Operator changes a cluster. Only Client is required.
+type Operator struct {
+	Client *cluster.Client
+
+	// SettleTimeout bounds each wait for the nodes to agree.
+	SettleTimeout time.Duration
+	// SyncTimeout bounds a wait during which a replica copies its master's data.
+	SyncTimeout time.Duration
+	// PreferIPv6 picks among the addresses of a host name.
+	PreferIPv6 bool
+
+	// Consent holds the risks that a step may take.
+	Consent *risk.Consent
+	// Report may be called concurrently.
+	Report func(Event)
+}
+
+// Event is a report from an operation: a [Step], a [Waiting], a [Delay] or a [Warning].
+type Event interface{ isEvent() }
+
+// Action is a kind of [Step].
+type Action int
+
+// The actions.
+const (
+	AssignSlots   Action = iota // to every master of a new cluster
+	Join                        // Node, or else every node of a new cluster
+	CopyFunctions               // from Peer to Node
+	CopyUsers                   // from Peer to Node
+	Unmark                      // Node is no longer evacuated
+	Replicate                   // Node follows Peer
+	Promote                     // Node takes the place of Peer
+	Forget                      // every node drops Node
+	Reset                       // Node
+	ShutDown                    // Node
+	Restart                     // Node
+)
+
+// Step says that an action begins.
+type Step struct {
+	Action     Action
+	Node, Peer *cluster.Node
+}
+
+// Waiting says how many nodes show the result, and what the others are waited for.
+type Waiting struct {
+	Ready, Nodes int
+	For          string
+}
+
+// Delay says that a replica cannot stand for election again for a while.
+type Delay struct {
+	Node *cluster.Node
+	For  time.Duration
+}
+
+// Warning says what an operation had to leave undone.
+type Warning string
+
+func (Warning) isEvent() {}
+func (Delay) isEvent()   {}
+func (Step) isEvent()    {}
+func (Waiting) isEvent() {}
+
+func (o Operator) report(event Event) {
+	if o.Report != nil {
+		o.Report(event)
+	}
+}
+
+func (o Operator) settleTimeout() time.Duration { return cmp.Or(o.SettleTimeout, DefaultSettleTimeout) }
+func (o Operator) syncTimeout() time.Duration   { return cmp.Or(o.SyncTimeout, DefaultSyncTimeout) }
+
+// pollInterval is half the period of a server's cluster cron.
+const pollInterval = 50 * time.Millisecond
+
+func retry(ctx context.Context, timeout time.Duration, try func() (again bool, err error)) error {
+	return poll.Schedule{Interval: pollInterval, Timeout: timeout}.Retry(ctx, func(time.Duration) (bool, error) { return try() })
+}
+
+// forAll acts on all items at once. It reports the first few failures, since
+// those of a large cluster mostly share one cause.
+func forAll[Item any](ctx context.Context, items []Item, act func(Item) error) error {
+	const shown = 5
+	failures := slices.DeleteFunc(cluster.AskAll(items, act), func(err error) bool { return err == nil })
+	switch {
+	case len(failures) > 0 && ctx.Err() != nil:
+		return context.Cause(ctx)
+	case len(failures) > shown:
+		failures = append(failures[:shown], fmt.Errorf("and %d more", len(failures)-shown))
+	}
+	return errors.Join(failures...)
+}

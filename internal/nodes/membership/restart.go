@@ -1,0 +1,248 @@
+package membership
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/health/gate"
+	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/server/holder"
+	"github.com/rcm-cli/rcm/internal/support/poll"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// Restarter restarts one node. It may return before the node has stopped.
+type Restarter struct {
+	Run func(context.Context, *cluster.Node) error
+	// Timeout is the longest that Run takes.
+	Timeout time.Duration
+}
+
+// rollingRestart is a plan while it runs.
+type rollingRestart struct {
+	Operator
+	plan      *RestartPlan
+	restarter Restarter
+	// upAt is when each node that is done was seen to have restarted.
+	upAt      map[cluster.NodeID]time.Time
+	restarted []*cluster.Node
+}
+
+// Restart returns the nodes that it has restarted and that are ready again, even with an error.
+func (o Operator) Restart(ctx context.Context, plan *RestartPlan, restarter Restarter) ([]*cluster.Node, error) {
+	r := &rollingRestart{Operator: o, plan: plan, restarter: restarter, upAt: map[cluster.NodeID]time.Time{}}
+	err := r.run(ctx)
+	return r.restarted, err
+}
+
+func (r *rollingRestart) run(ctx context.Context) error {
+	for _, node := range r.plan.cluster.Reachable() { // an earlier run may have been killed
+		settings, _ := r.Client.Conn(node).Config(ctx, maxSyncReplicas) // where that is denied, nothing was set
+		r.restoreSyncDelay(ctx, node, settings.Int(maxSyncReplicas))
+	}
+	for _, node := range r.plan.Done { // the earlier run may have been killed while it waited for one
+		if r.upAt[node.ID] = time.Now(); node.IsReplica() && node.Info["master_link_status"] != "up" || node.Flags.Has(cluster.FlagFailed|cluster.FlagSuspected) {
+			if _, err := r.awaitReady(ctx, node, nil); err != nil {
+				return err
+			}
+		}
+	}
+	for _, step := range r.plan.Steps {
+		if step.Restart {
+			if err := r.restart(ctx, step); err != nil {
+				return err
+			}
+		}
+		// At once, so that a later run can tell who the master was. A node that has restarted
+		// has no election to wait out.
+		if step.Master && (step.Restart || !ownsSlots(step.Node)) {
+			if err := r.promote(ctx, step.Node.ID); err != nil {
+				return err
+			}
+		}
+	}
+	s, err := r.observeHealthy(ctx)
+	if err == nil {
+		r.warnOfMigrations(s)
+	}
+	for _, step := range r.plan.Steps {
+		if err == nil && step.Master && (s.Node(step.Node.ID) == nil || !ownsSlots(s.Node(step.Node.ID))) { // the servers have failed it over
+			err = r.promote(ctx, step.Node.ID)
+		}
+	}
+	return err
+}
+
+// warnOfMigrations names the replicas that the servers have moved to a shard whose own was down for long.
+func (r *rollingRestart) warnOfMigrations(s *cluster.Snapshot) {
+	before := r.plan.cluster
+	for _, node := range s.Filter((*cluster.Node).IsReplica) {
+		was, master := before.Node(node.ID), before.Node(node.MasterID)
+		if was != nil && master != nil && was.Reachable() && cmp.Or(was.MasterID, was.ID) != cmp.Or(master.MasterID, master.ID) {
+			r.report(Warning(fmt.Sprintf("%s has moved by itself to the shard of %s (replica migration); 'rcm spread' evens the shards out again", node, master)))
+		}
+	}
+}
+
+func (r *rollingRestart) observeHealthy(ctx context.Context) (*cluster.Snapshot, error) {
+	return r.Client.Await(ctx, r.settleTimeout(), func(s *cluster.Snapshot) error { return health.Require(s) })
+}
+
+func (r *rollingRestart) find(ctx context.Context, id cluster.NodeID) (*cluster.Snapshot, *cluster.Node, error) {
+	s, err := r.observeHealthy(ctx)
+	if err != nil {
+		return nil, nil, err
+	}
+	if s.Node(id) == nil {
+		return nil, nil, leftError(id)
+	}
+	return s, s.Node(id), nil
+}
+
+func (r *rollingRestart) restart(ctx context.Context, step RestartStep) error {
+	s, node, err := r.find(ctx, step.Node.ID)
+	if err == nil && ownsSlots(node) && !step.Downtime {
+		if err = r.demote(ctx, s, node); err == nil {
+			s, node, err = r.find(ctx, node.ID)
+		}
+	}
+	if err != nil {
+		return err
+	}
+	if err := poll.Sleep(ctx, time.Until(r.notBefore(s, node, step))); err != nil {
+		return err
+	}
+	if err := r.awaitLockElsewhere(ctx, s, node); err != nil {
+		return err
+	}
+	facts, err := r.ReadFacts(ctx, s.Filter(func(n *cluster.Node) bool { return n == node || n.ID == node.MasterID })...)
+	if err != nil {
+		return err
+	}
+	stop, err := gate.Erase(s, gate.Erasure{Node: node, Restart: true}, facts)
+	if err = cmp.Or(err, stop.Admit(r.Consent)); err != nil {
+		return err
+	}
+	resume, err := r.hold(ctx, s, stop, step.Downtime)
+	defer resume()
+	if err != nil {
+		return err
+	}
+	return r.runCommand(ctx, s, node, step)
+}
+
+// runCommand restarts a node, and returns when it is back with all that it had.
+func (r *rollingRestart) runCommand(ctx context.Context, s *cluster.Snapshot, node *cluster.Node, step RestartStep) (err error) {
+	var before standing
+	if node.Reachable() {
+		if before, err = r.readStanding(ctx, node); err != nil {
+			return err
+		}
+	}
+	if node.Reachable() && !step.Downtime {
+		if view, err := r.Client.Conn(node).View(ctx); err != nil {
+			return err
+		} else if !view.Own().Slots.IsZero() {
+			return fmt.Errorf("%s has just become a master, so it was not restarted", node)
+		}
+	}
+	if ctx.Err() != nil {
+		return context.Cause(ctx)
+	}
+	r.report(Step{Action: Restart, Node: node})
+	loaded := func() cluster.Info { return nil }
+	if step.Downtime {
+		ctx = context.WithoutCancel(ctx)
+		loaded = r.watchLoad(ctx, node)
+	}
+	// A command that is cut short could leave the node stopped. And a master's writes stay paused
+	// until it has restarted, which may be after the command has returned.
+	err = r.restarter.Run(context.WithoutCancel(ctx), node)
+	var back *cluster.Node
+	if err == nil {
+		back, err = r.awaitReady(ctx, node, s)
+	}
+	info := loaded()
+	switch {
+	case err != nil && step.Downtime:
+		return fmt.Errorf("%w\nIf %s has not stopped, it takes writes again, and a restart without a save would lose those", err, node)
+	case err != nil:
+		return err
+	case step.Downtime && info == nil:
+		info = back.Info
+	}
+	r.upAt[node.ID], r.restarted = time.Now(), append(r.restarted, back)
+	return r.checkComeback(ctx, back, before, info)
+}
+
+// notBefore lets a later run tell from the uptimes that a node was restarted by this one and,
+// where that is in doubt, that a master was restarted after its replicas.
+func (r *rollingRestart) notBefore(s *cluster.Snapshot, node *cluster.Node, step RestartStep) time.Time {
+	earliest := r.plan.Since.Add(startTimeError)
+	for _, sibling := range s.Replicas(node.MasterID) {
+		if after := r.upAt[sibling.ID].Add(2 * startTimeError); step.Master && after.After(earliest) {
+			earliest = after
+		}
+	}
+	return earliest
+}
+
+// awaitLockElsewhere gives the lock the time to return to the nodes that were restarted, since
+// it is lost with its last subscription.
+func (r *rollingRestart) awaitLockElsewhere(ctx context.Context, s *cluster.Snapshot, node *cluster.Node) error {
+	const enough = 3
+	others := answering(s.Nodes, func(n *cluster.Node) bool { return n != node })
+	if len(others) == 0 || len(others) > enough {
+		return nil
+	}
+	return poll.Schedule{Interval: pollInterval, Timeout: 3 * time.Second}.While(ctx, func() bool {
+		return !slices.ContainsFunc(others, func(other *cluster.Node) bool {
+			subscribers, err := holder.Subscribers(ctx, r.Client.Conn(other))
+			return subscribers > 0 || cluster.Unavailable(err)
+		})
+	})
+}
+
+// demote promotes a replica that this run has restarted, unless it is to restart none.
+func (r *rollingRestart) demote(ctx context.Context, s *cluster.Snapshot, master *cluster.Node) error {
+	candidates := r.plan.successors(s.Replicas(master.ID), func(n *cluster.Node) bool { return !r.upAt[n.ID].IsZero() })
+	facts, err := r.Examine(ctx, s, master)
+	if err != nil {
+		return err
+	}
+	replica := bestReplica(s, master, candidates, gate.Graceful, facts, nil)
+	if replica == nil {
+		return fmt.Errorf("%s is a master, and has no restarted replica that could take over; see 'rcm check %s'", master, s.Entry)
+	}
+	plan, err := planHandover(s, replica, facts, true)
+	if err != nil {
+		return err
+	}
+	if err := r.Failover(ctx, plan); err != nil {
+		return err
+	}
+	// Clients recover from a closed port by themselves, so this only spares them a failed call.
+	_, err = r.awaitQuiet(ctx, master, false, 300*time.Millisecond, briefWait)
+	return err
+}
+
+// promote makes a node the master of its shard, if it is not.
+func (r *rollingRestart) promote(ctx context.Context, id cluster.NodeID) error {
+	s, node, err := r.find(ctx, id)
+	if err != nil || node.IsMaster() {
+		return err
+	}
+	master := s.Node(node.MasterID)
+	if master == nil {
+		return leftError(node.MasterID)
+	}
+	// The gate lets an old master follow a newer one, but this one is not about to be upgraded.
+	if err := compat.CheckLoads(master, node, compat.Abilities{}, compat.Abilities{}); err != nil && node.Reachable() {
+		return fmt.Errorf("%w, so that is not promoted; upgrade %s first", err, master)
+	}
+	return r.HandOver(ctx, s, node, false)
+}

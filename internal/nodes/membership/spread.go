@@ -1,0 +1,150 @@
+package membership
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/health/gate"
+	"github.com/rcm-cli/rcm/internal/health/risk"
+	"github.com/rcm-cli/rcm/internal/placement"
+	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// SpreadPlan leads a running cluster to a better placement.
+type SpreadPlan struct {
+	placement.Plan
+	// Missed are the goals that the result still misses.
+	Missed []placement.Risk
+	// Evacuated are the nodes whose marks are cleared.
+	Evacuated []*cluster.Node
+	Risks     []risk.Risk
+
+	asked risk.Flag
+}
+
+// PlanSpread plans for the shards that own slots and the nodes that answer. With force, a
+// replica that has diverged may be promoted.
+func PlanSpread(s *cluster.Snapshot, zones placement.Zones, facts gate.Facts, force bool) (*SpreadPlan, error) {
+	if err := health.Require(s); err != nil {
+		return nil, err
+	}
+	plan := &SpreadPlan{Plan: placement.Spread(zones.Shards(s)), Evacuated: marked(s.Nodes, facts)}
+	if plan.Missed = placement.Risks(plan.Shards); force {
+		plan.asked = risk.Force
+	}
+	changed := map[cluster.NodeID]bool{} // by an earlier step, so that the snapshot shows another role
+	for _, step := range slices.Concat(plan.Rounds...) {
+		node, from := s.Node(step.Node.ID()), s.Node(step.From.ID())
+		var verdict gate.Verdict
+		switch {
+		case step.Action == placement.Resync:
+			f, err := gate.Follow(s, gate.Following{Node: node, Master: s.Node(step.To.ID()), Drained: changed[node.ID] || changed[from.ID]}, facts)
+			if err != nil {
+				return nil, err
+			}
+			verdict, changed[step.To.ID()] = f.Verdict, true
+		case changed[node.ID] || node.MasterID != from.ID:
+			verdict.Risks = gate.Succeed(s, gate.Promotion{Replica: node, Master: from}, facts)
+		default:
+			failover, err := plan.failover(s, node, facts)
+			if err != nil {
+				return nil, err
+			}
+			verdict = failover.Verdict
+		}
+		plan.Risks, changed[node.ID], changed[from.ID] = append(plan.Risks, verdict.Risks...), true, true
+	}
+	return plan, nil
+}
+
+func (p *SpreadPlan) failover(s *cluster.Snapshot, replica *cluster.Node, facts gate.Facts) (*FailoverPlan, error) {
+	return PlanFailover(s, replica, gate.Promotion{Mode: gate.Graceful, Asked: p.asked, Named: true}, facts)
+}
+
+// Spread runs the plan a round at a time. It looks at the cluster before each
+// round, and stops if a step is no longer safe.
+func (o Operator) Spread(ctx context.Context, plan *SpreadPlan) error {
+	if err := o.unmark(ctx, plan.Evacuated...); err != nil {
+		return err
+	}
+	for _, round := range plan.Rounds {
+		wait := nodestate.Wait{MaxWait: o.settleTimeout()}
+		s, err := wait.Observe(ctx, o.Client, nil)
+		if err == nil {
+			err = wait.Require(s)
+		}
+		if err != nil {
+			return err
+		}
+		facts, err := o.Examine(ctx, s, s.Filter(func(n *cluster.Node) bool {
+			return slices.ContainsFunc(round, func(step placement.Step) bool { return n.ID == step.From.ID() || n.ID == step.To.ID() })
+		})...)
+		if err != nil {
+			return err
+		}
+		failover, resyncs, err := plan.prepare(s, round, facts)
+		if err != nil {
+			return err
+		}
+		if failover != nil {
+			if err := o.Failover(ctx, failover); err != nil {
+				return err
+			}
+		}
+		if err := o.resync(ctx, s, resyncs); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// prepare checks a round against the cluster as it is.
+func (p *SpreadPlan) prepare(s *cluster.Snapshot, round []placement.Step, facts gate.Facts) (failover *FailoverPlan, resyncs []gate.Following, err error) {
+	if err := health.Require(s); err != nil {
+		return nil, nil, err
+	}
+	for _, step := range round {
+		node, from, to := s.Node(step.Node.ID()), s.Node(step.From.ID()), s.Node(step.To.ID())
+		switch {
+		case node == nil || from == nil || node.MasterID != from.ID || step.Action == placement.Resync && (to == nil || !to.IsMaster()):
+			return nil, nil, fmt.Errorf("roles around %s have changed since the plan was made; run 'rcm spread' again", health.NameOf(s, step.Node.ID()))
+		case step.Action == placement.Failover:
+			if failover, err = p.failover(s, node, facts); err != nil {
+				return nil, nil, err
+			}
+		case !slices.ContainsFunc(s.Replicas(from.ID), func(n *cluster.Node) bool { return n != node && gate.OutOfSync(n, from) == nil }):
+			return nil, nil, fmt.Errorf("%s has become the only synced replica of %s, so it stays; run 'rcm spread' again", node, from)
+		default:
+			resync, err := gate.Follow(s, gate.Following{Node: node, Master: to}, facts)
+			if err != nil {
+				return nil, nil, err
+			}
+			resyncs = append(resyncs, resync)
+		}
+	}
+	return failover, resyncs, nil
+}
+
+func (o Operator) resync(ctx context.Context, s *cluster.Snapshot, resyncs []gate.Following) error {
+	if len(resyncs) == 0 {
+		return nil
+	}
+	var roles []role
+	for _, f := range resyncs {
+		o.report(Step{Replicate, f.Node, f.Master})
+		if err := o.Replicate(ctx, f); err != nil {
+			return err
+		}
+		roles = append(roles, roleOf(f))
+	}
+	if err := o.awaitGoal(ctx, goalIn(s, roles...)); err != nil {
+		return err
+	}
+	for _, r := range roles {
+		o.clearRejections(ctx, r.node)
+	}
+	return nil
+}

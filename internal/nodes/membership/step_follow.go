@@ -1,0 +1,61 @@
+package membership
+
+import (
+	"context"
+	"time"
+
+	"github.com/rcm-cli/rcm/internal/health/gate"
+	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/server/gossip"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// Replicate makes a member follow a master.
+func (o Operator) Replicate(ctx context.Context, f gate.Following) error {
+	return o.follow(ctx, roleOf(f), f.Verdict)
+}
+
+func roleOf(f gate.Following) role {
+	return role{node: f.Node, master: f.Master, linkOptional: f.LockedOut}
+}
+
+// follow makes a node follow the master of its role. A node that is joining meets that master first.
+func (o Operator) follow(ctx context.Context, r role, verdict gate.Verdict) error {
+	if err := o.Admit(ctx, verdict); err != nil {
+		return err
+	}
+	var met time.Time
+	conn := o.Client.Conn(r.node)
+	err := retry(ctx, o.settleTimeout(), func() (bool, error) {
+		err := conn.Do(ctx, "CLUSTER", "REPLICATE", string(r.master.ID)).Err
+		unknown := compat.Is(err, compat.UnknownNode)
+		if unknown && r.joining && time.Since(met) > repeatAfter {
+			met = time.Now()
+			if err := o.meet(ctx, r.node, r.master); err != nil {
+				return cluster.Transient(err), err
+			}
+		}
+		// The node may not have heard yet that its master was promoted.
+		return unknown || compat.Is(err, compat.NotAMaster) || cluster.Transient(err), err
+	})
+	if compat.Is(err, compat.UnknownNode) {
+		return &UnsettledError{After: o.settleTimeout(), Reasons: []string{cannotSee([]*cluster.Node{r.node}, r.master), busAdvice}}
+	}
+	return err
+}
+
+// meet starts a handshake between two nodes, from the side that can name the other.
+func (o Operator) meet(ctx context.Context, a, b *cluster.Node) error {
+	if !gossip.CanAddress(a.Address, b.Address) {
+		a, b = b, a
+	}
+	return o.Client.Conn(a).Do(ctx, gossip.Meet(&b.Member)...).Err
+}
+
+// skipDemotedMaster points a replica at the master that its own has come to follow. It keeps its
+// shard and its data, so this needs no gate. A failure shows in the next reading.
+func (o Operator) skipDemotedMaster(ctx context.Context, r *reading) {
+	if r.followsDemotedMaster() {
+		o.Client.Conn(r.node).Do(ctx, "CLUSTER", "REPLICATE", string(r.master.ID))
+	}
+}

@@ -1,0 +1,229 @@
+// Package content reads a value through the ordinary commands of its type, a
+// chunk at a time. That works between any two servers and at any size, both to
+// copy a value and to compare two.
+package content
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+const (
+	chunkBytes         = 256 << 10
+	chunkElements      = 1000
+	firstChunkElements = 16
+	// Small elements say nothing of those that follow, so a limit on replies allows this much for each.
+	largeElement = 128 << 10
+)
+
+// Server is where a value lives.
+type Server struct {
+	Run     func(context.Context, ...cluster.Command) cluster.Replies
+	Version cluster.Version
+	// MaxReply, if set, is a size that replies should stay below. It must be the same on both sides
+	// of a comparison.
+	MaxReply int64
+
+	coreOnly bool // see [SameCore]
+}
+
+// A step is a command, without its key, that rebuilds one element of a value.
+type step struct {
+	verb     string   // the words before the key
+	args     []string // the words after it
+	identity []string // what to compare in place of args, if equal values can have different ones
+	ordered  bool     // its position among the steps matters
+}
+
+// walker turns a value into steps. Its first failure ends the walk.
+type walker struct {
+	server Server
+	peer   cluster.Version // of the server that the value is copied to or compared with
+	key    string
+	visit  func(step) error
+	count  int // how many elements to ask for next
+	rest   remainder
+	err    error
+
+	chunkBytes, maxCount int
+}
+
+// walks has the types whose steps rebuild a value.
+func walks() map[string]func(*walker, context.Context) {
+	return map[string]func(*walker, context.Context){
+		"string": (*walker).text,
+		"list":   (*walker).list,
+		"set":    (*walker).set,
+		"zset":   (*walker).sortedSet,
+		"hash":   (*walker).hash,
+		"stream": (*walker).stream,
+		"array":  (*walker).array,
+	}
+}
+
+// Readable reports whether values of a type, as TYPE names it, can be read in
+// chunks and rebuilt from them. The types of modules cannot.
+func Readable(kind string) bool { return walks()[kind] != nil }
+
+// ErrOpaque means that a value can be read only as a dump.
+var ErrOpaque = errors.New("the value can be read only as a dump")
+
+// walk visits the steps of a value, and returns the state that they leave out.
+func walk(ctx context.Context, server Server, peer cluster.Version, key, kind string, visit func(step) error) (remainder, error) {
+	w := &walker{server: server, peer: peer, key: key, visit: visit, chunkBytes: chunkBytes, maxCount: chunkElements}
+	if limit := server.MaxReply; limit > 0 {
+		w.chunkBytes, w.maxCount = int(min(limit/4, chunkBytes)), int(max(1, min(limit/largeElement, chunkElements)))
+	}
+	w.count = min(firstChunkElements, w.maxCount)
+	switch {
+	case Readable(kind):
+		walks()[kind](w, ctx)
+	case kind == "vectorset":
+		w.vectorSet(ctx)
+	default:
+		w.err = ErrOpaque
+	}
+	return w.rest, w.err
+}
+
+// shared reports whether both servers have a feature, so that its state is copied and compared.
+func (w *walker) shared(feature compat.Feature) bool {
+	return feature.In(w.server.Version) && feature.In(w.peer)
+}
+
+func (w *walker) ask(ctx context.Context, command ...string) (reply cluster.Reply) {
+	if w.err == nil {
+		reply = w.server.Run(ctx, command)[0]
+		w.err = reply.Err
+	}
+	return reply
+}
+
+func (w *walker) emit(s step) {
+	if w.err == nil {
+		w.err = w.visit(s)
+	}
+}
+
+// resizeChunk sizes the next chunk from the last one.
+func (w *walker) resizeChunk(elements, bytes int) {
+	fitting := int64(w.chunkBytes) * int64(elements) / int64(bytes+1)
+	w.count = max(1, int(min(fitting, int64(4*w.count), int64(w.maxCount))))
+}
+
+func size(words []string) (bytes int) {
+	for _, word := range words {
+		bytes += len(word)
+	}
+	return bytes
+}
+
+func (w *walker) text(ctx context.Context) {
+	for start, more := 0, true; more && w.err == nil; start += w.chunkBytes {
+		chunk := w.ask(ctx, "GETRANGE", w.key, strconv.Itoa(start), strconv.Itoa(start+w.chunkBytes-1)).Text()
+		s := step{verb: "APPEND", args: []string{chunk}, ordered: true}
+		if start == 0 {
+			s.identity = withoutCachedCount(chunk)
+		}
+		w.emit(s)
+		more = len(chunk) == w.chunkBytes
+	}
+}
+
+// withoutCachedCount returns a HyperLogLog without the bytes that PFCOUNT rewrites, and nil
+// for any other string.
+func withoutCachedCount(text string) []string {
+	const dense, sparse, headerSize = "HYLL\x00\x00\x00\x00", "HYLL\x01\x00\x00\x00", 16
+	if len(text) <= headerSize || !strings.HasPrefix(text, dense) && !strings.HasPrefix(text, sparse) {
+		return nil
+	}
+	return []string{text[:len(dense)], text[headerSize:]}
+}
+
+// byIndex pages through LRANGE or ZRANGE, whose elements are width words long.
+func (w *walker) byIndex(ctx context.Context, verb string, options []string, width int, each func([]string)) {
+	for start, more := 0, true; more && w.err == nil; {
+		words := w.ask(ctx, append([]string{verb, w.key, strconv.Itoa(start), strconv.Itoa(start + w.count - 1)}, options...)...).Strings()
+		for element := range slices.Chunk(words, width) {
+			each(element)
+		}
+		start, more = start+w.count, len(words) == w.count*width
+		w.resizeChunk(len(words)/width, size(words))
+	}
+}
+
+// byCursor pages through SSCAN or HSCAN.
+func (w *walker) byCursor(ctx context.Context, verb string, width int, each func(page []string)) {
+	for cursor, more := "0", true; more && w.err == nil; more = cursor != "0" {
+		reply := w.ask(ctx, verb, w.key, cursor, "COUNT", strconv.Itoa(w.count)).Items()
+		if len(reply) != 2 {
+			return
+		}
+		cursor = reply[0].Text()
+		if words := reply[1].Strings(); len(words) > 0 {
+			each(words)
+			w.resizeChunk(len(words)/width, size(words))
+		}
+	}
+}
+
+func (w *walker) list(ctx context.Context) {
+	w.byIndex(ctx, "LRANGE", nil, 1, func(item []string) { w.emit(step{verb: "RPUSH", args: item, ordered: true}) })
+}
+
+func (w *walker) sortedSet(ctx context.Context) {
+	w.byIndex(ctx, "ZRANGE", []string{"WITHSCORES"}, 2, func(pair []string) {
+		member, score := pair[0], pair[1]
+		w.emit(step{verb: "ZADD", args: []string{score, member}, identity: []string{canonicalFloat(score), member}})
+	})
+}
+
+// canonicalFloat is needed because servers print the same number with different digits, and
+// only some keep -0.
+func canonicalFloat(text string) string {
+	number, err := strconv.ParseFloat(text, 64)
+	if err != nil {
+		return text
+	}
+	return strconv.FormatFloat(number+0, 'g', -1, 64)
+}
+
+func (w *walker) set(ctx context.Context) {
+	w.byCursor(ctx, "SSCAN", 1, func(members []string) {
+		for member := range slices.Chunk(members, 1) {
+			w.emit(step{verb: "SADD", args: member})
+		}
+	})
+}
+
+func (w *walker) hash(ctx context.Context) {
+	w.byCursor(ctx, "HSCAN", 2, func(words []string) {
+		pairs := slices.Collect(slices.Chunk(words, 2))
+		var expiries []cluster.Reply
+		if compat.HashFieldTTLs.In(w.server.Version) {
+			ask := []string{"HPEXPIRETIME", w.key, "FIELDS", strconv.Itoa(len(pairs))}
+			for _, pair := range pairs {
+				ask = append(ask, pair[0])
+			}
+			expiries = w.ask(ctx, ask...).Items()
+		}
+		const permanent = -1
+		expires := func(i int) bool { return i < len(expiries) && expiries[i].Int() != permanent }
+		for i, pair := range pairs {
+			if !w.server.coreOnly || !expires(i) {
+				w.emit(step{verb: "HSET", args: pair})
+			}
+		}
+		for i, pair := range pairs {
+			if !w.server.coreOnly && expires(i) { // a field that has gone since HSCAN gets a time in the past
+				w.emit(step{verb: "HPEXPIREAT", args: []string{strconv.FormatInt(max(expiries[i].Int(), 1), 10), "FIELDS", "1", pair[0]}})
+			}
+		}
+	})
+}

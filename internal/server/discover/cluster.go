@@ -1,0 +1,130 @@
+package discover
+
+import (
+	"cmp"
+	"slices"
+	"strings"
+
+	"github.com/rcm-cli/rcm/internal/server/gossip"
+	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// Cluster is a snapshot, and what else was found at the given addresses. Only
+// Snapshot is required.
+type Cluster struct {
+	*cluster.Snapshot
+	Given []cluster.Address
+	// At holds the address at which a node was found, if not through its peers.
+	At        map[cluster.NodeID]cluster.Address
+	Outsiders []Outsider
+	// Unanswered has the address and the error for each given address that belongs to
+	// no member, and at which no cluster node identified itself.
+	Unanswered []*cluster.Node
+}
+
+// Outsider is a cluster node that is not a member.
+type Outsider struct {
+	*cluster.Node
+	// Given is false if it was found at the address of a lost member.
+	Given bool
+}
+
+// Addr returns the ADDR argument that finds the cluster again, with more addresses.
+func (c Cluster) Addr(more ...cluster.Address) string {
+	addresses := c.Given
+	if addresses == nil {
+		addresses = []cluster.Address{c.Entry.Address}
+	}
+	var texts []string
+	for _, address := range slices.Concat(addresses, more) {
+		texts = append(texts, address.String())
+	}
+	return strings.Join(texts, ",")
+}
+
+// Unidentified returns the unanswered addresses at which a server is alive. Any of
+// them may be a lost member.
+func (c Cluster) Unidentified() (alive []*cluster.Node) {
+	for _, node := range c.Unanswered {
+		if nodestate.Of(node).Unusable() || nodestate.Hangs(node) {
+			alive = append(alive, node)
+		}
+	}
+	return alive
+}
+
+// MeetTarget returns a live node's entry with the address at which its peers can reach
+// it. The address where rcm found it is not used if it has another port or is a
+// loopback address: that is a port-forward, which peers cannot use.
+func (c Cluster) MeetTarget(node *cluster.Node) *cluster.Member {
+	target := *node.View.Own()
+	if at, ok := c.At[node.ID]; ok && at.Port == target.Address.Port && gossip.CanAddress(node.Address, at) {
+		target.Address = at
+	} else {
+		target.Address.Host = node.Address.Host
+	}
+	return &target
+}
+
+// StaleAddress is a live node's entry for a live peer, with no address or an old one.
+type StaleAddress struct {
+	Viewer, Peer *cluster.Node
+	Entry        *cluster.Member
+}
+
+// StaleAddresses returns the entries that keep live nodes from reaching each other.
+func (c Cluster) StaleAddresses() []StaleAddress {
+	var stale []StaleAddress
+	for _, viewer := range c.Reachable() {
+		for i := range viewer.View.Members {
+			entry := &viewer.View.Members[i]
+			if entry.ID == viewer.ID || HasLink(entry) {
+				continue
+			}
+			if peer := c.Node(entry.ID); peer != nil && peer.Reachable() && entry.Address != c.MeetTarget(peer).Address {
+				stale = append(stale, StaleAddress{viewer, peer, entry})
+			}
+		}
+	}
+	return stale
+}
+
+// readdress gives the nodes that have moved their new addresses, which none of their peers knows yet.
+func (c Cluster) readdress() {
+	for id := range c.At {
+		node := c.Node(id)
+		if node == nil || !node.Reachable() || len(c.Nodes) == 1 {
+			continue
+		}
+		if target := c.MeetTarget(node).Address; target != node.Address && !c.hasLinkTo(node) {
+			node.Address = target
+		}
+	}
+	slices.SortFunc(c.Nodes, func(a, b *cluster.Node) int { return cmp.Or(a.Address.Compare(b.Address), cmp.Compare(a.ID, b.ID)) })
+}
+
+func (c Cluster) hasLinkTo(node *cluster.Node) bool {
+	return slices.ContainsFunc(c.Nodes, func(viewer *cluster.Node) bool {
+		if viewer == node || !viewer.Reachable() {
+			return false
+		}
+		entry := viewer.View.Member(node.ID)
+		return entry != nil && HasLink(entry)
+	})
+}
+
+// HasLink reports whether the viewer of an entry is in touch with that node.
+func HasLink(entry *cluster.Member) bool {
+	return entry.Linked && !entry.Flags.Has(cluster.FlagFailed|cluster.FlagSuspected|cluster.FlagNoAddress)
+}
+
+// IsAlone reports whether a live node knows no other.
+func IsAlone(node *cluster.Node) bool {
+	return !slices.ContainsFunc(node.View.Members, func(m cluster.Member) bool { return m.ID != node.ID && !m.Flags.Has(cluster.FlagHandshake) })
+}
+
+// ReplicationSource returns the address from which a replica copies, or tries to.
+func ReplicationSource(replica *cluster.Node) cluster.Address {
+	return cluster.Address{Host: replica.Info["master_host"], Port: int(replica.Info.Int("master_port"))}
+}

@@ -1,0 +1,151 @@
+// Package discover finds a cluster through all the addresses that the user gave. It
+// also finds the servers there that are not members, and the members that have moved.
+package discover
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/rcm-cli/rcm/internal/server/gossip"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// Finder looks for a cluster.
+type Finder struct {
+	Client     *cluster.Client
+	Given      []cluster.Address
+	PreferIPv6 bool
+}
+
+// server is what answered at an address.
+type server struct {
+	*cluster.Node
+	at    cluster.Address // with an IP for its host, if that can be resolved
+	given bool
+}
+
+// Find fails only if no given address leads to a cluster node.
+func (f Finder) Find(ctx context.Context) (Cluster, error) {
+	servers := f.inspect(ctx, f.Given, true)
+	entry, err := chooseEntry(servers)
+	if err != nil {
+		return Cluster{}, err
+	}
+	asked := map[cluster.Address]bool{}
+	for _, server := range servers {
+		asked[server.at] = true
+	}
+	roots := []*cluster.Node{entry}
+	for {
+		s, err := f.Client.ObserveFrom(ctx, roots[0], roots[1:]...)
+		if err != nil {
+			return Cluster{}, err
+		}
+		more := slices.DeleteFunc(addressesToInspect(s), func(a cluster.Address) bool { return asked[a] })
+		for _, address := range more {
+			asked[address] = true
+		}
+		servers = append(servers, f.inspect(ctx, more, false)...)
+		before := len(roots)
+		for _, server := range servers {
+			if server.isMissingFrom(s) && !slices.ContainsFunc(roots, func(n *cluster.Node) bool { return n.ID == server.ID }) {
+				roots = append(roots, server.Node)
+			}
+		}
+		if len(roots) == before {
+			return f.assemble(ctx, s, servers), nil
+		}
+	}
+}
+
+func (f Finder) inspect(ctx context.Context, addresses []cluster.Address, given bool) []server {
+	return cluster.AskAll(addresses, func(address cluster.Address) server {
+		node, err := f.Client.Inspect(ctx, address)
+		if err != nil {
+			node = &cluster.Node{Member: cluster.Member{Address: address}, Err: err}
+		}
+		if ip, err := gossip.Resolve(ctx, f.Client, address.Host, f.PreferIPv6); err == nil {
+			address.Host = ip
+		}
+		return server{node, address, given}
+	})
+}
+
+// chooseEntry prefers the first node that has peers. One without may be an empty
+// server that has replaced a member.
+func chooseEntry(servers []server) (*cluster.Node, error) {
+	var nodes []*cluster.Node
+	var failures []error
+	for _, server := range servers {
+		if !server.Reachable() {
+			failures = append(failures, server.Err)
+			continue
+		}
+		nodes = append(nodes, server.Node)
+	}
+	if nodes == nil {
+		return nil, errors.Join(failures...)
+	}
+	if i := slices.IndexFunc(nodes, func(n *cluster.Node) bool { return !IsAlone(n) }); i >= 0 {
+		return nodes[i], nil
+	}
+	return slices.MaxFunc(nodes, func(a, b *cluster.Node) int {
+		return cmp.Or(cmp.Compare(a.Info.Keys(), b.Info.Keys()), cmp.Compare(a.Slots.Len(), b.Slots.Len()))
+	}), nil
+}
+
+// addressesToInspect returns the addresses of lost members that are worth inspecting: another
+// member answers there, or a server that may have a slot owner's keys. Peers drop
+// such an address at once, but a replica still has it as its master_host.
+func addressesToInspect(s *cluster.Snapshot) []cluster.Address {
+	var addresses []cluster.Address
+	for _, node := range s.Filter(func(n *cluster.Node) bool { return !n.Reachable() }) {
+		if stranger, taken := errors.AsType[*cluster.StrangerError](node.Err); taken && (s.Node(stranger.Got) != nil || !node.Slots.IsZero()) {
+			addresses = append(addresses, node.Address)
+		}
+		for _, replica := range s.Replicas(node.ID) {
+			if node.Address.Host == "" && replica.Info["master_link_status"] == "up" {
+				addresses = append(addresses, ReplicationSource(replica))
+			}
+		}
+	}
+	slices.SortFunc(addresses, cluster.Address.Compare)
+	return slices.Compact(addresses)
+}
+
+// isMissingFrom reports whether the server is a member that the snapshot did not
+// reach: one that has moved, or that its peers have forgotten.
+func (s server) isMissingFrom(snapshot *cluster.Snapshot) bool {
+	if !s.Reachable() {
+		return false
+	}
+	if member := snapshot.Node(s.ID); member != nil {
+		return !member.Reachable()
+	}
+	return s.given && slices.ContainsFunc(s.View.Members, func(m cluster.Member) bool { return snapshot.Node(m.ID) != nil })
+}
+
+func (f Finder) assemble(ctx context.Context, s *cluster.Snapshot, servers []server) Cluster {
+	c := Cluster{Snapshot: s, Given: f.Given, At: map[cluster.NodeID]cluster.Address{}}
+	for _, server := range servers {
+		_, seen := c.At[server.ID]
+		switch {
+		case !server.Reachable():
+			// At a member's address, the failure is that member's.
+			if server.given && !slices.ContainsFunc(s.Nodes, func(n *cluster.Node) bool { return n.Address == server.at && !n.Reachable() }) {
+				c.Unanswered = append(c.Unanswered, server.Node)
+			}
+		case seen:
+		case s.Node(server.ID) == nil:
+			c.At[server.ID], server.Address = server.at, server.at
+			c.Outsiders = append(c.Outsiders, Outsider{server.Node, server.given})
+		default:
+			c.At[server.ID] = server.at
+		}
+	}
+	f.dropPendingLinks(ctx, c)
+	c.readdress()
+	return c
+}

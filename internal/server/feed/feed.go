@@ -1,0 +1,153 @@
+// Package feed learns from a server which of its keys change: by client tracking, or else by
+// keyspace notifications. Neither can be resumed, so a feed ends with its connection.
+package feed
+
+import (
+	"context"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/rcm-cli/rcm/internal/server/wire"
+	"github.com/rcm-cli/rcm/internal/support/poll"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// Method is a way to learn of changes.
+type Method string
+
+// The methods.
+const (
+	Tracking      Method = "tracking"
+	Notifications Method = "notifications"
+)
+
+// Handler must not block, or the server would have to buffer the feed.
+type Handler struct {
+	// Changed gets a name that is valid only during the call. It may be of any database.
+	Changed func(key []byte)
+	// Flushed means that some database was emptied. Notifications never tell.
+	Flushed func()
+}
+
+// Feed is a subscription to one server.
+type Feed struct {
+	Method Method
+
+	conn    *wire.Conn
+	timeout time.Duration
+	word    []byte
+
+	pinging sync.Mutex
+	pings   int64
+	pongs   atomic.Int64
+}
+
+// Open subscribes. The feed reports every later change, and ends with ctx.
+func Open(ctx context.Context, server cluster.Conn, method Method, timeout time.Duration) (*Feed, error) {
+	conn, err := wire.Dial(ctx, server, timeout)
+	if err != nil {
+		return nil, err
+	}
+	if err := subscribe(conn, method); err != nil {
+		conn.Close()
+		return nil, err
+	}
+	return &Feed{Method: method, conn: conn, timeout: timeout}, nil
+}
+
+func subscribe(conn *wire.Conn, method Method) error {
+	do := func(command ...string) error {
+		conn.Send(command...)
+		return conn.Outcome(command[0]).Err
+	}
+	if method == Notifications {
+		return do("PSUBSCRIBE", "__keyevent@*__:*")
+	}
+	if err := do("HELLO", "3"); err != nil {
+		return err
+	}
+	// A subscriber has an output limit, which guards the server's memory if rcm stops reading.
+	// Tracking works without it.
+	_ = do("SUBSCRIBE", "__redis__:invalidate")
+	return do("CLIENT", "TRACKING", "on", "BCAST")
+}
+
+// Close ends the subscription.
+func (f *Feed) Close() { f.conn.Close() }
+
+// Read passes on the changes until the connection fails.
+func (f *Feed) Read(ctx context.Context, handler Handler) error {
+	// The answers show that a server without writes is still there.
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
+	go func() {
+		for poll.Sleep(ctx, min(500*time.Millisecond, f.timeout/4)) == nil {
+			f.ping()
+		}
+	}()
+	for f.conn.Err() == nil {
+		f.readMessage(handler)
+	}
+	return f.conn.Err()
+}
+
+func (f *Feed) readMessage(handler Handler) {
+	head := f.conn.Next("PING")
+	if head.Kind != wire.Push && head.Kind != wire.Array {
+		if f.conn.Err() == nil { // a refusal of PING, such as MISCONF, is an answer too
+			f.pongs.Add(1)
+		}
+		return
+	}
+	rest := head.N - 1
+	switch string(f.readWord()) {
+	case "pong":
+		f.pongs.Add(1)
+	case "invalidate":
+		keys := f.conn.Next("CLIENT TRACKING")
+		if rest--; keys.Kind == wire.Null {
+			handler.Flushed()
+		}
+		for ; keys.N > 0 && f.conn.Err() == nil; keys.N-- {
+			handler.Changed(f.readWord())
+		}
+	case "pmessage": // the pattern, the channel and the key
+		f.readWord()
+		f.readWord()
+		handler.Changed(f.readWord())
+		rest -= 3
+	}
+	for ; rest > 0 && f.conn.Err() == nil; rest-- {
+		f.conn.Outcome("SUBSCRIBE")
+	}
+}
+
+func (f *Feed) readWord() []byte {
+	n := int(max(0, f.conn.Next("SUBSCRIBE").N))
+	f.word = slices.Grow(f.word[:0], n)[:n]
+	f.conn.Fill(f.word)
+	return f.word
+}
+
+func (f *Feed) ping() (number int64) {
+	f.pinging.Lock()
+	defer f.pinging.Unlock()
+	f.conn.Ping()
+	f.pings++
+	return f.pings
+}
+
+// Sync returns once Read has passed on every write that the server had acknowledged before the
+// call. It takes two round trips, because a server sends the names at the end of its event loop,
+// after the answer to a PING of the same iteration. If the feed has failed, it waits for ctx.
+func (f *Feed) Sync(ctx context.Context) error {
+	for range 2 {
+		number := f.ping()
+		if err := (poll.Schedule{Interval: 200 * time.Microsecond, MaxInterval: 10 * time.Millisecond}).While(ctx, func() bool { return f.pongs.Load() < number }); err != nil {
+			return err
+		}
+	}
+	return nil
+}

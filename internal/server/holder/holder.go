@@ -1,0 +1,146 @@
+// Package holder finds out who holds a cluster's lock. The holder says that in the name of its
+// subscription, which CLIENT LIST shows, so nothing is stored and nothing outlives the process.
+package holder
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/dustin/go-humanize"
+
+	"github.com/rcm-cli/rcm/internal/server/lease"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// StatusInterval is how often a holder updates its status during a move.
+const StatusInterval = 250 * time.Millisecond
+
+// A holder that is silent for this long is stopped or cut off.
+const maxSilence = 10 * time.Second
+
+// Kind says what holds the lock.
+type Kind string
+
+// The kinds.
+const (
+	RCM     Kind = "rcm"
+	Foreign Kind = "foreign" // a subscriber without rcm's name
+	Unknown Kind = "unknown" // CLIENT LIST is refused
+)
+
+// Holder is a subscriber to the lock's channel.
+type Holder struct {
+	Kind Kind
+	// Node is where it was seen.
+	Node *cluster.Node
+	// Client is its own address. It is empty if it cannot be told from other subscribers.
+	Client   string
+	ClientID string
+
+	Process *Process // nil unless it is the rcm command
+	Move    *Move    // nil unless it is moving slots
+	// Silence is the time since its last heartbeat. Its lock lapses when that exceeds Term.
+	Silence, Term time.Duration
+}
+
+// IsMoving reports whether it is an rcm that moves slots, and is alive. The holder may be nil.
+func (h *Holder) IsMoving() bool { return h != nil && h.Move != nil && h.Silence < maxSilence }
+
+// Find returns the holder of the lock, or nil if there is none. It fails if no node will say.
+func Find(ctx context.Context, client *cluster.Client, s *cluster.Snapshot) (*Holder, error) {
+	nodes := cluster.LockNodes(s)
+	replies := cluster.AskAll(nodes, func(node *cluster.Node) cluster.Reply { return client.Conn(node).Do(ctx, countSubscribers...) })
+	if !slices.ContainsFunc(replies, func(reply cluster.Reply) bool { return reply.Err == nil }) {
+		return nil, cluster.Replies(replies).Err()
+	}
+	var subscribed []*cluster.Node
+	for i, node := range nodes {
+		if countOf(replies[i]) > 0 {
+			subscribed = append(subscribed, node)
+		}
+	}
+	// CLIENT LIST takes the longer the more clients a node has.
+	slices.SortStableFunc(subscribed, func(a, b *cluster.Node) int {
+		return cmp.Compare(a.Info.Int("connected_clients"), b.Info.Int("connected_clients"))
+	})
+	const mostAsked = 3
+	var first *Holder
+	for _, node := range subscribed[:min(len(subscribed), mostAsked)] {
+		found := findOn(ctx, client.Conn(node), node)
+		if found != nil && found.Kind == RCM {
+			return found, nil
+		}
+		first = cmp.Or(first, found)
+	}
+	return first, nil
+}
+
+// Subscribers counts the subscribers to the lock's channel on one node.
+func Subscribers(ctx context.Context, conn cluster.Conn) (int64, error) {
+	reply := conn.Do(ctx, countSubscribers...)
+	return countOf(reply), reply.Err
+}
+
+var countSubscribers = cluster.Command{"PUBSUB", "NUMSUB", cluster.LockChannel}
+
+func countOf(reply cluster.Reply) int64 { return reply.Fields()[cluster.LockChannel].Int() }
+
+func findOn(ctx context.Context, conn cluster.Conn, node *cluster.Node) *Holder {
+	replies := conn.Pipeline(ctx, cluster.Command{"CLIENT", "LIST", "TYPE", "pubsub"}, countSubscribers)
+	subscribers := countOf(replies[1])
+	if subscribers == 0 {
+		return nil
+	}
+	if replies[0].Err != nil {
+		return &Holder{Kind: Unknown, Node: node}
+	}
+	var others []lease.Client
+	for _, client := range lease.ParseClients(replies[0].Text()) {
+		switch {
+		case client.Lapsed(): // the next change ends it
+			subscribers--
+		case client.Claim != nil:
+			process, move := parseClaim(*client.Claim)
+			return &Holder{RCM, node, client.Address, client.ID, process, move, client.Idle, client.Claim.Term}
+		case client.Subscribed:
+			others = append(others, client)
+		}
+	}
+	if subscribers <= 0 {
+		return nil
+	}
+	foreign := &Holder{Kind: Foreign, Node: node}
+	if int64(len(others)) == subscribers { // the list does not name channels
+		foreign.Client, foreign.ClientID = others[0].Address, others[0].ID
+	}
+	return foreign
+}
+
+// String says who holds the lock, in a sentence without a full stop.
+func (h *Holder) String() string {
+	switch {
+	case h.Kind == Unknown:
+		return fmt.Sprintf("%v, or another client subscribes to %s on %s; telling which, or whether it is dead, needs CLIENT LIST", cluster.ErrLocked, cluster.LockChannel, h.Node)
+	case h.Kind == Foreign:
+		client := ""
+		if h.Client != "" {
+			client = fmt.Sprintf(" (client ID %s, from %s)", h.ClientID, h.Client)
+		}
+		return fmt.Sprintf("a foreign subscriber to %s on %s%s holds the lock: its client name is not rcm's", cluster.LockChannel, h.Node, client)
+	case h.Process == nil:
+		return fmt.Sprintf("a program that uses rcm's Go API, from %s, is changing this cluster", h.Client)
+	}
+	p := h.Process
+	text := fmt.Sprintf("%v: %s, run by %s on %s as process %d since %s", cluster.ErrLocked, p.Command, p.User, cmp.Or(p.Host, h.Client), p.PID, p.Started.Format(time.RFC3339))
+	if m := h.Move; m != nil {
+		text += fmt.Sprintf(", has moved %s of %s and %s", humanize.Comma(m.Slots), phrase.Count(m.AllSlots, "slot"), phrase.Count(m.Keys, "key"))
+	}
+	if h.Silence >= maxSilence {
+		text += fmt.Sprintf(", and has been silent for %v of the %v after which its lock lapses", h.Silence, h.Term)
+	}
+	return text
+}

@@ -1,0 +1,63 @@
+package keyname
+
+// Match reports whether a name matches a pattern, byte by byte, as in SCAN.
+func Match(pattern string, name []byte) bool {
+	if len(name) == 0 { // servers match it with no other pattern, not even "**"
+		return pattern == "*"
+	}
+	p, n := 0, 0
+	afterStar, skipped := -1, 0
+	for n < len(name) {
+		if p < len(pattern) && pattern[p] == '*' {
+			p++
+			afterStar, skipped = p, n
+		} else if length, ok := matchByte(pattern[p:], name[n]); ok {
+			p, n = p+length, n+1
+		} else if afterStar >= 0 { // the last star takes one more byte
+			skipped++
+			p, n = afterStar, skipped
+		} else {
+			return false
+		}
+	}
+	for p < len(pattern) && pattern[p] == '*' {
+		p++
+	}
+	return p == len(pattern)
+}
+
+// matchByte matches the first element of a pattern, and returns its length.
+func matchByte(pattern string, c byte) (length int, ok bool) {
+	switch {
+	case pattern == "":
+		return 0, false
+	case pattern[0] == '?':
+		return 1, true
+	case pattern[0] == '[':
+		return matchClass(pattern, c)
+	case pattern[0] == '\\' && len(pattern) > 1:
+		return 2, pattern[1] == c
+	}
+	return 1, pattern[0] == c
+}
+
+// matchClass takes a class that is never closed to end with the pattern.
+func matchClass(pattern string, c byte) (length int, ok bool) {
+	i, negated := 1, len(pattern) > 1 && pattern[1] == '^'
+	if negated {
+		i++
+	}
+	for i < len(pattern) && pattern[i] != ']' {
+		switch rest := pattern[i:]; {
+		case rest[0] == '\\' && len(rest) > 1:
+			ok, i = ok || rest[1] == c, i+2
+		case len(rest) > 2 && rest[1] == '-':
+			// Servers on x86 compare signed bytes, which matters only for a range that spans 0x80.
+			from, to := int8(rest[0]), int8(rest[2])
+			ok, i = ok || min(from, to) <= int8(c) && int8(c) <= max(from, to), i+3
+		default:
+			ok, i = ok || rest[0] == c, i+1
+		}
+	}
+	return min(i+1, len(pattern)), ok != negated
+}

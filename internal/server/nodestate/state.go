@@ -1,0 +1,124 @@
+// Package nodestate says, the same way for every command, whether a node can be
+// worked with, and if not, why. A node that answers is alive, whatever it answers.
+package nodestate
+
+import (
+	"crypto/tls"
+	"errors"
+	"net"
+
+	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// State is how a node responded.
+type State int
+
+// The states.
+const (
+	Ready    State = iota
+	Loading        // it is reading its data, from disk or from its master
+	Busy           // it is running a long script or module command
+	Refusing       // it turns down rcm's login, certificate, connection or commands
+	Down           // nothing answers, or another server has taken its address
+)
+
+// Of returns the state in which a node was observed.
+func Of(node *cluster.Node) State {
+	// Newer servers give their view of the cluster while they load.
+	if node.Err == nil && node.Info["loading"] == "1" {
+		return Loading
+	}
+	return OfError(node.Err)
+}
+
+// OfError returns the state of a node that was asked about itself.
+func OfError(err error) State {
+	_, untrusted := errors.AsType[*tls.CertificateVerificationError](err)
+	_, plainAnswer := errors.AsType[tls.RecordHeaderError](err)
+	opErr, isOp := errors.AsType[*net.OpError](err)
+	switch {
+	case err == nil:
+		return Ready
+	case compat.Is(err, compat.Loading):
+		return Loading
+	case compat.Is(err, compat.Busy):
+		return Busy
+	case cluster.Refused(err), untrusted, plainAnswer, isOp && opErr.Op == "remote error":
+		return Refusing
+	}
+	return Down
+}
+
+// MayBeGone reports whether a node without slots may be dead, with another server at its
+// address: the server there refuses to identify itself, and the node's peers flag it as failed.
+func MayBeGone(node *cluster.Node) bool {
+	return Of(node) == Refusing && node.Slots.IsZero() && node.Flags.Has(cluster.FlagFailed) && !node.Linked
+}
+
+// Hangs reports whether a node that is [Down] accepts connections. A server that loads
+// large values, or from a slow disk, can go without a reply for minutes.
+func Hangs(node *cluster.Node) bool { return errors.Is(node.Err, cluster.ErrNoReply) }
+
+// Describe completes a sentence that starts with the node.
+func Describe(node *cluster.Node) string {
+	if Hangs(node) {
+		return "accepts connections but does not reply"
+	}
+	return Of(node).String()
+}
+
+// Transient reports whether the state ends by itself.
+func (s State) Transient() bool { return s == Loading || s == Busy }
+
+// Unusable reports whether the node is alive, and yet cannot be worked with.
+func (s State) Unusable() bool { return s != Ready && s != Down }
+
+// String completes a sentence that starts with the node.
+func (s State) String() string {
+	return [...]string{"is ready", "is loading its data", "is busy with a script or a module", "refuses rcm", "does not answer"}[s]
+}
+
+// Advice says what to do about a node that is [State.Unusable], or that [Hangs].
+func Advice(node *cluster.Node) string {
+	switch state := Of(node); {
+	case state == Loading:
+		return "wait until it has loaded its data"
+	case state == Busy:
+		return "wait, or end the script there with SCRIPT KILL or FUNCTION KILL"
+	case Hangs(node):
+		return "it may be loading its data, so wait, and read its log; if it will never reply, end its process"
+	case MayBeGone(node):
+		return "its peers have lost it, so this may be another server; if so, remove the node with 'rcm del-node'"
+	case compat.Is(node.Err, compat.TooManyClients):
+		return "close some of its connections, or raise its maxclients"
+	case compat.Is(node.Err, compat.LoginRefused, compat.NeedsNoLogin):
+		return "the login was refused; give it the user and password that the other nodes have, or finish changing the password"
+	case cluster.Refused(node.Err):
+		return "give rcm's user the rights that it has on the other nodes"
+	}
+	return "give it the TLS settings and certificates that the other nodes have"
+}
+
+// UnusableError is about a node that is alive, and cannot be worked with.
+type UnusableError struct{ Node *cluster.Node }
+
+func (e *UnusableError) Error() string {
+	text := e.Node.String() + " " + Describe(e.Node)
+	if failure, ok := errors.AsType[*cluster.CommandError](e.Node.Err); ok {
+		text += " (" + failure.Err.Error() + ")"
+	}
+	return text + "; " + Advice(e.Node)
+}
+
+func (e *UnusableError) Unwrap() error { return e.Node.Err }
+
+// DataBytes returns a node's memory, less what an idle server and its
+// connections take.
+func DataBytes(info cluster.Info) int64 {
+	bytes := info.Int("used_memory")
+	for _, overhead := range []string{"used_memory_startup", "mem_replication_backlog", "mem_clients_slaves", "mem_clients_normal", "mem_aof_buffer", "mem_cluster_links"} {
+		bytes -= info.Int(overhead)
+	}
+	return max(bytes, 0)
+}

@@ -1,0 +1,159 @@
+package replicas
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/server/slotstats"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// ErrDemoted means that the watched master has failed over.
+var ErrDemoted = errors.New("is no longer a master")
+
+// DivergedError says that a replica does not hold what its master has taken in.
+type DivergedError struct {
+	Replica, Master *cluster.Node
+	nodestate.Divergence
+}
+
+func (e *DivergedError) Error() string {
+	return fmt.Sprintf("%s has diverged from its master %s: %s. The master has the keys, and a failover would lose them; %s",
+		e.Replica, e.Master, e.Divergence, nodestate.ResyncAdvice(e.Replica, e.Master, e.Divergence))
+}
+
+// compare finds the slots in which a replica has another number of keys than its
+// master. Where slots may not be counted, it compares the totals.
+func (w *Watch) compare(ctx context.Context, replica *cluster.Node, slots cluster.SlotSet) (nodestate.Divergence, error) {
+	if replica.View != nil && replica.View.Member(w.master.ID) != nil {
+		// Redis 8.4 counts no key in a slot that it does not know to be its master's.
+		slots = slots.Intersect(replica.View.Member(w.master.ID).Slots)
+	}
+	d, err := w.compareBy(ctx, replica, slots, countBySlot)
+	// Totals cannot be compared while Redis trims the keys of migrated slots, since
+	// each node does so at its own pace.
+	const trimming = "cluster_slot_migration_active_trim_running"
+	if cluster.Unavailable(err) && w.master.Info.Int(trimming)+replica.Info.Int(trimming) == 0 {
+		d, err = w.compareBy(ctx, replica, cluster.SlotsOf(0), countAsSlotZero)
+		d.Slots = cluster.SlotSet{}
+	}
+	return d, err
+}
+
+type counter func(ctx context.Context, conn cluster.Conn, slots cluster.SlotSet) (slotstats.Counts, error)
+
+func countBySlot(ctx context.Context, conn cluster.Conn, slots cluster.SlotSet) (slotstats.Counts, error) {
+	info, err := conn.Info(ctx, "keyspace")
+	if err != nil {
+		return nil, err
+	}
+	return slotstats.Count(ctx, conn, info.Databases(), slots)
+}
+
+func countAsSlotZero(ctx context.Context, conn cluster.Conn, _ cluster.SlotSet) (slotstats.Counts, error) {
+	info, err := conn.Info(ctx, "keyspace")
+	return slotstats.Counts{0: info.Keys()}, err
+}
+
+// compareBy allows for clients' writes. It counts on the master, on the replica once
+// that has caught up, and on the master again. A slot differs only if the replica's
+// count is outside the other two, on the same side, round after round.
+func (w *Watch) compareBy(ctx context.Context, replica *cluster.Node, slots cluster.SlotSet, count counter) (nodestate.Divergence, error) {
+	// A slot that changes all the time passes one round in three by chance.
+	const rounds = 16
+	var gaps map[cluster.Slot]int64
+	for round := 0; round < rounds && !slots.IsZero(); round++ {
+		first, err := count(ctx, w.conn(w.master), slots)
+		if err != nil {
+			return nodestate.Divergence{}, err
+		}
+		linked, err := w.catchUp(ctx)
+		if err != nil || !slices.Contains(linked, replica) {
+			return nodestate.Divergence{}, err
+		}
+		copied, err := count(ctx, w.conn(replica), slots)
+		if nodestate.OfError(err) == nodestate.Down {
+			_, err = w.catchUp(ctx) // reports the replica, if it stays down
+			return nodestate.Divergence{}, err
+		}
+		last, lastErr := count(ctx, w.conn(w.master), slots)
+		if err := errors.Join(err, lastErr); err != nil {
+			return nodestate.Divergence{}, err
+		}
+		gaps, slots = lastingGaps(slots, gaps, first, copied, last)
+	}
+	d := nodestate.Divergence{Slots: slots}
+	for _, gap := range gaps {
+		d.Missing, d.Extra = d.Missing+max(-gap, 0), d.Extra+max(gap, 0)
+	}
+	return d, nil
+}
+
+// lastingGaps returns how far the replica's counts (copied) lie outside the
+// master's (first and last). It keeps only the slots that were off in the same
+// direction in the previous round (before, which is nil in the first round).
+func lastingGaps(slots cluster.SlotSet, before, first, copied, last slotstats.Counts) (slotstats.Counts, cluster.SlotSet) {
+	gaps := slotstats.Counts{}
+	var differing []cluster.Slot
+	for slot := range slots.All() {
+		low, high := min(first[slot], last[slot]), max(first[slot], last[slot])
+		if gap := copied[slot] - min(max(copied[slot], low), high); gap != 0 && gap*before[slot] >= 0 {
+			gaps[slot], differing = gap, append(differing, slot)
+		}
+	}
+	return gaps, cluster.SlotsOf(differing...)
+}
+
+// Diverged returns the linked replicas that do not hold what their masters do, have
+// rejected their commands, or could not be compared with them in the given time.
+func Diverged(ctx context.Context, client *cluster.Client, s *cluster.Snapshot, replicas []*cluster.Node, maxWait time.Duration) map[cluster.NodeID]nodestate.Divergence {
+	ctx, cancel := context.WithTimeout(ctx, maxWait)
+	defer cancel()
+	all := map[cluster.NodeID]nodestate.Divergence{}
+	for i, d := range cluster.AskAll(replicas, func(replica *cluster.Node) nodestate.Divergence {
+		if link, _ := nodestate.LinkOf(s, replica); link != nodestate.LinkUp || s.Node(replica.MasterID) == nil {
+			return nodestate.Divergence{}
+		}
+		return divergence(ctx, client, s.Node(replica.MasterID), replica)
+	}) {
+		if d.IsCertain() || d.Rejected > 0 || d.Uncompared {
+			all[replicas[i].ID] = d
+		}
+	}
+	return all
+}
+
+// HasCaughtUp waits for a replica to link to its master and run all that the master has been given.
+func HasCaughtUp(ctx context.Context, client *cluster.Client, master, replica *cluster.Node, maxWait time.Duration) bool {
+	ctx, cancel := context.WithTimeout(ctx, maxWait)
+	defer cancel()
+	w := watchOne(client, master, replica)
+	w.online = append(w.online, replica.ID)
+	linked, _ := w.catchUp(ctx) // the list is empty after any error
+	return len(linked) > 0
+}
+
+func watchOne(client *cluster.Client, master, replica *cluster.Node) *Watch {
+	w := newWatch(client, master, Notes{func(string) {}, func(string) {}})
+	w.replicas = []*cluster.Node{replica}
+	return w
+}
+
+func divergence(ctx context.Context, client *cluster.Client, master, replica *cluster.Node) (d nodestate.Divergence) {
+	rejected := slotstats.RejectedWrites(ctx, client.Conn(replica), replica.Info)
+	if master.Reachable() && master.Info.Keys() != replica.Info.Keys() {
+		var err error
+		d, err = watchOne(client, master, replica).compare(ctx, replica, master.Slots)
+		d.Uncompared = err != nil
+	}
+	// Valkey also counts the steps of atomic migrations that fail, harmlessly, when it loads its AOF.
+	if !compat.AOFLoadCountsErrors.On(replica) || replica.Info["aof_enabled"] != "1" || compat.Older(replica.Info.Version(), master.Info.Version()) {
+		d.Rejected = rejected
+	}
+	return d
+}

@@ -1,0 +1,155 @@
+// Package sandbox runs Redis and Valkey servers as local processes.
+package sandbox
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/rcm-cli/rcm/internal/support/poll"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+const (
+	startTimeout = 30 * time.Second
+	pollInterval = 5 * time.Millisecond
+	configFile   = "server.conf"
+	logFile      = "server.log"
+)
+
+// FindServer returns the absolute path of the given server binary or, if none
+// is given, of the redis-server or valkey-server that is installed.
+func FindServer(given string) (string, error) {
+	if given != "" {
+		path, err := exec.LookPath(given)
+		if err != nil {
+			return "", fmt.Errorf("cannot run the server: %w", err)
+		}
+		return filepath.Abs(path)
+	}
+	// Cron's PATH lacks the places where source builds and Homebrew install.
+	for _, dir := range []string{"", "/usr/bin/", "/usr/local/bin/", "/opt/homebrew/bin/"} {
+		for _, name := range []string{"redis-server", "valkey-server"} {
+			if path, err := exec.LookPath(dir + name); err == nil {
+				return filepath.Abs(path)
+			}
+		}
+	}
+	return "", errors.New("found neither redis-server nor valkey-server; install one, or name it with --server")
+}
+
+// Spec describes a server. It keeps nothing on disk unless Config says so.
+type Spec struct {
+	Binary  string
+	Dir     string // made if it is missing
+	Address cluster.Address
+	Config  []string // lines of configuration, which override the defaults
+}
+
+// Server is a running server.
+type Server struct {
+	spec    Spec
+	process *os.Process
+	exited  chan struct{}
+}
+
+// Start writes the configuration, starts a server and waits until it listens.
+// On Linux the server dies with this process.
+func Start(ctx context.Context, spec Spec) (*Server, error) {
+	if err := spec.writeConfig(); err != nil {
+		return nil, err
+	}
+	return launch(ctx, spec, tieToParent)
+}
+
+// Restart starts a stopped server again, on the files that it left.
+func (s *Server) Restart(ctx context.Context) (*Server, error) {
+	return launch(ctx, s.spec, tieToParent)
+}
+
+func (spec Spec) writeConfig() error {
+	if err := os.MkdirAll(spec.Dir, 0o700); err != nil {
+		return err
+	}
+	lines := append([]string{
+		"bind " + spec.Address.Host,
+		"port " + strconv.Itoa(spec.Address.Port),
+		`save ""`,
+		"appendonly no",
+	}, spec.Config...)
+	return os.WriteFile(filepath.Join(spec.Dir, configFile), []byte(strings.Join(lines, "\n")+"\n"), 0o600)
+}
+
+func launch(ctx context.Context, spec Spec, prepare func(*exec.Cmd)) (*Server, error) {
+	// Otherwise another process on the port would be mistaken for the new server.
+	if listens(ctx, spec.Address) {
+		return nil, fmt.Errorf("%s is in use", spec.Address)
+	}
+	log, err := os.OpenFile(filepath.Join(spec.Dir, logFile), os.O_CREATE|os.O_WRONLY|os.O_APPEND, 0o600)
+	if err != nil {
+		return nil, err
+	}
+	defer log.Close()
+
+	command := exec.CommandContext(context.WithoutCancel(ctx), spec.Binary, "./"+configFile)
+	command.Dir, command.Stdout, command.Stderr = spec.Dir, log, log
+	prepare(command)
+	if err := command.Start(); err != nil {
+		return nil, fmt.Errorf("cannot run the server: %w", err)
+	}
+	server := &Server{spec: spec, process: command.Process, exited: make(chan struct{})}
+	go func() {
+		_ = command.Wait() // the log says why it ended
+		close(server.exited)
+	}()
+	if err := server.awaitListening(ctx); err != nil {
+		server.Stop()
+		return nil, err
+	}
+	return server, nil
+}
+
+func (s *Server) awaitListening(ctx context.Context) error {
+	return poll.Schedule{Interval: pollInterval}.Retry(ctx, func(waited time.Duration) (bool, error) {
+		switch {
+		case listens(ctx, s.spec.Address):
+			return false, nil
+		case s.HasExited():
+			return false, fmt.Errorf("the server for %s stopped at once: %s", s.spec.Address, s.LastWords())
+		case waited > startTimeout:
+			return false, fmt.Errorf("the server for %s did not listen within %v: %s", s.spec.Address, startTimeout, s.LastWords())
+		}
+		return true, nil
+	})
+}
+
+// HasExited reports whether the server's process has ended.
+func (s *Server) HasExited() bool {
+	select {
+	case <-s.exited:
+		return true
+	default:
+		return false
+	}
+}
+
+func listens(ctx context.Context, address cluster.Address) bool {
+	socket, err := (&net.Dialer{Timeout: time.Second}).DialContext(ctx, "tcp", address.String())
+	return err == nil && socket.Close() == nil
+}
+
+// Process returns the server's process.
+func (s *Server) Process() *os.Process { return s.process }
+
+// Stop kills the server and waits for its end. Its files stay.
+func (s *Server) Stop() {
+	_ = s.process.Kill() // fails only if it has ended already
+	<-s.exited
+}

@@ -1,0 +1,167 @@
+// Package wire speaks the Redis protocol where a client library cannot: it
+// shows the size of a value before reading it, streams values that should not
+// be held in memory, allocates nothing per command, and never reconnects, which
+// would silently void a SCAN cursor or a WATCH.
+package wire
+
+import (
+	"bufio"
+	"context"
+	"io"
+	"net"
+	"strconv"
+	"time"
+
+	"github.com/rcm-cli/rcm/internal/support/trace"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// Servers read this much of a pipeline at a time.
+const bufferSize = 16 << 10
+
+// Conn is one connection. After its first failure, writes are dropped and every reply has that
+// error, so only replies need checking.
+type Conn struct {
+	node   cluster.Address
+	r      *bufio.Reader
+	w      *bufio.Writer
+	err    error
+	socket *timedSocket
+	detach func() bool
+
+	tracer     trace.Writer // may be nil
+	untraced   []string     // the commands since the last reply
+	firstBegan time.Time
+}
+
+// Dial connects to a server. The connection fails once ctx ends, or when the
+// server has been silent for the timeout.
+func Dial(ctx context.Context, server cluster.Conn, timeout time.Duration) (*Conn, error) {
+	socket, err := server.Socket(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return newConn(ctx, server.Address(), socket, timeout), nil
+}
+
+func newConn(ctx context.Context, node cluster.Address, socket net.Conn, timeout time.Duration) *Conn {
+	timed := &timedSocket{Conn: socket, timeout: timeout, cancelled: func() error { return context.Cause(ctx) }}
+	return &Conn{
+		node: node, socket: timed, tracer: trace.From(ctx),
+		r:      bufio.NewReaderSize(timed, bufferSize),
+		w:      bufio.NewWriterSize(timed, bufferSize),
+		detach: context.AfterFunc(ctx, func() { _ = socket.Close() }),
+	}
+}
+
+// Close closes the connection.
+func (c *Conn) Close() {
+	c.detach()
+	_ = c.socket.Close() // every write that matters has been answered
+}
+
+// Err returns the failure that broke the connection, if any.
+func (c *Conn) Err() error { return c.err }
+
+func (c *Conn) fail(err error) {
+	if err != nil && c.err == nil {
+		c.err = &cluster.CommandError{Node: c.node, Err: err}
+	}
+}
+
+// Send queues a whole command.
+func (c *Conn) Send(words ...string) { c.Begin(0, words...) }
+
+// Begin queues the first words of a command that has more arguments to follow.
+func (c *Conn) Begin(more int, words ...string) {
+	if c.tracer != nil {
+		if c.untraced = append(c.untraced, words[0]); len(c.untraced) == 1 {
+			c.firstBegan = time.Now()
+		}
+	}
+	c.header('*', int64(len(words)+more))
+	for _, word := range words {
+		c.Text(word)
+	}
+}
+
+// Text queues an argument.
+func (c *Conn) Text(s string) {
+	c.header('$', int64(len(s)))
+	_, _ = c.w.WriteString(s) // the writer keeps its error for Flush
+	c.endArgument()
+}
+
+// Bytes queues one argument that is made of the given pieces.
+func (c *Conn) Bytes(pieces ...[]byte) {
+	size := 0
+	for _, piece := range pieces {
+		size += len(piece)
+	}
+	c.header('$', int64(size))
+	for _, piece := range pieces {
+		_, _ = c.w.Write(piece)
+	}
+	c.endArgument()
+}
+
+// Int queues a number as an argument.
+func (c *Conn) Int(n int64) {
+	var digits [20]byte
+	c.Text(string(strconv.AppendInt(digits[:0], n, 10)))
+}
+
+// Stream queues an argument of exactly size bytes, which fill writes. If fill
+// fails, the connection is closed, so that the server drops the command.
+func (c *Conn) Stream(size int64, fill func(io.Writer) error) error {
+	c.header('$', size)
+	if err := fill(c.w); err != nil {
+		c.fail(c.w.Flush())
+		c.Close()
+		if c.err != nil {
+			return c.err
+		}
+		c.fail(errClosed)
+		return err
+	}
+	c.endArgument()
+	return nil
+}
+
+func (c *Conn) header(kind byte, n int64) {
+	if c.w.Available() < 24 { // or append would allocate
+		c.fail(c.w.Flush())
+	}
+	line := strconv.AppendInt(append(c.w.AvailableBuffer(), kind), n, 10)
+	_, _ = c.w.Write(append(line, '\r', '\n'))
+}
+
+func (c *Conn) endArgument() { _, _ = c.w.WriteString("\r\n") }
+
+// Flush sends the queued commands, which must be whole. Reading a reply does so too.
+func (c *Conn) Flush() {
+	if c.fail(c.w.Flush()); c.err == nil {
+		c.socket.markIdle()
+	}
+}
+
+// Ping sends PING at once. Unlike the other methods, it may be called while another goroutine
+// reads, which then meets any failure.
+func (c *Conn) Ping() {
+	if _, err := c.socket.Write([]byte("*1\r\n$4\r\nPING\r\n")); err != nil {
+		_ = c.socket.Close()
+	}
+}
+
+// KeepAlive keeps a server's timeout setting, or a firewall, from closing the connection while
+// it is idle. It lasts until the connection is closed.
+func (c *Conn) KeepAlive(interval time.Duration) {
+	c.socket.markIdle()
+	go func() {
+		for range time.Tick(interval) {
+			if c.socket.sendKeepAlive(interval) != nil {
+				return
+			}
+		}
+	}()
+}

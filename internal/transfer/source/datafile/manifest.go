@@ -1,0 +1,134 @@
+package datafile
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/rcm-cli/rcm/internal/support/phrase"
+	"github.com/rcm-cli/rcm/internal/support/textfile"
+)
+
+const (
+	manifestSuffix  = ".manifest"
+	maxManifestSize = 1 << 20
+)
+
+// manifest lists the files of an AOF directory.
+type manifest struct {
+	parts   []string // in the order of loading
+	hasBase bool     // the first part is the base
+	history []string // replaced by the base, and perhaps deleted
+}
+
+// manifestsIn leaves out the manifest that a server is still writing.
+func manifestsIn(dir, pattern string) (paths []string) {
+	names, _ := fs.Glob(os.DirFS(dir), pattern+manifestSuffix) // fails only for a malformed pattern
+	for _, name := range names {
+		if base := filepath.Base(name); !strings.HasPrefix(base, "temp-") && !strings.HasPrefix(base, "._") {
+			paths = append(paths, filepath.Join(dir, name))
+		}
+	}
+	return paths
+}
+
+// findManifest looks in an AOF directory, or in the server's directory that holds one.
+func findManifest(dir string) (string, error) {
+	if _, err := os.ReadDir(dir); err != nil {
+		return "", err
+	}
+	paths := manifestsIn(dir, "*")
+	if len(paths) == 0 {
+		paths = manifestsIn(dir, "*/*")
+	}
+	switch len(paths) {
+	case 0:
+		return "", fmt.Errorf("%s holds no AOF manifest; name an RDB file or an AOF itself, or load a backup with rcm restore", dir)
+	case 1:
+		return paths[0], nil
+	}
+	return "", fmt.Errorf("%s holds several AOFs; name one of %s", dir, phrase.List(paths))
+}
+
+func readManifest(ctx context.Context, path string) (manifest, error) {
+	text, err := textfile.Read(ctx, path, maxManifestSize)
+	if err != nil {
+		return manifest{}, err
+	}
+	m, err := parseManifest(string(text))
+	if err != nil {
+		return m, fmt.Errorf("%s: %w", path, err)
+	}
+	return m, nil
+}
+
+func parseManifest(text string) (m manifest, err error) {
+	seen, lastSequence := map[string]bool{}, 0
+	for i, line := range strings.Split(text, "\n") {
+		if line = strings.TrimSpace(line); line == "" || line[0] == '#' {
+			continue
+		}
+		fields := fieldsOf(line)
+		name, kind := fields["file"], fields["type"]
+		sequence, err := strconv.Atoi(fields["seq"])
+		switch {
+		case err != nil || !filepath.IsLocal(name) || name != filepath.Base(name):
+			return m, fmt.Errorf(`line %d is not "file NAME seq NUMBER type LETTER"`, i+1)
+		case seen[name]:
+			return m, fmt.Errorf("line %d lists a file again", i+1)
+		case kind == "b" && !m.hasBase:
+			m.parts, m.hasBase = slices.Insert(m.parts, 0, name), true
+		case kind == "i" && sequence > lastSequence:
+			m.parts, lastSequence = append(m.parts, name), sequence
+		case kind == "h":
+			m.history = append(m.history, name)
+		default:
+			return m, fmt.Errorf("line %d has an unknown type, a second base or a file out of order", i+1)
+		}
+		seen[name] = true
+	}
+	if len(m.parts) == 0 {
+		return m, errors.New("it lists no file")
+	}
+	return m, nil
+}
+
+var field = regexp.MustCompile(`(\S+)\s+("(?:[^"\\]|\\.)*"|\S+)`)
+
+// fieldsOf reads pairs of a name and a value, which may be in quotes.
+func fieldsOf(line string) map[string]string {
+	fields := map[string]string{}
+	for _, pair := range field.FindAllStringSubmatch(line, 16) {
+		value := pair[2]
+		if value[0] == '"' {
+			value, _ = strconv.Unquote(value) // empty if malformed
+		}
+		fields[strings.ToLower(pair[1])] = value
+	}
+	return fields
+}
+
+// String returns the manifest as a server reads it, without the history.
+func (m manifest) String() string {
+	var text strings.Builder
+	for i, name := range m.parts {
+		kind := "i"
+		if i == 0 && m.hasBase {
+			kind = "b"
+		}
+		// Servers know no \u, so every byte is written as \x.
+		text.WriteString(`file "`)
+		for _, b := range []byte(name) {
+			fmt.Fprintf(&text, `\x%02x`, b)
+		}
+		fmt.Fprintf(&text, "\" seq %d type %s\n", i+1, kind)
+	}
+	return text.String()
+}
