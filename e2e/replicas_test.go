@@ -142,7 +142,7 @@ func TestAReplicaThatDropsKeysStopsTheMoveAndIsNotPromoted(t *testing.T) {
 // followAdvice runs the commands that a message quotes, with a spare server for NEW.
 func followAdvice(t *testing.T, text string, spare ...*testbed.Server) {
 	t.Helper()
-	commands := regexp.MustCompile(`'rcm ([^']+)'`).FindAllStringSubmatch(text, -1)
+	commands := regexp.MustCompile(`: rcm ([^;\n]+)`).FindAllStringSubmatch(text, -1)
 	if commands == nil {
 		t.Fatalf("there is no command in %q", text)
 	}

@@ -2,11 +2,11 @@ package cli
 
 import (
 	"context"
-	"fmt"
 
 	"github.com/spf13/cobra"
 
 	"github.com/rcm-cli/rcm/internal/cli/ui"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -39,7 +39,7 @@ func (a *app) locate(ctx context.Context, addr string, keys []string) error {
 		}
 	}
 	if unowned != nil {
-		return fmt.Errorf("no master owns %s; run: rcm fix %s", phrase.Slots(cluster.SlotsOf(unowned...)), c.Snapshot.Entry.Address)
+		return advice.Errorf("no master owns %s; run: %s", phrase.Slots(cluster.SlotsOf(unowned...)), advice.Run("fix", c.Snapshot.Entry.Address))
 	}
 	return nil
 }

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/rcm-cli/rcm/internal/placement"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -87,8 +88,8 @@ func liveShards(s *cluster.Snapshot) (shards []shard) {
 }
 
 // command returns an rcm command line for the audited cluster.
-func (a audit) command(name string, args ...string) string {
-	return strings.Join(slices.Concat([]string{"rcm", name, a.Entry.Address.String()}, args), " ")
+func (a audit) command(name string, args ...string) advice.Text {
+	return advice.Run(name, a.Entry.Address, args...).Text()
 }
 
 // add records one more node that the finding is about, with a line of evidence.
@@ -132,7 +133,7 @@ func (a audit) gaps() []Finding {
 	commands := slices.Sorted(maps.Keys(byCommand))
 	finding := Finding{
 		Code: NotChecked, Severity: Note, Message: "some things could not be checked",
-		Mend: "check as a user who may run " + strings.Join(commands, ", "),
+		mend: advice.Textf("check as a user who may run %s", strings.Join(commands, ", ")),
 	}
 	for _, command := range commands {
 		gap := byCommand[command]

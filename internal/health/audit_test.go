@@ -170,8 +170,8 @@ func TestAdviceToRebalanceCarriesTheWeights(t *testing.T) {
 	_, findings = health.Split(findings, []health.Code{health.HostMajority})
 	expectFindings(t, findings, []string{"warning near-maxmemory 1", "warning skew 2,1", "note empty-master 3"})
 	for _, f := range findings {
-		if want := " --weight " + sketch[0].Address.String() + "=2.5"; !strings.HasSuffix(f.Mend, want) {
-			t.Errorf("want %q, and no weight for a replica, in %q", want, f.Mend)
+		if want := " --weight " + sketch[0].Address.String() + "=2.5"; !strings.HasSuffix(health.MendOf(f).String(), want) {
+			t.Errorf("want %q, and no weight for a replica, in %q", want, health.MendOf(f).String())
 		}
 	}
 }

@@ -2,9 +2,9 @@ package health
 
 import (
 	"slices"
-	"strings"
 
 	"github.com/rcm-cli/rcm/internal/server/discover"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -14,7 +14,7 @@ func Check(s *cluster.Snapshot) []Finding { return CheckAll(discover.Cluster{Sna
 // CheckAll is [Check] for all that was found at the given addresses.
 func CheckAll(found discover.Cluster) []Finding {
 	c := checker{found}
-	return slices.Concat(
+	findings := slices.Concat(
 		c.staleAddresses(),
 		c.unreachableOwners(),
 		c.uncoveredSlots(),
@@ -28,18 +28,22 @@ func CheckAll(found discover.Cluster) []Finding {
 		c.handshakes(),
 		c.unknownPeers(),
 	)
+	for i, f := range findings {
+		findings[i].Mend = f.mend.String()
+	}
+	return findings
 }
 
 type checker struct{ discover.Cluster }
 
 // fix returns an "rcm fix" command line. Besides the given addresses, it names the
 // servers that hold keys at a lost member's address.
-func (c checker) fix(flags ...string) string {
+func (c checker) fix(flags ...string) advice.Text {
 	var holders []cluster.Address
 	for _, outsider := range c.Outsiders {
 		if !outsider.Given && outsider.Info.Keys() > 0 && discover.IsAlone(outsider.Node) {
 			holders = append(holders, outsider.Address)
 		}
 	}
-	return strings.Join(append([]string{"rcm fix", c.Addr(holders...)}, flags...), " ")
+	return c.Fix(holders, flags...).Text()
 }

@@ -28,7 +28,7 @@ func expectFindings(t *testing.T, findings []health.Finding, want []string) {
 		}
 		line := fmt.Sprintf("%s %s %s @%s", f.Severity, f.Code, strings.Join(nodes, ","), f.Slots)
 		got = append(got, strings.Join(strings.Fields(strings.TrimSuffix(line, "@")), " "))
-		if text := f.Message + f.Mend + strings.Join(f.Details, ""); f.Message == "" || f.Mend == "" || strings.Contains(text, "%") {
+		if text := f.Message + health.MendOf(f).String() + strings.Join(f.Details, ""); f.Message == "" || health.MendOf(f).String() == "" || strings.Contains(text, "%") {
 			t.Errorf("badly worded: %+v", f)
 		}
 	}
@@ -115,8 +115,8 @@ func TestCheck(t *testing.T) {
 			s := cluster.NewSnapshot(v[0], v[1:]...)
 			findings := health.Check(s)
 			expectFindings(t, findings, test.want)
-			if test.mend != "" && !strings.Contains(findings[0].Mend, test.mend) {
-				t.Errorf("the mend is %q, want %q in it", findings[0].Mend, test.mend)
+			if test.mend != "" && !strings.Contains(health.MendOf(findings[0]).String(), test.mend) {
+				t.Errorf("the mend is %q, want %q in it", health.MendOf(findings[0]).String(), test.mend)
 			}
 			_, refused := errors.AsType[*health.UnhealthyError](health.Require(s))
 			if want := len(test.want) > 0 && strings.HasPrefix(test.want[0], "error"); refused != want {
@@ -161,8 +161,8 @@ func TestAFailingMigrationIsTheOneToCancel(t *testing.T) {
 		{Source: sketch[0].ID, Target: sketch[2].ID, Slots: cluster.SlotsOf(2), Driver: sketch[2].ID, Cancel: "SECOND", Failing: true},
 	})
 	expectFindings(t, findings, []string{"warning atomic-migration 1,2,3 @1-2"})
-	if want := "it keeps failing, so cancel it on 10.0.0.3:6379 with SECOND"; findings[0].Mend != want {
-		t.Errorf("got %q, want %q", findings[0].Mend, want)
+	if want := "it keeps failing, so cancel it on 10.0.0.3:6379 with SECOND"; health.MendOf(findings[0]).String() != want {
+		t.Errorf("got %q, want %q", health.MendOf(findings[0]).String(), want)
 	}
 }
 

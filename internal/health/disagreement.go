@@ -71,7 +71,7 @@ func (c checker) disagreements() []Finding {
 	}
 	disputed := disputedBy(groups)
 	finding := Finding{
-		Code: Disagreement, Severity: Error, Slots: disputed, Mend: c.fix(),
+		Code: Disagreement, Severity: Error, Slots: disputed, mend: c.fix(),
 		Message: "nodes disagree about who owns " + phrase.Slots(disputed),
 	}
 	for i, group := range groups {

@@ -4,6 +4,7 @@ import (
 	"fmt"
 
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -26,14 +27,14 @@ func Diverged(s *cluster.Snapshot, diverged map[cluster.NodeID]nodestate.Diverge
 		finding := Finding{
 			Code: ReplicaDiverged, Severity: Error, Nodes: []*cluster.Node{replica}, Slots: d.Slots,
 			Message: fmt.Sprintf("%s has diverged from its master %s, so a failover would lose data", replica, master),
-			Details: []string{d.String()}, Mend: nodestate.ResyncAdvice(replica, master, d),
+			Details: []string{d.String()}, mend: nodestate.ResyncAdvice(replica, master, d),
 		}
 		if !d.IsCertain() {
 			finding.Code, finding.Severity = ReplicaErrors, Warning
 			finding.Message = fmt.Sprintf("%s may have diverged from its master %s, so a failover could lose data", replica, master)
-			finding.Mend += "; if it has had a full sync since, run CONFIG RESETSTAT there"
+			finding.mend = advice.Textf("%s; if it has had a full sync since, run CONFIG RESETSTAT there", finding.mend)
 			if d.Rejected == 0 {
-				finding.Code, finding.Mend = ReplicaLag, "check again when it has caught up"
+				finding.Code, finding.mend = ReplicaLag, advice.Textf("check again when it has caught up")
 			}
 		}
 		findings = append(findings, finding)

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -48,19 +49,19 @@ func (a audit) differences() []Finding {
 	return slices.Concat(
 		a.compare(settings, "", Finding{
 			Code: SettingsDiffer, Message: "settings differ, so a failover or a move would change how keys are treated",
-			Mend: a.command("config set", "NAME=VALUE"),
+			mend: a.command("config set", "NAME=VALUE"),
 		}),
 		a.compare(versions, "", Finding{
 			Code: VersionsDiffer, Message: "versions differ; an older server may refuse a newer one's data",
-			Mend: "finish the upgrade, replicas before their masters",
+			mend: advice.Textf("finish the upgrade, replicas before their masters"),
 		}),
 		a.compare(modules, "missing", Finding{
 			Code: ModulesDiffer, Message: "modules differ; a node cannot take keys of a module that it lacks",
-			Mend: "load the same modules on every node",
+			mend: advice.Textf("load the same modules on every node"),
 		}),
 		a.compare(libraries, "missing", Finding{
 			Code: FunctionsDiffer, Message: "function libraries differ, so FCALL depends on where a key is",
-			Mend: a.command("call", "--only-masters FUNCTION LOAD REPLACE CODE"),
+			mend: a.command("call", "--only-masters", "FUNCTION", "LOAD", "REPLACE", "CODE"),
 		}),
 	)
 }

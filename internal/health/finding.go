@@ -3,10 +3,9 @@
 package health
 
 import (
-	"fmt"
 	"slices"
-	"strings"
 
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -31,8 +30,14 @@ type Finding struct {
 	Details  []string // evidence, or what could happen; a line each
 	Nodes    []*cluster.Node
 	Slots    cluster.SlotSet
-	Mend     string // the command to run or, where there is none, what to do
+	// Mend is [MendOf] as a string, for the Go API. Only [Check] and [CheckAll] set it.
+	Mend string
+
+	mend advice.Text
 }
+
+// MendOf returns the command to run or, where there is none, what to do.
+func MendOf(f Finding) advice.Text { return f.mend }
 
 // Errors returns the findings of severity Error, less those with the given codes.
 func Errors(findings []Finding, except ...Code) []Finding {
@@ -44,12 +49,15 @@ func Errors(findings []Finding, except ...Code) []Finding {
 // UnhealthyError refuses an operation, and lists the findings that block it.
 type UnhealthyError struct{ Findings []Finding }
 
-func (e *UnhealthyError) Error() string {
-	lines := []string{"the cluster has problems that must be mended first:"}
+func (e *UnhealthyError) Error() string { return e.Unwrap().Error() }
+
+// Unwrap returns the same message as an error that keeps its commands as values.
+func (e *UnhealthyError) Unwrap() error {
+	var lines []advice.Text
 	for _, f := range e.Findings {
-		lines = append(lines, fmt.Sprintf("  %s: %s", f.Code, f.Message), "    mend: "+f.Mend)
+		lines = append(lines, advice.Textf("%s: %s", f.Code, f.Message), advice.Textf("  mend: %s", f.mend))
 	}
-	return strings.Join(lines, "\n")
+	return advice.List("the cluster has problems that must be mended first:", lines).Err(nil)
 }
 
 // Require returns an [*UnhealthyError] if the snapshot has errors other than

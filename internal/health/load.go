@@ -1,6 +1,7 @@
 package health
 
 import (
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -18,7 +19,7 @@ func (a audit) fullNodes() []Finding {
 	finding := Finding{
 		Code: NearMaxMemory, Severity: Warning,
 		Message: "memory is near maxmemory on %s",
-		Mend:    "raise maxmemory, add a master, or: " + a.rebalance("--by memory"),
+		mend:    advice.Textf("raise maxmemory, add a master, or: %s", a.rebalance("--by", "memory")),
 	}
 	for _, node := range a.Reachable() {
 		used := node.Info.Int("used_memory") - node.Info.Int("mem_not_counted_for_evict")
@@ -37,7 +38,7 @@ func (a audit) smallReplicas() []Finding {
 	finding := Finding{
 		Code: SmallReplica, Severity: Warning,
 		Message: "maxmemory is below the master's on %s, which could evict keys or refuse writes after a failover",
-		Mend:    "give every node of a shard the same maxmemory",
+		mend:    advice.Textf("give every node of a shard the same maxmemory"),
 	}
 	for _, shard := range a.shards {
 		masterLimit, masterHas := shard.master.Info.Int("maxmemory"), "no limit"
@@ -61,6 +62,6 @@ func (a audit) emptyMasters() []Finding {
 	return Finding{
 		Code: EmptyMaster, Severity: Note, Nodes: idle, Details: []string{phrase.List(idle)},
 		Message: "no slots are on %s, which can neither serve nor vote",
-		Mend:    a.rebalance("--use-empty-masters"),
+		mend:    a.rebalance("--use-empty-masters"),
 	}.ifAny("master")
 }

@@ -1,9 +1,9 @@
 package health
 
 import (
-	"fmt"
 	"slices"
 
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -24,11 +24,11 @@ type Lock struct {
 // Finding reports the lock.
 func (l Lock) Finding() Finding {
 	if !l.Foreign {
-		return Finding{Code: Locked, Severity: Note, Message: l.Description, Mend: "wait; other changes exit 3 until it has ended"}
+		return Finding{Code: Locked, Severity: Note, Message: l.Description, mend: advice.Textf("wait; other changes exit 3 until it has ended")}
 	}
 	return Finding{
 		Code: ForeignLock, Severity: Warning, Message: l.Description, Nodes: []*cluster.Node{l.Node},
-		Mend: fmt.Sprintf("changes exit 3 until it unsubscribes; find it with CLIENT LIST TYPE pubsub on %s", l.Node),
+		mend: advice.Textf("changes exit 3 until it unsubscribes; find it with CLIENT LIST TYPE pubsub on %s", l.Node),
 	}
 }
 

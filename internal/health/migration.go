@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -32,10 +33,10 @@ func Migrations(s *cluster.Snapshot, migrations []Migration) []Finding {
 	}
 	finding.Nodes = s.Filter(func(n *cluster.Node) bool { return ends[n.ID] })
 	finding.Message = "the servers are moving " + phrase.Slots(finding.Slots) + "; other moves must wait"
-	advice, m := "wait, or cancel it", migrations[0]
+	remedy, m := "wait, or cancel it", migrations[0]
 	if i := slices.IndexFunc(migrations, func(m Migration) bool { return m.Failing }); i >= 0 {
-		advice, m = "it keeps failing, so cancel it", migrations[i]
+		remedy, m = "it keeps failing, so cancel it", migrations[i]
 	}
-	finding.Mend = fmt.Sprintf("%s on %s with %s", advice, NameOf(s, m.Driver), m.Cancel)
+	finding.mend = advice.Textf("%s on %s with %s", remedy, NameOf(s, m.Driver), m.Cancel)
 	return []Finding{finding}
 }

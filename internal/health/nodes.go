@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -43,7 +44,7 @@ func causeOf(node *cluster.Node) []string {
 // staleAddresses is an error if the node in question owns slots: clients are
 // redirected to the address that their node has for it.
 func (c checker) staleAddresses() []Finding {
-	finding := Finding{Code: StaleAddress, Severity: Warning, Mend: c.fix()}
+	finding := Finding{Code: StaleAddress, Severity: Warning, mend: c.fix()}
 	for _, stale := range c.StaleAddresses() {
 		finding.add(stale.Viewer, "%s has %s for %s", stale.Viewer, describeEntry(stale.Entry), stale.Peer)
 		finding.Slots = finding.Slots.Union(stale.Peer.Slots)
@@ -65,9 +66,9 @@ func describeEntry(entry *cluster.Member) string {
 }
 
 func (c checker) unreachableOthers() []Finding {
-	dead := Finding{Code: UnreachableNode, Severity: Warning, Mend: "start what is down, or name its new address, or forget it: " + c.fix("--forget-dead")}
+	dead := Finding{Code: UnreachableNode, Severity: Warning, mend: advice.Textf("start what is down, or name its new address, or forget it: %s", c.fix("--forget-dead"))}
 	if OnlyEntryAnswers(c.Snapshot) {
-		dead.Mend = AddressMapAdvice
+		dead.mend = advice.Textf("%s", AddressMapAdvice)
 	}
 	var findings []Finding
 	for _, node := range c.Filter(func(n *cluster.Node) bool { return !n.Reachable() }) {
@@ -76,7 +77,7 @@ func (c checker) unreachableOthers() []Finding {
 			findings = append(findings, Finding{
 				Code: Stranger, Severity: Warning, Nodes: []*cluster.Node{node},
 				Message: fmt.Sprintf("%s: %v", node, stranger),
-				Mend:    "if the node was replaced, forget the old one: " + c.fix("--forget-dead"),
+				mend:    advice.Textf("if the node was replaced, forget the old one: %s", c.fix("--forget-dead")),
 			})
 		case !node.Slots.IsZero(), node.IsReplica() && nodestate.Of(node) == nodestate.Loading: // these have their own findings
 		case isDown(node):
@@ -84,7 +85,7 @@ func (c checker) unreachableOthers() []Finding {
 		default:
 			findings = append(findings, Finding{
 				Code: UnreachableNode, Severity: Warning, Nodes: []*cluster.Node{node},
-				Message: fmt.Sprint(node, " ", nodestate.Describe(node)), Details: causeOf(node), Mend: nodestate.Advice(node),
+				Message: fmt.Sprint(node, " ", nodestate.Describe(node)), Details: causeOf(node), mend: advice.Textf("%s", nodestate.Advice(node)),
 			})
 		}
 	}
@@ -107,12 +108,12 @@ func (c checker) failureFlags() []Finding {
 	return Finding{
 		Code: FailedNode, Severity: Warning, Nodes: flagged,
 		Message: "rcm reaches %s, but peers report a failure",
-		Mend:    fmt.Sprintf("open the bus ports, or allow more time: rcm set-timeout %s 15000", c.Entry.Address),
+		mend:    advice.Textf("open the bus ports, or allow more time: %s", advice.Run("set-timeout", c.Entry.Address, "15000")),
 	}.ifAnyAs(phrase.List(flagged))
 }
 
 func (c checker) handshakes() []Finding {
-	finding := Finding{Code: Handshake, Severity: Warning, Message: "a handshake is unanswered on %s", Mend: c.fix("--forget-dead")}
+	finding := Finding{Code: Handshake, Severity: Warning, Message: "a handshake is unanswered on %s", mend: c.fix("--forget-dead")}
 	for _, node := range c.Reachable() {
 		var pending []cluster.Address
 		for i := range node.View.Members {
@@ -129,7 +130,7 @@ func (c checker) handshakes() []Finding {
 }
 
 func (c checker) unknownPeers() []Finding {
-	finding := Finding{Code: UnknownPeer, Severity: Warning, Message: "some live nodes are unknown to %s", Mend: c.fix()}
+	finding := Finding{Code: UnknownPeer, Severity: Warning, Message: "some live nodes are unknown to %s", mend: c.fix()}
 	reachable := c.Reachable()
 	for _, node := range reachable {
 		if knowsAll(c.Snapshot, node, len(reachable)) {

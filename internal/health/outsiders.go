@@ -6,6 +6,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/server/discover"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -19,8 +20,9 @@ func IsBlank(s *cluster.Snapshot) bool {
 }
 
 // BlankAdvice says what to do if [IsBlank].
-func BlankAdvice(s *cluster.Snapshot) string {
-	return fmt.Sprintf("start a cluster with 'rcm create %[1]s OTHER...', or join one with 'rcm add-node %[1]s MEMBER'", s.Entry)
+func BlankAdvice(s *cluster.Snapshot) advice.Text {
+	join := advice.Command{Name: "add-node", Newcomer: s.Entry.String(), Args: []string{"MEMBER"}}
+	return advice.Textf("start a cluster: %s; or join one: %s", advice.Run("create", s.Entry, "OTHER..."), join)
 }
 
 // Identify describes a live node, as in "10.0.0.1:7000 knows no other node, and has 5 keys and no slots".
@@ -51,22 +53,22 @@ func (c checker) outsiders() []Finding {
 		finding := Finding{
 			Code: NotAMember, Severity: Warning, Nodes: []*cluster.Node{outsider.Node}, Details: []string{Identify(outsider.Node)},
 			Message: fmt.Sprintf("%s is not in the cluster of %s", outsider, c.Entry),
-			Mend:    "leave it out if it was named by mistake, or join it: " + c.fix(),
+			mend:    advice.Textf("leave it out if it was named by mistake, or join it: %s", c.fix()),
 		}
 		if outsider.Info.Keys() > 0 {
 			finding.Severity = Error
 		}
 		switch {
 		case !discover.IsAlone(outsider.Node):
-			finding.Mend = "name the nodes of one cluster at a time; 'rcm import' copies keys from one cluster to another"
+			finding.mend = advice.Textf("name the nodes of one cluster at a time; 'rcm import' copies keys from one cluster to another")
 		case IsBlank(c.Snapshot):
-			finding.Mend = BlankAdvice(c.Snapshot)
+			finding.mend = BlankAdvice(c.Snapshot)
 		}
 		findings = append(findings, finding)
 	}
 	for _, node := range c.Unidentified() {
 		findings = append(findings, Finding{
-			Code: UnreachableNode, Severity: Warning, Details: causeOf(node), Mend: nodestate.Advice(node),
+			Code: UnreachableNode, Severity: Warning, Details: causeOf(node), mend: advice.Textf("%s", nodestate.Advice(node)),
 			Message: fmt.Sprintf("the server at %s %s, so rcm cannot tell whether it is a member", node, nodestate.Describe(node)),
 		})
 	}

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -28,7 +29,7 @@ func (c checker) unreachableOwners() []Finding {
 		finding := Finding{
 			Code: UnreachableOwner, Severity: Error, Nodes: []*cluster.Node{node}, Slots: node.Slots,
 			Message: fmt.Sprintf("%s owns %s and cannot be reached", node, phrase.Slots(node.Slots)),
-			Details: causeOf(node), Mend: c.adviceOn(node),
+			Details: causeOf(node), mend: c.adviceOn(node),
 		}
 		if !isDown(node) || nodestate.Hangs(node) {
 			finding.Message = fmt.Sprintf("%s owns %s and %s", node, phrase.Slots(node.Slots), nodestate.Describe(node))
@@ -44,38 +45,40 @@ func (c checker) unreachableOwners() []Finding {
 }
 
 // adviceOn says what to do about an owner that is not serving. It prefers remedies that lose no data.
-func (c checker) adviceOn(owner *cluster.Node) string {
+func (c checker) adviceOn(owner *cluster.Node) advice.Text {
 	replicas := slices.DeleteFunc(c.Replicas(owner.ID), isDown)
 	switch {
 	case !isDown(owner):
-		return nodestate.Advice(owner)
+		return advice.Textf("%s", nodestate.Advice(owner))
 	case OnlyEntryAnswers(c.Snapshot):
-		return c.movedAdvice() + "; " + AddressMapAdvice
+		return advice.Textf("%s; %s", c.movedAdvice(), AddressMapAdvice)
 	case c.Unidentified() != nil:
-		return fmt.Sprintf("it may be the server at %s; check again when that answers", c.Unidentified()[0])
+		return advice.Textf("it may be the server at %s; check again when that answers", c.Unidentified()[0])
 	case slices.ContainsFunc(replicas, func(n *cluster.Node) bool { return WhyIncomplete(c.Snapshot, n) == "" }):
 		return c.fix()
 	case nodestate.Hangs(owner):
-		return nodestate.Advice(owner)
+		return advice.Textf("%s", nodestate.Advice(owner))
 	}
-	return fmt.Sprintf("%s; otherwise %s, or abandon its data: %s", c.movedAdvice(), RestartAdvice(c.Snapshot, owner), c.fix(abandonFlag))
+	return advice.Textf("%s; otherwise %s, or abandon its data: %s", c.movedAdvice(), RestartAdvice(c.Snapshot, owner), c.fix(abandonFlag))
 }
 
-func (c checker) movedAdvice() string {
-	return fmt.Sprintf("if nodes have new addresses, name them all: 'rcm fix %s,OTHER,...'", c.Addr())
+func (c checker) movedAdvice() advice.Text {
+	fix := c.Fix(nil)
+	fix.Cluster += ",OTHER,..."
+	return advice.Textf("if nodes have new addresses, name them all: %s", fix)
 }
 
 // RestartAdvice says how to bring a dead master back. One that starts without its
 // data empties its replicas.
 func RestartAdvice(s *cluster.Snapshot, master *cluster.Node) string {
-	advice := "start it again"
+	restart := "start it again"
 	if master.Address.Host == "" {
-		advice += " with its own nodes.conf (another server has taken its address)"
+		restart += " with its own nodes.conf (another server has taken its address)"
 	}
 	if slices.ContainsFunc(s.Replicas(master.ID), func(n *cluster.Node) bool { return n.Info.Keys() > 0 }) {
-		advice += " if it still has its data, which its replicas will copy"
+		restart += " if it still has its data, which its replicas will copy"
 	}
-	return advice
+	return restart
 }
 
 // Refusals reports the owners that refuse writes.
@@ -84,7 +87,7 @@ func Refusals(s *cluster.Snapshot, refusals []*nodestate.WriteRefusal) []Finding
 	for _, refusal := range refusals {
 		findings = append(findings, Finding{
 			Code: RefusesWrites, Severity: Error, Nodes: []*cluster.Node{refusal.Node}, Slots: refusal.Node.Slots,
-			Message: refusal.Error(), Mend: refusal.Remedy(s.Entry),
+			Message: refusal.Error(), mend: refusal.Remedy(s.Entry),
 		})
 	}
 	return findings
@@ -102,7 +105,7 @@ func Down(s *cluster.Snapshot) []Finding {
 	finding := Finding{
 		Code: ClusterDown, Severity: Warning, Nodes: down, Details: []string{a.name(down)},
 		Message: "cluster_state is fail on %s, where clients get CLUSTERDOWN",
-		Mend:    "mend any other error first, and wait a few seconds after a start or a partition; if it stays, open the bus ports",
+		mend:    advice.Textf("mend any other error first, and wait a few seconds after a start or a partition; if it stays, open the bus ports"),
 	}
 	if slices.ContainsFunc(down, func(n *cluster.Node) bool { return !n.Slots.IsZero() }) {
 		finding.Severity = Error

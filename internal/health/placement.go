@@ -7,6 +7,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/placement"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -29,7 +30,7 @@ func (a audit) placementRisks() []Finding {
 		return []Finding{{
 			Code: SingleHost, Severity: Warning, Nodes: a.Reachable(),
 			Message: fmt.Sprintf("every live node is on %s; losing that host loses the cluster", entry.Host),
-			Mend:    "add nodes on two more hosts, then: " + a.command("spread"),
+			mend:    advice.Textf("add nodes on two more hosts, then: %s", a.command("spread")),
 		}}
 	}
 	shards := a.zones.Shards(a.Snapshot)
@@ -48,7 +49,7 @@ func (a audit) placementRisks() []Finding {
 
 func (a audit) confined(code Code, place string, masters []placement.Node, placeOf func(placement.Node) string) []Finding {
 	finding := Finding{
-		Code: code, Severity: Warning, Mend: a.command("spread"),
+		Code: code, Severity: Warning, mend: a.command("spread"),
 		Message: "losing one " + place + " would take every copy of %s",
 	}
 	for _, master := range masters {
@@ -67,7 +68,7 @@ func (a audit) majorities(code Code, place string, shards []placement.Shard, ris
 	finding := Finding{
 		Code: code, Severity: Warning,
 		Message: "losing one " + place + " would leave no majority of masters, so nothing would fail over",
-		Mend:    "with three masters and three " + place + "s or more: " + a.command("spread"),
+		mend:    advice.Textf("with three masters and three %ss or more: %s", place, a.command("spread")),
 	}
 	for _, risk := range risks {
 		finding.Details = append(finding.Details, fmt.Sprintf("%s %s has %d of %s", place, risk.Place, risk.Shards, phrase.Count(len(shards), "master")))
@@ -89,7 +90,7 @@ func (a audit) crowdedHosts() []Finding {
 		}
 	}
 	finding := Finding{
-		Code: CrowdedHost, Severity: Warning, Mend: "add hosts if all are this full, then: " + a.command("spread"),
+		Code: CrowdedHost, Severity: Warning, mend: advice.Textf("add hosts if all are this full, then: %s", a.command("spread")),
 		Message: "%s share their host with many others; after an outage there, all would fork and resync at once",
 	}
 	for _, host := range slices.Sorted(maps.Keys(byHost)) {

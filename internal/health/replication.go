@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -26,14 +27,14 @@ const (
 )
 
 func (a audit) mastersWithoutReplica() []Finding {
-	finding := Finding{Code: NoReplica, Severity: Warning, Mend: "rcm add-node NEW " + a.Entry.Address.String() + " --replica"}
+	finding := Finding{Code: NoReplica, Severity: Warning, mend: advice.AddNode("NEW", a.Entry.Address, "--replica").Text()}
 	for _, shard := range a.shards {
 		if !shard.master.Slots.IsZero() && len(shard.replicas) == 0 {
 			finding.Nodes = append(finding.Nodes, shard.master)
 		}
 	}
 	if slices.ContainsFunc(a.shards, func(s shard) bool { return len(s.replicas) > 1 }) {
-		finding.Mend = a.command("spread")
+		finding.mend = a.command("spread")
 	}
 	finding.Message = "no live replica can take over from %s, whose slots a crash would put out of service"
 	finding.Details = []string{phrase.List(finding.Nodes)}
@@ -46,7 +47,7 @@ func (a audit) shardsWithoutFailover() []Finding {
 	finding := Finding{
 		Code: NoFailover, Severity: Warning,
 		Message: "no replica can be elected in place of %s, whose slots a crash would put out of service",
-		Mend:    "set cluster-replica-no-failover to no on a replica of each, and in its file",
+		mend:    advice.Textf("set cluster-replica-no-failover to no on a replica of each, and in its file"),
 	}
 	isBarred := func(n *cluster.Node) bool { return n.Flags.Has(cluster.FlagNoFailover) }
 	canBeElected := func(n *cluster.Node) bool {
@@ -66,7 +67,7 @@ func (a audit) missingMasterAuth() []Finding {
 	return Finding{
 		Code: NoMasterAuth, Severity: Warning, Nodes: nodes, Details: []string{a.name(nodes)},
 		Message: "a password but no masterauth is set on %s, which cannot replicate, now or after a failover",
-		Mend:    "set masterauth, and masteruser if there is one, on every node and in its file",
+		mend:    advice.Textf("set masterauth, and masteruser if there is one, on every node and in its file"),
 	}.ifAny("node")
 }
 
@@ -76,12 +77,12 @@ func BrokenLinks(s *cluster.Snapshot) []Finding {
 	down := Finding{
 		Code: ReplicaLinkDown, Severity: Warning,
 		Message: "the link to the master is down on %s; a failover would lose writes, or not happen",
-		Mend:    "read the replica's log; the usual causes are masterauth, TLS and firewalls",
+		mend:    advice.Textf("read the replica's log; the usual causes are masterauth, TLS and firewalls"),
 	}
 	syncing := Finding{
 		Code: ReplicaSyncing, Severity: Warning,
 		Message: "a full sync is under way on %s, which cannot take over until it ends",
-		Mend:    "wait; if it keeps starting again, raise repl-timeout and client-output-buffer-limit",
+		mend:    advice.Textf("wait; if it keeps starting again, raise repl-timeout and client-output-buffer-limit"),
 	}
 	for _, replica := range s.Filter((*cluster.Node).IsReplica) {
 		master := s.Node(replica.MasterID)
@@ -104,7 +105,7 @@ func (a audit) laggingReplicas() []Finding {
 	finding := Finding{
 		Code: ReplicaLag, Severity: Warning,
 		Message: "replication lags on %s; a failover would lose the difference",
-		Mend:    "look for slow commands or a pause on the replica, and at the network between them",
+		mend:    advice.Textf("look for slow commands or a pause on the replica, and at the network between them"),
 	}
 	for _, shard := range a.shards {
 		// The two offsets are not read at one instant, so a second of traffic is allowed for.
@@ -168,7 +169,7 @@ func (a audit) smallBacklogs() []Finding {
 		}
 	}
 	mebibytes := 1 << bits.Len64(uint64(highest*advisedSeconds>>20))
-	finding.Mend = a.command("config set", fmt.Sprintf("repl-backlog-size=%dmb", mebibytes))
+	finding.mend = a.command("config set", fmt.Sprintf("repl-backlog-size=%dmb", mebibytes))
 	return finding.ifAny("master")
 }
 
@@ -178,7 +179,7 @@ func (a audit) repeatedResyncs() []Finding {
 	finding := Finding{
 		Code: RepeatedResyncs, Severity: Warning,
 		Message: "full syncs keep recurring on %s; each forks the master and leaves a replica unable to take over",
-		Mend:    "raise repl-backlog-size and client-output-buffer-limit; CONFIG RESETSTAT clears the count",
+		mend:    advice.Textf("raise repl-backlog-size and client-output-buffer-limit; CONFIG RESETSTAT clears the count"),
 	}
 	for _, shard := range a.shards {
 		info, replicas := shard.master.Info, int64(len(a.Replicas(shard.master.ID)))
@@ -230,10 +231,10 @@ func (a audit) splitBrain() []Finding {
 	finding := Finding{
 		Code: SplitBrain, Severity: Note, Nodes: exposed,
 		Message: fmt.Sprintf("a cut-off master would take writes for about %v, and lose them in the failover", longest),
-		Mend:    "min-replicas-to-write is set; a lower min-replicas-max-lag shortens this",
+		mend:    advice.Textf("min-replicas-to-write is set; a lower min-replicas-max-lag shortens this"),
 	}
 	if unguarded > 0 {
-		finding.Mend = "min-replicas-to-write, off on " + phrase.Count(unguarded, "master") + ", can shorten this, but refuses writes while replicas are down"
+		finding.mend = advice.Textf("min-replicas-to-write, off on %s, can shorten this, but refuses writes while replicas are down", phrase.Count(unguarded, "master"))
 	}
 	return []Finding{finding}
 }

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -59,7 +60,7 @@ func (a audit) skew() []Finding {
 		byExcess := func(a, b portion) int { return cmp.Compare(a.excess(), b.excess()) }
 		most, least := slices.MaxFunc(portions, byExcess), slices.MinFunc(portions, byExcess)
 		if skewed == nil {
-			finding.Nodes, finding.Mend = []*cluster.Node{most.master, least.master}, a.rebalance("--by", m.name)
+			finding.Nodes, finding.mend = []*cluster.Node{most.master, least.master}, a.rebalance("--by", m.name)
 		}
 		skewed = append(skewed, m.name)
 		finding.Details = append(finding.Details, "from "+m.describe(least, weighted)+" to "+m.describe(most, weighted))
@@ -121,7 +122,7 @@ func (a audit) weightOf(master *cluster.Node) float64 {
 
 // rebalance returns an "rcm rebalance" command line. It repeats the weights, since a run
 // without them would undo them.
-func (a audit) rebalance(flags ...string) string {
+func (a audit) rebalance(flags ...string) advice.Text {
 	var weights []string
 	for _, master := range a.Masters() {
 		// Rebalance leaves out a dead master without slots, and refuses a weight for it.

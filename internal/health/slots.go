@@ -5,6 +5,7 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -43,10 +44,10 @@ func (c checker) uncoveredSlots() []Finding {
 	}
 	finding := Finding{
 		Code: UncoveredSlots, Severity: Error, Slots: uncovered, Message: "no master serves " + phrase.Slots(uncovered),
-		Mend: "if their master still runs, and was forgotten, add its address to this command: " + c.fix(),
+		mend: advice.Textf("if their master still runs, and was forgotten, add its address to this command: %s", c.fix()),
 	}
 	if IsBlank(c.Snapshot) {
-		finding.Message, finding.Mend = fmt.Sprintf("%s is empty, and in no cluster", c.Entry), BlankAdvice(c.Snapshot)
+		finding.Message, finding.mend = fmt.Sprintf("%s is empty, and in no cluster", c.Entry), BlankAdvice(c.Snapshot)
 	}
 	return []Finding{finding}
 }
@@ -57,7 +58,7 @@ func (c checker) doublyOwnedSlots() []Finding {
 		return nil
 	}
 	finding := Finding{
-		Code: MultipleOwners, Severity: Error, Slots: contested, Mend: c.fix(),
+		Code: MultipleOwners, Severity: Error, Slots: contested, mend: c.fix(),
 		Message: "several masters claim " + phrase.Slots(contested),
 	}
 	for _, master := range c.Masters() {
@@ -70,7 +71,7 @@ func (c checker) doublyOwnedSlots() []Finding {
 
 // openSlots looks at masters only: the markers on a Valkey replica are copies.
 func (c checker) openSlots() []Finding {
-	finding := Finding{Code: OpenSlots, Severity: Error, Mend: c.fix()}
+	finding := Finding{Code: OpenSlots, Severity: Error, mend: c.fix()}
 	for _, master := range c.LiveMasters() {
 		if master.View.Open().IsZero() {
 			continue

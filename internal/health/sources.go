@@ -75,11 +75,11 @@ func HasWrongSource(s *cluster.Snapshot, replica *cluster.Node) bool {
 
 func (c checker) misdirectedReplicas() []Finding {
 	chained := Finding{
-		Code: ChainedReplica, Severity: Warning, Mend: c.fix(),
+		Code: ChainedReplica, Severity: Warning, mend: c.fix(),
 		Message: "the master of %s is itself a replica; such a node cannot take over in a failover",
 	}
 	wrongSource := Finding{
-		Code: WrongSource, Severity: Warning, Mend: c.fix(),
+		Code: WrongSource, Severity: Warning, mend: c.fix(),
 		Message: "replication goes to an old address on %s; a failover would lose data",
 	}
 	for _, replica := range c.Filter((*cluster.Node).IsReplica) {

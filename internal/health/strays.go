@@ -30,7 +30,7 @@ func Strays(c discover.Cluster, counts map[cluster.NodeID]map[cluster.Slot]int64
 			findings = append(findings, Finding{
 				Code: StrayKeys, Severity: Error, Nodes: []*cluster.Node{master}, Slots: set, Details: []string{straysReappear},
 				Message: fmt.Sprintf("%s holds %s in %s that it does not own", master, phrase.Count(keys, "key"), phrase.Slots(set)),
-				Mend:    checker{c}.fix("--search-multiple-owners"),
+				mend:    checker{c}.fix("--search-multiple-owners"),
 			})
 		}
 	}
@@ -43,7 +43,7 @@ func HiddenStrays(c discover.Cluster, keys map[cluster.NodeID]int64) []Finding {
 	var findings []Finding
 	for _, master := range c.Filter(func(n *cluster.Node) bool { return keys[n.ID] > 0 }) {
 		findings = append(findings, Finding{
-			Code: StrayKeys, Severity: Error, Nodes: []*cluster.Node{master}, Mend: checker{c}.fix("--search-multiple-owners"),
+			Code: StrayKeys, Severity: Error, Nodes: []*cluster.Node{master}, mend: checker{c}.fix("--search-multiple-owners"),
 			Details: []string{straysReappear},
 			Message: fmt.Sprintf("%s holds %s in slots that it does not own", master, phrase.Count(keys[master.ID], "key")),
 		})

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -144,7 +145,7 @@ func sortRuns(rules []string) {
 func (a audit) differingUsers() []Finding {
 	finding := Finding{
 		Code: UsersDiffer, Severity: Warning, Message: "ACL users differ, so a client's login or rights depend on the node",
-		Mend: "compare ACL LIST on those nodes, and make them alike with ACL SETUSER; finish a change of password with 'rcm password add' or 'rcm password retire'",
+		mend: advice.Textf("compare ACL LIST on those nodes, and make them alike with ACL SETUSER; finish a change of password with 'rcm password add' or 'rcm password retire'"),
 	}
 	outliers := map[*cluster.Node]bool{}
 	for _, difference := range userDifferences(a.Reachable(), a.facts) {

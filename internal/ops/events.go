@@ -1,10 +1,9 @@
 package ops
 
 import (
-	"fmt"
-
 	"github.com/rcm-cli/rcm/internal/nodes/membership"
 	"github.com/rcm-cli/rcm/internal/repair"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/transfer"
 	"github.com/rcm-cli/rcm/internal/transfer/follow"
 	"github.com/rcm-cli/rcm/pkg/reshard"
@@ -15,7 +14,10 @@ type Event interface{ event() }
 
 type (
 	// Notice is something that a person may want to know.
-	Notice reshard.Notice
+	Notice struct {
+		Level reshard.Level
+		Text  advice.Text
+	}
 	// Started begins a long task. Tasks do not nest.
 	Started struct{ Status string }
 	// Ended ends it, before anything is asked or a result is returned.
@@ -60,11 +62,11 @@ func (FollowProgress) event()   {}
 func (CommandOutput) event()    {}
 func (BackupProgress) event()   {}
 
-func (c *Cluster) note(text string)  { c.Report(Notice{reshard.LevelInfo, text}) }
-func (c *Cluster) alert(text string) { c.Report(Notice{reshard.LevelAlert, text}) }
+func (c *Cluster) note(text string)  { c.Report(Notice{reshard.LevelInfo, advice.Textf("%s", text)}) }
+func (c *Cluster) alert(text string) { c.Report(Notice{reshard.LevelAlert, advice.Textf("%s", text)}) }
 
 func (c *Cluster) warnf(format string, args ...any) {
-	c.Report(Notice{reshard.LevelWarning, fmt.Sprintf(format, args...)})
+	c.Report(Notice{reshard.LevelWarning, advice.Textf(format, args...)})
 }
 
 func (c *Cluster) startTask(status string) (end func()) {

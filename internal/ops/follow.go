@@ -5,7 +5,9 @@ import (
 	"sync"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/transfer/follow"
+	"github.com/rcm-cli/rcm/pkg/reshard"
 )
 
 // Follow keeps the cluster up to date with a source, and may cut over to it.
@@ -37,6 +39,8 @@ func (t *Transfer) PlanFollow(ctx context.Context, options follow.Options) (*Fol
 func (f *Follow) Run(ctx context.Context) (Followed, error) {
 	c, start := f.transfer.cluster, time.Now()
 	observer := follow.Observer{Status: f.setStatus, Note: c.note, Alert: c.alert, Warn: func(text string) { c.warnf("%s", text) }}
+	observer.Advise = func(text advice.Text) { c.Report(Notice{reshard.LevelInfo, text}) }
+	observer.AdviseUrgently = func(text advice.Text) { c.Report(Notice{reshard.LevelAlert, text}) }
 	if f.Ask != nil {
 		observer.Ask = func(ctx context.Context, manual bool) error {
 			f.showTask(false)

@@ -13,6 +13,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/move/moverisk"
 	"github.com/rcm-cli/rcm/internal/server/holder"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -140,7 +141,7 @@ func (m *Mover) checkAvoiding(ctx context.Context, planner func(avoid cluster.Sl
 func (m *Mover) report(event reshard.Event) {
 	switch event := event.(type) {
 	case reshard.Notice:
-		m.c.Report(Notice(event))
+		m.c.Report(Notice{event.Level, advice.Textf("%s", event.Text)})
 		return
 	case reshard.Carried:
 		m.progress.Keys += int64(event.Keys)

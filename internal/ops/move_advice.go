@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 	"github.com/rcm-cli/rcm/pkg/reshard"
@@ -15,8 +16,8 @@ import (
 func explainRefusal(s *cluster.Snapshot, err error) error {
 	refusal, refuses := errors.AsType[*nodestate.WriteRefusal](err)
 	if err = withRemedy(s, err); refuses && len(refusal.Node.View.Importing) > 0 {
-		return fmt.Errorf("%w. Until then, clients cannot write new or moved keys in the open %s; 'rcm fix %s' closes those in which nothing has moved",
-			err, phrase.Slots(refusal.Node.View.Open()), s.Entry)
+		return advice.Errorf("%w. Until then, clients cannot write new or moved keys in the open %s; this closes those in which nothing has moved: %s",
+			err, phrase.Slots(refusal.Node.View.Open()), advice.Run("fix", s.Entry))
 	}
 	return err
 }
@@ -26,12 +27,13 @@ func withRemedy(s *cluster.Snapshot, err error) error {
 	_, big := errors.AsType[*reshard.BigKeyError](err)
 	switch refusal, refuses := errors.AsType[*nodestate.WriteRefusal](err); {
 	case refuses && refusal.Cause == nodestate.TooFewReplicas && len(refusal.Node.View.Members) == 1:
-		return fmt.Errorf("%w; first add it without slots, with 'rcm add-node %[2]s %[3]s', then give it a replica with "+
-			"'rcm add-node NEW %[3]s --replica --master-id %[2]s', and then run 'rcm rebalance %[3]s --use-empty-masters'", err, refusal.Node, s.Entry)
+		return advice.Errorf("%w; first add it without slots: %s; then give it a replica: %s; and then run: %s", err,
+			advice.AddNode(refusal.Node.String(), s.Entry), advice.AddReplica(s.Entry, refusal.Node), advice.Run("rebalance", s.Entry, "--use-empty-masters"))
 	case refuses:
-		return fmt.Errorf("%w; %s", err, refusal.Remedy(s.Entry))
+		return advice.Errorf("%w; %s", err, refusal.Remedy(s.Entry))
 	case errors.Is(err, reshard.ErrUnprovenMove):
-		return fmt.Errorf("%w; 'rcm fix %s --rescue-strays' closes them and puts any keys in a file, or with --allow-data-loss instead gives those to the slots' owner", err, s.Entry)
+		return advice.Errorf("%w; this closes them and puts any keys in a file: %s; with --allow-data-loss instead, it gives those to the slots' owner",
+			err, advice.Run("fix", s.Entry, "--rescue-strays"))
 	case big:
 		return fmt.Errorf("%w; --allow-big-keys moves it anyway", err)
 	case errors.Is(err, reshard.ErrNoRoom):

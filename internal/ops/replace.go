@@ -7,6 +7,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/nodes/membership"
 	"github.com/rcm-cli/rcm/internal/placement"
 	"github.com/rcm-cli/rcm/internal/server/replicas"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -105,7 +106,7 @@ func (r *Replace) promote(ctx context.Context) error {
 	}
 	node := c.Snapshot.Node(r.New.ID)
 	if node == nil || !node.Reachable() || node.MasterID != r.Master.ID || c.Snapshot.Node(node.MasterID) == nil {
-		return fmt.Errorf("%s no longer replicates %s; see 'rcm check %s'", r.New, r.Master, c.Snapshot.Entry)
+		return advice.Errorf("%s no longer replicates %s; see: %s", r.New, r.Master, advice.Run("check", c.Snapshot.Entry))
 	}
 	defer c.startTask("")()
 	master := c.Snapshot.Node(node.MasterID)

@@ -4,10 +4,12 @@ import (
 	"context"
 	"fmt"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/nodes/membership"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/internal/support/shell"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -60,7 +62,7 @@ func (r *Restart) Run(ctx context.Context, command string, timeout time.Duration
 			"RCM_NODE_HOST="+node.Address.Host, "RCM_NODE_PORT="+strconv.Itoa(node.Address.Port), "RCM_NODE_ID="+string(node.ID))
 		switch {
 		case err != nil && output != "":
-			return fmt.Errorf("the command failed for %s: %w. It said:\n%s", node, err, output)
+			return advice.List(fmt.Sprintf("the command failed for %s: %v. It said:", node, err), strings.Split(output, "\n")).Err(err)
 		case err != nil:
 			return fmt.Errorf("the command failed for %s: %w", node, err)
 		case output != "":

@@ -10,6 +10,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/discover"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -38,7 +39,7 @@ func planScenario(t fataler, description string) (State, Plan) {
 
 func parseScenario(t fataler, description string) *scenario {
 	sc := &scenario{info: map[cluster.NodeID]cluster.Info{}, failures: map[cluster.NodeID]error{}, state: State{
-		Keys: map[cluster.NodeID]slotstats.Counts{}, Refusing: map[cluster.NodeID]string{}, Unreadable: map[cluster.NodeID]bool{},
+		Keys: map[cluster.NodeID]slotstats.Counts{}, Refusing: map[cluster.NodeID]advice.Text{}, Unreadable: map[cluster.NodeID]bool{},
 		Strays: map[cluster.NodeID]Strays{}, NoDeletions: map[cluster.NodeID]bool{},
 		Hidden: map[cluster.NodeID]int64{}, AlwaysEligible: map[cluster.NodeID]bool{}, History: History{Displaced: map[cluster.NodeID]cluster.SlotSet{}},
 	}}

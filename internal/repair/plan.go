@@ -4,11 +4,11 @@ package repair
 
 import (
 	"cmp"
-	"fmt"
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/health/risk"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -98,7 +98,7 @@ func (s Step) Revives() bool {
 
 // Obstacle is a problem that the plan cannot repair.
 type Obstacle struct {
-	Text string
+	Text advice.Text
 	// NeedsAbandon says that [Options.Abandon] would overcome it.
 	NeedsAbandon bool
 }
@@ -209,7 +209,7 @@ func (p *planner) plan() {
 }
 
 func (p *planner) block(needsAbandon bool, format string, args ...any) {
-	p.Obstacles = append(p.Obstacles, Obstacle{fmt.Sprintf(format, args...), needsAbandon})
+	p.Obstacles = append(p.Obstacles, Obstacle{advice.Textf(format, args...), needsAbandon})
 }
 
 // add merges a step into an earlier one that differs only in slots, keys and peers.

@@ -120,7 +120,7 @@ func (p *planner) averts(step Step, r risk.Risk) bool {
 func (p *planner) admit(step *Step) bool {
 	var err error
 	if *step, err = p.throughGates(*step); err != nil {
-		p.blockOnce(err.Error())
+		p.blockOnce("%v", err)
 	}
 	return err == nil
 }

@@ -26,7 +26,7 @@ func (p *planner) classifyOutsiders() (holders, others []*cluster.Node) {
 		isHolder := 2*p.keysIn(o.Node, lacking) > keys && (!isWhole || 2*p.keysIn(o.Node, p.unserved()) > keys)
 		switch {
 		case !o.Given && isHolder:
-			p.block(false, "%s has taken the address of a lost node, and holds keys that have no other copy; name it too: rcm fix %s", o, p.Addr(o.Address))
+			p.block(false, "%s has taken the address of a lost node, and holds keys that have no other copy; name it too: %s", o, p.Fix([]cluster.Address{o.Address}))
 		case !o.Given:
 		case !discover.IsAlone(o.Node):
 			foreign = append(foreign, health.Identify(o.Node))

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -150,14 +151,14 @@ func (p *planner) planOwner(c slotFacts, owner *cluster.Node) {
 func (p *planner) planKeys(c slotFacts, owner, former *cluster.Node) {
 	slots, importer := cluster.SlotsOf(c.slot), p.targetOfMove(c, owner)
 	destination := cmp.Or(importer, former, owner)
-	if refusal := p.Refusing[destination.ID]; refusal != "" && destination != owner {
+	if refusal := p.Refusing[destination.ID]; refusal != nil && destination != owner {
 		p.planRefusedMove(c, owner, destination, refusal)
 		return
 	}
 	if dead := p.FormerImporters[destination.ID]; dead != nil && importer != nil {
 		if !p.options.Forget { // or else the next round finishes it
-			p.blockOnce(fmt.Sprintf("a move to %s cannot be finished, because %s would bring its old data back if it returned afterwards; "+
-				"start it again, or if it is gone for good, add --forget-dead", destination, dead))
+			p.blockOnce("a move to %s cannot be finished, because %s would bring its old data back if it returned afterwards; "+
+				"start it again, or if it is gone for good, add --forget-dead", destination, dead)
 		}
 		return
 	}
@@ -190,19 +191,20 @@ func (p *planner) planKeys(c slotFacts, owner, former *cluster.Node) {
 }
 
 // planRefusedMove deals with a move whose target takes no writes.
-func (p *planner) planRefusedMove(c slotFacts, owner, target *cluster.Node, refusal string) {
+func (p *planner) planRefusedMove(c slotFacts, owner, target *cluster.Node, refusal advice.Text) {
 	if p.Keys[target.ID][c.slot] == 0 && !slices.Contains(c.claimants, target) {
 		for _, node := range []*cluster.Node{owner, target} {
 			p.add(Step{Action: Close, Node: node, Slots: cluster.SlotsOf(c.slot), Reason: "the target of the move refuses writes, and no key has moved"})
 		}
 		return
 	}
-	p.blockOnce("a move cannot be finished, and until it is, clients cannot write new or moved keys in its open slots: " + refusal)
+	p.blockOnce("a move cannot be finished, and until it is, clients cannot write new or moved keys in its open slots: %s", refusal)
 }
 
-func (p *planner) blockOnce(text string) {
-	if obstacle := (Obstacle{Text: text}); !slices.Contains(p.Obstacles, obstacle) {
-		p.Obstacles = append(p.Obstacles, obstacle)
+func (p *planner) blockOnce(format string, args ...any) {
+	text := fmt.Sprintf(format, args...)
+	if !slices.ContainsFunc(p.Obstacles, func(o Obstacle) bool { return o.Text.String() == text }) {
+		p.block(false, format, args...)
 	}
 }
 

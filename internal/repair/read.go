@@ -14,6 +14,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/discover"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -73,7 +74,7 @@ func (r *Repairer) causeToWait(c discover.Cluster, err error) string {
 
 func (r *Repairer) count(ctx context.Context, c discover.Cluster) (State, error) {
 	state := State{
-		Cluster: c, History: r.history, Refusing: map[cluster.NodeID]string{}, FormerImporters: map[cluster.NodeID]*cluster.Node{},
+		Cluster: c, History: r.history, Refusing: map[cluster.NodeID]advice.Text{}, FormerImporters: map[cluster.NodeID]*cluster.Node{},
 		Keys: map[cluster.NodeID]slotstats.Counts{}, Hidden: map[cluster.NodeID]int64{}, Unreadable: map[cluster.NodeID]bool{},
 		AlwaysEligible: map[cluster.NodeID]bool{},
 	}
@@ -130,7 +131,7 @@ func (r *Repairer) askTargets(ctx context.Context, state State) {
 	}
 	for _, target := range keep(state.LiveMasters(), func(n *cluster.Node) bool { return named[n.ID] }) {
 		if refusal, refuses := errors.AsType[*nodestate.WriteRefusal](nodestate.CheckWritable(ctx, r.Client, target)); refuses {
-			state.Refusing[target.ID] = fmt.Sprintf("%v; %s", refusal, refusal.Remedy(state.Entry))
+			state.Refusing[target.ID] = advice.Textf("%v; %s", refusal, refusal.Remedy(state.Entry))
 		}
 		state.FormerImporters[target.ID], _ = slotstats.FormerImporter(ctx, r.Client.Conn(target), state.Snapshot, target)
 	}

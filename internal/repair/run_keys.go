@@ -16,6 +16,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/server/replicas"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 	"github.com/rcm-cli/rcm/pkg/reshard"
 )
@@ -129,7 +130,7 @@ func (r *Repairer) checkPair(ctx context.Context, s *cluster.Snapshot, source, t
 	}
 	err := migrate.CheckWritable(ctx, r.Client, source.Node, target.Node)
 	if refusal, refuses := errors.AsType[*nodestate.WriteRefusal](err); refuses {
-		return fmt.Errorf("%w; %s", err, refusal.Remedy(s.Entry))
+		return advice.Errorf("%w; %s", err, refusal.Remedy(s.Entry))
 	}
 	return err
 }

@@ -6,6 +6,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/discover"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -22,7 +23,7 @@ type State struct {
 	// AlwaysEligible marks the replicas that stand for election however old their data is.
 	AlwaysEligible map[cluster.NodeID]bool
 	// Refusing says why the target of a move takes no writes, and how to fix that.
-	Refusing map[cluster.NodeID]string
+	Refusing map[cluster.NodeID]advice.Text
 	// FormerImporters maps the target of a move to a dead master of its shard, which
 	// blocks the move. See [slotstats.FormerImporter].
 	FormerImporters map[cluster.NodeID]*cluster.Node

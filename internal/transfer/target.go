@@ -13,6 +13,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/support/poll"
@@ -49,7 +50,7 @@ func newTarget(ctx context.Context, client *cluster.Client, snapshot *cluster.Sn
 			if node.Slots.IsZero() {
 				continue
 			}
-			return nil, fmt.Errorf("a master of the target %s: %w; see rcm check %s", nodestate.Of(node), node.Err, snapshot.Entry)
+			return nil, advice.Errorf("a master of the target %s: %w; see: %s", nodestate.Of(node), node.Err, advice.Run("check", snapshot.Entry))
 		}
 		m := t.masterAt(node.Address)
 		t.masters = append(t.masters, m)
@@ -62,7 +63,7 @@ func newTarget(ctx context.Context, client *cluster.Client, snapshot *cluster.Sn
 		}
 	}
 	if missing := cluster.AllSlots().Minus(covered); !missing.IsZero() {
-		return nil, fmt.Errorf("no master of the target serves slots %s; run rcm fix %s", phrase.Ranges(missing), snapshot.Entry)
+		return nil, advice.Errorf("no master of the target serves slots %s; run: %s", phrase.Ranges(missing), advice.Run("fix", snapshot.Entry))
 	}
 	t.maxArgument = slices.Min(cluster.AskAll(t.masters, func(m *master) int64 {
 		// Where CONFIG is denied, the defaults are the best guess.
@@ -132,7 +133,7 @@ func (t *target) followRedirects(ctx context.Context, key string, try func(m *ma
 			return false, err
 		}
 		if deadline = cmp.Or(deadline, time.Now().Add(t.timeout)); time.Now().After(deadline) {
-			return false, fmt.Errorf("%w, for %v; see rcm check %s", err, t.timeout, t.snapshot.Entry)
+			return false, advice.Errorf("%w, for %v; see: %s", err, t.timeout, advice.Run("check", t.snapshot.Entry))
 		}
 		return true, err
 	})

@@ -16,6 +16,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/move/moverisk"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/support/poll"
@@ -186,7 +187,7 @@ func (j *Job) checkRoute(ctx context.Context, r route, counts slotstats.Counts) 
 		j.noteRisks(risk.Risk{
 			Code: moverisk.StrayKeys, Flag: risk.Overwrite, Subject: fmt.Sprint(r.target.ID, " ", slots),
 			Message: refusal.Error() + "; clients would see them, unless the source's copy overwrites them",
-			Remedy:  fmt.Sprintf("mend that with 'rcm fix %s --search-multiple-owners'", j.snapshot.Entry),
+			Remedy:  "mend that", Command: advice.Run("fix", j.snapshot.Entry, "--search-multiple-owners"),
 		})
 	}
 	if !fresh.IsZero() {

@@ -28,7 +28,7 @@ func (r *run) watchTargets(ctx context.Context) {
 		// The run's own checks cover only the slots that it moves.
 		for id, d := range replicas.Diverged(ctx, r.mover.client, r.snapshot, r.snapshot.Replicas(target.ID), time.Second) {
 			if d.IsCertain() {
-				r.mover.notef(LevelAlert, "%s had diverged from its master %s before this move: %s; see 'rcm check %[2]s'", r.snapshot.Node(id), target, d)
+				r.mover.notef(LevelAlert, "%s had diverged from its master %s before this move: %s; 'rcm check' says how to mend that", r.snapshot.Node(id), target, d)
 			}
 		}
 		return struct{}{}

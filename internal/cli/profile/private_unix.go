@@ -7,6 +7,8 @@ import (
 	"io/fs"
 	"os"
 	"syscall"
+
+	"github.com/rcm-cli/rcm/internal/support/advice"
 )
 
 // requirePrivate refuses a file through which another user could make rcm run a command.
@@ -15,7 +17,8 @@ func requirePrivate(path string, info fs.FileInfo) error {
 		return fmt.Errorf("%s belongs to another user, and can name a command for rcm to run; use a copy of your own", path)
 	}
 	if info.Mode().Perm()&0o022 != 0 {
-		return fmt.Errorf("others can write %s, which can name a command for rcm to run; check what it holds, then run: chmod 600 %[1]s", path)
+		return advice.Errorf("others can write %s, which can name a command for rcm to run; check what it holds, then run: %s",
+			path, advice.Command{Program: "chmod", Args: []string{"600", path}})
 	}
 	return nil
 }

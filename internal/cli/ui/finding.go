@@ -21,7 +21,7 @@ type Finding struct {
 // FindingsOf returns the views of findings. In JSON it is a list even when empty.
 func FindingsOf(findings []health.Finding) []Finding {
 	return mapped(findings, func(f health.Finding) Finding {
-		return Finding{f.Code, f.Severity, f.Message, append([]string{}, f.Details...), NodesOf(f.Nodes), f.Slots, f.Mend}
+		return Finding{f.Code, f.Severity, f.Message, append([]string{}, f.Details...), NodesOf(f.Nodes), f.Slots, health.MendOf(f).String()}
 	})
 }
 

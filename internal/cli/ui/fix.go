@@ -8,6 +8,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/internal/repair"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -49,9 +50,9 @@ func FixPlanOf(plan repair.Plan) FixPlan {
 	view := FixPlan{Steps: mapped(plan.Steps, FixStepOf), Obstacles: []string{}}
 	for _, obstacle := range plan.Obstacles {
 		if obstacle.NeedsAbandon {
-			obstacle.Text += "; to give up that data, add --fix-with-unreachable-masters"
+			obstacle.Text = advice.Textf("%s; to give up that data, add --fix-with-unreachable-masters", obstacle.Text)
 		}
-		view.Obstacles = append(view.Obstacles, obstacle.Text)
+		view.Obstacles = append(view.Obstacles, obstacle.Text.String())
 	}
 	return view
 }

@@ -11,6 +11,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/internal/server/feed"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/transfer"
 	"github.com/rcm-cli/rcm/internal/transfer/follow"
@@ -146,7 +147,7 @@ type followResult struct {
 func FollowResultOf(r ops.Followed) FollowResult {
 	return FollowResult{TransferResultOf(r.Report.Report, transfer.Options{}, r.Took), followResult{
 		Changes: r.Changes, Removed: r.Removed, Rescans: r.Rescans, Repaired: r.Repaired, Equal: r.Unequal == "", Unequal: r.Unequal,
-		CutOver: r.CutOver, Pause: float64(r.Pause.Microseconds()) / 1000, Reopen: append([]string{}, r.Reopen...), partial: r.Partial,
+		CutOver: r.CutOver, Pause: float64(r.Pause.Microseconds()) / 1000, Reopen: mapped(r.Reopen, advice.Command.String), partial: r.Partial,
 	}}
 }
 

@@ -6,6 +6,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/health/risk"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -46,8 +47,8 @@ func Erase(s *cluster.Snapshot, e Erasure, facts Facts) (Erasure, error) {
 		e.add(enoughReplicas(e.Successor, s.Node(e.Successor.MasterID).Slots, left, facts)...)
 	case e.Restart && !node.Slots.IsZero():
 		if node.Info["aof_enabled"] != "1" && facts[node.ID].Settings["save"] == "" {
-			return e, fmt.Errorf("%s has no replica that answers and is not seen to save its data, so a restart would lose its keys; "+
-				"first add a replica with 'rcm add-node --replica --master-id %s'", node, node.ID.Short())
+			return e, advice.Errorf("%s has no replica that answers and is not seen to save its data, so a restart would lose its keys; "+
+				"first add a replica: %s", node, advice.AddReplica(s.Entry, node))
 		}
 		e.add(riskOf(ShardDown, risk.Downtime, node,
 			fmt.Sprintf("%s has no replica that answers, so nobody serves %s while it restarts", node, phrase.Slots(node.Slots)), "add a replica first")...)
@@ -102,9 +103,11 @@ func onlyCopy(s *cluster.Snapshot, node *cluster.Node, with []*cluster.Node, fac
 	default:
 		return nil
 	}
-	return riskOf(OnlyCopy, risk.DataLoss, node,
-		fmt.Sprintf("%s may hold the only copy of %s, since %s", node, phrase.Count(keys, "key"), why),
-		fmt.Sprintf("first see 'rcm check %s'", s.Entry))
+	return []risk.Risk{{
+		Code: OnlyCopy, Flag: risk.DataLoss, Subject: string(node.ID),
+		Message: fmt.Sprintf("%s may hold the only copy of %s, since %s", node, phrase.Count(keys, "key"), why),
+		Remedy:  "first check the cluster", Command: advice.Run("check", s.Entry),
+	}}
 }
 
 // hasHistoryOf reports whether a node has run every write that a replica has.

@@ -11,6 +11,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -90,10 +91,10 @@ func (p Promotion) refusal(s *cluster.Snapshot, facts Facts) error {
 		return fmt.Errorf("%s cannot take over from %s, since it %w: %w", p.Replica, p.Master, ErrNotInSync, behind)
 	// The move cannot be finished on a master that takes no writes.
 	case !p.Master.View.Open().IsZero() && !facts[p.Master.ID].RefusesWrites:
-		return fmt.Errorf("a move of %s is unfinished on %s, and a failover could strand its keys; first run: rcm fix %s", phrase.Slots(p.Master.View.Open()), p.Master, s.Entry)
+		return advice.Errorf("a move of %s is unfinished on %s, and a failover could strand its keys; first run: %s", phrase.Slots(p.Master.View.Open()), p.Master, advice.Run("fix", s.Entry))
 	case IsEvacuated(p.Replica) && !p.Named:
-		return fmt.Errorf("%s cannot take over from %s, since it has been evacuated and may be stopped at any moment; if it is to stay up, "+
-			"'rcm spread %s' clears that mark, and so does 'rcm failover %[3]s %[1]s'", p.Replica, p.Master, s.Entry)
+		return advice.Errorf("%s cannot take over from %s, since it has been evacuated and may be stopped at any moment; if it is to stay up, "+
+			"clear that mark: %s; or promote it by name: %s", p.Replica, p.Master, advice.Run("spread", s.Entry), advice.Run("failover", s.Entry, p.Replica.String()))
 	default:
 		// A link that was made before the password was set works until it is made again.
 		for _, follower := range shardOf(s, p.Master.ID, p.Replica) {
@@ -139,7 +140,8 @@ func (p Promotion) losses(s *cluster.Snapshot, facts Facts) (risks []risk.Risk) 
 		if !d.IsCertain() {
 			verdict = "may have"
 		}
-		add(Diverged, fmt.Sprintf("mend it as 'rcm check %s' says", master), "%s %s diverged from its master %s, and its promotion loses the difference: %s", replica, verdict, master, d)
+		add(Diverged, "mend it as a check says", "%s %s diverged from its master %s, and its promotion loses the difference: %s", replica, verdict, master, d)
+		risks[len(risks)-1].Command = advice.Run("check", master)
 	}
 	return risks
 }

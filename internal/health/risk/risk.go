@@ -5,7 +5,8 @@ package risk
 import (
 	"fmt"
 	"slices"
-	"strings"
+
+	"github.com/rcm-cli/rcm/internal/support/advice"
 )
 
 // Flag is the command-line flag that accepts a risk, without its dashes.
@@ -52,6 +53,8 @@ type Risk struct {
 	Message string
 	// Remedy says how to avoid the risk, such as "raise its maxmemory". It may be empty.
 	Remedy string
+	// Command carries out the remedy, if one does.
+	Command advice.Command
 }
 
 // SameAs reports whether two risks differ in their figures at most.
@@ -105,15 +108,23 @@ func (c *Consent) Require(risks ...Risk) error {
 // Error refuses a plan or a step for risks that nobody has accepted.
 type Error struct{ Risks []Risk }
 
-func (e *Error) Error() string {
-	lines := make([]string, len(e.Risks))
+func (e *Error) Error() string { return e.Text().String() }
+
+// Text implements [advice.Texter].
+func (e *Error) Text() advice.Text {
+	lines := make([]advice.Text, len(e.Risks))
 	for i, r := range e.Risks {
-		if lines[i] = fmt.Sprintf("%s; %s accepts that", r.Message, r.Flag); r.Remedy != "" {
-			lines[i] = fmt.Sprintf("%s; %s, or accept that with %s", r.Message, r.Remedy, r.Flag)
+		switch {
+		case r.Remedy == "":
+			lines[i] = advice.Textf("%s; %s accepts that", r.Message, r.Flag)
+		case r.Command.IsZero():
+			lines[i] = advice.Textf("%s; %s, or accept that with %s", r.Message, r.Remedy, r.Flag)
+		default:
+			lines[i] = advice.Textf("%s; %s: %s; or accept that with %s", r.Message, r.Remedy, r.Command, r.Flag)
 		}
 	}
 	if len(lines) == 1 {
 		return lines[0]
 	}
-	return fmt.Sprintf("refused for %d risks:\n  %s", len(lines), strings.Join(lines, "\n  "))
+	return advice.List(fmt.Sprintf("refused for %d risks:", len(lines)), lines)
 }

@@ -3,8 +3,8 @@ package keyscan
 import (
 	"context"
 	"fmt"
-	"strings"
 
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -33,14 +33,14 @@ func (g Gaps) Err() error {
 		return nil
 	}
 	const shown = 8
-	var reasons strings.Builder
+	var reasons []string
 	for _, gap := range g[:min(len(g), shown)] {
-		fmt.Fprintf(&reasons, "\n  %s: %s", phrase.Slots(gap.Slots), gap.Reason)
+		reasons = append(reasons, phrase.Slots(gap.Slots)+": "+gap.Reason)
 	}
 	if len(g) > shown {
-		fmt.Fprintf(&reasons, "\n  and %s more", phrase.Count(g[shown:].Slots().Len(), "slot"))
+		reasons = append(reasons, "and "+phrase.Count(g[shown:].Slots().Len(), "slot")+" more")
 	}
-	return fmt.Errorf("keys may be missing from the result:%s", reasons.String())
+	return advice.List("keys may be missing from the result:", reasons).Err(nil)
 }
 
 // masterVisit is how the work on one master went.

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -70,15 +71,15 @@ func nothingOffered(offers []offer) error {
 		}
 		masters[o.lack()] = append(masters[o.lack()], o.master)
 	}
-	var text strings.Builder
-	for _, lack := range lacks {
-		fmt.Fprintf(&text, "\n  %s: %s", phrase.List(masters[lack]), lack)
+	for i, lack := range lacks {
+		lacks[i] = phrase.List(masters[lack]) + ": " + lack
 	}
+	text := advice.List("no master can tell its hottest keys:", lacks)
 	if slices.ContainsFunc(offers, func(o offer) bool { return errors.Is(o.noCapture, errNoHotKeys) }) {
-		text.WriteString("\nRanking needs the HOTKEYS of " + compat.HotKeysReleases + ", or an LFU maxmemory-policy, which also changes what is evicted. " +
-			"'rcm top' shows the busiest node, and 'rcm slowlog' the slowest commands.")
+		text = advice.Lines(text, advice.Textf("Ranking needs the HOTKEYS of %s, or an LFU maxmemory-policy, which also changes what is evicted. "+
+			"'rcm top' shows the busiest node, and 'rcm slowlog' the slowest commands.", compat.HotKeysReleases))
 	}
-	return fmt.Errorf("no master can tell its hottest keys:%s", text.String())
+	return text.Err(nil)
 }
 
 func (o offer) lack() string {

@@ -14,6 +14,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/placement"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/gossip"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -141,7 +142,7 @@ func (p *AddPlan) chooseMaster(j JoinState, options AddOptions) (err error) {
 	}
 	switch {
 	case f.Master == nil && j.Node.IsReplica():
-		return fmt.Errorf("%s replicates no known master; see: rcm check %s", j.Given, j.Cluster.Entry)
+		return advice.Errorf("%s replicates no known master; see: %s", j.Given, advice.Run("check", j.Cluster.Entry))
 	case f.Master == nil:
 		f, err = neediestFit(j.Cluster, eligibleShards(j.Cluster, j.Node.ID, options.Zones), f, options.Zones, j.Known)
 	case f.Master.ID == j.Node.ID:

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -12,7 +13,7 @@ func (j JoinState) requireEmpty() error {
 	sharesNodes := slices.ContainsFunc(j.Node.View.Members, func(m cluster.Member) bool { return j.Cluster.Node(m.ID) != nil })
 	switch {
 	case j.IsSwapped():
-		return fmt.Errorf("%w. %s", j.Leftovers(), j.SwapAdvice())
+		return advice.Errorf("%w. %s", j.Leftovers(), j.SwapAdvice())
 	case j.knowsOwners() && j.Node.Info["cluster_state"] == "ok" && !sharesNodes:
 		return fmt.Errorf("%w. It belongs to another cluster, which is up, so check the address", j.Leftovers())
 	}
@@ -25,8 +26,8 @@ func (j JoinState) IsSwapped() bool {
 }
 
 // SwapAdvice says what to do if [JoinState.IsSwapped].
-func (j JoinState) SwapAdvice() string {
-	return fmt.Sprintf("%s is in no cluster, so the arguments look swapped. The new node comes first: rcm add-node %[1]s %s", j.Cluster.Entry, j.Given)
+func (j JoinState) SwapAdvice() advice.Text {
+	return advice.Textf("%s is in no cluster, so the arguments look swapped. The new node comes first: %s", j.Cluster.Entry, advice.AddNode(j.Cluster.Entry.String(), j.Given))
 }
 
 func (c Candidate) knowsOwners() bool {

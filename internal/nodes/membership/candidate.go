@@ -1,18 +1,17 @@
 package membership
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"net/netip"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/health/gate"
 	"github.com/rcm-cli/rcm/internal/server/gossip"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -124,23 +123,25 @@ func (c Candidate) notEmpty(keys int64, slots cluster.SlotSet, peers []*cluster.
 // UnfitError lists everything that keeps servers from joining a cluster.
 type UnfitError struct {
 	Problems []error
-	// advice replaces the usual one, to empty the servers.
-	advice string
+	// remedy replaces the usual one, to empty the servers.
+	remedy advice.Text
 }
 
-func (e *UnfitError) Error() string {
-	lines := make([]string, len(e.Problems))
-	for i, problem := range e.Problems {
-		lines[i] = problem.Error()
+func (e *UnfitError) Error() string { return e.Text().String() }
+
+// Text implements [advice.Texter].
+func (e *UnfitError) Text() advice.Text {
+	text := advice.Of(e.Problems[0])
+	if len(e.Problems) > 1 {
+		text = advice.List(fmt.Sprintf("%d problems, so nothing was changed:", len(e.Problems)), e.Problems)
 	}
-	text := lines[0]
-	if len(lines) > 1 {
-		text = fmt.Sprintf("%d problems, so nothing was changed:\n  %s", len(lines), strings.Join(lines, "\n  "))
+	switch {
+	case !errors.Is(e, ErrNotEmpty):
+		return text
+	case e.remedy != nil:
+		return advice.Lines(text, e.remedy)
 	}
-	if errors.Is(e, ErrNotEmpty) {
-		text += "\n" + cmp.Or(e.advice, "A node whose data and cluster may go is emptied with FLUSHALL and CLUSTER RESET.")
-	}
-	return text
+	return advice.Lines(text, advice.Textf("A node whose data and cluster may go is emptied with FLUSHALL and CLUSTER RESET."))
 }
 
 func (e *UnfitError) Unwrap() []error { return e.Problems }

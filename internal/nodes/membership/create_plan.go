@@ -10,6 +10,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/health/gate"
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/placement"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -61,7 +62,8 @@ func PlanCreate(candidates []Candidate, options CreateOptions) (*CreatePlan, err
 		for _, c := range candidates {
 			addresses = append(addresses, c.Given.String())
 		}
-		unfit.advice = "Some of these nodes are in a cluster already, and may hold its data. To bring back one that has returned empty, run: rcm fix " + strings.Join(addresses, ",")
+		unfit.remedy = advice.Textf("Some of these nodes are in a cluster already, and may hold its data. To bring back one that has returned empty, run: %s",
+			advice.Command{Name: "fix", Cluster: strings.Join(addresses, ",")})
 	}
 	return plan, err
 }

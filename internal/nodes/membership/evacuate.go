@@ -10,6 +10,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/health/gate"
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -40,14 +41,14 @@ func PlanEvacuation(s *cluster.Snapshot, nodes []*cluster.Node, facts gate.Facts
 		replicas, successor := s.Replicas(master.ID), (*cluster.Node)(nil)
 		switch {
 		case nodestate.Of(master) == nodestate.Down && (!stays(master) || slices.ContainsFunc(replicas, func(n *cluster.Node) bool { return !stays(n) && n.Reachable() })):
-			return nil, fmt.Errorf("the master %s %s, so its shard can spare no node; wait for its failover, or see 'rcm check %s'", master, nodestate.Describe(master), s.Entry)
+			return nil, advice.Errorf("the master %s %s, so its shard can spare no node; wait for its failover, or see: %s", master, nodestate.Describe(master), advice.Run("check", s.Entry))
 		case nodestate.Of(master) == nodestate.Down:
 			continue
 		case !stays(master):
 			replica := bestReplica(s, master, answering(replicas, stays), gate.Graceful, facts, promoted)
 			if replica == nil {
-				return nil, fmt.Errorf("%s has no replica elsewhere that answers, so the cluster would lose %s; add one with 'rcm add-node --replica --master-id %s'",
-					master, phrase.Slots(master.Slots), master.ID.Short())
+				return nil, advice.Errorf("%s has no replica elsewhere that answers, so the cluster would lose %s; add one: %s",
+					master, phrase.Slots(master.Slots), advice.AddReplica(s.Entry, master))
 			}
 			failover, err := planHandover(s, replica, facts, true)
 			if err != nil {
@@ -70,8 +71,8 @@ func PlanEvacuation(s *cluster.Snapshot, nodes []*cluster.Node, facts gate.Facts
 	if (plan.AllSlots && plan.KeepsMajority()) || len(nodes) == 1 && !ownsSlots(nodes[0]) {
 		return plan, nil
 	}
-	return nil, fmt.Errorf("without %s, %d of %s would answer, and nobody would serve %s; see 'rcm check %s'",
-		phrase.List(nodes), plan.Remaining, phrase.Count(plan.Masters, "master"), phrase.Slots(cluster.AllSlots().Minus(served)), s.Entry)
+	return nil, advice.Errorf("without %s, %d of %s would answer, and nobody would serve %s; see: %s",
+		phrase.List(nodes), plan.Remaining, phrase.Count(plan.Masters, "master"), phrase.Slots(cluster.AllSlots().Minus(served)), advice.Run("check", s.Entry))
 }
 
 func ownsSlots(n *cluster.Node) bool { return n.IsMaster() && !n.Slots.IsZero() }

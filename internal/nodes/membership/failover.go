@@ -9,6 +9,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/health/gate"
 	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -46,7 +47,7 @@ func (o Operator) Failover(ctx context.Context, plan *FailoverPlan) error {
 	if winner, err := o.Promote(ctx, plan.Promotion); err != nil {
 		return err
 	} else if winner != plan.Replica.ID {
-		return fmt.Errorf("%s was not promoted, and now follows node %s; see 'rcm info %s'", plan.Replica, winner.Short(), s.Entry)
+		return advice.Errorf("%s was not promoted, and now follows node %s; see: %s", plan.Replica, winner.Short(), advice.Run("info", s.Entry))
 	}
 
 	roles := []role{{node: plan.Replica}}

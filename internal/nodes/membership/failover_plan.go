@@ -8,6 +8,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/health/gate"
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -38,13 +39,13 @@ func PlanFailover(s *cluster.Snapshot, node *cluster.Node, request gate.Promotio
 	case plan.Replica == nil && len(alive) > 0:
 		return nil, &nodestate.UnusableError{Node: alive[0]}
 	case plan.Replica == nil:
-		return nil, fmt.Errorf("%s has no replica that answers; add one with 'rcm add-node --replica'", node)
+		return nil, advice.Errorf("%s has no replica that answers; add one: %s", node, advice.AddReplica(s.Entry, node))
 	case nodestate.Of(plan.Replica).Unusable():
 		return nil, &nodestate.UnusableError{Node: plan.Replica}
 	case !plan.Replica.Reachable():
 		return nil, fmt.Errorf("the replica cannot be reached: %w", plan.Replica.Err)
 	case plan.Master == nil:
-		return nil, fmt.Errorf("%s replicates no known master; see: rcm check %s", node, s.Entry)
+		return nil, advice.Errorf("%s replicates no known master; see: %s", node, advice.Run("check", s.Entry))
 	case plan.Master.Slots.IsZero():
 		return nil, fmt.Errorf("%s owns no slots, and servers fail over only a master that does", plan.Master)
 	}

@@ -8,6 +8,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/health/gate"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -127,7 +128,7 @@ func (o Operator) detach(ctx context.Context, s *cluster.Snapshot, node *cluster
 				return false, nil //nolint:nilerr // Forget waits for such a peer, or names it
 			}
 			if entry := view.Member(node.ID); entry != nil && !entry.Slots.IsZero() {
-				return true, fmt.Errorf("%s still believes that %s owns %s; run: rcm fix %s", peer, node, phrase.Slots(entry.Slots), peer)
+				return true, advice.Errorf("%s still believes that %s owns %s; run: %s", peer, node, phrase.Slots(entry.Slots), advice.Run("fix", peer))
 			}
 			return false, nil
 		})

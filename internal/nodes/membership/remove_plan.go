@@ -10,6 +10,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/placement"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -95,21 +96,21 @@ func removable(s *cluster.Snapshot, node *cluster.Node, drained bool) error {
 		// A peer that forgets an owner is left with a gap in its slots.
 		for _, other := range others {
 			if entry := other.View.Member(node.ID); entry != nil && !entry.Slots.IsZero() {
-				return fmt.Errorf("%s %w: it owns %s and cannot be reached; first give them a new owner: rcm fix %s",
-					node, ErrOwnsSlots, phrase.Slots(entry.Slots), other)
+				return advice.Errorf("%s %w: it owns %s and cannot be reached; first give them a new owner: %s",
+					node, ErrOwnsSlots, phrase.Slots(entry.Slots), advice.Run("fix", other))
 			}
 		}
 	case master != nil && !master.Reachable() && !master.Slots.IsZero():
-		return fmt.Errorf("%s may hold the last copy of the data of its master %s, which cannot be reached; first mend that: rcm fix %s", node, master, others[0])
+		return advice.Errorf("%s may hold the last copy of the data of its master %s, which cannot be reached; first mend that: %s", node, master, advice.Run("fix", others[0]))
 	case drained:
 	case !node.Slots.IsZero():
 		return fmt.Errorf("%s %w: it owns %s; add --drain to move them to the other masters first", node, ErrOwnsSlots, phrase.Slots(node.Slots))
 	case node.IsReplica():
 	case !node.View.Open().IsZero():
-		return fmt.Errorf("%s %w: a move of %s is unfinished; run: rcm fix %s", node, ErrOwnsSlots, phrase.Slots(node.View.Open()), others[0])
+		return advice.Errorf("%s %w: a move of %s is unfinished; run: %s", node, ErrOwnsSlots, phrase.Slots(node.View.Open()), advice.Run("fix", others[0]))
 	case node.Info.Keys() > 0:
-		return fmt.Errorf("%s %w: it owns no slot but holds %s; bring them home with: rcm fix %s --search-multiple-owners",
-			node, ErrOwnsSlots, phrase.Count(node.Info.Keys(), "key"), others[0])
+		return advice.Errorf("%s %w: it owns no slot but holds %s; bring them home with: %s",
+			node, ErrOwnsSlots, phrase.Count(node.Info.Keys(), "key"), advice.Run("fix", others[0], "--search-multiple-owners"))
 	}
 	return nil
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/placement"
 	"github.com/rcm-cli/rcm/internal/server/discover"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -170,8 +171,8 @@ func (p *ReplacePlan) planRescue(s *cluster.Snapshot, facts gate.Facts) (err err
 	old := p.Old
 	replicas := answering(s.Replicas(old.ID), nil)
 	if len(replicas) == 0 {
-		return fmt.Errorf("%s %s and has no replica that does, so there is no copy of %s to replicate; start it again, or see 'rcm fix %s'",
-			old, nodestate.Describe(old), phrase.Slots(old.Slots), s.Entry)
+		return advice.Errorf("%s %s and has no replica that does, so there is no copy of %s to replicate; start it again, or see: %s",
+			old, nodestate.Describe(old), phrase.Slots(old.Slots), advice.Run("fix", s.Entry))
 	}
 	if p.Rescue, err = PlanFailover(s, old, gate.Promotion{Mode: gate.Force}, facts); err != nil {
 		return fmt.Errorf("%s needs a successor first, from 'rcm failover': %w", old, err)

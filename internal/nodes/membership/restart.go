@@ -3,6 +3,7 @@ package membership
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -11,6 +12,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/health/gate"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/holder"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -169,7 +171,7 @@ func (r *rollingRestart) runCommand(ctx context.Context, s *cluster.Snapshot, no
 	info := loaded()
 	switch {
 	case err != nil && step.Downtime:
-		return fmt.Errorf("%w\nIf %s has not stopped, it takes writes again, and a restart without a save would lose those", err, node)
+		return errors.Join(err, fmt.Errorf("if %s has not stopped, it takes writes again, and a restart without a save would lose those", node))
 	case err != nil:
 		return err
 	case step.Downtime && info == nil:
@@ -216,7 +218,7 @@ func (r *rollingRestart) demote(ctx context.Context, s *cluster.Snapshot, master
 	}
 	replica := bestReplica(s, master, candidates, gate.Graceful, facts, nil)
 	if replica == nil {
-		return fmt.Errorf("%s is a master, and has no restarted replica that could take over; see 'rcm check %s'", master, s.Entry)
+		return advice.Errorf("%s is a master, and has no restarted replica that could take over; see: %s", master, advice.Run("check", s.Entry))
 	}
 	plan, err := planHandover(s, replica, facts, true)
 	if err != nil {

@@ -9,6 +9,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/server/replicas"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -58,7 +59,8 @@ func (r *rollingRestart) awaitReady(ctx context.Context, old *cluster.Node, befo
 // checkIdentities fails if the node has come back as another, or if the command has hit another.
 func (r *rollingRestart) checkIdentities(ctx context.Context, s *cluster.Snapshot, node *cluster.Node, before *cluster.Snapshot) error {
 	if stranger, ok := errors.AsType[*cluster.StrangerError](node.Err); ok && s.Node(stranger.Got) == nil {
-		return fmt.Errorf("%s has come back without its nodes.conf (%w); put that back, or run 'rcm replace-node %s %s %[1]s'", node, stranger, s.Entry, node.ID.Short())
+		return advice.Errorf("%s has come back without its nodes.conf (%w); put that back, or run: %s", node, stranger,
+			advice.Run("replace-node", s.Entry, node.ID.Short(), node.String()))
 	}
 	if before == nil {
 		return nil
@@ -74,7 +76,7 @@ func (r *rollingRestart) checkIdentities(ctx context.Context, s *cluster.Snapsho
 			fate = "has stopped"
 		}
 		if fate != "" {
-			return fmt.Errorf("%s %s, though the command was for %s alone; make sure that it goes by RCM_NODE_HOST and RCM_NODE_PORT, and see 'rcm check %s'", was, fate, node, s.Entry)
+			return advice.Errorf("%s %s, though the command was for %s alone; make sure that it goes by RCM_NODE_HOST and RCM_NODE_PORT, and see: %s", was, fate, node, advice.Run("check", s.Entry))
 		}
 	}
 	return nil

@@ -4,9 +4,9 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
-	"strings"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -18,8 +18,11 @@ type UnsettledError struct {
 	Reasons []string
 }
 
-func (e *UnsettledError) Error() string {
-	return fmt.Sprintf("the nodes have not settled after %v:\n  %s", e.After, strings.Join(e.Reasons, "\n  "))
+func (e *UnsettledError) Error() string { return e.Text().String() }
+
+// Text implements [advice.Texter].
+func (e *UnsettledError) Text() advice.Text {
+	return advice.List(fmt.Sprintf("the nodes have not settled after %v:", e.After), e.Reasons)
 }
 
 func firstCause(gaps []gap) gapKind {

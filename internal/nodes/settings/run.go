@@ -3,6 +3,7 @@ package settings
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -105,7 +106,7 @@ func (r Runner) rollBack(ctx context.Context, plan *Plan, tried map[*cluster.Nod
 		return Change{old.Node, NotSet, failure}
 	})
 	if stuck := With(changes, NotRestored); stuck != nil {
-		return Result{Changes: changes}, fmt.Errorf("%w\nThe new values may still be in force on %s; see 'rcm config get', then set the old or the new ones again", cause, phrase.List(stuck))
+		return Result{Changes: changes}, errors.Join(cause, fmt.Errorf("the new values may still be in force on %s; see 'rcm config get', then set the old or the new ones again", phrase.List(stuck)))
 	}
 	return Result{Changes: changes}, fmt.Errorf("%w; every node has its old values", cause)
 }

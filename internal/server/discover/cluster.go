@@ -7,6 +7,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/server/gossip"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -30,8 +31,8 @@ type Outsider struct {
 	Given bool
 }
 
-// Addr returns the ADDR argument that finds the cluster again, with more addresses.
-func (c Cluster) Addr(more ...cluster.Address) string {
+// Fix returns the "rcm fix" that finds the cluster again, and also looks at more addresses.
+func (c Cluster) Fix(more []cluster.Address, flags ...string) advice.Command {
 	addresses := c.Given
 	if addresses == nil {
 		addresses = []cluster.Address{c.Entry.Address}
@@ -40,7 +41,7 @@ func (c Cluster) Addr(more ...cluster.Address) string {
 	for _, address := range slices.Concat(addresses, more) {
 		texts = append(texts, address.String())
 	}
-	return strings.Join(texts, ",")
+	return advice.Command{Name: "fix", Cluster: strings.Join(texts, ","), Args: flags}
 }
 
 // Unidentified returns the unanswered addresses at which a server is alive. Any of

@@ -1,9 +1,9 @@
 package nodestate
 
 import (
-	"fmt"
 	"strings"
 
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -43,17 +43,17 @@ func (d Divergence) String() string {
 }
 
 // ResyncAdvice says how to give a replica a fresh copy of its master's data.
-func ResyncAdvice(replica, master *cluster.Node, d Divergence) string {
-	advice := "read the replica's log, upgrade it if it is older than its master, and copy the data again"
-	removal := fmt.Sprintf("rcm del-node %s %s", master, replica)
+func ResyncAdvice(replica, master *cluster.Node, d Divergence) advice.Text {
+	steps := "read the replica's log, upgrade it if it is older than its master, and copy the data again"
+	remove := advice.Run("del-node", master, replica.String())
 	if d.Extra > 0 {
-		removal += " --allow-data-loss"
-		advice = "the replica may hold the only copy of its extra keys, so first run BGSAVE there and keep a copy of its RDB file; then " + advice
+		remove.Args = append(remove.Args, "--allow-data-loss")
+		steps = "the replica may hold the only copy of its extra keys, so first run BGSAVE there and keep a copy of its RDB file; then " + steps
 	}
 	if NeedsReplicas(master) {
-		advice = "add another replica first, since the master needs replicas to take writes; " + advice
+		steps = "add another replica first, since the master needs replicas to take writes; " + steps
 	}
-	return fmt.Sprintf("%s: '%s', then 'rcm add-node %s %s --replica --master-id %[4]s'", advice, removal, replica, master)
+	return advice.Textf("%s: %s; then: %s", steps, remove, advice.AddNode(replica.String(), master, "--replica", "--master-id", master.String()))
 }
 
 // NeedsReplicas reports whether min-replicas-to-write is on.

@@ -9,6 +9,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/keyname"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -49,18 +50,18 @@ func (e *WriteRefusal) Error() string {
 func (e *WriteRefusal) Transient() bool { return e.Cause == TooFewReplicas || e.Cause == Paused }
 
 // Remedy gives the commands that end the refusal, in the cluster of an entry node.
-func (e *WriteRefusal) Remedy(entry *cluster.Node) string {
+func (e *WriteRefusal) Remedy(entry *cluster.Node) advice.Text {
 	switch {
 	case e.Cause == TooFewReplicas:
-		return fmt.Sprintf("bring its replicas back, or add one with 'rcm add-node NEW %s --replica --master-id %s'", entry, e.Node)
+		return advice.Textf("bring its replicas back, or add one: %s", advice.AddReplica(entry, e.Node))
 	case e.Cause == SaveFailed && e.info["aof_last_write_status"] == "err":
-		return "mend the disk error in its log; it then retries the AOF by itself"
+		return advice.Textf("mend the disk error in its log; it then retries the AOF by itself")
 	case e.Cause == SaveFailed:
-		return "mend the disk error in its log, and run BGSAVE there"
+		return advice.Textf("mend the disk error in its log, and run BGSAVE there")
 	case e.Cause == OutOfMemory:
-		return "raise that there with CONFIG SET maxmemory"
+		return advice.Textf("raise that there with CONFIG SET maxmemory")
 	}
-	return "wait for the pause to end, or run CLIENT UNPAUSE there"
+	return advice.Textf("wait for the pause to end, or run CLIENT UNPAUSE there")
 }
 
 // TryWrite sends a command that servers treat as a write, and that changes nothing. It

@@ -3,13 +3,13 @@ package replicas
 import (
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -22,8 +22,11 @@ type DivergedError struct {
 	nodestate.Divergence
 }
 
-func (e *DivergedError) Error() string {
-	return fmt.Sprintf("%s has diverged from its master %s: %s. The master has the keys, and a failover would lose them; %s",
+func (e *DivergedError) Error() string { return e.Text().String() }
+
+// Text implements [advice.Texter].
+func (e *DivergedError) Text() advice.Text {
+	return advice.Textf("%s has diverged from its master %s: %s. The master has the keys, and a failover would lose them; %s",
 		e.Replica, e.Master, e.Divergence, nodestate.ResyncAdvice(e.Replica, e.Master, e.Divergence))
 }
 

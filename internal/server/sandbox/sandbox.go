@@ -11,6 +11,7 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -44,7 +45,7 @@ func Vacant(ctx context.Context, dir string, addresses []cluster.Address) error 
 		return err
 	}
 	if len(existing) > 0 {
-		return fmt.Errorf("%s already holds a sandbox; end it with: rcm sandbox down --dir %s", dir, dir)
+		return advice.Errorf("%s already holds a sandbox; end it with: %s", dir, advice.Command{Name: "sandbox down", Args: []string{"--dir", dir}})
 	}
 	for _, address := range addresses {
 		for _, port := range []int{address.Port, address.Port + busPortOffset} {

@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/rcm-cli/rcm/internal/health/risk"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -33,7 +34,7 @@ func Prepare(state State, dir string, problems int) (*Plan, error) {
 	}
 	plan := &Plan{Dir: dir, Masters: state.LiveMasters(), Earlier: len(earlier) > 0, state: state}
 	if len(plan.Masters) == 0 {
-		return nil, fmt.Errorf("no master answers; see rcm check %s", state.Entry)
+		return nil, advice.Errorf("no master answers; see: %s", advice.Run("check", state.Entry))
 	}
 	var unreachable cluster.SlotSet
 	var causes strings.Builder
@@ -49,7 +50,7 @@ func Prepare(state State, dir string, problems int) (*Plan, error) {
 	}
 	covered, err := cover(plan.nodes)
 	for _, r := range covered.risks(len(state.arrivals) == len(plan.Masters)) {
-		r.Remedy = fmt.Sprintf("mend what rcm check %s finds", state.Entry)
+		r.Remedy, r.Command = "mend what a check finds", advice.Run("check", state.Entry)
 		switch r.Code {
 		case SlotsMissing, ImporterMissing:
 			r.Message += causes.String()

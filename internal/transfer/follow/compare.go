@@ -3,9 +3,9 @@ package follow
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"math"
 
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/transfer"
 )
@@ -21,7 +21,7 @@ func (f *follower) compareClosed(ctx context.Context) error {
 	if err = cmp.Or(err, f.Copy.Consent.Require(risks...)); err != nil {
 		return err
 	}
-	if f.report.Reopen = f.spell(closed.ReopenCommands()); closed.TakesScripts {
+	if f.report.Reopen = f.spell(closed.ReopenCommands()...).Commands(); closed.TakesScripts {
 		f.observer.Warn("on this version, the cutover has also taken scripts from every ACL user; to reopen the source, " +
 			"also run the ACL commands that it printed, or 'ACL SETUSER NAME +eval +evalsha' for each user that had them")
 	}
@@ -32,7 +32,7 @@ func (f *follower) compareClosed(ctx context.Context) error {
 		}
 		if found != nil {
 			f.report.Unequal = "key " + phrase.Key(found.Key) + " differs"
-			return fmt.Errorf("an earlier cutover has closed the source, and the cluster is no longer equal to it; nothing was changed. %s", f.startOverAdvice(closed))
+			return advice.Errorf("an earlier cutover has closed the source, and the cluster is no longer equal to it; nothing was changed. %s", f.startOverAdvice(closed))
 		}
 	}
 	replicas, err := mirror.Replicas(ctx)

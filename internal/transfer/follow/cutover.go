@@ -5,9 +5,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strings"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/internal/transfer"
@@ -105,20 +105,20 @@ func (r *round) attempt(ctx context.Context, limit time.Duration) error {
 	if err := r.mirror.From.Confirm(ctx); err != nil {
 		return err
 	}
-	reopen := r.spell(f.ReopenCommands())
-	r.observer.Note(fmt.Sprintf("Pausing writes for at most %v. If rcm is killed and leaves the source closed, this reopens it: %s", limit, strings.Join(reopen, "; ")))
+	reopen := r.spell(f.ReopenCommands()...)
+	r.observer.Advise(advice.Textf("Pausing writes for at most %v. If rcm is killed and leaves the source closed, this reopens it: %s", limit, reopen))
 
 	start := time.Now()
 	r.pauses.Add(1)
 	if err := r.pauseAndClose(ctx, f, replicas, start, limit); err != nil {
 		if abortErr := f.Abort(ctx); abortErr != nil {
-			r.report.Reopen = reopen
-			return finalError{fmt.Errorf("no cutover: %w; the source may still refuse writes (%w); reopen it with: %s", err, abortErr, strings.Join(reopen, "; "))}
+			r.report.Reopen = reopen.Commands()
+			return finalError{advice.Errorf("no cutover: %w; the source may still refuse writes (%w); reopen it with: %s", err, abortErr, reopen)}
 		}
 		r.pauses.Add(1)
 		return err
 	}
-	r.report.Pause, r.report.Reopen = limit, reopen // if the servers have to end it themselves
+	r.report.Pause, r.report.Reopen = limit, reopen.Commands() // if the servers have to end it themselves
 	if f.Unpause(ctx) == nil {
 		r.report.Pause = time.Since(start)
 	}

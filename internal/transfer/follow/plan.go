@@ -10,13 +10,11 @@ import (
 	"fmt"
 	"slices"
 	"strconv"
-	"strings"
 	"time"
-
-	"github.com/kballard/go-shellquote"
 
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/server/feed"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/transfer"
 	"github.com/rcm-cli/rcm/internal/transfer/follow/fence"
@@ -106,7 +104,7 @@ func (p *Plan) prepareCutover(ctx context.Context, from *layout.Layout) error {
 		p.Closed = true
 		return nil
 	case closed > 0:
-		return fmt.Errorf("an earlier cutover has closed %d of the source's %d servers to writes. %s", closed, all, p.startOverAdvice(f))
+		return advice.Errorf("an earlier cutover has closed %d of the source's %d servers to writes. %s", closed, all, p.startOverAdvice(f))
 	case !p.Cutover:
 		return nil
 	}
@@ -116,9 +114,9 @@ func (p *Plan) prepareCutover(ctx context.Context, from *layout.Layout) error {
 	return err
 }
 
-func (p *Plan) startOverAdvice(f *fence.Fence) string {
-	return "If clients already write to the cluster, another import would undo their writes. If they do not, reopen the source and run this again: " +
-		strings.Join(p.spell(f.ReopenCommands()), "; ")
+func (p *Plan) startOverAdvice(f *fence.Fence) advice.Text {
+	return advice.Textf("If clients already write to the cluster, another import would undo their writes. If they do not, reopen the source and run this again: %s",
+		p.spell(f.ReopenCommands()...))
 }
 
 func requireMasters(from *layout.Layout) error {
@@ -143,14 +141,17 @@ func (p *Plan) longestPause(from *layout.Layout) (time.Duration, error) {
 	return min(p.MaxPause, from.FailoverAfter/2), nil
 }
 
-// spell returns commands as the user would type them.
-func (p *Plan) spell(commands []fence.Command) (lines []string) {
-	for _, command := range commands {
+// spell returns commands as the user would type them, with "; " between them.
+func (p *Plan) spell(commands ...fence.Command) (text advice.Text) {
+	for i, command := range commands {
 		address := []string{"-h", command.Server.Host, "-p", strconv.Itoa(command.Server.Port)}
 		if command.Server.Port == 0 {
 			address = []string{"-s", command.Server.Host}
 		}
-		lines = append(lines, shellquote.Join(slices.Concat(p.CLI, address, command.Words)...))
+		if i > 0 {
+			text = append(text, advice.Part{Prose: "; "})
+		}
+		text = append(text, advice.Part{Command: advice.Command{Program: p.CLI[0], Args: slices.Concat(p.CLI[1:], address, command.Words)}})
 	}
-	return lines
+	return text
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/transfer"
 )
 
@@ -26,7 +27,7 @@ type Report struct {
 	// Pause is how long the cutover held up writes.
 	Pause time.Duration
 	// Reopen are the commands that let the source take writes again, if it is closed.
-	Reopen []string
+	Reopen []advice.Command
 }
 
 // Phase is what a run is mainly busy with.
@@ -53,6 +54,8 @@ type Status struct {
 type Observer struct {
 	Status            func(Status)
 	Note, Warn, Alert func(text string)
+	// Advise and AdviseUrgently are Note and Alert for a message with commands.
+	Advise, AdviseUrgently func(advice.Text)
 	// Ask returns nil once the operator agrees to cut over. If manual, that also means that the
 	// writers have stopped. Its error ends the run. It is nil if there is nobody to ask.
 	Ask func(ctx context.Context, manual bool) error

@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"github.com/rcm-cli/rcm/internal/server/feed"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/transfer/follow/fence"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -29,7 +30,7 @@ func (f *follower) turnOnNotifications(ctx context.Context, server cluster.Conn,
 	}
 	s := setting{server, cluster.Command{"CONFIG", "SET", feed.Setting, choice.Present}}
 	f.settings[server.Address()] = s
-	f.observer.Note(fmt.Sprintf("Turning on keyspace notifications. If rcm is killed, this puts them back: %s", f.spellUndo(s)))
+	f.observer.Advise(advice.Textf("Turning on keyspace notifications. If rcm is killed, this puts them back: %s", f.spellUndo(s)))
 	return server.Do(ctx, "CONFIG", "SET", feed.Setting, choice.Wanted).Err
 }
 
@@ -40,11 +41,11 @@ func (f *follower) restoreSettings(ctx context.Context) {
 			err = s.server.Do(ctx, s.undo...).Err
 		}
 		if err != nil {
-			f.observer.Alert(fmt.Sprintf("keyspace notifications may still be on (%v); this puts them back: %s", err, f.spellUndo(s)))
+			f.observer.AdviseUrgently(advice.Textf("keyspace notifications may still be on (%v); this puts them back: %s", err, f.spellUndo(s)))
 		}
 	}
 }
 
-func (f *follower) spellUndo(s setting) string {
-	return f.spell([]fence.Command{{Server: s.server.Address(), Words: s.undo}})[0]
+func (f *follower) spellUndo(s setting) advice.Text {
+	return f.spell(fence.Command{Server: s.server.Address(), Words: s.undo})
 }

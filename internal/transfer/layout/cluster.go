@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -42,7 +43,7 @@ func OfCluster(ctx context.Context, client *cluster.Client, snapshot *cluster.Sn
 		uncovered = uncovered.Minus(node.Slots)
 	}
 	if !uncovered.IsZero() {
-		return nil, fmt.Errorf("no master that answers serves %s; see rcm check %s", phrase.Slots(uncovered), snapshot.Entry)
+		return nil, advice.Errorf("no master that answers serves %s; see: %s", phrase.Slots(uncovered), advice.Run("check", snapshot.Entry))
 	}
 	const setting, byDefault = "cluster-node-timeout", 15_000
 	settings, _ := l.Servers[0].Config(ctx, setting) // without it, the default is the best guess

@@ -7,6 +7,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/server/discover"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/transfer/layout"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -41,11 +42,11 @@ func (s *Source) openCluster(ctx context.Context, client *cluster.Client, given 
 		uncovered = uncovered.Minus(node.Slots)
 	}
 	if !uncovered.IsZero() {
-		return fmt.Errorf("no master serves %s; run rcm fix %s", phrase.Slots(uncovered), s.Name)
+		return advice.Errorf("no master serves %s; run: %s", phrase.Slots(uncovered), advice.Command{Name: "fix", Cluster: s.Name})
 	}
 	for _, node := range snapshot.Reachable() {
 		if open := node.View.Open(); !open.IsZero() {
-			s.Unsettled = fmt.Errorf("%s is moving %s, whose keys could be missed; let that end, or run rcm fix %[1]s", node, phrase.Slots(open))
+			s.Unsettled = advice.Errorf("%s is moving %s, whose keys could be missed; let that end, or run: %s", node, phrase.Slots(open), advice.Run("fix", node))
 		}
 	}
 	return nil

@@ -1,0 +1,151 @@
+// Package advice keeps the commands and line breaks of a message apart from its prose, until the
+// message is shown. The console can then complete each command with the user's flags, keep it on
+// one line, and escape everything else, newlines included.
+//
+// Put a command after a colon and without quotes, and follow it only with "; " or the message's end.
+package advice
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+)
+
+// Text is a message.
+type Text []Part
+
+// Part is prose, a command or a line break.
+type Part struct {
+	Prose   string
+	Command Command
+	Break   bool
+}
+
+// Texter is a value, such as an error, whose message has commands or several lines.
+type Texter interface{ Text() Text }
+
+// Text implements [Texter].
+func (t Text) Text() Text { return t }
+
+func (t Text) String() string {
+	var plain strings.Builder
+	for _, part := range t {
+		switch {
+		case part.Break:
+			plain.WriteByte('\n')
+		case part.Command.IsZero():
+			plain.WriteString(part.Prose)
+		default:
+			plain.WriteString(part.Command.String())
+		}
+	}
+	return plain.String()
+}
+
+// Commands returns the commands of the message, in order.
+func (t Text) Commands() (commands []Command) {
+	for _, part := range t {
+		if !part.Command.IsZero() {
+			commands = append(commands, part.Command)
+		}
+	}
+	return commands
+}
+
+// Textf is [fmt.Sprintf] that keeps the commands and lines of its arguments.
+func Textf(format string, args ...any) Text { return splice(fmt.Sprintf(format, args...), args) }
+
+// Errorf is [fmt.Errorf] that keeps the commands and lines of its arguments. It is not needed to
+// wrap an error that has some, since [Of] finds those.
+func Errorf(format string, args ...any) error {
+	err := fmt.Errorf(format, args...)
+	return splice(err.Error(), args).Err(err)
+}
+
+// Lines puts each text on a line of its own.
+func Lines(lines ...Text) (joined Text) {
+	for i, line := range lines {
+		if i > 0 {
+			joined = append(joined, Part{Break: true})
+		}
+		joined = append(joined, line...)
+	}
+	return joined
+}
+
+// List puts each item on an indented line below a heading.
+func List[Item any](heading string, items []Item) Text {
+	lines := []Text{{{Prose: heading}}}
+	for _, item := range items {
+		lines = append(lines, Textf("  %v", item))
+	}
+	return Lines(lines...)
+}
+
+// Err returns an error with this message. Its cause may be nil.
+func (t Text) Err(cause error) error { return &textError{t, cause} }
+
+type textError struct {
+	text  Text
+	cause error
+}
+
+func (e *textError) Error() string { return e.text.String() }
+func (e *textError) Text() Text    { return e.text }
+func (e *textError) Unwrap() error { return e.cause }
+
+// Of returns an error's message, with the commands and lines of the errors that it wraps.
+func Of(err error) Text {
+	if texter, ok := err.(Texter); ok {
+		return texter.Text()
+	}
+	causes := []error{errors.Unwrap(err)}
+	if joined, ok := err.(interface{ Unwrap() []error }); ok {
+		causes = joined.Unwrap()
+	}
+	var lines []Text
+	for _, cause := range causes {
+		if cause != nil {
+			lines = append(lines, Of(cause))
+		}
+	}
+	if joined := Lines(lines...); joined.String() == err.Error() { // as errors.Join makes it
+		return joined
+	}
+	return splice(err.Error(), lines)
+}
+
+// splice puts the values back into the string that they were formatted into.
+func splice[Value any](formatted string, values []Value) Text {
+	var texts []Text
+	for _, value := range values {
+		switch value := any(value).(type) {
+		case Texter:
+			texts = append(texts, value.Text())
+		case error:
+			texts = append(texts, Of(value))
+		}
+	}
+	texts = slices.DeleteFunc(texts, func(text Text) bool { return text.String() == "" })
+	// One command may be the start of another.
+	slices.SortFunc(texts, func(a, b Text) int { return cmp.Compare(len(b.String()), len(a.String())) })
+	return split(formatted, texts)
+}
+
+func split(formatted string, texts []Text) (parts Text) {
+	switch {
+	case formatted == "":
+		return nil
+	case len(texts) == 0:
+		return Text{{Prose: formatted}}
+	}
+	for i, between := range strings.Split(formatted, texts[0].String()) {
+		if i > 0 {
+			parts = append(parts, texts[0]...)
+		}
+		parts = append(parts, split(between, texts[1:])...)
+	}
+	return parts
+}
