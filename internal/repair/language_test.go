@@ -178,7 +178,7 @@ func (sc *scenario) read(id cluster.NodeID, verb string, args []string) error {
 	case "hangs":
 		sc.failures[id] = cluster.ErrNoReply
 	case "refuses":
-		sc.state.Refusing[id], sc.unsaving = advice.Textf("%s refuses writes", id)
+		sc.state.Refusing[id], sc.unsaving = advice.Textf("%s refuses writes", id), append(sc.unsaving, id)
 	case "conceals":
 		sc.state.Keys[id] = slotstats.Counts{}
 		sc.state.Hidden[id], _ = strconv.ParseInt(args[0], 10, 64)
