@@ -26,7 +26,7 @@ func describeFindings(sc *scenario) string {
 	health.SortBySeverity(findings)
 	var text strings.Builder
 	for _, f := range findings {
-		fmt.Fprintf(&text, "%s %s: %s\n  mend: %s\n", f.Severity, f.Code, f.Message, f.Mend)
+		fmt.Fprintf(&text, "%s %s: %s\n  mend: %s\n", f.Severity, f.Code, f.Message, health.MendOf(f))
 	}
 	return text.String() + "----\n"
 }
