@@ -20,7 +20,7 @@ func TestTheScheduledJobsOfTheManual(t *testing.T) {
 
 	secrets, collected := t.TempDir(), t.TempDir()
 	testbed.Must(t, os.WriteFile(filepath.Join(secrets, "password"), []byte(password+"\n"), 0o600))
-	page, err := os.ReadFile("../docs/cron.md")
+	page, err := os.ReadFile("../docs/automate.md")
 	testbed.Must(t, err)
 	dead := testbed.Start(t, testbed.Spec{})
 	dead.Kill()

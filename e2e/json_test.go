@@ -17,7 +17,7 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// contract holds each document that a command prints against docs/scripting.md.
+// contract holds each document that a command prints against docs/json.md.
 type contract struct {
 	t                 *testing.T
 	shapes            shapes

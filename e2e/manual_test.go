@@ -6,6 +6,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -20,12 +21,18 @@ func readPage(t *testing.T, path string) string {
 	return string(text)
 }
 
-// runPage runs a page's rcm commands as one script, on ports of the test's own.
-func runPage(t *testing.T, path string) result {
+// commandsOn returns the rcm commands in a page's shell blocks.
+func commandsOn(t *testing.T, path string) []string {
+	t.Helper()
+	return regexp.MustCompile(`(?m)^rcm [^<\n]*$`).FindAllString(shellBlocks(readPage(t, path)), -1)
+}
+
+// runCommands runs commands of the manual as one script, on ports of the test's own.
+func runCommands(t *testing.T, commands []string) result {
 	t.Helper()
 	site := newSandboxSite(t, 8)
 	script := "set -ex\n"
-	for _, line := range regexp.MustCompile(`(?m)^rcm [^<\n]*$`).FindAllString(shellBlocks(readPage(t, path)), -1) {
+	for _, line := range commands {
 		line = strings.Replace(line, "sandbox up", fmt.Sprintf("sandbox up --dir %q --port 7001 --server %q", site.dir, testbed.Binary(t)), 1)
 		line = strings.Replace(line, "sandbox down", fmt.Sprintf("sandbox down --dir %q", site.dir), 1)
 		line = strings.Replace(line, "rcm restore", fmt.Sprintf("rcm restore --server %q", testbed.Binary(t)), 1)
@@ -46,7 +53,7 @@ func shellBlocks(page string) string {
 
 func TestTheREADMEsCommandsRun(t *testing.T) {
 	t.Parallel()
-	runPage(t, "README.md").says("Moved 4,096 slots")
+	runCommands(t, commandsOn(t, "README.md")).says("Moved 4,096 slots")
 	makefile := readPage(t, "Makefile")
 	for _, target := range regexp.MustCompile(`make (\w+)`).FindAllStringSubmatch(shellBlocks(readPage(t, "README.md")), -1) {
 		if !strings.Contains(makefile, "\n"+target[1]+":") {
@@ -55,21 +62,73 @@ func TestTheREADMEsCommandsRun(t *testing.T) {
 	}
 }
 
+// The README promises that the examples with 127.0.0.1:7001 run on a sandbox.
 func TestTheEverydayTasksRun(t *testing.T) {
 	t.Parallel()
-	runPage(t, "docs/tasks.md").says("Moved 1,000 slots", "14315")
+	commands := []string{"rcm sandbox up --spare 2"}
+	for _, page := range usersPages(t) {
+		if page == "README.md" {
+			continue
+		}
+		for _, command := range commandsOn(t, page) {
+			if strings.Contains(command, " 127.0.0.1:7001") {
+				commands = append(commands, command)
+			}
+		}
+	}
+	runCommands(t, append(commands, "rcm sandbox down")).says("Moved 1,000 slots", "14315")
+}
+
+func pagesMatching(t *testing.T, pattern string) []string {
+	t.Helper()
+	pages, err := fs.Glob(os.DirFS(".."), pattern)
+	testbed.Must(t, err)
+	return pages
+}
+
+// usersPages returns the README and the pages in docs, less the generated reference.
+func usersPages(t *testing.T) []string {
+	t.Helper()
+	pages := append(pagesMatching(t, "docs/*.md"), "README.md")
+	return slices.DeleteFunc(pages, func(page string) bool { return page == "docs/commands.md" })
+}
+
+func TestTheManualStaysShort(t *testing.T) {
+	const limit = 20_000
+	words := 0
+	for _, page := range usersPages(t) {
+		words += len(strings.Fields(readPage(t, page)))
+	}
+	if words > limit {
+		t.Errorf("the README and the users' pages have %d words, over the limit of %d", words, limit)
+	}
+}
+
+// anchorsOn returns the anchors that GitHub gives a page's headings.
+func anchorsOn(page string) (anchors []string) {
+	prose := regexp.MustCompile("(?s)```.*?```").ReplaceAllString(page, "")
+	for _, heading := range regexp.MustCompile(`(?m)^#+ (.*)`).FindAllStringSubmatch(prose, -1) {
+		words := regexp.MustCompile(`[^\w -]`).ReplaceAllString(strings.ToLower(heading[1]), "")
+		anchors = append(anchors, strings.ReplaceAll(words, " ", "-"))
+	}
+	return anchors
 }
 
 func TestTheManualsLinksLeadSomewhere(t *testing.T) {
-	pages, _ := fs.Glob(os.DirFS(".."), "docs/*.md")
 	readme := readPage(t, "README.md")
-	for _, page := range append(pages, "README.md", "CHANGELOG.md") {
+	for _, page := range append(pagesMatching(t, "docs/*.md"), pagesMatching(t, "*.md")...) {
 		if page != "README.md" && !strings.Contains(readme, "]("+page+")") {
 			t.Errorf("the README does not list %s", page)
 		}
-		for _, link := range regexp.MustCompile(`\]\(([^):#]+)[)#]`).FindAllStringSubmatch(readPage(t, page), -1) {
-			if _, err := os.Stat(filepath.Join("..", filepath.Dir(page), link[1])); err != nil {
+		for _, link := range regexp.MustCompile(`\]\(([^):#]*)#?([^):]*)\)`).FindAllStringSubmatch(readPage(t, page), -1) {
+			target, anchor := page, link[2]
+			if link[1] != "" {
+				target = filepath.Join(filepath.Dir(page), link[1])
+			}
+			if _, err := os.Stat(filepath.Join("..", target)); err != nil {
 				t.Errorf("%s: %v", page, err)
+			} else if anchor != "" && !slices.Contains(anchorsOn(readPage(t, target)), anchor) {
+				t.Errorf("%s: %s has no heading for #%s", page, target, anchor)
 			}
 		}
 	}

@@ -15,7 +15,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/testbed"
 )
 
-// shape is a type in the part of TypeScript's notation that docs/scripting.md
+// shape is a type in the part of TypeScript's notation that docs/json.md
 // uses. It has one of its fields.
 type shape struct {
 	word    string // a name, a primitive or a quoted string
@@ -35,7 +35,7 @@ type shapes map[string]shape
 
 func documentedShapes(t *testing.T) shapes {
 	t.Helper()
-	manual, err := os.ReadFile("../docs/scripting.md")
+	manual, err := os.ReadFile("../docs/json.md")
 	testbed.Must(t, err)
 	all := shapes{}
 	for _, block := range regexp.MustCompile("(?s)```ts\n(.*?)```").FindAllStringSubmatch(string(manual), -1) {

@@ -10,7 +10,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/testbed"
 )
 
-func TestEveryGuaranteeNamesATestThatExists(t *testing.T) {
+func TestEveryTestThatTheDocsNameExists(t *testing.T) {
 	t.Parallel()
 	read := func(pattern string) string {
 		paths, err := filepath.Glob(pattern)
@@ -23,13 +23,13 @@ func TestEveryGuaranteeNamesATestThatExists(t *testing.T) {
 		}
 		return all.String()
 	}
-	names, tests := regexp.MustCompile(`\bTest[A-Z]\w*`).FindAllString(read("../docs/guarantees.md")+read("../docs/testing.md"), -1), read("*_test.go")
+	names, tests := regexp.MustCompile(`\bTest[A-Z]\w*`).FindAllString(read("../docs/*.md")+read("../TESTING.md"), -1), read("*_test.go")
 	if len(names) == 0 {
-		t.Fatal("docs/guarantees.md and docs/testing.md name no test")
+		t.Fatal("the docs name no test")
 	}
 	for _, name := range names {
 		if !strings.Contains(tests, "\nfunc "+name+"(t *testing.T)") {
-			t.Errorf("docs/guarantees.md or docs/testing.md names %s, which does not exist", name)
+			t.Errorf("the docs name %s, which does not exist", name)
 		}
 	}
 }
