@@ -113,6 +113,8 @@ func (app *application) expectNoFailure(t *testing.T, during string) {
 	}
 }
 
+// Guarantee: go-redis at its defaults sees no error in multi-key commands, transactions,
+// scripts or BLPOP.
 // It runs alone, since clients give up on an open slot when the servers wait for a core.
 func TestAnApplicationSeesNoErrorThroughAGrowAndADrain(t *testing.T) { //nolint:paralleltest // see above
 	c := testbed.NewCluster(t, testbed.Layout{Masters: 3, Spare: 1})

@@ -38,6 +38,7 @@ func fromTheFuture(t *testing.T, binary string) string {
 	return writeProgram(t, "server", bytes.ReplaceAll(program, version, regexp.MustCompile(`\d`).ReplaceAll(version, []byte("9"))))
 }
 
+// Guarantee: a move is refused if the target cannot load the keys.
 func TestAnOlderTargetIsRefusedWhateverItsVersionSays(t *testing.T) {
 	t.Parallel()
 	newer, older := testbed.Binary(t), testbed.OlderBinary(t)
@@ -63,6 +64,7 @@ func TestAnOlderTargetIsRefusedWhateverItsVersionSays(t *testing.T) {
 	}
 }
 
+// Guarantee: a move is refused if a replica of the target cannot load the keys.
 func TestATargetWithAnOlderReplicaIsRefused(t *testing.T) {
 	t.Parallel()
 	// In an upgrade the replicas go first and take over, and the old masters follow them.
@@ -94,6 +96,7 @@ func without(commands ...string) (spec testbed.Spec) {
 	return spec
 }
 
+// Guarantee: an atomic move also checks that keys arrived, and stops if they are lost.
 func TestAnAtomicMoveRisksFewKeysOnATargetThatDropsThem(t *testing.T) {
 	t.Parallel()
 	needsAtomicMigration(t)
@@ -125,6 +128,7 @@ func numberOfKeysIn(t *testing.T, server *testbed.Server, slots string) (keys in
 	return keys
 }
 
+// Guarantee: keys are checked after each window, and a loss exits 1 and names the slots.
 func TestAMoveStopsAtTheFirstKeyThatDoesNotArrive(t *testing.T) {
 	t.Parallel()
 	p := newPassage(t, testbed.Layout{Masters: 2}, 10_000)
@@ -142,6 +146,7 @@ func TestAMoveStopsAtTheFirstKeyThatDoesNotArrive(t *testing.T) {
 	}
 }
 
+// Guarantee: a move that has lost keys exits 1 and names the slots.
 func TestATargetThatRestartsEmptyFailsTheMove(t *testing.T) {
 	t.Parallel()
 	p := newPassage(t, testbed.Layout{Masters: 2}, 10_000)
@@ -172,6 +177,7 @@ func TestKeysThatClientsRemoveMeanwhileAreNoLoss(t *testing.T) {
 	wantCount(t, "keys", decode[ignored, moveResult](r.wait().ok()).Result.Keys, 28)
 }
 
+// Guarantee: a key arrives even if its expiry would overflow on the target.
 func TestKeysThatExpireAtTheEndOfTimeArrive(t *testing.T) {
 	t.Parallel()
 	p := newPassage(t, testbed.Layout{Masters: 2}, 0)
@@ -188,6 +194,7 @@ func TestKeysThatExpireAtTheEndOfTimeArrive(t *testing.T) {
 	}
 }
 
+// Guarantee: a move does not change the target's function libraries.
 func TestAnAtomicMoveLeavesTheTargetsFunctionsAlone(t *testing.T) {
 	t.Parallel()
 	testbed.Needs(t, "atomic jobs that copy functions", atomicmigration.DialectOf(testbed.Version(t)) == atomicmigration.Redis)

@@ -78,6 +78,9 @@ func halfOf(t *testing.T, seeds []int) (kept []int) {
 	return kept
 }
 
+// Guarantee: a move loses no acknowledged write and revives no deleted key, even if every
+// shard then fails over or restarts from its AOF. It continues through a failover of either
+// side, and the next run closes any slots that a fault leaves open.
 func TestChaos(t *testing.T) {
 	t.Parallel()
 	mishaps := mishapsOn(testbed.Version(t))

@@ -7,6 +7,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/testbed"
 )
 
+// Guarantee: the data outlasts a failover of every shard and a restart from every AOF.
 // No step waits for the one before it: exit 0 must mean that the next can start.
 func TestAClustersWholeLifeUnderAWritingClient(t *testing.T) {
 	t.Parallel()

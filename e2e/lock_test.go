@@ -40,6 +40,7 @@ func holderOf(t *testing.T, addr string) lockHolder {
 	return decode[ignored, struct{ Lock lockHolder }](rcm(t, "info", addr, "--json").ok()).Result.Lock
 }
 
+// Guarantee: the refusal, info and check name the lock's holder.
 func TestTheLocksHolderIsNamedAndItsMoveIsNoFault(t *testing.T) {
 	t.Parallel()
 	p := newPassage(t, testbed.Layout{Masters: 2}, 10_000)
@@ -101,6 +102,7 @@ func TestACheckPassesAtAnyMomentOfAMove(t *testing.T) {
 	mover.wait().ok()
 }
 
+// Guarantee: a subscriber that is not rcm is reported as foreign, and never disconnected.
 func TestAForeignSubscriberToTheLockIsNamedAsSuch(t *testing.T) {
 	t.Parallel()
 	c := testbed.NewCluster(t, testbed.Layout{Masters: 2})
@@ -149,6 +151,8 @@ func cutOffAt(t *testing.T, c *testbed.Cluster, nth int64, words ...string) (add
 	return addresses, heal
 }
 
+// Guarantee: a dead holder's lock lapses after 45 seconds. A holder that was only frozen or
+// cut off has stopped by then.
 func TestADeadHoldersLockLapses(t *testing.T) {
 	t.Parallel()
 	c := testbed.NewCluster(t, testbed.Layout{Masters: 2})
@@ -207,6 +211,7 @@ func withoutRules(rules []string, dropped ...string) []string {
 	return slices.DeleteFunc(slices.Clone(rules), func(rule string) bool { return slices.Contains(dropped, rule) })
 }
 
+// Guarantee: a user who cannot take the lock changes nothing.
 func TestAUserWhoCannotLockIsRefused(t *testing.T) {
 	t.Parallel()
 	testbed.Needs(t, "ACLs with channels", testbed.Version(t).AtLeast(6, 2))

@@ -130,6 +130,7 @@ func TestLoginWithTheDocumentedACLs(t *testing.T) {
 	}
 }
 
+// Guarantee: where nobody can take the lock, a change needs --allow-unlocked.
 func TestLoginWithoutOptionalCommands(t *testing.T) {
 	t.Parallel()
 	s := testbed.StartSeveral(t, 3, testbed.Spec{Config: []string{`rename-command CONFIG ""`, `rename-command PUBSUB ""`, `rename-command CLIENT ""`}})

@@ -71,6 +71,7 @@ func (d *drop) resume() result {
 	return d.rcm.wait()
 }
 
+// Guarantee: moved keys that a promoted Redis 7.0 replica deletes are copied back.
 func TestKeysThatAPromotedTargetDropsAreCopiedBack(t *testing.T) {
 	t.Parallel()
 	d := startDrop(t)
@@ -93,6 +94,7 @@ func TestKeysThatAPromotedTargetDropsAreCopiedBack(t *testing.T) {
 	rcm(t, "check", d.Addr()).ok().omits("diverged")
 }
 
+// Guarantee: fix copies back the keys that Redis 7.0 drops after rcm was killed.
 func TestFixCopiesBackKeysThatWereDroppedAfterAKill(t *testing.T) {
 	t.Parallel()
 	d := startDrop(t)
@@ -107,6 +109,7 @@ func TestFixCopiesBackKeysThatWereDroppedAfterAKill(t *testing.T) {
 	d.want.Expect(t, d.Contents())
 }
 
+// Guarantee: dropped keys that only a replica without a link has go to the rescue file.
 func TestDroppedKeysAreSavedFromAReplicaThatHasNoLink(t *testing.T) {
 	t.Parallel()
 	d := startDrop(t)
@@ -136,6 +139,7 @@ func TestDroppedKeysComeFromTheReplicaThatIsInSync(t *testing.T) {
 	d.want.Expect(t, d.Contents())
 }
 
+// Guarantee: if dropped keys cannot be recovered, the move fails and names their slots.
 func TestDroppedKeysThatNoReplicaHasFailTheMove(t *testing.T) {
 	t.Parallel()
 	d := startDrop(t)

@@ -40,6 +40,8 @@ func (a *arena) crashAhead(master *testbed.Server) {
 	a.awaitPromotion(master)
 }
 
+// Guarantee: if a target's promoted replica lacks moved keys, by either method, the move exits
+// 1 and names the slots.
 func TestSlotsThatAPromotedTargetLacksAreNamed(t *testing.T) {
 	t.Parallel()
 	for _, atomic := range []string{"never", "always"} {
@@ -82,6 +84,8 @@ func TestSlotsThatAPromotedTargetLacksAreNamed(t *testing.T) {
 	}
 }
 
+// Guarantee: if a source's failover may have revived deleted keys, the move exits 1 and names
+// the slots.
 func TestASourceFailoverFailsTheMoveOnlyIfClientsDeleted(t *testing.T) {
 	t.Parallel()
 	a, p := arenaPassage(t)
@@ -137,6 +141,7 @@ func TestASourceFailoverFailsTheMoveOnlyIfClientsDeleted(t *testing.T) {
 	expectEqual(t, p.target.Must("EXISTS", moved), "1")
 }
 
+// Guarantee: the result counts the keys found on the target, also after a failure.
 func TestAFailedMoveCountsTheKeysThatHaveMoved(t *testing.T) {
 	t.Parallel()
 	p := newPassage(t, testbed.Layout{Masters: 2}, 0)
@@ -155,6 +160,7 @@ func TestAFailedMoveCountsTheKeysThatHaveMoved(t *testing.T) {
 	}
 }
 
+// Guarantee: a target whose replicas all lack a link needs --allow-data-loss.
 func TestATargetThatCannotKeepOrShowItsKeysIsARisk(t *testing.T) {
 	t.Parallel()
 	p := newPassage(t, testbed.Layout{Masters: 2, Replicas: 1}, 1000)
@@ -223,6 +229,8 @@ func (b *bus) relay(ctx context.Context, peer net.Conn, id cluster.NodeID, port 
 	forward(peer, node)
 }
 
+// Guarantee: a node's config epoch is raised only after a majority of masters has heard of its
+// last raise, so a move stops on a target that is cut off.
 func TestTargetsThatAreCutOffDoNotOutrankTheirSuccessors(t *testing.T) {
 	t.Parallel()
 	var network bus

@@ -25,6 +25,8 @@ func expectNoEviction(t *testing.T, server *testbed.Server) {
 	testbed.Must(t, expectField(server, "evicted_keys", "0"))
 }
 
+// Guarantee: a move whose keys do not fit is refused, unless eviction would make room and
+// --allow-eviction accepts that.
 func TestATargetWithTooLittleMemoryIsRefused(t *testing.T) {
 	t.Parallel()
 	c := testbed.NewCluster(t, testbed.Layout{Masters: 3, Empty: 1})
@@ -50,6 +52,7 @@ func TestATargetWithTooLittleMemoryIsRefused(t *testing.T) {
 	}
 }
 
+// Guarantee: the keys of a move must also fit in the memory of the target's replicas.
 func TestMemoryIsJudgedByTheKeysThatMoveAndByReplicasToo(t *testing.T) {
 	t.Parallel()
 	p := newPassage(t, testbed.Layout{Masters: 2, Replicas: 1}, 40_000)
@@ -69,6 +72,7 @@ func TestMemoryIsJudgedByTheKeysThatMoveAndByReplicasToo(t *testing.T) {
 	p.expectWhole()
 }
 
+// Guarantee: if memory runs short during a move, it stops with every slot closed.
 func TestARunStopsBeforeTheTargetIsFull(t *testing.T) {
 	t.Parallel()
 	for name, test := range map[string]struct {
@@ -103,6 +107,8 @@ func TestARunStopsBeforeTheTargetIsFull(t *testing.T) {
 	}
 }
 
+// Guarantee: the target's broadcasts about its new slots never take enough memory to evict a
+// key.
 func TestAnnouncingManySlotsEvictsNoKey(t *testing.T) {
 	t.Parallel()
 	p := newPassage(t, testbed.Layout{Masters: 6}, 4000)
@@ -152,6 +158,7 @@ int RedisModule_OnLoad(void **context, void *arguments, int count) {
 	return 0;
 }`
 
+// Guarantee: a move is refused if the target lacks a module that the source has.
 func TestATargetWithoutTheSourcesModuleIsRefused(t *testing.T) {
 	t.Parallel()
 	module := filepath.Join(t.TempDir(), "shapes.so")
@@ -172,6 +179,8 @@ func commandsRun(server *testbed.Server) (total int) {
 	return total
 }
 
+// Guarantee: a key that is too big for MIGRATE is named before its slot opens. A rebalance
+// then picks another slot, and the other commands need --allow-big-keys.
 func TestBigKeysAreNamedBeforeTheirSlotOpens(t *testing.T) {
 	t.Parallel()
 	// With this timeout, keys from 32 MiB are too big, and the first master holds more than that.
@@ -212,6 +221,7 @@ func TestBigKeysAreNamedBeforeTheirSlotOpens(t *testing.T) {
 	}
 }
 
+// Guarantee: a key that is too big for the target is named before its slot opens.
 func TestAKeyBeyondTheTargetsBulkLimitIsNamed(t *testing.T) {
 	t.Parallel()
 	p := pairOf(t, testbed.Spec{}, testbed.Spec{Config: []string{"proto-max-bulk-len 1mb"}})
@@ -236,6 +246,8 @@ func TestAMoveLeavesStrayKeysInOtherSlots(t *testing.T) {
 	}
 }
 
+// Guarantee: a slot with stray keys on the target moves only with --replace. The source's copy
+// then wins, and a different one on the target goes to a rescue file.
 func TestStrayKeysOnTheTargetNeedReplace(t *testing.T) {
 	t.Parallel()
 	p := pairOf(t, testbed.Spec{}, testbed.Spec{})

@@ -33,6 +33,7 @@ func (p *passage) mostOpen(rcm *process) (most int) {
 	return most
 }
 
+// Guarantee: on a source with clients, a slot is open for about one burst.
 func TestManySlotsAreOpenOnlyWhereNobodyIsServed(t *testing.T) {
 	t.Parallel()
 	const oneBurst = 64
@@ -57,6 +58,7 @@ func TestManySlotsAreOpenOnlyWhereNobodyIsServed(t *testing.T) {
 	}
 }
 
+// Guarantee: fix keeps slots open no longer than a move does.
 func TestFixClosesEachSlotAsSoonAsItIsEmpty(t *testing.T) {
 	t.Parallel()
 	p := newPassage(t, testbed.Layout{Masters: 2}, 0)
@@ -101,6 +103,7 @@ func TestAMarkerThatOnlyAReplicaHasKeptIsCleared(t *testing.T) {
 	p.expectWhole()
 }
 
+// Guarantee: the plan names the slots that will stay open for more than one burst.
 func TestThePlanNamesSlotsThatAreTooBigForABurst(t *testing.T) {
 	t.Parallel()
 	p := newPassage(t, testbed.Layout{Masters: 2}, 100_000)

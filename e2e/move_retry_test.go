@@ -18,6 +18,7 @@ func refuse(command []string, text string) testbed.Verdict {
 	return testbed.Altered
 }
 
+// Guarantee: a move retries after transient faults, such as a dropped connection or IOERR.
 func TestPassingFaultsAreRetried(t *testing.T) {
 	t.Parallel()
 	p := newPassage(t, testbed.Layout{Masters: 2}, 0)
@@ -48,6 +49,7 @@ func TestPassingFaultsAreRetried(t *testing.T) {
 	p.expectWhole()
 }
 
+// Guarantee: a move retries after CLUSTERDOWN.
 func TestAMoveWaitsWhileTheClusterIsDown(t *testing.T) {
 	t.Parallel()
 	p := newPassage(t, testbed.Layout{Masters: 2}, 10_000)
@@ -60,6 +62,7 @@ func TestAMoveWaitsWhileTheClusterIsDown(t *testing.T) {
 	p.expectWhole()
 }
 
+// Guarantee: a move retries after LOADING.
 func TestAMoveWaitsForANodeThatIsLoading(t *testing.T) {
 	t.Parallel()
 	testbed.Needs(t, "a way to load slowly", testbed.Version(t).AtLeast(7, 0))
@@ -76,6 +79,8 @@ func TestAMoveWaitsForANodeThatIsLoading(t *testing.T) {
 	p.expectWhole()
 }
 
+// Guarantee: after 30 s plus twice cluster-node-timeout without progress, a move gives up and
+// names the open slots.
 func TestAMoveGivesUpOnANodeThatStaysAway(t *testing.T) {
 	t.Parallel()
 	p := newPassage(t, testbed.Layout{Masters: 2, Spec: testbed.Spec{Config: []string{"cluster-node-timeout 1000"}}}, 10_000)
@@ -91,6 +96,7 @@ func TestAMoveGivesUpOnANodeThatStaysAway(t *testing.T) {
 	p.expectWhole()
 }
 
+// Guarantee: after a MIGRATE that was cut off, each key that may have come back is named.
 func TestAKeyDeletedBetweenAnIOERRAndItsResendIsNamed(t *testing.T) {
 	t.Parallel()
 	p := newPassage(t, testbed.Layout{Masters: 2}, 0)
@@ -163,6 +169,8 @@ func TestKeysAreSentAgainOnlyFromAnOpenSlot(t *testing.T) {
 	p.expectWhole()
 }
 
+// Guarantee: if a source sends keys from a slot that it refused to open, the move exits 1 and
+// names the slot.
 func TestKeysThatLeaveAClosedSlotFailTheRun(t *testing.T) {
 	t.Parallel()
 	p := newPassage(t, testbed.Layout{Masters: 2}, 0)
@@ -184,6 +192,8 @@ func TestKeysThatLeaveAClosedSlotFailTheRun(t *testing.T) {
 	p.expectWhole()
 }
 
+// Guarantee: if the source or the target fails over, the move continues with the promoted
+// replica.
 func TestARebalanceFollowsFailoversOfBothEnds(t *testing.T) {
 	t.Parallel()
 	a := newArena(t)
@@ -201,6 +211,8 @@ func TestARebalanceFollowsFailoversOfBothEnds(t *testing.T) {
 	want.Expect(t, a.Contents())
 }
 
+// Guarantee: on Redis 8.4 and later, a target's promoted replica keeps its keys in open slots,
+// even if an earlier atomic job had those slots.
 func TestAFailoverKeepsKeysInSlotsOfAnEarlierAtomicJob(t *testing.T) {
 	t.Parallel()
 	needsAtomicMigration(t)
@@ -230,6 +242,8 @@ func TestAFailoverKeepsKeysInSlotsOfAnEarlierAtomicJob(t *testing.T) {
 	}
 }
 
+// Guarantee: a crashed target's slots stay open until it is back or removed. If they closed
+// sooner, it could return and win its shard back with old data.
 func TestOnValkeyOpenSlotsWaitForATargetThatCrashed(t *testing.T) {
 	t.Parallel()
 	testbed.Needs(t, "masters that take the slots they were importing", testbed.Version(t).Valkey)
@@ -264,6 +278,7 @@ func TestOnValkeyOpenSlotsWaitForATargetThatCrashed(t *testing.T) {
 	}
 }
 
+// Guarantee: --rate limits the bytes per second of all sources together.
 func TestRateLimitsBytesPerSecond(t *testing.T) {
 	t.Parallel()
 	const rate = 1_000_000

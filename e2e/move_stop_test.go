@@ -79,6 +79,8 @@ func expectClosed(t *testing.T, c *testbed.Cluster) {
 	}
 }
 
+// Guarantee: on Ctrl-C or SIGTERM, a move finishes its open slots and exits 130. A second
+// signal stops it at once.
 func TestASignalFinishesTheOpenSlotsAndASecondDoesNot(t *testing.T) {
 	t.Parallel()
 	p := newPassage(t, testbed.Layout{Masters: 2}, 10_000)
@@ -155,6 +157,8 @@ func TestAnInterruptedDrainReportsWhatHasMoved(t *testing.T) {
 	p.expectWhole()
 }
 
+// Guarantee: after kill -9, the next command finishes the half-moved slots and then does its
+// own work.
 func TestTheNextCommandFinishesWhatAKillLeft(t *testing.T) {
 	t.Parallel()
 	// Slots 0-99 were on their way from the first master to the last, which was empty.
@@ -193,6 +197,7 @@ func TestTheNextCommandFinishesWhatAKillLeft(t *testing.T) {
 	}
 }
 
+// Guarantee: rcm leaves another tool's move alone, if it can see it.
 func TestAMoveThatRedisCLIIsDrivingIsLeftAlone(t *testing.T) {
 	t.Parallel()
 	p := newPassage(t, testbed.Layout{Masters: 2}, 0)
@@ -226,6 +231,8 @@ func TestAMoveThatRedisCLIIsDrivingIsLeftAlone(t *testing.T) {
 	p.expectWhole()
 }
 
+// Guarantee: a second rcm exits 3. The lock writes no key and ends with its process, and an
+// rcm that loses it opens no more slots.
 func TestOneRcmChangesAClusterAtATime(t *testing.T) {
 	t.Parallel()
 	p := newPassage(t, testbed.Layout{Masters: 2}, 10_000)

@@ -45,6 +45,7 @@ var (
 // bulky values keep a loading server answering, which it does once for each kilobyte.
 const bulky = 1100
 
+// Guarantee: a command waits for a node that is loading or busy.
 func TestCommandsWaitForANodeThatIsLoadingOrBusy(t *testing.T) {
 	t.Parallel()
 	for name, a := range map[string]affliction{"loading": loading, "busy": busy} {
@@ -87,6 +88,7 @@ func TestANodeThatStaysBusyIsRefusedWithTheCause(t *testing.T) {
 	expectReplicaOf(t, c.Replicas[0], c.Masters[0])
 }
 
+// Guarantee: a node that refuses the login stops the command.
 func TestANodeThatRefusesTheLoginIsNotTakenForDead(t *testing.T) {
 	t.Parallel()
 	c := testbed.NewCluster(t, testbed.Layout{Masters: 3, Replicas: 1, Spare: 1})

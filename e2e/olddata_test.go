@@ -76,6 +76,8 @@ func restartedFromAnOldFile(t *testing.T) (p *passage, old int64) {
 	return p, old
 }
 
+// Guarantee: the importing markers of a node that starts from an old RDB file or AOF are not
+// mistaken for an interrupted move.
 func TestMarkersFromAnOldFileAreNoMove(t *testing.T) {
 	t.Parallel()
 	p, old := restartedFromAnOldFile(t)

@@ -33,6 +33,8 @@ func (a asking) agree() result {
 	return a.wait()
 }
 
+// Guarantee: an unanswered question holds no lock, and a plan that is outdated meanwhile is
+// not carried out.
 func TestAnOpenQuestionHoldsNoLockAndItsPlanIsMadeAgain(t *testing.T) {
 	t.Parallel()
 	c := testbed.NewCluster(t, testbed.Layout{Masters: 3})

@@ -76,6 +76,8 @@ func TestCheckFindsAnOwnerThatRefusesWrites(t *testing.T) {
 	expectEqual(t, c.Keys(), 0)
 }
 
+// Guarantee: no move starts to a target that refuses writes, for too few replicas, a failed
+// save, no memory or a pause.
 func TestATargetThatRefusesWritesIsRefused(t *testing.T) {
 	t.Parallel()
 	p := newPassage(t, testbed.Layout{Masters: 2}, 0) // slots without keys would refuse writes too
@@ -96,6 +98,7 @@ func TestATargetThatRefusesWritesIsRefused(t *testing.T) {
 	p.reshard("0-99").run().ok()
 }
 
+// Guarantee: the refusal of a target that takes no writes says how to repair it.
 func TestANewMasterThatNeedsAReplicaIsRefusedWithTheCure(t *testing.T) {
 	t.Parallel()
 	c := testbed.NewCluster(t, testbed.Layout{Masters: 3, Replicas: 1, Spare: 2, Spec: testbed.Spec{Config: []string{"min-replicas-to-write 1"}}})
@@ -126,6 +129,8 @@ func (p *passage) expectOnlyTouchedOpen() cluster.SlotSet {
 	return open
 }
 
+// Guarantee: if the target starts to refuse writes, the open slots in which it has no key are
+// closed.
 func TestARefusalInMidMoveClosesTheUntouchedSlots(t *testing.T) {
 	t.Parallel()
 	for _, refusal := range []refusal{tooFewReplicas, cannotSave, full} {
@@ -147,6 +152,7 @@ func TestARefusalInMidMoveClosesTheUntouchedSlots(t *testing.T) {
 	}
 }
 
+// Guarantee: a target that refuses writes can be repaired while its slots are open.
 func TestOpenSlotsDoNotBlockTheirCure(t *testing.T) {
 	t.Parallel()
 	p := newPassage(t, testbed.Layout{Masters: 2, Spare: 1}, 10_000)

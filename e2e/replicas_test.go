@@ -32,6 +32,7 @@ func expectCopied(t *testing.T, replica, master *testbed.Server) {
 	}
 }
 
+// Guarantee: exit 0 means that the target's replicas have the keys too.
 func TestAMoveDoesNotOutrunTheTargetsReplica(t *testing.T) {
 	t.Parallel()
 	for _, atomic := range []string{"never", "auto"} {
@@ -63,6 +64,7 @@ func TestAnImportDoesNotOutrunTheTargetsReplica(t *testing.T) {
 	expectCopied(t, replica, p.target)
 }
 
+// Guarantee: a move does not succeed while no replica of the target is known to have the keys.
 func TestAMoveDoesNotEndWhileItsOnlyReplicaIsSilent(t *testing.T) {
 	t.Parallel()
 	// On Valkey, no slot opens or closes until the master has given the replica up.
@@ -78,6 +80,7 @@ func TestAMoveDoesNotEndWhileItsOnlyReplicaIsSilent(t *testing.T) {
 	p.expectWhole()
 }
 
+// Guarantee: a move names each replica for which it cannot confirm the keys.
 func TestAReplicaThatLeavesTheTargetIsNamed(t *testing.T) {
 	t.Parallel()
 	p := newPassage(t, testbed.Layout{Masters: 2, Replicas: 1}, 10_000)
@@ -89,6 +92,7 @@ func TestAReplicaThatLeavesTheTargetIsNamed(t *testing.T) {
 	p.expectWhole()
 }
 
+// Guarantee: a move exits 1 if a replica of the target answers and makes no progress.
 func TestAReplicaThatAnswersAndDoesNotCatchUpFailsTheMove(t *testing.T) {
 	t.Parallel()
 	p := newPassage(t, testbed.Layout{Masters: 2, Replicas: 1}, 10_000)
@@ -99,6 +103,7 @@ func TestAReplicaThatAnswersAndDoesNotCatchUpFailsTheMove(t *testing.T) {
 	p.expectWhole()
 }
 
+// Guarantee: a move exits 1 if a replica of the target rejects a command or lacks keys.
 func TestAReplicaThatDropsKeysStopsTheMoveAndIsNotPromoted(t *testing.T) {
 	t.Parallel()
 	form := func(spec testbed.Spec) (*passage, *testbed.Server) {
@@ -213,6 +218,7 @@ func TestADrainGivesNoMasterAReplicaThatIsTooOldToSync(t *testing.T) {
 	want.Expect(t, c.Masters[1].Contents())
 }
 
+// Guarantee: a new master keeps its replicas while it takes its first slots.
 // On Valkey a replica runs SETSLOT NODE before its master, and gossip undoes that until
 // the master has run it too. A replica whose shard so loses its only slots leaves it.
 func TestANewMasterKeepsItsReplicaWhileItTakesItsFirstSlots(t *testing.T) {
