@@ -6,8 +6,8 @@ import (
 	"slices"
 )
 
-// tieBudget limits the search among placements of masters that are equal by goal 3. It counts
-// the pairs of hosts compared, and covers every tie on up to ten hosts.
+// tieBudget limits how many placements of masters Create tries, among those that are equal by
+// goal 3. It is counted in pairs of hosts, and is enough to try them all on up to ten hosts.
 const tieBudget = 30_000
 
 // Create lays out a new cluster with the given number of replicas per master.
@@ -69,8 +69,8 @@ func (d failureDomains) attachReplicas(mastersOn []int) [][]int {
 // consecutive and end up spread evenly over the shards.
 func (d failureDomains) roundRobin(masters, replicas []int) [][]int {
 	rank := func(n int) []int {
-		zone, host := d.zoneOf(n), d.hostOf[n]
-		return []int{oneIf(zone != d.zoneOf(masters[0])), zone, oneIf(host != d.hostOf[masters[0]]), host, n}
+		zone, host := d.zoneOf[n], d.hostOf[n]
+		return []int{oneIf(zone != d.zoneOf[masters[0]]), zone, oneIf(host != d.hostOf[masters[0]]), host, n}
 	}
 	slices.SortFunc(replicas, func(a, b int) int { return slices.Compare(rank(a), rank(b)) })
 	shards := make([][]int, len(masters))
@@ -93,29 +93,4 @@ func (d failureDomains) sharedHostPairs(layout [][]int) int {
 		}
 	}
 	return pairs
-}
-
-// shardsOf turns lists of node numbers, each with its master first, into shards.
-func shardsOf(nodes []Node, layout [][]int) []Shard {
-	shards := make([]Shard, len(layout))
-	for i, members := range layout {
-		shards[i].Master = nodes[members[0]]
-		for _, n := range slices.Sorted(slices.Values(members[1:])) {
-			shards[i].Replicas = append(shards[i].Replicas, nodes[n])
-		}
-	}
-	return shards
-}
-
-// layoutOf is the inverse of shardsOf, for nodes numbered as by nodesOf.
-func layoutOf(shards []Shard) [][]int {
-	layout := make([][]int, len(shards))
-	next := 0
-	for i, s := range shards {
-		for range 1 + len(s.Replicas) {
-			layout[i] = append(layout[i], next)
-			next++
-		}
-	}
-	return layout
 }

@@ -1,10 +1,12 @@
 package placement
 
+import "slices"
+
 // failureDomains numbers hosts and zones in order of first appearance.
 type failureDomains struct {
-	hostOf []int // by node
-	hosts  []host
-	zones  []string // "" is a host of unknown zone, counted as a zone of its own
+	hostOf, zoneOf []int // by node
+	hosts          []host
+	zones          []string // "" is a host of unknown zone, counted as a zone of its own
 }
 
 type host struct {
@@ -16,7 +18,7 @@ type host struct {
 func domainsOf(nodes []Node) failureDomains {
 	type place struct{ host, zone string }
 	var (
-		d         = failureDomains{hostOf: make([]int, len(nodes))}
+		d         failureDomains
 		inherited = agreedZones(nodes)
 		hostIndex = map[place]int{}
 		zoneIndex = map[string]int{}
@@ -35,7 +37,7 @@ func domainsOf(nodes []Node) failureDomains {
 			hostIndex[place{n.Host, n.Zone}] = h
 			d.hosts = append(d.hosts, host{name: n.Host, zone: zoneIndex[n.Zone]})
 		}
-		d.hostOf[i] = h
+		d.hostOf, d.zoneOf = append(d.hostOf, h), append(d.zoneOf, d.hosts[h].zone)
 		d.hosts[h].nodes = append(d.hosts[h].nodes, i)
 	}
 	return d
@@ -56,17 +58,44 @@ func agreedZones(nodes []Node) map[string]string {
 	return zones
 }
 
-func (d failureDomains) zoneOf(node int) int { return d.hosts[d.hostOf[node]].zone }
+// The elements of the cost that colocation returns.
+const (
+	allPairs = iota // its sum over the shards is lowest when they are equal in size
+	pairsOnHost
+	pairsInZone
+)
 
-// colocation counts three things in a shard: all pairs of nodes, the pairs that share a host,
-// and the pairs that share a zone. Summed over all shards, the first is lowest when the shards
-// are equal in size.
+// colocation counts the pairs of nodes in a shard, and those that share a host or a zone.
 func (d failureDomains) colocation(shard []int) cost {
 	var c cost
 	for i, a := range shard {
 		for _, b := range shard[:i] {
-			c = c.plus(cost{1, oneIf(d.hostOf[a] == d.hostOf[b]), oneIf(d.zoneOf(a) == d.zoneOf(b))})
+			c[allPairs]++
+			c[pairsOnHost] += oneIf(d.hostOf[a] == d.hostOf[b])
+			c[pairsInZone] += oneIf(d.zoneOf[a] == d.zoneOf[b])
 		}
 	}
 	return c
+}
+
+// count says how many of the nodes are on each host and in each zone.
+func (d failureDomains) count(nodes []int) (onHost, inZone []int) {
+	onHost, inZone = make([]int, len(d.hosts)), make([]int, len(d.zones))
+	for _, n := range nodes {
+		onHost[d.hostOf[n]]++
+		inZone[d.zoneOf[n]]++
+	}
+	return onHost, inZone
+}
+
+// swapPrice is the change in colocation if the nodes a and b changed shards.
+func (d failureDomains) swapPrice(a int, shardA []int, b int, shardB []int) cost {
+	after := d.colocation(replacing(shardA, a, b)).plus(d.colocation(replacing(shardB, b, a)))
+	return after.minus(d.colocation(shardA)).minus(d.colocation(shardB))
+}
+
+func replacing(nodes []int, leaver, joiner int) []int { return append(without(nodes, leaver), joiner) }
+
+func without(nodes []int, node int) []int {
+	return slices.DeleteFunc(slices.Clone(nodes), func(n int) bool { return n == node })
 }

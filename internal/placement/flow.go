@@ -1,5 +1,33 @@
 package placement
 
+import "slices"
+
+// cost ranks outcomes. Costs compare element by element, and lower is better.
+type cost [5]int
+
+func (c cost) plus(d cost) cost {
+	for i := range c {
+		c[i] += d[i]
+	}
+	return c
+}
+
+func (c cost) minus(d cost) cost {
+	for i := range c {
+		c[i] -= d[i]
+	}
+	return c
+}
+
+func (c cost) less(d cost) bool { return slices.Compare(c[:], d[:]) < 0 }
+
+func oneIf(condition bool) int {
+	if condition {
+		return 1
+	}
+	return 0
+}
+
 // network is a minimum-cost flow problem in which each further unit on an edge
 // costs at least as much as the one before. Such a problem is solved exactly by
 // sending one unit at a time along a cheapest path.

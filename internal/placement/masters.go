@@ -5,7 +5,8 @@ import (
 	"slices"
 )
 
-// masterCounts counts masters by host and zone, and prices the next one by goal 3.
+// masterCounts counts masters by host and zone, and prices the next one by goal 3. The elements of
+// a price are: a majority lost with the host, or with the zone; masters in the zone, and on the host.
 type masterCounts struct {
 	failureDomains
 	masters        int
@@ -53,7 +54,7 @@ func (d failureDomains) spreadMasters(masters int) masterCounts {
 	for range masters {
 		best, bestPrice := -1, cost{}
 		for h := range d.hosts {
-			// Among equals the larger host wins, which leaves replicas more even.
+			// At equal prices the host with more nodes wins, which leaves the replicas more even.
 			price := c.price(h).plus(cost{4: -len(d.hosts[h].nodes)})
 			if c.hasRoom(h) && (best < 0 || price.less(bestPrice)) {
 				best, bestPrice = h, price

@@ -18,8 +18,7 @@ type Risk struct {
 	Kind  RiskKind
 	Place string // the host or zone
 	Nodes int    // how many nodes it has
-	// Shards counts the shards that have two nodes there or, for a majority,
-	// their master.
+	// Shards is how many shards have two nodes there. For a majority risk, it is how many masters are there.
 	Shards int
 }
 
@@ -31,18 +30,19 @@ func Risks(shards []Shard) []Risk {
 	for h, host := range d.hosts {
 		hostNames[h] = host.name
 	}
-	sharedHosts, hostMajorities := risksAt(layout, hostNames, func(n int) int { return d.hostOf[n] }, SharedHost, HostMajority)
+	sharedHosts, hostMajorities := risksAt(layout, hostNames, d.hostOf, SharedHost, HostMajority)
 	sharedZones, zoneMajorities := risksAt(layout, d.zones, d.zoneOf, SharedZone, ZoneMajority)
 	return slices.Concat(sharedHosts, sharedZones, hostMajorities, zoneMajorities)
 }
 
-func risksAt(layout [][]int, places []string, placeOf func(node int) int, shared, majority RiskKind) (sharing, majorities []Risk) {
+// risksAt finds the risks of hosts or of zones. places are their names, and placeOf is by node.
+func risksAt(layout [][]int, places []string, placeOf []int, shared, majority RiskKind) (sharing, majorities []Risk) {
 	tally := make([]struct{ nodes, masters, doubled int }, len(places))
 	for _, shard := range layout {
-		tally[placeOf(shard[0])].masters++
+		tally[placeOf[shard[0]]].masters++
 		members := map[int]int{}
 		for _, n := range shard {
-			p := placeOf(n)
+			p := placeOf[n]
 			members[p]++
 			tally[p].nodes++
 			tally[p].doubled += oneIf(members[p] == 2)
@@ -62,7 +62,7 @@ func risksAt(layout [][]int, places []string, placeOf func(node int) int, shared
 	return sharing, majorities
 }
 
-// Worsened returns the risks after a change, of each kind that has become more frequent.
+// Worsened returns the risks after a change that are of a kind which now affects more shards.
 func Worsened(before, after []Risk) []Risk {
 	growth := map[RiskKind]int{}
 	for sign, risks := range map[int][]Risk{-1: before, 1: after} {
@@ -71,4 +71,23 @@ func Worsened(before, after []Risk) []Risk {
 		}
 	}
 	return slices.DeleteFunc(slices.Clone(after), func(risk Risk) bool { return growth[risk.Kind] <= 0 })
+}
+
+// Confined returns the masters of the shards that are entirely on one host, and of the other
+// shards that are entirely in one zone. Losing that host or zone loses the shard. A master
+// with no replica is in neither list.
+func Confined(shards []Shard) (onOneHost, inOneZone []Node) {
+	d := domainsOf(nodesOf(shards))
+	for i, shard := range layoutOf(shards) {
+		master, shared := shards[i].Master, d.colocation(shard)
+		master.Zone = d.zones[d.zoneOf[shard[0]]]
+		switch {
+		case len(shard) == 1:
+		case shared[pairsOnHost] == shared[allPairs]:
+			onOneHost = append(onOneHost, master)
+		case shared[pairsInZone] == shared[allPairs]:
+			inOneZone = append(inOneZone, master)
+		}
+	}
+	return onOneHost, inOneZone
 }

@@ -25,8 +25,8 @@ type Plan struct {
 	Rounds [][]Step
 	// Shards is the result, in the order given.
 	Shards []Shard
-	// NeedsSpare says that moving replicas would help, but that every replica is
-	// the only synced one of its shard.
+	// NeedsSpare says that moving replicas would help, but that none can move, because each is
+	// the only synced replica of its shard.
 	NeedsSpare bool
 }
 
@@ -44,27 +44,25 @@ func Spread(shards []Shard) Plan {
 			s.planFailovers()
 		}
 	}
-	return Plan{Rounds: s.rounds.steps, Shards: shardsOf(s.nodes, s.layout), NeedsSpare: needsSpare}
+	return Plan{Rounds: s.rounds, Shards: shardsOf(s.nodes, s.layout), NeedsSpare: needsSpare}
 }
 
 // spreader is a layout that records the steps applied to it.
 type spreader struct {
 	failureDomains
 	nodes   []Node
-	layout  [][]int // each shard's nodes, master first
-	shardOf []int
-	rounds  schedule
+	layout  [][]int
+	shardOf []int // by node
+	rounds  [][]Step
 	steps   int
+	freeAt  map[resource]int // the first round in which each is free
 }
 
 func newSpreader(shards []Shard) *spreader {
 	nodes := nodesOf(shards)
-	s := &spreader{failureDomains: domainsOf(nodes), nodes: nodes, layout: layoutOf(shards), shardOf: make([]int, len(nodes))}
-	s.rounds.freeAt = map[resource]int{}
+	s := &spreader{failureDomains: domainsOf(nodes), nodes: nodes, layout: layoutOf(shards), freeAt: map[resource]int{}}
 	for i, shard := range s.layout {
-		for _, n := range shard {
-			s.shardOf[n] = i
-		}
+		s.shardOf = append(s.shardOf, slices.Repeat([]int{i}, len(shard))...)
 	}
 	return s
 }
@@ -81,11 +79,10 @@ func (s *spreader) hasSpare(shard int) bool { return len(s.synced(shard)) > 1 }
 
 func (s *spreader) resync(node, to int) {
 	from := s.shardOf[node]
-	s.steps++
-	s.rounds.add(
+	s.schedule(
 		Step{Action: Resync, Node: s.nodes[node], From: s.nodes[s.master(from)], To: s.nodes[s.master(to)]},
-		resource{shardResource, from}, resource{shardResource, to},
-		resource{hostResource, s.hostOf[node]}, resource{hostResource, s.hostOf[s.master(to)]},
+		resource{"shard", from}, resource{"shard", to},
+		resource{"host", s.hostOf[node]}, resource{"host", s.hostOf[s.master(to)]},
 	)
 	s.layout[from] = without(s.layout[from], node)
 	s.layout[to] = append(s.layout[to], node)
@@ -95,24 +92,32 @@ func (s *spreader) resync(node, to int) {
 func (s *spreader) failover(node int) {
 	shard := s.shardOf[node]
 	old := s.master(shard)
-	s.steps++
-	s.rounds.add(
+	s.schedule(
 		Step{Action: Failover, Node: s.nodes[node], From: s.nodes[old]},
-		resource{shardResource, shard}, resource{kind: electionResource},
-		resource{hostResource, s.hostOf[node]}, resource{hostResource, s.hostOf[old]},
+		resource{"shard", shard}, resource{kind: "election"}, // two elections at once can split the vote
+		resource{"host", s.hostOf[node]}, resource{"host", s.hostOf[old]},
 	)
 	s.layout[shard] = append([]int{node}, without(s.layout[shard], node)...)
 }
 
-func without(nodes []int, node int) []int {
-	return slices.DeleteFunc(slices.Clone(nodes), func(n int) bool { return n == node })
+// resource is a shard, a host or the election: something that only one step may use at a time.
+type resource struct {
+	kind  string
+	index int
 }
 
-func replacing(nodes []int, leaver, joiner int) []int { return append(without(nodes, leaver), joiner) }
-
-// swapPrice is the change in colocation if a, of shard as, and b, of shard bs,
-// changed places.
-func (d failureDomains) swapPrice(a int, as []int, b int, bs []int) cost {
-	after := d.colocation(replacing(as, a, b)).plus(d.colocation(replacing(bs, b, a)))
-	return after.minus(d.colocation(as)).minus(d.colocation(bs))
+// schedule puts a step in the first round after those of all earlier steps that use its resources.
+func (s *spreader) schedule(step Step, uses ...resource) {
+	round := 0
+	for _, r := range uses {
+		round = max(round, s.freeAt[r])
+	}
+	for _, r := range uses {
+		s.freeAt[r] = round + 1
+	}
+	if round == len(s.rounds) {
+		s.rounds = append(s.rounds, nil)
+	}
+	s.rounds[round] = append(s.rounds[round], step)
+	s.steps++
 }

@@ -1,11 +1,13 @@
 package placement
 
+import "slices"
+
 // group is one or more shards that are allocated replicas together. The caller then
 // distributes those evenly among the shards.
 type group struct {
 	shards int
-	fixed  []int // nodes that are in the group whatever happens
-	// needsReplica puts the group's first replica ahead of every goal.
+	fixed  []int // nodes that are in the group already, and stay
+	// needsReplica says that the group must get one replica, even at the expense of the goals.
 	needsReplica bool
 	// price breaks ties: the cost of one more replica from a host.
 	price func(host, taken int) int
@@ -16,7 +18,8 @@ type group struct {
 //
 // Replicas flow from their host to a vertex for their zone and group, and then to the group.
 // If a group of s shards already has k nodes from a host or zone, the next one will share a
-// shard with k/s of them, so that is the price of each edge.
+// shard with k/s of them, so that is the price of each edge. The elements of a price are: a
+// replica that is not needed, the size of the shard, goal 1, goal 2, and the group's own price.
 func (d failureDomains) allocateReplicas(supply []int, groups []group) [][]int {
 	net := newNetwork()
 	total := 0
@@ -46,7 +49,7 @@ func (d failureDomains) allocateReplicas(supply []int, groups []group) [][]int {
 			}
 			z := d.hosts[h].zone
 			if suppliers[z] == 1 {
-				// The zone needs no vertex, which halves the largest networks.
+				// A zone with a single supplying host needs no vertex, which halves the largest networks.
 				both := func(sent int) cost { return hostPrice(h, sent).plus(zonePrice(z, sent)) }
 				offers = append(offers, offer{i, h, net.addEdge(hostVertex[h], groupVertex, n, both)})
 				continue
@@ -70,12 +73,36 @@ func (d failureDomains) allocateReplicas(supply []int, groups []group) [][]int {
 	return hosts
 }
 
-// count says how many of the nodes are on each host and in each zone.
-func (d failureDomains) count(nodes []int) (onHost, inZone []int) {
-	onHost, inZone = make([]int, len(d.hosts)), make([]int, len(d.zones))
-	for _, n := range nodes {
-		onHost[d.hostOf[n]]++
-		inZone[d.zoneOf(n)]++
+// Neediest returns the index of the shard that gains most from a new replica. There must be at
+// least one shard. A shard without replicas comes first. Ties go, in this order, to the shard:
+//
+//   - with the fewest nodes on the replica's host, then with copies on the fewest hosts
+//   - with the fewest nodes in the replica's zone, then with copies in the fewest zones
+//   - with the fewest replicas
+//   - that is best for goal 4, then that was given first
+func Neediest(shards []Shard, replica Node) int {
+	nodes := append(nodesOf(shards), replica)
+	d, layout := domainsOf(nodes), layoutOf(shards)
+	host, zone := d.hostOf[len(nodes)-1], d.zoneOf[len(nodes)-1]
+
+	replicasByMasterHost := map[int]int{} // replicas on the new one's host, by their master's host
+	for _, shard := range layout {
+		for _, n := range shard[1:] {
+			replicasByMasterHost[d.hostOf[shard[0]]] += oneIf(d.hostOf[n] == host)
+		}
 	}
-	return onHost, inZone
+
+	best, bestRank := 0, []int(nil)
+	for i, shard := range layout {
+		onHost, inZone := map[int]int{}, map[int]int{}
+		for _, n := range shard {
+			onHost[d.hostOf[n]]++
+			inZone[d.zoneOf[n]]++
+		}
+		rank := []int{oneIf(len(shard) > 1), onHost[host], len(onHost), inZone[zone], len(inZone), len(shard), replicasByMasterHost[d.hostOf[shard[0]]]}
+		if i == 0 || slices.Compare(rank, bestRank) < 0 {
+			best, bestRank = i, rank
+		}
+	}
+	return best
 }

@@ -80,7 +80,7 @@ func (s *spreader) promoteByMove(node, to int) bool {
 	return true
 }
 
-// promoteBySwap is promoteByMove with a node going the other way.
+// promoteBySwap is like promoteByMove, but also moves a node of the other shard into node's old one.
 func (s *spreader) promoteBySwap(node, to int) bool {
 	from := s.shardOf[node]
 	for _, other := range append(s.synced(to), s.master(to)) {

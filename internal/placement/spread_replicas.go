@@ -46,7 +46,7 @@ func (s *spreader) regroup() bool {
 func (s *spreader) isWellSpread() bool {
 	smallest, largest := len(s.nodes), 0
 	for _, shard := range s.layout {
-		if s.colocation(shard)[2] > 0 {
+		if s.colocation(shard)[pairsInZone] > 0 {
 			return false
 		}
 		smallest, largest = min(smallest, len(shard)), max(largest, len(shard))
@@ -93,9 +93,9 @@ func (s *spreader) destinations() []int {
 	return destination
 }
 
-// unblock breaks a cycle of shards, each waiting for the only synced replica of the one
-// before, by moving a spare replica into it. If possible, the spare stays there and swaps
-// destinations with a node of the cycle. Otherwise it moves out again later.
+// unblock breaks a cycle of shards, in which each waits for the only synced replica of another. It
+// moves a spare replica into the cycle. If that costs nothing, the spare swaps destinations with a
+// node of the cycle, and stays. Otherwise it moves out again later.
 func (s *spreader) unblock(blocked, destination []int) bool {
 	var moving, staying []int
 	final := make([][]int, len(s.layout))
