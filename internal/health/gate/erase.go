@@ -20,15 +20,15 @@ const (
 // Erasure erases, resets, stops or restarts a node.
 type Erasure struct {
 	Node *cluster.Node
-	// With are the nodes that are away at the same time.
+	// With are the other nodes that are down at the same time.
 	With []*cluster.Node
 	// Restart says that the node is to come back from its own files.
 	Restart bool
 	// Final says that the node leaves the cluster for good.
 	Final bool
-	// Successor is the replica that takes over first, from the node or from its master.
+	// Successor is the replica that is promoted in the node's shard before the erasure.
 	Successor *cluster.Node
-	// Replaced says that another node joins its shard first, or comes back to it.
+	// Replaced says that another node joins or returns to its shard before the erasure.
 	Replaced bool
 
 	Verdict
@@ -90,7 +90,7 @@ func onlyCopy(s *cluster.Snapshot, node *cluster.Node, with []*cluster.Node, fac
 		keys, why = d.Extra, fmt.Sprintf("its master %s lacks them", master)
 	case master != nil && master.Reachable() && node.Info["master_link_status"] == "up",
 		slices.ContainsFunc(shardOf(s, node.MasterID, append(slices.Clip(with), node)...), func(other *cluster.Node) bool {
-			// A sibling without a link is as likely to lose its keys in a sync.
+			// Another replica of a live master does not count: its next sync would erase the keys there too.
 			return hasHistoryOf(other, node) && (other == master || other.IsMaster() || master == nil || !master.Reachable())
 		}):
 		return nil

@@ -1,7 +1,5 @@
 package gate
 
-// The checks here ask whether a node could serve a master's clients. Several gates share them.
-
 import (
 	"fmt"
 	"slices"
@@ -19,15 +17,15 @@ const (
 	TooFewReplicas risk.Code = "too-few-replicas"
 )
 
-// room is the risk of a maxmemory that is too low for a master's data. A replica ignores that
-// setting, so nothing shows until it is promoted.
+// room is the risk that a node's maxmemory is too low for a master's data. A replica ignores that
+// setting, so the harm begins only when it is promoted.
 func room(s *cluster.Snapshot, node, master *cluster.Node) []risk.Risk {
 	holder, peers := master, []*cluster.Node{master}
-	if !master.Reachable() { // the other masters show what limit it had
+	if !master.Reachable() { // its maxmemory is unknown, so those of the other masters stand in for it
 		holder, peers = node, s.LiveMasters()
 	}
 	limit, used := node.Info.Int("maxmemory"), holder.Info.Int("used_memory")-holder.Info.Int("mem_not_counted_for_evict")
-	// A full cache is above its limit by a little, on any node.
+	// A full cache always exceeds its limit a little, so a limit as high as the master's is enough.
 	hasUsualLimit := slices.ContainsFunc(peers, func(n *cluster.Node) bool { return n.Info.Int("maxmemory") > 0 && limit >= n.Info.Int("maxmemory") })
 	if limit == 0 || limit >= used || hasUsualLimit {
 		return nil
@@ -52,7 +50,7 @@ func hostname(from, to *cluster.Node, facts Facts) []risk.Risk {
 }
 
 // enoughReplicas is the risk that a master is left with fewer replicas than it needs to take writes.
-// It is about the shard with these slots, whichever node is its master by then.
+// Its subject is the slots, so that the user's consent still holds after a failover.
 func enoughReplicas(master *cluster.Node, slots cluster.SlotSet, left int, facts Facts) []risk.Risk {
 	needed := facts.replicasNeeded(master)
 	if left >= needed {
@@ -64,10 +62,41 @@ func enoughReplicas(master *cluster.Node, slots cluster.SlotSet, left int, facts
 	}}
 }
 
-// replicasNeeded falls back on INFO, which shows only that the setting is on.
+// replicasNeeded returns min-replicas-to-write. Without CONFIG GET it assumes 1, since INFO shows only
+// that the setting is on.
 func (f Facts) replicasNeeded(master *cluster.Node) int {
 	if !nodestate.NeedsReplicas(master) {
 		return 0
 	}
 	return max(1, int(f[master.ID].Settings.Int("min-replicas-to-write")))
+}
+
+// LessPersistence is the risk that keys move from a node with persistence to a shard with less of it.
+const LessPersistence risk.Code = "less-persistence"
+
+// KeepsPersistence returns a risk unless one of the nodes that take over a node's keys persists them as well.
+func KeepsPersistence(from *cluster.Node, to []*cluster.Node, facts Facts) []risk.Risk {
+	had, what := facts.persistence(from)
+	_, knowsSave := facts[from.ID].Settings["save"]
+	if has, _ := facts.persistence(to...); has >= had || from.Info["aof_enabled"] != "1" && !knowsSave || len(to) == 0 {
+		return nil
+	}
+	return riskOf(LessPersistence, risk.DataLoss, from,
+		fmt.Sprintf("%s has %s, and the shard of %s would have none, so a restart there could lose keys that are on disk now", from, what, to[0]),
+		"give a node of that shard the same")
+}
+
+// persistence returns the best persistence that any of the nodes has, and its rank. A node that
+// hides a setting is assumed to have it on.
+func (f Facts) persistence(nodes ...*cluster.Node) (rank int, name string) {
+	for _, node := range nodes {
+		save, known := f[node.ID].Settings["save"]
+		switch {
+		case node.Info["aof_enabled"] != "0":
+			return 2, "an AOF"
+		case save != "" || !known:
+			rank, name = 1, "save points"
+		}
+	}
+	return rank, name
 }

@@ -38,7 +38,7 @@ func Follow(s *cluster.Snapshot, f Following, facts Facts) (Following, error) {
 	if !f.Drained {
 		f.add(onlyCopy(s, node, nil, facts)...)
 	}
-	// A node that stays in its shard is no less fit than it was.
+	// A node that stays in its shard holds the same data as before, so the checks below do not apply.
 	if root := health.RootMaster(s, node); node.IsReplica() && root != nil && (root == health.RootMaster(s, master) || root.ID == master.MasterID) {
 		return f, nil
 	}
@@ -60,8 +60,8 @@ func (f Facts) loads(node, master *cluster.Node) error {
 	return compat.CheckLoads(node, master, f[node.ID].Abilities, f[master.ID].Abilities)
 }
 
-// Join is the gate of a server that meets the members of a cluster. One that is to be a replica
-// goes through [Follow] too. One that is to be a master gets the users of the first member.
+// Join is the gate of a server that meets the members of a cluster. A new replica must pass [Follow]
+// too. A new master gets the ACL users of the first member.
 func Join(node *cluster.Node, members []*cluster.Node, asMaster bool, facts Facts) (Verdict, error) {
 	v := Verdict{passed: true}
 	own := facts[node.ID].Settings
@@ -76,7 +76,7 @@ func Join(node *cluster.Node, members []*cluster.Node, asMaster bool, facts Fact
 		v.add(slices.Concat(hostname(member, node, facts), hostname(node, member, facts))...)
 	}
 	if asMaster && len(members) > 0 {
-		var users Verdict // whose risks begin only with slots
+		var users Verdict // its risks are left to TakeSlots, since a master without slots has no clients
 		users.matchUsers(node, members[0], facts)
 		v.Copies = users.Copies
 	}

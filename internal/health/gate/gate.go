@@ -1,10 +1,11 @@
 // Package gate holds the checks of the steps that can lose data or stop clients. Each step has one
-// gate, a pure function from a snapshot and [Facts] to a [Verdict] or a refusal. The functions that
-// send a step's commands take the gate's result, so no command can leave the gate out.
+// gate: a pure function from a snapshot and [Facts] to a [Verdict] or a refusal. The function that
+// sends a step's commands requires that verdict, so no command can skip the gate.
 package gate
 
 import (
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
 
@@ -15,17 +16,17 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// Facts is what a snapshot does not show, by node. A gate passes over what is not known.
+// Facts is what a snapshot does not show, by node. A gate skips a check whose facts are unknown.
 type Facts map[cluster.NodeID]NodeFacts
 
-// NodeFacts is what one node has said. A field is empty if the node would not say.
+// NodeFacts is what one node has reported. A field is empty if the node refused the command for it.
 type NodeFacts struct {
-	// Settings has those of [Settings]. A password in it is only "set" or "".
+	// Settings has the values of [Settings]. A password is replaced by the word "set".
 	Settings cluster.Info
 	Users    map[string]health.User
-	// UserNames is there without Users if rcm may run ACL USERS and not ACL LIST.
+	// UserNames is known even without Users, if rcm may run ACL USERS but not ACL LIST.
 	UserNames []string
-	Libraries map[string]string // the code of each
+	Libraries map[string]string // the code of each, by name
 	Abilities compat.Abilities
 	// Diverged is set for a replica that differs from its master.
 	Diverged *nodestate.Divergence
@@ -60,7 +61,7 @@ func (v Verdict) Admit(consent *risk.Consent) error {
 
 func (v *Verdict) add(risks ...risk.Risk) { v.Risks = append(v.Risks, risks...) }
 
-// has keeps a target with many sources from having the same risk for each.
+// has reports whether the verdict has such a risk already, so that a target with many sources gets it once.
 func (v *Verdict) has(code risk.Code, subject cluster.NodeID) bool {
 	return slices.ContainsFunc(v.Risks, func(r risk.Risk) bool { return r.Code == code && strings.Contains(r.Subject, string(subject)) })
 }
@@ -70,10 +71,26 @@ func riskOf(code risk.Code, flag risk.Flag, node *cluster.Node, message, remedy 
 	return []risk.Risk{{Code: code, Flag: flag, Subject: string(node.ID), Message: message, Remedy: remedy}}
 }
 
-// shardOf returns the nodes that answer among a master and its replicas, but for some.
+// shardOf returns the reachable nodes of a shard, without the excepted ones.
 func shardOf(s *cluster.Snapshot, master cluster.NodeID, except ...*cluster.Node) []*cluster.Node {
 	return s.Filter(func(n *cluster.Node) bool {
 		return n.Reachable() && (n.ID == master || n.IsReplica() && n.MasterID == master) &&
 			!slices.ContainsFunc(except, func(other *cluster.Node) bool { return other.ID == n.ID })
 	})
+}
+
+// NoLock is the risk of changing a cluster on which nobody can take the lock.
+const NoLock risk.Code = "no-lock"
+
+// RunUnlocked returns the risk of going on after a failure to lock, or nil if that must not be done.
+// It is allowed only on servers without Pub/Sub: where an ACL denies the lock, another user may hold it.
+func RunUnlocked(locking error) []risk.Risk {
+	if !cluster.Unavailable(locking) || compat.Is(locking, compat.Denied) {
+		return nil
+	}
+	return []risk.Risk{{
+		Code: NoLock, Flag: risk.Unlocked,
+		Message: fmt.Sprintf("%v, so another rcm could change the cluster at the same time", locking),
+		Remedy:  "enable PUBSUB and SUBSCRIBE on every node",
+	}}
 }

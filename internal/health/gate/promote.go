@@ -33,13 +33,13 @@ type Mode string
 const (
 	Graceful Mode = "graceful" // the master pauses until the replica has every write
 	Force    Mode = "force"    // the master is not asked
-	Takeover Mode = "takeover" // nor do the other masters vote
+	Takeover Mode = "takeover" // the master is not asked, and there is no election
 )
 
-// MaxLag is what a replica can be expected to catch up on while writes pause.
+// MaxLag is the most bytes that a replica can be expected to catch up on while a failover pauses writes.
 const MaxLag = 16 << 20
 
-// The refusals that a stronger mode overcomes.
+// The refusals that Force or Takeover gets past.
 var (
 	ErrNotInSync  = errors.New("is not in sync")
 	ErrNoMajority = errors.New("too few for an election")
@@ -49,9 +49,10 @@ var (
 type Promotion struct {
 	Replica, Master *cluster.Node
 	Mode            Mode
-	// Asked is the flag by which the user has asked for a promotion that can lose data, if any.
+	// Asked is the flag, such as --force, with which the user has asked for this promotion. If it is
+	// set, it accepts the risks of losing data.
 	Asked risk.Flag
-	// Named says that the user has chosen this replica, which overrules its evacuation.
+	// Named says that the user has chosen this replica, so it is promoted even if it was evacuated.
 	Named bool
 	// MasterLeaves says that the old master is about to stop, and need not sync.
 	MasterLeaves bool
@@ -70,33 +71,33 @@ func Promote(s *cluster.Snapshot, p Promotion, facts Facts) (Promotion, error) {
 	if p.Master.Reachable() {
 		p.matchUsers(p.Replica, p.Master, facts)
 	}
-	// In an emergency, a master with these faults is better than none.
+	// A forced failover skips these checks: a master with such faults is better than none.
 	if p.Mode == Graceful {
 		p.add(Succeed(s, p, facts)...)
-		if _, names := missingLibraries(p.Replica, p.Master, facts); names != nil {
+		if missing := MissingLibraries(facts[p.Replica.ID].Libraries, facts[p.Master.ID].Libraries); missing != nil {
 			p.add(riskOf(MissingFunctions, risk.DataLoss, p.Replica,
-				fmt.Sprintf("%s lacks function libraries of %s (%s), which the shard would lose", p.Replica, p.Master, phrase.List(names)), "give it a full sync")...)
+				fmt.Sprintf("%s lacks function libraries of %s (%s), which the shard would lose", p.Replica, p.Master, phrase.List(missing)), "give it a full sync")...)
 		}
 	}
 	return p, nil
 }
 
 func (p Promotion) refusal(s *cluster.Snapshot, facts Facts) error {
-	voters, owners := Voters(s)
+	voters, owners := countVoters(s)
 	switch behind := OutOfSync(p.Replica, p.Master); {
 	case p.Mode != Takeover && 2*voters <= owners:
 		return fmt.Errorf("only %d of %s answer, %w", voters, phrase.Count(owners, "master"), ErrNoMajority)
 	case p.Mode != Graceful:
 	case behind != nil:
 		return fmt.Errorf("%s cannot take over from %s, since it %w: %w", p.Replica, p.Master, ErrNotInSync, behind)
-	// The move cannot be finished on a master that takes no writes.
+	// A master that refuses writes is exempt, since its move cannot be finished until it is failed over.
 	case !p.Master.View.Open().IsZero() && !facts[p.Master.ID].RefusesWrites:
 		return advice.Errorf("a move of %s is unfinished on %s, and a failover could strand its keys; first run: %s", phrase.Slots(p.Master.View.Open()), p.Master, advice.Run("fix", s.Entry))
 	case IsEvacuated(p.Replica) && !p.Named:
 		return advice.Errorf("%s cannot take over from %s, since it has been evacuated and may be stopped at any moment; if it is to stay up, "+
 			"clear that mark: %s; or promote it by name: %s", p.Replica, p.Master, advice.Run("spread", s.Entry), advice.Run("failover", s.Entry, p.Replica.String()))
 	default:
-		// A link that was made before the password was set works until it is made again.
+		// A link that is up proves no masterauth: it may be older than the password. The failover makes a new one.
 		for _, follower := range shardOf(s, p.Master.ID, p.Replica) {
 			syncs := follower.Info["master_link_status"] == "up" || follower.ID == p.Master.ID && !p.MasterLeaves
 			if syncs && facts.lockedOut(follower, p.Replica) {
@@ -107,13 +108,13 @@ func (p Promotion) refusal(s *cluster.Snapshot, facts Facts) error {
 	return nil
 }
 
-// losses are the writes and keys that the shard would give up.
+// losses returns the risks that the shard loses writes or keys.
 func (p Promotion) losses(s *cluster.Snapshot, facts Facts) (risks []risk.Risk) {
 	replica, master := p.Replica, p.Master
 	add := func(code risk.Code, remedy, format string, args ...any) {
 		risks = append(risks, riskOf(code, cmp.Or(p.Asked, risk.DataLoss), replica, fmt.Sprintf(format, args...), remedy)...)
 	}
-	// What a dead master has not sent is gone, whoever promotes its replica.
+	// The unsent writes of a dead master are lost in any case, so only a live master's are a risk.
 	takesWrites := replica.Info["master_link_status"] == "up" && !master.Flags.Has(cluster.FlagFailed)
 	chosen := p.Asked == risk.Force || p.Asked == risk.Takeover
 	if p.Mode != Graceful && (chosen || takesWrites) {
@@ -125,7 +126,7 @@ func (p Promotion) losses(s *cluster.Snapshot, facts Facts) (risks []risk.Risk) 
 		}
 		add(UnsyncedWrites, "stop that master, or wait until it answers", "writes to %s that %s has not received are lost, and %s", master, replica, state)
 	}
-	if voters, owners := Voters(s); p.Mode == Takeover && (chosen || 2*voters <= owners) {
+	if voters, owners := countVoters(s); p.Mode == Takeover && (chosen || 2*voters <= owners) {
 		add(NoElection, "make sure that the masters which do not answer are stopped",
 			"%s is promoted with no election, and %d of %s answer: if %s lives on behind a partition, both take writes until it heals, and one side's are lost",
 			replica, voters, phrase.Count(owners, "master"), master)
@@ -149,12 +150,12 @@ func (p Promotion) losses(s *cluster.Snapshot, facts Facts) (risks []risk.Risk) 
 // Succeed is the part of [Promote] that can be judged before a node has joined the master's shard.
 func Succeed(s *cluster.Snapshot, p Promotion, facts Facts) (risks []risk.Risk) {
 	node, master := p.Replica, p.Master
-	// While the master stays, a failover to an older replica is a rollback, which can be undone.
+	// An older replica is a risk only if the master leaves. Otherwise a second failover can undo this one.
 	if own, masters := node.Info.Version(), master.Info.Version(); p.MasterLeaves && compat.Older(own, masters) {
 		risks = riskOf(OlderRelease, risk.DataLoss, node,
 			fmt.Sprintf("%s runs %s and its master %s runs %s, so it may skip writes that it does not know", node, own, master, masters), fmt.Sprintf("upgrade %s first", node))
 	}
-	// The old master is not asked: following its upgraded successor is how it gets its own upgrade.
+	// The old master is exempt: in a rolling upgrade it follows its newer successor until its own restart.
 	for _, follower := range shardOf(s, master.ID, master, node) {
 		if err := facts.loads(follower, node); err != nil {
 			risks = append(risks, riskOf(OlderRelease, risk.DataLoss, follower,
@@ -172,11 +173,12 @@ func Succeed(s *cluster.Snapshot, p Promotion, facts Facts) (risks []risk.Risk) 
 	return risks
 }
 
-// Voters returns how many masters can vote, and how many own slots. A master that turns rcm
-// down, or runs a script, still votes.
-func Voters(s *cluster.Snapshot) (voters, owners int) {
+// countVoters returns how many masters can vote, and how many own slots. A master that refuses rcm's
+// login, or is busy with a script, still votes.
+func countVoters(s *cluster.Snapshot) (voters, owners int) {
 	for _, owner := range s.Filter(func(n *cluster.Node) bool { return !n.Slots.IsZero() }) {
-		if owners++; !slices.Contains([]nodestate.State{nodestate.Down, nodestate.Loading}, nodestate.Of(owner)) {
+		owners++
+		if !slices.Contains([]nodestate.State{nodestate.Down, nodestate.Loading}, nodestate.Of(owner)) {
 			voters++
 		}
 	}
@@ -188,7 +190,7 @@ func Lag(replica, master *cluster.Node) int64 {
 	return master.Info.Int("master_repl_offset") - replica.Info.Int("slave_repl_offset")
 }
 
-// OutOfSync says why a replica could not take over without loss, if so.
+// OutOfSync returns the reason why a replica could not take over without loss, or nil if it could.
 func OutOfSync(replica, master *cluster.Node) error {
 	switch lag := Lag(replica, master); {
 	case nodestate.Of(master).Unusable():
@@ -205,8 +207,8 @@ func OutOfSync(replica, master *cluster.Node) error {
 	return nil
 }
 
-// MarkSetting holds the mark of an evacuated node. Only Sentinel heeds this setting, so the mark
-// stops no automatic failover.
+// MarkSetting holds the mark of an evacuated node. Only Sentinel reads this setting, so the mark
+// does not prevent an automatic failover.
 const MarkSetting = "replica-priority"
 
 // EvacuationMark returns the value of [MarkSetting] that marks a node. It is made from the run ID,

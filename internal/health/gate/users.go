@@ -28,6 +28,8 @@ type Copy struct {
 // Library is a function library. Unlike a dump, its source code suits any version.
 type Library struct{ Name, Code string }
 
+func (l Library) String() string { return l.Name }
+
 // UserNames returns the names of the users.
 func (c Copy) UserNames() []string {
 	names := make([]string, len(c.Users))
@@ -37,7 +39,7 @@ func (c Copy) UserNames() []string {
 	return names
 }
 
-// Failed returns the risk of going on without the users.
+// Failed returns the risk of going on although the users could not be copied.
 func (c Copy) Failed(cause error) []risk.Risk {
 	return missingUsers(c.To, c.From, c.UserNames(), cause.Error())
 }
@@ -57,8 +59,8 @@ func unlistedUsers(node, master *cluster.Node, facts Facts) []risk.Risk {
 	return missingUsers(node, master, missing, "ACL LIST is denied")
 }
 
-// matchUsers copies the users that a node lacks. It changes none that exists, since either
-// node's may be the outdated one.
+// matchUsers plans to copy the users that a node lacks. A user that differs is only a risk, since
+// rcm cannot tell which node has the right version.
 func (v *Verdict) matchUsers(node, master *cluster.Node, facts Facts) {
 	own, wanted := facts[node.ID].Users, facts[master.ID].Users
 	if own == nil || wanted == nil {
@@ -83,7 +85,7 @@ func (v *Verdict) matchUsers(node, master *cluster.Node, facts Facts) {
 	if differences != nil && !v.has(UsersDiffer, node.ID) {
 		v.add(risk.Risk{
 			Code: UsersDiffer, Flag: risk.Downtime, Remedy: "compare ACL LIST on the two and make them alike",
-			Subject: string(min(node.ID, master.ID) + max(node.ID, master.ID)), // a restart promotes each in turn
+			Subject: string(min(node.ID, master.ID) + max(node.ID, master.ID)), // the same both ways, since a restart fails over and back
 			Message: fmt.Sprintf("clients of %s could be refused by %s, where %s", master, node, strings.Join(differences, ", and ")),
 		})
 	}
@@ -100,20 +102,20 @@ func checkNotExposed(node, master *cluster.Node, facts Facts) error {
 // lockedOut reports whether a node lacks the password to sync from a master.
 func (f Facts) lockedOut(node, master *cluster.Node) bool {
 	needsLogin := f[master.ID].Settings["requirepass"] != ""
-	if user, known := f[master.ID].Users["default"]; known { // requirepass knows nothing of an ACL file
+	if user, known := f[master.ID].Users["default"]; known { // requirepass does not show a password from an ACL file
 		needsLogin = user.NeedsLogin()
 	}
 	masterAuth, known := f[node.ID].Settings["masterauth"]
 	return needsLogin && known && masterAuth == ""
 }
 
-// missingLibraries returns those of a master's function libraries that a node lacks.
-func missingLibraries(node, master *cluster.Node, facts Facts) (missing []Library, names []string) {
-	own, wanted := facts[node.ID].Libraries, facts[master.ID].Libraries
+// MissingLibraries returns the wanted function libraries that a node lacks. Both maps have the code
+// of each library by its name. own is nil if it is unknown.
+func MissingLibraries(own, wanted map[string]string) (missing []Library) {
 	for _, name := range slices.Sorted(maps.Keys(wanted)) {
 		if _, has := own[name]; !has && own != nil {
-			missing, names = append(missing, Library{name, wanted[name]}), append(names, name)
+			missing = append(missing, Library{name, wanted[name]})
 		}
 	}
-	return missing, names
+	return missing
 }

@@ -30,7 +30,7 @@ const (
 	Unreachable Flag = "fix-with-unreachable-masters"
 )
 
-// WritersStopped states a fact that rcm cannot check, and so accepts the risk that it is false.
+// WritersStopped is the user's word that nothing writes to a source, which rcm cannot check.
 const WritersStopped Flag = "writers-stopped"
 
 // Flags returns every flag that accepts risks.
@@ -47,7 +47,8 @@ type Code string
 type Risk struct {
 	Code Code
 	Flag Flag
-	// Subject tells risks of one code apart, as a node's ID does. Traffic must not change it.
+	// Subject tells two risks of one code apart, such as by a node's ID. It must stay the same
+	// between two plans, so it holds no figure that traffic changes.
 	Subject string
 	// Message says what would happen, with its figures.
 	Message string
@@ -57,7 +58,7 @@ type Risk struct {
 	Command advice.Command
 }
 
-// SameAs reports whether two risks differ in their figures at most.
+// SameAs reports whether two risks are the same, apart from the figures in their messages.
 func (r Risk) SameAs(other Risk) bool {
 	return r.Code == other.Code && r.Flag == other.Flag && r.Subject == other.Subject
 }
@@ -84,7 +85,7 @@ func (c *Consent) Accepts(r Risk) bool {
 	return c != nil && (slices.Contains(c.Flags, r.Flag) || slices.ContainsFunc(c.Shown, r.SameAs))
 }
 
-// With returns a consent that also accepts risks which the caller has averted by itself.
+// With returns a consent that also accepts the given risks, which the caller has made harmless.
 func (c *Consent) With(averted ...Risk) *Consent {
 	if c == nil {
 		return &Consent{Shown: averted}
