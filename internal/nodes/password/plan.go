@@ -1,19 +1,103 @@
+// Package password changes a user's password on every node without locking anyone out. It
+// has two steps: add a new password beside the old ones, and later retire the old ones.
 package password
 
 import (
+	"cmp"
+	"context"
+	"crypto/sha256"
 	"fmt"
+	"slices"
 
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
+// DefaultUser is the user of a client that names none.
+const DefaultUser = "default"
+
+// Login is a user and its new password.
+type Login struct{ User, Password string }
+
+// String leaves out the password.
+func (l Login) String() string { return l.User }
+
+func (l Login) hash() string { return fmt.Sprintf("%x", sha256.Sum256([]byte(l.Password))) }
+
+// Use says which password a setting holds for the user.
+type Use int
+
+// The uses.
+const (
+	Unrelated Use = iota // the setting is not about this user
+	Unset
+	HoldsOld
+	HoldsNew
+)
+
+// State is how far one node has got in the change. It holds no password and no hash.
+type State struct {
+	Node *cluster.Node
+
+	Missing, Off, NoPass bool // the user does not exist, is disabled, or needs no password
+	HasNew               bool
+	Others               int  // how many passwords the user has besides the new one
+	HasLater             bool // one of those was added after the new one
+
+	MasterAuth, RequirePass Use
+	ACLFile                 bool // users are saved there, and not in the config file
+}
+
+// NeedsConfigFile reports whether any part of the change is saved in the config file.
+func (s State) NeedsConfigFile() bool {
+	return !s.ACLFile || s.MasterAuth != Unrelated || s.RequirePass == HoldsOld || s.RequirePass == HoldsNew
+}
+
+// Read asks a node about a user.
+func Read(ctx context.Context, client *cluster.Client, node *cluster.Node, login Login) (State, error) {
+	conn := client.Conn(node)
+	user := conn.Do(ctx, "ACL", "GETUSER", login.User)
+	if user.Err != nil {
+		return State{}, user.Err
+	}
+	config, err := conn.Config(ctx, "masteruser", "masterauth", "requirepass", "aclfile")
+	if err != nil {
+		return State{}, err
+	}
+	flags, hashes := user.Fields()["flags"].Strings(), user.Fields()["passwords"].Strings()
+	state := State{
+		Node: node, Missing: user.IsNil(), Off: !slices.Contains(flags, "on"), NoPass: slices.Contains(flags, "nopass"),
+		Others: len(hashes), ACLFile: config["aclfile"] != "",
+	}
+	if at := slices.Index(hashes, login.hash()); at >= 0 { // servers list passwords in the order of their addition
+		state.HasNew, state.Others, state.HasLater = true, len(hashes)-1, at < len(hashes)-1
+	}
+	if cmp.Or(config["masteruser"], DefaultUser) == login.User {
+		state.MasterAuth = login.useIn(config["masterauth"])
+	}
+	if login.User == DefaultUser {
+		state.RequirePass = login.useIn(config["requirepass"])
+	}
+	return state, nil
+}
+
+func (l Login) useIn(value string) Use {
+	switch value {
+	case "":
+		return Unset
+	case l.Password:
+		return HoldsNew
+	}
+	return HoldsOld
+}
+
 // AddPlan makes a new password work beside the old ones.
 type AddPlan struct {
 	Login
-	States []State
-	// Lacking do not accept the new password yet. Switching are to replicate with it, and do not yet.
-	Lacking, Switching []*cluster.Node
+	States    []State
+	Lacking   []*cluster.Node // they do not accept the new password yet
+	Switching []*cluster.Node // their masterauth is to become the new password
 }
 
 // PlanAdd plans what is left of adding a password.
@@ -28,7 +112,7 @@ func PlanAdd(login Login, states []State) (*AddPlan, error) {
 	}, nil
 }
 
-// RemovesNewer is the risk of keeping a password while one that was added later goes.
+// RemovesNewer is the risk of retiring a password that is newer than the one to keep.
 const RemovesNewer risk.Code = "removes-newer-password"
 
 // RetirePlan removes every password of a user but the new one.
@@ -40,8 +124,8 @@ type RetirePlan struct {
 	Risks   []risk.Risk
 }
 
-// PlanRetire plans what is left of retiring the old passwords. Unless the one to keep was
-// named, it must be the latest, so that logging in with the old one cannot remove the new.
+// PlanRetire plans what is left of retiring the old passwords. named says that the user has named the
+// password to keep. If not, it is the one that rcm logged in with, which must then be the newest.
 func PlanRetire(login Login, named bool, states []State) (*RetirePlan, error) {
 	if err := checkUser(login.User, states); err != nil {
 		return nil, err

@@ -9,9 +9,9 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// Runner carries out plans. Clients and replicas can log in after any of its commands, so
-// a run that stops has nothing to undo. It saves on every node, since an earlier run may have
-// stopped before that.
+// Runner carries out plans. Clients and replicas can log in at every point of a run, so one that
+// stops has nothing to undo. It saves even on the nodes that it has not changed, since an earlier run
+// may have stopped before it saved.
 type Runner struct {
 	Client *cluster.Client
 	// LogIn tries the new password on a new connection to a node.
@@ -19,7 +19,8 @@ type Runner struct {
 	Saving settings.Saving
 }
 
-// Add returns whether each node has saved the change.
+// Add gives every node the new password, and then switches replication to it. It returns whether
+// each node has saved the change.
 func (r Runner) Add(ctx context.Context, plan *AddPlan) ([]settings.Change, error) {
 	if err := each.Do(plan.Lacking, func(node *cluster.Node) error { return r.setUser(ctx, node, plan.Login) }); err != nil {
 		return nil, err
@@ -27,7 +28,7 @@ func (r Runner) Add(ctx context.Context, plan *AddPlan) ([]settings.Change, erro
 	if err := r.verify(ctx, plan.Login, plan.States, "does not list the new password", func(s State) bool { return s.HasNew }); err != nil {
 		return nil, err
 	}
-	// Saved first, so that a master that restarts accepts what its replicas are about to send.
+	// Save before masterauth changes, so that a master which restarts still accepts the new password.
 	if changes := r.save(ctx, plan.States); plan.Switching == nil {
 		return changes, context.Cause(ctx)
 	}
@@ -44,9 +45,9 @@ func (r Runner) Add(ctx context.Context, plan *AddPlan) ([]settings.Change, erro
 	return r.save(ctx, plan.States), context.Cause(ctx)
 }
 
-// Retire returns whether each node has saved the change.
+// Retire removes the other passwords. It returns whether each node has saved the change.
 func (r Runner) Retire(ctx context.Context, plan *RetirePlan) ([]settings.Change, error) {
-	// The plan may have waited for an answer while a node restarted.
+	// A node may have restarted, and lost the new password, while the user was being asked.
 	if err := r.verify(ctx, plan.Login, plan.States, "has lost the new password; run 'rcm password add' again", func(s State) bool {
 		return s.HasNew && s.MasterAuth != HoldsOld
 	}); err != nil {

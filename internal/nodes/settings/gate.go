@@ -22,9 +22,8 @@ const (
 	DisturbsFailovers risk.Code = "setting-disturbs-failovers"
 )
 
-// Gate returns the risks of giving the pairs to the nodes of a [Survey], or refuses them. It judges
-// what would change, so a value that a node has already is no risk. [Parse] has refused the
-// settings that no facts could make safe.
+// Gate returns the risks of setting the pairs on the nodes of a [Survey], or refuses to. It judges only
+// the values that would change. Settings that are never safe have been refused by [Parse] already.
 func Gate(pairs []Pair, old []Reading) ([]risk.Risk, error) {
 	var edits []edit
 	for _, reading := range old {
@@ -69,7 +68,7 @@ func (r rule) apply(edits []edit) (_ risk.Risk, found bool) {
 	if others != nil {
 		message += fmt.Sprintf(" (likewise on %s)", phrase.List(others))
 	}
-	// Rules that share a code differ in their remedies.
+	// The remedy is part of the subject, to tell apart the rules that share a code.
 	return risk.Risk{Code: r.code, Flag: r.flag, Subject: fmt.Sprint(r.remedy, harmed[0].Node, others), Message: message, Remedy: r.remedy}, true
 }
 
@@ -93,7 +92,7 @@ func newEdit(old Reading, pairs []Pair) edit {
 	return e
 }
 
-// changed returns those of the settings that get another value, as a phrase.
+// changed names those of the settings that get another value, as in "a and b".
 func (e edit) changed(names ...string) string {
 	return strings.Join(slices.DeleteFunc(names, func(name string) bool { return e.before[name] == e.after[name] }), " and ")
 }
@@ -105,7 +104,7 @@ func (e edit) turns(name, value string) bool {
 	return e.after[name] == value && e.before[name] != value
 }
 
-// lowers is for a limit, where 0 means none.
+// lowers reports whether a limit gets tighter. A limit of 0 means none.
 func (e edit) lowers(name string) bool {
 	before, after := e.before.Int(name), e.after.Int(name)
 	return after > 0 && (before == 0 || after < before)
@@ -123,7 +122,7 @@ func (e edit) requireListener() error {
 	return nil
 }
 
-// requireLogin refuses to remove the only thing that keeps strangers out.
+// requireLogin refuses to turn off protected mode or client certificates where there is no password.
 func (e edit) requireLogin() error {
 	name := "protected-mode"
 	opens := e.turns(name, "no")

@@ -1,7 +1,10 @@
+// Package settings reads, changes and saves the settings of many nodes. [Survey] reads the old
+// values, [NewPlan] judges a change by the rules in rules.go, and [Runner] makes it on all nodes or none.
 package settings
 
 import (
 	"fmt"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -10,6 +13,55 @@ import (
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
+
+// Pair is a setting and a value for it.
+type Pair struct{ Name, Value string }
+
+var validName = regexp.MustCompile(`^[a-z0-9_][a-z0-9_.-]*$`)
+
+// Parse reads NAME=VALUE arguments, and refuses settings that must not be given to many nodes
+// at once. Its errors never quote a value or a stray word, which could be a password.
+func Parse(args []string) ([]Pair, error) {
+	var pairs []Pair
+	seen := map[string]bool{}
+	for i, arg := range args {
+		name, value, hasValue := strings.Cut(arg, "=")
+		name = strings.ToLower(name)
+		usual := compat.UsualName(name)
+		switch {
+		case usual == "requirepass", usual == "masterauth":
+			return nil, fmt.Errorf("setting %s can lock out clients or replicas; change a password with 'rcm password add', then 'rcm password retire'", name)
+		case usual == "masteruser":
+			return nil, fmt.Errorf("%s must change together with masterauth, or replicas cannot log in; set both with 'rcm call'", name)
+		case !hasValue || !validName.MatchString(name):
+			return nil, fmt.Errorf("setting number %d is not written NAME=VALUE; quote one that has spaces, as in 'save=3600 1'", i+1)
+		case compat.PerNodeSetting(name):
+			return nil, fmt.Errorf("%s belongs to one node, so rcm does not give many the same value; change it on each node by itself", name)
+		case seen[usual]:
+			return nil, fmt.Errorf("%s is given twice, perhaps under two of its names", name)
+		}
+		seen[usual] = true
+		pairs = append(pairs, Pair{name, value})
+	}
+	return pairs, nil
+}
+
+// Names returns the name of each pair.
+func Names(pairs []Pair) []string {
+	names := make([]string, len(pairs))
+	for i, pair := range pairs {
+		names[i] = pair.Name
+	}
+	return names
+}
+
+// Quote returns a value as a message may show it.
+func Quote(name, value string) string {
+	if compat.SecretSetting(name) && value != "" {
+		return "(hidden)"
+	}
+	return fmt.Sprintf("%q", value)
+}
 
 // Plan gives some nodes the same values.
 type Plan struct {
@@ -71,13 +123,13 @@ func NewPlan(pairs []Pair, old []Reading) (*Plan, error) {
 // Trial returns the node that is changed first.
 func (p *Plan) Trial() *cluster.Node { return p.Waves[0][0].Node }
 
-// EnablesAOF reports whether the plan sets appendonly to yes. A node that has that value already
-// may have it from a run that was killed, and still be writing its first AOF.
+// EnablesAOF reports whether the plan sets appendonly to yes, even where that is set already: a run
+// that was killed may have set it, and the node may still be writing its first AOF.
 func (p *Plan) EnablesAOF() bool {
 	return slices.ContainsFunc(p.Pairs, func(pair Pair) bool { return pair.Name == "appendonly" && strings.EqualFold(pair.Value, "yes") })
 }
 
-// trial prefers a replica, and of those one that the plan changes.
+// trial picks the node to change first. It prefers a replica, and then a node whose values would change.
 func (p *Plan) trial(candidates []Reading) Reading {
 	replicas := slices.DeleteFunc(slices.Clone(candidates), func(r Reading) bool { return !r.Node.IsReplica() })
 	if len(replicas) > 0 {

@@ -17,8 +17,8 @@ type Reading struct {
 	Values cluster.Info // by the node's own names for them
 	Err    error
 
-	// Only [Survey] finds these out.
-	HasPassword        bool // in a setting or for a user, or the node will not say
+	// Only [Survey] sets these.
+	HasPassword        bool // in a setting or an ACL user; also set if rcm may not read those
 	DefaultHasPassword bool
 }
 
@@ -97,7 +97,7 @@ func GroupBy(name string, readings []Reading) Setting {
 			setting.Groups[at].Nodes = append(setting.Groups[at].Nodes, reading.Node)
 		}
 	}
-	// Ties keep the order of the nodes, since an order by value would say something about secrets.
+	// Ties keep the order of the nodes, since sorting by value would reveal the order of hidden passwords.
 	slices.SortStableFunc(setting.Groups, func(a, b Group) int { return cmp.Compare(len(b.Nodes), len(a.Nodes)) })
 	return setting
 }

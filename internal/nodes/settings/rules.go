@@ -11,7 +11,7 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// consulted are the settings that rules read though a change may not name them.
+// consulted are the settings that the rules need to know, besides those that are being changed.
 var consulted = []string{
 	"maxmemory", "maxmemory-policy", "repl-backlog-size", "import-mode", "min-replicas-to-write", "min-replicas-max-lag",
 	"appendonly", "save", "stop-writes-on-bgsave-error", "repl-timeout", "repl-ping-replica-period", "port", "tls-port",
@@ -55,8 +55,8 @@ func runsOutOfMemory(e edit) string {
 	return figures + " and no key can be evicted, so writes would be refused"
 }
 
-// memoryShortage has figures if the node would be full. tighter says that the change takes room
-// away. A replica counts too, since its limit applies once it is promoted.
+// memoryShortage describes the node's memory if it would be full, and is otherwise empty. tighter says
+// that the change leaves less room. A replica is judged too, since its limit applies once it is promoted.
 func (e edit) memoryShortage() (figures string, tighter bool) {
 	growth := max(0, e.after.Int("repl-backlog-size")-e.before.Int("repl-backlog-size"))
 	need := e.Node.Info.Int("used_memory") - e.Node.Info.Int("mem_not_counted_for_evict") + growth
@@ -167,7 +167,7 @@ func refusesOtherHosts(e edit) string {
 	return when(e.turns("protected-mode", "yes") && !e.DefaultHasPassword, "the default user has no password, so protected-mode would refuse clients and replicas on other hosts")
 }
 
-// narrowsTLS leaves out a new certificate for the server, which a login to each node tests.
+// narrowsTLS ignores a new server certificate, because the login after the change tests that.
 func narrowsTLS(e edit) string {
 	names := e.changed("tls-ca-cert-file", "tls-ca-cert-dir", "tls-client-cert-file", "tls-protocols", "tls-ciphers", "tls-ciphersuites", "tls-auth-clients-user")
 	if e.turns("tls-auth-clients", "yes") {

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
@@ -30,10 +31,10 @@ type Runner struct {
 	Saving Saving
 }
 
-// Run changes the nodes wave by wave. If one fails or ctx ends, it puts the old values
-// back. No file is written until every node has the new ones, and any AOF that they ask for.
+// Run changes the nodes wave by wave. If one fails or ctx ends, it puts the old values back. No
+// config file is written until every node has the new values and, with appendonly, its AOF.
 func (r Runner) Run(ctx context.Context, plan *Plan) (Result, error) {
-	// A command that was abandoned could still arrive after the one that undoes it.
+	// Commands are never cancelled: an abandoned one could reach its node after the one that undoes it.
 	steady := context.WithoutCancel(ctx)
 	tried := map[*cluster.Node]error{}
 	var values []Pair
@@ -62,8 +63,8 @@ type attempt struct {
 	err    error
 }
 
-// apply changes one node. Servers round and limit values, so the first node's reading, which
-// is nil for that node itself, is also right for the others.
+// apply changes one node, and verifies it. Servers round and limit values, so a node may read back
+// either what was set or what the first node read back. first is nil for the first node itself.
 func (r Runner) apply(ctx context.Context, old Reading, pairs, first []Pair) attempt {
 	conn, spelled := r.Client.Conn(old.Node), slices.Clone(pairs)
 	for i, pair := range pairs {
@@ -113,33 +114,96 @@ func (r Runner) rollBack(ctx context.Context, plan *Plan, tried map[*cluster.Nod
 
 // restore puts back the values that differ from the old ones, and reports whether any did.
 func (r Runner) restore(ctx context.Context, old Reading, names []string) (changed bool, err error) {
-	conn := r.Client.Conn(old.Node)
-	differing := func() (pairs []Pair, err error) {
-		now := Read(ctx, r.Client, old.Node, names...)
-		for _, name := range slices.Backward(names) {
-			if pair, _ := old.Find(name); now.Values[pair.Name] != pair.Value {
-				pairs = append(pairs, pair)
-			}
-		}
-		return pairs, now.Err
-	}
-	putBack := func() error {
-		pairs, err := differing()
+	err = poll.Schedule{Interval: 100 * time.Millisecond, Timeout: r.Client.Options().Timeout}.Retry(ctx, func(time.Duration) (bool, error) {
+		pairs, err := r.changedSince(ctx, old, names)
 		if err != nil || pairs == nil {
-			return err
+			return cluster.Transient(err), err
 		}
 		changed = true
-		if err := write(ctx, conn, pairs...); err != nil {
-			return err
+		if err := write(ctx, r.Client.Conn(old.Node), pairs...); err != nil {
+			return cluster.Transient(err), err
 		}
-		if pairs, err = differing(); err == nil && pairs != nil {
-			return fmt.Errorf("%s: %s does not read as it did before", old.Node, pairs[0].Name)
+		if pairs, err = r.changedSince(ctx, old, names); err == nil && pairs != nil {
+			return false, fmt.Errorf("%s: %s does not read as it did before", old.Node, pairs[0].Name)
 		}
-		return err
-	}
-	err = poll.Schedule{Interval: 100 * time.Millisecond, Timeout: r.Client.Options().Timeout}.Retry(ctx, func(time.Duration) (bool, error) {
-		err := putBack()
 		return cluster.Transient(err), err
 	})
 	return changed, err
+}
+
+// changedSince returns the old values of the settings that now read otherwise, in reverse order.
+func (r Runner) changedSince(ctx context.Context, old Reading, names []string) (pairs []Pair, err error) {
+	now := Read(ctx, r.Client, old.Node, names...)
+	for _, name := range slices.Backward(names) {
+		if pair, _ := old.Find(name); now.Values[pair.Name] != pair.Value {
+			pairs = append(pairs, pair)
+		}
+	}
+	return pairs, now.Err
+}
+
+// Set gives a node one value, and reads it back.
+func Set(ctx context.Context, conn cluster.Conn, pair Pair) error {
+	if err := write(ctx, conn, pair); err != nil {
+		return err
+	}
+	values, err := conn.Config(ctx, pair.Name)
+	switch got := values[pair.Name]; {
+	case cluster.Unavailable(err): // a user may have CONFIG SET without CONFIG GET
+		return nil
+	case err == nil && !compat.ReadsAs(pair.Name, got, pair.Value):
+		return misread(conn, pair.Name, got)
+	}
+	return err
+}
+
+// SetEach sets and saves a value on each node that takes it, whatever the others do.
+func SetEach(ctx context.Context, client *cluster.Client, nodes []*cluster.Node, pair Pair, saving Saving) []Change {
+	return cluster.AskAll(nodes, func(node *cluster.Node) Change {
+		if err := Set(ctx, client.Conn(node), pair); err != nil {
+			return Change{node, NotSet, err}
+		}
+		return saving.Save(ctx, client, node)
+	})
+}
+
+// write sets the pairs with one atomic CONFIG SET, or one by one on a server before Redis 7.
+func write(ctx context.Context, conn cluster.Conn, pairs ...Pair) error {
+	command := cluster.Command{"CONFIG", "SET"}
+	var secrets []string
+	for _, pair := range pairs {
+		command = append(command, pair.Name, pair.Value)
+		if compat.SecretSetting(pair.Name) {
+			secrets = append(secrets, pair.Value)
+		}
+	}
+	err := conn.Do(ctx, command...).Err
+	if len(pairs) == 1 || !compat.Is(err, compat.WrongArity) {
+		return Conceal(err, secrets...)
+	}
+	for _, pair := range pairs {
+		if err := write(ctx, conn, pair); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func misread(conn cluster.Conn, name, got string) error {
+	return fmt.Errorf("%s: %s reads %s after it was set", conn.Address(), name, Quote(name, got))
+}
+
+// Conceal masks secrets in a command's error, since a server may quote what it refuses.
+func Conceal(err error, secrets ...string) error {
+	failure, ok := errors.AsType[*cluster.CommandError](err)
+	if !ok || !cluster.Refused(err) {
+		return err
+	}
+	text := failure.Err.Error()
+	for _, secret := range secrets {
+		if secret != "" {
+			text = strings.ReplaceAll(text, secret, "***")
+		}
+	}
+	return &cluster.CommandError{Node: failure.Node, Command: failure.Command, Err: cluster.Refusal(text)}
 }

@@ -12,6 +12,37 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
+// Outcome says whether a node applied a change, and whether it saved it.
+type Outcome string
+
+// The outcomes.
+const (
+	Saved        Outcome = "saved"          // in force, and in its file
+	NoConfigFile Outcome = "no-config-file" // in force; there is no file to keep it in
+	NotSaved     Outcome = "not-saved"      // in force; its file could not be rewritten
+	SaveSkipped  Outcome = "save-skipped"   // in force; the user chose not to save it
+	NotSet       Outcome = "not-set"
+	Restored     Outcome = "restored"     // it has its old values again
+	NotRestored  Outcome = "not-restored" // it may still have new values
+)
+
+// Change is the outcome on one node.
+type Change struct {
+	Node    *cluster.Node
+	Outcome Outcome
+	Err     error
+}
+
+// With returns the nodes that have one of the outcomes.
+func With(changes []Change, outcomes ...Outcome) (nodes []*cluster.Node) {
+	for _, change := range changes {
+		if slices.Contains(outcomes, change.Outcome) {
+			nodes = append(nodes, change.Node)
+		}
+	}
+	return nodes
+}
+
 // Saving says how a change reaches the nodes' files.
 type Saving struct {
 	// Skip leaves every file as it is.
@@ -26,7 +57,7 @@ func Fileless(node *cluster.Node) bool {
 	return said && path == ""
 }
 
-// WithConfigFile returns those of the nodes that have a config file, or will not say.
+// WithConfigFile returns the nodes that are not known to run without a config file.
 func WithConfigFile(nodes []*cluster.Node) []*cluster.Node {
 	return slices.DeleteFunc(slices.Clone(nodes), Fileless)
 }
@@ -49,7 +80,7 @@ func (s Saving) Save(ctx context.Context, client *cluster.Client, node *cluster.
 		return Change{node, SaveSkipped, nil}
 	}
 	conn := client.Conn(node)
-	// Something else may have turned appendonly on, and the rewrite would save that too.
+	// Someone else may have just turned appendonly on. The rewrite saves that too, so the AOF must be complete.
 	if node.Info["aof_base_size"] == "0" && !Fileless(node) {
 		if err := s.awaitAOF(ctx, conn); err != nil {
 			return Change{node, NotSaved, err}
@@ -66,8 +97,8 @@ func (s Saving) Save(ctx context.Context, client *cluster.Client, node *cluster.
 	}
 }
 
-// awaitAOF returns when a node has written its AOF. Until the first is complete, a node whose
-// file says "appendonly yes" would start empty.
+// awaitAOF returns when a node has written its AOF. Until its first AOF is complete, a node whose
+// config file says "appendonly yes" would start empty.
 func (s Saving) awaitAOF(ctx context.Context, conn cluster.Conn) error {
 	return poll.Schedule{Interval: 20 * time.Millisecond, MaxInterval: time.Second, Timeout: s.AOFTimeout}.Retry(ctx, func(time.Duration) (bool, error) {
 		info, err := conn.Info(context.WithoutCancel(ctx), "persistence")
