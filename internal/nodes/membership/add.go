@@ -30,6 +30,17 @@ type JoinState struct {
 	Functions, SourceFunctions Functions     // the candidate's, and the source's
 }
 
+// Functions are the function libraries of a node.
+type Functions struct {
+	Code map[string]string // by library
+	// Err is set if the server has no FUNCTION command, or denies it.
+	Err error
+}
+
+// ErrHasFunctions is wrapped by the error about a new master whose functions are
+// not those of the cluster.
+var ErrHasFunctions = errors.New("already contains functions")
+
 // InspectJoin gathers what [PlanAdd] needs to know about a candidate that answered.
 func (o Operator) InspectJoin(ctx context.Context, s *cluster.Snapshot, c Candidate) (JoinState, error) {
 	j := JoinState{Candidate: c, Cluster: s}
@@ -46,10 +57,18 @@ func (o Operator) InspectJoin(ctx context.Context, s *cluster.Snapshot, c Candid
 	return j, errors.Join(factsErr, ownErr, sourceErr)
 }
 
+func (o Operator) functions(ctx context.Context, node *cluster.Node) (Functions, error) {
+	code, err := compat.Libraries(ctx, o.Client.Conn(node))
+	if cluster.Unavailable(err) {
+		return Functions{Err: err}, nil
+	}
+	return Functions{Code: code}, err
+}
+
 // AddOptions say what a new node is to be.
 type AddOptions struct {
 	Replica bool
-	Master  *cluster.Node // of a replica; nil for the one that needs it most
+	Master  *cluster.Node // for a replica; if nil, the master that needs one most
 	Zones   placement.Zones
 	// AllowLockedOut accepts a replica that lacks the password to sync.
 	AllowLockedOut bool
@@ -58,7 +77,7 @@ type AddOptions struct {
 // AddPlan is the plan to add one node.
 type AddPlan struct {
 	Node   *cluster.Node
-	Master *cluster.Node // nil if the node is to be one
+	Master *cluster.Node // nil if the node is to be a master
 	Stage  Stage
 	// Copies give it the users and the function libraries that it lacks.
 	Copies    []gate.Copy
@@ -66,20 +85,21 @@ type AddPlan struct {
 	LockedOut bool // the replica cannot sync until it gets a masterauth
 	Warnings  []string
 
-	cluster      *cluster.Snapshot
-	join, follow gate.Verdict
+	cluster *cluster.Snapshot
+	join    gate.Verdict
+	role    role
 }
 
 // PlanAdd plans the joining of a candidate, or what is left of it.
 func PlanAdd(j JoinState, options AddOptions) (*AddPlan, error) {
-	plan := &AddPlan{Node: j.Node, cluster: j.Cluster}
+	plan := &AddPlan{Node: j.Node, cluster: j.Cluster, role: role{node: j.Node, joining: true}}
 	var err error
 	if plan.Stage, err = j.stage(options); err != nil {
 		return nil, err
 	}
 	if plan.Stage == NotStarted || j.Source == nil {
 		var harmless []health.Code
-		if options.Replica { // a replica may be just what a move is waiting for
+		if options.Replica { // an unfinished move may be waiting for this replica, as with min-replicas-to-write
 			harmless = []health.Code{health.OpenSlots}
 		}
 		if err := health.Require(j.Cluster, harmless...); err != nil {
@@ -97,7 +117,8 @@ func PlanAdd(j JoinState, options AddOptions) (*AddPlan, error) {
 	if err != nil {
 		return nil, err
 	}
-	plan.Risks, plan.Copies = slices.Concat(plan.join.Risks, plan.follow.Risks), slices.Concat(plan.join.Copies, plan.follow.Copies)
+	plan.Risks = slices.Concat(plan.join.Risks, plan.role.verdict.Risks)
+	plan.Copies = slices.Concat(plan.join.Copies, plan.role.verdict.Copies)
 	if plan.Copies != nil && plan.Stage == Made {
 		plan.Stage = HalfMade
 	}
@@ -112,7 +133,7 @@ func (j JoinState) gateJoin(asMaster bool) (gate.Verdict, error) {
 	return gate.Join(j.Node, members, asMaster, j.Known)
 }
 
-// stage distinguishes a new node from one that an earlier run has added, wholly or in part.
+// stage tells a new node from one that an earlier run has added, wholly or in part. It refuses any other.
 func (j JoinState) stage(options AddOptions) (Stage, error) {
 	node, member, peers := j.Node, j.Cluster.Node(j.Node.ID), peersOf(j.Node)
 	switch {
@@ -135,6 +156,29 @@ func (j JoinState) stage(options AddOptions) (Stage, error) {
 	return Made, nil
 }
 
+// requireEmpty refuses a candidate that is not empty. It advises emptying it only if it serves no other cluster.
+func (j JoinState) requireEmpty() error {
+	sharesNodes := slices.ContainsFunc(j.Node.View.Members, func(m cluster.Member) bool { return j.Cluster.Node(m.ID) != nil })
+	switch {
+	case j.IsSwapped():
+		return advice.Errorf("%w. %s", j.Leftovers(), j.SwapAdvice())
+	case j.knowsOwners() && j.Node.Info["cluster_state"] == "ok" && !sharesNodes:
+		return fmt.Errorf("%w. It belongs to another cluster, which is up, so check the address", j.Leftovers())
+	}
+	return unfit(j.Leftovers())
+}
+
+// IsSwapped reports whether the user seems to have swapped the two addresses: the candidate is in a
+// cluster with slots, while the "cluster" is a lone server without any.
+func (j JoinState) IsSwapped() bool {
+	return len(j.Cluster.Nodes) == 1 && j.Cluster.Entry.Slots.IsZero() && j.knowsOwners()
+}
+
+// SwapAdvice says what to do if [JoinState.IsSwapped].
+func (j JoinState) SwapAdvice() advice.Text {
+	return advice.Textf("%s is in no cluster, so the arguments look swapped. The new node comes first: %s", j.Cluster.Entry, advice.AddNode(j.Cluster.Entry.String(), j.Given))
+}
+
 func (p *AddPlan) chooseMaster(j JoinState, options AddOptions) (err error) {
 	f := gate.Following{Node: j.Node, Master: options.Master, AllowLockedOut: options.AllowLockedOut}
 	if j.Node.IsReplica() {
@@ -154,12 +198,12 @@ func (p *AddPlan) chooseMaster(j JoinState, options AddOptions) (err error) {
 	default:
 		f, err = gate.Follow(j.Cluster, f, j.Known)
 	}
-	p.Master, p.LockedOut, p.follow = f.Master, f.LockedOut, f.Verdict
+	p.Master, p.LockedOut, p.role = f.Master, f.LockedOut, roleOf(f, true)
 	return err
 }
 
-// chooseFunctions lets a node keep the libraries that the cluster has too, as
-// after an interrupted run or an earlier membership.
+// chooseFunctions plans to copy the cluster's function libraries to a new master. The node may have
+// some of them already, as after an interrupted run, but no others.
 func (p *AddPlan) chooseFunctions(j JoinState) error {
 	if j.SourceFunctions.Err != nil {
 		if compat.Functions.On(j.Source) {
@@ -176,18 +220,11 @@ func (p *AddPlan) chooseFunctions(j JoinState) error {
 	if foreign != nil && p.Stage == NotStarted {
 		return fmt.Errorf("%s %w that the cluster does not have (%s); delete them with FUNCTION FLUSH", j.Given, ErrHasFunctions, phrase.List(foreign))
 	}
-	missing := gate.Copy{To: j.Node, From: j.Source}
-	for _, name := range slices.Sorted(maps.Keys(j.SourceFunctions.Code)) {
-		if _, has := j.Functions.Code[name]; !has {
-			missing.Libraries = append(missing.Libraries, gate.Library{Name: name, Code: j.SourceFunctions.Code[name]})
-		}
-	}
-	switch {
-	case missing.Libraries == nil:
-	case j.Functions.Err != nil:
+	switch missing := gate.MissingLibraries(j.Functions.Code, j.SourceFunctions.Code); {
+	case j.Functions.Err != nil && len(j.SourceFunctions.Code) > 0:
 		return fmt.Errorf("the cluster has functions, and the new master cannot take them: %w", j.Functions.Err)
-	default:
-		p.join.Copies = append(p.join.Copies, missing)
+	case missing != nil:
+		p.join.Copies = append(p.join.Copies, gate.Copy{To: j.Node, From: j.Source, Libraries: missing})
 	}
 	return nil
 }
@@ -213,22 +250,21 @@ func (p *AddPlan) Joined(s *cluster.Snapshot) *cluster.Snapshot {
 
 // Add joins a node to the cluster. It returns when every reachable node knows the
 // new node's role, the new node serves and, if it is a replica, its link is up.
-func (o Operator) Add(ctx context.Context, plan *AddPlan) error {
-	r := role{node: plan.Node, joining: true, linkOptional: plan.LockedOut}
-	g := goalIn(plan.cluster, r)
+func (o Operator) Add(ctx context.Context, plan *AddPlan) (err error) {
+	g := goalIn(plan.cluster, plan.role)
 	g.serving = covered(plan.cluster)
-	// A single-node cluster is known by the host name that the user gave, and MEET takes only IPs.
-	for i, observer := range g.observers {
-		resolved := *observer
-		var err error
-		if resolved.Address.Host, err = gossip.Resolve(ctx, o.Client, observer.Address.Host, o.PreferIPv6); err != nil {
+	// MEET takes only IPs, and a single-node cluster is known by the host name that the user gave.
+	newcomer, observers := &g.roles[0], g.roles[1:]
+	for i, observer := range observers {
+		resolved := *observer.node
+		if resolved.Address.Host, err = gossip.Resolve(ctx, o.Client, resolved.Address.Host, o.PreferIPv6); err != nil {
 			return err
 		}
-		if g.observers[i] = &resolved; observer == plan.Master {
-			r.master = &resolved
+		observers[i].node = &resolved
+		if observer.node == plan.Master {
+			newcomer.master = &resolved
 		}
 	}
-	g.roles[0] = r
 
 	if plan.Stage == NotStarted && plan.Master == nil {
 		if err := o.clearOldFiles(ctx, plan.Node); err != nil {
@@ -241,21 +277,11 @@ func (o Operator) Add(ctx context.Context, plan *AddPlan) error {
 	if plan.Stage != Made {
 		o.report(Step{Action: Join, Node: plan.Node})
 	}
-	if r.master != nil && !plan.Node.IsReplica() {
+	if plan.Master != nil && !plan.Node.IsReplica() {
 		o.report(Step{Replicate, plan.Node, plan.Master})
-		if err := o.follow(ctx, r, plan.follow); err != nil {
+		if err := o.follow(ctx, *newcomer); err != nil {
 			return err
 		}
 	}
 	return o.awaitGoal(ctx, g)
-}
-
-// covered reports whether every slot has an owner that answers, or that is about
-// to be replaced.
-func covered(s *cluster.Snapshot, replaced ...*cluster.Node) bool {
-	var slots cluster.SlotSet
-	for _, node := range append(s.Reachable(), replaced...) {
-		slots = slots.Union(node.Slots)
-	}
-	return slots.Len() == cluster.SlotCount
 }

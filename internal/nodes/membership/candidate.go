@@ -20,7 +20,7 @@ import (
 // Candidate is a server that is to join a cluster, as it was found.
 type Candidate struct {
 	Given cluster.Address
-	// Node has the address that its peers are to be told. It is nil if Err is set.
+	// Node has the IP address at which its peers are to meet it. It is nil if Err is set.
 	Node  *cluster.Node
 	Err   error
 	Facts gate.NodeFacts
@@ -39,7 +39,7 @@ func (o Operator) InspectServers(ctx context.Context, addresses []cluster.Addres
 				state = nodestate.Of(c.Node)
 			}
 			again := cluster.Transient(c.Err) && waited < maxWait || state.Transient() && waited < max(maxWait, o.settleTimeout())
-			if c.Err == nil && state.Transient() && !again { // it would be taken for empty
+			if c.Err == nil && state.Transient() && !again { // while it loads, it would look empty
 				c.Node, c.Err = nil, &nodestate.UnusableError{Node: c.Node}
 			}
 			return again
@@ -59,7 +59,7 @@ func (o Operator) inspect(ctx context.Context, address cluster.Address) (*cluste
 	if err != nil {
 		return nil, err
 	}
-	// Without INFO, a node with keys would pass for an empty one.
+	// Fail if INFO is denied, or a node with keys would look empty.
 	if _, err := o.Client.Conn(node).Info(ctx, "keyspace"); err != nil {
 		return nil, err
 	}
@@ -152,4 +152,22 @@ func unfit(problems ...error) error {
 		return &UnfitError{Problems: problems}
 	}
 	return nil
+}
+
+// knowsOwners reports whether the server, or a peer of it, has slots.
+func (c Candidate) knowsOwners() bool {
+	return slices.ContainsFunc(c.Node.View.Members, func(m cluster.Member) bool { return !m.Slots.IsZero() })
+}
+
+// isInCluster reports whether the server has peers, in a cluster with slots.
+func (c Candidate) isInCluster() bool {
+	return c.Err == nil && len(peersOf(c.Node)) > 0 && c.knowsOwners()
+}
+
+// sameID is the error for a candidate that has the ID of another node.
+func sameID(name cluster.Address, first *cluster.Node, c Candidate) error {
+	if first.Info["run_id"] == c.Node.Info["run_id"] {
+		return fmt.Errorf("%s is listed twice: %s is the same server", name, c.Given)
+	}
+	return fmt.Errorf("%s has the same node ID as %s, as after copying nodes.conf; CLUSTER RESET HARD gives it its own", c.Given, name)
 }

@@ -19,18 +19,18 @@ import (
 type EvacuationPlan struct {
 	Nodes     []*cluster.Node
 	Failovers []*FailoverPlan
-	// Masters is how many own slots, and Remaining how many of them answer without the nodes.
+	// Masters is how many masters own slots, and Remaining how many will answer once the nodes are gone.
 	Masters, Remaining int
-	// AllSlots says whether those serve every slot.
+	// AllSlots says whether the remaining masters serve every slot.
 	AllSlots bool
 	Risks    []risk.Risk
 }
 
-// KeepsMajority reports whether the masters that remain can still elect one.
+// KeepsMajority reports whether the remaining masters are enough for an election.
 func (p *EvacuationPlan) KeepsMajority() bool { return 2*p.Remaining > p.Masters }
 
-// PlanEvacuation refuses unless the cluster keeps all slots and a majority without the nodes.
-// A single replica may go from a cluster that has lost those already, unless it is needed.
+// PlanEvacuation refuses unless the cluster keeps all slots and a majority without the nodes. As an
+// exception, a single replica may leave a cluster that lacks those already, unless its shard needs it.
 func PlanEvacuation(s *cluster.Snapshot, nodes []*cluster.Node, facts gate.Facts) (*EvacuationPlan, error) {
 	plan := &EvacuationPlan{Nodes: nodes}
 	stays := func(n *cluster.Node) bool { return !slices.Contains(nodes, n) }
@@ -75,22 +75,15 @@ func PlanEvacuation(s *cluster.Snapshot, nodes []*cluster.Node, facts gate.Facts
 		phrase.List(nodes), plan.Remaining, phrase.Count(plan.Masters, "master"), phrase.Slots(cluster.AllSlots().Minus(served)), advice.Run("check", s.Entry))
 }
 
-func ownsSlots(n *cluster.Node) bool { return n.IsMaster() && !n.Slots.IsZero() }
-
-// answering returns the nodes that answer and that keep accepts, which may be nil.
-func answering(nodes []*cluster.Node, keep func(*cluster.Node) bool) []*cluster.Node {
-	return slices.DeleteFunc(slices.Clone(nodes), func(n *cluster.Node) bool { return !n.Reachable() || keep != nil && !keep(n) })
-}
-
 // Evacuate marks the nodes, and runs the failovers one at a time, since two elections at once can
 // split the vote. It plans afresh before each, and returns the plan with nothing left to do.
 func (o Operator) Evacuate(ctx context.Context, plan *EvacuationPlan, done func(*FailoverPlan)) (*EvacuationPlan, error) {
-	// Marks come first, so that another rcm cannot promote a replica after the last look at it.
+	// Mark first, so that another rcm cannot promote one of the nodes after this run has checked it.
 	unmarked, err := o.mark(ctx, plan.Nodes)
 	if err != nil {
 		return nil, err
 	}
-	// The servers may promote a node again by themselves.
+	// There are spare rounds, since the servers may promote a node again by themselves.
 	for range 2*len(plan.Nodes) + 1 {
 		s, err := o.Client.Observe(ctx)
 		if err != nil {
@@ -105,7 +98,7 @@ func (o Operator) Evacuate(ctx context.Context, plan *EvacuationPlan, done func(
 		if err := o.Consent.Require(plan.Risks...); err != nil {
 			return nil, err
 		}
-		// The failovers run without a mark too, since a hook's node is stopped whatever rcm says.
+		// A missing mark is refused only after the failovers: a preStop hook's node stops whatever rcm returns.
 		if len(plan.Failovers) == 0 {
 			return plan, o.Consent.Require(unmarked...)
 		}
@@ -130,4 +123,41 @@ func (o Operator) PlanEvacuation(ctx context.Context, s *cluster.Snapshot, nodes
 		return nil, err
 	}
 	return PlanEvacuation(s, nodes, facts)
+}
+
+// Unmarked is the risk of an evacuation that leaves no mark.
+const Unmarked risk.Code = "unmarked"
+
+// mark gives nodes their [gate.EvacuationMark], and returns the risks of those that refuse it.
+func (o Operator) mark(ctx context.Context, nodes []*cluster.Node) (risks []risk.Risk, err error) {
+	for _, node := range answering(nodes, nil) {
+		switch err := o.Client.Conn(node).Do(ctx, "CONFIG", "SET", gate.MarkSetting, gate.EvacuationMark(node)).Err; {
+		case cluster.Refused(err):
+			risks = append(risks, risk.Risk{
+				Code: Unmarked, Flag: risk.Downtime, Subject: string(node.ID), Remedy: "allow CONFIG SET",
+				Message: fmt.Sprintf("%s is no master now, but could not be marked as evacuated (%v), so another evacuate or restart could promote it", node, err),
+			})
+		case err != nil:
+			return nil, err
+		}
+	}
+	return risks, nil
+}
+
+// marked returns the nodes that are marked as evacuated. INFO shows the mark only on a replica.
+func marked(nodes []*cluster.Node, facts gate.Facts) []*cluster.Node {
+	return answering(nodes, func(n *cluster.Node) bool {
+		return gate.IsEvacuated(n) || facts[n.ID].Settings[gate.MarkSetting] == gate.EvacuationMark(n)
+	})
+}
+
+// unmark sets [gate.MarkSetting] back to the servers' default.
+func (o Operator) unmark(ctx context.Context, nodes ...*cluster.Node) error {
+	for _, node := range nodes {
+		o.report(Step{Action: Unmark, Node: node})
+		if err := o.Client.Conn(node).Do(ctx, "CONFIG", "SET", gate.MarkSetting, "100").Err; err != nil {
+			return err
+		}
+	}
+	return nil
 }

@@ -4,8 +4,11 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"maps"
+	"regexp"
 	"slices"
+	"strconv"
 	"sync"
 	"time"
 
@@ -17,14 +20,14 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// ReadFacts asks those of the nodes that answer for what the gates need. It leaves out what a
-// node refuses to say, and fails if one stops answering.
+// ReadFacts reads what the gates need from those of the nodes that are reachable. It leaves out what
+// a node refuses to tell, and fails if a node stops answering.
 func (o Operator) ReadFacts(ctx context.Context, nodes ...*cluster.Node) (gate.Facts, error) {
-	facts, reading := gate.Facts{}, sync.Mutex{}
+	facts, mu := gate.Facts{}, sync.Mutex{}
 	return facts, forAll(ctx, answering(nodes, nil), func(node *cluster.Node) error {
 		own, err := o.readNodeFacts(ctx, node)
-		reading.Lock()
-		defer reading.Unlock()
+		mu.Lock()
+		defer mu.Unlock()
 		facts[node.ID] = own
 		return err
 	})
@@ -67,7 +70,7 @@ func (o Operator) readNodeFacts(ctx context.Context, node *cluster.Node) (facts 
 	return facts, err
 }
 
-// Examine is [Operator.ReadFacts] for some masters' shards. It also compares each replica's keys
+// Examine reads the facts of the masters and of their replicas, and compares each replica's keys
 // with its master's.
 func (o Operator) Examine(ctx context.Context, s *cluster.Snapshot, masters ...*cluster.Node) (gate.Facts, error) {
 	var followers []*cluster.Node
@@ -91,4 +94,54 @@ func (o Operator) compareKeys(ctx context.Context, s *cluster.Snapshot, facts ga
 		own.Diverged = &divergence
 		facts[id] = own
 	}
+}
+
+func liveReplicas(s *cluster.Snapshot, master *cluster.Node) []*cluster.Node {
+	return answering(s.Replicas(master.ID), nil)
+}
+
+// duration returns a setting that is in milliseconds, or else the fallback.
+func (o Operator) duration(ctx context.Context, node *cluster.Node, setting string, fallback time.Duration) time.Duration {
+	if settings, _ := o.Client.Conn(node).Config(ctx, setting); settings.Int(setting) > 0 {
+		return time.Duration(settings.Int(setting)) * time.Millisecond
+	}
+	return fallback
+}
+
+var connectionAge = regexp.MustCompile(`\bage=(\d+)`)
+
+// linkAge returns how long a replica has at least been connected to its master.
+func (o Operator) linkAge(ctx context.Context, replica *cluster.Node) (age time.Duration, known bool) {
+	link := connectionAge.FindStringSubmatch(o.Client.Conn(replica).Do(ctx, "CLIENT", "LIST", "TYPE", "master").Text())
+	if link == nil {
+		return 0, false
+	}
+	seconds, _ := strconv.Atoi(link[1])
+	// The server's figure can be up to a second more than the truth.
+	return time.Duration(max(seconds-1, 0)) * time.Second, true
+}
+
+func ownsSlots(n *cluster.Node) bool { return n.IsMaster() && !n.Slots.IsZero() }
+
+// wasElected reports whether a node has stood for election since it started.
+func wasElected(n *cluster.Node) bool { return n.Info.Int("cluster_stats_messages_auth-req_sent") > 0 }
+
+func linkIsUp(replica cluster.Info) bool { return replica["master_link_status"] == "up" }
+
+// answering returns those of the nodes that are reachable and, unless it is nil, that keep accepts.
+func answering(nodes []*cluster.Node, keep func(*cluster.Node) bool) []*cluster.Node {
+	return filter(nodes, func(n *cluster.Node) bool { return n.Reachable() && (keep == nil || keep(n)) })
+}
+
+// covered reports whether every slot has an owner that answers, or is among the replaced.
+func covered(s *cluster.Snapshot, replaced ...*cluster.Node) bool {
+	var slots cluster.SlotSet
+	for _, node := range append(s.Reachable(), replaced...) {
+		slots = slots.Union(node.Slots)
+	}
+	return slots.Len() == cluster.SlotCount
+}
+
+func leftError(id cluster.NodeID) error {
+	return fmt.Errorf("node %s has left the cluster meanwhile", id.Short())
 }

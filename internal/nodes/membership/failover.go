@@ -3,16 +3,60 @@ package membership
 import (
 	"context"
 	"fmt"
-	"regexp"
-	"strconv"
-	"time"
+	"slices"
 
 	"github.com/rcm-cli/rcm/internal/health/gate"
-	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/health/risk"
+	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/support/advice"
-	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
+
+// FailoverPlan is the promotion of one replica.
+type FailoverPlan struct {
+	gate.Promotion
+
+	cluster *cluster.Snapshot
+}
+
+// AbandonsData reports whether the replica has diverged, or may have none of its master's data.
+func (p *FailoverPlan) AbandonsData() bool { return slices.ContainsFunc(p.Risks, abandonsData) }
+
+func abandonsData(r risk.Risk) bool { return r.Code == gate.Diverged || r.Code == gate.NeverSynced }
+
+// PlanFailover plans the promotion of a replica or, given a master, of its best replica. It ignores
+// the Replica and the Master in the request.
+func PlanFailover(s *cluster.Snapshot, node *cluster.Node, request gate.Promotion, facts gate.Facts) (_ *FailoverPlan, err error) {
+	plan := &FailoverPlan{Promotion: request, cluster: s}
+	plan.Replica, plan.Master = node, s.Node(node.MasterID)
+	if node.IsMaster() {
+		plan.Replica, plan.Master = bestReplica(s, node, liveReplicas(s, node), request.Mode, facts, nil), node
+	}
+	unusable := filter(s.Replicas(node.ID), func(n *cluster.Node) bool { return nodestate.Of(n).Unusable() })
+	switch {
+	case plan.Replica == nil && len(unusable) > 0:
+		return nil, &nodestate.UnusableError{Node: unusable[0]}
+	case plan.Replica == nil:
+		return nil, advice.Errorf("%s has no replica that answers; add one: %s", node, advice.AddReplica(s.Entry, node))
+	case nodestate.Of(plan.Replica).Unusable():
+		return nil, &nodestate.UnusableError{Node: plan.Replica}
+	case !plan.Replica.Reachable():
+		return nil, fmt.Errorf("the replica cannot be reached: %w", plan.Replica.Err)
+	case plan.Master == nil:
+		return nil, advice.Errorf("%s replicates no known master; see: %s", node, advice.Run("check", s.Entry))
+	case plan.Master.Slots.IsZero():
+		return nil, fmt.Errorf("%s owns no slots, and servers fail over only a master that does", plan.Master)
+	}
+	if plan.Promotion, err = gate.Promote(s, plan.Promotion, facts); err != nil {
+		return nil, err
+	}
+	return plan, nil
+}
+
+// planHandover plans a graceful failover to a replica that rcm has chosen.
+func planHandover(s *cluster.Snapshot, replica *cluster.Node, facts gate.Facts, masterLeaves bool) (*FailoverPlan, error) {
+	return PlanFailover(s, replica, gate.Promotion{Mode: gate.Graceful, MasterLeaves: masterLeaves}, facts)
+}
 
 // Failover promotes the replica. It returns when every node that answers agrees,
 // and the rest of the shard follows the new master.
@@ -53,8 +97,8 @@ func (o Operator) Failover(ctx context.Context, plan *FailoverPlan) error {
 	roles := []role{{node: plan.Replica}}
 	for _, node := range append(s.Replicas(plan.Master.ID), plan.Master) {
 		if node != plan.Replica && node.Reachable() {
-			// One that could not sync before is not expected to now.
-			broken := node.IsReplica() && node.Info["master_link_status"] != "up" && plan.Master.Reachable()
+			// A replica whose link was broken before the failover is not required to sync after it.
+			broken := node.IsReplica() && !linkIsUp(node.Info) && plan.Master.Reachable()
 			roles = append(roles, role{node: node, master: plan.Replica, linkOptional: broken || node == plan.Master && plan.MasterLeaves})
 		}
 	}
@@ -63,56 +107,25 @@ func (o Operator) Failover(ctx context.Context, plan *FailoverPlan) error {
 	return o.awaitGoal(ctx, g)
 }
 
-var connectionAge = regexp.MustCompile(`\bage=(\d+)`)
-
-// linkAge returns how long a replica has at least been connected to its master.
-func (o Operator) linkAge(ctx context.Context, replica *cluster.Node) (age time.Duration, known bool) {
-	link := connectionAge.FindStringSubmatch(o.Client.Conn(replica).Do(ctx, "CLIENT", "LIST", "TYPE", "master").Text())
-	if link == nil {
-		return 0, false
+// HandOver promotes a replica if it is in sync and has all of its master's keys. If the master is
+// about to leave, it need not sync afterwards.
+func (o Operator) HandOver(ctx context.Context, s *cluster.Snapshot, replica *cluster.Node, masterLeaves bool) error {
+	master := s.Node(replica.MasterID)
+	if master == nil {
+		return leftError(replica.MasterID)
 	}
-	seconds, _ := strconv.Atoi(link[1])
-	// The server's figure can be up to a second more than the truth.
-	return time.Duration(max(seconds-1, 0)) * time.Second, true
+	return o.handOverToBest(ctx, s, master, []*cluster.Node{replica}, masterLeaves)
 }
 
-// awaitElectionCooldown waits until a replica would start a new election. For four node timeouts after
-// one, it reuses the old votes, takes writes under a stale epoch, and then loses them. No server
-// reports the time of the last election, but it was before the replica connected to its present master.
-func (o Operator) awaitElectionCooldown(ctx context.Context, replica *cluster.Node) error {
-	if replica.Info.Int("cluster_stats_messages_auth-req_sent") == 0 || compat.RestartsElections.On(replica) {
-		return nil
+// handOverToBest is [Operator.HandOver] to the best of some replicas. There must be at least one.
+func (o Operator) handOverToBest(ctx context.Context, s *cluster.Snapshot, master *cluster.Node, replicas []*cluster.Node, masterLeaves bool) error {
+	facts, err := o.Examine(ctx, s, master)
+	if err != nil {
+		return err
 	}
-	age, known := o.linkAge(ctx, replica)
-	if !known {
-		return nil // CLIENT is denied; Promote still notices such an election
+	plan, err := planHandover(s, bestReplica(s, master, replicas, gate.Graceful, facts, nil), facts, masterLeaves)
+	if err != nil {
+		return err
 	}
-	const defaultNodeTimeout = 15 * time.Second
-	nodeTimeout := o.duration(ctx, replica, "cluster-node-timeout", defaultNodeTimeout)
-	left := 4*max(nodeTimeout, time.Second) - age
-	if left <= 0 {
-		return nil
-	}
-	if left > o.settleTimeout() {
-		return fmt.Errorf("%s may have stood for election too recently to do so again; repeat this in %v, or raise --settle-timeout", replica, left)
-	}
-	o.report(Delay{Node: replica, For: left})
-	return poll.Sleep(ctx, left)
-}
-
-// advanceOffset moves a master's replication offset past 0, which a replica before
-// Redis 6.2 takes for no answer during a failover. A WAIT that cannot be met does
-// that: the master writes a request for its replicas' offsets to the stream.
-func (o Operator) advanceOffset(ctx context.Context, master *cluster.Node) {
-	if master.Info.Int("master_repl_offset") == 0 {
-		o.Client.Conn(master).Do(ctx, "WAIT", strconv.Itoa(cluster.SlotCount), "1") // if it is denied, the failover may lapse
-	}
-}
-
-// duration returns a setting that is in milliseconds, or else the fallback.
-func (o Operator) duration(ctx context.Context, node *cluster.Node, setting string, fallback time.Duration) time.Duration {
-	if settings, _ := o.Client.Conn(node).Config(ctx, setting); settings.Int(setting) > 0 {
-		return time.Duration(settings.Int(setting)) * time.Millisecond
-	}
-	return fallback
+	return o.Failover(ctx, plan)
 }

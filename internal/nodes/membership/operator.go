@@ -1,6 +1,14 @@
-// Package membership creates clusters, adds and removes nodes, and changes their
-// roles. Each operation is a pure plan, and an [Operator] method that carries the
-// plan out and returns when the nodes show the result.
+// Package membership creates clusters, adds and removes nodes, and changes their roles.
+//
+// Each operation is a pure Plan function, and an [Operator] method that carries the plan out and
+// returns when the nodes show the result. An operation's files are named after it: create, add,
+// remove, replace, failover, evacuate, spread and restart. The other files are shared:
+//
+//   - candidate.go inspects a server that is to join. facts.go answers questions about members.
+//   - choose.go picks a master for a replica, and a replica to promote.
+//   - step_*.go send every command that promotes, re-points, erases or stops a node. Each step
+//     requires the verdict of its gate.
+//   - wait*.go wait until every node shows a goal, send MEETs to speed that up, and explain a timeout.
 package membership
 
 import (
@@ -12,6 +20,7 @@ import (
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/health/risk"
+	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -66,7 +75,7 @@ type Step struct {
 	Node, Peer *cluster.Node
 }
 
-// Waiting says how many nodes show the result, and what the others are waited for.
+// Waiting says how many nodes show the result already, and what the wait is for.
 type Waiting struct {
 	Ready, Nodes int
 	For          string
@@ -95,7 +104,7 @@ func (o Operator) report(event Event) {
 func (o Operator) settleTimeout() time.Duration { return cmp.Or(o.SettleTimeout, DefaultSettleTimeout) }
 func (o Operator) syncTimeout() time.Duration   { return cmp.Or(o.SyncTimeout, DefaultSyncTimeout) }
 
-// pollInterval is half the period of a server's cluster cron.
+// pollInterval is half the period of a server's cluster cron, which is what changes its state.
 const pollInterval = 50 * time.Millisecond
 
 func retry(ctx context.Context, timeout time.Duration, try func() (again bool, err error)) error {
@@ -114,4 +123,33 @@ func forAll[Item any](ctx context.Context, items []Item, act func(Item) error) e
 		failures = append(failures[:shown], fmt.Errorf("and %d more", len(failures)-shown))
 	}
 	return errors.Join(failures...)
+}
+
+// syncDeadline returns the new deadline of a wait in which a replica is seen to sync. The settle
+// timeout starts again, but the whole wait still ends after the sync timeout.
+func (o Operator) syncDeadline(start time.Time) time.Time {
+	return start.Add(min(time.Since(start)+o.settleTimeout(), o.syncTimeout()))
+}
+
+// repeat sends a command again for as long as it fails with a temporary error, up to the sync timeout.
+func (o Operator) repeat(ctx context.Context, conn cluster.Conn, temporary func(error) bool, command ...string) error {
+	return retry(ctx, o.syncTimeout(), func() (bool, error) {
+		err := conn.Do(ctx, command...).Err
+		return temporary(err), err
+	})
+}
+
+// isBusy reports whether a node has refused a command because it is loading or runs a script.
+func isBusy(err error) bool { return nodestate.OfError(err).Transient() }
+
+// filter returns the items that keep accepts, in a new slice.
+func filter[Item any](items []Item, keep func(Item) bool) []Item {
+	return slices.DeleteFunc(slices.Clone(items), func(item Item) bool { return !keep(item) })
+}
+
+func oneIf(condition bool) int {
+	if condition {
+		return 1
+	}
+	return 0
 }

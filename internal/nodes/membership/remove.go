@@ -4,12 +4,16 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"regexp"
+	"time"
 
 	"github.com/rcm-cli/rcm/internal/health/gate"
+	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
+	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -22,33 +26,22 @@ type Removal struct {
 	Reset, Stopped bool
 }
 
-// Remove takes a node out of the cluster that the snapshot shows, which after a
-// drain is newer than the plan.
+// Remove takes a node out of the cluster. It is given a snapshot because, after a drain, that of
+// the plan is out of date.
 func (o Operator) Remove(ctx context.Context, s *cluster.Snapshot, plan *RemovePlan) (Removal, error) {
-	node := s.Node(plan.Node.ID)
-	if node == nil {
-		return Removal{}, leftError(plan.Node.ID)
-	}
-	if err := removable(s, node, false); err != nil {
+	if err := o.detach(ctx, s, plan); err != nil {
 		return Removal{}, err
 	}
-	if err := o.detach(ctx, s, node, plan.Adoptions); err != nil {
-		return Removal{}, err
-	}
-	if err := o.awaitLastClient(ctx, node, plan.ShutDown); err != nil {
-		return Removal{}, err
-	}
-
-	// The wait can be long, and the node's master may have failed meanwhile.
+	// Detaching can take long, and the node's master may have failed meanwhile.
 	s, err := o.Client.Observe(ctx)
 	if err != nil {
 		return Removal{}, err
 	}
-	erasure, err := o.gateRemoval(ctx, s, node.ID)
+	erasure, err := o.gateRemoval(ctx, s, plan.Node.ID)
 	if err != nil {
 		return Removal{}, err
 	}
-	node = erasure.Node
+	node := erasure.Node
 	// Do not stop from here on: once the node is forgotten, a second run could not find it to reset it.
 	ctx = context.WithoutCancel(ctx)
 	o.report(Step{Action: Forget, Node: node})
@@ -60,7 +53,7 @@ func (o Operator) Remove(ctx context.Context, s *cluster.Snapshot, plan *RemoveP
 		return removal, nil
 	}
 	o.report(Step{Action: Reset, Node: node})
-	// Even before a shutdown, so that a supervisor does not restart a node that its cluster has forgotten.
+	// Reset even before a shutdown, or a supervisor could restart the node with its old view of the cluster.
 	if err = o.reset(ctx, erasure, plan.NewID); err == nil && plan.ShutDown {
 		o.report(Step{Action: ShutDown, Node: node})
 		err = o.shutDown(ctx, erasure)
@@ -72,24 +65,128 @@ func (o Operator) Remove(ctx context.Context, s *cluster.Snapshot, plan *RemoveP
 	return removal, nil
 }
 
+// detach returns when nothing depends on the node: its replicas have new masters, no peer lists it
+// as a slot owner, and clients have stopped calling it.
+func (o Operator) detach(ctx context.Context, s *cluster.Snapshot, plan *RemovePlan) error {
+	if err := removable(s, plan.Node.ID, false); err != nil {
+		return err
+	}
+	if err := o.repoint(ctx, s, plan.Adoptions); err != nil {
+		return err
+	}
+	node := s.Node(plan.Node.ID)
+	if err := forAll(ctx, s.Reachable(), func(peer *cluster.Node) error { return o.awaitSlotsGone(ctx, peer, node) }); err != nil {
+		return err
+	}
+	return o.awaitLastClient(ctx, node, plan.ShutDown)
+}
+
+// awaitSlotsGone waits until a peer's view gives the node no slots.
+func (o Operator) awaitSlotsGone(ctx context.Context, peer, node *cluster.Node) error {
+	return retry(ctx, o.settleTimeout(), func() (bool, error) {
+		view, err := o.Client.Conn(peer).View(ctx)
+		if err != nil {
+			return false, nil //nolint:nilerr // Forget waits for such a peer, or names it
+		}
+		if entry := view.Member(node.ID); entry != nil && !entry.Slots.IsZero() {
+			return true, advice.Errorf("%s still believes that %s owns %s; run: %s", peer, node, phrase.Slots(entry.Slots), advice.Run("fix", peer))
+		}
+		return false, nil
+	})
+}
+
+// StillCalled is the risk of resetting a node to which clients still send calls.
+const StillCalled risk.Code = "still-called"
+
+// briefWait limits a wait after which the operation goes on in any case.
+const briefWait = 5 * time.Second
+
+var readOnlyClient = regexp.MustCompile(`\bflags=\w*r`)
+
+// awaitLastClient waits until a node without slots has redirected no call for a few seconds. After
+// its reset, it could only answer such a call with CLUSTERDOWN.
+func (o Operator) awaitLastClient(ctx context.Context, node *cluster.Node, shutDown bool) error {
+	const quiet = 3 * time.Second
+	called := risk.Risk{Code: StillCalled, Flag: risk.Downtime, Subject: string(node.ID), Remedy: "take it out of their configuration and run this again"}
+	// READONLY clients keep reading from a replica while it is a member, so their reads count as calls.
+	// That is needless before a shutdown, since clients recover at once from a closed port.
+	reads := !shutDown && node.Reachable() && node.IsReplica() && readOnlyClient.MatchString(o.Client.Conn(node).Do(ctx, "CLIENT", "LIST", "TYPE", "normal").Text())
+	if reads {
+		called.Remedy = "add --shutdown if they read from replicas"
+	}
+	limit := o.settleTimeout()
+	if o.Consent.Accepts(called) {
+		limit = min(limit, briefWait)
+	}
+	calls, err := o.awaitQuiet(ctx, node, reads, quiet, limit)
+	if err != nil || calls == 0 {
+		return err
+	}
+	called.Message = fmt.Sprintf("clients still call %s, which has had %s in %v. It stays in the cluster without slots, since they would get CLUSTERDOWN after its reset",
+		node, phrase.Count(calls, "call"), limit)
+	return o.Consent.Require(called)
+}
+
+// awaitQuiet waits until a node has redirected no call for the quiet period, and returns 0. If calls
+// still come after the limit, it returns their number. With reads, it counts key lookups as calls too.
+func (o Operator) awaitQuiet(ctx context.Context, node *cluster.Node, reads bool, quiet, limit time.Duration) (calls int64, err error) {
+	if !node.Reachable() {
+		return 0, context.Cause(ctx)
+	}
+	redirects := func() (int64, error) {
+		// Servers before Redis 6.2 do not count redirections, so they are taken to be quiet.
+		info, err := o.Client.Conn(node).Info(ctx, "errorstats", "stats")
+		if cluster.Refused(err) {
+			err = nil
+		}
+		count := info.IntPart("errorstat_MOVED", "count") + info.IntPart("errorstat_ASK", "count")
+		if reads {
+			count += info.Int("keyspace_hits") + info.Int("keyspace_misses")
+		}
+		return count, err
+	}
+	first, err := redirects()
+	if err != nil {
+		return 0, err
+	}
+	start := time.Now()
+	last, lastCall := first, start
+	if first == 0 { // it has never redirected a call, so a replica has been quiet for the age of its link
+		age, _ := o.linkAge(ctx, node)
+		lastCall = start.Add(-age)
+	}
+	err = poll.Schedule{Interval: 2 * pollInterval}.Retry(ctx, func(time.Duration) (bool, error) {
+		count, err := redirects()
+		if err != nil {
+			return false, err
+		}
+		if count != last {
+			last, lastCall = count, time.Now()
+			o.report(Waiting{Nodes: 1, For: "clients to stop calling " + node.String()})
+		}
+		if lastCall.Sub(start) > limit {
+			calls = max(last-first, 1)
+		}
+		return calls == 0 && time.Since(lastCall) < quiet, nil
+	})
+	return calls, cmp.Or(err, context.Cause(ctx))
+}
+
 // gateRemoval returns the erasure of a node that may be removed right now.
 func (o Operator) gateRemoval(ctx context.Context, s *cluster.Snapshot, id cluster.NodeID) (gate.Erasure, error) {
-	node := s.Node(id)
-	if node == nil {
-		return gate.Erasure{}, leftError(id)
-	}
-	if err := removable(s, node, false); err != nil {
+	if err := removable(s, id, false); err != nil {
 		return gate.Erasure{}, err
 	}
-	facts, err := o.ReadRemoveFacts(ctx, s, node)
+	facts, err := o.ReadRemoveFacts(ctx, s, s.Node(id))
 	if err != nil {
 		return gate.Erasure{}, err
 	}
-	erasure, err := gate.Erase(s, gate.Erasure{Node: node, Final: true}, facts)
+	erasure, err := gate.Erase(s, gate.Erasure{Node: s.Node(id), Final: true}, facts)
 	return erasure, cmp.Or(err, erasure.Admit(o.Consent))
 }
 
-// ReadRemoveFacts asks the nodes that a removal concerns.
+// ReadRemoveFacts reads the facts of a replica's shard, or of a master's replicas and of the masters
+// that could adopt them.
 func (o Operator) ReadRemoveFacts(ctx context.Context, s *cluster.Snapshot, node *cluster.Node) (gate.Facts, error) {
 	orphans := s.Replicas(node.ID)
 	facts, err := o.ReadFacts(ctx, s.Filter(func(n *cluster.Node) bool {
@@ -101,73 +198,38 @@ func (o Operator) ReadRemoveFacts(ctx context.Context, s *cluster.Snapshot, node
 	return facts, err
 }
 
-// detach gives the node's replicas their new masters, and waits until no peer
-// lists the node as a slot owner.
-func (o Operator) detach(ctx context.Context, s *cluster.Snapshot, node *cluster.Node, adoptions []gate.Following) error {
-	var roles []role
-	for _, a := range adoptions {
-		roles = append(roles, roleOf(a))
-		// The replicas of a drained master follow its last slot by themselves.
-		if now := s.Node(a.Node.ID); now != nil && now.MasterID == a.Master.ID {
-			continue
-		}
-		o.report(Step{Replicate, a.Node, a.Master})
-		if err := o.Replicate(ctx, a); err != nil {
-			return err
-		}
-	}
-	if roles != nil {
-		if err := o.awaitGoal(ctx, goalIn(s, roles...)); err != nil {
-			return err
-		}
-	}
-	return forAll(ctx, s.Reachable(), func(peer *cluster.Node) error {
-		return retry(ctx, o.settleTimeout(), func() (bool, error) {
-			view, err := o.Client.Conn(peer).View(ctx)
-			if err != nil {
-				return false, nil //nolint:nilerr // Forget waits for such a peer, or names it
-			}
-			if entry := view.Member(node.ID); entry != nil && !entry.Slots.IsZero() {
-				return true, advice.Errorf("%s still believes that %s owns %s; run: %s", peer, node, phrase.Slots(entry.Slots), advice.Run("fix", peer))
-			}
-			return false, nil
-		})
-	})
-}
-
 // Forget sends FORGET to all peers at once. Before Redis 7.2, a peer that is not
 // told within a minute gossips the node back to the others.
 func (o Operator) Forget(ctx context.Context, peers []*cluster.Node, id cluster.NodeID) (Removal, error) {
 	var removal Removal
 	var refusals []error
-	for i, err := range cluster.AskAll(peers, func(peer *cluster.Node) error {
-		return retry(ctx, o.settleTimeout(), func() (bool, error) {
-			replies := o.Client.Conn(peer).Pipeline(ctx, cluster.Command{"CLUSTER", "FORGET", string(id)}, cluster.Command{"CLUSTER", "NODES"})
-			if err := replies[0].Err; err != nil && !compat.Is(err, compat.UnknownNode) {
-				return nodestate.OfError(err).Transient(), err
-			}
-			if err := replies[1].Err; err != nil {
-				return nodestate.OfError(err).Transient(), err
-			}
-			view, err := cluster.ParseView(replies[1].Text())
-			if err == nil && view.Member(id) != nil {
-				return true, fmt.Errorf("%s still knows it", peer)
-			}
-			return false, err
-		})
-	}) {
-		switch {
-		case err == nil:
+	for i, err := range cluster.AskAll(peers, func(peer *cluster.Node) error { return o.forget(ctx, peer, id) }) {
+		if err == nil {
 			removal.Told++
-		case nodestate.OfError(err) != nodestate.Down && !nodestate.MayBeGone(peers[i]):
+			continue
+		}
+		removal.Untold = append(removal.Untold, peers[i])
+		if nodestate.OfError(err) != nodestate.Down && !nodestate.MayBeGone(peers[i]) {
 			refusals = append(refusals, err)
-			fallthrough
-		default:
-			removal.Untold = append(removal.Untold, peers[i])
 		}
 	}
 	if refusals != nil {
 		return removal, fmt.Errorf("%s refused to forget the node: %w", phrase.Count(len(refusals), "node"), refusals[0])
 	}
 	return removal, nil
+}
+
+// forget returns when a peer no longer lists a node.
+func (o Operator) forget(ctx context.Context, peer *cluster.Node, id cluster.NodeID) error {
+	conn := o.Client.Conn(peer)
+	return retry(ctx, o.settleTimeout(), func() (bool, error) {
+		if err := conn.Do(ctx, "CLUSTER", "FORGET", string(id)).Err; err != nil && !compat.Is(err, compat.UnknownNode) {
+			return isBusy(err), err
+		}
+		view, err := conn.View(ctx)
+		if err == nil && view.Member(id) != nil {
+			return true, fmt.Errorf("%s still knows it", peer)
+		}
+		return isBusy(err), err
+	})
 }

@@ -43,16 +43,13 @@ type RemovePlan struct {
 
 // PlanRemove plans the removal of a node, dead or alive.
 func PlanRemove(s *cluster.Snapshot, id cluster.NodeID, options RemoveOptions, facts gate.Facts) (*RemovePlan, error) {
-	node := s.Node(id)
-	if node == nil {
-		return nil, leftError(id)
-	}
-	if err := removable(s, node, options.Drained); err != nil {
+	if err := removable(s, id, options.Drained); err != nil {
 		return nil, err
 	}
+	node := s.Node(id)
 	plan := &RemovePlan{Node: node, ShutDown: options.ShutDown, NewID: !options.ShutDown && slices.ContainsFunc(s.Nodes, compat.GossipsForget.On)}
 	shards := eligibleShards(s, node.ID, options.Zones)
-	for _, replica := range answering(s.Replicas(node.ID), nil) {
+	for _, replica := range liveReplicas(s, node) {
 		// A replica that could not sync before must not block the removal.
 		adoption, err := neediestFit(s, shards, gate.Following{Node: replica, AllowLockedOut: true, Drained: options.Drained}, options.Zones, facts)
 		if err != nil {
@@ -68,14 +65,10 @@ func PlanRemove(s *cluster.Snapshot, id cluster.NodeID, options RemoveOptions, f
 		return nil, err
 	}
 	plan.Risks = append(plan.Risks, erasure.Risks...)
-	if master := s.Node(node.MasterID); node.Reachable() && master != nil && ownsSlots(master) && !options.Replaced && len(answering(s.Replicas(master.ID), nil)) == 1 {
+	if master := s.Node(node.MasterID); node.Reachable() && master != nil && ownsSlots(master) && !options.Replaced && len(liveReplicas(s, master)) == 1 {
 		plan.Warnings = append(plan.Warnings, fmt.Sprintf("%s will have no replica", master))
 	}
 	return plan, nil
-}
-
-func leftError(id cluster.NodeID) error {
-	return fmt.Errorf("node %s has left the cluster meanwhile", id.Short())
 }
 
 // Drainable reports whether a node has slots, or parts of them, that can be moved away.
@@ -83,8 +76,13 @@ func Drainable(node *cluster.Node) bool {
 	return node.Reachable() && node.IsMaster() && !node.Slots.Union(node.View.Open()).IsZero()
 }
 
-// removable refuses whatever would lose slots or data.
-func removable(s *cluster.Snapshot, node *cluster.Node, drained bool) error {
+// removable refuses a removal that would lose slots or data. drained says that the node's own
+// slots will have moved by then.
+func removable(s *cluster.Snapshot, id cluster.NodeID, drained bool) error {
+	node := s.Node(id)
+	if node == nil {
+		return leftError(id)
+	}
 	others := s.Filter(func(n *cluster.Node) bool { return n.Reachable() && n != node })
 	master := s.Node(node.MasterID)
 	switch {
@@ -93,7 +91,7 @@ func removable(s *cluster.Snapshot, node *cluster.Node, drained bool) error {
 	case len(others) == 0:
 		return fmt.Errorf("%s is the only node that answers, so there is no cluster to remove it from", node)
 	case !node.Reachable():
-		// A peer that forgets an owner is left with a gap in its slots.
+		// A peer that forgets the owner of some slots is left with no owner for them.
 		for _, other := range others {
 			if entry := other.View.Member(node.ID); entry != nil && !entry.Slots.IsZero() {
 				return advice.Errorf("%s %w: it owns %s and cannot be reached; first give them a new owner: %s",

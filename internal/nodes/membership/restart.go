@@ -5,13 +5,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/health/gate"
 	"github.com/rcm-cli/rcm/internal/server/compat"
-	"github.com/rcm-cli/rcm/internal/server/holder"
 	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -34,7 +32,7 @@ type rollingRestart struct {
 	restarted []*cluster.Node
 }
 
-// Restart returns the nodes that it has restarted and that are ready again, even with an error.
+// Restart runs a rolling restart. It returns the nodes that are back and ready, even with an error.
 func (o Operator) Restart(ctx context.Context, plan *RestartPlan, restarter Restarter) ([]*cluster.Node, error) {
 	r := &rollingRestart{Operator: o, plan: plan, restarter: restarter, upAt: map[cluster.NodeID]time.Time{}}
 	err := r.run(ctx)
@@ -42,12 +40,13 @@ func (o Operator) Restart(ctx context.Context, plan *RestartPlan, restarter Rest
 }
 
 func (r *rollingRestart) run(ctx context.Context) error {
-	for _, node := range r.plan.cluster.Reachable() { // an earlier run may have been killed
-		settings, _ := r.Client.Conn(node).Config(ctx, maxSyncReplicas) // where that is denied, nothing was set
+	for _, node := range r.plan.cluster.Reachable() { // an earlier run may have been killed in skipSyncDelay
+		settings, _ := r.Client.Conn(node).Config(ctx, maxSyncReplicas) // if CONFIG is denied, that run changed nothing
 		r.restoreSyncDelay(ctx, node, settings.Int(maxSyncReplicas))
 	}
-	for _, node := range r.plan.Done { // the earlier run may have been killed while it waited for one
-		if r.upAt[node.ID] = time.Now(); node.IsReplica() && node.Info["master_link_status"] != "up" || node.Flags.Has(cluster.FlagFailed|cluster.FlagSuspected) {
+	for _, node := range r.plan.Done { // an earlier run may have been killed before one of these was ready
+		r.upAt[node.ID] = time.Now()
+		if node.IsReplica() && !linkIsUp(node.Info) || node.Flags.Has(cluster.FlagFailed|cluster.FlagSuspected) {
 			if _, err := r.awaitReady(ctx, node, nil); err != nil {
 				return err
 			}
@@ -59,8 +58,8 @@ func (r *rollingRestart) run(ctx context.Context) error {
 				return err
 			}
 		}
-		// At once, so that a later run can tell who the master was. A node that has restarted
-		// has no election to wait out.
+		// Promote it back at once, so that a later run can tell which node was the master. A restart
+		// ends the election cooldown, so this does not have to wait.
 		if step.Master && (step.Restart || !ownsSlots(step.Node)) {
 			if err := r.promote(ctx, step.Node.ID); err != nil {
 				return err
@@ -79,7 +78,7 @@ func (r *rollingRestart) run(ctx context.Context) error {
 	return err
 }
 
-// warnOfMigrations names the replicas that the servers have moved to a shard whose own was down for long.
+// warnOfMigrations names the replicas that the servers have migrated to another shard during the run.
 func (r *rollingRestart) warnOfMigrations(s *cluster.Snapshot) {
 	before := r.plan.cluster
 	for _, node := range s.Filter((*cluster.Node).IsReplica) {
@@ -94,6 +93,7 @@ func (r *rollingRestart) observeHealthy(ctx context.Context) (*cluster.Snapshot,
 	return r.Client.Await(ctx, r.settleTimeout(), func(s *cluster.Snapshot) error { return health.Require(s) })
 }
 
+// find returns a healthy snapshot, and a node in it.
 func (r *rollingRestart) find(ctx context.Context, id cluster.NodeID) (*cluster.Snapshot, *cluster.Node, error) {
 	s, err := r.observeHealthy(ctx)
 	if err != nil {
@@ -158,11 +158,11 @@ func (r *rollingRestart) runCommand(ctx context.Context, s *cluster.Snapshot, no
 	r.report(Step{Action: Restart, Node: node})
 	loaded := func() cluster.Info { return nil }
 	if step.Downtime {
+		// Writes must stay paused until the master has restarted, which may be after the command returns.
 		ctx = context.WithoutCancel(ctx)
 		loaded = r.watchLoad(ctx, node)
 	}
-	// A command that is cut short could leave the node stopped. And a master's writes stay paused
-	// until it has restarted, which may be after the command has returned.
+	// An interrupt does not cancel the command, since that could leave the node stopped.
 	err = r.restarter.Run(context.WithoutCancel(ctx), node)
 	var back *cluster.Node
 	if err == nil {
@@ -181,54 +181,17 @@ func (r *rollingRestart) runCommand(ctx context.Context, s *cluster.Snapshot, no
 	return r.checkComeback(ctx, back, before, info)
 }
 
-// notBefore lets a later run tell from the uptimes that a node was restarted by this one and,
-// where that is in doubt, that a master was restarted after its replicas.
-func (r *rollingRestart) notBefore(s *cluster.Snapshot, node *cluster.Node, step RestartStep) time.Time {
-	earliest := r.plan.Since.Add(startTimeError)
-	for _, sibling := range s.Replicas(node.MasterID) {
-		if after := r.upAt[sibling.ID].Add(2 * startTimeError); step.Master && after.After(earliest) {
-			earliest = after
-		}
-	}
-	return earliest
-}
-
-// awaitLockElsewhere gives the lock the time to return to the nodes that were restarted, since
-// it is lost with its last subscription.
-func (r *rollingRestart) awaitLockElsewhere(ctx context.Context, s *cluster.Snapshot, node *cluster.Node) error {
-	const enough = 3
-	others := answering(s.Nodes, func(n *cluster.Node) bool { return n != node })
-	if len(others) == 0 || len(others) > enough {
-		return nil
-	}
-	return poll.Schedule{Interval: pollInterval, Timeout: 3 * time.Second}.While(ctx, func() bool {
-		return !slices.ContainsFunc(others, func(other *cluster.Node) bool {
-			subscribers, err := holder.Subscribers(ctx, r.Client.Conn(other))
-			return subscribers > 0 || cluster.Unavailable(err)
-		})
-	})
-}
-
-// demote promotes a replica that this run has restarted, unless it is to restart none.
+// demote fails a master over to one of its [RestartPlan.successors].
 func (r *rollingRestart) demote(ctx context.Context, s *cluster.Snapshot, master *cluster.Node) error {
 	candidates := r.plan.successors(s.Replicas(master.ID), func(n *cluster.Node) bool { return !r.upAt[n.ID].IsZero() })
-	facts, err := r.Examine(ctx, s, master)
-	if err != nil {
-		return err
-	}
-	replica := bestReplica(s, master, candidates, gate.Graceful, facts, nil)
-	if replica == nil {
+	if len(candidates) == 0 {
 		return advice.Errorf("%s is a master, and has no restarted replica that could take over; see: %s", master, advice.Run("check", s.Entry))
 	}
-	plan, err := planHandover(s, replica, facts, true)
-	if err != nil {
+	if err := r.handOverToBest(ctx, s, master, candidates, true); err != nil {
 		return err
 	}
-	if err := r.Failover(ctx, plan); err != nil {
-		return err
-	}
-	// Clients recover from a closed port by themselves, so this only spares them a failed call.
-	_, err = r.awaitQuiet(ctx, master, false, 300*time.Millisecond, briefWait)
+	// This wait only spares clients a failed call, so the restart goes on even if they keep calling.
+	_, err := r.awaitQuiet(ctx, master, false, 300*time.Millisecond, briefWait)
 	return err
 }
 
@@ -242,7 +205,7 @@ func (r *rollingRestart) promote(ctx context.Context, id cluster.NodeID) error {
 	if master == nil {
 		return leftError(node.MasterID)
 	}
-	// The gate lets an old master follow a newer one, but this one is not about to be upgraded.
+	// The gate lets an old master follow a newer one, as in an upgrade. No restart is coming for this one.
 	if err := compat.CheckLoads(master, node, compat.Abilities{}, compat.Abilities{}); err != nil && node.Reachable() {
 		return fmt.Errorf("%w, so that is not promoted; upgrade %s first", err, master)
 	}

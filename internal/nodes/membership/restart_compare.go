@@ -1,7 +1,6 @@
 package membership
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -15,7 +14,7 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// standing is what a node must not have less of after its restart.
+// standing is a node's keys, users and persistence, which are compared before and after its restart.
 type standing struct {
 	info  cluster.Info
 	facts gate.NodeFacts
@@ -37,7 +36,7 @@ func (o Operator) watchLoad(ctx context.Context, node *cluster.Node) (loaded fun
 	var first cluster.Info
 	var watching sync.WaitGroup
 	watching.Go(func() {
-		_ = poll.Schedule{Interval: pollInterval}.While(ctx, func() bool { // stop ends it
+		_ = poll.Schedule{Interval: pollInterval}.While(ctx, func() bool { // fails only once loaded has cancelled it
 			info, err := o.Client.Conn(node).Info(ctx, "server", "keyspace", "persistence", "stats")
 			if err == nil && info["run_id"] != node.Info["run_id"] && info["loading"] == "0" {
 				first = info
@@ -54,10 +53,10 @@ func (o Operator) watchLoad(ctx context.Context, node *cluster.Node) (loaded fun
 
 // lostKeys reports whether a master has loaded fewer keys than expiry explains.
 func lostKeys(before, after cluster.Info) bool {
-	if after["rdb_last_load_keys_expired"] == "" { // Redis 6 does not count those that it skips
+	if after["rdb_last_load_keys_expired"] == "" { // Redis 6 does not count the expired keys that it skips
 		return after.Keys() < before.Keys()-slotstats.VolatileKeys(before)
 	}
-	// A hash also ends with the expiry of its last field.
+	// A hash is also deleted when its last field expires.
 	var expiringHashes int64
 	for _, database := range before.Databases() {
 		name := fmt.Sprint("db", database)
@@ -104,7 +103,8 @@ func regressions(before, after standing) (lost []string) {
 	return lost
 }
 
-// checkComeback fails if a node has come back with less than it had. loaded is for a master.
+// checkComeback fails if a node has come back with less than it had. loaded is the INFO from
+// [Operator.watchLoad] for a node that was restarted as a master, and otherwise nil.
 func (r *rollingRestart) checkComeback(ctx context.Context, node *cluster.Node, before standing, loaded cluster.Info) error {
 	after, err := r.readStanding(ctx, node)
 	if err != nil {
@@ -125,12 +125,12 @@ func (r *rollingRestart) checkComeback(ctx context.Context, node *cluster.Node, 
 	if !node.IsReplica() {
 		return nil
 	}
-	s, err := r.observeHealthy(ctx)
-	if err != nil || s.Node(node.ID) == nil {
-		return cmp.Or(err, leftError(node.ID))
+	s, now, err := r.find(ctx, node.ID)
+	if err != nil {
+		return err
 	}
-	if d := replicas.Diverged(ctx, r.Client, s, []*cluster.Node{s.Node(node.ID)}, r.settleTimeout())[node.ID]; d.Missing > 0 {
-		return &replicas.DivergedError{Replica: node, Master: s.Node(s.Node(node.ID).MasterID), Divergence: d}
+	if d := replicas.Diverged(ctx, r.Client, s, []*cluster.Node{now}, r.settleTimeout())[node.ID]; d.Missing > 0 {
+		return &replicas.DivergedError{Replica: node, Master: s.Node(now.MasterID), Divergence: d}
 	}
 	return nil
 }

@@ -15,7 +15,7 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// Servers give their uptime in whole seconds, so a start time is only known this well.
+// startTimeError is how far off a node's start time can be, since servers give uptime in whole seconds.
 const startTimeError = 1100 * time.Millisecond
 
 // RestartFacts is what a snapshot does not show, for the nodes that answer.
@@ -25,7 +25,7 @@ type RestartFacts struct {
 	gate.Facts
 }
 
-// ReadRestartFacts fails if a node hides its uptime or run ID, by which a restart is recognised.
+// ReadRestartFacts fails if a node refuses INFO, since its uptime and run ID are what shows a restart.
 func (o Operator) ReadRestartFacts(ctx context.Context, s *cluster.Snapshot) (RestartFacts, error) {
 	known, err := o.ReadFacts(ctx, s.Nodes...)
 	if err != nil {
@@ -52,7 +52,7 @@ type RestartOptions struct {
 	Masters []*cluster.Node
 }
 
-// RestartStep is about one node. If it owns slots by then, a restart begins with a failover.
+// RestartStep is the turn of one node. If it owns slots by then, it is failed over before its restart.
 type RestartStep struct {
 	Node    *cluster.Node
 	Restart bool
@@ -73,7 +73,8 @@ type RestartPlan struct {
 	cluster  *cluster.Snapshot
 }
 
-// The user's command gets these in its environment, and may not quote them.
+// plainWord matches what is safe in a shell. The user's command gets a node's host and ID in its
+// environment, and might use them without quotes.
 var plainWord = regexp.MustCompile(`^[\w:][\w.:%-]*$`)
 
 // PlanRestart puts the nodes that are down first, then the other replicas, and then the masters.
@@ -89,7 +90,8 @@ func PlanRestart(s *cluster.Snapshot, facts RestartFacts, options RestartOptions
 		if !plainWord.MatchString(node.Address.Host) || !plainWord.MatchString(string(node.ID)) {
 			return nil, fmt.Errorf("node %s has no usable address (%.80q), so no command could restart it; remove it with 'rcm del-node', or name the other nodes", node.ID.Short(), node.Address.Host)
 		}
-		if plan.selected = append(plan.selected, node.ID); facts.Started[node.ID].After(plan.Since) {
+		plan.selected = append(plan.selected, node.ID)
+		if facts.Started[node.ID].After(plan.Since) {
 			plan.Done = append(plan.Done, node)
 		}
 	}
@@ -108,14 +110,14 @@ func PlanRestart(s *cluster.Snapshot, facts RestartFacts, options RestartOptions
 			}
 		}
 	}
-	// A shard that an earlier run has left half-way comes before the other masters.
+	// A master that an earlier run has demoted, and not yet promoted back, comes first.
 	slices.SortStableFunc(masters, func(a, b RestartStep) int { return oneIf(ownsSlots(a.Node)) - oneIf(ownsSlots(b.Node)) })
 	plan.Steps = append(plan.Steps, masters...)
 	return plan, nil
 }
 
-// newSince returns a whole second that is clearly after every node's start. No restart may
-// begin until it is clearly past.
+// newSince returns a whole second that is after every node's start, by more than [startTimeError].
+// It can be in the future, and [rollingRestart.notBefore] then delays the first restart.
 func newSince(facts RestartFacts) time.Time {
 	since := facts.Now.Add(-startTimeError).Truncate(time.Second)
 	for _, started := range facts.Started {
@@ -130,11 +132,10 @@ func (p *RestartPlan) isPending(n *cluster.Node) bool {
 	return p.isSelected(n) && !slices.Contains(p.Done, n)
 }
 
-func wasElected(n *cluster.Node) bool { return n.Info.Int("cluster_stats_messages_auth-req_sent") > 0 }
-
-// originalMaster returns the master that a shard had before the run that is being continued.
-// That run restarts the replicas, promotes one, restarts the master and promotes it again. So
-// if the owner is the only node that was restarted and then elected, the master is the last to restart.
+// originalMaster returns the master that a shard had before the run that is being continued. That run
+// restarts the replicas, promotes one, restarts the master, and promotes it again. So if the owner is
+// the only node that was restarted and then elected, it is a stand-in, and the original master is the
+// node that is still to be restarted, or else the one that was restarted last.
 func (p *RestartPlan) originalMaster(s *cluster.Snapshot, owner *cluster.Node, facts RestartFacts, named []*cluster.Node) *cluster.Node {
 	replicas := s.Replicas(owner.ID)
 	if i := slices.IndexFunc(named, func(n *cluster.Node) bool { return n == owner || slices.Contains(replicas, n) }); i >= 0 {
@@ -149,7 +150,7 @@ func (p *RestartPlan) originalMaster(s *cluster.Snapshot, owner *cluster.Node, f
 		switch {
 		case p.isPending(replica):
 			return replica
-		case !slices.Contains(p.Done, replica): // one that is left out may have stood in for the owner
+		case !slices.Contains(p.Done, replica): // it is not part of the run, and may have been the stand-in
 			return owner
 		case last == owner || facts.Started[replica.ID].After(facts.Started[last.ID]):
 			last = replica
@@ -161,7 +162,7 @@ func (p *RestartPlan) originalMaster(s *cluster.Snapshot, owner *cluster.Node, f
 // assess puts the restarts in one shard through their gates, as far as they can be judged now.
 // Each is gated again when its turn comes.
 func (p *RestartPlan) assess(s *cluster.Snapshot, owner *cluster.Node, master *RestartStep, facts gate.Facts) error {
-	// One that is down is restarted first.
+	// A replica that is down counts if it is to be restarted, since that happens first.
 	replicas := slices.DeleteFunc(s.Replicas(owner.ID), func(n *cluster.Node) bool { return nodestate.Of(n) == nodestate.Down && !p.isPending(n) })
 	returning := len(answering(replicas, nil)) < len(replicas)
 	master.Downtime = master.Restart && len(replicas) == 0
@@ -172,7 +173,8 @@ func (p *RestartPlan) assess(s *cluster.Snapshot, owner *cluster.Node, master *R
 				continue
 			}
 		}
-		// A restart can change all that the gate asks of a successor, and one of an earlier run may still be syncing.
+		// The failover is gated now only if no replica is part of the run. A restart can change everything
+		// that the gate checks, and a replica that an earlier run has restarted may still be syncing.
 		if stop.Successor != nil && !slices.ContainsFunc(replicas, p.isSelected) {
 			failover, err := planHandover(s, stop.Successor, facts, true)
 			if err != nil {
@@ -191,7 +193,8 @@ func (p *RestartPlan) assess(s *cluster.Snapshot, owner *cluster.Node, master *R
 
 func (p *RestartPlan) isSelected(n *cluster.Node) bool { return slices.Contains(p.selected, n.ID) }
 
-// successors returns the replicas that have been restarted, unless the run is to restart none.
+// successors returns the replicas that may take over from a master: those for which restarted is
+// true, or all of them if none is part of the run.
 func (p *RestartPlan) successors(replicas []*cluster.Node, restarted func(*cluster.Node) bool) []*cluster.Node {
 	if !slices.ContainsFunc(replicas, p.isSelected) {
 		restarted = nil

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strconv"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
@@ -14,8 +15,8 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// awaitReady returns a node once it is back under its ID, has synced, and is flagged by no peer.
-// Given the snapshot from before its restart, it also requires a new run ID of that node alone.
+// awaitReady returns a node once it is back under its ID, has synced, and is flagged by no peer. If
+// before is not nil, it also requires that this node, and no other, has restarted since that snapshot.
 func (r *rollingRestart) awaitReady(ctx context.Context, old *cluster.Node, before *cluster.Snapshot) (node *cluster.Node, err error) {
 	var s *cluster.Snapshot
 	start := time.Now()
@@ -38,8 +39,9 @@ func (r *rollingRestart) awaitReady(ctx context.Context, old *cluster.Node, befo
 		if ctx.Err() != nil {
 			return false, context.Cause(ctx)
 		}
-		if r.report(Waiting{Nodes: 1, For: old.String()}); progresses {
-			deadline = start.Add(min(time.Since(start)+r.settleTimeout(), r.syncTimeout()))
+		r.report(Waiting{Nodes: 1, For: old.String()})
+		if progresses {
+			deadline = r.syncDeadline(start)
 		}
 		return time.Now().Before(deadline), fmt.Errorf("after %v, %w", time.Since(start).Round(time.Second), unready)
 	})
@@ -56,7 +58,7 @@ func (r *rollingRestart) awaitReady(ctx context.Context, old *cluster.Node, befo
 	return node, replicas.NewWatch(ctx, r.Client, s, master, replicas.Notes{Waiting: quiet, Skipped: quiet}).CatchUp(ctx)
 }
 
-// checkIdentities fails if the node has come back as another, or if the command has hit another.
+// checkIdentities fails if the node has come back under a new ID, or if another node has restarted or stopped.
 func (r *rollingRestart) checkIdentities(ctx context.Context, s *cluster.Snapshot, node *cluster.Node, before *cluster.Snapshot) error {
 	if stranger, ok := errors.AsType[*cluster.StrangerError](node.Err); ok && s.Node(stranger.Got) == nil {
 		return advice.Errorf("%s has come back without its nodes.conf (%w); put that back, or run: %s", node, stranger,
@@ -82,7 +84,7 @@ func (r *rollingRestart) checkIdentities(ctx context.Context, s *cluster.Snapsho
 	return nil
 }
 
-// notReady says what a node lacks, and whether it is on its way there.
+// notReady returns why a node is not ready, if so, and whether it is loading or syncing.
 func notReady(s *cluster.Snapshot, node *cluster.Node, before *cluster.Snapshot) (progresses bool, err error) {
 	master := s.Node(node.MasterID)
 	switch state := nodestate.Of(node); {
@@ -92,7 +94,7 @@ func notReady(s *cluster.Snapshot, node *cluster.Node, before *cluster.Snapshot)
 		return false, fmt.Errorf("%s %s; see its log", node, nodestate.Describe(node))
 	case before != nil && node.Info["run_id"] == before.Node(node.ID).Info["run_id"]:
 		return false, fmt.Errorf("%s has not restarted, though the command has succeeded", node)
-	case node.IsReplica() && node.Info["master_link_status"] != "up":
+	case node.IsReplica() && !linkIsUp(node.Info):
 		if master != nil && !compat.ReleaseLoads(node.Info.Version(), master.Info.Version()) {
 			return false, fmt.Errorf("%s runs %s, and has not synced from its master %s on %s, whose data it may not be able to load", node, node.Info.Version(), master, master.Info.Version())
 		}
@@ -102,4 +104,49 @@ func notReady(s *cluster.Snapshot, node *cluster.Node, before *cluster.Snapshot)
 		return false, fmt.Errorf("a peer still flags %s as failed; %s", node, busAdvice)
 	}
 	return false, nil
+}
+
+const (
+	syncDelay, maxSyncReplicas = "repl-diskless-sync-delay", "repl-diskless-sync-max-replicas"
+
+	// While syncDelay is 0, maxSyncReplicas has no effect. rcm stores the original delay there, plus
+	// savedDelay, so that a later run can restore it if this one is killed.
+	savedDelay = 1_000_000
+)
+
+// skipSyncDelay starts a replica's full sync now. Its master would wait some seconds for more
+// replicas, and none is coming.
+func (r *rollingRestart) skipSyncDelay(ctx context.Context, s *cluster.Snapshot, replica *cluster.Node) {
+	waits := func(info cluster.Info) bool {
+		return awaitsSnapshot(info) && info["rdb_bgsave_in_progress"] != "1" && info["aof_rewrite_in_progress"] != "1"
+	}
+	master := s.Node(replica.MasterID)
+	if master == nil || !waits(master.Info) {
+		return
+	}
+	conn := r.Client.Conn(master)
+	settings, _ := conn.Config(ctx, syncDelay, maxSyncReplicas) // if CONFIG is denied, the sync begins after the delay
+	if settings.Int(syncDelay) <= 1 || settings[maxSyncReplicas] != "0" {
+		return
+	}
+	ctx, saved := context.WithoutCancel(ctx), savedDelay+settings.Int(syncDelay)
+	if cluster.Refused(conn.Do(ctx, "CONFIG", "SET", syncDelay, "0", maxSyncReplicas, strconv.FormatInt(saved, 10)).Err) {
+		return
+	}
+	// A master checks for waiting replicas once a second.
+	_ = poll.Schedule{Interval: 20 * time.Millisecond, Timeout: 2 * time.Second}.While(ctx, func() bool { // fails only if ctx ends, which it cannot
+		info, _ := conn.Info(ctx, "persistence", "replication")
+		return waits(info)
+	})
+	r.restoreSyncDelay(ctx, master, saved)
+}
+
+func (r *rollingRestart) restoreSyncDelay(ctx context.Context, node *cluster.Node, saved int64) {
+	if saved < savedDelay {
+		return
+	}
+	delay := strconv.FormatInt(saved-savedDelay, 10)
+	if err := r.Client.Conn(node).Do(ctx, "CONFIG", "SET", syncDelay, delay, maxSyncReplicas, "0").Err; err != nil {
+		r.report(Warning(fmt.Sprintf("a temporary setting may be left on %s (%v); run there: CONFIG SET %s %s %s 0", node, err, syncDelay, delay, maxSyncReplicas)))
+	}
 }

@@ -32,10 +32,11 @@ func PlanSpread(s *cluster.Snapshot, zones placement.Zones, facts gate.Facts, fo
 		return nil, err
 	}
 	plan := &SpreadPlan{Plan: placement.Spread(zones.Shards(s)), Evacuated: marked(s.Nodes, facts)}
-	if plan.Missed = placement.Risks(plan.Shards); force {
+	plan.Missed = placement.Risks(plan.Shards)
+	if force {
 		plan.asked = risk.Force
 	}
-	changed := map[cluster.NodeID]bool{} // by an earlier step, so that the snapshot shows another role
+	changed := map[cluster.NodeID]bool{} // the nodes whose roles an earlier step changes, so that s is out of date for them
 	for _, step := range slices.Concat(plan.Rounds...) {
 		node, from := s.Node(step.Node.ID()), s.Node(step.From.ID())
 		var verdict gate.Verdict
@@ -94,14 +95,17 @@ func (o Operator) Spread(ctx context.Context, plan *SpreadPlan) error {
 				return err
 			}
 		}
-		if err := o.resync(ctx, s, resyncs); err != nil {
+		if err := o.repoint(ctx, s, resyncs); err != nil {
 			return err
+		}
+		for _, resync := range resyncs {
+			o.clearRejections(ctx, resync.Node)
 		}
 	}
 	return nil
 }
 
-// prepare checks a round against the cluster as it is.
+// prepare gates the steps of a round again, on the cluster as it is now.
 func (p *SpreadPlan) prepare(s *cluster.Snapshot, round []placement.Step, facts gate.Facts) (failover *FailoverPlan, resyncs []gate.Following, err error) {
 	if err := health.Require(s); err != nil {
 		return nil, nil, err
@@ -126,25 +130,4 @@ func (p *SpreadPlan) prepare(s *cluster.Snapshot, round []placement.Step, facts 
 		}
 	}
 	return failover, resyncs, nil
-}
-
-func (o Operator) resync(ctx context.Context, s *cluster.Snapshot, resyncs []gate.Following) error {
-	if len(resyncs) == 0 {
-		return nil
-	}
-	var roles []role
-	for _, f := range resyncs {
-		o.report(Step{Replicate, f.Node, f.Master})
-		if err := o.Replicate(ctx, f); err != nil {
-			return err
-		}
-		roles = append(roles, roleOf(f))
-	}
-	if err := o.awaitGoal(ctx, goalIn(s, roles...)); err != nil {
-		return err
-	}
-	for _, r := range roles {
-		o.clearRejections(ctx, r.node)
-	}
-	return nil
 }

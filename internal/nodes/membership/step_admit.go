@@ -9,9 +9,6 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// The files named step_ hold every command that promotes, re-points, erases or stops a node. Each
-// function there takes the result of the step's gate.
-
 // Admit is the start of every step. It requires consent to the verdict's risks, and makes its copies.
 func (o Operator) Admit(ctx context.Context, verdict gate.Verdict) error {
 	if err := verdict.Admit(o.Consent); err != nil {
@@ -34,7 +31,7 @@ func (o Operator) copyUsers(ctx context.Context, c gate.Copy) error {
 	}
 	o.report(Step{CopyUsers, c.To, c.From})
 	conn := o.Client.Conn(c.To)
-	// A user in memory alone would look copied to the next run, so the right to save is tried first.
+	// Test ACL SAVE first: if it failed after the copy, the next run would find the users, and not save them.
 	var err error
 	if c.SaveUsers {
 		err = conn.Do(ctx, "ACL", "SAVE").Err

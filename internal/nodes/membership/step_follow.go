@@ -10,18 +10,34 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// Replicate makes a member follow a master.
+// Replicate makes a member follow a master, and does not wait for the other nodes to see that.
 func (o Operator) Replicate(ctx context.Context, f gate.Following) error {
-	return o.follow(ctx, roleOf(f), f.Verdict)
+	return o.follow(ctx, roleOf(f, false))
 }
 
-func roleOf(f gate.Following) role {
-	return role{node: f.Node, master: f.Master, linkOptional: f.LockedOut}
+// repoint gives members new masters, and waits until every node knows that and they have synced.
+func (o Operator) repoint(ctx context.Context, s *cluster.Snapshot, followings []gate.Following) error {
+	if len(followings) == 0 {
+		return nil
+	}
+	var roles []role
+	for _, f := range followings {
+		roles = append(roles, roleOf(f, false))
+		// The replicas of a drained master move by themselves, to the master that took its last slot.
+		if now := s.Node(f.Node.ID); now != nil && now.MasterID == f.Master.ID {
+			continue
+		}
+		o.report(Step{Replicate, f.Node, f.Master})
+		if err := o.Replicate(ctx, f); err != nil {
+			return err
+		}
+	}
+	return o.awaitGoal(ctx, goalIn(s, roles...))
 }
 
 // follow makes a node follow the master of its role. A node that is joining meets that master first.
-func (o Operator) follow(ctx context.Context, r role, verdict gate.Verdict) error {
-	if err := o.Admit(ctx, verdict); err != nil {
+func (o Operator) follow(ctx context.Context, r role) error {
+	if err := o.Admit(ctx, r.verdict); err != nil {
 		return err
 	}
 	var met time.Time
@@ -44,7 +60,7 @@ func (o Operator) follow(ctx context.Context, r role, verdict gate.Verdict) erro
 	return err
 }
 
-// meet starts a handshake between two nodes, from the side that can name the other.
+// meet starts a handshake between two nodes. b sends the MEET if a could not reach b's address.
 func (o Operator) meet(ctx context.Context, a, b *cluster.Node) error {
 	if !gossip.CanAddress(a.Address, b.Address) {
 		a, b = b, a
@@ -52,8 +68,8 @@ func (o Operator) meet(ctx context.Context, a, b *cluster.Node) error {
 	return o.Client.Conn(a).Do(ctx, gossip.Meet(&b.Member)...).Err
 }
 
-// skipDemotedMaster points a replica at the master that its own has come to follow. It keeps its
-// shard and its data, so this needs no gate. A failure shows in the next reading.
+// skipDemotedMaster points a replica that still follows a demoted master at the new one. It stays in
+// its shard and keeps its data, so this needs no gate. A failure shows in the next reading.
 func (o Operator) skipDemotedMaster(ctx context.Context, r *reading) {
 	if r.followsDemotedMaster() {
 		o.Client.Conn(r.node).Do(ctx, "CLUSTER", "REPLICATE", string(r.master.ID))

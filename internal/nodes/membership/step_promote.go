@@ -10,24 +10,23 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/health/gate"
 	"github.com/rcm-cli/rcm/internal/server/compat"
-	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// A server silently gives up a manual failover after five seconds.
+// defaultFailoverTimeout is when a server silently gives up a manual failover.
 const defaultFailoverTimeout = 5 * time.Second
 
 // ErrNotPromoted means that the replica did not win an election.
 var ErrNotPromoted = errors.New("was not promoted in time")
 
-// Promote sends CLUSTER FAILOVER, and returns the master's successor once the replica knows
-// it. That is another node if the servers have held an election of their own.
+// Promote sends CLUSTER FAILOVER, and returns the ID of the new master once the replica knows it.
+// That is another node if the servers have held an election of their own meanwhile.
 func (o Operator) Promote(ctx context.Context, p gate.Promotion) (winner cluster.NodeID, err error) {
 	replica, master, mode, conn := p.Replica, p.Master, p.Mode, o.Client.Conn(p.Replica)
 	if err := o.Admit(ctx, p.Verdict); err != nil {
 		return "", err
 	}
-	// The evacuation of a lone replica takes no lock, so it can come after the plan.
+	// Evacuating a single replica takes no lock, so that may have happened since the plan was made.
 	if mode == gate.Graceful && !p.Named {
 		if info, _ := conn.Info(ctx, "replication"); info["slave_priority"] == gate.EvacuationMark(replica) { // a failure shows below
 			return "", fmt.Errorf("%s has just been evacuated, so it was not promoted", replica)
@@ -58,7 +57,7 @@ func (o Operator) Promote(ctx context.Context, p gate.Promotion) (winner cluster
 			winner = own.MasterID
 		case !asked:
 			if err := conn.Do(ctx, command...).Err; err != nil {
-				return nodestate.OfError(err).Transient(), err
+				return isBusy(err), err
 			}
 			asked = true
 		}
@@ -76,9 +75,9 @@ func (o Operator) Promote(ctx context.Context, p gate.Promotion) (winner cluster
 
 var currentEpoch = regexp.MustCompile(`cluster_current_epoch:(\d+)`)
 
-// raiseCurrentEpoch readies a replica that may have its master's config epoch for a takeover. A
-// takeover keeps an epoch that is already the highest, and the old master could win the tie.
-// Starting an election raises the current epoch, whether or not anybody votes.
+// raiseCurrentEpoch prepares a takeover by a replica that may have the same config epoch as its master.
+// If that epoch is the highest, the takeover would keep it, and the old master could win the tie.
+// Starting an election raises the current epoch, even if nobody votes.
 func (o Operator) raiseCurrentEpoch(ctx context.Context, replica, master *cluster.Node, limit time.Duration) error {
 	conn, tied, asked := o.Client.Conn(replica), strconv.FormatUint(master.Epoch, 10), false
 	return retry(ctx, limit, func() (bool, error) {
@@ -88,7 +87,7 @@ func (o Operator) raiseCurrentEpoch(ctx context.Context, replica, master *cluste
 		}
 		if !asked {
 			if err := conn.Do(ctx, "CLUSTER", "FAILOVER", string(gate.Force)).Err; err != nil {
-				return nodestate.OfError(err).Transient(), err
+				return isBusy(err), err
 			}
 			asked = true
 		}

@@ -1,6 +1,9 @@
 package membership
 
 import (
+	"cmp"
+	"context"
+	"maps"
 	"slices"
 	"time"
 
@@ -13,7 +16,7 @@ const (
 	// rewrite of nodes.conf, and meanwhile gossip makes most others needless.
 	meetsPerRound = 400
 	minMeetsEach  = 3
-	// repeatAfter leaves a MEET the time to have its effect.
+	// repeatAfter is how long a MEET gets to take effect before it is sent again.
 	repeatAfter = 300 * time.Millisecond
 )
 
@@ -48,7 +51,7 @@ func (s meetScheduler) choose(gaps []gap, now time.Time) map[*cluster.Node][]clu
 
 	meets := map[*cluster.Node][]cluster.Command{}
 	for from, targets := range wanted {
-		// Each node starts at the ID after its own, so that no target gets them all.
+		// Each node starts at the ID after its own, so that the MEETs are spread over the targets.
 		slices.SortFunc(targets, func(a, b *reading) int { return ringOrder(from.node.ID, a.node.ID, b.node.ID) })
 		allowance := max(minMeetsEach, meetsPerRound/len(wanted)) - len(from.handshakes)
 		for _, to := range slices.Compact(targets) {
@@ -61,22 +64,25 @@ func (s meetScheduler) choose(gaps []gap, now time.Time) map[*cluster.Node][]clu
 	return meets
 }
 
+// ringOrder orders IDs from the one after start, wrapping around.
 func ringOrder(start, a, b cluster.NodeID) int {
-	switch {
-	case a == b:
-		return 0
-	case (a < b) == ((a > start) == (b > start)):
-		return -1
-	}
-	return 1
+	return cmp.Or(oneIf(a <= start)-oneIf(b <= start), cmp.Compare(a, b))
 }
 
-// meetTarget returns where the node can reach a peer. A MEET joins whichever server
-// answers, so an existing member is sent only to an address that it is linked to.
-// No node is sent to a loopback address that would mean another machine to it.
+// meetTarget returns the address to which the node can send a MEET for a peer. A MEET joins whichever
+// server answers there, so a member uses only an address that it is linked to. A joining node uses any,
+// except a loopback address that would mean another machine to it.
 func (r *reading) meetTarget(peer *reading) (target *cluster.Member, ok bool) {
 	if known := r.members[peer.node.ID]; known != nil && known.Linked {
 		return known, true
 	}
 	return &peer.node.Member, r.joining && gossip.CanAddress(r.node.Address, peer.node.Address)
+}
+
+// sendMeets sends the MEETs. A failure shows in the next reading, and ends the
+// wait only if gossip does not make up for it.
+func (o Operator) sendMeets(ctx context.Context, meets map[*cluster.Node][]cluster.Command) {
+	cluster.AskAll(slices.Collect(maps.Keys(meets)), func(n *cluster.Node) cluster.Replies {
+		return o.Client.Conn(n).Pipeline(ctx, meets[n]...)
+	})
 }

@@ -35,7 +35,7 @@ func TestGapsAndTheirMeets(t *testing.T) {
 			c.belief(nodes[c.viewer].View.Member(nodes[c.peer].ID))
 			var readings []*reading
 			for i, node := range nodes {
-				r := &reading{role: role{node: node}, observer: i != subject, replication: node.Info}
+				r := &reading{role: role{node: node, observer: i != subject}, replication: node.Info}
 				if i == subject {
 					r.master, r.joining = nodes[master], c.joining
 				}

@@ -2,35 +2,69 @@ package membership
 
 import (
 	"context"
-	"errors"
 	"fmt"
+	"slices"
 	"strconv"
+	"time"
 
 	"github.com/rcm-cli/rcm/internal/health/gate"
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/server/holder"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
+	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
 // Unpaused is the risk of restarting a master that goes on taking writes after its last save.
 const Unpaused risk.Code = "unpaused"
 
-// hold stops the writes to a node whose data files could otherwise be wrong when it starts
-// again. The caller must call resume, which does nothing to a node that has restarted.
+// notBefore returns the earliest time for a node's restart. A later run reads from the uptimes which
+// nodes this run has restarted, and that a master came after its replicas. So those start times must
+// be further apart than [startTimeError].
+func (r *rollingRestart) notBefore(s *cluster.Snapshot, node *cluster.Node, step RestartStep) time.Time {
+	earliest := r.plan.Since.Add(startTimeError)
+	for _, sibling := range s.Replicas(node.MasterID) {
+		if after := r.upAt[sibling.ID].Add(2 * startTimeError); step.Master && after.After(earliest) {
+			earliest = after
+		}
+	}
+	return earliest
+}
+
+// awaitLockElsewhere waits briefly, in a small cluster, until another node holds rcm's lock. The lock
+// is a subscription on the nodes, and would be lost if the only node that has it were restarted.
+func (r *rollingRestart) awaitLockElsewhere(ctx context.Context, s *cluster.Snapshot, node *cluster.Node) error {
+	const enough = 3
+	others := answering(s.Nodes, func(n *cluster.Node) bool { return n != node })
+	if len(others) == 0 || len(others) > enough {
+		return nil
+	}
+	return poll.Schedule{Interval: pollInterval, Timeout: 3 * time.Second}.While(ctx, func() bool {
+		return !slices.ContainsFunc(others, func(other *cluster.Node) bool {
+			subscribers, err := holder.Subscribers(ctx, r.Client.Conn(other))
+			return subscribers > 0 || cluster.Unavailable(err)
+		})
+	})
+}
+
+// hold pauses the writes to a node whose data files could otherwise be wrong when it starts again, and
+// brings those files up to date. The caller must call resume, which is harmless after a restart.
 func (r *rollingRestart) hold(ctx context.Context, s *cluster.Snapshot, stop gate.Erasure, downtime bool) (resume func(), err error) {
 	resume = func() {}
 	node := stop.Node
 	master, conn := s.Node(node.MasterID), r.Client.Conn(node)
-	var check func() error
+	var updateFiles func() error
 	switch {
 	case !node.Reachable():
 		return resume, nil
 	case downtime:
-		// The command may stop it without a save, or start it without the AOF that it has now.
-		check = func() error { return r.save(ctx, conn) }
+		// Save first: the user's command may stop the node without a save, or start it without its AOF.
+		updateFiles = func() error {
+			return r.runDiskJob(ctx, conn, saveRDB, fmt.Errorf("%s cannot save its data, so it was not restarted; see its log", conn.Address()))
+		}
 	case master != nil && master.Reachable() && compat.Older(node.Info.Version(), master.Info.Version()) && node.Info["aof_enabled"] != "1":
-		check = func() error { return r.emptyIfDiverged(ctx, s, stop, master) }
+		updateFiles = func() error { return r.emptyIfDiverged(ctx, s, stop, master) }
 	default:
 		return resume, nil
 	}
@@ -49,11 +83,11 @@ func (r *rollingRestart) hold(ctx context.Context, s *cluster.Snapshot, stop gat
 			return resume, err
 		}
 	}
-	return resume, check()
+	return resume, updateFiles()
 }
 
-// emptyIfDiverged is for a replica that is older than its master, and so skips the commands that
-// it does not know. Its RDB file would lack them, and after a partial sync nothing would show that.
+// emptyIfDiverged forces a full sync on a replica that has skipped commands of its newer master. Its
+// RDB file would lack those writes, and after a partial sync nothing would show that.
 func (r *rollingRestart) emptyIfDiverged(ctx context.Context, s *cluster.Snapshot, stop gate.Erasure, master *cluster.Node) error {
 	node, conn := stop.Node, r.Client.Conn(stop.Node)
 	info, err := conn.Info(ctx, "server", "stats")
@@ -70,30 +104,9 @@ func (r *rollingRestart) emptyIfDiverged(ctx context.Context, s *cluster.Snapsho
 	if err != nil {
 		return err
 	}
-	rejoined := role{node: node, master: master, joining: true, linkOptional: true}
-	if err := r.follow(ctx, rejoined, rejoin.Verdict); err != nil {
+	rejoined := role{node: node, master: master, joining: true, linkOptional: true, verdict: rejoin.Verdict}
+	if err := r.follow(ctx, rejoined); err != nil {
 		return err
 	}
 	return r.awaitGoal(ctx, goalIn(s, rejoined))
-}
-
-// save returns when a snapshot that began after the call is on disk.
-func (r *rollingRestart) save(ctx context.Context, conn cluster.Conn) error {
-	if err := retry(ctx, r.syncTimeout(), func() (bool, error) {
-		err := conn.Do(ctx, "BGSAVE").Err
-		return compat.Is(err, compat.InProgress, compat.ChildActive), err
-	}); err != nil {
-		return err
-	}
-	return retry(ctx, r.syncTimeout(), func() (bool, error) {
-		switch info, err := conn.Info(ctx, "persistence"); {
-		case err != nil:
-			return false, err
-		case info["rdb_bgsave_in_progress"] == "1":
-			return true, errors.New("the save has not ended")
-		case info["rdb_last_bgsave_status"] != "ok":
-			return false, fmt.Errorf("%s cannot save its data, so it was not restarted; see its log", conn.Address())
-		}
-		return false, nil
-	})
 }

@@ -8,37 +8,9 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// role is what a node must become: a master, or the replica of one.
-type role struct {
-	node   *cluster.Node
-	master *cluster.Node // nil for a master
-	// joining marks a node that may not know the others yet, and must learn them all.
-	joining bool
-	// linkOptional accepts a replica whose link to its master is down.
-	linkOptional bool
-}
-
-// goal is a state of the cluster to wait for: some nodes have their roles, and
-// every node knows it.
-type goal struct {
-	roles []role
-	// observers are the other nodes. One that stops answering is not waited for.
-	observers []*cluster.Node
-	// serving requires every node to report cluster_state:ok.
-	serving bool
-}
-
-// goalIn returns the goal of giving roles to nodes of a running cluster.
-func goalIn(s *cluster.Snapshot, roles ...role) goal {
-	return goal{roles: roles, observers: s.Filter(func(n *cluster.Node) bool {
-		return n.Reachable() && !slices.ContainsFunc(roles, func(r role) bool { return r.node.ID == n.ID })
-	})}
-}
-
 // reading is what a node said in one round of a wait.
 type reading struct {
 	role
-	observer bool
 
 	err         error
 	own         *cluster.Member
@@ -73,8 +45,8 @@ func (r *reading) hasRole() bool {
 	return r.own.IsReplica() && r.own.MasterID == r.master.ID
 }
 
-// followsDemotedMaster reports whether a replica still follows a former master, which now
-// follows the right one. Redis 8 stays so if it hears of the demotion first.
+// followsDemotedMaster reports whether a replica still follows its old master, which now follows the new
+// one. Redis 8 stays in that state if it hears of the demotion before the promotion.
 func (r *reading) followsDemotedMaster() bool {
 	if r.err != nil || r.master == nil || !r.own.IsReplica() {
 		return false
@@ -83,8 +55,7 @@ func (r *reading) followsDemotedMaster() bool {
 	return former != nil && former.IsReplica() && former.MasterID == r.master.ID
 }
 
-// isQueued reports whether a replica's master has yet to start a snapshot for it,
-// which only the master shows.
+// isQueued reports whether a replica waits for its master to start a snapshot. Only the master shows that.
 func (r *reading) isQueued(readings []*reading) bool {
 	i := slices.IndexFunc(readings, func(other *reading) bool { return other.node.ID == r.master.ID })
 	return i >= 0 && awaitsSnapshot(readings[i].replication)
@@ -100,12 +71,11 @@ func awaitsSnapshot(master cluster.Info) bool {
 	return false
 }
 
-// gapKind is a way in which a node falls short of a goal. Causes come before
-// their effects.
+// gapKind is a way in which a node falls short of a goal. A kind can be the cause of the later ones.
 type gapKind int
 
 const (
-	noView          gapKind = iota // it gives no view
+	noView          gapKind = iota // it does not answer CLUSTER NODES
 	wrongRole                      // it does not have its role
 	noLink                         // it has no link to the peer
 	staleView                      // it has the peer's role, slots or epoch wrong
@@ -149,7 +119,7 @@ func (g goal) gaps(readings []*reading) []gap {
 }
 
 func (g goal) ownGap(r *reading, readings []*reading) (kind gapKind, found bool) {
-	down := r.master != nil && !r.linkOptional && r.replication["master_link_status"] != "up"
+	down := r.master != nil && !r.linkOptional && !linkIsUp(r.replication)
 	switch {
 	case r.observer && nodestate.OfError(r.err) == nodestate.Down:
 		return 0, false
@@ -167,7 +137,7 @@ func (g goal) ownGap(r *reading, readings []*reading) (kind gapKind, found bool)
 	return notServing, g.serving && !r.serving
 }
 
-// peerGap compares a node's entry for a peer with the peer's own. What two
+// peerGap compares what a node knows of a peer with what the peer says of itself. What two
 // observers know of each other is not part of the goal.
 func peerGap(r, peer *reading) (kind gapKind, found bool) {
 	if r == peer || !peer.hasRole() || peer.observer && r.observer {
@@ -188,7 +158,7 @@ func peerGap(r, peer *reading) (kind gapKind, found bool) {
 // isKnownTo reports whether a viewer has the node's role, slots and epoch right.
 func (r *reading) isKnownTo(viewer *reading) bool {
 	entry, own := viewer.members[r.node.ID], r.own
-	// Nodes do not pass on a master that has no address, so a new node never learns of it.
+	// Gossip leaves out a node that has no address, so a new node never learns of such a master.
 	master := r.members[own.MasterID]
 	unknowable := master != nil && master.Flags.Has(cluster.FlagNoAddress)
 	return entry != nil && entry.IsMaster() == own.IsMaster() && (entry.MasterID == own.MasterID || unknowable) &&

@@ -22,7 +22,7 @@ type ReplaceFacts struct {
 	gate.Facts
 	// Peers are the other nodes of its shard, as far as the servers remember them.
 	Peers []cluster.NodeID
-	// MigrationBarrier is how many replicas a shard keeps when another has none, or 0 for all.
+	// MigrationBarrier is cluster-migration-barrier, or 0 if replica migration is off.
 	MigrationBarrier int64
 }
 
@@ -34,7 +34,7 @@ func (o Operator) ReadReplaceFacts(ctx context.Context, s *cluster.Snapshot, old
 	if facts.Facts, err = o.Examine(ctx, s, cmp.Or(s.Node(old.MasterID), old)); err != nil || old.Reachable() {
 		return facts, err
 	}
-	shards, _ := discover.ReadShards(ctx, o.Client.Conn(s.Entry)) // before Redis 7.2, nothing remembers
+	shards, _ := discover.ReadShards(ctx, o.Client.Conn(s.Entry)) // before Redis 7.2, servers forget the shard of a dead master
 	facts.Peers = shards.Of(old.ID).Nodes
 	return facts, nil
 }
@@ -44,12 +44,12 @@ type ReplacePlan struct {
 	Old, New *cluster.Node
 	// Rescue first promotes a replica of the old node, if that is a dead master with slots.
 	Rescue *FailoverPlan
-	// Master is whom the new node replicates. It is nil if the new node is or is to be a master
-	// without doing so.
+	// Master is the node that the new one is to replicate. It is nil if the new node joins as an
+	// empty master, or has been promoted already.
 	Master *cluster.Node
 	// Promote says that the new node is then to take over its master's slots.
 	Promote bool
-	// Missed are the goals of placement that the result misses by more than the cluster does now.
+	// Missed are the goals of placement for which the result is worse than the present cluster.
 	Missed   []placement.Risk
 	Risks    []risk.Risk
 	Warnings []string
@@ -79,13 +79,13 @@ func PlanReplace(j JoinState, old *cluster.Node, zones placement.Zones, facts Re
 	if err := plan.checkNoMigration(s, facts.MigrationBarrier); err != nil {
 		return nil, err
 	}
-	if old.Address.Host != "" { // peers drop the address of a node whose place another has taken
+	if old.Address.Host != "" { // its host is unknown if another server has taken its address
 		plan.comparePlacement(s, zones)
 	}
 	return plan, nil
 }
 
-// gateNewcomer finds beforehand what the steps of the new node will meet.
+// gateNewcomer runs the gates of the new node's steps in advance, so that the plan has their risks.
 func (p *ReplacePlan) gateNewcomer(j JoinState, shard gate.Facts) error {
 	facts := gate.Facts{}
 	maps.Copy(facts, j.Known)
@@ -113,8 +113,8 @@ func (p *ReplacePlan) gateNewcomer(j JoinState, shard gate.Facts) error {
 	return cmp.Or(joinErr, err)
 }
 
-// checkNoMigration refuses while the servers would give a replica of the shard, which has one
-// more for a while, to a master that has lost its own.
+// checkNoMigration refuses while another master has lost all its replicas. During the replacement the
+// shard has a spare replica, which the servers would migrate to that master.
 func (p *ReplacePlan) checkNoMigration(s *cluster.Snapshot, barrier int64) error {
 	others := answering(s.Replicas(p.Master.ID), func(n *cluster.Node) bool { return n.ID != p.New.ID })
 	if barrier == 0 || int64(len(others)) < barrier || !p.Old.Reachable() {
@@ -135,9 +135,9 @@ func (p *ReplacePlan) chooseMaster(j JoinState, zones placement.Zones, facts Rep
 		p.Master, p.Promote = old, true
 	case ownsSlots(old):
 		return p.planRescue(s, facts.Facts)
-	case old.Reachable() && old.IsMaster(): // it has no slots, and nor will the new one
+	case old.Reachable() && old.IsMaster(): // it is an empty master, so the new node joins as one too
 	case s.Node(old.MasterID) != nil:
-		// A dead replica is still listed under a master that has since failed over.
+		// A dead replica may still be listed under a master that has since become a replica.
 		p.Master = s.Node(old.MasterID)
 		p.Master = cmp.Or(s.Node(p.Master.MasterID), p.Master)
 	default: // a dead master, whose replica may have taken over
@@ -156,7 +156,8 @@ func (p *ReplacePlan) chooseMaster(j JoinState, zones placement.Zones, facts Rep
 	return nil
 }
 
-// likeliestSuccessor prefers, among the masters with the fewest replicas, those elected after a node was.
+// likeliestSuccessor guesses which master has taken over from a dead one. Among those with the fewest
+// replicas, it prefers one that was elected with a higher epoch than the dead master's.
 func likeliestSuccessor(s *cluster.Snapshot, old *cluster.Node, replica placement.Node, zones placement.Zones) *cluster.Node {
 	shards := eligibleShards(s, old.ID, zones)
 	slices.SortStableFunc(shards, func(a, b placement.Shard) int { return len(a.Replicas) - len(b.Replicas) })
@@ -169,7 +170,7 @@ func likeliestSuccessor(s *cluster.Snapshot, old *cluster.Node, replica placemen
 
 func (p *ReplacePlan) planRescue(s *cluster.Snapshot, facts gate.Facts) (err error) {
 	old := p.Old
-	replicas := answering(s.Replicas(old.ID), nil)
+	replicas := liveReplicas(s, old)
 	if len(replicas) == 0 {
 		return advice.Errorf("%s %s and has no replica that does, so there is no copy of %s to replicate; start it again, or see: %s",
 			old, nodestate.Describe(old), phrase.Slots(old.Slots), advice.Run("fix", s.Entry))
