@@ -8,7 +8,6 @@ import (
 	"testing"
 
 	"github.com/rcm-cli/rcm/internal/ops"
-	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/testbed"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 	"github.com/rcm-cli/rcm/pkg/health"
@@ -131,10 +130,11 @@ func TestOperationsInOneProcessShareTheLock(t *testing.T) {
 	c := testbed.NewCluster(t, testbed.Layout{Masters: 2})
 	client, _ := c.Observe()
 	locked := &ops.Cluster{Client: client, Report: func(ops.Event) {}}
-	_, err := locked.ObserveLocked(t.Context(), nodestate.Wait{})
-	testbed.Must(t, err)
-	second, err := locked.Lock(t.Context())
-	testbed.Must(t, err)
+	second := locked.Guard(t.Context())
+	for range 2 {
+		_, err := locked.PlanRebalance(second, ops.RebalanceOptions{})
+		testbed.Must(t, err)
+	}
 	rcm(t, "rebalance", c.Addr()).exits(3)
 
 	locked.Close()

@@ -1,6 +1,11 @@
-// Package cli is rcm's command line: one file for each command, and the one
-// map from errors to exit codes. A command parses its flags, has package ops
-// make a plan, shows it, asks, runs it and shows the result.
+// Package cli is rcm's command line. Each command has a file, in which it parses its flags, has
+// package ops make a plan, and picks the views of that plan and its result. The rest is shared:
+//
+//   - app.go runs a command line, and opens the cluster that it names
+//   - change.go is the one way in which a plan is shown, asked about and run
+//   - exit.go maps errors to exit codes
+//   - advice.go completes the commands and names the flags that a message advises
+//   - flags.go has the flags that several commands take
 package cli
 
 import (
@@ -9,38 +14,43 @@ import (
 	"fmt"
 	"io"
 	"slices"
-	"strings"
 
 	"github.com/redis/go-redis/v9/logging"
 	"github.com/spf13/cobra"
 
-	"github.com/rcm-cli/rcm/internal/cli/ui"
+	"github.com/rcm-cli/rcm/internal/cli/classic"
+	"github.com/rcm-cli/rcm/internal/cli/connect"
+	"github.com/rcm-cli/rcm/internal/cli/console"
+	"github.com/rcm-cli/rcm/internal/cli/usage"
+	"github.com/rcm-cli/rcm/internal/cli/view"
 	"github.com/rcm-cli/rcm/internal/health/risk"
+	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/internal/server/holder"
-	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/support/trace"
+	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
 // app is what the commands share during one run.
 type app struct {
-	console    *ui.Console
-	getenv     func(string) string
-	connection connectionFlags
+	console    *console.Console
+	connection connect.Flags
+	options    ops.Options
 	limits     settleFlags
-	policy     policy
-	clientName string // of every connection
 	consent    risk.Consent
-	yes        bool
-	dryRun     bool
 	trace      bool
-	helpErr    error // cobra lets help return none
-	cleanUps   []func()
+
+	command  *cobra.Command    // once its flags are parsed
+	classic  *classic.Spelling // nil in the plain spelling
+	source   *importSource     // nil unless an import has one
+	reporter view.Reporter
 }
 
 // Main runs rcm and returns its exit code.
 func Main(args []string, stdin io.Reader, stdout, stderr io.Writer, getenv func(string) string) int {
 	logging.Disable()
-	a := &app{console: ui.NewConsole(stdin, stdout, stderr, getenv), getenv: getenv}
+	a := &app{console: console.New(stdin, stdout, stderr, getenv)}
+	a.connection.Getenv, a.connection.ReadPassword = getenv, a.console.ReadPassword
+	a.console.Complete, a.reporter.Console = a.complete, a.console
 	ctx, stopSignals := a.interruptible(stderr)
 	defer stopSignals()
 
@@ -48,10 +58,7 @@ func Main(args []string, stdin io.Reader, stdout, stderr io.Writer, getenv func(
 	root.SetOut(stdout)
 	root.SetErr(stderr)
 	command, err := a.execute(ctx, root, args)
-	for _, cleanUp := range slices.Backward(a.cleanUps) {
-		cleanUp()
-	}
-
+	a.connection.Close()
 	if command.Name() == cobra.ShellCompRequestCmd {
 		return exitOK // flags such as --json belong to the line being completed
 	}
@@ -60,48 +67,99 @@ func Main(args []string, stdin io.Reader, stdout, stderr io.Writer, getenv func(
 	if code == exitUsage && slices.Contains(args, "--json") {
 		a.console.JSON = true // parsing may have stopped before the flag
 	}
-	if err := a.console.Finish(commandName(command), a.dryRun, failure); err != nil && code == exitOK {
+	if err := a.console.Finish(usage.CommandName(command), failure); err != nil && code == exitOK {
 		fmt.Fprintln(stderr, "rcm:", err)
 		code = exitFailed
 	}
-	if a.console.Classic {
+	return a.exitCode(code)
+}
+
+// execute runs a command line in either spelling, and returns the command that it named.
+func (a *app) execute(ctx context.Context, root *cobra.Command, args []string) (*cobra.Command, error) {
+	readStdin := func(limit int64) ([]byte, error) { return a.console.ReadAll(ctx, limit) }
+	args, line, err := classic.Translator{Root: root, Getenv: a.connection.Getenv, ReadStdin: readStdin}.Translate(args)
+	if line != nil {
+		a.classic = classic.Apply(line, a.console, &a.connection, &a.options)
+	}
+	if err := cmp.Or(err, usage.RefuseStrayLogins(root, args)); err != nil {
+		return root, err
+	}
+	if command, _, _ := root.Find(args); line == nil { // running it reports a mistake
+		if err := usage.CheckWords(command, args); err != nil {
+			return command, err
+		}
+	}
+	root.PersistentPreRun = func(cmd *cobra.Command, _ []string) {
+		a.command, a.consent.Flags = cmd, acceptedBy(cmd.Flags())
+		if a.connection.ClientName = holder.Self(usage.CommandName(cmd)).Name(); a.classic != nil {
+			a.classic.Begin()
+		}
+	}
+	return usage.Execute(ctx, root, args)
+}
+
+// exitCode is 0 or 1 in the classic spelling, as redis-cli's is.
+func (a *app) exitCode(code int) int {
+	if a.classic != nil {
 		return min(code, exitFailed)
 	}
 	return code
 }
 
-// execute runs a command line in either spelling, and returns the command it named.
-func (a *app) execute(ctx context.Context, root *cobra.Command, args []string) (*cobra.Command, error) {
-	plain, err := translator{root, a.getenv, func() ([]byte, error) { return a.console.ReadAll(ctx) }}.translate(args)
-	a.console.Classic, a.policy = plain.classic, plain.policy
-	if err == nil {
-		err = refuseStrayLogins(root, plain.args)
-	}
-	if err != nil {
-		return root, err
-	}
-	root.PersistentPreRun = func(cmd *cobra.Command, _ []string) { // by then the flags are known
-		if plain.ignored > 0 {
-			a.console.Warnf("Ignoring %s after the options, as redis-cli does.", phrase.Count(plain.ignored, "argument"))
+// runE is the type of [cobra.Command.RunE].
+type runE = func(cmd *cobra.Command, args []string) error
+
+// onCluster runs a command with the cluster that its ADDR names. That connects only when it is used.
+func (a *app) onCluster(run func(ctx context.Context, c *ops.Cluster, args []string) error) runE {
+	return func(cmd *cobra.Command, args []string) error {
+		ctx := a.traced(cmd.Context())
+		target, err := a.connection.Target(addrArguments(cmd, args)...)
+		if err != nil {
+			return err
 		}
-		a.consent.Flags = acceptedBy(cmd.Flags())
-		a.clientName = holder.Self(commandName(cmd)).Name()
-		cmd.SetContext(a.traced(cmd.Context()))
-	}
-	a.refuseUnknownTopics(root)
-	root.SetArgs(plain.args)
-	if command, _, _ := root.Find(plain.args); !plain.classic { // running it reports a mistake
-		if err := checkWords(command, plain.args); err != nil {
-			return command, err
+		target.Saved.Inherit(cmd.Flags())
+		options, err := a.connection.Options(ctx, &a.connection.Login, target)
+		if err != nil {
+			return err
 		}
+		c := a.newCluster(options, target.Addresses)
+		defer c.Close()
+		return run(c.Guard(ctx), c, args)
 	}
-	command, err := root.ExecuteContextC(ctx)
-	return command, cmp.Or(err, a.helpErr)
 }
 
-// commandName returns "check" or "config set", and "" for the root.
-func commandName(cmd *cobra.Command) string {
-	return strings.TrimSpace(strings.TrimPrefix(cmd.CommandPath(), cmd.Root().Name()))
+// observing runs a command that reports on the nodes as they are.
+func (a *app) observing(report func(ctx context.Context, c *ops.Cluster, args []string) error) runE {
+	return a.onCluster(func(ctx context.Context, c *ops.Cluster, args []string) error {
+		if err := c.ObserveNow(ctx); err != nil {
+			return err
+		}
+		return report(ctx, c, args)
+	})
+}
+
+// addrArguments returns those that stand at ADDR in the command's usage line.
+func addrArguments(cmd *cobra.Command, args []string) []string {
+	names := usage.ArgumentNames(cmd)
+	if at := slices.Index(names, "ADDR"); at >= 0 && at < len(args) {
+		return args[at : at+1]
+	} else if slices.Contains(names, "ADDR...") {
+		return args
+	}
+	return nil
+}
+
+func (a *app) newCluster(options cluster.Options, addresses []cluster.Address) *ops.Cluster {
+	return &ops.Cluster{
+		Client: cluster.NewClient(options, addresses...), Given: addresses, DryRun: a.console.DryRun, PreferIPv6: a.connection.IPv6,
+		SettleTimeout: a.limits.settle, SyncTimeout: a.limits.sync, Consent: &a.consent, Report: a.report,
+	}
+}
+
+func (a *app) report(event ops.Event) {
+	if a.reporter.Report(event); a.classic != nil {
+		a.classic.Report(event)
+	}
 }
 
 func (a *app) traced(ctx context.Context) context.Context {
@@ -110,6 +168,3 @@ func (a *app) traced(ctx context.Context) context.Context {
 	}
 	return trace.With(ctx, a.console.Trace)
 }
-
-// atExit runs cleanUp when the command has ended, last first.
-func (a *app) atExit(cleanUp func()) { a.cleanUps = append(a.cleanUps, cleanUp) }

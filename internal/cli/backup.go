@@ -2,18 +2,19 @@ package cli
 
 import (
 	"context"
-	"fmt"
 	"time"
 
 	"github.com/spf13/cobra"
 
-	"github.com/rcm-cli/rcm/internal/cli/ui"
+	"github.com/rcm-cli/rcm/internal/cli/console"
+	"github.com/rcm-cli/rcm/internal/cli/usage"
+	"github.com/rcm-cli/rcm/internal/cli/view"
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/ops"
 )
 
 func (a *app) newBackupCommand() *cobra.Command {
-	var timeout milliseconds
+	timeout := defaultTransferTimeout
 	cmd := &cobra.Command{
 		Use:     "backup ADDR DIR",
 		GroupID: groupData,
@@ -27,45 +28,36 @@ While slots move, the backup waits for up to --timeout. A backup that would
 lack keys is refused.`,
 		Example: `  rcm backup 10.0.0.1:7001 /backups/monday
   rcm backup 10.0.0.1:7001 "/backups/$(date +%F)" --quiet`,
-		Args: argsAsInUse,
-		RunE: func(cmd *cobra.Command, args []string) error {
-			return a.backup(cmd.Context(), args[0], args[1], time.Duration(timeout))
+		PreRunE: func(_ *cobra.Command, args []string) error {
+			if args[1] == "" {
+				return usage.Errorf("DIR is empty")
+			}
+			return nil
 		},
+		RunE: a.onCluster(func(ctx context.Context, c *ops.Cluster, args []string) error {
+			err := a.change(ctx, noLock, func() (proposal, error) { return proposeBackup(ctx, c, args[1], timeout) })
+			if is[*risk.Error](err) && !is[ops.NoBackupError](err) {
+				return ops.NoBackupError{Err: err}
+			}
+			return err
+		}),
 	}
-	registerTransferTimeout(cmd.Flags(), &timeout)
-	cmd.Flags().Lookup("timeout").Usage = "wait for a move or a node: `MS`, or such as 90s"
+	cmd.Flags().Var(usage.Milliseconds(&timeout), "timeout", "wait for a move or a node: `MS`, or such as 90s")
 	registerRisks(cmd.Flags(), risk.Partial)
 	return cmd
 }
 
-func (a *app) backup(ctx context.Context, addr, dir string, timeout time.Duration) error {
-	if dir == "" {
-		return usagef("DIR is empty")
-	}
-	c, err := a.observeReady(ctx, addr, ops.BackupNeeds)
+func proposeBackup(ctx context.Context, c *ops.Cluster, dir string, timeout time.Duration) (proposal, error) {
+	backup, err := c.PlanBackup(ctx, dir, timeout)
 	if err != nil {
-		return err
+		return proposal{}, err
 	}
-	a.console.Show(ui.ClassicCheck{Snapshot: c.Snapshot, Listing: true})
-	plan, err := c.PlanBackup(ctx, dir, timeout)
-	if err != nil {
-		return backupError(err)
-	}
-	// A backup changes nothing in the cluster, so only a risk is worth a question.
-	a.yes = a.yes || a.consent.Require(plan.Risks...) == nil
-	if proceed, err := a.approve(ctx, ui.BackupPlanOf(plan.Plan), ui.Question{Text: "Make a partial backup?"}, plan.Risks...); is[*risk.Error](err) {
-		return backupError(err)
-	} else if !proceed {
-		return err
-	}
-	result, err := plan.Run(ctx)
-	if err != nil {
-		return backupError(err)
-	}
-	a.console.Result(ui.BackupResultOf(plan.Plan, result, plan.Unhealthy))
-	return nil
-}
-
-func backupError(err error) error {
-	return inClassic(fmt.Errorf("no backup was made: %w", err), "[ERR] %v\n[ERR] Failed to back cluster!", err)
+	review, question := ops.Review{Risks: backup.Risks, Harmless: true}, console.Question{Text: "Make a partial backup?"}
+	return proposal{Review: review, plan: view.BackupPlanOf(backup.Plan), question: question, run: func() (console.View, error) {
+		result, err := backup.Run(ctx)
+		if err != nil {
+			return nil, ops.NoBackupError{Err: err}
+		}
+		return view.BackupResultOf(backup, result), nil
+	}}, nil
 }

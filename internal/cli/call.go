@@ -1,23 +1,28 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"strings"
 
 	"github.com/spf13/cobra"
 
-	"github.com/rcm-cli/rcm/internal/cli/ui"
+	"github.com/rcm-cli/rcm/internal/cli/console"
+	"github.com/rcm-cli/rcm/internal/cli/usage"
+	"github.com/rcm-cli/rcm/internal/cli/view"
 	"github.com/rcm-cli/rcm/internal/inspect"
+	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/internal/server/compat"
-	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
 func (a *app) newCallCommand() *cobra.Command {
-	var roles roleFlags
+	var roles ops.Roles
+	call := a.changing(func(ctx context.Context, c *ops.Cluster, args []string) (proposal, error) {
+		return a.proposeCall(ctx, c, args[1:], roles)
+	})
 	cmd := &cobra.Command{
 		Use:   "call ADDR COMMAND...",
 		Short: "Run a command on every node",
@@ -32,78 +37,39 @@ is every word after "--". A slow command needs a longer --connect-timeout.`,
   rcm call 10.0.0.1:6379 CONFIG SET slowlog-log-slower-than -1
   rcm call 10.0.0.1:6379 -- ECHO --json`,
 		GroupID: groupInspect,
+		Args:    cobra.ArbitraryArgs, // they are checked once the flags among them are parsed
 		RunE: func(cmd *cobra.Command, args []string) error {
-			args, err := parseFlagsAmong(cmd, args)
-			if err != nil {
-				return err
-			}
-			if help, _ := cmd.Flags().GetBool("help"); help {
+			args, err := usage.ParseFlagsAmong(cmd, args)
+			if help, _ := cmd.Flags().GetBool("help"); help && err == nil {
 				return cmd.Help()
 			}
-			if err := argsAsInUse(cmd, args); err != nil {
+			if err := cmp.Or(err, usage.ArgsAsInUse(cmd, args)); err != nil {
 				return err
 			}
-			return a.call(a.traced(cmd.Context()), args[0], args[1:], roles)
+			return call(cmd, args)
 		},
 	}
-	cmd.Flags().SetInterspersed(false) // parseFlagsAmong takes over at ADDR
-	roles.register(cmd.Flags())
+	cmd.Flags().SetInterspersed(false) // ParseFlagsAmong takes over at ADDR
+	registerRoles(cmd.Flags(), &roles)
 	return cmd
 }
 
-// parseFlagsAmong parses the flags among words, and returns the other words. A
-// word with one dash is a flag only if it is exactly a known letter. One with
-// two always is, so that a mistyped --only-masters never runs on every node.
-func parseFlagsAmong(cmd *cobra.Command, words []string) ([]string, error) {
-	if cmd.ArgsLenAtDash() == 0 {
-		return words, nil
+func (a *app) proposeCall(ctx context.Context, c *ops.Cluster, command cluster.Command, roles ops.Roles) (proposal, error) {
+	if err := c.Observe(ctx, func(s *cluster.Snapshot, n *cluster.Node) bool {
+		return roles.Needs(s, n) && !inspect.EndsScript(command) && !inspect.Forgets(command, n)
+	}); err != nil {
+		return proposal{}, err
 	}
-	var flags, others []string
-	for len(words) > 0 && words[0] != "--" {
-		word, taken := words[0], 1
-		if strings.HasPrefix(word, "--") || findFlag(cmd, word) != nil && !strings.ContainsAny(word, "0123456789") {
-			if needsValue(cmd, word) {
-				taken = min(2, len(words))
-			}
-			flags = append(flags, words[:taken]...)
-		} else {
-			others = append(others, word)
+	nodes, none := roles.Nodes(c.Snapshot)
+	plan := view.CallPlan{Command: inspect.Redacted(command), Nodes: view.NodesOf(nodes)}
+	routine := !inspect.Destroys(command) || !a.console.Interactive()
+	return proposal{plan: plan, question: console.Question{Text: "Run it?"}, routine: routine, run: func() (console.View, error) {
+		if none != nil {
+			a.console.Alertf("the cluster has no replica, so the command ran nowhere")
 		}
-		words = words[taken:]
-	}
-	if err := cmd.Flags().Parse(flags); err != nil {
-		return nil, usagef(`%w; to pass such a word to the nodes, put "--" before the command`, err)
-	}
-	return append(others, words[min(1, len(words)):]...), nil
-}
-
-func (a *app) call(ctx context.Context, addr string, command cluster.Command, roles roleFlags) error {
-	if err := roles.check(); err != nil {
-		return err
-	}
-	c, err := a.open(ctx, addr)
-	if err == nil {
-		err = c.Observe(ctx, nodestate.Wait{Needs: func(s *cluster.Snapshot, n *cluster.Node) bool {
-			return roles.needs(s, n) && !inspect.EndsScript(command) && !inspect.Forgets(command, n)
-		}})
-	}
-	if err != nil {
-		return err
-	}
-	nodes := c.Snapshot.Filter(func(n *cluster.Node) bool { return roles.needs(c.Snapshot, n) })
-	plan := ui.CallPlan{Command: inspect.Redacted(command), Nodes: ui.NodesOf(nodes)}
-	if a.dryRun || inspect.Destroys(command) && a.console.Interactive() {
-		if proceed, err := a.approve(ctx, plan, ui.Question{Text: "Run it?"}); !proceed {
-			return err
-		}
-	}
-	if len(nodes) == 0 {
-		a.console.Alertf("the cluster has no replica, so the command ran nowhere")
-	}
-
-	answers := inspect.Call(ctx, c.Client, nodes, command)
-	a.console.Result(ui.NewCall(plan.Command, answers))
-	return a.judgeCall(ctx, command, answers)
+		answers := inspect.Call(ctx, c.Client, nodes, command)
+		return view.NewCall(plan.Command, answers), a.judgeCall(ctx, command, answers)
+	}}, nil
 }
 
 // judgeCall returns an error if a node failed that could have run the command.

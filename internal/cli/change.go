@@ -3,99 +3,135 @@ package cli
 import (
 	"context"
 	"errors"
+	"fmt"
 
-	"github.com/rcm-cli/rcm/internal/cli/ui"
+	"github.com/rcm-cli/rcm/internal/cli/console"
+	"github.com/rcm-cli/rcm/internal/cli/view"
 	"github.com/rcm-cli/rcm/internal/health/risk"
+	"github.com/rcm-cli/rcm/internal/nodes/membership"
 	"github.com/rcm-cli/rcm/internal/ops"
-	"github.com/rcm-cli/rcm/internal/server/nodestate"
-	"github.com/rcm-cli/rcm/pkg/cluster"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 )
 
 var errPlanOutdated = errors.New("the cluster has changed since that plan was made, so it was not carried out; run this again for a new one")
 
 // proposal is a plan as it is put to the user, and the way to carry it out.
 type proposal struct {
+	ops.Review
 	// plan is nil if there is nothing to show or to ask.
-	plan  ui.View
-	risks []risk.Risk
-	// warnings harm nobody if they are never read.
-	warnings []string
-	question ui.Question
-	// done marks a plan that changes nothing. It is only verified, so nobody is asked.
-	done bool
-	run  func() error
+	plan     console.View
+	question console.Question
+	// routine shows and asks nothing, unless there is a risk or it is a dry run.
+	routine bool
+	// refusal ends the command once the plan has been shown.
+	refusal error
+	// run returns the result to show, if there is one, even with an error.
+	run func() (console.View, error)
 }
 
 // covers reports whether agreeing to p is agreeing to the later proposal too, but for its risks.
 func (p proposal) covers(later proposal) bool {
-	return ui.SamePlan(p.plan, later.plan) && (p.question.Required || !later.question.Required)
+	return view.SamePlan(p.plan, later.plan) && (p.question.Required || !later.question.Required)
 }
 
-// change runs a command that changes the cluster at addr. If needs is nil, it needs all nodes.
-// propose gets the cluster locked, and a context that ends if the lock is lost.
-func (a *app) change(ctx context.Context, addr string, needs func(*cluster.Snapshot, *cluster.Node) bool, propose func(context.Context, *ops.Cluster) (proposal, error)) error {
-	c, err := a.open(ctx, addr)
-	if err != nil {
-		return err
-	}
-	return a.carryOut(ctx, c, func() (proposal, error) {
-		held, err := c.ObserveLocked(ctx, nodestate.Wait{Needs: needs, MaxWait: c.SettleTimeout})
-		if err != nil {
-			return proposal{}, err
-		}
-		return propose(held, c)
+// changing runs a command that has one plan for the cluster at ADDR.
+func (a *app) changing(propose func(ctx context.Context, c *ops.Cluster, args []string) (proposal, error)) runE {
+	return a.onCluster(func(ctx context.Context, c *ops.Cluster, args []string) error {
+		return a.change(ctx, c.Unlock, func() (proposal, error) { return propose(ctx, c, args) })
 	})
 }
 
-// carryOut shows a plan, asks, and runs it. lockAndPropose is called again after any
-// question, because the lock is not held while rcm waits for an answer.
-func (a *app) carryOut(ctx context.Context, c *ops.Cluster, lockAndPropose func() (proposal, error)) error {
-	asked := a.unlockToAsk(c)
-	shown, err := lockAndPropose()
-	if err != nil {
+// noLock is the unlock of a change that takes no lock.
+func noLock() (wasLocked bool) { return false }
+
+// change is the way of every command that changes something: it shows the plan, refuses its risks
+// or asks, runs it and shows the result. Nobody may ever answer, so a question first releases the
+// lock. propose is then called again, and its new plan runs only if the answer covers it.
+func (a *app) change(ctx context.Context, unlock func() (wasLocked bool), propose func() (proposal, error)) error {
+	unlocked := false
+	a.console.BeforePrompt = func() { unlocked = unlock() || unlocked }
+	p, err := propose()
+	if err == nil {
+		err = a.approve(ctx, p)
+	}
+	if err != nil || a.console.DryRun {
 		return err
 	}
-	if shown.plan == nil {
-		return shown.run()
-	}
-	a.console.Plan(shown.plan)
-	for _, warning := range shown.warnings {
-		a.console.Warnf("%s", warning)
-	}
-	if !shown.done || a.dryRun || len(shown.risks) > 0 {
-		if agreed, err := a.agree(ctx, shown.question, shown.risks...); !agreed {
+	if unlocked {
+		if p, err = a.proposeAgain(p, propose); err != nil {
 			return err
 		}
 	}
-	if !asked() {
-		return shown.run()
+	result, err := p.run()
+	if result != nil {
+		a.console.Result(result)
 	}
-
-	var current proposal
-	a.console.Replan(func() { current, err = lockAndPropose() })
-	switch {
-	case err != nil:
-		return err
-	case !shown.covers(current), a.consent.Require(current.risks...) != nil:
-		return errPlanOutdated
-	}
-	a.console.Replan(func() {
-		a.console.Plan(current.plan)
-		a.console.Risks(current.risks, &a.consent)
-	})
-	return current.run()
+	return err
 }
 
-// unlockToAsk makes every prompt release the lock first, since nobody may ever answer. The
-// function that it returns reports whether there has been a prompt since its last call.
-func (a *app) unlockToAsk(c *ops.Cluster) (asked func() bool) {
-	prompted := false
-	a.console.BeforePrompt = func() {
-		prompted = true
-		c.Unlock()
+// approve returns nil if the plan may run. A risk needs its flag, or a yes typed at a terminal.
+func (a *app) approve(ctx context.Context, p proposal) error {
+	c := a.console
+	if p.plan == nil || p.routine && p.refusal == nil && len(p.Risks) == 0 && !c.DryRun {
+		return nil
 	}
-	return func() bool {
-		defer func() { prompted = false }()
-		return prompted
+	c.Plan(p.plan)
+	for _, warning := range p.Warnings {
+		c.Warnf("%s", warning)
 	}
+	c.Risks(p.Risks, &a.consent)
+	switch open := a.consent.Unaccepted(p.Risks); {
+	case p.refusal != nil:
+		return errors.Join(a.consent.Require(open...), p.refusal)
+	case len(open) > 0 && (c.DryRun || c.Yes || !c.HasTerminal()):
+		return &risk.Error{Risks: open}
+	case len(open) > 0:
+		if err := c.ConfirmRisks(ctx, p.question, open); err != nil {
+			return err
+		}
+		a.consent.Shown = append(a.consent.Shown, open...)
+	case c.DryRun:
+		c.Notef("This was a dry run; nothing was changed.")
+	case !c.Yes && !p.Harmless:
+		return c.Confirm(ctx, p.question)
+	}
+	return nil
+}
+
+func (a *app) proposeAgain(shown proposal, propose func() (proposal, error)) (current proposal, err error) {
+	a.console.Replan(func() {
+		switch current, err = propose(); {
+		case err != nil:
+		case !shown.covers(current), a.consent.Require(current.Risks...) != nil:
+			err = errPlanOutdated
+		default:
+			a.console.Plan(current.plan)
+			a.console.Risks(current.Risks, &a.consent)
+		}
+	})
+	return current, err
+}
+
+// resumable adds that a command which stopped half-way can simply be repeated.
+func resumable(err error) error {
+	switch {
+	case is[*membership.UnsettledError](err):
+		return andThen(err, "When that is mended, the same command finishes the job.")
+	case errors.Is(err, console.ErrInterrupted):
+		return fmt.Errorf("%w; the same command finishes the job", err)
+	}
+	return err
+}
+
+// andThen gives an error a last line, which says how to go on.
+func andThen(err error, line string) error {
+	return advice.Lines(advice.Of(err), advice.Textf("%s", line)).Err(err)
+}
+
+// ifDone returns the result of a run that has none unless it succeeds.
+func ifDone(result console.View, err error) (console.View, error) {
+	if err != nil {
+		return nil, resumable(err)
+	}
+	return result, nil
 }

@@ -10,7 +10,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/rcm-cli/rcm/internal/cli/ui"
+	"github.com/rcm-cli/rcm/internal/cli/connect"
+	"github.com/rcm-cli/rcm/internal/cli/usage"
+	"github.com/rcm-cli/rcm/internal/cli/view"
+	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -21,17 +24,14 @@ const (
 	formatPrometheus = "prometheus"
 )
 
-type checkOptions struct {
-	searchMultipleOwners bool
-	strict               bool
-	format, name         string
-	ignore               ignoreFlag
-	weights              weightFlag
-	zones                zoneFlag
+type checkFlags struct {
+	*ops.CheckOptions
+	strict       bool
+	format, name string
 }
 
 func (a *app) newCheckCommand() *cobra.Command {
-	var options checkOptions
+	f := checkFlags{CheckOptions: &a.options.Check}
 	cmd := &cobra.Command{
 		Use:   "check ADDR",
 		Short: "Find what is wrong with a cluster, or could go wrong",
@@ -51,95 +51,61 @@ has printed them, even if they say that the cluster is broken or out of reach.`,
   rcm check 10.0.0.1:6379 --zone 10.0.0.1=a,10.0.0.2=b,10.0.0.3=c
   rcm check 10.0.0.1:6379 --format prometheus --name prod`,
 		GroupID: groupInspect,
-		Args:    argsAsInUse,
-		RunE:    func(cmd *cobra.Command, args []string) error { return a.check(cmd.Context(), args[0], options) },
+		PreRunE: func(*cobra.Command, []string) error { return a.chooseFormat(f) },
+		RunE:    a.onCluster(func(ctx context.Context, c *ops.Cluster, _ []string) error { return a.check(ctx, c, f) }),
 	}
 	flags := cmd.Flags()
-	flags.BoolVar(&options.searchMultipleOwners, "search-multiple-owners", false, "also look for keys on a master that does not own their slot")
-	flags.BoolVar(&options.strict, "strict", false, "exit 1 on warnings too")
-	flags.StringVar(&options.format, "format", "", "print `text|json|prometheus`")
-	flags.StringVar(&options.name, "name", "", "label the metrics with `NAME` instead of ADDR")
-	options.ignore.register(cmd)
-	options.weights.register(flags)
-	options.zones.register(flags)
+	flags.BoolVar(&f.Search, "search-multiple-owners", false, "also look for keys on a master that does not own their slot")
+	flags.BoolVar(&f.strict, "strict", false, "exit 1 on warnings too")
+	flags.StringVar(&f.format, "format", "", "print `text|json|prometheus`")
+	flags.StringVar(&f.name, "name", "", "label the metrics with `NAME` instead of ADDR")
+	(*ignoreFlag)(&f.Ignore).register(cmd)
+	connect.RegisterWeights(flags, &f.Weights)
+	connect.RegisterZones(flags, &f.Zones)
 	return cmd
 }
 
-func (a *app) check(ctx context.Context, addr string, options checkOptions) error {
-	if err := a.chooseFormat(options); err != nil {
-		return err
+func (a *app) chooseFormat(f checkFlags) error {
+	switch format := f.format; {
+	case !slices.Contains([]string{"", formatText, formatJSON, formatPrometheus}, format):
+		return usage.Errorf("--format %.40q: write text, json or prometheus", format)
+	case a.console.JSON && format != "" && format != formatJSON:
+		return usage.Errorf("--json and --format %s exclude each other", format)
+	case f.name != "" && format != formatPrometheus:
+		return usage.Errorf("--name labels metrics, so it needs --format prometheus")
 	}
-	c, err := a.open(ctx, addr)
-	if err != nil {
-		return err
+	a.console.JSON = a.console.JSON || f.format == formatJSON
+	return nil
+}
+
+func (a *app) check(ctx context.Context, c *ops.Cluster, f checkFlags) error {
+	f.NoAudit = f.NoAudit && !a.console.JSON && !f.strict
+	began := time.Now()
+	var result *view.Check
+	report, err := c.Check(ctx, *f.CheckOptions)
+	if err == nil {
+		result = view.NewCheck(report, f.strict)
 	}
-	if options.format == formatPrometheus {
-		return a.checkForMetrics(ctx, c, options)
+	switch {
+	case f.format == formatPrometheus && ctx.Err() == nil && !isUsage(err):
+		a.printMetrics(view.CheckMetrics{Cluster: cmp.Or(f.name, joinSorted(c.Given)), Check: result, Began: began, Ended: time.Now()}, err)
+		return nil
+	case ctx.Err() != nil || err != nil:
+		return cmp.Or(context.Cause(ctx), err)
 	}
-	result, err := a.runCheck(ctx, c, options)
-	if err != nil {
-		return err
-	}
-	a.console.Result(result)
-	if !result.Passed() {
+	if a.console.Result(result); !result.Passed() {
 		return shownError{errors.New("the check found " + result.Tally())}
 	}
 	return nil
 }
 
-func (a *app) chooseFormat(options checkOptions) error {
-	switch format := options.format; {
-	case !slices.Contains([]string{"", formatText, formatJSON, formatPrometheus}, format):
-		return usagef("--format %.40q: write text, json or prometheus", format)
-	case a.console.JSON && format != "" && format != formatJSON:
-		return usagef("--json and --format %s exclude each other", format)
-	case a.console.Classic && format == formatPrometheus: // its warnings go to stdout
-		return usagef("--format prometheus needs the plain spelling: rcm check ADDR")
-	case options.name != "" && format != formatPrometheus:
-		return usagef("--name labels metrics, so it needs --format prometheus")
-	}
-	a.console.JSON = a.console.JSON || options.format == formatJSON
-	return nil
-}
-
-func (a *app) runCheck(ctx context.Context, c *ops.Cluster, options checkOptions) (*ui.Check, error) {
-	found, err := c.Find(ctx)
-	if err != nil {
-		return nil, err
-	}
-	scope := ops.CheckOptions{
-		Search: options.searchMultipleOwners, Ignore: options.ignore, MoveIsFault: a.policy.moveIsFault,
-		Audit: !a.policy.noAudit || a.console.JSON || options.strict,
-	}
-	if scope.Zones, err = options.zones.resolve(ctx, found.Nodes); err != nil {
-		return nil, err
-	}
-	if scope.Weights, err = a.weightsToCheck(options.weights, found.Snapshot); err != nil {
-		return nil, err
-	}
-	report, err := c.Check(ctx, found, scope)
-	if err != nil {
-		return nil, err
-	}
-	return ui.NewCheck(report, options.strict), nil
-}
-
-// checkForMetrics succeeds whatever state the cluster is in. A job that replaces its file only
-// on success would otherwise keep the last healthy one.
-func (a *app) checkForMetrics(ctx context.Context, c *ops.Cluster, options checkOptions) error {
-	began := time.Now()
-	result, err := a.runCheck(ctx, c, options)
-	switch {
-	case ctx.Err() != nil:
-		return context.Cause(ctx)
-	case is[usageError](err):
-		return err
-	case err != nil:
-		_, failure := a.outcome(err)
+// printMetrics prints whatever state the cluster is in, and even under --quiet. A job that
+// replaces its file only on success would otherwise keep the last healthy one.
+func (a *app) printMetrics(metrics view.CheckMetrics, err error) {
+	if _, failure := a.outcome(err); failure != nil {
 		a.console.Warnf("could not check the cluster: %s", failure.Message)
 	}
-	a.console.Metrics(ui.CheckMetrics{Cluster: cmp.Or(options.name, joinSorted(c.Given)), Check: result, Began: began, Ended: time.Now()})
-	return nil
+	a.console.Print(metrics.String())
 }
 
 // joinSorted names a cluster the same whichever node answers, and without the login of a URL.
@@ -149,4 +115,55 @@ func joinSorted(addresses []cluster.Address) string {
 		names = append(names, address.String())
 	}
 	return strings.Join(names, ",")
+}
+
+// ignoreFlag is --ignore.
+type ignoreFlag []health.Code
+
+func (f *ignoreFlag) register(cmd *cobra.Command) {
+	cmd.Flags().Var(f, "ignore", "do not count the findings with this `CODE`")
+	_ = cmd.RegisterFlagCompletionFunc("ignore", completeCodes) // the flag exists, and has no other
+}
+
+func (f *ignoreFlag) String() string { return "" }
+func (f *ignoreFlag) Type() string   { return "stringSlice" }
+
+func (f *ignoreFlag) Set(text string) error {
+	for item := range strings.SplitSeq(text, ",") {
+		switch code := health.Code(strings.ToLower(strings.TrimSpace(item))); {
+		case code == "": // as from an empty shell variable
+		case slices.Contains(health.Codes(), code):
+			*f = append(*f, code)
+		default:
+			if near := codesLike(string(code)); len(near) > 0 {
+				return usage.Errorf("no finding has the code %.40q (did you mean %s?)", code, strings.Join(near, " or "))
+			}
+			return usage.Errorf("no finding has the code %.40q; a code follows the severity in a report, as in \"warning %s\"", code, health.NoReplica)
+		}
+	}
+	return nil
+}
+
+// codesLike matches codes by any of their words, or else by their spelling.
+func codesLike(typed string) []string {
+	var codes, withWord []string
+	for _, code := range health.Codes() {
+		if codes = append(codes, string(code)); slices.Contains(strings.Split(string(code), "-"), typed) {
+			withWord = append(withWord, string(code))
+		}
+	}
+	if withWord != nil {
+		return withWord
+	}
+	return usage.Nearest(typed, codes)
+}
+
+func completeCodes(_ *cobra.Command, _ []string, typed string) (offers []string, _ cobra.ShellCompDirective) {
+	earlier := typed[:strings.LastIndexByte(typed, ',')+1]
+	for _, code := range health.Codes() {
+		if offer := earlier + string(code); strings.HasPrefix(offer, typed) {
+			offers = append(offers, offer)
+		}
+	}
+	return offers, cobra.ShellCompDirectiveNoFileComp
 }

@@ -9,6 +9,8 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"github.com/rcm-cli/rcm/internal/cli/connect"
+	"github.com/rcm-cli/rcm/internal/cli/usage"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -16,10 +18,10 @@ import (
 // A shell is frozen while it waits for completions.
 const completionTimeout = time.Second
 
-// addCompletions completes the arguments and flags of cmd and its subcommands
+// addCompletions completes the arguments and flags of cmd
 // by the names that the help gives their values, such as NODE or FILE.
 func (a *app) addCompletions(cmd *cobra.Command) {
-	if names := strings.Fields(cmd.Use)[1:]; !cmd.HasSubCommands() && cmd.Runnable() && cmd.ValidArgsFunction == nil {
+	if names := usage.ArgumentNames(cmd); !cmd.HasSubCommands() && cmd.Runnable() && cmd.ValidArgsFunction == nil {
 		cmd.ValidArgsFunction = func(cmd *cobra.Command, args []string, typed string) ([]string, cobra.ShellCompDirective) {
 			if len(args) >= len(names) && !strings.Contains(cmd.Use, "NODE...") {
 				return nil, cobra.ShellCompDirectiveNoFileComp
@@ -32,9 +34,6 @@ func (a *app) addCompletions(cmd *cobra.Command) {
 			name, _ := pflag.UnquoteUsage(flag)
 			_ = cmd.RegisterFlagCompletionFunc(flag.Name, a.completer(name)) // a flag that has its own keeps it
 		})
-	}
-	for _, subcommand := range cmd.Commands() {
-		a.addCompletions(subcommand)
 	}
 }
 
@@ -78,12 +77,12 @@ func (a *app) completer(name string) cobra.CompletionFunc {
 // profileCompleter offers nothing if the file cannot be read.
 func (a *app) profileCompleter(prefix string, directive cobra.ShellCompDirective) cobra.CompletionFunc {
 	return func(_ *cobra.Command, _ []string, typed string) (offers []string, _ cobra.ShellCompDirective) {
-		file, err := a.readProfiles()
+		file, err := a.connection.Profiles()
 		if err != nil {
 			return nil, directive
 		}
 		for _, p := range file.Profiles {
-			if saved, err := parseProfile(p); err == nil && strings.HasPrefix(prefix+p.Name, typed) {
+			if saved, err := connect.ParseProfile(p); err == nil && strings.HasPrefix(prefix+p.Name, typed) {
 				offers = append(offers, cobra.CompletionWithDesc(prefix+p.Name, saved.Address))
 			}
 		}
@@ -94,18 +93,20 @@ func (a *app) profileCompleter(prefix string, directive cobra.ShellCompDirective
 // liveMembers asks only the node that the command line names, so that a dead
 // one elsewhere costs no time. Any failure just means that nothing is offered.
 func (a *app) liveMembers(cmd *cobra.Command, args []string) []cluster.Member {
-	at := slices.Index(strings.Fields(cmd.Use)[1:], "ADDR")
-	if at < 0 || at >= len(args) || a.mayPrompt(args[at]) {
+	target, err := a.connection.Target(addrArguments(cmd, args)...)
+	if err != nil || len(target.Addresses) == 0 || a.connection.MayPrompt(target) {
 		return nil
 	}
 	ctx, cancel := context.WithTimeout(cmd.Context(), completionTimeout)
 	defer cancel()
-	c, err := a.open(ctx, args[at])
+	options, err := a.connection.Options(ctx, &a.connection.Login, target)
 	if err != nil {
 		return nil
 	}
-	for _, node := range cluster.AskAll(c.Given, func(address cluster.Address) *cluster.Node {
-		node, _ := c.Client.Inspect(ctx, address)
+	client := cluster.NewClient(options)
+	defer client.Close()
+	for _, node := range cluster.AskAll(target.Addresses, func(address cluster.Address) *cluster.Node {
+		node, _ := client.Inspect(ctx, address)
 		return node
 	}) {
 		if node != nil {
@@ -116,14 +117,6 @@ func (a *app) liveMembers(cmd *cobra.Command, args []string) []cluster.Member {
 		}
 	}
 	return nil
-}
-
-// mayPrompt counts any password command, since a secret store may ask to be unlocked.
-func (a *app) mayPrompt(addr string) bool {
-	target, saved, err := a.connection.target(a, addr)
-	login := a.connection.login
-	login.inherit(saved, target)
-	return err != nil || login.askPassword || login.passwordCommand != ""
 }
 
 func roleOf(member cluster.Member) string {

@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,44 +8,15 @@ import (
 	"strings"
 
 	"github.com/spf13/cobra"
-	"github.com/spf13/pflag"
 
-	"github.com/rcm-cli/rcm/internal/cli/ui"
+	"github.com/rcm-cli/rcm/internal/cli/console"
+	"github.com/rcm-cli/rcm/internal/cli/usage"
+	"github.com/rcm-cli/rcm/internal/cli/view"
 	"github.com/rcm-cli/rcm/internal/health/risk"
-	"github.com/rcm-cli/rcm/internal/nodes/membership"
 	"github.com/rcm-cli/rcm/internal/nodes/settings"
 	"github.com/rcm-cli/rcm/internal/ops"
-	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
-	"github.com/rcm-cli/rcm/pkg/cluster"
 )
-
-// roleFlags choose nodes by their role.
-type roleFlags struct{ onlyMasters, onlyReplicas bool }
-
-func (f *roleFlags) register(flags *pflag.FlagSet) {
-	flags.BoolVar(&f.onlyMasters, "only-masters", false, "leave out the replicas")
-	flags.BoolVar(&f.onlyReplicas, "only-replicas", false, "leave out the masters")
-}
-
-func (f roleFlags) check() error {
-	if f.onlyMasters && f.onlyReplicas {
-		return usagef("--only-masters and --only-replicas exclude each other")
-	}
-	return nil
-}
-
-func (f roleFlags) needs(_ *cluster.Snapshot, n *cluster.Node) bool {
-	return (!f.onlyMasters || n.IsMaster()) && (!f.onlyReplicas || n.IsReplica())
-}
-
-func (f roleFlags) choose(s *cluster.Snapshot) ([]*cluster.Node, error) {
-	nodes := s.Filter(func(n *cluster.Node) bool { return f.needs(s, n) })
-	if len(nodes) == 0 {
-		return nil, errors.New("the cluster has no node in that role")
-	}
-	return nodes, nil
-}
 
 func (a *app) newConfigCommand() *cobra.Command {
 	cmd := &cobra.Command{
@@ -55,15 +25,13 @@ func (a *app) newConfigCommand() *cobra.Command {
 		Short:   "Show or change settings on every node",
 		Example: `  rcm config get 10.0.0.1:6379 'maxmemory*'
   rcm config set 10.0.0.1:6379 maxmemory=4gb --save`,
-		Args: subcommandsOnly,
-		RunE: showHelp,
 	}
 	cmd.AddCommand(a.newConfigGetCommand(), a.newConfigSetCommand())
 	return cmd
 }
 
 func (a *app) newConfigGetCommand() *cobra.Command {
-	var roles roleFlags
+	var roles ops.Roles
 	cmd := &cobra.Command{
 		Use:   "get ADDR [PATTERN]",
 		Short: "Show settings, with the nodes grouped by value",
@@ -73,48 +41,37 @@ nodes differ, it lists each value with its nodes. Secrets are hidden.
 It exits 1 if a node does not answer, or if no setting matches.`,
 		Example: `  rcm config get 10.0.0.1:6379
   rcm config get 10.0.0.1:6379 'maxmemory*' --only-masters`,
-		Args: argsAsInUse,
-		RunE: func(cmd *cobra.Command, args []string) error {
+		RunE: a.onCluster(func(ctx context.Context, c *ops.Cluster, args []string) error {
 			pattern := "*"
 			if len(args) > 1 {
 				pattern = strings.ToLower(args[1])
 			}
-			return a.configGet(cmd.Context(), args[0], pattern, roles)
-		},
+			return a.configGet(ctx, c, pattern, roles)
+		}),
 	}
-	roles.register(cmd.Flags())
+	registerRoles(cmd.Flags(), &roles)
 	return cmd
 }
 
-func (a *app) configGet(ctx context.Context, addr, pattern string, roles roleFlags) error {
-	if err := roles.check(); err != nil {
-		return err
-	}
-	c, err := a.open(ctx, addr)
-	if err == nil {
-		err = c.Observe(ctx, nodestate.Wait{Needs: roles.needs})
-	}
+func (a *app) configGet(ctx context.Context, c *ops.Cluster, pattern string, roles ops.Roles) error {
+	readings, err := c.ReadSettings(ctx, roles, pattern)
 	if err != nil {
 		return err
 	}
-	nodes, err := roles.choose(c.Snapshot)
-	if err != nil {
-		return err
-	}
-	view := ui.ConfigValuesOf(pattern, c.ReadSettings(ctx, nodes, pattern))
-	a.console.Result(view)
-	switch {
-	case len(view.Failed) > 0:
-		return errors.Join(context.Cause(ctx), fmt.Errorf("could not read the settings of %d of %s", len(view.Failed), phrase.Count(len(nodes), "node")))
-	case len(view.Settings) == 0:
+	result := view.ConfigValuesOf(pattern, readings)
+	switch a.console.Result(result); {
+	case len(result.Failed) > 0:
+		return errors.Join(context.Cause(ctx), fmt.Errorf("could not read the settings of %d of %s", len(result.Failed), phrase.Count(len(readings), "node")))
+	case len(result.Settings) == 0:
 		return fmt.Errorf("no setting matches %.60q", pattern)
 	}
 	return nil
 }
 
 func (a *app) newConfigSetCommand() *cobra.Command {
-	var roles roleFlags
+	var roles ops.Roles
 	var saving saveFlags
+	var pairs []settings.Pair
 	cmd := &cobra.Command{
 		Use:   "set ADDR NAME=VALUE...",
 		Short: "Change settings on all nodes or none",
@@ -128,47 +85,35 @@ failure to save exits 1. Settings that belong to one node, such as port, are
 refused. For passwords, see 'rcm password'.`,
 		Example: `  rcm config set 10.0.0.1:6379 maxmemory=4gb maxmemory-policy=allkeys-lru --save
   rcm config set 10.0.0.1:6379 'save=3600 1' --only-replicas --no-save`,
-		Args: argsAsInUse,
-		RunE: func(cmd *cobra.Command, args []string) error {
-			return a.configSet(cmd.Context(), args[0], args[1:], roles, &saving)
+		PreRunE: func(_ *cobra.Command, args []string) (err error) {
+			pairs, err = parseSettings(args[1:])
+			return err
 		},
+		RunE: a.changing(func(ctx context.Context, c *ops.Cluster, _ []string) (proposal, error) {
+			return a.proposeSettings(ctx, c, pairs, roles, &saving)
+		}),
 	}
-	roles.register(cmd.Flags())
+	registerRoles(cmd.Flags(), &roles)
 	saving.register(cmd.Flags())
-	a.limits.sync = seconds(membership.DefaultSyncTimeout)
-	cmd.Flags().Var(&a.limits.sync, "sync-timeout", "wait for a node's first AOF")
-	registerRisks(cmd.Flags(), risk.Eviction, risk.Downtime, risk.DataLoss)
+	a.limits.registerSync(cmd.Flags(), "wait for a node's first AOF")
+	registerRisks(cmd.Flags(), risk.Eviction, risk.Downtime, risk.DataLoss, risk.Unlocked)
 	return cmd
 }
 
-func (a *app) configSet(ctx context.Context, addr string, args []string, roles roleFlags, saving *saveFlags) error {
-	pairs, err := parseSettings(args)
-	if err := cmp.Or(err, roles.check(), saving.check()); err != nil {
-		return err
-	}
-	return a.change(ctx, addr, roles.needs, func(ctx context.Context, c *ops.Cluster) (proposal, error) {
-		return a.proposeSettings(ctx, c, pairs, roles, saving)
-	})
-}
-
-func (a *app) proposeSettings(ctx context.Context, c *ops.Cluster, pairs []settings.Pair, roles roleFlags, saving *saveFlags) (proposal, error) {
-	nodes, err := roles.choose(c.Snapshot)
+func (a *app) proposeSettings(ctx context.Context, c *ops.Cluster, pairs []settings.Pair, roles ops.Roles, saving *saveFlags) (proposal, error) {
+	plan, err := c.PlanSettings(ctx, roles, pairs)
 	if err != nil {
 		return proposal{}, err
 	}
-	plan, err := c.PlanSettings(ctx, nodes, pairs)
-	if is[settings.UnknownError](err) {
-		return proposal{}, usageError{err}
-	} else if err != nil {
-		return proposal{}, err
-	}
-	return a.withSaveChoice(ctx, saving, settings.WithConfigFile(nodes), func(choice ui.Saving) proposal {
-		return proposal{plan: ui.ConfigPlanOf(plan, choice), risks: plan.Risks, question: ui.Question{Text: "Change these settings?"}, run: func() error {
+	nodes, _ := roles.Nodes(c.Snapshot) // the plan has some
+	review, question := ops.Review{Risks: plan.Risks}, console.Question{Text: "Change these settings?"}
+	return a.withSaveChoice(ctx, saving, settings.WithConfigFile(nodes), func(choice view.Saving) proposal {
+		return proposal{Review: review, plan: view.ConfigPlanOf(plan, choice), question: question, run: func() (console.View, error) {
 			result, err := c.ChangeSettings(ctx, plan, !saving.noSave)
-			if a.console.Result(ui.ConfigResultOf(result)); err != nil {
-				return err
+			if err == nil {
+				err = a.reportUnsaved(result.Changes, "add the settings to the server's command line")
 			}
-			return a.reportUnsaved(result.Changes, "add the settings to the server's command line")
+			return view.ConfigResultOf(result), err
 		}}
 	})
 }
@@ -176,7 +121,7 @@ func (a *app) proposeSettings(ctx context.Context, c *ops.Cluster, pairs []setti
 func parseSettings(args []string) ([]settings.Pair, error) {
 	pairs, err := settings.Parse(args)
 	if err != nil {
-		return nil, usageError{err}
+		return nil, usage.Wrap(err)
 	}
 	for i, pair := range pairs {
 		if pair.Name == nodeTimeout {

@@ -2,25 +2,17 @@ package cli
 
 import (
 	"context"
-	"errors"
-	"slices"
 
 	"github.com/spf13/cobra"
 
-	"github.com/rcm-cli/rcm/internal/cli/ui"
-	"github.com/rcm-cli/rcm/internal/nodes/membership"
+	"github.com/rcm-cli/rcm/internal/cli/connect"
+	"github.com/rcm-cli/rcm/internal/cli/console"
+	"github.com/rcm-cli/rcm/internal/cli/view"
 	"github.com/rcm-cli/rcm/internal/ops"
-	"github.com/rcm-cli/rcm/internal/server/compat"
 )
 
-type delNodeOptions struct {
-	drain, shutDown bool
-	zones           zoneFlag
-	move            moveFlags
-}
-
 func (a *app) newDelNodeCommand() *cobra.Command {
-	var o delNodeOptions
+	var o ops.RemoveOptions
 	cmd := &cobra.Command{
 		Use:     "del-node ADDR NODE",
 		GroupID: groupNodes,
@@ -32,59 +24,33 @@ A node that owns slots is refused, unless --drain moves them away first.
 If clients keep calling the node, it stays as an empty member, with exit 1.`,
 		Example: `  rcm del-node 10.0.0.1:7000 10.0.0.4:7001
   rcm del-node 10.0.0.1:7000 3fa1c2d9 --drain --shutdown`,
-		Args: argsAsInUse,
-		RunE: func(cmd *cobra.Command, args []string) error { return a.delNode(cmd.Context(), args[0], args[1], o) },
+		RunE: a.changing(func(ctx context.Context, c *ops.Cluster, args []string) (proposal, error) {
+			o.Node = args[1]
+			return a.proposeRemove(ctx, c, o)
+		}),
 	}
 	flags := cmd.Flags()
-	flags.BoolVar(&o.drain, "drain", false, "first move its slots to the other masters")
-	flags.BoolVar(&o.shutDown, "shutdown", false, "stop its server afterwards")
-	o.zones.register(flags)
-	o.move.register(flags)
+	flags.BoolVar(&o.Drain, "drain", false, "first move its slots to the other masters")
+	flags.BoolVar(&o.ShutDown, "shutdown", false, "stop its server afterwards")
+	connect.RegisterZones(flags, &o.Zones)
+	registerMove(flags, &o.Move)
 	a.limits.register(flags)
 	return cmd
 }
 
-func (a *app) delNode(ctx context.Context, addr, name string, o delNodeOptions) error {
-	return a.change(ctx, addr, nil, func(ctx context.Context, c *ops.Cluster) (proposal, error) {
-		return a.proposeRemove(ctx, c, name, o)
-	})
-}
-
-func (a *app) proposeRemove(ctx context.Context, c *ops.Cluster, name string, o delNodeOptions) (proposal, error) {
-	a.console.ClassicNotef("Removing node %s from cluster %s", name, c.Snapshot.Entry)
-	a.console.ClassicUnreachable(c.Snapshot)
-	node, err := c.Snapshot.Find(name)
-	if err != nil {
-		return proposal{}, inClassic(err, "[ERR] No such node ID %s", name)
-	}
-	options := membership.RemoveOptions{ShutDown: o.shutDown}
-	if options.Zones, err = o.zones.resolve(ctx, c.Snapshot.Nodes); err != nil {
-		return proposal{}, err
-	}
-	plan, err := c.PlanRemove(ctx, node, options, o.move.when(o.drain))
-	if errors.Is(err, membership.ErrOwnsSlots) {
-		return proposal{}, inClassic(err, "[ERR] Node %s is not empty! Reshard data away and try again.", node)
+func (a *app) proposeRemove(ctx context.Context, c *ops.Cluster, o ops.RemoveOptions) (proposal, error) {
+	remove, err := c.PlanRemove(ctx, o)
+	if err == nil {
+		err = a.connection.CheckRemoval(c.Snapshot, remove.Node, &remove.Review)
 	}
 	if err != nil {
 		return proposal{}, err
 	}
-	staleProfile, err := a.leavingProfile(c.Snapshot, node)
-	if err != nil {
-		return proposal{}, err
-	}
-	view := ui.RemovePlanOf(plan.RemovePlan)
-	if plan.Drain.HasSlots() {
-		view.Drain = ui.MovePlanOf(plan.Drain)
-	}
-	risks, warnings := slices.Concat(plan.Drain.Risks(), plan.Risks), slices.Concat(copyNotes(plan.Drain.Copies()), plan.Warnings, staleProfile)
-	return proposal{plan: view, risks: risks, warnings: warnings, question: ui.Question{Text: "Remove this node?"}, run: func() error {
-		result, err := plan.Run(ctx)
-		if err == nil || result.Moved != nil {
-			a.console.Result(ui.RemovedOf(plan.RemovePlan, result.Removal, ui.MoveResultOf(result.Moved)))
+	return proposal{Review: remove.Review, plan: view.RemovePlanOf(remove), question: console.Question{Text: "Remove this node?"}, run: func() (console.View, error) {
+		result, err := remove.Run(ctx)
+		if err != nil && result.Moved == nil {
+			return nil, resumable(err)
 		}
-		if err == nil {
-			a.console.Show(ui.ClassicRemoval{Removal: result.Removal, Node: node, Confirmed: compat.CLIConfirmsRemoval.On(c.Snapshot.Entry)})
-		}
-		return resumable(err)
+		return view.RemovedOf(remove.Node, result), resumable(err)
 	}}, nil
 }

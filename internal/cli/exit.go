@@ -1,15 +1,16 @@
 package cli
 
 import (
-	"crypto/x509"
 	"errors"
-	"fmt"
 	"strings"
 
-	"github.com/rcm-cli/rcm/internal/cli/ui"
+	"github.com/rcm-cli/rcm/internal/cli/console"
+	"github.com/rcm-cli/rcm/internal/cli/usage"
+	"github.com/rcm-cli/rcm/internal/cli/view"
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/ops"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -20,13 +21,6 @@ const (
 	exitLocked      = 3
 	exitInterrupted = 130
 )
-
-// usageError is a mistake in the command line.
-type usageError struct{ error }
-
-func (e usageError) Unwrap() error { return e.error }
-
-func usagef(format string, args ...any) error { return usageError{fmt.Errorf(format, args...)} }
 
 // shownError fails a command whose result has already said why. Its text is for
 // the JSON document.
@@ -40,59 +34,43 @@ func is[Kind error](err error) bool {
 }
 
 // outcome is the one map from errors to exit codes.
-func (a *app) outcome(err error) (code int, failure *ui.Failure) {
+func (a *app) outcome(err error) (code int, failure *console.Failure) {
 	if err == nil {
 		return exitOK, nil
 	}
-	code, failure = exitFailed, &ui.Failure{Code: "failed", Message: err.Error(), Shown: is[shownError](err)}
+	code, failure = exitFailed, &console.Failure{Code: "failed", Message: advice.Of(err), Shown: is[shownError](err)}
 	if hint := a.hint(err); hint != "" {
-		failure.Message = strings.TrimSuffix(failure.Message, ".") + hint // servers end their refusals with one
+		last := &failure.Message[len(failure.Message)-1]
+		last.Prose = strings.TrimSuffix(last.Prose, ".") // servers end their refusals with one
+		failure.Message = advice.Textf("%s; %s", failure.Message, hint)
 	}
 	unhealthy, isUnhealthy := errors.AsType[*health.UnhealthyError](err)
 	risky, isRisky := errors.AsType[*risk.Error](err)
 	switch {
-	case errors.Is(err, ui.ErrInterrupted):
+	case errors.Is(err, console.ErrInterrupted):
 		code, failure.Code = exitInterrupted, "interrupted"
-	case is[usageError](err):
+	case isUsage(err):
 		code, failure.Code = exitUsage, "usage"
 	case errors.Is(err, cluster.ErrLocked):
 		code, failure.Code = exitLocked, "locked"
 		if locked, ok := errors.AsType[ops.LockedError](err); ok {
-			failure.Lock = ui.LockOf(locked.Holder)
+			failure.Lock = view.LockOf(locked.Holder)
 		}
 	case isRisky:
-		failure.Code, failure.Risks = "risk", ui.RisksOf(risky.Risks, nil)
-	case errors.Is(err, ui.ErrDeclined), errors.Is(err, ui.ErrNoAnswer):
+		failure.Code, failure.Risks = "risk", console.RisksOf(risky.Risks, nil)
+	case errors.Is(err, console.ErrDeclined), errors.Is(err, console.ErrNoAnswer):
 		failure.Code = "declined"
 	case errors.Is(err, cluster.ErrUnknownNode):
 		failure.Code = "unknown-node"
 	case isUnhealthy:
-		failure.Code, failure.Findings = "unhealthy", ui.FindingsOf(unhealthy.Findings)
+		failure.Code, failure.Findings = "unhealthy", view.FindingsOf(unhealthy.Findings)
 	case is[ops.ConnectError](err):
 		failure.Code = "unreachable"
 	}
-
-	a.wordLikeRedisCLI(err, failure)
+	if a.classic != nil {
+		a.classic.Word(err, failure)
+	}
 	return code, failure
 }
 
-// hint names the flag that mends an error from a package that knows no flags.
-func (a *app) hint(err error) string {
-	switch {
-	case errors.Is(err, cluster.ErrNeedsTLS):
-		return "; add --tls, or use a rediss:// address"
-	case errors.Is(err, cluster.ErrNotTLS):
-		return "; " + a.connection.login.tls.offHint()
-	case errors.Is(err, cluster.ErrNeedsCertificate):
-		return "; give one that it trusts with --cert and --key"
-	case is[x509.UnknownAuthorityError](err):
-		return "; name its authority with --cacert"
-	case is[x509.HostnameError](err):
-		return "; give a name that it has with --sni, or trust its private authority with --cacert and --tls-chain-only"
-	case errors.Is(err, cluster.ErrCredentials):
-		return "; " + a.connection.login.hint()
-	case errors.Is(err, cluster.ErrLocked):
-		return "; nothing was changed, so try again when it has ended"
-	}
-	return ""
-}
+func isUsage(err error) bool { return is[usage.Error](err) || is[ops.OptionError](err) }

@@ -6,18 +6,13 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/rcm-cli/rcm/internal/cli/ui"
-	"github.com/rcm-cli/rcm/internal/nodes/membership"
-	"github.com/rcm-cli/rcm/internal/repair"
+	"github.com/rcm-cli/rcm/internal/cli/console"
+	"github.com/rcm-cli/rcm/internal/cli/view"
+	"github.com/rcm-cli/rcm/internal/ops"
 )
 
-type fixOptions struct {
-	repair.Options
-	move moveFlags
-}
-
 func (a *app) newFixCommand() *cobra.Command {
-	var o fixOptions
+	o := &a.options.Fix
 	cmd := &cobra.Command{
 		Use:     "fix ADDR",
 		GroupID: groupSlots,
@@ -38,63 +33,49 @@ node as ADDR, with commas between them.`,
 		Example: `  rcm fix 10.0.0.1:7000 --dry-run
   rcm fix 10.0.0.1:7000 --search-multiple-owners --forget-dead
   rcm fix 10.1.0.1:7000,10.1.0.2:7000,10.1.0.3:7000`,
-		Args: argsAsInUse,
-		RunE: func(cmd *cobra.Command, args []string) error { return a.fix(cmd.Context(), args[0], o) },
+		RunE: a.onCluster(func(ctx context.Context, c *ops.Cluster, _ []string) error { return a.fix(ctx, c, *o) }),
 	}
 	flags := cmd.Flags()
 	flags.BoolVar(&o.Search, "search-multiple-owners", false, "move stray keys in every slot, not only in those with another fault")
 	flags.BoolVar(&o.Abandon, "fix-with-unreachable-masters", false, "give up the data of dead masters that no replica can replace")
 	flags.BoolVar(&o.RescueStrays, "rescue-strays", false, "put keys that clients cannot reach in the rescue file, not on the owner")
 	flags.BoolVar(&o.Forget, "forget-dead", false, "drop dead nodes that own no slots")
-	a.limits.sync = seconds(membership.DefaultSyncTimeout)
-	flags.Var(&a.limits.sync, "sync-timeout", "wait for a replica's full sync")
-	o.move.register(flags)
+	a.limits.registerSync(flags, "wait for a replica's full sync")
+	registerMove(flags, &o.Move)
 	return cmd
 }
 
-func (a *app) fix(ctx context.Context, addr string, o fixOptions) error {
-	c, err := a.open(ctx, addr)
+// fix is a change for each round, since one round's steps can make the next possible.
+func (a *app) fix(ctx context.Context, c *ops.Cluster, o ops.FixOptions) error {
+	fix, err := c.PlanFix(ctx, o)
 	if err != nil {
 		return err
 	}
-	o.CoverBlank = a.policy.coverBlank
-	ctx, fix, err := c.PlanFix(ctx, o.Options, o.move.options)
-	if err != nil {
-		return err
+	if !fix.HasRound() {
+		a.console.Plan(view.FixPlanOf(fix.Plan))
 	}
-	before := ui.ClassicCheck{Snapshot: fix.State.Snapshot, Summary: true, Listing: true}
-	if o.Search {
-		before.Foreign = fix.State.Foreign()
-	}
-	a.console.Show(before)
-	a.console.Plan(ui.FixPlanOf(fix.Plan))
-
-	asked := a.unlockToAsk(c)
-	result, err := fix.Run(ctx, func(round int, plan repair.Plan) (bool, error) {
-		if round > 1 {
+	for err == nil && fix.HasRound() {
+		if fix.Rounds > 0 {
 			a.console.Notef("Those steps are done, and have made these possible:")
-			a.console.Show(ui.FixPlanOf(plan))
 		}
-		agreed, err := a.agree(ctx, ui.FixQuestion(plan), plan.Risks...)
-		if !agreed || !asked() {
-			return agreed, err
+		if err = a.change(ctx, c.Unlock, func() (proposal, error) { return proposeRound(ctx, fix) }); fix.Rounds == 0 {
+			return err
 		}
-		a.console.Replan(func() { _, err = fix.LockAndPlan(ctx) })
-		switch {
-		case err != nil:
-			return false, err
-		case !ui.SamePlan(ui.FixPlanOf(plan), ui.FixPlanOf(fix.Plan)), a.consent.Require(fix.Plan.Risks...) != nil:
-			return false, errPlanOutdated
-		}
-		a.console.Replan(func() { a.console.Risks(fix.Plan.Risks, &a.consent) })
-		return true, nil
-	})
-	if result == nil {
-		return err
 	}
-	view := ui.FixedOf(*result)
-	if a.console.Result(view); err == nil && !view.Healthy {
+	if err == nil {
+		err = fix.Verify(ctx)
+	}
+	result := view.FixedOf(fix.Result)
+	if a.console.Result(result); err == nil && !result.Healthy {
 		return shownError{errors.New("the cluster still has problems")}
 	}
 	return err
+}
+
+func proposeRound(ctx context.Context, fix *ops.Fix) (proposal, error) {
+	err := fix.Relock(ctx)
+	question := console.Question{Text: "Run these steps?", Required: fix.Plan.Abandons()}
+	return proposal{Review: ops.Review{Risks: fix.Plan.Risks}, plan: view.FixPlanOf(fix.Plan), question: question, run: func() (console.View, error) {
+		return nil, fix.RunRound(ctx)
+	}}, err
 }

@@ -13,6 +13,7 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"github.com/rcm-cli/rcm/internal/cli/usage"
 	"github.com/rcm-cli/rcm/internal/testbed"
 )
 
@@ -24,11 +25,6 @@ func allCommands(cmd *cobra.Command) []*cobra.Command {
 	return all
 }
 
-func runMain(args ...string) (code int, output string) {
-	var text strings.Builder
-	return Main(args, strings.NewReader(""), &text, &text, environment()), text.String()
-}
-
 func TestHelpFitsATerminal(t *testing.T) {
 	for _, cmd := range allCommands(Commands()) {
 		code, help := runMain(append([]string{"help"}, strings.Fields(cmd.CommandPath())[1:]...)...)
@@ -36,7 +32,7 @@ func TestHelpFitsATerminal(t *testing.T) {
 			t.Errorf("help for %s exits %d:\n%s", cmd.CommandPath(), code, help)
 		}
 		for line := range strings.SplitSeq(help, "\n") {
-			if len(line) > helpWidth {
+			if len(line) > 80 {
 				t.Errorf("%s has a line of %d columns:\n%s", cmd.CommandPath(), len(line), line)
 			}
 		}
@@ -62,7 +58,10 @@ func parseExample(line string) error {
 	if err != nil || start < 0 {
 		return err
 	}
-	words = leading(words[start+1:], func(word string) bool { return !slices.Contains([]string{"|", "||", "&&", ">", "<", "#"}, word) })
+	words = words[start+1:]
+	if end := slices.IndexFunc(words, func(word string) bool { return slices.Contains([]string{"|", "||", "&&", ">", "<", "#"}, word) }); end >= 0 {
+		words = words[:end]
+	}
 	cmd, words, err := Commands().Find(words)
 	if err != nil {
 		return err
@@ -77,7 +76,7 @@ func TestNoFlagHidesAGlobalOne(t *testing.T) {
 	root := Commands()
 	for _, cmd := range allCommands(root)[1:] {
 		cmd.LocalFlags().VisitAll(func(own *pflag.Flag) {
-			if findFlag(root, "--"+own.Name) != nil || findFlag(root, "-"+own.Shorthand) != nil {
+			if usage.FindFlag(root, "--"+own.Name) != nil || usage.FindFlag(root, "-"+own.Shorthand) != nil {
 				t.Errorf("--%s of %s clashes with a global flag", own.Name, cmd.CommandPath())
 			}
 		})
@@ -94,7 +93,7 @@ func TestTheCommandReferenceIsCurrent(t *testing.T) {
 		title := "rcm help " + cmd.Name()
 		if cmd.Runnable() {
 			title = cmd.CommandPath()
-			writeOwnUsage(&help, cmd)
+			usage.WriteOwn(&help, cmd)
 		}
 		fmt.Fprintf(&want, "\n## %s\n\n```text\n%s\n```\n", title, strings.TrimSpace(help.String()))
 	}

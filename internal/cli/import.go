@@ -3,33 +3,37 @@ package cli
 import (
 	"cmp"
 	"context"
-	"errors"
-	"fmt"
+	"time"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/rcm-cli/rcm/internal/cli/ui"
-	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/cli/connect"
+	"github.com/rcm-cli/rcm/internal/cli/usage"
+	"github.com/rcm-cli/rcm/internal/health/risk"
+	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/internal/server/sandbox"
-	"github.com/rcm-cli/rcm/internal/transfer"
+	"github.com/rcm-cli/rcm/internal/transfer/follow"
 	"github.com/rcm-cli/rcm/internal/transfer/source"
 	"github.com/rcm-cli/rcm/internal/transfer/source/twemproxy"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
+const defaultMaxPause = 2 * time.Second
+
 type importFlags struct {
 	transferFlags
-	from, twemproxy string
-	pool, poolArch  string
-	copy, move      bool
-	following       followFlags
-	login           loginFlags
-	sentinel        struct{ user, password, passwordFile string }
+	from     string
+	origin   connect.Origin
+	proxy    source.Proxy
+	login    connect.Login
+	sentinel struct{ user, password, passwordFile string }
+	follow   follow.Options
 }
 
 func (a *app) newImportCommand() *cobra.Command {
-	var f importFlags
+	f := &importFlags{transferFlags: transferFlags{TransferOptions: &a.options.Transfer}}
+	f.proxy.Arch, f.follow.MaxPause = twemproxy.X86, defaultMaxPause
 	cmd := &cobra.Command{
 		Use:     "import ADDR",
 		GroupID: groupData,
@@ -53,20 +57,29 @@ or --skip-existing is given. An import that stopped can be run again.`,
   rcm import 10.0.0.1:7001 --from redis-sentinel://10.0.0.9:26379/cache
   rcm import 10.0.0.1:7001 --from-twemproxy nutcracker.yml --pool alpha
   rcm import 10.0.0.1:7001 --from dump.rdb --match 'user:*' --rate 20MB`,
-		Args: argsAsInUse,
-		RunE: func(cmd *cobra.Command, args []string) error { return a.runImport(cmd.Context(), args[0], &f) },
+		PreRunE: func(cmd *cobra.Command, _ []string) (err error) {
+			if f.finish(cmd.Flags()); f.from != "" {
+				f.origin, f.Database, err = a.connection.Origin(f.from, f.Database)
+			}
+			f.Follow = f.Follow || f.follow.Cutover
+			return cmp.Or(err, f.check(cmd.Flags()))
+		},
+		RunE: a.onCluster(func(ctx context.Context, c *ops.Cluster, _ []string) error { return a.runImport(ctx, c, f) }),
 	}
 	flags := cmd.Flags()
 	flags.StringVar(&f.from, "from", "", "take keys from `SOURCE`")
-	flags.StringVar(&f.twemproxy, "from-twemproxy", "", "take keys from a pool in twemproxy's `FILE`")
-	flags.StringVar(&f.pool, "pool", "", "`NAME` of the pool, if the file has several")
-	flags.StringVar(&f.poolArch, "pool-arch", string(twemproxy.X86), "twemproxy's `CPU`: x86 or arm")
-	flags.BoolVar(&f.copy, "copy", false, "leave the source as it is (default)")
-	flags.BoolVar(&f.move, "move", false, "delete each key from the source once it is copied")
-	f.following.register(flags)
+	flags.StringVar(&f.proxy.Path, "from-twemproxy", "", "take keys from a pool in twemproxy's `FILE`")
+	flags.StringVar(&f.proxy.Pool, "pool", "", "`NAME` of the pool, if the file has several")
+	flags.Var(usage.Choice(&f.proxy.Arch, []string{"x86", "arm"}, twemproxy.X86, twemproxy.ARM), "pool-arch", "twemproxy's `CPU`: x86 or arm")
+	flags.Bool("copy", false, "leave the source as it is (default)")
+	flags.BoolVar(&f.Move, "move", false, "delete each key from the source once it is copied")
+	flags.BoolVar(&f.Follow, "follow", false, "keep the cluster up to date until Ctrl-C")
+	flags.BoolVar(&f.follow.Cutover, "cutover", false, "follow, and then close the source to writes")
+	flags.Var(usage.Stall(&f.follow.MaxPause), "max-pause", "longest pause of writes in a cutover")
+	flags.Bool(string(risk.WritersStopped), false, "cut over from a source that cannot be closed")
 	f.register(flags)
-	f.login.register(flags, "from-")
-	inSection(flags, sectionSource, func(flags *pflag.FlagSet) {
+	usage.InSection(flags, usage.SectionSource, func(flags *pflag.FlagSet) {
+		f.login.Register(flags, "from-")
 		flags.StringVar(&f.sentinel.user, "sentinel-user", "", "the Sentinels' ACL user `NAME`")
 		flags.StringVar(&f.sentinel.password, "sentinel-pass", "", "the Sentinels' `PASSWORD`, if not the master's")
 		flags.StringVar(&f.sentinel.passwordFile, "sentinel-password-file", "", "read that password from `FILE`")
@@ -75,111 +88,75 @@ or --skip-existing is given. An import that stopped can be run again.`,
 	return cmd
 }
 
-func (f *importFlags) options() (transfer.Options, error) {
-	options, err := f.transferFlags.options()
-	options.Move, options.Follow = f.move, f.following.enabled || f.following.Cutover
-	switch arch := twemproxy.Arch(f.poolArch); {
-	case f.from == "" && f.twemproxy == "":
-		return options, usagef("say where the keys come from, with --from or --from-twemproxy")
-	case f.from != "" && f.twemproxy != "":
-		return options, usagef("--from and --from-twemproxy exclude each other")
-	case f.twemproxy == "" && (f.pool != "" || f.flags.Changed("pool-arch")):
-		return options, usagef("--pool and --pool-arch need --from-twemproxy")
-	case arch != twemproxy.X86 && arch != twemproxy.ARM:
-		return options, usagef("--pool-arch must be x86 or arm")
-	case f.copy && f.move:
-		return options, usagef("--copy and --move exclude each other")
-	case f.sentinel.password != "" && f.sentinel.passwordFile != "":
-		return options, usagef("--sentinel-pass and --sentinel-password-file exclude each other")
-	case f.move && isFile(f.from):
-		return options, usagef("keys cannot be moved out of a file; copy them instead")
+func (f *importFlags) check(flags *pflag.FlagSet) error {
+	switch {
+	case f.from == "" && f.proxy.Path == "":
+		return usage.Errorf("say where the keys come from, with --from or --from-twemproxy")
+	case f.proxy.Path == "" && (f.proxy.Pool != "" || flags.Changed("pool-arch")):
+		return usage.Errorf("--pool and --pool-arch need --from-twemproxy")
+	case f.Move && f.origin.File:
+		return usage.Errorf("keys cannot be moved out of a file; copy them instead")
+	case flags.Changed("max-pause") && !f.follow.Cutover:
+		return usage.Errorf("--max-pause needs --cutover")
+	case flags.Changed(string(risk.WritersStopped)) && !f.follow.Cutover:
+		return usage.Errorf("%s needs --cutover", risk.WritersStopped)
+	case !f.Follow:
+	case f.Move:
+		return usage.Errorf("--move cannot go with --follow or --cutover, which would copy its deletions too")
+	case f.skip:
+		return usage.Errorf("--skip-existing cannot go with --follow or --cutover, which make the cluster equal to the source")
+	case f.origin.File:
+		return usage.Errorf("a file has no writes to follow")
 	}
-	return options, cmp.Or(err, f.checkFollow(options))
+	return nil
 }
 
-func (a *app) runImport(ctx context.Context, addr string, f *importFlags) error {
-	options, err := f.options()
-	if err != nil {
+func (a *app) runImport(ctx context.Context, c *ops.Cluster, f *importFlags) error {
+	if err := c.ObserveOwners(ctx); err != nil {
 		return err
 	}
-	from, err := f.parseSource(a, &options)
-	if err != nil {
+	a.source = &importSource{&f.login, c.Snapshot}
+	src, err := a.openSource(ctx, f)
+	switch {
+	case isUsage(err):
 		return err
-	}
-	a.console.Reword = a.rewordEither
-	c, err := a.observeReady(ctx, addr, needsOwners)
-	if err != nil {
-		return err
-	}
-	a.console.ClassicNotef("Importing data from %s to cluster %s", from.name, c.Snapshot.Entry)
-	a.console.Show(ui.ClassicCheck{Snapshot: c.Snapshot, Listing: true})
-	if a.policy.healthyTarget {
-		if err := health.Require(c.Snapshot, health.UnreachableNode, health.FailedNode); err != nil {
-			return err
-		}
-	}
-	src, err := a.openSource(ctx, f, from, options)
-	if err != nil {
-		return sourceError(err, &f.login)
+	case err != nil:
+		return sourceError{err}
 	}
 	defer src.Close()
-	if a.policy.noClusterSource && src.Kind == source.Cluster {
-		return inClassic(errors.New("the source is a cluster node"), "[ERR] The source node should not be a cluster node.")
+	if f.Follow {
+		return a.change(ctx, noLock, func() (proposal, error) { return a.proposeFollow(ctx, c, src, f) })
 	}
-	if options.Follow {
-		return a.follow(ctx, c, src, options, f)
-	}
-	return a.transfer(ctx, c, src, options)
+	return a.transfer(ctx, c, src, *f.TransferOptions)
 }
 
-func (a *app) openSource(ctx context.Context, f *importFlags, from origin, wanted transfer.Options) (*source.Source, error) {
-	if from.file {
+func (a *app) openSource(ctx context.Context, f *importFlags) (*source.Source, error) {
+	from := f.origin
+	if from.File {
 		binary, err := sandbox.FindServer(f.server)
 		if err != nil {
 			return nil, err
 		}
-		a.console.Notef("Loading %s into a temporary server.", from.name)
-		return source.OpenFile(ctx, binary, from.name)
+		a.console.Notef("Loading %s into a temporary server.", from.Name)
+		return source.OpenFile(ctx, binary, from.Name)
 	}
-	options, err := a.connection.reach(ctx, a, &f.login, from.endpoints, from.saved)
-	if err != nil {
-		return nil, err
-	}
+	options, err := a.connection.Options(ctx, &f.login, from.Endpoints)
 	login := source.Login{Options: options, SentinelUser: f.sentinel.user, SentinelPassword: f.sentinel.password}
-	if path := f.sentinel.passwordFile; path != "" {
-		if login.SentinelPassword, err = readPasswordFile(ctx, "--sentinel-password-file", path); err != nil {
-			return nil, err
-		}
+	if path := f.sentinel.passwordFile; err == nil && path != "" {
+		login.SentinelPassword, err = connect.ReadPasswordFile(ctx, "--sentinel-password-file", path)
 	}
-	switch {
-	case f.twemproxy != "":
-		return source.OpenTwemproxy(ctx, login, source.Proxy{Path: f.twemproxy, Pool: f.pool, Arch: twemproxy.Arch(f.poolArch), Database: wanted.Database})
-	case from.master != "":
+	switch f.proxy.Database = f.Database; {
+	case err != nil:
+		return nil, err
+	case f.proxy.Path != "":
+		return source.OpenTwemproxy(ctx, login, f.proxy)
+	case from.Master != "":
 		return source.OpenSentinel(ctx, login, source.Group{
-			Name: from.master, Sentinels: from.addresses, MaxWait: wanted.Timeout,
+			Name: from.Master, Sentinels: from.Addresses, MaxWait: f.Timeout,
 			OnRestart: func(master cluster.Address, cause error) {
 				a.console.Warnf("%v; reading again from the start, on %s", cause, master)
 			},
 		})
 	}
-	return source.OpenServer(ctx, login, from.addresses...)
-}
-
-// sourceError names the source's flags, and hides the cause from the hints that
-// would name the cluster's.
-func sourceError(err error, login *loginFlags) error {
-	var hint string
-	switch {
-	case errors.Is(err, cluster.ErrNeedsTLS):
-		hint = "add --from-tls, or use a rediss:// address"
-	case errors.Is(err, cluster.ErrNotTLS):
-		hint = login.tls.offHint()
-	case errors.Is(err, cluster.ErrCredentials):
-		hint = login.hint()
-	case is[usageError](err):
-		return err
-	default:
-		return fmt.Errorf("cannot read the source: %w", err)
-	}
-	return fmt.Errorf("cannot read the source: %s; %s", err.Error(), hint)
+	return source.OpenServer(ctx, login, from.Addresses...)
 }

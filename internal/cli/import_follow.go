@@ -4,99 +4,57 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"time"
+	"strings"
 
-	"github.com/spf13/pflag"
-
-	"github.com/rcm-cli/rcm/internal/cli/ui"
-	"github.com/rcm-cli/rcm/internal/health/risk"
+	"github.com/rcm-cli/rcm/internal/cli/console"
+	"github.com/rcm-cli/rcm/internal/cli/view"
 	"github.com/rcm-cli/rcm/internal/ops"
-	"github.com/rcm-cli/rcm/internal/transfer"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/transfer/follow"
 	"github.com/rcm-cli/rcm/internal/transfer/source"
-	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-const defaultMaxPause = 2 * time.Second
-
-type followFlags struct {
-	enabled bool
-	follow.Options
-}
-
-func (f *followFlags) register(flags *pflag.FlagSet) {
-	f.MaxPause = defaultMaxPause
-	flags.BoolVar(&f.enabled, "follow", false, "keep the cluster up to date until Ctrl-C")
-	flags.BoolVar(&f.Cutover, "cutover", false, "follow, and then close the source to writes")
-	flags.Var((*stall)(&f.MaxPause), "max-pause", "longest pause of writes in a cutover")
-	flags.Bool(string(risk.WritersStopped), false, "cut over from a source that cannot be closed")
-}
-
-func (f *importFlags) checkFollow(options transfer.Options) error {
-	switch {
-	case f.flags.Changed("max-pause") && !f.following.Cutover:
-		return usagef("--max-pause needs --cutover")
-	case f.flags.Changed(string(risk.WritersStopped)) && !f.following.Cutover:
-		return usagef("%s needs --cutover", risk.WritersStopped)
-	case !options.Follow:
-	case options.Move:
-		return usagef("--move cannot go with --follow or --cutover, which would copy its deletions too")
-	case options.Existing == transfer.Skip:
-		return usagef("--skip-existing cannot go with --follow or --cutover, which make the cluster equal to the source")
-	case isFile(f.from):
-		return usagef("a file has no writes to follow")
-	}
-	return nil
-}
-
-// follow copies an open source into the cluster, and keeps that up to date.
-func (a *app) follow(ctx context.Context, c *ops.Cluster, src *source.Source, options transfer.Options, f *importFlags) error {
-	copyPlan, err := c.PlanTransfer(ctx, src, options)
+// proposeFollow copies an open source into the cluster, and keeps that up to date.
+func (a *app) proposeFollow(ctx context.Context, c *ops.Cluster, src *source.Source, f *importFlags) (proposal, error) {
+	copying, err := a.planTransfer(ctx, c, src, *f.TransferOptions)
 	if err != nil {
-		return err
+		return proposal{}, err
 	}
-	f.following.CLI, f.following.Attended = f.login.redisCLI(src.Login.Options), a.console.Interactive() && !a.yes
-	plan, err := copyPlan.PlanFollow(ctx, f.following.Options)
+	f.follow.CLI, f.follow.Attended = f.login.RedisCLI(src.Login.Options.Password != ""), a.console.Interactive() && !a.console.Yes
+	following, err := copying.PlanFollow(ctx, f.follow)
 	if err != nil {
-		return err
+		return proposal{}, err
 	}
-	if proceed, err := a.approveTransfer(ctx, ui.FollowPlanOf(plan.Plan, c.Snapshot.Entry), plan.Risks); !proceed {
-		return err
+	if following.Attended {
+		following.Ask = a.askCutover
 	}
-	if plan.Attended {
-		plan.Ask = a.console.AskCutover
-	}
-	done, err := plan.Run(ctx)
-	a.console.Result(ui.FollowResultOf(done))
-	if errors.Is(err, ui.ErrInterrupted) && plan.Cutover && len(done.Reopen) == 0 && !plan.Closed {
-		return fmt.Errorf("%w before the cutover; the source still takes writes", err)
-	}
-	return err
+	review, plan := ops.Review{Risks: following.Risks, Warnings: copying.Warnings}, view.FollowPlanOf(following.Plan, c.Snapshot.Entry)
+	return proposal{Review: review, plan: plan, question: plan.Question(), run: func() (console.View, error) {
+		done, err := following.Run(ctx)
+		if errors.Is(err, console.ErrInterrupted) && following.Cutover && len(done.Reopen) == 0 && !following.Closed {
+			err = fmt.Errorf("%w before the cutover; the source still takes writes", err)
+		}
+		return view.FollowResultOf(done), err
+	}}, nil
 }
 
-// redisCLI returns the start of a redis-cli command that logs in the same way. It has no password.
-func (f *loginFlags) redisCLI(options cluster.Options) []string {
-	words := []string{"redis-cli"}
-	if options.TLS != nil {
-		words = append(words, "--tls")
+// askCutover has no default answer, so that a stray Enter does not end a run that has taken hours.
+func (a *app) askCutover(ctx context.Context, manual bool, status func() follow.Status) error {
+	question := "Cut over now?"
+	if manual {
+		question = "Stop the source's writers. Have they stopped?"
 	}
-	for _, flag := range [][2]string{
-		{"--sni", f.tls.serverName},
-		{"--cacert", f.tls.caFile},
-		{"--cacertdir", f.tls.caDir},
-		{"--cert", f.tls.certFile},
-		{"--key", f.tls.keyFile},
-		{"--user", options.User},
-	} {
-		if flag[1] != "" {
-			words = append(words, flag[:]...)
+	for {
+		a.console.Insist(console.Func(func(p *console.Page) { p.Linef("Following: %s.", view.DescribeLag(status())) }))
+		answer, err := a.console.Ask(ctx, question+" Type yes, no, or Enter for the status: ")
+		switch answer = strings.ToLower(strings.TrimSpace(answer)); {
+		case errors.Is(err, console.ErrNoAnswer), answer == "no", answer == "n":
+			return advice.Textf("declined; the source still takes writes").Err(console.ErrDeclined)
+		case err != nil:
+			a.console.Notef("")
+			return err
+		case answer == "yes", answer == "y" && !manual:
+			return nil
 		}
 	}
-	if f.tls.insecure {
-		words = append(words, "--insecure")
-	}
-	if options.Password != "" {
-		words = append(words, "--askpass")
-	}
-	return words
 }

@@ -1,9 +1,12 @@
 package cli
 
 import (
+	"context"
+
 	"github.com/spf13/cobra"
 
-	"github.com/rcm-cli/rcm/internal/cli/ui"
+	"github.com/rcm-cli/rcm/internal/cli/view"
+	"github.com/rcm-cli/rcm/internal/ops"
 )
 
 func (a *app) newInfoCommand() *cobra.Command {
@@ -17,13 +20,9 @@ It exits 0 even if the cluster is broken. Use 'rcm check' for a verdict.`,
 		Example: `  rcm info 10.0.0.1:6379
   rcm info 10.0.0.1:6379 --json`,
 		GroupID: groupInspect,
-		Args:    argsAsInUse,
-		RunE: func(cmd *cobra.Command, args []string) error {
-			c, err := a.observe(cmd.Context(), args[0])
-			if err == nil {
-				a.console.Result(ui.NewInfo(c.CheckTopology(cmd.Context())))
-			}
-			return err
-		},
+		RunE: a.observing(func(ctx context.Context, c *ops.Cluster, _ []string) error {
+			a.console.Result(view.NewInfo(c.CheckTopology(ctx)))
+			return nil
+		}),
 	}
 }

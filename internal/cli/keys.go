@@ -10,22 +10,24 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/rcm-cli/rcm/internal/cli/ui"
+	"github.com/rcm-cli/rcm/internal/cli/console"
+	"github.com/rcm-cli/rcm/internal/cli/usage"
+	"github.com/rcm-cli/rcm/internal/cli/view"
 	"github.com/rcm-cli/rcm/internal/inspect/keyscan"
+	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 )
 
 const longestCapture = time.Hour
 
 type keysFlags struct {
-	match, keyType   string
-	database         whole
-	biggest, hottest positive
-	capture          seconds
+	keyscan.Filter
+	database, biggest, hottest int
+	capture                    time.Duration
 }
 
 func (a *app) newKeysCommand() *cobra.Command {
-	f := keysFlags{capture: seconds(5 * time.Second)}
+	f := keysFlags{capture: 5 * time.Second}
 	cmd := &cobra.Command{
 		Use:   "keys ADDR",
 		Short: "List keys, or find the biggest or the hottest",
@@ -41,69 +43,62 @@ or a move or a failover comes in between.`,
   rcm keys 10.0.0.1:6379 --biggest 20
   rcm keys 10.0.0.1:6379 --hottest 10`,
 		GroupID: groupInspect,
-		Args:    argsAsInUse,
-		RunE: func(cmd *cobra.Command, args []string) error {
-			filter, err := f.filter(cmd.Flags())
-			if err == nil {
-				err = a.keys(cmd.Context(), args[0], filter, f)
+		PreRunE: func(cmd *cobra.Command, _ []string) error { return f.explain(f.finish(cmd.Flags())) },
+		RunE: a.observing(func(ctx context.Context, c *ops.Cluster, _ []string) error {
+			if f.biggest > 0 || f.hottest > 0 {
+				return f.explain(a.rankKeys(ctx, c.ScanKeys(f.Filter), f))
 			}
-			if is[*keyscan.TypeError](err) {
-				return usagef("--type %w", err)
-			}
-			if errors.Is(err, keyscan.ErrNoDatabase) {
-				return usagef("--db %d: %w", f.database, err)
-			}
-			return err
-		},
+			return f.explain(a.listKeys(ctx, c.ScanKeys(f.Filter)))
+		}),
 	}
 	flags := cmd.Flags()
-	flags.StringVar(&f.match, "match", "", "take only keys that match the glob `PATTERN`")
-	flags.StringVar(&f.keyType, "type", "", "take only keys of this `TYPE`, such as hash or zset")
-	flags.Var(&f.database, "db", "take only database `N`")
-	flags.Var(&f.biggest, "biggest", "rank the `N` keys that take the most memory")
-	flags.Var(&f.hottest, "hottest", "rank the `N` busiest keys")
-	flags.Var(&f.capture, "duration", "how long --hottest measures CPU time")
+	flags.StringVar(&f.Match, "match", "", "take only keys that match the glob `PATTERN`")
+	flags.StringVar(&f.Type, "type", "", "take only keys of this `TYPE`, such as hash or zset")
+	flags.Var(usage.Whole(&f.database), "db", "take only database `N`")
+	flags.Var(usage.Positive(&f.biggest), "biggest", "rank the `N` keys that take the most memory")
+	flags.Var(usage.Positive(&f.hottest), "hottest", "rank the `N` busiest keys")
+	flags.Var(usage.Seconds(&f.capture), "duration", "how long --hottest measures CPU time")
 	_ = cmd.RegisterFlagCompletionFunc("type", cobra.FixedCompletions(compat.CoreTypes, cobra.ShellCompDirectiveNoFileComp)) // the flag is there
 	return cmd
 }
 
-// filter checks the flags.
-func (f keysFlags) filter(flags *pflag.FlagSet) (keyscan.Filter, error) {
-	filter := keyscan.Filter{Match: f.match, Type: f.keyType}
-	switch {
-	case f.biggest > 0 && f.hottest > 0:
-		return filter, usagef("--biggest and --hottest exclude each other")
-	case flags.Changed("duration") && f.hottest == 0:
-		return filter, usagef("--duration is only for --hottest")
-	case time.Duration(f.capture) > longestCapture:
-		return filter, usagef("--duration can be an hour at most")
-	}
+// finish checks the flags, and completes the filter.
+func (f *keysFlags) finish(flags *pflag.FlagSet) error {
 	if flags.Changed("db") {
-		filter.Database = new(int(f.database))
+		f.Database = &f.database
 	}
-	if flags.Changed("type") {
-		return filter, keyscan.CheckType(f.keyType)
+	switch {
+	case flags.Changed("duration") && f.hottest == 0:
+		return usage.Errorf("--duration is only for --hottest")
+	case f.capture > longestCapture:
+		return usage.Errorf("--duration can be an hour at most")
+	case flags.Changed("type"):
+		return keyscan.CheckType(f.Type)
 	}
-	return filter, nil
+	return nil
 }
 
-func (a *app) keys(ctx context.Context, addr string, filter keyscan.Filter, f keysFlags) error {
-	c, err := a.observe(ctx, addr)
-	if err != nil {
-		return err
+// explain names the flag that an error is about.
+func (f *keysFlags) explain(err error) error {
+	switch {
+	case is[*keyscan.TypeError](err):
+		return usage.Errorf("--type %w", err)
+	case errors.Is(err, keyscan.ErrNoDatabase):
+		return usage.Errorf("--db %d: %w", f.database, err)
 	}
-	if f.biggest > 0 || f.hottest > 0 {
-		return a.rankKeys(ctx, c.ScanKeys(filter), f)
-	}
-	stream := a.console.StreamKeys()
-	stream.OneDatabase = filter.Database != nil
-	gaps, err := c.ScanKeys(filter).List(ctx, stream.Add)
-	stream.End(gaps, err == nil)
-	if errors.Is(err, ui.ErrReaderGone) { // it has all that it wants
+	return err
+}
+
+func (a *app) listKeys(ctx context.Context, scan *keyscan.Scan) error {
+	list := a.console.List("keys")
+	gaps, err := scan.List(ctx, func(keys []keyscan.Key) error { return list.Add(view.ListedKeys(keys, scan.Filter.Database != nil)) })
+	switch list.End(view.CoverageOf(gaps, err == nil)); {
+	case errors.Is(err, console.ErrReaderGone): // it has all that it wants
 		return nil
-	}
-	if err == nil && len(gaps) == 0 && stream.Count() == 0 && a.console.Interactive() {
-		a.console.Notef("No key was found.")
+	case err == nil && list.Count == 0:
+		if a.console.Result(view.NewKeys(nil, gaps, 0)); len(gaps) == 0 && a.console.Interactive() {
+			a.console.Notef("No key was found.")
+		}
 	}
 	return cmp.Or(err, gaps.Err())
 }
@@ -115,14 +110,14 @@ func (a *app) rankKeys(ctx context.Context, scan *keyscan.Scan, f keysFlags) (er
 	var gaps keyscan.Gaps
 	rankings := make([]keyscan.Ranking, 1)
 	if f.biggest > 0 {
-		rankings[0], gaps, err = scan.Biggest(ctx, int(f.biggest))
+		rankings[0], gaps, err = scan.Biggest(ctx, f.biggest)
 	} else {
-		rankings, gaps, err = scan.Hottest(ctx, int(f.hottest), time.Duration(f.capture))
+		rankings, gaps, err = scan.Hottest(ctx, f.hottest, f.capture)
 	}
 	progress.Stop()
 	if err != nil {
 		return err
 	}
-	a.console.Result(ui.NewKeys(rankings, gaps, time.Duration(f.capture)))
+	a.console.Result(view.NewKeys(rankings, gaps, f.capture))
 	return gaps.Err()
 }

@@ -5,7 +5,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/rcm-cli/rcm/internal/cli/ui"
+	"github.com/rcm-cli/rcm/internal/cli/view"
+	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -20,17 +21,12 @@ it. The keys need not exist. Put "--" before a key that starts with a dash.`,
 		Example: `  rcm locate 10.0.0.1:6379 username
   rcm locate 10.0.0.1:6379 '{user:7}:cart' '{user:7}:orders'`,
 		GroupID: groupInspect,
-		Args:    argsAsInUse,
-		RunE:    func(cmd *cobra.Command, args []string) error { return a.locate(cmd.Context(), args[0], args[1:]) },
+		RunE:    a.observing(func(_ context.Context, c *ops.Cluster, args []string) error { return a.locate(c.Snapshot, args[1:]) }),
 	}
 }
 
-func (a *app) locate(ctx context.Context, addr string, keys []string) error {
-	c, err := a.observe(ctx, addr)
-	if err != nil {
-		return err
-	}
-	result := ui.NewLocations(c.Snapshot, keys)
+func (a *app) locate(s *cluster.Snapshot, keys []string) error {
+	result := view.NewLocations(s, keys)
 	a.console.Result(result)
 	var unowned []cluster.Slot
 	for _, key := range result.Keys {
@@ -39,7 +35,7 @@ func (a *app) locate(ctx context.Context, addr string, keys []string) error {
 		}
 	}
 	if unowned != nil {
-		return advice.Errorf("no master owns %s; run: %s", phrase.Slots(cluster.SlotsOf(unowned...)), advice.Run("fix", c.Snapshot.Entry.Address))
+		return advice.Errorf("no master owns %s; run: %s", phrase.Slots(cluster.SlotsOf(unowned...)), advice.Run("fix", s.Entry.Address))
 	}
 	return nil
 }

@@ -1,9 +1,10 @@
 package cli
 
 import (
-	"testing"
-
-	"github.com/rcm-cli/rcm/internal/testbed"
+	"strings"
 )
 
-func TestMain(m *testing.M) { testbed.RunSeeded(m) }
+func runMain(args ...string) (code int, output string) {
+	var text strings.Builder
+	return Main(args, strings.NewReader(""), &text, &text, func(string) string { return "" }), text.String()
+}

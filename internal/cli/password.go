@@ -10,8 +10,12 @@ import (
 	"unicode/utf8"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
-	"github.com/rcm-cli/rcm/internal/cli/ui"
+	"github.com/rcm-cli/rcm/internal/cli/connect"
+	"github.com/rcm-cli/rcm/internal/cli/console"
+	"github.com/rcm-cli/rcm/internal/cli/usage"
+	"github.com/rcm-cli/rcm/internal/cli/view"
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/nodes/password"
 	"github.com/rcm-cli/rcm/internal/nodes/settings"
@@ -20,25 +24,36 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-type passwordOptions struct {
+type passwordFlags struct {
 	file, user string
 	saving     saveFlags
 }
 
-func (o *passwordOptions) register(cmd *cobra.Command) {
-	cmd.Flags().StringVar(&o.file, "new-password-file", "", "read the new password from `FILE`")
-	cmd.Flags().StringVar(&o.user, "for", "", "the ACL `USER` (default: the one that logs in)")
-	o.saving.register(cmd.Flags())
-	// An empty variable in a script must not select another user or password.
-	cmd.PreRunE = func(cmd *cobra.Command, _ []string) error {
-		switch {
-		case cmd.Flags().Changed("new-password-file") && o.file == "":
-			return usagef("--new-password-file needs the name of a file")
-		case cmd.Flags().Changed("for") && o.user == "", strings.ContainsAny(o.user, " \t\r\n"):
-			return usagef("--for needs the name of a user, which has no spaces")
-		}
-		return o.saving.check()
+func (f *passwordFlags) register(flags *pflag.FlagSet) {
+	flags.StringVar(&f.file, "new-password-file", "", "read the new password from `FILE`")
+	flags.StringVar(&f.user, "for", "", "the ACL `USER` (default: the one that logs in)")
+	f.saving.register(flags)
+	registerRisks(flags, risk.Unlocked)
+}
+
+// check keeps an empty variable in a script from selecting another user or password.
+func (f *passwordFlags) check(cmd *cobra.Command, _ []string) error {
+	switch {
+	case cmd.Flags().Changed("new-password-file") && f.file == "":
+		return usage.Errorf("--new-password-file needs the name of a file")
+	case cmd.Flags().Changed("for") && f.user == "", strings.ContainsAny(f.user, " \t\r\n"):
+		return usage.Errorf("--for needs the name of a user, which has no spaces")
 	}
+	return nil
+}
+
+// login returns the login that is to change, with a password only if a file has one. isOwn
+// reports whether rcm logs in as that user.
+func (f *passwordFlags) login(ctx context.Context, own cluster.Options) (login password.Login, isOwn bool, err error) {
+	if login.User = cmp.Or(f.user, own.User, password.DefaultUser); f.file != "" {
+		login.Password, err = connect.ReadPasswordFile(ctx, "--new-password-file", f.file)
+	}
+	return login, login.User == cmp.Or(own.User, password.DefaultUser), err
 }
 
 func (a *app) newPasswordCommand() *cobra.Command {
@@ -50,15 +65,13 @@ func (a *app) newPasswordCommand() *cobra.Command {
 one, switch the clients to it, and then retire the old one.`,
 		Example: `  rcm password add 10.0.0.1:6379 --password-file old --new-password-file new
   rcm password retire 10.0.0.1:6379 --password-file new`,
-		Args: subcommandsOnly,
-		RunE: showHelp,
 	}
 	cmd.AddCommand(a.newPasswordAddCommand(), a.newPasswordRetireCommand())
 	return cmd
 }
 
 func (a *app) newPasswordAddCommand() *cobra.Command {
-	var o passwordOptions
+	var f passwordFlags
 	cmd := &cobra.Command{
 		Use:   "add ADDR",
 		Short: "Make a new password work beside the old one",
@@ -71,53 +84,46 @@ file holds it. Where a node has a config file, choose --save or --no-save; a
 terminal asks.`,
 		Example: `  rcm password add 10.0.0.1:6379 --password-file old --new-password-file new
   rcm password add 10.0.0.1:6379 --user admin --askpass --for app`,
-		Args: argsAsInUse,
-		RunE: func(cmd *cobra.Command, args []string) error { return a.passwordAdd(cmd.Context(), args[0], o) },
+		PreRunE: f.check,
+		RunE:    a.onCluster(func(ctx context.Context, c *ops.Cluster, _ []string) error { return a.passwordAdd(ctx, c, &f) }),
 	}
-	o.register(cmd)
+	f.register(cmd.Flags())
 	return cmd
 }
 
-func (a *app) passwordAdd(ctx context.Context, addr string, o passwordOptions) error {
-	if o.file == "" && !a.console.Interactive() {
-		return usagef("name the new password with --new-password-file")
+func (a *app) passwordAdd(ctx context.Context, c *ops.Cluster, f *passwordFlags) error {
+	own := c.Client.Options()
+	login, isOwn, err := f.login(ctx, own)
+	if f.file == "" {
+		login.Password, err = a.askNewPassword(ctx)
 	}
-	job, err := a.readPasswordJob(ctx, addr, o)
-	if err == nil && o.file == "" {
-		job.login.Password, err = a.askNewPassword(ctx)
-	}
-	if err := cmp.Or(err, checkNewPassword(job.login.Password)); err != nil {
+	if err := cmp.Or(err, checkNewPassword(login.Password)); err != nil {
 		return err
 	}
-	c := a.openWithEither(ctx, job, job.options.Password, job.login.Password)
-	return a.carryOut(ctx, c, func() (proposal, error) { return a.proposeAddPassword(ctx, c, job, &o.saving) })
-}
-
-func (a *app) proposeAddPassword(ctx context.Context, c *ops.Cluster, job passwordJob, saving *saveFlags) (proposal, error) {
-	ctx, err := c.ObserveLocked(ctx, nodestate.Wait{})
-	if job.isOwn() && job.options.Password == job.login.Password && (is[*nodestate.UnusableError](err) || errors.Is(err, cluster.ErrCredentials)) {
-		return proposal{}, fmt.Errorf("%w; until every node has the new password, log in with the old one", err)
-	} else if err != nil {
-		return proposal{}, err
+	if isOwn {
+		c.UseEitherPassword(ctx, own.Password, login.Password)
 	}
-	plan, err := c.PlanAddPassword(ctx, job.login)
-	if err != nil {
-		return proposal{}, err
-	}
-	return a.withSaveChoice(ctx, saving, settings.WithConfigFile(c.Snapshot.Nodes), func(choice ui.Saving) proposal {
-		return proposal{plan: ui.PasswordAddPlanOf(plan, choice), question: ui.Question{Text: "Add this password?"}, run: func() error {
-			changes, err := c.Passwords(job.login, !saving.noSave).Add(ctx, plan)
-			if err != nil {
-				return fmt.Errorf("%w\nThe old passwords still work, and the same command finishes the job", err)
-			}
-			a.console.Result(ui.PasswordAddResultOf(plan.User, changes))
-			return a.reportUnsaved(changes, "if such a node restarts, run this again")
-		}}
+	return a.change(ctx, c.Unlock, func() (proposal, error) {
+		plan, err := c.PlanAddPassword(ctx, login)
+		if isOwn && own.Password == login.Password && (is[*nodestate.UnusableError](err) || errors.Is(err, cluster.ErrCredentials)) {
+			return proposal{}, fmt.Errorf("%w; until every node has the new password, log in with the old one", err)
+		} else if err != nil {
+			return proposal{}, err
+		}
+		return a.withSaveChoice(ctx, &f.saving, settings.WithConfigFile(c.Snapshot.Nodes), func(choice view.Saving) proposal {
+			return proposal{plan: view.PasswordAddPlanOf(plan, choice), question: console.Question{Text: "Add this password?"}, run: func() (console.View, error) {
+				changes, err := c.Passwords(login, !f.saving.noSave).Add(ctx, plan)
+				if err != nil {
+					return nil, andThen(err, "The old passwords still work, and the same command finishes the job")
+				}
+				return view.PasswordAddResultOf(plan.User, changes), a.reportUnsaved(changes, "if such a node restarts, run this again")
+			}}
+		})
 	})
 }
 
 func (a *app) newPasswordRetireCommand() *cobra.Command {
-	var o passwordOptions
+	var f passwordFlags
 	cmd := &cobra.Command{
 		Use:   "retire ADDR",
 		Short: "Remove every password but the new one",
@@ -130,117 +136,73 @@ It refuses if a node does not answer, lacks the new password, or replicates with
 an old one. It is safe to repeat.`,
 		Example: `  rcm password retire 10.0.0.1:6379 --password-file new --save --yes
   rcm password retire 10.0.0.1:6379 --askpass --for app --new-password-file new`,
-		Args: argsAsInUse,
-		RunE: func(cmd *cobra.Command, args []string) error { return a.passwordRetire(cmd.Context(), args[0], o) },
+		PreRunE: f.check,
+		RunE:    a.onCluster(func(ctx context.Context, c *ops.Cluster, _ []string) error { return a.passwordRetire(ctx, c, &f) }),
 	}
-	o.register(cmd)
+	f.register(cmd.Flags())
 	registerRisks(cmd.Flags(), risk.Downtime)
 	return cmd
 }
 
-func (a *app) passwordRetire(ctx context.Context, addr string, o passwordOptions) error {
-	job, err := a.readPasswordJob(ctx, addr, o)
-	named := o.file != ""
+func (a *app) passwordRetire(ctx context.Context, c *ops.Cluster, f *passwordFlags) error {
+	own := c.Client.Options()
+	login, isOwn, err := f.login(ctx, own)
 	switch {
-	case err != nil:
-		return err
-	case named:
-	case !job.isOwn():
-		return usagef("rcm logs in as another user, so name the password to keep with --new-password-file")
-	case job.options.Password == "":
-		return usagef("log in with the password to keep, or name it with --new-password-file")
+	case f.file != "":
+	case !isOwn:
+		return usage.Errorf("rcm logs in as another user, so name the password to keep with --new-password-file")
+	case own.Password == "":
+		return usage.Errorf("log in with the password to keep, or name it with --new-password-file")
 	default:
-		job.login.Password = job.options.Password
+		login.Password = own.Password
 	}
-	if err := checkNewPassword(job.login.Password); err != nil {
+	if err := cmp.Or(err, checkNewPassword(login.Password)); err != nil {
 		return err
 	}
-	// The new one comes first, because the old one stops working half-way.
-	c := a.openWithEither(ctx, job, job.login.Password, job.options.Password)
-	return a.carryOut(ctx, c, func() (proposal, error) { return a.proposeRetirePasswords(ctx, c, job.login, named, &o.saving) })
+	if isOwn { // the new one comes first, because the old one stops working half-way
+		c.UseEitherPassword(ctx, login.Password, own.Password)
+	}
+	return a.change(ctx, c.Unlock, func() (proposal, error) { return a.proposeRetirePasswords(ctx, c, login, f) })
 }
 
-func (a *app) proposeRetirePasswords(ctx context.Context, c *ops.Cluster, login password.Login, named bool, saving *saveFlags) (proposal, error) {
-	ctx, err := c.ObserveLocked(ctx, nodestate.Wait{})
-	if err != nil {
-		return proposal{}, err
-	}
+func (a *app) proposeRetirePasswords(ctx context.Context, c *ops.Cluster, login password.Login, f *passwordFlags) (proposal, error) {
+	named := f.file != ""
 	plan, err := c.PlanRetirePasswords(ctx, login, named)
 	if err != nil {
 		return proposal{}, err
 	}
-	question := ui.Question{Text: "Does every client use the new password?", Required: true}
-	return a.withSaveChoice(ctx, saving, settings.WithConfigFile(c.Snapshot.Nodes), func(choice ui.Saving) proposal {
-		return proposal{plan: ui.PasswordRetirePlanOf(plan, named, choice), risks: plan.Risks, question: question, run: func() error {
-			changes, err := c.Passwords(login, !saving.noSave).Retire(ctx, plan)
+	review, question := ops.Review{Risks: plan.Risks}, console.Question{Text: "Does every client use the new password?", Required: true}
+	return a.withSaveChoice(ctx, &f.saving, settings.WithConfigFile(c.Snapshot.Nodes), func(choice view.Saving) proposal {
+		return proposal{Review: review, plan: view.PasswordRetirePlanOf(plan, named, choice), question: question, run: func() (console.View, error) {
+			changes, err := c.Passwords(login, !f.saving.noSave).Retire(ctx, plan)
 			if err != nil {
-				return fmt.Errorf("%w\nOld passwords may still work on some nodes; the same command finishes the job", err)
+				return nil, andThen(err, "Old passwords may still work on some nodes; the same command finishes the job")
 			}
-			a.console.Result(ui.PasswordRetireResultOf(plan.User, changes))
-			return a.reportUnsaved(changes, "put the new password on the server's command line before then")
+			return view.PasswordRetireResultOf(plan.User, changes), a.reportUnsaved(changes, "put the new password on the server's command line before then")
 		}}
 	})
-}
-
-// passwordJob is how rcm logs in, and the login that it is to change.
-type passwordJob struct {
-	options   cluster.Options
-	addresses []cluster.Address
-	login     password.Login // without a password unless a file has one
-}
-
-// isOwn reports whether rcm logs in as the user whose password changes.
-func (j passwordJob) isOwn() bool {
-	return j.login.User == cmp.Or(j.options.User, password.DefaultUser)
-}
-
-func (a *app) readPasswordJob(ctx context.Context, addr string, o passwordOptions) (job passwordJob, err error) {
-	if job.options, job.addresses, err = a.connection.options(ctx, a, addr); err != nil {
-		return job, err
-	}
-	job.login.User = cmp.Or(o.user, job.options.User, password.DefaultUser)
-	if o.file != "" {
-		job.login.Password, err = readPasswordFile(ctx, "--new-password-file", o.file)
-	}
-	return job, err
 }
 
 // checkNewPassword refuses an end that nobody can see, and that clients would therefore not send.
 func checkNewPassword(password string) error {
 	if last, _ := utf8.DecodeLastRuneInString(password); unicode.In(last, unicode.White_Space, unicode.Cc, unicode.Cf) {
-		return usagef("the new password ends with a space, a tab or another invisible character, which would become part of it; " +
+		return usage.Errorf("the new password ends with a space, a tab or another invisible character, which would become part of it; " +
 			`remove that (cmd.exe's echo writes any space that stands before the ">")`)
 	}
 	return nil
 }
 
 func (a *app) askNewPassword(ctx context.Context) (string, error) {
+	if !a.console.Interactive() {
+		return "", usage.Errorf("name the new password with --new-password-file")
+	}
 	first, err := a.console.ReadPassword(ctx, "New password: ")
 	if err != nil {
 		return "", err
 	}
 	second, err := a.console.ReadPassword(ctx, "New password again: ")
 	if err == nil && (first == "" || first != second) {
-		return "", usagef("type the same password twice; it cannot be empty")
+		return "", usage.Errorf("type the same password twice; it cannot be empty")
 	}
 	return first, err
-}
-
-// openWithEither is [app.open] for a run that may change its own login. It uses the
-// second password if a node refuses the first.
-func (a *app) openWithEither(ctx context.Context, job passwordJob, first, second string) *ops.Cluster {
-	open := func(password string) *ops.Cluster {
-		options := job.options
-		if job.isOwn() {
-			options.Password, options.Credentials = password, nil
-		}
-		return a.newCluster(options, job.addresses)
-	}
-	c := open(first)
-	if job.isOwn() && first != second && c.RefusesLogin(ctx) {
-		if other := open(second); !other.RefusesLogin(ctx) {
-			c = other
-		}
-	}
-	return c
 }

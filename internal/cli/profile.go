@@ -7,8 +7,12 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/rcm-cli/rcm/internal/cli/connect"
+	"github.com/rcm-cli/rcm/internal/cli/console"
 	"github.com/rcm-cli/rcm/internal/cli/profile"
-	"github.com/rcm-cli/rcm/internal/cli/ui"
+	"github.com/rcm-cli/rcm/internal/cli/usage"
+	"github.com/rcm-cli/rcm/internal/cli/view"
+	"github.com/rcm-cli/rcm/internal/ops"
 )
 
 func (a *app) newProfileCommand() *cobra.Command {
@@ -23,21 +27,19 @@ Profiles are in rcm/profiles.yaml in your configuration directory, or in the
 file that RCM_PROFILES names. You can edit it by hand.`,
 		Example: `  rcm profile add prod 10.0.0.1:6379 --password-file ~/prod.password
   rcm check @prod`,
-		Args: subcommandsOnly,
-		RunE: showHelp,
 	}
 	cmd.AddCommand(a.newProfileAddCommand(), a.newProfileListCommand(), a.newProfileRemoveCommand())
 	return cmd
 }
 
-type profileAddOptions struct {
+type profileAddFlags struct {
 	replace bool
-	zones   zoneFlag
-	weights weightFlag
+	zones   []ops.Zone
+	weights []ops.Weight
 }
 
 func (a *app) newProfileAddCommand() *cobra.Command {
-	var o profileAddOptions
+	var f profileAddFlags
 	cmd := &cobra.Command{
 		Use:   "add NAME ADDR",
 		Short: "Save an address with its connection flags, zones and weights",
@@ -49,100 +51,79 @@ If ADDR is a profile, its settings are copied, and the flags override them.`,
 		Example: `  rcm profile add prod 10.0.0.1:6379,10.0.0.2:6379 --user ops --askpass
   rcm profile add eu rediss://eu.example --password-command 'pass redis/eu'
   rcm profile add prod @prod --zone 10.0.0.1=a,10.0.0.2=b --replace`,
-		Args: argsAsInUse,
-		RunE: func(cmd *cobra.Command, args []string) error { return a.profileAdd(cmd.Context(), args[0], args[1], o) },
+		RunE: func(cmd *cobra.Command, args []string) error {
+			name, badName := parseProfileName(args[0])
+			target, err := a.connection.Target(args[1])
+			if err := cmp.Or(badName, err); err != nil {
+				return err
+			}
+			target.Saved.Inherit(cmd.Flags())
+			p, err := a.connection.Describe(cmd.Context(), name, target, f.zones, f.weights)
+			if err != nil {
+				return err
+			}
+			return a.profileAdd(cmd.Context(), p, f.replace)
+		},
 	}
-	cmd.Flags().BoolVar(&o.replace, "replace", false, "replace the profile of that name, if there is one")
-	o.zones.register(cmd.Flags())
-	o.weights.register(cmd.Flags())
+	cmd.Flags().BoolVar(&f.replace, "replace", false, "replace the profile of that name, if there is one")
+	connect.RegisterZones(cmd.Flags(), &f.zones)
+	connect.RegisterWeights(cmd.Flags(), &f.weights)
 	return cmd
 }
 
 func parseProfileName(arg string) (string, error) {
 	name := strings.TrimPrefix(arg, "@")
 	if !profile.ValidName(name) {
-		return "", usagef("NAME comes first; %s", profile.NameRule)
+		return "", usage.Errorf("NAME comes first; %s", profile.NameRule)
 	}
 	return name, nil
 }
 
-func (a *app) profileAdd(ctx context.Context, nameArg, addr string, o profileAddOptions) error {
-	name, err := parseProfileName(nameArg)
+func (a *app) profileAdd(ctx context.Context, p profile.Profile, replace bool) error {
+	saved, err := connect.ParseProfile(p)
 	if err != nil {
 		return err
 	}
-	p, err := a.describeProfile(ctx, addr, o)
-	if err != nil {
-		return err
-	}
-	p.Name = name
-	saved, err := parseProfile(p)
-	if err != nil {
-		return err
-	}
-	view := ui.ProfileSaved{Profile: saved.view(), Planned: true}
-	done, err := a.editProfiles(ctx, func(file *profile.File) (*profile.File, ui.View, error) {
-		view.File = file.Path
-		switch old, exists := file.Find(name); {
+	return a.editProfiles(ctx, func(file *profile.File, planned bool) (*profile.File, console.View, error) {
+		outcome := view.ProfileSaved{File: file.Path, Profile: view.ProfileOf(saved), Planned: planned}
+		switch old, exists := file.Find(p.Name); {
 		case !exists:
-			view.Change = "add"
+			outcome.Change = "add"
 		case old.Equal(p):
-			view.Change = "none"
-			return nil, view, nil
-		case o.replace:
-			view.Change = "replace"
+			outcome.Change = "none"
+			return nil, outcome, nil
+		case replace:
+			outcome.Change = "replace"
 		default:
-			return nil, nil, usagef("%s has a @%s with other settings; add --replace to overwrite it", file.Path, name)
+			return nil, nil, usage.Errorf("%s has a @%s with other settings; add --replace to overwrite it", file.Path, p.Name)
 		}
 		edited, err := file.With(p)
-		return edited, view, err
+		return edited, outcome, err
 	})
-	if view.Planned = false; done {
-		a.console.Result(view)
-	}
-	return err
 }
 
-// editProfiles shows the plan that edit returns, and writes the file unless that is nil. edit
-// runs again under the lock, since another rcm may have been quicker.
-func (a *app) editProfiles(ctx context.Context, edit func(*profile.File) (*profile.File, ui.View, error)) (done bool, err error) {
-	file, err := a.readProfiles()
+// editProfiles writes the file that edit returns, unless that is nil. edit runs once for the plan,
+// and again under the file's lock, since another rcm may have been quicker.
+func (a *app) editProfiles(ctx context.Context, edit func(file *profile.File, planned bool) (*profile.File, console.View, error)) error {
+	file, err := a.connection.Profiles()
 	if err != nil {
-		return false, err
+		return err
 	}
-	edited, plan, err := edit(file)
-	if err != nil {
-		return false, err
-	}
-	if a.console.Plan(plan); a.dryRun {
-		return a.agree(ctx, ui.Question{})
-	}
-	if edited != nil {
-		err = profile.Update(ctx, file.Path, func(file *profile.File) (*profile.File, error) {
-			edited, _, err := edit(file)
-			return cmp.Or(edited, file), err
-		})
-	}
-	return err == nil, err
-}
-
-func (p savedProfile) view() ui.Profile {
-	view := ui.Profile{Name: p.Name, Addresses: p.addresses, User: p.User, Password: "environment", TLS: p.TLS, Zones: []ui.ProfileZone{}, Weights: []ui.ProfileWeight{}}
-	switch {
-	case p.PasswordFile != "":
-		view.Password = "file"
-	case p.PasswordCommand != "":
-		view.Password = "command"
-	case p.AskPassword:
-		view.Password = "prompt"
-	}
-	for _, e := range p.zones {
-		view.Zones = append(view.Zones, ui.ProfileZone{Place: addressOrHost(e.where), Zone: e.zone})
-	}
-	for _, w := range p.weights {
-		view.Weights = append(view.Weights, ui.ProfileWeight{Node: w.node, Weight: w.amount})
-	}
-	return view
+	return a.change(ctx, noLock, func() (proposal, error) {
+		edited, plan, err := edit(file, true)
+		return proposal{Review: ops.Review{Harmless: true}, plan: plan, run: func() (result console.View, err error) {
+			update := func(file *profile.File) (edited *profile.File, err error) {
+				edited, result, err = edit(file, false)
+				return cmp.Or(edited, file), err
+			}
+			if edited == nil {
+				_, err = update(file)
+			} else {
+				err = profile.Update(ctx, file.Path, update)
+			}
+			return ifDone(result, err)
+		}}, err
+	})
 }
 
 func (a *app) newProfileListCommand() *cobra.Command {
@@ -150,25 +131,24 @@ func (a *app) newProfileListCommand() *cobra.Command {
 		Use:     "list",
 		Short:   "List the profiles, and say where their file is",
 		Example: "  rcm profile list",
-		Args:    argsAsInUse,
 		RunE:    func(*cobra.Command, []string) error { return a.profileList() },
 	}
 }
 
 func (a *app) profileList() error {
-	file, err := a.readProfiles()
+	file, err := a.connection.Profiles()
 	if err != nil {
 		return err
 	}
-	view := ui.Profiles{File: file.Path, Profiles: []ui.Profile{}}
+	result := view.Profiles{File: file.Path, Profiles: []view.Profile{}}
 	for _, p := range file.Profiles {
-		saved, err := parseProfile(p)
+		saved, err := connect.ParseProfile(p)
 		if err != nil {
-			return usageError{err}
+			return usage.Wrap(err)
 		}
-		view.Profiles = append(view.Profiles, saved.view())
+		result.Profiles = append(result.Profiles, view.ProfileOf(saved))
 	}
-	a.console.Result(view)
+	a.console.Result(result)
 	return nil
 }
 
@@ -177,7 +157,6 @@ func (a *app) newProfileRemoveCommand() *cobra.Command {
 		Use:               "remove NAME",
 		Short:             "Remove a profile from the file",
 		Example:           "  rcm profile remove prod",
-		Args:              argsAsInUse,
 		ValidArgsFunction: a.profileCompleter("", cobra.ShellCompDirectiveNoFileComp),
 		RunE:              func(cmd *cobra.Command, args []string) error { return a.profileRemove(cmd.Context(), args[0]) },
 	}
@@ -188,17 +167,11 @@ func (a *app) profileRemove(ctx context.Context, nameArg string) error {
 	if err != nil {
 		return err
 	}
-	view := ui.ProfileRemoved{Name: name, Planned: true}
-	done, err := a.editProfiles(ctx, func(file *profile.File) (*profile.File, ui.View, error) {
+	return a.editProfiles(ctx, func(file *profile.File, planned bool) (*profile.File, console.View, error) {
 		if _, exists := file.Find(name); !exists {
-			return nil, nil, unknownProfile(file, name)
+			return nil, nil, connect.UnknownProfile(file, name)
 		}
-		view.File = file.Path
 		edited, err := file.Without(name)
-		return edited, view, err
+		return edited, view.ProfileRemoved{File: file.Path, Name: name, Planned: planned}, err
 	})
-	if view.Planned = false; done {
-		a.console.Result(view)
-	}
-	return err
 }

@@ -2,30 +2,21 @@ package cli
 
 import (
 	"context"
-	"slices"
-	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
-	"github.com/rcm-cli/rcm/internal/cli/ui"
+	"github.com/rcm-cli/rcm/internal/cli/connect"
+	"github.com/rcm-cli/rcm/internal/cli/console"
+	"github.com/rcm-cli/rcm/internal/cli/usage"
+	"github.com/rcm-cli/rcm/internal/cli/view"
 	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/internal/ops/measure"
-	"github.com/rcm-cli/rcm/internal/support/phrase"
-	"github.com/rcm-cli/rcm/pkg/cluster"
-	"github.com/rcm-cli/rcm/pkg/rebalance"
 )
 
-type rebalanceOptions struct {
-	ops.RebalanceOptions
-	by       ui.Measure
-	weights  weightFlag
-	simulate bool
-	move     moveFlags
-}
-
 func (a *app) newRebalanceCommand() *cobra.Command {
-	var o rebalanceOptions
+	o, simulate := &a.options.Rebalance, false
+	o.CPUWindow, o.Threshold = measure.DefaultCPUWindow, ops.DefaultThreshold
 	cmd := &cobra.Command{
 		Use:     "rebalance ADDR",
 		GroupID: groupSlots,
@@ -41,69 +32,40 @@ Redis 8.2, with cluster-slot-stats-enabled.`,
   rcm rebalance 10.0.0.1:7000 --weight 3fa1c2d9=2 --weight 10.0.0.3:7000=0.5
   rcm rebalance 10.0.0.1:7000 --by memory --simulate
   rcm rebalance 10.0.0.1:7000 --by memory --max-slots 200 --quiet`,
-		Args: argsAsInUse,
-		RunE: func(cmd *cobra.Command, args []string) error { return a.rebalance(cmd.Context(), args[0], o) },
+		PreRunE: func(*cobra.Command, []string) error {
+			if a.console.DryRun = a.console.DryRun || simulate; o.By != measure.CPU && o.CPUWindow != measure.DefaultCPUWindow {
+				a.console.Warnf("--cpu-window has no effect without --by cpu")
+			}
+			if o.CPUWindow < 100*time.Millisecond || o.CPUWindow > time.Hour {
+				return usage.Errorf("--cpu-window must be from 100ms to 1h")
+			}
+			return nil
+		},
+		RunE: a.changing(func(ctx context.Context, c *ops.Cluster, _ []string) (proposal, error) {
+			rebalance, err := c.PlanRebalance(ctx, *o)
+			if err != nil {
+				return proposal{}, err
+			}
+			plan, warnings := view.RebalancePlanOf(rebalance)
+			rebalance.Review.Warnings = append(warnings, rebalance.Review.Warnings...)
+			return proposal{Review: rebalance.Review, plan: plan, question: console.Question{Text: "Move these slots?"}, run: runMove(ctx, rebalance.Move)}, nil
+		}),
 	}
-	o.CPUWindow, o.Threshold = measure.DefaultCPUWindow, ops.DefaultThreshold
 	flags := cmd.Flags()
-	flags.StringVar((*string)(&o.by), "by", string(ui.BySlots), "even out `slots|keys|memory|cpu`")
-	flags.Var((*seconds)(&o.CPUWindow), "cpu-window", "for --by cpu, watch the masters for `DURATION`")
-	o.weights.register(flags)
+	flags.Var(usage.Choice(&o.By, []string{"slots", "keys", "memory", "cpu"}, "", measure.Keys, measure.Memory, measure.CPU), "by", "even out `slots|keys|memory|cpu`")
+	flags.Var(usage.Seconds(&o.CPUWindow), "cpu-window", "for --by cpu, watch the masters for `DURATION`")
+	connect.RegisterWeights(flags, &o.Weights)
 	flags.BoolVar(&o.UseEmptyMasters, "use-empty-masters", false, "include the masters that have no slots")
-	flags.Var((*percentage)(&o.Threshold), "threshold", "do nothing if all are within `PERCENT`")
-	flags.Var((*positive)(&o.MaxSlots), "max-slots", "move at most `N` slots in this run")
-	flags.BoolVar(&o.simulate, "simulate", false, "the same as --dry-run")
-	o.move.register(flags)
+	flags.Var(usage.Percentage(&o.Threshold), "threshold", "do nothing if all are within `PERCENT`")
+	flags.Var(usage.Positive(&o.MaxSlots), "max-slots", "move at most `N` slots in this run")
+	flags.BoolVar(&simulate, "simulate", false, "the same as --dry-run")
+	registerMove(flags, &o.Move)
 	return cmd
 }
 
-func (a *app) rebalance(ctx context.Context, addr string, o rebalanceOptions) error {
-	a.dryRun = a.dryRun || o.simulate
-	if o.by = ui.Measure(strings.ToLower(string(o.by))); o.by != ui.ByCPU && o.CPUWindow != measure.DefaultCPUWindow {
-		a.console.Warnf("--cpu-window has no effect without --by cpu")
+func runMove(ctx context.Context, move *ops.Move) func() (console.View, error) {
+	return func() (console.View, error) {
+		result, err := move.Run(ctx)
+		return view.MoveResultOf(result), err
 	}
-	switch {
-	case !slices.Contains([]ui.Measure{ui.BySlots, ui.ByKeys, ui.ByMemory, ui.ByCPU}, o.by):
-		return usagef("--by %.40q: write slots, keys, memory or cpu", o.by)
-	case o.CPUWindow < 100*time.Millisecond || o.CPUWindow > time.Hour:
-		return usagef("--cpu-window must be from 100ms to 1h")
-	case o.by != ui.BySlots:
-		o.By = measure.Metric(o.by)
-	}
-	return a.change(ctx, addr, nil, func(ctx context.Context, c *ops.Cluster) (proposal, error) {
-		return a.proposeRebalance(ctx, c, &o)
-	})
-}
-
-func (a *app) proposeRebalance(ctx context.Context, c *ops.Cluster, o *rebalanceOptions) (_ proposal, err error) {
-	if o.Weights, err = a.weigher(o.weights)(c.Snapshot); err != nil {
-		return proposal{}, err
-	}
-	mover, err := a.prepareMove(ctx, c, o.move, "rebalancing", false)
-	if err != nil {
-		return proposal{}, err
-	}
-	a.policy.dropIdleWeights(c.Snapshot, &o.Options)
-	plan, err := mover.PlanRebalance(ctx, o.RebalanceOptions)
-	if err != nil {
-		return proposal{}, err
-	}
-	if plan.ByLoad != nil {
-		o.Measured = &plan.ByLoad.Load
-	}
-	view, warnings := ui.RebalancePlanOf(plan, o.Options, a.dryRun)
-	for _, warning := range warnings {
-		a.console.Warnf("%s", warning)
-	}
-	if empty := rebalance.LeftOut(c.Snapshot, o.Options); len(empty) > 0 {
-		a.console.Warnf("leaving out %s without slots (%s); add %s to include them", phrase.Count(len(empty), "master"), phrase.List(empty), a.console.Flag("use-empty-masters"))
-	}
-	for _, silent := range c.Snapshot.Filter(func(n *cluster.Node) bool { return o.UseEmptyMasters && n.IsMaster() && !n.Reachable() }) {
-		a.console.Warnf("leaving out a master that cannot be reached: %v", silent.Err)
-	}
-	return proposal{plan: view, risks: plan.Risks(), warnings: copyNotes(plan.Copies()), question: ui.Question{Text: "Move these slots?"}, done: !plan.HasSlots(), run: func() error {
-		result, err := plan.Run(ctx)
-		a.console.Result(ui.Rebalanced{MoveResult: *ui.MoveResultOf(result)})
-		return err
-	}}, nil
 }

@@ -1,32 +1,26 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/spf13/cobra"
 
-	"github.com/rcm-cli/rcm/internal/cli/ui"
+	"github.com/rcm-cli/rcm/internal/cli/console"
+	"github.com/rcm-cli/rcm/internal/cli/usage"
+	"github.com/rcm-cli/rcm/internal/cli/view"
 	"github.com/rcm-cli/rcm/internal/ops"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
-	"github.com/rcm-cli/rcm/pkg/reshard"
 )
 
-const allSources = "all"
-
-type reshardOptions struct {
-	from      []string
-	to        string
-	count     int
-	slotRange string
-	move      moveFlags
-}
-
 func (a *app) newReshardCommand() *cobra.Command {
-	var o reshardOptions
+	o, slotRange := &a.options.Reshard, ""
 	cmd := &cobra.Command{
 		Use:     "reshard ADDR",
 		GroupID: groupSlots,
@@ -39,60 +33,49 @@ On a terminal, whatever the flags leave open is asked.`,
 		Example: `  rcm reshard 10.0.0.1:7000
   rcm reshard 10.0.0.1:7000 --from all --to 3fa1c2d9 --slots 1000 --yes
   rcm reshard 10.0.0.1:7000 --to 10.0.0.2:7000 --slot-range 0-99,500 --yes`,
-		Args: argsAsInUse,
-		RunE: func(cmd *cobra.Command, args []string) error {
-			// An unset shell variable must not mean all sources.
-			if cmd.Flags().Changed("from") && len(o.from) == 0 {
-				return usagef("--from is empty; name the sources, or write --from all")
+		PreRunE: func(cmd *cobra.Command, _ []string) (err error) {
+			if cmd.Flags().Changed("from") && len(o.From) == 0 { // an unset shell variable must not mean all sources
+				return usage.Errorf("--from is empty; name the sources, or write --from all")
 			}
-			return a.reshard(cmd.Context(), args[0], o)
+			if o.Ask == nil && a.console.Interactive() {
+				o.Ask = a.pickReshard
+			}
+			if slotRange != "" {
+				o.Slots, err = a.parseSlotRange(slotRange)
+			}
+			return cmp.Or(err, checkReshard(o))
 		},
+		RunE: a.changing(func(ctx context.Context, c *ops.Cluster, _ []string) (proposal, error) {
+			move, err := c.PlanReshard(ctx, o)
+			if err != nil {
+				return proposal{}, err
+			}
+			question := console.Question{Text: "Move these slots?", Required: true}
+			return proposal{Review: move.Review(), plan: view.MovePlanOf(move), question: question, run: runMove(ctx, move)}, nil
+		}),
 	}
 	flags := cmd.Flags()
-	flags.StringSliceVar(&o.from, "from", nil, "take the slots from `NODE,...|all`")
-	flags.StringVar(&o.to, "to", "", "give the slots to `NODE`")
-	flags.Var((*positive)(&o.count), "slots", "move `N` slots")
-	flags.StringVar(&o.slotRange, "slot-range", "", "move the slots in `RANGES`, such as 0-99,500")
-	o.move.register(flags)
+	flags.StringSliceVar(&o.From, "from", nil, "take the slots from `NODE,...|all`")
+	flags.StringVar(&o.To, "to", "", "give the slots to `NODE`")
+	flags.Var(usage.Positive(&o.Count), "slots", "move `N` slots")
+	flags.StringVar(&slotRange, "slot-range", "", "move the slots in `RANGES`, such as 0-99,500")
+	registerMove(flags, &o.Move)
 	return cmd
 }
 
-func (a *app) reshard(ctx context.Context, addr string, o reshardOptions) error {
-	named, err := o.validate(a.console.Interactive() || a.policy.askByLines)
-	if err != nil {
-		return err
+func checkReshard(o *ops.ReshardOptions) error {
+	for i, name := range o.From {
+		o.From[i] = strings.TrimSpace(name)
 	}
-	if parts := perhapsThousands.FindStringSubmatch(o.slotRange); parts != nil {
-		a.console.Warnf("--slot-range reads %s,%s as the slots %[1]s and %[2]s; if one slot is meant, write %[1]s%[2]s", parts[1], parts[2])
+	switch {
+	case o.Count > cluster.SlotCount:
+		return usage.Errorf("--slots %d: a cluster has only %d", o.Count, cluster.SlotCount)
+	case len(o.From) > 1 && slices.ContainsFunc(o.From, ops.IsAllSources):
+		return usage.Errorf("--from takes either nodes or all")
+	case o.Ask == nil && (o.To == "" || o.Slots.IsZero() && (o.Count == 0 || o.From == nil)):
+		return usage.Errorf("without a terminal, give --to, and either --slots and --from or --slot-range")
 	}
-	return a.change(ctx, addr, nil, func(ctx context.Context, c *ops.Cluster) (proposal, error) {
-		return a.proposeReshard(ctx, c, &o, named)
-	})
-}
-
-// proposeReshard keeps the answers to its questions in o.
-func (a *app) proposeReshard(ctx context.Context, c *ops.Cluster, o *reshardOptions, named cluster.SlotSet) (proposal, error) {
-	mover, err := a.prepareMove(ctx, c, o.move, "resharding", true)
-	if err != nil {
-		return proposal{}, err
-	}
-	if err := a.askReshard(ctx, c.Snapshot, o); err != nil {
-		return proposal{}, err
-	}
-	plan, err := a.planReshard(c.Snapshot, *o, named)
-	if err != nil {
-		return proposal{}, err
-	}
-	move, err := mover.Check(ctx, plan)
-	if err != nil {
-		return proposal{}, err
-	}
-	question := ui.Question{Text: "Move these slots?", Classic: []string{"Do you want to proceed with the proposed reshard plan (yes/no)? "}, Required: true}
-	return proposal{plan: ui.ReshardPlan{MovePlan: *ui.MovePlanOf(move)}, risks: move.Risks(), warnings: copyNotes(move.Copies()), question: question, done: !move.HasSlots(), run: func() error {
-		result, err := move.Run(ctx)
-		a.console.Result(ui.Resharded{MoveResult: *ui.MoveResultOf(result)})
-		return err
-	}}, nil
+	return nil
 }
 
 var (
@@ -102,71 +85,90 @@ var (
 	perhapsThousands = regexp.MustCompile(`-([1-9]|1[0-6]),(\d{3})\b`)
 )
 
-// validate returns the slots of --slot-range.
-func (o reshardOptions) validate(canAsk bool) (named cluster.SlotSet, err error) {
-	switch {
-	case o.count > 0 && o.slotRange != "":
-		return named, usagef("--slots and --slot-range exclude each other")
-	case o.count > cluster.SlotCount:
-		return named, usagef("--slots %d: a cluster has only %d", o.count, cluster.SlotCount)
-	case len(o.from) > 1 && slices.ContainsFunc(o.from, isAllSources):
-		return named, usagef("--from takes either nodes or all")
-	case !canAsk && (o.to == "" || o.slotRange == "" && (o.count == 0 || o.from == nil)):
-		return named, usagef("without a terminal, give --to, and either --slots and --from or --slot-range")
-	case o.slotRange == "":
-		return named, nil
-	case thousands.MatchString(o.slotRange):
-		return named, usagef("--slot-range %.60q: commas separate slots, so write 1000 and not 1,000", o.slotRange)
+func (a *app) parseSlotRange(text string) (cluster.SlotSet, error) {
+	slots, err := cluster.ParseSlots(text)
+	switch parts := perhapsThousands.FindStringSubmatch(text); {
+	case thousands.MatchString(text):
+		return slots, usage.Errorf("--slot-range %.60q: commas separate slots, so write 1000 and not 1,000", text)
+	case err != nil:
+		return slots, usage.Errorf("--slot-range: %w", err)
+	case slots.IsZero():
+		return slots, usage.Errorf("--slot-range is empty")
+	case parts != nil:
+		a.console.Warnf("--slot-range reads %s,%s as the slots %[1]s and %[2]s; if one slot is meant, write %[1]s%[2]s", parts[1], parts[2])
 	}
-	if named, err = cluster.ParseSlots(o.slotRange); err != nil {
-		return named, usagef("--slot-range: %w", err)
-	} else if named.IsZero() {
-		return named, usagef("--slot-range is empty")
-	}
-	return named, nil
+	return slots, nil
 }
 
-func isAllSources(name string) bool { return strings.EqualFold(name, allSources) }
-
-func (a *app) planReshard(s *cluster.Snapshot, o reshardOptions, named cluster.SlotSet) (reshard.Plan, error) {
-	target, err := findMaster(s, o.to)
-	if err != nil {
-		return reshard.Plan{}, err
-	}
-	owned := reshard.Resume(s).Outcome(s)
-	var sources []cluster.NodeID
-	available := 0
-	for _, name := range slices.DeleteFunc(slices.Clone(o.from), isAllSources) {
-		source, err := findMaster(s, strings.TrimSpace(name))
+// pickReshard asks a person for what the flags leave open.
+func (a *app) pickReshard(ctx context.Context, s *cluster.Snapshot, o *ops.ReshardOptions) error {
+	if o.To == "" {
+		masters := s.LiveMasters()
+		picked, err := a.console.Pick(ctx, "Which master gets the slots?", choices(masters))
 		if err != nil {
-			return reshard.Plan{}, err
+			return err
 		}
-		if !slices.Contains(sources, source.ID) {
-			sources, available = append(sources, source.ID), available+owned[source.ID].Len()
+		o.To = string(masters[picked].ID)
+	}
+	if !o.Slots.IsZero() {
+		return nil
+	}
+	target, err := ops.FindMaster(s, o.To)
+	if err != nil {
+		return err
+	}
+	available := cluster.SlotCount - target.Slots.Len()
+	if available == 0 {
+		return fmt.Errorf("%s owns every slot already", target)
+	}
+	if o.From == nil {
+		owners := s.Filter(func(n *cluster.Node) bool { return n != target && !n.Slots.IsZero() })
+		sources, err := a.pickSources(ctx, owners)
+		if err != nil {
+			return err
+		}
+		available = 0
+		for _, source := range sources {
+			o.From, available = append(o.From, string(source.ID)), available+source.Slots.Len()
 		}
 	}
-	if !named.IsZero() {
-		return reshard.Assign(s, named, target.ID, sources...)
+	if o.Count > 0 {
+		return nil
 	}
-	if sources == nil {
-		available = cluster.SlotCount - owned[target.ID].Len()
-	}
-	if a.policy.capSlots && o.count > available && !slices.Contains(sources, target.ID) {
-		a.console.Warnf("The sources own only %d slots.", available)
-		if o.count = available; available == 0 {
-			return reshard.Resume(s), nil
+	_, err = a.console.Input(ctx, fmt.Sprintf("How many slots (1 to %d)?", available), func(answer string) (err error) {
+		if o.Count, err = strconv.Atoi(strings.TrimSpace(answer)); err != nil || o.Count < 1 || o.Count > available {
+			return fmt.Errorf("write a number from 1 to %d", available)
 		}
-	}
-	return reshard.Take(s, o.count, target.ID, sources...)
+		return nil
+	})
+	return err
 }
 
-func findMaster(s *cluster.Snapshot, name string) (*cluster.Node, error) {
-	node, err := s.Find(name)
-	if err == nil && !node.IsMaster() {
-		err = fmt.Errorf("%s is a replica, and only masters hold slots", node)
+// pickSources starts with a list for one choice, so that Enter always takes what is highlighted.
+func (a *app) pickSources(ctx context.Context, owners []*cluster.Node) ([]*cluster.Node, error) {
+	options := append([]string{"all the others"}, choices(owners)...)
+	if len(owners) > 2 {
+		options = append(options, "several of them...")
 	}
-	if err != nil {
-		return nil, inClassic(err, "*** The specified node (%s) is not known or not a master, please retry.", name)
+	picked, err := a.console.Pick(ctx, "Which masters give them?", options)
+	switch {
+	case err != nil || picked == 0:
+		return owners, err
+	case picked <= len(owners):
+		return owners[picked-1 : picked], nil
 	}
-	return node, nil
+	several, err := a.console.PickSeveral(ctx, "Mark each with the space bar:", choices(owners))
+	var sources []*cluster.Node
+	for _, i := range several {
+		sources = append(sources, owners[i])
+	}
+	return sources, err
+}
+
+func choices(masters []*cluster.Node) []string {
+	labels := make([]string, len(masters))
+	for i, master := range masters {
+		labels[i] = fmt.Sprintf("%s  %s  %s", master, master.ID.Short(), phrase.Count(master.Slots.Len(), "slot"))
+	}
+	return labels
 }

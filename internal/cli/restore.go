@@ -5,12 +5,13 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/internal/server/sandbox"
 	"github.com/rcm-cli/rcm/internal/transfer/source"
 )
 
 func (a *app) newRestoreCommand() *cobra.Command {
-	var f transferFlags
+	f := &transferFlags{TransferOptions: &a.options.Transfer}
 	cmd := &cobra.Command{
 		Use:     "restore ADDR DIR",
 		GroupID: groupData,
@@ -26,18 +27,14 @@ that stopped can be run again.`,
 		Example: `  rcm restore 10.0.0.1:7001 /backups/monday --verify
   rcm restore 10.0.0.1:7001 /backups/monday --match 'user:42:*' --replace
   rcm restore 10.0.0.1:7001 /backups/monday --dry-run   # only test the files`,
-		Args: argsAsInUse,
-		RunE: func(cmd *cobra.Command, args []string) error { return a.restore(cmd.Context(), args[0], args[1], &f) },
+		PreRun: func(cmd *cobra.Command, _ []string) { f.finish(cmd.Flags()) },
+		RunE:   a.onCluster(func(ctx context.Context, c *ops.Cluster, args []string) error { return a.restore(ctx, c, args[1], f) }),
 	}
 	f.register(cmd.Flags())
 	return cmd
 }
 
-func (a *app) restore(ctx context.Context, addr, dir string, f *transferFlags) error {
-	options, err := f.options()
-	if err != nil {
-		return err
-	}
+func (a *app) restore(ctx context.Context, c *ops.Cluster, dir string, f *transferFlags) error {
 	binary, err := sandbox.FindServer(f.server)
 	if err != nil {
 		return err
@@ -47,15 +44,12 @@ func (a *app) restore(ctx context.Context, addr, dir string, f *transferFlags) e
 		return err
 	}
 	defer src.Close()
-	c, err := a.observeReady(ctx, addr, needsOwners)
+	if err = c.ObserveOwners(ctx); err == nil && a.console.DryRun {
+		a.console.Notef("Loading each file into a temporary server.")
+		err = src.TryLoading(ctx)
+	}
 	if err != nil {
 		return err
 	}
-	if a.dryRun {
-		a.console.Notef("Loading each file into a temporary server.")
-		if err := src.TryLoading(ctx); err != nil {
-			return err
-		}
-	}
-	return a.transfer(ctx, c, src, options)
+	return a.transfer(ctx, c, src, *f.TransferOptions)
 }

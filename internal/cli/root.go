@@ -2,8 +2,11 @@ package cli
 
 import (
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
-	"github.com/rcm-cli/rcm/internal/cli/ui"
+	"github.com/rcm-cli/rcm/internal/cli/classic"
+	"github.com/rcm-cli/rcm/internal/cli/console"
+	"github.com/rcm-cli/rcm/internal/cli/usage"
 )
 
 // The groups of commands in the help.
@@ -15,7 +18,7 @@ const (
 )
 
 // Commands returns the tree of commands, to be described and not run.
-func Commands() *cobra.Command { return (&app{console: &ui.Console{}}).newRoot() }
+func Commands() *cobra.Command { return (&app{console: &console.Console{}}).newRoot() }
 
 func (a *app) newRoot() *cobra.Command {
 	root := &cobra.Command{
@@ -32,15 +35,13 @@ Exit codes: 0 done and verified, 1 failed or declined, 2 wrong usage, 3 another
 rcm is changing the cluster, 130 interrupted.`,
 		Example: `  rcm sandbox up
   rcm info 127.0.0.1:7001`,
-		Args:          subcommandsOnly,
-		RunE:          showHelp,
 		Version:       ownVersion().String(),
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
-	root.SetUsageFunc(writeUsage)
+	root.SetUsageFunc(usage.Write)
 	root.SetVersionTemplate("{{.Version}}\n")
-	root.SetFlagErrorFunc(explainFlagError)
+	root.SetFlagErrorFunc(usage.ExplainFlagError)
 	root.AddGroup(
 		&cobra.Group{ID: groupInspect, Title: "Inspect"},
 		&cobra.Group{ID: groupNodes, Title: "Change nodes"},
@@ -53,44 +54,49 @@ rcm is changing the cluster, 130 interrupted.`,
 	flags.BoolVarP(&a.console.Quiet, "quiet", "q", false, "print nothing unless the command fails")
 	flags.BoolVarP(&a.console.Verbose, "verbose", "v", false, "print every step")
 	flags.BoolVar(&a.trace, "trace", false, "print each command sent to a node, and its time")
-	flags.BoolVarP(&a.yes, "yes", "y", false, "agree to the plan without being asked")
-	flags.BoolVar(&a.dryRun, "dry-run", false, "show the plan and change nothing")
-	inSection(flags, sectionConnection, a.connection.register)
+	flags.BoolVarP(&a.console.Yes, "yes", "y", false, "agree to the plan without being asked")
+	flags.BoolVar(&a.console.DryRun, "dry-run", false, "show the plan and change nothing")
+	usage.InSection(flags, usage.SectionConnection, a.connection.Register)
 
-	root.AddCommand(newClassicTopic(), newConnectingTopic(flags), a.newVersionCommand())
-
-	// One line each, in alphabetical order.
-	root.AddCommand(a.newAddNodeCommand())
-	root.AddCommand(a.newBackupCommand())
-	root.AddCommand(a.newCallCommand())
-	root.AddCommand(a.newCheckCommand())
-	root.AddCommand(a.newConfigCommand())
-	root.AddCommand(a.newCreateCommand())
-	root.AddCommand(a.newDelNodeCommand())
-	root.AddCommand(a.newEvacuateCommand())
-	root.AddCommand(a.newFailoverCommand())
-	root.AddCommand(a.newFixCommand())
-	root.AddCommand(a.newImportCommand())
-	root.AddCommand(a.newInfoCommand())
-	root.AddCommand(a.newKeysCommand())
-	root.AddCommand(a.newLocateCommand())
-	root.AddCommand(a.newPasswordCommand())
-	root.AddCommand(a.newProfileCommand())
-	root.AddCommand(a.newRebalanceCommand())
-	root.AddCommand(a.newReplaceNodeCommand())
-	root.AddCommand(a.newReshardCommand())
-	root.AddCommand(a.newRestartCommand())
-	root.AddCommand(a.newRestoreCommand())
-	root.AddCommand(a.newSandboxCommand())
-	root.AddCommand(a.newSetTimeoutCommand())
-	root.AddCommand(a.newSlowlogCommand())
-	root.AddCommand(a.newSpreadCommand())
-	root.AddCommand(a.newTopCommand())
-
-	addLockRisk(root)
-	a.addProfiles(root)
-	a.addCompletions(root)
+	root.AddCommand(classic.NewTopic(), newConnectingTopic(flags))
+	root.AddCommand(
+		a.newAddNodeCommand(), a.newBackupCommand(), a.newCallCommand(), a.newCheckCommand(), a.newConfigCommand(),
+		a.newCreateCommand(), a.newDelNodeCommand(), a.newEvacuateCommand(), a.newFailoverCommand(), a.newFixCommand(),
+		a.newImportCommand(), a.newInfoCommand(), a.newKeysCommand(), a.newLocateCommand(), a.newPasswordCommand(),
+		a.newProfileCommand(), a.newRebalanceCommand(), a.newReplaceNodeCommand(), a.newReshardCommand(), a.newRestartCommand(),
+		a.newRestoreCommand(), a.newSandboxCommand(), a.newSetTimeoutCommand(), a.newSlowlogCommand(), a.newSpreadCommand(),
+		a.newTopCommand(), a.newVersionCommand(),
+	)
+	a.finishCommand(root)
 	return root
 }
 
-func showHelp(cmd *cobra.Command, _ []string) error { return cmd.Help() }
+// finishCommand adds what follows from the usage line of cmd, and of each subcommand.
+func (a *app) finishCommand(cmd *cobra.Command) {
+	switch {
+	case cmd.HasSubCommands():
+		cmd.Args, cmd.RunE = usage.SubcommandsOnly, func(cmd *cobra.Command, _ []string) error { return cmd.Help() }
+	case cmd.Runnable() && cmd.Args == nil:
+		cmd.Args = usage.ArgsAsInUse
+	}
+	a.addCompletions(cmd)
+	for _, subcommand := range cmd.Commands() {
+		a.finishCommand(subcommand)
+	}
+}
+
+func newConnectingTopic(flags *pflag.FlagSet) *cobra.Command {
+	return &cobra.Command{
+		Use:   "connecting",
+		Short: "Reach a cluster: addresses, passwords, TLS and NAT",
+		Long: `ADDR is any node of the cluster: host:port, redis://[user:password@]host:port,
+the same with rediss:// for TLS, or several of these with commas between them.
+The port is 6379 unless given, and :port is on this machine. Azure's
+host:port,password=...,ssl=True works too. @NAME is a saved 'rcm profile'.
+
+The password is taken from the flags, the URL, the profile, VALKEYCLI_AUTH or
+REDISCLI_AUTH, in that order. It is used for every node.
+
+` + usage.SectionConnection + ":\n" + usage.FlagUsages(flags, usage.SectionConnection),
+	}
+}

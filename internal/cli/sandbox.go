@@ -4,12 +4,14 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"time"
 
 	"github.com/spf13/cobra"
 
-	"github.com/rcm-cli/rcm/internal/cli/ui"
+	"github.com/rcm-cli/rcm/internal/cli/console"
+	"github.com/rcm-cli/rcm/internal/cli/usage"
+	"github.com/rcm-cli/rcm/internal/cli/view"
 	"github.com/rcm-cli/rcm/internal/nodes/membership"
+	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/internal/server/sandbox"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -21,8 +23,6 @@ func (a *app) newSandboxCommand() *cobra.Command {
 		Short: "Start or stop a throwaway cluster on this machine",
 		Example: `  rcm sandbox up
   rcm sandbox down`,
-		Args: subcommandsOnly,
-		RunE: showHelp,
 	}
 	dir := cmd.PersistentFlags().String("dir", "", "keep the servers' files in `DIR` (default: a temporary one)")
 	cmd.AddCommand(a.newSandboxUpCommand(dir), a.newSandboxDownCommand(dir))
@@ -46,16 +46,16 @@ They run until 'rcm sandbox down'.`,
 		Example: `  rcm sandbox up
   rcm sandbox up --replicas 0 --spare 1
   rcm sandbox up --dir ./cluster --port 8001 --server valkey-server`,
-		Args: argsAsInUse,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			return a.sandboxUp(cmd.Context(), cmp.Or(*dir, sandbox.DefaultDir()), o)
+			ctx := a.traced(cmd.Context())
+			return a.change(ctx, noLock, func() (proposal, error) { return a.proposeSandbox(ctx, cmp.Or(*dir, sandbox.DefaultDir()), o) })
 		},
 	}
 	flags := cmd.Flags()
-	flags.Var((*whole)(&o.port), "port", "the first node's `PORT`")
-	flags.Var((*whole)(&o.masters), "masters", "start `N` masters; 0 makes no cluster")
-	flags.Var((*whole)(&o.replicas), "replicas", "give each master `N` replicas")
-	flags.Var((*whole)(&o.spare), "spare", "also start `N` nodes that do not join")
+	flags.Var(usage.Whole(&o.port), "port", "the first node's `PORT`")
+	flags.Var(usage.Whole(&o.masters), "masters", "start `N` masters; 0 makes no cluster")
+	flags.Var(usage.Whole(&o.replicas), "replicas", "give each master `N` replicas")
+	flags.Var(usage.Whole(&o.spare), "spare", "also start `N` nodes that do not join")
 	flags.StringVar(&o.server, "server", "", "run the server at `PATH` (default: the installed one)")
 	return cmd
 }
@@ -65,63 +65,54 @@ func (o sandboxOptions) addresses() ([]cluster.Address, error) {
 	const most = 1000
 	count := o.members() + o.spare
 	if count == 0 || max(o.masters, o.replicas, o.spare, count) > most {
-		return nil, usagef("a sandbox has 1 to %d nodes; check --masters, --replicas and --spare", most)
+		return nil, usage.Errorf("a sandbox has 1 to %d nodes; check --masters, --replicas and --spare", most)
 	}
 	addresses, err := sandbox.Addresses(o.port, count)
 	if err != nil {
-		return nil, usagef("--port: %w", err)
+		return nil, usage.Errorf("--port: %w", err)
 	}
 	return addresses, nil
 }
 
 func (o sandboxOptions) members() int { return o.masters * (1 + o.replicas) }
 
-func (a *app) sandboxUp(ctx context.Context, dir string, o sandboxOptions) error {
+func (a *app) proposeSandbox(ctx context.Context, dir string, o sandboxOptions) (proposal, error) {
 	addresses, err := o.addresses()
 	if err != nil {
-		return err
+		return proposal{}, err
 	}
 	binary, err := sandbox.FindServer(o.server)
 	if err != nil {
-		return err
-	}
-	if err := sandbox.Vacant(ctx, dir, addresses); err != nil {
-		return err
+		return proposal{}, err
 	}
 	members, spares := addresses[:o.members()], addresses[o.members():]
-	if a.dryRun {
-		_, err := a.approve(ctx, ui.SandboxPlan{Dir: dir, Server: binary, Masters: members[:o.masters], Replicas: members[o.masters:], Spares: spares}, ui.Question{})
-		return err
-	}
-
-	a.console.Notef("Starting %s with %s.", phrase.Count(len(addresses), "server"), binary)
-	if err := sandbox.Up(ctx, binary, dir, addresses); err != nil {
-		return err
-	}
-	shards, err := a.formSandbox(ctx, members, o.replicas)
-	if err != nil {
-		_, cleanUp := sandbox.Down(context.WithoutCancel(ctx), dir)
-		return errors.Join(err, cleanUp)
-	}
-	a.console.Result(ui.Sandbox{Dir: dir, Server: binary, Address: addresses[0], Shards: shards, Spares: spares, OwnDir: dir != sandbox.DefaultDir()})
-	return nil
+	plan := view.SandboxPlan{Dir: dir, Server: binary, Masters: members[:o.masters], Replicas: members[o.masters:], Spares: spares}
+	return proposal{plan: plan, routine: true, run: func() (console.View, error) {
+		a.console.Notef("Starting %s with %s.", phrase.Count(len(addresses), "server"), binary)
+		if err := sandbox.Up(ctx, binary, dir, addresses); err != nil {
+			return nil, err
+		}
+		shards, err := a.formSandbox(ctx, members, o.replicas)
+		if err != nil {
+			_, cleanUp := sandbox.Down(context.WithoutCancel(ctx), dir)
+			return nil, errors.Join(err, cleanUp)
+		}
+		return view.Sandbox{Dir: dir, Server: binary, Address: addresses[0], Shards: shards, Spares: spares, OwnDir: dir != sandbox.DefaultDir()}, nil
+	}}, sandbox.Vacant(ctx, dir, addresses)
 }
 
-func (a *app) formSandbox(ctx context.Context, members []cluster.Address, replicas int) ([]ui.PlacedShard, error) {
+func (a *app) formSandbox(ctx context.Context, members []cluster.Address, replicas int) ([]view.PlacedShard, error) {
 	if len(members) == 0 {
-		return []ui.PlacedShard{}, nil
+		return []view.PlacedShard{}, nil
 	}
-	// A password or an address map in the environment is meant for another cluster.
-	c := a.newCluster(cluster.Options{Name: a.clientName, Timeout: time.Duration(a.connection.timeout)}, nil)
-	candidates, err := c.InspectServers(ctx, members, membership.DefaultSettleTimeout)
+	c := a.newCluster(a.connection.Anonymous(), members)
+	defer c.Close()
+	ctx = c.Guard(ctx)
+	create, err := c.PlanCreate(ctx, ops.CreateOptions{Replicas: replicas, Wait: membership.DefaultSettleTimeout})
 	if err != nil {
 		return nil, err
 	}
-	plan, err := membership.PlanCreate(candidates, membership.CreateOptions{Replicas: replicas})
-	if err != nil {
-		return nil, err
-	}
-	return ui.CreatePlanOf(plan, nil).Shards, c.Create(ctx, plan)
+	return view.CreatePlanOf(create.CreatePlan, nil).Shards, create.Run(ctx)
 }
 
 func (a *app) newSandboxDownCommand(dir *string) *cobra.Command {
@@ -131,25 +122,17 @@ func (a *app) newSandboxDownCommand(dir *string) *cobra.Command {
 		Long:  "Stops the servers that 'rcm sandbox up' started, and deletes their files.\nNo other process or file is touched.",
 		Example: `  rcm sandbox down
   rcm sandbox down --dir ./cluster`,
-		Args: argsAsInUse,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			return a.sandboxDown(cmd.Context(), cmp.Or(*dir, sandbox.DefaultDir()))
+			ctx := cmd.Context()
+			return a.change(ctx, noLock, func() (proposal, error) { return proposeSandboxDown(ctx, cmp.Or(*dir, sandbox.DefaultDir())) })
 		},
 	}
 }
 
-func (a *app) sandboxDown(ctx context.Context, dir string) error {
-	if a.dryRun {
-		running, err := sandbox.Running(dir)
-		if err != nil {
-			return err
-		}
-		_, err = a.approve(ctx, ui.SandboxDown{Dir: dir, Servers: running, Planned: true}, ui.Question{})
-		return err
-	}
-	stopped, err := sandbox.Down(ctx, dir)
-	if err == nil {
-		a.console.Result(ui.SandboxDown{Dir: dir, Servers: stopped})
-	}
-	return err
+func proposeSandboxDown(ctx context.Context, dir string) (proposal, error) {
+	running, err := sandbox.Running(dir)
+	return proposal{plan: view.SandboxDown{Dir: dir, Servers: running, Planned: true}, routine: true, run: func() (console.View, error) {
+		stopped, err := sandbox.Down(ctx, dir)
+		return ifDone(view.SandboxDown{Dir: dir, Servers: stopped}, err)
+	}}, err
 }

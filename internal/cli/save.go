@@ -2,12 +2,12 @@ package cli
 
 import (
 	"context"
-	"errors"
 	"fmt"
+	"strings"
 
 	"github.com/spf13/pflag"
 
-	"github.com/rcm-cli/rcm/internal/cli/ui"
+	"github.com/rcm-cli/rcm/internal/cli/view"
 	"github.com/rcm-cli/rcm/internal/nodes/settings"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -21,34 +21,29 @@ func (f *saveFlags) register(flags *pflag.FlagSet) {
 	flags.BoolVar(&f.noSave, "no-save", false, "write no file, so that a restart undoes the change")
 }
 
-func (f *saveFlags) check() error {
-	if f.save && f.noSave {
-		return usagef("--save and --no-save exclude each other")
-	}
-	return nil
-}
-
 // withSaveChoice makes a proposal, once the choice is made that the given nodes need. An answer at
 // a terminal is kept in f, so that a second plan does not ask again.
-func (a *app) withSaveChoice(ctx context.Context, f *saveFlags, needing []*cluster.Node, propose func(ui.Saving) proposal) (proposal, error) {
+func (a *app) withSaveChoice(ctx context.Context, f *saveFlags, needing []*cluster.Node, propose func(view.Saving) proposal) (proposal, error) {
 	if len(needing) > 0 && !f.save && !f.noSave {
-		open := ui.SavingOf(needing, nil)
+		open := view.SavingOf(needing, nil)
 		switch p := propose(open); {
 		case !a.console.HasTerminal():
-			a.console.Plan(p.plan)
-			a.console.Risks(p.risks, &a.consent)
-			return proposal{}, errors.Join(a.consent.Require(p.risks...),
-				fmt.Errorf("saving this would rewrite the files of %s, so nothing was changed; choose --save or --no-save", phrase.List(needing)))
-		case a.dryRun:
+			p.refusal = fmt.Errorf("saving this would rewrite the files of %s, so nothing was changed; choose --save or --no-save", phrase.List(needing))
+			return p, nil
+		case a.console.DryRun:
 			return p, nil
 		}
-		save, err := a.console.AskToSave(ctx, open)
+		a.console.Insist(open)
+	}
+	for len(needing) > 0 && !f.save && !f.noSave { // the question has no default
+		answer, err := a.console.Ask(ctx, "Save the change? Type yes or no: ")
 		if err != nil {
 			return proposal{}, err
 		}
-		f.save, f.noSave = save, !save
+		answer = strings.ToLower(strings.TrimSpace(answer))
+		f.save, f.noSave = answer == "yes" || answer == "y", answer == "no" || answer == "n"
 	}
-	return propose(ui.SavingOf(needing, new(!f.noSave))), nil
+	return propose(view.SavingOf(needing, new(!f.noSave))), nil
 }
 
 // reportUnsaved warns of the nodes that have no config file, and fails if a file could not be written.

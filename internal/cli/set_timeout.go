@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -11,10 +10,12 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/rcm-cli/rcm/internal/cli/ui"
+	"github.com/rcm-cli/rcm/internal/cli/console"
+	"github.com/rcm-cli/rcm/internal/cli/usage"
+	"github.com/rcm-cli/rcm/internal/cli/view"
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/nodes/settings"
-	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 )
 
@@ -25,6 +26,7 @@ const (
 
 func (a *app) newSetTimeoutCommand() *cobra.Command {
 	var saving saveFlags
+	var timeout int64
 	cmd := &cobra.Command{
 		Use:   "set-timeout ADDR MS",
 		Short: "Set cluster-node-timeout on every node",
@@ -37,10 +39,13 @@ is a warning. Any other failure to set or save it exits 1.`,
 		Example: `  rcm set-timeout 10.0.0.1:6379 5000
   rcm set-timeout 10.0.0.1:6379 15s --no-save`,
 		GroupID: groupNodes,
-		Args:    argsAsInUse,
-		RunE: func(cmd *cobra.Command, args []string) error {
-			return a.setTimeout(cmd.Context(), args[0], args[1], &saving)
+		PreRunE: func(_ *cobra.Command, args []string) (err error) {
+			timeout, err = parseNodeTimeout(args[1])
+			return err
 		},
+		RunE: a.changing(func(ctx context.Context, c *ops.Cluster, _ []string) (proposal, error) {
+			return a.proposeTimeout(ctx, c, timeout, &saving)
+		}),
 	}
 	saving.register(cmd.Flags())
 	registerRisks(cmd.Flags(), risk.Downtime)
@@ -48,51 +53,37 @@ is a warning. Any other failure to set or save it exits 1.`,
 }
 
 func parseNodeTimeout(value string) (int64, error) {
-	var timeout milliseconds
-	err := timeout.Set(value)
+	var timeout time.Duration
+	err := usage.Milliseconds(&timeout).Set(value)
 	// Servers multiply the timeout, so one near the limit of 64 bits overflows.
-	count := time.Duration(timeout).Milliseconds()
+	count := timeout.Milliseconds()
 	if err != nil || count < leastNodeTimeout || count > math.MaxInt32 {
-		return 0, usagef("%.40q is no timeout; write a whole number of milliseconds from %d to %d, or give a unit as in 15s", value, leastNodeTimeout, math.MaxInt32)
+		return 0, usage.Errorf("%.40q is no timeout; write a whole number of milliseconds from %d to %d, or give a unit as in 15s", value, leastNodeTimeout, math.MaxInt32)
 	}
 	return count, nil
 }
 
-// setTimeout takes no lock and needs no node, since the timeout may have to change during a fault.
-func (a *app) setTimeout(ctx context.Context, addr, value string, saving *saveFlags) error {
-	milliseconds, err := parseNodeTimeout(value)
-	if err := cmp.Or(err, saving.check()); err != nil {
-		return err
-	}
-	c, err := a.open(ctx, addr)
-	if err == nil {
-		err = c.Observe(ctx, nodestate.Wait{})
-	}
-	if err != nil {
-		return err
+// proposeTimeout takes no lock and needs no node, since the timeout may have to change during a fault.
+func (a *app) proposeTimeout(ctx context.Context, c *ops.Cluster, milliseconds int64, saving *saveFlags) (proposal, error) {
+	if err := c.Observe(ctx, nil); err != nil {
+		return proposal{}, err
 	}
 	pair := settings.Pair{Name: nodeTimeout, Value: strconv.FormatInt(milliseconds, 10)}
 	old := c.SurveyAll(ctx, pair)
 	risks, err := settings.Gate([]settings.Pair{pair}, old)
 	if err != nil {
-		return err
+		return proposal{}, err
 	}
-	p, err := a.withSaveChoice(ctx, saving, settings.WithPasswordOrModule(old), func(choice ui.Saving) proposal {
-		return proposal{plan: ui.TimeoutPlan{Milliseconds: milliseconds, Nodes: ui.NodesOf(c.Snapshot.Nodes), Saving: choice}, risks: risks}
+	return a.withSaveChoice(ctx, saving, settings.WithPasswordOrModule(old), func(choice view.Saving) proposal {
+		plan := view.TimeoutPlan{Milliseconds: milliseconds, Nodes: view.NodesOf(c.Snapshot.Nodes), Saving: choice}
+		return proposal{Review: ops.Review{Risks: risks}, plan: plan, question: console.Question{Text: "Set this timeout?"}, routine: true, run: func() (console.View, error) {
+			changes := c.SetOnEach(ctx, pair, !saving.noSave)
+			return view.NewTimeoutResult(milliseconds, changes), a.judgeTimeout(ctx, milliseconds, changes)
+		}}
 	})
-	if err != nil {
-		return err
-	}
-	if a.dryRun || len(risks) > 0 {
-		if agreed, err := a.approve(ctx, p.plan, ui.Question{Text: "Set this timeout?"}, risks...); !agreed {
-			return err
-		}
-	}
-	return a.reportTimeout(ctx, milliseconds, c.SetOnEach(ctx, pair, !saving.noSave))
 }
 
-func (a *app) reportTimeout(ctx context.Context, milliseconds int64, changes []settings.Change) error {
-	a.console.Result(ui.NewTimeoutResult(milliseconds, changes))
+func (a *app) judgeTimeout(ctx context.Context, milliseconds int64, changes []settings.Change) error {
 	if fileless := settings.With(changes, settings.NoConfigFile); len(fileless) > 0 {
 		a.console.Warnf("there is no config file on %s, where a restart undoes this; add --cluster-node-timeout %d to the server's command line",
 			phrase.List(fileless), milliseconds)

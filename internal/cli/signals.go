@@ -9,7 +9,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/cli/ui"
+	"github.com/rcm-cli/rcm/internal/cli/console"
 )
 
 // interruptible returns a context that the first signal ends, so that work
@@ -28,7 +28,7 @@ func (a *app) interruptible(stderr io.Writer) (ctx context.Context, stop func())
 		if _, ok := <-signals; !ok {
 			return
 		}
-		cancel(ui.ErrInterrupted)
+		cancel(console.ErrInterrupted)
 		// Most commands stop too soon to need a word about it.
 		notice := time.AfterFunc(300*time.Millisecond, func() {
 			a.console.Notef("Stopping at the next safe point. Interrupt again to stop at once.")
@@ -42,10 +42,7 @@ func (a *app) interruptible(stderr io.Writer) (ctx context.Context, stop func())
 				continue
 			}
 			fmt.Fprintln(stderr, "\nrcm: stopped at once; run the command again to finish what is half done")
-			if a.console.Classic {
-				os.Exit(exitFailed)
-			}
-			os.Exit(exitInterrupted)
+			os.Exit(a.exitCode(exitInterrupted))
 		}
 	}()
 	return ctx, func() {

@@ -3,16 +3,18 @@ package cli
 import (
 	"context"
 	"fmt"
-	"strings"
 
 	"github.com/spf13/cobra"
 
-	"github.com/rcm-cli/rcm/internal/cli/ui"
+	"github.com/rcm-cli/rcm/internal/cli/usage"
+	"github.com/rcm-cli/rcm/internal/cli/view"
+	"github.com/rcm-cli/rcm/internal/ops"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 )
 
 func (a *app) newSlowlogCommand() *cobra.Command {
-	count := positive(20)
+	count := 20
 	cmd := &cobra.Command{
 		Use:   "slowlog ADDR",
 		Short: "Show the slow commands of all nodes",
@@ -24,33 +26,27 @@ server kept. It exits 1 if a node's log could not be read.`,
 		Example: `  rcm slowlog 10.0.0.1:6379
   rcm slowlog 10.0.0.1:6379 --count 500 --json`,
 		GroupID: groupInspect,
-		Args:    argsAsInUse,
-		RunE:    func(cmd *cobra.Command, args []string) error { return a.slowlog(cmd.Context(), args[0], int(count)) },
+		RunE:    a.observing(func(ctx context.Context, c *ops.Cluster, _ []string) error { return a.slowlog(ctx, c, count) }),
 	}
-	cmd.Flags().Var(&count, "count", "show the newest `N` entries")
+	cmd.Flags().Var(usage.Positive(&count), "count", "show the newest `N` entries")
 	return cmd
 }
 
-func (a *app) slowlog(ctx context.Context, addr string, count int) error {
-	c, err := a.observe(ctx, addr)
-	if err != nil {
-		return err
-	}
+func (a *app) slowlog(ctx context.Context, c *ops.Cluster, count int) error {
 	logs, err := c.ReadSlowLogs(ctx, count+1) // one more shows whether there are older entries
 	if err != nil {
 		return err
 	}
-	result := ui.NewSlowlog(logs, count)
-	a.console.Result(result)
-	if result.More {
+	result := view.NewSlowlog(logs, count)
+	if a.console.Result(result); result.More {
 		a.console.Notef("There are older entries; raise --count to see them.")
 	}
-	if len(result.Failed) == 0 {
+	var causes []string
+	for _, node := range result.Failed {
+		causes = append(causes, node.String()+": "+node.Error)
+	}
+	if causes == nil {
 		return nil
 	}
-	var causes strings.Builder
-	for _, node := range result.Failed {
-		fmt.Fprintf(&causes, "\n  %s: %s", node, node.Error)
-	}
-	return fmt.Errorf("could not read the slow log of %d of %s:%s", len(result.Failed), phrase.Count(len(logs), "node"), causes.String())
+	return advice.List(fmt.Sprintf("could not read the slow log of %d of %s:", len(causes), phrase.Count(len(logs), "node")), causes).Err(nil)
 }

@@ -7,14 +7,17 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/rcm-cli/rcm/internal/cli/ui"
+	"github.com/rcm-cli/rcm/internal/cli/console"
+	"github.com/rcm-cli/rcm/internal/cli/usage"
+	"github.com/rcm-cli/rcm/internal/cli/view"
+	"github.com/rcm-cli/rcm/internal/ops"
 )
 
 // Each sample costs every node a CLUSTER NODES and an INFO.
 const shortestTopInterval = 100 * time.Millisecond
 
 func (a *app) newTopCommand() *cobra.Command {
-	interval := seconds(time.Second)
+	interval := time.Second
 	cmd := &cobra.Command{
 		Use:   "top ADDR",
 		Short: "Watch the load on each node",
@@ -30,22 +33,15 @@ It exits 0 even if nodes are down. Use 'rcm check' for a verdict.`,
 		Example: `  rcm top 10.0.0.1:6379
   rcm top 10.0.0.1:6379 --interval 10s --json`,
 		GroupID: groupInspect,
-		Args:    argsAsInUse,
-		RunE: func(cmd *cobra.Command, args []string) error {
-			return a.top(cmd.Context(), args[0], time.Duration(interval))
-		},
+		RunE:    a.onCluster(func(ctx context.Context, c *ops.Cluster, _ []string) error { return a.top(ctx, c, interval) }),
 	}
-	cmd.Flags().Var(&interval, "interval", "the time between two readings")
+	cmd.Flags().Var(usage.Seconds(&interval), "interval", "the time between two readings")
 	return cmd
 }
 
-func (a *app) top(ctx context.Context, addr string, interval time.Duration) error {
+func (a *app) top(ctx context.Context, c *ops.Cluster, interval time.Duration) error {
 	if interval < shortestTopInterval {
-		return usagef("--interval must be at least %v, to keep the load on the nodes low", shortestTopInterval)
-	}
-	c, err := a.open(ctx, addr)
-	if err != nil {
-		return err
+		return usage.Errorf("--interval must be at least %v, to keep the load on the nodes low", shortestTopInterval)
 	}
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
@@ -57,20 +53,20 @@ func (a *app) top(ctx context.Context, addr string, interval time.Duration) erro
 		readings := 0
 		for sample := range samples {
 			if readings++; readings == 2 {
-				a.console.Result(ui.NewTop(sample, interval))
+				a.console.Result(view.NewTop(sample, interval))
 				return nil
 			}
 		}
 		return context.Cause(ctx)
 	}
-	err = a.console.FullScreen(ctx, func(show func(ui.ScreenView) bool) {
+	err = a.console.FullScreen(ctx, func(show func(console.ScreenView) bool) {
 		for sample := range samples {
-			if !show(ui.NewTop(sample, interval)) {
+			if !show(view.NewTop(sample, interval)) {
 				return
 			}
 		}
 	})
-	if errors.Is(err, ui.ErrInterrupted) {
+	if errors.Is(err, console.ErrInterrupted) {
 		return shownError{err} // Ctrl-C is an ordinary way to leave
 	}
 	return err

@@ -9,7 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/rcm-cli/rcm/internal/cli/ui"
+	"github.com/rcm-cli/rcm/internal/cli/view"
 )
 
 // release is set by the linker in a release build.
@@ -21,19 +21,18 @@ func (a *app) newVersionCommand() *cobra.Command {
 		Short: "Print rcm's version and commit",
 		Example: `  rcm version
   rcm version --json`,
-		Args: argsAsInUse,
-		Run:  func(*cobra.Command, []string) { a.console.Result(ownVersion()) },
+		Run: func(*cobra.Command, []string) { a.console.Result(ownVersion()) },
 	}
 }
 
-func ownVersion() ui.Version {
+func ownVersion() view.Version {
 	build, _ := debug.ReadBuildInfo()
 	return versionOf(release, cmp.Or(build, &debug.BuildInfo{}))
 }
 
 // versionOf falls back on what the go command records in every binary.
-func versionOf(release string, build *debug.BuildInfo) ui.Version {
-	version := ui.Version{
+func versionOf(release string, build *debug.BuildInfo) view.Version {
+	version := view.Version{
 		Version:  strings.TrimPrefix(cmp.Or(release, strings.Trim(build.Main.Version, "()"), "devel"), "v"),
 		Go:       runtime.Version(),
 		Platform: runtime.GOOS + "/" + runtime.GOARCH,

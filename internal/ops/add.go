@@ -2,6 +2,8 @@ package ops
 
 import (
 	"context"
+	"slices"
+	"time"
 
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/nodes/membership"
@@ -10,35 +12,90 @@ import (
 	"github.com/rcm-cli/rcm/pkg/reshard"
 )
 
+// AddOptions say which server joins, and as what.
+type AddOptions struct {
+	Newcomer cluster.Address
+	Wait     time.Duration // for a server that is still starting
+	Zones    []Zone
+
+	Replica bool
+	Master  string // empty to pick the one that needs a replica most
+
+	// Rebalance gives a new master its share of the slots.
+	Rebalance bool
+	Weights   []Weight
+	Move      reshard.Options
+
+	// AllowLockedOut makes a replica that could never sync a warning.
+	AllowLockedOut bool
+	// Admit, if set, may refuse the server first.
+	Admit func(join membership.JoinState, asReplica bool) error
+}
+
 // Add joins a server to the cluster, and then perhaps gives it slots.
 type Add struct {
 	*membership.AddPlan
+	Review Review
 	// Share is nil unless a rebalance follows.
 	Share *Move
 	c     *Cluster
 }
 
-// ShareOptions say how a new master gets its slots.
-type ShareOptions struct {
-	Move reshard.Options
-	// Weights is given the cluster as it will be with the new master.
-	Weights func(*cluster.Snapshot) (map[cluster.NodeID]float64, error)
-}
-
 // AddResult says that the node has joined. Moved is nil if no move began.
 type AddResult struct{ Moved *MoveResult }
 
-// InspectJoin reads what the addition of a server depends on.
-func (c *Cluster) InspectJoin(ctx context.Context, candidate membership.Candidate) (membership.JoinState, error) {
-	if candidate.Err != nil {
-		return membership.JoinState{}, ConnectError{candidate.Err}
+// PlanAdd plans a rebalance before the node joins, so that one question covers both, and a
+// node that could not take slots is not added.
+func (c *Cluster) PlanAdd(ctx context.Context, o AddOptions) (*Add, error) {
+	if err := c.observeLocked(ctx, nil); err != nil {
+		return nil, err
 	}
-	return c.operator().InspectJoin(ctx, c.Snapshot, candidate)
+	join, err := c.inspectJoin(ctx, o.Newcomer, o.Wait)
+	if err == nil && o.Admit != nil {
+		err = o.Admit(join, o.Replica)
+	}
+	options := membership.AddOptions{Replica: o.Replica, AllowLockedOut: o.AllowLockedOut}
+	if err == nil && o.Master != "" {
+		options.Master, err = find(join.Cluster, o.Master)
+	}
+	if err != nil {
+		return nil, err
+	}
+	if options.Zones, err = c.zonesOf(ctx, o.Zones, append(slices.Clip(join.Cluster.Nodes), join.Node)); err != nil {
+		return nil, err
+	}
+	add := &Add{c: c}
+	if add.AddPlan, err = membership.PlanAdd(join, options); err == nil && o.Rebalance {
+		add.Share, err = c.planShare(ctx, add.AddPlan, o)
+	}
+	if err != nil {
+		return nil, err
+	}
+	add.Review = Review{
+		Risks: slices.Concat(add.Risks, add.Share.Risks()), Warnings: slices.Concat(add.Warnings, c.newcomerWarnings(ctx, add.Node)),
+		Harmless: add.Stage == membership.Made && !add.Share.HasSlots(),
+	}
+	if add.LockedOut {
+		add.Review.warnOfLockOut(add.Node)
+	}
+	return add, nil
 }
 
-// NewcomerWarnings says how the settings of a server that is to join differ from
+// inspectJoin reads what the addition of a server depends on.
+func (c *Cluster) inspectJoin(ctx context.Context, address cluster.Address, maxWait time.Duration) (membership.JoinState, error) {
+	candidates, err := c.operator().InspectServers(ctx, []cluster.Address{address}, maxWait)
+	switch {
+	case err != nil:
+		return membership.JoinState{}, err
+	case candidates[0].Err != nil:
+		return membership.JoinState{}, ConnectError{candidates[0].Err}
+	}
+	return c.operator().InspectJoin(ctx, c.Snapshot, candidates[0])
+}
+
+// newcomerWarnings says how the settings of a server that is to join differ from
 // the cluster's. It passes over what rcm may not read.
-func (c *Cluster) NewcomerWarnings(ctx context.Context, node *cluster.Node) []string {
+func (c *Cluster) newcomerWarnings(ctx context.Context, node *cluster.Node) []string {
 	members := c.Snapshot.Filter(func(n *cluster.Node) bool { return n.Reachable() && n.ID != node.ID })
 	nodes := append([]*cluster.Node{node}, members...)
 	facts := map[cluster.NodeID]health.Facts{}
@@ -50,34 +107,23 @@ func (c *Cluster) NewcomerWarnings(ctx context.Context, node *cluster.Node) []st
 	return health.NewcomerWarnings(node, members, facts)
 }
 
-// PlanAdd also plans a rebalance, if share is not nil. That is done before the node joins, so
-// that one question covers both, and a node that could not take slots is not added.
-func (c *Cluster) PlanAdd(ctx context.Context, join membership.JoinState, options membership.AddOptions, share *ShareOptions) (*Add, error) {
-	plan, err := membership.PlanAdd(join, options)
-	if err != nil {
-		return nil, err
-	}
-	add := &Add{AddPlan: plan, c: c}
-	if share == nil {
-		return add, nil
-	}
-	mover, err := c.PrepareMove(ctx, share.Move)
+// planShare plans on the cluster as it will be with the new master.
+func (c *Cluster) planShare(ctx context.Context, plan *membership.AddPlan, o AddOptions) (*Move, error) {
+	mover, err := c.prepareMove(ctx, o.Move)
 	if err != nil {
 		return nil, err
 	}
 	present := c.Snapshot
 	defer func() { c.Snapshot = present }()
 	c.Snapshot = plan.Joined(present)
-	weights, err := share.Weights(c.Snapshot)
+	weights, err := weightsToMove(c.Snapshot, o.Weights)
 	if err != nil {
 		return nil, err
 	}
 	if _, given := weights[plan.Node.ID]; !given { // an empty master takes part only if it has a weight
 		weights[plan.Node.ID] = 1
 	}
-	even, err := mover.PlanRebalance(ctx, RebalanceOptions{Options: rebalance.Options{Weights: weights, Threshold: DefaultThreshold}})
-	add.Share = even.Move
-	return add, err
+	return mover.checkBySlots(ctx, rebalance.Options{Weights: weights, Threshold: DefaultThreshold})
 }
 
 // Run returns a result once the node has joined, even if the move then fails.

@@ -31,14 +31,26 @@ type Backup struct {
 	timeout, waited time.Duration
 }
 
-// BackupNeeds picks the nodes that a backup depends on.
-func BackupNeeds(_ *cluster.Snapshot, n *cluster.Node) bool { return n.IsMaster() }
+// NoBackupError says that a backup has failed, and so has left no file.
+type NoBackupError struct{ Err error }
+
+func (e NoBackupError) Error() string { return "no backup was made: " + e.Err.Error() }
+func (e NoBackupError) Unwrap() error { return e.Err }
+
+// backupNeeds picks the nodes that a backup depends on.
+func backupNeeds(_ *cluster.Snapshot, n *cluster.Node) bool { return n.IsMaster() }
 
 // PlanBackup plans a backup into a directory, once no slots are moving. The timeout limits all
 // waiting for moves together, and each wait for a silent master.
 func (c *Cluster) PlanBackup(ctx context.Context, dir string, timeout time.Duration) (*Backup, error) {
+	if err := c.ObserveReady(ctx, backupNeeds); err != nil {
+		return nil, err
+	}
 	b := &Backup{cluster: c, timeout: timeout}
-	return b, b.plan(ctx, dir, 100*time.Millisecond)
+	if err := b.plan(ctx, dir, 100*time.Millisecond); err != nil {
+		return nil, NoBackupError{err}
+	}
+	return b, nil
 }
 
 func (b *Backup) plan(ctx context.Context, dir string, quiet time.Duration) error {
@@ -65,7 +77,7 @@ func (b *Backup) awaitQuiet(ctx context.Context, quiet time.Duration) (backup.St
 		if slices.ContainsFunc(state.LiveMasters(), func(n *cluster.Node) bool { return !n.View.Open().IsZero() }) {
 			pause = max(pause, time.Second)
 		}
-		if err := cmp.Or(poll.Sleep(ctx, pause), c.awaitReady(ctx, nodestate.Wait{Needs: BackupNeeds}, nil)); err != nil {
+		if err := cmp.Or(poll.Sleep(ctx, pause), c.awaitReady(ctx, nodestate.Wait{Needs: backupNeeds}, nil)); err != nil {
 			return state, err
 		}
 		state, b.waited = backup.ReadState(ctx, c.Client, c.Snapshot), time.Since(start)
@@ -128,7 +140,7 @@ func (b *Backup) Run(ctx context.Context) (backup.Result, error) {
 			return result, fmt.Errorf("%w; run it again when the cluster has settled", err)
 		}
 		c.note(fmt.Sprintf("Starting again: %v.", err))
-		if err := c.awaitReady(ctx, nodestate.Wait{Needs: BackupNeeds}, nil); err != nil {
+		if err := c.awaitReady(ctx, nodestate.Wait{Needs: backupNeeds}, nil); err != nil {
 			return result, err
 		}
 		if err := b.plan(ctx, b.Dir, quiet); err != nil {

@@ -22,14 +22,18 @@ import (
 // CheckOptions say how much a check looks at.
 type CheckOptions struct {
 	// Search counts every master's keys in the slots of others.
-	Search bool
-	// Audit also judges settings, placement and replicas. Errors of those kinds
-	// that show anyway count without it too.
-	Audit bool
-	// MoveIsFault reports the slots of rcm's own move as redis-cli would.
+	Search  bool
+	Ignore  []health.Code
+	Zones   []Zone
+	Weights []Weight
+
+	// NoAudit does not judge settings, placement and replicas. Errors of those kinds that
+	// show anyway still count.
+	NoAudit bool
+	// MoveIsFault reports the open slots of rcm's own move too.
 	MoveIsFault bool
-	Ignore      []health.Code
-	health.Layout
+
+	layout health.Layout
 }
 
 // CheckReport is what a check found, gravest first.
@@ -43,15 +47,16 @@ type CheckReport struct {
 	Foreign map[cluster.NodeID]slotstats.Counts
 }
 
-// Find takes the first snapshot, and looks at every given address.
-func (c *Cluster) Find(ctx context.Context) (discover.Cluster, error) {
-	found, err := c.finder().Find(ctx)
-	return found, c.begin(ctx, found, err)
-}
-
 // Check changes nothing. It reads the nodes at different times, so it starts again if a move
 // that has ended meanwhile could explain a finding.
-func (c *Cluster) Check(ctx context.Context, found discover.Cluster, options CheckOptions) (report CheckReport, err error) {
+func (c *Cluster) Check(ctx context.Context, options CheckOptions) (report CheckReport, err error) {
+	found, err := c.finder().Find(ctx)
+	if err := c.begin(ctx, found, err); err != nil {
+		return report, err
+	}
+	if options.layout, err = c.layoutOf(ctx, found.Snapshot, options); err != nil {
+		return report, err
+	}
 	const attempts = 3
 	for attempt := 1; ; attempt++ {
 		if report, err = c.checkOnce(ctx, found, options); err != nil || options.MoveIsFault || !health.ShowsMove(report.Findings) {
@@ -73,6 +78,19 @@ func (c *Cluster) Check(ctx context.Context, found discover.Cluster, options Che
 	return report, cmp.Or(err, context.Cause(ctx))
 }
 
+// layoutOf goes on without the weights that have no shard, so that a dead node does not stop a check.
+func (c *Cluster) layoutOf(ctx context.Context, s *cluster.Snapshot, options CheckOptions) (layout health.Layout, err error) {
+	if layout.Zones, err = c.zonesOf(ctx, options.Zones, s.Nodes); err != nil {
+		return layout, err
+	}
+	var orphans []Weight
+	layout.Weights, orphans, err = weightsByMaster(s, options.Weights)
+	for _, w := range orphans {
+		c.warnf("%s", w.orphaned())
+	}
+	return layout, err
+}
+
 func (c *Cluster) checkOnce(ctx context.Context, found discover.Cluster, options CheckOptions) (report CheckReport, err error) {
 	s := found.Snapshot
 	var writeRates map[cluster.NodeID]int64
@@ -82,14 +100,14 @@ func (c *Cluster) checkOnce(ctx context.Context, found discover.Cluster, options
 	var asking sync.WaitGroup
 	defer asking.Wait()
 	asking.Go(func() { // in turn, so that one connection to each node serves both
-		if refusals = nodestate.RefusingOwners(ctx, c.Client, s); options.Audit {
+		if refusals = nodestate.RefusingOwners(ctx, c.Client, s); !options.NoAudit {
 			facts = readFacts(ctx, c.Client, s)
 		}
 	})
 	asking.Go(func() {
 		diverged = replicas.Diverged(ctx, c.Client, s, s.Filter((*cluster.Node).IsReplica), 5*time.Second)
 	})
-	if options.Audit {
+	if !options.NoAudit {
 		asking.Go(func() { writeRates = measureWrites(ctx, c.Client, health.BusyMasters(s)) })
 	}
 	first, unreadable := holder.Find(ctx, c.Client, s)
@@ -123,8 +141,8 @@ func (c *Cluster) checkOnce(ctx context.Context, found discover.Cluster, options
 		own.WriteRate = rate
 		facts[id] = own
 	}
-	if further := slices.Concat(strays, health.Refusals(s, refusals), health.Diverged(s, diverged)); options.Audit {
-		findings = slices.Concat(findings, further, health.Audit(s, facts, options.Layout))
+	if further := slices.Concat(strays, health.Refusals(s, refusals), health.Diverged(s, diverged)); !options.NoAudit {
+		findings = slices.Concat(findings, further, health.Audit(s, facts, options.layout))
 	} else {
 		findings = append(findings, health.Errors(further)...)
 	}

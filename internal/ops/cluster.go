@@ -1,6 +1,10 @@
-// Package ops runs whole operations on one locked cluster. Each is a plan that can be
-// shown, and then run. Plans compose: a removal can contain a drain, and an addition a
-// rebalance. Nothing here prints or prompts; progress goes out as events.
+// Package ops runs whole operations on one cluster. Each Plan method takes the user's options,
+// observes, locks if it must, and returns a plan that can be shown and then run. Plans compose: a
+// removal can contain a drain, and an addition a rebalance. Nothing here prints or prompts;
+// progress goes out as events.
+//
+// Most files hold the operation that they are named for. roles.go has failover and spread;
+// names.go and zones.go turn what the user has named into nodes.
 package ops
 
 import (
@@ -12,6 +16,8 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/health/risk"
+	"github.com/rcm-cli/rcm/internal/nodes/membership"
+	"github.com/rcm-cli/rcm/internal/ops/measure"
 	"github.com/rcm-cli/rcm/internal/server/discover"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -35,7 +41,9 @@ type Cluster struct {
 	// Report is told of every event. Notices and progress may arrive concurrently.
 	Report func(Event)
 
-	lock lockState
+	lock          lockState
+	load          *measure.Load // for a second plan, which a new measurement would change
+	warnedOfZones bool
 }
 
 // ConnectError means that no given address led to a cluster node.
@@ -52,8 +60,15 @@ func (c *Cluster) Close() {
 	c.Client.Close()
 }
 
+// Needs picks the nodes that an operation depends on. If it is nil, those are all.
+type Needs = func(*cluster.Snapshot, *cluster.Node) bool
+
 // Observe takes the first snapshot, once no needed node is loading or busy.
-func (c *Cluster) Observe(ctx context.Context, wait nodestate.Wait) error {
+func (c *Cluster) Observe(ctx context.Context, needs Needs) error {
+	return c.observe(ctx, nodestate.Wait{Needs: needs})
+}
+
+func (c *Cluster) observe(ctx context.Context, wait nodestate.Wait) error {
 	wait.Note = c.note
 	snapshot, err := wait.Observe(ctx, c.Client, nil)
 	if err := c.begin(ctx, discover.Cluster{Snapshot: snapshot}, err); err != nil {
@@ -75,11 +90,15 @@ func (c *Cluster) ObserveNow(ctx context.Context) error {
 }
 
 // ObserveReady is [Cluster.Observe], and fails if a needed node is alive and cannot be used.
-func (c *Cluster) ObserveReady(ctx context.Context, wait nodestate.Wait) error {
-	if err := c.Observe(ctx, wait); err != nil {
-		return err
+func (c *Cluster) ObserveReady(ctx context.Context, needs Needs) error {
+	err := c.Observe(ctx, needs)
+	if err == nil {
+		err = nodestate.Wait{Needs: needs}.Require(c.Snapshot)
 	}
-	return wait.Require(c.Snapshot)
+	if err == nil {
+		c.Report(Observed{Snapshot: c.Snapshot})
+	}
+	return err
 }
 
 // requireOneCluster fails if a given address leads to another cluster, as that of a removed
@@ -138,4 +157,11 @@ func (c *Cluster) awaitReady(ctx context.Context, wait nodestate.Wait, recent *c
 	}
 	c.Snapshot = snapshot
 	return wait.Require(snapshot)
+}
+
+func (c *Cluster) operator() membership.Operator {
+	return membership.Operator{
+		Client: c.Client, SettleTimeout: c.SettleTimeout, SyncTimeout: c.SyncTimeout, PreferIPv6: c.PreferIPv6, Consent: c.Consent,
+		Report: func(event membership.Event) { c.Report(NodeChange{event}) },
+	}
 }

@@ -3,9 +3,11 @@ package ops
 import (
 	"github.com/rcm-cli/rcm/internal/nodes/membership"
 	"github.com/rcm-cli/rcm/internal/repair"
+	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/transfer"
 	"github.com/rcm-cli/rcm/internal/transfer/follow"
+	"github.com/rcm-cli/rcm/pkg/cluster"
 	"github.com/rcm-cli/rcm/pkg/reshard"
 )
 
@@ -18,6 +20,14 @@ type (
 		Level reshard.Level
 		Text  advice.Text
 	}
+	// Observed is the cluster that an operation is about to plan for.
+	Observed struct {
+		Snapshot *cluster.Snapshot
+		// Foreign holds each master's stray keys, after a search.
+		Foreign map[cluster.NodeID]slotstats.Counts
+	}
+	// Prepared is the cluster once rcm has waited for it to allow a move, whether or not it does.
+	Prepared struct{ Snapshot *cluster.Snapshot }
 	// Started begins a long task. Tasks do not nest.
 	Started struct{ Status string }
 	// Ended ends it, before anything is asked or a result is returned.
@@ -36,15 +46,13 @@ type (
 		AllKeys    int64
 		SecondScan bool // the keys are verified after they are copied
 	}
-	// KeysWritten are keys that the cluster has confirmed.
-	KeysWritten []transfer.Written
 	// FollowProgress says how far behind the cluster is. AllKeys is 0 if it is not known.
 	FollowProgress struct {
 		follow.Status
 		AllKeys int64
 	}
 	// CommandOutput is the end of what the user's command has printed.
-	CommandOutput string
+	CommandOutput advice.Text
 	// BackupProgress is the number of bytes received.
 	BackupProgress int64
 )
@@ -57,7 +65,8 @@ func (Moved) event()            {}
 func (NodeChange) event()       {}
 func (RepairStep) event()       {}
 func (TransferProgress) event() {}
-func (KeysWritten) event()      {}
+func (Observed) event()         {}
+func (Prepared) event()         {}
 func (FollowProgress) event()   {}
 func (CommandOutput) event()    {}
 func (BackupProgress) event()   {}

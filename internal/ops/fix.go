@@ -13,14 +13,21 @@ import (
 // Each round can uncover the next: addresses, replicas, masters, slots, keys and new nodes.
 const maxFixRounds = 8
 
-// Fix is a repair in rounds. State and Plan are those of the next round.
+// FixOptions say what a repair may do.
+type FixOptions struct {
+	repair.Options
+	Move reshard.Options
+}
+
+// Fix is a repair in rounds. Plan is that of the next round.
 type Fix struct {
-	State repair.State
-	Plan  repair.Plan
+	Plan   repair.Plan
+	Rounds int // that have begun
+	Result FixResult
 
 	c        *Cluster
 	repairer *repair.Repairer
-	result   FixResult
+	state    repair.State
 }
 
 // FixResult is what a repair has done.
@@ -35,10 +42,10 @@ type FixResult struct {
 }
 
 // PlanFix finds the cluster at all the given addresses, locks it, and plans the first round.
-func (c *Cluster) PlanFix(ctx context.Context, options repair.Options, move reshard.Options) (_ context.Context, _ *Fix, err error) {
+func (c *Cluster) PlanFix(ctx context.Context, o FixOptions) (*Fix, error) {
 	f := &Fix{c: c}
 	f.repairer = &repair.Repairer{
-		Client: c.Client, Finder: c.finder(), Options: options, Consent: c.Consent, SyncTimeout: c.SyncTimeout, Move: move, Note: c.note, Alert: c.alert,
+		Client: c.Client, Finder: c.finder(), Options: o.Options, Consent: c.Consent, SyncTimeout: c.SyncTimeout, Move: o.Move, Note: c.note, Alert: c.alert,
 		Begin: func(step repair.Step) { c.Report(RepairStep(step)) },
 		Finish: func(ctx context.Context, s *cluster.Snapshot, plan reshard.Plan, options reshard.Options) error {
 			c.Snapshot = s
@@ -51,61 +58,72 @@ func (c *Cluster) PlanFix(ctx context.Context, options repair.Options, move resh
 			return err
 		},
 	}
-	ctx, err = f.LockAndPlan(ctx)
-	return ctx, f, err
+	if err := f.lockAndPlan(ctx); err != nil {
+		return nil, err
+	}
+	observed := Observed{Snapshot: f.state.Snapshot}
+	if o.Search {
+		observed.Foreign = f.state.Foreign()
+	}
+	c.Report(observed)
+	return f, nil
 }
 
-// LockAndPlan plans the next round again, after [Cluster.Unlock].
-func (f *Fix) LockAndPlan(ctx context.Context) (_ context.Context, err error) {
+// Relock plans the next round again if the lock has been released since it was planned.
+func (f *Fix) Relock(ctx context.Context) error {
+	if f.c.DryRun || f.c.lock.release != nil {
+		return nil
+	}
+	return f.lockAndPlan(ctx)
+}
+
+func (f *Fix) lockAndPlan(ctx context.Context) error {
 	c := f.c
 	found, err := f.repairer.Find(ctx)
 	if err := c.begin(ctx, found, err); err != nil {
-		return ctx, err
+		return err
 	}
-	if ctx, err = c.Lock(ctx); err != nil {
-		return ctx, err
+	if err := c.lockAndRefresh(ctx); err != nil {
+		return err
 	}
 	if _, err := c.newMover(f.repairer.Move).mover.AwaitIdle(ctx, c.Snapshot); err != nil {
-		return ctx, err
+		return err
 	}
-	return ctx, f.replan(ctx)
+	return f.replan(ctx)
 }
 
-// Run asks for approval before each round, from 1 on, and checks the cluster after the last.
-// There is no result if the first round is not approved.
-func (f *Fix) Run(ctx context.Context, approve func(round int, plan repair.Plan) (bool, error)) (*FixResult, error) {
-	for round := 1; len(f.Plan.Steps) > 0 && round <= maxFixRounds; round++ {
-		if agreed, err := approve(round, f.Plan); !agreed {
-			if round == 1 {
-				return nil, err
-			}
-			return &f.result, err
-		}
-		done, err := f.repairer.Run(ctx, f.State, f.Plan)
-		f.result.Steps = append(f.result.Steps, f.Plan.Steps[:done]...)
-		if f.addRescueFile(f.repairer.RescueFile()); err == nil {
-			err = f.replan(ctx)
-		}
-		if err != nil {
-			return &f.result, err
-		}
+// HasRound reports whether another round is to run.
+func (f *Fix) HasRound() bool { return len(f.Plan.Steps) > 0 && f.Rounds < maxFixRounds }
+
+// RunRound takes the planned steps, and plans the next round.
+func (f *Fix) RunRound(ctx context.Context) error {
+	f.Rounds++
+	done, err := f.repairer.Run(ctx, f.state, f.Plan)
+	f.Result.Steps = append(f.Result.Steps, f.Plan.Steps[:done]...)
+	if f.addRescueFile(f.repairer.RescueFile()); err != nil {
+		return err
 	}
-	state, findings, err := f.repairer.Verify(ctx, f.State, f.Plan)
+	return f.replan(ctx)
+}
+
+// Verify checks the cluster after the last round.
+func (f *Fix) Verify(ctx context.Context) error {
+	state, findings, err := f.repairer.Verify(ctx, f.state, f.Plan)
 	if err == nil {
-		f.result.Snapshot, f.result.Findings, f.result.Left = state.Snapshot, findings, f.Plan
+		f.Result.Snapshot, f.Result.Findings, f.Result.Left = state.Snapshot, findings, f.Plan
 	}
-	return &f.result, err
+	return err
 }
 
 func (f *Fix) replan(ctx context.Context) (err error) {
-	if f.State, err = f.repairer.ReadState(ctx); err == nil {
-		f.Plan = repair.NewPlan(f.State, f.repairer.Options)
+	if f.state, err = f.repairer.ReadState(ctx); err == nil {
+		f.Plan = repair.NewPlan(f.state, f.repairer.Options)
 	}
 	return err
 }
 
 func (f *Fix) addRescueFile(path string) {
-	if path != "" && !slices.Contains(f.result.RescueFiles, path) {
-		f.result.RescueFiles = append(f.result.RescueFiles, path)
+	if path != "" && !slices.Contains(f.Result.RescueFiles, path) {
+		f.Result.RescueFiles = append(f.Result.RescueFiles, path)
 	}
 }

@@ -15,12 +15,12 @@ import (
 )
 
 type lockState struct {
-	// held ends when the lock is lost. It outlives [Cluster.Unlock].
-	held context.Context
+	// lose ends the context of [Cluster.Guard].
 	lose context.CancelCauseFunc
 	// These are nil while the lock is not held.
-	setStatus func(string)
-	release   func()
+	setStatus  func(string)
+	ignoreLoss func() bool
+	release    func()
 }
 
 // LockedError is [cluster.ErrLocked] with who holds the lock.
@@ -29,35 +29,50 @@ type LockedError struct{ Holder *holder.Holder }
 func (e LockedError) Error() string { return e.Holder.String() }
 func (e LockedError) Unwrap() error { return cluster.ErrLocked }
 
-// ObserveLocked is [Cluster.ObserveReady] and [Cluster.Lock], the start of any change.
-func (c *Cluster) ObserveLocked(ctx context.Context, wait nodestate.Wait) (_ context.Context, err error) {
-	if err := c.ObserveReady(ctx, wait); err != nil {
-		return ctx, err
-	}
-	if ctx, err = c.Lock(ctx); err != nil {
-		return ctx, err
-	}
-	return ctx, c.awaitReady(ctx, wait, c.Snapshot)
+// Guard returns a context that ends if the lock is lost. A plan that locks the cluster must be
+// made and run under it.
+func (c *Cluster) Guard(ctx context.Context) context.Context {
+	ctx, c.lock.lose = context.WithCancelCause(ctx)
+	return ctx
 }
 
-// Lock keeps other rcm processes out until [Cluster.Unlock] or [Cluster.Close], and then observes
-// again, since the last holder may have changed the cluster. The context that it returns ends if
-// the lock is lost. A second call shares the lock of the first.
-func (c *Cluster) Lock(ctx context.Context) (_ context.Context, err error) {
+// observeLocked is the start of any change. If needs is nil, the change needs all nodes.
+func (c *Cluster) observeLocked(ctx context.Context, needs Needs) error {
+	wait := nodestate.Wait{Needs: needs, MaxWait: c.SettleTimeout}
+	if err := c.observe(ctx, wait); err != nil {
+		return err
+	}
+	if err := wait.Require(c.Snapshot); err != nil {
+		return err
+	}
+	if err := c.lockAndRefresh(ctx); err != nil {
+		return err
+	}
+	err := c.awaitReady(ctx, wait, c.Snapshot)
+	if err == nil {
+		c.Report(Observed{Snapshot: c.Snapshot})
+	}
+	return err
+}
+
+// lockAndRefresh keeps other rcm processes out until [Cluster.Unlock] or [Cluster.Close], and then
+// observes again, since the last holder may have changed the cluster.
+func (c *Cluster) lockAndRefresh(ctx context.Context) error {
 	if c.DryRun {
-		return ctx, nil
+		return nil
 	}
-	if ctx, err = c.lockNodes(ctx, c.Snapshot); err != nil {
-		return ctx, err
+	if err := c.lockNodes(ctx, c.Snapshot); err != nil {
+		return err
 	}
-	return ctx, c.refresh(ctx)
+	return c.refresh(ctx)
 }
 
-// AwaitLock is [Cluster.Lock], and waits for another rcm for up to the settle timeout.
-func (c *Cluster) AwaitLock(ctx context.Context) (held context.Context, err error) {
+// awaitLock is lockAndRefresh, and waits for another rcm for up to the settle timeout.
+func (c *Cluster) awaitLock(ctx context.Context) error {
 	noted := false
-	err = poll.Schedule{Interval: 100 * time.Millisecond, Timeout: c.SettleTimeout}.Retry(ctx, func(time.Duration) (bool, error) {
-		if held, err = c.Lock(ctx); !errors.Is(err, cluster.ErrLocked) {
+	return poll.Schedule{Interval: 100 * time.Millisecond, Timeout: c.SettleTimeout}.Retry(ctx, func(time.Duration) (bool, error) {
+		err := c.lockAndRefresh(ctx)
+		if !errors.Is(err, cluster.ErrLocked) {
 			return false, err
 		}
 		if !noted {
@@ -67,44 +82,40 @@ func (c *Cluster) AwaitLock(ctx context.Context) (held context.Context, err erro
 		_ = c.refresh(ctx) // the holder may be changing which nodes there are; a failure shows in the next attempt
 		return true, err
 	})
-	return held, err
 }
 
-// Unlock lets others in. No plan may run until the cluster is locked and planned for again.
-func (c *Cluster) Unlock() {
-	if c.lock.release != nil {
-		c.lock.release()
-		c.lock.setStatus, c.lock.release = nil, nil
+// Unlock lets others in. If it reports that the cluster was locked, no plan may run until it has been made again.
+func (c *Cluster) Unlock() (wasLocked bool) {
+	l := c.lock
+	if c.lock = (lockState{lose: l.lose}); l.release != nil {
+		l.ignoreLoss()
+		l.release()
 	}
+	return l.release != nil
 }
 
-func (c *Cluster) lockNodes(ctx context.Context, nodes *cluster.Snapshot) (context.Context, error) {
+// lockNodes does nothing if the lock is held already.
+func (c *Cluster) lockNodes(ctx context.Context, nodes *cluster.Snapshot) error {
 	l := &c.lock
-	if l.held == nil {
-		l.held, l.lose = context.WithCancelCause(context.WithoutCancel(ctx))
+	if l.release != nil {
+		return nil
 	}
-	if l.release == nil {
-		subscribed, setStatus, release, err := c.Client.LockWithStatus(ctx, nodes)
-		if risks := gate.RunUnlocked(err); risks != nil {
-			return ctx, c.Consent.Require(risks...)
-		}
-		if errors.Is(err, cluster.ErrLocked) {
-			if found, _ := holder.Find(ctx, c.Client, nodes); found != nil { // else it has just gone
-				return ctx, LockedError{found}
-			}
-		}
-		if err != nil {
-			return ctx, err
-		}
-		ignoreEnd := context.AfterFunc(subscribed, func() { l.lose(context.Cause(subscribed)) })
-		l.setStatus, l.release = setStatus, func() {
-			ignoreEnd()
-			release()
+	subscribed, setStatus, release, err := c.Client.LockWithStatus(ctx, nodes)
+	if risks := gate.RunUnlocked(err); risks != nil {
+		subscribed, setStatus, release, err = ctx, nil, func() {}, c.Consent.Require(risks...)
+	}
+	if errors.Is(err, cluster.ErrLocked) {
+		if found, _ := holder.Find(ctx, c.Client, nodes); found != nil { // else it has just gone
+			return LockedError{found}
 		}
 	}
-	ctx, cancel := context.WithCancelCause(ctx)
-	context.AfterFunc(l.held, func() { cancel(context.Cause(l.held)) })
-	return ctx, nil
+	if err != nil {
+		return err
+	}
+	lose := l.lose
+	l.setStatus, l.release = setStatus, release
+	l.ignoreLoss = context.AfterFunc(subscribed, func() { lose(context.Cause(subscribed)) })
+	return nil
 }
 
 // announceMove shows a move's progress to others.

@@ -61,10 +61,12 @@ func (c *Cluster) newMover(options reshard.Options) *Mover {
 	return m
 }
 
-// PrepareMove refuses a cluster in which slots cannot be moved now.
-func (c *Cluster) PrepareMove(ctx context.Context, options reshard.Options) (*Mover, error) {
+// prepareMove refuses a cluster in which slots cannot be moved now.
+func (c *Cluster) prepareMove(ctx context.Context, options reshard.Options) (*Mover, error) {
 	m := c.newMover(options)
-	return m, m.prepare(ctx)
+	err := m.prepare(ctx)
+	c.Report(Prepared{c.Snapshot})
+	return m, err
 }
 
 func (m *Mover) prepare(ctx context.Context) error {
@@ -162,6 +164,13 @@ func (m *Move) Risks() []risk.Risk {
 		return nil
 	}
 	return slices.Clone(m.found.Risks)
+}
+
+// Review is for a move that is the whole plan.
+func (m *Move) Review() Review {
+	review := Review{Risks: m.Risks(), Harmless: !m.HasSlots()}
+	review.warnOfCopies(m.Copies())
+	return review
 }
 
 func (m *Move) requireConsent() error {

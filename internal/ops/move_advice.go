@@ -16,7 +16,7 @@ import (
 func explainRefusal(s *cluster.Snapshot, err error) error {
 	refusal, refuses := errors.AsType[*nodestate.WriteRefusal](err)
 	if err = withRemedy(s, err); refuses && len(refusal.Node.View.Importing) > 0 {
-		return advice.Errorf("%w. Until then, clients cannot write new or moved keys in the open %s; this closes those in which nothing has moved: %s",
+		return advice.Errorf("%w; until then, clients cannot write new or moved keys in the open %s; this closes those in which nothing has moved: %s",
 			err, phrase.Slots(refusal.Node.View.Open()), advice.Run("fix", s.Entry))
 	}
 	return err

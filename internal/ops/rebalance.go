@@ -3,10 +3,12 @@ package ops
 import (
 	"context"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/ops/measure"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 	"github.com/rcm-cli/rcm/pkg/rebalance"
 	"github.com/rcm-cli/rcm/pkg/reshard"
@@ -17,17 +19,25 @@ const DefaultThreshold = 2
 
 // RebalanceOptions say what is to be even.
 type RebalanceOptions struct {
-	rebalance.Options
+	Weights         []Weight
+	UseEmptyMasters bool
+	Threshold       float64
+	MaxSlots        int
 	// By is empty to count slots.
 	By        measure.Metric
 	CPUWindow time.Duration
-	// Measured is the load of an earlier plan. A new measurement would give another plan.
-	Measured *measure.Load
+	Move      reshard.Options
+
+	// WeighOwnersOnly passes over the weight of a replica, and that of an empty master unless
+	// UseEmptyMasters is set.
+	WeighOwnersOnly bool
 }
 
 // Rebalance is a move that evens out the masters.
 type Rebalance struct {
 	*Move
+	Review  Review
+	Options rebalance.Options
 	// ByLoad is nil if slots were counted.
 	ByLoad *LoadPlan
 }
@@ -41,42 +51,75 @@ type LoadPlan struct {
 }
 
 // PlanRebalance measures the load if it is needed, and checks the plan.
-func (m *Mover) PlanRebalance(ctx context.Context, options RebalanceOptions) (Rebalance, error) {
-	if options.Measured != nil {
-		return m.checkByLoad(ctx, *options.Measured, options.Options)
+func (c *Cluster) PlanRebalance(ctx context.Context, o RebalanceOptions) (_ *Rebalance, err error) {
+	if err := c.observeLocked(ctx, nil); err != nil {
+		return nil, err
 	}
-	if options.By != "" {
-		end := m.c.startTask(fmt.Sprintf("Measuring the %s of every slot", options.By))
-		load, err := measure.Sizes(ctx, m.c.Client, m.c.Snapshot, options.By, options.CPUWindow)
-		if end(); err != nil {
-			return Rebalance{}, fmt.Errorf("cannot balance by %s: %w", options.By, err)
-		}
-		// A quiet hour must not undo what was balanced by CPU time.
-		if len(load.Sizes) > 0 || options.By == measure.CPU {
-			return m.planByLoad(ctx, load, options.Options)
-		}
-		m.c.note("The cluster has no keys, so it is balanced by slots.")
+	r := &Rebalance{}
+	if r.Options, err = o.forPlanner(c.Snapshot); err != nil {
+		return nil, err
 	}
-	move, err := m.checkAvoiding(ctx, func(avoid cluster.SlotSet) (reshard.Plan, error) {
-		options.Avoid = avoid
-		return rebalance.Plan(m.c.Snapshot, options.Options)
-	})
-	return Rebalance{Move: move}, err
+	mover, err := c.prepareMove(ctx, o.Move)
+	if err == nil && o.By != "" && c.load == nil {
+		c.load, err = mover.measure(ctx, o, r.Options)
+	}
+	switch {
+	case err != nil:
+	case c.load != nil:
+		r.Move, r.ByLoad, err = mover.checkByLoad(ctx, *c.load, r.Options)
+	default:
+		r.Move, err = mover.checkBySlots(ctx, r.Options)
+	}
+	if err != nil {
+		return nil, err
+	}
+	r.Review = r.Move.Review()
+	if empty := rebalance.LeftOut(c.Snapshot, r.Options); len(empty) > 0 {
+		r.Review.warnf("leaving out %s without slots (%s); add --use-empty-masters to include them", phrase.Count(len(empty), "master"), phrase.List(empty))
+	}
+	for _, silent := range c.Snapshot.Filter(func(n *cluster.Node) bool { return o.UseEmptyMasters && n.IsMaster() && !n.Reachable() }) {
+		r.Review.warnf("leaving out a master that cannot be reached: %v", silent.Err)
+	}
+	return r, nil
 }
 
-func (m *Mover) planByLoad(ctx context.Context, load measure.Load, options rebalance.Options) (Rebalance, error) {
+func (o RebalanceOptions) forPlanner(s *cluster.Snapshot) (options rebalance.Options, err error) {
+	options = rebalance.Options{UseEmptyMasters: o.UseEmptyMasters, Threshold: o.Threshold, MaxSlots: o.MaxSlots}
+	idle := rebalance.LeftOut(s, options)
+	options.Weights, err = weightsToMove(s, slices.DeleteFunc(slices.Clone(o.Weights), func(w Weight) bool {
+		node, _ := s.Find(w.Node) // weightsToMove reports a wrong name
+		return o.WeighOwnersOnly && node != nil && (node.IsReplica() || slices.Contains(idle, node))
+	}))
+	return options, err
+}
+
+func (m *Mover) checkBySlots(ctx context.Context, options rebalance.Options) (*Move, error) {
+	return m.checkAvoiding(ctx, func(avoid cluster.SlotSet) (reshard.Plan, error) {
+		options.Avoid = avoid
+		return rebalance.Plan(m.c.Snapshot, options)
+	})
+}
+
+// measure returns no load for a cluster without keys, which is then balanced by slots.
+func (m *Mover) measure(ctx context.Context, o RebalanceOptions, options rebalance.Options) (*measure.Load, error) {
 	s, client := m.c.Snapshot, m.c.Client
+	end := m.c.startTask(fmt.Sprintf("Measuring the %s of every slot", o.By))
+	load, err := measure.Sizes(ctx, client, s, o.By, o.CPUWindow)
+	switch end(); {
+	case err != nil:
+		return nil, fmt.Errorf("cannot balance by %s: %w", o.By, err)
+	case len(load.Sizes) == 0 && o.By != measure.CPU: // a quiet hour must not undo what was balanced by CPU time
+		m.c.note("The cluster has no keys, so it is balanced by slots.")
+		return nil, nil
+	}
 	plan, err := rebalance.PlanLoad(s, load.Load, options)
 	if err == nil && plan.Len()+plan.Deferred > 0 { // most runs from cron move nothing, and skip this
 		err = load.AddMemory(ctx, client, s, m.mover.Room(s))
 	}
-	if err != nil {
-		return Rebalance{}, err
-	}
-	return m.checkByLoad(ctx, load, options)
+	return &load, err
 }
 
-func (m *Mover) checkByLoad(ctx context.Context, load measure.Load, options rebalance.Options) (Rebalance, error) {
+func (m *Mover) checkByLoad(ctx context.Context, load measure.Load, options rebalance.Options) (*Move, *LoadPlan, error) {
 	s, client := m.c.Snapshot, m.c.Client
 	var plan rebalance.LoadPlan
 	move, err := m.checkAvoiding(ctx, func(avoid cluster.SlotSet) (_ reshard.Plan, err error) {
@@ -85,16 +128,16 @@ func (m *Mover) checkByLoad(ctx context.Context, load measure.Load, options reba
 		return plan.Plan, err
 	})
 	if err != nil {
-		return Rebalance{}, err
+		return nil, nil, err
 	}
 	byLoad := &LoadPlan{LoadPlan: plan, Load: load}
 	const mostSlots, mostKeys = 5, 3
 	for _, slot := range plan.Heavy[:min(len(plan.Heavy), mostSlots)] {
 		keys, err := slotstats.Biggest(ctx, client.Conn(s.Owner(slot)), s.Owner(slot), slot, mostKeys)
 		if err != nil && !cluster.Unavailable(err) {
-			return Rebalance{}, err
+			return nil, nil, err
 		}
 		byLoad.BiggestKeys = append(byLoad.BiggestKeys, keys)
 	}
-	return Rebalance{move, byLoad}, nil
+	return move, byLoad, nil
 }

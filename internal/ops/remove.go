@@ -3,6 +3,7 @@ package ops
 import (
 	"context"
 	"fmt"
+	"slices"
 
 	"github.com/rcm-cli/rcm/internal/nodes/membership"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
@@ -12,9 +13,20 @@ import (
 	"github.com/rcm-cli/rcm/pkg/reshard"
 )
 
+// RemoveOptions say which node leaves, and how.
+type RemoveOptions struct {
+	Node     string
+	ShutDown bool
+	Zones    []Zone
+	// Drain moves its slots away first.
+	Drain bool
+	Move  reshard.Options
+}
+
 // Remove takes a node out of the cluster, perhaps after moving its slots away.
 type Remove struct {
 	*membership.RemovePlan
+	Review Review
 	// Drain is nil if there is none.
 	Drain *Move
 	c     *Cluster
@@ -26,28 +38,45 @@ type RemoveResult struct {
 	Moved *MoveResult
 }
 
-// PlanRemove also plans a drain, if drain is not nil and the node needs one.
-func (c *Cluster) PlanRemove(ctx context.Context, node *cluster.Node, options membership.RemoveOptions, drain *reshard.Options) (_ *Remove, err error) {
-	remove := &Remove{c: c}
-	if drain != nil && membership.Drainable(node) {
-		if remove.Drain, err = c.planDrain(ctx, node, *drain); err != nil {
-			return nil, err
-		}
+// PlanRemove also plans a drain, if the node needs one and the options allow it.
+func (c *Cluster) PlanRemove(ctx context.Context, o RemoveOptions) (*Remove, error) {
+	if err := c.observeLocked(ctx, nil); err != nil {
+		return nil, err
 	}
-	options.Drained = remove.Drain.HasSlots()
+	node, err := find(c.Snapshot, o.Node)
+	if err != nil {
+		return nil, err
+	}
+	zones, err := c.zonesOf(ctx, o.Zones, c.Snapshot.Nodes)
+	var drain *Move
+	if err == nil && o.Drain && membership.Drainable(node) {
+		drain, err = c.planDrain(ctx, node, o.Move)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return c.planRemove(ctx, node, membership.RemoveOptions{ShutDown: o.ShutDown, Zones: zones, Drained: drain.HasSlots()}, drain)
+}
+
+func (c *Cluster) planRemove(ctx context.Context, node *cluster.Node, options membership.RemoveOptions, drain *Move) (*Remove, error) {
 	facts, err := c.operator().ReadRemoveFacts(ctx, c.Snapshot, node)
 	if err != nil {
 		return nil, err
 	}
-	remove.RemovePlan, err = membership.PlanRemove(c.Snapshot, node.ID, options, facts)
-	return remove, err
+	plan, err := membership.PlanRemove(c.Snapshot, node.ID, options, facts)
+	if err != nil {
+		return nil, err
+	}
+	review := Review{Risks: slices.Concat(drain.Risks(), plan.Risks), Warnings: slices.Clone(plan.Warnings)}
+	review.warnOfCopies(drain.Copies())
+	return &Remove{plan, review, drain, c}, nil
 }
 
 func (c *Cluster) planDrain(ctx context.Context, node *cluster.Node, options reshard.Options) (*Move, error) {
 	if len(c.Snapshot.Masters()) == 1 {
 		return nil, fmt.Errorf("no other master can take the slots of %s; first add one with 'rcm add-node'", node)
 	}
-	mover, err := c.PrepareMove(ctx, options)
+	mover, err := c.prepareMove(ctx, options)
 	if err != nil {
 		return nil, err
 	}

@@ -3,6 +3,8 @@ package ops
 import (
 	"context"
 	"fmt"
+	"slices"
+	"strings"
 
 	"github.com/rcm-cli/rcm/internal/nodes/membership"
 	"github.com/rcm-cli/rcm/internal/placement"
@@ -11,9 +13,19 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
+// ReplaceOptions say which server takes the place of which node.
+type ReplaceOptions struct {
+	Old      string
+	Newcomer cluster.Address
+	ShutDown bool
+	Zones    []Zone
+}
+
 // Replace adds a node, perhaps promotes it, and removes another.
 type Replace struct {
+	// ReplacePlan has only New if an earlier run has done it all.
 	*membership.ReplacePlan
+	Review   Review
 	ShutDown bool
 
 	given cluster.Address
@@ -21,46 +33,84 @@ type Replace struct {
 	c     *Cluster
 }
 
-// PlanReplace plans to put a candidate in the place of a node.
-func (c *Cluster) PlanReplace(ctx context.Context, old *cluster.Node, join membership.JoinState, zones placement.Zones, shutDown bool) (*Replace, error) {
+// PlanReplace plans to put a server in the place of a node.
+func (c *Cluster) PlanReplace(ctx context.Context, o ReplaceOptions) (*Replace, error) {
+	if err := c.observeLocked(ctx, nil); err != nil {
+		return nil, err
+	}
+	s := c.Snapshot
+	join, err := c.inspectJoin(ctx, o.Newcomer, 0)
+	if err != nil {
+		return nil, err
+	}
+	if len(s.Nodes) == 1 && s.Entry.Slots.IsZero() {
+		return nil, fmt.Errorf("%s has no peers and no slots; if an earlier run has replaced it, name a node of the cluster as ADDR, such as %s", s.Entry, join.Given)
+	}
+	old, err := find(s, o.Old)
+	isAmbiguous := slices.ContainsFunc(s.Nodes, func(n *cluster.Node) bool { return strings.HasPrefix(string(n.ID), strings.ToLower(o.Old)) })
+	if member := s.Node(join.Node.ID); err != nil && !isAmbiguous && member != nil {
+		return c.replacedAlready(ctx, o.Old, member)
+	} else if err != nil {
+		return nil, err
+	}
+	r := &Replace{ShutDown: o.ShutDown, given: join.Given, c: c}
+	if r.zones, err = c.zonesOf(ctx, o.Zones, append(slices.Clip(s.Nodes), join.Node)); err != nil {
+		return nil, err
+	}
+	return r, r.plan(ctx, old, join)
+}
+
+// replacedAlready is for an old node that is not in the cluster, and a new one that is.
+func (c *Cluster) replacedAlready(ctx context.Context, oldName string, member *cluster.Node) (*Replace, error) {
+	if address, err := cluster.ParseAddress(oldName); err == nil {
+		// A node that was removed has had peers.
+		if old, err := c.Client.Inspect(ctx, address); err == nil && old.Info.Int("cluster_stats_messages_received") == 0 {
+			return nil, optionErrorf("%s is not in the cluster and %s is; OLD comes first, and then NEW", address, member)
+		}
+	}
+	c.warnf("%.80q is not in the cluster and %s is, so there is nothing to do", oldName, member)
+	return &Replace{ReplacePlan: &membership.ReplacePlan{New: member}}, nil
+}
+
+func (r *Replace) plan(ctx context.Context, old *cluster.Node, join membership.JoinState) error {
+	c := r.c
 	facts, err := c.operator().ReadReplaceFacts(ctx, c.Snapshot, old)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	plan, err := membership.PlanReplace(join, old, zones, facts)
-	if err != nil {
-		return nil, err
+	if r.ReplacePlan, err = membership.PlanReplace(join, old, r.zones, facts); err != nil {
+		return err
 	}
+	var removal Review
 	if !old.IsMaster() || old.Slots.IsZero() { // it will be as it is now when its turn comes
-		removal, err := c.PlanRemove(ctx, old, membership.RemoveOptions{Zones: zones, Replaced: plan.Master != nil}, nil)
+		remove, err := c.planRemove(ctx, old, membership.RemoveOptions{Zones: r.zones, Replaced: r.Master != nil}, nil)
 		if err != nil {
-			return nil, err
+			return err
 		}
-		plan.Risks, plan.Warnings = append(plan.Risks, removal.Risks...), append(plan.Warnings, removal.Warnings...)
+		removal = remove.Review
 	}
-	return &Replace{plan, shutDown, join.Given, zones, c}, nil
+	r.Review = Review{Risks: slices.Concat(r.Risks, removal.Risks), Warnings: slices.Concat(r.Warnings, removal.Warnings, c.newcomerWarnings(ctx, join.Node))}
+	r.Review.warnOfPlacement("placement gets worse: ", r.Missed)
+	return nil
 }
 
 // Run plans each step from the cluster as the last has left it.
-func (r *Replace) Run(ctx context.Context) (membership.Removal, error) {
+func (r *Replace) Run(ctx context.Context) (RemoveResult, error) {
 	c := r.c
-	for _, step := range []func(context.Context) error{r.rescue, r.add, r.promote} {
-		if err := c.refresh(ctx); err != nil {
-			return membership.Removal{}, err
-		}
-		if err := step(ctx); err != nil {
-			return membership.Removal{}, err
+	err := c.refresh(ctx)
+	for _, step := range []func(context.Context) error{r.rescue, c.refresh, r.add, c.refresh, r.promote, c.refresh} {
+		if err == nil {
+			err = step(ctx)
 		}
 	}
-	if err := c.refresh(ctx); err != nil {
-		return membership.Removal{}, err
-	}
-	remove, err := c.PlanRemove(ctx, r.Old, membership.RemoveOptions{ShutDown: r.ShutDown, Zones: r.zones}, nil)
 	if err != nil {
-		return membership.Removal{}, err
+		return RemoveResult{}, err
 	}
-	result, err := remove.Run(ctx)
-	return result.Removal, err
+	remove, err := c.planRemove(ctx, r.Old, membership.RemoveOptions{ShutDown: r.ShutDown, Zones: r.zones}, nil)
+	if err != nil {
+		return RemoveResult{}, err
+	}
+	return remove.Run(ctx)
 }
 
 func (r *Replace) rescue(ctx context.Context) error {
@@ -70,7 +120,7 @@ func (r *Replace) rescue(ctx context.Context) error {
 	if old := r.c.Snapshot.Node(r.Old.ID); old == nil || old.Reachable() || old.Slots.IsZero() {
 		return fmt.Errorf("%s has come back or been failed over meanwhile; run this again", r.Old)
 	}
-	return r.c.Failover(ctx, r.Rescue)
+	return (&Failover{FailoverPlan: r.Rescue, c: r.c}).Run(ctx)
 }
 
 func (r *Replace) add(ctx context.Context) error {
@@ -83,17 +133,13 @@ func (r *Replace) add(ctx context.Context) error {
 	} else if !r.New.Slots.IsZero() { // an earlier run has promoted it
 		return nil
 	}
-	candidates, err := c.InspectServers(ctx, []cluster.Address{r.given}, 0)
+	join, err := c.inspectJoin(ctx, r.given, 0)
 	if err != nil {
 		return err
 	}
-	join, err := c.InspectJoin(ctx, candidates[0])
-	if err != nil {
-		return err
-	}
-	add, err := c.PlanAdd(ctx, join, options, nil)
+	plan, err := membership.PlanAdd(join, options)
 	if err == nil {
-		_, err = add.Run(ctx)
+		_, err = (&Add{AddPlan: plan, c: c}).Run(ctx)
 	}
 	return err
 }

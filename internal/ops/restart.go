@@ -15,15 +15,29 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
+// RestartOptions say which nodes restart, and how.
+type RestartOptions struct {
+	Nodes   []string // all, if none
+	Masters []string // to be promoted again at the end
+	Since   time.Time
+	// Command is the shell command that restarts one node.
+	Command string
+	Timeout time.Duration // of each run of the command
+}
+
 // Restart is a rolling restart.
 type Restart struct {
 	*membership.RestartPlan
-	c *Cluster
+	// Partial means that some nodes are left out.
+	Partial bool
+
+	options RestartOptions
+	c       *Cluster
 }
 
-// AwaitRestartCommands waits for the command of a run that was killed. It could otherwise restart
+// awaitRestartCommands waits for the command of a run that was killed. It could otherwise restart
 // its node after this run has promoted it.
-func (c *Cluster) AwaitRestartCommands(ctx context.Context, timeout time.Duration) error {
+func (c *Cluster) awaitRestartCommands(ctx context.Context, timeout time.Duration) error {
 	for _, node := range c.Snapshot.Nodes {
 		if c.DryRun || !shell.Running(string(node.ID)) {
 			continue
@@ -43,19 +57,39 @@ func (c *Cluster) AwaitRestartCommands(ctx context.Context, timeout time.Duratio
 }
 
 // PlanRestart reads when each node has started.
-func (c *Cluster) PlanRestart(ctx context.Context, options membership.RestartOptions) (*Restart, error) {
-	facts, err := c.operator().ReadRestartFacts(ctx, c.Snapshot)
+func (c *Cluster) PlanRestart(ctx context.Context, o RestartOptions) (*Restart, error) {
+	err := c.observeLocked(ctx, nil)
 	if err != nil {
 		return nil, err
 	}
-	plan, err := membership.PlanRestart(c.Snapshot, facts, options)
-	return &Restart{plan, c}, err
+	if len(c.Snapshot.Reachable()) == 1 && !c.DryRun { // the lock cannot outlive the only node
+		c.lock.ignoreLoss()
+	}
+	if err := c.awaitRestartCommands(ctx, o.Timeout); err != nil {
+		return nil, err
+	}
+	s := c.Snapshot
+	options := membership.RestartOptions{Nodes: s.Nodes, Since: o.Since}
+	if len(o.Nodes) > 0 {
+		if options.Nodes, err = findAll(s, o.Nodes, find); err != nil {
+			return nil, err
+		}
+	}
+	if options.Masters, err = findAll(s, o.Masters, find); err != nil {
+		return nil, err
+	}
+	facts, err := c.operator().ReadRestartFacts(ctx, s)
+	if err != nil {
+		return nil, err
+	}
+	plan, err := membership.PlanRestart(s, facts, options)
+	return &Restart{plan, len(options.Nodes) < len(s.Nodes), o, c}, err
 }
 
 // Run gives the shell command each node in its environment, and never in its text. It returns
 // the nodes that are back, even with an error.
-func (r *Restart) Run(ctx context.Context, command string, timeout time.Duration) ([]*cluster.Node, error) {
-	c := r.c
+func (r *Restart) Run(ctx context.Context) ([]*cluster.Node, error) {
+	c, command, timeout := r.c, r.options.Command, r.options.Timeout
 	defer c.startTask("")()
 	return c.operator().Restart(ctx, r.RestartPlan, membership.Restarter{Timeout: timeout, Run: func(ctx context.Context, node *cluster.Node) error {
 		output, err := shell.Run(ctx, string(node.ID), command, timeout,
@@ -66,7 +100,7 @@ func (r *Restart) Run(ctx context.Context, command string, timeout time.Duration
 		case err != nil:
 			return fmt.Errorf("the command failed for %s: %w", node, err)
 		case output != "":
-			c.Report(CommandOutput(output))
+			c.Report(CommandOutput(advice.List(fmt.Sprintf("The command for %s said:", node), strings.Split(output, "\n"))))
 		}
 		return nil
 	}})

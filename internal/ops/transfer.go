@@ -2,20 +2,37 @@ package ops
 
 import (
 	"context"
+	"sync"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/transfer"
+	"github.com/rcm-cli/rcm/internal/transfer/follow"
 	"github.com/rcm-cli/rcm/internal/transfer/source"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+	"github.com/rcm-cli/rcm/pkg/reshard"
 )
+
+// TransferOptions say which keys are copied, and how.
+type TransferOptions struct {
+	transfer.Options
+	// Admit, if set, may refuse the cluster or the source first.
+	Admit func(*cluster.Snapshot, *source.Source) error
+	// Written, if set, is told of each batch that the cluster has confirmed.
+	Written func([]transfer.Written)
+}
 
 // Transfer copies the keys of a source into the cluster once. It takes no lock, since the
 // cluster may be resharded meanwhile.
 type Transfer struct {
 	*transfer.Plan
-	// ListKeys asks for a [KeysWritten] event for each batch.
-	ListKeys bool
-
+	written func([]transfer.Written)
 	cluster *Cluster
+}
+
+// ObserveOwners is [Cluster.ObserveReady] for a transfer, which needs the keys and no role.
+func (c *Cluster) ObserveOwners(ctx context.Context) error {
+	return c.ObserveReady(ctx, func(_ *cluster.Snapshot, node *cluster.Node) bool { return !node.Slots.IsZero() })
 }
 
 // Transferred is the outcome of a transfer, whether or not it got to its end.
@@ -25,21 +42,23 @@ type Transferred struct {
 }
 
 // PlanTransfer inspects the source and the cluster.
-func (c *Cluster) PlanTransfer(ctx context.Context, src *source.Source, options transfer.Options) (*Transfer, error) {
-	plan, err := transfer.Prepare(ctx, c.Client, c.Snapshot, src, options, c.Consent)
-	return &Transfer{Plan: plan, cluster: c}, err
+func (c *Cluster) PlanTransfer(ctx context.Context, src *source.Source, o TransferOptions) (*Transfer, error) {
+	if o.Admit != nil {
+		if err := o.Admit(c.Snapshot, src); err != nil {
+			return nil, err
+		}
+	}
+	plan, err := transfer.Prepare(ctx, c.Client, c.Snapshot, src, o.Options, c.Consent)
+	return &Transfer{plan, o.Written, c}, err
 }
 
 // Run copies the keys.
 func (t *Transfer) Run(ctx context.Context) (Transferred, error) {
 	c, start := t.cluster, time.Now()
 	secondScan := t.Options.Verify && !t.Options.Move
-	observer := transfer.Observer{Waiting: c.note, Unconfirmed: c.alert, Progress: func(counts transfer.Counts) {
+	observer := transfer.Observer{Waiting: c.note, Unconfirmed: c.alert, Written: t.written, Progress: func(counts transfer.Counts) {
 		c.Report(TransferProgress{Counts: counts, AllKeys: t.expectedKeys(), SecondScan: secondScan})
 	}}
-	if t.ListKeys {
-		observer.Written = func(keys []transfer.Written) { c.Report(KeysWritten(keys)) }
-	}
 	end := c.startTask("")
 	report, err := t.Plan.Run(ctx, observer)
 	end()
@@ -52,4 +71,73 @@ func (t *Transfer) expectedKeys() int64 {
 		return keys
 	}
 	return 0
+}
+
+// Follow keeps the cluster up to date with a source, and may cut over to it.
+type Follow struct {
+	*follow.Plan
+	// Ask is [follow.Observer.Ask]. It is given the latest status, and no task is shown meanwhile.
+	Ask func(ctx context.Context, manual bool, status func() follow.Status) error
+
+	transfer *Transfer
+
+	mu     sync.Mutex
+	status follow.Status
+	end    func() // of the task, if one is shown
+}
+
+// Followed is the outcome of following, however that ended.
+type Followed struct {
+	follow.Report
+	Took time.Duration
+}
+
+// PlanFollow turns a transfer into one that follows writes.
+func (t *Transfer) PlanFollow(ctx context.Context, options follow.Options) (*Follow, error) {
+	plan, err := follow.Prepare(ctx, t.Plan, options)
+	return &Follow{Plan: plan, transfer: t}, err
+}
+
+// Run returns without an error only after a cutover.
+func (f *Follow) Run(ctx context.Context) (Followed, error) {
+	c, start := f.transfer.cluster, time.Now()
+	observer := follow.Observer{Status: f.setStatus, Note: c.note, Alert: c.alert, Warn: func(text string) { c.warnf("%s", text) }}
+	observer.Advise = func(text advice.Text) { c.Report(Notice{reshard.LevelInfo, text}) }
+	observer.AdviseUrgently = func(text advice.Text) { c.Report(Notice{reshard.LevelAlert, text}) }
+	if f.Ask != nil {
+		observer.Ask = func(ctx context.Context, manual bool) error {
+			f.showTask(false)
+			defer f.showTask(true)
+			return f.Ask(ctx, manual, f.latestStatus)
+		}
+	}
+	f.showTask(true)
+	report, err := f.Plan.Run(ctx, observer)
+	f.showTask(false)
+	return Followed{report, time.Since(start)}, err
+}
+
+func (f *Follow) showTask(show bool) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if show {
+		f.end = f.transfer.cluster.startTask("")
+		return
+	}
+	f.end()
+	f.end = nil
+}
+
+func (f *Follow) setStatus(status follow.Status) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.status = status; f.end != nil {
+		f.transfer.cluster.Report(FollowProgress{status, f.transfer.expectedKeys()})
+	}
+}
+
+func (f *Follow) latestStatus() follow.Status {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.status
 }

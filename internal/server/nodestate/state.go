@@ -4,6 +4,7 @@ package nodestate
 
 import (
 	"crypto/tls"
+	"crypto/x509"
 	"errors"
 	"net"
 
@@ -79,6 +80,15 @@ func (s State) String() string {
 	return [...]string{"is ready", "is loading its data", "is busy with a script or a module", "refuses rcm", "does not answer"}[s]
 }
 
+// NameAdvice is what to do if [IsMisnamed].
+const NameAdvice = "give a name that its certificate has with --sni, or trust its private authority with --cacert and --tls-chain-only"
+
+// IsMisnamed reports whether a server's certificate lacks the name or the IP that it was dialled by.
+func IsMisnamed(err error) bool {
+	_, misnamed := errors.AsType[x509.HostnameError](err)
+	return misnamed
+}
+
 // Advice says what to do about a node that is [State.Unusable], or that [Hangs].
 func Advice(node *cluster.Node) string {
 	switch state := Of(node); {
@@ -88,6 +98,8 @@ func Advice(node *cluster.Node) string {
 		return "wait, or end the script there with SCRIPT KILL or FUNCTION KILL"
 	case Hangs(node):
 		return "it may be loading its data, so wait, and read its log; if it will never reply, end its process"
+	case IsMisnamed(node.Err):
+		return NameAdvice
 	case MayBeGone(node):
 		return "its peers have lost it, so this may be another server; if so, remove the node with 'rcm del-node'"
 	case compat.Is(node.Err, compat.TooManyClients):
@@ -107,6 +119,9 @@ func (e *UnusableError) Error() string {
 	text := e.Node.String() + " " + Describe(e.Node)
 	if failure, ok := errors.AsType[*cluster.CommandError](e.Node.Err); ok {
 		text += " (" + failure.Err.Error() + ")"
+	}
+	if IsMisnamed(e.Node.Err) { // only the command line knows whose flag to name: the cluster's or a source's
+		return text
 	}
 	return text + "; " + Advice(e.Node)
 }

@@ -1,6 +1,7 @@
 package advice
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -44,14 +45,16 @@ func (c Command) IsZero() bool { return c.Program == "" && c.Name == "" }
 // Text implements [Texter].
 func (c Command) Text() Text { return Text{{Command: c}} }
 
+// Spelled returns the same command as a program and its arguments.
+func (c Command) Spelled() Command {
+	words := slices.DeleteFunc(append(strings.Fields(c.Name), c.Newcomer, c.Cluster), func(word string) bool { return word == "" })
+	return Command{Program: cmp.Or(c.Program, "rcm"), Args: append(words, c.Args...)}
+}
+
 // String returns the line for a shell, with each word quoted as it needs.
 func (c Command) String() string {
-	words := []string{c.Program}
-	if c.Program == "" {
-		words = slices.Concat([]string{"rcm"}, strings.Fields(c.Name), []string{c.Newcomer, c.Cluster})
-		words = slices.DeleteFunc(words, func(word string) bool { return word == "" })
-	}
-	words = append(words, c.Args...)
+	c = c.Spelled()
+	words := append([]string{c.Program}, c.Args...)
 	for i, word := range words {
 		words[i] = quote(word)
 	}

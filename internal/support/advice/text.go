@@ -44,6 +44,9 @@ func (t Text) String() string {
 	return plain.String()
 }
 
+// MarshalText makes it a string in JSON.
+func (t Text) MarshalText() ([]byte, error) { return []byte(t.String()), nil }
+
 // Commands returns the commands of the message, in order.
 func (t Text) Commands() (commands []Command) {
 	for _, part := range t {

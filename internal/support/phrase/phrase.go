@@ -3,7 +3,6 @@ package phrase
 
 import (
 	"fmt"
-	"strings"
 	"time"
 
 	"github.com/dustin/go-humanize"
@@ -58,13 +57,4 @@ func List[Item any](items []Item) string {
 		words = append(words, fmt.Sprint(item))
 	}
 	return english.WordSeries(words, "and")
-}
-
-// Key quotes a key's name, which may be binary, and shortens a long one.
-func Key(name string) string {
-	const shown = 80
-	if len(name) > shown {
-		return fmt.Sprintf("%q... (%d bytes)", strings.ToValidUTF8(name[:shown], "?"), len(name))
-	}
-	return fmt.Sprintf("%q", name)
 }

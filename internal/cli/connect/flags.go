@@ -1,0 +1,172 @@
+// Package connect turns ADDR arguments, connection flags and profiles into the options of a client.
+// It also gives them back as flags, for a command that rcm advises, and as a profile to save.
+package connect
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/pflag"
+
+	"github.com/rcm-cli/rcm/internal/cli/profile"
+	"github.com/rcm-cli/rcm/internal/cli/usage"
+	"github.com/rcm-cli/rcm/internal/ops"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// Flags say how to reach the cluster.
+type Flags struct {
+	Login Login
+	// IPv6 is preferred when a name is resolved.
+	IPv6 bool
+	// ClientName is that of every connection.
+	ClientName string
+	// RequirePort refuses an address without one.
+	RequirePort bool
+	// LenientTLS lets certificate flags stand without --tls, and checks only a certificate's chain.
+	LenientTLS bool
+
+	Getenv       func(string) string
+	ReadPassword func(ctx context.Context, prompt string) (string, error)
+
+	flags      *pflag.FlagSet
+	profiles   map[string]Saved // those that this run has read
+	timeout    time.Duration
+	addressMap []string
+	ipv4       bool
+	commands   []*passwordSource
+}
+
+// Register adds the flags.
+func (f *Flags) Register(flags *pflag.FlagSet) {
+	f.flags, f.profiles = flags, map[string]Saved{}
+	f.Login.Register(flags, "")
+	f.timeout = cluster.DefaultTimeout
+	flags.VarP(usage.Seconds(&f.timeout), "connect-timeout", "t", "how long to wait for a node to connect or answer")
+	flags.StringSliceVar(&f.addressMap, "address-map", nil, "dial other addresses or hosts; `MAP` is ANNOUNCED=REACHABLE,...")
+	flags.BoolVarP(&f.ipv4, "ipv4", "4", false, "prefer IPv4 when a new node's name is resolved")
+	flags.BoolVarP(&f.IPv6, "ipv6", "6", false, "prefer IPv6 when a new node's name is resolved")
+}
+
+// Close stops the password commands that are running.
+func (f *Flags) Close() {
+	for _, command := range f.commands {
+		command.close()
+	}
+}
+
+// Target reads the cluster's ADDR arguments, and the profile that they may name.
+func (f *Flags) Target(args ...string) (target Endpoints, err error) {
+	if f.ipv4 && f.IPv6 {
+		return target, usage.Errorf("-4 and -6 exclude each other")
+	}
+	if target, err = ParseEndpoints(args...); err != nil {
+		return target, err
+	}
+	if err := f.expand(&target); err != nil {
+		return target, err
+	}
+	if !f.flags.Changed("ipv4") && !f.flags.Changed("ipv6") {
+		f.IPv6 = target.Saved.IPv6
+	}
+	return target, target.requireWholeCluster()
+}
+
+// Anonymous returns the options for servers that rcm has started itself. A password or an address
+// map in the environment is meant for another cluster.
+func (f *Flags) Anonymous() cluster.Options {
+	return cluster.Options{Name: f.ClientName, Timeout: f.timeout}
+}
+
+// Options returns those for one deployment: the cluster, or the source of an import. The
+// timeout and the address map on the command line are for both.
+func (f *Flags) Options(ctx context.Context, login *Login, target Endpoints) (options cluster.Options, err error) {
+	options = f.Anonymous()
+	if target.Saved.timeout != 0 && !f.flags.Changed("connect-timeout") {
+		options.Timeout = target.Saved.timeout
+	}
+	if err := f.combine(login, target); err != nil {
+		return options, err
+	}
+	if options.TLS, err = login.tlsConfig(ctx); err != nil {
+		return options, err
+	}
+	options.User, options.AddressMap = login.User, login.addressMap
+	if login.PasswordCommand == "" {
+		options.Password, err = f.password(ctx, login)
+		return options, err
+	}
+	command := newPasswordSource(ctx, login.nameOf("password-command"), login.PasswordCommand, login.commandDir)
+	f.commands = append(f.commands, command)
+	err = command.renew(ctx, time.Now())
+	options.Password, options.Renew = command.current(), command.renew
+	options.Credentials = func(context.Context) (string, string, error) { return login.User, command.current(), nil }
+	return options, err
+}
+
+// MayPrompt counts any password command, since a secret store may ask to be unlocked.
+func (f *Flags) MayPrompt(target Endpoints) bool {
+	login := f.Login
+	return f.combine(&login, target) != nil || login.AskPassword || login.PasswordCommand != ""
+}
+
+// combine completes a login with what the addresses and their profile say. Flags win over URLs, and URLs over the profile.
+func (f *Flags) combine(l *Login, target Endpoints) error {
+	l.target, l.addressMap = target, addressMap{}
+	for i, entry := range f.addressMap {
+		if err := l.addressMap.add(entry); err != nil {
+			return usage.Errorf("--address-map: entry %d: %w", i+1, err)
+		}
+	}
+	given := maps.Clone(l.addressMap)
+	for announced, reachable := range target.Saved.addressMap {
+		if given[announced].Host == "" && given[cluster.Address{Host: announced.Host}].Host == "" {
+			l.addressMap[announced] = reachable
+		}
+	}
+	l.combinePassword()
+	return cmp.Or(l.requireOneSource(), l.combineTLS(f.LenientTLS))
+}
+
+func (f *Flags) password(ctx context.Context, l *Login) (string, error) {
+	switch {
+	case l.AskPassword && l.prefix == "":
+		return f.ReadPassword(ctx, "Please input password: ")
+	case l.AskPassword:
+		return f.ReadPassword(ctx, "Please input import source node password: ")
+	case l.PasswordFile != "":
+		return ReadPasswordFile(ctx, l.nameOf("password-file"), l.PasswordFile)
+	case l.prefix != "": // the environment holds the cluster's password, which no other server may get
+		return cmp.Or(l.password, l.target.Password), nil
+	}
+	return cmp.Or(l.password, l.target.Password, f.Getenv("VALKEYCLI_AUTH"), f.Getenv("REDISCLI_AUTH")), nil
+}
+
+type addressMap map[cluster.Address]cluster.Address
+
+func (m addressMap) add(entry string) error {
+	announcedText, reachableText, _ := strings.Cut(entry, "=")
+	announced, announcedOK := parseAddressOrHost(announcedText)
+	reachable, reachableOK := parseAddressOrHost(reachableText)
+	if !announcedOK || !reachableOK || (announced.Port == 0) != (reachable.Port == 0) {
+		return errors.New("write HOST:PORT=HOST:PORT, or HOST=HOST to keep the ports")
+	}
+	if earlier, ok := m[announced]; ok && earlier != reachable {
+		return fmt.Errorf("%s is mapped twice", ops.Place(announced))
+	}
+	m[announced] = reachable
+	return nil
+}
+
+func (m addressMap) pairs() (pairs []profile.Pair) {
+	for _, announced := range slices.SortedFunc(maps.Keys(m), cluster.Address.Compare) {
+		pairs = append(pairs, profile.Pair{Key: ops.Place(announced).String(), Value: ops.Place(m[announced]).String()})
+	}
+	return pairs
+}

@@ -1,0 +1,177 @@
+package console
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+	"time"
+
+	"golang.org/x/term"
+
+	"github.com/rcm-cli/rcm/internal/support/phrase"
+)
+
+const (
+	// A pipe that stays open and silent must not hang a script for good.
+	pipedAnswerTimeout = 5 * time.Minute
+	// maxAnswer bounds an answer or a password, in bytes.
+	maxAnswer = 64 << 10
+)
+
+var (
+	// ErrDeclined means that the user did not agree.
+	ErrDeclined = errors.New("declined; nothing was changed")
+	// ErrNoAnswer means that input ended where an answer was needed.
+	ErrNoAnswer = errors.New("input ended with no answer")
+	// ErrInterrupted means Ctrl-C or a signal.
+	ErrInterrupted = errors.New("interrupted")
+
+	errLongAnswer = fmt.Errorf("the answer is longer than %s", phrase.Bytes(maxAnswer))
+)
+
+// Question asks for consent to a plan.
+type Question struct {
+	Text string // such as "Move these slots?"
+	// Required asks even without a terminal, by reading "yes" from stdin.
+	Required bool
+}
+
+// Interactive reports whether a person is there to answer rcm's own questions.
+func (c *Console) Interactive() bool { return c.HasTerminal() && c.Dialect.Confirm == nil }
+
+// HasTerminal reports whether both stdin and stderr are terminals.
+func (c *Console) HasTerminal() bool { return c.keyboard() != nil && c.stderr.width > 0 }
+
+// keyboard returns stdin if it is a terminal, and otherwise nil.
+func (c *Console) keyboard() *os.File {
+	if in, ok := c.stdin.(*os.File); ok && term.IsTerminal(int(in.Fd())) {
+		return in
+	}
+	return nil
+}
+
+// Confirm returns nil if the user agrees to the latest plan, or if there is no need to ask.
+func (c *Console) Confirm(ctx context.Context, q Question) error {
+	switch {
+	case c.Dialect.Confirm != nil:
+		return c.Dialect.Confirm(ctx, c.plan)
+	case c.Interactive():
+		c.revealPlan()
+		if c.isLive(c.stderr) {
+			return consentError(c.askYesOrNo(ctx, q.Text))
+		}
+	case !q.Required:
+		return nil
+	}
+	answer, err := c.Ask(ctx, q.Text+" Type yes to go on: ")
+	if errors.Is(err, ErrNoAnswer) {
+		return fmt.Errorf("%w, so nothing was changed; pass --yes to agree in advance", err)
+	}
+	return consentError(strings.EqualFold(answer, "yes"), err)
+}
+
+func consentError(agreed bool, err error) error {
+	if err == nil && !agreed {
+		return ErrDeclined
+	}
+	return err
+}
+
+// revealPlan shows the plan on stderr if stdout has not shown it on the terminal, so that
+// nobody agrees to a plan unseen.
+func (c *Console) revealPlan() {
+	if c.plan != nil && (c.JSON || c.Quiet || c.stdout.width == 0) {
+		c.Insist(c.plan)
+	}
+}
+
+// Insist shows what a question is about on stderr, whatever the mode.
+func (c *Console) Insist(view View) { c.say(c.write, c.errors, view) }
+
+// Ask prints a prompt on stderr and reads one line from stdin, terminal or not.
+func (c *Console) Ask(ctx context.Context, prompt string) (string, error) {
+	return c.readLine(ctx, c.errors, prompt)
+}
+
+// ReadLine is Ask with the prompt among the messages.
+func (c *Console) ReadLine(ctx context.Context, prompt string) (string, error) {
+	return c.readLine(ctx, c.messages, prompt)
+}
+
+func (c *Console) readLine(ctx context.Context, to func() stream, prompt string) (string, error) {
+	c.BeforePrompt()
+	output := c.write
+	if !c.HasTerminal() {
+		output = c.emit
+		defer c.say(output, to, Func((*Page).Break)) // piped input echoes no newline
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeoutCause(ctx, pipedAnswerTimeout, ErrNoAnswer)
+		defer cancel()
+	}
+	c.say(output, to, Func(func(p *Page) { p.Write(Plain, prompt) }))
+	line, err := untilDone(ctx, func() ([]byte, error) { return c.lines.ReadSlice('\n') })
+	switch {
+	case errors.Is(err, bufio.ErrBufferFull):
+		return "", errLongAnswer
+	case errors.Is(err, io.EOF) && len(line) == 0:
+		return "", ErrNoAnswer
+	case err != nil && !errors.Is(err, io.EOF):
+		return "", err
+	}
+	return strings.TrimRight(strings.TrimPrefix(string(line), "\ufeff"), "\r\n"), nil
+}
+
+// ReadAll returns what is left of stdin, unless that is more than limit bytes.
+func (c *Console) ReadAll(ctx context.Context, limit int64) ([]byte, error) {
+	text, err := untilDone(ctx, func() ([]byte, error) { return io.ReadAll(io.LimitReader(c.lines, limit+1)) })
+	if int64(len(text)) > limit {
+		return nil, fmt.Errorf("the input is longer than %s", phrase.Bytes(limit))
+	}
+	return text, err
+}
+
+// ReadPassword is ReadLine without an echo.
+func (c *Console) ReadPassword(ctx context.Context, prompt string) (string, error) {
+	in := c.keyboard()
+	if in == nil {
+		return c.ReadLine(ctx, prompt)
+	}
+	c.BeforePrompt()
+	fmt.Fprint(c.messages(), prompt)
+	defer fmt.Fprintln(c.messages())
+	// The terminal bounds the line.
+	password, err := restoringTerminal(ctx, in, func() ([]byte, error) { return term.ReadPassword(int(in.Fd())) })
+	return string(password), err
+}
+
+// untilDone abandons a read when ctx ends, since nothing can interrupt it.
+func untilDone[Answer any](ctx context.Context, read func() (Answer, error)) (Answer, error) {
+	type outcome struct {
+		answer Answer
+		err    error
+	}
+	done := make(chan outcome, 1)
+	go func() {
+		answer, err := read()
+		done <- outcome{answer, err}
+	}()
+	select {
+	case o := <-done:
+		return o.answer, o.err
+	case <-ctx.Done():
+		var none Answer
+		return none, context.Cause(ctx)
+	}
+}
+
+// restoringTerminal leaves the terminal as it was, even if the read is abandoned.
+func restoringTerminal[Answer any](ctx context.Context, in *os.File, read func() (Answer, error)) (Answer, error) {
+	if state, err := term.GetState(int(in.Fd())); err == nil {
+		defer term.Restore(int(in.Fd()), state) //nolint:errcheck // nothing more can be done for the terminal
+	}
+	return untilDone(ctx, read)
+}

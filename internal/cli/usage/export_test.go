@@ -1,0 +1,10 @@
+package usage
+
+var (
+	OtherNames     = otherNames
+	OtherFlagNames = otherFlagNames
+	Selectors      = selectors
+	Exclusive      = exclusive
+	IsStrayLogin   = isStrayLogin
+	ParseDuration  = parseDuration
+)

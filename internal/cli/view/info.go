@@ -1,0 +1,231 @@
+package view
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/dustin/go-humanize"
+
+	"github.com/rcm-cli/rcm/internal/cli/console"
+	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/ops"
+	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/advice"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// Info describes a cluster shard by shard.
+type Info struct {
+	Shards []InfoShard `json:"shards"` // by their lowest slot; empty ones last
+	// Unattached are the nodes that are neither a master nor the replica of one.
+	Unattached []InfoReplica `json:"unattached"`
+	Keys       int64         `json:"keys"`
+	Errors     int           `json:"errors"` // as a check would count them
+	Lock       *Lock         `json:"lock,omitempty"`
+
+	Snapshot *cluster.Snapshot `json:"-"`
+}
+
+// InfoShard is a master and its replicas.
+type InfoShard struct {
+	Master    InfoNode        `json:"master"`
+	Slots     cluster.SlotSet `json:"slots"`
+	SlotCount int             `json:"slot_count"`
+	Replicas  []InfoReplica   `json:"replicas"`
+}
+
+// InfoNode is what a node says of itself. What it does not say is zero.
+type InfoNode struct {
+	Node
+	Reachable   bool   `json:"reachable"`
+	Keys        int64  `json:"keys"`
+	MemoryBytes int64  `json:"memory_bytes"`
+	MaxMemory   int64  `json:"maxmemory_bytes"`
+	Version     string `json:"version"`
+	Zone        string `json:"zone"`
+
+	state nodestate.State
+}
+
+// InfoReplica is a node and the state of its replication.
+type InfoReplica struct {
+	InfoNode
+	Link     nodestate.Link `json:"link"`
+	LagBytes int64          `json:"lag_bytes"`
+}
+
+// NewInfo returns the view of a cluster.
+func NewInfo(report ops.CheckReport) Info {
+	s := report.Snapshot
+	info := Info{Shards: []InfoShard{}, Errors: len(health.Errors(report.Findings)), Lock: LockOf(report.Holder), Snapshot: s}
+	for _, master := range s.Masters() {
+		info.Shards = append(info.Shards, InfoShard{infoNodeOf(master), master.Slots, master.Slots.Len(), infoReplicasOf(s, s.Replicas(master.ID))})
+		info.Keys += master.Info.Keys()
+	}
+	lowest := func(shard InfoShard) cluster.Slot {
+		for slot := range shard.Slots.All() {
+			return slot
+		}
+		return cluster.SlotCount
+	}
+	slices.SortStableFunc(info.Shards, func(a, b InfoShard) int { return cmp.Compare(lowest(a), lowest(b)) })
+	info.Unattached = infoReplicasOf(s, s.Filter(func(n *cluster.Node) bool {
+		master := s.Node(n.MasterID)
+		return !n.IsMaster() && (master == nil || !master.IsMaster())
+	}))
+	return info
+}
+
+func infoNodeOf(n *cluster.Node) InfoNode {
+	return InfoNode{
+		state: nodestate.Of(n), Node: NodeOf(n), Reachable: n.Reachable(), Keys: n.Info.Keys(), MemoryBytes: n.Info.Int("used_memory"),
+		MaxMemory: n.Info.Int("maxmemory"), Version: n.Info.Version().String(), Zone: n.Info["availability_zone"],
+	}
+}
+
+func infoReplicasOf(s *cluster.Snapshot, nodes []*cluster.Node) []InfoReplica {
+	return mapped(nodes, func(node *cluster.Node) InfoReplica {
+		link, lag := nodestate.LinkOf(s, node)
+		return InfoReplica{infoNodeOf(node), link, lag}
+	})
+}
+
+// Render implements [console.View].
+func (i Info) Render(p *console.Page) {
+	var rows [][]string
+	var owners []cluster.SlotSet
+	for _, shard := range i.Shards {
+		mark := " "
+		if shard.SlotCount > 0 {
+			mark, owners = ownerMark(len(owners)), append(owners, shard.Slots)
+		}
+		rows = append(rows, shard.Master.row(p, mark+" ", humanize.Comma(int64(shard.SlotCount)), "", phrase.Ranges(shard.Slots)))
+		for _, replica := range shard.Replicas {
+			rows = append(rows, replica.row(p, "   ", "", replica.lag(), ""))
+		}
+	}
+	for _, replica := range i.Unattached {
+		rows = append(rows, replica.row(p, "?  ", "", replica.lag(), ""))
+	}
+	columns := []console.Column{
+		{Title: "  ADDRESS"},
+		{Title: "ID"},
+		{Title: "SLOTS", Right: true},
+		{Title: "KEYS", Right: true},
+		{Title: "MEMORY", Right: true, Optional: true},
+		{Title: "LAG", Right: true, Optional: true},
+		{Title: "VERSION", Optional: true},
+		{Title: "RANGES", Optional: true},
+	}
+	if slices.ContainsFunc(rows, func(row []string) bool { return row[len(columns)] != "" }) {
+		columns = append(columns, console.Column{Title: "ZONE", Optional: true})
+	}
+	p.Table(columns, rows)
+	p.Break()
+	renderSlotMap(p, owners)
+	p.Break()
+	p.Prosef("%s on %s, with %s.", phrase.Count(i.Keys, "key"), phrase.Count(len(i.Shards), "master"),
+		phrase.Count(len(i.Snapshot.Nodes)-len(i.Shards), "replica"))
+	i.Lock.Render(p)
+	if i.Errors > 0 {
+		p.Labelledf(console.Bad, "The cluster has "+phrase.Count(i.Errors, "error")+". ", "Run: %s", advice.Run("check", i.Snapshot.Entry))
+	}
+}
+
+func (n InfoNode) row(p *console.Page, prefix, slots, lag, ranges string) []string {
+	id, keys, memory, version := n.ID.Short(), humanize.Comma(n.Keys), phrase.Bytes(n.MemoryBytes), strings.TrimPrefix(n.Version, "Redis ")
+	if p.Verbose {
+		id = string(n.ID)
+	}
+	if n.MemoryBytes == 0 {
+		memory, version = "-", "-"
+	}
+	if n.state != nodestate.Ready {
+		keys = map[nodestate.State]string{nodestate.Loading: "loading", nodestate.Busy: "busy", nodestate.Refusing: "refuses", nodestate.Down: "no answer"}[n.state]
+	}
+	return []string{prefix + n.String(), id, slots, keys, memory, lag, version, ranges, n.Zone}
+}
+
+func (r InfoReplica) lag() string {
+	switch r.Link {
+	case nodestate.LinkUp:
+		return phrase.Bytes(r.LagBytes)
+	case nodestate.LinkUnknown:
+		return "-"
+	}
+	return string(r.Link)
+}
+
+const (
+	cellsPerRow = 64
+	unowned     = -1
+)
+
+// ownerMark returns the letter that stands for an owner. Letters repeat in a
+// large cluster, where the order tells them apart.
+func ownerMark(owner int) string {
+	const marks = "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz"
+	return string(marks[owner%len(marks)])
+}
+
+// renderSlotMap draws the slots as rows of letters, with enough rows that an owner of average
+// size gets four letters.
+func renderSlotMap(p *console.Page, owners []cluster.SlotSet) {
+	const mostRows = 16
+	rows := 1
+	for rows < mostRows && rows*cellsPerRow < 4*len(owners) {
+		rows *= 2
+	}
+	slotsPerCell := cluster.SlotCount / cellsPerRow / rows
+	cells := mapCells(owners, slotsPerCell)
+	colours := []console.Style{"36", "33", "35", "32", "34"}
+	for row := range rows {
+		first := row * cellsPerRow * slotsPerCell
+		p.Write(console.Faint, fmt.Sprintf("%5d ", first))
+		for rest := cells[row*cellsPerRow:][:cellsPerRow]; len(rest) > 0; {
+			owner, run := rest[0], 1
+			for run < len(rest) && rest[run] == owner {
+				run++
+			}
+			if rest = rest[run:]; owner == unowned {
+				p.Write(console.Bad, strings.Repeat(".", run))
+			} else {
+				p.Write(colours[owner%len(colours)], strings.Repeat(ownerMark(owner), run))
+			}
+		}
+		p.Styledf(console.Faint, " %d", first+cellsPerRow*slotsPerCell-1)
+	}
+	legend := fmt.Sprintf("A letter is the main owner of %d slots.", slotsPerCell)
+	if slices.Contains(cells, unowned) {
+		legend += " A dot has slots with no owner."
+	}
+	p.Styledf(console.Faint, "      %s", legend)
+}
+
+// mapCells returns who owns most of each cell. One slot without an owner marks its whole cell
+// as unowned, so that every gap is visible.
+func mapCells(owners []cluster.SlotSet, slotsPerCell int) []int {
+	ownerOf := slices.Repeat([]int{unowned}, cluster.SlotCount)
+	for owner, slots := range owners {
+		for slot := range slots.All() {
+			ownerOf[slot] = owner
+		}
+	}
+	var cells []int
+	for cell := range slices.Chunk(ownerOf, slotsPerCell) {
+		shares, largest := map[int]int{}, cell[0]
+		for _, owner := range cell {
+			if shares[owner]++; shares[owner] > shares[largest] {
+				largest = owner
+			}
+		}
+		if shares[unowned] > 0 {
+			largest = unowned
+		}
+		cells = append(cells, largest)
+	}
+	return cells
+}

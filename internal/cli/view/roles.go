@@ -1,0 +1,210 @@
+package view
+
+import (
+	"fmt"
+	"strconv"
+
+	"github.com/rcm-cli/rcm/internal/cli/console"
+	"github.com/rcm-cli/rcm/internal/health/gate"
+	"github.com/rcm-cli/rcm/internal/nodes/membership"
+	"github.com/rcm-cli/rcm/internal/placement"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// Failover is the plan or the result of promoting a replica.
+type Failover struct {
+	Promoted Node            `json:"promoted"`
+	Replaced Node            `json:"replaced"`
+	Slots    cluster.SlotSet `json:"slots"`
+	Mode     gate.Mode       `json:"mode"`
+	Done     bool            `json:"-"`
+
+	risky bool
+}
+
+// FailoverOf returns the view of a plan.
+func FailoverOf(plan *membership.FailoverPlan) Failover {
+	return Failover{Promoted: NodeOf(plan.Replica), Replaced: NodeOf(plan.Master), Slots: plan.Master.Slots, Mode: plan.Mode, risky: plan.Risks != nil}
+}
+
+// Render implements [console.View].
+func (f Failover) Render(p *console.Page) {
+	if f.Done {
+		p.Prosef("%s is the master of %s.", f.Promoted, phrase.Slots(f.Slots))
+		return
+	}
+	p.Prosef("Promote %s (%s) in place of %s (%s).", f.Promoted, f.Promoted.ID.Short(), f.Replaced, f.Replaced.ID.Short())
+	if f.Mode == gate.Graceful && !f.risky {
+		p.Prosef("Writes to %s pause for a moment, and none is lost.", phrase.Slots(f.Slots))
+	}
+}
+
+// Evacuation is the plan or the result of taking every master off some nodes.
+type Evacuation struct {
+	Nodes     []Node     `json:"nodes"`
+	Failovers []Failover `json:"failovers"`
+	AllSlots  bool       `json:"keeps_all_slots"`
+	Majority  bool       `json:"keeps_majority"`
+	Done      bool       `json:"-"`
+
+	masters, remaining int
+}
+
+// EvacuationOf returns the view of a plan.
+func EvacuationOf(plan *membership.EvacuationPlan) Evacuation {
+	return Evacuation{
+		Nodes: NodesOf(plan.Nodes), Failovers: mapped(plan.Failovers, FailoverOf), AllSlots: plan.AllSlots, Majority: plan.KeepsMajority(),
+		masters: plan.Masters, remaining: plan.Remaining,
+	}
+}
+
+// Render implements [console.View].
+func (e Evacuation) Render(p *console.Page) {
+	keeps := "keeps all slots and a majority"
+	if !e.AllSlots {
+		keeps = "is no worse off, but some slots are not served now"
+	}
+	without := fmt.Sprintf("Without %s, the cluster %s (%d of %s).", phrase.List(e.Nodes), keeps, e.remaining, phrase.Count(e.masters, "master"))
+	switch {
+	case e.Done && len(e.Failovers) > 0:
+		p.Prosef("%s Afterwards, 'rcm spread' evens out the masters over the hosts again.", without)
+	case e.Done:
+		p.Prosef("%s", without)
+	case len(e.Failovers) == 0:
+		p.Prosef("There is no master to fail over.")
+	default:
+		p.Prosef("Fail over %s, with a pause of writes for each and none lost:", phrase.Count(len(e.Failovers), "master"))
+		for _, f := range e.Failovers {
+			p.Linef("  %s -> %s: %s", f.Replaced, f.Promoted, phrase.Slots(f.Slots))
+		}
+		p.Prosef("The cluster then %s without %s.", keeps, phrase.List(e.Nodes))
+	}
+}
+
+// SpreadStep is a failover or a resync.
+type SpreadStep struct {
+	Round  int              `json:"round"`
+	Action placement.Action `json:"action"`
+	Node   Node             `json:"node"`
+	From   Node             `json:"from"`         // its master before
+	To     *Node            `json:"to,omitempty"` // its master after a resync
+}
+
+// HostLoad counts the masters on a host.
+type HostLoad struct {
+	Host   string `json:"host"`
+	Zone   string `json:"zone,omitempty"`
+	Before int    `json:"masters_before"`
+	After  int    `json:"masters_after"`
+}
+
+// SpreadPlan is the steps that lead to a better placement.
+type SpreadPlan struct {
+	Steps []SpreadStep `json:"steps"`
+	Hosts []HostLoad   `json:"hosts"`
+	// Evacuated are the nodes whose marks are cleared.
+	Evacuated []Node `json:"evacuated"`
+}
+
+// SpreadPlanOf returns the view of a plan that was made from the snapshot.
+func SpreadPlanOf(plan *membership.SpreadPlan, s *cluster.Snapshot, zones placement.Zones) SpreadPlan {
+	view := SpreadPlan{Steps: []SpreadStep{}, Evacuated: NodesOf(plan.Evacuated)}
+	for i, round := range plan.Rounds {
+		for _, step := range round {
+			row := SpreadStep{Round: i + 1, Action: step.Action, Node: NodeOf(s.Node(step.Node.ID())), From: NodeOf(s.Node(step.From.ID()))}
+			if step.Action == placement.Resync {
+				row.To = new(NodeOf(s.Node(step.To.ID())))
+			}
+			view.Steps = append(view.Steps, row)
+		}
+	}
+
+	rows := map[HostLoad]int{}
+	load := func(n placement.Node) *HostLoad {
+		key := HostLoad{Host: n.Host, Zone: n.Zone}
+		if _, seen := rows[key]; !seen {
+			rows[key], view.Hosts = len(view.Hosts), append(view.Hosts, key)
+		}
+		return &view.Hosts[rows[key]]
+	}
+	for _, node := range s.Reachable() {
+		if host := load(zones.Node(node)); !node.Slots.IsZero() {
+			host.Before++
+		}
+	}
+	for _, shard := range plan.Shards {
+		load(shard.Master).After++
+	}
+	return view
+}
+
+// Render implements [console.View].
+func (s SpreadPlan) Render(p *console.Page) {
+	if len(s.Evacuated) > 0 {
+		p.Prosef("No longer treat %s as evacuated.", phrase.List(s.Evacuated))
+	}
+	if len(s.Steps) == 0 {
+		return
+	}
+	p.Prosef("Spread the cluster with %s:", s.Outcome().work())
+	p.Break()
+	var steps, hosts [][]string
+	for _, step := range s.Steps {
+		becomes := "master"
+		if step.To != nil {
+			becomes = "replica of " + step.To.String()
+		}
+		steps = append(steps, []string{strconv.Itoa(step.Round), step.Node.String(), becomes, step.From.String()})
+	}
+	p.Table([]console.Column{{Title: "ROUND", Right: true}, {Title: "NODE"}, {Title: "BECOMES"}, {Title: "WAS REPLICA OF", Optional: true}}, steps)
+	p.Break()
+
+	columns := []console.Column{{Title: "HOST"}, {Title: "MASTERS", Right: true}, {Title: "AFTER", Right: true}}
+	for _, host := range s.Hosts {
+		if host.Before != host.After {
+			if hosts = append(hosts, []string{host.Host, strconv.Itoa(host.Before), strconv.Itoa(host.After), host.Zone}); host.Zone != "" {
+				columns = append(columns[:3], console.Column{Title: "ZONE"})
+			}
+		}
+	}
+	if hosts != nil {
+		p.Table(columns, hosts)
+		p.Break()
+	}
+}
+
+// Spread counts the steps that were taken.
+type Spread struct {
+	Failovers int `json:"failovers"`
+	Resyncs   int `json:"resyncs"`
+
+	unmarked int
+}
+
+// Outcome returns the result of carrying out the plan.
+func (s SpreadPlan) Outcome() Spread {
+	result := Spread{unmarked: len(s.Evacuated)}
+	for _, step := range s.Steps {
+		if step.Action == placement.Failover {
+			result.Failovers++
+		} else {
+			result.Resyncs++
+		}
+	}
+	return result
+}
+
+func (s Spread) work() string { return twoCounts(s.Failovers, "failover", s.Resyncs, "resync") }
+
+// Render implements [console.View].
+func (s Spread) Render(p *console.Page) {
+	switch {
+	case s == (Spread{}):
+		p.Prosef("Nothing to do: no safe change improves the placement.")
+	case s.Failovers+s.Resyncs == 0:
+		p.Prosef("Cleared %s; no safe change improves the placement.", phrase.Count(s.unmarked, "mark"))
+	default:
+		p.Prosef("Finished %s.", s.work())
+	}
+}
