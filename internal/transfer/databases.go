@@ -11,7 +11,12 @@ import (
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/server/wire"
+	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
+	"github.com/rcm-cli/rcm/internal/transfer/copier"
+	"github.com/rcm-cli/rcm/internal/transfer/layout"
+	"github.com/rcm-cli/rcm/internal/transfer/target"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -20,6 +25,16 @@ type Database struct {
 	From, To int
 	Keys     int64 // 0 if the source does not count them
 	Copied   bool
+}
+
+// copied returns the databases that are copied.
+func copied(databases []Database) (routed []copier.Database) {
+	for _, db := range databases {
+		if db.Copied {
+			routed = append(routed, copier.Database{From: db.From, To: db.To})
+		}
+	}
+	return routed
 }
 
 // picked returns the one database to copy, or nil for all that the target has.
@@ -33,11 +48,11 @@ func (p *Plan) mapDatabases(ctx context.Context, keys map[int]int64) (databases 
 	for _, from := range slices.Sorted(maps.Keys(keys)) {
 		db := Database{From: from, Keys: keys[from], Copied: picked != nil && *picked == from}
 		if p.Source.Database == nil && (picked == nil || db.Copied) {
-			has, err := p.target.hasDatabase(ctx, from)
+			has, err := each.Map(p.target.Masters, func(m *target.Master) (bool, error) { return selects(ctx, m.Conn, from) })
 			if err != nil {
 				return nil, err
 			}
-			if has {
+			if !slices.Contains(has, false) {
 				db.To, db.Copied = from, true
 			}
 		}
@@ -64,13 +79,13 @@ func (p *Plan) LeavingOut(db Database) []risk.Risk {
 	}}
 }
 
-// leftOutOn returns the risks of the databases that are left out of one server. One in which no
-// key matches is none, unless a later write could add such a key.
+// leftOutOn returns the risks of the databases that are left out of one server. A database in which
+// no key matches is no risk, unless writes are followed, since one could add such a key.
 func (p *Plan) leftOutOn(ctx context.Context, server cluster.Conn, info cluster.Info, databases []Database) (risks []risk.Risk, err error) {
 	for _, db := range databases {
 		leftOut := p.LeavingOut(db)
 		if leftOut != nil && p.Options.Match != "" && !p.Options.Follow {
-			keys, err := firstKeys(ctx, server.Database(db.From), p.Options.Match)
+			keys, err := p.firstKeys(ctx, server.Database(db.From), p.Options.Match)
 			if err != nil {
 				return nil, err
 			}
@@ -92,16 +107,13 @@ func (p *Plan) leftOutOn(ctx context.Context, server cluster.Conn, info cluster.
 // findDatabases returns the number of keys in each database of a server that has any. Kvrocks,
 // Pika and some hosted servers count none in INFO, so only SCAN can tell that a database is empty.
 func (p *Plan) findDatabases(ctx context.Context, server cluster.Conn, info cluster.Info) (map[int]int64, error) {
-	keys := map[int]int64{}
-	for _, db := range info.Databases() {
-		keys[db] = info.KeysIn(db)
-	}
+	keys := layout.KeysByDatabase(info)
 	// probe reports whether the server has the database.
 	probe := func(db int) (bool, error) {
 		if exists, err := selects(ctx, server, db); !exists || keys[db] > 0 {
 			return exists, err
 		}
-		found, err := firstKeys(ctx, server.Database(db), "")
+		found, err := p.firstKeys(ctx, server.Database(db), "")
 		if len(found) > 0 {
 			keys[db] = server.Database(db).Do(ctx, "DBSIZE").Int()
 		}
@@ -137,20 +149,16 @@ func selects(ctx context.Context, server cluster.Conn, db int) (bool, error) {
 }
 
 func trySelect(ctx context.Context, server cluster.Conn, db int) error {
-	// The second command keeps the pooled connection as it was.
+	// The second command puts the pooled connection back on database 0.
 	return server.Pipeline(ctx, cluster.Command{"SELECT", strconv.Itoa(db)}, cluster.Command{"SELECT", "0"})[0].Err
 }
 
 // firstKeys returns the first page of a scan that has any keys.
-func firstKeys(ctx context.Context, database cluster.Conn, match string) ([]string, error) {
-	for scan := scanCommand(match); ; {
-		reply := database.Do(ctx, scan...)
-		page := reply.Items()
-		if len(page) != 2 {
-			return nil, cmp.Or(reply.Err, errOddScan)
-		}
-		if scan[1] = page[0].Text(); scan[1] == "0" || len(page[1].Items()) > 0 {
-			return page[1].Strings(), nil
+func (p *Plan) firstKeys(ctx context.Context, database cluster.Conn, match string) ([]string, error) {
+	for keys, err := range wire.Scan(ctx, database, match, p.Options.Timeout) {
+		if err != nil || len(keys) > 0 {
+			return keys, err
 		}
 	}
+	return nil, nil
 }

@@ -13,6 +13,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/transfer/layout"
+	"github.com/rcm-cli/rcm/internal/transfer/target"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -83,25 +84,20 @@ func (j *job) copyLibraries(ctx context.Context, libraries map[string]string) er
 
 func (j *job) libraryProblem(name string, err error) Problem {
 	refusal, _ := errors.AsType[cluster.Refusal](err)
-	return Problem{Library: name, Reason: fmt.Sprintf("the target (%s) refused it: %v", j.target.version, refusal)}
+	return Problem{Library: name, Reason: fmt.Sprintf("the target (%s) refused it: %v", j.target.Limits.Version, refusal)}
 }
 
 func (j *job) loadEverywhere(ctx context.Context, name, code string, replace bool) error {
-	return errors.Join(cluster.AskAll(j.target.masters, func(m *master) error { return loadLibrary(ctx, m.conn, name, code, replace) })...)
-}
-
-func loadLibrary(ctx context.Context, master cluster.Conn, name, code string, replace bool) error {
-	existing, err := listLibraries(ctx, master)
-	if err != nil {
-		return err
-	}
-	switch other, exists := existing[name]; {
-	case exists && other == code:
-		return nil
-	case exists && !replace:
-		return &ConflictError{Library: name, Node: master.Address()}
-	}
-	return master.Do(ctx, "FUNCTION", "LOAD", "REPLACE", code).Err
+	return errors.Join(cluster.AskAll(j.target.Masters, func(m *target.Master) error {
+		existing, err := listLibraries(ctx, m.Conn)
+		switch other, exists := existing[name]; {
+		case err != nil, exists && other == code:
+			return err
+		case exists && !replace:
+			return &ConflictError{Library: name, Node: m.Address()}
+		}
+		return m.Do(ctx, "FUNCTION", "LOAD", "REPLACE", code).Err
+	})...)
 }
 
 // CopyLibraries gives every master the source's function libraries, and deletes those that
@@ -118,18 +114,18 @@ func (m *Mirror) CopyLibraries(ctx context.Context) error {
 		if _, kept := wanted[name]; kept {
 			continue
 		}
-		if err := each.Do(m.target.masters, func(master *master) error {
-			if existing, err := listLibraries(ctx, master.conn); existing[name] == "" {
+		if err := each.Do(m.target.Masters, func(master *target.Master) error {
+			if existing, err := listLibraries(ctx, master.Conn); existing[name] == "" {
 				return err
 			}
-			return master.conn.Do(ctx, "FUNCTION", "DELETE", name).Err
+			return master.Do(ctx, "FUNCTION", "DELETE", name).Err
 		}); err != nil {
 			return err
 		}
 	}
 	var loaded []string
 	for _, name := range slices.Sorted(maps.Keys(wanted)) {
-		err := m.loadEverywhere(ctx, name, wanted[name], m.mayReplace() || slices.Contains(report.Libraries, name))
+		err := m.loadEverywhere(ctx, name, wanted[name], m.Consent.Accepts(OwnData("")) || slices.Contains(report.Libraries, name))
 		switch conflict, isConflict := errors.AsType[*ConflictError](err); {
 		case isConflict:
 			return m.Consent.Require(OwnData(conflict.Error()))
@@ -155,7 +151,7 @@ func (m *Mirror) CopyLibraries(ctx context.Context) error {
 	return nil
 }
 
-// sourceLibraries takes the first server's version of a library.
+// sourceLibraries merges the libraries of all servers. Where they differ, the first server's is taken.
 func (m *Mirror) sourceLibraries(ctx context.Context) (merged map[string]string, differing []Problem, hidden []risk.Risk, err error) {
 	found, err := each.Map(m.From.Servers, func(s layout.Server) (i inventory, err error) {
 		i.libraries, i.risks, err = sourceLibraries(ctx, s.Conn)
@@ -173,14 +169,14 @@ func (m *Mirror) sourceLibraries(ctx context.Context) (merged map[string]string,
 	return merged, differing, hidden, err
 }
 
-// differingLibrary returns the name of a library that a master has with other code, or "".
-func (m *Mirror) differingLibrary(ctx context.Context) (string, error) {
+// DifferingLibrary returns the name of a library that a master has with other code, or "".
+func (m *Mirror) DifferingLibrary(ctx context.Context) (string, error) {
 	wanted, _, _, err := m.sourceLibraries(ctx)
 	if len(wanted) == 0 {
 		return "", err
 	}
-	names, err := each.Map(m.target.masters, func(master *master) (string, error) {
-		existing, err := listLibraries(ctx, master.conn)
+	names, err := each.Map(m.target.Masters, func(master *target.Master) (string, error) {
+		existing, err := listLibraries(ctx, master.Conn)
 		for name, code := range existing {
 			if cmp.Or(wanted[name], code) != code {
 				return name, nil

@@ -3,68 +3,75 @@ package transfer
 import (
 	"cmp"
 	"context"
-	"fmt"
+	"errors"
 	"maps"
 	"slices"
-	"strings"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/support/each"
+	"github.com/rcm-cli/rcm/internal/transfer/copier"
 	"github.com/rcm-cli/rcm/internal/transfer/layout"
+	"github.com/rcm-cli/rcm/internal/transfer/source"
+	"github.com/rcm-cli/rcm/internal/transfer/target"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// Mirror makes named keys on the target what they are on the source, which may be to delete
-// them. It is of use until either side's layout changes, and is safe for concurrent use.
+// Mirror is both sides of a plan that follows writes: their servers, their scans, and the route for
+// copiers. It is valid until either side's layout changes, and is safe for concurrent use.
 type Mirror struct {
 	From, To *layout.Layout
+	Target   *target.Cluster
+	// Route has the databases that are copied, with or without keys.
+	Route *copier.Route
 
 	*job
-	databases []Database  // those that are copied, with or without keys
-	rooms     []*headroom // of the servers of From
-	// permanent are those in which no key had a TTL when the last scan began.
-	permanent sync.Map
-	// sawTTL overrides that, or a scan could come after the copy of a new TTL and remove it.
-	sawTTL atomic.Bool
 }
 
 // Mirror looks up the present servers of both sides.
-func (p *Plan) Mirror(ctx context.Context, tally *Tally) (*Mirror, error) {
-	from, err := p.Source.Layout(ctx)
-	if err != nil {
+func (p *Plan) Mirror(ctx context.Context, tally *Tally) (m *Mirror, err error) {
+	m = &Mirror{}
+	if m.From, err = p.Source.Layout(ctx); err != nil {
 		return nil, err
 	}
-	client := p.target.client
+	client := p.target.Client
 	snapshot, err := client.Observe(ctx)
 	if err != nil {
 		return nil, err
 	}
-	plan := *p
-	plan.Options.Existing = Replace
-	if plan.target, err = newTarget(ctx, client, snapshot, p.Options.Timeout); err != nil {
+	if m.Target, err = target.Open(ctx, client, snapshot, p.Options.Timeout); err != nil {
 		return nil, err
 	}
-	m := &Mirror{From: from, job: plan.newJob(ctx, tally)}
 	if m.To, err = layout.OfCluster(ctx, client, snapshot); err != nil {
 		return nil, err
 	}
-	m.rooms = cluster.AskAll(from.Servers, func(s layout.Server) *headroom { return p.newHeadroom(ctx, s.Conn, s.Info) })
 	// DUMP and RESTORE block a server, which must not be taken for dead meanwhile.
 	const perByte, margin = 25 * time.Nanosecond, 4
-	m.maxDump = min(m.maxDump, int64(min(m.To.FailoverAfter, cmp.Or(from.FailoverAfter, m.To.FailoverAfter))/margin/perByte))
-	return m, m.chooseDatabases(ctx)
+	maxDump := int64(min(m.To.FailoverAfter, cmp.Or(m.From.FailoverAfter, m.To.FailoverAfter)) / margin / perByte)
+	plan := *p
+	plan.Options.Existing, plan.target = Replace, m.Target
+	m.job = plan.newJob(ctx, tally, maxDump)
+
+	sources := cluster.AskAll(m.From.Servers, func(server layout.Server) *copier.Source {
+		s := p.newSource(ctx, server.Conn, server.Info)
+		s.Clustered = p.Source.Kind == source.Cluster
+		s.Recheck = func(ctx context.Context) error { return server.Recheck(ctx, p.Options.Timeout) }
+		return s
+	})
+	databases, err := m.chooseDatabases(ctx)
+	m.Route = &copier.Route{Job: m.copying, Sources: sources, Layout: m.From, Databases: copied(databases), Report: tally.addMirrored}
+	return m, err
 }
 
 // chooseDatabases includes those with keys only on the target, since the source may have emptied them.
-func (m *Mirror) chooseDatabases(ctx context.Context) error {
+func (m *Mirror) chooseDatabases(ctx context.Context) ([]Database, error) {
 	keys := map[int]int64{*cmp.Or(m.picked(), new(0)): 0}
 	found, err := each.Map(m.From.Servers, func(s layout.Server) (map[int]int64, error) { return m.findDatabases(ctx, s.Conn, s.Info) })
 	if err != nil {
-		return err
+		return nil, err
 	}
 	for _, counts := range found {
 		maps.Copy(keys, counts)
@@ -72,21 +79,19 @@ func (m *Mirror) chooseDatabases(ctx context.Context) error {
 	for _, master := range m.To.Servers {
 		for _, db := range master.Info.Databases() {
 			if exists, err := selects(ctx, m.From.Servers[0].Conn, db); err != nil {
-				return err
+				return nil, err
 			} else if exists {
-				keys[db] += 0
+				keys[db] += 0 // list it, and keep any count
 			}
 		}
 	}
-	databases, err := m.mapDatabases(ctx, keys)
-	m.databases = slices.DeleteFunc(databases, func(db Database) bool { return !db.Copied })
-	return err
+	return m.mapDatabases(ctx, keys)
 }
 
 // Covers reports whether the mirror copies a database of the source, and else whether a new
 // mirror would.
 func (m *Mirror) Covers(ctx context.Context, db int) (covers, could bool, err error) {
-	if slices.ContainsFunc(m.databases, func(d Database) bool { return d.From == db }) {
+	if slices.ContainsFunc(m.Route.Databases, func(d copier.Database) bool { return d.From == db }) {
 		return true, true, nil
 	}
 	mapped, err := m.mapDatabases(ctx, map[int]int64{db: 0})
@@ -95,98 +100,104 @@ func (m *Mirror) Covers(ctx context.Context, db int) (covers, could bool, err er
 
 // Workers returns how many copiers should work at once.
 func (m *Mirror) Workers() int {
-	workers := max(2, min(maxWorkers, maxConnections/(len(m.From.Servers)+len(m.To.Servers))))
-	for _, room := range m.rooms {
-		workers = min(workers, room.workers())
+	workers := max(2, min(copier.MaxWorkers, maxConnections/(len(m.From.Servers)+len(m.To.Servers))))
+	for _, s := range m.Route.Sources {
+		workers = min(workers, s.Workers())
 	}
 	return workers
 }
 
-// ConfirmNoEviction fails if the source has evicted keys since the mirror was made.
-func (m *Mirror) ConfirmNoEviction(ctx context.Context) error {
-	return each.Do(m.rooms, func(room *headroom) error { return room.confirm(ctx) })
-}
+// A Scan gives take the names of keys, a page at a time and concurrently.
+type Scan func(ctx context.Context, take Take) error
 
-// scanAll gives take the pages of every database on every server. It calls take concurrently.
-func (m *Mirror) scanAll(ctx context.Context, servers []layout.Server, number func(Database) int, take func(ctx context.Context, server int, db Database, keys []string) error) error {
+// A Take gets a page of names, which it may keep and change.
+type Take func(ctx context.Context, keys []string) error
+
+// eachDatabase calls scan for every database on every server, a few at a time.
+func (m *Mirror) eachDatabase(ctx context.Context, servers []layout.Server, scan func(context.Context, layout.Server, copier.Database) error) error {
 	group, ctx := errgroup.WithContext(ctx)
-	group.SetLimit(maxWorkers / 2)
-	for i, server := range servers {
-		for _, db := range m.databases {
-			group.Go(func() error {
-				return m.scanServer(ctx, server.Database(number(db)), func(keys []string) error { return take(ctx, i, db, keys) })
-			})
+	group.SetLimit(copier.MaxWorkers / 2)
+	for _, server := range servers {
+		for _, db := range m.Route.Databases {
+			group.Go(func() error { return scan(ctx, server, db) })
 		}
 	}
 	return group.Wait()
 }
 
-// A Scan gives take the names of keys, a page at a time and concurrently.
-type Scan func(ctx context.Context, take func(ctx context.Context, keys []string) error) error
-
-// ScanSource is the [Scan] of the source.
-func (m *Mirror) ScanSource(ctx context.Context, take func(context.Context, []string) error) error {
-	if err := m.findPermanent(ctx); err != nil {
+// ScanSource is the [Scan] of the source, less its strays.
+func (m *Mirror) ScanSource(ctx context.Context, take Take) error {
+	if err := each.Do(m.Route.Sources, func(s *copier.Source) error { return s.ReadKeyspace(ctx) }); err != nil {
 		return err
 	}
-	counting := m.HasStrays() && m.tally.countsStrays()
-	return m.scanAll(ctx, m.From.Servers, func(db Database) int { return db.From }, func(ctx context.Context, server int, db Database, keys []string) error {
-		keys, strays := split(keys, func(key string) bool { return !m.IsStray(server, key) })
-		if from := m.From.Servers[server]; counting {
-			if err := m.countStrays(ctx, from.Conn, from.Address().String(), db, strays); err != nil {
-				return err
-			}
-		}
-		return take(ctx, keys)
+	counting := !m.tally.straysCounted.Swap(true)
+	return m.eachDatabase(ctx, m.From.Servers, func(ctx context.Context, server layout.Server, db copier.Database) error {
+		return m.scanServed(ctx, m.Source.PartOf(server.Conn), server.Conn, db, counting, take)
 	})
-}
-
-func (m *Mirror) findPermanent(ctx context.Context) error {
-	infos, err := each.Map(m.From.Servers, func(s layout.Server) (cluster.Info, error) { return layout.Describe(ctx, s.Conn, "keyspace") })
-	for server, info := range infos {
-		for _, db := range m.databases {
-			m.permanent.Store(sourceDatabase{server, db.From}, info.KeysIn(db.From) > 0 && info.Part(fmt.Sprint("db", db.From), "expires") == "0")
-		}
-	}
-	return err
 }
 
 // ScanTarget is the [Scan] of the target, less the drafts of any run.
-func (m *Mirror) ScanTarget(ctx context.Context, take func(context.Context, []string) error) error {
-	return m.scanAll(ctx, m.To.Servers, func(db Database) int { return db.To }, func(ctx context.Context, _ int, _ Database, keys []string) error {
-		return take(ctx, slices.DeleteFunc(keys, isDraft))
+func (m *Mirror) ScanTarget(ctx context.Context, take Take) error {
+	return m.eachDatabase(ctx, m.To.Servers, func(ctx context.Context, server layout.Server, db copier.Database) error {
+		return m.scan(ctx, server.Database(db.To), func(keys []string) error { return take(ctx, slices.DeleteFunc(keys, copier.IsDraft)) })
 	})
 }
 
-// ScanSurplus is the [Scan] of the target's keys that the source is not seen to have.
-func (m *Mirror) ScanSurplus(ctx context.Context, take func(context.Context, []string) error) error {
-	return m.scanSurplus(ctx, func([]string) error { return nil }, take)
+// ScanSurplus returns the [Scan] of the target's keys that the source is not seen to have. It first
+// shows each whole page of the target's keys to admit, which may end the scan.
+func (m *Mirror) ScanSurplus(admit func(keys []string) error) Scan {
+	home := func(key string) cluster.Conn { return m.From.Servers[m.From.Owner(key)].Conn }
+	return func(ctx context.Context, take Take) error {
+		return m.eachDatabase(ctx, m.To.Servers, func(ctx context.Context, server layout.Server, db copier.Database) error {
+			return m.scan(ctx, server.Database(db.To), func(keys []string) error {
+				if err := admit(keys); err != nil {
+					return err
+				}
+				surplus, err := m.missingAtHome(ctx, home, db, slices.DeleteFunc(keys, m.copying.OwnsDraft))
+				if err != nil && !cluster.Refused(err) { // the copier meets a refusal again, and follows a redirect
+					return err
+				}
+				return take(ctx, surplus)
+			})
+		})
+	}
 }
 
-// ScanToDelete is [Mirror.ScanSurplus], and fails at a key that another client has written.
-func (m *Mirror) ScanToDelete(ctx context.Context, take func(context.Context, []string) error) error {
-	return m.scanSurplus(ctx, m.requireCopied, take)
+// BothSides are the scans that together yield every key of either side.
+func (m *Mirror) BothSides() []Scan {
+	return []Scan{m.ScanSource, m.ScanSurplus(func([]string) error { return nil })}
 }
 
-func (m *Mirror) scanSurplus(ctx context.Context, admit func(keys []string) error, take func(context.Context, []string) error) error {
-	return m.scanAll(ctx, m.To.Servers, func(db Database) int { return db.To }, func(ctx context.Context, _ int, db Database, keys []string) error {
-		if err := admit(keys); err != nil {
-			return err
+var errFound = errors.New("found a difference")
+
+// FirstDifference compares the keys of a scan until it finds a difference that counts. It repairs nothing.
+func (m *Mirror) FirstDifference(ctx context.Context, scan Scan, counts func(copier.Item) bool) (found *copier.Item, err error) {
+	c := copier.New(ctx, m.Route)
+	defer c.Close()
+	var mu sync.Mutex
+	err = scan(ctx, func(_ context.Context, keys []string) error {
+		mu.Lock()
+		defer mu.Unlock()
+		differing, err := c.Compare(ctx, keys)
+		if i := slices.IndexFunc(differing, counts); i >= 0 {
+			found = &differing[i]
+			return errFound
 		}
-		byOwner := map[int][]string{}
-		for _, key := range keys {
-			if !strings.Contains(key, m.draftPrefix) {
-				byOwner[m.From.Owner(key)] = append(byOwner[m.From.Owner(key)], key)
-			}
-		}
-		var surplus []string
-		for owner, keys := range byOwner {
-			held, err := m.holds(ctx, m.From.Servers[owner].Conn, db.From, keys)
-			if err != nil && !cluster.Refused(err) { // the copy will meet a refusal again, and follow a redirect
-				return err
-			}
-			surplus = append(surplus, slices.DeleteFunc(keys, func(key string) bool { return held[key] })...)
-		}
-		return take(ctx, surplus)
+		return err
 	})
+	if found != nil {
+		err = nil
+	}
+	return found, err
+}
+
+// TargetHasData is the risk of making a cluster equal to the source when it has data of its own.
+const TargetHasData risk.Code = "target-has-data"
+
+// OwnData returns that risk, given what was found.
+func OwnData(found string) risk.Risk {
+	return risk.Risk{
+		Code: TargetHasData, Flag: risk.Overwrite, Remedy: "make sure that this is the right source and that no client uses the cluster yet",
+		Message: found + "; to follow the source, rcm overwrites what differs and deletes what the source lacks",
+	}
 }

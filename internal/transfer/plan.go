@@ -1,24 +1,26 @@
-// Package transfer copies keys from a source into a cluster. Everything passes
-// through this process, so the source needs no route to the cluster.
+// Package transfer plans, runs and verifies an import: the copy of a source's keys and function
+// libraries into a cluster. Everything passes through this process, so the source needs no route
+// to the cluster.
 //
-// Each server of the source is scanned, and workers take its keys in batches: one pipeline
-// reads a batch, and one for each master writes it. A key is copied singly instead if it is
-// large, exists already, is redirected or has a dump that the target refuses.
+// [Plan.Run] scans each server of the source once, and gives the names to package copier. A
+// [Mirror] offers the same scans and copiers to package follow, which repeats them as keys change.
 package transfer
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
 	"sync"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/health/gate"
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/support/each"
-	"github.com/rcm-cli/rcm/internal/support/phrase"
+	"github.com/rcm-cli/rcm/internal/transfer/copier"
+	"github.com/rcm-cli/rcm/internal/transfer/layout"
 	"github.com/rcm-cli/rcm/internal/transfer/source"
+	"github.com/rcm-cli/rcm/internal/transfer/target"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -45,9 +47,6 @@ type Options struct {
 	Timeout time.Duration
 }
 
-// MemoryUnchecked is the risk of writing to a master whose memory cannot be read.
-const MemoryUnchecked risk.Code = "memory-unchecked"
-
 // Plan is a transfer that is ready to run.
 type Plan struct {
 	Source    *source.Source
@@ -60,9 +59,7 @@ type Plan struct {
 	// Consent decides on the risks that show only during the run.
 	Consent *risk.Consent
 
-	target *target
-	// copied has the names of the keys that any mirror of this plan has been asked to copy.
-	copied *nameFilter
+	target *target.Cluster
 	// evicted has the first count of evicted keys that was seen on each server of the source, by run ID.
 	evicted *sync.Map
 }
@@ -79,11 +76,11 @@ func Prepare(ctx context.Context, client *cluster.Client, snapshot *cluster.Snap
 	if err != nil {
 		return nil, fmt.Errorf("cannot read the source: %w", err)
 	}
-	t, err := newTarget(ctx, client, snapshot, options.Timeout)
+	t, err := target.Open(ctx, client, snapshot, options.Timeout)
 	if err != nil {
 		return nil, err
 	}
-	p := &Plan{Source: src, Options: options, Masters: len(t.masters), Warnings: slices.Clone(src.Warnings), Risks: slices.Clone(src.Risks), Consent: consent, target: t, evicted: new(sync.Map)}
+	p := &Plan{Source: src, Options: options, Masters: len(t.Masters), Warnings: slices.Clone(src.Warnings), Risks: slices.Clone(src.Risks), Consent: consent, target: t, evicted: new(sync.Map)}
 
 	inventories, err := each.Map(parts, func(part source.Part) (inventory, error) { return p.inspectPart(ctx, part) })
 	if err != nil {
@@ -110,21 +107,9 @@ func Prepare(ctx context.Context, client *cluster.Client, snapshot *cluster.Snap
 		}
 	}
 	if options.Move {
-		for _, master := range owners(snapshot) {
-			p.Risks = append(p.Risks, gate.DeleteCopied(snapshot, master).Risks...)
-		}
+		p.Risks = append(p.Risks, t.DeletionRisks()...)
 	}
-	if withoutInfo := snapshot.Filter(func(n *cluster.Node) bool { return n.IsMaster() && n.Reachable() && n.Info["used_memory"] == "" }); len(withoutInfo) > 0 {
-		p.Risks = append(p.Risks, risk.Risk{
-			Code: MemoryUnchecked, Flag: risk.Eviction, Remedy: "allow INFO",
-			Message: fmt.Sprintf("INFO is denied on %s, so rcm cannot stop before keys are evicted there", phrase.List(withoutInfo)),
-		})
-	}
-	if options.Follow {
-		keys, _ := p.Keys()
-		p.copied = newNameFilter(keys)
-	}
-	p.Risks = risk.Distinct(p.Risks)
+	p.Risks = risk.Distinct(append(p.Risks, t.MemoryRisks()...))
 	return p, nil
 }
 
@@ -137,11 +122,8 @@ func partsToInspect(ctx context.Context, src *source.Source, options Options) (p
 	if err != nil {
 		return nil, err
 	}
-	if src.Kind == source.Twemproxy { // its servers are fixed, and its parts know their strays
-		return src.Parts, nil
-	}
 	for _, server := range l.Servers {
-		parts = append(parts, source.PartAt(server.Conn))
+		parts = append(parts, src.PartOf(server.Conn))
 	}
 	return parts, nil
 }
@@ -155,4 +137,64 @@ func (p *Plan) Keys() (total int64, known bool) {
 		}
 	}
 	return total, known
+}
+
+// inventory is what one server of the source holds.
+type inventory struct {
+	info      cluster.Info
+	databases []Database
+	libraries map[string]string // code by name
+	risks     []risk.Risk
+}
+
+// inspectPart takes the inventory for a plan. It loads no file.
+func (p *Plan) inspectPart(ctx context.Context, part source.Part) (s inventory, err error) {
+	if part.Unloaded {
+		s.databases, err = p.mapDatabases(ctx, part.Keys)
+		for _, db := range s.databases {
+			if p.Options.Match == "" { // or else only the loaded file can tell
+				s.risks = append(s.risks, p.LeavingOut(db)...)
+			}
+		}
+		return s, err
+	}
+	err = part.Visit(ctx, func(ctx context.Context, server cluster.Conn) (err error) {
+		if s, err = p.inspectServer(ctx, server); err != nil {
+			return err
+		}
+		unserved, err := p.sampleStrays(ctx, part, server)
+		s.risks = slices.Concat(s.risks, unserved, p.newSource(ctx, server, s.info).Risks(ctx))
+		return err
+	})
+	return s, err
+}
+
+func (p *Plan) inspectServer(ctx context.Context, server cluster.Conn) (s inventory, err error) {
+	if s.info, err = layout.Describe(ctx, server); err != nil {
+		return s, err
+	}
+	if s.info.Int("cluster_enabled") == 1 && p.target.Snapshot.Node(cluster.NodeID(server.Do(ctx, "CLUSTER", "MYID").Text())) != nil {
+		return s, errors.New("the source and the target are the same cluster")
+	}
+	keys, err := p.findDatabases(ctx, server, s.info)
+	if err != nil {
+		return s, err
+	}
+	if s.databases, err = p.mapDatabases(ctx, keys); err != nil {
+		return s, err
+	}
+	leftOut, err := p.leftOutOn(ctx, server, s.info, s.databases)
+	if err != nil {
+		return s, err
+	}
+	s.libraries, s.risks, err = sourceLibraries(ctx, server)
+	s.risks = append(leftOut, s.risks...)
+	return s, err
+}
+
+func (p *Plan) newSource(ctx context.Context, server cluster.Conn, info cluster.Info) *copier.Source {
+	s := copier.NewSource(ctx, server, info, p.Options.Timeout, p.Consent)
+	first, _ := p.evicted.LoadOrStore(info["run_id"], s.EvictedBefore)
+	s.EvictedBefore = first.(int64)
+	return s
 }

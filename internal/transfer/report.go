@@ -3,7 +3,10 @@ package transfer
 import (
 	"fmt"
 
+	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
+	"github.com/rcm-cli/rcm/internal/transfer/copier"
+	"github.com/rcm-cli/rcm/internal/transfer/target"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -45,6 +48,11 @@ type Problem struct {
 	Reason   string
 }
 
+// ProblemOf returns the problem of an item that has one.
+func ProblemOf(it *copier.Item) Problem {
+	return Problem{Key: it.Key, Database: it.Database, Reason: it.Problem.Error()}
+}
+
 func (p Problem) String() string {
 	subject := "key " + phrase.Key(p.Key)
 	if p.Library != "" {
@@ -70,28 +78,17 @@ type Report struct {
 	Losses []Problem
 	// Mismatched means that the verification found a difference in a key that had been copied.
 	Mismatched bool
-	// Finished means that a single copy got to its end.
+	// Finished means that [Plan.Run] got to its end.
 	Finished bool
-	// SourceWrites is for a single copy, which may lack those writes.
+	// SourceWrites says whether clients wrote during [Plan.Run], whose copy may lack those writes.
 	SourceWrites Writes
 
 	firstLoss     *Problem // of those that make the copy incomplete
 	firstUnserved Stray
 }
 
-// ConflictError means that the target has a key, or else a function library,
-// with other content.
-type ConflictError struct {
-	Key, Library string
-	Node         cluster.Address
-}
-
-func (e *ConflictError) Error() string {
-	if e.Library != "" {
-		return fmt.Sprintf("function library %q exists on %s with other code", e.Library, e.Node)
-	}
-	return fmt.Sprintf("key %s exists on %s with another value or expiry", phrase.Key(e.Key), e.Node)
-}
+// ConflictError means that the target has a key or a function library with other content.
+type ConflictError = target.ConflictError
 
 // Written is a key that a master has confirmed.
 type Written struct {
@@ -106,3 +103,51 @@ type Observer struct {
 	// These are about the target's replicas. They may be called at any time.
 	Waiting, Unconfirmed func(text string)
 }
+
+// The ways in which a copy can be incomplete.
+const (
+	DatabaseLeftOut risk.Code = "database-left-out"
+	HiddenFunctions risk.Code = "hidden-functions"
+	UnservedKeys    risk.Code = "unserved-keys"
+	KeysLeftOut     risk.Code = "keys-left-out"
+	StateLeftOut    risk.Code = "state-left-out"
+)
+
+// Gaps returns what the run has found that it cannot bring to the target.
+func (r Report) Gaps() (gaps []risk.Risk) {
+	if len(r.Problems) > 0 {
+		gaps = append(gaps, risk.Risk{
+			Code: KeysLeftOut, Flag: risk.Partial,
+			Message: fmt.Sprintf("%s cannot be copied, such as %s", phrase.Count(len(r.Problems), "item"), r.Problems[0]),
+		})
+	}
+	if r.firstLoss != nil {
+		gaps = append(gaps, risk.Risk{
+			Code: StateLeftOut, Flag: risk.Partial,
+			Message: fmt.Sprintf("some keys have arrived without a part of their state, and stay on the source, such as %s", r.firstLoss),
+		})
+	}
+	if r.Unserved > 0 {
+		gaps = append(gaps, unservedRisk(phrase.Count(r.Unserved, "key"), r.firstUnserved))
+	}
+	return gaps
+}
+
+func unservedRisk(howMany string, example Stray) risk.Risk {
+	return risk.Risk{
+		Code: UnservedKeys, Flag: risk.Partial,
+		Remedy: "for a twemproxy pool, make sure that the proxy runs with this very file and see --pool-arch; for a cluster, run rcm fix on it first",
+		Message: fmt.Sprintf("%s would be left out, since clients look for them on another server, which lacks them or has an older value, such as %s on %s",
+			howMany, phrase.Key(example.Key), example.Part),
+	}
+}
+
+// Writes says whether clients wrote to a server while it was copied.
+type Writes int
+
+// The answers, in rising order.
+const (
+	NoWrites Writes = iota
+	UnknownWrites
+	SomeWrites
+)

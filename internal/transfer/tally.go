@@ -5,6 +5,9 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+
+	"github.com/rcm-cli/rcm/internal/server/replicas"
+	"github.com/rcm-cli/rcm/internal/transfer/copier"
 )
 
 // Tally builds a report, which several mirrors may add to in turn.
@@ -14,7 +17,8 @@ type Tally struct {
 	listed   map[Problem]bool // losses, and problems without their reasons
 	observer Observer
 	said     sync.Map // the notes on replicas
-	scanned  atomic.Bool
+	// straysCounted is set by the first scan of a mirror, so that later scans do not count them again.
+	straysCounted atomic.Bool
 }
 
 // NewTally returns an empty tally.
@@ -49,7 +53,8 @@ func (t *Tally) list(problem Problem) {
 	}
 }
 
-func (t *Tally) hasProblem(problem Problem) bool {
+// HasProblem reports whether a problem is listed for the same key or library.
+func (t *Tally) HasProblem(problem Problem) bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return t.listed[problem.subject()]
@@ -68,27 +73,9 @@ func (p Problem) subject() Problem {
 	return p
 }
 
-// AddVerified counts keys that were compared and found equal.
-func (t *Tally) AddVerified(n int64) { t.update(func(r *Report) { r.Verified += n }) }
-
-// addLoss lists a key that is on the target without some of its state.
-func (t *Tally) addLoss(loss Problem, matters bool) {
-	t.update(func(r *Report) {
-		if loss.Key = strings.Clone(loss.Key); len(r.Losses) < MaxProblems && !t.listed[loss] {
-			r.Losses, t.listed[loss] = append(r.Losses, loss), true
-		}
-		if matters && r.firstLoss == nil {
-			r.firstLoss = &loss
-		}
-	})
-}
-
 func (t *Tally) addWrites(writes Writes) {
 	t.update(func(r *Report) { r.SourceWrites = max(r.SourceWrites, writes) })
 }
-
-// countsStrays is true for the first scan only.
-func (t *Tally) countsStrays() bool { return !t.scanned.Swap(true) }
 
 func (t *Tally) addStrays(part string, keys []string) {
 	t.update(func(r *Report) {
@@ -99,7 +86,7 @@ func (t *Tally) addStrays(part string, keys []string) {
 	})
 }
 
-func (t *Tally) addUnserved(part string, keys []string) {
+func (t *Tally) addUnserved(part string, keys ...string) {
 	t.update(func(r *Report) {
 		if r.Unserved == 0 && len(keys) > 0 {
 			r.firstUnserved = Stray{strings.Clone(keys[0]), part}
@@ -108,19 +95,23 @@ func (t *Tally) addUnserved(part string, keys []string) {
 	})
 }
 
-// addItems counts the items that have an outcome.
-func (t *Tally) addItems(items []item, db int, verifying bool) {
+// addBatch counts a batch of [Plan.Run].
+func (t *Tally) addBatch(batch []copier.Item, compared bool) {
 	t.update(func(r *Report) {
 		var written []Written
-		for i := range items {
-			it := &items[i]
-			if r.count(it, verifying); it.problem != nil {
-				// A key that could not be copied is expected to differ.
-				r.Mismatched = r.Mismatched || it.different && !t.listed[Problem{Key: it.key, Database: db}]
-				t.list(it.asProblem(db))
+		for i := range batch {
+			it := &batch[i]
+			t.count(it, compared)
+			if it.Different {
+				r.Different++
 			}
-			if t.observer.Written != nil && !verifying && it.onTarget() {
-				written = append(written, Written{it.key, it.master.conn.Address()})
+			if it.Problem != nil {
+				// A key that could not be copied is expected to differ.
+				r.Mismatched = r.Mismatched || it.Different && !t.listed[ProblemOf(it).subject()]
+				t.list(ProblemOf(it))
+			}
+			if t.observer.Written != nil && !compared && it.OnTarget() {
+				written = append(written, Written{it.Key, it.Master.Address()})
 			}
 		}
 		if len(written) > 0 {
@@ -129,43 +120,71 @@ func (t *Tally) addItems(items []item, db int, verifying bool) {
 	})
 }
 
-// addMirrored counts a mirror's copies. That the source lacks a key is no news there.
-func (t *Tally) addMirrored(items []item, db int, removed int64) {
+// addMirrored counts a mirror's batch. It lists no difference, since a change on the source may
+// explain that, and does not count a key that the source lacks as expired.
+func (t *Tally) addMirrored(batch []copier.Item, compared bool) {
 	t.update(func(r *Report) {
-		r.Removed += removed
-		for i := range items {
-			switch it := &items[i]; it.outcome {
-			case failed:
-				r.count(it, false)
-				t.list(it.asProblem(db))
-			case copied:
-				r.count(it, false)
-				fallthrough
-			case expired:
-				t.unlist(Problem{Key: it.key, Database: db})
+		for i := range batch {
+			it := &batch[i]
+			if it.Outcome != copier.Gone {
+				t.count(it, compared)
+			} else if it.Removed {
+				r.Removed++
+			}
+			switch {
+			case compared:
+			case it.Outcome == copier.Failed:
+				t.list(ProblemOf(it))
+			case it.Outcome == copier.Copied, it.Outcome == copier.Gone:
+				t.unlist(Problem{Key: it.Key, Database: it.Database})
 			}
 		}
 	})
 }
 
-func (c *Counts) count(it *item, verifying bool) {
-	c.Verified += int64(oneIf(it.verified))
-	c.Deleted += int64(oneIf(it.deleted))
-	c.Different += int64(oneIf(it.different))
-	if verifying {
+func (t *Tally) count(it *copier.Item, compared bool) {
+	r := &t.report
+	for _, loss := range it.Losses {
+		problem := Problem{Key: strings.Clone(it.Key), Database: it.Database, Reason: string(loss)}
+		if len(r.Losses) < MaxProblems && !t.listed[problem] {
+			r.Losses, t.listed[problem] = append(r.Losses, problem), true
+		}
+		if loss.Matters() && r.firstLoss == nil {
+			r.firstLoss = &problem
+		}
+	}
+	if it.Verified {
+		r.Verified++
+	}
+	if it.Deleted {
+		r.Deleted++
+	}
+	if compared { // its outcome was counted when it was copied
 		return
 	}
-	switch it.outcome {
-	case copied:
-		c.Copied++
-		c.Bytes += int64(len(it.key)) + it.size
-	case present:
-		c.Present++
-	case skipped:
-		c.Skipped++
-	case expired:
-		c.Expired++
-	case failed:
-		c.Failed++
+	switch it.Outcome {
+	case copier.Copied:
+		r.Copied++
+		r.Bytes += int64(len(it.Key)) + it.Size
+	case copier.Present:
+		r.Present++
+	case copier.Skipped:
+		r.Skipped++
+	case copier.Gone:
+		r.Expired++
+	case copier.Failed:
+		r.Failed++
 	}
+}
+
+// replicaNotes passes on each note about the target's replicas once.
+func (t *Tally) replicaNotes() replicas.Notes {
+	once := func(say func(string)) func(string) {
+		return func(text string) {
+			if _, repeated := t.said.LoadOrStore(text, true); !repeated && say != nil {
+				say(text)
+			}
+		}
+	}
+	return replicas.Notes{Waiting: once(t.observer.Waiting), Skipped: once(t.observer.Unconfirmed)}
 }

@@ -18,7 +18,7 @@ const (
 	spacing = 20
 )
 
-// Backlog is safe for concurrent use. Its times count from its start.
+// Backlog is safe for concurrent use. It keeps each time as the duration since it was made.
 type Backlog struct {
 	start    time.Time
 	maxBytes int
@@ -37,10 +37,10 @@ type state struct {
 	taken   bool
 }
 
-// bigKey waits here, and not in the queue.
+// bigKey is a key that was postponed. It waits in Backlog.big, and not in the queue.
 type bigKey struct {
 	cost, due time.Duration
-	copies    int // in a row, each with a change before the next was due
+	copies    int // in a row, each of which was followed by a change before the next was due
 }
 
 // Batch is keys that one worker has taken.
@@ -58,6 +58,7 @@ func New(maxBytes int) *Backlog {
 	return &Backlog{start: time.Now(), maxBytes: maxBytes, keys: map[string]state{}, big: map[string]*bigKey{}, batches: map[*Batch]bool{}}
 }
 
+// now is never 0, which stands for no change.
 func (b *Backlog) now() time.Duration { return time.Since(b.start) + 1 }
 
 // Add notes that a key has changed. It returns false if there is no room for it.
@@ -83,7 +84,7 @@ func (b *Backlog) put(key string, s state) {
 	}
 }
 
-// AddTaken adds every key that is being copied, for a change that came with no name.
+// AddTaken adds every key that is being copied, after a change for which no key was named.
 func (b *Backlog) AddTaken() {
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -230,4 +231,30 @@ func (b *Backlog) Stats() Stats {
 		}
 	}
 	return stats
+}
+
+type queued struct {
+	key     string
+	changed time.Duration
+}
+
+// queue is a heap with the oldest change first.
+type queue []queued
+
+func (q queue) Len() int           { return len(q) }
+func (q queue) Less(i, j int) bool { return q[i].changed < q[j].changed }
+func (q queue) Swap(i, j int)      { q[i], q[j] = q[j], q[i] }
+func (q *queue) Push(entry any)    { *q = append(*q, entry.(queued)) }
+
+// Pop returns nothing, which saves an allocation for each key.
+func (q *queue) Pop() any {
+	last := len(*q) - 1
+	(*q)[last], *q = queued{}, (*q)[:last]
+	return nil
+}
+
+func (q *queue) pop() (key string) {
+	key = (*q)[0].key
+	heap.Pop(q)
+	return key
 }

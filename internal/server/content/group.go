@@ -16,11 +16,11 @@ const (
 	nobody = ""
 )
 
-// group rebuilds a consumer group in a stream that has no entries yet, and leaves it so.
+// group rebuilds a consumer group in a stream that has no entries yet, and leaves the stream empty.
 //
 // An entry can be pending after it is trimmed or deleted, but can be claimed only while it
-// exists. So each claim is of a placeholder. Those are trimmed, since XDEL would raise
-// max-deleted-entry-id, which nothing resets.
+// exists. So a placeholder is added for each claim. The placeholders are removed with XTRIM, since
+// XDEL would raise max-deleted-entry-id, which nothing resets.
 func (w *walker) group(ctx context.Context, group fields) {
 	name := group["name"].Text()
 	w.emit(step{verb: "XGROUP CREATE", args: []string{name, group["last-delivered-id"].Text()}})

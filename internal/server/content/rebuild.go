@@ -21,7 +21,7 @@ type Draft struct {
 	Version     cluster.Version // of its server
 	MaxArgument int64
 	// Write runs a chunk of commands, and is told how many elements and bytes they hold.
-	Write func(commands []cluster.Command, elements, bytes int) error
+	Write func(ctx context.Context, commands []cluster.Command, elements, bytes int) error
 }
 
 // Rebuild copies a value of the given type into the draft, and returns the state that it has
@@ -36,7 +36,7 @@ func Rebuild(ctx context.Context, from Server, key, kind string, draft Draft) ([
 		if elements == 0 {
 			return nil
 		}
-		err := draft.Write(commands, elements, bytes)
+		err := draft.Write(ctx, commands, elements, bytes)
 		commands, elements, bytes = nil, 0, 0
 		if compat.Is(err, compat.UnknownCommand) {
 			return UnfitError("the target lacks a command that is needed to build a value of the type " + kind)

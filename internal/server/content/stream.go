@@ -15,7 +15,7 @@ type entryID struct{ ms, seq uint64 }
 
 func parseID(text string) (id entryID) {
 	ms, seq, _ := strings.Cut(text, "-")
-	id.ms, _ = strconv.ParseUint(ms, 10, 64) // servers print nothing else
+	id.ms, _ = strconv.ParseUint(ms, 10, 64) // a server prints only valid numbers
 	id.seq, _ = strconv.ParseUint(seq, 10, 64)
 	return id
 }

@@ -4,8 +4,10 @@
 package content
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"math"
 	"slices"
 	"strconv"
 	"strings"
@@ -18,7 +20,8 @@ const (
 	chunkBytes         = 256 << 10
 	chunkElements      = 1000
 	firstChunkElements = 16
-	// Small elements say nothing of those that follow, so a limit on replies allows this much for each.
+	// Under a limit on replies, each element is assumed to be this large, since small elements may
+	// be followed by large ones.
 	largeElement = 128 << 10
 )
 
@@ -226,4 +229,23 @@ func (w *walker) hash(ctx context.Context) {
 			}
 		}
 	})
+}
+
+func (w *walker) array(ctx context.Context) {
+	const lastIndex uint64 = math.MaxUint64 - 1
+	index := func(n uint64) string { return strconv.FormatUint(n, 10) }
+	for start, more := uint64(0), true; more && w.err == nil; {
+		elements := w.ask(ctx, "ARSCAN", w.key, index(start), index(lastIndex), "LIMIT", strconv.Itoa(w.count)).Items()
+		bytes := 0
+		for _, element := range elements {
+			pair := element.Strings()
+			w.emit(step{verb: "ARMSET", args: pair})
+			at, _ := strconv.ParseUint(pair[0], 10, 64) // a server prints only valid numbers
+			start, bytes = at+1, bytes+size(pair)
+		}
+		more = len(elements) == w.count && start <= lastIndex
+		w.resizeChunk(len(elements), bytes)
+	}
+	// ARNEXT answers with a null once the cursor is past the last index.
+	w.emit(step{verb: "ARSEEK", args: []string{cmp.Or(w.ask(ctx, "ARNEXT", w.key).Text(), index(lastIndex+1))}})
 }

@@ -82,7 +82,7 @@ func Inspect(file io.Reader) (Layout, error) {
 }
 
 // findEnd looks for an end opcode that is followed by the checksum of all before it. With
-// rdbchecksum off the checksum is zero, and a value can look the same.
+// rdbchecksum off the checksum is zero, so bytes within a value can look like the end.
 func (l *Layout) findEnd(in *bufio.Reader) error {
 	var sum Checksum
 	for offset, last := int64(0), false; !last; {

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"io"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -104,6 +105,14 @@ func (c *Conn) Outcome(command string) Head {
 func (c *Conn) Fill(p []byte) {
 	_, _ = io.ReadFull(c, p) // Read keeps the error
 	c.Skip(0)
+}
+
+// AppendBulk reads the next reply, which must be a bulk, and appends its bytes to buffer.
+func (c *Conn) AppendBulk(command string, buffer []byte) []byte {
+	start, n := len(buffer), int(max(0, c.Next(command).N))
+	buffer = slices.Grow(buffer, n)[:start+n]
+	c.Fill(buffer[start:])
+	return buffer
 }
 
 // Skip drops the rest of a bulk, which is n bytes long.

@@ -7,9 +7,13 @@ package wire
 import (
 	"bufio"
 	"context"
+	"errors"
+	"fmt"
 	"io"
 	"net"
+	"os"
 	"strconv"
+	"sync"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/support/trace"
@@ -42,6 +46,17 @@ func Dial(ctx context.Context, server cluster.Conn, timeout time.Duration) (*Con
 		return nil, err
 	}
 	return newConn(ctx, server.Address(), socket, timeout), nil
+}
+
+// DialKeptAlive is [Dial] for a connection that may idle for long, as it does while its user
+// waits for a rate limit or copies a large value.
+func DialKeptAlive(ctx context.Context, server cluster.Conn, timeout time.Duration) (*Conn, error) {
+	const interval = 400 * time.Millisecond // twice this is less than the shortest timeout setting
+	conn, err := Dial(ctx, server, timeout)
+	if err == nil {
+		conn.KeepAlive(interval)
+	}
+	return conn, err
 }
 
 func newConn(ctx context.Context, node cluster.Address, socket net.Conn, timeout time.Duration) *Conn {
@@ -164,4 +179,64 @@ func (c *Conn) KeepAlive(interval time.Duration) {
 			}
 		}
 	}()
+}
+
+var errClosed = errors.New("the connection was closed")
+
+// timedSocket gives every read and write its own deadline.
+type timedSocket struct {
+	net.Conn
+	timeout   time.Duration
+	cancelled func() error
+
+	writing   sync.Mutex
+	idleSince time.Time // zero in the middle of a command
+}
+
+func (t *timedSocket) Read(p []byte) (n int, err error) {
+	if err = t.SetReadDeadline(time.Now().Add(t.timeout)); err == nil {
+		n, err = t.Conn.Read(p)
+	}
+	return n, t.explain(err)
+}
+
+func (t *timedSocket) Write(p []byte) (n int, err error) {
+	t.writing.Lock()
+	defer t.writing.Unlock()
+	t.idleSince = time.Time{}
+	if err = t.SetWriteDeadline(time.Now().Add(t.timeout)); err == nil {
+		n, err = t.Conn.Write(p)
+	}
+	return n, t.explain(err)
+}
+
+// markIdle notes that what has been written ends with a whole command.
+func (t *timedSocket) markIdle() {
+	t.writing.Lock()
+	defer t.writing.Unlock()
+	t.idleSince = time.Now()
+}
+
+// sendKeepAlive sends an empty line if the socket has been idle for idleFor. A server counts
+// that as activity and does not answer it, so replies still match their commands.
+func (t *timedSocket) sendKeepAlive(idleFor time.Duration) error {
+	t.writing.Lock()
+	defer t.writing.Unlock()
+	err := t.SetWriteDeadline(time.Now().Add(t.timeout))
+	if err == nil && !t.idleSince.IsZero() && time.Since(t.idleSince) >= idleFor {
+		_, err = t.Conn.Write([]byte("\n"))
+	}
+	return err
+}
+
+func (t *timedSocket) explain(err error) error {
+	switch {
+	case err == nil:
+		return nil
+	case t.cancelled() != nil:
+		return t.cancelled()
+	case errors.Is(err, os.ErrDeadlineExceeded):
+		return fmt.Errorf("no answer within %v", t.timeout)
+	}
+	return errClosed
 }

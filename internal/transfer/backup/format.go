@@ -3,12 +3,14 @@
 package backup
 
 import (
-	"errors"
 	"fmt"
+	"maps"
+	"slices"
 	"strings"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/health/risk"
+	"github.com/rcm-cli/rcm/internal/transfer/layout"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -47,33 +49,29 @@ type File struct {
 
 // fileOf describes a master's snapshot, as far as that can be done beforehand.
 func fileOf(master *cluster.Node) File {
-	file := File{Name: describe(master, master.Slots, 0).fileName("redis"), Server: master.Info.Version().String(), Keys: map[int]int64{}}
-	for _, db := range master.Info.Databases() {
-		file.Keys[db] = master.Info.KeysIn(db)
-	}
-	return file
+	return File{Name: describe(master, master.Slots, 0).fileName("redis"), Server: master.Info.Version().String(), Keys: layout.KeysByDatabase(master.Info)}
 }
 
 // node is an element of nodes.json.
 type node struct {
-	Name          cluster.NodeID         `json:"name"`
-	Host          string                 `json:"host"`
-	Port          int                    `json:"port"`
-	Replicate     *cluster.NodeID        `json:"replicate"`
-	Slots         [][]int                `json:"slots"` // [first, last] or [slot]
-	SlotsCount    int                    `json:"slots_count"`
-	Flags         string                 `json:"flags"`
-	CurrentEpoch  uint64                 `json:"current_epoch"`
-	ClusterErrors int                    `json:"cluster_errors,omitempty"`
-	Migrating     map[int]cluster.NodeID `json:"migrating,omitempty"`
-	Importing     map[int]cluster.NodeID `json:"importing,omitempty"`
+	Name          cluster.NodeID                  `json:"name"`
+	Host          string                          `json:"host"`
+	Port          int                             `json:"port"`
+	Replicate     *cluster.NodeID                 `json:"replicate"`
+	Slots         [][]int                         `json:"slots"` // [first, last] or [slot]
+	SlotsCount    int                             `json:"slots_count"`
+	Flags         string                          `json:"flags"`
+	CurrentEpoch  uint64                          `json:"current_epoch"`
+	ClusterErrors int                             `json:"cluster_errors,omitempty"`
+	Migrating     map[cluster.Slot]cluster.NodeID `json:"migrating,omitempty"`
+	Importing     map[cluster.Slot]cluster.NodeID `json:"importing,omitempty"`
 }
 
 func describe(n *cluster.Node, slots cluster.SlotSet, problems int) node {
 	described := node{
 		Name: n.ID, Host: n.Address.Host, Port: n.Address.Port, Slots: [][]int{}, SlotsCount: slots.Len(),
 		Flags: "master", CurrentEpoch: n.Epoch, ClusterErrors: problems,
-		Migrating: numbered(n.View.Migrating), Importing: numbered(n.View.Importing),
+		Migrating: n.View.Migrating, Importing: n.View.Importing,
 	}
 	if n.IsReplica() {
 		described.Flags, described.Replicate = "slave", &n.MasterID
@@ -82,14 +80,6 @@ func describe(n *cluster.Node, slots cluster.SlotSet, problems int) node {
 		described.Slots = append(described.Slots, []int{int(r.First), int(r.Last)}[:min(r.Len(), 2)])
 	}
 	return described
-}
-
-func numbered(open map[cluster.Slot]cluster.NodeID) map[int]cluster.NodeID {
-	peers := map[int]cluster.NodeID{}
-	for slot, peer := range open {
-		peers[int(slot)] = peer
-	}
-	return peers
 }
 
 // fileName is the name that redis-cli gives to the node's RDB file. The product is "redis", or
@@ -101,14 +91,13 @@ func (n node) fileName(product string) string {
 
 func (n node) slots() (owned, migrating, importing cluster.SlotSet, err error) {
 	owned, err = slotsIn(n.Slots)
-	open := func(peers map[int]cluster.NodeID) cluster.SlotSet {
-		var ranges [][]int
-		for slot := range peers {
-			ranges = append(ranges, []int{slot})
+	open := func(peers map[cluster.Slot]cluster.NodeID) cluster.SlotSet {
+		slots := slices.Collect(maps.Keys(peers))
+		if len(slots) > 0 && slices.Max(slots) >= cluster.SlotCount {
+			err = fmt.Errorf("%d is not a slot", slices.Max(slots))
+			return cluster.SlotSet{}
 		}
-		slots, invalid := slotsIn(ranges)
-		err = errors.Join(err, invalid)
-		return slots
+		return cluster.SlotsOf(slots...)
 	}
 	migrating, importing = open(n.Migrating), open(n.Importing)
 	return owned, migrating, importing, err

@@ -21,7 +21,7 @@ const (
 // coverage says which shards hold the keys of which slots.
 type coverage struct {
 	shards []Shard
-	// orphaned are migrating to a node that has no shard.
+	// The orphaned slots are migrating to a node that has no shard in the backup.
 	unowned, contested, orphaned, open cluster.SlotSet
 }
 
@@ -50,7 +50,7 @@ func cover(nodes []node) (c coverage, err error) {
 	}
 	for i, n := range masters {
 		for slot := range migrating[i].All() {
-			if target := shardOf[n.Migrating[int(slot)]]; target != nil {
+			if target := shardOf[n.Migrating[slot]]; target != nil {
 				target.Shared = target.Shared.Union(cluster.SlotsOf(slot))
 			} else {
 				c.orphaned = c.orphaned.Union(cluster.SlotsOf(slot))
@@ -77,7 +77,7 @@ func (c *coverage) settleClaims() {
 	}
 }
 
-// risks is told whether rcm has seen that no key moved between the snapshots.
+// risks returns the gaps in the backup. movesChecked means that rcm has seen that no key moved between the snapshots.
 func (c coverage) risks(movesChecked bool) (risks []risk.Risk) {
 	add := func(code risk.Code, slots cluster.SlotSet, format string) {
 		if !slots.IsZero() {

@@ -11,7 +11,7 @@ func TestWhichFileHoldsASlot(t *testing.T) {
 	a, b := node{Name: "a", Slots: [][]int{{0, 99}}, CurrentEpoch: 1}, node{Name: "b", Slots: [][]int{{100, 16383}}, CurrentEpoch: 2}
 	leaving := func(target cluster.NodeID) node {
 		source := a
-		source.Migrating = map[int]cluster.NodeID{5: target}
+		source.Migrating = map[cluster.Slot]cluster.NodeID{5: target}
 		return source
 	}
 	for name, c := range map[string]struct {

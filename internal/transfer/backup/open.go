@@ -25,7 +25,7 @@ import (
 // apart, and all open, needs less than a third of each.
 const (
 	maxJSONSize   = 16 << 20
-	maxJSONValues = 250_000 // a value of two bytes can take a hundred times that in memory
+	maxJSONValues = 250_000 // once decoded, a value of two bytes can take hundreds
 	maxNodes      = 10_000
 	maxFileName   = 1024
 )
@@ -88,7 +88,7 @@ func Open(ctx context.Context, dir string) (Backup, error) {
 }
 
 // movesChecked is false for redis-cli, which never looks, and for an rcm that was denied INFO.
-// Releases that wrote no Partial show that by a server of unknown version.
+// In a manifest without Partial, the sign of denied INFO is a server of unknown version.
 func (m *Manifest) movesChecked() bool {
 	return m != nil && !slices.Contains(m.Partial, MovesUnchecked) &&
 		!slices.ContainsFunc(m.Files, func(f File) bool { return f.Server == cluster.Version{}.String() })

@@ -65,12 +65,12 @@ func TestTheLargestClusterIsWithinTheLimits(t *testing.T) {
 	nodes := make([]node, 1000)
 	for i := range nodes {
 		id := cluster.NodeID(fmt.Sprintf("%040x", i))
-		nodes[i] = node{Name: id, Host: strings.Repeat("h", 253), Migrating: map[int]cluster.NodeID{}, Importing: map[int]cluster.NodeID{}}
+		nodes[i] = node{Name: id, Host: strings.Repeat("h", 253), Migrating: map[cluster.Slot]cluster.NodeID{}, Importing: map[cluster.Slot]cluster.NodeID{}}
 	}
 	for slot := range cluster.SlotCount {
 		owner, next := &nodes[slot%len(nodes)], &nodes[(slot+1)%len(nodes)]
 		owner.Slots = append(owner.Slots, []int{slot})
-		owner.Migrating[slot], next.Importing[slot] = next.Name, owner.Name
+		owner.Migrating[cluster.Slot(slot)], next.Importing[cluster.Slot(slot)] = next.Name, owner.Name
 	}
 	dir := t.TempDir()
 	_, err := writeJSON(filepath.Join(dir, NodesFile), nodes)

@@ -12,7 +12,9 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/rdb"
+	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -28,8 +30,9 @@ type round struct {
 	spread   time.Duration // between the first fork and the last
 }
 
-// run leaves the delays that it has measured in r. It has no limit on the transfers at once, since
-// one that queued would be late. Changes after the last fork do not matter, so it checks then.
+// run fetches all snapshots at once, since one that had to queue would be late. It checks for a
+// change of the cluster after the last fork, as later ones do not matter. It leaves the delays
+// that it has measured in r.
 func (r *round) run(ctx context.Context) ([]File, error) {
 	files, times := make([]File, len(r.Masters)), make([]time.Time, len(r.Masters))
 	forked := make(chan struct{}, len(r.Masters))
@@ -100,7 +103,7 @@ func (r *round) save(ctx context.Context, master *cluster.Node, forked func(aske
 	}
 }
 
-// within corrects a time that has whole seconds only, from a clock that may be wrong.
+// within clamps a time from an RDB file, which has whole seconds only and may come from a wrong clock.
 func within(t, earliest, latest time.Time) time.Time {
 	return earliest.Add(min(max(t.Sub(earliest), 0), latest.Sub(earliest)))
 }
@@ -127,4 +130,35 @@ func (r *round) diagnose(ctx context.Context, err error) error {
 		}
 	}
 	return err
+}
+
+// MaxSpread is how far apart the snapshots of idle masters can be. Each forks within half a second
+// of the time that it was meant to, if its clock is right.
+const MaxSpread = 1500 * time.Millisecond
+
+// errApart ends a round that had to guess the masters' delays, and guessed wrong.
+var errApart = errors.New("the snapshots are too far apart")
+
+// timing holds how long each master takes to fork after SYNC.
+type timing struct {
+	delays []time.Duration
+	// guessed means that a master denies CONFIG, and its delay counts as 0.
+	guessed bool
+}
+
+func readTiming(ctx context.Context, client *cluster.Client, masters []*cluster.Node) timing {
+	delays, err := each.Map(masters, func(n *cluster.Node) (time.Duration, error) { return compat.SyncDelay(ctx, client.Conn(n)) })
+	return timing{delays, err != nil}
+}
+
+// starts returns when to send SYNC to each master, so that all fork together.
+func (t timing) starts(now time.Time) (starts []time.Time) {
+	longest := slices.Max(t.delays)
+	if longest > 0 || t.guessed {
+		now = now.Round(time.Second).Add(time.Second / 2) // the next middle of a second
+	}
+	for _, delay := range t.delays {
+		starts = append(starts, now.Add(longest-delay))
+	}
+	return starts
 }

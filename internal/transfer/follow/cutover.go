@@ -10,14 +10,12 @@ import (
 	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/support/poll"
-	"github.com/rcm-cli/rcm/internal/transfer"
 	"github.com/rcm-cli/rcm/internal/transfer/follow/fence"
+	"github.com/rcm-cli/rcm/internal/transfer/target"
 )
 
-const (
-	// After a failed attempt the application gets a rest, which doubles each time.
-	firstRest, longestRest = 2 * time.Second, 5 * time.Minute
-)
+// After a failed attempt the application gets a rest, which doubles each time.
+const firstRest, longestRest = 2 * time.Second, 5 * time.Minute
 
 // cutOver tries until it has succeeded or, if nobody attends it, the timeout has passed.
 func (r *round) cutOver(ctx context.Context) error {
@@ -71,10 +69,10 @@ func (r *round) limitWait(ctx context.Context, extra time.Duration, cause error)
 }
 
 // approach waits until the target and its replicas are close behind the source.
-func (r *round) approach(ctx context.Context) (transfer.Replicas, error) {
+func (r *round) approach(ctx context.Context) (target.Replicas, error) {
 	ctx, cancel := r.limitWait(ctx, 0, errors.New("the cluster or its replicas do not catch up with the source"))
 	defer cancel()
-	replicas, err := r.mirror.Replicas(ctx)
+	replicas, err := r.mirror.Target.Replicas(ctx)
 	if err == nil {
 		err = replicas.CatchUp(ctx)
 	}
@@ -98,7 +96,7 @@ func (r *round) attempt(ctx context.Context, limit time.Duration) error {
 	if err := cmp.Or(f.Denied, r.Copy.Consent.Require(risks...)); err != nil {
 		return err
 	}
-	// A copy cannot be cut short, so one that takes too long would hold up reads as well.
+	// A DUMP cannot be interrupted, so copies that outlast the pause would hold up reads as well.
 	if expected := r.status().Pause; expected > max(limit, 100*time.Millisecond) {
 		return fmt.Errorf("the pause would take about %s, for the backlog, the big keys that keep changing and the streams; --max-pause allows %v", phrase.Duration(expected), limit)
 	}
@@ -118,7 +116,7 @@ func (r *round) attempt(ctx context.Context, limit time.Duration) error {
 		r.pauses.Add(1)
 		return err
 	}
-	r.report.Pause, r.report.Reopen = limit, reopen.Commands() // if the servers have to end it themselves
+	r.report.Pause, r.report.Reopen = limit, reopen.Commands() // the whole limit, unless Unpause succeeds
 	if f.Unpause(ctx) == nil {
 		r.report.Pause = time.Since(start)
 	}
@@ -127,8 +125,8 @@ func (r *round) attempt(ctx context.Context, limit time.Duration) error {
 
 // pauseAndClose closes the source last, so that a closed source always has all its writes on
 // the target and its replicas, wherever rcm is killed.
-func (r *round) pauseAndClose(ctx context.Context, f *fence.Fence, replicas transfer.Replicas, start time.Time, limit time.Duration) (err error) {
-	// The rest of the time is for ending the pause.
+func (r *round) pauseAndClose(ctx context.Context, f *fence.Fence, replicas target.Replicas, start time.Time, limit time.Duration) (err error) {
+	// The last tenth of the limit is kept for ending the pause.
 	deadline := start.Add(limit - limit/10)
 	ctx, cancel := context.WithDeadline(ctx, deadline)
 	defer cancel()
@@ -150,15 +148,58 @@ func (r *round) pauseAndClose(ctx context.Context, f *fence.Fence, replicas tran
 		return errors.New("a database that is left out has got keys meanwhile")
 	}
 	doing = "waiting for the cluster's replicas"
-	if err := errors.Join(r.confirmTarget(replicas)(ctx), ctx.Err()); err != nil {
+	if err := errors.Join(r.confirmTarget(ctx, replicas), ctx.Err()); err != nil {
 		return err
 	}
 	doing = "closing the source"
 	if err := f.Close(ctx); err != nil {
 		return err
 	}
-	if err = r.requireQuiet(before)(ctx); errors.Is(err, errWritten) {
+	if err = r.requireQuiet(ctx, before); errors.Is(err, errWritten) {
 		return errors.New("the source took a write during the pause")
 	}
 	return cmp.Or(err, r.mirror.From.Confirm(ctx))
+}
+
+// declinedError is an answer other than yes.
+type declinedError struct{ error }
+
+func (e declinedError) Unwrap() error { return e.error }
+
+// question asks whether to cut over. It stays open when a round fails, since a terminal cannot
+// be read by two prompts.
+type question struct {
+	answer chan error // nil unless it is open
+	cancel context.CancelFunc
+}
+
+func (q *question) ask(ctx context.Context, observer Observer, manual bool) error {
+	if observer.Ask == nil {
+		return nil
+	}
+	if q.answer == nil {
+		asking, cancel := context.WithCancel(context.WithoutCancel(ctx))
+		answer := make(chan error, 1)
+		q.answer, q.cancel = answer, cancel
+		go func() { answer <- observer.Ask(asking, manual) }()
+	}
+	select {
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	case err := <-q.answer:
+		q.cancel()
+		if q.answer = nil; err != nil {
+			return declinedError{err}
+		}
+		return nil
+	}
+}
+
+// withdraw closes the question, if it is open.
+func (q *question) withdraw() {
+	if q.answer != nil {
+		q.cancel()
+		_ = <-q.answer //nolint:staticcheck // The answer no longer matters.
+		q.answer = nil
+	}
 }

@@ -5,7 +5,9 @@ import (
 	"context"
 	"errors"
 
-	"github.com/rcm-cli/rcm/internal/transfer"
+	"github.com/rcm-cli/rcm/internal/support/each"
+	"github.com/rcm-cli/rcm/internal/transfer/copier"
+	"github.com/rcm-cli/rcm/internal/transfer/target"
 )
 
 // direct takes a round to its end: a cutover, for which it returns nil, a stop or a failure.
@@ -35,10 +37,9 @@ func (r *round) direct(interrupt context.Context) error {
 		return err
 	}
 	r.question.withdraw()
+	r.report.Unequal = ""
 	if stopErr := r.stop(r.ctx); stopErr != nil {
 		r.report.Unequal = stopErr.Error()
-	} else {
-		r.report.Unequal = ""
 	}
 	return finalError{err}
 }
@@ -69,36 +70,37 @@ func (r *round) stop(ctx context.Context) error {
 	if !r.scans.idle() {
 		return errScanning
 	}
-	replicas, err := r.mirror.Replicas(ctx)
+	replicas, before, err := r.settleUnpaused(ctx)
 	if err != nil {
 		return err
 	}
-	before, err := r.settle(ctx)
-	if err != nil {
+	if err := r.requireQuiet(ctx, before); err != nil {
 		return err
 	}
-	for _, step := range []func(context.Context) error{r.requireQuiet(before), r.compareOnly(before), r.confirmTarget(replicas), r.requireQuiet(before)} {
-		if err := step(ctx); err != nil {
-			return err
-		}
+	// Nothing is repaired, since the clients may have moved to the cluster by now.
+	found := &differences{}
+	r.differing.Store(found)
+	if err := r.verify(ctx); err != nil {
+		return err
 	}
-	return nil
+	if err := cmp.Or(r.requireQuiet(ctx, before), found.err()); err != nil {
+		return err
+	}
+	if err := r.confirmTarget(ctx, replicas); err != nil {
+		return err
+	}
+	return r.requireQuiet(ctx, before)
 }
 
-// compareOnly repairs nothing, since the clients may have moved to the cluster by now.
-func (r *round) compareOnly(before activity) func(context.Context) error {
-	return func(ctx context.Context) error {
-		found := &differences{}
-		r.differing.Store(found)
-		if err := r.verify(ctx); err != nil {
-			return err
-		}
-		return cmp.Or(r.requireQuiet(before)(ctx), found.err())
+// settleUnpaused is settle for a source that is not paused. It first looks up the target's replicas.
+func (r *round) settleUnpaused(ctx context.Context) (replicas target.Replicas, before activity, err error) {
+	if replicas, err = r.mirror.Target.Replicas(ctx); err == nil {
+		before, err = r.settle(ctx)
 	}
+	return replicas, before, err
 }
 
-// settle copies every change that the source has acknowledged so far, and returns the reading
-// from before.
+// settle takes a reading of the source, and copies every change up to that reading.
 func (r *round) settle(ctx context.Context) (activity, error) {
 	r.backlog.Rush(true)
 	defer r.backlog.Rush(false)
@@ -110,28 +112,25 @@ func (r *round) settle(ctx context.Context) (activity, error) {
 }
 
 // confirmTarget fails unless the target's masters and replicas have all that was copied.
-func (r *round) confirmTarget(replicas transfer.Replicas) func(context.Context) error {
-	return func(ctx context.Context) error {
-		if err := cmp.Or(r.admitGaps(), r.mirror.ConfirmNoEviction(ctx)); err != nil {
-			return err
-		}
-		if err := replicas.CatchUp(ctx); err != nil {
-			return err
-		}
-		if err := r.checkTarget(ctx); err != nil || r.scans.idle() {
-			return err
-		}
-		return errScanning
+func (r *round) confirmTarget(ctx context.Context, replicas target.Replicas) error {
+	evicted := each.Do(r.mirror.Route.Sources, func(s *copier.Source) error { return s.ConfirmNoEviction(ctx) })
+	if err := cmp.Or(r.admitGaps(), evicted); err != nil {
+		return err
 	}
+	if err := replicas.CatchUp(ctx); err != nil {
+		return err
+	}
+	if err := r.checkTarget(ctx); err != nil || r.scans.idle() {
+		return err
+	}
+	return errScanning
 }
 
 // requireQuiet fails if the source has taken a write or changed its servers since a reading.
-func (r *round) requireQuiet(before activity) func(context.Context) error {
-	return func(ctx context.Context) error {
-		now, _, err := r.read(ctx)
-		if err == nil && now.wroteSince(before) {
-			return errWritten
-		}
-		return err
+func (r *round) requireQuiet(ctx context.Context, before activity) error {
+	now, _, err := r.read(ctx)
+	if err == nil && now.wroteSince(before) {
+		return errWritten
 	}
+	return err
 }

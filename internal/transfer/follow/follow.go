@@ -11,12 +11,17 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/server/feed"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/internal/transfer"
+	"github.com/rcm-cli/rcm/internal/transfer/follow/fence"
 	"github.com/rcm-cli/rcm/internal/transfer/layout"
+	"github.com/rcm-cli/rcm/internal/transfer/target"
+	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// A run gives up once so many rounds in a row, and the timeout, have passed without catching up.
+// A run gives up if it has not caught up after this many rounds in a row, and after the timeout.
 const maxFailedRounds = 10
 
 // finalError is one that a new round would not mend.
@@ -26,7 +31,7 @@ func (e finalError) Unwrap() error { return e.error }
 
 func isFinal(err error) bool {
 	_, final := errors.AsType[finalError](err)
-	_, full := errors.AsType[*transfer.FullError](err)
+	_, full := errors.AsType[*target.FullError](err)
 	_, risky := errors.AsType[*risk.Error](err)
 	return final || full || risky || errors.Is(err, layout.ErrDeposed) || compat.Barred(err) || compat.Is(err, compat.LoginRefused, compat.OutOfMemory)
 }
@@ -37,7 +42,7 @@ type follower struct {
 	observer Observer
 	tally    *transfer.Tally
 	question question
-	settings settings
+	settings map[cluster.Address]setting
 	report   Report // written by one goroutine at a time
 
 	changes, rescans, repaired atomic.Int64
@@ -58,6 +63,7 @@ func (p *Plan) Run(ctx context.Context, observer Observer) (Report, error) {
 	f := &follower{
 		Plan: p, observer: observer, tally: transfer.NewTally(transfer.Observer{Waiting: observer.Note, Unconfirmed: observer.Alert}),
 		report: Report{Unequal: "the run stopped early"}, last: p.from, start: time.Now(), warned: map[string]bool{},
+		settings: map[cluster.Address]setting{},
 	}
 	for _, db := range p.Copy.Databases {
 		if !db.Copied {
@@ -111,8 +117,9 @@ func (f *follower) follow(ctx context.Context) error {
 	}
 }
 
-// giveUp ends a cutover that nobody attends, once the timeout would have passed after a rest, or
-// every key has been copied too often. The cause is the latest failure.
+// giveUp returns the error that ends an unattended cutover: if the next attempt, after the rest,
+// would come later than the timeout, or if all keys have been scanned too often. The cause is the
+// latest failure.
 func (f *follower) giveUp(rest time.Duration, cause error) error {
 	overdue := func(since *time.Time) bool { return since != nil && time.Since(*since)+rest > f.timeout() }
 	switch {
@@ -144,7 +151,7 @@ func (f *follower) connect(ctx context.Context) (r *round, err error) {
 
 func (f *follower) warnOnce(text string) { f.warnAbout(text, text) }
 
-// warnAbout warns of no subject twice, and only of so many in all, since a run may last for days.
+// warnAbout warns once for each subject, and at most 100 times, since a run may last for days.
 func (f *follower) warnAbout(subject, text string) {
 	const most = 100
 	f.mu.Lock()
@@ -160,4 +167,36 @@ func (f *follower) leftOutCount() (n int) {
 		n++
 	}
 	return n
+}
+
+// setting is one that rcm has changed on a server of the source.
+type setting struct {
+	server cluster.Conn
+	undo   fence.Command
+}
+
+// turnOnNotifications does so if the choice needs it, and the plan has said that it would.
+func (f *follower) turnOnNotifications(ctx context.Context, server cluster.Conn, choice feed.Choice) error {
+	switch {
+	case choice.Wanted == "":
+		return nil
+	case len(f.Configured) == 0:
+		return finalError{fmt.Errorf("%s can be followed only with keyspace notifications, which are off; run this again to have them turned on", server.Address())}
+	}
+	s := setting{server, fence.Command{Server: server.Address(), Words: cluster.Command{"CONFIG", "SET", feed.Setting, choice.Present}}}
+	f.settings[server.Address()] = s
+	f.observer.Advise(advice.Textf("Turning on keyspace notifications. If rcm is killed, this puts them back: %s", f.spell(s.undo)))
+	return server.Do(ctx, "CONFIG", "SET", feed.Setting, choice.Wanted).Err
+}
+
+func (f *follower) restoreSettings(ctx context.Context) {
+	for _, s := range f.settings {
+		err := s.server.Do(ctx, s.undo.Words...).Err
+		if err != nil && !cluster.Refused(err) { // the pooled connection may have broken
+			err = s.server.Do(ctx, s.undo.Words...).Err
+		}
+		if err != nil {
+			f.observer.AdviseUrgently(advice.Textf("keyspace notifications may still be on (%v); this puts them back: %s", err, f.spell(s.undo)))
+		}
+	}
 }

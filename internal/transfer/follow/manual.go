@@ -5,15 +5,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/support/poll"
-	"github.com/rcm-cli/rcm/internal/transfer"
+	"github.com/rcm-cli/rcm/internal/transfer/copier"
 )
 
-// unattendedQuietTime is how long a source that cannot be closed must go without a write, if it
-// is a script that says that the writers have stopped.
+// unattendedQuietTime is how long a source that cannot be closed must go without a write,
+// when no operator is there to confirm that the writers have stopped.
 const unattendedQuietTime = 5 * time.Second
 
 const stillWritten = "the source is still being written to; rcm finishes once that has stopped"
@@ -34,26 +33,23 @@ func (r *round) awaitOperator(ctx context.Context) error {
 		if err := r.awaitQuiet(ctx, quietTime); err != nil {
 			return err
 		}
-		replicas, err := r.mirror.Replicas(ctx)
+		replicas, before, err := r.settleUnpaused(ctx)
 		if err != nil {
 			return err
 		}
-		before, err := r.settle(ctx)
-		if err != nil {
-			return err
-		}
-		if err := r.confirmTarget(replicas)(ctx); err != nil {
+		if err := r.confirmTarget(ctx, replicas); err != nil {
 			return err
 		}
 		err = r.requireQuietGroups(ctx, before, quietTime)
-		if err = cmp.Or(err, r.requireQuiet(before)(ctx)); !errors.Is(err, errWritten) {
+		if err = cmp.Or(err, r.requireQuiet(ctx, before)); !errors.Is(err, errWritten) {
 			return cmp.Or(err, r.mirror.From.Confirm(ctx))
 		}
 		r.warnOnce(stillWritten)
 	}
 }
 
-// requireQuietGroups is for a source without statistics, whose consumers show only in their streams.
+// requireQuietGroups fails if a consumer group changes within the quiet time. It compares the
+// streams, and so is used only on a source that hides its commandstats.
 func (r *round) requireQuietGroups(ctx context.Context, last activity, quietTime time.Duration) error {
 	scan := r.streams.scan(r.mirror.ScanSource)
 	if last.unreported.Counted || scan == nil {
@@ -62,7 +58,7 @@ func (r *round) requireQuietGroups(ctx context.Context, last activity, quietTime
 	if err := poll.Sleep(ctx, quietTime); err != nil {
 		return err
 	}
-	_, found, err := r.mirror.FirstDifference(ctx, scan, math.MaxInt64, func(d transfer.Difference) bool { return d.Stream })
+	found, err := r.mirror.FirstDifference(ctx, scan, func(d copier.Item) bool { return d.Stream })
 	if found != nil {
 		return errWritten
 	}

@@ -22,31 +22,33 @@ import (
 
 const monitorInterval = 500 * time.Millisecond
 
-// monitor holds the counts of the unreported commands that have been acted on.
+// monitor holds the last readings of both sides.
 type monitor struct {
 	mu       sync.Mutex
-	handled  *compat.Unreported
-	target   string       // the counts of the ways in which the target loses keys
-	took     atomic.Int64 // the last reading's duration
+	handled  *compat.Unreported // the commands without a report that have been acted on
+	target   string             // the target's counts of flushes, swaps and evicted keys
+	took     atomic.Int64       // the last reading's duration
 	lastRead atomic.Pointer[time.Time]
 }
 
 // activity is a reading of the source. Two of them tell whether it was written to in between.
 type activity struct {
-	names, retries int64 // from the feeds, and of copies that had to be repeated without a name
-	unreported     compat.Unreported
-	saves          []string // each server's last save and changes since, or "" if it does not tell
+	names      int64 // that the feeds have reported
+	retries    int64 // of keys that changed during their copy, and that no feed reported
+	unreported compat.Unreported
+	saves      []string // each server's last save and changes since, or "" if it does not tell
 }
 
-// wroteSince does not take a key that has expired for a write, where the server lets it tell.
+// wroteSince reports whether a client has written since an earlier reading. A feed also reports a
+// key that expires, so its report counts only if the server's count of changes has moved, or is hidden.
 func (a activity) wroteSince(before activity) bool {
 	reported := a.names != before.names || a.unreported != before.unreported
 	counted := !slices.Equal(a.saves, before.saves) || slices.Contains(a.saves, "")
 	return reported && counted || a.retries != before.retries || !a.unreported.Counted && !slices.Equal(a.saves, before.saves)
 }
 
-// read fails if the source's servers have changed. Once it returns, the backlog has every name
-// from before the call.
+// read takes a reading, and fails if the source's servers have changed. Once it returns, the
+// backlog has every key that changed before the call.
 func (r *round) read(ctx context.Context) (a activity, infos []cluster.Info, err error) {
 	start := time.Now()
 	if infos, err = r.mirror.From.Check(ctx); err != nil {
@@ -114,11 +116,11 @@ func (r *round) groupsChanged(a activity) bool {
 
 func usesNotifications(f *feed.Feed) bool { return f.Method == feed.Notifications }
 
-// checkOpen ends the run if another has cut over, since the cluster may then be the newer side.
+// checkOpen ends the run if another import has cut over, since the cluster may then be the newer side.
 func (r *round) checkOpen(ctx context.Context, infos []cluster.Info) error {
 	pauses := r.pauses.Load()
 	for i, server := range r.mirror.From.Servers {
-		if pauses%2 == 0 && fence.IsClosed(ctx, server.Conn, infos[i]) && r.pauses.Load() == pauses {
+		if !isPausing(pauses) && fence.IsClosed(ctx, server.Conn, infos[i]) && r.pauses.Load() == pauses {
 			return finalError{fmt.Errorf("another import has closed %s to cut over, so this one has stopped", server.Address())}
 		}
 	}
@@ -187,18 +189,13 @@ func (r *round) checkNotifications(ctx context.Context) error {
 	return nil
 }
 
-func (r *round) watchSource(ctx context.Context) error {
-	return r.watch(ctx, func() error {
-		_, err := r.check(ctx, false)
-		return err
-	})
+func (r *round) checkSource(ctx context.Context) error {
+	_, err := r.check(ctx, false)
+	return err
 }
 
-func (r *round) watchTarget(ctx context.Context) error {
-	return r.watch(ctx, func() error { return r.checkTarget(ctx) })
-}
-
-func (r *round) watch(ctx context.Context, check func() error) (err error) {
+// watch repeats a check until it fails.
+func (r *round) watch(ctx context.Context, check func(context.Context) error) (err error) {
 	for err == nil {
 		if err = poll.Sleep(ctx, monitorInterval); err == nil {
 			err = r.whileSlow(ctx, check)
@@ -207,10 +204,47 @@ func (r *round) watch(ctx context.Context, check func() error) (err error) {
 	return err
 }
 
-// whileSlow bears with a server that is slow or busy, since that loses nothing.
-func (r *round) whileSlow(ctx context.Context, check func() error) error {
+// whileSlow repeats a check while a server is slow or busy, since waiting loses no change.
+func (r *round) whileSlow(ctx context.Context, check func(context.Context) error) error {
 	return poll.Schedule{Interval: 100 * time.Millisecond, Timeout: r.timeout()}.Retry(ctx, func(time.Duration) (bool, error) {
-		err := check()
+		err := check(ctx)
 		return !layout.IsChanged(err) && (errors.Is(err, cluster.ErrNoReply) || compat.Is(err, compat.Busy)), err
 	})
+}
+
+// Further names are dropped until the next check. A client that writes strays goes on doing so.
+const maxChangedStrays = 10_000
+
+// strays are the keys for which a server has reported a change, and which a proxy would look for
+// on another server.
+type strays struct {
+	mu      sync.Mutex
+	changed map[int][]string // by server
+	// counting is held while the names are looked up, so that a final check waits for that.
+	counting sync.Mutex
+}
+
+func (s *strays) add(server int, key string) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if len(s.changed[server]) < maxChangedStrays {
+		s.changed[server] = append(s.changed[server], key)
+	}
+}
+
+// checkStrays counts the strays that were written, as opposed to those that have expired.
+func (r *round) checkStrays(ctx context.Context) error {
+	s := &r.strays
+	s.counting.Lock()
+	defer s.counting.Unlock()
+	s.mu.Lock()
+	changed := s.changed
+	s.changed = map[int][]string{}
+	s.mu.Unlock()
+	for server, keys := range changed {
+		if err := r.mirror.CountChangedStrays(ctx, server, keys); err != nil {
+			return err
+		}
+	}
+	return nil
 }

@@ -1,13 +1,14 @@
 // Package follow keeps a cluster up to date with a live source, and cuts over to it.
 //
 // It learns which keys have changed and copies them again, so no command needs a special case.
-// It recovers from every fault in one way: it starts a new round, which looks up the servers of
-// both sides, subscribes to the source, deletes what the source lacks and copies every key.
+// After any fault it starts a new round, which looks up the servers of both sides, subscribes to
+// the source, deletes what the source lacks and copies every key.
 package follow
 
 import (
 	"context"
 	"fmt"
+	"maps"
 	"slices"
 	"strconv"
 	"time"
@@ -56,11 +57,14 @@ type Plan struct {
 	Closed bool
 
 	from *layout.Layout // as it was when the target was compared with it
+	// copied has the names of the keys that any round has been asked to copy.
+	copied *nameFilter
 }
 
 // Prepare inspects both sides, and changes neither.
 func Prepare(ctx context.Context, copyPlan *transfer.Plan, options Options) (*Plan, error) {
-	p := &Plan{Copy: copyPlan, Options: options, Method: feed.Tracking, Risks: copyPlan.Risks}
+	keys, _ := copyPlan.Keys()
+	p := &Plan{Copy: copyPlan, Options: options, Method: feed.Tracking, Risks: copyPlan.Risks, copied: newNameFilter(keys)}
 	mirror, err := copyPlan.Mirror(ctx, transfer.NewTally(transfer.Observer{}))
 	if err != nil {
 		return nil, err
@@ -81,7 +85,7 @@ func Prepare(ctx context.Context, copyPlan *transfer.Plan, options Options) (*Pl
 			p.Configured = append(p.Configured, mirror.From.Servers[i].Address())
 		}
 	}
-	if p.Own, err = mirror.FindOwn(ctx); p.Own != "" {
+	if p.Own, err = p.findOwn(ctx, mirror); p.Own != "" {
 		p.Risks = append(p.Risks, transfer.OwnData("the cluster has "+p.Own))
 	}
 	return p, err
@@ -99,7 +103,7 @@ func (p *Plan) prepareCutover(ctx context.Context, from *layout.Layout) error {
 		return err
 	}
 	p.TakesScripts, p.Risks = f.TakesScripts, slices.Concat(p.Risks, risks)
-	switch closed, all := f.Closed(); {
+	switch closed, all := f.Closed, len(from.Servers); {
 	case closed == all:
 		p.Closed = true
 		return nil
@@ -135,7 +139,7 @@ func (p *Plan) longestPause(from *layout.Layout) (time.Duration, error) {
 	switch {
 	case from.Unwatchable != nil:
 		return 0, finalError{fmt.Errorf("a long pause makes Sentinels fail a master over, and %w", from.Unwatchable)}
-	case from.FailoverAfter == 0 || p.Copy.Source.Kind == source.Cluster: // its bus is not paused
+	case from.FailoverAfter == 0 || p.Copy.Source.Kind == source.Cluster: // a pause does not stop the cluster bus
 		return p.MaxPause, nil
 	}
 	return min(p.MaxPause, from.FailoverAfter/2), nil
@@ -154,4 +158,39 @@ func (p *Plan) spell(commands ...fence.Command) (text advice.Text) {
 		text = append(text, advice.Part{Command: advice.Command{Program: p.CLI[0], Args: slices.Concat(p.CLI[1:], address, command.Words)}})
 	}
 	return text
+}
+
+// The risks that the source takes writes after a cutover.
+const (
+	SourceStaysOpen  risk.Code = "source-stays-open"
+	ReplicaStaysOpen risk.Code = "replica-stays-open"
+)
+
+func staysOpen(denied error) risk.Risk {
+	return risk.Risk{
+		Code: SourceStaysOpen, Flag: risk.WritersStopped, Remedy: "stop the writers, and confirm that at a terminal",
+		Message: fmt.Sprintf("rcm cannot pause and close the source (%v), and an idle application looks like one that has stopped, so later writes would be lost", denied),
+	}
+}
+
+// prepareFence returns the fence for a cutover, and the risks of what it cannot close.
+func (p *Plan) prepareFence(ctx context.Context, from *layout.Layout) (f *fence.Fence, risks []risk.Risk, err error) {
+	if f, err = fence.Prepare(ctx, from.Servers, p.timeout()); err != nil || !p.Cutover {
+		return f, nil, err
+	}
+	if err := requireMasters(from); err != nil {
+		return nil, nil, err
+	}
+	if f.Denied == nil {
+		err = f.AddReplicas(ctx, from)
+	} else if !p.Attended { // an operator would be asked to stop the writers
+		risks = append(risks, staysOpen(f.Denied))
+	}
+	for _, replica := range slices.SortedFunc(maps.Keys(f.Open), cluster.Address.Compare) {
+		risks = append(risks, risk.Risk{
+			Code: ReplicaStaysOpen, Flag: risk.DataLoss, Subject: replica.String(), Remedy: "let rcm reach it with the source's login, or take it out of the source for good",
+			Message: fmt.Sprintf("a replica of the source cannot be closed (%v), so after a failover it would take writes that the cluster never gets", f.Open[replica]),
+		})
+	}
+	return f, risks, err
 }

@@ -12,10 +12,11 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/feed"
 	"github.com/rcm-cli/rcm/internal/server/keyname"
 	"github.com/rcm-cli/rcm/internal/transfer"
+	"github.com/rcm-cli/rcm/internal/transfer/copier"
 	"github.com/rcm-cli/rcm/internal/transfer/layout"
 )
 
-// Beyond this, names are dropped and every key is copied again.
+// Once the backlog is this large, further names are dropped and every key is copied again.
 const maxBacklogBytes = 16 << 20
 
 // round follows one set of servers on each side, until any of them fails or is replaced.
@@ -27,7 +28,7 @@ type round struct {
 	mirror  *transfer.Mirror
 	feeds   []*feed.Feed
 	backlog *backlog.Backlog
-	tasks   chan task
+	pool    copier.Pool
 	scans   scans
 	streams streams
 	monitor monitor
@@ -38,16 +39,19 @@ type round struct {
 	comparing      atomic.Bool
 	// differing is set while a comparison repairs nothing. It gets the differences.
 	differing atomic.Pointer[differences]
-	// pauses is odd during this round's own pause.
+	// pauses counts the starts and the ends of this round's own pauses.
 	pauses           atomic.Int64
 	caughtUp         bool
 	leftOutWhenAsked int
 }
 
+func isPausing(pauses int64) bool { return pauses%2 == 1 }
+
 // newRound subscribes to every server of the source. The round outlives ctx, so that it can
 // drain after an interrupt.
 func (f *follower) newRound(ctx context.Context) (_ *round, err error) {
-	r := &round{follower: f, backlog: backlog.New(maxBacklogBytes), tasks: make(chan task)}
+	r := &round{follower: f, backlog: backlog.New(maxBacklogBytes), pool: make(copier.Pool)}
+	r.streams.costs, r.strays.changed = map[string]time.Duration{}, map[int][]string{}
 	r.ctx, r.cancel = context.WithCancelCause(context.WithoutCancel(ctx))
 	defer context.AfterFunc(ctx, func() { r.cancel(context.Cause(ctx)) })()
 	defer func() {
@@ -57,6 +61,13 @@ func (f *follower) newRound(ctx context.Context) (_ *round, err error) {
 	}()
 	if r.mirror, err = f.Copy.Mirror(r.ctx, f.tally); err != nil {
 		return nil, err
+	}
+	count := r.mirror.Route.Report
+	r.mirror.Route.Report = func(batch []copier.Item, compared bool) {
+		count(batch, compared)
+		if !compared {
+			r.noteCopies(batch)
+		}
 	}
 	from := r.mirror.From
 	if err := f.requireHistory(r.ctx, from); err != nil {
@@ -105,15 +116,16 @@ func (r *round) run(interrupt context.Context) error {
 	// Nothing is copied before this first reading, which later ones are compared with.
 	r.scans.want(prune | copyAll)
 	stopWaiting := context.AfterFunc(interrupt, func() { r.cancel(context.Cause(interrupt)) })
-	_, err := r.check(r.ctx, false)
-	err = cmp.Or(err, r.checkTarget(r.ctx))
+	err := cmp.Or(r.checkSource(r.ctx), r.checkTarget(r.ctx))
 	if stopWaiting(); err == nil {
 		for range r.mirror.Workers() {
-			start(r.work)
+			start(func(ctx context.Context) error { return r.pool.Work(ctx, r.mirror.Route) })
 		}
-		for _, work := range []func(context.Context) error{r.dispatch, r.reconcile, r.watchSource, r.watchTarget, r.showStatus} {
-			start(work)
-		}
+		start(func(ctx context.Context) error { return r.pool.Drain(ctx, r.backlog, r.copyChanged) })
+		start(func(ctx context.Context) error { return r.watch(ctx, r.checkSource) })
+		start(func(ctx context.Context) error { return r.watch(ctx, r.checkTarget) })
+		start(r.reconcile)
+		start(r.showStatus)
 		err = r.direct(interrupt)
 	}
 	r.cancel(nil)
@@ -123,13 +135,13 @@ func (r *round) run(interrupt context.Context) error {
 
 func (r *round) handlerFor(server int) feed.Handler {
 	match, from := r.Copy.Options.Match, r.mirror.From.Servers[server]
-	checkOwner := r.mirror.HasStrays()
+	proxied := r.Copy.Source.Home != nil
 	return feed.Handler{
 		Changed: func(key []byte) {
 			if match != "" && !keyname.Match(match, key) {
 				return
 			}
-			if checkOwner && r.mirror.IsStray(server, string(key)) {
+			if proxied && r.mirror.From.Owner(string(key)) != server {
 				r.strays.add(server, string(key))
 				return
 			}
@@ -165,7 +177,7 @@ func (r *round) showStatus(ctx context.Context) error {
 }
 
 func (r *round) status() Status {
-	// A cutover takes about as long as so many of the monitor's readings, besides its copies.
+	// Besides its copies, a cutover takes about as long as this many of the monitor's readings.
 	const readings = 4
 	stats := r.backlog.Stats()
 	status := Status{

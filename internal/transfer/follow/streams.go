@@ -15,14 +15,14 @@ import (
 
 const (
 	maxStreamsBytes = maxBacklogBytes / 2
-	// Between two copies of all streams, this many times their cost passes.
+	// The wait between two copies of all streams is this many times as long as such a copy.
 	streamSpacing = 20
 )
 
 // streams are the keys that were streams when last copied. No feed reports a change to their
 // consumer groups, so all are copied again after any command that could make one.
 type streams struct {
-	held atomic.Bool // so that they are not due
+	held atomic.Bool // while it is set, they are never due
 
 	mu         sync.Mutex
 	costs      map[string]time.Duration
@@ -38,21 +38,16 @@ func (s *streams) add(key string, cost time.Duration) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	before, known := s.costs[key]
-	switch {
-	case known:
-	case s.bytes > maxStreamsBytes:
-		s.incomplete = true
-		return
-	case s.costs == nil:
-		s.costs = map[string]time.Duration{}
-		fallthrough
-	default:
+	if !known {
+		if s.incomplete = s.bytes > maxStreamsBytes; s.incomplete {
+			return
+		}
 		s.bytes += len(key) + backlog.KeyOverhead
 	}
 	s.costs[strings.Clone(key)], s.cost = cost, s.cost+cost-before
 }
 
-// due spaces out the copies in proportion to their cost.
+// due reports whether it is time to copy all streams again. The wait grows with their cost.
 func (s *streams) due() bool {
 	const ofFullScan = 10 * time.Minute
 	s.mu.Lock()
@@ -72,7 +67,7 @@ func (s *streams) take() (costs map[string]time.Duration, complete bool) {
 	defer s.mu.Unlock()
 	costs, complete = s.costs, !s.incomplete
 	s.lastCost, s.lastTaken = s.cost, time.Now()
-	s.costs, s.bytes, s.cost, s.incomplete = nil, 0, 0, false
+	s.costs, s.bytes, s.cost, s.incomplete = map[string]time.Duration{}, 0, 0, false
 	return costs, complete
 }
 
@@ -97,7 +92,7 @@ func (s *streams) scan(all transfer.Scan) transfer.Scan {
 	case len(keys) == 0:
 		return nil
 	}
-	return func(ctx context.Context, take func(context.Context, []string) error) error { return take(ctx, keys) }
+	return func(ctx context.Context, take transfer.Take) error { return take(ctx, keys) }
 }
 
 // refreshStreams puts every stream in the backlog.

@@ -2,127 +2,82 @@ package follow
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/server/backlog"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/internal/transfer"
+	"github.com/rcm-cli/rcm/internal/transfer/copier"
 )
 
-const (
-	batchKeys = 1000
-	// Changes gather for this long, so that a busy source gets pipelines and not single commands.
-	gatherFor = 3 * time.Millisecond
-	// A key of this size is copied less often.
-	bigKeyBytes = 128 << 10
-)
+// A key of this size is copied less often.
+const bigKeyBytes = 128 << 10
 
-type purpose int
-
-const (
-	copyChanged purpose = iota
-	copyScanned
-	verifyKeys
-)
-
-type task struct {
-	batch *backlog.Batch
-	purpose
-}
-
-// dispatch hands the backlog to the workers, who take it in turn with the pages of scans.
-func (r *round) dispatch(ctx context.Context) error {
-	for {
-		batch := r.backlog.Take(batchKeys)
-		if batch != nil {
-			if err := r.submit(ctx, task{batch: batch}); err != nil {
-				return err
-			}
-		}
-		if batch == nil || !batch.More {
-			if err := poll.Sleep(ctx, gatherFor); err != nil {
-				return err
-			}
-		}
-	}
-}
-
-func (r *round) submit(ctx context.Context, t task) error {
-	select {
-	case r.tasks <- t:
-		return nil
-	case <-ctx.Done():
-		if t.purpose == verifyKeys { // a batch that was not copied must never look drained
-			r.backlog.Done(t.batch)
-		}
-		return context.Cause(ctx)
-	}
-}
-
-// scanInto gives the workers the keys of a scan.
-func (r *round) scanInto(ctx context.Context, scan transfer.Scan, purpose purpose) error {
+// submitScan gives the copiers the keys of a scan, less those that are in the backlog. If the scan
+// is cut short, a page that no copier has taken goes to abandon.
+func (r *round) submitScan(ctx context.Context, scan transfer.Scan, action copier.Action, abandon func(*backlog.Batch)) error {
 	return scan(ctx, func(ctx context.Context, keys []string) error {
 		if len(keys) == 0 {
 			return nil
 		}
 		r.scanned.Add(int64(len(keys)))
-		return r.submit(ctx, task{r.backlog.Claim(keys), purpose})
+		batch := r.backlog.Claim(keys)
+		err := r.pool.Submit(ctx, copier.Task{Keys: batch.Keys, Action: action, Done: func() { r.backlog.Done(batch) }})
+		if err != nil {
+			abandon(batch)
+		}
+		return err
 	})
 }
 
-func (r *round) work(ctx context.Context) error {
-	copier := r.mirror.NewCopier(ctx)
-	defer copier.Close()
-	for {
-		select {
-		case <-ctx.Done():
-			return context.Cause(ctx)
-		case t := <-r.tasks:
-			if err := r.do(ctx, copier, t); err != nil {
-				return err
-			}
-			r.backlog.Done(t.batch)
+// keepTaken abandons a page of a copy. It stays in the backlog, which then never looks drained.
+func keepTaken(*backlog.Batch) {}
+
+func (r *round) copyChanged(ctx context.Context, c *copier.Copier, keys []string) error {
+	r.copied.add(keys)
+	return c.Copy(ctx, keys)
+}
+
+func (r *round) copyScanned(ctx context.Context, c *copier.Copier, keys []string) error {
+	r.copied.add(keys)
+	return c.CopyScanned(ctx, keys)
+}
+
+// noteCopies remembers the streams, and arranges the next copy of a key that is big or unsteady.
+func (r *round) noteCopies(batch []copier.Item) {
+	for i := range batch {
+		it := &batch[i]
+		if it.Outcome == copier.Gone {
+			continue
+		}
+		if it.Stream {
+			r.streams.add(it.Key, it.Cost())
+		}
+		if it.Outcome == copier.Unsteady && !r.backlog.Changed(it.Key) {
+			r.retries.Add(1)
+			r.add([]byte(it.Key))
+		}
+		if it.Bytes() >= bigKeyBytes || it.Outcome == copier.Unsteady {
+			r.postpone(it)
 		}
 	}
 }
 
-func (r *round) do(ctx context.Context, copier *transfer.Copier, t task) error {
-	switch t.purpose {
-	case verifyKeys:
-		return r.verifyKeys(ctx, copier, t.batch.Keys)
-	case copyScanned:
-		return copier.CopyScanned(ctx, t.batch.Keys, r.noteCopy)
-	case copyChanged:
-	}
-	return copier.Copy(ctx, t.batch.Keys, r.noteCopy)
-}
-
-func (r *round) noteCopy(c transfer.Copied) {
-	if c.Stream {
-		r.streams.add(c.Key, c.Cost)
-	}
-	if c.Unsteady && !r.backlog.Changed(c.Key) {
-		r.retries.Add(1)
-		r.add([]byte(c.Key))
-	}
-	if c.Bytes >= bigKeyBytes || c.Unsteady {
-		r.postpone(c)
-	}
-}
-
-func (r *round) postpone(c transfer.Copied) {
+func (r *round) postpone(it *copier.Item) {
 	const neverRests, noticeable = 3, 50 * time.Millisecond
-	interval, copies := r.backlog.Postpone(strings.Clone(c.Key), c.Cost)
-	switch key := fmt.Sprintf("key %s (%s)", phrase.Key(c.Key), phrase.Bytes(c.Bytes)); {
+	interval, copies := r.backlog.Postpone(strings.Clone(it.Key), it.Cost())
+	switch key := fmt.Sprintf("key %s (%s)", phrase.Key(it.Key), phrase.Bytes(it.Bytes())); {
 	case copies < neverRests || interval < noticeable:
-	case c.Unsteady:
-		r.warnAbout(c.Key, fmt.Sprintf("%s has to be copied by type, which takes about %s, and changes meanwhile; it may not arrive before a cutover's pause", key, phrase.Duration(c.Cost)))
+	case it.Outcome == copier.Unsteady:
+		r.warnAbout(it.Key, fmt.Sprintf("%s has to be copied by type, which takes about %s, and changes meanwhile; it may not arrive before a cutover's pause", key, phrase.Duration(it.Cost())))
 	default:
-		r.warnAbout(c.Key, fmt.Sprintf("%s keeps changing, and each copy takes about %s; it is copied only every %s, and once more in a cutover's pause",
-			key, phrase.Duration(c.Cost), phrase.Duration(interval)))
+		r.warnAbout(it.Key, fmt.Sprintf("%s keeps changing, and each copy takes about %s; it is copied only every %s, and once more in a cutover's pause",
+			key, phrase.Duration(it.Cost()), phrase.Duration(interval)))
 	}
 }
 
@@ -131,7 +86,7 @@ func (r *round) postpone(c transfer.Copied) {
 func (r *round) drain(ctx context.Context, age func(backlog.Stats) time.Duration) error {
 	start := time.Now()
 	return poll.Schedule{Interval: time.Millisecond, MaxInterval: 20 * time.Millisecond}.While(ctx, func() bool {
-		if !r.scans.idle() { // what it finds is younger than start
+		if !r.scans.idle() { // the keys that a scan adds are newer than start, so start again after it
 			start = time.Time{}
 			return true
 		}
@@ -145,3 +100,112 @@ func (r *round) drain(ctx context.Context, age func(backlog.Stats) time.Duration
 
 func allKeys(s backlog.Stats) time.Duration   { return s.Age }
 func smallKeys(s backlog.Stats) time.Duration { return s.SmallAge }
+
+// scanKind is a set of scans. They find the changes for which the source has named no key.
+type scanKind uint8
+
+const (
+	prune   scanKind = 1 << iota // deletes from the target what the source lacks
+	copyAll                      // copies every key of the source
+)
+
+// scans are those that are due or under way.
+type scans struct {
+	mu      sync.Mutex
+	due     scanKind
+	running bool
+}
+
+// want reports whether the scans were not due already.
+func (s *scans) want(kinds scanKind) (isNew bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	isNew, s.due = s.due&kinds != kinds, s.due|kinds
+	return isNew
+}
+
+// next ends the running scans, and starts those that are due.
+func (s *scans) next() (kinds scanKind) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	kinds, s.due, s.running = s.due, 0, s.due != 0
+	return kinds
+}
+
+func (s *scans) idle() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.due == 0 && !s.running
+}
+
+// rescan asks for scans after a change that named no key. A scan under way may have missed it.
+func (r *round) rescan(kinds scanKind, why string) {
+	r.names.Add(1)
+	if r.scans.want(kinds) {
+		r.rescans.Add(1)
+		r.warnOnce(why + ", so every key is looked at again")
+		if err := r.giveUp(0, errors.New(why)); err != nil && !isPausing(r.pauses.Load()) {
+			r.cancel(err)
+		}
+	}
+}
+
+// reconcile runs the scans whenever they are due.
+func (r *round) reconcile(ctx context.Context) error {
+	for {
+		var err error
+		if kinds := r.scans.next(); kinds == 0 {
+			err = poll.Sleep(ctx, 5*time.Millisecond)
+		} else {
+			err = r.runScans(ctx, kinds)
+		}
+		if err != nil {
+			return err
+		}
+	}
+}
+
+func (r *round) runScans(ctx context.Context, kinds scanKind) error {
+	// A copy that is under way may write an old value where the scan has passed.
+	r.backlog.AddTaken()
+	if kinds&prune != 0 { // first, while the target has fewest keys, and to free its memory
+		if err := r.prune(ctx); err != nil {
+			return err
+		}
+	}
+	if kinds&copyAll == 0 {
+		return nil
+	}
+	if err := r.mirror.CopyLibraries(ctx); err != nil {
+		return err
+	}
+	r.scanned.Store(0)
+	return r.submitScan(ctx, r.mirror.ScanSource, r.copyScanned, keepTaken)
+}
+
+// prune deletes from the target what the source lacks. It is repeated if the target was resharded
+// meanwhile, since SCAN misses a key that moves. A scan of the source needs no such care, because
+// the feed reports a key that moves there.
+func (r *round) prune(ctx context.Context) error {
+	// A master that has become a replica also reports a flush, and then nothing must be deleted.
+	if err := r.whileSlow(ctx, func(ctx context.Context) error {
+		_, err := r.mirror.From.Check(ctx)
+		return err
+	}); err != nil {
+		return err
+	}
+	before, err := r.mirror.To.Placement(ctx)
+	if err != nil {
+		return err
+	}
+	if err := r.submitScan(ctx, r.mirror.ScanSurplus(r.requireCopied), r.copyChanged, keepTaken); err != nil {
+		return err
+	}
+	after, err := r.mirror.To.Placement(ctx)
+	if err != nil || after == before {
+		return err
+	}
+	r.scans.want(prune)
+	r.warnOnce("slots are moving in the cluster, so the search for keys that the source lacks is repeated until they have stopped")
+	return poll.Sleep(ctx, 500*time.Millisecond)
+}

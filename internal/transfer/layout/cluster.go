@@ -56,8 +56,8 @@ func OfCluster(ctx context.Context, client *cluster.Client, snapshot *cluster.Sn
 	return l, nil
 }
 
-// confirm asks only the masters, so that a dead replica does not hold it up. One that was
-// replaced while cut off does not know, but the others do.
+// confirm asks only the masters, so that a dead replica does not hold it up. A master that was
+// replaced while it was cut off does not know that, but the other masters do.
 func (m *masters) confirm(ctx context.Context) error {
 	return firstChange(cluster.AskAll(m.nodes, func(node *cluster.Node) error {
 		view, err := m.client.Conn(node).View(ctx)

@@ -29,8 +29,8 @@ type position struct {
 	// settled is the same, less the writes that may have come after a failover began.
 	settled int64
 
-	// read says that values were read, and counted that INFO has shown any keys. Some servers count none.
-	read, counted bool
+	read    bool // values were read from it
+	counted bool // its INFO has shown keys, which that of some servers never does
 
 	// candidate is the next value for settled.
 	candidate   int64
@@ -43,8 +43,8 @@ func NewServer(conn cluster.Conn, info cluster.Info) Server {
 	return Server{conn, info, &position{info: info, copied: offset, settled: offset, candidate: offset, counted: Keys(info) > 0}}
 }
 
-// note takes a later INFO. Only one that follows a read of values moves the offset, since pings
-// move it too.
+// note takes a later INFO. It advances copied only after values were read, because the server's
+// offset also grows with its pings to replicas, which a successor need not have.
 func (p *position) note(info cluster.Info, afterRead bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -55,7 +55,7 @@ func (p *position) note(info cluster.Info, afterRead bool) {
 
 func (p *position) isEmpty() bool { return Keys(p.info) == 0 && (p.counted || !p.read) }
 
-// settle is told that no failover had begun at the given time.
+// settle advances settled, given a time at which no failover had begun.
 func (p *position) settle(at time.Time) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -81,7 +81,8 @@ func (s Server) Recheck(ctx context.Context, timeout time.Duration) error {
 	return nil
 }
 
-// Continues reports whether a server has every write that one, with the earlier INFO, had at an offset.
+// Continues reports, from their INFO, whether a server now has every write that an earlier one had
+// up to an offset.
 func Continues(now, earlier cluster.Info, offset int64) bool {
 	id := earlier["master_replid"]
 	switch {
@@ -112,8 +113,9 @@ func (l *Layout) RequireHistoryOf(ctx context.Context, earlier *Layout) error {
 		if last["run_id"] == "" {
 			return HistoryError(fmt.Sprintf("%s does not show INFO, so rcm cannot tell whether it has restarted and lost data", old.Address()))
 		}
-		// A master that is replaced while it runs takes writes until it hears of that. Every such
-		// failover drops those. And one of a cluster may have handed its slots to other masters.
+		// Two cases are accepted for a master that still runs. If it was failed over, it took writes
+		// until it heard of that, and every such failover drops those. In a cluster, it may have
+		// handed its slots to other masters.
 		now, _ := Describe(ctx, old.Conn, "server", "commandstats") // without an answer, it does not run
 		handedOver := l.sharded && compat.HasSentKeys(now) && !l.hasStranger(earlier)
 		if now["run_id"] == last["run_id"] && (handedOver || l.continues(last, old.position.settled)) {

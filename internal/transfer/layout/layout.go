@@ -108,6 +108,15 @@ func ShowsInfo(info cluster.Info) bool {
 // Keys returns the number of keys that [Describe] has found.
 func Keys(info cluster.Info) int64 { return max(info.Keys(), info.Int(dbSize)) }
 
+// KeysByDatabase returns the number of keys in each database that INFO lists.
+func KeysByDatabase(info cluster.Info) map[int]int64 {
+	keys := map[int]int64{}
+	for _, db := range info.Databases() {
+		keys[db] = info.KeysIn(db)
+	}
+	return keys
+}
+
 // Check returns each server's INFO with its commandstats. It fails with a [ChangedError] if a
 // server has restarted, changed its role or been replaced, even if others do not answer.
 func (l *Layout) Check(ctx context.Context) ([]cluster.Info, error) {

@@ -15,8 +15,8 @@ type Replica struct {
 	Err error
 }
 
-// Listing is what a master or a Sentinel says of a replica. Behind NAT its address may be that of
-// an unrelated server, which must not be closed, so it has a field of INFO that identifies the replica.
+// Listing is what a master or a Sentinel says of a replica. Behind NAT the address may lead to an
+// unrelated server, which must not be closed. The true replica has Value in the Field of its INFO.
 type Listing struct {
 	Address      cluster.Address
 	Field, Value string

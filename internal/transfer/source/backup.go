@@ -4,9 +4,13 @@ import (
 	"context"
 	"fmt"
 	"os"
+	"strings"
+	"time"
 
 	"github.com/rcm-cli/rcm/internal/server/rdb"
+	"github.com/rcm-cli/rcm/internal/server/wire"
 	"github.com/rcm-cli/rcm/internal/transfer/backup"
+	"github.com/rcm-cli/rcm/internal/transfer/layout"
 	"github.com/rcm-cli/rcm/internal/transfer/source/datafile"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -37,12 +41,7 @@ func OpenBackup(ctx context.Context, binary, dir string) (*Source, error) {
 				return shard.Slots.Has(slot) || shard.Shared.Has(slot) && !onOwner[keyInDatabase{db, key}]
 			},
 			Visit: func(ctx context.Context, read Reader) error {
-				server, err := loadRDB(ctx, binary, func(dir string) error { return datafile.Link(shard.Path, dir) })
-				if err != nil {
-					return fmt.Errorf("%s: %w", shard.Path, err)
-				}
-				defer server.close()
-				return read(ctx, server.Conn)
+				return visitRDB(ctx, binary, shard.Path, datafile.Link, read)
 			},
 		}
 		if leaving := shard.Slots.Intersect(shared); !leaving.IsZero() {
@@ -63,30 +62,29 @@ func checkVersions(ctx context.Context, binary string, shards []backup.Shard) er
 		if known[shard.Header] {
 			continue
 		}
-		server, err := loadRDB(ctx, binary, func(dir string) error { return os.WriteFile(datafile.RDB.In(dir), shard.Header.EmptyFile(), 0o600) })
-		if err != nil {
-			return fmt.Errorf("%s: %w", shard.Path, err)
-		}
-		server.close()
 		known[shard.Header] = true
+		stage := func(_, dir string) error { return os.WriteFile(datafile.RDB.In(dir), shard.Header.EmptyFile(), 0o600) }
+		if err := visitRDB(ctx, binary, shard.Path, stage, func(context.Context, cluster.Conn) error { return nil }); err != nil {
+			return err
+		}
 	}
 	return nil
 }
 
-// loadRDB starts a temporary server on the snapshot that stage puts into its directory.
-func loadRDB(ctx context.Context, binary string, stage func(dir string) error) (*local, error) {
+// visitRDB reads a temporary server that has loaded what stage puts into its directory.
+func visitRDB(ctx context.Context, binary, path string, stage func(path, dir string) error, read Reader) error {
 	server, err := newLocal()
 	if err != nil {
-		return nil, err
+		return err
 	}
-	if err = stage(server.dir); err == nil {
+	defer server.close()
+	if err = stage(path, server.dir); err == nil {
 		err = server.start(ctx, binary)
 	}
 	if err != nil {
-		server.close()
-		return nil, err
+		return fmt.Errorf("%s: %w", path, err)
 	}
-	return server, nil
+	return read(ctx, server.Conn)
 }
 
 // TryLoading loads each part of a backup, as a restore would, and counts its keys.
@@ -94,10 +92,7 @@ func (s *Source) TryLoading(ctx context.Context) error {
 	for i, part := range s.Parts {
 		err := part.Visit(ctx, func(ctx context.Context, server cluster.Conn) error {
 			info, err := server.Info(ctx, "keyspace")
-			s.Parts[i].Keys = map[int]int64{}
-			for _, db := range info.Databases() {
-				s.Parts[i].Keys[db] = info.KeysIn(db)
-			}
+			s.Parts[i].Keys = layout.KeysByDatabase(info)
 			return err
 		})
 		if err != nil {
@@ -117,22 +112,17 @@ type keySet map[keyInDatabase]bool
 // collect adds the keys that a standalone server has in the given slots.
 func (s keySet) collect(ctx context.Context, server cluster.Conn, slots cluster.SlotSet) error {
 	info, err := server.Info(ctx, "keyspace")
-	if err != nil {
-		return err
-	}
 	for _, db := range info.Databases() {
-		for cursor, more := "0", true; more; more = cursor != "0" {
-			page := server.Database(db).Do(ctx, "SCAN", cursor, "COUNT", "10000")
-			if page.Err != nil {
-				return page.Err
+		for keys, err := range wire.Scan(ctx, server.Database(db), "", time.Minute) {
+			if err != nil {
+				return err
 			}
-			cursor = page.Items()[0].Text()
-			for _, key := range page.Items()[1].Strings() {
+			for _, key := range keys {
 				if slots.Has(cluster.KeySlot(key)) {
-					s[keyInDatabase{db, key}] = true
+					s[keyInDatabase{db, strings.Clone(key)}] = true
 				}
 			}
 		}
 	}
-	return nil
+	return err
 }

@@ -52,7 +52,7 @@ func OpenSentinel(ctx context.Context, login Login, group Group) (*Source, error
 	return src, nil
 }
 
-// layout adds the Sentinels' peers to those that are asked from now on.
+// layout looks up the master. It adds the Sentinels' peers to those that are asked from now on.
 func (s *sentinels) layout(ctx context.Context) (*layout.Layout, error) {
 	w, err := s.withPeers(ctx)
 	if err != nil {
@@ -67,8 +67,8 @@ func (s *sentinels) layout(ctx context.Context) (*layout.Layout, error) {
 	return l, err
 }
 
-// visit starts over on each new master, where the old cursor means nothing. One that lacks writes
-// which were read would put older values in their place.
+// visit starts over on each new master, where the old cursor means nothing. It refuses a master
+// that lacks writes which were read, since its older values would replace the copies.
 func (s *sentinels) visit(ctx context.Context, read Reader) error {
 	var cause error
 	var last *layout.Layout
@@ -139,18 +139,20 @@ func (s *sentinels) awaitLayout(ctx context.Context) (l *layout.Layout, err erro
 
 // master returns the server that the Sentinels name, if it is serving as a master.
 func (s *sentinels) master(ctx context.Context) (cluster.Address, error) {
-	address, err := s.ask(ctx)
+	named, err := newest(s.askAll(ctx, s.Sentinels))
 	if err != nil {
-		return address, err
+		return named.master, err
 	}
-	info, err := s.servers.Dial(address).Info(ctx)
+	info, err := s.servers.Dial(named.master).Info(ctx)
 	if err == nil && (info["role"] != "master" || info.Int("loading") == 1) {
-		err = fmt.Errorf("%s, which the Sentinels name, is not serving as a master", address)
+		err = fmt.Errorf("%s, which the Sentinels name, is not serving as a master", named.master)
 	}
-	return address, err
+	return named.master, err
 }
 
+// masterReport is what one Sentinel says of the group.
 type masterReport struct {
+	sentinel    cluster.Address
 	master      cluster.Address
 	epoch       int64
 	downAfter   time.Duration
@@ -161,24 +163,28 @@ type masterReport struct {
 	err         error
 }
 
-// ask returns the master named by the Sentinel with the highest config epoch.
-func (s *sentinels) ask(ctx context.Context) (cluster.Address, error) {
+// askAll returns a report for each of the Sentinels.
+func (s *sentinels) askAll(ctx context.Context, addresses []cluster.Address) []masterReport {
+	return cluster.AskAll(addresses, func(a cluster.Address) masterReport { return s.askOne(ctx, a) })
+}
+
+// newest returns the report with the highest config epoch, and fails if no Sentinel has answered.
+func newest(reports []masterReport) (masterReport, error) {
 	best := masterReport{epoch: -1}
 	var failures []error
-	for _, report := range cluster.AskAll(s.Sentinels, func(a cluster.Address) masterReport { return s.askOne(ctx, a) }) {
-		if report.err != nil {
-			failures = append(failures, report.err)
-		} else if report.epoch > best.epoch {
+	for _, report := range reports {
+		if failures = append(failures, report.err); report.err == nil && report.epoch > best.epoch {
 			best = report
 		}
 	}
 	if best.epoch < 0 {
-		return best.master, errors.Join(failures...)
+		return best, errors.Join(failures...)
 	}
-	return best.master, nil
+	return best, nil
 }
 
 func (s *sentinels) askOne(ctx context.Context, sentinel cluster.Address) (report masterReport) {
+	report.sentinel = sentinel
 	var refusal error // of the first login, which is the Sentinels' own
 	for _, login := range s.logins {
 		replies := login.Dial(sentinel).Pipeline(ctx,

@@ -55,7 +55,7 @@ type Source struct {
 	Close func()
 
 	client *cluster.Client // for its servers
-	// These are for the Sentinels of servers that the user has named directly.
+	// These are for any Sentinels that watch servers which the user has named by address.
 	sentinelClient *cluster.Client
 	discovered     sync.Map // watchers, by the address of their master
 }
@@ -109,10 +109,15 @@ type Part struct {
 	Keys     map[int]int64
 }
 
-// PartAt returns the part that is all of one server.
-func PartAt(server cluster.Conn) Part {
-	return Part{
+// PartOf returns the part that is one of the source's servers: all its keys, or those that a proxy
+// looks for there.
+func (s *Source) PartOf(server cluster.Conn) Part {
+	part := Part{
 		Name:  server.Address().String(),
 		Visit: func(ctx context.Context, read Reader) error { return read(ctx, server) },
 	}
+	if s.Home != nil {
+		part.Serves = func(_ int, key string) bool { return s.Home(key).Address() == server.Address() }
+	}
+	return part
 }

@@ -45,39 +45,35 @@ func OpenTwemproxy(ctx context.Context, login Login, proxy Proxy) (*Source, erro
 	}
 
 	// A server may be listed under several names.
-	var backends []cluster.Address
-	for _, server := range pool.Servers {
-		if slices.Contains(backends, server.Address) {
-			continue
-		}
-		backends = append(backends, server.Address)
-		part := PartAt(client.Dial(server.Address))
-		if ring != nil {
-			part.Serves = func(_ int, key string) bool { return pool.Servers[ring.Locate([]byte(key))].Address == server.Address }
+	var backends []cluster.Conn
+	backendOf := make([]int, len(pool.Servers))
+	for i, server := range pool.Servers {
+		if first := slices.IndexFunc(pool.Servers, func(s twemproxy.Server) bool { return s.Address == server.Address }); first < i {
+			backendOf[i] = backendOf[first]
 		} else {
-			for i := range src.Parts {
-				src.Parts[i].OutrankedBy = append(src.Parts[i].OutrankedBy, client.Dial(server.Address))
-			}
+			backendOf[i], backends = len(backends), append(backends, client.Dial(server.Address))
 		}
-		src.Parts = append(src.Parts, part)
 	}
+	owner := func(key string) int { return backendOf[ring.Locate([]byte(key))] }
 	if ring != nil {
-		conns := make([]cluster.Conn, len(backends))
-		for i, backend := range backends {
-			conns[i] = client.Dial(backend)
-		}
-		owner := func(key string) int { return slices.Index(backends, pool.Servers[ring.Locate([]byte(key))].Address) }
-		src.Home = func(key string) cluster.Conn { return conns[owner(key)] }
+		src.Home = func(key string) cluster.Conn { return backends[owner(key)] }
 		src.Layout = func(ctx context.Context) (*layout.Layout, error) {
-			l, err := src.layoutOf(ctx, conns...)
+			l, err := src.layoutOf(ctx, backends...)
 			if err == nil {
 				l.Owner = owner
 			}
 			return l, err
 		}
 	}
+	for i, backend := range backends {
+		part := src.PartOf(backend)
+		if ring == nil {
+			part.OutrankedBy = backends[i+1:]
+		}
+		src.Parts = append(src.Parts, part)
+	}
 	if proxy.Database == nil && pool.DB != 0 && pool.Password != "" {
-		if err := src.findDatabase(ctx, client, backends); err != nil {
+		if err := src.findDatabase(ctx, backends); err != nil {
 			src.Close()
 			return nil, err
 		}
@@ -88,10 +84,10 @@ func OpenTwemproxy(ctx context.Context, login Login, proxy Proxy) (*Source, erro
 // findDatabase looks for the keys of a pool that has both redis_db and
 // redis_auth. twemproxy 0.5 sends SELECT before AUTH, ignores the refusal, and
 // so serves database 0. Patched builds do not.
-func (s *Source) findDatabase(ctx context.Context, client *cluster.Client, backends []cluster.Address) error {
+func (s *Source) findDatabase(ctx context.Context, backends []cluster.Conn) error {
 	var inZero, inConfigured bool
 	for _, backend := range backends {
-		info, err := client.Dial(backend).Info(ctx, "keyspace")
+		info, err := backend.Info(ctx, "keyspace")
 		if err != nil {
 			return err
 		}

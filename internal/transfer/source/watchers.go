@@ -34,39 +34,41 @@ type watchers struct {
 
 // withPeers asks the Sentinels and their peers, since each has its own setting and any may die.
 func (s *sentinels) withPeers(ctx context.Context) (watchers, error) {
-	all := *s
-	w, best, failures := watchers{sentinels: &all}, int64(-1), []error(nil)
-	ask := func(addresses []cluster.Address) (peers []cluster.Address) {
-		for i, report := range cluster.AskAll(addresses, func(a cluster.Address) masterReport { return s.askOne(ctx, a) }) {
-			if failures = append(failures, report.err); report.err != nil {
-				continue
-			}
-			if w.downAfter, peers = min(cmp.Or(w.downAfter, report.downAfter), report.downAfter), append(peers, report.peers...); report.epoch > best {
-				w.master, best = report.master, report.epoch
-			}
-			if !slices.Contains(all.Sentinels, addresses[i]) {
-				all.Sentinels = append(slices.Clip(all.Sentinels), addresses[i])
-			}
+	reports := s.askAll(ctx, s.Sentinels)
+	var peers []cluster.Address
+	for _, report := range reports {
+		peers = append(peers, report.peers...)
+	}
+	slices.SortFunc(peers, cluster.Address.Compare)
+	isKnown := func(a cluster.Address) bool { return slices.Contains(s.Sentinels, a) }
+	reports = append(reports, s.askAll(ctx, slices.DeleteFunc(slices.Compact(peers), isKnown))...)
+
+	best, err := newest(reports)
+	w := watchers{sentinels: new(*s), master: best.master}
+	for _, report := range reports {
+		if report.err != nil {
+			continue
 		}
-		slices.SortFunc(peers, cluster.Address.Compare)
-		return slices.DeleteFunc(slices.Compact(peers), func(peer cluster.Address) bool { return slices.Contains(addresses, peer) })
+		if w.downAfter = shortest(w.downAfter, report.downAfter); !isKnown(report.sentinel) {
+			w.Sentinels = append(slices.Clip(w.Sentinels), report.sentinel)
+		}
 	}
-	if ask(ask(s.Sentinels)); best < 0 {
-		return w, errors.Join(failures...)
-	}
-	return w, nil
+	return w, err
 }
+
+// shortest returns the shorter of two limits, of which 0 means none.
+func shortest(a, b time.Duration) time.Duration { return min(cmp.Or(a, b), cmp.Or(b, a)) }
 
 // confirm fails unless a Sentinel still names the master, and none is replacing it.
 func (w watchers) confirm(ctx context.Context) error {
-	// One that does not answer must not use up a pause.
+	// A Sentinel that does not answer must not use up a cutover's pause.
 	if deadline, limited := ctx.Deadline(); limited {
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithTimeout(ctx, time.Until(deadline)/8)
 		defer cancel()
 	}
 	best, failingOver := masterReport{epoch: -1}, false
-	for _, report := range cluster.AskAll(w.Sentinels, func(a cluster.Address) masterReport { return w.askOne(ctx, a) }) {
+	for _, report := range w.askAll(ctx, w.Sentinels) {
 		if failingOver = failingOver || report.failingOver; report.err == nil && (report.epoch > best.epoch || report.failingOver) {
 			best = report
 		}
@@ -91,9 +93,7 @@ func (s *Source) layoutOf(ctx context.Context, conns ...cluster.Conn) (*layout.L
 	found, err := each.Map(l.Servers, func(server layout.Server) (discovery, error) { return s.findWatchers(ctx, server) })
 	var groups []watchers
 	for _, d := range found {
-		if l.Unwatchable = cmp.Or(l.Unwatchable, d.unwatchable); d.downAfter > 0 {
-			l.FailoverAfter = min(cmp.Or(l.FailoverAfter, d.downAfter), d.downAfter)
-		}
+		l.Unwatchable, l.FailoverAfter = cmp.Or(l.Unwatchable, d.unwatchable), shortest(l.FailoverAfter, d.downAfter)
 		if d.sentinels != nil {
 			groups = append(groups, d.watchers)
 		}
@@ -110,7 +110,7 @@ func replicasOf(client *cluster.Client, l *layout.Layout, groups ...watchers) fu
 	return func(ctx context.Context) ([]layout.Replica, error) {
 		var named []layout.Listing
 		for _, w := range groups {
-			for _, report := range cluster.AskAll(w.Sentinels, func(a cluster.Address) masterReport { return w.askOne(ctx, a) }) {
+			for _, report := range w.askAll(ctx, w.Sentinels) {
 				named = append(named, report.replicas...)
 			}
 		}

@@ -34,6 +34,9 @@ type Fence struct {
 	// TakesScripts says that a closed source has also lost EVAL and EVALSHA, by ACL.
 	TakesScripts bool
 
+	// Closed is how many of the masters an earlier cutover has closed.
+	Closed int
+
 	// Open says, for each replica that cannot be closed, why that is so.
 	Open map[cluster.Address]error
 
@@ -70,6 +73,9 @@ func Prepare(ctx context.Context, servers []layout.Server, timeout time.Duration
 	f := &Fence{masters: masters, Open: map[cluster.Address]error{}, timeout: timeout}
 	for _, s := range masters {
 		f.Denied, f.TakesScripts = cmp.Or(f.Denied, s.denied), f.TakesScripts || s.takesScripts
+		if s.closed {
+			f.Closed++
+		}
 	}
 	return f, err
 }
@@ -111,14 +117,14 @@ func (s *server) prepare(ctx context.Context, version cluster.Version) error {
 	replicas := settings.Int(minReplicas)
 	s.closed = replicas >= closedAt
 	s.close, s.reopen = []cluster.Command{set(minReplicas, closedAt+replicas%closedAt)}, []cluster.Command{set(minReplicas, replicas%closedAt)}
-	if settings.Int(maxLag) == 0 { // which turns the other setting off
+	if settings.Int(maxLag) == 0 { // a lag of 0 turns min-replicas-to-write off
 		const defaultLag = 10
 		s.closed, s.close, s.reopen = false, []cluster.Command{set(minReplicas, closedAt), set(maxLag, defaultLag)}, append(s.reopen, set(maxLag, 0))
 	}
 	if settings[readOnly] == "no" { // or it would take writes as a replica
 		s.close, s.reopen = append(s.close, cluster.Command{"CONFIG", "SET", readOnly, "yes"}), append(s.reopen, cluster.Command{"CONFIG", "SET", readOnly, "no"})
 	}
-	// Neither trial has an effect.
+	// Find out whether both commands are allowed. With these arguments, neither changes anything.
 	trials := s.Pipeline(ctx, set(minReplicas, replicas), cluster.Command{"CLIENT", "PAUSE", "-1", "WRITE"})
 	if compat.Is(trials[1].Err, compat.NegativeTimeout) {
 		trials[1].Err = nil
@@ -144,16 +150,6 @@ func (s *server) prepareScripts(ctx context.Context) error {
 		s.reopen = append(s.reopen, slices.Concat([]string{"ACL", "SETUSER", user}, rules))
 	}
 	return users.Err
-}
-
-// Closed returns how many of the masters an earlier cutover had closed.
-func (f *Fence) Closed() (closed, all int) {
-	for _, s := range f.masters {
-		if s.closed {
-			closed++
-		}
-	}
-	return closed, len(f.masters)
 }
 
 // ReopenCommands returns those that undo [Fence.Close].
@@ -217,14 +213,14 @@ func (f *Fence) Abort(ctx context.Context) error {
 	ctx = context.WithoutCancel(ctx)
 	return each.Do(f.servers(), func(s *server) (err error) {
 		if s.closing != nil {
-			<-s.closing //nolint:errcheck // Whatever the answer, reopening must not overtake it.
+			<-s.closing //nolint:errcheck // Only the order matters: the server must close before it reopens.
 			err = poll.Schedule{Interval: 20 * time.Millisecond, MaxInterval: time.Second, Timeout: f.timeout}.Retry(ctx, func(time.Duration) (bool, error) {
 				err := s.Pipeline(ctx, s.reopen...).Err()
 				return cluster.Transient(err), err
 			})
 		}
 		if slices.Contains(f.masters, s) {
-			_ = s.unpause(ctx) // it ends by itself too
+			_ = s.unpause(ctx) // if this fails, the pause still ends at its limit
 		}
 		return err
 	})

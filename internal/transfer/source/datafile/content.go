@@ -31,7 +31,7 @@ type content struct {
 // contentOf judges a file by its first bytes, whatever its name.
 func contentOf(file io.Reader) (content, error) {
 	c := content{Reader: bufio.NewReader(file), verbatim: true}
-	switch head, _ := c.Peek(len(bzip2Magic)); { // an error comes again below
+	switch head, _ := c.Peek(len(bzip2Magic)); { // the next Peek meets any error again
 	case bytes.HasPrefix(head, []byte(gzipMagic)):
 		inner, err := gzip.NewReader(c.Reader)
 		if err != nil {

@@ -1,0 +1,234 @@
+package copier
+
+import (
+	"cmp"
+	"context"
+	"slices"
+
+	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/server/wire"
+)
+
+const (
+	// The source builds a batch's replies in its own memory, so batches start small and grow only
+	// once the values prove to be small.
+	firstBatchKeys = 8
+	maxBatchKeys   = 1000
+
+	// arenaBytes is all the memory that a copier has for values. A larger value is streamed.
+	arenaBytes = 2 << 20
+)
+
+// read makes a batch of the first of the keys, and returns those that did not fit into it.
+//
+// Strings come by one MGET, which costs both servers far less than DUMP and RESTORE do. Other
+// values are dumped, once their size is known to be safe.
+func (c *Copier) read(ctx context.Context, keys []string) (rest []string, err error) {
+	if c.free, err = c.server.headroom(ctx); err != nil {
+		return nil, err
+	}
+	n := len(keys)
+	if n > c.batchKeys+c.batchKeys/8 { // SCAN returns a few more keys than it is asked for
+		n = c.batchKeys
+	}
+	c.items, c.arena = c.items[:0], slices.Grow(c.arena[:0], arenaBytes)
+	for _, key := range keys[:n] {
+		c.items = append(c.items, Item{Key: key, Database: c.db.From, Master: c.target.Owner(key)})
+	}
+	c.from.MaxReply = 0
+	if c.free != ample {
+		c.from.MaxReply = max(leastShare, c.free/2)
+		n = c.fitHeadroom()
+		c.items = c.items[:n]
+	}
+	for _, read := range []func() error{c.readStrings, c.readTTLsAndSizes, c.readDumps} {
+		if err := cmp.Or(read(), c.conn.Err()); err != nil {
+			return nil, err
+		}
+	}
+	if err := c.server.Recheck(ctx); err != nil {
+		return nil, err
+	}
+
+	var bytes int64
+	c.items = slices.DeleteFunc(c.items, func(it Item) bool {
+		bytes += int64(len(it.Key)) + cmp.Or(it.Size, it.usage)
+		if it.form != unread || it.Outcome != undecided {
+			return false
+		}
+		rest = append(rest, it.Key) // the arena was full
+		return true
+	})
+	fitting := min(int64(c.batchBytes()), c.share()) * int64(n) / (bytes + 1)
+	c.batchKeys = int(max(1, min(fitting, 4*int64(c.batchKeys), maxBatchKeys)))
+	if rest == nil {
+		return keys[n:], nil
+	}
+	return append(rest, keys[n:]...), nil
+}
+
+// batchSize is the bytes of the batch's keys, and of its values in the arena.
+func (c *Copier) batchSize() int {
+	bytes := len(c.arena)
+	for i := range c.items {
+		bytes += len(c.items[i].Key)
+	}
+	return bytes
+}
+
+// fitHeadroom asks for the size of each value, and returns how many of the items fit into the
+// copier's share. It leaves one that is larger than the whole share to finishSingly.
+func (c *Copier) fitHeadroom() (fitting int) {
+	// The first size is an estimate from five elements. The exact size is needed only for a value
+	// that may be dumped, and takes less time than the dump.
+	for _, samples := range []string{"5", "0"} {
+		items := c.selectItems(func(it *Item) bool { return it.usage <= c.from.MaxReply })
+		for _, it := range items {
+			c.conn.Send("MEMORY", "USAGE", it.Key, "SAMPLES", samples)
+		}
+		for _, it := range items {
+			head := c.conn.Next("MEMORY USAGE") // the next command meets any other error again
+			if it.usage = head.N; compat.Barred(head.Err) {
+				it.usage = c.share()
+			}
+		}
+	}
+	left := c.share()
+	for i := range c.items {
+		if it := &c.items[i]; it.usage > c.share() {
+			it.form = single
+		} else if left -= it.usage; left < 0 {
+			return i
+		}
+	}
+	return len(c.items)
+}
+
+func (c *Copier) readStrings() error {
+	items := c.selectItems(func(it *Item) bool { return it.form == unread })
+	// A newer release may keep state for a string that only a dump has.
+	if len(items) == 0 || c.server.Clustered || compat.Newer(c.from.Version) {
+		return nil
+	}
+	c.conn.Begin(len(items), "MGET")
+	for _, it := range items {
+		c.conn.Text(it.Key)
+	}
+	refusal := c.conn.Next("MGET").Err
+	if compat.Barred(refusal) || compat.Is(refusal, compat.CrossSlot) {
+		return nil
+	}
+	for _, it := range items {
+		if refusal != nil {
+			if err := c.putOff(it, refusal); err != nil {
+				return err
+			}
+		} else if head := c.conn.Next("MGET"); head.Kind == wire.Bulk {
+			c.readValue(it, head.N, plain)
+		}
+	}
+	return nil
+}
+
+// readValue reads a value into the arena, or skips it if it does not fit.
+func (c *Copier) readValue(it *Item, size int64, as form) {
+	it.Size = size
+	switch start := len(c.arena); {
+	case size > min(arenaBytes, c.limits.MaxArgument):
+		it.form = single
+		c.conn.Skip(size)
+	case size > int64(arenaBytes-start):
+		c.conn.Skip(size)
+	default:
+		c.arena = c.arena[:start+int(size)]
+		it.form, it.value = as, c.arena[start:]
+		c.conn.Fill(it.value)
+	}
+}
+
+// readTTLsAndSizes reads the expiry of each string, and the size of each other value.
+func (c *Copier) readTTLsAndSizes() error {
+	permanent := c.scanned && !c.sawTTL.Load() && c.server.hadNoTTLs(c.db.From)
+	items := c.selectItems(func(it *Item) bool {
+		if it.form == plain && permanent {
+			it.ttl = noExpiry
+			return false
+		}
+		return it.Outcome == undecided && (it.form == plain || it.Size == 0)
+	})
+	now := c.now()
+	for _, it := range items {
+		if it.form == plain {
+			c.conn.Send("PTTL", it.Key)
+			continue
+		}
+		if c.conn.Send("MEMORY", "USAGE", it.Key); c.options.Mirror {
+			c.conn.Send("TYPE", it.Key)
+		}
+	}
+	for _, it := range items {
+		var err error
+		if it.form == plain {
+			err = c.readTTL(it, now)
+		} else if it.usage = max(it.usage, c.conn.Next("MEMORY USAGE").N); c.options.Mirror { // its size may be denied
+			err = c.readType(it)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (c *Copier) readTTL(it *Item, askedAt int64) error {
+	head := c.conn.Next("PTTL")
+	if it.ttl, it.readAt = head.N, askedAt; it.ttl == noSuchKey {
+		it.Outcome, it.Problem = Gone, nil
+	}
+	return c.putOff(it, head.Err)
+}
+
+func (c *Copier) readType(it *Item) error {
+	head := c.conn.Next("TYPE")
+	if it.Stream = string(head.Text) == "stream"; string(head.Text) == "none" {
+		it.Outcome = Gone
+	}
+	return c.putOff(it, head.Err)
+}
+
+func (c *Copier) readDumps() error {
+	room := int64(arenaBytes - len(c.arena))
+	items := c.selectItems(func(it *Item) bool {
+		switch {
+		case it.form != unread || it.Size > 0 || it.Outcome != undecided:
+		case it.usage > arenaBytes:
+			it.form = single
+		case it.usage <= room:
+			room -= it.usage
+			return true
+		}
+		return false
+	})
+	now := c.now()
+	for _, it := range items {
+		c.conn.Send("DUMP", it.Key)
+		c.conn.Send("PTTL", it.Key)
+	}
+	for _, it := range items {
+		var err error
+		switch head := c.conn.Next("DUMP"); {
+		case head.Kind == wire.Bulk:
+			c.readValue(it, head.N, dumped)
+		case compat.Barred(head.Err):
+			it.form, it.refused = single, true
+		case head.Err != nil:
+			err = c.putOff(it, head.Err)
+		default:
+			it.Outcome = Gone
+		}
+		if err := cmp.Or(err, c.readTTL(it, now)); err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,237 @@
+package copier
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/server/content"
+	"github.com/rcm-cli/rcm/internal/server/rdb"
+	"github.com/rcm-cli/rcm/internal/transfer/target"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+const maxAttempts = 5
+
+// finishSingly takes the keys that the batch's pipelines could not finish, one at a time.
+func (c *Copier) finishSingly(ctx context.Context) error {
+	moving := c.options.Move && !c.comparing
+	for _, it := range c.selectItems(func(it *Item) bool { return it.Outcome == undecided || moving && it.OnTarget() && !it.Deleted }) {
+		if c.stopping.Err() != nil {
+			return context.Cause(c.stopping)
+		}
+		start := time.Now()
+		if err := c.decide(it, c.attempt(ctx, it)); err != nil {
+			return err
+		}
+		it.took = time.Since(start)
+	}
+	return nil
+}
+
+// attempt compares, moves or copies a key, and tries again if the key changes meanwhile.
+func (c *Copier) attempt(ctx context.Context, it *Item) (err error) {
+	if c.free != ample { // it may take half of the headroom
+		c.server.single.Lock()
+		defer c.server.single.Unlock()
+	}
+	for range maxAttempts {
+		switch {
+		case c.comparing:
+			err = c.compareOne(ctx, it)
+		case c.options.Move:
+			err = c.moveOne(ctx, it)
+		default:
+			err = c.copyOne(ctx, it)
+		}
+		if !errors.Is(err, errChanged) || c.options.Mirror {
+			break
+		}
+	}
+	return err
+}
+
+// decide turns the result of an attempt into the item's outcome. It returns the errors that must
+// stop the job.
+func (c *Copier) decide(it *Item, err error) error {
+	_, unfit := errors.AsType[content.UnfitError](err)
+	switch {
+	case errors.Is(err, errGone):
+		it.Outcome = cmp.Or(it.Outcome, Gone)
+	case errors.Is(err, ErrMissing), errors.Is(err, errDifferent):
+		it.Different, it.Problem = true, err
+	case errors.Is(err, errChanged) && c.options.Mirror && !c.comparing:
+		it.Outcome = Unsteady
+	case unfit, errors.Is(err, errChanged), errors.Is(err, errNotStored), c.rejectsValue(err):
+		it.Outcome, it.Problem = Failed, err
+		it.Verified, it.Different = false, c.comparing && !errors.Is(err, ErrIncomparable)
+	default:
+		return c.putOff(it, err)
+	}
+	return nil
+}
+
+// rejectsValue reports whether the target refused this particular value, as opposed to an
+// error that every key would get, such as OOM or NOPERM.
+func (c *Copier) rejectsValue(err error) bool {
+	failure, ok := errors.AsType[*cluster.CommandError](err)
+	return ok && failure.Node != c.server.Address() && compat.IsGeneric(err)
+}
+
+// markIfChanged wraps err in errChanged if the key was deleted or replaced between commands.
+func markIfChanged(err error) error {
+	if compat.Is(err, compat.KeyChanged) {
+		return fmt.Errorf("%w: %w", errChanged, err)
+	}
+	return err
+}
+
+// readMetadata reads a key's type, expiry and size afresh.
+func (c *Copier) readMetadata(ctx context.Context, it *Item) error {
+	it.readAt = c.now()
+	replies := c.from.Run(ctx, cluster.Command{"TYPE", it.Key}, cluster.Command{"PTTL", it.Key}, cluster.Command{"MEMORY", "USAGE", it.Key})
+	if err := replies[:2].Err(); err != nil {
+		return err
+	}
+	it.form, it.ttl, it.usage = single, replies[1].Int(), max(it.usage, replies[2].Int())
+	if it.kind = replies[0].Text(); it.kind == "none" || it.ttl == noSuchKey {
+		return errGone
+	}
+	it.Stream = it.kind == "stream"
+	return nil
+}
+
+// copyOne writes a key, unless the target has the same value, or another one that must be kept.
+func (c *Copier) copyOne(ctx context.Context, it *Item) error {
+	if err := c.readMetadata(ctx, it); err != nil {
+		return err
+	}
+	replace, result := c.options.Replace || it.OnTarget(), Copied
+	if !replace {
+		switch err := c.compareContent(ctx, it); {
+		case err == nil && !compat.Newer(c.from.Version):
+			it.Outcome = Present
+			return nil
+		case err == nil: // it may differ in state that rcm cannot compare
+			replace, result = true, Present
+		case errors.Is(err, errDifferent), errors.Is(err, ErrIncomparable) && c.options.SkipExisting:
+			if replace, err = c.Wrote(c.db.To, it.Key); err != nil {
+				return err
+			}
+			if !replace {
+				return c.conflict(it)
+			}
+			result = Present
+		case !errors.Is(err, ErrMissing):
+			return err
+		}
+	}
+	if err := c.write(ctx, it, replace); err != nil {
+		return err
+	}
+	it.Outcome, it.Master = cmp.Or(it.Outcome, result), c.target.Owner(it.Key)
+	return c.recordWritten(it)
+}
+
+func (c *Copier) conflict(it *Item) error {
+	if c.options.SkipExisting {
+		it.Outcome, it.Different = Skipped, c.options.VerifyMove
+		return nil
+	}
+	return &target.ConflictError{Key: it.Key, Node: c.target.Owner(it.Key).Address()}
+}
+
+// compareOne makes one attempt to confirm that both sides hold the same.
+func (c *Copier) compareOne(ctx context.Context, it *Item) error {
+	if err := c.readMetadata(ctx, it); err != nil {
+		return err
+	}
+	err := c.compareContent(ctx, it)
+	if it.Verified = err == nil; errors.Is(err, ErrMissing) && expiresSoon(it.ttl) {
+		return errGone
+	}
+	if (errors.Is(err, errDifferent) || errors.Is(err, ErrIncomparable)) && c.options.SkipExisting {
+		if ours, err := c.Wrote(c.db.To, it.Key); !ours {
+			it.Different = err == nil // but no problem, since the user has chosen to keep it
+			return err
+		}
+	}
+	return err
+}
+
+// compareContent returns nil if the target's key equals the source's, and otherwise ErrMissing,
+// errDifferent or the reason why it cannot tell. State that a copy by type leaves out is no
+// difference, and is named as a loss.
+func (c *Copier) compareContent(ctx context.Context, it *Item) error {
+	kind := it.kind
+	to := content.Server{Version: c.limits.Version, MaxReply: c.from.MaxReply, Run: func(ctx context.Context, commands ...cluster.Command) cluster.Replies {
+		return c.target.Run(ctx, c.db.To, it.Key, commands...)
+	}}
+	replies := to.Run(ctx, cluster.Command{"TYPE", it.Key}, cluster.Command{"PTTL", it.Key})
+	switch {
+	case replies.Err() != nil:
+		return replies.Err()
+	case replies[1].Int() == noSuchKey:
+		return ErrMissing
+	case replies[0].Text() != kind || !sameExpiry(it.ttl, replies[1].Int()):
+		return errDifferent
+	}
+	equal, losses, err := content.Compare(ctx, c.from, to, it.Key, kind)
+	verdict := errDifferent
+	if errors.Is(err, content.ErrOpaque) {
+		equal, err = c.sameDumps(ctx, it, to)
+		verdict = ErrIncomparable // a module may dump equal values differently
+	}
+	if err != nil {
+		return markIfChanged(err)
+	}
+	if equal {
+		it.Losses = append(it.Losses, losses...)
+		return nil
+	}
+	if err := c.readMetadata(ctx, it); err != nil { // a key that has just expired reads as empty
+		return err
+	}
+	if c.options.Mirror {
+		it.Volatile, err = content.SameCore(ctx, c.from, to, it.Key, kind)
+	}
+	return cmp.Or(markIfChanged(err), verdict)
+}
+
+// sameDumps reports whether the target's dump is the source's, either as it is or as the target
+// dumps it again after restoring it.
+func (c *Copier) sameDumps(ctx context.Context, it *Item, to content.Server) (bool, error) {
+	dump := cluster.Command{"DUMP", it.Key}
+	dumps := cluster.Replies{c.from.Run(ctx, dump)[0], to.Run(ctx, dump)[0]}
+	if err := dumps.Err(); err != nil {
+		return false, unlessRefusedDump(err)
+	}
+	original, held := dumps[0].Text(), dumps[1].Text()
+	if same := sameBody(original, held); same || int64(len(original)) > c.limits.MaxArgument {
+		return same, nil
+	}
+	d := c.newDraft(it)
+	defer d.discard(ctx)
+	if err := d.extend(ctx, []cluster.Command{{"RESTORE", d.name, "0", original}}, 1, max(len(original), int(it.usage))); err != nil {
+		return false, unlessRefusedDump(err)
+	}
+	again := d.run(ctx, cluster.Command{"DUMP", d.name})[0]
+	return sameBody(again.Text(), held), again.Err
+}
+
+// sameBody compares two dumps without their footers, which differ between server versions.
+func sameBody(a, b string) bool {
+	end := len(a) - rdb.FooterSize
+	return end > 0 && len(a) == len(b) && a[:end] == b[:end]
+}
+
+// unlessRefusedDump returns nil if err only means that a server does not make or take a dump.
+func unlessRefusedDump(err error) error {
+	if cluster.Unavailable(err) || compat.Is(err, compat.DumpTooNew, compat.DumpUnreadable) {
+		return nil
+	}
+	return err
+}

@@ -1,0 +1,178 @@
+package copier
+
+import (
+	"context"
+	"fmt"
+	"math"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/rcm-cli/rcm/internal/health/risk"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
+	"github.com/rcm-cli/rcm/internal/transfer/layout"
+	"github.com/rcm-cli/rcm/internal/transfer/target"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// SourceEvicts is the risk that reading a server makes it evict keys.
+const SourceEvicts risk.Code = "source-evicts"
+
+const (
+	// ample is the headroom of a server on which reading evicts nothing.
+	ample = math.MaxInt64
+	// A server with less headroom than this is full. A run needs that much for the buffers of its
+	// connections, and for the latency histogram that a server makes for each new command.
+	leastHeadroom = 640 << 10
+	// Each further copier needs this much.
+	workerHeadroom = 1 << 20
+	// Batches and chunks are never limited to less than this.
+	leastShare = 8 << 10
+
+	headroomLife = 100 * time.Millisecond
+)
+
+// Source is a server from which copiers read.
+//
+// Its headroom is the memory that it has left below its maxmemory. Replies count against that until
+// rcm has read them, so under an evicting policy they must fit into it. The copiers' batches share
+// a quarter of the headroom, and a key that is copied singly may take half.
+type Source struct {
+	cluster.Conn
+	// Clustered means that a command cannot name keys of several slots.
+	Clustered bool
+	// Recheck fails if the server has loaded other data. It is called after values were read, and
+	// before they are acted on. By default it checks nothing.
+	Recheck func(context.Context) error
+	// EvictedBefore is the count of evicted keys from which any more are a risk.
+	EvictedBefore int64
+	// OwnChanges is what a move's deletions have added to the server's count of changes.
+	OwnChanges atomic.Int64
+
+	version cluster.Version
+	timeout time.Duration
+	consent *risk.Consent
+	// first is its INFO when rcm began to read it. It is nil for a replica that never evicts.
+	first    cluster.Info
+	keyspace atomic.Pointer[cluster.Info] // when the last scan began
+	single   sync.Mutex                   // is held to copy a key singly, unless the headroom is ample
+
+	mu     sync.Mutex
+	free   int64
+	readAt time.Time
+}
+
+// NewSource takes a server and its INFO. The consent decides whether reading may make it evict keys.
+func NewSource(ctx context.Context, server cluster.Conn, info cluster.Info, timeout time.Duration, consent *risk.Consent) *Source {
+	s := &Source{
+		Conn: server.WithTimeout(timeout), Clustered: info.Int("cluster_enabled") == 1, EvictedBefore: info.Int("evicted_keys"),
+		version: info.Version(), timeout: timeout, consent: consent, first: info,
+		Recheck: func(context.Context) error { return nil },
+	}
+	if info["master_host"] != "" {
+		const setting = "replica-ignore-maxmemory"
+		if settings, _ := server.Config(ctx, setting); settings[setting] != "no" { // without it, the default is the best guess
+			s.first = nil
+		}
+	}
+	return s
+}
+
+// ReadKeyspace notes which databases have no key with a TTL, for [Copier.CopyScanned].
+func (s *Source) ReadKeyspace(ctx context.Context) error {
+	info, err := layout.Describe(ctx, s.Conn, "keyspace")
+	s.keyspace.Store(&info)
+	return err
+}
+
+func (s *Source) hadNoTTLs(db int) bool {
+	info := *s.keyspace.Load()
+	return info.KeysIn(db) > 0 && info.Part(fmt.Sprint("db", db), "expires") == "0"
+}
+
+// headroomIn returns the headroom that a server's INFO shows.
+func headroomIn(info cluster.Info) int64 {
+	var expiring int64
+	for _, db := range info.Databases() {
+		expiring += info.IntPart(fmt.Sprint("db", db), "expires")
+	}
+	limit, used, policy := info.Int("maxmemory"), info.Int("used_memory")-info.Int("mem_not_counted_for_evict"), info["maxmemory_policy"]
+	switch {
+	case limit == 0, policy == "noeviction", strings.HasPrefix(policy, "volatile-") && expiring == 0:
+		return ample
+	case limit-used > min(2*used+MaxWorkers*workerHeadroom, 1<<30): // no batch can be that large
+		return ample
+	}
+	return max(0, limit-used)
+}
+
+// Risks says whether the server is full before the run, or may be.
+func (s *Source) Risks(ctx context.Context) []risk.Risk {
+	if s.first != nil && !layout.ShowsInfo(s.first) {
+		settings, _ := s.Config(ctx, "maxmemory", "maxmemory-policy") // without them, nothing is known
+		if settings["maxmemory"] == "0" || settings["maxmemory-policy"] == "noeviction" {
+			return nil
+		}
+		return []risk.Risk{{
+			Code: target.MemoryUnchecked, Flag: risk.Eviction, Subject: "source", Remedy: "allow INFO",
+			Message: fmt.Sprintf("INFO is denied on the source %s, so rcm cannot tell whether reading it makes it evict keys", s.Address()),
+		}}
+	}
+	if headroomIn(s.first) >= leastHeadroom {
+		return nil
+	}
+	return []risk.Risk{s.evicts(fmt.Sprintf("uses %s of its maxmemory of %s, so reading it would make it evict keys",
+		phrase.Bytes(s.first.Int("used_memory")), phrase.Bytes(s.first.Int("maxmemory"))))}
+}
+
+func (s *Source) evicts(what string) risk.Risk {
+	return risk.Risk{Code: SourceEvicts, Flag: risk.Eviction, Remedy: "raise its maxmemory", Message: fmt.Sprintf("the source %s %s", s.Address(), what)}
+}
+
+// Workers returns how many copiers the server has the headroom for.
+func (s *Source) Workers() int {
+	return int(max(1, min(MaxWorkers, headroomIn(s.first)/workerHeadroom)))
+}
+
+// headroom returns a recent reading, and fails as ConfirmNoEviction does.
+func (s *Source) headroom(ctx context.Context) (int64, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if time.Since(s.readAt) > headroomLife {
+		info, err := s.checkedInfo(ctx, "stats", "memory", "keyspace")
+		if err != nil {
+			return 0, err
+		}
+		s.free, s.readAt = headroomIn(info), time.Now()
+	}
+	return s.free, nil
+}
+
+// ConfirmNoEviction fails if the server has evicted keys up to now, for whatever reason.
+func (s *Source) ConfirmNoEviction(ctx context.Context) error {
+	_, err := s.checkedInfo(ctx, "stats")
+	return err
+}
+
+func (s *Source) checkedInfo(ctx context.Context, sections ...string) (cluster.Info, error) {
+	if s.first == nil || !layout.ShowsInfo(s.first) {
+		return nil, nil
+	}
+	info, err := layout.DescribeWhenFree(ctx, s.Conn, s.timeout, sections...)
+	if evicted := info.Int("evicted_keys") - s.EvictedBefore; evicted > 0 {
+		err = s.consent.Require(s.evicts(fmt.Sprintf("has evicted %s during the import", phrase.Count(evicted, "key"))))
+	}
+	return info, err
+}
+
+// admitDump fails if the dump of a single key may not fit into the given headroom.
+func (s *Source) admitDump(it *Item, free int64) error {
+	if it.usage <= max(free/2, leastShare) {
+		return nil
+	}
+	return s.consent.Require(s.evicts(fmt.Sprintf("has %s free, so the dump of key %s (%s) could make it evict keys", phrase.Bytes(free), phrase.Key(it.Key), phrase.Bytes(it.usage))))
+}
+
+// share is how much of the source's headroom one batch may take.
+func (c *Copier) share() int64 { return max(leastShare, c.free/4/int64(c.server.Workers())) }
