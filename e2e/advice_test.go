@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"cmp"
+	"context"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -9,6 +10,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/rcm-cli/rcm/internal/server/sandbox"
 	"github.com/rcm-cli/rcm/internal/testbed"
 )
 

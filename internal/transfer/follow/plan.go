@@ -15,6 +15,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/server/feed"
+	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/transfer"
@@ -187,8 +188,12 @@ func (p *Plan) prepareFence(ctx context.Context, from *layout.Layout) (f *fence.
 		risks = append(risks, staysOpen(f.Denied))
 	}
 	for _, replica := range slices.SortedFunc(maps.Keys(f.Open), cluster.Address.Compare) {
+		remedy := "let rcm reach it with the source's login, or take it out of the source for good"
+		if nodestate.IsMisnamed(f.Open[replica]) {
+			remedy = "give a name that its certificate has with --from-sni"
+		}
 		risks = append(risks, risk.Risk{
-			Code: ReplicaStaysOpen, Flag: risk.DataLoss, Subject: replica.String(), Remedy: "let rcm reach it with the source's login, or take it out of the source for good",
+			Code: ReplicaStaysOpen, Flag: risk.DataLoss, Subject: replica.String(), Remedy: remedy,
 			Message: fmt.Sprintf("a replica of the source cannot be closed (%v), so after a failover it would take writes that the cluster never gets", f.Open[replica]),
 		})
 	}
