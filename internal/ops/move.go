@@ -11,7 +11,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/health/gate"
 	"github.com/rcm-cli/rcm/internal/health/risk"
-	"github.com/rcm-cli/rcm/internal/move/moverisk"
+	"github.com/rcm-cli/rcm/internal/move"
 	"github.com/rcm-cli/rcm/internal/server/holder"
 	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
@@ -23,7 +23,7 @@ import (
 // Mover checks plans that move slots.
 type Mover struct {
 	c     *Cluster
-	mover *reshard.Mover
+	mover *move.Mover
 	// allowed is what the options accept. A repair sets those that its step needs.
 	allowed  risk.Consent
 	progress MoveProgress // of the move that is running
@@ -34,11 +34,11 @@ type Mover struct {
 // Move is a plan that has been found to work.
 type Move struct {
 	reshard.Plan
-	Job *reshard.Job
+	Job *move.Job
 	// Snapshot is the one that it was checked against.
 	Snapshot *cluster.Snapshot
 	mover    *Mover
-	found    *moverisk.Findings
+	risks    []risk.Risk
 	verdicts []gate.Verdict // one for each target
 }
 
@@ -57,7 +57,7 @@ func (c *Cluster) newMover(options reshard.Options) *Mover {
 		}
 	}
 	options.Report = m.report
-	m.mover = reshard.NewMover(c.Client, options)
+	m.mover = (*move.Mover)(reshard.NewMover(c.Client, options))
 	return m
 }
 
@@ -78,8 +78,7 @@ func (m *Mover) prepare(ctx context.Context) error {
 // Check finds out whether a plan can work, and changes nothing.
 func (m *Mover) Check(ctx context.Context, plan reshard.Plan) (*Move, error) {
 	s := m.c.Snapshot
-	collecting, found := moverisk.Collect(ctx)
-	job, err := m.mover.Check(collecting, s, plan)
+	job, err := m.mover.Assess(ctx, s, move.Plan(plan))
 	if err != nil {
 		return nil, explainRefusal(s, err)
 	}
@@ -91,11 +90,11 @@ func (m *Mover) Check(ctx context.Context, plan reshard.Plan) (*Move, error) {
 	if err != nil {
 		return nil, err
 	}
-	found.Risks = append(found.Risks, unlinked...)
+	risks := slices.Concat(job.Risks, unlinked)
 	for _, verdict := range verdicts {
-		found.Risks = append(found.Risks, verdict.Risks...)
+		risks = append(risks, verdict.Risks...)
 	}
-	return &Move{plan, job, s, m, found, verdicts}, nil
+	return &Move{plan, job, s, m, risks, verdicts}, nil
 }
 
 // replicaRisks gives a replica the time to link up, as after a failover. Slots that are open
@@ -108,8 +107,8 @@ func (m *Mover) replicaRisks(ctx context.Context, s *cluster.Snapshot, plan resh
 			}
 		}
 		risks = nil
-		for _, move := range plan.Moves {
-			risks = append(risks, moverisk.OfReplicas(s, move.To)...)
+		for _, planned := range plan.Moves {
+			risks = append(risks, move.ReplicaRisks(s, planned.To)...)
 		}
 		return risks != nil, nil
 	})
@@ -124,14 +123,14 @@ func (m *Mover) checkAvoiding(ctx context.Context, planner func(avoid cluster.Sl
 		if err != nil {
 			return nil, err
 		}
-		move, err := m.Check(ctx, plan)
+		checked, err := m.Check(ctx, plan)
 		if err != nil {
 			return nil, err
 		}
-		risks, slots := m.allowed.Unaccepted(move.Risks()), move.found.BigKeySlots
-		big := slices.IndexFunc(risks, func(r risk.Risk) bool { return r.Code == moverisk.BigKeys })
+		risks, slots := m.allowed.Unaccepted(checked.Risks()), checked.Job.BigKeys.Slots()
+		big := slices.IndexFunc(risks, func(r risk.Risk) bool { return r.Code == move.BigKeys })
 		if big < 0 || !slots.Intersect(avoid).IsZero() {
-			return move, nil
+			return checked, nil
 		}
 		avoid = avoid.Union(slots)
 		m.c.warnf("looking for other slots to move, since %s", risks[big].Message)
@@ -161,7 +160,7 @@ func (m *Move) Risks() []risk.Risk {
 	if m == nil {
 		return nil
 	}
-	return slices.Clone(m.found.Risks)
+	return slices.Clone(m.risks)
 }
 
 func (m *Move) requireConsent() error {
@@ -180,10 +179,10 @@ func (m *Move) Run(ctx context.Context) (*MoveResult, error) {
 	defer c.announceMove(m.mover.latest.Load)()
 	result, err := m.Job.Run(ctx)
 	if c.Snapshot = result.Snapshot; err != nil {
-		open := describeOpen(result, err)
+		open := describeOpen(reshard.Result(result), err)
 		err = fmt.Errorf("%w; %s of %s moved, and %s", withRemedy(c.Snapshot, err), humanize.Comma(int64(result.Slots.Len())), phrase.Count(m.Len(), "slot"), open)
 	}
-	return &MoveResult{result, m, time.Since(start)}, err
+	return &MoveResult{reshard.Result(result), m, time.Since(start)}, err
 }
 
 // recheckAndRun is for a move that is part of a larger plan, since the cluster has changed

@@ -5,7 +5,7 @@ import (
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/health"
-	"github.com/rcm-cli/rcm/internal/move/migrate"
+	"github.com/rcm-cli/rcm/internal/move/rescue"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -63,11 +63,11 @@ func (p *planner) protectKeys(node, keeper *cluster.Node, reason string) bool {
 	step := Step{Action: Save, Node: node, Slots: p.readable(node), Peers: []*cluster.Node{keeper}, Reason: reason}
 	step.Keys = p.keysIn(node, step.Slots)
 	for _, other := range p.keepers() {
-		if other != keeper && other != node && !migrate.ReadableSlots(other).Intersect(step.Slots.Minus(migrate.ReadableSlots(keeper))).IsZero() {
+		if other != keeper && other != node && !rescue.ReadableSlots(other).Intersect(step.Slots.Minus(rescue.ReadableSlots(keeper))).IsZero() {
 			step.Peers = append(step.Peers, other)
 		}
 	}
-	hiddenOnKeeper := p.total(keeper) - p.keysIn(keeper, migrate.ReadableSlots(node))
+	hiddenOnKeeper := p.total(keeper) - p.keysIn(keeper, rescue.ReadableSlots(node))
 	step.Lost = p.excess(node, p.slotsWithKeys(node).Minus(step.Slots), keeper) + max(0, p.Hidden[node.ID]-hiddenOnKeeper)
 	if !p.acceptLoss(&step, reason) {
 		return false
@@ -94,7 +94,7 @@ func (p *planner) readable(node *cluster.Node) cluster.SlotSet {
 	if p.Unreadable[node.ID] {
 		return cluster.SlotSet{}
 	}
-	return migrate.ReadableSlots(node).Intersect(p.slotsWithKeys(node))
+	return rescue.ReadableSlots(node).Intersect(p.slotsWithKeys(node))
 }
 
 // excess returns how many more keys a node has than its keepers, slot by slot. It
@@ -115,7 +115,7 @@ func (p *planner) excess(node *cluster.Node, slots cluster.SlotSet, keepers ...*
 func (p *planner) promote(step Step) bool {
 	step.Action = Promote
 	if node := step.Node; compat.PromotionDeletesStrays.On(node) {
-		step.Lost = p.excess(node, p.slotsWithKeys(node).Minus(migrate.ReadableSlots(node)).Minus(node.View.Open()))
+		step.Lost = p.excess(node, p.slotsWithKeys(node).Minus(rescue.ReadableSlots(node)).Minus(node.View.Open()))
 	}
 	if !p.acceptLoss(&step, "a promoted Valkey replica deletes the keys of other shards") || !p.admit(&step) {
 		return false
@@ -135,7 +135,7 @@ func (p *planner) bestReplica(master *cluster.Node) *cluster.Node {
 	if len(replicas) == 0 {
 		return nil
 	}
-	holds := func(n *cluster.Node) int64 { return min(p.keysIn(n, migrate.ReadableSlots(n)), 1) }
+	holds := func(n *cluster.Node) int64 { return min(p.keysIn(n, rescue.ReadableSlots(n)), 1) }
 	best := slices.MaxFunc(replicas, func(a, b *cluster.Node) int {
 		// Offsets can be compared only within one replication history.
 		byOffset := 0

@@ -6,7 +6,7 @@ import (
 	"strings"
 
 	"github.com/rcm-cli/rcm/internal/health"
-	"github.com/rcm-cli/rcm/internal/move/migrate"
+	"github.com/rcm-cli/rcm/internal/move/rescue"
 	"github.com/rcm-cli/rcm/internal/server/discover"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -50,7 +50,7 @@ func (p *planner) classifyOutsiders() (holders, others []*cluster.Node) {
 func (p *planner) slotsWithoutCopy() cluster.SlotSet {
 	slots := cluster.AllSlots()
 	for _, node := range p.Reachable() {
-		if own := migrate.ReadableSlots(node); p.keysIn(node, own) > 0 {
+		if own := rescue.ReadableSlots(node); p.keysIn(node, own) > 0 {
 			slots = slots.Minus(own)
 		}
 		if node.IsMaster() {

@@ -6,7 +6,7 @@ import (
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/health"
-	"github.com/rcm-cli/rcm/internal/move/migrate"
+	"github.com/rcm-cli/rcm/internal/move/rescue"
 	"github.com/rcm-cli/rcm/internal/server/discover"
 	"github.com/rcm-cli/rcm/internal/server/gossip"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
@@ -162,7 +162,7 @@ func (p *planner) rivalFor(slots cluster.SlotSet, node *cluster.Node) *cluster.N
 // when the node last heard of it. The node's other keys are then ones that clients have
 // changed or deleted since, or writes that the failover lost.
 func (p *planner) tookOver(master, node *cluster.Node) bool {
-	entry, slots := node.View.Member(master.ID), migrate.ReadableSlots(node)
+	entry, slots := node.View.Member(master.ID), rescue.ReadableSlots(node)
 	return entry != nil && entry.MasterID == cmp.Or(node.MasterID, node.ID) && 2*p.keysIn(master, slots) >= p.keysIn(node, slots)
 }
 

@@ -6,7 +6,7 @@ import (
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/health"
-	"github.com/rcm-cli/rcm/internal/move/migrate"
+	"github.com/rcm-cli/rcm/internal/move/rescue"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -25,7 +25,7 @@ func (p *planner) promoteBeforeRejoin(master *cluster.Node) bool {
 	case master.Reachable():
 		return p.promoteOver(replica, master)
 	}
-	slots := migrate.ReadableSlots(replica)
+	slots := rescue.ReadableSlots(replica)
 	keys := p.keysIn(replica, slots)
 	if keys == 0 || p.tookOver(p.nextSource(replica), replica) {
 		return true
@@ -102,7 +102,7 @@ func (p *planner) preemptElection(best, master *cluster.Node) bool {
 // canTakeOver is false for a replica with an old view or epoch. Its takeover would claim the
 // wrong slots, or not last.
 func (p *planner) canTakeOver(replica, master *cluster.Node) bool {
-	return migrate.ReadableSlots(replica).Equal(master.Slots) && replica.Info.Int("cluster_current_epoch") >= int64(master.Epoch) && p.rivalFor(master.Slots, master) == nil
+	return rescue.ReadableSlots(replica).Equal(master.Slots) && replica.Info.Int("cluster_current_epoch") >= int64(master.Epoch) && p.rivalFor(master.Slots, master) == nil
 }
 
 func (p *planner) isRejoining() bool {

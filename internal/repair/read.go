@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/health"
-	"github.com/rcm-cli/rcm/internal/move/migrate"
+	"github.com/rcm-cli/rcm/internal/move/rescue"
 	"github.com/rcm-cli/rcm/internal/server/discover"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
@@ -88,10 +88,10 @@ func (r *Repairer) count(ctx context.Context, c discover.Cluster) (State, error)
 	_, contested := health.Coverage(c.Snapshot)
 	var mu sync.Mutex
 	if err := each.Do(nodes, func(node *cluster.Node) error {
-		counts, hidden, err := slotstats.All(ctx, r.Client.Conn(node), node, migrate.ReadableSlots(node))
+		counts, hidden, err := slotstats.All(ctx, r.Client.Conn(node), node, rescue.ReadableSlots(node))
 		mayBeEmptied := node.IsReplica() || c.Node(node.ID) == nil || !node.Slots.Intersect(contested).IsZero() ||
 			slices.ContainsFunc(c.Replicas(node.ID), func(n *cluster.Node) bool { return isReady(n) && !isInSync(c.Snapshot, n) })
-		readable := mayBeEmptied && len(counts) > 0 && migrate.CanRead(ctx, r.Client, node)
+		readable := mayBeEmptied && len(counts) > 0 && rescue.CanRead(ctx, r.Client, node)
 		eligible := node.IsReplica() && r.isAlwaysEligible(ctx, node)
 		mu.Lock()
 		defer mu.Unlock()

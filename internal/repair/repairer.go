@@ -49,7 +49,7 @@ func (r *Repairer) RescueFile() string {
 	if r.session == nil {
 		return ""
 	}
-	path, _ := r.session.Rescued()
+	path := r.session.Rescue.Path()
 	return path
 }
 

@@ -8,9 +8,11 @@ import (
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/health/risk"
+	"github.com/rcm-cli/rcm/internal/move"
 	"github.com/rcm-cli/rcm/internal/move/arrival"
+	"github.com/rcm-cli/rcm/internal/move/endpoint"
 	"github.com/rcm-cli/rcm/internal/move/migrate"
-	"github.com/rcm-cli/rcm/internal/move/moverisk"
+	"github.com/rcm-cli/rcm/internal/move/rescue"
 	"github.com/rcm-cli/rcm/internal/move/setslot"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
@@ -105,18 +107,18 @@ func (r *Repairer) awaitServing(ctx context.Context, masters ...*cluster.Node) (
 	}, nil)
 }
 
-func (r *Repairer) awaitEndpoints(ctx context.Context, masters ...*cluster.Node) (*cluster.Snapshot, []migrate.Endpoint, error) {
+func (r *Repairer) awaitEndpoints(ctx context.Context, masters ...*cluster.Node) (*cluster.Snapshot, []endpoint.Endpoint, error) {
 	s, err := r.awaitServing(ctx, masters...)
 	if err != nil {
 		return nil, nil, err
 	}
-	endpoints := make([]migrate.Endpoint, len(masters))
+	endpoints := make([]endpoint.Endpoint, len(masters))
 	for i, master := range masters {
 		node := s.Node(master.ID)
 		if node == nil || !node.Reachable() || !node.IsMaster() {
 			return nil, nil, fmt.Errorf("%s is no longer a live master", master)
 		}
-		if endpoints[i], err = migrate.NewEndpoint(ctx, r.Client, node); err != nil {
+		if endpoints[i], err = endpoint.Read(ctx, r.Client, node); err != nil {
 			return nil, nil, err
 		}
 	}
@@ -124,11 +126,11 @@ func (r *Repairer) awaitEndpoints(ctx context.Context, masters ...*cluster.Node)
 }
 
 // checkPair refuses, before any slot is marked, a target that could not keep the keys.
-func (r *Repairer) checkPair(ctx context.Context, s *cluster.Snapshot, source, target migrate.Endpoint) error {
+func (r *Repairer) checkPair(ctx context.Context, s *cluster.Snapshot, source, target endpoint.Endpoint) error {
 	if err := compat.NewChecker(r.Client).Keys(ctx, source.Node, target.Node, keep(s.Replicas(target.ID), (*cluster.Node).Reachable)); err != nil {
 		return err
 	}
-	err := migrate.CheckWritable(ctx, r.Client, source.Node, target.Node)
+	err := endpoint.CheckWritable(ctx, r.Client, source.Node, target.Node)
 	if refusal, refuses := errors.AsType[*nodestate.WriteRefusal](err); refuses {
 		return advice.Errorf("%w; %s", err, refusal.Remedy(s.Entry))
 	}
@@ -150,9 +152,9 @@ func (r *Repairer) markImporting(ctx context.Context, s *cluster.Snapshot, slots
 
 // checkFit checks the keys of open slots against the limits on key size and memory. It takes the
 // bytes that were carried since the snapshot, and returns them with those of these keys.
-func (r *Repairer) checkFit(ctx context.Context, s *cluster.Snapshot, source, target migrate.Endpoint, slots cluster.SlotSet, bytes int64) (int64, error) {
+func (r *Repairer) checkFit(ctx context.Context, s *cluster.Snapshot, source, target endpoint.Endpoint, slots cluster.SlotSet, bytes int64) (int64, error) {
 	limit, reason := migrate.KeyLimit(source, target)
-	allFit := migrate.RoomIn(s, target.Node, r.Move.AllowEviction).Bytes >= migrate.Padded(source.DataBytes())
+	allFit := move.RoomIn(s, target.Node, r.Move.AllowEviction).Bytes >= move.Padded(source.DataBytes())
 	if !allFit || source.DataBytes() >= limit && !r.Move.AllowBigKeys {
 		counts, err := slotstats.Count(ctx, source.Conn, slotstats.Databases(source.Node), slots)
 		if err != nil {
@@ -167,10 +169,10 @@ func (r *Repairer) checkFit(ctx context.Context, s *cluster.Snapshot, source, ta
 			return 0, fmt.Errorf("cannot tell whether the keys fit on %s: %w", target, err)
 		}
 		if big.Keys != nil {
-			return 0, &risk.Error{Risks: []risk.Risk{{Code: moverisk.BigKeys, Flag: risk.BigKeys, Message: big.Error()}}}
+			return 0, &risk.Error{Risks: []risk.Risk{{Code: move.BigKeys, Flag: risk.BigKeys, Message: big.Error()}}}
 		}
 	}
-	risks, err := moverisk.OfMemory(s, target.Node, migrate.Padded(bytes))
+	risks, err := move.MemoryRisks(s, target.Node, move.Padded(bytes))
 	return bytes, cmp.Or(err, r.Consent.Require(risks...))
 }
 
@@ -178,7 +180,7 @@ func (r *Repairer) migrateSession() *migrate.Session {
 	if r.session == nil {
 		r.session = migrate.NewSession(r.Client, migrate.Options{
 			MaxStall: r.Move.MaxStall, KeysPerCommand: r.Move.KeysPerCommand, BytesPerSecond: r.Move.BytesPerSecond,
-			Timeout: r.Move.Timeout, RescueDir: r.Move.RescueDir, MeetsStrays: true, Alert: r.Alert, Warn: r.Alert, Carried: func(int) {},
+			Timeout: r.Move.Timeout, Rescue: rescue.NewFile(r.Move.RescueDir, r.Alert), MeetsStrays: true, Alert: r.Alert, Warn: r.Alert, Carried: func(int) {},
 		})
 	}
 	return r.session

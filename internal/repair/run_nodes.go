@@ -6,7 +6,7 @@ import (
 	"fmt"
 
 	"github.com/rcm-cli/rcm/internal/health/risk"
-	"github.com/rcm-cli/rcm/internal/move/migrate"
+	"github.com/rcm-cli/rcm/internal/move/rescue"
 	"github.com/rcm-cli/rcm/internal/nodes/membership"
 	"github.com/rcm-cli/rcm/internal/server/gossip"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
@@ -20,7 +20,7 @@ func (r *Repairer) promote(ctx context.Context, state State, step Step) error {
 	// A promoted replica claims every slot that its view gives to its master. A live
 	// owner of such a slot would then delete its keys, so that view is corrected first.
 	for _, owner := range state.LiveMasters() {
-		if slots := migrate.ReadableSlots(step.Node).Intersect(owner.Slots); !slots.IsZero() {
+		if slots := rescue.ReadableSlots(step.Node).Intersect(owner.Slots); !slots.IsZero() {
 			if err := r.align(ctx, []Step{{Node: owner, Peers: []*cluster.Node{step.Node}, Slots: slots}}); err != nil {
 				return err
 			}

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/health"
-	"github.com/rcm-cli/rcm/internal/move/migrate"
+	"github.com/rcm-cli/rcm/internal/move/endpoint"
 	"github.com/rcm-cli/rcm/internal/move/setslot"
 	"github.com/rcm-cli/rcm/internal/server/discover"
 	"github.com/rcm-cli/rcm/internal/server/gossip"
@@ -68,7 +68,7 @@ func (r *Repairer) link(ctx context.Context, state State, steps []Step) error {
 	if len(steps) == 0 {
 		return nil
 	}
-	end, err := migrate.NewEndpoint(ctx, r.Client, steps[0].Node)
+	end, err := endpoint.Read(ctx, r.Client, steps[0].Node)
 	if err != nil {
 		return err
 	}

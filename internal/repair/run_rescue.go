@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/move/migrate"
+	"github.com/rcm-cli/rcm/internal/move/rescue"
 	"github.com/rcm-cli/rcm/internal/move/setslot"
 	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
@@ -26,7 +27,7 @@ func (r *Repairer) rescue(ctx context.Context, step Step) error {
 		if err := r.markImporting(ctx, s, slots, endpoints[0].Node); err != nil {
 			return err
 		}
-		if err := r.migrateSession().Evacuate(ctx, endpoints[0], slots); err != nil {
+		if err := r.migrateSession().Rescue.Evacuate(ctx, endpoints[0], slots); err != nil {
 			return err
 		}
 		if err := r.applyToSlots(ctx, endpoints[0].Node, slots, setslot.Stable); err != nil {
@@ -38,10 +39,10 @@ func (r *Repairer) rescue(ctx context.Context, step Step) error {
 
 // save copies to the rescue file the keys that only the nodes of the steps have.
 func (r *Repairer) save(ctx context.Context, steps []Step) error {
-	readers := map[*cluster.Node]*migrate.Reader{}
+	readers := map[*cluster.Node]*rescue.Reader{}
 	for _, step := range steps {
 		for _, node := range append([]*cluster.Node{step.Node}, step.Peers...) {
-			reader, err := migrate.NewReader(ctx, r.Client, node)
+			reader, err := rescue.NewReader(ctx, r.Client, node)
 			if err != nil {
 				return err
 			}
@@ -55,7 +56,7 @@ func (r *Repairer) save(ctx context.Context, steps []Step) error {
 	return each.Do(steps, func(step Step) error { return r.saveNode(ctx, session, readers, step) })
 }
 
-func (r *Repairer) saveNode(ctx context.Context, session *migrate.Session, readers map[*cluster.Node]*migrate.Reader, step Step) error {
+func (r *Repairer) saveNode(ctx context.Context, session *migrate.Session, readers map[*cluster.Node]*rescue.Reader, step Step) error {
 	if step.Slots.IsZero() {
 		return nil
 	}
@@ -67,9 +68,9 @@ func (r *Repairer) saveNode(ctx context.Context, session *migrate.Session, reade
 	for _, peer := range append(slices.Clip(step.Peers), nil) {
 		slots := left // the slots that no peer has come last
 		if peer != nil {
-			slots = left.Intersect(migrate.ReadableSlots(peer))
+			slots = left.Intersect(rescue.ReadableSlots(peer))
 		}
-		saved, err := session.SaveUnique(ctx, *readers[step.Node], readers[peer], slots)
+		saved, err := session.Rescue.SaveUnique(ctx, *readers[step.Node], readers[peer], slots)
 		if err != nil {
 			return err
 		}

@@ -6,8 +6,8 @@ import (
 	"fmt"
 
 	"github.com/rcm-cli/rcm/internal/health"
-	"github.com/rcm-cli/rcm/internal/move/dropped"
-	"github.com/rcm-cli/rcm/internal/move/migrate"
+	"github.com/rcm-cli/rcm/internal/move/endpoint"
+	"github.com/rcm-cli/rcm/internal/move/rescue"
 	"github.com/rcm-cli/rcm/internal/move/setslot"
 	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
@@ -16,7 +16,7 @@ import (
 )
 
 func (r *Repairer) applyToSlots(ctx context.Context, node *cluster.Node, slots cluster.SlotSet, actions ...setslot.Action) error {
-	return setslot.Apply(ctx, migrate.Endpoint{Node: node, Conn: r.Client.Conn(node)}, slots, 1, actions...)
+	return setslot.Apply(ctx, endpoint.Endpoint{Node: node, Conn: r.Client.Conn(node)}, slots, 1, actions...)
 }
 
 // withdraw uses DELSLOTS, the one way to give up a slot and keep its keys. The
@@ -80,18 +80,18 @@ func (r *Repairer) cover(ctx context.Context, step Step) error {
 }
 
 // recoverDropped gives a master the keys that only its replicas have in the slots that it is to cover.
-func (r *Repairer) recoverDropped(ctx context.Context, step Step) (dropped.Outcome, error) {
+func (r *Repairer) recoverDropped(ctx context.Context, step Step) (rescue.Outcome, error) {
 	s, err := r.Client.Observe(ctx)
 	if err != nil {
-		return dropped.Outcome{}, err
+		return rescue.Outcome{}, err
 	}
 	others := keep(s.LiveMasters(), func(n *cluster.Node) bool { return n.ID != step.Node.ID })
 	if len(others) == 0 {
-		return dropped.Outcome{}, nil
+		return rescue.Outcome{}, nil
 	}
 	unowned, _ := health.Coverage(s)
-	return dropped.Recovery{
-		Client: r.Client, Snapshot: s, Session: r.migrateSession(), Target: migrate.Endpoint{Node: step.Node, Conn: r.Client.Conn(step.Node)},
+	return rescue.Recovery{
+		Client: r.Client, Snapshot: s, File: r.migrateSession().Rescue, Target: endpoint.Endpoint{Node: step.Node, Conn: r.Client.Conn(step.Node)},
 		Unowned: map[cluster.NodeID]cluster.SlotSet{others[0].ID: unowned}, Warn: r.Alert,
 	}.Run(ctx, step.Slots.Intersect(unowned))
 }

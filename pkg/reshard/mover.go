@@ -2,12 +2,11 @@ package reshard
 
 import (
 	"context"
-	"fmt"
-	"sync"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/move"
+	"github.com/rcm-cli/rcm/internal/move/atomicmigration"
 	"github.com/rcm-cli/rcm/internal/move/migrate"
-	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -20,9 +19,9 @@ type Atomic int
 
 // The choices.
 const (
-	AtomicAuto   Atomic = iota // where it can work
-	AtomicAlways               // and refuse to move slots where it cannot
-	AtomicNever
+	AtomicAuto   = Atomic(atomicmigration.Auto)   // where it can work
+	AtomicAlways = Atomic(atomicmigration.Always) // and refuse to move slots where it cannot
+	AtomicNever  = Atomic(atomicmigration.Never)
 )
 
 // Options tune a [Mover]. The zero value suits a cluster in production.
@@ -77,9 +76,9 @@ type Level int
 
 // The levels.
 const (
-	LevelInfo    Level = iota // what the mover is doing or waiting for
-	LevelWarning              // what it had to do without
-	LevelAlert                // keys need a person's attention
+	LevelInfo    = Level(move.Info)    // what the mover is doing or waiting for
+	LevelWarning = Level(move.Warning) // what it had to do without
+	LevelAlert   = Level(move.Alert)   // keys need a person's attention
 )
 
 func (Carried) event() {}
@@ -89,80 +88,40 @@ func (Notice) event()  {}
 // Mover carries out plans, in three steps: [Mover.Prepare] before planning, then
 // [Mover.Check] and [Job.Run]. Hold [cluster.Client.Lock] throughout. A mover may be
 // kept for later plans, since each Check reads the nodes' settings again.
-type Mover struct {
-	client  *cluster.Client
-	options Options
-	compat  *compat.Checker
-
-	mu       sync.Mutex
-	said     map[string]bool
-	settings map[cluster.NodeID]cluster.Info
-}
+type Mover move.Mover
 
 // NewMover returns a mover for the client's cluster.
-func NewMover(client *cluster.Client, options Options) *Mover {
-	return &Mover{client: client, options: options, compat: compat.NewChecker(client), said: map[string]bool{}, settings: map[cluster.NodeID]cluster.Info{}}
+func NewMover(client *cluster.Client, o Options) *Mover {
+	report := o.Report
+	if report == nil {
+		report = func(Event) {}
+	}
+	return (*Mover)(move.NewMover(client, move.Options{
+		Migrate: migrate.Options{MaxStall: o.MaxStall, KeysPerCommand: o.KeysPerCommand, BytesPerSecond: o.BytesPerSecond, Timeout: o.Timeout},
+		Atomic:  atomicmigration.Policy(o.Atomic), RescueDir: o.RescueDir,
+		Replace: o.Replace, AllowBigKeys: o.AllowBigKeys, AllowEviction: o.AllowEviction,
+
+		OnCarried: func(keys int) { report(Carried{keys}) },
+		OnMoved:   func(from, to *cluster.Node, slots cluster.SlotSet) { report(Moved{from, to, slots}) },
+		OnNotice:  func(level move.Level, text string) { report(Notice{Level(level), text}) },
+	}))
 }
 
-func (m *Mover) report(event Event) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if notice, ok := event.(Notice); ok {
-		if m.said[notice.Text] {
-			return
-		}
-		m.said[notice.Text] = true
-	}
-	if m.options.Report != nil {
-		m.options.Report(event)
-	}
+// Prepare returns a snapshot to plan from, given a recent one or nil. It changes
+// nothing. It waits for nodes that are loading or busy, and as [Mover.AwaitIdle]
+// does. It refuses a cluster with faults other than the half-done moves that any
+// plan finishes, with an *UnhealthyError of package health.
+func (m *Mover) Prepare(ctx context.Context, recent *cluster.Snapshot) (*cluster.Snapshot, error) {
+	return (*move.Mover)(m).Prepare(ctx, recent)
 }
 
-// forgetSettings makes the next plan ask the nodes again, since CONFIG SET and MODULE LOAD
-// change them at any time.
-func (m *Mover) forgetSettings() {
-	m.compat.Forget()
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	clear(m.settings)
+// AwaitIdle returns a snapshot in which nobody else is moving slots, given a
+// recent one. It waits for atomic migrations, which run by themselves, and fails
+// with [ErrBusy] if another tool is visibly at work.
+func (m *Mover) AwaitIdle(ctx context.Context, recent *cluster.Snapshot) (*cluster.Snapshot, error) {
+	return (*move.Mover)(m).AwaitIdle(ctx, recent)
 }
 
-func (m *Mover) forgetNotices() {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	clear(m.said)
-}
-
-// notef says each thing once, until a run has ended.
-func (m *Mover) notef(level Level, format string, args ...any) {
-	m.report(Notice{level, fmt.Sprintf(format, args...)})
-}
-
-// endpoint reads a node's settings the first time that it is met.
-func (m *Mover) endpoint(ctx context.Context, node *cluster.Node) (migrate.Endpoint, error) {
-	m.mu.Lock()
-	settings, known := m.settings[node.ID]
-	m.mu.Unlock()
-	if known {
-		return migrate.Endpoint{Node: node, Conn: m.client.Conn(node), Settings: settings}, nil
-	}
-	endpoint, err := migrate.NewEndpoint(ctx, m.client, node)
-	if err != nil {
-		return endpoint, err
-	}
-	if len(endpoint.Settings) == 0 {
-		m.notef(LevelWarning, "CONFIG GET is denied or renamed, so cluster-node-timeout, proto-max-bulk-len and tls-cluster were not checked")
-	}
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	m.settings[node.ID] = endpoint.Settings
-	return endpoint, nil
-}
-
-// endpoints returns both ends of a move between two nodes.
-func (m *Mover) endpoints(ctx context.Context, from, to *cluster.Node) (source, target migrate.Endpoint, err error) {
-	if source, err = m.endpoint(ctx, from); err == nil {
-		target, err = m.endpoint(ctx, to)
-	}
-	return source, target, err
-}
+// Room returns how many bytes of keys each master and its replicas can take in.
+// Masters without a limit are left out.
+func (m *Mover) Room(s *cluster.Snapshot) map[cluster.NodeID]int64 { return (*move.Mover)(m).Room(s) }

@@ -6,20 +6,19 @@
 package reshard
 
 import (
-	"errors"
+	"cmp"
 	"fmt"
 	"slices"
 
+	"github.com/rcm-cli/rcm/internal/move"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// Move takes slots from one shard to another. A shard is named by the node that
-// is its master when the plan is made, and is followed through failovers.
-type Move struct {
-	From, To cluster.NodeID
-	Slots    cluster.SlotSet
-}
+// Move takes Slots, a [cluster.SlotSet], from the shard From to the shard To. A shard is
+// named by the [cluster.NodeID] of its master when the plan is made, and is followed
+// through failovers.
+type Move = move.Move
 
 // Plan is the moves to make.
 type Plan struct {
@@ -30,102 +29,96 @@ type Plan struct {
 }
 
 // Len returns the number of slots that move.
-func (p Plan) Len() int {
-	total := 0
-	for _, move := range p.all() {
-		total += move.Slots.Len()
+func (p Plan) Len() (total int) {
+	for _, m := range slices.Concat(p.Unfinished, p.Moves) {
+		total += m.Slots.Len()
 	}
 	return total
 }
 
-func (p Plan) all() []Move { return slices.Concat(p.Unfinished, p.Moves) }
-
 // Outcome returns the slots that each master will own after the plan.
 func (p Plan) Outcome(s *cluster.Snapshot) map[cluster.NodeID]cluster.SlotSet {
-	owned := map[cluster.NodeID]cluster.SlotSet{}
+	return move.Plan(p).Outcome(s)
+}
+
+// Resume returns the plan that finishes the moves that were cut short, and
+// nothing else. Other plans start from it. It leaves out an open slot that is
+// in a state that no single move passes through; that needs a repair.
+// It goes by the markers alone, and [Mover.Check] looks for proof.
+func Resume(s *cluster.Snapshot) Plan { return Plan{Unfinished: move.Unfinished(s)} }
+
+// Take plans to move exactly count slots to a master. The sources give in
+// proportion to their size, each its lowest slots. With no source named, every
+// other master is one.
+func Take(s *cluster.Snapshot, count int, to cluster.NodeID, from ...cluster.NodeID) (Plan, error) {
+	plan, owned, sources, err := begin(s, to, from)
+	if err != nil {
+		return Plan{}, err
+	}
+	total := 0
+	for _, id := range sources {
+		total += owned[id].Len()
+	}
+	if count < 1 || count > total {
+		return Plan{}, fmt.Errorf("cannot move %s: the sources own %d", phrase.Count(count, "slot"), total)
+	}
+
+	// Shares are rounded down, and the largest remainders get the slots left over.
+	slices.SortStableFunc(sources, func(a, b cluster.NodeID) int { return cmp.Compare(owned[b].Len(), owned[a].Len()) })
+	shares, leftOver := map[cluster.NodeID]int{}, count
+	for _, id := range sources {
+		shares[id] = count * owned[id].Len() / total
+		leftOver -= shares[id]
+	}
+	byRemainder := slices.SortedStableFunc(slices.Values(sources), func(a, b cluster.NodeID) int {
+		return cmp.Compare(count*owned[b].Len()%total, count*owned[a].Len()%total)
+	})
+	for _, id := range byRemainder[:leftOver] {
+		shares[id]++
+	}
+	for _, id := range sources {
+		if shares[id] > 0 {
+			plan.Moves = append(plan.Moves, Move{From: id, To: to, Slots: owned[id].Lowest(shares[id])})
+		}
+	}
+	return plan, nil
+}
+
+// Assign plans to move the given slots to a master, less those that it has. If
+// sources are named, they must own the others.
+func Assign(s *cluster.Snapshot, slots cluster.SlotSet, to cluster.NodeID, from ...cluster.NodeID) (Plan, error) {
+	plan, owned, sources, err := begin(s, to, from)
+	if err != nil {
+		return Plan{}, err
+	}
+	slots = slots.Minus(owned[to])
+	for _, id := range sources {
+		if share := owned[id].Intersect(slots); !share.IsZero() {
+			plan.Moves = append(plan.Moves, Move{From: id, To: to, Slots: share})
+			slots = slots.Minus(share)
+		}
+	}
+	if !slots.IsZero() {
+		return Plan{}, fmt.Errorf("no source owns %s", phrase.Slots(slots))
+	}
+	return plan, nil
+}
+
+// begin returns the unfinished moves, the owners after them, and the sources by address.
+func begin(s *cluster.Snapshot, to cluster.NodeID, from []cluster.NodeID) (plan Plan, owned map[cluster.NodeID]cluster.SlotSet, sources []cluster.NodeID, err error) {
+	for _, id := range append([]cluster.NodeID{to}, from...) {
+		if err := move.CheckMaster(s, id); err != nil {
+			return Plan{}, nil, nil, err
+		}
+	}
+	if slices.Contains(from, to) {
+		return Plan{}, nil, nil, fmt.Errorf("%s cannot be both a source and the target", s.Node(to))
+	}
 	for _, master := range s.Masters() {
-		owned[master.ID] = master.Slots
-	}
-	apply(owned, p.all())
-	return owned
-}
-
-func apply(owned map[cluster.NodeID]cluster.SlotSet, moves []Move) {
-	for _, move := range moves {
-		owned[move.From] = owned[move.From].Minus(move.Slots)
-		owned[move.To] = owned[move.To].Union(move.Slots)
-	}
-}
-
-// validate checks what every planner must keep to, before the cluster is touched.
-func (p Plan) validate(s *cluster.Snapshot) error {
-	for _, move := range p.all() {
-		if err := errors.Join(checkMaster(s, move.From), checkMaster(s, move.To)); err != nil {
-			return err
-		}
-		if move.From == move.To {
-			return fmt.Errorf("the plan moves slots from %s to itself", s.Node(move.From))
+		if master.ID != to && (len(from) == 0 || slices.Contains(from, master.ID)) {
+			sources = append(sources, master.ID)
 		}
 	}
-	owned := Plan{Unfinished: p.Unfinished}.Outcome(s)
-	var moved cluster.SlotSet
-	emptied := map[cluster.NodeID]bool{}
-	for _, phase := range phases(p.Moves) {
-		for _, move := range phase {
-			if twice := move.Slots.Intersect(moved); !twice.IsZero() {
-				return fmt.Errorf("the plan moves %s twice", phrase.Slots(twice))
-			}
-			if foreign := move.Slots.Minus(owned[move.From]); !foreign.IsZero() {
-				return fmt.Errorf("the plan takes %s from %s, which is not the owner", phrase.Slots(foreign), s.Node(move.From))
-			}
-			if emptied[move.To] {
-				return fmt.Errorf("the plan empties %s, which may turn it into a replica, before it gives it slots", s.Node(move.To))
-			}
-			moved = moved.Union(move.Slots)
-			apply(owned, []Move{move})
-			emptied[move.From] = owned[move.From].IsZero()
-		}
-	}
-	return nil
-}
-
-func checkMaster(s *cluster.Snapshot, id cluster.NodeID) error {
-	switch node := s.Node(id); {
-	case node == nil:
-		return fmt.Errorf("%w has the ID %s", cluster.ErrUnknownNode, id)
-	case !node.IsMaster():
-		return fmt.Errorf("%s is not a master, and only masters hold slots", node)
-	default:
-		return node.Err
-	}
-}
-
-// phases groups moves so that no node is both a source and a target in one.
-//
-// Taking a slot raises a node's epoch, and that strengthens all of its claims.
-// If it still claimed a slot that it had just given away, it would win the slot
-// back, and the new owner would delete the keys.
-func phases(moves []Move) [][]Move {
-	var all [][]Move
-	for len(moves) > 0 {
-		var phase, later []Move
-		sources, targets := map[cluster.NodeID]bool{}, map[cluster.NodeID]bool{}
-		for _, move := range moves {
-			if targets[move.From] || sources[move.To] {
-				later = append(later, move)
-				continue
-			}
-			phase, sources[move.From], targets[move.To] = append(phase, move), true, true
-		}
-		all, moves = append(all, phase), later
-	}
-	return all
-}
-
-func slotsOf(moves []Move) cluster.SlotSet {
-	var ranges []cluster.SlotRange
-	for _, move := range moves {
-		ranges = append(ranges, move.Slots.Ranges()...)
-	}
-	return cluster.SlotsIn(ranges...)
+	plan = Resume(s)
+	return plan, plan.Outcome(s), sources, nil
 }

@@ -9,7 +9,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/move/migrate"
+	"github.com/rcm-cli/rcm/internal/move/endpoint"
+	"github.com/rcm-cli/rcm/internal/server/pipeline"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -43,7 +44,7 @@ type sample struct {
 }
 
 // Take lists what the source holds in the slots.
-func Take(ctx context.Context, source, target migrate.Endpoint, slots cluster.SlotSet, byJob bool) (*Manifest, error) {
+func Take(ctx context.Context, source, target endpoint.Endpoint, slots cluster.SlotSet, byJob bool) (*Manifest, error) {
 	m := &Manifest{slots: slots, byJob: byJob, samples: map[cluster.Slot]sample{}, before: map[cluster.NodeID]counters{}}
 	readings := cluster.AskAll([]cluster.Conn{source.Conn, target.Conn}, func(conn cluster.Conn) reading { return read(ctx, conn) })
 	err := cmp.Or(readings[0].err, readings[1].err)
@@ -82,7 +83,7 @@ func (m *Manifest) sample(ctx context.Context, conn cluster.Conn, database int, 
 	var ttls cluster.Replies
 	asked := time.Now()
 	if m.volatile > 0 {
-		ttls = migrate.ForEachKey(ctx, conn, "PTTL", keys...)
+		ttls = pipeline.AskingIfMoved(ctx, conn, "PTTL", keys...)
 	}
 	for i, key := range keys {
 		s := sample{database: database, key: key}
@@ -103,7 +104,7 @@ func (m *Manifest) IsEmpty() bool { return len(m.counts) == 0 }
 
 // Rejected returns how many commands of an atomic job the target has failed to run
 // since the manifest was taken.
-func (m *Manifest) Rejected(ctx context.Context, target migrate.Endpoint) (int64, error) {
+func (m *Manifest) Rejected(ctx context.Context, target endpoint.Endpoint) (int64, error) {
 	now := read(ctx, target.Conn)
 	return m.rejectedBy(target.ID, now.counters), now.err
 }

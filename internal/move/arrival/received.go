@@ -6,7 +6,8 @@ import (
 	"math"
 	"sync"
 
-	"github.com/rcm-cli/rcm/internal/move/migrate"
+	"github.com/rcm-cli/rcm/internal/move/endpoint"
+	"github.com/rcm-cli/rcm/internal/server/pipeline"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -32,7 +33,7 @@ func NewReceived(master *cluster.Node) *Received {
 }
 
 // ExpectJob precedes an atomic job, which can hand its slots over at any moment.
-func (r *Received) ExpectJob(target migrate.Endpoint, slots cluster.SlotSet) {
+func (r *Received) ExpectJob(target endpoint.Endpoint, slots cluster.SlotSet) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	for slot := range slots.All() {
@@ -41,12 +42,12 @@ func (r *Received) ExpectJob(target migrate.Endpoint, slots cluster.SlotSet) {
 }
 
 // NoteJob follows a job that has handed its slots over.
-func (r *Received) NoteJob(ctx context.Context, target migrate.Endpoint, slots cluster.SlotSet) {
+func (r *Received) NoteJob(ctx context.Context, target endpoint.Endpoint, slots cluster.SlotSet) {
 	r.locate(ctx, target, slots, sample{})
 }
 
 // NoteBurst reads the target's offset in the background, so that no slot stays open for longer.
-func (r *Received) NoteBurst(ctx context.Context, target migrate.Endpoint, burst migrate.Receipt) {
+func (r *Received) NoteBurst(ctx context.Context, target endpoint.Endpoint, burst Receipt) {
 	last := sample{database: burst.Database, key: burst.LastKey}
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -58,7 +59,7 @@ func (r *Received) NoteBurst(ctx context.Context, target migrate.Endpoint, burst
 	}
 }
 
-func (r *Received) locate(ctx context.Context, target migrate.Endpoint, slots cluster.SlotSet, last sample) {
+func (r *Received) locate(ctx context.Context, target endpoint.Endpoint, slots cluster.SlotSet, last sample) {
 	info, err := target.Conn.Info(ctx, "replication")
 	if err != nil || info["role"] != "master" {
 		return
@@ -110,13 +111,13 @@ func (r *Received) Follow(master *cluster.Node) cluster.SlotSet {
 
 // Unproven judges a former master's last bursts by their last keys, once the target owns their
 // slots. It returns the slots of those whose last key is missing.
-func (r *Received) Unproven(ctx context.Context, target migrate.Endpoint) (cluster.SlotSet, error) {
+func (r *Received) Unproven(ctx context.Context, target endpoint.Endpoint) (cluster.SlotSet, error) {
 	var lacking []cluster.Slot
 	for slot, last := range r.unproven {
 		if !target.Slots.Has(slot) || !target.Slots.Has(cluster.KeySlot(last.key)) {
 			continue
 		}
-		reply := migrate.ForEachKey(ctx, target.Conn.Database(last.database), "EXISTS", last.key)[0]
+		reply := pipeline.AskingIfMoved(ctx, target.Conn.Database(last.database), "EXISTS", last.key)[0]
 		if reply.Err != nil && !cluster.Unavailable(reply.Err) {
 			return cluster.SlotsOf(lacking...), reply.Err
 		}

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/move/migrate"
+	"github.com/rcm-cli/rcm/internal/move/endpoint"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -29,6 +29,27 @@ type Sent struct {
 	failover *sourceFailover
 }
 
+// Receipt says what a burst of MIGRATE has done.
+type Receipt struct {
+	// Slots are those whose keys were sent, with or without an error.
+	Slots cluster.SlotSet
+	// LastKey is the last key of the last MIGRATE that worked.
+	LastKey  string
+	Database int
+	// Migrates counts those that worked. Each reaches the source's replicas as one DEL.
+	Migrates int
+	// Source is the source's INFO replication afterwards. It is empty if that was not read.
+	Source cluster.Info
+}
+
+// Add takes one MIGRATE into account.
+func (r *Receipt) Add(keys []string, reply cluster.Reply) {
+	r.Slots = r.Slots.Union(cluster.SlotsOf(cluster.KeySlot(keys[0])))
+	if reply.Text() == "OK" {
+		r.LastKey, r.Migrates = keys[len(keys)-1], r.Migrates+1
+	}
+}
+
 type sentBurst struct {
 	offset   int64 // 0 if the source did not tell
 	migrates int
@@ -46,9 +67,12 @@ func NewSent(master *cluster.Node) *Sent {
 	return &Sent{master: master, source: map[cluster.NodeID]counters{}}
 }
 
+// Close forgets the slots that have their new owner.
+func (s *Sent) Close(slots cluster.SlotSet) { s.slots = s.slots.Minus(slots) }
+
 // Begin precedes a window, of which some slots may be open already.
-func (s *Sent) Begin(ctx context.Context, client *cluster.Client, replicas []*cluster.Node, m *Manifest, closed, open cluster.SlotSet) {
-	if s.slots = s.slots.Minus(closed); s.slots.IsZero() && s.failover == nil {
+func (s *Sent) Begin(ctx context.Context, replicas []endpoint.Endpoint, m *Manifest, open cluster.SlotSet) {
+	if s.slots.IsZero() && s.failover == nil {
 		s.bursts = slices.DeleteFunc(s.bursts, func(b sentBurst) bool { return b.offset == 0 })
 		for id, c := range m.before {
 			if id == s.master.ID {
@@ -57,7 +81,7 @@ func (s *Sent) Begin(ctx context.Context, client *cluster.Client, replicas []*cl
 				s.target = c
 			}
 		}
-		for i, r := range cluster.AskAll(replicas, func(n *cluster.Node) reading { return read(ctx, client.Conn(n).WithTimeout(time.Second)) }) {
+		for i, r := range cluster.AskAll(replicas, func(n endpoint.Endpoint) reading { return read(ctx, n.Conn.WithTimeout(time.Second)) }) {
 			if r.err == nil { // or else an earlier reading serves
 				s.source[replicas[i].ID] = r.counters
 			}
@@ -67,7 +91,7 @@ func (s *Sent) Begin(ctx context.Context, client *cluster.Client, replicas []*cl
 }
 
 // Note follows a burst.
-func (s *Sent) Note(burst migrate.Receipt) {
+func (s *Sent) Note(burst Receipt) {
 	at := positionOf(burst.Source)
 	s.slots, s.bursts = s.slots.Union(burst.Slots), append(s.bursts, sentBurst{at.offset, burst.Migrates})
 	if burst.Migrates > 0 && at.replicationID != "" {

@@ -8,7 +8,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/move/migrate"
+	"github.com/rcm-cli/rcm/internal/move/endpoint"
+	"github.com/rcm-cli/rcm/internal/server/pipeline"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -61,7 +62,7 @@ type Findings struct {
 // Verify counts the target's keys in slots that it has taken. It also returns a
 // [*LossError] if keys that the manifests list are lost. A manifest whose slots all
 // pass is updated to what was found, so that later checks do not depend on the source.
-func Verify(ctx context.Context, target migrate.Endpoint, slots cluster.SlotSet, manifests ...*Manifest) (Findings, error) {
+func Verify(ctx context.Context, target endpoint.Endpoint, slots cluster.SlotSet, manifests ...*Manifest) (Findings, error) {
 	first := read(ctx, target.Conn)
 	if first.err != nil {
 		return Findings{}, first.err
@@ -134,7 +135,7 @@ func lookForSamples(ctx context.Context, target cluster.Conn, slots cluster.Slot
 			for i, s := range chunk {
 				keys[i] = s.key
 			}
-			for i, reply := range migrate.ForEachKey(ctx, target.Database(database), "EXISTS", keys...) {
+			for i, reply := range pipeline.AskingIfMoved(ctx, target.Database(database), "EXISTS", keys...) {
 				switch s := chunk[i]; {
 				case reply.Err != nil && !cluster.Refused(reply.Err):
 					return nil, reply.Err

@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/move/endpoint"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -22,7 +23,7 @@ type destination struct {
 	oneKeyPerCommand bool
 }
 
-func newDestination(source, target Endpoint, options cluster.Options) destination {
+func newDestination(source, target endpoint.Endpoint, options cluster.Options) destination {
 	d := destination{address: addressOf(target, source, options.TLS != nil)}
 	switch {
 	case options.User == "" && options.Password == "":
@@ -38,7 +39,7 @@ func newDestination(source, target Endpoint, options cluster.Options) destinatio
 
 // addressOf returns the target's address as the source must dial it. What the
 // source lists is meant for its client, which may differ in TLS and in network.
-func addressOf(target, source Endpoint, clientUsesTLS bool) cluster.Address {
+func addressOf(target, source endpoint.Endpoint, clientUsesTLS bool) cluster.Address {
 	address := target.Address
 	if listed := source.View.Member(target.ID); listed != nil && listed.Address.Host != "" {
 		address = listed.Address
@@ -71,8 +72,8 @@ func (d destination) command(database int, timeout time.Duration, keys []string,
 	return append(append(command, "KEYS"), keys...)
 }
 
-// RefreshLogin takes the present credentials, if they rotate.
-func (m *Migrator) RefreshLogin(ctx context.Context) (err error) {
+// refreshLogin takes the present credentials, if they rotate.
+func (m *Migrator) refreshLogin(ctx context.Context) (err error) {
 	login := m.login
 	if login.Credentials == nil {
 		return nil
@@ -85,13 +86,13 @@ func (m *Migrator) RefreshLogin(ctx context.Context) (err error) {
 	return nil
 }
 
-// Preflight checks that the source can migrate keys to the target, and changes nothing.
+// preflight checks that the source can migrate keys to the target, and changes nothing.
 // The slot must be the source's and closed, and should hold a key in the given database.
 //
 // The source sends that key with MIGRATE COPY. A MOVED from the target proves that
 // it was reached, and that it accepted the login and the command.
-func (m *Migrator) Preflight(ctx context.Context, database int, slot cluster.Slot) error {
-	if err := m.RefreshLogin(ctx); err != nil {
+func (m *Migrator) preflight(ctx context.Context, database int, slot cluster.Slot) error {
+	if err := m.refreshLogin(ctx); err != nil {
 		return err
 	}
 	source := m.source.Conn.Database(database)
@@ -119,7 +120,7 @@ func (m *Migrator) Preflight(ctx context.Context, database int, slot cluster.Slo
 	err := m.sendOne(ctx, database, keys[0], "COPY").Err
 	if compat.Is(err, compat.LoginRefused) {
 		if err = m.renewLogin(ctx, err); err == nil {
-			return m.Preflight(ctx, database, slot)
+			return m.preflight(ctx, database, slot)
 		}
 	}
 	if err == nil || compat.Is(err, compat.Moved) {

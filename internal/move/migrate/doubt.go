@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/server/pipeline"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -42,9 +43,9 @@ func (s *Session) markInDoubt(at databaseSlot, sent, held []string) {
 	}
 }
 
-// InDoubt returns those of the slots that have keys to send again. [Migrator.Queue]
+// slotsInDoubt returns those of the slots that have keys to send again. [Migrator.Queue]
 // sends them at once, so the slots must be open before it is called.
-func (s *Session) InDoubt(slots cluster.SlotSet) cluster.SlotSet {
+func (s *Session) slotsInDoubt(slots cluster.SlotSet) cluster.SlotSet {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	var found []cluster.Slot
@@ -52,13 +53,6 @@ func (s *Session) InDoubt(slots cluster.SlotSet) cluster.SlotSet {
 		found = append(found, at.slot)
 	}
 	return slots.Intersect(cluster.SlotsOf(found...))
-}
-
-// TakeReappeared returns the slots in which, since the last call, a key in doubt has turned out
-// to be on the target alone.
-func (m *Migrator) TakeReappeared() (slots cluster.SlotSet) {
-	slots, m.reappeared = m.reappeared, cluster.SlotSet{}
-	return slots
 }
 
 func (m *Migrator) resolveDoubts(ctx context.Context, database int, slots []cluster.Slot, rule Rule) error {
@@ -93,15 +87,15 @@ func (m *Migrator) resolveDoubt(ctx context.Context, database int, key string, m
 		reply = m.sendOne(ctx, database, key, "REPLACE")
 	}
 	if reply.Text() == "OK" {
-		m.options.Carried(1)
+		m.Carried(1)
 	}
 	if reply.Text() != "NOKEY" {
 		return reply.Err
 	}
-	copied := asking(ctx, m.target.Conn.Database(database), "EXISTS", key)[0]
+	copied := pipeline.Asking(ctx, m.target.Conn.Database(database), "EXISTS", key)[0]
 	if copied.Int() > 0 {
 		m.reappeared = m.reappeared.Union(cluster.SlotsOf(cluster.KeySlot(key)))
-		m.options.Alert(fmt.Sprintf("MIGRATE to %s did not end cleanly for key %s; if a client deleted that key just then, it is back", m.target, phrase.Key(key)))
+		m.Alert(fmt.Sprintf("MIGRATE to %s did not end cleanly for key %s; if a client deleted that key just then, it is back", m.target, phrase.Key(key)))
 	}
 	return copied.Err
 }

@@ -49,7 +49,7 @@ func (q *Queue) resendWithoutLogin(ctx context.Context, refused Burst) error {
 	defer func() { q.destination.login = login }()
 	for i, b := range refused {
 		for j, key := range b.keys {
-			err := q.resolveDoubt(ctx, q.database, key, q.options.MeetsStrays)
+			err := q.resolveDoubt(ctx, q.database, key, q.meetsStrays)
 			if isNotLoggedIn(err) && i+j == 0 { // so the target has restored none of them
 				return nil
 			}
@@ -80,7 +80,7 @@ func (m *Migrator) renewLogin(ctx context.Context, refusal error) error {
 	refused := m.destination.login
 	err := m.login.Renew(ctx, m.loginTaken)
 	if err == nil {
-		err = m.RefreshLogin(ctx)
+		err = m.refreshLogin(ctx)
 	}
 	if err != nil || slices.Equal(refused, m.destination.login) {
 		return errors.Join(refusal, err)

@@ -10,6 +10,10 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"github.com/rcm-cli/rcm/internal/move/arrival"
+	"github.com/rcm-cli/rcm/internal/move/endpoint"
+	"github.com/rcm-cli/rcm/internal/move/rescue"
+	"github.com/rcm-cli/rcm/internal/server/replicas"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -30,8 +34,9 @@ type Options struct {
 	BytesPerSecond int64
 	// Timeout is MIGRATE's. The default is short enough that a target that hangs does
 	// not block the source until that is failed over too.
-	Timeout   time.Duration
-	RescueDir string
+	Timeout time.Duration
+	// Rescue takes the copies that lose a conflict.
+	Rescue *rescue.File
 	// MeetsStrays says that the target may hold keys that no MIGRATE has brought.
 	MeetsStrays bool
 	// Alert reports keys that a person should look at.
@@ -44,13 +49,12 @@ type Options struct {
 
 // Session is the state that the migrators of one run share. It is safe for concurrent use.
 type Session struct {
-	options  Options
+	Options
 	login    cluster.Options
 	limiter  *rate.Limiter
 	timeouts atomic.Int32 // every fourth one doubles the MIGRATE timeout
 
 	mu      sync.Mutex
-	rescue  rescueFile
 	inDoubt map[databaseSlot][]string
 }
 
@@ -62,7 +66,7 @@ type databaseSlot struct {
 // NewSession returns a session whose nodes log in to each other as client does.
 func NewSession(client *cluster.Client, options Options) *Session {
 	options.MaxStall = cmp.Or(options.MaxStall, DefaultMaxStall)
-	s := &Session{options: options, login: client.Options(), rescue: rescueFile{dir: options.RescueDir}, inDoubt: map[databaseSlot][]string{}}
+	s := &Session{Options: options, login: client.Options(), inDoubt: map[databaseSlot][]string{}}
 	if options.BytesPerSecond > 0 {
 		s.limiter = rate.NewLimiter(rate.Limit(options.BytesPerSecond), int(max(options.BytesPerSecond/burstsPerSecond, 1)))
 	}
@@ -80,48 +84,39 @@ const (
 	TargetWins
 )
 
-// Pacer holds bursts back while the target's replicas are behind.
-type Pacer interface {
-	Pace(context.Context) error
-	// Budget returns the bytes that the replicas can be behind.
-	Budget() int64
-}
-
 // Migrator moves keys from one node to another.
 type Migrator struct {
 	*Session
-	source, target  Endpoint
+	source, target  endpoint.Endpoint
 	destination     destination
 	loginTaken      time.Time
 	loginUnproven   bool // renewed, and no MIGRATE has worked since
 	pace            pace
 	slotsPerListing int
 	hasExpiries     bool
-	pacer           Pacer
+	pacer           *replicas.Watch
 	interrupt       context.Context
-	onBurst         func(context.Context, Receipt)
-	reappeared      cluster.SlotSet // see TakeReappeared
-	// BytesPerKey converts keys to bytes for the rate limit. It starts as the source's average.
-	BytesPerKey int64
+	onBurst         func(context.Context, arrival.Receipt) // if set, it follows each burst that had keys
+	reappeared      cluster.SlotSet                        // where a key in doubt has turned out to be on the target alone
+	meetsStrays     bool
+	// bytesPerKey converts keys to bytes for the rate limit. It starts as the source's average.
+	bytesPerKey int64
 }
 
 // Migrator returns a migrator, which one goroutine at a time may use.
-func (s *Session) Migrator(source, target Endpoint) *Migrator {
+func (s *Session) Migrator(source, target endpoint.Endpoint) *Migrator {
 	return &Migrator{
 		Session: s, source: source, target: target, destination: newDestination(source, target, s.login),
-		pace: newPace(s.options.MaxStall, source.BytesPerKey()), BytesPerKey: source.BytesPerKey(), slotsPerListing: 8,
-		hasExpiries: slotstats.VolatileKeys(source.Info) > 0,
+		pace: newPace(s.MaxStall, source.BytesPerKey()), bytesPerKey: source.BytesPerKey(), slotsPerListing: 8,
+		hasExpiries: slotstats.VolatileKeys(source.Info) > 0, meetsStrays: s.MeetsStrays,
 	}
 }
 
 // PaceBy makes bursts wait for the target's replicas, until interrupt ends. A move
 // that has begun continues even if the replicas fail; the pacer reports that later.
-func (m *Migrator) PaceBy(interrupt context.Context, pacer Pacer) {
+func (m *Migrator) PaceBy(interrupt context.Context, pacer *replicas.Watch) {
 	m.interrupt, m.pacer = interrupt, pacer
 }
-
-// RoundTrip returns the time that rcm needs to reach the source, once a queue has been made.
-func (m *Migrator) RoundTrip() time.Duration { return m.pace.toSource }
 
 // Drain moves every key of the slots, in every database but the given ones. The slots
 // must be open, so that the source gains no key in them and an empty listing is final.
@@ -148,9 +143,15 @@ func (m *Migrator) Drain(ctx context.Context, slots cluster.SlotSet, rule Rule, 
 	return nil
 }
 
+func (m *Migrator) report(ctx context.Context, receipt arrival.Receipt) {
+	if m.onBurst != nil && !receipt.Slots.IsZero() {
+		m.onBurst(ctx, receipt)
+	}
+}
+
 func (m *Migrator) timeout(commands int) time.Duration {
-	if m.options.Timeout > 0 {
-		return m.options.Timeout
+	if m.Timeout > 0 {
+		return m.Timeout
 	}
 	share := max(m.source.NodeTimeout()/2/time.Duration(commands), shortestTimeout)
 	// A target that is only slow must succeed in the end.

@@ -19,10 +19,9 @@ const (
 // keys ahead of their burst, so a slot need not be open until its burst is sent.
 type Queue struct {
 	*Migrator
-	database int
-	rule     Rule
-	// SlotsPerBurst may be lowered.
-	SlotsPerBurst int
+	database      int
+	rule          Rule
+	slotsPerBurst int
 
 	unlisted []cluster.Slot
 	batches  []batch
@@ -67,7 +66,7 @@ func (m *Migrator) Queue(ctx context.Context, database int, slots cluster.SlotSe
 			return nil, err
 		}
 	}
-	q := &Queue{Migrator: m, database: database, rule: rule, SlotsPerBurst: maxSlotsPerBurst, unlisted: slices.Collect(slots.All())}
+	q := &Queue{Migrator: m, database: database, rule: rule, slotsPerBurst: maxSlotsPerBurst, unlisted: slices.Collect(slots.All())}
 	return q, m.resolveDoubts(ctx, database, q.unlisted, rule)
 }
 
@@ -83,7 +82,7 @@ func (q *Queue) Next(ctx context.Context) (Burst, error) {
 	}
 	burst := q.take()
 	_, keys := burst.size()
-	if err := q.throttle(ctx, int64(keys)*q.BytesPerKey); err != nil {
+	if err := q.throttle(ctx, int64(keys)*q.bytesPerKey); err != nil {
 		return nil, err
 	}
 	if q.pacer != nil {
@@ -126,7 +125,7 @@ func (q *Queue) take() (burst Burst) {
 		continues := len(burst) > 0 && burst[len(burst)-1].slot == next.slot
 		wanted := min(len(next.keys), perCommand)
 		fits := continues && wanted <= room || !continues && len(next.keys) <= min(max(room, 0), perCommand)
-		if len(burst) > 0 && (!fits || !continues && slots == q.SlotsPerBurst) {
+		if len(burst) > 0 && (!fits || !continues && slots == q.slotsPerBurst) {
 			break
 		}
 		count := max(min(wanted, room), 0)
@@ -143,15 +142,15 @@ func (q *Queue) take() (burst Burst) {
 
 // keyLimits returns the most keys that the options allow in one MIGRATE and in one burst.
 func (q *Queue) keyLimits() (perCommand, perBurst int) {
-	perCommand, perBurst = cmp.Or(q.options.KeysPerCommand, maxKeysPerBurst), maxKeysPerBurst
+	perCommand, perBurst = cmp.Or(q.KeysPerCommand, maxKeysPerBurst), maxKeysPerBurst
 	if q.destination.oneKeyPerCommand {
 		perCommand = 1
 	}
 	if q.limiter != nil {
-		perBurst = int(max(int64(q.limiter.Burst())/max(q.BytesPerKey, 1), 1))
+		perBurst = int(max(int64(q.limiter.Burst())/max(q.bytesPerKey, 1), 1))
 	}
 	if q.pacer != nil {
-		perBurst = int(min(max(q.pacer.Budget()/8/max(q.BytesPerKey, 1), 1), int64(perBurst)))
+		perBurst = int(min(max(q.pacer.Budget()/8/max(q.bytesPerKey, 1), 1), int64(perBurst)))
 	}
 	return perCommand, perBurst
 }

@@ -6,7 +6,9 @@ import (
 	"slices"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/move/arrival"
 	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/server/pipeline"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -42,12 +44,12 @@ func (q *Queue) Send(ctx context.Context, burst Burst, before, after []cluster.C
 			commands = append(commands, slotstats.ListCommand(batch.slot, listingSize))
 		}
 	}
-	pipeline := slices.Concat(commands, after)
+	all := slices.Concat(commands, after)
 	if q.onBurst != nil {
-		pipeline = append(pipeline, cluster.Command{"INFO", "replication"})
+		all = append(all, cluster.Command{"INFO", "replication"})
 	}
 	start := time.Now()
-	replies := q.withMigrateTimeout(q.source.Conn.Database(q.database), timeout*time.Duration(migrates)).Pipeline(ctx, pipeline...)
+	replies := q.withMigrateTimeout(q.source.Conn.Database(q.database), timeout*time.Duration(migrates)).Pipeline(ctx, all...)
 	took := time.Since(start)
 	if migrates > 0 {
 		q.pace.noteBurst(migrates, keys, took)
@@ -67,15 +69,15 @@ func (q *Queue) Send(ctx context.Context, burst Burst, before, after []cluster.C
 }
 
 // receiptOf takes the replies from the burst's first on. The last is that of INFO.
-func (q *Queue) receiptOf(burst Burst, replies cluster.Replies) Receipt {
-	receipt := Receipt{Database: q.database}
+func (q *Queue) receiptOf(burst Burst, replies cluster.Replies) arrival.Receipt {
+	receipt := arrival.Receipt{Database: q.database}
 	if q.onBurst == nil {
 		return receipt
 	}
-	receipt.Source = InfoIn(replies[len(replies)-1])
+	receipt.Source = pipeline.Info(replies[len(replies)-1])
 	for _, b := range burst {
 		if len(b.keys) > 0 {
-			receipt.add(b.keys, replies[0])
+			receipt.Add(b.keys, replies[0])
 			replies = replies[1:]
 		}
 		if b.last {
@@ -115,7 +117,7 @@ func (q *Queue) readReplies(ctx context.Context, burst Burst, replies cluster.Re
 		case leavesDoubt(outcome, hung):
 			q.markInDoubt(databaseSlot{q.database, b.slot}, b.keys, left)
 		case !compat.Is(outcome, compat.KeyExists) || sent.Before.Err() != nil:
-		case hung && !q.options.MeetsStrays: // the target's copies are from the first try
+		case hung && !q.meetsStrays: // the target's copies are from the first try
 			q.markInDoubt(databaseSlot{q.database, b.slot}, b.keys, left)
 			outcome = q.resolveDoubts(ctx, q.database, []cluster.Slot{b.slot}, q.rule)
 		default:
@@ -132,7 +134,7 @@ func (q *Queue) readReplies(ctx context.Context, burst Burst, replies cluster.Re
 	if q.loginUnproven = q.loginUnproven && !loggedIn; refusal != nil {
 		err = cmp.Or(err, q.recoverLogin(ctx, refused, refusal, sent.Before.Err() == nil))
 	}
-	q.options.Carried(sent.Keys)
+	q.Carried(sent.Keys)
 	sent.Emptied, q.batches = cluster.SlotsOf(emptied...), slices.Insert(q.batches, 0, more...)
 	if err != nil {
 		return err

@@ -6,6 +6,7 @@ import (
 	"strconv"
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/server/pipeline"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -24,11 +25,11 @@ func (m *Migrator) capExpiries(ctx context.Context, database int, batches []batc
 		keys = append(keys, batch.keys...)
 	}
 	source := m.source.Conn.Database(database)
-	for i, ttl := range ForEachKey(ctx, source, "PTTL", keys...) {
+	for i, ttl := range pipeline.AskingIfMoved(ctx, source, "PTTL", keys...) {
 		switch {
 		case cluster.Unavailable(ttl.Err):
 			m.hasExpiries = false
-			m.options.Warn("PTTL is denied or renamed, so keys that expire at the very end of time were not looked for")
+			m.Warn("PTTL is denied or renamed, so keys that expire at the very end of time were not looked for")
 			return nil
 		case ttl.Err != nil && !cluster.Refused(ttl.Err):
 			return ttl.Err
@@ -44,7 +45,7 @@ func (m *Migrator) capExpiries(ctx context.Context, database int, batches []batc
 		if err != nil && !isElsewhere(err) {
 			return err
 		}
-		m.options.Warn("some keys expire so late that MIGRATE would lose them; they now expire up to 139 years earlier, in 292 million years")
+		m.Warn("some keys expire so late that MIGRATE would lose them; they now expire up to 139 years earlier, in 292 million years")
 	}
 	return nil
 }

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strconv"
 
-	"github.com/rcm-cli/rcm/internal/move/migrate"
+	"github.com/rcm-cli/rcm/internal/move/endpoint"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -51,16 +51,16 @@ func WaitsForReplicas(master *cluster.Node) bool {
 
 // Apply runs the actions, in order, on each slot. Where SETSLOT waits for the replicas, up
 // to so many connections share the slots. It never uses MULTI, which crashes Valkey.
-func Apply(ctx context.Context, node migrate.Endpoint, slots cluster.SlotSet, connections int, actions ...Action) error {
+func Apply(ctx context.Context, node endpoint.Endpoint, slots cluster.SlotSet, connections int, actions ...Action) error {
 	return send(ctx, node, Commands(slots, actions...), len(actions), connections)
 }
 
 // Send is [Apply] for commands that may run in any order.
-func Send(ctx context.Context, node migrate.Endpoint, commands []cluster.Command, connections int) error {
+func Send(ctx context.Context, node endpoint.Endpoint, commands []cluster.Command, connections int) error {
 	return send(ctx, node, commands, 1, connections)
 }
 
-func send(ctx context.Context, node migrate.Endpoint, commands []cluster.Command, perSlot, connections int) error {
+func send(ctx context.Context, node endpoint.Endpoint, commands []cluster.Command, perSlot, connections int) error {
 	if len(commands) == 0 {
 		return nil
 	}
@@ -85,4 +85,15 @@ func pipelines(ctx context.Context, conn cluster.Conn, commands []cluster.Comman
 		}
 	}
 	return nil
+}
+
+// Marked returns the slots whose marker names a peer.
+func Marked(markers map[cluster.Slot]cluster.NodeID, peer cluster.NodeID) cluster.SlotSet {
+	var slots []cluster.Slot
+	for slot, id := range markers {
+		if id == peer {
+			slots = append(slots, slot)
+		}
+	}
+	return cluster.SlotsOf(slots...)
 }

@@ -6,7 +6,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/health/gate"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
-	"github.com/rcm-cli/rcm/internal/server/override"
+	"github.com/rcm-cli/rcm/internal/server/pipeline"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -42,7 +42,7 @@ func (o Operator) Flush(ctx context.Context, e gate.Erasure) error {
 	if err := o.Admit(ctx, e.Verdict); err != nil {
 		return err
 	}
-	writable, err := override.New(ctx, o.Client.Conn(e.Node), map[string]string{"min-replicas-to-write": "0"})
+	writable, err := pipeline.NewOverride(ctx, o.Client.Conn(e.Node), map[string]string{"min-replicas-to-write": "0"})
 	if err != nil {
 		return err
 	}

@@ -5,10 +5,13 @@ package gossip
 import (
 	"context"
 	"fmt"
+	"maps"
 	"net"
 	"net/netip"
 	"slices"
 	"strconv"
+	"sync"
+	"time"
 
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -31,6 +34,55 @@ func Broadcast(ctx context.Context, client *cluster.Client, node *cluster.Node, 
 		}
 	}
 	client.Conn(node).Pipeline(ctx, meets...)
+}
+
+// Announcer calls [Broadcast] for each node at most twice a second. It is safe for concurrent use.
+type Announcer struct {
+	client *cluster.Client
+
+	mu   sync.Mutex
+	last map[cluster.NodeID]time.Time
+}
+
+// NewAnnouncer returns an announcer for the client's cluster.
+func NewAnnouncer(client *cluster.Client) *Announcer {
+	return &Announcer{client: client, last: map[cluster.NodeID]time.Time{}}
+}
+
+// Announce has a node send its state to peers that do not show it yet, unless it has just done so.
+func (a *Announcer) Announce(ctx context.Context, node *cluster.Node, peers []*cluster.Node) {
+	const repeatAfter = 500 * time.Millisecond
+	a.mu.Lock()
+	due := time.Since(a.last[node.ID]) >= repeatAfter
+	if due {
+		a.last[node.ID] = time.Now()
+	}
+	a.mu.Unlock()
+	if due {
+		Broadcast(ctx, a.client, node, peers)
+	}
+}
+
+// AnnounceAll is [Announcer.Announce] for several nodes at once, each with its peers.
+func (a *Announcer) AnnounceAll(ctx context.Context, peersOf map[*cluster.Node][]*cluster.Node) {
+	cluster.AskAll(slices.Collect(maps.Keys(peersOf)), func(node *cluster.Node) struct{} {
+		a.Announce(ctx, node, peersOf[node])
+		return struct{}{}
+	})
+}
+
+// Forget lets a node's next announcement go out at once.
+func (a *Announcer) Forget(id cluster.NodeID) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	delete(a.last, id)
+}
+
+// HasAnnounced reports whether a node has been told to MEET its peers.
+func (a *Announcer) HasAnnounced(id cluster.NodeID) bool {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	return !a.last[id].IsZero()
 }
 
 // BroadcastBytes returns the memory that one broadcast takes until it is sent: a

@@ -9,6 +9,7 @@ import (
 	"strconv"
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/server/pipeline"
 	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -22,6 +23,17 @@ type Counts = map[cluster.Slot]int64
 // Slots returns the slots that have keys.
 func Slots(counts Counts) cluster.SlotSet {
 	return cluster.SlotsOf(slices.Collect(maps.Keys(counts))...)
+}
+
+// Within returns the counts of some slots.
+func Within(counts Counts, slots cluster.SlotSet) Counts {
+	subset := Counts{}
+	for slot := range slots.All() {
+		if count := counts[slot]; count > 0 {
+			subset[slot] = count
+		}
+	}
+	return subset
 }
 
 // Count counts a node's keys in the given slots, over the given databases.
@@ -105,7 +117,8 @@ func keysOutside(ctx context.Context, conn cluster.Conn, slots cluster.SlotSet) 
 
 // countWith counts the keys in the slots and runs one more command, in one transaction.
 func countWith(ctx context.Context, conn cluster.Conn, slots cluster.SlotSet, last cluster.Command) (keys int64, reply cluster.Reply, err error) {
-	results, err := transaction(ctx, conn, append(countCommands(slices.Collect(slots.All())), last))
+	commands := append(countCommands(slices.Collect(slots.All())), last)
+	results, err := pipeline.Results(conn.Pipeline(ctx, pipeline.Transaction(commands...)...))
 	if err != nil {
 		return 0, cluster.Reply{}, err
 	}
@@ -113,10 +126,4 @@ func countWith(ctx context.Context, conn cluster.Conn, slots cluster.SlotSet, la
 		keys += count.Int()
 	}
 	return keys, results[len(results)-1], nil
-}
-
-func transaction(ctx context.Context, conn cluster.Conn, commands []cluster.Command) (cluster.Replies, error) {
-	replies := conn.Pipeline(ctx, slices.Concat([]cluster.Command{{"MULTI"}}, commands, []cluster.Command{{"EXEC"}})...)
-	results := cluster.Replies(replies[len(replies)-1].Items())
-	return results, append(replies, results...).Err()
 }

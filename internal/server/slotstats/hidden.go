@@ -9,6 +9,7 @@ import (
 	"sync"
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/server/pipeline"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -81,7 +82,7 @@ func countHidden(ctx context.Context, conn cluster.Conn, self cluster.NodeID, sl
 			cluster.Command{"CLUSTER", "COUNTKEYSINSLOT", number},
 			cluster.Command{"CLUSTER", "SETSLOT", number, "STABLE"})
 	}
-	results, err := transaction(ctx, conn, commands)
+	results, err := pipeline.Results(conn.Pipeline(ctx, pipeline.Transaction(commands...)...))
 	counts := Counts{}
 	for i := 1; i < len(results); i += 3 {
 		if count := results[i].Int(); count > 0 {

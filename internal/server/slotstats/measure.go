@@ -8,6 +8,7 @@ import (
 	"strconv"
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/server/pipeline"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -93,18 +94,13 @@ func measureByScan(ctx context.Context, conn cluster.Conn, slots cluster.SlotSet
 // measureKeys passes over the keys that have gone since they were listed.
 func measureKeys(ctx context.Context, conn cluster.Conn, names []string, visit func(Key)) error {
 	for chunk := range slices.Chunk(names, keysPerPipeline) {
-		var commands, asked []cluster.Command
+		var commands []cluster.Command
 		for _, name := range chunk {
 			commands = append(commands, cluster.Command{"MEMORY", "USAGE", name, "SAMPLES", elementsPerKey})
 		}
 		replies := conn.Pipeline(ctx, commands...)
 		if compat.Is(replies.Err(), compat.Moved) { // the node may be importing the slot
-			for _, command := range commands {
-				asked = append(asked, cluster.Command{"ASKING"}, command)
-			}
-			for i, reply := range conn.Pipeline(ctx, asked...) {
-				replies[i/2] = reply
-			}
+			replies, _ = pipeline.TryAsking(ctx, conn, commands...)
 		}
 		for i, reply := range replies {
 			if reply.Err != nil && !compat.Is(reply.Err, compat.Ask, compat.Moved) {

@@ -1,0 +1,131 @@
+// Package endpoint describes a node at either end of a move: its settings, its replicas and its data.
+package endpoint
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"math"
+	"slices"
+	"time"
+
+	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/server/slotstats"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// Endpoint is a node at either end of a move.
+type Endpoint struct {
+	*cluster.Node
+	Conn cluster.Conn
+	// Settings is empty where CONFIG is denied or renamed. The servers' defaults
+	// are then assumed.
+	Settings cluster.Info
+	// Replicas are those that answer. Only [Of] fills it.
+	Replicas []Endpoint
+	// Shard is every node that its shard has had during a run.
+	Shard []cluster.NodeID
+}
+
+// Of returns a master with its replicas, and without settings.
+func Of(client *cluster.Client, s *cluster.Snapshot, master *cluster.Node) Endpoint {
+	e := Endpoint{Node: master, Conn: client.Conn(master)}
+	for _, replica := range s.Replicas(master.ID) {
+		if replica.Reachable() {
+			e.Replicas = append(e.Replicas, Endpoint{Node: replica, Conn: client.Conn(replica)})
+		}
+	}
+	return e
+}
+
+// Read returns a node with those of its settings that bear on moves.
+func Read(ctx context.Context, client *cluster.Client, node *cluster.Node) (Endpoint, error) {
+	conn := client.Conn(node)
+	settings, err := conn.Config(ctx,
+		"cluster-node-timeout", "repl-timeout", "proto-max-bulk-len", "client-query-buffer-limit", "tls-cluster", "port", "tls-port", "cluster-announce-*",
+		"requirepass", "masterauth", "masteruser", "cluster-databases")
+	if cluster.Unavailable(err) {
+		err = nil
+	}
+	return Endpoint{Node: node, Conn: conn, Settings: settings}, err
+}
+
+// Nodes returns the nodes of some endpoints.
+func Nodes(endpoints []Endpoint) (nodes []*cluster.Node) {
+	for _, e := range endpoints {
+		nodes = append(nodes, e.Node)
+	}
+	return nodes
+}
+
+// Successors returns the replicas that could take over from the node.
+func (e Endpoint) Successors() []Endpoint {
+	return slices.DeleteFunc(slices.Clone(e.Replicas), func(r Endpoint) bool { return r.Flags.Has(cluster.FlagFailed) })
+}
+
+// NodeTimeout returns how long the node may be silent before its peers suspect it.
+func (e Endpoint) NodeTimeout() time.Duration {
+	return time.Duration(cmp.Or(e.Settings.Int("cluster-node-timeout"), 15000)) * time.Millisecond
+}
+
+// ReplicationTimeout returns how long the node keeps a replica that is silent.
+func (e Endpoint) ReplicationTimeout() time.Duration {
+	return time.Duration(cmp.Or(e.Settings.Int("repl-timeout"), 60)) * time.Second
+}
+
+// DataBytes returns the memory that the node's keys take, a little overstated.
+func (e Endpoint) DataBytes() int64 { return nodestate.DataBytes(e.Info) }
+
+// BytesPerKey returns the average memory of the node's keys.
+func (e Endpoint) BytesPerKey() int64 { return e.DataBytes() / max(e.Info.Keys(), 1) }
+
+// UnexplainedBytes returns the most that one key could take: the node's memory, less what its
+// ordinary keys account for. That spares measuring every key. It stops once it is below limit.
+func (e Endpoint) UnexplainedBytes(ctx context.Context, limit int64) (int64, error) {
+	const tableBytesPerKey = 8 // the least that a key takes in the server's tables
+	bytes := e.DataBytes() - tableBytesPerKey*e.Info.Keys()
+	for _, database := range e.Info.Databases() {
+		if bytes < limit {
+			break
+		}
+		ordinary, err := slotstats.OrdinaryBytes(ctx, e.Conn.Database(database), e.Info.KeysIn(database))
+		if err != nil {
+			return 0, err
+		}
+		bytes -= ordinary
+	}
+	return bytes, nil
+}
+
+// RoundTrip returns the time of a command that makes the node do no work.
+func (e Endpoint) RoundTrip(ctx context.Context) (time.Duration, error) {
+	shortest := time.Duration(math.MaxInt64)
+	for range 2 { // the first may have had to connect
+		asked := time.Now()
+		if err := e.Conn.Do(ctx, "CLUSTER", "MYID").Err; err != nil {
+			return 0, err
+		}
+		shortest = min(shortest, time.Since(asked))
+	}
+	return shortest, nil
+}
+
+// Databases returns the databases in which the node may have keys right now.
+func (e Endpoint) Databases(ctx context.Context) ([]int, error) {
+	if !compat.ClusterDatabases.On(e.Node) || e.Settings["cluster-databases"] == "1" {
+		return []int{0}, nil
+	}
+	info, err := e.Conn.Info(ctx, "keyspace")
+	return info.Databases(), err
+}
+
+// CheckWritable returns a [*nodestate.WriteRefusal] if either end would refuse MIGRATE,
+// which is a write on both.
+func CheckWritable(ctx context.Context, client *cluster.Client, source, target *cluster.Node) error {
+	errs := cluster.AskAll([]*cluster.Node{target, source}, func(n *cluster.Node) error { return nodestate.CheckWritable(ctx, client, n) })
+	if refusal, ok := errors.AsType[*nodestate.WriteRefusal](errs[1]); ok && refusal.Cause == nodestate.OutOfMemory {
+		return errs[0] // a full source can still send keys, which frees its memory
+	}
+	return cmp.Or(errs...)
+}

@@ -1,0 +1,136 @@
+package move
+
+import (
+	"cmp"
+	"context"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/move/endpoint"
+	"github.com/rcm-cli/rcm/internal/move/method"
+	"github.com/rcm-cli/rcm/internal/move/setslot"
+	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/support/each"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// When two masters claim a slot, the one with the higher epoch wins, and the other
+// deletes its keys in it. Between the target's closing of a slot and the source's,
+// both claim it. So a target needs a higher epoch than its source before a slot
+// opens, and still when it closes.
+
+// raiseEpochs returns nil once every target has a higher epoch than its sources.
+func (r *run) raiseEpochs(ctx context.Context, routes []route) error {
+	byTarget := groupBy(routes, routeTarget)
+	// A lone target that has the highest epoch and has claimed nothing yet need not be heard
+	// first: its first claim raises nothing, and announces that epoch.
+	alone, first, past := len(byTarget) == 1, routes[0].target, r.ledger.read()
+	if !alone || int64(first.Epoch) < first.Info.Int("cluster_current_epoch") || first.Epoch <= highestSource(routes).Epoch || !past.claimed.Union(past.started).IsZero() {
+		if err := r.requireHeard(ctx, targetsOf(routes)...); err != nil {
+			return err
+		}
+	}
+	// A higher epoch would win the node every slot that it claims, so none may have two owners.
+	if _, contested := health.Coverage(r.snapshot); !contested.IsZero() {
+		return method.Retryf("several masters claim %s", phrase.Slots(contested))
+	}
+	masters := r.snapshot.LiveMasters()
+	for _, route := range routes {
+		for _, node := range []*cluster.Node{route.source.Node, route.target.Node} {
+			if node.Info["cluster_state"] == "fail" && !route.slots.Intersect(route.source.Slots).IsZero() {
+				return method.Retryf("%s reports that the cluster is down", node)
+			}
+		}
+		// When two masters with one epoch hear of each other, one of them raises its epoch.
+		if i := slices.IndexFunc(masters, func(n *cluster.Node) bool { return n.Epoch == route.source.Epoch && n.ID != route.source.ID }); i >= 0 {
+			r.announcer.Announce(ctx, route.source.Node, masters[i:i+1])
+			return method.Retryf("%s and %s have the same epoch", route.source, masters[i])
+		}
+	}
+	return each.Do(byTarget, func(routes []route) error { return r.raiseEpoch(ctx, routes, alone) })
+}
+
+func highestSource(routes []route) endpoint.Endpoint {
+	return slices.MaxFunc(routes, func(a, b route) int { return cmp.Compare(a.source.Epoch, b.source.Epoch) }).source
+}
+
+func targetsOf(routes []route) (targets []endpoint.Endpoint) {
+	for _, routes := range groupBy(routes, routeTarget) {
+		targets = append(targets, routes[0].target)
+	}
+	return targets
+}
+
+// raiseEpoch gives one target a higher epoch than its sources.
+func (r *run) raiseEpoch(ctx context.Context, routes []route, alone bool) error {
+	target, shard, highest := routes[0].target, routes[0].to, highestSource(routes)
+	switch {
+	case target.Epoch <= highest.Epoch:
+		if behind := slices.DeleteFunc(append(endpoint.Nodes(target.Successors()), target.Node), func(n *cluster.Node) bool {
+			known := n.View.Member(highest.ID)
+			return known != nil && known.Epoch >= highest.Epoch
+		}); len(behind) > 0 {
+			r.announcer.Announce(ctx, highest.Node, behind)
+			return method.Retryf("%s has not heard the epoch of %s", behind[0], highest)
+		}
+		if err := sendEpochRaising(ctx, r.mover.client, target, func() error { return target.Conn.Do(ctx, "CLUSTER", "BUMPEPOCH").Err }); err != nil {
+			shard.pendingEpoch = uint64(max(target.Info.Int("cluster_current_epoch"), 0)) + 2 // it may first hear of its replicas' bump
+			return err
+		}
+		if !alone { // its first claim may raise the epoch again
+			return notHeard(target.Node)
+		}
+	case target.Epoch <= shard.pendingEpoch:
+		if behind := unheardBy(r.snapshot, highest.Node); behind != nil {
+			r.announcer.Announce(ctx, highest.Node, behind)
+			return notHeard(highest.Node)
+		}
+		// Another node of the shard may have this epoch too: see sendEpochRaising. BUMPEPOCH does
+		// nothing on the node with the highest epoch, so the source is raised first.
+		return cmp.Or(highest.Conn.Do(ctx, "CLUSTER", "BUMPEPOCH").Err, method.Retryf("%s must outrank the other nodes of its shard", target))
+	}
+	var mustKnow []*cluster.Node
+	switch {
+	case !compat.BroadcastsClaims.On(target.Node):
+		// Before Redis 6.2, the source's replicas learn late that a slot has moved. Masters
+		// that know the target's epoch refuse to elect such a replica.
+		mustKnow = r.snapshot.LiveMasters()
+	case target.Slots.IsZero() && setslot.WaitsForReplicas(target.Node):
+		// Otherwise they prefer the source's claim to the first slot: see claimFirst.
+		mustKnow = endpoint.Nodes(target.Successors())
+	}
+	behind := slices.DeleteFunc(mustKnow, func(n *cluster.Node) bool {
+		known := n.View.Member(target.ID)
+		return known != nil && known.Epoch > highest.Epoch
+	})
+	if len(behind) == 0 {
+		return nil
+	}
+	r.announcer.Announce(ctx, target.Node, behind)
+	return method.Retryf("%s has not heard the epoch of %s", behind[0], target)
+}
+
+// sendEpochRaising sends a command that can raise the epoch of a target.
+//
+// A target that hangs runs the command when it wakes, and then takes the same epoch with
+// which its replica was elected meanwhile. The servers break that tie by raising one of
+// the two, so the old master can win its shard back with old data. If the reply is late,
+// the replicas therefore take that epoch first, so that their election gets a higher one.
+func sendEpochRaising(ctx context.Context, client *cluster.Client, target endpoint.Endpoint, send func() error) error {
+	var useUp sync.WaitGroup
+	useUp.Add(1)
+	late := time.AfterFunc(min(target.NodeTimeout(), client.Options().Timeout)/2, func() {
+		defer useUp.Done()
+		cluster.AskAll(target.Successors(), func(replica endpoint.Endpoint) error {
+			return replica.Conn.Do(ctx, "CLUSTER", "BUMPEPOCH").Err // a failure leaves the risk as it was
+		})
+	})
+	err := send()
+	if !late.Stop() {
+		useUp.Wait()
+	}
+	return err
+}

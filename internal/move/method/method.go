@@ -1,0 +1,171 @@
+// Package method is the contract between the mover and a way of moving slots.
+//
+// A method has four verbs: [Method.Check], [Method.Prepare], [Carrier.Limits] and
+// [Carrier.Move]. It sees only its route. The mover chooses the method, cuts routes into
+// windows, raises epochs, follows failovers, retries, and verifies that the keys arrived.
+package method
+
+import (
+	"context"
+	"time"
+
+	"github.com/rcm-cli/rcm/internal/health/risk"
+	"github.com/rcm-cli/rcm/internal/move/arrival"
+	"github.com/rcm-cli/rcm/internal/move/endpoint"
+	"github.com/rcm-cli/rcm/internal/server/replicas"
+	"github.com/rcm-cli/rcm/internal/server/slotstats"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// Method gives slots, with their keys, to another master. One value serves one plan, and
+// must be safe for concurrent use.
+type Method interface {
+	Traits() Traits
+	// Check says what stands in the way of routes that share a source, and changes nothing.
+	// A route with an obstacle is offered to the next method. An error refuses the plan.
+	Check(ctx context.Context, routes []Route) (Findings, error)
+	// Prepare proves what it can before any slot opens. It is called again after every fault.
+	Prepare(ctx context.Context, task Task) (Carrier, error)
+}
+
+// Carrier moves the windows of one task, one after another.
+type Carrier interface {
+	Limits() Limits
+	// Move returns its outcome even with an error.
+	Move(ctx context.Context, w Window) (Outcome, error)
+}
+
+// Traits are what holds for a method on every route.
+type Traits struct {
+	// Name is what messages call it.
+	Name string
+	// Atomic says that the servers move a window by themselves. No slot is marked, the source
+	// need not take writes, and expired keys are left out without being counted.
+	Atomic bool
+}
+
+// Route is some slots and the two masters that they move between.
+type Route struct {
+	Source, Target endpoint.Endpoint
+	Slots          cluster.SlotSet
+	// Unfinished are the plan's slots that an earlier run left open.
+	Unfinished cluster.SlotSet
+	// Counts has the keys that the plan's slots held when it was checked.
+	Counts slotstats.Counts
+	// HasStrays says that the target may hold keys in the slots that no move has brought.
+	HasStrays bool
+	// Sources is the number of sources in the plan, which share its rate.
+	Sources int
+	// Running says that the plan has been shown and accepted, so a forecast is of no use.
+	Running bool
+}
+
+// Findings is what [Method.Check] has found.
+type Findings struct {
+	Obstacles []Obstacle
+	// The rest is about the routes without an obstacle.
+	BigKeys  []BigKey
+	BigSlots []BigSlot
+	Risks    []risk.Risk
+}
+
+// Obstacle is why a method leaves slots to the next one.
+type Obstacle struct {
+	Slots  cluster.SlotSet
+	Kind   ObstacleKind
+	Reason string
+}
+
+// ObstacleKind decides how loudly the user is told of an obstacle.
+type ObstacleKind int
+
+// The kinds.
+const (
+	Unavailable ObstacleKind = iota // the servers lack the method, or the user has ruled it out
+	Unsuited                        // it would fail or do harm here
+	Failed                          // it was tried
+)
+
+// BigKey is a key that the method cannot move safely.
+type BigKey struct {
+	Name   string
+	Slot   cluster.Slot
+	Bytes  int64
+	Reason string
+}
+
+// BigSlot is a slot that stays open for so long that clients may notice.
+type BigSlot struct {
+	Slot        cluster.Slot
+	Keys, Bytes int64
+	Open        time.Duration
+}
+
+// Task is a route that is about to move, with the means to move it.
+type Task struct {
+	Route
+	// Resumed says that the slots may be open already, so they are finished even after an interrupt.
+	Resumed bool
+	// Interrupt ends when no more slots are to be opened. The context of each call outlives it.
+	Interrupt context.Context
+	// Connections is how many a node may be sent SETSLOT on at once.
+	Connections int
+	// Replicas paces writes to the target.
+	Replicas *replicas.Watch
+	Claims   Claims
+
+	Report Reporter
+	// Sent and Received are told of keys on their way, so that a failover can be judged afterwards.
+	Sent     *arrival.Sent
+	Received *arrival.Received
+}
+
+// Claims changes the owner of a route's slots, by the rules on epochs that every method must keep.
+type Claims interface {
+	// Claim has the target take slots that it is importing.
+	Claim(ctx context.Context, slots cluster.SlotSet) error
+	// Announce tells the other masters of a claim that the target does not broadcast.
+	Announce(ctx context.Context, slots cluster.SlotSet)
+	// Permit runs a step in which the target takes slots by itself, once it may raise its epoch.
+	Permit(ctx context.Context, step func() error) error
+}
+
+// Reporter is told what a method does, as it does it.
+type Reporter interface {
+	// Opening comes before slots are marked on either node.
+	Opening(slots cluster.SlotSet)
+	// Starting comes before the servers are told to move slots by themselves.
+	Starting(slots cluster.SlotSet)
+	// Carried counts keys that have reached the target.
+	Carried(keys int)
+	// Lost fails the run, once its open slots are closed.
+	Lost(slots cluster.SlotSet, cause error)
+}
+
+// Limits bound a window. One slot is a window even if it exceeds them.
+type Limits struct {
+	Slots       int
+	Keys, Bytes int64
+	// TrialKeys, if set, replaces Keys until the target and its replicas have loaded some
+	// keys of this source.
+	TrialKeys int64
+	// Exclusive allows one window at a time on the target, from its move to its verification.
+	Exclusive bool
+}
+
+// Window is the slots of a route that are on their way at one time.
+type Window struct {
+	Slots              cluster.SlotSet
+	Bytes, BytesPerKey int64
+	// Manifest is what they held just now.
+	Manifest *arrival.Manifest
+}
+
+// Outcome is how far a window got. Without an error or an obstacle, a slot that has not moved
+// may be marked only on the target, and the mover removes that marker.
+type Outcome struct {
+	// Moved are the slots that the target has taken and the source has released.
+	Moved cluster.SlotSet
+	// Obstacle, if set, leaves slots of the route to the next method.
+	Obstacle *Obstacle
+}

@@ -1,0 +1,169 @@
+package move
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+
+	"github.com/rcm-cli/rcm/internal/move/method"
+	"github.com/rcm-cli/rcm/internal/move/rescue"
+	"github.com/rcm-cli/rcm/internal/move/setslot"
+	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/server/slotstats"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// This file has what a killed run or a failover calls for, before open slots can be finished.
+
+// prepareOpen readies a route whose slots may be open.
+func (r *run) prepareOpen(ctx context.Context, route route) error {
+	if err := checkWasMoving(ctx, route, route.slots.Minus(r.ledger.read().opened)); err != nil {
+		return err
+	}
+	r.ledger.Opening(route.slots)
+	if err := cmp.Or(tellOwner(ctx, route), r.awaitFormerTarget(ctx, route)); err != nil {
+		return err
+	}
+	// Slots without an owner must get one, whether or not it takes writes.
+	if route.slots.Intersect(route.source.Slots).IsZero() {
+		return nil
+	}
+	err := nodestate.CheckWritable(ctx, r.mover.client, route.target.Node)
+	if _, refuses := errors.AsType[*nodestate.WriteRefusal](err); refuses {
+		return errors.Join(err, r.closeUntouched(ctx, route))
+	}
+	return err
+}
+
+// checkWasMoving refuses to finish slots that only the target has marked, unless it
+// can show that a move did that. A move that is cut short leaves such markers, and so
+// does a former owner that starts from an old file.
+func checkWasMoving(ctx context.Context, r route, slots cluster.SlotSet) error {
+	unmarked := slots.Intersect(r.source.Slots).Minus(r.source.View.Open())
+	if unmarked.IsZero() {
+		return nil
+	}
+	held, err := slotstats.Count(ctx, r.target.Conn, slotstats.Databases(r.target.Node), unmarked)
+	if err != nil {
+		return err
+	}
+	// A target that has restarted has no counters, but the source shows what was going on.
+	if slotstats.Total(held) == 0 && !setslot.Marked(r.source.View.Migrating, r.target.ID).IsZero() {
+		return nil
+	}
+	if proven, err := slotstats.WasMoveTarget(ctx, r.target.Conn, unmarked.Len(), slotstats.Total(held)); err != nil || proven {
+		return err
+	}
+	return fmt.Errorf("%w: %s is importing %s with %s, but %s is not migrating them, and nothing shows that a move began; "+
+		"a node marks slots so when it starts from an old file", ErrUnprovenMove, r.target, phrase.Slots(unmarked), phrase.Count(slotstats.Total(held), "key"), r.source)
+}
+
+// tellOwner tells a target who owns the slots that it is importing. Redis
+// ignores gossip about those, so after a failover of the source the target finds
+// them without an owner, and serves no client at all.
+func tellOwner(ctx context.Context, r route) error {
+	unheard := r.slots.Intersect(r.source.Slots).Intersect(r.target.View.Open())
+	if known := r.target.View.Member(r.source.ID); known != nil {
+		unheard = unheard.Minus(known.Slots)
+	}
+	return setslot.Apply(ctx, r.target, unheard, 1, setslot.Node(r.source.ID))
+}
+
+// awaitFormerTarget keeps open slots with their source while a Valkey master that
+// may have been importing them is away. [slotstats.FormerImporter] has the reason.
+func (r *run) awaitFormerTarget(ctx context.Context, route route) error {
+	held := route.slots.Intersect(route.source.Slots)
+	openedHere := route.target.ID == route.to.members[0] && held.Intersect(slotsOf(r.plan.Unfinished)).IsZero()
+	if held.IsZero() || openedHere {
+		return nil
+	}
+	former, err := slotstats.FormerImporter(ctx, route.target.Conn, r.snapshot, route.target.Node)
+	if former == nil {
+		return err
+	}
+	return method.Retryf("%s may have failed while it was importing %s, and would bring its old data back if the move ended without it; "+
+		"start it again, or delete its nodes.conf and remove it with 'rcm del-node'", former, phrase.Slots(held))
+}
+
+// closeUntouched leaves with the source those open slots in which the target has no
+// key. It is for a target that refuses writes: while a slot is open, clients are
+// sent there with every new key.
+func (r *run) closeUntouched(ctx context.Context, route route) error {
+	// A claim that got no answer may still run.
+	untouched := route.slots.Intersect(route.source.Slots).Minus(r.ledger.read().claimed)
+	touched := func() (cluster.SlotSet, error) {
+		counts, err := slotstats.CountForeign(ctx, route.target.Conn, route.target.Node, untouched)
+		return slotstats.Slots(counts), err
+	}
+	slots, err := touched()
+	if untouched = untouched.Minus(slots); err != nil || untouched.IsZero() {
+		return err
+	}
+	if err := setslot.Apply(ctx, route.source, untouched, maxConnectionsToNode, setslot.Stable); err != nil {
+		return err
+	}
+	// The target may have taken writes again in between.
+	if slots, err = touched(); err != nil {
+		return err
+	}
+	if err := setslot.Apply(ctx, route.source, slots, maxConnectionsToNode, setslot.Migrating(route.target.ID)); err != nil {
+		return err
+	}
+	return r.withdraw(ctx, route.with(untouched.Minus(slots)), maxConnectionsToNode)
+}
+
+// withdraw takes the target's marker from slots that are not open on the source.
+func (r *run) withdraw(ctx context.Context, route route, connections int) error {
+	err := setslot.Apply(ctx, route.target, route.slots, connections, setslot.Stable)
+	if err == nil {
+		r.ledger.update(func(h *history) { h.opened = h.opened.Minus(route.slots) })
+	}
+	return err
+}
+
+// recoverDropped looks for keys that a promoted target has deleted in slots that now have no
+// owner. It takes the routes that end at that target, and all that are resumed. Keys that cannot
+// be recovered fail the run, but only after the slots have an owner again.
+func (r *run) recoverDropped(ctx context.Context, routes, all []route) error {
+	target, unowned := routes[0].target, map[cluster.NodeID]cluster.SlotSet{}
+	var own cluster.SlotSet
+	for _, route := range all {
+		orphaned := route.slots.Minus(route.source.Slots)
+		if unowned[route.source.ID] = unowned[route.source.ID].Union(orphaned); route.target.ID == target.ID {
+			own = own.Union(orphaned)
+		}
+	}
+	outcome, err := rescue.Recovery{
+		Client: r.mover.client, Snapshot: r.snapshot, File: r.rescue, Target: target, Unowned: unowned,
+		Warn: r.mover.notifier(Warning),
+	}.Run(ctx, own)
+	if outcome.Failure != nil {
+		r.ledger.Lost(outcome.Stranded, outcome.Failure)
+	}
+	// Clients may have emptied a slot since it was counted, but after a failover nothing can show that.
+	counted := slotstats.Counts{}
+	for _, manifest := range routes[0].to.manifests {
+		maps.Copy(counted, manifest.Counts())
+	}
+	if gone := slotstats.Within(counted, outcome.Empty); len(gone) > 0 {
+		r.ledger.Lost(slotstats.Slots(gone), fmt.Errorf("data may be lost in %s: %s took over during the move and has no key there, where the source had %s",
+			phrase.Slots(slotstats.Slots(gone)), target, phrase.Count(slotstats.Total(gone), "key")))
+	}
+	return err
+}
+
+// releaseLate closes on the source the slots that a target took in an earlier attempt.
+func (r *run) releaseLate(ctx context.Context, route route) error {
+	if err := setslot.Apply(ctx, route.source, route.slots, 1, setslot.Node(route.target.ID)); err != nil {
+		return err
+	}
+	r.ledger.noteClosed(route)
+	if !compat.BroadcastsClaims.On(route.target.Node) {
+		r.newClaimer(route, nil, 1, 1).Announce(ctx, route.slots)
+	}
+	return nil
+}
