@@ -10,7 +10,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/cli/ui"
 	"github.com/rcm-cli/rcm/internal/ops"
-	"github.com/rcm-cli/rcm/internal/ops/measure"
+	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 	"github.com/rcm-cli/rcm/pkg/rebalance"
@@ -44,7 +44,7 @@ Redis 8.2, with cluster-slot-stats-enabled.`,
 		Args: argsAsInUse,
 		RunE: func(cmd *cobra.Command, args []string) error { return a.rebalance(cmd.Context(), args[0], o) },
 	}
-	o.CPUWindow, o.Threshold = measure.DefaultCPUWindow, ops.DefaultThreshold
+	o.CPUWindow, o.Threshold = slotstats.DefaultCPUWindow, ops.DefaultThreshold
 	flags := cmd.Flags()
 	flags.StringVar((*string)(&o.by), "by", string(ui.BySlots), "even out `slots|keys|memory|cpu`")
 	flags.Var((*seconds)(&o.CPUWindow), "cpu-window", "for --by cpu, watch the masters for `DURATION`")
@@ -59,7 +59,7 @@ Redis 8.2, with cluster-slot-stats-enabled.`,
 
 func (a *app) rebalance(ctx context.Context, addr string, o rebalanceOptions) error {
 	a.dryRun = a.dryRun || o.simulate
-	if o.by = ui.Measure(strings.ToLower(string(o.by))); o.by != ui.ByCPU && o.CPUWindow != measure.DefaultCPUWindow {
+	if o.by = ui.Measure(strings.ToLower(string(o.by))); o.by != ui.ByCPU && o.CPUWindow != slotstats.DefaultCPUWindow {
 		a.console.Warnf("--cpu-window has no effect without --by cpu")
 	}
 	switch {
@@ -68,7 +68,7 @@ func (a *app) rebalance(ctx context.Context, addr string, o rebalanceOptions) er
 	case o.CPUWindow < 100*time.Millisecond || o.CPUWindow > time.Hour:
 		return usagef("--cpu-window must be from 100ms to 1h")
 	case o.by != ui.BySlots:
-		o.By = measure.Metric(o.by)
+		o.By = slotstats.Metric(o.by)
 	}
 	return a.change(ctx, addr, nil, func(ctx context.Context, c *ops.Cluster) (proposal, error) {
 		return a.proposeRebalance(ctx, c, &o)

@@ -14,8 +14,8 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// epochGate holds a target's next claim back until its last raise has been heard. It asks in
-// the background, while the next keys move.
+// epochGate holds a target's next claim back until a majority of masters has heard of its
+// present epoch. It asks them in the background, while the next keys move.
 type epochGate struct {
 	client *cluster.Client
 	target endpoint.Endpoint

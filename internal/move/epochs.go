@@ -77,7 +77,7 @@ func (r *run) raiseEpoch(ctx context.Context, routes []route, alone bool) error 
 			return method.Retryf("%s has not heard the epoch of %s", behind[0], highest)
 		}
 		if err := sendEpochRaising(ctx, r.mover.client, target, func() error { return target.Conn.Do(ctx, "CLUSTER", "BUMPEPOCH").Err }); err != nil {
-			shard.pendingEpoch = uint64(max(target.Info.Int("cluster_current_epoch"), 0)) + 2 // it may first hear of its replicas' bump
+			shard.pendingEpoch = uint64(max(target.Info.Int("cluster_current_epoch"), 0)) + 2 // one for its own bump, and one for its replicas'
 			return err
 		}
 		if !alone { // its first claim may raise the epoch again

@@ -66,8 +66,9 @@ func (r *run) requireHeard(ctx context.Context, nodes ...endpoint.Endpoint) (err
 }
 
 // useUpEpoch has the replicas that do not know of an epoch count one step toward it, so that an
-// election on their side gets a higher one. A replica's own epoch decides nothing. They take
-// turns, since BUMPEPOCH does nothing on a node whose own epoch is the highest that it knows.
+// election on their side gets a higher one. That is harmless, as a replica's own epoch
+// decides nothing. They take turns, since BUMPEPOCH does nothing on a node whose own epoch is
+// the highest that it knows.
 func (r *run) useUpEpoch(ctx context.Context, epoch uint64) {
 	current := func(n *cluster.Node) int64 { return n.Info.Int("cluster_current_epoch") }
 	behind := r.snapshot.Filter(func(n *cluster.Node) bool { return n.IsReplica() && n.Reachable() && current(n) < int64(epoch) })

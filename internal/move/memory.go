@@ -188,7 +188,7 @@ func (b *budget) reserve(ctx context.Context, w window) (fitting window, release
 		if b.reserved == 0 {
 			return w, nil, left.refuse(Padded(w.bytes()))
 		}
-		b.idle.Wait() // part of what others have reserved is counted as used too
+		b.idle.Wait() // keys that are on their way count as both reserved and used, so more may fit later
 	}
 	held := Padded(fitting.bytes())
 	b.reserved += held

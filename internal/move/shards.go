@@ -79,7 +79,8 @@ func (r *run) checkFailovers(ctx context.Context, closed cluster.SlotSet) error 
 			continue
 		}
 		e := endpoint.Of(r.mover.client, r.snapshot, master)
-		shard.sent.Follow(master, closed)
+		shard.sent.Close(closed)
+		shard.sent.Follow(master)
 		if revived := shard.sent.Revived(ctx, e.Conn, r.ledger.read().closed); !revived.IsZero() {
 			r.ledger.Lost(revived, fmt.Errorf("deleted keys may be back in %s: %s took over while keys there were on both nodes, and clients ran commands that can delete",
 				arrival.NameSlots(revived), master))

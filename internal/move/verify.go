@@ -45,7 +45,7 @@ func (r *run) verify(ctx context.Context, all moveStates) error {
 		}
 	}
 	if lag != nil {
-		// A broadcast is usually just a moment away, and a MEET takes longer to settle.
+		// The target's own broadcast usually arrives in a moment, and a MEET takes longer to settle.
 		if r.lags++; !broadcastDue || r.lags > 12 {
 			r.announcer.AnnounceAll(ctx, unheard)
 		}

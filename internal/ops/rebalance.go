@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/ops/measure"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 	"github.com/rcm-cli/rcm/pkg/rebalance"
@@ -19,10 +18,10 @@ const DefaultThreshold = 2
 type RebalanceOptions struct {
 	rebalance.Options
 	// By is empty to count slots.
-	By        measure.Metric
+	By        slotstats.Metric
 	CPUWindow time.Duration
 	// Measured is the load of an earlier plan. A new measurement would give another plan.
-	Measured *measure.Load
+	Measured *slotstats.Load
 }
 
 // Rebalance is a move that evens out the masters.
@@ -35,7 +34,7 @@ type Rebalance struct {
 // LoadPlan is a plan by load, and what it was made from.
 type LoadPlan struct {
 	rebalance.LoadPlan
-	Load measure.Load
+	Load slotstats.Load
 	// BiggestKeys has those of the first few heavy slots, in the same order.
 	BiggestKeys [][]slotstats.Key
 }
@@ -47,12 +46,12 @@ func (m *Mover) PlanRebalance(ctx context.Context, options RebalanceOptions) (Re
 	}
 	if options.By != "" {
 		end := m.c.startTask(fmt.Sprintf("Measuring the %s of every slot", options.By))
-		load, err := measure.Sizes(ctx, m.c.Client, m.c.Snapshot, options.By, options.CPUWindow)
+		load, err := slotstats.MeasureLoad(ctx, m.c.Client, m.c.Snapshot, options.By, options.CPUWindow)
 		if end(); err != nil {
 			return Rebalance{}, fmt.Errorf("cannot balance by %s: %w", options.By, err)
 		}
 		// A quiet hour must not undo what was balanced by CPU time.
-		if len(load.Sizes) > 0 || options.By == measure.CPU {
+		if len(load.Sizes) > 0 || options.By == slotstats.CPU {
 			return m.planByLoad(ctx, load, options.Options)
 		}
 		m.c.note("The cluster has no keys, so it is balanced by slots.")
@@ -64,9 +63,9 @@ func (m *Mover) PlanRebalance(ctx context.Context, options RebalanceOptions) (Re
 	return Rebalance{Move: move}, err
 }
 
-func (m *Mover) planByLoad(ctx context.Context, load measure.Load, options rebalance.Options) (Rebalance, error) {
+func (m *Mover) planByLoad(ctx context.Context, load slotstats.Load, options rebalance.Options) (Rebalance, error) {
 	s, client := m.c.Snapshot, m.c.Client
-	plan, err := rebalance.PlanLoad(s, load.Load, options)
+	plan, err := rebalance.PlanLoad(s, rebalance.Load(load.Figures), options)
 	if err == nil && plan.Len()+plan.Deferred > 0 { // most runs from cron move nothing, and skip this
 		err = load.AddMemory(ctx, client, s, m.mover.Room(s))
 	}
@@ -76,12 +75,12 @@ func (m *Mover) planByLoad(ctx context.Context, load measure.Load, options rebal
 	return m.checkByLoad(ctx, load, options)
 }
 
-func (m *Mover) checkByLoad(ctx context.Context, load measure.Load, options rebalance.Options) (Rebalance, error) {
+func (m *Mover) checkByLoad(ctx context.Context, load slotstats.Load, options rebalance.Options) (Rebalance, error) {
 	s, client := m.c.Snapshot, m.c.Client
 	var plan rebalance.LoadPlan
 	move, err := m.checkAvoiding(ctx, func(avoid cluster.SlotSet) (_ reshard.Plan, err error) {
 		options.Avoid = avoid
-		plan, err = rebalance.PlanLoad(s, load.Load, options)
+		plan, err = rebalance.PlanLoad(s, rebalance.Load(load.Figures), options)
 		return plan.Plan, err
 	})
 	if err != nil {

@@ -7,7 +7,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/ops/measure"
+	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 	"github.com/rcm-cli/rcm/pkg/rebalance"
 	"github.com/rcm-cli/rcm/pkg/reshard"
@@ -38,9 +38,9 @@ type Options struct {
 // Measure fills every field of a load, as "rcm rebalance --by" does. It changes nothing.
 // The snapshot is the one from [reshard.Mover.Prepare].
 func Measure(ctx context.Context, client *cluster.Client, s *cluster.Snapshot, options Options) (rebalance.Load, error) {
-	load, err := measure.Sizes(ctx, client, s, measure.Metric(options.By), cmp.Or(options.CPUWindow, measure.DefaultCPUWindow))
+	load, err := slotstats.MeasureLoad(ctx, client, s, slotstats.Metric(options.By), cmp.Or(options.CPUWindow, slotstats.DefaultCPUWindow))
 	if err == nil {
 		err = load.AddMemory(ctx, client, s, reshard.NewMover(client, reshard.Options{AllowEviction: options.AllowEviction}).Room(s))
 	}
-	return load.Load, err
+	return rebalance.Load(load.Figures), err
 }

@@ -28,7 +28,7 @@ type Manifest struct {
 	samples map[cluster.Slot]sample
 	// before has the counters of each node that has held the keys, read before the keys were counted.
 	before map[cluster.NodeID]counters
-	// first is before as it was when the window began, with the source.
+	// first keeps the counters from the window's start, since Verify replaces those in before.
 	first map[cluster.NodeID]counters
 	// volatile is how many of the source's keys could expire.
 	volatile int64

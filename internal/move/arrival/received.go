@@ -19,12 +19,12 @@ type Received struct {
 	mu     sync.Mutex
 	master *cluster.Node
 	ends   map[cluster.Slot]position
-	// unlocated has the last key of each burst whose end is not known yet, and unproven those
-	// of a former master, which died before it could tell.
+	// unlocated has the last key of each burst whose end in the stream has not been read yet.
+	// Those move to unproven if the master is replaced before it answers.
 	unlocated, unproven map[cluster.Slot]sample
 }
 
-// unfinished is the end of an atomic job that is under way.
+// unfinished stands for the offset at which a running atomic job will end.
 const unfinished = math.MaxInt64
 
 // NewReceived starts the record of a master's shard.

@@ -113,8 +113,8 @@ func (rc *removalCheck) calls(earlier, now counters) (count int64) {
 	return count
 }
 
-// never is for statistics that do not continue. It reports whether those from before the break,
-// and those since, all show that nothing removes keys.
+// never is for a node whose statistics were reset, as by a restart. It reports whether those from
+// before the reset, and those since, all show that no key was ever removed.
 func (rc *removalCheck) never(ctx context.Context, target cluster.Conn, before map[cluster.NodeID]counters) bool {
 	all := []counters{rc.ask(ctx, rc.target, target)}
 	for id, earlier := range before {
@@ -124,7 +124,7 @@ func (rc *removalCheck) never(ctx context.Context, target cluster.Conn, before m
 	return all[0].runID != "" && !slices.ContainsFunc(all, func(c counters) bool { return c.removed+rc.calls(counters{}, c) > 0 })
 }
 
-// noteReads asks a server which of its commands write. If it will not say, all may.
+// noteReads asks a server which of its commands write. If it will not say, all count as writes.
 func (rc *removalCheck) noteReads(ctx context.Context, c counters) {
 	command := cluster.Command{"COMMAND", "INFO"}
 	for name := range c.calls {

@@ -42,8 +42,11 @@ type Receipt struct {
 	Source cluster.Info
 }
 
-// Add takes one MIGRATE into account.
+// Add takes one MIGRATE into account, if there were keys for one.
 func (r *Receipt) Add(keys []string, reply cluster.Reply) {
+	if len(keys) == 0 {
+		return
+	}
 	r.Slots = r.Slots.Union(cluster.SlotsOf(cluster.KeySlot(keys[0])))
 	if reply.Text() == "OK" {
 		r.LastKey, r.Migrates = keys[len(keys)-1], r.Migrates+1
@@ -56,7 +59,8 @@ type sentBurst struct {
 }
 
 type sourceFailover struct {
-	slots           cluster.SlotSet
+	slots cluster.SlotSet
+	// behind says that the new master still has keys that had moved, and unaware that it has no slot open.
 	behind, unaware bool
 	// migrates is how many of the promoted replica's DEL commands came from MIGRATE.
 	migrates int64
@@ -99,10 +103,10 @@ func (s *Sent) Note(burst Receipt) {
 	}
 }
 
-// Follow takes the shard's master from a newer snapshot, and the slots that were closed before it.
-func (s *Sent) Follow(master *cluster.Node, closed cluster.SlotSet) {
+// Follow takes the shard's master from a newer snapshot.
+func (s *Sent) Follow(master *cluster.Node) {
 	former, promoted := s.master, s.master.ID != master.ID
-	s.master, s.slots = master, s.slots.Minus(closed)
+	s.master = master
 	if !isReplaced(former, master) {
 		return
 	}

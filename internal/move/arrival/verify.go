@@ -82,8 +82,12 @@ func Verify(ctx context.Context, target endpoint.Endpoint, slots cluster.SlotSet
 		checked := m.slots.Intersect(slots).Minus(loss.Slots) // a retried window is in two manifests
 		s, rejected := m.shortfall(checked, found, present), m.rejectedBy(target.ID, first.counters)
 		if !s.slots().IsZero() {
-			switch removals, known := check.since(ctx, m.before); {
-			case known && s.exceeds(removals), !known && (s.isMost() || !s.canExpire && check.never(ctx, target.Conn, m.first) && check.never(ctx, target.Conn, m.before)):
+			removals, known := check.since(ctx, m.before)
+			neverRemoved := func() bool {
+				return !s.canExpire && check.never(ctx, target.Conn, m.first) && check.never(ctx, target.Conn, m.before)
+			}
+			switch {
+			case known && s.exceeds(removals), !known && (s.isMost() || neverRemoved()):
 				loss.Slots, loss.Missing, loss.uncounted = loss.Slots.Union(s.slots()), loss.Missing+max(s.missing, int64(len(s.lostSamples))), !known
 			case s.isMost():
 				doubtful = doubtful.Union(s.slots())
@@ -139,7 +143,7 @@ func lookForSamples(ctx context.Context, target cluster.Conn, slots cluster.Slot
 				switch s := chunk[i]; {
 				case reply.Err != nil && !cluster.Refused(reply.Err):
 					return nil, reply.Err
-				// If it is denied, or the cluster is down, the counts remain.
+				// If EXISTS is denied, or the cluster is down, only the counts are compared.
 				case reply.Err == nil && (s.until.IsZero() || time.Now().Before(s.until)):
 					present[s] = reply.Int() > 0
 				}

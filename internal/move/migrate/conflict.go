@@ -33,7 +33,7 @@ func (m *Migrator) resolveConflicts(ctx context.Context, database int, keys []st
 		var losers []rescue.Copy
 		for i, key := range chunk {
 			if isElsewhere(ours[i].Err) || ours[i].IsNil() || theirs[i].IsNil() {
-				continue // the next listing finds it, if it is left
+				continue // no conflict now; if the source still has it, the next listing finds it
 			}
 			if err := (cluster.Replies{ours[i], theirs[i]}).Err(); err != nil {
 				return err

@@ -19,6 +19,7 @@ import (
 // be deleted. Such keys are "in doubt". They are sent again as soon as possible,
 // and any that has gone from the source meanwhile is reported.
 
+// leavesDoubt reports whether a failed MIGRATE may have left its keys on both nodes.
 func leavesDoubt(err error, hung bool) bool {
 	// A source that hangs in the middle of a MIGRATE gives it up when it wakes, or sends
 	// the keys again and reports only the second try.
@@ -75,7 +76,7 @@ func (m *Migrator) resolveDoubts(ctx context.Context, database int, slots []clus
 	return nil
 }
 
-// resolveDoubt saves the target's copy if it may be a stray key, and differs.
+// resolveDoubt sends a key again. If the target's copy may be a stray key and differs, it is saved first.
 func (m *Migrator) resolveDoubt(ctx context.Context, database int, key string, mayBeStray bool) error {
 	// REPLACE goes only to a source that has just answered. One that hangs would run
 	// it when it wakes, over what clients have written since.

@@ -113,7 +113,7 @@ func (h *handover) moveOneByOne(ctx context.Context, slots cluster.SlotSet) erro
 		if err != nil {
 			return err
 		}
-		if len(databases) > 1 { // the others are listed only once a slot is open
+		if len(databases) > 1 { // the other databases are listed only once a slot is open, which takes longer
 			queue.slotsPerBurst = 1
 		}
 		for !queue.Done() && h.opening(ctx).Err() == nil {
@@ -125,7 +125,8 @@ func (h *handover) moveOneByOne(ctx context.Context, slots cluster.SlotSet) erro
 	return nil
 }
 
-// opening ends when no more slots are to be opened. Those that may be open already get finished.
+// opening returns a context that ends when no more slots are to be opened. An interrupt does not
+// end it if some may be open already.
 func (h *handover) opening(ctx context.Context) context.Context {
 	if h.Resumed {
 		return ctx
@@ -188,13 +189,13 @@ func (h *handover) moveNext(ctx context.Context, queue *Queue, database int) err
 	}
 }
 
-// send opens a burst's slots and sends it. It also releases the slots before, so that
-// the source rewrites nodes.conf once for both.
+// send opens a burst's slots and sends it. It also releases the slots of the previous burst,
+// so that the source rewrites nodes.conf once for both.
 func (h *handover) send(ctx context.Context, queue *Queue, burst Burst) (Sent, error) {
 	opening, after := h.unmarked(burst.NewSlots()), []cluster.Command{clusterInfo}
 	releases, opens := setslot.Commands(h.unreleased, setslot.Node(h.Target.ID)), setslot.Commands(opening, setslot.Migrating(h.Target.ID))
-	// A pipeline goes on to MIGRATE even if the slot has stayed closed. So it is used only
-	// once MIGRATING has worked, and never on Valkey, where it can time out on a replica.
+	// In one pipeline, MIGRATE runs even if SETSLOT MIGRATING has failed. So the two share one only
+	// once SETSLOT has worked, and never on Valkey, where it can time out on a replica.
 	if !h.hasOpened || compat.ReplicatesSetSlot.On(h.Source.Node) {
 		if err := setslot.Send(ctx, h.Source, slices.Concat(releases, opens), h.Connections); err != nil {
 			return Sent{}, err

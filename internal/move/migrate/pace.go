@@ -1,6 +1,11 @@
 package migrate
 
-import "time"
+import (
+	"context"
+	"time"
+
+	"golang.org/x/sync/semaphore"
+)
 
 const (
 	// If the target hangs, each MIGRATE of a burst blocks the source for its own
@@ -13,7 +18,7 @@ const (
 	// A burst that moves a whole slot may take this many times the maximum stall.
 	wholeSlotLeeway = 2
 
-	// A key that takes longer than this looks suspiciously slow.
+	// Keys that take longer than this call for a probe: see pace.
 	slowKey, slowByte = 40 * time.Microsecond, 20 * time.Nanosecond
 	probeEvery        = 8
 )
@@ -65,8 +70,8 @@ func (p *pace) fitsAlone(keys int) bool {
 	return p.perCommand > 0 && keys <= p.ceiling && time.Duration(keys)*min(p.recent[0], p.recent[1]) <= wholeSlotLeeway*p.maxStall
 }
 
-// budget returns how long a burst may take. Where all links are slow it adds two round trips, the cost of
-// a burst and its claim. Otherwise each MIGRATE would be a burst of its own, and cost three round trips.
+// budget returns how long a burst may take. Where all links are slow, it adds the two round trips
+// that a burst and its claim cost. Without that allowance each MIGRATE would be a burst of its own.
 func (p *pace) budget() time.Duration {
 	return p.maxStall + 2*min(p.toSource, p.perCommand, p.maxStall)
 }
@@ -92,4 +97,28 @@ func (p *pace) noteBurst(commands, keys int, took time.Duration) {
 	}
 	p.ceiling = min(max(p.ceiling, 2*keys), maxKeysPerBurst)
 	p.sinceProbe++
+}
+
+const (
+	// One source writes its keys while the target loads another's.
+	burstsAtOnce = 2
+	wholeTurn    = 1 << 10
+)
+
+// burstLimiter limits the bursts that are on their way to one target. The target loads one at a
+// time, and a source that waits for it serves nobody and keeps its slot open.
+type burstLimiter struct{ shares *semaphore.Weighted }
+
+func newBurstLimiter() burstLimiter {
+	return burstLimiter{semaphore.NewWeighted(burstsAtOnce * wholeTurn)}
+}
+
+// take waits for a turn, unless ctx ends. On a slow link a burst mostly waits for the
+// network, so it takes only a part of a turn. With alone, it waits until no other burst has one.
+func (t burstLimiter) take(ctx context.Context, roundTrip time.Duration, alone bool) (release func(), taken bool) {
+	share := max(wholeTurn/int64(1+roundTrip/time.Millisecond), 1)
+	if alone {
+		share = burstsAtOnce * wholeTurn
+	}
+	return func() { t.shares.Release(share) }, t.shares.Acquire(ctx, share) == nil
 }

@@ -133,7 +133,7 @@ func (q *Queue) take() (burst Burst) {
 		if next.keys, next.begun = next.keys[count:], true; len(next.keys) > 0 {
 			continue
 		}
-		if q.batches, slots = q.batches[1:], slots+1; burst[0].begun || continues { // it has been open for long enough
+		if q.batches, slots = q.batches[1:], slots+1; burst[0].begun || continues { // this slot has been open for long, so close it before opening more
 			break
 		}
 	}

@@ -56,62 +56,63 @@ func (q *Queue) Send(ctx context.Context, burst Burst, before, after []cluster.C
 	}
 
 	sent := Sent{Before: replies[:len(before)], After: replies[len(commands):][:len(after)]}
-	q.report(ctx, q.receiptOf(burst, replies[len(before):]))
-	err := q.readReplies(ctx, burst, replies[len(before):], took >= timeout, &sent)
+	results, receipt := burst.results(replies[len(before):]), arrival.Receipt{Database: q.database}
+	if q.onBurst != nil {
+		receipt.Source = pipeline.Info(replies[len(replies)-1])
+	}
+	for _, r := range results {
+		receipt.Add(r.keys, r.migrated)
+	}
+	q.report(ctx, receipt)
+	err := q.settle(ctx, results, took >= timeout, &sent)
 	if compat.Is(err, compat.MigrateIO) {
 		if took >= timeout {
 			q.timeouts.Add(1)
-		} else if sent.Before.Err() == nil { // at once, before clients can delete them
+		} else if sent.Before.Err() == nil { // resend the keys at once, before clients can delete them
 			_ = q.resolveDoubts(ctx, q.database, burst.slots(), q.rule) // the retry does the rest
 		}
 	}
 	return sent, err
 }
 
-// receiptOf takes the replies from the burst's first on. The last is that of INFO.
-func (q *Queue) receiptOf(burst Burst, replies cluster.Replies) arrival.Receipt {
-	receipt := arrival.Receipt{Database: q.database}
-	if q.onBurst == nil {
-		return receipt
-	}
-	receipt.Source = pipeline.Info(replies[len(replies)-1])
-	for _, b := range burst {
-		if len(b.keys) > 0 {
-			receipt.Add(b.keys, replies[0])
-			replies = replies[1:]
-		}
-		if b.last {
-			replies = replies[1:]
-		}
-	}
-	return receipt
+// result is a batch with the replies to its MIGRATE and its listing. One that was not sent is empty.
+type result struct {
+	batch
+	migrated, listing cluster.Reply
 }
 
-func (q *Queue) readReplies(ctx context.Context, burst Burst, replies cluster.Replies, hung bool, sent *Sent) (err error) {
+// results takes the replies from the burst's first command on.
+func (b Burst) results(replies cluster.Replies) []result {
+	results := make([]result, len(b))
+	for i, batch := range b {
+		if results[i].batch = batch; len(batch.keys) > 0 {
+			results[i].migrated, replies = replies[0], replies[1:]
+		}
+		if batch.last {
+			results[i].listing, replies = replies[0], replies[1:]
+		}
+	}
+	return results
+}
+
+// settle deals with each batch that failed, and queues the keys that are still on the source.
+func (q *Queue) settle(ctx context.Context, results []result, hung bool, sent *Sent) (err error) {
 	var emptied []cluster.Slot
 	var more []batch
 	var refused Burst
 	var refusal error
 	loggedIn := false
-	for _, b := range burst {
-		var outcome error
-		left := b.keys
-		if len(b.keys) > 0 {
-			loggedIn = loggedIn || !b.anonymous && replies[0].Text() == "OK"
-			outcome, replies = replies[0].Err, replies[1:]
-		}
-		listed := true
-		if b.last {
-			if listed = replies[0].Err == nil; listed {
-				left = replies[0].Strings()
-			}
-			outcome, replies = cmp.Or(outcome, replies[0].Err), replies[1:]
+	for _, b := range results {
+		loggedIn = loggedIn || !b.anonymous && b.migrated.Text() == "OK"
+		outcome, left, listed := cmp.Or(b.migrated.Err, b.listing.Err), b.keys, b.listing.Err == nil
+		if b.last && listed {
+			left = b.listing.Strings()
 		}
 		switch {
 		case outcome == nil:
 			sent.Keys += len(b.keys)
 		case len(b.keys) > 0 && !b.anonymous && compat.Is(outcome, compat.LoginRefused) && listed:
-			refused, refusal, outcome = append(refused, b), outcome, nil
+			refused, refusal, outcome = append(refused, b.batch), outcome, nil
 		case b.anonymous && !loggedIn && isNotLoggedIn(outcome) && listed:
 			outcome = nil // nothing has moved, and the slot's listing queues the keys again
 		case leavesDoubt(outcome, hung):

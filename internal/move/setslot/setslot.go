@@ -22,7 +22,7 @@ type Action []string
 var (
 	Stable = Action{"SETSLOT", "STABLE"}
 	Add    = Action{"ADDSLOTS"}
-	Delete = Action{"DELSLOTS"} // of a slot without an owner, it is no error
+	Delete = Action{"DELSLOTS"} // [Apply] ignores its error for a slot that has no owner
 )
 
 // Node names a slot's owner.
@@ -50,7 +50,7 @@ func WaitsForReplicas(master *cluster.Node) bool {
 }
 
 // Apply runs the actions, in order, on each slot. Where SETSLOT waits for the replicas, up
-// to so many connections share the slots. It never uses MULTI, which crashes Valkey.
+// to the given number of connections share the slots. It never uses MULTI, which crashes Valkey.
 func Apply(ctx context.Context, node endpoint.Endpoint, slots cluster.SlotSet, connections int, actions ...Action) error {
 	return send(ctx, node, Commands(slots, actions...), len(actions), connections)
 }

@@ -37,41 +37,34 @@ func (w *Watch) compare(ctx context.Context, replica *cluster.Node, slots cluste
 		// Redis 8.4 counts no key in a slot that it does not know to be its master's.
 		slots = slots.Intersect(replica.View.Member(w.master.ID).Slots)
 	}
-	d, err := w.compareBy(ctx, replica, slots, countBySlot)
+	d, err := w.compareCounts(ctx, replica, slots, false)
 	// Totals cannot be compared while Redis trims the keys of migrated slots, since
 	// each node does so at its own pace.
 	const trimming = "cluster_slot_migration_active_trim_running"
 	if cluster.Unavailable(err) && w.master.Info.Int(trimming)+replica.Info.Int(trimming) == 0 {
-		d, err = w.compareBy(ctx, replica, cluster.SlotsOf(0), countAsSlotZero)
+		d, err = w.compareCounts(ctx, replica, cluster.SlotsOf(0), true)
 		d.Slots = cluster.SlotSet{}
 	}
 	return d, err
 }
 
-type counter func(ctx context.Context, conn cluster.Conn, slots cluster.SlotSet) (slotstats.Counts, error)
-
-func countBySlot(ctx context.Context, conn cluster.Conn, slots cluster.SlotSet) (slotstats.Counts, error) {
-	info, err := conn.Info(ctx, "keyspace")
-	if err != nil {
-		return nil, err
-	}
-	return slotstats.Count(ctx, conn, info.Databases(), slots)
-}
-
-func countAsSlotZero(ctx context.Context, conn cluster.Conn, _ cluster.SlotSet) (slotstats.Counts, error) {
-	info, err := conn.Info(ctx, "keyspace")
-	return slotstats.Counts{0: info.Keys()}, err
-}
-
-// compareBy allows for clients' writes. It counts on the master, on the replica once
+// compareCounts allows for clients' writes. It counts on the master, on the replica once
 // that has caught up, and on the master again. A slot differs only if the replica's
-// count is outside the other two, on the same side, round after round.
-func (w *Watch) compareBy(ctx context.Context, replica *cluster.Node, slots cluster.SlotSet, count counter) (nodestate.Divergence, error) {
+// count is outside the other two, on the same side, round after round. With totals, all
+// of a node's keys count as slot 0.
+func (w *Watch) compareCounts(ctx context.Context, replica *cluster.Node, slots cluster.SlotSet, totals bool) (nodestate.Divergence, error) {
+	count := func(node *cluster.Node) (slotstats.Counts, error) {
+		info, err := w.conn(node).Info(ctx, "keyspace")
+		if err != nil || totals {
+			return slotstats.Counts{0: info.Keys()}, err
+		}
+		return slotstats.Count(ctx, w.conn(node), info.Databases(), slots)
+	}
 	// A slot that changes all the time passes one round in three by chance.
 	const rounds = 16
 	var gaps map[cluster.Slot]int64
 	for round := 0; round < rounds && !slots.IsZero(); round++ {
-		first, err := count(ctx, w.conn(w.master), slots)
+		first, err := count(w.master)
 		if err != nil {
 			return nodestate.Divergence{}, err
 		}
@@ -79,12 +72,12 @@ func (w *Watch) compareBy(ctx context.Context, replica *cluster.Node, slots clus
 		if err != nil || !slices.Contains(linked, replica) {
 			return nodestate.Divergence{}, err
 		}
-		copied, err := count(ctx, w.conn(replica), slots)
+		copied, err := count(replica)
 		if nodestate.OfError(err) == nodestate.Down {
 			_, err = w.catchUp(ctx) // reports the replica, if it stays down
 			return nodestate.Divergence{}, err
 		}
-		last, lastErr := count(ctx, w.conn(w.master), slots)
+		last, lastErr := count(w.master)
 		if err := errors.Join(err, lastErr); err != nil {
 			return nodestate.Divergence{}, err
 		}

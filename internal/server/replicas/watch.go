@@ -75,7 +75,7 @@ func NewWatch(ctx context.Context, client *cluster.Client, s *cluster.Snapshot, 
 	}
 	if len(w.replicas) > 0 {
 		const setting = "client-output-buffer-limit"
-		settings, _ := client.Conn(master).Config(ctx, setting) // without it, the default is the best guess
+		settings, _ := client.Conn(master).Config(ctx, setting) // if this fails, the default is the best guess
 		w.budget = budgetUnder(settings[setting])
 	}
 	w.inFlight = semaphore.NewWeighted(w.budget)
@@ -147,7 +147,7 @@ func (w *Watch) Admit(ctx context.Context, bytes int64) (release func(), err err
 }
 
 // Pace waits while a replica is far behind. It may be called before every small
-// write, since it looks only as often as the budget could run out.
+// write, since it asks the nodes only as often as the budget could run out.
 func (w *Watch) Pace(ctx context.Context) error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
@@ -175,7 +175,7 @@ func (w *Watch) CatchUpAll(ctx context.Context) error {
 	defer w.mu.Unlock()
 	ready, err := w.catchUp(ctx)
 	for _, replica := range w.replicas {
-		// Without INFO on the master nothing can be known, which has been noted.
+		// Where the master denies INFO, nothing can be known, and a note has said so.
 		if err == nil && !slices.Contains(ready, replica) && w.master.Info["role"] != "" {
 			err = fmt.Errorf("%s, a replica of %s, does not answer or has no link to it", replica, w.master)
 		}

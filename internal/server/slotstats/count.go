@@ -127,3 +127,14 @@ func countWith(ctx context.Context, conn cluster.Conn, slots cluster.SlotSet, la
 	}
 	return keys, results[len(results)-1], nil
 }
+
+// Sizes holds one measure of each slot that has any.
+type Sizes = map[cluster.Slot]int64
+
+// Total adds up sizes.
+func Total(sizes Sizes) (total int64) {
+	for _, size := range sizes {
+		total += size
+	}
+	return total
+}

@@ -2,9 +2,11 @@ package slotstats
 
 import (
 	"context"
+	"slices"
 	"strconv"
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/server/discover"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -17,7 +19,7 @@ const RejectedCommands = "unexpected_error_replies"
 func RejectedWrites(ctx context.Context, conn cluster.Conn, info cluster.Info) int64 {
 	rejected := info.Int(RejectedCommands)
 	if rejected > 0 && compat.ReplicatesSetSlot.In(info.Version()) {
-		calls, _ := conn.Info(ctx, "commandstats") // without it, all count
+		calls, _ := conn.Info(ctx, "commandstats") // if this fails, every rejection counts
 		rejected -= calls.IntPart("cmdstat_cluster|setslot", "failed_calls")
 	}
 	return max(rejected, 0)
@@ -46,4 +48,25 @@ func WasMoveTarget(ctx context.Context, conn cluster.Conn, slots int, keys int64
 	arrivals := calls("restore-asking") + max(calls("asking")-2*calls("dump"), 0)
 	// Before Redis 7, subcommands are counted together.
 	return arrivals >= keys && calls("cluster|setslot")+calls("cluster") >= int64(slots), nil
+}
+
+// FormerImporter returns a dead master in the shard of a Valkey master, or nil. If
+// the dead one was importing slots, and on its return learns that their source has
+// given them up, it claims them and raises its epoch. That wins it its whole shard
+// back, and the promoted replica drops all its data to replicate it.
+func FormerImporter(ctx context.Context, conn cluster.Conn, s *cluster.Snapshot, target *cluster.Node) (*cluster.Node, error) {
+	dead := s.Filter(func(n *cluster.Node) bool { return n.IsMaster() && !n.Reachable() })
+	if !compat.TakesAbandonedImports.On(target) || dead == nil {
+		return nil, nil
+	}
+	// This also knows the shard of a master that has been replaced.
+	shards, err := discover.ReadShards(ctx, conn)
+	if cluster.Unavailable(err) {
+		return dead[0], nil
+	}
+	shard := shards.Of(target.ID)
+	if i := slices.IndexFunc(dead, func(n *cluster.Node) bool { return slices.Contains(shard.Nodes, n.ID) }); i >= 0 {
+		return dead[i], nil
+	}
+	return nil, err
 }

@@ -2,14 +2,14 @@ package slotstats
 
 import (
 	"context"
-	"errors"
 	"maps"
 	"slices"
 	"strconv"
-	"sync"
+	"strings"
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/pipeline"
+	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -37,18 +37,14 @@ func hiddenOn(ctx context.Context, conn cluster.Conn, master *cluster.Node) (key
 // HiddenKeys returns the number of stray keys that show only in the total, for
 // each reachable master that has any.
 func HiddenKeys(ctx context.Context, client *cluster.Client, s *cluster.Snapshot) (map[cluster.NodeID]int64, error) {
-	hidden := map[cluster.NodeID]int64{}
-	var mu sync.Mutex
-	masters := s.LiveMasters()
-	return hidden, errors.Join(cluster.AskAll(masters, func(master *cluster.Node) error {
-		keys, err := hiddenOn(ctx, client.Conn(master), master)
-		mu.Lock()
-		defer mu.Unlock()
-		if keys > 0 {
-			hidden[master.ID] = keys
+	masters, hidden := s.LiveMasters(), map[cluster.NodeID]int64{}
+	keys, err := each.Map(masters, func(master *cluster.Node) (int64, error) { return hiddenOn(ctx, client.Conn(master), master) })
+	for i, master := range masters {
+		if keys[i] > 0 {
+			hidden[master.ID] = keys[i]
 		}
-		return err
-	})...)
+	}
+	return hidden, err
 }
 
 // CountForeign is [Count] for slots that a master may not own, with hidden keys.
@@ -90,4 +86,32 @@ func countHidden(ctx context.Context, conn cluster.Conn, self cluster.NodeID, sl
 		}
 	}
 	return counts, err
+}
+
+// All counts every key of a node. Own is its slots or, for a replica, its master's. Hidden is the number
+// of keys that a replica does not count by slot. As for [CountForeign], nothing else may be moving slots.
+func All(ctx context.Context, conn cluster.Conn, node *cluster.Node, own cluster.SlotSet) (counts Counts, hidden int64, err error) {
+	databases, slots := Databases(node), own
+	for _, database := range databases {
+		if !allKeysWithin(ctx, conn.Database(database), own) {
+			slots = cluster.AllSlots()
+		}
+	}
+	if node.IsMaster() {
+		counts, err = CountForeign(ctx, conn, node, slots)
+		return counts, 0, err
+	}
+	if counts, err = Count(ctx, conn, databases, slots); err == nil && hidesStrays(node) {
+		if hidden, err = hiddenOnReplica(ctx, conn, own); compat.Is(err, compat.Denied, compat.UnknownCommand) {
+			hidden, err = max(node.Info.Keys()-Total(counts), 0), nil // less exact, if it takes writes
+		}
+	}
+	return counts, hidden, err
+}
+
+// hiddenOnReplica reads the total from INFO, since a replica's DBSIZE leaves those keys out.
+func hiddenOnReplica(ctx context.Context, conn cluster.Conn, own cluster.SlotSet) (int64, error) {
+	inSlots, info, err := countWith(ctx, conn, own, cluster.Command{"INFO", "keyspace"})
+	_, fields, _ := strings.Cut(info.Text(), "db0:")
+	return cluster.Info{"db0": fields}.Keys() - inSlots, err
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"math"
 	"slices"
 	"strconv"
 	"time"
@@ -16,7 +17,17 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// Source says how sizes were found.
+// Metric is a kind of load.
+type Metric string
+
+// The metrics.
+const (
+	Keys   Metric = "keys"
+	Memory Metric = "memory" // in bytes
+	CPU    Metric = "cpu"    // in microseconds a second
+)
+
+// Source says how a load was found.
 type Source string
 
 // The sources.
@@ -26,57 +37,94 @@ const (
 	Sampled   Source = "sampled"    // MEMORY USAGE
 )
 
-// Sizes holds one measure of each slot that has any.
-type Sizes = map[cluster.Slot]int64
+const (
+	// DefaultCPUWindow is how long the masters are watched for [CPU].
+	DefaultCPUWindow = 5 * time.Second
+	// In percent. A key may take other memory once it has moved, and traffic varies.
+	memoryNoise, cpuNoise = 1, 5
+	// In microseconds a second, over all masters. Less is too few commands to judge by.
+	leastCPU = 1000
+)
 
-// Total adds up sizes.
-func Total(sizes Sizes) (total int64) {
-	for _, size := range sizes {
-		total += size
-	}
-	return total
+// Load is the load of a cluster's slots, and how it was found.
+type Load struct {
+	Figures
+	By     Metric
+	Source Source
 }
 
-// errNoMetric means that a node's CLUSTER SLOT-STATS lacks a metric, or that it
-// lacks the command.
-var errNoMetric = errors.New("no such slot statistic")
-
-// Keys counts the keys in every slot, over all databases.
-func Keys(ctx context.Context, client *cluster.Client, s *cluster.Snapshot) (Sizes, Source, error) {
-	if sizes, err := statistic(ctx, client, s, "key-count"); !errors.Is(err, errNoMetric) {
-		return sizes, SlotStats, err
-	}
-	sizes, err := fromOwners(s, func(owner *cluster.Node) (Sizes, error) {
-		return Count(ctx, client.Conn(owner), Databases(owner), owner.Slots)
-	})
-	return sizes, Counted, err
+// Figures converts to the Load of package rebalance, which documents it.
+type Figures struct {
+	Sizes Sizes
+	Noise float64
+	Bytes Sizes
+	Room  map[cluster.NodeID]int64
 }
 
-// Memory returns the bytes that the keys of every slot take. All masters are
-// measured in the same way, since the two ways count different overheads.
-func Memory(ctx context.Context, client *cluster.Client, s *cluster.Snapshot) (Sizes, Source, error) {
-	if sizes, err := statistic(ctx, client, s, "memory-bytes"); !errors.Is(err, errNoMetric) {
-		return sizes, SlotStats, err
+// MeasureLoad measures what is to be even. That is enough to tell whether any slot must move.
+// All masters are measured in the same way, since the ways count different overheads.
+func MeasureLoad(ctx context.Context, client *cluster.Client, s *cluster.Snapshot, by Metric, cpuWindow time.Duration) (load Load, err error) {
+	load = Load{By: by, Source: SlotStats}
+	read := func(statistic string, fallback Source, measure func(context.Context, cluster.Conn, *cluster.Node) (Sizes, error)) {
+		load.Sizes, err = fromOwners(s, func(owner *cluster.Node) (Sizes, error) { return slotStats(ctx, client.Conn(owner), owner, statistic) })
+		if errors.Is(err, errNoMetric) {
+			load.Source = fallback
+			load.Sizes, err = fromOwners(s, func(owner *cluster.Node) (Sizes, error) { return measure(ctx, client.Conn(owner), owner) })
+		}
 	}
-	sizes, err := fromOwners(s, func(owner *cluster.Node) (Sizes, error) { return sampleMemory(ctx, client.Conn(owner), owner) })
-	return sizes, Sampled, err
+	switch by {
+	case Keys:
+		read("key-count", Counted, countOwn)
+	case Memory:
+		read("memory-bytes", Sampled, sampleMemory)
+		load.Bytes, load.Noise = load.Sizes, memoryNoise
+	case CPU:
+		load.Sizes, err = cpuRates(ctx, client, s, cpuWindow)
+		if load.Noise = cpuNoise; Total(load.Sizes) < leastCPU {
+			load.Sizes = nil
+		}
+	default:
+		err = fmt.Errorf("there is no metric %q", by)
+	}
+	return load, err
 }
 
-// AverageMemory is a cheap guess at [Memory]: all keys of a master count the same.
-func AverageMemory(ctx context.Context, client *cluster.Client, s *cluster.Snapshot) (Sizes, error) {
-	return fromOwners(s, func(owner *cluster.Node) (Sizes, error) {
-		sizes, err := Count(ctx, client.Conn(owner), Databases(owner), owner.Slots)
+func countOwn(ctx context.Context, conn cluster.Conn, owner *cluster.Node) (Counts, error) {
+	return Count(ctx, conn, Databases(owner), owner.Slots)
+}
+
+// AddMemory adds what moving each slot would cost, and each master's room. It measures
+// memory only if some master could not take all that another has. Otherwise all the keys of
+// a master count the same.
+func (l *Load) AddMemory(ctx context.Context, client *cluster.Client, s *cluster.Snapshot, rooms map[cluster.NodeID]int64) (err error) {
+	if l.Room = rooms; l.By == Memory {
+		return nil
+	}
+	leastRoom := slices.Min(append(slices.Collect(maps.Values(rooms)), math.MaxInt64))
+	if slices.ContainsFunc(s.Masters(), func(n *cluster.Node) bool { return nodestate.DataBytes(n.Info) > leastRoom }) {
+		memory, err := MeasureLoad(ctx, client, s, Memory, 0)
+		if l.Bytes = memory.Bytes; !cluster.Unavailable(err) {
+			return err
+		}
+	}
+	l.Bytes, err = fromOwners(s, func(owner *cluster.Node) (Sizes, error) {
+		sizes, err := countOwn(ctx, client.Conn(owner), owner)
 		average := max(nodestate.DataBytes(owner.Info)/max(owner.Info.Keys(), 1), 1)
 		for slot := range sizes {
 			sizes[slot] *= average
 		}
 		return sizes, err
 	})
+	return err
 }
 
-// CPU returns the microseconds a second that commands spend on every slot, over
+// errNoMetric means that a node's CLUSTER SLOT-STATS lacks a metric, or that it
+// lacks the command.
+var errNoMetric = errors.New("no such slot statistic")
+
+// cpuRates returns the microseconds a second that commands spend on every slot, over
 // the given time from now.
-func CPU(ctx context.Context, client *cluster.Client, s *cluster.Snapshot, window time.Duration) (Sizes, error) {
+func cpuRates(ctx context.Context, client *cluster.Client, s *cluster.Snapshot, window time.Duration) (Sizes, error) {
 	start := time.Now()
 	before, err := cpuTotals(ctx, client, s)
 	if err != nil {
@@ -117,10 +165,6 @@ func cpuTotals(ctx context.Context, client *cluster.Client, s *cluster.Snapshot)
 // lacksSlotStats is false for an unknown version, which is worth asking.
 func lacksSlotStats(version cluster.Version) bool {
 	return compat.Known(version) && !compat.SlotStats.In(version)
-}
-
-func statistic(ctx context.Context, client *cluster.Client, s *cluster.Snapshot, metric string) (Sizes, error) {
-	return fromOwners(s, func(owner *cluster.Node) (Sizes, error) { return slotStats(ctx, client.Conn(owner), owner, metric) })
 }
 
 func slotStats(ctx context.Context, conn cluster.Conn, owner *cluster.Node, metric string) (Sizes, error) {

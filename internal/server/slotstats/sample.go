@@ -24,7 +24,7 @@ type tally struct{ keys, bytes, squares float64 }
 // or the first in the alphabet. A key is measured if its name hashes to the
 // sample, so the same keys are measured on any node and in any run.
 func sampleMemory(ctx context.Context, conn cluster.Conn, owner *cluster.Node) (Sizes, error) {
-	counts, err := Count(ctx, conn, Databases(owner), owner.Slots)
+	counts, err := countOwn(ctx, conn, owner)
 	if err != nil {
 		return nil, err
 	}
