@@ -49,7 +49,7 @@ type Job struct {
 
 	mu          sync.Mutex
 	assigned    []cluster.SlotSet // to each method; a slot goes to the first that has it
-	routes      []route
+	checked     []route
 	counts      slotstats.Counts
 	bytesTo     map[cluster.NodeID]int64
 	evicting    []cluster.NodeID
@@ -134,7 +134,7 @@ func (j *Job) check(ctx context.Context) error {
 			return err
 		}
 	}
-	return each.Do(j.routes, func(r route) error {
+	return each.Do(j.checked, func(r route) error {
 		return j.mover.checkWritable(ctx, r, len(slotstats.Within(j.counts, r.slots.Minus(j.AtomicSlots))) > 0)
 	})
 }
@@ -206,7 +206,7 @@ func (j *Job) addRoute(ctx context.Context, r route, counts slotstats.Counts) er
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	maps.Copy(j.counts, counts)
-	j.routes, j.Keys, j.Bytes = append(j.routes, r), j.Keys+slotstats.Total(counts), j.Bytes+bytes
+	j.checked, j.Keys, j.Bytes = append(j.checked, r), j.Keys+slotstats.Total(counts), j.Bytes+bytes
 	j.bytesTo[r.target.ID] += bytes
 	return err
 }

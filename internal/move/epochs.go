@@ -28,7 +28,8 @@ func (r *run) raiseEpochs(ctx context.Context, routes []route) error {
 	// A lone target that has the highest epoch and has claimed nothing yet need not be heard
 	// first: its first claim raises nothing, and announces that epoch.
 	alone, first, past := len(byTarget) == 1, routes[0].target, r.ledger.read()
-	if !alone || int64(first.Epoch) < first.Info.Int("cluster_current_epoch") || first.Epoch <= highestSource(routes).Epoch || !past.claimed.Union(past.started).IsZero() {
+	isHighest := int64(first.Epoch) >= first.Info.Int("cluster_current_epoch") && first.Epoch > highestSource(routes).Epoch
+	if !alone || !isHighest || !past.claimed.Union(past.started).IsZero() {
 		if err := r.requireHeard(ctx, targetsOf(routes)...); err != nil {
 			return err
 		}

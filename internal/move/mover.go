@@ -7,7 +7,7 @@
 //   - check.go, risks.go and memory.go: whether a plan can work, and what it could harm
 //   - methods.go: the methods, and which one each route gets
 //   - run.go, progress.go and ledger.go: the loop of a run, what is left to do, and what is done
-//   - attempt.go: the windows of a route, from their size to their verification
+//   - attempt.go and window.go: the workers, and each window from its size to its verification
 //   - epochs.go, majority.go, epoch_gate.go and claim.go: how a slot changes owner safely
 //   - shards.go, resume.go and placeholder.go: failovers, and slots that were left open
 //   - verify.go and confirm.go: that every node shows the new owner, and that the keys arrived

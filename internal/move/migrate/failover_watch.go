@@ -73,8 +73,10 @@ func checkUnchanged(ctx context.Context, r method.Route) error {
 		return err
 	}
 	source, target := views[0], views[1]
-	if promoted := cmp.Or(successorIn(source, r.Source), successorIn(source, r.Target), successorIn(target, r.Source), successorIn(target, r.Target)); promoted != nil {
-		return method.Retryf("%s has taken over from its master", promoted.Address)
+	for _, view := range views {
+		if promoted := cmp.Or(successorIn(view, r.Source), successorIn(view, r.Target)); promoted != nil {
+			return method.Retryf("%s has taken over from its master", promoted.Address)
+		}
 	}
 	if source.Own().Epoch != r.Source.Epoch || target.Own().Epoch <= r.Source.Epoch {
 		return method.Retryf("the epoch of %s has changed", r.Source)
