@@ -11,12 +11,12 @@ import (
 	"github.com/rcm-cli/rcm/internal/cli/usage"
 	"github.com/rcm-cli/rcm/internal/cli/view"
 	"github.com/rcm-cli/rcm/internal/ops"
-	"github.com/rcm-cli/rcm/internal/ops/measure"
+	"github.com/rcm-cli/rcm/internal/server/slotstats"
 )
 
 func (a *app) newRebalanceCommand() *cobra.Command {
 	o, simulate := &a.options.Rebalance, false
-	o.CPUWindow, o.Threshold = measure.DefaultCPUWindow, ops.DefaultThreshold
+	o.CPUWindow, o.Threshold = slotstats.DefaultCPUWindow, ops.DefaultThreshold
 	cmd := &cobra.Command{
 		Use:     "rebalance ADDR",
 		GroupID: groupSlots,
@@ -33,7 +33,7 @@ Redis 8.2, with cluster-slot-stats-enabled.`,
   rcm rebalance 10.0.0.1:7000 --by memory --simulate
   rcm rebalance 10.0.0.1:7000 --by memory --max-slots 200 --quiet`,
 		PreRunE: func(*cobra.Command, []string) error {
-			if a.console.DryRun = a.console.DryRun || simulate; o.By != measure.CPU && o.CPUWindow != measure.DefaultCPUWindow {
+			if a.console.DryRun = a.console.DryRun || simulate; o.By != slotstats.CPU && o.CPUWindow != slotstats.DefaultCPUWindow {
 				a.console.Warnf("--cpu-window has no effect without --by cpu")
 			}
 			if o.CPUWindow < 100*time.Millisecond || o.CPUWindow > time.Hour {
@@ -52,7 +52,7 @@ Redis 8.2, with cluster-slot-stats-enabled.`,
 		}),
 	}
 	flags := cmd.Flags()
-	flags.Var(usage.Choice(&o.By, []string{"slots", "keys", "memory", "cpu"}, "", measure.Keys, measure.Memory, measure.CPU), "by", "even out `slots|keys|memory|cpu`")
+	flags.Var(usage.Choice(&o.By, []string{"slots", "keys", "memory", "cpu"}, "", slotstats.Keys, slotstats.Memory, slotstats.CPU), "by", "even out `slots|keys|memory|cpu`")
 	flags.Var(usage.Seconds(&o.CPUWindow), "cpu-window", "for --by cpu, watch the masters for `DURATION`")
 	connect.RegisterWeights(flags, &o.Weights)
 	flags.BoolVar(&o.UseEmptyMasters, "use-empty-masters", false, "include the masters that have no slots")

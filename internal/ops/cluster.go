@@ -17,9 +17,9 @@ import (
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/nodes/membership"
-	"github.com/rcm-cli/rcm/internal/ops/measure"
 	"github.com/rcm-cli/rcm/internal/server/discover"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -42,7 +42,7 @@ type Cluster struct {
 	Report func(Event)
 
 	lock          lockState
-	load          *measure.Load // for a second plan, which a new measurement would change
+	load          *slotstats.Load // for a second plan, which a new measurement would change
 	warnedOfZones bool
 }
 

@@ -6,7 +6,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/ops/measure"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -24,7 +23,7 @@ type RebalanceOptions struct {
 	Threshold       float64
 	MaxSlots        int
 	// By is empty to count slots.
-	By        measure.Metric
+	By        slotstats.Metric
 	CPUWindow time.Duration
 	Move      reshard.Options
 
@@ -45,7 +44,7 @@ type Rebalance struct {
 // LoadPlan is a plan by load, and what it was made from.
 type LoadPlan struct {
 	rebalance.LoadPlan
-	Load measure.Load
+	Load slotstats.Load
 	// BiggestKeys has those of the first few heavy slots, in the same order.
 	BiggestKeys [][]slotstats.Key
 }
@@ -101,30 +100,30 @@ func (m *Mover) checkBySlots(ctx context.Context, options rebalance.Options) (*M
 }
 
 // measure returns no load for a cluster without keys, which is then balanced by slots.
-func (m *Mover) measure(ctx context.Context, o RebalanceOptions, options rebalance.Options) (*measure.Load, error) {
+func (m *Mover) measure(ctx context.Context, o RebalanceOptions, options rebalance.Options) (*slotstats.Load, error) {
 	s, client := m.c.Snapshot, m.c.Client
 	end := m.c.startTask(fmt.Sprintf("Measuring the %s of every slot", o.By))
-	load, err := measure.Sizes(ctx, client, s, o.By, o.CPUWindow)
+	load, err := slotstats.MeasureLoad(ctx, client, s, o.By, o.CPUWindow)
 	switch end(); {
 	case err != nil:
 		return nil, fmt.Errorf("cannot balance by %s: %w", o.By, err)
-	case len(load.Sizes) == 0 && o.By != measure.CPU: // a quiet hour must not undo what was balanced by CPU time
+	case len(load.Sizes) == 0 && o.By != slotstats.CPU: // a quiet hour must not undo what was balanced by CPU time
 		m.c.note("The cluster has no keys, so it is balanced by slots.")
 		return nil, nil
 	}
-	plan, err := rebalance.PlanLoad(s, load.Load, options)
+	plan, err := rebalance.PlanLoad(s, rebalance.Load(load.Figures), options)
 	if err == nil && plan.Len()+plan.Deferred > 0 { // most runs from cron move nothing, and skip this
 		err = load.AddMemory(ctx, client, s, m.mover.Room(s))
 	}
 	return &load, err
 }
 
-func (m *Mover) checkByLoad(ctx context.Context, load measure.Load, options rebalance.Options) (*Move, *LoadPlan, error) {
+func (m *Mover) checkByLoad(ctx context.Context, load slotstats.Load, options rebalance.Options) (*Move, *LoadPlan, error) {
 	s, client := m.c.Snapshot, m.c.Client
 	var plan rebalance.LoadPlan
 	move, err := m.checkAvoiding(ctx, func(avoid cluster.SlotSet) (_ reshard.Plan, err error) {
 		options.Avoid = avoid
-		plan, err = rebalance.PlanLoad(s, load.Load, options)
+		plan, err = rebalance.PlanLoad(s, rebalance.Load(load.Figures), options)
 		return plan.Plan, err
 	})
 	if err != nil {

@@ -8,7 +8,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/move/migrate"
+	"github.com/rcm-cli/rcm/internal/move/endpoint"
+	"github.com/rcm-cli/rcm/internal/server/pipeline"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -61,7 +62,7 @@ type Findings struct {
 // Verify counts the target's keys in slots that it has taken. It also returns a
 // [*LossError] if keys that the manifests list are lost. A manifest whose slots all
 // pass is updated to what was found, so that later checks do not depend on the source.
-func Verify(ctx context.Context, target migrate.Endpoint, slots cluster.SlotSet, manifests ...*Manifest) (Findings, error) {
+func Verify(ctx context.Context, target endpoint.Endpoint, slots cluster.SlotSet, manifests ...*Manifest) (Findings, error) {
 	first := read(ctx, target.Conn)
 	if first.err != nil {
 		return Findings{}, first.err
@@ -81,8 +82,12 @@ func Verify(ctx context.Context, target migrate.Endpoint, slots cluster.SlotSet,
 		checked := m.slots.Intersect(slots).Minus(loss.Slots) // a retried window is in two manifests
 		s, rejected := m.shortfall(checked, found, present), m.rejectedBy(target.ID, first.counters)
 		if !s.slots().IsZero() {
-			switch removals, known := check.since(ctx, m.before); {
-			case known && s.exceeds(removals), !known && (s.isMost() || !s.canExpire && check.never(ctx, target.Conn, m.first) && check.never(ctx, target.Conn, m.before)):
+			removals, known := check.since(ctx, m.before)
+			neverRemoved := func() bool {
+				return !s.canExpire && check.never(ctx, target.Conn, m.first) && check.never(ctx, target.Conn, m.before)
+			}
+			switch {
+			case known && s.exceeds(removals), !known && (s.isMost() || neverRemoved()):
 				loss.Slots, loss.Missing, loss.uncounted = loss.Slots.Union(s.slots()), loss.Missing+max(s.missing, int64(len(s.lostSamples))), !known
 			case s.isMost():
 				doubtful = doubtful.Union(s.slots())
@@ -134,11 +139,11 @@ func lookForSamples(ctx context.Context, target cluster.Conn, slots cluster.Slot
 			for i, s := range chunk {
 				keys[i] = s.key
 			}
-			for i, reply := range migrate.ForEachKey(ctx, target.Database(database), "EXISTS", keys...) {
+			for i, reply := range pipeline.AskingIfMoved(ctx, target.Database(database), "EXISTS", keys...) {
 				switch s := chunk[i]; {
 				case reply.Err != nil && !cluster.Refused(reply.Err):
 					return nil, reply.Err
-				// If it is denied, or the cluster is down, the counts remain.
+				// If EXISTS is denied, or the cluster is down, only the counts are compared.
 				case reply.Err == nil && (s.until.IsZero() || time.Now().Before(s.until)):
 					present[s] = reply.Int() > 0
 				}

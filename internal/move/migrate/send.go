@@ -6,7 +6,9 @@ import (
 	"slices"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/move/arrival"
 	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/server/pipeline"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -42,80 +44,81 @@ func (q *Queue) Send(ctx context.Context, burst Burst, before, after []cluster.C
 			commands = append(commands, slotstats.ListCommand(batch.slot, listingSize))
 		}
 	}
-	pipeline := slices.Concat(commands, after)
+	all := slices.Concat(commands, after)
 	if q.onBurst != nil {
-		pipeline = append(pipeline, cluster.Command{"INFO", "replication"})
+		all = append(all, cluster.Command{"INFO", "replication"})
 	}
 	start := time.Now()
-	replies := q.withMigrateTimeout(q.source.Conn.Database(q.database), timeout*time.Duration(migrates)).Pipeline(ctx, pipeline...)
+	replies := q.withMigrateTimeout(q.source.Conn.Database(q.database), timeout*time.Duration(migrates)).Pipeline(ctx, all...)
 	took := time.Since(start)
 	if migrates > 0 {
 		q.pace.noteBurst(migrates, keys, took)
 	}
 
 	sent := Sent{Before: replies[:len(before)], After: replies[len(commands):][:len(after)]}
-	q.report(ctx, q.receiptOf(burst, replies[len(before):]))
-	err := q.readReplies(ctx, burst, replies[len(before):], took >= timeout, &sent)
+	results, receipt := burst.results(replies[len(before):]), arrival.Receipt{Database: q.database}
+	if q.onBurst != nil {
+		receipt.Source = pipeline.Info(replies[len(replies)-1])
+	}
+	for _, r := range results {
+		receipt.Add(r.keys, r.migrated)
+	}
+	q.report(ctx, receipt)
+	err := q.settle(ctx, results, took >= timeout, &sent)
 	if compat.Is(err, compat.MigrateIO) {
 		if took >= timeout {
 			q.timeouts.Add(1)
-		} else if sent.Before.Err() == nil { // at once, before clients can delete them
+		} else if sent.Before.Err() == nil { // resend the keys at once, before clients can delete them
 			_ = q.resolveDoubts(ctx, q.database, burst.slots(), q.rule) // the retry does the rest
 		}
 	}
 	return sent, err
 }
 
-// receiptOf takes the replies from the burst's first on. The last is that of INFO.
-func (q *Queue) receiptOf(burst Burst, replies cluster.Replies) Receipt {
-	receipt := Receipt{Database: q.database}
-	if q.onBurst == nil {
-		return receipt
-	}
-	receipt.Source = InfoIn(replies[len(replies)-1])
-	for _, b := range burst {
-		if len(b.keys) > 0 {
-			receipt.add(b.keys, replies[0])
-			replies = replies[1:]
-		}
-		if b.last {
-			replies = replies[1:]
-		}
-	}
-	return receipt
+// result is a batch with the replies to its MIGRATE and its listing. One that was not sent is empty.
+type result struct {
+	batch
+	migrated, listing cluster.Reply
 }
 
-func (q *Queue) readReplies(ctx context.Context, burst Burst, replies cluster.Replies, hung bool, sent *Sent) (err error) {
+// results takes the replies from the burst's first command on.
+func (b Burst) results(replies cluster.Replies) []result {
+	results := make([]result, len(b))
+	for i, batch := range b {
+		if results[i].batch = batch; len(batch.keys) > 0 {
+			results[i].migrated, replies = replies[0], replies[1:]
+		}
+		if batch.last {
+			results[i].listing, replies = replies[0], replies[1:]
+		}
+	}
+	return results
+}
+
+// settle deals with each batch that failed, and queues the keys that are still on the source.
+func (q *Queue) settle(ctx context.Context, results []result, hung bool, sent *Sent) (err error) {
 	var emptied []cluster.Slot
 	var more []batch
 	var refused Burst
 	var refusal error
 	loggedIn := false
-	for _, b := range burst {
-		var outcome error
-		left := b.keys
-		if len(b.keys) > 0 {
-			loggedIn = loggedIn || !b.anonymous && replies[0].Text() == "OK"
-			outcome, replies = replies[0].Err, replies[1:]
-		}
-		listed := true
-		if b.last {
-			if listed = replies[0].Err == nil; listed {
-				left = replies[0].Strings()
-			}
-			outcome, replies = cmp.Or(outcome, replies[0].Err), replies[1:]
+	for _, b := range results {
+		loggedIn = loggedIn || !b.anonymous && b.migrated.Text() == "OK"
+		outcome, left, listed := cmp.Or(b.migrated.Err, b.listing.Err), b.keys, b.listing.Err == nil
+		if b.last && listed {
+			left = b.listing.Strings()
 		}
 		switch {
 		case outcome == nil:
 			sent.Keys += len(b.keys)
 		case len(b.keys) > 0 && !b.anonymous && compat.Is(outcome, compat.LoginRefused) && listed:
-			refused, refusal, outcome = append(refused, b), outcome, nil
+			refused, refusal, outcome = append(refused, b.batch), outcome, nil
 		case b.anonymous && !loggedIn && isNotLoggedIn(outcome) && listed:
 			outcome = nil // nothing has moved, and the slot's listing queues the keys again
 		case leavesDoubt(outcome, hung):
 			q.markInDoubt(databaseSlot{q.database, b.slot}, b.keys, left)
 		case !compat.Is(outcome, compat.KeyExists) || sent.Before.Err() != nil:
-		case hung && !q.options.MeetsStrays: // the target's copies are from the first try
+		case hung && !q.meetsStrays: // the target's copies are from the first try
 			q.markInDoubt(databaseSlot{q.database, b.slot}, b.keys, left)
 			outcome = q.resolveDoubts(ctx, q.database, []cluster.Slot{b.slot}, q.rule)
 		default:
@@ -132,7 +135,7 @@ func (q *Queue) readReplies(ctx context.Context, burst Burst, replies cluster.Re
 	if q.loginUnproven = q.loginUnproven && !loggedIn; refusal != nil {
 		err = cmp.Or(err, q.recoverLogin(ctx, refused, refusal, sent.Before.Err() == nil))
 	}
-	q.options.Carried(sent.Keys)
+	q.Carried(sent.Keys)
 	sent.Emptied, q.batches = cluster.SlotsOf(emptied...), slices.Insert(q.batches, 0, more...)
 	if err != nil {
 		return err
