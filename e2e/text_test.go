@@ -22,9 +22,9 @@ func TestANewlineInTextStartsNoLine(t *testing.T) {
 
 	expectEscaped("check", c.Addr(), "--zone", "127.0.0.1=a"+forged+",127.0.0.2=a"+forged)
 
-	c.Masters[0].Must("CONFIG", "SET", "masteruser", "a"+forged)
-	expectEscaped("config", "get", c.Addr(), "masteruser")
-	expectEscaped("config", "set", c.Addr(), "masteruser=b"+forged, "--no-save", "--dry-run")
+	c.Masters[0].Must("CONFIG", "SET", "proc-title-template", "a"+forged)
+	expectEscaped("config", "get", c.Addr(), "proc-title-template")
+	expectEscaped("config", "set", c.Addr(), "proc-title-template=b"+forged, "--no-save", "--dry-run")
 
 	client, s := c.Observe()
 	options := client.Options()
