@@ -18,7 +18,7 @@ type Abilities struct {
 	canRestore bool
 }
 
-// ReadAbilities asks a node. It goes by the release where the node will not say.
+// ReadAbilities asks a node what it can load. Where a command is denied, its version decides.
 func ReadAbilities(ctx context.Context, conn cluster.Conn, node *cluster.Node) (Abilities, error) {
 	// FUNCTION DUMP has the footer of any dump, and needs no key.
 	replies := conn.Pipeline(ctx,
@@ -40,9 +40,9 @@ func ReadAbilities(ctx context.Context, conn cluster.Conn, node *cluster.Node) (
 }
 
 func abilitiesIn(info cluster.Info) Abilities {
-	a := Abilities{format: format{number: formatOfRelease(info.Version()), version: info.Version()}, modules: map[string]int{}}
+	a := Abilities{format: formatByRelease(info.Version()), modules: map[string]int{}}
 	for name, number := range info.Modules() {
-		version, _ := strconv.Atoi(number) // one without a number is as old as any
+		version, _ := strconv.Atoi(number) // a module without a version counts as the oldest
 		a.addModule(name, version)
 	}
 	return a
@@ -54,45 +54,29 @@ func (a Abilities) addModule(name string, version int) {
 	}
 }
 
-// CheckLoads says why a node may not load the data of another, if so. Abilities that were not
-// read are taken from INFO.
+// CheckLoads fails if a node may be unable to load the data of another. If the abilities of
+// either were not read, both are judged by their INFO.
 func CheckLoads(to, from *cluster.Node, toHas, fromHas Abilities) error {
 	if toHas.modules == nil || fromHas.modules == nil {
 		toHas, fromHas = abilitiesIn(to.Info), abilitiesIn(from.Info)
 	}
-	return toHas.loads(fromHas, to.String(), from.String())
+	_, err := toHas.loads(fromHas, to.String(), from.String())
+	return err
 }
 
-func (a Abilities) loads(from Abilities, name, source string) error {
-	if !a.loadsFormat(from) {
-		verb := "cannot"
+// loads fails, with a remedy, if a server may be unable to load the data of a source.
+func (a Abilities) loads(from Abilities, name, source string) (remedy string, err error) {
+	if !a.format.relaxed && !a.format.loads(from.format) {
+		verb, remedy := "cannot", "upgrade it first"
 		if a.format.number == unknownFormat || from.format.number == unknownFormat {
-			verb = "may not"
+			verb, remedy = "may not", "allow FUNCTION DUMP on both so that rcm can tell, or upgrade it first"
 		}
-		return fmt.Errorf("%s runs %s, which %s load the dump format of %s on %s", name, a.format.version, verb, from.format.version, source)
+		return remedy, fmt.Errorf("%s runs %s, which %s load the dump format of %s on %s", name, a.format.version, verb, from.format.version, source)
 	}
 	for _, module := range slices.Sorted(maps.Keys(from.modules)) {
 		if _, loaded := a.modules[module]; !loaded {
-			return fmt.Errorf("%s has the module %q and %s does not, so its keys could not be loaded", source, module, name)
+			return "load it there first", fmt.Errorf("%s has the module %q and %s does not, so its keys could not be loaded", source, module, name)
 		}
 	}
-	return nil
+	return "", nil
 }
-
-func (a Abilities) loadsFormat(from Abilities) bool {
-	return a.format.relaxed || a.format.loads(from.format)
-}
-
-// remedy goes with an error of loads.
-func (a Abilities) remedy(from Abilities) string {
-	switch {
-	case a.loadsFormat(from):
-		return "load it there first"
-	case a.format.number == unknownFormat || from.format.number == unknownFormat:
-		return "allow FUNCTION DUMP on both so that rcm can tell, or upgrade it first"
-	}
-	return "upgrade it first"
-}
-
-// UnportableACLRule reports whether a word of ACL LIST is a default that older releases do not know.
-func UnportableACLRule(word string) bool { return word == "alldbs" }

@@ -15,7 +15,7 @@ import (
 // or returns "". They are sent the clients' commands as well as the keys, and
 // nothing tells the source if one fails.
 func (c *Checker) StreamObstacle(ctx context.Context, source *cluster.Node, receivers []*cluster.Node) (string, error) {
-	from, err := c.ask(ctx, source)
+	servers, err := c.ask(ctx, append([]*cluster.Node{source}, receivers...))
 	if err != nil {
 		return "", err
 	}
@@ -23,32 +23,29 @@ func (c *Checker) StreamObstacle(ctx context.Context, source *cluster.Node, rece
 	if err != nil {
 		return "", err
 	}
-	for _, node := range receivers {
-		to, err := c.ask(ctx, node)
-		if err != nil {
-			return "", err
-		}
-		// No server lists the options that a newer release adds to old commands.
+	from := servers[0]
+	for _, to := range servers[1:] {
+		// A newer release adds options to old commands, and no server lists those. So an older receiver is refused.
 		if !to.format.loads(from.format) || !isSameOrNewer(to.format.version, from.format.version) {
-			return fmt.Sprintf("%s runs %s, and could drop what %s sends from %s", node, to.format.version, from.format.version, source), nil
+			return fmt.Sprintf("%s runs %s, and could drop what %s sends from %s", to, to.format.version, from.format.version, source), nil
 		}
 		for _, module := range slices.Sorted(maps.Keys(from.modules)) {
 			if to.modules[module] < from.modules[module] {
-				return fmt.Sprintf("%s has an older version of the module %q than %s", node, module, source), nil
+				return fmt.Sprintf("%s has an older version of the module %q than %s", to, module, source), nil
 			}
 		}
-		known, err := c.writeCommands(ctx, node)
+		known, err := c.writeCommands(ctx, to.Node)
 		if err != nil {
 			return "", err
 		}
 		if i := slices.IndexFunc(needed, func(name string) bool { return !slices.Contains(known, name) }); i >= 0 && known != nil {
-			return fmt.Sprintf("%s lacks the command %s, which clients can run on %s", node, strings.ToUpper(needed[i]), source), nil
+			return fmt.Sprintf("%s lacks the command %s, which clients can run on %s", to, strings.ToUpper(needed[i]), source), nil
 		}
 	}
 	return "", nil
 }
 
-// writeCommands returns nil if the node may not be asked.
+// writeCommands returns nil if COMMAND LIST is denied or missing.
 func (c *Checker) writeCommands(ctx context.Context, node *cluster.Node) ([]string, error) {
 	reply := c.client.Conn(node).Do(ctx, "COMMAND", "LIST", "FILTERBY", "ACLCAT", "write")
 	if cluster.Unavailable(reply.Err) {

@@ -26,6 +26,8 @@ var (
 	InProgress     = ErrorClass{"in progress"} // a save, a rewrite or an atomic migration
 	ChildActive    = ErrorClass{"Another child process is active"}
 	NoConfigFile   = ErrorClass{"without a config file"}
+	// NegativeTimeout is the answer to CLIENT PAUSE -1 WRITE from a server that could pause writes.
+	NegativeTimeout = ErrorClass{"timeout is negative"}
 )
 
 // Logins, and commands that cannot be used.
@@ -49,6 +51,7 @@ var (
 	DumpTooNew     = ErrorClass{"payload version"}
 	DumpUnreadable = ErrorClass{"Bad data format"}
 	KeyChanged     = ErrorClass{"WRONGTYPE", "no such key", "NOGROUP"}
+	UnknownType    = ErrorClass{"unknown type name"} // Valkey's SCAN TYPE; Redis just matches no key
 )
 
 // MIGRATE, and atomic migration.
@@ -64,12 +67,13 @@ var (
 
 // Commands that change the topology, and Sentinel.
 var (
-	UnknownNode    = ErrorClass{"Unknown node", "know about node"}
-	NotAMaster     = ErrorClass{"can only replicate"}
-	SlotUnassigned = ErrorClass{"already unassigned"}
-	EpochTaken     = ErrorClass{"already non-zero", "does not know any other node"}
-	UnknownGroup   = ErrorClass{"No such master"}
-	// RolesChanged is what SETSLOT meets when a failover has changed roles or owners.
+	UnknownNode      = ErrorClass{"Unknown node", "know about node"}
+	ForgetsOwnMaster = ErrorClass{"forget my master"}
+	NotAMaster       = ErrorClass{"can only replicate"}
+	SlotUnassigned   = ErrorClass{"already unassigned"}
+	EpochTaken       = ErrorClass{"already non-zero", "does not know any other node"}
+	UnknownGroup     = ErrorClass{"No such master"}
+	// RolesChanged is how SETSLOT is refused after a failover has changed roles or owners.
 	RolesChanged = ErrorClass{
 		"only with masters", "only with primaries", "Target node is not a", "not allowed on replica",
 		"not the owner", "already the owner", "still hold keys", "slot has no owner",
@@ -81,7 +85,8 @@ func Is(err error, classes ...ErrorClass) bool {
 	return slices.ContainsFunc(classes, func(class ErrorClass) bool { return cluster.Refused(err, class...) })
 }
 
-// Begins is [Is] for a command on a key, whose name the server may quote in another error.
+// Begins is [Is], but matches only the start of the refusal. Use it for a command on a key:
+// an error may quote the key's name, and that could contain the text of a class.
 func Begins(err error, classes ...ErrorClass) bool {
 	refusal, _ := errors.AsType[cluster.Refusal](err)
 	return slices.ContainsFunc(slices.Concat(classes...), func(text string) bool { return strings.HasPrefix(string(refusal), text) })
@@ -94,8 +99,8 @@ func IsGeneric(err error) bool {
 	return strings.HasPrefix(string(refusal), "ERR ") && !cluster.Unavailable(err)
 }
 
-// Barred reports whether a server turns down a command that has the right arguments, whatever
-// its state. Each hosted service has its own words for that, all under the plain ERR prefix.
+// Barred reports whether a server refuses a well-formed command for good, as hosted services do
+// with commands that they disable. Each service has its own wording, but all use the prefix ERR.
 func Barred(err error) bool {
 	return cluster.Unavailable(err) || IsGeneric(err) && !Is(err, LoginRefused, NeedsNoLogin, TooManyClients)
 }

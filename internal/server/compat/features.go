@@ -1,12 +1,13 @@
 package compat
 
 import (
+	"context"
 	"slices"
 
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// Feature is a behaviour that some releases have, for better or worse. It is judged by the
+// Feature is a command, a behaviour or a bug that some releases have. It is judged by the
 // version, so use it only where the server cannot be asked, or to decide what to ask.
 type Feature struct{ redis, valkey releases }
 
@@ -28,7 +29,7 @@ var (
 	SubcommandStats = since(7, 0)
 	// StreamCounters is ENTRIESREAD, ENTRIESADDED and MAXDELETEDID.
 	StreamCounters = since(7, 0)
-	// HashFieldTTLs is HPEXPIRETIME and its kin.
+	// HashFieldTTLs is HPEXPIRETIME and the other commands for the TTLs of hash fields.
 	HashFieldTTLs = Feature{redis: from(7, 4), valkey: from(9, 0)}
 	// IdempotentStreams is XADD IDMP and XCFGSET.
 	IdempotentStreams = Feature{redis: from(8, 6)}
@@ -62,12 +63,14 @@ var (
 	// LoadsMastersEpoch gives a replica that restarts its master's config epoch as its own.
 	LoadsMastersEpoch = Feature{redis: releases{first: release{6, 0}, fixed: release{7, 0, 3}}}
 	// FailoverNeedsShardID can hang on a failover between nodes to which it gives different shard IDs.
-	// It also keeps a replica in its master's shard, so the IDs come to agree if the master has one.
+	// Such a server gives a replica its master's shard ID, so waiting makes the IDs agree.
 	FailoverNeedsShardID = Feature{valkey: from(9, 0)}
 	// RestartsElections never counts the votes of an earlier election.
 	RestartsElections = Feature{valkey: from(8, 1)}
 	// CLIAllowsFewMasters comes with a CLI that creates fewer than three masters if asked to.
 	CLIAllowsFewMasters = Feature{valkey: from(8, 1)}
+	// CLIConfirmsRemoval comes with a CLI whose latest release ends del-node with an [OK] line.
+	CLIConfirmsRemoval = Feature{valkey: from(7, 2)}
 	// HidesStrays counts and lists no key in a slot that it neither owns nor imports.
 	HidesStrays = Feature{redis: from(8, 4)}
 	// AOFLoadCountsErrors adds harmless steps of past atomic migrations to
@@ -78,6 +81,10 @@ var (
 	// DropsNewestSlots can delete, once promoted, the keys of the slots that its master took
 	// last. The range is all of 7.0, since distributions backport the change of 7.0.13.
 	DropsNewestSlots = Feature{redis: releases{first: release{7, 0}, fixed: release{7, 2}}}
+	// ScriptsObeyMinReplicas refuses a script's writes too when min-replicas-to-write is not met.
+	ScriptsObeyMinReplicas = since(7, 0)
+	// CountsExecAsChange adds one more to rdb_changes_since_last_save for a transaction that writes.
+	CountsExecAsChange = Feature{redis: releases{first: release{1, 0}, fixed: release{7, 0}}}
 )
 
 // In reports whether a version has the feature. An unknown version has none.
@@ -101,10 +108,27 @@ func Older(v, than cluster.Version) bool { return !v.AtLeast(than.Major, than.Mi
 // release is a major, a minor and perhaps a patch number.
 type release []int
 
-// releases runs from first up to, and without, fixed. The zero value is none.
+// releases is the range from first up to, but not including, fixed. The zero value is empty.
 type releases struct{ first, fixed release }
 
 func from(major, minor int) releases { return releases{first: release{major, minor}} }
 
 // since is for the history that both products share, up to Redis 7.2.
 func since(major, minor int) Feature { return Feature{from(major, minor), from(major, minor)} }
+
+// Product returns the name by which a server's own CLI calls it.
+func Product(node *cluster.Node) string {
+	if node.Info.Version().Valkey {
+		return "Valkey"
+	}
+	return "Redis"
+}
+
+// VersionFromHello returns the field of INFO that has a server's version. No ACL can deny HELLO.
+func VersionFromHello(ctx context.Context, server cluster.Conn) cluster.Info {
+	hello := server.Do(ctx, "HELLO").Fields()
+	if product := hello["server"].Text(); product == "redis" || product == "valkey" {
+		return cluster.Info{product + "_version": hello["version"].Text()}
+	}
+	return nil
+}

@@ -12,8 +12,8 @@ const (
 	unknownFormat                       = 0
 )
 
-// format is the version that a server stamps on each value that it dumps. It
-// loads none that is higher.
+// format is the RDB version that a server writes into each value that it dumps. A server
+// refuses a dump with a higher version than its own.
 type format struct {
 	number  int
 	version cluster.Version
@@ -64,7 +64,7 @@ func (f format) isValkey() bool { return f.version.Valkey || f.number >= firstVa
 func (f format) loads(from format) bool {
 	switch {
 	case f.number == unknownFormat || from.number == unknownFormat:
-		// A server that hides even its version gives nothing to go by.
+		// If a server hides its version too, nothing can be judged, so it is not refused.
 		hidden := f.version.Major == 0 || from.version.Major == 0
 		return hidden || from.number != unknownFormat && from.number <= lastSharedFormat || isSameOrNewer(f.version, from.version)
 	case f.isValkey() != from.isValkey() && from.number > lastSharedFormat:
@@ -80,5 +80,7 @@ func isSameOrNewer(v, than cluster.Version) bool {
 // ReleaseLoads reports whether one release is sure to load the data of another. It is for
 // planners, which cannot ask.
 func ReleaseLoads(to, from cluster.Version) bool {
-	return format{number: formatOfRelease(to), version: to}.loads(format{number: formatOfRelease(from), version: from})
+	return formatByRelease(to).loads(formatByRelease(from))
 }
+
+func formatByRelease(v cluster.Version) format { return format{number: formatOfRelease(v), version: v} }

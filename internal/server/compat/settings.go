@@ -121,3 +121,6 @@ func BuiltInModule(name string) bool { return name == "vectorset" || name == "lu
 func ImpliedACLRule(word string) bool {
 	return slices.Contains([]string{"sanitize-payload", "skip-sanitize-payload", "resetchannels", "alldbs"}, word)
 }
+
+// UnportableACLRule reports whether a word of ACL LIST is a default that older releases do not know.
+func UnportableACLRule(word string) bool { return word == "alldbs" }

@@ -55,9 +55,9 @@ func (c Cluster) Unidentified() (alive []*cluster.Node) {
 	return alive
 }
 
-// MeetTarget returns a live node's entry with the address at which its peers can reach
-// it. The address where rcm found it is not used if it has another port or is a
-// loopback address: that is a port-forward, which peers cannot use.
+// MeetTarget returns a live node's entry with the address at which its peers can reach it. That is
+// where rcm found it, unless the port differs or the host is a loopback address. Such an address is
+// a port-forward, which peers cannot use.
 func (c Cluster) MeetTarget(node *cluster.Node) *cluster.Member {
 	target := *node.View.Own()
 	if at, ok := c.At[node.ID]; ok && at.Port == target.Address.Port && gossip.CanAddress(node.Address, at) {
@@ -75,20 +75,21 @@ type StaleAddress struct {
 }
 
 // StaleAddresses returns the entries that keep live nodes from reaching each other.
-func (c Cluster) StaleAddresses() []StaleAddress {
-	var stale []StaleAddress
+func (c Cluster) StaleAddresses() (stale []StaleAddress) {
 	for _, viewer := range c.Reachable() {
 		for i := range viewer.View.Members {
-			entry := &viewer.View.Members[i]
-			if entry.ID == viewer.ID || HasLink(entry) {
-				continue
-			}
-			if peer := c.Node(entry.ID); peer != nil && peer.Reachable() && entry.Address != c.MeetTarget(peer).Address {
-				stale = append(stale, StaleAddress{viewer, peer, entry})
+			if entry := &viewer.View.Members[i]; !HasLink(entry) && c.isOutdated(viewer, entry) {
+				stale = append(stale, StaleAddress{viewer, c.Node(entry.ID), entry})
 			}
 		}
 	}
 	return stale
+}
+
+// isOutdated reports whether a viewer's entry is for a live peer, and has another address than that peer has now.
+func (c Cluster) isOutdated(viewer *cluster.Node, entry *cluster.Member) bool {
+	peer := c.Node(entry.ID)
+	return peer != nil && peer != viewer && peer.Reachable() && entry.Address != c.MeetTarget(peer).Address
 }
 
 // readdress gives the nodes that have moved their new addresses, which none of their peers knows yet.
@@ -106,16 +107,13 @@ func (c Cluster) readdress() {
 }
 
 func (c Cluster) hasLinkTo(node *cluster.Node) bool {
-	return slices.ContainsFunc(c.Nodes, func(viewer *cluster.Node) bool {
-		if viewer == node || !viewer.Reachable() {
-			return false
-		}
+	return slices.ContainsFunc(c.Reachable(), func(viewer *cluster.Node) bool {
 		entry := viewer.View.Member(node.ID)
-		return entry != nil && HasLink(entry)
+		return viewer != node && entry != nil && HasLink(entry)
 	})
 }
 
-// HasLink reports whether the viewer of an entry is in touch with that node.
+// HasLink reports whether a line of CLUSTER NODES shows a connected peer that is not flagged as failing.
 func HasLink(entry *cluster.Member) bool {
 	return entry.Linked && !entry.Flags.Has(cluster.FlagFailed|cluster.FlagSuspected|cluster.FlagNoAddress)
 }

@@ -11,23 +11,22 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// An announced address often drops packets from outside, and must not hold up every command.
+// probeTimeout is short because an announced address often drops packets from outside, which would delay every command.
 const probeTimeout = 2 * time.Second
 
-// process is a server that answered as a node. Its run ID tells it from any other.
+// process is a server that answered as a node. Two processes differ in their run IDs.
 type process struct {
 	at    cluster.Address
 	id    cluster.NodeID
 	runID string // empty if it did not say
 }
 
-// RequireNoCopies fails if two processes answer as one node, at the given addresses or at those in
-// any view. Nodes that start from copies of a cluster's volumes still list the original's addresses,
-// so a snapshot of them is partly of the original. NAT, tunnels and moved nodes also give a node
-// several addresses, but only one process.
+// RequireNoCopies fails if two processes have the same node ID, at the given addresses or at those in any
+// view. Nodes that start from a copy of a cluster's volumes still list the original's addresses, so rcm
+// would end up changing the original. Several addresses for one process, as behind NAT, are fine.
 func RequireNoCopies(ctx context.Context, client *cluster.Client, s *cluster.Snapshot, given []cluster.Address) error {
-	// Two processes with one ID can replace each other in their peers' views ten times a second, so
-	// one snapshot may list only one of them. The peers then keep getting new links.
+	// Two processes with one ID replace each other in their peers' views ten times a second, so one
+	// snapshot may list only one of them. New inbound links are a sign of that, and a reason to look again.
 	return poll.Schedule{Interval: 10 * time.Millisecond, MaxInterval: time.Second, Gentle: true, Timeout: 3 * time.Second}.Retry(ctx, func(time.Duration) (bool, error) {
 		if findCopy(ctx, client, s, given) != nil {
 			if err := findCopy(ctx, client, s, given); err != nil { // a node may have restarted between two answers
@@ -71,7 +70,7 @@ func hasNewInboundLink(ctx context.Context, client *cluster.Client, s *cluster.S
 func findCopy(ctx context.Context, client *cluster.Client, s *cluster.Snapshot, given []cluster.Address) error {
 	found := cluster.AskAll(Unreached(s, given), func(address cluster.Address) process { return identify(ctx, client.Dial(address)) })
 
-	// A client of its own, because the other reaches a node through its given address.
+	// This needs a new client: the caller's would reach a node at its given address, not at the one in the entry.
 	options := client.Options()
 	options.Timeout = min(options.Timeout, probeTimeout)
 	prober := cluster.NewClient(options)

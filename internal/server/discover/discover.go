@@ -1,5 +1,5 @@
-// Package discover finds a cluster through all the addresses that the user gave. It
-// also finds the servers there that are not members, and the members that have moved.
+// Package discover finds a cluster through all the addresses that the user gave. It also finds the
+// members that have moved, the servers that are not members, and copies that run under a member's ID.
 package discover
 
 import (
@@ -22,7 +22,8 @@ type Finder struct {
 // server is what answered at an address.
 type server struct {
 	*cluster.Node
-	at    cluster.Address // with an IP for its host, if that can be resolved
+	asked cluster.Address
+	at    cluster.Address // the same, with an IP for its host if that can be resolved
 	given bool
 }
 
@@ -33,20 +34,15 @@ func (f Finder) Find(ctx context.Context) (Cluster, error) {
 	if err != nil {
 		return Cluster{}, err
 	}
-	asked := map[cluster.Address]bool{}
-	for _, server := range servers {
-		asked[server.at] = true
-	}
 	roots := []*cluster.Node{entry}
 	for {
 		s, err := f.Client.ObserveFrom(ctx, roots[0], roots[1:]...)
 		if err != nil {
 			return Cluster{}, err
 		}
-		more := slices.DeleteFunc(addressesToInspect(s), func(a cluster.Address) bool { return asked[a] })
-		for _, address := range more {
-			asked[address] = true
-		}
+		more := slices.DeleteFunc(addressesToInspect(s), func(a cluster.Address) bool {
+			return slices.ContainsFunc(servers, func(known server) bool { return known.asked == a || known.at == a })
+		})
 		servers = append(servers, f.inspect(ctx, more, false)...)
 		before := len(roots)
 		for _, server := range servers {
@@ -66,39 +62,37 @@ func (f Finder) inspect(ctx context.Context, addresses []cluster.Address, given 
 		if err != nil {
 			node = &cluster.Node{Member: cluster.Member{Address: address}, Err: err}
 		}
-		if ip, err := gossip.Resolve(ctx, f.Client, address.Host, f.PreferIPv6); err == nil {
-			address.Host = ip
-		}
-		return server{node, address, given}
+		ip, _ := gossip.Resolve(ctx, f.Client, address.Host, f.PreferIPv6) // without one, the name stays
+		return server{node, address, cluster.Address{Host: cmp.Or(ip, address.Host), Port: address.Port}, given}
 	})
 }
 
 // chooseEntry prefers the first node that has peers. One without may be an empty
 // server that has replaced a member.
 func chooseEntry(servers []server) (*cluster.Node, error) {
-	var nodes []*cluster.Node
+	var alone []*cluster.Node
 	var failures []error
 	for _, server := range servers {
-		if !server.Reachable() {
+		switch {
+		case !server.Reachable():
 			failures = append(failures, server.Err)
-			continue
+		case IsAlone(server.Node):
+			alone = append(alone, server.Node)
+		default:
+			return server.Node, nil
 		}
-		nodes = append(nodes, server.Node)
 	}
-	if nodes == nil {
+	if alone == nil {
 		return nil, errors.Join(failures...)
 	}
-	if i := slices.IndexFunc(nodes, func(n *cluster.Node) bool { return !IsAlone(n) }); i >= 0 {
-		return nodes[i], nil
-	}
-	return slices.MaxFunc(nodes, func(a, b *cluster.Node) int {
+	return slices.MaxFunc(alone, func(a, b *cluster.Node) int {
 		return cmp.Or(cmp.Compare(a.Info.Keys(), b.Info.Keys()), cmp.Compare(a.Slots.Len(), b.Slots.Len()))
 	}), nil
 }
 
-// addressesToInspect returns the addresses of lost members that are worth inspecting: another
-// member answers there, or a server that may have a slot owner's keys. Peers drop
-// such an address at once, but a replica still has it as its master_host.
+// addressesToInspect returns the addresses of lost members at which another server may matter: it is
+// itself a member, or it may have a slot owner's keys. Peers forget an address as soon as a stranger
+// answers there, so the address is also taken from the master_host of the lost member's replicas.
 func addressesToInspect(s *cluster.Snapshot) []cluster.Address {
 	var addresses []cluster.Address
 	for _, node := range s.Filter(func(n *cluster.Node) bool { return !n.Reachable() }) {
@@ -133,7 +127,7 @@ func (f Finder) assemble(ctx context.Context, s *cluster.Snapshot, servers []ser
 		_, seen := c.At[server.ID]
 		switch {
 		case !server.Reachable():
-			// At a member's address, the failure is that member's.
+			// A failure at an unreachable member's address is already recorded in that member.
 			if server.given && !slices.ContainsFunc(s.Nodes, func(n *cluster.Node) bool { return n.Address == server.at && !n.Reachable() }) {
 				c.Unanswered = append(c.Unanswered, server.Node)
 			}

@@ -4,32 +4,26 @@ import (
 	"context"
 	"strconv"
 	"strings"
+	"sync"
 
+	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// dropPendingLinks clears Linked in the entries that have an old address for a node. If that address
-// drops packets, as a deleted pod's does, a server shows its attempt to connect as a link until the node
-// timeout. Behind NAT the addresses differ too, but there pings are answered, so those links are kept.
+// dropPendingLinks clears Linked in the entries that have an old address for a node. If that address drops
+// packets, as a deleted pod's does, CLUSTER NODES shows "connected" while the server is only trying to connect.
+// Addresses differ behind NAT too, so an entry is changed only if its pings go unanswered.
 func (f Finder) dropPendingLinks(ctx context.Context, c Cluster) {
-	cluster.AskAll(c.Reachable(), func(viewer *cluster.Node) (dropped int) {
-		var unanswered map[cluster.NodeID]bool
-		for i := range viewer.View.Members {
-			entry := &viewer.View.Members[i]
-			if _, found := c.At[entry.ID]; !found || entry.ID == viewer.ID || !entry.Linked {
-				continue
-			}
-			if peer := c.Node(entry.ID); peer == nil || !peer.Reachable() || entry.Address == c.MeetTarget(peer).Address {
-				continue
-			}
-			if unanswered == nil {
-				unanswered = unansweredPeers(viewer.Info, f.Client.Conn(viewer).Do(ctx, "CLUSTER", "NODES").Text())
-			}
-			if unanswered[entry.ID] {
-				entry.Linked, dropped = false, dropped+1
+	_ = each.Do(c.Reachable(), func(viewer *cluster.Node) error { // a failure leaves the entries as they are
+		unanswered := sync.OnceValue(func() map[cluster.NodeID]bool {
+			return unansweredPeers(viewer.Info, f.Client.Conn(viewer).Do(ctx, "CLUSTER", "NODES").Text())
+		})
+		for id := range c.At {
+			if entry := viewer.View.Member(id); entry != nil && entry.Linked && c.isOutdated(viewer, entry) && unanswered()[id] {
+				entry.Linked = false
 			}
 		}
-		return dropped
+		return nil
 	})
 }
 
@@ -42,7 +36,7 @@ func unansweredPeers(info cluster.Info, nodes string) map[cluster.NodeID]bool {
 		if fields := strings.Fields(line); len(fields) > 5 {
 			ping, _ := strconv.ParseInt(fields[4], 10, 64)
 			pong, _ := strconv.ParseInt(fields[5], 10, 64)
-			// A server that starts sets the time of each last pong to the present.
+			// At startup a server sets every peer's last pong to the current time, so a pong from then is no answer.
 			noneSinceStart := info.Int("cluster_stats_messages_pong_received") == 0 || uptime > 2*maxWait && pong < now-uptime+maxWait
 			unanswered[cluster.NodeID(fields[0])] = noneSinceStart || ping > 0 && ping < now-maxWait
 		}

@@ -37,7 +37,7 @@ type Holder struct {
 	Kind Kind
 	// Node is where it was seen.
 	Node *cluster.Node
-	// Client is its own address. It is empty if it cannot be told from other subscribers.
+	// Client is the address that it connects from. It is empty if it cannot be told from other subscribers.
 	Client   string
 	ClientID string
 
@@ -63,7 +63,7 @@ func Find(ctx context.Context, client *cluster.Client, s *cluster.Snapshot) (*Ho
 			subscribed = append(subscribed, node)
 		}
 	}
-	// CLIENT LIST takes the longer the more clients a node has.
+	// CLIENT LIST is slow on a node with many clients, so those are asked last.
 	slices.SortStableFunc(subscribed, func(a, b *cluster.Node) int {
 		return cmp.Compare(a.Info.Int("connected_clients"), b.Info.Int("connected_clients"))
 	})
@@ -101,7 +101,7 @@ func findOn(ctx context.Context, conn cluster.Conn, node *cluster.Node) *Holder 
 	var others []lease.Client
 	for _, client := range lease.ParseClients(replies[0].Text()) {
 		switch {
-		case client.Lapsed(): // the next change ends it
+		case client.Lapsed(): // the next rcm that takes the lock closes it
 			subscribers--
 		case client.Claim != nil:
 			process, move := parseClaim(*client.Claim)
@@ -114,7 +114,7 @@ func findOn(ctx context.Context, conn cluster.Conn, node *cluster.Node) *Holder 
 		return nil
 	}
 	foreign := &Holder{Kind: Foreign, Node: node}
-	if int64(len(others)) == subscribers { // the list does not name channels
+	if int64(len(others)) == subscribers { // CLIENT LIST does not name channels, so this is certain only if the counts match
 		foreign.Client, foreign.ClientID = others[0].Address, others[0].ID
 	}
 	return foreign

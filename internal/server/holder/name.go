@@ -30,7 +30,7 @@ func Self(command string) Process {
 	if account, err := user.Current(); err == nil { // a container's user may have no name
 		p.User = account.Username
 	}
-	p.Host, _ = os.Hostname() // the holder's IP address stands in for it
+	p.Host, _ = os.Hostname() // without one, the holder is shown by its IP address
 	return p
 }
 
@@ -49,7 +49,7 @@ var (
 	moveStatus  = regexp.MustCompile(`^slots:(\d+):(\d+):keys:(\d+):(\d+)$`)
 )
 
-// parseClaim finds no process in the claim of a program that locks through the Go API.
+// parseClaim reads a lock holder's name and status. The process is nil for a program that uses the Go API.
 func parseClaim(claim lease.Claim) (process *Process, move *Move) {
 	if f := processName.FindStringSubmatch(claim.Owner); f != nil {
 		process = &Process{unescape(f[1]), unescape(f[2]), unescape(f[3]), int(number(f[4])), time.Unix(number(f[5]), 0).UTC()}
@@ -68,6 +68,6 @@ func unescape(text string) string {
 }
 
 func number(digits string) int64 {
-	n, _ := strconv.ParseInt(digits, 10, 64) // it is the largest if there are too many
+	n, _ := strconv.ParseInt(digits, 10, 64) // on overflow, this gives the largest int64
 	return n
 }

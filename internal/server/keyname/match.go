@@ -2,7 +2,7 @@ package keyname
 
 // Match reports whether a name matches a pattern, byte by byte, as in SCAN.
 func Match(pattern string, name []byte) bool {
-	if len(name) == 0 { // servers match it with no other pattern, not even "**"
+	if len(name) == 0 { // on servers, only "*" matches the empty name; not even "**" does
 		return pattern == "*"
 	}
 	p, n := 0, 0
@@ -41,7 +41,7 @@ func matchByte(pattern string, c byte) (length int, ok bool) {
 	return 1, pattern[0] == c
 }
 
-// matchClass takes a class that is never closed to end with the pattern.
+// matchClass matches a class such as [a-z]. One without a closing bracket runs to the end of the pattern.
 func matchClass(pattern string, c byte) (length int, ok bool) {
 	i, negated := 1, len(pattern) > 1 && pattern[1] == '^'
 	if negated {

@@ -11,20 +11,17 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// DefaultMaxWait is the default of [Wait.MaxWait].
-const DefaultMaxWait = time.Minute
-
 // Wait waits for nodes that are loading or busy.
 type Wait struct {
 	// Needs picks the nodes that a command depends on. The default is all of them.
 	Needs   func(*cluster.Snapshot, *cluster.Node) bool
-	MaxWait time.Duration
+	MaxWait time.Duration // a minute by default
 	// Note, if set, is called once for each reason to wait.
 	Note func(text string)
 }
 
-// Observe returns a snapshot in which no needed node is loading or busy, or else
-// the last one when the time is up. It starts from a recent one, which may be nil.
+// Observe returns a snapshot in which no needed node is loading or busy, or the last snapshot
+// when the time is up. If recent is not nil, it stands in for the first observation.
 func (w Wait) Observe(ctx context.Context, client *cluster.Client, recent *cluster.Snapshot) (s *cluster.Snapshot, err error) {
 	if waitErr := w.While(ctx, func() string {
 		if s, recent = recent, nil; s == nil {
@@ -39,7 +36,7 @@ func (w Wait) Observe(ctx context.Context, client *cluster.Client, recent *clust
 
 // While calls look until it returns no reason to wait, or the time is up.
 func (w Wait) While(ctx context.Context, look func() (cause string)) error {
-	maxWait, noted := cmp.Or(w.MaxWait, DefaultMaxWait), map[string]bool{}
+	maxWait, noted := cmp.Or(w.MaxWait, time.Minute), map[string]bool{}
 	return poll.Schedule{Interval: 20 * time.Millisecond, MaxInterval: time.Second, Gentle: true}.Retry(ctx, func(waited time.Duration) (bool, error) {
 		cause := look()
 		if cause != "" && !noted[cause] && w.Note != nil {
@@ -65,7 +62,7 @@ func (w Wait) Cause(s *cluster.Snapshot, err error) string {
 	return ""
 }
 
-// unusable returns first the nodes for which waiting does not help.
+// unusable returns the needed nodes that are alive and not ready. Those for which waiting does not help come first.
 func (w Wait) unusable(s *cluster.Snapshot) []*cluster.Node {
 	nodes := s.Filter(func(n *cluster.Node) bool {
 		return Of(n).Unusable() && !MayBeGone(n) && (w.Needs == nil || w.Needs(s, n))

@@ -40,7 +40,7 @@ func LinkOf(s *cluster.Snapshot, replica *cluster.Node) (link Link, lag int64) {
 }
 
 // awaitsFullSync reads the master's INFO, because a replica reports a sync only once the first byte arrives.
-// The master lists a replica by the IP that it connects from, which need not be the announced one.
+// It matches by port where it can: the master lists the IP that a replica connects from, not the announced one.
 func awaitsFullSync(s *cluster.Snapshot, master, replica *cluster.Node) bool {
 	port := replica.Info["tcp_port"]
 	portIsShared := slices.ContainsFunc(s.Replicas(master.ID), func(n *cluster.Node) bool {

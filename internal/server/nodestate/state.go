@@ -50,8 +50,8 @@ func OfError(err error) State {
 	return Down
 }
 
-// MayBeGone reports whether a node without slots may be dead, with another server at its
-// address: the server there refuses to identify itself, and the node's peers flag it as failed.
+// MayBeGone reports whether a node without slots seems to be dead and replaced by another server:
+// its peers flag it as failed, and whatever answers at its address refuses rcm.
 func MayBeGone(node *cluster.Node) bool {
 	return Of(node) == Refusing && node.Slots.IsZero() && node.Flags.Has(cluster.FlagFailed) && !node.Linked
 }

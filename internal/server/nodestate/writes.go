@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"slices"
 	"strings"
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
@@ -14,15 +15,15 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// Cause is why a master refuses writes.
-type Cause int
+// Cause is why a master refuses writes, as a clause.
+type Cause string
 
 // The causes.
 const (
-	TooFewReplicas Cause = iota // NOREPLICAS
-	SaveFailed                  // MISCONF
-	OutOfMemory                 // OOM
-	Paused                      // CLIENT PAUSE, or a manual failover
+	TooFewReplicas Cause = "it has fewer good replicas than its min-replicas-to-write (NOREPLICAS)"
+	SaveFailed     Cause = "it cannot write to its disk (MISCONF)"
+	OutOfMemory    Cause = "it is above its maxmemory"
+	Paused         Cause = "they are paused" // by CLIENT PAUSE, or a manual failover
 )
 
 // WriteRefusal says that a master takes no writes, and why.
@@ -33,17 +34,11 @@ type WriteRefusal struct {
 }
 
 func (e *WriteRefusal) Error() string {
-	why := "they are paused"
-	switch e.Cause {
-	case TooFewReplicas:
-		why = "it has fewer good replicas than its min-replicas-to-write (NOREPLICAS)"
-	case SaveFailed:
-		why = "it cannot write to its disk (MISCONF)"
-	case OutOfMemory:
-		why = fmt.Sprintf("it is above its maxmemory of %s (OOM)", phrase.Bytes(e.info.Int("maxmemory")))
-	case Paused:
+	text := fmt.Sprintf("%s refuses writes, because %s", e.Node, e.Cause)
+	if e.Cause == OutOfMemory {
+		text += fmt.Sprintf(" of %s (OOM)", phrase.Bytes(e.info.Int("maxmemory")))
 	}
-	return fmt.Sprintf("%s refuses writes, because %s", e.Node, why)
+	return text
 }
 
 // Transient reports whether the refusal often ends by itself, as after a failover.
@@ -64,8 +59,8 @@ func (e *WriteRefusal) Remedy(entry *cluster.Node) advice.Text {
 	return advice.Textf("wait for the pause to end, or run CLIENT UNPAUSE there")
 }
 
-// TryWrite sends a command that servers treat as a write, and that changes nothing. It
-// names no key, since a node redirects a command before it looks at anything else.
+// TryWrite sends a command that servers treat as a write, and that changes nothing. It names
+// no key, because a node would answer with a redirect before it checks whether it takes writes.
 func TryWrite(ctx context.Context, conn cluster.Conn) error {
 	err := conn.Do(ctx, "MIGRATE", "localhost", "0", "", "0", "1", "KEYS").Err
 	if compat.Is(err, compat.Moved, compat.Ask, compat.ClusterDown) {
@@ -87,25 +82,89 @@ func WriteProbe(slot cluster.Slot) cluster.Command {
 // CheckWritable returns a [*WriteRefusal] if a master takes no writes right now.
 func CheckWritable(ctx context.Context, client *cluster.Client, master *cluster.Node) error {
 	conn := client.Conn(master)
-	// A paused node delays the reply. The short timeout keeps the client from marking it as unresponsive.
-	err := TryWrite(ctx, conn.WithTimeout(client.Options().Timeout/2))
+	err := TryWrite(ctx, probing(client, master))
 	info, infoErr := conn.Info(ctx, "memory", "persistence", "replication", "keyspace")
-	refuse := func(cause Cause) error { return &WriteRefusal{master, cause, info} }
+	cause := causeIn(err)
+	if cluster.Unavailable(err) {
+		cause, err = inferCause(ctx, conn, info), nil
+	}
 	switch {
 	case infoErr != nil && !cluster.Unavailable(infoErr):
 		return infoErr
-	case compat.Is(err, compat.NoReplicas), cluster.Unavailable(err) && info["min_slaves_good_slaves"] == "0":
-		return refuse(TooFewReplicas)
-	case compat.Is(err, compat.SaveFailed), cluster.Unavailable(err) && info["aof_last_write_status"] == "err":
-		return refuse(SaveFailed)
-	case isFull(info):
-		return refuse(OutOfMemory)
-	case cluster.Unavailable(err):
-		return nil
-	case isTimeout(err):
-		return refuse(Paused)
+	case (cause == "" || cause == Paused) && isFull(info): // MIGRATE needs no memory, so it is never refused for that
+		return &WriteRefusal{master, OutOfMemory, info}
+	case cause != "":
+		return &WriteRefusal{master, cause, info}
 	}
 	return err
+}
+
+// RefusingOwners asks each master that serves slots whether it takes writes.
+func RefusingOwners(ctx context.Context, client *cluster.Client, s *cluster.Snapshot) []*WriteRefusal {
+	owners := s.Filter(func(n *cluster.Node) bool { return Of(n) == Ready && !n.Slots.IsZero() })
+	refusals := cluster.AskAll(owners, func(owner *cluster.Node) *WriteRefusal {
+		return &WriteRefusal{owner, probeOwner(ctx, client, owner), owner.Info}
+	})
+	return slices.DeleteFunc(refusals, func(r *WriteRefusal) bool { return r.Cause == "" })
+}
+
+// probeOwner returns why an owner refuses writes, or "".
+func probeOwner(ctx context.Context, client *cluster.Client, owner *cluster.Node) Cause {
+	conn, closed := client.Conn(owner), owner.Slots.Minus(owner.View.Open())
+	if closed.IsZero() {
+		return inferCause(ctx, conn, owner.Info)
+	}
+	// Servers treat an empty SETRANGE as a write that needs memory, but it changes nothing and is not replicated.
+	err := probing(client, owner).Do(ctx, "SETRANGE", keyname.InAny(closed, "rcm:none"), "0", "").Err
+	switch {
+	case cluster.Unavailable(err):
+		return inferCause(ctx, conn, owner.Info)
+	case causeIn(err) == Paused && conn.Do(ctx, "CLUSTER", "MYID").Err != nil: // it answers nothing at all
+		return ""
+	}
+	return causeIn(err)
+}
+
+// probing returns a connection for a trial write. A paused node delays the reply, and the
+// short timeout keeps the client from marking that node as unresponsive.
+func probing(client *cluster.Client, node *cluster.Node) cluster.Conn {
+	return client.Conn(node).WithTimeout(client.Options().Timeout / 2)
+}
+
+// causeIn returns the cause that the error of a trial write shows, or "".
+func causeIn(err error) Cause {
+	netErr, isNetErr := errors.AsType[net.Error](err)
+	switch {
+	case compat.Is(err, compat.NoReplicas):
+		return TooFewReplicas
+	case compat.Is(err, compat.SaveFailed):
+		return SaveFailed
+	case compat.Is(err, compat.OutOfMemory):
+		return OutOfMemory
+	case isNetErr && netErr.Timeout():
+		return Paused
+	}
+	return ""
+}
+
+// inferCause judges by INFO, for a user who may not send the trial write. It returns "" if INFO shows no cause.
+func inferCause(ctx context.Context, conn cluster.Conn, info cluster.Info) Cause {
+	switch {
+	// A failed AOF write always stops writes. A failed BGSAVE does unless a setting says otherwise, and then PING is refused too.
+	case info["aof_last_write_status"] == "err", info["rdb_last_bgsave_status"] == "err" && conn.Do(ctx, "PING").Err != nil:
+		return SaveFailed
+	case isFull(info):
+		return OutOfMemory
+	case info["min_slaves_good_slaves"] != "":
+		settings, _ := conn.Config(ctx, "min-replicas-to-write") // if that is denied, it is at least 1
+		if info.Int("min_slaves_good_slaves") < max(settings.Int("min-replicas-to-write"), 1) {
+			return TooFewReplicas
+		}
+	}
+	if info["paused_actions"] == "write" && info["paused_reason"] == "client_pause" { // only Valkey shows this
+		return Paused
+	}
+	return ""
 }
 
 // isFull reports whether a node is above its maxmemory with nothing to evict.
@@ -116,9 +175,4 @@ func isFull(info cluster.Info) bool {
 		evicts = evicts || strings.HasPrefix(policy, "volatile") && info.IntPart(fmt.Sprint("db", database), "expires") > 0
 	}
 	return limit > 0 && !evicts && info.Int("used_memory")-info.Int("mem_not_counted_for_evict") > limit
-}
-
-func isTimeout(err error) bool {
-	netErr, ok := errors.AsType[net.Error](err)
-	return ok && netErr.Timeout()
 }

@@ -22,8 +22,8 @@ func SnapshotOptions(ctx context.Context, conn cluster.Conn, master *cluster.Nod
 	return options
 }
 
-// SyncDelay returns how long after a SYNC a master forks. The server counts whole seconds, and
-// looks once a second, so the result is right to half a second if SYNC comes in the middle of one.
+// SyncDelay returns how long after a SYNC a master forks. The server counts whole seconds and
+// checks once a second, so the result can be off by half a second.
 func SyncDelay(ctx context.Context, master cluster.Conn) (time.Duration, error) {
 	settings, err := master.Config(ctx, "repl-diskless-sync", "repl-diskless-sync-delay", "repl-diskless-sync-max-replicas")
 	seconds := settings.Int("repl-diskless-sync-delay")
@@ -41,7 +41,8 @@ func HasChild(info cluster.Info) bool {
 	return info.Int("rdb_bgsave_in_progress")+info.Int("aof_rewrite_in_progress")+info.Int("module_fork_in_progress") > 0
 }
 
-// InAtomicMigration reports whether INFO or CLUSTER INFO shows one, on Redis or on a Valkey target.
+// InAtomicMigration reports whether INFO or CLUSTER INFO shows an atomic migration. Valkey shows
+// it only on the target.
 func InAtomicMigration(info cluster.Info) bool {
 	return info.Int("cluster_slot_migration_active_tasks")+info.Int("mem_cluster_slot_import") > 0
 }

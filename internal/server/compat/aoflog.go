@@ -41,7 +41,7 @@ func ReadReplay(log io.Reader) (r Replay, err error) {
 			r.NeedsCluster = r.NeedsCluster || strings.Contains(reason, "cluster support disabled")
 		} else if match := truncationLine.FindStringSubmatch(lines.Text()); match != nil {
 			r.Truncated = true
-			r.TruncatedAt, _ = strconv.ParseInt(match[1], 10, 64) // 0 overstates the loss
+			r.TruncatedAt, _ = strconv.ParseInt(match[1], 10, 64) // on failure, 0 errs toward reporting more loss
 		}
 	}
 	return r, lines.Err()

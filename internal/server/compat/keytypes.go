@@ -6,9 +6,6 @@ import (
 	"strings"
 )
 
-// UnknownType is how Valkey refuses SCAN with a TYPE that it lacks. Redis matches no key.
-var UnknownType = ErrorClass{"unknown type name"}
-
 // What is known of HOTKEYS START.
 const (
 	HotKeysReleases   = "Redis 8.6 or later"
