@@ -47,8 +47,8 @@ func Destroys(command cluster.Command) bool {
 		startsWith(command, "SHUTDOWN") || startsWith(command, "CLUSTER", "RESET")
 }
 
-// Forgets reports whether a command makes the cluster forget the node. That node is dead or
-// refuses to forget itself, so the command cannot succeed there.
+// Forgets reports whether a command is CLUSTER FORGET for the node. It cannot succeed on that
+// node, which is either dead or refuses to forget itself.
 func Forgets(command cluster.Command, node *cluster.Node) bool {
 	return len(command) == 3 && startsWith(command, "CLUSTER", "FORGET") && command[2] == string(node.ID)
 }

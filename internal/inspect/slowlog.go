@@ -69,7 +69,7 @@ func slowlogThreshold(ctx context.Context, conn cluster.Conn) *time.Duration {
 }
 
 // MergeSlowlogs returns the entries of all logs, newest first. Within one second, the order of
-// different nodes' entries is unknown, so the nodes take turns and none crowds out another.
+// different nodes' entries is unknown, so they are interleaved, and a limit cuts all nodes alike.
 func MergeSlowlogs(logs []Slowlog) []SlowCommand {
 	type ranked struct {
 		SlowCommand

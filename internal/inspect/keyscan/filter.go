@@ -23,7 +23,7 @@ func (f Filter) slots() cluster.SlotSet {
 	if wildcard := strings.IndexAny(literal, `*?[\`); wildcard >= 0 {
 		literal = literal[:wildcard]
 	}
-	// A tag after a wildcard decides nothing, since the wildcard can match an earlier tag.
+	// A hash tag after a wildcard does not fix the slot, since the wildcard can match an earlier tag.
 	if _, tagged := cluster.HashTag(literal); tagged || literal == f.Match && literal != "" {
 		return cluster.SlotsOf(cluster.KeySlot(literal))
 	}
@@ -37,7 +37,7 @@ func (f Filter) databases(master *cluster.Node) []int {
 	return slotstats.Databases(master)
 }
 
-// scanOptions are the arguments of SCAN after the cursor.
+// scanOptions returns the arguments of SCAN after the cursor.
 func (f Filter) scanOptions() []string {
 	options := []string{"COUNT", fmt.Sprint(pageKeys)}
 	if f.Match != "" {
@@ -49,7 +49,7 @@ func (f Filter) scanOptions() []string {
 	return options
 }
 
-// TypeError is about a type that no key can have, or is known to have.
+// TypeError refuses a type that no key can have, or that is probably a typing mistake.
 type TypeError struct{ Type, Reason string }
 
 func (e *TypeError) Error() string {

@@ -50,8 +50,8 @@ type masterVisit struct {
 	receivedBefore, receivedAfter int64
 }
 
-// keysReceived counts the keys that MIGRATE has brought to a node, or returns 0 if the node
-// does not say. It shows a move that was begun and undone, which leaves no other trace.
+// keysReceived counts the keys that MIGRATE has brought to a node, or returns 0 if INFO is
+// denied. It is the only trace of a move that was begun and undone.
 func keysReceived(ctx context.Context, conn cluster.Conn) int64 {
 	stats, _ := conn.Info(ctx, "commandstats")
 	return stats.IntPart("cmdstat_restore-asking", "calls")
@@ -110,7 +110,7 @@ func findGaps(wanted cluster.SlotSet, visits []masterVisit, redirected cluster.S
 	add(moved.Union(openBefore), "moved during the scan"+again)
 	add(contestedBefore.Union(contestedAfter), "claimed by two masters; see 'rcm check'")
 
-	// Slots that went away and came back look untouched, but for these two signs.
+	// A slot that moved away and back leaves only these signs: a new epoch, or keys received by MIGRATE.
 	for _, visit := range visits {
 		now := after.Node(visit.master.ID)
 		if now != nil && now.Epoch != visit.master.Epoch || visit.receivedAfter > 0 && visit.receivedAfter != visit.receivedBefore {

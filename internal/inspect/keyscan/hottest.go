@@ -14,7 +14,7 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// offer is how a master can tell its hot keys.
+// offer is the ways in which a master can tell its hot keys.
 type offer struct {
 	master    *cluster.Node
 	noCapture error // why HOTKEYS cannot be used
@@ -46,8 +46,8 @@ func (s *Scan) Hottest(ctx context.Context, count int, duration time.Duration) (
 	return slices.DeleteFunc(rankings, func(r Ranking) bool { return r.Masters == nil }), gaps, err
 }
 
-// chooseMeasures prefers a capture, which shows the present and needs no scan, unless
-// only LFU lets all masters be compared.
+// chooseMeasures prefers HOTKEYS, which shows current traffic and needs no scan. It uses LFU
+// throughout if that is the only measure that all masters have.
 func chooseMeasures(offers []offer) (byCPU, byFrequency []*cluster.Node) {
 	onlyLFUInCommon := slices.ContainsFunc(offers, func(o offer) bool { return o.noCapture != nil }) &&
 		!slices.ContainsFunc(offers, func(o offer) bool { return !o.lfu })

@@ -6,7 +6,6 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -52,50 +51,35 @@ func (s *Scan) Biggest(ctx context.Context, count int) (Ranking, Gaps, error) {
 // that may be among the best.
 func (s *Scan) rankAll(ctx context.Context, master *cluster.Node, best *leaders, figure func(key string) cluster.Command) error {
 	return s.pages(ctx, master, func(conn *pacedConn, keys []Key) error {
+		figures, err := s.askEach(ctx, conn, keys, figure)
+		if err != nil {
+			return err
+		}
 		page := make([]Ranked, len(keys))
 		for i, key := range keys {
-			page[i].Key = key
+			page[i] = Ranked{Key: key, Figure: figures[i].Int()}
 		}
-		page, err := s.askEach(ctx, conn, page, figure, func(key *Ranked, answer cluster.Reply) { key.Figure = answer.Int() })
-		if err == nil {
-			page, err = s.withTypes(ctx, conn, best.contenders(page))
-		}
+		page, err = s.withTypes(ctx, conn, best.contenders(page))
 		best.add(slices.DeleteFunc(page, func(key Ranked) bool { return key.Type == "none" }))
 		return err
 	})
 }
 
-func (s *Scan) withTypes(ctx context.Context, conn *pacedConn, keys []Ranked) ([]Ranked, error) {
-	return s.askEach(ctx, conn, keys, func(key string) cluster.Command { return cluster.Command{"TYPE", key} },
-		func(key *Ranked, answer cluster.Reply) { key.Type = answer.Text() })
+// withTypes fills in the keys' types, and drops the keys that have moved.
+func (s *Scan) withTypes(ctx context.Context, conn *pacedConn, ranked []Ranked) ([]Ranked, error) {
+	keys := make([]Key, len(ranked))
+	for i := range ranked {
+		keys[i] = ranked[i].Key
+	}
+	types, err := s.askEach(ctx, conn, keys, func(key string) cluster.Command { return cluster.Command{"TYPE", key} })
+	for i := range types {
+		ranked[i].Type = types[i].Text()
+	}
+	return slices.DeleteFunc(ranked, func(key Ranked) bool { return key.Type == "" }), err
 }
 
-// askEach sends a command for each key, and returns the keys that have an answer. A key that
-// has been deleted has none. Nor has one that has moved, which leaves a gap.
-func (s *Scan) askEach(ctx context.Context, conn *pacedConn, keys []Ranked, ask func(key string) cluster.Command, note func(*Ranked, cluster.Reply)) ([]Ranked, error) {
-	commands := make([]cluster.Command, len(keys))
-	for i, key := range keys {
-		commands[i] = ask(key.Name)
-	}
-	var answered []Ranked
-	for i, reply := range conn.pipeline(ctx, commands...) {
-		switch {
-		case compat.Begins(reply.Err, compat.Moved, compat.Ask, compat.TryAgain):
-			s.mu.Lock()
-			s.redirected = s.redirected.Union(cluster.SlotsOf(cluster.KeySlot(keys[i].Name)))
-			s.mu.Unlock()
-		case reply.Err != nil:
-			return nil, reply.Err
-		case !reply.IsNil():
-			note(&keys[i], reply)
-			answered = append(answered, keys[i])
-		}
-	}
-	return answered, nil
-}
-
-// leaders keeps the best count of the keys that it is given, in memory for about twice as
-// many. It is safe for concurrent use.
+// leaders keeps the count highest-ranked of the keys that it is given, and holds at most about
+// twice that many at a time. It is safe for concurrent use.
 type leaders struct {
 	count int
 
@@ -108,7 +92,7 @@ func byRank(a, b Ranked) int {
 	return cmp.Or(cmp.Compare(b.Figure, a.Figure), cmp.Compare(a.Name, b.Name), cmp.Compare(a.Database, b.Database))
 }
 
-// contenders drops the keys that cannot be among the best.
+// contenders drops the keys that cannot be among the best, and those without a figure.
 func (l *leaders) contenders(keys []Ranked) []Ranked {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -130,7 +114,7 @@ func (l *leaders) ranked() []Ranked {
 	return l.keys
 }
 
-// trim also drops the repeats that SCAN can return.
+// trim keeps the best keys, each once, since SCAN can return a key twice.
 func (l *leaders) trim() {
 	slices.SortFunc(l.keys, byRank)
 	seen := map[Key]bool{}

@@ -38,8 +38,8 @@ type Scan struct {
 	redirected cluster.SlotSet
 }
 
-// List gives each page of keys to take, which may be empty, one call at a time. It stops at
-// take's first error. As with SCAN, a key can come twice.
+// List calls take with each page of keys, one call at a time, and stops at its first error.
+// A page may be empty. As with SCAN, a key can come twice.
 func (s *Scan) List(ctx context.Context, take func([]Key) error) (Gaps, error) {
 	ctx, stop := context.WithCancelCause(ctx)
 	defer stop(nil)
@@ -58,7 +58,7 @@ func (s *Scan) List(ctx context.Context, take func([]Key) error) (Gaps, error) {
 	})
 }
 
-// masters returns those that can hold a matching key, reachable or not.
+// masters returns the masters that can hold a matching key, reachable or not.
 func (s *Scan) masters() []*cluster.Node {
 	wanted := s.Filter.slots()
 	return s.Snapshot.Filter(func(n *cluster.Node) bool { return n.IsMaster() && !heldBy(n).Intersect(wanted).IsZero() })
@@ -82,7 +82,7 @@ func (s *Scan) run(ctx context.Context, visit func(*cluster.Node) error) (Gaps, 
 		return nil, err
 	}
 	masters := s.masters()
-	// The gaps say so too, but a long scan is often stopped before its end.
+	// The gaps report this too, but only at the end, and a long scan is often interrupted.
 	if silent := slices.DeleteFunc(slices.Clone(masters), (*cluster.Node).Reachable); len(silent) > 0 {
 		s.Warn("going on without the keys of " + phrase.List(silent))
 	}
@@ -113,41 +113,4 @@ func (s *Scan) run(ctx context.Context, visit func(*cluster.Node) error) (Gaps, 
 		return nil, &TypeError{s.Filter.Type, "is neither a well-known type nor that of any matching key"}
 	}
 	return nil, nil
-}
-
-// pages scans each database of a master. take can use the connection for the page's keys.
-func (s *Scan) pages(ctx context.Context, master *cluster.Node, take func(*pacedConn, []Key) error) error {
-	held, options := heldBy(master), s.Filter.scanOptions()
-	for _, database := range s.Filter.databases(master) {
-		conn := &pacedConn{conn: s.Client.Conn(master).Database(database)}
-		for cursor, more := "0", true; more; more = cursor != "0" {
-			reply := conn.pipeline(ctx, slices.Concat(cluster.Command{"SCAN", cursor}, options))[0]
-			page := reply.Items()
-			switch {
-			case compat.Is(reply.Err, compat.UnknownType): // another master may have the module
-				s.typeRefusals.Add(1)
-				return nil
-			case reply.Err != nil:
-				return reply.Err
-			case len(page) != 2:
-				return &cluster.CommandError{Node: master.Address, Command: "SCAN", Err: errors.New("the reply is not a cursor and keys")}
-			}
-			var keys []Key
-			for _, name := range page[1].Strings() {
-				if held.Has(cluster.KeySlot(name)) {
-					keys = append(keys, Key{name, database, master})
-				} else {
-					s.strays.Add(1)
-				}
-			}
-			if found := s.found.Add(int64(len(keys))); s.Progress != nil {
-				s.Progress(found)
-			}
-			if err := take(conn, keys); err != nil {
-				return err
-			}
-			cursor = page[0].Text()
-		}
-	}
-	return nil
 }

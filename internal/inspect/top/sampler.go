@@ -36,7 +36,7 @@ type watch struct {
 	denied  denials
 }
 
-// denials save a node's ACL log from a denied command every second.
+// denials marks the commands that a node has denied. They are not sent again, so as not to flood its ACL log.
 type denials struct{ jobs, lock bool }
 
 // reading is one answer of a node.
@@ -66,7 +66,7 @@ func NewSampler(ctx context.Context, client *cluster.Client, seeds []cluster.Add
 		entry := <-answers
 		if entry.Reachable() {
 			return &Sampler{
-				client: client, patience: max(leastPatience, 3*time.Since(start)), // a far cluster needs longer
+				client: client, patience: max(leastPatience, 3*time.Since(start)), // a distant cluster needs longer
 				views: []*cluster.View{entry.View}, watches: map[cluster.NodeID]*watch{entry.ID: {address: entry.Address}},
 			}, nil
 		}
@@ -98,7 +98,7 @@ func (s *Sampler) ask(ctx context.Context, nodes []*cluster.Node) {
 	for _, node := range nodes {
 		w := cmp.Or(s.watches[node.ID], &watch{})
 		s.watches[node.ID] = w
-		if w.collect(); w.pending == nil {
+		if w.poll(); w.pending == nil {
 			answer, conn, denied := make(chan reading, 1), s.client.Conn(node), w.denied
 			go func() { answer <- read(ctx, conn, denied) }()
 			w.address, w.pending, started = node.Address, answer, append(started, w)
@@ -107,15 +107,11 @@ func (s *Sampler) ask(ctx context.Context, nodes []*cluster.Node) {
 	patience, cancel := context.WithTimeout(ctx, s.patience)
 	defer cancel()
 	for _, w := range started {
-		select {
-		case answer := <-w.pending:
-			w.accept(answer)
-		case <-patience.Done():
-		}
+		w.collect(patience.Done())
 	}
 	var views []*cluster.View
 	for _, w := range s.watches {
-		if w.collect(); w.fresh != nil && w.fresh.view != nil {
+		if w.poll(); w.fresh != nil && w.fresh.view != nil {
 			views = append(views, w.fresh.view)
 		}
 	}
@@ -124,16 +120,20 @@ func (s *Sampler) ask(ctx context.Context, nodes []*cluster.Node) {
 	}
 }
 
-func (w *watch) collect() {
+// collect takes the answer to the request that is under way, if it comes before timeout is closed.
+func (w *watch) collect(timeout <-chan struct{}) {
 	select {
 	case answer := <-w.pending:
-		w.accept(answer)
-	default:
+		w.pending, w.fresh, w.denied = nil, &answer, answer.denied
+	case <-timeout:
 	}
 }
 
-func (w *watch) accept(answer reading) {
-	w.pending, w.fresh, w.denied = nil, &answer, answer.denied
+// poll takes an answer that has already arrived.
+func (w *watch) poll() {
+	if len(w.pending) > 0 {
+		w.collect(nil)
+	}
 }
 
 func read(ctx context.Context, conn cluster.Conn, denied denials) (r reading) {
@@ -174,7 +174,7 @@ func viewsOfMembers(views []*cluster.View) []*cluster.View {
 	return views
 }
 
-// snapshot has the members by the latest views, each with what it has said since the last sample.
+// snapshot lists the members in the latest views, each with its answer since the last sample.
 func (s *Sampler) snapshot() *cluster.Snapshot {
 	snapshot := cluster.NewSnapshot(s.views[0], s.views[1:]...)
 	for _, node := range snapshot.Nodes {

@@ -17,7 +17,7 @@ import (
 )
 
 // A node has room for one HOTKEYS capture, and START discards the results of a stopped one.
-// So rcm starts one only where there is none, and knows its own by the time of its start.
+// So rcm starts one only where there is none, and recognises its own by its start time.
 
 // If rcm is killed, the server ends the capture this long after rcm would have.
 const captureGrace = 10 * time.Second
@@ -57,7 +57,7 @@ func probeCapture(ctx context.Context, conn cluster.Conn) error {
 		return errNoHotKeys
 	case reply.Err != nil:
 		return fmt.Errorf("HOTKEYS failed (%w)", errors.Unwrap(reply.Err))
-	case found.started() == 0: // a command of that name that works in another way
+	case found.started() == 0: // this server's HOTKEYS is a different command
 		return errNoHotKeys
 	case found["tracking-active"].Int() == 1:
 		return errCaptureRunning
