@@ -1,8 +1,6 @@
 package health
 
 import (
-	"cmp"
-	"fmt"
 	"slices"
 	"strings"
 
@@ -10,17 +8,11 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// Disagreement is the finding that nodes name different owners for a slot.
-const Disagreement Code = "disagreement"
-
 // slotOwners gives each slot's owner as a 1-based index into the snapshot's nodes, or 0 for none.
 type slotOwners [cluster.SlotCount]uint16
 
 // viewGroup is the nodes that agree on the owner of every slot.
-type viewGroup struct {
-	slotOwners *slotOwners
-	nodes      []*cluster.Node
-}
+type viewGroup = group[*cluster.Node, slotOwners]
 
 // groupByView groups the reachable nodes by the slot owners in their views, the largest group first.
 func groupByView(s *cluster.Snapshot) []*viewGroup {
@@ -28,88 +20,54 @@ func groupByView(s *cluster.Snapshot) []*viewGroup {
 	for i, node := range s.Nodes {
 		places[node.ID] = uint16(i + 1)
 	}
-	var groups []*viewGroup
-	byOwners := map[slotOwners]*viewGroup{}
-	for _, node := range s.Reachable() {
-		var held slotOwners
+	return largestFirst(groupBy(s.Reachable(), func(node *cluster.Node) (owners slotOwners) {
 		for i := range node.View.Members {
 			if member := &node.View.Members[i]; !member.Slots.IsZero() {
 				place := places[member.ID]
 				for slot := range member.Slots.All() {
-					held[slot] = place
+					owners[slot] = place
 				}
 			}
 		}
-		group := byOwners[held]
-		if group == nil {
-			group = &viewGroup{slotOwners: new(held)}
-			byOwners[held], groups = group, append(groups, group)
-		}
-		group.nodes = append(group.nodes, node)
-	}
-	slices.SortStableFunc(groups, func(a, b *viewGroup) int { return cmp.Compare(len(b.nodes), len(a.nodes)) })
-	return groups
+		return owners
+	}))
 }
 
 // Disputed returns the slots for which the reachable nodes name different owners.
 func Disputed(s *cluster.Snapshot) cluster.SlotSet { return disputedBy(groupByView(s)) }
 
 func disputedBy(groups []*viewGroup) cluster.SlotSet {
-	var disputed []cluster.Slot
-	for slot := range cluster.AllSlots().All() {
-		if slices.ContainsFunc(groups, func(g *viewGroup) bool { return g.slotOwners[slot] != groups[0].slotOwners[slot] }) {
-			disputed = append(disputed, slot)
-		}
-	}
-	return cluster.SlotsOf(disputed...)
+	return SlotsWhere(cluster.AllSlots().All(), func(slot cluster.Slot) bool {
+		return slices.ContainsFunc(groups, func(g *viewGroup) bool { return g.key[slot] != groups[0].key[slot] })
+	})
 }
 
-func (c checker) disagreements() []Finding {
+func (c *checker) disagreements() {
 	groups := groupByView(c.Snapshot)
 	if len(groups) < 2 {
-		return nil
+		return
 	}
-	disputed := disputedBy(groups)
-	finding := Finding{
-		Code: Disagreement, Severity: Error, Slots: disputed, mend: c.fix(),
-		Message: "nodes disagree about who owns " + phrase.Slots(disputed),
+	f := c.draft(Error, Disagreement, "nodes disagree about who owns {slots}")
+	f.Nodes, f.Slots, f.mend = minority(groups), disputedBy(groups), c.fix()
+	for _, group := range groups {
+		f.detail("as seen by %s: %s", phrase.List(group.items), group.key.describe(c.Snapshot, f.Slots))
 	}
-	for i, group := range groups {
-		finding.Details = append(finding.Details, fmt.Sprintf("as seen by %s: %s", phrase.List(group.nodes), group.slotOwners.describe(c.Snapshot, disputed)))
-		if i > 0 { // they differ from the largest group
-			finding.Nodes = append(finding.Nodes, group.nodes...)
-		}
-	}
-	return []Finding{finding}
 }
 
 // describe names the first few owners of the given slots.
 func (o *slotOwners) describe(s *cluster.Snapshot, slots cluster.SlotSet) string {
 	const shown = 6
-	var owners []uint16
-	var shares [shown][]cluster.Slot
-	others := 0
-	for slot := range slots.All() {
-		i := slices.Index(owners, o[slot])
-		switch {
-		case i >= 0:
-			shares[i] = append(shares[i], slot)
-		case len(owners) < shown:
-			shares[len(owners)], owners = []cluster.Slot{slot}, append(owners, o[slot])
-		default:
-			others++
-		}
-	}
 	var parts []string
-	for i, owner := range owners {
-		name := "nobody"
+	for len(parts) < shown && !slots.IsZero() {
+		owner, name := o[slots.Lowest(1).Ranges()[0].First], "nobody"
 		if owner > 0 {
 			name = s.Nodes[owner-1].String()
 		}
-		parts = append(parts, phrase.Ranges(cluster.SlotsOf(shares[i]...))+" on "+name)
+		owned := SlotsWhere(slots.All(), func(slot cluster.Slot) bool { return o[slot] == owner })
+		parts, slots = append(parts, phrase.Ranges(owned)+" on "+name), slots.Minus(owned)
 	}
-	if others > 0 {
-		parts = append(parts, phrase.Count(others, "slot")+" elsewhere")
+	if !slots.IsZero() {
+		parts = append(parts, phrase.Count(slots.Len(), "slot")+" elsewhere")
 	}
 	return strings.Join(parts, "; ")
 }

@@ -5,20 +5,12 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
-	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
-)
-
-// The findings that nodes differ where they should be alike.
-const (
-	SettingsDiffer  Code = "settings-differ"
-	VersionsDiffer  Code = "versions-differ"
-	ModulesDiffer   Code = "modules-differ"
-	FunctionsDiffer Code = "functions-differ"
 )
 
 // SharedSettings returns the settings that should be alike on every node,
@@ -31,80 +23,88 @@ func SharedSettings() []string {
 	}
 }
 
-func (a audit) differences() []Finding {
-	versions := func(n *cluster.Node) map[string]string {
+func (c *checker) differences() {
+	f := c.draft(Warning, SettingsDiffer, "settings differ, so a failover or a move would change how keys are treated")
+	f.mend = c.command("config set", "NAME=VALUE")
+	c.compare(f, "", func(n *cluster.Node) map[string]string { return c.facts[n.ID].Settings })
+
+	f = c.draft(Warning, VersionsDiffer, "versions differ; an older server may refuse a newer one's data")
+	f.advise("finish the upgrade, replicas before their masters")
+	c.compare(f, "", func(n *cluster.Node) map[string]string {
 		if !hasInfo(n) {
 			return nil
 		}
 		return map[string]string{"the server": n.Info.Version().String()}
-	}
-	settings := func(n *cluster.Node) map[string]string { return a.facts[n.ID].Settings }
-	modules := func(n *cluster.Node) map[string]string { return a.facts[n.ID].Modules }
-	libraries := func(n *cluster.Node) map[string]string {
-		if link, _ := nodestate.LinkOf(a.Snapshot, n); n.IsReplica() && link != nodestate.LinkUp {
+	})
+
+	f = c.draft(Warning, ModulesDiffer, "modules differ; a node cannot take keys of a module that it lacks")
+	f.advise("load the same modules on every node")
+	c.compare(f, "missing", func(n *cluster.Node) map[string]string { return c.facts[n.ID].Modules })
+
+	f = c.draft(Warning, FunctionsDiffer, "function libraries differ, so FCALL depends on where a key is")
+	f.mend = c.command("call", "--only-masters", "FUNCTION", "LOAD", "REPLACE", "CODE")
+	c.compare(f, "missing", func(n *cluster.Node) map[string]string {
+		if link, _ := nodestate.LinkOf(c.Snapshot, n); n.IsReplica() && link != nodestate.LinkUp {
 			return nil // they come with its next sync
 		}
-		return a.facts[n.ID].Libraries
-	}
-	return slices.Concat(
-		a.compare(settings, "", Finding{
-			Code: SettingsDiffer, Message: "settings differ, so a failover or a move would change how keys are treated",
-			mend: a.command("config set", "NAME=VALUE"),
-		}),
-		a.compare(versions, "", Finding{
-			Code: VersionsDiffer, Message: "versions differ; an older server may refuse a newer one's data",
-			mend: advice.Textf("finish the upgrade, replicas before their masters"),
-		}),
-		a.compare(modules, "missing", Finding{
-			Code: ModulesDiffer, Message: "modules differ; a node cannot take keys of a module that it lacks",
-			mend: advice.Textf("load the same modules on every node"),
-		}),
-		a.compare(libraries, "missing", Finding{
-			Code: FunctionsDiffer, Message: "function libraries differ, so FCALL depends on where a key is",
-			mend: a.command("call", "--only-masters", "FUNCTION", "LOAD", "REPLACE", "CODE"),
-		}),
-	)
+		return c.facts[n.ID].Libraries
+	})
 }
 
 // compare adds a line to the finding for each name whose value differs between
 // nodes. It skips a node whose values are nil. A node that lacks a name counts as
 // having the value absent, or is skipped if absent is "".
-func (a audit) compare(valuesOf func(*cluster.Node) map[string]string, absent string, finding Finding) []Finding {
-	nodes := a.Reachable()
-	values, names := make([]map[string]string, len(nodes)), map[string]string{}
-	for i, node := range nodes {
-		values[i] = valuesOf(node)
-		maps.Copy(names, values[i])
+func (c *checker) compare(f *Finding, absent string, valuesOf func(*cluster.Node) map[string]string) {
+	values, names := map[*cluster.Node]map[string]string{}, map[string]string{}
+	for _, node := range c.Reachable() {
+		values[node] = valuesOf(node)
+		maps.Copy(names, values[node])
 	}
-	outliers := map[*cluster.Node]bool{}
 	for _, name := range slices.Sorted(maps.Keys(names)) {
-		byValue := map[string][]*cluster.Node{}
-		for i, node := range nodes {
-			if value, has := values[i][name]; has {
-				value = cmp.Or(value, `""`)
-				byValue[value] = append(byValue[value], node)
-			} else if values[i] != nil && absent != "" {
-				byValue[absent] = append(byValue[absent], node)
+		groups := groupByValue(c.Filter(func(n *cluster.Node) bool { return values[n] != nil }), func(n *cluster.Node) string {
+			if value, has := values[n][name]; has {
+				return cmp.Or(value, `""`)
 			}
-		}
-		if len(byValue) < 2 {
+			return absent
+		})
+		if len(groups) < 2 {
 			continue
 		}
-		commonestFirst := slices.SortedFunc(maps.Keys(byValue), func(a, b string) int {
-			return cmp.Or(cmp.Compare(len(byValue[b]), len(byValue[a])), cmp.Compare(a, b))
-		})
-		parts := []string{fmt.Sprintf("%s is %s on %s", name, commonestFirst[0], phrase.Count(len(byValue[commonestFirst[0]]), "node"))}
-		for _, value := range commonestFirst[1:] {
-			parts = append(parts, value+" on "+phrase.List(byValue[value]))
-			for _, node := range byValue[value] {
-				outliers[node] = true
-			}
+		slices.SortFunc(groups, func(a, b *valueGroup) int { return cmp.Compare(a.key, b.key) }) // this decides a tie
+		f.Nodes = c.inOrder(append(f.Nodes, minority(largestFirst(groups))...))
+		line := fmt.Sprintf("%s is %s on %s", name, groups[0].key, phrase.Count(len(groups[0].items), "node"))
+		for _, g := range groups[1:] {
+			line += fmt.Sprintf("; %s on %s", g.key, phrase.List(g.items))
 		}
-		finding.Details = append(finding.Details, strings.Join(parts, "; "))
+		f.detail("%s", line)
 	}
-	if finding.Details == nil {
+}
+
+type valueGroup = group[*cluster.Node, string]
+
+// groupByValue leaves out the nodes whose value is "", which stands for unknown.
+func groupByValue(nodes []*cluster.Node, valueOf func(*cluster.Node) string) []*valueGroup {
+	return slices.DeleteFunc(groupBy(nodes, valueOf), func(g *valueGroup) bool { return g.key == "" })
+}
+
+// NewcomerWarnings says how the settings of a server that is to join differ from
+// those of most members. It skips what is not known.
+func NewcomerWarnings(newcomer *cluster.Node, members []*cluster.Node, facts map[cluster.NodeID]Facts) []string {
+	var settings []string
+	for _, name := range append(SharedSettings(), "maxmemory") {
+		valueOf := func(n *cluster.Node) string {
+			if value, known := facts[n.ID].Settings[name]; known || n.Info[name] != "" {
+				return strconv.Quote(cmp.Or(value, n.Info[name]))
+			}
+			return ""
+		}
+		groups := largestFirst(groupByValue(append(slices.Clip(members), newcomer), valueOf))
+		if own := valueOf(newcomer); own != "" && own != groups[0].key {
+			settings = append(settings, fmt.Sprintf("%s is %s, not %s", name, own, groups[0].key))
+		}
+	}
+	if settings == nil {
 		return nil
 	}
-	finding.Severity, finding.Nodes = Warning, a.Filter(func(n *cluster.Node) bool { return outliers[n] })
-	return []Finding{finding}
+	return []string{fmt.Sprintf("the settings of %s differ from the cluster's, and joining does not copy them: %s", newcomer, strings.Join(settings, "; "))}
 }

@@ -1,8 +1,18 @@
-// Package health finds what is wrong with a cluster. It is pure: a snapshot
-// goes in, and named findings come out.
+// Package health finds what is wrong with a cluster. It is pure: a snapshot goes in, and named
+// findings come out.
+//
+// check.go lists the checks and says how one builds a finding. The checks are in files by subject:
+//
+//   - slots, disagreement, strays: who owns each slot, and where its keys are
+//   - owners, nodes, outsiders: masters that do not serve, other members, and servers that are not members
+//   - sources, replication, failover: whom a replica copies, how well, and whether it could take over
+//   - placement, memory, skew: hosts and zones, maxmemory, and balance
+//   - drift, users: settings, versions and ACL users that differ between nodes
+//   - moves: the lock, and the findings that a running move explains
 package health
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/support/advice"
@@ -19,9 +29,6 @@ const (
 	Note    Severity = "note"    // fails nothing
 )
 
-// Code names a kind of finding. Scripts match codes, so they never change.
-type Code string
-
 // Finding is one thing that is wrong, or could go wrong.
 type Finding struct {
 	Code     Code
@@ -30,7 +37,7 @@ type Finding struct {
 	Details  []string // evidence, or what could happen; a line each
 	Nodes    []*cluster.Node
 	Slots    cluster.SlotSet
-	// Mend is [MendOf] as a string, for the Go API. Only [Check] and [CheckAll] set it.
+	// Mend is [MendOf] as a string, for the Go API. Only the findings of [Check] are sure to have it.
 	Mend string
 
 	mend advice.Text
@@ -43,6 +50,26 @@ func MendOf(f Finding) advice.Text { return f.mend }
 func Errors(findings []Finding, except ...Code) []Finding {
 	return slices.DeleteFunc(slices.Clone(findings), func(f Finding) bool {
 		return f.Severity != Error || slices.Contains(except, f.Code)
+	})
+}
+
+// Split separates the findings that have any of the codes from the others.
+func Split(findings []Finding, codes []Code) (with, others []Finding) {
+	for _, f := range findings {
+		if slices.Contains(codes, f.Code) {
+			with = append(with, f)
+		} else {
+			others = append(others, f)
+		}
+	}
+	return with, others
+}
+
+// SortBySeverity orders findings by severity, and otherwise leaves them as they are.
+func SortBySeverity(findings []Finding) {
+	order := []Severity{Error, Warning, Note}
+	slices.SortStableFunc(findings, func(a, b Finding) int {
+		return cmp.Compare(slices.Index(order, a.Severity), slices.Index(order, b.Severity))
 	})
 }
 

@@ -6,19 +6,8 @@ import (
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
-	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
-)
-
-// The findings about nodes.
-const (
-	StaleAddress    Code = "stale-address"
-	UnreachableNode Code = "unreachable-node"
-	Stranger        Code = "stranger"
-	FailedNode      Code = "failed-node"
-	Handshake       Code = "handshake"
-	UnknownPeer     Code = "unknown-peer"
 )
 
 // AddressMapAdvice is what to try if [OnlyEntryAnswers].
@@ -41,123 +30,96 @@ func causeOf(node *cluster.Node) []string {
 	return []string{node.Err.Error()}
 }
 
-// staleAddresses is an error if the node in question owns slots: clients are
-// redirected to the address that their node has for it.
-func (c checker) staleAddresses() []Finding {
-	finding := Finding{Code: StaleAddress, Severity: Warning, mend: c.fix()}
+// staleAddresses is an error if the peer with the wrong address owns slots, since clients are
+// redirected to that address.
+func (c *checker) staleAddresses() {
+	f := c.draft(Warning, StaleAddress, "live peers have no address, or an old one, on {nodes}")
+	f.mend = c.fix()
 	for _, stale := range c.StaleAddresses() {
-		finding.add(stale.Viewer, "%s has %s for %s", stale.Viewer, describeEntry(stale.Entry), stale.Peer)
-		finding.Slots = finding.Slots.Union(stale.Peer.Slots)
+		has := "no address"
+		if stale.Entry.Address.Host != "" {
+			has = fmt.Sprint("the old address ", stale.Entry.Address)
+		}
+		f.add(stale.Viewer, "%s has %s for %s", stale.Viewer, has, stale.Peer)
+		f.Slots = f.Slots.Union(stale.Peer.Slots)
 	}
-	finding.Nodes = slices.Compact(finding.Nodes) // the entries come grouped by viewer
-	finding.Message = "live peers have no address, or an old one, on %s"
-	if !finding.Slots.IsZero() {
-		finding.Severity = Error
-		finding.Message += ", where clients get a wrong MOVED for " + phrase.Slots(finding.Slots)
+	if !f.Slots.IsZero() {
+		f.Severity, f.Message = Error, f.Message+", where clients get a wrong MOVED for {slots}"
 	}
-	return finding.ifAny("node")
 }
 
-func describeEntry(entry *cluster.Member) string {
-	if entry.Address.Host == "" {
-		return "no address"
-	}
-	return fmt.Sprint("the old address ", entry.Address)
-}
-
-func (c checker) unreachableOthers() []Finding {
-	dead := Finding{Code: UnreachableNode, Severity: Warning, mend: advice.Textf("start what is down, or name its new address, or forget it: %s", c.fix("--forget-dead"))}
-	if OnlyEntryAnswers(c.Snapshot) {
-		dead.mend = advice.Textf("%s", AddressMapAdvice)
-	}
-	var findings []Finding
+// unreachableOthers reports the strangers, and the nodes without slots that gave no view.
+func (c *checker) unreachableOthers() {
+	var dead []*cluster.Node
 	for _, node := range c.Filter(func(n *cluster.Node) bool { return !n.Reachable() }) {
 		switch stranger, isStranger := errors.AsType[*cluster.StrangerError](node.Err); {
 		case isStranger:
-			findings = append(findings, Finding{
-				Code: Stranger, Severity: Warning, Nodes: []*cluster.Node{node},
-				Message: fmt.Sprintf("%s: %v", node, stranger),
-				mend:    advice.Textf("if the node was replaced, forget the old one: %s", c.fix("--forget-dead")),
-			})
+			f := c.draft(Warning, Stranger, "%s: %v", node, stranger)
+			f.advise("if the node was replaced, forget the old one: %s", c.fix("--forget-dead"))
+			f.Nodes = []*cluster.Node{node}
 		case !node.Slots.IsZero(), node.IsReplica() && nodestate.Of(node) == nodestate.Loading: // these have their own findings
 		case isDown(node):
-			dead.add(node, "%v", node.Err)
+			dead = append(dead, node)
 		default:
-			findings = append(findings, Finding{
-				Code: UnreachableNode, Severity: Warning, Nodes: []*cluster.Node{node},
-				Message: fmt.Sprint(node, " ", nodestate.Describe(node)), Details: causeOf(node), mend: advice.Textf("%s", nodestate.Advice(node)),
-			})
+			f := c.draft(Warning, UnreachableNode, "%s %s", node, nodestate.Describe(node))
+			f.advise("%s", nodestate.Advice(node))
+			f.add(node, "%v", node.Err)
 		}
 	}
-	if dead.Nodes == nil {
-		return findings
+	f := c.draft(Warning, UnreachableNode, "{nodes} without slots cannot be reached: {list}")
+	f.advise("start what is down, or name its new address, or forget it: %s", c.fix("--forget-dead"))
+	if OnlyEntryAnswers(c.Snapshot) {
+		f.advise(AddressMapAdvice)
 	}
-	dead.Message = fmt.Sprintf("%s without slots cannot be reached: %s", phrase.Count(len(dead.Nodes), "node"), phrase.List(dead.Nodes))
-	return append(findings, dead)
+	for _, node := range dead {
+		f.add(node, "%v", node.Err)
+	}
 }
 
 // failureFlags is a warning even for a slot owner, because under a small
 // cluster-node-timeout the flags come and go while the node serves.
-func (c checker) failureFlags() []Finding {
+func (c *checker) failureFlags() {
 	if c.StaleAddresses() != nil { // they cause the flags, and have their own finding
-		return nil
+		return
 	}
-	flagged := c.Filter(func(n *cluster.Node) bool {
+	f := c.draft(Warning, FailedNode, "rcm reaches {list}, but peers report a failure")
+	f.advise("open the bus ports, or allow more time: %s", c.command("set-timeout", "15000"))
+	f.Nodes = c.Filter(func(n *cluster.Node) bool {
 		return nodestate.Of(n) == nodestate.Ready && n.Flags.Has(cluster.FlagFailed|cluster.FlagSuspected)
 	})
-	return Finding{
-		Code: FailedNode, Severity: Warning, Nodes: flagged,
-		Message: "rcm reaches %s, but peers report a failure",
-		mend:    advice.Textf("open the bus ports, or allow more time: %s", advice.Run("set-timeout", c.Entry.Address, "15000")),
-	}.ifAnyAs(phrase.List(flagged))
 }
 
-func (c checker) handshakes() []Finding {
-	finding := Finding{Code: Handshake, Severity: Warning, Message: "a handshake is unanswered on %s", mend: c.fix("--forget-dead")}
+func (c *checker) handshakes() {
+	f := c.draft(Warning, Handshake, "a handshake is unanswered on {list}")
+	f.mend = c.fix("--forget-dead")
 	for _, node := range c.Reachable() {
-		var pending []cluster.Address
+		if pending := addressesIn(node.View, func(m *cluster.Member) bool { return m.Flags.Has(cluster.FlagHandshake) }); pending != nil {
+			f.add(node, "%s waits for %s", node, phrase.List(pending))
+		}
+	}
+}
+
+// addressesIn returns the sorted addresses of the entries that keep accepts.
+func addressesIn(view *cluster.View, keep func(*cluster.Member) bool) (addresses []cluster.Address) {
+	for i := range view.Members {
+		if member := &view.Members[i]; keep(member) {
+			addresses = append(addresses, member.Address)
+		}
+	}
+	slices.SortFunc(addresses, cluster.Address.Compare)
+	return addresses
+}
+
+func (c *checker) unknownPeers() {
+	f := c.draft(Warning, UnknownPeer, "some live nodes are unknown to {list}")
+	f.mend = c.fix()
+	lastKnownTo := map[cluster.NodeID]*cluster.Node{} // one map for all nodes, since a cluster can have a thousand
+	for _, node := range c.Reachable() {
 		for i := range node.View.Members {
-			if member := &node.View.Members[i]; member.Flags.Has(cluster.FlagHandshake) {
-				pending = append(pending, member.Address)
-			}
+			lastKnownTo[node.View.Members[i].ID] = node
 		}
-		if pending != nil {
-			slices.SortFunc(pending, cluster.Address.Compare)
-			finding.add(node, "%s waits for %s", node, phrase.List(pending))
+		if unknown := c.Filter(func(n *cluster.Node) bool { return n.Reachable() && lastKnownTo[n.ID] != node }); unknown != nil {
+			f.add(node, "%s does not know %s", node, phrase.List(unknown))
 		}
 	}
-	return finding.ifAnyAs(phrase.List(finding.Nodes))
-}
-
-func (c checker) unknownPeers() []Finding {
-	finding := Finding{Code: UnknownPeer, Severity: Warning, Message: "some live nodes are unknown to %s", mend: c.fix()}
-	reachable := c.Reachable()
-	for _, node := range reachable {
-		if knowsAll(c.Snapshot, node, len(reachable)) {
-			continue
-		}
-		if unknown := UnknownTo(node, reachable); len(unknown) > 0 {
-			finding.add(node, "%s does not know %s", node, phrase.List(unknown))
-		}
-	}
-	return finding.ifAnyAs(phrase.List(finding.Nodes))
-}
-
-// knowsAll is a fast path for the usual case: unlike [UnknownTo], it builds no set of IDs.
-func knowsAll(s *cluster.Snapshot, node *cluster.Node, reachable int) bool {
-	for i := range node.View.Members {
-		if peer := s.Node(node.View.Members[i].ID); peer != nil && peer.Reachable() {
-			reachable--
-		}
-	}
-	return reachable == 0
-}
-
-// UnknownTo returns those of the peers that a reachable node has not met.
-func UnknownTo(node *cluster.Node, peers []*cluster.Node) []*cluster.Node {
-	known := make(map[cluster.NodeID]bool, len(node.View.Members))
-	for i := range node.View.Members {
-		known[node.View.Members[i].ID] = true
-	}
-	return slices.DeleteFunc(slices.Clone(peers), func(peer *cluster.Node) bool { return known[peer.ID] })
 }

@@ -31,12 +31,12 @@ func (p portion) excess() float64 { return p.size - p.share }
 
 // skew checks memory, then keys, then slots, and stops at the first that is even:
 // a cluster that is balanced by memory has uneven slots on purpose.
-func (a audit) skew() []Finding {
-	masters := a.Filter(func(n *cluster.Node) bool {
-		return n.Reachable() && (!n.Slots.IsZero() || n.IsMaster() && a.weights[n.ID] > 0)
+func (c *checker) skew() {
+	masters := c.Filter(func(n *cluster.Node) bool {
+		return n.Reachable() && (!n.Slots.IsZero() || n.IsMaster() && c.Weights[n.ID] > 0)
 	})
-	if len(masters) < 2 || !slices.ContainsFunc(masters, func(n *cluster.Node) bool { return a.weightOf(n) > 0 }) {
-		return nil
+	if len(masters) < 2 || !slices.ContainsFunc(masters, func(n *cluster.Node) bool { return c.weightOf(n) > 0 }) {
+		return
 	}
 	measures := []measure{
 		{"memory", 4 << 20, func(n *cluster.Node) int64 { return nodestate.DataBytes(n.Info) }, phrase.Bytes},
@@ -46,11 +46,11 @@ func (a audit) skew() []Finding {
 	if slices.ContainsFunc(masters, func(n *cluster.Node) bool { return !hasInfo(n) }) {
 		measures = measures[1:]
 	}
-	weighted := slices.ContainsFunc(masters, func(n *cluster.Node) bool { return a.weightOf(n) != a.weightOf(masters[0]) })
-	finding := Finding{Code: Skew, Severity: Warning}
+	weighted := slices.ContainsFunc(masters, func(n *cluster.Node) bool { return c.weightOf(n) != c.weightOf(masters[0]) })
+	f := c.draft(Warning, Skew, "")
 	var skewed []string
 	for _, m := range measures {
-		portions, total := a.portions(masters, m)
+		portions, total := c.portions(masters, m)
 		if total/float64(len(masters)) < float64(m.least) {
 			continue
 		}
@@ -60,37 +60,33 @@ func (a audit) skew() []Finding {
 		byExcess := func(a, b portion) int { return cmp.Compare(a.excess(), b.excess()) }
 		most, least := slices.MaxFunc(portions, byExcess), slices.MinFunc(portions, byExcess)
 		if skewed == nil {
-			finding.Nodes, finding.mend = []*cluster.Node{most.master, least.master}, a.rebalance("--by", m.name)
+			f.Nodes, f.mend = []*cluster.Node{most.master, least.master}, c.rebalance("--by", m.name)
 		}
 		skewed = append(skewed, m.name)
-		finding.Details = append(finding.Details, "from "+m.describe(least, weighted)+" to "+m.describe(most, weighted))
+		f.detail("from %s to %s", m.describe(least, weighted), m.describe(most, weighted))
 	}
-	if skewed == nil {
-		return nil
-	}
-	finding.Message = fmt.Sprintf("masters are uneven in %s; the largest will reach its limits first", phrase.List(skewed))
+	f.Message = fmt.Sprintf("masters are uneven in %s; the largest will reach its limits first", phrase.List(skewed))
 	if weighted {
-		finding.Message = fmt.Sprintf("masters are far from the shares of %s that their weights give them", phrase.List(skewed))
+		f.Message = fmt.Sprintf("masters are far from the shares of %s that their weights give them", phrase.List(skewed))
 	}
-	return []Finding{finding}
 }
 
-func (a audit) portions(masters []*cluster.Node, m measure) (portions []portion, total float64) {
+func (c *checker) portions(masters []*cluster.Node, m measure) (portions []portion, total float64) {
 	var heaviest, weights float64
 	for _, master := range masters {
-		total, heaviest = total+float64(m.size(master)), max(heaviest, a.weightOf(master))
+		total, heaviest = total+float64(m.size(master)), max(heaviest, c.weightOf(master))
 	}
 	for _, master := range masters {
-		weights += a.weightOf(master) / heaviest // scaled so that the sum cannot overflow
+		weights += c.weightOf(master) / heaviest // scaled so that the sum cannot overflow
 	}
 	for _, master := range masters {
-		portions = append(portions, portion{master, float64(m.size(master)), total * (a.weightOf(master) / heaviest) / weights})
+		portions = append(portions, portion{master, float64(m.size(master)), total * (c.weightOf(master) / heaviest) / weights})
 	}
 	return portions, total
 }
 
-// even allows for what an empty server takes, which does not shrink with its share. That puts
-// a master with a small share above it, and the others below theirs.
+// even reports whether every master is near its share. Even an empty server uses some memory, so a
+// master with a tiny share may exceed it by that overhead, and the others may fall short by as much.
 func (m measure) even(portions []portion, total float64) bool {
 	const tolerance = 0.2
 	mean := total / float64(len(portions))
@@ -113,25 +109,35 @@ func (m measure) describe(p portion, withShare bool) string {
 	return text
 }
 
-func (a audit) weightOf(master *cluster.Node) float64 {
-	if weight, given := a.weights[master.ID]; given {
+// emptyMasters leaves out those that a weight of 0 keeps empty.
+func (c *checker) emptyMasters() {
+	f := c.draft(Note, EmptyMaster, "no slots are on {masters}, which can neither serve nor vote")
+	f.mend = c.rebalance("--use-empty-masters")
+	idle := c.Filter(func(n *cluster.Node) bool {
+		return n.Reachable() && n.IsMaster() && n.Slots.IsZero() && c.weightOf(n) > 0
+	})
+	f.addAll(idle, phrase.List(idle))
+}
+
+func (c *checker) weightOf(master *cluster.Node) float64 {
+	if weight, given := c.Weights[master.ID]; given {
 		return weight
 	}
 	return 1
 }
 
-// rebalance returns an "rcm rebalance" command line. It repeats the weights, since a run
-// without them would undo them.
-func (a audit) rebalance(flags ...string) advice.Text {
+// rebalance returns an "rcm rebalance" command line. It repeats the weights, since a rebalance
+// without them would make all masters equal.
+func (c *checker) rebalance(flags ...string) advice.Text {
 	var weights []string
-	for _, master := range a.Masters() {
+	for _, master := range c.Masters() {
 		// Rebalance leaves out a dead master without slots, and refuses a weight for it.
-		if weight, given := a.weights[master.ID]; given && (master.Reachable() || !master.Slots.IsZero()) {
+		if weight, given := c.Weights[master.ID]; given && (master.Reachable() || !master.Slots.IsZero()) {
 			weights = append(weights, fmt.Sprintf("%s=%v", master.Address, weight))
 		}
 	}
 	if weights != nil {
 		flags = append(flags, "--weight", strings.Join(weights, ","))
 	}
-	return a.command("rebalance", flags...)
+	return c.command("rebalance", flags...)
 }

@@ -8,12 +8,6 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// The findings about replicas that do not copy from a master.
-const (
-	ChainedReplica Code = "chained-replica"
-	WrongSource    Code = "wrong-replication-source"
-)
-
 // SyncedFromStranger reports whether a replica is linked to a server that has taken
 // its master's address. Replication goes by address, not by node ID.
 func SyncedFromStranger(s *cluster.Snapshot, replica *cluster.Node) bool {
@@ -70,18 +64,13 @@ func HasWrongSource(s *cluster.Snapshot, replica *cluster.Node) bool {
 	if replica.Info["master_link_status"] == "up" {
 		return replica.Info["master_replid"] != master.Info["master_replid"]
 	}
-	return source.Host != entry.Address.Host // the ports may differ by TLS
+	return source.Host != entry.Address.Host // with TLS, a correct source can have another port
 }
 
-func (c checker) misdirectedReplicas() []Finding {
-	chained := Finding{
-		Code: ChainedReplica, Severity: Warning, mend: c.fix(),
-		Message: "the master of %s is itself a replica; such a node cannot take over in a failover",
-	}
-	wrongSource := Finding{
-		Code: WrongSource, Severity: Warning, mend: c.fix(),
-		Message: "replication goes to an old address on %s; a failover would lose data",
-	}
+func (c *checker) misdirectedReplicas() {
+	chained := c.draft(Warning, ChainedReplica, "the master of {replicas} is itself a replica; such a node cannot take over in a failover")
+	wrongSource := c.draft(Warning, WrongSource, "replication goes to an old address on {replicas}; a failover would lose data")
+	chained.mend, wrongSource.mend = c.fix(), c.fix()
 	for _, replica := range c.Filter((*cluster.Node).IsReplica) {
 		switch {
 		case IsChained(c.Snapshot, replica):
@@ -90,5 +79,4 @@ func (c checker) misdirectedReplicas() []Finding {
 			wrongSource.add(replica, "%s copies from %s, but its master is %s", replica, discover.ReplicationSource(replica), c.Node(replica.MasterID))
 		}
 	}
-	return slices.Concat(chained.ifAny("replica"), wrongSource.ifAny("replica"))
 }

@@ -1,22 +1,28 @@
 package health
 
 import (
-	"fmt"
-
 	"github.com/rcm-cli/rcm/internal/server/discover"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// StrayKeys is the finding that a master holds keys in slots that it does not own.
-const StrayKeys Code = "stray-keys"
-
-const straysReappear = "the repair gives them to the slots' owners, even those that clients have deleted; with --rescue-strays it puts them in a file"
+// strays drafts the finding that a node holds keys in slots that it does not own.
+func (c *checker) strays(node *cluster.Node, keys int64, slots cluster.SlotSet) {
+	where := "{slots}"
+	if slots.IsZero() {
+		where = "slots"
+	}
+	if keys > 0 {
+		f := c.draft(Error, StrayKeys, "%s holds %s in %s that it does not own", node, phrase.Count(keys, "key"), where)
+		f.add(node, "the repair gives them to the slots' owners, even those that clients have deleted; with --rescue-strays it puts them in a file")
+		f.Slots, f.mend = slots, c.fix("--search-multiple-owners")
+	}
+}
 
 // Strays reports the keys that masters hold in slots that they neither own nor
 // import, given each master's key counts.
-func Strays(c discover.Cluster, counts map[cluster.NodeID]map[cluster.Slot]int64) []Finding {
-	var findings []Finding
+func Strays(found discover.Cluster, counts map[cluster.NodeID]map[cluster.Slot]int64) []Finding {
+	c := &checker{Cluster: found}
 	for _, master := range c.LiveMasters() {
 		var slots []cluster.Slot
 		var keys int64
@@ -25,30 +31,18 @@ func Strays(c discover.Cluster, counts map[cluster.NodeID]map[cluster.Slot]int64
 				slots, keys = append(slots, slot), keys+count
 			}
 		}
-		if keys > 0 {
-			set := cluster.SlotsOf(slots...)
-			findings = append(findings, Finding{
-				Code: StrayKeys, Severity: Error, Nodes: []*cluster.Node{master}, Slots: set, Details: []string{straysReappear},
-				Message: fmt.Sprintf("%s holds %s in %s that it does not own", master, phrase.Count(keys, "key"), phrase.Slots(set)),
-				mend:    checker{c}.fix("--search-multiple-owners"),
-			})
-		}
+		c.strays(master, keys, cluster.SlotsOf(slots...))
 	}
-	return findings
+	return c.findings()
 }
 
-// HiddenStrays reports stray keys whose slots are not known, given their number on
-// each master.
-func HiddenStrays(c discover.Cluster, keys map[cluster.NodeID]int64) []Finding {
-	var findings []Finding
-	for _, master := range c.Filter(func(n *cluster.Node) bool { return keys[n.ID] > 0 }) {
-		findings = append(findings, Finding{
-			Code: StrayKeys, Severity: Error, Nodes: []*cluster.Node{master}, mend: checker{c}.fix("--search-multiple-owners"),
-			Details: []string{straysReappear},
-			Message: fmt.Sprintf("%s holds %s in slots that it does not own", master, phrase.Count(keys[master.ID], "key")),
-		})
+// HiddenStrays reports stray keys whose slots are not known, given their number on each node.
+func HiddenStrays(found discover.Cluster, keys map[cluster.NodeID]int64) []Finding {
+	c := &checker{Cluster: found}
+	for _, node := range c.Nodes {
+		c.strays(node, keys[node.ID], cluster.SlotSet{})
 	}
-	return findings
+	return c.findings()
 }
 
 // EvidentStrays reports the keys in shards that own no slot. All of those are

@@ -1,20 +1,15 @@
 package health
 
 import (
-	"cmp"
 	"fmt"
 	"maps"
 	"slices"
 	"strings"
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
-	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
-
-// UsersDiffer is the finding that ACL users are not alike on every node.
-const UsersDiffer Code = "users-differ"
 
 // User is an ACL user, in a form that can be compared. No part of it may be shown.
 type User struct {
@@ -35,7 +30,7 @@ func (u User) IsOpen() bool { return !u.NeedsLogin() && slices.ContainsFunc(u.Ru
 
 func isKeyPattern(rule string) bool { return rule[0] == '~' || rule[0] == '%' }
 
-// Lacks says what would fail for a client of the other user, as in "lacks a password", or
+// Lacks says why a client of the other user could fail as this one, as in "has no password", or
 // returns "". Rights to commands can be compared only within one release.
 func (u User) Lacks(other User, sameRelease bool) string {
 	lacksRule := func(isKind func(string) bool, all string) bool {
@@ -105,15 +100,15 @@ func ParseUsers(lines []string) map[string]User {
 	return users
 }
 
-// sortByCommand sorts the rules between two categories, since those for different commands do not
-// affect each other. Before Redis 7.2, each process lists them in an order of its own.
+// sortByCommand sorts each run of rules for single commands, which Redis before 7.2 lists in a random
+// order. A rule for a category, such as +@read, stays in place, since it overrides the rules before it.
 func sortByCommand(rules []string) {
 	for len(rules) > 0 {
 		end := slices.IndexFunc(rules, func(rule string) bool { return strings.HasPrefix(rule[1:], "@") })
 		if end < 0 {
 			end = len(rules)
 		}
-		// A rule for a whole command replaces the earlier ones for its subcommands, so it keeps its place among them.
+		// A rule for a whole command overrides the earlier rules for its subcommands, so it must stay after them.
 		keys, generation := make([]string, end), map[string]int{}
 		for i, rule := range rules[:end] {
 			command, subcommand, isSub := strings.Cut(rule[1:], "|")
@@ -130,7 +125,7 @@ func sortByCommand(rules []string) {
 	}
 }
 
-// sortRuns sorts neighbouring rules of one sign, whose order means nothing.
+// sortRuns sorts each run of rules that all allow or all deny, since their order has no effect.
 func sortRuns(rules []string) {
 	for len(rules) > 0 {
 		end := 1
@@ -142,82 +137,37 @@ func sortRuns(rules []string) {
 	}
 }
 
-func (a audit) differingUsers() []Finding {
-	finding := Finding{
-		Code: UsersDiffer, Severity: Warning, Message: "ACL users differ, so a client's login or rights depend on the node",
-		mend: advice.Textf("compare ACL LIST on those nodes, and make them alike with ACL SETUSER; finish a change of password with 'rcm password add' or 'rcm password retire'"),
-	}
-	outliers := map[*cluster.Node]bool{}
-	for _, difference := range userDifferences(a.Reachable(), a.facts) {
-		finding.Details = append(finding.Details, fmt.Sprintf("%s on %s", difference.text, phrase.List(difference.nodes)))
-		for _, node := range difference.nodes {
-			outliers[node] = true
-		}
-	}
-	if finding.Nodes = a.Filter(func(n *cluster.Node) bool { return outliers[n] }); finding.Nodes == nil {
-		return nil
-	}
-	return []Finding{finding}
-}
-
-// userDifference is one way in which some nodes differ from most.
-type userDifference struct {
-	text  string
-	nodes []*cluster.Node
-}
-
-// userDifferences compares the nodes whose users are known. In a tie, the earlier node is taken as right.
-func userDifferences(nodes []*cluster.Node, facts map[cluster.NodeID]Facts) (differences []userDifference) {
-	nodes = slices.DeleteFunc(slices.Clone(nodes), func(n *cluster.Node) bool { return facts[n.ID].Users == nil })
+// differingUsers compares the nodes whose users are known. In a tie, the earlier node is taken as right.
+func (c *checker) differingUsers() {
+	f := c.draft(Warning, UsersDiffer, "ACL users differ, so a client's login or rights depend on the node")
+	f.advise("compare ACL LIST on those nodes, and make them alike with ACL SETUSER; finish a change of password with 'rcm password add' or 'rcm password retire'")
+	nodes := c.Filter(func(n *cluster.Node) bool { return n.Reachable() && c.facts[n.ID].Users != nil })
 	names := map[string]User{}
 	for _, node := range nodes {
-		maps.Copy(names, facts[node.ID].Users)
+		maps.Copy(names, c.facts[node.ID].Users)
 	}
 	for _, name := range slices.Sorted(maps.Keys(names)) {
+		user := func(n *cluster.Node) User { return c.facts[n.ID].Users[name] }
+		unusual := func(nodes []*cluster.Node, part func(User) string) []*cluster.Node {
+			return minority(largestFirst(groupBy(nodes, func(n *cluster.Node) string { return part(user(n)) })))
+		}
 		report := func(how string, nodes []*cluster.Node) {
 			if len(nodes) > 0 {
-				differences = append(differences, userDifference{"user " + name + " " + how, nodes})
+				f.detail("user %s %s on %s", name, how, phrase.List(nodes))
+				f.Nodes = c.inOrder(append(f.Nodes, nodes...))
 			}
 		}
-		user := func(n *cluster.Node) User { return facts[n.ID].Users[name] }
-		var having, lacking []*cluster.Node
-		for _, node := range nodes {
-			if _, has := facts[node.ID].Users[name]; has {
-				having = append(having, node)
-			} else {
-				lacking = append(lacking, node)
-			}
-		}
-		if len(having) < len(lacking) || len(having) == len(lacking) && lacking[0] == nodes[0] {
-			report("exists only", having)
+		having := slices.DeleteFunc(slices.Clone(nodes), func(n *cluster.Node) bool { return user(n).Name == "" })
+		if odd := unusual(nodes, func(u User) string { return u.Name }); slices.Equal(odd, having) {
+			report("exists only", odd)
 		} else {
-			report("is missing", lacking)
+			report("is missing", odd)
 		}
-		report("has other passwords", minority(having, func(n *cluster.Node) string { return user(n).passwords }))
-		odd := minority(having, func(n *cluster.Node) string { return user(n).access })
-		for _, alike := range groupBy(having, func(n *cluster.Node) string { return n.Info.Version().String() }) {
-			odd = append(odd, minority(alike, func(n *cluster.Node) string { return user(n).commands })...)
+		report("has other passwords", unusual(having, func(u User) string { return u.passwords }))
+		odd := unusual(having, func(u User) string { return u.access })
+		for _, release := range groupBy(having, func(n *cluster.Node) cluster.Version { return n.Info.Version() }) {
+			odd = append(odd, unusual(release.items, func(u User) string { return u.commands })...)
 		}
-		report("has other rights", slices.DeleteFunc(slices.Clone(having), func(n *cluster.Node) bool { return !slices.Contains(odd, n) }))
+		report("has other rights", c.inOrder(odd))
 	}
-	return differences
-}
-
-// minority returns the nodes that do not have the commonest value.
-func minority(nodes []*cluster.Node, valueOf func(*cluster.Node) string) []*cluster.Node {
-	groups := groupBy(nodes, valueOf)
-	slices.SortStableFunc(groups, func(a, b []*cluster.Node) int { return cmp.Compare(len(b), len(a)) })
-	return slices.Concat(groups[min(1, len(groups)):]...)
-}
-
-func groupBy(nodes []*cluster.Node, valueOf func(*cluster.Node) string) (groups [][]*cluster.Node) {
-	places := map[string]int{}
-	for _, node := range nodes {
-		value := valueOf(node)
-		if _, met := places[value]; !met {
-			places[value], groups = len(groups), append(groups, nil)
-		}
-		groups[places[value]] = append(groups[places[value]], node)
-	}
-	return groups
 }

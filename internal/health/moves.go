@@ -8,12 +8,6 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// The findings about the lock.
-const (
-	Locked      Code = "locked"
-	ForeignLock Code = "foreign-lock"
-)
-
 // Lock is what is known of the holder of the cluster's lock.
 type Lock struct {
 	Description string
@@ -32,14 +26,44 @@ func (l Lock) Finding() Finding {
 	}
 }
 
-// ShowsMove reports whether any finding could be that of a healthy move.
+// Migration is an atomic slot migration that is under way. No view shows it.
+type Migration struct {
+	Source, Target cluster.NodeID
+	Slots          cluster.SlotSet
+	Stage          string // in the server's words, with its last error
+	Failing        bool   // it has failed, and the server keeps trying
+
+	Driver cluster.NodeID // the node that takes Cancel
+	Cancel string
+}
+
+// Migrations reports atomic migrations. They are safe, and so only a warning.
+func Migrations(s *cluster.Snapshot, migrations []Migration) []Finding {
+	if len(migrations) == 0 {
+		return nil
+	}
+	c := checkerOf(s)
+	f := c.draft(Warning, AtomicMigration, "the servers are moving {slots}; other moves must wait")
+	for _, m := range migrations {
+		f.detail("%s -> %s: %s, %s", NameOf(s, m.Source), NameOf(s, m.Target), phrase.Ranges(m.Slots), m.Stage)
+		f.Nodes, f.Slots = c.inOrder(append(f.Nodes, s.Node(m.Source), s.Node(m.Target))), f.Slots.Union(m.Slots)
+	}
+	remedy, m := "wait, or cancel it", migrations[0]
+	if i := slices.IndexFunc(migrations, func(m Migration) bool { return m.Failing }); i >= 0 {
+		remedy, m = "it keeps failing, so cancel it", migrations[i]
+	}
+	f.advise("%s on %s with %s", remedy, NameOf(s, m.Driver), m.Cancel)
+	return c.findings()
+}
+
+// ShowsMove reports whether any finding could be caused by a healthy move.
 func ShowsMove(findings []Finding) bool {
 	return slices.ContainsFunc(findings, func(f Finding) bool { return isOfMove(f, cluster.SlotSet{}) })
 }
 
-// DuringMove returns the findings that rcm's running move does not explain, and adds the others'
-// slots to the lock's note. The nodes answer at slightly different times, so a slot that is handed
-// over can seem to have no owner, or two. That is a fault only if a later snapshot shows it too.
+// DuringMove drops the findings that rcm's running move explains, and lists their slots in the
+// lock's note. The nodes answer at slightly different times, so a slot that is handed over can
+// seem to have no owner, or two. That is a fault only if a later snapshot shows it too.
 func DuringMove(findings []Finding, s, later *cluster.Snapshot) []Finding {
 	uncoveredLater, contestedLater := Coverage(later)
 	uncovered, contested := Coverage(s)
@@ -83,6 +107,7 @@ func SameSlots(a, b *cluster.Snapshot) bool {
 	})
 }
 
+// isOfMove reports whether a move explains a finding. It does not explain the slots in lasting.
 func isOfMove(f Finding, lasting cluster.SlotSet) bool {
 	switch f.Code {
 	case OpenSlots, AtomicMigration, Disagreement, StrayKeys, SmallBacklog, Skew:

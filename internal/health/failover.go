@@ -1,0 +1,77 @@
+package health
+
+import (
+	"slices"
+	"time"
+
+	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/advice"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+func (c *checker) mastersWithoutReplica() {
+	f := c.draft(Warning, NoReplica, "no live replica can take over from {masters}, whose slots a crash would put out of service")
+	f.mend = advice.AddNode("NEW", c.Entry.Address, "--replica").Text()
+	var alone []*cluster.Node
+	for _, shard := range c.shards {
+		switch {
+		case len(shard.replicas) > 1: // it can spare one
+			f.mend = c.command("spread")
+		case len(shard.replicas) == 0 && !shard.master.Slots.IsZero():
+			alone = append(alone, shard.master)
+		}
+	}
+	f.addAll(alone, phrase.List(alone))
+}
+
+// shardsWithoutFailover reports a shard only if one of its replicas has cluster-replica-no-failover.
+// A shard whose replicas merely have no link is left to [BrokenLinks].
+func (c *checker) shardsWithoutFailover() {
+	f := c.draft(Warning, NoFailover, "no replica can be elected in place of {masters}, whose slots a crash would put out of service")
+	f.advise("set cluster-replica-no-failover to no on a replica of each, and in its file")
+	isBarred := func(n *cluster.Node) bool { return n.Flags.Has(cluster.FlagNoFailover) }
+	canBeElected := func(n *cluster.Node) bool {
+		link, _ := nodestate.LinkOf(c.Snapshot, n)
+		return !isBarred(n) && (link == nodestate.LinkUp || link == nodestate.LinkUnknown)
+	}
+	for _, shard := range c.shards {
+		if i := slices.IndexFunc(shard.replicas, isBarred); i >= 0 && !shard.master.Slots.IsZero() && !slices.ContainsFunc(shard.replicas, canBeElected) {
+			f.add(shard.master, "%s, a replica of %s, has cluster-replica-no-failover", shard.replicas[i], shard.master)
+		}
+	}
+}
+
+func (c *checker) missingMasterAuth() {
+	f := c.draft(Warning, NoMasterAuth, "a password but no masterauth is set on {nodes}, which cannot replicate, now or after a failover")
+	f.advise("set masterauth, and masteruser if there is one, on every node and in its file")
+	nodes := c.Filter(func(n *cluster.Node) bool { return c.facts[n.ID].NeedsPassword && c.facts[n.ID].LacksMasterAuth })
+	f.addAll(nodes, c.names(nodes))
+}
+
+// splitBrain reports the masters that could go on taking writes on one side of a
+// partition while a replica is promoted on the other.
+func (c *checker) splitBrain() {
+	var exposed []*cluster.Node
+	var longest time.Duration
+	unguarded := 0
+	for _, shard := range c.shards {
+		settings := c.facts[shard.master.ID].Settings
+		window := time.Duration(settings.Int("cluster-node-timeout")) * time.Millisecond
+		if window == 0 || len(shard.replicas) == 0 || shard.master.Slots.IsZero() {
+			continue
+		}
+		if lag := settings.Int("min-replicas-max-lag"); lag > 0 && settings.Int("min-replicas-to-write") > 0 {
+			window = min(window, time.Duration(lag)*time.Second)
+		} else {
+			unguarded++
+		}
+		exposed, longest = append(exposed, shard.master), max(longest, window)
+	}
+	f := c.draft(Note, SplitBrain, "a cut-off master would take writes for about %v, and lose them in the failover", longest)
+	f.Nodes = exposed
+	f.advise("min-replicas-to-write is set; a lower min-replicas-max-lag shortens this")
+	if unguarded > 0 {
+		f.advise("min-replicas-to-write, off on %s, can shorten this, but refuses writes while replicas are down", phrase.Count(unguarded, "master"))
+	}
+}
