@@ -1,9 +1,18 @@
-// Package repair fixes broken clusters. [NewPlan] is pure: it turns a [State] into
-// steps with their reasons. A [Repairer] reads that state and runs the steps.
+// Package repair fixes broken clusters. A [Repairer] reads a [State] (read.go), [NewPlan] turns it
+// into steps with their reasons (plan*.go, which are pure), and the Repairer runs those (run*.go)
+// and checks the result (verify.go). step.go has the steps, and says why they run in their order.
+//
+//   - plan_outsiders, plan_rejoin, run_rejoin: servers outside the cluster, and members that cannot reach each other
+//   - plan_dead, plan_promote, plan_replicas, run_nodes: dead masters, promotions, and whom a replica follows
+//   - plan_slots, run_slots: one owner for each slot
+//   - plan_keys, run_carry: open slots, and keys on the wrong master
+//   - plan_save, run_rescue: keys that a step would drop, and the rescue file
+//   - plan_gates, plan_risks: what refuses a step, or needs consent
 package repair
 
 import (
 	"cmp"
+	"fmt"
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/health"
@@ -23,7 +32,7 @@ type Options struct {
 	RescueStrays bool
 	// Search moves stray keys in every slot, not only in the slots that need another repair.
 	Search bool
-	// CoverBlank gives every slot to an empty server that is in no cluster, as redis-cli does.
+	// CoverBlank gives every slot to an empty server that is in no cluster.
 	CoverBlank bool
 }
 
@@ -33,69 +42,6 @@ func (o Options) Needs(s *cluster.Snapshot, node *cluster.Node) bool {
 	return o.Forget || master == nil || !master.Reachable()
 }
 
-// Action is a kind of [Step]. Scripts match these names.
-type Action string
-
-// The actions, in the order in which they run. That order keeps keys safe. A master that loses a
-// slot to a higher config epoch (is "outranked") deletes its keys in it. So rival claims are
-// withdrawn before nodes meet, and wrong views are corrected before any epoch rises. A source that
-// loses its last slot may be flushed, so its stray keys are moved out before moves are finished.
-const (
-	Save     Action = "save"     // Node's keys that Peers lack are copied to the rescue file
-	Promote  Action = "promote"  // Node takes the place of Peer
-	Withdraw Action = "withdraw" // Node gives up its claim to Slots, in favour of Peer if there is one
-	Rejoin   Action = "rejoin"   // Node meets Peers
-	Align    Action = "align"    // Peers learn that Node owns Slots
-	Cover    Action = "cover"    // Node claims Slots
-	Close    Action = "close"    // Node drops its markers for Slots
-	Rescue   Action = "rescue"   // Node's keys in Slots go to the rescue file
-	Carry    Action = "carry"    // Node's keys in Slots go to Peer
-	Finish   Action = "finish"   // Slots move from Node to Peer
-	Follow   Action = "follow"   // Node becomes a replica of Peer
-	Join     Action = "join"     // Node, an outsider, is emptied and becomes a replica of Peer
-	Forget   Action = "forget"   // Peers drop Node
-)
-
-func (a Action) rank() int {
-	return slices.Index([]Action{Save, Promote, Withdraw, Rejoin, Align, Cover, Close, Rescue, Carry, Finish, Follow, Join, Forget}, a)
-}
-
-// Step is one repair.
-type Step struct {
-	Action     Action
-	Node, Peer *cluster.Node
-	Peers      []*cluster.Node
-	Slots      cluster.SlotSet
-	Reason     string
-
-	// Keys is the number of keys that the step moves, compares or leaves on its Node.
-	Keys int64
-	// Lost is the number of keys that are given up because they cannot be read.
-	Lost int64
-	// Doubtful are the slots in which the step must reveal no key without consent.
-	Doubtful cluster.SlotSet
-	// Holders is the number of masters with keys in a Cover's slots, up to 2.
-	Holders int
-	// Served marks a Carry whose Node was serving its keys, so that its copies win.
-	Served bool
-	// Takeover marks a Promote without an election.
-	Takeover bool
-	// Returns marks a Finish that gives slots back to Peer, their former owner.
-	Returns bool
-	// Isolated marks a Promote that runs before a Rejoin, while Node cannot reach its peers.
-	Isolated bool
-	// Abandons marks a step that gives up data for good.
-	Abandons bool
-
-	withdraws bool // from the slots, right after a Promote
-	gated     gated
-}
-
-// Revives reports whether the step makes keys visible that clients cannot reach now.
-func (s Step) Revives() bool {
-	return (s.Action == Carry && !s.Served || s.Action == Finish) && s.Keys > 0
-}
-
 // Obstacle is a problem that the plan cannot repair.
 type Obstacle struct {
 	Text advice.Text
@@ -103,8 +49,8 @@ type Obstacle struct {
 	NeedsAbandon bool
 }
 
-// Plan is the repairs that the present state calls for. Some of them uncover
-// others, so plan again after running it.
+// Plan is the repairs that can be chosen in the present state. Some make others
+// possible, so plan again after running it.
 type Plan struct {
 	Steps     []Step
 	Obstacles []Obstacle
@@ -141,6 +87,8 @@ func (p Plan) masterAfterRejoin(node *cluster.Node) cluster.NodeID {
 	return node.MasterID
 }
 
+// planner builds a plan. A method that plans steps and reports false has added an
+// obstacle, and its caller must not plan the steps that depend on them.
 type planner struct {
 	State
 	Plan
@@ -162,7 +110,7 @@ func NewPlan(state State, options Options) Plan {
 		awaited: map[cluster.NodeID]bool{}, adopted: map[*cluster.Node]int{},
 	}
 	p.plan()
-	// No key can travel while the cluster is down, and with an obstacle it stays so.
+	// A node with cluster_state:fail refuses MIGRATE, and while there is an obstacle it stays in that state.
 	p.Steps = slices.DeleteFunc(p.Steps, func(s Step) bool {
 		return (s.Action == Rescue || s.Action == Carry || s.Action == Finish) && len(p.Obstacles) > 0 && s.Node.Info["cluster_state"] == "fail"
 	})
@@ -174,7 +122,7 @@ func NewPlan(state State, options Options) Plan {
 // plan stops after each stage whose outcome the next one depends on.
 func (p *planner) plan() {
 	if health.IsBlank(p.Snapshot) && !p.options.CoverBlank {
-		p.block(false, "%s is empty and in no cluster, so there is nothing to repair; if it replaces a node, name the other nodes too; otherwise %s", p.Entry, health.BlankAdvice(p.Snapshot))
+		p.block("%s is empty and in no cluster, so there is nothing to repair; if it replaces a node, name the other nodes too; otherwise %s", p.Entry, health.BlankAdvice(p.Snapshot))
 		return
 	}
 	holders, newReplicas := p.classifyOutsiders()
@@ -188,7 +136,7 @@ func (p *planner) plan() {
 	if len(p.Steps)+len(p.Obstacles) > 0 {
 		return
 	}
-	// A replica can take over only from the master that it names.
+	// This comes before promotions, because a chained replica cannot take over from the master at the top.
 	if p.repoint(); len(p.Steps) > 0 {
 		return
 	}
@@ -208,8 +156,17 @@ func (p *planner) plan() {
 	}
 }
 
-func (p *planner) block(needsAbandon bool, format string, args ...any) {
-	p.Obstacles = append(p.Obstacles, Obstacle{advice.Textf(format, args...), needsAbandon})
+// block adds an obstacle, unless the plan has it already.
+func (p *planner) block(format string, args ...any) {
+	text := fmt.Sprintf(format, args...)
+	if !slices.ContainsFunc(p.Obstacles, func(o Obstacle) bool { return o.Text.String() == text }) {
+		p.Obstacles = append(p.Obstacles, Obstacle{Text: advice.Textf(format, args...)})
+	}
+}
+
+// blockUnlessAbandoned adds an obstacle that [Options.Abandon] would overcome.
+func (p *planner) blockUnlessAbandoned(format string, args ...any) {
+	p.Obstacles = append(p.Obstacles, Obstacle{advice.Textf(format, args...), true})
 }
 
 // add merges a step into an earlier one that differs only in slots, keys and peers.
@@ -227,14 +184,4 @@ func (p *planner) add(step Step) {
 		}
 	}
 	p.Steps = append(p.Steps, step)
-}
-
-func keep(nodes []*cluster.Node, wanted func(*cluster.Node) bool) []*cluster.Node {
-	var kept []*cluster.Node
-	for _, node := range nodes {
-		if wanted(node) {
-			kept = append(kept, node)
-		}
-	}
-	return kept
 }

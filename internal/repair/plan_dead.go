@@ -2,6 +2,7 @@ package repair
 
 import (
 	"fmt"
+	"maps"
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/health"
@@ -10,15 +11,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
-
-// isDownOnlyForRcm reports whether a node is down for rcm, but not for its peers.
-func isDownOnlyForRcm(node *cluster.Node) bool {
-	return nodestate.Of(node) == nodestate.Down && discover.HasLink(&node.Member)
-}
-
-func isDead(node *cluster.Node) bool {
-	return nodestate.Of(node) == nodestate.Down && !isDownOnlyForRcm(node) || nodestate.MayBeGone(node)
-}
 
 // blockOnUnusable adds an obstacle for each node that is alive but cannot be queried.
 // It reports whether all needed nodes answered, since any of them may hold keys.
@@ -32,13 +24,13 @@ func (p *planner) blockOnUnusable(masterMayBeMissing bool) (allAnswered bool) {
 		}
 		needed := p.options.Needs(p.Snapshot, node)
 		if needed || !nodestate.Of(node).Transient() {
-			p.block(false, "%v", &nodestate.UnusableError{Node: node})
+			p.block("%v", &nodestate.UnusableError{Node: node})
 		}
 		allAnswered = allAnswered && !needed
 	}
 	if masterMayBeMissing {
 		for _, node := range p.Unidentified() {
-			p.block(false, "the server at %s may be a member with keys, and %s; %s", node, nodestate.Describe(node), nodestate.Advice(node))
+			p.block("the server at %s may be a member with keys, and %s; %s", node, nodestate.Describe(node), nodestate.Advice(node))
 			allAnswered = false
 		}
 	}
@@ -46,16 +38,12 @@ func (p *planner) blockOnUnusable(masterMayBeMissing bool) (allAnswered bool) {
 }
 
 // sentTo returns the slots whose keys have begun to move to a node.
-func (p *planner) sentTo(node *cluster.Node) cluster.SlotSet {
-	var slots []cluster.Slot
+func (p *planner) sentTo(node *cluster.Node) (sent cluster.SlotSet) {
 	for _, master := range p.masters {
-		for slot, target := range master.View.Migrating {
-			if target == node.ID && master.Slots.Has(slot) {
-				slots = append(slots, slot)
-			}
-		}
+		targets := master.View.Migrating
+		sent = sent.Union(health.SlotsWhere(maps.Keys(targets), func(slot cluster.Slot) bool { return targets[slot] == node.ID && master.Slots.Has(slot) }))
 	}
-	return cluster.SlotsOf(slots...)
+	return sent
 }
 
 func (p *planner) replaceDeadMasters() {
@@ -72,7 +60,8 @@ func (p *planner) replaceDeadMasters() {
 	}
 }
 
-// replace deals with a master that does not answer, and that has keys in the slots.
+// replace plans for a master that does not answer, and that has keys in the slots. It reports
+// whether those keys are given up, so that other masters may take the slots.
 func (p *planner) replace(master *cluster.Node, slots cluster.SlotSet) (abandoned bool) {
 	replica, incomplete := p.bestReplica(master), ""
 	if replica != nil {
@@ -81,21 +70,21 @@ func (p *planner) replace(master *cluster.Node, slots cluster.SlotSet) (abandone
 	restart := fmt.Sprintf("if it has a new address, name that too; otherwise %s", health.RestartAdvice(p.Snapshot, master))
 	switch {
 	case slices.ContainsFunc(append(p.Replicas(master.ID), master), func(n *cluster.Node) bool { return nodestate.Of(n).Unusable() }):
-		// It is an obstacle already, and may have the most data.
+		// A node of the shard is alive and unusable. That is an obstacle already, and it may have the most data.
 	case !isDead(master):
-		p.block(false, "rcm cannot reach %s, but its peers still do; wait for cluster-node-timeout, or behind NAT add --address-map (%v)", master, master.Err)
+		p.block("rcm cannot reach %s, but its peers still do; wait for cluster-node-timeout, or behind NAT add --address-map (%v)", master, master.Err)
 	case replica != nil && incomplete == "":
 		p.promote(p.promotion(replica, master))
 	case nodestate.Hangs(master):
-		p.block(false, "%s %s; %s", master, nodestate.Describe(master), nodestate.Advice(master))
+		p.block("%s %s; %s", master, nodestate.Describe(master), nodestate.Advice(master))
 	case p.Unidentified() != nil:
 		// That server is an obstacle already, and may be this master.
 	case replica == nil && !p.options.Abandon:
-		p.block(true, "%s is dead with the keys of %s, and has no live replica%s; %s", master, phrase.Slots(slots), p.otherCopy(slots), restart)
+		p.blockUnlessAbandoned("%s is dead with the keys of %s, and has no live replica%s; %s", master, phrase.Slots(slots), p.otherCopy(slots), restart)
 	case replica == nil:
 		return true
 	case !p.options.Abandon:
-		p.block(true, "%s is dead, and its replica %s %s; %s", master, replica, incomplete, restart)
+		p.blockUnlessAbandoned("%s is dead, and its replica %s %s; %s", master, replica, incomplete, restart)
 	default:
 		step := p.promotion(replica, master)
 		step.Abandons, step.Reason = true, step.Reason+"; it "+incomplete
@@ -161,7 +150,7 @@ func (p *planner) forgetDead() {
 	live := p.Reachable()
 	for _, dead := range p.Filter(func(n *cluster.Node) bool { return !n.Reachable() && !p.awaited[n.ID] }) {
 		if !isDead(dead) {
-			p.block(false, "rcm cannot reach %s, but its peers still do, so it is not forgotten (%v)", dead, dead.Err)
+			p.block("rcm cannot reach %s, but its peers still do, so it is not forgotten (%v)", dead, dead.Err)
 			continue
 		}
 		if slices.ContainsFunc(keep(p.Replicas(dead.ID), (*cluster.Node).Reachable), func(orphan *cluster.Node) bool {
@@ -183,4 +172,19 @@ func (p *planner) forgetDead() {
 			}
 		}
 	}
+}
+
+// otherCopy returns a clause that names a server, other than a replica, with keys
+// in a dead master's slots. It returns "" if there is none.
+func (p *planner) otherCopy(slots cluster.SlotSet) string {
+	nodes := slices.Clone(p.masters)
+	for _, outsider := range p.Outsiders {
+		nodes = append(nodes, outsider.Node)
+	}
+	for _, node := range nodes {
+		if keys := p.keysIn(node, slots); keys > 0 && (node.Slots.IsZero() || p.Node(node.ID) == nil) {
+			return "; " + node.String() + " has " + phrase.Count(keys, "key") + " in those slots, which would be kept, but rcm cannot tell whether those are all"
+		}
+	}
+	return ""
 }

@@ -16,8 +16,7 @@ type gated struct {
 	promotion gate.Promotion
 	following gate.Following
 	erasure   gate.Erasure
-	joining   gate.Verdict
-	covering  gate.Verdict
+	admission gate.Verdict // to the cluster, or for a Cover, to its first slots
 
 	risks []risk.Risk
 	// averted are the gates' risks that do not apply, or that other steps of the plan remove.
@@ -47,17 +46,17 @@ func (p *planner) throughGates(step Step) (_ Step, err error) {
 	case Join:
 		var eraseErr, joinErr error
 		g.erasure, eraseErr = gate.Erase(p.Snapshot, gate.Erasure{Node: node}, p.Facts)
-		g.joining, joinErr = gate.Join(node, p.masters, false, p.Facts)
+		g.admission, joinErr = gate.Join(node, p.masters, false, p.Facts)
 		g.following, err = gate.Follow(p.Snapshot, gate.Following{Node: node, Master: step.Peer}, p.Facts)
 		err = cmp.Or(eraseErr, joinErr, err)
 	case Cover:
-		g.covering, err = p.takeSlots(node)
+		g.admission, err = p.takeSlots(node)
 	case Rejoin:
 		if slices.Contains(p.holders, node) {
-			g.joining, err = gate.Join(node, p.masters, true, p.Facts)
+			g.admission, err = gate.Join(node, p.masters, true, p.Facts)
 		}
 	}
-	for _, r := range slices.Concat(g.promotion.Risks, g.following.Risks, g.erasure.Risks, g.joining.Risks, g.covering.Risks) {
+	for _, r := range slices.Concat(g.promotion.Risks, g.following.Risks, g.erasure.Risks, g.admission.Risks) {
 		if p.averts(step, r) {
 			g.averted = append(g.averted, r)
 		} else {
@@ -67,20 +66,14 @@ func (p *planner) throughGates(step Step) (_ Step, err error) {
 	return step, err
 }
 
-// takeSlots compares a master that is to get its first slots with one that clients use.
-// Slots without an owner have no source to compare with.
+// takeSlots is the gate of a Cover. Slots without an owner have no source to compare the master with,
+// so one that gets its first slots is compared with the master that has the most.
 func (p *planner) takeSlots(master *cluster.Node) (gate.Verdict, error) {
 	var sources []*cluster.Node
 	if biggest := slices.MaxFunc(p.masters, func(a, b *cluster.Node) int { return a.Slots.Len() - b.Slots.Len() }); master.Slots.IsZero() && !biggest.Slots.IsZero() {
 		sources = append(sources, biggest)
 	}
 	return gate.TakeSlots(p.Snapshot, master, sources, p.Facts)
-}
-
-// isFitForSlots reports whether the gate has nothing against a master.
-func (p *planner) isFitForSlots(master *cluster.Node) bool {
-	verdict, err := p.takeSlots(master)
-	return err == nil && len(verdict.Risks) == 0
 }
 
 // admitCovers is [planner.admit] for every Cover.
@@ -94,17 +87,18 @@ func (p *planner) admitCovers() bool {
 		if !p.admit(step) {
 			return false
 		}
-		if copied[step.Node] {
-			step.gated.covering.Copies = nil
+		if copied[step.Node] { // an earlier Cover copies the same users and libraries
+			step.gated.admission.Copies = nil
 		}
 		copied[step.Node] = true
 	}
 	return true
 }
 
+// averts reports whether a gate's risk does not apply to a step, or is removed by other steps.
 func (p *planner) averts(step Step, r risk.Risk) bool {
 	switch {
-	case r.Code == gate.OnlyCopy: // see [planner.protectKeys]
+	case r.Code == gate.OnlyCopy: // protectKeys saves those keys first
 		return true
 	case step.Action == Cover:
 		return r.Code == gate.LessPersistence // no key leaves its node
@@ -113,14 +107,14 @@ func (p *planner) averts(step Step, r risk.Risk) bool {
 	case step.Slots.IsZero() || step.withdraws: // it will serve no client
 		return true
 	}
-	return r.Code == gate.UnsyncedWrites && health.SyncedFromStranger(p.Snapshot, step.Node) // its link is not to that master
+	return r.Code == gate.UnsyncedWrites && health.SyncedFromStranger(p.Snapshot, step.Node) // its link is up, but not to that master
 }
 
-// admit is [planner.throughGates], with a refusal as an obstacle.
+// admit puts a step through its gates. If one refuses, it adds that as an obstacle and reports false.
 func (p *planner) admit(step *Step) bool {
 	var err error
 	if *step, err = p.throughGates(*step); err != nil {
-		p.blockOnce("%v", err)
+		p.block("%v", err)
 	}
 	return err == nil
 }
@@ -134,24 +128,9 @@ func (p *planner) objections(step Step) int {
 	return len(step.gated.risks)
 }
 
-// fittest returns, of the replicas that have all that the best one has, the one that is fittest to serve.
-func (p *planner) fittest(best, master *cluster.Node, replicas []*cluster.Node) *cluster.Node {
-	equals := keep(replicas, func(n *cluster.Node) bool {
-		return hasEveryWrite(n, best) && p.total(n) >= p.total(best) && p.whyIncomplete(n, master) == ""
-	})
-	unfitness := func(n *cluster.Node) int {
-		rank := 2 * p.objections(Step{Action: Promote, Node: n, Peer: master, Slots: master.Slots, Takeover: true})
-		if gate.IsEvacuated(n) {
-			rank++
-		}
-		return rank
-	}
-	return slices.MinFunc(append([]*cluster.Node{best}, equals...), func(a, b *cluster.Node) int { return cmp.Compare(unfitness(a), unfitness(b)) })
-}
-
 // users returns the ACL users that the step copies to its node.
 func (g gated) users() (names []string) {
-	for _, c := range slices.Concat(g.promotion.Copies, g.following.Copies, g.joining.Copies, g.covering.Copies) {
+	for _, c := range slices.Concat(g.promotion.Copies, g.following.Copies, g.admission.Copies) {
 		names = append(names, c.UserNames()...)
 	}
 	return names

@@ -8,7 +8,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/move/migrate"
 	"github.com/rcm-cli/rcm/internal/server/discover"
-	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -26,14 +25,14 @@ func (p *planner) classifyOutsiders() (holders, others []*cluster.Node) {
 		isHolder := 2*p.keysIn(o.Node, lacking) > keys && (!isWhole || 2*p.keysIn(o.Node, p.unserved()) > keys)
 		switch {
 		case !o.Given && isHolder:
-			p.block(false, "%s has taken the address of a lost node, and holds keys that have no other copy; name it too: %s", o, p.Fix([]cluster.Address{o.Address}))
+			p.block("%s has taken the address of a lost node, and holds keys that have no other copy; name it too: %s", o, p.Fix([]cluster.Address{o.Address}))
 		case !o.Given:
 		case !discover.IsAlone(o.Node):
 			foreign = append(foreign, health.Identify(o.Node))
 		case !isReady(o.Node):
-			p.block(false, "%s is loading its data; wait until it has loaded it", o)
+			p.block("%s is loading its data; wait until it has loaded it", o)
 		case !p.options.RescueStrays && ((keys > 0 || isWhole) && !p.hasLostNode() || keys > 0 && isWhole && !isHolder):
-			p.block(false, "%s, so it may not belong to the cluster of %s; leave it out, or to empty it into the rescue file and join it, add --rescue-strays", health.Identify(o.Node), p.Entry)
+			p.block("%s, so it may not belong to the cluster of %s; leave it out, or to empty it into the rescue file and join it, add --rescue-strays", health.Identify(o.Node), p.Entry)
 		case isHolder:
 			holders, lacking = append(holders, o.Node), lacking.Minus(p.slotsWithKeys(o.Node))
 		default:
@@ -41,7 +40,7 @@ func (p *planner) classifyOutsiders() (holders, others []*cluster.Node) {
 		}
 	}
 	if foreign != nil {
-		p.block(false, "the addresses lead to different clusters, and joining them would delete keys: %s; %s", health.Identify(p.Entry), strings.Join(foreign, "; "))
+		p.block("the addresses lead to different clusters, and joining them would delete keys: %s; %s", health.Identify(p.Entry), strings.Join(foreign, "; "))
 	}
 	return holders, others
 }
@@ -64,21 +63,6 @@ func (p *planner) slotsWithoutCopy() cluster.SlotSet {
 // of a dead master's, so it replaces that master only with [Options.Abandon].
 func (p *planner) mayReplace(holder *cluster.Node) bool {
 	return p.options.Abandon || !slices.ContainsFunc(p.Nodes, func(n *cluster.Node) bool { return !n.Reachable() && p.keysIn(holder, n.Slots) > 0 })
-}
-
-// otherCopy returns a clause that names a server, other than a replica, with keys
-// in a dead master's slots. It returns "" if there is none.
-func (p *planner) otherCopy(slots cluster.SlotSet) string {
-	nodes := slices.Clone(p.masters)
-	for _, outsider := range p.Outsiders {
-		nodes = append(nodes, outsider.Node)
-	}
-	for _, node := range nodes {
-		if keys := p.keysIn(node, slots); keys > 0 && (node.Slots.IsZero() || p.Node(node.ID) == nil) {
-			return "; " + node.String() + " has " + phrase.Count(keys, "key") + " in those slots, which would be kept, but rcm cannot tell whether those are all"
-		}
-	}
-	return ""
 }
 
 // join makes replicas of outsiders.

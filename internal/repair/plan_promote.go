@@ -6,13 +6,64 @@ import (
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/health/gate"
 	"github.com/rcm-cli/rcm/internal/move/migrate"
+	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// The promotions of replicas that have the only good copy of their shard, and would lose it in
-// a sync. A function here that reports false has met an obstacle, and the plan must not run.
+// promote plans the promotion of a replica. The shard's other replicas will sync from it.
+func (p *planner) promote(step Step) bool {
+	step.Action = Promote
+	if node := step.Node; compat.PromotionDeletesStrays.On(node) {
+		step.Lost = p.excess(node, p.slotsWithKeys(node).Minus(migrate.ReadableSlots(node)).Minus(node.View.Open()))
+	}
+	if !p.acceptLoss(&step, "a promoted Valkey replica deletes the keys of other shards") || !p.admit(&step) {
+		return false
+	}
+	for _, sibling := range keep(p.Replicas(step.Node.MasterID), func(n *cluster.Node) bool { return n != step.Node && isReady(n) }) {
+		if !p.protectKeys(sibling, step.Node, "it will sync from the promoted replica") {
+			return false
+		}
+	}
+	p.add(step)
+	return true
+}
+
+// bestReplica returns the live replica with the most of its master's data, or nil.
+func (p *planner) bestReplica(master *cluster.Node) *cluster.Node {
+	replicas := p.readyReplicas(master.ID)
+	if len(replicas) == 0 {
+		return nil
+	}
+	holds := func(n *cluster.Node) int64 { return min(p.keysIn(n, migrate.ReadableSlots(n)), 1) }
+	best := slices.MaxFunc(replicas, func(a, b *cluster.Node) int {
+		// Offsets can be compared only within one replication history.
+		byOffset := 0
+		if a.Info["master_replid"] == b.Info["master_replid"] {
+			byOffset = cmp.Compare(a.Info.Int("slave_repl_offset"), b.Info.Int("slave_repl_offset"))
+		}
+		return cmp.Or(byOffset, cmp.Compare(holds(a), holds(b)), cmp.Compare(p.total(a), p.total(b)))
+	})
+	return p.fittest(best, master, replicas)
+}
+
+// fittest returns, among best and the replicas that have all of its data, the one
+// against which the gates have the least. It prefers one that has not been evacuated.
+func (p *planner) fittest(best, master *cluster.Node, replicas []*cluster.Node) *cluster.Node {
+	equals := keep(replicas, func(n *cluster.Node) bool {
+		return hasEveryWrite(n, best) && p.total(n) >= p.total(best) && p.whyIncomplete(n, master) == ""
+	})
+	unfitness := func(n *cluster.Node) int {
+		rank := 2 * p.objections(Step{Action: Promote, Node: n, Peer: master, Slots: master.Slots, Takeover: true})
+		if gate.IsEvacuated(n) {
+			rank++
+		}
+		return rank
+	}
+	return slices.MinFunc(append([]*cluster.Node{best}, equals...), func(a, b *cluster.Node) int { return cmp.Compare(unfitness(a), unfitness(b)) })
+}
 
 // promoteBeforeRejoin promotes a master's best replica, if it would lose keys once the nodes meet.
 func (p *planner) promoteBeforeRejoin(master *cluster.Node) bool {
@@ -45,8 +96,8 @@ func (p *planner) promoteBeforeRejoin(master *cluster.Node) bool {
 	return true
 }
 
-// promoteOverEmptiedMasters is for replicas that have found their master, and have yet to sync.
-// Such a master serves clients, so it stays if it has any key.
+// promoteOverEmptiedMasters promotes a replica whose master has restarted without data, before the replica
+// syncs from it. A master with any key is left alone, since clients may have written that key since.
 func (p *planner) promoteOverEmptiedMasters() bool {
 	return !slices.ContainsFunc(p.masters, func(master *cluster.Node) bool {
 		replica := p.bestReplica(master)
@@ -55,7 +106,7 @@ func (p *planner) promoteOverEmptiedMasters() bool {
 }
 
 // restartedSinceSync reports whether a master has started since a replica lost its link, or at about
-// that time. A master that has run for longer is empty because clients have deleted them.
+// that time. If it has run for longer, it is empty because clients have deleted its keys.
 func restartedSinceSync(master, replica *cluster.Node) bool {
 	const marginSeconds = 60
 	unlinked := replica.Info.Int("master_link_down_since_seconds")
@@ -78,10 +129,10 @@ func (p *planner) promoteOver(replica, master *cluster.Node) bool {
 		p.protectKeys(master, replica, "it will sync from the promoted replica")
 }
 
-// preemptElection replaces a dead master before the nodes meet, if the servers could otherwise
-// elect a replica that has not synced. Its siblings, and the master if it returns, would sync from it.
+// preemptElection replaces a dead master before the nodes meet, if the servers could otherwise elect a
+// replica that has not synced. The rest of the shard would then sync from that replica, and lose its keys.
 func (p *planner) preemptElection(best, master *cluster.Node) bool {
-	replicas := keep(p.Replicas(master.ID), isReady)
+	replicas := p.readyReplicas(master.ID)
 	unsynced := keep(replicas, func(n *cluster.Node) bool {
 		return p.AlwaysEligible[n.ID] && !n.Flags.Has(cluster.FlagNoFailover) && health.WhyIncomplete(p.Snapshot, n) != ""
 	})
@@ -99,8 +150,8 @@ func (p *planner) preemptElection(best, master *cluster.Node) bool {
 	return len(p.Obstacles) == 0
 }
 
-// canTakeOver is false for a replica with an old view or epoch. Its takeover would claim the
-// wrong slots, or not last.
+// canTakeOver is false for a replica with an old view, which would claim the wrong slots, and for one
+// with an old epoch, whose claim would be outranked. It is also false if the master has a rival.
 func (p *planner) canTakeOver(replica, master *cluster.Node) bool {
 	return migrate.ReadableSlots(replica).Equal(master.Slots) && replica.Info.Int("cluster_current_epoch") >= int64(master.Epoch) && p.rivalFor(master.Slots, master) == nil
 }

@@ -49,7 +49,7 @@ func (p *planner) planMeets(members, holders []*cluster.Node) {
 			target, reason := p.MeetTarget(peer).Address, "it has old addresses for them"
 			switch shared := node.Slots.Intersect(peer.Slots); {
 			case entry == nil && !shared.IsZero() && !slices.Contains(holders, node) && !slices.Contains(holders, peer) && !haveCommonOwner(node, peer):
-				p.block(false, "%s does not know %s and both claim %s, so they may be in different clusters, and joining them would delete keys", node, peer, phrase.Slots(shared))
+				p.block("%s does not know %s and both claim %s, so they may be in different clusters, and joining them would delete keys", node, peer, phrase.Slots(shared))
 				return
 			case entry == nil:
 				reason = "it does not know them"
@@ -115,13 +115,13 @@ func (p *planner) protectMasters(members []*cluster.Node) bool {
 	})
 }
 
+// withdraw plans to give up a claim before the nodes meet, which leaves the keys in place.
 func (p *planner) withdraw(node *cluster.Node, slots cluster.SlotSet) {
 	p.add(Step{Action: Withdraw, Node: node, Slots: slots, Keys: p.keysIn(node, slots), Reason: "another master claims them too, and the one that is outranked would delete its keys; do not restart it before the repair ends"})
 }
 
-// yields reports whether a master is to lose slots to another claim. Of two live
-// masters, one that is serving clients keeps them, whatever its epoch: it has the
-// newer data, and the other's claim is withdrawn before they meet.
+// yields reports whether a master is to lose slots to another claim. Of two live masters, the one that
+// serves clients keeps them, whatever its epoch, since it has the newer data.
 func (p *planner) yields(master *cluster.Node, who claimant, slots cluster.SlotSet) bool {
 	rival := p.Node(who.id)
 	if rival == nil || !rival.Reachable() || rival.Slots.Intersect(slots).IsZero() {
@@ -158,9 +158,9 @@ func (p *planner) rivalFor(slots cluster.SlotSet, node *cluster.Node) *cluster.N
 	return slices.MaxFunc(rivals, func(a, b *cluster.Node) int { return cmp.Compare(a.Epoch, b.Epoch) })
 }
 
-// tookOver reports whether a master has the node's data, and was a replica in its shard
-// when the node last heard of it. The node's other keys are then ones that clients have
-// changed or deleted since, or writes that the failover lost.
+// tookOver reports whether master seems to be the promoted replica of node's shard: node still lists it as
+// a replica there, and it has at least half as many keys. Keys that only node has were then changed or
+// deleted by clients, or lost in the failover.
 func (p *planner) tookOver(master, node *cluster.Node) bool {
 	entry, slots := node.View.Member(master.ID), migrate.ReadableSlots(node)
 	return entry != nil && entry.MasterID == cmp.Or(node.MasterID, node.ID) && 2*p.keysIn(master, slots) >= p.keysIn(node, slots)
@@ -173,12 +173,10 @@ func (p *planner) protectReplicas(members []*cluster.Node) bool {
 			return false
 		}
 	}
-	promoted := map[cluster.NodeID]bool{} // by the ID of the former master
-	for _, node := range p.promoted() {
-		promoted[node.MasterID] = true
-	}
-	for _, replica := range keep(members, func(n *cluster.Node) bool { return n.IsReplica() && !promoted[n.MasterID] }) {
-		if source := p.nextSource(replica); source != nil && !p.protectKeys(replica, source, fmt.Sprintf("it will sync from %s", source)) {
+	for _, replica := range keep(members, (*cluster.Node).IsReplica) {
+		// A promotion has protected the keys of its whole shard.
+		protected := slices.ContainsFunc(p.promoted(), func(n *cluster.Node) bool { return n.MasterID == replica.MasterID })
+		if source := p.nextSource(replica); !protected && source != nil && !p.protectKeys(replica, source, fmt.Sprintf("it will sync from %s", source)) {
 			return false
 		}
 	}

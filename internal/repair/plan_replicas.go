@@ -53,7 +53,7 @@ func (p *planner) planOrphans(dead *cluster.Node) {
 		p.promote(Step{Node: best, Peer: dead, Takeover: true, Reason: "its master is dead, and clients cannot reach the " + phrase.Count(p.total(best), "key") + " on it"})
 		return
 	}
-	for _, orphan := range keep(p.Replicas(dead.ID), isReady) {
+	for _, orphan := range p.readyReplicas(dead.ID) {
 		if master, reason := p.masterFor(orphan); master != nil {
 			p.follow(orphan, master, "its master is dead, and "+reason)
 		}

@@ -2,8 +2,10 @@ package repair
 
 import (
 	"fmt"
+	"maps"
 	"slices"
 
+	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -60,7 +62,7 @@ func revival(holder *cluster.Node, slots cluster.SlotSet, keys int64) risk.Risk 
 	}
 }
 
-// reveals returns the slots in which a step shows clients keys that they may have deleted, and
+// reveals returns the slots in which a step could bring back keys that clients have deleted, and
 // the master that has those keys.
 func (p *planner) reveals(step Step) (holder *cluster.Node, slots cluster.SlotSet) {
 	switch {
@@ -72,7 +74,7 @@ func (p *planner) reveals(step Step) (holder *cluster.Node, slots cluster.SlotSe
 		holder, slots = step.Peer, step.Slots
 	case step.Action == Cover && !step.Abandons:
 		holder, slots = step.Node, step.Slots.Intersect(step.Node.View.Open())
-	// A later round reveals these. To refuse only then would leave the master without its slots.
+	// These keys reappear only in a later round. Refusing there would be too late: the master has lost its slots by then.
 	case step.Action == Withdraw && step.Peer == nil && !p.options.RescueStrays && p.Node(step.Node.ID) != nil && p.rivalFor(step.Slots, step.Node) != nil:
 		holder, slots = step.Node, step.Slots
 	default:
@@ -83,7 +85,7 @@ func (p *planner) reveals(step Step) (holder *cluster.Node, slots cluster.SlotSe
 
 // undeleted returns the slots in which no client can have deleted a key that a master holds.
 func (p *planner) undeleted(holder *cluster.Node) cluster.SlotSet {
-	// A master that was cut off has never handed its slots over, so a deletion would have gone to its rival.
+	// In a slot that the holder has or had, a deletion that it missed must have run on the rival owner.
 	safe := holder.Slots.Union(p.formerSlots(holder))
 	for _, rival := range keep(p.masters, func(n *cluster.Node) bool { return n != holder && !p.NoDeletions[n.ID] }) {
 		safe = safe.Minus(rival.Slots)
@@ -96,12 +98,9 @@ func (p *planner) undeleted(holder *cluster.Node) cluster.SlotSet {
 			safe = safe.Union(p.sentTo(dead))
 		}
 	}
-	// The source of a move has the keys that it did not send. A restart would have marked them as importing.
-	var sending []cluster.Slot
-	for slot := range holder.View.Migrating {
-		if !holder.Slots.Has(slot) && holder.View.Importing[slot] == "" {
-			sending = append(sending, slot)
-		}
-	}
-	return safe.Union(cluster.SlotsOf(sending...))
+	// Keys in a slot that is still marked as migrating are ones that a move had yet to send.
+	// Old keys that a restart has loaded would be marked as importing instead.
+	return safe.Union(health.SlotsWhere(maps.Keys(holder.View.Migrating), func(slot cluster.Slot) bool {
+		return !holder.Slots.Has(slot) && holder.View.Importing[slot] == ""
+	}))
 }

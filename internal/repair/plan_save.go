@@ -1,26 +1,15 @@
 package repair
 
 import (
-	"cmp"
 	"slices"
 
-	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/move/migrate"
-	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// isInSync reports whether a replica is linked to the master that it names, through
-// any replicas between them.
-func isInSync(s *cluster.Snapshot, replica *cluster.Node) bool {
-	root := health.RootMaster(s, replica)
-	return replica.IsReplica() && root != nil && root.Reachable() &&
-		replica.Info["master_link_status"] == "up" && replica.Info["master_replid"] == root.Info["master_replid"]
-}
-
-// hasEveryWrite reports whether replication IDs and offsets prove that keeper has
-// received every write that node has. A restart from an AOF erases that proof.
+// hasEveryWrite reports whether replication IDs and offsets prove that keeper has received every
+// write that node has. It is false after a restart from an AOF, which resets the ID.
 func hasEveryWrite(keeper, node *cluster.Node) bool {
 	id, offset := node.Info["master_replid"], node.Info.Int("master_repl_offset")
 	ids := []string{id}
@@ -48,7 +37,7 @@ func (p *planner) isRedundant(node *cluster.Node, keepers ...*cluster.Node) bool
 	return dropped.IsZero()
 }
 
-// keepers returns the present and future masters whose keys this plan leaves in place.
+// keepers returns the nodes that are masters after this plan, and so keep their keys.
 func (p *planner) keepers() []*cluster.Node {
 	return slices.Concat(keep(p.masters, func(n *cluster.Node) bool { return p.successors[n.ID] == nil }), p.promoted(), p.holders)
 }
@@ -81,7 +70,7 @@ func (p *planner) protectKeys(node, keeper *cluster.Node, reason string) bool {
 // acceptLoss marks a step that loses keys, or refuses it without [Options.Abandon].
 func (p *planner) acceptLoss(step *Step, reason string) bool {
 	if step.Lost > 0 && !p.options.Abandon {
-		p.block(true, "%s would drop %s that may have no other copy, since %s, and rcm cannot read them there; to keep them, run BGSAVE there and copy its RDB file for 'rcm import'",
+		p.blockUnlessAbandoned("%s would drop %s that may have no other copy, since %s, and rcm cannot read them there; to keep them, run BGSAVE there and copy its RDB file for 'rcm import'",
 			step.Node, phrase.Count(step.Lost, "key"), reason)
 		return false
 	}
@@ -109,40 +98,4 @@ func (p *planner) excess(node *cluster.Node, slots cluster.SlotSet, keepers ...*
 		keys += max(0, p.Keys[node.ID][slot]-most)
 	}
 	return keys
-}
-
-// promote plans the promotion of a replica. The shard's other replicas will sync from it.
-func (p *planner) promote(step Step) bool {
-	step.Action = Promote
-	if node := step.Node; compat.PromotionDeletesStrays.On(node) {
-		step.Lost = p.excess(node, p.slotsWithKeys(node).Minus(migrate.ReadableSlots(node)).Minus(node.View.Open()))
-	}
-	if !p.acceptLoss(&step, "a promoted Valkey replica deletes the keys of other shards") || !p.admit(&step) {
-		return false
-	}
-	for _, sibling := range keep(p.Replicas(step.Node.MasterID), func(n *cluster.Node) bool { return n != step.Node && isReady(n) }) {
-		if !p.protectKeys(sibling, step.Node, "it will sync from the promoted replica") {
-			return false
-		}
-	}
-	p.add(step)
-	return true
-}
-
-// bestReplica returns the live replica with the most of its master's data, or nil.
-func (p *planner) bestReplica(master *cluster.Node) *cluster.Node {
-	replicas := keep(p.Replicas(master.ID), isReady)
-	if len(replicas) == 0 {
-		return nil
-	}
-	holds := func(n *cluster.Node) int64 { return min(p.keysIn(n, migrate.ReadableSlots(n)), 1) }
-	best := slices.MaxFunc(replicas, func(a, b *cluster.Node) int {
-		// Offsets can be compared only within one replication history.
-		byOffset := 0
-		if a.Info["master_replid"] == b.Info["master_replid"] {
-			byOffset = cmp.Compare(a.Info.Int("slave_repl_offset"), b.Info.Int("slave_repl_offset"))
-		}
-		return cmp.Or(byOffset, cmp.Compare(holds(a), holds(b)), cmp.Compare(p.total(a), p.total(b)))
-	})
-	return p.fittest(best, master, replicas)
 }

@@ -2,11 +2,9 @@ package repair
 
 import (
 	"cmp"
-	"fmt"
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/health"
-	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -60,14 +58,10 @@ func (p *planner) planSlots() {
 	}
 
 	owners := map[cluster.Slot]*cluster.Node{}
-	var unclaimed []cluster.Slot
 	for slot := range slots.All() {
-		c := p.examine(slot, ownersByViewer)
-		if owners[slot] = cmp.Or(p.chooseOwner(c), returning[slot]); owners[slot] == nil {
-			unclaimed = append(unclaimed, slot)
-		}
+		owners[slot] = cmp.Or(p.chooseOwner(p.examine(slot, ownersByViewer)), returning[slot])
 	}
-	p.distribute(cluster.SlotsOf(unclaimed...), owners)
+	p.distribute(health.SlotsWhere(slots.All(), func(slot cluster.Slot) bool { return owners[slot] == nil }), owners)
 	earlier := len(p.Steps)
 	for slot := range slots.All() {
 		c := p.examine(slot, ownersByViewer)
@@ -75,7 +69,7 @@ func (p *planner) planSlots() {
 		p.planKeys(c, owners[slot], returning[slot])
 	}
 	if !p.admitCovers() {
-		p.Steps = p.Steps[:earlier] // the other steps count on the covers
+		p.Steps = p.Steps[:earlier] // the other steps depend on the covers
 	}
 }
 
@@ -102,7 +96,7 @@ func (p *planner) examine(slot cluster.Slot, ownersByViewer map[*cluster.Node][]
 
 // chooseOwner returns nil if any master will do.
 func (p *planner) chooseOwner(c slotFacts) *cluster.Node {
-	if p.options.RescueStrays && p.Owner(c.slot) == nil { // a marker that no move has set means old keys
+	if p.options.RescueStrays && p.Owner(c.slot) == nil { // an importing marker that no move has set comes from a restart with old keys
 		c.holders = keep(c.holders, func(n *cluster.Node) bool { return n.View.Importing[c.slot] == "" || p.Strays[n.ID].Moved })
 	}
 	switch {
@@ -146,80 +140,45 @@ func (p *planner) planOwner(c slotFacts, owner *cluster.Node) {
 	p.add(step)
 }
 
-// planKeys leaves the slot closed, with all its keys on one master. If former is
-// not nil, the slot goes back to that master.
-func (p *planner) planKeys(c slotFacts, owner, former *cluster.Node) {
-	slots, importer := cluster.SlotsOf(c.slot), p.targetOfMove(c, owner)
-	destination := cmp.Or(importer, former, owner)
-	if refusal := p.Refusing[destination.ID]; refusal != nil && destination != owner {
-		p.planRefusedMove(c, owner, destination, refusal)
-		return
-	}
-	if dead := p.FormerImporters[destination.ID]; dead != nil && importer != nil {
-		if !p.options.Forget { // or else the next round finishes it
-			p.blockOnce("a move to %s cannot be finished, because %s would bring its old data back if it returned afterwards; "+
-				"start it again, or if it is gone for good, add --forget-dead", destination, dead)
-		}
-		return
-	}
-	if importer != nil {
-		p.add(Step{Action: Finish, Node: owner, Peer: destination, Slots: slots, Reason: "a move was cut short"})
-	} else if destination != owner {
-		p.add(Step{Action: Finish, Node: owner, Peer: destination, Slots: slots, Keys: p.Keys[destination.ID][c.slot], Returns: true, Reason: "they were given away while that master was cut off, and it has most of their keys"})
-	}
+// shortGap is the longest run of empty slots that counts as part of the range around it.
+const shortGap = 200
+
+// distribute gives slots that have no keys to the masters with the fewest, in as few
+// ranges as it can. It leaves out those that could not serve the clients.
+func (p *planner) distribute(slots cluster.SlotSet, owners map[cluster.Slot]*cluster.Node) {
+	fit := keep(p.masters, func(master *cluster.Node) bool {
+		verdict, err := p.takeSlots(master)
+		return err == nil && len(verdict.Risks) == 0
+	})
+	sizes, due := map[*cluster.Node]int{}, map[*cluster.Node]int{}
 	for _, master := range p.masters {
-		withdraws := master != owner && slices.Contains(c.claimants, master)
-		target, migrating := master.View.Migrating[c.slot]
-		_, importing := master.View.Importing[c.slot]
-		switch keys := p.Keys[master.ID][c.slot]; {
-		case destination != owner && (master == owner || master == destination):
-			if importer == nil && (migrating || importing) {
-				p.add(Step{Action: Close, Node: master, Slots: slots, Reason: "the marker is left over from a move, and no key depends on it"})
+		sizes[master] = master.Slots.Len()
+	}
+	for slot, owner := range owners {
+		if owner != nil && !owner.Slots.Has(slot) {
+			sizes[owner]++
+		}
+	}
+	for range slots.Len() {
+		due[slices.MinFunc(fit, func(a, b *cluster.Node) int { return cmp.Compare(sizes[a]+due[a], sizes[b]+due[b]) })]++
+	}
+	// A range is not split to even out less than 2%, which a rebalance would ignore too.
+	slack := cluster.SlotCount / len(fit) / 50
+	for _, r := range slots.Ranges() {
+		for next, left := r.First, r.Len(); left > 0; {
+			recipient := cmp.Or(owners[next-1], p.Owner(next-1))
+			isEnclosed := recipient != nil && r.Len() <= shortGap && recipient == cmp.Or(owners[r.Last+1], p.Owner(r.Last+1))
+			if due[recipient] <= 0 && !isEnclosed {
+				recipient = slices.MaxFunc(fit, func(a, b *cluster.Node) int { return cmp.Compare(due[a], due[b]) })
 			}
-		case master != owner && withdraws && master == c.served:
-			p.add(Step{Action: Carry, Node: master, Peer: destination, Slots: slots, Keys: keys, Served: true, Reason: "clients were being served there, so those copies win"})
-		case master != owner && keys > 0 && p.options.RescueStrays:
-			p.add(Step{Action: Rescue, Node: master, Slots: slots, Keys: keys, Reason: "clients cannot reach them there, and they are not to reappear"})
-		case master != owner && (keys > 0 || withdraws):
-			p.add(Step{Action: Carry, Node: master, Peer: destination, Slots: slots, Keys: keys, Reason: "clients cannot reach them there, so the owner's copies win"})
-		case migrating && master == owner && p.Node(target) != nil && !p.Node(target).Reachable() && len(p.promotedTargets(p.Node(target))) == 0:
-			p.add(Step{Action: Close, Node: master, Slots: slots, Abandons: true, Reason: "the target of the move is dead, and the keys that it got are given up"})
-		case migrating || importing:
-			p.add(Step{Action: Close, Node: master, Slots: slots, Reason: "the marker is left over from a move, and no key depends on it"})
+			count := max(due[recipient], 0)
+			if count+slack >= left || isEnclosed {
+				count = left
+			}
+			for range count {
+				owners[next], next = recipient, next+1
+			}
+			due[recipient], left = due[recipient]-count, left-count
 		}
 	}
-}
-
-// planRefusedMove deals with a move whose target takes no writes.
-func (p *planner) planRefusedMove(c slotFacts, owner, target *cluster.Node, refusal advice.Text) {
-	if p.Keys[target.ID][c.slot] == 0 && !slices.Contains(c.claimants, target) {
-		for _, node := range []*cluster.Node{owner, target} {
-			p.add(Step{Action: Close, Node: node, Slots: cluster.SlotsOf(c.slot), Reason: "the target of the move refuses writes, and no key has moved"})
-		}
-		return
-	}
-	p.blockOnce("a move cannot be finished, and until it is, clients cannot write new or moved keys in its open slots: %s", refusal)
-}
-
-func (p *planner) blockOnce(format string, args ...any) {
-	text := fmt.Sprintf(format, args...)
-	if !slices.ContainsFunc(p.Obstacles, func(o Obstacle) bool { return o.Text.String() == text }) {
-		p.block(false, format, args...)
-	}
-}
-
-// targetOfMove returns the master to which the owner is sending clients, if that
-// has begun to take the slot. Without the owner's marker no move is under way.
-func (p *planner) targetOfMove(c slotFacts, owner *cluster.Node) *cluster.Node {
-	target := p.Node(owner.View.Migrating[c.slot])
-	if target != nil && target.IsReplica() { // after a failover
-		target = p.Node(target.MasterID)
-	}
-	if target == owner || !slices.Contains(p.masters, target) {
-		return nil
-	}
-	if _, importing := target.View.Importing[c.slot]; importing || slices.Contains(c.holders, target) || slices.Contains(c.claimants, target) {
-		return target
-	}
-	return nil
 }

@@ -46,8 +46,8 @@ func (r *Repairer) ReadState(ctx context.Context) (state State, err error) {
 
 func (r *Repairer) wait() nodestate.Wait { return nodestate.Wait{Needs: r.Options.Needs, Note: r.Note} }
 
-// find retries on states that often last only a moment: two owners during a failover,
-// and a dead node that shows as linked while a peer tries to connect to it.
+// find looks a few times if it sees a state that often lasts only a moment: two owners during
+// a failover, or a dead node that shows as linked while a peer tries to connect to it.
 func (r *Repairer) find(ctx context.Context) (c discover.Cluster, err error) {
 	triesLeft := 5
 	err = poll.Schedule{Interval: 30 * time.Millisecond}.Retry(ctx, func(time.Duration) (bool, error) {
@@ -118,8 +118,8 @@ func (r *Repairer) isAlwaysEligible(ctx context.Context, replica *cluster.Node) 
 	return settings[factor] == "0"
 }
 
-// askTargets records what keeps the targets of open moves from finishing them. It
-// ignores errors, which recur when the move itself is checked.
+// askTargets records what keeps the targets of open moves from finishing them. It ignores
+// errors, since the mover makes the same checks and reports them.
 func (r *Repairer) askTargets(ctx context.Context, state State) {
 	named := map[cluster.NodeID]bool{}
 	for _, master := range state.LiveMasters() {
@@ -135,4 +135,81 @@ func (r *Repairer) askTargets(ctx context.Context, state State) {
 		}
 		state.FormerImporters[target.ID], _ = slotstats.FormerImporter(ctx, r.Client.Conn(target), state.Snapshot, target)
 	}
+}
+
+// readStrays looks for evidence that the keys in other masters' slots were not deleted by clients.
+func (r *Repairer) readStrays(ctx context.Context, state *State) error {
+	state.Strays, state.NoDeletions = map[cluster.NodeID]Strays{}, map[cluster.NodeID]bool{}
+	if r.Options.Search {
+		return nil
+	}
+	masters := keep(state.LiveMasters(), isReady)
+	for _, holder := range masters {
+		held := state.slotsWithKeys(holder)
+		var strays Strays
+		var err error
+		if foreign := held.Minus(holder.Slots); !foreign.IsZero() {
+			strays.Moved, err = slotstats.WasMoveTarget(ctx, r.Client.Conn(holder), foreign.Intersect(holder.View.Open()).Len(), state.keysIn(holder, foreign))
+		}
+		if err == nil && !strays.Moved {
+			strays.Twins, err = r.countTwins(ctx, state.Snapshot, holder, held)
+		}
+		if err != nil {
+			return err
+		}
+		state.Strays[holder.ID] = strays
+	}
+	for i, none := range cluster.AskAll(masters, func(n *cluster.Node) bool { return r.hasNoDeletions(ctx, n) }) {
+		state.NoDeletions[masters[i].ID] = none
+	}
+	return nil
+}
+
+// hasNoDeletions reports whether a master's command counters show no deletion. The counters must also show
+// an ADDSLOTS, which proves that no restart or reset has cleared them since the master got its slots.
+func (r *Repairer) hasNoDeletions(ctx context.Context, master *cluster.Node) bool {
+	stats, _ := r.Client.Conn(master).Info(ctx, "commandstats")
+	ranAny := func(commands ...string) bool {
+		return slices.ContainsFunc(commands, func(command string) bool { return stats.IntPart("cmdstat_"+command, "calls") > 0 })
+	}
+	// Before Redis 7, subcommands are counted together.
+	return ranAny("cluster|addslots", "cluster|addslotsrange", "cluster") &&
+		!ranAny("del", "delex", "delifeq", "unlink", "getdel", "flushall", "flushdb")
+}
+
+// countTwins counts the holder's keys in other masters' slots whose names the owner has too.
+func (r *Repairer) countTwins(ctx context.Context, s *cluster.Snapshot, holder *cluster.Node, slots cluster.SlotSet) (slotstats.Counts, error) {
+	// GETKEYSINSLOT has no cursor, and a longer listing would stall the server. Keys beyond it count as having no twin.
+	const slotsPerPipeline, longestListing = 16, 16384
+	twins := slotstats.Counts{}
+	for _, owner := range keep(s.LiveMasters(), func(n *cluster.Node) bool { return n != holder && isReady(n) }) {
+		shared := slots.Intersect(owner.Slots)
+		slots = slots.Minus(shared)
+		for chunk := range slices.Chunk(slices.Collect(shared.All()), slotsPerPipeline) {
+			var listings []cluster.Command
+			for _, slot := range chunk {
+				listings = append(listings, slotstats.ListCommand(slot, longestListing))
+			}
+			for _, database := range slotstats.Databases(holder) {
+				held, served := r.Client.Conn(holder).Database(database).Pipeline(ctx, listings...), r.Client.Conn(owner).Database(database).Pipeline(ctx, listings...)
+				if err := slices.Concat(held, served).Err(); err != nil {
+					return nil, err
+				}
+				for i, slot := range chunk {
+					twins[slot] += countCommon(held[i].Strings(), served[i].Strings())
+				}
+			}
+		}
+	}
+	return twins, nil
+}
+
+func countCommon(a, b []string) (common int64) {
+	slices.Sort(b)
+	for _, name := range a {
+		if _, found := slices.BinarySearch(b, name); found {
+			common++
+		}
+	}
+	return common
 }

@@ -7,10 +7,13 @@ import (
 	"slices"
 	"time"
 
+	"golang.org/x/time/rate"
+
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/move/migrate"
-	"github.com/rcm-cli/rcm/internal/move/setslot"
+	"github.com/rcm-cli/rcm/internal/nodes/membership"
 	"github.com/rcm-cli/rcm/internal/server/discover"
+	"github.com/rcm-cli/rcm/internal/server/gossip"
 	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 	"github.com/rcm-cli/rcm/pkg/reshard"
@@ -58,6 +61,7 @@ func (r *Repairer) RescueFile() string {
 func (r *Repairer) Run(ctx context.Context, state State, plan Plan) (done int, err error) {
 	r.history = History{Displaced: map[cluster.NodeID]cluster.SlotSet{}, Saved: state.History.Saved, LostNode: state.hasLostNode()}
 	maps.Copy(r.history.Displaced, state.History.Displaced)
+	runners := round{r, state, plan}.runners()
 	for done < len(plan.Steps) {
 		steps := plan.Steps[done:]
 		if end := slices.IndexFunc(steps, func(s Step) bool { return s.Action != steps[0].Action }); end >= 0 {
@@ -69,7 +73,7 @@ func (r *Repairer) Run(ctx context.Context, state State, plan Plan) (done int, e
 		for _, step := range steps {
 			r.Begin(step)
 		}
-		if err := r.run(ctx, state, plan, steps); err != nil {
+		if err := runners[steps[0].Action](ctx, steps); err != nil {
 			return done, fmt.Errorf("the %s step failed: %w", steps[0].Action, err)
 		}
 		done += len(steps)
@@ -78,66 +82,87 @@ func (r *Repairer) Run(ctx context.Context, state State, plan Plan) (done int, e
 	return done, nil
 }
 
-// run executes steps that all have the same action.
-func (r *Repairer) run(ctx context.Context, state State, plan Plan, steps []Step) error {
-	switch steps[0].Action {
-	case Save:
-		return r.save(ctx, steps)
-	case Rejoin:
-		return r.rejoin(ctx, state, plan, steps)
-	case Promote:
-		return inOrder(ctx, steps, func(ctx context.Context, step Step) error { return r.promote(ctx, state, step) })
-	case Withdraw:
-		ctx := context.WithoutCancel(ctx)
-		if steps[0].Peer == nil {
-			return inOrder(ctx, steps, func(ctx context.Context, step Step) error { return r.withdrawEverywhere(ctx, state, step) })
-		}
-		return each.Do(steps, func(step Step) error { return r.withdraw(ctx, step) })
-	case Align:
-		return r.align(ctx, steps)
-	case Cover:
-		return inOrder(ctx, steps, r.cover)
-	case Close:
-		return each.Do(steps, func(step Step) error { return r.applyToSlots(ctx, step.Node, step.Slots, setslot.Stable) })
-	case Rescue:
-		return inOrder(ctx, steps, r.rescue)
-	case Carry:
-		return inOrder(ctx, steps, r.carry)
-	case Finish:
-		return r.finish(ctx, steps)
-	case Follow:
-		return each.Do(steps, func(step Step) error { return r.follow(ctx, step) })
-	case Join:
-		return inOrder(ctx, steps, r.join)
-	case Forget:
-		return inOrder(ctx, steps, r.forget)
-	}
-	return fmt.Errorf("there is no such action as %q", steps[0].Action)
+// round is a plan that is being run, and the state that it was made from.
+type round struct {
+	*Repairer
+	state State
+	plan  Plan
 }
 
-func inOrder(ctx context.Context, steps []Step, act func(context.Context, Step) error) error {
-	for _, step := range steps {
-		if err := act(ctx, step); err != nil {
-			return err
-		}
+// runner executes steps that all have the same action.
+type runner func(context.Context, []Step) error
+
+func (r round) runners() map[Action]runner {
+	return map[Action]runner{
+		Save:     r.save,
+		Promote:  inOrder(r.promote),
+		Withdraw: r.withdraw,
+		Rejoin:   r.rejoin,
+		Align:    r.align,
+		Cover:    inOrder(r.cover),
+		Close:    atOnce(r.close),
+		Rescue:   inOrder(r.rescue),
+		Carry:    inOrder(r.carry),
+		Finish:   r.finish,
+		Follow:   atOnce(r.follow),
+		Join:     inOrder(r.join),
+		Forget:   inOrder(r.forget),
 	}
-	return nil
 }
 
-// await waits until shows is true of every live node. Meanwhile it periodically
-// calls gossipTo, if set, with the nodes that are behind.
-func (r *Repairer) await(ctx context.Context, what string, shows func(*cluster.Node) bool, gossipTo func(s *cluster.Snapshot, behind []*cluster.Node)) (*cluster.Snapshot, error) {
-	const repeatAfter = 500 * time.Millisecond
-	var gossiped time.Time
-	return r.Client.Await(ctx, settleTimeout, func(s *cluster.Snapshot) error {
-		behind := s.Filter(func(n *cluster.Node) bool { return n.Reachable() && !shows(n) })
-		if len(behind) == 0 {
+func atOnce(act func(context.Context, Step) error) runner {
+	return func(ctx context.Context, steps []Step) error {
+		return each.Do(steps, func(step Step) error { return act(ctx, step) })
+	}
+}
+
+func inOrder(act func(context.Context, Step) error) runner {
+	return func(ctx context.Context, steps []Step) error {
+		for _, step := range steps {
+			if err := act(ctx, step); err != nil {
+				return err
+			}
+		}
+		return nil
+	}
+}
+
+func (r *Repairer) operator(averted ...risk.Risk) membership.Operator {
+	return membership.Operator{
+		Client: r.Client, PreferIPv6: r.Finder.PreferIPv6, SyncTimeout: r.SyncTimeout, Consent: r.Consent.With(averted...),
+		Report: func(event membership.Event) {
+			if warning, ok := event.(membership.Warning); ok {
+				r.Alert(string(warning))
+			}
+		},
+	}
+}
+
+func (r *Repairer) migrateSession() *migrate.Session {
+	if r.session == nil {
+		r.session = migrate.NewSession(r.Client, migrate.Options{
+			MaxStall: r.Move.MaxStall, KeysPerCommand: r.Move.KeysPerCommand, BytesPerSecond: r.Move.BytesPerSecond,
+			Timeout: r.Move.Timeout, RescueDir: r.Move.RescueDir, MeetsStrays: true, Alert: r.Alert, Warn: r.Alert, Carried: func(int) {},
+		})
+	}
+	return r.session
+}
+
+// awaitGossip has a node broadcast its state until every live node's entry for it satisfies knows.
+func (r *Repairer) awaitGossip(ctx context.Context, subject *cluster.Node, what string, knows func(*cluster.Member) bool) error {
+	broadcasts := rate.Sometimes{Interval: 500 * time.Millisecond}
+	_, err := r.Client.Await(ctx, settleTimeout, func(s *cluster.Snapshot) error {
+		behind := keep(s.Reachable(), func(node *cluster.Node) bool {
+			entry := node.View.Member(subject.ID)
+			return entry == nil || !knows(entry) || inHandshake(node.View)
+		})
+		if behind == nil {
 			return nil
 		}
-		if gossipTo != nil && time.Since(gossiped) > repeatAfter {
-			gossipTo(s, behind)
-			gossiped = time.Now()
+		if now := s.Node(subject.ID); now != nil && now.Reachable() {
+			broadcasts.Do(func() { gossip.Broadcast(ctx, r.Client, now, behind) })
 		}
-		return fmt.Errorf("%s does not show that %s", behind[0], what)
+		return fmt.Errorf("%s does not show that %s %s", behind[0], subject, what)
 	})
+	return err
 }

@@ -21,7 +21,20 @@ import (
 	"github.com/rcm-cli/rcm/pkg/reshard"
 )
 
-const slotsAtOnce = 128
+// inBatches calls act with a few slots at a time. It stops between batches if ctx ends, and act
+// gets a context that does not end, so that an interrupt leaves no batch half done.
+func inBatches(ctx context.Context, slots cluster.SlotSet, act func(uncancelled context.Context, batch cluster.SlotSet) error) error {
+	const batchSize = 128
+	for batch := range slices.Chunk(slices.Collect(slots.All()), batchSize) {
+		if ctx.Err() != nil {
+			return context.Cause(ctx)
+		}
+		if err := act(context.WithoutCancel(ctx), cluster.SlotsOf(batch...)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
 
 // carry migrates keys from a node that does not own their slots to the owner, or
 // to the target of the owner's move.
@@ -42,11 +55,7 @@ func (r *Repairer) carry(ctx context.Context, step Step) error {
 	watch := replicas.NewWatch(ctx, r.Client, s, target.Node, replicas.Notes{Waiting: r.Note, Skipped: r.Alert})
 	migrator := r.migrateSession().Migrator(source, target)
 	migrator.PaceBy(ctx, watch)
-	for chunk := range slices.Chunk(slices.Collect(step.Slots.All()), slotsAtOnce) {
-		if ctx.Err() != nil {
-			return context.Cause(ctx)
-		}
-		uncancelled, slots := context.WithoutCancel(ctx), cluster.SlotsOf(chunk...)
+	if err := inBatches(ctx, step.Slots, func(uncancelled context.Context, slots cluster.SlotSet) (err error) {
 		if err := r.requireTwins(ctx, s, source.Node, slots.Intersect(step.Doubtful)); err != nil {
 			return err
 		}
@@ -71,17 +80,18 @@ func (r *Repairer) carry(ctx context.Context, step Step) error {
 			return err
 		}
 		found, err := arrival.Verify(uncancelled, target, slots, manifest)
-		if err != nil {
-			return err
-		}
-		if found.Doubt != "" {
+		if err == nil && found.Doubt != "" {
 			r.Alert(found.Doubt)
 		}
+		return err
+	}); err != nil {
+		return err
 	}
 	return watch.Confirm(ctx, step.Slots)
 }
 
-// requireTwins looks again for keys that would reappear, since clients go on deleting.
+// requireTwins refuses keys that would reappear, unless the user has accepted that.
+// The plan has checked this too, but clients may have deleted keys since.
 func (r *Repairer) requireTwins(ctx context.Context, s *cluster.Snapshot, holder *cluster.Node, slots cluster.SlotSet) error {
 	if slots.IsZero() || r.Consent.Accepts(revival(holder, slots, 0)) {
 		return nil
@@ -100,9 +110,14 @@ func (r *Repairer) requireTwins(ctx context.Context, s *cluster.Snapshot, holder
 // awaitServing waits until the masters no longer report cluster_state:fail, in
 // which they refuse every command on a key.
 func (r *Repairer) awaitServing(ctx context.Context, masters ...*cluster.Node) (*cluster.Snapshot, error) {
-	return r.await(ctx, "the cluster is up", func(n *cluster.Node) bool {
-		return n.Info["cluster_state"] != "fail" || !slices.ContainsFunc(masters, func(master *cluster.Node) bool { return master.ID == n.ID })
-	}, nil)
+	return r.Client.Await(ctx, settleTimeout, func(s *cluster.Snapshot) error {
+		for _, master := range masters {
+			if now := s.Node(master.ID); now != nil && now.Info["cluster_state"] == "fail" {
+				return fmt.Errorf("%s does not show that the cluster is up", now)
+			}
+		}
+		return nil
+	})
 }
 
 func (r *Repairer) awaitEndpoints(ctx context.Context, masters ...*cluster.Node) (*cluster.Snapshot, []migrate.Endpoint, error) {
@@ -148,8 +163,8 @@ func (r *Repairer) markImporting(ctx context.Context, s *cluster.Snapshot, slots
 	return nil
 }
 
-// checkFit checks the keys of open slots against the limits on key size and memory. It takes the
-// bytes that were carried since the snapshot, and returns them with those of these keys.
+// checkFit checks the keys of a batch against the limits on key size and memory. bytes is what has been
+// carried since the snapshot was taken, and the result adds this batch to it.
 func (r *Repairer) checkFit(ctx context.Context, s *cluster.Snapshot, source, target migrate.Endpoint, slots cluster.SlotSet, bytes int64) (int64, error) {
 	limit, reason := migrate.KeyLimit(source, target)
 	allFit := migrate.RoomIn(s, target.Node, r.Move.AllowEviction).Bytes >= migrate.Padded(source.DataBytes())
@@ -172,14 +187,4 @@ func (r *Repairer) checkFit(ctx context.Context, s *cluster.Snapshot, source, ta
 	}
 	risks, err := moverisk.OfMemory(s, target.Node, migrate.Padded(bytes))
 	return bytes, cmp.Or(err, r.Consent.Require(risks...))
-}
-
-func (r *Repairer) migrateSession() *migrate.Session {
-	if r.session == nil {
-		r.session = migrate.NewSession(r.Client, migrate.Options{
-			MaxStall: r.Move.MaxStall, KeysPerCommand: r.Move.KeysPerCommand, BytesPerSecond: r.Move.BytesPerSecond,
-			Timeout: r.Move.Timeout, RescueDir: r.Move.RescueDir, MeetsStrays: true, Alert: r.Alert, Warn: r.Alert, Carried: func(int) {},
-		})
-	}
-	return r.session
 }

@@ -5,21 +5,20 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/move/migrate"
 	"github.com/rcm-cli/rcm/internal/nodes/membership"
-	"github.com/rcm-cli/rcm/internal/server/gossip"
+	"github.com/rcm-cli/rcm/internal/server/discover"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-func (r *Repairer) promote(ctx context.Context, state State, step Step) error {
+func (r round) promote(ctx context.Context, step Step) error {
 	if step.Isolated || step.Peer.Reachable() && step.Peer.IsMaster() {
 		return r.takeOver(ctx, step)
 	}
 	// A promoted replica claims every slot that its view gives to its master. A live
 	// owner of such a slot would then delete its keys, so that view is corrected first.
-	for _, owner := range state.LiveMasters() {
+	for _, owner := range r.state.LiveMasters() {
 		if slots := migrate.ReadableSlots(step.Node).Intersect(owner.Slots); !slots.IsZero() {
 			if err := r.align(ctx, []Step{{Node: owner, Peers: []*cluster.Node{step.Node}, Slots: slots}}); err != nil {
 				return err
@@ -85,26 +84,52 @@ func (r *Repairer) forget(ctx context.Context, step Step) error {
 	return err
 }
 
-func (r *Repairer) operator(averted ...risk.Risk) membership.Operator {
-	return membership.Operator{
-		Client: r.Client, PreferIPv6: r.Finder.PreferIPv6, SyncTimeout: r.SyncTimeout, Consent: r.Consent.With(averted...),
-		Report: func(event membership.Event) {
-			if warning, ok := event.(membership.Warning); ok {
-				r.Alert(string(warning))
-			}
-		},
+// join adds an outsider as add-node would, once it is blank.
+func (r *Repairer) join(ctx context.Context, step Step) error {
+	if err := r.wipe(ctx, step); err != nil {
+		return err
 	}
+	operator := r.operator()
+	candidates, err := operator.InspectServers(ctx, []cluster.Address{step.Node.Address}, 0)
+	if err != nil {
+		return err
+	}
+	if candidates[0].Err != nil {
+		return candidates[0].Err
+	}
+	s, err := r.Client.Observe(ctx)
+	if err != nil {
+		return err
+	}
+	join, err := operator.InspectJoin(ctx, s, candidates[0])
+	if err != nil {
+		return err
+	}
+	plan, err := membership.PlanAdd(join, membership.AddOptions{Replica: true, Master: s.Node(step.Peer.ID)})
+	if err != nil {
+		return err
+	}
+	r.Note(fmt.Sprintf("Waiting for %s to sync from %s.", step.Node, step.Peer))
+	return operator.Add(ctx, plan)
 }
 
-// awaitGossip has a node broadcast its state until every live node's entry for it satisfies knows.
-func (r *Repairer) awaitGossip(ctx context.Context, subject *cluster.Node, what string, knows func(*cluster.Member) bool) error {
-	_, err := r.await(ctx, fmt.Sprint(subject, " ", what), func(node *cluster.Node) bool {
-		entry := node.View.Member(subject.ID)
-		return entry != nil && knows(entry) && !inHandshake(node.View)
-	}, func(s *cluster.Snapshot, behind []*cluster.Node) {
-		if now := s.Node(subject.ID); now != nil && now.Reachable() {
-			gossip.Broadcast(ctx, r.Client, now, behind)
+// wipe drops an outsider's slots and keys. The plan has made sure that the keys
+// have other copies, or may be given up.
+func (r *Repairer) wipe(ctx context.Context, step Step) error {
+	now, err := r.Client.Inspect(ctx, step.Node.Address)
+	switch {
+	case err != nil:
+		return err
+	case now.ID != step.Node.ID || !discover.IsAlone(now) || now.Info.Keys() > step.Keys:
+		return fmt.Errorf("%s has changed since the plan was made, and was left as it is", step.Node)
+	case now.Info.Keys() > 0 && now.Info.Int("connected_slaves") > 0:
+		return fmt.Errorf("a replica copies from %s, and would be emptied with it; see ROLE there", step.Node)
+	case now.Info.Keys() > 0:
+		if err := r.operator(step.gated.averted...).Flush(ctx, step.gated.erasure); err != nil {
+			return err
 		}
-	})
-	return err
+	case now.Slots.IsZero():
+		return nil
+	}
+	return r.Client.Conn(step.Node).Do(ctx, "CLUSTER", "FLUSHSLOTS").Err
 }

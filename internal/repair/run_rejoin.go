@@ -8,9 +8,10 @@ import (
 	"slices"
 	"time"
 
+	"golang.org/x/time/rate"
+
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/move/migrate"
-	"github.com/rcm-cli/rcm/internal/move/setslot"
 	"github.com/rcm-cli/rcm/internal/server/discover"
 	"github.com/rcm-cli/rcm/internal/server/gossip"
 	"github.com/rcm-cli/rcm/internal/support/each"
@@ -24,25 +25,27 @@ const (
 	banTime, banCheck = time.Minute, 2500 * time.Millisecond
 )
 
-// rejoin links the masters first. As they meet they exchange stale PFAIL reports and flag each
-// other as failed, which would make a linked replica start a failover, perhaps before it has synced.
-// So a master that is about to step down counts as a replica. Each replica then meets its master,
-// since Redis repoints replication only on a message from the master itself.
-func (r *Repairer) rejoin(ctx context.Context, state State, plan Plan, steps []Step) error {
+// rejoin links the nodes in three stages:
+//
+//  1. Masters. They exchange stale PFAIL reports and flag each other as failed for a while. A linked replica
+//     would then start a failover, perhaps before it has synced. A master that will step down counts as a replica.
+//  2. Each replica with its master, since Redis repoints replication only on a message from the master itself.
+//  3. All other pairs.
+func (r round) rejoin(ctx context.Context, steps []Step) error {
 	for _, step := range steps {
-		if slices.Contains(plan.holders, step.Node) {
-			if err := r.operator().Admit(ctx, step.gated.joining); err != nil {
+		if slices.Contains(r.plan.holders, step.Node) {
+			if err := r.operator().Admit(ctx, step.gated.admission); err != nil {
 				return err
 			}
 		}
 	}
-	masterOf := plan.masterAfterRejoin
-	// Masters that have met already, as in an interrupted run, may still be flagged.
-	masters := state.Filter(func(n *cluster.Node) bool { return isReady(n) && masterOf(n) == "" })
+	masterOf := r.plan.masterAfterRejoin
+	// Also wait for the masters that have met already, as in an interrupted run: they may still be flagged as failed.
+	masters := r.state.Filter(func(n *cluster.Node) bool { return isReady(n) && masterOf(n) == "" })
 	for _, node := range masters {
 		steps = append(slices.Clip(steps), Step{Node: node, Peers: keep(masters, func(peer *cluster.Node) bool {
 			entry := node.View.Member(peer.ID)
-			return peer != node && entry != nil && entry.Address == state.MeetTarget(peer).Address
+			return peer != node && entry != nil && entry.Address == r.state.MeetTarget(peer).Address
 		})})
 	}
 	for _, isDue := range []func(node, peer *cluster.Node) bool{
@@ -56,7 +59,7 @@ func (r *Repairer) rejoin(ctx context.Context, state State, plan Plan, steps []S
 				stage = append(stage, step)
 			}
 		}
-		if err := r.link(ctx, state, stage); err != nil {
+		if err := r.link(ctx, stage); err != nil {
 			return err
 		}
 	}
@@ -64,7 +67,7 @@ func (r *Repairer) rejoin(ctx context.Context, state State, plan Plan, steps []S
 }
 
 // link sends MEETs until the node of each step has lasting links to its peers.
-func (r *Repairer) link(ctx context.Context, state State, steps []Step) error {
+func (r round) link(ctx context.Context, steps []Step) error {
 	if len(steps) == 0 {
 		return nil
 	}
@@ -73,7 +76,7 @@ func (r *Repairer) link(ctx context.Context, state State, steps []Step) error {
 		return err
 	}
 	limit, hold, why := settleTimeout+2*end.NodeTimeout(), time.Duration(0), "servers flag a master as failed for twice their cluster-node-timeout"
-	if slices.ContainsFunc(steps, func(step Step) bool { return wasForgotten(state, step) }) {
+	if slices.ContainsFunc(steps, func(step Step) bool { return wasForgotten(r.state, step) }) {
 		limit, hold, why = limit+banTime, banCheck, "servers ban a forgotten node for a minute"
 	}
 	var met, linked time.Time
@@ -82,7 +85,7 @@ func (r *Repairer) link(ctx context.Context, state State, steps []Step) error {
 		if again {
 			met = time.Now()
 		}
-		err := each.Do(steps, func(step Step) error { return r.meet(ctx, state, step, again) })
+		err := each.Do(steps, func(step Step) error { return r.meet(ctx, step, again) })
 		_, unlinked := errors.AsType[unlinkedError](err)
 		switch {
 		case err == nil:
@@ -115,7 +118,7 @@ func (e unlinkedError) Error() string {
 
 // meet returns nil if the node has links to all the peers of a step. If send is
 // set, it sends a MEET for each peer that the node lacks, or has at an old address.
-func (r *Repairer) meet(ctx context.Context, state State, step Step, send bool) error {
+func (r round) meet(ctx context.Context, step Step, send bool) error {
 	conn := r.Client.Conn(step.Node)
 	view, err := conn.View(ctx)
 	if err != nil {
@@ -123,7 +126,7 @@ func (r *Repairer) meet(ctx context.Context, state State, step Step, send bool) 
 	}
 	var meets []cluster.Command
 	for _, peer := range step.Peers {
-		entry, target := view.Member(peer.ID), state.MeetTarget(peer)
+		entry, target := view.Member(peer.ID), r.state.MeetTarget(peer)
 		lost := entry == nil || entry.Address != target.Address
 		if lost || !discover.HasLink(entry) || entry.IsReplica() && entry.MasterID == "" && view.Member(peer.MasterID) != nil || inHandshake(view) {
 			err = unlinkedError{step.Node, peer}
@@ -135,21 +138,20 @@ func (r *Repairer) meet(ctx context.Context, state State, step Step, send bool) 
 	return errors.Join(err, conn.Pipeline(ctx, meets...).Err())
 }
 
-// awaitAgreement gives the servers time to resolve rival claims. An earlier plan
-// would mistake a master that is about to step down for a second owner.
+// awaitAgreement gives the servers time to resolve rival claims. A plan that was made too
+// soon would mistake a master that is about to step down for a second owner.
 func (r *Repairer) awaitAgreement(ctx context.Context) error {
 	const maxWait = 5 * time.Second
-	var told time.Time
+	broadcasts := rate.Sometimes{Interval: time.Second}
 	_, _ = r.Client.Await(ctx, maxWait, func(s *cluster.Snapshot) error { // the next plan resolves what is left
 		if _, contested := health.Coverage(s); contested.IsZero() && health.Disputed(s).IsZero() {
 			return nil
 		}
-		if time.Since(told) > time.Second {
-			told = time.Now()
+		broadcasts.Do(func() {
 			for _, master := range s.LiveMasters() {
 				gossip.Broadcast(ctx, r.Client, master, keep(s.Reachable(), func(n *cluster.Node) bool { return !knowsSlotsOf(n, master) }))
 			}
-		}
+		})
 		return errors.New("the nodes disagree")
 	})
 	return context.Cause(ctx)
@@ -169,33 +171,4 @@ func isWithKnownPeer(view *cluster.View, handshake cluster.Member) bool {
 	return slices.ContainsFunc(view.Members, func(m cluster.Member) bool {
 		return m.Address == handshake.Address && m.Linked && !m.Flags.Has(cluster.FlagHandshake)
 	})
-}
-
-// withdrawEverywhere withdraws a claim before a rejoin, from every view that has it. A replica that
-// still listed the slots as its master's would follow their new owner, and drop its keys.
-func (r *Repairer) withdrawEverywhere(ctx context.Context, state State, step Step) error {
-	r.history.Displaced[step.Node.ID] = cluster.SlotSet{}
-	if err := r.applyToSlots(ctx, step.Node, step.Slots, setslot.Delete); err != nil || state.Node(step.Node.ID) == nil {
-		return err
-	}
-	r.history.Displaced[step.Node.ID] = step.Slots
-	// A second pass removes what a gossip packet in flight has put back.
-	for range 2 {
-		if err := each.Do(state.Filter(isReady), func(viewer *cluster.Node) error {
-			view, err := r.Client.Conn(viewer).View(ctx)
-			if err != nil {
-				return err
-			}
-			var listed cluster.SlotSet
-			for _, member := range view.Members {
-				if member.ID == step.Node.ID || member.ID == step.Node.MasterID {
-					listed = listed.Union(member.Slots)
-				}
-			}
-			return r.applyToSlots(ctx, viewer, listed.Intersect(step.Slots), setslot.Delete)
-		}); err != nil {
-			return err
-		}
-	}
-	return nil
 }

@@ -18,22 +18,15 @@ func (r *Repairer) rescue(ctx context.Context, step Step) error {
 	if err != nil {
 		return err
 	}
-	for chunk := range slices.Chunk(slices.Collect(step.Slots.All()), slotsAtOnce) {
-		if ctx.Err() != nil {
-			return context.Cause(ctx)
-		}
-		ctx, slots := context.WithoutCancel(ctx), cluster.SlotsOf(chunk...)
+	return inBatches(ctx, step.Slots, func(ctx context.Context, slots cluster.SlotSet) error {
 		if err := r.markImporting(ctx, s, slots, endpoints[0].Node); err != nil {
 			return err
 		}
 		if err := r.migrateSession().Evacuate(ctx, endpoints[0], slots); err != nil {
 			return err
 		}
-		if err := r.applyToSlots(ctx, endpoints[0].Node, slots, setslot.Stable); err != nil {
-			return err
-		}
-	}
-	return nil
+		return r.applyToSlots(ctx, endpoints[0].Node, slots, setslot.Stable)
+	})
 }
 
 // save copies to the rescue file the keys that only the nodes of the steps have.
@@ -65,7 +58,7 @@ func (r *Repairer) saveNode(ctx context.Context, session *migrate.Session, reade
 	}
 	left, total := step.Slots, 0
 	for _, peer := range append(slices.Clip(step.Peers), nil) {
-		slots := left // the slots that no peer has come last
+		slots := left // in the last pass, which has no peer to compare with
 		if peer != nil {
 			slots = left.Intersect(migrate.ReadableSlots(peer))
 		}

@@ -19,10 +19,49 @@ func (r *Repairer) applyToSlots(ctx context.Context, node *cluster.Node, slots c
 	return setslot.Apply(ctx, migrate.Endpoint{Node: node, Conn: r.Client.Conn(node)}, slots, 1, actions...)
 }
 
-// withdraw uses DELSLOTS, the one way to give up a slot and keep its keys. The
-// marker lets a later run find them, if this one is cut short.
-func (r *Repairer) withdraw(ctx context.Context, step Step) error {
-	return r.applyToSlots(ctx, step.Node, step.Slots, setslot.Delete, setslot.Stable, setslot.Node(step.Peer.ID), setslot.Importing(step.Peer.ID))
+// withdraw uses DELSLOTS, the one way to give up a slot and keep its keys. An interrupt does not stop it.
+func (r round) withdraw(ctx context.Context, steps []Step) error {
+	ctx = context.WithoutCancel(ctx)
+	if steps[0].Peer == nil {
+		return inOrder(r.withdrawEverywhere)(ctx, steps)
+	}
+	return each.Do(steps, func(step Step) error {
+		// The importing marker lets a later run find the keys, if this one is cut short.
+		return r.applyToSlots(ctx, step.Node, step.Slots, setslot.Delete, setslot.Stable, setslot.Node(step.Peer.ID), setslot.Importing(step.Peer.ID))
+	})
+}
+
+// withdrawEverywhere withdraws a claim before a rejoin, from every view that has it. A replica that
+// still listed the slots as its master's would follow their new owner, and drop its keys.
+func (r round) withdrawEverywhere(ctx context.Context, step Step) error {
+	r.history.Displaced[step.Node.ID] = cluster.SlotSet{}
+	if err := r.applyToSlots(ctx, step.Node, step.Slots, setslot.Delete); err != nil || r.state.Node(step.Node.ID) == nil {
+		return err
+	}
+	r.history.Displaced[step.Node.ID] = step.Slots
+	// A second pass removes what a gossip packet in flight has put back.
+	for range 2 {
+		if err := each.Do(r.state.Filter(isReady), func(viewer *cluster.Node) error {
+			view, err := r.Client.Conn(viewer).View(ctx)
+			if err != nil {
+				return err
+			}
+			var listed cluster.SlotSet
+			for _, member := range view.Members {
+				if member.ID == step.Node.ID || member.ID == step.Node.MasterID {
+					listed = listed.Union(member.Slots)
+				}
+			}
+			return r.applyToSlots(ctx, viewer, listed.Intersect(step.Slots), setslot.Delete)
+		}); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (r *Repairer) close(ctx context.Context, step Step) error {
+	return r.applyToSlots(ctx, step.Node, step.Slots, setslot.Stable)
 }
 
 // correctView prepares a node's view of slots for their owner's claim. A replica refuses
@@ -38,24 +77,24 @@ func (r *Repairer) correctView(ctx context.Context, viewer, owner *cluster.Node,
 }
 
 func (r *Repairer) align(ctx context.Context, steps []Step) error {
-	// Correct all views first: a wrong one becomes dangerous when the epoch of the owner that it names rises.
+	// Correct all views before any epoch rises. A wrong view spreads once the owner that it names has the higher epoch.
 	for _, step := range steps {
 		if err := each.Do(step.Peers, func(viewer *cluster.Node) error { return r.correctView(ctx, viewer, step.Node, step.Slots) }); err != nil {
 			return err
 		}
 	}
-	return inOrder(ctx, steps, func(ctx context.Context, step Step) error {
-		if step.Abandons { // the dead claimant may come back
+	return inOrder(func(ctx context.Context, step Step) error {
+		if step.Abandons { // the dead claimant may come back, and must then lose
 			if err := r.outrankAll(ctx, step.Node); err != nil {
 				return err
 			}
 		}
 		return r.awaitOwner(ctx, step.Node, step.Slots)
-	})
+	})(ctx, steps)
 }
 
 func (r *Repairer) cover(ctx context.Context, step Step) error {
-	if err := r.operator(step.gated.averted...).Admit(ctx, step.gated.covering); err != nil {
+	if err := r.operator(step.gated.averted...).Admit(ctx, step.gated.admission); err != nil {
 		return err
 	}
 	recovery, err := r.recoverDropped(ctx, step)
@@ -67,8 +106,8 @@ func (r *Repairer) cover(ctx context.Context, step Step) error {
 	if err := r.outrankAll(ctx, step.Node); err != nil {
 		return err
 	}
-	// Only SETSLOT also clears the markers on Valkey's replicas, but there it is
-	// too slow for a whole shard.
+	// Open slots get SETSLOT, which also clears the markers on Valkey's replicas. The others
+	// get ADDSLOTS, since Valkey's SETSLOT waits for the replicas and is too slow for a whole shard.
 	marked := step.Slots.Intersect(step.Node.View.Open())
 	if err := r.applyToSlots(ctx, step.Node, marked, setslot.Node(step.Node.ID)); err != nil {
 		return err
@@ -96,8 +135,8 @@ func (r *Repairer) recoverDropped(ctx context.Context, step Step) (dropped.Outco
 	}.Run(ctx, step.Slots.Intersect(unowned))
 }
 
-// outrankAll gives a master the highest epoch. That strengthens all its claims,
-// so it must have no rival.
+// outrankAll gives a master the highest config epoch. It then wins every slot that it claims,
+// so no other live master may still claim one of those.
 func (r *Repairer) outrankAll(ctx context.Context, master *cluster.Node) error {
 	_, err := r.Client.Await(ctx, settleTimeout, func(s *cluster.Snapshot) error {
 		now := s.Node(master.ID)

@@ -36,11 +36,11 @@ type State struct {
 	History History
 }
 
-// Strays is the evidence that a master's stray keys are not ones that clients have deleted.
+// Strays is the evidence that a master's stray keys would not bring back keys that clients have deleted.
 type Strays struct {
-	// Moved says that the master's counters show that a move sent them all.
+	// Moved says that, by the master's command counters, all of them came from a move.
 	Moved bool
-	// Twins counts those that the slot's owner has too. It is not read if they were moved.
+	// Twins counts those whose names the slot's owner has too. It is not read if Moved is set.
 	Twins slotstats.Counts
 }
 
@@ -104,3 +104,35 @@ func (s State) hasLostNode() bool {
 }
 
 func isReady(node *cluster.Node) bool { return nodestate.Of(node) == nodestate.Ready }
+
+// readyReplicas returns the replicas of a master that answer, and are not loading.
+func (s State) readyReplicas(master cluster.NodeID) []*cluster.Node {
+	return keep(s.Replicas(master), isReady)
+}
+
+// isDownOnlyForRcm reports whether a node is down for rcm, but not for its peers.
+func isDownOnlyForRcm(node *cluster.Node) bool {
+	return nodestate.Of(node) == nodestate.Down && discover.HasLink(&node.Member)
+}
+
+func isDead(node *cluster.Node) bool {
+	return nodestate.Of(node) == nodestate.Down && !isDownOnlyForRcm(node) || nodestate.MayBeGone(node)
+}
+
+// isInSync reports whether a replica is linked to the master that it names, through
+// any replicas between them.
+func isInSync(s *cluster.Snapshot, replica *cluster.Node) bool {
+	root := health.RootMaster(s, replica)
+	return replica.IsReplica() && root != nil && root.Reachable() &&
+		replica.Info["master_link_status"] == "up" && replica.Info["master_replid"] == root.Info["master_replid"]
+}
+
+func keep(nodes []*cluster.Node, wanted func(*cluster.Node) bool) []*cluster.Node {
+	var kept []*cluster.Node
+	for _, node := range nodes {
+		if wanted(node) {
+			kept = append(kept, node)
+		}
+	}
+	return kept
+}

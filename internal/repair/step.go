@@ -2,9 +2,76 @@ package repair
 
 import (
 	"fmt"
+	"slices"
 
 	"github.com/rcm-cli/rcm/internal/support/phrase"
+	"github.com/rcm-cli/rcm/pkg/cluster"
 )
+
+// Action is a kind of [Step]. Scripts match these names.
+type Action string
+
+// The actions, in the order in which they run. That order keeps keys safe:
+//
+//   - A master deletes its keys in a slot when it is "outranked": when another claims that slot with a higher
+//     config epoch. So rival claims are withdrawn before nodes meet, and views are corrected before any epoch rises.
+//   - A master that loses its last slot may become a replica, and drop all keys. So its stray
+//     keys are moved out before moves are finished.
+const (
+	Save     Action = "save"     // Node's keys that Peers lack are copied to the rescue file
+	Promote  Action = "promote"  // Node takes the place of Peer
+	Withdraw Action = "withdraw" // Node gives up its claim to Slots, in favour of Peer if there is one
+	Rejoin   Action = "rejoin"   // Node meets Peers
+	Align    Action = "align"    // Peers learn that Node owns Slots
+	Cover    Action = "cover"    // Node claims Slots
+	Close    Action = "close"    // Node drops its markers for Slots
+	Rescue   Action = "rescue"   // Node's keys in Slots go to the rescue file
+	Carry    Action = "carry"    // Node's keys in Slots go to Peer
+	Finish   Action = "finish"   // Slots move from Node to Peer
+	Follow   Action = "follow"   // Node becomes a replica of Peer
+	Join     Action = "join"     // Node, an outsider, is emptied and becomes a replica of Peer
+	Forget   Action = "forget"   // Peers drop Node
+)
+
+func (a Action) rank() int {
+	return slices.Index([]Action{Save, Promote, Withdraw, Rejoin, Align, Cover, Close, Rescue, Carry, Finish, Follow, Join, Forget}, a)
+}
+
+// Step is one repair.
+type Step struct {
+	Action     Action
+	Node, Peer *cluster.Node
+	Peers      []*cluster.Node
+	Slots      cluster.SlotSet
+	Reason     string
+
+	// Keys is the number of keys that the step moves, compares or leaves on its Node.
+	Keys int64
+	// Lost is the number of keys that are given up because they cannot be read.
+	Lost int64
+	// Doubtful are the slots whose keys clients may have deleted. Bringing those back needs consent.
+	Doubtful cluster.SlotSet
+	// Holders is the number of masters with keys in a Cover's slots, up to 2.
+	Holders int
+	// Served marks a Carry whose Node was serving its keys, so that its copies win.
+	Served bool
+	// Takeover marks a Promote without an election.
+	Takeover bool
+	// Returns marks a Finish that gives slots back to Peer, their former owner.
+	Returns bool
+	// Isolated marks a Promote that runs before a Rejoin, while Node cannot reach its peers.
+	Isolated bool
+	// Abandons marks a step that gives up data for good.
+	Abandons bool
+
+	withdraws bool // marks a Promote whose Node gives up the slots right afterwards
+	gated     gated
+}
+
+// Revives reports whether the step makes keys visible that clients cannot reach now.
+func (s Step) Revives() bool {
+	return (s.Action == Carry && !s.Served || s.Action == Finish) && s.Keys > 0
+}
 
 // String says what the step does.
 func (s Step) String() string {
@@ -37,7 +104,7 @@ func (s Step) describe() string {
 	case Rescue:
 		return fmt.Sprintf("Move %s in %s from %s to the rescue file", phrase.Count(s.Keys, "key"), slots, s.Node)
 	case Carry:
-		if s.Keys == 0 { // a rival owner takes writes until it withdraws
+		if s.Keys == 0 { // a rival owner can get keys until it withdraws, so there may be some by then
 			return fmt.Sprintf("Carry any keys in %s from %s to %s", slots, s.Node, s.Peer)
 		}
 		return fmt.Sprintf("Carry %s in %s from %s to %s", phrase.Count(s.Keys, "key"), slots, s.Node, s.Peer)

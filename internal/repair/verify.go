@@ -36,7 +36,8 @@ func (r *Repairer) Verify(ctx context.Context, state State, last Plan) (State, [
 	return state, findings, context.Cause(ctx)
 }
 
-// awaitSettled waits for longer while a full sync is under way. What remains is a finding.
+// awaitSettled waits for settleTimeout, or for as long as a full sync is under way, up to
+// SyncTimeout. It returns no error, since what has not settled by then becomes a finding.
 func (r *Repairer) awaitSettled(ctx context.Context, isSettled func(*cluster.Snapshot) bool) {
 	deadline := time.Now().Add(settleTimeout)
 	_, _ = r.Client.Await(ctx, cmp.Or(r.SyncTimeout, membership.DefaultSyncTimeout), func(s *cluster.Snapshot) error {
@@ -62,8 +63,8 @@ func (r *Repairer) unsynced(s *cluster.Snapshot) []health.Finding {
 	return findings
 }
 
-// refusals returns the owners that refuse writes. It first waits for a master that
-// has enough replicas for min-replicas-to-write, if they have yet to sync.
+// refusals returns the owners that refuse writes. If one would meet its min-replicas-to-write
+// once its replicas have synced, it first waits a little for that.
 func (r *Repairer) refusals(ctx context.Context, s *cluster.Snapshot) (refusals []*nodestate.WriteRefusal) {
 	const maxWait = 10 * time.Second
 	if refusals = nodestate.RefusingOwners(ctx, r.Client, s); refusals == nil {
