@@ -70,7 +70,7 @@ type checker struct {
 func checkerOf(s *cluster.Snapshot) *checker { return &checker{Cluster: discover.Cluster{Snapshot: s}} }
 
 // draft begins a finding, to which a check then adds nodes, slots or details. A draft that gets none
-// is dropped. Its message can refer to them with the placeholders that [checker.findings] lists.
+// is dropped. Its message can refer to them with the placeholders in [checker.findings], such as {nodes}.
 func (c *checker) draft(severity Severity, code Code, format string, args ...any) *Finding {
 	f := &Finding{Code: code, Severity: severity, Message: fmt.Sprintf(format, args...)}
 	c.drafts = append(c.drafts, f)

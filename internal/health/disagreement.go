@@ -59,7 +59,7 @@ func (o *slotOwners) describe(s *cluster.Snapshot, slots cluster.SlotSet) string
 	const shown = 6
 	var parts []string
 	for len(parts) < shown && !slots.IsZero() {
-		owner, name := o[slots.Lowest(1).Ranges()[0].First], "nobody"
+		owner, name := o[slots.Ranges()[0].First], "nobody"
 		if owner > 0 {
 			name = s.Nodes[owner-1].String()
 		}

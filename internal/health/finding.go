@@ -8,6 +8,7 @@
 //   - sources, replication, failover: whom a replica copies, how well, and whether it could take over
 //   - placement, memory, skew: hosts and zones, maxmemory, and balance
 //   - drift, users: settings, versions and ACL users that differ between nodes
+//   - facts: what an audit needs beyond the snapshot, and what it could not read
 //   - moves: the lock, and the findings that a running move explains
 package health
 
@@ -37,8 +38,7 @@ type Finding struct {
 	Details  []string // evidence, or what could happen; a line each
 	Nodes    []*cluster.Node
 	Slots    cluster.SlotSet
-	// Mend is [MendOf] as a string, for the Go API. Only the findings of [Check] are sure to have it.
-	Mend string
+	Mend     string // [MendOf] as a string, for the Go API
 
 	mend advice.Text
 }

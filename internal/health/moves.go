@@ -3,7 +3,6 @@ package health
 import (
 	"slices"
 
-	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -17,13 +16,14 @@ type Lock struct {
 
 // Finding reports the lock.
 func (l Lock) Finding() Finding {
-	if !l.Foreign {
-		return Finding{Code: Locked, Severity: Note, Message: l.Description, mend: advice.Textf("wait; other changes exit 3 until it has ended")}
+	f := Finding{Code: Locked, Severity: Note, Message: l.Description}
+	f.advise("wait; other changes exit 3 until it has ended")
+	if l.Foreign {
+		f.Code, f.Severity, f.Nodes = ForeignLock, Warning, []*cluster.Node{l.Node}
+		f.advise("changes exit 3 until it unsubscribes; find it with CLIENT LIST TYPE pubsub on %s", l.Node)
 	}
-	return Finding{
-		Code: ForeignLock, Severity: Warning, Message: l.Description, Nodes: []*cluster.Node{l.Node},
-		mend: advice.Textf("changes exit 3 until it unsubscribes; find it with CLIENT LIST TYPE pubsub on %s", l.Node),
-	}
+	f.Mend = f.mend.String()
+	return f
 }
 
 // Migration is an atomic slot migration that is under way. No view shows it.

@@ -1,7 +1,6 @@
 package health
 
 import (
-	"fmt"
 	"maps"
 	"slices"
 	"strings"
@@ -90,8 +89,7 @@ func ParseUsers(lines []string) map[string]User {
 		}
 		slices.Sort(passwords)
 		slices.Sort(access)
-		sortByCommand(commands)
-		sortRuns(commands)
+		commands = inCanonicalOrder(commands)
 		users[words[1]] = User{
 			Name: words[1], Rules: slices.DeleteFunc(rules[2:], compat.UnportableACLRule),
 			passwords: strings.Join(passwords, " "), access: strings.Join(access, " "), commands: strings.Join(append(commands, selectors), " "),
@@ -100,41 +98,28 @@ func ParseUsers(lines []string) map[string]User {
 	return users
 }
 
-// sortByCommand sorts each run of rules for single commands, which Redis before 7.2 lists in a random
-// order. A rule for a category, such as +@read, stays in place, since it overrides the rules before it.
-func sortByCommand(rules []string) {
-	for len(rules) > 0 {
-		end := slices.IndexFunc(rules, func(rule string) bool { return strings.HasPrefix(rule[1:], "@") })
-		if end < 0 {
-			end = len(rules)
-		}
-		// A rule for a whole command overrides the earlier rules for its subcommands, so it must stay after them.
-		keys, generation := make([]string, end), map[string]int{}
-		for i, rule := range rules[:end] {
-			command, subcommand, isSub := strings.Cut(rule[1:], "|")
-			if !isSub {
-				generation[command]++
+// inCanonicalOrder sorts command rules as far as that keeps their meaning. Redis before 7.2
+// lists them in an order that differs between processes.
+func inCanonicalOrder(rules []string) (sorted []string) {
+	for _, rule := range rules {
+		place := len(sorted)
+		for i := len(sorted) - 1; i >= 0 && areIndependent(sorted[i], rule); i-- {
+			if sorted[i] > rule {
+				place = i
 			}
-			keys[i] = fmt.Sprintf("%s %06d %s %06d %s", command, generation[command], subcommand, i, rule)
 		}
-		slices.Sort(keys)
-		for i, key := range keys {
-			rules[i] = key[strings.LastIndex(key, " ")+1:]
-		}
-		rules = rules[min(end+1, len(rules)):]
+		sorted = slices.Insert(sorted, place, rule)
 	}
+	return sorted
 }
 
-// sortRuns sorts each run of rules that all allow or all deny, since their order has no effect.
-func sortRuns(rules []string) {
-	for len(rules) > 0 {
-		end := 1
-		for end < len(rules) && rules[end][0] == rules[0][0] {
-			end++
-		}
-		slices.Sort(rules[:end])
-		rules = rules[end:]
+// areIndependent reports whether two rules mean the same in either order: both allow, or both deny,
+// or they have no command in common. A category, such as +@read, can have any command.
+func areIndependent(a, b string) bool {
+	covers := func(wide, narrow string) bool {
+		return strings.HasPrefix(wide, "@") || strings.HasPrefix(narrow+"|", wide+"|")
 	}
+	return a[0] == b[0] || !covers(a[1:], b[1:]) && !covers(b[1:], a[1:])
 }
 
 // differingUsers compares the nodes whose users are known. In a tie, the earlier node is taken as right.

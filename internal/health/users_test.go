@@ -1,6 +1,7 @@
 package health_test
 
 import (
+	"maps"
 	"strings"
 	"testing"
 
@@ -62,4 +63,28 @@ func TestTheOrderOfRulesMattersOnlyWithinACommand(t *testing.T) {
 			t.Errorf("%s: got %q", rules, lack)
 		}
 	}
+}
+
+func TestUsersWhoseRulesCompareEqualAllowTheSame(t *testing.T) {
+	allowed := func(rules []string) map[string]bool {
+		allows := map[string]bool{}
+		for _, rule := range rules {
+			for _, command := range []string{"get", "set", "config|get", "config|set"} {
+				if rule[1:] == command || strings.HasPrefix(command, rule[1:]+"|") || rule[1:] == "@read" && strings.HasSuffix(command, "get") {
+					allows[command] = rule[0] == '+'
+				}
+			}
+		}
+		return allows
+	}
+	user := func(rules []string) health.User {
+		return health.ParseUsers([]string{"user app on -@all " + strings.Join(rules, " ")})["app"]
+	}
+	rapid.Check(t, func(t *rapid.T) {
+		rules := rapid.SliceOfN(rapid.StringMatching(`[-+](get|set|config|config\|get|config\|set|@read)`), 1, 6).Draw(t, "rules")
+		shuffled := rapid.Permutation(rules).Draw(t, "shuffled")
+		if alike := user(rules).Lacks(user(shuffled), true)+user(shuffled).Lacks(user(rules), true) == ""; alike && !maps.Equal(allowed(rules), allowed(shuffled)) {
+			t.Fatalf("%v and %v pass for alike", rules, shuffled)
+		}
+	})
 }

@@ -13,36 +13,21 @@ type Feature struct{ redis, valkey releases }
 
 // The commands and options that a release may lack.
 var (
-	// ACL is users, with AUTH2 in MIGRATE.
-	ACL = since(6, 0)
-	// ModulesInInfo is the modules section of INFO.
-	ModulesInInfo = since(6, 0)
-	// StreamInfoFull is XINFO STREAM FULL.
-	StreamInfoFull = since(6, 0)
-	// CreateConsumer is XGROUP CREATECONSUMER.
-	CreateConsumer = since(6, 2)
-	// Functions is the FUNCTION command.
-	Functions = since(7, 0)
-	// ConfigGetMany is CONFIG GET with several names.
-	ConfigGetMany = since(7, 0)
-	// SubcommandStats is a line in INFO commandstats for each subcommand.
-	SubcommandStats = since(7, 0)
-	// StreamCounters is ENTRIESREAD, ENTRIESADDED and MAXDELETEDID.
-	StreamCounters = since(7, 0)
-	// HashFieldTTLs is HPEXPIRETIME and the other commands for the TTLs of hash fields.
-	HashFieldTTLs = Feature{redis: from(7, 4), valkey: from(9, 0)}
-	// IdempotentStreams is XADD IDMP and XCFGSET.
-	IdempotentStreams = Feature{redis: from(8, 6)}
-	// ReleasedEntries is XNACK, which leaves an entry pending without a consumer.
-	ReleasedEntries = Feature{redis: from(8, 8)}
-	// SlotStats is CLUSTER SLOT-STATS.
-	SlotStats = Feature{redis: from(8, 2), valkey: from(8, 0)}
-	// ClusterDatabases is databases other than 0 in cluster mode.
-	ClusterDatabases = Feature{valkey: from(9, 0)}
-	// MigrateSlots is atomic migration by CLUSTER MIGRATESLOTS.
-	MigrateSlots = Feature{valkey: from(9, 0)}
-	// MigrationImport is atomic migration by CLUSTER MIGRATION IMPORT.
-	MigrationImport = Feature{redis: from(8, 4)}
+	ACL               = since(6, 0)                                    // users, with AUTH2 in MIGRATE
+	ModulesInInfo     = since(6, 0)                                    // the modules section of INFO
+	StreamInfoFull    = since(6, 0)                                    // XINFO STREAM FULL
+	CreateConsumer    = since(6, 2)                                    // XGROUP CREATECONSUMER
+	Functions         = since(7, 0)                                    // the FUNCTION command
+	ConfigGetMany     = since(7, 0)                                    // CONFIG GET with several names
+	SubcommandStats   = since(7, 0)                                    // a line in INFO commandstats for each subcommand
+	StreamCounters    = since(7, 0)                                    // ENTRIESREAD, ENTRIESADDED and MAXDELETEDID
+	HashFieldTTLs     = Feature{redis: from(7, 4), valkey: from(9, 0)} // HPEXPIRETIME, HPEXPIRE and the like
+	IdempotentStreams = Feature{redis: from(8, 6)}                     // XADD IDMP and XCFGSET
+	ReleasedEntries   = Feature{redis: from(8, 8)}                     // XNACK: a pending entry without a consumer
+	SlotStats         = Feature{redis: from(8, 2), valkey: from(8, 0)} // CLUSTER SLOT-STATS
+	ClusterDatabases  = Feature{valkey: from(9, 0)}                    // databases other than 0 in cluster mode
+	MigrateSlots      = Feature{valkey: from(9, 0)}                    // atomic migration by CLUSTER MIGRATESLOTS
+	MigrationImport   = Feature{redis: from(8, 4)}                     // atomic migration by CLUSTER MIGRATION IMPORT
 )
 
 // The ways in which releases act differently on the same command.
