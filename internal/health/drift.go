@@ -70,13 +70,13 @@ func (c *checker) compare(f *Finding, absent string, valuesOf func(*cluster.Node
 		if len(groups) < 2 {
 			continue
 		}
-		slices.SortFunc(groups, func(a, b *valueGroup) int { return cmp.Compare(a.key, b.key) }) // this decides a tie
-		f.Nodes = c.inOrder(append(f.Nodes, minority(largestFirst(groups))...))
-		line := fmt.Sprintf("%s is %s on %s", name, groups[0].key, phrase.Count(len(groups[0].items), "node"))
+		slices.SortFunc(groups, func(a, b *valueGroup) int { return cmp.Or(len(b.items)-len(a.items), cmp.Compare(a.key, b.key)) })
+		f.Nodes = c.inOrder(append(f.Nodes, minority(groups)...))
+		parts := []string{groups[0].key + " on " + phrase.Count(len(groups[0].items), "node")}
 		for _, g := range groups[1:] {
-			line += fmt.Sprintf("; %s on %s", g.key, phrase.List(g.items))
+			parts = append(parts, g.key+" on "+phrase.List(g.items))
 		}
-		f.detail("%s", line)
+		f.detail("%s is %s", name, strings.Join(parts, "; "))
 	}
 }
 
