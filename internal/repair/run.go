@@ -1,0 +1,168 @@
+package repair
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+
+	"golang.org/x/time/rate"
+
+	"github.com/rcm-cli/rcm/internal/health/risk"
+	"github.com/rcm-cli/rcm/internal/move/migrate"
+	"github.com/rcm-cli/rcm/internal/move/rescue"
+	"github.com/rcm-cli/rcm/internal/nodes/membership"
+	"github.com/rcm-cli/rcm/internal/server/discover"
+	"github.com/rcm-cli/rcm/internal/server/gossip"
+	"github.com/rcm-cli/rcm/internal/support/each"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+	"github.com/rcm-cli/rcm/pkg/reshard"
+)
+
+// settleTimeout bounds each wait for nodes to show what a step has done.
+const settleTimeout = 30 * time.Second
+
+// Repairer reads a cluster's state and runs plans on it.
+type Repairer struct {
+	Client  *cluster.Client
+	Finder  discover.Finder
+	Options Options
+	// Consent holds the risks that a step may take.
+	Consent *risk.Consent
+	// SyncTimeout bounds the wait for a replica's full sync.
+	SyncTimeout time.Duration
+	// Move tunes how keys are migrated.
+	Move reshard.Options
+	// Finish runs a plan with the mover.
+	Finish func(context.Context, *cluster.Snapshot, reshard.Plan, reshard.Options) error
+	// Begin is called before each step runs.
+	Begin func(Step)
+	// Alert reports keys that a person should look at.
+	Alert func(message string)
+	// Note reports what is being waited for.
+	Note func(message string)
+
+	session   *migrate.Session
+	repointed bool // a step has given a replica another master, or another address for it
+	history   History
+}
+
+// RescueFile returns the path of the rescue file, or "" if no key was saved.
+func (r *Repairer) RescueFile() string {
+	if r.session == nil {
+		return ""
+	}
+	return r.session.Rescue.Path()
+}
+
+// Run carries out a plan, and returns how many of its steps are done. If ctx ends,
+// it stops between two kinds of step; a new plan goes on from there.
+func (r *Repairer) Run(ctx context.Context, state State, plan Plan) (done int, err error) {
+	r.history = History{Displaced: map[cluster.NodeID]cluster.SlotSet{}, Saved: state.History.Saved, LostNode: state.hasLostNode()}
+	maps.Copy(r.history.Displaced, state.History.Displaced)
+	runners := round{r, state, plan}.runners()
+	for done < len(plan.Steps) {
+		steps := plan.Steps[done:]
+		if end := slices.IndexFunc(steps, func(s Step) bool { return s.Action != steps[0].Action }); end >= 0 {
+			steps = steps[:end]
+		}
+		if ctx.Err() != nil {
+			return done, context.Cause(ctx)
+		}
+		for _, step := range steps {
+			r.Begin(step)
+		}
+		if err := runners[steps[0].Action](ctx, steps); err != nil {
+			return done, fmt.Errorf("the %s step failed: %w", steps[0].Action, err)
+		}
+		done += len(steps)
+		r.repointed = r.repointed || slices.Contains([]Action{Promote, Rejoin, Follow}, steps[0].Action)
+	}
+	return done, nil
+}
+
+// round is a plan that is being run, and the state that it was made from.
+type round struct {
+	*Repairer
+	state State
+	plan  Plan
+}
+
+// runner executes steps that all have the same action.
+type runner func(context.Context, []Step) error
+
+func (r round) runners() map[Action]runner {
+	return map[Action]runner{
+		Save:     r.save,
+		Promote:  inOrder(r.promote),
+		Withdraw: r.withdraw,
+		Rejoin:   r.rejoin,
+		Align:    r.align,
+		Cover:    inOrder(r.cover),
+		Close:    atOnce(r.close),
+		Rescue:   inOrder(r.rescue),
+		Carry:    inOrder(r.carry),
+		Finish:   r.finish,
+		Follow:   atOnce(r.follow),
+		Join:     inOrder(r.join),
+		Forget:   inOrder(r.forget),
+	}
+}
+
+func atOnce(act func(context.Context, Step) error) runner {
+	return func(ctx context.Context, steps []Step) error {
+		return each.Do(steps, func(step Step) error { return act(ctx, step) })
+	}
+}
+
+func inOrder(act func(context.Context, Step) error) runner {
+	return func(ctx context.Context, steps []Step) error {
+		for _, step := range steps {
+			if err := act(ctx, step); err != nil {
+				return err
+			}
+		}
+		return nil
+	}
+}
+
+func (r *Repairer) operator(averted ...risk.Risk) membership.Operator {
+	return membership.Operator{
+		Client: r.Client, PreferIPv6: r.Finder.PreferIPv6, SyncTimeout: r.SyncTimeout, Consent: r.Consent.With(averted...),
+		Report: func(event membership.Event) {
+			if warning, ok := event.(membership.Warning); ok {
+				r.Alert(string(warning))
+			}
+		},
+	}
+}
+
+func (r *Repairer) migrateSession() *migrate.Session {
+	if r.session == nil {
+		r.session = migrate.NewSession(r.Client, migrate.Options{
+			MaxStall: r.Move.MaxStall, KeysPerCommand: r.Move.KeysPerCommand, BytesPerSecond: r.Move.BytesPerSecond,
+			Timeout: r.Move.Timeout, Rescue: rescue.NewFile(r.Move.RescueDir, r.Alert), MeetsStrays: true, Alert: r.Alert, Warn: r.Alert, Carried: func(int) {},
+		})
+	}
+	return r.session
+}
+
+// awaitGossip has a node broadcast its state until every live node's entry for it satisfies knows.
+func (r *Repairer) awaitGossip(ctx context.Context, subject *cluster.Node, what string, knows func(*cluster.Member) bool) error {
+	broadcasts := rate.Sometimes{Interval: 500 * time.Millisecond}
+	_, err := r.Client.Await(ctx, settleTimeout, func(s *cluster.Snapshot) error {
+		behind := keep(s.Reachable(), func(node *cluster.Node) bool {
+			entry := node.View.Member(subject.ID)
+			return entry == nil || !knows(entry) || inHandshake(node.View)
+		})
+		if behind == nil {
+			return nil
+		}
+		if now := s.Node(subject.ID); now != nil && now.Reachable() {
+			broadcasts.Do(func() { gossip.Broadcast(ctx, r.Client, now, behind) })
+		}
+		return fmt.Errorf("%s does not show that %s %s", behind[0], subject, what)
+	})
+	return err
+}
