@@ -46,7 +46,7 @@ var lineEnd = regexp.MustCompile(`\r\n?|\n`)
 
 // parse quotes no value in an error, since someone may have put a password there.
 func parse(path string, raw []byte) (*File, error) {
-	text, err := textfile.Decode(raw)
+	text, err := textfile.ApplyMark(raw)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
@@ -63,7 +63,9 @@ func parse(path string, raw []byte) (*File, error) {
 func (f *File) parseLines() (err error) {
 	var text strings.Builder
 	for _, line := range f.lines {
-		if !utf8.ValidString(line) { // what Windows calls ANSI
+		// Version 1 of the format allows Windows-1252. Each line is decoded by itself, because an
+		// edit writes its own lines in UTF-8 and keeps the bytes of the others.
+		if !utf8.ValidString(line) {
 			line, _ = charmap.Windows1252.NewDecoder().String(line) // it takes any byte
 		}
 		text.WriteString(line + "\n")

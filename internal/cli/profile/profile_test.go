@@ -46,6 +46,30 @@ func TestVersion1OpensAsEditorsSaveIt(t *testing.T) {
 	}
 }
 
+func TestWindows1252OpensBeforeAndAfterAnEdit(t *testing.T) {
+	for _, mark := range []string{"", "\ufeff"} {
+		file, err := parse("file", []byte(mark+"version: 1\nprofiles:\n  caf\xe9:\n    address: a:1\n    user: \x80uro\n"))
+		testbed.Must(t, err)
+		file, err = file.With(Profile{Name: "thé", Address: "b:2"})
+		testbed.Must(t, err)
+		file, err = parse("file", file.bytes())
+		want := []Profile{{Name: "café", Address: "a:1", User: "€uro"}, {Name: "thé", Address: "b:2"}}
+		if err != nil || !slices.EqualFunc(file.Profiles, want, Profile.Equal) {
+			t.Errorf("got %+v, %v", file, err)
+		}
+	}
+}
+
+func TestUTF16NeedsAByteOrderMark(t *testing.T) {
+	for _, order := range []unicode.Endianness{unicode.LittleEndian, unicode.BigEndian} {
+		wide, err := unicode.UTF16(order, unicode.IgnoreBOM).NewEncoder().Bytes([]byte(fixture(t)))
+		testbed.Must(t, err)
+		if _, err := parse("file", wide); err == nil || !strings.Contains(err.Error(), "UTF-16 without a byte order mark") {
+			t.Errorf("got %v", err)
+		}
+	}
+}
+
 func TestMistakesAreRefusedWithTheirLineAndNoValue(t *testing.T) {
 	const start = "version: 1\nprofiles:\n  prod:\n    address: a:1\n"
 	for text, want := range map[string]string{ //nolint:gosec // the passwords are made up

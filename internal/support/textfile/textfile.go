@@ -1,4 +1,4 @@
-// Package textfile reads text files in UTF-8 or UTF-16, with or without a byte order mark.
+// Package textfile reads text files. A file is UTF-8, unless a byte order mark says that it is UTF-16.
 package textfile
 
 import (
@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"unicode/utf8"
 
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
@@ -20,7 +21,11 @@ func Read(ctx context.Context, path string, limit int64) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	return Decode(raw)
+	text, err := Decode(raw)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	return text, nil
 }
 
 // ReadRaw returns the bytes of a file, pipe or device, and refuses more than limit of them.
@@ -56,17 +61,29 @@ func readAtMost(path string, limit int64) ([]byte, error) {
 	return raw, err
 }
 
-// Decode drops a byte order mark, and turns UTF-16 into UTF-8. Other bytes stay
-// as they are.
+// Decode is [ApplyMark] for bytes that must then be UTF-8 text. Its error names a line and quotes
+// nothing. The bytes are returned with the error too, so that a caller can hide them if they are secret.
 func Decode(raw []byte) ([]byte, error) {
-	// Without a mark, UTF-16 shows as a zero in its first character.
-	fallback := transform.Transformer(transform.Nop)
-	switch bytes.IndexByte(raw, 0) {
-	case 0:
-		fallback = unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM).NewDecoder()
-	case 1:
-		fallback = unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM).NewDecoder()
+	text, err := ApplyMark(raw)
+	if err != nil {
+		return raw, err
 	}
-	text, _, err := transform.Bytes(unicode.BOMOverride(fallback), raw)
+	if i := bytes.IndexByte(text, 0); i >= 0 {
+		return text, fmt.Errorf("line %d has a NUL byte, as binary data and UTF-16 without a byte order mark do; save it as UTF-8 text", lineAfter(text[:i]))
+	}
+	number := 0
+	for line := range bytes.Lines(text) {
+		number++
+		if !utf8.Valid(line) {
+			return text, fmt.Errorf("line %d is not UTF-8, but perhaps Windows-1252 or another code page; save it as UTF-8 text", number)
+		}
+	}
+	return text, nil
+}
+
+// ApplyMark drops a byte order mark, and converts to UTF-8 if the mark is that of UTF-16. Bytes
+// without a mark stay as they are.
+func ApplyMark(raw []byte) ([]byte, error) {
+	text, _, err := transform.Bytes(unicode.BOMOverride(transform.Nop), raw)
 	return text, err
 }

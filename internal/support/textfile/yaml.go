@@ -21,11 +21,11 @@ const syntaxSearchBudget = 1 << 20
 func ParseYAML(file []byte) (*yaml.Node, error) {
 	text, err := Decode(file)
 	if err != nil {
-		return nil, fmt.Errorf("decode the file: %w", err)
+		return nil, err
 	}
 	// The YAML parser rejects these too, but does not say where they are.
 	if i := bytes.IndexFunc(text, isUnreadable); i >= 0 {
-		return nil, fmt.Errorf("line %d: a character is not text; save the file as UTF-8", lineAfter(text[:i]))
+		return nil, fmt.Errorf("line %d has a control character or a damaged one, which YAML does not allow; type the line again", lineAfter(text[:i]))
 	}
 	var doc yaml.Node
 	unread := bytes.NewReader(text)
@@ -38,9 +38,9 @@ func ParseYAML(file []byte) (*yaml.Node, error) {
 	return doc.Content[0], nil
 }
 
-// syntaxError reports the line after the longest prefix that parses, because the parser itself
-// names the line where the enclosing construct starts. The search is quadratic, so it has a
-// budget of bytes, beyond which the parser's line must do.
+// syntaxError finds the line with the mistake, by dropping lines from the end until the rest parses.
+// The parser itself names only the line where the enclosing block starts. The search is quadratic,
+// so it has a budget of bytes. When that is used up, the error has the parser's line.
 func syntaxError(read []byte, err error) error {
 	parts := strings.Split(err.Error(), ": ")
 	where, problem := strings.Join(parts[:len(parts)-1], ": "), parts[len(parts)-1]

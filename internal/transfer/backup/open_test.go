@@ -46,6 +46,13 @@ func TestAMistakeInAManifestIsNamedWithItsLine(t *testing.T) {
 	}
 }
 
+func TestAManifestInUTF16NeedsAByteOrderMark(t *testing.T) {
+	_, err := Open(t.Context(), withManifest(t, func(text string) string { return strings.Join(strings.Split(text, ""), "\x00") + "\x00" }))
+	if err == nil || !strings.Contains(err.Error(), ManifestFile) || !strings.Contains(err.Error(), "UTF-16 without a byte order mark") {
+		t.Errorf("got %v", err)
+	}
+}
+
 func TestOversizedListsAreRefused(t *testing.T) {
 	for _, c := range []struct{ name, text, want string }{
 		{NodesFile, strings.Repeat(" ", maxJSONSize+1), "larger than 16 MiB"},

@@ -48,6 +48,9 @@ func TestMistakesInAManifestAreNamed(t *testing.T) {
 		"file a seq 1 type b\nfile b seq 2 type b": "line 2",
 		"file a seq 2 type i\nfile b seq 1 type i": "line 2",
 		"file a seq 1 type b":                      "a is missing",
+		"\ufefffile a seq 1 type b":                "a is missing",
+		"file \xe9 seq 1 type b":                   "x.manifest: line 1 is not UTF-8",
+		"f\x00i\x00l\x00e\x00":                     "UTF-16 without a byte order mark",
 		strings.Repeat("\n", maxManifestSize+1):    "larger than 1.0 MiB",
 	} {
 		if _, err := stageAmong(t, map[string]string{"x.manifest": text}, ""); err == nil || !strings.Contains(err.Error(), want) {

@@ -43,8 +43,6 @@ func TestParsePoolInEveryEncoding(t *testing.T) {
 	for name, enc := range map[string]encoding.Encoding{
 		"UTF-8":             unicode.UTF8,
 		"UTF-8 with BOM":    unicode.UTF8BOM,
-		"UTF-16LE":          unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM),
-		"UTF-16BE":          unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM),
 		"UTF-16LE with BOM": unicode.UTF16(unicode.LittleEndian, unicode.UseBOM),
 		"UTF-16BE with BOM": unicode.UTF16(unicode.BigEndian, unicode.UseBOM),
 	} {
@@ -80,7 +78,10 @@ func TestParsePoolNamesMistakes(t *testing.T) {
 		{edit("redis_db: 2", "hash: md5"), "", `line 9: "hash" is already set on line 3`},
 		{edit("1:6379:1", "1:6379"), "", `line 11: server "10.0.0.1:6379" is not`},
 		{edit("6379:3", "6379:0"), "", "line 12: server"},
-		{edit("é", "\xe9"), "", "line 12: a character is not text"},
+		{edit("é", "\xe9"), "", "line 12 is not UTF-8"},
+		{edit("é", "\x1b"), "", "line 12 has a control character"},
+		{"a\x00:\x00\n\x00", "", "UTF-16 without a byte order mark"},
+		{"\x00a\x00:\x00\n", "", "UTF-16 without a byte order mark"},
 		{edit("11211:1", "11211:1 café"), "", `line 13: server "café" is already listed on line 12`},
 		{"alpha:\n  redis: true\n", "", `line 1: pool "alpha" has no servers`},
 		{edit("redis: true", "redis: false"), "", `no pool has "redis: true"`},
