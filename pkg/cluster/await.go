@@ -27,7 +27,7 @@ func (c *Client) Await(ctx context.Context, timeout time.Duration, check func(*S
 		if ctx.Err() == nil && time.Since(start) >= timeout {
 			return last, fmt.Errorf("gave up after %v: %w", timeout, err)
 		}
-		// Asking keeps the nodes from gossiping, so it gets at most half of their time.
+		// A node cannot gossip while it answers, so the pause is as long as the last round took.
 		rest := max(shortestPause, min(time.Since(start)/8, longestPause), min(time.Since(asked), time.Second))
 		if err := poll.Sleep(ctx, rest); err != nil {
 			return last, err

@@ -11,15 +11,11 @@ import (
 	"sync"
 	"time"
 
-	"golang.org/x/sync/errgroup"
+	"github.com/rcm-cli/rcm/internal/support/each"
 )
 
 // DefaultTimeout is the default of [Options.Timeout].
 const DefaultTimeout = 5 * time.Second
-
-// Together with the lock and the pool's own limits, this keeps a client of any
-// cluster within 1024 open files.
-const maxFanOut = 256
 
 // Options say how to reach and log in to every node.
 type Options struct {
@@ -70,7 +66,8 @@ func (o Options) dial(ctx context.Context, address Address, config *tls.Config) 
 		network = "unix"
 	}
 	socket, err := dial(ctx, network, address.String())
-	if _, typed := errors.AsType[*net.OpError](err); err != nil && !typed { // so that it is retried like any other
+	// A custom dialer's error is wrapped as net's are, so that [Transient] accepts it.
+	if _, typed := errors.AsType[*net.OpError](err); err != nil && !typed {
 		err = &net.OpError{Op: "dial", Net: network, Err: err}
 	}
 	if err != nil || config == nil {
@@ -99,8 +96,8 @@ type Client struct {
 	pool    *pool
 
 	mu sync.Mutex
-	// seedKeys remembers which seed led to which node. Such an address is
-	// known to work, which an announced one is not.
+	// seedKeys remembers which seed led to which node. The seed's address is preferred,
+	// since it is known to work and the announced one may be unreachable from here.
 	seedKeys map[NodeID]connKey
 	latest   *Snapshot
 }
@@ -163,15 +160,5 @@ func (c *Client) mapped(names ...Address) Address {
 // AskAll calls ask for all items at once, up to a limit that suits the open
 // files of an ordinary process, and returns the answers in the same order.
 func AskAll[Item, Answer any](items []Item, ask func(Item) Answer) []Answer {
-	answers := make([]Answer, len(items))
-	var group errgroup.Group
-	group.SetLimit(maxFanOut)
-	for i, item := range items {
-		group.Go(func() error {
-			answers[i] = ask(item)
-			return nil
-		})
-	}
-	_ = group.Wait() // no function returns an error
-	return answers
+	return each.Collect(items, ask)
 }

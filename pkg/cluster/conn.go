@@ -59,7 +59,8 @@ func (c Conn) Socket(ctx context.Context) (net.Conn, error) {
 	return c.takeOver(ctx, func(err error) bool { return Refused(err, "MISCONF") || Unavailable(err) }, Command{"PING"})
 }
 
-// takeOver runs commands and then gives their connection away. Only the last has to succeed.
+// takeOver runs commands and hands their connection to the caller. Only the last command has
+// to succeed, or to fail with a refusal that harmless accepts.
 func (c Conn) takeOver(ctx context.Context, harmless func(refusal error) bool, commands ...Command) (net.Conn, error) {
 	replies, link := c.exchange(ctx, commands)
 	if err := replies[len(replies)-1].Err; err != nil && (link == nil || !harmless(err)) {
@@ -176,7 +177,7 @@ func (c Conn) Config(ctx context.Context, names ...string) (Info, error) {
 	return settings, replies.Err()
 }
 
-// oneEach suits servers before Redis 7, which take one name to a command.
+// oneEach makes a command for each name, since before Redis 7 INFO and CONFIG GET take only one.
 func oneEach(prefix Command, names []string) []Command {
 	commands := make([]Command, len(names))
 	for i, name := range names {

@@ -23,7 +23,7 @@ var (
 	ErrCredentials      = errors.New("it did not accept the login")
 )
 
-// A probe of a server that has been silent only improves a message, so it gets little time.
+// diagnosisTimeout is short, since probing a server that has already timed out only improves the message.
 const diagnosisTimeout = time.Second
 
 // diagnose replaces the error of a first contact with one that says what is at
@@ -91,7 +91,7 @@ func (c Conn) asksForCertificate(ctx context.Context) (asked bool) {
 		asked = true
 		return &tls.Certificate{}, nil
 	}
-	_ = c.shakeHands(ctx, config) // the question comes before the outcome
+	_ = c.shakeHands(ctx, config) // the server asks before the handshake fails
 	return asked
 }
 
@@ -105,7 +105,7 @@ func (c Conn) shakeHands(ctx context.Context, config *tls.Config) error {
 	return err
 }
 
-// isAlert reports whether the server ended a TLS session with a complaint.
+// isAlert reports whether the server ended a TLS session with an alert.
 func isAlert(err error) bool {
 	opErr, ok := errors.AsType[*net.OpError](err)
 	return ok && opErr.Op == "remote error"

@@ -6,6 +6,7 @@ import (
 	"io"
 	"net"
 	"os"
+	"slices"
 	"strings"
 )
 
@@ -45,15 +46,8 @@ func newRefusal(err error) Refusal {
 // given texts. With no text, any refusal counts.
 func Refused(err error, texts ...string) bool {
 	refusal, ok := errors.AsType[Refusal](err)
-	if !ok {
-		return false
-	}
-	for _, text := range texts {
-		if strings.Contains(string(refusal), text) {
-			return true
-		}
-	}
-	return len(texts) == 0
+	contains := func(text string) bool { return strings.Contains(string(refusal), text) }
+	return ok && (len(texts) == 0 || slices.ContainsFunc(texts, contains))
 }
 
 // Unavailable reports whether a command was refused because the server lacks
@@ -74,7 +68,7 @@ func Transient(err error) bool {
 // Its process is there: it may be loading, blocked or stopped.
 var ErrNoReply = errors.New("the server accepted the connection and did not reply")
 
-// networkError words a failure of the connection without repeating its address.
+// networkError describes a failed connection without its address, which [CommandError] adds.
 type networkError struct {
 	text  string
 	cause error
@@ -92,7 +86,7 @@ func isHangUp(err error) bool {
 	if opErr, ok := errors.AsType[*net.OpError](err); ok {
 		return (opErr.Op == "read" || opErr.Op == "write") && !opErr.Timeout()
 	}
-	// While it greets a server, go-redis strips that wrapping.
+	// During the login, go-redis unwraps the net.OpError.
 	if call, ok := errors.AsType[*os.SyscallError](err); ok {
 		return !call.Timeout()
 	}

@@ -12,7 +12,7 @@ import (
 	"github.com/redis/go-redis/v9/maintnotifications"
 )
 
-// connKey is everything that tells one kind of connection from another.
+// connKey is the pool's key: connections with the same one are interchangeable.
 type connKey struct {
 	dial       Address
 	serverName string // for TLS
@@ -35,9 +35,9 @@ type connection interface {
 	close()
 }
 
-// redisConnection is a go-redis client with a pool of one. Owning the socket lets
-// a cancelled call close it, which go-redis never does, and dropping the client
-// after a failure drops its cached dial error too.
+// redisConnection is a go-redis client with a single connection. It keeps the socket so that
+// a cancelled call can close it, which go-redis never does. After a failure the whole client is
+// discarded, because go-redis would go on returning its last dial error.
 type redisConnection struct {
 	connKey connKey
 	client  *redis.Client
@@ -129,7 +129,7 @@ func (c *redisConnection) run(ctx context.Context, timeout time.Duration, comman
 	keep := context.AfterFunc(ctx, c.close)
 
 	pipeline := c.client.Pipeline()
-	if c.name != "" { // with the first commands, it costs no round trip and reaches no stranger
+	if c.name != "" { // sent with the first commands, it costs no round trip and follows the check of the ID
 		pipeline.Do(bounded, "CLIENT", "SETNAME", c.name)
 		c.name = ""
 	}
@@ -173,7 +173,7 @@ func queue(ctx context.Context, pipeline redis.Pipeliner, commands []Command) []
 	for _, command := range commands {
 		total += len(command)
 	}
-	// Pointers into the commands become interfaces without an allocation each.
+	// Unlike a string, a pointer is stored in an interface without an allocation.
 	arguments := make([]any, 0, total)
 	results := make([]*redis.Cmd, len(commands))
 	for i, command := range commands {

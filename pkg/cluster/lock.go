@@ -53,7 +53,7 @@ func (c *Client) Lock(ctx context.Context, snapshot *Snapshot) (held context.Con
 func (c *Client) LockWithStatus(ctx context.Context, snapshot *Snapshot) (held context.Context, setStatus func(string), release func(), err error) {
 	nodes, tenure := LockNodes(snapshot), lease.New(ctx)
 	claims, err := c.claimAll(ctx, nodes, tenure)
-	// Two that start together both step back; chance then lets one go first.
+	// Two processes that start together both fail. A random pause lets one of them win the retry.
 	for attempt := 1; errors.Is(err, ErrLocked) && attempt < lockAttempts; attempt++ {
 		_ = poll.Sleep(ctx, 10*time.Millisecond+rand.N(50*time.Millisecond)) //nolint:gosec // jitter needs no secrecy
 		if err = c.endLapsedLock(ctx, snapshot); err == nil {
@@ -109,7 +109,7 @@ func (c *Client) LockWithStatus(ctx context.Context, snapshot *Snapshot) (held c
 	setStatus = func(status string) {
 		for _, latest := range statuses {
 			select {
-			case <-latest: // a node that is slow gets only the last one
+			case <-latest: // replace a status that a slow node has not been sent yet
 			default:
 			}
 			select {

@@ -24,8 +24,8 @@ type claim struct {
 	err    error
 }
 
-// claimAll does without a node that has just failed, but not without one that refuses: a rival
-// may be allowed to lock only that one.
+// claimAll subscribes on the nodes. It succeeds even if some have just become unreachable, but not
+// if one refuses the commands: a rival with other rights could hold the lock on that node alone.
 func (c *Client) claimAll(ctx context.Context, nodes []*Node, tenure *lease.Lease) ([]claim, error) {
 	claims := AskAll(nodes, func(n *Node) claim { return newClaim(ctx, c.Conn(n), tenure) })
 	var locked, denied, lacking, failed error
@@ -78,7 +78,7 @@ func newClaim(ctx context.Context, conn Conn, tenure *lease.Lease) claim {
 	return c
 }
 
-// withMissingRules returns the first failure, with the ACL rules that would mend both.
+// withMissingRules returns the failure of PUBSUB NUMSUB or of SUBSCRIBE, with the ACL rules that both need.
 func withMissingRules(counting, subscribing error) error {
 	var rules []string
 	if Refused(subscribing, "NOPERM") { // a server that denies the command does not say whether it allows the channel
@@ -99,8 +99,8 @@ func (c claim) name(status string) string {
 	return lease.Claim{Owner: c.conn.client.options.Name, Status: status, Term: c.lease.Term}.Name()
 }
 
-// hold returns when the subscription or ctx ends. Its heartbeat is the latest status. A refusal
-// counts as a reply, since it too resets the idle time in CLIENT LIST.
+// hold sends heartbeats until the subscription or ctx ends. A heartbeat is CLIENT SETNAME with the
+// latest status. A refusal counts as a reply, since it too resets the idle time in CLIENT LIST.
 func (c claim) hold(ctx context.Context, statuses <-chan string, answered func(sent time.Time)) {
 	ctx, end := context.WithCancel(ctx)
 	var writer sync.WaitGroup

@@ -34,7 +34,7 @@ func (c *Client) endLapsedLock(ctx context.Context, snapshot *Snapshot) error {
 	return nil
 }
 
-// lapsedClaims returns none if any claim is alive, or may be.
+// lapsedClaims returns nil if any claim is alive, or if a node does not show its claims.
 func (c *Client) lapsedClaims(ctx context.Context, nodes []*Node) (lapsed []lease.Claim) {
 	for _, node := range nodes { // in turn, since the first usually has the answer and the list is costly
 		list := c.Conn(node).Do(ctx, "CLIENT", "LIST", "TYPE", "pubsub")

@@ -31,7 +31,7 @@ func (c Conn) describe(ctx context.Context) *Node {
 		return &Node{Member: Member{ID: c.connKey.id}, Err: err}
 	}
 	info := infoFrom(replies[1:])
-	if Unavailable(replies[2].Err) { // a node that may not say so must not pass for empty
+	if Unavailable(replies[2].Err) { // without INFO the node would seem to hold no keys
 		info["db0"] = "keys=" + c.Do(ctx, "DBSIZE").Text()
 	}
 	return &Node{Member: *view.Own(), View: view, Info: info}
@@ -114,11 +114,11 @@ func (c *Client) enter(ctx context.Context) (answers map[NodeID]*Node, entry *No
 	latest := c.latest
 	c.mu.Unlock()
 	if latest != nil {
-		// Known nodes come before the seeds, where a stranger may have moved in.
+		// Known nodes are asked in place of the seeds, since another server may now have a seed's address.
 		known := slices.Insert(latest.Filter(func(n *Node) bool { return n != latest.Entry }), 0, latest.Entry)
 		c.describeAll(ctx, known, answers)
 		for _, node := range known {
-			// A node that knows nobody any more was removed, and leads nowhere.
+			// A node that knows no other any more was removed from the cluster, so it cannot be the entry.
 			if answer := answers[node.ID]; answer.Reachable() && (len(answer.View.Members) > 1 || len(latest.Nodes) == 1) {
 				return answers, answer, nil
 			}
@@ -129,7 +129,10 @@ func (c *Client) enter(ctx context.Context) (answers map[NodeID]*Node, entry *No
 		return nil, nil, answers[latest.Entry.ID].Err
 	}
 
-	failures := []error{}
+	if len(c.seeds) == 0 {
+		return nil, nil, errors.New("the client has no address to start from")
+	}
+	var failures []error
 	for _, seed := range AskAll(c.seeds, func(address Address) *Node {
 		node, err := c.Inspect(ctx, address)
 		if err != nil {
@@ -147,16 +150,13 @@ func (c *Client) enter(ctx context.Context) (answers map[NodeID]*Node, entry *No
 			entry = seed
 		}
 	}
-	switch {
-	case len(c.seeds) == 0:
-		return nil, nil, errors.New("the client has no address to start from")
-	case entry == nil:
+	if entry == nil {
 		return nil, nil, errors.Join(failures...)
 	}
 	return answers, entry, nil
 }
 
-// describeAll files each answer under the address at which it was asked for.
+// describeAll stores each node's answer by its ID, with the address at which it was asked.
 func (c *Client) describeAll(ctx context.Context, nodes []*Node, answers map[NodeID]*Node) {
 	for i, answer := range AskAll(nodes, func(n *Node) *Node { return c.Conn(n).describe(ctx) }) {
 		answer.Address = nodes[i].Address

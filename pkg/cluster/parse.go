@@ -129,12 +129,7 @@ func (m *Member) setAddress(text string) bool {
 
 // printable keeps control characters out of names, which reach terminals.
 func printable(text string) bool {
-	for i := range len(text) {
-		if text[i] <= ' ' || text[i] > '~' {
-			return false
-		}
-	}
-	return true
+	return !strings.ContainsFunc(text, func(r rune) bool { return r <= ' ' || r > '~' })
 }
 
 func (m *Member) setFlags(text string) (myself bool) {

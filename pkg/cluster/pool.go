@@ -14,8 +14,8 @@ import (
 const (
 	maxIdleLinks = 256
 	maxProbes    = 64
-	// A server's timeout can close a connection after one idle second. Under TLS that
-	// shows only when a command fails, and no command is sent twice.
+	// A server's timeout setting can close a connection after one idle second. Under TLS that
+	// is noticed only when a command fails, which cannot be retried. So an older link is not reused.
 	longestIdle = 800 * time.Millisecond
 )
 
@@ -49,7 +49,7 @@ func (p *pool) attempt(ctx context.Context, connKey connKey, timeout time.Durati
 	if ctx.Err() != nil {
 		return nil, nil, connectError{context.Cause(ctx)}
 	}
-	if p.lease.Load().Expired() { // this also stops the steps that outlast their context
+	if p.lease.Load().Expired() { // this also stops the steps that ignore cancellation
 		return nil, nil, connectError{ErrLockLost}
 	}
 	link, err := p.get(connKey)
@@ -104,7 +104,7 @@ func (p *pool) put(link *link) {
 	p.idleCount++
 }
 
-// evictOne picks by map order, which leaves a busy route a fair chance to stay.
+// evictOne picks by map order, which is random, so that a busy address is seldom the one to lose a link.
 func (p *pool) evictOne() {
 	for connKey, idle := range p.idle {
 		if len(idle) > 0 {

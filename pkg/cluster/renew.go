@@ -7,7 +7,7 @@ import (
 	"time"
 )
 
-// A node that refuses renewed credentials too causes no other renewal for this long.
+// After a node has refused renewed credentials too, its refusals cause no renewal for this long.
 const renewalPause = 30 * time.Second
 
 var loginRefused = []string{"NOAUTH", "WRONGPASS", "invalid password"}

@@ -23,7 +23,7 @@ func (c Command) name() string {
 	}
 }
 
-// tracedName also drops the arguments that a user has quoted together with a name.
+// tracedName is name for a command from a user, who may have typed "AUTH secret" as one word.
 func (c Command) tracedName() string {
 	var words Command
 	for _, word := range c[:min(len(c), 2)] {

@@ -4,14 +4,15 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 )
 
 // Node is a member of the cluster and what it said when it was asked.
 //
-// Role, slots and epoch are its own word if it answered, and otherwise the
-// newest word of its peers. Address and failure flags are always its peers'.
+// Role, slots and epoch come from the node itself if it answered, and otherwise from the
+// peer that knows its highest epoch. Address and failure flags always come from its peers.
 type Node struct {
 	Member
 	Err  error // why it gave no view
@@ -49,7 +50,7 @@ func NewSnapshot(entry *View, others ...*View) *Snapshot {
 	for _, view := range views {
 		for i := range view.Members {
 			if member := &view.Members[i]; member.ID != view.Self && !member.Flags.Has(FlagHandshake) {
-				s.addHearsay(member)
+				s.mergePeerEntry(member)
 			}
 		}
 	}
@@ -64,18 +65,16 @@ func NewSnapshot(entry *View, others ...*View) *Snapshot {
 		}
 		s.byID[view.Self] = &Node{Member: own, View: view}
 	}
-	for _, node := range s.byID {
-		s.Nodes = append(s.Nodes, node)
-	}
+	s.Nodes = slices.Collect(maps.Values(s.byID))
 	s.sort()
 	s.Entry = s.byID[entry.Self]
-	s.dropOutrankedHearsay()
+	s.dropStaleClaims()
 	return s
 }
 
-// dropOutrankedHearsay takes from a dead master the slots that its successor
-// claims, which a slow peer may still credit to it.
-func (s *Snapshot) dropOutrankedHearsay() {
+// dropStaleClaims removes from an unreachable master the slots that a live one claims with a
+// higher epoch. A peer that has not heard of the failover still lists them under the old master.
+func (s *Snapshot) dropStaleClaims() {
 	for _, dead := range s.Filter(func(n *Node) bool { return n.View == nil && !n.Slots.IsZero() }) {
 		for _, live := range s.Nodes {
 			if live.View != nil && live.Epoch > dead.Epoch && !live.Slots.Intersect(dead.Slots).IsZero() {
@@ -85,7 +84,8 @@ func (s *Snapshot) dropOutrankedHearsay() {
 	}
 }
 
-func (s *Snapshot) addHearsay(member *Member) {
+// mergePeerEntry adds what one node says about another.
+func (s *Snapshot) mergePeerEntry(member *Member) {
 	node := s.byID[member.ID]
 	if node == nil {
 		s.byID[member.ID] = &Node{Member: *member, Err: errNoView}
@@ -163,7 +163,7 @@ func (s *Snapshot) Find(name string) (*Node, error) {
 		return name != "" && strings.HasPrefix(string(n.ID), strings.ToLower(name)) ||
 			isAddress && n.hasHost(address.Host) && (address.Port == 0 || address.Port == n.Address.Port)
 	})
-	// A dead entry often lingers at the address of the node that replaced it.
+	// After a node is replaced, its dead entry often has the same address as the new node.
 	if live := slices.DeleteFunc(slices.Clone(matches), func(n *Node) bool { return !n.Reachable() }); address.Port != 0 && len(live) == 1 {
 		matches = live
 	}

@@ -1,5 +1,10 @@
 package cluster
 
+import (
+	"maps"
+	"slices"
+)
+
 // NodeID is the 40 hexadecimal digits that name a node for life.
 type NodeID string
 
@@ -17,7 +22,7 @@ const (
 	FlagFailed           // "fail": a majority of masters cannot reach it
 	FlagHandshake        // it has not answered yet, and its ID is made up
 	FlagNoAddress        // "noaddr"
-	FlagNoFailover       // it never stands for election
+	FlagNoFailover       // "nofailover": it is never promoted automatically
 )
 
 // Has reports whether any of the given flags is set.
@@ -67,12 +72,6 @@ func (v *View) Own() *Member { return v.Member(v.Self) }
 
 // Open returns the slots that the node is migrating or importing.
 func (v *View) Open() SlotSet {
-	slots := make([]Slot, 0, len(v.Migrating)+len(v.Importing))
-	for slot := range v.Migrating {
-		slots = append(slots, slot)
-	}
-	for slot := range v.Importing {
-		slots = append(slots, slot)
-	}
-	return SlotsOf(slots...)
+	migrating := slices.Collect(maps.Keys(v.Migrating))
+	return SlotsOf(slices.AppendSeq(migrating, maps.Keys(v.Importing))...)
 }

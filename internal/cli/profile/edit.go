@@ -54,7 +54,8 @@ func (f *File) Without(name string) (*File, error) {
 	return f.splice(f.entries[i].key.Line-1, f.end(f.entries[i]), nil, slices.Delete(slices.Clone(f.Profiles), i, i+1))
 }
 
-// editable returns the file with a block of profiles, so that each has lines of its own.
+// editable returns the file with a "profiles:" key in block style, so that each profile has lines of
+// its own. It adds what an empty file lacks, and rewrites flow style such as {a: b}.
 func (f *File) editable() (*File, error) {
 	switch {
 	case f.root == nil:
@@ -154,7 +155,7 @@ func (p Profile) node() *yaml.Node {
 	return &yaml.Node{Kind: yaml.MappingNode, Content: []*yaml.Node{text(p.Name), body}}
 }
 
-// text keeps a value on one line, and from being read as null.
+// text quotes a value that would otherwise take several lines, or be read as null.
 func text(value string) *yaml.Node {
 	n := &yaml.Node{Kind: yaml.ScalarNode, Value: value}
 	if n.ShortTag() == "!!null" || strings.ContainsAny(value, "\n\u0085\u2028\u2029") {

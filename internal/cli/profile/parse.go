@@ -80,7 +80,7 @@ func (f *File) parseLines() (err error) {
 	if err != nil {
 		return err
 	}
-	// A newer format may have any keys, so its version is what to complain about.
+	// The version is checked first, since a newer format may have keys that this one lacks.
 	if err := checkVersion(top); err != nil {
 		return err
 	}
@@ -188,7 +188,7 @@ func (s setting) parse(e entry) error {
 	return nil
 }
 
-// scalar refuses a value that is missing, since an empty password-file would let in the environment's password.
+// scalar refuses an empty value. With an empty password-file, rcm would send the environment's password.
 func scalar(e entry) (string, error) {
 	n := cmp.Or(e.value.Alias, e.value)
 	switch value := strings.TrimSpace(n.Value); {
@@ -218,7 +218,7 @@ func mapping(n *yaml.Node, expected string) ([]entry, error) {
 	return entries, nil
 }
 
-// unknownKey does not quote the key, which "password:secret" is too.
+// unknownKey does not quote the key: YAML reads "password:secret", without a space, as one key.
 func unknownKey(key *yaml.Node, known string) error {
 	if slices.Contains([]string{"password", "pass", "auth", "requirepass"}, strings.ToLower(key.Value)) {
 		return errorAt(key.Line, "a profile never holds a password; say where it comes from, with password-file, password-command or askpass")

@@ -2,5 +2,5 @@ package profile
 
 import "io/fs"
 
-// requirePrivate relies on the access list that the user's directory hands down.
+// requirePrivate checks nothing: the file inherits the access list of the user's directory.
 func requirePrivate(string, fs.FileInfo) error { return nil }

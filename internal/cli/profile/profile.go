@@ -1,5 +1,5 @@
-// Package profile reads and edits the file of saved connections. It knows the file's
-// shape; what a value means is for the flag of the same name to say.
+// Package profile reads and edits the file of saved connections. It checks the file's
+// structure. Each value is checked later, as the flag of the same name is.
 package profile
 
 import (
@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"strings"
+	"unicode/utf8"
 )
 
 // version is the newest format that this release reads, and the one that it writes.
@@ -72,18 +73,21 @@ func (p *Profile) settings() []setting {
 	}
 }
 
-var validName = regexp.MustCompile(`^[\pL\d][\pL\d_.-]{0,63}$`)
+// validName leaves the length to [ValidName]: a counted repeat of \pL takes 2 ms to compile, at every start.
+var validName = regexp.MustCompile(`^[\pL\d][\pL\d_.-]*$`)
 
 // NameRule is what [ValidName] asks for.
 const NameRule = "a profile's name has up to 64 letters, digits, '.', '-' and '_', and starts with a letter or digit"
 
 // ValidName reports whether a profile can have the name.
-func ValidName(name string) bool { return validName.MatchString(name) }
+func ValidName(name string) bool {
+	return validName.MatchString(name) && utf8.RuneCountInString(name) <= 64
+}
 
 // Dir returns the directory of the profile's file.
 func (p Profile) Dir() string { return filepath.Dir(p.path) }
 
-// Blame says where in the file the value is that err is about.
+// Blame adds the file, the line and the key to an error about a key's value.
 func (p Profile) Blame(key string, err error) error {
 	return fmt.Errorf("%s: %w", p.path, errorAt(p.lines[key], "%s: %w", key, err))
 }

@@ -84,6 +84,7 @@ func TestMistakesAreRefusedWithTheirLineAndNoValue(t *testing.T) {
 		start + "    askpass: yes\n    password-file: x\n":   "line 3: the profile may have only one",
 		start + "---\nsecret: 1\n":                           "line 5: a second YAML document",
 		start + "\tuser: secret\n":                           "indent with spaces",
+		strings.Replace(start, ":\n", ":\u00a0\n", 1):        "line 2 has a non-breaking space",
 		"profiles:\n":                                        `"version: 1" is missing`,
 		"clusters: [secret]\nversion: 2\n":                   "line 2: the file has format version 2",
 		"version: 1\nprofiles:\n  prod: redis://:secret@a\n": "line 3: expected a profile's name",

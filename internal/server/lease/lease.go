@@ -55,8 +55,8 @@ func (l *Lease) Drop(subscription int) (left int) {
 // Revoke makes the lease expire now.
 func (l *Lease) Revoke() { l.update(func() { l.expired = true }) }
 
-// Expired reports whether half of the subscriptions have ever been silent for too long. A nil
-// lease does not expire.
+// Expired reports whether, now or earlier, half of the subscriptions had no reply for two thirds
+// of the term. A nil lease does not expire.
 func (l *Lease) Expired() (expired bool) {
 	if l != nil {
 		l.update(func() { expired = l.expired })
@@ -64,18 +64,19 @@ func (l *Lease) Expired() (expired bool) {
 	return expired
 }
 
-// update judges the lease first, so that what a frozen holder reads on waking cannot revive it.
+// update checks for expiry before it makes a change. Otherwise a holder that was frozen would
+// renew its lease with the old replies that it reads on waking.
 func (l *Lease) update(change func()) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	now, silent := time.Now(), 0
 	for _, sent := range l.answered {
-		// Only the wall clock goes on while a machine is suspended.
+		// The monotonic clock stops while a machine is suspended, so the wall clock counts too.
 		if max(now.Sub(sent), now.Round(0).Sub(sent)) > l.Term*2/3 {
 			silent++
 		}
 	}
-	// One node of two that is slow to stop, as in a restart, is no sign of a partition.
+	// One silent node of two is not enough: it is more likely restarting than cut off.
 	l.expired = l.expired || silent >= min(2, len(l.answered)) && silent > 0 && 2*silent >= len(l.answered)
 	change()
 }

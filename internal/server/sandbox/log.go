@@ -27,7 +27,7 @@ func (s *Server) Log() string {
 // OpenLog is for a log that may be too long to read at once.
 func (s *Server) OpenLog() (*os.File, error) { return os.Open(filepath.Join(s.spec.Dir, logFile)) }
 
-// LastWords returns the end of the log, as one line.
+// LastWords returns, as one line, the last messages of the log that can explain why the server stopped.
 func (s *Server) LastWords() string { return logTail(s.Log()) }
 
 func logTail(log string) string {

@@ -11,8 +11,7 @@ import (
 
 const (
 	busPortOffset = 10000
-	// These ports and their bus ports are below the ephemeral range, and none is another's bus
-	// port.
+	// These ports and their bus ports are below the ephemeral range, and the two sets do not overlap.
 	firstFreePort, freePorts = 12000, 10000
 )
 

@@ -1,4 +1,4 @@
-// Package poll is the one way to wait for a server: ask, sleep, and ask again.
+// Package poll waits for a condition: it asks, sleeps, and asks again.
 package poll
 
 import (

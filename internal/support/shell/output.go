@@ -26,13 +26,13 @@ func Output(ctx context.Context, line, dir string, timeout time.Duration) (stdou
 	switch {
 	case len(out.text) > maxOutput:
 		return nil, "", fmt.Errorf("it printed more than %d KiB", maxOutput>>10)
-	case errors.Is(err, exec.ErrWaitDelay): // it has left an agent running, which keeps the pipes open
+	case errors.Is(err, exec.ErrWaitDelay): // it succeeded, and a child such as gpg-agent keeps the pipes open
 		err = nil
 	case err != nil && errors.Is(ctx.Err(), context.DeadlineExceeded):
 		err = timedOut(timeout)
 	}
 	stderr = string(complaints.text)
-	if len(stderr) > keptOutput { // between words, so that a caller can still recognise a secret
+	if len(stderr) > keptOutput { // cut between words, since a caller cannot mask half of a secret
 		stderr = stderr[:strings.LastIndexAny(stderr[:keptOutput], " \n")+1]
 	}
 	return out.text, strings.TrimSpace(stderr), err

@@ -17,11 +17,11 @@ const (
 	killAfter = 2 * time.Second
 )
 
-// Run returns the end of the command's output. The command has no input and no terminal. What
-// it leaves running, such as a server, outlives it and is out of the reach of Ctrl-C. The
-// command goes on if rcm is killed, and [Running] then finds it by its name.
+// Run runs a command without input or terminal, and returns the end of its output. Ctrl-C does
+// not reach a process that the command leaves running, such as a server. If rcm is killed the
+// command goes on, and [Running] then finds it by its name.
 func Run(ctx context.Context, name, line string, timeout time.Duration, env ...string) (output string, err error) {
-	// Unlike a pipe, a file can stay open in a server that the command has started.
+	// The output goes to a file. A server that the command starts would keep a pipe open.
 	log, err := os.CreateTemp("", "rcm-exec-")
 	if err != nil {
 		return "", err

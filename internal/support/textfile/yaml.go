@@ -49,11 +49,11 @@ func syntaxError(read []byte, err error) error {
 	}
 	for budget := syntaxSearchBudget; budget > len(read); budget -= len(read) {
 		start := bytes.LastIndexByte(bytes.TrimSuffix(read, []byte("\n")), '\n') + 1
-		line := read[start:]
-		read = read[:start]
-		if yaml.Unmarshal(read, new(yaml.Node)) == nil {
-			return fmt.Errorf("line %d: %s%s", lineAfter(read), problem, invisibleCause(line))
+		before, line := read[:start], read[start:]
+		if yaml.Unmarshal(before, new(yaml.Node)) == nil {
+			return fmt.Errorf("line %d: %s%s", lineAfter(before), problem, invisibleCause(read, line))
 		}
+		read = before
 	}
 	if line, ok := strings.CutPrefix(where, "yaml: "); ok {
 		return fmt.Errorf("%s or later: %s", line, problem)
@@ -61,12 +61,14 @@ func syntaxError(read []byte, err error) error {
 	return errors.New(problem)
 }
 
-func invisibleCause(line []byte) string {
-	switch {
-	case bytes.HasPrefix(bytes.TrimLeft(line, " "), []byte("\t")):
+// invisibleCause looks at the last line of a text, and also at those before it: after a key,
+// a non-breaking space makes the next line fail.
+func invisibleCause(text, lastLine []byte) string {
+	if bytes.HasPrefix(bytes.TrimLeft(lastLine, " "), []byte("\t")) {
 		return "; indent with spaces, not tabs"
-	case bytes.ContainsRune(line, '\u00a0'):
-		return "; the line has a non-breaking space"
+	}
+	if i := bytes.LastIndex(text, []byte("\u00a0")); i >= 0 {
+		return fmt.Sprintf("; line %d has a non-breaking space", lineAfter(text[:i]))
 	}
 	return ""
 }
