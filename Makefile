@@ -6,15 +6,23 @@ TOOLS ?= $(shell go env GOCACHE)/../rcm-tools
 GOLANGCI_LINT := $(TOOLS)/golangci-lint-$(GOLANGCI_LINT_VERSION)/golangci-lint
 GORELEASER ?= $(TOOLS)/goreleaser-$(GORELEASER_VERSION)/goreleaser
 PREFIX ?= /usr/local
+# Without symbols and debug information, as in a release. Stack traces keep their names.
+STRIPPED := -trimpath -ldflags '-s -w'
 
 .PHONY: build install demo unit test matrix chaos disasters follow bench lint linter vulncheck cross servers docs released manual snapshot release image
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/rcm ./cmd/rcm
 
-install: build
-	install -d $(PREFIX)/bin
-	install bin/rcm $(PREFIX)/bin/rcm
+# The paths reach the shell as variables, so they may hold spaces and quotes.
+# sh and zsh leave the tilde in PREFIX=~/.local, so the recipe expands it.
+install: export PREFIX := $(PREFIX)
+install: export DESTDIR := $(DESTDIR)
+install:
+	CGO_ENABLED=0 go build $(STRIPPED) -o build/install/rcm ./cmd/rcm
+	@expand() { case $$1 in '~' | '~/'*) printf %s "$$HOME$${1#?}" ;; *) printf %s "$$1" ;; esac; }; \
+	bin=$$(expand "$$DESTDIR")$$(expand "$$PREFIX")/bin; \
+	install -d "$$bin" && install -m 755 build/install/rcm "$$bin/rcm" && echo "Installed $$bin/rcm"
 
 demo: build
 	scripts/install-tools.sh redis-server redis-cli
@@ -98,7 +106,7 @@ IMAGE ?= rcm
 CA_BUNDLE ?= $(firstword $(wildcard /etc/ssl/certs/ca-certificates.crt /etc/pki/tls/certs/ca-bundle.crt /etc/ssl/cert.pem))
 image:
 	mkdir -p build/image/data
-	CGO_ENABLED=0 GOOS=linux go build -trimpath -o build/image/rcm ./cmd/rcm
+	CGO_ENABLED=0 GOOS=linux go build $(STRIPPED) -o build/image/rcm ./cmd/rcm
 	install -m 644 $(CA_BUNDLE) build/image/ca-certificates.crt
 	$(BUILDER) build --file Dockerfile --tag $(IMAGE) build/image
 
