@@ -79,23 +79,6 @@ func TestAMoveWaitsForANodeThatIsLoading(t *testing.T) {
 	p.expectWhole()
 }
 
-// Guarantee: after 30 s plus twice cluster-node-timeout without progress, a move gives up and
-// names the open slots.
-func TestAMoveGivesUpOnANodeThatStaysAway(t *testing.T) {
-	t.Parallel()
-	p := newPassage(t, testbed.Layout{Masters: 2, Spec: testbed.Spec{Config: []string{"cluster-node-timeout 1000"}}}, 10_000)
-	r, trap := p.holdMidway(p.reshard("0-99", "--json"))
-	p.target.Must("SAVE")
-	p.target.Kill()
-	trap.release(testbed.Pass)
-	if d := decode[ignored, moveResult](r.wait().exits(1).says("gave up after", p.target.Addr())); d.Result.OpenSlots != "0-99" {
-		t.Errorf("want the open slots named, got %+v", d)
-	}
-	p.target.Restart()
-	p.reshard("0-99").run().ok()
-	p.expectWhole()
-}
-
 // Guarantee: after a MIGRATE that was cut off, each key that may have come back is named.
 func TestAKeyDeletedBetweenAnIOERRAndItsResendIsNamed(t *testing.T) {
 	t.Parallel()

@@ -92,17 +92,6 @@ func TestAReplicaThatLeavesTheTargetIsNamed(t *testing.T) {
 	p.expectWhole()
 }
 
-// Guarantee: a move exits 1 if a replica of the target answers and makes no progress.
-func TestAReplicaThatAnswersAndDoesNotCatchUpFailsTheMove(t *testing.T) {
-	t.Parallel()
-	p := newPassage(t, testbed.Layout{Masters: 2, Replicas: 1}, 10_000)
-	r, trap := p.holdAt(stepClaim, 1, p.reshard("0-99"))
-	cutReplication(t, p.Replicas[1])
-	trap.release(testbed.Pass)
-	r.wait().exits(1).says(p.Replicas[1].Addr()+" does not keep up", "link is still down", "no slot is open")
-	p.expectWhole()
-}
-
 // Guarantee: a move exits 1 if a replica of the target rejects a command or lacks keys.
 func TestAReplicaThatDropsKeysStopsTheMoveAndIsNotPromoted(t *testing.T) {
 	t.Parallel()

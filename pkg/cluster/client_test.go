@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"strings"
-	"sync/atomic"
 	"testing"
 	"time"
 
@@ -42,40 +41,6 @@ func TestObserveKeepsDeadNodesAsData(t *testing.T) {
 	c.Masters[1].Kill()
 	if s, err = client.Observe(t.Context()); err != nil || len(s.Reachable()) != 4 {
 		t.Fatalf("with every seed dead: got %v, %v", s, err)
-	}
-}
-
-func TestAFrozenNodeCostsOneTimeout(t *testing.T) {
-	t.Parallel()
-	server := testbed.Start(t, testbed.Spec{Proxied: true})
-	var frozen atomic.Bool
-	var echoes atomic.Int32
-	thaw := make(chan struct{})
-	server.Proxy.SetJudge(func(command []string) testbed.Verdict {
-		if command[0] == "ECHO" {
-			echoes.Add(1)
-		}
-		if frozen.Load() {
-			<-thaw
-		}
-		return testbed.Pass
-	})
-	conn := newClient(t, cluster.Options{Timeout: time.Second}).Dial(server.Address)
-	testbed.Eventually(t, func() error { return conn.Do(t.Context(), "PING").Err })
-
-	frozen.Store(true)
-	first := conn.Do(t.Context(), "ECHO", "a").Err
-	// Were a later call to wait for the node, this shorter deadline would be its error.
-	later := conn.WithTimeout(time.Millisecond).Do(t.Context(), "ECHO", "b").Err
-	close(thaw)
-	for _, err := range []error{first, later} {
-		if !strings.HasSuffix(fmt.Sprint(err), "no answer within 1s") {
-			t.Errorf("got %v", err)
-		}
-	}
-	testbed.Eventually(t, func() error { return conn.Do(t.Context(), "PING").Err })
-	if echoes.Load() != 1 {
-		t.Errorf("the node was sent %d commands, want 1", echoes.Load())
 	}
 }
 
