@@ -32,15 +32,17 @@ demo: build
 unit:
 	go test -short ./cmd/... ./internal/... ./pkg/...
 
-# Tests mostly wait for servers, so more of them run at once than there are cores.
+# A test uses about an eighth of a core, and otherwise waits for servers: a new
+# cluster alone takes 2 s to serve. So this many at once keep two cores busy.
+PARALLEL ?= 16
 test: servers
-	go test -race ./cmd/... ./internal/... ./pkg/...
-	RCM_TEST_RACE=1 go test -count 1 -parallel 8 -timeout 30m ./e2e/...
+	go test -race -parallel $(PARALLEL) ./cmd/... ./internal/... ./pkg/...
+	RCM_TEST_RACE=1 go test -count 1 -parallel $(PARALLEL) -timeout 30m ./e2e/...
 
 # The same on Redis 8.8 and Valkey 9.1, each beside an older server. It needs
 # micromamba. SERVERS=all adds Redis 6.2, 7.2, 7.4 and 8.6.
 matrix: servers
-	SERVERS='$(SERVERS)' scripts/matrix.sh
+	SERVERS='$(SERVERS)' PARALLEL='$(PARALLEL)' scripts/matrix.sh
 
 # Every fault at every step of a move. To repeat one seed: make chaos SEEDS=17
 SEEDS ?= all

@@ -51,7 +51,7 @@ func chooseSeeds(t *testing.T, count int, isQuick func(seed int) bool) (seeds []
 				seeds = append(seeds, seed)
 			}
 		}
-		return halfOf(t, seeds)
+		return seeds
 	}
 	chosen, err := cluster.ParseSlots(*chaosSeeds) // the same notation
 	testbed.Must(t, err)
@@ -59,23 +59,6 @@ func chooseSeeds(t *testing.T, count int, isQuick func(seed int) bool) (seeds []
 		seeds = append(seeds, int(seed))
 	}
 	return seeds
-}
-
-// halfOf keeps every other seed if RCM_TEST_HALF is 0 or 1, so that two servers can share them.
-func halfOf(t *testing.T, seeds []int) (kept []int) {
-	half := os.Getenv("RCM_TEST_HALF")
-	if half == "" {
-		return seeds
-	}
-	if half != "0" && half != "1" {
-		t.Fatalf("RCM_TEST_HALF is %q; it takes 0 or 1", half)
-	}
-	for i, seed := range seeds {
-		if strconv.Itoa(i%2) == half {
-			kept = append(kept, seed)
-		}
-	}
-	return kept
 }
 
 // Guarantee: a move loses no acknowledged write and revives no deleted key, even if every

@@ -40,13 +40,15 @@ func TestANodeThatClientsStillCallStaysAMember(t *testing.T) {
 	// As in PHP, each request begins at the node that is configured.
 	app := &application{}
 	t.Cleanup(app.stop)
-	app.repeat(200*time.Millisecond, func() error {
+	call := func() error {
 		if err := leaver.Incr(t.Context(), key).Err(); redis.IsClusterDownError(err) {
 			return err
 		}
 		return nil
-	})
+	}
+	app.repeat(200*time.Millisecond, call)
 	refusesRisk(t, "still-called", "--allow-downtime", "del-node", c.Addr(), leaver.Addr(), "--drain", "--settle-timeout", "2s").says("stays in the cluster")
+	app.repeat(5*time.Millisecond, call) // rcm has noticed the rare calls, and the check needs a hundred more
 	app.expectNoFailure(t, "the drain")
 	testbed.Must(t, knows(c.Masters[0], leaver))
 	wantCount(t, "slots", int64(leaver.Slots().Len()), 0)

@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"runtime/debug"
 	"strings"
 	"testing"
 	"time"
@@ -20,6 +21,7 @@ import (
 var rcmPath = os.Getenv("RCM_TEST_BINARY")
 
 func TestMain(m *testing.M) {
+	debug.SetGCPercent(400) // the tests read back every key, and are short of CPU rather than memory
 	if rcmPath != "" {
 		m.Run()
 		return

@@ -1,7 +1,6 @@
 #!/bin/sh
 # Runs the tests that talk to servers on several releases from conda-forge.
 # Arguments go to go test. SERVERS is "all", or names from the list below.
-# With SPLIT_SEEDS set, the servers take turns at the seeds of the seeded tests.
 set -eu
 cd "$(dirname "$0")/.."
 
@@ -40,21 +39,38 @@ for server in $servers; do
 	for each in $server $older; do install "$each"; done
 done
 
-# One package at a time, since one e2e test needs the cores to itself.
+# run_tests SERVER OLDER ARGUMENT... labels the output of go test with the servers.
+run_tests() {
+	label="$1${2:+ beside $2}" new=$(binary_of "$1") old=$(binary_of "$2")
+	shift 2
+	status=0
+	output=$(RCM_TEST_SERVER=$new RCM_TEST_OLDER_SERVER=$old go test -count 1 -parallel "${PARALLEL:-16}" -timeout 20m "$@" 2>&1) || status=$?
+	printf '== %s\n%s\n' "$label" "$output"
+	return $status
+}
+
+# These start no server, so 'make test' has covered them.
+serverless='^(TestMoreNodesThanOpenFiles|TestAHundredNodesFitATerminal)$'
+
+# One server at a time, since one e2e test needs the cores to itself.
 failed=
-half=0
 for server in $servers; do
-	echo "== $server"
-	half=$((1 - half))
-	RCM_TEST_HALF=${SPLIT_SEEDS:+$half} RCM_TEST_SERVER=$(binary_of "$server") RCM_TEST_OLDER_SERVER=$(binary_of "$(older_than "$server")") \
-		go test -count 1 -p 1 -parallel 8 -timeout 20m ./e2e ./internal/move/atomicmigration ./internal/server/compat "$@" || failed="$failed $server"
+	run_tests "$server" "$(older_than "$server")" ./e2e -skip "$serverless" "$@" || failed="$failed $server"
 done
 
-# An upgrade that skips several releases.
-case " $servers " in *" redis-8.8.0 "*)
+# The rest mostly waits, so it all runs at once. Each job is NAME:PID.
+jobs=
+for server in $servers; do
+	run_tests "$server" "$(older_than "$server")" ./internal/move/atomicmigration ./internal/server/compat ./pkg/reshard "$@" &
+	jobs="$jobs $server:$!"
+done
+case " $servers " in *" redis-8.8.0 "*) # an upgrade that skips several releases
 	install redis-7.2.11
-	RCM_TEST_SERVER=$(binary_of redis-8.8.0) RCM_TEST_OLDER_SERVER=$(binary_of redis-7.2.11) \
-		go test -count 1 ./e2e -run TestRestartUpgrade "$@" || failed="$failed redis-7.2.11-to-8.8.0"
+	run_tests redis-8.8.0 redis-7.2.11 ./e2e -run TestRestartUpgrade "$@" &
+	jobs="$jobs redis-7.2.11-to-8.8.0:$!"
 	;;
 esac
+for job in $jobs; do
+	wait "${job#*:}" || failed="$failed ${job%:*}"
+done
 [ -z "$failed" ] || { echo "Failed on:$failed" >&2; exit 1; }

@@ -187,7 +187,7 @@ func (s *Server) read(keys []string, into Contents) error {
 	}
 	for i, key := range keys {
 		kind := kinds[i].Val()
-		into[key] = fmt.Sprintf("%s expires:%t %s", kind, ttls[i].Val().(int64) >= 0, canonical(kind, values[i]))
+		into[key] = kind + " expires:" + strconv.FormatBool(ttls[i].Val().(int64) >= 0) + " " + canonical(kind, values[i])
 		if kind != "stream" {
 			continue
 		}
@@ -203,15 +203,29 @@ func (s *Server) read(keys []string, into Contents) error {
 }
 
 func readCommand(kind, key string) []any {
-	return map[string][]any{
-		"string": {"GET", key}, "list": {"LRANGE", key, 0, -1}, "set": {"SMEMBERS", key}, "hash": {"HGETALL", key},
-		"zset": {"ZRANGE", key, 0, -1, "WITHSCORES"}, "stream": {"XRANGE", key, "-", "+"},
-	}[kind]
+	switch kind {
+	case "string":
+		return []any{"GET", key}
+	case "list":
+		return []any{"LRANGE", key, 0, -1}
+	case "set":
+		return []any{"SMEMBERS", key}
+	case "hash":
+		return []any{"HGETALL", key}
+	case "zset":
+		return []any{"ZRANGE", key, 0, -1, "WITHSCORES"}
+	case "stream":
+		return []any{"XRANGE", key, "-", "+"}
+	}
+	return nil
 }
 
 // canonical leaves out what depends on the encoding or the version: the order
 // in sets and hashes, and the digits of scores.
 func canonical(kind string, value *redis.Cmd) string {
+	if text, ok := value.Val().(string); ok {
+		return strconv.Quote(text)
+	}
 	items, _ := value.StringSlice()
 	switch kind {
 	case "hash":

@@ -115,7 +115,9 @@ func TestAReplicaThatAnswersAndDoesNotCatchUpFailsTheMove(t *testing.T) {
 	want := c.Contents()
 
 	var clock testbed.Clock
-	isClaim := func(command []string) bool { return slices.Contains(command, "SETSLOT") && slices.Contains(command, "NODE") }
+	isClaim := func(command []string) bool {
+		return slices.Contains(command, "SETSLOT") && slices.Contains(command, "NODE")
+	}
 	strikeAt(t, target, isClaim, func() error {
 		defer clock.Skip(nearlyAllOfTheWait)
 		return errors.Join(replica.ConfigSet(t.Context(), "masterauth", "wrong").Err(), replica.ClientKillByFilter(t.Context(), "TYPE", "master").Err())
