@@ -131,9 +131,10 @@ func (p *passage) expectOnlyTouchedOpen() cluster.SlotSet {
 
 // Guarantee: if the target starts to refuse writes, the open slots in which it has no key are
 // closed.
+// A run retries NOREPLICAS until its deadline, so pkg/reshard tests that refusal, on a fake clock.
 func TestARefusalInMidMoveClosesTheUntouchedSlots(t *testing.T) {
 	t.Parallel()
-	for _, refusal := range []refusal{tooFewReplicas, cannotSave, full} {
+	for _, refusal := range []refusal{cannotSave, full} {
 		t.Run(refusal.name, func(t *testing.T) {
 			t.Parallel()
 			p := newPassage(t, testbed.Layout{Masters: 2, Spec: testbed.Spec{Config: []string{"cluster-node-timeout 3000"}}}, 10_000)
