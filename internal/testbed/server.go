@@ -1,5 +1,15 @@
 // Package testbed gives tests and benchmarks real servers and clusters. It
 // sets them up and reads them back with go-redis, not with the code under test.
+//
+// The files:
+//
+//   - servers and clusters: server.go, cluster.go, restart.go, tls.go and password.go
+//   - keys, and reading them back: data.go
+//   - a client that checks its writes: writer.go, router.go and attempts.go
+//   - faults and delays: proxy.go, upstream.go, freeze_unix.go and sleep_*.go
+//   - deadlines on a fake clock: clock.go
+//   - clusters that do not run: sketch.go and fake.go
+//   - running tests: scenario.go, seed.go and artifacts.go
 package testbed
 
 import (
