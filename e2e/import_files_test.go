@@ -43,7 +43,7 @@ func logged(commands ...string) string {
 func fileWith(t *testing.T, name, content string) (path string) {
 	t.Helper()
 	path = filepath.Join(t.TempDir(), name)
-	testbed.Must(t, os.WriteFile(path, []byte(content), 0o600))
+	testbed.Must(t, os.WriteFile(path, []byte(content), 0o600)) //nolint:gosec // the path is the test's own
 	return path
 }
 

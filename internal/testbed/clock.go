@@ -13,6 +13,9 @@ import (
 	"time"
 )
 
+// skippedRoundTrip is the fake time that a round trip takes while time is being skipped.
+const skippedRoundTrip = 10 * time.Millisecond
+
 // Clock runs code on a fake clock against real servers, so that a test need not wait out a
 // deadline. The clock stands still while a server works on a command. Otherwise it keeps the
 // pace of real time, which servers need to gossip and replicate, until [Clock.Skip] is called.
@@ -70,7 +73,7 @@ func (c *Clock) Dial(ctx context.Context, network, address string) (net.Conn, er
 
 func (c *Clock) relay(client, server net.Conn) {
 	// A client reads no reply until it has written its whole pipeline, so the replies queue up.
-	queue := make(chan []byte, 1<<15)
+	queue := make(chan []byte, 1024)
 	go func() {
 		defer client.Close()
 		for reply := range queue {
@@ -79,20 +82,38 @@ func (c *Clock) relay(client, server net.Conn) {
 	}()
 	defer close(queue)
 	defer server.Close()
-	for requests, replies := bufio.NewReader(client), bufio.NewReader(server); ; {
-		_, request, err := readRequest(requests)
+	for requests, replies := bufio.NewReaderSize(client, 64<<10), bufio.NewReader(server); ; {
+		batch, count, err := readBatch(requests)
 		if err != nil {
 			return
 		}
 		if thawed := c.thawed.Load(); thawed != nil {
 			<-*thawed
 		}
-		var reply bytes.Buffer
-		if _, err := server.Write(request); err != nil || copyReply(&reply, replies) != nil {
+		if c.skip.Load() > 0 { // so that a loop that polls gets through the wait in fewer rounds
+			time.Sleep(skippedRoundTrip)
+		}
+		var answers bytes.Buffer
+		for _, err = server.Write(batch); err == nil && count > 0; count-- {
+			err = copyReply(&answers, replies)
+		}
+		queue <- answers.Bytes()
+		if err != nil {
 			return
 		}
-		queue <- reply.Bytes()
 	}
+}
+
+// readBatch reads the requests that have arrived together, so that a pipeline stays in one piece.
+func readBatch(from *bufio.Reader) (batch []byte, count int, err error) {
+	for ; count == 0 || from.Buffered() > 0; count++ {
+		_, request, err := readRequest(from)
+		if err != nil {
+			return nil, 0, err
+		}
+		batch = append(batch, request...)
+	}
+	return batch, count, nil
 }
 
 // copyReply copies one value of RESP2 or RESP3.

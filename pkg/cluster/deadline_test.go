@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"strings"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/testbed"
@@ -45,7 +44,7 @@ func TestAFrozenNodeCostsOneTimeout(t *testing.T) {
 		}
 
 		thaw()
-		synctest.Wait()
+		time.Sleep(time.Second) // for the probe that finds the node again
 		testbed.Must(t, conn.Do(t.Context(), "PING").Err)
 	})
 	if echoes := server.Field("cmdstat_echo"); !strings.HasPrefix(echoes, "calls=1,") {

@@ -68,8 +68,8 @@ func Decode(raw []byte) ([]byte, error) {
 	if err != nil {
 		return raw, err
 	}
-	if i := bytes.IndexByte(text, 0); i >= 0 {
-		return text, fmt.Errorf("line %d has a NUL byte, as binary data and UTF-16 without a byte order mark do; save it as UTF-8 text", lineAfter(text[:i]))
+	if before, _, found := bytes.Cut(text, []byte{0}); found {
+		return text, fmt.Errorf("line %d has a NUL byte, as binary data and UTF-16 without a byte order mark do; save it as UTF-8 text", lineAfter(before))
 	}
 	number := 0
 	for line := range bytes.Lines(text) {
