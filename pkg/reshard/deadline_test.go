@@ -92,7 +92,8 @@ func expectWhole(t *testing.T, c *testbed.Cluster, want testbed.Contents) {
 	want.Expect(t, c.Contents())
 }
 
-// A run that makes no progress gives up and names the open slots, and the next run finishes them.
+// Guarantee: after 30 s plus twice cluster-node-timeout without progress, a move gives up and
+// names the open slots.
 func TestAMoveGivesUpOnANodeThatStaysAway(t *testing.T) {
 	t.Parallel()
 	c := testbed.NewCluster(t, testbed.Layout{Masters: 2, Spec: testbed.Spec{Proxied: true, Config: []string{"cluster-node-timeout 1000"}}})
@@ -149,7 +150,7 @@ func TestATargetThatStaysShortOfReplicasKeepsOnlyTheTouchedSlotsOpen(t *testing.
 	expectWhole(t, c, want)
 }
 
-// A run succeeds only if the target's replicas that answer have the keys too.
+// Guarantee: a move fails if a replica of the target answers and makes no progress.
 func TestAReplicaThatAnswersAndDoesNotCatchUpFailsTheMove(t *testing.T) {
 	t.Parallel()
 	c := testbed.NewCluster(t, testbed.Layout{Masters: 2, Replicas: 1, Spec: testbed.Spec{Proxied: true}})
