@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"os"
+	"path/filepath"
 	"testing"
 
 	"golang.org/x/text/encoding"
@@ -45,6 +46,9 @@ func TestLoginFilesAreUTF8UnlessTheyHaveAByteOrderMark(t *testing.T) {
 		}
 		ping(flag, charmap.Windows1252).exits(2).says(flag, "saved: line 1 is not UTF-8", "save it as UTF-8")
 	}
+
+	wide := fileWith(t, "ca.pem", "-\x00-\x00")
+	rcm(t, "info", server.Addr(), "--tls", "--cacertdir", filepath.Dir(wide)).exits(2).says("ca.pem: line 1", "UTF-16 without a byte order mark")
 
 	fromCommand := command(t, "info", server.Addr(), "--password-command", `set -x; cat "$FILE"; cat "$FILE" >&2`)
 	fromCommand.env("FILE=" + fileWith(t, "password", "s\xe9cret")).run().exits(1).says("line 1 is not UTF-8").omits("cret")

@@ -5,6 +5,7 @@ import (
 	"context"
 	"crypto/tls"
 	"crypto/x509"
+	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
@@ -144,20 +145,27 @@ func (l *Login) roots(ctx context.Context) (*x509.CertPool, error) {
 		if err != nil {
 			return nil, usage.Errorf("--%scacertdir: %w", l.prefix, err)
 		}
-		found := false
+		found, cause := false, ""
 		for _, entry := range entries {
 			path := filepath.Join(l.CADir, entry.Name())
 			if info, err := os.Stat(path); err != nil || !info.Mode().IsRegular() { // a pipe would block
 				continue
 			}
-			text, err := textfile.Read(ctx, path, maxPEMFile)
+			raw, err := textfile.ReadRaw(ctx, path, maxPEMFile)
 			if ctx.Err() != nil {
 				return nil, context.Cause(ctx)
+			} else if err != nil {
+				continue
 			}
-			found = err == nil && roots.AppendCertsFromPEM(text) || found
+			// Such a directory holds other files too, so one that is not text is no error by itself.
+			text, err := textfile.Decode(raw)
+			if err != nil {
+				cause = fmt.Sprintf("; %s: %v", entry.Name(), err)
+			}
+			found = roots.AppendCertsFromPEM(text) || found
 		}
 		if !found {
-			return nil, usage.Errorf("--%scacertdir: %s holds no PEM certificate in a file of up to %s", l.prefix, l.CADir, phrase.Bytes(maxPEMFile))
+			return nil, usage.Errorf("--%scacertdir: %s holds no PEM certificate in a file of up to %s%s", l.prefix, l.CADir, phrase.Bytes(maxPEMFile), cause)
 		}
 	}
 	return roots, nil
