@@ -23,6 +23,10 @@ archives:
       - LICENSE
       - README.md
       - CHANGELOG.md
+      - ARCHITECTURE.md
+      - CONTRIBUTING.md
+      - SECURITY.md
+      - TESTING.md
       - docs/*.md
       - { src: build/man/*, dst: man, strip_parent: true }
       - { src: build/completions/*, dst: completions, strip_parent: true }

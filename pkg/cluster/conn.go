@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/trace"
 )
 
@@ -153,11 +154,7 @@ func (c Conn) Info(ctx context.Context, sections ...string) (Info, error) {
 }
 
 func infoFrom(replies Replies) Info {
-	lines := 0
-	for _, reply := range replies {
-		lines += strings.Count(reply.Text(), "\n")
-	}
-	info := make(Info, lines)
+	info := make(Info, list.Sum(replies, func(reply Reply) int { return strings.Count(reply.Text(), "\n") }))
 	for _, reply := range replies {
 		info.add(reply.Text())
 	}
@@ -179,9 +176,5 @@ func (c Conn) Config(ctx context.Context, names ...string) (Info, error) {
 
 // oneEach makes a command for each name, since before Redis 7 INFO and CONFIG GET take only one.
 func oneEach(prefix Command, names []string) []Command {
-	commands := make([]Command, len(names))
-	for i, name := range names {
-		commands[i] = append(slices.Clip(prefix), name)
-	}
-	return commands
+	return list.Map(names, func(name string) Command { return append(slices.Clip(prefix), name) })
 }

@@ -9,10 +9,9 @@
 //
 // The files:
 //
-//   - values: address.go, slot.go, slotset.go, info.go, reply.go and errors.go
-//   - the topology: view.go and parse.go for one node's, snapshot.go for all
-//   - reading it: client.go, observe.go and await.go
-//   - connections: conn.go, pool.go and link.go; renew.go for credentials that
-//     rotate; diagnose.go for why a first contact failed
-//   - the lock: lock.go, lock_claim.go and lock_lapse.go
+//   - values: address.go, slot.go, info.go, reply.go and errors.go
+//   - the topology: view.go for one node's, snapshot.go for all
+//   - reading it: client.go and observe.go
+//   - connections: conn.go, pool.go and link.go; diagnose.go for why a first contact failed
+//   - the lock: lock.go, and lock_claim.go for its subscription on each node
 package cluster

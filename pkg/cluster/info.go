@@ -6,6 +6,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/rcm-cli/rcm/internal/support/list"
 )
 
 // Info holds named fields from INFO, CLUSTER INFO or CONFIG GET. A field that
@@ -68,13 +70,7 @@ func (i Info) Databases() []int {
 func (i Info) KeysIn(database int) int64 { return i.IntPart("db"+strconv.Itoa(database), "keys") }
 
 // Keys returns the number of keys in all databases.
-func (i Info) Keys() int64 {
-	var total int64
-	for _, database := range i.Databases() {
-		total += i.KeysIn(database)
-	}
-	return total
-}
+func (i Info) Keys() int64 { return list.Sum(i.Databases(), i.KeysIn) }
 
 // Modules returns the version of each loaded module, by name. Redis 5.0 does
 // not list them in INFO.

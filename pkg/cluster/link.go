@@ -10,6 +10,8 @@ import (
 
 	"github.com/redis/go-redis/v9"
 	"github.com/redis/go-redis/v9/maintnotifications"
+
+	"github.com/rcm-cli/rcm/internal/support/list"
 )
 
 // connKey is the pool's key: connections with the same one are interchangeable.
@@ -169,12 +171,8 @@ func (c *redisConnection) run(ctx context.Context, timeout time.Duration, comman
 }
 
 func queue(ctx context.Context, pipeline redis.Pipeliner, commands []Command) []*redis.Cmd {
-	total := 0
-	for _, command := range commands {
-		total += len(command)
-	}
 	// Unlike a string, a pointer is stored in an interface without an allocation.
-	arguments := make([]any, 0, total)
+	arguments := make([]any, 0, list.Sum(commands, func(command Command) int { return len(command) }))
 	results := make([]*redis.Cmd, len(commands))
 	for i, command := range commands {
 		start := len(arguments)

@@ -3,7 +3,12 @@ package cluster
 import (
 	"context"
 	"errors"
+	"fmt"
 	"slices"
+	"time"
+
+	"github.com/rcm-cli/rcm/internal/support/list"
+	"github.com/rcm-cli/rcm/internal/support/poll"
 )
 
 // Inspect asks the server at an address about itself, whether or not it has
@@ -66,25 +71,16 @@ func (c *Client) observe(ctx context.Context, answers map[NodeID]*Node, roots ..
 	}
 	for unread := views; len(unread) > 0; {
 		members := newMembers(unread, included)
-		unasked := slices.DeleteFunc(slices.Clone(members), func(n *Node) bool { return answers[n.ID] != nil })
+		unasked := list.Filter(members, func(n *Node) bool { return answers[n.ID] == nil })
 		c.describeAll(ctx, unasked, answers)
-		unread = nil
-		for _, member := range members {
-			if view := answers[member.ID].View; view != nil {
-				unread = append(unread, view)
-			}
-		}
+		unread = viewsOf(members, answers)
 		views = append(views, unread...)
 	}
 
 	snapshot := NewSnapshot(views[0], views[1:]...)
 	if moved := movedNodes(snapshot, answers); len(moved) > 0 {
 		c.describeAll(ctx, moved, answers)
-		for _, node := range moved {
-			if view := answers[node.ID].View; view != nil {
-				views = append(views, view)
-			}
-		}
+		views = append(views, viewsOf(moved, answers)...)
 		snapshot = NewSnapshot(views[0], views[1:]...)
 	}
 	if ctx.Err() != nil {
@@ -103,6 +99,11 @@ func (c *Client) observe(ctx context.Context, answers map[NodeID]*Node, roots ..
 	defer c.mu.Unlock()
 	c.latest = snapshot
 	return snapshot, nil
+}
+
+func viewsOf(nodes []*Node, answers map[NodeID]*Node) []*View {
+	views := list.Map(nodes, func(n *Node) *View { return answers[n.ID].View })
+	return list.Filter(views, func(view *View) bool { return view != nil })
 }
 
 func isBlank(node *Node) bool { return len(node.View.Members) == 1 && node.Slots.IsZero() }
@@ -185,4 +186,31 @@ func movedNodes(snapshot *Snapshot, answers map[NodeID]*Node) []*Node {
 		answer := answers[n.ID]
 		return !answer.Reachable() && answer.Address != n.Address
 	})
+}
+
+// Await observes the cluster until check accepts a snapshot, and returns that.
+// When the time is up it returns the last snapshot, if there is one, and wraps
+// what check last said.
+func (c *Client) Await(ctx context.Context, timeout time.Duration, check func(*Snapshot) error) (*Snapshot, error) {
+	const shortestPause, longestPause = 2 * time.Millisecond, 200 * time.Millisecond
+	start := time.Now()
+	var last *Snapshot
+	for {
+		asked := time.Now()
+		snapshot, err := c.Observe(ctx)
+		if err == nil {
+			last = snapshot
+			if err = check(snapshot); err == nil {
+				return snapshot, nil
+			}
+		}
+		if ctx.Err() == nil && time.Since(start) >= timeout {
+			return last, fmt.Errorf("gave up after %v: %w", timeout, err)
+		}
+		// A node cannot gossip while it answers, so the pause is as long as the last round took.
+		rest := max(shortestPause, min(time.Since(start)/8, longestPause), min(time.Since(asked), time.Second))
+		if err := poll.Sleep(ctx, rest); err != nil {
+			return last, err
+		}
+	}
 }

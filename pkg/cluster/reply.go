@@ -5,6 +5,8 @@ import (
 	"strings"
 
 	"github.com/redis/go-redis/v9"
+
+	"github.com/rcm-cli/rcm/internal/support/list"
 )
 
 // Command is a command's name followed by its arguments, which may be binary.
@@ -25,11 +27,8 @@ func (c Command) name() string {
 
 // tracedName is name for a command from a user, who may have typed "AUTH secret" as one word.
 func (c Command) tracedName() string {
-	var words Command
-	for _, word := range c[:min(len(c), 2)] {
-		words = append(words, append(strings.Fields(word), "")[0])
-	}
-	return words.name()
+	firstWord := func(text string) string { return append(strings.Fields(text), "")[0] }
+	return Command(list.Map(c[:min(len(c), 2)], firstWord)).name()
 }
 
 // Reply is a node's answer to one command, or the failure to get one. The

@@ -7,6 +7,8 @@ import (
 	"maps"
 	"slices"
 	"strings"
+
+	"github.com/rcm-cli/rcm/internal/support/list"
 )
 
 // Node is a member of the cluster and what it said when it was asked.
@@ -111,15 +113,7 @@ func (s *Snapshot) sort() {
 func (s *Snapshot) Node(id NodeID) *Node { return s.byID[id] }
 
 // Filter returns the nodes that keep accepts, by address.
-func (s *Snapshot) Filter(keep func(*Node) bool) []*Node {
-	var nodes []*Node
-	for _, node := range s.Nodes {
-		if keep(node) {
-			nodes = append(nodes, node)
-		}
-	}
-	return nodes
-}
+func (s *Snapshot) Filter(keep func(*Node) bool) []*Node { return list.Filter(s.Nodes, keep) }
 
 // Masters returns the masters, with those that are empty or unreachable.
 func (s *Snapshot) Masters() []*Node { return s.Filter((*Node).IsMaster) }
@@ -164,7 +158,7 @@ func (s *Snapshot) Find(name string) (*Node, error) {
 			isAddress && n.hasHost(address.Host) && (address.Port == 0 || address.Port == n.Address.Port)
 	})
 	// After a node is replaced, its dead entry often has the same address as the new node.
-	if live := slices.DeleteFunc(slices.Clone(matches), func(n *Node) bool { return !n.Reachable() }); address.Port != 0 && len(live) == 1 {
+	if live := list.Filter(matches, (*Node).Reachable); address.Port != 0 && len(live) == 1 {
 		matches = live
 	}
 	switch len(matches) {
@@ -185,10 +179,7 @@ func (n *Node) hasHost(host string) bool {
 
 func candidates(nodes []*Node) string {
 	const shown = 8
-	var names []string
-	for _, node := range nodes[:min(len(nodes), shown)] {
-		names = append(names, fmt.Sprintf("%s (%s)", node.ID.Short(), node.Address))
-	}
+	names := list.Map(nodes[:min(len(nodes), shown)], func(n *Node) string { return fmt.Sprintf("%s (%s)", n.ID.Short(), n.Address) })
 	if len(nodes) > shown {
 		names = append(names, fmt.Sprintf("and %d more", len(nodes)-shown))
 	}

@@ -13,6 +13,7 @@ import (
 	"go.yaml.in/yaml/v3"
 	"golang.org/x/text/encoding/charmap"
 
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/textfile"
 )
 
@@ -32,10 +33,7 @@ type entry struct{ key, value *yaml.Node }
 
 // Find returns the profile with the given name.
 func (f *File) Find(name string) (Profile, bool) {
-	if i := f.index(name); i >= 0 {
-		return f.Profiles[i], true
-	}
-	return Profile{}, false
+	return list.Find(f.Profiles, func(p Profile) bool { return p.Name == name })
 }
 
 func (f *File) index(name string) int {
@@ -145,11 +143,7 @@ func (p *Profile) parse(own entry) error {
 	for _, e := range entries {
 		i := slices.IndexFunc(settings, func(s setting) bool { return s.key == e.key.Value })
 		if i < 0 {
-			var keys []string
-			for _, s := range settings {
-				keys = append(keys, s.key)
-			}
-			return unknownKey(e.key, strings.Join(keys, ", "))
+			return unknownKey(e.key, strings.Join(list.Map(settings, func(s setting) string { return s.key }), ", "))
 		}
 		p.lines[e.key.Value] = e.key.Line
 		if err := settings[i].parse(e); err != nil {
