@@ -7,6 +7,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/server/discover"
 	"github.com/rcm-cli/rcm/internal/support/advice"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -38,7 +39,6 @@ func Audit(s *cluster.Snapshot, facts map[cluster.NodeID]Facts, layout Layout) [
 		return nil
 	}
 	c := &checker{Cluster: discover.Cluster{Snapshot: s}, Layout: layout, facts: facts, shards: liveShards(s)}
-	c.clusterDown()
 	c.mastersWithoutReplica()
 	c.shardsWithoutFailover()
 	c.missingMasterAuth()
@@ -55,7 +55,7 @@ func Audit(s *cluster.Snapshot, facts map[cluster.NodeID]Facts, layout Layout) [
 	c.emptyMasters()
 	c.splitBrain()
 	c.gaps()
-	return c.findings()
+	return append(Down(s), c.findings()...)
 }
 
 // checker collects the findings about one cluster. Only an audit has a layout, facts and shards.
@@ -124,13 +124,8 @@ func (c *checker) command(name string, args ...string) advice.Text {
 // fix returns an "rcm fix" command line. Besides the given addresses, it names the
 // servers that hold keys at a lost member's address.
 func (c *checker) fix(flags ...string) advice.Text {
-	var holders []cluster.Address
-	for _, outsider := range c.Outsiders {
-		if !outsider.Given && outsider.Info.Keys() > 0 && discover.IsAlone(outsider.Node) {
-			holders = append(holders, outsider.Address)
-		}
-	}
-	return c.Fix(holders, flags...).Text()
+	holders := list.Filter(c.Outsiders, func(o discover.Outsider) bool { return !o.Given && o.Info.Keys() > 0 && discover.IsAlone(o.Node) })
+	return c.Fix(list.Map(holders, func(o discover.Outsider) cluster.Address { return o.Address }), flags...).Text()
 }
 
 // names is [phrase.List], or "all 6 nodes".

@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -72,11 +73,8 @@ func (c *checker) compare(f *Finding, absent string, valuesOf func(*cluster.Node
 		}
 		slices.SortFunc(groups, func(a, b *valueGroup) int { return cmp.Or(len(b.items)-len(a.items), cmp.Compare(a.key, b.key)) })
 		f.Nodes = c.inOrder(append(f.Nodes, minority(groups)...))
-		parts := []string{groups[0].key + " on " + phrase.Count(len(groups[0].items), "node")}
-		for _, g := range groups[1:] {
-			parts = append(parts, g.key+" on "+phrase.List(g.items))
-		}
-		f.detail("%s is %s", name, strings.Join(parts, "; "))
+		others := list.Map(groups[1:], func(g *valueGroup) string { return g.key + " on " + phrase.List(g.items) })
+		f.detail("%s is %s on %s; %s", name, groups[0].key, phrase.Count(len(groups[0].items), "node"), strings.Join(others, "; "))
 	}
 }
 

@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/rcm-cli/rcm/internal/placement"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -48,12 +49,10 @@ type shard struct {
 	replicas []*cluster.Node
 }
 
-func liveShards(s *cluster.Snapshot) (shards []shard) {
-	for _, master := range s.LiveMasters() {
-		replicas := slices.DeleteFunc(s.Replicas(master.ID), func(n *cluster.Node) bool { return !n.Reachable() })
-		shards = append(shards, shard{master, replicas})
-	}
-	return shards
+func liveShards(s *cluster.Snapshot) []shard {
+	return list.Map(s.LiveMasters(), func(master *cluster.Node) shard {
+		return shard{master, list.Filter(s.Replicas(master.ID), (*cluster.Node).Reachable)}
+	})
 }
 
 // hasInfo reports whether a node was permitted to answer INFO.

@@ -6,6 +6,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/support/advice"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -36,8 +37,8 @@ func (c *checker) shardsWithoutFailover() {
 		return !isBarred(n) && (link == nodestate.LinkUp || link == nodestate.LinkUnknown)
 	}
 	for _, shard := range c.shards {
-		if i := slices.IndexFunc(shard.replicas, isBarred); i >= 0 && !shard.master.Slots.IsZero() && !slices.ContainsFunc(shard.replicas, canBeElected) {
-			f.add(shard.master, "%s, a replica of %s, has cluster-replica-no-failover", shard.replicas[i], shard.master)
+		if barred, found := list.Find(shard.replicas, isBarred); found && !shard.master.Slots.IsZero() && !slices.ContainsFunc(shard.replicas, canBeElected) {
+			f.add(shard.master, "%s, a replica of %s, has cluster-replica-no-failover", barred, shard.master)
 		}
 	}
 }

@@ -13,10 +13,10 @@
 package health
 
 import (
-	"cmp"
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/support/advice"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -48,29 +48,18 @@ func MendOf(f Finding) advice.Text { return f.mend }
 
 // Errors returns the findings of severity Error, less those with the given codes.
 func Errors(findings []Finding, except ...Code) []Finding {
-	return slices.DeleteFunc(slices.Clone(findings), func(f Finding) bool {
-		return f.Severity != Error || slices.Contains(except, f.Code)
-	})
+	return list.Filter(findings, func(f Finding) bool { return f.Severity == Error && !slices.Contains(except, f.Code) })
 }
 
 // Split separates the findings that have any of the codes from the others.
 func Split(findings []Finding, codes []Code) (with, others []Finding) {
-	for _, f := range findings {
-		if slices.Contains(codes, f.Code) {
-			with = append(with, f)
-		} else {
-			others = append(others, f)
-		}
-	}
-	return with, others
+	return list.Split(findings, func(f Finding) bool { return slices.Contains(codes, f.Code) })
 }
 
 // SortBySeverity orders findings by severity, and otherwise leaves them as they are.
 func SortBySeverity(findings []Finding) {
 	order := []Severity{Error, Warning, Note}
-	slices.SortStableFunc(findings, func(a, b Finding) int {
-		return cmp.Compare(slices.Index(order, a.Severity), slices.Index(order, b.Severity))
-	})
+	slices.SortStableFunc(findings, func(a, b Finding) int { return slices.Index(order, a.Severity) - slices.Index(order, b.Severity) })
 }
 
 // UnhealthyError refuses an operation, and lists the findings that block it.

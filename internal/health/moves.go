@@ -3,6 +3,7 @@ package health
 import (
 	"slices"
 
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -67,20 +68,13 @@ func ShowsMove(findings []Finding) bool {
 func DuringMove(findings []Finding, s, later *cluster.Snapshot) []Finding {
 	uncoveredLater, contestedLater := Coverage(later)
 	uncovered, contested := Coverage(s)
-	for _, master := range s.LiveMasters() { // the target claims a slot before the source closes it
-		contested = contested.Minus(master.View.Open())
-	}
+	// The target claims a slot before the source closes it.
+	contested = contested.Minus(list.Union(s.LiveMasters(), func(n *cluster.Node) cluster.SlotSet { return n.View.Open() }))
 	lasting := uncovered.Intersect(uncoveredLater).Union(contested.Intersect(contestedLater))
 
-	var kept []Finding
-	var moving cluster.SlotSet
-	for _, f := range findings {
-		if !isOfMove(f, lasting) {
-			kept = append(kept, f)
-		} else if f.Code != StrayKeys {
-			moving = moving.Union(f.Slots)
-		}
-	}
+	explained, kept := list.Split(findings, func(f Finding) bool { return isOfMove(f, lasting) })
+	explained = slices.DeleteFunc(explained, func(f Finding) bool { return f.Code == StrayKeys })
+	moving := list.Union(explained, func(f Finding) cluster.SlotSet { return f.Slots })
 	if i := slices.IndexFunc(kept, func(f Finding) bool { return f.Code == Locked }); i >= 0 {
 		if kept[i].Slots = moving; !moving.IsZero() {
 			kept[i].Details = []string{"open or changing hands: " + phrase.Slots(moving)}

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -22,13 +23,6 @@ func OnlyEntryAnswers(s *cluster.Snapshot) bool {
 }
 
 func isDown(node *cluster.Node) bool { return nodestate.Of(node) == nodestate.Down }
-
-func causeOf(node *cluster.Node) []string {
-	if node.Err == nil {
-		return nil
-	}
-	return []string{node.Err.Error()}
-}
 
 // staleAddresses is an error if the peer with the wrong address owns slots, since clients are
 // redirected to that address.
@@ -93,21 +87,16 @@ func (c *checker) handshakes() {
 	f := c.draft(Warning, Handshake, "a handshake is unanswered on {list}")
 	f.mend = c.fix("--forget-dead")
 	for _, node := range c.Reachable() {
-		if pending := addressesIn(node.View, func(m *cluster.Member) bool { return m.Flags.Has(cluster.FlagHandshake) }); pending != nil {
+		if pending := addressesIn(node.View, func(m cluster.Member) bool { return m.Flags.Has(cluster.FlagHandshake) }); pending != nil {
 			f.add(node, "%s waits for %s", node, phrase.List(pending))
 		}
 	}
 }
 
 // addressesIn returns the sorted addresses of the entries that keep accepts.
-func addressesIn(view *cluster.View, keep func(*cluster.Member) bool) (addresses []cluster.Address) {
-	for i := range view.Members {
-		if member := &view.Members[i]; keep(member) {
-			addresses = append(addresses, member.Address)
-		}
-	}
-	slices.SortFunc(addresses, cluster.Address.Compare)
-	return addresses
+func addressesIn(view *cluster.View, keep func(cluster.Member) bool) []cluster.Address {
+	addresses := list.Map(list.Filter(view.Members, keep), func(m cluster.Member) cluster.Address { return m.Address })
+	return slices.SortedFunc(slices.Values(addresses), cluster.Address.Compare)
 }
 
 func (c *checker) unknownPeers() {

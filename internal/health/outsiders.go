@@ -6,6 +6,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/discover"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/support/advice"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -23,7 +24,7 @@ func BlankAdvice(s *cluster.Snapshot) advice.Text {
 
 // Identify describes a live node, as in "10.0.0.1:7000 knows no other node, and has 5 keys and no slots".
 func Identify(node *cluster.Node) string {
-	peers := addressesIn(node.View, func(m *cluster.Member) bool {
+	peers := addressesIn(node.View, func(m cluster.Member) bool {
 		return m.ID != node.ID && m.Address.Host != "" && !m.Flags.Has(cluster.FlagHandshake)
 	})
 	membership := "knows no other node"
@@ -37,10 +38,7 @@ func Identify(node *cluster.Node) string {
 }
 
 func (c *checker) outsiders() {
-	for _, outsider := range c.Outsiders {
-		if !outsider.Given {
-			continue
-		}
+	for _, outsider := range list.Filter(c.Outsiders, func(o discover.Outsider) bool { return o.Given }) {
 		f := c.draft(Warning, NotAMember, "%s is not in the cluster of %s", outsider, c.Entry)
 		f.add(outsider.Node, "%s", Identify(outsider.Node))
 		if outsider.Info.Keys() > 0 {

@@ -19,7 +19,10 @@ func (c *checker) unreachableOwners() {
 			state = "cannot be reached"
 		}
 		f := c.draft(Error, UnreachableOwner, "%s owns {slots} and %s", node, state)
-		f.Nodes, f.Slots, f.Details, f.mend = []*cluster.Node{node}, node.Slots, causeOf(node), c.adviceOn(node)
+		f.Nodes, f.Slots, f.mend = []*cluster.Node{node}, node.Slots, c.adviceOn(node)
+		if node.Err != nil {
+			f.detail("%v", node.Err)
+		}
 		for _, replica := range c.Replicas(node.ID) {
 			if reason := WhyIncomplete(c.Snapshot, replica); isDown(node) && reason != "" {
 				f.detail("its replica %s %s", replica, reason)
@@ -78,16 +81,11 @@ func Refusals(s *cluster.Snapshot, refusals []*nodestate.WriteRefusal) []Finding
 // Down reports the nodes that answer CLUSTERDOWN. It is not part of [Check], whose errors block
 // changes, because a new master is down for its first seconds.
 func Down(s *cluster.Snapshot) []Finding {
-	c := checkerOf(s)
-	c.clusterDown()
-	return c.findings()
-}
-
-func (c *checker) clusterDown() {
 	// Unserved slots are the usual cause, and have their own findings.
-	if uncovered, _ := Coverage(c.Snapshot); !uncovered.IsZero() || slices.ContainsFunc(c.Nodes, isUnserving) {
-		return
+	if uncovered, _ := Coverage(s); !uncovered.IsZero() || slices.ContainsFunc(s.Nodes, isUnserving) {
+		return nil
 	}
+	c := checkerOf(s)
 	f := c.draft(Warning, ClusterDown, "cluster_state is fail on {nodes}, where clients get CLUSTERDOWN")
 	f.advise("mend any other error first, and wait a few seconds after a start or a partition; if it stays, open the bus ports")
 	down := c.Filter(func(n *cluster.Node) bool { return n.Info["cluster_state"] == "fail" })
@@ -95,4 +93,5 @@ func (c *checker) clusterDown() {
 	if slices.ContainsFunc(down, func(n *cluster.Node) bool { return !n.Slots.IsZero() }) {
 		f.Severity = Error
 	}
+	return c.findings()
 }

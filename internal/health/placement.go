@@ -6,6 +6,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/placement"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -43,7 +44,7 @@ func (c *checker) confined(code Code, place string, masters []placement.Node, pl
 func (c *checker) majorities(code Code, place string, shards []placement.Shard, kind placement.RiskKind, placeOf func(placement.Node) string) {
 	f := c.draft(Warning, code, "losing one %s would leave no majority of masters, so nothing would fail over", place)
 	f.advise("with three masters and three %ss or more: %s", place, c.command("spread"))
-	risks := slices.DeleteFunc(placement.Risks(shards), func(r placement.Risk) bool { return r.Kind != kind })
+	risks := list.Filter(placement.Risks(shards), func(r placement.Risk) bool { return r.Kind == kind })
 	for _, risk := range risks {
 		f.detail("%s %s has %d of %s", place, risk.Place, risk.Shards, phrase.Count(len(shards), "master"))
 	}
@@ -58,17 +59,17 @@ func (c *checker) crowdedHosts() {
 	const maxMasters = 3
 	f := c.draft(Warning, CrowdedHost, "{masters} share their host with many others; after an outage there, all would fork and resync at once")
 	f.advise("add hosts if all are this full, then: %s", c.command("spread"))
-	byHost, memory := map[string][]*cluster.Node{}, map[string]int64{}
+	byHost := map[string][]*cluster.Node{}
 	for _, shard := range c.shards {
 		if host := shard.master.Address.Host; len(shard.replicas) > 0 {
 			byHost[host] = append(byHost[host], shard.master)
-			memory[host] += nodestate.DataBytes(shard.master.Info)
 		}
 	}
 	for _, host := range slices.Sorted(maps.Keys(byHost)) {
 		if masters := byHost[host]; len(masters) > maxMasters {
 			f.Nodes = append(f.Nodes, masters...)
-			f.detail("host %s has %d masters with %s", host, len(masters), phrase.Bytes(memory[host]))
+			memory := list.Sum(masters, func(n *cluster.Node) int64 { return nodestate.DataBytes(n.Info) })
+			f.detail("host %s has %d masters with %s", host, len(masters), phrase.Bytes(memory))
 		}
 	}
 }

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -107,13 +108,9 @@ func outrunsBacklog(master *cluster.Node, rate int64) bool {
 
 // BusyMasters returns the masters whose backlog may be too small for their writes. Only
 // for those is it worth the time to measure [Facts.WriteRate].
-func BusyMasters(s *cluster.Snapshot) (masters []*cluster.Node) {
-	for _, shard := range liveShards(s) {
-		if outrunsBacklog(shard.master, shard.recentWriteRate()) {
-			masters = append(masters, shard.master)
-		}
-	}
-	return masters
+func BusyMasters(s *cluster.Snapshot) []*cluster.Node {
+	busy := list.Filter(liveShards(s), func(shard shard) bool { return outrunsBacklog(shard.master, shard.recentWriteRate()) })
+	return list.Map(busy, func(shard shard) *cluster.Node { return shard.master })
 }
 
 func (c *checker) smallBacklogs() {

@@ -9,6 +9,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/support/advice"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -43,7 +44,7 @@ func (c *checker) skew() {
 		{"keys", 1000, func(n *cluster.Node) int64 { return n.Info.Keys() }, func(n int64) string { return phrase.Count(n, "key") }},
 		{"slots", 0, func(n *cluster.Node) int64 { return int64(n.Slots.Len()) }, func(n int64) string { return phrase.Count(n, "slot") }},
 	}
-	if slices.ContainsFunc(masters, func(n *cluster.Node) bool { return !hasInfo(n) }) {
+	if !list.Every(masters, hasInfo) {
 		measures = measures[1:]
 	}
 	weighted := slices.ContainsFunc(masters, func(n *cluster.Node) bool { return c.weightOf(n) != c.weightOf(masters[0]) })
@@ -72,17 +73,11 @@ func (c *checker) skew() {
 }
 
 func (c *checker) portions(masters []*cluster.Node, m measure) (portions []portion, total float64) {
-	var heaviest, weights float64
-	for _, master := range masters {
-		total, heaviest = total+float64(m.size(master)), max(heaviest, c.weightOf(master))
-	}
-	for _, master := range masters {
-		weights += c.weightOf(master) / heaviest // scaled so that the sum cannot overflow
-	}
-	for _, master := range masters {
-		portions = append(portions, portion{master, float64(m.size(master)), total * (c.weightOf(master) / heaviest) / weights})
-	}
-	return portions, total
+	heaviest := slices.Max(list.Map(masters, c.weightOf))
+	weight := func(n *cluster.Node) float64 { return c.weightOf(n) / heaviest } // scaled so that the sum cannot overflow
+	size := func(n *cluster.Node) float64 { return float64(m.size(n)) }
+	total, weights := list.Sum(masters, size), list.Sum(masters, weight)
+	return list.Map(masters, func(n *cluster.Node) portion { return portion{n, size(n), total * weight(n) / weights} }), total
 }
 
 // even reports whether every master is near its share. Even an empty server uses some memory, so a
@@ -91,10 +86,7 @@ func (m measure) even(portions []portion, total float64) bool {
 	const tolerance = 0.2
 	mean := total / float64(len(portions))
 	overhead := func(p portion) float64 { return float64(m.least) * max(1-p.share/mean, 0) }
-	var overheads float64
-	for _, p := range portions {
-		overheads += overhead(p)
-	}
+	overheads := list.Sum(portions, overhead)
 	return !slices.ContainsFunc(portions, func(p portion) bool {
 		allowed := max(tolerance*p.share, 2*total/cluster.SlotCount) // a slot cannot be split
 		return p.excess() > allowed+overhead(p) || -p.excess() > allowed+overheads
@@ -113,9 +105,7 @@ func (m measure) describe(p portion, withShare bool) string {
 func (c *checker) emptyMasters() {
 	f := c.draft(Note, EmptyMaster, "no slots are on {masters}, which can neither serve nor vote")
 	f.mend = c.rebalance("--use-empty-masters")
-	idle := c.Filter(func(n *cluster.Node) bool {
-		return n.Reachable() && n.IsMaster() && n.Slots.IsZero() && c.weightOf(n) > 0
-	})
+	idle := list.Filter(c.LiveMasters(), func(n *cluster.Node) bool { return n.Slots.IsZero() && c.weightOf(n) > 0 })
 	f.addAll(idle, phrase.List(idle))
 }
 

@@ -6,19 +6,14 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
 // SlotsWhere returns those of the slots that keep accepts.
 func SlotsWhere(slots iter.Seq[cluster.Slot], keep func(cluster.Slot) bool) cluster.SlotSet {
-	var kept []cluster.Slot
-	for slot := range slots {
-		if keep(slot) {
-			kept = append(kept, slot)
-		}
-	}
-	return cluster.SlotsOf(kept...)
+	return cluster.SlotsOf(list.Filter(slices.Collect(slots), keep)...)
 }
 
 // Coverage returns the slots that no master claims, and those that several do.

@@ -1,7 +1,11 @@
 package health
 
 import (
+	"maps"
+	"slices"
+
 	"github.com/rcm-cli/rcm/internal/server/discover"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -24,14 +28,9 @@ func (c *checker) strays(node *cluster.Node, keys int64, slots cluster.SlotSet) 
 func Strays(found discover.Cluster, counts map[cluster.NodeID]map[cluster.Slot]int64) []Finding {
 	c := &checker{Cluster: found}
 	for _, master := range c.LiveMasters() {
-		var slots []cluster.Slot
-		var keys int64
-		for slot, count := range counts[master.ID] {
-			if count > 0 && !master.Slots.Has(slot) && master.View.Importing[slot] == "" {
-				slots, keys = append(slots, slot), keys+count
-			}
-		}
-		c.strays(master, keys, cluster.SlotsOf(slots...))
+		held := counts[master.ID]
+		slots := SlotsWhere(maps.Keys(held), func(slot cluster.Slot) bool { return held[slot] > 0 && master.View.Importing[slot] == "" }).Minus(master.Slots)
+		c.strays(master, list.Sum(slices.Collect(slots.All()), func(slot cluster.Slot) int64 { return held[slot] }), slots)
 	}
 	return c.findings()
 }

@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -60,9 +61,8 @@ func (u User) allowsAllOf(other User) bool {
 	if slices.ContainsFunc(own, func(rule string) bool { return rule[0] != '+' }) { // it denies something, or has selectors
 		return false
 	}
-	return slices.Contains(own, "+@all") || !slices.ContainsFunc(strings.Fields(other.commands), func(rule string) bool {
-		return rule[0] != '-' && !slices.Contains(own, rule)
-	})
+	isAllowed := func(rule string) bool { return rule[0] == '-' || slices.Contains(own, rule) }
+	return slices.Contains(own, "+@all") || list.Every(strings.Fields(other.commands), isAllowed)
 }
 
 // ParseUsers reads the lines of ACL LIST.
@@ -142,7 +142,7 @@ func (c *checker) differingUsers() {
 				f.Nodes = c.inOrder(append(f.Nodes, nodes...))
 			}
 		}
-		having := slices.DeleteFunc(slices.Clone(nodes), func(n *cluster.Node) bool { return user(n).Name == "" })
+		having := list.Filter(nodes, func(n *cluster.Node) bool { return user(n).Name != "" })
 		if odd := unusual(nodes, func(u User) string { return u.Name }); slices.Equal(odd, having) {
 			report("exists only", odd)
 		} else {

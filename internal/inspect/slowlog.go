@@ -7,6 +7,7 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -19,6 +20,8 @@ type SlowCommand struct {
 	Command    cluster.Command // without passwords
 	Client     string
 	ClientName string
+
+	turn int // among its node's entries of that second
 }
 
 // Slowlog is the newest entries of one node.
@@ -37,19 +40,16 @@ func ReadSlowlog(ctx context.Context, conn cluster.Conn, node *cluster.Node, cou
 		return Slowlog{Node: node, Err: node.Err}
 	}
 	reply := conn.Do(ctx, "SLOWLOG", "GET", strconv.Itoa(count))
-	log := Slowlog{Node: node, Err: reply.Err}
-	for _, item := range reply.Items() {
-		log.Entries = append(log.Entries, parseSlowCommand(node, item.Items()))
-	}
+	log := Slowlog{Node: node, Err: reply.Err, Entries: list.Map(reply.Items(), func(item cluster.Reply) SlowCommand { return parseSlowCommand(node, item) })}
 	if log.Err == nil && log.Entries == nil {
 		log.Threshold = slowlogThreshold(ctx, conn)
 	}
 	return log
 }
 
-func parseSlowCommand(node *cluster.Node, items []cluster.Reply) SlowCommand {
+func parseSlowCommand(node *cluster.Node, entry cluster.Reply) SlowCommand {
 	var fields [6]cluster.Reply // a server may send fewer, or more
-	copy(fields[:], items)
+	copy(fields[:], entry.Items())
 	return SlowCommand{
 		Node: node, ID: fields[0].Int(), Time: time.Unix(fields[1].Int(), 0), Duration: time.Duration(fields[2].Int()) * time.Microsecond,
 		Command: Redacted(fields[3].Strings()), Client: fields[4].Text(), ClientName: fields[5].Text(),
@@ -71,22 +71,15 @@ func slowlogThreshold(ctx context.Context, conn cluster.Conn) *time.Duration {
 // MergeSlowlogs returns the entries of all logs, newest first. Within one second, the order of
 // different nodes' entries is unknown, so they are interleaved, and a limit cuts all nodes alike.
 func MergeSlowlogs(logs []Slowlog) []SlowCommand {
-	type ranked struct {
-		SlowCommand
-		turn int // among its node's entries of that second
-	}
-	var all []ranked
+	all := []SlowCommand{}
 	for _, log := range logs {
 		turns := map[int64]int{}
 		for _, entry := range log.Entries {
-			all = append(all, ranked{entry, turns[entry.Time.Unix()]})
+			entry.turn = turns[entry.Time.Unix()]
 			turns[entry.Time.Unix()]++
+			all = append(all, entry)
 		}
 	}
-	slices.SortStableFunc(all, func(a, b ranked) int { return cmp.Or(b.Time.Compare(a.Time), cmp.Compare(a.turn, b.turn)) })
-	entries := make([]SlowCommand, len(all))
-	for i := range all {
-		entries[i] = all[i].SlowCommand
-	}
-	return entries
+	slices.SortStableFunc(all, func(a, b SlowCommand) int { return cmp.Or(b.Time.Compare(a.Time), cmp.Compare(a.turn, b.turn)) })
+	return all
 }

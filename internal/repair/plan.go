@@ -18,6 +18,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/support/advice"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -36,8 +37,8 @@ type Options struct {
 	CoverBlank bool
 }
 
-// Needs reports whether a repair depends on a node's answer.
-func (o Options) Needs(s *cluster.Snapshot, node *cluster.Node) bool {
+// needs reports whether a repair depends on a node's answer.
+func (o Options) needs(s *cluster.Snapshot, node *cluster.Node) bool {
 	master := s.Node(node.MasterID)
 	return o.Forget || master == nil || !master.Reachable()
 }
@@ -67,13 +68,9 @@ func (p Plan) Abandons() bool {
 	return slices.ContainsFunc(p.Steps, func(s Step) bool { return s.Abandons })
 }
 
-func (p Plan) promoted() (nodes []*cluster.Node) {
-	for _, step := range p.Steps {
-		if step.Action == Promote {
-			nodes = append(nodes, step.Node)
-		}
-	}
-	return nodes
+func (p Plan) promoted() []*cluster.Node {
+	promotions := list.Filter(p.Steps, func(s Step) bool { return s.Action == Promote })
+	return list.Map(promotions, func(s Step) *cluster.Node { return s.Node })
 }
 
 // masterAfterRejoin returns the master that a node will replicate, or "" if it will be a master.
@@ -127,7 +124,7 @@ func (p *planner) plan() {
 	}
 	holders, newReplicas := p.classifyOutsiders()
 	// While nodes cannot reach each other, other problems may be only symptoms of that.
-	if len(p.Obstacles) > 0 || p.rejoin(keep(holders, p.mayReplace)) {
+	if len(p.Obstacles) > 0 || p.rejoin(list.Filter(holders, p.mayReplace)) {
 		return
 	}
 	if !p.promoteOverEmptiedMasters() {
@@ -175,11 +172,7 @@ func (p *planner) add(step Step) {
 		s := &p.Steps[i]
 		if s.Action == step.Action && s.Node == step.Node && s.Peer == step.Peer && s.Reason == step.Reason && s.Holders == step.Holders && s.Abandons == step.Abandons {
 			s.Slots, s.Keys = s.Slots.Union(step.Slots), s.Keys+step.Keys
-			for _, peer := range step.Peers {
-				if !slices.Contains(s.Peers, peer) {
-					s.Peers = append(s.Peers, peer)
-				}
-			}
+			s.Peers = append(s.Peers, list.Filter(step.Peers, func(n *cluster.Node) bool { return !slices.Contains(s.Peers, n) })...)
 			return
 		}
 	}

@@ -8,6 +8,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/server/discover"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -22,7 +23,7 @@ func (p *planner) blockOnUnusable(masterMayBeMissing bool) (allAnswered bool) {
 		if master := p.Node(node.MasterID); nodestate.MayBeGone(node) && (master == nil || master.Reachable() || master.Slots.IsZero()) {
 			continue
 		}
-		needed := p.options.Needs(p.Snapshot, node)
+		needed := p.options.needs(p.Snapshot, node)
 		if needed || !nodestate.Of(node).Transient() {
 			p.block("%v", &nodestate.UnusableError{Node: node})
 		}
@@ -38,12 +39,11 @@ func (p *planner) blockOnUnusable(masterMayBeMissing bool) (allAnswered bool) {
 }
 
 // sentTo returns the slots whose keys have begun to move to a node.
-func (p *planner) sentTo(node *cluster.Node) (sent cluster.SlotSet) {
-	for _, master := range p.masters {
+func (p *planner) sentTo(node *cluster.Node) cluster.SlotSet {
+	return list.Union(p.masters, func(master *cluster.Node) cluster.SlotSet {
 		targets := master.View.Migrating
-		sent = sent.Union(health.SlotsWhere(maps.Keys(targets), func(slot cluster.Slot) bool { return targets[slot] == node.ID && master.Slots.Has(slot) }))
-	}
-	return sent
+		return health.SlotsWhere(maps.Keys(targets), func(slot cluster.Slot) bool { return targets[slot] == node.ID && master.Slots.Has(slot) })
+	})
 }
 
 func (p *planner) replaceDeadMasters() {
@@ -107,8 +107,8 @@ func (p *planner) whyIncomplete(replica, master *cluster.Node) string {
 func (p *planner) promotion(replica, master *cluster.Node) Step {
 	step := Step{Node: replica, Peer: master, Slots: master.Slots, Takeover: true, Reason: "its master is dead"}
 	owners := p.Filter(func(n *cluster.Node) bool { return !n.Slots.IsZero() })
-	live := keep(owners, (*cluster.Node).Reachable)
-	voters := keep(live, func(n *cluster.Node) bool {
+	live := list.Filter(owners, (*cluster.Node).Reachable)
+	voters := list.Filter(live, func(n *cluster.Node) bool {
 		entry := n.View.Member(replica.ID)
 		return n.View.Member(master.ID) != nil && entry != nil && entry.MasterID == master.ID
 	})
@@ -135,14 +135,9 @@ func (p *planner) promotion(replica, master *cluster.Node) Step {
 // promotedTargets returns the live masters that seem to have replaced the dead target of a move, as its
 // promoted replica would: they have a later epoch, and keys in slots that were being sent to it.
 func (p *planner) promotedTargets(dead *cluster.Node) []*cluster.Node {
-	sent := p.sentTo(dead)
-	return keep(p.masters, func(n *cluster.Node) bool {
-		for slot := range sent.All() {
-			if !n.Slots.Has(slot) && p.Keys[n.ID][slot] > 0 {
-				return n.Epoch > dead.Epoch
-			}
-		}
-		return false
+	sent := slices.Collect(p.sentTo(dead).All())
+	return list.Filter(p.masters, func(n *cluster.Node) bool {
+		return n.Epoch > dead.Epoch && slices.ContainsFunc(sent, func(slot cluster.Slot) bool { return !n.Slots.Has(slot) && p.Keys[n.ID][slot] > 0 })
 	})
 }
 
@@ -153,9 +148,9 @@ func (p *planner) forgetDead() {
 			p.block("rcm cannot reach %s, but its peers still do, so it is not forgotten (%v)", dead, dead.Err)
 			continue
 		}
-		if slices.ContainsFunc(keep(p.Replicas(dead.ID), (*cluster.Node).Reachable), func(orphan *cluster.Node) bool {
+		if !list.Every(liveReplicas(p.Snapshot, dead), func(orphan *cluster.Node) bool {
 			master, _ := p.masterFor(orphan)
-			return master == nil || !p.follow(orphan, master, "its master is to be forgotten")
+			return master != nil && p.follow(orphan, master, "its master is to be forgotten")
 		}) {
 			continue // a replica cannot forget its master
 		}
@@ -177,11 +172,7 @@ func (p *planner) forgetDead() {
 // otherCopy returns a clause that names a server, other than a replica, with keys
 // in a dead master's slots. It returns "" if there is none.
 func (p *planner) otherCopy(slots cluster.SlotSet) string {
-	nodes := slices.Clone(p.masters)
-	for _, outsider := range p.Outsiders {
-		nodes = append(nodes, outsider.Node)
-	}
-	for _, node := range nodes {
+	for _, node := range slices.Concat(p.masters, outsiderNodes(p.Cluster)) {
 		if keys := p.keysIn(node, slots); keys > 0 && (node.Slots.IsZero() || p.Node(node.ID) == nil) {
 			return "; " + node.String() + " has " + phrase.Count(keys, "key") + " in those slots, which would be kept, but rcm cannot tell whether those are all"
 		}

@@ -8,6 +8,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/health/gate"
 	"github.com/rcm-cli/rcm/internal/health/risk"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -56,13 +57,8 @@ func (p *planner) throughGates(step Step) (_ Step, err error) {
 			g.admission, err = gate.Join(node, p.masters, true, p.Facts)
 		}
 	}
-	for _, r := range slices.Concat(g.promotion.Risks, g.following.Risks, g.erasure.Risks, g.admission.Risks) {
-		if p.averts(step, r) {
-			g.averted = append(g.averted, r)
-		} else {
-			g.risks = append(g.risks, r)
-		}
-	}
+	risks := slices.Concat(g.promotion.Risks, g.following.Risks, g.erasure.Risks, g.admission.Risks)
+	g.averted, g.risks = list.Split(risks, func(r risk.Risk) bool { return p.averts(step, r) })
 	return step, err
 }
 

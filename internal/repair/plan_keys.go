@@ -93,10 +93,8 @@ func (p *planner) formerSlots(master *cluster.Node) cluster.SlotSet {
 		}
 	}
 	slots := cluster.SlotsIn(ranges...)
-	for _, other := range keep(p.masters, func(n *cluster.Node) bool { return n != master }) {
-		if 2*p.keysIn(other, slots) >= p.total(master) {
-			return cluster.SlotSet{}
-		}
+	if slices.ContainsFunc(p.masters, func(n *cluster.Node) bool { return n != master && 2*p.keysIn(n, slots) >= p.total(master) }) {
+		return cluster.SlotSet{}
 	}
 	return slots
 }

@@ -8,6 +8,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/move/rescue"
 	"github.com/rcm-cli/rcm/internal/server/discover"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -47,13 +48,10 @@ func (p *planner) classifyOutsiders() (holders, others []*cluster.Node) {
 
 // slotsWithoutCopy returns the slots whose data is on no live member.
 func (p *planner) slotsWithoutCopy() cluster.SlotSet {
-	slots := cluster.AllSlots()
+	slots := cluster.AllSlots().Minus(list.Union(p.masters, p.slotsWithKeys))
 	for _, node := range p.Reachable() {
 		if own := rescue.ReadableSlots(node); p.keysIn(node, own) > 0 {
 			slots = slots.Minus(own)
-		}
-		if node.IsMaster() {
-			slots = slots.Minus(p.slotsWithKeys(node))
 		}
 	}
 	return slots

@@ -9,6 +9,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/health/gate"
 	"github.com/rcm-cli/rcm/internal/move/rescue"
 	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -19,13 +20,9 @@ func (p *planner) promote(step Step) bool {
 	if node := step.Node; compat.PromotionDeletesStrays.On(node) {
 		step.Lost = p.excess(node, p.slotsWithKeys(node).Minus(rescue.ReadableSlots(node)).Minus(node.View.Open()))
 	}
-	if !p.acceptLoss(&step, "a promoted Valkey replica deletes the keys of other shards") || !p.admit(&step) {
+	if !p.acceptLoss(&step, "a promoted Valkey replica deletes the keys of other shards") || !p.admit(&step) ||
+		!p.protectSiblings(step.Node, "it will sync from the promoted replica") {
 		return false
-	}
-	for _, sibling := range keep(p.Replicas(step.Node.MasterID), func(n *cluster.Node) bool { return n != step.Node && isReady(n) }) {
-		if !p.protectKeys(sibling, step.Node, "it will sync from the promoted replica") {
-			return false
-		}
 	}
 	p.add(step)
 	return true
@@ -52,7 +49,7 @@ func (p *planner) bestReplica(master *cluster.Node) *cluster.Node {
 // fittest returns, among best and the replicas that have all of its data, the one
 // against which the gates have the least. It prefers one that has not been evacuated.
 func (p *planner) fittest(best, master *cluster.Node, replicas []*cluster.Node) *cluster.Node {
-	equals := keep(replicas, func(n *cluster.Node) bool {
+	equals := list.Filter(replicas, func(n *cluster.Node) bool {
 		return hasEveryWrite(n, best) && p.total(n) >= p.total(best) && p.whyIncomplete(n, master) == ""
 	})
 	unfitness := func(n *cluster.Node) int {
@@ -86,7 +83,7 @@ func (p *planner) promoteBeforeRejoin(master *cluster.Node) bool {
 		return false
 	}
 	p.withdraw(replica, slots)
-	for _, sibling := range keep(p.Replicas(master.ID), func(n *cluster.Node) bool { return n != replica && isReady(n) }) {
+	for _, sibling := range list.Filter(p.Replicas(master.ID), func(n *cluster.Node) bool { return n != replica && isReady(n) }) {
 		step := Step{Action: Follow, Node: sibling, Peer: replica, Reason: "that is its shard's new master"}
 		if !p.admit(&step) {
 			return false
@@ -99,9 +96,9 @@ func (p *planner) promoteBeforeRejoin(master *cluster.Node) bool {
 // promoteOverEmptiedMasters promotes a replica whose master has restarted without data, before the replica
 // syncs from it. A master with any key is left alone, since clients may have written that key since.
 func (p *planner) promoteOverEmptiedMasters() bool {
-	return !slices.ContainsFunc(p.masters, func(master *cluster.Node) bool {
+	return list.Every(p.masters, func(master *cluster.Node) bool {
 		replica := p.bestReplica(master)
-		return replica != nil && p.total(master) == 0 && restartedSinceSync(master, replica) && !p.promoteOver(replica, master)
+		return replica == nil || p.total(master) != 0 || !restartedSinceSync(master, replica) || p.promoteOver(replica, master)
 	})
 }
 
@@ -116,7 +113,8 @@ func restartedSinceSync(master, replica *cluster.Node) bool {
 	return master.Info["uptime_in_seconds"] != "" && master.Info.Int("uptime_in_seconds") <= unlinked+marginSeconds
 }
 
-// promoteOver promotes a replica if its live master has come back with less data.
+// promoteOver promotes a replica if its live master has come back with under half as many
+// keys, or with fewer keys and an offset that is behind the replica's.
 // The master and its other replicas then follow by themselves.
 func (p *planner) promoteOver(replica, master *cluster.Node) bool {
 	keys, left := p.keysIn(replica, master.Slots), p.total(master)
@@ -132,8 +130,7 @@ func (p *planner) promoteOver(replica, master *cluster.Node) bool {
 // preemptElection replaces a dead master before the nodes meet, if the servers could otherwise elect a
 // replica that has not synced. The rest of the shard would then sync from that replica, and lose its keys.
 func (p *planner) preemptElection(best, master *cluster.Node) bool {
-	replicas := p.readyReplicas(master.ID)
-	unsynced := keep(replicas, func(n *cluster.Node) bool {
+	unsynced := list.Filter(p.readyReplicas(master.ID), func(n *cluster.Node) bool {
 		return p.AlwaysEligible[n.ID] && !n.Flags.Has(cluster.FlagNoFailover) && health.WhyIncomplete(p.Snapshot, n) != ""
 	})
 	if unsynced == nil || master.Reachable() || master.Slots.IsZero() {
@@ -141,9 +138,7 @@ func (p *planner) preemptElection(best, master *cluster.Node) bool {
 	}
 	if !p.canTakeOver(best, master) {
 		emptiest := slices.MinFunc(unsynced, func(a, b *cluster.Node) int { return cmp.Compare(p.total(a), p.total(b)) })
-		return !slices.ContainsFunc(replicas, func(n *cluster.Node) bool {
-			return n != emptiest && !p.protectKeys(n, emptiest, fmt.Sprintf("the servers may promote %s", emptiest))
-		})
+		return p.protectSiblings(emptiest, fmt.Sprintf("the servers may promote %s", emptiest))
 	}
 	p.successors[master.ID] = best
 	p.replace(master, master.Slots)

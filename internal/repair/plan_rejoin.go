@@ -9,6 +9,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/move/rescue"
 	"github.com/rcm-cli/rcm/internal/server/discover"
 	"github.com/rcm-cli/rcm/internal/server/gossip"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -25,7 +26,7 @@ func (p *planner) rejoin(holders []*cluster.Node) bool {
 	for i := range p.Steps {
 		p.admit(&p.Steps[i])
 	}
-	for _, holder := range keep(holders, func(n *cluster.Node) bool { return !n.Slots.IsZero() }) {
+	for _, holder := range list.Filter(holders, func(n *cluster.Node) bool { return !n.Slots.IsZero() }) {
 		p.add(Step{Action: Withdraw, Node: holder, Slots: holder.Slots, Keys: p.total(holder), Reason: "it joins without a claim, since an outranked one would cost it its keys"})
 	}
 	if len(p.Obstacles) > 0 || !p.blockOnUnusable(true) || !p.protectMasters(members) || !p.protectReplicas(members) {
@@ -94,7 +95,7 @@ func claimsIn(nodes []*cluster.Node) map[claimant]cluster.SlotSet {
 func (p *planner) protectMasters(members []*cluster.Node) bool {
 	claims := claimsIn(members)
 	var demoted []*cluster.Node
-	for _, master := range keep(p.masters, isReady) {
+	for _, master := range list.Filter(p.masters, isReady) {
 		var lost cluster.SlotSet
 		outranked := true // by epoch, so that the servers would decide the same way
 		for who, slots := range claims {
@@ -110,8 +111,8 @@ func (p *planner) protectMasters(members []*cluster.Node) bool {
 			p.withdraw(master, lost)
 		}
 	}
-	return !slices.ContainsFunc(demoted, func(master *cluster.Node) bool {
-		return !p.protectKeys(master, p.successors[master.ID], "its replica has taken over, and it will sync from there")
+	return list.Every(demoted, func(master *cluster.Node) bool {
+		return p.protectKeys(master, p.successors[master.ID], "its replica has taken over, and it will sync from there")
 	})
 }
 
@@ -151,7 +152,7 @@ func isServing(master *cluster.Node) bool {
 
 // rivalFor returns the other live master with the strongest claim to any of the slots, or nil.
 func (p *planner) rivalFor(slots cluster.SlotSet, node *cluster.Node) *cluster.Node {
-	rivals := keep(p.masters, func(n *cluster.Node) bool { return n != node && !n.Slots.Intersect(slots).IsZero() })
+	rivals := list.Filter(p.masters, func(n *cluster.Node) bool { return n != node && !n.Slots.Intersect(slots).IsZero() })
 	if len(rivals) == 0 {
 		return nil
 	}
@@ -168,19 +169,12 @@ func (p *planner) tookOver(master, node *cluster.Node) bool {
 
 // protectReplicas protects the keys of the replicas that would resync once the nodes meet.
 func (p *planner) protectReplicas(members []*cluster.Node) bool {
-	for _, master := range p.Masters() {
-		if !p.promoteBeforeRejoin(master) {
-			return false
-		}
-	}
-	for _, replica := range keep(members, (*cluster.Node).IsReplica) {
+	return list.Every(p.Masters(), p.promoteBeforeRejoin) && list.Every(list.Filter(members, (*cluster.Node).IsReplica), func(replica *cluster.Node) bool {
 		// A promotion has protected the keys of its whole shard.
 		protected := slices.ContainsFunc(p.promoted(), func(n *cluster.Node) bool { return n.MasterID == replica.MasterID })
-		if source := p.nextSource(replica); !protected && source != nil && !p.protectKeys(replica, source, fmt.Sprintf("it will sync from %s", source)) {
-			return false
-		}
-	}
-	return true
+		source := p.nextSource(replica)
+		return protected || source == nil || p.protectKeys(replica, source, fmt.Sprintf("it will sync from %s", source))
+	})
 }
 
 // nextSource returns the master that a replica will sync from once the nodes meet,

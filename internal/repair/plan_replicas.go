@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -73,13 +74,11 @@ func (p *planner) demoteDisplaced() {
 
 // masterFor returns the master that a node is to replicate, or nil if none has slots.
 func (p *planner) masterFor(node *cluster.Node) (master *cluster.Node, reason string) {
-	owners := keep(p.masters, func(n *cluster.Node) bool { return !n.Slots.IsZero() })
+	owners := list.Filter(p.masters, func(n *cluster.Node) bool { return !n.Slots.IsZero() })
 	if len(owners) == 0 {
 		return nil, ""
 	}
-	live := func(n *cluster.Node) int {
-		return len(keep(p.Replicas(n.ID), (*cluster.Node).Reachable)) + p.adopted[n]
-	}
+	live := func(n *cluster.Node) int { return len(liveReplicas(p.Snapshot, n)) + p.adopted[n] }
 	lost := func(n *cluster.Node) int { return min(max(p.lostNodes(n)-p.adopted[n], 0), 1) }
 	objections := func(n *cluster.Node) int { return p.objections(Step{Action: Follow, Node: node, Peer: n}) }
 	master = slices.MaxFunc(owners, func(a, b *cluster.Node) int {
@@ -100,7 +99,7 @@ func (p *planner) masterFor(node *cluster.Node) (master *cluster.Node, reason st
 // lostNodes counts a shard's dead replicas, plus one if its master seems to have replaced a dead
 // master. No view records that, but a promoted replica has a later epoch and a second_repl_offset.
 func (p *planner) lostNodes(master *cluster.Node) int {
-	lost := len(keep(p.Replicas(master.ID), func(n *cluster.Node) bool { return !n.Reachable() }))
+	lost := len(list.Filter(p.Replicas(master.ID), isUnreachable))
 	if master.Info.Int("second_repl_offset") > 0 && slices.ContainsFunc(p.Masters(), func(n *cluster.Node) bool { return !n.Reachable() && n.Epoch < master.Epoch }) {
 		lost++
 	}

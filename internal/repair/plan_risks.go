@@ -7,6 +7,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/health/risk"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -17,7 +18,6 @@ const (
 	DataAbandoned risk.Code = "data-abandoned"
 )
 
-// assess finds the risks of the steps.
 func (p *planner) assess() {
 	var holders []*cluster.Node
 	doubtful := map[*cluster.Node]cluster.SlotSet{}
@@ -86,18 +86,13 @@ func (p *planner) reveals(step Step) (holder *cluster.Node, slots cluster.SlotSe
 // undeleted returns the slots in which no client can have deleted a key that a master holds.
 func (p *planner) undeleted(holder *cluster.Node) cluster.SlotSet {
 	// In a slot that the holder has or had, a deletion that it missed must have run on the rival owner.
-	safe := holder.Slots.Union(p.formerSlots(holder))
-	for _, rival := range keep(p.masters, func(n *cluster.Node) bool { return n != holder && !p.NoDeletions[n.ID] }) {
-		safe = safe.Minus(rival.Slots)
-	}
+	rivals := list.Filter(p.masters, func(n *cluster.Node) bool { return n != holder && !p.NoDeletions[n.ID] })
+	safe := holder.Slots.Union(p.formerSlots(holder)).Minus(slotsOf(rivals))
 	if p.Strays[holder.ID].Moved {
 		return safe.Union(cluster.AllSlots().Minus(holder.Slots))
 	}
-	for _, dead := range p.Filter(func(n *cluster.Node) bool { return !n.Reachable() }) {
-		if slices.Contains(p.promotedTargets(dead), holder) {
-			safe = safe.Union(p.sentTo(dead))
-		}
-	}
+	replaced := p.Filter(func(n *cluster.Node) bool { return !n.Reachable() && slices.Contains(p.promotedTargets(n), holder) })
+	safe = safe.Union(list.Union(replaced, p.sentTo))
 	// Keys in a slot that is still marked as migrating are ones that a move had yet to send.
 	// Old keys that a restart has loaded would be marked as importing instead.
 	return safe.Union(health.SlotsWhere(maps.Keys(holder.View.Migrating), func(slot cluster.Slot) bool {

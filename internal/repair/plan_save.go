@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/move/rescue"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -20,26 +21,26 @@ func hasEveryWrite(keeper, node *cluster.Node) bool {
 		slices.Contains(ids, keeper.Info["master_replid2"]) && offset < keeper.Info.Int("second_repl_offset"))
 }
 
+// protectSiblings protects the keys of the replicas that will sync from another of their shard once it is promoted.
+func (p *planner) protectSiblings(promoted *cluster.Node, reason string) bool {
+	return list.Every(p.readyReplicas(promoted.MasterID), func(n *cluster.Node) bool { return n == promoted || p.protectKeys(n, promoted, reason) })
+}
+
 // isRedundant reports whether a node can be emptied without losing a key. Offsets alone do not
 // prove that: a keeper with every write may since have lost slots, and deleted their keys.
 func (p *planner) isRedundant(node *cluster.Node, keepers ...*cluster.Node) bool {
 	if p.total(node) == 0 || isInSync(p.Snapshot, node) || node.IsReplica() && slices.Contains(p.History.Saved, node.ID) {
 		return true
 	}
-	keepers = keep(slices.Concat(keepers, p.keepers()), func(k *cluster.Node) bool { return k != node })
-	if !slices.ContainsFunc(keepers, func(k *cluster.Node) bool { return hasEveryWrite(k, node) && 2*p.total(k) >= p.Hidden[node.ID] }) {
-		return false
-	}
-	dropped := p.slotsWithKeys(node)
-	for _, keeper := range keepers {
-		dropped = dropped.Minus(p.slotsWithKeys(keeper))
-	}
-	return dropped.IsZero()
+	keepers = p.keepers(node, keepers...)
+	return slices.ContainsFunc(keepers, func(k *cluster.Node) bool { return hasEveryWrite(k, node) && 2*p.total(k) >= p.Hidden[node.ID] }) &&
+		p.slotsWithKeys(node).Minus(list.Union(keepers, p.slotsWithKeys)).IsZero()
 }
 
-// keepers returns the nodes that are masters after this plan, and so keep their keys.
-func (p *planner) keepers() []*cluster.Node {
-	return slices.Concat(keep(p.masters, func(n *cluster.Node) bool { return p.successors[n.ID] == nil }), p.promoted(), p.holders)
+// keepers returns the nodes other than node that keep their keys: the given ones, and those that are masters after this plan.
+func (p *planner) keepers(node *cluster.Node, given ...*cluster.Node) []*cluster.Node {
+	staying := list.Filter(p.masters, func(n *cluster.Node) bool { return p.successors[n.ID] == nil })
+	return list.Filter(slices.Concat(given, staying, p.promoted(), p.holders), func(n *cluster.Node) bool { return n != node })
 }
 
 // protectKeys plans a Save of the node's keys that have no other copy. Call it before
@@ -51,11 +52,9 @@ func (p *planner) protectKeys(node, keeper *cluster.Node, reason string) bool {
 	}
 	step := Step{Action: Save, Node: node, Slots: p.readable(node), Peers: []*cluster.Node{keeper}, Reason: reason}
 	step.Keys = p.keysIn(node, step.Slots)
-	for _, other := range p.keepers() {
-		if other != keeper && other != node && !rescue.ReadableSlots(other).Intersect(step.Slots.Minus(rescue.ReadableSlots(keeper))).IsZero() {
-			step.Peers = append(step.Peers, other)
-		}
-	}
+	elsewhere := step.Slots.Minus(rescue.ReadableSlots(keeper))
+	others := list.Filter(p.keepers(node), func(n *cluster.Node) bool { return !rescue.ReadableSlots(n).Intersect(elsewhere).IsZero() })
+	step.Peers = append(step.Peers, others...)
 	hiddenOnKeeper := p.total(keeper) - p.keysIn(keeper, rescue.ReadableSlots(node))
 	step.Lost = p.excess(node, p.slotsWithKeys(node).Minus(step.Slots), keeper) + max(0, p.Hidden[node.ID]-hiddenOnKeeper)
 	if !p.acceptLoss(&step, reason) {
@@ -89,7 +88,7 @@ func (p *planner) readable(node *cluster.Node) cluster.SlotSet {
 // excess returns how many more keys a node has than its keepers, slot by slot. It
 // is for keys that cannot be read, and so cannot be compared by value.
 func (p *planner) excess(node *cluster.Node, slots cluster.SlotSet, keepers ...*cluster.Node) (keys int64) {
-	keepers = keep(slices.Concat(keepers, p.keepers()), func(k *cluster.Node) bool { return k != node })
+	keepers = p.keepers(node, keepers...)
 	for slot := range slots.All() {
 		var most int64
 		for _, keeper := range keepers {

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -23,7 +24,6 @@ func problemSlots(s *cluster.Snapshot) cluster.SlotSet {
 	return slots
 }
 
-// slotFacts is all that is known of one slot.
 type slotFacts struct {
 	slot               cluster.Slot
 	claimants, holders []*cluster.Node // among the live masters
@@ -54,7 +54,7 @@ func (p *planner) planSlots() {
 	}
 	ownersByViewer := map[*cluster.Node][]cluster.Member{}
 	for _, node := range p.Reachable() {
-		ownersByViewer[node] = slices.DeleteFunc(slices.Clone(node.View.Members), func(m cluster.Member) bool { return m.Slots.Intersect(slots).IsZero() })
+		ownersByViewer[node] = list.Filter(node.View.Members, func(m cluster.Member) bool { return !m.Slots.Intersect(slots).IsZero() })
 	}
 
 	owners := map[cluster.Slot]*cluster.Node{}
@@ -76,8 +76,8 @@ func (p *planner) planSlots() {
 func (p *planner) examine(slot cluster.Slot, ownersByViewer map[*cluster.Node][]cluster.Member) slotFacts {
 	c := slotFacts{
 		slot: slot, ownerInView: map[*cluster.Node]cluster.NodeID{},
-		claimants: keep(p.masters, func(n *cluster.Node) bool { return n.Slots.Has(slot) }),
-		holders:   keep(p.masters, func(n *cluster.Node) bool { return p.Keys[n.ID][slot] > 0 }),
+		claimants: list.Filter(p.masters, func(n *cluster.Node) bool { return n.Slots.Has(slot) }),
+		holders:   list.Filter(p.masters, func(n *cluster.Node) bool { return p.Keys[n.ID][slot] > 0 }),
 	}
 	votes := map[cluster.NodeID]int{}
 	for viewer, members := range ownersByViewer {
@@ -86,7 +86,7 @@ func (p *planner) examine(slot cluster.Slot, ownersByViewer map[*cluster.Node][]
 			votes[members[i].ID]++
 		}
 	}
-	if named := keep(p.masters, func(n *cluster.Node) bool { return votes[n.ID] > 0 }); len(named) > 0 {
+	if named := list.Filter(p.masters, func(n *cluster.Node) bool { return votes[n.ID] > 0 }); len(named) > 0 {
 		c.served = slices.MaxFunc(named, func(a, b *cluster.Node) int {
 			return cmp.Or(cmp.Compare(votes[a.ID], votes[b.ID]), cmp.Compare(a.Epoch, b.Epoch))
 		})
@@ -97,7 +97,7 @@ func (p *planner) examine(slot cluster.Slot, ownersByViewer map[*cluster.Node][]
 // chooseOwner returns nil if any master will do.
 func (p *planner) chooseOwner(c slotFacts) *cluster.Node {
 	if p.options.RescueStrays && p.Owner(c.slot) == nil { // an importing marker that no move has set comes from a restart with old keys
-		c.holders = keep(c.holders, func(n *cluster.Node) bool { return n.View.Importing[c.slot] == "" || p.Strays[n.ID].Moved })
+		c.holders = list.Filter(c.holders, func(n *cluster.Node) bool { return n.View.Importing[c.slot] == "" || p.Strays[n.ID].Moved })
 	}
 	switch {
 	// The highest epoch must win: a gossip packet already in flight could undo any other choice.
@@ -112,14 +112,13 @@ func (p *planner) chooseOwner(c slotFacts) *cluster.Node {
 // planOwner leaves the slot with one owner, on which all nodes agree.
 func (p *planner) planOwner(c slotFacts, owner *cluster.Node) {
 	slots := cluster.SlotsOf(c.slot)
-	for _, rival := range keep(c.claimants, func(n *cluster.Node) bool { return n != owner }) {
+	for _, rival := range list.Filter(c.claimants, func(n *cluster.Node) bool { return n != owner }) {
 		p.add(Step{Action: Withdraw, Node: rival, Peer: owner, Slots: slots, Reason: "there are two claims, and the node that is outranked would delete its keys"})
 	}
 	abandons := slices.ContainsFunc(p.Nodes, func(n *cluster.Node) bool { return !n.Reachable() && n.Slots.Has(c.slot) })
 	if len(c.claimants) > 0 {
-		if staleViewers := p.Filter(func(n *cluster.Node) bool {
-			return n.Reachable() && c.ownerInView[n] != owner.ID && !slices.Contains(c.claimants, n)
-		}); len(staleViewers) > 0 {
+		isStale := func(n *cluster.Node) bool { return c.ownerInView[n] != owner.ID && !slices.Contains(c.claimants, n) }
+		if staleViewers := list.Filter(p.Reachable(), isStale); len(staleViewers) > 0 {
 			p.add(Step{Action: Align, Node: owner, Peers: staleViewers, Slots: slots, Abandons: abandons, Reason: "they name another owner, or none"})
 		}
 		return
@@ -146,7 +145,7 @@ const shortGap = 200
 // distribute gives slots that have no keys to the masters with the fewest, in as few
 // ranges as it can. It leaves out those that could not serve the clients.
 func (p *planner) distribute(slots cluster.SlotSet, owners map[cluster.Slot]*cluster.Node) {
-	fit := keep(p.masters, func(master *cluster.Node) bool {
+	fit := list.Filter(p.masters, func(master *cluster.Node) bool {
 		verdict, err := p.takeSlots(master)
 		return err == nil && len(verdict.Risks) == 0
 	})

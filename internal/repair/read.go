@@ -16,6 +16,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/each"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -44,7 +45,7 @@ func (r *Repairer) ReadState(ctx context.Context) (state State, err error) {
 	return state, cmp.Or(waitErr, err)
 }
 
-func (r *Repairer) wait() nodestate.Wait { return nodestate.Wait{Needs: r.Options.Needs, Note: r.Note} }
+func (r *Repairer) wait() nodestate.Wait { return nodestate.Wait{Needs: r.Options.needs, Note: r.Note} }
 
 // find looks a few times if it sees a state that often lasts only a moment: two owners during
 // a failover, or a dead node that shows as linked while a peer tries to connect to it.
@@ -62,12 +63,9 @@ func (r *Repairer) find(ctx context.Context) (c discover.Cluster, err error) {
 }
 
 func (r *Repairer) causeToWait(c discover.Cluster, err error) string {
-	others := c.Unanswered
-	for _, outsider := range c.Outsiders {
-		others = append(slices.Clip(others), outsider.Node)
-	}
-	if i := slices.IndexFunc(others, func(n *cluster.Node) bool { return nodestate.Of(n).Transient() }); i >= 0 {
-		return fmt.Sprint(others[i], " ", nodestate.Of(others[i]))
+	others := slices.Concat(c.Unanswered, outsiderNodes(c))
+	if node, found := list.Find(others, func(n *cluster.Node) bool { return nodestate.Of(n).Transient() }); found {
+		return fmt.Sprint(node, " ", nodestate.Of(node))
 	}
 	return r.wait().Cause(c.Snapshot, err)
 }
@@ -79,18 +77,15 @@ func (r *Repairer) count(ctx context.Context, c discover.Cluster) (State, error)
 		AlwaysEligible: map[cluster.NodeID]bool{},
 	}
 	r.askTargets(ctx, state)
-	nodes := c.Filter(func(n *cluster.Node) bool { return isReady(n) && !isInSync(c.Snapshot, n) })
-	for _, outsider := range c.Outsiders {
-		if isReady(outsider.Node) && discover.IsAlone(outsider.Node) {
-			nodes = append(nodes, outsider.Node)
-		}
-	}
+	needsCount := func(n *cluster.Node) bool { return isReady(n) && !isInSync(c.Snapshot, n) }
+	mayJoin := func(n *cluster.Node) bool { return isReady(n) && discover.IsAlone(n) }
+	nodes := slices.Concat(c.Filter(needsCount), list.Filter(outsiderNodes(c), mayJoin))
 	_, contested := health.Coverage(c.Snapshot)
 	var mu sync.Mutex
 	if err := each.Do(nodes, func(node *cluster.Node) error {
 		counts, hidden, err := slotstats.All(ctx, r.Client.Conn(node), node, rescue.ReadableSlots(node))
 		mayBeEmptied := node.IsReplica() || c.Node(node.ID) == nil || !node.Slots.Intersect(contested).IsZero() ||
-			slices.ContainsFunc(c.Replicas(node.ID), func(n *cluster.Node) bool { return isReady(n) && !isInSync(c.Snapshot, n) })
+			slices.ContainsFunc(c.Replicas(node.ID), needsCount)
 		readable := mayBeEmptied && len(counts) > 0 && rescue.CanRead(ctx, r.Client, node)
 		eligible := node.IsReplica() && r.isAlwaysEligible(ctx, node)
 		mu.Lock()
@@ -129,7 +124,7 @@ func (r *Repairer) askTargets(ctx context.Context, state State) {
 			}
 		}
 	}
-	for _, target := range keep(state.LiveMasters(), func(n *cluster.Node) bool { return named[n.ID] }) {
+	for _, target := range list.Filter(state.LiveMasters(), func(n *cluster.Node) bool { return named[n.ID] }) {
 		if refusal, refuses := errors.AsType[*nodestate.WriteRefusal](nodestate.CheckWritable(ctx, r.Client, target)); refuses {
 			state.Refusing[target.ID] = advice.Textf("%v; %s", refusal, refusal.Remedy(state.Entry))
 		}
@@ -143,7 +138,7 @@ func (r *Repairer) readStrays(ctx context.Context, state *State) error {
 	if r.Options.Search {
 		return nil
 	}
-	masters := keep(state.LiveMasters(), isReady)
+	masters := list.Filter(state.LiveMasters(), isReady)
 	for _, holder := range masters {
 		held := state.slotsWithKeys(holder)
 		var strays Strays
@@ -182,14 +177,11 @@ func (r *Repairer) countTwins(ctx context.Context, s *cluster.Snapshot, holder *
 	// GETKEYSINSLOT has no cursor, and a longer listing would stall the server. Keys beyond it count as having no twin.
 	const slotsPerPipeline, longestListing = 16, 16384
 	twins := slotstats.Counts{}
-	for _, owner := range keep(s.LiveMasters(), func(n *cluster.Node) bool { return n != holder && isReady(n) }) {
+	for _, owner := range list.Filter(s.LiveMasters(), func(n *cluster.Node) bool { return n != holder && isReady(n) }) {
 		shared := slots.Intersect(owner.Slots)
 		slots = slots.Minus(shared)
 		for chunk := range slices.Chunk(slices.Collect(shared.All()), slotsPerPipeline) {
-			var listings []cluster.Command
-			for _, slot := range chunk {
-				listings = append(listings, slotstats.ListCommand(slot, longestListing))
-			}
+			listings := list.Map(chunk, func(slot cluster.Slot) cluster.Command { return slotstats.ListCommand(slot, longestListing) })
 			for _, database := range slotstats.Databases(holder) {
 				held, served := r.Client.Conn(holder).Database(database).Pipeline(ctx, listings...), r.Client.Conn(owner).Database(database).Pipeline(ctx, listings...)
 				if err := slices.Concat(held, served).Err(); err != nil {
@@ -204,12 +196,10 @@ func (r *Repairer) countTwins(ctx context.Context, s *cluster.Snapshot, holder *
 	return twins, nil
 }
 
-func countCommon(a, b []string) (common int64) {
+func countCommon(a, b []string) int64 {
 	slices.Sort(b)
-	for _, name := range a {
-		if _, found := slices.BinarySearch(b, name); found {
-			common++
-		}
-	}
-	return common
+	return int64(len(list.Filter(a, func(name string) bool {
+		_, found := slices.BinarySearch(b, name)
+		return found
+	})))
 }

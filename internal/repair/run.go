@@ -16,6 +16,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/discover"
 	"github.com/rcm-cli/rcm/internal/server/gossip"
 	"github.com/rcm-cli/rcm/internal/support/each"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 	"github.com/rcm-cli/rcm/pkg/reshard"
 )
@@ -152,7 +153,7 @@ func (r *Repairer) migrateSession() *migrate.Session {
 func (r *Repairer) awaitGossip(ctx context.Context, subject *cluster.Node, what string, knows func(*cluster.Member) bool) error {
 	broadcasts := rate.Sometimes{Interval: 500 * time.Millisecond}
 	_, err := r.Client.Await(ctx, settleTimeout, func(s *cluster.Snapshot) error {
-		behind := keep(s.Reachable(), func(node *cluster.Node) bool {
+		behind := list.Filter(s.Reachable(), func(node *cluster.Node) bool {
 			entry := node.View.Member(subject.ID)
 			return entry == nil || !knows(entry) || inHandshake(node.View)
 		})

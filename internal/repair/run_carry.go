@@ -18,6 +18,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/replicas"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/internal/support/advice"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 	"github.com/rcm-cli/rcm/pkg/reshard"
 )
@@ -141,7 +142,7 @@ func (r *Repairer) awaitEndpoints(ctx context.Context, masters ...*cluster.Node)
 
 // checkPair refuses, before any slot is marked, a target that could not keep the keys.
 func (r *Repairer) checkPair(ctx context.Context, s *cluster.Snapshot, source, target endpoint.Endpoint) error {
-	if err := compat.NewChecker(r.Client).Keys(ctx, source.Node, target.Node, keep(s.Replicas(target.ID), (*cluster.Node).Reachable)); err != nil {
+	if err := compat.NewChecker(r.Client).Keys(ctx, source.Node, target.Node, liveReplicas(s, target.Node)); err != nil {
 		return err
 	}
 	err := endpoint.CheckWritable(ctx, r.Client, source.Node, target.Node)
@@ -155,7 +156,7 @@ func (r *Repairer) checkPair(ctx context.Context, s *cluster.Snapshot, source, t
 // send and receive keys. The marker must name the real owner, or Valkey claims the slot.
 func (r *Repairer) markImporting(ctx context.Context, s *cluster.Snapshot, slots cluster.SlotSet, nodes ...*cluster.Node) error {
 	for _, owner := range s.Masters() {
-		for _, node := range keep(nodes, func(n *cluster.Node) bool { return n != owner }) {
+		for _, node := range list.Filter(nodes, func(n *cluster.Node) bool { return n != owner }) {
 			if err := r.applyToSlots(ctx, node, slots.Intersect(owner.Slots), setslot.Importing(owner.ID)); err != nil {
 				return err
 			}

@@ -15,15 +15,16 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/discover"
 	"github.com/rcm-cli/rcm/internal/server/gossip"
 	"github.com/rcm-cli/rcm/internal/support/each"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-const (
-	// For a minute after a FORGET, Redis 7.2 and Valkey nodes tell each other to drop that node again.
-	// Each hears from a peer at least once a second, so a link that lasts for banCheck is not banned.
-	banTime, banCheck = time.Minute, 2500 * time.Millisecond
-)
+// For a minute after a FORGET, Redis 7.2 and Valkey nodes tell each other to drop that node again.
+// Each hears from a peer at least once a second, so a link that lasts for banCheck is not banned.
+const banTime, banCheck = time.Minute, 2500 * time.Millisecond
+
+var errNoLink = errors.New("has no link")
 
 // rejoin links the nodes in three stages:
 //
@@ -32,18 +33,16 @@ const (
 //  2. Each replica with its master, since Redis repoints replication only on a message from the master itself.
 //  3. All other pairs.
 func (r round) rejoin(ctx context.Context, steps []Step) error {
-	for _, step := range steps {
-		if slices.Contains(r.plan.holders, step.Node) {
-			if err := r.operator().Admit(ctx, step.gated.admission); err != nil {
-				return err
-			}
+	for _, step := range list.Filter(steps, func(s Step) bool { return slices.Contains(r.plan.holders, s.Node) }) {
+		if err := r.operator().Admit(ctx, step.gated.admission); err != nil {
+			return err
 		}
 	}
 	masterOf := r.plan.masterAfterRejoin
 	// Also wait for the masters that have met already, as in an interrupted run: they may still be flagged as failed.
 	masters := r.state.Filter(func(n *cluster.Node) bool { return isReady(n) && masterOf(n) == "" })
 	for _, node := range masters {
-		steps = append(slices.Clip(steps), Step{Node: node, Peers: keep(masters, func(peer *cluster.Node) bool {
+		steps = append(slices.Clip(steps), Step{Node: node, Peers: list.Filter(masters, func(peer *cluster.Node) bool {
 			entry := node.View.Member(peer.ID)
 			return peer != node && entry != nil && entry.Address == r.state.MeetTarget(peer).Address
 		})})
@@ -55,7 +54,7 @@ func (r round) rejoin(ctx context.Context, steps []Step) error {
 	} {
 		var stage []Step
 		for _, step := range steps {
-			if step.Peers = keep(step.Peers, func(peer *cluster.Node) bool { return isDue(step.Node, peer) }); step.Peers != nil {
+			if step.Peers = list.Filter(step.Peers, func(peer *cluster.Node) bool { return isDue(step.Node, peer) }); step.Peers != nil {
 				stage = append(stage, step)
 			}
 		}
@@ -86,12 +85,11 @@ func (r round) link(ctx context.Context, steps []Step) error {
 			met = time.Now()
 		}
 		err := each.Do(steps, func(step Step) error { return r.meet(ctx, step, again) })
-		_, unlinked := errors.AsType[unlinkedError](err)
 		switch {
 		case err == nil:
 			linked = cmp.Or(linked, time.Now())
 			return time.Since(linked) < hold, nil
-		case !unlinked && !cluster.Transient(err):
+		case !errors.Is(err, errNoLink) && !cluster.Transient(err):
 			return false, err
 		case waited > limit:
 			return false, fmt.Errorf("gave up after %v: %w", limit, err)
@@ -110,12 +108,6 @@ func wasForgotten(state State, step Step) bool {
 	})
 }
 
-type unlinkedError struct{ node, peer *cluster.Node }
-
-func (e unlinkedError) Error() string {
-	return fmt.Sprintf("%s has no link to %s; see that the bus ports are open", e.node, e.peer)
-}
-
 // meet returns nil if the node has links to all the peers of a step. If send is
 // set, it sends a MEET for each peer that the node lacks, or has at an old address.
 func (r round) meet(ctx context.Context, step Step, send bool) error {
@@ -129,7 +121,7 @@ func (r round) meet(ctx context.Context, step Step, send bool) error {
 		entry, target := view.Member(peer.ID), r.state.MeetTarget(peer)
 		lost := entry == nil || entry.Address != target.Address
 		if lost || !discover.HasLink(entry) || entry.IsReplica() && entry.MasterID == "" && view.Member(peer.MasterID) != nil || inHandshake(view) {
-			err = unlinkedError{step.Node, peer}
+			err = fmt.Errorf("%s %w to %s; see that the bus ports are open", step.Node, errNoLink, peer)
 		}
 		if lost && send {
 			meets = append(meets, gossip.Meet(target))
@@ -149,7 +141,7 @@ func (r *Repairer) awaitAgreement(ctx context.Context) error {
 		}
 		broadcasts.Do(func() {
 			for _, master := range s.LiveMasters() {
-				gossip.Broadcast(ctx, r.Client, master, keep(s.Reachable(), func(n *cluster.Node) bool { return !knowsSlotsOf(n, master) }))
+				gossip.Broadcast(ctx, r.Client, master, list.Filter(s.Reachable(), func(n *cluster.Node) bool { return !knowsSlotsOf(n, master) }))
 			}
 		})
 		return errors.New("the nodes disagree")

@@ -10,6 +10,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/move/rescue"
 	"github.com/rcm-cli/rcm/internal/move/setslot"
 	"github.com/rcm-cli/rcm/internal/support/each"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 	"github.com/rcm-cli/rcm/pkg/reshard"
@@ -46,12 +47,8 @@ func (r round) withdrawEverywhere(ctx context.Context, step Step) error {
 			if err != nil {
 				return err
 			}
-			var listed cluster.SlotSet
-			for _, member := range view.Members {
-				if member.ID == step.Node.ID || member.ID == step.Node.MasterID {
-					listed = listed.Union(member.Slots)
-				}
-			}
+			shard := list.Filter(view.Members, func(m cluster.Member) bool { return m.ID == step.Node.ID || m.ID == step.Node.MasterID })
+			listed := list.Union(shard, func(m cluster.Member) cluster.SlotSet { return m.Slots })
 			return r.applyToSlots(ctx, viewer, listed.Intersect(step.Slots), setslot.Delete)
 		}); err != nil {
 			return err
@@ -124,7 +121,7 @@ func (r *Repairer) recoverDropped(ctx context.Context, step Step) (rescue.Outcom
 	if err != nil {
 		return rescue.Outcome{}, err
 	}
-	others := keep(s.LiveMasters(), func(n *cluster.Node) bool { return n.ID != step.Node.ID })
+	others := list.Filter(s.LiveMasters(), func(n *cluster.Node) bool { return n.ID != step.Node.ID })
 	if len(others) == 0 {
 		return rescue.Outcome{}, nil
 	}
@@ -144,16 +141,16 @@ func (r *Repairer) outrankAll(ctx context.Context, master *cluster.Node) error {
 			return fmt.Errorf("%s no longer answers", master)
 		}
 		// Live nodes resolve an epoch collision by themselves. One with a dead node cannot be resolved.
-		higher := s.Filter(func(n *cluster.Node) bool {
-			return n.IsMaster() && n != now && (n.Epoch > now.Epoch || n.Epoch == now.Epoch && n.Reachable())
+		rival, found := list.Find(s.Masters(), func(n *cluster.Node) bool {
+			return n != now && (n.Epoch > now.Epoch || n.Epoch == now.Epoch && n.Reachable())
 		})
-		if len(higher) == 0 {
+		if !found {
 			return nil
 		}
 		if err := r.Client.Conn(now).Do(ctx, "CLUSTER", "BUMPEPOCH").Err; err != nil {
 			return err
 		}
-		return fmt.Errorf("%s does not outrank %s", master, higher[0])
+		return fmt.Errorf("%s does not outrank %s", master, rival)
 	})
 	return err
 }

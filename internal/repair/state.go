@@ -7,6 +7,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/internal/support/advice"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -59,12 +60,7 @@ type History struct {
 func (s State) Foreign() map[cluster.NodeID]slotstats.Counts {
 	foreign := map[cluster.NodeID]slotstats.Counts{}
 	for _, master := range s.LiveMasters() {
-		foreign[master.ID] = slotstats.Counts{}
-		for slot, count := range s.Keys[master.ID] {
-			if !master.Slots.Has(slot) {
-				foreign[master.ID][slot] = count
-			}
-		}
+		foreign[master.ID] = slotstats.Within(s.Keys[master.ID], s.slotsWithKeys(master).Minus(master.Slots))
 	}
 	return foreign
 }
@@ -91,23 +87,23 @@ func (s State) slotsWithKeys(node *cluster.Node) cluster.SlotSet {
 }
 
 // unserved returns the slots that no live master claims.
-func (s State) unserved() cluster.SlotSet {
-	slots := cluster.AllSlots()
-	for _, master := range s.LiveMasters() {
-		slots = slots.Minus(master.Slots)
-	}
-	return slots
+func (s State) unserved() cluster.SlotSet { return cluster.AllSlots().Minus(slotsOf(s.LiveMasters())) }
+
+func slotsOf(masters []*cluster.Node) cluster.SlotSet {
+	return list.Union(masters, func(n *cluster.Node) cluster.SlotSet { return n.Slots })
 }
 
 func (s State) hasLostNode() bool {
 	return s.History.LostNode || len(s.Reachable()) < len(s.Nodes) || !s.unserved().IsZero() && !health.IsBlank(s.Snapshot)
 }
 
+func isUnreachable(node *cluster.Node) bool { return !node.Reachable() }
+
 func isReady(node *cluster.Node) bool { return nodestate.Of(node) == nodestate.Ready }
 
 // readyReplicas returns the replicas of a master that answer, and are not loading.
 func (s State) readyReplicas(master cluster.NodeID) []*cluster.Node {
-	return keep(s.Replicas(master), isReady)
+	return list.Filter(s.Replicas(master), isReady)
 }
 
 // isDownOnlyForRcm reports whether a node is down for rcm, but not for its peers.
@@ -127,12 +123,10 @@ func isInSync(s *cluster.Snapshot, replica *cluster.Node) bool {
 		replica.Info["master_link_status"] == "up" && replica.Info["master_replid"] == root.Info["master_replid"]
 }
 
-func keep(nodes []*cluster.Node, wanted func(*cluster.Node) bool) []*cluster.Node {
-	var kept []*cluster.Node
-	for _, node := range nodes {
-		if wanted(node) {
-			kept = append(kept, node)
-		}
-	}
-	return kept
+func liveReplicas(s *cluster.Snapshot, master *cluster.Node) []*cluster.Node {
+	return list.Filter(s.Replicas(master.ID), (*cluster.Node).Reachable)
+}
+
+func outsiderNodes(c discover.Cluster) []*cluster.Node {
+	return list.Map(c.Outsiders, func(o discover.Outsider) *cluster.Node { return o.Node })
 }

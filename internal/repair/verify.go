@@ -73,7 +73,7 @@ func (r *Repairer) refusals(ctx context.Context, s *cluster.Snapshot) (refusals 
 	_, _ = r.Client.Await(ctx, maxWait, func(s *cluster.Snapshot) error { // the last refusals are the outcome
 		refusals = nodestate.RefusingOwners(ctx, r.Client, s)
 		if slices.ContainsFunc(refusals, func(w *nodestate.WriteRefusal) bool {
-			return w.Cause == nodestate.TooFewReplicas && int64(len(keep(s.Replicas(w.Node.ID), (*cluster.Node).Reachable))) > w.Node.Info.Int("min_slaves_good_slaves")
+			return w.Cause == nodestate.TooFewReplicas && int64(len(liveReplicas(s, w.Node))) > w.Node.Info.Int("min_slaves_good_slaves")
 		}) {
 			return errors.New("a replica has yet to sync")
 		}

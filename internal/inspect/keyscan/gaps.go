@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"github.com/rcm-cli/rcm/internal/support/advice"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -20,11 +21,8 @@ type Gap struct {
 type Gaps []Gap
 
 // Slots returns the slots of all gaps.
-func (g Gaps) Slots() (slots cluster.SlotSet) {
-	for _, gap := range g {
-		slots = slots.Union(gap.Slots)
-	}
-	return slots
+func (g Gaps) Slots() cluster.SlotSet {
+	return list.Union(g, func(gap Gap) cluster.SlotSet { return gap.Slots })
 }
 
 // Err describes the gaps, or returns nil if there are none.
@@ -33,10 +31,7 @@ func (g Gaps) Err() error {
 		return nil
 	}
 	const shown = 8
-	var reasons []string
-	for _, gap := range g[:min(len(g), shown)] {
-		reasons = append(reasons, phrase.Slots(gap.Slots)+": "+gap.Reason)
-	}
+	reasons := list.Map(g[:min(len(g), shown)], func(gap Gap) string { return phrase.Slots(gap.Slots) + ": " + gap.Reason })
 	if len(g) > shown {
 		reasons = append(reasons, "and "+phrase.Count(g[shown:].Slots().Len(), "slot")+" more")
 	}

@@ -41,10 +41,7 @@ func captureOf(reply cluster.Reply) capture {
 func (c capture) started() int64 { return c["collection-start-time-unix-ms"].Int() }
 
 func (s *Scan) captureConn(master *cluster.Node) cluster.Conn {
-	if s.Filter.Database != nil {
-		return s.Client.Conn(master).Database(*s.Filter.Database)
-	}
-	return s.Client.Conn(master)
+	return s.Client.Conn(master).Database(*cmp.Or(s.Filter.Database, new(0)))
 }
 
 // probeCapture returns why rcm cannot start a capture on a node.

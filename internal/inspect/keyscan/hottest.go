@@ -10,6 +10,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/support/advice"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -24,7 +25,7 @@ type offer struct {
 // Hottest returns the count busiest keys. There is one ranking if all masters have a measure
 // in common, and otherwise one for each measure. A HOTKEYS capture lasts for duration.
 func (s *Scan) Hottest(ctx context.Context, count int, duration time.Duration) ([]Ranking, Gaps, error) {
-	live := slices.DeleteFunc(s.masters(), func(master *cluster.Node) bool { return !master.Reachable() })
+	live := list.Filter(s.masters(), (*cluster.Node).Reachable)
 	offers := cluster.AskAll(live, func(master *cluster.Node) offer {
 		return offer{master, probeCapture(ctx, s.captureConn(master)), strings.HasSuffix(master.Info["maxmemory_policy"], "-lfu")}
 	})
@@ -49,8 +50,7 @@ func (s *Scan) Hottest(ctx context.Context, count int, duration time.Duration) (
 // chooseMeasures prefers HOTKEYS, which shows current traffic and needs no scan. It uses LFU
 // throughout if that is the only measure that all masters have.
 func chooseMeasures(offers []offer) (byCPU, byFrequency []*cluster.Node) {
-	onlyLFUInCommon := slices.ContainsFunc(offers, func(o offer) bool { return o.noCapture != nil }) &&
-		!slices.ContainsFunc(offers, func(o offer) bool { return !o.lfu })
+	onlyLFUInCommon := slices.ContainsFunc(offers, func(o offer) bool { return o.noCapture != nil }) && list.Every(offers, func(o offer) bool { return o.lfu })
 	for _, o := range offers {
 		switch {
 		case o.noCapture == nil && !onlyLFUInCommon:

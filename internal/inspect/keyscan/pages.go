@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -85,11 +86,7 @@ func (s *Scan) pages(ctx context.Context, master *cluster.Node, take func(*paced
 // askEach sends a command for each key, and returns the replies in the same order. The reply
 // is null for a key that has moved to another master, whose slot becomes a gap.
 func (s *Scan) askEach(ctx context.Context, conn *pacedConn, keys []Key, command func(key string) cluster.Command) (cluster.Replies, error) {
-	commands := make([]cluster.Command, len(keys))
-	for i, key := range keys {
-		commands[i] = command(key.Name)
-	}
-	replies := conn.pipeline(ctx, commands...)
+	replies := conn.pipeline(ctx, list.Map(keys, func(key Key) cluster.Command { return command(key.Name) })...)
 	for i, reply := range replies {
 		if compat.Begins(reply.Err, compat.Moved, compat.Ask, compat.TryAgain) {
 			replies[i] = cluster.Reply{}

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -67,10 +68,7 @@ func (s *Scan) rankAll(ctx context.Context, master *cluster.Node, best *leaders,
 
 // withTypes fills in the keys' types, and drops the keys that have moved.
 func (s *Scan) withTypes(ctx context.Context, conn *pacedConn, ranked []Ranked) ([]Ranked, error) {
-	keys := make([]Key, len(ranked))
-	for i := range ranked {
-		keys[i] = ranked[i].Key
-	}
+	keys := list.Map(ranked, func(r Ranked) Key { return r.Key })
 	types, err := s.askEach(ctx, conn, keys, func(key string) cluster.Command { return cluster.Command{"TYPE", key} })
 	for i := range types {
 		ranked[i].Type = types[i].Text()

@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -96,7 +97,7 @@ func (s *Scan) run(ctx context.Context, visit func(*cluster.Node) error) (Gaps, 
 	if ctx.Err() != nil {
 		return nil, context.Cause(ctx)
 	}
-	if len(visits) > 0 && !slices.ContainsFunc(visits, func(v masterVisit) bool { return !compat.Is(v.err, compat.NoSuchDatabase) }) {
+	if len(visits) > 0 && list.Every(visits, func(v masterVisit) bool { return compat.Is(v.err, compat.NoSuchDatabase) }) {
 		return nil, ErrNoDatabase
 	}
 	gaps, err := s.verify(ctx, visits)

@@ -7,6 +7,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/move/atomicmigration"
 	"github.com/rcm-cli/rcm/internal/server/holder"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -15,12 +16,7 @@ type Sample struct {
 	Time     time.Time
 	Snapshot *cluster.Snapshot
 	// Rates lacks a node that has not answered twice since its counters were last reset.
-	Rates map[cluster.NodeID]Rates
-	Activity
-}
-
-// Activity is the changes to the cluster that are under way.
-type Activity struct {
+	Rates  map[cluster.NodeID]Rates
 	Moves  []Move
 	Holder *holder.Holder // of the lock, or nil
 }
@@ -68,20 +64,17 @@ type Route struct {
 // movesOf lists a move once, though both of its ends may report it.
 func movesOf(s *cluster.Snapshot, jobs []atomicmigration.Job) []Move {
 	slots := map[Route][]cluster.Slot{}
+	add := func(route Route, more ...cluster.Slot) { slots[route] = append(slots[route], more...) }
 	for _, master := range s.LiveMasters() {
 		for slot, target := range master.View.Migrating {
-			route := Route{Source: master.ID, Target: target}
-			slots[route] = append(slots[route], slot)
+			add(Route{Source: master.ID, Target: target}, slot)
 		}
 		for slot, source := range master.View.Importing {
-			route := Route{Source: source, Target: master.ID}
-			slots[route] = append(slots[route], slot)
+			add(Route{Source: source, Target: master.ID}, slot)
 		}
 	}
-	for _, job := range jobs {
-		if route := (Route{job.Source, job.Target, true}); job.Active() {
-			slots[route] = slices.AppendSeq(slots[route], job.Slots.All())
-		}
+	for _, job := range list.Filter(jobs, atomicmigration.Job.Active) {
+		add(Route{Source: job.Source, Target: job.Target, Atomic: true}, slices.Collect(job.Slots.All())...)
 	}
 	var moves []Move
 	for route := range slots {

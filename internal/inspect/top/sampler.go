@@ -11,6 +11,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/move/atomicmigration"
 	"github.com/rcm-cli/rcm/internal/server/holder"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -167,11 +168,10 @@ func viewsOfMembers(views []*cluster.View) []*cluster.View {
 	slices.SortFunc(views, func(a, b *cluster.View) int {
 		return cmp.Or(len(b.Members)-len(a.Members), b.Own().Slots.Len()-a.Own().Slots.Len(), cmp.Compare(a.Self, b.Self))
 	})
-	fullest := views[0]
-	if views = slices.DeleteFunc(views, func(v *cluster.View) bool { return !listed[v.Self] }); len(views) == 0 {
-		return []*cluster.View{fullest}
+	if members := list.Filter(views, func(v *cluster.View) bool { return listed[v.Self] }); members != nil {
+		return members
 	}
-	return views
+	return views[:1]
 }
 
 // snapshot lists the members in the latest views, each with its answer since the last sample.

@@ -17,8 +17,7 @@ import (
 // only logs it. A Checker asks each node once, and is safe for concurrent use.
 type Checker struct {
 	client *cluster.Client
-	mu     sync.Mutex
-	known  map[process]Abilities
+	known  sync.Map // of Abilities, by process
 }
 
 // process identifies one run of a node, since a restart may be an upgrade.
@@ -34,16 +33,10 @@ type server struct {
 }
 
 // NewChecker returns a checker for the client's cluster.
-func NewChecker(client *cluster.Client) *Checker {
-	return &Checker{client: client, known: map[process]Abilities{}}
-}
+func NewChecker(client *cluster.Client) *Checker { return &Checker{client: client} }
 
 // Forget makes the checker ask each node again.
-func (c *Checker) Forget() {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	clear(c.known)
-}
+func (c *Checker) Forget() { c.known.Clear() }
 
 // Keys refuses a target that could not load the source's keys, or that has a
 // replica that could not.
@@ -88,18 +81,14 @@ func (c *Checker) checkReceiver(ctx context.Context, from, to server, name strin
 
 // ask returns the abilities of the nodes, in their order.
 func (c *Checker) ask(ctx context.Context, nodes []*cluster.Node) ([]server, error) {
-	return each.Map(nodes, func(node *cluster.Node) (_ server, err error) {
+	return each.Map(nodes, func(node *cluster.Node) (server, error) {
 		key := process{node.ID, node.Info["run_id"]}
-		c.mu.Lock()
-		abilities, known := c.known[key]
-		c.mu.Unlock()
-		if !known {
-			abilities, err = ReadAbilities(ctx, c.client.Conn(node), node)
+		if abilities, known := c.known.Load(key); known {
+			return server{node, abilities.(Abilities)}, nil
 		}
+		abilities, err := ReadAbilities(ctx, c.client.Conn(node), node)
 		if err == nil {
-			c.mu.Lock()
-			c.known[key] = abilities
-			c.mu.Unlock()
+			c.known.Store(key, abilities)
 		}
 		return server{node, abilities}, err
 	})

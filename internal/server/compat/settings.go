@@ -6,6 +6,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/rcm-cli/rcm/internal/support/list"
 )
 
 // aliases are the parts of settings' names that differ between releases: the usual
@@ -55,8 +57,8 @@ func PerNodeSetting(name string) bool { return perNodeSetting.MatchString(UsualN
 // because a server does not say, and a module can add settings.
 func SecretSetting(name string) bool { return secretSetting.MatchString(name) }
 
-// MemoryBytes reads a size as servers do: 1k is 1000 bytes, and 1kb is 1024.
-func MemoryBytes(value string) (bytes int64, ok bool) {
+// memoryBytes reads a size as servers do: 1k is 1000 bytes, and 1kb is 1024.
+func memoryBytes(value string) (bytes int64, ok bool) {
 	parts := memoryValue.FindStringSubmatch(strings.ToLower(value))
 	if parts == nil {
 		return 0, false
@@ -78,13 +80,12 @@ func ReadsAs(name, got, wanted string) bool {
 		return slices.Equal(letters(got), letters(wanted))
 	case name == "client-output-buffer-limit": // a value may name only some classes of clients
 		const wordsPerClass = 4
-		classes := slices.Collect(slices.Chunk(normalWords(UsualName(got)), wordsPerClass))
-		for class := range slices.Chunk(normalWords(UsualName(wanted)), wordsPerClass) {
-			if !slices.ContainsFunc(classes, func(other []string) bool { return slices.Equal(other, class) }) {
-				return false
-			}
+		classes := func(value string) [][]string {
+			return slices.Collect(slices.Chunk(normalWords(UsualName(value)), wordsPerClass))
 		}
-		return wanted != ""
+		return wanted != "" && list.Every(classes(wanted), func(class []string) bool {
+			return slices.ContainsFunc(classes(got), func(other []string) bool { return slices.Equal(other, class) })
+		})
 	}
 	return slices.Equal(normalWords(got), normalWords(wanted))
 }
@@ -106,7 +107,7 @@ func letters(text string) []rune { return slices.Compact(slices.Sorted(slices.Va
 func normalWords(value string) []string {
 	words := strings.Fields(strings.ToLower(value))
 	for i, word := range words {
-		if bytes, ok := MemoryBytes(word); ok {
+		if bytes, ok := memoryBytes(word); ok {
 			words[i] = strconv.FormatInt(bytes, 10)
 		}
 	}

@@ -8,6 +8,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/gossip"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/support/advice"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -37,22 +38,14 @@ func (c Cluster) Fix(more []cluster.Address, flags ...string) advice.Command {
 	if addresses == nil {
 		addresses = []cluster.Address{c.Entry.Address}
 	}
-	var texts []string
-	for _, address := range slices.Concat(addresses, more) {
-		texts = append(texts, address.String())
-	}
+	texts := list.Map(slices.Concat(addresses, more), cluster.Address.String)
 	return advice.Command{Name: "fix", Cluster: strings.Join(texts, ","), Args: flags}
 }
 
 // Unidentified returns the unanswered addresses at which a server is alive. Any of
 // them may be a lost member.
-func (c Cluster) Unidentified() (alive []*cluster.Node) {
-	for _, node := range c.Unanswered {
-		if nodestate.Of(node).Unusable() || nodestate.Hangs(node) {
-			alive = append(alive, node)
-		}
-	}
-	return alive
+func (c Cluster) Unidentified() []*cluster.Node {
+	return list.Filter(c.Unanswered, func(n *cluster.Node) bool { return nodestate.Of(n).Unusable() || nodestate.Hangs(n) })
 }
 
 // MeetTarget returns a live node's entry with the address at which its peers can reach it. That is
@@ -95,12 +88,8 @@ func (c Cluster) isOutdated(viewer *cluster.Node, entry *cluster.Member) bool {
 // readdress gives the nodes that have moved their new addresses, which none of their peers knows yet.
 func (c Cluster) readdress() {
 	for id := range c.At {
-		node := c.Node(id)
-		if node == nil || !node.Reachable() || len(c.Nodes) == 1 {
-			continue
-		}
-		if target := c.MeetTarget(node).Address; target != node.Address && !c.hasLinkTo(node) {
-			node.Address = target
+		if node := c.Node(id); node != nil && node.Reachable() && len(c.Nodes) > 1 && !c.hasLinkTo(node) {
+			node.Address = c.MeetTarget(node).Address
 		}
 	}
 	slices.SortFunc(c.Nodes, func(a, b *cluster.Node) int { return cmp.Or(a.Address.Compare(b.Address), cmp.Compare(a.ID, b.ID)) })

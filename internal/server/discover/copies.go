@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -92,8 +93,8 @@ func findCopy(ctx context.Context, client *cluster.Client, s *cluster.Snapshot, 
 
 // Unreached returns those of the addresses at which the snapshot has no node that answers.
 func Unreached(s *cluster.Snapshot, addresses []cluster.Address) []cluster.Address {
-	return slices.DeleteFunc(slices.Clone(addresses), func(address cluster.Address) bool {
-		return slices.ContainsFunc(s.Nodes, func(n *cluster.Node) bool { return n.Address == address && n.Reachable() })
+	return list.Filter(addresses, func(address cluster.Address) bool {
+		return !slices.ContainsFunc(s.Nodes, func(n *cluster.Node) bool { return n.Address == address && n.Reachable() })
 	})
 }
 

@@ -9,6 +9,7 @@ import (
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/server/gossip"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -70,22 +71,15 @@ func (f Finder) inspect(ctx context.Context, addresses []cluster.Address, given 
 // chooseEntry prefers the first node that has peers. One without may be an empty
 // server that has replaced a member.
 func chooseEntry(servers []server) (*cluster.Node, error) {
-	var alone []*cluster.Node
-	var failures []error
-	for _, server := range servers {
-		switch {
-		case !server.Reachable():
-			failures = append(failures, server.Err)
-		case IsAlone(server.Node):
-			alone = append(alone, server.Node)
-		default:
-			return server.Node, nil
-		}
+	nodes := list.Map(servers, func(s server) *cluster.Node { return s.Node })
+	live := list.Filter(nodes, (*cluster.Node).Reachable)
+	if live == nil {
+		return nil, errors.Join(list.Map(nodes, func(n *cluster.Node) error { return n.Err })...)
 	}
-	if alone == nil {
-		return nil, errors.Join(failures...)
+	if withPeers, found := list.Find(live, func(n *cluster.Node) bool { return !IsAlone(n) }); found {
+		return withPeers, nil
 	}
-	return slices.MaxFunc(alone, func(a, b *cluster.Node) int {
+	return slices.MaxFunc(live, func(a, b *cluster.Node) int {
 		return cmp.Or(cmp.Compare(a.Info.Keys(), b.Info.Keys()), cmp.Compare(a.Slots.Len(), b.Slots.Len()))
 	}), nil
 }

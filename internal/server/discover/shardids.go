@@ -4,6 +4,7 @@ import (
 	"context"
 	"slices"
 
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -19,24 +20,15 @@ type Shards []Shard
 // ReadShards asks a node for its view of the shards.
 func ReadShards(ctx context.Context, conn cluster.Conn) (Shards, error) {
 	reply := conn.Do(ctx, "CLUSTER", "SHARDS")
-	var shards Shards
-	for _, item := range reply.Items() {
+	idOf := func(node cluster.Reply) cluster.NodeID { return cluster.NodeID(node.Fields()["id"].Text()) }
+	return list.Map(reply.Items(), func(item cluster.Reply) Shard {
 		fields := item.Fields()
-		shard := Shard{ID: fields["id"].Text()}
-		for _, node := range fields["nodes"].Items() {
-			shard.Nodes = append(shard.Nodes, cluster.NodeID(node.Fields()["id"].Text()))
-		}
-		shards = append(shards, shard)
-	}
-	return shards, reply.Err
+		return Shard{ID: fields["id"].Text(), Nodes: list.Map(fields["nodes"].Items(), idOf)}
+	}), reply.Err
 }
 
 // Of returns the shard of a member. It is empty if the member is not listed.
 func (shards Shards) Of(member cluster.NodeID) Shard {
-	for _, shard := range shards {
-		if slices.Contains(shard.Nodes, member) {
-			return shard
-		}
-	}
-	return Shard{}
+	shard, _ := list.Find(shards, func(s Shard) bool { return slices.Contains(s.Nodes, member) })
+	return shard
 }

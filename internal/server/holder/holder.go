@@ -12,6 +12,7 @@ import (
 	"github.com/dustin/go-humanize"
 
 	"github.com/rcm-cli/rcm/internal/server/lease"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -54,7 +55,7 @@ func (h *Holder) IsMoving() bool { return h != nil && h.Move != nil && h.Silence
 func Find(ctx context.Context, client *cluster.Client, s *cluster.Snapshot) (*Holder, error) {
 	nodes := cluster.LockNodes(s)
 	replies := cluster.AskAll(nodes, func(node *cluster.Node) cluster.Reply { return client.Conn(node).Do(ctx, countSubscribers...) })
-	if !slices.ContainsFunc(replies, func(reply cluster.Reply) bool { return reply.Err == nil }) {
+	if list.Every(replies, func(reply cluster.Reply) bool { return reply.Err != nil }) {
 		return nil, cluster.Replies(replies).Err()
 	}
 	var subscribed []*cluster.Node

@@ -9,6 +9,7 @@ import (
 	"net"
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -131,9 +132,6 @@ func (e *UnusableError) Unwrap() error { return e.Node.Err }
 // DataBytes returns a node's memory, less what an idle server and its
 // connections take.
 func DataBytes(info cluster.Info) int64 {
-	bytes := info.Int("used_memory")
-	for _, overhead := range []string{"used_memory_startup", "mem_replication_backlog", "mem_clients_slaves", "mem_clients_normal", "mem_aof_buffer", "mem_cluster_links"} {
-		bytes -= info.Int(overhead)
-	}
-	return max(bytes, 0)
+	overheads := []string{"used_memory_startup", "mem_replication_backlog", "mem_clients_slaves", "mem_clients_normal", "mem_aof_buffer", "mem_cluster_links"}
+	return max(info.Int("used_memory")-list.Sum(overheads, info.Int), 0)
 }

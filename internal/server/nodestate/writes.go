@@ -170,9 +170,7 @@ func inferCause(ctx context.Context, conn cluster.Conn, info cluster.Info) Cause
 // isFull reports whether a node is above its maxmemory with nothing to evict.
 func isFull(info cluster.Info) bool {
 	limit, policy := info.Int("maxmemory"), info["maxmemory_policy"]
-	evicts := strings.HasPrefix(policy, "allkeys") && info.Keys() > 0
-	for _, database := range info.Databases() {
-		evicts = evicts || strings.HasPrefix(policy, "volatile") && info.IntPart(fmt.Sprint("db", database), "expires") > 0
-	}
+	hasTTLs := func(database int) bool { return info.IntPart(fmt.Sprint("db", database), "expires") > 0 }
+	evicts := strings.HasPrefix(policy, "allkeys") && info.Keys() > 0 || strings.HasPrefix(policy, "volatile") && slices.ContainsFunc(info.Databases(), hasTTLs)
 	return limit > 0 && !evicts && info.Int("used_memory")-info.Int("mem_not_counted_for_evict") > limit
 }
