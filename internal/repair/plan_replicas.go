@@ -6,10 +6,154 @@ import (
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/health/gate"
+	"github.com/rcm-cli/rcm/internal/move/rescue"
+	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
+
+// promote plans the promotion of a replica. The shard's other replicas will sync from it.
+func (p *planner) promote(step Step) bool {
+	step.Action = Promote
+	if node := step.Node; compat.PromotionDeletesStrays.On(node) {
+		step.Lost = p.excess(node, p.slotsWithKeys(node).Minus(rescue.ReadableSlots(node)).Minus(node.View.Open()))
+	}
+	if !p.acceptLoss(&step, "a promoted Valkey replica deletes the keys of other shards") || !p.admit(&step) ||
+		!p.protectSiblings(step.Node, "it will sync from the promoted replica") {
+		return false
+	}
+	p.add(step)
+	return true
+}
+
+// bestReplica returns the live replica with the most of its master's data, or nil.
+func (p *planner) bestReplica(master *cluster.Node) *cluster.Node {
+	replicas := p.readyReplicas(master.ID)
+	if len(replicas) == 0 {
+		return nil
+	}
+	holds := func(n *cluster.Node) int64 { return min(p.keysIn(n, rescue.ReadableSlots(n)), 1) }
+	best := slices.MaxFunc(replicas, func(a, b *cluster.Node) int {
+		// Offsets can be compared only within one replication history.
+		byOffset := 0
+		if a.Info["master_replid"] == b.Info["master_replid"] {
+			byOffset = cmp.Compare(a.Info.Int("slave_repl_offset"), b.Info.Int("slave_repl_offset"))
+		}
+		return cmp.Or(byOffset, cmp.Compare(holds(a), holds(b)), cmp.Compare(p.total(a), p.total(b)))
+	})
+	return p.fittest(best, master, replicas)
+}
+
+// fittest returns, among best and the replicas that have all of its data, the one
+// against which the gates have the least. It prefers one that has not been evacuated.
+func (p *planner) fittest(best, master *cluster.Node, replicas []*cluster.Node) *cluster.Node {
+	equals := list.Filter(replicas, func(n *cluster.Node) bool {
+		return hasEveryWrite(n, best) && p.total(n) >= p.total(best) && p.whyIncomplete(n, master) == ""
+	})
+	unfitness := func(n *cluster.Node) int {
+		rank := 2 * p.objections(Step{Action: Promote, Node: n, Peer: master, Slots: master.Slots, Takeover: true})
+		if gate.IsEvacuated(n) {
+			rank++
+		}
+		return rank
+	}
+	return slices.MinFunc(append([]*cluster.Node{best}, equals...), func(a, b *cluster.Node) int { return cmp.Compare(unfitness(a), unfitness(b)) })
+}
+
+// promoteBeforeRejoin promotes a master's best replica, if it would lose keys once the nodes meet.
+func (p *planner) promoteBeforeRejoin(master *cluster.Node) bool {
+	replica := p.bestReplica(master)
+	switch {
+	case replica == nil || p.successors[master.ID] != nil:
+		return true
+	case p.nextSource(replica) == nil:
+		return p.preemptElection(replica, master)
+	case master.Reachable():
+		return p.promoteOver(replica, master)
+	}
+	slots := rescue.ReadableSlots(replica)
+	keys := p.keysIn(replica, slots)
+	if keys == 0 || p.tookOver(p.nextSource(replica), replica) {
+		return true
+	}
+	reason := fmt.Sprintf("its master is dead and was given up, and it still has %s", phrase.Count(keys, "key"))
+	if !p.promote(Step{Node: replica, Peer: master, Slots: slots, Takeover: true, Isolated: true, withdraws: true, Reason: reason}) {
+		return false
+	}
+	p.withdraw(replica, slots)
+	for _, sibling := range list.Filter(p.Replicas(master.ID), func(n *cluster.Node) bool { return n != replica && isReady(n) }) {
+		step := Step{Action: Follow, Node: sibling, Peer: replica, Reason: "that is its shard's new master"}
+		if !p.admit(&step) {
+			return false
+		}
+		p.add(step)
+	}
+	return true
+}
+
+// promoteOverEmptiedMasters promotes a replica whose master has restarted without data, before the replica
+// syncs from it. A master with any key is left alone, since clients may have written that key since.
+func (p *planner) promoteOverEmptiedMasters() bool {
+	return list.Every(p.masters, func(master *cluster.Node) bool {
+		replica := p.bestReplica(master)
+		return replica == nil || p.total(master) != 0 || !restartedSinceSync(master, replica) || p.promoteOver(replica, master)
+	})
+}
+
+// restartedSinceSync reports whether a master has started since a replica lost its link, or at about
+// that time. If it has run for longer, it is empty because clients have deleted its keys.
+func restartedSinceSync(master, replica *cluster.Node) bool {
+	const marginSeconds = 60
+	unlinked := replica.Info.Int("master_link_down_since_seconds")
+	if unlinked < 0 { // it has not synced since it started
+		unlinked = replica.Info.Int("uptime_in_seconds")
+	}
+	return master.Info["uptime_in_seconds"] != "" && master.Info.Int("uptime_in_seconds") <= unlinked+marginSeconds
+}
+
+// promoteOver promotes a replica if its live master has come back with under half as many
+// keys, or with fewer keys and an offset that is behind the replica's.
+// The master and its other replicas then follow by themselves.
+func (p *planner) promoteOver(replica, master *cluster.Node) bool {
+	keys, left := p.keysIn(replica, master.Slots), p.total(master)
+	if hasMore := keys > 2*left || keys > left && hasEveryWrite(replica, master); !hasMore || !p.canTakeOver(replica, master) {
+		return true
+	}
+	reason := fmt.Sprintf("it has %s, and would sync from a master that came back with %s", phrase.Count(keys, "key"), phrase.Count(left, "key"))
+	p.successors[master.ID] = replica
+	return p.promote(Step{Node: replica, Peer: master, Slots: master.Slots, Keys: keys, Takeover: true, Isolated: p.isRejoining(), Reason: reason}) &&
+		p.protectKeys(master, replica, "it will sync from the promoted replica")
+}
+
+// preemptElection replaces a dead master before the nodes meet, if the servers could otherwise elect a
+// replica that has not synced. The rest of the shard would then sync from that replica, and lose its keys.
+func (p *planner) preemptElection(best, master *cluster.Node) bool {
+	unsynced := list.Filter(p.readyReplicas(master.ID), func(n *cluster.Node) bool {
+		return p.AlwaysEligible[n.ID] && !n.Flags.Has(cluster.FlagNoFailover) && health.WhyIncomplete(p.Snapshot, n) != ""
+	})
+	if unsynced == nil || master.Reachable() || master.Slots.IsZero() {
+		return true
+	}
+	if !p.canTakeOver(best, master) {
+		emptiest := slices.MinFunc(unsynced, func(a, b *cluster.Node) int { return cmp.Compare(p.total(a), p.total(b)) })
+		return p.protectSiblings(emptiest, fmt.Sprintf("the servers may promote %s", emptiest))
+	}
+	p.successors[master.ID] = best
+	p.replace(master, master.Slots)
+	return len(p.Obstacles) == 0
+}
+
+// canTakeOver is false for a replica with an old view, which would claim the wrong slots, and for one
+// with an old epoch, whose claim would be outranked. It is also false if the master has a rival.
+func (p *planner) canTakeOver(replica, master *cluster.Node) bool {
+	return rescue.ReadableSlots(replica).Equal(master.Slots) && replica.Info.Int("cluster_current_epoch") >= int64(master.Epoch) && p.rivalFor(master.Slots, master) == nil
+}
+
+func (p *planner) isRejoining() bool {
+	return slices.ContainsFunc(p.Steps, func(s Step) bool { return s.Action == Rejoin })
+}
 
 // repoint makes every replica copy from a master.
 func (p *planner) repoint() {

@@ -7,6 +7,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/health/risk"
+	"github.com/rcm-cli/rcm/internal/move/rescue"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -98,4 +99,94 @@ func (p *planner) undeleted(holder *cluster.Node) cluster.SlotSet {
 	return safe.Union(health.SlotsWhere(maps.Keys(holder.View.Migrating), func(slot cluster.Slot) bool {
 		return !holder.Slots.Has(slot) && holder.View.Importing[slot] == ""
 	}))
+}
+
+// hasEveryWrite reports whether replication IDs and offsets prove that keeper has received every
+// write that node has. It is false after a restart from an AOF, which resets the ID.
+func hasEveryWrite(keeper, node *cluster.Node) bool {
+	id, offset := node.Info["master_replid"], node.Info.Int("master_repl_offset")
+	ids := []string{id}
+	if offset < node.Info.Int("second_repl_offset") { // it has taken no write under its new ID
+		ids = append(ids, node.Info["master_replid2"])
+	}
+	return id != "" && (slices.Contains(ids, keeper.Info["master_replid"]) && offset <= keeper.Info.Int("master_repl_offset") ||
+		slices.Contains(ids, keeper.Info["master_replid2"]) && offset < keeper.Info.Int("second_repl_offset"))
+}
+
+// protectSiblings protects the keys of the replicas that will sync from another of their shard once it is promoted.
+func (p *planner) protectSiblings(promoted *cluster.Node, reason string) bool {
+	return list.Every(p.readyReplicas(promoted.MasterID), func(n *cluster.Node) bool { return n == promoted || p.protectKeys(n, promoted, reason) })
+}
+
+// isRedundant reports whether a node can be emptied without losing a key. Offsets alone do not
+// prove that: a keeper with every write may since have lost slots, and deleted their keys.
+func (p *planner) isRedundant(node *cluster.Node, keepers ...*cluster.Node) bool {
+	if p.total(node) == 0 || isInSync(p.Snapshot, node) || node.IsReplica() && slices.Contains(p.History.Saved, node.ID) {
+		return true
+	}
+	keepers = p.keepers(node, keepers...)
+	return slices.ContainsFunc(keepers, func(k *cluster.Node) bool { return hasEveryWrite(k, node) && 2*p.total(k) >= p.Hidden[node.ID] }) &&
+		p.slotsWithKeys(node).Minus(list.Union(keepers, p.slotsWithKeys)).IsZero()
+}
+
+// keepers returns the nodes other than node that keep their keys: the given ones, and those that are masters after this plan.
+func (p *planner) keepers(node *cluster.Node, given ...*cluster.Node) []*cluster.Node {
+	staying := list.Filter(p.masters, func(n *cluster.Node) bool { return p.successors[n.ID] == nil })
+	return list.Filter(slices.Concat(given, staying, p.promoted(), p.holders), func(n *cluster.Node) bool { return n != node })
+}
+
+// protectKeys plans a Save of the node's keys that have no other copy. Call it before
+// planning any step that makes the node drop its keys and sync from keeper. If it reports
+// false, some keys can be neither saved nor given up, and that step must not be planned.
+func (p *planner) protectKeys(node, keeper *cluster.Node, reason string) bool {
+	if p.isRedundant(node, keeper) {
+		return true
+	}
+	step := Step{Action: Save, Node: node, Slots: p.readable(node), Peers: []*cluster.Node{keeper}, Reason: reason}
+	step.Keys = p.keysIn(node, step.Slots)
+	elsewhere := step.Slots.Minus(rescue.ReadableSlots(keeper))
+	others := list.Filter(p.keepers(node), func(n *cluster.Node) bool { return !rescue.ReadableSlots(n).Intersect(elsewhere).IsZero() })
+	step.Peers = append(step.Peers, others...)
+	hiddenOnKeeper := p.total(keeper) - p.keysIn(keeper, rescue.ReadableSlots(node))
+	step.Lost = p.excess(node, p.slotsWithKeys(node).Minus(step.Slots), keeper) + max(0, p.Hidden[node.ID]-hiddenOnKeeper)
+	if !p.acceptLoss(&step, reason) {
+		return false
+	}
+	if step.Keys+step.Lost > 0 {
+		p.add(step)
+	}
+	return true
+}
+
+// acceptLoss marks a step that loses keys, or refuses it without [Options.Abandon].
+func (p *planner) acceptLoss(step *Step, reason string) bool {
+	if step.Lost > 0 && !p.options.Abandon {
+		p.blockUnlessAbandoned("%s would drop %s that may have no other copy, since %s, and rcm cannot read them there; to keep them, run BGSAVE there and copy its RDB file for 'rcm import'",
+			step.Node, phrase.Count(step.Lost, "key"), reason)
+		return false
+	}
+	step.Abandons = step.Abandons || step.Lost > 0
+	return true
+}
+
+// readable returns the slots in which a node has keys that can be saved.
+func (p *planner) readable(node *cluster.Node) cluster.SlotSet {
+	if p.Unreadable[node.ID] {
+		return cluster.SlotSet{}
+	}
+	return rescue.ReadableSlots(node).Intersect(p.slotsWithKeys(node))
+}
+
+// excess returns how many more keys a node has than its keepers, slot by slot. It
+// is for keys that cannot be read, and so cannot be compared by value.
+func (p *planner) excess(node *cluster.Node, slots cluster.SlotSet, keepers ...*cluster.Node) (keys int64) {
+	keepers = p.keepers(node, keepers...)
+	for slot := range slots.All() {
+		var most int64
+		for _, keeper := range keepers {
+			most = max(most, p.Keys[keeper.ID][slot])
+		}
+		keys += max(0, p.Keys[node.ID][slot]-most)
+	}
+	return keys
 }

@@ -2,7 +2,10 @@ package compat
 
 import (
 	"context"
+	"encoding/binary"
+	"regexp"
 	"slices"
+	"strings"
 
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -117,3 +120,132 @@ func VersionFromHello(ctx context.Context, server cluster.Conn) cluster.Info {
 	}
 	return nil
 }
+
+const (
+	// Redis and Valkey share the formats up to this one. Valkey 9 goes on from 80.
+	lastSharedFormat, firstValkeyFormat = 11, 80
+	unknownFormat                       = 0
+)
+
+// format is the RDB version that a server writes into each value that it dumps. A server
+// refuses a dump with a higher version than its own.
+type format struct {
+	number  int
+	version cluster.Version
+	relaxed bool // rdb-version-check: it tries to load any
+}
+
+// formatIn reads the footer of a dump: two bytes of version, and a checksum.
+func formatIn(payload string) int {
+	const footer = 10
+	if len(payload) < footer {
+		return unknownFormat
+	}
+	return int(binary.LittleEndian.Uint16([]byte(payload[len(payload)-footer:])))
+}
+
+// Newer reports whether a release is newer than any that rcm knows.
+func Newer(v cluster.Version) bool {
+	return v.Valkey && v.AtLeast(9, 2) || !v.Valkey && v.AtLeast(8, 9)
+}
+
+// formatOfRelease is for a server that cannot be asked. It makes no guess about a
+// release that is newer than rcm.
+func formatOfRelease(v cluster.Version) int {
+	switch {
+	case !Known(v), Newer(v):
+		return unknownFormat
+	case v.Valkey && v.AtLeast(9, 0):
+		return firstValkeyFormat
+	case v.Valkey:
+		return lastSharedFormat
+	case v.AtLeast(8, 7):
+		return 14
+	case v.AtLeast(8, 5):
+		return 13
+	case v.AtLeast(7, 4):
+		return 12
+	case v.AtLeast(7, 2):
+		return 11
+	case v.AtLeast(7, 0):
+		return 10
+	}
+	return 9
+}
+
+func (f format) isValkey() bool { return f.version.Valkey || f.number >= firstValkeyFormat }
+
+// loads reports whether a server is sure to load every value that another dumps.
+func (f format) loads(from format) bool {
+	switch {
+	case f.number == unknownFormat || from.number == unknownFormat:
+		// If a server hides its version too, nothing can be judged, so it is not refused.
+		hidden := f.version.Major == 0 || from.version.Major == 0
+		return hidden || from.number != unknownFormat && from.number <= lastSharedFormat || isSameOrNewer(f.version, from.version)
+	case f.isValkey() != from.isValkey() && from.number > lastSharedFormat:
+		return false
+	}
+	return from.number <= f.number
+}
+
+func isSameOrNewer(v, than cluster.Version) bool {
+	return v.Valkey == than.Valkey && !Older(v, than)
+}
+
+// ReleaseLoads reports whether one release is sure to load the data of another. It is for
+// planners, which cannot ask.
+func ReleaseLoads(to, from cluster.Version) bool {
+	return formatByRelease(to).loads(formatByRelease(from))
+}
+
+func formatByRelease(v cluster.Version) format { return format{number: formatOfRelease(v), version: v} }
+
+// What is known of HOTKEYS START.
+const (
+	HotKeysReleases   = "Redis 8.6 or later"
+	MaxHotKeys        = 64 // that one capture reports
+	MaxHotKeysSeconds = 1_000_000
+)
+
+// CoreTypes are the types of key that every release has.
+var CoreTypes = []string{"string", "list", "set", "zset", "hash", "stream"}
+
+var (
+	newerTypes = []string{"array"}
+	// No command lists the types that modules add. These are those of the servers' own makers.
+	moduleTypes = []string{"ReJSON-RL", "vectorset", "TSDB-TYPE", "MBbloom--", "MBbloomCF", "CMSk-TYPE", "TopK-TYPE", "TDIS-TYPE", "bloomfltr"}
+	// Servers demand this form of a module's type.
+	moduleTypeName = regexp.MustCompile(`^[\w-]{9}$`)
+	typeSynonyms   = map[string]string{
+		"json": "ReJSON-RL", "timeseries": "TSDB-TYPE", "sortedset": "zset", "sorted-set": "zset", "sorted_set": "zset",
+		"geo": "zset", "hashtable": "hash", "bitmap": "string", "hyperloglog": "string",
+	}
+)
+
+// TypeOrigin says where a type of key comes from.
+type TypeOrigin int
+
+// The origins.
+const (
+	NoSuchType    TypeOrigin = iota
+	BuiltIn                  // in some release at least
+	KnownModule              // a well-known module has it
+	PerhapsModule            // a module could have such a name
+)
+
+// OriginOfType judges a name as SCAN's TYPE option would take it, in any case.
+func OriginOfType(name string) TypeOrigin {
+	same := func(known string) bool { return strings.EqualFold(known, name) }
+	switch {
+	case slices.ContainsFunc(slices.Concat(CoreTypes, newerTypes), same):
+		return BuiltIn
+	case slices.ContainsFunc(moduleTypes, same):
+		return KnownModule
+	case moduleTypeName.MatchString(name) && TypeMeantBy(name) == "":
+		return PerhapsModule
+	}
+	return NoSuchType
+}
+
+// TypeMeantBy returns the servers' name for a type that people call otherwise, or "".
+func TypeMeantBy(name string) string { return typeSynonyms[strings.ToLower(name)] }
