@@ -1,7 +1,6 @@
 package health
 
 import (
-	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -97,7 +96,6 @@ func (c *checker) findings() (findings []Finding) {
 	return findings
 }
 
-// advise sets what to do about a finding.
 func (f *Finding) advise(format string, args ...any) { f.mend = advice.Textf(format, args...) }
 
 // add records a line of evidence about a node.
@@ -196,6 +194,10 @@ func liveShards(s *cluster.Snapshot) []shard {
 	})
 }
 
+func mastersOf(shards []shard, keep func(shard) bool) []*cluster.Node {
+	return list.Map(list.Filter(shards, keep), func(s shard) *cluster.Node { return s.master })
+}
+
 // hasInfo reports whether a node was permitted to answer INFO.
 func hasInfo(node *cluster.Node) bool { return node.Info["role"] != "" }
 
@@ -224,37 +226,14 @@ func (c *checker) gaps() {
 	}
 }
 
-// group is the items that have the same key.
-type group[Item any, Key comparable] struct {
-	key   Key
-	items []Item
-}
-
-// groupBy returns the groups in the order of their first items.
-func groupBy[Item any, Key comparable](items []Item, keyOf func(Item) Key) (groups []*group[Item, Key]) {
-	byKey := map[Key]*group[Item, Key]{}
-	for _, item := range items {
-		key := keyOf(item)
-		g := byKey[key]
-		if g == nil {
-			g = &group[Item, Key]{key: key}
-			byKey[key], groups = g, append(groups, g)
-		}
-		g.items = append(g.items, item)
-	}
+// largestFirst groups the nodes that have the same key, and sorts the groups by size. Groups of one size keep their order.
+func largestFirst[Key comparable](nodes []*cluster.Node, keyOf func(*cluster.Node) Key) [][]*cluster.Node {
+	groups := list.GroupBy(nodes, keyOf)
+	slices.SortStableFunc(groups, func(a, b []*cluster.Node) int { return len(b) - len(a) })
 	return groups
 }
 
-// largestFirst sorts groups by size. Groups of one size keep their order.
-func largestFirst[Item any, Key comparable](groups []*group[Item, Key]) []*group[Item, Key] {
-	slices.SortStableFunc(groups, func(a, b *group[Item, Key]) int { return cmp.Compare(len(b.items), len(a.items)) })
-	return groups
-}
-
-// minority returns the items of every group but the first.
-func minority[Item any, Key comparable](groups []*group[Item, Key]) (items []Item) {
-	for _, g := range groups[min(1, len(groups)):] {
-		items = append(items, g.items...)
-	}
-	return items
+// minority returns the nodes of every group but the first.
+func minority(groups [][]*cluster.Node) []*cluster.Node {
+	return slices.Concat(groups[min(1, len(groups)):]...)
 }

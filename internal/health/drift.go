@@ -63,27 +63,23 @@ func (c *checker) compare(f *Finding, absent string, valuesOf func(*cluster.Node
 		maps.Copy(names, values[node])
 	}
 	for _, name := range slices.Sorted(maps.Keys(names)) {
-		groups := groupByValue(c.Filter(func(n *cluster.Node) bool { return values[n] != nil }), func(n *cluster.Node) string {
+		valueOf := func(n *cluster.Node) string {
 			if value, has := values[n][name]; has {
 				return cmp.Or(value, `""`)
 			}
 			return absent
-		})
+		}
+		groups := list.GroupBy(c.Filter(func(n *cluster.Node) bool { return values[n] != nil && valueOf(n) != "" }), valueOf)
 		if len(groups) < 2 {
 			continue
 		}
-		slices.SortFunc(groups, func(a, b *valueGroup) int { return cmp.Or(len(b.items)-len(a.items), cmp.Compare(a.key, b.key)) })
+		slices.SortFunc(groups, func(a, b []*cluster.Node) int {
+			return cmp.Or(len(b)-len(a), cmp.Compare(valueOf(a[0]), valueOf(b[0])))
+		})
 		f.Nodes = c.inOrder(append(f.Nodes, minority(groups)...))
-		others := list.Map(groups[1:], func(g *valueGroup) string { return g.key + " on " + phrase.List(g.items) })
-		f.detail("%s is %s on %s; %s", name, groups[0].key, phrase.Count(len(groups[0].items), "node"), strings.Join(others, "; "))
+		others := list.Map(groups[1:], func(nodes []*cluster.Node) string { return valueOf(nodes[0]) + " on " + phrase.List(nodes) })
+		f.detail("%s is %s on %s; %s", name, valueOf(groups[0][0]), phrase.Count(len(groups[0]), "node"), strings.Join(others, "; "))
 	}
-}
-
-type valueGroup = group[*cluster.Node, string]
-
-// groupByValue leaves out the nodes whose value is "", which stands for unknown.
-func groupByValue(nodes []*cluster.Node, valueOf func(*cluster.Node) string) []*valueGroup {
-	return slices.DeleteFunc(groupBy(nodes, valueOf), func(g *valueGroup) bool { return g.key == "" })
 }
 
 // NewcomerWarnings says how the settings of a server that is to join differ from
@@ -97,9 +93,9 @@ func NewcomerWarnings(newcomer *cluster.Node, members []*cluster.Node, facts map
 			}
 			return ""
 		}
-		groups := largestFirst(groupByValue(append(slices.Clip(members), newcomer), valueOf))
-		if own := valueOf(newcomer); own != "" && own != groups[0].key {
-			settings = append(settings, fmt.Sprintf("%s is %s, not %s", name, own, groups[0].key))
+		groups := largestFirst(list.Filter(append(slices.Clip(members), newcomer), func(n *cluster.Node) bool { return valueOf(n) != "" }), valueOf)
+		if own := valueOf(newcomer); own != "" && own != valueOf(groups[0][0]) {
+			settings = append(settings, fmt.Sprintf("%s is %s, not %s", name, own, valueOf(groups[0][0])))
 		}
 	}
 	if settings == nil {
@@ -231,7 +227,7 @@ func (c *checker) differingUsers() {
 	for _, name := range slices.Sorted(maps.Keys(names)) {
 		user := func(n *cluster.Node) User { return c.facts[n.ID].Users[name] }
 		unusual := func(nodes []*cluster.Node, part func(User) string) []*cluster.Node {
-			return minority(largestFirst(groupBy(nodes, func(n *cluster.Node) string { return part(user(n)) })))
+			return minority(largestFirst(nodes, func(n *cluster.Node) string { return part(user(n)) }))
 		}
 		report := func(how string, nodes []*cluster.Node) {
 			if len(nodes) > 0 {
@@ -247,8 +243,8 @@ func (c *checker) differingUsers() {
 		}
 		report("has other passwords", unusual(having, func(u User) string { return u.passwords }))
 		odd := unusual(having, func(u User) string { return u.access })
-		for _, release := range groupBy(having, func(n *cluster.Node) cluster.Version { return n.Info.Version() }) {
-			odd = append(odd, unusual(release.items, func(u User) string { return u.commands })...)
+		for _, release := range list.GroupBy(having, func(n *cluster.Node) cluster.Version { return n.Info.Version() }) {
+			odd = append(odd, unusual(release, func(u User) string { return u.commands })...)
 		}
 		report("has other rights", c.inOrder(odd))
 	}

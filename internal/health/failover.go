@@ -1,7 +1,7 @@
 package health
 
 import (
-	"maps"
+	"cmp"
 	"slices"
 	"time"
 
@@ -16,15 +16,10 @@ import (
 func (c *checker) mastersWithoutReplica() {
 	f := c.draft(Warning, NoReplica, "no live replica can take over from {masters}, whose slots a crash would put out of service")
 	f.mend = advice.AddNode("NEW", c.Entry.Address, "--replica").Text()
-	var alone []*cluster.Node
-	for _, shard := range c.shards {
-		switch {
-		case len(shard.replicas) > 1: // it can spare one
-			f.mend = c.command("spread")
-		case len(shard.replicas) == 0 && !shard.master.Slots.IsZero():
-			alone = append(alone, shard.master)
-		}
+	if slices.ContainsFunc(c.shards, func(s shard) bool { return len(s.replicas) > 1 }) { // that shard can spare one
+		f.mend = c.command("spread")
 	}
+	alone := mastersOf(c.shards, func(s shard) bool { return len(s.replicas) == 0 && !s.master.Slots.IsZero() })
 	f.addAll(alone, phrase.List(alone))
 }
 
@@ -127,17 +122,12 @@ func (c *checker) crowdedHosts() {
 	const maxMasters = 3
 	f := c.draft(Warning, CrowdedHost, "{masters} share their host with many others; after an outage there, all would fork and resync at once")
 	f.advise("add hosts if all are this full, then: %s", c.command("spread"))
-	byHost := map[string][]*cluster.Node{}
-	for _, shard := range c.shards {
-		if host := shard.master.Address.Host; len(shard.replicas) > 0 {
-			byHost[host] = append(byHost[host], shard.master)
-		}
-	}
-	for _, host := range slices.Sorted(maps.Keys(byHost)) {
-		if masters := byHost[host]; len(masters) > maxMasters {
-			f.Nodes = append(f.Nodes, masters...)
-			memory := list.Sum(masters, func(n *cluster.Node) int64 { return nodestate.DataBytes(n.Info) })
-			f.detail("host %s has %d masters with %s", host, len(masters), phrase.Bytes(memory))
-		}
+	hostOf := func(n *cluster.Node) string { return n.Address.Host }
+	byHost := list.GroupBy(mastersOf(c.shards, func(s shard) bool { return len(s.replicas) > 0 }), hostOf)
+	slices.SortFunc(byHost, func(a, b []*cluster.Node) int { return cmp.Compare(hostOf(a[0]), hostOf(b[0])) })
+	for _, masters := range list.Filter(byHost, func(masters []*cluster.Node) bool { return len(masters) > maxMasters }) {
+		memory := list.Sum(masters, func(n *cluster.Node) int64 { return nodestate.DataBytes(n.Info) })
+		f.Nodes = append(f.Nodes, masters...)
+		f.detail("host %s has %d masters with %s", hostOf(masters[0]), len(masters), phrase.Bytes(memory))
 	}
 }

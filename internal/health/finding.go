@@ -1,15 +1,14 @@
 // Package health finds what is wrong with a cluster. It is pure: a snapshot goes in, and named
 // findings come out.
 //
-// check.go lists the checks and says how one builds a finding. The checks are in files by subject:
+// check.go lists the checks, and says what they need and how one builds a finding. They are in files by subject:
 //
-//   - slots, disagreement, strays: who owns each slot, and where its keys are
-//   - owners, nodes, outsiders: masters that do not serve, other members, and servers that are not members
-//   - sources, replication, failover: whom a replica copies, how well, and whether it could take over
-//   - placement, memory, skew: hosts and zones, maxmemory, and balance
-//   - drift, users: settings, versions and ACL users that differ between nodes
-//   - facts: what an audit needs beyond the snapshot, and what it could not read
-//   - moves: the lock, and the findings that a running move explains
+//   - slots: who owns each slot, where its keys are, and what a running move explains
+//   - nodes: masters that do not serve, other members, and servers that are not members
+//   - replication: whom a replica copies, and how well
+//   - failover: whether a shard would survive the loss of its master, its host or its zone
+//   - capacity: maxmemory, and balance
+//   - drift: settings, versions and ACL users that differ between nodes
 package health
 
 import (

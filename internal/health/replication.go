@@ -10,7 +10,6 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/server/discover"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
-	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -185,8 +184,7 @@ func outrunsBacklog(master *cluster.Node, rate int64) bool {
 // BusyMasters returns the masters whose backlog may be too small for their writes. Only
 // for those is it worth the time to measure [Facts.WriteRate].
 func BusyMasters(s *cluster.Snapshot) []*cluster.Node {
-	busy := list.Filter(liveShards(s), func(shard shard) bool { return outrunsBacklog(shard.master, shard.recentWriteRate()) })
-	return list.Map(busy, func(shard shard) *cluster.Node { return shard.master })
+	return mastersOf(liveShards(s), func(shard shard) bool { return outrunsBacklog(shard.master, shard.recentWriteRate()) })
 }
 
 func (c *checker) smallBacklogs() {

@@ -7,7 +7,6 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -40,20 +39,19 @@ func ReadSlowlog(ctx context.Context, conn cluster.Conn, node *cluster.Node, cou
 		return Slowlog{Node: node, Err: node.Err}
 	}
 	reply := conn.Do(ctx, "SLOWLOG", "GET", strconv.Itoa(count))
-	log := Slowlog{Node: node, Err: reply.Err, Entries: list.Map(reply.Items(), func(item cluster.Reply) SlowCommand { return parseSlowCommand(node, item) })}
+	log := Slowlog{Node: node, Err: reply.Err}
+	for _, item := range reply.Items() {
+		var fields [6]cluster.Reply // a server may send fewer, or more
+		copy(fields[:], item.Items())
+		log.Entries = append(log.Entries, SlowCommand{
+			Node: node, ID: fields[0].Int(), Time: time.Unix(fields[1].Int(), 0), Duration: time.Duration(fields[2].Int()) * time.Microsecond,
+			Command: Redacted(fields[3].Strings()), Client: fields[4].Text(), ClientName: fields[5].Text(),
+		})
+	}
 	if log.Err == nil && log.Entries == nil {
 		log.Threshold = slowlogThreshold(ctx, conn)
 	}
 	return log
-}
-
-func parseSlowCommand(node *cluster.Node, entry cluster.Reply) SlowCommand {
-	var fields [6]cluster.Reply // a server may send fewer, or more
-	copy(fields[:], entry.Items())
-	return SlowCommand{
-		Node: node, ID: fields[0].Int(), Time: time.Unix(fields[1].Int(), 0), Duration: time.Duration(fields[2].Int()) * time.Microsecond,
-		Command: Redacted(fields[3].Strings()), Client: fields[4].Text(), ClientName: fields[5].Text(),
-	}
 }
 
 func slowlogThreshold(ctx context.Context, conn cluster.Conn) *time.Duration {

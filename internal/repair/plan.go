@@ -1,13 +1,12 @@
-// Package repair fixes broken clusters. A [Repairer] reads a [State] (read.go), [NewPlan] turns it
-// into steps with their reasons (plan*.go, which are pure), and the Repairer runs those (run*.go)
-// and checks the result (verify.go). step.go has the steps, and says why they run in their order.
+// Package repair fixes broken clusters. A [Repairer] reads a [State] (state.go), [NewPlan] turns it
+// into steps with their reasons (plan*.go, which are pure), and the Repairer runs those and checks
+// the result (run*.go). step.go has the steps, and says why they run in their order.
 //
-//   - plan_outsiders, plan_rejoin, run_rejoin: servers outside the cluster, and members that cannot reach each other
-//   - plan_dead, plan_promote, plan_replicas, run_nodes: dead masters, promotions, and whom a replica follows
-//   - plan_slots, run_slots: one owner for each slot
-//   - plan_keys, run_carry: open slots, and keys on the wrong master
-//   - plan_save, run_rescue: keys that a step would drop, and the rescue file
-//   - plan_gates, plan_risks: what refuses a step, or needs consent
+//   - plan: the stages of planning, and the gates that can refuse a step
+//   - plan_rejoin, run_nodes: servers outside the cluster, and members that cannot reach each other
+//   - plan_dead, plan_replicas, run_nodes: dead masters, promotions, and whom a replica follows
+//   - plan_slots, run_slots, run_keys: one owner for each slot, open slots, and keys on the wrong master
+//   - plan_risks, run_keys: keys that a step would drop or bring back, and the rescue file
 package repair
 
 import (
@@ -294,9 +293,6 @@ func (p *planner) objections(step Step) int {
 }
 
 // users returns the ACL users that the step copies to its node.
-func (g gated) users() (names []string) {
-	for _, c := range slices.Concat(g.promotion.Copies, g.following.Copies, g.admission.Copies) {
-		names = append(names, c.UserNames()...)
-	}
-	return names
+func (g gated) users() []string {
+	return list.FlatMap(slices.Concat(g.promotion.Copies, g.following.Copies, g.admission.Copies), gate.Copy.UserNames)
 }

@@ -47,7 +47,7 @@ func (p *planner) sentTo(node *cluster.Node) cluster.SlotSet {
 }
 
 func (p *planner) replaceDeadMasters() {
-	for _, master := range p.Filter(func(n *cluster.Node) bool { return n.IsMaster() && !n.Reachable() }) {
+	for _, master := range list.Filter(p.Masters(), isUnreachable) {
 		slots := master.Slots
 		if slots.IsZero() && len(p.promotedTargets(master)) == 0 {
 			slots = p.sentTo(master)

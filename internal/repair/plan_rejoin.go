@@ -136,7 +136,6 @@ func haveCommonOwner(a, b *cluster.Node) bool {
 	})
 }
 
-// claimant is a master at some epoch.
 type claimant struct {
 	id    cluster.NodeID
 	epoch uint64

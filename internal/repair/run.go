@@ -67,11 +67,7 @@ func (r *Repairer) Run(ctx context.Context, state State, plan Plan) (done int, e
 	r.history = History{Displaced: map[cluster.NodeID]cluster.SlotSet{}, Saved: state.History.Saved, LostNode: state.hasLostNode()}
 	maps.Copy(r.history.Displaced, state.History.Displaced)
 	runners := round{r, state, plan}.runners()
-	for done < len(plan.Steps) {
-		steps := plan.Steps[done:]
-		if end := slices.IndexFunc(steps, func(s Step) bool { return s.Action != steps[0].Action }); end >= 0 {
-			steps = steps[:end]
-		}
+	for _, steps := range list.GroupBy(plan.Steps, func(s Step) Action { return s.Action }) {
 		if ctx.Err() != nil {
 			return done, context.Cause(ctx)
 		}

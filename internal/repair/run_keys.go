@@ -227,13 +227,11 @@ func (r *Repairer) save(ctx context.Context, steps []Step) error {
 		}
 	}
 	session := r.migrateSession()
+	steps = list.Filter(steps, func(s Step) bool { return !s.Slots.IsZero() })
 	return each.Do(steps, func(step Step) error { return r.saveNode(ctx, session, readers, step) })
 }
 
 func (r *Repairer) saveNode(ctx context.Context, session *migrate.Session, readers map[*cluster.Node]*rescue.Reader, step Step) error {
-	if step.Slots.IsZero() {
-		return nil
-	}
 	before, err := r.writesOn(ctx, step.Node)
 	if err != nil {
 		return err

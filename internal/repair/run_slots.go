@@ -165,9 +165,8 @@ func (r *Repairer) awaitOwner(ctx context.Context, owner *cluster.Node, slots cl
 // finish ends the moves that were cut short, and then returns slots to their masters.
 func (r *Repairer) finish(ctx context.Context, steps []Step) error {
 	var unfinished, returns reshard.Plan
-	var endpoints []*cluster.Node
+	endpoints := list.FlatMap(steps, func(s Step) []*cluster.Node { return []*cluster.Node{s.Node, s.Peer} })
 	for _, step := range steps {
-		endpoints = append(endpoints, step.Node, step.Peer)
 		if move := (reshard.Move{From: step.Node.ID, To: step.Peer.ID, Slots: step.Slots}); step.Returns {
 			returns.Moves = append(returns.Moves, move)
 		} else {

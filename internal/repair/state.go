@@ -191,8 +191,8 @@ func (r *Repairer) causeToWait(c discover.Cluster, err error) string {
 	return r.wait().Cause(c.Snapshot, err)
 }
 
-func (r *Repairer) count(ctx context.Context, c discover.Cluster) (State, error) {
-	state := State{
+func (r *Repairer) count(ctx context.Context, c discover.Cluster) (state State, err error) {
+	state = State{
 		Cluster: c, History: r.history, Refusing: map[cluster.NodeID]advice.Text{}, FormerImporters: map[cluster.NodeID]*cluster.Node{},
 		Keys: map[cluster.NodeID]slotstats.Counts{}, Hidden: map[cluster.NodeID]int64{}, Unreadable: map[cluster.NodeID]bool{},
 		AlwaysEligible: map[cluster.NodeID]bool{},
@@ -220,7 +220,6 @@ func (r *Repairer) count(ctx context.Context, c discover.Cluster) (State, error)
 	if err := r.readStrays(ctx, &state); err != nil {
 		return state, fmt.Errorf("cannot compare the stray keys: %w", err)
 	}
-	var err error
 	if slices.ContainsFunc(NewPlan(state, r.Options).Steps, Step.needsFacts) {
 		state.Facts, err = r.operator().ReadFacts(ctx, slices.Concat(nodes, c.Filter(func(n *cluster.Node) bool { return isInSync(c.Snapshot, n) }))...)
 	}
@@ -317,10 +316,12 @@ func (r *Repairer) countTwins(ctx context.Context, s *cluster.Snapshot, holder *
 	return twins, nil
 }
 
-func countCommon(a, b []string) int64 {
+func countCommon(a, b []string) (common int64) {
 	slices.Sort(b)
-	return int64(len(list.Filter(a, func(name string) bool {
-		_, found := slices.BinarySearch(b, name)
-		return found
-	})))
+	for _, name := range a {
+		if _, found := slices.BinarySearch(b, name); found {
+			common++
+		}
+	}
+	return common
 }

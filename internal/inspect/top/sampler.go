@@ -267,7 +267,7 @@ type Route struct {
 }
 
 // movesOf lists a move once, though both of its ends may report it.
-func movesOf(s *cluster.Snapshot, jobs []atomicmigration.Job) []Move {
+func movesOf(s *cluster.Snapshot, jobs []atomicmigration.Job) (moves []Move) {
 	slots := map[Route][]cluster.Slot{}
 	add := func(route Route, more ...cluster.Slot) { slots[route] = append(slots[route], more...) }
 	for _, master := range s.LiveMasters() {
@@ -281,7 +281,6 @@ func movesOf(s *cluster.Snapshot, jobs []atomicmigration.Job) []Move {
 	for _, job := range list.Filter(jobs, atomicmigration.Job.Active) {
 		add(Route{Source: job.Source, Target: job.Target, Atomic: true}, slices.Collect(job.Slots.All())...)
 	}
-	var moves []Move
 	for route := range slots {
 		moves = append(moves, Move{route, cluster.SlotsOf(slots[route]...)})
 	}

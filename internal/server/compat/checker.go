@@ -1,5 +1,5 @@
 // Package compat is the one place that knows products, versions and error texts. To
-// support a new server, change the tables in features.go, errors.go and format.go.
+// support a new server, change the tables in features.go and errors.go.
 package compat
 
 import (

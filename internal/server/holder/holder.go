@@ -63,12 +63,7 @@ func Find(ctx context.Context, client *cluster.Client, s *cluster.Snapshot) (*Ho
 	if list.Every(replies, func(reply cluster.Reply) bool { return reply.Err != nil }) {
 		return nil, cluster.Replies(replies).Err()
 	}
-	var subscribed []*cluster.Node
-	for i, node := range nodes {
-		if countOf(replies[i]) > 0 {
-			subscribed = append(subscribed, node)
-		}
-	}
+	subscribed := list.Filter(nodes, func(n *cluster.Node) bool { return countOf(replies[slices.Index(nodes, n)]) > 0 })
 	// CLIENT LIST is slow on a node with many clients, so those are asked last.
 	slices.SortStableFunc(subscribed, func(a, b *cluster.Node) int {
 		return cmp.Compare(a.Info.Int("connected_clients"), b.Info.Int("connected_clients"))
