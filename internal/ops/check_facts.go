@@ -11,6 +11,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -22,9 +23,7 @@ func readFacts(ctx context.Context, client *cluster.Client, s *cluster.Snapshot)
 	login := client.Options()
 	loggedIn := login.User != "" || login.Password != "" || login.Credentials != nil
 	facts := map[cluster.NodeID]health.Facts{}
-	for i, answer := range cluster.AskAll(nodes, func(node *cluster.Node) health.Facts {
-		return ask(ctx, client.Conn(node), queriesFor(node, loggedIn))
-	}) {
+	for i, answer := range cluster.AskAll(nodes, func(n *cluster.Node) health.Facts { return ask(ctx, client.Conn(n), queriesFor(n, loggedIn)) }) {
 		if compat.ModulesInInfo.On(nodes[i]) {
 			answer.Modules = nodes[i].Info.Modules()
 		}
@@ -40,13 +39,8 @@ type query struct {
 	read     func(*health.Facts, cluster.Replies)
 }
 
-func ask(ctx context.Context, conn cluster.Conn, queries []query) health.Facts {
-	var commands []cluster.Command
-	for _, query := range queries {
-		commands = append(commands, query.commands...)
-	}
-	var facts health.Facts
-	replies := conn.Pipeline(ctx, commands...)
+func ask(ctx context.Context, conn cluster.Conn, queries []query) (facts health.Facts) {
+	replies := conn.Pipeline(ctx, slices.Concat(list.Map(queries, func(q query) []cluster.Command { return q.commands })...)...)
 	for _, query := range queries {
 		own := replies[:len(query.commands)]
 		replies = replies[len(own):]
@@ -66,9 +60,7 @@ func setupQueries(node *cluster.Node, names []string) []query {
 	if compat.ConfigGetMany.On(node) {
 		settings.commands = []cluster.Command{append(cluster.Command{"CONFIG", "GET"}, names...)}
 	} else {
-		for _, name := range names {
-			settings.commands = append(settings.commands, cluster.Command{"CONFIG", "GET", name})
-		}
+		settings.commands = list.Map(names, func(name string) cluster.Command { return cluster.Command{"CONFIG", "GET", name} })
 	}
 	if !compat.ACL.On(node) {
 		return []query{settings}
@@ -164,34 +156,27 @@ type writeSample struct {
 	at         time.Time
 	offset     int64 // of its replication stream
 	migrations int64 // the calls that have moved keys in or out, for any tool
-	copier     bool  // an rcm that moves or copies keys is connected
+	usable     bool  // it has answered, and no rcm that moves or copies keys is connected
 }
 
-func sampleWrites(ctx context.Context, conn cluster.Conn) (writeSample, error) {
+func sampleWrites(ctx context.Context, conn cluster.Conn) writeSample {
 	info, err := conn.Info(ctx, "clients", "commandstats", "replication")
 	sample := writeSample{
-		at: time.Now(), offset: info.Int("master_repl_offset"),
+		at: time.Now(), offset: info.Int("master_repl_offset"), usable: err == nil,
 		migrations: info.IntPart("cmdstat_migrate", "calls") + info.IntPart("cmdstat_restore-asking", "calls"),
 	}
 	if err == nil && info.Int("connected_clients") <= maxClientsListed { // a refused CLIENT LIST reads as no clients
-		sample.copier = copierClient.MatchString(conn.Do(ctx, "CLIENT", "LIST", "TYPE", "normal").Text())
+		sample.usable = !copierClient.MatchString(conn.Do(ctx, "CLIENT", "LIST", "TYPE", "normal").Text())
 	}
-	return sample, err
+	return sample
 }
 
 // measureWrites returns the bytes a second that applications add to each master's replication
 // stream. The rates in INFO will not do, since they still show a move that has just ended. It
 // leaves out a master whose keys are being moved or copied, and one that stops answering.
 func measureWrites(ctx context.Context, client *cluster.Client, masters []*cluster.Node) map[cluster.NodeID]int64 {
-	type reading struct {
-		writeSample
-		usable bool
-	}
-	read := func() []reading {
-		return cluster.AskAll(masters, func(master *cluster.Node) reading {
-			sample, err := sampleWrites(ctx, client.Conn(master))
-			return reading{sample, err == nil && !sample.copier}
-		})
+	read := func() []writeSample {
+		return cluster.AskAll(masters, func(master *cluster.Node) writeSample { return sampleWrites(ctx, client.Conn(master)) })
 	}
 	if len(masters) == 0 {
 		return nil

@@ -82,8 +82,7 @@ func (d failureDomains) roundRobin(masters, replicas []int) [][]int {
 
 // sharedHostPairs measures goal 4: the pairs of replicas that share a host, and
 // whose masters share a host.
-func (d failureDomains) sharedHostPairs(layout [][]int) int {
-	pairs := 0
+func (d failureDomains) sharedHostPairs(layout [][]int) (pairs int) {
 	replicasOn := map[[2]int]int{}
 	for _, shard := range layout {
 		for _, replica := range shard[1:] {

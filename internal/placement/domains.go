@@ -1,6 +1,10 @@
 package placement
 
-import "slices"
+import (
+	"cmp"
+
+	"github.com/rcm-cli/rcm/internal/support/list"
+)
 
 // failureDomains numbers hosts and zones in order of first appearance.
 type failureDomains struct {
@@ -15,18 +19,12 @@ type host struct {
 	nodes []int
 }
 
-func domainsOf(nodes []Node) failureDomains {
+func domainsOf(nodes []Node) (d failureDomains) {
 	type place struct{ host, zone string }
-	var (
-		d         failureDomains
-		inherited = agreedZones(nodes)
-		hostIndex = map[place]int{}
-		zoneIndex = map[string]int{}
-	)
+	inherited := agreedZones(nodes)
+	hostIndex, zoneIndex := map[place]int{}, map[string]int{}
 	for i, n := range nodes {
-		if n.Zone == "" {
-			n.Zone = inherited[n.Host]
-		}
+		n.Zone = cmp.Or(n.Zone, inherited[n.Host])
 		h, known := hostIndex[place{n.Host, n.Zone}]
 		if !known {
 			if _, known := zoneIndex[n.Zone]; !known || n.Zone == "" {
@@ -66,8 +64,7 @@ const (
 )
 
 // colocation counts the pairs of nodes in a shard, and those that share a host or a zone.
-func (d failureDomains) colocation(shard []int) cost {
-	var c cost
+func (d failureDomains) colocation(shard []int) (c cost) {
 	for i, a := range shard {
 		for _, b := range shard[:i] {
 			c[allPairs]++
@@ -97,5 +94,5 @@ func (d failureDomains) swapPrice(a int, shardA []int, b int, shardB []int) cost
 func replacing(nodes []int, leaver, joiner int) []int { return append(without(nodes, leaver), joiner) }
 
 func without(nodes []int, node int) []int {
-	return slices.DeleteFunc(slices.Clone(nodes), func(n int) bool { return n == node })
+	return list.Filter(nodes, func(n int) bool { return n != node })
 }

@@ -71,11 +71,7 @@ func (n *network) addEdge(from, to, capacity int, price func(sent int) cost) int
 
 // solve sends as much as fits from source to sink, at the least cost.
 func (n *network) solve() {
-	for {
-		paths := n.shortestPaths()
-		if paths[sink].hops == 0 {
-			return
-		}
+	for paths := n.shortestPaths(); paths[sink].hops > 0; paths = n.shortestPaths() {
 		deadEnd := make([]bool, len(n.arcs))
 		for sent := true; sent; {
 			sent = n.send(source, paths, deadEnd)

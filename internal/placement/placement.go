@@ -18,6 +18,7 @@ import (
 	"cmp"
 	"slices"
 
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -44,17 +45,7 @@ type Shard struct {
 	Replicas []Node
 }
 
-func (s Shard) nodes() []Node {
-	return append([]Node{s.Master}, s.Replicas...)
-}
-
-func nodesOf(shards []Shard) []Node {
-	var nodes []Node
-	for _, s := range shards {
-		nodes = append(nodes, s.nodes()...)
-	}
-	return nodes
-}
+func nodesOf(shards []Shard) []Node { return slices.Concat(list.Map(shards, Shard.nodes)...) }
 
 // layoutOf is the inverse of shardsOf, for nodes numbered as by nodesOf.
 func layoutOf(shards []Shard) [][]int {
@@ -71,14 +62,9 @@ func layoutOf(shards []Shard) [][]int {
 
 // shardsOf turns lists of node numbers, each with its master first, into shards.
 func shardsOf(nodes []Node, layout [][]int) []Shard {
-	shards := make([]Shard, len(layout))
-	for i, members := range layout {
-		shards[i].Master = nodes[members[0]]
-		for _, n := range slices.Sorted(slices.Values(members[1:])) {
-			shards[i].Replicas = append(shards[i].Replicas, nodes[n])
-		}
-	}
-	return shards
+	return list.Map(layout, func(members []int) Shard {
+		return Shard{nodes[members[0]], list.Map(slices.Sorted(slices.Values(members[1:])), func(n int) Node { return nodes[n] })}
+	})
 }
 
 // Zones holds the zones that the user gave. They override those that the
@@ -96,40 +82,23 @@ func (z Zones) Node(n *cluster.Node) Node {
 
 // Shard describes a master and those of its replicas that answer.
 func (z Zones) Shard(s *cluster.Snapshot, master *cluster.Node) Shard {
-	shard := Shard{Master: z.Node(master)}
-	for _, replica := range s.Replicas(master.ID) {
-		if replica.Reachable() {
-			shard.Replicas = append(shard.Replicas, z.Node(replica))
-		}
-	}
-	return shard
+	return Shard{z.Node(master), list.Map(list.Filter(s.Replicas(master.ID), (*cluster.Node).Reachable), z.Node)}
 }
 
 // Shards describes the shards that own slots.
 func (z Zones) Shards(s *cluster.Snapshot) []Shard {
-	var shards []Shard
-	for _, master := range s.Masters() {
-		if !master.Slots.IsZero() {
-			shards = append(shards, z.Shard(s, master))
-		}
-	}
-	return shards
+	owners := s.Filter(func(n *cluster.Node) bool { return n.IsMaster() && !n.Slots.IsZero() })
+	return list.Map(owners, func(master *cluster.Node) Shard { return z.Shard(s, master) })
 }
 
 // In returns the nodes in a zone. A node without a zone has that of the other nodes on its host.
-func (z Zones) In(nodes []*cluster.Node, zone string) (ids []cluster.NodeID) {
-	described := make([]Node, len(nodes))
-	for i, node := range nodes {
-		described[i] = z.Node(node)
-	}
+func (z Zones) In(nodes []*cluster.Node, zone string) []cluster.NodeID {
+	described := list.Map(nodes, z.Node)
 	inherited := agreedZones(described)
-	for _, n := range described {
-		if zone != "" && cmp.Or(n.Zone, inherited[n.Host]) == zone {
-			ids = append(ids, n.ID())
-		}
-	}
-	return ids
+	return list.Map(list.Filter(described, func(n Node) bool { return zone != "" && cmp.Or(n.Zone, inherited[n.Host]) == zone }), Node.ID)
 }
 
 // ID returns the ID of a node that [Zones.Node] described.
 func (n Node) ID() cluster.NodeID { return cluster.NodeID(n.Name) }
+
+func (s Shard) nodes() []Node { return append([]Node{s.Master}, s.Replicas...) }

@@ -1,6 +1,10 @@
 package placement
 
-import "slices"
+import (
+	"slices"
+
+	"github.com/rcm-cli/rcm/internal/support/list"
+)
 
 // group is one or more shards that are allocated replicas together. The caller then
 // distributes those evenly among the shards.
@@ -22,14 +26,13 @@ type group struct {
 // replica that is not needed, the size of the shard, goal 1, goal 2, and the group's own price.
 func (d failureDomains) allocateReplicas(supply []int, groups []group) [][]int {
 	net := newNetwork()
-	total := 0
+	total := list.Sum(supply, func(n int) int { return n })
 	hostVertex := make([]int, len(supply))
 	suppliers := make([]int, len(d.zones))
 	for h, n := range supply {
 		suppliers[d.hosts[h].zone] += oneIf(n > 0)
 		hostVertex[h] = net.addVertex()
 		net.addEdge(source, hostVertex[h], n, free)
-		total += n
 	}
 
 	type offer struct{ group, host, edge int }
@@ -92,17 +95,14 @@ func Neediest(shards []Shard, replica Node) int {
 		}
 	}
 
-	best, bestRank := 0, []int(nil)
-	for i, shard := range layout {
+	ranks := list.Map(layout, func(shard []int) []int {
 		onHost, inZone := map[int]int{}, map[int]int{}
 		for _, n := range shard {
 			onHost[d.hostOf[n]]++
 			inZone[d.zoneOf[n]]++
 		}
-		rank := []int{oneIf(len(shard) > 1), onHost[host], len(onHost), inZone[zone], len(inZone), len(shard), replicasByMasterHost[d.hostOf[shard[0]]]}
-		if i == 0 || slices.Compare(rank, bestRank) < 0 {
-			best, bestRank = i, rank
-		}
-	}
-	return best
+		return []int{oneIf(len(shard) > 1), onHost[host], len(onHost), inZone[zone], len(inZone), len(shard), replicasByMasterHost[d.hostOf[shard[0]]]}
+	})
+	best := slices.MinFunc(ranks, slices.Compare)
+	return slices.IndexFunc(ranks, func(rank []int) bool { return slices.Equal(rank, best) })
 }

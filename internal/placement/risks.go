@@ -1,6 +1,10 @@
 package placement
 
-import "slices"
+import (
+	"slices"
+
+	"github.com/rcm-cli/rcm/internal/support/list"
+)
 
 // RiskKind names a goal that a layout misses.
 type RiskKind string
@@ -26,10 +30,7 @@ type Risk struct {
 // what the hosts and zones make impossible.
 func Risks(shards []Shard) []Risk {
 	d, layout := domainsOf(nodesOf(shards)), layoutOf(shards)
-	hostNames := make([]string, len(d.hosts))
-	for h, host := range d.hosts {
-		hostNames[h] = host.name
-	}
+	hostNames := list.Map(d.hosts, func(h host) string { return h.name })
 	sharedHosts, hostMajorities := risksAt(layout, hostNames, d.hostOf, SharedHost, HostMajority)
 	sharedZones, zoneMajorities := risksAt(layout, d.zones, d.zoneOf, SharedZone, ZoneMajority)
 	return slices.Concat(sharedHosts, sharedZones, hostMajorities, zoneMajorities)
@@ -64,13 +65,10 @@ func risksAt(layout [][]int, places []string, placeOf []int, shared, majority Ri
 
 // Worsened returns the risks after a change that are of a kind which now affects more shards.
 func Worsened(before, after []Risk) []Risk {
-	growth := map[RiskKind]int{}
-	for sign, risks := range map[int][]Risk{-1: before, 1: after} {
-		for _, risk := range risks {
-			growth[risk.Kind] += sign * risk.Shards
-		}
-	}
-	return slices.DeleteFunc(slices.Clone(after), func(risk Risk) bool { return growth[risk.Kind] <= 0 })
+	return list.Filter(after, func(risk Risk) bool {
+		affected := func(other Risk) int { return other.Shards * oneIf(other.Kind == risk.Kind) }
+		return list.Sum(after, affected) > list.Sum(before, affected)
+	})
 }
 
 // Confined returns the masters of the shards that are entirely on one host, and of the other

@@ -1,6 +1,10 @@
 package placement
 
-import "slices"
+import (
+	"slices"
+
+	"github.com/rcm-cli/rcm/internal/support/list"
+)
 
 // Action is a kind of change to a live cluster.
 type Action string
@@ -71,7 +75,7 @@ func (s *spreader) master(shard int) int { return s.layout[shard][0] }
 
 // synced lists the replicas of a shard that hold its data.
 func (s *spreader) synced(shard int) []int {
-	return slices.DeleteFunc(slices.Clone(s.layout[shard][1:]), func(n int) bool { return s.nodes[n].Unsynced })
+	return list.Filter(s.layout[shard][1:], func(n int) bool { return !s.nodes[n].Unsynced })
 }
 
 // hasSpare reports whether a shard can give up a synced replica.

@@ -1,6 +1,10 @@
 package placement
 
-import "slices"
+import (
+	"slices"
+
+	"github.com/rcm-cli/rcm/internal/support/list"
+)
 
 // planFailovers makes the fewest failovers that spread the masters as well (goal 3) as is
 // possible without moving a replica.
@@ -47,10 +51,7 @@ func (s *spreader) promotable(shard int) []int {
 // a host with too few masters into another shard, and promotes it there. It reports whether it
 // found such a replica.
 func (s *spreader) promoteFromOtherShard() bool {
-	masters := make([]int, len(s.layout))
-	for i := range s.layout {
-		masters[i] = s.master(i)
-	}
+	masters := list.Map(s.layout, func(shard []int) int { return shard[0] })
 	c := s.masterCounts(len(masters), masters)
 	for _, bring := range []func(node, to int) bool{s.promoteByMove, s.promoteBySwap} {
 		for from := range s.layout {

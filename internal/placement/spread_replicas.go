@@ -1,6 +1,10 @@
 package placement
 
-import "slices"
+import (
+	"slices"
+
+	"github.com/rcm-cli/rcm/internal/support/list"
+)
 
 // regroup moves replicas until shards are even and meet goals 1 and 2. It
 // reports false if that takes a spare replica and there is none.
@@ -44,14 +48,9 @@ func (s *spreader) regroup() bool {
 
 // isWellSpread reports whether shards are even and share no zone, and so no host.
 func (s *spreader) isWellSpread() bool {
-	smallest, largest := len(s.nodes), 0
-	for _, shard := range s.layout {
-		if s.colocation(shard)[pairsInZone] > 0 {
-			return false
-		}
-		smallest, largest = min(smallest, len(shard)), max(largest, len(shard))
-	}
-	return largest-smallest <= 1
+	sizes := list.Map(s.layout, func(shard []int) int { return len(shard) })
+	sharesZone := func(shard []int) bool { return s.colocation(shard)[pairsInZone] > 0 }
+	return len(sizes) == 0 || slices.Max(sizes)-slices.Min(sizes) <= 1 && !slices.ContainsFunc(s.layout, sharesZone)
 }
 
 // destinations returns each node's shard in an optimal layout that takes the fewest resyncs.
@@ -67,7 +66,7 @@ func (s *spreader) destinations() []int {
 		}
 		groups[i] = group{
 			shards:       1,
-			fixed:        slices.DeleteFunc(slices.Clone(shard), func(n int) bool { return slices.Contains(movable, n) }),
+			fixed:        list.Filter(shard, func(n int) bool { return !slices.Contains(movable, n) }),
 			needsReplica: len(movable) > 0,
 			price:        func(host, taken int) int { return oneIf(taken >= present[host]) },
 		}

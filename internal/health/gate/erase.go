@@ -7,14 +7,9 @@ import (
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/support/advice"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
-)
-
-// The risks of erasing, stopping or restarting a node.
-const (
-	OnlyCopy  risk.Code = "only-copy"
-	ShardDown risk.Code = "shard-down"
 )
 
 // Erasure erases, resets, stops or restarts a node.
@@ -50,7 +45,7 @@ func Erase(s *cluster.Snapshot, e Erasure, facts Facts) (Erasure, error) {
 			return e, advice.Errorf("%s has no replica that answers and is not seen to save its data, so a restart would lose its keys; "+
 				"first add a replica: %s", node, advice.AddReplica(s.Entry, node))
 		}
-		e.add(riskOf(ShardDown, risk.Downtime, node,
+		e.add(riskOf(shardDown, risk.Downtime, node,
 			fmt.Sprintf("%s has no replica that answers, so nobody serves %s while it restarts", node, phrase.Slots(node.Slots)), "add a replica first")...)
 		return e, nil
 	default:
@@ -68,12 +63,10 @@ func Erase(s *cluster.Snapshot, e Erasure, facts Facts) (Erasure, error) {
 // leavesEnoughReplicas is the risk that a master takes no more writes without this replica.
 func leavesEnoughReplicas(s *cluster.Snapshot, replica *cluster.Node, with []*cluster.Node, facts Facts) []risk.Risk {
 	master := s.Node(replica.MasterID)
-	if master == nil || master.Slots.IsZero() || replica.Info["master_link_status"] != "up" {
+	if master == nil || master.Slots.IsZero() || !isLinked(replica) {
 		return nil
 	}
-	left := slices.DeleteFunc(shardOf(s, master.ID, append(slices.Clip(with), master, replica)...), func(n *cluster.Node) bool {
-		return n.Info["master_link_status"] != "up"
-	})
+	left := list.Filter(shardOf(s, master.ID, append(slices.Clip(with), master, replica)...), isLinked)
 	return enoughReplicas(master, master.Slots, len(left), facts)
 }
 
@@ -88,7 +81,7 @@ func onlyCopy(s *cluster.Snapshot, node *cluster.Node, with []*cluster.Node, fac
 		why = "it replicates no master"
 	case d != nil && d.Extra > 0:
 		keys, why = d.Extra, fmt.Sprintf("its master %s lacks them", master)
-	case master != nil && master.Reachable() && node.Info["master_link_status"] == "up",
+	case master != nil && master.Reachable() && isLinked(node),
 		slices.ContainsFunc(shardOf(s, node.MasterID, append(slices.Clip(with), node)...), func(other *cluster.Node) bool {
 			// Another replica of a live master does not count: its next sync would erase the keys there too.
 			return hasHistoryOf(other, node) && (other == master || other.IsMaster() || master == nil || !master.Reachable())

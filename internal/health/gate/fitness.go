@@ -10,13 +10,6 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// The risks of a node that is to serve another's clients.
-const (
-	TooSmall       risk.Code = "small-replica"
-	NoHostname     risk.Code = "no-hostname"
-	TooFewReplicas risk.Code = "too-few-replicas"
-)
-
 // room is the risk that a node's maxmemory is too low for a master's data. A replica ignores that
 // setting, so the harm begins only when it is promoted.
 func room(s *cluster.Snapshot, node, master *cluster.Node) []risk.Risk {
@@ -34,7 +27,7 @@ func room(s *cluster.Snapshot, node, master *cluster.Node) []risk.Risk {
 	if node.Info["maxmemory_policy"] == "noeviction" {
 		flag, harm = risk.Downtime, "refuse writes"
 	}
-	return riskOf(TooSmall, flag, node,
+	return riskOf(tooSmall, flag, node,
 		fmt.Sprintf("%s has a maxmemory of %s and the data of %s takes %s, so as a master it would %s", node, phrase.Bytes(limit), master, phrase.Bytes(used), harm),
 		"raise its maxmemory")
 }
@@ -44,7 +37,7 @@ func hostname(from, to *cluster.Node, facts Facts) []risk.Risk {
 	if facts[from.ID].Settings["cluster-preferred-endpoint-type"] != "hostname" || to.View == nil || to.View.Own().Hostname != "" {
 		return nil
 	}
-	return riskOf(NoHostname, risk.Downtime, to,
+	return riskOf(noHostname, risk.Downtime, to,
 		fmt.Sprintf(`%s redirects clients by host name and %s announces none, so they would be sent to "?:%d"`, from, to, to.Address.Port),
 		"set its cluster-announce-hostname")
 }
@@ -57,7 +50,7 @@ func enoughReplicas(master *cluster.Node, slots cluster.SlotSet, left int, facts
 		return nil
 	}
 	return []risk.Risk{{
-		Code: TooFewReplicas, Flag: risk.Downtime, Subject: slots.String(), Remedy: "add a replica to its shard first",
+		Code: tooFewReplicas, Flag: risk.Downtime, Subject: slots.String(), Remedy: "add a replica to its shard first",
 		Message: fmt.Sprintf("%s would refuse writes: it needs %s (min-replicas-to-write), and would have %d", master, phrase.Count(needed, "replica"), left),
 	}}
 }
@@ -70,9 +63,6 @@ func (f Facts) replicasNeeded(master *cluster.Node) int {
 	}
 	return max(1, int(f[master.ID].Settings.Int("min-replicas-to-write")))
 }
-
-// LessPersistence is the risk that keys move from a node with persistence to a shard with less of it.
-const LessPersistence risk.Code = "less-persistence"
 
 // KeepsPersistence returns a risk unless one of the nodes that take over a node's keys persists them as well.
 func KeepsPersistence(from *cluster.Node, to []*cluster.Node, facts Facts) []risk.Risk {

@@ -2,11 +2,12 @@ package gate
 
 import (
 	"fmt"
-	"net/netip"
+	"net"
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -65,7 +66,7 @@ func (f Facts) loads(node, master *cluster.Node) error {
 func Join(node *cluster.Node, members []*cluster.Node, asMaster bool, facts Facts) (Verdict, error) {
 	v := Verdict{passed: true}
 	own := facts[node.ID].Settings
-	members = slices.DeleteFunc(slices.Clone(members), func(n *cluster.Node) bool { return n.ID == node.ID })
+	members = list.Filter(members, func(n *cluster.Node) bool { return n.ID != node.ID })
 	for _, member := range members {
 		switch theirs := facts[member.ID].Settings; {
 		case own["tls-cluster"] != "" && theirs["tls-cluster"] != "" && own["tls-cluster"] != theirs["tls-cluster"]:
@@ -83,7 +84,4 @@ func Join(node *cluster.Node, members []*cluster.Node, asMaster bool, facts Fact
 	return v, nil
 }
 
-func isLoopback(host string) bool {
-	ip, err := netip.ParseAddr(host)
-	return err == nil && ip.IsLoopback()
-}
+func isLoopback(host string) bool { return net.ParseIP(host).IsLoopback() }

@@ -16,6 +16,25 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
+// The risks that the gates find.
+const (
+	UnsyncedWrites   risk.Code = "unsynced-writes"
+	NeverSynced      risk.Code = "never-synced"
+	Diverged         risk.Code = "replica-diverged"
+	OnlyCopy         risk.Code = "only-copy"
+	LessPersistence  risk.Code = "less-persistence" // keys move from a node with persistence to a shard with less of it
+	noElection       risk.Code = "no-election"
+	olderRelease     risk.Code = "older-release"
+	missingFunctions risk.Code = "missing-functions"
+	shardDown        risk.Code = "shard-down"
+	tooSmall         risk.Code = "small-replica"
+	noHostname       risk.Code = "no-hostname"
+	tooFewReplicas   risk.Code = "too-few-replicas"
+	usersDiffer      risk.Code = "users-differ" // a node would refuse the clients of another
+	unreplicated     risk.Code = "unreplicated" // a key is deleted from its source while a failover could still lose the copy
+	noLock           risk.Code = "no-lock"      // nobody can take the lock on the cluster
+)
+
 // Facts is what a snapshot does not show, by node. A gate skips a check whose facts are unknown.
 type Facts map[cluster.NodeID]NodeFacts
 
@@ -79,8 +98,7 @@ func shardOf(s *cluster.Snapshot, master cluster.NodeID, except ...*cluster.Node
 	})
 }
 
-// NoLock is the risk of changing a cluster on which nobody can take the lock.
-const NoLock risk.Code = "no-lock"
+func isLinked(replica *cluster.Node) bool { return replica.Info["master_link_status"] == "up" }
 
 // RunUnlocked returns the risk of going on after a failure to lock, or nil if that must not be done.
 // It is allowed only on servers without Pub/Sub: where an ACL denies the lock, another user may hold it.
@@ -89,7 +107,7 @@ func RunUnlocked(locking error) []risk.Risk {
 		return nil
 	}
 	return []risk.Risk{{
-		Code: NoLock, Flag: risk.Unlocked,
+		Code: noLock, Flag: risk.Unlocked,
 		Message: fmt.Sprintf("%v, so another rcm could change the cluster at the same time", locking),
 		Remedy:  "enable PUBSUB and SUBSCRIBE on every node",
 	}}

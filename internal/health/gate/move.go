@@ -31,7 +31,7 @@ func TakeSlots(s *cluster.Snapshot, target *cluster.Node, sources []*cluster.Nod
 			v.Copies = append(v.Copies, Copy{To: target, From: source, Libraries: missing})
 			maps.Copy(libraries, facts[source.ID].Libraries)
 		default: // both masters serve clients, and rcm cannot tell which has the right libraries
-			v.add(riskOf(MissingFunctions, risk.Downtime, target,
+			v.add(riskOf(missingFunctions, risk.Downtime, target,
 				fmt.Sprintf("%s lacks function libraries of %s (%s), so FCALL would fail in the slots that it takes", target, source, phrase.List(missing)),
 				"load them there")...)
 		}
@@ -41,9 +41,6 @@ func TakeSlots(s *cluster.Snapshot, target *cluster.Node, sources []*cluster.Nod
 	}
 	return v, nil
 }
-
-// Unreplicated is the risk of deleting a key from its source while a failover could still lose the copy.
-const Unreplicated risk.Code = "unreplicated"
 
 // DeleteCopied is the gate for deleting from a source the keys that were copied to a master. The step
 // waits for the master's replicas, so rcm must be able to watch each replica that could be elected.
@@ -61,7 +58,7 @@ func DeleteCopied(s *cluster.Snapshot, master *cluster.Node) Verdict {
 		case link != nodestate.LinkDown:
 			continue
 		}
-		v.add(riskOf(Unreplicated, risk.DataLoss, replica,
+		v.add(riskOf(unreplicated, risk.DataLoss, replica,
 			fmt.Sprintf("%s, a replica of %s, %s, so a failover could lose keys that have left the source", replica, master, why), remedy)...)
 	}
 	return v

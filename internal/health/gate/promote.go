@@ -5,25 +5,15 @@ import (
 	"errors"
 	"fmt"
 	"hash/crc32"
-	"slices"
 	"strconv"
 
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/support/advice"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
-)
-
-// The risks of a promotion.
-const (
-	UnsyncedWrites   risk.Code = "unsynced-writes"
-	NoElection       risk.Code = "no-election"
-	NeverSynced      risk.Code = "never-synced"
-	Diverged         risk.Code = "replica-diverged"
-	OlderRelease     risk.Code = "older-release"
-	MissingFunctions risk.Code = "missing-functions"
 )
 
 // Mode says how much a failover may skip.
@@ -75,7 +65,7 @@ func Promote(s *cluster.Snapshot, p Promotion, facts Facts) (Promotion, error) {
 	if p.Mode == Graceful {
 		p.add(Succeed(s, p, facts)...)
 		if missing := MissingLibraries(facts[p.Replica.ID].Libraries, facts[p.Master.ID].Libraries); missing != nil {
-			p.add(riskOf(MissingFunctions, risk.DataLoss, p.Replica,
+			p.add(riskOf(missingFunctions, risk.DataLoss, p.Replica,
 				fmt.Sprintf("%s lacks function libraries of %s (%s), which the shard would lose", p.Replica, p.Master, phrase.List(missing)), "give it a full sync")...)
 		}
 	}
@@ -99,7 +89,7 @@ func (p Promotion) refusal(s *cluster.Snapshot, facts Facts) error {
 	default:
 		// A link that is up proves no masterauth: it may be older than the password. The failover makes a new one.
 		for _, follower := range shardOf(s, p.Master.ID, p.Replica) {
-			syncs := follower.Info["master_link_status"] == "up" || follower.ID == p.Master.ID && !p.MasterLeaves
+			syncs := isLinked(follower) || follower.ID == p.Master.ID && !p.MasterLeaves
 			if syncs && facts.lockedOut(follower, p.Replica) {
 				return fmt.Errorf("%s could not sync from %s after the failover, since that has a password and it has no masterauth; set that first", follower, p.Replica)
 			}
@@ -115,26 +105,24 @@ func (p Promotion) losses(s *cluster.Snapshot, facts Facts) (risks []risk.Risk) 
 		risks = append(risks, riskOf(code, cmp.Or(p.Asked, risk.DataLoss), replica, fmt.Sprintf(format, args...), remedy)...)
 	}
 	// The unsent writes of a dead master are lost in any case, so only a live master's are a risk.
-	takesWrites := replica.Info["master_link_status"] == "up" && !master.Flags.Has(cluster.FlagFailed)
+	takesWrites := isLinked(replica) && !master.Flags.Has(cluster.FlagFailed)
 	chosen := p.Asked == risk.Force || p.Asked == risk.Takeover
 	if p.Mode != Graceful && (chosen || takesWrites) {
 		state := "its link to that master is up"
 		if behind := OutOfSync(replica, master); behind != nil && master.Reachable() {
 			state = "it is not in sync: " + behind.Error()
-		} else if replica.Info["master_link_status"] != "up" {
+		} else if !isLinked(replica) {
 			state = "its link to that master is down"
 		}
 		add(UnsyncedWrites, "stop that master, or wait until it answers", "writes to %s that %s has not received are lost, and %s", master, replica, state)
 	}
 	if voters, owners := countVoters(s); p.Mode == Takeover && (chosen || 2*voters <= owners) {
-		add(NoElection, "make sure that the masters which do not answer are stopped",
+		add(noElection, "make sure that the masters which do not answer are stopped",
 			"%s is promoted with no election, and %d of %s answer: if %s lives on behind a partition, both take writes until it heals, and one side's are lost",
 			replica, voters, phrase.Count(owners, "master"), master)
 	}
-	if p.Mode != Graceful && !master.Reachable() || chosen {
-		if replica.Info["master_link_down_since_seconds"] == "-1" {
-			add(NeverSynced, "", "%s has not synced with %s since it started, so the shard will have only its %s", replica, master, phrase.Count(replica.Info.Keys(), "key"))
-		}
+	if (p.Mode != Graceful && !master.Reachable() || chosen) && replica.Info["master_link_down_since_seconds"] == "-1" {
+		add(NeverSynced, "", "%s has not synced with %s since it started, so the shard will have only its %s", replica, master, phrase.Count(replica.Info.Keys(), "key"))
 	}
 	if d := facts[replica.ID].Diverged; d != nil {
 		verdict := "has"
@@ -152,13 +140,13 @@ func Succeed(s *cluster.Snapshot, p Promotion, facts Facts) (risks []risk.Risk) 
 	node, master := p.Replica, p.Master
 	// An older replica is a risk only if the master leaves. Otherwise a second failover can undo this one.
 	if own, masters := node.Info.Version(), master.Info.Version(); p.MasterLeaves && compat.Older(own, masters) {
-		risks = riskOf(OlderRelease, risk.DataLoss, node,
+		risks = riskOf(olderRelease, risk.DataLoss, node,
 			fmt.Sprintf("%s runs %s and its master %s runs %s, so it may skip writes that it does not know", node, own, master, masters), fmt.Sprintf("upgrade %s first", node))
 	}
 	// The old master is exempt: in a rolling upgrade it follows its newer successor until its own restart.
 	for _, follower := range shardOf(s, master.ID, master, node) {
 		if err := facts.loads(follower, node); err != nil {
-			risks = append(risks, riskOf(OlderRelease, risk.DataLoss, follower,
+			risks = append(risks, riskOf(olderRelease, risk.DataLoss, follower,
 				fmt.Sprintf("a replica could not follow %s as its master: %v", node, err), fmt.Sprintf("upgrade %s first", follower))...)
 		}
 	}
@@ -176,13 +164,9 @@ func Succeed(s *cluster.Snapshot, p Promotion, facts Facts) (risks []risk.Risk) 
 // countVoters returns how many masters can vote, and how many own slots. A master that refuses rcm's
 // login, or is busy with a script, still votes.
 func countVoters(s *cluster.Snapshot) (voters, owners int) {
-	for _, owner := range s.Filter(func(n *cluster.Node) bool { return !n.Slots.IsZero() }) {
-		owners++
-		if !slices.Contains([]nodestate.State{nodestate.Down, nodestate.Loading}, nodestate.Of(owner)) {
-			voters++
-		}
-	}
-	return voters, owners
+	states := list.Map(s.Filter(func(n *cluster.Node) bool { return !n.Slots.IsZero() }), nodestate.Of)
+	voting := list.Filter(states, func(state nodestate.State) bool { return state != nodestate.Down && state != nodestate.Loading })
+	return len(voting), len(states)
 }
 
 // Lag returns how many bytes a replica is behind its master.
@@ -199,7 +183,7 @@ func OutOfSync(replica, master *cluster.Node) error {
 		return fmt.Errorf("its master cannot be reached (%w)", master.Err)
 	case replica.Info["master_sync_in_progress"] == "1":
 		return errors.New("it is in a full sync")
-	case replica.Info["master_link_status"] != "up":
+	case !isLinked(replica):
 		return errors.New("its link to its master is down")
 	case lag > MaxLag:
 		return fmt.Errorf("it is %s behind its master", phrase.Bytes(lag))

@@ -8,12 +8,10 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/health/risk"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
-
-// UsersDiffer is the risk that a node would refuse the clients of another.
-const UsersDiffer risk.Code = "users-differ"
 
 // Copy gives a node the ACL users and function libraries of another that it lacks.
 type Copy struct {
@@ -32,11 +30,7 @@ func (l Library) String() string { return l.Name }
 
 // UserNames returns the names of the users.
 func (c Copy) UserNames() []string {
-	names := make([]string, len(c.Users))
-	for i, user := range c.Users {
-		names[i] = user.Name
-	}
-	return names
+	return list.Map(c.Users, func(user health.User) string { return user.Name })
 }
 
 // Failed returns the risk of going on although the users could not be copied.
@@ -45,14 +39,14 @@ func (c Copy) Failed(cause error) []risk.Risk {
 }
 
 func missingUsers(node, master *cluster.Node, names []string, cause string) []risk.Risk {
-	return riskOf(UsersDiffer, risk.Downtime, node,
+	return riskOf(usersDiffer, risk.Downtime, node,
 		fmt.Sprintf("%s lacks ACL users of %s (%s), who could not log in there, and rcm cannot copy them (%s)", node, master, phrase.List(names), cause),
 		"create them there with ACL SETUSER")
 }
 
 func unlistedUsers(node, master *cluster.Node, facts Facts) []risk.Risk {
 	own := facts[node.ID].UserNames
-	missing := slices.DeleteFunc(slices.Clone(facts[master.ID].UserNames), func(name string) bool { return slices.Contains(own, name) })
+	missing := list.Filter(facts[master.ID].UserNames, func(name string) bool { return !slices.Contains(own, name) })
 	if own == nil || len(missing) == 0 {
 		return nil
 	}
@@ -82,9 +76,9 @@ func (v *Verdict) matchUsers(node, master *cluster.Node, facts Facts) {
 	if missing.Users != nil {
 		v.Copies = append(v.Copies, missing)
 	}
-	if differences != nil && !v.has(UsersDiffer, node.ID) {
+	if differences != nil && !v.has(usersDiffer, node.ID) {
 		v.add(risk.Risk{
-			Code: UsersDiffer, Flag: risk.Downtime, Remedy: "compare ACL LIST on the two and make them alike",
+			Code: usersDiffer, Flag: risk.Downtime, Remedy: "compare ACL LIST on the two and make them alike",
 			Subject: string(min(node.ID, master.ID) + max(node.ID, master.ID)), // the same both ways, since a restart fails over and back
 			Message: fmt.Sprintf("clients of %s could be refused by %s, where %s", master, node, strings.Join(differences, ", and ")),
 		})

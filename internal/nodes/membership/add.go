@@ -15,6 +15,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/gossip"
 	"github.com/rcm-cli/rcm/internal/support/advice"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -44,7 +45,7 @@ var ErrHasFunctions = errors.New("already contains functions")
 // InspectJoin gathers what [PlanAdd] needs to know about a candidate that answered.
 func (o Operator) InspectJoin(ctx context.Context, s *cluster.Snapshot, c Candidate) (JoinState, error) {
 	j := JoinState{Candidate: c, Cluster: s}
-	owners := s.Filter(func(n *cluster.Node) bool { return n.Reachable() && !n.Slots.IsZero() })
+	owners := answering(s.Nodes, hasSlots)
 	if len(owners) == 0 {
 		return j, nil // the plan refuses such a cluster
 	}
@@ -91,9 +92,8 @@ type AddPlan struct {
 }
 
 // PlanAdd plans the joining of a candidate, or what is left of it.
-func PlanAdd(j JoinState, options AddOptions) (*AddPlan, error) {
-	plan := &AddPlan{Node: j.Node, cluster: j.Cluster, role: role{node: j.Node, joining: true}}
-	var err error
+func PlanAdd(j JoinState, options AddOptions) (plan *AddPlan, err error) {
+	plan = &AddPlan{Node: j.Node, cluster: j.Cluster, role: role{node: j.Node, joining: true}}
 	if plan.Stage, err = j.stage(options); err != nil {
 		return nil, err
 	}
@@ -138,10 +138,10 @@ func (j JoinState) stage(options AddOptions) (Stage, error) {
 	node, member, peers := j.Node, j.Cluster.Node(j.Node.ID), peersOf(j.Node)
 	switch {
 	case member != nil && member.Reachable() && member.Info["run_id"] != node.Info["run_id"]:
-		return "", unfit(sameID(member.Address, member, j.Candidate))
+		return "", sameID(member.Address, member, j.Candidate)
 	case len(j.Cluster.Nodes) == 1 && member != nil:
 		return "", fmt.Errorf("%s cannot join itself; name a node of the cluster after the new one", j.Given)
-	case len(peers) == 0 || slices.ContainsFunc(peers, func(m *cluster.Member) bool { return member == nil && j.Cluster.Node(m.ID) == nil }):
+	case len(peers) == 0 || slices.ContainsFunc(peers, func(m cluster.Member) bool { return member == nil && j.Cluster.Node(m.ID) == nil }):
 		return NotStarted, j.requireEmpty()
 	case node.IsReplica() && (!options.Replica || options.Master != nil && options.Master.ID != node.MasterID):
 		return "", fmt.Errorf("%s is in the cluster already, as a replica of %s; to give it another role, remove it first with 'rcm del-node'",
@@ -149,7 +149,7 @@ func (j JoinState) stage(options AddOptions) (Stage, error) {
 	case options.Replica && node.IsMaster() && (!node.Slots.IsZero() || node.Info.Keys() > 0 || len(j.Cluster.Replicas(node.ID)) > 0):
 		return "", fmt.Errorf("%s is in the cluster already, as a master with slots, keys or replicas; to give it another role, remove it first with 'rcm del-node --drain'", j.Given)
 	case member == nil && !node.Slots.IsZero():
-		return "", unfit(j.Leftovers())
+		return "", unfit(howToEmpty, j.Leftovers())
 	case member == nil || node.IsReplica() != options.Replica:
 		return HalfMade, nil
 	}
@@ -165,7 +165,7 @@ func (j JoinState) requireEmpty() error {
 	case j.knowsOwners() && j.Node.Info["cluster_state"] == "ok" && !sharesNodes:
 		return fmt.Errorf("%w. It belongs to another cluster, which is up, so check the address", j.Leftovers())
 	}
-	return unfit(j.Leftovers())
+	return unfit(howToEmpty, j.Leftovers())
 }
 
 // IsSwapped reports whether the user seems to have swapped the two addresses: the candidate is in a
@@ -211,17 +211,13 @@ func (p *AddPlan) chooseFunctions(j JoinState) error {
 		}
 		return nil
 	}
-	var foreign []string
-	for _, name := range slices.Sorted(maps.Keys(j.Functions.Code)) {
-		if j.Functions.Code[name] != j.SourceFunctions.Code[name] {
-			foreign = append(foreign, name)
-		}
-	}
+	own, wanted := j.Functions.Code, j.SourceFunctions.Code
+	foreign := list.Filter(slices.Sorted(maps.Keys(own)), func(name string) bool { return own[name] != wanted[name] })
 	if foreign != nil && p.Stage == NotStarted {
 		return fmt.Errorf("%s %w that the cluster does not have (%s); delete them with FUNCTION FLUSH", j.Given, ErrHasFunctions, phrase.List(foreign))
 	}
-	switch missing := gate.MissingLibraries(j.Functions.Code, j.SourceFunctions.Code); {
-	case j.Functions.Err != nil && len(j.SourceFunctions.Code) > 0:
+	switch missing := gate.MissingLibraries(own, wanted); {
+	case j.Functions.Err != nil && len(wanted) > 0:
 		return fmt.Errorf("the cluster has functions, and the new master cannot take them: %w", j.Functions.Err)
 	case missing != nil:
 		p.join.Copies = append(p.join.Copies, gate.Copy{To: j.Node, From: j.Source, Libraries: missing})
@@ -235,10 +231,7 @@ func (p *AddPlan) Joined(s *cluster.Snapshot) *cluster.Snapshot {
 	if s.Node(p.Node.ID) != nil {
 		return s
 	}
-	views := []*cluster.View{p.Node.View}
-	for _, node := range s.Reachable() {
-		views = append(views, node.View)
-	}
+	views := list.Map(append([]*cluster.Node{p.Node}, s.Reachable()...), func(n *cluster.Node) *cluster.View { return n.View })
 	outcome := cluster.NewSnapshot(s.Entry.View, views...)
 	// Views lack INFO and errors, so the original nodes are copied back.
 	for _, node := range outcome.Nodes {
@@ -251,8 +244,7 @@ func (p *AddPlan) Joined(s *cluster.Snapshot) *cluster.Snapshot {
 // Add joins a node to the cluster. It returns when every reachable node knows the
 // new node's role, the new node serves and, if it is a replica, its link is up.
 func (o Operator) Add(ctx context.Context, plan *AddPlan) (err error) {
-	g := goalIn(plan.cluster, plan.role)
-	g.serving = covered(plan.cluster)
+	g := goal{roles: withObservers(plan.cluster, plan.role), serving: covers(plan.cluster.Reachable())}
 	// MEET takes only IPs, and a single-node cluster is known by the host name that the user gave.
 	newcomer, observers := &g.roles[0], g.roles[1:]
 	for i, observer := range observers {

@@ -12,6 +12,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/gossip"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/support/advice"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -79,26 +80,18 @@ func (o Operator) inspect(ctx context.Context, address cluster.Address) (*cluste
 	return node, err
 }
 
-func peersOf(node *cluster.Node) []*cluster.Member {
-	var peers []*cluster.Member
-	for i := range node.View.Members {
-		if member := &node.View.Members[i]; member.ID != node.ID && !member.Flags.Has(cluster.FlagHandshake) {
-			peers = append(peers, member)
-		}
-	}
-	return peers
+func peersOf(node *cluster.Node) []cluster.Member {
+	return list.Filter(node.View.Members, func(m cluster.Member) bool { return m.ID != node.ID && !m.Flags.Has(cluster.FlagHandshake) })
 }
 
-// ErrNotEmpty is wrapped by the errors about a candidate that has keys, slots or peers.
-var ErrNotEmpty = errors.New("is not empty")
+var errNotEmpty = errors.New("is not empty")
 
-// Leftovers returns an error that wraps [ErrNotEmpty] if the candidate has keys,
-// slots or peers.
+// Leftovers returns an error if the candidate has keys, slots or peers.
 func (c Candidate) Leftovers() error {
 	return c.notEmpty(c.Node.Info.Keys(), c.Node.Slots, peersOf(c.Node))
 }
 
-func (c Candidate) notEmpty(keys int64, slots cluster.SlotSet, peers []*cluster.Member) error {
+func (c Candidate) notEmpty(keys int64, slots cluster.SlotSet, peers []cluster.Member) error {
 	var facts []string
 	if keys > 0 {
 		facts = append(facts, "holds "+phrase.Count(keys, "key"))
@@ -107,61 +100,37 @@ func (c Candidate) notEmpty(keys int64, slots cluster.SlotSet, peers []*cluster.
 		facts = append(facts, "owns "+phrase.Slots(slots))
 	}
 	if len(peers) > 0 {
-		addresses := make([]cluster.Address, len(peers))
-		for i, peer := range peers {
-			addresses[i] = peer.Address
-		}
+		addresses := list.Map(peers, func(peer cluster.Member) cluster.Address { return peer.Address })
 		slices.SortFunc(addresses, cluster.Address.Compare)
 		facts = append(facts, fmt.Sprintf("knows %s (%s)", phrase.Count(len(peers), "other node"), phrase.List(addresses)))
 	}
 	if facts == nil {
 		return nil
 	}
-	return fmt.Errorf("%s %w: it %s", c.Given, ErrNotEmpty, phrase.List(facts))
+	return fmt.Errorf("%s %w: it %s", c.Given, errNotEmpty, phrase.List(facts))
 }
 
-// UnfitError lists everything that keeps servers from joining a cluster.
-type UnfitError struct {
-	Problems []error
-	// remedy replaces the usual one, to empty the servers.
-	remedy advice.Text
-}
+var howToEmpty = advice.Textf("A node whose data and cluster may go is emptied with FLUSHALL and CLUSTER RESET.")
 
-func (e *UnfitError) Error() string { return e.Text().String() }
-
-// Text implements [advice.Texter].
-func (e *UnfitError) Text() advice.Text {
-	text := advice.Of(e.Problems[0])
-	if len(e.Problems) > 1 {
-		text = advice.List(fmt.Sprintf("%d problems, so nothing was changed:", len(e.Problems)), e.Problems)
+// unfit lists the problems that keep servers from joining a cluster, or returns nil if all are nil.
+// It adds the remedy if one of the servers is not empty.
+func unfit(remedy advice.Text, problems ...error) error {
+	if problems = list.Filter(problems, isFailure); problems == nil {
+		return nil
 	}
-	switch {
-	case !errors.Is(e, ErrNotEmpty):
-		return text
-	case e.remedy != nil:
-		return advice.Lines(text, e.remedy)
+	text, cause := advice.Of(problems[0]), errors.Join(problems...)
+	if len(problems) > 1 {
+		text = advice.List(fmt.Sprintf("%d problems, so nothing was changed:", len(problems)), problems)
 	}
-	return advice.Lines(text, advice.Textf("A node whose data and cluster may go is emptied with FLUSHALL and CLUSTER RESET."))
-}
-
-func (e *UnfitError) Unwrap() []error { return e.Problems }
-
-// unfit returns an [*UnfitError] of the problems that are not nil, if there are any.
-func unfit(problems ...error) error {
-	if problems = slices.DeleteFunc(problems, func(err error) bool { return err == nil }); len(problems) > 0 {
-		return &UnfitError{Problems: problems}
+	if errors.Is(cause, errNotEmpty) {
+		text = advice.Lines(text, remedy)
 	}
-	return nil
+	return text.Err(cause)
 }
 
 // knowsOwners reports whether the server, or a peer of it, has slots.
 func (c Candidate) knowsOwners() bool {
 	return slices.ContainsFunc(c.Node.View.Members, func(m cluster.Member) bool { return !m.Slots.IsZero() })
-}
-
-// isInCluster reports whether the server has peers, in a cluster with slots.
-func (c Candidate) isInCluster() bool {
-	return c.Err == nil && len(peersOf(c.Node)) > 0 && c.knowsOwners()
 }
 
 // sameID is the error for a candidate that has the ID of another node.

@@ -7,6 +7,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/health/gate"
 	"github.com/rcm-cli/rcm/internal/placement"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -14,10 +15,7 @@ import (
 // A master without slots is included if it has no replica, since it was presumably added to get slots.
 func eligibleShards(s *cluster.Snapshot, except cluster.NodeID, zones placement.Zones) []placement.Shard {
 	var owners, empty []placement.Shard
-	for _, master := range s.Masters() {
-		if !master.Reachable() || master.ID == except {
-			continue
-		}
+	for _, master := range answering(s.Masters(), func(n *cluster.Node) bool { return n.ID != except }) {
 		if shard := zones.Shard(s, master); !master.Slots.IsZero() {
 			owners = append(owners, shard)
 		} else if len(shard.Replicas) == 0 {
@@ -55,10 +53,9 @@ func neediestFit(s *cluster.Snapshot, shards []placement.Shard, request gate.Fol
 		objections[shard.Master.ID()] = max(oneIf(f.Risks != nil || f.LockedOut), refused*oneIf(err != nil))
 	}
 	slices.SortStableFunc(shards, func(a, b placement.Shard) int { return objections[a.Master.ID()] - objections[b.Master.ID()] })
-	fitting := len(shards)
-	for objections[shards[fitting-1].Master.ID()] > objections[shards[0].Master.ID()] {
-		fitting--
-	}
+	fitting := len(list.Filter(shards, func(shard placement.Shard) bool {
+		return objections[shard.Master.ID()] == objections[shards[0].Master.ID()]
+	}))
 	request.Master = neediest(s, shards[:fitting], zones.Node(request.Node))
 	return gate.Follow(s, request, facts)
 }

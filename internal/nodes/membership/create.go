@@ -2,7 +2,6 @@ package membership
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 	"strconv"
@@ -13,6 +12,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/placement"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/support/advice"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -56,22 +56,9 @@ type CreatePlan struct {
 	roles []role
 }
 
-// PlanCreate lays out a cluster on the candidates, or returns an [*UnfitError].
-// Candidates that are part-way to such a cluster keep the roles that they have.
+// PlanCreate lays out a cluster on the candidates. Those that are part-way to such a cluster keep their roles.
 func PlanCreate(candidates []Candidate, options CreateOptions) (*CreatePlan, error) {
-	plan, err := planCreate(candidates, options)
-	if unfit, ok := errors.AsType[*UnfitError](err); ok && slices.ContainsFunc(candidates, Candidate.isInCluster) {
-		var addresses []string
-		for _, c := range candidates {
-			addresses = append(addresses, c.Given.String())
-		}
-		unfit.remedy = advice.Textf("Some of these nodes are in a cluster already, and may hold its data. To bring back one that has returned empty, run: %s",
-			advice.Command{Name: "fix", Cluster: strings.Join(addresses, ",")})
-	}
-	return plan, err
-}
-
-func planCreate(candidates []Candidate, options CreateOptions) (*CreatePlan, error) {
+	remedy := remedyFor(candidates)
 	usable, problems := distinct(candidates)
 	masters := len(candidates) / (options.Replicas + 1)
 	if masters > cluster.SlotCount {
@@ -82,7 +69,7 @@ func planCreate(candidates []Candidate, options CreateOptions) (*CreatePlan, err
 		nodes[i], facts[c.Node.ID] = c.Node, c.Facts
 	}
 	if len(problems) > 0 {
-		return nil, unfit(append(problems, leftovers(usable)...)...)
+		return nil, unfit(remedy, append(problems, list.Map(usable, Candidate.Leftovers)...)...)
 	}
 
 	shards, err := freshLayout(nodes, options)
@@ -91,18 +78,25 @@ func planCreate(candidates []Candidate, options CreateOptions) (*CreatePlan, err
 	}
 	if slices.ContainsFunc(shards, Shard.contradicted) {
 		if shards = adoptedLayout(nodes, masters, options.Zones); shards == nil {
-			return nil, mismatch(usable, masters)
+			return nil, unfit(remedy, mismatch(usable, masters)...)
 		}
 	}
 
 	plan := &CreatePlan{Shards: shards, Stage: stageOf(nodes), Missed: placement.Risks(placed(shards, options.Zones))}
-	if err := unfit(foreignState(usable)...); err != nil {
+	if err := unfit(remedy, foreignState(usable)...); err != nil {
 		return nil, err
 	}
-	if err := unfit(plan.assignRoles(nodes[0], facts, options.AllowLockedOut)...); err != nil {
-		return nil, err
+	return plan, unfit(remedy, plan.assignRoles(nodes[0], facts, options.AllowLockedOut)...)
+}
+
+// remedyFor says what to do about candidates that are not empty.
+func remedyFor(candidates []Candidate) advice.Text {
+	if !slices.ContainsFunc(candidates, func(c Candidate) bool { return c.Err == nil && len(peersOf(c.Node)) > 0 && c.knowsOwners() }) {
+		return howToEmpty
 	}
-	return plan, nil
+	addresses := list.Map(candidates, func(c Candidate) string { return c.Given.String() })
+	return advice.Textf("Some of these nodes are in a cluster already, and may hold its data. To bring back one that has returned empty, run: %s",
+		advice.Command{Name: "fix", Cluster: strings.Join(addresses, ",")})
 }
 
 // assignRoles gives each node its role, and gates it: a master joins the first master, and a replica
@@ -144,7 +138,7 @@ func stageOf(nodes []*cluster.Node) Stage {
 // Create makes the cluster, or what is missing of it. It returns when every node
 // serves and knows every role, and the replicas are linked.
 func (o Operator) Create(ctx context.Context, plan *CreatePlan) error {
-	newMasters := filter(plan.Shards, func(s Shard) bool { return s.Master.Slots.IsZero() })
+	newMasters := list.Filter(plan.Shards, func(s Shard) bool { return s.Master.Slots.IsZero() })
 	if len(newMasters) > 0 {
 		o.report(Step{Action: AssignSlots})
 	}
@@ -156,7 +150,7 @@ func (o Operator) Create(ctx context.Context, plan *CreatePlan) error {
 	}
 	// Replicas take their roles before the shards meet each other. Their syncs then start
 	// early, and no other node learns of them as masters first.
-	newReplicas := filter(plan.roles, func(r role) bool { return r.master != nil && !r.node.IsReplica() })
+	newReplicas := list.Filter(plan.roles, func(r role) bool { return r.master != nil && !r.node.IsReplica() })
 	if err := forAll(ctx, newReplicas, func(r role) error { return o.follow(ctx, r) }); err != nil {
 		return err
 	}
@@ -175,9 +169,6 @@ func (o Operator) assignSlots(ctx context.Context, shard Shard) error {
 		return err
 	}
 	// ADDSLOTSRANGE needs Redis 7, and ADDSLOTS is fast enough even with all 16384 slots.
-	command := cluster.Command{"CLUSTER", "ADDSLOTS"}
-	for slot := range shard.Slots.All() {
-		command = append(command, strconv.Itoa(int(slot)))
-	}
-	return conn.Do(ctx, command...).Err
+	slots := list.Map(slices.Collect(shard.Slots.All()), func(slot cluster.Slot) string { return strconv.Itoa(int(slot)) })
+	return conn.Do(ctx, append(cluster.Command{"CLUSTER", "ADDSLOTS"}, slots...)...).Err
 }

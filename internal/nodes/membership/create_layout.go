@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/placement"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -29,13 +30,6 @@ func distinct(candidates []Candidate) (usable []Candidate, problems []error) {
 	return usable, problems
 }
 
-func leftovers(candidates []Candidate) (problems []error) {
-	for _, c := range candidates {
-		problems = append(problems, c.Leftovers())
-	}
-	return problems
-}
-
 // foreignState finds what an interrupted create cannot have left behind: peers that are not among the
 // candidates, and keys on a node that does not serve yet. A node that serves may have keys, since
 // clients can write as soon as the slots are covered.
@@ -44,30 +38,25 @@ func foreignState(candidates []Candidate) []error {
 	for _, c := range candidates {
 		listed[c.Node.ID] = true
 	}
-	problems := make([]error, len(candidates))
-	for i, c := range candidates {
+	return list.Map(candidates, func(c Candidate) error {
 		peers, keys := peersOf(c.Node), c.Node.Info.Keys()
 		if c.Node.IsReplica() || !c.Node.Slots.IsZero() && (len(peers) > 0 || len(candidates) == 1) {
 			keys = 0
 		}
-		problems[i] = c.notEmpty(keys, cluster.SlotSet{}, slices.DeleteFunc(peers, func(m *cluster.Member) bool { return listed[m.ID] }))
-	}
-	return problems
+		return c.notEmpty(keys, cluster.SlotSet{}, list.Filter(peers, func(m cluster.Member) bool { return !listed[m.ID] }))
+	})
 }
 
 // mismatch explains why nodes that are not empty cannot become the requested cluster.
-func mismatch(candidates []Candidate, masters int) error {
-	owners := 0
-	for _, c := range candidates {
-		if len(peersOf(c.Node)) != len(candidates)-1 || c.Node.Info["cluster_state"] != "ok" {
-			return unfit(leftovers(candidates)...)
-		}
-		if !c.Node.Slots.IsZero() {
-			owners++
-		}
+func mismatch(candidates []Candidate, masters int) []error {
+	if slices.ContainsFunc(candidates, func(c Candidate) bool {
+		return len(peersOf(c.Node)) != len(candidates)-1 || c.Node.Info["cluster_state"] != "ok"
+	}) {
+		return list.Map(candidates, Candidate.Leftovers)
 	}
-	return fmt.Errorf("%s is not empty: these nodes are a cluster already, with %s where this command would make %d",
-		candidates[0].Given, phrase.Count(owners, "master"), masters)
+	owners := list.Filter(candidates, func(c Candidate) bool { return hasSlots(c.Node) })
+	return []error{fmt.Errorf("%s is not empty: these nodes are a cluster already, with %s where this command would make %d",
+		candidates[0].Given, phrase.Count(len(owners), "master"), masters)}
 }
 
 func freshLayout(nodes []*cluster.Node, options CreateOptions) ([]Shard, error) {
@@ -84,10 +73,8 @@ func freshLayout(nodes []*cluster.Node, options CreateOptions) ([]Shard, error) 
 	shards := make([]Shard, len(layout))
 	for i, shard := range layout {
 		slots := cluster.SlotRange{First: cluster.Slot(boundary(i)), Last: cluster.Slot(boundary(i+1) - 1)}
-		shards[i] = Shard{Master: byID[shard.Master.ID()], Slots: cluster.SlotsIn(slots)}
-		for _, replica := range shard.Replicas {
-			shards[i].Replicas = append(shards[i].Replicas, byID[replica.ID()])
-		}
+		replicas := list.Map(shard.Replicas, func(n placement.Node) *cluster.Node { return byID[n.ID()] })
+		shards[i] = Shard{Master: byID[shard.Master.ID()], Slots: cluster.SlotsIn(slots), Replicas: replicas}
 	}
 	return shards, nil
 }
@@ -95,35 +82,24 @@ func freshLayout(nodes []*cluster.Node, options CreateOptions) ([]Shard, error) 
 // contradicted reports whether a node already has a role or slots other than those planned for it.
 func (s Shard) contradicted() bool {
 	return s.Master.IsReplica() || !s.Master.Slots.IsZero() && !s.Master.Slots.Equal(s.Slots) ||
-		slices.ContainsFunc(s.Replicas, func(n *cluster.Node) bool {
-			return !n.Slots.IsZero() || n.IsReplica() && n.MasterID != s.Master.ID
-		})
+		slices.ContainsFunc(s.Replicas, func(n *cluster.Node) bool { return hasSlots(n) || n.IsReplica() && n.MasterID != s.Master.ID })
 }
 
 // adoptedLayout keeps the roles that the nodes have already, as after a failover or from another tool.
 // It returns nil unless there are as many masters as requested, and each slot has exactly one owner.
 func adoptedLayout(nodes []*cluster.Node, masters int, zones placement.Zones) []Shard {
-	var shards []Shard
-	var covered cluster.SlotSet
-	claims := 0
-	for _, node := range nodes {
-		if !node.Slots.IsZero() {
-			shards = append(shards, Shard{Master: node, Slots: node.Slots})
-			covered, claims = covered.Union(node.Slots), claims+node.Slots.Len()
-		}
-	}
-	if len(shards) != masters || claims != cluster.SlotCount || covered.Len() != cluster.SlotCount {
+	shards := list.Map(list.Filter(nodes, hasSlots), func(n *cluster.Node) Shard { return Shard{Master: n, Slots: n.Slots} })
+	claims := list.Sum(shards, func(s Shard) int { return s.Slots.Len() })
+	if len(shards) != masters || claims != cluster.SlotCount || !covers(nodes) {
 		return nil
 	}
 	slices.SortFunc(shards, func(a, b Shard) int { return cmp.Compare(a.Slots.Ranges()[0].First, b.Slots.Ranges()[0].First) })
-	for _, node := range nodes {
-		if node.IsReplica() {
-			i := slices.IndexFunc(shards, func(s Shard) bool { return s.Master.ID == node.MasterID })
-			if i < 0 {
-				return nil
-			}
-			shards[i].Replicas = append(shards[i].Replicas, node)
+	for _, node := range list.Filter(nodes, (*cluster.Node).IsReplica) {
+		i := slices.IndexFunc(shards, func(s Shard) bool { return s.Master.ID == node.MasterID })
+		if i < 0 {
+			return nil
 		}
+		shards[i].Replicas = append(shards[i].Replicas, node)
 	}
 	for _, node := range nodes {
 		if node.IsMaster() && node.Slots.IsZero() {
@@ -136,12 +112,7 @@ func adoptedLayout(nodes []*cluster.Node, masters int, zones placement.Zones) []
 
 // placed describes the shards to package placement.
 func placed(shards []Shard, zones placement.Zones) []placement.Shard {
-	layout := make([]placement.Shard, len(shards))
-	for i, shard := range shards {
-		layout[i].Master = zones.Node(shard.Master)
-		for _, replica := range shard.Replicas {
-			layout[i].Replicas = append(layout[i].Replicas, zones.Node(replica))
-		}
-	}
-	return layout
+	return list.Map(shards, func(s Shard) placement.Shard {
+		return placement.Shard{Master: zones.Node(s.Master), Replicas: list.Map(s.Replicas, zones.Node)}
+	})
 }

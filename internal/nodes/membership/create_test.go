@@ -44,7 +44,7 @@ func TestPlanCreateGoesOnOnlyWithItsOwnSlots(t *testing.T) {
 		t.Errorf("with its planned slots: got %+v, %v", plan, err)
 	}
 	candidates[1].Node.Slots = cluster.SlotsOf(5461)
-	if _, err := PlanCreate(candidates, CreateOptions{}); !errors.Is(err, ErrNotEmpty) {
+	if _, err := PlanCreate(candidates, CreateOptions{}); !errors.Is(err, errNotEmpty) {
 		t.Errorf("with other slots: got %v", err)
 	}
 }

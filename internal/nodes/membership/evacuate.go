@@ -79,7 +79,7 @@ func PlanEvacuation(s *cluster.Snapshot, nodes []*cluster.Node, facts gate.Facts
 // split the vote. It plans afresh before each, and returns the plan with nothing left to do.
 func (o Operator) Evacuate(ctx context.Context, plan *EvacuationPlan, done func(*FailoverPlan)) (*EvacuationPlan, error) {
 	// Mark first, so that another rcm cannot promote one of the nodes after this run has checked it.
-	unmarked, err := o.mark(ctx, plan.Nodes)
+	markRisks, err := o.mark(ctx, plan.Nodes)
 	if err != nil {
 		return nil, err
 	}
@@ -100,7 +100,7 @@ func (o Operator) Evacuate(ctx context.Context, plan *EvacuationPlan, done func(
 		}
 		// A missing mark is refused only after the failovers: a preStop hook's node stops whatever rcm returns.
 		if len(plan.Failovers) == 0 {
-			return plan, o.Consent.Require(unmarked...)
+			return plan, o.Consent.Require(markRisks...)
 		}
 		if err := o.Failover(ctx, plan.Failovers[0]); err != nil {
 			return nil, err
@@ -119,14 +119,12 @@ func (o Operator) PlanEvacuation(ctx context.Context, s *cluster.Snapshot, nodes
 	others, err := o.ReadFacts(ctx, s.Filter(func(master *cluster.Node) bool {
 		return !slices.Contains(nodes, master) && slices.ContainsFunc(nodes, func(n *cluster.Node) bool { return n.MasterID == master.ID })
 	})...)
-	if maps.Copy(facts, others); err != nil {
+	if err != nil {
 		return nil, err
 	}
+	maps.Copy(facts, others)
 	return PlanEvacuation(s, nodes, facts)
 }
-
-// Unmarked is the risk of an evacuation that leaves no mark.
-const Unmarked risk.Code = "unmarked"
 
 // mark gives nodes their [gate.EvacuationMark], and returns the risks of those that refuse it.
 func (o Operator) mark(ctx context.Context, nodes []*cluster.Node) (risks []risk.Risk, err error) {
@@ -134,7 +132,7 @@ func (o Operator) mark(ctx context.Context, nodes []*cluster.Node) (risks []risk
 		switch err := o.Client.Conn(node).Do(ctx, "CONFIG", "SET", gate.MarkSetting, gate.EvacuationMark(node)).Err; {
 		case cluster.Refused(err):
 			risks = append(risks, risk.Risk{
-				Code: Unmarked, Flag: risk.Downtime, Subject: string(node.ID), Remedy: "allow CONFIG SET",
+				Code: unmarked, Flag: risk.Downtime, Subject: string(node.ID), Remedy: "allow CONFIG SET",
 				Message: fmt.Sprintf("%s is no master now, but could not be marked as evacuated (%v), so another evacuate or restart could promote it", node, err),
 			})
 		case err != nil:

@@ -17,6 +17,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/server/replicas"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -52,8 +53,8 @@ func (o Operator) readNodeFacts(ctx context.Context, node *cluster.Node) (facts 
 		}
 	}
 	if compat.ACL.On(node) {
-		if list := conn.Do(ctx, "ACL", "LIST"); answered(list.Err) {
-			facts.Users = health.ParseUsers(list.Strings())
+		if users := conn.Do(ctx, "ACL", "LIST"); answered(users.Err) {
+			facts.Users = health.ParseUsers(users.Strings())
 			facts.UserNames = slices.Sorted(maps.Keys(facts.Users))
 		} else if names := conn.Do(ctx, "ACL", "USERS"); answered(names.Err) {
 			facts.UserNames = names.Strings()
@@ -73,10 +74,7 @@ func (o Operator) readNodeFacts(ctx context.Context, node *cluster.Node) (facts 
 // Examine reads the facts of the masters and of their replicas, and compares each replica's keys
 // with its master's.
 func (o Operator) Examine(ctx context.Context, s *cluster.Snapshot, masters ...*cluster.Node) (gate.Facts, error) {
-	var followers []*cluster.Node
-	for _, master := range masters {
-		followers = append(followers, s.Replicas(master.ID)...)
-	}
+	followers := slices.Concat(list.Map(masters, func(master *cluster.Node) []*cluster.Node { return s.Replicas(master.ID) })...)
 	facts, err := o.ReadFacts(ctx, slices.Concat(masters, followers)...)
 	for _, master := range answering(masters, func(n *cluster.Node) bool { return !n.View.Open().IsZero() }) {
 		refusal, refuses := errors.AsType[*nodestate.WriteRefusal](nodestate.CheckWritable(ctx, o.Client, master))
@@ -121,7 +119,8 @@ func (o Operator) linkAge(ctx context.Context, replica *cluster.Node) (age time.
 	return time.Duration(max(seconds-1, 0)) * time.Second, true
 }
 
-func ownsSlots(n *cluster.Node) bool { return n.IsMaster() && !n.Slots.IsZero() }
+func hasSlots(n *cluster.Node) bool  { return !n.Slots.IsZero() }
+func ownsSlots(n *cluster.Node) bool { return n.IsMaster() && hasSlots(n) }
 
 // wasElected reports whether a node has stood for election since it started.
 func wasElected(n *cluster.Node) bool { return n.Info.Int("cluster_stats_messages_auth-req_sent") > 0 }
@@ -130,13 +129,13 @@ func linkIsUp(replica cluster.Info) bool { return replica["master_link_status"] 
 
 // answering returns those of the nodes that are reachable and, unless it is nil, that keep accepts.
 func answering(nodes []*cluster.Node, keep func(*cluster.Node) bool) []*cluster.Node {
-	return filter(nodes, func(n *cluster.Node) bool { return n.Reachable() && (keep == nil || keep(n)) })
+	return list.Filter(nodes, func(n *cluster.Node) bool { return n.Reachable() && (keep == nil || keep(n)) })
 }
 
-// covered reports whether every slot has an owner that answers, or is among the replaced.
-func covered(s *cluster.Snapshot, replaced ...*cluster.Node) bool {
+// covers reports whether the nodes have every slot between them.
+func covers(nodes []*cluster.Node) bool {
 	var slots cluster.SlotSet
-	for _, node := range append(s.Reachable(), replaced...) {
+	for _, node := range nodes {
 		slots = slots.Union(node.Slots)
 	}
 	return slots.Len() == cluster.SlotCount

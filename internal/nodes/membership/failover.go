@@ -9,6 +9,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/support/advice"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -32,7 +33,7 @@ func PlanFailover(s *cluster.Snapshot, node *cluster.Node, request gate.Promotio
 	if node.IsMaster() {
 		plan.Replica, plan.Master = bestReplica(s, node, liveReplicas(s, node), request.Mode, facts, nil), node
 	}
-	unusable := filter(s.Replicas(node.ID), func(n *cluster.Node) bool { return nodestate.Of(n).Unusable() })
+	unusable := list.Filter(s.Replicas(node.ID), func(n *cluster.Node) bool { return nodestate.Of(n).Unusable() })
 	switch {
 	case plan.Replica == nil && len(unusable) > 0:
 		return nil, &nodestate.UnusableError{Node: unusable[0]}
@@ -47,10 +48,8 @@ func PlanFailover(s *cluster.Snapshot, node *cluster.Node, request gate.Promotio
 	case plan.Master.Slots.IsZero():
 		return nil, fmt.Errorf("%s owns no slots, and servers fail over only a master that does", plan.Master)
 	}
-	if plan.Promotion, err = gate.Promote(s, plan.Promotion, facts); err != nil {
-		return nil, err
-	}
-	return plan, nil
+	plan.Promotion, err = gate.Promote(s, plan.Promotion, facts)
+	return plan, err
 }
 
 // planHandover plans a graceful failover to a replica that rcm has chosen.
@@ -79,7 +78,7 @@ func (o Operator) Failover(ctx context.Context, plan *FailoverPlan) error {
 	}
 	if plan.Mode != gate.Takeover {
 		// A master votes only for a node that it knows to be this master's replica.
-		if err := o.awaitGoal(ctx, goalIn(s, role{node: plan.Replica, master: plan.Master, linkOptional: true})); err != nil {
+		if err := o.awaitGoal(ctx, goal{roles: withObservers(s, role{node: plan.Replica, master: plan.Master, linkOptional: true})}); err != nil {
 			return err
 		}
 	}
@@ -95,16 +94,12 @@ func (o Operator) Failover(ctx context.Context, plan *FailoverPlan) error {
 	}
 
 	roles := []role{{node: plan.Replica}}
-	for _, node := range append(s.Replicas(plan.Master.ID), plan.Master) {
-		if node != plan.Replica && node.Reachable() {
-			// A replica whose link was broken before the failover is not required to sync after it.
-			broken := node.IsReplica() && !linkIsUp(node.Info) && plan.Master.Reachable()
-			roles = append(roles, role{node: node, master: plan.Replica, linkOptional: broken || node == plan.Master && plan.MasterLeaves})
-		}
+	for _, node := range answering(append(s.Replicas(plan.Master.ID), plan.Master), func(n *cluster.Node) bool { return n != plan.Replica }) {
+		// A replica whose link was broken before the failover is not required to sync after it.
+		broken := node.IsReplica() && !linkIsUp(node.Info) && plan.Master.Reachable()
+		roles = append(roles, role{node: node, master: plan.Replica, linkOptional: broken || node == plan.Master && plan.MasterLeaves})
 	}
-	g := goalIn(s, roles...)
-	g.serving = covered(s, plan.Master)
-	return o.awaitGoal(ctx, g)
+	return o.awaitGoal(ctx, goal{roles: withObservers(s, roles...), serving: covers(append(s.Reachable(), plan.Master))})
 }
 
 // HandOver promotes a replica if it is in sync and has all of its master's keys. If the master is

@@ -18,7 +18,7 @@ import (
 // an election it reuses the old votes instead, so it takes writes under a stale epoch and then loses
 // them. No server reports when its last election was, but it was before it connected to its master.
 func (o Operator) awaitElectionCooldown(ctx context.Context, replica *cluster.Node) error {
-	if replica.Info.Int("cluster_stats_messages_auth-req_sent") == 0 || compat.RestartsElections.On(replica) {
+	if !wasElected(replica) || compat.RestartsElections.On(replica) {
 		return nil
 	}
 	age, known := o.linkAge(ctx, replica)

@@ -16,11 +16,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -29,6 +29,13 @@ import (
 const (
 	DefaultSettleTimeout = time.Minute
 	DefaultSyncTimeout   = 30 * time.Minute
+)
+
+const (
+	oldAOF      risk.Code = "old-aof"      // the AOF of a new master could not be emptied
+	stillCalled risk.Code = "still-called" // clients still call a node that is to be reset
+	unmarked    risk.Code = "unmarked"     // an evacuation leaves no mark
+	unpaused    risk.Code = "unpaused"     // a master that is to restart takes writes after its last save
 )
 
 // Operator changes a cluster. Only Client is required.
@@ -115,7 +122,7 @@ func retry(ctx context.Context, timeout time.Duration, try func() (again bool, e
 // those of a large cluster mostly share one cause.
 func forAll[Item any](ctx context.Context, items []Item, act func(Item) error) error {
 	const shown = 5
-	failures := slices.DeleteFunc(cluster.AskAll(items, act), func(err error) bool { return err == nil })
+	failures := list.Filter(cluster.AskAll(items, act), isFailure)
 	switch {
 	case len(failures) > 0 && ctx.Err() != nil:
 		return context.Cause(ctx)
@@ -139,13 +146,10 @@ func (o Operator) repeat(ctx context.Context, conn cluster.Conn, temporary func(
 	})
 }
 
+func isFailure(err error) bool { return err != nil }
+
 // isBusy reports whether a node has refused a command because it is loading or runs a script.
 func isBusy(err error) bool { return nodestate.OfError(err).Transient() }
-
-// filter returns the items that keep accepts, in a new slice.
-func filter[Item any](items []Item, keep func(Item) bool) []Item {
-	return slices.DeleteFunc(slices.Clone(items), func(item Item) bool { return !keep(item) })
-}
 
 func oneIf(condition bool) int {
 	if condition {

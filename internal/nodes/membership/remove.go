@@ -95,9 +95,6 @@ func (o Operator) awaitSlotsGone(ctx context.Context, peer, node *cluster.Node) 
 	})
 }
 
-// StillCalled is the risk of resetting a node to which clients still send calls.
-const StillCalled risk.Code = "still-called"
-
 // briefWait limits a wait after which the operation goes on in any case.
 const briefWait = 5 * time.Second
 
@@ -107,7 +104,7 @@ var readOnlyClient = regexp.MustCompile(`\bflags=\w*r`)
 // its reset, it could only answer such a call with CLUSTERDOWN.
 func (o Operator) awaitLastClient(ctx context.Context, node *cluster.Node, shutDown bool) error {
 	const quiet = 3 * time.Second
-	called := risk.Risk{Code: StillCalled, Flag: risk.Downtime, Subject: string(node.ID), Remedy: "take it out of their configuration and run this again"}
+	called := risk.Risk{Code: stillCalled, Flag: risk.Downtime, Subject: string(node.ID), Remedy: "take it out of their configuration and run this again"}
 	// READONLY clients keep reading from a replica while it is a member, so their reads count as calls.
 	// That is needless before a shutdown, since clients recover at once from a closed port.
 	reads := !shutDown && node.Reachable() && node.IsReplica() && readOnlyClient.MatchString(o.Client.Conn(node).Do(ctx, "CLIENT", "LIST", "TYPE", "normal").Text())
@@ -200,8 +197,7 @@ func (o Operator) ReadRemoveFacts(ctx context.Context, s *cluster.Snapshot, node
 
 // Forget sends FORGET to all peers at once. Before Redis 7.2, a peer that is not
 // told within a minute gossips the node back to the others.
-func (o Operator) Forget(ctx context.Context, peers []*cluster.Node, id cluster.NodeID) (Removal, error) {
-	var removal Removal
+func (o Operator) Forget(ctx context.Context, peers []*cluster.Node, id cluster.NodeID) (removal Removal, err error) {
 	var refusals []error
 	for i, err := range cluster.AskAll(peers, func(peer *cluster.Node) error { return o.forget(ctx, peer, id) }) {
 		if err == nil {

@@ -13,6 +13,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/discover"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/support/advice"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -80,7 +81,7 @@ func PlanReplace(j JoinState, old *cluster.Node, zones placement.Zones, facts Re
 		return nil, err
 	}
 	if old.Address.Host != "" { // its host is unknown if another server has taken its address
-		plan.comparePlacement(s, zones)
+		plan.Missed = placement.Worsened(plan.risksWith(s, old, zones), plan.risksWith(s, j.Node, zones))
 	}
 	return plan, nil
 }
@@ -141,8 +142,8 @@ func (p *ReplacePlan) chooseMaster(j JoinState, zones placement.Zones, facts Rep
 		p.Master = s.Node(old.MasterID)
 		p.Master = cmp.Or(s.Node(p.Master.MasterID), p.Master)
 	default: // a dead master, whose replica may have taken over
-		if i := slices.IndexFunc(facts.Peers, func(id cluster.NodeID) bool { return s.Node(id) != nil && ownsSlots(s.Node(id)) }); i >= 0 {
-			p.Master = s.Node(facts.Peers[i])
+		if heir, found := list.Find(list.Map(facts.Peers, s.Node), func(n *cluster.Node) bool { return n != nil && ownsSlots(n) }); found {
+			p.Master = heir
 			return nil
 		}
 		if p.Master = s.Node(j.Node.MasterID); p.Master == nil {
@@ -161,17 +162,16 @@ func (p *ReplacePlan) chooseMaster(j JoinState, zones placement.Zones, facts Rep
 func likeliestSuccessor(s *cluster.Snapshot, old *cluster.Node, replica placement.Node, zones placement.Zones) *cluster.Node {
 	shards := eligibleShards(s, old.ID, zones)
 	slices.SortStableFunc(shards, func(a, b placement.Shard) int { return len(a.Replicas) - len(b.Replicas) })
-	elected := slices.DeleteFunc(slices.Clone(shards), func(shard placement.Shard) bool {
+	elected := list.Filter(shards, func(shard placement.Shard) bool {
 		master := s.Node(shard.Master.ID())
-		return len(shard.Replicas) > len(shards[0].Replicas) || !wasElected(master) || master.Epoch <= old.Epoch
+		return len(shard.Replicas) == len(shards[0].Replicas) && wasElected(master) && master.Epoch > old.Epoch
 	})
 	return cmp.Or(neediest(s, elected, replica), neediest(s, shards, replica))
 }
 
 func (p *ReplacePlan) planRescue(s *cluster.Snapshot, facts gate.Facts) (err error) {
 	old := p.Old
-	replicas := liveReplicas(s, old)
-	if len(replicas) == 0 {
+	if len(liveReplicas(s, old)) == 0 {
 		return advice.Errorf("%s %s and has no replica that does, so there is no copy of %s to replicate; start it again, or see: %s",
 			old, nodestate.Describe(old), phrase.Slots(old.Slots), advice.Run("fix", s.Entry))
 	}
@@ -183,19 +183,16 @@ func (p *ReplacePlan) planRescue(s *cluster.Snapshot, facts gate.Facts) (err err
 	return nil
 }
 
-func (p *ReplacePlan) comparePlacement(s *cluster.Snapshot, zones placement.Zones) {
-	with := func(node *cluster.Node) (shards []placement.Shard) {
-		isEither := func(n placement.Node) bool { return n.ID() == p.Old.ID || n.ID() == p.New.ID }
-		for _, shard := range zones.Shards(s) {
-			shard.Replicas = slices.DeleteFunc(shard.Replicas, isEither)
-			if isEither(shard.Master) {
-				shard.Master = zones.Node(node)
-			} else if shard.Master.ID() == p.Master.ID {
-				shard.Replicas = append(shard.Replicas, zones.Node(node))
-			}
-			shards = append(shards, shard)
+// risksWith returns the goals of placement that are missed with a node, the old or the new, in the old one's place.
+func (p *ReplacePlan) risksWith(s *cluster.Snapshot, node *cluster.Node, zones placement.Zones) []placement.Risk {
+	isEither := func(n placement.Node) bool { return n.ID() == p.Old.ID || n.ID() == p.New.ID }
+	return placement.Risks(list.Map(zones.Shards(s), func(shard placement.Shard) placement.Shard {
+		shard.Replicas = slices.DeleteFunc(shard.Replicas, isEither)
+		if isEither(shard.Master) {
+			shard.Master = zones.Node(node)
+		} else if shard.Master.ID() == p.Master.ID {
+			shard.Replicas = append(shard.Replicas, zones.Node(node))
 		}
-		return shards
-	}
-	p.Missed = placement.Worsened(placement.Risks(with(p.Old)), placement.Risks(with(p.New)))
+		return shard
+	}))
 }

@@ -16,9 +16,6 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// Unpaused is the risk of restarting a master that goes on taking writes after its last save.
-const Unpaused risk.Code = "unpaused"
-
 // notBefore returns the earliest time for a node's restart. A later run reads from the uptimes which
 // nodes this run has restarted, and that a master came after its replicas. So those start times must
 // be further apart than [startTimeError].
@@ -77,7 +74,7 @@ func (r *rollingRestart) hold(ctx context.Context, s *cluster.Snapshot, stop gat
 		return resume, err
 	case downtime && node.Info["aof_enabled"] != "1":
 		if err := r.Consent.Require(risk.Risk{
-			Code: Unpaused, Flag: risk.DataLoss, Subject: string(node.ID), Remedy: "allow CLIENT PAUSE",
+			Code: unpaused, Flag: risk.DataLoss, Subject: string(node.ID), Remedy: "allow CLIENT PAUSE",
 			Message: fmt.Sprintf("writes to %s cannot be paused (%v), so the latest are lost unless it saves as it stops", node, err),
 		}); err != nil {
 			return resume, err
@@ -108,5 +105,5 @@ func (r *rollingRestart) emptyIfDiverged(ctx context.Context, s *cluster.Snapsho
 	if err := r.follow(ctx, rejoined); err != nil {
 		return err
 	}
-	return r.awaitGoal(ctx, goalIn(s, rejoined))
+	return r.awaitGoal(ctx, goal{roles: withObservers(s, rejoined)})
 }

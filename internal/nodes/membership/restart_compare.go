@@ -9,6 +9,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/health/gate"
 	"github.com/rcm-cli/rcm/internal/server/replicas"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -57,24 +58,18 @@ func lostKeys(before, after cluster.Info) bool {
 		return after.Keys() < before.Keys()-slotstats.VolatileKeys(before)
 	}
 	// A hash is also deleted when its last field expires.
-	var expiringHashes int64
-	for _, database := range before.Databases() {
+	expiringHashes := list.Sum(before.Databases(), func(database int) int64 {
 		name := fmt.Sprint("db", database)
-		expiringHashes += before.IntPart(name, "subexpiry") + before.IntPart(name, "keys_with_volatile_items")
-	}
+		return before.IntPart(name, "subexpiry") + before.IntPart(name, "keys_with_volatile_items")
+	})
 	return after.Keys()+after.Int("expired_keys")+after.Int("rdb_last_load_keys_expired")+expiringHashes < before.Keys()
 }
 
 // regressions lists the users and the persistence that a node has lost. Other differences are
 // expected in an upgrade.
 func regressions(before, after standing) (lost []string) {
-	var users []string
-	for _, name := range before.facts.UserNames {
-		if after.facts.UserNames != nil && !slices.Contains(after.facts.UserNames, name) {
-			users = append(users, name)
-		}
-	}
-	if users != nil {
+	users := list.Filter(before.facts.UserNames, func(name string) bool { return !slices.Contains(after.facts.UserNames, name) })
+	if users != nil && after.facts.UserNames != nil {
 		lost = append(lost, fmt.Sprintf("without %s (%s)", phrase.Count(len(users), "ACL user"), phrase.List(users)))
 	}
 	for _, name := range before.facts.UserNames {

@@ -12,6 +12,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/support/each"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -103,13 +104,12 @@ func PlanRestart(s *cluster.Snapshot, facts RestartFacts, options RestartOptions
 			return nil, err
 		}
 	}
-	for _, down := range []bool{true, false} {
-		for _, node := range s.Filter(plan.isPending) {
-			if node.Reachable() != down && !slices.ContainsFunc(masters, func(m RestartStep) bool { return m.Node == node }) {
-				plan.Steps = append(plan.Steps, RestartStep{Node: node, Restart: true})
-			}
+	for _, node := range s.Filter(plan.isPending) {
+		if !slices.ContainsFunc(masters, func(m RestartStep) bool { return m.Node == node }) {
+			plan.Steps = append(plan.Steps, RestartStep{Node: node, Restart: true})
 		}
 	}
+	slices.SortStableFunc(plan.Steps, func(a, b RestartStep) int { return oneIf(a.Node.Reachable()) - oneIf(b.Node.Reachable()) })
 	// A master that an earlier run has demoted, and not yet promoted back, comes first.
 	slices.SortStableFunc(masters, func(a, b RestartStep) int { return oneIf(ownsSlots(a.Node)) - oneIf(ownsSlots(b.Node)) })
 	plan.Steps = append(plan.Steps, masters...)
@@ -138,8 +138,8 @@ func (p *RestartPlan) isPending(n *cluster.Node) bool {
 // node that is still to be restarted, or else the one that was restarted last.
 func (p *RestartPlan) originalMaster(s *cluster.Snapshot, owner *cluster.Node, facts RestartFacts, named []*cluster.Node) *cluster.Node {
 	replicas := s.Replicas(owner.ID)
-	if i := slices.IndexFunc(named, func(n *cluster.Node) bool { return n == owner || slices.Contains(replicas, n) }); i >= 0 {
-		return named[i]
+	if master, found := list.Find(named, func(n *cluster.Node) bool { return n == owner || slices.Contains(replicas, n) }); found {
+		return master
 	}
 	promotedByRun := func(n *cluster.Node) bool { return slices.Contains(p.Done, n) && wasElected(n) }
 	if !promotedByRun(owner) || slices.ContainsFunc(replicas, promotedByRun) {

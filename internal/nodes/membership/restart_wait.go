@@ -49,9 +49,7 @@ func (r *rollingRestart) awaitReady(ctx context.Context, old *cluster.Node, befo
 		return nil, err
 	}
 	master := s.Node(node.MasterID)
-	g := goalIn(s, role{node: node, master: master})
-	g.serving = true
-	if err := r.awaitGoal(ctx, g); err != nil || master == nil {
+	if err := r.awaitGoal(ctx, goal{roles: withObservers(s, role{node: node, master: master}), serving: true}); err != nil || master == nil {
 		return node, err
 	}
 	quiet := func(string) {}

@@ -87,13 +87,11 @@ func (o Operator) Spread(ctx context.Context, plan *SpreadPlan) error {
 			return err
 		}
 		failover, resyncs, err := plan.prepare(s, round, facts)
+		if err == nil && failover != nil {
+			err = o.Failover(ctx, failover)
+		}
 		if err != nil {
 			return err
-		}
-		if failover != nil {
-			if err := o.Failover(ctx, failover); err != nil {
-				return err
-			}
 		}
 		if err := o.repoint(ctx, s, resyncs); err != nil {
 			return err

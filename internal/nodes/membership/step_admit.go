@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/health/gate"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -58,9 +59,6 @@ func (o Operator) copyLibraries(ctx context.Context, c gate.Copy) error {
 		return nil
 	}
 	o.report(Step{CopyFunctions, c.To, c.From})
-	loads := make([]cluster.Command, len(c.Libraries))
-	for i, library := range c.Libraries {
-		loads[i] = cluster.Command{"FUNCTION", "LOAD", library.Code}
-	}
+	loads := list.Map(c.Libraries, func(l gate.Library) cluster.Command { return cluster.Command{"FUNCTION", "LOAD", l.Code} })
 	return o.Client.Conn(c.To).Pipeline(ctx, loads...).Err()
 }

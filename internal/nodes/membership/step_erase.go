@@ -88,9 +88,6 @@ func (o Operator) clearFiles(ctx context.Context, e gate.Erasure) error {
 	return context.Cause(ctx)
 }
 
-// OldAOF is the risk of a new master whose AOF could not be emptied.
-const OldAOF risk.Code = "old-aof"
-
 // clearOldFiles clears the files of an empty server that is to be a master, unless they are known to
 // be empty. Another tool may have reset the server and left its files.
 func (o Operator) clearOldFiles(ctx context.Context, node *cluster.Node) error {
@@ -107,7 +104,7 @@ func (o Operator) clearOldFiles(ctx context.Context, node *cluster.Node) error {
 	if err == nil || ctx.Err() != nil {
 		return context.Cause(ctx)
 	}
-	return o.Consent.Require(risk.Risk{Code: OldAOF, Flag: risk.DataLoss, Subject: string(node.ID), Message: err.Error()})
+	return o.Consent.Require(risk.Risk{Code: oldAOF, Flag: risk.DataLoss, Subject: string(node.ID), Message: err.Error()})
 }
 
 // clearRejections resets a replica's count of rejected commands, so that it is no

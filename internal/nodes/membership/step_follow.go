@@ -7,6 +7,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/health/gate"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/gossip"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -20,9 +21,7 @@ func (o Operator) repoint(ctx context.Context, s *cluster.Snapshot, followings [
 	if len(followings) == 0 {
 		return nil
 	}
-	var roles []role
 	for _, f := range followings {
-		roles = append(roles, roleOf(f, false))
 		// The replicas of a drained master move by themselves, to the master that took its last slot.
 		if now := s.Node(f.Node.ID); now != nil && now.MasterID == f.Master.ID {
 			continue
@@ -32,7 +31,8 @@ func (o Operator) repoint(ctx context.Context, s *cluster.Snapshot, followings [
 			return err
 		}
 	}
-	return o.awaitGoal(ctx, goalIn(s, roles...))
+	roles := list.Map(followings, func(f gate.Following) role { return roleOf(f, false) })
+	return o.awaitGoal(ctx, goal{roles: withObservers(s, roles...)})
 }
 
 // follow makes a node follow the master of its role. A node that is joining meets that master first.

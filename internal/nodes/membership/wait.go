@@ -10,6 +10,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/health/gate"
 	"github.com/rcm-cli/rcm/internal/support/advice"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -41,15 +42,12 @@ type goal struct {
 	serving bool
 }
 
-// goalIn returns the goal of giving roles to some nodes of a running cluster. The others observe.
-func goalIn(s *cluster.Snapshot, roles ...role) goal {
-	g := goal{roles: slices.Clone(roles)}
-	for _, node := range s.Reachable() {
-		if !slices.ContainsFunc(roles, func(r role) bool { return r.node.ID == node.ID }) {
-			g.roles = append(g.roles, role{node: node, observer: true})
-		}
-	}
-	return g
+// withObservers adds to the roles of some nodes of a running cluster those of the others, which observe.
+func withObservers(s *cluster.Snapshot, roles ...role) []role {
+	others := answering(s.Nodes, func(n *cluster.Node) bool {
+		return !slices.ContainsFunc(roles, func(r role) bool { return r.node.ID == n.ID })
+	})
+	return slices.Concat(roles, list.Map(others, func(n *cluster.Node) role { return role{node: n, observer: true} }))
 }
 
 // maxRelinkWait is how long members get to restore the links that a MEET has dropped. Without them, the
@@ -92,11 +90,8 @@ func (o Operator) awaitGoal(ctx context.Context, g goal) error {
 func (o Operator) read(ctx context.Context, role role) *reading {
 	r, conn := &reading{role: role}, o.Client.Conn(role.node)
 	replies := conn.Pipeline(ctx, cluster.Command{"CLUSTER", "NODES"}, cluster.Command{"CLUSTER", "INFO"})
-	var view *cluster.View
-	if r.err = replies.Err(); r.err == nil {
-		view, r.err = cluster.ParseView(replies[0].Text())
-	}
-	if r.err == nil {
+	view, malformed := cluster.ParseView(replies[0].Text())
+	if r.err = cmp.Or(replies.Err(), malformed); r.err == nil {
 		r.take(view)
 		r.serving = strings.Contains(replies[1].Text(), "cluster_state:ok")
 		r.replication, r.err = conn.Info(ctx, "replication")
@@ -154,10 +149,7 @@ func explain(gaps []gap) []string {
 	}
 	slices.SortStableFunc(subjects, func(a, b *reading) int { return cmp.Compare(len(viewers[b]), len(viewers[a])) })
 
-	var reasons []string
-	for _, subject := range subjects[:min(len(subjects), shown)] {
-		reasons = append(reasons, describe(kind, subject, viewers[subject]))
-	}
+	reasons := list.Map(subjects[:min(len(subjects), shown)], func(r *reading) string { return describe(kind, r, viewers[r]) })
 	if len(subjects) > shown {
 		reasons = append(reasons, fmt.Sprintf("and likewise for %d more", len(subjects)-shown))
 	}

@@ -57,8 +57,7 @@ func (r *reading) followsDemotedMaster() bool {
 
 // isQueued reports whether a replica waits for its master to start a snapshot. Only the master shows that.
 func (r *reading) isQueued(readings []*reading) bool {
-	i := slices.IndexFunc(readings, func(other *reading) bool { return other.node.ID == r.master.ID })
-	return i >= 0 && awaitsSnapshot(readings[i].replication)
+	return slices.ContainsFunc(readings, func(other *reading) bool { return other.node.ID == r.master.ID && awaitsSnapshot(other.replication) })
 }
 
 // awaitsSnapshot reports whether a master has a replica whose full sync has not begun to send.
@@ -92,8 +91,7 @@ type gap struct {
 }
 
 // gaps lists what the readings lack of the goal, node by node.
-func (g goal) gaps(readings []*reading) []gap {
-	var gaps []gap
+func (g goal) gaps(readings []*reading) (gaps []gap) {
 	busPorts := map[int]bool{}
 	for _, r := range readings {
 		busPorts[r.node.BusPort] = true

@@ -52,7 +52,8 @@ func (s meetScheduler) choose(gaps []gap, now time.Time) map[*cluster.Node][]clu
 	meets := map[*cluster.Node][]cluster.Command{}
 	for from, targets := range wanted {
 		// Each node starts at the ID after its own, so that the MEETs are spread over the targets.
-		slices.SortFunc(targets, func(a, b *reading) int { return ringOrder(from.node.ID, a.node.ID, b.node.ID) })
+		wraps := func(r *reading) int { return oneIf(r.node.ID <= from.node.ID) }
+		slices.SortFunc(targets, func(a, b *reading) int { return cmp.Or(wraps(a)-wraps(b), cmp.Compare(a.node.ID, b.node.ID)) })
 		allowance := max(minMeetsEach, meetsPerRound/len(wanted)) - len(from.handshakes)
 		for _, to := range slices.Compact(targets) {
 			if target, ok := from.meetTarget(to); ok && len(meets[from.node]) < max(allowance, 1) {
@@ -62,11 +63,6 @@ func (s meetScheduler) choose(gaps []gap, now time.Time) map[*cluster.Node][]clu
 		}
 	}
 	return meets
-}
-
-// ringOrder orders IDs from the one after start, wrapping around.
-func ringOrder(start, a, b cluster.NodeID) int {
-	return cmp.Or(oneIf(a <= start)-oneIf(b <= start), cmp.Compare(a, b))
 }
 
 // meetTarget returns the address to which the node can send a MEET for a peer. A MEET joins whichever
@@ -82,7 +78,5 @@ func (r *reading) meetTarget(peer *reading) (target *cluster.Member, ok bool) {
 // sendMeets sends the MEETs. A failure shows in the next reading, and ends the
 // wait only if gossip does not make up for it.
 func (o Operator) sendMeets(ctx context.Context, meets map[*cluster.Node][]cluster.Command) {
-	cluster.AskAll(slices.Collect(maps.Keys(meets)), func(n *cluster.Node) cluster.Replies {
-		return o.Client.Conn(n).Pipeline(ctx, meets[n]...)
-	})
+	cluster.AskAll(slices.Collect(maps.Keys(meets)), func(n *cluster.Node) cluster.Replies { return o.Client.Conn(n).Pipeline(ctx, meets[n]...) })
 }

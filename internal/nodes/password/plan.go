@@ -10,6 +10,7 @@ import (
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/health/risk"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -112,8 +113,7 @@ func PlanAdd(login Login, states []State) (*AddPlan, error) {
 	}, nil
 }
 
-// RemovesNewer is the risk of retiring a password that is newer than the one to keep.
-const RemovesNewer risk.Code = "removes-newer-password"
+const removesNewer risk.Code = "removes-newer-password"
 
 // RetirePlan removes every password of a user but the new one.
 type RetirePlan struct {
@@ -144,7 +144,7 @@ func PlanRetire(login Login, named bool, states []State) (*RetirePlan, error) {
 	plan := &RetirePlan{Login: login, States: states, Holding: where(states, func(s State) bool { return s.Others > 0 || s.RequirePass == HoldsOld })}
 	if later != nil {
 		plan.Risks = []risk.Risk{{
-			Code: RemovesNewer, Flag: risk.Downtime, Subject: login.User, Remedy: "name the latest password as the one to keep",
+			Code: removesNewer, Flag: risk.Downtime, Subject: login.User, Remedy: "name the latest password as the one to keep",
 			Message: fmt.Sprintf("user %s has a newer password than the one to keep on %s, and clients that have switched to it would be locked out", login.User, phrase.List(later)),
 		}}
 	}
@@ -165,11 +165,6 @@ func checkUser(user string, states []State) error {
 	return nil
 }
 
-func where(states []State, holds func(State) bool) (nodes []*cluster.Node) {
-	for _, state := range states {
-		if holds(state) {
-			nodes = append(nodes, state.Node)
-		}
-	}
-	return nodes
+func where(states []State, holds func(State) bool) []*cluster.Node {
+	return list.Map(list.Filter(states, holds), func(s State) *cluster.Node { return s.Node })
 }

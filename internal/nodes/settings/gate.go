@@ -8,6 +8,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -26,23 +27,14 @@ const (
 // the values that would change. Settings that are never safe have been refused by [Parse] already.
 func Gate(pairs []Pair, old []Reading) ([]risk.Risk, error) {
 	var edits []edit
-	for _, reading := range old {
-		if !reading.Node.Reachable() {
-			continue
-		}
+	for _, reading := range list.Filter(old, func(r Reading) bool { return r.Node.Reachable() }) {
 		e := newEdit(reading, pairs)
 		if err := cmp.Or(e.requireListener(), e.requireLogin()); err != nil {
 			return nil, err
 		}
 		edits = append(edits, e)
 	}
-	var risks []risk.Risk
-	for _, rule := range rules() {
-		if r, found := rule.apply(edits); found {
-			risks = append(risks, r)
-		}
-	}
-	return risks, nil
+	return slices.Concat(list.Map(rules, func(r rule) []risk.Risk { return r.apply(edits) })...), nil
 }
 
 // rule finds one cause of a risk.
@@ -55,21 +47,18 @@ type rule struct {
 }
 
 // apply makes one risk of all the nodes that are harmed, with the figures of the first.
-func (r rule) apply(edits []edit) (_ risk.Risk, found bool) {
-	harmed := slices.DeleteFunc(slices.Clone(edits), func(e edit) bool { return r.harm(e) == "" })
-	if len(harmed) == 0 {
-		return risk.Risk{}, false
+func (r rule) apply(edits []edit) []risk.Risk {
+	harmed := list.Filter(edits, func(e edit) bool { return r.harm(e) != "" })
+	if harmed == nil {
+		return nil
 	}
-	var others []*cluster.Node
-	for _, e := range harmed[1:] {
-		others = append(others, e.Node)
-	}
+	others := list.Map(harmed[1:], func(e edit) *cluster.Node { return e.Node })
 	message := fmt.Sprintf("on %s, %s", harmed[0].Node, r.harm(harmed[0]))
 	if others != nil {
 		message += fmt.Sprintf(" (likewise on %s)", phrase.List(others))
 	}
 	// The remedy is part of the subject, to tell apart the rules that share a code.
-	return risk.Risk{Code: r.code, Flag: r.flag, Subject: fmt.Sprint(r.remedy, harmed[0].Node, others), Message: message, Remedy: r.remedy}, true
+	return []risk.Risk{{Code: r.code, Flag: r.flag, Subject: fmt.Sprint(r.remedy, harmed[0].Node, others), Message: message, Remedy: r.remedy}}
 }
 
 // edit is one node's settings before and after a change, by their usual names.

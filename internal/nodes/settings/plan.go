@@ -10,6 +10,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -21,8 +22,7 @@ var validName = regexp.MustCompile(`^[a-z0-9_][a-z0-9_.-]*$`)
 
 // Parse reads NAME=VALUE arguments, and refuses settings that must not be given to many nodes
 // at once. Its errors never quote a value or a stray word, which could be a password.
-func Parse(args []string) ([]Pair, error) {
-	var pairs []Pair
+func Parse(args []string) (pairs []Pair, err error) {
 	seen := map[string]bool{}
 	for i, arg := range args {
 		name, value, hasValue := strings.Cut(arg, "=")
@@ -46,14 +46,7 @@ func Parse(args []string) ([]Pair, error) {
 	return pairs, nil
 }
 
-// Names returns the name of each pair.
-func Names(pairs []Pair) []string {
-	names := make([]string, len(pairs))
-	for i, pair := range pairs {
-		names[i] = pair.Name
-	}
-	return names
-}
+func namesOf(pairs []Pair) []string { return list.Map(pairs, func(p Pair) string { return p.Name }) }
 
 // Quote returns a value as a message may show it.
 func Quote(name, value string) string {
@@ -81,13 +74,11 @@ func (e UnknownError) Error() string {
 }
 
 // NewPlan plans a change to the nodes of a [Survey], of which there must be at least one.
-func NewPlan(pairs []Pair, old []Reading) (*Plan, error) {
-	for _, reading := range old {
-		if reading.Err != nil {
-			return nil, fmt.Errorf("cannot read the old values, so nothing was changed: %w", reading.Err)
-		}
+func NewPlan(pairs []Pair, old []Reading) (plan *Plan, err error) {
+	if reading, failed := list.Find(old, func(r Reading) bool { return r.Err != nil }); failed {
+		return nil, fmt.Errorf("cannot read the old values, so nothing was changed: %w", reading.Err)
 	}
-	plan := &Plan{Pairs: pairs, Old: old}
+	plan = &Plan{Pairs: pairs, Old: old}
 	for _, pair := range pairs {
 		switch setting := GroupBy(pair.Name, old); {
 		case setting.Groups == nil:
@@ -97,19 +88,12 @@ func NewPlan(pairs []Pair, old []Reading) (*Plan, error) {
 				pair.Name, phrase.List(setting.Lacking))
 		}
 	}
-	var err error
 	if plan.Risks, err = Gate(pairs, old); err != nil {
 		return nil, err
 	}
 
-	var idle, serving []Reading
-	for _, reading := range old {
-		if reading.Node.IsMaster() && !reading.Node.Slots.IsZero() {
-			serving = append(serving, reading)
-		} else {
-			idle = append(idle, reading)
-		}
-	}
+	idle := list.Filter(old, func(r Reading) bool { return !r.Node.IsMaster() || r.Node.Slots.IsZero() })
+	serving := list.Filter(old, func(r Reading) bool { return r.Node.IsMaster() && !r.Node.Slots.IsZero() })
 	trial := plan.trial(slices.Concat(idle, serving))
 	plan.Waves = [][]Reading{{trial}}
 	for _, wave := range [][]Reading{idle, serving} {
@@ -131,8 +115,7 @@ func (p *Plan) EnablesAOF() bool {
 
 // trial picks the node to change first. It prefers a replica, and then a node whose values would change.
 func (p *Plan) trial(candidates []Reading) Reading {
-	replicas := slices.DeleteFunc(slices.Clone(candidates), func(r Reading) bool { return !r.Node.IsReplica() })
-	if len(replicas) > 0 {
+	if replicas := list.Filter(candidates, func(r Reading) bool { return r.Node.IsReplica() }); replicas != nil {
 		candidates = replicas
 	}
 	return candidates[max(0, slices.IndexFunc(candidates, func(r Reading) bool {

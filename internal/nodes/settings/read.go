@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -24,11 +25,7 @@ type Reading struct {
 
 // Read asks a node for the settings that match the patterns, under any of their names.
 func Read(ctx context.Context, client *cluster.Client, node *cluster.Node, patterns ...string) Reading {
-	var spellings []string
-	for _, pattern := range patterns {
-		spellings = append(spellings, compat.Spellings(pattern)...)
-	}
-	values, err := client.Conn(node).Config(ctx, spellings...)
+	values, err := client.Conn(node).Config(ctx, slices.Concat(list.Map(patterns, compat.Spellings)...)...)
 	return Reading{Node: node, Values: values, Err: err}
 }
 
@@ -44,7 +41,7 @@ func Survey(ctx context.Context, client *cluster.Client, nodes []*cluster.Node, 
 		if !node.Reachable() {
 			return Reading{Node: node, Err: node.Err}
 		}
-		r := Read(ctx, client, node, slices.Concat(Names(pairs), consulted, secrets)...)
+		r := Read(ctx, client, node, slices.Concat(namesOf(pairs), consulted, secrets)...)
 		users := client.Conn(node).Do(ctx, "ACL", "LIST")
 		r.DefaultHasPassword = r.Values["requirepass"] != ""
 		r.HasPassword = compat.Is(r.Err, compat.Denied) || compat.Is(users.Err, compat.Denied) ||
@@ -116,9 +113,5 @@ func GroupAll(pattern string, readings []Reading) []Setting {
 			}
 		}
 	}
-	var all []Setting
-	for _, name := range slices.Sorted(maps.Values(shown)) {
-		all = append(all, GroupBy(name, readings))
-	}
-	return all
+	return list.Map(slices.Sorted(maps.Values(shown)), func(name string) Setting { return GroupBy(name, readings) })
 }

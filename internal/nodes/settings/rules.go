@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/rcm-cli/rcm/internal/health/risk"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -17,24 +18,22 @@ var consulted = []string{
 	"appendonly", "save", "stop-writes-on-bgsave-error", "repl-timeout", "repl-ping-replica-period", "port", "tls-port",
 }
 
-func rules() []rule {
-	return []rule{
-		{EvictsKeys, risk.Eviction, evicts, "give a larger maxmemory, with a unit as in 4gb"},
-		{StopsWrites, risk.Downtime, runsOutOfMemory, "give a larger maxmemory, with a unit as in 4gb"},
-		{StopsWrites, risk.Downtime, lacksReplicas, "add replicas first"},
-		{StopsWrites, risk.Downtime, failsToSave, "first mend what its log names"},
-		{StopsWrites, risk.Downtime, lacksCoverage, "run 'rcm fix' first"},
-		{DropsPersistence, risk.DataLoss, dropsPersistence, ""},
-		{BreaksLinks, risk.Downtime, switchesTransport, ""},
-		{BreaksLinks, risk.Downtime, timesOutReplicas, "keep repl-timeout the larger"},
-		{BreaksLinks, risk.Downtime, shrinksBuffer, "give a unit, as in 64mb"},
-		{LocksOutClients, risk.Downtime, runsOutOfConnections, "give a larger maxclients"},
-		{LocksOutClients, risk.Downtime, refusesOtherHosts, "move the clients to users with passwords first"},
-		{LocksOutClients, risk.Downtime, narrowsTLS, ""},
-		{LocksOutClients, risk.Downtime, redirectsNowhere, "set cluster-announce-hostname on each node and use hostname"},
-		{DisturbsFailovers, risk.Downtime, failsOverInAPause, "give more milliseconds, or a unit as in 15s"},
-		{DisturbsFailovers, risk.Downtime, neverFailsOver, ""},
-	}
+var rules = []rule{
+	{EvictsKeys, risk.Eviction, evicts, "give a larger maxmemory, with a unit as in 4gb"},
+	{StopsWrites, risk.Downtime, runsOutOfMemory, "give a larger maxmemory, with a unit as in 4gb"},
+	{StopsWrites, risk.Downtime, lacksReplicas, "add replicas first"},
+	{StopsWrites, risk.Downtime, failsToSave, "first mend what its log names"},
+	{StopsWrites, risk.Downtime, lacksCoverage, "run 'rcm fix' first"},
+	{DropsPersistence, risk.DataLoss, dropsPersistence, ""},
+	{BreaksLinks, risk.Downtime, switchesTransport, ""},
+	{BreaksLinks, risk.Downtime, timesOutReplicas, "keep repl-timeout the larger"},
+	{BreaksLinks, risk.Downtime, shrinksBuffer, "give a unit, as in 64mb"},
+	{LocksOutClients, risk.Downtime, runsOutOfConnections, "give a larger maxclients"},
+	{LocksOutClients, risk.Downtime, refusesOtherHosts, "move the clients to users with passwords first"},
+	{LocksOutClients, risk.Downtime, narrowsTLS, ""},
+	{LocksOutClients, risk.Downtime, redirectsNowhere, "set cluster-announce-hostname on each node and use hostname"},
+	{DisturbsFailovers, risk.Downtime, failsOverInAPause, "give more milliseconds, or a unit as in 15s"},
+	{DisturbsFailovers, risk.Downtime, neverFailsOver, ""},
 }
 
 func evicts(e edit) string {
@@ -67,17 +66,15 @@ func (e edit) memoryShortage() (figures string, tighter bool) {
 	return figures, e.lowers("maxmemory") || growth > 0
 }
 
-func (e edit) evictable(settings cluster.Info) (keys int64) {
+func (e edit) evictable(settings cluster.Info) int64 {
 	switch policy := settings["maxmemory-policy"]; {
 	case settings["import-mode"] == "yes":
 	case strings.HasPrefix(policy, "allkeys"):
-		keys = e.Node.Info.Keys()
+		return e.Node.Info.Keys()
 	case strings.HasPrefix(policy, "volatile"):
-		for _, database := range e.Node.Info.Databases() {
-			keys += e.Node.Info.IntPart(fmt.Sprint("db", database), "expires")
-		}
+		return list.Sum(e.Node.Info.Databases(), func(database int) int64 { return e.Node.Info.IntPart(fmt.Sprint("db", database), "expires") })
 	}
-	return keys
+	return 0
 }
 
 func lacksReplicas(e edit) string {
@@ -89,12 +86,8 @@ func lacksReplicas(e edit) string {
 			}
 		}
 		// A replica that is promoted has at most as many as its master has now.
-		for _, member := range e.Node.View.Members {
-			if e.Node.IsReplica() && member.MasterID == e.Node.MasterID {
-				count++
-			}
-		}
-		return count
+		siblings := list.Filter(e.Node.View.Members, func(m cluster.Member) bool { return e.Node.IsReplica() && m.MasterID == e.Node.MasterID })
+		return count + int64(len(siblings))
 	}
 	short := func(settings cluster.Info) bool {
 		return settings.Int("min-replicas-max-lag") > 0 && good(settings) < settings.Int("min-replicas-to-write")

@@ -11,6 +11,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/support/each"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -66,15 +67,15 @@ type attempt struct {
 // apply changes one node, and verifies it. Servers round and limit values, so a node may read back
 // either what was set or what the first node read back. first is nil for the first node itself.
 func (r Runner) apply(ctx context.Context, old Reading, pairs, first []Pair) attempt {
-	conn, spelled := r.Client.Conn(old.Node), slices.Clone(pairs)
-	for i, pair := range pairs {
+	conn := r.Client.Conn(old.Node)
+	spelled := list.Map(pairs, func(pair Pair) Pair {
 		own, _ := old.Find(pair.Name)
-		spelled[i].Name = own.Name
-	}
+		return Pair{own.Name, pair.Value}
+	})
 	if err := write(ctx, conn, spelled...); err != nil {
 		return attempt{err: err}
 	}
-	now, err := conn.Config(ctx, Names(spelled)...)
+	now, err := conn.Config(ctx, namesOf(spelled)...)
 	if err != nil {
 		return attempt{err: err}
 	}
@@ -98,7 +99,7 @@ func (r Runner) rollBack(ctx context.Context, plan *Plan, tried map[*cluster.Nod
 		if !wasTried {
 			return Change{old.Node, NotSet, nil}
 		}
-		switch changed, err := r.restore(ctx, old, Names(plan.Pairs)); {
+		switch changed, err := r.restore(ctx, old, namesOf(plan.Pairs)); {
 		case err != nil:
 			return Change{old.Node, NotRestored, err}
 		case changed:

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -34,13 +35,9 @@ type Change struct {
 }
 
 // With returns the nodes that have one of the outcomes.
-func With(changes []Change, outcomes ...Outcome) (nodes []*cluster.Node) {
-	for _, change := range changes {
-		if slices.Contains(outcomes, change.Outcome) {
-			nodes = append(nodes, change.Node)
-		}
-	}
-	return nodes
+func With(changes []Change, outcomes ...Outcome) []*cluster.Node {
+	matching := list.Filter(changes, func(c Change) bool { return slices.Contains(outcomes, c.Outcome) })
+	return list.Map(matching, func(c Change) *cluster.Node { return c.Node })
 }
 
 // Saving says how a change reaches the nodes' files.
