@@ -2,6 +2,8 @@ package placement
 
 import (
 	"cmp"
+	"fmt"
+	"slices"
 
 	"github.com/rcm-cli/rcm/internal/support/list"
 )
@@ -95,4 +97,90 @@ func replacing(nodes []int, leaver, joiner int) []int { return append(without(no
 
 func without(nodes []int, node int) []int {
 	return list.Filter(nodes, func(n int) bool { return n != node })
+}
+
+// masterCounts counts masters by host and zone, and prices the next one by goal 3. The elements of
+// a price are: a majority lost with the host, or with the zone; masters in the zone, and on the host.
+type masterCounts struct {
+	failureDomains
+	masters        int
+	onHost, inZone []int
+}
+
+func (d failureDomains) masterCounts(masters int, placed []int) masterCounts {
+	onHost, inZone := d.count(placed)
+	return masterCounts{d, masters, onHost, inZone}
+}
+
+// tolerableLosses is how many masters can be lost while a majority remains.
+func tolerableLosses(masters int) int { return (masters - 1) / 2 }
+
+func (c masterCounts) hostPrice(present int) cost {
+	return cost{0: oneIf(present >= tolerableLosses(c.masters)), 3: present}
+}
+
+func (c masterCounts) zonePrice(present int) cost {
+	return cost{1: oneIf(present >= tolerableLosses(c.masters)), 2: present}
+}
+
+func (c masterCounts) price(host int) cost {
+	return c.hostPrice(c.onHost[host]).plus(c.zonePrice(c.inZone[c.hosts[host].zone]))
+}
+
+func (c masterCounts) add(host, masters int) {
+	c.onHost[host] += masters
+	c.inZone[c.hosts[host].zone] += masters
+}
+
+// shiftPrice is the change in cost if a master moved between two hosts.
+func (c masterCounts) shiftPrice(from, to int) cost {
+	c.add(from, -1)
+	defer c.add(from, 1)
+	return c.price(to).minus(c.price(from))
+}
+
+func (c masterCounts) hasRoom(host int) bool { return c.onHost[host] < len(c.hosts[host].nodes) }
+
+// spreadMasters puts each master where it costs least. That is optimal, because
+// hosts nest in zones and every price rises with the count.
+func (d failureDomains) spreadMasters(masters int) masterCounts {
+	c := d.masterCounts(masters, nil)
+	for range masters {
+		best, bestPrice := -1, cost{}
+		for h := range d.hosts {
+			// At equal prices the host with more nodes wins, which leaves the replicas more even.
+			price := c.price(h).plus(cost{4: -len(d.hosts[h].nodes)})
+			if c.hasRoom(h) && (best < 0 || price.less(bestPrice)) {
+				best, bestPrice = h, price
+			}
+		}
+		c.add(best, 1)
+	}
+	return c
+}
+
+// ties returns c and other equally good counts, up to limit in all. It searches by moving one
+// master at a time at no cost, which can reach every optimal count.
+func (c masterCounts) ties(limit int) []masterCounts {
+	found := []masterCounts{c}
+	seen := map[string]bool{fmt.Sprint(c.onHost): true}
+	for i := 0; i < len(found); i++ {
+		for from := range c.hosts {
+			for to := range c.hosts {
+				if len(found) >= limit {
+					return found
+				}
+				if at := found[i]; at.onHost[from] == 0 || !at.hasRoom(to) || at.shiftPrice(from, to) != (cost{}) {
+					continue
+				}
+				next := masterCounts{c.failureDomains, c.masters, slices.Clone(found[i].onHost), slices.Clone(found[i].inZone)}
+				next.add(from, -1)
+				next.add(to, 1)
+				if key := fmt.Sprint(next.onHost); !seen[key] {
+					found, seen[key] = append(found, next), true
+				}
+			}
+		}
+	}
+	return found
 }

@@ -6,6 +6,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/health/risk"
+	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
@@ -108,4 +109,31 @@ func hasHistoryOf(node, replica *cluster.Node) bool {
 	id, offset := replica.Info["master_replid"], replica.Info.Int("master_repl_offset")
 	return id != "" && (node.Info["master_replid"] == id && node.Info.Int("master_repl_offset") >= offset ||
 		node.Info["master_replid2"] == id && node.Info.Int("second_repl_offset") > offset)
+}
+
+// DeleteCopied is the gate for deleting from a source the keys that were copied to a master. The step
+// waits for the master's replicas, so rcm must be able to watch each replica that could be elected.
+func DeleteCopied(s *cluster.Snapshot, master *cluster.Node) Verdict {
+	v := Verdict{passed: true}
+	for _, replica := range s.Replicas(master.ID) {
+		why, remedy := "has no link to it", "mend its link"
+		switch link, _ := nodestate.LinkOf(s, replica); {
+		case IsDead(replica):
+			continue
+		case !replica.Reachable():
+			why, remedy = nodestate.Of(replica).String(), "bring it back"
+		case link == nodestate.LinkUnknown || master.Info["run_id"] == "":
+			why, remedy = "cannot be seen to catch up without INFO", "allow INFO"
+		case link != nodestate.LinkDown:
+			continue
+		}
+		v.add(riskOf(unreplicated, risk.DataLoss, replica,
+			fmt.Sprintf("%s, a replica of %s, %s, so a failover could lose keys that have left the source", replica, master, why), remedy)...)
+	}
+	return v
+}
+
+// IsDead reports whether a replica's process has ended, and the cluster has flagged it as failed.
+func IsDead(n *cluster.Node) bool {
+	return n.IsReplica() && n.Flags.Has(cluster.FlagFailed) && nodestate.Of(n) == nodestate.Down && !nodestate.Hangs(n)
 }

@@ -2,10 +2,14 @@ package gate
 
 import (
 	"fmt"
+	"maps"
 	"slices"
+	"strings"
 
+	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -89,4 +93,105 @@ func (f Facts) persistence(nodes ...*cluster.Node) (rank int, name string) {
 		}
 	}
 	return rank, name
+}
+
+// Copy gives a node the ACL users and function libraries of another that it lacks.
+type Copy struct {
+	To, From *cluster.Node
+	// Users and Libraries are sorted by name.
+	Users     []health.User
+	Libraries []Library
+	// SaveUsers says that the node has an ACL file.
+	SaveUsers bool
+}
+
+// Library is a function library. Unlike a dump, its source code suits any version.
+type Library struct{ Name, Code string }
+
+func (l Library) String() string { return l.Name }
+
+// UserNames returns the names of the users.
+func (c Copy) UserNames() []string {
+	return list.Map(c.Users, func(user health.User) string { return user.Name })
+}
+
+// Failed returns the risk of going on although the users could not be copied.
+func (c Copy) Failed(cause error) []risk.Risk {
+	return missingUsers(c.To, c.From, c.UserNames(), cause.Error())
+}
+
+func missingUsers(node, master *cluster.Node, names []string, cause string) []risk.Risk {
+	return riskOf(usersDiffer, risk.Downtime, node,
+		fmt.Sprintf("%s lacks ACL users of %s (%s), who could not log in there, and rcm cannot copy them (%s)", node, master, phrase.List(names), cause),
+		"create them there with ACL SETUSER")
+}
+
+func unlistedUsers(node, master *cluster.Node, facts Facts) []risk.Risk {
+	own := facts[node.ID].UserNames
+	missing := list.Filter(facts[master.ID].UserNames, func(name string) bool { return !slices.Contains(own, name) })
+	if own == nil || len(missing) == 0 {
+		return nil
+	}
+	return missingUsers(node, master, missing, "ACL LIST is denied")
+}
+
+// matchUsers plans to copy the users that a node lacks. A user that differs is only a risk, since
+// rcm cannot tell which node has the right version.
+func (v *Verdict) matchUsers(node, master *cluster.Node, facts Facts) {
+	own, wanted := facts[node.ID].Users, facts[master.ID].Users
+	if own == nil || wanted == nil {
+		v.add(unlistedUsers(node, master, facts)...)
+		return
+	}
+	missing := Copy{To: node, From: master, SaveUsers: facts[node.ID].Settings["aclfile"] != ""}
+	var differences []string
+	for _, name := range slices.Sorted(maps.Keys(wanted)) {
+		user, exists := own[name]
+		if !exists {
+			if !slices.ContainsFunc(v.Copies, func(c Copy) bool { return c.To == node && slices.Contains(c.UserNames(), name) }) {
+				missing.Users = append(missing.Users, wanted[name])
+			}
+		} else if lack := user.Lacks(wanted[name], node.Info.Version() == master.Info.Version()); lack != "" {
+			differences = append(differences, fmt.Sprintf("user %s %s", name, lack))
+		}
+	}
+	if missing.Users != nil {
+		v.Copies = append(v.Copies, missing)
+	}
+	if differences != nil && !v.has(usersDiffer, node.ID) {
+		v.add(risk.Risk{
+			Code: usersDiffer, Flag: risk.Downtime, Remedy: "compare ACL LIST on the two and make them alike",
+			Subject: string(min(node.ID, master.ID) + max(node.ID, master.ID)), // the same both ways, since a restart fails over and back
+			Message: fmt.Sprintf("clients of %s could be refused by %s, where %s", master, node, strings.Join(differences, ", and ")),
+		})
+	}
+}
+
+// checkNotExposed refuses to put data that needs a password on a node that needs none.
+func checkNotExposed(node, master *cluster.Node, facts Facts) error {
+	if theirs, known := facts[master.ID].Users["default"]; known && !theirs.IsOpen() && facts[node.ID].Users["default"].IsOpen() {
+		return fmt.Errorf("%s needs no password and %s does, so anyone could read its data there; give it the cluster's password first", node, master)
+	}
+	return nil
+}
+
+// lockedOut reports whether a node lacks the password to sync from a master.
+func (f Facts) lockedOut(node, master *cluster.Node) bool {
+	needsLogin := f[master.ID].Settings["requirepass"] != ""
+	if user, known := f[master.ID].Users["default"]; known { // requirepass does not show a password from an ACL file
+		needsLogin = user.NeedsLogin()
+	}
+	masterAuth, known := f[node.ID].Settings["masterauth"]
+	return needsLogin && known && masterAuth == ""
+}
+
+// MissingLibraries returns the wanted function libraries that a node lacks. Both maps have the code
+// of each library by its name. own is nil if it is unknown.
+func MissingLibraries(own, wanted map[string]string) (missing []Library) {
+	for _, name := range slices.Sorted(maps.Keys(wanted)) {
+		if _, has := own[name]; !has && own != nil {
+			missing = append(missing, Library{name, wanted[name]})
+		}
+	}
+	return missing
 }

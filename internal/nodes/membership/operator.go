@@ -4,8 +4,7 @@
 // returns when the nodes show the result. An operation's files are named after it: create, add,
 // remove, replace, failover, evacuate, spread and restart. The other files are shared:
 //
-//   - candidate.go inspects a server that is to join. facts.go answers questions about members.
-//   - choose.go picks a master for a replica, and a replica to promote.
+//   - inspect.go reads what the plans need of members, and of servers that are to join.
 //   - step_*.go send every command that promotes, re-points, erases or stops a node. Each step
 //     requires the verdict of its gate.
 //   - wait*.go wait until every node shows a goal, send MEETs to speed that up, and explain a timeout.

@@ -4,14 +4,15 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/health/gate"
+	"github.com/rcm-cli/rcm/internal/server/gossip"
 	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/list"
-	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -113,78 +114,72 @@ func (e *UnsettledError) Text() advice.Text {
 	return advice.List(fmt.Sprintf("the nodes have not settled after %v:", e.After), e.Reasons)
 }
 
-func firstCause(gaps []gap) gapKind {
-	return slices.MinFunc(gaps, func(a, b gap) int { return cmp.Compare(a.kind, b.kind) }).kind
-}
+const (
+	// A round has about this many MEETs. Each costs both nodes a connection and a
+	// rewrite of nodes.conf, and meanwhile gossip makes most others needless.
+	meetsPerRound = 400
+	minMeetsEach  = 3
+	// repeatAfter is how long a MEET gets to take effect before it is sent again.
+	repeatAfter = 300 * time.Millisecond
+)
 
-func waitingOf(readings []*reading, gaps []gap) Waiting {
-	late := map[*reading]bool{}
-	for _, g := range gaps {
-		late[g.node] = true
-	}
-	subject := "the nodes to agree"
-	switch firstCause(gaps) {
-	case replicationDown, syncing:
-		subject = "replicas to sync"
-	case notServing:
-		subject = "the nodes to serve"
-	}
-	return Waiting{Ready: len(readings) - len(late), Nodes: len(readings), For: subject}
-}
+// meetScheduler decides who is to MEET whom.
+//
+// A node learns a peer's role and slots only from a packet that the peer itself
+// sends after their handshake. Gossip about the peer counts as a sign of life and
+// puts off the next ping, so in a large cluster that packet can take a minute.
+// MEET is the one command that makes a node send one at once, even to a node
+// that it knows already.
+type meetScheduler map[meeting]time.Time // when each MEET was last sent
 
-// explain describes only the gaps of the earliest [gapKind], since the others may be their effects.
-func explain(gaps []gap) []string {
-	const shown = 8
-	kind := firstCause(gaps)
-	// One closed bus port leaves every other node without a link, so gaps are grouped by their peer.
-	var subjects []*reading
-	viewers := map[*reading][]*cluster.Node{}
+type meeting struct{ from, to cluster.NodeID }
+
+// choose returns the MEETs that close gaps, by the node that must send them.
+func (s meetScheduler) choose(gaps []gap, now time.Time) map[*cluster.Node][]cluster.Command {
+	wanted := map[*reading][]*reading{}
 	for _, g := range gaps {
-		if subject := cmp.Or(g.peer, g.node); g.kind == kind {
-			if viewers[subject] == nil {
-				subjects = append(subjects, subject)
+		// A dropped link reconnects by itself. A MEET itself drops the link for a moment,
+		// so answering that with another MEET would loop forever.
+		if g.peer == nil || g.kind == relinking || g.peer.isKnownTo(g.node) {
+			continue
+		}
+		from, to := g.peer, g.node
+		if _, ok := from.meetTarget(to); !ok {
+			from, to = to, from
+		}
+		if now.Sub(s[meeting{from.node.ID, to.node.ID}]) >= repeatAfter && !slices.Contains(from.handshakes, to.node.BusPort) {
+			wanted[from] = append(wanted[from], to)
+		}
+	}
+
+	meets := map[*cluster.Node][]cluster.Command{}
+	for from, targets := range wanted {
+		// Each node starts at the ID after its own, so that the MEETs are spread over the targets.
+		wraps := func(r *reading) int { return oneIf(r.node.ID <= from.node.ID) }
+		slices.SortFunc(targets, func(a, b *reading) int { return cmp.Or(wraps(a)-wraps(b), cmp.Compare(a.node.ID, b.node.ID)) })
+		allowance := max(minMeetsEach, meetsPerRound/len(wanted)) - len(from.handshakes)
+		for _, to := range slices.Compact(targets) {
+			if target, ok := from.meetTarget(to); ok && len(meets[from.node]) < max(allowance, 1) {
+				meets[from.node] = append(meets[from.node], gossip.Meet(target))
+				s[meeting{from.node.ID, to.node.ID}] = now
 			}
-			viewers[subject] = append(viewers[subject], g.node.node)
 		}
 	}
-	slices.SortStableFunc(subjects, func(a, b *reading) int { return cmp.Compare(len(viewers[b]), len(viewers[a])) })
-
-	reasons := list.Map(subjects[:min(len(subjects), shown)], func(r *reading) string { return describe(kind, r, viewers[r]) })
-	if len(subjects) > shown {
-		reasons = append(reasons, fmt.Sprintf("and likewise for %d more", len(subjects)-shown))
-	}
-	if kind == noLink || kind == inHandshake {
-		reasons = append(reasons, busAdvice)
-	}
-	return reasons
+	return meets
 }
 
-const busAdvice = "every node must reach the bus port of every other; check firewalls, bind, cluster-announce-* and tls-cluster"
-
-func describe(kind gapKind, r *reading, viewers []*cluster.Node) string {
-	switch kind {
-	case noView:
-		return r.err.Error()
-	case wrongRole:
-		if r.master == nil {
-			return fmt.Sprintf("%s is not a master", r.node)
-		}
-		return fmt.Sprintf("%s does not replicate %s; with cluster-allow-replica-migration, replicas move by themselves to a master that has none", r.node, r.master)
-	case noLink, relinking:
-		return cannotSee(viewers, r.node)
-	case staleView:
-		return fmt.Sprintf("the role or slots of %s have not reached %s", r.node, phrase.List(viewers))
-	case replicationDown:
-		return fmt.Sprintf("%s has no link to its master %s; see its log, and check masterauth and tls-replication", r.node, r.master)
-	case syncing:
-		return fmt.Sprintf("%s is still copying or loading data", r.node)
-	case notServing:
-		return fmt.Sprintf("%s reports cluster_state:fail", r.node)
-	case inHandshake:
+// meetTarget returns the address to which the node can send a MEET for a peer. A MEET joins whichever
+// server answers there, so a member uses only an address that it is linked to. A joining node uses any,
+// except a loopback address that would mean another machine to it.
+func (r *reading) meetTarget(peer *reading) (target *cluster.Member, ok bool) {
+	if known := r.members[peer.node.ID]; known != nil && known.Linked {
+		return known, true
 	}
-	return fmt.Sprintf("%s has an unanswered handshake with bus port %s", r.node, phrase.List(r.handshakes))
+	return &peer.node.Member, r.joining && gossip.CanAddress(r.node.Address, peer.node.Address)
 }
 
-func cannotSee(viewers []*cluster.Node, peer *cluster.Node) string {
-	return fmt.Sprintf("%s cannot see %s, whose bus port is %d", phrase.List(viewers), peer, peer.BusPort)
+// sendMeets sends the MEETs. A failure shows in the next reading, and ends the
+// wait only if gossip does not make up for it.
+func (o Operator) sendMeets(ctx context.Context, meets map[*cluster.Node][]cluster.Command) {
+	cluster.AskAll(slices.Collect(maps.Keys(meets)), func(n *cluster.Node) cluster.Replies { return o.Client.Conn(n).Pipeline(ctx, meets[n]...) })
 }

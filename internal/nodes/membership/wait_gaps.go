@@ -1,10 +1,13 @@
 package membership
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/list"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -161,4 +164,80 @@ func (r *reading) isKnownTo(viewer *reading) bool {
 	unknowable := master != nil && master.Flags.Has(cluster.FlagNoAddress)
 	return entry != nil && entry.IsMaster() == own.IsMaster() && (entry.MasterID == own.MasterID || unknowable) &&
 		entry.Slots.Equal(own.Slots) && (!own.IsMaster() || entry.Epoch == own.Epoch)
+}
+
+func firstCause(gaps []gap) gapKind {
+	return slices.MinFunc(gaps, func(a, b gap) int { return cmp.Compare(a.kind, b.kind) }).kind
+}
+
+func waitingOf(readings []*reading, gaps []gap) Waiting {
+	late := map[*reading]bool{}
+	for _, g := range gaps {
+		late[g.node] = true
+	}
+	subject := "the nodes to agree"
+	switch firstCause(gaps) {
+	case replicationDown, syncing:
+		subject = "replicas to sync"
+	case notServing:
+		subject = "the nodes to serve"
+	}
+	return Waiting{Ready: len(readings) - len(late), Nodes: len(readings), For: subject}
+}
+
+// explain describes only the gaps of the earliest [gapKind], since the others may be their effects.
+func explain(gaps []gap) []string {
+	const shown = 8
+	kind := firstCause(gaps)
+	// One closed bus port leaves every other node without a link, so gaps are grouped by their peer.
+	var subjects []*reading
+	viewers := map[*reading][]*cluster.Node{}
+	for _, g := range gaps {
+		if subject := cmp.Or(g.peer, g.node); g.kind == kind {
+			if viewers[subject] == nil {
+				subjects = append(subjects, subject)
+			}
+			viewers[subject] = append(viewers[subject], g.node.node)
+		}
+	}
+	slices.SortStableFunc(subjects, func(a, b *reading) int { return cmp.Compare(len(viewers[b]), len(viewers[a])) })
+
+	reasons := list.Map(subjects[:min(len(subjects), shown)], func(r *reading) string { return describe(kind, r, viewers[r]) })
+	if len(subjects) > shown {
+		reasons = append(reasons, fmt.Sprintf("and likewise for %d more", len(subjects)-shown))
+	}
+	if kind == noLink || kind == inHandshake {
+		reasons = append(reasons, busAdvice)
+	}
+	return reasons
+}
+
+const busAdvice = "every node must reach the bus port of every other; check firewalls, bind, cluster-announce-* and tls-cluster"
+
+func describe(kind gapKind, r *reading, viewers []*cluster.Node) string {
+	switch kind {
+	case noView:
+		return r.err.Error()
+	case wrongRole:
+		if r.master == nil {
+			return fmt.Sprintf("%s is not a master", r.node)
+		}
+		return fmt.Sprintf("%s does not replicate %s; with cluster-allow-replica-migration, replicas move by themselves to a master that has none", r.node, r.master)
+	case noLink, relinking:
+		return cannotSee(viewers, r.node)
+	case staleView:
+		return fmt.Sprintf("the role or slots of %s have not reached %s", r.node, phrase.List(viewers))
+	case replicationDown:
+		return fmt.Sprintf("%s has no link to its master %s; see its log, and check masterauth and tls-replication", r.node, r.master)
+	case syncing:
+		return fmt.Sprintf("%s is still copying or loading data", r.node)
+	case notServing:
+		return fmt.Sprintf("%s reports cluster_state:fail", r.node)
+	case inHandshake:
+	}
+	return fmt.Sprintf("%s has an unanswered handshake with bus port %s", r.node, phrase.List(r.handshakes))
+}
+
+func cannotSee(viewers []*cluster.Node, peer *cluster.Node) string {
+	return fmt.Sprintf("%s cannot see %s, whose bus port is %d", phrase.List(viewers), peer, peer.BusPort)
 }

@@ -2,12 +2,15 @@ package gate
 
 import (
 	"fmt"
+	"maps"
 	"net"
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/support/list"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -85,3 +88,35 @@ func Join(node *cluster.Node, members []*cluster.Node, asMaster bool, facts Fact
 }
 
 func isLoopback(host string) bool { return net.ParseIP(host).IsLoopback() }
+
+// TakeSlots is the gate of a master that gets slots from others. It checks that their clients can
+// use the target's shard. Whether the target can load the keys, has room for them and takes writes
+// is checked by the mover, which must do so again for each window of slots.
+func TakeSlots(s *cluster.Snapshot, target *cluster.Node, sources []*cluster.Node, facts Facts) (Verdict, error) {
+	v, shard := Verdict{passed: true}, shardOf(s, target.ID)
+	libraries := maps.Clone(facts[target.ID].Libraries) // and those that earlier sources add
+	for _, source := range sources {
+		for _, node := range shard {
+			if err := checkNotExposed(node, source, facts); err != nil {
+				return v, err
+			}
+			v.matchUsers(node, source, facts)
+		}
+		v.add(hostname(source, target, facts)...)
+
+		switch missing := MissingLibraries(libraries, facts[source.ID].Libraries); {
+		case missing == nil:
+		case target.Slots.IsZero():
+			v.Copies = append(v.Copies, Copy{To: target, From: source, Libraries: missing})
+			maps.Copy(libraries, facts[source.ID].Libraries)
+		default: // both masters serve clients, and rcm cannot tell which has the right libraries
+			v.add(riskOf(missingFunctions, risk.Downtime, target,
+				fmt.Sprintf("%s lacks function libraries of %s (%s), so FCALL would fail in the slots that it takes", target, source, phrase.List(missing)),
+				"load them there")...)
+		}
+		if !v.has(LessPersistence, "") {
+			v.add(KeepsPersistence(source, shard, facts)...)
+		}
+	}
+	return v, nil
+}
