@@ -34,12 +34,14 @@ func readFacts(ctx context.Context, client *cluster.Client, s *cluster.Snapshot)
 
 // query is a few commands of one kind, and the reading of their replies.
 type query struct {
+	applies  bool // to this node; if not, it is not sent
 	subject  string
 	commands []cluster.Command
 	read     func(*health.Facts, cluster.Replies)
 }
 
 func ask(ctx context.Context, conn cluster.Conn, queries []query) (facts health.Facts) {
+	queries = list.Filter(queries, func(q query) bool { return q.applies })
 	replies := conn.Pipeline(ctx, slices.Concat(list.Map(queries, func(q query) []cluster.Command { return q.commands })...)...)
 	for _, query := range queries {
 		own := replies[:len(query.commands)]
@@ -56,16 +58,14 @@ func ask(ctx context.Context, conn cluster.Conn, queries []query) (facts health.
 
 // setupQueries ask for the settings of the given names, and for the users.
 func setupQueries(node *cluster.Node, names []string) []query {
-	settings := query{subject: "settings, masterauth and split-brain exposure", read: readSettings}
-	if compat.ConfigGetMany.On(node) {
-		settings.commands = []cluster.Command{append(cluster.Command{"CONFIG", "GET"}, names...)}
-	} else {
-		settings.commands = list.Map(names, func(name string) cluster.Command { return cluster.Command{"CONFIG", "GET", name} })
+	gets := []cluster.Command{append(cluster.Command{"CONFIG", "GET"}, names...)}
+	if !compat.ConfigGetMany.On(node) {
+		gets = list.Map(names, func(name string) cluster.Command { return cluster.Command{"CONFIG", "GET", name} })
 	}
-	if !compat.ACL.On(node) {
-		return []query{settings}
+	return []query{
+		{true, "settings, masterauth and split-brain exposure", gets, readSettings},
+		{compat.ACL.On(node), "ACL users", []cluster.Command{{"ACL", "LIST"}}, readUsers},
 	}
-	return []query{settings, {"ACL users", []cluster.Command{{"ACL", "LIST"}}, readUsers}}
 }
 
 func queriesFor(node *cluster.Node, loggedIn bool) []query {
@@ -73,20 +73,13 @@ func queriesFor(node *cluster.Node, loggedIn bool) []query {
 	if loggedIn {
 		names = append(names, "requirepass", "masterauth")
 	}
-	queries := setupQueries(node, names)
-	if !compat.ModulesInInfo.On(node) {
-		queries = append(queries, query{"modules", []cluster.Command{{"MODULE", "LIST"}}, readModules})
-	}
-	if compat.Functions.On(node) {
-		queries = append(queries, query{"function libraries", []cluster.Command{{"FUNCTION", "LIST", "WITHCODE"}}, readLibraries})
-	}
-	if node.Info.Int("sync_full") > 0 || node.Info["role"] == "slave" {
-		queries = append(queries, query{"the syncs of former replicas", []cluster.Command{{"INFO", "commandstats"}}, readCalls})
-	}
-	if loggedIn && compat.ACL.On(node) {
-		queries = append(queries, query{"passwords set by ACL", []cluster.Command{{"ACL", "GETUSER", "default"}}, readDefaultUser})
-	}
-	return queries
+	hasSynced := node.Info.Int("sync_full") > 0 || node.Info["role"] == "slave"
+	return append(setupQueries(node, names),
+		query{!compat.ModulesInInfo.On(node), "modules", []cluster.Command{{"MODULE", "LIST"}}, readModules},
+		query{compat.Functions.On(node), "function libraries", []cluster.Command{{"FUNCTION", "LIST", "WITHCODE"}}, readLibraries},
+		query{hasSynced, "the syncs of former replicas", []cluster.Command{{"INFO", "commandstats"}}, readCalls},
+		query{loggedIn && compat.ACL.On(node), "passwords set by ACL", []cluster.Command{{"ACL", "GETUSER", "default"}}, readDefaultUser},
+	)
 }
 
 func readSettings(facts *health.Facts, replies cluster.Replies) {

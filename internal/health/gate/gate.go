@@ -1,11 +1,14 @@
 // Package gate holds the checks of the steps that can lose data or stop clients. Each step has one
 // gate: a pure function from a snapshot and [Facts] to a [Verdict] or a refusal. The function that
 // sends a step's commands requires that verdict, so no command can skip the gate.
+//
+// The gates are in promote.go, join.go and erase.go. This file has the checks that they share.
 package gate
 
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 
@@ -13,6 +16,8 @@ import (
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/list"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -111,4 +116,180 @@ func RunUnlocked(locking error) []risk.Risk {
 		Message: fmt.Sprintf("%v, so another rcm could change the cluster at the same time", locking),
 		Remedy:  "enable PUBSUB and SUBSCRIBE on every node",
 	}}
+}
+
+// room is the risk that a node's maxmemory is too low for a master's data. A replica ignores that
+// setting, so the harm begins only when it is promoted.
+func room(s *cluster.Snapshot, node, master *cluster.Node) []risk.Risk {
+	holder, peers := master, []*cluster.Node{master}
+	if !master.Reachable() { // its maxmemory is unknown, so those of the other masters stand in for it
+		holder, peers = node, s.LiveMasters()
+	}
+	limit, used := node.Info.Int("maxmemory"), holder.Info.Int("used_memory")-holder.Info.Int("mem_not_counted_for_evict")
+	// A full cache always exceeds its limit a little, so a limit as high as the master's is enough.
+	hasUsualLimit := slices.ContainsFunc(peers, func(n *cluster.Node) bool { return n.Info.Int("maxmemory") > 0 && limit >= n.Info.Int("maxmemory") })
+	if limit == 0 || limit >= used || hasUsualLimit {
+		return nil
+	}
+	flag, harm := risk.Eviction, "evict keys"
+	if node.Info["maxmemory_policy"] == "noeviction" {
+		flag, harm = risk.Downtime, "refuse writes"
+	}
+	return riskOf(tooSmall, flag, node,
+		fmt.Sprintf("%s has a maxmemory of %s and the data of %s takes %s, so as a master it would %s", node, phrase.Bytes(limit), master, phrase.Bytes(used), harm),
+		"raise its maxmemory")
+}
+
+// hostname is the risk that one node redirects by host name to another that announces none.
+func hostname(from, to *cluster.Node, facts Facts) []risk.Risk {
+	if facts[from.ID].Settings["cluster-preferred-endpoint-type"] != "hostname" || to.View == nil || to.View.Own().Hostname != "" {
+		return nil
+	}
+	return riskOf(noHostname, risk.Downtime, to,
+		fmt.Sprintf(`%s redirects clients by host name and %s announces none, so they would be sent to "?:%d"`, from, to, to.Address.Port),
+		"set its cluster-announce-hostname")
+}
+
+// enoughReplicas is the risk that a master is left with fewer replicas than it needs to take writes.
+// Its subject is the slots, so that the user's consent still holds after a failover.
+func enoughReplicas(master *cluster.Node, slots cluster.SlotSet, left int, facts Facts) []risk.Risk {
+	needed := facts.replicasNeeded(master)
+	if left >= needed {
+		return nil
+	}
+	return []risk.Risk{{
+		Code: tooFewReplicas, Flag: risk.Downtime, Subject: slots.String(), Remedy: "add a replica to its shard first",
+		Message: fmt.Sprintf("%s would refuse writes: it needs %s (min-replicas-to-write), and would have %d", master, phrase.Count(needed, "replica"), left),
+	}}
+}
+
+// replicasNeeded returns min-replicas-to-write. Without CONFIG GET it assumes 1, since INFO shows only
+// that the setting is on.
+func (f Facts) replicasNeeded(master *cluster.Node) int {
+	if !nodestate.NeedsReplicas(master) {
+		return 0
+	}
+	return max(1, int(f[master.ID].Settings.Int("min-replicas-to-write")))
+}
+
+// KeepsPersistence returns a risk unless one of the nodes that take over a node's keys persists them as well.
+func KeepsPersistence(from *cluster.Node, to []*cluster.Node, facts Facts) []risk.Risk {
+	had, what := facts.persistence(from)
+	_, knowsSave := facts[from.ID].Settings["save"]
+	if has, _ := facts.persistence(to...); has >= had || from.Info["aof_enabled"] != "1" && !knowsSave || len(to) == 0 {
+		return nil
+	}
+	return riskOf(LessPersistence, risk.DataLoss, from,
+		fmt.Sprintf("%s has %s, and the shard of %s would have none, so a restart there could lose keys that are on disk now", from, what, to[0]),
+		"give a node of that shard the same")
+}
+
+// persistence returns the best persistence that any of the nodes has, and its rank. A node that
+// hides a setting is assumed to have it on.
+func (f Facts) persistence(nodes ...*cluster.Node) (rank int, name string) {
+	for _, node := range nodes {
+		save, known := f[node.ID].Settings["save"]
+		switch {
+		case node.Info["aof_enabled"] != "0":
+			return 2, "an AOF"
+		case save != "" || !known:
+			rank, name = 1, "save points"
+		}
+	}
+	return rank, name
+}
+
+// Copy gives a node the ACL users and function libraries of another that it lacks.
+type Copy struct {
+	To, From *cluster.Node
+	// Users and Libraries are sorted by name.
+	Users     []health.User
+	Libraries []Library
+	// SaveUsers says that the node has an ACL file.
+	SaveUsers bool
+}
+
+// Library is a function library. Unlike a dump, its source code suits any version.
+type Library struct{ Name, Code string }
+
+func (l Library) String() string { return l.Name }
+
+// UserNames returns the names of the users.
+func (c Copy) UserNames() []string {
+	return list.Map(c.Users, func(user health.User) string { return user.Name })
+}
+
+// Failed returns the risk of going on although the users could not be copied.
+func (c Copy) Failed(cause error) []risk.Risk {
+	return missingUsers(c.To, c.From, c.UserNames(), cause.Error())
+}
+
+func missingUsers(node, master *cluster.Node, names []string, cause string) []risk.Risk {
+	return riskOf(usersDiffer, risk.Downtime, node,
+		fmt.Sprintf("%s lacks ACL users of %s (%s), who could not log in there, and rcm cannot copy them (%s)", node, master, phrase.List(names), cause),
+		"create them there with ACL SETUSER")
+}
+
+// matchUsers plans to copy the users that a node lacks. A user that differs is only a risk, since
+// rcm cannot tell which node has the right version.
+func (v *Verdict) matchUsers(node, master *cluster.Node, facts Facts) {
+	own, wanted := facts[node.ID].Users, facts[master.ID].Users
+	if own == nil || wanted == nil {
+		names := facts[node.ID].UserNames
+		if lacked := list.Filter(facts[master.ID].UserNames, func(name string) bool { return !slices.Contains(names, name) }); names != nil && lacked != nil {
+			v.add(missingUsers(node, master, lacked, "ACL LIST is denied")...)
+		}
+		return
+	}
+	missing := Copy{To: node, From: master, SaveUsers: facts[node.ID].Settings["aclfile"] != ""}
+	var differences []string
+	for _, name := range slices.Sorted(maps.Keys(wanted)) {
+		user, exists := own[name]
+		if !exists {
+			if !slices.ContainsFunc(v.Copies, func(c Copy) bool { return c.To == node && slices.Contains(c.UserNames(), name) }) {
+				missing.Users = append(missing.Users, wanted[name])
+			}
+		} else if lack := user.Lacks(wanted[name], node.Info.Version() == master.Info.Version()); lack != "" {
+			differences = append(differences, fmt.Sprintf("user %s %s", name, lack))
+		}
+	}
+	if missing.Users != nil {
+		v.Copies = append(v.Copies, missing)
+	}
+	if differences != nil && !v.has(usersDiffer, node.ID) {
+		v.add(risk.Risk{
+			Code: usersDiffer, Flag: risk.Downtime, Remedy: "compare ACL LIST on the two and make them alike",
+			Subject: string(min(node.ID, master.ID) + max(node.ID, master.ID)), // the same both ways, since a restart fails over and back
+			Message: fmt.Sprintf("clients of %s could be refused by %s, where %s", master, node, strings.Join(differences, ", and ")),
+		})
+	}
+}
+
+// checkNotExposed refuses to put data that needs a password on a node that needs none.
+func checkNotExposed(node, master *cluster.Node, facts Facts) error {
+	if theirs, known := facts[master.ID].Users["default"]; known && !theirs.IsOpen() && facts[node.ID].Users["default"].IsOpen() {
+		return fmt.Errorf("%s needs no password and %s does, so anyone could read its data there; give it the cluster's password first", node, master)
+	}
+	return nil
+}
+
+// lockedOut reports whether a node lacks the password to sync from a master.
+func (f Facts) lockedOut(node, master *cluster.Node) bool {
+	needsLogin := f[master.ID].Settings["requirepass"] != ""
+	if user, known := f[master.ID].Users["default"]; known { // requirepass does not show a password from an ACL file
+		needsLogin = user.NeedsLogin()
+	}
+	masterAuth, known := f[node.ID].Settings["masterauth"]
+	return needsLogin && known && masterAuth == ""
+}
+
+// MissingLibraries returns the wanted function libraries that a node lacks. Both maps have the code
+// of each library by its name. own is nil if it is unknown.
+func MissingLibraries(own, wanted map[string]string) (missing []Library) {
+	for _, name := range slices.Sorted(maps.Keys(wanted)) {
+		if _, has := own[name]; !has && own != nil {
+			missing = append(missing, Library{name, wanted[name]})
+		}
+	}
+	return missing
 }

@@ -3,7 +3,7 @@ package gate
 import (
 	"fmt"
 	"maps"
-	"net"
+	"net/netip"
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/health"
@@ -87,7 +87,10 @@ func Join(node *cluster.Node, members []*cluster.Node, asMaster bool, facts Fact
 	return v, nil
 }
 
-func isLoopback(host string) bool { return net.ParseIP(host).IsLoopback() }
+func isLoopback(host string) bool {
+	ip, err := netip.ParseAddr(host)
+	return err == nil && ip.IsLoopback()
+}
 
 // TakeSlots is the gate of a master that gets slots from others. It checks that their clients can
 // use the target's shard. Whether the target can load the keys, has room for them and takes writes

@@ -32,7 +32,7 @@ type Shard struct {
 	Slots    cluster.SlotSet
 	Replicas []*cluster.Node
 
-	epoch int
+	epoch int // for a master that has no slots yet
 }
 
 // Stage says how much of a plan an earlier run has carried out.
@@ -111,8 +111,7 @@ func (p *CreatePlan) assignRoles(entry *cluster.Node, facts gate.Facts, allowLoc
 			p.Risks, problems = append(p.Risks, verdict.Risks...), append(problems, err)
 		}
 	}
-	for i, shard := range p.Shards {
-		p.Shards[i].epoch = i + 1
+	for _, shard := range p.Shards {
 		join(role{node: shard.Master, joining: true}, p.Shards[0].Master)
 		for _, replica := range shard.Replicas {
 			f, err := gate.Follow(&cluster.Snapshot{Entry: entry}, gate.Following{Node: replica, Master: shard.Master, AllowLockedOut: allowLockedOut}, facts)
@@ -238,7 +237,7 @@ func freshLayout(nodes []*cluster.Node, options CreateOptions) ([]Shard, error) 
 	for i, shard := range layout {
 		slots := cluster.SlotRange{First: cluster.Slot(boundary(i)), Last: cluster.Slot(boundary(i+1) - 1)}
 		replicas := list.Map(shard.Replicas, func(n placement.Node) *cluster.Node { return byID[n.ID()] })
-		shards[i] = Shard{Master: byID[shard.Master.ID()], Slots: cluster.SlotsIn(slots), Replicas: replicas}
+		shards[i] = Shard{Master: byID[shard.Master.ID()], Slots: cluster.SlotsIn(slots), Replicas: replicas, epoch: i + 1}
 	}
 	return shards, nil
 }

@@ -135,14 +135,21 @@ func (o Operator) Remove(ctx context.Context, s *cluster.Snapshot, plan *RemoveP
 	}
 	// Detaching can take long, and the node's master may have failed meanwhile.
 	s, err := o.Client.Observe(ctx)
+	if err == nil {
+		err = removable(s, plan.Node.ID, false)
+	}
 	if err != nil {
 		return Removal{}, err
 	}
-	erasure, err := o.gateRemoval(ctx, s, plan.Node.ID)
+	node := s.Node(plan.Node.ID)
+	facts, err := o.ReadRemoveFacts(ctx, s, node)
 	if err != nil {
 		return Removal{}, err
 	}
-	node := erasure.Node
+	erasure, err := gate.Erase(s, gate.Erasure{Node: node, Final: true}, facts)
+	if err = cmp.Or(err, erasure.Admit(o.Consent)); err != nil {
+		return Removal{}, err
+	}
 	// Do not stop from here on: once the node is forgotten, a second run could not find it to reset it.
 	ctx = context.WithoutCancel(ctx)
 	o.report(Step{Action: Forget, Node: node})
@@ -268,19 +275,6 @@ func (o Operator) awaitQuiet(ctx context.Context, node *cluster.Node, reads bool
 		return calls == 0 && time.Since(lastCall) < quiet, nil
 	})
 	return calls, cmp.Or(err, context.Cause(ctx))
-}
-
-// gateRemoval returns the erasure of a node that may be removed right now.
-func (o Operator) gateRemoval(ctx context.Context, s *cluster.Snapshot, id cluster.NodeID) (gate.Erasure, error) {
-	if err := removable(s, id, false); err != nil {
-		return gate.Erasure{}, err
-	}
-	facts, err := o.ReadRemoveFacts(ctx, s, s.Node(id))
-	if err != nil {
-		return gate.Erasure{}, err
-	}
-	erasure, err := gate.Erase(s, gate.Erasure{Node: s.Node(id), Final: true}, facts)
-	return erasure, cmp.Or(err, erasure.Admit(o.Consent))
 }
 
 // ReadRemoveFacts reads the facts of a replica's shard, or of a master's replicas and of the masters

@@ -249,21 +249,10 @@ func (r *rollingRestart) awaitLockElsewhere(ctx context.Context, s *cluster.Snap
 // hold pauses the writes to a node whose data files could otherwise be wrong when it starts again, and
 // brings those files up to date. The caller must call resume, which is harmless after a restart.
 func (r *rollingRestart) hold(ctx context.Context, s *cluster.Snapshot, stop gate.Erasure, downtime bool) (resume func(), err error) {
-	resume = func() {}
-	node := stop.Node
+	node, resume := stop.Node, func() {}
 	master, conn := s.Node(node.MasterID), r.Client.Conn(node)
-	var updateFiles func() error
-	switch {
-	case !node.Reachable():
-		return resume, nil
-	case downtime:
-		// Save first: the user's command may stop the node without a save, or start it without its AOF.
-		updateFiles = func() error {
-			return r.runDiskJob(ctx, conn, saveRDB, fmt.Errorf("%s cannot save its data, so it was not restarted; see its log", conn.Address()))
-		}
-	case master != nil && master.Reachable() && compat.Older(node.Info.Version(), master.Info.Version()) && node.Info["aof_enabled"] != "1":
-		updateFiles = func() error { return r.emptyIfDiverged(ctx, s, stop, master) }
-	default:
+	mayDiverge := master != nil && master.Reachable() && compat.Older(node.Info.Version(), master.Info.Version()) && node.Info["aof_enabled"] != "1"
+	if !node.Reachable() || !downtime && !mayDiverge {
 		return resume, nil
 	}
 	// The pause ends by itself if rcm is killed.
@@ -281,7 +270,11 @@ func (r *rollingRestart) hold(ctx context.Context, s *cluster.Snapshot, stop gat
 			return resume, err
 		}
 	}
-	return resume, updateFiles()
+	if !downtime {
+		return resume, r.emptyIfDiverged(ctx, s, stop, master)
+	}
+	// Save first: the user's command may stop the node without a save, or start it without its AOF.
+	return resume, r.runDiskJob(ctx, conn, saveRDB, fmt.Errorf("%s cannot save its data, so it was not restarted; see its log", conn.Address()))
 }
 
 // emptyIfDiverged forces a full sync on a replica that has skipped commands of its newer master. Its

@@ -22,7 +22,7 @@ type SpreadPlan struct {
 	Evacuated []*cluster.Node
 	Risks     []risk.Risk
 
-	asked risk.Flag
+	request gate.Promotion // of each failover
 }
 
 // PlanSpread plans for the shards that own slots and the nodes that answer. With force, a
@@ -33,8 +33,9 @@ func PlanSpread(s *cluster.Snapshot, zones placement.Zones, facts gate.Facts, fo
 	}
 	plan := &SpreadPlan{Plan: placement.Spread(zones.Shards(s)), Evacuated: marked(s.Nodes, facts)}
 	plan.Missed = placement.Risks(plan.Shards)
+	plan.request = gate.Promotion{Mode: gate.Graceful, Named: true}
 	if force {
-		plan.asked = risk.Force
+		plan.request.Asked = risk.Force
 	}
 	changed := map[cluster.NodeID]bool{} // the nodes whose roles an earlier step changes, so that s is out of date for them
 	for _, step := range slices.Concat(plan.Rounds...) {
@@ -50,7 +51,7 @@ func PlanSpread(s *cluster.Snapshot, zones placement.Zones, facts gate.Facts, fo
 		case changed[node.ID] || node.MasterID != from.ID:
 			verdict.Risks = gate.Succeed(s, gate.Promotion{Replica: node, Master: from}, facts)
 		default:
-			failover, err := plan.failover(s, node, facts)
+			failover, err := PlanFailover(s, node, plan.request, facts)
 			if err != nil {
 				return nil, err
 			}
@@ -59,10 +60,6 @@ func PlanSpread(s *cluster.Snapshot, zones placement.Zones, facts gate.Facts, fo
 		plan.Risks, changed[node.ID], changed[from.ID] = append(plan.Risks, verdict.Risks...), true, true
 	}
 	return plan, nil
-}
-
-func (p *SpreadPlan) failover(s *cluster.Snapshot, replica *cluster.Node, facts gate.Facts) (*FailoverPlan, error) {
-	return PlanFailover(s, replica, gate.Promotion{Mode: gate.Graceful, Asked: p.asked, Named: true}, facts)
 }
 
 // Spread runs the plan a round at a time. It looks at the cluster before each
@@ -114,7 +111,7 @@ func (p *SpreadPlan) prepare(s *cluster.Snapshot, round []placement.Step, facts 
 		case node == nil || from == nil || node.MasterID != from.ID || step.Action == placement.Resync && (to == nil || !to.IsMaster()):
 			return nil, nil, fmt.Errorf("roles around %s have changed since the plan was made; run 'rcm spread' again", health.NameOf(s, step.Node.ID()))
 		case step.Action == placement.Failover:
-			if failover, err = p.failover(s, node, facts); err != nil {
+			if failover, err = PlanFailover(s, node, p.request, facts); err != nil {
 				return nil, nil, err
 			}
 		case !slices.ContainsFunc(s.Replicas(from.ID), func(n *cluster.Node) bool { return n != node && gate.OutOfSync(n, from) == nil }):

@@ -4,9 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"regexp"
 	"slices"
-	"strconv"
+	"strings"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/health/gate"
@@ -194,16 +193,13 @@ func (o Operator) Promote(ctx context.Context, p gate.Promotion) (winner cluster
 	return winner, err
 }
 
-var currentEpoch = regexp.MustCompile(`cluster_current_epoch:(\d+)`)
-
 // raiseCurrentEpoch prepares a takeover by a replica that may have the same config epoch as its master.
 // If that epoch is the highest, the takeover would keep it, and the old master could win the tie.
 // Starting an election raises the current epoch, even if nobody votes.
 func (o Operator) raiseCurrentEpoch(ctx context.Context, replica, master *cluster.Node, limit time.Duration) error {
-	conn, tied, asked := o.Client.Conn(replica), strconv.FormatUint(master.Epoch, 10), false
+	conn, tied, asked := o.Client.Conn(replica), fmt.Sprintf("cluster_current_epoch:%d\r\n", master.Epoch), false
 	return retry(ctx, limit, func() (bool, error) {
-		info := conn.Do(ctx, "CLUSTER", "INFO")
-		if epoch := currentEpoch.FindStringSubmatch(info.Text()); epoch == nil || epoch[1] != tied {
+		if info := conn.Do(ctx, "CLUSTER", "INFO"); !strings.Contains(info.Text(), tied) {
 			return cluster.Transient(info.Err), info.Err
 		}
 		if !asked {

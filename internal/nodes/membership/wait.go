@@ -59,7 +59,7 @@ const maxRelinkWait = time.Second
 func (o Operator) awaitGoal(ctx context.Context, g goal) error {
 	start := time.Now()
 	deadline := start.Add(o.settleTimeout())
-	meets, lastUnmet := meetScheduler{}, start
+	scheduler, lastUnmet := meetScheduler{}, start
 	return poll.Schedule{Interval: pollInterval, MaxInterval: time.Second, Gentle: true}.Retry(ctx, func(time.Duration) (bool, error) {
 		readings := cluster.AskAll(g.roles, func(r role) *reading { return o.read(ctx, r) })
 		if ctx.Err() != nil {
@@ -80,7 +80,9 @@ func (o Operator) awaitGoal(ctx context.Context, g goal) error {
 		if now.After(deadline) {
 			return false, &UnsettledError{After: now.Sub(start).Round(time.Second), Reasons: explain(gaps)}
 		}
-		o.sendMeets(ctx, meets.choose(gaps, now))
+		// A MEET that fails shows in the next reading, and ends the wait only if gossip does not make up for it.
+		meets := scheduler.choose(gaps, now)
+		cluster.AskAll(slices.Collect(maps.Keys(meets)), func(n *cluster.Node) cluster.Replies { return o.Client.Conn(n).Pipeline(ctx, meets[n]...) })
 		for _, r := range readings {
 			o.skipDemotedMaster(ctx, r)
 		}
@@ -176,10 +178,4 @@ func (r *reading) meetTarget(peer *reading) (target *cluster.Member, ok bool) {
 		return known, true
 	}
 	return &peer.node.Member, r.joining && gossip.CanAddress(r.node.Address, peer.node.Address)
-}
-
-// sendMeets sends the MEETs. A failure shows in the next reading, and ends the
-// wait only if gossip does not make up for it.
-func (o Operator) sendMeets(ctx context.Context, meets map[*cluster.Node][]cluster.Command) {
-	cluster.AskAll(slices.Collect(maps.Keys(meets)), func(n *cluster.Node) cluster.Replies { return o.Client.Conn(n).Pipeline(ctx, meets[n]...) })
 }

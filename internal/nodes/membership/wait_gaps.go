@@ -95,10 +95,7 @@ type gap struct {
 
 // gaps lists what the readings lack of the goal, node by node.
 func (g goal) gaps(readings []*reading) (gaps []gap) {
-	busPorts := map[int]bool{}
-	for _, r := range readings {
-		busPorts[r.node.BusPort] = true
-	}
+	busPorts := list.Map(readings, func(r *reading) int { return r.node.BusPort })
 	for _, r := range readings {
 		if kind, found := g.ownGap(r, readings); found {
 			gaps = append(gaps, gap{kind: kind, node: r})
@@ -107,7 +104,7 @@ func (g goal) gaps(readings []*reading) (gaps []gap) {
 			continue
 		}
 		// A handshake that is left over would show in the next command's check.
-		if slices.ContainsFunc(r.handshakes, func(port int) bool { return busPorts[port] }) {
+		if slices.ContainsFunc(r.handshakes, func(port int) bool { return slices.Contains(busPorts, port) }) {
 			gaps = append(gaps, gap{kind: inHandshake, node: r})
 		}
 		for _, peer := range readings {
@@ -171,10 +168,7 @@ func firstCause(gaps []gap) gapKind {
 }
 
 func waitingOf(readings []*reading, gaps []gap) Waiting {
-	late := map[*reading]bool{}
-	for _, g := range gaps {
-		late[g.node] = true
-	}
+	late := slices.Compact(list.Map(gaps, func(g gap) *reading { return g.node })) // the gaps of a node are consecutive
 	subject := "the nodes to agree"
 	switch firstCause(gaps) {
 	case replicationDown, syncing:

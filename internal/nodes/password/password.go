@@ -173,13 +173,8 @@ func where(states []State, holds func(State) bool) []*cluster.Node {
 
 // Runner carries out plans. Clients and replicas can log in at every point of a run, so one that
 // stops has nothing to undo. It saves even on the nodes that it has not changed, since an earlier run
-// may have stopped before it saved.
-type Runner struct {
-	Client *cluster.Client
-	// LogIn tries the new password on a new connection to a node.
-	LogIn  func(context.Context, *cluster.Node) error
-	Saving settings.Saving
-}
+// may have stopped before it saved. Its LogIn must use the new password.
+type Runner settings.Runner
 
 // Add gives every node the new password, and then switches replication to it. It returns whether
 // each node has saved the change.
