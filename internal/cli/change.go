@@ -115,7 +115,7 @@ func (a *app) proposeAgain(shown proposal, propose func() (proposal, error)) (cu
 // resumable adds that a command which stopped half-way can simply be repeated.
 func resumable(err error) error {
 	switch {
-	case is[*membership.UnsettledError](err):
+	case errors.Is(err, membership.ErrUnsettled):
 		return andThen(err, "When that is mended, the same command finishes the job.")
 	case errors.Is(err, console.ErrInterrupted):
 		return fmt.Errorf("%w; the same command finishes the job", err)

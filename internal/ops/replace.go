@@ -159,5 +159,5 @@ func (r *Replace) promote(ctx context.Context) error {
 	if err := replicas.ConfirmOne(ctx, c.Client, c.Snapshot, node); err != nil || !r.Promote {
 		return err
 	}
-	return c.operator().HandOver(ctx, c.Snapshot, node, master.ID == r.Old.ID)
+	return c.operator().HandOver(ctx, c.Snapshot, master, []*cluster.Node{node}, master.ID == r.Old.ID)
 }

@@ -51,7 +51,7 @@ func (c *Cluster) PlanSettings(ctx context.Context, roles Roles, pairs []setting
 		return nil, err
 	}
 	plan, err := settings.NewPlan(pairs, settings.Survey(ctx, c.Client, nodes, pairs))
-	if _, unknown := errors.AsType[settings.UnknownError](err); unknown {
+	if errors.Is(err, settings.ErrUnknown) {
 		return nil, OptionError{err}
 	}
 	return plan, err

@@ -109,18 +109,9 @@ func (o Operator) Failover(ctx context.Context, plan *FailoverPlan) error {
 	return o.awaitGoal(ctx, goal{roles: withObservers(s, roles...), serving: covers(append(s.Reachable(), plan.Master))})
 }
 
-// HandOver promotes a replica if it is in sync and has all of its master's keys. If the master is
-// about to leave, it need not sync afterwards.
-func (o Operator) HandOver(ctx context.Context, s *cluster.Snapshot, replica *cluster.Node, masterLeaves bool) error {
-	master := s.Node(replica.MasterID)
-	if master == nil {
-		return leftError(replica.MasterID)
-	}
-	return o.handOverToBest(ctx, s, master, []*cluster.Node{replica}, masterLeaves)
-}
-
-// handOverToBest is [Operator.HandOver] to the best of some replicas. There must be at least one.
-func (o Operator) handOverToBest(ctx context.Context, s *cluster.Snapshot, master *cluster.Node, replicas []*cluster.Node, masterLeaves bool) error {
+// HandOver promotes the best of some replicas, if it is in sync and has all of its master's keys.
+// There must be at least one. If the master is about to leave, it need not sync afterwards.
+func (o Operator) HandOver(ctx context.Context, s *cluster.Snapshot, master *cluster.Node, replicas []*cluster.Node, masterLeaves bool) error {
 	facts, err := o.Examine(ctx, s, master)
 	if err != nil {
 		return err

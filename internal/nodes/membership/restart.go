@@ -192,7 +192,7 @@ func (r *rollingRestart) demote(ctx context.Context, s *cluster.Snapshot, master
 	if len(candidates) == 0 {
 		return advice.Errorf("%s is a master, and has no restarted replica that could take over; see: %s", master, advice.Run("check", s.Entry))
 	}
-	if err := r.handOverToBest(ctx, s, master, candidates, true); err != nil {
+	if err := r.HandOver(ctx, s, master, candidates, true); err != nil {
 		return err
 	}
 	// This wait only spares clients a failed call, so the restart goes on even if they keep calling.
@@ -214,7 +214,7 @@ func (r *rollingRestart) promote(ctx context.Context, id cluster.NodeID) error {
 	if err := compat.CheckLoads(master, node, compat.Abilities{}, compat.Abilities{}); err != nil && node.Reachable() {
 		return fmt.Errorf("%w, so that is not promoted; upgrade %s first", err, master)
 	}
-	return r.HandOver(ctx, s, node, false)
+	return r.HandOver(ctx, s, master, []*cluster.Node{node}, false)
 }
 
 // notBefore returns the earliest time for a node's restart. A later run reads from the uptimes which

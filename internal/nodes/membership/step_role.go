@@ -112,7 +112,7 @@ func (o Operator) follow(ctx context.Context, r role) error {
 		return unknown || compat.Is(err, compat.NotAMaster) || cluster.Transient(err), err
 	})
 	if compat.Is(err, compat.UnknownNode) {
-		return &UnsettledError{After: o.settleTimeout(), Reasons: []string{cannotSee([]*cluster.Node{r.node}, r.master), busAdvice}}
+		return unsettled(o.settleTimeout(), cannotSee([]*cluster.Node{r.node}, r.master), busAdvice)
 	}
 	return err
 }

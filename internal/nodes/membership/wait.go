@@ -3,6 +3,7 @@ package membership
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -51,6 +52,13 @@ func withObservers(s *cluster.Snapshot, roles ...role) []role {
 	return slices.Concat(roles, list.Map(others, func(n *cluster.Node) role { return role{node: n, observer: true} }))
 }
 
+// ErrUnsettled means that a change was made, but that the nodes did not all show it in time.
+var ErrUnsettled = errors.New("the nodes have not settled")
+
+func unsettled(after time.Duration, reasons ...string) error {
+	return advice.List(fmt.Sprintf("%v after %v:", ErrUnsettled, after), reasons).Err(ErrUnsettled)
+}
+
 // maxRelinkWait is how long members get to restore the links that a MEET has dropped. Without them, the
 // next failover would miss votes. A link that stays down was broken before, and does not fail the wait.
 const maxRelinkWait = time.Second
@@ -78,7 +86,7 @@ func (o Operator) awaitGoal(ctx context.Context, g goal) error {
 			deadline = o.syncDeadline(start)
 		}
 		if now.After(deadline) {
-			return false, &UnsettledError{After: now.Sub(start).Round(time.Second), Reasons: explain(gaps)}
+			return false, unsettled(now.Sub(start).Round(time.Second), explain(gaps)...)
 		}
 		// A MEET that fails shows in the next reading, and ends the wait only if gossip does not make up for it.
 		meets := scheduler.choose(gaps, now)
@@ -100,20 +108,6 @@ func (o Operator) read(ctx context.Context, role role) *reading {
 		r.replication, r.err = conn.Info(ctx, "replication")
 	}
 	return r
-}
-
-// UnsettledError means that a change was made, but that the nodes did not all
-// show it in time.
-type UnsettledError struct {
-	After   time.Duration
-	Reasons []string
-}
-
-func (e *UnsettledError) Error() string { return e.Text().String() }
-
-// Text implements [advice.Texter].
-func (e *UnsettledError) Text() advice.Text {
-	return advice.List(fmt.Sprintf("the nodes have not settled after %v:", e.After), e.Reasons)
 }
 
 const (

@@ -42,7 +42,7 @@ func TestAPlanChangesEachNodeOnceAndMastersLast(t *testing.T) {
 			old = append(old, settings.Reading{Node: node, Values: cluster.Info{name: rapid.SampledFrom([]string{"1", "2"}).Draw(t, "value")}})
 		}
 		plan, err := settings.NewPlan([]settings.Pair{{Name: "replica-priority", Value: "2"}}, old)
-		if _, unknown := errors.AsType[settings.UnknownError](err); (err != nil) != (lacking > 0) || unknown != (lacking == len(old)) {
+		if unknown := errors.Is(err, settings.ErrUnknown); (err != nil) != (lacking > 0) || unknown != (lacking == len(old)) {
 			t.Fatalf("%d of %d nodes lack the setting, got %v", lacking, len(old), err)
 		}
 		if err != nil {

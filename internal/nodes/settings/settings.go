@@ -5,6 +5,7 @@ package settings
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"regexp"
@@ -69,12 +70,8 @@ type Plan struct {
 	Risks []risk.Risk
 }
 
-// UnknownError means that no node has a setting of that name.
-type UnknownError struct{ Name string }
-
-func (e UnknownError) Error() string {
-	return fmt.Sprintf("no node has a setting named %.60s; 'rcm config get' lists them", e.Name)
-}
+// ErrUnknown means that no node has a setting of the given name.
+var ErrUnknown = errors.New("no node has a setting")
 
 // NewPlan plans a change to the nodes of a [Survey], of which there must be at least one.
 func NewPlan(pairs []Pair, old []Reading) (plan *Plan, err error) {
@@ -85,7 +82,7 @@ func NewPlan(pairs []Pair, old []Reading) (plan *Plan, err error) {
 	for _, pair := range pairs {
 		switch setting := GroupBy(pair.Name, old); {
 		case setting.Groups == nil:
-			return nil, UnknownError{pair.Name}
+			return nil, fmt.Errorf("%w named %.60s; 'rcm config get' lists them", ErrUnknown, pair.Name)
 		case setting.Lacking != nil:
 			return nil, fmt.Errorf("there is no setting %s on %s, so nothing was changed; set it when every node runs a server that has it",
 				pair.Name, phrase.List(setting.Lacking))
