@@ -3,6 +3,7 @@ package placement
 import (
 	"cmp"
 	"fmt"
+	"maps"
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/support/list"
@@ -82,18 +83,21 @@ func (d failureDomains) roundRobin(masters, replicas []int) [][]int {
 	return shards
 }
 
-// sharedHostPairs measures goal 4: the pairs of replicas that share a host, and
-// whose masters share a host.
-func (d failureDomains) sharedHostPairs(layout [][]int) (pairs int) {
-	replicasOn := map[[2]int]int{}
+// replicasByHosts counts the replicas by their master's host and their own.
+func (d failureDomains) replicasByHosts(layout [][]int) map[[2]int]int {
+	counts := map[[2]int]int{}
 	for _, shard := range layout {
 		for _, replica := range shard[1:] {
-			hostPair := [2]int{d.hostOf[shard[0]], d.hostOf[replica]}
-			pairs += replicasOn[hostPair]
-			replicasOn[hostPair]++
+			counts[[2]int{d.hostOf[shard[0]], d.hostOf[replica]}]++
 		}
 	}
-	return pairs
+	return counts
+}
+
+// sharedHostPairs measures goal 4: the pairs of replicas that share a host, and
+// whose masters share a host.
+func (d failureDomains) sharedHostPairs(layout [][]int) int {
+	return list.Sum(slices.Collect(maps.Values(d.replicasByHosts(layout))), func(n int) int { return n * (n - 1) / 2 })
 }
 
 // group is one or more shards that are allocated replicas together. The caller then
@@ -159,9 +163,7 @@ func (d failureDomains) allocateReplicas(supply []int, groups []group) [][]int {
 
 	hosts := make([][]int, len(groups))
 	for _, o := range offers {
-		for range net.edges[o.edge].flow {
-			hosts[o.group] = append(hosts[o.group], o.host)
-		}
+		hosts[o.group] = append(hosts[o.group], slices.Repeat([]int{o.host}, net.edges[o.edge].flow)...)
 	}
 	return hosts
 }
@@ -177,13 +179,7 @@ func Neediest(shards []Shard, replica Node) int {
 	nodes := append(nodesOf(shards), replica)
 	d, layout := domainsOf(nodes), layoutOf(shards)
 	host, zone := d.hostOf[len(nodes)-1], d.zoneOf[len(nodes)-1]
-
-	replicasByMasterHost := map[int]int{} // replicas on the new one's host, by their master's host
-	for _, shard := range layout {
-		for _, n := range shard[1:] {
-			replicasByMasterHost[d.hostOf[shard[0]]] += oneIf(d.hostOf[n] == host)
-		}
-	}
+	replicasOn := d.replicasByHosts(layout)
 
 	ranks := list.Map(layout, func(shard []int) []int {
 		onHost, inZone := map[int]int{}, map[int]int{}
@@ -191,7 +187,7 @@ func Neediest(shards []Shard, replica Node) int {
 			onHost[d.hostOf[n]]++
 			inZone[d.zoneOf[n]]++
 		}
-		return []int{oneIf(len(shard) > 1), onHost[host], len(onHost), inZone[zone], len(inZone), len(shard), replicasByMasterHost[d.hostOf[shard[0]]]}
+		return []int{oneIf(len(shard) > 1), onHost[host], len(onHost), inZone[zone], len(inZone), len(shard), replicasOn[[2]int{d.hostOf[shard[0]], host}]}
 	})
 	best := slices.MinFunc(ranks, slices.Compare)
 	return slices.IndexFunc(ranks, func(rank []int) bool { return slices.Equal(rank, best) })

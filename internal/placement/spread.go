@@ -112,10 +112,7 @@ type resource struct {
 
 // schedule puts a step in the first round after those of all earlier steps that use its resources.
 func (s *spreader) schedule(step Step, uses ...resource) {
-	round := 0
-	for _, r := range uses {
-		round = max(round, s.freeAt[r])
-	}
+	round := slices.Max(list.Map(uses, func(r resource) int { return s.freeAt[r] }))
 	for _, r := range uses {
 		s.freeAt[r] = round + 1
 	}

@@ -2,7 +2,8 @@
 // gate: a pure function from a snapshot and [Facts] to a [Verdict] or a refusal. The function that
 // sends a step's commands requires that verdict, so no command can skip the gate.
 //
-// The gates are in promote.go, join.go and erase.go. This file has the checks that they share.
+// roles.go has the gates of the steps that give a node a role or slots, and erase.go those of the
+// steps that delete its data or stop it. This file has the checks that they share.
 package gate
 
 import (
@@ -285,11 +286,7 @@ func (f Facts) lockedOut(node, master *cluster.Node) bool {
 
 // MissingLibraries returns the wanted function libraries that a node lacks. Both maps have the code
 // of each library by its name. own is nil if it is unknown.
-func MissingLibraries(own, wanted map[string]string) (missing []Library) {
-	for _, name := range slices.Sorted(maps.Keys(wanted)) {
-		if _, has := own[name]; !has && own != nil {
-			missing = append(missing, Library{name, wanted[name]})
-		}
-	}
-	return missing
+func MissingLibraries(own, wanted map[string]string) []Library {
+	libraries := list.Map(slices.Sorted(maps.Keys(wanted)), func(name string) Library { return Library{name, wanted[name]} })
+	return list.Filter(libraries, func(l Library) bool { return own != nil && own[l.Name] == "" })
 }

@@ -70,7 +70,7 @@ func TestOnlyAStepThatIsAdmittedSendsItsCommand(t *testing.T) {
 		for _, command := range slices.DeleteFunc(texts, func(text string) bool { return !slices.Contains(guarded, text) }) {
 			sent[command] = true
 			function, isFunction := declaration.(*ast.FuncDecl)
-			if !isFunction || !strings.HasPrefix(path, "internal/nodes/membership/step_") || !calls(function, "Admit") && exempt[function.Name.Name] == "" {
+			if !isFunction || path != "internal/nodes/membership/steps.go" || !calls(function, "Admit") && exempt[function.Name.Name] == "" {
 				t.Errorf("%s has %s outside a step that admits its gate's verdict", path, command)
 			}
 		}

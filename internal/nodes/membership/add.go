@@ -281,18 +281,14 @@ func (o Operator) Add(ctx context.Context, plan *AddPlan) (err error) {
 // eligibleShards returns the shards that a replica could join, other than the one whose master is except.
 // A master without slots is included if it has no replica, since it was presumably added to get slots.
 func eligibleShards(s *cluster.Snapshot, except cluster.NodeID, zones placement.Zones) []placement.Shard {
-	var owners, empty []placement.Shard
-	for _, master := range answering(s.Masters(), func(n *cluster.Node) bool { return n.ID != except }) {
-		if shard := zones.Shard(s, master); !master.Slots.IsZero() {
-			owners = append(owners, shard)
-		} else if len(shard.Replicas) == 0 {
-			empty = append(empty, shard)
-		}
-	}
+	masters := answering(s.Masters(), func(n *cluster.Node) bool { return n.ID != except })
+	shardOf := func(master *cluster.Node) placement.Shard { return zones.Shard(s, master) }
+	owners := list.Map(list.Filter(masters, hasSlots), shardOf)
 	if slices.ContainsFunc(owners, func(s placement.Shard) bool { return len(s.Replicas) == 0 }) {
 		return owners // a shard with data needs its first replica more than an empty one does
 	}
-	return append(owners, empty...)
+	empty := list.Filter(masters, func(n *cluster.Node) bool { return !hasSlots(n) && len(liveReplicas(s, n)) == 0 })
+	return append(owners, list.Map(empty, shardOf)...)
 }
 
 // neediest returns the master that gains most from a replica, and adds the

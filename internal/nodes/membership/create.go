@@ -85,10 +85,8 @@ func PlanCreate(candidates []Candidate, options CreateOptions) (*CreatePlan, err
 	}
 
 	plan := &CreatePlan{Shards: shards, Stage: stageOf(nodes), Missed: placement.Risks(placed(shards, options.Zones))}
-	if err := unfit(remedy, foreignState(usable)...); err != nil {
-		return nil, err
-	}
-	return plan, unfit(remedy, plan.assignRoles(nodes[0], facts, options.AllowLockedOut)...)
+	objections := plan.assignRoles(nodes[0], facts, options.AllowLockedOut)
+	return plan, cmp.Or(unfit(remedy, foreignState(usable)...), unfit(remedy, objections...))
 }
 
 // remedyFor says what to do about candidates that are not empty.
@@ -264,11 +262,9 @@ func adoptedLayout(nodes []*cluster.Node, masters int, zones placement.Zones) []
 		}
 		shards[i].Replicas = append(shards[i].Replicas, node)
 	}
-	for _, node := range nodes {
-		if node.IsMaster() && node.Slots.IsZero() {
-			i := placement.Neediest(placed(shards, zones), zones.Node(node))
-			shards[i].Replicas = append(shards[i].Replicas, node)
-		}
+	for _, node := range list.Filter(nodes, func(n *cluster.Node) bool { return n.IsMaster() && !hasSlots(n) }) {
+		i := placement.Neediest(placed(shards, zones), zones.Node(node))
+		shards[i].Replicas = append(shards[i].Replicas, node)
 	}
 	return shards
 }

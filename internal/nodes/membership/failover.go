@@ -133,12 +133,7 @@ func bestReplica(s *cluster.Snapshot, master *cluster.Node, replicas []*cluster.
 	if len(replicas) == 0 {
 		return nil
 	}
-	mastersOn := map[string]int{}
-	for _, other := range append(s.Filter(ownsSlots), promoted...) {
-		if other != master {
-			mastersOn[other.Address.Host]++
-		}
-	}
+	masters := append(s.Filter(ownsSlots), promoted...)
 	rank := func(replica *cluster.Node) []int {
 		p, refusal := gate.Promote(s, gate.Promotion{Replica: replica, Master: master, Mode: mode}, facts)
 		// Minor lags count as equal: they change all the time, and planning twice must give the same plan.
@@ -146,9 +141,10 @@ func bestReplica(s *cluster.Snapshot, master *cluster.Node, replicas []*cluster.
 		if mode != gate.Graceful {
 			behind = -int(replica.Info.Int("slave_repl_offset"))
 		}
+		onHost := list.Filter(masters, func(n *cluster.Node) bool { return n != master && n.Address.Host == replica.Address.Host })
 		return []int{
 			oneIf(errors.Is(refusal, gate.ErrNotInSync)), oneIf(refusal != nil), oneIf(slices.ContainsFunc(p.Risks, abandonsData)), behind, len(p.Risks),
-			oneIf(gate.IsEvacuated(replica)), oneIf(replica.Flags.Has(cluster.FlagNoFailover)), mastersOn[replica.Address.Host], lag,
+			oneIf(gate.IsEvacuated(replica)), oneIf(replica.Flags.Has(cluster.FlagNoFailover)), len(onHost), lag,
 		}
 	}
 	return slices.MinFunc(replicas, func(a, b *cluster.Node) int { return slices.Compare(rank(a), rank(b)) })

@@ -2,10 +2,11 @@
 //
 // Each operation is a pure Plan function, and an [Operator] method that carries the plan out and
 // returns when the nodes show the result. An operation's files are named after it: create, add,
-// remove, replace, failover, evacuate, spread and restart. The other files are shared:
+// remove, replace, failover and restart. rearrange.go has evacuate, which moves the masters off some
+// nodes, and spread, which evens them out again. The other files are shared:
 //
 //   - inspect.go reads what the plans need of members, and of servers that are to join.
-//   - step_*.go send every command that promotes, re-points, erases or stops a node. Each step
+//   - steps.go sends every command that promotes, re-points, erases or stops a node. Each step
 //     requires the verdict of its gate.
 //   - wait*.go wait until every node shows a goal, send MEETs to speed that up, and explain a timeout.
 package membership
@@ -15,8 +16,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/health/gate"
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/support/list"
@@ -109,6 +112,53 @@ func (o Operator) report(event Event) {
 
 func (o Operator) settleTimeout() time.Duration { return cmp.Or(o.SettleTimeout, DefaultSettleTimeout) }
 func (o Operator) syncTimeout() time.Duration   { return cmp.Or(o.SyncTimeout, DefaultSyncTimeout) }
+
+// Admit is the start of every step. It requires consent to the verdict's risks, and makes its copies.
+func (o Operator) Admit(ctx context.Context, verdict gate.Verdict) error {
+	if err := verdict.Admit(o.Consent); err != nil {
+		return err
+	}
+	for _, c := range verdict.Copies {
+		err := o.copyUsers(ctx, c)
+		if err == nil && c.Libraries != nil {
+			o.report(Step{CopyFunctions, c.To, c.From})
+			loads := list.Map(c.Libraries, func(l gate.Library) cluster.Command { return cluster.Command{"FUNCTION", "LOAD", l.Code} })
+			err = o.Client.Conn(c.To).Pipeline(ctx, loads...).Err()
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (o Operator) copyUsers(ctx context.Context, c gate.Copy) error {
+	if c.Users == nil {
+		return nil
+	}
+	o.report(Step{CopyUsers, c.To, c.From})
+	conn := o.Client.Conn(c.To)
+	// Test ACL SAVE first: if it failed after the copy, the next run would find the users, and not save them.
+	var err error
+	if c.SaveUsers {
+		err = conn.Do(ctx, "ACL", "SAVE").Err
+	}
+	for _, user := range c.Users {
+		if err == nil {
+			err = conn.Do(ctx, slices.Concat([]string{"ACL", "SETUSER", user.Name}, user.Rules)...).Err
+		}
+	}
+	switch {
+	case cluster.Refused(err):
+		return o.Consent.Require(c.Failed(err)...)
+	case err != nil:
+		return err
+	case c.SaveUsers:
+		return conn.Do(ctx, "ACL", "SAVE").Err
+	}
+	o.report(Warning(fmt.Sprintf("%s has no aclfile, so the copied users last until it restarts; add them to its configuration", c.To)))
+	return nil
+}
 
 // pollInterval is half the period of a server's cluster cron, which is what changes its state.
 const pollInterval = 50 * time.Millisecond

@@ -242,22 +242,19 @@ func regressions(before, after standing) (lost []string) {
 // [Operator.watchLoad] for a node that was restarted as a master, and otherwise nil.
 func (r *rollingRestart) checkComeback(ctx context.Context, node *cluster.Node, before standing, loaded cluster.Info) error {
 	after, err := r.readStanding(ctx, node)
-	if err != nil {
+	switch lost := regressions(before, after); {
+	case err != nil:
 		return err
-	}
-	if loaded != nil && lostKeys(before.info, loaded) {
+	case loaded != nil && lostKeys(before.info, loaded):
 		return fmt.Errorf("%s has come back with %s, down from %s; see its log, and copy its data files before it overwrites them: the RDB file was saved just before the restart. To continue is to accept that loss",
 			node, phrase.Count(loaded.Keys(), "key"), phrase.Count(before.info.Keys(), "key"))
-	}
-	if loaded != nil && before.info["aof_enabled"] == "0" && loaded["aof_enabled"] == "1" && loaded.Keys() > 0 {
+	case before.info["aof_enabled"] == "0" && loaded["aof_enabled"] == "1" && loaded.Keys() > 0:
 		return fmt.Errorf("%s had no AOF and has started with one, so it may have loaded old data in place of the RDB file that was saved just before the restart; "+
 			"see its log, and copy that file before it is overwritten. For the other nodes, first turn appendonly on with 'rcm config set'", node)
-	}
-	if lost := regressions(before, after); lost != nil {
+	case lost != nil:
 		return fmt.Errorf("%s has come back %s, and the other nodes may do the same; put that back there, and in the configuration of every node. "+
 			"If the change is meant, first make it on the running nodes", node, phrase.List(lost))
-	}
-	if !node.IsReplica() {
+	case !node.IsReplica():
 		return nil
 	}
 	s, now, err := r.find(ctx, node.ID)

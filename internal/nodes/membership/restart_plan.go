@@ -92,10 +92,8 @@ func PlanRestart(s *cluster.Snapshot, facts RestartFacts, options RestartOptions
 			return nil, fmt.Errorf("node %s has no usable address (%.80q), so no command could restart it; remove it with 'rcm del-node', or name the other nodes", node.ID.Short(), node.Address.Host)
 		}
 		plan.selected = append(plan.selected, node.ID)
-		if facts.Started[node.ID].After(plan.Since) {
-			plan.Done = append(plan.Done, node)
-		}
 	}
+	plan.Done = list.Filter(options.Nodes, func(n *cluster.Node) bool { return facts.Started[n.ID].After(plan.Since) })
 	var masters []RestartStep
 	for _, owner := range s.Filter(ownsSlots) {
 		master := plan.originalMaster(s, owner, facts, options.Masters)
@@ -104,15 +102,13 @@ func PlanRestart(s *cluster.Snapshot, facts RestartFacts, options RestartOptions
 			return nil, err
 		}
 	}
-	for _, node := range s.Filter(plan.isPending) {
-		if !slices.ContainsFunc(masters, func(m RestartStep) bool { return m.Node == node }) {
-			plan.Steps = append(plan.Steps, RestartStep{Node: node, Restart: true})
-		}
-	}
-	slices.SortStableFunc(plan.Steps, func(a, b RestartStep) int { return oneIf(a.Node.Reachable()) - oneIf(b.Node.Reachable()) })
+	others := s.Filter(func(n *cluster.Node) bool {
+		return plan.isPending(n) && !slices.ContainsFunc(masters, func(m RestartStep) bool { return m.Node == n })
+	})
+	slices.SortStableFunc(others, func(a, b *cluster.Node) int { return oneIf(a.Reachable()) - oneIf(b.Reachable()) })
 	// A master that an earlier run has demoted, and not yet promoted back, comes first.
 	slices.SortStableFunc(masters, func(a, b RestartStep) int { return oneIf(ownsSlots(a.Node)) - oneIf(ownsSlots(b.Node)) })
-	plan.Steps = append(plan.Steps, masters...)
+	plan.Steps = append(list.Map(others, func(n *cluster.Node) RestartStep { return RestartStep{Node: n, Restart: true} }), masters...)
 	return plan, nil
 }
 

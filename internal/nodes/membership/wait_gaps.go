@@ -186,13 +186,12 @@ func explain(gaps []gap) []string {
 	// One closed bus port leaves every other node without a link, so gaps are grouped by their peer.
 	var subjects []*reading
 	viewers := map[*reading][]*cluster.Node{}
-	for _, g := range gaps {
-		if subject := cmp.Or(g.peer, g.node); g.kind == kind {
-			if viewers[subject] == nil {
-				subjects = append(subjects, subject)
-			}
-			viewers[subject] = append(viewers[subject], g.node.node)
+	for _, g := range list.Filter(gaps, func(g gap) bool { return g.kind == kind }) {
+		subject := cmp.Or(g.peer, g.node)
+		if viewers[subject] == nil {
+			subjects = append(subjects, subject)
 		}
+		viewers[subject] = append(viewers[subject], g.node.node)
 	}
 	slices.SortStableFunc(subjects, func(a, b *reading) int { return cmp.Compare(len(viewers[b]), len(viewers[a])) })
 

@@ -95,12 +95,8 @@ func NewPlan(pairs []Pair, old []Reading) (plan *Plan, err error) {
 	idle := list.Filter(old, func(r Reading) bool { return !r.Node.IsMaster() || r.Node.Slots.IsZero() })
 	serving := list.Filter(old, func(r Reading) bool { return r.Node.IsMaster() && !r.Node.Slots.IsZero() })
 	trial := plan.trial(slices.Concat(idle, serving))
-	plan.Waves = [][]Reading{{trial}}
-	for _, wave := range [][]Reading{idle, serving} {
-		if wave = slices.DeleteFunc(wave, func(r Reading) bool { return r.Node == trial.Node }); len(wave) > 0 {
-			plan.Waves = append(plan.Waves, wave)
-		}
-	}
+	isLater := func(r Reading) bool { return r.Node != trial.Node }
+	plan.Waves = list.Filter([][]Reading{{trial}, list.Filter(idle, isLater), list.Filter(serving, isLater)}, func(wave []Reading) bool { return wave != nil })
 	return plan, nil
 }
 
