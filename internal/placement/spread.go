@@ -226,18 +226,15 @@ func (s *spreader) regroup() bool {
 		return true
 	}
 	destination := s.destinations()
+	leaves := func(n int) bool { return destination[n] != s.shardOf[n] }
 	for {
 		var ready, last, blocked []int
-		leaving := map[int]bool{}
-		for n, shard := range s.shardOf {
-			leaving[shard] = leaving[shard] || destination[n] != shard
-		}
 		for n, shard := range s.shardOf {
 			switch {
-			case destination[n] == shard:
+			case !leaves(n):
 			case !s.hasSpare(shard):
 				blocked = append(blocked, n)
-			case leaving[destination[n]]:
+			case slices.ContainsFunc(s.layout[destination[n]], leaves):
 				ready = append(ready, n)
 			default:
 				// This move unblocks no other move, and may use up the last spare replica.

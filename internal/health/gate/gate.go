@@ -287,6 +287,7 @@ func (f Facts) lockedOut(node, master *cluster.Node) bool {
 // MissingLibraries returns the wanted function libraries that a node lacks. Both maps have the code
 // of each library by its name. own is nil if it is unknown.
 func MissingLibraries(own, wanted map[string]string) []Library {
-	libraries := list.Map(slices.Sorted(maps.Keys(wanted)), func(name string) Library { return Library{name, wanted[name]} })
-	return list.Filter(libraries, func(l Library) bool { return own != nil && own[l.Name] == "" })
+	had := slices.Collect(maps.Keys(own))
+	missing := list.Filter(slices.Sorted(maps.Keys(wanted)), func(name string) bool { return own != nil && !slices.Contains(had, name) })
+	return list.Map(missing, func(name string) Library { return Library{name, wanted[name]} })
 }

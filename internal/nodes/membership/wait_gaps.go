@@ -58,11 +58,6 @@ func (r *reading) followsDemotedMaster() bool {
 	return former != nil && former.IsReplica() && former.MasterID == r.master.ID
 }
 
-// isQueued reports whether a replica waits for its master to start a snapshot. Only the master shows that.
-func (r *reading) isQueued(readings []*reading) bool {
-	return slices.ContainsFunc(readings, func(other *reading) bool { return other.node.ID == r.master.ID && awaitsSnapshot(other.replication) })
-}
-
 // awaitsSnapshot reports whether a master has a replica whose full sync has not begun to send.
 func awaitsSnapshot(master cluster.Info) bool {
 	for i := range master.Int("connected_slaves") {
@@ -118,6 +113,8 @@ func (g goal) gaps(readings []*reading) (gaps []gap) {
 
 func (g goal) ownGap(r *reading, readings []*reading) (kind gapKind, found bool) {
 	down := r.master != nil && !r.linkOptional && !linkIsUp(r.replication)
+	// Only the master shows that a replica waits for it to start a snapshot.
+	hasQueue := func(other *reading) bool { return other.node.ID == r.master.ID && awaitsSnapshot(other.replication) }
 	switch {
 	case r.observer && nodestate.OfError(r.err) == nodestate.Down:
 		return 0, false
@@ -127,7 +124,7 @@ func (g goal) ownGap(r *reading, readings []*reading) (kind gapKind, found bool)
 		return noView, true
 	case !r.hasRole():
 		return wrongRole, true
-	case down && (r.replication["master_sync_in_progress"] == "1" || r.isQueued(readings)):
+	case down && (r.replication["master_sync_in_progress"] == "1" || slices.ContainsFunc(readings, hasQueue)):
 		return syncing, true
 	case down:
 		return replicationDown, true
