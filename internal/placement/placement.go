@@ -18,6 +18,7 @@ import (
 	"cmp"
 	"slices"
 
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -44,17 +45,7 @@ type Shard struct {
 	Replicas []Node
 }
 
-func (s Shard) nodes() []Node {
-	return append([]Node{s.Master}, s.Replicas...)
-}
-
-func nodesOf(shards []Shard) []Node {
-	var nodes []Node
-	for _, s := range shards {
-		nodes = append(nodes, s.nodes()...)
-	}
-	return nodes
-}
+func nodesOf(shards []Shard) []Node { return slices.Concat(list.Map(shards, Shard.nodes)...) }
 
 // layoutOf is the inverse of shardsOf, for nodes numbered as by nodesOf.
 func layoutOf(shards []Shard) [][]int {
@@ -71,14 +62,9 @@ func layoutOf(shards []Shard) [][]int {
 
 // shardsOf turns lists of node numbers, each with its master first, into shards.
 func shardsOf(nodes []Node, layout [][]int) []Shard {
-	shards := make([]Shard, len(layout))
-	for i, members := range layout {
-		shards[i].Master = nodes[members[0]]
-		for _, n := range slices.Sorted(slices.Values(members[1:])) {
-			shards[i].Replicas = append(shards[i].Replicas, nodes[n])
-		}
-	}
-	return shards
+	return list.Map(layout, func(members []int) Shard {
+		return Shard{nodes[members[0]], list.Map(slices.Sorted(slices.Values(members[1:])), func(n int) Node { return nodes[n] })}
+	})
 }
 
 // Zones holds the zones that the user gave. They override those that the
@@ -96,40 +82,107 @@ func (z Zones) Node(n *cluster.Node) Node {
 
 // Shard describes a master and those of its replicas that answer.
 func (z Zones) Shard(s *cluster.Snapshot, master *cluster.Node) Shard {
-	shard := Shard{Master: z.Node(master)}
-	for _, replica := range s.Replicas(master.ID) {
-		if replica.Reachable() {
-			shard.Replicas = append(shard.Replicas, z.Node(replica))
-		}
-	}
-	return shard
+	return Shard{z.Node(master), list.Map(list.Filter(s.Replicas(master.ID), (*cluster.Node).Reachable), z.Node)}
 }
 
 // Shards describes the shards that own slots.
 func (z Zones) Shards(s *cluster.Snapshot) []Shard {
-	var shards []Shard
-	for _, master := range s.Masters() {
-		if !master.Slots.IsZero() {
-			shards = append(shards, z.Shard(s, master))
-		}
-	}
-	return shards
+	owners := s.Filter(func(n *cluster.Node) bool { return n.IsMaster() && !n.Slots.IsZero() })
+	return list.Map(owners, func(master *cluster.Node) Shard { return z.Shard(s, master) })
 }
 
 // In returns the nodes in a zone. A node without a zone has that of the other nodes on its host.
-func (z Zones) In(nodes []*cluster.Node, zone string) (ids []cluster.NodeID) {
-	described := make([]Node, len(nodes))
-	for i, node := range nodes {
-		described[i] = z.Node(node)
-	}
+func (z Zones) In(nodes []*cluster.Node, zone string) []cluster.NodeID {
+	described := list.Map(nodes, z.Node)
 	inherited := agreedZones(described)
-	for _, n := range described {
-		if zone != "" && cmp.Or(n.Zone, inherited[n.Host]) == zone {
-			ids = append(ids, n.ID())
-		}
-	}
-	return ids
+	return list.Map(list.Filter(described, func(n Node) bool { return zone != "" && cmp.Or(n.Zone, inherited[n.Host]) == zone }), Node.ID)
 }
 
 // ID returns the ID of a node that [Zones.Node] described.
 func (n Node) ID() cluster.NodeID { return cluster.NodeID(n.Name) }
+
+func (s Shard) nodes() []Node { return append([]Node{s.Master}, s.Replicas...) }
+
+// RiskKind names a goal that a layout misses.
+type RiskKind string
+
+// The kinds of risk, in the order of the goals.
+const (
+	SharedHost   RiskKind = "shared-host"   // two nodes of a shard are on one host
+	SharedZone   RiskKind = "shared-zone"   // two nodes of a shard are in one zone
+	HostMajority RiskKind = "host-majority" // losing the host leaves no majority of masters
+	ZoneMajority RiskKind = "zone-majority" // losing the zone leaves no majority of masters
+)
+
+// Risk is a goal missed on one host or in one zone.
+type Risk struct {
+	Kind  RiskKind
+	Place string // the host or zone
+	Nodes int    // how many nodes it has
+	// Shards is how many shards have two nodes there. For a majority risk, it is how many masters are there.
+	Shards int
+}
+
+// Risks lists the goals that a layout misses. For the result of Create, they are
+// what the hosts and zones make impossible.
+func Risks(shards []Shard) []Risk {
+	d, layout := domainsOf(nodesOf(shards)), layoutOf(shards)
+	hostNames := list.Map(d.hosts, func(h host) string { return h.name })
+	sharedHosts, hostMajorities := risksAt(layout, hostNames, d.hostOf, SharedHost, HostMajority)
+	sharedZones, zoneMajorities := risksAt(layout, d.zones, d.zoneOf, SharedZone, ZoneMajority)
+	return slices.Concat(sharedHosts, sharedZones, hostMajorities, zoneMajorities)
+}
+
+// risksAt finds the risks of hosts or of zones. places are their names, and placeOf is by node.
+func risksAt(layout [][]int, places []string, placeOf []int, shared, majority RiskKind) (sharing, majorities []Risk) {
+	tally := make([]struct{ nodes, masters, doubled int }, len(places))
+	for _, shard := range layout {
+		tally[placeOf[shard[0]]].masters++
+		members := map[int]int{}
+		for _, n := range shard {
+			p := placeOf[n]
+			members[p]++
+			tally[p].nodes++
+			tally[p].doubled += oneIf(members[p] == 2)
+		}
+	}
+	for p, t := range tally {
+		if places[p] == "" {
+			continue
+		}
+		if t.doubled > 0 {
+			sharing = append(sharing, Risk{shared, places[p], t.nodes, t.doubled})
+		}
+		if t.masters > tolerableLosses(len(layout)) {
+			majorities = append(majorities, Risk{majority, places[p], t.nodes, t.masters})
+		}
+	}
+	return sharing, majorities
+}
+
+// Worsened returns the risks after a change that are of a kind which now affects more shards.
+func Worsened(before, after []Risk) []Risk {
+	return list.Filter(after, func(risk Risk) bool {
+		affected := func(other Risk) int { return other.Shards * oneIf(other.Kind == risk.Kind) }
+		return list.Sum(after, affected) > list.Sum(before, affected)
+	})
+}
+
+// Confined returns the masters of the shards that are entirely on one host, and of the other
+// shards that are entirely in one zone. Losing that host or zone loses the shard. A master
+// with no replica is in neither list.
+func Confined(shards []Shard) (onOneHost, inOneZone []Node) {
+	d := domainsOf(nodesOf(shards))
+	for i, shard := range layoutOf(shards) {
+		master, shared := shards[i].Master, d.colocation(shard)
+		master.Zone = d.zones[d.zoneOf[shard[0]]]
+		switch {
+		case len(shard) == 1:
+		case shared[pairsOnHost] == shared[allPairs]:
+			onOneHost = append(onOneHost, master)
+		case shared[pairsInZone] == shared[allPairs]:
+			inOneZone = append(inOneZone, master)
+		}
+	}
+	return onOneHost, inOneZone
+}

@@ -1,8 +1,8 @@
 package membership
 
 import (
+	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 	"strconv"
@@ -13,6 +13,8 @@ import (
 	"github.com/rcm-cli/rcm/internal/placement"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/support/advice"
+	"github.com/rcm-cli/rcm/internal/support/list"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -30,7 +32,7 @@ type Shard struct {
 	Slots    cluster.SlotSet
 	Replicas []*cluster.Node
 
-	epoch int
+	epoch int // for a master that has no slots yet
 }
 
 // Stage says how much of a plan an earlier run has carried out.
@@ -56,22 +58,9 @@ type CreatePlan struct {
 	roles []role
 }
 
-// PlanCreate lays out a cluster on the candidates, or returns an [*UnfitError].
-// Candidates that are part-way to such a cluster keep the roles that they have.
+// PlanCreate lays out a cluster on the candidates. Those that are part-way to such a cluster keep their roles.
 func PlanCreate(candidates []Candidate, options CreateOptions) (*CreatePlan, error) {
-	plan, err := planCreate(candidates, options)
-	if unfit, ok := errors.AsType[*UnfitError](err); ok && slices.ContainsFunc(candidates, Candidate.isInCluster) {
-		var addresses []string
-		for _, c := range candidates {
-			addresses = append(addresses, c.Given.String())
-		}
-		unfit.remedy = advice.Textf("Some of these nodes are in a cluster already, and may hold its data. To bring back one that has returned empty, run: %s",
-			advice.Command{Name: "fix", Cluster: strings.Join(addresses, ",")})
-	}
-	return plan, err
-}
-
-func planCreate(candidates []Candidate, options CreateOptions) (*CreatePlan, error) {
+	remedy := remedyFor(candidates)
 	usable, problems := distinct(candidates)
 	masters := len(candidates) / (options.Replicas + 1)
 	if masters > cluster.SlotCount {
@@ -82,7 +71,7 @@ func planCreate(candidates []Candidate, options CreateOptions) (*CreatePlan, err
 		nodes[i], facts[c.Node.ID] = c.Node, c.Facts
 	}
 	if len(problems) > 0 {
-		return nil, unfit(append(problems, leftovers(usable)...)...)
+		return nil, unfit(remedy, append(problems, list.Map(usable, Candidate.Leftovers)...)...)
 	}
 
 	shards, err := freshLayout(nodes, options)
@@ -91,18 +80,23 @@ func planCreate(candidates []Candidate, options CreateOptions) (*CreatePlan, err
 	}
 	if slices.ContainsFunc(shards, Shard.contradicted) {
 		if shards = adoptedLayout(nodes, masters, options.Zones); shards == nil {
-			return nil, mismatch(usable, masters)
+			return nil, unfit(remedy, mismatch(usable, masters)...)
 		}
 	}
 
 	plan := &CreatePlan{Shards: shards, Stage: stageOf(nodes), Missed: placement.Risks(placed(shards, options.Zones))}
-	if err := unfit(foreignState(usable)...); err != nil {
-		return nil, err
+	objections := plan.assignRoles(nodes[0], facts, options.AllowLockedOut)
+	return plan, cmp.Or(unfit(remedy, foreignState(usable)...), unfit(remedy, objections...))
+}
+
+// remedyFor says what to do about candidates that are not empty.
+func remedyFor(candidates []Candidate) advice.Text {
+	if !slices.ContainsFunc(candidates, func(c Candidate) bool { return c.Err == nil && len(peersOf(c.Node)) > 0 && c.knowsOwners() }) {
+		return howToEmpty
 	}
-	if err := unfit(plan.assignRoles(nodes[0], facts, options.AllowLockedOut)...); err != nil {
-		return nil, err
-	}
-	return plan, nil
+	addresses := list.Map(candidates, func(c Candidate) string { return c.Given.String() })
+	return advice.Textf("Some of these nodes are in a cluster already, and may hold its data. To bring back one that has returned empty, run: %s",
+		advice.Command{Name: "fix", Cluster: strings.Join(addresses, ",")})
 }
 
 // assignRoles gives each node its role, and gates it: a master joins the first master, and a replica
@@ -115,8 +109,7 @@ func (p *CreatePlan) assignRoles(entry *cluster.Node, facts gate.Facts, allowLoc
 			p.Risks, problems = append(p.Risks, verdict.Risks...), append(problems, err)
 		}
 	}
-	for i, shard := range p.Shards {
-		p.Shards[i].epoch = i + 1
+	for _, shard := range p.Shards {
 		join(role{node: shard.Master, joining: true}, p.Shards[0].Master)
 		for _, replica := range shard.Replicas {
 			f, err := gate.Follow(&cluster.Snapshot{Entry: entry}, gate.Following{Node: replica, Master: shard.Master, AllowLockedOut: allowLockedOut}, facts)
@@ -144,7 +137,7 @@ func stageOf(nodes []*cluster.Node) Stage {
 // Create makes the cluster, or what is missing of it. It returns when every node
 // serves and knows every role, and the replicas are linked.
 func (o Operator) Create(ctx context.Context, plan *CreatePlan) error {
-	newMasters := filter(plan.Shards, func(s Shard) bool { return s.Master.Slots.IsZero() })
+	newMasters := list.Filter(plan.Shards, func(s Shard) bool { return s.Master.Slots.IsZero() })
 	if len(newMasters) > 0 {
 		o.report(Step{Action: AssignSlots})
 	}
@@ -156,7 +149,7 @@ func (o Operator) Create(ctx context.Context, plan *CreatePlan) error {
 	}
 	// Replicas take their roles before the shards meet each other. Their syncs then start
 	// early, and no other node learns of them as masters first.
-	newReplicas := filter(plan.roles, func(r role) bool { return r.master != nil && !r.node.IsReplica() })
+	newReplicas := list.Filter(plan.roles, func(r role) bool { return r.master != nil && !r.node.IsReplica() })
 	if err := forAll(ctx, newReplicas, func(r role) error { return o.follow(ctx, r) }); err != nil {
 		return err
 	}
@@ -175,9 +168,110 @@ func (o Operator) assignSlots(ctx context.Context, shard Shard) error {
 		return err
 	}
 	// ADDSLOTSRANGE needs Redis 7, and ADDSLOTS is fast enough even with all 16384 slots.
-	command := cluster.Command{"CLUSTER", "ADDSLOTS"}
-	for slot := range shard.Slots.All() {
-		command = append(command, strconv.Itoa(int(slot)))
+	slots := list.Map(slices.Collect(shard.Slots.All()), func(slot cluster.Slot) string { return strconv.Itoa(int(slot)) })
+	return conn.Do(ctx, append(cluster.Command{"CLUSTER", "ADDSLOTS"}, slots...)...).Err
+}
+
+// distinct sets aside the candidates that did not answer or that repeat another.
+func distinct(candidates []Candidate) (usable []Candidate, problems []error) {
+	given, byID := map[cluster.Address]bool{}, map[cluster.NodeID]Candidate{}
+	for _, c := range candidates {
+		switch {
+		case given[c.Given]:
+			problems = append(problems, fmt.Errorf("%s is listed twice", c.Given))
+		case c.Err != nil:
+			problems = append(problems, c.Err)
+		case byID[c.Node.ID].Node != nil:
+			problems = append(problems, sameID(byID[c.Node.ID].Given, byID[c.Node.ID].Node, c))
+		default:
+			usable, byID[c.Node.ID] = append(usable, c), c
+		}
+		given[c.Given] = true
 	}
-	return conn.Do(ctx, command...).Err
+	return usable, problems
+}
+
+// foreignState finds what an interrupted create cannot have left behind: peers that are not among the
+// candidates, and keys on a node that does not serve yet. A node that serves may have keys, since
+// clients can write as soon as the slots are covered.
+func foreignState(candidates []Candidate) []error {
+	listed := map[cluster.NodeID]bool{}
+	for _, c := range candidates {
+		listed[c.Node.ID] = true
+	}
+	return list.Map(candidates, func(c Candidate) error {
+		peers, keys := peersOf(c.Node), c.Node.Info.Keys()
+		if c.Node.IsReplica() || !c.Node.Slots.IsZero() && (len(peers) > 0 || len(candidates) == 1) {
+			keys = 0
+		}
+		return c.notEmpty(keys, cluster.SlotSet{}, list.Filter(peers, func(m cluster.Member) bool { return !listed[m.ID] }))
+	})
+}
+
+// mismatch explains why nodes that are not empty cannot become the requested cluster.
+func mismatch(candidates []Candidate, masters int) []error {
+	if slices.ContainsFunc(candidates, func(c Candidate) bool {
+		return len(peersOf(c.Node)) != len(candidates)-1 || c.Node.Info["cluster_state"] != "ok"
+	}) {
+		return list.Map(candidates, Candidate.Leftovers)
+	}
+	owners := list.Filter(candidates, func(c Candidate) bool { return hasSlots(c.Node) })
+	return []error{fmt.Errorf("%s is not empty: these nodes are a cluster already, with %s where this command would make %d",
+		candidates[0].Given, phrase.Count(len(owners), "master"), masters)}
+}
+
+func freshLayout(nodes []*cluster.Node, options CreateOptions) ([]Shard, error) {
+	places, byID := make([]placement.Node, len(nodes)), map[cluster.NodeID]*cluster.Node{}
+	for i, node := range nodes {
+		places[i], byID[node.ID] = options.Zones.Node(node), node
+	}
+	layout, err := placement.Create(places, options.Replicas)
+	if err != nil {
+		return nil, err
+	}
+	// Rounding to the nearest slot gives the ranges that operators know, such as 0-5460 and 5461-10922.
+	boundary := func(i int) int { return (2*i*cluster.SlotCount + len(layout)) / (2 * len(layout)) }
+	shards := make([]Shard, len(layout))
+	for i, shard := range layout {
+		slots := cluster.SlotRange{First: cluster.Slot(boundary(i)), Last: cluster.Slot(boundary(i+1) - 1)}
+		replicas := list.Map(shard.Replicas, func(n placement.Node) *cluster.Node { return byID[n.ID()] })
+		shards[i] = Shard{Master: byID[shard.Master.ID()], Slots: cluster.SlotsIn(slots), Replicas: replicas, epoch: i + 1}
+	}
+	return shards, nil
+}
+
+// contradicted reports whether a node already has a role or slots other than those planned for it.
+func (s Shard) contradicted() bool {
+	return s.Master.IsReplica() || !s.Master.Slots.IsZero() && !s.Master.Slots.Equal(s.Slots) ||
+		slices.ContainsFunc(s.Replicas, func(n *cluster.Node) bool { return hasSlots(n) || n.IsReplica() && n.MasterID != s.Master.ID })
+}
+
+// adoptedLayout keeps the roles that the nodes have already, as after a failover or from another tool.
+// It returns nil unless there are as many masters as requested, and each slot has exactly one owner.
+func adoptedLayout(nodes []*cluster.Node, masters int, zones placement.Zones) []Shard {
+	shards := list.Map(list.Filter(nodes, hasSlots), func(n *cluster.Node) Shard { return Shard{Master: n, Slots: n.Slots} })
+	claims := list.Sum(shards, func(s Shard) int { return s.Slots.Len() })
+	if len(shards) != masters || claims != cluster.SlotCount || !covers(nodes) {
+		return nil
+	}
+	slices.SortFunc(shards, func(a, b Shard) int { return cmp.Compare(a.Slots.Ranges()[0].First, b.Slots.Ranges()[0].First) })
+	for _, node := range list.Filter(nodes, (*cluster.Node).IsReplica) {
+		i := slices.IndexFunc(shards, func(s Shard) bool { return s.Master.ID == node.MasterID })
+		if i < 0 {
+			return nil
+		}
+		shards[i].Replicas = append(shards[i].Replicas, node)
+	}
+	for _, node := range list.Filter(nodes, func(n *cluster.Node) bool { return n.IsMaster() && !hasSlots(n) }) {
+		i := placement.Neediest(placed(shards, zones), zones.Node(node))
+		shards[i].Replicas = append(shards[i].Replicas, node)
+	}
+	return shards
+}
+
+// placed describes the shards to package placement.
+func placed(shards []Shard, zones placement.Zones) []placement.Shard {
+	return list.Map(shards, func(s Shard) placement.Shard {
+		return placement.Shard{Master: zones.Node(s.Master), Replicas: list.Map(s.Replicas, zones.Node)}
+	})
 }

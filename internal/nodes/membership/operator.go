@@ -2,11 +2,11 @@
 //
 // Each operation is a pure Plan function, and an [Operator] method that carries the plan out and
 // returns when the nodes show the result. An operation's files are named after it: create, add,
-// remove, replace, failover, evacuate, spread and restart. The other files are shared:
+// remove, replace, failover and restart. rearrange.go has evacuate, which moves the masters off some
+// nodes, and spread, which evens them out again. The other files are shared:
 //
-//   - candidate.go inspects a server that is to join. facts.go answers questions about members.
-//   - choose.go picks a master for a replica, and a replica to promote.
-//   - step_*.go send every command that promotes, re-points, erases or stops a node. Each step
+//   - inspect.go reads what the plans need of members, and of servers that are to join.
+//   - steps.go sends every command that promotes, re-points, erases or stops a node. Each step
 //     requires the verdict of its gate.
 //   - wait*.go wait until every node shows a goal, send MEETs to speed that up, and explain a timeout.
 package membership
@@ -19,8 +19,10 @@ import (
 	"slices"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/health/gate"
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -29,6 +31,13 @@ import (
 const (
 	DefaultSettleTimeout = time.Minute
 	DefaultSyncTimeout   = 30 * time.Minute
+)
+
+const (
+	oldAOF      risk.Code = "old-aof"      // the AOF of a new master could not be emptied
+	stillCalled risk.Code = "still-called" // clients still call a node that is to be reset
+	unmarked    risk.Code = "unmarked"     // an evacuation leaves no mark
+	unpaused    risk.Code = "unpaused"     // a master that is to restart takes writes after its last save
 )
 
 // Operator changes a cluster. Only Client is required.
@@ -104,6 +113,53 @@ func (o Operator) report(event Event) {
 func (o Operator) settleTimeout() time.Duration { return cmp.Or(o.SettleTimeout, DefaultSettleTimeout) }
 func (o Operator) syncTimeout() time.Duration   { return cmp.Or(o.SyncTimeout, DefaultSyncTimeout) }
 
+// Admit is the start of every step. It requires consent to the verdict's risks, and makes its copies.
+func (o Operator) Admit(ctx context.Context, verdict gate.Verdict) error {
+	if err := verdict.Admit(o.Consent); err != nil {
+		return err
+	}
+	for _, c := range verdict.Copies {
+		err := o.copyUsers(ctx, c)
+		if err == nil && c.Libraries != nil {
+			o.report(Step{CopyFunctions, c.To, c.From})
+			loads := list.Map(c.Libraries, func(l gate.Library) cluster.Command { return cluster.Command{"FUNCTION", "LOAD", l.Code} })
+			err = o.Client.Conn(c.To).Pipeline(ctx, loads...).Err()
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (o Operator) copyUsers(ctx context.Context, c gate.Copy) error {
+	if c.Users == nil {
+		return nil
+	}
+	o.report(Step{CopyUsers, c.To, c.From})
+	conn := o.Client.Conn(c.To)
+	// Test ACL SAVE first: if it failed after the copy, the next run would find the users, and not save them.
+	var err error
+	if c.SaveUsers {
+		err = conn.Do(ctx, "ACL", "SAVE").Err
+	}
+	for _, user := range c.Users {
+		if err == nil {
+			err = conn.Do(ctx, slices.Concat([]string{"ACL", "SETUSER", user.Name}, user.Rules)...).Err
+		}
+	}
+	switch {
+	case cluster.Refused(err):
+		return o.Consent.Require(c.Failed(err)...)
+	case err != nil:
+		return err
+	case c.SaveUsers:
+		return conn.Do(ctx, "ACL", "SAVE").Err
+	}
+	o.report(Warning(fmt.Sprintf("%s has no aclfile, so the copied users last until it restarts; add them to its configuration", c.To)))
+	return nil
+}
+
 // pollInterval is half the period of a server's cluster cron, which is what changes its state.
 const pollInterval = 50 * time.Millisecond
 
@@ -115,7 +171,7 @@ func retry(ctx context.Context, timeout time.Duration, try func() (again bool, e
 // those of a large cluster mostly share one cause.
 func forAll[Item any](ctx context.Context, items []Item, act func(Item) error) error {
 	const shown = 5
-	failures := slices.DeleteFunc(cluster.AskAll(items, act), func(err error) bool { return err == nil })
+	failures := list.Filter(cluster.AskAll(items, act), isFailure)
 	switch {
 	case len(failures) > 0 && ctx.Err() != nil:
 		return context.Cause(ctx)
@@ -139,13 +195,10 @@ func (o Operator) repeat(ctx context.Context, conn cluster.Conn, temporary func(
 	})
 }
 
+func isFailure(err error) bool { return err != nil }
+
 // isBusy reports whether a node has refused a command because it is loading or runs a script.
 func isBusy(err error) bool { return nodestate.OfError(err).Transient() }
-
-// filter returns the items that keep accepts, in a new slice.
-func filter[Item any](items []Item, keep func(Item) bool) []Item {
-	return slices.DeleteFunc(slices.Clone(items), func(item Item) bool { return !keep(item) })
-}
 
 func oneIf(condition bool) int {
 	if condition {

@@ -3,14 +3,17 @@ package membership
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/health/gate"
+	"github.com/rcm-cli/rcm/internal/server/gossip"
 	"github.com/rcm-cli/rcm/internal/support/advice"
-	"github.com/rcm-cli/rcm/internal/support/phrase"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -41,15 +44,19 @@ type goal struct {
 	serving bool
 }
 
-// goalIn returns the goal of giving roles to some nodes of a running cluster. The others observe.
-func goalIn(s *cluster.Snapshot, roles ...role) goal {
-	g := goal{roles: slices.Clone(roles)}
-	for _, node := range s.Reachable() {
-		if !slices.ContainsFunc(roles, func(r role) bool { return r.node.ID == node.ID }) {
-			g.roles = append(g.roles, role{node: node, observer: true})
-		}
-	}
-	return g
+// withObservers adds to the roles of some nodes of a running cluster those of the others, which observe.
+func withObservers(s *cluster.Snapshot, roles ...role) []role {
+	others := answering(s.Nodes, func(n *cluster.Node) bool {
+		return !slices.ContainsFunc(roles, func(r role) bool { return r.node.ID == n.ID })
+	})
+	return slices.Concat(roles, list.Map(others, func(n *cluster.Node) role { return role{node: n, observer: true} }))
+}
+
+// ErrUnsettled means that a change was made, but that the nodes did not all show it in time.
+var ErrUnsettled = errors.New("the nodes have not settled")
+
+func unsettled(after time.Duration, reasons ...string) error {
+	return advice.List(fmt.Sprintf("%v after %v:", ErrUnsettled, after), reasons).Err(ErrUnsettled)
 }
 
 // maxRelinkWait is how long members get to restore the links that a MEET has dropped. Without them, the
@@ -60,7 +67,7 @@ const maxRelinkWait = time.Second
 func (o Operator) awaitGoal(ctx context.Context, g goal) error {
 	start := time.Now()
 	deadline := start.Add(o.settleTimeout())
-	meets, lastUnmet := meetScheduler{}, start
+	scheduler, lastUnmet := meetScheduler{}, start
 	return poll.Schedule{Interval: pollInterval, MaxInterval: time.Second, Gentle: true}.Retry(ctx, func(time.Duration) (bool, error) {
 		readings := cluster.AskAll(g.roles, func(r role) *reading { return o.read(ctx, r) })
 		if ctx.Err() != nil {
@@ -79,9 +86,11 @@ func (o Operator) awaitGoal(ctx context.Context, g goal) error {
 			deadline = o.syncDeadline(start)
 		}
 		if now.After(deadline) {
-			return false, &UnsettledError{After: now.Sub(start).Round(time.Second), Reasons: explain(gaps)}
+			return false, unsettled(now.Sub(start).Round(time.Second), explain(gaps)...)
 		}
-		o.sendMeets(ctx, meets.choose(gaps, now))
+		// A MEET that fails shows in the next reading, and ends the wait only if gossip does not make up for it.
+		meets := scheduler.choose(gaps, now)
+		cluster.AskAll(slices.Collect(maps.Keys(meets)), func(n *cluster.Node) cluster.Replies { return o.Client.Conn(n).Pipeline(ctx, meets[n]...) })
 		for _, r := range readings {
 			o.skipDemotedMaster(ctx, r)
 		}
@@ -92,11 +101,8 @@ func (o Operator) awaitGoal(ctx context.Context, g goal) error {
 func (o Operator) read(ctx context.Context, role role) *reading {
 	r, conn := &reading{role: role}, o.Client.Conn(role.node)
 	replies := conn.Pipeline(ctx, cluster.Command{"CLUSTER", "NODES"}, cluster.Command{"CLUSTER", "INFO"})
-	var view *cluster.View
-	if r.err = replies.Err(); r.err == nil {
-		view, r.err = cluster.ParseView(replies[0].Text())
-	}
-	if r.err == nil {
+	view, malformed := cluster.ParseView(replies[0].Text())
+	if r.err = cmp.Or(replies.Err(), malformed); r.err == nil {
 		r.take(view)
 		r.serving = strings.Contains(replies[1].Text(), "cluster_state:ok")
 		r.replication, r.err = conn.Info(ctx, "replication")
@@ -104,95 +110,66 @@ func (o Operator) read(ctx context.Context, role role) *reading {
 	return r
 }
 
-// UnsettledError means that a change was made, but that the nodes did not all
-// show it in time.
-type UnsettledError struct {
-	After   time.Duration
-	Reasons []string
-}
+const (
+	// A round has about this many MEETs. Each costs both nodes a connection and a
+	// rewrite of nodes.conf, and meanwhile gossip makes most others needless.
+	meetsPerRound = 400
+	minMeetsEach  = 3
+	// repeatAfter is how long a MEET gets to take effect before it is sent again.
+	repeatAfter = 300 * time.Millisecond
+)
 
-func (e *UnsettledError) Error() string { return e.Text().String() }
+// meetScheduler decides who is to MEET whom.
+//
+// A node learns a peer's role and slots only from a packet that the peer itself
+// sends after their handshake. Gossip about the peer counts as a sign of life and
+// puts off the next ping, so in a large cluster that packet can take a minute.
+// MEET is the one command that makes a node send one at once, even to a node
+// that it knows already.
+type meetScheduler map[meeting]time.Time // when each MEET was last sent
 
-// Text implements [advice.Texter].
-func (e *UnsettledError) Text() advice.Text {
-	return advice.List(fmt.Sprintf("the nodes have not settled after %v:", e.After), e.Reasons)
-}
+type meeting struct{ from, to cluster.NodeID }
 
-func firstCause(gaps []gap) gapKind {
-	return slices.MinFunc(gaps, func(a, b gap) int { return cmp.Compare(a.kind, b.kind) }).kind
-}
-
-func waitingOf(readings []*reading, gaps []gap) Waiting {
-	late := map[*reading]bool{}
+// choose returns the MEETs that close gaps, by the node that must send them.
+func (s meetScheduler) choose(gaps []gap, now time.Time) map[*cluster.Node][]cluster.Command {
+	wanted := map[*reading][]*reading{}
 	for _, g := range gaps {
-		late[g.node] = true
+		// A dropped link reconnects by itself. A MEET itself drops the link for a moment,
+		// so answering that with another MEET would loop forever.
+		if g.peer == nil || g.kind == relinking || g.peer.isKnownTo(g.node) {
+			continue
+		}
+		from, to := g.peer, g.node
+		if _, ok := from.meetTarget(to); !ok {
+			from, to = to, from
+		}
+		if now.Sub(s[meeting{from.node.ID, to.node.ID}]) >= repeatAfter && !slices.Contains(from.handshakes, to.node.BusPort) {
+			wanted[from] = append(wanted[from], to)
+		}
 	}
-	subject := "the nodes to agree"
-	switch firstCause(gaps) {
-	case replicationDown, syncing:
-		subject = "replicas to sync"
-	case notServing:
-		subject = "the nodes to serve"
-	}
-	return Waiting{Ready: len(readings) - len(late), Nodes: len(readings), For: subject}
-}
 
-// explain describes only the gaps of the earliest [gapKind], since the others may be their effects.
-func explain(gaps []gap) []string {
-	const shown = 8
-	kind := firstCause(gaps)
-	// One closed bus port leaves every other node without a link, so gaps are grouped by their peer.
-	var subjects []*reading
-	viewers := map[*reading][]*cluster.Node{}
-	for _, g := range gaps {
-		if subject := cmp.Or(g.peer, g.node); g.kind == kind {
-			if viewers[subject] == nil {
-				subjects = append(subjects, subject)
+	meets := map[*cluster.Node][]cluster.Command{}
+	for from, targets := range wanted {
+		// Each node starts at the ID after its own, so that the MEETs are spread over the targets.
+		wraps := func(r *reading) int { return oneIf(r.node.ID <= from.node.ID) }
+		slices.SortFunc(targets, func(a, b *reading) int { return cmp.Or(wraps(a)-wraps(b), cmp.Compare(a.node.ID, b.node.ID)) })
+		allowance := max(minMeetsEach, meetsPerRound/len(wanted)) - len(from.handshakes)
+		for _, to := range slices.Compact(targets) {
+			if target, ok := from.meetTarget(to); ok && len(meets[from.node]) < max(allowance, 1) {
+				meets[from.node] = append(meets[from.node], gossip.Meet(target))
+				s[meeting{from.node.ID, to.node.ID}] = now
 			}
-			viewers[subject] = append(viewers[subject], g.node.node)
 		}
 	}
-	slices.SortStableFunc(subjects, func(a, b *reading) int { return cmp.Compare(len(viewers[b]), len(viewers[a])) })
-
-	var reasons []string
-	for _, subject := range subjects[:min(len(subjects), shown)] {
-		reasons = append(reasons, describe(kind, subject, viewers[subject]))
-	}
-	if len(subjects) > shown {
-		reasons = append(reasons, fmt.Sprintf("and likewise for %d more", len(subjects)-shown))
-	}
-	if kind == noLink || kind == inHandshake {
-		reasons = append(reasons, busAdvice)
-	}
-	return reasons
+	return meets
 }
 
-const busAdvice = "every node must reach the bus port of every other; check firewalls, bind, cluster-announce-* and tls-cluster"
-
-func describe(kind gapKind, r *reading, viewers []*cluster.Node) string {
-	switch kind {
-	case noView:
-		return r.err.Error()
-	case wrongRole:
-		if r.master == nil {
-			return fmt.Sprintf("%s is not a master", r.node)
-		}
-		return fmt.Sprintf("%s does not replicate %s; with cluster-allow-replica-migration, replicas move by themselves to a master that has none", r.node, r.master)
-	case noLink, relinking:
-		return cannotSee(viewers, r.node)
-	case staleView:
-		return fmt.Sprintf("the role or slots of %s have not reached %s", r.node, phrase.List(viewers))
-	case replicationDown:
-		return fmt.Sprintf("%s has no link to its master %s; see its log, and check masterauth and tls-replication", r.node, r.master)
-	case syncing:
-		return fmt.Sprintf("%s is still copying or loading data", r.node)
-	case notServing:
-		return fmt.Sprintf("%s reports cluster_state:fail", r.node)
-	case inHandshake:
+// meetTarget returns the address to which the node can send a MEET for a peer. A MEET joins whichever
+// server answers there, so a member uses only an address that it is linked to. A joining node uses any,
+// except a loopback address that would mean another machine to it.
+func (r *reading) meetTarget(peer *reading) (target *cluster.Member, ok bool) {
+	if known := r.members[peer.node.ID]; known != nil && known.Linked {
+		return known, true
 	}
-	return fmt.Sprintf("%s has an unanswered handshake with bus port %s", r.node, phrase.List(r.handshakes))
-}
-
-func cannotSee(viewers []*cluster.Node, peer *cluster.Node) string {
-	return fmt.Sprintf("%s cannot see %s, whose bus port is %d", phrase.List(viewers), peer, peer.BusPort)
+	return &peer.node.Member, r.joining && gossip.CanAddress(r.node.Address, peer.node.Address)
 }
