@@ -81,7 +81,7 @@ func (m *Mover) Assess(ctx context.Context, s *cluster.Snapshot, plan Plan) (*Jo
 }
 
 func (m *Mover) check(ctx context.Context, s *cluster.Snapshot, plan Plan, refuses bool) (*Job, error) {
-	if err := plan.Validate(s); err != nil {
+	if err := Validate(plan, s); err != nil {
 		return nil, err
 	}
 	m.forgetSettings()
@@ -121,9 +121,10 @@ func (j *Job) check(ctx context.Context) error {
 		return err
 	}
 	for _, found := range bySource {
-		j.BigKeys, j.BigSlots, j.Risks = append(j.BigKeys, found.BigKeys...), append(j.BigSlots, found.BigSlots...), append(j.Risks, found.Risks...)
+		j.BigKeys.Keys = append(j.BigKeys.Keys, found.BigKeys...)
+		j.BigSlots, j.Risks = append(j.BigSlots, found.BigSlots...), append(j.Risks, found.Risks...)
 	}
-	if big := j.BigKeys; len(big) > 0 {
+	if big := &j.BigKeys; len(big.Keys) > 0 {
 		if j.refuses && !j.mover.options.AllowBigKeys {
 			return big
 		}

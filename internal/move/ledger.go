@@ -50,7 +50,7 @@ func (l *ledger) Starting(slots cluster.SlotSet) {
 
 func (l *ledger) Carried(keys int) {
 	if keys > 0 {
-		l.advance(func() { l.mover.options.OnCarried(keys) })
+		l.advance(Carried{keys})
 	}
 }
 
@@ -68,15 +68,15 @@ func (l *ledger) noteClosed(r route) {
 	var news cluster.SlotSet
 	l.update(func(h *history) { news, h.closed = r.slots.Minus(h.closed), h.closed.Union(r.slots) })
 	if !news.IsZero() {
-		l.advance(func() { l.mover.options.OnMoved(r.source.Node, r.target.Node, news) })
+		l.advance(Moved{r.source.Node, r.target.Node, news})
 	}
 }
 
-func (l *ledger) advance(report func()) {
+func (l *ledger) advance(event Event) {
 	l.advanced.Add(1)
 	l.mover.mu.Lock()
 	defer l.mover.mu.Unlock()
-	report()
+	l.mover.options.Report(event)
 }
 
 // withLosses puts the losses first. Neither an interrupt nor a later fault may hide one.

@@ -14,13 +14,13 @@ import (
 // newMethods returns the ways to move slots, the preferred one first. The last has no
 // obstacles, and also finishes the slots that are open.
 func (j *Job) newMethods() []method.Method {
-	m, options := j.mover, j.mover.options
-	migrating := options.Migrate
-	migrating.Rescue, migrating.Carried = j.rescue, j.ledger.Carried
-	migrating.Alert, migrating.Warn = m.notifier(Alert), m.notifier(Warning)
+	m, o := j.mover, j.mover.options
 	return []method.Method{
-		atomicmigration.NewMethod(m.compat, options.Atomic, migrating.BytesPerSecond),
-		migrate.NewMethod(m.client, migrating, options.AllowBigKeys),
+		atomicmigration.NewMethod(m.compat, o.Atomic, o.BytesPerSecond),
+		migrate.NewMethod(m.client, migrate.Options{
+			MaxStall: o.MaxStall, KeysPerCommand: o.KeysPerCommand, BytesPerSecond: o.BytesPerSecond, Timeout: o.Timeout,
+			Rescue: j.rescue, Carried: j.ledger.Carried, Alert: m.notifier(Alert), Warn: m.notifier(Warning),
+		}, o.AllowBigKeys),
 	}
 }
 
@@ -88,7 +88,7 @@ func (r *run) handOver(ctx context.Context, rt route, from int, obstacle method.
 	left := r.view(rt.with(obstacle.Slots.Minus(r.ledger.read().closed)))
 	choices, found, err := r.choose(ctx, []method.Route{left}, from+1)
 	if err == nil && len(found.BigKeys) > 0 && !r.mover.options.AllowBigKeys {
-		err = BigKeyError(found.BigKeys)
+		err = &BigKeyError{found.BigKeys}
 	}
 	if err != nil {
 		return errors.Join(reason, err)

@@ -31,7 +31,7 @@ func (p picky) Check(_ context.Context, routes []method.Route) (found method.Fin
 
 func TestEachRouteGetsTheFirstMethodWithoutAnObstacle(t *testing.T) {
 	var notices []string
-	mover := &Mover{said: map[string]bool{}, options: Options{OnNotice: func(_ Level, text string) { notices = append(notices, text) }}}
+	mover := &Mover{said: map[string]bool{}, options: Options{Report: func(e Event) { notices = append(notices, e.(Notice).Text) }}}
 	r := &run{Job: &Job{mover: mover, ledger: &ledger{}, assigned: []cluster.SlotSet{{}, {}, cluster.AllSlots()}, methods: []method.Method{
 		picky{traits: method.Traits{Name: "first", Atomic: true}, refused: cluster.SlotsOf(3, 4), kind: method.Unavailable},
 		picky{traits: method.Traits{Name: "second"}, refused: cluster.SlotsOf(4), kind: method.Unsuited},

@@ -17,28 +17,45 @@ import (
 	"context"
 	"fmt"
 	"sync"
+	"time"
 
 	"github.com/rcm-cli/rcm/internal/move/atomicmigration"
 	"github.com/rcm-cli/rcm/internal/move/endpoint"
-	"github.com/rcm-cli/rcm/internal/move/migrate"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
 // Options are documented in package reshard.
 type Options struct {
-	// Migrate has only its limits set.
-	Migrate   migrate.Options
-	Atomic    atomicmigration.Policy
-	RescueDir string
+	MaxStall       time.Duration
+	KeysPerCommand int
+	BytesPerSecond int64
+	Timeout        time.Duration
+	Atomic         atomicmigration.Policy
 
 	Replace, AllowBigKeys, AllowEviction bool
+	RescueDir                            string
 
-	// These are called one at a time.
-	OnCarried func(keys int)
-	OnMoved   func(from, to *cluster.Node, slots cluster.SlotSet)
-	OnNotice  func(level Level, text string)
+	Report func(Event)
 }
+
+// The events of a run, which package reshard documents.
+type (
+	Event   interface{ event() }
+	Carried struct{ Keys int }
+	Moved   struct {
+		From, To *cluster.Node
+		Slots    cluster.SlotSet
+	}
+	Notice struct {
+		Level Level
+		Text  string
+	}
+)
+
+func (Carried) event() {}
+func (Moved) event()   {}
+func (Notice) event()  {}
 
 // Level is how much a notice matters.
 type Level int
@@ -63,6 +80,9 @@ type Mover struct {
 
 // NewMover returns a mover for the client's cluster.
 func NewMover(client *cluster.Client, options Options) *Mover {
+	if options.Report == nil {
+		options.Report = func(Event) {}
+	}
 	return &Mover{client: client, options: options, compat: compat.NewChecker(client), said: map[string]bool{}, settings: map[cluster.NodeID]cluster.Info{}}
 }
 
@@ -87,7 +107,7 @@ func (m *Mover) notef(level Level, format string, args ...any) {
 	defer m.mu.Unlock()
 	if text := fmt.Sprintf(format, args...); !m.said[text] {
 		m.said[text] = true
-		m.options.OnNotice(level, text)
+		m.options.Report(Notice{level, text})
 	}
 }
 

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -19,6 +20,9 @@ type Move struct {
 type Plan struct{ Unfinished, Moves []Move }
 
 func (p Plan) all() []Move { return slices.Concat(p.Unfinished, p.Moves) }
+
+// Len returns the number of slots that move.
+func (p Plan) Len() int { return list.Sum(p.all(), func(m Move) int { return m.Slots.Len() }) }
 
 // Outcome returns the slots that each master will own after the plan.
 func (p Plan) Outcome(s *cluster.Snapshot) map[cluster.NodeID]cluster.SlotSet {
@@ -38,7 +42,7 @@ func apply(owned map[cluster.NodeID]cluster.SlotSet, moves []Move) {
 }
 
 // Validate checks what every planner must keep to, before the cluster is touched.
-func (p Plan) Validate(s *cluster.Snapshot) error {
+func Validate(p Plan, s *cluster.Snapshot) error {
 	for _, move := range p.all() {
 		if err := errors.Join(CheckMaster(s, move.From), CheckMaster(s, move.To)); err != nil {
 			return err

@@ -46,7 +46,7 @@ func TestUnsoundPlansAreRefused(t *testing.T) {
 		"no single node": {{a.ID, "nobody", one}},
 		"empties":        {{a.ID, b.ID, a.Slots}, {c.ID, a.ID, c.Slots.Lowest(1)}},
 	} {
-		if err := (Plan{Moves: moves}).Validate(sketch.Snapshot()); err == nil || !strings.Contains(err.Error(), want) {
+		if err := Validate(Plan{Moves: moves}, sketch.Snapshot()); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want an error with %q", err, want)
 		}
 	}

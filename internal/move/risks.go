@@ -8,6 +8,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/move/method"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -54,25 +55,21 @@ func ReplicaRisks(s *cluster.Snapshot, target cluster.NodeID) []risk.Risk {
 }
 
 // BigKeyError refuses a plan for the keys in its slots.
-type BigKeyError []method.BigKey
+type BigKeyError struct{ Keys []method.BigKey }
 
-func (e BigKeyError) Error() string {
+func (e *BigKeyError) Error() string {
 	const shown = 5
 	var lines []string
-	for _, key := range e[:min(len(e), shown)] {
+	for _, key := range e.Keys[:min(len(e.Keys), shown)] {
 		lines = append(lines, fmt.Sprintf("key %s in slot %d takes %s, %s", phrase.Key(key.Name), key.Slot, phrase.Bytes(key.Bytes), key.Reason))
 	}
-	if more := len(e) - shown; more > 0 {
+	if more := len(e.Keys) - shown; more > 0 {
 		lines = append(lines, "and "+phrase.Count(more, "more key"))
 	}
 	return strings.Join(lines, "; ")
 }
 
 // Slots returns the slots that hold the keys.
-func (e BigKeyError) Slots() cluster.SlotSet {
-	slots := make([]cluster.Slot, len(e))
-	for i, key := range e {
-		slots[i] = key.Slot
-	}
-	return cluster.SlotsOf(slots...)
+func (e *BigKeyError) Slots() cluster.SlotSet {
+	return cluster.SlotsOf(list.Map(e.Keys, func(key method.BigKey) cluster.Slot { return key.Slot })...)
 }

@@ -70,7 +70,7 @@ func (a *attempt) nextWindow(ctx context.Context, route route, limits method.Lim
 	}
 	next.route = route.with(route.slots.Lowest(count))
 
-	measure := uneven || a.mover.options.Migrate.BytesPerSecond > 0 || isTight(a.targets[route.target.ID].budget.lastRoom.Load(), route.source)
+	measure := uneven || a.mover.options.BytesPerSecond > 0 || isTight(a.targets[route.target.ID].budget.lastRoom.Load(), route.source)
 	counts := slotstats.Within(a.counts, next.slots)
 	if measure { // clients have written since the check
 		if counts, err = slotstats.Count(ctx, route.source.Conn, slotstats.Databases(route.source.Node), next.slots); err != nil {

@@ -57,7 +57,7 @@ func (c *Cluster) newMover(options reshard.Options) *Mover {
 		}
 	}
 	options.Report = m.report
-	m.mover = (*move.Mover)(reshard.NewMover(c.Client, options))
+	m.mover = move.NewMover(c.Client, options)
 	return m
 }
 
@@ -80,7 +80,7 @@ func (m *Mover) prepare(ctx context.Context) error {
 // Check finds out whether a plan can work, and changes nothing.
 func (m *Mover) Check(ctx context.Context, plan reshard.Plan) (*Move, error) {
 	s := m.c.Snapshot
-	job, err := m.mover.Assess(ctx, s, move.Plan(plan))
+	job, err := m.mover.Assess(ctx, s, plan)
 	if err != nil {
 		return nil, explainRefusal(s, err)
 	}
@@ -188,10 +188,10 @@ func (m *Move) Run(ctx context.Context) (*MoveResult, error) {
 	defer c.announceMove(m.mover.latest.Load)()
 	result, err := m.Job.Run(ctx)
 	if c.Snapshot = result.Snapshot; err != nil {
-		open := describeOpen(reshard.Result(result), err)
+		open := describeOpen(result, err)
 		err = fmt.Errorf("%w; %s of %s moved, and %s", withRemedy(c.Snapshot, err), humanize.Comma(int64(result.Slots.Len())), phrase.Count(m.Len(), "slot"), open)
 	}
-	return &MoveResult{reshard.Result(result), m, time.Since(start)}, err
+	return &MoveResult{result, m, time.Since(start)}, err
 }
 
 // recheckAndRun is for a move that is part of a larger plan, since the cluster has changed

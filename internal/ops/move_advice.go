@@ -25,7 +25,7 @@ func explainRefusal(s *cluster.Snapshot, err error) error {
 
 // withRemedy names the flag or the command that overcomes a refusal.
 func withRemedy(s *cluster.Snapshot, err error) error {
-	_, big := errors.AsType[move.BigKeyError](err)
+	_, big := errors.AsType[*move.BigKeyError](err)
 	switch refusal, refuses := errors.AsType[*nodestate.WriteRefusal](err); {
 	case refuses && refusal.Cause == nodestate.TooFewReplicas && len(refusal.Node.View.Members) == 1:
 		return advice.Errorf("%w; first add it without slots: %s; then give it a replica: %s; and then run: %s", err,

@@ -2,88 +2,92 @@ package reshard
 
 import (
 	"context"
-	"time"
 
 	"github.com/rcm-cli/rcm/internal/move"
 	"github.com/rcm-cli/rcm/internal/move/atomicmigration"
+	"github.com/rcm-cli/rcm/internal/move/method"
 	"github.com/rcm-cli/rcm/internal/move/migrate"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// DefaultMaxStall is the default of [Options.MaxStall].
+// Options tune a [Mover]. The zero value suits a cluster in production. The fields are:
+//
+//	MaxStall       time.Duration // how long a source may keep its clients waiting at a time, beyond the round trip to the target
+//	KeysPerCommand int           // caps the keys in one MIGRATE, if it is above 0
+//	BytesPerSecond int64         // limits all sources together, if it is above 0; only MIGRATE can be paced
+//	Timeout        time.Duration // MIGRATE's; the default follows from cluster-node-timeout
+//	Atomic         Atomic
+//	Replace        bool          // moves a slot in which the target has stray keys; where both hold a key, the source's copy wins
+//	AllowBigKeys   bool          // moves keys that could stall their nodes into a failover
+//	AllowEviction  bool          // fills a target that makes room by evicting keys
+//	RescueDir      string        // where copies that lose are saved; the default is the working directory, or else the temporary one
+//	Report         func(Event)   // is told of each event, one at a time, and must not block for long
+type Options = move.Options
+
+// DefaultMaxStall is the default of MaxStall in [Options].
 const DefaultMaxStall = migrate.DefaultMaxStall
 
 // Atomic says when to use the servers' own atomic slot migration, which Valkey 9
 // and Redis 8.4 have, in place of MIGRATE.
-type Atomic int
+type Atomic = atomicmigration.Policy
 
 // The choices.
 const (
-	AtomicAuto   = Atomic(atomicmigration.Auto)   // where it can work
-	AtomicAlways = Atomic(atomicmigration.Always) // and refuse to move slots where it cannot
-	AtomicNever  = Atomic(atomicmigration.Never)
+	AtomicAuto   Atomic = atomicmigration.Auto   // where it can work
+	AtomicAlways Atomic = atomicmigration.Always // and refuse to move slots where it cannot
+	AtomicNever  Atomic = atomicmigration.Never
 )
 
-// Options tune a [Mover]. The zero value suits a cluster in production.
-type Options struct {
-	// MaxStall is how long a source may keep its clients waiting at a time, beyond
-	// the round trip to the target.
-	MaxStall time.Duration
-	// KeysPerCommand caps the keys in one MIGRATE, if it is above 0.
-	KeysPerCommand int
-	// BytesPerSecond limits all sources together, if it is above 0. Only MIGRATE
-	// can be paced.
-	BytesPerSecond int64
-	// Timeout is MIGRATE's. The default follows from cluster-node-timeout.
-	Timeout time.Duration
-	Atomic  Atomic
+type (
+	// Event is one of [Carried], [Moved] and [Notice].
+	Event = move.Event
 
-	// Replace moves a slot in which the target has stray keys. Where both nodes
-	// hold a key, the source's copy wins.
-	Replace bool
-	// AllowBigKeys moves keys that could stall their nodes into a failover.
-	AllowBigKeys bool
-	// AllowEviction fills a target that makes room by evicting keys.
-	AllowEviction bool
-	// RescueDir is where copies that lose are saved. The default is the working
-	// directory, or else the temporary one.
-	RescueDir string
+	// Carried says that more keys have reached their target. Its one field, Keys, is their number.
+	Carried = move.Carried
 
-	// Report is told of each event, one at a time. It must not block for long.
-	Report func(Event)
-}
+	// Moved says that the [*cluster.Node] To has taken Slots, a [cluster.SlotSet], from the node From.
+	Moved = move.Moved
 
-// Event is one of [Carried], [Moved] and [Notice].
-type Event interface{ event() }
+	// Notice is something that a person may want to know. Its fields are Level and Text.
+	Notice = move.Notice
 
-// Carried says that more keys have reached their target.
-type Carried struct{ Keys int }
-
-// Moved says that a target now owns more slots.
-type Moved struct {
-	From, To *cluster.Node
-	Slots    cluster.SlotSet
-}
-
-// Notice is something that a person may want to know.
-type Notice struct {
-	Level Level
-	Text  string
-}
-
-// Level is how much a [Notice] matters.
-type Level int
+	// Level is how much a [Notice] matters.
+	Level = move.Level
+)
 
 // The levels.
 const (
-	LevelInfo    = Level(move.Info)    // what the mover is doing or waiting for
-	LevelWarning = Level(move.Warning) // what it had to do without
-	LevelAlert   = Level(move.Alert)   // keys need a person's attention
+	LevelInfo    Level = move.Info    // what the mover is doing or waiting for
+	LevelWarning Level = move.Warning // what it had to do without
+	LevelAlert   Level = move.Alert   // keys need a person's attention
 )
 
-func (Carried) event() {}
-func (Moved) event()   {}
-func (Notice) event()  {}
+var (
+	// ErrBusy means that another tool is moving slots.
+	ErrBusy = move.ErrBusy
+	// ErrNoRoom means that a target, or a replica of it, would pass its maxmemory.
+	ErrNoRoom = move.ErrNoRoom
+	// ErrStrayKeys means that a target has keys in a slot that it is yet to be given.
+	// Clients would see them again, even those that clients have deleted on the owner.
+	ErrStrayKeys = move.ErrStrayKeys
+	// ErrUnprovenMove means that a node marks slots as importing, and that nothing shows
+	// that a move began. Its keys there may be from an old file.
+	ErrUnprovenMove = move.ErrUnprovenMove
+)
+
+type (
+	// BigKeyError refuses a plan for the keys in its slots, unless AllowBigKeys is set. Its field
+	// Keys has each [BigKey], and its method Slots returns the [cluster.SlotSet] that holds them.
+	BigKeyError = move.BigKeyError
+
+	// BigKey is a key that MIGRATE cannot move safely. Its fields are Name, Slot, Bytes and Reason.
+	BigKey = method.BigKey
+
+	// BigSlot is a Slot whose Keys and Bytes are too many for one burst of MIGRATE. Its field Open,
+	// a [time.Duration], estimates on the slow side how long the slot stays open. Meanwhile a
+	// command with several of its keys can fail with TRYAGAIN.
+	BigSlot = method.BigSlot
+)
 
 // Mover carries out plans, in three steps: [Mover.Prepare] before planning, then
 // [Mover.Check] and [Job.Run]. Hold [cluster.Client.Lock] throughout. A mover may be
@@ -91,21 +95,7 @@ func (Notice) event()  {}
 type Mover move.Mover
 
 // NewMover returns a mover for the client's cluster.
-func NewMover(client *cluster.Client, o Options) *Mover {
-	report := o.Report
-	if report == nil {
-		report = func(Event) {}
-	}
-	return (*Mover)(move.NewMover(client, move.Options{
-		Migrate: migrate.Options{MaxStall: o.MaxStall, KeysPerCommand: o.KeysPerCommand, BytesPerSecond: o.BytesPerSecond, Timeout: o.Timeout},
-		Atomic:  atomicmigration.Policy(o.Atomic), RescueDir: o.RescueDir,
-		Replace: o.Replace, AllowBigKeys: o.AllowBigKeys, AllowEviction: o.AllowEviction,
-
-		OnCarried: func(keys int) { report(Carried{keys}) },
-		OnMoved:   func(from, to *cluster.Node, slots cluster.SlotSet) { report(Moved{from, to, slots}) },
-		OnNotice:  func(level move.Level, text string) { report(Notice{Level(level), text}) },
-	}))
-}
+func NewMover(client *cluster.Client, o Options) *Mover { return (*Mover)(move.NewMover(client, o)) }
 
 // Prepare returns a snapshot to plan from, given a recent one or nil. It changes
 // nothing. It waits for nodes that are loading or busy, and as [Mover.AwaitIdle]
@@ -125,3 +115,50 @@ func (m *Mover) AwaitIdle(ctx context.Context, recent *cluster.Snapshot) (*clust
 // Room returns how many bytes of keys each master and its replicas can take in.
 // Masters without a limit are left out.
 func (m *Mover) Room(s *cluster.Snapshot) map[cluster.NodeID]int64 { return (*move.Mover)(m).Room(s) }
+
+// Check finds out whether a plan can work, and changes nothing. The snapshot is
+// the one that the plan was made from.
+//
+// Among its errors are [*BigKeyError], [ErrNoRoom], [ErrStrayKeys] and [ErrUnprovenMove].
+func (m *Mover) Check(ctx context.Context, s *cluster.Snapshot, plan Plan) (*Job, error) {
+	checked, err := (*move.Mover)(m).Check(ctx, s, plan)
+	if err != nil {
+		return nil, err
+	}
+	return &Job{Keys: checked.Keys, Bytes: checked.Bytes, AtomicSlots: checked.AtomicSlots, BigSlots: checked.BigSlots, checked: checked}, nil
+}
+
+// Job is a plan that has passed its checks.
+type Job struct {
+	// Keys and Bytes estimate what will move.
+	Keys, Bytes int64
+	// AtomicSlots are those that are meant to move by atomic migration.
+	AtomicSlots cluster.SlotSet
+	// BigSlots stay open for longer than one burst. The longest comes first.
+	BigSlots []BigSlot
+
+	checked *move.Job
+}
+
+// Run moves the slots, and returns when every reachable node shows the outcome, and
+// the keys have been found on the targets and on their replicas that answer.
+// Failovers are followed, and transient faults are retried.
+//
+// When ctx ends, the slots that are open are finished first, and the error is the
+// context's cause. A job can be run once.
+func (j *Job) Run(ctx context.Context) (Result, error) {
+	result, err := j.checked.Run(ctx)
+	j.AtomicSlots = j.checked.AtomicSlots
+	return result, err
+}
+
+// Result is what a run has done, whether or not it failed. Its fields are:
+//
+//	Slots       cluster.SlotSet   // that have a new owner
+//	AtomicSlots cluster.SlotSet   // those of them that moved by atomic migration
+//	Keys        int64             // counted in those slots afterwards, on their targets
+//	Open        cluster.SlotSet   // that a failed run may have left half moved; clients need both nodes there, and the next plan finishes them
+//	Lost        cluster.SlotSet   // in which a failed run found keys missing on the target, or a fault may have brought deleted keys back
+//	RescueFile  string            // holds the differing copies of keys that lost, if there were any
+//	Snapshot    *cluster.Snapshot // the last observation; after a run without an error, every node in it shows the outcome
+type Result = move.Result

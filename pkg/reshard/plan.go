@@ -11,6 +11,7 @@ import (
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/move"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -20,26 +21,14 @@ import (
 // through failovers.
 type Move = move.Move
 
-// Plan is the moves to make.
-type Plan struct {
-	// Unfinished are the moves that were found half done. They go first.
-	Unfinished []Move
-	// Moves start from the owners that Unfinished leaves. No slot is in two.
-	Moves []Move
-}
-
-// Len returns the number of slots that move.
-func (p Plan) Len() (total int) {
-	for _, m := range slices.Concat(p.Unfinished, p.Moves) {
-		total += m.Slots.Len()
-	}
-	return total
-}
-
-// Outcome returns the slots that each master will own after the plan.
-func (p Plan) Outcome(s *cluster.Snapshot) map[cluster.NodeID]cluster.SlotSet {
-	return move.Plan(p).Outcome(s)
-}
+// Plan is the moves to make. Its fields and methods are:
+//
+//	Unfinished []Move // that were found half done; they go first
+//	Moves      []Move // that start from the owners that Unfinished leaves; no slot is in two
+//
+//	Len() int                                                     // the number of slots that move
+//	Outcome(*cluster.Snapshot) map[cluster.NodeID]cluster.SlotSet // the slots that each master will own afterwards
+type Plan = move.Plan
 
 // Resume returns the plan that finishes the moves that were cut short, and
 // nothing else. Other plans start from it. It leaves out an open slot that is
@@ -55,10 +44,7 @@ func Take(s *cluster.Snapshot, count int, to cluster.NodeID, from ...cluster.Nod
 	if err != nil {
 		return Plan{}, err
 	}
-	total := 0
-	for _, id := range sources {
-		total += owned[id].Len()
-	}
+	total := list.Sum(sources, func(id cluster.NodeID) int { return owned[id].Len() })
 	if count < 1 || count > total {
 		return Plan{}, fmt.Errorf("cannot move %s: the sources own %d", phrase.Count(count, "slot"), total)
 	}

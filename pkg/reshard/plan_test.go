@@ -31,8 +31,8 @@ func TestTakeMovesExactlyTheCountInProportion(t *testing.T) {
 		available := cluster.SlotCount - target.Slots.Len()
 		count := rapid.IntRange(1, available).Draw(t, "count")
 		plan, err := Take(s, count, target.ID)
-		if err != nil || plan.Len() != count || move.Plan(plan).Validate(s) != nil {
-			t.Fatalf("got %d slots, %v and %v", plan.Len(), err, move.Plan(plan).Validate(s))
+		if err != nil || plan.Len() != count || move.Validate(plan, s) != nil {
+			t.Fatalf("got %d slots, %v and %v", plan.Len(), err, move.Validate(plan, s))
 		}
 		for _, m := range plan.Moves {
 			owned := s.Node(m.From).Slots
@@ -52,7 +52,7 @@ func TestAssignGivesTheSlotsAndThenNothing(t *testing.T) {
 		s, target := sketch.Snapshot(), sketch[1]
 		plan, err := Assign(s, slots, target.ID)
 		outcome := plan.Outcome(s)
-		if err != nil || move.Plan(plan).Validate(s) != nil || !outcome[target.ID].Equal(target.Slots.Union(slots)) {
+		if err != nil || move.Validate(plan, s) != nil || !outcome[target.ID].Equal(target.Slots.Union(slots)) {
 			t.Fatalf("the target ends with %s: %v", outcome[target.ID], err)
 		}
 		for i := range sketch {

@@ -3,6 +3,7 @@
 package released_test
 
 import (
+	"cmp"
 	"flag"
 	"fmt"
 	"go/importer"
@@ -11,6 +12,7 @@ import (
 	"io"
 	"os"
 	"os/exec"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -73,6 +75,7 @@ func TestTheReleasedAPIRemains(t *testing.T) {
 	listing, err := exec.CommandContext(t.Context(), "go", "list", "-export", "-f", "{{.ImportPath}}\t{{.Export}}", module+"pkg/...").Output()
 	testbed.Must(t, err)
 	var lines []string
+	publicNames := map[string]string{}
 	for line := range strings.Lines(string(listing)) {
 		path, exports, _ := strings.Cut(strings.TrimSpace(line), "\t")
 		pkg, err := importer.ForCompiler(token.NewFileSet(), "gc", func(string) (io.ReadCloser, error) { return os.Open(exports) }).Import(path)
@@ -80,10 +83,27 @@ func TestTheReleasedAPIRemains(t *testing.T) {
 		for _, name := range pkg.Scope().Names() {
 			if object := pkg.Scope().Lookup(name); object.Exported() {
 				lines = append(lines, promisesOf(object)...)
+				if alias, ok := object.Type().(*types.Alias); ok && alias.Obj() == object {
+					publicNames[spell(types.Unalias(alias))] = spell(alias)
+				}
 			}
 		}
 	}
+	for i, line := range lines {
+		lines[i] = internalName.ReplaceAllStringFunc(line, func(name string) string { return cmp.Or(publicNames[name], name) })
+	}
 	expectKept(t, "api.txt", lines)
+}
+
+// internalName matches a type that a program can name only by a public alias. One that has no
+// alias keeps its whole path, and so matches no released line.
+var internalName = regexp.MustCompile(regexp.QuoteMeta(module) + `internal/[\w/]+\.\w+`)
+
+func qualifier(pkg *types.Package) string {
+	if strings.HasPrefix(pkg.Path(), module+"internal/") {
+		return pkg.Path()
+	}
+	return pkg.Name()
 }
 
 func promisesOf(object types.Object) (lines []string) {
@@ -124,7 +144,7 @@ func promisesOf(object types.Object) (lines []string) {
 func spell(kind types.Type) string {
 	signature, isFunction := kind.(*types.Signature)
 	if !isFunction {
-		return types.TypeString(kind, (*types.Package).Name)
+		return types.TypeString(kind, qualifier)
 	}
 	list := func(tuple *types.Tuple) string {
 		var words []string
