@@ -1,10 +1,9 @@
 package move
 
 import (
+	"cmp"
 	"context"
 	"errors"
-	"slices"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -13,6 +12,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/move/endpoint"
 	"github.com/rcm-cli/rcm/internal/move/method"
 	"github.com/rcm-cli/rcm/internal/support/each"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -32,12 +32,6 @@ type attempt struct {
 	halted  atomic.Bool
 }
 
-// intake is what the workers that fill one target share.
-type intake struct {
-	budget    *budget
-	exclusive sync.Mutex // see [method.Limits]
-}
-
 // leg is a route of an attempt. Its slots are those that have yet to move.
 type leg struct {
 	route
@@ -54,14 +48,14 @@ func (r *run) attempt(ctx context.Context, next work) error {
 	if err := r.raiseEpochs(ctx, next.routes); err != nil {
 		return err
 	}
-	byTarget := groupBy(next.routes, routeTarget)
+	byTarget := list.GroupBy(next.routes, routeTarget)
 	if err := each.Do(byTarget, func(routes []route) error { return a.readyTarget(ctx, routes) }); err != nil {
 		return err
 	}
 	for _, routes := range byTarget {
-		a.targets[routes[0].target.ID] = &intake{budget: r.mover.newBudget(r.snapshot, routes[0].target.Node, routes[0].to.mayEvict)}
+		a.targets[routes[0].target.ID] = newIntake(r.mover.client, r.snapshot, routes[0].target.Node, routes[0].to.mayEvict)
 	}
-	bySource := groupBy(legs, func(l *leg) cluster.NodeID { return l.source.ID })
+	bySource := list.GroupBy(legs, func(l *leg) cluster.NodeID { return l.source.ID })
 	failures := make([]error, len(bySource))
 	var workers errgroup.Group
 	workers.SetLimit(maxWorkers)
@@ -79,14 +73,8 @@ func (r *run) attempt(ctx context.Context, next work) error {
 
 // firstFatal prefers an error that cannot be retried.
 func firstFatal(failures []error) error {
-	failures = slices.DeleteFunc(failures, func(err error) bool { return err == nil })
-	if i := slices.IndexFunc(failures, func(err error) bool { return !method.IsRetryable(err) && !errors.Is(err, ErrNoRoom) }); i >= 0 {
-		return failures[i]
-	}
-	if len(failures) == 0 {
-		return nil
-	}
-	return failures[0]
+	fatal, _ := list.Find(failures, func(err error) bool { return err != nil && !method.IsRetryable(err) && !errors.Is(err, ErrNoRoom) })
+	return cmp.Or(fatal, cmp.Or(failures...))
 }
 
 func (a *attempt) isResumed() bool { return a.action != moveFresh }
@@ -95,13 +83,14 @@ func (a *attempt) traits() method.Traits { return a.methods[a.method].Traits() }
 
 // prepare proves what it can about every route, before an epoch is raised or a slot opens.
 func (a *attempt) prepare(ctx context.Context) ([]*leg, error) {
-	workers := min(len(groupBy(a.routes, routeSource)), maxWorkers)
+	workers := min(len(list.GroupBy(a.routes, routeSource)), maxWorkers)
 	connections, gates := min(maxConnections/workers, maxConnectionsToNode), newEpochGates(a.mover.client, a.snapshot, a.routes)
 	var legs []*leg
 	for i, rt := range a.routes {
+		claims := &claimer{run: a.run, route: rt, gate: gates[i], connections: connections, workers: workers}
 		legs = append(legs, &leg{route: rt, task: method.Task{
 			Route: a.view(rt), Resumed: a.isResumed(), Interrupt: a.interrupt, Connections: connections, Replicas: rt.to.replicas,
-			Claims: a.newClaimer(rt, gates[i], connections, workers), Report: a.ledger, Sent: rt.from.sent, Received: rt.to.received,
+			Claims: claims, Report: a.ledger, Sent: rt.from.sent, Received: rt.to.received,
 		}})
 	}
 	return legs, firstFatal(cluster.AskAll(legs, func(l *leg) error { return a.prepareLeg(ctx, l) }))
@@ -109,7 +98,7 @@ func (a *attempt) prepare(ctx context.Context) ([]*leg, error) {
 
 func (a *attempt) prepareLeg(ctx context.Context, l *leg) (err error) {
 	// Since the check, a node may have been replaced, upgraded or added.
-	linked := slices.DeleteFunc(a.snapshot.Replicas(l.target.ID), func(n *cluster.Node) bool { return n.Info["master_link_status"] != "up" })
+	linked := list.Filter(a.snapshot.Replicas(l.target.ID), func(n *cluster.Node) bool { return n.Info["master_link_status"] == "up" })
 	if err := a.mover.compat.Keys(ctx, l.source.Node, l.target.Node, linked); err != nil {
 		return err
 	}

@@ -18,6 +18,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/each"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -88,7 +89,10 @@ func (m *Mover) check(ctx context.Context, s *cluster.Snapshot, plan Plan, refus
 	var job *Job
 	triesLeft := 4
 	err := poll.Schedule{Interval: 100 * time.Millisecond}.Retry(ctx, func(waited time.Duration) (bool, error) {
-		job = m.newJob(s, plan, refuses)
+		job = &Job{
+			mover: m, plan: plan, snapshot: s, refuses: refuses, ledger: &ledger{mover: m},
+			rescue: rescue.NewFile(m.options.RescueDir, m.notifier(Alert)), counts: slotstats.Counts{}, bytesTo: map[cluster.NodeID]int64{},
+		}
 		err := job.check(ctx)
 		triesLeft--
 		// A master counts a replica that has just linked up only after a second or so.
@@ -105,18 +109,10 @@ func (m *Mover) check(ctx context.Context, s *cluster.Snapshot, plan Plan, refus
 	return job, nil
 }
 
-func (m *Mover) newJob(s *cluster.Snapshot, plan Plan, refuses bool) *Job {
-	j := &Job{
-		mover: m, plan: plan, snapshot: s, refuses: refuses, ledger: &ledger{mover: m},
-		rescue: rescue.NewFile(m.options.RescueDir, m.notifier(Alert)), counts: slotstats.Counts{}, bytesTo: map[cluster.NodeID]int64{},
-	}
+func (j *Job) check(ctx context.Context) error {
 	j.methods = j.newMethods()
 	j.assigned = append(make([]cluster.SlotSet, len(j.methods)-1), cluster.AllSlots())
-	return j
-}
-
-func (j *Job) check(ctx context.Context) error {
-	bySource, err := each.Map(groupBy(j.plan.all(), moveSource), func(moves []Move) (method.Findings, error) { return j.checkSource(ctx, moves) })
+	bySource, err := each.Map(list.GroupBy(j.plan.all(), moveSource), func(moves []Move) (method.Findings, error) { return j.checkSource(ctx, moves) })
 	if err != nil {
 		return err
 	}
@@ -140,7 +136,7 @@ func (j *Job) check(ctx context.Context) error {
 	})
 }
 
-// checkSource checks the moves from one source, and chooses their methods.
+// checkSource checks the moves from one source, adds their keys and memory to the job's, and chooses their methods.
 func (j *Job) checkSource(ctx context.Context, moves []Move) (found method.Findings, err error) {
 	m, from := j.mover, j.snapshot.Node(moves[0].From)
 	counts, err := slotstats.Count(ctx, m.client.Conn(from), slotstats.Databases(from), slotsOf(moves))
@@ -158,9 +154,15 @@ func (j *Job) checkSource(ctx context.Context, moves []Move) (found method.Findi
 		if view.HasStrays, err = j.checkTarget(ctx, r); err != nil {
 			return found, err
 		}
-		if err := j.addRoute(ctx, r, view.Counts); err != nil {
+		sizes, err := m.weigh(ctx, r.source, view.Counts, isTight(m.roomIn(j.snapshot, r.target.Node).Bytes, r.source))
+		if err != nil {
 			return found, err
 		}
+		j.mu.Lock()
+		maps.Copy(j.counts, view.Counts)
+		j.checked, j.Keys, j.Bytes = append(j.checked, r), j.Keys+slotstats.Total(view.Counts), j.Bytes+slotstats.Total(sizes)
+		j.bytesTo[r.target.ID] += slotstats.Total(sizes)
+		j.mu.Unlock()
 		views = append(views, view)
 	}
 	choices, found, err := j.choose(ctx, views, 0)
@@ -199,19 +201,6 @@ func (j *Job) checkTarget(ctx context.Context, r route) (hasStrays bool, err err
 	return true, nil
 }
 
-// addRoute adds a route's keys, and the memory that they take, to the job's.
-func (j *Job) addRoute(ctx context.Context, r route, counts slotstats.Counts) error {
-	m := j.mover
-	sizes, err := m.weigh(ctx, r.source, counts, isTight(m.roomIn(j.snapshot, r.target.Node).Bytes, r.source))
-	bytes := slotstats.Total(sizes)
-	j.mu.Lock()
-	defer j.mu.Unlock()
-	maps.Copy(j.counts, counts)
-	j.checked, j.Keys, j.Bytes = append(j.checked, r), j.Keys+slotstats.Total(counts), j.Bytes+bytes
-	j.bytesTo[r.target.ID] += bytes
-	return err
-}
-
 // checkWritable fails if a route's target takes no writes. It checks the source too if keys
 // are to be deleted there by commands, as MIGRATE does.
 func (m *Mover) checkWritable(ctx context.Context, r route, writesOnSource bool) error {
@@ -219,20 +208,6 @@ func (m *Mover) checkWritable(ctx context.Context, r route, writesOnSource bool)
 		return nodestate.CheckWritable(ctx, m.client, r.target.Node)
 	}
 	return endpoint.CheckWritable(ctx, m.client, r.source.Node, r.target.Node)
-}
-
-// groupBy keeps the order of the items, and of the groups' first items.
-func groupBy[Item any](items []Item, key func(Item) cluster.NodeID) [][]Item {
-	var groups [][]Item
-	index := map[cluster.NodeID]int{}
-	for _, item := range items {
-		i, seen := index[key(item)]
-		if !seen {
-			i, index[key(item)], groups = len(groups), len(groups), append(groups, nil)
-		}
-		groups[i] = append(groups[i], item)
-	}
-	return groups
 }
 
 func moveSource(m Move) cluster.NodeID   { return m.From }

@@ -21,22 +21,12 @@ import (
 // fsync. A replica of the source that took over without having heard of it would win the
 // slot back, and the target would delete the keys.
 type claimer struct {
-	client         *cluster.Client
-	snapshot       *cluster.Snapshot
-	announcer      *gossip.Announcer
-	ledger         *ledger
-	source, target endpoint.Endpoint
-	gate           *epochGate
+	*run
+	route
+	gate *epochGate
 
 	connections, workers int
-	ownsSlots            bool
-}
-
-func (r *run) newClaimer(route route, gate *epochGate, connections, workers int) *claimer {
-	return &claimer{
-		client: r.mover.client, snapshot: r.snapshot, announcer: r.announcer, ledger: r.ledger, source: route.source, target: route.target,
-		gate: gate, connections: connections, workers: workers, ownsSlots: !route.target.Slots.IsZero(),
-	}
+	hasClaimed           bool
 }
 
 func (c *claimer) Permit(ctx context.Context, step func() error) error { return c.gate.pass(ctx, step) }
@@ -49,13 +39,13 @@ func (c *claimer) Claim(ctx context.Context, slots cluster.SlotSet) error {
 	c.gate.claiming.Lock()
 	defer c.gate.claiming.Unlock()
 	return c.gate.pass(ctx, func() error {
-		return sendEpochRaising(ctx, c.client, c.target, func() error { return c.send(ctx, slots) })
+		return sendEpochRaising(ctx, c.mover.client, c.target, func() error { return c.send(ctx, slots) })
 	})
 }
 
 func (c *claimer) send(ctx context.Context, slots cluster.SlotSet) error {
-	isFirst := !c.ownsSlots
-	if c.ownsSlots = true; isFirst && setslot.WaitsForReplicas(c.target.Node) {
+	isFirst := !c.hasClaimed && c.target.Slots.IsZero()
+	if c.hasClaimed = true; isFirst && setslot.WaitsForReplicas(c.target.Node) {
 		if err := c.claimFirst(ctx, slots); err != nil {
 			return err
 		}
@@ -119,7 +109,7 @@ func (c *claimer) otherMasters() []*cluster.Node {
 // Whoever misses this hears it from gossip, and the run waits for that.
 func (c *claimer) Announce(ctx context.Context, slots cluster.SlotSet) {
 	cluster.AskAll(c.otherMasters(), func(master *cluster.Node) error {
-		return setslot.Apply(ctx, endpoint.Of(c.client, c.snapshot, master), slots, 1, setslot.Node(c.target.ID))
+		return setslot.Apply(ctx, endpoint.Of(c.mover.client, c.snapshot, master), slots, 1, setslot.Node(c.target.ID))
 	})
 	c.announcer.Announce(ctx, c.target.Node, c.snapshot.Replicas(c.source.ID))
 }
@@ -131,7 +121,7 @@ func (c *claimer) announceLastSlots(ctx context.Context, slots cluster.SlotSet) 
 	ctx, cancel := context.WithTimeout(ctx, 100*time.Millisecond) // the slots are open meanwhile
 	defer cancel()
 	cluster.AskAll(c.otherMasters(), func(master *cluster.Node) error {
-		conn := c.client.Conn(master)
+		conn := c.mover.client.Conn(master)
 		// A claim that it read afterwards would show the target without these slots.
 		if err := (poll.Schedule{Interval: time.Millisecond}).While(ctx, func() bool {
 			view, err := conn.View(ctx)

@@ -2,7 +2,6 @@ package move
 
 import (
 	"context"
-	"errors"
 	"maps"
 	"time"
 
@@ -12,6 +11,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/server/replicas"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -20,7 +20,7 @@ import (
 // watchTargets starts to follow the replicas of every target.
 func (r *run) watchTargets(ctx context.Context) {
 	notes := replicas.Notes{Waiting: r.mover.notifier(Info), Skipped: r.mover.notifier(Alert)}
-	cluster.AskAll(groupBy(r.plan.all(), func(m Move) cluster.NodeID { return m.To }), func(moves []Move) struct{} {
+	cluster.AskAll(list.GroupBy(r.plan.all(), func(m Move) cluster.NodeID { return m.To }), func(moves []Move) struct{} {
 		target := r.snapshot.Node(moves[0].To)
 		r.shards[target.ID].replicas = replicas.NewWatch(ctx, r.mover.client, r.snapshot, target, notes)
 		// The run's own checks cover only the slots that it moves.
@@ -33,31 +33,18 @@ func (r *run) watchTargets(ctx context.Context) {
 	})
 }
 
-// takeManifest lists what a window holds, before it moves.
-func (r *run) takeManifest(ctx context.Context, w route, byJob bool) (*arrival.Manifest, error) {
-	manifest, err := arrival.Take(ctx, w.source, w.target, w.slots, byJob)
-	if err != nil {
-		return nil, err
-	}
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	w.to.manifests = append(w.to.manifests, manifest)
-	return manifest, nil
-}
-
 // checkArrival looks on the target for what manifests list. A loss also cancels the
 // atomic jobs of other workers.
 func (r *run) checkArrival(ctx context.Context, target endpoint.Endpoint, slots cluster.SlotSet, manifests ...*arrival.Manifest) error {
 	found, err := arrival.Verify(ctx, target, slots, manifests...)
-	loss, lost := errors.AsType[*arrival.LossError](err)
-	if err != nil && !lost {
+	if err != nil && found.Lost.IsZero() {
 		return err
 	}
 	if found.Doubt != "" {
 		r.mover.notef(Alert, "%s", found.Doubt)
 	}
-	if lost {
-		r.ledger.Lost(loss.Slots, err)
+	if err != nil {
+		r.ledger.Lost(found.Lost, err)
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -86,7 +73,7 @@ func (r *run) countRest(ctx context.Context, before *cluster.Snapshot) {
 
 // forEachTarget calls check with each target's shard, and the slots that it has taken.
 func (r *run) forEachTarget(ctx context.Context, all moveStates, check func(*shard, endpoint.Endpoint, cluster.SlotSet) error) error {
-	return firstFatal(cluster.AskAll(groupBy(all.done(), routeTarget), func(routes []route) error {
+	return firstFatal(cluster.AskAll(list.GroupBy(all.done(), routeTarget), func(routes []route) error {
 		target, err := r.mover.endpoint(ctx, r.snapshot, routes[0].target.Node)
 		if err != nil {
 			return err

@@ -4,12 +4,14 @@ import (
 	"context"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/move/endpoint"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/gossip"
 	"github.com/rcm-cli/rcm/internal/server/pipeline"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -25,9 +27,9 @@ type epochGate struct {
 	rivals bool
 
 	claiming sync.Mutex // held from a claim's wait to the start of its check
+	heard    atomic.Uint64
 
 	mu        sync.Mutex
-	heard     uint64
 	checkedAt time.Time
 	last      func() error // waits for the latest check
 }
@@ -45,7 +47,7 @@ func newEpochGates(client *cluster.Client, s *cluster.Snapshot, routes []route) 
 		if target := route.target; !rivals || latest[target.ID] == nil {
 			latest[target.ID] = &epochGate{client: client, target: target, voters: all, rivals: rivals, last: func() error { return nil }}
 			if unheardBy(s, target.Node) == nil {
-				latest[target.ID].heard = target.Epoch
+				latest[target.ID].heard.Store(target.Epoch)
 			}
 		}
 		gates = append(gates, latest[route.target.ID])
@@ -76,10 +78,7 @@ func (g *epochGate) pass(ctx context.Context, step func() error) error {
 func (g *epochGate) check(ctx context.Context) error {
 	reply := g.target.Conn.Do(ctx, "CLUSTER", "INFO")
 	epoch := uint64(pipeline.Info(reply).Int("cluster_my_epoch"))
-	g.mu.Lock()
-	known := epoch == g.heard
-	g.mu.Unlock()
-	if reply.Err != nil || known {
+	if reply.Err != nil || epoch == g.heard.Load() {
 		return reply.Err
 	}
 	if !compat.BroadcastsClaims.On(g.target.Node) {
@@ -88,9 +87,7 @@ func (g *epochGate) check(ctx context.Context) error {
 	if !g.awaitMajority(ctx, epoch) {
 		return notHeard(g.target.Node)
 	}
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	g.heard = epoch
+	g.heard.Store(epoch)
 	return nil
 }
 
@@ -99,7 +96,7 @@ func (g *epochGate) awaitMajority(ctx context.Context, epoch uint64) bool {
 	const late = 20 * time.Millisecond
 	waiting, stop := context.WithTimeout(ctx, hearingTime(g.target))
 	defer stop()
-	others := slices.DeleteFunc(slices.Clone(g.voters), func(n *cluster.Node) bool { return n.ID == g.target.ID })
+	others := list.Filter(g.voters, func(n *cluster.Node) bool { return n.ID != g.target.ID })
 	needed, heard := len(others)-(len(g.voters)-1)/2, make(chan struct{}, len(others))
 	for i, voter := range others {
 		go func() {

@@ -13,6 +13,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/move/setslot"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/support/each"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -24,7 +25,7 @@ import (
 
 // raiseEpochs returns nil once every target has a higher epoch than its sources.
 func (r *run) raiseEpochs(ctx context.Context, routes []route) error {
-	byTarget := groupBy(routes, routeTarget)
+	byTarget := list.GroupBy(routes, routeTarget)
 	// A lone target that has the highest epoch and has claimed nothing yet need not be heard
 	// first: its first claim raises nothing, and announces that epoch.
 	alone, first, past := len(byTarget) == 1, routes[0].target, r.ledger.read()
@@ -58,11 +59,23 @@ func highestSource(routes []route) endpoint.Endpoint {
 	return slices.MaxFunc(routes, func(a, b route) int { return cmp.Compare(a.source.Epoch, b.source.Epoch) }).source
 }
 
-func targetsOf(routes []route) (targets []endpoint.Endpoint) {
-	for _, routes := range groupBy(routes, routeTarget) {
-		targets = append(targets, routes[0].target)
+func targetsOf(routes []route) []endpoint.Endpoint {
+	return list.Map(list.GroupBy(routes, routeTarget), func(routes []route) endpoint.Endpoint { return routes[0].target })
+}
+
+// unaware returns the viewers that do not list a node, or do not show it as they should.
+func unaware(viewers []*cluster.Node, id cluster.NodeID, shows func(*cluster.Member) bool) []*cluster.Node {
+	return list.Filter(viewers, func(n *cluster.Node) bool { return n.View.Member(id) == nil || !shows(n.View.Member(id)) })
+}
+
+// requireKnown returns nil if all the viewers know that a node has at least the given epoch.
+func (r *run) requireKnown(ctx context.Context, viewers []*cluster.Node, node *cluster.Node, epoch uint64) error {
+	behind := unaware(viewers, node.ID, func(m *cluster.Member) bool { return m.Epoch >= epoch })
+	if len(behind) == 0 {
+		return nil
 	}
-	return targets
+	r.announcer.Announce(ctx, node, behind)
+	return method.Retryf("%s has not heard the epoch of %s", behind[0], node)
 }
 
 // raiseEpoch gives one target a higher epoch than its sources.
@@ -70,12 +83,8 @@ func (r *run) raiseEpoch(ctx context.Context, routes []route, alone bool) error 
 	target, shard, highest := routes[0].target, routes[0].to, highestSource(routes)
 	switch {
 	case target.Epoch <= highest.Epoch:
-		if behind := slices.DeleteFunc(append(endpoint.Nodes(target.Successors()), target.Node), func(n *cluster.Node) bool {
-			known := n.View.Member(highest.ID)
-			return known != nil && known.Epoch >= highest.Epoch
-		}); len(behind) > 0 {
-			r.announcer.Announce(ctx, highest.Node, behind)
-			return method.Retryf("%s has not heard the epoch of %s", behind[0], highest)
+		if err := r.requireKnown(ctx, append(endpoint.Nodes(target.Successors()), target.Node), highest.Node, highest.Epoch); err != nil {
+			return err
 		}
 		if err := sendEpochRaising(ctx, r.mover.client, target, func() error { return target.Conn.Do(ctx, "CLUSTER", "BUMPEPOCH").Err }); err != nil {
 			shard.pendingEpoch = uint64(max(target.Info.Int("cluster_current_epoch"), 0)) + 2 // one for its own bump, and one for its replicas'
@@ -93,25 +102,16 @@ func (r *run) raiseEpoch(ctx context.Context, routes []route, alone bool) error 
 		// nothing on the node with the highest epoch, so the source is raised first.
 		return cmp.Or(highest.Conn.Do(ctx, "CLUSTER", "BUMPEPOCH").Err, method.Retryf("%s must outrank the other nodes of its shard", target))
 	}
-	var mustKnow []*cluster.Node
 	switch {
 	case !compat.BroadcastsClaims.On(target.Node):
 		// Before Redis 6.2, the source's replicas learn late that a slot has moved. Masters
 		// that know the target's epoch refuse to elect such a replica.
-		mustKnow = r.snapshot.LiveMasters()
+		return r.requireKnown(ctx, r.snapshot.LiveMasters(), target.Node, highest.Epoch+1)
 	case target.Slots.IsZero() && setslot.WaitsForReplicas(target.Node):
 		// Otherwise they prefer the source's claim to the first slot: see claimFirst.
-		mustKnow = endpoint.Nodes(target.Successors())
+		return r.requireKnown(ctx, endpoint.Nodes(target.Successors()), target.Node, highest.Epoch+1)
 	}
-	behind := slices.DeleteFunc(mustKnow, func(n *cluster.Node) bool {
-		known := n.View.Member(target.ID)
-		return known != nil && known.Epoch > highest.Epoch
-	})
-	if len(behind) == 0 {
-		return nil
-	}
-	r.announcer.Announce(ctx, target.Node, behind)
-	return method.Retryf("%s has not heard the epoch of %s", behind[0], target)
+	return nil
 }
 
 // sendEpochRaising sends a command that can raise the epoch of a target.
@@ -121,17 +121,15 @@ func (r *run) raiseEpoch(ctx context.Context, routes []route, alone bool) error 
 // the two, so the old master can win its shard back with old data. If the reply is late,
 // the replicas therefore take that epoch first, so that their election gets a higher one.
 func sendEpochRaising(ctx context.Context, client *cluster.Client, target endpoint.Endpoint, send func() error) error {
-	var useUp sync.WaitGroup
-	useUp.Add(1)
-	late := time.AfterFunc(min(target.NodeTimeout(), client.Options().Timeout)/2, func() {
-		defer useUp.Done()
+	useUp := sync.OnceFunc(func() {
 		cluster.AskAll(target.Successors(), func(replica endpoint.Endpoint) error {
 			return replica.Conn.Do(ctx, "CLUSTER", "BUMPEPOCH").Err // a failure leaves the risk as it was
 		})
 	})
+	late := time.AfterFunc(min(target.NodeTimeout(), client.Options().Timeout)/2, useUp)
 	err := send()
 	if !late.Stop() {
-		useUp.Wait()
+		useUp() // waits for the timer's call
 	}
 	return err
 }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/move/endpoint"
 	"github.com/rcm-cli/rcm/internal/move/method"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -31,7 +32,7 @@ func hasHeard(view *cluster.View, id cluster.NodeID, epoch uint64) bool {
 // unheardBy returns the voters that have not heard of a node's epoch, or nil if a majority has.
 func unheardBy(s *cluster.Snapshot, node *cluster.Node) []*cluster.Node {
 	all := voters(s)
-	behind := slices.DeleteFunc(slices.Clone(all), func(n *cluster.Node) bool { return n.Reachable() && hasHeard(n.View, node.ID, node.Epoch) })
+	behind := list.Filter(all, func(n *cluster.Node) bool { return !n.Reachable() || !hasHeard(n.View, node.ID, node.Epoch) })
 	if 2*len(behind) < len(all) {
 		return nil
 	}

@@ -1,10 +1,12 @@
 package move
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -12,6 +14,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/move/endpoint"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/internal/support/each"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -42,27 +45,25 @@ func liveShard(s *cluster.Snapshot, master *cluster.Node) []*cluster.Node {
 
 // RoomIn returns the room that a master's shard had when it was observed.
 func RoomIn(s *cluster.Snapshot, master *cluster.Node, allowEviction bool) Room {
-	room := Room{Bytes: unlimited}
-	for _, node := range liveShard(s, master) {
-		room.shrink(node, node.Info, allowEviction)
-	}
-	return room
+	return leastRoom(list.Map(liveShard(s, master), func(n *cluster.Node) Room { return roomOn(n, n.Info, allowEviction) }))
 }
 
-// shrink takes one more node of the shard into account, given its INFO memory.
-func (r *Room) shrink(node *cluster.Node, info cluster.Info, allowEviction bool) {
+func leastRoom(rooms []Room) Room {
+	return slices.MinFunc(append(rooms, Room{Bytes: unlimited}), func(a, b Room) int { return cmp.Compare(a.Bytes, b.Bytes) })
+}
+
+// roomOn returns the room of one node, given its INFO memory.
+func roomOn(node *cluster.Node, info cluster.Info, allowEviction bool) Room {
 	limit := info.Int("maxmemory")
 	if limit == 0 || allowEviction && info["maxmemory_policy"] != "noeviction" {
-		return
+		return Room{Bytes: unlimited}
 	}
 	bytes := limit - spare(limit) - info.Int("used_memory") + info.Int("mem_not_counted_for_evict")
 	if node.Info.Int("repl_backlog_active") == 1 && bytes > 0 {
 		// Until the backlog is full, each key that arrives is stored there too.
 		bytes -= min(max(node.Info.Int("repl_backlog_size")-info.Int("mem_replication_backlog"), 0), bytes/2)
 	}
-	if bytes < r.Bytes {
-		*r = Room{bytes, node, info}
-	}
+	return Room{bytes, node, info}
 }
 
 // refuse returns the error for keys that do not fit.
@@ -132,70 +133,65 @@ func (m *Mover) weigh(ctx context.Context, source endpoint.Endpoint, counts slot
 	return weights, nil
 }
 
-// budget shares a target's room among the sources that fill it at once.
-type budget struct {
-	mover    *Mover
-	shard    []*cluster.Node
-	mayEvict bool
-	lastRoom atomic.Int64
+// intake is what the sources that fill one target at once share: above all, its room.
+type intake struct {
+	client    *cluster.Client
+	shard     []*cluster.Node
+	mayEvict  bool
+	lastRoom  atomic.Int64
+	exclusive sync.Mutex // see [method.Limits]
 
 	mu       sync.Mutex
 	idle     *sync.Cond
 	reserved int64
 }
 
-func (m *Mover) newBudget(s *cluster.Snapshot, target *cluster.Node, mayEvict bool) *budget {
-	b := &budget{mover: m, shard: liveShard(s, target), mayEvict: mayEvict}
-	b.idle = sync.NewCond(&b.mu)
-	b.lastRoom.Store(RoomIn(s, target, mayEvict).Bytes)
-	return b
+func newIntake(client *cluster.Client, s *cluster.Snapshot, target *cluster.Node, mayEvict bool) *intake {
+	in := &intake{client: client, shard: liveShard(s, target), mayEvict: mayEvict}
+	in.idle = sync.NewCond(&in.mu)
+	in.lastRoom.Store(RoomIn(s, target, mayEvict).Bytes)
+	return in
 }
 
-// read asks the shard how much room it has now. A replica that does not answer
-// is skipped.
-func (b *budget) read(ctx context.Context) (Room, error) {
-	infos, err := each.Map(b.shard, func(n *cluster.Node) (cluster.Info, error) {
-		info, err := b.mover.client.Conn(n).Info(ctx, "memory")
+// read asks the shard how much room it has now. A replica that does not answer is skipped.
+func (in *intake) read(ctx context.Context) (Room, error) {
+	rooms, err := each.Map(in.shard, func(n *cluster.Node) (Room, error) {
+		info, err := in.client.Conn(n).Info(ctx, "memory")
 		if !n.IsMaster() || cluster.Unavailable(err) {
 			err = nil
 		}
-		return info, err
+		return roomOn(n, info, in.mayEvict), err
 	})
-	left := Room{Bytes: unlimited}
-	if err != nil {
-		return left, err
-	}
-	for i, info := range infos {
-		left.shrink(b.shard[i], info, b.mayEvict)
-	}
-	b.lastRoom.Store(left.Bytes)
-	return left, nil
+	return leastRoom(rooms), err
 }
 
 // reserve cuts a window down to what fits, and holds that much until release.
-func (b *budget) reserve(ctx context.Context, w window) (fitting window, release func(), err error) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
+func (in *intake) reserve(ctx context.Context, w window) (_ window, release func(), err error) {
+	fitting := w
+	in.mu.Lock()
+	defer in.mu.Unlock()
 	for {
 		// Read under the lock, so that no window ends between reading and reserving.
-		left, err := b.read(ctx)
+		left, err := in.read(ctx)
 		if err != nil {
 			return w, nil, err
 		}
-		if fitting = w.upTo(func(bytes int64) bool { return bytes == 0 || Padded(bytes) <= left.Bytes-b.reserved }); !fitting.slots.IsZero() {
+		in.lastRoom.Store(left.Bytes)
+		fitting.slots = lowestThatFit(w.slots, w.weights, func(bytes int64) bool { return bytes == 0 || Padded(bytes) <= left.Bytes-in.reserved })
+		if !fitting.slots.IsZero() {
 			break
 		}
-		if b.reserved == 0 {
+		if in.reserved == 0 {
 			return w, nil, left.refuse(Padded(w.bytes()))
 		}
-		b.idle.Wait() // keys that are on their way count as both reserved and used, so more may fit later
+		in.idle.Wait() // keys that are on their way count as both reserved and used, so more may fit later
 	}
 	held := Padded(fitting.bytes())
-	b.reserved += held
+	in.reserved += held
 	return fitting, func() {
-		b.mu.Lock()
-		defer b.mu.Unlock()
-		b.reserved -= held
-		b.idle.Broadcast()
+		in.mu.Lock()
+		defer in.mu.Unlock()
+		in.reserved -= held
+		in.idle.Broadcast()
 	}, nil
 }

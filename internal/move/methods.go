@@ -8,6 +8,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/move/atomicmigration"
 	"github.com/rcm-cli/rcm/internal/move/method"
 	"github.com/rcm-cli/rcm/internal/move/migrate"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -35,7 +36,7 @@ type choice struct {
 func (j *Job) view(r route) method.Route {
 	return method.Route{
 		Source: r.source, Target: r.target, Slots: r.slots,
-		Unfinished: slotsOf(j.plan.Unfinished), Counts: j.counts, Sources: len(groupBy(j.plan.all(), moveSource)),
+		Unfinished: slotsOf(j.plan.Unfinished), Counts: j.counts, Sources: len(list.GroupBy(j.plan.all(), moveSource)),
 	}
 }
 

@@ -36,15 +36,14 @@ func (r *run) createPlaceholderJob(ctx context.Context, routes []route) error {
 	case slices.ContainsFunc(jobs, atomicmigration.Job.Active):
 		return method.Retryf("%s has an atomic migration in progress", target)
 	}
-	slot, found, err := firstEmpty(ctx, target, placeholderCandidates(routes))
+	slot, found, err := placeholderSlot(ctx, target, slotsOn(routes))
 	if !found {
 		return err
 	}
 	number := strconv.Itoa(int(slot))
-	_, err = pipeline.Results(target.Conn.Pipeline(ctx, pipeline.Transaction(
+	_, err = pipeline.Transact(ctx, target.Conn,
 		cluster.Command{"CLUSTER", "MIGRATION", "IMPORT", number, number},
-		cluster.Command{"CLUSTER", "MIGRATION", "CANCEL", "ALL"},
-	)...))
+		cluster.Command{"CLUSTER", "MIGRATION", "CANCEL", "ALL"})
 	// A node that is out of memory refuses any transaction, and takes no key either.
 	if !cluster.Unavailable(err) && !compat.Is(err, compat.OutOfMemory) {
 		return err
@@ -52,19 +51,14 @@ func (r *run) createPlaceholderJob(ctx context.Context, routes []route) error {
 	return nil
 }
 
-// placeholderCandidates are the slots that the target neither owns nor is about to take.
-// If it takes them all, one of them is used, and stays at risk.
-func placeholderCandidates(routes []route) cluster.SlotSet {
-	foreign := cluster.AllSlots().Minus(routes[0].target.Slots)
-	if staying := foreign.Minus(slotsOn(routes)); !staying.IsZero() {
-		return staying
+// placeholderSlot finds a slot that the target neither owns nor is about to take. If it takes them all,
+// one of them is used, and stays at risk. It skips slots with stray keys, which a cancelled job would delete.
+func placeholderSlot(ctx context.Context, target endpoint.Endpoint, coming cluster.SlotSet) (slot cluster.Slot, found bool, err error) {
+	candidates := cluster.AllSlots().Minus(target.Slots)
+	if staying := candidates.Minus(coming); !staying.IsZero() {
+		candidates = staying
 	}
-	return foreign
-}
-
-// firstEmpty skips slots with stray keys, which a cancelled job would delete.
-func firstEmpty(ctx context.Context, target endpoint.Endpoint, slots cluster.SlotSet) (slot cluster.Slot, found bool, err error) {
-	for slot := range slots.All() {
+	for slot := range candidates.All() {
 		counts, err := slotstats.CountForeign(ctx, target.Conn, target.Node, cluster.SlotsOf(slot))
 		if err != nil || counts[slot] == 0 {
 			return slot, err == nil, err

@@ -90,8 +90,7 @@ func CheckMaster(s *cluster.Snapshot, id cluster.NodeID) error {
 // Taking a slot raises a node's epoch, and that strengthens all of its claims.
 // If it still claimed a slot that it had just given away, it would win the slot
 // back, and the new owner would delete the keys.
-func phases(moves []Move) [][]Move {
-	var all [][]Move
+func phases(moves []Move) (all [][]Move) {
 	for len(moves) > 0 {
 		var phase, later []Move
 		sources, targets := map[cluster.NodeID]bool{}, map[cluster.NodeID]bool{}
@@ -107,12 +106,13 @@ func phases(moves []Move) [][]Move {
 	return all
 }
 
+// union joins the slots of each item.
+func union[Item any](items []Item, slots func(Item) cluster.SlotSet) cluster.SlotSet {
+	return cluster.SlotsIn(list.FlatMap(items, func(item Item) []cluster.SlotRange { return slots(item).Ranges() })...)
+}
+
 func slotsOf(moves []Move) cluster.SlotSet {
-	var ranges []cluster.SlotRange
-	for _, move := range moves {
-		ranges = append(ranges, move.Slots.Ranges()...)
-	}
-	return cluster.SlotsIn(ranges...)
+	return union(moves, func(m Move) cluster.SlotSet { return m.Slots })
 }
 
 // Unfinished returns the moves that the markers show to be half done. It leaves out an open
@@ -134,26 +134,13 @@ func Unfinished(s *cluster.Snapshot) (moves []Move) {
 }
 
 func openSlots(s *cluster.Snapshot) cluster.SlotSet {
-	var open cluster.SlotSet
-	for _, master := range s.LiveMasters() {
-		open = open.Union(master.View.Open())
-	}
-	return open
+	return union(s.LiveMasters(), func(n *cluster.Node) cluster.SlotSet { return n.View.Open() })
 }
 
 func endsOfMove(s *cluster.Snapshot, masters []*cluster.Node, slot cluster.Slot) (from, to *cluster.Node) {
-	var claimants, senders, receivers []*cluster.Node
-	for _, master := range masters {
-		if master.Slots.Has(slot) {
-			claimants = append(claimants, master)
-		}
-		if master.View.Migrating[slot] != "" {
-			senders = append(senders, master)
-		}
-		if master.View.Importing[slot] != "" {
-			receivers = append(receivers, master)
-		}
-	}
+	claimants := list.Filter(masters, func(n *cluster.Node) bool { return n.Slots.Has(slot) })
+	senders := list.Filter(masters, func(n *cluster.Node) bool { return n.View.Migrating[slot] != "" })
+	receivers := list.Filter(masters, func(n *cluster.Node) bool { return n.View.Importing[slot] != "" })
 	switch {
 	case len(claimants) == 0 || len(senders) > 1 || len(receivers) > 1:
 		return nil, nil
@@ -172,13 +159,15 @@ func endsOfMove(s *cluster.Snapshot, masters []*cluster.Node, slot cluster.Slot)
 	return from, to
 }
 
+func isLiveMaster(n *cluster.Node) bool { return n != nil && n.IsMaster() && n.Reachable() }
+
 // liveMasterOf follows a node that has since become a replica.
 func liveMasterOf(s *cluster.Snapshot, id cluster.NodeID) *cluster.Node {
 	node := s.Node(id)
 	if node != nil && node.IsReplica() {
 		node = s.Node(node.MasterID)
 	}
-	if node == nil || !node.IsMaster() || !node.Reachable() {
+	if !isLiveMaster(node) {
 		return nil
 	}
 	return node

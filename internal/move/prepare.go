@@ -143,21 +143,12 @@ func (m *Mover) awaitJobs(ctx context.Context, s *cluster.Snapshot) (found bool,
 		jobs, err := atomicmigration.Active(ctx, m.client, s)
 		for _, job := range jobs {
 			if found = true; job.State == atomicmigration.Retrying || waited > atomicmigration.Timeout {
-				return false, stuckJobError(s, job)
+				return false, fmt.Errorf("%w: the atomic migration of %s is stuck (%s); cancel it on %s with %s", ErrBusy, phrase.Slots(job.Slots),
+					strings.TrimSuffix(job.Stage+": "+job.Message, ": "), health.NameOf(s, job.Driver()), strings.Join(job.CancelCommand(), " "))
 			}
 			m.notef(Info, "Waiting for the atomic migration of %s that is under way.", phrase.Slots(job.Slots))
 		}
 		return len(jobs) > 0, err
 	})
 	return found, err
-}
-
-func stuckJobError(s *cluster.Snapshot, job atomicmigration.Job) error {
-	driver := job.Driver()
-	name := driver.Short()
-	if node := s.Node(driver); node != nil {
-		name = node.String()
-	}
-	return fmt.Errorf("%w: the atomic migration of %s is stuck (%s); cancel it on %s with %s",
-		ErrBusy, phrase.Slots(job.Slots), strings.TrimSuffix(job.Stage+": "+job.Message, ": "), name, strings.Join(job.CancelCommand(), " "))
 }

@@ -137,8 +137,7 @@ func (all moveStates) done() []route {
 }
 
 // routes returns each move with only the picked slots, if it has any.
-func (all moveStates) routes(pick func(moveState) cluster.SlotSet) []route {
-	var routes []route
+func (all moveStates) routes(pick func(moveState) cluster.SlotSet) (routes []route) {
 	for _, m := range all {
 		if m.slots = pick(m); !m.slots.IsZero() {
 			routes = append(routes, m.route)
@@ -147,9 +146,6 @@ func (all moveStates) routes(pick func(moveState) cluster.SlotSet) []route {
 	return routes
 }
 
-func slotsOn(routes []route) (slots cluster.SlotSet) {
-	for _, r := range routes {
-		slots = slots.Union(r.slots)
-	}
-	return slots
+func slotsOn(routes []route) cluster.SlotSet {
+	return union(routes, func(r route) cluster.SlotSet { return r.slots })
 }

@@ -138,8 +138,7 @@ func (r *run) recoverDropped(ctx context.Context, routes, all []route) error {
 		}
 	}
 	outcome, err := rescue.Recovery{
-		Client: r.mover.client, Snapshot: r.snapshot, File: r.rescue, Target: target, Unowned: unowned,
-		Warn: r.mover.notifier(Warning),
+		Client: r.mover.client, Snapshot: r.snapshot, File: r.rescue, Target: target, Unowned: unowned, Warn: r.mover.notifier(Warning),
 	}.Run(ctx, own)
 	if outcome.Failure != nil {
 		r.ledger.Lost(outcome.Stranded, outcome.Failure)
@@ -147,7 +146,7 @@ func (r *run) recoverDropped(ctx context.Context, routes, all []route) error {
 	// Clients may have emptied a slot since it was counted, but after a failover nothing can show that.
 	counted := slotstats.Counts{}
 	for _, manifest := range routes[0].to.manifests {
-		maps.Copy(counted, manifest.Counts())
+		maps.Copy(counted, manifest.Counts)
 	}
 	if gone := slotstats.Within(counted, outcome.Empty); len(gone) > 0 {
 		r.ledger.Lost(slotstats.Slots(gone), fmt.Errorf("data may be lost in %s: %s took over during the move and has no key there, where the source had %s",
@@ -163,7 +162,7 @@ func (r *run) releaseLate(ctx context.Context, route route) error {
 	}
 	r.ledger.noteClosed(route)
 	if !compat.BroadcastsClaims.On(route.target.Node) {
-		r.newClaimer(route, nil, 1, 1).Announce(ctx, route.slots)
+		(&claimer{run: r, route: route}).Announce(ctx, route.slots)
 	}
 	return nil
 }

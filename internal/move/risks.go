@@ -59,10 +59,9 @@ type BigKeyError struct{ Keys []method.BigKey }
 
 func (e *BigKeyError) Error() string {
 	const shown = 5
-	var lines []string
-	for _, key := range e.Keys[:min(len(e.Keys), shown)] {
-		lines = append(lines, fmt.Sprintf("key %s in slot %d takes %s, %s", phrase.Key(key.Name), key.Slot, phrase.Bytes(key.Bytes), key.Reason))
-	}
+	lines := list.Map(e.Keys[:min(len(e.Keys), shown)], func(key method.BigKey) string {
+		return fmt.Sprintf("key %s in slot %d takes %s, %s", phrase.Key(key.Name), key.Slot, phrase.Bytes(key.Bytes), key.Reason)
+	})
 	if more := len(e.Keys) - shown; more > 0 {
 		lines = append(lines, "and "+phrase.Count(more, "more key"))
 	}

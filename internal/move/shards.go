@@ -8,6 +8,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/move/arrival"
 	"github.com/rcm-cli/rcm/internal/move/endpoint"
 	"github.com/rcm-cli/rcm/internal/server/replicas"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -33,39 +34,30 @@ type shards map[cluster.NodeID]*shard
 
 func shardsOf(s *cluster.Snapshot, plan Plan) shards {
 	all := shards{}
-	for _, move := range plan.all() {
-		for _, id := range []cluster.NodeID{move.From, move.To} {
-			if all[id] == nil {
-				all[id] = &shard{master: id, members: []cluster.NodeID{id}}
-				all[id].follow(s)
-			}
-		}
+	for _, id := range list.FlatMap(plan.all(), func(m Move) []cluster.NodeID { return []cluster.NodeID{m.From, m.To} }) {
+		all[id] = &shard{master: id, members: []cluster.NodeID{id}}
 	}
+	all.follow(s)
 	return all
 }
 
 func (sh *shard) has(id cluster.NodeID) bool { return slices.Contains(sh.members, id) }
 
-func (all shards) follow(s *cluster.Snapshot) {
-	for _, shard := range all {
-		shard.follow(s)
-	}
-}
-
-// follow finds the shard's master. If no replica has taken over, that stays the
+// follow finds each shard's master. If no replica has taken over, that stays the
 // last one, though it may be dead, gone, or a replica in another shard.
-func (sh *shard) follow(s *cluster.Snapshot) {
-	if last := s.Node(sh.master); last == nil || !last.Reachable() || !last.IsMaster() {
+func (all shards) follow(s *cluster.Snapshot) {
+	for _, sh := range all {
+		hasLost := !isLiveMaster(s.Node(sh.master))
 		for _, id := range sh.members {
 			// A node that was reset is a master too, but knows nobody.
-			if promoted := s.Node(id); promoted != nil && promoted.Reachable() && promoted.IsMaster() && len(promoted.View.Members) > 1 {
+			if promoted := s.Node(id); hasLost && isLiveMaster(promoted) && len(promoted.View.Members) > 1 {
 				sh.master = id
 			}
 		}
-	}
-	for _, replica := range s.Replicas(sh.master) {
-		if !sh.has(replica.ID) {
-			sh.members = append(sh.members, replica.ID)
+		for _, replica := range s.Replicas(sh.master) {
+			if !sh.has(replica.ID) {
+				sh.members = append(sh.members, replica.ID)
+			}
 		}
 	}
 }
@@ -75,7 +67,7 @@ func (sh *shard) follow(s *cluster.Snapshot) {
 func (r *run) checkFailovers(ctx context.Context, closed cluster.SlotSet) error {
 	for _, shard := range r.shards {
 		master := r.snapshot.Node(shard.master)
-		if master == nil || checkServing(master) != nil {
+		if !isLiveMaster(master) {
 			continue
 		}
 		e := endpoint.Of(r.mover.client, r.snapshot, master)

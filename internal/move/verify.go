@@ -10,6 +10,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/move/method"
 	"github.com/rcm-cli/rcm/internal/move/setslot"
 	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -22,22 +23,18 @@ func (r *run) verify(ctx context.Context, all moveStates) error {
 	unheard := map[*cluster.Node][]*cluster.Node{}
 	var lag error
 	note := func(speaker *cluster.Node, knows func(*cluster.Member) bool, what string) {
-		behind := slices.DeleteFunc(slices.Clone(viewers), func(viewer *cluster.Node) bool {
-			member := viewer.View.Member(speaker.ID)
-			return member != nil && knows(member)
-		})
-		if len(behind) > 0 {
+		if behind := unaware(viewers, speaker.ID, knows); len(behind) > 0 {
 			unheard[speaker], lag = behind, method.Retryf("%s has not heard that %s %s", behind[0], speaker, what)
 		}
 	}
-	for _, states := range groupBy(all, func(l moveState) cluster.NodeID { return l.target.ID }) {
+	for _, states := range list.GroupBy(all, func(l moveState) cluster.NodeID { return l.target.ID }) {
 		done := slotsOn(moveStates(states).done())
 		note(states[0].target.Node, func(m *cluster.Member) bool { return done.Minus(m.Slots).IsZero() }, "owns "+phrase.Slots(done))
 	}
 	broadcastDue := lag != nil && !slices.ContainsFunc(slices.Collect(maps.Keys(unheard)), func(n *cluster.Node) bool { return !compat.BroadcastsClaims.On(n) })
 
 	// A source that is left without slots may turn into a replica, with its replicas.
-	for _, states := range groupBy(all, func(l moveState) cluster.NodeID { return l.source.ID }) {
+	for _, states := range list.GroupBy(all, func(l moveState) cluster.NodeID { return l.source.ID }) {
 		for _, id := range states[0].from.members {
 			if node := r.snapshot.Node(id); states[0].source.Slots.IsZero() && slices.Contains(viewers, node) {
 				note(node, func(m *cluster.Member) bool { return m.MasterID == node.MasterID }, "has changed its role")

@@ -3,7 +3,9 @@ package move
 import (
 	"cmp"
 	"context"
+	"errors"
 
+	"github.com/rcm-cli/rcm/internal/move/arrival"
 	"github.com/rcm-cli/rcm/internal/move/method"
 	"github.com/rcm-cli/rcm/internal/server/replicas"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
@@ -17,24 +19,18 @@ type window struct {
 	bytesPerKey int64
 }
 
-func (w window) bytes() (sum int64) {
-	for slot := range w.slots.All() {
-		sum += w.weights[slot]
-	}
-	return sum
-}
+func (w window) bytes() int64 { return slotstats.Total(slotstats.Within(w.weights, w.slots)) }
 
-// upTo returns the window with as many of its first slots as fit.
-func (w window) upTo(fits func(bytes int64) bool) window {
-	count, bytes := 0, int64(0)
-	for slot := range w.slots.All() {
-		if bytes += w.weights[slot]; !fits(bytes) {
+// lowestThatFit returns the first slots, as many as have a total size that fits.
+func lowestThatFit(slots cluster.SlotSet, sizes slotstats.Sizes, fits func(total int64) bool) cluster.SlotSet {
+	count, total := 0, int64(0)
+	for slot := range slots.All() {
+		if total += sizes[slot]; !fits(total) {
 			break
 		}
 		count++
 	}
-	w.slots = w.slots.Lowest(count)
-	return w
+	return slots.Lowest(count)
 }
 
 // trial is a method between two nodes.
@@ -61,16 +57,11 @@ func (a *attempt) limitsOf(l *leg, owned cluster.SlotSet) method.Limits {
 
 // nextWindow takes at least one slot from the start of a route.
 func (a *attempt) nextWindow(ctx context.Context, route route, limits method.Limits, uneven bool) (next window, err error) {
-	count, keys, average := 0, int64(0), route.source.BytesPerKey()
-	for slot := range route.slots.All() {
-		if keys += a.counts[slot]; count > 0 && (count == limits.Slots || keys > limits.Keys || keys*average > limits.Bytes) {
-			break
-		}
-		count++
-	}
-	next.route = route.with(route.slots.Lowest(count))
+	first, average := route.slots.Lowest(1), route.source.BytesPerKey()
+	fits := func(keys int64) bool { return keys <= limits.Keys && keys*average <= limits.Bytes }
+	next.route = route.with(first.Union(lowestThatFit(route.slots.Lowest(limits.Slots), a.counts, fits)))
 
-	measure := uneven || a.mover.options.BytesPerSecond > 0 || isTight(a.targets[route.target.ID].budget.lastRoom.Load(), route.source)
+	measure := uneven || a.mover.options.BytesPerSecond > 0 || isTight(a.targets[route.target.ID].lastRoom.Load(), route.source)
 	counts := slotstats.Within(a.counts, next.slots)
 	if measure { // clients have written since the check
 		if counts, err = slotstats.Count(ctx, route.source.Conn, slotstats.Databases(route.source.Node), next.slots); err != nil {
@@ -81,8 +72,7 @@ func (a *attempt) nextWindow(ctx context.Context, route route, limits method.Lim
 		return next, err
 	}
 	if uneven {
-		fitting := next.upTo(func(bytes int64) bool { return bytes <= limits.Bytes })
-		next.slots = next.slots.Lowest(max(fitting.slots.Len(), 1))
+		next.slots = first.Union(lowestThatFit(next.slots, next.weights, func(bytes int64) bool { return bytes <= limits.Bytes }))
 	}
 	next.bytesPerKey = next.bytes() / max(slotstats.Total(slotstats.Within(counts, next.slots)), 1)
 	return next, nil
@@ -114,17 +104,20 @@ func (a *attempt) moveWhenAdmitted(ctx context.Context, l *leg, next window) (cl
 	} else if !a.isOpen(next.slots) {
 		return next.slots, a.unlessInterrupted(err)
 	}
-	next, release, err := a.targets[l.target.ID].budget.reserve(ctx, next)
+	next, release, err := a.targets[l.target.ID].reserve(ctx, next)
 	if err != nil {
 		return next.slots, err
 	}
 	defer release()
-	manifest, err := a.takeManifest(ctx, next.route, a.traits().Atomic)
+	manifest, err := arrival.Take(ctx, l.source, l.target, next.slots, a.traits().Atomic)
 	if err != nil {
 		return next.slots, err
 	}
+	a.mu.Lock()
+	l.to.manifests = append(l.to.manifests, manifest)
+	a.mu.Unlock()
 	if !next.slots.Intersect(l.source.Slots).IsZero() {
-		if err := a.mover.checkWritable(ctx, next.route, !a.traits().Atomic && !manifest.IsEmpty()); err != nil {
+		if err := a.mover.checkWritable(ctx, next.route, !a.traits().Atomic && len(manifest.Counts) > 0); err != nil {
 			return next.slots, err
 		}
 	}
@@ -138,20 +131,21 @@ func (a *attempt) moveAndVerify(ctx context.Context, l *leg, w method.Window) er
 		defer target.exclusive.Unlock()
 	}
 	l.from.sent.Close(a.ledger.read().closed)
-	outcome, err := l.carrier.Move(ctx, w)
-	if a.ledger.noteClosed(l.with(outcome.Moved)); err != nil {
+	moved, err := l.carrier.Move(ctx, w)
+	a.ledger.noteClosed(l.with(moved))
+	if obstacle, met := errors.AsType[method.Obstacle](err); met {
+		return a.handOver(ctx, l.route, a.method, obstacle)
+	}
+	if err != nil {
 		return err
 	}
-	if outcome.Obstacle != nil {
-		return a.handOver(ctx, l.route, a.method, *outcome.Obstacle)
-	}
-	if err := a.checkArrival(ctx, l.target, outcome.Moved, w.Manifest); err != nil {
+	if err := a.checkArrival(ctx, l.target, moved, w.Manifest); err != nil {
 		return err
 	}
-	if err := a.withdraw(ctx, l.with(w.Slots.Minus(outcome.Moved)), l.task.Connections); err != nil || limits.TrialKeys == 0 {
+	if err := a.withdraw(ctx, l.with(w.Slots.Minus(moved)), l.task.Connections); err != nil || limits.TrialKeys == 0 {
 		return err
 	}
-	return a.endTrial(l.with(outcome.Moved))
+	return a.endTrial(l.with(moved))
 }
 
 // endTrial waits for the target's replicas after each window, up to the first with keys. They

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strconv"
 
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -14,14 +15,10 @@ import (
 // it takes the one in which a slot joins a neighbouring range, and then the first master.
 func setGoals(shares []*share) {
 	leftOver := setExactShares(shares)
-	var roundable []*share
 	for _, share := range shares {
-		share.goal = share.floor
-		leftOver -= share.goal
-		if share.ceil() > share.goal {
-			roundable = append(roundable, share)
-		}
+		share.goal, leftOver = share.floor, leftOver-share.floor
 	}
+	roundable := list.Filter(shares, func(s *share) bool { return s.ceil() > s.floor })
 	// Round up first where the master has the extra slot already, since that moves nothing.
 	spare := func(s *share) int { return oneIf(s.slots.Len() > s.floor) }
 	besideSource := neighbours(shares, func(s *share) bool { return s.slots.Len() > s.ceil() })
@@ -76,10 +73,8 @@ func asDecimal(weight float64) *big.Rat {
 // neighbours returns the masters that own a slot next to a range of a chosen master.
 func neighbours(shares []*share, chosen func(*share) bool) map[*share]bool {
 	ends := map[cluster.Slot]bool{}
-	for _, share := range filter(shares, chosen) {
-		for _, r := range share.slots.Ranges() {
-			ends[r.First], ends[r.Last] = true, true
-		}
+	for _, r := range list.FlatMap(list.Filter(shares, chosen), func(s *share) []cluster.SlotRange { return s.slots.Ranges() }) {
+		ends[r.First], ends[r.Last] = true, true
 	}
 	beside := map[*share]bool{}
 	for _, share := range shares {

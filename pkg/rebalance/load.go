@@ -6,6 +6,7 @@ import (
 	"math"
 	"slices"
 
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 	"github.com/rcm-cli/rcm/pkg/reshard"
 )
@@ -63,7 +64,10 @@ func PlanLoad(s *cluster.Snapshot, load Load, options Options) (LoadPlan, error)
 	}
 	// Even exact sizes change between runs.
 	margin := max(load.Noise, min(plan.Threshold/4, 0.5))
-	b := newBalance(shares, load, options.Avoid, (plan.Threshold-margin)/100, margin/100)
+	b := &balance{aim: (plan.Threshold - margin) / 100, margin: margin / 100}
+	for _, share := range shares {
+		b.addMaster(share, load, options.Avoid)
+	}
 	if err := b.run(); err != nil {
 		return LoadPlan{}, err
 	}
@@ -79,11 +83,8 @@ func PlanLoad(s *cluster.Snapshot, load Load, options Options) (LoadPlan, error)
 	return plan, nil
 }
 
-func (l Load) of(slots cluster.SlotSet) (total int64) {
-	for slot := range slots.All() {
-		total += l.Sizes[slot]
-	}
-	return total
+func (l Load) of(slots cluster.SlotSet) int64 {
+	return list.Sum(slices.Collect(slots.All()), func(slot cluster.Slot) int64 { return l.Sizes[slot] })
 }
 
 // obstacles says why masters are still beyond the threshold.
@@ -93,22 +94,21 @@ func (b *balance) obstacles() (heavy []cluster.Slot, full []cluster.NodeID) {
 			full = append(full, m.id)
 		}
 	}
-	slotLoads := filter(b.slotLoads, func(s *slotLoad) bool {
+	slotLoads := list.Filter(b.slotLoads, func(s *slotLoad) bool {
 		beyondGoal := s.size > s.owner.goal*(1+b.threshold())
 		tooCoarse := full == nil && s.size > s.owner.goal*max(b.threshold(), 0.01)
 		return s.owner.excess(b.threshold()) > 0 && (beyondGoal || tooCoarse)
 	})
 	slices.SortStableFunc(slotLoads, largestFirst)
-	for _, s := range slotLoads {
-		heavy = append(heavy, s.slot)
-	}
-	return heavy, full
+	return list.Map(slotLoads, slotOf), full
 }
+
+func slotOf(s *slotLoad) cluster.Slot { return s.slot }
 
 // changes returns the slots that end up with a new owner, in the order in which they first
 // left their original one.
 func (b *balance) changes() []*slotLoad {
-	moved := filter(b.slotLoads, func(s *slotLoad) bool { return s.owner != s.origin })
+	moved := list.Filter(b.slotLoads, func(s *slotLoad) bool { return s.owner != s.origin })
 	slices.SortFunc(moved, func(s, t *slotLoad) int { return cmp.Compare(s.leftAt, t.leftAt) })
 	return moved
 }
@@ -151,18 +151,8 @@ func improvingPrefix(changes []*slotLoad) []*slotLoad {
 }
 
 func movesOf(changes []*slotLoad) []reshard.Move {
-	var routes [][2]*masterLoad
-	slots := map[[2]*masterLoad][]cluster.Slot{}
-	for _, s := range changes {
-		route := [2]*masterLoad{s.origin, s.owner}
-		if slots[route] == nil {
-			routes = append(routes, route)
-		}
-		slots[route] = append(slots[route], s.slot)
-	}
-	var moves []reshard.Move
-	for _, route := range routes {
-		moves = append(moves, reshard.Move{From: route[0].id, To: route[1].id, Slots: cluster.SlotsOf(slots[route]...)})
-	}
-	return moves
+	byRoute := list.GroupBy(changes, func(s *slotLoad) [2]*masterLoad { return [2]*masterLoad{s.origin, s.owner} })
+	return list.Map(byRoute, func(moved []*slotLoad) reshard.Move {
+		return reshard.Move{From: moved[0].origin.id, To: moved[0].owner.id, Slots: cluster.SlotsOf(list.Map(moved, slotOf)...)}
+	})
 }

@@ -3,6 +3,7 @@ package rebalance
 import (
 	"fmt"
 
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 	"github.com/rcm-cli/rcm/pkg/reshard"
 )
@@ -10,7 +11,7 @@ import (
 // drain empties the masters with weight 0. Slots with load go to the masters that are short of
 // load, and the other slots to those that are short of slots.
 func (b *balance) drain() error {
-	targets := filter(b.masters, func(m *masterLoad) bool { return m.weight > 0 })
+	targets := list.Filter(b.masters, func(m *masterLoad) bool { return m.weight > 0 })
 	var weight float64
 	var loaded []*slotLoad
 	for _, m := range b.masters {
@@ -22,7 +23,7 @@ func (b *balance) drain() error {
 		return err
 	}
 	b.closeGaps()
-	idle := filter(b.slotLoads, func(s *slotLoad) bool { return s.owner.weight == 0 })
+	idle := list.Filter(b.slotLoads, func(s *slotLoad) bool { return s.owner.weight == 0 })
 	return b.distribute(idle, targets, func(m *masterLoad, _ *slotLoad) float64 {
 		return float64(m.count) / (cluster.SlotCount * m.weight / weight)
 	})

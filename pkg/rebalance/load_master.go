@@ -5,6 +5,7 @@ import (
 	"math"
 	"slices"
 
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -33,23 +34,22 @@ type masterLoad struct {
 	count, kept int         // how many slots it has, and how many of them it had at first
 }
 
-func newMasterLoad(share *share, load Load, avoid cluster.SlotSet) (*masterLoad, []*slotLoad) {
+func (b *balance) addMaster(share *share, load Load, avoid cluster.SlotSet) {
 	m := &masterLoad{share: share, room: math.Inf(1), count: share.slots.Len(), kept: share.slots.Len()}
 	if room, limited := load.Room[m.id]; limited {
 		m.room = float64(max(room, 0))
 	}
-	var slotLoads []*slotLoad
 	for slot := range share.slots.All() {
 		s := &slotLoad{slot: slot, size: float64(max(load.Sizes[slot], 0)), bytes: float64(max(load.Bytes[slot], 0)), origin: m, owner: m}
 		s.avoided = m.weight > 0 && avoid.Has(slot)
-		slotLoads, m.load = append(slotLoads, s), m.load+s.size
+		b.slotLoads, m.load = append(b.slotLoads, s), m.load+s.size
 		if s.size > 0 && !s.avoided {
 			m.movable = append(m.movable, s)
 		}
 	}
 	m.firstLoad = m.load
 	sortMovable(m.movable)
-	return m, slotLoads
+	b.masters = append(b.masters, m)
 }
 
 // sortMovable puts the slots with much load per byte first, then the large ones, and those
@@ -82,10 +82,7 @@ func sortMovable(movable []*slotLoad) {
 }
 
 func median(slotLoads []*slotLoad, of func(*slotLoad) float64) float64 {
-	values := make([]float64, len(slotLoads))
-	for i, s := range slotLoads {
-		values[i] = of(s)
-	}
+	values := list.Map(slotLoads, of)
 	slices.Sort(values)
 	return values[len(values)/2]
 }

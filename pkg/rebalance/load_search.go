@@ -5,7 +5,7 @@ import (
 	"math"
 	"slices"
 
-	"github.com/rcm-cli/rcm/pkg/cluster"
+	"github.com/rcm-cli/rcm/internal/support/list"
 )
 
 // balance is the search for a plan by load. Even packing is NP-hard, so it is a
@@ -18,15 +18,6 @@ type balance struct {
 
 	// A master beyond aim+margin of its goal is brought within aim. Both are fractions.
 	aim, margin float64
-}
-
-func newBalance(shares []*share, load Load, avoid cluster.SlotSet, aim, margin float64) *balance {
-	b := &balance{aim: aim, margin: margin}
-	for _, share := range shares {
-		m, slotLoads := newMasterLoad(share, load, avoid)
-		b.masters, b.slotLoads = append(b.masters, m), append(b.slotLoads, slotLoads...)
-	}
-	return b
 }
 
 func (b *balance) threshold() float64 { return b.aim + b.margin }
@@ -60,10 +51,7 @@ func (b *balance) run() error {
 
 // divideLoad sets goals by weight.
 func divideLoad(masters []*masterLoad) {
-	var load, weight float64
-	for _, m := range masters {
-		load, weight = load+m.load, weight+m.weight
-	}
+	load, weight := list.Sum(masters, func(m *masterLoad) float64 { return m.load }), list.Sum(masters, func(m *masterLoad) float64 { return m.weight })
 	for _, m := range masters {
 		m.goal = load * m.weight / weight
 	}
@@ -73,41 +61,37 @@ func divideLoad(masters []*masterLoad) {
 // moved anything.
 func (b *balance) balanceWithin(tolerance float64) bool {
 	start := b.reassignments
-	for free := filter(b.masters, func(m *masterLoad) bool { return m.weight > 0 }); len(free) > 1; {
+	for free := list.Filter(b.masters, func(m *masterLoad) bool { return m.weight > 0 }); len(free) > 1; {
 		divideLoad(free)
 		for b.shift(free, tolerance); b.exchange(free, tolerance); {
 			b.shift(free, tolerance)
 		}
 		// Set aside the stuck masters, full ones first. A full master keeps the others above their
 		// goals, and one that is stuck above its goal keeps the others below theirs.
-		stuck := filter(free, func(m *masterLoad) bool { return m.outOfRoom && m.shortfall(tolerance) > 0 })
+		stuck := list.Filter(free, func(m *masterLoad) bool { return m.outOfRoom && m.shortfall(tolerance) > 0 })
 		if len(stuck) == 0 {
-			stuck = filter(free, func(m *masterLoad) bool { return m.excess(tolerance) > 0 })
+			stuck = list.Filter(free, func(m *masterLoad) bool { return m.excess(tolerance) > 0 })
 		}
 		if len(stuck) == 0 {
 			break
 		}
-		free = filter(free, func(m *masterLoad) bool { return !slices.Contains(stuck, m) })
+		free = list.Filter(free, func(m *masterLoad) bool { return !slices.Contains(stuck, m) })
 	}
 	return b.reassignments > start
-}
-
-func filter[Item any](items []Item, keep func(Item) bool) []Item {
-	return slices.DeleteFunc(slices.Clone(items), func(item Item) bool { return !keep(item) })
 }
 
 // splitByGoal returns the masters above their goal and those below, furthest first.
 func splitByGoal(masters []*masterLoad) (sources, targets []*masterLoad) {
 	sorted := slices.SortedStableFunc(slices.Values(masters), func(a, b *masterLoad) int { return cmp.Compare(b.deviation(0), a.deviation(0)) })
-	return filter(sorted, func(m *masterLoad) bool { return m.load > m.goal }), filter(sorted, func(m *masterLoad) bool { return m.load < m.goal })
+	return list.Filter(sorted, func(m *masterLoad) bool { return m.load > m.goal }), list.Filter(sorted, func(m *masterLoad) bool { return m.load < m.goal })
 }
 
 // shift moves slots that fit, and pushes no master out of its band. Moves that help both
 // source and target come first, which keeps the load moved near the minimum.
 func (b *balance) shift(masters []*masterLoad, tolerance float64) {
 	sources, targets := splitByGoal(masters)
-	over := filter(sources, func(m *masterLoad) bool { return m.excess(tolerance) > 0 })
-	under := filter(targets, func(m *masterLoad) bool { return m.shortfall(tolerance) > 0 })
+	over := list.Filter(sources, func(m *masterLoad) bool { return m.excess(tolerance) > 0 })
+	under := list.Filter(targets, func(m *masterLoad) bool { return m.shortfall(tolerance) > 0 })
 	b.moveLoad(over, b.aim, under, b.aim)
 	b.moveLoad(over, b.aim, targets, 0)
 	b.moveLoad(sources, 0, under, b.aim)
@@ -152,12 +136,9 @@ func (b *balance) trade(source, target *masterLoad) bool {
 	gain := max(b.margin, leastGain)
 	worst := func(net float64) float64 { return max(source.deviation(-net), target.deviation(net)) }
 	levelling := (source.load*target.goal - target.load*source.goal) / (source.goal + target.goal)
-	var candidates []*slotLoad
-	for _, s := range source.movable {
-		if s.size >= gain*min(source.goal, target.goal) && target.roomFor(s) <= target.room && (s.origin != source || source.kept > 1) {
-			candidates = append(candidates, s)
-		}
-	}
+	candidates := list.Filter(source.movable, func(s *slotLoad) bool {
+		return s.size >= gain*min(source.goal, target.goal) && target.roomFor(s) <= target.room && (s.origin != source || source.kept > 1)
+	})
 	slices.SortStableFunc(candidates, largestFirst)
 	for _, s := range slices.Backward(candidates[max(len(candidates)-tries, 0):]) {
 		back, sum := target.choose(source, s.size-levelling, s.size-levelling/2)
@@ -173,10 +154,9 @@ func (b *balance) trade(source, target *masterLoad) bool {
 // reassign gives slots to the target. They go to the front of its movable list, because they
 // move anyway, so sending them elsewhere costs nothing more.
 func (b *balance) reassign(source, target *masterLoad, slotLoads ...*slotLoad) {
-	if len(slotLoads) == 0 || source == target {
+	if source == target {
 		return
 	}
-	var movable []*slotLoad
 	for _, s := range slotLoads {
 		b.reassignments++
 		switch s.origin {
@@ -189,11 +169,8 @@ func (b *balance) reassign(source, target *masterLoad, slotLoads ...*slotLoad) {
 		s.owner = target
 		source.load, source.room, source.count = source.load-s.size, source.room+source.roomFor(s), source.count-1
 		target.load, target.room, target.count = target.load+s.size, target.room-target.roomFor(s), target.count+1
-		if s.size > 0 {
-			movable = append(movable, s)
-		}
 	}
-	if movable != nil {
+	if movable := list.Filter(slotLoads, func(s *slotLoad) bool { return s.size > 0 }); movable != nil {
 		source.movable = slices.DeleteFunc(source.movable, func(s *slotLoad) bool { return s.owner != source })
 		target.movable = slices.Insert(target.movable, 0, movable...)
 	}

@@ -18,7 +18,6 @@ type quota struct {
 // moveList collects moves, up to a number of slots.
 type moveList struct {
 	moves  []reshard.Move
-	index  map[[2]cluster.NodeID]int
 	budget int
 }
 
@@ -45,7 +44,7 @@ func transfer(shares []*share, options Options) []reshard.Move {
 	slices.SortStableFunc(sources, mostRemainingFirst)
 	slices.SortStableFunc(targets, mostRemainingFirst)
 
-	l := moveList{index: map[[2]cluster.NodeID]int{}, budget: cmp.Or(options.MaxSlots, cluster.SlotCount)}
+	l := moveList{budget: cmp.Or(options.MaxSlots, cluster.SlotCount)}
 	for _, source := range sources {
 		l.growNeighbours(source, targetOf)
 	}
@@ -108,11 +107,9 @@ func (l *moveList) add(source, target *quota, slots cluster.SlotSet) {
 	source.remaining, target.remaining, l.budget = source.remaining-count, target.remaining-count, l.budget-count
 	source.movable = source.movable.Minus(slots)
 
-	pair := [2]cluster.NodeID{source.id, target.id}
-	if i, ok := l.index[pair]; ok {
+	if i := slices.IndexFunc(l.moves, func(m reshard.Move) bool { return m.From == source.id && m.To == target.id }); i >= 0 {
 		l.moves[i].Slots = l.moves[i].Slots.Union(slots)
 		return
 	}
-	l.index[pair] = len(l.moves)
 	l.moves = append(l.moves, reshard.Move{From: source.id, To: target.id, Slots: slots})
 }

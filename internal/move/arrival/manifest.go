@@ -23,8 +23,8 @@ const (
 
 // Manifest is what a window of slots held before it moved.
 type Manifest struct {
+	Counts  slotstats.Counts
 	slots   cluster.SlotSet
-	counts  slotstats.Counts
 	samples map[cluster.Slot]sample
 	// before has the counters of each node that has held the keys, read before the keys were counted.
 	before map[cluster.NodeID]counters
@@ -46,17 +46,17 @@ type sample struct {
 // Take lists what the source holds in the slots.
 func Take(ctx context.Context, source, target endpoint.Endpoint, slots cluster.SlotSet, byJob bool) (*Manifest, error) {
 	m := &Manifest{slots: slots, byJob: byJob, samples: map[cluster.Slot]sample{}, before: map[cluster.NodeID]counters{}}
-	readings := cluster.AskAll([]cluster.Conn{source.Conn, target.Conn}, func(conn cluster.Conn) reading { return read(ctx, conn) })
+	readings := cluster.AskAll([]cluster.Conn{source.Conn, target.Conn}, func(conn cluster.Conn) counters { return read(ctx, conn) })
 	err := cmp.Or(readings[0].err, readings[1].err)
 	if err != nil {
 		return nil, err
 	}
-	m.before[source.ID], m.before[target.ID] = readings[0].counters, readings[1].counters
-	if m.counts, err = slotstats.Count(ctx, source.Conn, readings[0].databases, slots); err != nil {
+	m.before[source.ID], m.before[target.ID] = readings[0], readings[1]
+	if m.Counts, err = slotstats.Count(ctx, source.Conn, readings[0].databases, slots); err != nil {
 		return nil, err
 	}
 	m.first, m.volatile = m.before, readings[0].volatile
-	filled := slices.Sorted(maps.Keys(m.counts))
+	filled := slices.Sorted(maps.Keys(m.Counts))
 	var chosen []cluster.Slot
 	for i := 0; i < len(filled); i += 1 + len(filled)/samplesPerManifest {
 		chosen = append(chosen, filled[i])
@@ -71,15 +71,7 @@ func Take(ctx context.Context, source, target endpoint.Endpoint, slots cluster.S
 
 // sample notes the name of one key in each slot.
 func (m *Manifest) sample(ctx context.Context, conn cluster.Conn, database int, slots []cluster.Slot) error {
-	var listings []cluster.Command
-	for _, slot := range slots {
-		listings = append(listings, slotstats.ListCommand(slot, 1))
-	}
-	replies := conn.Pipeline(ctx, listings...)
-	var keys []string
-	for _, reply := range replies {
-		keys = append(keys, reply.Strings()...)
-	}
+	keys, err := slotstats.List(ctx, conn, slots, func(cluster.Slot) int { return 1 })
 	var ttls cluster.Replies
 	asked := time.Now()
 	if m.volatile > 0 {
@@ -93,20 +85,14 @@ func (m *Manifest) sample(ctx context.Context, conn cluster.Conn, database int, 
 		}
 		m.samples[cluster.KeySlot(key)] = s
 	}
-	return replies.Err()
+	return err
 }
-
-// Counts returns the keys that each slot had just before its window opened.
-func (m *Manifest) Counts() slotstats.Counts { return m.counts }
-
-// IsEmpty reports whether the slots had no key.
-func (m *Manifest) IsEmpty() bool { return len(m.counts) == 0 }
 
 // Rejected returns how many commands of an atomic job the target has failed to run
 // since the manifest was taken.
 func (m *Manifest) Rejected(ctx context.Context, target endpoint.Endpoint) (int64, error) {
 	now := read(ctx, target.Conn)
-	return m.rejectedBy(target.ID, now.counters), now.err
+	return m.rejectedBy(target.ID, now), now.err
 }
 
 func (m *Manifest) rejectedBy(id cluster.NodeID, now counters) int64 {

@@ -2,6 +2,7 @@ package arrival
 
 import (
 	"context"
+	"maps"
 	"slices"
 	"strings"
 
@@ -19,10 +20,7 @@ type counters struct {
 	rejected int64
 	removed  int64            // keys that have expired or been evicted
 	calls    map[string]int64 // of the commands that may remove keys
-}
 
-type reading struct {
-	counters
 	databases []int
 	volatile  int64
 	err       error
@@ -34,15 +32,15 @@ var nonRemoving = strings.Fields(`set setex psetex setnx mset msetnx getset appe
 	get mget migrate restore restore-asking asking exists pttl dump scan randomkey dbsize multi exec select hello auth ping
 	info cluster config command memory module function acl client pubsub subscribe replconf psync`)
 
-func read(ctx context.Context, conn cluster.Conn) reading {
+func read(ctx context.Context, conn cluster.Conn) counters {
 	info, err := conn.Info(ctx, "server", "stats", "replication", "commandstats", "keyspace")
 	if cluster.Unavailable(err) {
-		return reading{counters: counters{conn: conn}, databases: []int{0}}
+		return counters{conn: conn, databases: []int{0}}
 	}
 	c := counters{
 		conn: conn, runID: info["run_id"], offset: info.Int("master_repl_offset"), commands: info.Int("total_commands_processed"), rejected: info.Int(slotstats.RejectedCommands),
 		removed: info.Int("expired_keys") + info.Int("evicted_keys") + info.Int("expired_subkeys") + info.Int("expired_fields"),
-		calls:   map[string]int64{},
+		calls:   map[string]int64{}, databases: info.Databases(), volatile: slotstats.VolatileKeys(info), err: err,
 	}
 	for field := range info {
 		name, isCommand := strings.CutPrefix(field, "cmdstat_")
@@ -54,7 +52,7 @@ func read(ctx context.Context, conn cluster.Conn) reading {
 			c.calls[name] = info.IntPart(field, "calls")
 		}
 	}
-	return reading{c, info.Databases(), slotstats.VolatileKeys(info), err}
+	return c
 }
 
 // continues reports whether the counters have gone on from earlier ones, without a restart
@@ -97,7 +95,7 @@ func (rc *removalCheck) since(ctx context.Context, before map[cluster.NodeID]cou
 
 func (rc *removalCheck) ask(ctx context.Context, id cluster.NodeID, conn cluster.Conn) counters {
 	if _, asked := rc.now[id]; !asked {
-		rc.now[id] = read(ctx, conn).counters // a node that fails has no run ID
+		rc.now[id] = read(ctx, conn) // a node that fails has no run ID
 		rc.noteReads(ctx, rc.now[id])
 	}
 	return rc.now[id]
@@ -126,14 +124,10 @@ func (rc *removalCheck) never(ctx context.Context, target cluster.Conn, before m
 
 // noteReads asks a server which of its commands write. If it will not say, all count as writes.
 func (rc *removalCheck) noteReads(ctx context.Context, c counters) {
-	command := cluster.Command{"COMMAND", "INFO"}
-	for name := range c.calls {
-		command = append(command, name)
-	}
 	if len(c.calls) == 0 {
 		return
 	}
-	for _, described := range c.conn.Do(ctx, command...).Items() {
+	for _, described := range c.conn.Do(ctx, slices.AppendSeq([]string{"COMMAND", "INFO"}, maps.Keys(c.calls))...).Items() {
 		const name, flags = 0, 2
 		if fields := described.Items(); len(fields) > flags {
 			rc.reads[fields[name].Text()] = !slices.Contains(fields[flags].Strings(), "write")

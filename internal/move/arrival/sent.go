@@ -85,9 +85,9 @@ func (s *Sent) Begin(ctx context.Context, replicas []endpoint.Endpoint, m *Manif
 				s.target = c
 			}
 		}
-		for i, r := range cluster.AskAll(replicas, func(n endpoint.Endpoint) reading { return read(ctx, n.Conn.WithTimeout(time.Second)) }) {
+		for i, r := range cluster.AskAll(replicas, func(n endpoint.Endpoint) counters { return read(ctx, n.Conn.WithTimeout(time.Second)) }) {
 			if r.err == nil { // or else an earlier reading serves
-				s.source[replicas[i].ID] = r.counters
+				s.source[replicas[i].ID] = r
 			}
 		}
 	}
@@ -161,7 +161,7 @@ func mayHaveDeleted(ctx context.Context, conn cluster.Conn, before counters, own
 	if before.runID == "" {
 		return true
 	}
-	now, check := read(ctx, conn).counters, removalCheck{reads: map[string]bool{}}
+	now, check := read(ctx, conn), removalCheck{reads: map[string]bool{}}
 	check.noteReads(ctx, now)
 	return !now.continues(before) || now.flushes > before.flushes || check.calls(before, now) > own
 }

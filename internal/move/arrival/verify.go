@@ -11,34 +11,26 @@ import (
 	"github.com/rcm-cli/rcm/internal/move/endpoint"
 	"github.com/rcm-cli/rcm/internal/server/pipeline"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// LossError says that a target does not hold what it was sent.
-type LossError struct {
-	Target *cluster.Node
-	Slots  cluster.SlotSet
-	// Missing is the number of keys that it lacks, and Rejected the number of commands
-	// that it could not run.
-	Missing, Rejected int64
-	// uncounted says that what clients have deleted is not known.
-	uncounted bool
-}
-
-func (e *LossError) Error() string {
+// lossError says that a target lacks keys that it was sent, or could not run commands of a job.
+// Without counted, what clients have deleted is not known.
+func lossError(target endpoint.Endpoint, slots cluster.SlotSet, missing, rejected int64, counted bool) error {
 	verdict, why := "is", "more than clients' deletes and expiry account for"
-	if e.uncounted {
+	if !counted {
 		verdict, why = "may be", "and after a restart, a failover or CONFIG RESETSTAT nothing shows that clients deleted them"
 	}
 	var signs []string
-	if e.Missing > 0 {
-		signs = append(signs, fmt.Sprintf("lacks %s that the source had, %s", phrase.Count(e.Missing, "key"), why))
+	if missing > 0 {
+		signs = append(signs, fmt.Sprintf("lacks %s that the source had, %s", phrase.Count(missing, "key"), why))
 	}
-	if e.Rejected > 0 {
-		signs = append(signs, fmt.Sprintf("rejected %s of the migration, as its log shows", phrase.Count(e.Rejected, "command")))
+	if rejected > 0 {
+		signs = append(signs, fmt.Sprintf("rejected %s of the migration, as its log shows", phrase.Count(rejected, "command")))
 	}
-	return fmt.Sprintf("data %s lost in %s: %s %s", verdict, NameSlots(e.Slots), e.Target, strings.Join(signs, ", and "))
+	return fmt.Errorf("data %s lost in %s: %s %s", verdict, NameSlots(slots), target, strings.Join(signs, ", and "))
 }
 
 // NameSlots gives every slot, or else their span.
@@ -54,13 +46,14 @@ func NameSlots(slots cluster.SlotSet) string {
 // Findings is what a target was seen to hold.
 type Findings struct {
 	Counts slotstats.Counts
+	Lost   cluster.SlotSet
 	// Doubt, if set, warns that most keys of a window are gone, although clients ran
 	// enough commands to have deleted them.
 	Doubt string
 }
 
-// Verify counts the target's keys in slots that it has taken. It also returns a
-// [*LossError] if keys that the manifests list are lost. A manifest whose slots all
+// Verify counts the target's keys in slots that it has taken. If keys that the manifests
+// list are lost, it returns its findings together with an error. A manifest whose slots all
 // pass is updated to what was found, so that later checks do not depend on the source.
 func Verify(ctx context.Context, target endpoint.Endpoint, slots cluster.SlotSet, manifests ...*Manifest) (Findings, error) {
 	first := read(ctx, target.Conn)
@@ -75,12 +68,13 @@ func Verify(ctx context.Context, target endpoint.Endpoint, slots cluster.SlotSet
 	if err != nil {
 		return Findings{}, err
 	}
-	findings, loss := Findings{Counts: found}, &LossError{Target: target.Node}
+	findings, counted := Findings{Counts: found}, true
+	var missing, mostRejected int64
 	check := &removalCheck{target: target.ID, now: map[cluster.NodeID]counters{}, reads: map[string]bool{}}
 	var doubtful cluster.SlotSet
 	for _, m := range manifests {
-		checked := m.slots.Intersect(slots).Minus(loss.Slots) // a retried window is in two manifests
-		s, rejected := m.shortfall(checked, found, present), m.rejectedBy(target.ID, first.counters)
+		checked := m.slots.Intersect(slots).Minus(findings.Lost) // a retried window is in two manifests
+		s, rejected := m.shortfall(checked, found, present), m.rejectedBy(target.ID, first)
 		if !s.slots().IsZero() {
 			removals, known := check.since(ctx, m.before)
 			neverRemoved := func() bool {
@@ -88,38 +82,29 @@ func Verify(ctx context.Context, target endpoint.Endpoint, slots cluster.SlotSet
 			}
 			switch {
 			case known && s.exceeds(removals), !known && (s.isMost() || neverRemoved()):
-				loss.Slots, loss.Missing, loss.uncounted = loss.Slots.Union(s.slots()), loss.Missing+max(s.missing, int64(len(s.lostSamples))), !known
+				findings.Lost, missing, counted = findings.Lost.Union(s.slots()), missing+max(s.missing, int64(len(s.lostSamples))), known
 			case s.isMost():
 				doubtful = doubtful.Union(s.slots())
 			}
 		}
-		switch lacksKeys := !loss.Slots.Intersect(checked).IsZero(); {
+		switch lacksKeys := !findings.Lost.Intersect(checked).IsZero(); {
 		case rejected > 0 && !checked.IsZero():
-			if loss.Rejected = max(loss.Rejected, rejected); !lacksKeys {
-				loss.Slots = loss.Slots.Union(checked)
+			if mostRejected = max(mostRejected, rejected); !lacksKeys {
+				findings.Lost = findings.Lost.Union(checked)
 			}
 		case !lacksKeys && checked.Equal(m.slots):
-			m.rebase(target.ID, first.counters, found, present)
+			m.before, m.byJob, m.Counts = map[cluster.NodeID]counters{target.ID: first}, false, slotstats.Within(found, m.slots)
+			maps.DeleteFunc(m.samples, func(_ cluster.Slot, s sample) bool { return !present[s] })
 		}
 	}
 	if !doubtful.IsZero() {
 		findings.Doubt = fmt.Sprintf("%s has less than half of the keys that the source had in %s; clients may have deleted them, so make sure that they did",
 			target, NameSlots(doubtful))
 	}
-	if loss.Slots.IsZero() {
+	if findings.Lost.IsZero() {
 		return findings, nil
 	}
-	return findings, loss
-}
-
-func (m *Manifest) rebase(target cluster.NodeID, before counters, found slotstats.Counts, present map[sample]bool) {
-	m.before, m.byJob, m.counts = map[cluster.NodeID]counters{target: before}, false, slotstats.Counts{}
-	for slot := range m.slots.All() {
-		if found[slot] > 0 {
-			m.counts[slot] = found[slot]
-		}
-	}
-	maps.DeleteFunc(m.samples, func(_ cluster.Slot, s sample) bool { return !present[s] })
+	return findings, lossError(target, findings.Lost, missing, mostRejected, counted)
 }
 
 // lookForSamples says of each sampled key that must still be there whether it is.
@@ -135,10 +120,7 @@ func lookForSamples(ctx context.Context, target cluster.Conn, slots cluster.Slot
 	const perPipeline = 1024
 	for database, samples := range byDatabase {
 		for chunk := range slices.Chunk(samples, perPipeline) {
-			keys := make([]string, len(chunk))
-			for i, s := range chunk {
-				keys[i] = s.key
-			}
+			keys := list.Map(chunk, func(s sample) string { return s.key })
 			for i, reply := range pipeline.AskingIfMoved(ctx, target.Database(database), "EXISTS", keys...) {
 				switch s := chunk[i]; {
 				case reply.Err != nil && !cluster.Refused(reply.Err):
@@ -172,8 +154,8 @@ func (m *Manifest) shortfall(slots cluster.SlotSet, found slotstats.Counts, pres
 		s.uncounted = m.volatile
 	}
 	for slot := range slots.All() {
-		s.expected += m.counts[slot]
-		if missing := m.counts[slot] - found[slot]; missing > 0 {
+		s.expected += m.Counts[slot]
+		if missing := m.Counts[slot] - found[slot]; missing > 0 {
 			s.short, s.missing = append(s.short, slot), s.missing+missing
 		}
 		sample, taken := m.samples[slot]

@@ -9,6 +9,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/support/each"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -74,14 +75,11 @@ func (d Dialect) List(ctx context.Context, node Doer) ([]Job, error) {
 	case Redis:
 		reply = node.Do(ctx, "CLUSTER", "MIGRATION", "STATUS", "ALL")
 	}
-	var jobs []Job
-	for _, item := range reply.Items() {
-		jobs = append(jobs, d.parse(item.Fields()))
-	}
-	return jobs, reply.Err
+	return list.Map(reply.Items(), d.parse), reply.Err
 }
 
-func (d Dialect) parse(fields map[string]cluster.Reply) Job {
+func (d Dialect) parse(item cluster.Reply) Job {
+	fields := item.Fields()
 	text := func(valkeyName, redisName string) string {
 		if d == Valkey {
 			return fields[valkeyName].Text()

@@ -148,32 +148,32 @@ func (c carrier) Limits() method.Limits {
 	return l
 }
 
-func (c carrier) Move(ctx context.Context, w method.Window) (method.Outcome, error) {
+func (c carrier) Move(ctx context.Context, w method.Window) (moved cluster.SlotSet, err error) {
 	if c.Interrupt.Err() != nil {
-		return method.Outcome{}, method.Retry(context.Cause(c.Interrupt))
+		return moved, method.Retry(context.Cause(c.Interrupt))
 	}
 	if w.Bytes > c.Replicas.Budget() && c.policy != Always {
 		reason := fmt.Sprintf("%s is too big for the replicas' buffers on %s", phrase.Slots(w.Slots), c.Target)
-		return method.Outcome{Obstacle: &method.Obstacle{Slots: w.Slots, Kind: method.Unsuited, Reason: reason}}, nil
+		return moved, method.Obstacle{Slots: w.Slots, Kind: method.Unsuited, Reason: reason}
 	}
-	err := c.runJob(ctx, w)
+	err = c.runJob(ctx, w)
 	switch failure, failed := errors.AsType[*FailedError](err); {
 	case err == nil:
 		c.Received.NoteJob(ctx, c.Target, w.Slots)
 		c.Report.Carried(int(slotstats.Total(slotstats.Within(c.Counts, w.Slots))))
-		return method.Outcome{Moved: w.Slots}, nil
+		return w.Slots, nil
 	case c.Interrupt.Err() != nil:
-		return method.Outcome{}, method.Retry(err)
+		return moved, method.Retry(err)
 	case failed:
-		return c.afterFailure(fmt.Errorf("from %s to %s, %w", c.Source, c.Target, failure))
+		return moved, c.afterFailure(fmt.Errorf("from %s to %s, %w", c.Source, c.Target, failure))
 	}
-	return method.Outcome{}, err
+	return moved, err
 }
 
 // runJob returns nil if the target has taken the window's slots.
 func (c carrier) runJob(ctx context.Context, w method.Window) error {
 	c.Report.Starting(w.Slots)
-	c.Received.ExpectJob(c.Target, slotstats.Slots(w.Manifest.Counts()))
+	c.Received.ExpectJob(c.Target, slotstats.Slots(w.Manifest.Counts))
 	order := Order{Dialect: c.dialect, Source: c.Source.Conn, Target: c.Target.Conn, TargetID: c.Target.ID, Slots: w.Slots, Guard: func() error {
 		rejected, err := w.Manifest.Rejected(ctx, c.Target)
 		if rejected > 0 {
@@ -194,12 +194,12 @@ func (c carrier) runJob(ctx context.Context, w method.Window) error {
 }
 
 // afterFailure leaves the rest of the route to the next method, where that is allowed.
-func (c carrier) afterFailure(failure error) (method.Outcome, error) {
+func (c carrier) afterFailure(failure error) error {
 	switch {
 	case c.policy != Always:
-		return method.Outcome{Obstacle: &method.Obstacle{Slots: c.Slots, Kind: method.Failed, Reason: failure.Error()}}, nil
+		return method.Obstacle{Slots: c.Slots, Kind: method.Failed, Reason: failure.Error()}
 	case c.failures.Add(1) < jobTries:
-		return method.Outcome{}, method.Retry(failure)
+		return method.Retry(failure)
 	}
-	return method.Outcome{}, method.Fatal(failure)
+	return method.Fatal(failure)
 }

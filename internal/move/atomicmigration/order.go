@@ -6,10 +6,10 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strconv"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -40,8 +40,9 @@ func (e *FailedError) Error() string { return "the atomic migration failed: " + 
 // Run starts the job and waits until both ends call it done. If it fails, or
 // ctx ends, the job is cancelled, so that no server goes on trying.
 func (o Order) Run(ctx context.Context) error {
+	driver, _ := o.ends()
 	// Valkey gives no ID, so the job is whichever is new.
-	earlier, err := o.Dialect.List(ctx, o.driver())
+	earlier, err := o.Dialect.List(ctx, driver)
 	if err != nil {
 		return err
 	}
@@ -49,7 +50,7 @@ func (o Order) Run(ctx context.Context) error {
 		return job.Slots.Equal(o.Slots) && !slices.ContainsFunc(earlier, func(old Job) bool { return old.ID == job.ID })
 	}
 	uncancelled := context.WithoutCancel(ctx)
-	err = o.driver().Do(uncancelled, o.startCommand()...).Err
+	err = driver.Do(uncancelled, o.startCommand()...).Err
 	if refusal, ok := errors.AsType[cluster.Refusal](err); ok {
 		return &FailedError{refusal.Error()}
 	}
@@ -60,7 +61,7 @@ func (o Order) Run(ctx context.Context) error {
 			return nil
 		}
 	}
-	if _, isUrgent := errors.AsType[guardError](err); !isUrgent {
+	if _, isUrgent := errors.AsType[guardError](err); !isUrgent && o.Dialect == Valkey {
 		o.awaitHandover(uncancelled, isOurs)
 	}
 	return errors.Join(err, o.cancel(uncancelled, isOurs))
@@ -79,34 +80,21 @@ func (o Order) awaitHandover(ctx context.Context, isOurs func(Job) bool) {
 		"replicating": 2 * time.Second, "waiting-to-pause": 2 * time.Second, "failover-paused": 15 * time.Second, "failover-granted": 15 * time.Second,
 	}
 	_ = poll.Schedule{Interval: shortestPoll}.Retry(ctx, func(waited time.Duration) (bool, error) { // the job is cancelled next in any case
-		if o.Dialect != Valkey {
-			return false, nil
-		}
 		job, _, _ := o.find(ctx, o.Source, isOurs)
 		return waited < maxWait[job.Stage], nil
 	})
 }
 
-// driver is the end that takes the commands.
-func (o Order) driver() Doer {
+// ends returns the end that takes the commands, and the other one.
+func (o Order) ends() (driver, follower Doer) {
 	if o.Dialect == Valkey {
-		return o.Source
+		return o.Source, o.Target
 	}
-	return o.Target
-}
-
-func (o Order) follower() Doer {
-	if o.Dialect == Valkey {
-		return o.Target
-	}
-	return o.Source
+	return o.Target, o.Source
 }
 
 func (o Order) startCommand() cluster.Command {
-	var bounds []string
-	for _, r := range o.Slots.Ranges() {
-		bounds = append(bounds, strconv.Itoa(int(r.First)), strconv.Itoa(int(r.Last)))
-	}
+	bounds := list.FlatMap(o.Slots.Ranges(), func(r cluster.SlotRange) []string { return []string{fmt.Sprint(int(r.First)), fmt.Sprint(int(r.Last))} })
 	if o.Dialect == Valkey {
 		return slices.Concat([]string{"CLUSTER", "MIGRATESLOTS", "SLOTSRANGE"}, bounds, []string{"NODE", string(o.TargetID)})
 	}
@@ -115,23 +103,19 @@ func (o Order) startCommand() cluster.Command {
 
 func (o Order) find(ctx context.Context, node Doer, matches func(Job) bool) (job Job, found bool, err error) {
 	jobs, err := o.Dialect.List(ctx, node)
-	if i := slices.IndexFunc(jobs, matches); i >= 0 {
-		return jobs[i], true, nil
-	}
-	return Job{}, false, err
+	job, found = list.Find(jobs, matches) // after an error there are none
+	return job, found, err
 }
 
 func (o Order) await(ctx context.Context, isOurs func(Job) bool) error {
+	driver, follower := o.ends()
 	return poll.Schedule{Interval: shortestPoll, MaxInterval: longestPoll}.Retry(ctx, func(time.Duration) (bool, error) {
-		job, found, err := o.find(ctx, o.driver(), isOurs)
-		if err != nil {
-			return false, err
-		}
+		job, found, err := o.find(ctx, driver, isOurs)
 		if !found {
-			return false, &FailedError{"the server no longer knows the job"}
+			return false, cmp.Or[error](err, &FailedError{"the server no longer knows the job"})
 		}
 		// The other end is asked every time, since Redis waits forever for a source that hangs.
-		other, _, err := o.find(ctx, o.follower(), func(j Job) bool { return j.ID == job.ID })
+		other, _, err := o.find(ctx, follower, func(j Job) bool { return j.ID == job.ID })
 		switch {
 		case job.State != Running && job.State != Succeeded:
 			return false, &FailedError{reasonOf(job, other)}
@@ -158,10 +142,11 @@ func reasonOf(job, other Job) string {
 }
 
 func (o Order) cancel(ctx context.Context, isOurs func(Job) bool) error {
-	err := o.cancelOn(ctx, o.driver(), func(job Job) bool { return isOurs(job) && job.Active() })
+	driver, follower := o.ends()
+	err := o.cancelOn(ctx, driver, func(job Job) bool { return isOurs(job) && job.Active() })
 	if o.Dialect == Redis {
 		// Until it is cancelled there too, a job that failed bars SETSLOT on its source.
-		err = cmp.Or(err, o.cancelOn(ctx, o.follower(), func(job Job) bool { return isOurs(job) && job.State != Succeeded }))
+		err = cmp.Or(err, o.cancelOn(ctx, follower, func(job Job) bool { return isOurs(job) && job.State != Succeeded }))
 	}
 	return err
 }

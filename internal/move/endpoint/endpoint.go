@@ -6,12 +6,12 @@ import (
 	"context"
 	"errors"
 	"math"
-	"slices"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -30,12 +30,9 @@ type Endpoint struct {
 
 // Of returns a master with its replicas, and without settings.
 func Of(client *cluster.Client, s *cluster.Snapshot, master *cluster.Node) Endpoint {
-	e := Endpoint{Node: master, Conn: client.Conn(master)}
-	for _, replica := range s.Replicas(master.ID) {
-		if replica.Reachable() {
-			e.Replicas = append(e.Replicas, Endpoint{Node: replica, Conn: client.Conn(replica)})
-		}
-	}
+	connect := func(n *cluster.Node) Endpoint { return Endpoint{Node: n, Conn: client.Conn(n)} }
+	e := connect(master)
+	e.Replicas = list.Map(list.Filter(s.Replicas(master.ID), (*cluster.Node).Reachable), connect)
 	return e
 }
 
@@ -52,16 +49,13 @@ func Read(ctx context.Context, client *cluster.Client, node *cluster.Node) (Endp
 }
 
 // Nodes returns the nodes of some endpoints.
-func Nodes(endpoints []Endpoint) (nodes []*cluster.Node) {
-	for _, e := range endpoints {
-		nodes = append(nodes, e.Node)
-	}
-	return nodes
+func Nodes(endpoints []Endpoint) []*cluster.Node {
+	return list.Map(endpoints, func(e Endpoint) *cluster.Node { return e.Node })
 }
 
 // Successors returns the replicas that could take over from the node.
 func (e Endpoint) Successors() []Endpoint {
-	return slices.DeleteFunc(slices.Clone(e.Replicas), func(r Endpoint) bool { return r.Flags.Has(cluster.FlagFailed) })
+	return list.Filter(e.Replicas, func(r Endpoint) bool { return !r.Flags.Has(cluster.FlagFailed) })
 }
 
 // NodeTimeout returns how long the node may be silent before its peers suspect it.
@@ -78,7 +72,7 @@ func (e Endpoint) ReplicationTimeout() time.Duration {
 func (e Endpoint) DataBytes() int64 { return nodestate.DataBytes(e.Info) }
 
 // BytesPerKey returns the average memory of the node's keys.
-func (e Endpoint) BytesPerKey() int64 { return e.DataBytes() / max(e.Info.Keys(), 1) }
+func (e Endpoint) BytesPerKey() int64 { return slotstats.BytesPerKey(e.Node) }
 
 // UnexplainedBytes returns the most that one key could take: the node's memory, less what its
 // ordinary keys account for. That spares measuring every key. It stops once it is below limit.

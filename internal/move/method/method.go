@@ -31,8 +31,10 @@ type Method interface {
 // Carrier moves the windows of one task, one after another.
 type Carrier interface {
 	Limits() Limits
-	// Move returns its outcome even with an error.
-	Move(ctx context.Context, w Window) (Outcome, error)
+	// Move returns the slots that the target has taken and the source has released, even with an
+	// error. That may be an [Obstacle]. Without an error, a slot that has not moved may be marked
+	// only on the target, and the mover removes that marker.
+	Move(ctx context.Context, w Window) (moved cluster.SlotSet, err error)
 }
 
 // Traits are what holds for a method on every route.
@@ -75,6 +77,8 @@ type Obstacle struct {
 	Kind   ObstacleKind
 	Reason string
 }
+
+func (o Obstacle) Error() string { return o.Reason }
 
 // ObstacleKind decides how loudly the user is told of an obstacle.
 type ObstacleKind int
@@ -159,13 +163,4 @@ type Window struct {
 	Bytes, BytesPerKey int64
 	// Manifest is what they held just now.
 	Manifest *arrival.Manifest
-}
-
-// Outcome is how far a window got. Without an error or an obstacle, a slot that has not moved
-// may be marked only on the target, and the mover removes that marker.
-type Outcome struct {
-	// Moved are the slots that the target has taken and the source has released.
-	Moved cluster.SlotSet
-	// Obstacle, if set, leaves slots of the route to the next method.
-	Obstacle *Obstacle
 }

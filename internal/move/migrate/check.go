@@ -5,7 +5,6 @@ import (
 	"context"
 	"fmt"
 	"maps"
-	"math"
 	"slices"
 	"time"
 
@@ -13,13 +12,13 @@ import (
 	"github.com/rcm-cli/rcm/internal/move/endpoint"
 	"github.com/rcm-cli/rcm/internal/move/method"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
 const (
-	// SizesUnchecked is the risk of moving keys that could not be measured.
-	SizesUnchecked risk.Code = "key-sizes-unchecked"
+	sizesUnchecked risk.Code = "key-sizes-unchecked"
 
 	// A key of this size can keep its slot open for half a second.
 	slowKeyBytes = 64 << 20
@@ -43,7 +42,7 @@ func (m *Method) Check(ctx context.Context, routes []method.Route) (found method
 			m.session.Warn(message)
 		}
 		if source.DataBytes() > lowestKeyLimit(routes) {
-			found.Risks = []risk.Risk{{Code: SizesUnchecked, Flag: risk.BigKeys, Subject: string(source.ID), Message: message, Remedy: "allow SCAN and MEMORY USAGE"}}
+			found.Risks = []risk.Risk{{Code: sizesUnchecked, Flag: risk.BigKeys, Subject: string(source.ID), Message: message, Remedy: "allow SCAN and MEMORY USAGE"}}
 		}
 	case err != nil:
 		return found, err
@@ -71,12 +70,10 @@ func KeyLimit(source, target endpoint.Endpoint) (bytes int64, reason string) {
 }
 
 func lowestKeyLimit(routes []method.Route) int64 {
-	lowest := int64(math.MaxInt64)
-	for _, r := range routes {
+	return slices.Min(list.Map(routes, func(r method.Route) int64 {
 		limit, _ := KeyLimit(r.Source, r.Target)
-		lowest = min(lowest, limit)
-	}
-	return lowest
+		return limit
+	}))
 }
 
 // findBigKeys returns the biggest first. If it had to measure every key, it also returns the

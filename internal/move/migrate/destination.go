@@ -12,6 +12,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/move/endpoint"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -110,12 +111,8 @@ func (m *Migrator) preflight(ctx context.Context, database int, slot cluster.Slo
 		replies := append(
 			source.Pipeline(ctx, m.destination.command(database, time.Second, []string{"rcm:none"}, "COPY")),
 			m.target.Conn.Do(ctx, "RESTORE-ASKING", "rcm:none", "0", "no payload"))
-		for _, reply := range replies {
-			if cluster.Unavailable(reply.Err) {
-				return reply.Err
-			}
-		}
-		return nil
+		denied, _ := list.Find(replies, func(r cluster.Reply) bool { return cluster.Unavailable(r.Err) })
+		return denied.Err
 	}
 	err := m.sendOne(ctx, database, keys[0], "COPY").Err
 	if compat.Is(err, compat.LoginRefused) {

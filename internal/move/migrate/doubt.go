@@ -3,10 +3,12 @@ package migrate
 import (
 	"context"
 	"fmt"
+	"maps"
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/pipeline"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -49,10 +51,7 @@ func (s *Session) markInDoubt(at databaseSlot, sent, held []string) {
 func (s *Session) slotsInDoubt(slots cluster.SlotSet) cluster.SlotSet {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	var found []cluster.Slot
-	for at := range s.inDoubt {
-		found = append(found, at.slot)
-	}
+	found := list.Map(slices.Collect(maps.Keys(s.inDoubt)), func(at databaseSlot) cluster.Slot { return at.slot })
 	return slots.Intersect(cluster.SlotsOf(found...))
 }
 

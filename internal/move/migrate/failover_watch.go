@@ -19,12 +19,7 @@ const trustFor = 100 * time.Millisecond
 // clusterInfo is cheap enough to follow every burst, unlike CLUSTER NODES.
 var clusterInfo = cluster.Command{"CLUSTER", "INFO"}
 
-// failoverWatch watches for a failover in the moment before slots are claimed.
-type failoverWatch struct {
-	signs     failoverSigns
-	checkedAt time.Time
-}
-
+// failoverSigns are watched in the moment before slots are claimed.
 type failoverSigns struct {
 	// These change when the source is replaced, or is asked to step down.
 	ownEpoch, manualFailovers int64
@@ -36,54 +31,52 @@ func signsOf(info cluster.Info) failoverSigns {
 	return failoverSigns{info.Int("cluster_my_epoch"), info.Int("cluster_stats_messages_mfstart_received"), info.Int("cluster_current_epoch")}
 }
 
-func signsIn(infoReply cluster.Reply) failoverSigns { return signsOf(pipeline.Info(infoReply)) }
-
-// checkIfNeeded skips the check if the source's CLUSTER INFO is recent and shows no change.
-func (w *failoverWatch) checkIfNeeded(ctx context.Context, r method.Route, infoReply cluster.Reply, opened time.Time) error {
-	signs := signsIn(infoReply)
-	if time.Since(w.checkedAt) <= trustFor {
-		signs.currentEpoch = w.signs.currentEpoch
+// checkFailoverIfNeeded skips the check if the source's CLUSTER INFO is recent and shows no change.
+func (h *handover) checkFailoverIfNeeded(ctx context.Context, slots cluster.SlotSet, infoReply cluster.Reply, opened time.Time) error {
+	signs := signsOf(pipeline.Info(infoReply))
+	if time.Since(h.checkedAt) <= trustFor {
+		signs.currentEpoch = h.signs.currentEpoch
 	}
-	if infoReply.Err == nil && signs == w.signs && time.Since(opened) <= trustFor {
+	if infoReply.Err == nil && signs == h.signs && time.Since(opened) <= trustFor {
 		return nil
 	}
-	return w.check(ctx, r)
+	return h.checkFailover(ctx, slots)
 }
 
-// check fails if a failover has begun, or if the slots are not open on both nodes.
-func (w *failoverWatch) check(ctx context.Context, r method.Route) error {
-	infoReply := r.Source.Conn.Do(ctx, clusterInfo...)
+// checkFailover fails if a failover has begun, or if the slots are not open on both nodes.
+func (h *handover) checkFailover(ctx context.Context, slots cluster.SlotSet) error {
+	infoReply := h.Source.Conn.Do(ctx, clusterInfo...)
 	if infoReply.Err != nil {
 		return infoReply.Err
 	}
 	// A manual failover starts by pausing writes, so a write that changes nothing waits for its end.
-	if err := nodestate.TryWrite(ctx, r.Source.Conn); err != nil && !cluster.Refused(err) {
+	if err := nodestate.TryWrite(ctx, h.Source.Conn); err != nil && !cluster.Refused(err) {
 		return err
 	}
-	if err := checkUnchanged(ctx, r); err != nil {
+	if err := h.checkUnchanged(ctx, slots); err != nil {
 		return err
 	}
-	w.signs, w.checkedAt = signsIn(infoReply), time.Now()
+	h.signs, h.checkedAt = signsOf(pipeline.Info(infoReply)), time.Now()
 	return nil
 }
 
-func checkUnchanged(ctx context.Context, r method.Route) error {
-	views, err := each.Map([]cluster.Conn{r.Source.Conn, r.Target.Conn}, func(conn cluster.Conn) (*cluster.View, error) { return conn.View(ctx) })
+func (h *handover) checkUnchanged(ctx context.Context, slots cluster.SlotSet) error {
+	views, err := each.Map([]cluster.Conn{h.Source.Conn, h.Target.Conn}, func(conn cluster.Conn) (*cluster.View, error) { return conn.View(ctx) })
 	if err != nil {
 		return err
 	}
 	source, target := views[0], views[1]
 	for _, view := range views {
-		if promoted := cmp.Or(successorIn(view, r.Source), successorIn(view, r.Target)); promoted != nil {
+		if promoted := cmp.Or(successorIn(view, h.Source), successorIn(view, h.Target)); promoted != nil {
 			return method.Retryf("%s has taken over from its master", promoted.Address)
 		}
 	}
-	if source.Own().Epoch != r.Source.Epoch || target.Own().Epoch <= r.Source.Epoch {
-		return method.Retryf("the epoch of %s has changed", r.Source)
+	if source.Own().Epoch != h.Source.Epoch || target.Own().Epoch <= h.Source.Epoch {
+		return method.Retryf("the epoch of %s has changed", h.Source)
 	}
-	for slot := range r.Slots.All() {
-		if target.Importing[slot] != r.Source.ID || r.Source.Slots.Has(slot) && source.Migrating[slot] != r.Target.ID {
-			return method.Retryf("slot %d is no longer open between %s and %s", slot, r.Source, r.Target)
+	for slot := range slots.All() {
+		if target.Importing[slot] != h.Source.ID || h.Source.Slots.Has(slot) && source.Migrating[slot] != h.Target.ID {
+			return method.Retryf("slot %d is no longer open between %s and %s", slot, h.Source, h.Target)
 		}
 	}
 	return nil

@@ -8,6 +8,8 @@ import (
 	"slices"
 	"time"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/rcm-cli/rcm/internal/move/arrival"
 	"github.com/rcm-cli/rcm/internal/move/endpoint"
 	"github.com/rcm-cli/rcm/internal/move/method"
@@ -27,11 +29,12 @@ import (
 // handover moves the windows of one task.
 type handover struct {
 	method.Task
-	migrator      *Migrator
-	burstLimiter  burstLimiter
-	traffic       traffic
-	failoverWatch failoverWatch
-	lastSlot      cluster.SlotSet // see lastSlotOf
+	migrator  *Migrator
+	turns     *semaphore.Weighted // of its target
+	traffic   traffic
+	signs     failoverSigns // at the last check for a failover
+	checkedAt time.Time
+	lastSlot  cluster.SlotSet // see lastSlotOf
 	// hasOpened says that the source has accepted MIGRATING for this target.
 	hasOpened bool
 
@@ -52,16 +55,16 @@ func (h *handover) Limits() method.Limits {
 	return l
 }
 
-func (h *handover) Move(ctx context.Context, w method.Window) (method.Outcome, error) {
+func (h *handover) Move(ctx context.Context, w method.Window) (cluster.SlotSet, error) {
 	if err := h.migrator.refreshLogin(ctx); err != nil {
-		return method.Outcome{}, err
+		return cluster.SlotSet{}, err
 	}
 	h.Report.Opening(w.Slots)
 	h.Sent.Begin(ctx, h.Source.Successors(), w.Manifest, w.Slots.Intersect(h.Unfinished))
 	// The target is marked first, since the source sends clients there as soon as it is marked.
 	unmarked := w.Slots.Minus(setslot.Marked(h.Target.View.Importing, h.Source.ID))
 	if err := setslot.Apply(ctx, h.Target, unmarked, h.Connections, setslot.Importing(h.Source.ID)); err != nil {
-		return method.Outcome{}, err
+		return cluster.SlotSet{}, err
 	}
 	h.migrator.bytesPerKey, h.released = max(w.BytesPerKey, 1), cluster.SlotSet{}
 	move := h.moveOneByOne
@@ -73,14 +76,7 @@ func (h *handover) Move(ctx context.Context, w method.Window) (method.Outcome, e
 		err = h.release(ctx)
 	}
 	h.checkReappeared(ctx)
-	return method.Outcome{Moved: h.released}, err
-}
-
-// with returns the route with other slots.
-func (h *handover) with(slots cluster.SlotSet) method.Route {
-	route := h.Route
-	route.Slots = slots
-	return route
+	return h.released, err
 }
 
 // moveTogether opens all the slots at once, which is faster where no client can notice.
@@ -92,7 +88,7 @@ func (h *handover) moveTogether(ctx context.Context, slots cluster.SlotSet) erro
 	if err := h.migrator.Drain(ctx, held, SourceWins); err != nil {
 		return err
 	}
-	if err := h.failoverWatch.check(ctx, h.with(slots)); err != nil {
+	if err := h.checkFailover(ctx, slots); err != nil {
 		return err
 	}
 	return h.claim(ctx, slots)
@@ -155,11 +151,11 @@ func (h *handover) moveNext(ctx context.Context, queue *Queue, database int) err
 		return err
 	}
 	isLast := !burst.NewSlots().Intersect(h.lastSlot).IsZero()
-	release, taken := h.burstLimiter.take(h.opening(ctx), h.migrator.pace.toSource, isLast)
-	if !taken {
-		return nil
+	share := h.migrator.pace.shareOfTurn(isLast)
+	if h.turns.Acquire(h.opening(ctx), share) != nil {
+		return nil //nolint:nilerr // the caller sees the interrupt itself
 	}
-	defer release()
+	defer h.turns.Release(share)
 	if isLast {
 		awaitClaimsRead(ctx, h.Target)
 	}
@@ -172,7 +168,7 @@ func (h *handover) moveNext(ctx context.Context, queue *Queue, database int) err
 			if err := h.migrator.Drain(ctx, sent.Emptied, SourceWins, database); err != nil {
 				return err
 			}
-			if err := h.failoverWatch.checkIfNeeded(ctx, h.with(sent.Emptied), sent.After[0], opened); err != nil {
+			if err := h.checkFailoverIfNeeded(ctx, sent.Emptied, sent.After[0], opened); err != nil {
 				return err
 			}
 			if err := h.claim(ctx, sent.Emptied); err != nil {

@@ -17,7 +17,8 @@ import (
 	"strconv"
 	"sync"
 
-	"github.com/rcm-cli/rcm/internal/move/arrival"
+	"golang.org/x/sync/semaphore"
+
 	"github.com/rcm-cli/rcm/internal/move/method"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
@@ -33,9 +34,9 @@ type Method struct {
 	session      *Session
 	allowBigKeys bool
 
-	mu            sync.Mutex
-	preflights    map[[2]cluster.NodeID]preflights // by source and target
-	burstLimiters map[cluster.NodeID]burstLimiter  // by target
+	mu         sync.Mutex
+	preflights map[[2]cluster.NodeID]preflights       // by source and target
+	turns      map[cluster.NodeID]*semaphore.Weighted // by target
 }
 
 type preflights struct {
@@ -47,7 +48,7 @@ type preflights struct {
 func NewMethod(client *cluster.Client, options Options, allowBigKeys bool) *Method {
 	return &Method{
 		session: NewSession(client, options), allowBigKeys: allowBigKeys,
-		preflights: map[[2]cluster.NodeID]preflights{}, burstLimiters: map[cluster.NodeID]burstLimiter{},
+		preflights: map[[2]cluster.NodeID]preflights{}, turns: map[cluster.NodeID]*semaphore.Weighted{},
 	}
 }
 
@@ -63,22 +64,14 @@ func (m *Method) Prepare(ctx context.Context, task method.Task) (method.Carrier,
 	}
 	migrator := m.session.Migrator(task.Source, task.Target)
 	migrator.PaceBy(task.Interrupt, task.Replicas)
-	migrator.meetsStrays = task.HasStrays
-	migrator.onBurst = func(ctx context.Context, burst arrival.Receipt) {
-		task.Sent.Note(burst)
-		task.Received.NoteBurst(ctx, task.Target, burst)
-	}
-	return &handover{
-		Task: task, migrator: migrator, burstLimiter: m.burstLimiterOf(task.Target.ID), lastSlot: lastSlotOf(task.Route),
-		traffic: traffic{master: task.Source}, failoverWatch: failoverWatch{signs: signsOf(task.Source.Info)},
-	}, nil
-}
-
-func (m *Method) burstLimiterOf(target cluster.NodeID) burstLimiter {
+	migrator.meetsStrays, migrator.task = task.HasStrays, &task
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.burstLimiters[target] = cmp.Or(m.burstLimiters[target], newBurstLimiter())
-	return m.burstLimiters[target]
+	m.turns[task.Target.ID] = cmp.Or(m.turns[task.Target.ID], semaphore.NewWeighted(burstsAtOnce*wholeTurn))
+	return &handover{
+		Task: task, migrator: migrator, turns: m.turns[task.Target.ID], lastSlot: lastSlotOf(task.Route),
+		traffic: traffic{master: task.Source}, signs: signsOf(task.Source.Info),
+	}, nil
 }
 
 // preflightOnce skips two nodes that have passed, and gives up on two that cannot connect.

@@ -12,6 +12,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/move/arrival"
 	"github.com/rcm-cli/rcm/internal/move/endpoint"
+	"github.com/rcm-cli/rcm/internal/move/method"
 	"github.com/rcm-cli/rcm/internal/move/rescue"
 	"github.com/rcm-cli/rcm/internal/server/replicas"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
@@ -96,8 +97,8 @@ type Migrator struct {
 	hasExpiries     bool
 	pacer           *replicas.Watch
 	interrupt       context.Context
-	onBurst         func(context.Context, arrival.Receipt) // if set, it follows each burst that had keys
-	reappeared      cluster.SlotSet                        // where a key in doubt has turned out to be on the target alone
+	task            *method.Task    // if set, it is told of each burst that had keys
+	reappeared      cluster.SlotSet // where a key in doubt has turned out to be on the target alone
 	meetsStrays     bool
 	// bytesPerKey converts keys to bytes for the rate limit. It starts as the source's average.
 	bytesPerKey int64
@@ -143,9 +144,10 @@ func (m *Migrator) Drain(ctx context.Context, slots cluster.SlotSet, rule Rule, 
 	return nil
 }
 
-func (m *Migrator) report(ctx context.Context, receipt arrival.Receipt) {
-	if m.onBurst != nil && !receipt.Slots.IsZero() {
-		m.onBurst(ctx, receipt)
+func (m *Migrator) report(ctx context.Context, burst arrival.Receipt) {
+	if m.task != nil && !burst.Slots.IsZero() {
+		m.task.Sent.Note(burst)
+		m.task.Received.NoteBurst(ctx, m.target, burst)
 	}
 }
 

@@ -1,10 +1,7 @@
 package migrate
 
 import (
-	"context"
 	"time"
-
-	"golang.org/x/sync/semaphore"
 )
 
 const (
@@ -21,6 +18,10 @@ const (
 	// Keys that take longer than this call for a probe: see pace.
 	slowKey, slowByte = 40 * time.Microsecond, 20 * time.Nanosecond
 	probeEvery        = 8
+
+	// Bursts to one target take turns. It loads one at a time, and a source that waits for it serves
+	// nobody and keeps its slot open. With two, one source writes its keys while the target loads another's.
+	burstsAtOnce, wholeTurn = 2, 1 << 10
 )
 
 // pace sizes bursts by time. A source serves nobody while it runs one.
@@ -99,26 +100,11 @@ func (p *pace) noteBurst(commands, keys int, took time.Duration) {
 	p.sinceProbe++
 }
 
-const (
-	// One source writes its keys while the target loads another's.
-	burstsAtOnce = 2
-	wholeTurn    = 1 << 10
-)
-
-// burstLimiter limits the bursts that are on their way to one target. The target loads one at a
-// time, and a source that waits for it serves nobody and keeps its slot open.
-type burstLimiter struct{ shares *semaphore.Weighted }
-
-func newBurstLimiter() burstLimiter {
-	return burstLimiter{semaphore.NewWeighted(burstsAtOnce * wholeTurn)}
-}
-
-// take waits for a turn, unless ctx ends. On a slow link a burst mostly waits for the
-// network, so it takes only a part of a turn. With alone, it waits until no other burst has one.
-func (t burstLimiter) take(ctx context.Context, roundTrip time.Duration, alone bool) (release func(), taken bool) {
-	share := max(wholeTurn/int64(1+roundTrip/time.Millisecond), 1)
+// shareOfTurn returns what a burst takes of its target's turns. On a slow link it mostly waits for
+// the network, so it takes only a part of one. With alone, it takes them all.
+func (p *pace) shareOfTurn(alone bool) int64 {
 	if alone {
-		share = burstsAtOnce * wholeTurn
+		return burstsAtOnce * wholeTurn
 	}
-	return func() { t.shares.Release(share) }, t.shares.Acquire(ctx, share) == nil
+	return max(wholeTurn/int64(1+p.toSource/time.Millisecond), 1)
 }

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -41,14 +42,10 @@ type Burst []batch
 
 // NewSlots returns the slots for which this is the first burst.
 func (b Burst) NewSlots() cluster.SlotSet {
-	var slots []cluster.Slot
-	for _, batch := range b {
-		if !batch.begun {
-			slots = append(slots, batch.slot)
-		}
-	}
-	return cluster.SlotsOf(slots...)
+	return cluster.SlotsOf(list.Map(list.Filter(b, func(batch batch) bool { return !batch.begun }), slotOf)...)
 }
+
+func slotOf(b batch) cluster.Slot { return b.slot }
 
 // size counts the MIGRATEs and their keys.
 func (b Burst) size() (commands, keys int) {
@@ -59,9 +56,8 @@ func (b Burst) size() (commands, keys int) {
 }
 
 // Queue returns a queue of the slots, lowest first.
-func (m *Migrator) Queue(ctx context.Context, database int, slots cluster.SlotSet, rule Rule) (*Queue, error) {
+func (m *Migrator) Queue(ctx context.Context, database int, slots cluster.SlotSet, rule Rule) (_ *Queue, err error) {
 	if m.pace.toSource == 0 {
-		var err error
 		if m.pace.toSource, err = m.source.RoundTrip(ctx); err != nil {
 			return nil, err
 		}
@@ -95,10 +91,7 @@ func (q *Queue) Next(ctx context.Context) (Burst, error) {
 // next one is sized by what this one finds.
 func (q *Queue) list(ctx context.Context) error {
 	slots := q.unlisted[:min(len(q.unlisted), q.slotsPerListing)]
-	listings := make([]cluster.Command, len(slots))
-	for i, slot := range slots {
-		listings[i] = slotstats.ListCommand(slot, listingSize)
-	}
+	listings := list.Map(slots, func(slot cluster.Slot) cluster.Command { return slotstats.ListCommand(slot, listingSize) })
 	replies := q.source.Conn.Database(q.database).Pipeline(ctx, listings...)
 	if err := replies.Err(); err != nil {
 		return err

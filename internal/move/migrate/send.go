@@ -10,6 +10,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/pipeline"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -45,7 +46,7 @@ func (q *Queue) Send(ctx context.Context, burst Burst, before, after []cluster.C
 		}
 	}
 	all := slices.Concat(commands, after)
-	if q.onBurst != nil {
+	if q.task != nil {
 		all = append(all, cluster.Command{"INFO", "replication"})
 	}
 	start := time.Now()
@@ -57,7 +58,7 @@ func (q *Queue) Send(ctx context.Context, burst Burst, before, after []cluster.C
 
 	sent := Sent{Before: replies[:len(before)], After: replies[len(commands):][:len(after)]}
 	results, receipt := burst.results(replies[len(before):]), arrival.Receipt{Database: q.database}
-	if q.onBurst != nil {
+	if q.task != nil {
 		receipt.Source = pipeline.Info(replies[len(replies)-1])
 	}
 	for _, r := range results {
@@ -69,7 +70,7 @@ func (q *Queue) Send(ctx context.Context, burst Burst, before, after []cluster.C
 		if took >= timeout {
 			q.timeouts.Add(1)
 		} else if sent.Before.Err() == nil { // resend the keys at once, before clients can delete them
-			_ = q.resolveDoubts(ctx, q.database, burst.slots(), q.rule) // the retry does the rest
+			_ = q.resolveDoubts(ctx, q.database, list.Map(burst, slotOf), q.rule) // the retry does the rest
 		}
 	}
 	return sent, err
@@ -141,12 +142,4 @@ func (q *Queue) settle(ctx context.Context, results []result, hung bool, sent *S
 		return err
 	}
 	return q.capExpiries(ctx, q.database, more)
-}
-
-func (b Burst) slots() []cluster.Slot {
-	slots := make([]cluster.Slot, len(b))
-	for i, batch := range b {
-		slots[i] = batch.slot
-	}
-	return slots
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/pipeline"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -20,10 +21,7 @@ func (m *Migrator) capExpiries(ctx context.Context, database int, batches []batc
 	if !m.hasExpiries {
 		return nil
 	}
-	var keys []string
-	for _, batch := range batches {
-		keys = append(keys, batch.keys...)
-	}
+	keys := list.FlatMap(batches, func(b batch) []string { return b.keys })
 	source := m.source.Conn.Database(database)
 	for i, ttl := range pipeline.AskingIfMoved(ctx, source, "PTTL", keys...) {
 		switch {

@@ -15,6 +15,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/server/replicas"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -136,24 +137,21 @@ func (r Recovery) copyBack(ctx context.Context, replica *cluster.Node, reader Re
 // number. The master must be importing the slots, and no client may be served in them.
 func copyKeys(ctx context.Context, replica Reader, master endpoint.Endpoint, slots cluster.SlotSet) (copied int, err error) {
 	err = replica.forEachBatch(ctx, slots, func(database int, keys []string) error {
-		var reads, writes []cluster.Command
-		for _, key := range keys {
-			reads = append(reads, cluster.Command{"DUMP", key}, cluster.Command{"PTTL", key})
-		}
+		reads := list.FlatMap(keys, func(key string) []cluster.Command { return []cluster.Command{{"DUMP", key}, {"PTTL", key}} })
 		replies := replica.database(database).run(ctx, reads...)
 		if err := replies.Err(); err != nil {
 			return err
 		}
-		for i, pair := range slices.Collect(slices.Chunk(replies, 2)) {
-			payload, ttl := pair[0], pair[1].Int()
-			if ttl == -1 || ttl > 0 {
+		var writes []cluster.Command
+		for i, key := range keys {
+			if payload, ttl := replies[2*i], replies[2*i+1].Int(); ttl == -1 || ttl > 0 {
 				// Without REPLACE the replica would reject the command, since it has the key.
-				writes = append(writes, cluster.Command{"RESTORE-ASKING", keys[i], strconv.FormatInt(max(ttl, 0), 10), payload.Text(), "REPLACE"})
+				writes = append(writes, cluster.Command{"RESTORE-ASKING", key, strconv.FormatInt(max(ttl, 0), 10), payload.Text(), "REPLACE"})
 				copied++
 				continue
 			}
 			// A replica keeps an expired key until its master deletes it.
-			writes = append(writes, cluster.Command{"ASKING"}, cluster.Command{"SET", keys[i], "", "PX", "1"}, cluster.Command{"ASKING"}, cluster.Command{"DEL", keys[i]})
+			writes = append(writes, cluster.Command{"ASKING"}, cluster.Command{"SET", key, "", "PX", "1"}, cluster.Command{"ASKING"}, cluster.Command{"DEL", key})
 		}
 		return master.Conn.Database(database).Pipeline(ctx, writes...).Err()
 	})

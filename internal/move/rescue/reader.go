@@ -2,11 +2,11 @@ package rescue
 
 import (
 	"context"
+	"maps"
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/server/content"
 	"github.com/rcm-cli/rcm/internal/server/keyname"
-	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/server/pipeline"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -60,9 +60,10 @@ func (r Reader) run(ctx context.Context, commands ...cluster.Command) cluster.Re
 
 // forEachBatch lists the keys of slots in every database, in batches whose values fit in memory.
 func (r Reader) forEachBatch(ctx context.Context, slots cluster.SlotSet, visit func(database int, keys []string) error) error {
-	batch := batchSize(nodestate.DataBytes(r.node.Info) / max(r.node.Info.Keys(), 1))
+	batch := batchSize(r.node)
+	slotsPerListing := min(max(listingSize*int64(slots.Len())/max(r.node.Info.Keys(), 1), 1), listingSize)
 	for _, database := range slotstats.Databases(r.node) {
-		for chunk := range slices.Chunk(slices.Collect(slots.All()), slotsPerListing(r.node, slots)) {
+		for chunk := range slices.Chunk(slices.Collect(slots.All()), int(slotsPerListing)) {
 			keys, err := listAll(ctx, r.conn.Conn, database, chunk)
 			if err != nil {
 				return err
@@ -80,25 +81,13 @@ func (r Reader) forEachBatch(ctx context.Context, slots cluster.SlotSet, visit f
 	return nil
 }
 
-func slotsPerListing(node *cluster.Node, slots cluster.SlotSet) int {
-	return int(min(max(listingSize*int64(slots.Len())/max(node.Info.Keys(), 1), 1), listingSize))
-}
-
 // listAll takes each slot whole, since a listing cannot be continued.
 func listAll(ctx context.Context, conn cluster.Conn, database int, slots []cluster.Slot) (keys []string, err error) {
 	counts, err := slotstats.Count(ctx, conn, []int{database}, cluster.SlotsOf(slots...))
 	if err != nil {
 		return nil, err
 	}
-	var listings []cluster.Command
-	for slot, count := range counts {
-		listings = append(listings, slotstats.ListCommand(slot, int(count)))
-	}
-	replies := conn.Database(database).Pipeline(ctx, listings...)
-	for _, reply := range replies {
-		keys = append(keys, reply.Strings()...)
-	}
-	return keys, replies.Err()
+	return slotstats.List(ctx, conn.Database(database), slices.Collect(maps.Keys(counts)), func(slot cluster.Slot) int { return int(counts[slot]) })
 }
 
 func (r Reader) dump(ctx context.Context, keys []string) cluster.Replies {
@@ -114,6 +103,6 @@ func (r Reader) fingerprint(ctx context.Context, key string) (content.Fingerprin
 }
 
 // batchSize limits the values that are in memory together.
-func batchSize(bytesPerKey int64) int {
-	return int(min(max((4<<20)/max(bytesPerKey, 1), 1), listingSize))
+func batchSize(node *cluster.Node) int {
+	return int(min(max((4<<20)/max(slotstats.BytesPerKey(node), 1), 1), listingSize))
 }

@@ -66,7 +66,7 @@ func (f *File) Evacuate(ctx context.Context, holder endpoint.Endpoint, slots clu
 	if err != nil {
 		return err
 	}
-	batch := batchSize(holder.BytesPerKey())
+	batch := batchSize(holder.Node)
 	for _, database := range databases {
 		conn := holder.Conn.Database(database)
 		for left := slices.Collect(slots.All()); len(left) > 0; {

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"sync"
 
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -44,19 +45,12 @@ func (c Override) Pipeline(ctx context.Context, commands ...cluster.Command) clu
 	replies := c.Conn.Pipeline(ctx, slices.Concat(c.set, commands, c.restore)...)
 	// A broken connection fails every reply, and may have ended before the settings were restored.
 	if err := replies.Err(); isBroken(err) && isBroken(c.Conn.Pipeline(ctx, c.restore...).Err()) {
+		undo := list.Map(c.restore, func(command cluster.Command) string { return strings.Join(command, " ") })
 		for i := range replies {
-			replies[i].Err = fmt.Errorf("%w; to undo a temporary setting, run there: %s", err, c.undo())
+			replies[i].Err = fmt.Errorf("%w; to undo a temporary setting, run there: %s", err, strings.Join(undo, " and "))
 		}
 	}
 	return replies[len(c.set) : len(c.set)+len(commands)]
-}
-
-func (c Override) undo() string {
-	lines := make([]string, len(c.restore))
-	for i, command := range c.restore {
-		lines[i] = strings.Join(command, " ")
-	}
-	return strings.Join(lines, " and ")
 }
 
 func isBroken(err error) bool { return err != nil && !cluster.Refused(err) }

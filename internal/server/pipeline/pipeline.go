@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -18,20 +19,13 @@ type Sender interface {
 
 // ForKeys returns one command for each key.
 func ForKeys(name string, keys []string) []cluster.Command {
-	commands := make([]cluster.Command, len(keys))
-	for i, key := range keys {
-		commands[i] = cluster.Command{name, key}
-	}
-	return commands
+	return list.Map(keys, func(key string) cluster.Command { return cluster.Command{name, key} })
 }
 
 // TryAsking sends ASKING before each command, so that a node runs it in a slot that it is
 // only importing. It returns the commands' replies, and those to ASKING.
 func TryAsking(ctx context.Context, conn Sender, commands ...cluster.Command) (replies, asked cluster.Replies) {
-	var all []cluster.Command
-	for _, command := range commands {
-		all = append(all, cluster.Command{"ASKING"}, command)
-	}
+	all := list.FlatMap(commands, func(command cluster.Command) []cluster.Command { return []cluster.Command{{"ASKING"}, command} })
 	for pair := range slices.Chunk(conn.Pipeline(ctx, all...), 2) {
 		asked, replies = append(asked, pair[0]), append(replies, pair[1])
 	}
@@ -61,6 +55,11 @@ func AskingIfMoved(ctx context.Context, conn Sender, name string, keys ...string
 // Transaction puts commands between MULTI and EXEC.
 func Transaction(commands ...cluster.Command) []cluster.Command {
 	return slices.Concat([]cluster.Command{{"MULTI"}}, commands, []cluster.Command{{"EXEC"}})
+}
+
+// Transact runs a [Transaction], and returns its [Results].
+func Transact(ctx context.Context, conn Sender, commands ...cluster.Command) (cluster.Replies, error) {
+	return Results(conn.Pipeline(ctx, Transaction(commands...)...))
 }
 
 // Results takes the replies to a [Transaction]. It returns those within EXEC's, and the first error of all.

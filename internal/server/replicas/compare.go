@@ -111,12 +111,7 @@ func Diverged(ctx context.Context, client *cluster.Client, s *cluster.Snapshot, 
 	ctx, cancel := context.WithTimeout(ctx, maxWait)
 	defer cancel()
 	all := map[cluster.NodeID]nodestate.Divergence{}
-	for i, d := range cluster.AskAll(replicas, func(replica *cluster.Node) nodestate.Divergence {
-		if link, _ := nodestate.LinkOf(s, replica); link != nodestate.LinkUp || s.Node(replica.MasterID) == nil {
-			return nodestate.Divergence{}
-		}
-		return divergence(ctx, client, s.Node(replica.MasterID), replica)
-	}) {
+	for i, d := range cluster.AskAll(replicas, func(replica *cluster.Node) nodestate.Divergence { return divergence(ctx, client, s, replica) }) {
 		if d.IsCertain() || d.Rejected > 0 || d.Uncompared {
 			all[replicas[i].ID] = d
 		}
@@ -128,23 +123,21 @@ func Diverged(ctx context.Context, client *cluster.Client, s *cluster.Snapshot, 
 func HasCaughtUp(ctx context.Context, client *cluster.Client, master, replica *cluster.Node, maxWait time.Duration) bool {
 	ctx, cancel := context.WithTimeout(ctx, maxWait)
 	defer cancel()
-	w := watchOne(client, master, replica)
+	w := newWatch(client, master, unnoted, replica)
 	w.online = append(w.online, replica.ID)
 	linked, _ := w.catchUp(ctx) // the list is empty after any error
 	return len(linked) > 0
 }
 
-func watchOne(client *cluster.Client, master, replica *cluster.Node) *Watch {
-	w := newWatch(client, master, Notes{func(string) {}, func(string) {}})
-	w.replicas = []*cluster.Node{replica}
-	return w
-}
-
-func divergence(ctx context.Context, client *cluster.Client, master, replica *cluster.Node) (d nodestate.Divergence) {
+func divergence(ctx context.Context, client *cluster.Client, s *cluster.Snapshot, replica *cluster.Node) (d nodestate.Divergence) {
+	master := s.Node(replica.MasterID)
+	if link, _ := nodestate.LinkOf(s, replica); link != nodestate.LinkUp || master == nil {
+		return d
+	}
 	rejected := slotstats.RejectedWrites(ctx, client.Conn(replica), replica.Info)
 	if master.Reachable() && master.Info.Keys() != replica.Info.Keys() {
 		var err error
-		d, err = watchOne(client, master, replica).compare(ctx, replica, master.Slots)
+		d, err = newWatch(client, master, unnoted, replica).compare(ctx, replica, master.Slots)
 		d.Uncompared = err != nil
 	}
 	// Valkey also counts the steps of atomic migrations that fail, harmlessly, when it loads its AOF.

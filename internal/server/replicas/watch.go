@@ -35,6 +35,8 @@ type Notes struct {
 	Skipped func(text string)
 }
 
+var unnoted = Notes{Waiting: func(string) {}, Skipped: func(string) {}}
+
 // Watch follows the replicas of one shard. Between calls of [Watch.Follow], it is
 // safe for concurrent use.
 type Watch struct {
@@ -82,8 +84,11 @@ func NewWatch(ctx context.Context, client *cluster.Client, s *cluster.Snapshot, 
 	return w
 }
 
-func newWatch(client *cluster.Client, master *cluster.Node, notes Notes) *Watch {
-	return &Watch{client: client, notes: notes, master: master, online: []cluster.NodeID{master.ID}, budget: math.MaxInt64, rejected: map[string]int64{}, hanging: map[cluster.NodeID]bool{}}
+func newWatch(client *cluster.Client, master *cluster.Node, notes Notes, replicas ...*cluster.Node) *Watch {
+	return &Watch{
+		client: client, notes: notes, master: master, replicas: replicas, online: []cluster.NodeID{master.ID},
+		budget: math.MaxInt64, rejected: map[string]int64{}, hanging: map[cluster.NodeID]bool{},
+	}
 }
 
 // budgetUnder returns half of the replicas' limit, given the whole setting. The
@@ -198,7 +203,7 @@ func (w *Watch) Unconfirmed() error {
 // ConfirmOne fails unless a replica catches up with its master and has as many keys in each slot.
 func ConfirmOne(ctx context.Context, client *cluster.Client, s *cluster.Snapshot, replica *cluster.Node) error {
 	master := s.Node(replica.MasterID)
-	w := NewWatch(ctx, client, s, master, Notes{Waiting: func(string) {}, Skipped: func(string) {}})
+	w := NewWatch(ctx, client, s, master, unnoted)
 	w.replicas = []*cluster.Node{replica}
 	if err := w.CatchUpAll(ctx); err != nil {
 		return err

@@ -9,8 +9,10 @@ import (
 	"strconv"
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/server/pipeline"
 	"github.com/rcm-cli/rcm/internal/support/each"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -41,7 +43,7 @@ func Count(ctx context.Context, conn cluster.Conn, databases []int, slots cluste
 	counts := Counts{}
 	for _, database := range databases {
 		for chunk := range slices.Chunk(slices.Collect(slots.All()), slotsPerPipeline) {
-			replies := conn.Database(database).Pipeline(ctx, countCommands(chunk)...)
+			replies := conn.Database(database).Pipeline(ctx, list.Map(chunk, countCommand)...)
 			if err := replies.Err(); err != nil {
 				return nil, err
 			}
@@ -55,17 +57,24 @@ func Count(ctx context.Context, conn cluster.Conn, databases []int, slots cluste
 	return counts, nil
 }
 
-func countCommands(slots []cluster.Slot) []cluster.Command {
-	commands := make([]cluster.Command, len(slots))
-	for i, slot := range slots {
-		commands[i] = cluster.Command{"CLUSTER", "COUNTKEYSINSLOT", strconv.Itoa(int(slot))}
-	}
-	return commands
+func countCommand(slot cluster.Slot) cluster.Command {
+	return cluster.Command{"CLUSTER", "COUNTKEYSINSLOT", strconv.Itoa(int(slot))}
 }
 
 // ListCommand returns the command that lists up to count keys of a slot.
 func ListCommand(slot cluster.Slot, count int) cluster.Command {
 	return cluster.Command{"CLUSTER", "GETKEYSINSLOT", strconv.Itoa(int(slot)), strconv.Itoa(count)}
+}
+
+// List returns names of keys in the slots, up to a limit for each slot.
+func List(ctx context.Context, conn cluster.Conn, slots []cluster.Slot, limit func(cluster.Slot) int) ([]string, error) {
+	replies := conn.Pipeline(ctx, list.Map(slots, func(slot cluster.Slot) cluster.Command { return ListCommand(slot, limit(slot)) })...)
+	return list.FlatMap(replies, cluster.Reply.Strings), replies.Err()
+}
+
+// BytesPerKey returns the average memory of a node's keys.
+func BytesPerKey(node *cluster.Node) int64 {
+	return nodestate.DataBytes(node.Info) / max(node.Info.Keys(), 1)
 }
 
 // Databases returns the databases in which a node had keys when it was observed.
@@ -117,15 +126,11 @@ func keysOutside(ctx context.Context, conn cluster.Conn, slots cluster.SlotSet) 
 
 // countWith counts the keys in the slots and runs one more command, in one transaction.
 func countWith(ctx context.Context, conn cluster.Conn, slots cluster.SlotSet, last cluster.Command) (keys int64, reply cluster.Reply, err error) {
-	commands := append(countCommands(slices.Collect(slots.All())), last)
-	results, err := pipeline.Results(conn.Pipeline(ctx, pipeline.Transaction(commands...)...))
+	results, err := pipeline.Transact(ctx, conn, append(list.Map(slices.Collect(slots.All()), countCommand), last)...)
 	if err != nil {
 		return 0, cluster.Reply{}, err
 	}
-	for _, count := range results[:len(results)-1] {
-		keys += count.Int()
-	}
-	return keys, results[len(results)-1], nil
+	return list.Sum(results[:len(results)-1], cluster.Reply.Int), results[len(results)-1], nil
 }
 
 // Sizes holds one measure of each slot that has any.

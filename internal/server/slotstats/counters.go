@@ -7,6 +7,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/discover"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -65,8 +66,6 @@ func FormerImporter(ctx context.Context, conn cluster.Conn, s *cluster.Snapshot,
 		return dead[0], nil
 	}
 	shard := shards.Of(target.ID)
-	if i := slices.IndexFunc(dead, func(n *cluster.Node) bool { return slices.Contains(shard.Nodes, n.ID) }); i >= 0 {
-		return dead[i], nil
-	}
-	return nil, err
+	former, _ := list.Find(dead, func(n *cluster.Node) bool { return slices.Contains(shard.Nodes, n.ID) }) // after an error there is none
+	return former, err
 }

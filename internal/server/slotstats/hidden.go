@@ -2,7 +2,6 @@ package slotstats
 
 import (
 	"context"
-	"maps"
 	"slices"
 	"strconv"
 	"strings"
@@ -10,6 +9,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/pipeline"
 	"github.com/rcm-cli/rcm/internal/support/each"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -60,32 +60,24 @@ func CountForeign(ctx context.Context, conn cluster.Conn, master *cluster.Node, 
 	}
 	closed := slots.Minus(master.Slots).Minus(master.View.Open())
 	for chunk := range slices.Chunk(slices.Collect(closed.All()), slotsPerPipeline/4) {
-		revealed, err := countHidden(ctx, conn, master.ID, chunk)
-		if err != nil {
+		if err := addHidden(ctx, conn, master.ID, chunk, counts); err != nil {
 			return nil, err
 		}
-		maps.Copy(counts, revealed)
 	}
 	return counts, nil
 }
 
-func countHidden(ctx context.Context, conn cluster.Conn, self cluster.NodeID, slots []cluster.Slot) (Counts, error) {
-	var commands []cluster.Command
-	for _, slot := range slots {
+func addHidden(ctx context.Context, conn cluster.Conn, self cluster.NodeID, slots []cluster.Slot, counts Counts) error {
+	results, err := pipeline.Transact(ctx, conn, list.FlatMap(slots, func(slot cluster.Slot) []cluster.Command {
 		number := strconv.Itoa(int(slot))
-		commands = append(commands,
-			cluster.Command{"CLUSTER", "SETSLOT", number, "IMPORTING", string(self)},
-			cluster.Command{"CLUSTER", "COUNTKEYSINSLOT", number},
-			cluster.Command{"CLUSTER", "SETSLOT", number, "STABLE"})
-	}
-	results, err := pipeline.Results(conn.Pipeline(ctx, pipeline.Transaction(commands...)...))
-	counts := Counts{}
+		return []cluster.Command{{"CLUSTER", "SETSLOT", number, "IMPORTING", string(self)}, countCommand(slot), {"CLUSTER", "SETSLOT", number, "STABLE"}}
+	})...)
 	for i := 1; i < len(results); i += 3 {
 		if count := results[i].Int(); count > 0 {
 			counts[slots[i/3]] = count
 		}
 	}
-	return counts, err
+	return err
 }
 
 // All counts every key of a node. Own is its slots or, for a replica, its master's. Hidden is the number

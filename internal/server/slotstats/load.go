@@ -109,7 +109,7 @@ func (l *Load) AddMemory(ctx context.Context, client *cluster.Client, s *cluster
 	}
 	l.Bytes, err = fromOwners(s, func(owner *cluster.Node) (Sizes, error) {
 		sizes, err := countOwn(ctx, client.Conn(owner), owner)
-		average := max(nodestate.DataBytes(owner.Info)/max(owner.Info.Keys(), 1), 1)
+		average := max(BytesPerKey(owner), 1)
 		for slot := range sizes {
 			sizes[slot] *= average
 		}

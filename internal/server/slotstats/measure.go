@@ -9,6 +9,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/pipeline"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -37,38 +38,24 @@ func Measure(ctx context.Context, conn cluster.Conn, databases []int, counts Cou
 func everyKey(string) bool { return true }
 
 func measureSome(ctx context.Context, conn cluster.Conn, databases []int, counts Counts, wanted func(name string) bool, visit func(Key)) error {
+	listable := list.Filter(slices.Sorted(maps.Keys(counts)), func(slot cluster.Slot) bool { return counts[slot] <= longestListing })
 	for _, database := range databases {
 		conn := conn.Database(database)
-		var listings []cluster.Command
-		var listed int64
-		flush := func() error {
-			replies := conn.Pipeline(ctx, listings...)
-			var names []string
-			for _, reply := range replies {
-				names = append(names, reply.Strings()...)
-			}
-			if listings, listed = nil, 0; replies.Err() != nil {
-				return replies.Err()
-			}
-			return measureKeys(ctx, conn, slices.DeleteFunc(names, func(name string) bool { return !wanted(name) }), visit)
-		}
-		var crowded []cluster.Slot
-		for _, slot := range slices.Sorted(maps.Keys(counts)) {
-			if counts[slot] > longestListing {
-				crowded = append(crowded, slot)
+		first, listed := 0, int64(0)
+		for i, slot := range listable {
+			if listed += counts[slot]; listed < keysPerPipeline && i < len(listable)-1 {
 				continue
 			}
-			listings = append(listings, ListCommand(slot, 2*longestListing))
-			if listed += counts[slot]; listed >= keysPerPipeline {
-				if err := flush(); err != nil {
-					return err
-				}
+			names, err := List(ctx, conn, listable[first:i+1], func(cluster.Slot) int { return 2 * longestListing })
+			if err != nil {
+				return err
 			}
+			if err := measureKeys(ctx, conn, list.Filter(names, wanted), visit); err != nil {
+				return err
+			}
+			first, listed = i+1, 0
 		}
-		if err := flush(); err != nil {
-			return err
-		}
-		if err := measureByScan(ctx, conn, cluster.SlotsOf(crowded...), wanted, visit); err != nil {
+		if err := measureByScan(ctx, conn, Slots(counts).Minus(cluster.SlotsOf(listable...)), wanted, visit); err != nil {
 			return err
 		}
 	}
@@ -94,10 +81,9 @@ func measureByScan(ctx context.Context, conn cluster.Conn, slots cluster.SlotSet
 // measureKeys passes over the keys that have gone since they were listed.
 func measureKeys(ctx context.Context, conn cluster.Conn, names []string, visit func(Key)) error {
 	for chunk := range slices.Chunk(names, keysPerPipeline) {
-		var commands []cluster.Command
-		for _, name := range chunk {
-			commands = append(commands, cluster.Command{"MEMORY", "USAGE", name, "SAMPLES", elementsPerKey})
-		}
+		commands := list.Map(chunk, func(name string) cluster.Command {
+			return cluster.Command{"MEMORY", "USAGE", name, "SAMPLES", elementsPerKey}
+		})
 		replies := conn.Pipeline(ctx, commands...)
 		if compat.Is(replies.Err(), compat.Moved) { // the node may be importing the slot
 			replies, _ = pipeline.TryAsking(ctx, conn, commands...)
@@ -121,12 +107,8 @@ func OrdinaryBytes(ctx context.Context, conn cluster.Conn, keys int64) (int64, e
 	if err := replies.Err(); err != nil {
 		return 0, err
 	}
-	names := make([]string, len(replies))
-	for i, reply := range replies {
-		names[i] = reply.Text()
-	}
 	var sum, squares, biggest float64
-	err := measureKeys(ctx, conn, names, func(key Key) {
+	err := measureKeys(ctx, conn, list.Map(replies, cluster.Reply.Text), func(key Key) {
 		bytes := float64(key.Bytes)
 		sum, squares, biggest = sum+bytes, squares+bytes*bytes, max(biggest, bytes)
 	})
