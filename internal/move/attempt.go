@@ -9,8 +9,11 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/rcm-cli/rcm/internal/move/arrival"
 	"github.com/rcm-cli/rcm/internal/move/endpoint"
 	"github.com/rcm-cli/rcm/internal/move/method"
+	"github.com/rcm-cli/rcm/internal/server/replicas"
+	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/poll"
@@ -163,4 +166,154 @@ func awaitUnblocked(ctx context.Context, source endpoint.Endpoint) {
 		info, err := source.Conn.Info(ctx, "clients")
 		return err == nil && info.Int("blocked_clients") > 0
 	})
+}
+
+// window is the slots that are on their way at one time.
+type window struct {
+	route
+	weights     slotstats.Sizes
+	bytesPerKey int64
+}
+
+func (w window) bytes() int64 { return slotstats.Total(slotstats.Within(w.weights, w.slots)) }
+
+// lowestThatFit returns the first slots, as many as have a total size that fits.
+func lowestThatFit(slots cluster.SlotSet, sizes slotstats.Sizes, fits func(total int64) bool) cluster.SlotSet {
+	count, total := 0, int64(0)
+	for slot := range slots.All() {
+		if total += sizes[slot]; !fits(total) {
+			break
+		}
+		count++
+	}
+	return slots.Lowest(count)
+}
+
+// trial is a method between two nodes.
+type trial struct {
+	method         int
+	source, target cluster.NodeID
+}
+
+// limitsOf returns the limits of a leg's next window, given the slots that its source still owns.
+func (a *attempt) limitsOf(l *leg, owned cluster.SlotSet) method.Limits {
+	limits := l.carrier.Limits()
+	// A source's last slot goes alone. Losing it can turn the source into a replica,
+	// and losing many at once can be mistaken for a failover.
+	if owned.Minus(l.slots).IsZero() {
+		limits.Slots = min(limits.Slots, max(l.slots.Len()-1, 1))
+	}
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if !a.proven[trial{a.method, l.source.ID, l.target.ID}] {
+		limits.Keys = cmp.Or(limits.TrialKeys, limits.Keys)
+	}
+	return limits
+}
+
+// nextWindow takes at least one slot from the start of a route.
+func (a *attempt) nextWindow(ctx context.Context, route route, limits method.Limits, uneven bool) (next window, err error) {
+	first, average := route.slots.Lowest(1), route.source.BytesPerKey()
+	fits := func(keys int64) bool { return keys <= limits.Keys && keys*average <= limits.Bytes }
+	next.route = route.with(first.Union(lowestThatFit(route.slots.Lowest(limits.Slots), a.counts, fits)))
+
+	measure := uneven || a.mover.options.BytesPerSecond > 0 || isTight(a.targets[route.target.ID].lastRoom.Load(), route.source)
+	counts := slotstats.Within(a.counts, next.slots)
+	if measure { // clients have written since the check
+		if counts, err = slotstats.Count(ctx, route.source.Conn, slotstats.Databases(route.source.Node), next.slots); err != nil {
+			return next, err
+		}
+	}
+	if next.weights, err = a.mover.weigh(ctx, route.source, counts, measure); err != nil {
+		return next, err
+	}
+	if uneven {
+		next.slots = first.Union(lowestThatFit(next.slots, next.weights, func(bytes int64) bool { return bytes <= limits.Bytes }))
+	}
+	next.bytesPerKey = next.bytes() / max(slotstats.Total(slotstats.Within(counts, next.slots)), 1)
+	return next, nil
+}
+
+// isUneven reports whether a window that is sized by the average key could be too
+// big for the replicas of its target.
+func isUneven(ctx context.Context, r route) (bool, error) {
+	budget := r.to.replicas.Budget()
+	switch {
+	case r.source.DataBytes() < budget:
+		return false, nil
+	case budget < replicas.DefaultBufferLimit/4:
+		return true, nil
+	}
+	unexplained, err := r.source.UnexplainedBytes(ctx, budget/2)
+	if cluster.Unavailable(err) {
+		return false, nil
+	}
+	return unexplained >= budget/2, err
+}
+
+// moveWhenAdmitted waits until the target and its replicas can take a window, and moves
+// as much of it as fits.
+func (a *attempt) moveWhenAdmitted(ctx context.Context, l *leg, next window) (cluster.SlotSet, error) {
+	// Slots that are open get finished whatever the replicas do.
+	if release, err := l.to.replicas.Admit(a.interrupt, next.bytes()); err == nil {
+		defer release()
+	} else if !a.isOpen(next.slots) {
+		return next.slots, a.unlessInterrupted(err)
+	}
+	next, release, err := a.targets[l.target.ID].reserve(ctx, next)
+	if err != nil {
+		return next.slots, err
+	}
+	defer release()
+	manifest, err := arrival.Take(ctx, l.source, l.target, next.slots, a.traits().Atomic)
+	if err != nil {
+		return next.slots, err
+	}
+	a.mu.Lock()
+	l.to.manifests = append(l.to.manifests, manifest)
+	a.mu.Unlock()
+	if !next.slots.Intersect(l.source.Slots).IsZero() {
+		if err := a.mover.checkWritable(ctx, next.route, !a.traits().Atomic && len(manifest.Counts) > 0); err != nil {
+			return next.slots, err
+		}
+	}
+	return next.slots, a.moveAndVerify(ctx, l, method.Window{Slots: next.slots, Bytes: next.bytes(), BytesPerKey: next.bytesPerKey, Manifest: manifest})
+}
+
+func (a *attempt) moveAndVerify(ctx context.Context, l *leg, w method.Window) error {
+	limits := l.carrier.Limits()
+	if target := a.targets[l.target.ID]; limits.Exclusive {
+		target.exclusive.Lock()
+		defer target.exclusive.Unlock()
+	}
+	l.from.sent.Close(a.ledger.read().closed)
+	moved, err := l.carrier.Move(ctx, w)
+	a.ledger.noteClosed(l.with(moved))
+	if obstacle, met := errors.AsType[method.Obstacle](err); met {
+		return a.handOver(ctx, l.route, a.method, obstacle)
+	}
+	if err != nil {
+		return err
+	}
+	if err := a.checkArrival(ctx, l.target, moved, w.Manifest); err != nil {
+		return err
+	}
+	if err := a.withdraw(ctx, l.with(w.Slots.Minus(moved)), l.task.Connections); err != nil || limits.TrialKeys == 0 {
+		return err
+	}
+	return a.endTrial(l.with(moved))
+}
+
+// endTrial waits for the target's replicas after each window, up to the first with keys. They
+// have then shown that they can load what this source sends.
+func (a *attempt) endTrial(moved route) error {
+	key := trial{a.method, moved.source.ID, moved.target.ID}
+	a.mu.Lock()
+	proven := a.proven[key]
+	a.proven[key] = proven || len(slotstats.Within(a.counts, moved.slots)) > 0
+	a.mu.Unlock()
+	if proven {
+		return nil
+	}
+	return a.unlessInterrupted(moved.to.replicas.CatchUp(a.interrupt))
 }

@@ -15,13 +15,20 @@ package move
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"slices"
+	"strings"
 	"sync"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/move/atomicmigration"
 	"github.com/rcm-cli/rcm/internal/move/endpoint"
 	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
+	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -143,4 +150,140 @@ func (m *Mover) endpoints(ctx context.Context, s *cluster.Snapshot, from, to *cl
 		target, err = m.endpoint(ctx, s, to)
 	}
 	return source, target, err
+}
+
+const (
+	// A node still runs what a tool sent it just before it died.
+	inFlightTime = 100 * time.Millisecond
+	// A tool that sends no SETSLOT or MIGRATE for this long is taken to have stopped.
+	watchTime = 1500 * time.Millisecond
+	// Views lag behind a move that has just ended, and longer without broadcasts.
+	agreeTime, slowAgreeTime = 3 * time.Second, 10 * time.Second
+)
+
+// ErrBusy means that another tool is moving slots.
+var ErrBusy = errors.New("another tool is moving slots")
+
+// Prepare returns a snapshot to plan from, given a recent one or nil. It refuses a cluster
+// with faults other than half-done moves.
+func (m *Mover) Prepare(ctx context.Context, recent *cluster.Snapshot) (*cluster.Snapshot, error) {
+	wait := nodestate.Wait{Note: m.notifier(Info)}
+	recent, err := wait.Observe(ctx, m.client, recent)
+	if err != nil {
+		return nil, err
+	}
+	if err := wait.Require(recent); err != nil {
+		return recent, err
+	}
+	s, err := m.AwaitIdle(ctx, recent)
+	if err != nil {
+		return nil, err
+	}
+	maxWait := agreeTime
+	if slices.ContainsFunc(s.Reachable(), func(n *cluster.Node) bool { return !compat.BroadcastsClaims.On(n) }) {
+		maxWait = slowAgreeTime
+	}
+	var obstacles []health.Finding
+	if err := (poll.Schedule{Interval: 50 * time.Millisecond, Timeout: maxWait}).Retry(ctx, func(time.Duration) (_ bool, err error) {
+		if obstacles != nil {
+			if s, err = m.client.Observe(ctx); err != nil {
+				return false, err
+			}
+		}
+		obstacles = obstaclesIn(s)
+		return len(obstacles) > 0 && len(health.Errors(obstacles, health.Disagreement, health.MultipleOwners)) == 0, nil
+	}); err != nil {
+		return nil, err
+	}
+	if len(obstacles) > 0 {
+		return s, &health.UnhealthyError{Findings: obstacles}
+	}
+	return s, nil
+}
+
+func obstaclesIn(s *cluster.Snapshot) []health.Finding {
+	unfinished := slotsOf(Unfinished(s))
+	return slices.DeleteFunc(health.Errors(health.Check(s)), func(f health.Finding) bool {
+		return f.Code != health.UnreachableOwner && !f.Slots.IsZero() && f.Slots.Minus(unfinished).IsZero()
+	})
+}
+
+// AwaitIdle waits for atomic migrations, and fails with [ErrBusy] if another tool is at work.
+func (m *Mover) AwaitIdle(ctx context.Context, recent *cluster.Snapshot) (*cluster.Snapshot, error) {
+	waited, err := m.awaitJobs(ctx, recent)
+	if err != nil {
+		return nil, err
+	}
+	s, err := m.client.Observe(ctx)
+	if err != nil {
+		return nil, err
+	}
+	// Between two slots a tool has none open, but then owners change.
+	if openSlots(s).IsZero() && openSlots(recent).IsZero() && (waited || sameOwners(s, recent)) {
+		return s, nil
+	}
+	if err := poll.Sleep(ctx, inFlightTime); err != nil {
+		return nil, err
+	}
+	_, before, err := m.activity(ctx)
+	for deadline := time.Now().Add(watchTime); err == nil && time.Now().Before(deadline); {
+		var now map[cluster.NodeID]string
+		if err = poll.Sleep(ctx, watchTime/6); err == nil {
+			s, now, err = m.activity(ctx)
+		}
+		for id, signs := range now {
+			if earlier, seen := before[id]; seen && signs != earlier {
+				return nil, fmt.Errorf("%w on %s, so nothing was changed; try again when it has ended", ErrBusy, s.Node(id))
+			}
+		}
+	}
+	return s, err
+}
+
+// activity returns, for each master that answers, a text that changes whenever a
+// tool takes a step there.
+func (m *Mover) activity(ctx context.Context) (*cluster.Snapshot, map[cluster.NodeID]string, error) {
+	s, err := m.client.Observe(ctx)
+	if err != nil {
+		return nil, nil, err
+	}
+	masters, signs := s.LiveMasters(), map[cluster.NodeID]string{}
+	for i, counts := range cluster.AskAll(masters, func(n *cluster.Node) cluster.Reply { return m.client.Conn(n).Do(ctx, "INFO", "commandstats") }) {
+		if counts.Err != nil && !cluster.Unavailable(counts.Err) {
+			continue
+		}
+		// Markers also change by gossip, so they count only where SETSLOT has no counter.
+		signs[masters[i].ID] = ""
+		if counts.Err != nil || !compat.SubcommandStats.On(masters[i]) {
+			signs[masters[i].ID] = masters[i].View.Open().String()
+		}
+		for line := range strings.Lines(counts.Text()) {
+			if strings.HasPrefix(line, "cmdstat_migrate:") || strings.HasPrefix(line, "cmdstat_cluster|setslot:") {
+				signs[masters[i].ID] += line
+			}
+		}
+	}
+	return s, signs, nil
+}
+
+func sameOwners(a, b *cluster.Snapshot) bool {
+	return !slices.ContainsFunc(a.LiveMasters(), func(n *cluster.Node) bool {
+		before := b.Node(n.ID)
+		return before != nil && !before.Slots.Equal(n.Slots)
+	})
+}
+
+func (m *Mover) awaitJobs(ctx context.Context, s *cluster.Snapshot) (found bool, err error) {
+	err = poll.Schedule{Interval: 50 * time.Millisecond}.Retry(ctx, func(waited time.Duration) (bool, error) {
+		jobs, err := atomicmigration.Active(ctx, m.client, s)
+		for _, job := range jobs {
+			if found = true; job.State == atomicmigration.Retrying || waited > atomicmigration.Timeout {
+				return false, fmt.Errorf("%w: the atomic migration of %s is stuck (%s); cancel it on %s with %s", ErrBusy, phrase.Slots(job.Slots),
+					strings.TrimSuffix(job.Stage+": "+job.Message, ": "), health.NameOf(s, job.Driver()), strings.Join(job.CancelCommand(), " "))
+			}
+			m.notef(Info, "Waiting for the atomic migration of %s that is under way.", phrase.Slots(job.Slots))
+		}
+		return len(jobs) > 0, err
+	})
+	return found, err
 }

@@ -2,8 +2,12 @@ package move
 
 import (
 	"fmt"
+	"slices"
 
+	"github.com/rcm-cli/rcm/internal/move/arrival"
 	"github.com/rcm-cli/rcm/internal/move/method"
+	"github.com/rcm-cli/rcm/internal/server/replicas"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -148,4 +152,54 @@ func (all moveStates) routes(pick func(moveState) cluster.SlotSet) (routes []rou
 
 func slotsOn(routes []route) cluster.SlotSet {
 	return union(routes, func(r route) cluster.SlotSet { return r.slots })
+}
+
+// shard follows a master of the plan through failovers.
+type shard struct {
+	master  cluster.NodeID   // as last seen
+	members []cluster.NodeID // all that it has had
+	// pendingEpoch is the most that a master that did not answer BUMPEPOCH will take if it wakes.
+	pendingEpoch uint64
+
+	sent *arrival.Sent // as a source, in the present phase
+
+	// For a target.
+	received   *arrival.Received
+	mayEvict   bool
+	replicas   *replicas.Watch
+	manifests  []*arrival.Manifest // of the present phase
+	checkedRun string              // the run ID of the last master on which their keys were found
+}
+
+// shards are named as in the plan.
+type shards map[cluster.NodeID]*shard
+
+func shardsOf(s *cluster.Snapshot, plan Plan) shards {
+	all := shards{}
+	for _, id := range list.FlatMap(plan.all(), func(m Move) []cluster.NodeID { return []cluster.NodeID{m.From, m.To} }) {
+		all[id] = &shard{master: id, members: []cluster.NodeID{id}}
+	}
+	all.follow(s)
+	return all
+}
+
+func (sh *shard) has(id cluster.NodeID) bool { return slices.Contains(sh.members, id) }
+
+// follow finds each shard's master. If no replica has taken over, that stays the
+// last one, though it may be dead, gone, or a replica in another shard.
+func (all shards) follow(s *cluster.Snapshot) {
+	for _, sh := range all {
+		hasLost := !isLiveMaster(s.Node(sh.master))
+		for _, id := range sh.members {
+			// A node that was reset is a master too, but knows nobody.
+			if promoted := s.Node(id); hasLost && isLiveMaster(promoted) && len(promoted.View.Members) > 1 {
+				sh.master = id
+			}
+		}
+		for _, replica := range s.Replicas(sh.master) {
+			if !sh.has(replica.ID) {
+				sh.members = append(sh.members, replica.ID)
+			}
+		}
+	}
 }

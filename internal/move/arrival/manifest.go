@@ -5,13 +5,17 @@ package arrival
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"maps"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/move/endpoint"
 	"github.com/rcm-cli/rcm/internal/server/pipeline"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
+	"github.com/rcm-cli/rcm/internal/support/list"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -100,4 +104,172 @@ func (m *Manifest) rejectedBy(id cluster.NodeID, now counters) int64 {
 		return max(now.rejected-before.rejected, 0)
 	}
 	return 0
+}
+
+// lossError says that a target lacks keys that it was sent, or could not run commands of a job.
+// Without counted, what clients have deleted is not known.
+func lossError(target endpoint.Endpoint, slots cluster.SlotSet, missing, rejected int64, counted bool) error {
+	verdict, why := "is", "more than clients' deletes and expiry account for"
+	if !counted {
+		verdict, why = "may be", "and after a restart, a failover or CONFIG RESETSTAT nothing shows that clients deleted them"
+	}
+	var signs []string
+	if missing > 0 {
+		signs = append(signs, fmt.Sprintf("lacks %s that the source had, %s", phrase.Count(missing, "key"), why))
+	}
+	if rejected > 0 {
+		signs = append(signs, fmt.Sprintf("rejected %s of the migration, as its log shows", phrase.Count(rejected, "command")))
+	}
+	return fmt.Errorf("data %s lost in %s: %s %s", verdict, NameSlots(slots), target, strings.Join(signs, ", and "))
+}
+
+// NameSlots gives every slot, or else their span.
+func NameSlots(slots cluster.SlotSet) string {
+	const shown = 20
+	ranges := slots.Ranges()
+	if len(ranges) > shown {
+		return fmt.Sprintf("%s between %d and %d", phrase.Count(slots.Len(), "slot"), ranges[0].First, ranges[len(ranges)-1].Last)
+	}
+	return fmt.Sprintf("%s (%s)", phrase.Count(slots.Len(), "slot"), slots)
+}
+
+// Findings is what a target was seen to hold.
+type Findings struct {
+	Counts slotstats.Counts
+	Lost   cluster.SlotSet
+	// Doubt, if set, warns that most keys of a window are gone, although clients ran
+	// enough commands to have deleted them.
+	Doubt string
+}
+
+// Verify counts the target's keys in slots that it has taken. If keys that the manifests
+// list are lost, it returns its findings together with an error. A manifest whose slots all
+// pass is updated to what was found, so that later checks do not depend on the source.
+func Verify(ctx context.Context, target endpoint.Endpoint, slots cluster.SlotSet, manifests ...*Manifest) (Findings, error) {
+	first := read(ctx, target.Conn)
+	if first.err != nil {
+		return Findings{}, first.err
+	}
+	found, err := slotstats.Count(ctx, target.Conn, first.databases, slots)
+	if err != nil {
+		return Findings{}, err
+	}
+	present, err := lookForSamples(ctx, target.Conn, slots, manifests)
+	if err != nil {
+		return Findings{}, err
+	}
+	findings, counted := Findings{Counts: found}, true
+	var missing, mostRejected int64
+	check := &removalCheck{target: target.ID, now: map[cluster.NodeID]counters{}, reads: map[string]bool{}}
+	var doubtful cluster.SlotSet
+	for _, m := range manifests {
+		checked := m.slots.Intersect(slots).Minus(findings.Lost) // a retried window is in two manifests
+		s, rejected := m.shortfall(checked, found, present), m.rejectedBy(target.ID, first)
+		if !s.slots().IsZero() {
+			removals, known := check.since(ctx, m.before)
+			neverRemoved := func() bool {
+				return !s.canExpire && check.never(ctx, target.Conn, m.first) && check.never(ctx, target.Conn, m.before)
+			}
+			switch {
+			case known && s.exceeds(removals), !known && (s.isMost() || neverRemoved()):
+				findings.Lost, missing, counted = findings.Lost.Union(s.slots()), missing+max(s.missing, int64(len(s.lostSamples))), known
+			case s.isMost():
+				doubtful = doubtful.Union(s.slots())
+			}
+		}
+		switch lacksKeys := !findings.Lost.Intersect(checked).IsZero(); {
+		case rejected > 0 && !checked.IsZero():
+			if mostRejected = max(mostRejected, rejected); !lacksKeys {
+				findings.Lost = findings.Lost.Union(checked)
+			}
+		case !lacksKeys && checked.Equal(m.slots):
+			m.before, m.byJob, m.Counts = map[cluster.NodeID]counters{target.ID: first}, false, slotstats.Within(found, m.slots)
+			maps.DeleteFunc(m.samples, func(_ cluster.Slot, s sample) bool { return !present[s] })
+		}
+	}
+	if !doubtful.IsZero() {
+		findings.Doubt = fmt.Sprintf("%s has less than half of the keys that the source had in %s; clients may have deleted them, so make sure that they did",
+			target, NameSlots(doubtful))
+	}
+	if findings.Lost.IsZero() {
+		return findings, nil
+	}
+	return findings, lossError(target, findings.Lost, missing, mostRejected, counted)
+}
+
+// lookForSamples says of each sampled key that must still be there whether it is.
+func lookForSamples(ctx context.Context, target cluster.Conn, slots cluster.SlotSet, manifests []*Manifest) (map[sample]bool, error) {
+	byDatabase, present := map[int][]sample{}, map[sample]bool{}
+	for _, m := range manifests {
+		for slot, s := range m.samples {
+			if slots.Has(slot) {
+				byDatabase[s.database] = append(byDatabase[s.database], s)
+			}
+		}
+	}
+	const perPipeline = 1024
+	for database, samples := range byDatabase {
+		for chunk := range slices.Chunk(samples, perPipeline) {
+			keys := list.Map(chunk, func(s sample) string { return s.key })
+			for i, reply := range pipeline.AskingIfMoved(ctx, target.Database(database), "EXISTS", keys...) {
+				switch s := chunk[i]; {
+				case reply.Err != nil && !cluster.Refused(reply.Err):
+					return nil, reply.Err
+				// If EXISTS is denied, or the cluster is down, only the counts are compared.
+				case reply.Err == nil && (s.until.IsZero() || time.Now().Before(s.until)):
+					present[s] = reply.Int() > 0
+				}
+			}
+		}
+	}
+	return present, nil
+}
+
+// shortfall is what a target lacks of a manifest.
+type shortfall struct {
+	short       []cluster.Slot // that have fewer keys
+	lostSamples []cluster.Slot // that lack their sampled key
+	expected    int64
+	missing     int64
+	samples     int
+	// canExpire says that the keys may have TTLs, and uncounted how many of them may
+	// have been dropped as expired without any counter rising.
+	canExpire bool
+	uncounted int64
+}
+
+func (m *Manifest) shortfall(slots cluster.SlotSet, found slotstats.Counts, present map[sample]bool) shortfall {
+	s := shortfall{canExpire: m.volatile > 0}
+	if m.byJob {
+		s.uncounted = m.volatile
+	}
+	for slot := range slots.All() {
+		s.expected += m.Counts[slot]
+		if missing := m.Counts[slot] - found[slot]; missing > 0 {
+			s.short, s.missing = append(s.short, slot), s.missing+missing
+		}
+		sample, taken := m.samples[slot]
+		if isThere, sought := present[sample]; taken && sought {
+			if s.samples++; !isThere {
+				s.lostSamples = append(s.lostSamples, slot)
+			}
+		}
+	}
+	return s
+}
+
+func (s shortfall) slots() cluster.SlotSet {
+	return cluster.SlotsOf(slices.Concat(s.short, s.lostSamples)...)
+}
+
+// exceeds reports whether the shortfall is too large for that many removals to explain.
+// It counts slots, not keys: one command can empty a whole slot, but never touches two.
+func (s shortfall) exceeds(removals int64) bool {
+	return int64(len(s.short)) > removals+s.uncounted || int64(len(s.lostSamples)) > removals
+}
+
+// isMost reports whether most keys are gone, and not by their TTLs.
+func (s shortfall) isMost() bool {
+	const fewKeys, fewSamples = 20, 4
+	return s.expected >= fewKeys && 2*s.missing > s.expected && 2*len(s.lostSamples) >= s.samples && (!s.canExpire || s.samples >= fewSamples)
 }

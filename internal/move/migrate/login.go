@@ -4,10 +4,129 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"slices"
+	"strconv"
+	"strings"
+	"time"
 
+	"github.com/rcm-cli/rcm/internal/move/endpoint"
 	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/server/slotstats"
+	"github.com/rcm-cli/rcm/internal/support/list"
+	"github.com/rcm-cli/rcm/pkg/cluster"
 )
+
+// destination is how a source reaches and logs in to a target.
+type destination struct {
+	address cluster.Address
+	login   []string
+	// oneKeyPerCommand sends one key per MIGRATE, for servers that mistake a password of "keys" for the KEYS option.
+	oneKeyPerCommand bool
+}
+
+func newDestination(source, target endpoint.Endpoint, options cluster.Options) destination {
+	d := destination{address: addressOf(target, source, options.TLS != nil)}
+	switch {
+	case options.User == "" && options.Password == "":
+	case options.User != "" || compat.ACL.On(source.Node) && compat.ACL.On(target.Node):
+		// Unlike AUTH, this also suits a target that asks for no password.
+		d.login = []string{"AUTH2", cmp.Or(options.User, "default"), options.Password}
+	default:
+		d.login = []string{"AUTH", options.Password}
+	}
+	d.oneKeyPerCommand = !compat.MigrateSkipsPassword.On(source.Node) && slices.ContainsFunc(d.login, func(word string) bool { return strings.EqualFold(word, "keys") })
+	return d
+}
+
+// addressOf returns the target's address as the source must dial it. What the
+// source lists is meant for its client, which may differ in TLS and in network.
+func addressOf(target, source endpoint.Endpoint, clientUsesTLS bool) cluster.Address {
+	address := target.Address
+	if listed := source.View.Member(target.ID); listed != nil && listed.Address.Host != "" {
+		address = listed.Address
+	}
+	settings := target.Settings
+	if settings["cluster-announce-client-ipv4"]+settings["cluster-announce-client-ipv6"] != "" {
+		address.Host = cmp.Or(settings["cluster-announce-ip"], address.Host)
+	}
+	sourceUsesTLS := source.Settings["tls-cluster"] == "yes"
+	hasClientPort := settings.Int("cluster-announce-client-port")+settings.Int("cluster-announce-client-tls-port") > 0
+	if len(source.Settings) > 0 && (sourceUsesTLS != clientUsesTLS || hasClientPort) {
+		port := cmp.Or(settings.Int("cluster-announce-port"), settings.Int("port"))
+		if sourceUsesTLS {
+			port = cmp.Or(settings.Int("cluster-announce-tls-port"), settings.Int("tls-port"))
+		}
+		address.Port = cmp.Or(int(port), address.Port)
+	}
+	return address
+}
+
+// command builds a MIGRATE for keys of one slot.
+func (d destination) command(database int, timeout time.Duration, keys []string, options ...string) cluster.Command {
+	command := make(cluster.Command, 0, 12+len(keys))
+	command = append(command, "MIGRATE", d.address.Host, strconv.Itoa(d.address.Port), "", strconv.Itoa(database), strconv.FormatInt(timeout.Milliseconds(), 10))
+	command = append(append(command, options...), d.login...)
+	if d.oneKeyPerCommand {
+		command[3] = keys[0]
+		return command
+	}
+	return append(append(command, "KEYS"), keys...)
+}
+
+// refreshLogin takes the present credentials, if they rotate.
+func (m *Migrator) refreshLogin(ctx context.Context) (err error) {
+	login := m.login
+	if login.Credentials == nil {
+		return nil
+	}
+	m.loginTaken = time.Now()
+	if login.User, login.Password, err = login.Credentials(ctx); err != nil {
+		return fmt.Errorf("cannot get the credentials for MIGRATE: %w", err)
+	}
+	m.destination = newDestination(m.source, m.target, login)
+	return nil
+}
+
+// preflight checks that the source can migrate keys to the target, and changes nothing.
+// The slot must be the source's and closed, and should hold a key in the given database.
+//
+// The source sends that key with MIGRATE COPY. A MOVED from the target proves that
+// it was reached, and that it accepted the login and the command.
+func (m *Migrator) preflight(ctx context.Context, database int, slot cluster.Slot) error {
+	if err := m.refreshLogin(ctx); err != nil {
+		return err
+	}
+	source := m.source.Conn.Database(database)
+	listing := source.Do(ctx, slotstats.ListCommand(slot, 1)...)
+	if listing.Err != nil {
+		return listing.Err
+	}
+	// Test SELECT separately: the source skips it on a connection that an earlier MIGRATE has used.
+	if err := m.target.Conn.Database(database).Do(ctx, "SELECT", strconv.Itoa(database)).Err; err != nil {
+		return err
+	}
+	keys := listing.Strings()
+	if len(keys) == 0 {
+		// Rights are checked before the slot is, so any name will do.
+		replies := append(
+			source.Pipeline(ctx, m.destination.command(database, time.Second, []string{"rcm:none"}, "COPY")),
+			m.target.Conn.Do(ctx, "RESTORE-ASKING", "rcm:none", "0", "no payload"))
+		denied, _ := list.Find(replies, func(r cluster.Reply) bool { return cluster.Unavailable(r.Err) })
+		return denied.Err
+	}
+	err := m.sendOne(ctx, database, keys[0], "COPY").Err
+	if compat.Is(err, compat.LoginRefused) {
+		if err = m.renewLogin(ctx, err); err == nil {
+			return m.preflight(ctx, database, slot)
+		}
+	}
+	if err == nil || compat.Is(err, compat.Moved) {
+		m.loginUnproven = false
+		return nil
+	}
+	return fmt.Errorf("%s cannot send keys to %s: %w", m.source, m.destination.address, err)
+}
 
 // A source keeps its link to the target between MIGRATEs, and a refused AUTH does not log
 // that link out. So a MIGRATE with an expired password fails on the source and succeeds on

@@ -3,6 +3,7 @@ package replicas
 import (
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 	"time"
 
@@ -10,6 +11,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/internal/support/advice"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -145,4 +147,51 @@ func divergence(ctx context.Context, client *cluster.Client, s *cluster.Snapshot
 		d.Rejected = rejected
 	}
 	return d
+}
+
+// Unconfirmed fails if the last [Watch.Confirm] found the keys on no replica, although the master
+// has one that was linked at the start.
+func (w *Watch) Unconfirmed() error {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	silent := slices.IndexFunc(w.replicas, func(n *cluster.Node) bool { return slices.Contains(w.online, n.ID) })
+	if len(w.confirmed) > 0 || silent < 0 || w.master.Info["role"] == "" { // without INFO nothing can be known
+		return nil
+	}
+	return fmt.Errorf("no replica of %s is known to have the keys, so a failover there could lose them; bring %s back", w.master, w.replicas[silent])
+}
+
+// ConfirmOne fails unless a replica catches up with its master and has as many keys in each slot.
+func ConfirmOne(ctx context.Context, client *cluster.Client, s *cluster.Snapshot, replica *cluster.Node) error {
+	master := s.Node(replica.MasterID)
+	w := NewWatch(ctx, client, s, master, unnoted)
+	w.replicas = []*cluster.Node{replica}
+	if err := w.CatchUpAll(ctx); err != nil {
+		return err
+	}
+	return w.Confirm(ctx, master.Slots)
+}
+
+// Confirm is [Watch.CatchUp], and also fails if a replica has fewer keys in the slots.
+// After a failover it fails on more keys too: Redis 7.0 does not replicate the deletion
+// of a slot's keys, so that is the only sign of a promoted replica that has dropped some.
+func (w *Watch) Confirm(ctx context.Context, slots cluster.SlotSet) error {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	linked, err := w.catchUp(ctx)
+	w.confirmed = linked
+	for _, replica := range linked {
+		var d nodestate.Divergence
+		if d, err = w.compare(ctx, replica, slots); err != nil {
+			return err
+		}
+		if d.Missing > 0 {
+			return &DivergedError{replica, w.master, d}
+		}
+		if d.Extra > 0 && w.master.ID != w.online[0] {
+			return fmt.Errorf("%s took over during the move, and lacks %s in %s that its replica %s still has; "+
+				"run BGSAVE on that replica before it next syncs, and copy the keys back from its RDB file", w.master, phrase.Count(d.Extra, "key"), phrase.Slots(d.Slots), replica)
+		}
+	}
+	return err
 }

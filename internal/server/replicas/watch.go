@@ -4,6 +4,7 @@ package replicas
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"math"
 	"slices"
@@ -15,7 +16,9 @@ import (
 	"golang.org/x/sync/semaphore"
 
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
+	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -188,49 +191,179 @@ func (w *Watch) CatchUpAll(ctx context.Context) error {
 	return err
 }
 
-// Unconfirmed fails if the last [Watch.Confirm] found the keys on no replica, although the master
-// has one that was linked at the start.
-func (w *Watch) Unconfirmed() error {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	silent := slices.IndexFunc(w.replicas, func(n *cluster.Node) bool { return slices.Contains(w.online, n.ID) })
-	if len(w.confirmed) > 0 || silent < 0 || w.master.Info["role"] == "" { // without INFO nothing can be known
+const (
+	// A replica that answers is given up on if it makes no progress for this long,
+	// or has not caught up in the time that a large full sync takes.
+	maxStall, maxSyncWait = 30 * time.Second, 30 * time.Minute
+	syncTries             = 3
+)
+
+// reading is what a replica said of itself.
+type reading struct {
+	*cluster.Node
+	info    cluster.Info
+	err     error
+	offset  int64
+	linked  bool
+	syncing bool
+}
+
+func (w *Watch) awaitLag(ctx context.Context, maxBytes int64) error {
+	_, err := w.await(ctx, func(masterOffset int64) int64 { return masterOffset - maxBytes })
+	return err
+}
+
+// catchUp waits for what the master has now, and returns the replicas that have it.
+func (w *Watch) catchUp(ctx context.Context) ([]*cluster.Node, error) {
+	first := int64(-1)
+	return w.await(ctx, func(masterOffset int64) int64 {
+		if first < 0 || masterOffset < first { // it is lower after a restart
+			first = masterOffset
+		}
+		return first
+	})
+}
+
+// await waits until the replicas that answer are linked, and at the goal's offset.
+func (w *Watch) await(ctx context.Context, goal func(masterOffset int64) int64) (ready []*cluster.Node, err error) {
+	if len(w.replicas) == 0 || w.failure != nil {
+		return nil, w.failure
+	}
+	offsets, progressed := map[cluster.NodeID]int64{}, map[cluster.NodeID]time.Time{}
+	var syncsBefore int64
+	err = poll.Schedule{Interval: 2 * time.Millisecond, MaxInterval: 200 * time.Millisecond}.Retry(ctx, func(waited time.Duration) (bool, error) {
+		master, readings, err := w.read(ctx)
+		if err != nil {
+			return false, err
+		}
+		if len(offsets) == 0 {
+			syncsBefore = master.Int("sync_full")
+		}
+		masterOffset := master.Int("master_repl_offset")
+		wanted, syncsFail := goal(masterOffset), master.Int("sync_full")-syncsBefore > syncTries*int64(len(w.replicas))
+		ready = nil
+		for _, r := range readings {
+			if last, seen := offsets[r.ID]; !seen || r.offset != last || r.syncing {
+				offsets[r.ID], progressed[r.ID] = r.offset, time.Now()
+			}
+			switch {
+			case r.linked && r.offset >= wanted:
+				ready = append(ready, r.Node)
+			case time.Since(progressed[r.ID]) > maxStall || waited > maxSyncWait || syncsFail:
+				w.failure = fmt.Errorf("%s does not keep up with its master %s: %s after %v; see its log",
+					r.Node, w.master, r.describe(masterOffset), waited.Round(time.Second))
+			case waited > 2*time.Second:
+				w.notes.Waiting(fmt.Sprintf("Waiting for %s to catch up with its master %s.", r.Node, w.master))
+			}
+		}
+		if len(ready) == len(readings) {
+			w.lastCheck = time.Now()
+		}
+		return len(ready) < len(readings) && w.failure == nil, w.failure
+	})
+	if err != nil {
+		return nil, err
+	}
+	return ready, nil
+}
+
+func (r reading) describe(masterOffset int64) string {
+	switch {
+	case r.err != nil:
+		return "it " + nodestate.OfError(r.err).String()
+	case r.syncing:
+		return "it is still in a full sync"
+	case !r.linked:
+		return "its link is still down"
+	}
+	return fmt.Sprintf("it is still %s behind", phrase.Bytes(masterOffset-r.offset))
+}
+
+// read returns the master's INFO, and the replicas to wait for. It asks them for
+// their offsets directly, since they tell their master only once a second.
+func (w *Watch) read(ctx context.Context) (cluster.Info, []reading, error) {
+	all := cluster.AskAll(append([]*cluster.Node{w.master}, w.replicas...), func(node *cluster.Node) reading {
+		r, conn := reading{Node: node}, w.conn(node)
+		for range 2 { // one broken connection does not mean that the node is down
+			if r.info, r.err = conn.Info(ctx, "server", "persistence", "stats", "replication"); nodestate.OfError(r.err) != nodestate.Down {
+				break
+			}
+		}
+		return r
+	})
+	master := all[0]
+	switch {
+	case ctx.Err() != nil:
+		return nil, nil, context.Cause(ctx)
+	case cluster.Unavailable(master.err):
+		w.notes.Skipped(fmt.Sprintf("INFO is denied or renamed on %s, so its replicas are not known to have the keys", w.master))
+		return nil, nil, nil
+	case master.err != nil:
+		return nil, nil, master.err
+	case master.info["role"] != "master":
+		return nil, nil, fmt.Errorf("%s %w", w.master, ErrDemoted)
+	}
+	var counted []reading
+	for _, r := range all[1:] {
+		r.offset, w.hanging[r.ID] = r.info.Int("slave_repl_offset"), errors.Is(r.err, cluster.ErrNoReply)
+		r.linked = r.info["master_link_status"] == "up" && r.info["master_replid"] == master.info["master_replid"]
+		r.syncing = !r.linked && (r.info["master_sync_in_progress"] == "1" || r.info["loading"] == "1" ||
+			nodestate.OfError(r.err) == nodestate.Loading || isInFullSync(master.info))
+		switch state := nodestate.OfError(r.err); {
+		case state == nodestate.Down || cluster.Unavailable(r.err):
+			w.notes.Skipped(fmt.Sprintf("%s, a replica of %s, %s, so it is not known to have the keys", r.Node, w.master, state))
+		case !r.linked && w.hasLeft(ctx, r.Node):
+		case r.linked || slices.Contains(w.online, r.ID):
+			if err := w.checkRejected(ctx, r); err != nil {
+				return nil, nil, err
+			}
+			counted = append(counted, r)
+		}
+	}
+	return master.info, counted, nil
+}
+
+// hasLeft reports, and notes, that a replica now follows a master of another shard.
+func (w *Watch) hasLeft(ctx context.Context, replica *cluster.Node) bool {
+	view, err := w.conn(replica).View(ctx)
+	if err != nil {
+		return false
+	}
+	master := view.Member(view.Own().MasterID)
+	return master != nil && w.noteIfLeft(replica, master.ID, master.Address)
+}
+
+func (w *Watch) noteIfLeft(replica *cluster.Node, master cluster.NodeID, at cluster.Address) bool {
+	// During a failover, a replica may still follow another member of its shard.
+	left := master != w.master.ID && !slices.Contains(w.online, master)
+	if left {
+		w.notes.Skipped(fmt.Sprintf("%s has become a replica of %s, so it does not have the keys of %s", replica, at, w.master))
+	}
+	return left
+}
+
+// isInFullSync reads the master's INFO, since a replica reports a sync only once the first byte arrives.
+func isInFullSync(master cluster.Info) bool {
+	for i := range master.Int("connected_slaves") {
+		if master.Part(fmt.Sprint("slave", i), "state") != "online" {
+			return true
+		}
+	}
+	return false
+}
+
+// checkRejected fails if a replica has failed to run a command of its master since
+// it was first seen. Its link stays up and its offset keeps pace all the same.
+func (w *Watch) checkRejected(ctx context.Context, r reading) error {
+	if r.info["run_id"] == "" || r.info["loading"] == "1" { // loading an AOF can raise the count
 		return nil
 	}
-	return fmt.Errorf("no replica of %s is known to have the keys, so a failover there could lose them; bring %s back", w.master, w.replicas[silent])
-}
-
-// ConfirmOne fails unless a replica catches up with its master and has as many keys in each slot.
-func ConfirmOne(ctx context.Context, client *cluster.Client, s *cluster.Snapshot, replica *cluster.Node) error {
-	master := s.Node(replica.MasterID)
-	w := NewWatch(ctx, client, s, master, unnoted)
-	w.replicas = []*cluster.Node{replica}
-	if err := w.CatchUpAll(ctx); err != nil {
-		return err
+	now := slotstats.RejectedWrites(ctx, w.conn(r.Node), r.info)
+	before, seen := w.rejected[r.info["run_id"]]
+	if !seen || r.info.Int(slotstats.RejectedCommands) < before { // CONFIG RESETSTAT
+		w.rejected[r.info["run_id"]] = now
+	} else if now > before {
+		w.failure = &DivergedError{r.Node, w.master, nodestate.Divergence{Rejected: now - before}}
 	}
-	return w.Confirm(ctx, master.Slots)
-}
-
-// Confirm is [Watch.CatchUp], and also fails if a replica has fewer keys in the slots.
-// After a failover it fails on more keys too: Redis 7.0 does not replicate the deletion
-// of a slot's keys, so that is the only sign of a promoted replica that has dropped some.
-func (w *Watch) Confirm(ctx context.Context, slots cluster.SlotSet) error {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	linked, err := w.catchUp(ctx)
-	w.confirmed = linked
-	for _, replica := range linked {
-		var d nodestate.Divergence
-		if d, err = w.compare(ctx, replica, slots); err != nil {
-			return err
-		}
-		if d.Missing > 0 {
-			return &DivergedError{replica, w.master, d}
-		}
-		if d.Extra > 0 && w.master.ID != w.online[0] {
-			return fmt.Errorf("%s took over during the move, and lacks %s in %s that its replica %s still has; "+
-				"run BGSAVE on that replica before it next syncs, and copy the keys back from its RDB file", w.master, phrase.Count(d.Extra, "key"), phrase.Slots(d.Slots), replica)
-		}
-	}
-	return err
+	return w.failure
 }

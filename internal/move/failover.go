@@ -6,12 +6,18 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"slices"
+	"strconv"
 
+	"github.com/rcm-cli/rcm/internal/move/arrival"
+	"github.com/rcm-cli/rcm/internal/move/atomicmigration"
+	"github.com/rcm-cli/rcm/internal/move/endpoint"
 	"github.com/rcm-cli/rcm/internal/move/method"
 	"github.com/rcm-cli/rcm/internal/move/rescue"
 	"github.com/rcm-cli/rcm/internal/move/setslot"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/server/pipeline"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -165,4 +171,95 @@ func (r *run) releaseLate(ctx context.Context, route route) error {
 		(&claimer{run: r, route: route}).Announce(ctx, route.slots)
 	}
 	return nil
+}
+
+// checkFailovers fails the run if a new master at either end has lost keys, or may have brought
+// deleted ones back. closed are the slots that were done before the latest snapshot.
+func (r *run) checkFailovers(ctx context.Context, closed cluster.SlotSet) error {
+	for _, shard := range r.shards {
+		master := r.snapshot.Node(shard.master)
+		if !isLiveMaster(master) {
+			continue
+		}
+		e := endpoint.Of(r.mover.client, r.snapshot, master)
+		shard.sent.Close(closed)
+		shard.sent.Follow(master)
+		if revived := shard.sent.Revived(ctx, e.Conn, r.ledger.read().closed); !revived.IsZero() {
+			r.ledger.Lost(revived, fmt.Errorf("deleted keys may be back in %s: %s took over while keys there were on both nodes, and clients ran commands that can delete",
+				arrival.NameSlots(revived), master))
+		}
+		lacking := shard.received.Follow(master).Minus(r.stillOnSources())
+		unproven, err := shard.received.Unproven(ctx, e)
+		if lost := lacking.Union(unproven).Minus(r.ledger.read().lost); !lost.IsZero() {
+			r.ledger.Lost(lost, fmt.Errorf("data may be lost in %s: %s took over without all that had been sent to its shard there", arrival.NameSlots(lost), master))
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// stillOnSources returns the slots of atomic jobs that ended before their handover.
+func (r *run) stillOnSources() (slots cluster.SlotSet) {
+	for _, move := range r.plan.Moves {
+		if source := r.snapshot.Node(r.shards[move.From].master); source != nil && source.Reachable() {
+			slots = slots.Union(move.Slots.Intersect(source.Slots))
+		}
+	}
+	past := r.ledger.read()
+	return slots.Minus(past.opened).Minus(past.closed)
+}
+
+// A replica of Redis 8.4 and later remembers its master's last atomic job, however
+// old. Once promoted, it deletes its keys in those of the job's slots that it does
+// not own, which includes the keys that have arrived in open slots. No command shows or
+// clears that memory, but a newer job replaces it. The placeholder is such a job, for a
+// slot that is not coming, and is cancelled before it starts.
+
+// createPlaceholderJob readies the target of some routes for a failover while slots are open.
+func (r *run) createPlaceholderJob(ctx context.Context, routes []route) error {
+	target := routes[0].target
+	atRisk := atomicmigration.DialectOf(target.Info.Version()) == atomicmigration.Redis && len(r.snapshot.Replicas(target.ID)) > 0
+	if !atRisk || !target.View.Open().IsZero() { // a node with an open slot accepts no job
+		return nil
+	}
+	jobs, err := atomicmigration.Redis.List(ctx, target.Conn)
+	switch {
+	case cluster.Unavailable(err):
+		return nil
+	case err != nil:
+		return err
+	case slices.ContainsFunc(jobs, atomicmigration.Job.Active):
+		return method.Retryf("%s has an atomic migration in progress", target)
+	}
+	slot, found, err := placeholderSlot(ctx, target, slotsOn(routes))
+	if !found {
+		return err
+	}
+	number := strconv.Itoa(int(slot))
+	_, err = pipeline.Transact(ctx, target.Conn,
+		cluster.Command{"CLUSTER", "MIGRATION", "IMPORT", number, number},
+		cluster.Command{"CLUSTER", "MIGRATION", "CANCEL", "ALL"})
+	// A node that is out of memory refuses any transaction, and takes no key either.
+	if !cluster.Unavailable(err) && !compat.Is(err, compat.OutOfMemory) {
+		return err
+	}
+	return nil
+}
+
+// placeholderSlot finds a slot that the target neither owns nor is about to take. If it takes them all,
+// one of them is used, and stays at risk. It skips slots with stray keys, which a cancelled job would delete.
+func placeholderSlot(ctx context.Context, target endpoint.Endpoint, coming cluster.SlotSet) (slot cluster.Slot, found bool, err error) {
+	candidates := cluster.AllSlots().Minus(target.Slots)
+	if staying := candidates.Minus(coming); !staying.IsZero() {
+		candidates = staying
+	}
+	for slot := range candidates.All() {
+		counts, err := slotstats.CountForeign(ctx, target.Conn, target.Node, cluster.SlotsOf(slot))
+		if err != nil || counts[slot] == 0 {
+			return slot, err == nil, err
+		}
+	}
+	return 0, false, nil
 }
