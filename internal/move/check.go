@@ -25,8 +25,10 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// The refusals of a check. Package reshard documents them.
+// The mover's refusals. Package reshard documents them.
 var (
+	ErrBusy         = errors.New("another tool is moving slots")
+	ErrNoRoom       = errors.New("not enough memory")
 	ErrStrayKeys    = errors.New("stray keys")
 	ErrUnprovenMove = errors.New("no sign of a move")
 )
@@ -86,7 +88,12 @@ func (m *Mover) check(ctx context.Context, s *cluster.Snapshot, plan Plan, refus
 	if err := Validate(plan, s); err != nil {
 		return nil, err
 	}
-	m.forgetSettings()
+	// Each plan asks the nodes again, since CONFIG SET and MODULE LOAD change them at any time.
+	m.compat.Forget()
+	m.mu.Lock()
+	clear(m.settings)
+	m.mu.Unlock()
+
 	var job *Job
 	triesLeft := 4
 	err := poll.Schedule{Interval: 100 * time.Millisecond}.Retry(ctx, func(waited time.Duration) (bool, error) {
@@ -127,10 +134,8 @@ func (j *Job) check(ctx context.Context) error {
 		}
 		j.Risks = append(j.Risks, risk.Risk{Code: BigKeys, Flag: risk.BigKeys, Subject: big.Slots().String(), Message: big.Error()})
 	}
-	for _, id := range slices.Sorted(maps.Keys(j.bytesTo)) {
-		if err := j.checkRoom(j.snapshot.Node(id)); err != nil {
-			return err
-		}
+	if err := list.Try(slices.Sorted(maps.Keys(j.bytesTo)), j.checkRoom); err != nil {
+		return err
 	}
 	return each.Do(j.checked, func(r route) error {
 		return j.mover.checkWritable(ctx, r, len(slotstats.Within(j.counts, r.slots.Minus(j.AtomicSlots))) > 0)

@@ -23,7 +23,7 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// This file has what a killed run or a failover calls for, before open slots can be finished.
+// This file has what a killed run or a failover calls for: before slots open, and before open ones are finished.
 
 // prepareOpen readies a route whose slots may be open.
 func (r *run) prepareOpen(ctx context.Context, route route) error {

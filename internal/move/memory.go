@@ -3,7 +3,6 @@ package move
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"math"
 	"slices"
@@ -21,9 +20,6 @@ import (
 
 // unlimited is the room of a node without a maxmemory.
 const unlimited = math.MaxInt64
-
-// ErrNoRoom means that a target, or a replica of it, would pass its maxmemory.
-var ErrNoRoom = errors.New("not enough memory")
 
 // Padded allows for what MEMORY USAGE leaves out, and for buffers on the way.
 func Padded(bytes int64) int64 { return bytes + bytes/4 }
@@ -98,8 +94,8 @@ func (m *Mover) Room(s *cluster.Snapshot) map[cluster.NodeID]int64 {
 	return rooms
 }
 
-func (j *Job) checkRoom(target *cluster.Node) error {
-	bytes := j.bytesTo[target.ID]
+func (j *Job) checkRoom(id cluster.NodeID) error {
+	target, bytes := j.snapshot.Node(id), j.bytesTo[id]
 	if left := j.mover.roomIn(j.snapshot, target); j.refuses && bytes > max(left.Bytes, 0) {
 		return left.refuse(bytes)
 	}
@@ -112,9 +108,7 @@ func (j *Job) checkRoom(target *cluster.Node) error {
 
 // isTight reports whether an average is not good enough: the slots that move may
 // hold far more than their share of the source's data.
-func isTight(room int64, source endpoint.Endpoint) bool {
-	return room < Padded(source.DataBytes())
-}
+func isTight(room int64, source endpoint.Endpoint) bool { return room < Padded(source.DataBytes()) }
 
 // weigh returns the memory of each counted slot, by measuring or by the average.
 func (m *Mover) weigh(ctx context.Context, source endpoint.Endpoint, counts slotstats.Counts, measure bool) (slotstats.Sizes, error) {
@@ -153,16 +147,13 @@ func newIntake(client *cluster.Client, s *cluster.Snapshot, target *cluster.Node
 	return in
 }
 
-// read asks the shard how much room it has now. A replica that does not answer is skipped.
-func (in *intake) read(ctx context.Context) (Room, error) {
-	rooms, err := each.Map(in.shard, func(n *cluster.Node) (Room, error) {
-		info, err := in.client.Conn(n).Info(ctx, "memory")
-		if !n.IsMaster() || cluster.Unavailable(err) {
-			err = nil
-		}
-		return roomOn(n, info, in.mayEvict), err
-	})
-	return leastRoom(rooms), err
+// readRoom asks a node how much room it has now. A replica that does not answer is skipped.
+func (in *intake) readRoom(ctx context.Context, node *cluster.Node) (Room, error) {
+	info, err := in.client.Conn(node).Info(ctx, "memory")
+	if !node.IsMaster() || cluster.Unavailable(err) {
+		err = nil
+	}
+	return roomOn(node, info, in.mayEvict), err
 }
 
 // reserve cuts a window down to what fits, and holds that much until release.
@@ -172,10 +163,11 @@ func (in *intake) reserve(ctx context.Context, w window) (_ window, release func
 	defer in.mu.Unlock()
 	for {
 		// Read under the lock, so that no window ends between reading and reserving.
-		left, err := in.read(ctx)
+		rooms, err := each.Map(in.shard, func(n *cluster.Node) (Room, error) { return in.readRoom(ctx, n) })
 		if err != nil {
 			return w, nil, err
 		}
+		left := leastRoom(rooms)
 		in.lastRoom.Store(left.Bytes)
 		fitting.slots = lowestThatFit(w.slots, w.weights, func(bytes int64) bool { return bytes == 0 || Padded(bytes) <= left.Bytes-in.reserved })
 		if !fitting.slots.IsZero() {

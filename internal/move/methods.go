@@ -42,9 +42,7 @@ func (j *Job) view(r route) method.Route {
 
 // choose offers routes that share a source to each method in turn, from the given one on.
 func (j *Job) choose(ctx context.Context, routes []method.Route, first int) (choices []choice, all method.Findings, err error) {
-	for _, r := range routes {
-		choices = append(choices, choice{r.Slots, first, map[int]method.Obstacle{}})
-	}
+	choices = list.Map(routes, func(r method.Route) choice { return choice{r.Slots, first, map[int]method.Obstacle{}} })
 	for i := first; len(routes) > 0; i++ {
 		found, err := j.methods[i].Check(ctx, routes)
 		if err != nil {

@@ -3,19 +3,18 @@
 //
 // How the keys of a route travel is up to a [method.Method]. This package does the rest:
 //
-//   - plan.go and prepare.go: what a plan is, and what must hold before one is made
-//   - check.go, risks.go and memory.go: whether a plan can work, and what it could harm
+//   - plan.go and mover.go: what a plan is, and what must hold before one is made
+//   - check.go and memory.go: whether a plan can work, and what it could harm
 //   - methods.go: the methods, and which one each route gets
-//   - run.go, progress.go and ledger.go: the loop of a run, what is left to do, and what is done
-//   - attempt.go and window.go: the workers, and each window from its size to its verification
-//   - epochs.go, majority.go, epoch_gate.go and claim.go: how a slot changes owner safely
-//   - shards.go, resume.go and placeholder.go: failovers, and slots that were left open
-//   - verify.go and confirm.go: that every node shows the new owner, and that the keys arrived
+//   - run.go and progress.go: the loop of a run, what is done, and what is left to do
+//   - attempt.go: the workers, and each window from its size to its verification
+//   - epochs.go and claim.go: how a slot changes owner safely
+//   - failover.go: failovers, and slots that were left open
+//   - verify.go: that every node shows the new owner, and that the keys arrived
 package move
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -27,6 +26,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/move/endpoint"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -48,6 +48,7 @@ type Options struct {
 
 // The events of a run, which package reshard documents.
 type (
+	Level   int
 	Event   interface{ event() }
 	Carried struct{ Keys int }
 	Moved   struct {
@@ -64,10 +65,7 @@ func (Carried) event() {}
 func (Moved) event()   {}
 func (Notice) event()  {}
 
-// Level is how much a notice matters.
-type Level int
-
-// The levels.
+// The levels of a notice.
 const (
 	Info Level = iota
 	Warning
@@ -91,15 +89,6 @@ func NewMover(client *cluster.Client, options Options) *Mover {
 		options.Report = func(Event) {}
 	}
 	return &Mover{client: client, options: options, compat: compat.NewChecker(client), said: map[string]bool{}, settings: map[cluster.NodeID]cluster.Info{}}
-}
-
-// forgetSettings makes the next plan ask the nodes again, since CONFIG SET and MODULE LOAD
-// change them at any time.
-func (m *Mover) forgetSettings() {
-	m.compat.Forget()
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	clear(m.settings)
 }
 
 func (m *Mover) forgetNotices() {
@@ -161,9 +150,6 @@ const (
 	agreeTime, slowAgreeTime = 3 * time.Second, 10 * time.Second
 )
 
-// ErrBusy means that another tool is moving slots.
-var ErrBusy = errors.New("another tool is moving slots")
-
 // Prepare returns a snapshot to plan from, given a recent one or nil. It refuses a cluster
 // with faults other than half-done moves.
 func (m *Mover) Prepare(ctx context.Context, recent *cluster.Snapshot) (*cluster.Snapshot, error) {
@@ -180,7 +166,7 @@ func (m *Mover) Prepare(ctx context.Context, recent *cluster.Snapshot) (*cluster
 		return nil, err
 	}
 	maxWait := agreeTime
-	if slices.ContainsFunc(s.Reachable(), func(n *cluster.Node) bool { return !compat.BroadcastsClaims.On(n) }) {
+	if !list.Every(s.Reachable(), compat.BroadcastsClaims.On) {
 		maxWait = slowAgreeTime
 	}
 	var obstacles []health.Finding
@@ -267,10 +253,7 @@ func (m *Mover) activity(ctx context.Context) (*cluster.Snapshot, map[cluster.No
 }
 
 func sameOwners(a, b *cluster.Snapshot) bool {
-	return !slices.ContainsFunc(a.LiveMasters(), func(n *cluster.Node) bool {
-		before := b.Node(n.ID)
-		return before != nil && !before.Slots.Equal(n.Slots)
-	})
+	return list.Every(a.LiveMasters(), func(n *cluster.Node) bool { return b.Node(n.ID) == nil || b.Node(n.ID).Slots.Equal(n.Slots) })
 }
 
 func (m *Mover) awaitJobs(ctx context.Context, s *cluster.Snapshot) (found bool, err error) {

@@ -30,15 +30,15 @@ func (p Plan) Outcome(s *cluster.Snapshot) map[cluster.NodeID]cluster.SlotSet {
 	for _, master := range s.Masters() {
 		owned[master.ID] = master.Slots
 	}
-	apply(owned, p.all())
+	for _, move := range p.all() {
+		move.apply(owned)
+	}
 	return owned
 }
 
-func apply(owned map[cluster.NodeID]cluster.SlotSet, moves []Move) {
-	for _, move := range moves {
-		owned[move.From] = owned[move.From].Minus(move.Slots)
-		owned[move.To] = owned[move.To].Union(move.Slots)
-	}
+func (m Move) apply(owned map[cluster.NodeID]cluster.SlotSet) {
+	owned[m.From] = owned[m.From].Minus(m.Slots)
+	owned[m.To] = owned[m.To].Union(m.Slots)
 }
 
 // Validate checks what every planner must keep to, before the cluster is touched.
@@ -54,21 +54,19 @@ func Validate(p Plan, s *cluster.Snapshot) error {
 	owned := Plan{Unfinished: p.Unfinished}.Outcome(s)
 	var moved cluster.SlotSet
 	emptied := map[cluster.NodeID]bool{}
-	for _, phase := range phases(p.Moves) {
-		for _, move := range phase {
-			if twice := move.Slots.Intersect(moved); !twice.IsZero() {
-				return fmt.Errorf("the plan moves %s twice", phrase.Slots(twice))
-			}
-			if foreign := move.Slots.Minus(owned[move.From]); !foreign.IsZero() {
-				return fmt.Errorf("the plan takes %s from %s, which is not the owner", phrase.Slots(foreign), s.Node(move.From))
-			}
-			if emptied[move.To] {
-				return fmt.Errorf("the plan empties %s, which may turn it into a replica, before it gives it slots", s.Node(move.To))
-			}
-			moved = moved.Union(move.Slots)
-			apply(owned, []Move{move})
-			emptied[move.From] = owned[move.From].IsZero()
+	for _, move := range slices.Concat(phases(p.Moves)...) {
+		if twice := move.Slots.Intersect(moved); !twice.IsZero() {
+			return fmt.Errorf("the plan moves %s twice", phrase.Slots(twice))
 		}
+		if foreign := move.Slots.Minus(owned[move.From]); !foreign.IsZero() {
+			return fmt.Errorf("the plan takes %s from %s, which is not the owner", phrase.Slots(foreign), s.Node(move.From))
+		}
+		if emptied[move.To] {
+			return fmt.Errorf("the plan empties %s, which may turn it into a replica, before it gives it slots", s.Node(move.To))
+		}
+		moved = moved.Union(move.Slots)
+		move.apply(owned)
+		emptied[move.From] = owned[move.From].IsZero()
 	}
 	return nil
 }
@@ -106,13 +104,8 @@ func phases(moves []Move) (all [][]Move) {
 	return all
 }
 
-// union joins the slots of each item.
-func union[Item any](items []Item, slots func(Item) cluster.SlotSet) cluster.SlotSet {
-	return cluster.SlotsIn(list.FlatMap(items, func(item Item) []cluster.SlotRange { return slots(item).Ranges() })...)
-}
-
 func slotsOf(moves []Move) cluster.SlotSet {
-	return union(moves, func(m Move) cluster.SlotSet { return m.Slots })
+	return cluster.SlotsIn(list.FlatMap(moves, func(m Move) []cluster.SlotRange { return m.Slots.Ranges() })...)
 }
 
 // Unfinished returns the moves that the markers show to be half done. It leaves out an open
@@ -134,7 +127,7 @@ func Unfinished(s *cluster.Snapshot) (moves []Move) {
 }
 
 func openSlots(s *cluster.Snapshot) cluster.SlotSet {
-	return union(s.LiveMasters(), func(n *cluster.Node) cluster.SlotSet { return n.View.Open() })
+	return list.Union(s.LiveMasters(), func(n *cluster.Node) cluster.SlotSet { return n.View.Open() })
 }
 
 func endsOfMove(s *cluster.Snapshot, masters []*cluster.Node, slot cluster.Slot) (from, to *cluster.Node) {

@@ -12,8 +12,8 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// This file decides what is left to do for each slot. It is pure, and testdata/mover has
-// its scenarios.
+// This file follows shards through failovers, and decides what is left to do for each slot. It
+// is pure, and testdata/mover has its scenarios.
 
 // moveState is a move of the plan, between today's masters, and how far its slots are.
 type moveState struct {
@@ -34,11 +34,11 @@ type moveStates []moveState
 type action int
 
 const (
-	releaseSlots action = iota
+	verifyOutcome action = iota // when nothing else is left
+	releaseSlots
 	claimOrphans
 	finishOpen
 	moveFresh
-	verifyOutcome
 )
 
 // work is an action, with the routes that it is for and the method that moves them.
@@ -127,12 +127,8 @@ func (all moveStates) next(assigned []cluster.SlotSet, interrupted bool) work {
 	for i, slots := range assigned {
 		urgent = append(urgent, work{moveFresh, i, all.routes(func(m moveState) cluster.SlotSet { return m.fresh.Intersect(slots) })})
 	}
-	for _, w := range urgent {
-		if len(w.routes) > 0 && (w.action != moveFresh || !interrupted) {
-			return w
-		}
-	}
-	return work{action: verifyOutcome}
+	first, _ := list.Find(urgent, func(w work) bool { return len(w.routes) > 0 && (w.action != moveFresh || !interrupted) })
+	return first
 }
 
 // done returns each move with the slots that are done, if it has any.
@@ -151,7 +147,7 @@ func (all moveStates) routes(pick func(moveState) cluster.SlotSet) (routes []rou
 }
 
 func slotsOn(routes []route) cluster.SlotSet {
-	return union(routes, func(r route) cluster.SlotSet { return r.slots })
+	return list.Union(routes, func(r route) cluster.SlotSet { return r.slots })
 }
 
 // shard follows a master of the plan through failovers.

@@ -36,7 +36,7 @@ func (r *run) verify(ctx context.Context, all moveStates) error {
 		done := slotsOn(moveStates(states).done())
 		note(states[0].target.Node, func(m *cluster.Member) bool { return done.Minus(m.Slots).IsZero() }, "owns "+phrase.Slots(done))
 	}
-	broadcastDue := lag != nil && !slices.ContainsFunc(slices.Collect(maps.Keys(unheard)), func(n *cluster.Node) bool { return !compat.BroadcastsClaims.On(n) })
+	broadcastDue := lag != nil && list.Every(slices.Collect(maps.Keys(unheard)), compat.BroadcastsClaims.On)
 
 	// A source that is left without slots may turn into a replica, with its replicas.
 	for _, states := range list.GroupBy(all, func(l moveState) cluster.NodeID { return l.source.ID }) {
@@ -60,19 +60,15 @@ func (r *run) verify(ctx context.Context, all moveStates) error {
 	return r.checkQuiet(ctx, slotsOn(all.done()), viewers)
 }
 
-// clearReplica has a master send STABLE to its replica. On Valkey, one that syncs during a
-// move gets the markers with the data, and can miss the command that ends them.
-func (r *run) clearReplica(ctx context.Context, node *cluster.Node, open cluster.SlotSet) {
-	if master := r.snapshot.Node(node.MasterID); master != nil && master.Reachable() && master.View.Open().Intersect(open).IsZero() {
-		_ = setslot.Apply(ctx, endpoint.Of(r.mover.client, r.snapshot, master), open, maxConnectionsToNode, setslot.Stable) // the next snapshot shows a failure
-	}
-}
-
 // checkQuiet looks for what is left over from the run.
 func (r *run) checkQuiet(ctx context.Context, done cluster.SlotSet, viewers []*cluster.Node) error {
 	for _, node := range viewers {
 		if open := node.View.Open().Intersect(done); !open.IsZero() {
-			r.clearReplica(ctx, node, open)
+			// On Valkey, a replica that syncs during a move gets the markers with the data, and can miss
+			// the command that ends them. So its master sends it STABLE. The next snapshot shows a failure.
+			if master := r.snapshot.Node(node.MasterID); master != nil && master.Reachable() && master.View.Open().Intersect(open).IsZero() {
+				_ = setslot.Apply(ctx, endpoint.Of(r.mover.client, r.snapshot, master), open, maxConnectionsToNode, setslot.Stable)
+			}
 			return method.Retryf("%s still has %s open", node, phrase.Slots(open))
 		}
 		if r.announcer.HasAnnounced(node.ID) && slices.ContainsFunc(node.View.Members, func(m cluster.Member) bool { return m.Flags.Has(cluster.FlagHandshake) }) {
@@ -92,7 +88,7 @@ func (r *run) checkQuiet(ctx context.Context, done cluster.SlotSet, viewers []*c
 	return err
 }
 
-// The checks of the data: after each window, and again at the end of each phase.
+// The rest checks the data: after each window, and again at the end of each phase.
 
 // watchTargets starts to follow the replicas of every target.
 func (r *run) watchTargets(ctx context.Context) {
@@ -126,9 +122,8 @@ func (r *run) checkArrival(ctx context.Context, target endpoint.Endpoint, slots 
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	for slot := range slots.All() {
-		delete(r.found, slot)
+		r.found[slot] = found.Counts[slot]
 	}
-	maps.Copy(r.found, found.Counts)
 	r.counted = r.counted.Union(slots)
 	return err
 }

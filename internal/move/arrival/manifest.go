@@ -49,28 +49,22 @@ type sample struct {
 
 // Take lists what the source holds in the slots.
 func Take(ctx context.Context, source, target endpoint.Endpoint, slots cluster.SlotSet, byJob bool) (*Manifest, error) {
-	m := &Manifest{slots: slots, byJob: byJob, samples: map[cluster.Slot]sample{}, before: map[cluster.NodeID]counters{}}
 	readings := cluster.AskAll([]cluster.Conn{source.Conn, target.Conn}, func(conn cluster.Conn) counters { return read(ctx, conn) })
 	err := cmp.Or(readings[0].err, readings[1].err)
 	if err != nil {
 		return nil, err
 	}
-	m.before[source.ID], m.before[target.ID] = readings[0], readings[1]
+	before := map[cluster.NodeID]counters{source.ID: readings[0], target.ID: readings[1]}
+	m := &Manifest{slots: slots, samples: map[cluster.Slot]sample{}, before: before, first: before, volatile: readings[0].volatile, byJob: byJob}
 	if m.Counts, err = slotstats.Count(ctx, source.Conn, readings[0].databases, slots); err != nil {
 		return nil, err
 	}
-	m.first, m.volatile = m.before, readings[0].volatile
 	filled := slices.Sorted(maps.Keys(m.Counts))
 	var chosen []cluster.Slot
 	for i := 0; i < len(filled); i += 1 + len(filled)/samplesPerManifest {
 		chosen = append(chosen, filled[i])
 	}
-	for _, database := range readings[0].databases {
-		if err := m.sample(ctx, source.Conn.Database(database), database, chosen); err != nil {
-			return nil, err
-		}
-	}
-	return m, nil
+	return m, list.Try(readings[0].databases, func(database int) error { return m.sample(ctx, source.Conn.Database(database), database, chosen) })
 }
 
 // sample notes the name of one key in each slot.

@@ -64,9 +64,8 @@ func (m *Migrator) resolveConflicts(ctx context.Context, database int, keys []st
 }
 
 func (m *Migrator) applyRule(ctx context.Context, database int, keys []string, rule Rule) error {
-	source := m.source.Conn.Database(database)
 	if rule == TargetWins {
-		return pipeline.Asking(ctx, source, "DEL", keys...).Err()
+		return pipeline.Asking(ctx, m.source.Conn.Database(database), "DEL", keys...).Err()
 	}
 	for _, key := range keys {
 		if err := m.sendOne(ctx, database, key, "REPLACE").Err; err != nil {

@@ -1,13 +1,12 @@
 // Package migrate is the method that every server has: it opens slots on both nodes, has the
 // source MIGRATE their keys in bursts short enough that clients hardly notice, and closes them.
 //
-// The method is in method.go and check.go, and handover.go has its order of steps for a
-// window. Beneath them a [Migrator] moves the keys of open slots, also for repairs:
+// The method is in method.go, handover.go has its order of steps for a window, and watch.go
+// watches the nodes meanwhile. Beneath them a [Migrator] moves the keys of open slots, also for repairs:
 //
-//   - queue.go, pace.go and burst_limit.go size and time the bursts, and send.go sends one
-//   - destination.go and login.go say how the source reaches the target
-//   - conflict.go, doubt.go and ttl.go look after the keys that MIGRATE could lose or revive
-//   - traffic.go and failover_watch.go watch the nodes meanwhile
+//   - migrator.go times the bursts, and queue.go fills and sends them
+//   - login.go says how the source reaches the target
+//   - conflict.go looks after the keys that MIGRATE could lose or revive
 package migrate
 
 import (
@@ -32,9 +31,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
-
-// A preflight that cannot connect is retried this often.
-const preflightRetries = 3
 
 // Method moves slots with MIGRATE. It can also finish slots that are open.
 type Method struct {
@@ -125,17 +121,16 @@ func (m *Method) preflight(ctx context.Context, r method.Route) error {
 	if len(databases) == 0 {
 		databases = []int{0}
 	}
-	for _, database := range databases {
-		if err := m.session.Migrator(r.Source, r.Target).preflight(ctx, database, sample); err != nil {
-			return err
-		}
-	}
-	return nil
+	return list.Try(databases, func(database int) error {
+		return m.session.Migrator(r.Source, r.Target).preflight(ctx, database, sample)
+	})
 }
 
 const (
 	sizesUnchecked risk.Code = "key-sizes-unchecked"
 
+	// A preflight that cannot connect is retried this often.
+	preflightRetries = 3
 	// A key of this size can keep its slot open for half a second.
 	slowKeyBytes = 64 << 20
 	// A cautious guess at how fast one key is dumped, sent and restored.
@@ -216,14 +211,14 @@ func findBigKeys(ctx context.Context, routes []method.Route) ([]method.BigKey, s
 }
 
 func (m *Method) findBigSlots(ctx context.Context, routes []method.Route, measured slotstats.Sizes) (found []method.BigSlot, err error) {
-	source, forecast := routes[0].Source, Forecast{MaxStall: m.session.MaxStall}
+	source, forecast := routes[0].Source, Options{MaxStall: m.session.MaxStall}
 	if rate := m.session.BytesPerSecond; rate > 0 {
 		forecast.BytesPerSecond = max(rate/int64(routes[0].Sources), 1)
 	}
 	for _, r := range routes {
 		for slot, keys := range slotstats.Within(r.Counts, r.Slots) {
 			bytes := cmp.Or(measured[slot], keys*source.BytesPerKey())
-			if _, tooBig := forecast.OpenTime(keys, bytes, 0); tooBig {
+			if _, tooBig := forecast.openTime(keys, bytes, 0); tooBig {
 				found = append(found, method.BigSlot{Slot: slot, Keys: keys, Bytes: bytes})
 			}
 		}
@@ -233,26 +228,20 @@ func (m *Method) findBigSlots(ctx context.Context, routes []method.Route, measur
 	}
 	roundTrip, err := source.RoundTrip(ctx)
 	for i, big := range found {
-		found[i].Open, _ = forecast.OpenTime(big.Keys, big.Bytes, roundTrip)
+		found[i].Open, _ = forecast.openTime(big.Keys, big.Bytes, roundTrip)
 	}
 	return found, err
 }
 
-// Forecast guesses, on the slow side, how long MIGRATE takes for a slot.
-type Forecast struct {
-	MaxStall       time.Duration
-	BytesPerSecond int64 // of one source
-}
-
-// OpenTime returns how long a slot stays open, and whether it is too big for one burst.
-// The round trip is taken to be the same between rcm and a node as between two nodes.
-func (f Forecast) OpenTime(keys, bytes int64, roundTrip time.Duration) (open time.Duration, tooBig bool) {
-	maxStall := cmp.Or(f.MaxStall, DefaultMaxStall)
+// openTime guesses, on the slow side, how long a slot stays open, and whether it is too big for one burst. The
+// rate is that of one source. The round trip is taken to be the same between rcm and a node as between two nodes.
+func (o Options) openTime(keys, bytes int64, roundTrip time.Duration) (open time.Duration, tooBig bool) {
+	maxStall := cmp.Or(o.MaxStall, DefaultMaxStall)
 	work := (time.Duration(keys)*slowKey + time.Duration(bytes)*slowByte) / 2
 	bursts := max(min(int64(2*work/maxStall), keys), 1+(keys-1)/listingSize)
 	open, tooBig = work+time.Duration(2*bursts)*roundTrip, work > wholeSlotLeeway*maxStall || keys > listingSize
-	if f.BytesPerSecond > 0 && keys > 1 && bytes > f.BytesPerSecond/burstsPerSecond {
-		return max(open, time.Duration(float64(bytes)/float64(f.BytesPerSecond)*float64(time.Second))), true
+	if o.BytesPerSecond > 0 && keys > 1 && bytes > o.BytesPerSecond/burstsPerSecond {
+		return max(open, time.Duration(float64(bytes)/float64(o.BytesPerSecond)*float64(time.Second))), true
 	}
 	return open, tooBig
 }

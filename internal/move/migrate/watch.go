@@ -104,9 +104,9 @@ const maxClientsListed = 256
 var housekeeping = strings.Fields(`NULL acl asking auth client cluster command config dbsize dump exec function hello info latency memory
 	migrate module multi ping psync pttl pubsub randomkey replconf restore-asking role scan select slowlog subscribe`)
 
-func isHousekeeping(command string) bool {
+func isApplication(command string) bool {
 	container, _, _ := strings.Cut(command, "|")
-	return slices.Contains(housekeeping, container)
+	return !slices.Contains(housekeeping, container)
 }
 
 // traffic finds out whether an application uses a master's shard.
@@ -127,7 +127,7 @@ func (t *traffic) isIdle(ctx context.Context) bool {
 	info, err := t.master.Conn.Info(ctx, "commandstats")
 	var calls int64
 	for field := range info {
-		if name, isCommand := strings.CutPrefix(field, "cmdstat_"); isCommand && !isHousekeeping(name) {
+		if name, isCommand := strings.CutPrefix(field, "cmdstat_"); isCommand && isApplication(name) {
 			calls += info.IntPart(field, "calls")
 		}
 	}
@@ -135,27 +135,21 @@ func (t *traffic) isIdle(ctx context.Context) bool {
 		t.asked, t.calls = true, calls
 		return false
 	}
-	t.seen = calls != t.calls || hasClient(ctx, t.master.Conn, ranApplicationCommand) ||
-		slices.ContainsFunc(t.master.Replicas, func(replica endpoint.Endpoint) bool { return hasClient(ctx, replica.Conn, isReadOnly) })
+	t.seen = calls != t.calls || hasClient(ctx, t.master.Conn, "cmd=", isApplication) ||
+		slices.ContainsFunc(t.master.Replicas, func(replica endpoint.Endpoint) bool { return hasClient(ctx, replica.Conn, "flags=", isReadOnly) })
 	return !t.seen
 }
 
 // hasClient reports whether a field of CLIENT LIST matches, or the list cannot be had.
-func hasClient(ctx context.Context, conn cluster.Conn, matches func(field string) bool) bool {
+func hasClient(ctx context.Context, conn cluster.Conn, prefix string, matches func(value string) bool) bool {
 	info, err := conn.Info(ctx, "clients")
 	if err != nil || info.Int("connected_clients") > maxClientsListed {
 		return true
 	}
 	clients := conn.Do(ctx, "CLIENT", "LIST")
-	return clients.Err != nil || slices.ContainsFunc(strings.Fields(clients.Text()), matches)
+	return clients.Err != nil || slices.ContainsFunc(strings.Fields(clients.Text()), func(field string) bool {
+		return strings.HasPrefix(field, prefix) && matches(field[len(prefix):])
+	})
 }
 
-func ranApplicationCommand(field string) bool {
-	command, found := strings.CutPrefix(field, "cmd=")
-	return found && !isHousekeeping(command)
-}
-
-func isReadOnly(field string) bool {
-	flags, found := strings.CutPrefix(field, "flags=")
-	return found && strings.Contains(flags, "r")
-}
+func isReadOnly(flags string) bool { return strings.Contains(flags, "r") }

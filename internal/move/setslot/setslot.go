@@ -3,12 +3,14 @@ package setslot
 
 import (
 	"context"
+	"maps"
 	"slices"
 	"strconv"
 
 	"github.com/rcm-cli/rcm/internal/move/endpoint"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/support/each"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -77,11 +79,10 @@ func send(ctx context.Context, node endpoint.Endpoint, commands []cluster.Comman
 }
 
 func pipelines(ctx context.Context, conn cluster.Conn, commands []cluster.Command, size int) error {
+	hasFailed := func(r cluster.Reply) bool { return r.Err != nil && !compat.Is(r.Err, compat.SlotUnassigned) }
 	for chunk := range slices.Chunk(commands, size) {
-		for _, reply := range conn.Pipeline(ctx, chunk...) {
-			if reply.Err != nil && !compat.Is(reply.Err, compat.SlotUnassigned) {
-				return reply.Err
-			}
+		if reply, found := list.Find(conn.Pipeline(ctx, chunk...), hasFailed); found {
+			return reply.Err
 		}
 	}
 	return nil
@@ -89,11 +90,5 @@ func pipelines(ctx context.Context, conn cluster.Conn, commands []cluster.Comman
 
 // Marked returns the slots whose marker names a peer.
 func Marked(markers map[cluster.Slot]cluster.NodeID, peer cluster.NodeID) cluster.SlotSet {
-	var slots []cluster.Slot
-	for slot, id := range markers {
-		if id == peer {
-			slots = append(slots, slot)
-		}
-	}
-	return cluster.SlotsOf(slots...)
+	return cluster.SlotsOf(list.Filter(slices.Collect(maps.Keys(markers)), func(slot cluster.Slot) bool { return markers[slot] == peer })...)
 }

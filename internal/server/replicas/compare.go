@@ -195,3 +195,19 @@ func (w *Watch) Confirm(ctx context.Context, slots cluster.SlotSet) error {
 	}
 	return err
 }
+
+// checkRejected fails if a replica has failed to run a command of its master since
+// it was first seen. Its link stays up and its offset keeps pace all the same.
+func (w *Watch) checkRejected(ctx context.Context, r reading) error {
+	if r.info["run_id"] == "" || r.info["loading"] == "1" { // loading an AOF can raise the count
+		return nil
+	}
+	now := slotstats.RejectedWrites(ctx, w.conn(r.Node), r.info)
+	before, seen := w.rejected[r.info["run_id"]]
+	if !seen || r.info.Int(slotstats.RejectedCommands) < before { // CONFIG RESETSTAT
+		w.rejected[r.info["run_id"]] = now
+	} else if now > before {
+		w.failure = &DivergedError{r.Node, w.master, nodestate.Divergence{Rejected: now - before}}
+	}
+	return w.failure
+}

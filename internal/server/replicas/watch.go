@@ -16,7 +16,6 @@ import (
 	"golang.org/x/sync/semaphore"
 
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
-	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -29,6 +28,10 @@ const (
 	fastestMaster, slowestLink = 1 << 30, 1 << 20
 	// A manual failover, and SETSLOT on Valkey, time out on a replica that is far behind.
 	maxLag = 8 << 20
+	// A replica that answers is given up on if it makes no progress for this long,
+	// or has not caught up in the time that a large full sync takes.
+	maxStall, maxSyncWait = 30 * time.Second, 30 * time.Minute
+	syncTries             = 3
 )
 
 // Notes is where a watch reports. It may say the same thing more than once.
@@ -191,13 +194,6 @@ func (w *Watch) CatchUpAll(ctx context.Context) error {
 	return err
 }
 
-const (
-	// A replica that answers is given up on if it makes no progress for this long,
-	// or has not caught up in the time that a large full sync takes.
-	maxStall, maxSyncWait = 30 * time.Second, 30 * time.Minute
-	syncTries             = 3
-)
-
 // reading is what a replica said of itself.
 type reading struct {
 	*cluster.Node
@@ -350,20 +346,4 @@ func isInFullSync(master cluster.Info) bool {
 		}
 	}
 	return false
-}
-
-// checkRejected fails if a replica has failed to run a command of its master since
-// it was first seen. Its link stays up and its offset keeps pace all the same.
-func (w *Watch) checkRejected(ctx context.Context, r reading) error {
-	if r.info["run_id"] == "" || r.info["loading"] == "1" { // loading an AOF can raise the count
-		return nil
-	}
-	now := slotstats.RejectedWrites(ctx, w.conn(r.Node), r.info)
-	before, seen := w.rejected[r.info["run_id"]]
-	if !seen || r.info.Int(slotstats.RejectedCommands) < before { // CONFIG RESETSTAT
-		w.rejected[r.info["run_id"]] = now
-	} else if now > before {
-		w.failure = &DivergedError{r.Node, w.master, nodestate.Divergence{Rejected: now - before}}
-	}
-	return w.failure
 }
