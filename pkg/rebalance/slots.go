@@ -21,9 +21,9 @@ func setGoals(shares []*share) {
 	}
 	roundable := list.Filter(shares, func(s *share) bool { return s.ceil() > s.floor })
 	// Round up first where the master has the extra slot already, since that moves nothing.
-	spare := func(s *share) int { return oneIf(s.slots.Len() > s.floor) }
-	besideSource := neighbours(shares, func(s *share) bool { return s.slots.Len() > s.ceil() })
-	besideTarget := neighbours(shares, func(s *share) bool { return s.slots.Len() < s.floor })
+	spare := func(s *share) int { return oneIf(s.size() > s.floor) }
+	besideSource := neighbours(shares, func(s *share) bool { return s.size() > s.ceil() })
+	besideTarget := neighbours(shares, func(s *share) bool { return s.size() < s.floor })
 	// A master beside a source should take the slot, and one beside a target should give it.
 	suited := func(s *share) int {
 		if spare(s) == 1 {
@@ -39,6 +39,7 @@ func setGoals(shares []*share) {
 	}
 }
 
+func (s *share) size() int { return s.slots.Len() }
 func (s *share) ceil() int { return s.floor + s.fraction.Sign() }
 
 // setExactShares divides the slots by weight, with at least one for every weight above 0,
@@ -46,7 +47,7 @@ func (s *share) ceil() int { return s.floor + s.fraction.Sign() }
 func setExactShares(shares []*share) (total int) {
 	weights, one := new(big.Rat), big.NewRat(1, 1)
 	for _, share := range shares {
-		total += share.slots.Len()
+		total += share.size()
 		weights.Add(weights, share.exactWeight)
 	}
 	left := big.NewRat(int64(total), 1)
@@ -93,7 +94,7 @@ func oneIf(condition bool) int {
 
 func balanced(shares []*share, threshold float64) bool {
 	return !slices.ContainsFunc(shares, func(s *share) bool {
-		owned := s.slots.Len()
+		owned := s.size()
 		if owned >= s.floor && owned <= s.ceil() {
 			return false
 		}
@@ -106,18 +107,13 @@ func balanced(shares []*share, threshold float64) bool {
 // setDrainGoals gives the slots of masters with weight 0, one at a time, to the master that
 // has the fewest. Ties are broken as in [setGoals].
 func setDrainGoals(shares []*share) {
-	var targets []*share
-	freed := 0
-	for _, share := range shares {
-		if share.weight == 0 {
-			freed += share.slots.Len()
-		} else {
-			share.goal, targets = share.slots.Len(), append(targets, share)
-		}
+	isDrained := func(s *share) bool { return s.weight == 0 }
+	targets, besideSource := list.Filter(shares, func(s *share) bool { return s.weight > 0 }), neighbours(shares, isDrained)
+	for _, target := range targets {
+		target.goal = target.size()
 	}
-	besideSource := neighbours(shares, func(s *share) bool { return s.weight == 0 })
 	slices.SortStableFunc(targets, func(a, b *share) int { return oneIf(besideSource[b]) - oneIf(besideSource[a]) })
-	for range freed {
+	for range list.Sum(list.Filter(shares, isDrained), (*share).size) {
 		slices.MinFunc(targets, func(a, b *share) int { return cmp.Compare(a.goal, b.goal) }).goal++
 	}
 }
@@ -140,7 +136,7 @@ func transfer(shares []*share, options Options) []reshard.Move {
 	var sources, targets []*quota
 	targetOf := map[cluster.Slot]*quota{} // by the first and last slots of their ranges
 	for _, share := range shares {
-		switch surplus := share.slots.Len() - share.goal; {
+		switch surplus := share.size() - share.goal; {
 		case share.weight == 0:
 			sources = append(sources, &quota{share.id, surplus, share.slots})
 		case surplus > 0:

@@ -161,17 +161,6 @@ func (m *Migrator) withMigrateTimeout(conn cluster.Conn, timeout time.Duration) 
 	return conn.WithTimeout(m.login.Timeout + 3*timeout)
 }
 
-func (s *Session) throttle(ctx context.Context, bytes int64) error {
-	for s.limiter != nil && bytes > 0 {
-		step := min(bytes, int64(s.limiter.Burst()))
-		if err := s.limiter.WaitN(ctx, int(step)); err != nil {
-			return err
-		}
-		bytes -= step
-	}
-	return nil
-}
-
 const (
 	// If the target hangs, each MIGRATE of a burst blocks the source for its own
 	// timeout, and all of them together must stay below the failure timeout.

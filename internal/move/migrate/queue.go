@@ -82,8 +82,10 @@ func (q *Queue) Next(ctx context.Context) (Burst, error) {
 	}
 	burst := q.take()
 	_, keys := burst.size()
-	if err := q.throttle(ctx, int64(keys)*q.bytesPerKey); err != nil {
-		return nil, err
+	for bytes := int64(keys) * q.bytesPerKey; q.limiter != nil && bytes > 0; bytes -= int64(q.limiter.Burst()) {
+		if err := q.limiter.WaitN(ctx, int(min(bytes, int64(q.limiter.Burst())))); err != nil {
+			return nil, err
+		}
 	}
 	if q.pacer != nil {
 		_ = q.pacer.Pace(q.interrupt) // see PaceBy

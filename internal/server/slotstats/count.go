@@ -7,7 +7,6 @@ import (
 	"maps"
 	"slices"
 	"strconv"
-	"strings"
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/discover"
@@ -94,18 +93,15 @@ func Databases(node *cluster.Node) []int {
 
 // Foreign counts, on every reachable master, the keys in slots that it does not claim.
 func Foreign(ctx context.Context, client *cluster.Client, s *cluster.Snapshot) (map[cluster.NodeID]Counts, error) {
-	masters := s.LiveMasters()
+	masters, foreign := s.LiveMasters(), map[cluster.NodeID]Counts{}
 	counts, err := each.Map(masters, func(master *cluster.Node) (Counts, error) {
 		conn := client.Conn(master)
-		suspect := slices.DeleteFunc(Databases(master), func(database int) bool {
-			return allKeysWithin(ctx, conn.Database(database), master.Slots)
-		})
+		suspect := list.Filter(Databases(master), func(database int) bool { return !allKeysWithin(ctx, conn.Database(database), master.Slots) })
 		return Count(ctx, conn, suspect, cluster.AllSlots().Minus(master.Slots))
 	})
 	if err != nil {
 		return nil, err
 	}
-	foreign := map[cluster.NodeID]Counts{}
 	for i, master := range masters {
 		if len(counts[i]) > 0 {
 			foreign[master.ID] = counts[i]
@@ -227,19 +223,14 @@ func All(ctx context.Context, conn cluster.Conn, node *cluster.Node, own cluster
 		counts, err = CountForeign(ctx, conn, node, slots)
 		return counts, 0, err
 	}
-	if counts, err = Count(ctx, conn, databases, slots); err == nil && hidesStrays(node) {
-		if hidden, err = hiddenOnReplica(ctx, conn, own); compat.Is(err, compat.Denied, compat.UnknownCommand) {
-			hidden, err = max(node.Info.Keys()-Total(counts), 0), nil // less exact, if it takes writes
-		}
+	if counts, err = Count(ctx, conn, databases, slots); err != nil || !hidesStrays(node) {
+		return counts, 0, err
 	}
-	return counts, hidden, err
-}
-
-// hiddenOnReplica reads the total from INFO, since a replica's DBSIZE leaves those keys out.
-func hiddenOnReplica(ctx context.Context, conn cluster.Conn, own cluster.SlotSet) (int64, error) {
-	inSlots, info, err := countWith(ctx, conn, own, cluster.Command{"INFO", "keyspace"})
-	_, fields, _ := strings.Cut(info.Text(), "db0:")
-	return cluster.Info{"db0": fields}.Keys() - inSlots, err
+	inSlots, info, err := countWith(ctx, conn, own, cluster.Command{"INFO", "keyspace"}) // a replica's DBSIZE leaves hidden keys out
+	if compat.Is(err, compat.Denied, compat.UnknownCommand) {
+		return counts, max(node.Info.Keys()-Total(counts), 0), nil // less exact, if it takes writes
+	}
+	return counts, pipeline.Info(info).KeysIn(0) - inSlots, err
 }
 
 // RejectedCommands is the field of INFO stats that counts the commands from a master,

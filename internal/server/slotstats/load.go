@@ -30,14 +30,11 @@ const (
 // Source says how a load was found.
 type Source string
 
-// The sources.
 const (
-	SlotStats Source = "slot-stats" // CLUSTER SLOT-STATS
-	Counted   Source = "counted"    // CLUSTER COUNTKEYSINSLOT
-	Sampled   Source = "sampled"    // MEMORY USAGE
-)
+	fromSlotStats Source = "slot-stats" // CLUSTER SLOT-STATS
+	fromCounts    Source = "counted"    // CLUSTER COUNTKEYSINSLOT
+	fromSamples   Source = "sampled"    // MEMORY USAGE
 
-const (
 	// DefaultCPUWindow is how long the masters are watched for [CPU].
 	DefaultCPUWindow = 5 * time.Second
 	// In percent. A key may take other memory once it has moved, and traffic varies.
@@ -64,7 +61,7 @@ type Figures struct {
 // MeasureLoad measures what is to be even. That is enough to tell whether any slot must move.
 // All masters are measured in the same way, since the ways count different overheads.
 func MeasureLoad(ctx context.Context, client *cluster.Client, s *cluster.Snapshot, by Metric, cpuWindow time.Duration) (load Load, err error) {
-	load = Load{By: by, Source: SlotStats}
+	load = Load{By: by, Source: fromSlotStats}
 	read := func(statistic string, fallback Source, measure func(context.Context, cluster.Conn, *cluster.Node) (Sizes, error)) {
 		load.Sizes, err = fromOwners(s, func(owner *cluster.Node) (Sizes, error) { return slotStats(ctx, client.Conn(owner), owner, statistic) })
 		if errors.Is(err, errNoMetric) {
@@ -74,9 +71,9 @@ func MeasureLoad(ctx context.Context, client *cluster.Client, s *cluster.Snapsho
 	}
 	switch by {
 	case Keys:
-		read("key-count", Counted, countOwn)
+		read("key-count", fromCounts, countOwn)
 	case Memory:
-		read("memory-bytes", Sampled, sampleMemory)
+		read("memory-bytes", fromSamples, sampleMemory)
 		load.Bytes, load.Noise = load.Sizes, memoryNoise
 	case CPU:
 		load.Sizes, err = cpuRates(ctx, client, s, cpuWindow)
@@ -174,10 +171,10 @@ func slotStats(ctx context.Context, conn cluster.Conn, owner *cluster.Node, metr
 	sizes := Sizes{}
 	for chunk := range slices.Chunk(slices.Collect(owner.Slots.All()), slotsPerPipeline) {
 		reply := conn.Do(ctx, "CLUSTER", "SLOT-STATS", "SLOTSRANGE", strconv.Itoa(int(chunk[0])), strconv.Itoa(int(chunk[len(chunk)-1])))
-		if cluster.Unavailable(reply.Err) {
+		switch {
+		case cluster.Unavailable(reply.Err):
 			return nil, fmt.Errorf("%w: %w", errNoMetric, reply.Err)
-		}
-		if reply.Err != nil {
+		case reply.Err != nil:
 			return nil, reply.Err
 		}
 		for _, entry := range reply.Items() {

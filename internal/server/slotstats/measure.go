@@ -21,6 +21,8 @@ const (
 	// GETKEYSINSLOT has no cursor, so a longer listing would stall the server.
 	longestListing = 16 * keysPerPipeline
 	sampledKeys    = 256
+	// A slot with more than twice this many keys has a sample of them measured.
+	keysPerSample = 32
 	// The default of 5 misjudges a collection whose elements differ in size.
 	elementsPerKey = "64"
 )
@@ -121,9 +123,6 @@ func OrdinaryBytes(ctx context.Context, conn cluster.Conn, keys int64) (int64, e
 	// that the caller is looking for.
 	return int64(max((mean-2*standardError)*float64(keys)-biggest, 0)), err
 }
-
-// A slot with more than twice this many keys has a sample of them measured.
-const keysPerSample = 32
 
 // tally is the measured keys of one slot.
 type tally struct{ keys, bytes, squares float64 }
