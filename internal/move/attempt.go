@@ -116,10 +116,10 @@ func (a *attempt) prepareLeg(ctx context.Context, l *leg) (err error) {
 
 // readyTarget is the last step before a target's first window. The routes are all that end there.
 func (a *attempt) readyTarget(ctx context.Context, routes []route) error {
-	if a.isResumed() {
+	switch {
+	case a.isResumed():
 		return a.recoverDropped(ctx, routes, a.routes)
-	}
-	if a.traits().Atomic { // no slot opens
+	case a.traits().Atomic: // no slot opens
 		return nil
 	}
 	return a.createPlaceholderJob(ctx, routes)

@@ -133,7 +133,6 @@ func (m *Mover) endpoint(ctx context.Context, s *cluster.Snapshot, master *clust
 	return e, nil
 }
 
-// endpoints returns both ends of a move between two masters.
 func (m *Mover) endpoints(ctx context.Context, s *cluster.Snapshot, from, to *cluster.Node) (source, target endpoint.Endpoint, err error) {
 	if source, err = m.endpoint(ctx, s, from); err == nil {
 		target, err = m.endpoint(ctx, s, to)
@@ -205,7 +204,8 @@ func (m *Mover) AwaitIdle(ctx context.Context, recent *cluster.Snapshot) (*clust
 		return nil, err
 	}
 	// Between two slots a tool has none open, but then owners change.
-	if openSlots(s).IsZero() && openSlots(recent).IsZero() && (waited || sameOwners(s, recent)) {
+	keptSlots := func(n *cluster.Node) bool { return recent.Node(n.ID) == nil || recent.Node(n.ID).Slots.Equal(n.Slots) }
+	if openSlots(s).IsZero() && openSlots(recent).IsZero() && (waited || list.Every(s.LiveMasters(), keptSlots)) {
 		return s, nil
 	}
 	if err := poll.Sleep(ctx, inFlightTime); err != nil {
@@ -250,10 +250,6 @@ func (m *Mover) activity(ctx context.Context) (*cluster.Snapshot, map[cluster.No
 		}
 	}
 	return s, signs, nil
-}
-
-func sameOwners(a, b *cluster.Snapshot) bool {
-	return list.Every(a.LiveMasters(), func(n *cluster.Node) bool { return b.Node(n.ID) == nil || b.Node(n.ID).Slots.Equal(n.Slots) })
 }
 
 func (m *Mover) awaitJobs(ctx context.Context, s *cluster.Snapshot) (found bool, err error) {

@@ -131,7 +131,6 @@ func (all moveStates) next(assigned []cluster.SlotSet, interrupted bool) work {
 	return first
 }
 
-// done returns each move with the slots that are done, if it has any.
 func (all moveStates) done() []route {
 	return all.routes(func(m moveState) cluster.SlotSet { return m.done })
 }

@@ -244,7 +244,11 @@ func (o Order) await(ctx context.Context, isOurs func(Job) bool) error {
 		other, _, err := o.find(ctx, follower, func(j Job) bool { return j.ID == job.ID })
 		switch {
 		case job.State != Running && job.State != Succeeded:
-			return false, &FailedError{reasonOf(job, other)}
+			reason := cmp.Or(job.Message, job.Stage)
+			if other.Message != "" && other.Message != job.Message { // one end often knows only that the other hung up
+				reason += " (the other node says: " + other.Message + ")"
+			}
+			return false, &FailedError{reason}
 		case err != nil || job.State == Succeeded && (other.ID == "" || !other.Active()):
 			return false, err
 		case o.Guard != nil:
@@ -256,15 +260,6 @@ func (o Order) await(ctx context.Context, isOurs func(Job) bool) error {
 		}
 		return true, nil
 	})
-}
-
-// reasonOf uses both ends, since one often knows only that the other hung up.
-func reasonOf(job, other Job) string {
-	reason := cmp.Or(job.Message, job.Stage)
-	if other.Message != "" && other.Message != job.Message {
-		reason += " (the other node says: " + other.Message + ")"
-	}
-	return reason
 }
 
 func (o Order) cancel(ctx context.Context, isOurs func(Job) bool) error {

@@ -269,7 +269,12 @@ func (r Reader) forEachBatch(ctx context.Context, slots cluster.SlotSet, visit f
 	slotsPerListing := min(max(listingSize*int64(slots.Len())/max(r.node.Info.Keys(), 1), 1), listingSize)
 	for _, database := range slotstats.Databases(r.node) {
 		for chunk := range slices.Chunk(slices.Collect(slots.All()), int(slotsPerListing)) {
-			keys, err := listAll(ctx, r.conn.Conn, database, chunk)
+			counts, err := slotstats.Count(ctx, r.conn.Conn, []int{database}, cluster.SlotsOf(chunk...))
+			if err != nil {
+				return err
+			}
+			whole := func(slot cluster.Slot) int { return int(counts[slot]) } // a listing cannot be continued
+			keys, err := slotstats.List(ctx, r.conn.Database(database), slices.Collect(maps.Keys(counts)), whole)
 			if err != nil {
 				return err
 			}
@@ -284,15 +289,6 @@ func (r Reader) forEachBatch(ctx context.Context, slots cluster.SlotSet, visit f
 		}
 	}
 	return nil
-}
-
-// listAll takes each slot whole, since a listing cannot be continued.
-func listAll(ctx context.Context, conn cluster.Conn, database int, slots []cluster.Slot) (keys []string, err error) {
-	counts, err := slotstats.Count(ctx, conn, []int{database}, cluster.SlotsOf(slots...))
-	if err != nil {
-		return nil, err
-	}
-	return slotstats.List(ctx, conn.Database(database), slices.Collect(maps.Keys(counts)), func(slot cluster.Slot) int { return int(counts[slot]) })
 }
 
 func (r Reader) dump(ctx context.Context, keys []string) cluster.Replies {

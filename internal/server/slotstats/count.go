@@ -188,26 +188,23 @@ func CountForeign(ctx context.Context, conn cluster.Conn, master *cluster.Node, 
 	if keys, err := hiddenOn(ctx, conn, master); err != nil || keys == 0 {
 		return counts, err
 	}
+	reveal := func(slot cluster.Slot) []cluster.Command {
+		number := strconv.Itoa(int(slot))
+		return []cluster.Command{{"CLUSTER", "SETSLOT", number, "IMPORTING", string(master.ID)}, countCommand(slot), {"CLUSTER", "SETSLOT", number, "STABLE"}}
+	}
 	closed := slots.Minus(master.Slots).Minus(master.View.Open())
 	for chunk := range slices.Chunk(slices.Collect(closed.All()), slotsPerPipeline/4) {
-		if err := addHidden(ctx, conn, master.ID, chunk, counts); err != nil {
+		results, err := pipeline.Transact(ctx, conn, list.FlatMap(chunk, reveal)...)
+		if err != nil {
 			return nil, err
+		}
+		for i := 1; i < len(results); i += 3 {
+			if count := results[i].Int(); count > 0 {
+				counts[chunk[i/3]] = count
+			}
 		}
 	}
 	return counts, nil
-}
-
-func addHidden(ctx context.Context, conn cluster.Conn, self cluster.NodeID, slots []cluster.Slot, counts Counts) error {
-	results, err := pipeline.Transact(ctx, conn, list.FlatMap(slots, func(slot cluster.Slot) []cluster.Command {
-		number := strconv.Itoa(int(slot))
-		return []cluster.Command{{"CLUSTER", "SETSLOT", number, "IMPORTING", string(self)}, countCommand(slot), {"CLUSTER", "SETSLOT", number, "STABLE"}}
-	})...)
-	for i := 1; i < len(results); i += 3 {
-		if count := results[i].Int(); count > 0 {
-			counts[slots[i/3]] = count
-		}
-	}
-	return err
 }
 
 // All counts every key of a node. Own is its slots or, for a replica, its master's. Hidden is the number
