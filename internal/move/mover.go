@@ -48,7 +48,6 @@ type Options struct {
 
 // The events of a run, which package reshard documents.
 type (
-	Level   int
 	Event   interface{ event() }
 	Carried struct{ Keys int }
 	Moved   struct {
@@ -65,7 +64,10 @@ func (Carried) event() {}
 func (Moved) event()   {}
 func (Notice) event()  {}
 
-// The levels of a notice.
+// Level is how much a notice matters.
+type Level int
+
+// The levels.
 const (
 	Info Level = iota
 	Warning

@@ -153,7 +153,7 @@ func (h *handover) moveNext(ctx context.Context, queue *Queue, database int) err
 	isLast := !burst.NewSlots().Intersect(h.lastSlot).IsZero()
 	share := h.migrator.pace.shareOfTurn(isLast)
 	if h.turns.Acquire(h.opening(ctx), share) != nil {
-		return nil //nolint:nilerr // the caller sees the interrupt itself
+		return nil // the caller sees the interrupt itself
 	}
 	defer h.turns.Release(share)
 	if isLast {
