@@ -46,19 +46,23 @@ type Options struct {
 	Report func(Event)
 }
 
-// The events of a run, which package reshard documents.
-type (
-	Event   interface{ event() }
-	Carried struct{ Keys int }
-	Moved   struct {
-		From, To *cluster.Node
-		Slots    cluster.SlotSet
-	}
-	Notice struct {
-		Level Level
-		Text  string
-	}
-)
+// Event is one of [Carried], [Moved] and [Notice].
+type Event interface{ event() }
+
+// Carried says that more keys have reached their target.
+type Carried struct{ Keys int }
+
+// Moved says that a target now owns more slots.
+type Moved struct {
+	From, To *cluster.Node
+	Slots    cluster.SlotSet
+}
+
+// Notice is something that a person may want to know.
+type Notice struct {
+	Level Level
+	Text  string
+}
 
 func (Carried) event() {}
 func (Moved) event()   {}
