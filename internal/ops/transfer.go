@@ -101,9 +101,8 @@ func (t *Transfer) PlanFollow(ctx context.Context, options follow.Options) (*Fol
 // Run returns without an error only after a cutover.
 func (f *Follow) Run(ctx context.Context) (Followed, error) {
 	c, start := f.transfer.cluster, time.Now()
-	observer := follow.Observer{Status: f.setStatus, Note: c.note, Alert: c.alert, Warn: func(text string) { c.warnf("%s", text) }}
-	observer.Advise = func(text advice.Text) { c.Report(Notice{reshard.LevelInfo, text}) }
-	observer.AdviseUrgently = func(text advice.Text) { c.Report(Notice{reshard.LevelAlert, text}) }
+	levels := map[follow.Level]reshard.Level{follow.Info: reshard.LevelInfo, follow.Warning: reshard.LevelWarning, follow.Alert: reshard.LevelAlert}
+	observer := follow.Observer{Status: f.setStatus, Notice: func(level follow.Level, text advice.Text) { c.Report(Notice{levels[level], text}) }}
 	if f.Ask != nil {
 		observer.Ask = func(ctx context.Context, manual bool) error {
 			f.showTask(false)

@@ -53,7 +53,7 @@ func (r *round) cutOver(ctx context.Context) error {
 		if err := r.giveUp(rest, err); err != nil {
 			return err
 		}
-		r.observer.Warn(fmt.Sprintf("no cutover: %v. The source takes writes, and rcm goes on following; the next attempt is in %v", err, rest))
+		r.observer.warn(fmt.Sprintf("no cutover: %v. The source takes writes, and rcm goes on following; the next attempt is in %v", err, rest))
 		if err := poll.Sleep(ctx, rest); err != nil {
 			return err
 		}
@@ -104,7 +104,7 @@ func (r *round) attempt(ctx context.Context, limit time.Duration) error {
 		return err
 	}
 	reopen := r.spell(f.ReopenCommands()...)
-	r.observer.Advise(advice.Textf("Pausing writes for at most %v. If rcm is killed and leaves the source closed, this reopens it: %s", limit, reopen))
+	r.observer.Notice(Info, advice.Textf("Pausing writes for at most %v. If rcm is killed and leaves the source closed, this reopens it: %s", limit, reopen))
 
 	start := time.Now()
 	r.pauses.Add(1)

@@ -54,9 +54,9 @@ func (r *round) catchUp(ctx context.Context) error {
 		}
 	}
 	if err := r.admitGaps(); err != nil && !r.Cutover {
-		r.observer.Alert(err.Error())
+		r.observer.alert(err.Error())
 	}
-	r.observer.Note("Caught up; following writes.")
+	r.observer.note("Caught up; following writes.")
 	return nil
 }
 

@@ -61,7 +61,7 @@ type follower struct {
 // drains the backlog and compares the two sides. The report is valid even with an error.
 func (p *Plan) Run(ctx context.Context, observer Observer) (Report, error) {
 	f := &follower{
-		Plan: p, observer: observer, tally: transfer.NewTally(transfer.Observer{Waiting: observer.Note, Unconfirmed: observer.Alert}),
+		Plan: p, observer: observer, tally: transfer.NewTally(transfer.Observer{Waiting: observer.note, Unconfirmed: observer.alert}),
 		report: Report{Unequal: "the run stopped early"}, last: p.from, start: time.Now(), warned: map[string]bool{},
 		settings: map[cluster.Address]setting{},
 	}
@@ -109,7 +109,7 @@ func (f *follower) follow(ctx context.Context) error {
 		}
 		f.rescans.Add(1)
 		if failures < 3 {
-			f.observer.Warn(fmt.Sprintf("%v; connecting again, to copy every key once more", err))
+			f.observer.warn(fmt.Sprintf("%v; connecting again, to copy every key once more", err))
 		}
 		if err := poll.Sleep(ctx, min(time.Duration(failures)*200*time.Millisecond, 2*time.Second)); err != nil {
 			return err
@@ -158,7 +158,7 @@ func (f *follower) warnAbout(subject, text string) {
 	defer f.mu.Unlock()
 	if !f.warned[subject] && len(f.warned) < most {
 		f.warned[strings.Clone(subject)] = true
-		f.observer.Warn(text)
+		f.observer.warn(text)
 	}
 }
 
@@ -185,7 +185,7 @@ func (f *follower) turnOnNotifications(ctx context.Context, server cluster.Conn,
 	}
 	s := setting{server, fence.Command{Server: server.Address(), Words: cluster.Command{"CONFIG", "SET", feed.Setting, choice.Present}}}
 	f.settings[server.Address()] = s
-	f.observer.Advise(advice.Textf("Turning on keyspace notifications. If rcm is killed, this puts them back: %s", f.spell(s.undo)))
+	f.observer.Notice(Info, advice.Textf("Turning on keyspace notifications. If rcm is killed, this puts them back: %s", f.spell(s.undo)))
 	return server.Do(ctx, "CONFIG", "SET", feed.Setting, choice.Wanted).Err
 }
 
@@ -196,7 +196,7 @@ func (f *follower) restoreSettings(ctx context.Context) {
 			err = s.server.Do(ctx, s.undo.Words...).Err
 		}
 		if err != nil {
-			f.observer.AdviseUrgently(advice.Textf("keyspace notifications may still be on (%v); this puts them back: %s", err, f.spell(s.undo)))
+			f.observer.Notice(Alert, advice.Textf("keyspace notifications may still be on (%v); this puts them back: %s", err, f.spell(s.undo)))
 		}
 	}
 }

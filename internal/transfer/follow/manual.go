@@ -22,7 +22,7 @@ func (r *round) awaitOperator(ctx context.Context) error {
 	quietTime := time.Second
 	if r.observer.Ask == nil {
 		quietTime = unattendedQuietTime
-		r.observer.Note(fmt.Sprintf("Finishing once the source has had no write for %v.", quietTime))
+		r.observer.note(fmt.Sprintf("Finishing once the source has had no write for %v.", quietTime))
 	}
 	ctx, cancel := r.limitWait(ctx, 2*quietTime, errWritten)
 	defer cancel()

@@ -165,7 +165,7 @@ func (r *round) checkDatabases(ctx context.Context, infos []cluster.Info) error 
 					return err
 				}
 				r.leftOut.Store(db, true)
-				r.observer.Warn(fmt.Sprintf("database %d of the source now holds keys, and is left out", db))
+				r.observer.warn(fmt.Sprintf("database %d of the source now holds keys, and is left out", db))
 			}
 		}
 	}

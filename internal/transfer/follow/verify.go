@@ -17,7 +17,7 @@ import (
 // verify compares both sides while they change. It skips the keys that are in the backlog, and
 // copies again any other that differs, if that is admitted. One that still differs then becomes a problem.
 func (r *round) verify(ctx context.Context) error {
-	r.observer.Note("Comparing both sides.")
+	r.observer.note("Comparing both sides.")
 	r.scanned.Store(0)
 	r.comparing.Store(true)
 	defer r.comparing.Store(false)
@@ -56,7 +56,7 @@ func (r *round) verifyKeys(ctx context.Context, c *copier.Copier, keys []string)
 		if i := slices.IndexFunc(remaining, func(other copier.Item) bool { return other.Key == d.Key }); i >= 0 {
 			r.tally.AddProblem(transfer.ProblemOf(&remaining[i]))
 		} else if r.repaired.Add(1) <= 5 && !d.Volatile {
-			r.observer.Warn(fmt.Sprintf("key %s was copied again, though the source reported no change: %s; does another client write to the cluster?", phrase.Key(d.Key), d.Problem))
+			r.observer.warn(fmt.Sprintf("key %s was copied again, though the source reported no change: %s; does another client write to the cluster?", phrase.Key(d.Key), d.Problem))
 		}
 	}
 	return nil
@@ -122,7 +122,7 @@ func (f *follower) compareClosed(ctx context.Context) error {
 		return err
 	}
 	if f.report.Reopen = f.spell(closed.ReopenCommands()...).Commands(); closed.TakesScripts {
-		f.observer.Warn("on this version, the cutover has also taken scripts from every ACL user; to reopen the source, " +
+		f.observer.warn("on this version, the cutover has also taken scripts from every ACL user; to reopen the source, " +
 			"also run the ACL commands that it printed, or 'ACL SETUSER NAME +eval +evalsha' for each user that had them")
 	}
 	for _, scan := range mirror.BothSides() {
