@@ -11,6 +11,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/support/each"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/transfer/layout"
 	"github.com/rcm-cli/rcm/internal/transfer/target"
@@ -43,10 +44,8 @@ func sourceLibraries(ctx context.Context, server cluster.Conn) (map[string]strin
 	case compat.Is(refusal, compat.UnknownCommand) || !compat.Functions.In(info.Version()):
 		return nil, nil, nil
 	}
-	return nil, []risk.Risk{{
-		Code: HiddenFunctions, Flag: risk.Partial, Remedy: "allow that command",
-		Message: fmt.Sprintf("%s refuses FUNCTION LIST, so %s would stay behind", server.Address(), which),
-	}}, nil
+	message := fmt.Sprintf("%s refuses FUNCTION LIST, so %s would stay behind", server.Address(), which)
+	return nil, []risk.Risk{{Code: hiddenFunctions, Flag: risk.Partial, Remedy: "allow that command", Message: message}}, nil
 }
 
 const differingVersions = "the source's servers hold different versions of it; the first was taken"
@@ -110,10 +109,7 @@ func (m *Mirror) CopyLibraries(ctx context.Context) error {
 		return err
 	}
 	report := m.tally.Report()
-	for _, name := range report.Libraries {
-		if _, kept := wanted[name]; kept {
-			continue
-		}
+	for _, name := range list.Filter(report.Libraries, func(name string) bool { return wanted[name] == "" }) {
 		if err := each.Do(m.target.Masters, func(master *target.Master) error {
 			if existing, err := listLibraries(ctx, master.Conn); existing[name] == "" {
 				return err
@@ -138,10 +134,8 @@ func (m *Mirror) CopyLibraries(ctx context.Context) error {
 		}
 	}
 	m.tally.update(func(r *Report) {
-		for _, old := range report.Problems {
-			if old.Library != "" {
-				m.tally.unlist(old.subject())
-			}
+		for _, old := range list.Filter(report.Problems, func(p Problem) bool { return p.Library != "" }) {
+			m.tally.unlist(old.subject())
 		}
 		for _, problem := range problems {
 			m.tally.list(problem)

@@ -13,6 +13,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/support/each"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/transfer/copier"
 	"github.com/rcm-cli/rcm/internal/transfer/layout"
 	"github.com/rcm-cli/rcm/internal/transfer/source"
@@ -25,8 +26,7 @@ import (
 type Mirror struct {
 	From, To *layout.Layout
 	Target   *target.Cluster
-	// Route has the databases that are copied, with or without keys.
-	Route *copier.Route
+	Route    *copier.Route // has the databases that are copied, with or without keys
 
 	*job
 }
@@ -76,13 +76,11 @@ func (m *Mirror) chooseDatabases(ctx context.Context) ([]Database, error) {
 	for _, counts := range found {
 		maps.Copy(keys, counts)
 	}
-	for _, master := range m.To.Servers {
-		for _, db := range master.Info.Databases() {
-			if exists, err := selects(ctx, m.From.Servers[0].Conn, db); err != nil {
-				return nil, err
-			} else if exists {
-				keys[db] += 0 // list it, and keep any count
-			}
+	for _, db := range list.FlatMap(m.To.Servers, func(master layout.Server) []int { return master.Info.Databases() }) {
+		if exists, err := selects(ctx, m.From.Servers[0].Conn, db); err != nil {
+			return nil, err
+		} else if exists {
+			keys[db] += 0 // list it, and keep any count
 		}
 	}
 	return m.mapDatabases(ctx, keys)
@@ -101,10 +99,7 @@ func (m *Mirror) Covers(ctx context.Context, db int) (covers, could bool, err er
 // Workers returns how many copiers should work at once.
 func (m *Mirror) Workers() int {
 	workers := max(2, min(copier.MaxWorkers, maxConnections/(len(m.From.Servers)+len(m.To.Servers))))
-	for _, s := range m.Route.Sources {
-		workers = min(workers, s.Workers())
-	}
-	return workers
+	return min(workers, slices.Min(list.Map(m.Route.Sources, (*copier.Source).Workers)))
 }
 
 // A Scan gives take the names of keys, a page at a time and concurrently.
@@ -168,7 +163,8 @@ func (m *Mirror) BothSides() []Scan {
 	return []Scan{m.ScanSource, m.ScanSurplus(func([]string) error { return nil })}
 }
 
-var errFound = errors.New("found a difference")
+// errFound ends a scan that has found what it was for.
+var errFound = errors.New("found")
 
 // FirstDifference compares the keys of a scan until it finds a difference that counts. It repairs nothing.
 func (m *Mirror) FirstDifference(ctx context.Context, scan Scan, counts func(copier.Item) bool) (found *copier.Item, err error) {
@@ -191,13 +187,10 @@ func (m *Mirror) FirstDifference(ctx context.Context, scan Scan, counts func(cop
 	return found, err
 }
 
-// TargetHasData is the risk of making a cluster equal to the source when it has data of its own.
-const TargetHasData risk.Code = "target-has-data"
-
-// OwnData returns that risk, given what was found.
+// OwnData is the risk of making a cluster equal to the source when it has data of its own, given what was found.
 func OwnData(found string) risk.Risk {
 	return risk.Risk{
-		Code: TargetHasData, Flag: risk.Overwrite, Remedy: "make sure that this is the right source and that no client uses the cluster yet",
+		Code: targetHasData, Flag: risk.Overwrite, Remedy: "make sure that this is the right source and that no client uses the cluster yet",
 		Message: found + "; to follow the source, rcm overwrites what differs and deletes what the source lacks",
 	}
 }

@@ -7,16 +7,23 @@
 package transfer
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"maps"
 	"slices"
+	"strconv"
 	"sync"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/health/risk"
+	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/server/wire"
 	"github.com/rcm-cli/rcm/internal/support/each"
+	"github.com/rcm-cli/rcm/internal/support/list"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/transfer/copier"
 	"github.com/rcm-cli/rcm/internal/transfer/layout"
 	"github.com/rcm-cli/rcm/internal/transfer/source"
@@ -40,11 +47,10 @@ type Options struct {
 	Follow   bool // the plan is for a [Mirror]
 	Existing Policy
 	Verify   bool
-	Match    string // a pattern of SCAN; empty for all keys
-	Database *int   // nil for all that the target has
-	Rate     int64  // in bytes per second; 0 for no limit
-	// Timeout is how long a server may stay silent, or go on refusing a key.
-	Timeout time.Duration
+	Match    string        // a pattern of SCAN; empty for all keys
+	Database *int          // nil for all that the target has
+	Rate     int64         // in bytes per second; 0 for no limit
+	Timeout  time.Duration // how long a server may stay silent, or go on refusing a key
 }
 
 // Plan is a transfer that is ready to run.
@@ -56,12 +62,10 @@ type Plan struct {
 	Masters   int
 	Warnings  []string
 	Risks     []risk.Risk
-	// Consent decides on the risks that show only during the run.
-	Consent *risk.Consent
+	Consent   *risk.Consent // decides on the risks that show only during the run
 
-	target *target.Cluster
-	// evicted has the first count of evicted keys that was seen on each server of the source, by run ID.
-	evicted *sync.Map
+	target  *target.Cluster
+	evicted *sync.Map // the first count of evicted keys that was seen on each server of the source, by run ID
 }
 
 // Prepare inspects the source and the target, and changes neither.
@@ -99,11 +103,9 @@ func Prepare(ctx context.Context, client *cluster.Client, snapshot *cluster.Snap
 		return nil, err
 	}
 	// The same risks again, with the keys of all servers counted.
-	for _, db := range p.Databases {
-		for _, total := range p.LeavingOut(db) {
-			if i := slices.IndexFunc(p.Risks, total.SameAs); i >= 0 {
-				p.Risks[i] = total
-			}
+	for _, total := range list.FlatMap(p.Databases, p.LeavingOut) {
+		if i := slices.IndexFunc(p.Risks, total.SameAs); i >= 0 {
+			p.Risks[i] = total
 		}
 	}
 	if options.Move {
@@ -114,7 +116,7 @@ func Prepare(ctx context.Context, client *cluster.Client, snapshot *cluster.Snap
 }
 
 // partsToInspect lets slots move in a source whose writes are followed.
-func partsToInspect(ctx context.Context, src *source.Source, options Options) (parts []source.Part, err error) {
+func partsToInspect(ctx context.Context, src *source.Source, options Options) ([]source.Part, error) {
 	if !options.Follow {
 		return src.Parts, src.Unsettled
 	}
@@ -122,10 +124,7 @@ func partsToInspect(ctx context.Context, src *source.Source, options Options) (p
 	if err != nil {
 		return nil, err
 	}
-	for _, server := range l.Servers {
-		parts = append(parts, src.PartOf(server.Conn))
-	}
-	return parts, nil
+	return list.Map(l.Servers, func(s layout.Server) source.Part { return src.PartOf(s.Conn) }), nil
 }
 
 // Keys returns how many keys the chosen databases hold, and whether the source has told.
@@ -151,10 +150,8 @@ type inventory struct {
 func (p *Plan) inspectPart(ctx context.Context, part source.Part) (s inventory, err error) {
 	if part.Unloaded {
 		s.databases, err = p.mapDatabases(ctx, part.Keys)
-		for _, db := range s.databases {
-			if p.Options.Match == "" { // or else only the loaded file can tell
-				s.risks = append(s.risks, p.LeavingOut(db)...)
-			}
+		if p.Options.Match == "" { // or else only the loaded file can tell
+			s.risks = list.FlatMap(s.databases, p.LeavingOut)
 		}
 		return s, err
 	}
@@ -197,4 +194,141 @@ func (p *Plan) newSource(ctx context.Context, server cluster.Conn, info cluster.
 	first, _ := p.evicted.LoadOrStore(info["run_id"], s.EvictedBefore)
 	s.EvictedBefore = first.(int64)
 	return s
+}
+
+// Database is a database of the source that holds keys.
+type Database struct {
+	From, To int
+	Keys     int64 // 0 if the source does not count them
+	Copied   bool
+}
+
+func copied(databases []Database) []copier.Database {
+	databases = list.Filter(databases, func(db Database) bool { return db.Copied })
+	return list.Map(databases, func(db Database) copier.Database { return copier.Database{From: db.From, To: db.To} })
+}
+
+// picked returns the one database to copy, or nil for all that the target has.
+func (p *Plan) picked() *int { return cmp.Or(p.Options.Database, p.Source.Database) }
+
+// mapDatabases decides where each database goes, given its number of keys: to the same
+// number if the target has that, or else to database 0 if the user picked it. The one
+// database of a proxy always goes to 0.
+func (p *Plan) mapDatabases(ctx context.Context, keys map[int]int64) (databases []Database, err error) {
+	picked := p.picked()
+	for _, from := range slices.Sorted(maps.Keys(keys)) {
+		db := Database{From: from, Keys: keys[from], Copied: picked != nil && *picked == from}
+		if p.Source.Database == nil && (picked == nil || db.Copied) {
+			has, err := each.Map(p.target.Masters, func(m *target.Master) (bool, error) { return selects(ctx, m.Conn, from) })
+			if err != nil {
+				return nil, err
+			}
+			if !slices.Contains(has, false) {
+				db.To, db.Copied = from, true
+			}
+		}
+		databases = append(databases, db)
+	}
+	return databases, nil
+}
+
+// LeavingOut returns the risk of not copying a database, unless the user has picked another.
+func (p *Plan) LeavingOut(db Database) []risk.Risk {
+	if db.Copied || p.Options.Database != nil {
+		return nil
+	}
+	keys, why := "keys", "the cluster has no such database"
+	if db.Keys > 0 {
+		keys = phrase.Count(db.Keys, "key")
+	}
+	if p.Source.Database != nil {
+		why = fmt.Sprint("the pool uses database ", *p.Source.Database)
+	}
+	message := fmt.Sprintf("database %d holds %s and is left out, since %s", db.From, keys, why)
+	return []risk.Risk{{Code: databaseLeftOut, Flag: risk.Partial, Subject: strconv.Itoa(db.From), Remedy: "pick one database with --db", Message: message}}
+}
+
+// leftOutOn returns the risks of the databases that are left out of one server. A database in which
+// no key matches is no risk, unless writes are followed, since one could add such a key.
+func (p *Plan) leftOutOn(ctx context.Context, server cluster.Conn, info cluster.Info, databases []Database) (risks []risk.Risk, err error) {
+	for _, db := range databases {
+		leftOut := p.LeavingOut(db)
+		if leftOut != nil && p.Options.Match != "" && !p.Options.Follow {
+			keys, err := p.firstKeys(ctx, server.Database(db.From), p.Options.Match)
+			if err != nil {
+				return nil, err
+			}
+			if len(keys) == 0 {
+				continue
+			}
+		}
+		risks = append(risks, leftOut...)
+	}
+	if p.picked() == nil && info["run_id"] == "" && compat.Is(trySelect(ctx, server, 1), compat.Denied) {
+		message := fmt.Sprintf("INFO and SELECT are denied on %s, so any keys in other databases than 0 are left out", server.Address())
+		risks = append(risks, risk.Risk{Code: databaseLeftOut, Flag: risk.Partial, Remedy: "allow INFO, or pick database 0 with --db 0", Message: message})
+	}
+	return risks, nil
+}
+
+// findDatabases returns the number of keys in each database of a server that has any. Kvrocks,
+// Pika and some hosted servers count none in INFO, so only SCAN can tell that a database is empty.
+func (p *Plan) findDatabases(ctx context.Context, server cluster.Conn, info cluster.Info) (keys map[int]int64, err error) {
+	keys = layout.KeysByDatabase(info)
+	// probe reports whether the server has the database.
+	probe := func(db int) (bool, error) {
+		if exists, err := selects(ctx, server, db); !exists || keys[db] > 0 {
+			return exists, err
+		}
+		found, err := p.firstKeys(ctx, server.Database(db), "")
+		if len(found) > 0 {
+			keys[db] = server.Database(db).Do(ctx, "DBSIZE").Int()
+		}
+		return true, err
+	}
+	if len(keys) == 0 {
+		// A server that takes any number, as Kvrocks does, shows the same keys under each.
+		const impossible, usual = 1 << 30, 16
+		var ignoresSelect bool
+		ignoresSelect, err = selects(ctx, server, impossible)
+		// A server that shows INFO is most likely empty, and may have thousands of databases.
+		for db, more := 0, !ignoresSelect; more && err == nil && (db < usual || info["run_id"] == ""); db++ {
+			more, err = probe(db)
+		}
+	}
+	if err == nil {
+		_, err = probe(*cmp.Or(p.picked(), new(0)))
+	}
+	return keys, err
+}
+
+// selects reports whether a server has a database.
+func selects(ctx context.Context, server cluster.Conn, db int) (bool, error) {
+	if db == 0 {
+		return true, nil
+	}
+	err := trySelect(ctx, server, db)
+	if cluster.Refused(err) && !nodestate.OfError(err).Transient() {
+		return false, nil
+	}
+	return err == nil, err
+}
+
+func trySelect(ctx context.Context, server cluster.Conn, db int) error {
+	// The second command puts the pooled connection back on database 0.
+	return server.Pipeline(ctx, cluster.Command{"SELECT", strconv.Itoa(db)}, cluster.Command{"SELECT", "0"})[0].Err
+}
+
+// firstKeys returns the first page of a scan that has any keys.
+func (p *Plan) firstKeys(ctx context.Context, database cluster.Conn, match string) (first []string, err error) {
+	err = wire.Scan(ctx, database, match, p.Options.Timeout, func(keys []string) error {
+		if first = keys; len(first) > 0 {
+			return errFound
+		}
+		return nil
+	})
+	if len(first) > 0 {
+		err = nil
+	}
+	return first, err
 }

@@ -1,13 +1,21 @@
 package transfer
 
 import (
+	"cmp"
 	"context"
 	"fmt"
+	"maps"
+	"slices"
 	"sync"
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/rcm-cli/rcm/internal/health/risk"
+	"github.com/rcm-cli/rcm/internal/server/pipeline"
+	"github.com/rcm-cli/rcm/internal/server/replicas"
 	"github.com/rcm-cli/rcm/internal/server/wire"
+	"github.com/rcm-cli/rcm/internal/support/list"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/transfer/copier"
 	"github.com/rcm-cli/rcm/internal/transfer/layout"
 	"github.com/rcm-cli/rcm/internal/transfer/source"
@@ -20,10 +28,9 @@ const maxConnections = 512
 // job is a plan while it runs.
 type job struct {
 	*Plan
-	copying *copier.Job
-	tally   *Tally
-	// withStrays has the names of the parts on which strays were found.
-	withStrays sync.Map
+	copying    *copier.Job
+	tally      *Tally
+	withStrays sync.Map // the names of the parts on which strays were found
 
 	loading   sync.Mutex
 	libraries map[string]string // code by name
@@ -32,7 +39,7 @@ type job struct {
 // newJob is given the most memory that a value may take and still travel as a dump.
 func (p *Plan) newJob(ctx context.Context, tally *Tally, maxDump int64) *job {
 	o := p.Options
-	p.target.Watch(ctx, tally.replicaNotes(), p.Consent, o.Follow)
+	p.target.Watch(ctx, replicas.Notes{Waiting: tally.once(tally.observer.Waiting), Skipped: tally.once(tally.observer.Unconfirmed)}, p.Consent, o.Follow)
 	copying := copier.NewJob(p.target, p.target.Limits, copier.Options{
 		Replace: o.Existing == Replace, SkipExisting: o.Existing == Skip, Mirror: o.Follow,
 		Move: o.Move, VerifyMove: o.Move && o.Verify, RecordMoves: p.Source.Home != nil,
@@ -48,7 +55,7 @@ func (p *Plan) Run(ctx context.Context, observer Observer) (Report, error) {
 	defer j.copying.Close()
 	err := j.copyParts(ctx)
 	if err == nil {
-		err = j.checkSlotStrays(ctx)
+		err = list.Try(j.Source.Parts, func(part source.Part) error { return j.checkSlotStrays(ctx, part) })
 	}
 	if err == nil {
 		err = p.target.Confirm(ctx)
@@ -61,7 +68,7 @@ func (p *Plan) Run(ctx context.Context, observer Observer) (Report, error) {
 func (j *job) copyParts(ctx context.Context) error {
 	workers := max(1, min(copier.MaxWorkers, maxConnections/j.Masters))
 	parallelParts := max(1, min(len(j.Source.Parts), workers/2))
-	if j.Source.InTurn {
+	if j.Source.Kind == source.Backup { // so that only one file is loaded at a time
 		parallelParts = 1
 	}
 	group, ctx := errgroup.WithContext(ctx)
@@ -85,10 +92,7 @@ func (j *job) copyParts(ctx context.Context) error {
 
 func (j *job) copyServer(ctx context.Context, part source.Part, server cluster.Conn, workers int) error {
 	s, err := j.inspectServer(ctx, server)
-	if err != nil {
-		return err
-	}
-	if err := j.Consent.Require(s.risks...); err != nil {
+	if err = cmp.Or(err, j.Consent.Require(s.risks...)); err != nil {
 		return err
 	}
 	if err := j.copyLibraries(ctx, s.libraries); err != nil {
@@ -100,13 +104,12 @@ func (j *job) copyServer(ctx context.Context, part source.Part, server cluster.C
 	}
 	workers = min(workers, from.Workers())
 	for _, db := range copied(s.databases) {
-		if err := j.scanOnce(ctx, part, from, db, workers, false); err != nil {
-			return err
+		err := j.scanOnce(ctx, part, from, db, workers, false)
+		if err == nil && j.Options.Verify && !j.Options.Move { // a move verifies each key before it deletes it
+			err = j.scanOnce(ctx, part, from, db, workers, true)
 		}
-		if j.Options.Verify && !j.Options.Move { // a move verifies each key before it deletes it
-			if err := j.scanOnce(ctx, part, from, db, workers, true); err != nil {
-				return err
-			}
+		if err != nil {
+			return err
 		}
 	}
 	if err := from.ConfirmNoEviction(ctx); err != nil {
@@ -139,17 +142,8 @@ func (j *job) scanOnce(ctx context.Context, part source.Part, from *copier.Sourc
 	return group.Wait()
 }
 
-// scan gives take each page of a database's matching keys.
 func (p *Plan) scan(ctx context.Context, database cluster.Conn, take func(keys []string) error) error {
-	for keys, err := range wire.Scan(ctx, database, p.Options.Match, p.Options.Timeout) {
-		if err == nil {
-			err = take(keys)
-		}
-		if err != nil {
-			return err
-		}
-	}
-	return nil
+	return wire.Scan(ctx, database, p.Options.Match, p.Options.Timeout, take)
 }
 
 // confirmUnbroken fails if a server has loaded other data since the earlier INFO, because a scan
@@ -181,4 +175,143 @@ func writesBetween(before, after cluster.Info, ownChanges int64) Writes {
 		return UnknownWrites
 	}
 	return NoWrites
+}
+
+// scanServed gives take the keys that the source's clients see on a part. The others are strays,
+// which it counts if it is asked to.
+func (j *job) scanServed(ctx context.Context, part source.Part, server cluster.Conn, db copier.Database, counting bool, take Take) error {
+	return j.scan(ctx, server.Database(db.From), func(keys []string) (err error) {
+		var strays, outranked []string
+		if part.Serves != nil {
+			keys, strays = list.Split(keys, func(key string) bool { return part.Serves(db.From, key) })
+		}
+		for _, other := range part.OutrankedBy {
+			if outranked, keys, err = j.splitHeld(ctx, other, db, keys); err != nil {
+				return err
+			}
+			strays = append(strays, outranked...)
+		}
+		if counting && len(strays) > 0 {
+			if err := j.countStrays(ctx, server, part.Name, db, strays); err != nil {
+				return err
+			}
+		}
+		return take(ctx, keys)
+	})
+}
+
+// splitHeld returns the keys that a server of the source is seen to have, and the others.
+func (p *Plan) splitHeld(ctx context.Context, server cluster.Conn, db copier.Database, keys []string) (held, others []string, err error) {
+	replies, next := server.Database(db.From).WithTimeout(p.Options.Timeout).Pipeline(ctx, pipeline.ForKeys("EXISTS", keys)...), 0
+	held, others = list.Split(keys, func(string) bool {
+		next++
+		return replies[next-1].Int() > 0
+	})
+	return held, others, replies.Err()
+}
+
+// missingAtHome returns the keys that are not seen on the server where each belongs. After a
+// refusal it still asks the other servers.
+func (p *Plan) missingAtHome(ctx context.Context, home func(key string) cluster.Conn, db copier.Database, keys []string) (missing []string, refusal error) {
+	byHome := map[cluster.Address][]string{}
+	for _, key := range keys {
+		address := home(key).Address()
+		byHome[address] = append(byHome[address], key)
+	}
+	for _, address := range slices.SortedFunc(maps.Keys(byHome), cluster.Address.Compare) {
+		_, others, err := p.splitHeld(ctx, home(byHome[address][0]), db, byHome[address])
+		if err != nil && !cluster.Refused(err) {
+			return nil, err
+		}
+		missing, refusal = append(missing, others...), cmp.Or(refusal, err)
+	}
+	return missing, refusal
+}
+
+// findUnserved returns those of a proxy's strays that are the only key of their name. The pool's
+// file may then not be the one that the proxy runs with, and they may be live.
+func (p *Plan) findUnserved(ctx context.Context, server cluster.Conn, db copier.Database, strays []string) ([]string, error) {
+	if p.Source.Home == nil {
+		return nil, nil
+	}
+	missing, err := p.missingAtHome(ctx, p.Source.Home, db, strays)
+	if err != nil {
+		return nil, err
+	}
+	unserved, _, err := p.splitHeld(ctx, server, db, missing) // the others have expired or been deleted
+	return unserved, err
+}
+
+// sampleStrays looks at one page of a backend's keys. With the wrong hash, half of them or more
+// are unserved.
+func (p *Plan) sampleStrays(ctx context.Context, part source.Part, server cluster.Conn) ([]risk.Risk, error) {
+	if p.Source.Home == nil {
+		return nil, nil
+	}
+	db := copier.Database{From: *p.picked()}
+	keys, err := p.firstKeys(ctx, server.Database(db.From), p.Options.Match)
+	if err != nil {
+		return nil, err
+	}
+	_, strays := list.Split(keys, func(key string) bool { return part.Serves(db.From, key) })
+	unserved, err := p.findUnserved(ctx, server, db, strays)
+	if len(unserved) == 0 || err != nil {
+		return nil, err
+	}
+	howMany := fmt.Sprintf("keys (%d in a sample of %s)", len(unserved), phrase.Count(len(keys), "key"))
+	return []risk.Risk{unservedRisk(howMany, Stray{unserved[0], part.Name})}, nil
+}
+
+func (j *job) countStrays(ctx context.Context, server cluster.Conn, name string, db copier.Database, strays []string) error {
+	j.tally.addStrays(name, strays)
+	j.withStrays.Store(name, true)
+	unserved, err := j.findUnserved(ctx, server, db, strays)
+	for _, key := range unserved {
+		// A move may have taken the key from the server that the proxy uses for it.
+		moved, lookupErr := j.copying.Wrote(db.To, key)
+		if err = cmp.Or(err, lookupErr); !moved {
+			j.tally.addUnserved(name, key)
+		}
+	}
+	return err
+}
+
+// checkSlotStrays finds the keys of a cluster or a backup that are only on a node which does not
+// serve their slot, as after a move that was abandoned. It looks for them on the target, once all
+// other keys are there, because the files of a backup are loaded one at a time.
+func (j *job) checkSlotStrays(ctx context.Context, part source.Part) error {
+	if _, found := j.withStrays.Load(part.Name); !found || j.Source.Kind == source.Twemproxy {
+		return nil
+	}
+	return part.Visit(ctx, func(ctx context.Context, server cluster.Conn) error {
+		s, err := j.inspectServer(ctx, server)
+		if err != nil {
+			return err
+		}
+		return list.Try(copied(s.databases), func(db copier.Database) error {
+			return j.scan(ctx, server.Database(db.From), func(keys []string) error { return j.seekStrays(ctx, part, db, keys) })
+		})
+	})
+}
+
+// seekStrays counts the strays among a page of keys as unserved, unless the target has them.
+func (j *job) seekStrays(ctx context.Context, part source.Part, db copier.Database, keys []string) error {
+	return list.Try(slices.DeleteFunc(keys, func(key string) bool { return part.Serves(db.From, key) }), func(key string) error {
+		exists := j.target.Run(ctx, db.To, key, cluster.Command{"EXISTS", key})[0]
+		if exists.Err == nil && exists.Int() == 0 {
+			j.tally.addUnserved(part.Name, key)
+		}
+		return exists.Err
+	})
+}
+
+// CountChangedStrays takes the strays of a server for which a change was reported. One that still
+// exists was written there, so it is newer than the key that is copied.
+func (m *Mirror) CountChangedStrays(ctx context.Context, server int, keys []string) error {
+	from := m.From.Servers[server]
+	written, _, err := m.splitHeld(ctx, from.Conn, m.Route.Databases[0], keys) // a proxy has one database
+	if err == nil {
+		m.tally.addUnserved(from.Address().String(), written...)
+	}
+	return err
 }

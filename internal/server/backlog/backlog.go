@@ -7,29 +7,25 @@ package backlog
 import (
 	"container/heap"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
-const (
-	// KeyOverhead is the memory that a name takes besides its bytes.
-	KeyOverhead = 100
-
-	// A big key waits this many times as long as its last copy took.
-	spacing = 20
-)
+// KeyOverhead is the memory that a name takes besides its bytes.
+const KeyOverhead = 100
 
 // Backlog is safe for concurrent use. It keeps each time as the duration since it was made.
 type Backlog struct {
 	start    time.Time
 	maxBytes int
+	rushing  atomic.Bool
 
 	mu      sync.Mutex
 	keys    map[string]state
 	bytes   int
 	queue   queue
-	big     map[string]*bigKey
+	big     map[string]bigKey
 	batches map[*Batch]bool
-	rushing bool
 }
 
 type state struct {
@@ -46,8 +42,7 @@ type bigKey struct {
 // Batch is keys that one worker has taken.
 type Batch struct {
 	Keys []string
-	// More means that other keys may be due.
-	More bool
+	More bool // other keys may be due
 
 	oldest time.Duration
 	big    bool
@@ -55,7 +50,7 @@ type Batch struct {
 
 // New returns an empty backlog.
 func New(maxBytes int) *Backlog {
-	return &Backlog{start: time.Now(), maxBytes: maxBytes, keys: map[string]state{}, big: map[string]*bigKey{}, batches: map[*Batch]bool{}}
+	return &Backlog{start: time.Now(), maxBytes: maxBytes, keys: map[string]state{}, big: map[string]bigKey{}, batches: map[*Batch]bool{}}
 }
 
 // now is never 0, which stands for no change.
@@ -79,7 +74,8 @@ func (b *Backlog) Add(key []byte) bool {
 }
 
 func (b *Backlog) put(key string, s state) {
-	if b.keys[key] = s; !s.taken && b.big[key] == nil {
+	b.keys[key] = s
+	if _, postponed := b.big[key]; !postponed && !s.taken {
 		heap.Push(&b.queue, queued{key, s.changed})
 	}
 }
@@ -115,7 +111,7 @@ func (b *Backlog) Take(most int) *Batch {
 	now := b.now()
 	for key, big := range b.big {
 		switch s, known := b.keys[key]; {
-		case s.taken || now < big.due && (!b.rushing || !known):
+		case s.taken || now < big.due && (!b.rushing.Load() || !known):
 		case known:
 			return b.take(&Batch{Keys: []string{key}, More: true, oldest: s.changed, big: true})
 		default:
@@ -127,7 +123,8 @@ func (b *Backlog) Take(most int) *Batch {
 	}
 	batch := &Batch{Keys: make([]string, min(most, len(b.queue))), oldest: b.queue[0].changed}
 	for i := range batch.Keys {
-		batch.Keys[i] = b.queue.pop()
+		batch.Keys[i] = b.queue[0].key
+		heap.Pop(&b.queue)
 	}
 	batch.More = len(b.queue) > 0
 	return b.take(batch)
@@ -162,13 +159,12 @@ func (b *Backlog) Claim(keys []string) *Batch {
 // Postpone spaces out the copies of a taken key that was costly. It returns the time until
 // the next, and how many there have been in a row.
 func (b *Backlog) Postpone(key string, cost time.Duration) (interval time.Duration, copies int) {
+	const spacing = 20 // a big key waits this many times as long as its last copy took
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if last := b.big[key]; last != nil {
-		copies = last.copies
-	}
-	b.big[key] = &bigKey{cost: cost, due: b.now() + spacing*cost, copies: copies + 1}
-	return spacing * cost, copies + 1
+	interval, copies = spacing*cost, b.big[key].copies+1
+	b.big[key] = bigKey{cost: cost, due: b.now() + interval, copies: copies}
+	return interval, copies
 }
 
 // Done gives a batch back.
@@ -190,19 +186,14 @@ func (b *Backlog) Done(batch *Batch) {
 }
 
 // Rush makes every key due at once, until it is turned off.
-func (b *Backlog) Rush(on bool) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	b.rushing = on
-}
+func (b *Backlog) Rush(on bool) { b.rushing.Store(on) }
 
 // Stats describe the keys that are waiting or being copied.
 type Stats struct {
-	Keys int
-	// Age is that of the oldest change, and SmallAge leaves out the postponed keys.
-	Age, SmallAge time.Duration
-	// BigCost is the time that it takes to copy each postponed key once.
-	BigCost time.Duration
+	Keys     int
+	Age      time.Duration // of the oldest change
+	SmallAge time.Duration // the same, without the postponed keys
+	BigCost  time.Duration // of copying each postponed key once
 }
 
 // Stats returns the state of the backlog.
@@ -251,10 +242,4 @@ func (q *queue) Pop() any {
 	last := len(*q) - 1
 	(*q)[last], *q = queued{}, (*q)[:last]
 	return nil
-}
-
-func (q *queue) pop() (key string) {
-	key = (*q)[0].key
-	heap.Pop(q)
-	return key
 }

@@ -4,47 +4,37 @@ import (
 	"context"
 	"fmt"
 	"math"
+	"slices"
 	"strconv"
-	"strings"
+	"time"
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-type entryID struct{ ms, seq uint64 }
-
-func parseID(text string) (id entryID) {
-	ms, seq, _ := strings.Cut(text, "-")
-	id.ms, _ = strconv.ParseUint(ms, 10, 64) // a server prints only valid numbers
-	id.seq, _ = strconv.ParseUint(seq, 10, 64)
-	return id
-}
-
-func (id entryID) String() string { return fmt.Sprintf("%d-%d", id.ms, id.seq) }
-
-// next returns the following ID, which is zero after the last possible one.
-func (id entryID) next() entryID {
-	if id.seq == math.MaxUint64 {
-		return entryID{id.ms + 1, 0}
+// nextID returns the ID that follows an entry's, which is 0-0 after the last possible one.
+func nextID(id string) string {
+	var ms, seq uint64
+	_, _ = fmt.Sscanf(id, "%d-%d", &ms, &seq) // a server prints only valid numbers
+	if seq == math.MaxUint64 {
+		ms++
 	}
-	return entryID{id.ms, id.seq + 1}
+	return fmt.Sprintf("%d-%d", ms, seq+1)
 }
 
 // byID pages through a command that returns entries which begin with their ID. It increments
 // the ID itself because Redis 5 has no exclusive ranges.
-func (w *walker) byID(ask func(start, count string) cluster.Reply, each func(entries [][]cluster.Reply) (bytes int)) {
+func (w *walker) byID(ask func(start, count string) cluster.Reply, each func(entry []cluster.Reply) (bytes int)) {
 	w.count = min(firstChunkElements, w.maxCount)
-	for start, more := (entryID{}), true; more && w.err == nil; {
-		var entries [][]cluster.Reply
-		for _, entry := range ask(start.String(), strconv.Itoa(w.count)).Items() {
-			entries = append(entries, entry.Items())
-		}
+	for start, more := "0-0", true; more && w.err == nil; {
+		entries := list.Map(ask(start, strconv.Itoa(w.count)).Items(), cluster.Reply.Items)
 		if len(entries) == 0 {
 			return
 		}
-		start = parseID(entries[len(entries)-1][0].Text()).next()
-		more = len(entries) == w.count && start != entryID{}
-		w.resizeChunk(len(entries), each(entries))
+		start = nextID(entries[len(entries)-1][0].Text())
+		more = len(entries) == w.count && start != "0-0"
+		w.resizeChunk(len(entries), list.Sum(entries, each))
 	}
 }
 
@@ -57,9 +47,10 @@ func (w *walker) stream(ctx context.Context) {
 		return
 	}
 	// Only a group can create a stream that has no entries.
-	w.emit(step{verb: "XGROUP CREATE", args: []string{"rcm", "0", "MKSTREAM"}})
-	w.emit(step{verb: "XGROUP DESTROY", args: []string{"rcm"}})
+	w.add("XGROUP CREATE", "rcm", "0", "MKSTREAM")
+	w.add("XGROUP DESTROY", "rcm")
 
+	w.rest.seen = map[consumer]int64{}
 	groups := w.ask(ctx, "XINFO", "GROUPS", w.key).Items()
 	for _, group := range groups {
 		w.group(ctx, group.Fields())
@@ -76,15 +67,13 @@ func (w *walker) stream(ctx context.Context) {
 }
 
 func (w *walker) entries(ctx context.Context) {
-	w.byID(func(start, count string) cluster.Reply {
+	page := func(start, count string) cluster.Reply {
 		return w.ask(ctx, "XRANGE", w.key, start, "+", "COUNT", count)
-	}, func(entries [][]cluster.Reply) (bytes int) {
-		for _, entry := range entries {
-			args := append([]string{entry[0].Text()}, entry[1].Strings()...)
-			w.emit(step{verb: "XADD", args: args})
-			bytes += size(args)
-		}
-		return bytes
+	}
+	w.byID(page, func(entry []cluster.Reply) (bytes int) {
+		args := append([]string{entry[0].Text()}, entry[1].Strings()...)
+		w.add("XADD", args...)
+		return size(args)
 	})
 }
 
@@ -111,9 +100,7 @@ func (w *walker) entriesRead(group fields, added int64) {
 	if read.Int() > added {
 		w.rest.add(excessReads)
 	}
-	w.emit(step{verb: "XGROUP SETID", args: []string{
-		group["name"].Text(), group["last-delivered-id"].Text(), "ENTRIESREAD", strconv.FormatInt(min(read.Int(), added), 10),
-	}})
+	w.add("XGROUP SETID", group["name"].Text(), group["last-delivered-id"].Text(), "ENTRIESREAD", strconv.FormatInt(min(read.Int(), added), 10))
 }
 
 func (w *walker) idempotence(info fields) {
@@ -121,11 +108,98 @@ func (w *walker) idempotence(info fields) {
 	switch duration, limit := info["idmp-duration"], info["idmp-maxsize"]; {
 	case duration.IsNil():
 	case w.shared(compat.IdempotentStreams):
-		w.emit(step{verb: "XCFGSET", args: []string{"IDMP-DURATION", duration.Text(), "IDMP-MAXSIZE", limit.Text()}})
+		w.add("XCFGSET", "IDMP-DURATION", duration.Text(), "IDMP-MAXSIZE", limit.Text())
 	case duration.Text() != unset || limit.Text() != unset:
 		w.rest.add(idempotenceSettings)
 	}
 	if info["iids-added"].Int() > 0 || info["iids-tracked"].Int() > 0 {
 		w.rest.add(idempotenceRecords)
+	}
+}
+
+const createConsumer = "XGROUP CREATECONSUMER"
+
+// group rebuilds a consumer group in a stream that has no entries yet, and leaves the stream empty.
+//
+// An entry can be pending after it is trimmed or deleted, but can be claimed only while it
+// exists. So a placeholder is added for each claim. The placeholders are removed with XTRIM, since
+// XDEL would raise max-deleted-entry-id, which nothing resets.
+func (w *walker) group(ctx context.Context, group fields) {
+	name := group["name"].Text()
+	w.add("XGROUP CREATE", name, group["last-delivered-id"].Text())
+	for _, c := range w.ask(ctx, "XINFO", "CONSUMERS", w.key, name).Items() {
+		w.consumer(consumer{name, c.Fields()["name"].Text()})
+		w.rest.add(consumerTimes)
+	}
+	const nobody = "" // the consumer that XPENDING shows for an entry that XNACK has released
+	released := 0
+	page := func(start, count string) cluster.Reply { return w.ask(ctx, "XPENDING", w.key, name, start, "+", count) }
+	w.byID(page, func(entry []cluster.Reply) (bytes int) {
+		p := pending{consumer{name, entry[1].Text()}, entry[0].Text(), entry[2].Int(), entry[3].Text()}
+		w.add("XADD", p.id, "placeholder", "")
+		if p.owner.name == nobody && p.idle < 0 {
+			released++
+			w.release(p)
+		} else {
+			w.claim(p)
+		}
+		return len(p.owner.name)
+	})
+	if released > 1 && w.shared(compat.ReleasedEntries) {
+		w.rest.add(releaseOrder)
+	}
+	w.add("XTRIM", "MAXLEN", "0")
+	w.add("XSETID", "0-0")
+}
+
+func (w *walker) consumer(c consumer) {
+	w.add(createConsumer, c.group, c.name)
+	w.rest.seen[c] = 0
+}
+
+// pending is an entry that a group has delivered, and that is not acknowledged.
+type pending struct {
+	owner      consumer
+	id         string
+	idle       int64 // in milliseconds
+	deliveries string
+}
+
+func (w *walker) claim(p pending) {
+	// The idle time grows between two readings, so it is not compared.
+	identity := []string{p.owner.group, p.owner.name, "0", p.id, "RETRYCOUNT", p.deliveries, "FORCE", "JUSTID"}
+	// A time before 1970 by the target's clock would be taken as now.
+	longest := time.Now().AddDate(0, 0, -1).UnixMilli()
+	when := []string{"IDLE", strconv.FormatInt(p.idle, 10)}
+	if p.idle < 0 || p.idle > longest {
+		when = []string{"TIME", "0"}
+	}
+	w.emit(step{verb: "XCLAIM", args: slices.Concat(identity, when), identity: identity})
+}
+
+// release leaves an entry free for any consumer to claim at once.
+func (w *walker) release(p pending) {
+	if w.shared(compat.ReleasedEntries) {
+		w.add("XNACK", p.owner.group, "FAIL", "IDS", "1", p.id, "RETRYCOUNT", p.deliveries, "FORCE")
+		return
+	}
+	w.rest.add(releasedState)
+	if _, exists := w.rest.seen[p.owner]; !exists {
+		w.consumer(p.owner)
+	}
+	w.claim(p)
+}
+
+// seenTimes records when each consumer was last seen. XINFO CONSUMERS has only relative times.
+func (w *walker) seenTimes(ctx context.Context) {
+	if len(w.rest.seen) == 0 || !w.shared(compat.StreamInfoFull) {
+		return
+	}
+	for _, reply := range w.ask(ctx, "XINFO", "STREAM", w.key, "FULL", "COUNT", "1").Fields()["groups"].Items() {
+		group := reply.Fields()
+		for _, reply := range group["consumers"].Items() {
+			c := reply.Fields()
+			w.rest.seen[consumer{group["name"].Text(), c["name"].Text()}] = c["seen-time"].Int()
+		}
 	}
 }

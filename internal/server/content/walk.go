@@ -13,6 +13,7 @@ import (
 	"strings"
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -114,18 +115,16 @@ func (w *walker) emit(s step) {
 	}
 }
 
+// add emits a step that is compared as it is, and in any order.
+func (w *walker) add(verb string, args ...string) { w.emit(step{verb: verb, args: args}) }
+
 // resizeChunk sizes the next chunk from the last one.
 func (w *walker) resizeChunk(elements, bytes int) {
 	fitting := int64(w.chunkBytes) * int64(elements) / int64(bytes+1)
 	w.count = max(1, int(min(fitting, int64(4*w.count), int64(w.maxCount))))
 }
 
-func size(words []string) (bytes int) {
-	for _, word := range words {
-		bytes += len(word)
-	}
-	return bytes
-}
+func size(words []string) int { return list.Sum(words, func(word string) int { return len(word) }) }
 
 func (w *walker) text(ctx context.Context) {
 	for start, more := 0, true; more && w.err == nil; start += w.chunkBytes {
@@ -200,7 +199,7 @@ func canonicalFloat(text string) string {
 func (w *walker) set(ctx context.Context) {
 	w.byCursor(ctx, "SSCAN", 1, func(members []string) {
 		for member := range slices.Chunk(members, 1) {
-			w.emit(step{verb: "SADD", args: member})
+			w.add("SADD", member...)
 		}
 	})
 }
@@ -210,22 +209,19 @@ func (w *walker) hash(ctx context.Context) {
 		pairs := slices.Collect(slices.Chunk(words, 2))
 		var expiries []cluster.Reply
 		if compat.HashFieldTTLs.In(w.server.Version) {
-			ask := []string{"HPEXPIRETIME", w.key, "FIELDS", strconv.Itoa(len(pairs))}
-			for _, pair := range pairs {
-				ask = append(ask, pair[0])
-			}
-			expiries = w.ask(ctx, ask...).Items()
+			names := list.Map(pairs, func(pair []string) string { return pair[0] })
+			expiries = w.ask(ctx, append([]string{"HPEXPIRETIME", w.key, "FIELDS", strconv.Itoa(len(names))}, names...)...).Items()
 		}
 		const permanent = -1
 		expires := func(i int) bool { return i < len(expiries) && expiries[i].Int() != permanent }
 		for i, pair := range pairs {
 			if !w.server.coreOnly || !expires(i) {
-				w.emit(step{verb: "HSET", args: pair})
+				w.add("HSET", pair...)
 			}
 		}
 		for i, pair := range pairs {
 			if !w.server.coreOnly && expires(i) { // a field that has gone since HSCAN gets a time in the past
-				w.emit(step{verb: "HPEXPIREAT", args: []string{strconv.FormatInt(max(expiries[i].Int(), 1), 10), "FIELDS", "1", pair[0]}})
+				w.add("HPEXPIREAT", strconv.FormatInt(max(expiries[i].Int(), 1), 10), "FIELDS", "1", pair[0])
 			}
 		}
 	})
@@ -239,7 +235,7 @@ func (w *walker) array(ctx context.Context) {
 		bytes := 0
 		for _, element := range elements {
 			pair := element.Strings()
-			w.emit(step{verb: "ARMSET", args: pair})
+			w.add("ARMSET", pair...)
 			at, _ := strconv.ParseUint(pair[0], 10, 64) // a server prints only valid numbers
 			start, bytes = at+1, bytes+size(pair)
 		}
@@ -247,5 +243,66 @@ func (w *walker) array(ctx context.Context) {
 		w.resizeChunk(len(elements), bytes)
 	}
 	// ARNEXT answers with a null once the cursor is past the last index.
-	w.emit(step{verb: "ARSEEK", args: []string{cmp.Or(w.ask(ctx, "ARNEXT", w.key).Text(), index(lastIndex+1))}})
+	w.add("ARSEEK", cmp.Or(w.ask(ctx, "ARNEXT", w.key).Text(), index(lastIndex+1)))
+}
+
+// vectorSet describes a vector set without its search graph, which differs between equal sets.
+// The steps serve only to compare: VADD would normalize and quantize the vectors again.
+func (w *walker) vectorSet(ctx context.Context) {
+	info := w.ask(ctx, "VINFO", w.key).Fields()
+	number := func(name string) string { return strconv.FormatInt(info[name].Int(), 10) }
+	w.add("VINFO", info["quant-type"].Text(), number("vector-dim"), number("projection-input-dim"), number("hnsw-m"))
+	if w.err == nil {
+		if w.vectorsInOrder(ctx); cluster.Unavailable(w.err) {
+			w.err = nil
+			w.vectorsAtOnce(ctx, info["size"].Int())
+		}
+	}
+	if cluster.Unavailable(w.err) {
+		w.err = ErrOpaque
+	}
+}
+
+func (w *walker) vectorsInOrder(ctx context.Context) {
+	for start, more := "-", true; more && w.err == nil; {
+		count := max(2, w.count) // so that no page ends at the empty name, which cannot be a bound
+		names := w.ask(ctx, "VRANGE", w.key, start, "+", strconv.Itoa(count)).Strings()
+		if more = len(names) == count; more {
+			start = "(" + names[count-1]
+		}
+		w.vectors(ctx, names)
+	}
+}
+
+// vectorsAtOnce is for a server without VRANGE, which can list the names only all together.
+func (w *walker) vectorsAtOnce(ctx context.Context, elements int64) {
+	const mostNames = 100_000
+	if elements > mostNames {
+		w.err = ErrOpaque
+		return
+	}
+	w.vectors(ctx, w.ask(ctx, "VRANDMEMBER", w.key, strconv.Itoa(mostNames)).Strings())
+}
+
+func (w *walker) vectors(ctx context.Context, names []string) {
+	for len(names) > 0 && w.err == nil {
+		chunk := names[:min(w.count, len(names))]
+		reads := list.FlatMap(chunk, func(name string) []cluster.Command {
+			return []cluster.Command{{"VEMB", w.key, name, "RAW"}, {"VGETATTR", w.key, name}}
+		})
+		replies, bytes := w.server.Run(ctx, reads...), 0
+		w.err = replies.Err()
+		for i, name := range chunk {
+			const firstNumber = 2 // after the quantization and the vector's bytes
+			vector := replies[2*i].Strings()
+			for n := firstNumber; n < len(vector); n++ {
+				vector[n] = canonicalFloat(vector[n])
+			}
+			args := slices.Concat([]string{name, replies[2*i+1].Text()}, vector)
+			w.add("VEMB", args...)
+			bytes += size(args)
+		}
+		names = names[len(chunk):]
+		w.resizeChunk(len(chunk), bytes)
+	}
 }

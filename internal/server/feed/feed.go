@@ -76,9 +76,6 @@ func subscribe(conn *wire.Conn, method Method) error {
 	return do("CLIENT", "TRACKING", "on", "BCAST")
 }
 
-// Close ends the subscription.
-func (f *Feed) Close() { f.conn.Close() }
-
 // Read passes on the changes until the connection fails.
 func (f *Feed) Read(ctx context.Context, handler Handler) error {
 	// The answers show that a server without writes is still there.
@@ -166,7 +163,7 @@ type Choice struct {
 func Choose(ctx context.Context, server cluster.Conn, timeout time.Duration) (Choice, error) {
 	trial, noTracking := Open(ctx, server, Tracking, timeout)
 	if noTracking == nil {
-		trial.Close()
+		trial.conn.Close()
 		return Choice{Method: Tracking}, nil
 	}
 	if !compat.Barred(noTracking) && !compat.Is(noTracking, compat.NoRESP3) {
@@ -184,7 +181,7 @@ func chooseNotifications(ctx context.Context, server cluster.Conn, timeout time.
 	if err != nil {
 		return Choice{}, err
 	}
-	trial.Close()
+	trial.conn.Close()
 	// With the wrong classes a subscription is accepted and stays silent, so they must be read.
 	settings, err := server.Config(ctx, Setting)
 	choice := Choice{Method: Notifications, Present: settings[Setting]}

@@ -11,7 +11,7 @@ func TestReadPreamble(t *testing.T) {
 		"\xf5\x41\x00" + strings.Repeat("f", 256) + "\xf5\x80\x00\x01\x00\x00" + strings.Repeat("f", 1<<16) + "\xf3"
 	want := map[string]int64{"ctime": 100_000_000, "repl-offset": 5_000_000_000, "bits": 64}
 	for header, importing := range map[string]bool{"VALKEY080": true, "REDIS0013": false} {
-		if got := ReadPreamble(strings.NewReader(header + body)); !maps.Equal(got.Aux, want) || got.Importing != importing {
+		if got := readPreamble(strings.NewReader(header + body)); !maps.Equal(got.Aux, want) || got.Importing != importing {
 			t.Errorf("%s: got %+v", header, got)
 		}
 	}

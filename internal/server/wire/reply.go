@@ -2,11 +2,14 @@ package wire
 
 import (
 	"bytes"
+	"cmp"
+	"context"
 	"errors"
 	"io"
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -30,13 +33,10 @@ const (
 // bytes of a Bulk and the elements of an Array.
 type Head struct {
 	Kind Kind
-	N    int64 // the number, or the length of the bulk or array
-	Err  error // a [*cluster.CommandError]
-	// Text is that of a Status. It is valid until the next read.
-	Text []byte
+	N    int64  // the number, or the length of the bulk or array
+	Err  error  // a [*cluster.CommandError]
+	Text []byte // of a Status; valid until the next read
 }
-
-var errGarbled = errors.New("its reply does not follow the Redis protocol")
 
 // Line reads one line without its ending. It is valid until the next read.
 func (c *Conn) Line() []byte {
@@ -80,7 +80,7 @@ func (c *Conn) Parse(command string, line []byte) Head {
 			}
 		}
 	}
-	c.fail(errGarbled)
+	c.fail(errors.New("its reply does not follow the Redis protocol"))
 	return Head{Err: c.err}
 }
 
@@ -130,4 +130,54 @@ func (c *Conn) Read(p []byte) (n int, err error) {
 		c.fail(err)
 	}
 	return n, c.err
+}
+
+// Scan gives take the keys of a database that match a pattern, which may be empty, in pages of
+// about 1,000. The keys of a page share one allocation. An error from take ends the scan.
+func Scan(ctx context.Context, database cluster.Conn, match string, timeout time.Duration, take func(keys []string) error) error {
+	conn, err := DialKeptAlive(ctx, database, timeout)
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	command := []string{"SCAN", "0", "COUNT", "1000"}
+	if match != "" {
+		command = append(command, "MATCH", match)
+	}
+	var page scanPage
+	for {
+		conn.Send(command...)
+		words, err := page.read(conn)
+		if err != nil {
+			return err
+		}
+		command[1] = words[0]
+		if err := take(words[1:]); err != nil || command[1] == "0" {
+			return err
+		}
+	}
+}
+
+// scanPage has the buffers for a reply to SCAN.
+type scanPage struct {
+	text []byte // the cursor and the keys
+	ends []int  // 0, and where each of those ends in text
+}
+
+// read returns the cursor, followed by the keys.
+func (p *scanPage) read(conn *Conn) ([]string, error) {
+	if head := conn.Next("SCAN"); head.Kind != Array || head.N != 2 {
+		return nil, cmp.Or(head.Err, errors.New("a server answered SCAN with something other than a cursor and keys"))
+	}
+	p.text = conn.AppendBulk("SCAN", p.text[:0])
+	p.ends = append(p.ends[:0], 0, len(p.text))
+	for left := conn.Next("SCAN").N; left > 0 && conn.Err() == nil; left-- {
+		p.text = conn.AppendBulk("SCAN", p.text)
+		p.ends = append(p.ends, len(p.text))
+	}
+	text, words := string(p.text), make([]string, len(p.ends)-1)
+	for i := range words {
+		words[i] = text[p.ends[i]:p.ends[i+1]]
+	}
+	return words, conn.Err()
 }

@@ -6,6 +6,7 @@ package wire
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -16,12 +17,12 @@ import (
 	"sync"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/trace"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// Servers read this much of a pipeline at a time.
-const bufferSize = 16 << 10
+const bufferSize = 16 << 10 // servers read this much of a pipeline at a time
 
 // Conn is one connection. After its first failure, writes are dropped and every reply has that
 // error, so only replies need checking.
@@ -48,13 +49,13 @@ func Dial(ctx context.Context, server cluster.Conn, timeout time.Duration) (*Con
 	return newConn(ctx, server.Address(), socket, timeout), nil
 }
 
-// DialKeptAlive is [Dial] for a connection that may idle for long, as it does while its user
-// waits for a rate limit or copies a large value.
+// DialKeptAlive is [Dial] for a connection that may idle for long, as it does while its user waits for
+// a rate limit or copies a large value. Neither a server's timeout setting nor a firewall closes it then.
 func DialKeptAlive(ctx context.Context, server cluster.Conn, timeout time.Duration) (*Conn, error) {
 	const interval = 400 * time.Millisecond // twice this is less than the shortest timeout setting
 	conn, err := Dial(ctx, server, timeout)
 	if err == nil {
-		conn.KeepAlive(interval)
+		conn.keepAlive(interval)
 	}
 	return conn, err
 }
@@ -109,11 +110,7 @@ func (c *Conn) Text(s string) {
 
 // Bytes queues one argument that is made of the given pieces.
 func (c *Conn) Bytes(pieces ...[]byte) {
-	size := 0
-	for _, piece := range pieces {
-		size += len(piece)
-	}
-	c.header('$', int64(size))
+	c.header('$', list.Sum(pieces, func(piece []byte) int64 { return int64(len(piece)) }))
 	for _, piece := range pieces {
 		_, _ = c.w.Write(piece)
 	}
@@ -133,9 +130,7 @@ func (c *Conn) Stream(size int64, fill func(io.Writer) error) error {
 	if err := fill(c.w); err != nil {
 		c.fail(c.w.Flush())
 		c.Close()
-		if c.err != nil {
-			return c.err
-		}
+		err = cmp.Or(c.err, err)
 		c.fail(errClosed)
 		return err
 	}
@@ -168,9 +163,8 @@ func (c *Conn) Ping() {
 	}
 }
 
-// KeepAlive keeps a server's timeout setting, or a firewall, from closing the connection while
-// it is idle. It lasts until the connection is closed.
-func (c *Conn) KeepAlive(interval time.Duration) {
+// keepAlive lasts until the connection is closed.
+func (c *Conn) keepAlive(interval time.Duration) {
 	c.socket.markIdle()
 	go func() {
 		for range time.Tick(interval) {

@@ -86,7 +86,7 @@ func TestKeepAliveOutlastsTheServersTimeout(t *testing.T) {
 		return conn
 	}
 	kept := dial()
-	kept.KeepAlive(time.Millisecond)
+	kept.keepAlive(time.Millisecond)
 	kept.Begin(1, "SET", "key")
 	kept.Text(strings.Repeat("v", 3*bufferSize))
 	testbed.Must(t, kept.Next("SET").Err)

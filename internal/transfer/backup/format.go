@@ -3,6 +3,7 @@
 package backup
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -10,46 +11,37 @@ import (
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/health/risk"
-	"github.com/rcm-cli/rcm/internal/transfer/layout"
+	"github.com/rcm-cli/rcm/internal/support/list"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// The files beside the RDB files.
-const (
-	NodesFile    = "nodes.json"
-	ManifestFile = "manifest.json"
-)
+// NodesFile is the name of the list of nodes, beside the RDB files.
+const NodesFile = "nodes.json"
 
 const (
+	manifestFile  = "manifest.json"
 	formatName    = "rcm-backup"
 	formatVersion = 1
 )
 
 // Manifest lists every file of a complete backup. Fields may be added within a version.
 type Manifest struct {
-	Format  string    `json:"format"`
-	Version int       `json:"version"`
-	Created time.Time `json:"created"`
-	// Partial holds the risks that were accepted when the backup was made.
-	Partial []risk.Code `json:"partial,omitempty"`
+	Format  string      `json:"format"`
+	Version int         `json:"version"`
+	Created time.Time   `json:"created"`
+	Partial []risk.Code `json:"partial,omitempty"` // the risks that were accepted when the backup was made
 	Files   []File      `json:"files"`
 }
 
 // File is one file of a backup. Only an RDB file has a server, a time and keys.
 type File struct {
-	Name   string `json:"name"`
-	Size   int64  `json:"size"`
-	SHA256 string `json:"sha256"`
-	Server string `json:"server,omitempty"`
-	// Taken is when the master forked.
-	Taken time.Time `json:"taken,omitzero"`
-	// Keys is how many each database held shortly before the snapshot.
-	Keys map[int]int64 `json:"keys,omitempty"`
-}
-
-// fileOf describes a master's snapshot, as far as that can be done beforehand.
-func fileOf(master *cluster.Node) File {
-	return File{Name: describe(master, master.Slots, 0).fileName("redis"), Server: master.Info.Version().String(), Keys: layout.KeysByDatabase(master.Info)}
+	Name   string        `json:"name"`
+	Size   int64         `json:"size"`
+	SHA256 string        `json:"sha256"`
+	Server string        `json:"server,omitempty"`
+	Taken  time.Time     `json:"taken,omitzero"` // when the master forked
+	Keys   map[int]int64 `json:"keys,omitempty"` // in each database, shortly before the snapshot
 }
 
 // node is an element of nodes.json.
@@ -115,4 +107,83 @@ func slotsIn(ranges [][]int) (cluster.SlotSet, error) {
 		parsed = append(parsed, cluster.SlotRange{First: cluster.Slot(r[0]), Last: cluster.Slot(r[len(r)-1])})
 	}
 	return cluster.SlotsIn(parsed...), nil
+}
+
+// The risks of making or restoring a backup that may lack keys.
+const (
+	slotsMissing    risk.Code = "slots-missing"
+	importerMissing risk.Code = "importer-missing"
+	slotsContested  risk.Code = "slots-contested"
+	movesUnchecked  risk.Code = "moves-unchecked"
+)
+
+// coverage says which shards hold the keys of which slots.
+type coverage struct {
+	shards []*Shard
+	// The orphaned slots are migrating to a node that has no shard in the backup.
+	unowned, contested, orphaned, open cluster.SlotSet
+}
+
+// cover reads a list of nodes, and returns a shard for each master in it.
+func cover(nodes []node) (c coverage, err error) {
+	masters := list.Filter(nodes, func(n node) bool { return n.Replicate == nil })
+	shardOf := map[cluster.NodeID]*Shard{}
+	migrating := make([]cluster.SlotSet, len(masters))
+	var owned cluster.SlotSet
+	for i, n := range masters {
+		shard := &Shard{master: n}
+		c.shards, shardOf[n.Name] = append(c.shards, shard), shard
+		if shard.Slots, migrating[i], shard.Shared, err = n.slots(); err != nil {
+			return c, fmt.Errorf("node %s: %w", n.Name.Short(), err)
+		}
+		c.contested, owned = c.contested.Union(owned.Intersect(shard.Slots)), owned.Union(shard.Slots)
+		c.open = c.open.Union(migrating[i]).Union(shard.Shared)
+	}
+	c.unowned = cluster.AllSlots().Minus(owned)
+
+	for _, n := range nodes { // a target that has failed over has left its keys to its successor
+		if n.Replicate != nil {
+			shardOf[n.Name] = shardOf[*n.Replicate]
+		}
+	}
+	for i, n := range masters {
+		for slot := range migrating[i].All() {
+			if target := shardOf[n.Migrating[slot]]; target != nil {
+				target.Shared = target.Shared.Union(cluster.SlotsOf(slot))
+			} else {
+				c.orphaned = c.orphaned.Union(cluster.SlotsOf(slot))
+			}
+		}
+	}
+	c.settleClaims()
+	return c, nil
+}
+
+// settleClaims leaves each slot to the claim with the highest epoch, as the cluster would. Where
+// nobody knows which file has a slot's keys, those of every file count.
+func (c *coverage) settleClaims() {
+	ranked := slices.Clone(c.shards)
+	slices.SortStableFunc(ranked, func(a, b *Shard) int { return cmp.Compare(b.master.CurrentEpoch, a.master.CurrentEpoch) })
+	var taken cluster.SlotSet
+	for _, shard := range ranked {
+		outranked := shard.Slots.Intersect(taken)
+		shard.Slots, taken = shard.Slots.Minus(outranked), taken.Union(shard.Slots)
+		shard.Shared = shard.Shared.Union(outranked).Union(c.unowned).Union(c.orphaned).Minus(shard.Slots)
+	}
+}
+
+// risks returns the gaps in the backup. movesChecked means that rcm has seen that no key moved between the snapshots.
+func (c coverage) risks(movesChecked bool) (risks []risk.Risk) {
+	add := func(code risk.Code, slots cluster.SlotSet, format string) {
+		if !slots.IsZero() {
+			risks = append(risks, risk.Risk{Code: code, Flag: risk.Partial, Subject: slots.String(), Message: fmt.Sprintf(format, phrase.Slots(slots))})
+		}
+	}
+	add(slotsMissing, c.unowned, "the backup has no snapshot of an owner of %s, and so may lack any key there")
+	add(importerMissing, c.orphaned, "the backup has no snapshot of the node that was importing %s, and so may lack the keys that had moved there")
+	add(slotsContested, c.contested, "several masters claimed %s, so a restore drops the values that differ from those of the master with the highest epoch")
+	if !movesChecked {
+		add(movesUnchecked, c.open, "a move had begun in %s, and nothing shows that no key moved between the snapshots, which would leave it in neither")
+	}
+	return risks
 }

@@ -2,6 +2,7 @@ package backup
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"encoding/json"
@@ -13,10 +14,9 @@ import (
 	"runtime"
 	"slices"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/server/rdb"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/textfile"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -32,18 +32,17 @@ const (
 
 // Backup is a backup whose files have been verified.
 type Backup struct {
-	Shards   []Shard
+	Shards   []*Shard
 	Warnings []string
 	Risks    []risk.Risk
 }
 
 // Shard is one master's part of a backup.
 type Shard struct {
-	Path   string
-	Header rdb.Header
-	// In the Shared slots, its keys count unless the slot's owner has them too.
-	Slots, Shared cluster.SlotSet
-	Keys          map[int]int64 // by database; nil without a manifest
+	Path          string
+	Header        rdb.Header
+	Slots, Shared cluster.SlotSet // in the Shared slots, its keys count unless the slot's owner has them too
+	Keys          map[int]int64   // by database; nil without a manifest
 
 	master node
 }
@@ -68,35 +67,30 @@ func Open(ctx context.Context, dir string) (Backup, error) {
 	}
 	opened := Backup{Shards: shards, Risks: covered.risks(manifest.movesChecked())}
 	if manifest == nil {
-		opened.Warnings = []string{fmt.Sprintf("%s has no %s, so each RDB file was checked against its own checksum only", dir, ManifestFile)}
+		opened.Warnings = []string{fmt.Sprintf("%s has no %s, so each RDB file was checked against its own checksum only", dir, manifestFile)}
 	}
 	for i := range opened.Risks {
 		opened.Risks[i].Remedy = "restore another backup (rcm keeps those that it replaces in " + filepath.Join(dir, earlierPrefix+"TIME") + ")"
 	}
 
-	failures := make([]error, len(shards))
-	var group errgroup.Group
-	group.SetLimit(runtime.NumCPU())
-	for i := range shards {
-		group.Go(func() error {
-			failures[i] = shards[i].verify(ctx, dir, manifest)
-			return nil
-		})
-	}
-	_ = group.Wait() // every bad file is named, not only the first
-	return opened, errors.Join(failures...)
+	cores := make(chan struct{}, runtime.NumCPU())
+	return opened, errors.Join(cluster.AskAll(shards, func(s *Shard) error { // every bad file is named, not only the first
+		cores <- struct{}{}
+		defer func() { <-cores }()
+		return s.verify(ctx, dir, manifest)
+	})...)
 }
 
 // movesChecked is false for redis-cli, which never looks, and for an rcm that was denied INFO.
 // In a manifest without Partial, the sign of denied INFO is a server of unknown version.
 func (m *Manifest) movesChecked() bool {
-	return m != nil && !slices.Contains(m.Partial, MovesUnchecked) &&
+	return m != nil && !slices.Contains(m.Partial, movesUnchecked) &&
 		!slices.ContainsFunc(m.Files, func(f File) bool { return f.Server == cluster.Version{}.String() })
 }
 
 // readManifest returns nil if there is none.
 func readManifest(ctx context.Context, dir string) (*Manifest, error) {
-	path := filepath.Join(dir, ManifestFile)
+	path := filepath.Join(dir, manifestFile)
 	text, err := textfile.ReadRaw(ctx, path, maxJSONSize)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
@@ -126,10 +120,8 @@ func readNodes(ctx context.Context, dir string, manifest *Manifest) (nodes []nod
 	if err != nil {
 		return nil, err
 	}
-	if _, err := manifest.verifyFile(path, int64(len(text)), func() (string, error) { return digest(text), nil }); err != nil {
-		return nil, err
-	}
-	if err := decode(path, text, &nodes); err != nil {
+	_, changed := manifest.verifyFile(path, int64(len(text)), func() (string, error) { return digest(text), nil })
+	if err := cmp.Or(changed, decode(path, text, &nodes)); err != nil {
 		return nil, err
 	}
 	if len(nodes) > maxNodes {
@@ -193,17 +185,16 @@ func (m *Manifest) verifyFile(path string, size int64, check func() (sha256 stri
 		_, err := check()
 		return File{}, err
 	}
-	i := slices.IndexFunc(m.Files, func(f File) bool { return f.Name == filepath.Base(path) })
-	if i < 0 {
-		return File{}, fmt.Errorf("%s is not listed in %s", path, ManifestFile)
+	file, listed := list.Find(m.Files, func(f File) bool { return f.Name == filepath.Base(path) })
+	if !listed {
+		return file, fmt.Errorf("%s is not listed in %s", path, manifestFile)
 	}
-	file := m.Files[i]
 	if size != file.Size {
-		return file, fmt.Errorf("%s is truncated or changed: it has %d bytes, and %s says %d", path, size, ManifestFile, file.Size)
+		return file, fmt.Errorf("%s is truncated or changed: it has %d bytes, and %s says %d", path, size, manifestFile, file.Size)
 	}
 	sum, err := check()
 	if err == nil && sum != file.SHA256 {
-		err = fmt.Errorf("%s is damaged or changed: its checksum is not the one in %s", path, ManifestFile)
+		err = fmt.Errorf("%s is damaged or changed: its checksum is not the one in %s", path, manifestFile)
 	}
 	return file, err
 }

@@ -19,7 +19,7 @@ func withManifest(t *testing.T, edit func(string) string) (dir string) {
 	t.Helper()
 	dir = t.TempDir()
 	testbed.Must(t, os.CopyFS(dir, os.DirFS("../../../testdata/backup-v1")))
-	path := filepath.Join(dir, ManifestFile)
+	path := filepath.Join(dir, manifestFile)
 	text, err := os.ReadFile(path)
 	testbed.Must(t, err)
 	testbed.Must(t, os.WriteFile(path, []byte(edit(string(text))), 0o600))
@@ -41,14 +41,14 @@ func TestAManifestMayBeSavedByAnEditor(t *testing.T) {
 
 func TestAMistakeInAManifestIsNamedWithItsLine(t *testing.T) {
 	_, err := Open(t.Context(), withManifest(t, func(text string) string { return strings.Replace(text, `"version": 1`, `"version": one`, 1) }))
-	if err == nil || !strings.Contains(err.Error(), ManifestFile+" is truncated or damaged: line 3") {
+	if err == nil || !strings.Contains(err.Error(), manifestFile+" is truncated or damaged: line 3") {
 		t.Errorf("got %v", err)
 	}
 }
 
 func TestAManifestInUTF16NeedsAByteOrderMark(t *testing.T) {
 	_, err := Open(t.Context(), withManifest(t, func(text string) string { return strings.Join(strings.Split(text, ""), "\x00") + "\x00" }))
-	if err == nil || !strings.Contains(err.Error(), ManifestFile) || !strings.Contains(err.Error(), "UTF-16 without a byte order mark") {
+	if err == nil || !strings.Contains(err.Error(), manifestFile) || !strings.Contains(err.Error(), "UTF-16 without a byte order mark") {
 		t.Errorf("got %v", err)
 	}
 }
@@ -56,7 +56,7 @@ func TestAManifestInUTF16NeedsAByteOrderMark(t *testing.T) {
 func TestOversizedListsAreRefused(t *testing.T) {
 	for _, c := range []struct{ name, text, want string }{
 		{NodesFile, strings.Repeat(" ", maxJSONSize+1), "larger than 16 MiB"},
-		{ManifestFile, strings.Repeat(" ", maxJSONSize+1), "larger than 16 MiB"},
+		{manifestFile, strings.Repeat(" ", maxJSONSize+1), "larger than 16 MiB"},
 		{NodesFile, `[{"slots": [` + strings.Repeat("[1],", maxJSONValues) + "[1]]}]", "more than 250000 values"},
 		{NodesFile, "[" + strings.Repeat("{},", maxNodes) + "{}]", "more than 10000 nodes"},
 	} {

@@ -1,6 +1,7 @@
 package backup
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -8,26 +9,30 @@ import (
 	"io"
 	"path/filepath"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/rdb"
-	"github.com/rcm-cli/rcm/internal/support/each"
+	"github.com/rcm-cli/rcm/internal/server/wire"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/poll"
+	"github.com/rcm-cli/rcm/internal/transfer/layout"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
 // round fetches one snapshot from each master into a directory.
 type round struct {
 	*Plan
-	timing
 	client   *cluster.Client
 	timeout  time.Duration
 	staging  string
 	received io.Writer
-	spread   time.Duration // between the first fork and the last
+	spread   time.Duration   // between the first fork and the last
+	delays   []time.Duration // how long each master takes to fork after SYNC
+	guessed  bool            // a master denies CONFIG, and its delay counts as 0
 }
 
 // run fetches all snapshots at once, since one that had to queue would be late. It checks for a
@@ -35,8 +40,15 @@ type round struct {
 // that it has measured in r.
 func (r *round) run(ctx context.Context) ([]File, error) {
 	files, times := make([]File, len(r.Masters)), make([]time.Time, len(r.Masters))
-	forked := make(chan struct{}, len(r.Masters))
+	var forks atomic.Int64
 	group, fetching := errgroup.WithContext(ctx)
+	afterLastFork := func() error {
+		r.spread = slices.MaxFunc(times, time.Time.Compare).Sub(slices.MinFunc(times, time.Time.Compare))
+		if r.guessed && r.spread > MaxSpread {
+			return errApart
+		}
+		return r.requireUnchanged(fetching)
+	}
 	for i, start := range r.starts(time.Now()) {
 		group.Go(func() (err error) {
 			if err := poll.Sleep(fetching, time.Until(start)); err != nil {
@@ -44,26 +56,14 @@ func (r *round) run(ctx context.Context) ([]File, error) {
 			}
 			files[i], err = r.save(fetching, r.Masters[i], func(asked, taken time.Time) {
 				times[i], r.delays[i] = taken, taken.Sub(asked).Round(time.Second)
-				forked <- struct{}{}
+				if int(forks.Add(1)) == len(r.Masters) {
+					group.Go(afterLastFork)
+				}
 			})
 			files[i].Taken = times[i].UTC().Truncate(time.Millisecond)
 			return err
 		})
 	}
-	group.Go(func() error {
-		for range r.Masters {
-			select {
-			case <-forked:
-			case <-fetching.Done():
-				return nil
-			}
-		}
-		r.spread = slices.MaxFunc(times, time.Time.Compare).Sub(slices.MinFunc(times, time.Time.Compare))
-		if r.guessed && r.spread > MaxSpread {
-			return errApart
-		}
-		return r.requireUnchanged(fetching)
-	})
 	return files, cmp.Or(group.Wait(), context.Cause(ctx))
 }
 
@@ -72,7 +72,7 @@ func (r *round) run(ctx context.Context) ([]File, error) {
 // A master that is saving to disk for another client may answer SYNC with that older snapshot. If
 // so, or if INFO is denied and nobody knows, it is asked again: the next one begins after this ends.
 func (r *round) save(ctx context.Context, master *cluster.Node, forked func(asked, taken time.Time)) (file File, err error) {
-	file = fileOf(master)
+	file = File{Name: describe(master, master.Slots, 0).fileName("redis"), Server: master.Info.Version().String(), Keys: layout.KeysByDatabase(master.Info)}
 	conn, path := r.client.Conn(master), filepath.Join(r.staging, file.Name)
 	for again := false; ; again = true {
 		asked, diskless := time.Now(), false
@@ -139,26 +139,82 @@ const MaxSpread = 1500 * time.Millisecond
 // errApart ends a round that had to guess the masters' delays, and guessed wrong.
 var errApart = errors.New("the snapshots are too far apart")
 
-// timing holds how long each master takes to fork after SYNC.
-type timing struct {
-	delays []time.Duration
-	// guessed means that a master denies CONFIG, and its delay counts as 0.
-	guessed bool
-}
-
-func readTiming(ctx context.Context, client *cluster.Client, masters []*cluster.Node) timing {
-	delays, err := each.Map(masters, func(n *cluster.Node) (time.Duration, error) { return compat.SyncDelay(ctx, client.Conn(n)) })
-	return timing{delays, err != nil}
-}
-
 // starts returns when to send SYNC to each master, so that all fork together.
-func (t timing) starts(now time.Time) (starts []time.Time) {
-	longest := slices.Max(t.delays)
-	if longest > 0 || t.guessed {
+func (r *round) starts(now time.Time) []time.Time {
+	longest := slices.Max(r.delays)
+	if longest > 0 || r.guessed {
 		now = now.Round(time.Second).Add(time.Second / 2) // the next middle of a second
 	}
-	for _, delay := range t.delays {
-		starts = append(starts, now.Add(longest-delay))
+	return list.Map(r.delays, func(delay time.Duration) time.Time { return now.Add(longest - delay) })
+}
+
+// fetchRDB asks a master for a snapshot, as a replica would. It calls streaming if the sync is
+// diskless: the master has then just forked, since no client can join such a snapshot later.
+func fetchRDB(ctx context.Context, server cluster.Conn, master *cluster.Node, timeout time.Duration, to io.Writer, streaming func()) error {
+	conn, err := wire.Dial(ctx, server, timeout)
+	if err != nil {
+		return err
 	}
-	return starts
+	defer conn.Close()
+	options := compat.SnapshotOptions(ctx, server, master)
+	for _, option := range options {
+		conn.Send(option...)
+	}
+	for range options { // SYNC must not be sent while replies are pending
+		conn.Outcome("REPLCONF")
+	}
+
+	conn.Send("SYNC")
+	line := conn.Line()
+	for len(line) == 0 && conn.Err() == nil { // keep-alive newlines while the snapshot is made
+		line = conn.Line()
+	}
+	if mark, diskless := bytes.CutPrefix(line, []byte("$EOF:")); diskless {
+		streaming()
+		return copyUntil(to, conn, bytes.Clone(mark))
+	}
+	head := conn.Parse("SYNC", line)
+	if head.Err != nil {
+		return head.Err
+	}
+	_, err = io.CopyN(to, conn, head.N)
+	return err
+}
+
+// explain adds what it can to a failure of [fetchRDB], because a master that cannot save only
+// closes the connection.
+func explain(ctx context.Context, master cluster.Conn, err error) error {
+	if _, remote := errors.AsType[*cluster.CommandError](err); !remote || cluster.Unavailable(err) {
+		return err
+	}
+	if info, _ := master.Info(ctx, "persistence"); info["rdb_last_bgsave_status"] != "err" {
+		return err
+	}
+	advice := "its log says why, and rcm import --from copies keys without a snapshot"
+	if settings, _ := master.Config(ctx, "repl-diskless-sync"); settings["repl-diskless-sync"] != "yes" {
+		advice = "with CONFIG SET repl-diskless-sync yes, it needs no disk for a backup"
+	}
+	return fmt.Errorf("%w; that master's last attempt to save a snapshot failed; %s", err, advice)
+}
+
+// copyUntil copies what comes before mark.
+func copyUntil(to io.Writer, from io.Reader, mark []byte) error {
+	buffer := make([]byte, 0, len(mark)+64<<10)
+	for {
+		n, readErr := from.Read(buffer[len(buffer):cap(buffer)])
+		buffer = buffer[:len(buffer)+n]
+		if data, _, found := bytes.Cut(buffer, mark); found {
+			_, err := to.Write(data)
+			return err
+		}
+		if readErr != nil {
+			return readErr
+		}
+		// What is held back may be the start of the mark.
+		safe := max(0, len(buffer)-len(mark))
+		if _, err := to.Write(buffer[:safe]); err != nil {
+			return err
+		}
+		buffer = append(buffer[:0], buffer[safe:]...)
+	}
 }

@@ -7,22 +7,123 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"maps"
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"sync/atomic"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/health/risk"
+	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/support/advice"
+	"github.com/rcm-cli/rcm/internal/support/each"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
+// Plan is a backup that is ready to be taken.
+type Plan struct {
+	Dir     string
+	Masters []*cluster.Node
+	Earlier bool // Dir holds a backup, which will be set aside
+	Risks   []risk.Risk
+
+	state State
+	nodes []node
+}
+
+// Prepare plans a backup of the cluster. Problems is the number that a check found, which goes
+// into nodes.json.
+func Prepare(state State, dir string, problems int) (*Plan, error) {
+	if info, err := os.Stat(dir); err == nil && !info.IsDir() {
+		return nil, fmt.Errorf("%s is not a directory", dir)
+	}
+	earlier, err := backupFiles(dir)
+	if err != nil {
+		return nil, err
+	}
+	plan := &Plan{Dir: dir, Masters: state.LiveMasters(), Earlier: len(earlier) > 0, state: state}
+	if len(plan.Masters) == 0 {
+		return nil, advice.Errorf("no master answers; see: %s", advice.Run("check", state.Entry))
+	}
+	var unreachable cluster.SlotSet
+	var causes strings.Builder
+	for _, master := range state.Masters() {
+		if !master.Reachable() {
+			unreachable = unreachable.Union(master.Slots)
+			fmt.Fprintf(&causes, "; master %v", master.Err)
+		}
+	}
+	// A master may not know yet that one which rcm cannot reach has replaced it.
+	plan.nodes = list.Map(state.Reachable(), func(n *cluster.Node) node { return describe(n, n.Slots.Minus(unreachable), problems) })
+	covered, err := cover(plan.nodes)
+	for _, r := range covered.risks(len(state.arrivals) == len(plan.Masters)) {
+		r.Remedy, r.Command = "mend what a check finds", advice.Run("check", state.Entry)
+		switch r.Code {
+		case slotsMissing, importerMissing:
+			r.Message += causes.String()
+		case movesUnchecked:
+			r.Remedy = "allow INFO on every master"
+		}
+		plan.Risks = append(plan.Risks, r)
+	}
+	return plan, err
+}
+
+// ErrChanged means that snapshots taken meanwhile could lack keys: one that moves between two
+// masters' snapshots is in neither.
+var ErrChanged = errors.New("the cluster changed")
+
+// State is an observation, with what shows whether keys have moved since.
+type State struct {
+	*cluster.Snapshot
+	// arrivals counts the keys that MIGRATE has brought to each master, which CLUSTER NODES does
+	// not show. It lacks the masters that deny INFO.
+	arrivals map[cluster.NodeID]int64
+}
+
+// ReadState completes a recent observation.
+func ReadState(ctx context.Context, client *cluster.Client, snapshot *cluster.Snapshot) State {
+	state, masters := State{snapshot, map[cluster.NodeID]int64{}}, snapshot.LiveMasters()
+	all, _ := each.Map(masters, func(n *cluster.Node) (cluster.Info, error) { return client.Conn(n).Info(ctx, "commandstats") })
+	for i, stats := range all {
+		if len(stats) > 0 {
+			state.arrivals[masters[i].ID] = stats.IntPart("cmdstat_restore-asking", "calls")
+		}
+	}
+	return state
+}
+
+// ChangeSince says what has happened since an earlier state, or returns "".
+func (s State) ChangeSince(earlier State) string {
+	for _, was := range earlier.LiveMasters() {
+		switch is := s.Node(was.ID); {
+		case is == nil || !is.Reachable() || !is.IsMaster():
+			return fmt.Sprintf("%s stopped answering as a master", was)
+		case is.Info["run_id"] != was.Info["run_id"]:
+			return fmt.Sprintf("%s restarted", was)
+		case !is.Slots.Equal(was.Slots) || is.Epoch != was.Epoch || // a slot may have left and come back
+			!maps.Equal(is.View.Migrating, was.View.Migrating) || !maps.Equal(is.View.Importing, was.View.Importing):
+			return fmt.Sprintf("the slots of %s changed", was)
+		case s.arrivals[was.ID] != earlier.arrivals[was.ID]:
+			return fmt.Sprintf("keys moved to %s", was)
+		}
+	}
+	for _, is := range s.LiveMasters() {
+		if was := earlier.Node(is.ID); !is.Slots.IsZero() && (was == nil || !was.Reachable() || !was.IsMaster()) {
+			return fmt.Sprintf("%s began to serve slots", is)
+		}
+	}
+	return ""
+}
+
 // Result describes a backup that is whole and on disk.
 type Result struct {
-	Files []File // the RDB files, in the order of Plan.Masters
-	// Earlier is the directory to which an earlier backup has moved, if any.
-	Earlier string
-	// Spread is the time between the first snapshot and the last.
-	Spread time.Duration
+	Files   []File        // the RDB files, in the order of Plan.Masters
+	Earlier string        // the directory to which an earlier backup has moved, if any
+	Spread  time.Duration // between the first snapshot and the last
 }
 
 // Take fetches every master's RDB at once, and reports the bytes received so
@@ -39,10 +140,9 @@ func (p *Plan) Take(ctx context.Context, client *cluster.Client, timeout time.Du
 	defer os.RemoveAll(staging)
 
 	manifest := Manifest{Format: formatName, Version: formatVersion, Created: time.Now().UTC().Truncate(time.Second)}
-	for _, accepted := range p.Risks {
-		manifest.Partial = append(manifest.Partial, accepted.Code)
-	}
-	r := round{Plan: p, timing: readTiming(ctx, client, p.Masters), client: client, timeout: timeout, staging: staging, received: &progressWriter{report: progress}}
+	manifest.Partial = list.Map(p.Risks, func(accepted risk.Risk) risk.Code { return accepted.Code })
+	delays, denied := each.Map(p.Masters, func(n *cluster.Node) (time.Duration, error) { return compat.SyncDelay(ctx, client.Conn(n)) })
+	r := round{Plan: p, client: client, timeout: timeout, staging: staging, received: &progressWriter{report: progress}, delays: delays, guessed: denied != nil}
 	if manifest.Files, err = r.run(ctx); errors.Is(err, errApart) {
 		r.guessed = false // that round has measured the delays
 		manifest.Files, err = r.run(ctx)
@@ -57,7 +157,7 @@ func (p *Plan) Take(ctx context.Context, client *cluster.Client, timeout time.Du
 		return Result{}, err
 	}
 	manifest.Files = append(manifest.Files, nodes)
-	if _, err := writeJSON(filepath.Join(staging, ManifestFile), manifest); err != nil {
+	if _, err := writeJSON(filepath.Join(staging, manifestFile), manifest); err != nil {
 		return Result{}, err
 	}
 	result.Earlier, err = publish(staging, p.Dir)
@@ -110,7 +210,7 @@ func backupFiles(dir string) (names []string, err error) {
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, err
 	}
-	for _, pattern := range []string{"redis-node-*.rdb", "valkey-node-*.rdb", NodesFile, ManifestFile} {
+	for _, pattern := range []string{"redis-node-*.rdb", "valkey-node-*.rdb", NodesFile, manifestFile} {
 		for _, entry := range entries {
 			if matched, _ := filepath.Match(pattern, entry.Name()); matched {
 				names = append(names, entry.Name())
@@ -127,16 +227,11 @@ func publish(staging, dir string) (earlier string, err error) {
 		return "", fmt.Errorf("set the earlier backup aside: %w", err)
 	}
 	names, err := backupFiles(staging)
-	if err != nil {
-		return earlier, err
-	}
-	for _, name := range names {
-		if err := os.Rename(filepath.Join(staging, name), filepath.Join(dir, name)); err != nil {
-			return earlier, err
-		}
+	if err == nil {
+		err = list.Try(names, func(name string) error { return os.Rename(filepath.Join(staging, name), filepath.Join(dir, name)) })
 	}
 	syncDir(dir)
-	return earlier, nil
+	return earlier, err
 }
 
 // setAside links every file into a subdirectory before it removes any, so that

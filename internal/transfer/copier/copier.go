@@ -12,8 +12,10 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/content"
 	"github.com/rcm-cli/rcm/internal/server/wire"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/internal/transfer/layout"
+	"github.com/rcm-cli/rcm/internal/transfer/target"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -23,11 +25,9 @@ type Database struct{ From, To int }
 // Route says where a job's copiers find the keys that they are given, and whom they tell.
 type Route struct {
 	*Job
-	Sources []*Source
-	// Layout finds a key among the sources, which are its servers. Only a mirror needs it.
-	Layout *layout.Layout
-	// Databases are those in which each name is looked up.
-	Databases []Database
+	Sources   []*Source
+	Layout    *layout.Layout // finds a key among the sources, which are its servers; only a mirror needs it
+	Databases []Database     // in which each name is looked up
 	// Report gets each batch once it is copied or compared, and must not keep the slice.
 	Report func(batch []Item, compared bool)
 
@@ -105,30 +105,31 @@ func (c *Copier) Compare(ctx context.Context, keys []string) (differing []Item, 
 	return c.differing, err
 }
 
-// steps are what is done with a batch once it has been read. Each takes the items that the steps
-// before it have left undecided, or have made ready for it.
-func (c *Copier) steps() []func(context.Context) error {
-	type steps = []func(context.Context) error
+// A step is done with a batch once it has been read. It takes the items that the steps before it
+// have left undecided, or have made ready for it.
+type step func(context.Context) error
+
+func (c *Copier) steps() []step {
 	switch {
 	case c.comparing && c.options.Mirror:
-		return steps{c.readBack, c.finishSingly, c.reroute, c.findSurplus}
+		return []step{c.readBack, c.finishSingly, c.reroute, c.findSurplus}
 	case c.comparing:
-		return steps{c.readBack, c.finishSingly}
+		return []step{c.readBack, c.finishSingly}
 	case c.options.Mirror:
-		return steps{c.store, c.finishSingly, c.reroute, c.deleteSurplus}
+		return []step{c.store, c.finishSingly, c.reroute, c.deleteSurplus}
 	case c.options.Move:
-		return steps{c.store, c.readBack, c.confirmStored, c.deleteMoved, c.finishSingly}
+		return []step{c.store, c.readBack, c.confirmStored, c.deleteMoved, c.finishSingly}
 	}
-	return steps{c.store, c.readBack, c.finishSingly}
+	return []step{c.store, c.readBack, c.finishSingly}
 }
 
 // process takes the keys through in every database. A mirror asks again, up to the timeout, for
 // those that the source has redirected or was too busy for.
 func (c *Copier) process(ctx context.Context, keys []string) error {
-	for _, c.db = range c.Databases {
+	return list.Try(c.Databases, func(db Database) error {
 		var deadline time.Time
-		c.pending = c.locate(keys)
-		err := poll.Schedule{Interval: time.Millisecond, MaxInterval: 100 * time.Millisecond}.Retry(ctx, func(time.Duration) (bool, error) {
+		c.db, c.pending = db, c.locate(keys)
+		return poll.Schedule{Interval: time.Millisecond, MaxInterval: 100 * time.Millisecond}.Retry(ctx, func(time.Duration) (bool, error) {
 			due := c.pending
 			c.pending, c.refusal = map[origin][]string{}, nil
 			for from, keys := range due {
@@ -141,11 +142,7 @@ func (c *Copier) process(ctx context.Context, keys []string) error {
 			}
 			return c.refusal != nil, nil
 		})
-		if err != nil {
-			return err
-		}
-	}
-	return nil
+	})
 }
 
 // locate groups keys by the server to ask first.
@@ -163,7 +160,9 @@ func (c *Copier) locate(keys []string) map[origin][]string {
 
 // processFrom takes the keys of one server through the steps, a batch at a time.
 func (c *Copier) processFrom(ctx context.Context, from origin, keys []string) (err error) {
-	if err := c.connect(ctx, from); err != nil {
+	c.server, c.conn.asking = c.Sources[from.source], from.asking
+	c.from = content.Server{Run: runner(c.server.Database(c.db.From), from.asking), Version: c.server.version}
+	if c.conn.Conn, err = c.open(ctx, link{source: c.server, db: c.db.From}); err != nil {
 		return err
 	}
 	for len(keys) > 0 {
@@ -173,11 +172,8 @@ func (c *Copier) processFrom(ctx context.Context, from origin, keys []string) (e
 		if keys, err = c.read(ctx, keys); err != nil {
 			return err
 		}
-		err = c.throttle(c.stopping, c.batchSize())
-		for _, step := range c.steps() {
-			if err == nil {
-				err = step(ctx)
-			}
+		if err = c.throttle(c.stopping, c.batchSize()); err == nil {
+			err = list.Try(c.steps(), func(s step) error { return s(ctx) })
 		}
 		// A batch that broke off has still copied some keys. A mirror copies every key again
 		// after a failure, and must not take this batch for done.
@@ -231,5 +227,52 @@ func (c *Copier) reroute(context.Context) error {
 		c.pending[next], c.refusal = append(c.pending[next], it.Key), it.Problem
 	}
 	c.items = slices.DeleteFunc(c.items, func(it Item) bool { return it.Outcome == redirected })
+	return nil
+}
+
+// link names one of a copier's connections: to a source, or else to a master.
+type link struct {
+	source   *Source
+	master   *target.Master
+	db       int
+	watching bool // it is for WATCH on a key that is being moved
+}
+
+// open returns a connection, which it dials at first use.
+func (c *Copier) open(ctx context.Context, l link) (conn *wire.Conn, err error) {
+	if conn = c.conns[l]; conn != nil {
+		return conn, nil
+	}
+	if l.source != nil {
+		conn, err = wire.DialKeptAlive(ctx, l.source.Database(l.db), c.options.Timeout)
+	} else {
+		conn, err = c.target.Dial(ctx, l.master, l.db)
+	}
+	if err == nil {
+		c.conns[l] = conn
+	}
+	return conn, err
+}
+
+// pipeline sends the items' commands to all their masters at once, and then reads the replies.
+func (c *Copier) pipeline(ctx context.Context, items []*Item, send, receive func(*wire.Conn, *Item)) error {
+	for _, it := range items {
+		conn, err := c.open(ctx, link{master: it.Master, db: c.db.To})
+		if err != nil {
+			return err
+		}
+		send(conn, it)
+	}
+	for _, conn := range c.conns {
+		conn.Flush()
+	}
+	for _, it := range items {
+		receive(c.conns[link{master: it.Master, db: c.db.To}], it)
+	}
+	for _, conn := range c.conns {
+		if err := conn.Err(); err != nil {
+			return err
+		}
+	}
 	return nil
 }

@@ -58,16 +58,14 @@ type Item struct {
 	Master   *target.Master
 	Size     int64 // of the value, as it was sent
 	Problem  error
-	// Losses name the state that the key has on the source and lacks on the target.
-	Losses  []content.Loss
-	Outcome Outcome
+	Losses   []content.Loss // the state that the key has on the source and lacks on the target
+	Outcome  Outcome
 
 	Verified, Different bool
 	Deleted             bool // from the source, by a move
 	Removed             bool // from the target, by a mirror
 	Stream              bool // only a mirror always knows this
-	// Volatile means that it differs only in what can change on the source without a report.
-	Volatile bool
+	Volatile            bool // it differs only in what can change on the source without a report
 
 	form    form
 	exists  bool // the target has a key of this name

@@ -10,11 +10,20 @@ package copier
 import (
 	"context"
 	"crypto/rand"
+	"encoding/binary"
+	"fmt"
+	"hash/maphash"
+	"io"
+	"os"
+	"slices"
+	"sync"
 	"time"
 
 	"golang.org/x/time/rate"
 
+	"github.com/rcm-cli/rcm/internal/server/backlog"
 	"github.com/rcm-cli/rcm/internal/server/wire"
+	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/internal/transfer/target"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -42,23 +51,20 @@ type Options struct {
 	// compares it first, and RecordMoves makes [Job.Wrote] true of it.
 	Move, VerifyMove, RecordMoves bool
 
-	// MaxDump is the most memory that a value may take and still travel as a dump.
-	MaxDump int64
-	Rate    int64 // in bytes per second; 0 for no limit
-	// Timeout is how long a server of the source may stay silent, or go on refusing a key.
-	Timeout time.Duration
+	MaxDump int64         // the most memory that a value may take and still travel as a dump
+	Rate    int64         // in bytes per second; 0 for no limit
+	Timeout time.Duration // how long a server of the source may stay silent, or go on refusing a key
 }
 
 // Job is what all the copiers of one run share.
 type Job struct {
-	options Options
-	target  Target
-	limits  target.Limits
-	written *writtenSet
-	limiter *rate.Limiter // nil without a limit
-	start   time.Time
-	// draftPrefix follows the hash tag in the names of this job's drafts.
-	draftPrefix string
+	options     Options
+	target      Target
+	limits      target.Limits
+	written     *writtenSet
+	limiter     *rate.Limiter // nil without a limit
+	start       time.Time
+	draftPrefix string // follows the hash tag in the names of this job's drafts
 }
 
 // NewJob returns a job for a target that has the given limits.
@@ -98,3 +104,146 @@ func (j *Job) throttle(ctx context.Context, bytes int) error {
 // now is the job's clock, in milliseconds. Expiries are sent as relative TTLs, so the servers'
 // clocks need not agree.
 func (j *Job) now() int64 { return time.Since(j.start).Milliseconds() }
+
+// MaxWorkers is how many copiers keep the source, this process and the masters all busy.
+const MaxWorkers = 6
+
+const stopGrace = 3 * time.Second // how long work that has begun may go on after a cancellation
+
+// An Action is what a copier does with a page of names, such as to call [Copier.Copy].
+type Action func(ctx context.Context, c *Copier, keys []string) error
+
+// Task is a page of names for one copier.
+type Task struct {
+	Keys   []string
+	Action Action
+	Done   func() // if set, it is called once the action has succeeded
+}
+
+// Pool hands tasks to whichever copier is free. Closing it ends their work.
+type Pool chan Task
+
+// Work runs one copier until the pool is closed. Once ctx has ended, it starts no batch.
+//
+// A mirror's running batch ends at once, since its source may no longer be the right one. Any
+// other gets a few seconds, so that the counts are exact and a move deletes what it has copied.
+func (p Pool) Work(ctx context.Context, route *Route) error {
+	c, working := New(ctx, route), ctx
+	defer c.Close()
+	if !route.options.Mirror {
+		graceful, abort := context.WithCancelCause(context.WithoutCancel(ctx))
+		defer abort(nil)
+		defer context.AfterFunc(ctx, func() { time.AfterFunc(stopGrace, func() { abort(context.Cause(ctx)) }) })()
+		working = graceful
+	}
+	for {
+		select {
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		case task, open := <-p:
+			if !open {
+				return nil
+			}
+			if err := task.Action(working, c, task.Keys); err != nil {
+				return err
+			}
+			if task.Done != nil {
+				task.Done()
+			}
+		}
+	}
+}
+
+// Submit returns once a copier has taken the task.
+func (p Pool) Submit(ctx context.Context, task Task) error {
+	select {
+	case p <- task:
+		return nil
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
+}
+
+// Drain submits the names in a backlog as they become due, until ctx ends.
+func (p Pool) Drain(ctx context.Context, names *backlog.Backlog, action Action) (err error) {
+	const gatherFor = 3 * time.Millisecond // so that a busy source gets pipelines and not single commands
+	for err == nil {
+		batch := names.Take(maxBatchKeys)
+		if batch != nil {
+			err = p.Submit(ctx, Task{batch.Keys, action, func() { names.Done(batch) }})
+		}
+		if err == nil && (batch == nil || !batch.More) {
+			err = poll.Sleep(ctx, gatherFor)
+		}
+	}
+	return err
+}
+
+const hashBuckets, blockBytes = 1024, 4096
+
+// writtenSet remembers the keys that a job has written, so that a key that is scanned again
+// with a newer value is not mistaken for a conflict. It keeps a hash of each key. Beyond 4 MiB
+// of hashes it spills to a temporary file, which is read only when values differ.
+type writtenSet struct {
+	seed maphash.Seed
+
+	mu      sync.Mutex
+	buckets [hashBuckets]struct {
+		recent  []uint64
+		spilled []int64 // offsets of full blocks
+	}
+	file *os.File
+	size int64
+}
+
+func newWrittenSet() *writtenSet { return &writtenSet{seed: maphash.MakeSeed()} }
+
+func (s *writtenSet) hash(db int, key string) uint64 { return maphash.String(s.seed, key) + uint64(db) }
+
+func (s *writtenSet) add(db int, key string) error {
+	hash := s.hash(db, key)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	b := &s.buckets[hash%hashBuckets]
+	if b.recent = append(b.recent, hash); len(b.recent) < blockBytes/8 {
+		return nil
+	}
+	if err := s.spill(b.recent[:blockBytes/8]); err != nil {
+		return fmt.Errorf("note the copied keys: %w; set TMPDIR to a directory with 8 bytes free for each key", err)
+	}
+	b.recent, b.spilled, s.size = b.recent[:0], append(b.spilled, s.size), s.size+blockBytes
+	return nil
+}
+
+func (s *writtenSet) spill(block []uint64) (err error) {
+	if s.file == nil {
+		if s.file, err = os.CreateTemp("", "rcm-import-"); err != nil {
+			return err
+		}
+		_ = os.Remove(s.file.Name()) // Windows refuses this until close
+	}
+	return binary.Write(io.NewOffsetWriter(s.file, s.size), binary.LittleEndian, block)
+}
+
+func (s *writtenSet) has(db int, key string) (bool, error) {
+	hash := s.hash(db, key)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	b, block := &s.buckets[hash%hashBuckets], make([]uint64, blockBytes/8)
+	for _, offset := range b.spilled {
+		if err := binary.Read(io.NewSectionReader(s.file, offset, blockBytes), binary.LittleEndian, block); err != nil {
+			return false, fmt.Errorf("look up the copied keys: %w", err)
+		}
+		if slices.Contains(block, hash) {
+			return true, nil
+		}
+	}
+	return slices.Contains(b.recent, hash), nil
+}
+
+func (s *writtenSet) close() {
+	if s.file != nil {
+		_ = s.file.Close() // its content is no longer needed
+		_ = os.Remove(s.file.Name())
+	}
+}

@@ -12,6 +12,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/content"
 	"github.com/rcm-cli/rcm/internal/server/wire"
 	"github.com/rcm-cli/rcm/internal/support/each"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/transfer/target"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -56,10 +57,8 @@ func (c *Copier) confirmStored(ctx context.Context) error {
 // to finishSingly, and all keys if scripts are denied.
 func (c *Copier) deleteMoved(context.Context) error {
 	items := c.selectItems(c.isDeletable)
-	for _, it := range items {
-		if err := c.recordMove(it); err != nil {
-			return err
-		}
+	if err := list.Try(items, c.recordMove); err != nil {
+		return err
 	}
 	keysPerCall := 100
 	if c.server.Clustered {

@@ -7,6 +7,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/wire"
+	"github.com/rcm-cli/rcm/internal/support/list"
 )
 
 const (
@@ -15,8 +16,7 @@ const (
 	firstBatchKeys = 8
 	maxBatchKeys   = 1000
 
-	// arenaBytes is all the memory that a copier has for values. A larger value is streamed.
-	arenaBytes = 2 << 20
+	arenaBytes = 2 << 20 // all the memory that a copier has for values; a larger value is streamed
 )
 
 // read makes a batch of the first of the keys, and returns those that did not fit into it.
@@ -115,15 +115,14 @@ func (c *Copier) readStrings() error {
 		c.conn.Text(it.Key)
 	}
 	refusal := c.conn.Next("MGET").Err
-	if compat.Barred(refusal) || compat.Is(refusal, compat.CrossSlot) {
+	switch {
+	case compat.Barred(refusal) || compat.Is(refusal, compat.CrossSlot):
 		return nil
+	case refusal != nil:
+		return list.Try(items, func(it *Item) error { return c.putOff(it, refusal) })
 	}
 	for _, it := range items {
-		if refusal != nil {
-			if err := c.putOff(it, refusal); err != nil {
-				return err
-			}
-		} else if head := c.conn.Next("MGET"); head.Kind == wire.Bulk {
+		if head := c.conn.Next("MGET"); head.Kind == wire.Bulk {
 			c.readValue(it, head.N, plain)
 		}
 	}
@@ -166,18 +165,12 @@ func (c *Copier) readTTLsAndSizes() error {
 			c.conn.Send("TYPE", it.Key)
 		}
 	}
-	for _, it := range items {
-		var err error
+	return list.Try(items, func(it *Item) error {
 		if it.form == plain {
-			err = c.readTTL(it, now)
-		} else if it.usage = max(it.usage, c.conn.Next("MEMORY USAGE").N); c.options.Mirror { // its size may be denied
-			err = c.readType(it)
+			return c.readTTL(it, now)
 		}
-		if err != nil {
-			return err
-		}
-	}
-	return nil
+		return c.readSizeAndType(it)
+	})
 }
 
 func (c *Copier) readTTL(it *Item, askedAt int64) error {
@@ -188,7 +181,11 @@ func (c *Copier) readTTL(it *Item, askedAt int64) error {
 	return c.putOff(it, head.Err)
 }
 
-func (c *Copier) readType(it *Item) error {
+func (c *Copier) readSizeAndType(it *Item) error {
+	it.usage = max(it.usage, c.conn.Next("MEMORY USAGE").N) // its size may be denied
+	if !c.options.Mirror {
+		return nil
+	}
 	head := c.conn.Next("TYPE")
 	if it.Stream = string(head.Text) == "stream"; string(head.Text) == "none" {
 		it.Outcome = Gone
@@ -214,8 +211,7 @@ func (c *Copier) readDumps() error {
 		c.conn.Send("DUMP", it.Key)
 		c.conn.Send("PTTL", it.Key)
 	}
-	for _, it := range items {
-		var err error
+	return list.Try(items, func(it *Item) (err error) {
 		switch head := c.conn.Next("DUMP"); {
 		case head.Kind == wire.Bulk:
 			c.readValue(it, head.N, dumped)
@@ -226,9 +222,6 @@ func (c *Copier) readDumps() error {
 		default:
 			it.Outcome = Gone
 		}
-		if err := cmp.Or(err, c.readTTL(it, now)); err != nil {
-			return err
-		}
-	}
-	return nil
+		return cmp.Or(err, c.readTTL(it, now))
+	})
 }

@@ -10,44 +10,41 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/content"
 	"github.com/rcm-cli/rcm/internal/server/rdb"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/transfer/target"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-const maxAttempts = 5
-
 // finishSingly takes the keys that the batch's pipelines could not finish, one at a time.
 func (c *Copier) finishSingly(ctx context.Context) error {
 	moving := c.options.Move && !c.comparing
-	for _, it := range c.selectItems(func(it *Item) bool { return it.Outcome == undecided || moving && it.OnTarget() && !it.Deleted }) {
+	unfinished := func(it *Item) bool { return it.Outcome == undecided || moving && it.OnTarget() && !it.Deleted }
+	return list.Try(c.selectItems(unfinished), func(it *Item) error {
 		if c.stopping.Err() != nil {
 			return context.Cause(c.stopping)
 		}
 		start := time.Now()
-		if err := c.decide(it, c.attempt(ctx, it)); err != nil {
-			return err
-		}
+		err := c.attempt(ctx, it)
 		it.took = time.Since(start)
-	}
-	return nil
+		return c.decide(it, err)
+	})
 }
 
 // attempt compares, moves or copies a key, and tries again if the key changes meanwhile.
 func (c *Copier) attempt(ctx context.Context, it *Item) (err error) {
+	const maxAttempts = 5
 	if c.free != ample { // it may take half of the headroom
 		c.server.single.Lock()
 		defer c.server.single.Unlock()
 	}
+	try := c.copyOne
+	if c.comparing {
+		try = c.compareOne
+	} else if c.options.Move {
+		try = c.moveOne
+	}
 	for range maxAttempts {
-		switch {
-		case c.comparing:
-			err = c.compareOne(ctx, it)
-		case c.options.Move:
-			err = c.moveOne(ctx, it)
-		default:
-			err = c.copyOne(ctx, it)
-		}
-		if !errors.Is(err, errChanged) || c.options.Mirror {
+		if err = try(ctx, it); !errors.Is(err, errChanged) || c.options.Mirror {
 			break
 		}
 	}
@@ -118,13 +115,16 @@ func (c *Copier) copyOne(ctx context.Context, it *Item) error {
 		case err == nil: // it may differ in state that rcm cannot compare
 			replace, result = true, Present
 		case errors.Is(err, errDifferent), errors.Is(err, ErrIncomparable) && c.options.SkipExisting:
-			if replace, err = c.Wrote(c.db.To, it.Key); err != nil {
+			switch ours, err := c.Wrote(c.db.To, it.Key); {
+			case err != nil:
 				return err
+			case !ours && c.options.SkipExisting:
+				it.Outcome, it.Different = Skipped, c.options.VerifyMove
+				return nil
+			case !ours:
+				return &target.ConflictError{Key: it.Key, Node: c.target.Owner(it.Key).Address()}
 			}
-			if !replace {
-				return c.conflict(it)
-			}
-			result = Present
+			replace, result = true, Present
 		case !errors.Is(err, ErrMissing):
 			return err
 		}
@@ -134,14 +134,6 @@ func (c *Copier) copyOne(ctx context.Context, it *Item) error {
 	}
 	it.Outcome, it.Master = cmp.Or(it.Outcome, result), c.target.Owner(it.Key)
 	return c.recordWritten(it)
-}
-
-func (c *Copier) conflict(it *Item) error {
-	if c.options.SkipExisting {
-		it.Outcome, it.Different = Skipped, c.options.VerifyMove
-		return nil
-	}
-	return &target.ConflictError{Key: it.Key, Node: c.target.Owner(it.Key).Address()}
 }
 
 // compareOne makes one attempt to confirm that both sides hold the same.

@@ -1,6 +1,7 @@
 package copier
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"math"
@@ -10,6 +11,9 @@ import (
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/health/risk"
+	"github.com/rcm-cli/rcm/internal/server/pipeline"
+	"github.com/rcm-cli/rcm/internal/server/wire"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/transfer/layout"
 	"github.com/rcm-cli/rcm/internal/transfer/target"
@@ -20,17 +24,13 @@ import (
 const SourceEvicts risk.Code = "source-evicts"
 
 const (
-	// ample is the headroom of a server on which reading evicts nothing.
-	ample = math.MaxInt64
+	ample = math.MaxInt64 // the headroom of a server on which reading evicts nothing
 	// A server with less headroom than this is full. A run needs that much for the buffers of its
 	// connections, and for the latency histogram that a server makes for each new command.
-	leastHeadroom = 640 << 10
-	// Each further copier needs this much.
-	workerHeadroom = 1 << 20
-	// Batches and chunks are never limited to less than this.
-	leastShare = 8 << 10
-
-	headroomLife = 100 * time.Millisecond
+	leastHeadroom  = 640 << 10
+	workerHeadroom = 1 << 20 // each further copier needs this much
+	leastShare     = 8 << 10 // batches and chunks are never limited to less
+	headroomLife   = 100 * time.Millisecond
 )
 
 // Source is a server from which copiers read.
@@ -40,21 +40,17 @@ const (
 // a quarter of the headroom, and a key that is copied singly may take half.
 type Source struct {
 	cluster.Conn
-	// Clustered means that a command cannot name keys of several slots.
-	Clustered bool
+	Clustered     bool         // a command cannot name keys of several slots
+	EvictedBefore int64        // the count of evicted keys from which any more are a risk
+	OwnChanges    atomic.Int64 // what a move's deletions have added to the server's count of changes
 	// Recheck fails if the server has loaded other data. It is called after values were read, and
 	// before they are acted on. By default it checks nothing.
 	Recheck func(context.Context) error
-	// EvictedBefore is the count of evicted keys from which any more are a risk.
-	EvictedBefore int64
-	// OwnChanges is what a move's deletions have added to the server's count of changes.
-	OwnChanges atomic.Int64
 
-	version cluster.Version
-	timeout time.Duration
-	consent *risk.Consent
-	// first is its INFO when rcm began to read it. It is nil for a replica that never evicts.
-	first    cluster.Info
+	version  cluster.Version
+	timeout  time.Duration
+	consent  *risk.Consent
+	first    cluster.Info                 // when rcm began to read it; nil for a replica that never evicts
 	keyspace atomic.Pointer[cluster.Info] // when the last scan began
 	single   sync.Mutex                   // is held to copy a key singly, unless the headroom is ample
 
@@ -93,10 +89,7 @@ func (s *Source) hadNoTTLs(db int) bool {
 
 // headroomIn returns the headroom that a server's INFO shows.
 func headroomIn(info cluster.Info) int64 {
-	var expiring int64
-	for _, db := range info.Databases() {
-		expiring += info.IntPart(fmt.Sprint("db", db), "expires")
-	}
+	expiring := list.Sum(info.Databases(), func(db int) int64 { return info.IntPart(fmt.Sprint("db", db), "expires") })
 	limit, used, policy := info.Int("maxmemory"), info.Int("used_memory")-info.Int("mem_not_counted_for_evict"), info["maxmemory_policy"]
 	switch {
 	case limit == 0, policy == "noeviction", strings.HasPrefix(policy, "volatile-") && expiring == 0:
@@ -114,10 +107,8 @@ func (s *Source) Risks(ctx context.Context) []risk.Risk {
 		if settings["maxmemory"] == "0" || settings["maxmemory-policy"] == "noeviction" {
 			return nil
 		}
-		return []risk.Risk{{
-			Code: target.MemoryUnchecked, Flag: risk.Eviction, Subject: "source", Remedy: "allow INFO",
-			Message: fmt.Sprintf("INFO is denied on the source %s, so rcm cannot tell whether reading it makes it evict keys", s.Address()),
-		}}
+		message := fmt.Sprintf("INFO is denied on the source %s, so rcm cannot tell whether reading it makes it evict keys", s.Address())
+		return []risk.Risk{{Code: target.MemoryUnchecked, Flag: risk.Eviction, Subject: "source", Remedy: "allow INFO", Message: message}}
 	}
 	if headroomIn(s.first) >= leastHeadroom {
 		return nil
@@ -176,3 +167,73 @@ func (s *Source) admitDump(it *Item, free int64) error {
 
 // share is how much of the source's headroom one batch may take.
 func (c *Copier) share() int64 { return max(leastShare, c.free/4/int64(c.server.Workers())) }
+
+// sourceConn is a connection to the source. If it is asking, its commands reach the keys of a
+// slot that the server is still importing; their replies must then not be arrays.
+type sourceConn struct {
+	*wire.Conn
+	asking bool
+}
+
+func (c sourceConn) Send(words ...string) {
+	if c.asking {
+		c.Conn.Send("ASKING")
+	}
+	c.Conn.Send(words...)
+}
+
+func (c sourceConn) Next(command string) wire.Head {
+	if c.asking {
+		c.Outcome("ASKING") // if it is refused, so is the command
+	}
+	return c.Conn.Next(command)
+}
+
+// watch makes the connection's next transaction fail if the key changes first.
+func (c sourceConn) watch(key string) error {
+	c.Send("UNWATCH")
+	c.Send("WATCH", key)
+	c.Next("UNWATCH")
+	return c.Next("WATCH").Err
+}
+
+// confirmUnchanged fails with errChanged if the watched key has changed. The transaction is
+// empty because a server above its maxmemory queues no command, not even a read.
+func (c sourceConn) confirmUnchanged() error {
+	c.Conn.Send("MULTI")
+	c.Conn.Send("EXEC")
+	return cmp.Or(c.Outcome("MULTI").Err, execError(c.Outcome("EXEC")))
+}
+
+// unlinkIfUnchanged deletes the watched key, or fails with errChanged.
+func (c sourceConn) unlinkIfUnchanged(key string) error {
+	c.Send("MULTI")
+	if err := c.Outcome("MULTI").Err; err != nil { // or the command would run unguarded
+		return err
+	}
+	c.Send("UNLINK", key)
+	c.Send("EXEC")
+	if err := cmp.Or(c.Outcome("UNLINK").Err, execError(c.Next("EXEC"))); err != nil {
+		return err
+	}
+	return c.Outcome("UNLINK").Err
+}
+
+func execError(reply wire.Head) error {
+	if reply.Kind == wire.Null {
+		return errChanged
+	}
+	return reply.Err
+}
+
+// runner returns a function that runs commands on a server's pooled connections, each after
+// ASKING if that is wanted.
+func runner(server cluster.Conn, asking bool) func(context.Context, ...cluster.Command) cluster.Replies {
+	if !asking {
+		return server.Pipeline
+	}
+	return func(ctx context.Context, commands ...cluster.Command) cluster.Replies {
+		replies, _ := pipeline.TryAsking(ctx, server, commands...) // if ASKING is refused, so is the command
+		return replies
+	}
+}

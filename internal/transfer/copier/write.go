@@ -150,17 +150,15 @@ func (c *Copier) rebuild(ctx context.Context, it *Item, replace bool) (err error
 	losses, err := content.Rebuild(ctx, from, it.Key, it.kind, content.Draft{
 		Key: d.name, Version: c.limits.Version, MaxArgument: c.limits.MaxArgument, Write: d.extend,
 	})
-	if c.rejectsValue(err) { // chunks that were read at different times may not fit together
-		return cmp.Or(c.conn.confirmUnchanged(), markIfChanged(err))
-	}
-	if err != nil {
-		return markIfChanged(err)
-	}
-	// One read is atomic. Several are consistent only if the key did not change between them.
-	if reads > 1 || d.bytes == 0 {
+	// One read is atomic. Several are consistent only if the key did not change between them, and
+	// the target may reject chunks that do not fit together.
+	if c.rejectsValue(err) || err == nil && (reads > 1 || d.bytes == 0) {
 		if err := c.conn.confirmUnchanged(); err != nil {
 			return err
 		}
+	}
+	if err != nil {
+		return markIfChanged(err)
 	}
 	it.Size = d.bytes
 	if err := d.publish(ctx, it, replace); err != nil {
@@ -171,10 +169,8 @@ func (c *Copier) rebuild(ctx context.Context, it *Item, replace bool) (err error
 }
 
 const (
-	// draftLife is the TTL of a draft key, so that it goes away if rcm is killed.
-	draftLife = 10 * time.Minute
-	// draftInfix follows the hash tag in the name of a draft key.
-	draftInfix = "rcm-draft-"
+	draftLife  = 10 * time.Minute // the TTL of a draft key, so that it goes away if rcm is killed
+	draftInfix = "rcm-draft-"     // follows the hash tag in its name
 )
 
 // IsDraft reports whether a key is one in which any run of rcm is rebuilding a value.

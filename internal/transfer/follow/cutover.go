@@ -10,15 +10,14 @@ import (
 	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/support/poll"
+	"github.com/rcm-cli/rcm/internal/transfer/copier"
 	"github.com/rcm-cli/rcm/internal/transfer/follow/fence"
 	"github.com/rcm-cli/rcm/internal/transfer/target"
 )
 
-// After a failed attempt the application gets a rest, which doubles each time.
-const firstRest, longestRest = 2 * time.Second, 5 * time.Minute
-
 // cutOver tries until it has succeeded or, if nobody attends it, the timeout has passed.
 func (r *round) cutOver(ctx context.Context) error {
+	const firstRest, longestRest = 2 * time.Second, 5 * time.Minute // for the application, after a failed attempt
 	r.firstAttempt.CompareAndSwap(nil, new(time.Now()))
 	for rest := firstRest; ; rest = min(2*rest, longestRest) {
 		f, risks, err := r.prepareFence(ctx, r.mirror.From)
@@ -35,7 +34,7 @@ func (r *round) cutOver(ctx context.Context) error {
 			return err
 		}
 		r.leftOutWhenAsked = r.leftOutCount()
-		if err := r.question.ask(ctx, r.observer, manual); err != nil {
+		if err := r.ask(ctx, manual); err != nil {
 			return err
 		}
 		if manual {
@@ -161,11 +160,6 @@ func (r *round) pauseAndClose(ctx context.Context, f *fence.Fence, replicas targ
 	return cmp.Or(err, r.mirror.From.Confirm(ctx))
 }
 
-// declinedError is an answer other than yes.
-type declinedError struct{ error }
-
-func (e declinedError) Unwrap() error { return e.error }
-
 // question asks whether to cut over. It stays open when a round fails, since a terminal cannot
 // be read by two prompts.
 type question struct {
@@ -173,25 +167,25 @@ type question struct {
 	cancel context.CancelFunc
 }
 
-func (q *question) ask(ctx context.Context, observer Observer, manual bool) error {
-	if observer.Ask == nil {
+// ask returns nil if the operator agrees, or if there is nobody to ask.
+func (r *round) ask(ctx context.Context, manual bool) error {
+	if r.observer.Ask == nil {
 		return nil
 	}
+	q := &r.question
 	if q.answer == nil {
 		asking, cancel := context.WithCancel(context.WithoutCancel(ctx))
 		answer := make(chan error, 1)
 		q.answer, q.cancel = answer, cancel
-		go func() { answer <- observer.Ask(asking, manual) }()
+		go func() { answer <- r.observer.Ask(asking, manual) }()
 	}
 	select {
 	case <-ctx.Done():
 		return context.Cause(ctx)
 	case err := <-q.answer:
 		q.cancel()
-		if q.answer = nil; err != nil {
-			return declinedError{err}
-		}
-		return nil
+		q.answer, r.declined = nil, err != nil
+		return err
 	}
 }
 
@@ -202,4 +196,69 @@ func (q *question) withdraw() {
 		_ = <-q.answer //nolint:staticcheck // The answer no longer matters.
 		q.answer = nil
 	}
+}
+
+const stillWritten = "the source is still being written to; rcm finishes once that has stopped"
+
+// awaitOperator is the cutover of a source that cannot be paused and closed.
+func (r *round) awaitOperator(ctx context.Context) error {
+	quietTime := time.Second
+	if r.observer.Ask == nil { // no operator confirms that the writers have stopped
+		quietTime = 5 * time.Second
+		r.observer.note(fmt.Sprintf("Finishing once the source has had no write for %v.", quietTime))
+	}
+	ctx, cancel := r.limitWait(ctx, 2*quietTime, errWritten)
+	defer cancel()
+	// From here on only settle copies the streams, so that a later difference shows a consumer.
+	r.streams.held.Store(true)
+	defer r.streams.held.Store(false)
+	for {
+		if err := r.awaitQuiet(ctx, quietTime); err != nil {
+			return err
+		}
+		replicas, before, err := r.settleUnpaused(ctx)
+		if err != nil {
+			return err
+		}
+		if err := r.confirmTarget(ctx, replicas); err != nil {
+			return err
+		}
+		err = r.requireQuietGroups(ctx, before, quietTime)
+		if err = cmp.Or(err, r.requireQuiet(ctx, before)); !errors.Is(err, errWritten) {
+			return cmp.Or(err, r.mirror.From.Confirm(ctx))
+		}
+		r.warnOnce(stillWritten)
+	}
+}
+
+// requireQuietGroups fails if a consumer group changes within the quiet time. It compares the
+// streams, and so is used only on a source that hides its commandstats.
+func (r *round) requireQuietGroups(ctx context.Context, last activity, quietTime time.Duration) error {
+	scan := r.streams.scan(r.mirror.ScanSource)
+	if last.unreported.Counted || scan == nil {
+		return nil
+	}
+	if err := poll.Sleep(ctx, quietTime); err != nil {
+		return err
+	}
+	found, err := r.mirror.FirstDifference(ctx, scan, func(d copier.Item) bool { return d.Stream })
+	if found != nil {
+		return errWritten
+	}
+	return err
+}
+
+func (r *round) awaitQuiet(ctx context.Context, quietTime time.Duration) error {
+	var last activity
+	var lastWrite time.Time
+	return poll.Schedule{Interval: 100 * time.Millisecond}.Retry(ctx, func(waited time.Duration) (bool, error) {
+		now, _, err := r.read(ctx)
+		if lastWrite.IsZero() || now.wroteSince(last) {
+			if lastWrite = time.Now(); r.observer.Ask != nil && waited > quietTime {
+				r.warnOnce(stillWritten)
+			}
+		}
+		last = now
+		return err == nil && time.Since(lastWrite) < quietTime, err
+	})
 }

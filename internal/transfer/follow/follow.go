@@ -30,10 +30,8 @@ type finalError struct{ error }
 func (e finalError) Unwrap() error { return e.error }
 
 func isFinal(err error) bool {
-	_, final := errors.AsType[finalError](err)
-	_, full := errors.AsType[*target.FullError](err)
-	_, risky := errors.AsType[*risk.Error](err)
-	return final || full || risky || errors.Is(err, layout.ErrDeposed) || compat.Barred(err) || compat.Is(err, compat.LoginRefused, compat.OutOfMemory)
+	return errors.As(err, new(finalError)) || errors.As(err, new(target.FullError)) || errors.As(err, new(*risk.Error)) ||
+		errors.Is(err, layout.ErrDeposed) || compat.Barred(err) || compat.Is(err, compat.LoginRefused, compat.OutOfMemory)
 }
 
 // follower is a plan while it runs. It holds what outlives a round.
@@ -42,14 +40,13 @@ type follower struct {
 	observer Observer
 	tally    *transfer.Tally
 	question question
-	settings map[cluster.Address]setting
-	report   Report // written by one goroutine at a time
+	settings map[cluster.Address]fence.Command // these undo what rcm has set on the source's servers
+	report   Report                            // written by one goroutine at a time
 
 	changes, rescans, repaired atomic.Int64
 	leftOut                    sync.Map // the numbers of the databases that are known to be left out
 
-	// last is the source of the last round, or of the plan.
-	last         *layout.Layout
+	last         *layout.Layout // the source of the last round, or of the plan
 	start        time.Time
 	firstAttempt atomic.Pointer[time.Time] // to cut over
 
@@ -63,7 +60,7 @@ func (p *Plan) Run(ctx context.Context, observer Observer) (Report, error) {
 	f := &follower{
 		Plan: p, observer: observer, tally: transfer.NewTally(transfer.Observer{Waiting: observer.note, Unconfirmed: observer.alert}),
 		report: Report{Unequal: "the run stopped early"}, last: p.from, start: time.Now(), warned: map[string]bool{},
-		settings: map[cluster.Address]setting{},
+		settings: map[cluster.Address]fence.Command{},
 	}
 	for _, db := range p.Copy.Databases {
 		if !db.Copied {
@@ -169,12 +166,6 @@ func (f *follower) leftOutCount() (n int) {
 	return n
 }
 
-// setting is one that rcm has changed on a server of the source.
-type setting struct {
-	server cluster.Conn
-	undo   fence.Command
-}
-
 // turnOnNotifications does so if the choice needs it, and the plan has said that it would.
 func (f *follower) turnOnNotifications(ctx context.Context, server cluster.Conn, choice feed.Choice) error {
 	switch {
@@ -183,20 +174,20 @@ func (f *follower) turnOnNotifications(ctx context.Context, server cluster.Conn,
 	case len(f.Configured) == 0:
 		return finalError{fmt.Errorf("%s can be followed only with keyspace notifications, which are off; run this again to have them turned on", server.Address())}
 	}
-	s := setting{server, fence.Command{Server: server.Address(), Words: cluster.Command{"CONFIG", "SET", feed.Setting, choice.Present}}}
-	f.settings[server.Address()] = s
-	f.observer.Notice(Info, advice.Textf("Turning on keyspace notifications. If rcm is killed, this puts them back: %s", f.spell(s.undo)))
+	undo := fence.Command{Server: server, Words: cluster.Command{"CONFIG", "SET", feed.Setting, choice.Present}}
+	f.settings[server.Address()] = undo
+	f.observer.Notice(Info, advice.Textf("Turning on keyspace notifications. If rcm is killed, this puts them back: %s", f.spell(undo)))
 	return server.Do(ctx, "CONFIG", "SET", feed.Setting, choice.Wanted).Err
 }
 
 func (f *follower) restoreSettings(ctx context.Context) {
-	for _, s := range f.settings {
-		err := s.server.Do(ctx, s.undo.Words...).Err
+	for _, undo := range f.settings {
+		err := undo.Server.Do(ctx, undo.Words...).Err
 		if err != nil && !cluster.Refused(err) { // the pooled connection may have broken
-			err = s.server.Do(ctx, s.undo.Words...).Err
+			err = undo.Server.Do(ctx, undo.Words...).Err
 		}
 		if err != nil {
-			f.observer.Notice(Alert, advice.Textf("keyspace notifications may still be on (%v); this puts them back: %s", err, f.spell(s.undo)))
+			f.observer.Notice(Alert, advice.Textf("keyspace notifications may still be on (%v); this puts them back: %s", err, f.spell(undo)))
 		}
 	}
 }

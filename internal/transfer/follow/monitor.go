@@ -13,6 +13,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/feed"
 	"github.com/rcm-cli/rcm/internal/support/each"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/internal/transfer"
 	"github.com/rcm-cli/rcm/internal/transfer/follow/fence"
@@ -133,10 +134,7 @@ func (r *round) checkTarget(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	var evicted int64
-	for _, info := range infos {
-		evicted += info.Int("evicted_keys")
-	}
+	evicted := list.Sum(infos, func(info cluster.Info) int64 { return info.Int("evicted_keys") })
 	calls := compat.CountUnreported(infos)
 	now := fmt.Sprint(calls.Flushes, calls.Swaps, evicted)
 	r.monitor.mu.Lock()
@@ -149,26 +147,27 @@ func (r *round) checkTarget(ctx context.Context) error {
 }
 
 func (r *round) checkDatabases(ctx context.Context, infos []cluster.Info) error {
-	for _, info := range infos {
-		for _, db := range info.Databases() {
-			if _, known := r.leftOut.Load(db); known {
-				continue
-			}
-			switch covers, could, err := r.mirror.Covers(ctx, db); {
-			case err != nil:
-				return err
-			case covers:
-			case could:
-				return layout.ChangedError(fmt.Sprintf("database %d of the source now holds keys", db))
-			default:
-				if err := r.Copy.Consent.Require(r.Copy.LeavingOut(transfer.Database{From: db, Keys: info.KeysIn(db)})...); err != nil {
-					return err
-				}
-				r.leftOut.Store(db, true)
-				r.observer.warn(fmt.Sprintf("database %d of the source now holds keys, and is left out", db))
-			}
-		}
+	return list.Try(infos, func(info cluster.Info) error {
+		return list.Try(info.Databases(), func(db int) error { return r.checkDatabase(ctx, db, info.KeysIn(db)) })
+	})
+}
+
+// checkDatabase is for a database of the source that holds keys.
+func (r *round) checkDatabase(ctx context.Context, db int, keys int64) error {
+	if _, known := r.leftOut.Load(db); known {
+		return nil
 	}
+	switch covers, could, err := r.mirror.Covers(ctx, db); {
+	case err != nil || covers:
+		return err
+	case could:
+		return layout.ChangedError(fmt.Sprintf("database %d of the source now holds keys", db))
+	}
+	if err := r.Copy.Consent.Require(r.Copy.LeavingOut(transfer.Database{From: db, Keys: keys})...); err != nil {
+		return err
+	}
+	r.leftOut.Store(db, true)
+	r.observer.warn(fmt.Sprintf("database %d of the source now holds keys, and is left out", db))
 	return nil
 }
 
@@ -212,22 +211,19 @@ func (r *round) whileSlow(ctx context.Context, check func(context.Context) error
 	})
 }
 
-// Further names are dropped until the next check. A client that writes strays goes on doing so.
-const maxChangedStrays = 10_000
-
 // strays are the keys for which a server has reported a change, and which a proxy would look for
 // on another server.
 type strays struct {
-	mu      sync.Mutex
-	changed map[int][]string // by server
-	// counting is held while the names are looked up, so that a final check waits for that.
-	counting sync.Mutex
+	mu       sync.Mutex
+	changed  map[int][]string // by server
+	counting sync.Mutex       // is held while the names are looked up, so that a final check waits for that
 }
 
 func (s *strays) add(server int, key string) {
+	const most = 10_000 // until the next check; a client that writes strays goes on doing so
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if len(s.changed[server]) < maxChangedStrays {
+	if len(s.changed[server]) < most {
 		s.changed[server] = append(s.changed[server], key)
 	}
 }

@@ -3,6 +3,10 @@
 // It learns which keys have changed and copies them again, so no command needs a special case.
 // After any fault it starts a new round, which looks up the servers of both sides, subscribes to
 // the source, deletes what the source lacks and copies every key.
+//
+// It does not replay the replication stream. That needs PSYNC, which managed services deny, and
+// cannot run a command across slots, repeat an INCR whose reply was lost, or tell a reshard's
+// deletions from a client's.
 package follow
 
 import (
@@ -18,6 +22,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/each"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/transfer"
 	"github.com/rcm-cli/rcm/internal/transfer/follow/fence"
 	"github.com/rcm-cli/rcm/internal/transfer/layout"
@@ -29,37 +34,28 @@ import (
 type Options struct {
 	Cutover  bool
 	MaxPause time.Duration
-	// Attended means that an operator is asked before each attempt to cut over.
-	Attended bool
-	// CLI is how the user would run redis-cli on the source, less the address. It is for advice.
-	CLI []string
+	Attended bool     // an operator is asked before each attempt to cut over
+	CLI      []string // for advice: how the user would run redis-cli on the source, less the address
 }
 
 // Plan is ready to run.
 type Plan struct {
 	Copy *transfer.Plan
 	Options
-	Method feed.Method
-	// Configured are the servers on which keyspace notifications are to be turned on.
-	Configured []cluster.Address
-	// Own describes something that the target has and that would be overwritten or deleted.
-	Own string
-	// Risks include those of the copy.
-	Risks []risk.Risk
+	Method     feed.Method
+	Configured []cluster.Address // the servers on which keyspace notifications are to be turned on
+	Own        string            // describes something that the target has and that would be overwritten or deleted
+	Risks      []risk.Risk       // with those of the copy
 
-	// Pause is the longest that a cutover may pause writes.
-	Pause time.Duration
-	// Denied says why the source cannot be paused and closed. The operator stops the writers then.
-	Denied error
-	// TakesScripts says that closing the source also takes EVAL and EVALSHA from its users.
-	TakesScripts bool
+	Pause        time.Duration // the longest that a cutover may pause writes
+	Denied       error         // why the source cannot be paused and closed; the operator stops the writers then
+	TakesScripts bool          // closing the source also takes EVAL and EVALSHA from its users
 	// Closed means that an earlier cutover has closed the source, so that the target may have
 	// newer data. The sides are then only compared.
 	Closed bool
 
-	from *layout.Layout // as it was when the target was compared with it
-	// copied has the names of the keys that any round has been asked to copy.
-	copied *nameFilter
+	from   *layout.Layout // as it was when the target was compared with it
+	copied *nameFilter    // the keys that any round has been asked to copy
 }
 
 // Prepare inspects both sides, and changes neither.
@@ -124,16 +120,6 @@ func (p *Plan) startOverAdvice(f *fence.Fence) advice.Text {
 		p.spell(f.ReopenCommands()...))
 }
 
-func requireMasters(from *layout.Layout) error {
-	for _, server := range from.Servers {
-		if host := server.Info["master_host"]; host != "" {
-			master := cluster.Address{Host: host, Port: int(server.Info.Int("master_port"))}
-			return finalError{fmt.Errorf("%s is a replica, and a cutover has to stop the writes on its master; import from %s", server.Address(), master)}
-		}
-	}
-	return nil
-}
-
 // longestPause stays well under the time after which a Sentinel fails over a paused master:
 // its hello is a write, and blocks the link that carries its PING.
 func (p *Plan) longestPause(from *layout.Layout) (time.Duration, error) {
@@ -149,9 +135,10 @@ func (p *Plan) longestPause(from *layout.Layout) (time.Duration, error) {
 // spell returns commands as the user would type them, with "; " between them.
 func (p *Plan) spell(commands ...fence.Command) (text advice.Text) {
 	for i, command := range commands {
-		address := []string{"-h", command.Server.Host, "-p", strconv.Itoa(command.Server.Port)}
-		if command.Server.Port == 0 {
-			address = []string{"-s", command.Server.Host}
+		server := command.Server.Address()
+		address := []string{"-h", server.Host, "-p", strconv.Itoa(server.Port)}
+		if server.Port == 0 {
+			address = []string{"-s", server.Host}
 		}
 		if i > 0 {
 			text = append(text, advice.Part{Prose: "; "})
@@ -163,29 +150,27 @@ func (p *Plan) spell(commands ...fence.Command) (text advice.Text) {
 
 // The risks that the source takes writes after a cutover.
 const (
-	SourceStaysOpen  risk.Code = "source-stays-open"
-	ReplicaStaysOpen risk.Code = "replica-stays-open"
+	sourceStaysOpen  risk.Code = "source-stays-open"
+	replicaStaysOpen risk.Code = "replica-stays-open"
 )
-
-func staysOpen(denied error) risk.Risk {
-	return risk.Risk{
-		Code: SourceStaysOpen, Flag: risk.WritersStopped, Remedy: "stop the writers, and confirm that at a terminal",
-		Message: fmt.Sprintf("rcm cannot pause and close the source (%v), and an idle application looks like one that has stopped, so later writes would be lost", denied),
-	}
-}
 
 // prepareFence returns the fence for a cutover, and the risks of what it cannot close.
 func (p *Plan) prepareFence(ctx context.Context, from *layout.Layout) (f *fence.Fence, risks []risk.Risk, err error) {
 	if f, err = fence.Prepare(ctx, from.Servers, p.timeout()); err != nil || !p.Cutover {
 		return f, nil, err
 	}
-	if err := requireMasters(from); err != nil {
-		return nil, nil, err
+	if s, found := list.Find(from.Servers, func(s layout.Server) bool { return s.Info["master_host"] != "" }); found {
+		master := cluster.Address{Host: s.Info["master_host"], Port: int(s.Info.Int("master_port"))}
+		return nil, nil, finalError{fmt.Errorf("%s is a replica, and a cutover has to stop the writes on its master; import from %s", s.Address(), master)}
 	}
 	if f.Denied == nil {
 		err = f.AddReplicas(ctx, from)
 	} else if !p.Attended { // an operator would be asked to stop the writers
-		risks = append(risks, staysOpen(f.Denied))
+		risks = append(risks, risk.Risk{
+			Code: sourceStaysOpen, Flag: risk.WritersStopped, Remedy: "stop the writers, and confirm that at a terminal",
+			Message: fmt.Sprintf("rcm cannot pause and close the source (%v), and an idle application looks like one that has stopped, "+
+				"so later writes would be lost", f.Denied),
+		})
 	}
 	for _, replica := range slices.SortedFunc(maps.Keys(f.Open), cluster.Address.Compare) {
 		remedy := "let rcm reach it with the source's login, or take it out of the source for good"
@@ -193,9 +178,65 @@ func (p *Plan) prepareFence(ctx context.Context, from *layout.Layout) (f *fence.
 			remedy = "give a name that its certificate has with --from-sni"
 		}
 		risks = append(risks, risk.Risk{
-			Code: ReplicaStaysOpen, Flag: risk.DataLoss, Subject: replica.String(), Remedy: remedy,
+			Code: replicaStaysOpen, Flag: risk.DataLoss, Subject: replica.String(), Remedy: remedy,
 			Message: fmt.Sprintf("a replica of the source cannot be closed (%v), so after a failover it would take writes that the cluster never gets", f.Open[replica]),
 		})
 	}
 	return f, risks, err
 }
+
+// Report is what a run did, whether or not it ended as planned.
+type Report struct {
+	transfer.Report
+	Changes  int64  // the names that the source has reported
+	Rescans  int64  // how often every key had to be looked at again
+	Repaired int64  // the keys that a verification found to differ, and copied again
+	Unequal  string // why the two sides are not known to be equal; empty if they are
+	Partial  bool   // some of the source's keys are left out
+
+	CutOver bool
+	Pause   time.Duration    // how long the cutover held up writes
+	Reopen  []advice.Command // these let the source take writes again, if it is closed
+}
+
+// Phase is what a run is mainly busy with.
+type Phase int
+
+// The phases.
+const (
+	Following Phase = iota
+	Copying
+	Comparing
+)
+
+// Status is how far behind the target is.
+type Status struct {
+	Phase   Phase
+	Scanned int64 // keys, in this phase
+	Backlog int   // keys
+	Age     time.Duration
+	Pause   time.Duration // how long a cutover would pause writes now
+}
+
+// Level is how much a notice matters.
+type Level int
+
+// The levels.
+const (
+	Info Level = iota
+	Warning
+	Alert
+)
+
+// Observer is told what happens, by several goroutines.
+type Observer struct {
+	Status func(Status)
+	Notice func(Level, advice.Text)
+	// Ask returns nil once the operator agrees to cut over. If manual, that also means that the
+	// writers have stopped. Its error ends the run. It is nil if there is nobody to ask.
+	Ask func(ctx context.Context, manual bool) error
+}
+
+func (o Observer) note(text string)  { o.Notice(Info, advice.Text{{Prose: text}}) }
+func (o Observer) warn(text string)  { o.Notice(Warning, advice.Text{{Prose: text}}) }
+func (o Observer) alert(text string) { o.Notice(Alert, advice.Text{{Prose: text}}) }

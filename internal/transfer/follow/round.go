@@ -3,6 +3,7 @@ package follow
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"sync"
 	"sync/atomic"
@@ -11,9 +12,12 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/backlog"
 	"github.com/rcm-cli/rcm/internal/server/feed"
 	"github.com/rcm-cli/rcm/internal/server/keyname"
+	"github.com/rcm-cli/rcm/internal/support/each"
+	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/internal/transfer"
 	"github.com/rcm-cli/rcm/internal/transfer/copier"
 	"github.com/rcm-cli/rcm/internal/transfer/layout"
+	"github.com/rcm-cli/rcm/internal/transfer/target"
 )
 
 // Once the backlog is this large, further names are dropped and every key is copied again.
@@ -34,14 +38,13 @@ type round struct {
 	monitor monitor
 	strays  strays
 
-	names, retries atomic.Int64 // see activity
-	scanned        atomic.Int64
-	comparing      atomic.Bool
-	// differing is set while a comparison repairs nothing. It gets the differences.
-	differing atomic.Pointer[differences]
-	// pauses counts the starts and the ends of this round's own pauses.
-	pauses           atomic.Int64
+	names, retries   atomic.Int64 // see activity
+	scanned          atomic.Int64
+	comparing        atomic.Bool
+	differing        atomic.Pointer[differences] // set while a comparison repairs nothing
+	pauses           atomic.Int64                // counts the starts and the ends of this round's own pauses
 	caughtUp         bool
+	declined         bool // the operator has answered other than yes
 	leftOutWhenAsked int
 }
 
@@ -166,14 +169,10 @@ func (r *round) add(key []byte) {
 }
 
 func (r *round) showStatus(ctx context.Context) error {
-	for tick := time.Tick(100 * time.Millisecond); ; {
-		select {
-		case <-ctx.Done():
-			return context.Cause(ctx)
-		case <-tick:
-			r.observer.Status(r.status())
-		}
+	for poll.Sleep(ctx, 100*time.Millisecond) == nil {
+		r.observer.Status(r.status())
 	}
+	return context.Cause(ctx)
 }
 
 func (r *round) status() Status {
@@ -194,4 +193,125 @@ func (r *round) status() Status {
 		status.Phase = Comparing
 	}
 	return status
+}
+
+// direct takes a round to its end: a cutover, for which it returns nil, a stop or a failure.
+func (r *round) direct(interrupt context.Context) error {
+	ctx, cancel := context.WithCancelCause(r.ctx)
+	defer cancel(nil)
+	defer context.AfterFunc(interrupt, func() { cancel(context.Cause(interrupt)) })()
+
+	err := r.catchUpAndFollow(ctx)
+	switch {
+	case err == nil, isFinal(err):
+		return err
+	case r.ctx.Err() != nil:
+		return context.Cause(r.ctx)
+	case interrupt.Err() != nil:
+		err = context.Cause(interrupt)
+	case !r.declined:
+		return err
+	}
+	r.question.withdraw()
+	r.report.Unequal = ""
+	if stopErr := r.stop(r.ctx); stopErr != nil {
+		r.report.Unequal = stopErr.Error()
+	}
+	return finalError{err}
+}
+
+// catchUpAndFollow goes on until the cutover, or else until ctx ends.
+func (r *round) catchUpAndFollow(ctx context.Context) error {
+	if err := r.drain(ctx, smallKeys); err != nil {
+		return err
+	}
+	if r.caughtUp = true; r.Cutover || r.Copy.Options.Verify {
+		if err := r.verify(ctx); err != nil {
+			return err
+		}
+	}
+	if err := r.admitGaps(); err != nil && !r.Cutover {
+		r.observer.alert(err.Error())
+	}
+	r.observer.note("Caught up; following writes.")
+	if r.Cutover {
+		return r.cutOver(ctx)
+	}
+	<-ctx.Done()
+	return context.Cause(ctx)
+}
+
+var (
+	errWritten  = errors.New("the source is still being written to")
+	errScanning = errors.New("a scan of all keys had not finished")
+)
+
+// stop drains the backlog, and returns why the two sides are not known to be equal.
+func (r *round) stop(ctx context.Context) error {
+	if !r.scans.idle() {
+		return errScanning
+	}
+	replicas, before, err := r.settleUnpaused(ctx)
+	if err != nil {
+		return err
+	}
+	if err := r.requireQuiet(ctx, before); err != nil {
+		return err
+	}
+	// Nothing is repaired, since the clients may have moved to the cluster by now.
+	found := &differences{}
+	r.differing.Store(found)
+	if err := r.verify(ctx); err != nil {
+		return err
+	}
+	if err := cmp.Or(r.requireQuiet(ctx, before), found.err()); err != nil {
+		return err
+	}
+	if err := r.confirmTarget(ctx, replicas); err != nil {
+		return err
+	}
+	return r.requireQuiet(ctx, before)
+}
+
+// settleUnpaused is settle for a source that is not paused. It first looks up the target's replicas.
+func (r *round) settleUnpaused(ctx context.Context) (replicas target.Replicas, before activity, err error) {
+	if replicas, err = r.mirror.Target.Replicas(ctx); err == nil {
+		before, err = r.settle(ctx)
+	}
+	return replicas, before, err
+}
+
+// settle takes a reading of the source, and copies every change up to that reading.
+func (r *round) settle(ctx context.Context) (activity, error) {
+	r.backlog.Rush(true)
+	defer r.backlog.Rush(false)
+	before, err := r.check(ctx, true)
+	if err != nil {
+		return before, err
+	}
+	return before, r.drain(ctx, allKeys)
+}
+
+// confirmTarget fails unless the target's masters and replicas have all that was copied.
+func (r *round) confirmTarget(ctx context.Context, replicas target.Replicas) error {
+	evicted := each.Do(r.mirror.Route.Sources, func(s *copier.Source) error { return s.ConfirmNoEviction(ctx) })
+	if err := cmp.Or(r.admitGaps(), evicted); err != nil {
+		return err
+	}
+	if err := replicas.CatchUp(ctx); err != nil {
+		return err
+	}
+	if err := r.checkTarget(ctx); err != nil || r.scans.idle() {
+		return err
+	}
+	return errScanning
+}
+
+// requireQuiet fails if the source has taken a write or changed its servers since a reading.
+func (r *round) requireQuiet(ctx context.Context, before activity) error {
+	now, _, err := r.read(ctx)
+	if err == nil && now.wroteSince(before) {
+		return errWritten
+	}
+	return err
 }

@@ -4,8 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
+	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/server/backlog"
@@ -14,9 +17,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/transfer"
 	"github.com/rcm-cli/rcm/internal/transfer/copier"
 )
-
-// A key of this size is copied less often.
-const bigKeyBytes = 128 << 10
 
 // submitScan gives the copiers the keys of a scan, less those that are in the backlog. If the scan
 // is cut short, a page that no copier has taken goes to abandon.
@@ -50,6 +50,7 @@ func (r *round) copyScanned(ctx context.Context, c *copier.Copier, keys []string
 
 // noteCopies remembers the streams, and arranges the next copy of a key that is big or unsteady.
 func (r *round) noteCopies(batch []copier.Item) {
+	const bigKeyBytes = 128 << 10 // a key of this size is copied less often
 	for i := range batch {
 		it := &batch[i]
 		if it.Outcome == copier.Gone {
@@ -102,41 +103,29 @@ func allKeys(s backlog.Stats) time.Duration   { return s.Age }
 func smallKeys(s backlog.Stats) time.Duration { return s.SmallAge }
 
 // scanKind is a set of scans. They find the changes for which the source has named no key.
-type scanKind uint8
+type scanKind = uint32
 
 const (
-	prune   scanKind = 1 << iota // deletes from the target what the source lacks
-	copyAll                      // copies every key of the source
+	prune    scanKind = 1 << iota // deletes from the target what the source lacks
+	copyAll                       // copies every key of the source
+	scanning                      // is no scan, but means that one is under way
 )
 
-// scans are those that are due or under way.
-type scans struct {
-	mu      sync.Mutex
-	due     scanKind
-	running bool
-}
+// scans holds the kinds that are due, and whether any is running.
+type scans struct{ state atomic.Uint32 }
 
 // want reports whether the scans were not due already.
-func (s *scans) want(kinds scanKind) (isNew bool) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	isNew, s.due = s.due&kinds != kinds, s.due|kinds
-	return isNew
+func (s *scans) want(kinds scanKind) (isNew bool) { return s.state.Or(kinds)&kinds != kinds }
+
+// next ends the running scans, and starts those that are due. Only one goroutine may call it.
+func (s *scans) next() scanKind {
+	if due := s.state.And(^scanning) &^ scanning; due == 0 {
+		return 0
+	}
+	return s.state.Swap(scanning)
 }
 
-// next ends the running scans, and starts those that are due.
-func (s *scans) next() (kinds scanKind) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	kinds, s.due, s.running = s.due, 0, s.due != 0
-	return kinds
-}
-
-func (s *scans) idle() bool {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.due == 0 && !s.running
-}
+func (s *scans) idle() bool { return s.state.Load() == 0 }
 
 // rescan asks for scans after a change that named no key. A scan under way may have missed it.
 func (r *round) rescan(kinds scanKind, why string) {
@@ -151,18 +140,15 @@ func (r *round) rescan(kinds scanKind, why string) {
 }
 
 // reconcile runs the scans whenever they are due.
-func (r *round) reconcile(ctx context.Context) error {
-	for {
-		var err error
+func (r *round) reconcile(ctx context.Context) (err error) {
+	for err == nil {
 		if kinds := r.scans.next(); kinds == 0 {
 			err = poll.Sleep(ctx, 5*time.Millisecond)
 		} else {
 			err = r.runScans(ctx, kinds)
 		}
-		if err != nil {
-			return err
-		}
 	}
+	return err
 }
 
 func (r *round) runScans(ctx context.Context, kinds scanKind) error {
@@ -208,4 +194,95 @@ func (r *round) prune(ctx context.Context) error {
 	r.scans.want(prune)
 	r.warnOnce("slots are moving in the cluster, so the search for keys that the source lacks is repeated until they have stopped")
 	return poll.Sleep(ctx, 500*time.Millisecond)
+}
+
+const (
+	maxStreamsBytes = maxBacklogBytes / 2
+	streamSpacing   = 20 // the wait between two copies of all streams is this many times as long as such a copy
+)
+
+// streams are the keys that were streams when last copied. No feed reports a change to their
+// consumer groups, so all are copied again after any command that could make one.
+type streams struct {
+	held atomic.Bool // while it is set, they are never due
+
+	mu         sync.Mutex
+	costs      map[string]time.Duration
+	bytes      int
+	incomplete bool // there are too many to remember
+
+	cost      time.Duration // of copying them all
+	lastCost  time.Duration // the same, when they were last taken
+	lastTaken time.Time
+}
+
+func (s *streams) add(key string, cost time.Duration) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	before, known := s.costs[key]
+	if !known {
+		if s.incomplete = s.bytes > maxStreamsBytes; s.incomplete {
+			return
+		}
+		s.bytes += len(key) + backlog.KeyOverhead
+	}
+	s.costs[strings.Clone(key)], s.cost = cost, s.cost+cost-before
+}
+
+// due reports whether it is time to copy all streams again. The wait grows with their cost.
+func (s *streams) due() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	wait := streamSpacing * s.cost
+	if s.incomplete { // it takes a scan of all keys
+		wait = 10 * time.Minute
+	}
+	return !s.held.Load() && time.Since(s.lastTaken) > wait
+}
+
+// take returns the streams and forgets them. Those that still exist come back as they are copied.
+func (s *streams) take() (costs map[string]time.Duration, complete bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	costs, complete = s.costs, !s.incomplete
+	s.lastCost, s.lastTaken = s.cost, time.Now()
+	s.costs, s.bytes, s.cost, s.incomplete = map[string]time.Duration{}, 0, 0, false
+	return costs, complete
+}
+
+// expectedCost is what the streams add to a pause: nothing, unless their groups are in use.
+func (s *streams) expectedCost() time.Duration {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if cost := max(s.cost, s.lastCost); time.Since(s.lastTaken) < 10*time.Second+2*streamSpacing*cost {
+		return cost
+	}
+	return 0
+}
+
+// scan returns the scan that yields every stream, or nil if there is none.
+func (s *streams) scan(all transfer.Scan) transfer.Scan {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	keys := slices.Collect(maps.Keys(s.costs))
+	switch {
+	case s.incomplete:
+		return all
+	case len(keys) == 0:
+		return nil
+	}
+	return func(ctx context.Context, take transfer.Take) error { return take(ctx, keys) }
+}
+
+// refreshStreams puts every stream in the backlog.
+func (r *round) refreshStreams() {
+	r.backlog.AddTaken() // one that is being copied for the first time is not remembered yet
+	keys, complete := r.streams.take()
+	if !complete {
+		r.rescan(copyAll, "consumer groups have changed, and there are too many streams to remember")
+		return
+	}
+	for key := range keys {
+		r.add([]byte(key))
+	}
 }

@@ -1,6 +1,7 @@
 package layout
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -12,9 +13,6 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// settleTime is longer than a cluster takes to show that a replica has been promoted.
-const settleTime = 100 * time.Millisecond
-
 // HistoryError means that a source may have lost writes that were read from it.
 type HistoryError string
 
@@ -22,25 +20,22 @@ func (e HistoryError) Error() string { return string(e) }
 
 // position is how far into its replication history a server has been read.
 type position struct {
-	mu   sync.Mutex
-	info cluster.Info // the latest
-	// copied is the offset up to which the server's writes may be on the target.
-	copied int64
-	// settled is the same, less the writes that may have come after a failover began.
-	settled int64
+	mu      sync.Mutex
+	info    cluster.Info // the latest
+	copied  int64        // the offset up to which the server's writes may be on the target
+	settled int64        // the same, less the writes that may have come after a failover began
 
 	read    bool // values were read from it
 	counted bool // its INFO has shown keys, which that of some servers never does
 
-	// candidate is the next value for settled.
-	candidate   int64
+	candidate   int64 // the next value for settled
 	candidateAt time.Time
 }
 
-// NewServer returns a server whose history is followed from the given INFO on.
-func NewServer(conn cluster.Conn, info cluster.Info) Server {
+// newServer returns a server whose history is followed from the given INFO on.
+func newServer(conn cluster.Conn, info cluster.Info) Server {
 	offset := info.Int("master_repl_offset")
-	return Server{conn, info, &position{info: info, copied: offset, settled: offset, candidate: offset, counted: Keys(info) > 0}}
+	return Server{conn, info, &position{info: info, copied: offset, settled: offset, candidate: offset, counted: keyCount(info) > 0}}
 }
 
 // note takes a later INFO. It advances copied only after values were read, because the server's
@@ -48,15 +43,16 @@ func NewServer(conn cluster.Conn, info cluster.Info) Server {
 func (p *position) note(info cluster.Info, afterRead bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.info, p.counted = info, p.counted || Keys(info) > 0; afterRead {
+	if p.info, p.counted = info, p.counted || keyCount(info) > 0; afterRead {
 		p.read, p.copied = true, max(p.copied, info.Int("master_repl_offset"))
 	}
 }
 
-func (p *position) isEmpty() bool { return Keys(p.info) == 0 && (p.counted || !p.read) }
+func (p *position) isEmpty() bool { return keyCount(p.info) == 0 && (p.counted || !p.read) }
 
 // settle advances settled, given a time at which no failover had begun.
 func (p *position) settle(at time.Time) {
+	const settleTime = 100 * time.Millisecond // longer than a cluster takes to show that a replica has been promoted
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if at.Sub(p.candidateAt) > settleTime {
@@ -71,10 +67,7 @@ func (s Server) Recheck(ctx context.Context, timeout time.Duration) error {
 		return nil
 	}
 	info, err := DescribeWhenFree(ctx, s.WithTimeout(timeout), timeout, "server", "replication", "keyspace")
-	if err != nil {
-		return err
-	}
-	if err := s.compare(info); err != nil {
+	if err = cmp.Or(err, s.compare(info)); err != nil {
 		return err
 	}
 	s.position.note(info, true)
@@ -117,6 +110,8 @@ func (l *Layout) RequireHistoryOf(ctx context.Context, earlier *Layout) error {
 		// until it heard of that, and every such failover drops those. In a cluster, it may have
 		// handed its slots to other masters.
 		now, _ := Describe(ctx, old.Conn, "server", "commandstats") // without an answer, it does not run
+		// A master that has never migrated a key cannot have handed its slots over: they were taken
+		// by force, and it has deleted their keys.
 		handedOver := l.sharded && compat.HasSentKeys(now) && !l.hasStranger(earlier)
 		if now["run_id"] == last["run_id"] && (handedOver || l.continues(last, old.position.settled)) {
 			continue

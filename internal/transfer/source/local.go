@@ -1,16 +1,27 @@
 package source
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"fmt"
 	"os"
+	"path/filepath"
 	"slices"
+	"strings"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/server/rdb"
 	"github.com/rcm-cli/rcm/internal/server/sandbox"
+	"github.com/rcm-cli/rcm/internal/server/wire"
+	"github.com/rcm-cli/rcm/internal/support/list"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/support/poll"
+	"github.com/rcm-cli/rcm/internal/transfer/backup"
+	"github.com/rcm-cli/rcm/internal/transfer/layout"
+	"github.com/rcm-cli/rcm/internal/transfer/source/datafile"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -34,7 +45,6 @@ func newLocal() (*local, error) {
 	return &local{dir: dir, undo: []func(){func() { _ = os.RemoveAll(dir) }}}, nil
 }
 
-// close stops the server and removes its directory.
 func (l *local) close() {
 	for _, step := range slices.Backward(l.undo) {
 		step()
@@ -81,9 +91,228 @@ func (l *local) awaitLoaded(ctx context.Context) error {
 }
 
 func cannotLoad(ctx context.Context, binary string, err error) error {
-	if ctx.Err() != nil {
-		return context.Cause(ctx)
+	return cmp.Or(context.Cause(ctx), fmt.Errorf("%s could not load it: %w; unless the file is damaged, "+
+		"use --server to name a server as new as the one that wrote it, with the same modules", binary, err))
+}
+
+// OpenFile loads an RDB file, an AOF or an AOF directory into a temporary server, which binary
+// runs.
+func OpenFile(ctx context.Context, binary, path string) (_ *Source, err error) {
+	server, err := newLocal()
+	if err != nil {
+		return nil, err
 	}
-	return fmt.Errorf("%s could not load it: %w; unless the file is damaged, use --server to name a server as new as the one that wrote it, "+
-		"with the same modules", binary, err)
+	defer func() {
+		if err != nil {
+			server.close()
+		}
+	}()
+	data, err := datafile.Stage(ctx, path, server.dir)
+	if err != nil {
+		return nil, err
+	}
+	if data.Format == datafile.RDB {
+		err = server.start(ctx, binary)
+	} else {
+		err = server.loadAOF(ctx, binary, &data)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", data.Name, err)
+	}
+	_ = os.RemoveAll(server.dir) // now, so that a run that is killed leaves no copy of the data
+	part := Part{Name: data.Name, Visit: func(ctx context.Context, read Reader) error { return read(ctx, server.Conn) }}
+	return &Source{Kind: File, Name: data.Name, Risks: data.Risks, Unmovable: readOnly, Parts: []Part{part}, Close: server.close}, nil
+}
+
+// loadAOF starts the server on a staged AOF, and fails unless every whole command in it has run.
+// It adds a risk to the data if that lacks its end.
+func (l *local) loadAOF(ctx context.Context, binary string, data *datafile.Staged) error {
+	replay, err := l.replay(ctx, binary, data.Format)
+	if err == nil && replay.NeedsCluster {
+		replay, err = l.replayAsNode(ctx, binary, data.Name)
+	}
+	switch {
+	case err != nil:
+	case replay.Rejected > 0:
+		return cannotLoad(ctx, binary, fmt.Errorf("it rejected %s, first %s", phrase.Count(replay.Rejected, "command"), replay.FirstRejection))
+	case replay.Truncated:
+		lost := data.Last.Size - max(replay.TruncatedAt, data.Last.Layout.End)
+		data.Risks = append(data.Risks, risk.Risk{
+			Code: truncatedAOF, Flag: risk.Partial, Remedy: "copy it again if the original is longer",
+			Message: fmt.Sprintf("%s is truncated: it ends within a command or transaction, so up to %s at its end are left out, with whatever followed them",
+				data.Last.Path, phrase.Count(lost, "byte")),
+		})
+	}
+	return err
+}
+
+// replay starts the server. It carries on after a command that fails, which only its log shows.
+func (l *local) replay(ctx context.Context, binary string, format datafile.Format, config ...string) (compat.Replay, error) {
+	config = append(config, "appendonly yes", "aof-load-truncated yes", "appendfsync no", "auto-aof-rewrite-percentage 0")
+	if format == datafile.Directory {
+		// A server that knows no directories refuses this, where it would otherwise start empty.
+		config = append(config, "appenddirname "+string(format))
+	}
+	// No server writes these to an AOF, and they reach beyond the temporary server.
+	for _, command := range []string{"CONFIG", "DEBUG", "MIGRATE", "MODULE", "REPLICAOF", "SLAVEOF"} {
+		config = append(config, "rename-command "+command+` ""`)
+	}
+	if err := l.start(ctx, binary, config...); err != nil {
+		if compat.LacksAOFDirectories(err) {
+			err = fmt.Errorf("%s is too old to load an AOF directory; use --server to name a server as new as the one that wrote it", binary)
+		}
+		return compat.Replay{}, err
+	}
+	log, err := l.process.OpenLog()
+	if err != nil {
+		return compat.Replay{}, err
+	}
+	defer log.Close()
+	return compat.ReadReplay(log)
+}
+
+// replayAsNode is for an AOF that deletes whole slots, which only a cluster node can do. The node
+// hands its keys to l in a snapshot, because it would refuse to read several slots at once.
+func (l *local) replayAsNode(ctx context.Context, binary, path string) (replay compat.Replay, err error) {
+	info, err := l.Info(ctx, "server")
+	if err != nil {
+		return replay, err
+	}
+	l.process.Stop()
+	config := []string{"cluster-enabled yes"}
+	if compat.ClusterDatabases.In(info.Version()) {
+		config = append(config, "cluster-databases "+localDatabases)
+	}
+
+	node, err := newLocal()
+	if err != nil {
+		return replay, err
+	}
+	defer node.close()
+	data, err := datafile.Stage(ctx, path, node.dir) // the first server may have changed its copy
+	if err != nil {
+		return replay, err
+	}
+	// A node may delete the keys of slots that it does not own.
+	topology := fmt.Sprintf("%s :0@0 myself,master - 0 0 0 connected 0-%d\nvars currentEpoch 0 lastVoteEpoch 0\n", strings.Repeat("0", 40), cluster.SlotCount-1)
+	if err := os.WriteFile(filepath.Join(node.dir, "nodes.conf"), []byte(topology), 0o600); err != nil {
+		return replay, err
+	}
+	if replay, err = node.replay(ctx, binary, data.Format, config...); err != nil {
+		return replay, err
+	}
+	if err := node.WithTimeout(24*time.Hour).Do(ctx, "SAVE").Err; err != nil {
+		return replay, err
+	}
+	node.process.Stop()
+	if err := os.Rename(datafile.RDB.In(node.dir), datafile.RDB.In(l.dir)); err != nil {
+		return replay, err
+	}
+	return replay, l.start(ctx, binary)
+}
+
+// OpenBackup verifies the backup in dir, and that binary knows the version of each file. The
+// shards are loaded one at a time, so the machine needs memory only for the largest.
+func OpenBackup(ctx context.Context, binary, dir string) (*Source, error) {
+	opened, err := backup.Open(ctx, dir)
+	if err != nil {
+		return nil, err
+	}
+	shards := opened.Shards
+	if err := checkVersions(ctx, binary, shards); err != nil {
+		return nil, err
+	}
+	src := &Source{Kind: Backup, Name: dir, Warnings: opened.Warnings, Risks: opened.Risks, Unmovable: readOnly, Close: func() {}}
+	var shared cluster.SlotSet
+	for _, shard := range shards {
+		shared = shared.Union(shard.Shared)
+	}
+	// A key of a shared slot can be in two files, and the owner's copy is the live one.
+	onOwner := keySet{}
+	for _, shard := range shards {
+		part := Part{
+			Name: shard.Path, Unloaded: true, Keys: shard.Keys,
+			Serves: func(db int, key string) bool {
+				slot := cluster.KeySlot(key)
+				return shard.Slots.Has(slot) || shard.Shared.Has(slot) && !onOwner[keyInDatabase{db, key}]
+			},
+			Visit: func(ctx context.Context, read Reader) error {
+				return visitRDB(ctx, binary, shard.Path, datafile.Link, read)
+			},
+		}
+		if leaving := shard.Slots.Intersect(shared); !leaving.IsZero() {
+			err := part.Visit(ctx, func(ctx context.Context, server cluster.Conn) error { return onOwner.collect(ctx, server, leaving) })
+			if err != nil {
+				return nil, err
+			}
+		}
+		src.Parts = append(src.Parts, part)
+	}
+	return src, nil
+}
+
+// checkVersions loads an empty snapshot of each version that the shards have.
+func checkVersions(ctx context.Context, binary string, shards []*backup.Shard) error {
+	known := map[rdb.Header]bool{}
+	return list.Try(shards, func(shard *backup.Shard) error {
+		if known[shard.Header] {
+			return nil
+		}
+		known[shard.Header] = true
+		stage := func(_, dir string) error { return os.WriteFile(datafile.RDB.In(dir), shard.Header.EmptyFile(), 0o600) }
+		return visitRDB(ctx, binary, shard.Path, stage, func(context.Context, cluster.Conn) error { return nil })
+	})
+}
+
+// visitRDB reads a temporary server that has loaded what stage puts into its directory.
+func visitRDB(ctx context.Context, binary, path string, stage func(path, dir string) error, read Reader) error {
+	server, err := newLocal()
+	if err != nil {
+		return err
+	}
+	defer server.close()
+	if err = stage(path, server.dir); err == nil {
+		err = server.start(ctx, binary)
+	}
+	if err != nil {
+		return fmt.Errorf("%s: %w", path, err)
+	}
+	return read(ctx, server.Conn)
+}
+
+// TryLoading loads each part of a backup, as a restore would, and counts its keys.
+func (s *Source) TryLoading(ctx context.Context) error {
+	for i, part := range s.Parts {
+		if err := part.Visit(ctx, func(ctx context.Context, server cluster.Conn) error {
+			info, err := server.Info(ctx, "keyspace")
+			s.Parts[i].Keys = layout.KeysByDatabase(info)
+			return err
+		}); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+type keySet map[keyInDatabase]bool
+
+type keyInDatabase struct {
+	db  int
+	key string
+}
+
+// collect adds the keys that a standalone server has in the given slots.
+func (s keySet) collect(ctx context.Context, server cluster.Conn, slots cluster.SlotSet) error {
+	info, err := server.Info(ctx, "keyspace")
+	if err != nil {
+		return err
+	}
+	return list.Try(info.Databases(), func(db int) error {
+		return wire.Scan(ctx, server.Database(db), "", time.Minute, func(keys []string) error {
+			for _, key := range list.Filter(keys, func(key string) bool { return slots.Has(cluster.KeySlot(key)) }) {
+				s[keyInDatabase{db, strings.Clone(key)}] = true
+			}
+			return nil
+		})
+	})
 }

@@ -10,22 +10,19 @@ import (
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/internal/transfer/layout"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-const (
-	sentinelInterval = 250 * time.Millisecond
-	maxRestarts      = 10
-)
+const sentinelInterval = 250 * time.Millisecond
 
 // Group names a master that Sentinels watch.
 type Group struct {
 	Name      string
 	Sentinels []cluster.Address
-	// MaxWait is how long to wait for a new master.
-	MaxWait time.Duration
+	MaxWait   time.Duration // for a new master
 	// OnRestart is told why a master is read again from its start.
 	OnRestart func(master cluster.Address, cause error)
 }
@@ -33,16 +30,15 @@ type Group struct {
 type sentinels struct {
 	Group
 	servers *cluster.Client
-	// The Sentinels are asked with their own login, and then with the servers'.
-	logins  []*cluster.Client
-	reading layout.Server // the master that visit is at
+	logins  []*cluster.Client // the Sentinels are asked with their own, and then with the servers'
+	reading layout.Server     // the master that visit is at
 }
 
 // OpenSentinel opens whichever server is the group's master.
 func OpenSentinel(ctx context.Context, login Login, group Group) (*Source, error) {
 	src := &Source{Kind: Sentinel}
-	s := &sentinels{Group: group, servers: src.connect(login)}
-	s.logins = []*cluster.Client{src.sentinelClient, s.servers}
+	src.connect(login)
+	s := &sentinels{Group: group, servers: src.client, logins: []*cluster.Client{src.sentinelClient, src.client}}
 	master, err := s.master(ctx)
 	if err != nil {
 		src.Close()
@@ -70,6 +66,7 @@ func (s *sentinels) layout(ctx context.Context) (*layout.Layout, error) {
 // visit starts over on each new master, where the old cursor means nothing. It refuses a master
 // that lacks writes which were read, since its older values would replace the copies.
 func (s *sentinels) visit(ctx context.Context, read Reader) error {
+	const maxRestarts = 10
 	var cause error
 	var last *layout.Layout
 	for range maxRestarts {
@@ -152,18 +149,16 @@ func (s *sentinels) master(ctx context.Context) (cluster.Address, error) {
 
 // masterReport is what one Sentinel says of the group.
 type masterReport struct {
-	sentinel    cluster.Address
-	master      cluster.Address
-	epoch       int64
-	downAfter   time.Duration
-	peers       []cluster.Address
-	replicas    []layout.Listing
-	runID       string
-	failingOver bool
-	err         error
+	sentinel, master cluster.Address
+	epoch            int64
+	downAfter        time.Duration
+	peers            []cluster.Address
+	replicas         []layout.Listing
+	runID            string
+	failingOver      bool
+	err              error
 }
 
-// askAll returns a report for each of the Sentinels.
 func (s *sentinels) askAll(ctx context.Context, addresses []cluster.Address) []masterReport {
 	return cluster.AskAll(addresses, func(a cluster.Address) masterReport { return s.askOne(ctx, a) })
 }
@@ -206,9 +201,7 @@ func (s *sentinels) askOne(ctx context.Context, sentinel cluster.Address) (repor
 			fields := replies[0].Fields()
 			report.epoch, report.downAfter = fields["config-epoch"].Int(), time.Duration(fields["down-after-milliseconds"].Int())*time.Millisecond
 			report.runID, report.failingOver = fields["runid"].Text(), strings.Contains(fields["flags"].Text(), "failover_in_progress")
-			for _, peer := range replies[2].Items() {
-				report.peers = append(report.peers, addressOf(peer))
-			}
+			report.peers = list.Map(replies[2].Items(), addressOf)
 			for _, replica := range replies[3].Items() {
 				report.replicas = append(report.replicas, layout.Listing{Address: addressOf(replica), Field: "run_id", Value: replica.Fields()["runid"].Text()})
 			}

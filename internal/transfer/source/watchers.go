@@ -13,42 +13,36 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/wire"
 	"github.com/rcm-cli/rcm/internal/support/each"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/transfer/layout"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
 const (
-	helloChannel = "__sentinel__:hello"
-	// Each Sentinel says hello every two seconds.
-	helloTimeout = 5 * time.Second
-	// assumedDownAfter is for Sentinels that cannot be asked.
-	assumedDownAfter = time.Second
+	helloChannel     = "__sentinel__:hello"
+	helloTimeout     = 5 * time.Second // each Sentinel says hello every two seconds
+	assumedDownAfter = time.Second     // for Sentinels that cannot be asked
 )
 
-// watchers are the Sentinels of one master.
+// watchers are the Sentinels of one master. It is the zero value if there are none.
 type watchers struct {
 	*sentinels
-	master    cluster.Address // as they name it
-	downAfter time.Duration   // the shortest among them
+	master      cluster.Address // as they name it
+	downAfter   time.Duration   // the shortest among them
+	unwatchable error           // why they are not known, if that is so
 }
 
 // withPeers asks the Sentinels and their peers, since each has its own setting and any may die.
 func (s *sentinels) withPeers(ctx context.Context) (watchers, error) {
 	reports := s.askAll(ctx, s.Sentinels)
-	var peers []cluster.Address
-	for _, report := range reports {
-		peers = append(peers, report.peers...)
-	}
+	peers := list.FlatMap(reports, func(report masterReport) []cluster.Address { return report.peers })
 	slices.SortFunc(peers, cluster.Address.Compare)
 	isKnown := func(a cluster.Address) bool { return slices.Contains(s.Sentinels, a) }
 	reports = append(reports, s.askAll(ctx, slices.DeleteFunc(slices.Compact(peers), isKnown))...)
 
 	best, err := newest(reports)
 	w := watchers{sentinels: new(*s), master: best.master}
-	for _, report := range reports {
-		if report.err != nil {
-			continue
-		}
+	for _, report := range list.Filter(reports, func(report masterReport) bool { return report.err == nil }) {
 		if w.downAfter = shortest(w.downAfter, report.downAfter); !isKnown(report.sentinel) {
 			w.Sentinels = append(slices.Clip(w.Sentinels), report.sentinel)
 		}
@@ -85,70 +79,57 @@ func (w watchers) confirm(ctx context.Context) error {
 }
 
 // layoutOf is for servers that the user has named directly. Sentinels may watch them all the same.
-func (s *Source) layoutOf(ctx context.Context, conns ...cluster.Conn) (*layout.Layout, error) {
+func (s *Source) layoutOf(ctx context.Context, owner func(key string) int, conns ...cluster.Conn) (*layout.Layout, error) {
 	l, err := layout.Of(ctx, conns...)
 	if err != nil {
 		return nil, err
 	}
-	found, err := each.Map(l.Servers, func(server layout.Server) (discovery, error) { return s.findWatchers(ctx, server) })
-	var groups []watchers
-	for _, d := range found {
-		l.Unwatchable, l.FailoverAfter = cmp.Or(l.Unwatchable, d.unwatchable), shortest(l.FailoverAfter, d.downAfter)
-		if d.sentinels != nil {
-			groups = append(groups, d.watchers)
-		}
+	found, err := each.Map(l.Servers, func(server layout.Server) (watchers, error) { return s.findWatchers(ctx, server) })
+	for _, w := range found {
+		l.Unwatchable, l.FailoverAfter = cmp.Or(l.Unwatchable, w.unwatchable), shortest(l.FailoverAfter, w.downAfter)
 	}
+	groups := list.Filter(found, func(w watchers) bool { return w.sentinels != nil })
 	l.Confirm = func(ctx context.Context) error {
 		return each.Do(groups, func(w watchers) error { return w.confirm(ctx) })
 	}
-	l.Replicas = replicasOf(s.client, l, groups...)
+	l.Owner, l.Replicas = owner, replicasOf(s.client, l, groups...)
 	return l, err
 }
 
 // replicasOf also asks the Sentinels, since they may promote a replica that has lost its link.
 func replicasOf(client *cluster.Client, l *layout.Layout, groups ...watchers) func(context.Context) ([]layout.Replica, error) {
 	return func(ctx context.Context) ([]layout.Replica, error) {
-		var named []layout.Listing
-		for _, w := range groups {
-			for _, report := range w.askAll(ctx, w.Sentinels) {
-				named = append(named, report.replicas...)
-			}
-		}
+		reports := list.FlatMap(groups, func(w watchers) []masterReport { return w.askAll(ctx, w.Sentinels) })
+		named := list.FlatMap(reports, func(report masterReport) []layout.Listing { return report.replicas })
 		return layout.ReplicasOf(ctx, client, l.Servers, named), nil
 	}
 }
 
-// discovery is what could be learnt of a server's Sentinels. It is the zero value if it has none.
-type discovery struct {
-	watchers
-	unwatchable error
-}
-
-func (s *Source) findWatchers(ctx context.Context, server layout.Server) (discovery, error) {
+func (s *Source) findWatchers(ctx context.Context, server layout.Server) (watchers, error) {
 	if known, ok := s.discovered.Load(server.Address()); ok {
 		w := known.(watchers)
 		if err := w.confirm(ctx); layout.IsChanged(err) {
-			return discovery{}, fmt.Errorf("%w: %w; import from redis-sentinel://%s/%s", layout.ErrDeposed, err, w.Sentinels[0], w.Name)
+			return watchers{}, fmt.Errorf("%w: %w; import from redis-sentinel://%s/%s", layout.ErrDeposed, err, w.Sentinels[0], w.Name)
 		}
-		return discovery{watchers: w}, nil
+		return w, nil
 	}
 	if server.Info["master_host"] != "" {
-		return discovery{}, nil
+		return watchers{}, nil
 	}
 	watched, err := isWatched(ctx, server.Conn)
 	if compat.Barred(err) {
-		return discovery{unwatchable: fmt.Errorf("rcm cannot tell whether Sentinels watch %s: %w; allow that, or name them with redis-sentinel://", server.Address(), err)}, nil
+		return watchers{unwatchable: fmt.Errorf("rcm cannot tell whether Sentinels watch %s: %w; allow that, or name them with redis-sentinel://", server.Address(), err)}, nil
 	}
 	if !watched {
-		return discovery{}, err
+		return watchers{}, err
 	}
 	w, err := s.askWatchers(ctx, server)
 	if err != nil {
 		err = fmt.Errorf("rcm cannot ask the Sentinels that watch %s: %w", server.Address(), err)
-		return discovery{watchers{downAfter: assumedDownAfter}, err}, context.Cause(ctx)
+		return watchers{downAfter: assumedDownAfter, unwatchable: err}, context.Cause(ctx)
 	}
 	s.discovered.Store(server.Address(), w)
-	return discovery{watchers: w}, nil
+	return w, nil
 }
 
 func isWatched(ctx context.Context, server cluster.Conn) (bool, error) {

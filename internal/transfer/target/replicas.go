@@ -9,15 +9,15 @@ import (
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/server/replicas"
 	"github.com/rcm-cli/rcm/internal/support/each"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
 // shard is a master that has slots, and a watch on its replicas.
 type shard struct {
 	*replicas.Watch
-	master *cluster.Node
-	// deletion is the verdict on deleting from the source what the master has been given.
-	deletion gate.Verdict
+	master   *cluster.Node
+	deletion gate.Verdict // on deleting from the source what the master has been given
 }
 
 // Replicas are those of every shard at some moment.
@@ -28,11 +28,8 @@ func owners(snapshot *cluster.Snapshot) []*cluster.Node {
 }
 
 // DeletionRisks returns the risks of deleting keys from a source once the cluster has them.
-func (c *Cluster) DeletionRisks() (risks []risk.Risk) {
-	for _, master := range owners(c.Snapshot) {
-		risks = append(risks, gate.DeleteCopied(c.Snapshot, master).Risks...)
-	}
-	return risks
+func (c *Cluster) DeletionRisks() []risk.Risk {
+	return list.FlatMap(owners(c.Snapshot), func(master *cluster.Node) []risk.Risk { return gate.DeleteCopied(c.Snapshot, master).Risks })
 }
 
 // Watch starts to watch the replicas, and must be called before the first write. For dropHanging,

@@ -7,7 +7,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
+	"math/bits"
 	"slices"
+	"strconv"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -15,6 +18,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/server/pipeline"
 	"github.com/rcm-cli/rcm/internal/server/replicas"
 	"github.com/rcm-cli/rcm/internal/server/wire"
 	"github.com/rcm-cli/rcm/internal/support/advice"
@@ -52,8 +56,12 @@ type Limits struct {
 type Master struct {
 	cluster.Conn
 
-	budget memoryBudget
-	shard  atomic.Pointer[shard]
+	shard atomic.Pointer[shard]
+
+	mu        sync.Mutex
+	allowance int64 // of memory, until it expires
+	expires   time.Time
+	pending   int64 // reserved, and perhaps not yet written
 }
 
 // Open fails unless every slot has a master that answers. The timeout is how long a master may
@@ -142,15 +150,14 @@ func (c *Cluster) Reach(ctx context.Context, key string, try func(m *Master, ask
 // Run runs commands on the keys of one slot. Several go in a transaction, so that a redirect
 // applies to all of them or to none.
 func (c *Cluster) Run(ctx context.Context, db int, key string, commands ...cluster.Command) cluster.Replies {
-	pipeline := commands
-	if len(commands) > 1 {
-		pipeline = slices.Concat([]cluster.Command{{"MULTI"}}, commands, []cluster.Command{{"EXEC"}})
-	}
 	results := make(cluster.Replies, len(commands))
 	err := c.Reach(ctx, key, func(m *Master, asking bool) error {
-		sent := pipeline
+		sent := commands
+		if len(commands) > 1 {
+			sent = pipeline.Transaction(commands...)
+		}
 		if asking {
-			sent = append([]cluster.Command{{"ASKING"}}, pipeline...)
+			sent = append([]cluster.Command{{"ASKING"}}, sent...)
 		}
 		replies := m.Database(db).Pipeline(ctx, sent...)
 		if last := replies[len(replies)-1]; len(commands) == 1 {
@@ -184,4 +191,87 @@ func (e *ConflictError) Error() string {
 		return fmt.Sprintf("function library %q exists on %s with other code", e.Library, e.Node)
 	}
 	return fmt.Sprintf("key %s exists on %s with another value or expiry", phrase.Key(e.Key), e.Node)
+}
+
+// KeyOverhead is an upper bound on the memory that a key takes besides its bytes.
+const KeyOverhead = 160
+
+// FullError means that more keys would take a master to its maxmemory, where it
+// evicts keys or refuses writes.
+type FullError string
+
+func (e FullError) Error() string { return string(e) }
+
+// Reserve sets memory aside for a write, and the caller must call Release afterwards. It grants only a part
+// of the free memory before it reads INFO again, which leaves room for other clients and for wrong estimates.
+func (m *Master) Reserve(ctx context.Context, need int64) error {
+	const allowanceLife = 2 * time.Second
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if need > m.allowance || time.Now().After(m.expires) {
+		info, err := m.Info(ctx, "memory", "keyspace")
+		if err != nil && !cluster.Unavailable(err) {
+			return err
+		}
+		m.allowance, m.expires = allowance(info, m.pending, need), time.Now().Add(allowanceLife)
+		if need > m.allowance {
+			const format = "%s uses %s of its maxmemory of %s, and the next %s could make it evict keys or refuse writes; raise maxmemory or add masters"
+			used, limit := phrase.Bytes(info.Int("used_memory")), phrase.Bytes(info.Int("maxmemory"))
+			return FullError(fmt.Sprintf(format, m.Address(), used, limit, phrase.Bytes(m.pending+need)))
+		}
+	}
+	m.allowance -= need
+	m.pending += need
+	return nil
+}
+
+// Release gives back memory that was reserved.
+func (m *Master) Release(reserved int64) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.pending -= reserved
+}
+
+// allowance returns how much may be written: at least need, or nothing.
+func allowance(info cluster.Info, pending, need int64) int64 {
+	const leastPerKey = 48 // a lower bound on the memory of any key
+	limit := info.Int("maxmemory")
+	if limit == 0 {
+		return math.MaxInt64
+	}
+	margin := limit/100 + 256<<10
+	free := limit - margin - pending - info.Int("used_memory") + info.Int("mem_not_counted_for_evict")
+	for _, grant := range []int64{max(need, free/4), need} {
+		if grant+tableGrowth(info, (pending+grant)/leastPerKey) <= free {
+			return grant
+		}
+	}
+	return 0
+}
+
+// tableGrowth is what the server allocates at once if new keys fill its table
+// of keys or of expiries: two pointers for each key that it holds by then.
+func tableGrowth(info cluster.Info, newKeys int64) (bytes int64) {
+	for _, db := range info.Databases() {
+		for _, table := range []string{"keys", "expires"} {
+			n := info.IntPart("db"+strconv.Itoa(db), table)
+			if full := int64(1) << bits.Len64(uint64(n+newKeys)) / 2; n > 0 && full >= n {
+				bytes += 16 * full
+			}
+		}
+	}
+	return bytes
+}
+
+// MemoryUnchecked is the risk of using a server whose memory cannot be read.
+const MemoryUnchecked risk.Code = "memory-unchecked"
+
+// MemoryRisks returns that risk if any master denies INFO.
+func (c *Cluster) MemoryRisks() []risk.Risk {
+	denying := c.Snapshot.Filter(func(n *cluster.Node) bool { return n.IsMaster() && n.Reachable() && n.Info["used_memory"] == "" })
+	if len(denying) == 0 {
+		return nil
+	}
+	message := fmt.Sprintf("INFO is denied on %s, so rcm cannot stop before keys are evicted there", phrase.List(denying))
+	return []risk.Risk{{Code: MemoryUnchecked, Flag: risk.Eviction, Remedy: "allow INFO", Message: message}}
 }

@@ -13,6 +13,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/support/each"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/internal/transfer/layout"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -28,17 +29,10 @@ const (
 
 // Fence is the commands that close and reopen the servers of a source.
 type Fence struct {
-	// Denied says why the servers cannot be paused or closed, if that is so.
-	Denied error
-
-	// TakesScripts says that a closed source has also lost EVAL and EVALSHA, by ACL.
-	TakesScripts bool
-
-	// Closed is how many of the masters an earlier cutover has closed.
-	Closed int
-
-	// Open says, for each replica that cannot be closed, why that is so.
-	Open map[cluster.Address]error
+	Denied       error                     // why the servers cannot be paused or closed, if that is so
+	TakesScripts bool                      // a closed source has also lost EVAL and EVALSHA, by ACL
+	Closed       int                       // how many of the masters an earlier cutover has closed
+	Open         map[cluster.Address]error // why each of these replicas cannot be closed
 
 	masters, replicas []*server
 	timeout           time.Duration
@@ -46,17 +40,15 @@ type Fence struct {
 
 type server struct {
 	cluster.Conn
-	closed        bool
-	isReplica     bool
-	takesScripts  bool
-	close, reopen []cluster.Command
-	denied        error
-	closing       chan error // gets the answer to close, once that has been sent
+	closed, isReplica, takesScripts bool
+	close, reopen                   []cluster.Command
+	denied                          error
+	closing                         chan error // gets the answer to close, once that has been sent
 }
 
 // Command is to be run on a server.
 type Command struct {
-	Server cluster.Address
+	Server cluster.Conn
 	Words  cluster.Command
 }
 
@@ -71,11 +63,9 @@ func Prepare(ctx context.Context, servers []layout.Server, timeout time.Duration
 		return master, err
 	})
 	f := &Fence{masters: masters, Open: map[cluster.Address]error{}, timeout: timeout}
+	f.Closed = len(list.Filter(masters, func(s *server) bool { return s.closed }))
 	for _, s := range masters {
 		f.Denied, f.TakesScripts = cmp.Or(f.Denied, s.denied), f.TakesScripts || s.takesScripts
-		if s.closed {
-			f.Closed++
-		}
 	}
 	return f, err
 }
@@ -153,13 +143,10 @@ func (s *server) prepareScripts(ctx context.Context) error {
 }
 
 // ReopenCommands returns those that undo [Fence.Close].
-func (f *Fence) ReopenCommands() (commands []Command) {
-	for _, s := range f.servers() {
-		for _, words := range s.reopen {
-			commands = append(commands, Command{s.Address(), words})
-		}
-	}
-	return commands
+func (f *Fence) ReopenCommands() []Command {
+	return list.FlatMap(f.servers(), func(s *server) []Command {
+		return list.Map(s.reopen, func(words cluster.Command) Command { return Command{s.Conn, words} })
+	})
 }
 
 // Pause makes writes wait. Each server ends that by itself after the duration.

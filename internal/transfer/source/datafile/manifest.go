@@ -13,14 +13,12 @@ import (
 	"strings"
 
 	"github.com/rcm-cli/rcm/internal/health/risk"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/support/textfile"
 )
 
-const (
-	manifestSuffix  = ".manifest"
-	maxManifestSize = 1 << 20
-)
+const manifestSuffix, maxManifestSize = ".manifest", 1 << 20
 
 // manifest lists the files of an AOF directory.
 type manifest struct {
@@ -125,11 +123,8 @@ func (m manifest) String() string {
 			kind = "b"
 		}
 		// Servers do not read the \u escapes of strconv.Quote, so every byte is written as \x.
-		text.WriteString(`file "`)
-		for _, b := range []byte(name) {
-			fmt.Fprintf(&text, `\x%02x`, b)
-		}
-		fmt.Fprintf(&text, "\" seq %d type %s\n", i+1, kind)
+		escaped := strings.ReplaceAll(fmt.Sprintf(" % x", name), " ", `\x`)
+		fmt.Fprintf(&text, "file \"%s\" seq %d type %s\n", escaped, i+1, kind)
 	}
 	return text.String()
 }
@@ -138,11 +133,10 @@ func (m manifest) String() string {
 // that a copy has gained.
 var partName = regexp.MustCompile(`\.(base\.rdb|base\.aof|incr\.aof)(\.|$)`)
 
-// PartOfAOF is the risk of importing only some of the files of an AOF directory.
-const PartOfAOF risk.Code = "part-of-aof"
-
+// partOfAOF is the risk of importing only some of the files of an AOF directory.
 func partOfAOF(message, remedy string) []risk.Risk {
-	return []risk.Risk{{Code: PartOfAOF, Flag: risk.Partial, Message: message, Remedy: remedy}}
+	const code risk.Code = "part-of-aof"
+	return []risk.Risk{{Code: code, Flag: risk.Partial, Message: message, Remedy: remedy}}
 }
 
 // riskIfPart finds a file that is only one part of an AOF directory.
@@ -169,12 +163,9 @@ func riskIfPart(ctx context.Context, path string, markedAsBase bool) []risk.Risk
 func riskIfUnlisted(path string, m manifest) []risk.Risk {
 	entries, _ := os.ReadDir(filepath.Dir(path)) // the listed files can be read without this
 	prefix, listed := strings.TrimSuffix(filepath.Base(path), manifestSuffix)+".", slices.Concat(m.parts, m.history)
-	var unlisted []string
-	for _, entry := range entries {
-		if name := entry.Name(); strings.HasPrefix(name, prefix) && partName.MatchString(name) && !slices.Contains(listed, name) {
-			unlisted = append(unlisted, name)
-		}
-	}
+	unlisted := list.Filter(list.Map(entries, os.DirEntry.Name), func(name string) bool {
+		return strings.HasPrefix(name, prefix) && partName.MatchString(name) && !slices.Contains(listed, name)
+	})
 	if len(unlisted) == 0 {
 		return nil
 	}

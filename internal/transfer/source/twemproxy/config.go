@@ -3,6 +3,7 @@
 package twemproxy
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -13,6 +14,7 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/textfile"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -26,22 +28,16 @@ const (
 	maxName    = 260 // the longest host name, with its port
 )
 
-// Distribution is how a pool spreads hashes over its servers.
-type Distribution string
-
-// The distributions that twemproxy offers.
-const (
-	Ketama Distribution = "ketama"
-	Modula Distribution = "modula"
-	Random Distribution = "random"
-)
+// The ways in which a pool can spread hashes over its servers.
+const ketama, modula, random = "ketama", "modula", "random"
 
 // Pool is the part of a pool's configuration that decides where keys live.
 type Pool struct {
 	Name         string
 	Hash         string
 	HashTag      string // two bytes, or empty
-	Distribution Distribution
+	Distribution string
+	Redis        bool // and not memcached
 	AutoEject    bool
 	Password     string
 	DB           int
@@ -69,11 +65,11 @@ func ParsePool(file []byte, name string) (Pool, error) {
 	var pools []Pool
 	var names []string
 	for _, e := range entries {
-		pool, isRedis, err := parsePool(e)
+		pool, err := parsePool(e)
 		switch {
 		case err != nil:
 			return Pool{}, err
-		case isRedis:
+		case pool.Redis:
 			pools, names = append(pools, pool), append(names, pool.Name)
 		case pool.Name == name:
 			return Pool{}, errorAt(e.key, "pool %q is a memcached pool: it lacks \"redis: true\"", name)
@@ -111,31 +107,21 @@ func mapping(n *yaml.Node, expected string) ([]entry, error) {
 	return entries, nil
 }
 
-func parsePool(e entry) (pool Pool, isRedis bool, err error) {
-	pool = Pool{Name: e.key.Value, Hash: "fnv1a_64", Distribution: Ketama}
+func parsePool(e entry) (pool Pool, err error) {
+	pool = Pool{Name: e.key.Value, Hash: "fnv1a_64", Distribution: ketama}
 	settings, err := mapping(e.value, fmt.Sprintf("the indented settings of pool %q", pool.Name))
-	if err != nil {
-		return pool, false, err
+	if err == nil {
+		err = list.Try(settings, pool.set)
 	}
-	for _, s := range settings {
-		if s.key.Value == "redis" {
-			isRedis, err = parseBool(s)
-		} else {
-			err = pool.set(s)
-		}
-		if err != nil {
-			return pool, false, err
-		}
+	if err == nil && len(pool.Servers) == 0 {
+		err = errorAt(e.key, "pool %q has no servers", pool.Name)
 	}
-	if len(pool.Servers) == 0 {
-		return pool, false, errorAt(e.key, "pool %q has no servers", pool.Name)
-	}
-	return pool, isRedis, nil
+	return pool, err
 }
 
 func (p *Pool) set(s entry) (err error) {
 	name, value := s.key.Value, s.value.Value
-	if name != "servers" && s.value.Kind != yaml.ScalarNode {
+	if name != "servers" && name != "redis" && s.value.Kind != yaml.ScalarNode {
 		return errorAt(s.key, "%s takes a single value; put it in quotes", name)
 	}
 	switch name {
@@ -150,9 +136,11 @@ func (p *Pool) set(s entry) (err error) {
 			return errorAt(s.key, "hash_tag must be two characters, such as \"{}\"")
 		}
 	case "distribution":
-		if p.Distribution = Distribution(value); !slices.Contains([]Distribution{Ketama, Modula, Random}, p.Distribution) {
+		if p.Distribution = value; value != ketama && value != modula && value != random {
 			return errorAt(s.key, "unknown distribution %q; twemproxy has ketama, modula, random", value)
 		}
+	case "redis":
+		p.Redis, err = parseBool(s)
 	case "auto_eject_hosts":
 		p.AutoEject, err = parseBool(s)
 	case "redis_auth":
@@ -192,16 +180,15 @@ func parseServers(s entry) ([]Server, error) {
 	lines := map[string]int{}
 	for _, n := range s.value.Content {
 		server, ok := parseServer(n.Value)
-		if !ok {
+		weight += int64(server.Weight)
+		switch line, listed := lines[server.Name]; {
+		case !ok:
 			return nil, errorAt(n, "server %.300q is not \"host:port:weight [name]\" with a weight above 0", n.Value)
-		}
-		if len(server.Name) > maxName {
+		case len(server.Name) > maxName:
 			return nil, errorAt(n, "the server's name is longer than %d bytes, which is the limit", maxName)
-		}
-		if weight += int64(server.Weight); weight > math.MaxUint32 {
+		case weight > math.MaxUint32:
 			return nil, errorAt(n, "the weights add up to more than twemproxy's 32 bits can hold")
-		}
-		if line, ok := lines[server.Name]; ok {
+		case listed:
 			return nil, errorAt(n, "server %q is already listed on line %d", server.Name, line)
 		}
 		lines[server.Name] = n.Line
@@ -230,9 +217,7 @@ func parseServer(text string) (Server, bool) {
 			server.Name = host
 		}
 	}
-	if name != "" {
-		server.Name = name
-	}
+	server.Name = cmp.Or(name, server.Name)
 	return server, true
 }
 

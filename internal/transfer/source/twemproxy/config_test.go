@@ -31,7 +31,7 @@ const sample = `alpha:
 
 func TestParsePoolInEveryEncoding(t *testing.T) {
 	want := Pool{
-		Name: "alpha", Hash: "murmur", HashTag: "{}", Distribution: Modula, AutoEject: true, Password: "0123", DB: 2,
+		Name: "alpha", Hash: "murmur", HashTag: "{}", Distribution: modula, Redis: true, AutoEject: true, Password: "0123", DB: 2,
 		Servers: []Server{
 			{cluster.Address{Host: "10.0.0.1", Port: 6379}, 1, "10.0.0.1:6379"},
 			{cluster.Address{Host: "10.0.0.2", Port: 6379}, 3, "café"},
