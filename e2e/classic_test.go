@@ -108,3 +108,33 @@ func TestClassicScaleIn(t *testing.T) {
 
 	forget(c.Masters[1].ID, "--cluster", "call").exits(1).says("failed on 1 of 4 nodes", "a replica cannot forget its master")
 }
+
+func TestClassicLinesComeInRedisCLIsOrder(t *testing.T) {
+	t.Parallel()
+	c := testbed.NewCluster(t, testbed.Layout{Masters: 3, Empty: 1})
+	source := testbed.Start(t, testbed.Spec{Standalone: true})
+	inOrder := func(r result, first, second string) {
+		t.Helper()
+		if r.says(first, second); strings.Index(r.stdout, first) > strings.Index(r.stdout, second) {
+			t.Errorf("want %q before %q, but %s", first, second, r)
+		}
+	}
+	inOrder(rcm(t, "--cluster", "rebalance", c.Addr(), "--cluster-simulate"), "*** leaving out", "No rebalancing needed")
+	inOrder(rcm(t, "--cluster", "import", c.Addr(), "--cluster-from", source.Addr(), "--dry-run", "--verify"), "compares no keys", "*** Importing")
+
+	profiles := "RCM_PROFILES=" + filepath.Join(t.TempDir(), "profiles.yaml")
+	command(t, "profile", "add", "old", source.Addr()).env(profiles).run().ok()
+	command(t, "--cluster", "import", c.Addr(), "--cluster-from", "@old").env(profiles).run().ok().says("Importing data from " + source.Addr())
+
+	// The cluster is judged before the source is opened, and again after a question.
+	reshard := atTerminal(t, "--cluster", "reshard", c.Addr(), "--cluster-from", "all", "--cluster-to", string(c.Masters[1].ID), "--cluster-slots", "1")
+	reshard.expect("Do you want to proceed")
+	for _, node := range c.Members() {
+		node.Must("CLUSTER", "DELSLOTS", 16383)
+	}
+	reshard.press("yes" + keyEnter).wait().exits(1).says("*** Please fix your cluster problems before resharding")
+	source.Kill()
+	rcm(t, "--cluster", "import", c.Addr(), "--cluster-from", source.Addr()).exits(1).omits("cannot read the source")
+
+	inOrder(rcm(t, "--cluster", "call", c.Addr(), "cluster", "forget", string(c.Empty[0].ID)), ">>> Calling", "does not count")
+}

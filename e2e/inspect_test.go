@@ -193,6 +193,7 @@ func TestSetTimeout(t *testing.T) {
 	expectTimeout("15000")
 
 	rcm(t, "set-timeout", c.Addr(), "20000").ok().says("on 3 of 3 nodes, and saved on 2", "no config file on "+fileless.Addr())
+	rcm(t, "--cluster", "set-timeout", c.Addr(), "20000").ok().says("0 ERR.\n*** there is no config file on")
 	filed[0].Restart()
 	expectTimeout("20000")
 	rcm(t, "--cluster", "set-timeout", c.Addr(), "21000").ok().says("*** New timeout set for "+c.Addr(), "3 OK, 0 ERR.")

@@ -109,3 +109,22 @@ func TestEveryPlanSurvivesItsQuestionUnderTraffic(t *testing.T) {
 	}
 	agree("restart", c.Addr(), c.Replicas[0].Addr(), "--exec", "echo it ran; false").exits(1).says("it ran")
 }
+
+// A lone replica is evacuated without the lock, but a master never is.
+func TestAReplicaThatIsPromotedDuringTheQuestionIsNotEvacuated(t *testing.T) {
+	t.Parallel()
+	c := testbed.NewCluster(t, testbed.Layout{Masters: 3, Replicas: 1})
+	replica := c.Replicas[0]
+	for _, master := range c.Masters {
+		master.Must("CONFIG", "SET", "min-replicas-to-write", 1)
+	}
+	term := atTerminal(t, "evacuate", c.Addr(), replica.Addr()).expect("Type yes to accept")
+	for _, master := range c.Masters {
+		master.Must("CONFIG", "SET", "min-replicas-to-write", 0)
+	}
+	rcm(t, "failover", c.Addr(), replica.Addr()).ok()
+	term.press("yes" + keyEnter).wait().exits(1)
+	if replica.Slots().IsZero() {
+		t.Error("a failover that no plan had shown was run")
+	}
+}

@@ -68,7 +68,8 @@ func (a *app) proposeCall(ctx context.Context, c *ops.Cluster, command cluster.C
 			a.console.Alertf("the cluster has no replica, so the command ran nowhere")
 		}
 		answers := inspect.Call(ctx, c.Client, nodes, command)
-		return view.NewCall(plan.Command, answers), a.judgeCall(ctx, command, answers)
+		a.console.Result(view.NewCall(plan.Command, answers))
+		return nil, a.judgeCall(ctx, command, answers)
 	}}, nil
 }
 

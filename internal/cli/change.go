@@ -25,7 +25,8 @@ type proposal struct {
 	routine bool
 	// refusal ends the command once the plan has been shown.
 	refusal error
-	// run returns the result to show, if there is one, even with an error.
+	// run returns the result to show, even with an error. It is nil if there is none, or if run
+	// has shown it so that warnings can follow.
 	run func() (console.View, error)
 }
 
@@ -42,12 +43,12 @@ func (a *app) changing(propose func(ctx context.Context, c *ops.Cluster, args []
 }
 
 // noLock is the unlock of a change that takes no lock.
-func noLock() (wasLocked bool) { return false }
+func noLock() (replan bool) { return false }
 
 // change is the way of every command that changes something: it shows the plan, refuses its risks
 // or asks, runs it and shows the result. Nobody may ever answer, so a question first releases the
 // lock. propose is then called again, and its new plan runs only if the answer covers it.
-func (a *app) change(ctx context.Context, unlock func() (wasLocked bool), propose func() (proposal, error)) error {
+func (a *app) change(ctx context.Context, unlock func() (replan bool), propose func() (proposal, error)) error {
 	unlocked := false
 	a.console.BeforePrompt = func() { unlocked = unlock() || unlocked }
 	p, err := propose()

@@ -110,10 +110,10 @@ func (a *app) proposeSettings(ctx context.Context, c *ops.Cluster, pairs []setti
 	return a.withSaveChoice(ctx, saving, settings.WithConfigFile(nodes), func(choice view.Saving) proposal {
 		return proposal{Review: review, plan: view.ConfigPlanOf(plan, choice), question: question, run: func() (console.View, error) {
 			result, err := c.ChangeSettings(ctx, plan, !saving.noSave)
-			if err == nil {
-				err = a.reportUnsaved(result.Changes, "add the settings to the server's command line")
+			if err != nil {
+				return view.ConfigResultOf(result), err
 			}
-			return view.ConfigResultOf(result), err
+			return nil, a.showSaved(view.ConfigResultOf(result), result.Changes, "add the settings to the server's command line")
 		}}
 	})
 }

@@ -112,7 +112,7 @@ func (f *importFlags) check(flags *pflag.FlagSet) error {
 }
 
 func (a *app) runImport(ctx context.Context, c *ops.Cluster, f *importFlags) error {
-	if err := c.ObserveOwners(ctx); err != nil {
+	if err := c.ObserveOwners(ctx, *f.TransferOptions); err != nil {
 		return err
 	}
 	a.source = &importSource{&f.login, c.Snapshot}

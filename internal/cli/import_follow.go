@@ -16,7 +16,7 @@ import (
 
 // proposeFollow copies an open source into the cluster, and keeps that up to date.
 func (a *app) proposeFollow(ctx context.Context, c *ops.Cluster, src *source.Source, f *importFlags) (proposal, error) {
-	copying, err := a.planTransfer(ctx, c, src, *f.TransferOptions)
+	copying, err := c.PlanTransfer(ctx, src, *f.TransferOptions)
 	if err != nil {
 		return proposal{}, err
 	}
@@ -28,7 +28,7 @@ func (a *app) proposeFollow(ctx context.Context, c *ops.Cluster, src *source.Sou
 	if following.Attended {
 		following.Ask = a.askCutover
 	}
-	review, plan := ops.Review{Risks: following.Risks, Warnings: copying.Warnings}, view.FollowPlanOf(following.Plan, c.Snapshot.Entry)
+	review, plan := ops.Review{Risks: following.Risks}, view.FollowPlanOf(following.Plan, c.Snapshot.Entry)
 	return proposal{Review: review, plan: plan, question: plan.Question(), run: func() (console.View, error) {
 		done, err := following.Run(ctx)
 		if errors.Is(err, console.ErrInterrupted) && following.Cutover && len(done.Reopen) == 0 && !following.Closed {

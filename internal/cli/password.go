@@ -84,8 +84,13 @@ file holds it. Where a node has a config file, choose --save or --no-save; a
 terminal asks.`,
 		Example: `  rcm password add 10.0.0.1:6379 --password-file old --new-password-file new
   rcm password add 10.0.0.1:6379 --user admin --askpass --for app`,
-		PreRunE: f.check,
-		RunE:    a.onCluster(func(ctx context.Context, c *ops.Cluster, _ []string) error { return a.passwordAdd(ctx, c, &f) }),
+		PreRunE: func(cmd *cobra.Command, args []string) error {
+			if err := f.check(cmd, args); err != nil || f.file != "" || a.console.Interactive() {
+				return err
+			}
+			return usage.Errorf("name the new password with --new-password-file")
+		},
+		RunE: a.onCluster(func(ctx context.Context, c *ops.Cluster, _ []string) error { return a.passwordAdd(ctx, c, &f) }),
 	}
 	f.register(cmd.Flags())
 	return cmd
@@ -116,7 +121,7 @@ func (a *app) passwordAdd(ctx context.Context, c *ops.Cluster, f *passwordFlags)
 				if err != nil {
 					return nil, andThen(err, "The old passwords still work, and the same command finishes the job")
 				}
-				return view.PasswordAddResultOf(plan.User, changes), a.reportUnsaved(changes, "if such a node restarts, run this again")
+				return nil, a.showSaved(view.PasswordAddResultOf(plan.User, changes), changes, "if such a node restarts, run this again")
 			}}
 		})
 	})
@@ -178,7 +183,7 @@ func (a *app) proposeRetirePasswords(ctx context.Context, c *ops.Cluster, login 
 			if err != nil {
 				return nil, andThen(err, "Old passwords may still work on some nodes; the same command finishes the job")
 			}
-			return view.PasswordRetireResultOf(plan.User, changes), a.reportUnsaved(changes, "put the new password on the server's command line before then")
+			return nil, a.showSaved(view.PasswordRetireResultOf(plan.User, changes), changes, "put the new password on the server's command line before then")
 		}}
 	})
 }
@@ -193,9 +198,6 @@ func checkNewPassword(password string) error {
 }
 
 func (a *app) askNewPassword(ctx context.Context) (string, error) {
-	if !a.console.Interactive() {
-		return "", usage.Errorf("name the new password with --new-password-file")
-	}
 	first, err := a.console.ReadPassword(ctx, "New password: ")
 	if err != nil {
 		return "", err

@@ -47,8 +47,10 @@ Redis 8.2, with cluster-slot-stats-enabled.`,
 				return proposal{}, err
 			}
 			plan, warnings := view.RebalancePlanOf(rebalance)
-			rebalance.Review.Warnings = append(warnings, rebalance.Review.Warnings...)
-			return proposal{Review: rebalance.Review, plan: plan, question: console.Question{Text: "Move these slots?"}, run: runMove(ctx, rebalance.Move)}, nil
+			for _, warning := range append(warnings, rebalance.LeftOut...) { // they explain the plan, so they come first
+				a.console.Warnf("%s", warning)
+			}
+			return proposal{Review: rebalance.Review(), plan: plan, question: console.Question{Text: "Move these slots?"}, run: runMove(ctx, rebalance.Move)}, nil
 		}),
 	}
 	flags := cmd.Flags()

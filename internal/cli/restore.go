@@ -27,29 +27,33 @@ that stopped can be run again.`,
 		Example: `  rcm restore 10.0.0.1:7001 /backups/monday --verify
   rcm restore 10.0.0.1:7001 /backups/monday --match 'user:42:*' --replace
   rcm restore 10.0.0.1:7001 /backups/monday --dry-run   # only test the files`,
-		PreRun: func(cmd *cobra.Command, _ []string) { f.finish(cmd.Flags()) },
-		RunE:   a.onCluster(func(ctx context.Context, c *ops.Cluster, args []string) error { return a.restore(ctx, c, args[1], f) }),
+		RunE: func(cmd *cobra.Command, args []string) error { return a.restore(cmd, args, f) },
 	}
 	f.register(cmd.Flags())
 	return cmd
 }
 
-func (a *app) restore(ctx context.Context, c *ops.Cluster, dir string, f *transferFlags) error {
+// restore verifies the backup first, so that nobody is asked for a password in vain.
+func (a *app) restore(cmd *cobra.Command, args []string, f *transferFlags) error {
+	f.finish(cmd.Flags())
 	binary, err := sandbox.FindServer(f.server)
 	if err != nil {
 		return err
 	}
-	src, err := source.OpenBackup(ctx, binary, dir)
+	src, err := source.OpenBackup(a.traced(cmd.Context()), binary, args[1])
 	if err != nil {
 		return err
 	}
 	defer src.Close()
-	if err = c.ObserveOwners(ctx); err == nil && a.console.DryRun {
-		a.console.Notef("Loading each file into a temporary server.")
-		err = src.TryLoading(ctx)
-	}
-	if err != nil {
-		return err
-	}
-	return a.transfer(ctx, c, src, *f.TransferOptions)
+	return a.onCluster(func(ctx context.Context, c *ops.Cluster, _ []string) error {
+		err := c.ObserveOwners(ctx, *f.TransferOptions)
+		if err == nil && a.console.DryRun {
+			a.console.Notef("Loading each file into a temporary server.")
+			err = src.TryLoading(ctx)
+		}
+		if err != nil {
+			return err
+		}
+		return a.transfer(ctx, c, src, *f.TransferOptions)
+	})(cmd, args)
 }

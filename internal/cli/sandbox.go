@@ -124,13 +124,16 @@ func (a *app) newSandboxDownCommand(dir *string) *cobra.Command {
   rcm sandbox down --dir ./cluster`,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			ctx := cmd.Context()
-			return a.change(ctx, noLock, func() (proposal, error) { return proposeSandboxDown(ctx, cmp.Or(*dir, sandbox.DefaultDir())) })
+			return a.change(ctx, noLock, func() (proposal, error) { return a.proposeSandboxDown(ctx, cmp.Or(*dir, sandbox.DefaultDir())) })
 		},
 	}
 }
 
-func proposeSandboxDown(ctx context.Context, dir string) (proposal, error) {
+func (a *app) proposeSandboxDown(ctx context.Context, dir string) (proposal, error) {
 	running, err := sandbox.Running(dir)
+	if !a.console.DryRun { // one server that cannot be looked at must not keep the others running
+		err = nil
+	}
 	return proposal{plan: view.SandboxDown{Dir: dir, Servers: running, Planned: true}, routine: true, run: func() (console.View, error) {
 		stopped, err := sandbox.Down(ctx, dir)
 		return ifDone(view.SandboxDown{Dir: dir, Servers: stopped}, err)

@@ -7,6 +7,7 @@ import (
 
 	"github.com/spf13/pflag"
 
+	"github.com/rcm-cli/rcm/internal/cli/console"
 	"github.com/rcm-cli/rcm/internal/cli/view"
 	"github.com/rcm-cli/rcm/internal/nodes/settings"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
@@ -46,8 +47,9 @@ func (a *app) withSaveChoice(ctx context.Context, f *saveFlags, needing []*clust
 	return propose(view.SavingOf(needing, new(!f.noSave))), nil
 }
 
-// reportUnsaved warns of the nodes that have no config file, and fails if a file could not be written.
-func (a *app) reportUnsaved(changes []settings.Change, adviceWithoutFile string) error {
+// showSaved shows a result, warns of the nodes that have no config file, and fails if a file could not be written.
+func (a *app) showSaved(result console.View, changes []settings.Change, adviceWithoutFile string) error {
+	a.console.Result(result)
 	if nodes := settings.With(changes, settings.NoConfigFile); nodes != nil {
 		a.console.Alertf("there is no config file on %s, so the change will not survive a restart there; %s", phrase.List(nodes), adviceWithoutFile)
 	}

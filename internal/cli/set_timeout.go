@@ -78,7 +78,8 @@ func (a *app) proposeTimeout(ctx context.Context, c *ops.Cluster, milliseconds i
 		plan := view.TimeoutPlan{Milliseconds: milliseconds, Nodes: view.NodesOf(c.Snapshot.Nodes), Saving: choice}
 		return proposal{Review: ops.Review{Risks: risks}, plan: plan, question: console.Question{Text: "Set this timeout?"}, routine: true, run: func() (console.View, error) {
 			changes := c.SetOnEach(ctx, pair, !saving.noSave)
-			return view.NewTimeoutResult(milliseconds, changes), a.judgeTimeout(ctx, milliseconds, changes)
+			a.console.Result(view.NewTimeoutResult(milliseconds, changes))
+			return nil, a.judgeTimeout(ctx, milliseconds, changes)
 		}}
 	})
 }

@@ -33,16 +33,19 @@ It exits 0 even if nodes are down. Use 'rcm check' for a verdict.`,
 		Example: `  rcm top 10.0.0.1:6379
   rcm top 10.0.0.1:6379 --interval 10s --json`,
 		GroupID: groupInspect,
-		RunE:    a.onCluster(func(ctx context.Context, c *ops.Cluster, _ []string) error { return a.top(ctx, c, interval) }),
+		PreRunE: func(*cobra.Command, []string) error {
+			if interval < shortestTopInterval {
+				return usage.Errorf("--interval must be at least %v, to keep the load on the nodes low", shortestTopInterval)
+			}
+			return nil
+		},
+		RunE: a.onCluster(func(ctx context.Context, c *ops.Cluster, _ []string) error { return a.top(ctx, c, interval) }),
 	}
 	cmd.Flags().Var(usage.Seconds(&interval), "interval", "the time between two readings")
 	return cmd
 }
 
 func (a *app) top(ctx context.Context, c *ops.Cluster, interval time.Duration) error {
-	if interval < shortestTopInterval {
-		return usage.Errorf("--interval must be at least %v, to keep the load on the nodes low", shortestTopInterval)
-	}
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
 	samples, err := c.Samples(ctx, interval)

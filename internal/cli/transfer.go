@@ -57,23 +57,16 @@ func (f *transferFlags) finish(flags *pflag.FlagSet) {
 // transfer takes keys from an open source into the cluster.
 func (a *app) transfer(ctx context.Context, c *ops.Cluster, src *source.Source, o ops.TransferOptions) error {
 	return a.change(ctx, noLock, func() (proposal, error) {
-		copying, err := a.planTransfer(ctx, c, src, o)
+		copying, err := c.PlanTransfer(ctx, src, o)
 		if err != nil {
 			return proposal{}, err
 		}
-		review, plan := ops.Review{Risks: copying.Risks, Warnings: copying.Warnings}, view.TransferPlanOf(copying.Plan, c.Snapshot.Entry)
+		review, plan := ops.Review{Risks: copying.Risks}, view.TransferPlanOf(copying.Plan, c.Snapshot.Entry)
 		return proposal{Review: review, plan: plan, question: plan.Question(), run: func() (console.View, error) {
 			done, err := copying.Run(ctx)
 			return view.TransferResultOf(done.Report, o.Options, done.Took), a.transferError(done.Report, err)
 		}}, nil
 	})
-}
-
-func (a *app) planTransfer(ctx context.Context, c *ops.Cluster, src *source.Source, o ops.TransferOptions) (*ops.Transfer, error) {
-	if a.console.DryRun && o.Verify {
-		a.console.Alertf("a dry run compares no keys; --verify does that after the copy")
-	}
-	return c.PlanTransfer(ctx, src, o)
 }
 
 func (a *app) transferError(report transfer.Report, err error) error {

@@ -32,7 +32,8 @@ func (c *Cluster) PlanEvacuation(ctx context.Context, sites []Site, zones []Zone
 		return nil, err
 	}
 	nodes, err := c.nodesAt(ctx, sites, zones)
-	if err == nil && (len(nodes) > 1 || !nodes[0].Slots.IsZero()) {
+	c.lock.spared = len(nodes) == 1 && nodes[0].Slots.IsZero()
+	if err == nil && !c.lock.spared {
 		lock := c.lockAndRefresh
 		if len(nodes) == 1 {
 			lock = c.awaitLock

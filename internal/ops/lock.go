@@ -21,6 +21,8 @@ type lockState struct {
 	setStatus  func(string)
 	ignoreLoss func() bool
 	release    func()
+	// spared means that the plan needs no lock as the cluster is now, though it might after a change.
+	spared bool
 }
 
 // LockedError is [cluster.ErrLocked] with who holds the lock.
@@ -84,14 +86,15 @@ func (c *Cluster) awaitLock(ctx context.Context) error {
 	})
 }
 
-// Unlock lets others in. If it reports that the cluster was locked, no plan may run until it has been made again.
-func (c *Cluster) Unlock() (wasLocked bool) {
+// Unlock lets others in. It reports whether the latest plan must be made again before it runs.
+func (c *Cluster) Unlock() (replan bool) {
 	l := c.lock
-	if c.lock = (lockState{lose: l.lose}); l.release != nil {
+	c.lock = lockState{lose: l.lose}
+	if l.release != nil {
 		l.ignoreLoss()
 		l.release()
 	}
-	return l.release != nil
+	return l.release != nil || l.spared
 }
 
 // lockNodes does nothing if the lock is held already.

@@ -35,7 +35,8 @@ type RebalanceOptions struct {
 // Rebalance is a move that evens out the masters.
 type Rebalance struct {
 	*Move
-	Review  Review
+	// LeftOut has the warnings about masters that take no part.
+	LeftOut []string
 	Options rebalance.Options
 	// ByLoad is nil if slots were counted.
 	ByLoad *LoadPlan
@@ -72,12 +73,12 @@ func (c *Cluster) PlanRebalance(ctx context.Context, o RebalanceOptions) (_ *Reb
 	if err != nil {
 		return nil, err
 	}
-	r.Review = r.Move.Review()
 	if empty := rebalance.LeftOut(c.Snapshot, r.Options); len(empty) > 0 {
-		r.Review.warnf("leaving out %s without slots (%s); add --use-empty-masters to include them", phrase.Count(len(empty), "master"), phrase.List(empty))
+		masters := phrase.Count(len(empty), "master")
+		r.LeftOut = append(r.LeftOut, fmt.Sprintf("leaving out %s without slots (%s); add --use-empty-masters to include them", masters, phrase.List(empty)))
 	}
 	for _, silent := range c.Snapshot.Filter(func(n *cluster.Node) bool { return o.UseEmptyMasters && n.IsMaster() && !n.Reachable() }) {
-		r.Review.warnf("leaving out a master that cannot be reached: %v", silent.Err)
+		r.LeftOut = append(r.LeftOut, fmt.Sprintf("leaving out a master that cannot be reached: %v", silent.Err))
 	}
 	return r, nil
 }

@@ -5,6 +5,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/transfer"
 	"github.com/rcm-cli/rcm/internal/transfer/follow"
@@ -16,8 +17,10 @@ import (
 // TransferOptions say which keys are copied, and how.
 type TransferOptions struct {
 	transfer.Options
-	// Admit, if set, may refuse the cluster or the source first.
-	Admit func(*cluster.Snapshot, *source.Source) error
+	// HealthyTarget refuses a cluster with any fault in its slots.
+	HealthyTarget bool
+	// Admit, if set, may refuse the source first.
+	Admit func(*source.Source) error
 	// Written, if set, is told of each batch that the cluster has confirmed.
 	Written func([]transfer.Written)
 }
@@ -30,9 +33,13 @@ type Transfer struct {
 	cluster *Cluster
 }
 
-// ObserveOwners is [Cluster.ObserveReady] for a transfer, which needs the keys and no role.
-func (c *Cluster) ObserveOwners(ctx context.Context) error {
-	return c.ObserveReady(ctx, func(_ *cluster.Snapshot, node *cluster.Node) bool { return !node.Slots.IsZero() })
+// ObserveOwners begins a transfer, which needs only the nodes that own slots.
+func (c *Cluster) ObserveOwners(ctx context.Context, o TransferOptions) error {
+	err := c.ObserveReady(ctx, func(_ *cluster.Snapshot, node *cluster.Node) bool { return !node.Slots.IsZero() })
+	if err != nil || !o.HealthyTarget {
+		return err
+	}
+	return health.Require(c.Snapshot, health.UnreachableNode, health.FailedNode)
 }
 
 // Transferred is the outcome of a transfer, whether or not it got to its end.
@@ -44,12 +51,21 @@ type Transferred struct {
 // PlanTransfer inspects the source and the cluster.
 func (c *Cluster) PlanTransfer(ctx context.Context, src *source.Source, o TransferOptions) (*Transfer, error) {
 	if o.Admit != nil {
-		if err := o.Admit(c.Snapshot, src); err != nil {
+		if err := o.Admit(src); err != nil {
 			return nil, err
 		}
 	}
 	plan, err := transfer.Prepare(ctx, c.Client, c.Snapshot, src, o.Options, c.Consent)
-	return &Transfer{plan, o.Written, c}, err
+	if err != nil {
+		return nil, err
+	}
+	for _, warning := range plan.Warnings {
+		c.warnf("%s", warning)
+	}
+	if c.DryRun && o.Verify {
+		c.alert("a dry run compares no keys; --verify does that after the copy")
+	}
+	return &Transfer{plan, o.Written, c}, nil
 }
 
 // Run copies the keys.

@@ -72,7 +72,7 @@ func (s *Spelling) ownWords(err error) advice.Text {
 	}
 	_, unhealthy := errors.AsType[*health.UnhealthyError](err)
 	switch activity := map[string]string{"reshard": "resharding", "rebalance": "rebalancing"}[command]; {
-	case s.planned:
+	case s.running:
 	case unhealthy && activity != "":
 		return advice.Textf("*** Please fix your cluster problems before %s", activity)
 	case command == "del-node" && errors.Is(err, membership.ErrOwnsSlots):

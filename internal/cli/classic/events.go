@@ -22,6 +22,8 @@ import (
 func (s *Spelling) Report(event ops.Event) {
 	command := s.line.command.name
 	switch event := event.(type) {
+	case ops.Started:
+		s.running = true
 	case ops.Prepared:
 		if command == "reshard" || command == "rebalance" {
 			s.console.Show(check{Observed: ops.Observed{Snapshot: event.Snapshot}, Listing: command == "reshard"})
@@ -42,7 +44,7 @@ func (s *Spelling) announce(command string, snapshot *cluster.Snapshot) {
 		newcomer, _ := connect.ParseNewcomer(s.line.arguments[0])
 		s.say(fmt.Sprintf(">>> Adding node %s to cluster %s", newcomer.Addresses[0], snapshot.Entry))
 	case "import":
-		from, _ := connect.ParseOrigin(s.line.value("from"))
+		from, _, _ := s.connection.Origin(s.line.value("from"), nil)
 		s.say(fmt.Sprintf(">>> Importing data from %s to cluster %s", cmp.Or(s.line.value("from-twemproxy"), from.Name), snapshot.Entry))
 	case "del-node":
 		s.say(fmt.Sprintf(">>> Removing node %s from cluster %s", s.line.arguments[1], snapshot.Entry))

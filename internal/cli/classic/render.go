@@ -36,7 +36,7 @@ func (s *Spelling) render(p *console.Page, v console.View) {
 		renderCheck(p, v)
 	case view.CreatePlan:
 		renderCreatePlan(p, v)
-	case view.Created: // a check follows instead
+	case view.Created, view.RemovePlan: // redis-cli shows neither
 	case view.FixPlan:
 		renderFixPlan(p, v)
 	case view.Fixed:
@@ -46,15 +46,11 @@ func (s *Spelling) render(p *console.Page, v console.View) {
 	case view.MembershipStep:
 		lines(stepLines(v)...).Render(p)
 	case *view.MovePlan:
-		s.planned = true
 		renderReshardPlan(p, v)
 	case view.RebalancePlan:
-		s.planned = true
 		s.renderRebalancePlan(p, v)
 	case *view.MoveResult:
 		s.renderMoved(p, v)
-	case view.RemovePlan:
-		s.planned = true
 	case view.Removed:
 		s.renderRemoved(p, v)
 	case view.TimeoutResult:

@@ -10,7 +10,6 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/cli/connect"
 	"github.com/rcm-cli/rcm/internal/cli/console"
-	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/nodes/membership"
 	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/internal/server/compat"
@@ -22,19 +21,20 @@ import (
 
 // Spelling makes one run behave as redis-cli would.
 type Spelling struct {
-	line    *Line
-	console *console.Console
+	line       *Line
+	console    *console.Console
+	connection *connect.Flags
 
 	snapshot   *cluster.Snapshot // the latest that was reported
 	source     string            // of an import
-	planned    bool
-	fewMasters bool // the user has agreed to fewer than three
+	running    bool              // the checks are over, and a task has begun
+	fewMasters bool              // the user has agreed to fewer than three
 	badAnswers int
 }
 
 // Apply changes the console, the connection and the operations' options.
 func Apply(line *Line, c *console.Console, connection *connect.Flags, o *ops.Options) *Spelling {
-	s := &Spelling{line: line, console: c}
+	s := &Spelling{line: line, console: c, connection: connection}
 	c.Dialect = console.Dialect{
 		Note: ">>> ", Warning: "*** ", Risk: "*** ", Transcript: true, Render: s.render, Confirm: s.confirm,
 		Flags: strings.NewReplacer("--use-empty-masters", flagPrefix+"use-empty-masters", "--fix-with", flagPrefix+"fix-with"),
@@ -49,7 +49,7 @@ func Apply(line *Line, c *console.Console, connection *connect.Flags, o *ops.Opt
 	o.Fix.CoverBlank = true
 	o.Rebalance.WeighOwnersOnly = true
 	o.Reshard.Ask, o.Reshard.CapCount = s.askReshard, true
-	o.Transfer.Written = s.listKeys
+	o.Transfer.Written, o.Transfer.HealthyTarget = s.listKeys, true
 	return s
 }
 
@@ -108,13 +108,11 @@ func (s *Spelling) admitNewcomer(join membership.JoinState, asReplica bool) erro
 	return err
 }
 
-// admitSource refuses a cluster with any fault in its slots. It also refuses a cluster as the
-// source, which the default of moving would empty.
-func (s *Spelling) admitSource(target *cluster.Snapshot, src *source.Source) error {
+// admitSource refuses a cluster, which an import would empty: redis-cli moves keys by default.
+func (s *Spelling) admitSource(src *source.Source) error {
 	s.source = src.Name
-	err := health.Require(target, health.UnreachableNode, health.FailedNode)
-	if err == nil && src.Kind == source.Cluster {
+	if src.Kind == source.Cluster {
 		return worded(errors.New("the source is a cluster node"), "[ERR] The source node should not be a cluster node.")
 	}
-	return err
+	return nil
 }

@@ -16,7 +16,7 @@ const sentinelPort = "26379"
 // Origin is the value of --from.
 type Origin struct {
 	Endpoints
-	Name   string // without credentials
+	Name   string // a path, or else the first address
 	File   bool
 	Master string // of a Sentinel group
 }
@@ -35,6 +35,9 @@ func (f *Flags) Origin(text string, database *int) (from Origin, _ *int, err err
 		return from, nil, usage.Errorf("--from names database %d, and --db names %d; leave one out", from.database, *database)
 	case from.hasDatabase:
 		database = &from.database
+	}
+	if !from.File {
+		from.Name = from.Addresses[0].String()
 	}
 	return from, database, nil
 }
@@ -67,9 +70,6 @@ func ParseOrigin(text string) (from Origin, err error) {
 		}
 	}
 	from.Endpoints, err = ParseEndpoints(servers...)
-	if from.Name = "@" + from.profile; len(from.Addresses) > 0 {
-		from.Name = from.Addresses[0].String()
-	}
 	return from, err
 }
 
