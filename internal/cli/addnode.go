@@ -46,7 +46,18 @@ It returns when the node serves and all others know it. It is safe to repeat.`,
 			if err := newcomer.RequireLogin(c.Client.Options()); err != nil {
 				return proposal{}, err
 			}
-			return proposeAdd(ctx, c, *o)
+			add, err := c.PlanAdd(ctx, *o)
+			if err != nil {
+				return proposal{}, err
+			}
+			plan := view.AddPlanOf(add)
+			return proposal{Review: add.Review, plan: plan, question: console.Question{Text: "Add this node?"}, run: func() (console.View, error) {
+				joined, moved, err := add.Run(ctx)
+				if !joined {
+					return nil, resumable(err)
+				}
+				return plan.Outcome(moved), resumable(err)
+			}}, nil
 		}),
 	}
 	flags := cmd.Flags()
@@ -59,19 +70,4 @@ It returns when the node serves and all others know it. It is safe to repeat.`,
 	registerMove(flags, &o.Move)
 	a.limits.register(flags)
 	return cmd
-}
-
-func proposeAdd(ctx context.Context, c *ops.Cluster, o ops.AddOptions) (proposal, error) {
-	add, err := c.PlanAdd(ctx, o)
-	if err != nil {
-		return proposal{}, err
-	}
-	plan := view.AddPlanOf(add)
-	return proposal{Review: add.Review, plan: plan, question: console.Question{Text: "Add this node?"}, run: func() (console.View, error) {
-		result, err := add.Run(ctx)
-		if result == nil {
-			return nil, resumable(err)
-		}
-		return plan.Outcome(result), resumable(err)
-	}}, nil
 }

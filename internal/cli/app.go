@@ -1,11 +1,11 @@
 // Package cli is rcm's command line. Each command has a file, in which it parses its flags, has
 // package ops make a plan, and picks the views of that plan and its result. The rest is shared:
 //
-//   - app.go runs a command line, and opens the cluster that it names
+//   - app.go runs a command line, handles signals, and opens the cluster that the line names
 //   - change.go is the one way in which a plan is shown, asked about and run
-//   - exit.go maps errors to exit codes
-//   - advice.go completes the commands and names the flags that a message advises
+//   - exit.go maps errors to exit codes, and completes the advice in messages
 //   - flags.go has the flags that several commands take
+//   - transfer.go has what import and restore share
 package cli
 
 import (
@@ -13,7 +13,11 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"os"
+	"os/signal"
 	"slices"
+	"syscall"
+	"time"
 
 	"github.com/redis/go-redis/v9/logging"
 	"github.com/spf13/cobra"
@@ -41,7 +45,7 @@ type app struct {
 
 	command  *cobra.Command    // once its flags are parsed
 	classic  *classic.Spelling // nil in the plain spelling
-	source   *importSource     // nil unless an import has one
+	source   *importSource     // nil until an import opens its source
 	reporter view.Reporter
 }
 
@@ -84,14 +88,15 @@ func (a *app) execute(ctx context.Context, root *cobra.Command, args []string) (
 	if err := cmp.Or(err, usage.RefuseStrayLogins(root, args)); err != nil {
 		return root, err
 	}
-	if command, _, _ := root.Find(args); line == nil { // running it reports a mistake
+	if command, _, _ := root.Find(args); line == nil { // usage.Execute reports an unknown command
 		if err := usage.CheckWords(command, args); err != nil {
 			return command, err
 		}
 	}
 	root.PersistentPreRun = func(cmd *cobra.Command, _ []string) {
 		a.command, a.consent.Flags = cmd, acceptedBy(cmd.Flags())
-		if a.connection.ClientName = holder.Self(usage.CommandName(cmd)).Name(); a.classic != nil {
+		a.connection.ClientName = holder.Self(usage.CommandName(cmd)).Name()
+		if a.classic != nil {
 			a.classic.Begin()
 		}
 	}
@@ -109,7 +114,7 @@ func (a *app) exitCode(code int) int {
 // runE is the type of [cobra.Command.RunE].
 type runE = func(cmd *cobra.Command, args []string) error
 
-// onCluster runs a command with the cluster that its ADDR names. That connects only when it is used.
+// onCluster runs a command with the cluster that its ADDR names. The client connects at its first use.
 func (a *app) onCluster(run func(ctx context.Context, c *ops.Cluster, args []string) error) runE {
 	return func(cmd *cobra.Command, args []string) error {
 		ctx := a.traced(cmd.Context())
@@ -138,7 +143,7 @@ func (a *app) observing(report func(ctx context.Context, c *ops.Cluster, args []
 	})
 }
 
-// addrArguments returns those that stand at ADDR in the command's usage line.
+// addrArguments returns the arguments that stand at ADDR in the command's usage line.
 func addrArguments(cmd *cobra.Command, args []string) []string {
 	names := usage.ArgumentNames(cmd)
 	if at := slices.Index(names, "ADDR"); at >= 0 && at < len(args) {
@@ -157,7 +162,8 @@ func (a *app) newCluster(options cluster.Options, addresses []cluster.Address) *
 }
 
 func (a *app) report(event ops.Event) {
-	if a.reporter.Report(event); a.classic != nil {
+	a.reporter.Report(event)
+	if a.classic != nil {
 		a.classic.Report(event)
 	}
 }
@@ -167,4 +173,43 @@ func (a *app) traced(ctx context.Context) context.Context {
 		return ctx
 	}
 	return trace.With(ctx, a.console.Trace)
+}
+
+// interruptible returns a context that the first signal ends, so that work
+// stops at the next safe point. A second signal ends the process.
+func (a *app) interruptible(stderr io.Writer) (ctx context.Context, stop func()) {
+	// A reader that goes away, as head does, must not end a move half-way.
+	signal.Ignore(syscall.SIGPIPE)
+	signals := make(chan os.Signal, 2)
+	signal.Notify(signals, os.Interrupt, syscall.SIGTERM)
+	if !signal.Ignored(syscall.SIGHUP) { // nohup has asked to ignore it
+		signal.Notify(signals, syscall.SIGHUP)
+	}
+
+	ctx, cancel := context.WithCancelCause(context.Background())
+	go func() {
+		if _, ok := <-signals; !ok {
+			return
+		}
+		cancel(console.ErrInterrupted)
+		// Most commands stop so quickly that a notice would only be noise.
+		notice := time.AfterFunc(300*time.Millisecond, func() {
+			a.console.Notef("Stopping at the next safe point. Interrupt again to stop at once.")
+		})
+		defer notice.Stop()
+		// timeout(1) signals both its child and the process group, which is one request.
+		const sameRequest = 50 * time.Millisecond
+		first := time.Now()
+		for range signals {
+			if time.Since(first) >= sameRequest {
+				fmt.Fprintln(stderr, "\nrcm: stopped at once; run the command again to finish what is half done")
+				os.Exit(a.exitCode(exitInterrupted))
+			}
+		}
+	}()
+	return ctx, func() {
+		signal.Stop(signals)
+		close(signals)
+		cancel(nil)
+	}
 }

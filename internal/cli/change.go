@@ -30,7 +30,7 @@ type proposal struct {
 	run func() (console.View, error)
 }
 
-// covers reports whether agreeing to p is agreeing to the later proposal too, but for its risks.
+// covers reports whether a yes to p also holds for the later proposal. Risks are compared separately.
 func (p proposal) covers(later proposal) bool {
 	return view.SamePlan(p.plan, later.plan) && (p.question.Required || !later.question.Required)
 }
@@ -45,9 +45,9 @@ func (a *app) changing(propose func(ctx context.Context, c *ops.Cluster, args []
 // noLock is the unlock of a change that takes no lock.
 func noLock() (replan bool) { return false }
 
-// change is the way of every command that changes something: it shows the plan, refuses its risks
-// or asks, runs it and shows the result. Nobody may ever answer, so a question first releases the
-// lock. propose is then called again, and its new plan runs only if the answer covers it.
+// change is how every command changes something: it shows the plan, refuses its risks or asks,
+// runs it and shows the result. A question may stay open for ever, so it first releases the lock.
+// propose is then called again, and its new plan runs only if the answer covers it.
 func (a *app) change(ctx context.Context, unlock func() (replan bool), propose func() (proposal, error)) error {
 	unlocked := false
 	a.console.BeforePrompt = func() { unlocked = unlock() || unlocked }
@@ -129,7 +129,7 @@ func andThen(err error, line string) error {
 	return advice.Lines(advice.Of(err), advice.Textf("%s", line)).Err(err)
 }
 
-// ifDone returns the result of a run that has none unless it succeeds.
+// ifDone drops the result of a run that has failed.
 func ifDone(result console.View, err error) (console.View, error) {
 	if err != nil {
 		return nil, resumable(err)

@@ -15,14 +15,11 @@ import (
 	"github.com/rcm-cli/rcm/internal/cli/view"
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/ops"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-const (
-	formatText       = "text"
-	formatJSON       = "json"
-	formatPrometheus = "prometheus"
-)
+const formatJSON, formatPrometheus = "json", "prometheus"
 
 type checkFlags struct {
 	*ops.CheckOptions
@@ -59,7 +56,8 @@ has printed them, even if they say that the cluster is broken or out of reach.`,
 	flags.BoolVar(&f.strict, "strict", false, "exit 1 on warnings too")
 	flags.StringVar(&f.format, "format", "", "print `text|json|prometheus`")
 	flags.StringVar(&f.name, "name", "", "label the metrics with `NAME` instead of ADDR")
-	(*ignoreFlag)(&f.Ignore).register(cmd)
+	flags.Var((*ignoreFlag)(&f.Ignore), "ignore", "do not count the findings with this `CODE`")
+	_ = cmd.RegisterFlagCompletionFunc("ignore", completeCodes) // the flag exists, and has no other
 	connect.RegisterWeights(flags, &f.Weights)
 	connect.RegisterZones(flags, &f.Zones)
 	return cmd
@@ -67,7 +65,7 @@ has printed them, even if they say that the cluster is broken or out of reach.`,
 
 func (a *app) chooseFormat(f checkFlags) error {
 	switch format := f.format; {
-	case !slices.Contains([]string{"", formatText, formatJSON, formatPrometheus}, format):
+	case !slices.Contains([]string{"", "text", formatJSON, formatPrometheus}, format):
 		return usage.Errorf("--format %.40q: write text, json or prometheus", format)
 	case a.console.JSON && format != "" && format != formatJSON:
 		return usage.Errorf("--json and --format %s exclude each other", format)
@@ -88,7 +86,12 @@ func (a *app) check(ctx context.Context, c *ops.Cluster, f checkFlags) error {
 	}
 	switch {
 	case f.format == formatPrometheus && ctx.Err() == nil && !isUsage(err):
-		a.printMetrics(view.CheckMetrics{Cluster: cmp.Or(f.name, joinSorted(c.Given)), Check: result, Began: began, Ended: time.Now()}, err)
+		// Metrics are printed whatever state the cluster is in, and even under --quiet. A job
+		// that replaces its file only on success would otherwise keep the last healthy one.
+		if _, failure := a.outcome(err); failure != nil {
+			a.console.Warnf("could not check the cluster: %s", failure.Message)
+		}
+		a.console.Print(view.CheckMetrics{Cluster: cmp.Or(f.name, joinSorted(c.Given)), Check: result, Began: began, Ended: time.Now()}.String())
 		return nil
 	case ctx.Err() != nil || err != nil:
 		return cmp.Or(context.Cause(ctx), err)
@@ -99,31 +102,12 @@ func (a *app) check(ctx context.Context, c *ops.Cluster, f checkFlags) error {
 	return nil
 }
 
-// printMetrics prints whatever state the cluster is in, and even under --quiet. A job that
-// replaces its file only on success would otherwise keep the last healthy one.
-func (a *app) printMetrics(metrics view.CheckMetrics, err error) {
-	if _, failure := a.outcome(err); failure != nil {
-		a.console.Warnf("could not check the cluster: %s", failure.Message)
-	}
-	a.console.Print(metrics.String())
-}
-
-// joinSorted names a cluster the same whichever node answers, and without the login of a URL.
+// joinSorted gives a cluster a name that does not depend on which node answers, and has no URL's login.
 func joinSorted(addresses []cluster.Address) string {
-	var names []string
-	for _, address := range slices.SortedFunc(slices.Values(addresses), cluster.Address.Compare) {
-		names = append(names, address.String())
-	}
-	return strings.Join(names, ",")
+	return strings.Join(list.Map(slices.SortedFunc(slices.Values(addresses), cluster.Address.Compare), cluster.Address.String), ",")
 }
 
-// ignoreFlag is --ignore.
 type ignoreFlag []health.Code
-
-func (f *ignoreFlag) register(cmd *cobra.Command) {
-	cmd.Flags().Var(f, "ignore", "do not count the findings with this `CODE`")
-	_ = cmd.RegisterFlagCompletionFunc("ignore", completeCodes) // the flag exists, and has no other
-}
 
 func (f *ignoreFlag) String() string { return "" }
 func (f *ignoreFlag) Type() string   { return "stringSlice" }
@@ -146,24 +130,15 @@ func (f *ignoreFlag) Set(text string) error {
 
 // codesLike matches codes by any of their words, or else by their spelling.
 func codesLike(typed string) []string {
-	var codes, withWord []string
-	for _, code := range health.Codes() {
-		if codes = append(codes, string(code)); slices.Contains(strings.Split(string(code), "-"), typed) {
-			withWord = append(withWord, string(code))
-		}
-	}
-	if withWord != nil {
+	codes := list.Map(health.Codes(), func(code health.Code) string { return string(code) })
+	if withWord := list.Filter(codes, func(code string) bool { return slices.Contains(strings.Split(code, "-"), typed) }); withWord != nil {
 		return withWord
 	}
 	return usage.Nearest(typed, codes)
 }
 
-func completeCodes(_ *cobra.Command, _ []string, typed string) (offers []string, _ cobra.ShellCompDirective) {
+func completeCodes(_ *cobra.Command, _ []string, typed string) ([]string, cobra.ShellCompDirective) {
 	earlier := typed[:strings.LastIndexByte(typed, ',')+1]
-	for _, code := range health.Codes() {
-		if offer := earlier + string(code); strings.HasPrefix(offer, typed) {
-			offers = append(offers, offer)
-		}
-	}
-	return offers, cobra.ShellCompDirectiveNoFileComp
+	offers := list.Map(health.Codes(), func(code health.Code) string { return earlier + string(code) })
+	return list.Filter(offers, func(offer string) bool { return strings.HasPrefix(offer, typed) }), cobra.ShellCompDirectiveNoFileComp
 }

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"strings"
@@ -11,6 +12,8 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/cli/connect"
 	"github.com/rcm-cli/rcm/internal/cli/usage"
+	"github.com/rcm-cli/rcm/internal/support/each"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -18,8 +21,7 @@ import (
 // A shell is frozen while it waits for completions.
 const completionTimeout = time.Second
 
-// addCompletions completes the arguments and flags of cmd
-// by the names that the help gives their values, such as NODE or FILE.
+// addCompletions completes arguments and flags by the names that the help gives their values, such as NODE or FILE.
 func (a *app) addCompletions(cmd *cobra.Command) {
 	if names := usage.ArgumentNames(cmd); !cmd.HasSubCommands() && cmd.Runnable() && cmd.ValidArgsFunction == nil {
 		cmd.ValidArgsFunction = func(cmd *cobra.Command, args []string, typed string) ([]string, cobra.ShellCompDirective) {
@@ -105,18 +107,14 @@ func (a *app) liveMembers(cmd *cobra.Command, args []string) []cluster.Member {
 	}
 	client := cluster.NewClient(options)
 	defer client.Close()
-	for _, node := range cluster.AskAll(target.Addresses, func(address cluster.Address) *cluster.Node {
-		node, _ := client.Inspect(ctx, address)
-		return node
-	}) {
-		if node != nil {
-			*node.View.Own() = node.Member // with its host filled in
-			members := slices.DeleteFunc(node.View.Members, func(m cluster.Member) bool { return m.Flags.Has(cluster.FlagHandshake) })
-			slices.SortFunc(members, func(a, b cluster.Member) int { return a.Address.Compare(b.Address) })
-			return members
-		}
+	nodes, _ := each.Map(target.Addresses, func(address cluster.Address) (*cluster.Node, error) { return client.Inspect(ctx, address) })
+	node := cmp.Or(nodes...)
+	if node == nil {
+		return nil
 	}
-	return nil
+	*node.View.Own() = node.Member // with its host filled in
+	members := list.Filter(node.View.Members, func(m cluster.Member) bool { return !m.Flags.Has(cluster.FlagHandshake) })
+	return slices.SortedFunc(slices.Values(members), func(a, b cluster.Member) int { return a.Address.Compare(b.Address) })
 }
 
 func roleOf(member cluster.Member) string {

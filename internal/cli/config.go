@@ -46,26 +46,23 @@ It exits 1 if a node does not answer, or if no setting matches.`,
 			if len(args) > 1 {
 				pattern = strings.ToLower(args[1])
 			}
-			return a.configGet(ctx, c, pattern, roles)
+			readings, err := c.ReadSettings(ctx, roles, pattern)
+			if err != nil {
+				return err
+			}
+			result := view.ConfigValuesOf(pattern, readings)
+			switch a.console.Result(result); {
+			case len(result.Failed) > 0:
+				err = fmt.Errorf("could not read the settings of %d of %s", len(result.Failed), phrase.Count(len(readings), "node"))
+				return errors.Join(context.Cause(ctx), err)
+			case len(result.Settings) == 0:
+				return fmt.Errorf("no setting matches %.60q", pattern)
+			}
+			return nil
 		}),
 	}
 	registerRoles(cmd.Flags(), &roles)
 	return cmd
-}
-
-func (a *app) configGet(ctx context.Context, c *ops.Cluster, pattern string, roles ops.Roles) error {
-	readings, err := c.ReadSettings(ctx, roles, pattern)
-	if err != nil {
-		return err
-	}
-	result := view.ConfigValuesOf(pattern, readings)
-	switch a.console.Result(result); {
-	case len(result.Failed) > 0:
-		return errors.Join(context.Cause(ctx), fmt.Errorf("could not read the settings of %d of %s", len(result.Failed), phrase.Count(len(readings), "node")))
-	case len(result.Settings) == 0:
-		return fmt.Errorf("no setting matches %.60q", pattern)
-	}
-	return nil
 }
 
 func (a *app) newConfigSetCommand() *cobra.Command {
@@ -105,7 +102,7 @@ func (a *app) proposeSettings(ctx context.Context, c *ops.Cluster, pairs []setti
 	if err != nil {
 		return proposal{}, err
 	}
-	nodes, _ := roles.Nodes(c.Snapshot) // the plan has some
+	nodes, _ := roles.Nodes(c.Snapshot) // PlanSettings has found some
 	review, question := ops.Review{Risks: plan.Risks}, console.Question{Text: "Change these settings?"}
 	return a.withSaveChoice(ctx, saving, settings.WithConfigFile(nodes), func(choice view.Saving) proposal {
 		return proposal{Review: review, plan: view.ConfigPlanOf(plan, choice), question: question, run: func() (console.View, error) {

@@ -26,7 +26,21 @@ If clients keep calling the node, it stays as an empty member, with exit 1.`,
   rcm del-node 10.0.0.1:7000 3fa1c2d9 --drain --shutdown`,
 		RunE: a.changing(func(ctx context.Context, c *ops.Cluster, args []string) (proposal, error) {
 			o.Node = args[1]
-			return a.proposeRemove(ctx, c, o)
+			remove, err := c.PlanRemove(ctx, o)
+			if err == nil {
+				err = a.connection.CheckRemoval(c.Snapshot, remove.Node, &remove.Review)
+			}
+			if err != nil {
+				return proposal{}, err
+			}
+			question := console.Question{Text: "Remove this node?"}
+			return proposal{Review: remove.Review, plan: view.RemovePlanOf(remove), question: question, run: func() (console.View, error) {
+				result, err := remove.Run(ctx)
+				if err != nil && result.Moved == nil {
+					return nil, resumable(err)
+				}
+				return view.RemovedOf(remove.Node, result), resumable(err)
+			}}, nil
 		}),
 	}
 	flags := cmd.Flags()
@@ -36,21 +50,4 @@ If clients keep calling the node, it stays as an empty member, with exit 1.`,
 	registerMove(flags, &o.Move)
 	a.limits.register(flags)
 	return cmd
-}
-
-func (a *app) proposeRemove(ctx context.Context, c *ops.Cluster, o ops.RemoveOptions) (proposal, error) {
-	remove, err := c.PlanRemove(ctx, o)
-	if err == nil {
-		err = a.connection.CheckRemoval(c.Snapshot, remove.Node, &remove.Review)
-	}
-	if err != nil {
-		return proposal{}, err
-	}
-	return proposal{Review: remove.Review, plan: view.RemovePlanOf(remove), question: console.Question{Text: "Remove this node?"}, run: func() (console.View, error) {
-		result, err := remove.Run(ctx)
-		if err != nil && result.Moved == nil {
-			return nil, resumable(err)
-		}
-		return view.RemovedOf(remove.Node, result), resumable(err)
-	}}, nil
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/cli/console"
 	"github.com/rcm-cli/rcm/internal/cli/view"
 	"github.com/rcm-cli/rcm/internal/ops"
+	"github.com/rcm-cli/rcm/internal/support/list"
 )
 
 func (a *app) newEvacuateCommand() *cobra.Command {
@@ -28,31 +29,22 @@ replica, and otherwise waits for another rcm for up to --settle-timeout.`,
   rcm evacuate 10.0.0.1:7000 a --zone 10.0.0.1=a,10.0.0.2=a,10.0.0.3=b
   rcm evacuate 127.0.0.1:6379 127.0.0.1:6379 --yes   # this very node`,
 		RunE: a.changing(func(ctx context.Context, c *ops.Cluster, args []string) (proposal, error) {
-			return proposeEvacuation(ctx, c, args[1:], zones)
+			sites := list.Map(args[1:], func(name string) ops.Site { return ops.Site{Name: name, Place: connect.ParsePlace(name)} })
+			evacuation, err := c.PlanEvacuation(ctx, sites, zones)
+			if err != nil {
+				return proposal{}, err
+			}
+			plan := view.EvacuationOf(evacuation.EvacuationPlan, false)
+			return proposal{Review: evacuation.Review, plan: plan, question: console.Question{Text: "Fail over?"}, run: func() (console.View, error) {
+				outcome, err := evacuation.Run(ctx)
+				if err != nil {
+					return nil, resumable(err)
+				}
+				return view.EvacuationOf(outcome, true), nil
+			}}, nil
 		}),
 	}
 	connect.RegisterZones(cmd.Flags(), &zones)
 	a.limits.register(cmd.Flags())
 	return cmd
-}
-
-func proposeEvacuation(ctx context.Context, c *ops.Cluster, names []string, zones []ops.Zone) (proposal, error) {
-	var sites []ops.Site
-	for _, name := range names {
-		sites = append(sites, ops.Site{Name: name, Place: connect.ParsePlace(name)})
-	}
-	evacuation, err := c.PlanEvacuation(ctx, sites, zones)
-	if err != nil {
-		return proposal{}, err
-	}
-	plan := view.EvacuationOf(evacuation.EvacuationPlan)
-	return proposal{Review: evacuation.Review, plan: plan, question: console.Question{Text: "Fail over?"}, run: func() (console.View, error) {
-		outcome, err := evacuation.Run(ctx)
-		if err != nil {
-			return nil, resumable(err)
-		}
-		result := view.EvacuationOf(outcome)
-		result.Done = true
-		return result, nil
-	}}, nil
 }

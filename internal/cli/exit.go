@@ -1,9 +1,12 @@
 package cli
 
 import (
+	"cmp"
 	"errors"
+	"slices"
 	"strings"
 
+	"github.com/rcm-cli/rcm/internal/cli/connect"
 	"github.com/rcm-cli/rcm/internal/cli/console"
 	"github.com/rcm-cli/rcm/internal/cli/usage"
 	"github.com/rcm-cli/rcm/internal/cli/view"
@@ -22,8 +25,7 @@ const (
 	exitInterrupted = 130
 )
 
-// shownError fails a command whose result has already said why. Its text is for
-// the JSON document.
+// shownError fails a command whose result has already said why. Only the JSON document has its text.
 type shownError struct{ error }
 
 func (e shownError) Unwrap() error { return e.error }
@@ -74,3 +76,53 @@ func (a *app) outcome(err error) (code int, failure *console.Failure) {
 }
 
 func isUsage(err error) bool { return is[usage.Error](err) || is[ops.OptionError](err) }
+
+// importSource tells the servers of an import's source, which have their own login, from the cluster's.
+type importSource struct {
+	login  *connect.Login
+	target *cluster.Snapshot
+}
+
+// sourceError is a failure to open the source of an import.
+type sourceError struct{ error }
+
+func (e sourceError) Error() string { return "cannot read the source: " + e.error.Error() }
+func (e sourceError) Unwrap() error { return e.error }
+
+// loginFor returns the login with which this run reaches the server at an address.
+func (a *app) loginFor(address string) *connect.Login {
+	if a.source != nil && !slices.ContainsFunc(a.source.target.Nodes, func(n *cluster.Node) bool { return n.String() == address }) {
+		return a.source.login
+	}
+	return &a.connection.Login
+}
+
+// hint names the flag that mends an error from a package that knows no flags, or returns "".
+func (a *app) hint(err error) string {
+	contact, namesNode := errors.AsType[*cluster.CommandError](err)
+	switch {
+	case errors.Is(err, cluster.ErrLocked):
+		return "nothing was changed, so try again when it has ended"
+	case is[sourceError](err):
+		return a.source.login.Hint(err)
+	case namesNode:
+		return a.loginFor(contact.Node.String()).Hint(err)
+	}
+	return a.connection.Login.Hint(err)
+}
+
+// complete gives an advised command the connection flags and the zones of this run.
+func (a *app) complete(command advice.Command) advice.Command {
+	address, _, _ := strings.Cut(cmp.Or(command.Cluster, command.Newcomer), ",")
+	if address == "" {
+		return command
+	}
+	command = a.connection.Complete(a.loginFor(address), command)
+	advised, _, _ := a.command.Root().Find(strings.Fields(command.Name)) // rcm advises only its own commands
+	zones := a.command.Flags().Lookup("zone")
+	// --zone may name a NEW that has not joined, which another command would refuse.
+	if zones != nil && zones.Changed && advised.Flags().Lookup("zone") != nil && !slices.Contains(usage.ArgumentNames(a.command), "NEW") {
+		command.Args = append(command.Args, "--zone", zones.Value.String())
+	}
+	return command
+}

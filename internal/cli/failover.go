@@ -27,28 +27,23 @@ on behind a partition, the shard has two masters until that heals.`,
   rcm failover 10.0.0.1:7000 3fa1c2d9 --force`,
 		PreRun: func(_ *cobra.Command, args []string) { o.Node = args[1] },
 		RunE: a.changing(func(ctx context.Context, c *ops.Cluster, _ []string) (proposal, error) {
-			return proposeFailover(ctx, c, &o)
+			failover, err := c.PlanFailover(ctx, &o)
+			if err != nil {
+				return proposal{}, err
+			}
+			plan := view.FailoverOf(failover.FailoverPlan)
+			// A script that forces a failover expects to lose only the last writes, so losing more needs a yes.
+			question := console.Question{Text: "Fail over?", Required: (o.Force || o.Takeover) && failover.AbandonsData()}
+			return proposal{Review: failover.Review, plan: plan, question: question, run: func() (console.View, error) {
+				if err := failover.Run(ctx); err != nil {
+					return nil, err
+				}
+				return plan.Outcome(), nil
+			}}, nil
 		}),
 	}
 	cmd.Flags().BoolVar(&o.Force, "force", false, "do not wait for the master; may lose writes")
 	cmd.Flags().BoolVar(&o.Takeover, "takeover", false, "also hold no election; may split the shard")
 	a.limits.register(cmd.Flags())
 	return cmd
-}
-
-func proposeFailover(ctx context.Context, c *ops.Cluster, o *ops.FailoverOptions) (proposal, error) {
-	failover, err := c.PlanFailover(ctx, o)
-	if err != nil {
-		return proposal{}, err
-	}
-	plan := view.FailoverOf(failover.FailoverPlan)
-	// A script that forces a failover expects to lose the last writes, and not the shard's data.
-	question := console.Question{Text: "Fail over?", Required: (o.Force || o.Takeover) && failover.AbandonsData()}
-	return proposal{Review: failover.Review, plan: plan, question: question, run: func() (console.View, error) {
-		if err := failover.Run(ctx); err != nil {
-			return nil, err
-		}
-		plan.Done = true
-		return plan, nil
-	}}, nil
 }

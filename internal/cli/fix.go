@@ -45,7 +45,7 @@ node as ADDR, with commas between them.`,
 	return cmd
 }
 
-// fix is a change for each round, since one round's steps can make the next possible.
+// fix makes one change for each round, since the steps of one round can make further steps possible.
 func (a *app) fix(ctx context.Context, c *ops.Cluster, o ops.FixOptions) error {
 	fix, err := c.PlanFix(ctx, o)
 	if err != nil {

@@ -1,14 +1,23 @@
 package cli
 
 import (
+	"context"
+	"fmt"
+	"strings"
 	"time"
 
 	"github.com/spf13/pflag"
 
+	"github.com/rcm-cli/rcm/internal/cli/console"
 	"github.com/rcm-cli/rcm/internal/cli/usage"
+	"github.com/rcm-cli/rcm/internal/cli/view"
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/nodes/membership"
+	"github.com/rcm-cli/rcm/internal/nodes/settings"
 	"github.com/rcm-cli/rcm/internal/ops"
+	"github.com/rcm-cli/rcm/internal/support/list"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
+	"github.com/rcm-cli/rcm/pkg/cluster"
 	"github.com/rcm-cli/rcm/pkg/reshard"
 )
 
@@ -32,17 +41,15 @@ func registerRisks(flags *pflag.FlagSet, harms ...risk.Flag) {
 }
 
 // acceptedBy returns the flags on a command line that accept risks.
-func acceptedBy(flags *pflag.FlagSet) (accepted []risk.Flag) {
-	for _, flag := range risk.Flags() {
-		if given, _ := flags.GetBool(string(flag)); given { // a command may lack the flag
-			accepted = append(accepted, flag)
-		}
-	}
-	return accepted
+func acceptedBy(flags *pflag.FlagSet) []risk.Flag {
+	return list.Filter(risk.Flags(), func(flag risk.Flag) bool {
+		given, _ := flags.GetBool(string(flag)) // a command may lack the flag
+		return given
+	})
 }
 
-// settleFlags are the deadlines of the commands that change nodes and roles. Those commands
-// share their gates, and so their flags for risks too.
+// settleFlags are the deadlines of the commands that change nodes and roles. Those commands all
+// make the same safety checks, so register also adds the flags that accept their risks.
 type settleFlags struct{ settle, sync time.Duration }
 
 func (f *settleFlags) register(flags *pflag.FlagSet) {
@@ -69,7 +76,7 @@ func registerMove(flags *pflag.FlagSet, o *reshard.Options) {
 		flags.Var(usage.Milliseconds(&o.Timeout), "timeout", "MIGRATE's timeout: `MS`, or such as 90s")
 		flags.StringVar(&o.RescueDir, "rescue-dir", "", "save the losing copies of keys in `DIR`")
 	})
-	// These also cover what the mover meets while it runs.
+	// The mover reads these too, for the dangers that it finds only while it runs.
 	usage.InSection(flags, usage.SectionRisks, func(flags *pflag.FlagSet) {
 		flags.BoolVar(&o.Replace, string(risk.Overwrite), false, "go on if the target has stray keys in a slot")
 		flags.BoolVar(&o.AllowBigKeys, string(risk.BigKeys), false, "move keys that could stall a node into a failover")
@@ -81,4 +88,49 @@ func registerMove(flags *pflag.FlagSet, o *reshard.Options) {
 func registerRoles(flags *pflag.FlagSet, roles *ops.Roles) {
 	flags.BoolVar(&roles.OnlyMasters, "only-masters", false, "leave out the replicas")
 	flags.BoolVar(&roles.OnlyReplicas, "only-replicas", false, "leave out the masters")
+}
+
+// saveFlags are the choice of whether nodes rewrite their files. Neither is a safe default.
+type saveFlags struct{ save, noSave bool }
+
+func (f *saveFlags) register(flags *pflag.FlagSet) {
+	flags.BoolVar(&f.save, "save", false, "have each node rewrite its files, to keep the change")
+	flags.BoolVar(&f.noSave, "no-save", false, "write no file, so that a restart undoes the change")
+}
+
+// withSaveChoice makes a proposal, and first asks whether to save if some nodes need that choice
+// and no flag has made it. The answer is kept in f, so that a second plan does not ask again.
+func (a *app) withSaveChoice(ctx context.Context, f *saveFlags, needing []*cluster.Node, propose func(view.Saving) proposal) (proposal, error) {
+	if len(needing) > 0 && !f.save && !f.noSave {
+		open := view.SavingOf(needing, nil)
+		switch p := propose(open); {
+		case !a.console.HasTerminal():
+			p.refusal = fmt.Errorf("saving this would rewrite the files of %s, so nothing was changed; choose --save or --no-save", phrase.List(needing))
+			return p, nil
+		case a.console.DryRun:
+			return p, nil
+		}
+		a.console.Insist(open)
+	}
+	for len(needing) > 0 && !f.save && !f.noSave { // the question has no default
+		answer, err := a.console.Ask(ctx, "Save the change? Type yes or no: ")
+		if err != nil {
+			return proposal{}, err
+		}
+		answer = strings.ToLower(strings.TrimSpace(answer))
+		f.save, f.noSave = answer == "yes" || answer == "y", answer == "no" || answer == "n"
+	}
+	return propose(view.SavingOf(needing, new(!f.noSave))), nil
+}
+
+// showSaved shows a result, warns of the nodes that have no config file, and fails if a file could not be written.
+func (a *app) showSaved(result console.View, changes []settings.Change, adviceWithoutFile string) error {
+	a.console.Result(result)
+	if nodes := settings.With(changes, settings.NoConfigFile); nodes != nil {
+		a.console.Alertf("there is no config file on %s, so the change will not survive a restart there; %s", phrase.List(nodes), adviceWithoutFile)
+	}
+	if nodes := settings.With(changes, settings.NotSaved); nodes != nil {
+		return fmt.Errorf("the change is in force, but is not saved on %s and will not survive a restart there; mend the cause and run this again, or edit the files yourself", phrase.List(nodes))
+	}
+	return nil
 }

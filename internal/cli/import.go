@@ -3,16 +3,22 @@ package cli
 import (
 	"cmp"
 	"context"
+	"errors"
+	"fmt"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
 	"github.com/rcm-cli/rcm/internal/cli/connect"
+	"github.com/rcm-cli/rcm/internal/cli/console"
 	"github.com/rcm-cli/rcm/internal/cli/usage"
+	"github.com/rcm-cli/rcm/internal/cli/view"
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/internal/server/sandbox"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/transfer/follow"
 	"github.com/rcm-cli/rcm/internal/transfer/source"
 	"github.com/rcm-cli/rcm/internal/transfer/source/twemproxy"
@@ -58,7 +64,8 @@ or --skip-existing is given. An import that stopped can be run again.`,
   rcm import 10.0.0.1:7001 --from-twemproxy nutcracker.yml --pool alpha
   rcm import 10.0.0.1:7001 --from dump.rdb --match 'user:*' --rate 20MB`,
 		PreRunE: func(cmd *cobra.Command, _ []string) (err error) {
-			if f.finish(cmd.Flags()); f.from != "" {
+			f.finish(cmd.Flags())
+			if f.from != "" {
 				f.origin, f.Database, err = a.connection.Origin(f.from, f.Database)
 			}
 			f.Follow = f.Follow || f.follow.Cutover
@@ -145,7 +152,8 @@ func (a *app) openSource(ctx context.Context, f *importFlags) (*source.Source, e
 	if path := f.sentinel.passwordFile; err == nil && path != "" {
 		login.SentinelPassword, err = connect.ReadPasswordFile(ctx, "--sentinel-password-file", path)
 	}
-	switch f.proxy.Database = f.Database; {
+	f.proxy.Database = f.Database
+	switch {
 	case err != nil:
 		return nil, err
 	case f.proxy.Path != "":
@@ -159,4 +167,50 @@ func (a *app) openSource(ctx context.Context, f *importFlags) (*source.Source, e
 		})
 	}
 	return source.OpenServer(ctx, login, from.Addresses...)
+}
+
+// proposeFollow copies an open source into the cluster, and keeps that up to date.
+func (a *app) proposeFollow(ctx context.Context, c *ops.Cluster, src *source.Source, f *importFlags) (proposal, error) {
+	copying, err := c.PlanTransfer(ctx, src, *f.TransferOptions)
+	if err != nil {
+		return proposal{}, err
+	}
+	f.follow.CLI, f.follow.Attended = f.login.RedisCLI(src.Login.Options.Password != ""), a.console.Interactive() && !a.console.Yes
+	following, err := copying.PlanFollow(ctx, f.follow)
+	if err != nil {
+		return proposal{}, err
+	}
+	if following.Attended {
+		following.Ask = a.askCutover
+	}
+	review, plan := ops.Review{Risks: following.Risks}, view.FollowPlanOf(following.Plan, c.Snapshot.Entry)
+	return proposal{Review: review, plan: plan, question: plan.Question(), run: func() (console.View, error) {
+		start := time.Now()
+		done, err := following.Run(ctx)
+		if errors.Is(err, console.ErrInterrupted) && following.Cutover && len(done.Reopen) == 0 && !following.Closed {
+			err = fmt.Errorf("%w before the cutover; the source still takes writes", err)
+		}
+		return view.FollowResultOf(done, time.Since(start)), err
+	}}, nil
+}
+
+// askCutover has no default answer, so that a stray Enter does not end a run that has taken hours.
+func (a *app) askCutover(ctx context.Context, manual bool, status func() follow.Status) error {
+	question := "Cut over now?"
+	if manual {
+		question = "Stop the source's writers. Have they stopped?"
+	}
+	for {
+		a.console.Insist(console.Func(func(p *console.Page) { p.Linef("Following: %s.", view.DescribeLag(status())) }))
+		answer, err := a.console.Ask(ctx, question+" Type yes, no, or Enter for the status: ")
+		switch answer = strings.ToLower(strings.TrimSpace(answer)); {
+		case errors.Is(err, console.ErrNoAnswer), answer == "no", answer == "n":
+			return advice.Textf("declined; the source still takes writes").Err(console.ErrDeclined)
+		case err != nil:
+			a.console.Notef("")
+			return err
+		case answer == "yes", answer == "y" && !manual:
+			return nil
+		}
+	}
 }

@@ -8,6 +8,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/cli/view"
 	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/internal/support/advice"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -21,21 +22,13 @@ it. The keys need not exist. Put "--" before a key that starts with a dash.`,
 		Example: `  rcm locate 10.0.0.1:6379 username
   rcm locate 10.0.0.1:6379 '{user:7}:cart' '{user:7}:orders'`,
 		GroupID: groupInspect,
-		RunE:    a.observing(func(_ context.Context, c *ops.Cluster, args []string) error { return a.locate(c.Snapshot, args[1:]) }),
+		RunE: a.observing(func(_ context.Context, c *ops.Cluster, args []string) error {
+			s, keys := c.Snapshot, args[1:]
+			a.console.Result(view.NewLocations(s, keys))
+			if unowned := list.Filter(list.Map(keys, cluster.KeySlot), func(slot cluster.Slot) bool { return s.Owner(slot) == nil }); unowned != nil {
+				return advice.Errorf("no master owns %s; run: %s", phrase.Slots(cluster.SlotsOf(unowned...)), advice.Run("fix", s.Entry.Address))
+			}
+			return nil
+		}),
 	}
-}
-
-func (a *app) locate(s *cluster.Snapshot, keys []string) error {
-	result := view.NewLocations(s, keys)
-	a.console.Result(result)
-	var unowned []cluster.Slot
-	for _, key := range result.Keys {
-		if key.Master == nil {
-			unowned = append(unowned, key.Slot)
-		}
-	}
-	if unowned != nil {
-		return advice.Errorf("no master owns %s; run: %s", phrase.Slots(cluster.SlotsOf(unowned...)), advice.Run("fix", s.Entry.Address))
-	}
-	return nil
 }

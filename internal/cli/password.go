@@ -50,7 +50,8 @@ func (f *passwordFlags) check(cmd *cobra.Command, _ []string) error {
 // login returns the login that is to change, with a password only if a file has one. isOwn
 // reports whether rcm logs in as that user.
 func (f *passwordFlags) login(ctx context.Context, own cluster.Options) (login password.Login, isOwn bool, err error) {
-	if login.User = cmp.Or(f.user, own.User, password.DefaultUser); f.file != "" {
+	login.User = cmp.Or(f.user, own.User, password.DefaultUser)
+	if f.file != "" {
 		login.Password, err = connect.ReadPasswordFile(ctx, "--new-password-file", f.file)
 	}
 	return login, login.User == cmp.Or(own.User, password.DefaultUser), err
@@ -121,7 +122,7 @@ func (a *app) passwordAdd(ctx context.Context, c *ops.Cluster, f *passwordFlags)
 				if err != nil {
 					return nil, andThen(err, "The old passwords still work, and the same command finishes the job")
 				}
-				return nil, a.showSaved(view.PasswordAddResultOf(plan.User, changes), changes, "if such a node restarts, run this again")
+				return nil, a.showSaved(view.PasswordResultOf(plan.User, changes, false), changes, "if such a node restarts, run this again")
 			}}
 		})
 	})
@@ -183,12 +184,12 @@ func (a *app) proposeRetirePasswords(ctx context.Context, c *ops.Cluster, login 
 			if err != nil {
 				return nil, andThen(err, "Old passwords may still work on some nodes; the same command finishes the job")
 			}
-			return nil, a.showSaved(view.PasswordRetireResultOf(plan.User, changes), changes, "put the new password on the server's command line before then")
+			return nil, a.showSaved(view.PasswordResultOf(plan.User, changes, true), changes, "put the new password on the server's command line before then")
 		}}
 	})
 }
 
-// checkNewPassword refuses an end that nobody can see, and that clients would therefore not send.
+// checkNewPassword refuses an invisible last character, which nobody would copy into the clients.
 func checkNewPassword(password string) error {
 	if last, _ := utf8.DecodeLastRuneInString(password); unicode.In(last, unicode.White_Space, unicode.Cc, unicode.Cf) {
 		return usage.Errorf("the new password ends with a space, a tab or another invisible character, which would become part of it; " +

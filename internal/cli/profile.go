@@ -32,14 +32,10 @@ file that RCM_PROFILES names. You can edit it by hand.`,
 	return cmd
 }
 
-type profileAddFlags struct {
-	replace bool
-	zones   []ops.Zone
-	weights []ops.Weight
-}
-
 func (a *app) newProfileAddCommand() *cobra.Command {
-	var f profileAddFlags
+	var replace bool
+	var zones []ops.Zone
+	var weights []ops.Weight
 	cmd := &cobra.Command{
 		Use:   "add NAME ADDR",
 		Short: "Save an address with its connection flags, zones and weights",
@@ -58,16 +54,16 @@ If ADDR is a profile, its settings are copied, and the flags override them.`,
 				return err
 			}
 			target.Saved.Inherit(cmd.Flags())
-			p, err := a.connection.Describe(cmd.Context(), name, target, f.zones, f.weights)
+			p, err := a.connection.Describe(cmd.Context(), name, target, zones, weights)
 			if err != nil {
 				return err
 			}
-			return a.profileAdd(cmd.Context(), p, f.replace)
+			return a.profileAdd(cmd.Context(), p, replace)
 		},
 	}
-	cmd.Flags().BoolVar(&f.replace, "replace", false, "replace the profile of that name, if there is one")
-	connect.RegisterZones(cmd.Flags(), &f.zones)
-	connect.RegisterWeights(cmd.Flags(), &f.weights)
+	cmd.Flags().BoolVar(&replace, "replace", false, "replace the profile of that name, if there is one")
+	connect.RegisterZones(cmd.Flags(), &zones)
+	connect.RegisterWeights(cmd.Flags(), &weights)
 	return cmd
 }
 
@@ -131,25 +127,23 @@ func (a *app) newProfileListCommand() *cobra.Command {
 		Use:     "list",
 		Short:   "List the profiles, and say where their file is",
 		Example: "  rcm profile list",
-		RunE:    func(*cobra.Command, []string) error { return a.profileList() },
+		RunE: func(*cobra.Command, []string) error {
+			file, err := a.connection.Profiles()
+			if err != nil {
+				return err
+			}
+			result := view.Profiles{File: file.Path, Profiles: []view.Profile{}}
+			for _, p := range file.Profiles {
+				saved, err := connect.ParseProfile(p)
+				if err != nil {
+					return usage.Wrap(err)
+				}
+				result.Profiles = append(result.Profiles, view.ProfileOf(saved))
+			}
+			a.console.Result(result)
+			return nil
+		},
 	}
-}
-
-func (a *app) profileList() error {
-	file, err := a.connection.Profiles()
-	if err != nil {
-		return err
-	}
-	result := view.Profiles{File: file.Path, Profiles: []view.Profile{}}
-	for _, p := range file.Profiles {
-		saved, err := connect.ParseProfile(p)
-		if err != nil {
-			return usage.Wrap(err)
-		}
-		result.Profiles = append(result.Profiles, view.ProfileOf(saved))
-	}
-	a.console.Result(result)
-	return nil
 }
 
 func (a *app) newProfileRemoveCommand() *cobra.Command {
@@ -158,20 +152,18 @@ func (a *app) newProfileRemoveCommand() *cobra.Command {
 		Short:             "Remove a profile from the file",
 		Example:           "  rcm profile remove prod",
 		ValidArgsFunction: a.profileCompleter("", cobra.ShellCompDirectiveNoFileComp),
-		RunE:              func(cmd *cobra.Command, args []string) error { return a.profileRemove(cmd.Context(), args[0]) },
+		RunE: func(cmd *cobra.Command, args []string) error {
+			name, err := parseProfileName(args[0])
+			if err != nil {
+				return err
+			}
+			return a.editProfiles(cmd.Context(), func(file *profile.File, planned bool) (*profile.File, console.View, error) {
+				if _, exists := file.Find(name); !exists {
+					return nil, nil, connect.UnknownProfile(file, name)
+				}
+				edited, err := file.Without(name)
+				return edited, view.ProfileRemoved{File: file.Path, Name: name, Planned: planned}, err
+			})
+		},
 	}
-}
-
-func (a *app) profileRemove(ctx context.Context, nameArg string) error {
-	name, err := parseProfileName(nameArg)
-	if err != nil {
-		return err
-	}
-	return a.editProfiles(ctx, func(file *profile.File, planned bool) (*profile.File, console.View, error) {
-		if _, exists := file.Find(name); !exists {
-			return nil, nil, connect.UnknownProfile(file, name)
-		}
-		edited, err := file.Without(name)
-		return edited, view.ProfileRemoved{File: file.Path, Name: name, Planned: planned}, err
-	})
 }

@@ -33,7 +33,8 @@ Redis 8.2, with cluster-slot-stats-enabled.`,
   rcm rebalance 10.0.0.1:7000 --by memory --simulate
   rcm rebalance 10.0.0.1:7000 --by memory --max-slots 200 --quiet`,
 		PreRunE: func(*cobra.Command, []string) error {
-			if a.console.DryRun = a.console.DryRun || simulate; o.By != slotstats.CPU && o.CPUWindow != slotstats.DefaultCPUWindow {
+			a.console.DryRun = a.console.DryRun || simulate
+			if o.By != slotstats.CPU && o.CPUWindow != slotstats.DefaultCPUWindow {
 				a.console.Warnf("--cpu-window has no effect without --by cpu")
 			}
 			if o.CPUWindow < 100*time.Millisecond || o.CPUWindow > time.Hour {
@@ -50,7 +51,7 @@ Redis 8.2, with cluster-slot-stats-enabled.`,
 			for _, warning := range append(warnings, rebalance.LeftOut...) { // they explain the plan, so they come first
 				a.console.Warnf("%s", warning)
 			}
-			return proposal{Review: rebalance.Review(), plan: plan, question: console.Question{Text: "Move these slots?"}, run: runMove(ctx, rebalance.Move)}, nil
+			return proposeMove(ctx, rebalance.Move, plan, false), nil
 		}),
 	}
 	flags := cmd.Flags()
@@ -65,9 +66,10 @@ Redis 8.2, with cluster-slot-stats-enabled.`,
 	return cmd
 }
 
-func runMove(ctx context.Context, move *ops.Move) func() (console.View, error) {
-	return func() (console.View, error) {
+func proposeMove(ctx context.Context, move *ops.Move, plan console.View, needsYes bool) proposal {
+	question := console.Question{Text: "Move these slots?", Required: needsYes}
+	return proposal{Review: move.Review(), plan: plan, question: question, run: func() (console.View, error) {
 		result, err := move.Run(ctx)
 		return view.MoveResultOf(result), err
-	}
+	}}
 }

@@ -11,10 +11,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/rcm-cli/rcm/internal/cli/console"
 	"github.com/rcm-cli/rcm/internal/cli/usage"
 	"github.com/rcm-cli/rcm/internal/cli/view"
 	"github.com/rcm-cli/rcm/internal/ops"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -50,8 +50,7 @@ On a terminal, whatever the flags leave open is asked.`,
 			if err != nil {
 				return proposal{}, err
 			}
-			question := console.Question{Text: "Move these slots?", Required: true}
-			return proposal{Review: move.Review(), plan: view.MovePlanOf(move), question: question, run: runMove(ctx, move)}, nil
+			return proposeMove(ctx, move, view.MovePlanOf(move), true), nil
 		}),
 	}
 	flags := cmd.Flags()
@@ -64,9 +63,7 @@ On a terminal, whatever the flags leave open is asked.`,
 }
 
 func checkReshard(o *ops.ReshardOptions) error {
-	for i, name := range o.From {
-		o.From[i] = strings.TrimSpace(name)
-	}
+	o.From = list.Map(o.From, strings.TrimSpace)
 	switch {
 	case o.Count > cluster.SlotCount:
 		return usage.Errorf("--slots %d: a cluster has only %d", o.Count, cluster.SlotCount)
@@ -127,10 +124,8 @@ func (a *app) pickReshard(ctx context.Context, s *cluster.Snapshot, o *ops.Resha
 		if err != nil {
 			return err
 		}
-		available = 0
-		for _, source := range sources {
-			o.From, available = append(o.From, string(source.ID)), available+source.Slots.Len()
-		}
+		o.From = list.Map(sources, func(n *cluster.Node) string { return string(n.ID) })
+		available = list.Sum(sources, func(n *cluster.Node) int { return n.Slots.Len() })
 	}
 	if o.Count > 0 {
 		return nil
@@ -144,7 +139,7 @@ func (a *app) pickReshard(ctx context.Context, s *cluster.Snapshot, o *ops.Resha
 	return err
 }
 
-// pickSources starts with a list for one choice, so that Enter always takes what is highlighted.
+// pickSources first offers a single choice, because in a list of several, Enter ignores the highlighted line.
 func (a *app) pickSources(ctx context.Context, owners []*cluster.Node) ([]*cluster.Node, error) {
 	options := append([]string{"all the others"}, choices(owners)...)
 	if len(owners) > 2 {
@@ -158,17 +153,11 @@ func (a *app) pickSources(ctx context.Context, owners []*cluster.Node) ([]*clust
 		return owners[picked-1 : picked], nil
 	}
 	several, err := a.console.PickSeveral(ctx, "Mark each with the space bar:", choices(owners))
-	var sources []*cluster.Node
-	for _, i := range several {
-		sources = append(sources, owners[i])
-	}
-	return sources, err
+	return list.Map(several, func(i int) *cluster.Node { return owners[i] }), err
 }
 
 func choices(masters []*cluster.Node) []string {
-	labels := make([]string, len(masters))
-	for i, master := range masters {
-		labels[i] = fmt.Sprintf("%s  %s  %s", master, master.ID.Short(), phrase.Count(master.Slots.Len(), "slot"))
-	}
-	return labels
+	return list.Map(masters, func(n *cluster.Node) string {
+		return fmt.Sprintf("%s  %s  %s", n, n.ID.Short(), phrase.Count(n.Slots.Len(), "slot"))
+	})
 }

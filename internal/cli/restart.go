@@ -15,7 +15,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/ops"
 )
 
-// The command's deadline, unless it is given, in settle timeouts.
+// Without --exec-timeout, the command may take this many times --settle-timeout.
 const execTimeoutFactor = 5
 
 func (a *app) newRestartCommand() *cobra.Command {
@@ -35,13 +35,31 @@ A run that stops prints the --since that continues it.`,
 		Example: `  rcm restart 10.0.0.1:7000 --exec 'ssh $RCM_NODE_HOST systemctl restart redis'
   rcm restart 10.0.0.1:7000 --exec ./upgrade.sh --since 2026-03-02T09:30:00Z`,
 		PreRunE: func(_ *cobra.Command, args []string) error {
-			if o.Nodes, o.Timeout = args[1:], cmp.Or(o.Timeout, execTimeoutFactor*a.limits.settle); strings.TrimSpace(o.Command) == "" {
+			o.Nodes, o.Timeout = args[1:], cmp.Or(o.Timeout, execTimeoutFactor*a.limits.settle)
+			if strings.TrimSpace(o.Command) == "" {
 				return usage.Errorf("say how to restart a node, with --exec COMMAND")
 			}
 			return nil
 		},
 		RunE: a.changing(func(ctx context.Context, c *ops.Cluster, _ []string) (proposal, error) {
-			return a.proposeRestart(ctx, c, o)
+			restart, err := c.PlanRestart(ctx, o)
+			if err != nil {
+				return proposal{}, err
+			}
+			plan := view.RestartPlanOf(restart.RestartPlan)
+			review := ops.Review{Risks: restart.Risks, Harmless: len(plan.Steps) == 0}
+			return proposal{Review: review, plan: plan, question: console.Question{Text: "Restart these nodes?"}, run: func() (console.View, error) {
+				resume := resumeFlags(plan, restart.Partial)
+				if len(plan.Steps) > 0 {
+					a.console.Notef("If this run is cut off, continue it with: %s", resume)
+				}
+				start := time.Now()
+				restarted, err := restart.Run(ctx)
+				if err != nil {
+					err = andThen(err, "Once no restart is under way or still to come, continue with: "+resume)
+				}
+				return plan.Outcome(restarted, time.Since(start), err == nil), err
+			}}, nil
 		}),
 	}
 	flags := cmd.Flags()
@@ -53,28 +71,7 @@ A run that stops prints the --since that continues it.`,
 	return cmd
 }
 
-func (a *app) proposeRestart(ctx context.Context, c *ops.Cluster, o ops.RestartOptions) (proposal, error) {
-	restart, err := c.PlanRestart(ctx, o)
-	if err != nil {
-		return proposal{}, err
-	}
-	plan := view.RestartPlanOf(restart.RestartPlan)
-	review := ops.Review{Risks: restart.Risks, Harmless: len(plan.Steps) == 0}
-	return proposal{Review: review, plan: plan, question: console.Question{Text: "Restart these nodes?"}, run: func() (console.View, error) {
-		resume := resumeFlags(plan, restart.Partial)
-		if len(plan.Steps) > 0 {
-			a.console.Notef("If this run is cut off, continue it with: %s", resume)
-		}
-		start := time.Now()
-		restarted, err := restart.Run(ctx)
-		if err != nil {
-			err = andThen(err, "Once no restart is under way or still to come, continue with: "+resume)
-		}
-		return plan.Outcome(restarted, time.Since(start), err == nil), err
-	}}, nil
-}
-
-// resumeFlags name the masters only where a later run could not tell them from the uptimes.
+// resumeFlags name the masters only if some nodes are left out. Otherwise a later run can tell them from the uptimes.
 func resumeFlags(plan view.RestartPlan, partial bool) string {
 	var masters []string
 	for _, step := range plan.Steps {

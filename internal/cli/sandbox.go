@@ -60,32 +60,21 @@ They run until 'rcm sandbox down'.`,
 	return cmd
 }
 
-// addresses returns those of the masters, the replicas and the spares, in that order.
-func (o sandboxOptions) addresses() ([]cluster.Address, error) {
-	const most = 1000
-	count := o.members() + o.spare
-	if count == 0 || max(o.masters, o.replicas, o.spare, count) > most {
-		return nil, usage.Errorf("a sandbox has 1 to %d nodes; check --masters, --replicas and --spare", most)
-	}
-	addresses, err := sandbox.Addresses(o.port, count)
-	if err != nil {
-		return nil, usage.Errorf("--port: %w", err)
-	}
-	return addresses, nil
-}
-
-func (o sandboxOptions) members() int { return o.masters * (1 + o.replicas) }
-
 func (a *app) proposeSandbox(ctx context.Context, dir string, o sandboxOptions) (proposal, error) {
-	addresses, err := o.addresses()
+	const most = 1000
+	joining := o.masters * (1 + o.replicas)
+	if count := joining + o.spare; count == 0 || max(o.masters, o.replicas, o.spare, count) > most {
+		return proposal{}, usage.Errorf("a sandbox has 1 to %d nodes; check --masters, --replicas and --spare", most)
+	}
+	addresses, err := sandbox.Addresses(o.port, joining+o.spare) // masters, then replicas, then spares
 	if err != nil {
-		return proposal{}, err
+		return proposal{}, usage.Errorf("--port: %w", err)
 	}
 	binary, err := sandbox.FindServer(o.server)
 	if err != nil {
 		return proposal{}, err
 	}
-	members, spares := addresses[:o.members()], addresses[o.members():]
+	members, spares := addresses[:joining], addresses[joining:]
 	plan := view.SandboxPlan{Dir: dir, Server: binary, Masters: members[:o.masters], Replicas: members[o.masters:], Spares: spares}
 	return proposal{plan: plan, routine: true, run: func() (console.View, error) {
 		a.console.Notef("Starting %s with %s.", phrase.Count(len(addresses), "server"), binary)

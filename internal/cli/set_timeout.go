@@ -69,7 +69,7 @@ func (a *app) proposeTimeout(ctx context.Context, c *ops.Cluster, milliseconds i
 		return proposal{}, err
 	}
 	pair := settings.Pair{Name: nodeTimeout, Value: strconv.FormatInt(milliseconds, 10)}
-	old := c.SurveyAll(ctx, pair)
+	old := settings.Survey(ctx, c.Client, c.Snapshot.Nodes, []settings.Pair{pair})
 	risks, err := settings.Gate([]settings.Pair{pair}, old)
 	if err != nil {
 		return proposal{}, err
@@ -77,7 +77,7 @@ func (a *app) proposeTimeout(ctx context.Context, c *ops.Cluster, milliseconds i
 	return a.withSaveChoice(ctx, saving, settings.WithPasswordOrModule(old), func(choice view.Saving) proposal {
 		plan := view.TimeoutPlan{Milliseconds: milliseconds, Nodes: view.NodesOf(c.Snapshot.Nodes), Saving: choice}
 		return proposal{Review: ops.Review{Risks: risks}, plan: plan, question: console.Question{Text: "Set this timeout?"}, routine: true, run: func() (console.View, error) {
-			changes := c.SetOnEach(ctx, pair, !saving.noSave)
+			changes := settings.SetEach(ctx, c.Client, c.Snapshot.Nodes, pair, c.Saving(!saving.noSave))
 			a.console.Result(view.NewTimeoutResult(milliseconds, changes))
 			return nil, a.judgeTimeout(ctx, milliseconds, changes)
 		}}

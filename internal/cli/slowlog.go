@@ -26,27 +26,22 @@ server kept. It exits 1 if a node's log could not be read.`,
 		Example: `  rcm slowlog 10.0.0.1:6379
   rcm slowlog 10.0.0.1:6379 --count 500 --json`,
 		GroupID: groupInspect,
-		RunE:    a.observing(func(ctx context.Context, c *ops.Cluster, _ []string) error { return a.slowlog(ctx, c, count) }),
+		RunE: a.observing(func(ctx context.Context, c *ops.Cluster, _ []string) error {
+			logs, err := c.ReadSlowLogs(ctx, count+1) // one more shows whether there are older entries
+			if err != nil {
+				return err
+			}
+			result := view.NewSlowlog(logs, count)
+			if a.console.Result(result); result.More {
+				a.console.Notef("There are older entries; raise --count to see them.")
+			}
+			if len(result.Failed) == 0 {
+				return nil
+			}
+			heading := fmt.Sprintf("could not read the slow log of %d of %s:", len(result.Failed), phrase.Count(len(logs), "node"))
+			return advice.List(heading, result.Failed).Err(nil)
+		}),
 	}
 	cmd.Flags().Var(usage.Positive(&count), "count", "show the newest `N` entries")
 	return cmd
-}
-
-func (a *app) slowlog(ctx context.Context, c *ops.Cluster, count int) error {
-	logs, err := c.ReadSlowLogs(ctx, count+1) // one more shows whether there are older entries
-	if err != nil {
-		return err
-	}
-	result := view.NewSlowlog(logs, count)
-	if a.console.Result(result); result.More {
-		a.console.Notef("There are older entries; raise --count to see them.")
-	}
-	var causes []string
-	for _, node := range result.Failed {
-		causes = append(causes, node.String()+": "+node.Error)
-	}
-	if causes == nil {
-		return nil
-	}
-	return advice.List(fmt.Sprintf("could not read the slow log of %d of %s:", len(causes), phrase.Count(len(logs), "node")), causes).Err(nil)
 }

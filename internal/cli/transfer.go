@@ -63,8 +63,9 @@ func (a *app) transfer(ctx context.Context, c *ops.Cluster, src *source.Source, 
 		}
 		review, plan := ops.Review{Risks: copying.Risks}, view.TransferPlanOf(copying.Plan, c.Snapshot.Entry)
 		return proposal{Review: review, plan: plan, question: plan.Question(), run: func() (console.View, error) {
-			done, err := copying.Run(ctx)
-			return view.TransferResultOf(done.Report, o.Options, done.Took), a.transferError(done.Report, err)
+			start := time.Now()
+			report, err := copying.Run(ctx)
+			return view.TransferResultOf(report, o.Options, time.Since(start)), a.transferError(report, err)
 		}}, nil
 	})
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/rcm-cli/rcm/internal/cli/view"
+	"github.com/rcm-cli/rcm/internal/support/list"
 )
 
 // release is set by the linker in a release build.
@@ -41,10 +42,8 @@ func versionOf(release string, build *debug.BuildInfo) view.Version {
 	if match := regexp.MustCompile(`\d{14}-([0-9a-f]{12})`).FindStringSubmatch(build.Main.Version); match != nil {
 		version.Commit = match[1]
 	}
-	for _, setting := range build.Settings {
-		if setting.Key == "vcs.revision" {
-			version.Commit = setting.Value
-		}
+	if revision, found := list.Find(build.Settings, func(s debug.BuildSetting) bool { return s.Key == "vcs.revision" }); found {
+		version.Commit = revision.Value
 	}
 	return version
 }

@@ -26,7 +26,7 @@ type AddOptions struct {
 	Weights   []Weight
 	Move      reshard.Options
 
-	// AllowLockedOut makes a replica that could never sync a warning.
+	// AllowLockedOut only warns of a replica that lacks masterauth, and so could never sync.
 	AllowLockedOut bool
 	// Admit, if set, may refuse the server first.
 	Admit func(join membership.JoinState, asReplica bool) error
@@ -40,9 +40,6 @@ type Add struct {
 	Share *Move
 	c     *Cluster
 }
-
-// AddResult says that the node has joined. Moved is nil if no move began.
-type AddResult struct{ Moved *MoveResult }
 
 // PlanAdd plans a rebalance before the node joins, so that one question covers both, and a
 // node that could not take slots is not added.
@@ -72,7 +69,7 @@ func (c *Cluster) PlanAdd(ctx context.Context, o AddOptions) (*Add, error) {
 		return nil, err
 	}
 	add.Review = Review{
-		Risks: slices.Concat(add.Risks, add.Share.Risks()), Warnings: slices.Concat(add.Warnings, c.newcomerWarnings(ctx, add.Node)),
+		Risks: slices.Concat(add.Risks, add.Share.allRisks()), Warnings: slices.Concat(add.Warnings, c.newcomerWarnings(ctx, add.Node)),
 		Harmless: add.Stage == membership.Made && !add.Share.HasSlots(),
 	}
 	if add.LockedOut {
@@ -93,8 +90,8 @@ func (c *Cluster) inspectJoin(ctx context.Context, address cluster.Address, maxW
 	return c.operator().InspectJoin(ctx, c.Snapshot, candidates[0])
 }
 
-// newcomerWarnings says how the settings of a server that is to join differ from
-// the cluster's. It passes over what rcm may not read.
+// newcomerWarnings says how the settings of a server that is to join differ from the cluster's.
+// It skips the settings that rcm may not read.
 func (c *Cluster) newcomerWarnings(ctx context.Context, node *cluster.Node) []string {
 	members := c.Snapshot.Filter(func(n *cluster.Node) bool { return n.Reachable() && n.ID != node.ID })
 	nodes := append([]*cluster.Node{node}, members...)
@@ -126,13 +123,16 @@ func (c *Cluster) planShare(ctx context.Context, plan *membership.AddPlan, o Add
 	return mover.checkBySlots(ctx, rebalance.Options{Weights: weights, Threshold: DefaultThreshold})
 }
 
-// Run returns a result once the node has joined, even if the move then fails.
-func (a *Add) Run(ctx context.Context) (*AddResult, error) {
-	end := a.c.startTask("")
-	err := a.c.operator().Add(ctx, a.AddPlan)
-	if end(); err != nil {
-		return nil, err
+// Run reports whether the node has joined, even if the move then fails. moved is nil if no move began.
+func (a *Add) Run(ctx context.Context) (joined bool, moved *MoveResult, err error) {
+	if err := a.c.add(ctx, a.AddPlan); err != nil {
+		return false, nil, err
 	}
-	moved, err := a.Share.recheckAndRun(ctx)
-	return &AddResult{moved}, err
+	moved, err = a.Share.recheckAndRun(ctx)
+	return true, moved, err
+}
+
+func (c *Cluster) add(ctx context.Context, plan *membership.AddPlan) error {
+	defer c.startTask("")()
+	return c.operator().Add(ctx, plan)
 }

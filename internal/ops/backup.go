@@ -11,7 +11,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/holder"
-	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/internal/transfer/backup"
@@ -24,7 +23,7 @@ const maxBackupAttempts = 4
 // Backup saves a snapshot of every shard. It takes no lock, so that it holds up no repair.
 type Backup struct {
 	*backup.Plan
-	// Unhealthy means that the cluster has problems, of which there have been warnings.
+	// Unhealthy means that the cluster has problems. Each has been reported as a warning.
 	Unhealthy bool
 
 	cluster         *Cluster
@@ -43,7 +42,7 @@ func backupNeeds(_ *cluster.Snapshot, n *cluster.Node) bool { return n.IsMaster(
 // PlanBackup plans a backup into a directory, once no slots are moving. The timeout limits all
 // waiting for moves together, and each wait for a silent master.
 func (c *Cluster) PlanBackup(ctx context.Context, dir string, timeout time.Duration) (*Backup, error) {
-	if err := c.ObserveReady(ctx, backupNeeds); err != nil {
+	if err := c.observeReady(ctx, backupNeeds); err != nil {
 		return nil, err
 	}
 	b := &Backup{cluster: c, timeout: timeout}
@@ -60,7 +59,7 @@ func (b *Backup) plan(ctx context.Context, dir string, quiet time.Duration) erro
 	}
 	problems := health.Errors(health.Check(state.Snapshot))
 	for _, problem := range problems {
-		b.cluster.warnf("%s", problem.Message)
+		b.cluster.warn(problem.Message)
 	}
 	b.Unhealthy = len(problems) > 0
 	b.Plan, err = backup.Prepare(state, dir, len(problems))
@@ -77,7 +76,7 @@ func (b *Backup) awaitQuiet(ctx context.Context, quiet time.Duration) (backup.St
 		if slices.ContainsFunc(state.LiveMasters(), func(n *cluster.Node) bool { return !n.View.Open().IsZero() }) {
 			pause = max(pause, time.Second)
 		}
-		if err := cmp.Or(poll.Sleep(ctx, pause), c.awaitReady(ctx, nodestate.Wait{Needs: backupNeeds}, nil)); err != nil {
+		if err := cmp.Or(poll.Sleep(ctx, pause), c.awaitReady(ctx, c.waitFor(backupNeeds), nil)); err != nil {
 			return state, err
 		}
 		state, b.waited = backup.ReadState(ctx, c.Client, c.Snapshot), time.Since(start)
@@ -99,7 +98,7 @@ func (b *Backup) awaitQuiet(ctx context.Context, quiet time.Duration) (backup.St
 
 // runningMove describes a move that may show no change for a while, or returns "".
 func (c *Cluster) runningMove(ctx context.Context) string {
-	if found, _ := holder.Find(ctx, c.Client, c.Snapshot); found.IsMoving() { // if that is denied, its changes still show
+	if found, _ := holder.Find(ctx, c.Client, c.Snapshot); found.IsMoving() { // without that right, the move's changes still show
 		return found.String()
 	}
 	for _, master := range c.Snapshot.LiveMasters() {
@@ -124,7 +123,7 @@ func worthAwaiting(s *cluster.Snapshot, retrying bool) string {
 	return ""
 }
 
-// Run plans again if the cluster changes, each time after twice as long without a change.
+// Run starts again if the cluster changes. Each new attempt first waits for twice as long a time without changes.
 func (b *Backup) Run(ctx context.Context) (backup.Result, error) {
 	c := b.cluster
 	defer c.startTask("waiting for the snapshots")()
@@ -140,7 +139,7 @@ func (b *Backup) Run(ctx context.Context) (backup.Result, error) {
 			return result, fmt.Errorf("%w; run it again when the cluster has settled", err)
 		}
 		c.note(fmt.Sprintf("Starting again: %v.", err))
-		if err := c.awaitReady(ctx, nodestate.Wait{Needs: backupNeeds}, nil); err != nil {
+		if err := c.awaitReady(ctx, c.waitFor(backupNeeds), nil); err != nil {
 			return result, err
 		}
 		if err := b.plan(ctx, b.Dir, quiet); err != nil {

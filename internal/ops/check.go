@@ -16,6 +16,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/server/replicas"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -27,20 +28,18 @@ type CheckOptions struct {
 	Zones   []Zone
 	Weights []Weight
 
-	// NoAudit does not judge settings, placement and replicas. Errors of those kinds that
-	// show anyway still count.
+	// NoAudit skips the audit of settings, placement and replicas. Of the findings about stray
+	// keys, refused writes and diverged replicas, it keeps only the errors.
 	NoAudit bool
 	// MoveIsFault reports the open slots of rcm's own move too.
 	MoveIsFault bool
-
-	layout health.Layout
 }
 
 // CheckReport is what a check found, gravest first.
 type CheckReport struct {
 	Snapshot *cluster.Snapshot
 	Holder   *holder.Holder // of the lock, or nil
-	// DuringMove says that what rcm's running move explains was left out.
+	// DuringMove means that an rcm is moving slots, so the findings that this explains are left out.
 	DuringMove        bool
 	Findings, Ignored []health.Finding
 	// Foreign holds each master's stray keys, after a search.
@@ -54,16 +53,24 @@ func (c *Cluster) Check(ctx context.Context, options CheckOptions) (report Check
 	if err := c.begin(ctx, found, err); err != nil {
 		return report, err
 	}
-	if options.layout, err = c.layoutOf(ctx, found.Snapshot, options); err != nil {
+	var layout health.Layout
+	var orphans []Weight
+	if layout.Zones, err = c.zonesOf(ctx, options.Zones, found.Nodes); err != nil {
 		return report, err
+	}
+	if layout.Weights, orphans, err = weightsByMaster(found.Snapshot, options.Weights); err != nil {
+		return report, err
+	}
+	for _, w := range orphans { // a dead node must not stop a check
+		c.warn(w.orphaned())
 	}
 	const attempts = 3
 	for attempt := 1; ; attempt++ {
-		if report, err = c.checkOnce(ctx, found, options); err != nil || options.MoveIsFault || !health.ShowsMove(report.Findings) {
+		if report, err = c.checkOnce(ctx, found, layout, options); err != nil || options.MoveIsFault || !health.ShowsMove(report.Findings) {
 			break
 		}
 		later, err := c.finder().Find(ctx)
-		if err != nil { // what was found stands
+		if err != nil { // report the earlier findings
 			break
 		}
 		if report.DuringMove {
@@ -78,20 +85,7 @@ func (c *Cluster) Check(ctx context.Context, options CheckOptions) (report Check
 	return report, cmp.Or(err, context.Cause(ctx))
 }
 
-// layoutOf goes on without the weights that have no shard, so that a dead node does not stop a check.
-func (c *Cluster) layoutOf(ctx context.Context, s *cluster.Snapshot, options CheckOptions) (layout health.Layout, err error) {
-	if layout.Zones, err = c.zonesOf(ctx, options.Zones, s.Nodes); err != nil {
-		return layout, err
-	}
-	var orphans []Weight
-	layout.Weights, orphans, err = weightsByMaster(s, options.Weights)
-	for _, w := range orphans {
-		c.warnf("%s", w.orphaned())
-	}
-	return layout, err
-}
-
-func (c *Cluster) checkOnce(ctx context.Context, found discover.Cluster, options CheckOptions) (report CheckReport, err error) {
+func (c *Cluster) checkOnce(ctx context.Context, found discover.Cluster, layout health.Layout, options CheckOptions) (report CheckReport, err error) {
 	s := found.Snapshot
 	var writeRates map[cluster.NodeID]int64
 	var facts map[cluster.NodeID]health.Facts
@@ -117,7 +111,7 @@ func (c *Cluster) checkOnce(ctx context.Context, found discover.Cluster, options
 	}
 	findings := append(health.CheckAll(found), health.Migrations(s, migrations)...)
 	var strays []health.Finding
-	if len(migrations) == 0 { // their target has keys before it has slots
+	if len(migrations) == 0 { // a migration's target has keys in slots that it does not own yet
 		strays = health.EvidentStrays(found)
 	}
 	if options.Search {
@@ -128,11 +122,11 @@ func (c *Cluster) checkOnce(ctx context.Context, found discover.Cluster, options
 		if err != nil {
 			return CheckReport{}, fmt.Errorf("cannot search for multiple owners: %w", err)
 		}
-		strays = slices.DeleteFunc(strays, func(f health.Finding) bool { return f.Nodes[0].IsMaster() }) // the search says more
+		strays = slices.DeleteFunc(strays, func(f health.Finding) bool { return f.Nodes[0].IsMaster() }) // the search reports these in more detail
 		findings = slices.Concat(findings, health.Strays(found, report.Foreign), health.HiddenStrays(found, hidden))
 	}
 	asking.Wait()
-	for _, m := range migrations { // their traffic is no application's
+	for _, m := range migrations { // their traffic does not come from applications
 		delete(writeRates, m.Source)
 		delete(writeRates, m.Target)
 	}
@@ -142,7 +136,7 @@ func (c *Cluster) checkOnce(ctx context.Context, found discover.Cluster, options
 		facts[id] = own
 	}
 	if further := slices.Concat(strays, health.Refusals(s, refusals), health.Diverged(s, diverged)); !options.NoAudit {
-		findings = slices.Concat(findings, further, health.Audit(s, facts, options.layout))
+		findings = slices.Concat(findings, further, health.Audit(s, facts, layout))
 	} else {
 		findings = append(findings, health.Errors(further)...)
 	}
@@ -178,13 +172,11 @@ func (c *Cluster) CheckTopology(ctx context.Context) CheckReport {
 // readMigrations returns the atomic migrations that are under way.
 func readMigrations(ctx context.Context, client *cluster.Client, s *cluster.Snapshot) ([]health.Migration, error) {
 	jobs, err := atomicmigration.Active(ctx, client, s)
-	var migrations []health.Migration
-	for _, job := range jobs {
-		migrations = append(migrations, health.Migration{
+	return list.Map(jobs, func(job atomicmigration.Job) health.Migration {
+		return health.Migration{
 			Source: job.Source, Target: job.Target, Slots: job.Slots,
 			Stage: strings.TrimSuffix(job.Stage+": "+job.Message, ": "), Failing: job.State == atomicmigration.Retrying,
 			Driver: job.Driver(), Cancel: strings.Join(job.CancelCommand(), " "),
-		})
-	}
-	return migrations, err
+		}
+	}), err
 }

@@ -3,12 +3,12 @@
 // removal can contain a drain, and an addition a rebalance. Nothing here prints or prompts;
 // progress goes out as events.
 //
-// Most files hold the operation that they are named for. roles.go has failover and spread;
-// names.go and zones.go turn what the user has named into nodes.
+// Most files hold the operation that they are named for. roles.go has failover, evacuation and
+// spread; names.go turns what the user has named into nodes; report.go has the events, and
+// the risks and warnings of a plan.
 package ops
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -20,6 +20,8 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/discover"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
+	"github.com/rcm-cli/rcm/internal/support/each"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -34,7 +36,7 @@ type Cluster struct {
 	// DryRun says that no plan will be run, so that no lock is needed.
 	DryRun     bool
 	PreferIPv6 bool
-	// The deadlines of a [membership.Operator].
+	// The deadlines of a [membership.Operator]. SettleTimeout also limits the wait for loading nodes.
 	SettleTimeout, SyncTimeout time.Duration
 	// Consent holds the risks that a step may take.
 	Consent *risk.Consent
@@ -42,9 +44,27 @@ type Cluster struct {
 	Report func(Event)
 
 	lock          lockState
-	load          *slotstats.Load // for a second plan, which a new measurement would change
+	load          *slotstats.Load // kept, since a new measurement would give a second plan other moves
 	warnedOfZones bool
 }
+
+// Options has the options of the operations whose defaults a caller may change before it knows which will run.
+type Options struct {
+	Add       AddOptions
+	Check     CheckOptions
+	Create    CreateOptions
+	Fix       FixOptions
+	Rebalance RebalanceOptions
+	Reshard   ReshardOptions
+	Transfer  TransferOptions
+}
+
+// OptionError is a mistake in the options that shows only once the cluster is known.
+type OptionError struct{ error }
+
+func (e OptionError) Unwrap() error { return e.error }
+
+func optionErrorf(format string, args ...any) error { return OptionError{fmt.Errorf(format, args...)} }
 
 // ConnectError means that no given address led to a cluster node.
 type ConnectError struct{ Err error }
@@ -60,21 +80,20 @@ func (c *Cluster) Close() {
 	c.Client.Close()
 }
 
-// Needs picks the nodes that an operation depends on. If it is nil, those are all.
-type Needs = func(*cluster.Snapshot, *cluster.Node) bool
+// needs picks the nodes that an operation depends on. If it is nil, those are all.
+type needs = func(*cluster.Snapshot, *cluster.Node) bool
 
 // Observe takes the first snapshot, once no needed node is loading or busy.
-func (c *Cluster) Observe(ctx context.Context, needs Needs) error {
-	return c.observe(ctx, nodestate.Wait{Needs: needs})
-}
-
-func (c *Cluster) observe(ctx context.Context, wait nodestate.Wait) error {
-	wait.Note = c.note
-	snapshot, err := wait.Observe(ctx, c.Client, nil)
+func (c *Cluster) Observe(ctx context.Context, needed needs) error {
+	snapshot, err := c.waitFor(needed).Observe(ctx, c.Client, nil)
 	if err := c.begin(ctx, discover.Cluster{Snapshot: snapshot}, err); err != nil {
 		return err
 	}
 	return c.requireOneCluster(ctx)
+}
+
+func (c *Cluster) waitFor(needed needs) nodestate.Wait {
+	return nodestate.Wait{Needs: needed, MaxWait: c.SettleTimeout, Note: c.note}
 }
 
 // ObserveNow takes the first snapshot of the nodes as they are.
@@ -89,16 +108,27 @@ func (c *Cluster) ObserveNow(ctx context.Context) error {
 	return nil
 }
 
-// ObserveReady is [Cluster.Observe], and fails if a needed node is alive and cannot be used.
-func (c *Cluster) ObserveReady(ctx context.Context, needs Needs) error {
-	err := c.Observe(ctx, needs)
-	if err == nil {
-		err = nodestate.Wait{Needs: needs}.Require(c.Snapshot)
+// observeReady is [Cluster.Observe], and fails if a needed node is alive and cannot be used. It
+// takes the further steps, and then reports the snapshot.
+func (c *Cluster) observeReady(ctx context.Context, needed needs, further ...step) error {
+	if err := c.Observe(ctx, needed); err != nil {
+		return err
 	}
-	if err == nil {
-		c.Report(Observed{Snapshot: c.Snapshot})
+	if err := c.waitFor(needed).Require(c.Snapshot); err != nil {
+		return err
 	}
-	return err
+	if err := inTurn(ctx, further...); err != nil {
+		return err
+	}
+	c.Report(Observed{Snapshot: c.Snapshot})
+	return nil
+}
+
+type step = func(context.Context) error
+
+// inTurn stops at the first step that fails.
+func inTurn(ctx context.Context, steps ...step) error {
+	return list.Try(steps, func(s step) error { return s(ctx) })
 }
 
 // requireOneCluster fails if a given address leads to another cluster, as that of a removed
@@ -108,14 +138,14 @@ func (c *Cluster) requireOneCluster(ctx context.Context) error {
 	if len(c.Given) < 2 {
 		return nil
 	}
-	return cmp.Or(cluster.AskAll(discover.Unreached(s, c.Given), func(address cluster.Address) error {
+	return each.Do(discover.Unreached(s, c.Given), func(address cluster.Address) error {
 		node, _ := c.Client.Inspect(ctx, address) // only one address needs to answer
 		if node == nil || slices.ContainsFunc(node.View.Members, func(m cluster.Member) bool { return s.Node(m.ID) != nil }) ||
 			!slices.ContainsFunc(node.View.Members, func(m cluster.Member) bool { return !m.Slots.IsZero() }) {
 			return nil
 		}
 		return fmt.Errorf("%s and %s are in different clusters, so take one of them out of the addresses or the profile", s.Entry, address)
-	})...)
+	})
 }
 
 // finder looks at every given address, not only at the first that answers.
@@ -123,7 +153,7 @@ func (c *Cluster) finder() discover.Finder {
 	return discover.Finder{Client: c.Client, Given: c.Given, PreferIPv6: c.PreferIPv6}
 }
 
-// begin accepts the first snapshot of every command.
+// begin takes the outcome of the first observation of a command, and warns of nodes that did not answer.
 func (c *Cluster) begin(ctx context.Context, found discover.Cluster, err error) error {
 	if err != nil {
 		return ConnectError{err}

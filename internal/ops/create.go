@@ -7,6 +7,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/nodes/membership"
 	"github.com/rcm-cli/rcm/internal/placement"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -17,7 +18,7 @@ type CreateOptions struct {
 	Wait     time.Duration // for servers that are still starting
 	Zones    []Zone
 
-	// AllowLockedOut makes a replica that could never sync a warning.
+	// AllowLockedOut only warns of a replica that lacks masterauth, and so could never sync.
 	AllowLockedOut bool
 	// AnyPlacement leaves out the warnings about hosts and zones.
 	AnyPlacement bool
@@ -47,7 +48,7 @@ func (c *Cluster) PlanCreate(ctx context.Context, o CreateOptions) (*Create, err
 		err = o.Admit(ctx, candidates, o.Replicas)
 	}
 	create := &Create{c: c, reportResult: o.ReportResult}
-	// With a server missing, its zone would pass for a mistake and hide the cause.
+	// If a server does not answer, an error about its --zone would hide that.
 	if nodes := allAnswering(candidates); err == nil && nodes != nil {
 		create.Zones, err = c.zonesOf(ctx, o.Zones, nodes)
 	}
@@ -66,8 +67,8 @@ func reviewCreate(plan *membership.CreatePlan, anyPlacement bool) Review {
 	review, missed := Review{Risks: plan.Risks, Harmless: plan.Stage == membership.Made}, plan.Missed
 	if len(plan.Shards) < 3 {
 		review.warnf("with fewer than 3 masters, no majority is left to fail over one that dies")
-		missed = slices.DeleteFunc(slices.Clone(missed), func(r placement.Risk) bool {
-			return r.Kind == placement.HostMajority || r.Kind == placement.ZoneMajority
+		missed = list.Filter(missed, func(r placement.Risk) bool {
+			return r.Kind != placement.HostMajority && r.Kind != placement.ZoneMajority
 		})
 	}
 	if !anyPlacement {
@@ -82,10 +83,7 @@ func reviewCreate(plan *membership.CreatePlan, anyPlacement bool) Review {
 // inspectLocked takes no lock if a server does not answer, since the planner then refuses.
 func (c *Cluster) inspectLocked(ctx context.Context, maxWait time.Duration) ([]membership.Candidate, error) {
 	candidates, err := c.operator().InspectServers(ctx, c.Given, maxWait)
-	var views []*cluster.View
-	for _, node := range allAnswering(candidates) {
-		views = append(views, node.View)
-	}
+	views := list.Map(allAnswering(candidates), func(n *cluster.Node) *cluster.View { return n.View })
 	if err != nil || c.DryRun || views == nil {
 		return candidates, err
 	}
@@ -96,14 +94,11 @@ func (c *Cluster) inspectLocked(ctx context.Context, maxWait time.Duration) ([]m
 }
 
 // allAnswering returns nil unless every candidate answers.
-func allAnswering(candidates []membership.Candidate) (nodes []*cluster.Node) {
-	for _, candidate := range candidates {
-		if candidate.Err != nil {
-			return nil
-		}
-		nodes = append(nodes, candidate.Node)
+func allAnswering(candidates []membership.Candidate) []*cluster.Node {
+	if slices.ContainsFunc(candidates, func(c membership.Candidate) bool { return c.Err != nil }) {
+		return nil
 	}
-	return nodes
+	return list.Map(candidates, func(c membership.Candidate) *cluster.Node { return c.Node })
 }
 
 // Run returns when every node serves.

@@ -6,11 +6,12 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/repair"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 	"github.com/rcm-cli/rcm/pkg/reshard"
 )
 
-// Each round can uncover the next: addresses, replicas, masters, slots, keys and new nodes.
+// A repair may need a round each for addresses, replicas, masters, slots, keys and new nodes.
 const maxFixRounds = 8
 
 // FixOptions say what a repair may do.
@@ -22,7 +23,7 @@ type FixOptions struct {
 // Fix is a repair in rounds. Plan is that of the next round.
 type Fix struct {
 	Plan   repair.Plan
-	Rounds int // that have begun
+	Rounds int // how many have begun
 	Result FixResult
 
 	c        *Cluster
@@ -46,10 +47,10 @@ func (c *Cluster) PlanFix(ctx context.Context, o FixOptions) (*Fix, error) {
 	f := &Fix{c: c}
 	f.repairer = &repair.Repairer{
 		Client: c.Client, Finder: c.finder(), Options: o.Options, Consent: c.Consent, SyncTimeout: c.SyncTimeout, Move: o.Move, Note: c.note, Alert: c.alert,
-		Begin: func(step repair.Step) { c.Report(RepairStep(step)) },
+		Begin: func(step repair.Step) { c.Report(Detail(advice.Textf("Step: %s", step))) },
 		Finish: func(ctx context.Context, s *cluster.Snapshot, plan reshard.Plan, options reshard.Options) error {
 			c.Snapshot = s
-			move, err := c.newMover(options).Check(ctx, plan)
+			move, err := c.newMover(options).check(ctx, plan)
 			if err != nil {
 				return err
 			}

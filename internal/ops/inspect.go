@@ -33,7 +33,7 @@ func (c *Cluster) Samples(ctx context.Context, interval time.Duration) (iter.Seq
 // ScanKeys returns a scan of the masters in the snapshot. It takes no lock, and finds out
 // afterwards whether a change came in between.
 func (c *Cluster) ScanKeys(filter keyscan.Filter) *keyscan.Scan {
-	return &keyscan.Scan{Client: c.Client, Snapshot: c.Snapshot, Filter: filter, Warn: func(text string) { c.warnf("%s", text) }}
+	return &keyscan.Scan{Client: c.Client, Snapshot: c.Snapshot, Filter: filter, Warn: c.warn}
 }
 
 // ReadSlowLogs asks every node for up to count entries. A node's failure is in its log.

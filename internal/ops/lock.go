@@ -4,12 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"sync"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/health/gate"
 	"github.com/rcm-cli/rcm/internal/server/holder"
-	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -21,7 +19,7 @@ type lockState struct {
 	setStatus  func(string)
 	ignoreLoss func() bool
 	release    func()
-	// spared means that the plan needs no lock as the cluster is now, though it might after a change.
+	// spared means that the plan needs no lock, but only as long as the cluster stays as it is.
 	spared bool
 }
 
@@ -38,23 +36,9 @@ func (c *Cluster) Guard(ctx context.Context) context.Context {
 	return ctx
 }
 
-// observeLocked is the start of any change. If needs is nil, the change needs all nodes.
-func (c *Cluster) observeLocked(ctx context.Context, needs Needs) error {
-	wait := nodestate.Wait{Needs: needs, MaxWait: c.SettleTimeout}
-	if err := c.observe(ctx, wait); err != nil {
-		return err
-	}
-	if err := wait.Require(c.Snapshot); err != nil {
-		return err
-	}
-	if err := c.lockAndRefresh(ctx); err != nil {
-		return err
-	}
-	err := c.awaitReady(ctx, wait, c.Snapshot)
-	if err == nil {
-		c.Report(Observed{Snapshot: c.Snapshot})
-	}
-	return err
+// observeLocked is the start of any change.
+func (c *Cluster) observeLocked(ctx context.Context, needed needs) error {
+	return c.observeReady(ctx, needed, c.lockAndRefresh, func(ctx context.Context) error { return c.awaitReady(ctx, c.waitFor(needed), c.Snapshot) })
 }
 
 // lockAndRefresh keeps other rcm processes out until [Cluster.Unlock] or [Cluster.Close], and then
@@ -121,23 +105,16 @@ func (c *Cluster) lockNodes(ctx context.Context, nodes *cluster.Snapshot) error 
 	return nil
 }
 
-// announceMove shows a move's progress to others.
+// announceMove keeps a move's progress in the lock's status, where other rcm processes read it.
 func (c *Cluster) announceMove(progress func() *holder.Move) (stop func()) {
 	setStatus := c.lock.setStatus
 	if setStatus == nil {
 		return func() {}
 	}
 	setStatus(progress().Status())
-	ctx, cancel := context.WithCancel(context.Background())
-	var announcer sync.WaitGroup
-	announcer.Go(func() {
-		for poll.Sleep(ctx, holder.StatusInterval) == nil {
-			setStatus(progress().Status())
-		}
-	})
+	stopUpdates := poll.Every(holder.StatusInterval, func() { setStatus(progress().Status()) })
 	return func() {
-		cancel()
-		announcer.Wait()
+		stopUpdates()
 		setStatus("")
 	}
 }

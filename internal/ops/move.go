@@ -14,14 +14,15 @@ import (
 	"github.com/rcm-cli/rcm/internal/move"
 	"github.com/rcm-cli/rcm/internal/server/holder"
 	"github.com/rcm-cli/rcm/internal/support/advice"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 	"github.com/rcm-cli/rcm/pkg/reshard"
 )
 
-// Mover checks plans that move slots.
-type Mover struct {
+// planChecker checks plans that move slots.
+type planChecker struct {
 	c     *Cluster
 	mover *move.Mover
 	// allowed is what the options accept. A repair sets those that its step needs.
@@ -37,7 +38,7 @@ type Move struct {
 	Job *move.Job
 	// Snapshot is the one that it was checked against.
 	Snapshot *cluster.Snapshot
-	mover    *Mover
+	mover    *planChecker
 	risks    []risk.Risk
 	verdicts []gate.Verdict // one for each target
 }
@@ -49,8 +50,8 @@ type MoveResult struct {
 	Took time.Duration
 }
 
-func (c *Cluster) newMover(options reshard.Options) *Mover {
-	m := &Mover{c: c}
+func (c *Cluster) newMover(options reshard.Options) *planChecker {
+	m := &planChecker{c: c}
 	for flag, given := range map[risk.Flag]bool{risk.Eviction: options.AllowEviction, risk.BigKeys: options.AllowBigKeys, risk.Overwrite: options.Replace} {
 		if given {
 			m.allowed.Flags = append(m.allowed.Flags, flag)
@@ -62,14 +63,14 @@ func (c *Cluster) newMover(options reshard.Options) *Mover {
 }
 
 // prepareMove refuses a cluster in which slots cannot be moved now.
-func (c *Cluster) prepareMove(ctx context.Context, options reshard.Options) (*Mover, error) {
+func (c *Cluster) prepareMove(ctx context.Context, options reshard.Options) (*planChecker, error) {
 	m := c.newMover(options)
 	err := m.prepare(ctx)
 	c.Report(Prepared{c.Snapshot})
 	return m, err
 }
 
-func (m *Mover) prepare(ctx context.Context) error {
+func (m *planChecker) prepare(ctx context.Context) error {
 	snapshot, err := m.mover.Prepare(ctx, m.c.Snapshot)
 	if snapshot != nil {
 		m.c.Snapshot = snapshot
@@ -77,8 +78,8 @@ func (m *Mover) prepare(ctx context.Context) error {
 	return err
 }
 
-// Check finds out whether a plan can work, and changes nothing.
-func (m *Mover) Check(ctx context.Context, plan reshard.Plan) (*Move, error) {
+// check finds out whether a plan can work, and changes nothing.
+func (m *planChecker) check(ctx context.Context, plan reshard.Plan) (*Move, error) {
 	s := m.c.Snapshot
 	job, err := m.mover.Assess(ctx, s, plan)
 	if err != nil {
@@ -92,26 +93,20 @@ func (m *Mover) Check(ctx context.Context, plan reshard.Plan) (*Move, error) {
 	if err != nil {
 		return nil, err
 	}
-	risks := slices.Concat(job.Risks, unlinked)
-	for _, verdict := range verdicts {
-		risks = append(risks, verdict.Risks...)
-	}
+	risks := slices.Concat(job.Risks, unlinked, list.FlatMap(verdicts, func(v gate.Verdict) []risk.Risk { return v.Risks }))
 	return &Move{plan, job, s, m, risks, verdicts}, nil
 }
 
-// replicaRisks gives a replica the time to link up, as after a failover. Slots that are open
-// get finished whatever the replicas do.
-func (m *Mover) replicaRisks(ctx context.Context, s *cluster.Snapshot, plan reshard.Plan) (risks []risk.Risk, err error) {
+// replicaRisks returns the risks of targets whose replicas are not linked. It first gives those time
+// to link up, as they need after a failover. It ignores open slots, which are finished in any case.
+func (m *planChecker) replicaRisks(ctx context.Context, s *cluster.Snapshot, plan reshard.Plan) (risks []risk.Risk, err error) {
 	err = poll.Schedule{Interval: 50 * time.Millisecond, Timeout: 3 * time.Second}.Retry(ctx, func(time.Duration) (_ bool, err error) {
 		if risks != nil {
 			if s, err = m.c.Client.Observe(ctx); err != nil {
 				return false, err
 			}
 		}
-		risks = nil
-		for _, planned := range plan.Moves {
-			risks = append(risks, move.ReplicaRisks(s, planned.To)...)
-		}
+		risks = list.FlatMap(plan.Moves, func(planned reshard.Move) []risk.Risk { return move.ReplicaRisks(s, planned.To) })
 		return risks != nil, nil
 	})
 	return risk.Distinct(risks), err
@@ -119,17 +114,17 @@ func (m *Mover) replicaRisks(ctx context.Context, s *cluster.Snapshot, plan resh
 
 // checkAvoiding plans again without the slots that turn out to hold big keys, for as long as
 // the planner can do without them.
-func (m *Mover) checkAvoiding(ctx context.Context, planner func(avoid cluster.SlotSet) (reshard.Plan, error)) (*Move, error) {
+func (m *planChecker) checkAvoiding(ctx context.Context, planner func(avoid cluster.SlotSet) (reshard.Plan, error)) (*Move, error) {
 	for avoid := (cluster.SlotSet{}); ; {
 		plan, err := planner(avoid)
 		if err != nil {
 			return nil, err
 		}
-		checked, err := m.Check(ctx, plan)
+		checked, err := m.check(ctx, plan)
 		if err != nil {
 			return nil, err
 		}
-		risks, slots := m.allowed.Unaccepted(checked.Risks()), checked.Job.BigKeys.Slots()
+		risks, slots := m.allowed.Unaccepted(checked.risks), checked.Job.BigKeys.Slots()
 		big := slices.IndexFunc(risks, func(r risk.Risk) bool { return r.Code == move.BigKeys })
 		if big < 0 || !slots.Intersect(avoid).IsZero() {
 			return checked, nil
@@ -139,7 +134,7 @@ func (m *Mover) checkAvoiding(ctx context.Context, planner func(avoid cluster.Sl
 	}
 }
 
-func (m *Mover) report(event reshard.Event) {
+func (m *planChecker) report(event reshard.Event) {
 	switch event := event.(type) {
 	case reshard.Notice:
 		m.c.Report(Notice{event.Level, advice.Textf("%s", event.Text)})
@@ -148,7 +143,7 @@ func (m *Mover) report(event reshard.Event) {
 		m.progress.Keys += int64(event.Keys)
 	case reshard.Moved:
 		m.progress.Slots += int64(event.Slots.Len())
-		m.c.Report(Moved(event))
+		m.c.Report(Detail(advice.Textf("Moved %s from %s to %s.", phrase.Slots(event.Slots), event.From, event.To)))
 	}
 	m.latest.Store(new(holder.Move(m.progress)))
 	m.c.Report(m.progress)
@@ -157,23 +152,23 @@ func (m *Mover) report(event reshard.Event) {
 // HasSlots reports whether any slot moves. The move may be nil.
 func (m *Move) HasSlots() bool { return m != nil && m.Len() > 0 }
 
-// Risks returns the harm that the move can do, whether or not it is accepted. The move may be nil.
-func (m *Move) Risks() []risk.Risk {
+// allRisks returns the harm that the move can do, whether or not it is accepted. The move may be nil.
+func (m *Move) allRisks() []risk.Risk {
 	if m == nil {
 		return nil
 	}
-	return slices.Clone(m.risks)
+	return m.risks
 }
 
 // Review is for a move that is the whole plan.
 func (m *Move) Review() Review {
-	review := Review{Risks: m.Risks(), Harmless: !m.HasSlots()}
-	review.warnOfCopies(m.Copies())
+	review := Review{Risks: m.allRisks(), Harmless: !m.HasSlots()}
+	review.warnOfCopies(m.copies())
 	return review
 }
 
 func (m *Move) requireConsent() error {
-	return m.mover.c.Consent.Require(m.mover.allowed.Unaccepted(m.Risks())...)
+	return m.mover.c.Consent.Require(m.mover.allowed.Unaccepted(m.allRisks())...)
 }
 
 // Run returns a result even if it fails.
@@ -194,19 +189,16 @@ func (m *Move) Run(ctx context.Context) (*MoveResult, error) {
 	return &MoveResult{result, m, time.Since(start)}, err
 }
 
-// recheckAndRun is for a move that is part of a larger plan, since the cluster has changed
-// after its check. There is no result if it does not begin.
+// recheckAndRun is for a move that is part of a larger plan, whose earlier steps have changed the
+// cluster. The result is nil if the move does not begin.
 func (m *Move) recheckAndRun(ctx context.Context) (*MoveResult, error) {
 	if !m.HasSlots() {
 		return nil, nil
 	}
-	if err := m.mover.c.refresh(ctx); err != nil {
+	if err := inTurn(ctx, m.mover.c.refresh, m.mover.prepare); err != nil {
 		return nil, err
 	}
-	if err := m.mover.prepare(ctx); err != nil {
-		return nil, err
-	}
-	checked, err := m.mover.Check(ctx, m.Plan)
+	checked, err := m.mover.check(ctx, m.Plan)
 	if err == nil {
 		err = checked.requireConsent()
 	}
@@ -215,4 +207,43 @@ func (m *Move) recheckAndRun(ctx context.Context) (*MoveResult, error) {
 	}
 	m.mover.c.note(fmt.Sprintf("Moving %s.", phrase.Count(m.Len(), "slot")))
 	return checked.Run(ctx)
+}
+
+// gateTargets asks whether the clients of the slots that move can use their new shards. It ignores
+// open slots, which are finished in any case.
+func (c *Cluster) gateTargets(ctx context.Context, s *cluster.Snapshot, plan reshard.Plan) (verdicts []gate.Verdict, err error) {
+	sources, isSource := map[cluster.NodeID][]*cluster.Node{}, map[cluster.NodeID]bool{}
+	for _, move := range plan.Moves {
+		sources[move.To], isSource[move.From] = append(sources[move.To], s.Node(move.From)), true
+	}
+	facts, err := c.operator().ReadFacts(ctx, s.Filter(func(n *cluster.Node) bool {
+		return isSource[n.ID] || sources[n.ID] != nil || sources[n.MasterID] != nil
+	})...)
+	if err != nil {
+		return nil, err
+	}
+	for _, target := range s.Filter(func(n *cluster.Node) bool { return sources[n.ID] != nil }) {
+		verdict, err := gate.TakeSlots(s, target, sources[target.ID], facts)
+		if err != nil {
+			return nil, err
+		}
+		verdicts = append(verdicts, verdict)
+	}
+	return verdicts, nil
+}
+
+// copies returns the users and functions that the targets get first. The move may be nil.
+func (m *Move) copies() []gate.Copy {
+	if m == nil {
+		return nil
+	}
+	return list.FlatMap(m.verdicts, func(v gate.Verdict) []gate.Copy { return v.Copies })
+}
+
+// admit requires consent to the move's risks, and then makes its copies.
+func (m *Move) admit(ctx context.Context) error {
+	if err := m.requireConsent(); err != nil {
+		return err
+	}
+	return list.Try(m.verdicts, func(v gate.Verdict) error { return m.mover.c.operator().Admit(ctx, v) })
 }

@@ -2,15 +2,20 @@ package ops
 
 import (
 	"cmp"
+	"context"
 	"fmt"
 	"maps"
+	"net"
 	"slices"
+	"strings"
 
+	"github.com/rcm-cli/rcm/internal/placement"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// NameError is about a NODE that the user has named, and that is not there or not fit.
+// NameError means that a NODE that the user has named does not exist, or has the wrong role.
 type NameError struct {
 	Name string
 	Err  error
@@ -43,11 +48,9 @@ func findAll(s *cluster.Snapshot, names []string, find func(*cluster.Snapshot, s
 		if err != nil {
 			return nil, err
 		}
-		if !slices.Contains(nodes, node) {
-			nodes = append(nodes, node)
-		}
+		nodes = append(nodes, node)
 	}
-	return nodes, nil
+	return list.Distinct(nodes), nil
 }
 
 // Weight is the weight of a node's shard, as the user has given it.
@@ -86,7 +89,7 @@ func weightsByMaster(s *cluster.Snapshot, weights []Weight) (byMaster map[cluste
 			return nil, nil, err
 		}
 		if node != nil && node.IsReplica() {
-			if w.Amount == 0 { // a drained master follows another, which must not be drained too
+			if w.Amount == 0 { // a drained master becomes a replica, and its 0 must not drain its new master
 				continue
 			}
 			node = cmp.Or(s.Node(node.MasterID), node)
@@ -112,4 +115,129 @@ func weightsByMaster(s *cluster.Snapshot, weights []Weight) (byMaster map[cluste
 	}
 	maps.Copy(saved, flagged)
 	return saved, orphans, nil
+}
+
+// Place is a node's address or, with port 0, a whole host.
+type Place cluster.Address
+
+func (p Place) String() string { return strings.TrimSuffix(cluster.Address(p).String(), ":0") }
+
+// nodes returns those at the place. It resolves a host name only if no node announces that name.
+func (p Place) nodes(ctx context.Context, nodes []*cluster.Node) []cluster.NodeID {
+	if matches := p.match(nodes, p.Host); matches != nil {
+		return matches
+	}
+	ctx, cancel := context.WithTimeout(ctx, cluster.DefaultTimeout)
+	defer cancel()
+	ips, _ := net.DefaultResolver.LookupHost(ctx, p.Host) // an unknown name matches nothing
+	return p.match(nodes, ips...)
+}
+
+func (p Place) match(nodes []*cluster.Node, hosts ...string) (ids []cluster.NodeID) {
+	for _, node := range nodes {
+		if (p.Port == 0 || p.Port == node.Address.Port) && slices.ContainsFunc(hosts, func(host string) bool {
+			return strings.EqualFold(host, node.Hostname) || node.Address.Compare(cluster.Address{Host: host, Port: node.Address.Port}) == 0
+		}) {
+			ids = append(ids, node.ID)
+		}
+	}
+	return ids
+}
+
+// Zone puts a place in a zone, as the user has given it.
+type Zone struct {
+	Place   Place
+	Name    string
+	Profile string // empty for a flag
+}
+
+// rank is higher for an entry that overrides another: a flag overrides a profile, and within each,
+// an entry for a node overrides one for its host.
+func (z Zone) rank() int {
+	rank := min(z.Place.Port, 1)
+	if z.Profile == "" {
+		rank += 2
+	}
+	return rank
+}
+
+// zonesOf gives zones to nodes. A flag that matches no node is a mistake. A profile may still list
+// nodes that have left, so its unmatched entries get a warning only if some node has no zone.
+func (c *Cluster) zonesOf(ctx context.Context, given []Zone, nodes []*cluster.Node) (placement.Zones, error) {
+	entries := slices.SortedStableFunc(slices.Values(given), func(a, b Zone) int { return a.rank() - b.rank() })
+	zones := placement.Zones{}
+	var stale []Zone
+	for i, matches := range cluster.AskAll(entries, func(z Zone) []cluster.NodeID { return z.Place.nodes(ctx, nodes) }) {
+		for _, id := range matches {
+			zones[id] = entries[i].Name
+		}
+		if matches == nil && entries[i].Profile == "" {
+			return nil, optionErrorf("--zone: no node is at %s", entries[i].Place)
+		} else if matches == nil {
+			stale = append(stale, entries[i])
+		}
+	}
+	if !c.warnedOfZones && slices.ContainsFunc(nodes, func(n *cluster.Node) bool { return zones[n.ID] == "" }) {
+		for _, z := range stale {
+			c.warnedOfZones = true
+			c.warnf("@%s puts %s in the zone %s, but no node is there, and some nodes have no zone", z.Profile, z.Place, z.Name)
+		}
+	}
+	return zones, nil
+}
+
+// Site is what a user evacuates: a zone, a host or a node.
+type Site struct {
+	Name string
+	// Place is the name as a host or an address. It is zero if the name is neither.
+	Place Place
+}
+
+// nodesAt returns the nodes of the sites, in the order of the snapshot.
+func (c *Cluster) nodesAt(ctx context.Context, sites []Site, given []Zone) ([]*cluster.Node, error) {
+	zones, err := c.zonesOf(ctx, given, c.Snapshot.Nodes)
+	if err != nil {
+		return nil, err
+	}
+	var ids []cluster.NodeID
+	for _, site := range sites {
+		found, err := c.nodesAtSite(ctx, site, zones)
+		if err != nil {
+			return nil, err
+		}
+		ids = append(ids, found...)
+	}
+	return c.Snapshot.Filter(func(n *cluster.Node) bool { return slices.Contains(ids, n.ID) }), nil
+}
+
+// nodesAtSite tries zones and announced hosts before IDs, since a zone such as "a" looks like the start of one.
+func (c *Cluster) nodesAtSite(ctx context.Context, site Site, zones placement.Zones) ([]cluster.NodeID, error) {
+	s, place := c.Snapshot, site.Place
+	inZone, onHost := zones.In(s.Nodes, site.Name), []cluster.NodeID(nil)
+	if place.Host != "" && place.Port == 0 {
+		onHost = place.match(s.Nodes, place.Host)
+	}
+	switch {
+	case inZone != nil && onHost != nil && !slices.Equal(inZone, onHost):
+		return nil, optionErrorf("%q is both a zone and a host; name its nodes instead", site.Name)
+	case inZone != nil:
+		return inZone, nil
+	case onHost != nil:
+		return onHost, nil
+	}
+	node, err := s.Find(site.Name)
+	switch {
+	case err == nil:
+		return []cluster.NodeID{node.ID}, nil
+	case len(c.Given) == 1 && Place(c.Given[0]) == place: // in a pod, 127.0.0.1 reaches a node that announces another address
+		return []cluster.NodeID{s.Entry.ID}, nil
+	case place.Host != "":
+		if resolved := place.nodes(ctx, s.Nodes); resolved != nil {
+			return resolved, nil
+		}
+	}
+	if place.Port == 0 {
+		err = fmt.Errorf("no host or zone has that name, and %w", err)
+	}
+	return nil, err
 }

@@ -27,7 +27,7 @@ type RebalanceOptions struct {
 	CPUWindow time.Duration
 	Move      reshard.Options
 
-	// WeighOwnersOnly passes over the weight of a replica, and that of an empty master unless
+	// WeighOwnersOnly ignores the weight of a replica, and that of an empty master unless
 	// UseEmptyMasters is set.
 	WeighOwnersOnly bool
 }
@@ -93,7 +93,7 @@ func (o RebalanceOptions) forPlanner(s *cluster.Snapshot) (options rebalance.Opt
 	return options, err
 }
 
-func (m *Mover) checkBySlots(ctx context.Context, options rebalance.Options) (*Move, error) {
+func (m *planChecker) checkBySlots(ctx context.Context, options rebalance.Options) (*Move, error) {
 	return m.checkAvoiding(ctx, func(avoid cluster.SlotSet) (reshard.Plan, error) {
 		options.Avoid = avoid
 		return rebalance.Plan(m.c.Snapshot, options)
@@ -101,25 +101,25 @@ func (m *Mover) checkBySlots(ctx context.Context, options rebalance.Options) (*M
 }
 
 // measure returns no load for a cluster without keys, which is then balanced by slots.
-func (m *Mover) measure(ctx context.Context, o RebalanceOptions, options rebalance.Options) (*slotstats.Load, error) {
+func (m *planChecker) measure(ctx context.Context, o RebalanceOptions, options rebalance.Options) (*slotstats.Load, error) {
 	s, client := m.c.Snapshot, m.c.Client
 	end := m.c.startTask(fmt.Sprintf("Measuring the %s of every slot", o.By))
 	load, err := slotstats.MeasureLoad(ctx, client, s, o.By, o.CPUWindow)
 	switch end(); {
 	case err != nil:
 		return nil, fmt.Errorf("cannot balance by %s: %w", o.By, err)
-	case len(load.Sizes) == 0 && o.By != slotstats.CPU: // a quiet hour must not undo what was balanced by CPU time
+	case len(load.Sizes) == 0 && o.By != slotstats.CPU: // an idle hour must not undo a balance by CPU time
 		m.c.note("The cluster has no keys, so it is balanced by slots.")
 		return nil, nil
 	}
 	plan, err := rebalance.PlanLoad(s, rebalance.Load(load.Figures), options)
-	if err == nil && plan.Len()+plan.Deferred > 0 { // most runs from cron move nothing, and skip this
+	if err == nil && plan.Len()+plan.Deferred > 0 { // only a plan that moves slots needs their memory
 		err = load.AddMemory(ctx, client, s, m.mover.Room(s))
 	}
 	return &load, err
 }
 
-func (m *Mover) checkByLoad(ctx context.Context, load slotstats.Load, options rebalance.Options) (*Move, *LoadPlan, error) {
+func (m *planChecker) checkByLoad(ctx context.Context, load slotstats.Load, options rebalance.Options) (*Move, *LoadPlan, error) {
 	s, client := m.c.Snapshot, m.c.Client
 	var plan rebalance.LoadPlan
 	move, err := m.checkAvoiding(ctx, func(avoid cluster.SlotSet) (_ reshard.Plan, err error) {

@@ -67,8 +67,8 @@ func (c *Cluster) planRemove(ctx context.Context, node *cluster.Node, options me
 	if err != nil {
 		return nil, err
 	}
-	review := Review{Risks: slices.Concat(drain.Risks(), plan.Risks), Warnings: slices.Clone(plan.Warnings)}
-	review.warnOfCopies(drain.Copies())
+	review := Review{Risks: slices.Concat(drain.allRisks(), plan.Risks), Warnings: slices.Clone(plan.Warnings)}
+	review.warnOfCopies(drain.copies())
 	return &Remove{plan, review, drain, c}, nil
 }
 
@@ -84,7 +84,7 @@ func (c *Cluster) planDrain(ctx context.Context, node *cluster.Node, options res
 	if err != nil {
 		return nil, err
 	}
-	return mover.Check(ctx, plan)
+	return mover.check(ctx, plan)
 }
 
 // Run reports the drain in its result even if it fails.

@@ -63,7 +63,7 @@ func (c *Cluster) PlanReplace(ctx context.Context, o ReplaceOptions) (*Replace, 
 // replacedAlready is for an old node that is not in the cluster, and a new one that is.
 func (c *Cluster) replacedAlready(ctx context.Context, oldName string, member *cluster.Node) (*Replace, error) {
 	if address, err := cluster.ParseAddress(oldName); err == nil {
-		// A node that was removed has had peers.
+		// A server that has never had a peer cannot be the OLD of an earlier run.
 		if old, err := c.Client.Inspect(ctx, address); err == nil && old.Info.Int("cluster_stats_messages_received") == 0 {
 			return nil, optionErrorf("%s is not in the cluster and %s is; OLD comes first, and then NEW", address, member)
 		}
@@ -82,7 +82,7 @@ func (r *Replace) plan(ctx context.Context, old *cluster.Node, join membership.J
 		return err
 	}
 	var removal Review
-	if !old.IsMaster() || old.Slots.IsZero() { // it will be as it is now when its turn comes
+	if !old.IsMaster() || old.Slots.IsZero() { // no failover will change its role, so its removal can be checked now
 		remove, err := c.planRemove(ctx, old, membership.RemoveOptions{Zones: r.zones, Replaced: r.Master != nil}, nil)
 		if err != nil {
 			return err
@@ -94,16 +94,10 @@ func (r *Replace) plan(ctx context.Context, old *cluster.Node, join membership.J
 	return nil
 }
 
-// Run plans each step from the cluster as the last has left it.
+// Run plans each step anew, from the cluster as the step before has left it.
 func (r *Replace) Run(ctx context.Context) (RemoveResult, error) {
 	c := r.c
-	err := c.refresh(ctx)
-	for _, step := range []func(context.Context) error{r.rescue, c.refresh, r.add, c.refresh, r.promote, c.refresh} {
-		if err == nil {
-			err = step(ctx)
-		}
-	}
-	if err != nil {
+	if err := inTurn(ctx, c.refresh, r.rescue, c.refresh, r.add, c.refresh, r.promote, c.refresh); err != nil {
 		return RemoveResult{}, err
 	}
 	remove, err := c.planRemove(ctx, r.Old, membership.RemoveOptions{ShutDown: r.ShutDown, Zones: r.zones}, nil)
@@ -138,10 +132,10 @@ func (r *Replace) add(ctx context.Context) error {
 		return err
 	}
 	plan, err := membership.PlanAdd(join, options)
-	if err == nil {
-		_, err = (&Add{AddPlan: plan, c: c}).Run(ctx)
+	if err != nil {
+		return err
 	}
-	return err
+	return c.add(ctx, plan)
 }
 
 // promote also makes sure that a new replica has the keys, before the old one loses them.
@@ -155,9 +149,8 @@ func (r *Replace) promote(ctx context.Context) error {
 		return advice.Errorf("%s no longer replicates %s; see: %s", r.New, r.Master, advice.Run("check", c.Snapshot.Entry))
 	}
 	defer c.startTask("")()
-	master := c.Snapshot.Node(node.MasterID)
 	if err := replicas.ConfirmOne(ctx, c.Client, c.Snapshot, node); err != nil || !r.Promote {
 		return err
 	}
-	return c.operator().HandOver(ctx, c.Snapshot, master, []*cluster.Node{node}, master.ID == r.Old.ID)
+	return c.operator().HandOver(ctx, c.Snapshot, c.Snapshot.Node(r.Master.ID), []*cluster.Node{node}, r.Master.ID == r.Old.ID)
 }

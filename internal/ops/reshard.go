@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 	"github.com/rcm-cli/rcm/pkg/reshard"
 )
@@ -45,7 +46,7 @@ func (c *Cluster) PlanReshard(ctx context.Context, o *ReshardOptions) (*Move, er
 	if err != nil {
 		return nil, err
 	}
-	return mover.Check(ctx, plan)
+	return mover.check(ctx, plan)
 }
 
 func (c *Cluster) pickSlots(o ReshardOptions) (reshard.Plan, error) {
@@ -58,11 +59,8 @@ func (c *Cluster) pickSlots(o ReshardOptions) (reshard.Plan, error) {
 	if err != nil {
 		return reshard.Plan{}, err
 	}
-	var sources []cluster.NodeID
-	owned, available := reshard.Resume(s).Outcome(s), 0
-	for _, source := range named {
-		sources, available = append(sources, source.ID), available+owned[source.ID].Len()
-	}
+	sources, owned := list.Map(named, func(n *cluster.Node) cluster.NodeID { return n.ID }), reshard.Resume(s).Outcome(s)
+	available := list.Sum(sources, func(id cluster.NodeID) int { return owned[id].Len() })
 	if !o.Slots.IsZero() {
 		return reshard.Assign(s, o.Slots, target.ID, sources...)
 	}

@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/nodes/membership"
-	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/support/advice"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/internal/support/shell"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -38,22 +38,22 @@ type Restart struct {
 // awaitRestartCommands waits for the command of a run that was killed. It could otherwise restart
 // its node after this run has promoted it.
 func (c *Cluster) awaitRestartCommands(ctx context.Context, timeout time.Duration) error {
-	for _, node := range c.Snapshot.Nodes {
-		if c.DryRun || !shell.Running(string(node.ID)) {
-			continue
-		}
-		c.note(fmt.Sprintf("Waiting for up to %v: the command of an earlier run is still restarting %s.", timeout, node))
-		if err := (poll.Schedule{Interval: 50 * time.Millisecond, Timeout: timeout}).Retry(ctx, func(time.Duration) (bool, error) {
-			if shell.Running(string(node.ID)) {
-				return true, fmt.Errorf("the command of an earlier run has not ended for %s; end it, and run this again", node)
-			}
-			return false, nil
-		}); err != nil {
-			return err
-		}
-		return c.awaitReady(ctx, nodestate.Wait{MaxWait: c.SettleTimeout}, nil) // a run has one command at a time
+	running := func(n *cluster.Node) bool { return !c.DryRun && shell.Running(string(n.ID)) }
+	node, found := list.Find(c.Snapshot.Nodes, running) // a run has one command at a time
+	if !found {
+		return nil
 	}
-	return nil
+	c.note(fmt.Sprintf("Waiting for up to %v: the command of an earlier run is still restarting %s.", timeout, node))
+	err := poll.Schedule{Interval: 50 * time.Millisecond, Timeout: timeout}.Retry(ctx, func(time.Duration) (bool, error) {
+		if running(node) {
+			return true, fmt.Errorf("the command of an earlier run has not ended for %s; end it, and run this again", node)
+		}
+		return false, nil
+	})
+	if err != nil {
+		return err
+	}
+	return c.awaitReady(ctx, c.waitFor(nil), nil)
 }
 
 // PlanRestart reads when each node has started.
@@ -62,7 +62,7 @@ func (c *Cluster) PlanRestart(ctx context.Context, o RestartOptions) (*Restart, 
 	if err != nil {
 		return nil, err
 	}
-	if len(c.Snapshot.Reachable()) == 1 && !c.DryRun { // the lock cannot outlive the only node
+	if len(c.Snapshot.Reachable()) == 1 && !c.DryRun { // restarting the only node ends the lock, which is then no fault
 		c.lock.ignoreLoss()
 	}
 	if err := c.awaitRestartCommands(ctx, o.Timeout); err != nil {
@@ -100,7 +100,7 @@ func (r *Restart) Run(ctx context.Context) ([]*cluster.Node, error) {
 		case err != nil:
 			return fmt.Errorf("the command failed for %s: %w", node, err)
 		case output != "":
-			c.Report(CommandOutput(advice.List(fmt.Sprintf("The command for %s said:", node), strings.Split(output, "\n"))))
+			c.Report(Detail(advice.List(fmt.Sprintf("The command for %s said:", node), strings.Split(output, "\n"))))
 		}
 		return nil
 	}})

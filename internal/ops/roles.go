@@ -14,7 +14,7 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// FailoverOptions name the replica to promote, or the master whose best replica is.
+// FailoverOptions name the replica to promote, or a master to promote its best replica.
 type FailoverOptions struct {
 	Node            string
 	Force, Takeover bool
@@ -37,16 +37,16 @@ func (c *Cluster) PlanFailover(ctx context.Context, o *FailoverOptions) (*Failov
 	case o.Force:
 		request.Mode, request.Asked = gate.Force, risk.Force
 	}
-	var needs Needs
+	var needed needs
 	urgent := request.Mode != gate.Graceful
 	if urgent { // the master may be the very node that hangs
 		operator.SettleTimeout = time.Second
-		needs = func(s *cluster.Snapshot, n *cluster.Node) bool {
+		needed = func(s *cluster.Snapshot, n *cluster.Node) bool {
 			named, _ := s.Find(o.Node) // a wrong name is reported below
 			return named != nil && n.IsReplica() && (n == named || n.MasterID == named.ID)
 		}
 	}
-	if err := c.observeLocked(ctx, needs); err != nil {
+	if err := c.observeLocked(ctx, needed); err != nil {
 		return nil, err
 	}
 	node, err := find(c.Snapshot, o.Node)
@@ -105,7 +105,8 @@ func (c *Cluster) PlanSpread(ctx context.Context, given []Zone, force bool) (*Sp
 		return nil, err
 	}
 	review := Review{Risks: plan.Risks, Harmless: len(plan.Rounds)+len(plan.Evacuated) == 0}
-	if review.warnOfPlacement("", plan.Missed); plan.NeedsSpare {
+	review.warnOfPlacement("", plan.Missed)
+	if plan.NeedsSpare {
 		review.warnf("moving replicas would help, but each is the only synced one of its shard; add a spare with 'rcm add-node --replica' and run this again")
 	}
 	return &Spread{plan, review, zones, c}, nil
@@ -115,4 +116,51 @@ func (c *Cluster) PlanSpread(ctx context.Context, given []Zone, force bool) (*Sp
 func (s *Spread) Run(ctx context.Context) error {
 	defer s.c.startTask("")()
 	return s.c.operator().Spread(ctx, s.SpreadPlan)
+}
+
+// Evacuation takes every master off some nodes.
+type Evacuation struct {
+	*membership.EvacuationPlan
+	Review Review
+	c      *Cluster
+}
+
+// PlanEvacuation examines the shards whose masters are at the sites. For one node it serves as a
+// preStop hook: it waits for another rcm's lock, and needs none for a replica.
+func (c *Cluster) PlanEvacuation(ctx context.Context, sites []Site, zones []Zone) (*Evacuation, error) {
+	// A hook cannot wait for nodes that are loading.
+	if err := c.Observe(ctx, func(*cluster.Snapshot, *cluster.Node) bool { return false }); err != nil {
+		return nil, err
+	}
+	nodes, err := c.nodesAt(ctx, sites, zones)
+	c.lock.spared = len(nodes) == 1 && nodes[0].Slots.IsZero()
+	if err == nil && !c.lock.spared {
+		lock := c.lockAndRefresh
+		if len(nodes) == 1 {
+			lock = c.awaitLock
+		}
+		if err = lock(ctx); err == nil {
+			nodes, err = c.nodesAt(ctx, sites, zones)
+		}
+	}
+	if err != nil {
+		return nil, err
+	}
+	plan, err := c.operator().PlanEvacuation(ctx, c.Snapshot, nodes)
+	if err != nil {
+		return nil, err
+	}
+	return &Evacuation{plan, Review{Risks: plan.Risks, Harmless: len(plan.Failovers) == 0}, c}, nil
+}
+
+// Run returns the state that it has verified, with the failovers that led there.
+func (e *Evacuation) Run(ctx context.Context) (*membership.EvacuationPlan, error) {
+	defer e.c.startTask("")()
+	var failovers []*membership.FailoverPlan
+	outcome, err := e.c.operator().Evacuate(ctx, e.EvacuationPlan, func(f *membership.FailoverPlan) { failovers = append(failovers, f) })
+	if err != nil {
+		return nil, err
+	}
+	outcome.Failovers = failovers
+	return outcome, nil
 }

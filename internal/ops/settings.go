@@ -12,13 +12,14 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/support/each"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
 // Roles choose nodes by their role. The zero value chooses all.
 type Roles struct{ OnlyMasters, OnlyReplicas bool }
 
-// Needs is the [Needs] of an operation on those nodes.
+// Needs reports whether a node is chosen, in the form that [Cluster.Observe] takes.
 func (r Roles) Needs(_ *cluster.Snapshot, n *cluster.Node) bool {
 	return (!r.OnlyMasters || n.IsMaster()) && (!r.OnlyReplicas || n.IsReplica())
 }
@@ -62,7 +63,7 @@ func (c *Cluster) ChangeSettings(ctx context.Context, plan *settings.Plan, save 
 	if plan.EnablesAOF() {
 		defer c.startTask("Waiting for each node to write its AOF")()
 	}
-	result, err := settings.Runner{Client: c.Client, LogIn: c.logInWith(c.Client.Options()), Saving: c.saving(save)}.Run(ctx, plan)
+	result, err := settings.Runner{Client: c.Client, LogIn: c.logInWith(c.Client.Options()), Saving: c.Saving(save)}.Run(ctx, plan)
 	for i, got := range result.Values {
 		if wanted := plan.Pairs[i].Value; !compat.ReadsAs(got.Name, got.Value, wanted) {
 			c.warnf("%s was set to %s, and reads back as %s", got.Name, settings.Quote(got.Name, wanted), settings.Quote(got.Name, got.Value))
@@ -71,28 +72,16 @@ func (c *Cluster) ChangeSettings(ctx context.Context, plan *settings.Plan, save 
 	return result, err
 }
 
-// SurveyAll reads what a change to every node depends on, from those that answer.
-func (c *Cluster) SurveyAll(ctx context.Context, pair settings.Pair) []settings.Reading {
-	return settings.Survey(ctx, c.Client, c.Snapshot.Nodes, []settings.Pair{pair})
-}
-
-// SetOnEach changes each node that it can, and undoes nothing.
-func (c *Cluster) SetOnEach(ctx context.Context, pair settings.Pair, save bool) []settings.Change {
-	return settings.SetEach(ctx, c.Client, c.Snapshot.Nodes, pair, c.saving(save))
-}
-
-// saving allows an AOF as long as a full sync, which writes the same data.
-func (c *Cluster) saving(save bool) settings.Saving {
+// Saving gives a first AOF as much time as a full sync, which writes the same data.
+func (c *Cluster) Saving(save bool) settings.Saving {
 	return settings.Saving{Skip: !save, AOFTimeout: c.SyncTimeout}
 }
 
 // requireAnswers refuses a change that a node would miss.
 func requireAnswers(nodes []*cluster.Node, kept string) error {
-	for _, node := range nodes {
-		if !node.Reachable() {
-			return fmt.Errorf("%s %s and would come back with %s, so nothing was changed; bring it back, or remove it with 'rcm del-node' if it is gone for good",
-				node, nodestate.Describe(node), kept)
-		}
+	if node, found := list.Find(nodes, func(n *cluster.Node) bool { return !n.Reachable() }); found {
+		return fmt.Errorf("%s %s and would come back with %s, so nothing was changed; bring it back, or remove it with 'rcm del-node' if it is gone for good",
+			node, nodestate.Describe(node), kept)
 	}
 	return nil
 }
@@ -110,12 +99,51 @@ func (c *Cluster) logInWith(options cluster.Options) func(context.Context, *clus
 				}
 			}
 		}
-		// A user without the right to a command learns that only after a good login.
+		// NOPERM also proves the login, since a server checks permissions only after it.
 		if err := client.Conn(node).Do(ctx, "CLUSTER", "MYID").Err; !compat.Is(err, compat.Denied) {
 			return err
 		}
 		return nil
 	}
+}
+
+// Passwords returns what runs the plans for a login.
+func (c *Cluster) Passwords(login password.Login, save bool) password.Runner {
+	options := c.Client.Options()
+	options.User, options.Password, options.Credentials = login.User, login.Password, nil
+	return password.Runner{Client: c.Client, LogIn: c.logInWith(options), Saving: c.Saving(save)}
+}
+
+// PlanAddPassword reads the user on every node.
+func (c *Cluster) PlanAddPassword(ctx context.Context, login password.Login) (*password.AddPlan, error) {
+	states, err := c.readUser(ctx, login)
+	if err != nil {
+		return nil, err
+	}
+	return password.PlanAdd(login, states)
+}
+
+// PlanRetirePasswords reads the user on every node. See [password.PlanRetire] for named.
+func (c *Cluster) PlanRetirePasswords(ctx context.Context, login password.Login, named bool) (*password.RetirePlan, error) {
+	states, err := c.readUser(ctx, login)
+	if err != nil {
+		return nil, err
+	}
+	return password.PlanRetire(login, named, states)
+}
+
+func (c *Cluster) readUser(ctx context.Context, login password.Login) ([]password.State, error) {
+	if err := c.observeLocked(ctx, nil); err != nil {
+		return nil, err
+	}
+	if err := requireAnswers(c.Snapshot.Nodes, "the passwords that it had"); err != nil {
+		return nil, err
+	}
+	states, err := each.Map(c.Snapshot.Nodes, func(node *cluster.Node) (password.State, error) { return password.Read(ctx, c.Client, node, login) })
+	if err != nil {
+		return nil, fmt.Errorf("cannot read the user and its part in replication, so nothing was changed: %w", err)
+	}
+	return states, nil
 }
 
 // UseEitherPassword is for a run that changes its own login. It goes on with the second
@@ -143,43 +171,4 @@ func refusesLogin(ctx context.Context, client *cluster.Client) bool {
 		return refused(err)
 	}
 	return slices.ContainsFunc(s.Nodes, func(node *cluster.Node) bool { return refused(node.Err) })
-}
-
-// PlanAddPassword reads the user on every node.
-func (c *Cluster) PlanAddPassword(ctx context.Context, login password.Login) (*password.AddPlan, error) {
-	states, err := c.readUser(ctx, login)
-	if err != nil {
-		return nil, err
-	}
-	return password.PlanAdd(login, states)
-}
-
-// PlanRetirePasswords reads the user on every node. See [password.PlanRetire] for named.
-func (c *Cluster) PlanRetirePasswords(ctx context.Context, login password.Login, named bool) (*password.RetirePlan, error) {
-	states, err := c.readUser(ctx, login)
-	if err != nil {
-		return nil, err
-	}
-	return password.PlanRetire(login, named, states)
-}
-
-// Passwords returns what runs the plans for a login.
-func (c *Cluster) Passwords(login password.Login, save bool) password.Runner {
-	options := c.Client.Options()
-	options.User, options.Password, options.Credentials = login.User, login.Password, nil
-	return password.Runner{Client: c.Client, LogIn: c.logInWith(options), Saving: c.saving(save)}
-}
-
-func (c *Cluster) readUser(ctx context.Context, login password.Login) ([]password.State, error) {
-	if err := c.observeLocked(ctx, nil); err != nil {
-		return nil, err
-	}
-	if err := requireAnswers(c.Snapshot.Nodes, "the passwords that it had"); err != nil {
-		return nil, err
-	}
-	states, err := each.Map(c.Snapshot.Nodes, func(node *cluster.Node) (password.State, error) { return password.Read(ctx, c.Client, node, login) })
-	if err != nil {
-		return nil, fmt.Errorf("cannot read the user and its part in replication, so nothing was changed: %w", err)
-	}
-	return states, nil
 }

@@ -3,7 +3,6 @@ package ops
 import (
 	"context"
 	"sync"
-	"time"
 
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/support/advice"
@@ -35,17 +34,11 @@ type Transfer struct {
 
 // ObserveOwners begins a transfer, which needs only the nodes that own slots.
 func (c *Cluster) ObserveOwners(ctx context.Context, o TransferOptions) error {
-	err := c.ObserveReady(ctx, func(_ *cluster.Snapshot, node *cluster.Node) bool { return !node.Slots.IsZero() })
+	err := c.observeReady(ctx, func(_ *cluster.Snapshot, node *cluster.Node) bool { return !node.Slots.IsZero() })
 	if err != nil || !o.HealthyTarget {
 		return err
 	}
 	return health.Require(c.Snapshot, health.UnreachableNode, health.FailedNode)
-}
-
-// Transferred is the outcome of a transfer, whether or not it got to its end.
-type Transferred struct {
-	transfer.Report
-	Took time.Duration
 }
 
 // PlanTransfer inspects the source and the cluster.
@@ -60,7 +53,7 @@ func (c *Cluster) PlanTransfer(ctx context.Context, src *source.Source, o Transf
 		return nil, err
 	}
 	for _, warning := range plan.Warnings {
-		c.warnf("%s", warning)
+		c.warn(warning)
 	}
 	if c.DryRun && o.Verify {
 		c.alert("a dry run compares no keys; --verify does that after the copy")
@@ -68,17 +61,13 @@ func (c *Cluster) PlanTransfer(ctx context.Context, src *source.Source, o Transf
 	return &Transfer{plan, o.Written, c}, nil
 }
 
-// Run copies the keys.
-func (t *Transfer) Run(ctx context.Context) (Transferred, error) {
-	c, start := t.cluster, time.Now()
-	secondScan := t.Options.Verify && !t.Options.Move
-	observer := transfer.Observer{Waiting: c.note, Unconfirmed: c.alert, Written: t.written, Progress: func(counts transfer.Counts) {
+// Run copies the keys. It returns a report even if it fails.
+func (t *Transfer) Run(ctx context.Context) (transfer.Report, error) {
+	c, secondScan := t.cluster, t.Options.Verify && !t.Options.Move
+	defer c.startTask("")()
+	return t.Plan.Run(ctx, transfer.Observer{Waiting: c.note, Unconfirmed: c.alert, Written: t.written, Progress: func(counts transfer.Counts) {
 		c.Report(TransferProgress{Counts: counts, AllKeys: t.expectedKeys(), SecondScan: secondScan})
-	}}
-	end := c.startTask("")
-	report, err := t.Plan.Run(ctx, observer)
-	end()
-	return Transferred{report, time.Since(start)}, err
+	}})
 }
 
 // expectedKeys is 0 if nobody knows.
@@ -99,13 +88,7 @@ type Follow struct {
 
 	mu     sync.Mutex
 	status follow.Status
-	end    func() // of the task, if one is shown
-}
-
-// Followed is the outcome of following, however that ended.
-type Followed struct {
-	follow.Report
-	Took time.Duration
+	shown  bool // whether a task is running
 }
 
 // PlanFollow turns a transfer into one that follows writes.
@@ -115,8 +98,8 @@ func (t *Transfer) PlanFollow(ctx context.Context, options follow.Options) (*Fol
 }
 
 // Run returns without an error only after a cutover.
-func (f *Follow) Run(ctx context.Context) (Followed, error) {
-	c, start := f.transfer.cluster, time.Now()
+func (f *Follow) Run(ctx context.Context) (follow.Report, error) {
+	c := f.transfer.cluster
 	levels := map[follow.Level]reshard.Level{follow.Info: reshard.LevelInfo, follow.Warning: reshard.LevelWarning, follow.Alert: reshard.LevelAlert}
 	observer := follow.Observer{Status: f.setStatus, Notice: func(level follow.Level, text advice.Text) { c.Report(Notice{levels[level], text}) }}
 	if f.Ask != nil {
@@ -127,26 +110,21 @@ func (f *Follow) Run(ctx context.Context) (Followed, error) {
 		}
 	}
 	f.showTask(true)
-	report, err := f.Plan.Run(ctx, observer)
-	f.showTask(false)
-	return Followed{report, time.Since(start)}, err
+	defer f.showTask(false)
+	return f.Plan.Run(ctx, observer)
 }
 
 func (f *Follow) showTask(show bool) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if show {
-		f.end = f.transfer.cluster.startTask("")
-		return
-	}
-	f.end()
-	f.end = nil
+	f.shown = show
+	f.transfer.cluster.Report(map[bool]Event{true: Started{}, false: Ended{}}[show])
 }
 
 func (f *Follow) setStatus(status follow.Status) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.status = status; f.end != nil {
+	if f.status = status; f.shown {
 		f.transfer.cluster.Report(FollowProgress{status, f.transfer.expectedKeys()})
 	}
 }

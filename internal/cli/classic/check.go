@@ -8,8 +8,10 @@ import (
 	"strings"
 
 	"github.com/rcm-cli/rcm/internal/cli/console"
+	"github.com/rcm-cli/rcm/internal/cli/view"
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/ops"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -21,7 +23,6 @@ type check struct {
 	Listing bool // list every node
 }
 
-// Render implements [console.View].
 func (c check) Render(p *console.Page) {
 	s := c.Snapshot
 	if c.Summary {
@@ -47,27 +48,24 @@ func (c check) Render(p *console.Page) {
 }
 
 // nameOf has no brackets around an IPv6 host.
-func nameOf(address cluster.Address) string {
-	return address.Host + ":" + strconv.Itoa(address.Port)
-}
+func nameOf(address cluster.Address) string { return address.Host + ":" + strconv.Itoa(address.Port) }
 
 func entryFirst(s *cluster.Snapshot) []*cluster.Node {
 	return slices.Insert(s.Filter(func(n *cluster.Node) bool { return n.Reachable() && n != s.Entry }), 0, s.Entry)
 }
 
 func liveMasters(s *cluster.Snapshot) []*cluster.Node {
-	return slices.DeleteFunc(entryFirst(s), func(n *cluster.Node) bool { return !n.IsMaster() })
+	return list.Filter(entryFirst(s), (*cluster.Node).IsMaster)
 }
 
 func liveReplicaCount(s *cluster.Snapshot, master *cluster.Node) int {
-	return len(slices.DeleteFunc(s.Replicas(master.ID), func(n *cluster.Node) bool { return !n.Reachable() }))
+	return len(list.Filter(s.Replicas(master.ID), (*cluster.Node).Reachable))
 }
 
 func renderSummary(p *console.Page, s *cluster.Snapshot) {
 	masters := liveMasters(s)
-	var keys int64
+	keys := view.KeysOn(masters)
 	for _, master := range masters {
-		keys += master.Info.Keys()
 		p.Linef("%s (%s...) -> %d keys | %d slots | %d slaves.",
 			nameOf(master.Address), master.ID.Short(), master.Info.Keys(), master.Slots.Len(), liveReplicaCount(s, master))
 	}
@@ -95,13 +93,10 @@ func renderListing(p *console.Page, s *cluster.Snapshot, node *cluster.Node, ind
 
 func (c check) renderOpenSlots(p *console.Page) {
 	p.Styledf(console.Strong, ">>> Check for open slots...")
-	var open cluster.SlotSet
-	for _, master := range liveMasters(c.Snapshot) {
-		open = open.Union(master.View.Open())
-	}
+	open := list.Union(liveMasters(c.Snapshot), func(n *cluster.Node) cluster.SlotSet { return n.View.Open() })
 	for _, node := range entryFirst(c.Snapshot) { // Valkey's replicas have their masters' markers
 		warn := func(state string, markers map[cluster.Slot]cluster.NodeID) {
-			if slots := slices.DeleteFunc(slices.Sorted(maps.Keys(markers)), func(slot cluster.Slot) bool { return !open.Has(slot) }); len(slots) > 0 {
+			if slots := list.Filter(slices.Sorted(maps.Keys(markers)), open.Has); len(slots) > 0 {
 				p.Styledf(console.Bad, "[WARNING] Node %s has slots in %s state %s.", nameOf(node.Address), state, everySlot(slots))
 			}
 		}
@@ -119,11 +114,7 @@ func everySlot(slots []cluster.Slot) string {
 
 func (c check) renderCoverage(p *console.Page) {
 	p.Styledf(console.Strong, ">>> Check slots coverage...")
-	var served []cluster.SlotRange
-	for _, master := range liveMasters(c.Snapshot) {
-		served = append(served, master.Slots.Ranges()...)
-	}
-	if cluster.SlotsIn(served...).Len() == cluster.SlotCount {
+	if list.Union(liveMasters(c.Snapshot), func(n *cluster.Node) cluster.SlotSet { return n.Slots }).Len() == cluster.SlotCount {
 		p.Styledf(console.Good, "[OK] All %d slots covered.", cluster.SlotCount)
 	} else {
 		p.Styledf(console.Bad, "[ERR] Not all %d slots are covered by nodes.", cluster.SlotCount)
@@ -144,17 +135,12 @@ func (c check) renderOwners(p *console.Page) {
 	p.Styledf(console.Strong, ">>> Check for multiple slot owners...")
 	masters, found := liveMasters(c.Snapshot), false
 	for slot := range shared.All() {
-		var holders []string
-		for _, master := range masters {
-			if master.Slots.Has(slot) || c.Foreign[master.ID][slot] > 0 {
-				holders = append(holders, nameOf(master.Address))
-			}
-		}
+		holders := list.Filter(masters, func(n *cluster.Node) bool { return n.Slots.Has(slot) || c.Foreign[n.ID][slot] > 0 })
 		if len(holders) > 1 {
 			found = true
 			p.Styledf(console.Bad, "[WARNING] Slot %d has %d owners:", slot, len(holders))
 			for _, holder := range holders {
-				p.Linef("    %s", holder)
+				p.Linef("    %s", nameOf(holder.Address))
 			}
 		}
 	}

@@ -37,7 +37,7 @@ func (s *Spelling) Report(event ops.Event) {
 	}
 }
 
-// announce names addresses as they were parsed, since an argument may hold a password. They have been checked by now.
+// announce names addresses as they were parsed, since an argument may hold a password. Parsing has succeeded once already.
 func (s *Spelling) announce(command string, snapshot *cluster.Snapshot) {
 	switch command {
 	case "add-node":
@@ -64,7 +64,7 @@ func likeStrerror(err error) string {
 }
 
 func (s *Spelling) listKeys(keys []transfer.Written) {
-	if s.console.Quiet { // it would keep every line, in case the import fails
+	if s.console.Quiet { // --quiet would keep every line in memory, to show it after a failure
 		return
 	}
 	s.console.Show(console.Func(func(p *console.Page) {
@@ -102,7 +102,6 @@ func stepLines(step view.MembershipStep) []string {
 		return []string{">>> Sending CLUSTER FORGET messages to the cluster..."}
 	case membership.Reset:
 		return []string{">>> Sending CLUSTER RESET SOFT to the deleted node."}
-	default:
-		return []string{">>> " + step.String()}
 	}
+	return []string{">>> " + step.String()}
 }

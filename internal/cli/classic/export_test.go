@@ -3,7 +3,7 @@ package classic
 func (l *Line) Ignored() int { return l.ignored }
 
 func Subcommands() (names []string) {
-	for _, command := range subcommands() {
+	for _, command := range subcommands {
 		names = append(names, command.name)
 	}
 	return names
@@ -15,7 +15,7 @@ type Flag struct {
 }
 
 func Flags() (flags []Flag) {
-	for _, flag := range clusterFlags() {
+	for _, flag := range clusterFlags {
 		for _, name := range flag.names {
 			flags = append(flags, Flag{flagPrefix + name, flag.value != ""})
 		}

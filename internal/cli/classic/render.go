@@ -11,11 +11,12 @@ import (
 	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/internal/repair"
 	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/transfer/backup"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// render gives a view redis-cli's text. One that redis-cli has no match for keeps its own.
+// render gives a view redis-cli's text. A view that redis-cli has no text for keeps its own.
 func (s *Spelling) render(p *console.Page, v console.View) {
 	switch v := v.(type) {
 	case view.AddPlan:
@@ -138,13 +139,8 @@ func renderCreatePlan(p *console.Page, c view.CreatePlan) {
 }
 
 func renderFixPlan(p *console.Page, f view.FixPlan) {
-	var open cluster.SlotSet
-	for _, step := range f.Steps {
-		if step.Action == repair.Finish || step.Action == repair.Close {
-			open = open.Union(step.Slots)
-		}
-	}
-	for slot := range open.All() {
+	closing := list.Filter(f.Steps, func(s view.FixStep) bool { return s.Action == repair.Finish || s.Action == repair.Close })
+	for slot := range list.Union(closing, func(s view.FixStep) cluster.SlotSet { return s.Slots }).All() {
 		p.Styledf(console.Strong, ">>> Fixing open slot %d", slot)
 	}
 	if slices.ContainsFunc(f.Steps, func(s view.FixStep) bool { return s.Action == repair.Cover }) {
@@ -222,4 +218,79 @@ func renderImported(p *console.Page, t view.TransferResult) {
 	}
 	t.RenderLosses(p, "*** Not copied: ")
 	t.RenderProblems(p, "[ERR] ")
+}
+
+func renderReshardPlan(p *console.Page, r *view.MovePlan) {
+	renderUnfinished(p, r.Moves)
+	moves := list.Filter(r.Moves, func(m view.Move) bool { return !m.Unfinished })
+	count := list.Sum(moves, func(m view.Move) int { return m.Count })
+	p.Break()
+	p.Linef("Ready to move %d slots.", count)
+	if count == 0 {
+		return
+	}
+	p.Linef("  Source nodes:")
+	for _, move := range moves {
+		renderListing(p, r.Snapshot, r.Snapshot.Node(move.From.ID), "    ")
+	}
+	p.Linef("  Destination node:")
+	renderListing(p, r.Snapshot, r.Snapshot.Node(moves[0].To.ID), "    ")
+	p.Linef("  Resharding plan:")
+	for _, move := range moves {
+		for slot := range move.Slots.All() {
+			p.Linef("    Moving slot %d from %s", slot, move.From.ID)
+		}
+	}
+}
+
+func (s *Spelling) renderRebalancePlan(p *console.Page, r view.RebalancePlan) {
+	if r.Slots == 0 {
+		p.Styledf(console.Caution, "*** No rebalancing needed! All nodes are within the %.2f%% threshold.", r.Threshold)
+		return
+	}
+	renderUnfinished(p, r.Moves)
+	involved, totalWeight := 0, 0.0
+	for _, master := range r.Masters {
+		if weight, weighted := r.Weights[master.ID]; weighted {
+			involved, totalWeight = involved+1, totalWeight+weight
+		} else if master.Before+master.After > 0 {
+			involved, totalWeight = involved+1, totalWeight+1
+		}
+	}
+	p.Styledf(console.Strong, ">>> Rebalancing across %d nodes. Total weight = %.2f", involved, totalWeight)
+	for _, master := range r.Masters {
+		if p.Verbose && master.Before+master.After > 0 {
+			p.Linef("%s balance is %d slots", nameOf(master.Address), master.Before-master.After)
+		}
+	}
+	if s.console.DryRun {
+		renderProgressMarks(p, r.Moves, cluster.AllSlots())
+	}
+}
+
+func renderUnfinished(p *console.Page, moves []view.Move) {
+	for _, move := range moves {
+		if move.Unfinished {
+			p.Styledf(console.Strong, ">>> Finishing the move of slots %s from %s to %s", move.Slots, nameOf(move.From.Address), nameOf(move.To.Address))
+		}
+	}
+}
+
+func (s *Spelling) renderMoved(p *console.Page, r *view.MoveResult) {
+	if s.line.command.name == "rebalance" {
+		renderProgressMarks(p, r.Plan.Moves, r.Moved)
+		return
+	}
+	for _, move := range r.Plan.Moves {
+		for slot := range move.Slots.Intersect(r.Moved).All() {
+			p.Linef("Moving slot %d from %s to %s: ", slot, nameOf(move.From.Address), nameOf(move.To.Address))
+		}
+	}
+}
+
+func renderProgressMarks(p *console.Page, moves []view.Move, moved cluster.SlotSet) {
+	for _, move := range moves {
+		p.Linef("Moving %d slots from %s to %s", move.Count, nameOf(move.From.Address), nameOf(move.To.Address))
+		p.Linef("%s", strings.Repeat("#", move.Slots.Intersect(moved).Len()))
+	}
 }

@@ -6,41 +6,37 @@ import (
 	"strings"
 
 	"github.com/spf13/cobra"
+
+	"github.com/rcm-cli/rcm/internal/support/list"
 )
 
 // subcommand is a subcommand of redis-cli --cluster.
 type subcommand struct {
 	name, arguments string
-	// flags are the --cluster-* flags that it heeds, by their plain names.
+	// flags are the --cluster-* flags that it reads, by their plain names.
 	flags []string
 }
 
-func subcommands() []subcommand {
-	moving := func(own ...string) []string { return append(own, "timeout", "pipeline", "replace") }
-	return []subcommand{
-		{"create", "ADDR...", []string{"replicas", "yes"}},
-		{"check", "ADDR", []string{"search-multiple-owners"}},
-		{"info", "ADDR", nil},
-		// As in redis-cli, --cluster-yes does not agree to a repair that abandons data.
-		{"fix", "ADDR", moving("search-multiple-owners", "fix-with-unreachable-masters")},
-		{"reshard", "ADDR", moving("from", "to", "slots", "yes", "atomic")},
-		{"rebalance", "ADDR", moving("weight", "use-empty-masters", "threshold", "simulate", "atomic")},
-		{"add-node", "NEW ADDR", []string{"replica", "master-id"}},
-		{"del-node", "ADDR ID", nil},
-		{"call", "ADDR COMMAND...", []string{"only-masters", "only-replicas"}},
-		{"set-timeout", "ADDR MS", nil},
-		{"import", "ADDR", []string{"from", "from-user", "from-pass", "from-askpass", "copy", "replace", "timeout"}},
-		{"backup", "ADDR DIR", nil},
-	}
+func moving(own ...string) []string { return append(own, "timeout", "pipeline", "replace") }
+
+var subcommands = []subcommand{
+	{"create", "ADDR...", []string{"replicas", "yes"}},
+	{"check", "ADDR", []string{"search-multiple-owners"}},
+	{"info", "ADDR", nil},
+	// As in redis-cli, --cluster-yes does not agree to a repair that abandons data.
+	{"fix", "ADDR", moving("search-multiple-owners", "fix-with-unreachable-masters")},
+	{"reshard", "ADDR", moving("from", "to", "slots", "yes", "atomic")},
+	{"rebalance", "ADDR", moving("weight", "use-empty-masters", "threshold", "simulate", "atomic")},
+	{"add-node", "NEW ADDR", []string{"replica", "master-id"}},
+	{"del-node", "ADDR ID", nil},
+	{"call", "ADDR COMMAND...", []string{"only-masters", "only-replicas"}},
+	{"set-timeout", "ADDR MS", nil},
+	{"import", "ADDR", []string{"from", "from-user", "from-pass", "from-askpass", "copy", "replace", "timeout"}},
+	{"backup", "ADDR DIR", nil},
 }
 
 func findSubcommand(name string) (subcommand, bool) {
-	for _, command := range subcommands() {
-		if command.name == name {
-			return command, true
-		}
-	}
-	return subcommand{}, false
+	return list.Find(subcommands, func(c subcommand) bool { return c.name == name })
 }
 
 // clusterFlag is a flag that starts with "--cluster-".
@@ -53,45 +49,40 @@ type clusterFlag struct {
 
 const flagPrefix = "--cluster-"
 
-func clusterFlags() []clusterFlag {
-	same := func(name, value string, aliases ...string) clusterFlag {
-		return clusterFlag{names: append([]string{name}, aliases...), plain: name, value: value}
-	}
-	return []clusterFlag{
-		same("replicas", "N"),
-		same("search-multiple-owners", ""),
-		same("fix-with-unreachable-masters", "", "fix-with-unreachable-primaries"),
-		same("from", "SOURCE"),
-		same("to", "ID"),
-		same("slots", "N"),
-		same("weight", "ID=W..."),
-		same("use-empty-masters", "", "use-empty-primaries"),
-		same("threshold", "PERCENT"),
-		same("simulate", ""),
-		{names: []string{"slave", "replica"}, plain: "replica"},
-		same("master-id", "ID", "primary-id"),
-		same("only-masters", "", "only-primaries"),
-		same("only-replicas", ""),
-		same("from-user", "NAME"),
-		same("from-pass", "PASSWORD"),
-		same("from-askpass", ""),
-		same("copy", ""),
-		same("timeout", "MS"),
-		same("pipeline", "N"),
-		same("replace", ""),
-		{names: []string{"use-atomic-slot-migration"}, plain: "atomic", fixed: "auto"},
-		same("yes", ""),
-	}
+// same is a flag whose plain name is redis-cli's without the prefix.
+func same(name, value string, aliases ...string) clusterFlag {
+	return clusterFlag{names: append([]string{name}, aliases...), plain: name, value: value}
+}
+
+var clusterFlags = []clusterFlag{
+	same("replicas", "N"),
+	same("search-multiple-owners", ""),
+	same("fix-with-unreachable-masters", "", "fix-with-unreachable-primaries"),
+	same("from", "SOURCE"),
+	same("to", "ID"),
+	same("slots", "N"),
+	same("weight", "ID=W..."),
+	same("use-empty-masters", "", "use-empty-primaries"),
+	same("threshold", "PERCENT"),
+	same("simulate", ""),
+	{names: []string{"slave", "replica"}, plain: "replica"},
+	same("master-id", "ID", "primary-id"),
+	same("only-masters", "", "only-primaries"),
+	same("only-replicas", ""),
+	same("from-user", "NAME"),
+	same("from-pass", "PASSWORD"),
+	same("from-askpass", ""),
+	same("copy", ""),
+	same("timeout", "MS"),
+	same("pipeline", "N"),
+	same("replace", ""),
+	{names: []string{"use-atomic-slot-migration"}, plain: "atomic", fixed: "auto"},
+	same("yes", ""),
 }
 
 func findClusterFlag(word string) (clusterFlag, bool) {
 	name, prefixed := strings.CutPrefix(word, flagPrefix)
-	for _, flag := range clusterFlags() {
-		if prefixed && slices.Contains(flag.names, name) {
-			return flag, true
-		}
-	}
-	return clusterFlag{}, false
+	return list.Find(clusterFlags, func(flag clusterFlag) bool { return prefixed && slices.Contains(flag.names, name) })
 }
 
 // redisCLIOption reports whether word is a general option of redis-cli that rcm
@@ -121,9 +112,9 @@ Usage:
 
 Cluster Manager Commands:
 `)
-	for _, command := range subcommands() {
+	for _, command := range subcommands {
 		fmt.Fprintf(&text, "  %-12s %s\n", command.name, command.arguments)
-		for _, flag := range clusterFlags() {
+		for _, flag := range clusterFlags {
 			if slices.Contains(command.flags, flag.plain) {
 				fmt.Fprintf(&text, "%15s%s\n", "", strings.TrimSpace(flagPrefix+flag.names[0]+" "+flag.value))
 			}

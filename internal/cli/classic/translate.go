@@ -48,7 +48,7 @@ func (t Translator) Translate(args []string) (plain []string, _ *Line, err error
 	if err != nil || line.instead != nil {
 		return line.instead, &line, err
 	}
-	if line.value("format") == "prometheus" { // messages would go to stdout too
+	if line.value("format") == "prometheus" { // messages would go to stdout, among the metrics
 		return nil, &line, usage.Errorf("--format prometheus needs the plain spelling: rcm check ADDR")
 	}
 	if err := line.fillFromStdin(t.ReadStdin); err != nil {
@@ -105,7 +105,7 @@ func (t Translator) parse(args []string, at int) (Line, error) {
 		return Line{}, usage.Errorf("Unknown --cluster subcommand %.40q; %s", name, usage.Suggest(near, "rcm --cluster help"))
 	}
 	line := Line{command: command}
-	line.plain, _, _ = t.Root.Find([]string{name}) // running it reports a missing one
+	line.plain, _, _ = t.Root.Find([]string{name}) // every subcommand is a plain command too
 
 	for rest := slices.Concat(args[:at], args[at+2:]); len(rest) > 0; {
 		var err error
@@ -159,7 +159,7 @@ func (l *Line) takeOption(option string, rest []string) ([]string, error) {
 	return rest, nil
 }
 
-// setGeneral passes over the options that redis-cli --cluster passes over.
+// setGeneral ignores the options that redis-cli --cluster ignores.
 func (l *Line) setGeneral(option, value string) error {
 	switch option {
 	case "--help":
@@ -183,7 +183,7 @@ func (l *Line) setGeneral(option, value string) error {
 	return nil
 }
 
-// setURI takes all but the host, which redis-cli --cluster does not use.
+// setURI takes the login and TLS from a URL. Like redis-cli --cluster, it ignores the host.
 func (l *Line) setURI(uri string) error {
 	if !strings.Contains(uri, "://") {
 		return usage.Errorf("-u needs a redis:// or rediss:// URL")
@@ -241,7 +241,7 @@ func (l *Line) applyDefaults(getenv func(string) string) {
 
 // respell lets a plain command line use the --cluster-* flags.
 func (t Translator) respell(args []string) ([]string, error) {
-	command, _, _ := t.Root.Find(args) // running it reports a mistake
+	command, _, _ := t.Root.Find(args) // an unknown command is reported when the line is run
 	plain := make([]string, 0, len(args))
 	for len(args) > 0 && args[0] != "--" {
 		name, value, joined := strings.Cut(args[0], "=")

@@ -17,6 +17,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/cli/profile"
 	"github.com/rcm-cli/rcm/internal/cli/usage"
 	"github.com/rcm-cli/rcm/internal/ops"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -84,7 +85,7 @@ func (f *Flags) Anonymous() cluster.Options {
 	return cluster.Options{Name: f.ClientName, Timeout: f.timeout}
 }
 
-// Options returns those for one deployment: the cluster, or the source of an import. The
+// Options returns the client options for one deployment: the cluster, or the source of an import. The
 // timeout and the address map on the command line are for both.
 func (f *Flags) Options(ctx context.Context, login *Login, target Endpoints) (options cluster.Options, err error) {
 	options = f.Anonymous()
@@ -110,7 +111,8 @@ func (f *Flags) Options(ctx context.Context, login *Login, target Endpoints) (op
 	return options, err
 }
 
-// MayPrompt counts any password command, since a secret store may ask to be unlocked.
+// MayPrompt reports whether connecting could ask the user something. Any password command could,
+// since a secret store may ask to be unlocked.
 func (f *Flags) MayPrompt(target Endpoints) bool {
 	login := f.Login
 	return f.combine(&login, target) != nil || login.AskPassword || login.PasswordCommand != ""
@@ -164,9 +166,8 @@ func (m addressMap) add(entry string) error {
 	return nil
 }
 
-func (m addressMap) pairs() (pairs []profile.Pair) {
-	for _, announced := range slices.SortedFunc(maps.Keys(m), cluster.Address.Compare) {
-		pairs = append(pairs, profile.Pair{Key: ops.Place(announced).String(), Value: ops.Place(m[announced]).String()})
-	}
-	return pairs
+func (m addressMap) pairs() []profile.Pair {
+	return list.Map(slices.SortedFunc(maps.Keys(m), cluster.Address.Compare), func(announced cluster.Address) profile.Pair {
+		return profile.Pair{Key: ops.Place(announced).String(), Value: ops.Place(m[announced]).String()}
+	})
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/cli/profile"
 	"github.com/rcm-cli/rcm/internal/cli/usage"
 	"github.com/rcm-cli/rcm/internal/ops"
+	"github.com/rcm-cli/rcm/internal/support/list"
 )
 
 // zones is the flag --zone. It is checked as it is parsed, and matched to nodes later.
@@ -22,20 +23,17 @@ func RegisterZones(flags *pflag.FlagSet, given *[]ops.Zone) {
 
 // String leaves out the entries from a profile.
 func (z *zones) String() string {
-	given := slices.DeleteFunc(slices.Clone(*z), func(zone ops.Zone) bool { return zone.Profile != "" })
+	given := zones(list.Filter(*z, func(zone ops.Zone) bool { return zone.Profile == "" }))
 	return joinPairs(given.pairs())
 }
 
 func (z *zones) Type() string { return "zone" }
 
 func (z *zones) Set(text string) error {
-	for item := range strings.SplitSeq(text, ",") {
+	return list.Try(strings.Split(text, ","), func(item string) error {
 		place, name, _ := strings.Cut(item, "=")
-		if err := z.add(place, name, ""); err != nil {
-			return err
-		}
-	}
-	return nil
+		return z.add(place, name, "")
+	})
 }
 
 func (z *zones) add(placeText, name, profile string) error {
@@ -84,16 +82,13 @@ func (w *weights) Set(text string) error {
 	if text == "" { // as from an empty shell variable
 		return nil
 	}
-	for item := range strings.SplitSeq(text, ",") {
+	return list.Try(strings.Split(text, ","), func(item string) error {
 		node, number, paired := strings.Cut(item, "=")
 		if strings.TrimSpace(node) == "" || !paired {
 			return usage.Errorf("write NODE=W, with commas between several and a point in a fraction")
 		}
-		if err := w.add(node, number, ""); err != nil {
-			return err
-		}
-	}
-	return nil
+		return w.add(node, number, "")
+	})
 }
 
 func (w *weights) add(node, number, profile string) error {

@@ -73,7 +73,7 @@ func ParseOrigin(text string) (from Origin, err error) {
 	return from, err
 }
 
-// isFile tells the path of a file or directory from an address, even if nothing is at the path.
+// isFile reports whether --from is a path and not an address, even if nothing is at that path.
 func isFile(from string) bool {
 	if strings.Contains(from, "://") {
 		return false
@@ -82,7 +82,7 @@ func isFile(from string) bool {
 	if _, missing := os.Stat(from); missing == nil {
 		return notAddress != nil || server.lacksPort || strings.Contains(from, "/")
 	}
-	// The name of a missing file is quoted in the error.
+	// The error about a missing file quotes its name, so a login must never pass for one.
 	if notAddress == nil || usage.HoldsLogin(from) {
 		return false
 	}

@@ -12,6 +12,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/cli/usage"
 	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/internal/support/advice"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -54,13 +55,7 @@ func (f *Flags) expand(e *Endpoints) (err error) {
 	if e.Saved, err = f.loadProfile(e.profile); err != nil {
 		return err
 	}
-	var addresses []cluster.Address
-	for _, address := range slices.Insert(e.Addresses, e.profileAt, e.Saved.Addresses...) {
-		if !slices.Contains(addresses, address) {
-			addresses = append(addresses, address)
-		}
-	}
-	e.Addresses = addresses
+	e.Addresses = list.Distinct(slices.Insert(e.Addresses, e.profileAt, e.Saved.Addresses...))
 	return nil
 }
 
@@ -86,10 +81,7 @@ func (f *Flags) loadProfile(name string) (Saved, error) {
 
 // UnknownProfile is the error for a name that the file lacks.
 func UnknownProfile(file *profile.File, name string) error {
-	var names []string
-	for _, p := range file.Profiles {
-		names = append(names, "@"+p.Name)
-	}
+	names := list.Map(file.Profiles, func(p profile.Profile) string { return "@" + p.Name })
 	if names == nil {
 		return usage.Errorf("there is no @%s, since %s has no profiles; see 'rcm profile add --help'", name, file.Path)
 	}
@@ -124,26 +116,24 @@ func ParseProfile(p profile.Profile) (Saved, error) {
 			return saved, p.Blame("connect-timeout", err)
 		}
 	}
-	for _, list := range []struct {
-		pairs []profile.Pair
-		add   func(key, value string) error
-	}{
-		{p.AddressMap, func(key, value string) error { return saved.addressMap.add(key + "=" + value) }},
-		{p.Zones, func(place, zone string) error { return saved.Zones.add(place, zone, p.Name) }},
-		{p.Weights, func(node, weight string) error { return saved.Weights.add(node, weight, p.Name) }},
-	} {
-		for _, pair := range list.pairs {
-			if err := list.add(pair.Key, pair.Value); err != nil {
-				return saved, p.BlamePair(pair, err)
+	read := func(pairs []profile.Pair, add func(key, value, profile string) error) error {
+		return list.Try(pairs, func(pair profile.Pair) error {
+			if err := add(pair.Key, pair.Value, p.Name); err != nil {
+				return p.BlamePair(pair, err)
 			}
-		}
+			return nil
+		})
+	}
+	addMapping := func(announced, reachable, _ string) error { return saved.addressMap.add(announced + "=" + reachable) }
+	if err := cmp.Or(read(p.AddressMap, addMapping), read(p.Zones, saved.Zones.add), read(p.Weights, saved.Weights.add)); err != nil {
+		return saved, err
 	}
 	return saved, saved.Anchor(p.Dir())
 }
 
-// CheckRemoval refuses to remove the last node through which the profile in use finds the cluster,
-// since the profile would follow that server into another one. Beside other addresses it is only
-// a warning: a change is refused if they lead to different clusters.
+// CheckRemoval refuses to remove the last member that the profile in use names, since the profile
+// would then lead to whichever cluster that server joins next. If the profile names other members
+// too, it only warns, since rcm refuses addresses that lead to different clusters.
 func (f *Flags) CheckRemoval(s *cluster.Snapshot, node *cluster.Node, review *ops.Review) error {
 	saved := f.Login.target.Saved
 	var leaves, stays bool

@@ -10,16 +10,22 @@ import (
 	"strings"
 	"time"
 
+	"github.com/AlecAivazis/survey/v2"
+	"github.com/AlecAivazis/survey/v2/terminal"
 	"golang.org/x/term"
 
+	"github.com/rcm-cli/rcm/internal/health/risk"
+	"github.com/rcm-cli/rcm/internal/support/advice"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 )
 
 const (
-	// A pipe that stays open and silent must not hang a script for good.
+	// A pipe that stays open and silent must not hang a script for ever.
 	pipedAnswerTimeout = 5 * time.Minute
 	// maxAnswer bounds an answer or a password, in bytes.
 	maxAnswer = 64 << 10
+	pickRows  = 12
 )
 
 var (
@@ -62,7 +68,7 @@ func (c *Console) Confirm(ctx context.Context, q Question) error {
 	case c.Interactive():
 		c.revealPlan()
 		if c.isLive(c.stderr) {
-			return consentError(c.askYesOrNo(ctx, q.Text))
+			return consentError(ask[bool](ctx, c, &survey.Confirm{Message: q.Text})) // no by default, since survey takes Ctrl-D for Enter
 		}
 	case !q.Required:
 		return nil
@@ -71,6 +77,25 @@ func (c *Console) Confirm(ctx context.Context, q Question) error {
 	if errors.Is(err, ErrNoAnswer) {
 		return fmt.Errorf("%w, so nothing was changed; pass --yes to agree in advance", err)
 	}
+	return consentError(strings.EqualFold(answer, "yes"), err)
+}
+
+// ConfirmRisks is [Console.Confirm] for a plan with risks, which only a typed yes accepts. It
+// needs a terminal.
+func (c *Console) ConfirmRisks(ctx context.Context, q Question, risks []risk.Risk) error {
+	c.revealPlan()
+	for _, r := range risks {
+		text := advice.Textf("%s", strings.TrimSuffix(r.Message+"; "+r.Remedy, "; "))
+		if !r.Command.IsZero() {
+			text = advice.Textf("%s: %s", text, r.Command)
+		}
+		c.Insist(c.message(Bad, "risk: ", text))
+	}
+	these := "this risk"
+	if len(risks) > 1 {
+		these = "these risks"
+	}
+	answer, err := c.Ask(ctx, strings.TrimSpace(fmt.Sprintf("%s Type yes to accept %s:", q.Text, these))+" ")
 	return consentError(strings.EqualFold(answer, "yes"), err)
 }
 
@@ -174,4 +199,67 @@ func restoringTerminal[Answer any](ctx context.Context, in *os.File, read func()
 		defer term.Restore(int(in.Fd()), state) //nolint:errcheck // nothing more can be done for the terminal
 	}
 	return untilDone(ctx, read)
+}
+
+// Input asks a person for a text until valid accepts it. See [Console.Interactive].
+func (c *Console) Input(ctx context.Context, question string, valid func(string) error) (string, error) {
+	return ask[string](ctx, c, &survey.Input{Message: question},
+		survey.WithValidator(func(answer any) error { return valid(fmt.Sprint(answer)) }))
+}
+
+// Pick asks a person for one of the options. See [Console.Interactive].
+func (c *Console) Pick(ctx context.Context, question string, options []string) (int, error) {
+	return ask[int](ctx, c, &survey.Select{Message: question, Options: list.Map(options, phrase.Escape), PageSize: pickRows})
+}
+
+// PickSeveral asks a person for at least one of the options. See [Console.Interactive].
+func (c *Console) PickSeveral(ctx context.Context, question string, options []string) ([]int, error) {
+	return ask[[]int](ctx, c, &survey.MultiSelect{Message: question, Options: list.Map(options, phrase.Escape), PageSize: pickRows},
+		survey.WithValidator(func(answer any) error {
+			if survey.MinItems(1)(answer) != nil {
+				return errors.New("mark at least one with the space bar, and then press Enter")
+			}
+			return nil
+		}))
+}
+
+// ask is the only caller of the survey library, which is unmaintained and must never be
+// given a pipe. The console must have a terminal.
+func ask[Answer any](ctx context.Context, c *Console, prompt survey.Prompt, options ...survey.AskOpt) (Answer, error) {
+	c.BeforePrompt()
+	in := c.keyboard()
+	out, _ := c.stderr.Writer.(*os.File)
+	survey.ErrorTemplate = `{{color .Icon.Format}}{{.Icon.Text}} {{.Error.Error}}{{color "reset"}}` + "\n"
+	answer, err := restoringTerminal(ctx, in, func() (Answer, error) {
+		var answer Answer
+		err := survey.AskOne(prompt, &answer, append(options, survey.WithStdio(&boundedKeyboard{file: in}, out, out))...)
+		return answer, err
+	})
+	if err != nil {
+		fmt.Fprint(out, "\x1b[?25h\n") // a list hides the cursor
+	}
+	switch {
+	case errors.Is(err, terminal.InterruptErr):
+		err = ErrInterrupted
+	case errors.Is(err, io.EOF):
+		err = ErrNoAnswer
+	}
+	return answer, err
+}
+
+// boundedKeyboard fails after [maxAnswer] bytes, since survey would keep any number.
+type boundedKeyboard struct {
+	file *os.File
+	read int
+}
+
+func (k *boundedKeyboard) Fd() uintptr { return k.file.Fd() }
+
+func (k *boundedKeyboard) Read(buffer []byte) (int, error) {
+	if k.read > maxAnswer {
+		return 0, errLongAnswer
+	}
+	n, err := k.file.Read(buffer)
+	k.read += n
+	return n, err
 }

@@ -12,6 +12,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 
 	"golang.org/x/term"
 
@@ -21,9 +22,6 @@ import (
 
 // View is a plan or a result. It is also what --json prints, so its JSON fields must stay compatible.
 type View interface{ Render(*Page) }
-
-// Advising is a view with advice in its JSON fields. The console completes that in place.
-type Advising interface{ Advice() []advice.Text }
 
 // Func is a view without JSON.
 type Func func(*Page)
@@ -80,7 +78,7 @@ type Console struct {
 
 	mu         sync.Mutex
 	withheld   []func() // what Quiet would have printed
-	replanning bool
+	replanning atomic.Bool
 	live       io.Writer // above the progress bar, while there is one
 	writeErr   error
 	document   document
@@ -114,13 +112,13 @@ func newStream(w io.Writer) stream {
 	return stream{Writer: w}
 }
 
-// Plan shows what a command is about to do. In JSON, the plan is the first, or the one that
-// [Console.Replan] has put in its place.
+// Plan shows what a command is about to do. JSON has only a command's first plan, as it was last
+// made under [Console.Replan].
 func (c *Console) Plan(view View) {
 	c.Show(view)
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if !c.replanning {
+	if !c.replanning.Load() {
 		c.plans++
 	}
 	if c.plan = view; c.plans == 1 {
@@ -140,20 +138,16 @@ func (c *Console) Result(view View) {
 func (c *Console) Show(view View) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if !c.JSON && !c.replanning {
+	if !c.JSON && !c.replanning.Load() {
 		c.emit(c.stdout, c.render(c.stdout, view))
 	}
 }
 
-// Replan runs a function that repeats views and warnings, and shows only the new warnings.
+// Replan runs a function that makes a plan again. Meanwhile views are not shown, and neither are
+// the warnings that have been shown before.
 func (c *Console) Replan(plan func()) {
-	set := func(replanning bool) {
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		c.replanning = replanning
-	}
-	set(true)
-	defer set(false)
+	c.replanning.Store(true)
+	defer c.replanning.Store(false)
 	plan()
 }
 
@@ -172,7 +166,7 @@ func (c *Console) page(to stream) *Page {
 
 func (c *Console) isLive(to stream) bool { return to.width > 0 && c.getenv("TERM") != "dumb" }
 
-// emit is write for what --quiet shows only after a failure.
+// emit is write, except that under --quiet it keeps the text, to be shown only if the command fails.
 func (c *Console) emit(to stream, text []byte) {
 	if c.Quiet {
 		c.withheld = append(c.withheld, func() { c.write(to, text) })
@@ -196,4 +190,77 @@ func (c *Console) Print(text string) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.write(c.stdout, []byte(text))
+}
+
+// messages is the stream for everything but results.
+func (c *Console) messages() stream {
+	if c.Dialect.Transcript && !c.JSON {
+		return c.stdout
+	}
+	return c.stderr
+}
+
+// Notef says what is happening.
+func (c *Console) Notef(format string, args ...any) {
+	c.Note(c.message(Plain, c.Dialect.Note, advice.Textf(format, args...)))
+}
+
+// Note is Notef for a view.
+func (c *Console) Note(view View) { c.say(c.emit, c.messages, view) }
+
+// Detailf is Notef under --verbose.
+func (c *Console) Detailf(format string, args ...any) {
+	if c.Verbose {
+		c.Notef(format, args...)
+	}
+}
+
+// Complain puts a view on stderr, whatever the dialect.
+func (c *Console) Complain(view View) { c.say(c.emit, c.errors, view) }
+
+// Trace writes a line to stderr, whatever the mode.
+func (c *Console) Trace(line string) {
+	c.say(c.write, c.errors, Func(func(p *Page) { p.Linef("trace: %s", line) }))
+}
+
+func (c *Console) errors() stream { return c.stderr }
+
+func (c *Console) say(output func(stream, []byte), to func() stream, view View) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	output(to(), c.render(to(), view))
+}
+
+// Warnf says what the user should know though the command goes on.
+func (c *Console) Warnf(format string, args ...any) { c.warn(c.emit, advice.Textf(format, args...)) }
+
+// Alertf is Warnf for what must be seen even under --quiet.
+func (c *Console) Alertf(format string, args ...any) { c.warn(c.write, advice.Textf(format, args...)) }
+
+func (c *Console) warn(output func(stream, []byte), text advice.Text) {
+	text = c.Dialect.Respell(text)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	complete(text, c.Complete)
+	if c.replanning.Load() && slices.Contains(c.document.Warnings, text.String()) {
+		return
+	}
+	c.document.Warnings = append(c.document.Warnings, text.String())
+	output(c.messages(), c.render(c.messages(), c.message(Caution, c.Dialect.Warning, text)))
+}
+
+func (c *Console) message(style Style, label string, text advice.Text) Func {
+	return func(p *Page) {
+		p.Terminal = p.Terminal && !c.Dialect.Transcript
+		p.Labelledf(style, label, "%s", text)
+	}
+}
+
+// complete completes the commands of a text in place.
+func complete(text advice.Text, with func(advice.Command) advice.Command) {
+	for i, part := range text {
+		if with != nil && part.Command.Name != "" {
+			text[i].Command = with(part.Command).Spelled()
+		}
+	}
 }

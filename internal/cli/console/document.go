@@ -4,8 +4,13 @@ import (
 	"bytes"
 	"cmp"
 	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
 	"slices"
+	"syscall"
 
+	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/support/advice"
 )
 
@@ -24,7 +29,7 @@ type document struct {
 type Failure struct {
 	Code    string      `json:"code"`
 	Message advice.Text `json:"message"`
-	// These say for what a change was refused: health problems, risks, or the holder of the lock.
+	// These say why a change was refused: health problems, risks, or the holder of the lock.
 	Findings View   `json:"findings,omitempty"`
 	Risks    []Risk `json:"risks,omitempty"`
 	Lock     View   `json:"lock,omitempty"`
@@ -76,8 +81,9 @@ func (c *Console) fail(failure *Failure) {
 	}
 }
 
+// completeView completes, in place, the advised commands in a view's JSON fields.
 func (c *Console) completeView(view View) {
-	if advising, ok := view.(Advising); ok {
+	if advising, ok := view.(interface{ Advice() []advice.Text }); ok {
 		for _, text := range advising.Advice() {
 			complete(text, c.Complete)
 		}
@@ -112,4 +118,127 @@ func encodeJSON[Value any](value Value) ([]byte, error) {
 	encoder.SetIndent("", "  ")
 	err := encoder.Encode(value)
 	return text.Bytes(), err
+}
+
+// Risk is a harm that a plan can do.
+type Risk struct {
+	Code     risk.Code `json:"code"`
+	Message  string    `json:"message"`
+	Flag     string    `json:"flag"`
+	Accepted bool      `json:"accepted"`
+}
+
+// RisksOf returns the views of risks.
+func RisksOf(risks []risk.Risk, consent *risk.Consent) []Risk {
+	views := make([]Risk, len(risks))
+	for i, r := range risks {
+		views[i] = Risk{r.Code, r.Message, r.Flag.String(), consent.Accepts(r)}
+	}
+	return views
+}
+
+// Risks adds risks to the plan, and shows those that are accepted. The others are shown by
+// [Console.ConfirmRisks], or by the refusal.
+func (c *Console) Risks(risks []risk.Risk, consent *risk.Consent) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for _, r := range risks {
+		if known := slices.IndexFunc(c.risks, r.SameAs); known >= 0 {
+			c.risks[known] = r
+			continue
+		}
+		c.risks, c.consent = append(c.risks, r), consent
+		if consent.Accepts(r) {
+			c.emit(c.messages(), c.render(c.messages(), c.message(Caution, c.Dialect.Risk, advice.Textf("%s", r.Message))))
+		}
+	}
+}
+
+// ErrReaderGone means that the program that read stdout has ended, as head does.
+var ErrReaderGone = errors.New("stdout was closed")
+
+// Item is an element of a [List].
+type Item interface {
+	// Line is its text, which it must escape itself. A terminal may get another form than a script.
+	Line(terminal bool) string
+}
+
+// List is a result that is printed while it grows, and so takes no memory. With --json, it
+// begins the document, and [Console.Finish] ends it.
+type List struct {
+	Count int64 // of the items so far
+
+	console *Console
+	field   string
+	err     error
+}
+
+// List begins a result that has its items in a JSON field. Call [List.End] whatever happens.
+func (c *Console) List(field string) *List { return &List{console: c, field: field} }
+
+// Add prints items. Even with none, it fails if nobody reads them any more.
+func (l *List) Add(items []Item) error {
+	var text bytes.Buffer
+	for _, item := range items {
+		switch c := l.console; {
+		case c.JSON:
+			encoded, err := json.Marshal(item)
+			if err != nil {
+				return err
+			}
+			text.WriteString(l.beforeItem())
+			text.Write(encoded)
+		case !c.Quiet:
+			text.WriteString(item.Line(c.stdout.width > 0) + "\n")
+		}
+		l.Count++
+	}
+	return l.write(text.Bytes())
+}
+
+func (l *List) beforeItem() string {
+	if l.Count == 0 {
+		return fmt.Sprintf("{\n  \"result\": {\n    %q: [\n      ", l.field)
+	}
+	return ",\n      "
+}
+
+func (l *List) write(text []byte) error {
+	out := l.console.stdout.Writer
+	switch {
+	case l.err != nil:
+	case len(text) > 0:
+		if _, err := out.Write(text); errors.Is(err, syscall.EPIPE) {
+			l.err = ErrReaderGone
+		} else if err != nil {
+			l.err = fmt.Errorf("cannot write the result: %w", err)
+		}
+	case readerGone(out):
+		l.err = ErrReaderGone
+	}
+	return l.err
+}
+
+// End closes the result. The JSON fields of rest follow the items, if there were any.
+func (l *List) End(rest View) {
+	c := l.console
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	switch {
+	case !c.JSON:
+	case l.err != nil:
+		c.stdout.Writer = io.Discard
+	case l.Count > 0:
+		fields, _ := json.MarshalIndent(rest, "  ", "  ") // every view has a JSON form
+		c.write(c.stdout, []byte("\n    ],"+string(fields[1:])+","))
+		c.stdout.Writer = &openDocument{c.stdout.Writer}
+	}
+}
+
+// openDocument drops the opening brace of the JSON object that it is given, since a [List] has written one.
+type openDocument struct{ io.Writer }
+
+func (d *openDocument) Write(object []byte) (int, error) {
+	n, err := d.Writer.Write(object[1:])
+	return n + 1, err
 }

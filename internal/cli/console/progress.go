@@ -10,6 +10,7 @@ import (
 	"github.com/vbauerster/mpb/v8/decor"
 
 	"github.com/rcm-cli/rcm/internal/support/phrase"
+	"github.com/rcm-cli/rcm/internal/support/poll"
 )
 
 const (
@@ -19,11 +20,11 @@ const (
 	stalledAfter = 3 * time.Second
 )
 
-// Progress shows a long job: as a bar on a terminal, and elsewhere as a plain
-// line every few seconds.
+// Progress shows a long job: as a bar on a terminal, and elsewhere as a plain line every few seconds.
 type Progress struct {
+	// Stop takes the bar away. It may be called more than once.
+	Stop  func()
 	start time.Time
-	stop  func()
 
 	mu          sync.Mutex
 	done, total int64
@@ -34,13 +35,13 @@ type Progress struct {
 // StartProgress begins to show a job. Call Stop before asking a question or
 // showing the result.
 func (c *Console) StartProgress() *Progress {
-	p := &Progress{start: time.Now(), stop: func() {}}
+	p := &Progress{start: time.Now(), Stop: func() {}}
 	switch {
 	case c.Quiet:
 	case c.isLive(c.messages()):
-		p.stop = sync.OnceFunc(c.showBar(p))
+		p.Stop = sync.OnceFunc(c.showBar(p))
 	default:
-		p.stop = sync.OnceFunc(c.showLines(p))
+		p.Stop = sync.OnceFunc(c.showLines(p))
 	}
 	return p
 }
@@ -61,9 +62,6 @@ func (p *Progress) Rate(count int64) int64 {
 	return int64(float64(count) / max(time.Since(p.start).Seconds(), 0.001))
 }
 
-// Stop takes the bar away. It may be called more than once.
-func (p *Progress) Stop() { p.stop() }
-
 func (p *Progress) read() (fraction float64, text string) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -79,7 +77,7 @@ func (p *Progress) read() (fraction float64, text string) {
 }
 
 func (c *Console) showLines(p *Progress) (stop func()) {
-	return every(plainInterval, func() {
+	return poll.Every(plainInterval, func() {
 		if _, text := p.read(); text != "" {
 			c.Notef("%s", text)
 		}
@@ -99,7 +97,7 @@ func (c *Console) showBar(p *Progress) (stop func()) {
 	c.mu.Lock()
 	c.live = container
 	c.mu.Unlock()
-	stopUpdates := every(liveInterval, func() {
+	stopUpdates := poll.Every(liveInterval, func() {
 		fraction, _ := p.read()
 		bar.SetCurrent(int64(fraction * steps))
 	})
@@ -111,24 +109,5 @@ func (c *Console) showBar(p *Progress) (stop func()) {
 		bar.Abort(true)
 		container.Wait()
 		c.live = nil
-	}
-}
-
-func every(interval time.Duration, act func()) (stop func()) {
-	quit := make(chan struct{})
-	var running sync.WaitGroup
-	running.Go(func() {
-		for tick := time.Tick(interval); ; {
-			select {
-			case <-tick:
-				act()
-			case <-quit:
-				return
-			}
-		}
-	})
-	return func() {
-		close(quit)
-		running.Wait()
 	}
 }

@@ -30,7 +30,10 @@ const (
 var keystroke = regexp.MustCompile(`(?s)\x1b[\[O][0-9;]*[A-Za-z~]|.`)
 
 // ScreenView is a view that can fill a terminal.
-type ScreenView interface{ Frame(*Page) Frame }
+type ScreenView interface {
+	View
+	Frame(*Page) Frame
+}
 
 // Frame is the lines of a screen, as [Page.Lines] returns them.
 type Frame struct {

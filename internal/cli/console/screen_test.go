@@ -9,6 +9,8 @@ import (
 
 type table struct{ notes, rows []string }
 
+func (table) Render(*Page) {}
+
 func (t table) Frame(*Page) Frame {
 	return Frame{Notes: t.notes, Head: "head\n", Rows: t.rows, Foot: "total\n"}
 }

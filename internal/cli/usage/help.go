@@ -9,6 +9,8 @@ import (
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
+
+	"github.com/rcm-cli/rcm/internal/support/list"
 )
 
 // The headings under which the help lists flags.
@@ -47,8 +49,8 @@ func FlagUsages(flags *pflag.FlagSet, section string) string {
 	return listed.FlagUsagesWrapped(helpWidth)
 }
 
-// Write follows a command's description in its help. The many connection
-// flags have a page of their own, so that they do not bury the command's.
+// Write prints the part of a command's help that follows its description. The many connection flags
+// have a page of their own, so that the command's own flags are easy to find.
 func Write(cmd *cobra.Command) error {
 	var text strings.Builder
 	WriteOwn(&text, cmd)
@@ -83,10 +85,9 @@ func WriteOwn(text *strings.Builder, cmd *cobra.Command) {
 	if parent := cmd.Parent(); parent != nil && parent.HasParent() {
 		own.AddFlagSet(parent.PersistentFlags())
 	}
-	writeSection(text, "Flags", FlagUsages(own, ""))
-	writeSection(text, SectionMove, FlagUsages(own, SectionMove))
-	writeSection(text, SectionRisks, FlagUsages(own, SectionRisks))
-	writeSection(text, SectionSource, FlagUsages(own, SectionSource))
+	for _, section := range []string{"", SectionMove, SectionRisks, SectionSource} {
+		writeSection(text, cmp.Or(section, "Flags"), FlagUsages(own, section))
+	}
 }
 
 func writeSection(text *strings.Builder, title, body string) {
@@ -96,13 +97,8 @@ func writeSection(text *strings.Builder, title, body string) {
 }
 
 func commandList(parent *cobra.Command, keep func(*cobra.Command) bool) string {
-	var list strings.Builder
-	for _, command := range parent.Commands() {
-		if keep(command) {
-			fmt.Fprintf(&list, "  %-12s %s\n", command.Name(), command.Short)
-		}
-	}
-	return list.String()
+	line := func(command *cobra.Command) string { return fmt.Sprintf("  %-12s %s\n", command.Name(), command.Short) }
+	return strings.Join(list.Map(list.Filter(parent.Commands(), keep), line), "")
 }
 
 // Execute runs a command line. Unlike cobra, it fails "help WORD" and "WORD --help" for an unknown word.

@@ -1,14 +1,19 @@
-// Package usage reads a command line as its writer meant it, or says what is wrong with it. It has
+// Package usage checks a command line, and says what is wrong with it. It has
 // the types of flag values, the checks that cobra lacks, suggestions for a mistyped word, and the help.
 package usage
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
+	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
+
+	"github.com/rcm-cli/rcm/internal/support/list"
 )
 
 // Error is a mistake in the command line.
@@ -54,4 +59,129 @@ func FindFlag(command *cobra.Command, option string) *pflag.Flag {
 func NeedsValue(command *cobra.Command, option string) bool {
 	flag := FindFlag(command, option)
 	return flag != nil && flag.NoOptDefVal == ""
+}
+
+// otherNames are what other tools call rcm's commands.
+var otherNames = map[string]string{
+	"add-node":       "add join meet addnode add-replica replicate",
+	"backup":         "dump export save snapshot",
+	"call":           "exec run cmd broadcast",
+	"check":          "status health doctor verify validate",
+	"create":         "init bootstrap new setup",
+	"del-node":       "remove-node delete-node rm-node remove delete rm forget drain",
+	"evacuate":       "drain cordon",
+	"failover":       "promote switchover",
+	"fix":            "repair heal recover",
+	"import":         "migrate sync copy",
+	"info":           "status nodes slots shards list ls show describe topology",
+	"keys":           "scan bigkeys hotkeys memkeys",
+	"locate":         "keyslot where find",
+	"profile":        "context",
+	"profile list":   "ls show",
+	"profile remove": "rm delete del",
+	"rebalance":      "balance",
+	"reshard":        "move migrate",
+	"restart":        "upgrade reboot",
+	"sandbox down":   "stop destroy",
+	"sandbox up":     "start create",
+	"top":            "stat stats monitor watch",
+}
+
+// otherFlagNames does the same for flags. Each is offered only where the command has it.
+var otherFlagNames = map[string]string{
+	"dry-run": "simulate plan noop",
+	"json":    "format output",
+	"pass":    "password auth",
+	"replica": "slave",
+	"tls":     "ssl",
+	"user":    "username",
+	"yes":     "force assume-yes no-confirm",
+}
+
+// Nearest returns the names that a mistyped word could stand for.
+func Nearest(typed string, names []string) []string {
+	// cobra exports its measure of spelling only for commands.
+	parent := &cobra.Command{SuggestionsMinimumDistance: min(2, len(typed)/2)}
+	for _, name := range names {
+		parent.AddCommand(&cobra.Command{Use: name, Run: func(*cobra.Command, []string) {}})
+	}
+	const most = 3
+	if near := parent.SuggestionsFor(typed); len(near) <= most {
+		return near
+	}
+	return nil
+}
+
+// CommandsLike returns the subcommands that a mistyped word could stand for.
+func CommandsLike(parent *cobra.Command, typed string) []string {
+	names := list.Map(list.Filter(parent.Commands(), func(c *cobra.Command) bool { return !c.Hidden }), (*cobra.Command).Name)
+	return namesLike(typed, names, func(name string) string { return otherNames[strings.TrimSpace(CommandName(parent)+" "+name)] })
+}
+
+func flagsLike(cmd *cobra.Command, typed string) []string {
+	var names []string
+	cmd.Flags().VisitAll(func(flag *pflag.Flag) {
+		if !flag.Hidden {
+			names = append(names, flag.Name)
+		}
+	})
+	return list.Map(namesLike(typed, names, func(name string) string { return otherFlagNames[name] }), func(name string) string { return "--" + name })
+}
+
+// namesLike prefers the names that other tools call by the typed word to those with a similar spelling.
+func namesLike(typed string, names []string, othersOf func(name string) string) []string {
+	if meant := list.Filter(names, func(name string) bool { return slices.Contains(strings.Fields(othersOf(name)), strings.ToLower(typed)) }); meant != nil {
+		return meant
+	}
+	return Nearest(typed, names)
+}
+
+// Suggest offers the names or, without any, the help.
+func Suggest(names []string, help string) string {
+	if len(names) == 0 {
+		return "see '" + help + "'"
+	}
+	return "did you mean " + strings.Join(names, " or ") + "?"
+}
+
+// SubcommandsOnly refuses any argument, as a mistyped subcommand.
+func SubcommandsOnly(cmd *cobra.Command, args []string) error {
+	if len(args) == 0 {
+		return nil
+	}
+	return Errorf("unknown command %.40q; %s", args[0], Suggest(CommandsLike(cmd, args[0]), cmd.CommandPath()+" --help"))
+}
+
+// ExplainFlagError rewords pflag's errors, which quote whole words and so could show a password.
+func ExplainFlagError(cmd *cobra.Command, err error) error {
+	// After a mistyped command all its flags are unknown too, so report the command.
+	if words := cmd.Flags().Args(); cmd.HasSubCommands() && len(words) > 0 {
+		return SubcommandsOnly(cmd, words)
+	}
+	help := cmd.CommandPath() + " --help"
+	if unknown, ok := errors.AsType[*pflag.NotExistError](err); ok {
+		switch name := unknown.GetSpecifiedName(); {
+		case slices.Contains([]string{"p", "port", "host", "u"}, name) && strings.Contains(cmd.Use, "ADDR"):
+			return Errorf("there is no flag for the address; give it as ADDR: %s", cmd.UseLine())
+		case unknown.GetSpecifiedShortnames() != "":
+			return Errorf("unknown flag -%s; see '%s'", name, help)
+		default:
+			name, _, _ = strings.Cut(name, " ") // a flag and its value, quoted as one word
+			return Errorf("unknown flag --%.40s; %s", name, Suggest(flagsLike(cmd, name), help))
+		}
+	}
+	if invalid, ok := errors.AsType[*pflag.InvalidValueError](err); ok {
+		name, cause := invalid.GetFlag().Name, invalid.Unwrap()
+		if invalid.GetFlag().Value.Type() == "bool" { // such as --askpass=SECRET
+			return Errorf("--%s takes no value but true or false", name)
+		}
+		if syntax, ok := errors.AsType[*strconv.NumError](cause); ok {
+			cause = syntax.Err
+		}
+		return Errorf("--%s %.60q: %w", name, invalid.GetValue(), cause)
+	}
+	if _, ok := errors.AsType[*pflag.InvalidSyntaxError](err); ok {
+		return Errorf("a flag is malformed; write --NAME or --NAME=VALUE, and see '%s'", help)
+	}
+	return Errorf("%w; see '%s'", err, help)
 }

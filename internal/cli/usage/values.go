@@ -119,7 +119,7 @@ func duration(d *time.Duration, bareUnit string) pflag.Value {
 	return value[time.Duration]{d, "duration", parse, time.Duration.String}
 }
 
-// Milliseconds is a duration that servers take as a count of them, which a bare number is too.
+// Milliseconds is a duration in whole milliseconds, as servers take it. A bare number is milliseconds.
 func Milliseconds(d *time.Duration) pflag.Value {
 	return value[time.Duration]{d, "int", parseMilliseconds, func(d time.Duration) string { return fmt.Sprint(d.Milliseconds()) }}
 }

@@ -1,21 +1,24 @@
 package usage
 
 import (
+	"regexp"
 	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
+
+	"github.com/rcm-cli/rcm/internal/support/list"
 )
 
-// selectors are the flags that say what a command acts on. Elsewhere the last of two values
-// wins, but here that would change something unmeant.
+// selectors are the flags that say what a command acts on. If another flag is given twice, the
+// last value wins, but here that could change the wrong thing.
 var selectors = []string{"db", "exec", "for", "from", "from-twemproxy", "master-id", "match", "new-password-file", "pool", "slot-range", "to", "type"}
 
-// neverEmpty are the flags whose default would be a harmful guess at an unset shell variable.
+// neverEmpty are the flags for which an unset shell variable must not select the default.
 var neverEmpty = []string{"for", "match", "type"}
 
-// CheckWords refuses the lines that pflag would take in a way that nobody means.
+// CheckWords refuses the command lines that pflag would silently misread.
 func CheckWords(cmd *cobra.Command, words []string) error {
 	values := map[string]string{}
 	for i := 0; i < len(words) && words[i] != "--"; i++ {
@@ -60,7 +63,14 @@ func ArgsAsInUse(cmd *cobra.Command, args []string) error {
 	case len(args) > len(names) && !strings.HasSuffix(strings.TrimSuffix(cmd.Use, "]"), "..."):
 		return Errorf("too many arguments; usage: %s", cmd.UseLine())
 	}
-	return checkExclusive(cmd.Flags())
+	isSet := func(name string) bool {
+		flag := cmd.Flags().Lookup(name)
+		return flag != nil && flag.Value.String() != flag.DefValue
+	}
+	if pair, found := list.Find(exclusive, func(pair [2]string) bool { return isSet(pair[0]) && isSet(pair[1]) }); found {
+		return Errorf("--%s and --%s exclude each other", pair[0], pair[1])
+	}
+	return nil
 }
 
 // exclusive are the pairs of flags that no command takes together.
@@ -73,19 +83,6 @@ var exclusive = [][2]string{
 	{"save", "no-save"},
 	{"sentinel-pass", "sentinel-password-file"},
 	{"slots", "slot-range"},
-}
-
-func checkExclusive(flags *pflag.FlagSet) error {
-	isSet := func(name string) bool {
-		flag := flags.Lookup(name)
-		return flag != nil && flag.Value.String() != flag.DefValue
-	}
-	for _, pair := range exclusive {
-		if isSet(pair[0]) && isSet(pair[1]) {
-			return Errorf("--%s and --%s exclude each other", pair[0], pair[1])
-		}
-	}
-	return nil
 }
 
 // ParseFlagsAmong parses the flags among words, and returns the other words. A
@@ -112,4 +109,80 @@ func ParseFlagsAmong(cmd *cobra.Command, words []string) ([]string, error) {
 		return nil, Errorf(`%w; to pass such a word to the nodes, put "--" before the command`, err)
 	}
 	return append(others, words[min(1, len(words)):]...), nil
+}
+
+var (
+	namedLogin = regexp.MustCompile(`(?is)://.*[@?]|(^|[,;?&\s])(password|pwd)\s*=`)
+	busPort    = regexp.MustCompile(`(^|,)([\w.:\[\]%-]+:\d+)@\d+\b`)
+)
+
+// HoldsLogin reports whether text looks like an address with a password: a URL, a
+// connection string, or "user:password@host".
+func HoldsLogin(text string) bool {
+	bare := busPort.ReplaceAllString(text, "$1$2")
+	return namedLogin.MatchString(text) || strings.Contains(bare, "@") && strings.Contains(bare, ":")
+}
+
+// RefuseStrayLogins stops a command line that has a login where none is read. It runs
+// before anything else can quote that word, as errors about flags, nodes and files do.
+func RefuseStrayLogins(root *cobra.Command, args []string) error {
+	if len(args) > 0 && strings.HasPrefix(args[0], cobra.ShellCompRequestCmd) {
+		return nil
+	}
+	root.InitDefaultHelpCmd()
+	root.InitDefaultCompletionCmd(args...)
+	cmd, words, _ := root.Find(args) // Execute reports an unknown command
+	names := ArgumentNames(cmd)
+	for position, flagsEnded := 0, false; len(words) > 0; words = words[1:] {
+		place, kind, value := "an argument", "", words[0]
+		option, joined, isJoined := strings.Cut(value, "=")
+		switch flag := FindFlag(cmd, option); {
+		case position > 0 && cmd.HasSubCommands():
+			return nil // only the unknown command is quoted
+		case flagsEnded || !IsOption(value):
+			if len(names) > 0 {
+				place = strings.Trim(names[min(position, len(names)-1)], "[].")
+			}
+			kind, position = place, position+1
+		case value == "--":
+			flagsEnded = true
+		case flag == nil && strings.HasPrefix(option, "--") && option != "--help" && !HoldsLogin(option):
+			return nil // parsing ends at an unknown flag, and quotes only its name
+		case flag == nil && attachedAt(cmd, value) > 0: // -aPASSWORD, -qaPASSWORD
+			at := attachedAt(cmd, value)
+			flag, joined, isJoined = FindFlag(cmd, "-"+value[at:at+1]), value[at+1:], at+1 < len(value)
+			fallthrough
+		case flag != nil:
+			if value = joined; !isJoined && flag.NoOptDefVal == "" && len(words) > 1 {
+				value, words = words[1], words[1:]
+			}
+			kind, _ = pflag.UnquoteUsage(flag)
+			place = "--" + flag.Name
+		}
+		if isStrayLogin(kind, value) {
+			return Errorf("%s looks like an address with a password, which does not belong there; see '%s --help'", place, cmd.CommandPath())
+		}
+	}
+	return nil
+}
+
+// attachedAt returns the index of the first flag in a group of short ones that takes a value, or 0.
+func attachedAt(cmd *cobra.Command, group string) int {
+	for i := 1; i < len(group) && FindFlag(cmd, "-"+group[i:i+1]) != nil; i++ {
+		if NeedsValue(cmd, "-"+group[i:i+1]) {
+			return i
+		}
+	}
+	return 0
+}
+
+// isStrayLogin judges a value by its kind, which is its name in the help, such as ADDR or FILE.
+func isStrayLogin(kind, value string) bool {
+	switch {
+	case slices.Contains([]string{"ADDR", "NEW", "SOURCE", "PASSWORD", "COMMAND", "KEY", "PATTERN", "NAME=VALUE"}, kind):
+		return false
+	case slices.Contains([]string{"FILE", "DIR", "PATH", "USER", "NAME"}, kind): // these may have both "@" and ":"
+		return namedLogin.MatchString(value)
+	}
+	return HoldsLogin(value)
 }

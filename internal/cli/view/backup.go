@@ -35,7 +35,7 @@ func (b BackupPlan) Render(p *console.Page) {
 // BackupResult is the view of a [backup.Result].
 type BackupResult struct {
 	Dir     string       `json:"dir"`
-	Files   []BackupFile `json:"files"`
+	Files   []backupFile `json:"files"`
 	Bytes   int64        `json:"bytes"`
 	Earlier string       `json:"earlier_backup,omitempty"`
 	Partial bool         `json:"partial"`
@@ -43,8 +43,7 @@ type BackupResult struct {
 	Unhealthy bool `json:"-"`
 }
 
-// BackupFile is one master's snapshot.
-type BackupFile struct {
+type backupFile struct {
 	Node   Node      `json:"node"`
 	Name   string    `json:"name"`
 	Keys   int64     `json:"keys"`
@@ -58,7 +57,7 @@ func BackupResultOf(plan *ops.Backup, result backup.Result) BackupResult {
 	view := BackupResult{Dir: plan.Dir, Earlier: result.Earlier, Partial: len(plan.Risks) > 0, Unhealthy: plan.Unhealthy}
 	for i, file := range result.Files {
 		master := plan.Masters[i]
-		view.Files = append(view.Files, BackupFile{NodeOf(master), file.Name, master.Info.Keys(), file.Size, file.SHA256, file.Taken})
+		view.Files = append(view.Files, backupFile{NodeOf(master), file.Name, master.Info.Keys(), file.Size, file.SHA256, file.Taken})
 		view.Bytes += file.Size
 	}
 	return view
@@ -66,10 +65,9 @@ func BackupResultOf(plan *ops.Backup, result backup.Result) BackupResult {
 
 // Render implements [console.View].
 func (b BackupResult) Render(p *console.Page) {
-	var rows [][]string
-	for _, file := range b.Files {
-		rows = append(rows, []string{file.Node.String(), file.Node.ID.Short(), humanize.Comma(file.Keys), phrase.Bytes(file.Bytes)})
-	}
+	rows := mapped(b.Files, func(file backupFile) []string {
+		return []string{file.Node.String(), file.Node.ID.Short(), humanize.Comma(file.Keys), phrase.Bytes(file.Bytes)}
+	})
 	p.Break()
 	p.Table([]console.Column{{Title: "MASTER"}, {Title: "ID"}, {Title: "KEYS", Right: true}, {Title: "SIZE", Right: true}}, rows)
 	p.Break()

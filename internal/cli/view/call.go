@@ -3,11 +3,11 @@ package view
 import (
 	"encoding/json"
 	"errors"
-	"slices"
 	"strings"
 
 	"github.com/rcm-cli/rcm/internal/cli/console"
 	"github.com/rcm-cli/rcm/internal/inspect"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -20,38 +20,35 @@ type CallPlan struct {
 
 // Render implements [console.View].
 func (c CallPlan) Render(p *console.Page) {
-	words := mapped(c.Command, func(word string) string { return Binary(word).word() })
+	words := mapped(c.Command, func(word string) string { return binary(word).word() })
 	p.Prosef("Run %s on %s: %s.", strings.Join(words, " "), phrase.Count(len(c.Nodes), "node"), phrase.List(c.Nodes))
 }
 
 // Call is the result of running a command on many nodes.
 type Call struct {
 	Command []string    `json:"command"`
-	Replies []CallReply `json:"replies"`
+	Replies []callReply `json:"replies"`
 }
 
-// CallReply is one node's answer.
-type CallReply struct {
-	Node  Node   `json:"node"`
-	Role  string `json:"role"`
-	Reply Reply  `json:"reply"`
-	Error string `json:"error,omitempty"`
+type callReply struct {
+	Node  Node       `json:"node"`
+	Role  string     `json:"role"`
+	Reply replyValue `json:"reply"`
+	Error string     `json:"error,omitempty"`
 }
 
 // NewCall returns the view of the answers to a command.
 func NewCall(command []string, answers []inspect.Answer) Call {
-	call := Call{Command: command, Replies: []CallReply{}}
-	for _, answer := range answers {
-		reply := CallReply{Node: NodeOf(answer.Node), Role: "master", Error: CauseOf(answer.Err)}
+	return Call{command, mapped(answers, func(answer inspect.Answer) callReply {
+		reply := callReply{Node: NodeOf(answer.Node), Role: "master", Error: CauseOf(answer.Err)}
 		if answer.Node.IsReplica() {
 			reply.Role = "replica"
 		}
 		if answer.Err == nil {
-			reply.Reply = Reply{answer.Reply}
+			reply.Reply = replyValue{answer.Reply}
 		}
-		call.Replies = append(call.Replies, reply)
-	}
-	return call
+		return reply
+	})}
 }
 
 // CauseOf returns an error's text without the node's name, for a line that has it already.
@@ -76,7 +73,7 @@ func (c Call) Render(p *console.Page) {
 	}
 }
 
-func (r CallReply) render(p *console.Page, label string) {
+func (r callReply) render(p *console.Page, label string) {
 	p.Write(console.Strong, label+":")
 	switch lines := r.Reply.Lines("(nil)", "(empty)", "  "); {
 	case r.Error != "":
@@ -91,11 +88,11 @@ func (r CallReply) render(p *console.Page, label string) {
 	}
 }
 
-// Reply keeps the shape of a reply: a string, a number, a null or an array.
-type Reply struct{ cluster.Reply }
+// replyValue keeps the shape of a reply: a string, a number, a null or an array.
+type replyValue struct{ cluster.Reply }
 
 // Lines gives each element of an array a line, and indents nested arrays.
-func (v Reply) Lines(null, empty, indent string) []string {
+func (v replyValue) Lines(null, empty, indent string) []string {
 	switch {
 	case v.Err != nil:
 		return []string{v.Err.Error()}
@@ -106,7 +103,7 @@ func (v Reply) Lines(null, empty, indent string) []string {
 	}
 	var lines []string
 	for _, item := range v.Items() {
-		for i, line := range (Reply{item}).Lines(null, empty, indent) {
+		for i, line := range (replyValue{item}).Lines(null, empty, indent) {
 			if item.IsArray() && i > 0 {
 				line = indent + line
 			}
@@ -119,8 +116,7 @@ func (v Reply) Lines(null, empty, indent string) []string {
 	return lines
 }
 
-// MarshalJSON implements [json.Marshaler].
-func (v Reply) MarshalJSON() ([]byte, error) {
+func (v replyValue) MarshalJSON() ([]byte, error) {
 	switch {
 	case v.Err != nil:
 		return json.Marshal(map[string]string{"error": v.Err.Error()})
@@ -129,44 +125,30 @@ func (v Reply) MarshalJSON() ([]byte, error) {
 	case v.IsInt():
 		return json.Marshal(v.Int())
 	case !v.IsArray():
-		return json.Marshal(Binary(v.Text()))
+		return json.Marshal(binary(v.Text()))
 	}
-	return json.Marshal(mapped(v.Items(), func(item cluster.Reply) Reply { return Reply{item} }))
+	return json.Marshal(mapped(v.Items(), func(item cluster.Reply) replyValue { return replyValue{item} }))
 }
 
-// replyGroup is the answers of the nodes that said the same.
-type replyGroup []CallReply
-
-// groups keeps the order in which the answers first appear. It compares replies as JSON,
-// in which 1 and "1" differ, as do a null and "(nil)".
-func (c Call) groups() []replyGroup {
-	type answer struct{ reply, err string }
-	var groups []replyGroup
-	index := map[answer]int{}
-	for _, reply := range c.Replies {
-		text, _ := reply.Reply.MarshalJSON() // every reply has a JSON form
-		key := answer{string(text), reply.Error}
-		if _, seen := index[key]; !seen {
-			index[key], groups = len(groups), append(groups, nil)
-		}
-		groups[index[key]] = append(groups[index[key]], reply)
-	}
-	return groups
+// outcome compares replies as JSON, in which 1 and "1" differ, as do a null and "(nil)".
+func (r callReply) outcome() [2]string {
+	text, _ := r.Reply.MarshalJSON() // every reply has a JSON form
+	return [2]string{string(text), r.Error}
 }
 
-// renderGroups shows each different answer once. It lists the nodes of every group, except
-// that of a whole role and of a large majority.
+// renderGroups shows each different answer once, under the addresses of its nodes. A whole role or
+// a large majority is named in place of its addresses.
 func (c Call) renderGroups(p *console.Page) {
 	const mostListed = 6
-	var majority replyGroup
-	for _, group := range c.groups() {
+	var majority []callReply
+	for _, group := range list.GroupBy(c.Replies, callReply.outcome) {
 		switch name, whole := c.nameOfWhole(group); {
 		case whole:
 			group[0].render(p, name)
 		case len(group) > max(mostListed, len(c.Replies)/2):
 			majority = group
 		default:
-			lines := group.list(p.Width)
+			lines := addressLines(group, p.Width)
 			for _, line := range lines[:len(lines)-1] {
 				p.Styledf(console.Strong, "%s,", line)
 			}
@@ -179,19 +161,19 @@ func (c Call) renderGroups(p *console.Page) {
 }
 
 // nameOfWhole names a group that has every called node of one role, or every called node.
-func (c Call) nameOfWhole(group replyGroup) (name string, whole bool) {
-	otherRole := func(r CallReply) bool { return r.Role != group[0].Role }
+func (c Call) nameOfWhole(group []callReply) (name string, whole bool) {
+	sameRole := func(r callReply) bool { return r.Role == group[0].Role }
 	switch {
 	case len(group) == 1:
 		return "", false
-	case slices.ContainsFunc(group, otherRole):
+	case !list.Every(group, sameRole):
 		return "all " + phrase.Count(len(group), "node"), len(group) == len(c.Replies)
 	}
-	return "all " + phrase.Count(len(group), group[0].Role), len(group) == len(slices.DeleteFunc(slices.Clone(c.Replies), otherRole))
+	return "all " + phrase.Count(len(group), group[0].Role), len(group) == len(list.Filter(c.Replies, sameRole))
 }
 
-// list returns the addresses, on as many lines as the width needs.
-func (g replyGroup) list(width int) []string {
+// addressLines returns the addresses of a group, on as many lines as the width needs.
+func addressLines(g []callReply, width int) []string {
 	lines := []string{g[0].Node.String()}
 	for _, reply := range g[1:] {
 		last, name := &lines[len(lines)-1], reply.Node.String()

@@ -19,7 +19,7 @@ func TestEqualAnswersAreShownOnce(t *testing.T) {
 	} {
 		var call Call
 		for i, letter := range answers {
-			reply := CallReply{Node: Node{Address: cluster.Address{Host: "h", Port: i + 1}}, Role: "replica", Error: string(letter)}
+			reply := callReply{Node: Node{Address: cluster.Address{Host: "h", Port: i + 1}}, Role: "replica", Error: string(letter)}
 			if letter < 'a' {
 				reply.Role, reply.Error = "master", string(letter-'A'+'a')
 			}

@@ -1,13 +1,17 @@
 package view
 
 import (
+	"fmt"
 	"slices"
+	"strconv"
 	"strings"
+	"time"
 
 	"github.com/rcm-cli/rcm/internal/cli/console"
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/internal/support/advice"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -30,20 +34,17 @@ type Check struct {
 // NewCheck returns the view of a check.
 func NewCheck(report ops.CheckReport, strict bool) *Check {
 	s := report.Snapshot
-	c := &Check{
-		Masters: len(s.Masters()), Replicas: len(s.Filter((*cluster.Node).IsReplica)),
-		Errors: len(health.Errors(report.Findings)), Findings: FindingsOf(report.Findings), Ignored: FindingsOf(report.Ignored),
+	warnings := list.Filter(report.Findings, func(f health.Finding) bool { return f.Severity == health.Warning })
+	return &Check{
+		Masters: len(s.Masters()), Replicas: len(s.Filter((*cluster.Node).IsReplica)), Keys: KeysOn(s.Masters()),
+		Errors: len(health.Errors(report.Findings)), Warnings: len(warnings), Findings: FindingsOf(report.Findings), Ignored: FindingsOf(report.Ignored),
 		Lock: LockOf(report.Holder), Report: report, Strict: strict,
 	}
-	for _, master := range s.Masters() {
-		c.Keys += master.Info.Keys()
-	}
-	for _, f := range report.Findings {
-		if f.Severity == health.Warning {
-			c.Warnings++
-		}
-	}
-	return c
+}
+
+// KeysOn adds up the keys of nodes.
+func KeysOn(nodes []*cluster.Node) int64 {
+	return list.Sum(nodes, func(n *cluster.Node) int64 { return n.Info.Keys() })
 }
 
 // Passed reports whether there is no error and, in a strict check, no warning.
@@ -88,7 +89,7 @@ func (c Check) Render(p *console.Page) {
 	}
 }
 
-// Advice implements [console.Advising].
+// Advice returns the texts whose commands the console completes.
 func (c Check) Advice() []advice.Text { return append(c.Findings.Advice(), c.Ignored.Advice()...) }
 
 // Finding is the view of a [health.Finding].
@@ -108,11 +109,11 @@ type Findings []Finding
 // FindingsOf returns the views of findings.
 func FindingsOf(findings []health.Finding) Findings {
 	return mapped(findings, func(f health.Finding) Finding {
-		return Finding{f.Code, f.Severity, f.Message, append([]string{}, f.Details...), NodesOf(f.Nodes), f.Slots, health.MendOf(f)}
+		return Finding{f.Code, f.Severity, f.Message, orEmpty(f.Details), NodesOf(f.Nodes), f.Slots, health.MendOf(f)}
 	})
 }
 
-// Advice implements [console.Advising].
+// Advice returns the texts whose commands the console completes.
 func (f Findings) Advice() []advice.Text {
 	return mapped(f, func(f Finding) advice.Text { return f.Mend })
 }
@@ -124,21 +125,89 @@ func (f Findings) Codes() string {
 
 // Render implements [console.View].
 func (f Findings) Render(p *console.Page) {
+	const shownDetails = 6
+	styles := map[health.Severity]console.Style{health.Error: console.Bad, health.Warning: console.Caution, health.Note: console.Faint}
 	for _, finding := range f {
-		finding.render(p)
+		p.Labelled(styles[finding.Severity], string(finding.Severity)+" "+string(finding.Code)+": ", finding.Message)
+		for i, detail := range finding.Details {
+			if i == shownDetails && !p.Verbose {
+				p.Linef("    and %d more, which --verbose shows", len(finding.Details)-i)
+				break
+			}
+			p.Labelled(console.Plain, "    ", detail)
+		}
+		p.Labelledf(console.Faint, "    mend: ", "%s", finding.Mend)
 	}
 }
 
-func (f Finding) render(p *console.Page) {
-	const shownDetails = 6
-	style := map[health.Severity]console.Style{health.Error: console.Bad, health.Warning: console.Caution, health.Note: console.Faint}[f.Severity]
-	p.Labelled(style, string(f.Severity)+" "+string(f.Code)+": ", f.Message)
-	for i, detail := range f.Details {
-		if i == shownDetails && !p.Verbose {
-			p.Linef("    and %d more, which --verbose shows", len(f.Details)-i)
-			break
-		}
-		p.Labelled(console.Plain, "    ", detail)
+// CheckMetrics is a check in Prometheus's text format. Dashboards and alerts match the names
+// and labels, so they never change.
+type CheckMetrics struct {
+	// Cluster keeps the series of several clusters on one host apart.
+	Cluster string
+	// Check is nil if the cluster could not be checked. What is then unknown is left out.
+	Check        *Check
+	Began, Ended time.Time
+}
+
+func (m CheckMetrics) String() string {
+	e := exposition{cluster: m.Cluster}
+	c := m.Check
+	e.gauge("rcm_check_up", "1 if the cluster could be checked.", oneIf(c != nil))
+	e.gauge("rcm_check_failed", "1 if the check failed, or could not be made.", oneIf(c == nil || !c.Passed()))
+	e.gauge("rcm_check_timestamp_seconds", "When the check ended, in Unix time.", float64(m.Ended.Unix()))
+	e.gauge("rcm_check_duration_seconds", "How long the check took.", float64(m.Ended.Sub(m.Began).Milliseconds())/1000)
+	if c == nil {
+		return e.text.String()
 	}
-	p.Labelledf(console.Faint, "    mend: ", "%s", f.Mend)
+	e.gauge("rcm_check_masters", "Masters, dead or alive.", float64(c.Masters))
+	e.gauge("rcm_check_replicas", "Replicas, dead or alive.", float64(c.Replicas))
+	e.gauge("rcm_check_keys", "Keys on the masters that answered.", float64(c.Keys))
+	e.gauge("rcm_check_ignored_findings", "Findings that --ignore left out.", float64(len(c.Ignored)))
+
+	// Every pair is always there, so that an alert ends with a 0 and not with a missing series.
+	const findings = "rcm_check_findings"
+	e.header(findings, "Findings, by code and severity.")
+	for _, code := range health.Codes() {
+		for _, severity := range []health.Severity{health.Error, health.Warning, health.Note} {
+			count := list.Sum(c.Findings, func(f Finding) float64 { return oneIf(f.Code == code && f.Severity == severity) })
+			e.sample(findings, count, label("code", string(code)), label("severity", string(severity)))
+		}
+	}
+	return e.text.String()
+}
+
+func oneIf(condition bool) float64 {
+	if condition {
+		return 1
+	}
+	return 0
+}
+
+// exposition writes gauges. It gives no sample a timestamp, which the textfile collector refuses.
+type exposition struct {
+	cluster string
+	text    strings.Builder
+}
+
+func (e *exposition) gauge(name, help string, value float64) {
+	e.header(name, help)
+	e.sample(name, value)
+}
+
+func (e *exposition) header(name, help string) {
+	fmt.Fprintf(&e.text, "# HELP %s %s\n# TYPE %[1]s gauge\n", name, help)
+}
+
+func (e *exposition) sample(name string, value float64, labels ...string) {
+	// Many Prometheus servers set "cluster" themselves, to their Kubernetes cluster.
+	labels = append([]string{label("redis_cluster", e.cluster)}, labels...)
+	fmt.Fprintf(&e.text, "%s{%s} %s\n", name, strings.Join(labels, ","), strconv.FormatFloat(value, 'f', -1, 64))
+}
+
+var labelEscaper = strings.NewReplacer(`\`, `\\`, `"`, `\"`)
+
+func label(name, value string) string {
+	lines := mapped(strings.Split(value, "\n"), func(line string) string { return labelEscaper.Replace(phrase.Escape(line)) })
+	return name + `="` + strings.Join(lines, `\n`) + `"`
 }

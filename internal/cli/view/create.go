@@ -7,21 +7,21 @@ import (
 	"github.com/rcm-cli/rcm/internal/nodes/membership"
 	"github.com/rcm-cli/rcm/internal/placement"
 	"github.com/rcm-cli/rcm/internal/support/advice"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// PlacedNode is a node and its zone, if it has one.
-type PlacedNode struct {
+type placedNode struct {
 	Node
 	Zone string `json:"zone,omitempty"`
 }
 
 // PlacedShard is a shard of a layout.
 type PlacedShard struct {
-	Master   PlacedNode      `json:"master"`
+	Master   placedNode      `json:"master"`
 	Slots    cluster.SlotSet `json:"slots"`
-	Replicas []PlacedNode    `json:"replicas"`
+	Replicas []placedNode    `json:"replicas"`
 }
 
 // CreatePlan is the layout of a new cluster.
@@ -35,7 +35,7 @@ type CreatePlan struct {
 // CreatePlanOf returns the view of a plan.
 func CreatePlanOf(plan *membership.CreatePlan, zones placement.Zones) CreatePlan {
 	view := CreatePlan{Stage: plan.Stage, SharesHost: slices.ContainsFunc(plan.Missed, func(r placement.Risk) bool { return r.Kind == placement.SharedHost })}
-	placed := func(n *cluster.Node) PlacedNode { return PlacedNode{NodeOf(n), zones.Node(n).Zone} }
+	placed := func(n *cluster.Node) placedNode { return placedNode{NodeOf(n), zones.Node(n).Zone} }
 	for _, shard := range plan.Shards {
 		view.Shards = append(view.Shards, PlacedShard{placed(shard.Master), shard.Slots, mapped(shard.Replicas, placed)})
 	}
@@ -44,11 +44,8 @@ func CreatePlanOf(plan *membership.CreatePlan, zones placement.Zones) CreatePlan
 
 // Outcome returns the result of carrying out the plan.
 func (c CreatePlan) Outcome() Created {
-	created := Created{Changed: c.Stage != membership.Made, Masters: len(c.Shards), Address: c.Shards[0].Master.Address}
-	for _, shard := range c.Shards {
-		created.Replicas += len(shard.Replicas)
-	}
-	return created
+	replicas := list.Sum(c.Shards, func(shard PlacedShard) int { return len(shard.Replicas) })
+	return Created{Changed: c.Stage != membership.Made, Address: c.Shards[0].Master.Address, Masters: len(c.Shards), Replicas: replicas}
 }
 
 // Render implements [console.View].

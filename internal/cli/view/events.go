@@ -9,7 +9,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/cli/console"
 	"github.com/rcm-cli/rcm/internal/nodes/membership"
 	"github.com/rcm-cli/rcm/internal/ops"
-	"github.com/rcm-cli/rcm/internal/repair"
 	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/transfer/follow"
@@ -36,18 +35,14 @@ func (c *Reporter) Report(event ops.Event) {
 		const keysPerSlot = 4 // an empty slot takes about as long as this many keys
 		c.task.Set(event.Slots*keysPerSlot+min(event.Keys, event.AllKeys), event.AllSlots*keysPerSlot+event.AllKeys,
 			fmt.Sprintf("%d/%d slots, %s, %s/s", event.Slots, event.AllSlots, phrase.Count(event.Keys, "key"), humanize.Comma(c.task.Rate(event.Keys))))
-	case ops.Moved:
-		c.Detailf("Moved %s from %s to %s.", phrase.Slots(event.Slots), event.From, event.To)
 	case ops.TransferProgress:
 		c.showTransferProgress(event)
 	case ops.FollowProgress:
 		c.showFollowProgress(event)
 	case ops.BackupProgress:
 		c.task.Set(0, 0, fmt.Sprintf("%s received, %s/s", phrase.Bytes(int64(event)), phrase.Bytes(c.task.Rate(int64(event)))))
-	case ops.CommandOutput:
+	case ops.Detail:
 		c.Detailf("%s", advice.Text(event))
-	case ops.RepairStep:
-		c.Detailf("Step: %s", FixStepOf(repair.Step(event)))
 	case ops.NodeChange:
 		c.reportNodeChange(event.Event)
 	}
@@ -79,22 +74,18 @@ func (c *Reporter) showTransferProgress(p ops.TransferProgress) {
 }
 
 func (c *Reporter) showFollowProgress(p ops.FollowProgress) {
-	backlog := fmt.Sprintf("backlog %s", humanize.Comma(int64(p.Backlog)))
+	backlog, scanned := humanize.Comma(int64(p.Backlog)), fmt.Sprintf("%d%%", 100*p.Scanned/max(1, p.AllKeys))
+	if p.Scanned > p.AllKeys {
+		scanned = phrase.Count(p.Scanned, "key")
+	}
 	switch p.Phase {
 	case follow.Copying:
-		c.task.Set(0, 0, fmt.Sprintf("copying: %s, %s, %s old", scanned(p), backlog, phrase.Duration(p.Age)))
+		c.task.Set(0, 0, fmt.Sprintf("copying: %s, backlog %s, %s old", scanned, backlog, phrase.Duration(p.Age)))
 	case follow.Comparing:
-		c.task.Set(0, 0, fmt.Sprintf("comparing: %s, %s", scanned(p), backlog))
+		c.task.Set(0, 0, fmt.Sprintf("comparing: %s, backlog %s", scanned, backlog))
 	case follow.Following:
 		c.task.Set(0, 0, DescribeLag(p.Status))
 	}
-}
-
-func scanned(p ops.FollowProgress) string {
-	if p.Scanned > p.AllKeys {
-		return phrase.Count(p.Scanned, "key")
-	}
-	return fmt.Sprintf("%d%%", 100*p.Scanned/max(1, p.AllKeys))
 }
 
 // DescribeLag says how far the cluster is behind its source.
@@ -108,7 +99,6 @@ type MembershipStep membership.Step
 // Render implements [console.View].
 func (s MembershipStep) Render(p *console.Page) { p.Prosef("%s", s) }
 
-// String returns the step as a sentence.
 func (s MembershipStep) String() string {
 	switch s.Action {
 	case membership.AssignSlots:
@@ -134,7 +124,6 @@ func (s MembershipStep) String() string {
 		return fmt.Sprintf("Resetting %s.", s.Node)
 	case membership.Restart:
 		return fmt.Sprintf("Restarting %s.", s.Node)
-	case membership.ShutDown:
 	}
 	return fmt.Sprintf("Shutting down %s.", s.Node)
 }

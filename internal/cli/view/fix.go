@@ -26,16 +26,13 @@ type FixStep struct {
 	Holders  int             `json:"-"`
 }
 
-// FixStepOf returns the view of a step.
-func FixStepOf(step repair.Step) FixStep {
+func fixStepOf(step repair.Step) FixStep {
 	peers := step.Peers
 	if step.Peer != nil {
 		peers = []*cluster.Node{step.Peer}
 	}
 	return FixStep{step.Action, NodeOf(step.Node), NodesOf(peers), step.Slots, step.String(), step.Reason, step.Abandons, step.Lost, step.Revives(), step.Holders}
 }
-
-func (s FixStep) String() string { return s.Text }
 
 // RevivalNote is the warning about a step that [FixStep.Revives].
 const RevivalNote = "those that the owner lacks will reappear, even if clients have deleted them; --rescue-strays puts them in the rescue file instead"
@@ -48,17 +45,15 @@ type FixPlan struct {
 
 // FixPlanOf returns the view of a plan.
 func FixPlanOf(plan repair.Plan) FixPlan {
-	view := FixPlan{Steps: mapped(plan.Steps, FixStepOf), Obstacles: []advice.Text{}}
-	for _, obstacle := range plan.Obstacles {
+	return FixPlan{mapped(plan.Steps, fixStepOf), mapped(plan.Obstacles, func(obstacle repair.Obstacle) advice.Text {
 		if obstacle.NeedsAbandon {
-			obstacle.Text = advice.Textf("%s; to give up that data, add --fix-with-unreachable-masters", obstacle.Text)
+			return advice.Textf("%s; to give up that data, add --fix-with-unreachable-masters", obstacle.Text)
 		}
-		view.Obstacles = append(view.Obstacles, obstacle.Text)
-	}
-	return view
+		return obstacle.Text
+	})}
 }
 
-// Advice implements [console.Advising].
+// Advice returns the texts whose commands the console completes.
 func (f FixPlan) Advice() []advice.Text { return f.Obstacles }
 
 // Render implements [console.View]. Without steps, the result names the obstacles.
@@ -101,7 +96,7 @@ type Fixed struct {
 // FixedOf returns the view of a repair, which may have stopped half-way.
 func FixedOf(result ops.FixResult) Fixed {
 	f := Fixed{
-		Steps: mapped(result.Steps, FixStepOf), RescueFiles: append([]string{}, result.RescueFiles...),
+		Steps: mapped(result.Steps, fixStepOf), RescueFiles: orEmpty(result.RescueFiles),
 		Obstacles: FixPlanOf(result.Left).Obstacles, Findings: FindingsOf(result.Findings), Snapshot: result.Snapshot,
 	}
 	for _, step := range result.Left.Steps {
@@ -111,7 +106,7 @@ func FixedOf(result ops.FixResult) Fixed {
 	return f
 }
 
-// Advice implements [console.Advising].
+// Advice returns the texts whose commands the console completes.
 func (f Fixed) Advice() []advice.Text { return append(f.Findings.Advice(), f.Obstacles...) }
 
 // Render implements [console.View].

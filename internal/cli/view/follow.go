@@ -1,10 +1,11 @@
 package view
 
 import (
+	"time"
+
 	"github.com/dustin/go-humanize"
 
 	"github.com/rcm-cli/rcm/internal/cli/console"
-	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/internal/server/feed"
 	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
@@ -13,8 +14,7 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// FollowPlan is the part of a [TransferPlan] that is about following writes.
-type FollowPlan struct {
+type followPlan struct {
 	Method     feed.Method       `json:"method"`
 	Configured []cluster.Address `json:"turns_on_notifications"`
 	Own        string            `json:"target_has,omitempty"`
@@ -28,8 +28,8 @@ type FollowPlan struct {
 // FollowPlanOf returns the view of a plan for the cluster of the given node.
 func FollowPlanOf(plan *follow.Plan, entry *cluster.Node) TransferPlan {
 	view := TransferPlanOf(plan.Copy, entry)
-	view.Existing, view.Follow = transfer.Replace, &FollowPlan{
-		Method: plan.Method, Configured: append([]cluster.Address{}, plan.Configured...), Own: plan.Own,
+	view.Existing, view.Follow = transfer.Replace, &followPlan{
+		Method: plan.Method, Configured: orEmpty(plan.Configured), Own: plan.Own,
 		Cutover: "none", MaxPause: plan.Pause.Milliseconds(), Closed: plan.Closed, plan: plan,
 	}
 	if plan.Denied != nil {
@@ -40,8 +40,8 @@ func FollowPlanOf(plan *follow.Plan, entry *cluster.Node) TransferPlan {
 	return view
 }
 
-// render is told whether some keys of the source are left out.
-func (f *FollowPlan) render(p *console.Page, partial bool) {
+// render warns, if partial, that the source also closes for the keys that are left out.
+func (f *followPlan) render(p *console.Page, partial bool) {
 	p.Prosef("Then follow its writes, by %s.", map[feed.Method]string{feed.Tracking: "client tracking", feed.Notifications: "keyspace notifications"}[f.Method])
 	if len(f.Configured) > 0 {
 		p.Labelledf(console.Caution, "", "For that, %s is changed on %s, and put back at the end.", feed.Setting, phrase.List(f.Configured))
@@ -89,8 +89,8 @@ type followResult struct {
 }
 
 // FollowResultOf returns the view of a report.
-func FollowResultOf(r ops.Followed) FollowResult {
-	return FollowResult{TransferResultOf(r.Report.Report, transfer.Options{}, r.Took), followResult{
+func FollowResultOf(r follow.Report, took time.Duration) FollowResult {
+	return FollowResult{TransferResultOf(r.Report, transfer.Options{}, took), followResult{
 		Changes: r.Changes, Removed: r.Removed, Rescans: r.Rescans, Repaired: r.Repaired, Equal: r.Unequal == "", Unequal: r.Unequal,
 		CutOver: r.CutOver, Pause: float64(r.Pause.Microseconds()) / 1000, Reopen: mapped(r.Reopen, advice.Command.String), partial: r.Partial,
 	}}

@@ -19,9 +19,8 @@ import (
 
 // Info describes a cluster shard by shard.
 type Info struct {
-	Shards []InfoShard `json:"shards"` // by their lowest slot; empty ones last
-	// Unattached are the nodes that are neither a master nor the replica of one.
-	Unattached []InfoReplica `json:"unattached"`
+	Shards     []infoShard   `json:"shards"` // by their lowest slot; empty ones last
+	Unattached []infoReplica `json:"unattached"`
 	Keys       int64         `json:"keys"`
 	Errors     int           `json:"errors"` // as a check would count them
 	Lock       *Lock         `json:"lock,omitempty"`
@@ -29,16 +28,15 @@ type Info struct {
 	Snapshot *cluster.Snapshot `json:"-"`
 }
 
-// InfoShard is a master and its replicas.
-type InfoShard struct {
-	Master    InfoNode        `json:"master"`
+type infoShard struct {
+	Master    infoNode        `json:"master"`
 	Slots     cluster.SlotSet `json:"slots"`
 	SlotCount int             `json:"slot_count"`
-	Replicas  []InfoReplica   `json:"replicas"`
+	Replicas  []infoReplica   `json:"replicas"`
 }
 
-// InfoNode is what a node says of itself. What it does not say is zero.
-type InfoNode struct {
+// infoNode is what a node says of itself. What it does not say is zero.
+type infoNode struct {
 	Node
 	Reachable   bool   `json:"reachable"`
 	Keys        int64  `json:"keys"`
@@ -50,9 +48,8 @@ type InfoNode struct {
 	state nodestate.State
 }
 
-// InfoReplica is a node and the state of its replication.
-type InfoReplica struct {
-	InfoNode
+type infoReplica struct {
+	infoNode
 	Link     nodestate.Link `json:"link"`
 	LagBytes int64          `json:"lag_bytes"`
 }
@@ -60,36 +57,38 @@ type InfoReplica struct {
 // NewInfo returns the view of a cluster.
 func NewInfo(report ops.CheckReport) Info {
 	s := report.Snapshot
-	info := Info{Shards: []InfoShard{}, Errors: len(health.Errors(report.Findings)), Lock: LockOf(report.Holder), Snapshot: s}
-	for _, master := range s.Masters() {
-		info.Shards = append(info.Shards, InfoShard{infoNodeOf(master), master.Slots, master.Slots.Len(), infoReplicasOf(s, s.Replicas(master.ID))})
-		info.Keys += master.Info.Keys()
-	}
-	lowest := func(shard InfoShard) cluster.Slot {
+	shards := mapped(s.Masters(), func(master *cluster.Node) infoShard {
+		return infoShard{infoNodeOf(master), master.Slots, master.Slots.Len(), infoReplicasOf(s, s.Replicas(master.ID))}
+	})
+	lowest := func(shard infoShard) cluster.Slot {
 		for slot := range shard.Slots.All() {
 			return slot
 		}
 		return cluster.SlotCount
 	}
-	slices.SortStableFunc(info.Shards, func(a, b InfoShard) int { return cmp.Compare(lowest(a), lowest(b)) })
-	info.Unattached = infoReplicasOf(s, s.Filter(func(n *cluster.Node) bool {
-		master := s.Node(n.MasterID)
-		return !n.IsMaster() && (master == nil || !master.IsMaster())
-	}))
-	return info
+	slices.SortStableFunc(shards, func(a, b infoShard) int { return cmp.Compare(lowest(a), lowest(b)) })
+	return Info{shards, infoReplicasOf(s, unattached(s)), KeysOn(s.Masters()), len(health.Errors(report.Findings)), LockOf(report.Holder), s}
 }
 
-func infoNodeOf(n *cluster.Node) InfoNode {
-	return InfoNode{
+// unattached returns the nodes that are neither a master nor the replica of one.
+func unattached(s *cluster.Snapshot) []*cluster.Node {
+	return s.Filter(func(n *cluster.Node) bool {
+		master := s.Node(n.MasterID)
+		return !n.IsMaster() && (master == nil || !master.IsMaster())
+	})
+}
+
+func infoNodeOf(n *cluster.Node) infoNode {
+	return infoNode{
 		state: nodestate.Of(n), Node: NodeOf(n), Reachable: n.Reachable(), Keys: n.Info.Keys(), MemoryBytes: n.Info.Int("used_memory"),
 		MaxMemory: n.Info.Int("maxmemory"), Version: n.Info.Version().String(), Zone: n.Info["availability_zone"],
 	}
 }
 
-func infoReplicasOf(s *cluster.Snapshot, nodes []*cluster.Node) []InfoReplica {
-	return mapped(nodes, func(node *cluster.Node) InfoReplica {
+func infoReplicasOf(s *cluster.Snapshot, nodes []*cluster.Node) []infoReplica {
+	return mapped(nodes, func(node *cluster.Node) infoReplica {
 		link, lag := nodestate.LinkOf(s, node)
-		return InfoReplica{infoNodeOf(node), link, lag}
+		return infoReplica{infoNodeOf(node), link, lag}
 	})
 }
 
@@ -135,7 +134,7 @@ func (i Info) Render(p *console.Page) {
 	}
 }
 
-func (n InfoNode) row(p *console.Page, prefix, slots, lag, ranges string) []string {
+func (n infoNode) row(p *console.Page, prefix, slots, lag, ranges string) []string {
 	id, keys, memory, version := n.ID.Short(), humanize.Comma(n.Keys), phrase.Bytes(n.MemoryBytes), strings.TrimPrefix(n.Version, "Redis ")
 	if p.Verbose {
 		id = string(n.ID)
@@ -149,7 +148,7 @@ func (n InfoNode) row(p *console.Page, prefix, slots, lag, ranges string) []stri
 	return []string{prefix + n.String(), id, slots, keys, memory, lag, version, ranges, n.Zone}
 }
 
-func (r InfoReplica) lag() string {
+func (r infoReplica) lag() string {
 	switch r.Link {
 	case nodestate.LinkUp:
 		return phrase.Bytes(r.LagBytes)

@@ -12,18 +12,18 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// Keys is the biggest or the hottest keys. A list of [ListedKey] has the same JSON.
-type Keys struct {
-	Keys []FoundKey `json:"keys"`
+// rankedKeys is the biggest or the hottest keys. A list of [listedKey] has the same JSON.
+type rankedKeys struct {
+	Keys []foundKey `json:"keys"`
 	Coverage
 
 	rankings []keyscan.Ranking
 	capture  time.Duration
 }
 
-// FoundKey is a key and its place. A ranked one also has its type, and one figure.
-type FoundKey struct {
-	Key       Binary       `json:"key"`
+// foundKey is a key and its place. A ranked one also has its type, and one figure.
+type foundKey struct {
+	Key       binary       `json:"key"`
 	Database  int          `json:"database"`
 	Slot      cluster.Slot `json:"slot"`
 	Node      Node         `json:"node"`
@@ -33,20 +33,19 @@ type FoundKey struct {
 	Frequency int64        `json:"frequency,omitempty"`
 }
 
-// ListedKey is an item of a list of keys.
-type ListedKey struct {
-	FoundKey
+type listedKey struct {
+	foundKey
 	oneDatabase bool // the user chose it, so lines need not name it
 }
 
 // ListedKeys returns the items for keys.
 func ListedKeys(keys []keyscan.Key, oneDatabase bool) []console.Item {
-	return mapped(keys, func(key keyscan.Key) console.Item { return ListedKey{foundKeyOf(key), oneDatabase} })
+	return mapped(keys, func(key keyscan.Key) console.Item { return listedKey{foundKeyOf(key), oneDatabase} })
 }
 
-// Line has a tab only after a database, and begins with a quote only if the name is quoted. A
-// script gets a name unquoted wherever reading the line gives it back exactly.
-func (k ListedKey) Line(terminal bool) string {
+// Line can be parsed: a tab follows only a database's name, and only a quoted key starts with a
+// quote. For a script, a key is quoted only if its line could not otherwise be read back exactly.
+func (k listedKey) Line(terminal bool) string {
 	name := string(k.Key)
 	if terminal || name == "" || name[0] == '"' || name != strings.TrimSpace(name) || name != phrase.Escape(name) {
 		name = k.Key.word()
@@ -66,7 +65,7 @@ type Coverage struct {
 // Render implements [console.View]. The command's error names the gaps.
 func (Coverage) Render(*console.Page) {}
 
-// CoverageOf is told whether the scan ran to its end.
+// CoverageOf returns the end of a list of keys. A scan that has not finished may have missed any slot.
 func CoverageOf(gaps keyscan.Gaps, finished bool) Coverage {
 	if !finished {
 		return Coverage{Gaps: cluster.AllSlots()}
@@ -74,13 +73,13 @@ func CoverageOf(gaps keyscan.Gaps, finished bool) Coverage {
 	return Coverage{len(gaps) == 0, gaps.Slots()}
 }
 
-func foundKeyOf(key keyscan.Key) FoundKey {
-	return FoundKey{Key: Binary(key.Name), Database: key.Database, Slot: cluster.KeySlot(key.Name), Node: NodeOf(key.Master)}
+func foundKeyOf(key keyscan.Key) foundKey {
+	return foundKey{Key: binary(key.Name), Database: key.Database, Slot: cluster.KeySlot(key.Name), Node: NodeOf(key.Master)}
 }
 
 // NewKeys returns the view of rankings. capture is how long those by CPU time were measured.
-func NewKeys(rankings []keyscan.Ranking, gaps keyscan.Gaps, capture time.Duration) Keys {
-	view := Keys{Keys: []FoundKey{}, Coverage: CoverageOf(gaps, true), rankings: rankings, capture: capture}
+func NewKeys(rankings []keyscan.Ranking, gaps keyscan.Gaps, capture time.Duration) console.View {
+	view := rankedKeys{Keys: []foundKey{}, Coverage: CoverageOf(gaps, true), rankings: rankings, capture: capture}
 	for _, ranking := range rankings {
 		for _, ranked := range ranking.Keys {
 			key := foundKeyOf(ranked.Key)
@@ -98,8 +97,7 @@ func NewKeys(rankings []keyscan.Ranking, gaps keyscan.Gaps, capture time.Duratio
 	return view
 }
 
-// Render implements [console.View].
-func (k Keys) Render(p *console.Page) {
+func (k rankedKeys) Render(p *console.Page) {
 	if len(k.Keys) == 0 && !k.Complete { // the error says why
 		return
 	}
@@ -111,7 +109,7 @@ func (k Keys) Render(p *console.Page) {
 	}
 }
 
-func (k Keys) renderRanking(p *console.Page, ranking keyscan.Ranking) {
+func (k rankedKeys) renderRanking(p *console.Page, ranking keyscan.Ranking) {
 	title, figure, none := "MEMORY", phrase.Bytes, "No key was found."
 	switch masters := phrase.List(ranking.Masters); ranking.Measure {
 	case keyscan.Memory:
@@ -136,46 +134,44 @@ func (k Keys) renderRanking(p *console.Page, ranking keyscan.Ranking) {
 		if severalDatabases {
 			row = append(row, strconv.Itoa(key.Database))
 		}
-		return append(row, Binary(key.Name).word())
+		return append(row, binary(key.Name).word())
 	}))
 }
 
-// Locations is where some keys belong.
-type Locations struct {
-	Keys []Location `json:"keys"`
+type locations struct {
+	Keys []location `json:"keys"`
 
 	snapshot *cluster.Snapshot
 }
 
-// Location is where one key belongs.
-type Location struct {
-	Key         Binary       `json:"key"`
+type location struct {
+	Key         binary       `json:"key"`
 	Slot        cluster.Slot `json:"slot"`
-	HashTag     Binary       `json:"hash_tag"` // empty if it has none
+	HashTag     binary       `json:"hash_tag"` // empty if it has none
 	Master      *Node        `json:"master"`   // nil if the slot has no owner
 	Replicas    []Node       `json:"replicas"`
 	MigratingTo *Node        `json:"migrating_to,omitempty"`
 }
 
 // NewLocations returns the view of where keys belong.
-func NewLocations(s *cluster.Snapshot, keys []string) Locations {
-	locations := Locations{snapshot: s}
+func NewLocations(s *cluster.Snapshot, keys []string) console.View {
+	view := locations{snapshot: s}
 	for _, key := range keys {
 		tag, _ := cluster.HashTag(key)
-		location := Location{Key: Binary(key), Slot: cluster.KeySlot(key), HashTag: Binary(tag), Replicas: []Node{}}
-		if owner := s.Owner(location.Slot); owner != nil {
-			location.Master, location.Replicas = new(NodeOf(owner)), NodesOf(s.Replicas(owner.ID))
-			if owner.Reachable() && s.Node(owner.View.Migrating[location.Slot]) != nil {
-				location.MigratingTo = new(NodeOf(s.Node(owner.View.Migrating[location.Slot])))
+		place := location{Key: binary(key), Slot: cluster.KeySlot(key), HashTag: binary(tag), Replicas: []Node{}}
+		if owner := s.Owner(place.Slot); owner != nil {
+			place.Master, place.Replicas = new(NodeOf(owner)), NodesOf(s.Replicas(owner.ID))
+			if owner.Reachable() {
+				place.MigratingTo = optionalNode(s.Node(owner.View.Migrating[place.Slot]))
 			}
 		}
-		locations.Keys = append(locations.Keys, location)
+		view.Keys = append(view.Keys, place)
 	}
-	return locations
+	return view
 }
 
-// Render implements [console.View]. Keys can be long, so each gets a block and not a row.
-func (l Locations) Render(p *console.Page) {
+// Render gives each key a block and not a row, since keys can be long.
+func (l locations) Render(p *console.Page) {
 	field := func(name, value string) { p.Linef("  %-9s %s", name, value) }
 	for _, key := range l.Keys {
 		p.Styledf(console.Strong, "%s", key.Key.word())
@@ -197,7 +193,7 @@ func (l Locations) Render(p *console.Page) {
 	}
 }
 
-func (l Locations) describe(node Node) string {
+func (l locations) describe(node Node) string {
 	text := node.String() + console.ColumnGap + node.ID.Short()
 	if !l.snapshot.Node(node.ID).Reachable() {
 		text += console.ColumnGap + "unreachable"

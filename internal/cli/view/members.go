@@ -2,11 +2,13 @@ package view
 
 import (
 	"fmt"
+	"strings"
 
 	"github.com/rcm-cli/rcm/internal/cli/console"
 	"github.com/rcm-cli/rcm/internal/health/gate"
 	"github.com/rcm-cli/rcm/internal/nodes/membership"
 	"github.com/rcm-cli/rcm/internal/ops"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -25,15 +27,12 @@ type AddPlan struct {
 
 // AddPlanOf returns the view of a plan.
 func AddPlanOf(plan *ops.Add) AddPlan {
-	view := AddPlan{Stage: plan.Stage, Node: NodeOf(plan.Node), Functions: []string{}, Users: []string{}, Rebalance: MovePlanOf(plan.Share)}
-	for _, c := range plan.Copies {
-		view.Functions = append(view.Functions, mapped(c.Libraries, func(library gate.Library) string { return library.Name })...)
-		view.Users, view.saved = append(view.Users, c.UserNames()...), view.saved+ops.SavedUsers(c)
+	libraries := list.FlatMap(plan.Copies, func(c gate.Copy) []gate.Library { return c.Libraries })
+	return AddPlan{
+		Stage: plan.Stage, Node: NodeOf(plan.Node), Master: optionalNode(plan.Master), Rebalance: MovePlanOf(plan.Share),
+		Functions: mapped(libraries, func(library gate.Library) string { return library.Name }), Users: orEmpty(list.FlatMap(plan.Copies, gate.Copy.UserNames)),
+		saved: strings.Join(list.Map(plan.Copies, ops.SavedUsers), ""),
 	}
-	if plan.Master != nil {
-		view.Master = new(NodeOf(plan.Master))
-	}
-	return view
 }
 
 func (a AddPlan) role() string {
@@ -76,8 +75,8 @@ type Added struct {
 }
 
 // Outcome returns the result of carrying out the plan.
-func (a AddPlan) Outcome(result *ops.AddResult) Added {
-	return Added{Changed: a.Stage != membership.Made, Node: a.Node, Master: a.Master, Moved: MoveResultOf(result.Moved), role: a.role()}
+func (a AddPlan) Outcome(moved *ops.MoveResult) Added {
+	return Added{Changed: a.Stage != membership.Made, Node: a.Node, Master: a.Master, Moved: MoveResultOf(moved), role: a.role()}
 }
 
 // Render implements [console.View].
@@ -92,8 +91,7 @@ func (a Added) Render(p *console.Page) {
 	}
 }
 
-// Adoption gives a replica a new master.
-type Adoption struct {
+type adoption struct {
 	Replica Node `json:"replica"`
 	Master  Node `json:"master"`
 }
@@ -102,7 +100,7 @@ type Adoption struct {
 type RemovePlan struct {
 	Node      Node       `json:"node"`
 	Reachable bool       `json:"reachable"`
-	Adoptions []Adoption `json:"adoptions"`
+	Adoptions []adoption `json:"adoptions"`
 	ShutDown  bool       `json:"shutdown"`
 	NewID     bool       `json:"new_id"`
 	Drain     *MovePlan  `json:"drain,omitempty"`
@@ -110,12 +108,12 @@ type RemovePlan struct {
 
 // RemovePlanOf returns the view of a plan.
 func RemovePlanOf(plan *ops.Remove) RemovePlan {
-	view := RemovePlan{Node: NodeOf(plan.Node), Reachable: plan.Node.Reachable(), Adoptions: []Adoption{}, ShutDown: plan.ShutDown, NewID: plan.NewID}
+	view := RemovePlan{Node: NodeOf(plan.Node), Reachable: plan.Node.Reachable(), Adoptions: []adoption{}, ShutDown: plan.ShutDown, NewID: plan.NewID}
 	if plan.Drain.HasSlots() {
 		view.Drain = MovePlanOf(plan.Drain)
 	}
 	for _, a := range plan.Adoptions {
-		view.Adoptions = append(view.Adoptions, Adoption{NodeOf(a.Node), NodeOf(a.Master)})
+		view.Adoptions = append(view.Adoptions, adoption{NodeOf(a.Node), NodeOf(a.Master)})
 	}
 	return view
 }
@@ -177,8 +175,7 @@ func (r Removed) Render(p *console.Page) {
 	p.Prosef("Removed %s: %s forgot it%s.", r.Node, phrase.Count(r.Told, "node"), fate)
 }
 
-// ReplacePlan is the plan to put one node in the place of another.
-type ReplacePlan struct {
+type replacePlan struct {
 	Old       Node      `json:"old"`
 	New       Node      `json:"new"`
 	Reachable bool      `json:"reachable"`
@@ -191,19 +188,18 @@ type ReplacePlan struct {
 }
 
 // ReplacePlanOf returns the view of a plan.
-func ReplacePlanOf(plan *ops.Replace) ReplacePlan {
-	view := ReplacePlan{Old: NodeOf(plan.Old), New: NodeOf(plan.New), Reachable: plan.Old.Reachable(), Promote: plan.Promote, ShutDown: plan.ShutDown, promoted: !plan.New.Slots.IsZero()}
+func ReplacePlanOf(plan *ops.Replace) console.View {
+	view := replacePlan{
+		Old: NodeOf(plan.Old), New: NodeOf(plan.New), Reachable: plan.Old.Reachable(), Master: optionalNode(plan.Master),
+		Promote: plan.Promote, ShutDown: plan.ShutDown, promoted: !plan.New.Slots.IsZero(),
+	}
 	if plan.Rescue != nil {
 		view.Rescue = new(FailoverOf(plan.Rescue))
-	}
-	if plan.Master != nil {
-		view.Master = new(NodeOf(plan.Master))
 	}
 	return view
 }
 
-// Render implements [console.View].
-func (r ReplacePlan) Render(p *console.Page) {
+func (r replacePlan) Render(p *console.Page) {
 	p.Prosef("Put %s (%s) in the place of %s (%s), with no slot moved:", r.New, r.New.ID.Short(), r.Old, r.Old.ID.Short())
 	if r.Rescue != nil {
 		p.Linef("  %s takes over from the dead master", r.Rescue.Promoted)
@@ -226,8 +222,8 @@ func (r ReplacePlan) Render(p *console.Page) {
 	}
 }
 
-// Replaced is a node in its new place. Old is nil if an earlier run had removed it.
-type Replaced struct {
+// replaced is a node in its new place. Old is nil if an earlier run had removed it.
+type replaced struct {
 	New    Node     `json:"new"`
 	Master *Node    `json:"master,omitempty"`
 	Old    *Removed `json:"old,omitempty"`
@@ -236,19 +232,15 @@ type Replaced struct {
 }
 
 // ReplacedOf returns the view of the new node in a snapshot, and of the old node's removal, if any.
-func ReplacedOf(s *cluster.Snapshot, node, old *cluster.Node, removal ops.RemoveResult) Replaced {
-	view := Replaced{New: NodeOf(node), slots: node.Slots}
-	if master := s.Node(node.MasterID); master != nil {
-		view.Master = new(NodeOf(master))
-	}
+func ReplacedOf(s *cluster.Snapshot, node, old *cluster.Node, removal ops.RemoveResult) console.View {
+	view := replaced{New: NodeOf(node), Master: optionalNode(s.Node(node.MasterID)), slots: node.Slots}
 	if old != nil {
 		view.Old = new(RemovedOf(old, removal))
 	}
 	return view
 }
 
-// Render implements [console.View].
-func (r Replaced) Render(p *console.Page) {
+func (r replaced) Render(p *console.Page) {
 	if r.Old != nil {
 		r.Old.Render(p)
 	}

@@ -2,6 +2,7 @@ package view
 
 import (
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/dustin/go-humanize"
@@ -10,7 +11,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
-	"github.com/rcm-cli/rcm/pkg/reshard"
 )
 
 // MovePlan is slots that are to move, and the masters before and after.
@@ -20,8 +20,8 @@ type MovePlan struct {
 	Bytes    int64        `json:"bytes"`
 	Method   Method       `json:"method"`
 	Moves    []Move       `json:"moves"`
-	Masters  []MasterLoad `json:"masters"`
-	BigSlots []BigSlot    `json:"big_slots"`
+	Masters  []masterLoad `json:"masters"`
+	BigSlots []bigSlot    `json:"big_slots"`
 
 	Snapshot *cluster.Snapshot `json:"-"`
 }
@@ -36,16 +36,15 @@ type Move struct {
 	Unfinished bool `json:"unfinished"`
 }
 
-// BigSlot is a slot that stays open for longer than one burst.
-type BigSlot struct {
+// bigSlot is a slot that stays open for longer than one burst.
+type bigSlot struct {
 	Slot    cluster.Slot `json:"slot"`
 	Keys    int64        `json:"keys"`
 	Bytes   int64        `json:"bytes"`
 	Seconds float64      `json:"open_seconds"`
 }
 
-// MasterLoad is the number of slots that a master has, and will have.
-type MasterLoad struct {
+type masterLoad struct {
 	Node
 	Before int `json:"slots_before"`
 	After  int `json:"slots_after"`
@@ -76,21 +75,17 @@ func MovePlanOf(move *ops.Move) *MovePlan {
 	s, plan, job := move.Snapshot, move.Plan, move.Job
 	view := &MovePlan{
 		Slots: plan.Len(), Keys: job.Keys, Bytes: job.Bytes, Method: methodOf(job.AtomicSlots.Len(), plan.Len()),
-		Moves: []Move{}, BigSlots: []BigSlot{}, Snapshot: s,
+		Moves: []Move{}, BigSlots: []bigSlot{}, Snapshot: s,
 	}
 	for _, big := range job.BigSlots {
-		view.BigSlots = append(view.BigSlots, BigSlot{big.Slot, big.Keys, big.Bytes, big.Open.Round(time.Millisecond).Seconds()})
+		view.BigSlots = append(view.BigSlots, bigSlot{big.Slot, big.Keys, big.Bytes, big.Open.Round(time.Millisecond).Seconds()})
 	}
-	add := func(moves []reshard.Move, unfinished bool) {
-		for _, move := range moves {
-			view.Moves = append(view.Moves, Move{NodeOf(s.Node(move.From)), NodeOf(s.Node(move.To)), move.Slots, move.Slots.Len(), unfinished})
-		}
+	for i, move := range slices.Concat(plan.Unfinished, plan.Moves) {
+		view.Moves = append(view.Moves, Move{NodeOf(s.Node(move.From)), NodeOf(s.Node(move.To)), move.Slots, move.Slots.Len(), i < len(plan.Unfinished)})
 	}
-	add(plan.Unfinished, true)
-	add(plan.Moves, false)
 	outcome := plan.Outcome(s)
 	for _, master := range s.Masters() {
-		view.Masters = append(view.Masters, MasterLoad{NodeOf(master), master.Slots.Len(), outcome[master.ID].Len()})
+		view.Masters = append(view.Masters, masterLoad{NodeOf(master), master.Slots.Len(), outcome[master.ID].Len()})
 	}
 	return view
 }
@@ -129,14 +124,13 @@ func (m MovePlan) renderMoves(p *console.Page) {
 		}
 		p.Labelled(console.Plain, "  ", text)
 	}
-	m.renderBigSlots(p)
+	if len(m.BigSlots) > 0 {
+		m.renderBigSlots(p)
+	}
 }
 
 func (m MovePlan) renderBigSlots(p *console.Page) {
 	const shown = 5
-	if len(m.BigSlots) == 0 {
-		return
-	}
 	p.Prosef("Too big for one burst, so commands with several keys there can fail with TRYAGAIN:")
 	for i, big := range m.BigSlots {
 		seconds := humanize.FtoaWithDigits(big.Seconds, 3)
@@ -179,41 +173,4 @@ func (r MoveResult) Render(p *console.Page) {
 	if r.Slots > 0 {
 		p.Prosef("Moved %s and %s in %s s, by %s.", phrase.Count(r.Slots, "slot"), phrase.Count(r.Keys, "key"), humanize.FtoaWithDigits(r.Seconds, 2), r.Method.words())
 	}
-}
-
-// RebalancePlan is a [MovePlan] that evens out the masters.
-type RebalancePlan struct {
-	MovePlan
-	By        Measure     `json:"by"`
-	Threshold float64     `json:"threshold"`
-	Load      *LoadReport `json:"load,omitempty"` // unless it is by slots
-
-	Weights map[cluster.NodeID]float64 `json:"-"`
-}
-
-// RebalancePlanOf returns the view of a plan, and says what keeps masters from their goals.
-func RebalancePlanOf(plan *ops.Rebalance) (view RebalancePlan, warnings []string) {
-	view = RebalancePlan{MovePlan: *MovePlanOf(plan.Move), By: BySlots, Threshold: plan.Options.Threshold, Weights: plan.Options.Weights}
-	if plan.ByLoad == nil {
-		return view, nil
-	}
-	view.Load = loadReportOf(plan.Snapshot, plan.ByLoad)
-	view.By, view.Threshold, warnings = view.Load.by, view.Load.threshold, view.Load.warnings()
-	if deferred := plan.ByLoad.Deferred; plan.Len() == 0 && deferred > 0 {
-		warnings = append(warnings, fmt.Sprintf("what is left is a trade of %s, no part of which helps alone; raise --max-slots for one run", phrase.Count(deferred, "slot")))
-	}
-	return view, warnings
-}
-
-// Render implements [console.View].
-func (r RebalancePlan) Render(p *console.Page) {
-	if r.Load != nil {
-		r.Load.render(p, r.MovePlan)
-		return
-	}
-	if r.Slots == 0 {
-		p.Prosef("No slot needs to move: the masters are within %v%% of their shares.", r.Threshold)
-		return
-	}
-	r.MovePlan.Render(p)
 }

@@ -1,16 +1,14 @@
 package view
 
 import (
-	"slices"
-
 	"github.com/rcm-cli/rcm/internal/cli/console"
 	"github.com/rcm-cli/rcm/internal/nodes/password"
 	"github.com/rcm-cli/rcm/internal/nodes/settings"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 )
 
-// PasswordAddPlan is the plan to add a password.
-type PasswordAddPlan struct {
+type passwordAddPlan struct {
 	User        string `json:"user"`
 	Nodes       []Node `json:"nodes"`
 	Add         []Node `json:"add"`
@@ -20,8 +18,8 @@ type PasswordAddPlan struct {
 }
 
 // PasswordAddPlanOf returns the view of a plan.
-func PasswordAddPlanOf(plan *password.AddPlan, saving Saving) PasswordAddPlan {
-	return PasswordAddPlan{plan.User, nodesOfStates(plan.States), NodesOf(plan.Lacking), NodesOf(plan.Switching), filelessAmong(plan.States), saving}
+func PasswordAddPlanOf(plan *password.AddPlan, saving Saving) console.View {
+	return passwordAddPlan{plan.User, nodesOfStates(plan.States), NodesOf(plan.Lacking), NodesOf(plan.Switching), filelessAmong(plan.States), saving}
 }
 
 func nodesOfStates(states []password.State) []Node {
@@ -29,11 +27,10 @@ func nodesOfStates(states []password.State) []Node {
 }
 
 func filelessAmong(states []password.State) []Node {
-	return nodesOfStates(slices.DeleteFunc(slices.Clone(states), func(s password.State) bool { return !s.NeedsConfigFile() || !settings.Fileless(s.Node) }))
+	return nodesOfStates(list.Filter(states, func(s password.State) bool { return s.NeedsConfigFile() && settings.Fileless(s.Node) }))
 }
 
-// Render implements [console.View].
-func (a PasswordAddPlan) Render(p *console.Page) {
+func (a passwordAddPlan) Render(p *console.Page) {
 	if len(a.Add) == 0 {
 		p.Prosef("User %s has the new password on every node already.", a.User)
 	} else {
@@ -47,26 +44,7 @@ func (a PasswordAddPlan) Render(p *console.Page) {
 	renderFileless(p, a.Fileless)
 }
 
-// PasswordAddResult says that a new password works on every node.
-type PasswordAddResult struct {
-	User  string       `json:"user"`
-	Nodes NodeOutcomes `json:"nodes"`
-}
-
-// PasswordAddResultOf returns the view of a result.
-func PasswordAddResultOf(user string, changes []settings.Change) PasswordAddResult {
-	return PasswordAddResult{user, outcomesOf(changes)}
-}
-
-// Render implements [console.View].
-func (a PasswordAddResult) Render(p *console.Page) {
-	a.Nodes.renderErrors(p, settings.NotSaved, "in force, but not saved")
-	p.Prosef("The new password of user %s works on %s, and is saved on %d.", a.User, phrase.Count(len(a.Nodes), "node"), len(a.Nodes.with(settings.Saved)))
-	p.Prosef("When every client uses it, remove the old ones with 'rcm password retire'.")
-}
-
-// PasswordRetirePlan is the plan to remove a user's old passwords.
-type PasswordRetirePlan struct {
+type passwordRetirePlan struct {
 	User     string `json:"user"`
 	Nodes    []Node `json:"nodes"`
 	Remove   []Node `json:"remove"`
@@ -76,16 +54,15 @@ type PasswordRetirePlan struct {
 }
 
 // PasswordRetirePlanOf returns the view of a plan. named says that a file gave the password to keep.
-func PasswordRetirePlanOf(plan *password.RetirePlan, named bool, saving Saving) PasswordRetirePlan {
-	view := PasswordRetirePlan{plan.User, nodesOfStates(plan.States), NodesOf(plan.Holding), filelessAmong(plan.States), saving, "the one that rcm logged in with"}
+func PasswordRetirePlanOf(plan *password.RetirePlan, named bool, saving Saving) console.View {
+	view := passwordRetirePlan{plan.User, nodesOfStates(plan.States), NodesOf(plan.Holding), filelessAmong(plan.States), saving, "the one that rcm logged in with"}
 	if named {
 		view.kept = "the one in the file"
 	}
 	return view
 }
 
-// Render implements [console.View].
-func (r PasswordRetirePlan) Render(p *console.Page) {
+func (r passwordRetirePlan) Render(p *console.Page) {
 	if len(r.Remove) == 0 {
 		p.Prosef("User %s has no password but %s.", r.User, r.kept)
 	} else {
@@ -97,16 +74,25 @@ func (r PasswordRetirePlan) Render(p *console.Page) {
 	renderFileless(p, r.Fileless)
 }
 
-// PasswordRetireResult says that only the new password works.
-type PasswordRetireResult PasswordAddResult
+type passwordResult struct {
+	User  string       `json:"user"`
+	Nodes nodeOutcomes `json:"nodes"`
 
-// PasswordRetireResultOf returns the view of a result.
-func PasswordRetireResultOf(user string, changes []settings.Change) PasswordRetireResult {
-	return PasswordRetireResult{user, outcomesOf(changes)}
+	retired bool
 }
 
-// Render implements [console.View].
-func (r PasswordRetireResult) Render(p *console.Page) {
+// PasswordResultOf returns the view of a password that was added, or of old ones that were retired.
+func PasswordResultOf(user string, changes []settings.Change, retired bool) console.View {
+	return passwordResult{user, outcomesOf(changes), retired}
+}
+
+func (r passwordResult) Render(p *console.Page) {
 	r.Nodes.renderErrors(p, settings.NotSaved, "in force, but not saved")
-	p.Prosef("User %s has only the new password on %s, and that is saved on %d.", r.User, phrase.Count(len(r.Nodes), "node"), len(r.Nodes.with(settings.Saved)))
+	nodes, saved := phrase.Count(len(r.Nodes), "node"), len(r.Nodes.with(settings.Saved))
+	if r.retired {
+		p.Prosef("User %s has only the new password on %s, and that is saved on %d.", r.User, nodes, saved)
+		return
+	}
+	p.Prosef("The new password of user %s works on %s, and is saved on %d.", r.User, nodes, saved)
+	p.Prosef("When every client uses it, remove the old ones with 'rcm password retire'.")
 }

@@ -2,13 +2,13 @@ package view
 
 import (
 	"cmp"
-	"maps"
 	"slices"
 	"strconv"
 	"strings"
 
 	"github.com/rcm-cli/rcm/internal/cli/connect"
 	"github.com/rcm-cli/rcm/internal/cli/console"
+	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -22,25 +22,25 @@ type Profile struct {
 	// Password is "file", "command", "prompt" or "environment".
 	Password string          `json:"password"`
 	TLS      bool            `json:"tls"`
-	Zones    []ProfileZone   `json:"zones"`
-	Weights  []ProfileWeight `json:"weights"`
+	Zones    []profileZone   `json:"zones"`
+	Weights  []profileWeight `json:"weights"`
 }
 
-// ProfileZone is the zone of a host or a node.
-type ProfileZone struct {
+type profileZone struct {
 	Place string `json:"place"`
 	Zone  string `json:"zone"`
 }
 
-// ProfileWeight is the weight of a node.
-type ProfileWeight struct {
+type profileWeight struct {
 	Node   string  `json:"node"`
 	Weight float64 `json:"weight"`
 }
 
 // ProfileOf returns the view of a profile.
 func ProfileOf(p connect.Saved) Profile {
-	view := Profile{Name: p.Name, Addresses: p.Addresses, User: p.User, Password: "environment", TLS: p.TLS, Zones: []ProfileZone{}, Weights: []ProfileWeight{}}
+	view := Profile{Name: p.Name, Addresses: p.Addresses, User: p.User, Password: "environment", TLS: p.TLS}
+	view.Zones = mapped(p.Zones, func(z ops.Zone) profileZone { return profileZone{z.Place.String(), z.Name} })
+	view.Weights = mapped(p.Weights, func(w ops.Weight) profileWeight { return profileWeight{w.Node, w.Amount} })
 	switch {
 	case p.PasswordFile != "":
 		view.Password = "file"
@@ -48,12 +48,6 @@ func ProfileOf(p connect.Saved) Profile {
 		view.Password = "command"
 	case p.AskPassword:
 		view.Password = "prompt"
-	}
-	for _, e := range p.Zones {
-		view.Zones = append(view.Zones, ProfileZone{Place: e.Place.String(), Zone: e.Name})
-	}
-	for _, w := range p.Weights {
-		view.Weights = append(view.Weights, ProfileWeight{Node: w.Node, Weight: w.Amount})
 	}
 	return view
 }
@@ -85,14 +79,10 @@ func renderProfiles(p *console.Page, profiles ...Profile) {
 		{Title: "WEIGHTS", Right: true, Optional: true},
 	}
 	p.Table(columns, mapped(profiles, func(profile Profile) []string {
-		zones := map[string]bool{}
-		for _, z := range profile.Zones {
-			zones[z.Zone] = true
-		}
+		zones := slices.Compact(slices.Sorted(slices.Values(mapped(profile.Zones, func(z profileZone) string { return z.Zone }))))
 		return []string{
 			"@" + profile.Name, strings.Join(mapped(profile.Addresses, cluster.Address.String), ","), cmp.Or(profile.User, "default"), profile.Password,
-			map[bool]string{true: "yes", false: "no"}[profile.TLS],
-			cmp.Or(strings.Join(slices.Sorted(maps.Keys(zones)), ","), "-"), strconv.Itoa(len(profile.Weights)),
+			map[bool]string{true: "yes", false: "no"}[profile.TLS], cmp.Or(strings.Join(zones, ","), "-"), strconv.Itoa(len(profile.Weights)),
 		}
 	}))
 }

@@ -2,11 +2,11 @@ package view
 
 import (
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/cli/console"
 	"github.com/rcm-cli/rcm/internal/nodes/membership"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -15,12 +15,11 @@ import (
 // hold a password.
 type RestartPlan struct {
 	Since string        `json:"since"`
-	Steps []RestartStep `json:"steps"`
+	Steps []restartStep `json:"steps"`
 	Done  []Node        `json:"already_restarted"`
 }
 
-// RestartStep is what is to happen to one node.
-type RestartStep struct {
+type restartStep struct {
 	Node     Node `json:"node"`
 	Restart  bool `json:"restart"`
 	Master   bool `json:"master"`
@@ -29,12 +28,12 @@ type RestartStep struct {
 	isMaster, down bool
 }
 
-// RestartPlanOf returns the view of a plan, less the masters that it leaves as they are.
+// RestartPlanOf returns the view of a plan, without the masters that need no step.
 func RestartPlanOf(plan *membership.RestartPlan) RestartPlan {
-	view := RestartPlan{Since: plan.Since.UTC().Format(time.RFC3339Nano), Steps: []RestartStep{}, Done: NodesOf(plan.Done)}
+	view := RestartPlan{Since: plan.Since.UTC().Format(time.RFC3339Nano), Steps: []restartStep{}, Done: NodesOf(plan.Done)}
 	for _, step := range plan.Steps {
 		if step.Restart || !step.Node.IsMaster() {
-			view.Steps = append(view.Steps, RestartStep{NodeOf(step.Node), step.Restart, step.Master, step.Downtime, step.Node.IsMaster(), !step.Node.Reachable()})
+			view.Steps = append(view.Steps, restartStep{NodeOf(step.Node), step.Restart, step.Master, step.Downtime, step.Node.IsMaster(), !step.Node.Reachable()})
 		}
 	}
 	return view
@@ -55,7 +54,7 @@ func (r RestartPlan) Render(p *console.Page) {
 	}
 }
 
-func (s RestartStep) describe() string {
+func (s restartStep) describe() string {
 	switch {
 	case !s.Restart:
 		return "promote it again"
@@ -71,35 +70,27 @@ func (s RestartStep) describe() string {
 	return "restart it"
 }
 
-// RestartResult is how far a rolling restart got.
-type RestartResult struct {
+type restartResult struct {
 	Since     string          `json:"since"`
-	Restarted []RestartedNode `json:"restarted"`
+	Restarted []restartedNode `json:"restarted"`
 	Seconds   float64         `json:"seconds"`
 	Complete  bool            `json:"-"`
 }
 
-// RestartedNode is a node that is back.
-type RestartedNode struct {
+type restartedNode struct {
 	Node
 	Server string `json:"server"`
 }
 
 // Outcome returns the view of a run of the plan.
-func (r RestartPlan) Outcome(restarted []*cluster.Node, took time.Duration, complete bool) RestartResult {
-	return RestartResult{r.Since, mapped(restarted, func(n *cluster.Node) RestartedNode {
-		return RestartedNode{NodeOf(n), n.Info.Version().String()}
+func (r RestartPlan) Outcome(restarted []*cluster.Node, took time.Duration, complete bool) console.View {
+	return restartResult{r.Since, mapped(restarted, func(n *cluster.Node) restartedNode {
+		return restartedNode{NodeOf(n), n.Info.Version().String()}
 	}), took.Round(time.Millisecond).Seconds(), complete}
 }
 
-// Render implements [console.View].
-func (r RestartResult) Render(p *console.Page) {
-	var servers []string
-	for _, node := range r.Restarted {
-		if !slices.Contains(servers, node.Server) {
-			servers = append(servers, node.Server)
-		}
-	}
+func (r restartResult) Render(p *console.Page) {
+	servers := list.Distinct(mapped(r.Restarted, func(node restartedNode) string { return node.Server }))
 	text := fmt.Sprintf("Restarted %s in %.1f s", phrase.Count(len(r.Restarted), "node"), r.Seconds)
 	if len(servers) > 0 {
 		text += ", now on " + phrase.List(servers)

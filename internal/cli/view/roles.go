@@ -8,6 +8,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/health/gate"
 	"github.com/rcm-cli/rcm/internal/nodes/membership"
 	"github.com/rcm-cli/rcm/internal/placement"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -18,9 +19,8 @@ type Failover struct {
 	Replaced Node            `json:"replaced"`
 	Slots    cluster.SlotSet `json:"slots"`
 	Mode     gate.Mode       `json:"mode"`
-	Done     bool            `json:"-"`
 
-	risky bool
+	risky, done bool
 }
 
 // FailoverOf returns the view of a plan.
@@ -28,9 +28,15 @@ func FailoverOf(plan *membership.FailoverPlan) Failover {
 	return Failover{Promoted: NodeOf(plan.Replica), Replaced: NodeOf(plan.Master), Slots: plan.Master.Slots, Mode: plan.Mode, risky: plan.Risks != nil}
 }
 
+// Outcome returns the result of carrying out the plan.
+func (f Failover) Outcome() console.View {
+	f.done = true
+	return f
+}
+
 // Render implements [console.View].
 func (f Failover) Render(p *console.Page) {
-	if f.Done {
+	if f.done {
 		p.Prosef("%s is the master of %s.", f.Promoted, phrase.Slots(f.Slots))
 		return
 	}
@@ -40,36 +46,34 @@ func (f Failover) Render(p *console.Page) {
 	}
 }
 
-// Evacuation is the plan or the result of taking every master off some nodes.
-type Evacuation struct {
+type evacuation struct {
 	Nodes     []Node     `json:"nodes"`
 	Failovers []Failover `json:"failovers"`
 	AllSlots  bool       `json:"keeps_all_slots"`
 	Majority  bool       `json:"keeps_majority"`
-	Done      bool       `json:"-"`
 
 	masters, remaining int
+	done               bool
 }
 
-// EvacuationOf returns the view of a plan.
-func EvacuationOf(plan *membership.EvacuationPlan) Evacuation {
-	return Evacuation{
+// EvacuationOf returns the view of a plan or, if done, of its result.
+func EvacuationOf(plan *membership.EvacuationPlan, done bool) console.View {
+	return evacuation{
 		Nodes: NodesOf(plan.Nodes), Failovers: mapped(plan.Failovers, FailoverOf), AllSlots: plan.AllSlots, Majority: plan.KeepsMajority(),
-		masters: plan.Masters, remaining: plan.Remaining,
+		masters: plan.Masters, remaining: plan.Remaining, done: done,
 	}
 }
 
-// Render implements [console.View].
-func (e Evacuation) Render(p *console.Page) {
+func (e evacuation) Render(p *console.Page) {
 	keeps := "keeps all slots and a majority"
 	if !e.AllSlots {
 		keeps = "is no worse off, but some slots are not served now"
 	}
 	without := fmt.Sprintf("Without %s, the cluster %s (%d of %s).", phrase.List(e.Nodes), keeps, e.remaining, phrase.Count(e.masters, "master"))
 	switch {
-	case e.Done && len(e.Failovers) > 0:
+	case e.done && len(e.Failovers) > 0:
 		p.Prosef("%s Afterwards, 'rcm spread' evens out the masters over the hosts again.", without)
-	case e.Done:
+	case e.done:
 		p.Prosef("%s", without)
 	case len(e.Failovers) == 0:
 		p.Prosef("There is no master to fail over.")
@@ -82,8 +86,7 @@ func (e Evacuation) Render(p *console.Page) {
 	}
 }
 
-// SpreadStep is a failover or a resync.
-type SpreadStep struct {
+type spreadStep struct {
 	Round  int              `json:"round"`
 	Action placement.Action `json:"action"`
 	Node   Node             `json:"node"`
@@ -91,8 +94,7 @@ type SpreadStep struct {
 	To     *Node            `json:"to,omitempty"` // its master after a resync
 }
 
-// HostLoad counts the masters on a host.
-type HostLoad struct {
+type hostLoad struct {
 	Host   string `json:"host"`
 	Zone   string `json:"zone,omitempty"`
 	Before int    `json:"masters_before"`
@@ -101,18 +103,18 @@ type HostLoad struct {
 
 // SpreadPlan is the steps that lead to a better placement.
 type SpreadPlan struct {
-	Steps []SpreadStep `json:"steps"`
-	Hosts []HostLoad   `json:"hosts"`
+	Steps []spreadStep `json:"steps"`
+	Hosts []hostLoad   `json:"hosts"`
 	// Evacuated are the nodes whose marks are cleared.
 	Evacuated []Node `json:"evacuated"`
 }
 
 // SpreadPlanOf returns the view of a plan that was made from the snapshot.
 func SpreadPlanOf(plan *membership.SpreadPlan, s *cluster.Snapshot, zones placement.Zones) SpreadPlan {
-	view := SpreadPlan{Steps: []SpreadStep{}, Evacuated: NodesOf(plan.Evacuated)}
+	view := SpreadPlan{Steps: []spreadStep{}, Evacuated: NodesOf(plan.Evacuated)}
 	for i, round := range plan.Rounds {
 		for _, step := range round {
-			row := SpreadStep{Round: i + 1, Action: step.Action, Node: NodeOf(s.Node(step.Node.ID())), From: NodeOf(s.Node(step.From.ID()))}
+			row := spreadStep{Round: i + 1, Action: step.Action, Node: NodeOf(s.Node(step.Node.ID())), From: NodeOf(s.Node(step.From.ID()))}
 			if step.Action == placement.Resync {
 				row.To = new(NodeOf(s.Node(step.To.ID())))
 			}
@@ -120,9 +122,9 @@ func SpreadPlanOf(plan *membership.SpreadPlan, s *cluster.Snapshot, zones placem
 		}
 	}
 
-	rows := map[HostLoad]int{}
-	load := func(n placement.Node) *HostLoad {
-		key := HostLoad{Host: n.Host, Zone: n.Zone}
+	rows := map[hostLoad]int{}
+	load := func(n placement.Node) *hostLoad {
+		key := hostLoad{Host: n.Host, Zone: n.Zone}
 		if _, seen := rows[key]; !seen {
 			rows[key], view.Hosts = len(view.Hosts), append(view.Hosts, key)
 		}
@@ -184,15 +186,8 @@ type Spread struct {
 
 // Outcome returns the result of carrying out the plan.
 func (s SpreadPlan) Outcome() Spread {
-	result := Spread{unmarked: len(s.Evacuated)}
-	for _, step := range s.Steps {
-		if step.Action == placement.Failover {
-			result.Failovers++
-		} else {
-			result.Resyncs++
-		}
-	}
-	return result
+	failovers := len(list.Filter(s.Steps, func(step spreadStep) bool { return step.Action == placement.Failover }))
+	return Spread{failovers, len(s.Steps) - failovers, len(s.Evacuated)}
 }
 
 func (s Spread) work() string { return twoCounts(s.Failovers, "failover", s.Resyncs, "resync") }

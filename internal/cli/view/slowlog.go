@@ -14,51 +14,44 @@ import (
 
 // Slowlog is the slow commands of all nodes.
 type Slowlog struct {
-	Entries []SlowlogEntry   `json:"entries"` // newest first
-	More    bool             `json:"more"`    // there are older ones
-	Empty   []SlowlogEmpty   `json:"empty"`
-	Failed  []SlowlogFailure `json:"failed"`
+	Entries []slowlogEntry `json:"entries"` // newest first
+	More    bool           `json:"more"`    // there are older ones
+	Empty   []slowlogEmpty `json:"empty"`
+	Failed  []failedNode   `json:"failed"`
 }
 
-// SlowlogEntry is one slow command.
-type SlowlogEntry struct {
+type slowlogEntry struct {
 	Node         Node      `json:"node"`
 	ID           int64     `json:"id"`
 	Time         time.Time `json:"time"`
 	Microseconds int64     `json:"microseconds"`
 	Client       string    `json:"client"`
 	ClientName   string    `json:"client_name"`
-	Command      []Binary  `json:"command"`
+	Command      []binary  `json:"command"`
 }
 
-// SlowlogEmpty is a node without entries.
-type SlowlogEmpty struct {
+// slowlogEmpty is a node without entries.
+type slowlogEmpty struct {
 	Node
 	Threshold *int64 `json:"threshold_microseconds"` // negative if the log is off; nil if unknown
-}
-
-// SlowlogFailure is a node whose log could not be read.
-type SlowlogFailure struct {
-	Node
-	Error string `json:"error"`
 }
 
 // NewSlowlog returns the view of the newest count entries.
 func NewSlowlog(logs []inspect.Slowlog, count int) Slowlog {
 	entries := inspect.MergeSlowlogs(logs)
-	view := Slowlog{More: len(entries) > count, Empty: []SlowlogEmpty{}, Failed: []SlowlogFailure{}}
-	view.Entries = mapped(entries[:min(len(entries), count)], func(e inspect.SlowCommand) SlowlogEntry {
-		command := mapped(e.Command, func(word string) Binary { return Binary(word) })
-		return SlowlogEntry{NodeOf(e.Node), e.ID, e.Time.UTC(), e.Duration.Microseconds(), e.Client, e.ClientName, command}
+	view := Slowlog{More: len(entries) > count, Empty: []slowlogEmpty{}, Failed: []failedNode{}}
+	view.Entries = mapped(entries[:min(len(entries), count)], func(e inspect.SlowCommand) slowlogEntry {
+		command := mapped(e.Command, func(word string) binary { return binary(word) })
+		return slowlogEntry{NodeOf(e.Node), e.ID, e.Time.UTC(), e.Duration.Microseconds(), e.Client, e.ClientName, command}
 	})
 	for _, log := range logs {
 		switch {
 		case log.Err != nil:
-			view.Failed = append(view.Failed, SlowlogFailure{NodeOf(log.Node), CauseOf(log.Err)})
+			view.Failed = append(view.Failed, failedNode{NodeOf(log.Node), CauseOf(log.Err)})
 		case log.Threshold != nil:
-			view.Empty = append(view.Empty, SlowlogEmpty{NodeOf(log.Node), new(log.Threshold.Microseconds())})
+			view.Empty = append(view.Empty, slowlogEmpty{NodeOf(log.Node), new(log.Threshold.Microseconds())})
 		case len(log.Entries) == 0:
-			view.Empty = append(view.Empty, SlowlogEmpty{Node: NodeOf(log.Node)})
+			view.Empty = append(view.Empty, slowlogEmpty{Node: NodeOf(log.Node)})
 		}
 	}
 	return view
@@ -71,18 +64,18 @@ func (s Slowlog) Render(p *console.Page) {
 	}
 	byReason := map[string][]Node{}
 	for _, node := range s.Empty {
+		var reason string
 		switch {
 		case node.Threshold != nil && *node.Threshold < 0:
-			const off = "The slow log is turned off on %s; see slowlog-log-slower-than and slowlog-max-len."
-			byReason[off] = append(byReason[off], node.Node)
+			reason = "The slow log is turned off on %s; see slowlog-log-slower-than and slowlog-max-len."
 		case len(s.Entries) > 0:
+			continue
 		case node.Threshold == nil:
-			const unknown = "The slow log is empty on %s. The threshold could not be read."
-			byReason[unknown] = append(byReason[unknown], node.Node)
+			reason = "The slow log is empty on %s. The threshold could not be read."
 		default:
-			text := "The slow log is empty on %s. The threshold, slowlog-log-slower-than, is " + microseconds(*node.Threshold) + "."
-			byReason[text] = append(byReason[text], node.Node)
+			reason = "The slow log is empty on %s. The threshold, slowlog-log-slower-than, is " + microseconds(*node.Threshold) + "."
 		}
+		byReason[reason] = append(byReason[reason], node.Node)
 	}
 	for _, reason := range slices.Sorted(maps.Keys(byReason)) {
 		nodes := phrase.List(byReason[reason])
@@ -100,15 +93,15 @@ func (s Slowlog) renderEntries(p *console.Page) {
 	)
 	layout := s.timeLayout(p)
 	columns := []console.Column{{Title: "TIME"}, {Title: "NODE"}, {Title: "DURATION", Right: true}, {Title: "CLIENT"}}
-	rows := mapped(s.Entries, func(e SlowlogEntry) []string {
+	rows := mapped(s.Entries, func(e slowlogEntry) []string {
 		client := e.Client
 		if e.ClientName != "" {
-			client += " " + p.Shortened(Binary(e.ClientName).word(), argumentLength/2)
+			client += " " + p.Shortened(binary(e.ClientName).word(), argumentLength/2)
 		}
 		return []string{e.Time.Local().Format(layout), e.Node.String(), microseconds(e.Microseconds), client}
 	})
 	command := func(i, room int) string {
-		words := mapped(s.Entries[i].Command, func(word Binary) string { return p.Shortened(word.word(), argumentLength) })
+		words := mapped(s.Entries[i].Command, func(word binary) string { return p.Shortened(word.word(), argumentLength) })
 		return p.Shortened(strings.Join(words, " "), room)
 	}
 
@@ -128,13 +121,13 @@ func (s Slowlog) renderEntries(p *console.Page) {
 	}
 }
 
-// timeLayout leaves out, at a terminal, what goes without saying.
+// timeLayout leaves out the time zone at a terminal, and also the date if all entries are from today.
 func (s Slowlog) timeLayout(p *console.Page) string {
 	today := time.Now().Format(time.DateOnly)
 	switch {
 	case !p.Terminal:
 		return time.RFC3339
-	case slices.ContainsFunc(s.Entries, func(e SlowlogEntry) bool { return e.Time.Local().Format(time.DateOnly) != today }):
+	case slices.ContainsFunc(s.Entries, func(e slowlogEntry) bool { return e.Time.Local().Format(time.DateOnly) != today }):
 		return time.DateTime
 	}
 	return time.TimeOnly

@@ -1,9 +1,9 @@
 package view
 
 import (
+	"cmp"
 	"fmt"
 	"math"
-	"slices"
 	"strings"
 	"time"
 
@@ -11,42 +11,41 @@ import (
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/inspect/top"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// Top is the load on each node.
-type Top struct {
+// topView is the load on each node.
+type topView struct {
 	Time     time.Time `json:"time"`
 	Interval float64   `json:"interval_seconds"`
-	Nodes    []TopNode `json:"nodes"` // each master, and then its replicas
-	Total    TopLoad   `json:"total"` // of the figures that are known
-	Moves    []TopMove `json:"moves"`
+	Nodes    []topNode `json:"nodes"` // each master, and then its replicas
+	Total    topLoad   `json:"total"` // of the figures that are known
+	Moves    []topMove `json:"moves"`
 	Lock     *Lock     `json:"lock,omitempty"`
 
 	snapshot *cluster.Snapshot
 }
 
-// TopNode is one row.
-type TopNode struct {
+type topNode struct {
 	Node
 	Role  string  `json:"role"`
 	State string  `json:"state"`
 	Error string  `json:"error,omitempty"`
-	Load  TopLoad `json:"load"`
+	Load  topLoad `json:"load"`
 	// Replication is nil for a master.
-	Replication *TopReplication `json:"replication"`
+	Replication *topReplication `json:"replication"`
 }
 
-// TopReplication is how a replica follows its master.
-type TopReplication struct {
+type topReplication struct {
 	MasterID cluster.NodeID `json:"master_id"`
 	Link     nodestate.Link `json:"link"`
 	LagBytes *int64         `json:"lag_bytes"`
 }
 
-// TopLoad is the figures of a node, or their sum. One that is not known is nil.
-type TopLoad struct {
+// topLoad is the figures of a node, or their sum. One that is not known is nil.
+type topLoad struct {
 	Operations *float64 `json:"ops_per_second"`
 	BytesIn    *float64 `json:"input_bytes_per_second"`
 	BytesOut   *float64 `json:"output_bytes_per_second"`
@@ -57,8 +56,7 @@ type TopLoad struct {
 	MaxMemory  *int64   `json:"maxmemory_bytes"` // 0 for no limit
 }
 
-// TopMove is slots on their way between two masters.
-type TopMove struct {
+type topMove struct {
 	From   Node            `json:"from"`
 	To     Node            `json:"to"`
 	Slots  cluster.SlotSet `json:"slots"`
@@ -66,43 +64,35 @@ type TopMove struct {
 }
 
 // NewTop returns the view of a sample.
-func NewTop(sample top.Sample, interval time.Duration) Top {
+func NewTop(sample top.Sample, interval time.Duration) console.ScreenView {
 	s := sample.Snapshot
-	named := func(id cluster.NodeID) Node {
-		if node := s.Node(id); node != nil {
-			return NodeOf(node)
-		}
-		return Node{ID: id}
-	}
-	return Top{
+	named := func(id cluster.NodeID) Node { return *cmp.Or(optionalNode(s.Node(id)), &Node{ID: id}) }
+	return topView{
 		Time: sample.Time.UTC().Truncate(time.Millisecond), Interval: interval.Seconds(), snapshot: s,
-		Nodes: mapped(byShard(s), func(node *cluster.Node) TopNode { return topNodeOf(sample, node) }),
+		Nodes: mapped(byShard(s), func(node *cluster.Node) topNode { return topNodeOf(sample, node) }),
 		Total: topLoadOf(sample, s.Nodes...), Lock: LockOf(sample.Holder),
-		Moves: mapped(sample.Moves, func(m top.Move) TopMove { return TopMove{named(m.Source), named(m.Target), m.Slots, m.Atomic} }),
+		Moves: mapped(sample.Moves, func(m top.Move) topMove { return topMove{named(m.Source), named(m.Target), m.Slots, m.Atomic} }),
 	}
 }
 
-// byShard goes by address and not by slots, so that rows stay in place during a move.
-// The replicas of no known master come first, where they are under none.
+// byShard orders the nodes by address and not by slots, so that rows stay in place during a move.
+// Replicas without a master come first, so that they do not appear to follow another.
 func byShard(s *cluster.Snapshot) []*cluster.Node {
-	nodes := s.Filter(func(n *cluster.Node) bool {
-		master := s.Node(n.MasterID)
-		return !n.IsMaster() && (master == nil || !master.IsMaster())
-	})
+	nodes := unattached(s)
 	for _, master := range s.Masters() {
 		nodes = append(append(nodes, master), s.Replicas(master.ID)...)
 	}
 	return nodes
 }
 
-func topNodeOf(sample top.Sample, node *cluster.Node) TopNode {
+func topNodeOf(sample top.Sample, node *cluster.Node) topNode {
 	states := map[nodestate.State]string{
 		nodestate.Ready: "ready", nodestate.Loading: "loading", nodestate.Busy: "busy", nodestate.Refusing: "refuses", nodestate.Down: "no-answer",
 	}
-	row := TopNode{Node: NodeOf(node), Role: "master", State: states[nodestate.Of(node)], Error: CauseOf(node.Err), Load: topLoadOf(sample, node)}
+	row := topNode{Node: NodeOf(node), Role: "master", State: states[nodestate.Of(node)], Error: CauseOf(node.Err), Load: topLoadOf(sample, node)}
 	if !node.IsMaster() {
 		link, lag := nodestate.LinkOf(sample.Snapshot, node)
-		row.Role, row.Replication = "replica", &TopReplication{MasterID: node.MasterID, Link: link}
+		row.Role, row.Replication = "replica", &topReplication{MasterID: node.MasterID, Link: link}
 		if master := sample.Snapshot.Node(node.MasterID); link == nodestate.LinkUp && master != nil && master.Reachable() {
 			row.Replication.LagBytes = &lag
 		}
@@ -110,7 +100,7 @@ func topNodeOf(sample top.Sample, node *cluster.Node) TopNode {
 	return row
 }
 
-func topLoadOf(sample top.Sample, nodes ...*cluster.Node) (load TopLoad) {
+func topLoadOf(sample top.Sample, nodes ...*cluster.Node) (load topLoad) {
 	var sum top.Rates
 	var clients, memory, maxMemory int64
 	var measured, unlimited bool
@@ -140,28 +130,24 @@ func topLoadOf(sample top.Sample, nodes ...*cluster.Node) (load TopLoad) {
 	return load
 }
 
-// Render implements [console.View].
-func (t Top) Render(p *console.Page) {
+func (t topView) Render(p *console.Page) {
 	t.renderTable(p)
-	t.renderActivity(p)
-	t.renderFailures(p)
+	t.renderNotes(p)
 }
 
-// Frame implements [console.ScreenView].
-func (t Top) Frame(p *console.Page) console.Frame {
+func (t topView) Frame(p *console.Page) console.Frame {
 	table := p.Lines(t.renderTable)
 	notes := p.Lines(func(p *console.Page) {
 		masters := len(t.snapshot.Masters())
 		p.Linef("%s  %s and %s, every %v", t.Time.Local().Format(time.TimeOnly), phrase.Count(masters, "master"),
 			phrase.Count(len(t.Nodes)-masters, "replica"), time.Duration(t.Interval*float64(time.Second)).Round(time.Millisecond))
-		t.renderActivity(p)
-		t.renderFailures(p)
+		t.renderNotes(p)
 	})
 	return console.Frame{Notes: notes, Head: table[0], Rows: table[1 : len(table)-1], Foot: table[len(table)-1]}
 }
 
-// renderActivity says what is changing the cluster.
-func (t Top) renderActivity(p *console.Page) {
+// renderNotes says what is changing the cluster, and which nodes fail.
+func (t topView) renderNotes(p *console.Page) {
 	t.Lock.Render(p)
 	for _, move := range t.Moves {
 		label := "Open for a move: "
@@ -170,9 +156,6 @@ func (t Top) renderActivity(p *console.Page) {
 		}
 		p.Labelledf(console.Caution, label, "%s from %s to %s", phrase.Slots(move.Slots), health.NameOf(t.snapshot, move.From.ID), health.NameOf(t.snapshot, move.To.ID))
 	}
-}
-
-func (t Top) renderFailures(p *console.Page) {
 	if health.OnlyEntryAnswers(t.snapshot) {
 		p.Labelled(console.Caution, "Only one node answers; ", health.AddressMapAdvice)
 	}
@@ -183,11 +166,11 @@ func (t Top) renderFailures(p *console.Page) {
 	}
 }
 
-func (t Top) name(node TopNode) string { return t.snapshot.Node(node.ID).String() }
+func (t topView) name(node topNode) string { return t.snapshot.Node(node.ID).String() }
 
-func (t Top) renderTable(p *console.Page) {
+func (t topView) renderTable(p *console.Page) {
 	const memoryColumn = 4
-	rows := mapped(t.Nodes, func(node TopNode) []string {
+	rows := mapped(t.Nodes, func(node topNode) []string {
 		row := node.Load.row(t.name(node), "")
 		if node.Replication != nil {
 			row = node.Load.row(" "+t.name(node), node.Replication.lag())
@@ -198,7 +181,7 @@ func (t Top) renderTable(p *console.Page) {
 		return row
 	})
 	total := "total"
-	if measured := slices.DeleteFunc(slices.Clone(t.Nodes), func(n TopNode) bool { return n.Load.Operations == nil }); len(measured) > 0 && len(measured) < len(t.Nodes) {
+	if measured := list.Filter(t.Nodes, func(n topNode) bool { return n.Load.Operations != nil }); len(measured) > 0 && len(measured) < len(t.Nodes) {
 		total = fmt.Sprintf("total (%d of %d)", len(measured), len(t.Nodes))
 	}
 	p.Table([]console.Column{
@@ -214,7 +197,7 @@ func (t Top) renderTable(p *console.Page) {
 	}, append(rows, t.Total.row(total, "")))
 }
 
-func (l TopLoad) row(name, lag string) []string {
+func (l topLoad) row(name, lag string) []string {
 	memory, hitRate := compactBytes(l.Memory), "-"
 	if l.MaxMemory != nil && *l.MaxMemory > 0 {
 		memory += "/" + compactBytes(l.MaxMemory)
@@ -225,7 +208,7 @@ func (l TopLoad) row(name, lag string) []string {
 	return []string{name, compactCount(l.Operations), compactBytes(l.BytesIn), compactBytes(l.BytesOut), memory, hitRate, compactCount(l.Clients), compactCount(l.Evictions), lag}
 }
 
-func (r TopReplication) lag() string {
+func (r topReplication) lag() string {
 	switch r.Link {
 	case nodestate.LinkSyncing:
 		return "sync"

@@ -24,7 +24,7 @@ func TestTopKeepsEveryColumnWithin80(t *testing.T) {
 			sample.Rates[node.ID] = top.Rates{Commands: f, BytesIn: f, BytesOut: f, Hits: f, Evictions: f}
 		}
 		p := &console.Page{Width: 80, Terminal: true}
-		if table := p.Lines(NewTop(sample, time.Second).renderTable); len(strings.Fields(table[0])) != 9 {
+		if table := p.Lines(NewTop(sample, time.Second).(topView).renderTable); len(strings.Fields(table[0])) != 9 {
 			t.Fatalf("a column is missing:\n%s", strings.Join(table, ""))
 		}
 	})

@@ -9,6 +9,7 @@ import (
 	"github.com/dustin/go-humanize"
 
 	"github.com/rcm-cli/rcm/internal/cli/console"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/transfer"
 	"github.com/rcm-cli/rcm/internal/transfer/source"
@@ -27,7 +28,7 @@ type TransferPlan struct {
 	Keys      *int64          `json:"keys"` // nil if only reading them would tell
 	Databases []Database      `json:"databases"`
 	Libraries []string        `json:"libraries"`
-	Follow    *FollowPlan     `json:"follow,omitempty"`
+	Follow    *followPlan     `json:"follow,omitempty"`
 
 	masters int
 }
@@ -45,16 +46,11 @@ func TransferPlanOf(plan *transfer.Plan, entry *cluster.Node) TransferPlan {
 	view := TransferPlan{
 		Kind: plan.Source.Kind, Source: plan.Source.Name, Target: NodeOf(entry), masters: plan.Masters,
 		Move: plan.Options.Move, Existing: plan.Options.Existing, Match: plan.Options.Match,
-		Databases: []Database{}, Libraries: append([]string{}, plan.Libraries...),
-	}
-	for _, part := range plan.Source.Parts {
-		view.Parts = append(view.Parts, part.Name)
+		Parts:     list.Map(plan.Source.Parts, func(part source.Part) string { return part.Name }),
+		Databases: mapped(plan.Databases, func(db transfer.Database) Database { return Database(db) }), Libraries: orEmpty(plan.Libraries),
 	}
 	if keys, known := plan.Keys(); known {
 		view.Keys = &keys
-	}
-	for _, db := range plan.Databases {
-		view.Databases = append(view.Databases, Database(db))
 	}
 	return view
 }
@@ -93,9 +89,8 @@ func (t TransferPlan) source() string {
 		return fmt.Sprintf("the twemproxy pool %s (%s)", t.Source, phrase.Count(len(t.Parts), "server"))
 	case source.Backup:
 		return fmt.Sprintf("the backup in %s (%s)", t.Source, phrase.Count(len(t.Parts), "intact file"))
-	default:
-		return t.Source
 	}
+	return t.Source
 }
 
 // Render implements [console.View].
@@ -155,18 +150,17 @@ type TransferResult struct {
 
 	Seconds       float64           `json:"seconds"`
 	Libraries     []string          `json:"libraries"`
-	Problems      []TransferProblem `json:"problems"`
-	Losses        []TransferProblem `json:"losses"`
-	StraySample   []StrayCopy       `json:"stray_sample"`
+	Problems      []transferProblem `json:"problems"`
+	Losses        []transferProblem `json:"losses"`
+	StraySample   []strayCopy       `json:"stray_sample"`
 	SourceWritten *bool             `json:"source_written"` // nil if that is not known
 
 	options  transfer.Options
 	finished bool
 }
 
-// TransferProblem is the view of a [transfer.Problem].
-type TransferProblem struct {
-	Key      *Binary `json:"key,omitempty"`
+type transferProblem struct {
+	Key      *binary `json:"key,omitempty"`
 	Database int     `json:"database"`
 	Library  string  `json:"library,omitempty"`
 	Reason   string  `json:"reason"`
@@ -174,9 +168,8 @@ type TransferProblem struct {
 	text string
 }
 
-// StrayCopy is the view of a [transfer.Stray].
-type StrayCopy struct {
-	Key  Binary `json:"key"`
+type strayCopy struct {
+	Key  binary `json:"key"`
 	Part string `json:"on"`
 }
 
@@ -187,15 +180,15 @@ func TransferResultOf(r transfer.Report, options transfer.Options, took time.Dur
 		Unserved: r.Unserved, Deleted: r.Deleted, Verified: r.Verified, Different: r.Different, Bytes: r.Bytes,
 		Seconds: took.Round(time.Millisecond).Seconds(), options: options, finished: r.Finished,
 		SourceWritten: map[transfer.Writes]*bool{transfer.NoWrites: new(false), transfer.SomeWrites: new(true)}[r.SourceWrites],
-		Libraries:     append([]string{}, r.Libraries...), Problems: mapped(r.Problems, transferProblemOf), Losses: mapped(r.Losses, transferProblemOf),
-		StraySample: mapped(r.StraySample, func(s transfer.Stray) StrayCopy { return StrayCopy{Binary(s.Key), s.Part} }),
+		Libraries:     orEmpty(r.Libraries), Problems: mapped(r.Problems, transferProblemOf), Losses: mapped(r.Losses, transferProblemOf),
+		StraySample: mapped(r.StraySample, func(s transfer.Stray) strayCopy { return strayCopy{binary(s.Key), s.Part} }),
 	}
 }
 
-func transferProblemOf(problem transfer.Problem) TransferProblem {
-	view := TransferProblem{Database: problem.Database, Library: problem.Library, Reason: problem.Reason, text: problem.String()}
+func transferProblemOf(problem transfer.Problem) transferProblem {
+	view := transferProblem{Database: problem.Database, Library: problem.Library, Reason: problem.Reason, text: problem.String()}
 	if problem.Library == "" {
-		view.Key = new(Binary(problem.Key))
+		view.Key = new(binary(problem.Key))
 	}
 	return view
 }
@@ -240,7 +233,7 @@ func (t TransferResult) renderExceptions(p *console.Page) {
 	t.RenderProblems(p, "problem: ")
 }
 
-// RenderLosses gives one line to each kind of loss, since it tends to meet all keys of a type.
+// RenderLosses gives one line to each kind of loss, since one kind usually affects all keys of a type.
 func (t TransferResult) RenderLosses(p *console.Page, label string) {
 	keys := map[string][]string{}
 	for _, loss := range t.Losses {

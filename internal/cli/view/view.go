@@ -1,17 +1,21 @@
 // Package view has the plan and the result of each command, as text and as JSON. A view is made
-// from an operation's values, and knows nothing of flags or terminals. Its JSON fields are a promise.
+// from an operation's values, and knows nothing of flags or terminals. Scripts depend on its JSON fields.
+// Each file has the views of one command, or of a few related ones; events.go shows progress.
 package view
 
 import (
+	"bytes"
 	"cmp"
 	"encoding/json"
 	"fmt"
+	"math/bits"
 	"strings"
 	"time"
 	"unicode/utf8"
 
 	"github.com/rcm-cli/rcm/internal/cli/console"
 	"github.com/rcm-cli/rcm/internal/server/holder"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -28,32 +32,43 @@ func NodeOf(node *cluster.Node) Node { return Node{node.ID, node.Address} }
 // NodesOf returns the names of nodes. In JSON it is a list even when empty.
 func NodesOf(nodes []*cluster.Node) []Node { return mapped(nodes, NodeOf) }
 
-// mapped converts each item. It never returns nil, so JSON has [] and not null.
-func mapped[From, To any](items []From, convert func(From) To) []To {
-	converted := make([]To, len(items))
-	for i, item := range items {
-		converted[i] = convert(item)
+func optionalNode(node *cluster.Node) *Node {
+	if node == nil {
+		return nil
 	}
-	return converted
+	return new(NodeOf(node))
 }
 
-// String returns the address.
+// failedNode is a node that could not be read.
+type failedNode struct {
+	Node
+	Error string `json:"error"`
+}
+
+func (n failedNode) String() string { return n.Node.String() + ": " + n.Error }
+
+// mapped converts each item. It never returns nil, so JSON has [] and not null.
+func mapped[From, To any](items []From, convert func(From) To) []To {
+	return orEmpty(list.Map(items, convert))
+}
+
+func orEmpty[Item any](items []Item) []Item { return append([]Item{}, items...) }
+
 func (n Node) String() string { return n.Address.String() }
 
-// Binary is a key or a value, which need not be text. JSON cannot hold invalid
+// binary is a key or a value, which need not be text. JSON cannot hold invalid
 // UTF-8, so there it becomes {"base64": "..."}.
-type Binary string
+type binary string
 
-// MarshalJSON implements [json.Marshaler].
-func (b Binary) MarshalJSON() ([]byte, error) {
+func (b binary) MarshalJSON() ([]byte, error) {
 	if utf8.ValidString(string(b)) {
 		return json.Marshal(string(b))
 	}
 	return json.Marshal(map[string][]byte{"base64": []byte(b)})
 }
 
-// word returns it as it is if it reads as one word, and otherwise in quotes.
-func (b Binary) word() string {
+// word quotes the text unless it reads as one word.
+func (b binary) word() string {
 	text := string(b)
 	if quoted := phrase.Quote(text); text == "" || strings.Contains(text, " ") || len(quoted) != len(text)+2 {
 		return quoted
@@ -67,12 +82,11 @@ type Lock struct {
 	Message string       `json:"message"`
 	Node    Node         `json:"node"`
 	Client  string       `json:"client"`
-	Process *LockProcess `json:"process,omitempty"`
-	Move    *LockMove    `json:"move,omitempty"`
+	Process *lockProcess `json:"process,omitempty"`
+	Move    *lockMove    `json:"move,omitempty"`
 }
 
-// LockProcess is the run of rcm that holds the lock.
-type LockProcess struct {
+type lockProcess struct {
 	Command string    `json:"command"`
 	User    string    `json:"user"`
 	Host    string    `json:"host"`
@@ -80,8 +94,7 @@ type LockProcess struct {
 	Started time.Time `json:"started"`
 }
 
-// LockMove says how far the holder's move is.
-type LockMove struct {
+type lockMove struct {
 	Slots    int64 `json:"slots_moved"`
 	AllSlots int64 `json:"slots"`
 	Keys     int64 `json:"keys_moved"`
@@ -93,7 +106,7 @@ func LockOf(h *holder.Holder) *Lock {
 	if h == nil {
 		return nil
 	}
-	return &Lock{h.Kind, h.String(), NodeOf(h.Node), h.Client, (*LockProcess)(h.Process), (*LockMove)(h.Move)}
+	return &Lock{h.Kind, h.String(), NodeOf(h.Node), h.Client, (*lockProcess)(h.Process), (*lockMove)(h.Move)}
 }
 
 // Render implements [console.View]. It prints nothing if the lock is nil.
@@ -117,3 +130,42 @@ func (v Version) String() string {
 
 // Render implements [console.View].
 func (v Version) Render(p *console.Page) { p.Linef("%s", v) }
+
+// SamePlan reports whether two plans make the same changes. Their estimates may differ.
+func SamePlan(a, b console.View) bool {
+	first, errA := json.Marshal(withoutEstimates(a))
+	second, errB := json.Marshal(withoutEstimates(b))
+	return errA == nil && errB == nil && bytes.Equal(first, second)
+}
+
+// withoutEstimates clears the fields that change with the application's traffic, or with time.
+func withoutEstimates(plan console.View) console.View {
+	switch plan := plan.(type) {
+	case *MovePlan:
+		return movesOnly(plan)
+	case RebalancePlan:
+		return movesOnly(&plan.MovePlan)
+	case AddPlan:
+		plan.Rebalance = movesOnly(plan.Rebalance)
+		return plan
+	case RemovePlan:
+		plan.Drain = movesOnly(plan.Drain)
+		return plan
+	case RestartPlan:
+		plan.Since = ""
+		return plan
+	case FixPlan:
+		return FixPlan{Steps: mapped(plan.Steps, func(step FixStep) FixStep {
+			step.Text, step.Reason, step.Lost = "", "", int64(bits.Len64(uint64(step.Lost))) // only its magnitude
+			return step
+		})}
+	}
+	return plan
+}
+
+func movesOnly(plan *MovePlan) *MovePlan {
+	if plan == nil {
+		return nil
+	}
+	return &MovePlan{Moves: plan.Moves}
+}

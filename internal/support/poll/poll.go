@@ -4,6 +4,7 @@ package poll
 import (
 	"context"
 	"fmt"
+	"sync"
 	"time"
 )
 
@@ -57,5 +58,25 @@ func Sleep(ctx context.Context, duration time.Duration) error {
 		return context.Cause(ctx)
 	case <-time.After(duration):
 		return nil
+	}
+}
+
+// Every calls act at each interval, on another goroutine. stop waits for a call that is under way.
+func Every(interval time.Duration, act func()) (stop func()) {
+	quit := make(chan struct{})
+	var running sync.WaitGroup
+	running.Go(func() {
+		for tick := time.Tick(interval); ; {
+			select {
+			case <-tick:
+				act()
+			case <-quit:
+				return
+			}
+		}
+	})
+	return func() {
+		close(quit)
+		running.Wait()
 	}
 }
