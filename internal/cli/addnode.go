@@ -6,7 +6,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/rcm-cli/rcm/internal/cli/connect"
-	"github.com/rcm-cli/rcm/internal/cli/console"
 	"github.com/rcm-cli/rcm/internal/cli/usage"
 	"github.com/rcm-cli/rcm/internal/cli/view"
 	"github.com/rcm-cli/rcm/internal/ops"
@@ -51,7 +50,7 @@ It returns when the node serves and all others know it. It is safe to repeat.`,
 				return proposal{}, err
 			}
 			plan := view.AddPlanOf(add)
-			return proposal{Review: add.Review, plan: plan, question: console.Question{Text: "Add this node?"}, run: func() (console.View, error) {
+			return proposal{Review: add.Review, plan: plan, question: "Add this node?", run: func() (view.View, error) {
 				joined, moved, err := add.Run(ctx)
 				if !joined {
 					return nil, resumable(err)

@@ -6,7 +6,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/rcm-cli/rcm/internal/cli/console"
 	"github.com/rcm-cli/rcm/internal/cli/usage"
 	"github.com/rcm-cli/rcm/internal/cli/view"
 	"github.com/rcm-cli/rcm/internal/health/risk"
@@ -52,8 +51,8 @@ func proposeBackup(ctx context.Context, c *ops.Cluster, dir string, timeout time
 	if err != nil {
 		return proposal{}, err
 	}
-	review, question := ops.Review{Risks: backup.Risks, Harmless: true}, console.Question{Text: "Make a partial backup?"}
-	return proposal{Review: review, plan: view.BackupPlanOf(backup.Plan), question: question, run: func() (console.View, error) {
+	review := ops.Review{Risks: backup.Risks, Harmless: true}
+	return proposal{Review: review, plan: view.BackupPlanOf(backup.Plan), question: "Make a partial backup?", run: func() (view.View, error) {
 		result, err := backup.Run(ctx)
 		if err != nil {
 			return nil, ops.NoBackupError{Err: err}

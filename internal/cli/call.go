@@ -8,7 +8,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/rcm-cli/rcm/internal/cli/console"
 	"github.com/rcm-cli/rcm/internal/cli/usage"
 	"github.com/rcm-cli/rcm/internal/cli/view"
 	"github.com/rcm-cli/rcm/internal/inspect"
@@ -63,7 +62,7 @@ func (a *app) proposeCall(ctx context.Context, c *ops.Cluster, command cluster.C
 	nodes, none := roles.Nodes(c.Snapshot)
 	plan := view.CallPlan{Command: inspect.Redacted(command), Nodes: view.NodesOf(nodes)}
 	routine := !inspect.Destroys(command) || !a.console.Interactive()
-	return proposal{plan: plan, question: console.Question{Text: "Run it?"}, routine: routine, run: func() (console.View, error) {
+	return proposal{plan: plan, question: "Run it?", routine: routine, run: func() (view.View, error) {
 		if none != nil {
 			a.console.Alertf("the cluster has no replica, so the command ran nowhere")
 		}

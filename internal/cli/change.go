@@ -19,20 +19,22 @@ var errPlanOutdated = errors.New("the cluster has changed since that plan was ma
 type proposal struct {
 	ops.Review
 	// plan is nil if there is nothing to show or to ask.
-	plan     console.View
-	question console.Question
+	plan     view.View
+	question string
+	// needsYes asks even without a terminal.
+	needsYes bool
 	// routine shows and asks nothing, unless there is a risk or it is a dry run.
 	routine bool
 	// refusal ends the command once the plan has been shown.
 	refusal error
 	// run returns the result to show, even with an error. It is nil if there is none, or if run
 	// has shown it so that warnings can follow.
-	run func() (console.View, error)
+	run func() (view.View, error)
 }
 
 // covers reports whether a yes to p also holds for the later proposal. Risks are compared separately.
 func (p proposal) covers(later proposal) bool {
-	return view.SamePlan(p.plan, later.plan) && (p.question.Required || !later.question.Required)
+	return view.SamePlan(p.plan, later.plan) && (p.needsYes || !later.needsYes)
 }
 
 // changing runs a command that has one plan for the cluster at ADDR.
@@ -94,7 +96,7 @@ func (a *app) approve(ctx context.Context, p proposal) error {
 	case c.DryRun:
 		c.Notef("This was a dry run; nothing was changed.")
 	case !c.Yes && !p.Harmless:
-		return c.Confirm(ctx, p.question)
+		return c.Confirm(ctx, console.Question{Text: p.question, Required: p.needsYes})
 	}
 	return nil
 }
@@ -130,7 +132,7 @@ func andThen(err error, line string) error {
 }
 
 // ifDone drops the result of a run that has failed.
-func ifDone(result console.View, err error) (console.View, error) {
+func ifDone(result view.View, err error) (view.View, error) {
 	if err != nil {
 		return nil, resumable(err)
 	}

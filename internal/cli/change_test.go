@@ -7,7 +7,6 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/rcm-cli/rcm/internal/cli/console"
 	"github.com/rcm-cli/rcm/internal/cli/view"
 	"github.com/rcm-cli/rcm/internal/testbed"
 )
@@ -21,7 +20,7 @@ func TestAnAnswerCoversOtherFiguresAndNoOtherPlan(t *testing.T) {
 	}{
 		"the same plan":        {failover, failover, true},
 		"another plan":         {failover, proposal{plan: view.Failover{Mode: "force"}}, false},
-		"data is now at risk":  {failover, proposal{plan: view.Failover{}, question: console.Question{Required: true}}, false},
+		"data is now at risk":  {failover, proposal{plan: view.Failover{}, needsYes: true}, false},
 		"a few more keys lost": {losing(1100), losing(1110), true},
 		"many more keys lost":  {losing(1), losing(1000), false},
 	} {

@@ -48,8 +48,19 @@ has printed them, even if they say that the cluster is broken or out of reach.`,
   rcm check 10.0.0.1:6379 --zone 10.0.0.1=a,10.0.0.2=b,10.0.0.3=c
   rcm check 10.0.0.1:6379 --format prometheus --name prod`,
 		GroupID: groupInspect,
-		PreRunE: func(*cobra.Command, []string) error { return a.chooseFormat(f) },
-		RunE:    a.onCluster(func(ctx context.Context, c *ops.Cluster, _ []string) error { return a.check(ctx, c, f) }),
+		PreRunE: func(*cobra.Command, []string) error {
+			switch format := f.format; {
+			case !slices.Contains([]string{"", "text", formatJSON, formatPrometheus}, format):
+				return usage.Errorf("--format %.40q: write text, json or prometheus", format)
+			case a.console.JSON && format != "" && format != formatJSON:
+				return usage.Errorf("--json and --format %s exclude each other", format)
+			case f.name != "" && format != formatPrometheus:
+				return usage.Errorf("--name labels metrics, so it needs --format prometheus")
+			}
+			a.console.JSON = a.console.JSON || f.format == formatJSON
+			return nil
+		},
+		RunE: a.onCluster(func(ctx context.Context, c *ops.Cluster, _ []string) error { return a.check(ctx, c, f) }),
 	}
 	flags := cmd.Flags()
 	flags.BoolVar(&f.Search, "search-multiple-owners", false, "also look for keys on a master that does not own their slot")
@@ -61,19 +72,6 @@ has printed them, even if they say that the cluster is broken or out of reach.`,
 	connect.RegisterWeights(flags, &f.Weights)
 	connect.RegisterZones(flags, &f.Zones)
 	return cmd
-}
-
-func (a *app) chooseFormat(f checkFlags) error {
-	switch format := f.format; {
-	case !slices.Contains([]string{"", "text", formatJSON, formatPrometheus}, format):
-		return usage.Errorf("--format %.40q: write text, json or prometheus", format)
-	case a.console.JSON && format != "" && format != formatJSON:
-		return usage.Errorf("--json and --format %s exclude each other", format)
-	case f.name != "" && format != formatPrometheus:
-		return usage.Errorf("--name labels metrics, so it needs --format prometheus")
-	}
-	a.console.JSON = a.console.JSON || f.format == formatJSON
-	return nil
 }
 
 func (a *app) check(ctx context.Context, c *ops.Cluster, f checkFlags) error {

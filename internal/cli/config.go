@@ -9,7 +9,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/rcm-cli/rcm/internal/cli/console"
 	"github.com/rcm-cli/rcm/internal/cli/usage"
 	"github.com/rcm-cli/rcm/internal/cli/view"
 	"github.com/rcm-cli/rcm/internal/health/risk"
@@ -103,16 +102,15 @@ func (a *app) proposeSettings(ctx context.Context, c *ops.Cluster, pairs []setti
 		return proposal{}, err
 	}
 	nodes, _ := roles.Nodes(c.Snapshot) // PlanSettings has found some
-	review, question := ops.Review{Risks: plan.Risks}, console.Question{Text: "Change these settings?"}
-	return a.withSaveChoice(ctx, saving, settings.WithConfigFile(nodes), func(choice view.Saving) proposal {
-		return proposal{Review: review, plan: view.ConfigPlanOf(plan, choice), question: question, run: func() (console.View, error) {
-			result, err := c.ChangeSettings(ctx, plan, !saving.noSave)
-			if err != nil {
-				return view.ConfigResultOf(result), err
-			}
-			return nil, a.showSaved(view.ConfigResultOf(result), result.Changes, "add the settings to the server's command line")
-		}}
-	})
+	choice, refusal, err := a.chooseSaving(ctx, saving, settings.WithConfigFile(nodes))
+	review, shown := ops.Review{Risks: plan.Risks}, view.ConfigPlanOf(plan, choice)
+	return proposal{Review: review, plan: shown, question: "Change these settings?", refusal: refusal, run: func() (view.View, error) {
+		result, err := c.ChangeSettings(ctx, plan, !saving.noSave)
+		if err != nil {
+			return view.ConfigResultOf(result), err
+		}
+		return nil, a.showSaved(view.ConfigResultOf(result), result.Changes, "add the settings to the server's command line")
+	}}, err
 }
 
 func parseSettings(args []string) ([]settings.Pair, error) {

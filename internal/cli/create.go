@@ -6,7 +6,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/rcm-cli/rcm/internal/cli/connect"
-	"github.com/rcm-cli/rcm/internal/cli/console"
 	"github.com/rcm-cli/rcm/internal/cli/usage"
 	"github.com/rcm-cli/rcm/internal/cli/view"
 	"github.com/rcm-cli/rcm/internal/ops"
@@ -31,8 +30,8 @@ serve. Run again, it finishes a half-made cluster and leaves a whole one alone.`
 			if err != nil {
 				return proposal{}, err
 			}
-			plan, question := view.CreatePlanOf(create.CreatePlan, create.Zones), console.Question{Text: "Create this cluster?", Required: true}
-			return proposal{Review: create.Review, plan: plan, question: question, run: func() (console.View, error) {
+			plan := view.CreatePlanOf(create.Plan, create.Zones)
+			return proposal{Review: create.Review, plan: plan, question: "Create this cluster?", needsYes: true, run: func() (view.View, error) {
 				return ifDone(plan.Outcome(), create.Run(ctx))
 			}}, nil
 		}),

@@ -6,7 +6,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/rcm-cli/rcm/internal/cli/connect"
-	"github.com/rcm-cli/rcm/internal/cli/console"
 	"github.com/rcm-cli/rcm/internal/cli/view"
 	"github.com/rcm-cli/rcm/internal/ops"
 )
@@ -33,8 +32,7 @@ If clients keep calling the node, it stays as an empty member, with exit 1.`,
 			if err != nil {
 				return proposal{}, err
 			}
-			question := console.Question{Text: "Remove this node?"}
-			return proposal{Review: remove.Review, plan: view.RemovePlanOf(remove), question: question, run: func() (console.View, error) {
+			return proposal{Review: remove.Review, plan: view.RemovePlanOf(remove), question: "Remove this node?", run: func() (view.View, error) {
 				result, err := remove.Run(ctx)
 				if err != nil && result.Moved == nil {
 					return nil, resumable(err)

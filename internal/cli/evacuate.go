@@ -6,7 +6,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/rcm-cli/rcm/internal/cli/connect"
-	"github.com/rcm-cli/rcm/internal/cli/console"
 	"github.com/rcm-cli/rcm/internal/cli/view"
 	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/internal/support/list"
@@ -34,13 +33,10 @@ replica, and otherwise waits for another rcm for up to --settle-timeout.`,
 			if err != nil {
 				return proposal{}, err
 			}
-			plan := view.EvacuationOf(evacuation.EvacuationPlan, false)
-			return proposal{Review: evacuation.Review, plan: plan, question: console.Question{Text: "Fail over?"}, run: func() (console.View, error) {
-				outcome, err := evacuation.Run(ctx)
-				if err != nil {
-					return nil, resumable(err)
-				}
-				return view.EvacuationOf(outcome, true), nil
+			plan := view.EvacuationOf(evacuation.Plan, false)
+			return proposal{Review: evacuation.Review, plan: plan, question: "Fail over?", run: func() (view.View, error) {
+				err := evacuation.Run(ctx)
+				return ifDone(view.EvacuationOf(evacuation.Plan, true), err)
 			}}, nil
 		}),
 	}

@@ -5,7 +5,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/rcm-cli/rcm/internal/cli/console"
 	"github.com/rcm-cli/rcm/internal/cli/view"
 	"github.com/rcm-cli/rcm/internal/ops"
 )
@@ -31,10 +30,10 @@ on behind a partition, the shard has two masters until that heals.`,
 			if err != nil {
 				return proposal{}, err
 			}
-			plan := view.FailoverOf(failover.FailoverPlan)
+			plan := view.FailoverOf(failover.Plan)
 			// A script that forces a failover expects to lose only the last writes, so losing more needs a yes.
-			question := console.Question{Text: "Fail over?", Required: (o.Force || o.Takeover) && failover.AbandonsData()}
-			return proposal{Review: failover.Review, plan: plan, question: question, run: func() (console.View, error) {
+			needsYes := (o.Force || o.Takeover) && failover.Plan.AbandonsData()
+			return proposal{Review: failover.Review, plan: plan, question: "Fail over?", needsYes: needsYes, run: func() (view.View, error) {
 				if err := failover.Run(ctx); err != nil {
 					return nil, err
 				}

@@ -6,7 +6,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/rcm-cli/rcm/internal/cli/console"
 	"github.com/rcm-cli/rcm/internal/cli/view"
 	"github.com/rcm-cli/rcm/internal/ops"
 )
@@ -74,8 +73,8 @@ func (a *app) fix(ctx context.Context, c *ops.Cluster, o ops.FixOptions) error {
 
 func proposeRound(ctx context.Context, fix *ops.Fix) (proposal, error) {
 	err := fix.Relock(ctx)
-	question := console.Question{Text: "Run these steps?", Required: fix.Plan.Abandons()}
-	return proposal{Review: ops.Review{Risks: fix.Plan.Risks}, plan: view.FixPlanOf(fix.Plan), question: question, run: func() (console.View, error) {
+	review, plan := ops.Review{Risks: fix.Plan.Risks}, view.FixPlanOf(fix.Plan)
+	return proposal{Review: review, plan: plan, question: "Run these steps?", needsYes: fix.Plan.Abandons(), run: func() (view.View, error) {
 		return nil, fix.RunRound(ctx)
 	}}, err
 }

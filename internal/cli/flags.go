@@ -8,7 +8,6 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/rcm-cli/rcm/internal/cli/console"
 	"github.com/rcm-cli/rcm/internal/cli/usage"
 	"github.com/rcm-cli/rcm/internal/cli/view"
 	"github.com/rcm-cli/rcm/internal/health/risk"
@@ -28,7 +27,6 @@ func registerRisks(flags *pflag.FlagSet, harms ...risk.Flag) {
 		risk.Downtime: "clients may fail, or be unable to write",
 		risk.DataLoss: "keys or writes may be lost, or deleted keys come back",
 		risk.Partial:  "the copy may be incomplete",
-		risk.BigKeys:  "a key may stall its server into a failover",
 		risk.Unlocked: "without Pub/Sub, another rcm may run meanwhile",
 	}
 	usage.InSection(flags, usage.SectionRisks, func(section *pflag.FlagSet) {
@@ -98,33 +96,29 @@ func (f *saveFlags) register(flags *pflag.FlagSet) {
 	flags.BoolVar(&f.noSave, "no-save", false, "write no file, so that a restart undoes the change")
 }
 
-// withSaveChoice makes a proposal, and first asks whether to save if some nodes need that choice
-// and no flag has made it. The answer is kept in f, so that a second plan does not ask again.
-func (a *app) withSaveChoice(ctx context.Context, f *saveFlags, needing []*cluster.Node, propose func(view.Saving) proposal) (proposal, error) {
-	if len(needing) > 0 && !f.save && !f.noSave {
-		open := view.SavingOf(needing, nil)
-		switch p := propose(open); {
+// chooseSaving asks whether to save, if some nodes need that choice and no flag has made it. Without
+// a terminal, it returns the refusal for the proposal. f keeps the answer for a second plan.
+func (a *app) chooseSaving(ctx context.Context, f *saveFlags, needing []*cluster.Node) (choice view.Saving, refusal, err error) {
+	if open := view.SavingOf(needing, nil); len(needing) > 0 && !f.save && !f.noSave {
+		switch {
 		case !a.console.HasTerminal():
-			p.refusal = fmt.Errorf("saving this would rewrite the files of %s, so nothing was changed; choose --save or --no-save", phrase.List(needing))
-			return p, nil
+			return open, fmt.Errorf("saving this would rewrite the files of %s, so nothing was changed; choose --save or --no-save", phrase.List(needing)), nil
 		case a.console.DryRun:
-			return p, nil
+			return open, nil, nil
 		}
 		a.console.Insist(open)
-	}
-	for len(needing) > 0 && !f.save && !f.noSave { // the question has no default
-		answer, err := a.console.Ask(ctx, "Save the change? Type yes or no: ")
-		if err != nil {
-			return proposal{}, err
+		for err == nil && !f.save && !f.noSave { // the question has no default
+			var answer string
+			answer, err = a.console.Ask(ctx, "Save the change? Type yes or no: ")
+			answer = strings.ToLower(strings.TrimSpace(answer))
+			f.save, f.noSave = answer == "yes" || answer == "y", answer == "no" || answer == "n"
 		}
-		answer = strings.ToLower(strings.TrimSpace(answer))
-		f.save, f.noSave = answer == "yes" || answer == "y", answer == "no" || answer == "n"
 	}
-	return propose(view.SavingOf(needing, new(!f.noSave))), nil
+	return view.SavingOf(needing, new(!f.noSave)), nil, err
 }
 
 // showSaved shows a result, warns of the nodes that have no config file, and fails if a file could not be written.
-func (a *app) showSaved(result console.View, changes []settings.Change, adviceWithoutFile string) error {
+func (a *app) showSaved(result view.View, changes []settings.Change, adviceWithoutFile string) error {
 	a.console.Result(result)
 	if nodes := settings.With(changes, settings.NoConfigFile); nodes != nil {
 		a.console.Alertf("there is no config file on %s, so the change will not survive a restart there; %s", phrase.List(nodes), adviceWithoutFile)

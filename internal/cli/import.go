@@ -176,17 +176,15 @@ func (a *app) proposeFollow(ctx context.Context, c *ops.Cluster, src *source.Sou
 		return proposal{}, err
 	}
 	f.follow.CLI, f.follow.Attended = f.login.RedisCLI(src.Login.Options.Password != ""), a.console.Interactive() && !a.console.Yes
-	following, err := copying.PlanFollow(ctx, f.follow)
+	following, err := follow.Prepare(ctx, copying.Plan, f.follow)
 	if err != nil {
 		return proposal{}, err
 	}
-	if following.Attended {
-		following.Ask = a.askCutover
-	}
-	review, plan := ops.Review{Risks: following.Risks}, view.FollowPlanOf(following.Plan, c.Snapshot.Entry)
-	return proposal{Review: review, plan: plan, question: plan.Question(), run: func() (console.View, error) {
+	review, plan := ops.Review{Risks: following.Risks}, view.FollowPlanOf(following, c.Snapshot.Entry)
+	const question = "Copy these keys, and follow their changes?"
+	return proposal{Review: review, plan: plan, question: question, needsYes: len(following.Configured) > 0, run: func() (view.View, error) {
 		start := time.Now()
-		done, err := following.Run(ctx)
+		done, err := copying.Follow(ctx, following, a.askCutover)
 		if errors.Is(err, console.ErrInterrupted) && following.Cutover && len(done.Reopen) == 0 && !following.Closed {
 			err = fmt.Errorf("%w before the cutover; the source still takes writes", err)
 		}

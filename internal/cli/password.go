@@ -13,7 +13,6 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/rcm-cli/rcm/internal/cli/connect"
-	"github.com/rcm-cli/rcm/internal/cli/console"
 	"github.com/rcm-cli/rcm/internal/cli/usage"
 	"github.com/rcm-cli/rcm/internal/cli/view"
 	"github.com/rcm-cli/rcm/internal/health/risk"
@@ -116,15 +115,14 @@ func (a *app) passwordAdd(ctx context.Context, c *ops.Cluster, f *passwordFlags)
 		} else if err != nil {
 			return proposal{}, err
 		}
-		return a.withSaveChoice(ctx, &f.saving, settings.WithConfigFile(c.Snapshot.Nodes), func(choice view.Saving) proposal {
-			return proposal{plan: view.PasswordAddPlanOf(plan, choice), question: console.Question{Text: "Add this password?"}, run: func() (console.View, error) {
-				changes, err := c.Passwords(login, !f.saving.noSave).Add(ctx, plan)
-				if err != nil {
-					return nil, andThen(err, "The old passwords still work, and the same command finishes the job")
-				}
-				return nil, a.showSaved(view.PasswordResultOf(plan.User, changes, false), changes, "if such a node restarts, run this again")
-			}}
-		})
+		choice, refusal, err := a.chooseSaving(ctx, &f.saving, settings.WithConfigFile(c.Snapshot.Nodes))
+		return proposal{plan: view.PasswordAddPlanOf(plan, choice), question: "Add this password?", refusal: refusal, run: func() (view.View, error) {
+			changes, err := c.Passwords(login, !f.saving.noSave).Add(ctx, plan)
+			if err != nil {
+				return nil, andThen(err, "The old passwords still work, and the same command finishes the job")
+			}
+			return nil, a.showSaved(view.PasswordResultOf(plan.User, changes, false), changes, "if such a node restarts, run this again")
+		}}, err
 	})
 }
 
@@ -153,8 +151,9 @@ an old one. It is safe to repeat.`,
 func (a *app) passwordRetire(ctx context.Context, c *ops.Cluster, f *passwordFlags) error {
 	own := c.Client.Options()
 	login, isOwn, err := f.login(ctx, own)
+	named := f.file != ""
 	switch {
-	case f.file != "":
+	case named:
 	case !isOwn:
 		return usage.Errorf("rcm logs in as another user, so name the password to keep with --new-password-file")
 	case own.Password == "":
@@ -168,24 +167,20 @@ func (a *app) passwordRetire(ctx context.Context, c *ops.Cluster, f *passwordFla
 	if isOwn { // the new one comes first, because the old one stops working half-way
 		c.UseEitherPassword(ctx, login.Password, own.Password)
 	}
-	return a.change(ctx, c.Unlock, func() (proposal, error) { return a.proposeRetirePasswords(ctx, c, login, f) })
-}
-
-func (a *app) proposeRetirePasswords(ctx context.Context, c *ops.Cluster, login password.Login, f *passwordFlags) (proposal, error) {
-	named := f.file != ""
-	plan, err := c.PlanRetirePasswords(ctx, login, named)
-	if err != nil {
-		return proposal{}, err
-	}
-	review, question := ops.Review{Risks: plan.Risks}, console.Question{Text: "Does every client use the new password?", Required: true}
-	return a.withSaveChoice(ctx, &f.saving, settings.WithConfigFile(c.Snapshot.Nodes), func(choice view.Saving) proposal {
-		return proposal{Review: review, plan: view.PasswordRetirePlanOf(plan, named, choice), question: question, run: func() (console.View, error) {
+	return a.change(ctx, c.Unlock, func() (proposal, error) {
+		plan, err := c.PlanRetirePasswords(ctx, login, named)
+		if err != nil {
+			return proposal{}, err
+		}
+		choice, refusal, err := a.chooseSaving(ctx, &f.saving, settings.WithConfigFile(c.Snapshot.Nodes))
+		review, shown, question := ops.Review{Risks: plan.Risks}, view.PasswordRetirePlanOf(plan, named, choice), "Does every client use the new password?"
+		return proposal{Review: review, plan: shown, question: question, needsYes: true, refusal: refusal, run: func() (view.View, error) {
 			changes, err := c.Passwords(login, !f.saving.noSave).Retire(ctx, plan)
 			if err != nil {
 				return nil, andThen(err, "Old passwords may still work on some nodes; the same command finishes the job")
 			}
 			return nil, a.showSaved(view.PasswordResultOf(plan.User, changes, true), changes, "put the new password on the server's command line before then")
-		}}
+		}}, err
 	})
 }
 

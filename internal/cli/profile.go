@@ -8,7 +8,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/rcm-cli/rcm/internal/cli/connect"
-	"github.com/rcm-cli/rcm/internal/cli/console"
 	"github.com/rcm-cli/rcm/internal/cli/profile"
 	"github.com/rcm-cli/rcm/internal/cli/usage"
 	"github.com/rcm-cli/rcm/internal/cli/view"
@@ -80,7 +79,7 @@ func (a *app) profileAdd(ctx context.Context, p profile.Profile, replace bool) e
 	if err != nil {
 		return err
 	}
-	return a.editProfiles(ctx, func(file *profile.File, planned bool) (*profile.File, console.View, error) {
+	return a.editProfiles(ctx, func(file *profile.File, planned bool) (*profile.File, view.View, error) {
 		outcome := view.ProfileSaved{File: file.Path, Profile: view.ProfileOf(saved), Planned: planned}
 		switch old, exists := file.Find(p.Name); {
 		case !exists:
@@ -100,14 +99,14 @@ func (a *app) profileAdd(ctx context.Context, p profile.Profile, replace bool) e
 
 // editProfiles writes the file that edit returns, unless that is nil. edit runs once for the plan,
 // and again under the file's lock, since another rcm may have been quicker.
-func (a *app) editProfiles(ctx context.Context, edit func(file *profile.File, planned bool) (*profile.File, console.View, error)) error {
+func (a *app) editProfiles(ctx context.Context, edit func(file *profile.File, planned bool) (*profile.File, view.View, error)) error {
 	file, err := a.connection.Profiles()
 	if err != nil {
 		return err
 	}
 	return a.change(ctx, noLock, func() (proposal, error) {
 		edited, plan, err := edit(file, true)
-		return proposal{Review: ops.Review{Harmless: true}, plan: plan, run: func() (result console.View, err error) {
+		return proposal{Review: ops.Review{Harmless: true}, plan: plan, run: func() (result view.View, err error) {
 			update := func(file *profile.File) (edited *profile.File, err error) {
 				edited, result, err = edit(file, false)
 				return cmp.Or(edited, file), err
@@ -157,7 +156,7 @@ func (a *app) newProfileRemoveCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			return a.editProfiles(cmd.Context(), func(file *profile.File, planned bool) (*profile.File, console.View, error) {
+			return a.editProfiles(cmd.Context(), func(file *profile.File, planned bool) (*profile.File, view.View, error) {
 				if _, exists := file.Find(name); !exists {
 					return nil, nil, connect.UnknownProfile(file, name)
 				}

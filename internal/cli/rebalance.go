@@ -7,7 +7,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/rcm-cli/rcm/internal/cli/connect"
-	"github.com/rcm-cli/rcm/internal/cli/console"
 	"github.com/rcm-cli/rcm/internal/cli/usage"
 	"github.com/rcm-cli/rcm/internal/cli/view"
 	"github.com/rcm-cli/rcm/internal/ops"
@@ -66,9 +65,8 @@ Redis 8.2, with cluster-slot-stats-enabled.`,
 	return cmd
 }
 
-func proposeMove(ctx context.Context, move *ops.Move, plan console.View, needsYes bool) proposal {
-	question := console.Question{Text: "Move these slots?", Required: needsYes}
-	return proposal{Review: move.Review(), plan: plan, question: question, run: func() (console.View, error) {
+func proposeMove(ctx context.Context, move *ops.Move, plan view.View, needsYes bool) proposal {
+	return proposal{Review: move.Review(), plan: plan, question: "Move these slots?", needsYes: needsYes, run: func() (view.View, error) {
 		result, err := move.Run(ctx)
 		return view.MoveResultOf(result), err
 	}}

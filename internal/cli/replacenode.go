@@ -7,7 +7,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/rcm-cli/rcm/internal/cli/connect"
-	"github.com/rcm-cli/rcm/internal/cli/console"
 	"github.com/rcm-cli/rcm/internal/cli/view"
 	"github.com/rcm-cli/rcm/internal/ops"
 )
@@ -33,29 +32,25 @@ and then OLD is removed as by del-node. No slot moves. It is safe to repeat.`,
 			if err := newcomer.RequireLogin(c.Client.Options()); err != nil {
 				return proposal{}, err
 			}
-			return a.proposeReplace(ctx, c, o)
+			replace, err := c.PlanReplace(ctx, o)
+			switch {
+			case err != nil:
+				return proposal{}, err
+			case replace.Old == nil: // an earlier run has done it
+				return proposal{run: func() (view.View, error) {
+					return view.ReplacedOf(c.Snapshot, replace.New, nil, ops.RemoveResult{}), nil
+				}}, nil
+			case replace.Old.Address != replace.New.Address:
+				err = a.connection.CheckRemoval(c.Snapshot, replace.Old, &replace.Review)
+			}
+			return proposal{Review: replace.Review, plan: view.ReplacePlanOf(replace), question: "Replace this node?", run: func() (view.View, error) {
+				removal, err := replace.Run(ctx)
+				return ifDone(view.ReplacedOf(c.Snapshot, cmp.Or(c.Snapshot.Node(replace.New.ID), replace.New), replace.Old, removal), err)
+			}}, err
 		}),
 	}
 	cmd.Flags().BoolVar(&o.ShutDown, "shutdown", false, "stop the old server afterwards")
 	connect.RegisterZones(cmd.Flags(), &o.Zones)
 	a.limits.register(cmd.Flags())
 	return cmd
-}
-
-func (a *app) proposeReplace(ctx context.Context, c *ops.Cluster, o ops.ReplaceOptions) (proposal, error) {
-	replace, err := c.PlanReplace(ctx, o)
-	switch {
-	case err != nil:
-		return proposal{}, err
-	case replace.Old == nil: // an earlier run has done it
-		return proposal{run: func() (console.View, error) {
-			return view.ReplacedOf(c.Snapshot, replace.New, nil, ops.RemoveResult{}), nil
-		}}, nil
-	case replace.Old.Address != replace.New.Address:
-		err = a.connection.CheckRemoval(c.Snapshot, replace.Old, &replace.Review)
-	}
-	return proposal{Review: replace.Review, plan: view.ReplacePlanOf(replace), question: console.Question{Text: "Replace this node?"}, run: func() (console.View, error) {
-		removal, err := replace.Run(ctx)
-		return ifDone(view.ReplacedOf(c.Snapshot, cmp.Or(c.Snapshot.Node(replace.New.ID), replace.New), replace.Old, removal), err)
-	}}, err
 }

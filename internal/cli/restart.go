@@ -9,7 +9,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/rcm-cli/rcm/internal/cli/console"
 	"github.com/rcm-cli/rcm/internal/cli/usage"
 	"github.com/rcm-cli/rcm/internal/cli/view"
 	"github.com/rcm-cli/rcm/internal/ops"
@@ -48,7 +47,7 @@ A run that stops prints the --since that continues it.`,
 			}
 			plan := view.RestartPlanOf(restart.RestartPlan)
 			review := ops.Review{Risks: restart.Risks, Harmless: len(plan.Steps) == 0}
-			return proposal{Review: review, plan: plan, question: console.Question{Text: "Restart these nodes?"}, run: func() (console.View, error) {
+			return proposal{Review: review, plan: plan, question: "Restart these nodes?", run: func() (view.View, error) {
 				resume := resumeFlags(plan, restart.Partial)
 				if len(plan.Steps) > 0 {
 					a.console.Notef("If this run is cut off, continue it with: %s", resume)

@@ -7,7 +7,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/rcm-cli/rcm/internal/cli/console"
 	"github.com/rcm-cli/rcm/internal/cli/usage"
 	"github.com/rcm-cli/rcm/internal/cli/view"
 	"github.com/rcm-cli/rcm/internal/nodes/membership"
@@ -76,7 +75,7 @@ func (a *app) proposeSandbox(ctx context.Context, dir string, o sandboxOptions) 
 	}
 	members, spares := addresses[:joining], addresses[joining:]
 	plan := view.SandboxPlan{Dir: dir, Server: binary, Masters: members[:o.masters], Replicas: members[o.masters:], Spares: spares}
-	return proposal{plan: plan, routine: true, run: func() (console.View, error) {
+	return proposal{plan: plan, routine: true, run: func() (view.View, error) {
 		a.console.Notef("Starting %s with %s.", phrase.Count(len(addresses), "server"), binary)
 		if err := sandbox.Up(ctx, binary, dir, addresses); err != nil {
 			return nil, err
@@ -101,7 +100,7 @@ func (a *app) formSandbox(ctx context.Context, members []cluster.Address, replic
 	if err != nil {
 		return nil, err
 	}
-	return view.CreatePlanOf(create.CreatePlan, nil).Shards, create.Run(ctx)
+	return view.CreatePlanOf(create.Plan, nil).Shards, create.Run(ctx)
 }
 
 func (a *app) newSandboxDownCommand(dir *string) *cobra.Command {
@@ -112,19 +111,16 @@ func (a *app) newSandboxDownCommand(dir *string) *cobra.Command {
 		Example: `  rcm sandbox down
   rcm sandbox down --dir ./cluster`,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			ctx := cmd.Context()
-			return a.change(ctx, noLock, func() (proposal, error) { return a.proposeSandboxDown(ctx, cmp.Or(*dir, sandbox.DefaultDir())) })
+			ctx, dir := cmd.Context(), cmp.Or(*dir, sandbox.DefaultDir())
+			running, err := sandbox.Running(dir)
+			if err != nil && a.console.DryRun { // a real run goes on, and stops the servers that it can
+				return err
+			}
+			p := proposal{plan: view.SandboxDown{Dir: dir, Servers: running, Planned: true}, routine: true, run: func() (view.View, error) {
+				stopped, err := sandbox.Down(ctx, dir)
+				return ifDone(view.SandboxDown{Dir: dir, Servers: stopped}, err)
+			}}
+			return a.change(ctx, noLock, func() (proposal, error) { return p, nil })
 		},
 	}
-}
-
-func (a *app) proposeSandboxDown(ctx context.Context, dir string) (proposal, error) {
-	running, err := sandbox.Running(dir)
-	if !a.console.DryRun { // one server that cannot be looked at must not keep the others running
-		err = nil
-	}
-	return proposal{plan: view.SandboxDown{Dir: dir, Servers: running, Planned: true}, routine: true, run: func() (console.View, error) {
-		stopped, err := sandbox.Down(ctx, dir)
-		return ifDone(view.SandboxDown{Dir: dir, Servers: stopped}, err)
-	}}, err
 }

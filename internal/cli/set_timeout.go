@@ -10,7 +10,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/rcm-cli/rcm/internal/cli/console"
 	"github.com/rcm-cli/rcm/internal/cli/usage"
 	"github.com/rcm-cli/rcm/internal/cli/view"
 	"github.com/rcm-cli/rcm/internal/health/risk"
@@ -74,14 +73,13 @@ func (a *app) proposeTimeout(ctx context.Context, c *ops.Cluster, milliseconds i
 	if err != nil {
 		return proposal{}, err
 	}
-	return a.withSaveChoice(ctx, saving, settings.WithPasswordOrModule(old), func(choice view.Saving) proposal {
-		plan := view.TimeoutPlan{Milliseconds: milliseconds, Nodes: view.NodesOf(c.Snapshot.Nodes), Saving: choice}
-		return proposal{Review: ops.Review{Risks: risks}, plan: plan, question: console.Question{Text: "Set this timeout?"}, routine: true, run: func() (console.View, error) {
-			changes := settings.SetEach(ctx, c.Client, c.Snapshot.Nodes, pair, c.Saving(!saving.noSave))
-			a.console.Result(view.NewTimeoutResult(milliseconds, changes))
-			return nil, a.judgeTimeout(ctx, milliseconds, changes)
-		}}
-	})
+	choice, refusal, err := a.chooseSaving(ctx, saving, settings.WithPasswordOrModule(old))
+	review, plan := ops.Review{Risks: risks}, view.TimeoutPlan{Milliseconds: milliseconds, Nodes: view.NodesOf(c.Snapshot.Nodes), Saving: choice}
+	return proposal{Review: review, plan: plan, question: "Set this timeout?", routine: true, refusal: refusal, run: func() (view.View, error) {
+		changes := settings.SetEach(ctx, c.Client, c.Snapshot.Nodes, pair, c.Saving(!saving.noSave))
+		a.console.Result(view.NewTimeoutResult(milliseconds, changes))
+		return nil, a.judgeTimeout(ctx, milliseconds, changes)
+	}}, err
 }
 
 func (a *app) judgeTimeout(ctx context.Context, milliseconds int64, changes []settings.Change) error {

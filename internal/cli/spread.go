@@ -7,7 +7,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/rcm-cli/rcm/internal/cli/connect"
-	"github.com/rcm-cli/rcm/internal/cli/console"
 	"github.com/rcm-cli/rcm/internal/cli/view"
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/ops"
@@ -31,10 +30,9 @@ It also clears the marks that 'rcm evacuate' has left.`,
 			if err != nil {
 				return proposal{}, err
 			}
-			plan := view.SpreadPlanOf(spread.SpreadPlan, c.Snapshot, spread.Zones)
-			losesData := slices.ContainsFunc(spread.Risks, func(r risk.Risk) bool { return r.Flag == risk.Force })
-			question := console.Question{Text: "Make these changes?", Required: losesData}
-			return proposal{Review: spread.Review, plan: plan, question: question, run: func() (console.View, error) {
+			plan := view.SpreadPlanOf(spread.Plan, c.Snapshot, spread.Zones)
+			losesData := slices.ContainsFunc(spread.Plan.Risks, func(r risk.Risk) bool { return r.Flag == risk.Force })
+			return proposal{Review: spread.Review, plan: plan, question: "Make these changes?", needsYes: losesData, run: func() (view.View, error) {
 				return ifDone(plan.Outcome(), spread.Run(ctx))
 			}}, nil
 		}),

@@ -10,6 +10,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/cli/console"
 	"github.com/rcm-cli/rcm/internal/cli/usage"
 	"github.com/rcm-cli/rcm/internal/cli/view"
+	"github.com/rcm-cli/rcm/internal/inspect/top"
 	"github.com/rcm-cli/rcm/internal/ops"
 )
 
@@ -63,11 +64,7 @@ func (a *app) top(ctx context.Context, c *ops.Cluster, interval time.Duration) e
 		return context.Cause(ctx)
 	}
 	err = a.console.FullScreen(ctx, func(show func(console.ScreenView) bool) {
-		for sample := range samples {
-			if !show(view.NewTop(sample, interval)) {
-				return
-			}
-		}
+		samples(func(sample top.Sample) bool { return show(view.NewTop(sample, interval)) })
 	})
 	if errors.Is(err, console.ErrInterrupted) {
 		return shownError{err} // Ctrl-C is an ordinary way to leave

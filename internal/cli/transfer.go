@@ -8,7 +8,6 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/rcm-cli/rcm/internal/cli/console"
 	"github.com/rcm-cli/rcm/internal/cli/usage"
 	"github.com/rcm-cli/rcm/internal/cli/view"
 	"github.com/rcm-cli/rcm/internal/health/risk"
@@ -62,7 +61,7 @@ func (a *app) transfer(ctx context.Context, c *ops.Cluster, src *source.Source, 
 			return proposal{}, err
 		}
 		review, plan := ops.Review{Risks: copying.Risks}, view.TransferPlanOf(copying.Plan, c.Snapshot.Entry)
-		return proposal{Review: review, plan: plan, question: plan.Question(), run: func() (console.View, error) {
+		return proposal{Review: review, plan: plan, question: plan.Verb() + " these keys?", run: func() (view.View, error) {
 			start := time.Now()
 			report, err := copying.Run(ctx)
 			return view.TransferResultOf(report, o.Options, time.Since(start)), a.transferError(report, err)

@@ -4,12 +4,16 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"iter"
 	"slices"
 	"strings"
 	"sync"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/inspect"
+	"github.com/rcm-cli/rcm/internal/inspect/keyscan"
+	"github.com/rcm-cli/rcm/internal/inspect/top"
 	"github.com/rcm-cli/rcm/internal/move/atomicmigration"
 	"github.com/rcm-cli/rcm/internal/server/discover"
 	"github.com/rcm-cli/rcm/internal/server/holder"
@@ -17,6 +21,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/replicas"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/internal/support/list"
+	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -179,4 +184,36 @@ func readMigrations(ctx context.Context, client *cluster.Client, s *cluster.Snap
 			Driver: job.Driver(), Cancel: strings.Join(job.CancelCommand(), " "),
 		}
 	}), err
+}
+
+// Samples yields a sample at once, which has no rates yet, and then one at each interval
+// until ctx ends. It needs no snapshot, since taking one waits for every frozen node.
+func (c *Cluster) Samples(ctx context.Context, interval time.Duration) (iter.Seq[top.Sample], error) {
+	sampler, err := top.NewSampler(ctx, c.Client, c.Given)
+	if err != nil {
+		return nil, ConnectError{err}
+	}
+	return func(yield func(top.Sample) bool) {
+		for {
+			next := time.Now().Add(interval)
+			sample, err := sampler.Sample(ctx)
+			if err != nil || !yield(sample) || poll.Sleep(ctx, time.Until(next)) != nil {
+				return
+			}
+		}
+	}, nil
+}
+
+// ScanKeys returns a scan of the masters in the snapshot. It takes no lock, and finds out
+// afterwards whether a change came in between.
+func (c *Cluster) ScanKeys(filter keyscan.Filter) *keyscan.Scan {
+	return &keyscan.Scan{Client: c.Client, Snapshot: c.Snapshot, Filter: filter, Warn: c.warn}
+}
+
+// ReadSlowLogs asks every node for up to count entries. A node's failure is in its log.
+func (c *Cluster) ReadSlowLogs(ctx context.Context, count int) ([]inspect.Slowlog, error) {
+	logs := cluster.AskAll(c.Snapshot.Nodes, func(node *cluster.Node) inspect.Slowlog {
+		return inspect.ReadSlowlog(ctx, c.Client.Conn(node), node, count)
+	})
+	return logs, context.Cause(ctx)
 }

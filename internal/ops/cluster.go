@@ -3,9 +3,14 @@
 // removal can contain a drain, and an addition a rebalance. Nothing here prints or prompts;
 // progress goes out as events.
 //
-// Most files hold the operation that they are named for. roles.go has failover, evacuation and
-// spread; names.go turns what the user has named into nodes; report.go has the events, and
-// the risks and warnings of a plan.
+//   - cluster.go observes, and lock.go keeps other rcm processes out
+//   - names.go turns the nodes, zones and weights that a user has named into nodes
+//   - report.go has what callers are told: events, and the risks and warnings of a plan
+//   - join.go creates a cluster or adds a node, and remove.go removes or replaces one
+//   - roles.go has failover, spread, evacuation and restart
+//   - reshard.go picks the slots of a reshard or a rebalance, and move.go moves them
+//   - check.go has the check, and the other operations that only read
+//   - fix.go, settings.go, backup.go and transfer.go have what they are named for
 package ops
 
 import (
@@ -117,11 +122,15 @@ func (c *Cluster) observeReady(ctx context.Context, needed needs, further ...ste
 	if err := c.waitFor(needed).Require(c.Snapshot); err != nil {
 		return err
 	}
-	if err := inTurn(ctx, further...); err != nil {
-		return err
+	return c.reportSnapshot(inTurn(ctx, further...))
+}
+
+// reportSnapshot sends [Observed], unless the observation has failed.
+func (c *Cluster) reportSnapshot(err error) error {
+	if err == nil {
+		c.Report(Observed{Snapshot: c.Snapshot})
 	}
-	c.Report(Observed{Snapshot: c.Snapshot})
-	return nil
+	return err
 }
 
 type step = func(context.Context) error

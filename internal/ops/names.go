@@ -17,17 +17,16 @@ import (
 
 // NameError means that a NODE that the user has named does not exist, or has the wrong role.
 type NameError struct {
+	error
 	Name string
-	Err  error
 }
 
-func (e NameError) Error() string { return e.Err.Error() }
-func (e NameError) Unwrap() error { return e.Err }
+func (e NameError) Unwrap() error { return e.error }
 
 func find(s *cluster.Snapshot, name string) (*cluster.Node, error) {
 	node, err := s.Find(name)
 	if err != nil {
-		return nil, NameError{name, err}
+		return nil, NameError{err, name}
 	}
 	return node, nil
 }
@@ -36,7 +35,7 @@ func find(s *cluster.Snapshot, name string) (*cluster.Node, error) {
 func FindMaster(s *cluster.Snapshot, name string) (*cluster.Node, error) {
 	node, err := find(s, name)
 	if err == nil && !node.IsMaster() {
-		return nil, NameError{name, fmt.Errorf("%s is a replica, and only masters hold slots", node)}
+		return nil, NameError{fmt.Errorf("%s is a replica, and only masters hold slots", node), name}
 	}
 	return node, err
 }

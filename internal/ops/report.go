@@ -1,6 +1,7 @@
 package ops
 
 import (
+	"context"
 	"fmt"
 
 	"github.com/rcm-cli/rcm/internal/health/gate"
@@ -38,7 +39,7 @@ type (
 	Prepared struct{ Snapshot *cluster.Snapshot }
 	// Started begins a long task. Tasks do not nest.
 	Started struct{ Status string }
-	// Ended ends it, before anything is asked or a result is returned.
+	// Ended ends it, before anything is asked or a result is returned. Progress may still arrive.
 	Ended struct{}
 	// MoveProgress says how far a move is. AllKeys is an estimate.
 	MoveProgress struct{ Slots, AllSlots, Keys, AllKeys int64 }
@@ -82,6 +83,21 @@ func (c *Cluster) warnf(format string, args ...any) {
 func (c *Cluster) startTask(status string) (end func()) {
 	c.Report(Started{status})
 	return func() { c.Report(Ended{}) }
+}
+
+// Change is a plan for nodes or roles that runs as one task.
+type Change[Plan any] struct {
+	Plan   *Plan
+	Review Review
+	Zones  placement.Zones // those that the plan was made for, if it places nodes
+	Run    func(context.Context) error
+}
+
+func newChange[Plan any](c *Cluster, plan *Plan, review Review, zones placement.Zones, run func(context.Context, *Plan) error) *Change[Plan] {
+	return &Change[Plan]{plan, review, zones, func(ctx context.Context) error {
+		defer c.startTask("")()
+		return run(ctx, plan)
+	}}
 }
 
 // Review is what the user must know of a plan, besides its steps.

@@ -2,11 +2,16 @@ package ops
 
 import (
 	"context"
+	"fmt"
 	"slices"
 	"strings"
+	"time"
 
+	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/internal/support/list"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
+	"github.com/rcm-cli/rcm/pkg/rebalance"
 	"github.com/rcm-cli/rcm/pkg/reshard"
 )
 
@@ -74,4 +79,133 @@ func (c *Cluster) pickSlots(o ReshardOptions) (reshard.Plan, error) {
 		}
 	}
 	return reshard.Take(s, o.Count, target.ID, sources...)
+}
+
+// DefaultThreshold is by how many percent a master may miss its share before slots move.
+const DefaultThreshold = 2
+
+// RebalanceOptions say what is to be even.
+type RebalanceOptions struct {
+	Weights         []Weight
+	UseEmptyMasters bool
+	Threshold       float64
+	MaxSlots        int
+	// By is empty to count slots.
+	By        slotstats.Metric
+	CPUWindow time.Duration
+	Move      reshard.Options
+
+	// WeighOwnersOnly ignores the weight of a replica, and that of an empty master unless
+	// UseEmptyMasters is set.
+	WeighOwnersOnly bool
+}
+
+// Rebalance is a move that evens out the masters.
+type Rebalance struct {
+	*Move
+	// LeftOut has the warnings about masters that take no part.
+	LeftOut []string
+	Options rebalance.Options
+	// ByLoad is nil if slots were counted.
+	ByLoad *LoadPlan
+}
+
+// LoadPlan is a plan by load, and what it was made from.
+type LoadPlan struct {
+	rebalance.LoadPlan
+	Load slotstats.Load
+	// BiggestKeys has those of the first few heavy slots, in the same order.
+	BiggestKeys [][]slotstats.Key
+}
+
+// PlanRebalance measures the load if it is needed, and checks the plan.
+func (c *Cluster) PlanRebalance(ctx context.Context, o RebalanceOptions) (_ *Rebalance, err error) {
+	if err := c.observeLocked(ctx, nil); err != nil {
+		return nil, err
+	}
+	r := &Rebalance{}
+	if r.Options, err = o.forPlanner(c.Snapshot); err != nil {
+		return nil, err
+	}
+	mover, err := c.prepareMove(ctx, o.Move)
+	if err == nil && o.By != "" && c.load == nil {
+		c.load, err = mover.measure(ctx, o, r.Options)
+	}
+	switch {
+	case err != nil:
+	case c.load != nil:
+		r.Move, r.ByLoad, err = mover.checkByLoad(ctx, *c.load, r.Options)
+	default:
+		r.Move, err = mover.checkBySlots(ctx, r.Options)
+	}
+	if err != nil {
+		return nil, err
+	}
+	if empty := rebalance.LeftOut(c.Snapshot, r.Options); len(empty) > 0 {
+		masters := phrase.Count(len(empty), "master")
+		r.LeftOut = append(r.LeftOut, fmt.Sprintf("leaving out %s without slots (%s); add --use-empty-masters to include them", masters, phrase.List(empty)))
+	}
+	for _, silent := range c.Snapshot.Filter(func(n *cluster.Node) bool { return o.UseEmptyMasters && n.IsMaster() && !n.Reachable() }) {
+		r.LeftOut = append(r.LeftOut, fmt.Sprintf("leaving out a master that cannot be reached: %v", silent.Err))
+	}
+	return r, nil
+}
+
+func (o RebalanceOptions) forPlanner(s *cluster.Snapshot) (options rebalance.Options, err error) {
+	options = rebalance.Options{UseEmptyMasters: o.UseEmptyMasters, Threshold: o.Threshold, MaxSlots: o.MaxSlots}
+	idle := rebalance.LeftOut(s, options)
+	options.Weights, err = weightsToMove(s, slices.DeleteFunc(slices.Clone(o.Weights), func(w Weight) bool {
+		node, _ := s.Find(w.Node) // weightsToMove reports a wrong name
+		return o.WeighOwnersOnly && node != nil && (node.IsReplica() || slices.Contains(idle, node))
+	}))
+	return options, err
+}
+
+func (m *planChecker) checkBySlots(ctx context.Context, options rebalance.Options) (*Move, error) {
+	return m.checkAvoiding(ctx, func(avoid cluster.SlotSet) (reshard.Plan, error) {
+		options.Avoid = avoid
+		return rebalance.Plan(m.c.Snapshot, options)
+	})
+}
+
+// measure returns no load for a cluster without keys, which is then balanced by slots.
+func (m *planChecker) measure(ctx context.Context, o RebalanceOptions, options rebalance.Options) (*slotstats.Load, error) {
+	s, client := m.c.Snapshot, m.c.Client
+	end := m.c.startTask(fmt.Sprintf("Measuring the %s of every slot", o.By))
+	load, err := slotstats.MeasureLoad(ctx, client, s, o.By, o.CPUWindow)
+	switch end(); {
+	case err != nil:
+		return nil, fmt.Errorf("cannot balance by %s: %w", o.By, err)
+	case len(load.Sizes) == 0 && o.By != slotstats.CPU: // an idle hour must not undo a balance by CPU time
+		m.c.note("The cluster has no keys, so it is balanced by slots.")
+		return nil, nil
+	}
+	plan, err := rebalance.PlanLoad(s, rebalance.Load(load.Figures), options)
+	if err == nil && plan.Len()+plan.Deferred > 0 { // only a plan that moves slots needs their memory
+		err = load.AddMemory(ctx, client, s, m.mover.Room(s))
+	}
+	return &load, err
+}
+
+func (m *planChecker) checkByLoad(ctx context.Context, load slotstats.Load, options rebalance.Options) (*Move, *LoadPlan, error) {
+	s, client := m.c.Snapshot, m.c.Client
+	var plan rebalance.LoadPlan
+	move, err := m.checkAvoiding(ctx, func(avoid cluster.SlotSet) (_ reshard.Plan, err error) {
+		options.Avoid = avoid
+		plan, err = rebalance.PlanLoad(s, rebalance.Load(load.Figures), options)
+		return plan.Plan, err
+	})
+	if err != nil {
+		return nil, nil, err
+	}
+	byLoad := &LoadPlan{LoadPlan: plan, Load: load}
+	const mostSlots, mostKeys = 5, 3
+	for _, slot := range plan.Heavy[:min(len(plan.Heavy), mostSlots)] {
+		keys, err := slotstats.Biggest(ctx, client.Conn(s.Owner(slot)), s.Owner(slot), slot, mostKeys)
+		if err != nil && !cluster.Unavailable(err) {
+			return nil, nil, err
+		}
+		byLoad.BiggestKeys = append(byLoad.BiggestKeys, keys)
+	}
+	return move, byLoad, nil
 }

@@ -5,12 +5,17 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strconv"
+	"strings"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/health/gate"
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/nodes/membership"
-	"github.com/rcm-cli/rcm/internal/placement"
+	"github.com/rcm-cli/rcm/internal/support/advice"
+	"github.com/rcm-cli/rcm/internal/support/list"
+	"github.com/rcm-cli/rcm/internal/support/poll"
+	"github.com/rcm-cli/rcm/internal/support/shell"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -20,16 +25,9 @@ type FailoverOptions struct {
 	Force, Takeover bool
 }
 
-// Failover promotes a replica.
-type Failover struct {
-	*membership.FailoverPlan
-	Review Review
-	c      *Cluster
-}
-
 // PlanFailover examines the node's shard. It writes the replica that it picks into the options,
 // because under traffic a second plan could prefer another.
-func (c *Cluster) PlanFailover(ctx context.Context, o *FailoverOptions) (*Failover, error) {
+func (c *Cluster) PlanFailover(ctx context.Context, o *FailoverOptions) (*Change[membership.FailoverPlan], error) {
 	request, operator := gate.Promotion{Mode: gate.Graceful}, c.operator()
 	switch {
 	case o.Takeover:
@@ -68,27 +66,13 @@ func (c *Cluster) PlanFailover(ctx context.Context, o *FailoverOptions) (*Failov
 		return nil, err
 	}
 	o.Node = string(plan.Replica.ID)
-	failover := &Failover{plan, Review{Risks: plan.Risks}, c}
-	failover.Review.warnOfCopies(plan.Copies)
-	return failover, nil
-}
-
-// Run returns when every node agrees.
-func (f *Failover) Run(ctx context.Context) error {
-	defer f.c.startTask("")()
-	return f.c.operator().Failover(ctx, f.FailoverPlan)
-}
-
-// Spread evens out masters and replicas over hosts and zones.
-type Spread struct {
-	*membership.SpreadPlan
-	Review Review
-	Zones  placement.Zones
-	c      *Cluster
+	review := Review{Risks: plan.Risks}
+	review.warnOfCopies(plan.Copies)
+	return newChange(c, plan, review, nil, c.operator().Failover), nil
 }
 
 // PlanSpread examines every shard. With force, a replica that has diverged may be promoted.
-func (c *Cluster) PlanSpread(ctx context.Context, given []Zone, force bool) (*Spread, error) {
+func (c *Cluster) PlanSpread(ctx context.Context, given []Zone, force bool) (*Change[membership.SpreadPlan], error) {
 	if err := c.observeLocked(ctx, nil); err != nil {
 		return nil, err
 	}
@@ -109,25 +93,12 @@ func (c *Cluster) PlanSpread(ctx context.Context, given []Zone, force bool) (*Sp
 	if plan.NeedsSpare {
 		review.warnf("moving replicas would help, but each is the only synced one of its shard; add a spare with 'rcm add-node --replica' and run this again")
 	}
-	return &Spread{plan, review, zones, c}, nil
-}
-
-// Run takes the plan's rounds in turn.
-func (s *Spread) Run(ctx context.Context) error {
-	defer s.c.startTask("")()
-	return s.c.operator().Spread(ctx, s.SpreadPlan)
-}
-
-// Evacuation takes every master off some nodes.
-type Evacuation struct {
-	*membership.EvacuationPlan
-	Review Review
-	c      *Cluster
+	return newChange(c, plan, review, zones, c.operator().Spread), nil
 }
 
 // PlanEvacuation examines the shards whose masters are at the sites. For one node it serves as a
 // preStop hook: it waits for another rcm's lock, and needs none for a replica.
-func (c *Cluster) PlanEvacuation(ctx context.Context, sites []Site, zones []Zone) (*Evacuation, error) {
+func (c *Cluster) PlanEvacuation(ctx context.Context, sites []Site, zones []Zone) (*Change[membership.EvacuationPlan], error) {
 	// A hook cannot wait for nodes that are loading.
 	if err := c.Observe(ctx, func(*cluster.Snapshot, *cluster.Node) bool { return false }); err != nil {
 		return nil, err
@@ -150,17 +121,107 @@ func (c *Cluster) PlanEvacuation(ctx context.Context, sites []Site, zones []Zone
 	if err != nil {
 		return nil, err
 	}
-	return &Evacuation{plan, Review{Risks: plan.Risks, Harmless: len(plan.Failovers) == 0}, c}, nil
+	return newChange(c, plan, Review{Risks: plan.Risks, Harmless: len(plan.Failovers) == 0}, nil, c.evacuate), nil
 }
 
-// Run returns the state that it has verified, with the failovers that led there.
-func (e *Evacuation) Run(ctx context.Context) (*membership.EvacuationPlan, error) {
-	defer e.c.startTask("")()
+// evacuate replaces the plan with the state that it has verified, and the failovers that led there.
+func (c *Cluster) evacuate(ctx context.Context, plan *membership.EvacuationPlan) error {
 	var failovers []*membership.FailoverPlan
-	outcome, err := e.c.operator().Evacuate(ctx, e.EvacuationPlan, func(f *membership.FailoverPlan) { failovers = append(failovers, f) })
+	outcome, err := c.operator().Evacuate(ctx, plan, func(f *membership.FailoverPlan) { failovers = append(failovers, f) })
+	if err == nil {
+		outcome.Failovers = failovers
+		*plan = *outcome
+	}
+	return err
+}
+
+// RestartOptions say which nodes restart, and how.
+type RestartOptions struct {
+	Nodes   []string // all, if none
+	Masters []string // to be promoted again at the end
+	Since   time.Time
+	// Command is the shell command that restarts one node.
+	Command string
+	Timeout time.Duration // of each run of the command
+}
+
+// Restart is a rolling restart.
+type Restart struct {
+	*membership.RestartPlan
+	// Partial means that some nodes are left out.
+	Partial bool
+
+	options RestartOptions
+	c       *Cluster
+}
+
+// awaitRestartCommands waits for the command of a run that was killed. It could otherwise restart
+// its node after this run has promoted it.
+func (c *Cluster) awaitRestartCommands(ctx context.Context, timeout time.Duration) error {
+	running := func(n *cluster.Node) bool { return !c.DryRun && shell.Running(string(n.ID)) }
+	node, found := list.Find(c.Snapshot.Nodes, running) // a run has one command at a time
+	if !found {
+		return nil
+	}
+	c.note(fmt.Sprintf("Waiting for up to %v: the command of an earlier run is still restarting %s.", timeout, node))
+	err := poll.Schedule{Interval: 50 * time.Millisecond, Timeout: timeout}.Retry(ctx, func(time.Duration) (bool, error) {
+		if running(node) {
+			return true, fmt.Errorf("the command of an earlier run has not ended for %s; end it, and run this again", node)
+		}
+		return false, nil
+	})
+	if err != nil {
+		return err
+	}
+	return c.awaitReady(ctx, c.waitFor(nil), nil)
+}
+
+// PlanRestart reads when each node has started.
+func (c *Cluster) PlanRestart(ctx context.Context, o RestartOptions) (*Restart, error) {
+	err := c.observeLocked(ctx, nil)
 	if err != nil {
 		return nil, err
 	}
-	outcome.Failovers = failovers
-	return outcome, nil
+	if len(c.Snapshot.Reachable()) == 1 && !c.DryRun { // restarting the only node ends the lock, which is then no fault
+		c.lock.ignoreLoss()
+	}
+	if err := c.awaitRestartCommands(ctx, o.Timeout); err != nil {
+		return nil, err
+	}
+	s := c.Snapshot
+	options := membership.RestartOptions{Nodes: s.Nodes, Since: o.Since}
+	if len(o.Nodes) > 0 {
+		if options.Nodes, err = findAll(s, o.Nodes, find); err != nil {
+			return nil, err
+		}
+	}
+	if options.Masters, err = findAll(s, o.Masters, find); err != nil {
+		return nil, err
+	}
+	facts, err := c.operator().ReadRestartFacts(ctx, s)
+	if err != nil {
+		return nil, err
+	}
+	plan, err := membership.PlanRestart(s, facts, options)
+	return &Restart{plan, len(options.Nodes) < len(s.Nodes), o, c}, err
+}
+
+// Run gives the shell command each node in its environment, and never in its text. It returns
+// the nodes that are back, even with an error.
+func (r *Restart) Run(ctx context.Context) ([]*cluster.Node, error) {
+	c, command, timeout := r.c, r.options.Command, r.options.Timeout
+	defer c.startTask("")()
+	return c.operator().Restart(ctx, r.RestartPlan, membership.Restarter{Timeout: timeout, Run: func(ctx context.Context, node *cluster.Node) error {
+		output, err := shell.Run(ctx, string(node.ID), command, timeout,
+			"RCM_NODE_HOST="+node.Address.Host, "RCM_NODE_PORT="+strconv.Itoa(node.Address.Port), "RCM_NODE_ID="+string(node.ID))
+		switch {
+		case err != nil && output != "":
+			return advice.List(fmt.Sprintf("the command failed for %s: %v. It said:", node, err), strings.Split(output, "\n")).Err(err)
+		case err != nil:
+			return fmt.Errorf("the command failed for %s: %w", node, err)
+		case output != "":
+			c.Report(Detail(advice.List(fmt.Sprintf("The command for %s said:", node), strings.Split(output, "\n"))))
+		}
+		return nil
+	}})
 }

@@ -2,7 +2,7 @@ package ops
 
 import (
 	"context"
-	"sync"
+	"sync/atomic"
 
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/support/advice"
@@ -78,59 +78,28 @@ func (t *Transfer) expectedKeys() int64 {
 	return 0
 }
 
-// Follow keeps the cluster up to date with a source, and may cut over to it.
-type Follow struct {
-	*follow.Plan
-	// Ask is [follow.Observer.Ask]. It is given the latest status, and no task is shown meanwhile.
-	Ask func(ctx context.Context, manual bool, status func() follow.Status) error
+// AskCutover is [follow.Observer.Ask] with a way to read the latest status.
+type AskCutover func(ctx context.Context, manual bool, status func() follow.Status) error
 
-	transfer *Transfer
-
-	mu     sync.Mutex
-	status follow.Status
-	shown  bool // whether a task is running
-}
-
-// PlanFollow turns a transfer into one that follows writes.
-func (t *Transfer) PlanFollow(ctx context.Context, options follow.Options) (*Follow, error) {
-	plan, err := follow.Prepare(ctx, t.Plan, options)
-	return &Follow{Plan: plan, transfer: t}, err
-}
-
-// Run returns without an error only after a cutover.
-func (f *Follow) Run(ctx context.Context) (follow.Report, error) {
-	c := f.transfer.cluster
+// Follow runs a plan that was prepared from the transfer's. It keeps the cluster up to date, and
+// returns without an error only after a cutover. ask is used only if the plan is attended.
+func (t *Transfer) Follow(ctx context.Context, plan *follow.Plan, ask AskCutover) (follow.Report, error) {
+	c := t.cluster
+	var latest atomic.Pointer[follow.Status]
+	latest.Store(&follow.Status{})
 	levels := map[follow.Level]reshard.Level{follow.Info: reshard.LevelInfo, follow.Warning: reshard.LevelWarning, follow.Alert: reshard.LevelAlert}
-	observer := follow.Observer{Status: f.setStatus, Notice: func(level follow.Level, text advice.Text) { c.Report(Notice{levels[level], text}) }}
-	if f.Ask != nil {
+	notice := func(level follow.Level, text advice.Text) { c.Report(Notice{levels[level], text}) }
+	observer := follow.Observer{Notice: notice, Status: func(status follow.Status) {
+		latest.Store(&status)
+		c.Report(FollowProgress{status, t.expectedKeys()})
+	}}
+	if plan.Attended {
 		observer.Ask = func(ctx context.Context, manual bool) error {
-			f.showTask(false)
-			defer f.showTask(true)
-			return f.Ask(ctx, manual, f.latestStatus)
+			c.Report(Ended{})
+			defer c.Report(Started{})
+			return ask(ctx, manual, func() follow.Status { return *latest.Load() })
 		}
 	}
-	f.showTask(true)
-	defer f.showTask(false)
-	return f.Plan.Run(ctx, observer)
-}
-
-func (f *Follow) showTask(show bool) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	f.shown = show
-	f.transfer.cluster.Report(map[bool]Event{true: Started{}, false: Ended{}}[show])
-}
-
-func (f *Follow) setStatus(status follow.Status) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if f.status = status; f.shown {
-		f.transfer.cluster.Report(FollowProgress{status, f.transfer.expectedKeys()})
-	}
-}
-
-func (f *Follow) latestStatus() follow.Status {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	return f.status
+	defer c.startTask("")()
+	return plan.Run(ctx, observer)
 }

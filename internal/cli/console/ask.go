@@ -82,7 +82,7 @@ func (c *Console) Confirm(ctx context.Context, q Question) error {
 
 // ConfirmRisks is [Console.Confirm] for a plan with risks, which only a typed yes accepts. It
 // needs a terminal.
-func (c *Console) ConfirmRisks(ctx context.Context, q Question, risks []risk.Risk) error {
+func (c *Console) ConfirmRisks(ctx context.Context, question string, risks []risk.Risk) error {
 	c.revealPlan()
 	for _, r := range risks {
 		text := advice.Textf("%s", strings.TrimSuffix(r.Message+"; "+r.Remedy, "; "))
@@ -95,7 +95,7 @@ func (c *Console) ConfirmRisks(ctx context.Context, q Question, risks []risk.Ris
 	if len(risks) > 1 {
 		these = "these risks"
 	}
-	answer, err := c.Ask(ctx, strings.TrimSpace(fmt.Sprintf("%s Type yes to accept %s:", q.Text, these))+" ")
+	answer, err := c.Ask(ctx, strings.TrimSpace(fmt.Sprintf("%s Type yes to accept %s:", question, these))+" ")
 	return consentError(strings.EqualFold(answer, "yes"), err)
 }
 

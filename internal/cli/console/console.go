@@ -61,7 +61,7 @@ func (d Dialect) Respell(text advice.Text) advice.Text {
 	return text
 }
 
-// Console writes to the user and reads their answers. Writing is safe for concurrent use. A write
+// Console writes to the user and reads their answers. Messages are safe for concurrent use. A write
 // error surfaces in [Console.Finish], so that a closed pipe never stops a change half-way.
 type Console struct {
 	Mode
@@ -116,8 +116,6 @@ func newStream(w io.Writer) stream {
 // made under [Console.Replan].
 func (c *Console) Plan(view View) {
 	c.Show(view)
-	c.mu.Lock()
-	defer c.mu.Unlock()
 	if !c.replanning.Load() {
 		c.plans++
 	}
@@ -129,8 +127,6 @@ func (c *Console) Plan(view View) {
 // Result shows what a command found or did.
 func (c *Console) Result(view View) {
 	c.Show(view)
-	c.mu.Lock()
-	defer c.mu.Unlock()
 	c.document.Result = view
 }
 

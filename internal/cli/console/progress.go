@@ -32,8 +32,7 @@ type Progress struct {
 	advanced    time.Time
 }
 
-// StartProgress begins to show a job. Call Stop before asking a question or
-// showing the result.
+// StartProgress begins to show a job. Call Stop before asking a question or showing the result.
 func (c *Console) StartProgress() *Progress {
 	p := &Progress{start: time.Now(), Stop: func() {}}
 	switch {
@@ -41,7 +40,11 @@ func (c *Console) StartProgress() *Progress {
 	case c.isLive(c.messages()):
 		p.Stop = sync.OnceFunc(c.showBar(p))
 	default:
-		p.Stop = sync.OnceFunc(c.showLines(p))
+		p.Stop = sync.OnceFunc(poll.Every(plainInterval, func() {
+			if _, text := p.read(); text != "" {
+				c.Notef("%s", text)
+			}
+		}))
 	}
 	return p
 }
@@ -74,14 +77,6 @@ func (p *Progress) read() (fraction float64, text string) {
 	}
 	left := time.Duration(float64(time.Since(p.start)) * (1 - fraction) / fraction)
 	return fraction, fmt.Sprintf("%s, %v left", phrase.Escape(p.status), left.Round(time.Second))
-}
-
-func (c *Console) showLines(p *Progress) (stop func()) {
-	return poll.Every(plainInterval, func() {
-		if _, text := p.read(); text != "" {
-			c.Notef("%s", text)
-		}
-	})
 }
 
 func (c *Console) showBar(p *Progress) (stop func()) {

@@ -17,10 +17,9 @@ import (
 )
 
 // Error is a mistake in the command line.
-type Error struct{ Err error }
+type Error struct{ error }
 
-func (e Error) Error() string { return e.Err.Error() }
-func (e Error) Unwrap() error { return e.Err }
+func (e Error) Unwrap() error { return e.error }
 
 // Errorf returns an [Error].
 func Errorf(format string, args ...any) error { return Error{fmt.Errorf(format, args...)} }

@@ -2,6 +2,7 @@ package view
 
 import (
 	"fmt"
+	"sync"
 	"time"
 
 	"github.com/dustin/go-humanize"
@@ -18,11 +19,15 @@ import (
 // Reporter shows the events of operations on a console.
 type Reporter struct {
 	*console.Console
-	task *console.Progress // of the operation that is running
+
+	mu   sync.Mutex
+	task *console.Progress // the latest; it ignores progress once it has stopped
 }
 
-// Report shows an event.
+// Report shows an event. It is safe for concurrent use.
 func (c *Reporter) Report(event ops.Event) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
 	switch event := event.(type) {
 	case ops.Notice:
 		map[reshard.Level]func(string, ...any){reshard.LevelInfo: c.Notef, reshard.LevelWarning: c.Warnf, reshard.LevelAlert: c.Alertf}[event.Level]("%s", event.Text)
@@ -100,30 +105,25 @@ type MembershipStep membership.Step
 func (s MembershipStep) Render(p *console.Page) { p.Prosef("%s", s) }
 
 func (s MembershipStep) String() string {
-	switch s.Action {
-	case membership.AssignSlots:
+	switch {
+	case s.Action == membership.AssignSlots:
 		return "Assigning slots and epochs."
-	case membership.Join:
-		if s.Node == nil {
-			return "Joining the nodes."
-		}
-		return fmt.Sprintf("Joining %s to the cluster.", s.Node)
-	case membership.CopyFunctions:
-		return fmt.Sprintf("Copying functions from %s.", s.Peer)
-	case membership.CopyUsers:
-		return fmt.Sprintf("Copying the ACL users that %s lacks from %s.", s.Node, s.Peer)
-	case membership.Unmark:
-		return fmt.Sprintf("Clearing the evacuation mark of %s.", s.Node)
-	case membership.Replicate:
-		return fmt.Sprintf("Making %s a replica of %s.", s.Node, s.Peer)
-	case membership.Promote:
-		return fmt.Sprintf("Promoting %s in place of %s.", s.Node, s.Peer)
-	case membership.Forget:
-		return fmt.Sprintf("Telling every node to forget %s.", s.Node)
-	case membership.Reset:
-		return fmt.Sprintf("Resetting %s.", s.Node)
-	case membership.Restart:
-		return fmt.Sprintf("Restarting %s.", s.Node)
+	case s.Action == membership.Join && s.Node == nil:
+		return "Joining the nodes."
 	}
-	return fmt.Sprintf("Shutting down %s.", s.Node)
+	return fmt.Sprintf(stepFormats[s.Action], s.Node, s.Peer)
+}
+
+// stepFormats take a step's node and its peer.
+var stepFormats = map[membership.Action]string{
+	membership.Join:          "Joining %[1]s to the cluster.",
+	membership.CopyFunctions: "Copying functions from %[2]s.",
+	membership.CopyUsers:     "Copying the ACL users that %[1]s lacks from %[2]s.",
+	membership.Unmark:        "Clearing the evacuation mark of %[1]s.",
+	membership.Replicate:     "Making %[1]s a replica of %[2]s.",
+	membership.Promote:       "Promoting %[1]s in place of %[2]s.",
+	membership.Forget:        "Telling every node to forget %[1]s.",
+	membership.Reset:         "Resetting %[1]s.",
+	membership.Restart:       "Restarting %[1]s.",
+	membership.ShutDown:      "Shutting down %[1]s.",
 }

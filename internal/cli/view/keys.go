@@ -78,7 +78,7 @@ func foundKeyOf(key keyscan.Key) foundKey {
 }
 
 // NewKeys returns the view of rankings. capture is how long those by CPU time were measured.
-func NewKeys(rankings []keyscan.Ranking, gaps keyscan.Gaps, capture time.Duration) console.View {
+func NewKeys(rankings []keyscan.Ranking, gaps keyscan.Gaps, capture time.Duration) View {
 	view := rankedKeys{Keys: []foundKey{}, Coverage: CoverageOf(gaps, true), rankings: rankings, capture: capture}
 	for _, ranking := range rankings {
 		for _, ranked := range ranking.Keys {
@@ -154,7 +154,7 @@ type location struct {
 }
 
 // NewLocations returns the view of where keys belong.
-func NewLocations(s *cluster.Snapshot, keys []string) console.View {
+func NewLocations(s *cluster.Snapshot, keys []string) View {
 	view := locations{snapshot: s}
 	for _, key := range keys {
 		tag, _ := cluster.HashTag(key)

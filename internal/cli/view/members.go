@@ -188,7 +188,7 @@ type replacePlan struct {
 }
 
 // ReplacePlanOf returns the view of a plan.
-func ReplacePlanOf(plan *ops.Replace) console.View {
+func ReplacePlanOf(plan *ops.Replace) View {
 	view := replacePlan{
 		Old: NodeOf(plan.Old), New: NodeOf(plan.New), Reachable: plan.Old.Reachable(), Master: optionalNode(plan.Master),
 		Promote: plan.Promote, ShutDown: plan.ShutDown, promoted: !plan.New.Slots.IsZero(),
@@ -232,7 +232,7 @@ type replaced struct {
 }
 
 // ReplacedOf returns the view of the new node in a snapshot, and of the old node's removal, if any.
-func ReplacedOf(s *cluster.Snapshot, node, old *cluster.Node, removal ops.RemoveResult) console.View {
+func ReplacedOf(s *cluster.Snapshot, node, old *cluster.Node, removal ops.RemoveResult) View {
 	view := replaced{New: NodeOf(node), Master: optionalNode(s.Node(node.MasterID)), slots: node.Slots}
 	if old != nil {
 		view.Old = new(RemovedOf(old, removal))

@@ -20,6 +20,9 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
+// View is what every type here implements.
+type View = console.View
+
 // Node is how every view names a node.
 type Node struct {
 	ID      cluster.NodeID  `json:"id"`

@@ -7,10 +7,95 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/nodes/membership"
+	"github.com/rcm-cli/rcm/internal/placement"
+	"github.com/rcm-cli/rcm/internal/support/list"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 	"github.com/rcm-cli/rcm/pkg/rebalance"
 	"github.com/rcm-cli/rcm/pkg/reshard"
 )
+
+// CreateOptions say how the given servers become a cluster.
+type CreateOptions struct {
+	Replicas int
+	Wait     time.Duration // for servers that are still starting
+	Zones    []Zone
+
+	// AllowLockedOut only warns of a replica that lacks masterauth, and so could never sync.
+	AllowLockedOut bool
+	// AnyPlacement leaves out the warnings about hosts and zones.
+	AnyPlacement bool
+	// ReportResult asks for an [Observed] event with the new cluster.
+	ReportResult bool
+	// Admit, if set, may refuse the servers first.
+	Admit func(ctx context.Context, candidates []membership.Candidate, replicas int) error
+}
+
+// PlanCreate locks the given servers, and lays out a cluster on them.
+func (c *Cluster) PlanCreate(ctx context.Context, o CreateOptions) (*Change[membership.CreatePlan], error) {
+	if o.Replicas >= len(c.Given) {
+		return nil, optionErrorf("a master with %s takes more than %s", phrase.Count(o.Replicas, "replica"), phrase.Count(len(c.Given), "node"))
+	}
+	candidates, err := c.inspectLocked(ctx, o.Wait)
+	if err == nil && o.Admit != nil {
+		err = o.Admit(ctx, candidates, o.Replicas)
+	}
+	options := membership.CreateOptions{Replicas: o.Replicas, AllowLockedOut: o.AllowLockedOut}
+	// If a server does not answer, an error about its --zone would hide that.
+	if nodes := allAnswering(candidates); err == nil && nodes != nil {
+		options.Zones, err = c.zonesOf(ctx, o.Zones, nodes)
+	}
+	if err != nil {
+		return nil, err
+	}
+	plan, err := membership.PlanCreate(candidates, options)
+	if err != nil {
+		return nil, err
+	}
+	create := newChange(c, plan, reviewCreate(plan, o.AnyPlacement), options.Zones, c.operator().Create)
+	if form := create.Run; o.ReportResult {
+		create.Run = func(ctx context.Context) error { return c.reportSnapshot(inTurn(ctx, form, c.refresh)) }
+	}
+	return create, nil
+}
+
+func reviewCreate(plan *membership.CreatePlan, anyPlacement bool) Review {
+	review, missed := Review{Risks: plan.Risks, Harmless: plan.Stage == membership.Made}, plan.Missed
+	if len(plan.Shards) < 3 {
+		review.warnf("with fewer than 3 masters, no majority is left to fail over one that dies")
+		missed = list.Filter(missed, func(r placement.Risk) bool {
+			return r.Kind != placement.HostMajority && r.Kind != placement.ZoneMajority
+		})
+	}
+	if !anyPlacement {
+		review.warnOfPlacement("", missed)
+	}
+	if plan.LockedOut != nil {
+		review.warnOfLockOut(plan.LockedOut...)
+	}
+	return review
+}
+
+// inspectLocked takes no lock if a server does not answer, since the planner then refuses.
+func (c *Cluster) inspectLocked(ctx context.Context, maxWait time.Duration) ([]membership.Candidate, error) {
+	candidates, err := c.operator().InspectServers(ctx, c.Given, maxWait)
+	views := list.Map(allAnswering(candidates), func(n *cluster.Node) *cluster.View { return n.View })
+	if err != nil || c.DryRun || views == nil {
+		return candidates, err
+	}
+	if err := c.lockNodes(ctx, cluster.NewSnapshot(views[0], views[1:]...)); err != nil {
+		return nil, err
+	}
+	return c.operator().InspectServers(ctx, c.Given, 0)
+}
+
+// allAnswering returns nil unless every candidate answers.
+func allAnswering(candidates []membership.Candidate) []*cluster.Node {
+	if slices.ContainsFunc(candidates, func(c membership.Candidate) bool { return c.Err != nil }) {
+		return nil
+	}
+	return list.Map(candidates, func(c membership.Candidate) *cluster.Node { return c.Node })
+}
 
 // AddOptions say which server joins, and as what.
 type AddOptions struct {
