@@ -2,7 +2,6 @@ package cli
 
 import (
 	"context"
-	"time"
 
 	"github.com/spf13/cobra"
 
@@ -34,7 +33,20 @@ lack keys is refused.`,
 			return nil
 		},
 		RunE: a.onCluster(func(ctx context.Context, c *ops.Cluster, args []string) error {
-			err := a.change(ctx, noLock, func() (proposal, error) { return proposeBackup(ctx, c, args[1], timeout) })
+			err := a.change(ctx, noLock, func() (proposal, error) {
+				backup, err := c.PlanBackup(ctx, args[1], timeout)
+				if err != nil {
+					return proposal{}, err
+				}
+				review := ops.Review{Risks: backup.Risks, Harmless: true}
+				return proposal{Review: review, plan: view.BackupPlanOf(backup.Plan), question: "Make a partial backup?", run: func() (view.View, error) {
+					result, err := backup.Run(ctx)
+					if err != nil {
+						return nil, ops.NoBackupError{Err: err}
+					}
+					return view.BackupResultOf(backup, result), nil
+				}}, nil
+			})
 			if is[*risk.Error](err) && !is[ops.NoBackupError](err) {
 				return ops.NoBackupError{Err: err}
 			}
@@ -44,19 +56,4 @@ lack keys is refused.`,
 	cmd.Flags().Var(usage.Milliseconds(&timeout), "timeout", "wait for a move or a node: `MS`, or such as 90s")
 	registerRisks(cmd.Flags(), risk.Partial)
 	return cmd
-}
-
-func proposeBackup(ctx context.Context, c *ops.Cluster, dir string, timeout time.Duration) (proposal, error) {
-	backup, err := c.PlanBackup(ctx, dir, timeout)
-	if err != nil {
-		return proposal{}, err
-	}
-	review := ops.Review{Risks: backup.Risks, Harmless: true}
-	return proposal{Review: review, plan: view.BackupPlanOf(backup.Plan), question: "Make a partial backup?", run: func() (view.View, error) {
-		result, err := backup.Run(ctx)
-		if err != nil {
-			return nil, ops.NoBackupError{Err: err}
-		}
-		return view.BackupResultOf(backup, result), nil
-	}}, nil
 }

@@ -86,7 +86,20 @@ refused. For passwords, see 'rcm password'.`,
 			return err
 		},
 		RunE: a.changing(func(ctx context.Context, c *ops.Cluster, _ []string) (proposal, error) {
-			return a.proposeSettings(ctx, c, pairs, roles, &saving)
+			plan, err := c.PlanSettings(ctx, roles, pairs)
+			if err != nil {
+				return proposal{}, err
+			}
+			nodes, _ := roles.Nodes(c.Snapshot) // PlanSettings has found some
+			choice, refusal, err := a.chooseSaving(ctx, &saving, settings.WithConfigFile(nodes))
+			review, shown := ops.Review{Risks: plan.Risks}, view.ConfigPlanOf(plan, choice)
+			return proposal{Review: review, plan: shown, question: "Change these settings?", refusal: refusal, run: func() (view.View, error) {
+				result, err := c.ChangeSettings(ctx, plan, !saving.noSave)
+				if err != nil {
+					return view.ConfigResultOf(result), err
+				}
+				return nil, a.showSaved(view.ConfigResultOf(result), result.Changes, "add the settings to the server's command line")
+			}}, err
 		}),
 	}
 	registerRoles(cmd.Flags(), &roles)
@@ -94,23 +107,6 @@ refused. For passwords, see 'rcm password'.`,
 	a.limits.registerSync(cmd.Flags(), "wait for a node's first AOF")
 	registerRisks(cmd.Flags(), risk.Eviction, risk.Downtime, risk.DataLoss, risk.Unlocked)
 	return cmd
-}
-
-func (a *app) proposeSettings(ctx context.Context, c *ops.Cluster, pairs []settings.Pair, roles ops.Roles, saving *saveFlags) (proposal, error) {
-	plan, err := c.PlanSettings(ctx, roles, pairs)
-	if err != nil {
-		return proposal{}, err
-	}
-	nodes, _ := roles.Nodes(c.Snapshot) // PlanSettings has found some
-	choice, refusal, err := a.chooseSaving(ctx, saving, settings.WithConfigFile(nodes))
-	review, shown := ops.Review{Risks: plan.Risks}, view.ConfigPlanOf(plan, choice)
-	return proposal{Review: review, plan: shown, question: "Change these settings?", refusal: refusal, run: func() (view.View, error) {
-		result, err := c.ChangeSettings(ctx, plan, !saving.noSave)
-		if err != nil {
-			return view.ConfigResultOf(result), err
-		}
-		return nil, a.showSaved(view.ConfigResultOf(result), result.Changes, "add the settings to the server's command line")
-	}}, err
 }
 
 func parseSettings(args []string) ([]settings.Pair, error) {

@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"regexp"
@@ -43,7 +42,17 @@ On a terminal, whatever the flags leave open is asked.`,
 			if slotRange != "" {
 				o.Slots, err = a.parseSlotRange(slotRange)
 			}
-			return cmp.Or(err, checkReshard(o))
+			o.From = list.Map(o.From, strings.TrimSpace)
+			switch {
+			case err != nil:
+			case o.Count > cluster.SlotCount:
+				return usage.Errorf("--slots %d: a cluster has only %d", o.Count, cluster.SlotCount)
+			case len(o.From) > 1 && slices.ContainsFunc(o.From, ops.IsAllSources):
+				return usage.Errorf("--from takes either nodes or all")
+			case o.Ask == nil && (o.To == "" || o.Slots.IsZero() && (o.Count == 0 || o.From == nil)):
+				return usage.Errorf("without a terminal, give --to, and either --slots and --from or --slot-range")
+			}
+			return err
 		},
 		RunE: a.changing(func(ctx context.Context, c *ops.Cluster, _ []string) (proposal, error) {
 			move, err := c.PlanReshard(ctx, o)
@@ -60,19 +69,6 @@ On a terminal, whatever the flags leave open is asked.`,
 	flags.StringVar(&slotRange, "slot-range", "", "move the slots in `RANGES`, such as 0-99,500")
 	registerMove(flags, &o.Move)
 	return cmd
-}
-
-func checkReshard(o *ops.ReshardOptions) error {
-	o.From = list.Map(o.From, strings.TrimSpace)
-	switch {
-	case o.Count > cluster.SlotCount:
-		return usage.Errorf("--slots %d: a cluster has only %d", o.Count, cluster.SlotCount)
-	case len(o.From) > 1 && slices.ContainsFunc(o.From, ops.IsAllSources):
-		return usage.Errorf("--from takes either nodes or all")
-	case o.Ask == nil && (o.To == "" || o.Slots.IsZero() && (o.Count == 0 || o.From == nil)):
-		return usage.Errorf("without a terminal, give --to, and either --slots and --from or --slot-range")
-	}
-	return nil
 }
 
 var (

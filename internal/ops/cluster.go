@@ -10,7 +10,8 @@
 //   - roles.go has failover, spread, evacuation and restart
 //   - reshard.go picks the slots of a reshard or a rebalance, and move.go moves them
 //   - check.go has the check, and the other operations that only read
-//   - fix.go, settings.go, backup.go and transfer.go have what they are named for
+//   - transfer.go copies keys in, and backups out
+//   - fix.go repairs, and settings.go changes settings and passwords
 package ops
 
 import (
@@ -53,7 +54,7 @@ type Cluster struct {
 	warnedOfZones bool
 }
 
-// Options has the options of the operations whose defaults a caller may change before it knows which will run.
+// Options collects the options that a caller may preset before it knows which operation will run.
 type Options struct {
 	Add       AddOptions
 	Check     CheckOptions
@@ -79,7 +80,8 @@ func (e ConnectError) Unwrap() error { return e.Err }
 
 // Close releases the lock, and closes the client.
 func (c *Cluster) Close() {
-	if c.Unlock(); c.lock.lose != nil {
+	c.Unlock()
+	if c.lock.lose != nil {
 		c.lock.lose(nil)
 	}
 	c.Client.Close()

@@ -53,7 +53,8 @@ func (c *Cluster) PlanCreate(ctx context.Context, o CreateOptions) (*Change[memb
 		return nil, err
 	}
 	create := newChange(c, plan, reviewCreate(plan, o.AnyPlacement), options.Zones, c.operator().Create)
-	if form := create.Run; o.ReportResult {
+	if o.ReportResult {
+		form := create.Run
 		create.Run = func(ctx context.Context) error { return c.reportSnapshot(inTurn(ctx, form, c.refresh)) }
 	}
 	return create, nil
@@ -154,7 +155,7 @@ func (c *Cluster) PlanAdd(ctx context.Context, o AddOptions) (*Add, error) {
 		return nil, err
 	}
 	add.Review = Review{
-		Risks: slices.Concat(add.Risks, add.Share.allRisks()), Warnings: slices.Concat(add.Warnings, c.newcomerWarnings(ctx, add.Node)),
+		Risks: slices.Concat(add.Risks, add.Share.Review().Risks), Warnings: slices.Concat(add.Warnings, c.newcomerWarnings(ctx, add.Node)),
 		Harmless: add.Stage == membership.Made && !add.Share.HasSlots(),
 	}
 	if add.LockedOut {

@@ -1,6 +1,7 @@
 package ops
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -23,8 +24,8 @@ import (
 	"github.com/rcm-cli/rcm/pkg/reshard"
 )
 
-// planChecker checks plans that move slots.
-type planChecker struct {
+// slotMover checks plans that move slots, and reports the progress of their runs.
+type slotMover struct {
 	c     *Cluster
 	mover *move.Mover
 	// allowed is what the options accept. A repair sets those that its step needs.
@@ -40,8 +41,8 @@ type Move struct {
 	Job *move.Job
 	// Snapshot is the one that it was checked against.
 	Snapshot *cluster.Snapshot
-	mover    *planChecker
-	risks    []risk.Risk
+	mover    *slotMover
+	review   Review
 	verdicts []gate.Verdict // one for each target
 }
 
@@ -52,8 +53,8 @@ type MoveResult struct {
 	Took time.Duration
 }
 
-func (c *Cluster) newMover(options reshard.Options) *planChecker {
-	m := &planChecker{c: c}
+func (c *Cluster) newMover(options reshard.Options) *slotMover {
+	m := &slotMover{c: c}
 	for flag, given := range map[risk.Flag]bool{risk.Eviction: options.AllowEviction, risk.BigKeys: options.AllowBigKeys, risk.Overwrite: options.Replace} {
 		if given {
 			m.allowed.Flags = append(m.allowed.Flags, flag)
@@ -65,14 +66,14 @@ func (c *Cluster) newMover(options reshard.Options) *planChecker {
 }
 
 // prepareMove refuses a cluster in which slots cannot be moved now.
-func (c *Cluster) prepareMove(ctx context.Context, options reshard.Options) (*planChecker, error) {
+func (c *Cluster) prepareMove(ctx context.Context, options reshard.Options) (*slotMover, error) {
 	m := c.newMover(options)
 	err := m.prepare(ctx)
 	c.Report(Prepared{c.Snapshot})
 	return m, err
 }
 
-func (m *planChecker) prepare(ctx context.Context) error {
+func (m *slotMover) prepare(ctx context.Context) error {
 	snapshot, err := m.mover.Prepare(ctx, m.c.Snapshot)
 	if snapshot != nil {
 		m.c.Snapshot = snapshot
@@ -81,7 +82,7 @@ func (m *planChecker) prepare(ctx context.Context) error {
 }
 
 // check finds out whether a plan can work, and changes nothing.
-func (m *planChecker) check(ctx context.Context, plan reshard.Plan) (*Move, error) {
+func (m *slotMover) check(ctx context.Context, plan reshard.Plan) (*Move, error) {
 	s := m.c.Snapshot
 	job, err := m.mover.Assess(ctx, s, plan)
 	if err != nil {
@@ -95,13 +96,17 @@ func (m *planChecker) check(ctx context.Context, plan reshard.Plan) (*Move, erro
 	if err != nil {
 		return nil, err
 	}
-	risks := slices.Concat(job.Risks, unlinked, list.FlatMap(verdicts, func(v gate.Verdict) []risk.Risk { return v.Risks }))
-	return &Move{plan, job, s, m, risks, verdicts}, nil
+	review := Review{Risks: slices.Concat(job.Risks, unlinked), Harmless: plan.Len() == 0}
+	for _, verdict := range verdicts {
+		review.Risks = append(review.Risks, verdict.Risks...)
+		review.warnOfCopies(verdict.Copies)
+	}
+	return &Move{plan, job, s, m, review, verdicts}, nil
 }
 
 // replicaRisks returns the risks of targets whose replicas are not linked. It first gives those time
 // to link up, as they need after a failover. It ignores open slots, which are finished in any case.
-func (m *planChecker) replicaRisks(ctx context.Context, s *cluster.Snapshot, plan reshard.Plan) (risks []risk.Risk, err error) {
+func (m *slotMover) replicaRisks(ctx context.Context, s *cluster.Snapshot, plan reshard.Plan) (risks []risk.Risk, err error) {
 	err = poll.Schedule{Interval: 50 * time.Millisecond, Timeout: 3 * time.Second}.Retry(ctx, func(time.Duration) (_ bool, err error) {
 		if risks != nil {
 			if s, err = m.c.Client.Observe(ctx); err != nil {
@@ -116,7 +121,7 @@ func (m *planChecker) replicaRisks(ctx context.Context, s *cluster.Snapshot, pla
 
 // checkAvoiding plans again without the slots that turn out to hold big keys, for as long as
 // the planner can do without them.
-func (m *planChecker) checkAvoiding(ctx context.Context, planner func(avoid cluster.SlotSet) (reshard.Plan, error)) (*Move, error) {
+func (m *slotMover) checkAvoiding(ctx context.Context, planner func(avoid cluster.SlotSet) (reshard.Plan, error)) (*Move, error) {
 	for avoid := (cluster.SlotSet{}); ; {
 		plan, err := planner(avoid)
 		if err != nil {
@@ -126,7 +131,7 @@ func (m *planChecker) checkAvoiding(ctx context.Context, planner func(avoid clus
 		if err != nil {
 			return nil, err
 		}
-		risks, slots := m.allowed.Unaccepted(checked.risks), checked.Job.BigKeys.Slots()
+		risks, slots := m.allowed.Unaccepted(checked.review.Risks), checked.Job.BigKeys.Slots()
 		big := slices.IndexFunc(risks, func(r risk.Risk) bool { return r.Code == move.BigKeys })
 		if big < 0 || !slots.Intersect(avoid).IsZero() {
 			return checked, nil
@@ -136,7 +141,7 @@ func (m *planChecker) checkAvoiding(ctx context.Context, planner func(avoid clus
 	}
 }
 
-func (m *planChecker) report(event reshard.Event) {
+func (m *slotMover) report(event reshard.Event) {
 	switch event := event.(type) {
 	case reshard.Notice:
 		m.c.Report(Notice{event.Level, advice.Textf("%s", event.Text)})
@@ -154,23 +159,11 @@ func (m *planChecker) report(event reshard.Event) {
 // HasSlots reports whether any slot moves. The move may be nil.
 func (m *Move) HasSlots() bool { return m != nil && m.Len() > 0 }
 
-// allRisks returns the harm that the move can do, whether or not it is accepted. The move may be nil.
-func (m *Move) allRisks() []risk.Risk {
-	if m == nil {
-		return nil
-	}
-	return m.risks
-}
-
-// Review is for a move that is the whole plan.
-func (m *Move) Review() Review {
-	review := Review{Risks: m.allRisks(), Harmless: !m.HasSlots()}
-	review.warnOfCopies(m.copies())
-	return review
-}
+// Review has every risk, whether or not it is accepted. The move may be nil.
+func (m *Move) Review() Review { return cmp.Or(m, &Move{}).review }
 
 func (m *Move) requireConsent() error {
-	return m.mover.c.Consent.Require(m.mover.allowed.Unaccepted(m.allRisks())...)
+	return m.mover.c.Consent.Require(m.mover.allowed.Unaccepted(m.review.Risks)...)
 }
 
 // Run returns a result even if it fails.
@@ -232,14 +225,6 @@ func (c *Cluster) gateTargets(ctx context.Context, s *cluster.Snapshot, plan res
 		verdicts = append(verdicts, verdict)
 	}
 	return verdicts, nil
-}
-
-// copies returns the users and functions that the targets get first. The move may be nil.
-func (m *Move) copies() []gate.Copy {
-	if m == nil {
-		return nil
-	}
-	return list.FlatMap(m.verdicts, func(v gate.Verdict) []gate.Copy { return v.Copies })
 }
 
 // admit requires consent to the move's risks, and then makes its copies.

@@ -71,8 +71,7 @@ func (c *Cluster) planRemove(ctx context.Context, node *cluster.Node, options me
 	if err != nil {
 		return nil, err
 	}
-	review := Review{Risks: slices.Concat(drain.allRisks(), plan.Risks), Warnings: slices.Clone(plan.Warnings)}
-	review.warnOfCopies(drain.copies())
+	review := Review{Risks: slices.Concat(drain.Review().Risks, plan.Risks), Warnings: slices.Concat(drain.Review().Warnings, plan.Warnings)}
 	return &Remove{plan, review, drain, c}, nil
 }
 
@@ -252,8 +251,9 @@ func (r *Replace) promote(ctx context.Context) error {
 		return advice.Errorf("%s no longer replicates %s; see: %s", r.New, r.Master, advice.Run("check", c.Snapshot.Entry))
 	}
 	defer c.startTask("")()
+	master := c.Snapshot.Node(node.MasterID)
 	if err := replicas.ConfirmOne(ctx, c.Client, c.Snapshot, node); err != nil || !r.Promote {
 		return err
 	}
-	return c.operator().HandOver(ctx, c.Snapshot, c.Snapshot.Node(r.Master.ID), []*cluster.Node{node}, r.Master.ID == r.Old.ID)
+	return c.operator().HandOver(ctx, c.Snapshot, master, []*cluster.Node{node}, master.ID == r.Old.ID)
 }

@@ -161,7 +161,7 @@ func (o RebalanceOptions) forPlanner(s *cluster.Snapshot) (options rebalance.Opt
 	return options, err
 }
 
-func (m *planChecker) checkBySlots(ctx context.Context, options rebalance.Options) (*Move, error) {
+func (m *slotMover) checkBySlots(ctx context.Context, options rebalance.Options) (*Move, error) {
 	return m.checkAvoiding(ctx, func(avoid cluster.SlotSet) (reshard.Plan, error) {
 		options.Avoid = avoid
 		return rebalance.Plan(m.c.Snapshot, options)
@@ -169,7 +169,7 @@ func (m *planChecker) checkBySlots(ctx context.Context, options rebalance.Option
 }
 
 // measure returns no load for a cluster without keys, which is then balanced by slots.
-func (m *planChecker) measure(ctx context.Context, o RebalanceOptions, options rebalance.Options) (*slotstats.Load, error) {
+func (m *slotMover) measure(ctx context.Context, o RebalanceOptions, options rebalance.Options) (*slotstats.Load, error) {
 	s, client := m.c.Snapshot, m.c.Client
 	end := m.c.startTask(fmt.Sprintf("Measuring the %s of every slot", o.By))
 	load, err := slotstats.MeasureLoad(ctx, client, s, o.By, o.CPUWindow)
@@ -187,7 +187,7 @@ func (m *planChecker) measure(ctx context.Context, o RebalanceOptions, options r
 	return &load, err
 }
 
-func (m *planChecker) checkByLoad(ctx context.Context, load slotstats.Load, options rebalance.Options) (*Move, *LoadPlan, error) {
+func (m *slotMover) checkByLoad(ctx context.Context, load slotstats.Load, options rebalance.Options) (*Move, *LoadPlan, error) {
 	s, client := m.c.Snapshot, m.c.Client
 	var plan rebalance.LoadPlan
 	move, err := m.checkAvoiding(ctx, func(avoid cluster.SlotSet) (_ reshard.Plan, err error) {

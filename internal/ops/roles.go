@@ -52,7 +52,7 @@ func (c *Cluster) PlanFailover(ctx context.Context, o *FailoverOptions) (*Change
 		return nil, err
 	}
 	facts, err := operator.Examine(ctx, c.Snapshot, cmp.Or(c.Snapshot.Node(node.MasterID), node))
-	if err != nil && !urgent {
+	if err != nil && !urgent { // the master may be failing just now
 		return nil, err
 	}
 	request.Named = node.IsReplica()

@@ -60,8 +60,9 @@ func ParseEndpoints(args ...string) (Endpoints, error) {
 }
 
 func (e *Endpoints) addList(arg string) error {
-	if isConnectionString(arg) {
-		return e.addConnectionString(arg)
+	if start := connectionString.FindString(arg); start != "" && !strings.Contains(start, "://") {
+		end := strings.LastIndexByte(start, ',')
+		return e.addConnectionString(arg[:end], arg[end+1:])
 	}
 	known, bare := len(e.Addresses), 0
 	for _, item := range splitEndpoints(arg) {
@@ -268,22 +269,15 @@ func (e Endpoints) RequireLogin(options cluster.Options) error {
 	return nil
 }
 
+// connectionString matches the start of the form of StackExchange.Redis, which Azure shows:
+// "host:port,password=X,ssl=True".
 var connectionString = regexp.MustCompile(`^[^=?]*,\s*[A-Za-z]+\s*=`)
 
-// isConnectionString recognises the form of StackExchange.Redis, which Azure shows:
-// "host:port,password=X,ssl=True".
-func isConnectionString(arg string) bool {
-	start := connectionString.FindString(arg)
-	return start != "" && !strings.Contains(start, "://")
-}
-
 // addConnectionString quotes nothing in an error: a comma in a password makes the rest of it look like a setting.
-func (e *Endpoints) addConnectionString(arg string) error {
-	start := connectionString.FindString(arg)
-	end := strings.LastIndexByte(start, ',')
+func (e *Endpoints) addConnectionString(hosts, settings string) error {
 	var given access
 	seen := map[string]bool{}
-	for setting := range strings.SplitSeq(strings.TrimRight(arg[end+1:], ", \t\r\n"), ",") {
+	for setting := range strings.SplitSeq(strings.TrimRight(settings, ", \t\r\n"), ",") {
 		name, value, hasValue := strings.Cut(setting, "=")
 		name, value = strings.ToLower(strings.TrimSpace(name)), strings.TrimSpace(value)
 		if !hasValue || seen[name] || !given.set(name, value) {
@@ -296,7 +290,7 @@ func (e *Endpoints) addConnectionString(arg string) error {
 	if given.TLS {
 		port = defaultTLSPort
 	}
-	for host := range strings.SplitSeq(arg[:end], ",") {
+	for host := range strings.SplitSeq(hosts, ",") {
 		if e.addAddress(strings.TrimSpace(host), port) != nil {
 			return errors.New("a connection string must start with host:port")
 		}

@@ -34,6 +34,8 @@ func (v value[T]) Set(text string) (err error) {
 	return err
 }
 
+func plain[Number int64 | float64](n Number) string { return fmt.Sprint(n) }
+
 // Whole is a whole number from 0 up.
 func Whole(n *int) pflag.Value { return value[int]{n, "int", parseWhole, strconv.Itoa} }
 
@@ -63,7 +65,7 @@ func parsePositive(text string) (int, error) {
 
 // Percentage may end with a percent sign.
 func Percentage(p *float64) pflag.Value {
-	return value[float64]{p, "float64", parsePercentage, func(p float64) string { return fmt.Sprint(p) }}
+	return value[float64]{p, "float64", parsePercentage, plain[float64]}
 }
 
 func parsePercentage(text string) (float64, error) {
@@ -81,9 +83,7 @@ func parsePercentage(text string) (float64, error) {
 func IsAmount(number float64) bool { return number >= 0 && !math.IsInf(number, 0) }
 
 // ByteRate is bytes a second. As in the SI, MB is 1,000,000 bytes and MiB 1,048,576.
-func ByteRate(rate *int64) pflag.Value {
-	return value[int64]{rate, "bytes", parseRate, func(rate int64) string { return fmt.Sprint(rate) }}
-}
+func ByteRate(rate *int64) pflag.Value { return value[int64]{rate, "bytes", parseRate, plain[int64]} }
 
 var (
 	// Commas are clear if there are several, or if there is no unit that a fraction could have.

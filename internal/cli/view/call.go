@@ -130,7 +130,7 @@ func (v replyValue) MarshalJSON() ([]byte, error) {
 	return json.Marshal(mapped(v.Items(), func(item cluster.Reply) replyValue { return replyValue{item} }))
 }
 
-// outcome compares replies as JSON, in which 1 and "1" differ, as do a null and "(nil)".
+// outcome is equal for equal answers. It has the reply as JSON, in which 1 and "1" differ, as do a null and "(nil)".
 func (r callReply) outcome() [2]string {
 	text, _ := r.Reply.MarshalJSON() // every reply has a JSON form
 	return [2]string{string(text), r.Error}
@@ -173,9 +173,9 @@ func (c Call) nameOfWhole(group []callReply) (name string, whole bool) {
 }
 
 // addressLines returns the addresses of a group, on as many lines as the width needs.
-func addressLines(g []callReply, width int) []string {
-	lines := []string{g[0].Node.String()}
-	for _, reply := range g[1:] {
+func addressLines(group []callReply, width int) []string {
+	lines := []string{group[0].Node.String()}
+	for _, reply := range group[1:] {
 		last, name := &lines[len(lines)-1], reply.Node.String()
 		if len(*last+", "+name) < width {
 			*last += ", " + name

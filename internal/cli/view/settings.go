@@ -13,17 +13,15 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// settingValue is a value that may be shown. It is nil for a secret, unless that is empty.
-type settingValue *string
-
-func settingValueOf(name, value string) settingValue {
+// settingValueOf returns a value that may be shown. It is nil for a secret, unless that is empty.
+func settingValueOf(name, value string) *string {
 	if compat.SecretSetting(name) && value != "" {
 		return nil
 	}
 	return &value
 }
 
-func showValue(value settingValue) string {
+func showValue(value *string) string {
 	switch {
 	case value == nil:
 		return "(hidden)"
@@ -34,8 +32,8 @@ func showValue(value settingValue) string {
 }
 
 type valueGroup struct {
-	Value settingValue `json:"value"`
-	Nodes []Node       `json:"nodes"`
+	Value *string `json:"value"`
+	Nodes []Node  `json:"nodes"`
 }
 
 func valueGroupsOf(setting settings.Setting) []valueGroup {
@@ -71,13 +69,10 @@ type configSetting struct {
 // ConfigValuesOf returns the view of what a pattern found.
 func ConfigValuesOf(pattern string, readings []settings.Reading) ConfigValues {
 	failed := list.Filter(readings, func(r settings.Reading) bool { return r.Err != nil })
-	return ConfigValues{
-		Settings: mapped(settings.GroupAll(pattern, readings), func(s settings.Setting) configSetting {
-			return configSetting{s.Name, valueGroupsOf(s), NodesOf(s.Lacking)}
-		}),
-		Failed: mapped(failed, func(r settings.Reading) failedNode { return failedNode{NodeOf(r.Node), CauseOf(r.Err)} }),
-		asked:  len(readings),
-	}
+	found := mapped(settings.GroupAll(pattern, readings), func(s settings.Setting) configSetting {
+		return configSetting{s.Name, valueGroupsOf(s), NodesOf(s.Lacking)}
+	})
+	return ConfigValues{found, mapped(failed, func(r settings.Reading) failedNode { return failedNode{NodeOf(r.Node), CauseOf(r.Err)} }), len(readings)}
 }
 
 // Render draws no table, since one long value would widen every row.
@@ -113,21 +108,16 @@ type configPlan struct {
 type plannedSetting struct {
 	Name string       `json:"name"`
 	Old  []valueGroup `json:"old"`
-	New  settingValue `json:"new"`
+	New  *string      `json:"new"`
 }
 
 // ConfigPlanOf returns the view of a plan.
 func ConfigPlanOf(plan *settings.Plan, saving Saving) View {
 	nodes := mapped(plan.Old, func(r settings.Reading) *cluster.Node { return r.Node })
-	return configPlan{
-		Settings: mapped(plan.Pairs, func(pair settings.Pair) plannedSetting {
-			return plannedSetting{pair.Name, valueGroupsOf(settings.GroupBy(pair.Name, plan.Old)), settingValueOf(pair.Name, pair.Value)}
-		}),
-		First:    NodeOf(plan.Trial()),
-		Nodes:    NodesOf(nodes),
-		Fileless: NodesOf(list.Filter(nodes, settings.Fileless)),
-		Saving:   saving,
-	}
+	planned := mapped(plan.Pairs, func(pair settings.Pair) plannedSetting {
+		return plannedSetting{pair.Name, valueGroupsOf(settings.GroupBy(pair.Name, plan.Old)), settingValueOf(pair.Name, pair.Value)}
+	})
+	return configPlan{planned, NodeOf(plan.Trial()), NodesOf(nodes), NodesOf(list.Filter(nodes, settings.Fileless)), saving}
 }
 
 func (c configPlan) Render(p *console.Page) {
@@ -151,8 +141,8 @@ type configResult struct {
 
 // settingInUse is a value as it was read back.
 type settingInUse struct {
-	Name  string       `json:"name"`
-	Value settingValue `json:"value"`
+	Name  string  `json:"name"`
+	Value *string `json:"value"`
 }
 
 // ConfigResultOf returns the view of a result.
@@ -313,11 +303,8 @@ type passwordRetirePlan struct {
 
 // PasswordRetirePlanOf returns the view of a plan. named says that a file gave the password to keep.
 func PasswordRetirePlanOf(plan *password.RetirePlan, named bool, saving Saving) View {
-	view := passwordRetirePlan{plan.User, nodesOfStates(plan.States), NodesOf(plan.Holding), filelessAmong(plan.States), saving, "the one that rcm logged in with"}
-	if named {
-		view.kept = "the one in the file"
-	}
-	return view
+	kept := map[bool]string{false: "the one that rcm logged in with", true: "the one in the file"}[named]
+	return passwordRetirePlan{plan.User, nodesOfStates(plan.States), NodesOf(plan.Holding), filelessAmong(plan.States), saving, kept}
 }
 
 func (r passwordRetirePlan) Render(p *console.Page) {

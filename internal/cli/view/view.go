@@ -20,7 +20,7 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// View is what every type here implements.
+// View is a plan or a result.
 type View = console.View
 
 // Node is how every view names a node.
@@ -28,6 +28,8 @@ type Node struct {
 	ID      cluster.NodeID  `json:"id"`
 	Address cluster.Address `json:"address"`
 }
+
+func (n Node) String() string { return n.Address.String() }
 
 // NodeOf returns the name of a node.
 func NodeOf(node *cluster.Node) Node { return Node{node.ID, node.Address} }
@@ -52,12 +54,13 @@ func (n failedNode) String() string { return n.Node.String() + ": " + n.Error }
 
 // mapped converts each item. It never returns nil, so JSON has [] and not null.
 func mapped[From, To any](items []From, convert func(From) To) []To {
-	return orEmpty(list.Map(items, convert))
+	if len(items) == 0 {
+		return []To{}
+	}
+	return list.Map(items, convert)
 }
 
 func orEmpty[Item any](items []Item) []Item { return append([]Item{}, items...) }
-
-func (n Node) String() string { return n.Address.String() }
 
 // binary is a key or a value, which need not be text. JSON cannot hold invalid
 // UTF-8, so there it becomes {"base64": "..."}.
@@ -135,14 +138,14 @@ func (v Version) String() string {
 func (v Version) Render(p *console.Page) { p.Linef("%s", v) }
 
 // SamePlan reports whether two plans make the same changes. Their estimates may differ.
-func SamePlan(a, b console.View) bool {
+func SamePlan(a, b View) bool {
 	first, errA := json.Marshal(withoutEstimates(a))
 	second, errB := json.Marshal(withoutEstimates(b))
 	return errA == nil && errB == nil && bytes.Equal(first, second)
 }
 
 // withoutEstimates clears the fields that change with the application's traffic, or with time.
-func withoutEstimates(plan console.View) console.View {
+func withoutEstimates(plan View) View {
 	switch plan := plan.(type) {
 	case *MovePlan:
 		return movesOnly(plan)
