@@ -31,7 +31,7 @@ func TestAnAnswerCoversOtherFiguresAndNoOtherPlan(t *testing.T) {
 }
 
 func TestAMistakeIsReportedBeforeAPasswordIsAskedFor(t *testing.T) {
-	for line, want := range map[string]string{ //nolint:gosec // there is no password
+	for line, want := range map[string]string{
 		"top 127.0.0.1:1 --interval 1ms":                  "--interval must be",
 		"password add 127.0.0.1:1":                        "--new-password-file",
 		"restore 127.0.0.1:1 dir --server no-such-server": "no-such-server",
@@ -47,7 +47,8 @@ func TestSandboxDownGoesOnAfterABrokenNode(t *testing.T) {
 	dir := t.TempDir()
 	broken, whole := filepath.Join(dir, "node-1"), filepath.Join(dir, "node-2")
 	testbed.Must(t, errors.Join(os.Chmod(dir, 0o700), os.Mkdir(broken, 0o700), os.Mkdir(whole, 0o700))) //nolint:gosec // a directory
-	testbed.Must(t, errors.Join(os.Symlink("missing", filepath.Join(broken, "rcm-sandbox.pid")), os.WriteFile(filepath.Join(whole, "rcm-sandbox.pid"), nil, 0o600)))
+	testbed.Must(t, os.Symlink("missing", filepath.Join(broken, "rcm-sandbox.pid")))
+	testbed.Must(t, os.WriteFile(filepath.Join(whole, "rcm-sandbox.pid"), nil, 0o600))
 	code, output := runMain("sandbox", "down", "--dir", dir)
 	if _, err := os.Stat(whole); code != exitFailed || err == nil {
 		t.Errorf("it exits %d, and the other node's files are %v: %s", code, err, output)

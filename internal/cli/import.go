@@ -175,7 +175,7 @@ func (a *app) proposeFollow(ctx context.Context, c *ops.Cluster, src *source.Sou
 	if err != nil {
 		return proposal{}, err
 	}
-	f.follow.CLI, f.follow.Attended = f.login.RedisCLI(src.Login.Options.Password != ""), a.console.Interactive() && !a.console.Yes
+	f.follow.CLI, f.follow.Attended = f.login.RedisCLI(src.Login.Password != ""), a.console.Interactive() && !a.console.Yes
 	following, err := follow.Prepare(ctx, copying.Plan, f.follow)
 	if err != nil {
 		return proposal{}, err

@@ -3,7 +3,6 @@ package cli
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"strings"
 	"time"
 
@@ -72,14 +71,11 @@ A run that stops prints the --since that continues it.`,
 
 // resumeFlags name the masters only if some nodes are left out. Otherwise a later run can tell them from the uptimes.
 func resumeFlags(plan view.RestartPlan, partial bool) string {
-	var masters []string
+	flags, separator := "--since "+plan.Since, " --masters "
 	for _, step := range plan.Steps {
 		if partial && step.Master {
-			masters = append(masters, step.Node.ID.Short())
+			flags, separator = flags+separator+step.Node.ID.Short(), ","
 		}
 	}
-	if masters == nil {
-		return "--since " + plan.Since
-	}
-	return fmt.Sprintf("--since %s --masters %s", plan.Since, strings.Join(masters, ","))
+	return flags
 }

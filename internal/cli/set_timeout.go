@@ -43,7 +43,23 @@ is a warning. Any other failure to set or save it exits 1.`,
 			return err
 		},
 		RunE: a.changing(func(ctx context.Context, c *ops.Cluster, _ []string) (proposal, error) {
-			return a.proposeTimeout(ctx, c, timeout, &saving)
+			// There is no lock, and no node must answer, since the timeout may have to change during a fault.
+			if err := c.Observe(ctx, nil); err != nil {
+				return proposal{}, err
+			}
+			pair := settings.Pair{Name: nodeTimeout, Value: strconv.FormatInt(timeout, 10)}
+			old := settings.Survey(ctx, c.Client, c.Snapshot.Nodes, []settings.Pair{pair})
+			risks, err := settings.Gate([]settings.Pair{pair}, old)
+			if err != nil {
+				return proposal{}, err
+			}
+			choice, refusal, err := a.chooseSaving(ctx, &saving, settings.WithPasswordOrModule(old))
+			review, plan := ops.Review{Risks: risks}, view.TimeoutPlan{Milliseconds: timeout, Nodes: view.NodesOf(c.Snapshot.Nodes), Saving: choice}
+			return proposal{Review: review, plan: plan, question: "Set this timeout?", routine: true, refusal: refusal, run: func() (view.View, error) {
+				changes := settings.SetEach(ctx, c.Client, c.Snapshot.Nodes, pair, c.Saving(!saving.noSave))
+				a.console.Result(view.NewTimeoutResult(timeout, changes))
+				return nil, a.judgeTimeout(ctx, timeout, changes)
+			}}, err
 		}),
 	}
 	saving.register(cmd.Flags())
@@ -60,26 +76,6 @@ func parseNodeTimeout(value string) (int64, error) {
 		return 0, usage.Errorf("%.40q is no timeout; write a whole number of milliseconds from %d to %d, or give a unit as in 15s", value, leastNodeTimeout, math.MaxInt32)
 	}
 	return count, nil
-}
-
-// proposeTimeout takes no lock and needs no node, since the timeout may have to change during a fault.
-func (a *app) proposeTimeout(ctx context.Context, c *ops.Cluster, milliseconds int64, saving *saveFlags) (proposal, error) {
-	if err := c.Observe(ctx, nil); err != nil {
-		return proposal{}, err
-	}
-	pair := settings.Pair{Name: nodeTimeout, Value: strconv.FormatInt(milliseconds, 10)}
-	old := settings.Survey(ctx, c.Client, c.Snapshot.Nodes, []settings.Pair{pair})
-	risks, err := settings.Gate([]settings.Pair{pair}, old)
-	if err != nil {
-		return proposal{}, err
-	}
-	choice, refusal, err := a.chooseSaving(ctx, saving, settings.WithPasswordOrModule(old))
-	review, plan := ops.Review{Risks: risks}, view.TimeoutPlan{Milliseconds: milliseconds, Nodes: view.NodesOf(c.Snapshot.Nodes), Saving: choice}
-	return proposal{Review: review, plan: plan, question: "Set this timeout?", routine: true, refusal: refusal, run: func() (view.View, error) {
-		changes := settings.SetEach(ctx, c.Client, c.Snapshot.Nodes, pair, c.Saving(!saving.noSave))
-		a.console.Result(view.NewTimeoutResult(milliseconds, changes))
-		return nil, a.judgeTimeout(ctx, milliseconds, changes)
-	}}, err
 }
 
 func (a *app) judgeTimeout(ctx context.Context, milliseconds int64, changes []settings.Change) error {

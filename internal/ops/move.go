@@ -169,7 +169,11 @@ func (m *Move) requireConsent() error {
 // Run returns a result even if it fails.
 func (m *Move) Run(ctx context.Context) (*MoveResult, error) {
 	c, start := m.mover.c, time.Now()
-	if err := m.admit(ctx); err != nil {
+	err := m.requireConsent()
+	if err == nil { // copy the users and functions that the targets lack
+		err = list.Try(m.verdicts, func(v gate.Verdict) error { return c.operator().Admit(ctx, v) })
+	}
+	if err != nil {
 		return &MoveResult{Result: reshard.Result{Snapshot: m.Snapshot}, Move: m}, err
 	}
 	defer c.startTask("")()
@@ -225,14 +229,6 @@ func (c *Cluster) gateTargets(ctx context.Context, s *cluster.Snapshot, plan res
 		verdicts = append(verdicts, verdict)
 	}
 	return verdicts, nil
-}
-
-// admit requires consent to the move's risks, and then makes its copies.
-func (m *Move) admit(ctx context.Context) error {
-	if err := m.requireConsent(); err != nil {
-		return err
-	}
-	return list.Try(m.verdicts, func(v gate.Verdict) error { return m.mover.c.operator().Admit(ctx, v) })
 }
 
 // explainRefusal adds to a failed check what to do, and what clients see meanwhile.

@@ -72,8 +72,10 @@ func (Prepared) event()         {}
 func (FollowProgress) event()   {}
 func (BackupProgress) event()   {}
 
-func (c *Cluster) note(text string)  { c.Report(Notice{reshard.LevelInfo, advice.Textf("%s", text)}) }
-func (c *Cluster) warn(text string)  { c.Report(Notice{reshard.LevelWarning, advice.Textf("%s", text)}) }
+func (c *Cluster) note(text string) { c.Report(Notice{reshard.LevelInfo, advice.Textf("%s", text)}) }
+
+func (c *Cluster) warn(text string) { c.Report(Notice{reshard.LevelWarning, advice.Textf("%s", text)}) }
+
 func (c *Cluster) alert(text string) { c.Report(Notice{reshard.LevelAlert, advice.Textf("%s", text)}) }
 
 func (c *Cluster) warnf(format string, args ...any) {

@@ -198,15 +198,8 @@ func renderTimeout(p *console.Page, t view.TimeoutResult) {
 }
 
 func renderImportPlan(p *console.Page, t view.TransferPlan) {
-	databases := []view.Database{{}}
-	for _, db := range t.Databases {
-		if db.From == 0 {
-			databases[0] = db
-		} else if db.Copied {
-			databases = append(databases, db)
-		}
-	}
-	for _, db := range databases {
+	first, _ := list.Find(t.Databases, func(db view.Database) bool { return db.From == 0 }) // named even if it is empty
+	for _, db := range append([]view.Database{first}, list.Filter(t.Databases, func(db view.Database) bool { return db.From != 0 && db.Copied })...) {
 		p.Styledf(console.Caution, "*** Importing %d keys from DB %d", db.Keys, db.From)
 	}
 }

@@ -1,5 +1,6 @@
 // Package console is the terminal or the pipes of one run: it prints views and messages, shows
 // progress, asks questions and writes the JSON document. Results go to stdout, and the rest to stderr.
+// live.go has what is redrawn while a command runs: the progress bar and the full screen.
 package console
 
 import (

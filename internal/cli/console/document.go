@@ -140,8 +140,6 @@ func RisksOf(risks []risk.Risk, consent *risk.Consent) []Risk {
 // Risks adds risks to the plan, and shows those that are accepted. The others are shown by
 // [Console.ConfirmRisks], or by the refusal.
 func (c *Console) Risks(risks []risk.Risk, consent *risk.Consent) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
 	for _, r := range risks {
 		if known := slices.IndexFunc(c.risks, r.SameAs); known >= 0 {
 			c.risks[known] = r
@@ -149,7 +147,7 @@ func (c *Console) Risks(risks []risk.Risk, consent *risk.Consent) {
 		}
 		c.risks, c.consent = append(c.risks, r), consent
 		if consent.Accepts(r) {
-			c.emit(c.messages(), c.render(c.messages(), c.message(Caution, c.Dialect.Risk, advice.Textf("%s", r.Message))))
+			c.Note(c.message(Caution, c.Dialect.Risk, advice.Textf("%s", r.Message)))
 		}
 	}
 }

@@ -226,8 +226,8 @@ type restartStep struct {
 func RestartPlanOf(plan *membership.RestartPlan) RestartPlan {
 	view := RestartPlan{Since: plan.Since.UTC().Format(time.RFC3339Nano), Steps: []restartStep{}, Done: NodesOf(plan.Done)}
 	for _, step := range plan.Steps {
-		if step.Restart || !step.Node.IsMaster() {
-			view.Steps = append(view.Steps, restartStep{NodeOf(step.Node), step.Restart, step.Master, step.Downtime, step.Node.IsMaster(), !step.Node.Reachable()})
+		if node := step.Node; step.Restart || !node.IsMaster() {
+			view.Steps = append(view.Steps, restartStep{NodeOf(node), step.Restart, step.Master, step.Downtime, node.IsMaster(), !node.Reachable()})
 		}
 	}
 	return view

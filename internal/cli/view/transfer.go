@@ -223,12 +223,6 @@ func (t TransferResult) Render(p *console.Page) {
 	}
 }
 
-func (t TransferResult) renderExceptions(p *console.Page) {
-	t.renderStrays(p)
-	t.RenderLosses(p, "not copied: ")
-	t.RenderProblems(p, "problem: ")
-}
-
 // RenderLosses gives one line to each kind of loss, since one kind usually affects all keys of a type.
 func (t TransferResult) RenderLosses(p *console.Page, label string) {
 	keys := map[string][]string{}
@@ -240,7 +234,7 @@ func (t TransferResult) RenderLosses(p *console.Page, label string) {
 	}
 }
 
-func (t TransferResult) renderStrays(p *console.Page) {
+func (t TransferResult) renderExceptions(p *console.Page) {
 	shown := t.StraySample
 	if !p.Verbose {
 		shown = shown[:min(len(shown), 5)]
@@ -251,6 +245,8 @@ func (t TransferResult) renderStrays(p *console.Page) {
 	if more := t.Strays - int64(len(shown)); more > 0 {
 		p.Labelledf(console.Caution, "stray: ", "and %s more", humanize.Comma(more))
 	}
+	t.RenderLosses(p, "not copied: ")
+	t.RenderProblems(p, "problem: ")
 }
 
 // RenderProblems gives a line to each key or library that failed.
