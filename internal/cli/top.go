@@ -40,34 +40,32 @@ It exits 0 even if nodes are down. Use 'rcm check' for a verdict.`,
 			}
 			return nil
 		},
-		RunE: a.onCluster(func(ctx context.Context, c *ops.Cluster, _ []string) error { return a.top(ctx, c, interval) }),
+		RunE: a.onCluster(func(ctx context.Context, c *ops.Cluster, _ []string) error {
+			ctx, stop := context.WithCancel(ctx)
+			defer stop()
+			samples, err := c.Samples(ctx, interval)
+			if err != nil {
+				return err
+			}
+			if !a.console.HasScreen() {
+				readings := 0
+				for sample := range samples {
+					if readings++; readings == 2 {
+						a.console.Result(view.NewTop(sample, interval))
+						return nil
+					}
+				}
+				return context.Cause(ctx)
+			}
+			err = a.console.FullScreen(ctx, func(show func(console.ScreenView) bool) {
+				samples(func(sample top.Sample) bool { return show(view.NewTop(sample, interval)) })
+			})
+			if errors.Is(err, console.ErrInterrupted) {
+				return shownError{err} // Ctrl-C is an ordinary way to leave
+			}
+			return err
+		}),
 	}
 	cmd.Flags().Var(usage.Seconds(&interval), "interval", "the time between two readings")
 	return cmd
-}
-
-func (a *app) top(ctx context.Context, c *ops.Cluster, interval time.Duration) error {
-	ctx, stop := context.WithCancel(ctx)
-	defer stop()
-	samples, err := c.Samples(ctx, interval)
-	if err != nil {
-		return err
-	}
-	if !a.console.HasScreen() {
-		readings := 0
-		for sample := range samples {
-			if readings++; readings == 2 {
-				a.console.Result(view.NewTop(sample, interval))
-				return nil
-			}
-		}
-		return context.Cause(ctx)
-	}
-	err = a.console.FullScreen(ctx, func(show func(console.ScreenView) bool) {
-		samples(func(sample top.Sample) bool { return show(view.NewTop(sample, interval)) })
-	})
-	if errors.Is(err, console.ErrInterrupted) {
-		return shownError{err} // Ctrl-C is an ordinary way to leave
-	}
-	return err
 }

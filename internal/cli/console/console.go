@@ -82,11 +82,12 @@ type Console struct {
 	replanning atomic.Bool
 	live       io.Writer // above the progress bar, while there is one
 	writeErr   error
-	document   document
-	plan       View // the latest that was shown
-	plans      int  // a repair has one for each round
-	risks      []risk.Risk
-	consent    *risk.Consent
+	document   document // only its warnings need mu
+
+	plan    View // the latest that was shown
+	plans   int  // a repair has one for each round
+	risks   []risk.Risk
+	consent *risk.Consent
 }
 
 type stream struct {

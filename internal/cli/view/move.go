@@ -20,7 +20,7 @@ type MovePlan struct {
 	Slots    int          `json:"slots"`
 	Keys     int64        `json:"keys"`
 	Bytes    int64        `json:"bytes"`
-	Method   Method       `json:"method"`
+	Method   method       `json:"method"`
 	Moves    []Move       `json:"moves"`
 	Masters  []masterLoad `json:"masters"`
 	BigSlots []bigSlot    `json:"big_slots"`
@@ -52,10 +52,10 @@ type masterLoad struct {
 	After  int `json:"slots_after"`
 }
 
-// Method is how slots move: "migrate", "atomic" or "mixed".
-type Method string
+// method is how slots move: "migrate", "atomic" or "mixed".
+type method string
 
-func methodOf(atomic, all int) Method {
+func methodOf(atomic, all int) method {
 	switch atomic {
 	case 0:
 		return "migrate"
@@ -65,8 +65,8 @@ func methodOf(atomic, all int) Method {
 	return "mixed"
 }
 
-func (m Method) words() string {
-	return map[Method]string{"migrate": "MIGRATE", "atomic": "atomic migration", "mixed": "atomic migration and MIGRATE"}[m]
+func (m method) words() string {
+	return map[method]string{"migrate": "MIGRATE", "atomic": "atomic migration", "mixed": "atomic migration and MIGRATE"}[m]
 }
 
 // MovePlanOf returns the view of a plan that has been checked, or nil for none.
@@ -148,7 +148,7 @@ func (m MovePlan) renderBigSlots(p *console.Page) {
 type MoveResult struct {
 	Slots      int             `json:"slots"`
 	Keys       int64           `json:"keys"`
-	Method     Method          `json:"method"`
+	Method     method          `json:"method"`
 	Seconds    float64         `json:"seconds"`
 	OpenSlots  cluster.SlotSet `json:"open_slots"`
 	LostSlots  cluster.SlotSet `json:"lost_slots"`
