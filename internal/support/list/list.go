@@ -2,6 +2,8 @@
 // each returns nil rather than an empty slice.
 package list
 
+import "slices"
+
 // Map converts each item.
 func Map[From, To any](items []From, convert func(From) To) []To {
 	if len(items) == 0 {
@@ -40,4 +42,70 @@ func Find[Item any](items []Item, passes func(Item) bool) (none Item, found bool
 		}
 	}
 	return none, false
+}
+
+// FlatMap converts each item to a slice, and joins those.
+func FlatMap[From, To any](items []From, convert func(From) []To) (joined []To) {
+	for _, item := range items {
+		joined = append(joined, convert(item)...)
+	}
+	return joined
+}
+
+// Split separates the items that pass from the others.
+func Split[Item any](items []Item, passes func(Item) bool) (passing, others []Item) {
+	for _, item := range items {
+		if passes(item) {
+			passing = append(passing, item)
+		} else {
+			others = append(others, item)
+		}
+	}
+	return passing, others
+}
+
+// Every reports whether all items pass. It stops at the first that does not.
+func Every[Item any](items []Item, passes func(Item) bool) bool {
+	return !slices.ContainsFunc(items, func(item Item) bool { return !passes(item) })
+}
+
+// Try acts on the items in turn, and stops at the first error.
+func Try[Item any](items []Item, act func(Item) error) error {
+	for _, item := range items {
+		if err := act(item); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Union joins a set of each item, such as its slots.
+func Union[Item any, Set interface{ Union(Set) Set }](items []Item, setOf func(Item) Set) (union Set) {
+	for _, item := range items {
+		union = union.Union(setOf(item))
+	}
+	return union
+}
+
+// Distinct drops the items that repeat an earlier one. It is for short lists.
+func Distinct[Item comparable](items []Item) (distinct []Item) {
+	for _, item := range items {
+		if !slices.Contains(distinct, item) {
+			distinct = append(distinct, item)
+		}
+	}
+	return distinct
+}
+
+// GroupBy keeps the order of the items, and of the groups' first items.
+func GroupBy[Item any, Key comparable](items []Item, key func(Item) Key) (groups [][]Item) {
+	index := map[Key]int{}
+	for _, item := range items {
+		i, seen := index[key(item)]
+		if !seen {
+			i, index[key(item)], groups = len(groups), len(groups), append(groups, nil)
+		}
+		groups[i] = append(groups[i], item)
+	}
+	return groups
 }
