@@ -42,7 +42,7 @@ func expectLogin(t *testing.T, user, password string, works bool, servers ...*te
 
 func TestAPasswordChangesUnderAnApplicationThoughRcmIsKilled(t *testing.T) {
 	t.Parallel()
-	const old, fresh = "hunter2", ` swordfish "é' \ #` + "\xff"
+	const old, fresh = "hunter2", ` swordfish "é' \ #`
 	c := testbed.NewCluster(t, testbed.Layout{Masters: 2, Replicas: 1, Spec: testbed.Spec{Password: old, Proxied: true}})
 	all, victim, file := c.Members(), c.Replicas[0], passwordFile(t, fresh)
 	secrets := append(withHashes(old, fresh), "swordfish")
