@@ -51,7 +51,7 @@ rcm is changing the cluster, 130 interrupted.`,
 
 	flags := root.PersistentFlags()
 	flags.BoolVar(&a.console.JSON, "json", false, "print one JSON document")
-	flags.BoolVarP(&a.console.Quiet, "quiet", "q", false, "print nothing unless the command fails")
+	flags.BoolVarP(&a.console.Quiet, "quiet", "q", false, "print only alerts, unless the command fails")
 	flags.BoolVarP(&a.console.Verbose, "verbose", "v", false, "print every step")
 	flags.BoolVar(&a.trace, "trace", false, "print each command sent to a node, and its time")
 	flags.BoolVarP(&a.console.Yes, "yes", "y", false, "agree to the plan without being asked")

@@ -33,7 +33,7 @@ func (f Func) Render(p *Page) { f(p) }
 // Mode holds the flags that every command has.
 type Mode struct {
 	JSON    bool
-	Quiet   bool // nothing is printed unless the command fails
+	Quiet   bool // only alerts are printed, unless the command fails
 	Verbose bool
 	Yes     bool
 	DryRun  bool

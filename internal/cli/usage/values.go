@@ -116,7 +116,12 @@ func Stall(d *time.Duration) pflag.Value { return duration(d, "") }
 
 func duration(d *time.Duration, bareUnit string) pflag.Value {
 	parse := func(text string) (time.Duration, error) { return parseDuration(text, bareUnit) }
-	return value[time.Duration]{d, "duration", parse, time.Duration.String}
+	return value[time.Duration]{d, "duration", parse, func(d time.Duration) string {
+		if d == 0 {
+			return "" // no flag takes 0s, so the help must not show it as a default
+		}
+		return d.String()
+	}}
 }
 
 // Milliseconds is a duration in whole milliseconds, as servers take it. A bare number is milliseconds.
