@@ -99,7 +99,7 @@ func (m *Mover) check(ctx context.Context, s *cluster.Snapshot, plan Plan, refus
 	err := poll.Schedule{Interval: 100 * time.Millisecond}.Retry(ctx, func(waited time.Duration) (bool, error) {
 		job = &Job{
 			mover: m, plan: plan, snapshot: s, refuses: refuses, ledger: &ledger{mover: m},
-			rescue: rescue.NewFile(m.options.RescueDir, m.notifier(Alert)), counts: slotstats.Counts{}, bytesTo: map[cluster.NodeID]int64{},
+			rescue: rescue.NewFile(m.options.RescueDir, m.notifier(advice.Alert)), counts: slotstats.Counts{}, bytesTo: map[cluster.NodeID]int64{},
 		}
 		err := job.check(ctx)
 		triesLeft--

@@ -19,6 +19,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/server/pipeline"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -144,7 +145,7 @@ func (r *run) recoverDropped(ctx context.Context, routes, all []route) error {
 		}
 	}
 	outcome, err := rescue.Recovery{
-		Client: r.mover.client, Snapshot: r.snapshot, File: r.rescue, Target: target, Unowned: unowned, Warn: r.mover.notifier(Warning),
+		Client: r.mover.client, Snapshot: r.snapshot, File: r.rescue, Target: target, Unowned: unowned, Warn: r.mover.notifier(advice.Warning),
 	}.Run(ctx, own)
 	if outcome.Failure != nil {
 		r.ledger.Lost(outcome.Stranded, outcome.Failure)

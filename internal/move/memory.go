@@ -12,6 +12,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/move/endpoint"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
@@ -77,7 +78,7 @@ func (r Room) refuse(needed int64) error {
 
 func (m *Mover) roomIn(s *cluster.Snapshot, target *cluster.Node) Room {
 	if target.Info["used_memory"] == "" {
-		m.notef(Warning, "INFO is denied or renamed, so memory, versions and key sizes were not checked")
+		m.notef(advice.Warning, "INFO is denied or renamed, so memory, versions and key sizes were not checked")
 	}
 	return RoomIn(s, target, m.options.AllowEviction)
 }
@@ -118,7 +119,7 @@ func (m *Mover) weigh(ctx context.Context, source endpoint.Endpoint, counts slot
 		if !cluster.Unavailable(err) {
 			return weights, err
 		}
-		m.notef(Warning, "could not measure keys, so their average size is assumed: %v", err)
+		m.notef(advice.Warning, "could not measure keys, so their average size is assumed: %v", err)
 	}
 	average := source.BytesPerKey()
 	for slot, count := range counts {

@@ -8,6 +8,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/move/atomicmigration"
 	"github.com/rcm-cli/rcm/internal/move/method"
 	"github.com/rcm-cli/rcm/internal/move/migrate"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -20,7 +21,7 @@ func (j *Job) newMethods() []method.Method {
 		atomicmigration.NewMethod(m.compat, o.Atomic, o.BytesPerSecond),
 		migrate.NewMethod(m.client, migrate.Options{
 			MaxStall: o.MaxStall, KeysPerCommand: o.KeysPerCommand, BytesPerSecond: o.BytesPerSecond, Timeout: o.Timeout,
-			Rescue: j.rescue, Carried: j.ledger.Carried, Alert: m.notifier(Alert), Warn: m.notifier(Warning),
+			Rescue: j.rescue, Carried: j.ledger.Carried, Alert: m.notifier(advice.Alert), Warn: m.notifier(advice.Warning),
 		}, o.AllowBigKeys),
 	}
 }
@@ -65,7 +66,7 @@ func (j *Job) assign(c choice) {
 	chosen := j.methods[c.method].Traits()
 	for i, passed := range j.methods[:c.method] {
 		if obstacle := c.obstacles[i]; obstacle.Kind != method.Unavailable {
-			j.mover.notef(Info, "Using %s, not %s: %s.", chosen.Name, passed.Traits().Name, obstacle.Reason)
+			j.mover.notef(advice.Info, "Using %s, not %s: %s.", chosen.Name, passed.Traits().Name, obstacle.Reason)
 		}
 	}
 	j.mu.Lock()
@@ -92,9 +93,9 @@ func (r *run) handOver(ctx context.Context, rt route, from int, obstacle method.
 	if err != nil {
 		return errors.Join(reason, err)
 	}
-	level := Info
+	level := advice.Info
 	if obstacle.Kind == method.Failed {
-		level = Warning
+		level = advice.Warning
 	}
 	r.mover.notef(level, "%v; going on with %s", reason, r.methods[choices[0].method].Traits().Name)
 	r.assign(choices[0])

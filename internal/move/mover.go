@@ -26,6 +26,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/move/endpoint"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/support/poll"
@@ -60,23 +61,13 @@ type Moved struct {
 
 // Notice is something that a person may want to know.
 type Notice struct {
-	Level Level
+	Level advice.Level
 	Text  string
 }
 
 func (Carried) event() {}
 func (Moved) event()   {}
 func (Notice) event()  {}
-
-// Level is how much a notice matters.
-type Level int
-
-// The levels.
-const (
-	Info Level = iota
-	Warning
-	Alert
-)
 
 // Mover checks plans, one after another.
 type Mover struct {
@@ -104,7 +95,7 @@ func (m *Mover) forgetNotices() {
 }
 
 // notef says each thing once, until a run has ended.
-func (m *Mover) notef(level Level, format string, args ...any) {
+func (m *Mover) notef(level advice.Level, format string, args ...any) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if text := fmt.Sprintf(format, args...); !m.said[text] {
@@ -113,7 +104,7 @@ func (m *Mover) notef(level Level, format string, args ...any) {
 	}
 }
 
-func (m *Mover) notifier(level Level) func(text string) {
+func (m *Mover) notifier(level advice.Level) func(text string) {
 	return func(text string) { m.notef(level, "%s", text) }
 }
 
@@ -131,7 +122,7 @@ func (m *Mover) endpoint(ctx context.Context, s *cluster.Snapshot, master *clust
 		return e, err
 	}
 	if e.Settings = read.Settings; len(e.Settings) == 0 {
-		m.notef(Warning, "CONFIG GET is denied or renamed, so cluster-node-timeout, proto-max-bulk-len and tls-cluster were not checked")
+		m.notef(advice.Warning, "CONFIG GET is denied or renamed, so cluster-node-timeout, proto-max-bulk-len and tls-cluster were not checked")
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -158,7 +149,7 @@ const (
 // Prepare returns a snapshot to plan from, given a recent one or nil. It refuses a cluster
 // with faults other than half-done moves.
 func (m *Mover) Prepare(ctx context.Context, recent *cluster.Snapshot) (*cluster.Snapshot, error) {
-	wait := nodestate.Wait{Note: m.notifier(Info)}
+	wait := nodestate.Wait{Note: m.notifier(advice.Info)}
 	recent, err := wait.Observe(ctx, m.client, recent)
 	if err != nil {
 		return nil, err
@@ -266,7 +257,7 @@ func (m *Mover) awaitJobs(ctx context.Context, s *cluster.Snapshot) (found bool,
 				return false, fmt.Errorf("%w: the atomic migration of %s is stuck (%s); cancel it on %s with %s", ErrBusy, phrase.Slots(job.Slots),
 					strings.TrimSuffix(job.Stage+": "+job.Message, ": "), health.NameOf(s, job.Driver()), strings.Join(job.CancelCommand(), " "))
 			}
-			m.notef(Info, "Waiting for the atomic migration of %s that is under way.", phrase.Slots(job.Slots))
+			m.notef(advice.Info, "Waiting for the atomic migration of %s that is under way.", phrase.Slots(job.Slots))
 		}
 		return len(jobs) > 0, err
 	})

@@ -137,7 +137,7 @@ func (r *run) complete(ctx context.Context, phase []Move) error {
 		}
 		if err != nil {
 			if stuck > 2*time.Second {
-				r.mover.notef(Info, "Trying again for up to %v: %v", maxWait, err)
+				r.mover.notef(advice.Info, "Trying again for up to %v: %v", maxWait, err)
 			}
 			time.Sleep(min(shortestPause+stuck/8, longestPause))
 		}

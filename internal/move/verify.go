@@ -15,6 +15,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/server/replicas"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -92,14 +93,14 @@ func (r *run) checkQuiet(ctx context.Context, done cluster.SlotSet, viewers []*c
 
 // watchTargets starts to follow the replicas of every target.
 func (r *run) watchTargets(ctx context.Context) {
-	notes := replicas.Notes{Waiting: r.mover.notifier(Info), Skipped: r.mover.notifier(Alert)}
+	notes := replicas.Notes{Waiting: r.mover.notifier(advice.Info), Skipped: r.mover.notifier(advice.Alert)}
 	cluster.AskAll(list.GroupBy(r.plan.all(), func(m Move) cluster.NodeID { return m.To }), func(moves []Move) struct{} {
 		target := r.snapshot.Node(moves[0].To)
 		r.shards[target.ID].replicas = replicas.NewWatch(ctx, r.mover.client, r.snapshot, target, notes)
 		// The run's own checks cover only the slots that it moves.
 		for id, d := range replicas.Diverged(ctx, r.mover.client, r.snapshot, r.snapshot.Replicas(target.ID), time.Second) {
 			if d.IsCertain() {
-				r.mover.notef(Alert, "%s had diverged from its master %s before this move: %s; 'rcm check' says how to mend that", r.snapshot.Node(id), target, d)
+				r.mover.notef(advice.Alert, "%s had diverged from its master %s before this move: %s; 'rcm check' says how to mend that", r.snapshot.Node(id), target, d)
 			}
 		}
 		return struct{}{}
@@ -114,7 +115,7 @@ func (r *run) checkArrival(ctx context.Context, target endpoint.Endpoint, slots 
 		return err
 	}
 	if found.Doubt != "" {
-		r.mover.notef(Alert, "%s", found.Doubt)
+		r.mover.notef(advice.Alert, "%s", found.Doubt)
 	}
 	if err != nil {
 		r.ledger.Lost(found.Lost, err)

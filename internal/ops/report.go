@@ -15,7 +15,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/transfer"
 	"github.com/rcm-cli/rcm/internal/transfer/follow"
 	"github.com/rcm-cli/rcm/pkg/cluster"
-	"github.com/rcm-cli/rcm/pkg/reshard"
 )
 
 // Event is a report from an operation: one of the types below.
@@ -24,7 +23,7 @@ type Event interface{ event() }
 type (
 	// Notice is something that a person may want to know.
 	Notice struct {
-		Level reshard.Level
+		Level advice.Level
 		Text  advice.Text
 	}
 	// Detail is a notice for those who want to see every step.
@@ -72,14 +71,14 @@ func (Prepared) event()         {}
 func (FollowProgress) event()   {}
 func (BackupProgress) event()   {}
 
-func (c *Cluster) note(text string) { c.Report(Notice{reshard.LevelInfo, advice.Textf("%s", text)}) }
+func (c *Cluster) note(text string) { c.Report(Notice{advice.Info, advice.Textf("%s", text)}) }
 
-func (c *Cluster) warn(text string) { c.Report(Notice{reshard.LevelWarning, advice.Textf("%s", text)}) }
+func (c *Cluster) warn(text string) { c.Report(Notice{advice.Warning, advice.Textf("%s", text)}) }
 
-func (c *Cluster) alert(text string) { c.Report(Notice{reshard.LevelAlert, advice.Textf("%s", text)}) }
+func (c *Cluster) alert(text string) { c.Report(Notice{advice.Alert, advice.Textf("%s", text)}) }
 
 func (c *Cluster) warnf(format string, args ...any) {
-	c.Report(Notice{reshard.LevelWarning, advice.Textf(format, args...)})
+	c.Report(Notice{advice.Warning, advice.Textf(format, args...)})
 }
 
 func (c *Cluster) startTask(status string) (end func()) {

@@ -20,7 +20,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/transfer/follow"
 	"github.com/rcm-cli/rcm/internal/transfer/source"
 	"github.com/rcm-cli/rcm/pkg/cluster"
-	"github.com/rcm-cli/rcm/pkg/reshard"
 )
 
 // TransferOptions say which keys are copied, and how.
@@ -97,8 +96,7 @@ func (t *Transfer) Follow(ctx context.Context, plan *follow.Plan, ask AskCutover
 	c := t.cluster
 	var latest atomic.Pointer[follow.Status]
 	latest.Store(&follow.Status{})
-	levels := map[follow.Level]reshard.Level{follow.Info: reshard.LevelInfo, follow.Warning: reshard.LevelWarning, follow.Alert: reshard.LevelAlert}
-	notice := func(level follow.Level, text advice.Text) { c.Report(Notice{levels[level], text}) }
+	notice := func(level advice.Level, text advice.Text) { c.Report(Notice{level, text}) }
 	observer := follow.Observer{Notice: notice, Status: func(status follow.Status) {
 		latest.Store(&status)
 		c.Report(FollowProgress{status, t.expectedKeys()})

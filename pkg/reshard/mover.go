@@ -7,6 +7,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/move/atomicmigration"
 	"github.com/rcm-cli/rcm/internal/move/method"
 	"github.com/rcm-cli/rcm/internal/move/migrate"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -52,14 +53,14 @@ type (
 	Notice = move.Notice
 
 	// Level is how much a [Notice] matters.
-	Level = move.Level
+	Level = advice.Level
 )
 
 // The levels.
 const (
-	LevelInfo    Level = move.Info    // what the mover is doing or waiting for
-	LevelWarning Level = move.Warning // what it had to do without
-	LevelAlert   Level = move.Alert   // keys need a person's attention
+	LevelInfo    Level = advice.Info    // what the mover is doing or waiting for
+	LevelWarning Level = advice.Warning // what it had to do without
+	LevelAlert   Level = advice.Alert   // keys need a person's attention
 )
 
 var (

@@ -13,7 +13,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/transfer/follow"
-	"github.com/rcm-cli/rcm/pkg/reshard"
 )
 
 // Reporter shows the events of operations on a console.
@@ -30,7 +29,7 @@ func (c *Reporter) Report(event ops.Event) {
 	defer c.mu.Unlock()
 	switch event := event.(type) {
 	case ops.Notice:
-		map[reshard.Level]func(string, ...any){reshard.LevelInfo: c.Notef, reshard.LevelWarning: c.Warnf, reshard.LevelAlert: c.Alertf}[event.Level]("%s", event.Text)
+		map[advice.Level]func(string, ...any){advice.Info: c.Notef, advice.Warning: c.Warnf, advice.Alert: c.Alertf}[event.Level]("%s", event.Text)
 	case ops.Started:
 		c.task = c.StartProgress()
 		c.task.Set(0, 0, event.Status)

@@ -222,3 +222,13 @@ func quote(word string) string {
 	}
 	return "$'" + quoted.String() + "'"
 }
+
+// Level is how much a notice matters.
+type Level int
+
+// The levels.
+const (
+	Info Level = iota
+	Warning
+	Alert
+)

@@ -103,7 +103,7 @@ func (r *round) attempt(ctx context.Context, limit time.Duration) error {
 		return err
 	}
 	reopen := r.spell(f.ReopenCommands()...)
-	r.observer.Notice(Info, advice.Textf("Pausing writes for at most %v. If rcm is killed and leaves the source closed, this reopens it: %s", limit, reopen))
+	r.observer.Notice(advice.Info, advice.Textf("Pausing writes for at most %v. If rcm is killed and leaves the source closed, this reopens it: %s", limit, reopen))
 
 	start := time.Now()
 	r.pauses.Add(1)

@@ -176,7 +176,7 @@ func (f *follower) turnOnNotifications(ctx context.Context, server cluster.Conn,
 	}
 	undo := fence.Command{Server: server, Words: cluster.Command{"CONFIG", "SET", feed.Setting, choice.Present}}
 	f.settings[server.Address()] = undo
-	f.observer.Notice(Info, advice.Textf("Turning on keyspace notifications. If rcm is killed, this puts them back: %s", f.spell(undo)))
+	f.observer.Notice(advice.Info, advice.Textf("Turning on keyspace notifications. If rcm is killed, this puts them back: %s", f.spell(undo)))
 	return server.Do(ctx, "CONFIG", "SET", feed.Setting, choice.Wanted).Err
 }
 
@@ -187,7 +187,7 @@ func (f *follower) restoreSettings(ctx context.Context) {
 			err = undo.Server.Do(ctx, undo.Words...).Err
 		}
 		if err != nil {
-			f.observer.Notice(Alert, advice.Textf("keyspace notifications may still be on (%v); this puts them back: %s", err, f.spell(undo)))
+			f.observer.Notice(advice.Alert, advice.Textf("keyspace notifications may still be on (%v); this puts them back: %s", err, f.spell(undo)))
 		}
 	}
 }

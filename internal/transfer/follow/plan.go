@@ -218,25 +218,15 @@ type Status struct {
 	Pause   time.Duration // how long a cutover would pause writes now
 }
 
-// Level is how much a notice matters.
-type Level int
-
-// The levels.
-const (
-	Info Level = iota
-	Warning
-	Alert
-)
-
 // Observer is told what happens, by several goroutines.
 type Observer struct {
 	Status func(Status)
-	Notice func(Level, advice.Text)
+	Notice func(advice.Level, advice.Text)
 	// Ask returns nil once the operator agrees to cut over. If manual, that also means that the
 	// writers have stopped. Its error ends the run. It is nil if there is nobody to ask.
 	Ask func(ctx context.Context, manual bool) error
 }
 
-func (o Observer) note(text string)  { o.Notice(Info, advice.Text{{Prose: text}}) }
-func (o Observer) warn(text string)  { o.Notice(Warning, advice.Text{{Prose: text}}) }
-func (o Observer) alert(text string) { o.Notice(Alert, advice.Text{{Prose: text}}) }
+func (o Observer) note(text string)  { o.Notice(advice.Info, advice.Text{{Prose: text}}) }
+func (o Observer) warn(text string)  { o.Notice(advice.Warning, advice.Text{{Prose: text}}) }
+func (o Observer) alert(text string) { o.Notice(advice.Alert, advice.Text{{Prose: text}}) }
