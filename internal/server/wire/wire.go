@@ -208,7 +208,9 @@ func (t *timedSocket) Write(p []byte) (n int, err error) {
 func (t *timedSocket) markIdle() {
 	t.writing.Lock()
 	defer t.writing.Unlock()
-	t.idleSince = time.Now()
+	if t.idleSince.IsZero() { // a flush that sent nothing must not delay the keep-alive
+		t.idleSince = time.Now()
+	}
 }
 
 // sendKeepAlive sends an empty line if the socket has been idle for idleFor. A server counts

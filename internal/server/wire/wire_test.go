@@ -87,6 +87,8 @@ func TestKeepAliveOutlastsTheServersTimeout(t *testing.T) {
 	}
 	kept := dial()
 	kept.keepAlive(time.Millisecond)
+	flushed := dial() // has nothing to send when it is flushed
+	flushed.keepAlive(200 * time.Millisecond)
 	kept.Begin(1, "SET", "key")
 	kept.Text(strings.Repeat("v", 3*bufferSize))
 	testbed.Must(t, kept.Next("SET").Err)
@@ -95,13 +97,16 @@ func TestKeepAliveOutlastsTheServersTimeout(t *testing.T) {
 	idle.Send("CLIENT", "SETNAME", "idle")
 	testbed.Must(t, idle.Next("CLIENT").Err)
 	testbed.Eventually(t, func() error {
+		flushed.Flush()
 		if strings.Contains(server.Must("CLIENT", "LIST"), "name=idle") {
 			return errors.New("the server has not closed the idle connection")
 		}
 		return nil
 	})
-	kept.Send("STRLEN", "key")
-	if head := kept.Next("STRLEN"); head.Kind != Number || head.N != 3*bufferSize {
-		t.Fatalf("got %+v", head)
+	for _, conn := range []*Conn{kept, flushed} {
+		conn.Send("STRLEN", "key")
+		if head := conn.Next("STRLEN"); head.Kind != Number || head.N != 3*bufferSize {
+			t.Fatalf("got %+v", head)
+		}
 	}
 }

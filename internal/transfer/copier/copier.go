@@ -269,8 +269,8 @@ func (c *Copier) pipeline(ctx context.Context, items []*Item, send, receive func
 	for _, it := range items {
 		receive(c.conns[link{master: it.Master, db: c.db.To}], it)
 	}
-	for _, conn := range c.conns {
-		if err := conn.Err(); err != nil {
+	for l, conn := range c.conns {
+		if err := conn.Err(); err != nil && l.master != nil {
 			return err
 		}
 	}
