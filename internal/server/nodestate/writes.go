@@ -49,7 +49,7 @@ func (e *WriteRefusal) Remedy(entry *cluster.Node) advice.Text {
 	switch {
 	case e.Cause == TooFewReplicas:
 		return advice.Textf("bring its replicas back, or add one: %s", advice.AddReplica(entry, e.Node))
-	case e.Cause == SaveFailed && e.info["aof_last_write_status"] == "err":
+	case e.Cause == SaveFailed && aofFailed(e.info):
 		return advice.Textf("mend the disk error in its log; it then retries the AOF by itself")
 	case e.Cause == SaveFailed:
 		return advice.Textf("mend the disk error in its log, and run BGSAVE there")
@@ -112,13 +112,13 @@ func RefusingOwners(ctx context.Context, client *cluster.Client, s *cluster.Snap
 func probeOwner(ctx context.Context, client *cluster.Client, owner *cluster.Node) Cause {
 	conn, closed := client.Conn(owner), owner.Slots.Minus(owner.View.Open())
 	if closed.IsZero() {
-		return inferCause(ctx, conn, owner.Info)
+		return likelyCause(ctx, conn, owner.Info)
 	}
 	// Servers treat an empty SETRANGE as a write that needs memory, but it changes nothing and is not replicated.
 	err := probing(client, owner).Do(ctx, "SETRANGE", keyname.InAny(closed, "rcm:none"), "0", "").Err
 	switch {
 	case cluster.Unavailable(err):
-		return inferCause(ctx, conn, owner.Info)
+		return likelyCause(ctx, conn, owner.Info)
 	case causeIn(err) == Paused && conn.Do(ctx, "CLUSTER", "MYID").Err != nil: // it answers nothing at all
 		return ""
 	}
@@ -151,7 +151,7 @@ func causeIn(err error) Cause {
 func inferCause(ctx context.Context, conn cluster.Conn, info cluster.Info) Cause {
 	switch {
 	// A failed AOF write always stops writes. A failed BGSAVE does unless a setting says otherwise, and then PING is refused too.
-	case info["aof_last_write_status"] == "err", info["rdb_last_bgsave_status"] == "err" && conn.Do(ctx, "PING").Err != nil:
+	case aofFailed(info), info["rdb_last_bgsave_status"] == "err" && compat.Is(conn.Do(ctx, "PING").Err, compat.SaveFailed):
 		return SaveFailed
 	case isFull(info):
 		return OutOfMemory
@@ -165,6 +165,19 @@ func inferCause(ctx context.Context, conn cluster.Conn, info cluster.Info) Cause
 		return Paused
 	}
 	return ""
+}
+
+// likelyCause is [inferCause] for a report. If PING is denied, it assumes the default, under which a failed BGSAVE stops writes.
+func likelyCause(ctx context.Context, conn cluster.Conn, info cluster.Info) Cause {
+	if info["rdb_last_bgsave_status"] == "err" && cluster.Unavailable(conn.Do(ctx, "PING").Err) {
+		return SaveFailed
+	}
+	return inferCause(ctx, conn, info)
+}
+
+// aofFailed also looks at aof_enabled, because the error stays in INFO after the AOF is turned off.
+func aofFailed(info cluster.Info) bool {
+	return info["aof_enabled"] == "1" && info["aof_last_write_status"] == "err"
 }
 
 // isFull reports whether a node is above its maxmemory with nothing to evict.
