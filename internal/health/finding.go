@@ -43,7 +43,12 @@ type Finding struct {
 }
 
 // MendOf returns the command to run or, where there is none, what to do.
-func MendOf(f Finding) advice.Text { return f.mend }
+func MendOf(f Finding) advice.Text {
+	if f.mend == nil { // a user of the Go API made the finding
+		return advice.Textf("%s", f.Mend)
+	}
+	return f.mend
+}
 
 // Errors returns the findings of severity Error, less those with the given codes.
 func Errors(findings []Finding, except ...Code) []Finding {
@@ -70,7 +75,7 @@ func (e *UnhealthyError) Error() string { return e.Unwrap().Error() }
 func (e *UnhealthyError) Unwrap() error {
 	var lines []advice.Text
 	for _, f := range e.Findings {
-		lines = append(lines, advice.Textf("%s: %s", f.Code, f.Message), advice.Textf("  mend: %s", f.mend))
+		lines = append(lines, advice.Textf("%s: %s", f.Code, f.Message), advice.Textf("  mend: %s", MendOf(f)))
 	}
 	return advice.List("the cluster has problems that must be mended first:", lines).Err(nil)
 }

@@ -222,7 +222,7 @@ func (r *Repairer) unsynced(s *cluster.Snapshot) []health.Finding {
 // once its replicas have synced, it first waits a little for that.
 func (r *Repairer) refusals(ctx context.Context, s *cluster.Snapshot) (refusals []*nodestate.WriteRefusal) {
 	const maxWait = 10 * time.Second
-	if refusals = nodestate.RefusingOwners(ctx, r.Client, s); refusals == nil {
+	if refusals = nodestate.RefusingOwners(ctx, r.Client, s); len(refusals) == 0 {
 		return nil
 	}
 	_, _ = r.Client.Await(ctx, maxWait, func(s *cluster.Snapshot) error { // the last refusals are the outcome
