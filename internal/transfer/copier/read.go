@@ -31,7 +31,10 @@ func (c *Copier) read(ctx context.Context, keys []string) (rest []string, err er
 	if n > c.batchKeys+c.batchKeys/8 { // SCAN returns a few more keys than it is asked for
 		n = c.batchKeys
 	}
-	c.items, c.arena = c.items[:0], slices.Grow(c.arena[:0], arenaBytes)
+	if c.arena == nil {
+		c.arena = make([]byte, 0, arenaBytes) // unlike slices.Grow, make leaves unused pages untouched
+	}
+	c.items, c.arena = c.items[:0], c.arena[:0]
 	for _, key := range keys[:n] {
 		c.items = append(c.items, Item{Key: key, Database: c.db.From, Master: c.target.Owner(key)})
 	}
