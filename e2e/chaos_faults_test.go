@@ -158,6 +158,7 @@ func (b *blow) killAndFailOver(master *testbed.Server) {
 	b.kill(testbed.CutBefore)
 	b.beforeReplacing(master)
 	b.failOver(master)
+	b.wroteTwice = master == b.ends[theSource] && !versionOf(master).Valkey
 	b.writer.Resume()
 }
 

@@ -112,6 +112,8 @@ type trial struct {
 	runs []result
 	// forgiven are the keys that may come back after a delete, besides those that rcm names.
 	forgiven []string
+	// wroteTwice says that a promoted source took writes to keys that had moved, while no rcm ran.
+	wroteTwice bool
 }
 
 func newTrial(a *arena, seed int, m mishap) *trial {
@@ -205,6 +207,10 @@ func (tr *trial) runAgain() error {
 	// If rcm is not running when a promoted Redis 7.0 replica drops slots, it takes the fix that it advises.
 	if compat.DropsNewestSlots.In(testbed.Version(tr.t)) && strings.Contains(tr.runs[len(tr.runs)-1].stderr, "uncovered-slots") {
 		tr.runs = append(tr.runs, tr.site.command("fix", tr.Addr(), "--yes", "--rescue-dir", tr.t.TempDir()).run(), tr.command().run())
+	}
+	// Keys on both nodes, under a client that deletes, stop the run that finds them.
+	if tr.wroteTwice && !revivedSlots(tr.runs[len(tr.runs)-1]).IsZero() {
+		tr.runs = append(tr.runs, tr.command().run())
 	}
 	if last := tr.runs[len(tr.runs)-1]; last.code != 0 {
 		return errors.New("the second run failed")

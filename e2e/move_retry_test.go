@@ -79,7 +79,7 @@ func TestAMoveWaitsForANodeThatIsLoading(t *testing.T) {
 	p.expectWhole()
 }
 
-// Guarantee: after a MIGRATE that was cut off, each key that may have come back is named.
+// Guarantee: after a MIGRATE that was cut off, each slot in which a key may have come back is named.
 func TestAKeyDeletedBetweenAnIOERRAndItsResendIsNamed(t *testing.T) {
 	t.Parallel()
 	p := newPassage(t, testbed.Layout{Masters: 2}, 0)
@@ -102,6 +102,40 @@ func TestAKeyDeletedBetweenAnIOERRAndItsResendIsNamed(t *testing.T) {
 	r.wait().exits(1).says(phrase.Key(key), "deleted keys may be back in 1 slot (0)", "no slot is open")
 	if got := p.target.Must("GET", key); got != "old" {
 		t.Errorf("the target holds %s", got)
+	}
+}
+
+// A source tries once more by itself after a cut, and then reports BUSYKEY or IOERR.
+func TestAKeyDeletedRightAfterAFailedMIGRATEIsReported(t *testing.T) {
+	t.Parallel()
+	for reply, cuts := range map[string]int64{"BUSYKEY": 1, "IOERR": 2} {
+		t.Run(reply, func(t *testing.T) {
+			t.Parallel()
+			p := newPassage(t, testbed.Layout{Masters: 2}, 0)
+			key := testbed.KeyIn(0, "deleted")
+			p.source.Must("SET", key, "old")
+
+			var restores, listings atomic.Int64
+			lose := stepRestore.of(ends{p.source, p.target}, func([]string) testbed.Verdict {
+				if restores.Add(1) > cuts {
+					return testbed.Pass
+				}
+				return testbed.CutAfter
+			})
+			// The script stands for a client that gets its turn between MIGRATE and the listing.
+			remove := stepListAgain.of(ends{p.source, p.target}, func(command []string) testbed.Verdict {
+				if listings.Add(1) > 1 {
+					return testbed.Pass
+				}
+				copy(command, []string{"EVAL", "redis.call('DEL', KEYS[1]) return {}", "1", key})
+				return testbed.Altered
+			})
+			p.set(func(at *testbed.Server, command []string) testbed.Verdict {
+				return max(lose(at, command), remove(at, command))
+			})
+			p.reshard("0").run().exits(1).says("deleted keys may be back in 1 slot (0)", "no slot is open")
+			expectEqual(t, p.target.Must("GET", key), "old")
+		})
 	}
 }
 

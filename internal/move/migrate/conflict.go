@@ -32,14 +32,21 @@ func (m *Migrator) resolveConflicts(ctx context.Context, database int, keys []st
 		}
 	}
 	m.Carried(len(keys) - len(left))
+	if len(left) < len(keys) {
+		m.suspect(keys[0])
+	}
 
 	for chunk := range slices.Chunk(left, m.pace.few) {
 		ours, theirs := pipeline.Asking(ctx, source, "DUMP", chunk...), pipeline.Asking(ctx, target, "DUMP", chunk...)
 		var both []string
 		var losers []rescue.Copy
 		for i, key := range chunk {
-			if isElsewhere(ours[i].Err) || ours[i].IsNil() || theirs[i].IsNil() {
-				continue // no conflict now; if the source still has it, the next listing finds it
+			if isElsewhere(ours[i].Err) || ours[i].IsNil() {
+				m.suspect(key)
+				continue
+			}
+			if theirs[i].IsNil() {
+				continue // no conflict now, and the next listing finds it
 			}
 			if err := (cluster.Replies{ours[i], theirs[i]}).Err(); err != nil {
 				return err
@@ -79,6 +86,9 @@ func (m *Migrator) applyRule(ctx context.Context, database int, keys []string, r
 func (m *Migrator) sendOne(ctx context.Context, database int, key string, options ...string) cluster.Reply {
 	timeout := m.timeout(1)
 	reply := m.withMigrateTimeout(m.source.Conn.Database(database), timeout).Do(ctx, m.destination.command(database, timeout, []string{key}, options...)...)
+	if reply.Text() == "NOKEY" && !slices.Contains(options, "COPY") {
+		m.suspect(key)
+	}
 	if receipt := (arrival.Receipt{Database: database}); reply.Text() == "OK" && !slices.Contains(options, "COPY") {
 		receipt.Add([]string{key}, reply)
 		m.report(ctx, receipt)
@@ -94,8 +104,13 @@ func isElsewhere(err error) bool { return compat.Is(err, compat.Ask) }
 // If a client then deletes such a key, the target's copy takes its place.
 //
 // That copy looks the same as one that a client has written since, so it must not
-// be deleted. Such keys are "in doubt". They are sent again as soon as possible,
-// and any that has gone from the source meanwhile is reported.
+// be deleted. Such keys are "in doubt", and are sent again as soon as possible.
+
+// suspect notes that a key of a failed MIGRATE has left the source before rcm could send it
+// again. Nothing tells whether that MIGRATE moved it or a client deleted it.
+func (m *Migrator) suspect(key string) {
+	m.suspects = m.suspects.Union(cluster.SlotsOf(cluster.KeySlot(key)))
+}
 
 // leavesDoubt reports whether a failed MIGRATE may have left its keys on both nodes.
 func leavesDoubt(err error, hung bool) bool {
@@ -108,16 +123,18 @@ func leavesDoubt(err error, hung bool) bool {
 }
 
 // markInDoubt records those of the keys sent that the source may still hold.
-func (s *Session) markInDoubt(at databaseSlot, sent, held []string) {
+func (m *Migrator) markInDoubt(at databaseSlot, sent, held []string) {
 	isHeld := map[string]bool{}
 	for _, key := range held {
 		isHeld[key] = true
 	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	m.mu.Lock()
+	defer m.mu.Unlock()
 	for _, key := range sent {
-		if isHeld[key] && !slices.Contains(s.inDoubt[at], key) {
-			s.inDoubt[at] = append(s.inDoubt[at], key)
+		if !isHeld[key] {
+			m.suspect(key)
+		} else if !slices.Contains(m.inDoubt[at], key) {
+			m.inDoubt[at] = append(m.inDoubt[at], key)
 		}
 	}
 }
@@ -170,7 +187,6 @@ func (m *Migrator) resolveDoubt(ctx context.Context, database int, key string, m
 	}
 	copied := pipeline.Asking(ctx, m.target.Conn.Database(database), "EXISTS", key)[0]
 	if copied.Int() > 0 {
-		m.reappeared = m.reappeared.Union(cluster.SlotsOf(cluster.KeySlot(key)))
 		m.Alert(fmt.Sprintf("MIGRATE to %s did not end cleanly for key %s; if a client deleted that key just then, it is back", m.target, phrase.Key(key)))
 	}
 	return copied.Err

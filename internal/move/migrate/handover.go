@@ -75,7 +75,7 @@ func (h *handover) Move(ctx context.Context, w method.Window) (cluster.SlotSet, 
 	if err == nil {
 		err = h.release(ctx)
 	}
-	h.checkReappeared(ctx)
+	h.checkSuspects(ctx)
 	return h.released, err
 }
 
@@ -247,14 +247,14 @@ func (h *handover) noteReleased() {
 	h.released, h.unreleased = h.released.Union(h.unreleased), cluster.SlotSet{}
 }
 
-// checkReappeared fails the run if keys that a broken MIGRATE left on both nodes have gone from the
+// checkSuspects fails the run if keys that a failed MIGRATE may have left on both nodes have gone from the
 // source while clients were deleting.
-func (h *handover) checkReappeared(ctx context.Context) {
-	slots := h.migrator.reappeared
-	h.migrator.reappeared = cluster.SlotSet{}
+func (h *handover) checkSuspects(ctx context.Context) {
+	slots := h.migrator.suspects
+	h.migrator.suspects = cluster.SlotSet{}
 	if !slots.IsZero() && h.Sent.MayHaveDeleted(ctx, h.Source.Conn) {
-		h.Report.Lost(slots, fmt.Errorf("deleted keys may be back in %s: a MIGRATE from %s did not end cleanly, and clients ran commands that can delete",
-			arrival.NameSlots(slots), h.Source))
+		h.Report.Lost(slots, fmt.Errorf("deleted keys may be back in %s: a failed MIGRATE may have left keys on both %s and %s, and clients ran commands that can delete",
+			arrival.NameSlots(slots), h.Source, h.Target))
 	}
 }
 

@@ -99,7 +99,7 @@ type Migrator struct {
 	pacer           *replicas.Watch
 	interrupt       context.Context
 	task            *method.Task    // if set, it is told of each burst that had keys
-	reappeared      cluster.SlotSet // where a key in doubt has turned out to be on the target alone
+	suspects        cluster.SlotSet // see suspect
 	meetsStrays     bool
 	// bytesPerKey converts keys to bytes for the rate limit. It starts as the source's average.
 	bytesPerKey int64
