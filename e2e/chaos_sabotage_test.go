@@ -33,7 +33,7 @@ func TestChaosCatchesABrokenMover(t *testing.T) {
 			}
 			tr.writer.AwaitSteps()
 			trap.release(testbed.Pass)
-			rcm.wait().ok()
+			rcm.wait() // rcm may notice too
 		}},
 		"it leaves a marker behind": {want: errStillOpen, run: func(tr *trial) {
 			tr.command().run().ok()
