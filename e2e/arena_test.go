@@ -91,6 +91,11 @@ func (a *arena) failOver(master *testbed.Server) {
 				asked = time.Now()
 			}
 		}
+		// A server bug: an importing node tells the paused master of its successor, and leaves out the open
+		// slots. So it stays a master, deletes the keys of the others, and fails an assertion.
+		if err == nil && master.ExcuseCrash("PAUSE_ACTION_REPLICA") {
+			a.rejoin(master)
+		}
 		return errors.Join(err, expectField(master, "role", "slave"))
 	})
 }

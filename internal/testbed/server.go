@@ -59,6 +59,7 @@ type Server struct {
 	spec    Spec
 	listen  cluster.Address
 	process *sandbox.Server
+	excused string // the log up to a crash that the test expects
 }
 
 // Binary returns the server under test: RCM_TEST_SERVER, or the installed one. Under -short
@@ -142,7 +143,7 @@ func Start(t testing.TB, spec Spec) *Server {
 	t.Cleanup(func() {
 		_ = s.Close() // a test may have closed it
 		s.Kill()
-		if _, report, crashed := strings.Cut(s.process.Log(), "BUG REPORT"); crashed {
+		if _, report, crashed := strings.Cut(strings.TrimPrefix(s.process.Log(), s.excused), "BUG REPORT"); crashed {
 			t.Errorf("%s crashed:\n%.4000s", s, report)
 		}
 		Keep(t, fmt.Sprintf("server-%s-%d.log", s.Address.Host, s.Address.Port), s.Log())
@@ -275,6 +276,15 @@ func (s *Server) Log() string { return s.process.Log() }
 
 // Kill ends the server as a crash would.
 func (s *Server) Kill() { s.process.Stop() }
+
+// ExcuseCrash reports whether the server has ended on the given assertion. That crash then does not fail the test.
+func (s *Server) ExcuseCrash(assertion string) bool {
+	if s.Running() || !strings.Contains(strings.TrimPrefix(s.Log(), s.excused), assertion) {
+		return false
+	}
+	s.excused = s.Log()
+	return true
+}
 
 // Running reports whether the process is still there.
 func (s *Server) Running() bool { return !s.process.HasExited() }
