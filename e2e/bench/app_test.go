@@ -3,13 +3,13 @@
 package bench
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"maps"
 	"math/rand/v2"
 	"slices"
-	"strconv"
 	"sync"
 	"testing"
 	"time"
@@ -17,6 +17,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/rcm-cli/rcm/internal/testbed"
+	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
 // traffic is what an application does during a move. The zero value is no client.
@@ -104,7 +105,7 @@ func (w *worker) overwrite(ctx context.Context) error {
 func (w *worker) countOrRead(ctx context.Context) error {
 	const counters = 20_000
 	if w.random.IntN(2) == 0 {
-		key := "count:" + strconv.Itoa(w.random.IntN(counters))
+		key := w.data.name("count:", w.random.IntN(counters))
 		err := w.client.Incr(ctx, key).Err()
 		if err == nil {
 			w.counters[key]++
@@ -112,7 +113,8 @@ func (w *worker) countOrRead(ctx context.Context) error {
 		return err
 	}
 	i := w.random.IntN(w.data.count)
-	values, err := w.client.MGet(ctx, w.data.key(i), "{"+w.data.key(i)+"}:none").Result()
+	tag, _ := cluster.HashTag(w.data.key(i))
+	values, err := w.client.MGet(ctx, w.data.key(i), "{"+cmp.Or(tag, w.data.key(i))+"}:none").Result()
 	if err == nil && (values[0] != w.data.value(i) || values[1] != nil) {
 		return fmt.Errorf("%w to MGET %s: %.20q", errWrongReply, w.data.key(i), values)
 	}

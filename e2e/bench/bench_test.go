@@ -5,9 +5,11 @@
 //
 // Peers and newer servers are paths in the environment:
 //
+//	RCM_BENCH_RELEASED     a build of an earlier rcm
 //	RCM_BENCH_REDIS_SHAKE  redis-shake 4
 //	RCM_BENCH_VALKEY       valkey-server 9 or later
 //	RCM_BENCH_VALKEY_CLI   valkey-cli 9.1 or later
+//	RCM_BENCH_REDIS_7_4    redis-server 7.4
 //	RCM_BENCH_REDIS_8      redis-server 8.4 or later
 package bench
 

@@ -20,19 +20,37 @@ func allCases() []benchCase {
 		cli       = tool{kind: redisCLI, name: "redis-cli", path: "redis-cli"}
 		pipelined = tool{kind: redisCLI, name: "redis-cli, pipeline 1000", path: "redis-cli", flags: []string{"--cluster-pipeline", "1000"}}
 		valkeyCLI = tool{kind: redisCLI, name: "valkey-cli", path: os.Getenv("RCM_BENCH_VALKEY_CLI")}
+		released  = tool{kind: otherRcm, name: "released rcm", path: os.Getenv("RCM_BENCH_RELEASED")}
 		shake     = os.Getenv("RCM_BENCH_REDIS_SHAKE")
 
 		alone     = []tool{ours}
 		pair      = []tool{ours, cli}
 		movers    = []tool{ours, cli, pipelined}
 		importers = []tool{ours, cli, {kind: shakeSync, name: "RedisShake sync", path: shake}, {kind: shakeScan, name: "RedisShake scan", path: shake}}
-		atomic    = ours.with("--atomic", "always")
-		byMigrate = ours.with("--atomic", "never")
+		three     = []tool{ours, released, cli}
 
 		million    = smallKeys(1_000_000)
 		addOne     = move{data: million, from: 3, to: 4, traffic: oneWriter}
 		production = move{data: dataset{prefix: "key:", count: 650_000, size: 100, hashes: 20_000}, from: 3, to: 4, durable: true, traffic: multiKey}
+		dense      = move{data: dataset{prefix: "key:", count: 128 * 6000, size: 100, slots: 128}, from: 3, to: 4, slots: 128, lowest: true, durable: true, traffic: multiKey}
+		bigKey     = move{data: dataset{prefix: "key:", count: 100_000, size: 100, hashes: 1, bigHash: true}, from: 3, to: 4, slots: 128, lowest: true, durable: true, traffic: multiKey}
 	)
+	var onOthers []benchCase
+	for _, server := range []struct {
+		name, title, variable string
+		peer                  tool
+	}{
+		{"redis74", "Redis 7.4", "RCM_BENCH_REDIS_7_4", cli},
+		{"redis8", "Redis 8", "RCM_BENCH_REDIS_8", cli},
+		{"valkey", "Valkey 9", "RCM_BENCH_VALKEY", valkeyCLI.with("--cluster-use-atomic-slot-migration")},
+	} {
+		for i, name := range []string{"production", "dense", "big-key"} {
+			onOthers = append(onOthers, benchCase{
+				name: name + "-" + server.name, title: name + ", " + server.title, target: "no failed call",
+				work: []move{production, dense, bigKey}[i], tools: []tool{ours, released, server.peer}, serverVariable: server.variable,
+			})
+		}
+	}
 	var sweep []benchCase
 	for _, stall := range []string{"1ms", "5ms", "10ms", "25ms", "100ms"} {
 		sweep = append(sweep, benchCase{
@@ -41,29 +59,16 @@ func allCases() []benchCase {
 		})
 	}
 	return slices.Concat([]benchCase{
-		{name: "production", title: "production", target: "3x, no failed call, p99 8 ms", work: production, tools: pair},
+		{name: "production", title: "production", target: "4x, 1.5x released, no failed call", work: production, tools: three},
+		{name: "dense", title: "dense", target: "1x released, no failed call", work: dense, tools: three},
+		{name: "big-key", title: "big key", target: "slowest call 100 ms", work: bigKey, tools: three},
+	}, onOthers, []benchCase{
+		{name: "move-1m", title: "3 to 4 masters, 1M keys", target: "3.5x, 1x released", work: addOne, tools: append(three, pipelined)},
+		{name: "move-idle", title: "3 to 4 masters, 1M keys, no client", target: "5x", work: move{data: million, from: 3, to: 4}, tools: three},
+		{name: "move-empty", title: "3 to 4 masters, no keys", target: "7x, 1x released", work: move{from: 3, to: 4}, tools: three},
 		{
-			name: "production-valkey", title: "production, MIGRATE on Valkey 9", target: "3x, no failed call",
-			work: production, tools: []tool{byMigrate, valkeyCLI}, serverVariable: "RCM_BENCH_VALKEY",
-		},
-		{
-			name: "production-valkey-atomic", title: "production, atomic on Valkey 9", target: "1.3x, slowest call no worse",
-			work: production, tools: []tool{atomic, valkeyCLI.with("--cluster-use-atomic-slot-migration")}, serverVariable: "RCM_BENCH_VALKEY",
-		},
-		{
-			name: "production-redis8", title: "production, MIGRATE on Redis 8", target: "no failed call",
-			work: production, tools: []tool{byMigrate, cli}, serverVariable: "RCM_BENCH_REDIS_8",
-		},
-		{
-			name: "production-redis8-atomic", title: "production, atomic on Redis 8", target: "no failed call",
-			work: production, tools: []tool{atomic, cli}, serverVariable: "RCM_BENCH_REDIS_8",
-		},
-		{name: "move-1m", title: "3 to 4 masters, 1M keys", target: "3.5x, p99 6 ms", work: addOne, tools: movers},
-		{name: "move-idle", title: "3 to 4 masters, 1M keys, no client", target: "5x", work: move{data: million, from: 3, to: 4}, tools: pair},
-		{name: "move-empty", title: "3 to 4 masters, no keys", target: "7x", work: move{from: 3, to: 4}, tools: movers},
-		{
-			name: "move-far", title: "384 slots of 1M keys, 2.5 ms round trip", target: "25x, no more failed calls",
-			work: move{data: million, from: 3, to: 4, slots: 384, roundTrip: roundTrip, traffic: multiKey}, tools: movers,
+			name: "move-far", title: "384 slots of 1M keys, 2.5 ms round trip", target: "25x, 1x released",
+			work: move{data: million, from: 3, to: 4, slots: 384, roundTrip: roundTrip, traffic: multiKey}, tools: append(three, pipelined),
 		},
 		{name: "move-3to6", title: "3 to 6 masters, 1M keys", target: ahead, work: move{data: million, from: 3, to: 6, traffic: oneWriter}, tools: movers},
 		{name: "move-6to3", title: "6 to 3 masters, 1M keys", target: ahead, work: move{data: million, from: 6, to: 3, traffic: oneWriter}, tools: movers},
@@ -73,7 +78,7 @@ func allCases() []benchCase {
 		},
 		{
 			name: "move-one-slot", title: "one slot with 1M keys", target: ahead,
-			work: move{data: dataset{prefix: testbed.KeyIn(0, ":"), count: million.count, size: million.size}, from: 3, to: 4, slots: 1, traffic: oneWriter}, tools: movers,
+			work: move{data: dataset{prefix: testbed.KeyIn(0, ":"), count: million.count, size: million.size}, from: 3, to: 4, slots: 1, lowest: true, traffic: oneWriter}, tools: movers,
 		},
 		{
 			name: "move-10m", title: "3 to 4 masters, 10M keys", target: "1.5x a key, 100 MB", tenfoldOf: "move-1m",

@@ -26,17 +26,37 @@ type dataset struct {
 	prefix      string
 	count, size int
 	hashes      int
+	slots       int  // if set, the strings and counters are in so many slots, from 0 on
+	bigHash     bool // the first hash has a million fields, and is in slot 0
 }
 
 func smallKeys(count int) dataset { return dataset{prefix: "key:", count: count, size: 100} }
 
-func (d dataset) key(i int) string      { return d.prefix + strconv.Itoa(i) }
+func (d dataset) key(i int) string { return d.name(d.prefix, i) }
+
+func (d dataset) name(prefix string, i int) string {
+	if d.slots > 0 {
+		return testbed.KeyIn(cluster.Slot(i%d.slots), prefix+strconv.Itoa(i))
+	}
+	return prefix + strconv.Itoa(i)
+}
+
 func (d dataset) value(seed int) string { return testbed.Value(seed, d.size) }
 
-func (dataset) hashKey(i int) string { return "hash:" + strconv.Itoa(i) }
+func (d dataset) hashKey(i int) string {
+	if d.bigHash && i == 0 {
+		return testbed.KeyIn(0, "hash")
+	}
+	return "hash:" + strconv.Itoa(i)
+}
 
 // fields gives the hashes a heavy tail: the nth biggest has 1/n of the most fields.
-func (d dataset) fields(i int) int { return min(4*d.hashes/(i+1), 20_000) }
+func (d dataset) fields(i int) int {
+	if d.bigHash && i == 0 {
+		return 1_000_000
+	}
+	return min(4*d.hashes/(i+1), 20_000)
+}
 
 func (dataset) field(i, n int) (name, value string) {
 	return "field:" + strconv.Itoa(n), testbed.Value(i+n, 20)
@@ -141,7 +161,7 @@ type snapshots struct{ dir string }
 
 // install makes the server start with the dataset's keys in the given slots.
 func (s *snapshots) install(t *testing.T, server *testbed.Server, d dataset, slots cluster.SlotSet) {
-	path := filepath.Join(s.dir, fmt.Sprintf("%x-%d-%d-%d-%s.rdb", d.prefix, d.count, d.size, d.hashes, slots))
+	path := filepath.Join(s.dir, fmt.Sprintf("%x-%s.rdb", fmt.Sprint(d), slots))
 	if _, err := os.Stat(path); err != nil {
 		testbed.Must(t, d.writeRDB(path, slots))
 	}

@@ -17,6 +17,7 @@ type move struct {
 	data      dataset
 	from, to  int
 	slots     int
+	lowest    bool // those are the first master's lowest
 	durable   bool // each master has a replica, and each node an AOF
 	traffic   traffic
 	roundTrip time.Duration
@@ -58,18 +59,18 @@ func (m move) prepare(t *testing.T, s *stage) trial {
 func (m move) arguments(nodes fleet, with tool) []string {
 	if m.slots > 0 {
 		from := "all"
-		if m.slots == 1 {
+		if m.lowest {
 			from = string(nodes[0].ID)
 		}
 		args := []string{"reshard", nodes[0].Addr(), "--yes", "--to", string(nodes[m.to-1].ID)}
-		if m.slots == 1 && with.kind == rcm { // redis-cli always takes the lowest
-			return append(args, "--slot-range", "0")
+		if m.lowest && with.kind != redisCLI { // redis-cli always takes the lowest
+			return append(args, "--slot-range", cluster.AllSlots().Lowest(m.slots).String())
 		}
 		return append(args, "--from", from, "--slots", strconv.Itoa(m.slots))
 	}
 	args := []string{"rebalance", nodes[0].Addr(), "--use-empty-masters"}
 	for i, node := range nodes[m.to:] {
-		if i == 0 || with.kind == rcm { // redis-cli takes the option once, with all the values
+		if i == 0 || with.kind != redisCLI { // redis-cli takes the option once, with all the values
 			args = append(args, "--weight")
 		}
 		args = append(args, string(node.ID)+"=0")
@@ -96,7 +97,7 @@ func (m move) expectLayout(t *testing.T, nodes fleet) {
 			t.Fatalf("%s has %d slots, want %d:\n%s", node, got, want, node.Must("CLUSTER", "NODES"))
 		}
 	}
-	if m.slots == 1 && !nodes[m.to-1].Slots().Has(0) {
+	if m.lowest && !nodes[m.to-1].Slots().Has(0) {
 		t.Fatal("the slot with the keys did not move")
 	}
 }

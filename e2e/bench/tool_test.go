@@ -24,6 +24,7 @@ type toolKind int
 
 const (
 	rcm toolKind = iota
+	otherRcm
 	redisCLI
 	shakeSync
 	shakeScan
@@ -73,7 +74,7 @@ func (tl tool) runDuring(t *testing.T, during func(), args ...string) sample {
 				args[1+i] = "--cluster-" + option
 			}
 		}
-	case shakeSync, shakeScan, shakeFollow:
+	case otherRcm, shakeSync, shakeScan, shakeFollow:
 	}
 	ctx, cancel := context.WithTimeout(t.Context(), runTimeout)
 	defer cancel()

@@ -99,6 +99,7 @@ const (
 	OpenSlots       Code = "open-slots"
 	Disagreement    Code = "disagreement"
 	StrayKeys       Code = "stray-keys"
+	LeftoverCopies  Code = "leftover-copies"
 	AtomicMigration Code = "atomic-migration"
 
 	UnreachableOwner Code = "unreachable-owner"
@@ -152,7 +153,7 @@ const (
 func Codes() []Code {
 	return []Code{
 		AtomicMigration, ChainedReplica, ClusterDown, CrowdedHost, Disagreement, EmptyMaster,
-		FailedNode, ForeignLock, FunctionsDiffer, Handshake, HostMajority, Locked, ModulesDiffer, MultipleOwners,
+		FailedNode, ForeignLock, FunctionsDiffer, Handshake, HostMajority, LeftoverCopies, Locked, ModulesDiffer, MultipleOwners,
 		NearMaxMemory, NoFailover, NoMasterAuth, NoReplica, NotAMember, NotChecked, OpenSlots,
 		RefusesWrites, RepeatedResyncs, ReplicaDiverged, ReplicaErrors, ReplicaLag, ReplicaLinkDown,
 		ReplicaSyncing, SettingsDiffer, ShardInOneZone, ShardOnOneHost, SingleHost, Skew,

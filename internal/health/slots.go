@@ -184,6 +184,20 @@ func EvidentStrays(c discover.Cluster) []Finding {
 	return HiddenStrays(c, keys)
 }
 
+// Leftovers reports the slots in which a move by copying has left tokens and stale copies. It takes
+// the findings about stray keys, and drops those that may be about these copies.
+func Leftovers(s *cluster.Snapshot, slots cluster.SlotSet, strays []Finding) []Finding {
+	if slots.IsZero() {
+		return strays
+	}
+	c := checkerOf(s)
+	f := c.draft(Error, LeftoverCopies, "a move is under way or was cut short in {slots}")
+	f.Slots, f.mend = slots, c.fix()
+	f.Nodes = list.Filter(s.Masters(), func(n *cluster.Node) bool { return !n.Slots.Intersect(slots).IsZero() })
+	f.detail("the owner has every key, and one of rcm's own in each slot; another master may hold stale copies")
+	return append(c.findings(), list.Filter(strays, func(f Finding) bool { return !f.Slots.Minus(slots).IsZero() })...)
+}
+
 // Lock is what is known of the holder of the cluster's lock.
 type Lock struct {
 	Description string
@@ -280,7 +294,7 @@ func SameSlots(a, b *cluster.Snapshot) bool {
 // isOfMove reports whether a move explains a finding. It does not explain the slots in lasting.
 func isOfMove(f Finding, lasting cluster.SlotSet) bool {
 	switch f.Code {
-	case OpenSlots, AtomicMigration, Disagreement, StrayKeys, SmallBacklog, Skew:
+	case OpenSlots, LeftoverCopies, AtomicMigration, Disagreement, StrayKeys, SmallBacklog, Skew:
 		return true
 	case UncoveredSlots, MultipleOwners:
 		return f.Slots.Intersect(lasting).IsZero()

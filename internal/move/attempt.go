@@ -45,6 +45,11 @@ type leg struct {
 func (r *run) attempt(ctx context.Context, next work) error {
 	a := &attempt{run: r, work: next, targets: map[cluster.NodeID]*intake{}}
 	legs, err := a.prepare(ctx)
+	for _, l := range legs {
+		if l.carrier != nil {
+			defer l.carrier.Close()
+		}
+	}
 	if err != nil {
 		return err
 	}
@@ -82,7 +87,9 @@ func firstFatal(failures []error) error {
 
 func (a *attempt) isResumed() bool { return a.action != moveFresh }
 
-func (a *attempt) traits() method.Traits { return a.methods[a.method].Traits() }
+// isAtomic says that the servers move each window by themselves. No slot is marked, the source need
+// not take writes, and expired keys are left out without being counted.
+func (a *attempt) isAtomic() bool { return a.methods[a.method].Code() == method.Atomic }
 
 // prepare proves what it can about every route, before an epoch is raised or a slot opens.
 func (a *attempt) prepare(ctx context.Context) ([]*leg, error) {
@@ -119,7 +126,7 @@ func (a *attempt) readyTarget(ctx context.Context, routes []route) error {
 	switch {
 	case a.isResumed():
 		return a.recoverDropped(ctx, routes, a.routes)
-	case a.traits().Atomic: // no slot opens
+	case a.isAtomic(): // no slot opens
 		return nil
 	}
 	return a.createPlaceholderJob(ctx, routes)
@@ -189,24 +196,13 @@ func lowestThatFit(slots cluster.SlotSet, sizes slotstats.Sizes, fits func(total
 	return slots.Lowest(count)
 }
 
-// trial is a method between two nodes.
-type trial struct {
-	method         int
-	source, target cluster.NodeID
-}
-
 // limitsOf returns the limits of a leg's next window, given the slots that its source still owns.
 func (a *attempt) limitsOf(l *leg, owned cluster.SlotSet) method.Limits {
 	limits := l.carrier.Limits()
 	// A source's last slot goes alone. Losing it can turn the source into a replica,
 	// and losing many at once can be mistaken for a failover.
-	if owned.Minus(l.slots).IsZero() {
+	if owned.Minus(l.slots).IsZero() || limits.LastAlone {
 		limits.Slots = min(limits.Slots, max(l.slots.Len()-1, 1))
-	}
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	if !a.proven[trial{a.method, l.source.ID, l.target.ID}] {
-		limits.Keys = cmp.Or(limits.TrialKeys, limits.Keys)
 	}
 	return limits
 }
@@ -265,7 +261,7 @@ func (a *attempt) moveWhenAdmitted(ctx context.Context, l *leg, next window) (cl
 		return next.slots, err
 	}
 	defer release()
-	manifest, err := arrival.Take(ctx, l.source, l.target, next.slots, a.traits().Atomic)
+	manifest, err := arrival.Take(ctx, l.source, l.target, next.slots, a.isAtomic())
 	if err != nil {
 		return next.slots, err
 	}
@@ -273,7 +269,7 @@ func (a *attempt) moveWhenAdmitted(ctx context.Context, l *leg, next window) (cl
 	l.to.manifests = append(l.to.manifests, manifest)
 	a.mu.Unlock()
 	if !next.slots.Intersect(l.source.Slots).IsZero() {
-		if err := a.mover.checkWritable(ctx, next.route, !a.traits().Atomic && len(manifest.Counts) > 0); err != nil {
+		if err := a.mover.checkWritable(ctx, next.route, !a.isAtomic() && len(manifest.Counts) > 0); err != nil {
 			return next.slots, err
 		}
 	}
@@ -281,13 +277,15 @@ func (a *attempt) moveWhenAdmitted(ctx context.Context, l *leg, next window) (cl
 }
 
 func (a *attempt) moveAndVerify(ctx context.Context, l *leg, w method.Window) error {
-	limits := l.carrier.Limits()
-	if target := a.targets[l.target.ID]; limits.Exclusive {
+	if target := a.targets[l.target.ID]; l.carrier.Limits().Exclusive {
 		target.exclusive.Lock()
 		defer target.exclusive.Unlock()
 	}
 	l.from.sent.Close(a.ledger.read().closed)
 	moved, err := l.carrier.Move(ctx, w)
+	if err != nil && a.methods[a.method].Code() == method.Copy {
+		a.ledger.update(func(h *history) { h.cutShort = h.cutShort.Union(w.Slots) })
+	}
 	a.ledger.noteClosed(l.with(moved))
 	if obstacle, met := errors.AsType[method.Obstacle](err); met {
 		return a.handOver(ctx, l.route, a.method, obstacle)
@@ -298,22 +296,5 @@ func (a *attempt) moveAndVerify(ctx context.Context, l *leg, w method.Window) er
 	if err := a.checkArrival(ctx, l.target, moved, w.Manifest); err != nil {
 		return err
 	}
-	if err := a.withdraw(ctx, l.with(w.Slots.Minus(moved)), l.task.Connections); err != nil || limits.TrialKeys == 0 {
-		return err
-	}
-	return a.endTrial(l.with(moved))
-}
-
-// endTrial waits for the target's replicas after each window, up to the first with keys. They
-// have then shown that they can load what this source sends.
-func (a *attempt) endTrial(moved route) error {
-	key := trial{a.method, moved.source.ID, moved.target.ID}
-	a.mu.Lock()
-	proven := a.proven[key]
-	a.proven[key] = proven || len(slotstats.Within(a.counts, moved.slots)) > 0
-	a.mu.Unlock()
-	if proven {
-		return nil
-	}
-	return a.unlessInterrupted(moved.to.replicas.CatchUp(a.interrupt))
+	return a.withdraw(ctx, l.with(w.Slots.Minus(moved)), l.task.Connections)
 }

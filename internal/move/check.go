@@ -12,6 +12,8 @@ import (
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/health/risk"
+	"github.com/rcm-cli/rcm/internal/move/atomicmigration"
+	"github.com/rcm-cli/rcm/internal/move/copyswitch"
 	"github.com/rcm-cli/rcm/internal/move/endpoint"
 	"github.com/rcm-cli/rcm/internal/move/method"
 	"github.com/rcm-cli/rcm/internal/move/rescue"
@@ -29,18 +31,20 @@ import (
 var (
 	ErrBusy         = errors.New("another tool is moving slots")
 	ErrNoRoom       = errors.New("not enough memory")
-	ErrStrayKeys    = errors.New("stray keys")
+	ErrStrayKeys    = method.ErrStrayKeys
 	ErrUnprovenMove = errors.New("no sign of a move")
 )
 
 // Job is a plan that has passed its checks. Package reshard documents its estimates.
 type Job struct {
 	Keys, Bytes int64
-	AtomicSlots cluster.SlotSet
+	Choices     []Choice
 	BigSlots    []method.BigSlot
 	// Risks and BigKeys are the harm that running it can do.
 	Risks   []risk.Risk
 	BigKeys BigKeyError
+	// Consent accepts the risks of a method that takes over during the run.
+	Consent *risk.Consent
 
 	mover    *Mover
 	plan     Plan
@@ -50,9 +54,11 @@ type Job struct {
 	methods []method.Method
 	ledger  *ledger
 	rescue  *rescue.File
+	// leftovers are those of earlier runs, and open the slots whose keys have begun to leave their owner.
+	leftovers copyswitch.Leftovers
+	open      cluster.SlotSet
 
 	mu          sync.Mutex
-	assigned    []cluster.SlotSet // to each method; a slot goes to the first that has it
 	checked     []route
 	counts      slotstats.Counts
 	bytesTo     map[cluster.NodeID]int64
@@ -85,6 +91,9 @@ func (m *Mover) Assess(ctx context.Context, s *cluster.Snapshot, plan Plan) (*Jo
 }
 
 func (m *Mover) check(ctx context.Context, s *cluster.Snapshot, plan Plan, refuses bool) (*Job, error) {
+	if m.options.Migrate && m.options.Atomic == atomicmigration.Always {
+		return nil, errors.New("--migrate and --atomic always rule each other out")
+	}
 	if err := Validate(plan, s); err != nil {
 		return nil, err
 	}
@@ -100,6 +109,9 @@ func (m *Mover) check(ctx context.Context, s *cluster.Snapshot, plan Plan, refus
 		job = &Job{
 			mover: m, plan: plan, snapshot: s, refuses: refuses, ledger: &ledger{mover: m},
 			rescue: rescue.NewFile(m.options.RescueDir, m.notifier(advice.Alert)), counts: slotstats.Counts{}, bytesTo: map[cluster.NodeID]int64{},
+		}
+		if m.options.AllowDataLoss {
+			job.Consent = &risk.Consent{Flags: []risk.Flag{risk.DataLoss}}
 		}
 		err := job.check(ctx)
 		triesLeft--
@@ -117,9 +129,14 @@ func (m *Mover) check(ctx context.Context, s *cluster.Snapshot, plan Plan, refus
 	return job, nil
 }
 
-func (j *Job) check(ctx context.Context) error {
-	j.methods = j.newMethods()
-	j.assigned = append(make([]cluster.SlotSet, len(j.methods)-1), cluster.AllSlots())
+func (j *Job) check(ctx context.Context) (err error) {
+	if j.leftovers, err = copyswitch.FindLeftovers(ctx, j.mover.client, j.snapshot, cluster.AllSlots()); err != nil {
+		return err
+	}
+	j.methods, j.open = j.newMethods(), slotsOf(j.plan.Unfinished).Minus(j.leftovers.Stale)
+	if split := j.leftovers.Split.Intersect(j.open); !split.IsZero() {
+		j.Risks = append(j.Risks, SplitRisk(split))
+	}
 	bySource, err := each.Map(list.GroupBy(j.plan.all(), moveSource), func(moves []Move) (method.Findings, error) { return j.checkSource(ctx, moves) })
 	if err != nil {
 		return err
@@ -127,6 +144,10 @@ func (j *Job) check(ctx context.Context) error {
 	for _, found := range bySource {
 		j.BigKeys.Keys = append(j.BigKeys.Keys, found.BigKeys...)
 		j.BigSlots, j.Risks = append(j.BigSlots, found.BigSlots...), append(j.Risks, found.Risks...)
+	}
+	j.assign(Choice{j.open.Minus(slotsOf(j.plan.Moves)), method.Migrate, "it finishes what is open"})
+	if err := j.requireConsent(j.Risks); j.refuses && err != nil {
+		return err
 	}
 	if big := &j.BigKeys; len(big.Keys) > 0 {
 		if j.refuses && !j.mover.options.AllowBigKeys {
@@ -138,8 +159,13 @@ func (j *Job) check(ctx context.Context) error {
 		return err
 	}
 	return each.Do(j.checked, func(r route) error {
-		return j.mover.checkWritable(ctx, r, len(slotstats.Within(j.counts, r.slots.Minus(j.AtomicSlots))) > 0)
+		return j.mover.checkWritable(ctx, r, len(slotstats.Within(j.counts, r.slots.Minus(j.SlotsBy(method.Atomic)))) > 0)
 	})
+}
+
+// requireConsent refuses the risks of losing data. The options have a say on the others.
+func (j *Job) requireConsent(risks []risk.Risk) error {
+	return j.Consent.Require(list.Filter(risks, func(r risk.Risk) bool { return r.Flag == risk.DataLoss })...)
 }
 
 // checkSource checks the moves from one source, adds their keys and memory to the job's, and chooses their methods.
@@ -172,9 +198,7 @@ func (j *Job) checkSource(ctx context.Context, moves []Move) (found method.Findi
 		views = append(views, view)
 	}
 	choices, found, err := j.choose(ctx, views, 0)
-	for _, c := range choices {
-		j.assign(c)
-	}
+	j.assign(choices...)
 	return found, err
 }
 
@@ -183,8 +207,8 @@ func (j *Job) checkTarget(ctx context.Context, r route) (hasStrays bool, err err
 	if err := j.mover.compat.Keys(ctx, r.source.Node, r.target.Node, endpoint.Nodes(r.target.Replicas)); err != nil {
 		return false, err
 	}
-	fresh := r.slots.Minus(slotsOf(j.plan.Unfinished))
-	if err := checkWasMoving(ctx, r, r.slots.Minus(fresh)); err != nil {
+	fresh := r.slots.Minus(j.open).Minus(j.leftovers.Stale)
+	if err := checkWasMoving(ctx, r, r.slots.Intersect(j.open).Minus(j.leftovers.Slots())); err != nil {
 		return false, err
 	}
 	strays, err := slotstats.CountForeign(ctx, r.target.Conn, r.target.Node, fresh)
@@ -227,7 +251,17 @@ const (
 	BigKeys         risk.Code = "big-keys"
 	StrayKeys       risk.Code = "stray-keys"
 	ReplicaUnlinked risk.Code = "target-replica-unlinked"
+	SplitSlots      risk.Code = "split-slots"
 )
+
+// SplitRisk is the risk of joining the two sides of slots that are [copyswitch.Leftovers.Split].
+func SplitRisk(slots cluster.SlotSet) risk.Risk {
+	return risk.Risk{
+		Code: SplitSlots, Flag: risk.DataLoss,
+		Message: fmt.Sprintf("a move of %s was cut short, and both ends may have taken writes since; where both have a key, the owner's copy would win "+
+			"and the other go to a rescue file, and keys that were deleted on one end would come back", phrase.Slots(slots)),
+	}
+}
 
 // MemoryRisks judges the bytes that a target is to take. It fails if they would not fit even by eviction.
 func MemoryRisks(s *cluster.Snapshot, target *cluster.Node, bytes int64) ([]risk.Risk, error) {

@@ -11,6 +11,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/move/arrival"
 	"github.com/rcm-cli/rcm/internal/move/atomicmigration"
+	"github.com/rcm-cli/rcm/internal/move/copyswitch"
 	"github.com/rcm-cli/rcm/internal/move/endpoint"
 	"github.com/rcm-cli/rcm/internal/move/method"
 	"github.com/rcm-cli/rcm/internal/move/rescue"
@@ -25,6 +26,26 @@ import (
 )
 
 // This file has what a killed run or a failover calls for: before slots open, and before open ones are finished.
+
+// clearLeftovers deletes what windows that were cut short before their switch have left, so that
+// their slots are fresh again. The others are open slots like any.
+func (r *run) clearLeftovers(ctx context.Context, slots cluster.SlotSet) (cleared bool, err error) {
+	found, err := copyswitch.FindLeftovers(ctx, r.mover.client, r.snapshot, slots)
+	if split := found.Split.Minus(r.leftovers.Split); !split.IsZero() {
+		r.ledger.Lost(split, fmt.Errorf("data may be lost in %s: the source took writes there after the switch", arrival.NameSlots(split)))
+	}
+	if err != nil || found.Stale.IsZero() {
+		return false, err
+	}
+	if err := found.Clear(ctx, r.mover.client); err != nil {
+		return false, err
+	}
+	for _, shard := range r.shards {
+		shard.sent.Close(found.Stale)
+	}
+	r.ledger.update(func(h *history) { h.opened = h.opened.Minus(found.Stale.Minus(h.closed)) })
+	return true, nil
+}
 
 // prepareOpen readies a route whose slots may be open.
 func (r *run) prepareOpen(ctx context.Context, route route) error {
@@ -84,7 +105,7 @@ func tellOwner(ctx context.Context, r route) error {
 // may have been importing them is away. [slotstats.FormerImporter] has the reason.
 func (r *run) awaitFormerTarget(ctx context.Context, route route) error {
 	held := route.slots.Intersect(route.source.Slots)
-	openedHere := route.target.ID == route.to.members[0] && held.Intersect(slotsOf(r.plan.Unfinished)).IsZero()
+	openedHere := route.target.ID == route.to.members[0] && held.Intersect(r.open).IsZero()
 	if held.IsZero() || openedHere {
 		return nil
 	}

@@ -1,15 +1,18 @@
 package move
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/move/atomicmigration"
+	"github.com/rcm-cli/rcm/internal/move/copyswitch"
 	"github.com/rcm-cli/rcm/internal/move/method"
 	"github.com/rcm-cli/rcm/internal/move/migrate"
 	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/list"
+	"github.com/rcm-cli/rcm/internal/support/throttle"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -17,88 +20,111 @@ import (
 // obstacles, and also finishes the slots that are open.
 func (j *Job) newMethods() []method.Method {
 	m, o := j.mover, j.mover.options
+	limiter := throttle.New(o.BytesPerSecond)
+	last := migrate.NewMethod(m.client, migrate.Options{
+		MaxStall: o.MaxStall, KeysPerCommand: o.KeysPerCommand, Limiter: limiter, Timeout: o.Timeout,
+		Rescue: j.rescue, Carried: j.ledger.Carried, Alert: m.notifier(advice.Alert), Warn: m.notifier(advice.Warning),
+	}, o.AllowBigKeys)
+	if o.Migrate {
+		return []method.Method{last}
+	}
 	return []method.Method{
-		atomicmigration.NewMethod(m.compat, o.Atomic, o.BytesPerSecond),
-		migrate.NewMethod(m.client, migrate.Options{
-			MaxStall: o.MaxStall, KeysPerCommand: o.KeysPerCommand, BytesPerSecond: o.BytesPerSecond, Timeout: o.Timeout,
-			Rescue: j.rescue, Carried: j.ledger.Carried, Alert: m.notifier(advice.Alert), Warn: m.notifier(advice.Warning),
-		}, o.AllowBigKeys),
+		atomicmigration.NewMethod(m.compat, o.Atomic, limiter),
+		copyswitch.NewMethod(m.client, cmp.Or(o.MaxStall, migrate.DefaultMaxStall), limiter),
+		last,
 	}
 }
 
-// choice is the method that some slots get, and why they do not get the ones before it.
-type choice struct {
-	slots     cluster.SlotSet
-	method    int
-	obstacles map[int]method.Obstacle // by method
+// Choice is the method that some slots get.
+type Choice struct {
+	Slots  cluster.SlotSet
+	Method method.Code
+	// Reason says why they do not get the method before it. It is empty if the options say so.
+	Reason string
+}
+
+// SlotsBy returns the slots that are meant to move by a method.
+func (j *Job) SlotsBy(code method.Code) cluster.SlotSet {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	return list.Union(list.Filter(j.Choices, func(c Choice) bool { return c.Method == code }), func(c Choice) cluster.SlotSet { return c.Slots })
+}
+
+// assigned returns the slots of each method. A slot goes to the first that has it.
+func (j *Job) assigned() []cluster.SlotSet {
+	return list.Map(j.methods, func(m method.Method) cluster.SlotSet { return j.SlotsBy(m.Code()) })
 }
 
 // view returns what a method may see of a route.
 func (j *Job) view(r route) method.Route {
 	return method.Route{
 		Source: r.source, Target: r.target, Slots: r.slots,
-		Unfinished: slotsOf(j.plan.Unfinished), Counts: j.counts, Sources: len(list.GroupBy(j.plan.all(), moveSource)),
+		Unfinished: j.open, Counts: j.counts, Sources: len(list.GroupBy(j.plan.all(), moveSource)),
 	}
 }
 
 // choose offers routes that share a source to each method in turn, from the given one on.
-func (j *Job) choose(ctx context.Context, routes []method.Route, first int) (choices []choice, all method.Findings, err error) {
-	choices = list.Map(routes, func(r method.Route) choice { return choice{r.Slots, first, map[int]method.Obstacle{}} })
-	for i := first; len(routes) > 0; i++ {
-		found, err := j.methods[i].Check(ctx, routes)
+func (j *Job) choose(ctx context.Context, routes []method.Route, first int) (choices []Choice, all method.Findings, err error) {
+	offered := []method.Obstacle{{Slots: list.Union(routes, func(r method.Route) cluster.SlotSet { return r.Slots })}}
+	for _, m := range j.methods[first:] {
+		found, err := m.Check(ctx, routes)
 		if err != nil {
 			return nil, all, err
 		}
 		all.BigKeys, all.BigSlots = append(all.BigKeys, found.BigKeys...), append(all.BigSlots, found.BigSlots...)
 		all.Risks = append(all.Risks, found.Risks...)
-		var left cluster.SlotSet
-		for _, obstacle := range found.Obstacles {
-			c := &choices[slices.IndexFunc(choices, func(c choice) bool { return c.slots.Equal(obstacle.Slots) })]
-			c.method, c.obstacles[i], left = i+1, obstacle, left.Union(obstacle.Slots)
+		left := list.Union(found.Obstacles, func(o method.Obstacle) cluster.SlotSet { return o.Slots })
+		for _, earlier := range offered {
+			choices = append(choices, Choice{earlier.Slots.Minus(left), m.Code(), earlier.Reason})
 		}
-		routes = slices.DeleteFunc(routes, func(r method.Route) bool { return r.Slots.Intersect(left).IsZero() })
+		for i := range routes {
+			routes[i].Slots = routes[i].Slots.Intersect(left)
+		}
+		if offered, routes = found.Obstacles, list.Filter(routes, func(r method.Route) bool { return !r.Slots.IsZero() }); routes == nil {
+			break
+		}
 	}
 	return choices, all, nil
 }
 
-// assign records a choice, and says why a method that the servers have is not used.
-func (j *Job) assign(c choice) {
-	chosen := j.methods[c.method].Traits()
-	for i, passed := range j.methods[:c.method] {
-		if obstacle := c.obstacles[i]; obstacle.Kind != method.Unavailable {
-			j.mover.notef(advice.Info, "Using %s, not %s: %s.", chosen.Name, passed.Traits().Name, obstacle.Reason)
-		}
-	}
+// assign records choices in place of earlier ones for their slots.
+func (j *Job) assign(choices ...Choice) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	for i := range c.method {
-		j.assigned[i] = j.assigned[i].Minus(c.slots)
-	}
-	fresh := c.slots.Minus(slotsOf(j.plan.Unfinished))
-	j.assigned[c.method], j.AtomicSlots = j.assigned[c.method].Union(fresh), j.AtomicSlots.Minus(c.slots)
-	if chosen.Atomic {
-		j.AtomicSlots = j.AtomicSlots.Union(fresh)
+	for _, c := range choices {
+		for i := range j.Choices {
+			j.Choices[i].Slots = j.Choices[i].Slots.Minus(c.Slots)
+		}
+		j.Choices = slices.DeleteFunc(append(j.Choices, c), func(c Choice) bool { return c.Slots.IsZero() })
 	}
 }
 
-// handOver gives the slots that a method has given up to a later one. It always returns an
+// handOver gives the slots that a method has given up to later ones. It always returns an
 // error, which ends the attempt.
 func (r *run) handOver(ctx context.Context, rt route, from int, obstacle method.Obstacle) error {
 	reason := errors.New(obstacle.Reason)
 	left := r.view(rt.with(obstacle.Slots.Minus(r.ledger.read().closed)))
+	if left.Slots.IsZero() {
+		return method.Retry(reason)
+	}
 	choices, found, err := r.choose(ctx, []method.Route{left}, from+1)
+	if cluster.Transient(err) {
+		return err
+	}
 	if err == nil && len(found.BigKeys) > 0 && !r.mover.options.AllowBigKeys {
 		err = &BigKeyError{found.BigKeys}
 	}
-	if err != nil {
-		return errors.Join(reason, err)
+	if err = cmp.Or(err, r.requireConsent(found.Risks)); err != nil {
+		r.ledger.stop(errors.Join(reason, err)) // so that the run first clears up
+		return method.Retry(reason)
 	}
 	level := advice.Info
-	if obstacle.Kind == method.Failed {
+	if obstacle.Failed {
 		level = advice.Warning
 	}
-	r.mover.notef(level, "%v; going on with %s", reason, r.methods[choices[0].method].Traits().Name)
-	r.assign(choices[0])
+	choices = list.Filter(choices, func(c Choice) bool { return !c.Slots.IsZero() })
+	r.mover.notef(level, "%v; going on with %s", reason, choices[0].Method)
+	r.assign(choices...)
 	r.ledger.advanced.Add(1)
 	return method.Retry(reason)
 }

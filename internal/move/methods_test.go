@@ -2,6 +2,7 @@ package move
 
 import (
 	"context"
+	"fmt"
 	"slices"
 	"testing"
 
@@ -10,52 +11,47 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// picky is a method that has an obstacle on every route with one of some slots.
+// picky is a method that has an obstacle in some slots.
 type picky struct {
 	method.Method
-	traits  method.Traits
+	code    method.Code
 	refused cluster.SlotSet
-	kind    method.ObstacleKind
 }
 
-func (p picky) Traits() method.Traits { return p.traits }
+func (p picky) Code() method.Code { return p.code }
 
 func (p picky) Check(_ context.Context, routes []method.Route) (found method.Findings, _ error) {
 	for _, r := range routes {
-		if !r.Slots.Intersect(p.refused).IsZero() {
-			found.Obstacles = append(found.Obstacles, method.Obstacle{Slots: r.Slots, Kind: p.kind, Reason: "it cannot"})
+		if slots := r.Slots.Intersect(p.refused); !slots.IsZero() {
+			found.Obstacles = append(found.Obstacles, method.Obstacle{Slots: slots, Reason: "not " + string(p.code)})
 		}
 	}
 	return found, nil
 }
 
-func TestEachRouteGetsTheFirstMethodWithoutAnObstacle(t *testing.T) {
+func TestEachSlotGetsTheFirstMethodWithoutAnObstacle(t *testing.T) {
 	var notices []string
 	mover := &Mover{said: map[string]bool{}, options: Options{Report: func(e Event) { notices = append(notices, e.(Notice).Text) }}}
-	r := &run{Job: &Job{mover: mover, ledger: &ledger{}, assigned: []cluster.SlotSet{{}, {}, cluster.AllSlots()}, methods: []method.Method{
-		picky{traits: method.Traits{Name: "first", Atomic: true}, refused: cluster.SlotsOf(3, 4), kind: method.Unavailable},
-		picky{traits: method.Traits{Name: "second"}, refused: cluster.SlotsOf(4), kind: method.Unsuited},
-		picky{traits: method.Traits{Name: "third"}},
+	r := &run{Job: &Job{mover: mover, ledger: &ledger{}, methods: []method.Method{
+		picky{code: method.Atomic, refused: cluster.SlotsOf(3, 4)}, picky{code: method.Copy, refused: cluster.SlotsOf(4)}, picky{code: method.Migrate},
 	}}}
-	expect := func(first, second string) {
+	expect := func(want string) {
 		t.Helper()
-		if r.assigned[0].String() != first || r.assigned[1].String() != second || r.AtomicSlots.String() != first {
-			t.Errorf("got %v with %s atomic, want %s and %s", r.assigned, r.AtomicSlots, first, second)
+		if got := fmt.Sprint(r.Choices); got != want {
+			t.Errorf("got %s, want %s", got, want)
 		}
 	}
 
-	choices, _, err := r.choose(t.Context(), []method.Route{{Slots: cluster.SlotsOf(1, 2)}, {Slots: cluster.SlotsOf(3)}, {Slots: cluster.SlotsOf(4)}}, 0)
+	choices, _, err := r.choose(t.Context(), []method.Route{{Slots: cluster.SlotsOf(1, 2)}, {Slots: cluster.SlotsOf(3, 4)}}, 0)
 	testbed.Must(t, err)
-	for _, c := range choices {
-		r.assign(c)
-	}
-	expect("1-2", "3")
+	r.assign(choices...)
+	expect("[{1-2 atomic migration } {3 copy and switch not atomic} {4 MIGRATE not copy}]")
 
-	if err := r.handOver(t.Context(), route{}, 0, method.Obstacle{Slots: cluster.SlotsOf(2), Kind: method.Failed, Reason: "it failed"}); !method.IsRetryable(err) {
+	if err := r.handOver(t.Context(), route{}, 0, method.Obstacle{Slots: cluster.SlotsOf(2), Failed: true, Reason: "it failed"}); !method.IsRetryable(err) {
 		t.Errorf("a handover ends with %v", err)
 	}
-	expect("1", "2-3")
-	if want := []string{"Using third, not second: it cannot.", "it failed; going on with second"}; !slices.Equal(notices, want) {
+	expect("[{1 atomic migration } {3 copy and switch not atomic} {4 MIGRATE not copy} {2 copy and switch }]")
+	if want := []string{"it failed; going on with copy and switch"}; !slices.Equal(notices, want) {
 		t.Errorf("got the notices %q", notices)
 	}
 }

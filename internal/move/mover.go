@@ -40,9 +40,10 @@ type Options struct {
 	BytesPerSecond int64
 	Timeout        time.Duration
 	Atomic         atomicmigration.Policy
+	Migrate        bool
 
-	Replace, AllowBigKeys, AllowEviction bool
-	RescueDir                            string
+	Replace, AllowBigKeys, AllowEviction, AllowDataLoss bool
+	RescueDir                                           string
 
 	Report func(Event)
 }

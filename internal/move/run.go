@@ -56,7 +56,6 @@ type run struct {
 	// Under the job's lock.
 	counted cluster.SlotSet
 	found   slotstats.Counts // in those slots, on the targets
-	proven  map[trial]bool
 }
 
 // Run moves the slots, and returns when every reachable node shows the outcome and the keys
@@ -64,7 +63,7 @@ type run struct {
 func (j *Job) Run(ctx context.Context) (Result, error) {
 	r := &run{
 		Job: j, shards: shardsOf(j.snapshot, j.plan), announcer: gossip.NewAnnouncer(j.mover.client),
-		unheardSince: map[cluster.NodeID]time.Time{}, found: slotstats.Counts{}, proven: map[trial]bool{},
+		unheardSince: map[cluster.NodeID]time.Time{}, found: slotstats.Counts{},
 	}
 	r.interrupt, r.ledger.stop = context.WithCancelCause(ctx)
 	defer r.ledger.stop(nil)
@@ -76,8 +75,12 @@ func (j *Job) Run(ctx context.Context) (Result, error) {
 
 	before := j.snapshot
 	var err error
-	r.ledger.Opening(slotsOf(j.plan.Unfinished))
-	for _, phase := range slices.Concat(phases(j.plan.Unfinished), phases(j.plan.Moves)) {
+	r.ledger.update(func(h *history) { h.opened, h.cutShort = j.open, j.leftovers.Slots() })
+	all := slices.Concat(phases(j.plan.Unfinished), phases(j.plan.Moves))
+	if all == nil && !j.leftovers.Stale.IsZero() {
+		all = [][]Move{nil}
+	}
+	for _, phase := range all {
 		r.ledger.update(func(h *history) { // a slot that was found half moved may move again
 			again := h.closed.Intersect(slotsOf(phase))
 			h.opened, h.closed = h.opened.Minus(again), h.closed.Minus(again)
@@ -114,7 +117,7 @@ func (r *run) complete(ctx context.Context, phase []Move) error {
 	var since time.Time
 	advanced := int64(-1) // so that a long first step does not count as time without progress
 	for {
-		if past := r.ledger.read(); r.interrupt.Err() != nil && past.opened.Union(past.started).Intersect(slotsOf(phase)).IsZero() {
+		if past := r.ledger.read(); r.interrupt.Err() != nil && past.opened.Union(past.started).Intersect(slotsOf(phase)).Union(past.cutShort).IsZero() {
 			return context.Cause(r.interrupt)
 		}
 		done, err := r.step(ctx, phase)
@@ -155,10 +158,15 @@ func (r *run) step(ctx context.Context, phase []Move) (done bool, err error) {
 	r.snapshot = s
 	past := r.ledger.read()
 	states, err := r.readProgress(ctx, phase, past)
+	if err == nil && !past.cutShort.IsZero() {
+		if cleared, err := r.clearLeftovers(ctx, past.cutShort); cleared || err != nil {
+			return false, err
+		}
+	}
 	if err = cmp.Or(r.checkFailovers(ctx, past.closed), err); err != nil {
 		return false, err
 	}
-	switch next := states.next(r.assigned, r.interrupt.Err() != nil); next.action {
+	switch next := states.next(r.assigned(), r.interrupt.Err() != nil); next.action {
 	case releaseSlots:
 		return false, each.Do(next.routes, func(route route) error { return r.releaseLate(ctx, route) })
 	case claimOrphans, finishOpen:
@@ -239,6 +247,8 @@ type history struct {
 	claimed cluster.SlotSet // that a target has been told to take
 	closed  cluster.SlotSet // that have their new owner
 	lost    cluster.SlotSet
+	// cutShort were being copied when a window failed, and may have tokens.
+	cutShort cluster.SlotSet
 }
 
 // ledger keeps a run's history and reports its progress. It is the [method.Reporter] of every task.
@@ -249,6 +259,7 @@ type ledger struct {
 
 	mu     sync.Mutex
 	past   history
+	undone int // keys that were reported as carried, and are to be carried again
 	losses []error
 }
 
@@ -271,6 +282,7 @@ func (l *ledger) Starting(slots cluster.SlotSet) {
 }
 
 func (l *ledger) Carried(keys int) {
+	l.update(func(*history) { keys, l.undone = keys-l.undone, max(l.undone-keys, 0) })
 	if keys > 0 {
 		l.advance(Carried{keys})
 	}

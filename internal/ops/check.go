@@ -15,6 +15,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/inspect/keyscan"
 	"github.com/rcm-cli/rcm/internal/inspect/top"
 	"github.com/rcm-cli/rcm/internal/move/atomicmigration"
+	"github.com/rcm-cli/rcm/internal/move/copyswitch"
 	"github.com/rcm-cli/rcm/internal/server/discover"
 	"github.com/rcm-cli/rcm/internal/server/holder"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
@@ -128,8 +129,13 @@ func (c *Cluster) checkOnce(ctx context.Context, found discover.Cluster, layout 
 			return CheckReport{}, fmt.Errorf("cannot search for multiple owners: %w", err)
 		}
 		strays = slices.DeleteFunc(strays, func(f health.Finding) bool { return f.Nodes[0].IsMaster() }) // the search reports these in more detail
-		findings = slices.Concat(findings, health.Strays(found, report.Foreign), health.HiddenStrays(found, hidden))
+		strays = slices.Concat(health.Strays(found, report.Foreign), health.HiddenStrays(found, hidden), strays)
 	}
+	leftovers, err := copyswitch.FindLeftovers(ctx, c.Client, s, cluster.AllSlots())
+	if err != nil && ctx.Err() == nil {
+		c.warnf("could not look for what a move has left: %v", err)
+	}
+	strays = health.Leftovers(s, leftovers.Stale, strays)
 	asking.Wait()
 	for _, m := range migrations { // their traffic does not come from applications
 		delete(writeRates, m.Source)

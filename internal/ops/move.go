@@ -180,6 +180,7 @@ func (m *Move) Run(ctx context.Context) (*MoveResult, error) {
 	m.mover.progress = MoveProgress{AllSlots: int64(m.Len()), AllKeys: m.Job.Keys}
 	m.mover.latest.Store(new(holder.Move(m.mover.progress)))
 	defer c.announceMove(m.mover.latest.Load)()
+	m.Job.Consent = c.Consent
 	result, err := m.Job.Run(ctx)
 	if c.Snapshot = result.Snapshot; err != nil {
 		open := describeOpen(result, err)

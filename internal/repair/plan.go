@@ -110,7 +110,7 @@ func NewPlan(state State, options Options) Plan {
 	p.plan()
 	// A node with cluster_state:fail refuses MIGRATE, and while there is an obstacle it stays in that state.
 	p.Steps = slices.DeleteFunc(p.Steps, func(s Step) bool {
-		return (s.Action == Rescue || s.Action == Carry || s.Action == Finish) && len(p.Obstacles) > 0 && s.Node.Info["cluster_state"] == "fail"
+		return (s.Action == Discard || s.Action == Rescue || s.Action == Carry || s.Action == Finish) && len(p.Obstacles) > 0 && s.Node.Info["cluster_state"] == "fail"
 	})
 	slices.SortStableFunc(p.Steps, func(a, b Step) int { return a.Action.rank() - b.Action.rank() })
 	p.assess()

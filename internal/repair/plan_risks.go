@@ -7,6 +7,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/health/risk"
+	"github.com/rcm-cli/rcm/internal/move"
 	"github.com/rcm-cli/rcm/internal/move/rescue"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
@@ -24,6 +25,9 @@ func (p *planner) assess() {
 	doubtful := map[*cluster.Node]cluster.SlotSet{}
 	for i, step := range p.Steps {
 		p.Risks = append(p.Risks, step.gated.risks...)
+		if split := step.Slots.Intersect(p.Leftovers.Split); step.Action == Finish && !split.IsZero() {
+			p.Risks = append(p.Risks, move.SplitRisk(split))
+		}
 		if step.Abandons {
 			p.Risks = append(p.Risks, risk.Risk{
 				Code: DataAbandoned, Flag: risk.Unreachable, Subject: fmt.Sprint(step.Action, " ", step.Node.ID, " ", step.Slots),

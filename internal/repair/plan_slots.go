@@ -49,7 +49,12 @@ func (p *planner) planSlots() {
 			}
 		}
 	}
-	slots = slots.Minus(p.frozen)
+	for _, owner := range p.masters {
+		if stale := p.Leftovers.Stale.Intersect(owner.Slots); !stale.IsZero() {
+			p.add(Step{Action: Discard, Node: owner, Slots: stale, Reason: "the move was cut short, and the owner has every key"})
+		}
+	}
+	slots = slots.Minus(p.frozen).Minus(p.Leftovers.Stale)
 	if slots.IsZero() || len(p.masters) == 0 {
 		return
 	}
@@ -242,6 +247,10 @@ func (p *planner) planRefusedMove(c slotFacts, owner, target *cluster.Node, refu
 // targetOfMove returns the target of the slot's unfinished move, or nil. There is one only if the owner
 // marks the slot as migrating, and the target imports it, claims it or has keys in it.
 func (p *planner) targetOfMove(c slotFacts, owner *cluster.Node) *cluster.Node {
+	if p.Leftovers.Slots().Has(c.slot) { // the tokens say so, even if a failover has dropped the owner's marker
+		importer, _ := list.Find(c.holders, func(n *cluster.Node) bool { return n.View.Importing[c.slot] != "" })
+		return importer
+	}
 	target := p.Node(owner.View.Migrating[c.slot])
 	if target != nil && target.IsReplica() { // after a failover
 		target = p.Node(target.MasterID)

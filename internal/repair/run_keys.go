@@ -10,6 +10,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/move"
 	"github.com/rcm-cli/rcm/internal/move/arrival"
+	"github.com/rcm-cli/rcm/internal/move/copyswitch"
 	"github.com/rcm-cli/rcm/internal/move/endpoint"
 	"github.com/rcm-cli/rcm/internal/move/migrate"
 	"github.com/rcm-cli/rcm/internal/move/rescue"
@@ -41,9 +42,23 @@ func inBatches(ctx context.Context, slots cluster.SlotSet, act func(uncancelled 
 	return nil
 }
 
+// discard deletes what a move by copying has left in a step's slots.
+func (r *Repairer) discard(ctx context.Context, step Step) error {
+	s, err := r.awaitServing(ctx, step.Node, cmp.Or(step.Peer, step.Node))
+	if err != nil {
+		return err
+	}
+	found, err := copyswitch.FindLeftovers(ctx, r.Client, s, step.Slots)
+	return cmp.Or(err, found.Clear(ctx, r.Client))
+}
+
 // carry migrates keys from a node that does not own their slots to the owner, or
 // to the target of the owner's move.
 func (r *Repairer) carry(ctx context.Context, step Step) error {
+	// If the cluster was down when the plan was made, the keys may be stale copies.
+	if err := r.discard(ctx, step); err != nil {
+		return err
+	}
 	s, endpoints, err := r.awaitEndpoints(ctx, step.Node, step.Peer)
 	if err != nil {
 		return err

@@ -11,6 +11,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/health/gate"
+	"github.com/rcm-cli/rcm/internal/move/copyswitch"
 	"github.com/rcm-cli/rcm/internal/move/rescue"
 	"github.com/rcm-cli/rcm/internal/server/discover"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
@@ -43,6 +44,8 @@ type State struct {
 	Strays map[cluster.NodeID]Strays
 	// NoDeletions marks the masters whose counters show that no client has deleted a key since they got slots.
 	NoDeletions map[cluster.NodeID]bool
+	// Leftovers are those of moves by copying. None are found on a master whose cluster is down.
+	Leftovers copyswitch.Leftovers
 	// Facts is what the gates need. It is read only if a step has a gate.
 	Facts   gate.Facts
 	History History
@@ -216,6 +219,9 @@ func (r *Repairer) count(ctx context.Context, c discover.Cluster) (state State, 
 		return err
 	}); err != nil {
 		return state, fmt.Errorf("cannot count the keys: %w", err)
+	}
+	if state.Leftovers, err = copyswitch.FindLeftovers(ctx, r.Client, c.Snapshot, cluster.AllSlots()); err != nil {
+		return state, fmt.Errorf("cannot look for what a move has left: %w", err)
 	}
 	if err := r.readStrays(ctx, &state); err != nil {
 		return state, fmt.Errorf("cannot compare the stray keys: %w", err)

@@ -24,6 +24,7 @@ const (
 	Rejoin   Action = "rejoin"   // Node meets Peers
 	Align    Action = "align"    // Peers learn that Node owns Slots
 	Cover    Action = "cover"    // Node claims Slots
+	Discard  Action = "discard"  // the stale copies and tokens of a move in Slots, which Node owns, are deleted
 	Close    Action = "close"    // Node drops its markers for Slots
 	Rescue   Action = "rescue"   // Node's keys in Slots go to the rescue file
 	Carry    Action = "carry"    // Node's keys in Slots go to Peer
@@ -34,7 +35,7 @@ const (
 )
 
 func (a Action) rank() int {
-	return slices.Index([]Action{Save, Promote, Withdraw, Rejoin, Align, Cover, Close, Rescue, Carry, Finish, Follow, Join, Forget}, a)
+	return slices.Index([]Action{Save, Promote, Withdraw, Rejoin, Align, Cover, Discard, Close, Rescue, Carry, Finish, Follow, Join, Forget}, a)
 }
 
 // Step is one repair.
@@ -99,6 +100,8 @@ func (s Step) describe() string {
 		return fmt.Sprintf("Tell %s that %s owns %s", phrase.List(s.Peers), s.Node, slots)
 	case Cover:
 		return fmt.Sprintf("Give %s to %s", slots, s.Node)
+	case Discard:
+		return fmt.Sprintf("Delete the copies and tokens that a move has left in %s of %s", slots, s.Node)
 	case Close:
 		return fmt.Sprintf("Close %s on %s", slots, s.Node)
 	case Rescue:

@@ -126,7 +126,7 @@ func (m *Mover) Check(ctx context.Context, s *cluster.Snapshot, plan Plan) (*Job
 	if err != nil {
 		return nil, err
 	}
-	return &Job{Keys: checked.Keys, Bytes: checked.Bytes, AtomicSlots: checked.AtomicSlots, BigSlots: checked.BigSlots, checked: checked}, nil
+	return &Job{Keys: checked.Keys, Bytes: checked.Bytes, AtomicSlots: checked.SlotsBy(method.Atomic), BigSlots: checked.BigSlots, checked: checked}, nil
 }
 
 // Job is a plan that has passed its checks.
@@ -149,7 +149,7 @@ type Job struct {
 // context's cause. A job can be run once.
 func (j *Job) Run(ctx context.Context) (Result, error) {
 	result, err := j.checked.Run(ctx)
-	j.AtomicSlots = j.checked.AtomicSlots
+	j.AtomicSlots = j.checked.SlotsBy(method.Atomic)
 	return result, err
 }
 

@@ -9,8 +9,11 @@ import (
 	"github.com/dustin/go-humanize"
 
 	"github.com/rcm-cli/rcm/internal/cli/console"
+	"github.com/rcm-cli/rcm/internal/move"
+	"github.com/rcm-cli/rcm/internal/move/method"
 	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -20,7 +23,7 @@ type MovePlan struct {
 	Slots    int          `json:"slots"`
 	Keys     int64        `json:"keys"`
 	Bytes    int64        `json:"bytes"`
-	Method   method       `json:"method"`
+	Method   methods      `json:"method"`
 	Moves    []Move       `json:"moves"`
 	Masters  []masterLoad `json:"masters"`
 	BigSlots []bigSlot    `json:"big_slots"`
@@ -30,20 +33,23 @@ type MovePlan struct {
 
 // Move is slots on their way from one master to another.
 type Move struct {
-	From  Node            `json:"from"`
-	To    Node            `json:"to"`
-	Slots cluster.SlotSet `json:"slots"`
-	Count int             `json:"count"`
+	From   Node            `json:"from"`
+	To     Node            `json:"to"`
+	Slots  cluster.SlotSet `json:"slots"`
+	Count  int             `json:"count"`
+	Method methods         `json:"method"`
+	Reason string          `json:"reason"`
 	// Unfinished is set for a move that an earlier run left half done.
 	Unfinished bool `json:"unfinished"`
 }
 
-// bigSlot is a slot that stays open for longer than one burst.
+// bigSlot is a slot that takes longer than one burst.
 type bigSlot struct {
 	Slot    cluster.Slot `json:"slot"`
 	Keys    int64        `json:"keys"`
 	Bytes   int64        `json:"bytes"`
 	Seconds float64      `json:"open_seconds"`
+	Stalls  bool         `json:"stalls"`
 }
 
 type masterLoad struct {
@@ -52,38 +58,41 @@ type masterLoad struct {
 	After  int `json:"slots_after"`
 }
 
-// method is how slots move: "migrate", "atomic" or "mixed".
-type method string
+// methods are the ways in which some slots move.
+type methods []method.Code
 
-func methodOf(atomic, all int) method {
-	switch atomic {
-	case 0:
-		return "migrate"
-	case all:
-		return "atomic"
+// MarshalText gives "atomic", "copy", "migrate" or "mixed".
+func (m methods) MarshalText() ([]byte, error) {
+	if len(m) > 1 {
+		return []byte("mixed"), nil
 	}
-	return "mixed"
+	return []byte(append(m, method.Migrate)[0]), nil
 }
 
-func (m method) words() string {
-	return map[method]string{"migrate": "MIGRATE", "atomic": "atomic migration", "mixed": "atomic migration and MIGRATE"}[m]
+func (m methods) String() string { return strings.Join(list.Map(m, method.Code.String), ", and by ") }
+
+// methodsOf returns how slots move, and why not in a better way.
+func methodsOf(slots cluster.SlotSet, choices []move.Choice) (all methods, reason string) {
+	choices = list.Filter(choices, func(c move.Choice) bool { return !c.Slots.Intersect(slots).IsZero() })
+	reasons := slices.Compact(slices.Sorted(slices.Values(list.Map(choices, func(c move.Choice) string { return c.Reason }))))
+	return slices.Compact(slices.Sorted(slices.Values(list.Map(choices, func(c move.Choice) method.Code { return c.Method })))),
+		strings.TrimPrefix(strings.Join(reasons, "; "), "; ")
 }
 
 // MovePlanOf returns the view of a plan that has been checked, or nil for none.
-func MovePlanOf(move *ops.Move) *MovePlan {
-	if move == nil {
+func MovePlanOf(checked *ops.Move) *MovePlan {
+	if checked == nil {
 		return nil
 	}
-	s, plan, job := move.Snapshot, move.Plan, move.Job
-	view := &MovePlan{
-		Slots: plan.Len(), Keys: job.Keys, Bytes: job.Bytes, Method: methodOf(job.AtomicSlots.Len(), plan.Len()),
-		Moves: []Move{}, BigSlots: []bigSlot{}, Snapshot: s,
-	}
+	s, plan, job := checked.Snapshot, checked.Plan, checked.Job
+	view := &MovePlan{Slots: plan.Len(), Keys: job.Keys, Bytes: job.Bytes, Moves: []Move{}, BigSlots: []bigSlot{}, Snapshot: s}
+	view.Method, _ = methodsOf(cluster.AllSlots(), job.Choices)
 	for _, big := range job.BigSlots {
-		view.BigSlots = append(view.BigSlots, bigSlot{big.Slot, big.Keys, big.Bytes, big.Open.Round(time.Millisecond).Seconds()})
+		view.BigSlots = append(view.BigSlots, bigSlot{big.Slot, big.Keys, big.Bytes, big.Open.Round(time.Millisecond).Seconds(), big.Stalls})
 	}
 	for i, move := range slices.Concat(plan.Unfinished, plan.Moves) {
-		view.Moves = append(view.Moves, Move{NodeOf(s.Node(move.From)), NodeOf(s.Node(move.To)), move.Slots, move.Slots.Len(), i < len(plan.Unfinished)})
+		by, reason := methodsOf(move.Slots, job.Choices)
+		view.Moves = append(view.Moves, Move{NodeOf(s.Node(move.From)), NodeOf(s.Node(move.To)), move.Slots, move.Slots.Len(), by, reason, i < len(plan.Unfinished)})
 	}
 	outcome := plan.Outcome(s)
 	for _, master := range s.Masters() {
@@ -114,7 +123,7 @@ func (m MovePlan) Render(p *console.Page) {
 // renderMoves is the part of the plan below the table of masters.
 func (m MovePlan) renderMoves(p *console.Page) {
 	const shown = 10
-	p.Prosef("Move %s with about %s (%s), by %s:", phrase.Count(m.Slots, "slot"), phrase.Count(m.Keys, "key"), phrase.Bytes(m.Bytes), m.Method.words())
+	p.Prosef("Move %s with about %s (%s), by %s:", phrase.Count(m.Slots, "slot"), phrase.Count(m.Keys, "key"), phrase.Bytes(m.Bytes), m.Method)
 	for i, move := range m.Moves {
 		if i == shown && len(m.Moves) > shown+1 && !p.Verbose {
 			p.Linef("  and %d more moves, which --verbose shows", len(m.Moves)-i)
@@ -124,23 +133,32 @@ func (m MovePlan) renderMoves(p *console.Page) {
 		if move.Unfinished {
 			text += ", left half done"
 		}
+		if len(m.Method) > 1 {
+			text += ", by " + move.Method.String()
+		}
 		p.Labelled(console.Plain, "  ", text)
+		// Neighbours with the same reason share its line.
+		if move.Reason != "" && (i+1 == min(len(m.Moves), shown) || i+1 == len(m.Moves) || m.Moves[i+1].Reason != move.Reason) {
+			p.Labelled(console.Plain, "    ", "("+move.Reason+")")
+		}
 	}
-	if len(m.BigSlots) > 0 {
-		m.renderBigSlots(p)
-	}
+	stalling, open := list.Split(m.BigSlots, func(big bigSlot) bool { return big.Stalls })
+	renderBigSlots(p, stalling, "So big that the source serves no client while it deletes the keys:", "may take")
+	renderBigSlots(p, open, "Too big for one burst, so commands with several keys there can fail with TRYAGAIN:", "may be open for")
 }
 
-func (m MovePlan) renderBigSlots(p *console.Page) {
+func renderBigSlots(p *console.Page, slots []bigSlot, title, verb string) {
 	const shown = 5
-	p.Prosef("Too big for one burst, so commands with several keys there can fail with TRYAGAIN:")
-	for i, big := range m.BigSlots {
+	if len(slots) > 0 {
+		p.Prosef("%s", title)
+	}
+	for i, big := range slots {
 		seconds := humanize.FtoaWithDigits(big.Seconds, 3)
-		if i == shown && len(m.BigSlots) > shown+1 && !p.Verbose {
-			p.Labelledf(console.Plain, "  ", "and %s, which --verbose shows; each may be open for %s s", phrase.Count(len(m.BigSlots)-i, "more slot"), seconds)
+		if i == shown && len(slots) > shown+1 && !p.Verbose {
+			p.Labelledf(console.Plain, "  ", "and %s, which --verbose shows; each %s %s s", phrase.Count(len(slots)-i, "more slot"), verb, seconds)
 			break
 		}
-		p.Labelledf(console.Plain, "  ", "slot %d, with %s (about %s), may be open for %s s", big.Slot, phrase.Count(big.Keys, "key"), phrase.Bytes(big.Bytes), seconds)
+		p.Labelledf(console.Plain, "  ", "slot %d, with %s (about %s), %s %s s", big.Slot, phrase.Count(big.Keys, "key"), phrase.Bytes(big.Bytes), verb, seconds)
 	}
 }
 
@@ -148,7 +166,7 @@ func (m MovePlan) renderBigSlots(p *console.Page) {
 type MoveResult struct {
 	Slots      int             `json:"slots"`
 	Keys       int64           `json:"keys"`
-	Method     method          `json:"method"`
+	Method     methods         `json:"method"`
 	Seconds    float64         `json:"seconds"`
 	OpenSlots  cluster.SlotSet `json:"open_slots"`
 	LostSlots  cluster.SlotSet `json:"lost_slots"`
@@ -163,8 +181,9 @@ func MoveResultOf(result *ops.MoveResult) *MoveResult {
 	if result == nil {
 		return nil
 	}
+	by, _ := methodsOf(result.Slots, result.Move.Job.Choices)
 	return &MoveResult{
-		Slots: result.Slots.Len(), Keys: result.Keys, Method: methodOf(result.AtomicSlots.Len(), result.Slots.Len()),
+		Slots: result.Slots.Len(), Keys: result.Keys, Method: by,
 		Seconds: result.Took.Round(time.Millisecond).Seconds(), OpenSlots: result.Open, LostSlots: result.Lost, RescueFile: result.RescueFile,
 		Plan: MovePlanOf(result.Move), Moved: result.Slots,
 	}
@@ -173,7 +192,7 @@ func MoveResultOf(result *ops.MoveResult) *MoveResult {
 // Render implements [console.View].
 func (r MoveResult) Render(p *console.Page) {
 	if r.Slots > 0 {
-		p.Prosef("Moved %s and %s in %s s, by %s.", phrase.Count(r.Slots, "slot"), phrase.Count(r.Keys, "key"), humanize.FtoaWithDigits(r.Seconds, 2), r.Method.words())
+		p.Prosef("Moved %s and %s in %s s, by %s.", phrase.Count(r.Slots, "slot"), phrase.Count(r.Keys, "key"), humanize.FtoaWithDigits(r.Seconds, 2), r.Method)
 	}
 }
 

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/server/keyname"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
@@ -241,7 +242,7 @@ func (s *Scan) pages(ctx context.Context, master *cluster.Node, take func(*paced
 				return &cluster.CommandError{Node: master.Address, Command: "SCAN", Err: errors.New("the reply is not a cursor and keys")}
 			}
 			var keys []Key
-			for _, name := range page[1].Strings() {
+			for _, name := range slices.DeleteFunc(page[1].Strings(), keyname.IsToken) {
 				if held.Has(cluster.KeySlot(name)) {
 					keys = append(keys, Key{name, database, master})
 				} else {

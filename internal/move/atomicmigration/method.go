@@ -1,18 +1,24 @@
 package atomicmigration
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"math"
+	"slices"
+	"sync"
 	"sync/atomic"
 
 	"github.com/rcm-cli/rcm/internal/move/endpoint"
 	"github.com/rcm-cli/rcm/internal/move/method"
 	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/server/keyname"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/internal/support/each"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
+	"github.com/rcm-cli/rcm/internal/support/throttle"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -29,8 +35,6 @@ const (
 const (
 	// Under [Always], this many jobs of a run may fail.
 	jobTries = 3
-	// A target drops what it cannot load, so the first job of a route risks few keys.
-	firstJobKeys = 100
 	// Valkey's source serves nobody while it deletes a job's keys, so jobs are kept small. But
 	// each forks the source, and waits up to 100 ms for its timer.
 	jobsPerSource, fewestJobKeys = 16, 30_000
@@ -42,17 +46,18 @@ var errRejected = errors.New("the target rejected commands of it")
 type Method struct {
 	checker  *compat.Checker
 	policy   Policy
-	hasRate  bool
+	limiter  *throttle.Limiter
 	failures atomic.Int32 // of jobs
+	intakes  sync.Map     // of *intake, by target
 }
 
 // NewMethod returns the method for one plan.
-func NewMethod(checker *compat.Checker, policy Policy, bytesPerSecond int64) *Method {
-	return &Method{checker: checker, policy: policy, hasRate: bytesPerSecond > 0}
+func NewMethod(checker *compat.Checker, policy Policy, limiter *throttle.Limiter) *Method {
+	return &Method{checker: checker, policy: policy, limiter: limiter}
 }
 
-// Traits implements [method.Method].
-func (*Method) Traits() method.Traits { return method.Traits{Name: "atomic migration", Atomic: true} }
+// Code implements [method.Method].
+func (*Method) Code() method.Code { return method.Atomic }
 
 // Check finds what would make a job fail or do harm. Under [Always], that is an error.
 func (m *Method) Check(ctx context.Context, routes []method.Route) (found method.Findings, err error) {
@@ -61,10 +66,8 @@ func (m *Method) Check(ctx context.Context, routes []method.Route) (found method
 		switch {
 		case m.policy == Never || r.Slots.Minus(r.Unfinished).IsZero(): // no job takes an open slot
 		case dialect == None || dialect != DialectOf(r.Target.Info.Version()):
-			obstacle.Reason = fmt.Sprintf("it needs Valkey 9 or Redis 8.4 at both ends, and %s runs %s and %s runs %s",
-				r.Source, r.Source.Info.Version(), r.Target, r.Target.Info.Version())
+			obstacle.Reason = "it needs Valkey 9 or Redis 8.4 at both ends"
 		default:
-			obstacle.Kind = method.Unsuited
 			if obstacle.Reason, err = m.causeOfFailure(ctx, dialect, r); obstacle.Reason == "" && err == nil {
 				obstacle.Reason, err = m.harmOfJob(ctx, dialect, r)
 			}
@@ -75,8 +78,10 @@ func (m *Method) Check(ctx context.Context, routes []method.Route) (found method
 				continue
 			}
 		}
-		if m.policy == Always && obstacle.Reason != "" {
-			return found, fmt.Errorf("atomic migration cannot be used: %s", obstacle.Reason)
+		if obstacle.Reason != "" {
+			if obstacle.Reason = "atomic migration cannot be used: " + obstacle.Reason; m.policy == Always {
+				return found, fmt.Errorf("from %s (%s) to %s (%s), %w", r.Source, r.Source.Info.Version(), r.Target, r.Target.Info.Version(), obstacle)
+			}
 		}
 		found.Obstacles = append(found.Obstacles, obstacle)
 	}
@@ -87,8 +92,6 @@ func (m *Method) Check(ctx context.Context, routes []method.Route) (found method
 // a module without support, when a job starts.
 func (m *Method) causeOfFailure(ctx context.Context, dialect Dialect, r method.Route) (string, error) {
 	switch {
-	case m.hasRate:
-		return "it cannot keep to a rate", nil
 	case r.HasStrays:
 		return "it would delete the target's stray keys without saving them", nil
 	case dialect == Valkey && r.Target.Settings["requirepass"] != "" && len(r.Source.Settings) > 0 && r.Source.Settings["masterauth"] == "":
@@ -101,15 +104,40 @@ func (m *Method) causeOfFailure(ctx context.Context, dialect Dialect, r method.R
 	if refusal, ok := errors.AsType[cluster.Refusal](err); ok && !cluster.Transient(err) {
 		return refusal.Error(), nil
 	}
-	if user := r.Source.Settings["masteruser"]; err == nil && dialect == Valkey && user != "" {
-		// The target runs the source's stream of commands with that user's rights.
-		for _, command := range []cluster.Command{{"CLUSTER", "SYNCSLOTS", "ACK"}, {"SET", "rcm:none", "0"}} {
-			if verdict := r.Target.Conn.Do(ctx, append([]string{"ACL", "DRYRUN", user}, command...)...); verdict.Err == nil && verdict.Text() != "OK" {
-				return "the replication user has too few rights: " + verdict.Text(), nil
-			}
+	if err != nil {
+		return "", err
+	}
+	return trial(ctx, dialect, r), nil
+}
+
+// trial tries the commands of a job on a key of rcm's own, since a node drops what it cannot run and
+// takes the slots all the same. The key is in a slot that is yet to move, so nothing is stored: a
+// node answers with a redirect, unless it lacks the command.
+func trial(ctx context.Context, dialect Dialect, r method.Route) (failure string) {
+	key := keyname.InAny(r.Slots.Minus(r.Unfinished), "rcm:trial")
+	commands := []cluster.Command{
+		{"SET", key, ""}, {"RPUSH", key, ""}, {"SADD", key, ""}, {"ZADD", key, "0", ""}, {"HMSET", key, "", ""}, {"PEXPIREAT", key, "1"},
+		{"XADD", key, "*", "", ""}, {"XSETID", key, "0"}, {"XGROUP", "CREATE", key, "", "0"}, {"XCLAIM", key, "", "", "0", "0"},
+	}
+	if dialect == Redis {
+		commands = append(commands, cluster.Command{"RESTORE", key, "0", ""})
+	}
+	for _, node := range append([]endpoint.Endpoint{r.Target}, r.Target.Replicas...) {
+		if i := slices.IndexFunc(node.Conn.Pipeline(ctx, commands...), func(reply cluster.Reply) bool { return compat.Is(reply.Err, compat.UnknownCommand) }); i >= 0 {
+			return fmt.Sprintf("%s has %s renamed, so it would drop keys", node, commands[i][0])
 		}
 	}
-	return "", err
+	if dialect != Valkey {
+		return ""
+	}
+	// The target runs the source's stream of commands with the rights of its replication user.
+	dryRuns := list.Map(append(commands, cluster.Command{"CLUSTER", "SYNCSLOTS", "ACK"}), func(command cluster.Command) cluster.Command {
+		return append(cluster.Command{"ACL", "DRYRUN", cmp.Or(r.Source.Settings["masteruser"], "default")}, command...)
+	})
+	if verdict, denied := list.Find(r.Target.Conn.Pipeline(ctx, dryRuns...), func(v cluster.Reply) bool { return v.Err == nil && v.Text() != "OK" }); denied && len(r.Source.Settings) > 0 {
+		return "the replication user has too few rights: " + verdict.Text()
+	}
+	return ""
 }
 
 // harmOfJob finds what a job would lose or overwrite without failing.
@@ -125,7 +153,8 @@ func (m *Method) harmOfJob(ctx context.Context, dialect Dialect, r method.Route)
 
 // Prepare has nothing to prove, since a job that cannot work fails without changing anything.
 func (m *Method) Prepare(_ context.Context, task method.Task) (method.Carrier, error) {
-	return carrier{m, task, DialectOf(task.Source.Info.Version())}, nil
+	shared, _ := m.intakes.LoadOrStore(task.Target.ID, &intake{})
+	return carrier{m, task, DialectOf(task.Source.Info.Version()), shared.(*intake)}, nil
 }
 
 // carrier runs the jobs of one task.
@@ -133,34 +162,48 @@ type carrier struct {
 	*Method
 	method.Task
 	dialect Dialect
+	intake  *intake
 }
+
+func (carrier) Close() {}
 
 // Limits allows large jobs, since each forks the source. But only a job's end shows as progress,
 // and nothing can slow one down, so it must fit the buffers of the target's replicas.
 func (c carrier) Limits() method.Limits {
 	l := method.Limits{
-		Slots: cluster.SlotCount, Keys: math.MaxInt64, Bytes: min(256<<20, c.Replicas.Budget()),
-		TrialKeys: firstJobKeys, Exclusive: c.dialect == Redis,
+		Slots: cluster.SlotCount, Keys: math.MaxInt64, Exclusive: c.dialect == Redis,
+		Bytes: min(256<<20, c.Replicas.Budget(), 5*c.limiter.Burst()), // under a rate, half a second's worth
 	}
-	if c.dialect == Valkey {
-		l.Keys = max(c.Source.Info.Keys()/jobsPerSource, fewestJobKeys)
+	safe := c.intake.limit()
+	if c.dialect == Valkey { // its sources send at the same time
+		l.Keys, safe = max(c.Source.Info.Keys()/jobsPerSource, fewestJobKeys), safe/int64(c.Sources)
+	}
+	if len(c.Target.Successors()) > 0 {
+		l.Bytes = min(l.Bytes, safe)
 	}
 	return l
 }
 
 func (c carrier) Move(ctx context.Context, w method.Window) (moved cluster.SlotSet, err error) {
-	if c.Interrupt.Err() != nil {
+	// A slot cannot be split. Redis has a method that puts none of it at stake.
+	safe := c.intake.limit()
+	tooBig := w.Bytes > c.Replicas.Budget() || c.dialect == Redis && len(c.Target.Successors()) > 0 && w.Bytes > max(2*safe, 4<<20)
+	if tooBig && c.policy != Always {
+		reason := fmt.Sprintf("%s is too big for the replicas of %s to keep up with a job", phrase.Slots(w.Slots), c.Target)
+		return moved, method.Obstacle{Slots: w.Slots, Reason: reason}
+	}
+	if err := cmp.Or(c.limiter.Wait(c.Interrupt, w.Bytes), c.Replicas.CatchUp(c.Interrupt)); c.Interrupt.Err() != nil {
 		return moved, method.Retry(context.Cause(c.Interrupt))
+	} else if err != nil {
+		return moved, err
 	}
-	if w.Bytes > c.Replicas.Budget() && c.policy != Always {
-		reason := fmt.Sprintf("%s is too big for the replicas' buffers on %s", phrase.Slots(w.Slots), c.Target)
-		return moved, method.Obstacle{Slots: w.Slots, Kind: method.Unsuited, Reason: reason}
-	}
+	defer c.intake.measure(ctx, c.Target.Successors(), w.Bytes)()
 	err = c.runJob(ctx, w)
 	switch failure, failed := errors.AsType[*FailedError](err); {
 	case err == nil:
 		c.Received.NoteJob(ctx, c.Target, w.Slots)
 		c.Report.Carried(int(slotstats.Total(slotstats.Within(c.Counts, w.Slots))))
+		_ = c.Replicas.CatchUp(c.Interrupt) // the next job, or the last check, meets a failure again
 		return w.Slots, nil
 	case c.Interrupt.Err() != nil:
 		return moved, method.Retry(err)
@@ -189,15 +232,18 @@ func (c carrier) runJob(ctx context.Context, w method.Window) error {
 	if view, err := c.Target.Conn.View(ctx); err != nil || !view.Own().Slots.Intersect(w.Slots).IsZero() {
 		return err // the job ended first, and the check of its keys tells what is lost
 	}
-	return method.Fatal(fmt.Errorf("the atomic migration of %s from %s to %s was cancelled, and its keys stay on the source: %w; see the target's log, or add --atomic never",
-		phrase.Slots(w.Slots), c.Source, c.Target, err))
+	err = fmt.Errorf("the atomic migration of %s from %s to %s was cancelled, and its keys stay on the source: %w, as its log shows", phrase.Slots(w.Slots), c.Source, c.Target, err)
+	if c.policy == Always {
+		return method.Fatal(err)
+	}
+	return c.afterFailure(err)
 }
 
 // afterFailure leaves the rest of the route to the next method, where that is allowed.
 func (c carrier) afterFailure(failure error) error {
 	switch {
 	case c.policy != Always:
-		return method.Obstacle{Slots: c.Slots, Kind: method.Failed, Reason: failure.Error()}
+		return method.Obstacle{Slots: c.Slots, Failed: true, Reason: failure.Error()}
 	case c.failures.Add(1) < jobTries:
 		return method.Retry(failure)
 	}

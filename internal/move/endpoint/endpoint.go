@@ -41,7 +41,7 @@ func Read(ctx context.Context, client *cluster.Client, node *cluster.Node) (Endp
 	conn := client.Conn(node)
 	settings, err := conn.Config(ctx,
 		"cluster-node-timeout", "repl-timeout", "proto-max-bulk-len", "client-query-buffer-limit", "tls-cluster", "port", "tls-port", "cluster-announce-*",
-		"requirepass", "masterauth", "masteruser", "cluster-databases")
+		"requirepass", "masterauth", "masteruser", "cluster-databases", "notify-keyspace-events", "io-threads")
 	if cluster.Unavailable(err) {
 		err = nil
 	}
@@ -56,6 +56,21 @@ func Nodes(endpoints []Endpoint) []*cluster.Node {
 // Successors returns the replicas that could take over from the node.
 func (e Endpoint) Successors() []Endpoint {
 	return list.Filter(e.Replicas, func(r Endpoint) bool { return !r.Flags.Has(cluster.FlagFailed) })
+}
+
+// Linked returns the successors that were linked to the node when it was observed.
+func (e Endpoint) Linked() []Endpoint {
+	return list.Filter(e.Successors(), func(r Endpoint) bool { return r.Info["master_link_status"] == "up" })
+}
+
+// LongestValue returns the most bytes that the node takes in one argument, and the setting that says so.
+func (e Endpoint) LongestValue() (bytes int64, setting string) {
+	const bulk, buffer = "proto-max-bulk-len", "client-query-buffer-limit"
+	longest := cmp.Or(e.Settings.Int(bulk), 512<<20)
+	if limit := e.Settings.Int(buffer); limit > 0 && limit < longest {
+		return limit, buffer
+	}
+	return longest, bulk
 }
 
 // NodeTimeout returns how long the node may be silent before its peers suspect it.

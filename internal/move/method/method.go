@@ -25,7 +25,7 @@ import (
 // Method gives slots, with their keys, to another master. One value serves one plan, and
 // must be safe for concurrent use.
 type Method interface {
-	Traits() Traits
+	Code() Code
 	// Check says what stands in the way of routes that share a source, and changes nothing.
 	// A route with an obstacle is offered to the next method. An error refuses the plan.
 	Check(ctx context.Context, routes []Route) (Findings, error)
@@ -40,16 +40,26 @@ type Carrier interface {
 	// error. That may be an [Obstacle]. Without an error, a slot that has not moved may be marked
 	// only on the target, and the mover removes that marker.
 	Move(ctx context.Context, w Window) (moved cluster.SlotSet, err error)
+	Close()
 }
 
-// Traits are what holds for a method on every route.
-type Traits struct {
-	// Name is what messages call it.
-	Name string
-	// Atomic says that the servers move a window by themselves. No slot is marked, the source
-	// need not take writes, and expired keys are left out without being counted.
-	Atomic bool
+// Code names a method. Scripts match it.
+type Code string
+
+// The methods, the preferred one first.
+const (
+	Atomic  Code = "atomic"
+	Copy    Code = "copy"
+	Migrate Code = "migrate"
+)
+
+// String returns what messages call the method.
+func (c Code) String() string {
+	return map[Code]string{Atomic: "atomic migration", Copy: "copy and switch", Migrate: "MIGRATE"}[c]
 }
+
+// ErrStrayKeys means that a target holds keys in a slot that it is yet to be given.
+var ErrStrayKeys = errors.New("stray keys")
 
 // Route is some slots and the two masters that they move between.
 type Route struct {
@@ -67,6 +77,19 @@ type Route struct {
 	Running bool
 }
 
+// LastSlot returns the route's last slot, if that must go alone once the target's replicas have
+// read every earlier claim.
+//
+// A Redis 7.0 replica that reads claims out of order counts a slot as given up until its master's
+// slots change again: see package rescue. After the run, nothing would recover the keys that it
+// deletes there if it is promoted.
+func (r Route) LastSlot() cluster.SlotSet {
+	if !compat.DropsNewestSlots.On(r.Target.Node) || len(r.Target.Successors()) == 0 {
+		return cluster.SlotSet{}
+	}
+	return r.Slots.Minus(r.Slots.Lowest(r.Slots.Len() - 1))
+}
+
 // Findings is what [Method.Check] has found.
 type Findings struct {
 	Obstacles []Obstacle
@@ -79,21 +102,11 @@ type Findings struct {
 // Obstacle is why a method leaves slots to the next one.
 type Obstacle struct {
 	Slots  cluster.SlotSet
-	Kind   ObstacleKind
-	Reason string
+	Reason string // empty if it goes without saying
+	Failed bool   // the method was tried, so the user is warned
 }
 
 func (o Obstacle) Error() string { return o.Reason }
-
-// ObstacleKind decides how loudly the user is told of an obstacle.
-type ObstacleKind int
-
-// The kinds.
-const (
-	Unavailable ObstacleKind = iota // the servers lack the method, or the user has ruled it out
-	Unsuited                        // it would fail or do harm here
-	Failed                          // it was tried
-)
 
 // BigKey is a key that the method cannot move safely.
 type BigKey struct {
@@ -103,11 +116,13 @@ type BigKey struct {
 	Reason string
 }
 
-// BigSlot is a slot that stays open for so long that clients may notice.
+// BigSlot is a slot that takes so long that clients may notice.
 type BigSlot struct {
 	Slot        cluster.Slot
 	Keys, Bytes int64
 	Open        time.Duration
+	// Stalls says that for that time the source serves nobody, where otherwise the slot is open.
+	Stalls bool
 }
 
 // Task is a route that is about to move, with the means to move it.
@@ -145,7 +160,7 @@ type Reporter interface {
 	Opening(slots cluster.SlotSet)
 	// Starting comes before the servers are told to move slots by themselves.
 	Starting(slots cluster.SlotSet)
-	// Carried counts keys that have reached the target.
+	// Carried counts keys that have reached the target. A negative number takes some back.
 	Carried(keys int)
 	// Lost fails the run, once its open slots are closed.
 	Lost(slots cluster.SlotSet, cause error)
@@ -155,9 +170,8 @@ type Reporter interface {
 type Limits struct {
 	Slots       int
 	Keys, Bytes int64
-	// TrialKeys, if set, replaces Keys until the target and its replicas have loaded some
-	// keys of this source.
-	TrialKeys int64
+	// LastAlone makes the last slot of a route a window of its own.
+	LastAlone bool
 	// Exclusive allows one window at a time on the target, from its move to its verification.
 	Exclusive bool
 }

@@ -85,7 +85,7 @@ func (m *Migrator) applyRule(ctx context.Context, database int, keys []string, r
 
 func (m *Migrator) sendOne(ctx context.Context, database int, key string, options ...string) cluster.Reply {
 	timeout := m.timeout(1)
-	reply := m.withMigrateTimeout(m.source.Conn.Database(database), timeout).Do(ctx, m.destination.command(database, timeout, []string{key}, options...)...)
+	reply := m.write(ctx, m.withMigrateTimeout(m.source.Conn.Database(database), timeout), []cluster.Command{m.destination.command(database, timeout, []string{key}, options...)})[0]
 	if reply.Text() == "NOKEY" && !slices.Contains(options, "COPY") {
 		m.suspect(key)
 	}

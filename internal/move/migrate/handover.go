@@ -11,13 +11,11 @@ import (
 	"golang.org/x/sync/semaphore"
 
 	"github.com/rcm-cli/rcm/internal/move/arrival"
-	"github.com/rcm-cli/rcm/internal/move/endpoint"
 	"github.com/rcm-cli/rcm/internal/move/method"
 	"github.com/rcm-cli/rcm/internal/move/setslot"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
-	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -34,13 +32,14 @@ type handover struct {
 	traffic   traffic
 	signs     failoverSigns // at the last check for a failover
 	checkedAt time.Time
-	lastSlot  cluster.SlotSet // see lastSlotOf
 	// hasOpened says that the source has accepted MIGRATING for this target.
 	hasOpened bool
 
 	// Slots that the target has claimed, by whether the source has been told.
 	unreleased, released cluster.SlotSet
 }
+
+func (*handover) Close() {}
 
 // Limits is a compromise. Wide windows save round trips. Short ones find a loss early, and
 // leave a killed run little to finish.
@@ -49,9 +48,7 @@ func (h *handover) Limits() method.Limits {
 	if budget := h.Replicas.Budget(); budget != math.MaxInt64 {
 		l.Bytes = min(8<<20, budget/4) // on Valkey, closing a window waits for the replicas
 	}
-	if rate := h.migrator.BytesPerSecond; rate > 0 {
-		l.Bytes = min(l.Bytes, rate/4)
-	}
+	l.Bytes = min(l.Bytes, h.migrator.Limiter.Burst()*5/2)
 	return l
 }
 
@@ -67,12 +64,12 @@ func (h *handover) Move(ctx context.Context, w method.Window) (cluster.SlotSet, 
 		return cluster.SlotSet{}, err
 	}
 	h.migrator.bytesPerKey, h.released = max(w.BytesPerKey, 1), cluster.SlotSet{}
-	move := h.moveOneByOne
+	move, check := h.moveOneByOne, h.guard(ctx, w)
 	if orphaned := w.Slots.Intersect(h.Source.Slots).IsZero(); orphaned || h.traffic.isIdle(ctx) {
-		move = h.moveTogether
+		move, h.migrator.holds = h.moveTogether, false
 	}
 	err := move(ctx, w.Slots)
-	if err == nil {
+	if check(); err == nil {
 		err = h.release(ctx)
 	}
 	h.checkSuspects(ctx)
@@ -104,7 +101,7 @@ func (h *handover) moveOneByOne(ctx context.Context, slots cluster.SlotSet) erro
 		return err
 	}
 	database := append(databases, 0)[0]
-	for _, part := range []cluster.SlotSet{slots.Minus(h.lastSlot), slots.Intersect(h.lastSlot)} {
+	for _, part := range []cluster.SlotSet{slots.Minus(h.LastSlot()), slots.Intersect(h.LastSlot())} {
 		queue, err := h.migrator.Queue(ctx, database, part, SourceWins)
 		if err != nil {
 			return err
@@ -150,14 +147,14 @@ func (h *handover) moveNext(ctx context.Context, queue *Queue, database int) err
 	if err != nil {
 		return err
 	}
-	isLast := !burst.NewSlots().Intersect(h.lastSlot).IsZero()
+	isLast := !burst.NewSlots().Intersect(h.LastSlot()).IsZero()
 	share := h.migrator.pace.shareOfTurn(isLast)
 	if h.turns.Acquire(h.opening(ctx), share) != nil {
 		return nil // the caller sees the interrupt itself
 	}
 	defer h.turns.Release(share)
 	if isLast {
-		awaitClaimsRead(ctx, h.Target)
+		h.Target.AwaitClaimsRead(ctx)
 	}
 	for open, opened := burst.NewSlots(), time.Now(); ; {
 		sent, err := h.send(ctx, queue, burst)
@@ -192,8 +189,14 @@ func (h *handover) send(ctx context.Context, queue *Queue, burst Burst) (Sent, e
 	releases, opens := setslot.Commands(h.unreleased, setslot.Node(h.Target.ID)), setslot.Commands(opening, setslot.Migrating(h.Target.ID))
 	// In one pipeline, MIGRATE runs even if SETSLOT MIGRATING has failed. So the two share one only
 	// once SETSLOT has worked, and never on Valkey, where it can time out on a replica.
-	if !h.hasOpened || compat.ReplicatesSetSlot.On(h.Source.Node) {
-		if err := setslot.Send(ctx, h.Source, slices.Concat(releases, opens), h.Connections); err != nil {
+	if !h.hasOpened || compat.ReplicatesSetSlot.On(h.Source.Node) || h.migrator.holds {
+		var err error
+		if h.migrator.holds {
+			err = h.migrator.write(ctx, h.Source.Conn, slices.Concat(releases, opens)).Err()
+		} else {
+			err = setslot.Send(ctx, h.Source, slices.Concat(releases, opens), h.Connections)
+		}
+		if err != nil {
 			return Sent{}, err
 		}
 		h.noteReleased()
@@ -225,6 +228,7 @@ func (h *handover) claim(ctx context.Context, slots cluster.SlotSet) error {
 	if err := h.Claims.Claim(ctx, slots); err != nil {
 		return err
 	}
+	h.resumeAfterClaim(ctx, slots)
 	h.unreleased = h.unreleased.Union(slots)
 	if compat.BroadcastsClaims.On(h.Target.Node) {
 		return nil
@@ -256,33 +260,4 @@ func (h *handover) checkSuspects(ctx context.Context) {
 		h.Report.Lost(slots, fmt.Errorf("deleted keys may be back in %s: a failed MIGRATE may have left keys on both %s and %s, and clients ran commands that can delete",
 			arrival.NameSlots(slots), h.Source, h.Target))
 	}
-}
-
-// lastSlotOf returns the route's last slot, if that must go alone once the target's replicas
-// have read every earlier claim.
-//
-// A Redis 7.0 replica that reads claims out of order counts a slot as given up until its
-// master's slots change again: see [rescue.Recovery]. After the run, nothing would recover
-// the keys that it deletes there if it is promoted.
-func lastSlotOf(r method.Route) cluster.SlotSet {
-	if !compat.DropsNewestSlots.On(r.Target.Node) || len(r.Target.Successors()) == 0 {
-		return cluster.SlotSet{}
-	}
-	return r.Slots.Minus(r.Slots.Lowest(r.Slots.Len() - 1))
-}
-
-// awaitClaimsRead gives up on a replica that does not answer, since the move can do without it.
-func awaitClaimsRead(ctx context.Context, target endpoint.Endpoint) {
-	ctx, cancel := context.WithTimeout(ctx, time.Second)
-	defer cancel()
-	own, err := target.Conn.View(ctx)
-	if err != nil {
-		return
-	}
-	cluster.AskAll(target.Successors(), func(replica endpoint.Endpoint) error {
-		return poll.Schedule{Interval: time.Millisecond}.While(ctx, func() bool {
-			view, err := replica.Conn.View(ctx)
-			return err == nil && view.Member(target.ID) != nil && !view.Member(target.ID).Slots.Equal(own.Own().Slots)
-		})
-	})
 }

@@ -6,6 +6,7 @@
 //
 //   - migrator.go times the bursts, and queue.go fills and sends them
 //   - login.go says how the source reaches the target
+//   - publish.go holds the source's writes where an open slot would lose some
 //   - conflict.go looks after the keys that MIGRATE could lose or revive
 package migrate
 
@@ -29,6 +30,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
+	"github.com/rcm-cli/rcm/internal/support/throttle"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -55,8 +57,8 @@ func NewMethod(client *cluster.Client, options Options, allowBigKeys bool) *Meth
 	}
 }
 
-// Traits implements [method.Method].
-func (*Method) Traits() method.Traits { return method.Traits{Name: "MIGRATE"} }
+// Code implements [method.Method].
+func (*Method) Code() method.Code { return method.Migrate }
 
 // Prepare tries every command of a move, unless the slots may be open already.
 func (m *Method) Prepare(ctx context.Context, task method.Task) (method.Carrier, error) {
@@ -72,7 +74,7 @@ func (m *Method) Prepare(ctx context.Context, task method.Task) (method.Carrier,
 	defer m.mu.Unlock()
 	m.turns[task.Target.ID] = cmp.Or(m.turns[task.Target.ID], semaphore.NewWeighted(burstsAtOnce*wholeTurn))
 	return &handover{
-		Task: task, migrator: migrator, turns: m.turns[task.Target.ID], lastSlot: lastSlotOf(task.Route),
+		Task: task, migrator: migrator, turns: m.turns[task.Target.ID],
 		traffic: traffic{master: task.Source}, signs: signsOf(task.Source.Info),
 	}, nil
 }
@@ -135,14 +137,13 @@ const (
 	slowKeyBytes = 64 << 20
 	// A cautious guess at how fast one key is dumped, sent and restored.
 	stallBytesPerSecond = 64 << 20
-	defaultLongestBulk  = 512 << 20
 )
 
 // Check finds no obstacle, since every server has MIGRATE. It finds the keys that are too big
 // for it, and the slots that take several bursts.
 func (m *Method) Check(ctx context.Context, routes []method.Route) (found method.Findings, err error) {
 	source, running := routes[0].Source, routes[0].Running
-	if running && m.allowBigKeys {
+	if found.Risks = publishRisks(ctx, routes); running && m.allowBigKeys {
 		return found, nil
 	}
 	var measured slotstats.Sizes
@@ -153,7 +154,7 @@ func (m *Method) Check(ctx context.Context, routes []method.Route) (found method
 			m.session.Warn(message)
 		}
 		if source.DataBytes() > lowestKeyLimit(routes) {
-			found.Risks = []risk.Risk{{Code: sizesUnchecked, Flag: risk.BigKeys, Subject: string(source.ID), Message: message, Remedy: "allow SCAN and MEMORY USAGE"}}
+			found.Risks = append(found.Risks, risk.Risk{Code: sizesUnchecked, Flag: risk.BigKeys, Subject: string(source.ID), Message: message, Remedy: "allow SCAN and MEMORY USAGE"})
 		}
 	case err != nil:
 		return found, err
@@ -170,10 +171,7 @@ func KeyLimit(source, target endpoint.Endpoint) (bytes int64, reason string) {
 	timeout := min(source.NodeTimeout(), target.NodeTimeout())
 	// Peers start to count from their last ping, up to half the timeout earlier.
 	stalling := int64(timeout.Seconds() / 4 * stallBytesPerSecond)
-	setting, longest := "proto-max-bulk-len", cmp.Or(target.Settings.Int("proto-max-bulk-len"), defaultLongestBulk)
-	if buffer := target.Settings.Int("client-query-buffer-limit"); buffer > 0 && buffer < longest {
-		setting, longest = "client-query-buffer-limit", buffer
-	}
+	longest, setting := target.LongestValue()
 	if longest <= stalling {
 		return longest, fmt.Sprintf("beyond the %s of %s on %s", setting, phrase.Bytes(longest), target)
 	}
@@ -212,8 +210,8 @@ func findBigKeys(ctx context.Context, routes []method.Route) ([]method.BigKey, s
 
 func (m *Method) findBigSlots(ctx context.Context, routes []method.Route, measured slotstats.Sizes) (found []method.BigSlot, err error) {
 	source, forecast := routes[0].Source, Options{MaxStall: m.session.MaxStall}
-	if rate := m.session.BytesPerSecond; rate > 0 {
-		forecast.BytesPerSecond = max(rate/int64(routes[0].Sources), 1)
+	if limiter := m.session.Limiter; limiter != nil {
+		forecast.Limiter = throttle.New(max(limiter.Rate()/int64(routes[0].Sources), 1))
 	}
 	for _, r := range routes {
 		for slot, keys := range slotstats.Within(r.Counts, r.Slots) {
@@ -240,8 +238,8 @@ func (o Options) openTime(keys, bytes int64, roundTrip time.Duration) (open time
 	work := (time.Duration(keys)*slowKey + time.Duration(bytes)*slowByte) / 2
 	bursts := max(min(int64(2*work/maxStall), keys), 1+(keys-1)/listingSize)
 	open, tooBig = work+time.Duration(2*bursts)*roundTrip, work > wholeSlotLeeway*maxStall || keys > listingSize
-	if o.BytesPerSecond > 0 && keys > 1 && bytes > o.BytesPerSecond/burstsPerSecond {
-		return max(open, time.Duration(float64(bytes)/float64(o.BytesPerSecond)*float64(time.Second))), true
+	if o.Limiter != nil && keys > 1 && bytes > o.Limiter.Burst() {
+		return max(open, time.Duration(float64(bytes)/float64(o.Limiter.Rate())*float64(time.Second))), true
 	}
 	return open, tooBig
 }

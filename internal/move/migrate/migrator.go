@@ -8,8 +8,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"golang.org/x/time/rate"
-
 	"github.com/rcm-cli/rcm/internal/move/arrival"
 	"github.com/rcm-cli/rcm/internal/move/endpoint"
 	"github.com/rcm-cli/rcm/internal/move/method"
@@ -17,6 +15,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/replicas"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/internal/support/list"
+	"github.com/rcm-cli/rcm/internal/support/throttle"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -26,14 +25,13 @@ const (
 
 	shortestTimeout = 500 * time.Millisecond
 	longestTimeout  = time.Minute
-	burstsPerSecond = 10 // at least, under a rate
 )
 
 // Options tune how keys are migrated. The zero value is the default.
 type Options struct {
 	MaxStall       time.Duration
 	KeysPerCommand int
-	BytesPerSecond int64
+	Limiter        *throttle.Limiter
 	// Timeout is MIGRATE's. The default is short enough that a target that hangs does
 	// not block the source until that is failed over too.
 	Timeout time.Duration
@@ -53,7 +51,6 @@ type Options struct {
 type Session struct {
 	Options
 	login    cluster.Options
-	limiter  *rate.Limiter
 	timeouts atomic.Int32 // every fourth one doubles the MIGRATE timeout
 
 	mu      sync.Mutex
@@ -68,11 +65,7 @@ type databaseSlot struct {
 // NewSession returns a session whose nodes log in to each other as client does.
 func NewSession(client *cluster.Client, options Options) *Session {
 	options.MaxStall = cmp.Or(options.MaxStall, DefaultMaxStall)
-	s := &Session{Options: options, login: client.Options(), inDoubt: map[databaseSlot][]string{}}
-	if options.BytesPerSecond > 0 {
-		s.limiter = rate.NewLimiter(rate.Limit(options.BytesPerSecond), int(max(options.BytesPerSecond/burstsPerSecond, 1)))
-	}
-	return s
+	return &Session{Options: options, login: client.Options(), inDoubt: map[databaseSlot][]string{}}
 }
 
 // Rule says what happens to a key that both nodes hold.
@@ -101,6 +94,8 @@ type Migrator struct {
 	task            *method.Task    // if set, it is told of each burst that had keys
 	suspects        cluster.SlotSet // see suspect
 	meetsStrays     bool
+	holds           bool      // the source's writes, while a slot is open: see publish.go
+	heldSince       time.Time // zero if they are not held now
 	// bytesPerKey converts keys to bytes for the rate limit. It starts as the source's average.
 	bytesPerKey int64
 }

@@ -82,10 +82,8 @@ func (q *Queue) Next(ctx context.Context) (Burst, error) {
 	}
 	burst := q.take()
 	_, keys := burst.size()
-	for bytes := int64(keys) * q.bytesPerKey; q.limiter != nil && bytes > 0; bytes -= int64(q.limiter.Burst()) {
-		if err := q.limiter.WaitN(ctx, int(min(bytes, int64(q.limiter.Burst())))); err != nil {
-			return nil, err
-		}
+	if err := q.Limiter.Wait(ctx, int64(keys)*q.bytesPerKey); err != nil {
+		return nil, err
 	}
 	if q.pacer != nil {
 		_ = q.pacer.Pace(q.interrupt) // see PaceBy
@@ -97,7 +95,7 @@ func (q *Queue) Next(ctx context.Context) (Burst, error) {
 // next one is sized by what this one finds.
 func (q *Queue) list(ctx context.Context) error {
 	slots := q.unlisted[:min(len(q.unlisted), q.slotsPerListing)]
-	listings := list.Map(slots, func(slot cluster.Slot) cluster.Command { return slotstats.ListCommand(slot, listingSize) })
+	listings := list.Map(slots, func(slot cluster.Slot) cluster.Command { return q.listCommand(slot) })
 	replies := q.source.Conn.Database(q.database).Pipeline(ctx, listings...)
 	if err := replies.Err(); err != nil {
 		return err
@@ -111,8 +109,20 @@ func (q *Queue) list(ctx context.Context) error {
 	return q.capExpiries(ctx, q.database, q.batches)
 }
 
+func (q *Queue) listCommand(slot cluster.Slot) cluster.Command {
+	if q.holds {
+		return slotstats.ListCommand(slot, 2*maxHeldKeys)
+	}
+	return slotstats.ListCommand(slot, listingSize)
+}
+
 // take removes a burst from the queue: whole slots, or a part of one slot.
 func (q *Queue) take() (burst Burst) {
+	if q.holds {
+		burst, q.batches = Burst{q.batches[0]}, q.batches[1:]
+		burst[0].last = true
+		return burst
+	}
 	perCommand, perBurst := q.keyLimits()
 	for slots := 0; len(q.batches) > 0; {
 		next := &q.batches[0]
@@ -145,9 +155,7 @@ func (q *Queue) keyLimits() (perCommand, perBurst int) {
 	if q.destination.oneKeyPerCommand {
 		perCommand = 1
 	}
-	if q.limiter != nil {
-		perBurst = int(max(int64(q.limiter.Burst())/max(q.bytesPerKey, 1), 1))
-	}
+	perBurst = int(min(max(q.Limiter.Burst()/max(q.bytesPerKey, 1), 1), int64(perBurst)))
 	if q.pacer != nil {
 		perBurst = int(min(max(q.pacer.Budget()/8/max(q.bytesPerKey, 1), 1), int64(perBurst)))
 	}
@@ -182,7 +190,7 @@ func (q *Queue) Send(ctx context.Context, burst Burst, before, after []cluster.C
 			commands = append(commands, to.command(q.database, timeout, batch.keys))
 		}
 		if batch.last {
-			commands = append(commands, slotstats.ListCommand(batch.slot, listingSize))
+			commands = append(commands, q.listCommand(batch.slot))
 		}
 	}
 	all := slices.Concat(commands, after)
@@ -190,7 +198,9 @@ func (q *Queue) Send(ctx context.Context, burst Burst, before, after []cluster.C
 		all = append(all, cluster.Command{"INFO", "replication"})
 	}
 	start := time.Now()
-	replies := q.withMigrateTimeout(q.source.Conn.Database(q.database), timeout*time.Duration(migrates)).Pipeline(ctx, all...)
+	// A burst that is held ends with its slot's listing, which is final only within the pause.
+	writes := max(len(commands)-1, 0)
+	replies := q.write(ctx, q.withMigrateTimeout(q.source.Conn.Database(q.database), timeout*time.Duration(migrates)), all[:writes], all[writes:]...)
 	took := time.Since(start)
 	if migrates > 0 {
 		q.pace.noteBurst(migrates, keys, took)

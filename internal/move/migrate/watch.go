@@ -1,7 +1,6 @@
 package migrate
 
 import (
-	"cmp"
 	"context"
 	"slices"
 	"strings"
@@ -11,7 +10,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/move/method"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/server/pipeline"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -52,7 +50,12 @@ func (h *handover) checkFailover(ctx context.Context, slots cluster.SlotSet) err
 		return infoReply.Err
 	}
 	// A manual failover starts by pausing writes, so a write that changes nothing waits for its end.
-	if err := nodestate.TryWrite(ctx, h.Source.Conn); err != nil && !cluster.Refused(err) {
+	// It would wait for rcm's own pause too.
+	if h.migrator.holds {
+		if signsOf(pipeline.Info(infoReply)).manualFailovers != h.signs.manualFailovers {
+			return method.Retryf("a manual failover of %s has begun", h.Source)
+		}
+	} else if err := nodestate.TryWrite(ctx, h.Source.Conn); err != nil && !cluster.Refused(err) {
 		return err
 	}
 	if err := h.checkUnchanged(ctx, slots); err != nil {
@@ -63,34 +66,14 @@ func (h *handover) checkFailover(ctx context.Context, slots cluster.SlotSet) err
 }
 
 func (h *handover) checkUnchanged(ctx context.Context, slots cluster.SlotSet) error {
-	views, err := each.Map([]cluster.Conn{h.Source.Conn, h.Target.Conn}, func(conn cluster.Conn) (*cluster.View, error) { return conn.View(ctx) })
+	views, err := endpoint.CheckRoles(ctx, h.Source, h.Target)
 	if err != nil {
-		return err
+		return method.Retry(err)
 	}
 	source, target := views[0], views[1]
-	for _, view := range views {
-		if promoted := cmp.Or(successorIn(view, h.Source), successorIn(view, h.Target)); promoted != nil {
-			return method.Retryf("%s has taken over from its master", promoted.Address)
-		}
-	}
-	if source.Own().Epoch != h.Source.Epoch || target.Own().Epoch <= h.Source.Epoch {
-		return method.Retryf("the epoch of %s has changed", h.Source)
-	}
 	for slot := range slots.All() {
 		if target.Importing[slot] != h.Source.ID || h.Source.Slots.Has(slot) && source.Migrating[slot] != h.Target.ID {
 			return method.Retryf("slot %d is no longer open between %s and %s", slot, h.Source, h.Target)
-		}
-	}
-	return nil
-}
-
-// successorIn returns another node of a master's shard that a view shows as a master with
-// slots: the first sign of a failover.
-func successorIn(view *cluster.View, master endpoint.Endpoint) *cluster.Member {
-	known := view.Member(master.ID)
-	for _, id := range master.Shard {
-		if member := view.Member(id); member != nil && id != master.ID && member.IsMaster() && !member.Slots.IsZero() && (known == nil || member.Epoch > known.Epoch) {
-			return member
 		}
 	}
 	return nil

@@ -91,5 +91,6 @@ func (u *Unreported) add(name string, calls int64) {
 
 // HasSentKeys reports whether a node's INFO commandstats shows it as the source of a slot migration.
 func HasSentKeys(info cluster.Info) bool {
-	return info["cmdstat_migrate"]+info["cmdstat_cluster|migrateslots"]+info["cmdstat_cluster|syncslots"] != ""
+	hasSwitched := info["cmdstat_eval"] != "" && info["cmdstat_time"] != "" && info["cmdstat_unlink"] != "" // as a move by copying does
+	return hasSwitched || info["cmdstat_migrate"]+info["cmdstat_cluster|migrateslots"]+info["cmdstat_cluster|syncslots"] != ""
 }

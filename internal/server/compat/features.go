@@ -44,6 +44,13 @@ var (
 	// ReplicatesSetSlot runs SETSLOT on the replicas first and waits for them. It crashes
 	// on SETSLOT in a transaction.
 	ReplicatesSetSlot = Feature{valkey: from(7, 2)}
+	// SetSlotInScripts runs SETSLOT in a script, and can pause writes alone.
+	SetSlotInScripts = Feature{redis: from(6, 2)}
+	// SharesPause ends the pause of a manual failover on CLIENT UNPAUSE.
+	SharesPause = Feature{redis: releases{first: release{6, 2}, fixed: release{7, 0}}}
+	// PublishSkipsRedirect runs a transaction that has PUBLISH in a slot that it is migrating, even
+	// if the keys have left. The range is all of 7.2, since distributions backport changes.
+	PublishSkipsRedirect = since(7, 2)
 	// TakesAbandonedImports claims a slot that it is importing once the source lets it go.
 	TakesAbandonedImports = Feature{valkey: from(7, 2)}
 	// PromotionDeletesStrays deletes, on promotion, the keys of other shards' slots.

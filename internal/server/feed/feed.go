@@ -44,6 +44,7 @@ type Feed struct {
 	pinging sync.Mutex
 	pings   int64
 	pongs   atomic.Int64
+	ponged  chan struct{} // holds a signal after each answer
 }
 
 // Open subscribes. The feed reports every later change, and ends with ctx.
@@ -56,7 +57,7 @@ func Open(ctx context.Context, server cluster.Conn, method Method, timeout time.
 		conn.Close()
 		return nil, err
 	}
-	return &Feed{Method: method, conn: conn, timeout: timeout}, nil
+	return &Feed{Method: method, conn: conn, timeout: timeout, ponged: make(chan struct{}, 1)}, nil
 }
 
 func subscribe(conn *wire.Conn, method Method) error {
@@ -96,14 +97,14 @@ func (f *Feed) readMessage(handler Handler) {
 	head := f.conn.Next("PING")
 	if head.Kind != wire.Push && head.Kind != wire.Array {
 		if f.conn.Err() == nil { // a refusal of PING, such as MISCONF, is an answer too
-			f.pongs.Add(1)
+			f.notePong()
 		}
 		return
 	}
 	rest := head.N - 1
 	switch string(f.readWord()) {
 	case "pong":
-		f.pongs.Add(1)
+		f.notePong()
 	case "invalidate":
 		keys := f.conn.Next("CLIENT TRACKING")
 		if rest--; keys.Kind == wire.Null {
@@ -120,6 +121,14 @@ func (f *Feed) readMessage(handler Handler) {
 	}
 	for ; rest > 0 && f.conn.Err() == nil; rest-- {
 		f.conn.Outcome("SUBSCRIBE")
+	}
+}
+
+func (f *Feed) notePong() {
+	f.pongs.Add(1)
+	select {
+	case f.ponged <- struct{}{}:
+	default:
 	}
 }
 
@@ -141,9 +150,13 @@ func (f *Feed) ping() (number int64) {
 // after the answer to a PING of the same iteration. If the feed has failed, it waits for ctx.
 func (f *Feed) Sync(ctx context.Context) error {
 	for range 2 {
-		number := f.ping()
-		if err := (poll.Schedule{Interval: 200 * time.Microsecond, MaxInterval: 10 * time.Millisecond}).While(ctx, func() bool { return f.pongs.Load() < number }); err != nil {
-			return err
+		for number := f.ping(); f.pongs.Load() < number; {
+			select {
+			case <-f.ponged:
+			case <-time.After(10 * time.Millisecond): // another caller may have taken the signal
+			case <-ctx.Done():
+				return context.Cause(ctx)
+			}
 		}
 	}
 	return nil

@@ -3,6 +3,7 @@ package keyname
 
 import (
 	"strconv"
+	"strings"
 	"sync"
 
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -21,6 +22,14 @@ var tags = sync.OnceValue(func() *[cluster.SlotCount]string {
 
 // InSlot returns a name with a hash tag for the slot.
 func InSlot(slot cluster.Slot, suffix string) string { return "{" + tags()[slot] + "}" + suffix }
+
+// Token follows the hash tag in the name of the key that rcm keeps in a slot while it copies that slot.
+const Token = "rcm:move"
+
+// IsToken reports whether a key is such a token.
+func IsToken(key string) bool {
+	return strings.HasSuffix(key, "}"+Token) && key == InSlot(cluster.KeySlot(key), Token)
+}
 
 // InAny returns a key in one of the slots, of which there must be some. Unlike
 // [InSlot], it need not find a tag for every slot first.

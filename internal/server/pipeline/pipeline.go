@@ -7,8 +7,10 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strconv"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/support/list"
@@ -70,6 +72,27 @@ func Results(replies cluster.Replies) (cluster.Replies, error) {
 	results := cluster.Replies(replies[len(replies)-1].Items())
 	return results, slices.Concat(replies, results).Err()
 }
+
+// Rehearse has a node check commands without running them, in a transaction that is discarded. It
+// returns the error for one that is denied, renamed or refused for lack of memory. A node that
+// holds writes back does not answer, and that is no error here.
+func Rehearse(ctx context.Context, conn cluster.Conn, commands ...cluster.Command) error {
+	conn, begin, end := conn.WithTimeout(time.Second), cluster.Command{"MULTI"}, cluster.Command{"DISCARD"}
+	replies := conn.Pipeline(ctx, begin, end)
+	if replies.Err() == nil {
+		replies = conn.Pipeline(ctx, slices.Concat([]cluster.Command{begin}, commands, []cluster.Command{end})...)
+	}
+	refused, _ := list.Find(replies, func(r cluster.Reply) bool { return cluster.Unavailable(r.Err) || compat.Is(r.Err, compat.OutOfMemory) })
+	return refused.Err
+}
+
+// Pause holds back a server's writes, for so long or until [Unpause].
+func Pause(length time.Duration) cluster.Command {
+	return cluster.Command{"CLIENT", "PAUSE", strconv.FormatInt(length.Milliseconds(), 10), "WRITE"}
+}
+
+// Unpause ends any client's pause.
+var Unpause = cluster.Command{"CLIENT", "UNPAUSE"}
 
 // Info parses an INFO or a CLUSTER INFO that was part of a pipeline.
 func Info(reply cluster.Reply) cluster.Info {

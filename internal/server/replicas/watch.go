@@ -174,10 +174,16 @@ func (w *Watch) Pace(ctx context.Context) error {
 // CatchUp returns once every replica that answers has run all that the master has
 // been given.
 func (w *Watch) CatchUp(ctx context.Context) error {
+	_, err := w.CountCaughtUp(ctx)
+	return err
+}
+
+// CountCaughtUp is [Watch.CatchUp], and returns the number of those replicas.
+func (w *Watch) CountCaughtUp(ctx context.Context) (int, error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	_, err := w.catchUp(ctx)
-	return err
+	ready, err := w.catchUp(ctx)
+	return len(ready), err
 }
 
 // CatchUpAll is [Watch.CatchUp], and fails if a replica does not answer or has no link.

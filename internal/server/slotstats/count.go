@@ -48,7 +48,7 @@ func Count(ctx context.Context, conn cluster.Conn, databases []int, slots cluste
 	counts := Counts{}
 	for _, database := range databases {
 		for chunk := range slices.Chunk(slices.Collect(slots.All()), slotsPerPipeline) {
-			replies := conn.Database(database).Pipeline(ctx, list.Map(chunk, countCommand)...)
+			replies := conn.Database(database).Pipeline(ctx, list.Map(chunk, CountCommand)...)
 			if err := replies.Err(); err != nil {
 				return nil, err
 			}
@@ -62,7 +62,8 @@ func Count(ctx context.Context, conn cluster.Conn, databases []int, slots cluste
 	return counts, nil
 }
 
-func countCommand(slot cluster.Slot) cluster.Command {
+// CountCommand returns the command that counts the keys of a slot.
+func CountCommand(slot cluster.Slot) cluster.Command {
 	return cluster.Command{"CLUSTER", "COUNTKEYSINSLOT", strconv.Itoa(int(slot))}
 }
 
@@ -128,7 +129,7 @@ func keysOutside(ctx context.Context, conn cluster.Conn, slots cluster.SlotSet) 
 
 // countWith counts the keys in the slots and runs one more command, in one transaction.
 func countWith(ctx context.Context, conn cluster.Conn, slots cluster.SlotSet, last cluster.Command) (keys int64, reply cluster.Reply, err error) {
-	results, err := pipeline.Transact(ctx, conn, append(list.Map(slices.Collect(slots.All()), countCommand), last)...)
+	results, err := pipeline.Transact(ctx, conn, append(list.Map(slices.Collect(slots.All()), CountCommand), last)...)
 	if err != nil {
 		return 0, cluster.Reply{}, err
 	}
@@ -190,7 +191,7 @@ func CountForeign(ctx context.Context, conn cluster.Conn, master *cluster.Node, 
 	}
 	reveal := func(slot cluster.Slot) []cluster.Command {
 		number := strconv.Itoa(int(slot))
-		return []cluster.Command{{"CLUSTER", "SETSLOT", number, "IMPORTING", string(master.ID)}, countCommand(slot), {"CLUSTER", "SETSLOT", number, "STABLE"}}
+		return []cluster.Command{{"CLUSTER", "SETSLOT", number, "IMPORTING", string(master.ID)}, CountCommand(slot), {"CLUSTER", "SETSLOT", number, "STABLE"}}
 	}
 	closed := slots.Minus(master.Slots).Minus(master.View.Open())
 	for chunk := range slices.Chunk(slices.Collect(closed.All()), slotsPerPipeline/4) {

@@ -11,6 +11,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/server/keyname"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -42,6 +43,9 @@ type Head struct {
 func (c *Conn) Line() []byte {
 	if c.w.Buffered() > 0 {
 		c.Flush()
+	}
+	if c.bundle != nil && c.bundle.sent {
+		c.openBundle()
 	}
 	if c.err != nil {
 		return nil
@@ -133,7 +137,7 @@ func (c *Conn) Read(p []byte) (n int, err error) {
 }
 
 // Scan gives take the keys of a database that match a pattern, which may be empty, in pages of
-// about 1,000. The keys of a page share one allocation. An error from take ends the scan.
+// about 1,000, less the tokens of a move. The keys of a page share one allocation. An error from take ends the scan.
 func Scan(ctx context.Context, database cluster.Conn, match string, timeout time.Duration, take func(keys []string) error) error {
 	conn, err := DialKeptAlive(ctx, database, timeout)
 	if err != nil {
@@ -152,7 +156,7 @@ func Scan(ctx context.Context, database cluster.Conn, match string, timeout time
 			return err
 		}
 		command[1] = words[0]
-		if err := take(words[1:]); err != nil || command[1] == "0" {
+		if err := take(slices.DeleteFunc(words[1:], keyname.IsToken)); err != nil || command[1] == "0" {
 			return err
 		}
 	}

@@ -33,6 +33,7 @@ type Conn struct {
 	err    error
 	socket *timedSocket
 	detach func() bool
+	bundle *bundle // may be nil
 
 	tracer     trace.Writer // may be nil
 	untraced   []string     // the commands since the last reply
@@ -95,7 +96,12 @@ func (c *Conn) Begin(more int, words ...string) {
 			c.firstBegan = time.Now()
 		}
 	}
-	c.header('*', int64(len(words)+more))
+	if b := c.bundle; b != nil {
+		b.count, b.keys = b.count+1+len(words)+more, append(b.keys, words[1])
+		c.Int(int64(len(words) + more))
+	} else {
+		c.header('*', int64(len(words)+more))
+	}
 	for _, word := range words {
 		c.Text(word)
 	}
@@ -150,7 +156,11 @@ func (c *Conn) endArgument() { _, _ = c.w.WriteString("\r\n") }
 
 // Flush sends the queued commands, which must be whole. Reading a reply does so too.
 func (c *Conn) Flush() {
-	if c.fail(c.w.Flush()); c.err == nil {
+	switch c.fail(c.w.Flush()); {
+	case c.err != nil:
+	case c.bundle != nil && c.bundle.count > 0:
+		c.sendBundle()
+	default:
 		c.socket.markIdle()
 	}
 }

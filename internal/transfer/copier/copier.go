@@ -11,6 +11,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/content"
+	"github.com/rcm-cli/rcm/internal/server/keyname"
 	"github.com/rcm-cli/rcm/internal/server/wire"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/poll"
@@ -26,7 +27,7 @@ type Database struct{ From, To int }
 type Route struct {
 	*Job
 	Sources   []*Source
-	Layout    *layout.Layout // finds a key among the sources, which are its servers; only a mirror needs it
+	Layout    *layout.Layout // finds a key among the sources, which are its servers; a mirror with it follows redirects
 	Databases []Database     // in which each name is looked up
 	// Report gets each batch once it is copied or compared, and must not keep the slice.
 	Report func(batch []Item, compared bool)
@@ -126,6 +127,9 @@ func (c *Copier) steps() []step {
 // process takes the keys through in every database. A mirror asks again, up to the timeout, for
 // those that the source has redirected or was too busy for.
 func (c *Copier) process(ctx context.Context, keys []string) error {
+	if slices.ContainsFunc(keys, keyname.IsToken) { // they are no data
+		keys = slices.DeleteFunc(slices.Clone(keys), keyname.IsToken)
+	}
 	return list.Try(c.Databases, func(db Database) error {
 		var deadline time.Time
 		c.db, c.pending = db, c.locate(keys)
@@ -205,7 +209,7 @@ func (c *Copier) selectItems(keep func(*Item) bool) []*Item {
 // from the source. It returns any other error.
 func (c *Copier) putOff(it *Item, err error) error {
 	failure, isCommand := errors.AsType[*cluster.CommandError](err)
-	if !c.options.Mirror || !isCommand || failure.Node != c.server.Address() ||
+	if !c.options.Mirror || c.Layout == nil || !isCommand || failure.Node != c.server.Address() ||
 		!compat.Begins(err, compat.Moved, compat.Ask, compat.TryAgain, compat.ClusterDown, compat.Busy) {
 		return err
 	}

@@ -19,11 +19,10 @@ import (
 	"sync"
 	"time"
 
-	"golang.org/x/time/rate"
-
 	"github.com/rcm-cli/rcm/internal/server/backlog"
 	"github.com/rcm-cli/rcm/internal/server/wire"
 	"github.com/rcm-cli/rcm/internal/support/poll"
+	"github.com/rcm-cli/rcm/internal/support/throttle"
 	"github.com/rcm-cli/rcm/internal/transfer/target"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -62,18 +61,17 @@ type Job struct {
 	target      Target
 	limits      target.Limits
 	written     *writtenSet
-	limiter     *rate.Limiter // nil without a limit
+	limiter     *throttle.Limiter
 	start       time.Time
 	draftPrefix string // follows the hash tag in the names of this job's drafts
 }
 
 // NewJob returns a job for a target that has the given limits.
 func NewJob(to Target, limits target.Limits, options Options) *Job {
-	j := &Job{options: options, target: to, limits: limits, written: newWrittenSet(), start: time.Now(), draftPrefix: draftInfix + rand.Text()[:8]}
-	if options.Rate > 0 {
-		j.limiter = rate.NewLimiter(rate.Limit(options.Rate), j.batchBytes())
+	return &Job{
+		options: options, target: to, limits: limits, written: newWrittenSet(), limiter: throttle.New(options.Rate),
+		start: time.Now(), draftPrefix: draftInfix + rand.Text()[:8],
 	}
-	return j
 }
 
 // Close deletes the job's temporary file, if it has one. A job with Replace that moves no keys has none.
@@ -83,20 +81,12 @@ func (j *Job) Close() { j.written.close() }
 func (j *Job) Wrote(db int, key string) (bool, error) { return j.written.has(db, key) }
 
 // batchBytes is the size that batches aim for.
-func (j *Job) batchBytes() int {
-	const unthrottled, burstsPerSecond = 1 << 20, 20
-	if j.options.Rate == 0 {
-		return unthrottled
-	}
-	return int(max(1, min(unthrottled, j.options.Rate/burstsPerSecond)))
-}
+func (j *Job) batchBytes() int64 { return max(1, min(1<<20, j.limiter.Burst()/2, j.options.MaxDump)) }
 
 // throttle waits until the rate limit and the target's replicas allow these bytes to be sent.
 func (j *Job) throttle(ctx context.Context, bytes int) error {
-	for ; j.limiter != nil && bytes > 0; bytes -= j.limiter.Burst() {
-		if j.limiter.WaitN(ctx, min(bytes, j.limiter.Burst())) != nil {
-			return context.Cause(ctx)
-		}
+	if err := j.limiter.Wait(ctx, int64(bytes)); err != nil {
+		return err
 	}
 	return j.target.Pace(ctx)
 }

@@ -8,6 +8,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/wire"
 	"github.com/rcm-cli/rcm/internal/support/list"
+	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
 const (
@@ -21,7 +22,7 @@ const (
 
 // read makes a batch of the first of the keys, and returns those that did not fit into it.
 //
-// Strings come by one MGET, which costs both servers far less than DUMP and RESTORE do. Other
+// Strings come by MGET, which costs both servers far less than DUMP and RESTORE do. Other
 // values are dumped, once their size is known to be safe.
 func (c *Copier) read(ctx context.Context, keys []string) (rest []string, err error) {
 	if c.free, err = c.server.headroom(ctx); err != nil {
@@ -62,7 +63,7 @@ func (c *Copier) read(ctx context.Context, keys []string) (rest []string, err er
 		rest = append(rest, it.Key) // the arena was full
 		return true
 	})
-	fitting := min(int64(c.batchBytes()), c.share()) * int64(n) / (bytes + 1)
+	fitting := min(c.batchBytes(), c.share()) * int64(n) / (bytes + 1)
 	c.batchKeys = int(max(1, min(fitting, 4*int64(c.batchKeys), maxBatchKeys)))
 	if rest == nil {
 		return keys[n:], nil
@@ -110,13 +111,25 @@ func (c *Copier) fitHeadroom() (fitting int) {
 func (c *Copier) readStrings() error {
 	items := c.selectItems(func(it *Item) bool { return it.form == unread })
 	// A newer release may keep state for a string that only a dump has.
-	if len(items) == 0 || c.server.Clustered || compat.Newer(c.from.Version) {
+	if c.server.Clustered && !c.server.BySlot || compat.Newer(c.from.Version) {
 		return nil
 	}
-	c.conn.Begin(len(items), "MGET")
-	for _, it := range items {
-		c.conn.Text(it.Key)
+	var groups [][]*Item
+	for len(items) > 0 {
+		n, slot := 1, cluster.KeySlot(items[0].Key)
+		for n < len(items) && (!c.server.Clustered || cluster.KeySlot(items[n].Key) == slot) {
+			n++
+		}
+		c.conn.Begin(n, "MGET")
+		for _, it := range items[:n] {
+			c.conn.Text(it.Key)
+		}
+		groups, items = append(groups, items[:n]), items[n:]
 	}
+	return list.Try(groups, c.readMGET)
+}
+
+func (c *Copier) readMGET(items []*Item) error {
 	refusal := c.conn.Next("MGET").Err
 	switch {
 	case compat.Barred(refusal) || compat.Is(refusal, compat.CrossSlot):
@@ -197,11 +210,11 @@ func (c *Copier) readSizeAndType(it *Item) error {
 }
 
 func (c *Copier) readDumps() error {
-	room := int64(arenaBytes - len(c.arena))
+	room := min(int64(arenaBytes-len(c.arena)), c.options.MaxDump)
 	items := c.selectItems(func(it *Item) bool {
 		switch {
 		case it.form != unread || it.Size > 0 || it.Outcome != undecided:
-		case it.usage > arenaBytes:
+		case it.usage > min(arenaBytes, c.options.MaxDump):
 			it.form = single
 		case it.usage <= room:
 			room -= it.usage

@@ -41,6 +41,7 @@ const (
 type Source struct {
 	cluster.Conn
 	Clustered     bool         // a command cannot name keys of several slots
+	BySlot        bool         // its keys come in the order of their slots, none of which is open
 	EvictedBefore int64        // the count of evicted keys from which any more are a risk
 	OwnChanges    atomic.Int64 // what a move's deletions have added to the server's count of changes
 	// Recheck fails if the server has loaded other data. It is called after values were read, and
