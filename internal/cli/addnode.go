@@ -15,9 +15,8 @@ func (a *app) newAddNodeCommand() *cobra.Command {
 	o := &a.options.Add
 	var newcomer connect.Endpoints
 	cmd := &cobra.Command{
-		Use:     "add-node NEW ADDR",
-		GroupID: groupNodes,
-		Short:   "Add an empty server as a master or a replica",
+		Use:   "add-node NEW ADDR",
+		Short: "Add an empty server as a master or a replica",
 		Long: `Adds the empty server NEW to the cluster at ADDR. It gets the ACL users that
 it lacks. A master also gets the cluster's functions, and no slots unless
 --rebalance is given. A replica goes to the master that needs one most.

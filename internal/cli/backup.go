@@ -14,9 +14,8 @@ import (
 func (a *app) newBackupCommand() *cobra.Command {
 	timeout := defaultTransferTimeout
 	cmd := &cobra.Command{
-		Use:     "backup ADDR DIR",
-		GroupID: groupData,
-		Short:   "Save a snapshot of every shard",
+		Use:   "backup ADDR DIR",
+		Short: "Save a snapshot of every shard",
 		Long: `Fetches an RDB file from every master at once, and writes them to DIR with
 redis-cli's nodes.json and a manifest of checksums. The files appear only when
 all are whole. A backup that is already in DIR moves to DIR/earlier-TIME.

@@ -35,8 +35,7 @@ is every word after "--". A slow command needs a longer --connect-timeout.`,
 		Example: `  rcm call 10.0.0.1:6379 DBSIZE --only-masters
   rcm call 10.0.0.1:6379 CONFIG SET slowlog-log-slower-than -1
   rcm call 10.0.0.1:6379 -- ECHO --json`,
-		GroupID: groupInspect,
-		Args:    cobra.ArbitraryArgs, // they are checked once the flags among them are parsed
+		Args: cobra.ArbitraryArgs, // they are checked once the flags among them are parsed
 		RunE: func(cmd *cobra.Command, args []string) error {
 			args, err := usage.ParseFlagsAmong(cmd, args)
 			if help, _ := cmd.Flags().GetBool("help"); help && err == nil {

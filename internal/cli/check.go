@@ -47,7 +47,6 @@ has printed them, even if they say that the cluster is broken or out of reach.`,
   rcm check 10.0.0.1:6379 --strict --weight 10.0.0.3:6379=2
   rcm check 10.0.0.1:6379 --zone 10.0.0.1=a,10.0.0.2=b,10.0.0.3=c
   rcm check 10.0.0.1:6379 --format prometheus --name prod`,
-		GroupID: groupInspect,
 		PreRunE: func(*cobra.Command, []string) error {
 			switch format := f.format; {
 			case !slices.Contains([]string{"", "text", formatJSON, formatPrometheus}, format):

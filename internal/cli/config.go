@@ -19,9 +19,8 @@ import (
 
 func (a *app) newConfigCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:     "config",
-		GroupID: groupNodes,
-		Short:   "Show or change settings on every node",
+		Use:   "config",
+		Short: "Show or change settings on every node",
 		Example: `  rcm config get 10.0.0.1:6379 'maxmemory*'
   rcm config set 10.0.0.1:6379 maxmemory=4gb --save`,
 	}

@@ -14,9 +14,8 @@ import (
 func (a *app) newCreateCommand() *cobra.Command {
 	o := &a.options.Create
 	cmd := &cobra.Command{
-		Use:     "create ADDR...",
-		GroupID: groupNodes,
-		Short:   "Make a cluster out of empty servers",
+		Use:   "create ADDR...",
+		Short: "Make a cluster out of empty servers",
 		Long: `Makes a cluster out of empty servers that run with cluster-enabled yes. Masters
 and replicas are placed so that losing a host or a zone does the least harm.
 

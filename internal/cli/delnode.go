@@ -13,9 +13,8 @@ import (
 func (a *app) newDelNodeCommand() *cobra.Command {
 	var o ops.RemoveOptions
 	cmd := &cobra.Command{
-		Use:     "del-node ADDR NODE",
-		GroupID: groupNodes,
-		Short:   "Remove a node, dead or alive",
+		Use:   "del-node ADDR NODE",
+		Short: "Remove a node, dead or alive",
 		Long: `Removes NODE from the cluster at ADDR. Its replicas get new masters, every other
 node forgets it, and it is emptied, on disk too, so that it can be added again.
 

@@ -14,9 +14,8 @@ import (
 func (a *app) newEvacuateCommand() *cobra.Command {
 	var zones []ops.Zone
 	cmd := &cobra.Command{
-		Use:     "evacuate ADDR HOST_ZONE_OR_NODE...",
-		GroupID: groupNodes,
-		Short:   "Fail over every master of a host, zone or node",
+		Use:   "evacuate ADDR HOST_ZONE_OR_NODE...",
+		Short: "Fail over every master of a host, zone or node",
 		Long: `Fails over every master there to a synced replica elsewhere, so that those nodes
 can be stopped. It refuses beforehand unless the cluster keeps all slots and a
 majority without them. The nodes are marked until they restart, so that rcm

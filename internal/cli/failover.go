@@ -12,9 +12,8 @@ import (
 func (a *app) newFailoverCommand() *cobra.Command {
 	var o ops.FailoverOptions
 	cmd := &cobra.Command{
-		Use:     "failover ADDR NODE",
-		GroupID: groupNodes,
-		Short:   "Promote a replica in place of its master",
+		Use:   "failover ADDR NODE",
+		Short: "Promote a replica in place of its master",
 		Long: `Promotes the replica NODE or, if NODE is a master, its best replica, and waits
 until every node agrees. No write is lost. A replica that is not in sync is
 refused, and one that has diverged or has too little memory is a risk.

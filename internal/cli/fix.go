@@ -13,9 +13,8 @@ import (
 func (a *app) newFixCommand() *cobra.Command {
 	o := &a.options.Fix
 	cmd := &cobra.Command{
-		Use:     "fix ADDR",
-		GroupID: groupSlots,
-		Short:   "Repair a broken cluster",
+		Use:   "fix ADDR",
+		Short: "Repair a broken cluster",
 		Long: `Mends half-done moves, stray keys, slots with no owner or two, nodes that
 disagree and dead masters. It shows each step with its reason, runs them, and
 checks again; the exit code is the state afterwards.

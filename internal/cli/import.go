@@ -41,9 +41,8 @@ func (a *app) newImportCommand() *cobra.Command {
 	f := &importFlags{transferFlags: transferFlags{TransferOptions: &a.options.Transfer}}
 	f.proxy.Arch, f.follow.MaxPause = twemproxy.X86, defaultMaxPause
 	cmd := &cobra.Command{
-		Use:     "import ADDR",
-		GroupID: groupData,
-		Short:   "Copy keys into the cluster from any Redis deployment",
+		Use:   "import ADDR",
+		Short: "Copy keys into the cluster from any Redis deployment",
 		Long: `Copies every key, with its TTL, and the function libraries into the cluster.
 It exits 1 if something cannot be copied, unless --allow-partial is given.
 --follow goes on to copy every change, and deletes keys that the source lacks;

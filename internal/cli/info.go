@@ -19,7 +19,6 @@ The short IDs work wherever a NODE is asked for; --verbose prints whole ones.
 It exits 0 even if the cluster is broken. Use 'rcm check' for a verdict.`,
 		Example: `  rcm info 10.0.0.1:6379
   rcm info 10.0.0.1:6379 --json`,
-		GroupID: groupInspect,
 		RunE: a.observing(func(ctx context.Context, c *ops.Cluster, _ []string) error {
 			a.console.Result(view.NewInfo(c.CheckTopology(ctx)))
 			return nil

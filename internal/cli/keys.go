@@ -42,7 +42,6 @@ or a move or a failover comes in between.`,
 		Example: `  rcm keys 10.0.0.1:6379 --match 'session:*' --type hash
   rcm keys 10.0.0.1:6379 --biggest 20
   rcm keys 10.0.0.1:6379 --hottest 10`,
-		GroupID: groupInspect,
 		PreRunE: func(cmd *cobra.Command, _ []string) error { return f.explain(f.finish(cmd.Flags())) },
 		RunE: a.observing(func(ctx context.Context, c *ops.Cluster, _ []string) error {
 			if f.biggest > 0 || f.hottest > 0 {

@@ -21,7 +21,6 @@ func (a *app) newLocateCommand() *cobra.Command {
 it. The keys need not exist. Put "--" before a key that starts with a dash.`,
 		Example: `  rcm locate 10.0.0.1:6379 username
   rcm locate 10.0.0.1:6379 '{user:7}:cart' '{user:7}:orders'`,
-		GroupID: groupInspect,
 		RunE: a.observing(func(_ context.Context, c *ops.Cluster, args []string) error {
 			s, keys := c.Snapshot, args[1:]
 			a.console.Result(view.NewLocations(s, keys))

@@ -58,9 +58,8 @@ func (f *passwordFlags) login(ctx context.Context, own cluster.Options) (login p
 
 func (a *app) newPasswordCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:     "password",
-		GroupID: groupNodes,
-		Short:   "Change a password without locking anyone out",
+		Use:   "password",
+		Short: "Change a password without locking anyone out",
 		Long: `Changes a password in two steps, between which both passwords work: add the new
 one, switch the clients to it, and then retire the old one.`,
 		Example: `  rcm password add 10.0.0.1:6379 --password-file old --new-password-file new

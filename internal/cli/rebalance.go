@@ -17,9 +17,8 @@ func (a *app) newRebalanceCommand() *cobra.Command {
 	o, simulate := &a.options.Rebalance, false
 	o.CPUWindow, o.Threshold = slotstats.DefaultCPUWindow, ops.DefaultThreshold
 	cmd := &cobra.Command{
-		Use:     "rebalance ADDR",
-		GroupID: groupSlots,
-		Short:   "Even out the masters",
+		Use:   "rebalance ADDR",
+		Short: "Even out the masters",
 		Long: `Moves the fewest slots that give each master its share, while clients go on
 working. Shares are equal unless weights say otherwise, and a weight of 0
 empties a master. A second run moves nothing.

@@ -15,9 +15,8 @@ func (a *app) newReplaceNodeCommand() *cobra.Command {
 	var o ops.ReplaceOptions
 	var newcomer connect.Endpoints
 	cmd := &cobra.Command{
-		Use:     "replace-node ADDR OLD NEW",
-		GroupID: groupNodes,
-		Short:   "Put an empty server in the place of a node",
+		Use:   "replace-node ADDR OLD NEW",
+		Short: "Put an empty server in the place of a node",
 		Long: `Puts the empty server NEW in the place of the node OLD, which may be a master or
 a replica, alive or dead. NEW syncs as a replica, is promoted if OLD has slots,
 and then OLD is removed as by del-node. No slot moves. It is safe to repeat.`,

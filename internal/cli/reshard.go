@@ -21,9 +21,8 @@ import (
 func (a *app) newReshardCommand() *cobra.Command {
 	o, slotRange := &a.options.Reshard, ""
 	cmd := &cobra.Command{
-		Use:     "reshard ADDR",
-		GroupID: groupSlots,
-		Short:   "Move slots to one master",
+		Use:   "reshard ADDR",
+		Short: "Move slots to one master",
 		Long: `Moves slots, with their keys, to one master while clients go on working.
 
 With --slots, the sources give in proportion to their size, each its lowest

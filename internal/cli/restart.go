@@ -19,9 +19,8 @@ const execTimeoutFactor = 5
 func (a *app) newRestartCommand() *cobra.Command {
 	var o ops.RestartOptions
 	cmd := &cobra.Command{
-		Use:     "restart ADDR [NODE...]",
-		GroupID: groupNodes,
-		Short:   "Restart or upgrade the nodes, one at a time",
+		Use:   "restart ADDR [NODE...]",
+		Short: "Restart or upgrade the nodes, one at a time",
 		Long: `Restarts every node, or those named, by running your shell command once for
 each. It learns the node from RCM_NODE_HOST, RCM_NODE_PORT and RCM_NODE_ID, and
 has no input and no terminal.

@@ -13,9 +13,8 @@ import (
 func (a *app) newRestoreCommand() *cobra.Command {
 	f := &transferFlags{TransferOptions: &a.options.Transfer}
 	cmd := &cobra.Command{
-		Use:     "restore ADDR DIR",
-		GroupID: groupData,
-		Short:   "Load a backup into a cluster of any shape",
+		Use:   "restore ADDR DIR",
+		Short: "Load a backup into a cluster of any shape",
 		Long: `Verifies the backup in DIR, which rcm or redis-cli made, and copies its keys and
 function libraries into the cluster. Each RDB file is read by a temporary local
 server, so a redis-server or valkey-server as new as the backup must be at hand.

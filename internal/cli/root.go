@@ -9,14 +9,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/cli/usage"
 )
 
-// The groups of commands in the help.
-const (
-	groupInspect = "inspect"
-	groupNodes   = "nodes"
-	groupSlots   = "slots"
-	groupData    = "data"
-)
-
 // Commands returns the tree of commands, to be described and not run.
 func Commands() *cobra.Command { return (&app{console: &console.Console{}}).newRoot() }
 
@@ -42,12 +34,6 @@ rcm is changing the cluster, 130 interrupted.`,
 	root.SetUsageFunc(usage.Write)
 	root.SetVersionTemplate("{{.Version}}\n")
 	root.SetFlagErrorFunc(usage.ExplainFlagError)
-	root.AddGroup(
-		&cobra.Group{ID: groupInspect, Title: "Inspect"},
-		&cobra.Group{ID: groupNodes, Title: "Change nodes"},
-		&cobra.Group{ID: groupSlots, Title: "Change slots"},
-		&cobra.Group{ID: groupData, Title: "Copy data"},
-	)
 
 	flags := root.PersistentFlags()
 	flags.BoolVar(&a.console.JSON, "json", false, "print one JSON document")
@@ -58,17 +44,27 @@ rcm is changing the cluster, 130 interrupted.`,
 	flags.BoolVar(&a.console.DryRun, "dry-run", false, "show the plan and change nothing")
 	usage.InSection(flags, usage.SectionConnection, a.connection.Register)
 
-	root.AddCommand(classic.NewTopic(), newConnectingTopic(flags))
-	root.AddCommand(
-		a.newAddNodeCommand(), a.newBackupCommand(), a.newCallCommand(), a.newCheckCommand(), a.newConfigCommand(),
-		a.newCreateCommand(), a.newDelNodeCommand(), a.newEvacuateCommand(), a.newFailoverCommand(), a.newFixCommand(),
-		a.newImportCommand(), a.newInfoCommand(), a.newKeysCommand(), a.newLocateCommand(), a.newPasswordCommand(),
-		a.newProfileCommand(), a.newRebalanceCommand(), a.newReplaceNodeCommand(), a.newReshardCommand(), a.newRestartCommand(),
-		a.newRestoreCommand(), a.newSandboxCommand(), a.newSetTimeoutCommand(), a.newSlowlogCommand(), a.newSpreadCommand(),
-		a.newTopCommand(), a.newVersionCommand(),
-	)
+	addGroup(root, "Inspect",
+		a.newCallCommand(), a.newCheckCommand(), a.newInfoCommand(), a.newKeysCommand(), a.newLocateCommand(),
+		a.newSlowlogCommand(), a.newTopCommand())
+	addGroup(root, "Change nodes",
+		a.newAddNodeCommand(), a.newConfigCommand(), a.newCreateCommand(), a.newDelNodeCommand(), a.newEvacuateCommand(),
+		a.newFailoverCommand(), a.newPasswordCommand(), a.newReplaceNodeCommand(), a.newRestartCommand(),
+		a.newSetTimeoutCommand(), a.newSpreadCommand())
+	addGroup(root, "Change slots", a.newFixCommand(), a.newRebalanceCommand(), a.newReshardCommand())
+	addGroup(root, "Copy data", a.newBackupCommand(), a.newImportCommand(), a.newRestoreCommand())
+	root.AddCommand(a.newProfileCommand(), a.newSandboxCommand(), a.newVersionCommand(), classic.NewTopic(), newConnectingTopic(flags))
 	a.finishCommand(root)
 	return root
+}
+
+// addGroup adds commands that the help lists under one title.
+func addGroup(root *cobra.Command, title string, commands ...*cobra.Command) {
+	root.AddGroup(&cobra.Group{ID: title, Title: title})
+	for _, cmd := range commands {
+		cmd.GroupID = title
+		root.AddCommand(cmd)
+	}
 }
 
 // finishCommand adds what follows from the usage line of cmd, and of each subcommand.

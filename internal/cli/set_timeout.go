@@ -37,7 +37,6 @@ A node that runs without a config file keeps the value until it restarts, which
 is a warning. Any other failure to set or save it exits 1.`,
 		Example: `  rcm set-timeout 10.0.0.1:6379 5000
   rcm set-timeout 10.0.0.1:6379 15s --no-save`,
-		GroupID: groupNodes,
 		PreRunE: func(_ *cobra.Command, args []string) (err error) {
 			timeout, err = parseNodeTimeout(args[1])
 			return err

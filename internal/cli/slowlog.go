@@ -25,7 +25,6 @@ At a terminal, long commands are shortened to fit; --verbose prints all that the
 server kept. It exits 1 if a node's log could not be read.`,
 		Example: `  rcm slowlog 10.0.0.1:6379
   rcm slowlog 10.0.0.1:6379 --count 500 --json`,
-		GroupID: groupInspect,
 		RunE: a.observing(func(ctx context.Context, c *ops.Cluster, _ []string) error {
 			logs, err := c.ReadSlowLogs(ctx, count+1) // one more shows whether there are older entries
 			if err != nil {

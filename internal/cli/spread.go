@@ -16,9 +16,8 @@ func (a *app) newSpreadCommand() *cobra.Command {
 	var force bool
 	var zones []ops.Zone
 	cmd := &cobra.Command{
-		Use:     "spread ADDR",
-		GroupID: groupNodes,
-		Short:   "Even out masters and replicas over hosts and zones",
+		Use:   "spread ADDR",
+		Short: "Even out masters and replicas over hosts and zones",
 		Long: `Evens out the masters over hosts and zones, and gives each its share of replicas
 elsewhere. It prefers a failover to a full resync, runs one resync per host at a
 time, and never takes away a shard's only synced replica. No slot moves.

@@ -33,7 +33,6 @@ known is "-", or null in JSON.
 It exits 0 even if nodes are down. Use 'rcm check' for a verdict.`,
 		Example: `  rcm top 10.0.0.1:6379
   rcm top 10.0.0.1:6379 --interval 10s --json`,
-		GroupID: groupInspect,
 		PreRunE: func(*cobra.Command, []string) error {
 			if interval < shortestTopInterval {
 				return usage.Errorf("--interval must be at least %v, to keep the load on the nodes low", shortestTopInterval)
