@@ -18,6 +18,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
+	"github.com/rcm-cli/rcm/internal/support/poll"
 )
 
 const (
@@ -138,7 +139,7 @@ func (c *Console) readLine(ctx context.Context, to func() stream, prompt string)
 		defer cancel()
 	}
 	c.say(output, to, Func(func(p *Page) { p.Write(Plain, prompt) }))
-	line, err := untilDone(ctx, func() ([]byte, error) { return c.lines.ReadSlice('\n') })
+	line, err := poll.Read(ctx, func() ([]byte, error) { return c.lines.ReadSlice('\n') })
 	switch {
 	case errors.Is(err, bufio.ErrBufferFull):
 		return "", errLongAnswer
@@ -152,7 +153,7 @@ func (c *Console) readLine(ctx context.Context, to func() stream, prompt string)
 
 // ReadAll returns what is left of stdin, unless that is more than limit bytes.
 func (c *Console) ReadAll(ctx context.Context, limit int64) ([]byte, error) {
-	text, err := untilDone(ctx, func() ([]byte, error) { return io.ReadAll(io.LimitReader(c.lines, limit+1)) })
+	text, err := poll.Read(ctx, func() ([]byte, error) { return io.ReadAll(io.LimitReader(c.lines, limit+1)) })
 	if int64(len(text)) > limit {
 		return nil, fmt.Errorf("the input is longer than %s", phrase.Bytes(limit))
 	}
@@ -173,32 +174,12 @@ func (c *Console) ReadPassword(ctx context.Context, prompt string) (string, erro
 	return string(password), err
 }
 
-// untilDone abandons a read when ctx ends, since nothing can interrupt it.
-func untilDone[Answer any](ctx context.Context, read func() (Answer, error)) (Answer, error) {
-	type outcome struct {
-		answer Answer
-		err    error
-	}
-	done := make(chan outcome, 1)
-	go func() {
-		answer, err := read()
-		done <- outcome{answer, err}
-	}()
-	select {
-	case o := <-done:
-		return o.answer, o.err
-	case <-ctx.Done():
-		var none Answer
-		return none, context.Cause(ctx)
-	}
-}
-
 // restoringTerminal leaves the terminal as it was, even if the read is abandoned.
 func restoringTerminal[Answer any](ctx context.Context, in *os.File, read func() (Answer, error)) (Answer, error) {
 	if state, err := term.GetState(int(in.Fd())); err == nil {
 		defer term.Restore(int(in.Fd()), state) //nolint:errcheck // nothing more can be done for the terminal
 	}
-	return untilDone(ctx, read)
+	return poll.Read(ctx, read)
 }
 
 // Input asks a person for a text until valid accepts it. See [Console.Interactive].

@@ -61,6 +61,23 @@ func Sleep(ctx context.Context, duration time.Duration) error {
 	}
 }
 
+// Read runs a read that nothing can interrupt, and abandons it when ctx ends.
+func Read[Value any](ctx context.Context, read func() (Value, error)) (none Value, _ error) {
+	var value Value
+	done := make(chan error, 1)
+	go func() {
+		var err error
+		value, err = read()
+		done <- err
+	}()
+	select {
+	case err := <-done:
+		return value, err
+	case <-ctx.Done():
+		return none, context.Cause(ctx)
+	}
+}
+
 // Every calls act at each interval, on another goroutine. stop waits for a call that is under way.
 func Every(interval time.Duration, act func()) (stop func()) {
 	quit := make(chan struct{})

@@ -13,6 +13,7 @@ import (
 	"golang.org/x/text/transform"
 
 	"github.com/rcm-cli/rcm/internal/support/phrase"
+	"github.com/rcm-cli/rcm/internal/support/poll"
 )
 
 // Read returns a file's text: [ReadRaw], then [Decode].
@@ -30,22 +31,8 @@ func Read(ctx context.Context, path string, limit int64) ([]byte, error) {
 
 // ReadRaw returns the bytes of a file, pipe or device, and refuses more than limit of them.
 func ReadRaw(ctx context.Context, path string, limit int64) ([]byte, error) {
-	type outcome struct {
-		raw []byte
-		err error
-	}
-	// Nothing can interrupt the opening of a pipe, so the read is abandoned when ctx ends.
-	done := make(chan outcome, 1)
-	go func() {
-		raw, err := readAtMost(path, limit)
-		done <- outcome{raw, err}
-	}()
-	select {
-	case o := <-done:
-		return o.raw, o.err
-	case <-ctx.Done():
-		return nil, context.Cause(ctx)
-	}
+	// Nothing can interrupt the opening of a pipe.
+	return poll.Read(ctx, func() ([]byte, error) { return readAtMost(path, limit) })
 }
 
 func readAtMost(path string, limit int64) ([]byte, error) {
