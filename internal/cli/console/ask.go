@@ -116,19 +116,19 @@ func (c *Console) revealPlan() {
 }
 
 // Insist shows what a question is about on stderr, whatever the mode.
-func (c *Console) Insist(view View) { c.say(c.write, c.errors, view) }
+func (c *Console) Insist(view View) { c.say(c.write, c.stderr, view) }
 
 // Ask prints a prompt on stderr and reads one line from stdin, terminal or not.
 func (c *Console) Ask(ctx context.Context, prompt string) (string, error) {
-	return c.readLine(ctx, c.errors, prompt)
+	return c.readLine(ctx, c.stderr, prompt)
 }
 
 // ReadLine is Ask with the prompt among the messages.
 func (c *Console) ReadLine(ctx context.Context, prompt string) (string, error) {
-	return c.readLine(ctx, c.messages, prompt)
+	return c.readLine(ctx, c.messages(), prompt)
 }
 
-func (c *Console) readLine(ctx context.Context, to func() stream, prompt string) (string, error) {
+func (c *Console) readLine(ctx context.Context, to stream, prompt string) (string, error) {
 	c.BeforePrompt()
 	output := c.write
 	if !c.HasTerminal() {

@@ -83,6 +83,7 @@ type Console struct {
 	live       io.Writer // above the progress bar, while there is one
 	writeErr   error
 	document   document // only its warnings need mu
+	opened     bool     // a [List] has written the document's first brace
 
 	plan    View // the latest that was shown
 	plans   int  // a repair has one for each round
@@ -108,8 +109,7 @@ func New(stdin io.Reader, stdout, stderr io.Writer, getenv func(string) string) 
 
 func newStream(w io.Writer) stream {
 	if file, ok := w.(*os.File); ok && term.IsTerminal(int(file.Fd())) {
-		width, _, _ := term.GetSize(int(file.Fd()))
-		return stream{w, cmp.Or(max(width, 0), defaultWidth)}
+		return stream{w, sizeOf(file).width}
 	}
 	return stream{Writer: w}
 }
@@ -204,7 +204,7 @@ func (c *Console) Notef(format string, args ...any) {
 }
 
 // Note is Notef for a view.
-func (c *Console) Note(view View) { c.say(c.emit, c.messages, view) }
+func (c *Console) Note(view View) { c.say(c.emit, c.messages(), view) }
 
 // Detailf is Notef under --verbose.
 func (c *Console) Detailf(format string, args ...any) {
@@ -214,19 +214,17 @@ func (c *Console) Detailf(format string, args ...any) {
 }
 
 // Complain puts a view on stderr, whatever the dialect.
-func (c *Console) Complain(view View) { c.say(c.emit, c.errors, view) }
+func (c *Console) Complain(view View) { c.say(c.emit, c.stderr, view) }
 
 // Trace writes a line to stderr, whatever the mode.
 func (c *Console) Trace(line string) {
-	c.say(c.write, c.errors, Func(func(p *Page) { p.Linef("trace: %s", line) }))
+	c.say(c.write, c.stderr, Func(func(p *Page) { p.Linef("trace: %s", line) }))
 }
 
-func (c *Console) errors() stream { return c.stderr }
-
-func (c *Console) say(output func(stream, []byte), to func() stream, view View) {
+func (c *Console) say(output func(stream, []byte), to stream, view View) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	output(to(), c.render(to(), view))
+	output(to, c.render(to, view))
 }
 
 // Warnf says what the user should know though the command goes on.

@@ -59,10 +59,14 @@ func (c *Console) Finish(command string, failure *Failure) error {
 		d.Plan = planWithRisks{d.Plan, RisksOf(c.risks, c.consent)}
 	}
 	text, err := encodeJSON(d)
-	if err == nil {
-		c.write(c.stdout, text)
+	if err != nil {
+		return err
 	}
-	return cmp.Or(err, c.writeErr)
+	if c.opened {
+		text = text[1:]
+	}
+	c.write(c.stdout, text)
+	return c.writeErr
 }
 
 func (c *Console) fail(failure *Failure) {
@@ -90,28 +94,19 @@ func (c *Console) completeView(view View) {
 	}
 }
 
-// planWithRisks gives the JSON object of any plan the field "risks".
+// planWithRisks adds "risks" to the JSON fields of a plan.
 type planWithRisks struct {
 	View
 	risks []Risk
 }
 
 func (p planWithRisks) MarshalJSON() ([]byte, error) {
-	plan, err := encodeJSON(p.View)
-	if err != nil {
-		return nil, err
-	}
-	risks, err := encodeJSON(struct {
-		Risks []Risk `json:"risks"`
-	}{p.risks})
-	fields := bytes.TrimSpace(bytes.Trim(plan, "\n")[1:])
-	if err != nil || len(fields) == 1 {
-		return risks, err
-	}
-	return slices.Concat([]byte("{"), fields[:len(fields)-1], []byte(","), risks[1:]), nil
+	plan, planErr := encodeJSON(p.View)
+	risks, risksErr := encodeJSON(p.risks)
+	return fmt.Appendf(nil, `%s,"risks":%s}`, bytes.TrimSuffix(plan, []byte("}\n")), risks), cmp.Or(planErr, risksErr)
 }
 
-func encodeJSON[Value any](value Value) ([]byte, error) {
+func encodeJSON(value any) ([]byte, error) {
 	var text bytes.Buffer
 	encoder := json.NewEncoder(&text)
 	encoder.SetEscapeHTML(false)
@@ -218,7 +213,7 @@ func (l *List) write(text []byte) error {
 }
 
 // End closes the result. The JSON fields of rest follow the items, if there were any.
-func (l *List) End(rest View) {
+func (l *List) End(rest any) {
 	c := l.console
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -227,16 +222,8 @@ func (l *List) End(rest View) {
 	case l.err != nil:
 		c.stdout.Writer = io.Discard
 	case l.Count > 0:
-		fields, _ := json.MarshalIndent(rest, "  ", "  ") // every view has a JSON form
+		fields, _ := json.MarshalIndent(rest, "  ", "  ") // every result has a JSON form
 		c.write(c.stdout, []byte("\n    ],"+string(fields[1:])+","))
-		c.stdout.Writer = &openDocument{c.stdout.Writer}
+		c.opened = true
 	}
-}
-
-// openDocument drops the opening brace of the JSON object that it is given, since a [List] has written one.
-type openDocument struct{ io.Writer }
-
-func (d *openDocument) Write(object []byte) (int, error) {
-	n, err := d.Writer.Write(object[1:])
-	return n + 1, err
 }

@@ -163,6 +163,7 @@ func (c *Console) FullScreen(ctx context.Context, views iter.Seq[ScreenView]) er
 	defer c.Print(leaveScreen)
 
 	var s screen
+	out, _ := c.stdout.Writer.(*os.File) // HasScreen has found it to be a terminal
 	updates, resizes := inBackground(ctx, views), time.Tick(resizeInterval)
 	for {
 		select {
@@ -170,7 +171,7 @@ func (c *Console) FullScreen(ctx context.Context, views iter.Seq[ScreenView]) er
 			return context.Cause(ctx)
 		case s.view = <-updates:
 		case <-resizes:
-			if c.screenSize() == s.size {
+			if sizeOf(out) == s.size {
 				continue
 			}
 		case key := <-keys:
@@ -182,16 +183,16 @@ func (c *Console) FullScreen(ctx context.Context, views iter.Seq[ScreenView]) er
 			}
 			s.scroll(key)
 		}
-		s.size = c.screenSize()
+		s.size = sizeOf(out)
 		c.Print(s.draw(c.page(stream{width: s.size.width})))
 	}
 }
 
 type screenSize struct{ width, height int }
 
-func (c *Console) screenSize() screenSize {
-	out, _ := c.stdout.Writer.(*os.File)
-	width, height, _ := term.GetSize(int(out.Fd()))
+// sizeOf returns the size of a terminal, or the usual one if it reports none.
+func sizeOf(terminal *os.File) screenSize {
+	width, height, _ := term.GetSize(int(terminal.Fd()))
 	return screenSize{cmp.Or(max(width, 0), defaultWidth), cmp.Or(max(height, 0), defaultHeight)}
 }
 

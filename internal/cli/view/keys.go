@@ -62,9 +62,6 @@ type Coverage struct {
 	Gaps     cluster.SlotSet `json:"incomplete_slots"`
 }
 
-// Render implements [console.View]. The command's error names the gaps.
-func (Coverage) Render(*console.Page) {}
-
 // CoverageOf returns the end of a list of keys. A scan that has not finished may have missed any slot.
 func CoverageOf(gaps keyscan.Gaps, finished bool) Coverage {
 	if !finished {
