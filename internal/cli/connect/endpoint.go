@@ -11,6 +11,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/rcm-cli/rcm/internal/cli/profile"
 	"github.com/rcm-cli/rcm/internal/cli/usage"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -67,8 +68,9 @@ func (e *Endpoints) addList(arg string) error {
 	known, bare := len(e.Addresses), 0
 	for _, item := range splitEndpoints(arg) {
 		item = strings.TrimSpace(item)
+		name, marked := strings.CutPrefix(item, "@")
 		var err error
-		switch name, isProfile := profileName(item); {
+		switch isProfile := marked && profile.ValidName(name); {
 		case isProfile && e.profile != "" && e.profile != name:
 			err = errors.New("the addresses name two profiles; name one")
 		case isProfile:

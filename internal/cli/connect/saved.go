@@ -31,12 +31,6 @@ type Saved struct {
 	Weights    weights
 }
 
-// profileName reads "@NAME".
-func profileName(text string) (name string, ok bool) {
-	name, ok = strings.CutPrefix(text, "@")
-	return name, ok && profile.ValidName(name)
-}
-
 // Profiles reads the file of profiles.
 func (f *Flags) Profiles() (*profile.File, error) {
 	path, err := profile.Path(f.Getenv("RCM_PROFILES"))

@@ -3,6 +3,7 @@ package profile
 import (
 	"errors"
 	"fmt"
+	"reflect"
 	"slices"
 	"strings"
 
@@ -123,17 +124,7 @@ func (f *File) withLines(lines []string) (*File, error) {
 func (f *File) bytes() []byte { return []byte(strings.Join(f.lines, f.newline) + f.newline) }
 
 // Equal reports whether two profiles have the same name and settings.
-func (p Profile) Equal(other Profile) bool {
-	return p.Name == other.Name && slices.EqualFunc(p.settings(), other.settings(), func(a, b setting) bool {
-		switch {
-		case a.text != nil:
-			return *a.text == *b.text
-		case a.flag != nil:
-			return *a.flag == *b.flag
-		}
-		return slices.EqualFunc(*a.pairs, *b.pairs, func(a, b Pair) bool { return a.Key == b.Key && a.Value == b.Value })
-	})
-}
+func (p Profile) Equal(other Profile) bool { return reflect.DeepEqual(p.node(), other.node()) }
 
 // node returns a mapping from the profile's name to its settings.
 func (p Profile) node() *yaml.Node {
