@@ -169,7 +169,7 @@ type List struct {
 // List begins a result that has its items in a JSON field. Call [List.End] whatever happens.
 func (c *Console) List(field string) *List { return &List{console: c, field: field} }
 
-// Add prints items. Even with none, it fails if nobody reads them any more.
+// Add prints items. It fails if nobody reads them any more.
 func (l *List) Add(items []Item) error {
 	var text bytes.Buffer
 	for _, item := range items {
@@ -197,17 +197,13 @@ func (l *List) beforeItem() string {
 }
 
 func (l *List) write(text []byte) error {
-	out := l.console.stdout.Writer
-	switch {
-	case l.err != nil:
-	case len(text) > 0:
-		if _, err := out.Write(text); errors.Is(err, syscall.EPIPE) {
-			l.err = ErrReaderGone
-		} else if err != nil {
-			l.err = fmt.Errorf("cannot write the result: %w", err)
-		}
-	case readerGone(out):
+	if l.err != nil || len(text) == 0 {
+		return l.err
+	}
+	if _, err := l.console.stdout.Write(text); errors.Is(err, syscall.EPIPE) {
 		l.err = ErrReaderGone
+	} else if err != nil {
+		l.err = fmt.Errorf("cannot write the result: %w", err)
 	}
 	return l.err
 }
