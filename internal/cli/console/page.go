@@ -155,6 +155,8 @@ type Column struct {
 	Right bool // for numbers
 	// Optional columns are left out, last first, while the table is wider than the terminal.
 	Optional bool
+	// OmitEmpty leaves the column out if no row has anything in it.
+	OmitEmpty bool
 }
 
 // Table adds a table without borders. Cells are never cut or wrapped, so that IDs and addresses can be copied.
@@ -195,19 +197,20 @@ func (p *Page) Table(columns []Column, rows [][]string) {
 }
 
 // fitting returns the indexes of the columns to show.
-func (p *Page) fitting(columns []Column, rows [][]string) []int {
-	kept, widths := make([]int, len(columns)), make([]int, len(columns))
-	total := -len(ColumnGap)
+func (p *Page) fitting(columns []Column, rows [][]string) (kept []int) {
+	widths, total := make([]int, len(columns)), -len(ColumnGap)
 	for i, column := range columns {
-		kept[i], widths[i] = i, len(column.Title)
 		for _, row := range rows {
 			widths[i] = max(widths[i], utf8.RuneCountInString(phrase.Escape(row[i])))
 		}
-		total += widths[i] + len(ColumnGap)
+		if widths[i] > 0 || !column.OmitEmpty {
+			widths[i] = max(widths[i], len(column.Title))
+			kept, total = append(kept, i), total+widths[i]+len(ColumnGap)
+		}
 	}
-	for i, column := range slices.Backward(columns) {
-		if p.Terminal && total > p.Width && column.Optional {
-			kept, total = slices.Delete(kept, i, i+1), total-widths[i]-len(ColumnGap)
+	for at, i := range slices.Backward(kept) {
+		if p.Terminal && total > p.Width && columns[i].Optional {
+			kept, total = slices.Delete(kept, at, at+1), total-widths[i]-len(ColumnGap)
 		}
 	}
 	return kept

@@ -69,10 +69,7 @@ func renderLayout(p *console.Page, shards []PlacedShard, spares []cluster.Addres
 	for _, spare := range spares {
 		rows = append(rows, []string{spare.String(), "", "spare", "", ""})
 	}
-	columns := []console.Column{{Title: "NODE"}, {Title: "ID"}, {Title: "ROLE", Optional: true}, {Title: "SLOTS"}, {Title: "ZONE"}}
-	if !slices.ContainsFunc(rows, func(row []string) bool { return row[4] != "" }) {
-		columns = columns[:4]
-	}
+	columns := []console.Column{{Title: "NODE"}, {Title: "ID"}, {Title: "ROLE", Optional: true}, {Title: "SLOTS"}, {Title: "ZONE", OmitEmpty: true}}
 	p.Break()
 	p.Table(columns, rows)
 	p.Break()

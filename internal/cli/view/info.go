@@ -109,7 +109,7 @@ func (i Info) Render(p *console.Page) {
 	for _, replica := range i.Unattached {
 		rows = append(rows, replica.row(p, "?  ", "", replica.lag(), ""))
 	}
-	columns := []console.Column{
+	p.Table([]console.Column{
 		{Title: "  ADDRESS"},
 		{Title: "ID"},
 		{Title: "SLOTS", Right: true},
@@ -118,11 +118,8 @@ func (i Info) Render(p *console.Page) {
 		{Title: "LAG", Right: true, Optional: true},
 		{Title: "VERSION", Optional: true},
 		{Title: "RANGES", Optional: true},
-	}
-	if slices.ContainsFunc(rows, func(row []string) bool { return row[len(columns)] != "" }) {
-		columns = append(columns, console.Column{Title: "ZONE", Optional: true})
-	}
-	p.Table(columns, rows)
+		{Title: "ZONE", Optional: true, OmitEmpty: true},
+	}, rows)
 	p.Break()
 	renderSlotMap(p, owners)
 	p.Break()

@@ -163,16 +163,13 @@ func (s SpreadPlan) Render(p *console.Page) {
 	p.Table([]console.Column{{Title: "ROUND", Right: true}, {Title: "NODE"}, {Title: "BECOMES"}, {Title: "WAS REPLICA OF", Optional: true}}, steps)
 	p.Break()
 
-	columns := []console.Column{{Title: "HOST"}, {Title: "MASTERS", Right: true}, {Title: "AFTER", Right: true}}
 	for _, host := range s.Hosts {
 		if host.Before != host.After {
-			if hosts = append(hosts, []string{host.Host, strconv.Itoa(host.Before), strconv.Itoa(host.After), host.Zone}); host.Zone != "" {
-				columns = append(columns[:3], console.Column{Title: "ZONE"})
-			}
+			hosts = append(hosts, []string{host.Host, strconv.Itoa(host.Before), strconv.Itoa(host.After), host.Zone})
 		}
 	}
 	if hosts != nil {
-		p.Table(columns, hosts)
+		p.Table([]console.Column{{Title: "HOST"}, {Title: "MASTERS", Right: true}, {Title: "AFTER", Right: true}, {Title: "ZONE", OmitEmpty: true}}, hosts)
 		p.Break()
 	}
 }
