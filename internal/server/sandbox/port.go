@@ -15,13 +15,8 @@ const (
 	firstFreePort, freePorts = 12000, 10000
 )
 
-// ReservePort finds a loopback port that is free, and whose bus port is too. No
-// other call, in any process, returns it until the reservation is closed.
-func ReservePort(ctx context.Context) (port int, reservation io.Closer, err error) {
-	return ReservePorts(ctx, 1)
-}
-
-// ReservePorts is [ReservePort] for a run of consecutive ports.
+// ReservePorts finds consecutive loopback ports that are free, and whose bus ports are too. No
+// other call, in any process, returns them until the reservation is closed.
 func ReservePorts(ctx context.Context, count int) (first int, reservation io.Closer, err error) {
 	for range 200 {
 		first := firstFreePort + rand.N(freePorts-count) //nolint:gosec // any port will do

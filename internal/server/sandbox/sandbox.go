@@ -120,13 +120,12 @@ func startDetached(ctx context.Context, spec Spec) error {
 // nodeDirs returns the directories that Up made under dir.
 func nodeDirs(dir string) ([]string, error) {
 	info, err := os.Stat(dir)
-	if errors.Is(err, fs.ErrNotExist) {
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
 		return nil, nil
-	}
-	if err != nil {
+	case err != nil:
 		return nil, err
-	}
-	if !info.IsDir() {
+	case !info.IsDir():
 		return nil, fmt.Errorf("%s is not a directory; choose another --dir", dir)
 	}
 	if err := checkOwner(dir, info); err != nil {

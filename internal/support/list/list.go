@@ -36,10 +36,8 @@ func Sum[Item any, Figure ~int | ~int64 | ~float64](items []Item, figure func(It
 
 // Find returns the first item that passes, or the zero value.
 func Find[Item any](items []Item, passes func(Item) bool) (none Item, found bool) {
-	for _, item := range items {
-		if passes(item) {
-			return item, true
-		}
+	if i := slices.IndexFunc(items, passes); i >= 0 {
+		return items[i], true
 	}
 	return none, false
 }

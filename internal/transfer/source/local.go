@@ -53,7 +53,7 @@ func (l *local) close() {
 
 // start runs a server and waits until it has loaded the data in the directory.
 func (l *local) start(ctx context.Context, binary string, config ...string) error {
-	port, reservation, err := sandbox.ReservePort(ctx)
+	port, reservation, err := sandbox.ReservePorts(ctx, 1)
 	if err != nil {
 		return err
 	}
