@@ -1,11 +1,11 @@
-// Package cli is rcm's command line. Each command has a file, in which it parses its flags, has
-// package ops make a plan, and picks the views of that plan and its result. The rest is shared:
+// Package cli is rcm's command line. Each command parses its flags, has package ops make a plan, and
+// picks the views of that plan and its result. A long command has a file of its own. The short ones
+// are in inspect.go, members.go, roles.go, settings.go and transfer.go. The rest is shared:
 //
 //   - app.go runs a command line, handles signals, and opens the cluster that the line names
 //   - change.go is the one way in which a plan is shown, asked about and run
 //   - exit.go maps errors to exit codes, and completes the advice in messages
 //   - flags.go has the flags that several commands take
-//   - transfer.go has what import and restore share
 package cli
 
 import (

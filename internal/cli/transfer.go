@@ -6,16 +6,111 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
 	"github.com/rcm-cli/rcm/internal/cli/usage"
 	"github.com/rcm-cli/rcm/internal/cli/view"
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/ops"
+	"github.com/rcm-cli/rcm/internal/server/sandbox"
 	"github.com/rcm-cli/rcm/internal/transfer"
 	"github.com/rcm-cli/rcm/internal/transfer/layout"
 	"github.com/rcm-cli/rcm/internal/transfer/source"
 )
+
+func (a *app) newBackupCommand() *cobra.Command {
+	timeout := defaultTransferTimeout
+	cmd := &cobra.Command{
+		Use:   "backup ADDR DIR",
+		Short: "Save a snapshot of every shard",
+		Long: `Fetches an RDB file from every master at once, and writes them to DIR with
+redis-cli's nodes.json and a manifest of checksums. The files appear only when
+all are whole. A backup that is already in DIR moves to DIR/earlier-TIME.
+
+Each master forks to make its snapshot, as it does for a new replica.
+While slots move, the backup waits for up to --timeout. A backup that would
+lack keys is refused.`,
+		Example: `  rcm backup 10.0.0.1:7001 /backups/monday
+  rcm backup 10.0.0.1:7001 "/backups/$(date +%F)" --quiet`,
+		PreRunE: func(_ *cobra.Command, args []string) error {
+			if args[1] == "" {
+				return usage.Errorf("DIR is empty")
+			}
+			return nil
+		},
+		RunE: a.onCluster(func(ctx context.Context, c *ops.Cluster, args []string) error {
+			err := a.change(ctx, noLock, func() (proposal, error) {
+				backup, err := c.PlanBackup(ctx, args[1], timeout)
+				if err != nil {
+					return proposal{}, err
+				}
+				review := ops.Review{Risks: backup.Risks, Harmless: true}
+				return proposal{Review: review, plan: view.BackupPlanOf(backup.Plan), question: "Make a partial backup?", run: func() (view.View, error) {
+					result, err := backup.Run(ctx)
+					if err != nil {
+						return nil, ops.NoBackupError{Err: err}
+					}
+					return view.BackupResultOf(backup, result), nil
+				}}, nil
+			})
+			if is[*risk.Error](err) && !is[ops.NoBackupError](err) {
+				return ops.NoBackupError{Err: err}
+			}
+			return err
+		}),
+	}
+	cmd.Flags().Var(usage.Milliseconds(&timeout), "timeout", "wait for a move or a node: `MS`, or such as 90s")
+	registerRisks(cmd.Flags(), risk.Partial)
+	return cmd
+}
+
+func (a *app) newRestoreCommand() *cobra.Command {
+	f := &transferFlags{TransferOptions: &a.options.Transfer}
+	cmd := &cobra.Command{
+		Use:   "restore ADDR DIR",
+		Short: "Load a backup into a cluster of any shape",
+		Long: `Verifies the backup in DIR, which rcm or redis-cli made, and copies its keys and
+function libraries into the cluster. Each RDB file is read by a temporary local
+server, so a redis-server or valkey-server as new as the backup must be at hand.
+--dry-run loads every file too, and fails if that server cannot.
+
+Keys that are not in the backup stay. A key that the cluster has with another
+value stops the restore, unless --replace or --skip-existing is given. A restore
+that stopped can be run again.`,
+		Example: `  rcm restore 10.0.0.1:7001 /backups/monday --verify
+  rcm restore 10.0.0.1:7001 /backups/monday --match 'user:42:*' --replace
+  rcm restore 10.0.0.1:7001 /backups/monday --dry-run   # only test the files`,
+		RunE: func(cmd *cobra.Command, args []string) error { return a.restore(cmd, args, f) },
+	}
+	f.register(cmd.Flags())
+	return cmd
+}
+
+// restore verifies the backup first, so that nobody is asked for a password in vain.
+func (a *app) restore(cmd *cobra.Command, args []string, f *transferFlags) error {
+	f.finish(cmd.Flags())
+	binary, err := sandbox.FindServer(f.server)
+	if err != nil {
+		return err
+	}
+	src, err := source.OpenBackup(a.traced(cmd.Context()), binary, args[1])
+	if err != nil {
+		return err
+	}
+	defer src.Close()
+	return a.onCluster(func(ctx context.Context, c *ops.Cluster, _ []string) error {
+		err := c.ObserveOwners(ctx, *f.TransferOptions)
+		if err == nil && a.console.DryRun {
+			a.console.Notef("Loading each file into a temporary server.")
+			err = src.TryLoading(ctx)
+		}
+		if err != nil {
+			return err
+		}
+		return a.transfer(ctx, c, src, *f.TransferOptions)
+	})(cmd, args)
+}
 
 const defaultTransferTimeout = time.Minute
 
