@@ -56,30 +56,24 @@ func ask(ctx context.Context, conn cluster.Conn, queries []query) (facts health.
 	return facts
 }
 
-// setupQueries ask for the settings of the given names, and for the users.
-func setupQueries(node *cluster.Node, names []string) []query {
-	gets := []cluster.Command{append(cluster.Command{"CONFIG", "GET"}, names...)}
-	if !compat.ConfigGetMany.On(node) {
-		gets = list.Map(names, func(name string) cluster.Command { return cluster.Command{"CONFIG", "GET", name} })
-	}
-	return []query{
-		{true, "settings, masterauth and split-brain exposure", gets, readSettings},
-		{compat.ACL.On(node), "ACL users", []cluster.Command{{"ACL", "LIST"}}, readUsers},
-	}
-}
-
 func queriesFor(node *cluster.Node, loggedIn bool) []query {
 	names := health.SharedSettings()
 	if loggedIn {
 		names = append(names, "requirepass", "masterauth")
 	}
+	gets := []cluster.Command{append(cluster.Command{"CONFIG", "GET"}, names...)}
+	if !compat.ConfigGetMany.On(node) {
+		gets = list.Map(names, func(name string) cluster.Command { return cluster.Command{"CONFIG", "GET", name} })
+	}
 	hasSynced := node.Info.Int("sync_full") > 0 || node.Info["role"] == "slave"
-	return append(setupQueries(node, names),
-		query{!compat.ModulesInInfo.On(node), "modules", []cluster.Command{{"MODULE", "LIST"}}, readModules},
-		query{compat.Functions.On(node), "function libraries", []cluster.Command{{"FUNCTION", "LIST", "WITHCODE"}}, readLibraries},
-		query{hasSynced, "the syncs of former replicas", []cluster.Command{{"INFO", "commandstats"}}, readCalls},
-		query{loggedIn && compat.ACL.On(node), "passwords set by ACL", []cluster.Command{{"ACL", "GETUSER", "default"}}, readDefaultUser},
-	)
+	return []query{
+		{true, "settings, masterauth and split-brain exposure", gets, readSettings},
+		{compat.ACL.On(node), "ACL users", []cluster.Command{{"ACL", "LIST"}}, readUsers},
+		{!compat.ModulesInInfo.On(node), "modules", []cluster.Command{{"MODULE", "LIST"}}, readModules},
+		{compat.Functions.On(node), "function libraries", []cluster.Command{{"FUNCTION", "LIST", "WITHCODE"}}, readLibraries},
+		{hasSynced, "the syncs of former replicas", []cluster.Command{{"INFO", "commandstats"}}, readCalls},
+		{loggedIn && compat.ACL.On(node), "passwords set by ACL", []cluster.Command{{"ACL", "GETUSER", "default"}}, readDefaultUser},
+	}
 }
 
 func readSettings(facts *health.Facts, replies cluster.Replies) {

@@ -7,6 +7,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/nodes/membership"
+	"github.com/rcm-cli/rcm/internal/nodes/settings"
 	"github.com/rcm-cli/rcm/internal/placement"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
@@ -166,14 +167,11 @@ func (c *Cluster) PlanAdd(ctx context.Context, o AddOptions) (*Add, error) {
 
 // inspectJoin reads what the addition of a server depends on.
 func (c *Cluster) inspectJoin(ctx context.Context, address cluster.Address, maxWait time.Duration) (membership.JoinState, error) {
-	candidates, err := c.operator().InspectServers(ctx, []cluster.Address{address}, maxWait)
-	switch {
-	case err != nil:
-		return membership.JoinState{}, err
-	case candidates[0].Err != nil:
-		return membership.JoinState{}, ConnectError{candidates[0].Err}
+	join, err := c.operator().InspectJoin(ctx, c.Snapshot, address, maxWait)
+	if join.Err != nil {
+		return join, ConnectError{err}
 	}
-	return c.operator().InspectJoin(ctx, c.Snapshot, candidates[0])
+	return join, err
 }
 
 // newcomerWarnings says how the settings of a server that is to join differ from the cluster's.
@@ -182,10 +180,8 @@ func (c *Cluster) newcomerWarnings(ctx context.Context, node *cluster.Node) []st
 	members := c.Snapshot.Filter(func(n *cluster.Node) bool { return n.Reachable() && n.ID != node.ID })
 	nodes := append([]*cluster.Node{node}, members...)
 	facts := map[cluster.NodeID]health.Facts{}
-	for i, answer := range cluster.AskAll(nodes, func(n *cluster.Node) health.Facts {
-		return ask(ctx, c.Client.Conn(n), setupQueries(n, health.SharedSettings()))
-	}) {
-		facts[nodes[i].ID] = answer
+	for _, reading := range settings.ReadAll(ctx, c.Client, nodes, health.SharedSettings()...) {
+		facts[reading.Node.ID] = health.Facts{Settings: reading.Values}
 	}
 	return health.NewcomerWarnings(node, members, facts)
 }

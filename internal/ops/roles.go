@@ -121,18 +121,7 @@ func (c *Cluster) PlanEvacuation(ctx context.Context, sites []Site, zones []Zone
 	if err != nil {
 		return nil, err
 	}
-	return newChange(c, plan, Review{Risks: plan.Risks, Harmless: len(plan.Failovers) == 0}, nil, c.evacuate), nil
-}
-
-// evacuate replaces the plan with the state that it has verified, and the failovers that led there.
-func (c *Cluster) evacuate(ctx context.Context, plan *membership.EvacuationPlan) error {
-	var failovers []*membership.FailoverPlan
-	outcome, err := c.operator().Evacuate(ctx, plan, func(f *membership.FailoverPlan) { failovers = append(failovers, f) })
-	if err == nil {
-		outcome.Failovers = failovers
-		*plan = *outcome
-	}
-	return err
+	return newChange(c, plan, Review{Risks: plan.Risks, Harmless: len(plan.Failovers) == 0}, nil, c.operator().Evacuate), nil
 }
 
 // RestartOptions say which nodes restart, and how.

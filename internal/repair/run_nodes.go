@@ -100,19 +100,11 @@ func (r *Repairer) join(ctx context.Context, step Step) error {
 	if err := r.wipe(ctx, step); err != nil {
 		return err
 	}
-	operator := r.operator()
-	candidates, err := operator.InspectServers(ctx, []cluster.Address{step.Node.Address}, 0)
-	if err != nil {
-		return err
-	}
-	if candidates[0].Err != nil {
-		return candidates[0].Err
-	}
 	s, err := r.Client.Observe(ctx)
 	if err != nil {
 		return err
 	}
-	join, err := operator.InspectJoin(ctx, s, candidates[0])
+	join, err := r.operator().InspectJoin(ctx, s, step.Node.Address, 0)
 	if err != nil {
 		return err
 	}
@@ -121,7 +113,7 @@ func (r *Repairer) join(ctx context.Context, step Step) error {
 		return err
 	}
 	r.Note(fmt.Sprintf("Waiting for %s to sync from %s.", step.Node, step.Peer))
-	return operator.Add(ctx, plan)
+	return r.operator().Add(ctx, plan)
 }
 
 // wipe drops an outsider's slots and keys. The plan has made sure that the keys

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"time"
 
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/health/gate"
@@ -42,18 +43,22 @@ type Functions struct {
 // not those of the cluster.
 var ErrHasFunctions = errors.New("already contains functions")
 
-// InspectJoin gathers what [PlanAdd] needs to know about a candidate that answered.
-func (o Operator) InspectJoin(ctx context.Context, s *cluster.Snapshot, c Candidate) (JoinState, error) {
-	j := JoinState{Candidate: c, Cluster: s}
-	owners := answering(s.Nodes, hasSlots)
-	if len(owners) == 0 {
-		return j, nil // the plan refuses such a cluster
+// InspectJoin gathers what [PlanAdd] needs to know about the server at an address, and waits for it as
+// [Operator.InspectServers] does. If the server is the cause of the error, the state has that error too.
+func (o Operator) InspectJoin(ctx context.Context, s *cluster.Snapshot, address cluster.Address, maxWait time.Duration) (JoinState, error) {
+	candidates, err := o.InspectServers(ctx, []cluster.Address{address}, maxWait)
+	if err != nil {
+		return JoinState{}, err
+	}
+	j, owners := JoinState{Candidate: candidates[0], Cluster: s}, answering(s.Nodes, hasSlots)
+	if j.Err != nil || len(owners) == 0 { // the plan refuses a cluster without owners
+		return j, j.Err
 	}
 	j.Source = owners[max(slices.Index(owners, s.Entry), 0)]
 	var factsErr, ownErr, sourceErr error
 	j.Known, factsErr = o.ReadFacts(ctx, s.Masters()...)
-	j.Known[c.Node.ID] = c.Facts
-	j.Functions, ownErr = o.functions(ctx, c.Node)
+	j.Known[j.Node.ID] = j.Facts
+	j.Functions, ownErr = o.functions(ctx, j.Node)
 	j.SourceFunctions, sourceErr = o.functions(ctx, j.Source)
 	return j, errors.Join(factsErr, ownErr, sourceErr)
 }

@@ -202,7 +202,7 @@ func (o Operator) readNodeFacts(ctx context.Context, node *cluster.Node) (facts 
 // Examine reads the facts of the masters and of their replicas, and compares each replica's keys
 // with its master's.
 func (o Operator) Examine(ctx context.Context, s *cluster.Snapshot, masters ...*cluster.Node) (gate.Facts, error) {
-	followers := slices.Concat(list.Map(masters, func(master *cluster.Node) []*cluster.Node { return s.Replicas(master.ID) })...)
+	followers := list.FlatMap(masters, func(master *cluster.Node) []*cluster.Node { return s.Replicas(master.ID) })
 	facts, err := o.ReadFacts(ctx, slices.Concat(masters, followers)...)
 	for _, master := range answering(masters, func(n *cluster.Node) bool { return !n.View.Open().IsZero() }) {
 		refusal, refuses := errors.AsType[*nodestate.WriteRefusal](nodestate.CheckWritable(ctx, o.Client, master))
@@ -262,11 +262,7 @@ func answering(nodes []*cluster.Node, keep func(*cluster.Node) bool) []*cluster.
 
 // covers reports whether the nodes have every slot between them.
 func covers(nodes []*cluster.Node) bool {
-	var slots cluster.SlotSet
-	for _, node := range nodes {
-		slots = slots.Union(node.Slots)
-	}
-	return slots.Len() == cluster.SlotCount
+	return list.Union(nodes, func(n *cluster.Node) cluster.SlotSet { return n.Slots }).Len() == cluster.SlotCount
 }
 
 func leftError(id cluster.NodeID) error {

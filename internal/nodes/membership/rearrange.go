@@ -13,6 +13,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/placement"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/support/advice"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -78,38 +79,42 @@ func PlanEvacuation(s *cluster.Snapshot, nodes []*cluster.Node, facts gate.Facts
 }
 
 // Evacuate marks the nodes, and runs the failovers one at a time, since two elections at once can
-// split the vote. It plans afresh before each, and returns the plan with nothing left to do.
-func (o Operator) Evacuate(ctx context.Context, plan *EvacuationPlan, done func(*FailoverPlan)) (*EvacuationPlan, error) {
+// split the vote. It plans afresh before each. At the end it replaces the plan with the state that
+// it has verified, and the failovers that led there.
+func (o Operator) Evacuate(ctx context.Context, plan *EvacuationPlan) error {
 	// Mark first, so that another rcm cannot promote one of the nodes after this run has checked it.
 	markRisks, err := o.mark(ctx, plan.Nodes)
 	if err != nil {
-		return nil, err
+		return err
 	}
+	var done []*FailoverPlan
 	// There are spare rounds, since the servers may promote a node again by themselves.
 	for range 2*len(plan.Nodes) + 1 {
 		s, err := o.Client.Observe(ctx)
 		if err != nil {
-			return nil, err
+			return err
 		}
-		nodes := s.Filter(func(n *cluster.Node) bool {
+		left, err := o.PlanEvacuation(ctx, s, s.Filter(func(n *cluster.Node) bool {
 			return slices.ContainsFunc(plan.Nodes, func(old *cluster.Node) bool { return old.ID == n.ID })
-		})
-		if plan, err = o.PlanEvacuation(ctx, s, nodes); err != nil {
-			return nil, err
+		}))
+		if err != nil {
+			return err
 		}
-		if err := o.Consent.Require(plan.Risks...); err != nil {
-			return nil, err
+		if err := o.Consent.Require(left.Risks...); err != nil {
+			return err
 		}
 		// A missing mark is refused only after the failovers: a preStop hook's node stops whatever rcm returns.
-		if len(plan.Failovers) == 0 {
-			return plan, o.Consent.Require(markRisks...)
+		if len(left.Failovers) == 0 {
+			left.Failovers = done
+			*plan = *left
+			return o.Consent.Require(markRisks...)
 		}
-		if err := o.Failover(ctx, plan.Failovers[0]); err != nil {
-			return nil, err
+		if err := o.Failover(ctx, left.Failovers[0]); err != nil {
+			return err
 		}
-		done(plan.Failovers[0])
+		done = append(done, left.Failovers[0])
 	}
-	return nil, cmp.Or(context.Cause(ctx), fmt.Errorf("%s keeps becoming a master; see the nodes' logs", plan.Nodes[0]))
+	return cmp.Or(context.Cause(ctx), fmt.Errorf("%s keeps becoming a master; see the nodes' logs", plan.Nodes[0]))
 }
 
 // PlanEvacuation examines the shards that have to fail over, and plans.
@@ -153,13 +158,10 @@ func marked(nodes []*cluster.Node, facts gate.Facts) []*cluster.Node {
 
 // unmark sets [gate.MarkSetting] back to the servers' default.
 func (o Operator) unmark(ctx context.Context, nodes ...*cluster.Node) error {
-	for _, node := range nodes {
+	return list.Try(nodes, func(node *cluster.Node) error {
 		o.report(Step{Action: Unmark, Node: node})
-		if err := o.Client.Conn(node).Do(ctx, "CONFIG", "SET", gate.MarkSetting, "100").Err; err != nil {
-			return err
-		}
-	}
-	return nil
+		return o.Client.Conn(node).Do(ctx, "CONFIG", "SET", gate.MarkSetting, "100").Err
+	})
 }
 
 // SpreadPlan leads a running cluster to a better placement.

@@ -181,20 +181,15 @@ func explain(gaps []gap) []string {
 	const shown = 8
 	kind := firstCause(gaps)
 	// One closed bus port leaves every other node without a link, so gaps are grouped by their peer.
-	var subjects []*reading
-	viewers := map[*reading][]*cluster.Node{}
-	for _, g := range list.Filter(gaps, func(g gap) bool { return g.kind == kind }) {
-		subject := cmp.Or(g.peer, g.node)
-		if viewers[subject] == nil {
-			subjects = append(subjects, subject)
-		}
-		viewers[subject] = append(viewers[subject], g.node.node)
-	}
-	slices.SortStableFunc(subjects, func(a, b *reading) int { return cmp.Compare(len(viewers[b]), len(viewers[a])) })
+	subjectOf := func(g gap) *reading { return cmp.Or(g.peer, g.node) }
+	groups := list.GroupBy(list.Filter(gaps, func(g gap) bool { return g.kind == kind }), subjectOf)
+	slices.SortStableFunc(groups, func(a, b []gap) int { return cmp.Compare(len(b), len(a)) })
 
-	reasons := list.Map(subjects[:min(len(subjects), shown)], func(r *reading) string { return describe(kind, r, viewers[r]) })
-	if len(subjects) > shown {
-		reasons = append(reasons, fmt.Sprintf("and likewise for %d more", len(subjects)-shown))
+	reasons := list.Map(groups[:min(len(groups), shown)], func(group []gap) string {
+		return describe(kind, subjectOf(group[0]), list.Map(group, func(g gap) *cluster.Node { return g.node.node }))
+	})
+	if len(groups) > shown {
+		reasons = append(reasons, fmt.Sprintf("and likewise for %d more", len(groups)-shown))
 	}
 	if kind == noLink || kind == inHandshake {
 		reasons = append(reasons, busAdvice)
