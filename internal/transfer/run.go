@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"maps"
 	"slices"
 	"sync"
 
@@ -213,13 +212,8 @@ func (p *Plan) splitHeld(ctx context.Context, server cluster.Conn, db copier.Dat
 // missingAtHome returns the keys that are not seen on the server where each belongs. After a
 // refusal it still asks the other servers.
 func (p *Plan) missingAtHome(ctx context.Context, home func(key string) cluster.Conn, db copier.Database, keys []string) (missing []string, refusal error) {
-	byHome := map[cluster.Address][]string{}
-	for _, key := range keys {
-		address := home(key).Address()
-		byHome[address] = append(byHome[address], key)
-	}
-	for _, address := range slices.SortedFunc(maps.Keys(byHome), cluster.Address.Compare) {
-		_, others, err := p.splitHeld(ctx, home(byHome[address][0]), db, byHome[address])
+	for _, group := range list.GroupBy(keys, func(key string) cluster.Address { return home(key).Address() }) {
+		_, others, err := p.splitHeld(ctx, home(group[0]), db, group)
 		if err != nil && !cluster.Refused(err) {
 			return nil, err
 		}

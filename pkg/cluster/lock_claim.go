@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/server/lease"
+	"github.com/rcm-cli/rcm/internal/support/list"
 )
 
 // claim is the lock's subscription on one node, or the failure to get it.
@@ -28,20 +29,11 @@ type claim struct {
 // if one refuses the commands: a rival with other rights could hold the lock on that node alone.
 func (c *Client) claimAll(ctx context.Context, nodes []*Node, tenure *lease.Lease) ([]claim, error) {
 	claims := AskAll(nodes, func(n *Node) claim { return newClaim(ctx, c.Conn(n), tenure) })
-	var locked, denied, lacking, failed error
-	for _, claim := range claims {
-		switch err := claim.err; {
-		case errors.Is(err, ErrLocked):
-			locked = err
-		case Refused(err, "NOPERM"):
-			denied = err
-		case Unavailable(err):
-			lacking = err
-		case err != nil:
-			failed = err
-		}
-	}
-	if cmp.Or(locked, denied, lacking) == nil && slices.ContainsFunc(claims, func(c claim) bool { return c.err == nil }) {
+	failures := list.Map(claims, func(c claim) error { return c.err })
+	locked, _ := list.Find(failures, func(err error) bool { return errors.Is(err, ErrLocked) })
+	denied, _ := list.Find(failures, func(err error) bool { return Refused(err, "NOPERM") })
+	lacking, _ := list.Find(failures, Unavailable)
+	if cmp.Or(locked, denied, lacking) == nil && slices.Contains(failures, nil) {
 		return claims, nil
 	}
 	for _, claim := range claims {
@@ -49,7 +41,7 @@ func (c *Client) claimAll(ctx context.Context, nodes []*Node, tenure *lease.Leas
 			_ = claim.socket.Close() // closing is the release
 		}
 	}
-	return nil, cmp.Or(locked, fmt.Errorf("cannot lock the cluster: %w", cmp.Or(denied, lacking, failed)))
+	return nil, cmp.Or(locked, fmt.Errorf("cannot lock the cluster: %w", cmp.Or(denied, lacking, cmp.Or(failures...))))
 }
 
 func newClaim(ctx context.Context, conn Conn, tenure *lease.Lease) claim {
@@ -142,9 +134,9 @@ func (c *Client) endLapsedLock(ctx context.Context, snapshot *Snapshot) error {
 		return nil
 	}
 	failures := AskAll(snapshot.Reachable(), func(node *Node) error {
-		list := c.Conn(node).Do(ctx, "CLIENT", "LIST")
+		clients := c.Conn(node).Do(ctx, "CLIENT", "LIST")
 		var kills []Command
-		for _, client := range lease.ParseClients(list.Text()) {
+		for _, client := range lease.ParseClients(clients.Text()) {
 			if client.Lapsed() || slices.ContainsFunc(lapsed, client.LeftBy) {
 				kills = append(kills, Command{"CLIENT", "KILL", "ID", client.ID})
 			}
@@ -162,11 +154,11 @@ func (c *Client) endLapsedLock(ctx context.Context, snapshot *Snapshot) error {
 // lapsedClaims returns nil if any claim is alive, or if a node does not show its claims.
 func (c *Client) lapsedClaims(ctx context.Context, nodes []*Node) (lapsed []lease.Claim) {
 	for _, node := range nodes { // in turn, since the first usually has the answer and the list is costly
-		list := c.Conn(node).Do(ctx, "CLIENT", "LIST", "TYPE", "pubsub")
-		if list.Err != nil {
+		clients := c.Conn(node).Do(ctx, "CLIENT", "LIST", "TYPE", "pubsub")
+		if clients.Err != nil {
 			return nil
 		}
-		for _, client := range lease.ParseClients(list.Text()) {
+		for _, client := range lease.ParseClients(clients.Text()) {
 			if client.Lapsed() {
 				lapsed = append(lapsed, *client.Claim)
 			} else if client.Claim != nil {

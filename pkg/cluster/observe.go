@@ -78,7 +78,8 @@ func (c *Client) observe(ctx context.Context, answers map[NodeID]*Node, roots ..
 	}
 
 	snapshot := NewSnapshot(views[0], views[1:]...)
-	if moved := movedNodes(snapshot, answers); len(moved) > 0 {
+	// A node may have failed at one address while its peers reach it at another.
+	if moved := snapshot.Filter(func(n *Node) bool { return !answers[n.ID].Reachable() && answers[n.ID].Address != n.Address }); len(moved) > 0 {
 		c.describeAll(ctx, moved, answers)
 		views = append(views, viewsOf(moved, answers)...)
 		snapshot = NewSnapshot(views[0], views[1:]...)
@@ -177,15 +178,6 @@ func newMembers(views []*View, included map[NodeID]bool) []*Node {
 		}
 	}
 	return nodes
-}
-
-// movedNodes returns the nodes that failed at one address while their peers
-// reach them at another.
-func movedNodes(snapshot *Snapshot, answers map[NodeID]*Node) []*Node {
-	return snapshot.Filter(func(n *Node) bool {
-		answer := answers[n.ID]
-		return !answer.Reachable() && answer.Address != n.Address
-	})
 }
 
 // Await observes the cluster until check accepts a snapshot, and returns that.

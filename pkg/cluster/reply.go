@@ -109,10 +109,6 @@ type Replies []Reply
 
 // Err returns the first error among the replies.
 func (r Replies) Err() error {
-	for _, reply := range r {
-		if reply.Err != nil {
-			return reply.Err
-		}
-	}
-	return nil
+	failed, _ := list.Find(r, func(reply Reply) bool { return reply.Err != nil })
+	return failed.Err
 }

@@ -6,13 +6,13 @@ import (
 	"fmt"
 	"hash/crc32"
 	"maps"
-	"net/netip"
 	"slices"
 	"strconv"
 
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/server/gossip"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/list"
@@ -80,7 +80,7 @@ func Join(node *cluster.Node, members []*cluster.Node, asMaster bool, facts Fact
 		switch theirs := facts[member.ID].Settings; {
 		case own["tls-cluster"] != "" && theirs["tls-cluster"] != "" && own["tls-cluster"] != theirs["tls-cluster"]:
 			return v, fmt.Errorf("%s has tls-cluster %s and %s has %s, so their cluster bus could not connect; make them alike", node, own["tls-cluster"], member, theirs["tls-cluster"])
-		case isLoopback(own["cluster-announce-ip"]) && theirs["cluster-announce-ip"] != "" && !isLoopback(theirs["cluster-announce-ip"]):
+		case gossip.IsLoopback(own["cluster-announce-ip"]) && theirs["cluster-announce-ip"] != "" && !gossip.IsLoopback(theirs["cluster-announce-ip"]):
 			return v, fmt.Errorf("%s announces %s, at which the clients of %s cannot reach it; correct its cluster-announce-ip", node, own["cluster-announce-ip"], member)
 		}
 		v.add(slices.Concat(hostname(member, node, facts), hostname(node, member, facts))...)
@@ -91,11 +91,6 @@ func Join(node *cluster.Node, members []*cluster.Node, asMaster bool, facts Fact
 		v.Copies = users.Copies
 	}
 	return v, nil
-}
-
-func isLoopback(host string) bool {
-	ip, err := netip.ParseAddr(host)
-	return err == nil && ip.IsLoopback()
 }
 
 // TakeSlots is the gate of a master that gets slots from others. It checks that their clients can

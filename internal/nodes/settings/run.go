@@ -183,12 +183,7 @@ func write(ctx context.Context, conn cluster.Conn, pairs ...Pair) error {
 	if len(pairs) == 1 || !compat.Is(err, compat.WrongArity) {
 		return Conceal(err, secrets...)
 	}
-	for _, pair := range pairs {
-		if err := write(ctx, conn, pair); err != nil {
-			return err
-		}
-	}
-	return nil
+	return list.Try(pairs, func(pair Pair) error { return write(ctx, conn, pair) })
 }
 
 func misread(conn cluster.Conn, name, got string) error {

@@ -92,8 +92,7 @@ func NewPlan(pairs []Pair, old []Reading) (plan *Plan, err error) {
 		return nil, err
 	}
 
-	idle := list.Filter(old, func(r Reading) bool { return !r.Node.IsMaster() || r.Node.Slots.IsZero() })
-	serving := list.Filter(old, func(r Reading) bool { return r.Node.IsMaster() && !r.Node.Slots.IsZero() })
+	serving, idle := list.Split(old, func(r Reading) bool { return r.Node.IsMaster() && !r.Node.Slots.IsZero() })
 	trial := plan.trial(slices.Concat(idle, serving))
 	isLater := func(r Reading) bool { return r.Node != trial.Node }
 	plan.Waves = list.Filter([][]Reading{{trial}, list.Filter(idle, isLater), list.Filter(serving, isLater)}, func(wave []Reading) bool { return wave != nil })

@@ -4,9 +4,9 @@ import (
 	"context"
 	"fmt"
 	"slices"
-	"strings"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/server/pipeline"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -101,9 +101,7 @@ func Unreached(s *cluster.Snapshot, addresses []cluster.Address) []cluster.Addre
 // identify uses one pipeline, since a load balancer may send a second one to another node.
 func identify(ctx context.Context, conn cluster.Conn) process {
 	replies := conn.Pipeline(ctx, cluster.Command{"CLUSTER", "MYID"}, cluster.Command{"INFO", "server"})
-	_, rest, _ := strings.Cut(replies[1].Text(), "\nrun_id:")
-	runID, _, _ := strings.Cut(rest, "\r")
-	return process{conn.Address(), cluster.NodeID(replies[0].Text()), runID}
+	return process{conn.Address(), cluster.NodeID(replies[0].Text()), pipeline.Info(replies[1])["run_id"]}
 }
 
 // entriesInDoubt returns an entry for each address of the nodes that have several. A healthy

@@ -109,9 +109,12 @@ func Resolve(ctx context.Context, client *cluster.Client, host string, preferIPv
 
 // CanAddress reports whether an address means the same to a node as it does here. A
 // loopback address would mean another machine to a node elsewhere.
-func CanAddress(node, address cluster.Address) bool { return isLoopback(node) || !isLoopback(address) }
+func CanAddress(node, address cluster.Address) bool {
+	return IsLoopback(node.Host) || !IsLoopback(address.Host)
+}
 
-func isLoopback(address cluster.Address) bool {
-	ip, err := netip.ParseAddr(address.Host)
+// IsLoopback reports whether a host is a loopback IP address.
+func IsLoopback(host string) bool {
+	ip, err := netip.ParseAddr(host)
 	return err == nil && ip.IsLoopback()
 }

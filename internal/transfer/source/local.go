@@ -223,10 +223,7 @@ func OpenBackup(ctx context.Context, binary, dir string) (*Source, error) {
 		return nil, err
 	}
 	src := &Source{Kind: Backup, Name: dir, Warnings: opened.Warnings, Risks: opened.Risks, Unmovable: readOnly, Close: func() {}}
-	var shared cluster.SlotSet
-	for _, shard := range shards {
-		shared = shared.Union(shard.Shared)
-	}
+	shared := list.Union(shards, func(shard *backup.Shard) cluster.SlotSet { return shard.Shared })
 	// A key of a shared slot can be in two files, and the owner's copy is the live one.
 	onOwner := keySet{}
 	for _, shard := range shards {

@@ -15,6 +15,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/discover"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/support/advice"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/support/textfile"
 	"github.com/rcm-cli/rcm/internal/transfer/layout"
@@ -267,15 +268,10 @@ func OpenTwemproxy(ctx context.Context, login Login, proxy Proxy) (*Source, erro
 	}
 
 	// A server may be listed under several names.
-	var backends []cluster.Conn
-	backendOf := make([]int, len(pool.Servers))
-	for i, server := range pool.Servers {
-		if first := slices.IndexFunc(pool.Servers, func(s twemproxy.Server) bool { return s.Address == server.Address }); first < i {
-			backendOf[i] = backendOf[first]
-		} else {
-			backendOf[i], backends = len(backends), append(backends, src.client.Dial(server.Address))
-		}
-	}
+	addresses := list.Map(pool.Servers, func(s twemproxy.Server) cluster.Address { return s.Address })
+	distinct := list.Distinct(addresses)
+	backends := list.Map(distinct, src.client.Dial)
+	backendOf := list.Map(addresses, func(a cluster.Address) int { return slices.Index(distinct, a) })
 	owner := func(key string) int { return backendOf[ring.Locate([]byte(key))] }
 	if ring != nil {
 		src.Home = func(key string) cluster.Conn { return backends[owner(key)] }
