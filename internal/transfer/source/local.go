@@ -250,12 +250,9 @@ func OpenBackup(ctx context.Context, binary, dir string) (*Source, error) {
 
 // checkVersions loads an empty snapshot of each version that the shards have.
 func checkVersions(ctx context.Context, binary string, shards []*backup.Shard) error {
-	known := map[rdb.Header]bool{}
-	return list.Try(shards, func(shard *backup.Shard) error {
-		if known[shard.Header] {
-			return nil
-		}
-		known[shard.Header] = true
+	byVersion := list.GroupBy(shards, func(shard *backup.Shard) rdb.Header { return shard.Header })
+	return list.Try(byVersion, func(alike []*backup.Shard) error {
+		shard := alike[0]
 		stage := func(_, dir string) error { return os.WriteFile(datafile.RDB.In(dir), shard.Header.EmptyFile(), 0o600) }
 		return visitRDB(ctx, binary, shard.Path, stage, func(context.Context, cluster.Conn) error { return nil })
 	})
