@@ -5,6 +5,8 @@ import (
 	"os"
 	"regexp"
 	"slices"
+	"sync"
+	"sync/atomic"
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/testbed"
@@ -17,6 +19,7 @@ type fault struct {
 	strike    func(*blow)
 	everyStep bool // in the quick set too
 	ofNode    bool
+	ofCopy    bool // only a move by copying survives it
 	flags     []string
 }
 
@@ -48,6 +51,7 @@ func faultsOf(end side) []fault {
 		of("restart the %s", nil, (*blow).restart),
 		of("freeze the %s", givesUpSoon, (*blow).freeze),
 		of("freeze the %s until it is replaced", givesUpSoon, (*blow).freezeUntilReplaced),
+		{name: fmt.Sprintf("crash the %s ahead of its replica", end), ofNode: true, ofCopy: true, strike: func(b *blow) { b.crashWhileAhead(b.ends[end]) }},
 	}
 }
 
@@ -124,7 +128,7 @@ func (b *blow) beforeReplacing(master *testbed.Server) {
 	// have left for missing, and does not delete them.
 	if !versionOf(source).Valkey {
 		for _, slot := range b.filled {
-			if !target.Slots().Has(slot) {
+			if !target.Slots().Has(slot) && (!b.trap.step.copies || b.isAt(stepSwitch) || source.View().Open().Has(slot)) {
 				b.writer.OnlySet(target.ClusterGetKeysInSlot(b.t.Context(), int(slot), 1000).Val()...)
 			}
 		}
@@ -145,7 +149,7 @@ func (b *blow) failOverByHand(master *testbed.Server) {
 	b.beforeReplacing(master)
 	b.failOver(master)
 	// After the last check, nothing can tell the promoted replica not to take writes in the slots.
-	if master != b.ends[theSource] || !b.isAt(stepClaim) || versionOf(master).Valkey {
+	if master != b.ends[theSource] || !b.isAt(stepClaim) && !b.isClaimDue() || versionOf(master).Valkey {
 		b.writer.Resume()
 		b.writer.AwaitSteps()
 	}
@@ -177,6 +181,37 @@ func (b *blow) crash(master *testbed.Server) {
 	b.rcm.awaitWordsOrEnd(awaitsFormerTarget, awaitsReplica)
 	b.rejoin(master)
 	b.completes()
+}
+
+// isClaimDue reports whether a move by copying has switched, and its claim is held back.
+func (b *blow) isClaimDue() bool {
+	return b.trap.step.after == &stepBeforeClaim || b.isAt(stepBeforeClaim)
+}
+
+// crashWhileAhead lets the move go on for a random number of commands that do not reach the
+// master's replica. No client writes meanwhile, so nothing may be lost.
+func (b *blow) crashWhileAhead(master *testbed.Server) {
+	b.beforeReplacing(master)
+	b.stopReplication(master)
+	left, due := atomic.Int64{}, make(chan struct{})
+	left.Store(1 + b.random.Int64N(100))
+	crashNow := sync.OnceFunc(func() { close(due) })
+	b.set(func(_ *testbed.Server, command []string) testbed.Verdict {
+		if left.Add(-1) == 0 || hasWords(command, "WAIT") {
+			crashNow()
+		}
+		return testbed.Pass
+	})
+	b.trap.release(testbed.Pass)
+	select {
+	case <-due:
+	case <-b.rcm.ended:
+	}
+	b.crashAhead(master)
+	b.rcm.awaitWordsOrEnd(awaitsReplica)
+	b.rejoin(master)
+	b.completes()
+	b.writer.Resume()
 }
 
 // restart is that of a node that has all its data on disk.

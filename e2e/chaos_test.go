@@ -21,6 +21,8 @@ import (
 
 var chaosSeeds = flag.String("seeds", "quick", "the seeds for TestChaos, TestDisasters and the lifecycle test: quick, all, or numbers such as 17 or 0-999")
 
+var onlyCopies = flag.Bool("only-copies", false, "have every seed of TestChaos move by copying")
+
 // mishap is a fault and the step at which it strikes.
 type mishap struct {
 	fault fault
@@ -31,10 +33,17 @@ func (m mishap) String() string { return fmt.Sprintf("%s at %q", m.fault.name, m
 
 // mishapsOn returns every mishap that a server can have. Seeds take them in turn.
 func mishapsOn(version cluster.Version) (all []mishap) {
-	for _, steps := range [][]step{protocol, atomicProtocol(version)} {
+	protocols := [][]step{protocol, atomicProtocol(version)}
+	if *onlyCopies {
+		protocols = nil
+	}
+	if compat.SetSlotInScripts.In(version) {
+		protocols = append(protocols, copyProtocol)
+	}
+	for _, steps := range protocols {
 		for _, fault := range faults {
 			for _, step := range steps {
-				if !step.aside || !fault.ofNode {
+				if (!step.aside || !fault.ofNode) && (step.copies || !fault.ofCopy) {
 					all = append(all, mishap{fault, step})
 				}
 			}
@@ -68,9 +77,16 @@ func TestChaos(t *testing.T) {
 	t.Parallel()
 	mishaps := mishapsOn(testbed.Version(t))
 	// The quick set cuts the connection and kills rcm at every step, by turns before and
-	// after it, and has each other fault strike while keys are on both sides.
+	// after it, and has each other fault strike while keys are on both sides. A move by copying has
+	// its own test for kills, and leaves MIGRATE half of its share.
 	seeds := chooseSeeds(t, len(mishaps), func(seed int) bool {
 		m := mishaps[seed]
+		switch {
+		case m.step.copies:
+			return m.fault.everyStep && seed%4 == 0 || !m.fault.everyStep && m.step.name == []step{stepPause, stepSwitch}[seed%2].name
+		case canCopy(t) && seed/2%2 == 1:
+			return false
+		}
 		return m.fault.everyStep && seed%2 == 0 || !m.fault.everyStep && m.step.name == stepMigrate.name
 	})
 	for _, seed := range slices.Backward(seeds) { // the slow ones first
@@ -146,10 +162,15 @@ func newTrial(a *arena, seed int, m mishap) *trial {
 		}
 	}
 	tr.outrankTarget()
+	if m.step.copies { // a value that travels as a dump
+		masters[2].Must("HSET", testbed.KeyIn(masters[2].Slots().Ranges()[0].First, "hash"), "field", seed)
+	}
 	tr.still = a.Contents()
 	tr.args = []string{"reshard", tr.entries(), "--slot-range", tr.slots.String(), "--yes", "--rescue-dir", a.t.TempDir()}
-	if !m.step.atomic {
+	if m.step.copies {
 		tr.args = append(tr.args, "--atomic", "never")
+	} else if !m.step.atomic {
+		tr.args = append(tr.args, "--migrate")
 	}
 	if tr.random.IntN(2) == 0 {
 		tr.args = append(tr.args, "--pipeline", "3")
@@ -192,7 +213,8 @@ func (tr *trial) strike(f fault, s step) {
 	// Only a fault that is meant to may run into a timeout.
 	b := &blow{tr, trap, tr.command(append([]string{"--connect-timeout", "60"}, f.flags...)...).background()}
 	trap.await(b.rcm)
-	if !b.isAt(stepRestore) { // or else the source serves nobody
+	// The writer may be held by the source, or by a pause that it would outlast.
+	if !b.isAt(stepRestore) && (!b.isAt(stepMark, stepUnpause, stepSwitch, stepBeforeClaim) || tr.random.IntN(2) == 0) {
 		tr.writer.AwaitSteps()
 	}
 	f.strike(b)
@@ -207,6 +229,9 @@ func (tr *trial) runAgain() error {
 	// If rcm is not running when a promoted Redis 7.0 replica drops slots, it takes the fix that it advises.
 	if compat.DropsNewestSlots.In(testbed.Version(tr.t)) && strings.Contains(tr.runs[len(tr.runs)-1].stderr, "uncovered-slots") {
 		tr.runs = append(tr.runs, tr.site.command("fix", tr.Addr(), "--yes", "--rescue-dir", tr.t.TempDir()).run(), tr.command().run())
+	}
+	if tr.wroteTwice && strings.Contains(tr.runs[len(tr.runs)-1].stderr, "both ends may have taken writes") {
+		tr.runs = append(tr.runs, tr.command("--allow-data-loss").run())
 	}
 	// Keys on both nodes, under a client that deletes, stop the run that finds them.
 	if tr.wroteTwice && !revivedSlots(tr.runs[len(tr.runs)-1]).IsZero() {

@@ -198,7 +198,7 @@ func (c contract) ofMoves(cl *testbed.Cluster) {
 	cl.LoadNamed("{heavy}", 2000, 200)
 	heavy := cluster.KeySlot("heavy")
 	others := slices.DeleteFunc(cl.Owners(), func(owner *testbed.Server) bool { return owner.Slots().Has(heavy) })
-	c.works("reshard", others[0].Addr(), "--to", others[0].Addr(), "--slot-range", cluster.SlotsOf(heavy).String(), "--atomic", "never", "--dry-run")
+	c.works("reshard", others[0].Addr(), "--to", others[0].Addr(), "--slot-range", cluster.SlotsOf(heavy).String(), "--migrate", "--dry-run")
 	for _, measure := range []string{"keys", "memory"} {
 		c.works("rebalance", cl.Addr(), "--by", measure, "--dry-run")
 	}

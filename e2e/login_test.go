@@ -89,7 +89,7 @@ func TestLoginWithTheDocumentedACLs(t *testing.T) {
 
 	// No rule can go, and a move finds that out before it opens a slot.
 	args, expectMoved := reshardWithKeys(t, c)
-	args = append(args, c.Addr(), "--atomic", "never")
+	args = append(args, c.Addr(), "--migrate")
 	before := s[0].Slots()
 	for right, denier := range map[string]int{"+migrate": 0, "+restore-asking": 1, "+select": 1, "~*": 1, "+cluster": 1} {
 		setUser(t, s, "narrow", append(changing, ">secret")...)

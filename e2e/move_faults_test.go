@@ -254,7 +254,7 @@ func TestTargetsThatAreCutOffDoNotOutrankTheirSuccessors(t *testing.T) {
 		return testbed.Pass
 	})
 	kept := []cluster.Slot{targets[0].Slots().Ranges()[0].First, targets[1].Slots().Ranges()[0].First}
-	r := command(t, "rebalance", servers[2].Addr(), "--weight", targets[0].Addr()+"=4", "--weight", targets[1].Addr()+"=4", "--atomic", "never", "--rate", "200000").background()
+	r := command(t, "rebalance", servers[2].Addr(), "--weight", targets[0].Addr()+"=4", "--weight", targets[1].Addr()+"=4", "--migrate", "--rate", "200000").background()
 	awaitTrue(t, "the move has not begun", func() bool { return isClosed(cut) })
 
 	for i, successor := range successors {

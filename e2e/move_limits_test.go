@@ -44,7 +44,7 @@ func TestATargetWithTooLittleMemoryIsRefused(t *testing.T) {
 		t.Fatalf("%d keys are left", keys)
 	}
 
-	atTerminal(t, append(args, "--atomic", "never")...).expect("Type yes to accept").press("yes\n").wait().ok()
+	atTerminal(t, append(args, "--migrate")...).expect("Type yes to accept").press("yes\n").wait().ok()
 	target.Must("CONFIG", "SET", "maxmemory", 0) // or else a key is evicted between the two counts
 	expectClosed(t, c)
 	if keys, evicted := c.Keys(), numberIn(target, "evicted_keys"); target.Slots().Len() != 4096 || evicted == 0 || int(keys)+evicted != 40_000 {
@@ -188,7 +188,7 @@ func TestBigKeysAreNamedBeforeTheirSlotOpens(t *testing.T) {
 	c.Load(80_000, 1000)
 	source, target := c.Masters[0], c.Masters[1]
 	reshard := func(slots string, flags ...string) result {
-		return rcm(t, append([]string{"reshard", c.Addr(), "--to", target.Addr(), "--slot-range", slots, "--yes", "--atomic", "never"}, flags...)...)
+		return rcm(t, append([]string{"reshard", c.Addr(), "--to", target.Addr(), "--slot-range", slots, "--yes", "--migrate"}, flags...)...)
 	}
 
 	source.Must("CONFIG", "RESETSTAT")
@@ -204,13 +204,13 @@ func TestBigKeysAreNamedBeforeTheirSlotOpens(t *testing.T) {
 	}
 	expectUnchanged(t, c, func() {
 		reshard("0-9").exits(1).says(phrase.Key(low), "slot 1 ", " MiB", "cluster-node-timeout", "--allow-big-keys").omits(phrase.Key(high))
-		refusesRisk(t, "big-keys", "--allow-big-keys", "rebalance", c.Addr(), "--weight", source.Addr()+"=0", "--atomic", "never")
+		refusesRisk(t, "big-keys", "--allow-big-keys", "rebalance", c.Addr(), "--weight", source.Addr()+"=0", "--migrate")
 		source.Must("ACL", "SETUSER", "default", "-memory")
-		refusesRisk(t, "key-sizes-unchecked", "--allow-big-keys", "reshard", c.Addr(), "--to", target.Addr(), "--slot-range", "0-9", "--atomic", "never")
+		refusesRisk(t, "key-sizes-unchecked", "--allow-big-keys", "reshard", c.Addr(), "--to", target.Addr(), "--slot-range", "0-9", "--migrate")
 		source.Must("ACL", "SETUSER", "default", "+memory")
-		rcm(t, "del-node", target.Addr(), source.Addr(), "--drain", "--atomic", "never").exits(1).says(phrase.Key(low), phrase.Key(high), "--allow-big-keys")
+		rcm(t, "del-node", target.Addr(), source.Addr(), "--drain", "--migrate").exits(1).says(phrase.Key(low), phrase.Key(high), "--allow-big-keys")
 	})
-	rcm(t, "rebalance", c.Addr(), "--weight", target.Addr()+"=1.1", "--atomic", "never").ok().says("looking for other slots", "big")
+	rcm(t, "rebalance", c.Addr(), "--weight", target.Addr()+"=1.1", "--migrate").ok().says("looking for other slots", "big")
 	if slots := source.Slots(); slots.Len() != 7802 || !slots.Has(1) || !slots.Has(8190) {
 		t.Errorf("the source is left with the slots %s", slots)
 	}

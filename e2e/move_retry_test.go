@@ -217,7 +217,7 @@ func TestARebalanceFollowsFailoversOfBothEnds(t *testing.T) {
 	a.Load(10_000, 20)
 	want, source, target := a.Contents(), a.Masters[0], a.Masters[2]
 	trap := a.trap(t, ends{source, target}, stepMigrate, 10)
-	r := command(t, "rebalance", source.Addr(), "--weight", target.Addr()+"=2", "--atomic", "never", "--connect-timeout", "60").background()
+	r := command(t, "rebalance", source.Addr(), "--weight", target.Addr()+"=2", "--migrate", "--connect-timeout", "60").background()
 	trap.await(r)
 	a.failOver(target)
 	a.failOver(source)

@@ -32,8 +32,12 @@ func newPassage(t *testing.T, layout testbed.Layout, keys int) *passage {
 	return &passage{c, newTap(c), t, masters[0], masters[len(masters)-1], c.Contents()}
 }
 
+// reshard moves by MIGRATE, unless the flags say whether to move atomically.
 func (p *passage) reshard(slots string, flags ...string) *process {
-	return command(p.t, append([]string{"reshard", p.Addr(), "--to", p.target.Addr(), "--slot-range", slots, "--yes", "--atomic", "never"}, flags...)...)
+	if !slices.Contains(flags, "--atomic") {
+		flags = append(flags, "--migrate")
+	}
+	return command(p.t, append([]string{"reshard", p.Addr(), "--to", p.target.Addr(), "--slot-range", slots, "--yes"}, flags...)...)
 }
 
 // holdAt starts rcm, and returns when it has been caught at the nth command of a step.
@@ -143,7 +147,7 @@ func TestASourceThatWaitsForItsTurnOpensNothingAfterASignal(t *testing.T) {
 func TestAnInterruptedDrainReportsWhatHasMoved(t *testing.T) {
 	t.Parallel()
 	p := newPassage(t, testbed.Layout{Masters: 2}, 1000)
-	r, trap := p.holdAt(stepMigrate, 1, command(t, "del-node", p.target.Addr(), p.source.Addr(), "--drain", "--atomic", "never", "--json"))
+	r, trap := p.holdAt(stepMigrate, 1, command(t, "del-node", p.target.Addr(), p.source.Addr(), "--drain", "--migrate", "--json"))
 	r.signal(os.Interrupt)
 	r.awaitWords("Stopping at the next safe point")
 	trap.release(testbed.Pass)

@@ -15,9 +15,10 @@ type movePlan struct {
 	Keys   int64
 	Method string
 	Moves  []struct {
-		From, To   struct{ ID cluster.NodeID }
-		Slots      string
-		Unfinished bool
+		From, To       struct{ ID cluster.NodeID }
+		Slots          string
+		Method, Reason string
+		Unfinished     bool
 	}
 	BigSlots []struct {
 		Slot    cluster.Slot

@@ -22,7 +22,7 @@ func TestTraceNamesCommandsAndNoPasswordOrValue(t *testing.T) {
 		exit    int
 		args    []string
 	}{
-		{"MIGRATE", 0, []string{"reshard", c.Addr(), "--to", c.Masters[1].Addr(), "--slot-range", "0-9", "--atomic", "never"}},
+		{"MIGRATE", 0, []string{"reshard", c.Addr(), "--to", c.Masters[1].Addr(), "--slot-range", "0-9", "--migrate"}},
 		{"SCAN", 0, []string{"import", c.Addr(), "--from", single.Addr()}},
 		{"CONFIG SET", 0, []string{"call", c.Addr(), "CONFIG", "SET", "masterauth", password}},
 		{"AUTH (1 failed)", 1, []string{"call", c.Addr(), "AUTH " + password}},

@@ -34,6 +34,7 @@ type step struct {
 	repeats bool // it is sent for each slot
 	byNode  bool // the other end sends it, not rcm
 	atomic  bool // it belongs to atomic migration
+	copies  bool // it belongs to a move by copying
 	aside   bool // the move goes on while it is held back
 }
 
@@ -56,6 +57,27 @@ var (
 	protocol = []step{
 		stepLock, stepCount, stepPreflight, stepBump, stepImporting, stepList, stepMigrating,
 		stepMigrate, stepRestore, stepListAgain, stepClusterInfo, stepClaim, stepRelease, stepVerify,
+	}
+)
+
+// The steps of a move by copying.
+var (
+	stepToken       = step{name: "token", at: theSource, words: []string{"HSET", "live"}, repeats: true, copies: true}
+	stepFirstStore  = step{name: "first store", at: theTarget, words: []string{"EVAL", "empty"}, copies: true}
+	stepTrack       = step{name: "track", at: theSource, words: []string{"TRACKING", "BCAST"}, copies: true}
+	stepRead        = step{name: "read", at: theSource, words: []string{"MGET"}, after: &stepTrack, repeats: true, copies: true}
+	stepStore       = step{name: "store", at: theTarget, words: []string{"EVAL", "filled"}, copies: true}
+	stepPause       = step{name: "pause", at: theSource, words: []string{"PAUSE"}, after: &stepTrack, copies: true}
+	stepMark        = step{name: "mark", at: theTarget, words: []string{"EVAL", "marked"}, copies: true}
+	stepUnpause     = step{name: "unpause", at: theSource, words: []string{"UNPAUSE"}, after: &stepMark, copies: true}
+	stepSwitch      = step{name: "switch", at: theSource, words: []string{"CLUSTER", "INFO"}, after: &stepUnpause, copies: true} // it follows the script
+	stepBeforeClaim = step{name: "before the claim", at: theTarget, words: []string{"MULTI"}, after: &stepUnpause, copies: true}
+
+	copyProtocol = []step{
+		stepToken, stepFirstStore, stepTrack, stepRead, stepStore, stepPause, stepMark, stepUnpause, stepSwitch, stepBeforeClaim,
+		{name: "end of the claim", at: theTarget, words: []string{"EXEC"}, after: &stepBeforeClaim, copies: true},
+		{name: "release", at: theSource, words: []string{"SETSLOT", "NODE"}, repeats: true, copies: true},
+		{name: "remove tokens", at: theTarget, words: []string{"RESTORE-ASKING", "ABSTTL"}, repeats: true, copies: true},
 	}
 )
 
@@ -153,7 +175,7 @@ func (t *tap) trap(test *testing.T, ends ends, s step, nth int) *trap {
 		if seen.Load() < int64(nth) {
 			return catch(at, command)
 		}
-		if hasWords(command, "SETSLOT") || hasWords(command, "MIGRATE") {
+		if hasWords(command, "SETSLOT") || hasWords(command, "MIGRATE") || hasWords(command, "EVAL") {
 			<-tr.released
 		}
 		return testbed.Pass

@@ -12,7 +12,6 @@ import (
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/health/risk"
-	"github.com/rcm-cli/rcm/internal/move/atomicmigration"
 	"github.com/rcm-cli/rcm/internal/move/copyswitch"
 	"github.com/rcm-cli/rcm/internal/move/endpoint"
 	"github.com/rcm-cli/rcm/internal/move/method"
@@ -91,9 +90,6 @@ func (m *Mover) Assess(ctx context.Context, s *cluster.Snapshot, plan Plan) (*Jo
 }
 
 func (m *Mover) check(ctx context.Context, s *cluster.Snapshot, plan Plan, refuses bool) (*Job, error) {
-	if m.options.Migrate && m.options.Atomic == atomicmigration.Always {
-		return nil, errors.New("--migrate and --atomic always rule each other out")
-	}
 	if err := Validate(plan, s); err != nil {
 		return nil, err
 	}

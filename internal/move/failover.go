@@ -29,22 +29,22 @@ import (
 
 // clearLeftovers deletes what windows that were cut short before their switch have left, so that
 // their slots are fresh again. The others are open slots like any.
-func (r *run) clearLeftovers(ctx context.Context, slots cluster.SlotSet) (cleared bool, err error) {
-	found, err := copyswitch.FindLeftovers(ctx, r.mover.client, r.snapshot, slots)
+func (r *run) clearLeftovers(ctx context.Context, slots cluster.SlotSet) (found copyswitch.Leftovers, err error) {
+	found, err = copyswitch.FindLeftovers(ctx, r.mover.client, r.snapshot, slots)
 	if split := found.Split.Minus(r.leftovers.Split); !split.IsZero() {
 		r.ledger.Lost(split, fmt.Errorf("data may be lost in %s: the source took writes there after the switch", arrival.NameSlots(split)))
 	}
 	if err != nil || found.Stale.IsZero() {
-		return false, err
+		return found, err
 	}
 	if err := found.Clear(ctx, r.mover.client); err != nil {
-		return false, err
+		return found, method.Retry(err)
 	}
 	for _, shard := range r.shards {
 		shard.sent.Close(found.Stale)
 	}
 	r.ledger.update(func(h *history) { h.opened = h.opened.Minus(found.Stale.Minus(h.closed)) })
-	return true, nil
+	return found, nil
 }
 
 // prepareOpen readies a route whose slots may be open.
@@ -53,7 +53,7 @@ func (r *run) prepareOpen(ctx context.Context, route route) error {
 		return err
 	}
 	r.ledger.Opening(route.slots)
-	if err := cmp.Or(tellOwner(ctx, route), r.awaitFormerTarget(ctx, route)); err != nil {
+	if err := cmp.Or(setslot.TellOwner(ctx, route.target, route.source.Node, route.slots), r.awaitFormerTarget(ctx, route)); err != nil {
 		return err
 	}
 	// Slots without an owner must get one, whether or not it takes writes.
@@ -88,17 +88,6 @@ func checkWasMoving(ctx context.Context, r route, slots cluster.SlotSet) error {
 	}
 	return fmt.Errorf("%w: %s is importing %s with %s, but %s is not migrating them, and nothing shows that a move began; "+
 		"a node marks slots so when it starts from an old file", ErrUnprovenMove, r.target, phrase.Slots(unmarked), phrase.Count(slotstats.Total(held), "key"), r.source)
-}
-
-// tellOwner tells a target who owns the slots that it is importing. Redis
-// ignores gossip about those, so after a failover of the source the target finds
-// them without an owner, and serves no client at all.
-func tellOwner(ctx context.Context, r route) error {
-	unheard := r.slots.Intersect(r.source.Slots).Intersect(r.target.View.Open())
-	if known := r.target.View.Member(r.source.ID); known != nil {
-		unheard = unheard.Minus(known.Slots)
-	}
-	return setslot.Apply(ctx, r.target, unheard, 1, setslot.Node(r.source.ID))
 }
 
 // awaitFormerTarget keeps open slots with their source while a Valkey master that

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/move/arrival"
+	"github.com/rcm-cli/rcm/internal/move/copyswitch"
 	"github.com/rcm-cli/rcm/internal/move/endpoint"
 	"github.com/rcm-cli/rcm/internal/move/method"
 	"github.com/rcm-cli/rcm/internal/server/compat"
@@ -158,15 +159,20 @@ func (r *run) step(ctx context.Context, phase []Move) (done bool, err error) {
 	r.snapshot = s
 	past := r.ledger.read()
 	states, err := r.readProgress(ctx, phase, past)
+	var leftovers copyswitch.Leftovers
 	if err == nil && !past.cutShort.IsZero() {
-		if cleared, err := r.clearLeftovers(ctx, past.cutShort); cleared || err != nil {
+		if leftovers, err = r.clearLeftovers(ctx, past.cutShort); !leftovers.Stale.IsZero() || err != nil {
 			return false, err
 		}
 	}
 	if err = cmp.Or(r.checkFailovers(ctx, past.closed), err); err != nil {
 		return false, err
 	}
-	switch next := states.next(r.assigned(), r.interrupt.Err() != nil); next.action {
+	next := states.next(r.assigned(), r.interrupt.Err() != nil)
+	if leftovers.Incomplete && (next.action == moveFresh || next.action == verifyOutcome) {
+		return false, method.Retryf("a master reports that the cluster is down")
+	}
+	switch next.action {
 	case releaseSlots:
 		return false, each.Do(next.routes, func(route route) error { return r.releaseLate(ctx, route) })
 	case claimOrphans, finishOpen:

@@ -44,7 +44,7 @@ type State struct {
 	Strays map[cluster.NodeID]Strays
 	// NoDeletions marks the masters whose counters show that no client has deleted a key since they got slots.
 	NoDeletions map[cluster.NodeID]bool
-	// Leftovers are those of moves by copying. None are found on a master whose cluster is down.
+	// Leftovers are those of moves by copying.
 	Leftovers copyswitch.Leftovers
 	// Facts is what the gates need. It is read only if a step has a gate.
 	Facts   gate.Facts

@@ -88,6 +88,12 @@ func (m *Manifest) sample(ctx context.Context, conn cluster.Conn, database int, 
 	return err
 }
 
+// Omit takes one key of a slot off the list.
+func (m *Manifest) Omit(slot cluster.Slot) {
+	m.Counts[slot]--
+	delete(m.samples, slot)
+}
+
 // Excuse notes commands with which rcm has deleted the keys on the source. They explain no loss.
 func (m *Manifest) Excuse(calls int64) { m.excused += calls }
 

@@ -4,15 +4,16 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"maps"
+	"math"
 	"slices"
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/move/endpoint"
-	"github.com/rcm-cli/rcm/internal/move/method"
+	"github.com/rcm-cli/rcm/internal/move/setslot"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/keyname"
 	"github.com/rcm-cli/rcm/internal/server/pipeline"
@@ -66,6 +67,8 @@ type Leftovers struct {
 	Switched cluster.SlotSet
 	// Split have keys on that master and on their owner, and either may have taken writes.
 	Split cluster.SlotSet
+	// Incomplete says that a master's cluster is down, so that only its open slots could be looked at.
+	Incomplete bool
 
 	windows []staleWindow
 }
@@ -86,49 +89,52 @@ type staleWindow struct {
 	holders []*cluster.Node // the other masters that may have keys in the slots
 }
 
-// FindLeftovers looks in the given slots, and changes nothing. It passes over a slot that several
-// masters claim, and a node that refuses to read keys.
+// FindLeftovers looks in the given slots, and changes nothing. It passes over a slot that several masters claim.
 func FindLeftovers(ctx context.Context, client *cluster.Client, s *cluster.Snapshot, slots cluster.SlotSet) (l Leftovers, err error) {
 	_, contested := health.Coverage(s)
 	slots = slots.Minus(contested)
+	open := slots.Intersect(list.Union(s.LiveMasters(), func(n *cluster.Node) cluster.SlotSet { return n.View.Open() }))
 	masters := list.Filter(s.LiveMasters(), func(n *cluster.Node) bool { return n.Info.Keys() > 0 && compat.SetSlotInScripts.On(n) })
+	var unread atomic.Bool
 	records, err := each.Map(masters, func(n *cluster.Node) ([]record, error) {
-		return readTokens(ctx, client.Conn(n), slots.Intersect(n.Slots.Union(n.View.Open())), n.Slots)
+		held := slots.Intersect(n.Slots.Union(n.View.Open()))
+		records, err := readTokens(ctx, client.Conn(n), held.Minus(n.Slots), held.Intersect(n.Slots).Minus(n.View.Open()))
+		switch {
+		case cluster.Unavailable(err):
+			return nil, nil
+		case compat.Is(err, compat.ClusterDown): // so is a target's, once its source has failed over
+			unread.Store(true)
+			return listTokens(ctx, client.Conn(n), held.Intersect(open))
+		}
+		return records, err
 	})
-	if err != nil {
+	if l.Incomplete = unread.Load(); err != nil {
 		return l, err
 	}
 	for i, owner := range masters {
 		for _, r := range records[i] {
 			if r.slots = r.slots.Intersect(owner.Slots).Minus(owner.View.Open()); !r.slots.IsZero() {
-				if err := l.addStale(ctx, client, s, staleWindow{r, owner, masters}); err != nil {
-					return l, err
-				}
+				err = cmp.Or(err, l.addStale(ctx, client, s, staleWindow{r, owner, masters}))
 			}
 		}
 	}
 	for i, importer := range masters {
-		for _, r := range records[i] {
-			r.slots = r.slots.Minus(importer.Slots).Minus(l.Stale)
-			for _, owner := range list.Filter(s.LiveMasters(), func(n *cluster.Node) bool { return !n.Slots.Intersect(r.slots).IsZero() }) {
-				if err := l.addImported(ctx, client, s, owner, r); err != nil {
-					return l, err
-				}
-			}
+		imported := list.Union(records[i], func(r record) cluster.SlotSet { return r.slots }).Minus(importer.Slots).Minus(l.Stale)
+		for _, owner := range list.Filter(s.LiveMasters(), func(n *cluster.Node) bool { return !n.Slots.Intersect(imported).IsZero() }) {
+			err = cmp.Or(err, l.addImported(ctx, client, s, owner, importer, imported.Intersect(owner.Slots)))
 		}
 	}
-	return l, nil
+	return l, err
 }
 
-// readTokens first looks with MEMORY USAGE, which counts no miss in the server's statistics.
-func readTokens(ctx context.Context, conn cluster.Conn, slots, owned cluster.SlotSet) (records []record, err error) {
-	found := slices.Collect(slots.Minus(owned).All())
-	for chunk := range slices.Chunk(slices.Collect(slots.Intersect(owned).All()), 1024) {
-		replies := conn.Pipeline(ctx, list.Map(chunk, func(slot cluster.Slot) cluster.Command { return cluster.Command{"MEMORY", "USAGE", tokenOf(slot)} })...)
-		if err := replies.Err(); cluster.Unavailable(err) || err != nil && !cluster.Refused(err) {
-			return nil, unlessRefused(err)
-		}
-		for i, reply := range replies {
+// readTokens first looks in the node's own slots with MEMORY USAGE, which counts no miss in its statistics.
+func readTokens(ctx context.Context, conn cluster.Conn, imported, owned cluster.SlotSet) (records []record, err error) {
+	found := slices.Collect(imported.All())
+	for chunk := range slices.Chunk(slices.Collect(owned.All()), 1024) {
+		for i, reply := range conn.Pipeline(ctx, list.Map(chunk, func(slot cluster.Slot) cluster.Command { return cluster.Command{"MEMORY", "USAGE", tokenOf(slot)} })...) {
+			if reply.Err != nil && !compat.Is(reply.Err, compat.Moved, compat.Ask) {
+				return nil, reply.Err
+			}
 			if reply.Int() > 0 {
 				found = append(found, chunk[i])
 			}
@@ -137,21 +143,30 @@ func readTokens(ctx context.Context, conn cluster.Conn, slots, owned cluster.Slo
 	replies, _ := pipeline.TryAsking(ctx, conn, forTokens(found, "HGET", "move")...)
 	byMove := map[string][]cluster.Slot{}
 	for i, reply := range replies {
+		if reply.Err != nil && !compat.Is(reply.Err, compat.Moved, compat.Ask, compat.KeyChanged) {
+			return nil, reply.Err
+		}
 		byMove[reply.Text()] = append(byMove[reply.Text()], found[i])
 	}
-	for _, move := range slices.Sorted(maps.Keys(byMove)) {
+	for move, slots := range byMove {
 		if words := strings.Fields(move); len(words) == 3 {
-			records = append(records, record{move, cluster.NodeID(words[1]), cluster.NodeID(words[2]), cluster.SlotsOf(byMove[move]...)})
+			records = append(records, record{move, cluster.NodeID(words[1]), cluster.NodeID(words[2]), cluster.SlotsOf(slots...)})
 		}
 	}
-	return records, unlessRefused(replies.Err())
+	return records, nil
 }
 
-func unlessRefused(err error) error {
-	if cluster.Refused(err) {
-		return nil
-	}
-	return err
+// listTokens finds tokens by their names, on a node that reads no key.
+func listTokens(ctx context.Context, conn cluster.Conn, slots cluster.SlotSet) ([]record, error) {
+	var found []cluster.Slot
+	err := list.Try(slices.Collect(slots.All()), func(slot cluster.Slot) error {
+		listing := conn.Do(ctx, slotstats.ListCommand(slot, math.MaxInt32)...)
+		if slices.Contains(listing.Strings(), tokenOf(slot)) {
+			found = append(found, slot)
+		}
+		return listing.Err
+	})
+	return []record{{slots: cluster.SlotsOf(found...)}}, err
 }
 
 // addStale takes a window whose holders are all the masters with keys.
@@ -178,13 +193,13 @@ func (l *Leftovers) addStale(ctx context.Context, client *cluster.Client, s *clu
 
 // addImported takes the tokens on a master that imports slots of an owner without tokens. Redis
 // does not replicate markers, so a source that has failed over since the switch has none.
-func (l *Leftovers) addImported(ctx context.Context, client *cluster.Client, s *cluster.Snapshot, owner *cluster.Node, r record) error {
-	slots := r.slots.Intersect(owner.Slots)
+func (l *Leftovers) addImported(ctx context.Context, client *cluster.Client, s *cluster.Snapshot, owner, importer *cluster.Node, slots cluster.SlotSet) error {
 	counts, err := slotstats.Count(ctx, client.Conn(owner), []int{0}, slots)
-	switched := slots.Minus(slotstats.Slots(counts))
-	if from := s.Node(r.source); from != nil && from.Reachable() && from.MasterID != owner.ID {
-		switched = switched.Intersect(owner.View.Open())
-	}
+	switched := health.SlotsWhere(slots.All(), func(slot cluster.Slot) bool {
+		source := s.Node(importer.View.Importing[slot])
+		wasPromoted := source == nil || !source.Reachable() || source.IsReplica()
+		return counts[slot] == 0 && (owner.View.Migrating[slot] != "" || wasPromoted)
+	})
 	l.Switched, l.Split = l.Switched.Union(switched), l.Split.Union(slots.Minus(switched))
 	return err
 }
@@ -196,7 +211,7 @@ func (l Leftovers) Clear(ctx context.Context, client *cluster.Client) error {
 		owner, slots := client.Conn(w.owner), slices.Collect(w.slots.All())
 		replies := owner.Pipeline(ctx, slices.Concat(forTokens(slots, "HDEL", "live"), forTokens(slots, "HGET", "move"))...)
 		if slices.ContainsFunc(replies[len(slots):], func(r cluster.Reply) bool { return r.Text() != w.move }) || replies.Err() != nil {
-			return method.Retry(cmp.Or(replies.Err(), fmt.Errorf("the tokens on %s have changed", w.owner)))
+			return cmp.Or(replies.Err(), fmt.Errorf("the tokens on %s have changed", w.owner))
 		}
 		if err := list.Try(w.holders, func(holder *cluster.Node) error { return w.discard(ctx, client, holder) }); err != nil {
 			return err
@@ -210,6 +225,9 @@ func (w staleWindow) discard(ctx context.Context, client *cluster.Client, holder
 	const keysAtOnce = 1000
 	to := &store{master: &target.Master{Conn: client.Conn(holder)}, owner: w.owner.ID, move: w.move, stage: filled}
 	all := slices.Collect(w.slots.All())
+	if err := setslot.TellOwner(ctx, endpoint.Endpoint{Node: holder, Conn: client.Conn(holder)}, w.owner, w.slots); err != nil {
+		return err
+	}
 	for left := all; len(left) > 0; {
 		listings, _ := to.run(ctx, left, list.Map(left, func(slot cluster.Slot) cluster.Command { return slotstats.ListCommand(slot, 2+keysAtOnce/len(left)) }))
 		if compat.Is(listings.Err(), noToken) {

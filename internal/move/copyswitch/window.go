@@ -75,9 +75,9 @@ func (w *window) move(ctx context.Context) (moved cluster.SlotSet, err error) {
 	if err == nil {
 		return moved, w.removeTokens(ctx)
 	}
-	// Without the source's tokens, nothing would show that the copies are stale.
-	if lost := errors.Is(context.Cause(w.tracked), errTokenLost) || compat.Is(err, tokenLost); lost && !w.maySwitch {
-		err = cmp.Or(w.Source.Conn.Pipeline(ctx, forTokens(w.all, "HSETNX", "move", w.store.move)...).Err(), err)
+	// The source may have been flushed, and only its tokens show that the copies are stale.
+	if !w.maySwitch && w.store.stage != empty && !errors.Is(err, errRevoked) && !cluster.Transient(err) {
+		w.Source.Conn.Pipeline(ctx, forTokens(w.all, "HSETNX", "move", w.store.move)...)
 	}
 	return moved, err
 }
@@ -96,6 +96,11 @@ func (w *window) plantTokens(ctx context.Context) error {
 		return fmt.Errorf("a replica of %s is too far behind", w.Source)
 	}
 	w.before = info(replies[:2])
+	for i, slot := range w.all {
+		if newFields := replies[2+i].Int(); newFields < 2 { // an earlier token was counted as a key
+			w.Manifest.Omit(slot)
+		}
+	}
 	replies, _ = w.store.run(ctx, w.all, forTokens(w.all, "HSET", "move", w.store.move))
 	w.store.stage = filled
 	return replies.Err()

@@ -88,6 +88,17 @@ func pipelines(ctx context.Context, conn cluster.Conn, commands []cluster.Comman
 	return nil
 }
 
+// TellOwner tells a target who owns the slots that it is importing. Redis
+// ignores gossip about those, so after a failover of the source the target finds
+// them without an owner, and serves no client at all.
+func TellOwner(ctx context.Context, target endpoint.Endpoint, owner *cluster.Node, slots cluster.SlotSet) error {
+	unheard := slots.Intersect(owner.Slots).Intersect(target.View.Open())
+	if known := target.View.Member(owner.ID); known != nil {
+		unheard = unheard.Minus(known.Slots)
+	}
+	return Apply(ctx, target, unheard, 1, Node(owner.ID))
+}
+
 // Marked returns the slots whose marker names a peer.
 func Marked(markers map[cluster.Slot]cluster.NodeID, peer cluster.NodeID) cluster.SlotSet {
 	return cluster.SlotsOf(list.Filter(slices.Collect(maps.Keys(markers)), func(slot cluster.Slot) bool { return markers[slot] == peer })...)

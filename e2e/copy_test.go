@@ -1,0 +1,429 @@
+package e2e
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/testbed"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+func canCopy(t *testing.T) bool { return compat.SetSlotInScripts.In(testbed.Version(t)) }
+
+func needsCopying(t *testing.T) {
+	t.Helper()
+	testbed.Needs(t, "moves by copying", canCopy(t))
+}
+
+// nonAtomic is the method of --atomic never.
+func nonAtomic(t *testing.T) string {
+	if canCopy(t) {
+		return "copy"
+	}
+	return "migrate"
+}
+
+func (p *passage) copy(slots string, flags ...string) *process {
+	return p.reshard(slots, append([]string{"--atomic", "never", "--rescue-dir", p.t.TempDir()}, flags...)...)
+}
+
+// keepWriting calls write with 0, 1 and so on. stop returns how many calls there were, none of which may fail.
+func keepWriting(t *testing.T, write func(ctx context.Context, i int) error) (stop func() int) {
+	t.Helper()
+	var calls atomic.Int64
+	var stopping atomic.Bool
+	failure := make(chan error, 1)
+	go func() {
+		var err error
+		for ; err == nil && !stopping.Load(); calls.Add(1) {
+			err = write(context.WithoutCancel(t.Context()), int(calls.Load()))
+		}
+		failure <- err
+	}()
+	stop = sync.OnceValue(func() int {
+		stopping.Store(true)
+		if err := <-failure; err != nil {
+			t.Error(err)
+		}
+		return int(calls.Load())
+	})
+	t.Cleanup(func() { stop() })
+	awaitTrue(t, "the client has begun", func() bool { return calls.Load() > 10 || len(failure) > 0 })
+	return stop
+}
+
+// patientClient follows any number of redirects, which a busy machine can call for.
+func patientClient(t *testing.T, c *testbed.Cluster) *redis.ClusterClient {
+	client := redis.NewClusterClient(&redis.ClusterOptions{Addrs: testbed.Addrs(c.Masters...), MaxRedirects: 1000, ReadTimeout: testbed.MaxWait})
+	t.Cleanup(func() { testbed.Must(t, client.Close()) })
+	return client
+}
+
+// Guarantee: a key that a replica had before a move survives a crash of the target.
+func TestATargetThatDiesAheadOfItsReplicaLosesNoOldKey(t *testing.T) {
+	t.Parallel()
+	needsCopying(t)
+	a, p := arenaPassage(t)
+	for slot := range 40 {
+		p.LoadNamed(testbed.KeyIn(cluster.Slot(slot), ""), 100, 1000)
+	}
+	p.want = p.Contents()
+	a.catchUp(p.source)
+	a.stopReplication(p.target)
+	r := p.copy("0-39").background()
+	awaitTrue(t, "the replica is 1 MB behind", func() bool { return numberIn(p.target, "master_repl_offset") > 1<<20 })
+	a.crashAhead(p.target)
+	r.wait().ok()
+	p.want.Expect(t, p.Contents())
+}
+
+// Guarantee: what clients delete after a failover of the source stays deleted.
+func TestKeysThatAreDeletedOnAPromotedSourceStayDeleted(t *testing.T) {
+	t.Parallel()
+	needsCopying(t)
+	a, p := arenaPassage(t)
+	p.LoadNamed(testbed.KeyIn(0, ""), 100_000, 10)
+	a.catchUp(p.source)
+	held := make(chan struct{})
+	release := sync.OnceFunc(func() { close(held) })
+	t.Cleanup(release)
+	var arrived atomic.Int64
+	p.set(func(at *testbed.Server, command []string) testbed.Verdict {
+		if at == p.target && len(command) > 3 && arrived.Add(int64(len(command)/4)) > 50_000 {
+			<-held
+		}
+		return testbed.Pass
+	})
+	r := p.copy("0", "--connect-timeout", "60", "--timeout", "60000", "--json").background()
+	awaitTrue(t, "half of the slot has been sent", func() bool { return arrived.Load() > 50_000 })
+	a.failOver(p.source)
+	for first := 0; first < 100_000; first += 2000 {
+		command := []any{"DEL"}
+		for i := range 1000 {
+			command = append(command, testbed.KeyIn(0, strconv.Itoa(first+i)))
+		}
+		expectEqual(t, a.partner(p.source).Must(command...), "1000")
+	}
+	release()
+	expectMethod(t, r.wait(), "copy")
+	wantCount(t, "keys", int64(len(p.Contents())), 50_000)
+}
+
+// Guarantee: a transaction with PUBLISH loses no write, by any method.
+func TestATransactionWithPublishLosesNoWrite(t *testing.T) {
+	t.Parallel()
+	for name, flags := range map[string][]string{"default": nil, "rate": {"--rate", "4MB"}, "never": {"--atomic", "never"}, "migrate": {"--migrate"}} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			c := testbed.NewCluster(t, testbed.Layout{Masters: 2, Replicas: 1})
+			const slots = 4
+			for slot := range slots {
+				c.LoadNamed(testbed.KeyIn(cluster.Slot(slot), ""), 3000, 10)
+			}
+			var stops []func() int
+			for slot := range slots {
+				key, at := testbed.KeyIn(cluster.Slot(slot), "set"), c.Masters[0]
+				stops = append(stops, keepWriting(t, func(ctx context.Context, i int) error {
+					for asking := false; ; {
+						pipe := at.Pipeline()
+						if asking {
+							pipe.Do(ctx, "ASKING")
+						}
+						pipe.Do(ctx, "MULTI")
+						pipe.Do(ctx, "PUBLISH", "events", i)
+						pipe.Do(ctx, "SADD", key, i)
+						pipe.Do(ctx, "EXEC")
+						_, err := pipe.Exec(ctx)
+						if asking {
+							at = c.Masters[0]
+						}
+						to, isAsk := redis.IsAskError(err)
+						if moved, isMoved := redis.IsMovedError(err); isMoved {
+							to = moved
+						} else if !isAsk {
+							return err
+						}
+						at, asking = c.Masters[slices.Index(testbed.Addrs(c.Masters...), to)], isAsk
+					}
+				}))
+			}
+			moveFirstHundred(t, c, flags...).run().ok()
+			for slot, stop := range stops {
+				added := stop()
+				expectEqual(t, c.Masters[1].Must("SCARD", testbed.KeyIn(cluster.Slot(slot), "set")), strconv.Itoa(added))
+			}
+		})
+	}
+}
+
+func TestMigrateIsARiskWhereWritesCannotBeHeldForAPublisher(t *testing.T) {
+	t.Parallel()
+	testbed.Needs(t, "the fault with PUBLISH", compat.PublishSkipsRedirect.In(testbed.Version(t)))
+	p := newPassage(t, testbed.Layout{Masters: 2}, 1000)
+	r, trap := p.holdAt(stepMigrating, 1, p.reshard("0-9"))
+	_, err := p.source.TxPipelined(t.Context(), func(tx redis.Pipeliner) error { return tx.Publish(t.Context(), "events", "first").Err() })
+	testbed.Must(t, err)
+	trap.release(testbed.Pass)
+	r.wait().exits(1).says("writes may be lost", "began to publish")
+
+	p.source.Must("ACL", "SETUSER", "default", "-client|pause")
+	expectUnchanged(t, p.Cluster, func() { p.reshard("10-19", "--json").run().refuses("publish-loses-writes", "--allow-data-loss") })
+	p.reshard("10-19", "--allow-data-loss").run().ok()
+	p.expectWhole()
+}
+
+// Guarantee: after kill -9 at any step, and any writes, the next run leaves every key right and
+// nothing else. Before the marker, another tool's repair corrupts nothing either.
+func TestAKilledCopyLeavesNothingThatComesBack(t *testing.T) {
+	t.Parallel()
+	needsCopying(t)
+	for i, s := range copyProtocol {
+		t.Run(s.name, func(t *testing.T) {
+			t.Parallel()
+			p := newPassage(t, testbed.Layout{Masters: 2, Replicas: 1}, 0)
+			for slot := range 10 {
+				p.LoadNamed(testbed.KeyIn(cluster.Slot(slot), ""), 20, 10)
+			}
+			p.want = p.Contents()
+			r, trap := p.holdAt(s, 1, p.copy("0-9"))
+			r.kill()
+			trap.release(testbed.CutAfter)
+			awaitUnlocked(t, p.Cluster)
+
+			client := patientClient(t, p.Cluster)
+			for slot := range 10 {
+				gone, changed, like := testbed.KeyIn(cluster.Slot(slot), "0"), testbed.KeyIn(cluster.Slot(slot), "1"), testbed.KeyIn(cluster.Slot(slot), "2")
+				testbed.Must(t, errors.Join(client.Del(t.Context(), gone).Err(), client.Set(t.Context(), changed, client.Get(t.Context(), like).Val(), 0).Err()))
+				delete(p.want, gone)
+				p.want[changed] = p.want[like]
+			}
+			if i < slices.IndexFunc(copyProtocol, func(s step) bool { return s.name == stepMark.name }) {
+				redisCLI(t, "--cluster", "fix", p.Addr(), "--cluster-yes").run().ok()
+				rcm(t, "check", p.Addr()).exits(1).says("leftover-copies").omits("stray-keys")
+			}
+			if i%2 == 0 {
+				rcm(t, "fix", p.Addr(), "--yes").ok()
+				p.expectWhole()
+			}
+			p.copy("0-9").run().ok()
+			p.expectWhole()
+			rcm(t, "check", p.Addr(), "--search-multiple-owners").ok()
+		})
+	}
+}
+
+func TestNoListingOrCopyHasATokenOrAStaleKey(t *testing.T) {
+	t.Parallel()
+	needsCopying(t)
+	p := newPassage(t, testbed.Layout{Masters: 2}, 5000)
+	r, trap := p.holdAt(stepPause, 1, p.copy("0-99"))
+	r.kill()
+	trap.release(testbed.CutBefore)
+	awaitUnlocked(t, p.Cluster)
+
+	wantCount(t, "names", int64(strings.Count(rcm(t, "keys", p.Addr()).ok().stdout, "\n")), 5000)
+	dir, copied, restored := t.TempDir(), testbed.NewCluster(t, testbed.Layout{Masters: 1}), testbed.NewCluster(t, testbed.Layout{Masters: 1})
+	rcm(t, "import", copied.Addr(), "--from", p.Addr(), "--verify").ok()
+	p.want.Expect(t, copied.Contents())
+	folder := decode[ignored, struct{ Folder, Path, Dir string }](rcm(t, "backup", p.Addr(), dir, "--json").ok()).Result
+	rcm(t, "restore", restored.Addr(), folder.Folder+folder.Path+folder.Dir).ok()
+	p.want.Expect(t, restored.Contents())
+}
+
+// Guarantee: if both ends have taken writes, rcm joins them only with consent, and keeps both copies.
+func TestASourceThatFailsOverRightAfterTheSwitch(t *testing.T) {
+	t.Parallel()
+	needsCopying(t)
+	for _, mender := range []string{"reshard", "fix"} {
+		for _, written := range []bool{false, true} {
+			t.Run(fmt.Sprint(mender, " ", written), func(t *testing.T) {
+				t.Parallel()
+				a, p := arenaPassage(t)
+				p.LoadNamed(testbed.KeyIn(0, ""), 20, 10)
+				p.want = p.Contents()
+				r, trap := p.holdAt(stepBeforeClaim, 1, p.copy("0-9"))
+				r.kill()
+				trap.release(testbed.CutBefore)
+				awaitUnlocked(t, p.Cluster)
+				a.failOver(p.source)
+				a.settle()
+				mend := func(flags ...string) result {
+					if flags = append(flags, "--json"); mender == "fix" {
+						return rcm(t, append([]string{"fix", p.Addr(), "--yes", "--rescue-dir", t.TempDir()}, flags...)...)
+					}
+					return p.copy("0-9", flags...).run()
+				}
+				if !written {
+					mend().ok()
+					p.expectWhole()
+					return
+				}
+				key, like := testbed.KeyIn(0, "1"), testbed.KeyIn(0, "2")
+				a.partner(p.source).Must("SET", key, testbed.Value(2, 10))
+				p.want[key] = p.want[like]
+				mend().refuses("split-slots", "--allow-data-loss")
+				mend("--allow-data-loss").ok().says("are saved in")
+				p.expectWhole()
+			})
+		}
+	}
+}
+
+func TestACopyKeepsGroupsTTLsAndBlockedClients(t *testing.T) {
+	t.Parallel()
+	needsCopying(t)
+	c := testbed.NewCluster(t, testbed.Layout{Masters: 2, Replicas: 1})
+	ctx, client, source, target := t.Context(), patientClient(t, c), c.Masters[0], c.Masters[1]
+	testbed.LoadEveryType(t, client)
+	c.LoadNamed(testbed.KeyIn(1, ""), 20_000, 10)
+	hasFieldTTLs, hash, big := compat.HashFieldTTLs.In(testbed.Version(t)), testbed.KeyIn(1, "hash"), testbed.KeyIn(2, "big")
+	source.Must("EVAL", "for i = 1, 50000 do redis.call('HSET', KEYS[1], i, i) end", 1, big)
+	source.Must("EXPIRE", big, 9000)
+	if source.Must("HSET", hash, "a", 1, "b", 2); hasFieldTTLs {
+		source.Must("HEXPIRE", hash, 9000, "FIELDS", 1, "a")
+		source.Must("HEXPIRE", big, 9000, "FIELDS", 1, "7")
+	}
+	want := c.Contents()
+
+	stream, counter, queue := testbed.KeyIn(1, "stream"), testbed.KeyIn(1, "counter"), testbed.KeyIn(1, "queue")
+	source.Must("EVAL", "for i = 1, 3000 do redis.call('XADD', KEYS[1], i .. '-0', 'n', i) end", 1, stream)
+	source.Must("XGROUP", "CREATE", stream, "group", 0)
+	// Nothing reports these changes of the stream.
+	delivered := 0
+	stopReading := keepWriting(t, func(ctx context.Context, _ int) error {
+		time.Sleep(time.Millisecond)
+		read, err := client.XReadGroup(ctx, &redis.XReadGroupArgs{Group: "group", Consumer: "c", Streams: []string{stream, ">"}, Count: 1, Block: -1}).Result()
+		if errors.Is(err, redis.Nil) {
+			return nil
+		}
+		if delivered++; err == nil && read[0].Messages[0].ID != fmt.Sprint(delivered, "-0") {
+			return fmt.Errorf("delivery %d is %v", delivered, read)
+		}
+		return err
+	})
+	stopCounting := keepWriting(t, func(ctx context.Context, i int) error {
+		return errors.Join(client.Incr(ctx, counter).Err(), client.Set(ctx, testbed.KeyIn(1, fmt.Sprint("brief", i)), 1, 2*time.Millisecond).Err())
+	})
+	popped := make(chan *redis.StringSliceCmd)
+	go func() { popped <- client.BLPop(ctx, testbed.MaxWait, queue) }()
+	awaitTrue(t, "a client is blocked", func() bool { return numberIn(source, "blocked_clients") > 0 })
+
+	expectMethod(t, rcm(t, "reshard", c.Addr(), "--to", target.Addr(), "--slot-range", "0-8000", "--atomic", "never", "--yes", "--json"), "copy")
+	stopReading()
+	counted := stopCounting()
+	expectEqual(t, target.Must("GETDEL", counter), strconv.Itoa(counted))
+	wantCount(t, "pending entries", client.XPending(ctx, stream, "group").Val().Count, int64(delivered))
+	target.Must("RPUSH", queue, "job")
+	expectEqual(t, fmt.Sprint((<-popped).Val()), "["+queue+" job]")
+	for _, field := range map[bool][][2]string{true: {{hash, "a"}, {big, "7"}}}[hasFieldTTLs] {
+		if left := client.HTTL(ctx, field[0], field[1]).Val(); left[0] < 8000 {
+			t.Errorf("the field %s has the TTL %v", field, left)
+		}
+	}
+	target.Must("DEL", stream)
+	testbed.Eventually(t, func() error {
+		got, err := testbed.ReadContents(c.Masters...)
+		return errors.Join(err, want.Compare(got))
+	})
+}
+
+func TestACopyStartsAgainAfterAFlushOrAWriteThatSlipsIn(t *testing.T) {
+	t.Parallel()
+	needsCopying(t)
+	p := newPassage(t, testbed.Layout{Masters: 2}, 5000)
+	key := testbed.KeyIn(0, "late")
+	r, trap := p.holdAt(stepUnpause, 1, p.copy("0-9", "--json"))
+	p.source.Must("CLIENT", "UNPAUSE")
+	p.source.Must("SET", key, "value")
+	trap.release(testbed.Pass)
+	expectMethod(t, r.wait(), "copy")
+	expectEqual(t, p.target.Must("GET", key), "value")
+
+	for i, at := range []step{stepPause, stepUnpause} {
+		p.LoadNamed(testbed.KeyIn(cluster.Slot(10+i), ""), 20, 10)
+		r, trap = p.holdAt(at, 1, p.copy(strconv.Itoa(10+i)))
+		p.source.Must("CLIENT", "UNPAUSE")
+		p.source.Must("FLUSHALL")
+		trap.release(testbed.Pass)
+		r.wait().ok()
+		wantCount(t, "keys", numberOfKeysIn(t, p.target, strconv.Itoa(10+i)), 0)
+	}
+}
+
+func TestCtrlCDiscardsTheCopiesOfAWindow(t *testing.T) {
+	t.Parallel()
+	needsCopying(t)
+	p := newPassage(t, testbed.Layout{Masters: 1, Empty: 1}, 0)
+	p.LoadNamed(testbed.KeyIn(0, ""), 5000, 100)
+	p.want = p.Contents()
+	r := p.copy("0", "--rate", "20KB").background()
+	awaitTrue(t, "some keys have been copied", func() bool { return p.target.DBSize(t.Context()).Val() > 10 })
+	r.signal(os.Interrupt)
+	r.wait().exits(130).says("no slot is open")
+	expectEqual(t, p.target.Must("DBSIZE"), "0")
+	p.expectWhole()
+}
+
+func TestThePlanSaysWhyARouteIsNotCopied(t *testing.T) {
+	t.Parallel()
+	needsCopying(t)
+	p := newPassage(t, testbed.Layout{Masters: 2}, 5000)
+	expectPlan := func(method, reason string, flags ...string) {
+		t.Helper()
+		moves := decode[movePlan, ignored](p.copy("0-9", append(flags, "--dry-run", "--json")...).run().ok()).Plan.Moves
+		if moves[0].Method != method || !strings.Contains(moves[0].Reason, reason) {
+			t.Errorf("got %+v, want %s for the reason %q", moves, method, reason)
+		}
+		p.copy("0-9", append(flags, "--dry-run")...).run().ok().says(reason)
+	}
+	expectPlan("copy", "")
+	expectPlan("migrate", "", "--migrate")
+	for _, denied := range []string{"eval", "dump", "subscribe"} {
+		p.source.Must("ACL", "SETUSER", "narrow", "on", ">secret", "~*", "&*", "+@all", "-"+denied)
+		p.target.Must("ACL", "SETUSER", "narrow", "on", ">secret", "~*", "&*", "+@all")
+		expectPlan("migrate", "NOPERM", "--user", "narrow", "-a", "secret")
+	}
+	p.source.Must("CONFIG", "SET", "maxmemory", 1)
+	expectPlan("migrate", "OOM")
+	p.source.Must("CONFIG", "SET", "maxmemory", numberIn(p.source, "used_memory")+400_000)
+	p.source.Must("CONFIG", "SET", "maxmemory-policy", "allkeys-lru")
+	expectPlan("migrate", "evict")
+	p.source.Must("CONFIG", "SET", "maxmemory", 0)
+	p.source.Proxy.SetRoundTrip(30 * time.Millisecond)
+	expectPlan("migrate", "too far")
+	p.source.Proxy.SetRoundTrip(0)
+
+	p.LoadNamed(testbed.KeyIn(3, ""), 30_000, 1)
+	p.copy("0-9", "--dry-run").run().ok().says("serves no client", "slot 3, with 30,0")
+	p.reshard("0-9", "--migrate", "--atomic", "always").run().exits(2).says("--migrate")
+}
+
+func TestABigKeyThatNeverRestsGoesByMigrate(t *testing.T) {
+	t.Parallel()
+	needsCopying(t)
+	p := newPassage(t, testbed.Layout{Masters: 2}, 1000)
+	big := testbed.KeyIn(5, "big")
+	p.source.Must("EVAL", "for i = 1, 300000 do redis.call('HSET', KEYS[1], i, i) end", 1, big)
+	client := patientClient(t, p.Cluster)
+	stop := keepWriting(t, func(ctx context.Context, _ int) error {
+		time.Sleep(time.Millisecond)
+		return client.HIncrBy(ctx, big, "count", 1).Err()
+	})
+	expectMethod(t, p.copy("0-9", "--json").run().says("keeps changing", "going on with MIGRATE"), "mixed")
+	calls := stop()
+	expectEqual(t, p.target.Must("HGET", big, "count"), strconv.Itoa(calls))
+	expectEqual(t, p.target.Must("HLEN", big), "300001")
+	wantCount(t, "keys", p.Keys(), 1001)
+}
