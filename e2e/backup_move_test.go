@@ -19,7 +19,7 @@ func TestABackupOutlastsAChangeOfTheCluster(t *testing.T) {
 	want := from.Contents()
 	move := func(t *testing.T, slots string, flags ...string) *process {
 		t.Helper()
-		return command(t, append([]string{"reshard", from.Addr(), "--to", target.Addr(), "--slot-range", slots, "--atomic=never", "--yes"}, flags...)...)
+		return command(t, append([]string{"reshard", from.Addr(), "--to", target.Addr(), "--slot-range", slots, "--migrate", "--yes"}, flags...)...)
 	}
 
 	t.Run("rcm's move", func(t *testing.T) {

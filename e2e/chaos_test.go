@@ -99,7 +99,7 @@ func TestChaos(t *testing.T) {
 
 func playSeed(t *testing.T, seed int, m mishap) {
 	s := drawSetup(seed)
-	s.mixed = s.mixed && !m.step.atomic
+	s.mixed, s.replays = s.mixed && !m.step.atomic, m.step.copies
 	t.Logf("%s, with %s", m, s)
 	var tr *trial
 	defer func() {

@@ -258,7 +258,7 @@ func TestASourceThatFailsOverRightAfterTheSwitch(t *testing.T) {
 				trap.release(testbed.CutBefore)
 				awaitUnlocked(t, p.Cluster)
 				a.failOver(p.source)
-				a.settle()
+				awaitTrue(t, "the target has heard of the failover", func() bool { return p.target.View().Member(p.source.ID).MasterID != "" })
 				mend := func(flags ...string) result {
 					if flags = append(flags, "--json"); mender == "fix" {
 						return rcm(t, append([]string{"fix", p.Addr(), "--yes", "--rescue-dir", t.TempDir()}, flags...)...)
@@ -426,4 +426,16 @@ func TestABigKeyThatNeverRestsGoesByMigrate(t *testing.T) {
 	expectEqual(t, p.target.Must("HGET", big, "count"), strconv.Itoa(calls))
 	expectEqual(t, p.target.Must("HLEN", big), "300001")
 	wantCount(t, "keys", p.Keys(), 1001)
+}
+
+// Guarantee: a server that drops transactions from its AOF is sent none.
+func TestMovedKeysOutliveARestartWhereTheDefaultUserMayNotWrite(t *testing.T) {
+	t.Parallel()
+	a := newArenaWith(t, setup{aof: true, acl: true})
+	a.Load(1000, 10)
+	r := a.command("reshard", a.Addr(), "--to", a.Masters[1].Addr(), "--slot-range", "0-999", "--atomic", "never", "--yes").run().ok()
+	if compat.AOFNeedsDefaultUser.In(testbed.Version(t)) {
+		r.says("by MIGRATE", "default user")
+	}
+	a.expectDurable(a.Cluster, 1)
 }

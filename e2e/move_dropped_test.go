@@ -35,7 +35,7 @@ func startDrop(t *testing.T) *drop {
 	// A ping that only the demoted master has counted would force a full sync.
 	target.Must("CONFIG", "SET", "repl-ping-replica-period", 3600)
 	d.trap = a.trap(t, ends{source, target}, stepClaim, 2)
-	d.rcm = command(t, "reshard", source.Addr(), "--to", target.Addr(), "--slot-range", "0-199", "--yes", "--json",
+	d.rcm = command(t, "reshard", source.Addr(), "--to", target.Addr(), "--slot-range", "0-199", "--yes", "--json", "--migrate",
 		"--connect-timeout", "60", "--rescue-dir", t.TempDir()).background()
 	d.trap.await(d.rcm)
 	awaitTrue(t, "the replica has not heard of slot 0", func() bool { return d.promoted.View().Member(target.ID).Slots.Has(0) })

@@ -44,7 +44,7 @@ func (a *arena) crashAhead(master *testbed.Server) {
 // 1 and names the slots.
 func TestSlotsThatAPromotedTargetLacksAreNamed(t *testing.T) {
 	t.Parallel()
-	for _, atomic := range []string{"never", "always"} {
+	for _, atomic := range []string{"migrate", "always"} {
 		t.Run(atomic, func(t *testing.T) {
 			t.Parallel()
 			if atomic == "always" {
@@ -60,7 +60,7 @@ func TestSlotsThatAPromotedTargetLacksAreNamed(t *testing.T) {
 			replica := a.partner(p.target)
 			a.catchUp(p.target)
 			p.target.Proxy.SetReplicationRate(400_000)
-			r := p.reshard("0-30", "--atomic", atomic, "--json").background()
+			r := p.reshardBy(atomic, "0-30", "--json").background()
 			awaitTrue(t, "the replica lacks most of the 1.8 MB", func() bool { return numberIn(replica, "slave_repl_offset") > 1_300_000 })
 			replica.Must("CLIENT", "PAUSE", 600_000, "WRITE")
 			a.crashAhead(p.target)
@@ -77,7 +77,7 @@ func TestSlotsThatAPromotedTargetLacksAreNamed(t *testing.T) {
 			}
 			named, err := cluster.ParseSlots(decode[ignored, moveResult](ended.exits(1).says("lost in")).Result.LostSlots)
 			testbed.Must(t, err)
-			if lost := cluster.SlotsOf(lacking...); lost.IsZero() || !lost.Minus(named).IsZero() || named.Has(0) && atomic == "never" {
+			if lost := cluster.SlotsOf(lacking...); lost.IsZero() || !lost.Minus(named).IsZero() || named.Has(0) && atomic == "migrate" {
 				t.Errorf("keys are lost in the slots %s, and %s", lost, ended)
 			}
 		})

@@ -193,7 +193,8 @@ func TestBigKeysAreNamedBeforeTheirSlotOpens(t *testing.T) {
 
 	source.Must("CONFIG", "RESETSTAT")
 	keys := decode[movePlan, ignored](reshard("0-8000", "--dry-run", "--json").ok()).Plan.Keys
-	if commands := commandsRun(source) - 8001; keys < 35_000 || commands > 1000 {
+	looksForTokens := map[bool]int{true: source.Slots().Len()}[canCopy(t)]
+	if commands := int(commandsRun(source)) - 8001 - looksForTokens; keys < 35_000 || commands > 1000 {
 		t.Errorf("besides one for each slot, the check of %d ordinary keys took %d commands", keys, commands)
 	}
 

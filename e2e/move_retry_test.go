@@ -299,23 +299,22 @@ func TestOnValkeyOpenSlotsWaitForATargetThatCrashed(t *testing.T) {
 func TestRateLimitsBytesPerSecond(t *testing.T) {
 	t.Parallel()
 	const rate = 1_000_000
-	p := newPassage(t, testbed.Layout{Masters: 2, Empty: 1}, 3000)
-	// The two sources share the rate, and the keys that move are far above the average.
-	p.LoadNamed(testbed.KeyIn(0, ""), 100, 10_000)
-	p.LoadNamed(testbed.KeyIn(8192, ""), 100, 10_000)
-	p.want = p.Contents()
-	var bytes atomic.Int64
-	fromEither := stepRestore
-	fromEither.after = &stepImporting
-	p.set(fromEither.of(ends{p.source, p.target}, func(command []string) testbed.Verdict {
-		bytes.Add(int64(len(command[3])))
-		return testbed.Pass
-	}))
-	start := time.Now()
-	rcm(t, "reshard", p.Addr(), "--to", p.target.Addr(), "--slot-range", "0-9,8192-8199", "--rate", strconv.Itoa(rate), "--yes").ok()
-	// The first tenth of a second's worth goes at once.
-	if took := time.Since(start); bytes.Load() < 1_900_000 || float64(bytes.Load()) > rate*(took.Seconds()+0.1) {
-		t.Errorf("%d bytes moved in %v", bytes.Load(), took)
+	for _, by := range []string{"--migrate", "--atomic=never", "--atomic=auto"} {
+		t.Run(by, func(t *testing.T) {
+			t.Parallel()
+			p := newPassage(t, testbed.Layout{Masters: 2, Empty: 1}, 3000)
+			// The two sources share the rate, and the keys that move are far above the average.
+			p.LoadNamed(testbed.KeyIn(0, ""), 100, 10_000)
+			p.LoadNamed(testbed.KeyIn(8192, ""), 100, 10_000)
+			p.want = p.Contents()
+			before, start := numberIn(p.target, "used_memory_dataset"), time.Now()
+			rcm(t, "reshard", p.Addr(), "--to", p.target.Addr(), "--slot-range", "0-9,8192-8199", "--rate", strconv.Itoa(rate), "--yes", by).ok()
+			// The first tenth of a second's worth goes at once.
+			const bytes = 2_000_000
+			if took := time.Since(start); numberIn(p.target, "used_memory_dataset")-before < bytes*9/10 || bytes > rate*(took.Seconds()+0.1) {
+				t.Errorf("%d bytes moved in %v", numberIn(p.target, "used_memory_dataset")-before, took)
+			}
+			p.expectWhole()
+		})
 	}
-	p.expectWhole()
 }

@@ -40,6 +40,14 @@ func (p *passage) reshard(slots string, flags ...string) *process {
 	return command(p.t, append([]string{"reshard", p.Addr(), "--to", p.target.Addr(), "--slot-range", slots, "--yes"}, flags...)...)
 }
 
+// reshardBy takes "migrate", or a value of --atomic.
+func (p *passage) reshardBy(method, slots string, flags ...string) *process {
+	if method != "migrate" {
+		flags = append(flags, "--atomic", method)
+	}
+	return p.reshard(slots, flags...)
+}
+
 // holdAt starts rcm, and returns when it has been caught at the nth command of a step.
 func (p *passage) holdAt(s step, nth int, rcm *process) (*running, *trap) {
 	p.t.Helper()

@@ -145,7 +145,9 @@ func TestNetworkBehindNAT(t *testing.T) {
 	rcm(t, "--cluster", "check", entry).exits(1).says("--address-map")
 
 	expectKeysToMove(t, c, entry, addressMap)
-	if !migrated.Load() {
+	args, expectMoved := reshardWithKeys(t, c)
+	rcm(t, append(args, entry, addressMap, "--migrate")...).ok()
+	if expectMoved(); !migrated.Load() {
 		t.Error("the source was not told the target's announced address")
 	}
 	rcm(t, "--cluster", "check", entry, addressMap).ok().says(testbed.Addrs(s...)...).omits(s[1].Options().Addr)

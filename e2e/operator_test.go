@@ -87,7 +87,7 @@ func TestAMoverThatIsKeptSeesChangedSettingsAndFaults(t *testing.T) {
 	source, target := c.Masters[0], c.Masters[1]
 	source.Must("SET", testbed.KeyIn(3, "big"), testbed.Value(1, 2<<20))
 	client, _ := c.Observe()
-	mover := reshard.NewMover(client, reshard.Options{Atomic: reshard.AtomicNever})
+	mover := reshard.NewMover(client, reshard.Options{Migrate: true})
 	for _, limit := range []string{"512mb", "1mb", "512mb"} {
 		target.Must("CONFIG", "SET", "proto-max-bulk-len", limit)
 		_, err := checkMove(t, mover, "0-9", target)

@@ -35,7 +35,7 @@ func expectCopied(t *testing.T, replica, master *testbed.Server) {
 // Guarantee: exit 0 means that the target's replicas have the keys too.
 func TestAMoveDoesNotOutrunTheTargetsReplica(t *testing.T) {
 	t.Parallel()
-	for _, atomic := range []string{"never", "auto"} {
+	for _, atomic := range []string{"migrate", "never", "auto"} {
 		t.Run(atomic, func(t *testing.T) {
 			t.Parallel()
 			if atomic == "auto" {
@@ -47,10 +47,10 @@ func TestAMoveDoesNotOutrunTheTargetsReplica(t *testing.T) {
 				p.source.Must("SET", testbed.KeyIn(slot, ""), testbed.Value(int(slot), 100_000))
 			}
 			p.LoadNamed(testbed.KeyIn(9200, ""), 2280, 10_000)
-			r := p.reshard("9000-9999", "--atomic", atomic, "--json").run().ok()
+			r := p.reshardBy(atomic, "9000-9999", "--json").run().ok()
 			expectCopied(t, replica, p.target)
 			wantCount(t, "keys", decode[ignored, moveResult](r).Result.Keys, 2660)
-			expectMethod(t, r, map[string]string{"never": "migrate", "auto": "mixed"}[atomic])
+			expectMethod(t, r, map[string]string{"migrate": "migrate", "never": nonAtomic(t), "auto": "mixed"}[atomic])
 		})
 	}
 }

@@ -16,6 +16,8 @@ type setup struct {
 	aof, tls, acl, minReplicas, maxmemory, slowLink bool
 	// mixed has some nodes run an older server, where the tests have one.
 	mixed bool
+	// replays gives the default user, which acl turns off, the rights to load a transaction from an AOF.
+	replays bool
 }
 
 // drawSetup gives seed 0 a default cluster, and seed 1 one with everything.
@@ -58,7 +60,9 @@ func (s setup) prepare(t *testing.T, spec testbed.Spec) site {
 		login = append(login, "--tls", "--cacert", authority.File, "--cert", spec.TLS.File, "--key", spec.TLS.KeyFile)
 	}
 	if s.acl {
-		spec.User, spec.Password = "app", "apps"
+		if spec.User, spec.Password = "app", "apps"; s.replays {
+			spec.DefaultRules = "~* +@all"
+		}
 		spec.Config = append(spec.Config, "user operator on >operators ~* &* +@all -flushall -flushdb -keys -debug")
 		login = append(login, "--user", "operator", "-a", "operators")
 	}

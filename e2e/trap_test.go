@@ -130,9 +130,16 @@ func newTap(c *testbed.Cluster) *tap {
 // of has only the commands of one step judged.
 func (s step) of(ends ends, decide func(command []string) testbed.Verdict) judge {
 	var due atomic.Bool
-	return func(at *testbed.Server, command []string) testbed.Verdict {
-		if s.after != nil && at == ends[s.after.at] && hasWords(command, s.after.words...) {
+	var earlier judge
+	if s.after != nil {
+		earlier = s.after.of(ends, func([]string) testbed.Verdict {
 			due.Store(true)
+			return testbed.Pass
+		})
+	}
+	return func(at *testbed.Server, command []string) testbed.Verdict {
+		if earlier != nil {
+			earlier(at, command)
 		}
 		if (s.after == nil || due.Load()) && at == ends[s.at] && hasWords(command, s.words...) {
 			return decide(command)

@@ -123,6 +123,9 @@ func (a *app) onCluster(run func(ctx context.Context, c *ops.Cluster, args []str
 			return err
 		}
 		target.Saved.Inherit(cmd.Flags())
+		if migrates, _ := cmd.Flags().GetBool("migrate"); migrates && cmd.Flag("atomic").Value.String() == "always" { // a command may lack the flags
+			return usage.Errorf("--migrate and --atomic always exclude each other")
+		}
 		options, err := a.connection.Options(ctx, &a.connection.Login, target)
 		if err != nil {
 			return err

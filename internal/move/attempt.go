@@ -266,6 +266,11 @@ func (a *attempt) moveWhenAdmitted(ctx context.Context, l *leg, next window) (cl
 		return next.slots, err
 	}
 	a.mu.Lock()
+	if !a.isResumed() { // the source still has every key, whatever an earlier try did
+		for _, earlier := range l.to.manifests {
+			earlier.Drop(next.slots)
+		}
+	}
 	l.to.manifests = append(l.to.manifests, manifest)
 	a.mu.Unlock()
 	if !next.slots.Intersect(l.source.Slots).IsZero() {

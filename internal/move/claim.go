@@ -32,6 +32,8 @@ type claimer struct {
 	hasClaimed           bool
 }
 
+func (c *claimer) Ready() error { return c.gate.ready() }
+
 func (c *claimer) Permit(ctx context.Context, step func() error) error { return c.gate.pass(ctx, step) }
 
 func (c *claimer) Claim(ctx context.Context, slots cluster.SlotSet) error {
@@ -175,13 +177,17 @@ func newEpochGates(client *cluster.Client, s *cluster.Snapshot, routes []route) 
 	return gates
 }
 
-// pass runs a step that can raise the target's epoch.
-func (g *epochGate) pass(ctx context.Context, step func() error) error {
-	const recheckAfter = 100 * time.Millisecond // in case of a failover
+func (g *epochGate) ready() error {
 	g.mu.Lock()
 	last := g.last
 	g.mu.Unlock()
-	if err := last(); err != nil {
+	return last()
+}
+
+// pass runs a step that can raise the target's epoch.
+func (g *epochGate) pass(ctx context.Context, step func() error) error {
+	const recheckAfter = 100 * time.Millisecond // in case of a failover
+	if err := g.ready(); err != nil {
 		return err
 	}
 	err := step()

@@ -131,7 +131,7 @@ func (c *Cluster) checkOnce(ctx context.Context, found discover.Cluster, layout 
 		strays = slices.DeleteFunc(strays, func(f health.Finding) bool { return f.Nodes[0].IsMaster() }) // the search reports these in more detail
 		strays = slices.Concat(health.Strays(found, report.Foreign), health.HiddenStrays(found, hidden), strays)
 	}
-	leftovers, err := copyswitch.FindLeftovers(ctx, c.Client, s, cluster.AllSlots())
+	leftovers, err := copyswitch.FindStale(ctx, c.Client, s, cluster.AllSlots())
 	if err != nil && ctx.Err() == nil {
 		c.warnf("could not look for what a move has left: %v", err)
 	}

@@ -48,7 +48,7 @@ func (r *Repairer) discard(ctx context.Context, step Step) error {
 	if err != nil {
 		return err
 	}
-	found, err := copyswitch.FindLeftovers(ctx, r.Client, s, step.Slots)
+	found, err := copyswitch.FindStale(ctx, r.Client, s, step.Slots)
 	return cmp.Or(err, found.Clear(ctx, r.Client))
 }
 

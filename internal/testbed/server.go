@@ -41,10 +41,12 @@ type Spec struct {
 	// Unannounced leaves it to the peers to tell the node its IP, as in a pod.
 	Unannounced bool
 	Password    string // for clients and for replication
-	User        string // has the password and every right, and the default user is off
-	Config      []string
-	TLS         *Certificate // the node's port, its bus and its replication speak TLS
-	Proxied     bool         // the node announces its [Proxy] to clients and peers
+	// DefaultRules are those of the default user, which is off if there is another.
+	DefaultRules string
+	User         string // has the password and every right, and the default user is off
+	Config       []string
+	TLS          *Certificate // the node's port, its bus and its replication speak TLS
+	Proxied      bool         // the node announces its [Proxy] to clients and peers
 }
 
 // Server is a running server and a direct client for it.
@@ -195,7 +197,7 @@ func (s *Server) config() []string {
 		config = append(append(config, s.spec.TLS.Config(s.listen.Port)...), "port 0", "tls-cluster yes", "tls-replication yes")
 	}
 	if s.spec.User != "" {
-		config = append(config, "user default off", fmt.Sprintf("user %s on >%s ~* &* +@all", s.spec.User, s.spec.Password),
+		config = append(config, "user default off "+s.spec.DefaultRules, fmt.Sprintf("user %s on >%s ~* &* +@all", s.spec.User, s.spec.Password),
 			"masteruser "+s.spec.User, "masterauth "+strconv.Quote(s.spec.Password))
 	} else if s.spec.Password != "" {
 		config = append(config, "requirepass "+strconv.Quote(s.spec.Password), "masterauth "+strconv.Quote(s.spec.Password))

@@ -88,6 +88,13 @@ func (m *Manifest) sample(ctx context.Context, conn cluster.Conn, database int, 
 	return err
 }
 
+// Drop leaves slots to a later manifest.
+func (m *Manifest) Drop(slots cluster.SlotSet) {
+	if !m.slots.Intersect(slots).IsZero() { // or else another worker may be using it
+		m.slots = m.slots.Minus(slots)
+	}
+}
+
 // Omit takes one key of a slot off the list.
 func (m *Manifest) Omit(slot cluster.Slot) {
 	m.Counts[slot]--
@@ -100,8 +107,11 @@ func (m *Manifest) Excuse(calls int64) { m.excused += calls }
 // Rejected returns how many commands of an atomic job the target has failed to run
 // since the manifest was taken.
 func (m *Manifest) Rejected(ctx context.Context, target endpoint.Endpoint) (int64, error) {
-	now := read(ctx, target.Conn)
-	return m.rejectedBy(target.ID, now), now.err
+	info, err := target.Conn.Info(ctx, "server", "stats")
+	if cluster.Unavailable(err) {
+		return 0, nil
+	}
+	return m.rejectedBy(target.ID, counters{runID: info["run_id"], rejected: info.Int(slotstats.RejectedCommands)}), err
 }
 
 func (m *Manifest) rejectedBy(id cluster.NodeID, now counters) int64 {

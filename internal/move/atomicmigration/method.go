@@ -33,7 +33,7 @@ const (
 )
 
 const (
-	// Under [Always], this many jobs of a run may fail.
+	// This many jobs of a run may fail.
 	jobTries = 3
 	// Valkey's source serves nobody while it deletes a job's keys, so jobs are kept small. But
 	// each forks the source, and waits up to 100 ms for its timer.
@@ -167,6 +167,14 @@ type carrier struct {
 
 func (carrier) Close() {}
 
+// senders returns how many jobs the target may take part in at once.
+func (c carrier) senders() int {
+	if c.dialect == Redis {
+		return 1
+	}
+	return c.Sources
+}
+
 // Limits allows large jobs, since each forks the source. But only a job's end shows as progress,
 // and nothing can slow one down, so it must fit the buffers of the target's replicas.
 func (c carrier) Limits() method.Limits {
@@ -174,12 +182,11 @@ func (c carrier) Limits() method.Limits {
 		Slots: cluster.SlotCount, Keys: math.MaxInt64, Exclusive: c.dialect == Redis,
 		Bytes: min(256<<20, c.Replicas.Budget(), 5*c.limiter.Burst()), // under a rate, half a second's worth
 	}
-	safe := c.intake.limit()
-	if c.dialect == Valkey { // its sources send at the same time
-		l.Keys, safe = max(c.Source.Info.Keys()/jobsPerSource, fewestJobKeys), safe/int64(c.Sources)
+	if c.dialect == Valkey {
+		l.Keys = max(c.Source.Info.Keys()/jobsPerSource, fewestJobKeys)
 	}
 	if len(c.Target.Successors()) > 0 {
-		l.Bytes = min(l.Bytes, safe)
+		l.Bytes = min(l.Bytes, c.intake.limit()/int64(c.senders()))
 	}
 	return l
 }
@@ -197,7 +204,7 @@ func (c carrier) Move(ctx context.Context, w method.Window) (moved cluster.SlotS
 	} else if err != nil {
 		return moved, err
 	}
-	defer c.intake.measure(ctx, c.Target.Successors(), w.Bytes)()
+	defer c.intake.measure(ctx, c.Target, w.Bytes, c.senders())()
 	err = c.runJob(ctx, w)
 	switch failure, failed := errors.AsType[*FailedError](err); {
 	case err == nil:
@@ -232,20 +239,19 @@ func (c carrier) runJob(ctx context.Context, w method.Window) error {
 	if view, err := c.Target.Conn.View(ctx); err != nil || !view.Own().Slots.Intersect(w.Slots).IsZero() {
 		return err // the job ended first, and the check of its keys tells what is lost
 	}
-	err = fmt.Errorf("the atomic migration of %s from %s to %s was cancelled, and its keys stay on the source: %w, as its log shows", phrase.Slots(w.Slots), c.Source, c.Target, err)
-	if c.policy == Always {
-		return method.Fatal(err)
-	}
-	return c.afterFailure(err)
+	c.failures.Store(jobTries) // a job that ended first would lose those keys
+	return c.afterFailure(fmt.Errorf("the atomic migration of %s from %s to %s was cancelled, and its keys stay on the source: %w, as its log shows",
+		phrase.Slots(w.Slots), c.Source, c.Target, err))
 }
 
-// afterFailure leaves the rest of the route to the next method, where that is allowed.
+// afterFailure tries again, since a failure can be a matter of chance: a Valkey source with I/O
+// threads garbles some jobs. It then leaves the rest of the route to the next method, if that is allowed.
 func (c carrier) afterFailure(failure error) error {
 	switch {
-	case c.policy != Always:
-		return method.Obstacle{Slots: c.Slots, Failed: true, Reason: failure.Error()}
 	case c.failures.Add(1) < jobTries:
 		return method.Retry(failure)
+	case c.policy != Always:
+		return method.Obstacle{Slots: c.Slots, Failed: true, Reason: failure.Error()}
 	}
 	return method.Fatal(failure)
 }

@@ -4,7 +4,8 @@
 // side, with its replicas, holds all the keys.
 //
 //   - method.go: where it can be used, and how large a window is
-//   - window.go: the copy, up to the point where few keys are left
+//   - window.go: the order of the steps
+//   - copy.go: the copy, up to the point where few keys are left
 //   - switch.go: the pause, the switch and the claim
 //   - store.go: how keys get into slots that the target neither owns nor shows as importing
 //   - tokens.go: the record of a window, and what to do with one that was cut short
@@ -16,6 +17,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"slices"
 	"sync"
 	"time"
 
@@ -27,6 +29,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/pipeline"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/internal/server/wire"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/support/throttle"
 	"github.com/rcm-cli/rcm/internal/transfer/copier"
@@ -37,11 +40,12 @@ import (
 const (
 	// How long a server takes: the source to delete a key in the switch, the target to store
 	// a key, and either to dump or restore a byte of memory.
-	switchPerKey, storePerKey, dumpPerByte = 800 * time.Nanosecond, 5 * time.Microsecond, 5 * time.Nanosecond
+	switchPerKey, storePerKey, dumpPerByte = 2 * time.Microsecond, 5 * time.Microsecond, 5 * time.Nanosecond
 	// Clients commonly give up on a reply after 3 s.
 	longestSwitch = 2 * time.Second
 	// A value travels through rcm's memory and a script's.
 	longestValue = 16 << 20
+	leastRoom    = 8 << 20
 	// After this many windows in a row have been cut short, a route goes to the next method.
 	maxRestarts = 8
 )
@@ -103,11 +107,17 @@ func (m *Method) obstacleTo(ctx context.Context, r method.Route) (reason string,
 			return fmt.Sprintf("a module on %s may change keys without reporting it", r.Source), nil
 		}
 	}
+	if r.Source.Info.Keys() == 0 { // so MIGRATE, which marks many slots at once, puts nothing at stake
+		return "there is no key to copy", nil
+	}
 	if r.HasStrays {
 		return fmt.Sprintf("copying would overwrite the stray keys on %s without saving them", r.Target), nil
 	}
 	if copier.NewSource(ctx, r.Source.Conn, r.Source.Info, 0, nil).Risks(ctx) != nil {
 		return mayEvict(r.Source), nil
+	}
+	if limit := r.Target.Info.Int("maxmemory"); limit > 0 && limit-r.Target.Info.Int("used_memory") < leastRoom {
+		return fmt.Sprintf("%s has too little memory left for the buffers of a copy", r.Target), nil
 	}
 	roundTrip, err := r.Source.RoundTrip(ctx)
 	if roundTrip > max(2*m.maxStall, 10*time.Millisecond) || err != nil {
@@ -122,9 +132,29 @@ func (m *Method) obstacleTo(ctx context.Context, r method.Route) (reason string,
 			cluster.Command{"CLIENT", "TRACKING", "off"}, pipeline.Pause(0), pipeline.Unpause)...),
 		pipeline.Rehearse(ctx, r.Target.Conn, append(shared, cluster.Command{"ASKING"}, cluster.Command{"SET", key, ""}, cluster.Command{"RESTORE-ASKING", key, "0", ""})...))
 	if refusal != nil {
-		return refusal.Error(), nil
+		return "copying needs a command that is refused: " + refusal.Error(), nil
 	}
-	return "", nil
+	return m.aofObstacle(ctx, r, key), nil
+}
+
+// aofObstacle finds a node that would lose the writes of rcm's scripts in a restart.
+func (m *Method) aofObstacle(ctx context.Context, r method.Route, key string) string {
+	dryRuns := list.Map([]cluster.Command{{"RESTORE-ASKING", key, "0", ""}, {"SET", key, ""}, {"HSET", key, "", ""}, {"RENAME", key, key}, {"UNLINK", key}},
+		func(command cluster.Command) cluster.Command {
+			return append(cluster.Command{"ACL", "DRYRUN", "default"}, command...)
+		})
+	for _, node := range slices.Concat([]endpoint.Endpoint{r.Source, r.Target}, r.Source.Replicas, r.Target.Replicas) {
+		if node.Info["aof_enabled"] != "1" || !compat.AOFNeedsDefaultUser.On(node.Node) {
+			continue
+		}
+		switch verdicts := node.Conn.Pipeline(ctx, dryRuns...); {
+		case cluster.Unavailable(verdicts.Err()) && cmp.Or(m.client.Options().User, "default") != "default":
+			return fmt.Sprintf("ACL DRYRUN is denied on %s, so rcm cannot tell whether it would load a script's writes from its AOF", node)
+		case slices.ContainsFunc(verdicts, func(v cluster.Reply) bool { return v.Err == nil && v.Text() != "OK" }):
+			return fmt.Sprintf("%s would drop a script's writes when it loads its AOF, because its default user may not write; that user can stay off with the rules ~* +@all", node)
+		}
+	}
+	return ""
 }
 
 func mayEvict(source endpoint.Endpoint) string {
@@ -138,18 +168,20 @@ type carrier struct {
 	turn     *sync.RWMutex
 	failures *int // windows of this source that were cut short, in a row
 
-	source  *copier.Source
-	copier  *copier.Copier
-	store   *store
-	listing *wire.Conn
-	current *window
+	source    *copier.Source
+	copier    *copier.Copier
+	store     *store
+	listing   *wire.Conn
+	current   *window
+	roundTrip time.Duration // to the source
+	perKey    time.Duration // of a switch, as measured
 }
 
 // Prepare connects to the nodes. What else can fail does so before a switch, and harms no key.
 func (m *Method) Prepare(ctx context.Context, task method.Task) (method.Carrier, error) {
 	m.mu.Lock()
 	m.turns[task.Target.ID], m.restarts[task.Source.ID] = cmp.Or(m.turns[task.Target.ID], &sync.RWMutex{}), cmp.Or(m.restarts[task.Source.ID], new(0))
-	c := &carrier{Method: m, Task: task, turn: m.turns[task.Target.ID], failures: m.restarts[task.Source.ID]}
+	c := &carrier{Method: m, Task: task, turn: m.turns[task.Target.ID], failures: m.restarts[task.Source.ID], perKey: switchPerKey}
 	m.mu.Unlock()
 
 	timeout := m.client.Options().Timeout
@@ -163,9 +195,11 @@ func (m *Method) Prepare(ctx context.Context, task method.Task) (method.Carrier,
 	})
 	c.copier = copier.New(task.Interrupt, &copier.Route{
 		Job: job, Sources: []*copier.Source{c.source}, Databases: []copier.Database{{}},
-		Report: func(batch []copier.Item, _ bool) { c.current.noteCopied(batch) },
+		Report: func(batch []copier.Item, _ bool) { c.current.latest.Load().noteCopied(batch) },
 	})
-	return c, nil
+	var err error
+	c.roundTrip, err = task.Source.RoundTrip(ctx)
+	return c, err
 }
 
 func (c *carrier) Close() {
@@ -174,19 +208,16 @@ func (c *carrier) Close() {
 	}
 }
 
-// Limits keeps the switch within the maximum stall.
+// Limits is a compromise. Wide windows save round trips, and short ones leave a killed run little to clear up.
 func (c *carrier) Limits() method.Limits {
-	return method.Limits{Slots: 512, Keys: int64(c.maxStall / switchPerKey), Bytes: min(32<<20, 3*c.limiter.Burst()), LastAlone: !c.LastSlot().IsZero()}
+	return method.Limits{Slots: 512, Keys: 32_000, Bytes: min(32<<20, 3*c.limiter.Burst()), LastAlone: !c.LastSlot().IsZero()}
 }
 
 func (c *carrier) Move(ctx context.Context, w method.Window) (moved cluster.SlotSet, err error) {
-	c.current = newWindow(c, w)
+	c.current = &window{carrier: c, Window: w}
 	if moved, err = c.current.move(ctx); err == nil {
 		*c.failures = 0
 		return moved, nil
-	}
-	if !c.current.maySwitch {
-		c.Report.Carried(-c.current.carried)
 	}
 	return moved, c.afterFailure(err)
 }
@@ -202,7 +233,7 @@ func (c *carrier) afterFailure(err error) error {
 	case obstacle, errors.Is(err, errRevoked):
 		return err
 	case compat.Is(err, notEmpty):
-		return fmt.Errorf("%w: %s has come to hold keys in %s that rcm did not copy there", method.ErrStrayKeys, c.Target, phrase.Slots(c.current.slots))
+		return fmt.Errorf("%w: %s has come to hold keys in %s that rcm did not copy there", method.ErrStrayKeys, c.Target, phrase.Slots(c.current.Slots))
 	case evicts:
 		err = errors.New(mayEvict(c.Source))
 	case c.Interrupt.Err() != nil, *c.failures < maxRestarts && !full && !cluster.Unavailable(err) && !compat.Is(err, compat.OutOfMemory):

@@ -17,19 +17,18 @@ import (
 // storeScript runs commands in slots that another node owns. It marks the slots as importing only
 // while it runs, because other tools would take the copies under a marker for moved keys. The
 // tokens must be those of this window, so that a script that arrives late changes nothing.
-const storeScript = `redis.replicate_commands()
-local owner, stage, move, last = ARGV[1], ARGV[2], ARGV[3], 4 + 2 * ARGV[4]
+const storeScript = readSlots + `local owner, stage, move = ARGV[2], ARGV[3], ARGV[4]
 local replies = {}
 local ran, failure = pcall(function()
-  for i = 5, last, 2 do
-    redis.call('CLUSTER', 'SETSLOT', ARGV[i], 'IMPORTING', owner)
+  for i, slot in ipairs(slots) do
+    redis.call('CLUSTER', 'SETSLOT', slot, 'IMPORTING', owner)
     if stage == 'empty' then
-      if redis.call('CLUSTER', 'COUNTKEYSINSLOT', ARGV[i]) > 0 then error({err = 'NOTEMPTY the slot has keys'}) end
-    elseif redis.call('HGET', ARGV[i + 1], 'move') ~= move then
+      if redis.call('CLUSTER', 'COUNTKEYSINSLOT', slot) > 0 then error({err = 'NOTEMPTY the slot has keys'}) end
+    elseif redis.call('HGET', tokens[i], 'move') ~= move then
       error({err = 'NOTOKEN the copies are gone, or are those of another run'})
     end
   end
-  local at, count = last + 1, 0
+  local at, count = 5, 0
   while ARGV[at] do
     local final = at + ARGV[at]
     if ARGV[at + 1] == 'RESTORE' then ARGV[at + 1] = 'RESTORE-ASKING' end
@@ -38,7 +37,7 @@ local ran, failure = pcall(function()
   end
 end)
 if stage ~= 'marked' then
-  for i = 5, last, 2 do redis.pcall('CLUSTER', 'SETSLOT', ARGV[i], 'STABLE') end
+  for _, slot in ipairs(slots) do redis.pcall('CLUSTER', 'SETSLOT', slot, 'STABLE') end
 end
 if ran then return replies end
 return {err = failure.err or 'ERR ' .. failure}`
@@ -67,7 +66,7 @@ type store struct {
 
 // script returns the start of the EVAL for commands in the slots.
 func (s *store) script(slots []cluster.Slot) cluster.Command {
-	return appendTokens(cluster.Command{"EVAL", storeScript, "0", string(s.owner), string(s.stage), s.move, strconv.Itoa(len(slots))}, slots)
+	return cluster.Command{"EVAL", storeScript, "0", slotList(slots), string(s.owner), string(s.stage), s.move}
 }
 
 // run runs commands in the slots, and then sends those in after as they are.

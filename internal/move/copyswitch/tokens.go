@@ -37,12 +37,19 @@ func forTokens(slots []cluster.Slot, name string, args ...string) []cluster.Comm
 	return list.Map(slots, func(slot cluster.Slot) cluster.Command { return append(cluster.Command{name, tokenOf(slot)}, args...) })
 }
 
-// appendTokens gives a script each slot and its token.
-func appendTokens(script cluster.Command, slots []cluster.Slot) cluster.Command {
-	for _, slot := range slots {
-		script = append(script, strconv.Itoa(int(slot)), tokenOf(slot))
-	}
-	return script
+// readSlots begins a script whose first argument is a [slotList].
+const readSlots = `redis.replicate_commands()
+local slots, tokens = {}, {}
+for slot, tag in string.gmatch(ARGV[1], '(%d+)({%d+})') do
+  table.insert(slots, slot)
+  table.insert(tokens, tag .. '` + keyname.Token + `')
+end
+`
+
+// slotList gives a script each slot with its hash tag. It is short, because other clients can
+// get in between the parts of a pipeline that is longer than one read of the server.
+func slotList(slots []cluster.Slot) string {
+	return strings.Join(list.Map(slots, func(slot cluster.Slot) string { return strconv.Itoa(int(slot)) + keyname.InSlot(slot, "") }), "")
 }
 
 // removeTokens follows the claim. Until the source's replicas have run the switch, one that took
@@ -56,7 +63,7 @@ func (w *window) removeTokens(ctx context.Context) error {
 	var sum rdb.Checksum
 	_, _ = sum.Write(emptyString)
 	footer := sum.OldestFooter()
-	return w.Target.Conn.Pipeline(ctx, forTokens(w.all, "RESTORE-ASKING", "1", string(emptyString)+string(footer[:]), "REPLACE", "ABSTTL")...).Err()
+	return w.Target.Conn.Pipeline(ctx, forTokens(slices.Collect(w.Slots.All()), "RESTORE-ASKING", "1", string(emptyString)+string(footer[:]), "REPLACE", "ABSTTL")...).Err()
 }
 
 // Leftovers are the slots in which a window was cut short.
@@ -89,60 +96,67 @@ type staleWindow struct {
 	holders []*cluster.Node // the other masters that may have keys in the slots
 }
 
-// FindLeftovers looks in the given slots, and changes nothing. It passes over a slot that several masters claim.
-func FindLeftovers(ctx context.Context, client *cluster.Client, s *cluster.Snapshot, slots cluster.SlotSet) (l Leftovers, err error) {
+// FindStale looks for tokens on the owners of the slots, and changes nothing. It passes over a slot
+// that several masters claim, and a master on which it may not look.
+func FindStale(ctx context.Context, client *cluster.Client, s *cluster.Snapshot, slots cluster.SlotSet) (l Leftovers, err error) {
 	_, contested := health.Coverage(s)
-	slots = slots.Minus(contested)
-	open := slots.Intersect(list.Union(s.LiveMasters(), func(n *cluster.Node) cluster.SlotSet { return n.View.Open() }))
-	masters := list.Filter(s.LiveMasters(), func(n *cluster.Node) bool { return n.Info.Keys() > 0 && compat.SetSlotInScripts.On(n) })
-	var unread atomic.Bool
-	records, err := each.Map(masters, func(n *cluster.Node) ([]record, error) {
-		held := slots.Intersect(n.Slots.Union(n.View.Open()))
-		records, err := readTokens(ctx, client.Conn(n), held.Minus(n.Slots), held.Intersect(n.Slots).Minus(n.View.Open()))
+	masters := mayHaveTokens(s)
+	var down atomic.Bool
+	records, err := each.Map(masters, func(owner *cluster.Node) ([]record, error) {
+		owned := slots.Intersect(owner.Slots).Minus(owner.View.Open()).Minus(contested)
+		records, err := readTokens(ctx, client.Conn(owner), owned)
 		switch {
 		case cluster.Unavailable(err):
 			return nil, nil
-		case compat.Is(err, compat.ClusterDown): // so is a target's, once its source has failed over
-			unread.Store(true)
-			return listTokens(ctx, client.Conn(n), held.Intersect(open))
+		case compat.Is(err, compat.ClusterDown):
+			down.Store(true)
+			found, err := listTokens(ctx, client.Conn(owner), owned.Intersect(list.Union(masters, func(n *cluster.Node) cluster.SlotSet { return n.View.Open() })))
+			return []record{{slots: found}}, err
 		}
 		return records, err
 	})
-	if l.Incomplete = unread.Load(); err != nil {
-		return l, err
-	}
-	for i, owner := range masters {
-		for _, r := range records[i] {
-			if r.slots = r.slots.Intersect(owner.Slots).Minus(owner.View.Open()); !r.slots.IsZero() {
-				err = cmp.Or(err, l.addStale(ctx, client, s, staleWindow{r, owner, masters}))
-			}
-		}
-	}
-	for i, importer := range masters {
-		imported := list.Union(records[i], func(r record) cluster.SlotSet { return r.slots }).Minus(importer.Slots).Minus(l.Stale)
-		for _, owner := range list.Filter(s.LiveMasters(), func(n *cluster.Node) bool { return !n.Slots.Intersect(imported).IsZero() }) {
-			err = cmp.Or(err, l.addImported(ctx, client, s, owner, importer, imported.Intersect(owner.Slots)))
-		}
+	l.Incomplete = down.Load()
+	for i := 0; i < len(masters) && err == nil; i++ {
+		err = list.Try(records[i], func(r record) error { return l.addStale(ctx, client, s, staleWindow{r, masters[i], masters}) })
 	}
 	return l, err
 }
 
-// readTokens first looks in the node's own slots with MEMORY USAGE, which counts no miss in its statistics.
-func readTokens(ctx context.Context, conn cluster.Conn, imported, owned cluster.SlotSet) (records []record, err error) {
-	found := slices.Collect(imported.All())
-	for chunk := range slices.Chunk(slices.Collect(owned.All()), 1024) {
-		for i, reply := range conn.Pipeline(ctx, list.Map(chunk, func(slot cluster.Slot) cluster.Command { return cluster.Command{"MEMORY", "USAGE", tokenOf(slot)} })...) {
+// FindLeftovers is [FindStale], and also looks at the masters that are importing other slots.
+func FindLeftovers(ctx context.Context, client *cluster.Client, s *cluster.Snapshot, slots cluster.SlotSet) (Leftovers, error) {
+	l, err := FindStale(ctx, client, s, slots)
+	if err != nil {
+		return l, err
+	}
+	err = list.Try(mayHaveTokens(s), func(importer *cluster.Node) error {
+		imported, err := listTokens(ctx, client.Conn(importer), slots.Intersect(importer.View.Open()).Minus(importer.Slots).Minus(l.Stale))
+		return cmp.Or(err, list.Try(s.LiveMasters(), func(owner *cluster.Node) error {
+			return l.addImported(ctx, client, s, owner, importer, imported.Intersect(owner.Slots))
+		}))
+	})
+	return l, err
+}
+
+func mayHaveTokens(s *cluster.Snapshot) []*cluster.Node {
+	return list.Filter(s.LiveMasters(), func(n *cluster.Node) bool { return n.Info.Keys() > 0 && compat.SetSlotInScripts.On(n) })
+}
+
+// readTokens first looks with MEMORY USAGE, which counts no miss in the server's statistics. It
+// starts with one slot, in case that is denied.
+func readTokens(ctx context.Context, conn cluster.Conn, slots cluster.SlotSet) (records []record, err error) {
+	var found []cluster.Slot
+	for left, n := slices.Collect(slots.All()), 1; len(left) > 0; left, n = left[n:], min(len(left)-n, 1024) {
+		for i, reply := range conn.Pipeline(ctx, list.Map(left[:n], func(slot cluster.Slot) cluster.Command { return cluster.Command{"MEMORY", "USAGE", tokenOf(slot)} })...) {
 			if reply.Err != nil && !compat.Is(reply.Err, compat.Moved, compat.Ask) {
 				return nil, reply.Err
 			}
 			if reply.Int() > 0 {
-				found = append(found, chunk[i])
+				found = append(found, left[i])
 			}
 		}
 	}
-	replies, _ := pipeline.TryAsking(ctx, conn, forTokens(found, "HGET", "move")...)
 	byMove := map[string][]cluster.Slot{}
-	for i, reply := range replies {
+	for i, reply := range conn.Pipeline(ctx, forTokens(found, "HGET", "move")...) {
 		if reply.Err != nil && !compat.Is(reply.Err, compat.Moved, compat.Ask, compat.KeyChanged) {
 			return nil, reply.Err
 		}
@@ -156,17 +170,17 @@ func readTokens(ctx context.Context, conn cluster.Conn, imported, owned cluster.
 	return records, nil
 }
 
-// listTokens finds tokens by their names, on a node that reads no key.
-func listTokens(ctx context.Context, conn cluster.Conn, slots cluster.SlotSet) ([]record, error) {
-	var found []cluster.Slot
-	err := list.Try(slices.Collect(slots.All()), func(slot cluster.Slot) error {
-		listing := conn.Do(ctx, slotstats.ListCommand(slot, math.MaxInt32)...)
-		if slices.Contains(listing.Strings(), tokenOf(slot)) {
-			found = append(found, slot)
+// listTokens finds tokens by their names. That works in any slot, and while the node's cluster is
+// down, as a target's is once its source has failed over.
+func listTokens(ctx context.Context, conn cluster.Conn, slots cluster.SlotSet) (found cluster.SlotSet, err error) {
+	for chunk := range slices.Chunk(slices.Collect(slots.All()), 16) {
+		names, err := slotstats.List(ctx, conn, chunk, func(cluster.Slot) int { return math.MaxInt32 })
+		if err != nil {
+			return found, err
 		}
-		return listing.Err
-	})
-	return []record{{slots: cluster.SlotsOf(found...)}}, err
+		found = found.Union(cluster.SlotsOf(list.Map(list.Filter(names, keyname.IsToken), cluster.KeySlot)...))
+	}
+	return found, nil
 }
 
 // addStale takes a window whose holders are all the masters with keys.

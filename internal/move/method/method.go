@@ -146,6 +146,8 @@ type Task struct {
 
 // Claims changes the owner of a route's slots, by the rules on epochs that every method must keep.
 type Claims interface {
+	// Ready returns once the next claim would not have to wait.
+	Ready() error
 	// Claim has the target take slots that it is importing.
 	Claim(ctx context.Context, slots cluster.SlotSet) error
 	// Announce tells the other masters of a claim that the target does not broadcast.

@@ -46,6 +46,9 @@ var (
 	ReplicatesSetSlot = Feature{valkey: from(7, 2)}
 	// SetSlotInScripts runs SETSLOT in a script, and can pause writes alone.
 	SetSlotInScripts = Feature{redis: from(6, 2)}
+	// AOFNeedsDefaultUser drops a transaction or a script's writes when it loads its AOF, unless the
+	// default user may run those commands.
+	AOFNeedsDefaultUser = Feature{redis: releases{first: release{7, 0}, fixed: release{8, 6}}}
 	// SharesPause ends the pause of a manual failover on CLIENT UNPAUSE.
 	SharesPause = Feature{redis: releases{first: release{6, 2}, fixed: release{7, 0}}}
 	// PublishSkipsRedirect runs a transaction that has PUBLISH in a slot that it is migrating, even

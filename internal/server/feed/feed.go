@@ -3,6 +3,7 @@
 package feed
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"strings"
@@ -84,7 +85,7 @@ func (f *Feed) Read(ctx context.Context, handler Handler) error {
 	defer stop()
 	go func() {
 		for poll.Sleep(ctx, min(500*time.Millisecond, f.timeout/4)) == nil {
-			f.ping()
+			f.post("PING")
 		}
 	}()
 	for f.conn.Err() == nil {
@@ -137,29 +138,40 @@ func (f *Feed) readWord() []byte {
 	return f.word
 }
 
-func (f *Feed) ping() (number int64) {
+// post returns the number of the answer that is due.
+func (f *Feed) post(command ...string) (number int64) {
 	f.pinging.Lock()
 	defer f.pinging.Unlock()
-	f.conn.Ping()
+	f.conn.Post(command...)
 	f.pings++
 	return f.pings
 }
 
-// Sync returns once Read has passed on every write that the server had acknowledged before the
-// call. It takes two round trips, because a server sends the names at the end of its event loop,
-// after the answer to a PING of the same iteration. If the feed has failed, it waits for ctx.
-func (f *Feed) Sync(ctx context.Context) error {
-	for range 2 {
-		for number := f.ping(); f.pongs.Load() < number; {
-			select {
-			case <-f.ponged:
-			case <-time.After(10 * time.Millisecond): // another caller may have taken the signal
-			case <-ctx.Done():
-				return context.Cause(ctx)
-			}
+// do waits for a command's answer or, if the feed has failed, for ctx.
+func (f *Feed) do(ctx context.Context, command ...string) error {
+	for number := f.post(command...); f.pongs.Load() < number; {
+		select {
+		case <-f.ponged:
+		case <-time.After(10 * time.Millisecond): // another caller may have taken the signal
+		case <-ctx.Done():
+			return context.Cause(ctx)
 		}
 	}
 	return nil
+}
+
+// Sync returns once Read has passed on every write that the server had acknowledged before the
+// call. It takes two round trips, because a server sends the names at the end of its event loop,
+// after the answer to a PING of the same iteration.
+func (f *Feed) Sync(ctx context.Context) error { return cmp.Or(f.do(ctx, "PING"), f.do(ctx, "PING")) }
+
+// Suspend turns tracking off. If it follows the answer to a pause of the server's writes, it
+// returns once Read has passed on every write.
+func (f *Feed) Suspend(ctx context.Context) error { return f.do(ctx, "CLIENT", "TRACKING", "off") }
+
+// Resume turns tracking on again.
+func (f *Feed) Resume(ctx context.Context) error {
+	return f.do(ctx, "CLIENT", "TRACKING", "on", "BCAST")
 }
 
 // Setting turns keyspace notifications on.

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/server/wire"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -73,17 +74,28 @@ func Results(replies cluster.Replies) (cluster.Replies, error) {
 	return results, slices.Concat(replies, results).Err()
 }
 
-// Rehearse has a node check commands without running them, in a transaction that is discarded. It
+// Rehearse has a node check commands without running them, in a transaction that is never ended. It
 // returns the error for one that is denied, renamed or refused for lack of memory. A node that
 // holds writes back does not answer, and that is no error here.
-func Rehearse(ctx context.Context, conn cluster.Conn, commands ...cluster.Command) error {
-	conn, begin, end := conn.WithTimeout(time.Second), cluster.Command{"MULTI"}, cluster.Command{"DISCARD"}
-	replies := conn.Pipeline(ctx, begin, end)
-	if replies.Err() == nil {
-		replies = conn.Pipeline(ctx, slices.Concat([]cluster.Command{begin}, commands, []cluster.Command{end})...)
+func Rehearse(ctx context.Context, node cluster.Conn, commands ...cluster.Command) error {
+	conn, err := wire.Dial(ctx, node, time.Second)
+	if err != nil {
+		return nil //nolint:nilerr // The caller's next command meets it.
 	}
-	refused, _ := list.Find(replies, func(r cluster.Reply) bool { return cluster.Unavailable(r.Err) || compat.Is(r.Err, compat.OutOfMemory) })
-	return refused.Err
+	defer conn.Close()
+	conn.Send("MULTI")
+	if err = conn.Outcome("MULTI").Err; err == nil {
+		for _, command := range commands {
+			conn.Send(command...)
+		}
+	}
+	for i := 0; i < len(commands) && (err == nil || compat.Is(err, compat.Moved, compat.Ask, compat.ClusterDown)); i++ {
+		err = conn.Outcome(commands[i][0]).Err
+	}
+	if cluster.Unavailable(err) || compat.Is(err, compat.OutOfMemory) {
+		return err
+	}
+	return nil
 }
 
 // Pause holds back a server's writes, for so long or until [Unpause].

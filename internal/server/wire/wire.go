@@ -165,10 +165,14 @@ func (c *Conn) Flush() {
 	}
 }
 
-// Ping sends PING at once. Unlike the other methods, it may be called while another goroutine
-// reads, which then meets any failure.
-func (c *Conn) Ping() {
-	if _, err := c.socket.Write([]byte("*1\r\n$4\r\nPING\r\n")); err != nil {
+// Post sends a command at once. Unlike the other methods, it may be called while
+// another goroutine reads, which then meets any failure.
+func (c *Conn) Post(words ...string) {
+	command := fmt.Appendf(nil, "*%d\r\n", len(words))
+	for _, word := range words {
+		command = fmt.Appendf(command, "$%d\r\n%s\r\n", len(word), word)
+	}
+	if _, err := c.socket.Write(command); err != nil {
 		_ = c.socket.Close()
 	}
 }
