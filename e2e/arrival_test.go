@@ -96,25 +96,20 @@ func without(commands ...string) (spec testbed.Spec) {
 	return spec
 }
 
-// Guarantee: an atomic move also checks that keys arrived, and stops if they are lost.
-func TestAnAtomicMoveRisksFewKeysOnATargetThatDropsThem(t *testing.T) {
+// Guarantee: no key is sent to a target that would drop it.
+func TestAnAtomicMoveRisksNoKeyOnATargetThatDropsThem(t *testing.T) {
 	t.Parallel()
 	needsAtomicMigration(t)
-	p := pairOf(t, testbed.Spec{}, without("RESTORE", "HMSET"))
-	loadHashes(t, p.Cluster, 20_000)
-	p.want = p.Contents()
-	expectMethod(t, p.reshard("0-99", "--atomic", "auto", "--json").run().says("lacks the command"), "migrate")
-	p.expectWhole()
-
-	p = pairOf(t, testbed.Spec{}, without("RESTORE", "HMSET", "COMMAND"))
-	loadHashes(t, p.Cluster, 20_000)
-	r := p.reshard("0-1999", "--atomic", "always", "--json").run().exits(1)
-	lost, result := 22_000-p.Keys(), decode[ignored, moveResult](r).Result
-	if t.Logf("%d keys were lost: %s", lost, r); lost > 100 || result.Keys != numberOfKeysIn(t, p.target, "0-1999") {
-		t.Fatal("want at most 100 keys lost, and a result with those that arrived")
-	}
-	if lost > 0 {
-		r.says("data is lost in", "rejected")
+	for _, specs := range [][2]testbed.Spec{
+		{{}, without("RESTORE", "HMSET", "COMMAND")},
+		{without("RESTORE", "HMSET"), without("RESTORE", "HMSET")},
+	} {
+		p := pairOf(t, specs[0], specs[1])
+		loadHashes(t, p.Cluster, 20_000)
+		p.want = p.Contents()
+		expectUnchanged(t, p.Cluster, func() { p.reshard("0-1999", "--atomic", "always").run().exits(1).says("renamed") })
+		expectMethod(t, p.reshard("0-1999", "--atomic", "auto", "--json").run().says("renamed"), nonAtomic(t))
+		p.expectWhole()
 	}
 }
 
@@ -182,14 +177,14 @@ func TestKeysThatExpireAtTheEndOfTimeArrive(t *testing.T) {
 	t.Parallel()
 	p := newPassage(t, testbed.Layout{Masters: 2}, 0)
 	p.target.Proxy.SetRoundTrip(4 * time.Millisecond) // the target's clock moves on meanwhile
-	for i, atomic := range []string{"never", "auto"} {
+	for i, atomic := range []string{"migrate", "never", "auto"} {
 		for slot := range cluster.Slot(10) {
 			key := testbed.KeyIn(10*cluster.Slot(i)+slot, "")
 			p.source.Must("HSET", key, "field", "value")
 			p.source.Must("PEXPIREAT", key, math.MaxInt64)
 		}
 		p.want = p.Contents()
-		p.reshard(fmt.Sprint(10*i, "-", 10*i+9), "--atomic", atomic).run().ok()
+		p.reshardBy(atomic, fmt.Sprint(10*i, "-", 10*i+9)).run().ok()
 		p.expectWhole()
 	}
 }
@@ -202,7 +197,7 @@ func TestAnAtomicMoveLeavesTheTargetsFunctionsAlone(t *testing.T) {
 	p.source.Must("FUNCTION", "LOAD", greeter)
 	p.target.Must("FUNCTION", "LOAD", strings.Replace(greeter, "hello", "hello again", 1))
 	p.reshard("0-99", "--atomic", "always").run().exits(1).says("function library greeter")
-	expectMethod(t, p.reshard("0-99", "--atomic", "auto", "--json").run().says("function library greeter"), "migrate")
+	expectMethod(t, p.reshard("0-99", "--atomic", "auto", "--json").run().says("function library greeter"), "copy")
 	expectEqual(t, p.target.Must("FCALL", "greet", 0), "hello again")
 
 	// A library that only the target has is in no danger.

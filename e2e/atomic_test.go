@@ -11,6 +11,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/move/atomicmigration"
 	"github.com/rcm-cli/rcm/internal/testbed"
+	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
 func needsAtomicMigration(t *testing.T) {
@@ -52,9 +53,8 @@ func TestAtomicMigrationIsUsedWhereItExists(t *testing.T) {
 	want, writer := c.Contents(), c.StartWriter()
 
 	expectMethod(t, rcm(t, "rebalance", c.Addr(), "--use-empty-masters", "--max-slots", "6000", "--json"), "atomic")
-	expectMethod(t, moveFirstHundred(t, c, "--rate", "1GB", "--json").run().says("cannot keep to a rate"), "migrate")
-	expectMethod(t, rcm(t, "rebalance", c.Addr(), "--threshold", "0", "--max-slots", "50", "--atomic", "never", "--json"), "migrate")
-	rcm(t, "rebalance", c.Addr(), "--weight", c.Addr()+"=0", "--rate", "1GB", "--atomic", "always").exits(1).says("cannot keep to a rate")
+	expectMethod(t, moveFirstHundred(t, c, "--rate", "1GB", "--json").run(), "atomic")
+	expectMethod(t, rcm(t, "rebalance", c.Addr(), "--threshold", "0", "--max-slots", "50", "--atomic", "never", "--json"), nonAtomic(t))
 	rcm(t, "--cluster", "rebalance", c.Addr(), "--cluster-weight", c.Addr()+"=0", "--cluster-use-atomic-slot-migration").ok()
 	expectCounts(t, slices.Concat(c.Masters, c.Empty), 0, 4096, 4096, 4096, 4096)
 	rcm(t, "check", c.Masters[1].Addr(), "--search-multiple-owners").ok()
@@ -103,7 +103,7 @@ func expectFallBack(t *testing.T, c *testbed.Cluster) {
 	expectUnchanged(t, c, func() {
 		moveFirstHundred(t, c, "--atomic", "always").run().exits(1).says("the atomic migration failed: ")
 	})
-	expectMethod(t, moveFirstHundred(t, c, "--json").run().says("the atomic migration failed: ", "going on with MIGRATE"), "migrate")
+	expectMethod(t, moveFirstHundred(t, c, "--json").run().says("the atomic migration failed: ", "going on with "), nonAtomic(t))
 	expectSlots(t, c, c.Masters[1], "0-99,8192-16383")
 }
 
@@ -164,5 +164,46 @@ func TestASignalLetsAValkeyJobEndThatIsHandingItsSlotsOver(t *testing.T) {
 	awaitTrue(t, "rcm goes on", func() bool { return looks.Load() > 10 })
 	trap.release(testbed.Pass)
 	r.wait().exits(130).says("10 of 10 slots moved")
+	p.expectWhole()
+}
+
+// Guarantee: a job puts no more at stake than the target's replicas take in within about 100 ms.
+func TestAtomicJobsAreAsSmallAsASlowReplicaNeeds(t *testing.T) {
+	t.Parallel()
+	needsAtomicMigration(t)
+	const link, slotBytes = 1_000_000, 20_000
+	p := newPassage(t, testbed.Layout{Masters: 2, Replicas: 1}, 0)
+	for slot := range cluster.Slot(100) {
+		p.source.Must("SET", testbed.KeyIn(slot, ""), testbed.Value(int(slot), slotBytes))
+	}
+	p.want = p.Contents()
+	p.target.Proxy.SetReplicationRate(link)
+	start, largest := atomicProtocol(testbed.Version(t))[0], atomic.Int64{}
+	p.set(start.of(ends{p.source, p.target}, func(command []string) testbed.Verdict {
+		const firstBound = 3                                                              // in both dialects
+		slots, _ := cluster.ParseSlots(command[firstBound] + "-" + command[firstBound+1]) // none would fail the test
+		largest.Store(max(largest.Load(), int64(slots.Len())))
+		return testbed.Pass
+	}))
+	p.reshard("0-99", "--atomic", "always").run().ok()
+	if bytes := largest.Load() * slotBytes; bytes == 0 || bytes > link/2 {
+		t.Errorf("the largest job had %d bytes, for a link of %d a second", bytes, link)
+	}
+	p.expectWhole()
+}
+
+// Guarantee: a job that its target rejects loses nothing, and the move ends in another way.
+func TestAGarbledJobIsNoLoss(t *testing.T) {
+	t.Parallel()
+	testbed.Needs(t, "Valkey's atomic migration", atomicmigration.DialectOf(testbed.Version(t)) == atomicmigration.Valkey)
+	p := newPassage(t, testbed.Layout{Masters: 2}, 5000)
+	// With I/O threads, a source does this to some jobs whose slots take writes.
+	p.set(step{at: theTarget, words: []string{"SET"}, after: &atomicProtocol(testbed.Version(t))[0]}.of(ends{p.source, p.target}, func(command []string) testbed.Verdict {
+		if !strings.HasSuffix(command[1], "rcm:trial") {
+			command[0] = "LPOP"
+		}
+		return testbed.Altered
+	}))
+	expectMethod(t, p.reshard("0-99", "--atomic", "auto", "--json").run().says("going on with MIGRATE").omits("is lost"), "migrate")
 	p.expectWhole()
 }

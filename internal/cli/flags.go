@@ -70,7 +70,7 @@ func registerMove(flags *pflag.FlagSet, o *reshard.Options) {
 		flags.Var(usage.ByteRate(&o.BytesPerSecond), "rate", "limit to `BYTES` a second, such as 20MB")
 		flags.Var(usage.Choice(&o.Atomic, []string{"auto", "always", "never"}, reshard.AtomicAuto, reshard.AtomicAlways, reshard.AtomicNever),
 			"atomic", "`auto|always|never` use atomic migration")
-		flags.BoolVar(&o.Migrate, "migrate", false, "use MIGRATE, though it can lose keys in a crash")
+		flags.BoolVar(&o.Migrate, "migrate", false, "move by MIGRATE, which can lose keys if a node crashes")
 		flags.Var(usage.Positive(&o.KeysPerCommand), "pipeline", "send at most `N` keys in one MIGRATE")
 		flags.Var(usage.Milliseconds(&o.Timeout), "timeout", "MIGRATE's timeout: `MS`, or such as 90s")
 		flags.StringVar(&o.RescueDir, "rescue-dir", "", "save the losing copies of keys in `DIR`")

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"strings"
 
 	"github.com/rcm-cli/rcm/internal/move/atomicmigration"
 	"github.com/rcm-cli/rcm/internal/move/copyswitch"
@@ -39,7 +40,7 @@ func (j *Job) newMethods() []method.Method {
 type Choice struct {
 	Slots  cluster.SlotSet
 	Method method.Code
-	// Reason says why they do not get the method before it. It is empty if the options say so.
+	// Reason says why they do not get the methods before it. It is empty if the options say so.
 	Reason string
 }
 
@@ -74,13 +75,17 @@ func (j *Job) choose(ctx context.Context, routes []method.Route, first int) (cho
 		all.BigKeys, all.BigSlots = append(all.BigKeys, found.BigKeys...), append(all.BigSlots, found.BigSlots...)
 		all.Risks = append(all.Risks, found.Risks...)
 		left := list.Union(found.Obstacles, func(o method.Obstacle) cluster.SlotSet { return o.Slots })
+		var passed []method.Obstacle
 		for _, earlier := range offered {
 			choices = append(choices, Choice{earlier.Slots.Minus(left), m.Code(), earlier.Reason})
+			for _, o := range list.Filter(found.Obstacles, func(o method.Obstacle) bool { return !o.Slots.Intersect(earlier.Slots).IsZero() }) {
+				passed = append(passed, method.Obstacle{Slots: o.Slots.Intersect(earlier.Slots), Reason: strings.TrimPrefix(earlier.Reason+"; "+o.Reason, "; ")})
+			}
 		}
 		for i := range routes {
 			routes[i].Slots = routes[i].Slots.Intersect(left)
 		}
-		if offered, routes = found.Obstacles, list.Filter(routes, func(r method.Route) bool { return !r.Slots.IsZero() }); routes == nil {
+		if offered, routes = passed, list.Filter(routes, func(r method.Route) bool { return !r.Slots.IsZero() }); routes == nil {
 			break
 		}
 	}

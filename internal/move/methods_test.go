@@ -45,12 +45,12 @@ func TestEachSlotGetsTheFirstMethodWithoutAnObstacle(t *testing.T) {
 	choices, _, err := r.choose(t.Context(), []method.Route{{Slots: cluster.SlotsOf(1, 2)}, {Slots: cluster.SlotsOf(3, 4)}}, 0)
 	testbed.Must(t, err)
 	r.assign(choices...)
-	expect("[{1-2 atomic migration } {3 copy and switch not atomic} {4 MIGRATE not copy}]")
+	expect("[{1-2 atomic migration } {3 copy and switch not atomic} {4 MIGRATE not atomic; not copy}]")
 
 	if err := r.handOver(t.Context(), route{}, 0, method.Obstacle{Slots: cluster.SlotsOf(2), Failed: true, Reason: "it failed"}); !method.IsRetryable(err) {
 		t.Errorf("a handover ends with %v", err)
 	}
-	expect("[{1 atomic migration } {3 copy and switch not atomic} {4 MIGRATE not copy} {2 copy and switch }]")
+	expect("[{1 atomic migration } {3 copy and switch not atomic} {4 MIGRATE not atomic; not copy} {2 copy and switch }]")
 	if want := []string{"it failed; going on with copy and switch"}; !slices.Equal(notices, want) {
 		t.Errorf("got the notices %q", notices)
 	}

@@ -9,7 +9,7 @@
 //   - run.go and progress.go: the loop of a run, what is done, and what is left to do
 //   - attempt.go: the workers, and each window from its size to its verification
 //   - epochs.go and claim.go: how a slot changes owner safely
-//   - failover.go: failovers, and slots that were left open
+//   - failover.go: failovers, and what a failed or killed run has left
 //   - verify.go: that every node shows the new owner, and that the keys arrived
 package move
 

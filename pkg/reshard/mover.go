@@ -15,12 +15,14 @@ import (
 //
 //	MaxStall       time.Duration // how long a source may keep its clients waiting at a time, beyond the round trip to the target
 //	KeysPerCommand int           // caps the keys in one MIGRATE, if it is above 0
-//	BytesPerSecond int64         // limits all sources together, if it is above 0; only MIGRATE can be paced
+//	BytesPerSecond int64         // limits all sources together, if it is above 0
 //	Timeout        time.Duration // MIGRATE's; the default follows from cluster-node-timeout
 //	Atomic         Atomic
+//	Migrate        bool          // moves every slot by MIGRATE, whatever Atomic says
 //	Replace        bool          // moves a slot in which the target has stray keys; where both hold a key, the source's copy wins
 //	AllowBigKeys   bool          // moves keys that could stall their nodes into a failover
 //	AllowEviction  bool          // fills a target that makes room by evicting keys
+//	AllowDataLoss  bool          // goes on where writes may be lost, or deleted keys come back; Check names the cause
 //	RescueDir      string        // where copies that lose are saved; the default is the working directory, or else the temporary one
 //	Report         func(Event)   // is told of each event, one at a time, and must not block for long
 type Options = move.Options
@@ -29,7 +31,8 @@ type Options = move.Options
 const DefaultMaxStall = migrate.DefaultMaxStall
 
 // Atomic says when to use the servers' own atomic slot migration, which Valkey 9
-// and Redis 8.4 have, in place of MIGRATE.
+// and Redis 8.4 have. Otherwise rcm copies the keys and then switches their owner on Redis 6.2
+// and later, and uses MIGRATE elsewhere.
 type Atomic = atomicmigration.Policy
 
 // The choices.
@@ -86,7 +89,8 @@ type (
 
 	// BigSlot is a Slot whose Keys and Bytes are too many for one burst of MIGRATE. Its field Open,
 	// a [time.Duration], estimates on the slow side how long the slot stays open. Meanwhile a
-	// command with several of its keys can fail with TRYAGAIN.
+	// command with several of its keys can fail with TRYAGAIN. If Stalls is set, the slot is copied
+	// instead, and its source serves nobody for that time.
 	BigSlot = method.BigSlot
 )
 
@@ -135,7 +139,7 @@ type Job struct {
 	Keys, Bytes int64
 	// AtomicSlots are those that are meant to move by atomic migration.
 	AtomicSlots cluster.SlotSet
-	// BigSlots stay open for longer than one burst. The longest comes first.
+	// BigSlots take longer than one burst. The longest comes first.
 	BigSlots []BigSlot
 
 	checked *move.Job

@@ -99,7 +99,7 @@ func (m *Method) obstacleTo(ctx context.Context, r method.Route) (reason string,
 		case !compat.Known(node.Info.Version()):
 			return fmt.Sprintf("INFO is denied or renamed on %s", node), nil
 		case !compat.SetSlotInScripts.On(node):
-			return fmt.Sprintf("copying needs Redis 6.2 or later at both ends, and %s runs %s", node, node.Info.Version()), nil
+			return "copying needs Redis 6.2 or later at both ends", nil
 		}
 	}
 	for module := range r.Source.Info.Modules() {
