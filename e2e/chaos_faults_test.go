@@ -256,6 +256,10 @@ func (b *blow) freezeUntilReplaced(master *testbed.Server) {
 	}
 	b.writer.Pause()
 	master.Thaw()
+	// A server bug: it fails an assertion if it runs the pause that it had been sent, and then hears that it has lost slots.
+	if master == b.ends[theSource] && b.trap.step.copies {
+		awaitTrue(b.t, "it has not stepped down", func() bool { return master.ExcuseCrash("PAUSE_ACTION_REPLICA") || master.Field("role") == "slave" })
+	}
 	b.rejoin(master)
 	b.writer.Resume()
 	b.completes()

@@ -237,8 +237,8 @@ func TestNoListingOrCopyHasATokenOrAStaleKey(t *testing.T) {
 	dir, copied, restored := t.TempDir(), testbed.NewCluster(t, testbed.Layout{Masters: 1}), testbed.NewCluster(t, testbed.Layout{Masters: 1})
 	rcm(t, "import", copied.Addr(), "--from", p.Addr(), "--verify").ok()
 	p.want.Expect(t, copied.Contents())
-	folder := decode[ignored, struct{ Folder, Path, Dir string }](rcm(t, "backup", p.Addr(), dir, "--json").ok()).Result
-	rcm(t, "restore", restored.Addr(), folder.Folder+folder.Path+folder.Dir).ok()
+	rcm(t, "backup", p.Addr(), dir).ok()
+	rcm(t, "restore", restored.Addr(), dir, "--server", testbed.Binary(t)).ok()
 	p.want.Expect(t, restored.Contents())
 }
 
@@ -395,11 +395,8 @@ func TestThePlanSaysWhyARouteIsNotCopied(t *testing.T) {
 		p.target.Must("ACL", "SETUSER", "narrow", "on", ">secret", "~*", "&*", "+@all")
 		expectPlan("migrate", "NOPERM", "--user", "narrow", "-a", "secret")
 	}
-	p.source.Must("CONFIG", "SET", "maxmemory", 1)
-	expectPlan("migrate", "OOM")
 	p.source.Must("CONFIG", "SET", "maxmemory", numberIn(p.source, "used_memory")+400_000)
-	p.source.Must("CONFIG", "SET", "maxmemory-policy", "allkeys-lru")
-	expectPlan("migrate", "evict")
+	expectPlan("migrate", "too little memory")
 	p.source.Must("CONFIG", "SET", "maxmemory", 0)
 	p.source.Proxy.SetRoundTrip(30 * time.Millisecond)
 	expectPlan("migrate", "too far")
@@ -438,4 +435,103 @@ func TestMovedKeysOutliveARestartWhereTheDefaultUserMayNotWrite(t *testing.T) {
 		r.says("by MIGRATE", "default user")
 	}
 	a.expectDurable(a.Cluster, 1)
+}
+
+func TestAPartIsNotCopiedUntrackedIfTheSourceRefusesTracking(t *testing.T) {
+	t.Parallel()
+	needsCopying(t)
+	p := newPassage(t, testbed.Layout{Masters: 2}, 0)
+	for slot := range cluster.Slot(3) {
+		p.LoadNamed(testbed.KeyIn(slot, ""), 8000, 1)
+	}
+	var tracks atomic.Int64
+	key := testbed.KeyIn(1, "0")
+	p.set(func(at *testbed.Server, command []string) testbed.Verdict {
+		switch {
+		case hasWords(command, "TRACKING", "BCAST") && tracks.Add(1) == 2:
+			command[2] = "refused"
+			return testbed.Altered
+		case at == p.source && hasWords(command, "TIME") && tracks.Load() >= 2:
+			p.source.SetXX(t.Context(), key, "changed", 0) // it is redirected once the slot has moved
+		}
+		return testbed.Pass
+	})
+	expectMethod(t, p.copy("0-2", "--json").run(), "copy")
+	expectEqual(t, p.target.Must("GET", key), "changed")
+}
+
+func TestTokensInAnOldFileAreNoMove(t *testing.T) {
+	t.Parallel()
+	needsCopying(t)
+	p := newPassage(t, testbed.Layout{Masters: 2}, 0)
+	p.LoadNamed(testbed.KeyIn(0, ""), 20, 10)
+	r, trap := p.holdAt(stepPause, 1, p.copy("0"))
+	p.source.Must("SAVE")
+	trap.release(testbed.Pass)
+	r.wait().ok()
+	p.target.Must("FLUSHALL")
+	p.source.Restart()
+	testbed.Settle(t, p.Members()...)
+	if p.source.View().Open().IsZero() { // from Redis 8.6, it deletes the keys
+		return
+	}
+	p.copy("1").run().exits(1).says("no sign of a move")
+	expectEqual(t, fix(t, p.Addr(), "--rescue-strays").actions(), "rescue")
+	wantCount(t, "keys", p.Keys(), 0)
+}
+
+func TestStaleCopiesGoEvenIfTheTargetHasLostAToken(t *testing.T) {
+	t.Parallel()
+	needsCopying(t)
+	p := newPassage(t, testbed.Layout{Masters: 2}, 20_000)
+	r, trap := p.holdAt(stepPause, 1, p.copy("0-9"))
+	r.kill()
+	trap.release(testbed.CutBefore)
+	awaitUnlocked(t, p.Cluster)
+	_, err := p.target.Pipelined(t.Context(), func(pipe redis.Pipeliner) error {
+		pipe.Do(t.Context(), "CLUSTER", "SETSLOT", 3, "IMPORTING", string(p.source.ID))
+		pipe.Do(t.Context(), "ASKING")
+		pipe.Del(t.Context(), testbed.KeyIn(3, "rcm:move"))
+		return pipe.Do(t.Context(), "CLUSTER", "SETSLOT", 3, "STABLE").Err()
+	})
+	testbed.Must(t, err)
+	expectEqual(t, fix(t, p.Addr()).actions(), "discard")
+	p.expectWhole()
+}
+
+func TestLargeStringsAfterSmallOnesDoNotFillTheSource(t *testing.T) {
+	t.Parallel()
+	needsCopying(t)
+	p := newPassage(t, testbed.Layout{Masters: 2}, 0)
+	p.LoadNamed(testbed.KeyIn(0, ""), 1000, 10)
+	p.LoadNamed(testbed.KeyIn(1, ""), 100, 300_000)
+	p.LoadNamed(testbed.KeyIn(9, ""), 100_000, 1) // so that the average key is small
+	var most atomic.Int64
+	p.set(stepRead.of(ends{p.source, p.target}, func(command []string) testbed.Verdict {
+		if cluster.KeySlot(command[1]) == 1 {
+			most.Store(max(most.Load(), int64(len(command)-1)))
+		}
+		return testbed.Pass
+	}))
+	p.copy("0-1").run().ok()
+	if most.Load() == 0 || most.Load() > 4 {
+		t.Errorf("one MGET asked for %d large strings", most.Load())
+	}
+	wantCount(t, "keys", numberOfKeysIn(t, p.target, "0-1"), 1100)
+}
+
+func TestThePauseLastsAsLongAsAClaimWhereClientsPublish(t *testing.T) {
+	t.Parallel()
+	testbed.Needs(t, "copies, and the fault with PUBLISH", canCopy(t) && compat.PublishSkipsRedirect.In(testbed.Version(t)))
+	p := newPassage(t, testbed.Layout{Masters: 2}, 1000)
+	p.source.Must("PUBLISH", "events", "first")
+	r, trap := p.holdAt(stepBeforeClaim, 1, p.copy("0-9", "--connect-timeout", "60"))
+	pauses := func() int {
+		return int(cluster.Info{"": p.source.InfoMap(t.Context(), "commandstats").Item("Commandstats", "cmdstat_client|pause")}.IntPart("", "calls"))
+	}
+	first := pauses()
+	awaitTrue(t, "the pause is renewed", func() bool { return pauses() > first+5 })
+	trap.release(testbed.Pass)
+	r.wait().ok()
+	p.expectWhole()
 }

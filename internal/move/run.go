@@ -108,7 +108,7 @@ func (j *Job) Run(ctx context.Context) (Result, error) {
 // view also tells a method what the check has found.
 func (r *run) view(rt route) method.Route {
 	view := r.Job.view(rt)
-	view.HasStrays, view.Running = r.mover.options.Replace || r.meetsStrays, true
+	view.HasStrays = r.mover.options.Replace || r.meetsStrays
 	return view
 }
 

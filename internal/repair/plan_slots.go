@@ -247,7 +247,8 @@ func (p *planner) planRefusedMove(c slotFacts, owner, target *cluster.Node, refu
 // targetOfMove returns the target of the slot's unfinished move, or nil. There is one only if the owner
 // marks the slot as migrating, and the target imports it, claims it or has keys in it.
 func (p *planner) targetOfMove(c slotFacts, owner *cluster.Node) *cluster.Node {
-	if p.Leftovers.Slots().Has(c.slot) { // the tokens say so, even if a failover has dropped the owner's marker
+	// The tokens can show a move whose marker on the owner a failover has dropped.
+	if p.Leftovers.Switched.Has(c.slot) || p.Leftovers.Split.Has(c.slot) && !p.options.RescueStrays {
 		importer, _ := list.Find(c.holders, func(n *cluster.Node) bool { return n.View.Importing[c.slot] != "" })
 		return importer
 	}

@@ -89,8 +89,8 @@ type (
 
 	// BigSlot is a Slot whose Keys and Bytes are too many for one burst of MIGRATE. Its field Open,
 	// a [time.Duration], estimates on the slow side how long the slot stays open. Meanwhile a
-	// command with several of its keys can fail with TRYAGAIN. If Stalls is set, the slot is copied
-	// instead, and its source serves nobody for that time.
+	// command with several of its keys can fail with TRYAGAIN. If Stalls is set, its source
+	// instead serves nobody for that time.
 	BigSlot = method.BigSlot
 )
 

@@ -143,7 +143,7 @@ func (m MovePlan) renderMoves(p *console.Page) {
 		}
 	}
 	stalling, open := list.Split(m.BigSlots, func(big bigSlot) bool { return big.Stalls })
-	renderBigSlots(p, stalling, "So big that the source serves no client while it deletes the keys:", "may take")
+	renderBigSlots(p, stalling, "So big that the source serves no client while the keys leave it:", "may take")
 	renderBigSlots(p, open, "Too big for one burst, so commands with several keys there can fail with TRYAGAIN:", "may be open for")
 }
 

@@ -111,8 +111,7 @@ func (m *Method) causeOfFailure(ctx context.Context, dialect Dialect, r method.R
 }
 
 // trial tries the commands of a job on a key of rcm's own, since a node drops what it cannot run and
-// takes the slots all the same. The key is in a slot that is yet to move, so nothing is stored: a
-// node answers with a redirect, unless it lacks the command.
+// takes the slots all the same. Each goes without its other arguments, so nothing is stored.
 func trial(ctx context.Context, dialect Dialect, r method.Route) (failure string) {
 	key := keyname.InAny(r.Slots.Minus(r.Unfinished), "rcm:trial")
 	commands := []cluster.Command{
@@ -123,7 +122,7 @@ func trial(ctx context.Context, dialect Dialect, r method.Route) (failure string
 		commands = append(commands, cluster.Command{"RESTORE", key, "0", ""})
 	}
 	for _, node := range append([]endpoint.Endpoint{r.Target}, r.Target.Replicas...) {
-		if i := slices.IndexFunc(node.Conn.Pipeline(ctx, commands...), func(reply cluster.Reply) bool { return compat.Is(reply.Err, compat.UnknownCommand) }); i >= 0 {
+		if i := slices.IndexFunc(node.Conn.Pipeline(ctx, list.Map(commands, func(c cluster.Command) cluster.Command { return c[:2] })...), func(reply cluster.Reply) bool { return compat.Is(reply.Err, compat.UnknownCommand) }); i >= 0 {
 			return fmt.Sprintf("%s has %s renamed, so it would drop keys", node, commands[i][0])
 		}
 	}

@@ -95,11 +95,13 @@ func (m *Method) Check(ctx context.Context, routes []method.Route) (found method
 
 func (m *Method) obstacleTo(ctx context.Context, r method.Route) (reason string, err error) {
 	for _, node := range []*cluster.Node{r.Source.Node, r.Target.Node} {
-		switch {
+		switch limit := node.Info.Int("maxmemory"); {
 		case !compat.Known(node.Info.Version()):
 			return fmt.Sprintf("INFO is denied or renamed on %s", node), nil
 		case !compat.SetSlotInScripts.On(node):
-			return "copying needs Redis 6.2 or later at both ends", nil
+			return "copying is only for Redis, from 6.2 on", nil
+		case limit > 0 && limit-node.Info.Int("used_memory") < leastRoom:
+			return fmt.Sprintf("%s has too little memory left for the buffers of a copy", node), nil
 		}
 	}
 	for module := range r.Source.Info.Modules() {
@@ -112,12 +114,6 @@ func (m *Method) obstacleTo(ctx context.Context, r method.Route) (reason string,
 	}
 	if r.HasStrays {
 		return fmt.Sprintf("copying would overwrite the stray keys on %s without saving them", r.Target), nil
-	}
-	if copier.NewSource(ctx, r.Source.Conn, r.Source.Info, 0, nil).Risks(ctx) != nil {
-		return mayEvict(r.Source), nil
-	}
-	if limit := r.Target.Info.Int("maxmemory"); limit > 0 && limit-r.Target.Info.Int("used_memory") < leastRoom {
-		return fmt.Sprintf("%s has too little memory left for the buffers of a copy", r.Target), nil
 	}
 	roundTrip, err := r.Source.RoundTrip(ctx)
 	if roundTrip > max(2*m.maxStall, 10*time.Millisecond) || err != nil {
@@ -155,10 +151,6 @@ func (m *Method) aofObstacle(ctx context.Context, r method.Route, key string) st
 		}
 	}
 	return ""
-}
-
-func mayEvict(source endpoint.Endpoint) string {
-	return fmt.Sprintf("%s is so full that reading its keys could make it evict some", source)
 }
 
 // carrier moves the windows of one task.
@@ -235,7 +227,7 @@ func (c *carrier) afterFailure(err error) error {
 	case compat.Is(err, notEmpty):
 		return fmt.Errorf("%w: %s has come to hold keys in %s that rcm did not copy there", method.ErrStrayKeys, c.Target, phrase.Slots(c.current.Slots))
 	case evicts:
-		err = errors.New(mayEvict(c.Source))
+		err = errors.New("the source has begun to evict keys")
 	case c.Interrupt.Err() != nil, *c.failures < maxRestarts && !full && !cluster.Unavailable(err) && !compat.Is(err, compat.OutOfMemory):
 		return method.Retry(err)
 	}

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/server/rdb"
 	"github.com/rcm-cli/rcm/internal/server/wire"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/transfer/target"
@@ -16,7 +17,7 @@ import (
 
 // storeScript runs commands in slots that another node owns. It marks the slots as importing only
 // while it runs, because other tools would take the copies under a marker for moved keys. The
-// tokens must be those of this window, so that a script that arrives late changes nothing.
+// tokens must be those of this window, so that a script that arrives late changes no key.
 const storeScript = readSlots + `local owner, stage, move = ARGV[2], ARGV[3], ARGV[4]
 local replies = {}
 local ran, failure = pcall(function()
@@ -24,7 +25,7 @@ local ran, failure = pcall(function()
     redis.call('CLUSTER', 'SETSLOT', slot, 'IMPORTING', owner)
     if stage == 'empty' then
       if redis.call('CLUSTER', 'COUNTKEYSINSLOT', slot) > 0 then error({err = 'NOTEMPTY the slot has keys'}) end
-    elseif redis.call('HGET', tokens[i], 'move') ~= move then
+    elseif (redis.call('HGET', tokens[i], 'move') or stage == 'stale' and move) ~= move then
       error({err = 'NOTOKEN the copies are gone, or are those of another run'})
     end
   end
@@ -36,7 +37,7 @@ local ran, failure = pcall(function()
     replies[count], at = redis.pcall(unpack(ARGV, at + 1, final)), final + 1
   end
 end)
-if stage ~= 'marked' then
+if stage ~= 'marked' or not ran then
   for _, slot in ipairs(slots) do redis.pcall('CLUSTER', 'SETSLOT', slot, 'STABLE') end
 end
 if ran then return replies end
@@ -51,6 +52,7 @@ const (
 	empty  stage = "empty"  // it has no token yet, and must have no key
 	filled stage = "filled" // it has the tokens
 	marked stage = "marked" // it is importing, and must stay so
+	stale  stage = "stale"  // it is being deleted, and may lack tokens
 )
 
 // store is the [copier.Target] for the slots of a window.
@@ -100,10 +102,18 @@ func (s *store) Run(ctx context.Context, _ int, key string, commands ...cluster.
 	// frees a large old value in the background.
 	var first []cluster.Command
 	if last := commands[len(commands)-1]; last[0] == "RENAME" {
-		first = []cluster.Command{{"UNLINK", last[2]}, {"SET", last[2], ""}}
+		first = []cluster.Command{{"UNLINK", last[2]}, {"RESTORE", last[2], "0", emptyDump()}}
 	}
 	replies, _ := s.run(ctx, []cluster.Slot{cluster.KeySlot(key)}, append(first, commands...))
 	return replies[len(first):]
+}
+
+// emptyDump returns a dump of the empty string.
+func emptyDump() string {
+	body, sum := []byte{0, 0}, rdb.Checksum(0)
+	_, _ = sum.Write(body)
+	footer := sum.OldestFooter()
+	return string(append(body, footer[:]...))
 }
 
 // Dial implements [copier.Target].

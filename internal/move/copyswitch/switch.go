@@ -12,6 +12,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/move/arrival"
 	"github.com/rcm-cli/rcm/internal/move/endpoint"
+	"github.com/rcm-cli/rcm/internal/move/method"
 	"github.com/rcm-cli/rcm/internal/move/setslot"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/pipeline"
@@ -19,6 +20,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
+	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -101,10 +103,32 @@ func (p *part) switchOver(ctx context.Context) (err error) {
 	if err := p.runSwitch(ctx, script, keys+keysPerSlot*int64(len(p.all))); err != nil {
 		return err
 	}
+	if p.paused {
+		defer p.keepPaused(ctx)()
+	}
 	if err := p.Claims.Claim(ctx, p.slots); err != nil {
 		return err
 	}
 	return setslot.Apply(ctx, p.Source, p.slots, 1, setslot.Node(p.Target.ID))
+}
+
+// keepPaused renews the second pause while a claim is late, if clients publish on the source. done
+// fails the run if the pause ran out all the same, and they have.
+func (p *part) keepPaused(ctx context.Context) (done func()) {
+	stop := poll.Every(shortestPause/4, func() {
+		// After a lapse the source may have keys again, and the claim would crash it in a pause.
+		if now := time.Now(); compat.Publishes(p.before) > 0 && now.Before(p.pausedUntil) && p.Source.Conn.Do(ctx, pipeline.Pause(shortestPause)...).Err == nil {
+			p.pausedUntil = now.Add(shortestPause)
+		}
+	})
+	return func() {
+		if stop(); time.Now().Before(p.pausedUntil) {
+			return
+		}
+		if now, _ := p.Source.Conn.Info(ctx, "commandstats"); compat.Publishes(now) > compat.Publishes(p.before) { // a source that is gone takes no writes
+			p.Report.Lost(p.slots, method.LostToPublish(p.slots, p.Source, "the pause ran out"))
+		}
+	}
 }
 
 // finishCopy pauses the source's writes and brings the target level with it. It returns the
@@ -210,7 +234,7 @@ func (p *part) runSwitch(ctx context.Context, script cluster.Command, keys int64
 	replies := p.unpause(ctx, p.Source.Conn.WithTimeout(p.store.timeout+4*stall), commands...)
 	calls, err := replies[len(replies)-1], replies.Err()
 	if pausesAgain {
-		p.paused = true
+		p.paused, p.pausedUntil = true, sent.Add(shortestPause+4*stall)
 		if replies, err = pipeline.Results(replies); len(replies) > 0 {
 			calls = replies[0]
 		}

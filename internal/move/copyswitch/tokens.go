@@ -17,7 +17,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/keyname"
 	"github.com/rcm-cli/rcm/internal/server/pipeline"
-	"github.com/rcm-cli/rcm/internal/server/rdb"
 	"github.com/rcm-cli/rcm/internal/server/replicas"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/internal/support/each"
@@ -59,11 +58,7 @@ func (w *window) removeTokens(ctx context.Context) error {
 		return replicas.HasCaughtUp(ctx, w.client, w.Source.Node, replica.Node, time.Second)
 	})
 	// An expired value deletes a key too. The check of arrival would count DEL as a client's.
-	emptyString := []byte{0, 0}
-	var sum rdb.Checksum
-	_, _ = sum.Write(emptyString)
-	footer := sum.OldestFooter()
-	return w.Target.Conn.Pipeline(ctx, forTokens(slices.Collect(w.Slots.All()), "RESTORE-ASKING", "1", string(emptyString)+string(footer[:]), "REPLACE", "ABSTTL")...).Err()
+	return w.Target.Conn.Pipeline(ctx, forTokens(slices.Collect(w.Slots.All()), "RESTORE-ASKING", "1", emptyDump(), "REPLACE", "ABSTTL")...).Err()
 }
 
 // Leftovers are the slots in which a window was cut short.
@@ -208,6 +203,15 @@ func (l *Leftovers) addStale(ctx context.Context, client *cluster.Client, s *clu
 // addImported takes the tokens on a master that imports slots of an owner without tokens. Redis
 // does not replicate markers, so a source that has failed over since the switch has none.
 func (l *Leftovers) addImported(ctx context.Context, client *cluster.Client, s *cluster.Snapshot, owner, importer *cluster.Node, slots cluster.SlotSet) error {
+	if slots.IsZero() {
+		return nil
+	}
+	// A node that starts from a file with old tokens marks their slots too, but has run no script for them.
+	stats, err := client.Conn(importer).Info(ctx, "commandstats")
+	if calls := func(name string) int { return int(stats.IntPart("cmdstat_"+name, "calls")) }; err != nil ||
+		calls("eval") == 0 || calls("hset") < slots.Len() || calls("cluster|setslot")+calls("cluster") < 3*slots.Len() {
+		slots = slots.Intersect(owner.View.Open())
+	}
 	counts, err := slotstats.Count(ctx, client.Conn(owner), []int{0}, slots)
 	switched := health.SlotsWhere(slots.All(), func(slot cluster.Slot) bool {
 		source := s.Node(importer.View.Importing[slot])
@@ -234,18 +238,27 @@ func (l Leftovers) Clear(ctx context.Context, client *cluster.Client) error {
 	})
 }
 
-// discard deletes a window's keys on a holder that has its tokens, and those last.
+// discard deletes a window's keys on a holder, and the tokens last. The window's own target may
+// have evicted tokens. On any other node, a slot without one holds keys of unknown origin.
 func (w staleWindow) discard(ctx context.Context, client *cluster.Client, holder *cluster.Node) error {
 	const keysAtOnce = 1000
 	to := &store{master: &target.Master{Conn: client.Conn(holder)}, owner: w.owner.ID, move: w.move, stage: filled}
+	if holder.ID == w.target {
+		to.stage = stale
+	}
 	all := slices.Collect(w.slots.All())
 	if err := setslot.TellOwner(ctx, endpoint.Endpoint{Node: holder, Conn: client.Conn(holder)}, w.owner, w.slots); err != nil {
 		return err
 	}
 	for left := all; len(left) > 0; {
 		listings, _ := to.run(ctx, left, list.Map(left, func(slot cluster.Slot) cluster.Command { return slotstats.ListCommand(slot, 2+keysAtOnce/len(left)) }))
-		if compat.Is(listings.Err(), noToken) {
+		if compat.Is(listings.Err(), noToken) && len(all) == 1 {
 			return nil
+		} else if compat.Is(listings.Err(), noToken) {
+			return list.Try(all, func(slot cluster.Slot) error {
+				w.slots = cluster.SlotsOf(slot)
+				return w.discard(ctx, client, holder)
+			})
 		}
 		keys := slices.DeleteFunc(list.FlatMap(listings, cluster.Reply.Strings), keyname.IsToken)
 		left = list.Distinct(list.Map(keys, cluster.KeySlot))

@@ -50,6 +50,7 @@ type part struct {
 	credit   int64 // bytes that the rate limit has allowed for the present page
 	replicas int   // of the target, that are known to have the keys
 
+	pausedUntil       time.Time // the end of the second pause
 	firstPass, paused bool
 	unconfirmed       bool // keys have been written since those replicas caught up
 	maySwitch         bool // the switch has been sent, and has not been refused
@@ -62,12 +63,16 @@ func (w *window) move(ctx context.Context) (moved cluster.SlotSet, err error) {
 		return moved, err
 	}
 	w.Sent.Begin(ctx, w.Source.Successors(), w.Manifest, cluster.SlotSet{})
-	for err == nil && !moved.Equal(w.Slots) {
-		p := w.nextPart(w.Slots.Minus(moved))
+	unswitched := w.Slots
+	for err == nil && !unswitched.IsZero() {
+		p := w.nextPart(unswitched)
 		steps := []func(context.Context) error{p.track, p.copyAll, p.catchUp, p.switchOver}
 		if err = list.Try(steps, func(step func(context.Context) error) error { return step(ctx) }); err == nil {
 			moved = moved.Union(p.slots)
-		} else if !p.maySwitch {
+		}
+		if p.maySwitch {
+			unswitched = unswitched.Minus(p.slots)
+		} else {
 			w.Report.Carried(-p.carried)
 		}
 	}
@@ -76,8 +81,7 @@ func (w *window) move(ctx context.Context) (moved cluster.SlotSet, err error) {
 		return moved, w.removeTokens(ctx)
 	case !errors.Is(err, errRevoked) && !cluster.Transient(err):
 		// The source may have been flushed, and only its tokens show that the copies are stale.
-		// In a slot that has been switched, this is redirected.
-		w.Source.Conn.Pipeline(ctx, forTokens(slices.Collect(w.Slots.Minus(moved).All()), "HSETNX", "move", w.store.move)...)
+		w.Source.Conn.Pipeline(ctx, forTokens(slices.Collect(unswitched.All()), "HSETNX", "move", w.store.move)...)
 	}
 	return moved, err
 }

@@ -73,8 +73,6 @@ type Route struct {
 	HasStrays bool
 	// Sources is the number of sources in the plan, which share its rate.
 	Sources int
-	// Running says that the plan has been shown and accepted, so a forecast is of no use.
-	Running bool
 }
 
 // LastSlot returns the route's last slot, if that must go alone once the target's replicas have
@@ -166,6 +164,11 @@ type Reporter interface {
 	Carried(keys int)
 	// Lost fails the run, once its open slots are closed.
 	Lost(slots cluster.SlotSet, cause error)
+}
+
+// LostToPublish is the error for slots that were open while a source took transactions with PUBLISH.
+func LostToPublish(slots cluster.SlotSet, source endpoint.Endpoint, cause string) error {
+	return fmt.Errorf("writes may be lost in %s: %s while keys left %s, which runs a transaction with PUBLISH even so", arrival.NameSlots(slots), cause, source)
 }
 
 // Limits bound a window. One slot is a window even if it exceeds them.

@@ -34,6 +34,7 @@ type handover struct {
 	checkedAt time.Time
 	// hasOpened says that the source has accepted MIGRATING for this target.
 	hasOpened bool
+	atRisk    bool // the user has accepted that a transaction with PUBLISH may lose writes
 
 	// Slots that the target has claimed, by whether the source has been told.
 	unreleased, released cluster.SlotSet

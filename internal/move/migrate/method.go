@@ -38,6 +38,7 @@ import (
 type Method struct {
 	session      *Session
 	allowBigKeys bool
+	atRisk       sync.Map // the IDs of the sources for which Check has found the risk with PUBLISH
 
 	mu         sync.Mutex
 	preflights map[[2]cluster.NodeID]preflights       // by source and target
@@ -73,8 +74,9 @@ func (m *Method) Prepare(ctx context.Context, task method.Task) (method.Carrier,
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.turns[task.Target.ID] = cmp.Or(m.turns[task.Target.ID], semaphore.NewWeighted(burstsAtOnce*wholeTurn))
+	_, atRisk := m.atRisk.Load(task.Source.ID)
 	return &handover{
-		Task: task, migrator: migrator, turns: m.turns[task.Target.ID],
+		Task: task, atRisk: atRisk, migrator: migrator, turns: m.turns[task.Target.ID],
 		traffic: traffic{master: task.Source}, signs: signsOf(task.Source.Info),
 	}, nil
 }
@@ -142,10 +144,7 @@ const (
 // Check finds no obstacle, since every server has MIGRATE. It finds the keys that are too big
 // for it, and the slots that take several bursts.
 func (m *Method) Check(ctx context.Context, routes []method.Route) (found method.Findings, err error) {
-	source, running := routes[0].Source, routes[0].Running
-	if found.Risks = publishRisks(ctx, routes); running && m.allowBigKeys {
-		return found, nil
-	}
+	source := routes[0].Source
 	var measured slotstats.Sizes
 	switch found.BigKeys, measured, err = findBigKeys(ctx, routes); {
 	case cluster.Unavailable(err):
@@ -159,10 +158,8 @@ func (m *Method) Check(ctx context.Context, routes []method.Route) (found method
 	case err != nil:
 		return found, err
 	}
-	if running {
-		return found, nil
-	}
 	found.BigSlots, err = m.findBigSlots(ctx, routes, measured)
+	found.Risks = append(found.Risks, m.publishRisks(ctx, routes, found.BigSlots)...)
 	return found, err
 }
 

@@ -7,11 +7,11 @@ import (
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/health/risk"
-	"github.com/rcm-cli/rcm/internal/move/arrival"
 	"github.com/rcm-cli/rcm/internal/move/endpoint"
 	"github.com/rcm-cli/rcm/internal/move/method"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/pipeline"
+	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -27,17 +27,30 @@ const (
 
 	// If rcm dies, writes wait this long.
 	holdFor = time.Second
-	// A slot with more keys would block its source for about a second.
-	maxHeldKeys = 200_000
+	// A listing for a slot that is held has up to this many keys.
+	maxHeldKeys = 1 << 17
 )
 
-// publishes returns how often clients have published on a node that has the fault.
-func publishes(ctx context.Context, node endpoint.Endpoint) (calls, transactions int64) {
+// publishing is what a node's statistics show of its clients. It is zero on a node without the fault.
+type publishing struct{ messages, transactions int64 }
+
+func publishingOn(ctx context.Context, node endpoint.Endpoint) publishing {
 	if !compat.PublishSkipsRedirect.On(node.Node) {
-		return 0, 0
+		return publishing{}
 	}
 	stats, _ := node.Conn.Info(ctx, "commandstats") // a node that does not answer fails the next step
-	return stats.IntPart("cmdstat_publish", "calls") + stats.IntPart("cmdstat_spublish", "calls"), stats.IntPart("cmdstat_exec", "calls")
+	return publishing{compat.Publishes(stats), stats.IntPart("cmdstat_exec", "calls")}
+}
+
+// since reports whether a transaction with PUBLISH may have run between two readings.
+func (p publishing) since(earlier publishing) bool {
+	return p.messages > earlier.messages && p.transactions > earlier.transactions
+}
+
+// canHold reports whether one MIGRATE of a whole slot blocks its source for a tolerable time.
+func canHold(source endpoint.Endpoint, keys, bytes int64) bool {
+	stall, _ := Options{}.openTime(keys, bytes, 0)
+	return keys <= 1 || stall <= min(holdFor, source.NodeTimeout()/4)
 }
 
 // refusesPause returns why a node's writes cannot be held, or nil.
@@ -45,47 +58,43 @@ func refusesPause(ctx context.Context, node endpoint.Endpoint) error {
 	return pipeline.Rehearse(ctx, node.Conn, pipeline.Pause(0), pipeline.Unpause)
 }
 
-// publishRisks finds the slots in which the source's writes cannot be held.
-func publishRisks(ctx context.Context, routes []method.Route) []risk.Risk {
+// publishRisks finds out whether a source's writes are to be held, and whether they can be.
+func (m *Method) publishRisks(ctx context.Context, routes []method.Route, big []method.BigSlot) []risk.Risk {
 	source := routes[0].Source
-	if calls, _ := publishes(ctx, source); calls == 0 {
+	if !publishingOn(ctx, source).since(publishing{}) {
 		return nil
 	}
-	var big []cluster.Slot
-	for _, r := range routes {
-		big = append(big, slices.DeleteFunc(slices.Collect(r.Slots.All()), func(slot cluster.Slot) bool { return r.Counts[slot] <= maxHeldKeys })...)
+	var unheld []cluster.Slot
+	refusal := refusesPause(ctx, source)
+	for i, slot := range big {
+		if big[i].Stalls = refusal == nil && canHold(source, slot.Keys, slot.Bytes); !big[i].Stalls {
+			unheld = append(unheld, slot.Slot)
+		}
 	}
-	why, remedy := fmt.Sprintf("there are too many keys in %s to hold its writes meanwhile", phrase.Slots(cluster.SlotsOf(big...))), ""
-	if err := refusesPause(ctx, source); err != nil {
-		why, remedy = fmt.Sprintf("its writes cannot be held (%v)", err), "allow CLIENT PAUSE and CLIENT UNPAUSE there"
-	} else if big == nil {
+	why, remedy := fmt.Sprintf("there is too much in %s to hold its writes meanwhile", phrase.Slots(cluster.SlotsOf(unheld...))), ""
+	if refusal != nil {
+		why, remedy = fmt.Sprintf("its writes cannot be held (%v)", refusal), "allow CLIENT PAUSE and CLIENT UNPAUSE there"
+	} else if unheld == nil {
 		return nil
 	}
+	m.atRisk.Store(source.ID, true)
 	return []risk.Risk{{
 		Code: publishLosesWrites, Flag: risk.DataLoss, Subject: string(source.ID), Remedy: remedy,
 		Message: fmt.Sprintf("clients publish on %s, which loses the writes of a transaction with PUBLISH during MIGRATE, and %s", source, why),
 	}}
 }
 
-// guard decides whether a window's slots are held. Its check fails the run if the first
-// PUBLISH came during a window that was not.
+// guard decides whether a window's slots are held. Its check fails the run if they were not,
+// clients published meanwhile, and nobody has accepted that.
 func (h *handover) guard(ctx context.Context, w method.Window) (check func()) {
-	calls, transactions := publishes(ctx, h.Source)
-	tooBig := slices.ContainsFunc(slices.Collect(w.Slots.All()), func(slot cluster.Slot) bool { return h.Counts[slot] > maxHeldKeys })
-	h.migrator.holds = calls > 0 && !tooBig && refusesPause(ctx, h.Source) == nil
+	before := publishingOn(ctx, h.Source)
+	h.migrator.holds = before.since(publishing{}) && refusesPause(ctx, h.Source) == nil &&
+		(w.Slots.Len() > 1 || canHold(h.Source, slotstats.Total(w.Manifest.Counts), w.Bytes)) // a big slot is a window of its own
 	return func() {
-		if h.migrator.resume(ctx); calls > 0 {
-			return
-		}
-		if calls, now := publishes(ctx, h.Source); calls > 0 && now > transactions {
-			h.lostToPublish(w.Slots, "clients began to publish")
+		if h.migrator.resume(ctx); !h.migrator.holds && !h.atRisk && publishingOn(ctx, h.Source).since(before) {
+			h.Report.Lost(w.Slots, method.LostToPublish(w.Slots, h.Source, "clients began to publish"))
 		}
 	}
-}
-
-func (h *handover) lostToPublish(slots cluster.SlotSet, cause string) {
-	h.Report.Lost(slots, fmt.Errorf("writes may be lost in %s: %s while keys left %s, which runs a transaction with PUBLISH even so",
-		arrival.NameSlots(slots), cause, h.Source))
 }
 
 // write sends commands to the source that its pause would hold, and then those in after.
@@ -118,7 +127,7 @@ func (h *handover) resumeAfterClaim(ctx context.Context, slots cluster.SlotSet) 
 		return err == nil && !view.Own().Slots.Intersect(slots).IsZero()
 	})
 	if time.Since(since) >= holdFor {
-		h.lostToPublish(slots, "the pause ran out")
+		h.Report.Lost(slots, method.LostToPublish(slots, h.Source, "the pause ran out"))
 	}
 	h.migrator.resume(ctx)
 }

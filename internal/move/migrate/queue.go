@@ -111,7 +111,7 @@ func (q *Queue) list(ctx context.Context) error {
 
 func (q *Queue) listCommand(slot cluster.Slot) cluster.Command {
 	if q.holds {
-		return slotstats.ListCommand(slot, 2*maxHeldKeys)
+		return slotstats.ListCommand(slot, maxHeldKeys)
 	}
 	return slotstats.ListCommand(slot, listingSize)
 }

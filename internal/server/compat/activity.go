@@ -6,6 +6,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -89,8 +90,18 @@ func (u *Unreported) add(name string, calls int64) {
 	}
 }
 
+// Publishes counts, from INFO commandstats, the messages that clients have published.
+func Publishes(info cluster.Info) int64 {
+	return info.IntPart("cmdstat_publish", "calls") + info.IntPart("cmdstat_spublish", "calls")
+}
+
 // HasSentKeys reports whether a node's INFO commandstats shows it as the source of a slot migration.
 func HasSentKeys(info cluster.Info) bool {
-	hasSwitched := info["cmdstat_eval"] != "" && info["cmdstat_time"] != "" && info["cmdstat_unlink"] != "" // as a move by copying does
+	// The source of a move by copying runs all of these. Before Redis 7, subcommands are not counted apart.
+	commands := []string{"eval", "time", "hmget", "unlink", "wait", "subscribe"}
+	if SubcommandStats.In(info.Version()) {
+		commands = append(commands, "client|unpause", "cluster|setslot")
+	}
+	hasSwitched := list.Every(commands, func(name string) bool { return info["cmdstat_"+name] != "" })
 	return hasSwitched || info["cmdstat_migrate"]+info["cmdstat_cluster|migrateslots"]+info["cmdstat_cluster|syncslots"] != ""
 }

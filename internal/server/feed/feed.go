@@ -45,7 +45,14 @@ type Feed struct {
 	pinging sync.Mutex
 	pings   int64
 	pongs   atomic.Int64
-	ponged  chan struct{} // holds a signal after each answer
+	refused atomic.Pointer[refusal] // the latest
+	ponged  chan struct{}           // holds a signal after each answer
+}
+
+// refusal is an error in place of an answer.
+type refusal struct {
+	number int64
+	err    error
 }
 
 // Open subscribes. The feed reports every later change, and ends with ctx.
@@ -97,6 +104,9 @@ func (f *Feed) Read(ctx context.Context, handler Handler) error {
 func (f *Feed) readMessage(handler Handler) {
 	head := f.conn.Next("PING")
 	if head.Kind != wire.Push && head.Kind != wire.Array {
+		if head.Err != nil {
+			f.refused.Store(&refusal{f.pongs.Load() + 1, head.Err})
+		}
 		if f.conn.Err() == nil { // a refusal of PING, such as MISCONF, is an answer too
 			f.notePong()
 		}
@@ -147,9 +157,9 @@ func (f *Feed) post(command ...string) (number int64) {
 	return f.pings
 }
 
-// do waits for a command's answer or, if the feed has failed, for ctx.
-func (f *Feed) do(ctx context.Context, command ...string) error {
-	for number := f.post(command...); f.pongs.Load() < number; {
+// await waits for an answer or, if the feed has failed, for ctx.
+func (f *Feed) await(ctx context.Context, number int64) error {
+	for f.pongs.Load() < number {
 		select {
 		case <-f.ponged:
 		case <-time.After(10 * time.Millisecond): // another caller may have taken the signal
@@ -160,10 +170,22 @@ func (f *Feed) do(ctx context.Context, command ...string) error {
 	return nil
 }
 
+// do fails if a command, or a PING right after it, is refused.
+func (f *Feed) do(ctx context.Context, command ...string) error {
+	number := f.post(command...)
+	err := f.await(ctx, number)
+	if refused := f.refused.Load(); refused != nil && refused.number >= number {
+		return refused.err
+	}
+	return err
+}
+
 // Sync returns once Read has passed on every write that the server had acknowledged before the
 // call. It takes two round trips, because a server sends the names at the end of its event loop,
 // after the answer to a PING of the same iteration.
-func (f *Feed) Sync(ctx context.Context) error { return cmp.Or(f.do(ctx, "PING"), f.do(ctx, "PING")) }
+func (f *Feed) Sync(ctx context.Context) error {
+	return cmp.Or(f.await(ctx, f.post("PING")), f.await(ctx, f.post("PING")))
+}
 
 // Suspend turns tracking off. If it follows the answer to a pause of the server's writes, it
 // returns once Read has passed on every write.

@@ -42,6 +42,8 @@ func (c *Copier) read(ctx context.Context, keys []string) (rest []string, err er
 	c.from.MaxReply = 0
 	if c.free != ample {
 		c.from.MaxReply = max(leastShare, c.free/2)
+	}
+	if c.free != ample || c.server.BySlot { // a move must not stall its source with one MGET of large strings
 		n = c.fitHeadroom()
 		c.items = c.items[:n]
 	}
@@ -85,7 +87,7 @@ func (c *Copier) batchSize() int {
 func (c *Copier) fitHeadroom() (fitting int) {
 	// The first size is an estimate from five elements. The exact size is needed only for a value
 	// that may be dumped, and takes less time than the dump.
-	for _, samples := range []string{"5", "0"} {
+	for _, samples := range []string{"5", "0"}[:1+oneIf(c.free != ample)] {
 		items := c.selectItems(func(it *Item) bool { return it.usage <= c.from.MaxReply })
 		for _, it := range items {
 			c.conn.Send("MEMORY", "USAGE", it.Key, "SAMPLES", samples)
@@ -93,13 +95,14 @@ func (c *Copier) fitHeadroom() (fitting int) {
 		for _, it := range items {
 			head := c.conn.Next("MEMORY USAGE") // the next command meets any other error again
 			if it.usage = head.N; compat.Barred(head.Err) {
-				it.usage = c.share()
+				it.usage = min(c.share(), c.options.MaxDump)
 			}
 		}
 	}
-	left := c.share()
+	most := min(c.share(), c.options.MaxDump)
+	left := most
 	for i := range c.items {
-		if it := &c.items[i]; it.usage > c.share() {
+		if it := &c.items[i]; it.usage > most {
 			it.form = single
 		} else if left -= it.usage; left < 0 {
 			return i
