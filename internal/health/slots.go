@@ -30,6 +30,11 @@ func Coverage(s *cluster.Snapshot) (uncovered, contested cluster.SlotSet) {
 	return SlotsWhere(all, func(slot cluster.Slot) bool { return claims[slot] == 0 }), SlotsWhere(all, func(slot cluster.Slot) bool { return claims[slot] > 1 })
 }
 
+// Open returns the slots that any live master has open.
+func Open(s *cluster.Snapshot) cluster.SlotSet {
+	return list.Union(s.LiveMasters(), func(n *cluster.Node) cluster.SlotSet { return n.View.Open() })
+}
+
 func (c *checker) coverage() {
 	uncovered := c.draft(Error, UncoveredSlots, "no master serves {slots}")
 	uncovered.advise("if their master still runs, and was forgotten, add its address to this command: %s", c.fix())
@@ -259,7 +264,7 @@ func DuringMove(findings []Finding, s, later *cluster.Snapshot) []Finding {
 	uncoveredLater, contestedLater := Coverage(later)
 	uncovered, contested := Coverage(s)
 	// The target claims a slot before the source closes it.
-	contested = contested.Minus(list.Union(s.LiveMasters(), func(n *cluster.Node) cluster.SlotSet { return n.View.Open() }))
+	contested = contested.Minus(Open(s))
 	lasting := uncovered.Intersect(uncoveredLater).Union(contested.Intersect(contestedLater))
 
 	explained, kept := list.Split(findings, func(f Finding) bool { return isOfMove(f, lasting) })

@@ -203,7 +203,7 @@ func (m *Mover) AwaitIdle(ctx context.Context, recent *cluster.Snapshot) (*clust
 	}
 	// Between two slots a tool has none open, but then owners change.
 	keptSlots := func(n *cluster.Node) bool { return recent.Node(n.ID) == nil || recent.Node(n.ID).Slots.Equal(n.Slots) }
-	if openSlots(s).IsZero() && openSlots(recent).IsZero() && (waited || list.Every(s.LiveMasters(), keptSlots)) {
+	if health.Open(s).IsZero() && health.Open(recent).IsZero() && (waited || list.Every(s.LiveMasters(), keptSlots)) {
 		return s, nil
 	}
 	if err := poll.Sleep(ctx, inFlightTime); err != nil {

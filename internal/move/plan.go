@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -112,7 +113,7 @@ func slotsOf(moves []Move) cluster.SlotSet {
 // slot in a state that no single move passes through.
 func Unfinished(s *cluster.Snapshot) (moves []Move) {
 	masters := s.LiveMasters()
-	for slot := range openSlots(s).All() {
+	for slot := range health.Open(s).All() {
 		from, to := endsOfMove(s, masters, slot)
 		if from == nil || to == nil || from == to {
 			continue
@@ -124,10 +125,6 @@ func Unfinished(s *cluster.Snapshot) (moves []Move) {
 		moves[i].Slots = moves[i].Slots.Union(cluster.SlotsOf(slot))
 	}
 	return moves
-}
-
-func openSlots(s *cluster.Snapshot) cluster.SlotSet {
-	return list.Union(s.LiveMasters(), func(n *cluster.Node) cluster.SlotSet { return n.View.Open() })
 }
 
 func endsOfMove(s *cluster.Snapshot, masters []*cluster.Node, slot cluster.Slot) (from, to *cluster.Node) {

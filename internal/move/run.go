@@ -76,7 +76,7 @@ func (j *Job) Run(ctx context.Context) (Result, error) {
 
 	before := j.snapshot
 	var err error
-	r.ledger.update(func(h *history) { h.opened, h.cutShort = j.open, j.leftovers.Slots() })
+	r.ledger.update(func(h *history) { h.opened, h.cutShort = j.open, j.open.Union(j.leftovers.Stale) })
 	all := slices.Concat(phases(j.plan.Unfinished), phases(j.plan.Moves))
 	if all == nil && !j.leftovers.Stale.IsZero() {
 		all = [][]Move{nil}
@@ -253,7 +253,7 @@ type history struct {
 	claimed cluster.SlotSet // that a target has been told to take
 	closed  cluster.SlotSet // that have their new owner
 	lost    cluster.SlotSet
-	// cutShort were being copied when a window failed, and may have tokens.
+	// cutShort may have tokens, from a window that failed or a run that was killed.
 	cutShort cluster.SlotSet
 }
 

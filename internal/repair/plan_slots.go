@@ -248,8 +248,8 @@ func (p *planner) planRefusedMove(c slotFacts, owner, target *cluster.Node, refu
 // marks the slot as migrating, and the target imports it, claims it or has keys in it.
 func (p *planner) targetOfMove(c slotFacts, owner *cluster.Node) *cluster.Node {
 	// The tokens can show a move whose marker on the owner a failover has dropped.
-	if p.Leftovers.Switched.Has(c.slot) || p.Leftovers.Split.Has(c.slot) && !p.options.RescueStrays {
-		importer, _ := list.Find(c.holders, func(n *cluster.Node) bool { return n.View.Importing[c.slot] != "" })
+	importer, found := list.Find(c.holders, func(n *cluster.Node) bool { return n.View.Importing[c.slot] != "" })
+	if found && (p.Leftovers.Switched.Has(c.slot) || p.Leftovers.Split.Has(c.slot) && !p.options.RescueStrays) {
 		return importer
 	}
 	target := p.Node(owner.View.Migrating[c.slot])

@@ -31,6 +31,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/wire"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
+	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/internal/support/throttle"
 	"github.com/rcm-cli/rcm/internal/transfer/copier"
 	"github.com/rcm-cli/rcm/internal/transfer/target"
@@ -115,8 +116,12 @@ func (m *Method) obstacleTo(ctx context.Context, r method.Route) (reason string,
 	if r.HasStrays {
 		return fmt.Sprintf("copying would overwrite the stray keys on %s without saving them", r.Target), nil
 	}
-	roundTrip, err := r.Source.RoundTrip(ctx)
-	if roundTrip > max(2*m.maxStall, 10*time.Millisecond) || err != nil {
+	far := true
+	if err := (poll.Schedule{Interval: time.Millisecond, Timeout: time.Second}).Retry(ctx, func(time.Duration) (bool, error) { // a busy moment is no distance
+		roundTrip, err := r.Source.RoundTrip(ctx)
+		far = roundTrip > max(2*m.maxStall, 10*time.Millisecond)
+		return far && err == nil, err
+	}); far || err != nil {
 		return fmt.Sprintf("rcm is too far from %s for a short pause", r.Source), err
 	}
 	key := keyname.InAny(r.Slots, keyname.Token)

@@ -24,7 +24,8 @@ local ran, failure = pcall(function()
   for i, slot in ipairs(slots) do
     redis.call('CLUSTER', 'SETSLOT', slot, 'IMPORTING', owner)
     if stage == 'empty' then
-      if redis.call('CLUSTER', 'COUNTKEYSINSLOT', slot) > 0 then error({err = 'NOTEMPTY the slot has keys'}) end
+      local keys = redis.call('CLUSTER', 'COUNTKEYSINSLOT', slot)
+      if keys > 0 and keys > redis.call('HEXISTS', tokens[i], 'move') then error({err = 'NOTEMPTY the slot has keys'}) end
     elseif (redis.call('HGET', tokens[i], 'move') or stage == 'stale' and move) ~= move then
       error({err = 'NOTOKEN the copies are gone, or are those of another run'})
     end
@@ -49,7 +50,7 @@ var notEmpty, noToken = compat.ErrorClass{"NOTEMPTY"}, compat.ErrorClass{"NOTOKE
 type stage string
 
 const (
-	empty  stage = "empty"  // it has no token yet, and must have no key
+	empty  stage = "empty"  // it must have no key, but for the token of a try that timed out
 	filled stage = "filled" // it has the tokens
 	marked stage = "marked" // it is importing, and must stay so
 	stale  stage = "stale"  // it is being deleted, and may lack tokens

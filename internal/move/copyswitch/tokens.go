@@ -105,7 +105,7 @@ func FindStale(ctx context.Context, client *cluster.Client, s *cluster.Snapshot,
 			return nil, nil
 		case compat.Is(err, compat.ClusterDown):
 			down.Store(true)
-			found, err := listTokens(ctx, client.Conn(owner), owned.Intersect(list.Union(masters, func(n *cluster.Node) cluster.SlotSet { return n.View.Open() })))
+			found, err := listTokens(ctx, client.Conn(owner), owned.Intersect(health.Open(s)))
 			return []record{{slots: found}}, err
 		}
 		return records, err
@@ -117,14 +117,14 @@ func FindStale(ctx context.Context, client *cluster.Client, s *cluster.Snapshot,
 	return l, err
 }
 
-// FindLeftovers is [FindStale], and also looks at the masters that are importing other slots.
+// FindLeftovers is [FindStale], and also looks for tokens in open slots on the other masters.
 func FindLeftovers(ctx context.Context, client *cluster.Client, s *cluster.Snapshot, slots cluster.SlotSet) (Leftovers, error) {
 	l, err := FindStale(ctx, client, s, slots)
 	if err != nil {
 		return l, err
 	}
 	err = list.Try(mayHaveTokens(s), func(importer *cluster.Node) error {
-		imported, err := listTokens(ctx, client.Conn(importer), slots.Intersect(importer.View.Open()).Minus(importer.Slots).Minus(l.Stale))
+		imported, err := listTokens(ctx, client.Conn(importer), slots.Intersect(health.Open(s)).Minus(importer.Slots).Minus(l.Stale))
 		return cmp.Or(err, list.Try(s.LiveMasters(), func(owner *cluster.Node) error {
 			return l.addImported(ctx, client, s, owner, importer, imported.Intersect(owner.Slots))
 		}))
