@@ -111,7 +111,6 @@ func (a *app) exitCode(code int) int {
 	return code
 }
 
-// runE is the type of [cobra.Command.RunE].
 type runE = func(cmd *cobra.Command, args []string) error
 
 // onCluster runs a command with the cluster that its ADDR names. The client connects at its first use.
@@ -146,7 +145,6 @@ func (a *app) observing(report func(ctx context.Context, c *ops.Cluster, args []
 	})
 }
 
-// addrArguments returns the arguments that stand at ADDR in the command's usage line.
 func addrArguments(cmd *cobra.Command, args []string) []string {
 	names := usage.ArgumentNames(cmd)
 	if at := slices.Index(names, "ADDR"); at >= 0 && at < len(args) {
@@ -178,8 +176,7 @@ func (a *app) traced(ctx context.Context) context.Context {
 	return trace.With(ctx, a.console.Trace)
 }
 
-// interruptible returns a context that the first signal ends, so that work
-// stops at the next safe point. A second signal ends the process.
+// interruptible ends its context at the first signal, so that work stops at a safe point. A second ends the process.
 func (a *app) interruptible(stderr io.Writer) (ctx context.Context, stop func()) {
 	// A reader that goes away, as head does, must not end a move half-way.
 	signal.Ignore(syscall.SIGPIPE)

@@ -71,7 +71,6 @@ func (a *app) proposeCall(ctx context.Context, c *ops.Cluster, command cluster.C
 	}}, nil
 }
 
-// judgeCall returns an error if a node failed that could have run the command.
 func (a *app) judgeCall(ctx context.Context, command cluster.Command, answers []inspect.Answer) error {
 	failed, hint := 0, ""
 	for _, answer := range answers {

@@ -27,8 +27,7 @@ type proposal struct {
 	routine bool
 	// refusal ends the command once the plan has been shown.
 	refusal error
-	// run returns the result to show, even with an error. It is nil if there is none, or if run
-	// has shown it so that warnings can follow.
+	// run returns the result to show, even with an error, or nil if there is none or it has shown it ahead of warnings.
 	run func() (view.View, error)
 }
 
@@ -37,14 +36,12 @@ func (p proposal) covers(later proposal) bool {
 	return view.SamePlan(p.plan, later.plan) && (p.needsYes || !later.needsYes)
 }
 
-// changing runs a command that has one plan for the cluster at ADDR.
 func (a *app) changing(propose func(ctx context.Context, c *ops.Cluster, args []string) (proposal, error)) runE {
 	return a.onCluster(func(ctx context.Context, c *ops.Cluster, args []string) error {
 		return a.change(ctx, c.Unlock, func() (proposal, error) { return propose(ctx, c, args) })
 	})
 }
 
-// noLock is the unlock of a change that takes no lock.
 func noLock() (replan bool) { return false }
 
 // change is how every command changes something: it shows the plan, refuses its risks or asks,
@@ -131,7 +128,6 @@ func andThen(err error, line string) error {
 	return advice.Lines(advice.Of(err), advice.Textf("%s", line)).Err(err)
 }
 
-// ifDone drops the result of a run that has failed.
 func ifDone(result view.View, err error) (view.View, error) {
 	if err != nil {
 		return nil, resumable(err)

@@ -76,7 +76,6 @@ func (a *app) completer(name string) cobra.CompletionFunc {
 	}
 }
 
-// profileCompleter offers nothing if the file cannot be read.
 func (a *app) profileCompleter(prefix string, directive cobra.ShellCompDirective) cobra.CompletionFunc {
 	return func(_ *cobra.Command, _ []string, typed string) (offers []string, _ cobra.ShellCompDirective) {
 		file, err := a.connection.Profiles()
@@ -92,8 +91,7 @@ func (a *app) profileCompleter(prefix string, directive cobra.ShellCompDirective
 	}
 }
 
-// liveMembers asks only the node that the command line names, so that a dead
-// one elsewhere costs no time. Any failure just means that nothing is offered.
+// liveMembers asks only the named node, so that a dead one elsewhere costs no time. After a failure it returns none.
 func (a *app) liveMembers(cmd *cobra.Command, args []string) []cluster.Member {
 	target, err := a.connection.Target(addrArguments(cmd, args)...)
 	if err != nil || len(target.Addresses) == 0 || a.connection.MayPrompt(target) {

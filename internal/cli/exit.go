@@ -83,13 +83,11 @@ type importSource struct {
 	target *cluster.Snapshot
 }
 
-// sourceError is a failure to open the source of an import.
 type sourceError struct{ error }
 
 func (e sourceError) Error() string { return "cannot read the source: " + e.error.Error() }
 func (e sourceError) Unwrap() error { return e.error }
 
-// loginFor returns the login with which this run reaches the server at an address.
 func (a *app) loginFor(address string) *connect.Login {
 	if a.source != nil && !slices.ContainsFunc(a.source.target.Nodes, func(n *cluster.Node) bool { return n.String() == address }) {
 		return a.source.login

@@ -20,7 +20,6 @@ import (
 	"github.com/rcm-cli/rcm/pkg/reshard"
 )
 
-// registerRisks adds the flags for the harms that a command's steps can do.
 func registerRisks(flags *pflag.FlagSet, harms ...risk.Flag) {
 	usages := map[risk.Flag]string{
 		risk.Eviction: "a server may evict keys",
@@ -38,7 +37,6 @@ func registerRisks(flags *pflag.FlagSet, harms ...risk.Flag) {
 	})
 }
 
-// acceptedBy returns the flags on a command line that accept risks.
 func acceptedBy(flags *pflag.FlagSet) []risk.Flag {
 	return list.Filter(risk.Flags(), func(flag risk.Flag) bool {
 		given, _ := flags.GetBool(string(flag)) // a command may lack the flag
@@ -62,7 +60,6 @@ func (f *settleFlags) registerSync(flags *pflag.FlagSet, help string) {
 	flags.Var(usage.Seconds(&f.sync), "sync-timeout", help)
 }
 
-// registerMove adds the flags of every command that moves slots.
 func registerMove(flags *pflag.FlagSet, o *reshard.Options) {
 	o.MaxStall = reshard.DefaultMaxStall
 	usage.InSection(flags, usage.SectionMove, func(flags *pflag.FlagSet) {

@@ -168,7 +168,6 @@ func (a *app) openSource(ctx context.Context, f *importFlags) (*source.Source, e
 	return source.OpenServer(ctx, login, from.Addresses...)
 }
 
-// proposeFollow copies an open source into the cluster, and keeps that up to date.
 func (a *app) proposeFollow(ctx context.Context, c *ops.Cluster, src *source.Source, f *importFlags) (proposal, error) {
 	copying, err := c.PlanTransfer(ctx, src, *f.TransferOptions)
 	if err != nil {

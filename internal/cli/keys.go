@@ -61,7 +61,6 @@ or a move or a failover comes in between.`,
 	return cmd
 }
 
-// finish checks the flags, and completes the filter.
 func (f *keysFlags) finish(flags *pflag.FlagSet) error {
 	if flags.Changed("db") {
 		f.Database = &f.database
@@ -77,7 +76,6 @@ func (f *keysFlags) finish(flags *pflag.FlagSet) error {
 	return nil
 }
 
-// explain names the flag that an error is about.
 func (f *keysFlags) explain(err error) error {
 	switch {
 	case is[*keyscan.TypeError](err):

@@ -46,8 +46,7 @@ func (f *passwordFlags) check(cmd *cobra.Command, _ []string) error {
 	return nil
 }
 
-// login returns the login that is to change, with a password only if a file has one. isOwn
-// reports whether rcm logs in as that user.
+// login returns the login to change, with a password only from a file. isOwn says that rcm logs in as that user.
 func (f *passwordFlags) login(ctx context.Context, own cluster.Options) (login password.Login, isOwn bool, err error) {
 	login.User = cmp.Or(f.user, own.User, password.DefaultUser)
 	if f.file != "" {

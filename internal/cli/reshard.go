@@ -92,7 +92,6 @@ func (a *app) parseSlotRange(text string) (cluster.SlotSet, error) {
 	return slots, nil
 }
 
-// pickReshard asks a person for what the flags leave open.
 func (a *app) pickReshard(ctx context.Context, s *cluster.Snapshot, o *ops.ReshardOptions) error {
 	if o.To == "" {
 		masters := s.LiveMasters()

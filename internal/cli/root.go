@@ -58,7 +58,6 @@ rcm is changing the cluster, 130 interrupted.`,
 	return root
 }
 
-// addGroup adds commands that the help lists under one title.
 func addGroup(root *cobra.Command, title string, commands ...*cobra.Command) {
 	root.AddGroup(&cobra.Group{ID: title, Title: title})
 	for _, cmd := range commands {

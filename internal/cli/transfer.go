@@ -114,7 +114,6 @@ func (a *app) restore(cmd *cobra.Command, args []string, f *transferFlags) error
 
 const defaultTransferTimeout = time.Minute
 
-// transferFlags are what import and restore share.
 type transferFlags struct {
 	*ops.TransferOptions
 	replace, skip bool
@@ -148,7 +147,6 @@ func (f *transferFlags) finish(flags *pflag.FlagSet) {
 	}
 }
 
-// transfer takes keys from an open source into the cluster.
 func (a *app) transfer(ctx context.Context, c *ops.Cluster, src *source.Source, o ops.TransferOptions) error {
 	return a.change(ctx, noLock, func() (proposal, error) {
 		copying, err := c.PlanTransfer(ctx, src, o)

@@ -46,7 +46,6 @@ func (c *checker) smallReplicas() {
 	}
 }
 
-// measure is a way to size a master.
 type measure struct {
 	name   string // the value for rebalance --by
 	least  int64  // a mean below this is noise
@@ -148,8 +147,7 @@ func (c *checker) weightOf(master *cluster.Node) float64 {
 	return 1
 }
 
-// rebalance returns an "rcm rebalance" command line. It repeats the weights, since a rebalance
-// without them would make all masters equal.
+// rebalance returns a command that repeats the weights, since without them it would make all masters equal.
 func (c *checker) rebalance(flags ...string) advice.Text {
 	var weights []string
 	for _, master := range c.Masters() {

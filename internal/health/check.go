@@ -34,8 +34,7 @@ func CheckAll(found discover.Cluster) []Finding {
 	return c.findings()
 }
 
-// Audit returns what could go wrong with a cluster that works today. Only
-// [ClusterDown] can be an error.
+// Audit returns what could go wrong with a working cluster. Only [ClusterDown] can be an error.
 func Audit(s *cluster.Snapshot, facts map[cluster.NodeID]Facts, layout Layout) []Finding {
 	if IsBlank(s) { // a lone empty server is not a cluster yet
 		return nil
@@ -98,7 +97,6 @@ func (c *checker) findings() (findings []Finding) {
 
 func (f *Finding) advise(format string, args ...any) { f.mend = advice.Textf(format, args...) }
 
-// add records a line of evidence about a node.
 func (f *Finding) add(node *cluster.Node, format string, args ...any) {
 	if len(f.Nodes) == 0 || f.Nodes[len(f.Nodes)-1] != node {
 		f.Nodes = append(f.Nodes, node)
@@ -117,13 +115,11 @@ func (f *Finding) detail(format string, args ...any) {
 	f.Details = append(f.Details, fmt.Sprintf(format, args...))
 }
 
-// command returns an rcm command for the checked cluster.
 func (c *checker) command(name string, args ...string) advice.Text {
 	return advice.Run(name, c.Entry.Address, args...).Text()
 }
 
-// fix returns an "rcm fix" command line. Besides the given addresses, it names the
-// servers that hold keys at a lost member's address.
+// fix returns a command that names, besides the given addresses, the servers with keys at a lost member's address.
 func (c *checker) fix(flags ...string) advice.Text {
 	holders := list.Filter(c.Outsiders, func(o discover.Outsider) bool { return !o.Given && o.Info.Keys() > 0 && discover.IsAlone(o.Node) })
 	return c.Fix(list.Map(holders, func(o discover.Outsider) cluster.Address { return o.Address }), flags...).Text()
@@ -137,7 +133,6 @@ func (c *checker) names(nodes []*cluster.Node) string {
 	return phrase.List(nodes)
 }
 
-// inOrder returns each of the nodes once, by address.
 func (c *checker) inOrder(nodes []*cluster.Node) []*cluster.Node {
 	return c.Filter(func(n *cluster.Node) bool { return slices.Contains(nodes, n) })
 }
@@ -153,12 +148,10 @@ func NameOf(s *cluster.Snapshot, id cluster.NodeID) string {
 // Facts is what the audit needs of a node beyond the snapshot. It holds no password in clear.
 type Facts struct {
 	Settings cluster.Info // those of [SharedSettings] that it has
-	// Modules and Libraries give a version and a digest of the code, by name.
-	// They are nil where they are not known.
+	// Modules and Libraries give a version and a digest of the code, by name. They are nil if unknown.
 	Modules, Libraries map[string]string
 	Users              map[string]User // nil if they are not known
-	// WriteRate is the bytes a second that applications add to a master's replication stream.
-	// It is measured only for [BusyMasters].
+	// WriteRate is the bytes a second that applications add to the replication stream of one of the [BusyMasters].
 	WriteRate int64
 	// Calls counts the commands that it has run without an error, by their names in INFO commandstats.
 	Calls map[string]int64
@@ -198,7 +191,6 @@ func mastersOf(shards []shard, keep func(shard) bool) []*cluster.Node {
 	return list.Map(list.Filter(shards, keep), func(s shard) *cluster.Node { return s.master })
 }
 
-// hasInfo reports whether a node was permitted to answer INFO.
 func hasInfo(node *cluster.Node) bool { return node.Info["role"] != "" }
 
 // gaps reports the commands that nodes did not answer, and what could not be checked without them.
@@ -233,7 +225,6 @@ func largestFirst[Key comparable](nodes []*cluster.Node, keyOf func(*cluster.Nod
 	return groups
 }
 
-// minority returns the nodes of every group but the first.
 func minority(groups [][]*cluster.Node) []*cluster.Node {
 	return slices.Concat(groups[min(1, len(groups)):]...)
 }

@@ -15,8 +15,7 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// SharedSettings returns the settings that should be alike on every node,
-// because any node can become a master and any slot can move.
+// SharedSettings should be alike on every node, because any node can become a master and any slot can move.
 func SharedSettings() []string {
 	return []string{
 		"appendfsync", "appendonly", "cluster-allow-reads-when-down", "cluster-databases", "cluster-node-timeout",
@@ -82,8 +81,7 @@ func (c *checker) compare(f *Finding, absent string, valuesOf func(*cluster.Node
 	}
 }
 
-// NewcomerWarnings says how the settings of a server that is to join differ from
-// those of most members. It skips what is not known.
+// NewcomerWarnings says how the known settings of a joining server differ from those of most members.
 func NewcomerWarnings(newcomer *cluster.Node, members []*cluster.Node, facts map[cluster.NodeID]Facts) []string {
 	var settings []string
 	for _, name := range append(SharedSettings(), "maxmemory") {

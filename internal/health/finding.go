@@ -80,8 +80,7 @@ func (e *UnhealthyError) Unwrap() error {
 	return advice.List("the cluster has problems that must be mended first:", lines).Err(nil)
 }
 
-// Require returns an [*UnhealthyError] if the snapshot has errors other than
-// those with the given codes.
+// Require returns an [*UnhealthyError] if the snapshot has errors with other than the given codes.
 func Require(s *cluster.Snapshot, except ...Code) error {
 	if findings := Errors(Check(s), except...); len(findings) > 0 {
 		return &UnhealthyError{findings}

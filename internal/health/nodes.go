@@ -60,8 +60,7 @@ func (c *checker) movedAdvice() advice.Text {
 	return advice.Textf("if nodes have new addresses, name them all: %s", fix)
 }
 
-// RestartAdvice says how to bring a dead master back. It warns that a master which
-// starts without its data would empty its replicas.
+// RestartAdvice says how to bring a dead master back, and warns that an empty one would empty its replicas.
 func RestartAdvice(s *cluster.Snapshot, master *cluster.Node) string {
 	restart := "start it again"
 	if master.Address.Host == "" {
@@ -114,8 +113,7 @@ func OnlyEntryAnswers(s *cluster.Snapshot) bool {
 
 func isDown(node *cluster.Node) bool { return nodestate.Of(node) == nodestate.Down }
 
-// staleAddresses is an error if the peer with the wrong address owns slots, since clients are
-// redirected to that address.
+// staleAddresses is an error if the peer owns slots, since clients are redirected to its wrong address.
 func (c *checker) staleAddresses() {
 	f := c.draft(Warning, StaleAddress, "live peers have no address, or an old one, on {nodes}")
 	f.mend = c.fix()
@@ -160,8 +158,7 @@ func (c *checker) unreachableOthers() {
 	}
 }
 
-// failureFlags is a warning even for a slot owner, because under a small
-// cluster-node-timeout the flags come and go while the node serves.
+// failureFlags only warns, even of an owner: under a small cluster-node-timeout, flags come and go while it serves.
 func (c *checker) failureFlags() {
 	if c.StaleAddresses() != nil { // they cause the flags, and have their own finding
 		return
@@ -183,7 +180,6 @@ func (c *checker) handshakes() {
 	}
 }
 
-// addressesIn returns the sorted addresses of the entries that keep accepts.
 func addressesIn(view *cluster.View, keep func(cluster.Member) bool) []cluster.Address {
 	addresses := list.Map(list.Filter(view.Members, keep), func(m cluster.Member) cluster.Address { return m.Address })
 	return slices.SortedFunc(slices.Values(addresses), cluster.Address.Compare)

@@ -38,8 +38,7 @@ func WhyIncomplete(s *cluster.Snapshot, replica *cluster.Node) string {
 	return ""
 }
 
-// RootMaster follows a chain of replicas up to the master at its top. It returns nil
-// if the chain is a loop, or has an unknown node.
+// RootMaster returns the master at the top of a chain of replicas, or nil for a loop or an unknown node.
 func RootMaster(s *cluster.Snapshot, node *cluster.Node) *cluster.Node {
 	for seen := []*cluster.Node{}; node != nil && !slices.Contains(seen, node); node = s.Node(node.MasterID) {
 		if !node.IsReplica() {
@@ -87,8 +86,7 @@ func (c *checker) misdirectedReplicas() {
 	}
 }
 
-// BrokenLinks reports the replicas that have no link, or are syncing. It leaves out
-// those of a dead master, which has its own finding.
+// BrokenLinks reports replicas that are unlinked or syncing, unless their master is dead, which is its own finding.
 func BrokenLinks(s *cluster.Snapshot) []Finding {
 	c := checkerOf(s)
 	c.brokenLinks()
@@ -181,8 +179,7 @@ func outrunsBacklog(master *cluster.Node, rate int64) bool {
 	return master.Info.Int("repl_backlog_size") < rate*minSeconds
 }
 
-// BusyMasters returns the masters whose backlog may be too small for their writes. Only
-// for those is it worth the time to measure [Facts.WriteRate].
+// BusyMasters are those whose backlog may be too small for their writes, so that [Facts.WriteRate] is worth measuring.
 func BusyMasters(s *cluster.Snapshot) []*cluster.Node {
 	return mastersOf(liveShards(s), func(shard shard) bool { return outrunsBacklog(shard.master, shard.recentWriteRate()) })
 }

@@ -69,8 +69,7 @@ func (c *checker) openSlots() {
 // slotOwners gives each slot's owner as a 1-based index into the snapshot's nodes, or 0 for none.
 type slotOwners [cluster.SlotCount]uint16
 
-// groupByView groups the reachable nodes that agree on the owner of every slot, the largest group first.
-// It also returns the owners as each group sees them.
+// groupByView groups the reachable nodes that agree on every slot's owner, largest first, with each group's view.
 func groupByView(s *cluster.Snapshot) (groups [][]*cluster.Node, views []*slotOwners) {
 	places := make(map[cluster.NodeID]uint16, len(s.Nodes))
 	for i, node := range s.Nodes {
@@ -133,7 +132,6 @@ func (o *slotOwners) describe(s *cluster.Snapshot, slots cluster.SlotSet) string
 	return strings.Join(parts, "; ")
 }
 
-// strays drafts the finding that a node holds keys in slots that it does not own.
 func (c *checker) strays(node *cluster.Node, keys int64, slots cluster.SlotSet) {
 	where := "{slots}"
 	if slots.IsZero() {
@@ -146,8 +144,7 @@ func (c *checker) strays(node *cluster.Node, keys int64, slots cluster.SlotSet) 
 	}
 }
 
-// Strays reports the keys that masters hold in slots that they neither own nor
-// import, given each master's key counts.
+// Strays reports, from each master's key counts, the keys in slots that it neither owns nor imports.
 func Strays(found discover.Cluster, counts map[cluster.NodeID]map[cluster.Slot]int64) []Finding {
 	c := &checker{Cluster: found}
 	for _, master := range c.LiveMasters() {
@@ -167,8 +164,7 @@ func HiddenStrays(found discover.Cluster, keys map[cluster.NodeID]int64) []Findi
 	return c.findings()
 }
 
-// EvidentStrays reports the keys in shards that own no slot. All of those are
-// strays, so no count by slot is needed.
+// EvidentStrays reports the keys in shards without slots, which need no count by slot.
 func EvidentStrays(c discover.Cluster) []Finding {
 	keys := map[cluster.NodeID]int64{}
 	for _, master := range c.Filter(func(n *cluster.Node) bool { return n.IsMaster() && n.Slots.IsZero() }) {

@@ -19,8 +19,7 @@ type Answer struct {
 	cluster.Reply
 }
 
-// Call runs a command on every given node, and returns their answers in the
-// same order.
+// Call runs a command on every given node, and returns the answers in their order.
 func Call(ctx context.Context, client *cluster.Client, nodes []*cluster.Node, command cluster.Command) []Answer {
 	return cluster.AskAll(nodes, func(node *cluster.Node) Answer {
 		conn := client.Conn(node)
@@ -47,8 +46,7 @@ func Destroys(command cluster.Command) bool {
 		startsWith(command, "SHUTDOWN") || startsWith(command, "CLUSTER", "RESET")
 }
 
-// Forgets reports whether a command is CLUSTER FORGET for the node. It cannot succeed on that
-// node, which is either dead or refuses to forget itself.
+// Forgets reports whether a command is CLUSTER FORGET for the node, which is either dead or refuses to forget itself.
 func Forgets(command cluster.Command, node *cluster.Node) bool {
 	return len(command) == 3 && startsWith(command, "CLUSTER", "FORGET") && command[2] == string(node.ID)
 }

@@ -27,8 +27,7 @@ type SlowCommand struct {
 type Slowlog struct {
 	Node    *cluster.Node
 	Entries []SlowCommand
-	// Threshold is read only if there are no entries. It is negative if the log is
-	// turned off, and nil if the node does not say.
+	// Threshold is read only if there are no entries. It is negative if the log is off, and nil if unknown.
 	Threshold *time.Duration
 	Err       error
 }

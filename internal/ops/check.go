@@ -180,7 +180,6 @@ func (c *Cluster) CheckTopology(ctx context.Context) CheckReport {
 	return CheckReport{Snapshot: s, Holder: h, DuringMove: h.IsMoving(), Findings: findings}
 }
 
-// readMigrations returns the atomic migrations that are under way.
 func readMigrations(ctx context.Context, client *cluster.Client, s *cluster.Snapshot) ([]health.Migration, error) {
 	jobs, err := atomicmigration.Active(ctx, client, s)
 	return list.Map(jobs, func(job atomicmigration.Job) health.Migration {

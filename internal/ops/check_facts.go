@@ -16,8 +16,7 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// readFacts asks every reachable node for what the audit reads, in one round trip.
-// What a node will not say becomes a gap in its facts.
+// readFacts asks every reachable node, in one round trip, for what the audit reads. What it withholds is a gap.
 func readFacts(ctx context.Context, client *cluster.Client, s *cluster.Snapshot) map[cluster.NodeID]health.Facts {
 	nodes := s.Reachable()
 	login := client.Options()
@@ -138,7 +137,6 @@ const (
 // else tells an import's SET from an application's.
 var copierClient = regexp.MustCompile(`\bname=rcm:(import|restore|reshard|rebalance|fix|add-node|del-node):`)
 
-// writeSample is a master's counters at one time.
 type writeSample struct {
 	at         time.Time
 	offset     int64 // of its replication stream

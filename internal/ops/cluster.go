@@ -38,8 +38,7 @@ import (
 // Cluster is a cluster that is being worked on, by one goroutine.
 type Cluster struct {
 	Client *cluster.Client
-	// Given are the addresses that the user named.
-	Given []cluster.Address
+	Given  []cluster.Address
 	// Snapshot is the latest observation. Every operation keeps it current.
 	Snapshot *cluster.Snapshot
 
@@ -48,8 +47,7 @@ type Cluster struct {
 	PreferIPv6 bool
 	// The deadlines of a [membership.Operator]. SettleTimeout also limits the wait for loading nodes.
 	SettleTimeout, SyncTimeout time.Duration
-	// Consent holds the risks that a step may take.
-	Consent *risk.Consent
+	Consent                    *risk.Consent
 	// Report is told of every event. Notices and progress may arrive concurrently.
 	Report func(Event)
 
@@ -119,8 +117,7 @@ func (c *Cluster) ObserveNow(ctx context.Context) error {
 	return nil
 }
 
-// observeReady is [Cluster.Observe], and fails if a needed node is alive and cannot be used. It
-// takes the further steps, and then reports the snapshot.
+// observeReady is [Cluster.Observe] with further steps before the report. It fails if a needed node is unusable.
 func (c *Cluster) observeReady(ctx context.Context, needed needs, further ...step) error {
 	if err := c.Observe(ctx, needed); err != nil {
 		return err
@@ -141,7 +138,6 @@ func (c *Cluster) reportSnapshot(err error) error {
 
 type step = func(context.Context) error
 
-// inTurn stops at the first step that fails.
 func inTurn(ctx context.Context, steps ...step) error {
 	return list.Try(steps, func(s step) error { return s(ctx) })
 }
@@ -228,8 +224,7 @@ type LockedError struct{ Holder *holder.Holder }
 func (e LockedError) Error() string { return e.Holder.String() }
 func (e LockedError) Unwrap() error { return cluster.ErrLocked }
 
-// Guard returns a context that ends if the lock is lost. A plan that locks the cluster must be
-// made and run under it.
+// Guard returns a context that ends if the lock is lost. Make and run under it any plan that locks.
 func (c *Cluster) Guard(ctx context.Context) context.Context {
 	ctx, c.lock.lose = context.WithCancelCause(ctx)
 	return ctx

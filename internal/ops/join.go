@@ -165,7 +165,6 @@ func (c *Cluster) PlanAdd(ctx context.Context, o AddOptions) (*Add, error) {
 	return add, nil
 }
 
-// inspectJoin reads what the addition of a server depends on.
 func (c *Cluster) inspectJoin(ctx context.Context, address cluster.Address, maxWait time.Duration) (membership.JoinState, error) {
 	join, err := c.operator().InspectJoin(ctx, c.Snapshot, address, maxWait)
 	if join.Err != nil {
@@ -174,8 +173,7 @@ func (c *Cluster) inspectJoin(ctx context.Context, address cluster.Address, maxW
 	return join, err
 }
 
-// newcomerWarnings says how the settings of a server that is to join differ from the cluster's.
-// It skips the settings that rcm may not read.
+// newcomerWarnings says how a joining server's settings differ from the cluster's, as far as rcm may read them.
 func (c *Cluster) newcomerWarnings(ctx context.Context, node *cluster.Node) []string {
 	members := c.Snapshot.Filter(func(n *cluster.Node) bool { return n.Reachable() && n.ID != node.ID })
 	nodes := append([]*cluster.Node{node}, members...)

@@ -38,8 +38,7 @@ type slotMover struct {
 // Move is a plan that has been found to work.
 type Move struct {
 	reshard.Plan
-	Job *move.Job
-	// Snapshot is the one that it was checked against.
+	Job      *move.Job
 	Snapshot *cluster.Snapshot
 	mover    *slotMover
 	review   Review
@@ -119,8 +118,7 @@ func (m *slotMover) replicaRisks(ctx context.Context, s *cluster.Snapshot, plan 
 	return risk.Distinct(risks), err
 }
 
-// checkAvoiding plans again without the slots that turn out to hold big keys, for as long as
-// the planner can do without them.
+// checkAvoiding plans again without the slots that turn out to hold big keys, while the planner can spare them.
 func (m *slotMover) checkAvoiding(ctx context.Context, planner func(avoid cluster.SlotSet) (reshard.Plan, error)) (*Move, error) {
 	for avoid := (cluster.SlotSet{}); ; {
 		plan, err := planner(avoid)

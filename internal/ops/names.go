@@ -63,8 +63,7 @@ func (w Weight) orphaned() string {
 	return fmt.Sprintf("@%s gives the weight %v to %s, which is down or is no single node of the cluster", w.Profile, w.Amount, w.Node)
 }
 
-// weightsToMove refuses if a shard may have lost its weight, since a move would then undo the
-// balance that the profile asks for.
+// weightsToMove refuses if a shard may have lost its weight, since a move would undo the profile's balance.
 func weightsToMove(s *cluster.Snapshot, weights []Weight) (map[cluster.NodeID]float64, error) {
 	byMaster, orphans, err := weightsByMaster(s, weights)
 	unweighted := s.Filter(func(n *cluster.Node) bool {
@@ -150,8 +149,7 @@ type Zone struct {
 	Profile string // empty for a flag
 }
 
-// rank is higher for an entry that overrides another: a flag overrides a profile, and within each,
-// an entry for a node overrides one for its host.
+// rank is higher for the entry that wins: a flag over a profile, and within each, a node over its host.
 func (z Zone) rank() int {
 	rank := min(z.Place.Port, 1)
 	if z.Profile == "" {

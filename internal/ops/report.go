@@ -21,7 +21,6 @@ import (
 type Event interface{ event() }
 
 type (
-	// Notice is something that a person may want to know.
 	Notice struct {
 		Level advice.Level
 		Text  advice.Text
@@ -42,8 +41,7 @@ type (
 	Ended struct{}
 	// MoveProgress says how far a move is. AllKeys is an estimate.
 	MoveProgress struct{ Slots, AllSlots, Keys, AllKeys int64 }
-	// NodeChange is an event of a change to nodes or roles.
-	NodeChange struct{ Event membership.Event }
+	NodeChange   struct{ Event membership.Event }
 	// TransferProgress says how far a copy is. AllKeys is 0 if it is not known.
 	TransferProgress struct {
 		transfer.Counts
@@ -138,7 +136,6 @@ func (r *Review) warnOfLockOut(replicas ...*cluster.Node) {
 	r.warnf("masterauth is not set on %s, so nothing is replicated there until it is", phrase.List(replicas))
 }
 
-// warnOfPlacement adds a warning for each kind of placement goal that a layout misses.
 func (r *Review) warnOfPlacement(lead string, missed []placement.Risk) {
 	formats := map[placement.RiskKind]string{
 		placement.SharedHost:   "two nodes of a shard share a host (%s), so they can fail together",

@@ -95,8 +95,7 @@ type RebalanceOptions struct {
 	CPUWindow time.Duration
 	Move      reshard.Options
 
-	// WeighOwnersOnly ignores the weight of a replica, and that of an empty master unless
-	// UseEmptyMasters is set.
+	// WeighOwnersOnly ignores the weight of a replica and, without UseEmptyMasters, of an empty master.
 	WeighOwnersOnly bool
 }
 

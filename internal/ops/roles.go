@@ -129,7 +129,6 @@ type RestartOptions struct {
 	Nodes   []string // all, if none
 	Masters []string // to be promoted again at the end
 	Since   time.Time
-	// Command is the shell command that restarts one node.
 	Command string
 	Timeout time.Duration // of each run of the command
 }

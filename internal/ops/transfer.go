@@ -33,8 +33,7 @@ type TransferOptions struct {
 	Written func([]transfer.Written)
 }
 
-// Transfer copies the keys of a source into the cluster once. It takes no lock, since the
-// cluster may be resharded meanwhile.
+// Transfer copies a source's keys into the cluster once. It takes no lock, so that slots may move meanwhile.
 type Transfer struct {
 	*transfer.Plan
 	written func([]transfer.Written)
@@ -131,7 +130,6 @@ type NoBackupError struct{ Err error }
 func (e NoBackupError) Error() string { return "no backup was made: " + e.Err.Error() }
 func (e NoBackupError) Unwrap() error { return e.Err }
 
-// backupNeeds picks the nodes that a backup depends on.
 func backupNeeds(_ *cluster.Snapshot, n *cluster.Node) bool { return n.IsMaster() }
 
 // PlanBackup plans a backup into a directory, once no slots are moving. The timeout limits all

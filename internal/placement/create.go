@@ -43,8 +43,7 @@ func Create(nodes []Node, replicas int) ([]Shard, error) {
 	return shardsOf(nodes, best), nil
 }
 
-// attachReplicas returns the best shards, each with its master first, that have
-// the given number of masters on each host.
+// attachReplicas returns the best shards, each with its master first, for so many masters on each host.
 func (d failureDomains) attachReplicas(mastersOn []int) [][]int {
 	var groups []group
 	supply := make([]int, len(d.hosts))
@@ -83,7 +82,6 @@ func (d failureDomains) roundRobin(masters, replicas []int) [][]int {
 	return shards
 }
 
-// replicasByHosts counts the replicas by their master's host and their own.
 func (d failureDomains) replicasByHosts(layout [][]int) map[[2]int]int {
 	counts := map[[2]int]int{}
 	for _, shard := range layout {
@@ -94,14 +92,12 @@ func (d failureDomains) replicasByHosts(layout [][]int) map[[2]int]int {
 	return counts
 }
 
-// sharedHostPairs measures goal 4: the pairs of replicas that share a host, and
-// whose masters share a host.
+// sharedHostPairs measures goal 4: the pairs of replicas that share a host, as their masters do.
 func (d failureDomains) sharedHostPairs(layout [][]int) int {
 	return list.Sum(slices.Collect(maps.Values(d.replicasByHosts(layout))), func(n int) int { return n * (n - 1) / 2 })
 }
 
-// group is one or more shards that are allocated replicas together. The caller then
-// distributes those evenly among the shards.
+// group is shards that are allocated replicas together, which the caller then distributes evenly.
 type group struct {
 	shards int
 	fixed  []int // nodes that are in the group already, and stay

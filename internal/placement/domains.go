@@ -77,7 +77,6 @@ func (d failureDomains) colocation(shard []int) (c cost) {
 	return c
 }
 
-// count says how many of the nodes are on each host and in each zone.
 func (d failureDomains) count(nodes []int) (onHost, inZone []int) {
 	onHost, inZone = make([]int, len(d.hosts)), make([]int, len(d.zones))
 	for _, n := range nodes {
@@ -141,8 +140,7 @@ func (c masterCounts) shiftPrice(from, to int) cost {
 
 func (c masterCounts) hasRoom(host int) bool { return c.onHost[host] < len(c.hosts[host].nodes) }
 
-// spreadMasters puts each master where it costs least. That is optimal, because
-// hosts nest in zones and every price rises with the count.
+// spreadMasters puts each where it costs least, which is optimal: hosts nest in zones, and prices rise with counts.
 func (d failureDomains) spreadMasters(masters int) masterCounts {
 	c := d.masterCounts(masters, nil)
 	for range masters {

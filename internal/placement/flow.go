@@ -47,8 +47,7 @@ type edge struct {
 	price          func(sent int) cost // of one more unit; never negative
 }
 
-// arc is an edge's index times two, plus one when it is walked backwards to
-// take a unit back.
+// arc is an edge's index times two, plus one when it is walked backwards to take a unit back.
 type arc int
 
 func free(int) cost { return cost{} }
@@ -103,8 +102,7 @@ func (n *network) follow(a arc) (to int, price cost, open bool) {
 	return 0, cost{}, false
 }
 
-// shortestPaths is Bellman-Ford, since backward arcs are negative. A vertex that
-// cannot be reached has no hops.
+// shortestPaths is Bellman-Ford, since backward arcs are negative. An unreachable vertex has no hops.
 func (n *network) shortestPaths() []path {
 	paths := make([]path, len(n.arcs))
 	queued := make([]bool, len(n.arcs))
@@ -127,8 +125,7 @@ func (n *network) shortestPaths() []path {
 	return paths
 }
 
-// send moves one unit to the sink along a shortest path. It remembers dead ends,
-// so that one search for paths serves many units.
+// send moves one unit along a shortest path. It remembers dead ends, so that one search serves many units.
 func (n *network) send(from int, paths []path, deadEnd []bool) bool {
 	if from == sink {
 		return true

@@ -32,8 +32,7 @@ type Node struct {
 	Host string
 	Zone string
 
-	// Unsynced marks a replica without a live copy of its master's data. It is
-	// never moved or promoted, and never relied on.
+	// Unsynced marks a replica without a live copy of the data. It is never moved, promoted or relied on.
 	Unsynced bool
 	// NoFailover marks a node that must not be promoted.
 	NoFailover bool
@@ -67,8 +66,7 @@ func shardsOf(nodes []Node, layout [][]int) []Shard {
 	})
 }
 
-// Zones holds the zones that the user gave. They override those that the
-// servers report.
+// Zones holds the zones that the user gave, which override those that the servers report.
 type Zones map[cluster.NodeID]string
 
 // Node describes a real node to the planners. Its name is its ID.
@@ -123,8 +121,7 @@ type Risk struct {
 	Shards int
 }
 
-// Risks lists the goals that a layout misses. For the result of Create, they are
-// what the hosts and zones make impossible.
+// Risks lists the goals that a layout misses. After Create, those are impossible on these hosts and zones.
 func Risks(shards []Shard) []Risk {
 	d, layout := domainsOf(nodesOf(shards)), layoutOf(shards)
 	hostNames := list.Map(d.hosts, func(h host) string { return h.name })

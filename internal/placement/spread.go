@@ -15,8 +15,7 @@ const (
 	Resync   Action = "resync"
 )
 
-// Step is one change. A failover promotes Node in place of From. A resync takes
-// Node from the master From and gives it to the master To.
+// Step is a failover, which promotes Node in place of From, or a resync, which moves Node from that master to To.
 type Step struct {
 	Action         Action
 	Node, From, To Node
@@ -29,8 +28,7 @@ type Plan struct {
 	Rounds [][]Step
 	// Shards is the result, in the order given.
 	Shards []Shard
-	// NeedsSpare says that moving replicas would help, but that none can move, because each is
-	// the only synced replica of its shard.
+	// NeedsSpare says that moving replicas would help, but each is the only synced replica of its shard.
 	NeedsSpare bool
 }
 
@@ -73,12 +71,10 @@ func newSpreader(shards []Shard) *spreader {
 
 func (s *spreader) master(shard int) int { return s.layout[shard][0] }
 
-// synced lists the replicas of a shard that hold its data.
 func (s *spreader) synced(shard int) []int {
 	return list.Filter(s.layout[shard][1:], func(n int) bool { return !s.nodes[n].Unsynced })
 }
 
-// hasSpare reports whether a shard can give up a synced replica.
 func (s *spreader) hasSpare(shard int) bool { return len(s.synced(shard)) > 1 }
 
 func (s *spreader) resync(node, to int) {
@@ -123,8 +119,7 @@ func (s *spreader) schedule(step Step, uses ...resource) {
 	s.steps++
 }
 
-// planFailovers makes the fewest failovers that spread the masters as well (goal 3) as is
-// possible without moving a replica.
+// planFailovers makes the fewest failovers that meet goal 3 as well as is possible without moving a replica.
 func (s *spreader) planFailovers() {
 	masters := len(s.layout)
 	prices := s.masterCounts(masters, nil)
@@ -184,8 +179,7 @@ func (s *spreader) promoteFromOtherShard() bool {
 	return false
 }
 
-// promoteByMove makes node the master of another shard, if its own shard can spare it and
-// colocation gets no worse.
+// promoteByMove makes node the master of another shard, if its own can spare it and colocation gets no worse.
 func (s *spreader) promoteByMove(node, to int) bool {
 	from := s.shardOf[node]
 	before := s.colocation(s.layout[from]).plus(s.colocation(s.layout[to]))
@@ -219,8 +213,7 @@ func (s *spreader) promoteBySwap(node, to int) bool {
 	return false
 }
 
-// regroup moves replicas until shards are even and meet goals 1 and 2. It
-// reports false if that takes a spare replica and there is none.
+// regroup moves replicas until shards are even and meet goals 1 and 2. It reports false if it lacks a spare.
 func (s *spreader) regroup() bool {
 	if s.isWellSpread() {
 		return true

@@ -25,8 +25,7 @@ import (
 
 // Options enable the repairs that are off by default.
 type Options struct {
-	// Abandon gives up the data of dead masters that no replica can replace, and keys
-	// that a node is about to drop and that cannot be saved.
+	// Abandon gives up the data of dead masters without a replacement, and doomed keys that cannot be saved.
 	Abandon bool
 	// Forget drops dead nodes and unanswered handshakes.
 	Forget bool
@@ -38,7 +37,6 @@ type Options struct {
 	CoverBlank bool
 }
 
-// needs reports whether a repair depends on a node's answer.
 func (o Options) needs(s *cluster.Snapshot, node *cluster.Node) bool {
 	master := s.Node(node.MasterID)
 	return o.Forget || master == nil || !master.Reachable()
@@ -51,8 +49,7 @@ type Obstacle struct {
 	NeedsAbandon bool
 }
 
-// Plan is the repairs that can be chosen in the present state. Some make others
-// possible, so plan again after running it.
+// Plan is the repairs that can be chosen now. Some make others possible, so plan again after running it.
 type Plan struct {
 	Steps     []Step
 	Obstacles []Obstacle
@@ -162,7 +159,6 @@ func (p *planner) block(format string, args ...any) {
 	}
 }
 
-// blockUnlessAbandoned adds an obstacle that [Options.Abandon] would overcome.
 func (p *planner) blockUnlessAbandoned(format string, args ...any) {
 	p.Obstacles = append(p.Obstacles, Obstacle{advice.Textf(format, args...), true})
 }
@@ -192,12 +188,10 @@ type gated struct {
 	averted []risk.Risk
 }
 
-// needsFacts reports whether a step's gate depends on [State.Facts].
 func (s Step) needsFacts() bool {
 	return slices.Contains([]Action{Promote, Rejoin, Follow, Join}, s.Action) || s.Action == Cover && s.Node.Slots.IsZero()
 }
 
-// throughGates returns a step with the verdicts of its gates, or their refusal.
 func (p *planner) throughGates(step Step) (_ Step, err error) {
 	g, node := &step.gated, step.Node
 	switch step.Action {
@@ -240,7 +234,6 @@ func (p *planner) takeSlots(master *cluster.Node) (gate.Verdict, error) {
 	return gate.TakeSlots(p.Snapshot, master, sources, p.Facts)
 }
 
-// admitCovers is [planner.admit] for every Cover.
 func (p *planner) admitCovers() bool {
 	copied := map[*cluster.Node]bool{}
 	for i := range p.Steps {
@@ -292,7 +285,6 @@ func (p *planner) objections(step Step) int {
 	return len(step.gated.risks)
 }
 
-// users returns the ACL users that the step copies to its node.
 func (g gated) users() []string {
 	return list.FlatMap(slices.Concat(g.promotion.Copies, g.following.Copies, g.admission.Copies), gate.Copy.UserNames)
 }

@@ -169,8 +169,7 @@ func (p *planner) forgetDead() {
 	}
 }
 
-// otherCopy returns a clause that names a server, other than a replica, with keys
-// in a dead master's slots. It returns "" if there is none.
+// otherCopy returns a clause that names a server, other than a replica, with keys in a dead master's slots, or "".
 func (p *planner) otherCopy(slots cluster.SlotSet) string {
 	for _, node := range slices.Concat(p.masters, outsiderNodes(p.Cluster)) {
 		if keys := p.keysIn(node, slots); keys > 0 && (node.Slots.IsZero() || p.Node(node.ID) == nil) {

@@ -66,7 +66,6 @@ func (p *planner) mayReplace(holder *cluster.Node) bool {
 	return p.options.Abandon || !slices.ContainsFunc(p.Nodes, func(n *cluster.Node) bool { return !n.Reachable() && p.keysIn(holder, n.Slots) > 0 })
 }
 
-// join makes replicas of outsiders.
 func (p *planner) join(outsiders []*cluster.Node) {
 	for _, node := range outsiders {
 		master, reason := p.masterFor(node)
@@ -128,7 +127,6 @@ func (p *planner) planMeets(members, holders []*cluster.Node) {
 	}
 }
 
-// haveCommonOwner reports whether some node owns slots in the views of both.
 func haveCommonOwner(a, b *cluster.Node) bool {
 	return slices.ContainsFunc(a.View.Members, func(m cluster.Member) bool {
 		other := b.View.Member(m.ID)
@@ -240,8 +238,7 @@ func (p *planner) protectReplicas(members []*cluster.Node) bool {
 	})
 }
 
-// nextSource returns the master that a replica will sync from once the nodes meet,
-// or nil if that changes nothing for it.
+// nextSource returns the master that a replica will sync from once the nodes meet, or nil if nothing changes.
 func (p *planner) nextSource(replica *cluster.Node) *cluster.Node {
 	root, entry := health.RootMaster(p.Snapshot, replica), replica.View.Member(replica.MasterID)
 	switch {

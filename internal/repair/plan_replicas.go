@@ -174,8 +174,7 @@ func (p *planner) repoint() {
 	}
 }
 
-// follow plans to make a node a replica. If the master is dead, no sync can
-// overwrite the node's keys, so they need no saving.
+// follow plans to make a node a replica. Its keys need no saving if the master is dead, since no sync can follow.
 func (p *planner) follow(node, master *cluster.Node, reason string) bool {
 	step := Step{Action: Follow, Node: node, Peer: master, Reason: reason}
 	if !p.admit(&step) || master.Reachable() && !p.protectKeys(node, master, fmt.Sprintf("it will sync from %s", master)) {

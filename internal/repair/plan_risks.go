@@ -67,8 +67,7 @@ func revival(holder *cluster.Node, slots cluster.SlotSet, keys int64) risk.Risk 
 	}
 }
 
-// reveals returns the slots in which a step could bring back keys that clients have deleted, and
-// the master that has those keys.
+// reveals returns where a step could bring back keys that clients have deleted, and the master that has them.
 func (p *planner) reveals(step Step) (holder *cluster.Node, slots cluster.SlotSet) {
 	switch {
 	case p.options.Search: // it asks for every stray key
@@ -181,8 +180,7 @@ func (p *planner) readable(node *cluster.Node) cluster.SlotSet {
 	return rescue.ReadableSlots(node).Intersect(p.slotsWithKeys(node))
 }
 
-// excess returns how many more keys a node has than its keepers, slot by slot. It
-// is for keys that cannot be read, and so cannot be compared by value.
+// excess counts, slot by slot, the keys that a node has beyond its keepers'. It is for keys that cannot be read.
 func (p *planner) excess(node *cluster.Node, slots cluster.SlotSet, keepers ...*cluster.Node) (keys int64) {
 	keepers = p.keepers(node, keepers...)
 	for slot := range slots.All() {

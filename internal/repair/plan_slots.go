@@ -10,8 +10,7 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// problemSlots returns the slots that are uncovered, claimed twice, disputed, open, or
-// owned by an unreachable master.
+// problemSlots are those that are uncovered, claimed twice, disputed, open, or on an unreachable master.
 func problemSlots(s *cluster.Snapshot) cluster.SlotSet {
 	uncovered, contested := health.Coverage(s)
 	slots := uncovered.Union(contested).Union(health.Disputed(s))
@@ -188,8 +187,7 @@ func (p *planner) distribute(slots cluster.SlotSet, owners map[cluster.Slot]*clu
 	}
 }
 
-// planKeys leaves the slot closed, with all its keys on one master. If former is
-// not nil, the slot goes back to that master.
+// planKeys leaves the slot closed, with all its keys on one master: on former, if that is not nil.
 func (p *planner) planKeys(c slotFacts, owner, former *cluster.Node) {
 	slots, importer := cluster.SlotsOf(c.slot), p.targetOfMove(c, owner)
 	destination := cmp.Or(importer, former, owner)
@@ -233,7 +231,6 @@ func (p *planner) planKeys(c slotFacts, owner, former *cluster.Node) {
 	}
 }
 
-// planRefusedMove deals with a move whose target takes no writes.
 func (p *planner) planRefusedMove(c slotFacts, owner, target *cluster.Node, refusal advice.Text) {
 	if p.Keys[target.ID][c.slot] == 0 && !slices.Contains(c.claimants, target) {
 		for _, node := range []*cluster.Node{owner, target} {
@@ -264,8 +261,7 @@ func (p *planner) targetOfMove(c slotFacts, owner *cluster.Node) *cluster.Node {
 	return nil
 }
 
-// formerSlots returns the slots that a master withdrew from. If an earlier,
-// interrupted run withdrew them, they are inferred from the master's keys.
+// formerSlots returns those that a master withdrew from. After an interrupted run, they are inferred from its keys.
 func (p *planner) formerSlots(master *cluster.Node) cluster.SlotSet {
 	if slots, displaced := p.History.Displaced[master.ID]; displaced || !master.Slots.IsZero() || !master.View.Open().IsZero() {
 		return slots.Minus(master.Slots)

@@ -31,17 +31,13 @@ const settleTimeout = 30 * time.Second
 
 // Repairer reads a cluster's state and runs plans on it.
 type Repairer struct {
-	Client  *cluster.Client
-	Finder  discover.Finder
-	Options Options
-	// Consent holds the risks that a step may take.
-	Consent *risk.Consent
-	// SyncTimeout bounds the wait for a replica's full sync.
+	Client      *cluster.Client
+	Finder      discover.Finder
+	Options     Options
+	Consent     *risk.Consent
 	SyncTimeout time.Duration
-	// Move tunes how keys are migrated.
-	Move reshard.Options
-	// Finish runs a plan with the mover.
-	Finish func(context.Context, *cluster.Snapshot, reshard.Plan, reshard.Options) error
+	Move        reshard.Options
+	Finish      func(context.Context, *cluster.Snapshot, reshard.Plan, reshard.Options) error
 	// Begin is called before each step runs.
 	Begin func(Step)
 	// Alert reports keys that a person should look at.

@@ -52,8 +52,7 @@ func (r *Repairer) discard(ctx context.Context, step Step) error {
 	return cmp.Or(err, found.Clear(ctx, r.Client))
 }
 
-// carry migrates keys from a node that does not own their slots to the owner, or
-// to the target of the owner's move.
+// carry migrates stray keys to the owner of their slots, or to the target of the owner's move.
 func (r *Repairer) carry(ctx context.Context, step Step) error {
 	// If the cluster was down when the plan was made, the keys may be stale copies.
 	if err := r.discard(ctx, step); err != nil {
@@ -127,8 +126,7 @@ func (r *Repairer) requireTwins(ctx context.Context, s *cluster.Snapshot, holder
 	return err
 }
 
-// awaitServing waits until the masters no longer report cluster_state:fail, in
-// which they refuse every command on a key.
+// awaitServing waits out cluster_state:fail on the masters, in which they refuse every command on a key.
 func (r *Repairer) awaitServing(ctx context.Context, masters ...*cluster.Node) (*cluster.Snapshot, error) {
 	return r.Client.Await(ctx, settleTimeout, func(s *cluster.Snapshot) error {
 		for _, master := range masters {
@@ -226,7 +224,6 @@ func (r *Repairer) rescue(ctx context.Context, step Step) error {
 	})
 }
 
-// save copies to the rescue file the keys that only the nodes of the steps have.
 func (r *Repairer) save(ctx context.Context, steps []Step) error {
 	readers := map[*cluster.Node]*rescue.Reader{}
 	for _, step := range steps {

@@ -116,8 +116,7 @@ func (r *Repairer) join(ctx context.Context, step Step) error {
 	return r.operator().Add(ctx, plan)
 }
 
-// wipe drops an outsider's slots and keys. The plan has made sure that the keys
-// have other copies, or may be given up.
+// wipe drops an outsider's slots and keys, which by the plan have other copies or may be given up.
 func (r *Repairer) wipe(ctx context.Context, step Step) error {
 	now, err := r.Client.Inspect(ctx, step.Node.Address)
 	switch {

@@ -98,8 +98,7 @@ func (r *Repairer) cover(ctx context.Context, step Step) error {
 	if err != nil {
 		return err
 	}
-	// With a lower epoch, a peer that names the old owner would take the slots
-	// away again, and the keys with them.
+	// With a lower epoch, a peer that names the old owner would take the slots and their keys away again.
 	if err := r.outrankAll(ctx, step.Node); err != nil {
 		return err
 	}
@@ -155,7 +154,6 @@ func (r *Repairer) outrankAll(ctx context.Context, master *cluster.Node) error {
 	return err
 }
 
-// awaitOwner returns when all live nodes name the owner of slots.
 func (r *Repairer) awaitOwner(ctx context.Context, owner *cluster.Node, slots cluster.SlotSet) error {
 	return r.awaitGossip(ctx, owner, "owns "+phrase.Slots(slots), func(entry *cluster.Member) bool {
 		return entry.IsMaster() && slots.Minus(entry.Slots).IsZero()

@@ -26,8 +26,7 @@ import (
 // State is what a plan is made from.
 type State struct {
 	discover.Cluster
-	// Keys holds the key counts of every live node, outsiders too. It leaves out the
-	// replicas that are in step with their masters.
+	// Keys has the counts of every live node, outsiders too, but for the replicas that are in sync.
 	Keys map[cluster.NodeID]slotstats.Counts
 	// Hidden is the number of further keys on a replica, which it does not count by slot.
 	Hidden map[cluster.NodeID]int64
@@ -37,15 +36,13 @@ type State struct {
 	AlwaysEligible map[cluster.NodeID]bool
 	// Refusing says why the target of a move takes no writes, and how to fix that.
 	Refusing map[cluster.NodeID]advice.Text
-	// FormerImporters maps the target of a move to a dead master of its shard, which
-	// blocks the move. See [slotstats.FormerImporter].
+	// FormerImporters maps the target of a move to the dead master that blocks it: see [slotstats.FormerImporter].
 	FormerImporters map[cluster.NodeID]*cluster.Node
 	// Strays holds what is known of each master's keys in the slots of other masters.
 	Strays map[cluster.NodeID]Strays
 	// NoDeletions marks the masters whose counters show that no client has deleted a key since they got slots.
 	NoDeletions map[cluster.NodeID]bool
-	// Leftovers are those of moves by copying.
-	Leftovers copyswitch.Leftovers
+	Leftovers   copyswitch.Leftovers
 	// Facts is what the gates need. It is read only if a step has a gate.
 	Facts   gate.Facts
 	History History
@@ -59,8 +56,7 @@ type Strays struct {
 	Twins slotstats.Counts
 }
 
-// History is what the earlier rounds of this run saw. It only improves the resulting
-// layout; the safety of keys does not depend on it.
+// History is what the earlier rounds of this run saw. It improves the layout, and no key's safety depends on it.
 type History struct {
 	// Displaced holds the masters that withdrew before a rejoin, with the slots that they had as members.
 	Displaced map[cluster.NodeID]cluster.SlotSet
@@ -79,7 +75,6 @@ func (s State) Foreign() map[cluster.NodeID]slotstats.Counts {
 	return foreign
 }
 
-// total returns the number of keys on a node.
 func (s State) total(node *cluster.Node) int64 {
 	if _, counted := s.Keys[node.ID]; !counted {
 		return node.Info.Keys()
@@ -115,12 +110,10 @@ func isUnreachable(node *cluster.Node) bool { return !node.Reachable() }
 
 func isReady(node *cluster.Node) bool { return nodestate.Of(node) == nodestate.Ready }
 
-// readyReplicas returns the replicas of a master that answer, and are not loading.
 func (s State) readyReplicas(master cluster.NodeID) []*cluster.Node {
 	return list.Filter(s.Replicas(master), isReady)
 }
 
-// isDownOnlyForRcm reports whether a node is down for rcm, but not for its peers.
 func isDownOnlyForRcm(node *cluster.Node) bool {
 	return nodestate.Of(node) == nodestate.Down && discover.HasLink(&node.Member)
 }
@@ -129,8 +122,7 @@ func isDead(node *cluster.Node) bool {
 	return nodestate.Of(node) == nodestate.Down && !isDownOnlyForRcm(node) || nodestate.MayBeGone(node)
 }
 
-// isInSync reports whether a replica is linked to the master that it names, through
-// any replicas between them.
+// isInSync reports whether a replica is linked to its master, through any replicas between them.
 func isInSync(s *cluster.Snapshot, replica *cluster.Node) bool {
 	root := health.RootMaster(s, replica)
 	return replica.IsReplica() && root != nil && root.Reachable() &&

@@ -18,8 +18,7 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// listLibraries returns the code of a server's function libraries, by name. They are
-// copied as source code because, unlike a dump, that loads on any version.
+// listLibraries returns the source code of each function library, which unlike a dump loads on any version.
 func listLibraries(ctx context.Context, server cluster.Conn) (map[string]string, error) {
 	libraries, err := compat.Libraries(ctx, server)
 	if compat.Is(err, compat.UnknownCommand) {
@@ -50,8 +49,7 @@ func sourceLibraries(ctx context.Context, server cluster.Conn) (map[string]strin
 
 const differingVersions = "the source's servers hold different versions of it; the first was taken"
 
-// copyLibraries loads each library that is new to this run on every master, because a cluster
-// does not propagate them.
+// copyLibraries loads each library that is new to this run on every master, since a cluster does not spread them.
 func (j *job) copyLibraries(ctx context.Context, libraries map[string]string) error {
 	j.loading.Lock()
 	defer j.loading.Unlock()

@@ -86,8 +86,7 @@ func (m *Mirror) chooseDatabases(ctx context.Context) ([]Database, error) {
 	return m.mapDatabases(ctx, keys)
 }
 
-// Covers reports whether the mirror copies a database of the source, and else whether a new
-// mirror would.
+// Covers reports whether the mirror copies a database of the source, and else whether a new one would.
 func (m *Mirror) Covers(ctx context.Context, db int) (covers, could bool, err error) {
 	if slices.ContainsFunc(m.Route.Databases, func(d copier.Database) bool { return d.From == db }) {
 		return true, true, nil

@@ -138,7 +138,6 @@ func (p *Plan) Keys() (total int64, known bool) {
 	return total, known
 }
 
-// inventory is what one server of the source holds.
 type inventory struct {
 	info      cluster.Info
 	databases []Database
@@ -302,7 +301,6 @@ func (p *Plan) findDatabases(ctx context.Context, server cluster.Conn, info clus
 	return keys, err
 }
 
-// selects reports whether a server has a database.
 func selects(ctx context.Context, server cluster.Conn, db int) (bool, error) {
 	if db == 0 {
 		return true, nil

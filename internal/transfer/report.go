@@ -14,12 +14,10 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// MaxProblems is how many problems a report lists. Without a limit, memory
-// would grow with the number of keys.
+// MaxProblems limits those that a report lists, so that memory does not grow with the number of keys.
 const MaxProblems = 10_000
 
-// Counts say what became of the keys. Each key that was read is in exactly one
-// of the first six.
+// Counts say what became of the keys. Each key that was read is in exactly one of the first six.
 type Counts struct {
 	Copied  int64
 	Present int64 // the target had it with this value, or from this run
@@ -41,8 +39,7 @@ func (c Counts) Read() int64 {
 	return c.Copied + c.Present + c.Skipped + c.Expired + c.Strays + c.Failed
 }
 
-// Problem is a key, or else a function library, that is not on the target as it
-// is on the source.
+// Problem is a key, or else a function library, that the target does not have as the source does.
 type Problem struct {
 	Key      string
 	Database int
@@ -75,8 +72,7 @@ type Report struct {
 	Libraries   []string  // that are on every master
 	Problems    []Problem // the first of them
 	StraySample []Stray
-	// Losses are the first of the keys that are on the target without some of their state.
-	// Each reason names that state.
+	// Losses are the first of the keys that lack some state on the target. Each reason names that state.
 	Losses       []Problem
 	Mismatched   bool   // the verification found a difference in a key that had been copied
 	Finished     bool   // [Plan.Run] got to its end
@@ -232,7 +228,6 @@ func (t *Tally) addUnserved(part string, keys ...string) {
 	})
 }
 
-// addBatch counts a batch of [Plan.Run].
 func (t *Tally) addBatch(batch []copier.Item, compared bool) {
 	t.update(func(r *Report) {
 		var written []Written

@@ -24,7 +24,6 @@ import (
 // maxConnections limits the copiers, each of which has a connection to every server.
 const maxConnections = 512
 
-// job is a plan while it runs.
 type job struct {
 	*Plan
 	copying    *copier.Job
@@ -47,8 +46,7 @@ func (p *Plan) newJob(ctx context.Context, tally *Tally, maxDump int64) *job {
 	return &job{Plan: p, copying: copying, tally: tally, libraries: map[string]string{}}
 }
 
-// Run carries out the plan. The report is valid even with an error, and lists what could not
-// be copied.
+// Run carries out the plan. The report is valid even with an error.
 func (p *Plan) Run(ctx context.Context, observer Observer) (Report, error) {
 	j := p.newJob(ctx, NewTally(observer), p.target.Limits.MaxArgument)
 	defer j.copying.Close()
@@ -176,8 +174,7 @@ func writesBetween(before, after cluster.Info, ownChanges int64) Writes {
 	return NoWrites
 }
 
-// scanServed gives take the keys that the source's clients see on a part. The others are strays,
-// which it counts if it is asked to.
+// scanServed gives take the keys that clients see on a part. If asked to, it counts the others as strays.
 func (j *job) scanServed(ctx context.Context, part source.Part, server cluster.Conn, db copier.Database, counting bool, take Take) error {
 	return j.scan(ctx, server.Database(db.From), func(keys []string) (err error) {
 		var strays, outranked []string
@@ -209,8 +206,7 @@ func (p *Plan) splitHeld(ctx context.Context, server cluster.Conn, db copier.Dat
 	return held, others, replies.Err()
 }
 
-// missingAtHome returns the keys that are not seen on the server where each belongs. After a
-// refusal it still asks the other servers.
+// missingAtHome returns the keys that are not on the server where they belong. A refusal does not stop it.
 func (p *Plan) missingAtHome(ctx context.Context, home func(key string) cluster.Conn, db copier.Database, keys []string) (missing []string, refusal error) {
 	for _, group := range list.GroupBy(keys, func(key string) cluster.Address { return home(key).Address() }) {
 		_, others, err := p.splitHeld(ctx, home(group[0]), db, group)
@@ -236,8 +232,7 @@ func (p *Plan) findUnserved(ctx context.Context, server cluster.Conn, db copier.
 	return unserved, err
 }
 
-// sampleStrays looks at one page of a backend's keys. With the wrong hash, half of them or more
-// are unserved.
+// sampleStrays looks at one page of a backend's keys, of which the wrong hash leaves half or more unserved.
 func (p *Plan) sampleStrays(ctx context.Context, part source.Part, server cluster.Conn) ([]risk.Risk, error) {
 	if p.Source.Home == nil {
 		return nil, nil

@@ -55,7 +55,6 @@ type Options struct {
 	AddressMap map[Address]Address
 }
 
-// dial adds TLS unless config is nil.
 func (o Options) dial(ctx context.Context, address Address, config *tls.Config) (net.Conn, error) {
 	dial := o.Dialer
 	if dial == nil {

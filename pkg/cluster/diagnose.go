@@ -26,8 +26,7 @@ var (
 // diagnosisTimeout is short, since probing a server that has already timed out only improves the message.
 const diagnosisTimeout = time.Second
 
-// diagnose replaces the error of a first contact with one that says what is at
-// the address, if that can be found out.
+// diagnose replaces the error of a first contact with one that says what is at the address, if it can tell.
 func (c Conn) diagnose(ctx context.Context, err error) error {
 	usesTLS := c.client.options.TLS != nil
 	_, plainAnswer := errors.AsType[tls.RecordHeaderError](err)
@@ -82,8 +81,7 @@ func (c Conn) speaksTLS(ctx context.Context) bool {
 	return err == nil || sentCertificate
 }
 
-// asksForCertificate is needed because a server that rejects a certificate may
-// close the connection before its alert is read.
+// asksForCertificate is needed because a server that rejects a certificate may hang up before its alert is read.
 func (c Conn) asksForCertificate(ctx context.Context) (asked bool) {
 	config := c.client.options.TLS.Clone()
 	config.ServerName = c.connKey.serverName
@@ -105,7 +103,6 @@ func (c Conn) shakeHands(ctx context.Context, config *tls.Config) error {
 	return err
 }
 
-// isAlert reports whether the server ended a TLS session with an alert.
 func isAlert(err error) bool {
 	opErr, ok := errors.AsType[*net.OpError](err)
 	return ok && opErr.Op == "remote error"

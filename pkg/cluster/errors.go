@@ -35,8 +35,7 @@ type Refusal string
 
 func (r Refusal) Error() string { return string(r) }
 
-// newRefusal drops the arguments that a server quotes back, which for MIGRATE
-// and AUTH include the password.
+// newRefusal drops the arguments that a server quotes back, which for MIGRATE and AUTH include the password.
 func newRefusal(err error) Refusal {
 	text, _, _ := strings.Cut(err.Error(), ", with args beginning with")
 	return Refusal(text)

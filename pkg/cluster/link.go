@@ -22,7 +22,6 @@ type connKey struct {
 	database   int
 }
 
-// link is a connection in the pool.
 type link struct {
 	connection
 	connKey  connKey

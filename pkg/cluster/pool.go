@@ -21,8 +21,7 @@ const (
 
 var errClosed = errors.New("the client is closed")
 
-// pool keeps idle links, and remembers which addresses have gone silent, so
-// that a frozen node costs one timeout and not one for every step.
+// pool keeps idle links, and remembers silent addresses so that a frozen node costs only one timeout.
 type pool struct {
 	options Options
 	life    context.Context

@@ -86,7 +86,6 @@ func (s *Snapshot) dropStaleClaims() {
 	}
 }
 
-// mergePeerEntry adds what one node says about another.
 func (s *Snapshot) mergePeerEntry(member *Member) {
 	node := s.byID[member.ID]
 	if node == nil {

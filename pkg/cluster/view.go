@@ -169,8 +169,8 @@ func (v *View) addLine(line string) error {
 	return nil
 }
 
-// inNodeID is a table because a branch on digit or letter is mispredicted half
-// of the time. Servers make hexadecimal IDs, but take any letter from nodes.conf.
+// inNodeID is a table because a branch on digit or letter is mispredicted half of the time.
+// Servers make hexadecimal IDs, but take any letter from nodes.conf.
 var inNodeID = func() (table [256]bool) {
 	for _, c := range "0123456789abcdefghijklmnopqrstuvwxyz" {
 		table[c] = true

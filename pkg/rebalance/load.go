@@ -105,8 +105,7 @@ func (b *balance) obstacles() (heavy []cluster.Slot, full []cluster.NodeID) {
 
 func slotOf(s *slotLoad) cluster.Slot { return s.slot }
 
-// changes returns the slots that end up with a new owner, in the order in which they first
-// left their original one.
+// changes returns the slots that end up with a new owner, in the order in which they first moved.
 func (b *balance) changes() []*slotLoad {
 	moved := list.Filter(b.slotLoads, func(s *slotLoad) bool { return s.owner != s.origin })
 	slices.SortFunc(moved, func(s, t *slotLoad) int { return cmp.Compare(s.leftAt, t.leftAt) })
@@ -133,8 +132,7 @@ func firstPart(changes []*slotLoad, limit int) []*slotLoad {
 	return nil
 }
 
-// improvingPrefix returns the longest prefix of changes that lowers the imbalance, measured as
-// the sum of load*load/weight over the masters.
+// improvingPrefix returns the longest one that lowers the sum of load*load/weight over the masters.
 func improvingPrefix(changes []*slotLoad) []*slotLoad {
 	shifted, rise, length := map[*masterLoad]float64{}, 0.0, 0
 	shift := func(m *masterLoad, change float64) {
@@ -157,8 +155,7 @@ func movesOf(changes []*slotLoad) []reshard.Move {
 	})
 }
 
-// slotLoad is a slot during planning by load. It may be reassigned several times, and only its
-// last owner counts.
+// slotLoad is a slot during planning. It may be reassigned several times, and only its last owner counts.
 type slotLoad struct {
 	slot          cluster.Slot
 	size, bytes   float64
@@ -169,12 +166,10 @@ type slotLoad struct {
 
 func largestFirst(s, t *slotLoad) int { return cmp.Compare(t.size, s.size) }
 
-// masterLoad is a master during planning by load.
 type masterLoad struct {
 	*share
 	firstLoad, load, goal float64
-	// room is the memory that it can take in. Giving away its own slots adds none, because those
-	// moves may run last.
+	// room is the memory that it can take in. Giving slots away adds none, because those moves may run last.
 	room      float64
 	outOfRoom bool // it had to skip a slot for lack of memory
 
@@ -255,8 +250,7 @@ func (m *masterLoad) roomFor(s *slotLoad) float64 {
 	return s.bytes
 }
 
-// choose returns movable slots that fit in the target's memory. Their load adds up to want, or
-// as near to it as possible, and never to more than most.
+// choose returns movable slots that fit the target's memory, with a load near want and never above most.
 func (m *masterLoad) choose(target *masterLoad, want, most float64) (chosen []*slotLoad, sum float64) {
 	// A master that gave its last slot could turn into a replica before it got another.
 	room, spare := target.room, m.kept-1

@@ -31,8 +31,7 @@ func (b *balance) run() error {
 		return err
 	}
 	drained := b.reassignments > 0
-	// End with a pass at the threshold, as the next run would begin, so that it finds nothing to
-	// move.
+	// End with a pass at the threshold, as the next run would begin, so that it finds nothing to move.
 	const mostRounds = 4
 	for round := 0; round < mostRounds && (b.balanceWithin(b.threshold()) || drained && round == 0); round++ {
 		b.balanceWithin(b.aim)
@@ -52,7 +51,6 @@ func (b *balance) run() error {
 	return nil
 }
 
-// divideLoad sets goals by weight.
 func divideLoad(masters []*masterLoad) {
 	load, weight := list.Sum(masters, func(m *masterLoad) float64 { return m.load }), list.Sum(masters, func(m *masterLoad) float64 { return m.weight })
 	for _, m := range masters {
@@ -60,8 +58,7 @@ func divideLoad(masters []*masterLoad) {
 	}
 }
 
-// balanceWithin balances the masters that are beyond the tolerance, and reports whether it
-// moved anything.
+// balanceWithin balances the masters that are beyond the tolerance, and reports whether it moved anything.
 func (b *balance) balanceWithin(tolerance float64) bool {
 	start := b.reassignments
 	for free := list.Filter(b.masters, func(m *masterLoad) bool { return m.weight > 0 }); len(free) > 1; {
@@ -132,8 +129,7 @@ func (b *balance) exchange(masters []*masterLoad, tolerance float64) bool {
 	return b.reassignments > start
 }
 
-// trade gives a slot that is too large and takes smaller ones back, if that
-// brings the worse of the two nearer to its goal by more than noise could.
+// trade swaps a slot that is too large for smaller ones, if the worse of the two masters gains more than noise.
 func (b *balance) trade(source, target *masterLoad) bool {
 	const tries, leastGain = 8, 0.001
 	gain := max(b.margin, leastGain)
@@ -179,8 +175,7 @@ func (b *balance) reassign(source, target *masterLoad, slotLoads ...*slotLoad) {
 	}
 }
 
-// closeGaps sends a few empty slots along with the slots on both sides of them,
-// which keeps ranges whole where keys are sparse.
+// closeGaps sends a few empty slots along with their neighbours, which keeps ranges whole where keys are sparse.
 func (b *balance) closeGaps() {
 	const longest = 8
 	last := 0 // index of the last slot so far that is not empty
@@ -220,8 +215,7 @@ func (b *balance) drain() error {
 	})
 }
 
-// distribute gives slots to the emptiest target until its fullness reaches 1, and then to the
-// next emptiest.
+// distribute fills the emptiest target up to a fullness of 1, and then the next emptiest.
 func (b *balance) distribute(slotLoads []*slotLoad, targets []*masterLoad, fullness func(*masterLoad, *slotLoad) float64) error {
 	var target *masterLoad
 	for _, s := range slotLoads {

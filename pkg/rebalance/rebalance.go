@@ -85,8 +85,7 @@ type share struct {
 
 var errNoWeight = errors.New("no master is left to take the slots: at least one needs a weight above 0")
 
-// sharesOf returns the masters that take part, by address, as they will be
-// after the unfinished moves.
+// sharesOf returns the masters that take part, by address, as they will be after the unfinished moves.
 func sharesOf(s *cluster.Snapshot, resumed reshard.Plan, options Options) ([]*share, error) {
 	if err := options.validate(s); err != nil {
 		return nil, err

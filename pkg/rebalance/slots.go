@@ -104,8 +104,7 @@ func balanced(shares []*share, threshold float64) bool {
 	})
 }
 
-// setDrainGoals gives the slots of masters with weight 0, one at a time, to the master that
-// has the fewest. Ties are broken as in [setGoals].
+// setDrainGoals gives each slot of a master with weight 0 to the one with the fewest. Ties go as in [setGoals].
 func setDrainGoals(shares []*share) {
 	isDrained := func(s *share) bool { return s.weight == 0 }
 	targets, besideSource := list.Filter(shares, func(s *share) bool { return s.weight > 0 }), neighbours(shares, isDrained)
@@ -171,8 +170,7 @@ func transfer(shares []*share, options Options) []reshard.Move {
 	return l.moves
 }
 
-// growNeighbours gives the ends of a source's ranges to the targets that own the adjacent
-// slots, which creates no new range.
+// growNeighbours gives the ends of a source's ranges to the targets beside them, which creates no new range.
 func (l *moveList) growNeighbours(source *quota, targetOf map[cluster.Slot]*quota) {
 	for _, r := range source.movable.Ranges() {
 		left := cluster.SlotsIn(r)

@@ -110,8 +110,7 @@ func stepLines(step view.MembershipStep) []string {
 	return []string{">>> " + step.String()}
 }
 
-// check is what redis-cli prints before or after most commands. Like redis-cli, it lists only
-// the nodes that answer.
+// check is what redis-cli prints before or after most commands. It too lists only the nodes that answer.
 type check struct {
 	ops.Observed
 	Summary bool // begin with the key counts, as check and fix do
@@ -217,8 +216,7 @@ func (c check) renderCoverage(p *console.Page) {
 	}
 }
 
-// renderOwners reports slots that several masters claim even if Foreign is nil, since they
-// fail the check.
+// renderOwners reports slots with several claims even if Foreign is nil, since they fail the check.
 func (c check) renderOwners(p *console.Page) {
 	_, shared := health.Coverage(c.Snapshot)
 	if c.Foreign == nil && shared.IsZero() {

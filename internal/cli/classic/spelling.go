@@ -81,8 +81,7 @@ func requireBlank(c membership.Candidate) error {
 	return nil
 }
 
-// admitServers treats fewer than three masters as the servers' own tool does: redis-cli refuses
-// them, and valkey-cli has asked since 8.1.
+// admitServers treats fewer than three masters as each tool does: redis-cli refuses, and valkey-cli asks since 8.1.
 func (s *Spelling) admitServers(ctx context.Context, candidates []membership.Candidate, replicas int) error {
 	if err := list.Try(candidates, requireBlank); err != nil {
 		return err
@@ -136,8 +135,7 @@ func worded(err error, format string, args ...any) error {
 	return wordedError{err, advice.Textf(format, args...)}
 }
 
-// Word gives a failure redis-cli's text. redis-cli keeps stderr for mistakes in the command line
-// and for failed connections.
+// Word gives a failure redis-cli's text. Only usage errors and failed connections go to stderr there.
 func (s *Spelling) Word(err error, failure *console.Failure) {
 	contact, namesNode := errors.AsType[*cluster.CommandError](err)
 	refusal, refused := errors.AsType[cluster.Refusal](err)
@@ -226,7 +224,6 @@ func (s *Spelling) readYes(ctx context.Context, prompt string) error {
 	return err
 }
 
-// ask repeats a question until its answer is usable.
 func (s *Spelling) ask(ctx context.Context, prompt string, use func(answer string) bool) error {
 	const flags = "pass --cluster-slots, --cluster-to and --cluster-from"
 	for ; s.badAnswers < maxBadAnswers; s.badAnswers++ {

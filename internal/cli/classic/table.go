@@ -10,7 +10,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/support/list"
 )
 
-// subcommand is a subcommand of redis-cli --cluster.
 type subcommand struct {
 	name, arguments string
 	// flags are the --cluster-* flags that it reads, by their plain names.
@@ -39,7 +38,6 @@ func findSubcommand(name string) (subcommand, bool) {
 	return list.Find(subcommands, func(c subcommand) bool { return c.name == name })
 }
 
-// clusterFlag is a flag that starts with "--cluster-".
 type clusterFlag struct {
 	names []string // without that prefix: redis-cli's, then valkey-cli's
 	plain string
@@ -85,8 +83,7 @@ func findClusterFlag(word string) (clusterFlag, bool) {
 	return list.Find(clusterFlags, func(flag clusterFlag) bool { return prefixed && slices.Contains(flag.names, name) })
 }
 
-// redisCLIOption reports whether word is a general option of redis-cli that rcm
-// has no flag for, or reads in another way, and whether a value follows it.
+// redisCLIOption recognises the general options of redis-cli that rcm has no flag for, or reads in another way.
 func redisCLIOption(word string) (known, takesValue bool) {
 	switch word {
 	case "-u", "-t", "-X", "--tls-ciphers", "--tls-ciphersuites",

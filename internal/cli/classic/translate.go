@@ -14,7 +14,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/cli/usage"
 )
 
-// maxStdin bounds the argument that -x or -X reads, in bytes.
 const maxStdin = 64 << 20
 
 // Translator turns a command line of redis-cli into one of rcm's plain commands.
@@ -36,8 +35,7 @@ type Line struct {
 	instead   []string // a plain line that takes the place of the whole
 }
 
-// Translate returns a plain command line. If args are in the classic spelling, it also returns
-// them as a line, even with an error.
+// Translate returns a plain command line and, for the classic spelling, a [Line], even with an error.
 func (t Translator) Translate(args []string) (plain []string, _ *Line, err error) {
 	at := t.findCluster(args)
 	if at < 0 {
@@ -58,7 +56,6 @@ func (t Translator) Translate(args []string) (plain []string, _ *Line, err error
 	return slices.Concat([]string{line.command.name}, line.flags, []string{"--"}, line.arguments), &line, nil
 }
 
-// value returns the last value of a plain flag, or "".
 func (l *Line) value(name string) (last string) {
 	for _, flag := range l.flags {
 		if value, ok := strings.CutPrefix(flag, "--"+name+"="); ok {
@@ -288,8 +285,7 @@ func (f clusterFlag) take(option string, words []string) (plain, rest []string, 
 	return plain, words[count:], nil
 }
 
-// wholeNumber reads what shell tools print, such as " 3", "010" and "1365.33",
-// as redis-cli does. Other text stays for the plain flag to refuse.
+// wholeNumber reads " 3", "010" and "1365.33" as redis-cli does. Other text stays for the plain flag to refuse.
 func wholeNumber(text string) string {
 	return regexp.MustCompile(`^\s*0*(\d+)(\.\d*)?\s*$`).ReplaceAllString(text, "$1")
 }

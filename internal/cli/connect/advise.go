@@ -88,8 +88,7 @@ func joinPairs(pairs []profile.Pair) string {
 	return strings.Join(list.Map(pairs, func(pair profile.Pair) string { return pair.Key + "=" + pair.Value }), ",")
 }
 
-// Describe returns the command line as a profile. It reads the files that it names, so that a
-// mistake shows now, and runs no command.
+// Describe returns the command line as a profile. It reads its files, to show mistakes now, but runs no command.
 func (f *Flags) Describe(ctx context.Context, name string, target Endpoints, zones zones, weights weights) (_ profile.Profile, err error) {
 	l := &f.Login
 	if l.password+target.Password != "" {

@@ -101,8 +101,7 @@ func mayHoldSecret(text string) bool {
 	return strings.ContainsAny(text, "@=") || strings.Contains(text, "://")
 }
 
-// laterAt matches the items at the end of a list, if they are addresses, profiles or have a
-// bus port. An "@" among them does not end a password.
+// laterAt matches addresses, profiles and bus ports at the end of a list. An "@" among them does not end a password.
 var laterAt = regexp.MustCompile(`(,\s*(@[\w.-]+|[\w.:\[\]%-]+:\d+(@\d+)?|rediss?|valkeys?))+$`)
 
 // splitEndpoints splits at commas, except for those in a URL's password.
@@ -211,7 +210,6 @@ func (e *Endpoints) addURL(text string) error {
 	return e.setAccess(given)
 }
 
-// setDatabase reports whether text is a number, and no other has been set.
 func (a *access) setDatabase(text string) bool {
 	number, err := strconv.ParseUint(text, 10, 31)
 	if err != nil || a.hasDatabase && a.database != int(number) {
@@ -271,8 +269,7 @@ func (e Endpoints) RequireLogin(options cluster.Options) error {
 	return nil
 }
 
-// connectionString matches the start of the form of StackExchange.Redis, which Azure shows:
-// "host:port,password=X,ssl=True".
+// connectionString matches the start of StackExchange.Redis's form, which Azure shows: "host:port,password=X,ssl=True".
 var connectionString = regexp.MustCompile(`^[^=?]*,\s*[A-Za-z]+\s*=`)
 
 // addConnectionString quotes nothing in an error: a comma in a password makes the rest of it look like a setting.

@@ -28,11 +28,9 @@ import (
 // Flags say how to reach the cluster.
 type Flags struct {
 	Login Login
-	// IPv6 is preferred when a name is resolved.
-	IPv6 bool
+	IPv6  bool
 	// ClientName is that of every connection.
-	ClientName string
-	// RequirePort refuses an address without one.
+	ClientName  string
 	RequirePort bool
 	// LenientTLS lets certificate flags stand without --tls, and checks only a certificate's chain.
 	LenientTLS bool
@@ -115,8 +113,7 @@ func (f *Flags) Options(ctx context.Context, login *Login, target Endpoints) (op
 	return options, err
 }
 
-// MayPrompt reports whether connecting could ask the user something. Any password command could,
-// since a secret store may ask to be unlocked.
+// MayPrompt reports whether connecting could ask the user something, as any password command could.
 func (f *Flags) MayPrompt(target Endpoints) bool {
 	login := f.Login
 	return f.combine(&login, target) != nil || login.AskPassword || login.PasswordCommand != ""

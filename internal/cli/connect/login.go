@@ -22,8 +22,7 @@ import (
 
 const maxPasswordFile = 64 << 10
 
-// Login holds the credentials and TLS settings for one deployment. It starts with the values of
-// the flags, and [Flags.Options] completes it.
+// Login is the credentials and TLS settings of one deployment: the flags, until [Flags.Options] completes them.
 type Login struct {
 	profile.Profile
 	password string
@@ -227,7 +226,6 @@ func (c *passwordSource) read() (string, error) {
 	return password, nil
 }
 
-// close stops a run that is under way.
 func (c *passwordSource) close() {
 	c.end()
 	c.mu.Lock()

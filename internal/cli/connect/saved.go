@@ -20,8 +20,7 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// Saved is a profile whose values have been read as the flags read them. The
-// zero value stands for none.
+// Saved is a profile whose values have been read as the flags read them. The zero value is none.
 type Saved struct {
 	profile.Profile
 	Addresses  []cluster.Address

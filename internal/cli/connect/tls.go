@@ -62,7 +62,6 @@ func (l *Login) inheritTLS(saved Saved) {
 	}
 }
 
-// tlsConfig returns nil if TLS is off.
 func (l *Login) tlsConfig(ctx context.Context) (*tls.Config, error) {
 	if !l.TLS {
 		return nil, nil

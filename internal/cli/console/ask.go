@@ -24,13 +24,11 @@ import (
 const (
 	// A pipe that stays open and silent must not hang a script for ever.
 	pipedAnswerTimeout = 5 * time.Minute
-	// maxAnswer bounds an answer or a password, in bytes.
-	maxAnswer = 64 << 10
-	pickRows  = 12
+	maxAnswer          = 64 << 10
+	pickRows           = 12
 )
 
 var (
-	// ErrDeclined means that the user did not agree.
 	ErrDeclined = errors.New("declined; nothing was changed")
 	// ErrNoAnswer means that input ended where an answer was needed.
 	ErrNoAnswer = errors.New("input ended with no answer")
@@ -53,7 +51,6 @@ func (c *Console) Interactive() bool { return c.HasTerminal() && c.Dialect.Confi
 // HasTerminal reports whether both stdin and stderr are terminals.
 func (c *Console) HasTerminal() bool { return c.keyboard() != nil && c.stderr.width > 0 }
 
-// keyboard returns stdin if it is a terminal, and otherwise nil.
 func (c *Console) keyboard() *os.File {
 	if in, ok := c.stdin.(*os.File); ok && term.IsTerminal(int(in.Fd())) {
 		return in
@@ -81,8 +78,7 @@ func (c *Console) Confirm(ctx context.Context, q Question) error {
 	return consentError(strings.EqualFold(answer, "yes"), err)
 }
 
-// ConfirmRisks is [Console.Confirm] for a plan with risks, which only a typed yes accepts. It
-// needs a terminal.
+// ConfirmRisks is [Console.Confirm] for a plan with risks, which only a yes typed at a terminal accepts.
 func (c *Console) ConfirmRisks(ctx context.Context, question string, risks []risk.Risk) error {
 	c.revealPlan()
 	for _, r := range risks {
@@ -107,8 +103,7 @@ func consentError(agreed bool, err error) error {
 	return err
 }
 
-// revealPlan shows the plan on stderr if stdout has not shown it on the terminal, so that
-// nobody agrees to a plan unseen.
+// revealPlan shows the plan on stderr unless the terminal has it already, so that nobody agrees to a plan unseen.
 func (c *Console) revealPlan() {
 	if c.plan != nil && (c.JSON || c.Quiet || c.stdout.width == 0) {
 		c.Insist(c.plan)

@@ -66,8 +66,7 @@ func (d Dialect) Respell(text advice.Text) advice.Text {
 // error surfaces in [Console.Finish], so that a closed pipe never stops a change half-way.
 type Console struct {
 	Mode
-	Dialect Dialect
-	// BeforePrompt is called before each wait for an answer.
+	Dialect      Dialect
 	BeforePrompt func()
 	// Complete gives an advised command the flags that this run needed too.
 	Complete func(advice.Command) advice.Command
@@ -252,7 +251,6 @@ func (c *Console) message(style Style, label string, text advice.Text) Func {
 	}
 }
 
-// complete completes the commands of a text in place.
 func complete(text advice.Text, with func(advice.Command) advice.Command) {
 	for i, part := range text {
 		if with != nil && part.Command.Name != "" {

@@ -85,7 +85,6 @@ func (c *Console) fail(failure *Failure) {
 	}
 }
 
-// completeView completes, in place, the advised commands in a view's JSON fields.
 func (c *Console) completeView(view View) {
 	if advising, ok := view.(interface{ Advice() []advice.Text }); ok {
 		for _, text := range advising.Advice() {
@@ -94,7 +93,6 @@ func (c *Console) completeView(view View) {
 	}
 }
 
-// planWithRisks adds "risks" to the JSON fields of a plan.
 type planWithRisks struct {
 	View
 	risks []Risk
@@ -132,8 +130,7 @@ func RisksOf(risks []risk.Risk, consent *risk.Consent) []Risk {
 	return views
 }
 
-// Risks adds risks to the plan, and shows those that are accepted. The others are shown by
-// [Console.ConfirmRisks], or by the refusal.
+// Risks adds risks to the plan, and shows the accepted ones. [Console.ConfirmRisks] or the refusal shows the others.
 func (c *Console) Risks(risks []risk.Risk, consent *risk.Consent) {
 	for _, r := range risks {
 		if known := slices.IndexFunc(c.risks, r.SameAs); known >= 0 {

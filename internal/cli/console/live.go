@@ -227,7 +227,6 @@ func keystrokes(in *os.File) iter.Seq[string] {
 	}
 }
 
-// screen is a window on the rows of a view.
 type screen struct {
 	view        ScreenView
 	size        screenSize

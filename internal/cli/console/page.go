@@ -154,8 +154,7 @@ type Column struct {
 	Title string
 	Right bool // for numbers
 	// Optional columns are left out, last first, while the table is wider than the terminal.
-	Optional bool
-	// OmitEmpty leaves the column out if no row has anything in it.
+	Optional  bool
 	OmitEmpty bool
 }
 
@@ -196,7 +195,6 @@ func (p *Page) Table(columns []Column, rows [][]string) {
 	}
 }
 
-// fitting returns the indexes of the columns to show.
 func (p *Page) fitting(columns []Column, rows [][]string) (kept []int) {
 	widths, total := make([]int, len(columns)), -len(ColumnGap)
 	for i, column := range columns {

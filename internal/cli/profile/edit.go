@@ -101,8 +101,7 @@ func (f *File) end(e entry) int {
 	return end
 }
 
-// splice replaces some lines, and checks that the file then holds the wanted profiles. Lines
-// that are comments stay.
+// splice replaces some lines, but for comments, and checks that the file then holds the wanted profiles.
 func (f *File) splice(start, end int, lines []string, want []Profile) (*File, error) {
 	comments := slices.DeleteFunc(slices.Clone(f.lines[start:end]), func(line string) bool { return !strings.HasPrefix(strings.TrimSpace(line), "#") })
 	name := min(len(lines), 1)
@@ -126,7 +125,6 @@ func (f *File) bytes() []byte { return []byte(strings.Join(f.lines, f.newline) +
 // Equal reports whether two profiles have the same name and settings.
 func (p Profile) Equal(other Profile) bool { return reflect.DeepEqual(p.node(), other.node()) }
 
-// node returns a mapping from the profile's name to its settings.
 func (p Profile) node() *yaml.Node {
 	body := &yaml.Node{Kind: yaml.MappingNode}
 	for _, s := range p.settings() {

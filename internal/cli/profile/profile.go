@@ -41,7 +41,6 @@ type Pair struct {
 	line       int
 }
 
-// setting ties a key of the file to one field.
 type setting struct {
 	key    string
 	text   *string

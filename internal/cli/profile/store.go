@@ -62,8 +62,7 @@ func Read(path string) (*File, error) {
 	return parse(path, raw)
 }
 
-// Update replaces the file with what edit makes of it. Other updates wait, and
-// readers see all of the old file or all of the new.
+// Update replaces the file atomically with what edit makes of it. Other updates wait.
 func Update(ctx context.Context, path string, edit func(*File) (*File, error)) error {
 	target, err := followLinks(path)
 	if err != nil {

@@ -196,8 +196,7 @@ const (
 )
 
 const (
-	helpWidth = 80
-	// flagSection is the annotation that lists a flag under a heading of its own.
+	helpWidth   = 80
 	flagSection = "section"
 )
 

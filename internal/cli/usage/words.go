@@ -11,8 +11,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/support/list"
 )
 
-// selectors are the flags that say what a command acts on. If another flag is given twice, the
-// last value wins, but here that could change the wrong thing.
+// selectors say what a command acts on. Other flags take their last value, which here could change the wrong thing.
 var selectors = []string{"db", "exec", "for", "from", "from-twemproxy", "master-id", "match", "new-password-file", "pool", "slot-range", "to", "type"}
 
 // neverEmpty are the flags for which an unset shell variable must not select the default.
@@ -116,8 +115,7 @@ var (
 	busPort    = regexp.MustCompile(`(^|,)([\w.:\[\]%-]+:\d+)@\d+\b`)
 )
 
-// HoldsLogin reports whether text looks like an address with a password: a URL, a
-// connection string, or "user:password@host".
+// HoldsLogin reports whether text looks like a URL, a connection string or "user:password@host".
 func HoldsLogin(text string) bool {
 	bare := busPort.ReplaceAllString(text, "$1$2")
 	return namedLogin.MatchString(text) || strings.Contains(bare, "@") && strings.Contains(bare, ":")

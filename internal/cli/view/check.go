@@ -58,7 +58,6 @@ func (c Check) Tally() string {
 	return twoCounts(c.Errors, "error", c.Warnings, "warning")
 }
 
-// twoCounts joins two counts with "and", and leaves out one that is 0.
 func twoCounts(first int, firstNoun string, second int, secondNoun string) string {
 	switch {
 	case second == 0:
@@ -69,8 +68,7 @@ func twoCounts(first int, firstNoun string, second int, secondNoun string) strin
 	return phrase.Count(first, firstNoun) + " and " + phrase.Count(second, secondNoun)
 }
 
-// Render implements [console.View]. The verdict comes last, so that it stays on the screen after a
-// long report.
+// Render puts the verdict last, so that it stays on the screen after a long report.
 func (c Check) Render(p *console.Page) {
 	c.Findings.Render(p)
 	if len(c.Ignored) > 0 {
@@ -140,8 +138,7 @@ func (f Findings) Render(p *console.Page) {
 	}
 }
 
-// CheckMetrics is a check in Prometheus's text format. Dashboards and alerts match the names
-// and labels, so they never change.
+// CheckMetrics is a check in Prometheus's text format. Alerts match its names and labels, so they never change.
 type CheckMetrics struct {
 	// Cluster keeps the series of several clusters on one host apart.
 	Cluster string

@@ -57,7 +57,6 @@ func (c CreatePlan) Render(p *console.Page) {
 	renderLayout(p, c.Shards, nil)
 }
 
-// renderLayout adds a table of shards, and of nodes that have not joined.
 func renderLayout(p *console.Page, shards []PlacedShard, spares []cluster.Address) {
 	var rows [][]string
 	for _, shard := range shards {

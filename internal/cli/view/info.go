@@ -70,7 +70,6 @@ func NewInfo(report ops.CheckReport) Info {
 	return Info{shards, infoReplicasOf(s, unattached(s)), KeysOn(s.Masters()), len(health.Errors(report.Findings)), LockOf(report.Holder), s}
 }
 
-// unattached returns the nodes that are neither a master nor the replica of one.
 func unattached(s *cluster.Snapshot) []*cluster.Node {
 	return s.Filter(func(n *cluster.Node) bool {
 		master := s.Node(n.MasterID)
@@ -160,15 +159,13 @@ const (
 	unowned     = -1
 )
 
-// ownerMark returns the letter that stands for an owner. Letters repeat in a
-// large cluster, where the order tells them apart.
+// ownerMark returns an owner's letter. Letters repeat in a large cluster, where the order tells them apart.
 func ownerMark(owner int) string {
 	const marks = "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz"
 	return string(marks[owner%len(marks)])
 }
 
-// renderSlotMap draws the slots as rows of letters, with enough rows that an owner of average
-// size gets four letters.
+// renderSlotMap draws enough rows of letters that an owner of average size gets four.
 func renderSlotMap(p *console.Page, owners []cluster.SlotSet) {
 	const mostRows = 16
 	rows := 1
@@ -201,8 +198,7 @@ func renderSlotMap(p *console.Page, owners []cluster.SlotSet) {
 	p.Styledf(console.Faint, "      %s", legend)
 }
 
-// mapCells returns who owns most of each cell. One slot without an owner marks its whole cell
-// as unowned, so that every gap is visible.
+// mapCells returns who owns most of each cell. One unowned slot marks its whole cell, so that every gap shows.
 func mapCells(owners []cluster.SlotSet, slotsPerCell int) []int {
 	ownerOf := slices.Repeat([]int{unowned}, cluster.SlotCount)
 	for owner, slots := range owners {

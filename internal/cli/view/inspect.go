@@ -140,8 +140,7 @@ func (r callReply) outcome() [2]string {
 	return [2]string{string(text), r.Error}
 }
 
-// renderGroups shows each different answer once, under the addresses of its nodes. A whole role or
-// a large majority is named in place of its addresses.
+// renderGroups shows each answer once, under its nodes' addresses or the name of their role or large majority.
 func (c Call) renderGroups(p *console.Page) {
 	const mostListed = 6
 	var majority []callReply
@@ -176,7 +175,6 @@ func (c Call) nameOfWhole(group []callReply) (name string, whole bool) {
 	return "all " + phrase.Count(len(group), group[0].Role), len(group) == len(list.Filter(c.Replies, sameRole))
 }
 
-// addressLines returns the addresses of a group, on as many lines as the width needs.
 func addressLines(group []callReply, width int) []string {
 	lines := []string{group[0].Node.String()}
 	for _, reply := range group[1:] {
@@ -208,7 +206,6 @@ type slowlogEntry struct {
 	Command      []binary  `json:"command"`
 }
 
-// slowlogEmpty is a node without entries.
 type slowlogEmpty struct {
 	Node
 	Threshold *int64 `json:"threshold_microseconds"` // negative if the log is off; nil if unknown

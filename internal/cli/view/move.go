@@ -58,7 +58,6 @@ type masterLoad struct {
 	After  int `json:"slots_after"`
 }
 
-// methods are the ways in which some slots move.
 type methods []method.Code
 
 // MarshalText gives "atomic", "copy", "migrate" or "mixed".
@@ -120,7 +119,6 @@ func (m MovePlan) Render(p *console.Page) {
 	m.renderMoves(p)
 }
 
-// renderMoves is the part of the plan below the table of masters.
 func (m MovePlan) renderMoves(p *console.Page) {
 	const shown = 10
 	p.Prosef("Move %s with about %s (%s), by %s:", phrase.Count(m.Slots, "slot"), phrase.Count(m.Keys, "key"), phrase.Bytes(m.Bytes), m.Method)
@@ -232,7 +230,6 @@ func (r RebalancePlan) Render(p *console.Page) {
 	}
 }
 
-// loadReport is the part of a [RebalancePlan] that is about load.
 type loadReport struct {
 	Source     slotstats.Source `json:"source"`
 	Masters    []standing       `json:"masters"`

@@ -202,8 +202,7 @@ func (s Spread) Render(p *console.Page) {
 	}
 }
 
-// RestartPlan is the view of a [membership.RestartPlan]. It leaves out the command, which may
-// hold a password.
+// RestartPlan leaves out the command, which may hold a password.
 type RestartPlan struct {
 	Since string        `json:"since"`
 	Steps []restartStep `json:"steps"`

@@ -42,7 +42,6 @@ func valueGroupsOf(setting settings.Setting) []valueGroup {
 	})
 }
 
-// nameSome names the nodes, unless they are all of them.
 func nameSome(p *console.Page, nodes []Node, all int) string {
 	switch {
 	case len(nodes) == all && all > 1:
@@ -247,7 +246,6 @@ func (o nodeOutcomes) with(outcome settings.Outcome) nodeOutcomes {
 	return list.Filter(o, func(n nodeOutcome) bool { return n.Outcome == outcome })
 }
 
-// renderErrors adds a line for each node that has the outcome because of an error.
 func (o nodeOutcomes) renderErrors(p *console.Page, outcome settings.Outcome, label string) {
 	for _, node := range o.with(outcome) {
 		if node.Error != "" {

@@ -16,7 +16,6 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// topView is the load on each node.
 type topView struct {
 	Time     time.Time `json:"time"`
 	Interval float64   `json:"interval_seconds"`
@@ -146,7 +145,6 @@ func (t topView) Frame(p *console.Page) console.Frame {
 	return console.Frame{Notes: notes, Head: table[0], Rows: table[1 : len(table)-1], Foot: table[len(table)-1]}
 }
 
-// renderNotes says what is changing the cluster, and which nodes fail.
 func (t topView) renderNotes(p *console.Page) {
 	t.Lock.Render(p)
 	for _, move := range t.Moves {

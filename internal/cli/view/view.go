@@ -44,7 +44,6 @@ func optionalNode(node *cluster.Node) *Node {
 	return new(NodeOf(node))
 }
 
-// failedNode is a node that could not be read.
 type failedNode struct {
 	Node
 	Error string `json:"error"`
@@ -62,8 +61,7 @@ func mapped[From, To any](items []From, convert func(From) To) []To {
 
 func orEmpty[Item any](items []Item) []Item { return append([]Item{}, items...) }
 
-// binary is a key or a value, which need not be text. JSON cannot hold invalid
-// UTF-8, so there it becomes {"base64": "..."}.
+// binary is a key or a value. JSON cannot hold invalid UTF-8, so there that becomes {"base64": "..."}.
 type binary string
 
 func (b binary) MarshalJSON() ([]byte, error) {

@@ -61,7 +61,6 @@ func Erase(s *cluster.Snapshot, e Erasure, facts Facts) (Erasure, error) {
 	return e, nil
 }
 
-// leavesEnoughReplicas is the risk that a master takes no more writes without this replica.
 func leavesEnoughReplicas(s *cluster.Snapshot, replica *cluster.Node, with []*cluster.Node, facts Facts) []risk.Risk {
 	master := s.Node(replica.MasterID)
 	if master == nil || master.Slots.IsZero() || !isLinked(replica) {
@@ -71,7 +70,6 @@ func leavesEnoughReplicas(s *cluster.Snapshot, replica *cluster.Node, with []*cl
 	return enoughReplicas(master, master.Slots, len(left), facts)
 }
 
-// onlyCopy is the risk that a node has keys which no other node has.
 func onlyCopy(s *cluster.Snapshot, node *cluster.Node, with []*cluster.Node, facts Facts) []risk.Risk {
 	keys, master := node.Info.Keys(), s.Node(node.MasterID)
 	var why string

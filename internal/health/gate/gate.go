@@ -91,12 +91,10 @@ func (v *Verdict) has(code risk.Code, subject cluster.NodeID) bool {
 	return slices.ContainsFunc(v.Risks, func(r risk.Risk) bool { return r.Code == code && strings.Contains(r.Subject, string(subject)) })
 }
 
-// riskOf returns a risk that is about one node.
 func riskOf(code risk.Code, flag risk.Flag, node *cluster.Node, message, remedy string) []risk.Risk {
 	return []risk.Risk{{Code: code, Flag: flag, Subject: string(node.ID), Message: message, Remedy: remedy}}
 }
 
-// shardOf returns the reachable nodes of a shard, without the excepted ones.
 func shardOf(s *cluster.Snapshot, master cluster.NodeID, except ...*cluster.Node) []*cluster.Node {
 	return s.Filter(func(n *cluster.Node) bool {
 		return n.Reachable() && (n.ID == master || n.IsReplica() && n.MasterID == master) &&
@@ -164,8 +162,7 @@ func enoughReplicas(master *cluster.Node, slots cluster.SlotSet, left int, facts
 	}}
 }
 
-// replicasNeeded returns min-replicas-to-write. Without CONFIG GET it assumes 1, since INFO shows only
-// that the setting is on.
+// replicasNeeded returns min-replicas-to-write, or 1 without CONFIG GET, since INFO shows only that it is on.
 func (f Facts) replicasNeeded(master *cluster.Node) int {
 	if !nodestate.NeedsReplicas(master) {
 		return 0
@@ -185,8 +182,7 @@ func KeepsPersistence(from *cluster.Node, to []*cluster.Node, facts Facts) []ris
 		"give a node of that shard the same")
 }
 
-// persistence returns the best persistence that any of the nodes has, and its rank. A node that
-// hides a setting is assumed to have it on.
+// persistence returns the best that any of the nodes has, and its rank. A hidden setting is assumed to be on.
 func (f Facts) persistence(nodes ...*cluster.Node) (rank int, name string) {
 	for _, node := range nodes {
 		save, known := f[node.ID].Settings["save"]
@@ -231,8 +227,7 @@ func missingUsers(node, master *cluster.Node, names []string, cause string) []ri
 		"create them there with ACL SETUSER")
 }
 
-// matchUsers plans to copy the users that a node lacks. A user that differs is only a risk, since
-// rcm cannot tell which node has the right version.
+// matchUsers plans to copy missing users. One that differs is only a risk, since rcm cannot tell which is right.
 func (v *Verdict) matchUsers(node, master *cluster.Node, facts Facts) {
 	own, wanted := facts[node.ID].Users, facts[master.ID].Users
 	if own == nil || wanted == nil {

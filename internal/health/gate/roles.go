@@ -148,8 +148,7 @@ var (
 type Promotion struct {
 	Replica, Master *cluster.Node
 	Mode            Mode
-	// Asked is the flag, such as --force, with which the user has asked for this promotion. If it is
-	// set, it accepts the risks of losing data.
+	// Asked is the flag, such as --force, with which the user has asked for this and accepted the risks of losing data.
 	Asked risk.Flag
 	// Named says that the user has chosen this replica, so it is promoted even if it was evacuated.
 	Named bool
@@ -207,7 +206,6 @@ func (p Promotion) refusal(s *cluster.Snapshot, facts Facts) error {
 	return nil
 }
 
-// losses returns the risks that the shard loses writes or keys.
 func (p Promotion) losses(s *cluster.Snapshot, facts Facts) (risks []risk.Risk) {
 	replica, master := p.Replica, p.Master
 	add := func(code risk.Code, remedy, format string, args ...any) {
@@ -270,8 +268,7 @@ func Succeed(s *cluster.Snapshot, p Promotion, facts Facts) (risks []risk.Risk) 
 	return risks
 }
 
-// countVoters returns how many masters can vote, and how many own slots. A master that refuses rcm's
-// login, or is busy with a script, still votes.
+// countVoters returns how many masters can vote, even if busy or refusing rcm's login, and how many own slots.
 func countVoters(s *cluster.Snapshot) (voters, owners int) {
 	states := list.Map(s.Filter(func(n *cluster.Node) bool { return !n.Slots.IsZero() }), nodestate.Of)
 	voting := list.Filter(states, func(state nodestate.State) bool { return state != nodestate.Down && state != nodestate.Loading })
@@ -300,8 +297,7 @@ func OutOfSync(replica, master *cluster.Node) error {
 	return nil
 }
 
-// MarkSetting holds the mark of an evacuated node. Only Sentinel reads this setting, so the mark
-// does not prevent an automatic failover.
+// MarkSetting holds the mark of an evacuated node. Only Sentinel reads it, so it prevents no automatic failover.
 const MarkSetting = "replica-priority"
 
 // EvacuationMark returns the value of [MarkSetting] that marks a node. It is made from the run ID,

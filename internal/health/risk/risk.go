@@ -50,11 +50,9 @@ type Risk struct {
 	// Subject tells two risks of one code apart, such as by a node's ID. It must stay the same
 	// between two plans, so it holds no figure that traffic changes.
 	Subject string
-	// Message says what would happen, with its figures.
 	Message string
 	// Remedy says how to avoid the risk, such as "raise its maxmemory". It may be empty.
-	Remedy string
-	// Command carries out the remedy, if one does.
+	Remedy  string
 	Command advice.Command
 }
 

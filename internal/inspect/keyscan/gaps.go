@@ -16,8 +16,7 @@ type Gap struct {
 	Reason string
 }
 
-// Gaps have no slot in common. If there are none, every key that existed from the start
-// of the scan to its end was seen.
+// Gaps have no slot in common. If there are none, every key that existed throughout the scan was seen.
 type Gaps []Gap
 
 // Slots returns the slots of all gaps.
@@ -38,7 +37,6 @@ func (g Gaps) Err() error {
 	return advice.List("keys may be missing from the result:", reasons).Err(nil)
 }
 
-// masterVisit is how the work on one master went.
 type masterVisit struct {
 	master                        *cluster.Node
 	err                           error

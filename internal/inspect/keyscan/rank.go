@@ -58,8 +58,7 @@ func (s *Scan) Biggest(ctx context.Context, count int) (Ranking, Gaps, error) {
 	return Ranking{Memory, s.masters(), best.ranked()}, gaps, err
 }
 
-// rankAll asks for the figure of each of a master's keys, and for the types of the few
-// that may be among the best.
+// rankAll asks for the figure of each of a master's keys, and for the types of only the contenders.
 func (s *Scan) rankAll(ctx context.Context, master *cluster.Node, best *leaders, figure func(key string) cluster.Command) error {
 	return s.pages(ctx, master, func(conn *pacedConn, keys []Key) error {
 		figures, err := s.askEach(ctx, conn, keys, figure)
@@ -234,7 +233,6 @@ func (s *Scan) captureConn(master *cluster.Node) cluster.Conn {
 	return s.Client.Conn(master).Database(*cmp.Or(s.Filter.Database, new(0)))
 }
 
-// probeCapture returns why rcm cannot start a capture on a node.
 func probeCapture(ctx context.Context, conn cluster.Conn) error {
 	reply := conn.Do(ctx, "HOTKEYS", "GET")
 	switch found := captureOf(reply); {

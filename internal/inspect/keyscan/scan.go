@@ -33,8 +33,7 @@ type Scan struct {
 	Client   *cluster.Client
 	Snapshot *cluster.Snapshot
 	Filter   Filter
-	// Warn is told what limits the result. Progress, if set, is told how many keys have
-	// been found so far. Both are called concurrently.
+	// Warn is told what limits the result, and Progress, if set, the keys found so far. Calls are concurrent.
 	Warn     func(text string)
 	Progress func(keys int64)
 
@@ -65,7 +64,6 @@ func (s *Scan) List(ctx context.Context, take func([]Key) error) (Gaps, error) {
 	})
 }
 
-// masters returns the masters that can hold a matching key, reachable or not.
 func (s *Scan) masters() []*cluster.Node {
 	wanted := s.Filter.slots()
 	return s.Snapshot.Filter(func(n *cluster.Node) bool { return n.IsMaster() && !heldBy(n).Intersect(wanted).IsZero() })
@@ -82,8 +80,7 @@ func heldBy(master *cluster.Node) cluster.SlotSet {
 // ErrNoDatabase means that no master has the filter's database.
 var ErrNoDatabase = errors.New("the cluster has no such database")
 
-// run visits all masters at once, and then finds out what that can have missed. One
-// master's failure does not stop the others.
+// run visits all masters at once, even if some fail, and then finds out what that can have missed.
 func (s *Scan) run(ctx context.Context, visit func(*cluster.Node) error) (Gaps, error) {
 	if err := s.Filter.checkModules(s.Snapshot); err != nil {
 		return nil, err
@@ -149,7 +146,6 @@ func (f Filter) databases(master *cluster.Node) []int {
 	return slotstats.Databases(master)
 }
 
-// scanOptions returns the arguments of SCAN after the cursor.
 func (f Filter) scanOptions() []string {
 	options := []string{"COUNT", fmt.Sprint(pageKeys)}
 	if f.Match != "" {
@@ -191,8 +187,7 @@ func (f Filter) checkModules(s *cluster.Snapshot) error {
 }
 
 const (
-	// A server serves nobody else while it works on a page. This many keys take it
-	// well under a millisecond.
+	// A server serves nobody else during a page. This many keys take it well under a millisecond.
 	pageKeys = 200
 
 	restPerWork  = 3

@@ -28,7 +28,6 @@ type Sampler struct {
 	watches  map[cluster.NodeID]*watch
 }
 
-// watch is what is known of one node.
 type watch struct {
 	address cluster.Address // at which it was last asked
 	pending chan reading    // nil unless a request is under way
@@ -40,7 +39,6 @@ type watch struct {
 // denials marks the commands that a node has denied. They are not sent again, so as not to flood its ACL log.
 type denials struct{ jobs, lock bool }
 
-// reading is one answer of a node.
 type reading struct {
 	at     time.Time
 	view   *cluster.View // may be set in spite of err
@@ -156,8 +154,7 @@ func read(ctx context.Context, conn cluster.Conn, denied denials) (r reading) {
 	return r
 }
 
-// viewsOfMembers drops the view of a node that no other node lists. It was removed, though
-// it still answers.
+// viewsOfMembers drops the view of a node that no other lists: it was removed, though it still answers.
 func viewsOfMembers(views []*cluster.View) []*cluster.View {
 	listed := map[cluster.NodeID]bool{}
 	for _, view := range views {

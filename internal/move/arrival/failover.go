@@ -14,7 +14,6 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// position is a place in a shard's replication stream.
 type position struct {
 	replicationID string // empty if the place is not known
 	offset        int64
@@ -278,7 +277,6 @@ func (s *Sent) Follow(master *cluster.Node) {
 	}
 }
 
-// migratesBetween counts the MIGRATE commands whose DEL lies after one offset and up to another.
 func migratesBetween(bursts []sentBurst, after, upTo int64) (count int64) {
 	for _, b := range bursts {
 		if b.offset == 0 || after < b.offset && b.offset <= upTo {

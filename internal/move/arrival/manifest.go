@@ -1,5 +1,4 @@
-// Package arrival checks that the keys of moved slots are on their target, while
-// clients go on writing and deleting.
+// Package arrival checks that the keys of moved slots are on their target, while clients write and delete.
 package arrival
 
 import (
@@ -69,7 +68,6 @@ func Take(ctx context.Context, source, target endpoint.Endpoint, slots cluster.S
 	return m, list.Try(readings[0].databases, func(database int) error { return m.sample(ctx, source.Conn.Database(database), database, chosen) })
 }
 
-// sample notes the name of one key in each slot.
 func (m *Manifest) sample(ctx context.Context, conn cluster.Conn, database int, slots []cluster.Slot) error {
 	keys, err := slotstats.List(ctx, conn, slots, func(cluster.Slot) int { return 1 })
 	var ttls cluster.Replies
@@ -104,8 +102,7 @@ func (m *Manifest) Omit(slot cluster.Slot) {
 // Excuse notes commands with which rcm has deleted the keys on the source. They explain no loss.
 func (m *Manifest) Excuse(calls int64) { m.excused += calls }
 
-// Rejected returns how many commands of an atomic job the target has failed to run
-// since the manifest was taken.
+// Rejected counts the commands of an atomic job that the target has failed to run since [Take].
 func (m *Manifest) Rejected(ctx context.Context, target endpoint.Endpoint) (int64, error) {
 	info, err := target.Conn.Info(ctx, "server", "stats")
 	if cluster.Unavailable(err) {
@@ -152,8 +149,7 @@ func NameSlots(slots cluster.SlotSet) string {
 type Findings struct {
 	Counts slotstats.Counts
 	Lost   cluster.SlotSet
-	// Doubt, if set, warns that most keys of a window are gone, although clients ran
-	// enough commands to have deleted them.
+	// Doubt, if set, warns that most keys of a window are gone, although clients' commands could explain that.
 	Doubt string
 }
 
@@ -240,7 +236,6 @@ func lookForSamples(ctx context.Context, target cluster.Conn, slots cluster.Slot
 	return present, nil
 }
 
-// shortfall is what a target lacks of a manifest.
 type shortfall struct {
 	short       []cluster.Slot // that have fewer keys
 	lostSamples []cluster.Slot // that lack their sampled key

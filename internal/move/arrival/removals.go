@@ -10,7 +10,6 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// counters are a node's statistics at one moment.
 type counters struct {
 	conn     cluster.Conn
 	runID    string // empty where INFO is denied
@@ -55,8 +54,7 @@ func read(ctx context.Context, conn cluster.Conn) counters {
 	return c
 }
 
-// continues reports whether the counters have gone on from earlier ones, without a restart
-// or CONFIG RESETSTAT.
+// continues reports whether there was no restart or CONFIG RESETSTAT since the earlier counters.
 func (c counters) continues(earlier counters) bool {
 	for name, calls := range earlier.calls {
 		if c.calls[name] < calls {

@@ -19,8 +19,7 @@ import (
 type Endpoint struct {
 	*cluster.Node
 	Conn cluster.Conn
-	// Settings is empty where CONFIG is denied or renamed. The servers' defaults
-	// are then assumed.
+	// Settings is empty where CONFIG is denied or renamed, and the servers' defaults are then assumed.
 	Settings cluster.Info
 	// Replicas are those that answer. Only [Of] fills it.
 	Replicas []Endpoint
@@ -129,8 +128,7 @@ func (e Endpoint) Databases(ctx context.Context) ([]int, error) {
 	return info.Databases(), err
 }
 
-// CheckWritable returns a [*nodestate.WriteRefusal] if either end would refuse MIGRATE,
-// which is a write on both.
+// CheckWritable returns a [*nodestate.WriteRefusal] if either end would refuse MIGRATE, a write on both.
 func CheckWritable(ctx context.Context, client *cluster.Client, source, target *cluster.Node) error {
 	errs := cluster.AskAll([]*cluster.Node{target, source}, func(n *cluster.Node) error { return nodestate.CheckWritable(ctx, client, n) })
 	if refusal, ok := errors.AsType[*nodestate.WriteRefusal](errs[1]); ok && refusal.Cause == nodestate.OutOfMemory {

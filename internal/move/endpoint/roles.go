@@ -11,8 +11,7 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// CheckRoles fails if either end has been replaced, or if the target no longer outranks the source.
-// It returns their views.
+// CheckRoles returns the views of both ends, unless either was replaced or the target no longer outranks the source.
 func CheckRoles(ctx context.Context, source, target Endpoint) ([]*cluster.View, error) {
 	views, err := each.Map([]cluster.Conn{source.Conn, target.Conn}, func(conn cluster.Conn) (*cluster.View, error) { return conn.View(ctx) })
 	if err != nil {
@@ -29,8 +28,7 @@ func CheckRoles(ctx context.Context, source, target Endpoint) ([]*cluster.View, 
 	return views, nil
 }
 
-// successorIn returns another node of the shard that a view shows as a master with slots: the
-// first sign of a failover.
+// successorIn finds the first sign of a failover: another node of the shard that is a master with slots.
 func (e Endpoint) successorIn(view *cluster.View) *cluster.Member {
 	known := view.Member(e.ID)
 	for _, id := range e.Shard {
@@ -41,8 +39,7 @@ func (e Endpoint) successorIn(view *cluster.View) *cluster.Member {
 	return nil
 }
 
-// AwaitClaimsRead waits until the node's replicas show its slots. It gives up on one that does not
-// answer, since the move can do without it.
+// AwaitClaimsRead waits until the node's replicas show its slots. The move can do without one that does not answer.
 func (e Endpoint) AwaitClaimsRead(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, time.Second)
 	defer cancel()

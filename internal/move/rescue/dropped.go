@@ -27,12 +27,10 @@ import (
 // deletes their keys. The slots are left without an owner. The deletion is not replicated,
 // so the keys can be copied back from a replica before the slots are claimed again.
 
-// The cluster is down during a recovery, so each wait is short. A demoted master tries to
-// link once a second.
+// The cluster is down during a recovery, so waits are short. A demoted master tries to link once a second.
 const maxWait = 3 * time.Second
 
-// Recovery gets back the keys that a promoted Redis 7.0 replica has deleted, before it claims
-// their slots again.
+// Recovery gets back the keys that a promoted Redis 7.0 replica has deleted, before it reclaims their slots.
 type Recovery struct {
 	Client   *cluster.Client
 	Snapshot *cluster.Snapshot

@@ -170,8 +170,7 @@ func SamePayload(a, b string) bool {
 	return len(a) >= footer && len(a) == len(b) && a[:len(a)-footer] == b[:len(b)-footer]
 }
 
-// Evacuate moves every key of the slots from a node that is only importing them to the
-// rescue file. A key is deleted once its copy is on disk.
+// Evacuate moves the keys of slots that a node is only importing to the file. Each is deleted once it is on disk.
 func (f *File) Evacuate(ctx context.Context, holder endpoint.Endpoint, slots cluster.SlotSet) error {
 	databases, err := holder.Databases(ctx)
 	if err != nil {
@@ -303,7 +302,6 @@ func (r Reader) fingerprint(ctx context.Context, key string) (content.Fingerprin
 	return content.Identify(ctx, content.Server{Run: r.run, Version: r.node.Info.Version()}, key, kind.Text())
 }
 
-// batchSize limits the values that are in memory together.
 func batchSize(node *cluster.Node) int {
 	return int(min(max((4<<20)/max(slotstats.BytesPerKey(node), 1), 1), listingSize))
 }

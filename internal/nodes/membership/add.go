@@ -39,8 +39,7 @@ type Functions struct {
 	Err error
 }
 
-// ErrHasFunctions is wrapped by the error about a new master whose functions are
-// not those of the cluster.
+// ErrHasFunctions is wrapped by the error about a new master whose functions differ from the cluster's.
 var ErrHasFunctions = errors.New("already contains functions")
 
 // InspectJoin gathers what [PlanAdd] needs to know about the server at an address, and waits for it as
@@ -230,8 +229,7 @@ func (p *AddPlan) chooseFunctions(j JoinState) error {
 	return nil
 }
 
-// Joined returns a cluster as it will be with the node as a master, for
-// planning what follows.
+// Joined returns the cluster as it will be with the node as a master.
 func (p *AddPlan) Joined(s *cluster.Snapshot) *cluster.Snapshot {
 	if s.Node(p.Node.ID) != nil {
 		return s
@@ -296,8 +294,7 @@ func eligibleShards(s *cluster.Snapshot, except cluster.NodeID, zones placement.
 	return append(owners, list.Map(empty, shardOf)...)
 }
 
-// neediest returns the master that gains most from a replica, and adds the
-// replica to its shard. With no shards it returns nil.
+// neediest adds a replica to the shard that gains most from it, and returns its master, or nil if there is none.
 func neediest(s *cluster.Snapshot, shards []placement.Shard, replica placement.Node) *cluster.Node {
 	if len(shards) == 0 {
 		return nil

@@ -89,7 +89,6 @@ func PlanCreate(candidates []Candidate, options CreateOptions) (*CreatePlan, err
 	return plan, cmp.Or(unfit(remedy, foreignState(usable)...), unfit(remedy, objections...))
 }
 
-// remedyFor says what to do about candidates that are not empty.
 func remedyFor(candidates []Candidate) advice.Text {
 	if !slices.ContainsFunc(candidates, func(c Candidate) bool { return c.Err == nil && len(peersOf(c.Node)) > 0 && c.knowsOwners() }) {
 		return howToEmpty
@@ -99,8 +98,7 @@ func remedyFor(candidates []Candidate) advice.Text {
 		advice.Command{Name: "fix", Cluster: strings.Join(addresses, ",")})
 }
 
-// assignRoles gives each node its role, and gates it: a master joins the first master, and a replica
-// joins and follows its own.
+// assignRoles gates each node in its role: a master joins the first master, and a replica joins and follows its own.
 func (p *CreatePlan) assignRoles(entry *cluster.Node, facts gate.Facts, allowLockedOut bool) (problems []error) {
 	join := func(r role, member *cluster.Node) {
 		p.roles = append(p.roles, r)
@@ -134,8 +132,7 @@ func stageOf(nodes []*cluster.Node) Stage {
 	return Made
 }
 
-// Create makes the cluster, or what is missing of it. It returns when every node
-// serves and knows every role, and the replicas are linked.
+// Create makes what is missing of the cluster, and waits until all nodes serve, know every role and are linked.
 func (o Operator) Create(ctx context.Context, plan *CreatePlan) error {
 	newMasters := list.Filter(plan.Shards, func(s Shard) bool { return s.Master.Slots.IsZero() })
 	if len(newMasters) > 0 {
@@ -156,7 +153,6 @@ func (o Operator) Create(ctx context.Context, plan *CreatePlan) error {
 	return o.awaitGoal(ctx, goal{roles: plan.roles, serving: true})
 }
 
-// assignSlots gives a master its epoch and its slots.
 func (o Operator) assignSlots(ctx context.Context, shard Shard) error {
 	if err := o.clearOldFiles(ctx, shard.Master); err != nil {
 		return err
@@ -269,7 +265,6 @@ func adoptedLayout(nodes []*cluster.Node, masters int, zones placement.Zones) []
 	return shards
 }
 
-// placed describes the shards to package placement.
 func placed(shards []Shard, zones placement.Zones) []placement.Shard {
 	return list.Map(shards, func(s Shard) placement.Shard {
 		return placement.Shard{Master: zones.Node(s.Master), Replicas: list.Map(s.Replicas, zones.Node)}

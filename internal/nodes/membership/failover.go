@@ -64,8 +64,7 @@ func planHandover(s *cluster.Snapshot, replica *cluster.Node, facts gate.Facts, 
 	return PlanFailover(s, replica, gate.Promotion{Mode: gate.Graceful, MasterLeaves: masterLeaves}, facts)
 }
 
-// Failover promotes the replica. It returns when every node that answers agrees,
-// and the rest of the shard follows the new master.
+// Failover promotes the replica, and waits until every node that answers agrees and the shard follows it.
 func (o Operator) Failover(ctx context.Context, plan *FailoverPlan) error {
 	if err := plan.Admit(o.Consent); err != nil {
 		return err

@@ -120,8 +120,7 @@ func (c Candidate) notEmpty(keys int64, slots cluster.SlotSet, peers []cluster.M
 
 var howToEmpty = advice.Textf("A node whose data and cluster may go is emptied with FLUSHALL and CLUSTER RESET.")
 
-// unfit lists the problems that keep servers from joining a cluster, or returns nil if all are nil.
-// It adds the remedy if one of the servers is not empty.
+// unfit lists the problems of servers that are to join, with the remedy if one is not empty. It is nil for none.
 func unfit(remedy advice.Text, problems ...error) error {
 	if problems = list.Filter(problems, isFailure); problems == nil {
 		return nil
@@ -141,7 +140,6 @@ func (c Candidate) knowsOwners() bool {
 	return slices.ContainsFunc(c.Node.View.Members, func(m cluster.Member) bool { return !m.Slots.IsZero() })
 }
 
-// sameID is the error for a candidate that has the ID of another node.
 func sameID(name cluster.Address, first *cluster.Node, c Candidate) error {
 	if first.Info["run_id"] == c.Node.Info["run_id"] {
 		return fmt.Errorf("%s is listed twice: %s is the same server", name, c.Given)
@@ -199,8 +197,7 @@ func (o Operator) readNodeFacts(ctx context.Context, node *cluster.Node) (facts 
 	return facts, err
 }
 
-// Examine reads the facts of the masters and of their replicas, and compares each replica's keys
-// with its master's.
+// Examine reads the facts of the masters' shards, and compares each replica's keys with its master's.
 func (o Operator) Examine(ctx context.Context, s *cluster.Snapshot, masters ...*cluster.Node) (gate.Facts, error) {
 	followers := list.FlatMap(masters, func(master *cluster.Node) []*cluster.Node { return s.Replicas(master.ID) })
 	facts, err := o.ReadFacts(ctx, slices.Concat(masters, followers)...)
@@ -226,7 +223,6 @@ func liveReplicas(s *cluster.Snapshot, master *cluster.Node) []*cluster.Node {
 	return answering(s.Replicas(master.ID), nil)
 }
 
-// duration returns a setting that is in milliseconds, or else the fallback.
 func (o Operator) duration(ctx context.Context, node *cluster.Node, setting string, fallback time.Duration) time.Duration {
 	if settings, _ := o.Client.Conn(node).Config(ctx, setting); settings.Int(setting) > 0 {
 		return time.Duration(settings.Int(setting)) * time.Millisecond
@@ -250,7 +246,6 @@ func (o Operator) linkAge(ctx context.Context, replica *cluster.Node) (age time.
 func hasSlots(n *cluster.Node) bool  { return !n.Slots.IsZero() }
 func ownsSlots(n *cluster.Node) bool { return n.IsMaster() && hasSlots(n) }
 
-// wasElected reports whether a node has stood for election since it started.
 func wasElected(n *cluster.Node) bool { return n.Info.Int("cluster_stats_messages_auth-req_sent") > 0 }
 
 func linkIsUp(replica cluster.Info) bool { return replica["master_link_status"] == "up" }
@@ -260,7 +255,6 @@ func answering(nodes []*cluster.Node, keep func(*cluster.Node) bool) []*cluster.
 	return list.Filter(nodes, func(n *cluster.Node) bool { return n.Reachable() && (keep == nil || keep(n)) })
 }
 
-// covers reports whether the nodes have every slot between them.
 func covers(nodes []*cluster.Node) bool {
 	return list.Union(nodes, func(n *cluster.Node) cluster.SlotSet { return n.Slots }).Len() == cluster.SlotCount
 }

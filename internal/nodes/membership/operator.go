@@ -44,14 +44,11 @@ const (
 type Operator struct {
 	Client *cluster.Client
 
-	// SettleTimeout bounds each wait for the nodes to agree.
 	SettleTimeout time.Duration
 	// SyncTimeout bounds a wait during which a replica copies its master's data.
 	SyncTimeout time.Duration
-	// PreferIPv6 picks among the addresses of a host name.
-	PreferIPv6 bool
+	PreferIPv6  bool
 
-	// Consent holds the risks that a step may take.
 	Consent *risk.Consent
 	// Report may be called concurrently.
 	Report func(Event)
@@ -167,8 +164,7 @@ func retry(ctx context.Context, timeout time.Duration, try func() (again bool, e
 	return poll.Schedule{Interval: pollInterval, Timeout: timeout}.Retry(ctx, func(time.Duration) (bool, error) { return try() })
 }
 
-// forAll acts on all items at once. It reports the first few failures, since
-// those of a large cluster mostly share one cause.
+// forAll acts on all items at once, and reports only the first few failures, which mostly share one cause.
 func forAll[Item any](ctx context.Context, items []Item, act func(Item) error) error {
 	const shown = 5
 	failures := list.Filter(cluster.AskAll(items, act), isFailure)
@@ -197,7 +193,6 @@ func (o Operator) repeat(ctx context.Context, conn cluster.Conn, temporary func(
 
 func isFailure(err error) bool { return err != nil }
 
-// isBusy reports whether a node has refused a command because it is loading or runs a script.
 func isBusy(err error) bool { return nodestate.OfError(err).Transient() }
 
 func oneIf(condition bool) int {

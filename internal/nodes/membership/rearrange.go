@@ -167,9 +167,7 @@ func (o Operator) unmark(ctx context.Context, nodes ...*cluster.Node) error {
 // SpreadPlan leads a running cluster to a better placement.
 type SpreadPlan struct {
 	placement.Plan
-	// Missed are the goals that the result still misses.
-	Missed []placement.Risk
-	// Evacuated are the nodes whose marks are cleared.
+	Missed    []placement.Risk
 	Evacuated []*cluster.Node
 	Risks     []risk.Risk
 
@@ -212,8 +210,7 @@ func PlanSpread(s *cluster.Snapshot, zones placement.Zones, facts gate.Facts, fo
 	return plan, nil
 }
 
-// Spread runs the plan a round at a time. It looks at the cluster before each
-// round, and stops if a step is no longer safe.
+// Spread runs the plan a round at a time, and stops before a step that is no longer safe.
 func (o Operator) Spread(ctx context.Context, plan *SpreadPlan) error {
 	if err := o.unmark(ctx, plan.Evacuated...); err != nil {
 		return err

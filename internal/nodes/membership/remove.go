@@ -81,8 +81,7 @@ func Drainable(node *cluster.Node) bool {
 	return node.Reachable() && node.IsMaster() && !node.Slots.Union(node.View.Open()).IsZero()
 }
 
-// removable refuses a removal that would lose slots or data. drained says that the node's own
-// slots will have moved by then.
+// removable refuses a removal that would lose slots or data. For drained, see [RemoveOptions].
 func removable(s *cluster.Snapshot, id cluster.NodeID, drained bool) error {
 	node := s.Node(id)
 	if node == nil {
@@ -127,8 +126,7 @@ type Removal struct {
 	Reset, Stopped bool
 }
 
-// Remove takes a node out of the cluster. It is given a snapshot because, after a drain, that of
-// the plan is out of date.
+// Remove takes a node out of the cluster. It needs a snapshot, since a drain outdates that of the plan.
 func (o Operator) Remove(ctx context.Context, s *cluster.Snapshot, plan *RemovePlan) (Removal, error) {
 	if err := o.detach(ctx, s, plan); err != nil {
 		return Removal{}, err
@@ -189,7 +187,6 @@ func (o Operator) detach(ctx context.Context, s *cluster.Snapshot, plan *RemoveP
 	return o.awaitLastClient(ctx, node, plan.ShutDown)
 }
 
-// awaitSlotsGone waits until a peer's view gives the node no slots.
 func (o Operator) awaitSlotsGone(ctx context.Context, peer, node *cluster.Node) error {
 	return retry(ctx, o.settleTimeout(), func() (bool, error) {
 		view, err := o.Client.Conn(peer).View(ctx)
@@ -277,8 +274,7 @@ func (o Operator) awaitQuiet(ctx context.Context, node *cluster.Node, reads bool
 	return calls, cmp.Or(err, context.Cause(ctx))
 }
 
-// ReadRemoveFacts reads the facts of a replica's shard, or of a master's replicas and of the masters
-// that could adopt them.
+// ReadRemoveFacts reads the facts of a replica's shard, or of a master's replicas and their possible adopters.
 func (o Operator) ReadRemoveFacts(ctx context.Context, s *cluster.Snapshot, node *cluster.Node) (gate.Facts, error) {
 	orphans := s.Replicas(node.ID)
 	facts, err := o.ReadFacts(ctx, s.Filter(func(n *cluster.Node) bool {
@@ -310,7 +306,6 @@ func (o Operator) Forget(ctx context.Context, peers []*cluster.Node, id cluster.
 	return removal, nil
 }
 
-// forget returns when a peer no longer lists a node.
 func (o Operator) forget(ctx context.Context, peer *cluster.Node, id cluster.NodeID) error {
 	conn := o.Client.Conn(peer)
 	return retry(ctx, o.settleTimeout(), func() (bool, error) {

@@ -45,8 +45,7 @@ type ReplacePlan struct {
 	Old, New *cluster.Node
 	// Rescue first promotes a replica of the old node, if that is a dead master with slots.
 	Rescue *FailoverPlan
-	// Master is the node that the new one is to replicate. It is nil if the new node joins as an
-	// empty master, or has been promoted already.
+	// Master is whom the new node is to replicate. It is nil if that joins as an empty master, or is promoted already.
 	Master *cluster.Node
 	// Promote says that the new node is then to take over its master's slots.
 	Promote bool

@@ -22,12 +22,10 @@ import (
 
 // Restarter restarts one node. It may return before the node has stopped.
 type Restarter struct {
-	Run func(context.Context, *cluster.Node) error
-	// Timeout is the longest that Run takes.
+	Run     func(context.Context, *cluster.Node) error
 	Timeout time.Duration
 }
 
-// rollingRestart is a plan while it runs.
 type rollingRestart struct {
 	Operator
 	plan      *RestartPlan
@@ -98,7 +96,6 @@ func (r *rollingRestart) observeHealthy(ctx context.Context) (*cluster.Snapshot,
 	return r.Client.Await(ctx, r.settleTimeout(), func(s *cluster.Snapshot) error { return health.Require(s) })
 }
 
-// find returns a healthy snapshot, and a node in it.
 func (r *rollingRestart) find(ctx context.Context, id cluster.NodeID) (*cluster.Snapshot, *cluster.Node, error) {
 	s, err := r.observeHealthy(ctx)
 	if err != nil {
@@ -200,7 +197,6 @@ func (r *rollingRestart) demote(ctx context.Context, s *cluster.Snapshot, master
 	return err
 }
 
-// promote makes a node the master of its shard, if it is not.
 func (r *rollingRestart) promote(ctx context.Context, id cluster.NodeID) error {
 	s, node, err := r.find(ctx, id)
 	if err != nil || node.IsMaster() {

@@ -118,8 +118,7 @@ const (
 	savedDelay = 1_000_000
 )
 
-// skipSyncDelay starts a replica's full sync now. Its master would wait some seconds for more
-// replicas, and none is coming.
+// skipSyncDelay starts a full sync now. The master would wait seconds for more replicas, and none is coming.
 func (r *rollingRestart) skipSyncDelay(ctx context.Context, s *cluster.Snapshot, replica *cluster.Node) {
 	waits := func(info cluster.Info) bool {
 		return awaitsSnapshot(info) && info["rdb_bgsave_in_progress"] != "1" && info["aof_rewrite_in_progress"] != "1"
@@ -205,8 +204,7 @@ func lostKeys(before, after cluster.Info) bool {
 	return after.Keys()+after.Int("expired_keys")+after.Int("rdb_last_load_keys_expired")+expiringHashes < before.Keys()
 }
 
-// regressions lists the users and the persistence that a node has lost. Other differences are
-// expected in an upgrade.
+// regressions lists the users and the persistence that a node has lost. An upgrade may change anything else.
 func regressions(before, after standing) (lost []string) {
 	users := list.Filter(before.facts.UserNames, func(name string) bool { return !slices.Contains(after.facts.UserNames, name) })
 	if users != nil && after.facts.UserNames != nil {

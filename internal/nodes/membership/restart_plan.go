@@ -155,8 +155,7 @@ func (p *RestartPlan) originalMaster(s *cluster.Snapshot, owner *cluster.Node, f
 	return last
 }
 
-// assess puts the restarts in one shard through their gates, as far as they can be judged now.
-// Each is gated again when its turn comes.
+// assess gates the restarts in one shard as far as they can be judged now. Each is gated again in its turn.
 func (p *RestartPlan) assess(s *cluster.Snapshot, owner *cluster.Node, master *RestartStep, facts gate.Facts) error {
 	// A replica that is down counts if it is to be restarted, since that happens first.
 	replicas := slices.DeleteFunc(s.Replicas(owner.ID), func(n *cluster.Node) bool { return nodestate.Of(n) == nodestate.Down && !p.isPending(n) })
@@ -189,8 +188,7 @@ func (p *RestartPlan) assess(s *cluster.Snapshot, owner *cluster.Node, master *R
 
 func (p *RestartPlan) isSelected(n *cluster.Node) bool { return slices.Contains(p.selected, n.ID) }
 
-// successors returns the replicas that may take over from a master: those for which restarted is
-// true, or all of them if none is part of the run.
+// successors returns the replicas that may take over: the restarted ones, or all if none is part of the run.
 func (p *RestartPlan) successors(replicas []*cluster.Node, restarted func(*cluster.Node) bool) []*cluster.Node {
 	if !slices.ContainsFunc(replicas, p.isSelected) {
 		restarted = nil

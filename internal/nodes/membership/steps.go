@@ -255,8 +255,7 @@ func (o Operator) clearOldFiles(ctx context.Context, node *cluster.Node) error {
 	return o.Consent.Require(risk.Risk{Code: oldAOF, Flag: risk.DataLoss, Subject: string(node.ID), Message: err.Error()})
 }
 
-// clearRejections resets a replica's count of rejected commands, so that it is no
-// longer reported as diverged.
+// clearRejections resets a replica's count of rejected commands, so that it no longer counts as diverged.
 func (o Operator) clearRejections(ctx context.Context, node *cluster.Node) {
 	if node.Info.Int(slotstats.RejectedCommands) > 0 {
 		o.Client.Conn(node).Do(ctx, "CONFIG", "RESETSTAT") // if that is denied, 'rcm check' says what to do
@@ -276,7 +275,6 @@ var (
 	saveRDB    = diskJob{"BGSAVE", []string{"rdb_bgsave_in_progress"}, "rdb_last_bgsave_status"}
 )
 
-// hasChild reports whether a node has refused to write a file because it is writing one already.
 func hasChild(err error) bool { return compat.Is(err, compat.InProgress, compat.ChildActive) }
 
 // runDiskJob returns when a job that began after the call has ended. If the job fails, it returns failure.

@@ -22,8 +22,7 @@ import (
 type role struct {
 	node   *cluster.Node
 	master *cluster.Node // nil for a master
-	// observer marks a node that keeps its role, and only has to learn the others'. If it stops
-	// answering, it is not waited for.
+	// observer marks a node that only has to learn the others' roles. It is not waited for if it stops answering.
 	observer bool
 	// joining marks a node that may not know the others yet, and must learn them all.
 	joining bool

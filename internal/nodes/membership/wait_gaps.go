@@ -11,7 +11,6 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// reading is what a node said in one round of a wait.
 type reading struct {
 	role
 
@@ -35,7 +34,6 @@ func (r *reading) take(view *cluster.View) {
 	}
 }
 
-// hasRole reports whether the node's own view shows it in its role.
 func (r *reading) hasRole() bool {
 	switch {
 	case r.err != nil:
@@ -88,7 +86,6 @@ type gap struct {
 	node, peer *reading
 }
 
-// gaps lists what the readings lack of the goal, node by node.
 func (g goal) gaps(readings []*reading) (gaps []gap) {
 	busPorts := list.Map(readings, func(r *reading) int { return r.node.BusPort })
 	for _, r := range readings {

@@ -176,8 +176,7 @@ func where(states []State, holds func(State) bool) []*cluster.Node {
 // may have stopped before it saved. Its LogIn must use the new password.
 type Runner settings.Runner
 
-// Add gives every node the new password, and then switches replication to it. It returns whether
-// each node has saved the change.
+// Add gives every node the new password, switches replication to it, and returns which nodes have saved that.
 func (r Runner) Add(ctx context.Context, plan *AddPlan) ([]settings.Change, error) {
 	if err := each.Do(plan.Lacking, func(node *cluster.Node) error { return r.setUser(ctx, node, plan.Login) }); err != nil {
 		return nil, err

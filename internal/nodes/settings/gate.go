@@ -38,7 +38,6 @@ func Gate(pairs []Pair, old []Reading) ([]risk.Risk, error) {
 	return slices.Concat(list.Map(rules, func(r rule) []risk.Risk { return r.apply(edits) })...), nil
 }
 
-// rule finds one cause of a risk.
 type rule struct {
 	code risk.Code
 	flag risk.Flag
@@ -87,7 +86,6 @@ func (e edit) changed(names ...string) string {
 	return strings.Join(slices.DeleteFunc(names, func(name string) bool { return e.before[name] == e.after[name] }), " and ")
 }
 
-// starts reports whether a condition on the settings becomes true.
 func (e edit) starts(holds func(cluster.Info) bool) bool { return holds(e.after) && !holds(e.before) }
 
 func (e edit) turns(name, value string) bool {

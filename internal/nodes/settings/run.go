@@ -235,8 +235,7 @@ func With(changes []Change, outcomes ...Outcome) []*cluster.Node {
 // Saving says how a change reaches the nodes' files.
 type Saving struct {
 	// Skip leaves every file as it is.
-	Skip bool
-	// AOFTimeout bounds the wait for a node's first AOF.
+	Skip       bool
 	AOFTimeout time.Duration
 }
 

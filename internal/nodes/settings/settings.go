@@ -64,8 +64,7 @@ func Quote(name, value string) string {
 type Plan struct {
 	Pairs []Pair
 	Old   []Reading // of each node
-	// Waves are changed one after another. The first is a single node, and the masters
-	// with slots come last.
+	// Waves are changed in turn. The first is a single node, and the masters with slots come last.
 	Waves [][]Reading
 	Risks []risk.Risk
 }
@@ -210,8 +209,7 @@ func GroupBy(name string, readings []Reading) Setting {
 	return setting
 }
 
-// GroupAll is [GroupBy] for every setting that a pattern found, in the order of their names.
-// One with several names is listed once.
+// GroupAll is [GroupBy] for every setting that a pattern found, sorted by name and without aliases.
 func GroupAll(pattern string, readings []Reading) []Setting {
 	shown := map[string]string{} // by the usual name
 	for _, reading := range readings {

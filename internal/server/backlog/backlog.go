@@ -138,8 +138,7 @@ func (b *Backlog) take(batch *Batch) *Batch {
 	return batch
 }
 
-// Claim takes keys that a scan has found, and reuses the slice. It leaves out those that are
-// in the backlog, which will be read later anyway.
+// Claim takes a scan's keys, but for those in the backlog, which are read later anyway. It reuses the slice.
 func (b *Backlog) Claim(keys []string) *Batch {
 	b.mu.Lock()
 	defer b.mu.Unlock()

@@ -9,8 +9,7 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// SnapshotOptions returns the REPLCONF commands that come before a SYNC for a snapshot alone.
-// A server that refuses one does not need it.
+// SnapshotOptions returns the REPLCONF commands before a SYNC for a snapshot alone. A server may refuse any of them.
 func SnapshotOptions(ctx context.Context, conn cluster.Conn, master *cluster.Node) []cluster.Command {
 	options := []cluster.Command{{"REPLCONF", "capa", "eof"}, {"REPLCONF", "rdb-only", "1"}}
 	v := master.Info.Version()
@@ -42,8 +41,7 @@ func HasChild(info cluster.Info) bool {
 	return info.Int("rdb_bgsave_in_progress")+info.Int("aof_rewrite_in_progress")+info.Int("module_fork_in_progress") > 0
 }
 
-// InAtomicMigration reports whether INFO or CLUSTER INFO shows an atomic migration. Valkey shows
-// it only on the target.
+// InAtomicMigration reads INFO or CLUSTER INFO. Valkey shows an atomic migration only on the target.
 func InAtomicMigration(info cluster.Info) bool {
 	return info.Int("cluster_slot_migration_active_tasks")+info.Int("mem_cluster_slot_import") > 0
 }

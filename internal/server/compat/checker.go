@@ -31,7 +31,6 @@ type process struct {
 	runID string
 }
 
-// server is what a node has said that it can load.
 type server struct {
 	*cluster.Node
 	Abilities
@@ -43,8 +42,7 @@ func NewChecker(client *cluster.Client) *Checker { return &Checker{client: clien
 // Forget makes the checker ask each node again.
 func (c *Checker) Forget() { c.known.Clear() }
 
-// Keys refuses a target that could not load the source's keys, or that has a
-// replica that could not.
+// Keys refuses a target unless it and its replicas could load the source's keys.
 func (c *Checker) Keys(ctx context.Context, source, target *cluster.Node, replicas []*cluster.Node) error {
 	servers, err := c.ask(ctx, append([]*cluster.Node{source, target}, replicas...))
 	if err != nil {
@@ -84,7 +82,6 @@ func (c *Checker) checkReceiver(ctx context.Context, from, to server, name strin
 	return nil
 }
 
-// ask returns the abilities of the nodes, in their order.
 func (c *Checker) ask(ctx context.Context, nodes []*cluster.Node) ([]server, error) {
 	return each.Map(nodes, func(node *cluster.Node) (server, error) {
 		key := process{node.ID, node.Info["run_id"]}

@@ -128,8 +128,7 @@ var (
 type Replay struct {
 	Rejected       int // commands
 	FirstRejection string
-	// NeedsCluster means that a command was rejected because the server is not a cluster node.
-	NeedsCluster bool
+	NeedsCluster   bool
 	// Truncated means that the last file was incomplete from the offset TruncatedAt on. That is 0
 	// if no whole command follows the file's snapshot.
 	Truncated   bool

@@ -41,8 +41,7 @@ var (
 	AnnouncesDemotion = Feature{redis: from(8, 0), valkey: from(8, 0)}
 	// GossipsForget passes CLUSTER FORGET on to its peers, which then ban the ID for a minute.
 	GossipsForget = since(7, 2)
-	// ReplicatesSetSlot runs SETSLOT on the replicas first and waits for them. It crashes
-	// on SETSLOT in a transaction.
+	// ReplicatesSetSlot runs SETSLOT on the replicas first and waits for them, and crashes on it in a transaction.
 	ReplicatesSetSlot = Feature{valkey: from(7, 2)}
 	// SetSlotInScripts runs SETSLOT in a script, and can pause writes alone.
 	SetSlotInScripts = Feature{redis: from(6, 2)}
@@ -71,8 +70,7 @@ var (
 	CLIConfirmsRemoval = Feature{valkey: from(7, 2)}
 	// HidesStrays counts and lists no key in a slot that it neither owns nor imports.
 	HidesStrays = Feature{redis: from(8, 4)}
-	// AOFLoadCountsErrors adds harmless steps of past atomic migrations to
-	// unexpected_error_replies when it loads its AOF.
+	// AOFLoadCountsErrors adds harmless steps of past atomic migrations in its AOF to unexpected_error_replies.
 	AOFLoadCountsErrors = Feature{valkey: from(9, 0)}
 	// MigrateSkipsPassword does not take a password of "keys" for MIGRATE's KEYS option.
 	MigrateSkipsPassword = Feature{redis: releases{first: release{7, 0, 6}}, valkey: from(7, 2)}
@@ -159,8 +157,7 @@ func Newer(v cluster.Version) bool {
 	return v.Valkey && v.AtLeast(9, 2) || !v.Valkey && v.AtLeast(8, 9)
 }
 
-// formatOfRelease is for a server that cannot be asked. It makes no guess about a
-// release that is newer than rcm.
+// formatOfRelease is for a server that cannot be asked. It makes no guess about a release newer than rcm.
 func formatOfRelease(v cluster.Version) int {
 	switch {
 	case !Known(v), Newer(v):
@@ -202,8 +199,7 @@ func isSameOrNewer(v, than cluster.Version) bool {
 	return v.Valkey == than.Valkey && !Older(v, than)
 }
 
-// ReleaseLoads reports whether one release is sure to load the data of another. It is for
-// planners, which cannot ask.
+// ReleaseLoads reports whether one release is sure to load another's data. It is for planners, which cannot ask.
 func ReleaseLoads(to, from cluster.Version) bool {
 	return formatByRelease(to).loads(formatByRelease(from))
 }

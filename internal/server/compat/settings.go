@@ -10,8 +10,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/support/list"
 )
 
-// aliases are the parts of settings' names that differ between releases: the usual
-// spelling, and the other one.
+// aliases are the parts of settings' names that differ between releases, the usual spelling first.
 var aliases = [][2]string{
 	{"replica", "slave"},
 	{"master", "primary"},
@@ -68,8 +67,7 @@ func memoryBytes(value string) (bytes int64, ok bool) {
 	return count * unit, err == nil && count <= math.MaxInt64/unit
 }
 
-// ReadsAs reports whether a setting that reads got has the value wanted, allowing for the
-// ways in which servers are known to normalise it.
+// ReadsAs reports whether a setting that reads got has the value wanted, as servers normalise it.
 func ReadsAs(name, got, wanted string) bool {
 	switch {
 	case got == wanted:
@@ -114,8 +112,7 @@ func normalWords(value string) []string {
 	return words
 }
 
-// BuiltInModule reports whether a server loads a module with no loadmodule line: vectorset in
-// Redis 8, and lua in Valkey 9.1.
+// BuiltInModule is true of those that need no loadmodule line: vectorset in Redis 8, and lua in Valkey 9.1.
 func BuiltInModule(name string) bool { return name == "vectorset" || name == "lua" }
 
 // ImpliedACLRule reports whether only some releases spell out a word of ACL LIST.

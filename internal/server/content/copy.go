@@ -29,8 +29,7 @@ type Draft struct {
 	Write func(ctx context.Context, commands []cluster.Command, elements, bytes int) error
 }
 
-// Rebuild copies a value of the given type into the draft, and returns the state that it has
-// left out.
+// Rebuild copies a value into the draft, and returns the state that it has left out.
 func Rebuild(ctx context.Context, from Server, key, kind string, draft Draft) ([]Loss, error) {
 	if !Readable(kind) {
 		return nil, UnfitError(fmt.Sprintf("the target does not take its dump, and rcm cannot copy the type %s in any other way", kind))

@@ -23,8 +23,7 @@ func nextID(id string) string {
 	return fmt.Sprintf("%d-%d", ms, seq+1)
 }
 
-// byID pages through a command that returns entries which begin with their ID. It increments
-// the ID itself because Redis 5 has no exclusive ranges.
+// byID pages through entries that begin with their ID, which it increments because Redis 5 has no exclusive ranges.
 func (w *walker) byID(ask func(start, count string) cluster.Reply, each func(entry []cluster.Reply) (bytes int)) {
 	w.count = min(firstChunkElements, w.maxCount)
 	for start, more := "0-0", true; more && w.err == nil; {
@@ -38,7 +37,6 @@ func (w *walker) byID(ask func(start, count string) cluster.Reply, each func(ent
 	}
 }
 
-// fields is a reply of XINFO or VINFO.
 type fields = map[string]cluster.Reply
 
 func (w *walker) stream(ctx context.Context) {

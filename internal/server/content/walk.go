@@ -21,8 +21,7 @@ const (
 	chunkBytes         = 256 << 10
 	chunkElements      = 1000
 	firstChunkElements = 16
-	// Under a limit on replies, each element is assumed to be this large, since small elements may
-	// be followed by large ones.
+	// Under a limit on replies, each element counts as this large, since large ones may follow small ones.
 	largeElement = 128 << 10
 )
 
@@ -30,8 +29,7 @@ const (
 type Server struct {
 	Run     func(context.Context, ...cluster.Command) cluster.Replies
 	Version cluster.Version
-	// MaxReply, if set, is a size that replies should stay below. It must be the same on both sides
-	// of a comparison.
+	// MaxReply, if set, is a size that replies should stay below. Both sides of a comparison need the same.
 	MaxReply int64
 
 	coreOnly bool // see [SameCore]
@@ -71,8 +69,7 @@ func walks() map[string]func(*walker, context.Context) {
 	}
 }
 
-// Readable reports whether values of a type, as TYPE names it, can be read in
-// chunks and rebuilt from them. The types of modules cannot.
+// Readable reports whether values of a TYPE can be read in chunks and rebuilt. Those of modules cannot.
 func Readable(kind string) bool { return walks()[kind] != nil }
 
 // ErrOpaque means that a value can be read only as a dump.
@@ -118,7 +115,6 @@ func (w *walker) emit(s step) {
 // add emits a step that is compared as it is, and in any order.
 func (w *walker) add(verb string, args ...string) { w.emit(step{verb: verb, args: args}) }
 
-// resizeChunk sizes the next chunk from the last one.
 func (w *walker) resizeChunk(elements, bytes int) {
 	fitting := int64(w.chunkBytes) * int64(elements) / int64(bytes+1)
 	w.count = max(1, int(min(fitting, int64(4*w.count), int64(w.maxCount))))
@@ -138,8 +134,7 @@ func (w *walker) text(ctx context.Context) {
 	}
 }
 
-// withoutCachedCount returns a HyperLogLog without the bytes that PFCOUNT rewrites, and nil
-// for any other string.
+// withoutCachedCount returns a HyperLogLog without the bytes that PFCOUNT rewrites, and nil for other strings.
 func withoutCachedCount(text string) []string {
 	const dense, sparse, headerSize = "HYLL\x00\x00\x00\x00", "HYLL\x01\x00\x00\x00", 16
 	if len(text) <= headerSize || !strings.HasPrefix(text, dense) && !strings.HasPrefix(text, sparse) {
@@ -160,7 +155,6 @@ func (w *walker) byIndex(ctx context.Context, verb string, options []string, wid
 	}
 }
 
-// byCursor pages through SSCAN or HSCAN.
 func (w *walker) byCursor(ctx context.Context, verb string, width int, each func(page []string)) {
 	for cursor, more := "0", true; more && w.err == nil; more = cursor != "0" {
 		reply := w.ask(ctx, verb, w.key, cursor, "COUNT", strconv.Itoa(w.count)).Items()
@@ -186,8 +180,7 @@ func (w *walker) sortedSet(ctx context.Context) {
 	})
 }
 
-// canonicalFloat is needed because servers print the same number with different digits, and
-// only some keep -0.
+// canonicalFloat is needed because servers print a number with different digits, and only some keep -0.
 func canonicalFloat(text string) string {
 	number, err := strconv.ParseFloat(text, 64)
 	if err != nil {

@@ -104,8 +104,7 @@ func identify(ctx context.Context, conn cluster.Conn) process {
 	return process{conn.Address(), cluster.NodeID(replies[0].Text()), pipeline.Info(replies[1])["run_id"]}
 }
 
-// entriesInDoubt returns an entry for each address of the nodes that have several. A healthy
-// cluster that is given by an announced address has none.
+// entriesInDoubt has an entry for each address of a node with several. A healthy cluster as announced has none.
 func entriesInDoubt(s *cluster.Snapshot, elsewhere []process) (inDoubt []cluster.Member) {
 	entries := map[cluster.NodeID][]cluster.Member{}
 	for _, viewer := range s.Reachable() {

@@ -26,7 +26,6 @@ type Finder struct {
 	PreferIPv6 bool
 }
 
-// server is what answered at an address.
 type server struct {
 	*cluster.Node
 	asked cluster.Address
@@ -74,8 +73,7 @@ func (f Finder) inspect(ctx context.Context, addresses []cluster.Address, given 
 	})
 }
 
-// chooseEntry prefers the first node that has peers. One without may be an empty
-// server that has replaced a member.
+// chooseEntry prefers the first node with peers. One without may be an empty server that has replaced a member.
 func chooseEntry(servers []server) (*cluster.Node, error) {
 	nodes := list.Map(servers, func(s server) *cluster.Node { return s.Node })
 	live := list.Filter(nodes, (*cluster.Node).Reachable)
@@ -108,8 +106,7 @@ func addressesToInspect(s *cluster.Snapshot) (addresses []cluster.Address) {
 	return slices.Compact(addresses)
 }
 
-// isMissingFrom reports whether the server is a member that the snapshot did not
-// reach: one that has moved, or that its peers have forgotten.
+// isMissingFrom reports whether the server is a member that the snapshot missed, since it moved or was forgotten.
 func (s server) isMissingFrom(snapshot *cluster.Snapshot) bool {
 	if !s.Reachable() {
 		return false
@@ -177,16 +174,14 @@ func unansweredPeers(info cluster.Info, nodes string) map[cluster.NodeID]bool {
 	return unanswered
 }
 
-// Cluster is a snapshot, and what else was found at the given addresses. Only
-// Snapshot is required.
+// Cluster is a snapshot and, optionally, what else was found at the given addresses.
 type Cluster struct {
 	*cluster.Snapshot
 	Given []cluster.Address
 	// At holds the address at which a node was found, if not through its peers.
 	At        map[cluster.NodeID]cluster.Address
 	Outsiders []Outsider
-	// Unanswered has the address and the error for each given address that belongs to
-	// no member, and at which no cluster node identified itself.
+	// Unanswered has the error of each given address that is no member's, and at which no node identified itself.
 	Unanswered []*cluster.Node
 }
 
@@ -207,8 +202,7 @@ func (c Cluster) Fix(more []cluster.Address, flags ...string) advice.Command {
 	return advice.Command{Name: "fix", Cluster: strings.Join(texts, ","), Args: flags}
 }
 
-// Unidentified returns the unanswered addresses at which a server is alive. Any of
-// them may be a lost member.
+// Unidentified returns the unanswered addresses at which a server, perhaps a lost member, is alive.
 func (c Cluster) Unidentified() []*cluster.Node {
 	return list.Filter(c.Unanswered, func(n *cluster.Node) bool { return nodestate.Of(n).Unusable() || nodestate.Hangs(n) })
 }

@@ -1,5 +1,4 @@
-// Package gossip makes nodes send at once what their peers would otherwise learn only
-// from the next random ping.
+// Package gossip makes nodes send at once what their peers would learn only from the next random ping.
 package gossip
 
 import (

@@ -31,8 +31,7 @@ func IsToken(key string) bool {
 	return strings.HasSuffix(key, "}"+Token) && key == InSlot(cluster.KeySlot(key), Token)
 }
 
-// InAny returns a key in one of the slots, of which there must be some. Unlike
-// [InSlot], it need not find a tag for every slot first.
+// InAny returns a key in one of the slots, which must not be empty. Unlike [InSlot], it builds no table of tags.
 func InAny(slots cluster.SlotSet, suffix string) string {
 	for i := 0; ; i++ {
 		if tag := strconv.Itoa(i); slots.Has(cluster.KeySlot(tag)) {
@@ -67,7 +66,6 @@ func Match(pattern string, name []byte) bool {
 	return p == len(pattern)
 }
 
-// matchByte matches the first element of a pattern, and returns its length.
 func matchByte(pattern string, c byte) (length int, ok bool) {
 	switch {
 	case pattern == "":

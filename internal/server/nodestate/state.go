@@ -139,8 +139,7 @@ func (e *UnusableError) Error() string {
 
 func (e *UnusableError) Unwrap() error { return e.Node.Err }
 
-// DataBytes returns a node's memory, less what an idle server and its
-// connections take.
+// DataBytes returns a node's memory, less what an idle server and its connections take.
 func DataBytes(info cluster.Info) int64 {
 	overheads := []string{"used_memory_startup", "mem_replication_backlog", "mem_clients_slaves", "mem_clients_normal", "mem_aof_buffer", "mem_cluster_links"}
 	return max(info.Int("used_memory")-list.Sum(overheads, info.Int), 0)
@@ -182,8 +181,7 @@ func (w Wait) While(ctx context.Context, look func() (cause string)) error {
 	})
 }
 
-// Cause says which node is loading or busy, given the outcome of an observation. It
-// returns "" if there is nothing to wait for.
+// Cause says which node is loading or busy after an observation, or returns "" if none is.
 func (w Wait) Cause(s *cluster.Snapshot, err error) string {
 	if err != nil {
 		if state := OfError(err); state.Transient() {
@@ -225,8 +223,7 @@ const (
 	LinkUnknown Link = "unknown"
 )
 
-// LinkOf returns the state of a replica's link and, if it is up, by how many
-// bytes the replica is behind its master.
+// LinkOf returns the state of a replica's link and, if it is up, the replica's lag in bytes.
 func LinkOf(s *cluster.Snapshot, replica *cluster.Node) (link Link, lag int64) {
 	master := s.Node(replica.MasterID)
 	switch {
@@ -267,8 +264,7 @@ type Divergence struct {
 	Missing, Extra int64           // keys
 	Slots          cluster.SlotSet // that hold them; empty if they may not be counted
 	Rejected       int64           // commands of its master that it could not run
-	// Uncompared says that the key totals differ, and that the replica did not catch
-	// up in time to rule out lag.
+	// Uncompared says that the key totals differ, and the replica did not catch up in time to rule out lag.
 	Uncompared bool
 }
 

@@ -108,7 +108,6 @@ func RefusingOwners(ctx context.Context, client *cluster.Client, s *cluster.Snap
 	return slices.DeleteFunc(refusals, func(r *WriteRefusal) bool { return r.Cause == "" })
 }
 
-// probeOwner returns why an owner refuses writes, or "".
 func probeOwner(ctx context.Context, client *cluster.Client, owner *cluster.Node) Cause {
 	conn, closed := client.Conn(owner), owner.Slots.Minus(owner.View.Open())
 	if closed.IsZero() {
@@ -131,7 +130,6 @@ func probing(client *cluster.Client, node *cluster.Node) cluster.Conn {
 	return client.Conn(node).WithTimeout(client.Options().Timeout / 2)
 }
 
-// causeIn returns the cause that the error of a trial write shows, or "".
 func causeIn(err error) Cause {
 	netErr, isNetErr := errors.AsType[net.Error](err)
 	switch {

@@ -1,5 +1,4 @@
-// Package pipeline wraps commands in the others that they need: ASKING, MULTI and EXEC, or
-// the CONFIG SET of a temporary setting.
+// Package pipeline wraps commands in others that they need: ASKING, MULTI and EXEC, or a temporary CONFIG SET.
 package pipeline
 
 import (
@@ -124,8 +123,7 @@ type Override struct {
 	mu           *sync.Mutex // so that one pipeline does not restore the settings under another
 }
 
-// NewOverride leaves out the settings that the server lacks, or that have the value already.
-// Where CONFIG is denied, that is all of them.
+// NewOverride leaves out the settings that the server lacks or has already, and all if CONFIG is denied.
 func NewOverride(ctx context.Context, conn cluster.Conn, wanted map[string]string) (Override, error) {
 	c, names := Override{Conn: conn, mu: &sync.Mutex{}}, slices.Sorted(maps.Keys(wanted))
 	present, err := conn.Config(ctx, names...)

@@ -1,5 +1,4 @@
-// Package rdb handles the version and checksum of RDB files and DUMP payloads. It leaves their
-// content to the servers.
+// Package rdb handles the version and checksum of RDB files and DUMP payloads, but not their content.
 package rdb
 
 import (
@@ -62,8 +61,7 @@ const (
 // Preamble is what a snapshot says about itself before its keys.
 type Preamble struct {
 	Aux map[string]int64 // the auxiliary fields that are numbers, such as "ctime" and "repl-offset"
-	// Importing means that Valkey was the target of an atomic migration. Only a cluster node can
-	// load such a file.
+	// Importing means that Valkey was the target of an atomic migration, so only a cluster node can load the file.
 	Importing bool
 }
 

@@ -32,16 +32,14 @@ func (e *DivergedError) Text() advice.Text {
 		e.Replica, e.Master, e.Divergence, nodestate.ResyncAdvice(e.Replica, e.Master, e.Divergence))
 }
 
-// compare finds the slots in which a replica has another number of keys than its
-// master. Where slots may not be counted, it compares the totals.
+// compare finds the slots in which the key counts differ. Where slots may not be counted, it compares the totals.
 func (w *Watch) compare(ctx context.Context, replica *cluster.Node, slots cluster.SlotSet) (nodestate.Divergence, error) {
 	if replica.View != nil && replica.View.Member(w.master.ID) != nil {
 		// Redis 8.4 counts no key in a slot that it does not know to be its master's.
 		slots = slots.Intersect(replica.View.Member(w.master.ID).Slots)
 	}
 	d, err := w.compareCounts(ctx, replica, slots, false)
-	// Totals cannot be compared while Redis trims the keys of migrated slots, since
-	// each node does so at its own pace.
+	// Totals cannot be compared while Redis trims migrated slots, which each node does at its own pace.
 	const trimming = "cluster_slot_migration_active_trim_running"
 	if cluster.Unavailable(err) && w.master.Info.Int(trimming)+replica.Info.Int(trimming) == 0 {
 		d, err = w.compareCounts(ctx, replica, cluster.SlotsOf(0), true)
@@ -149,8 +147,7 @@ func divergence(ctx context.Context, client *cluster.Client, s *cluster.Snapshot
 	return d
 }
 
-// Unconfirmed fails if the last [Watch.Confirm] found the keys on no replica, although the master
-// has one that was linked at the start.
+// Unconfirmed fails if the last [Watch.Confirm] found the keys on no replica, although one was linked at the start.
 func (w *Watch) Unconfirmed() error {
 	w.mu.Lock()
 	defer w.mu.Unlock()

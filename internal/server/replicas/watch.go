@@ -1,5 +1,4 @@
-// Package replicas paces rcm's writes to a master so that its replicas keep up,
-// and checks that they hold the same keys.
+// Package replicas paces writes to a master so that its replicas keep up, and checks that they hold its keys.
 package replicas
 
 import (
@@ -43,8 +42,7 @@ type Notes struct {
 
 var unnoted = Notes{Waiting: func(string) {}, Skipped: func(string) {}}
 
-// Watch follows the replicas of one shard. Between calls of [Watch.Follow], it is
-// safe for concurrent use.
+// Watch follows the replicas of one shard. It is safe for concurrent use, except for [Watch.Follow].
 type Watch struct {
 	// MasterTimeout replaces the client's timeout for the master, if it is set.
 	MasterTimeout time.Duration
@@ -97,8 +95,7 @@ func newWatch(client *cluster.Client, master *cluster.Node, notes Notes, replica
 	}
 }
 
-// budgetUnder returns half of the replicas' limit, given the whole setting. The
-// rest is for lag, clients' writes and wrong estimates.
+// budgetUnder returns half of the replicas' limit. The rest is for lag, clients' writes and wrong estimates.
 func budgetUnder(setting string) int64 {
 	words := strings.Fields(setting)
 	class := slices.IndexFunc(words, func(word string) bool { return word == "slave" || word == "replica" })
@@ -141,8 +138,7 @@ func (w *Watch) conn(node *cluster.Node) cluster.Conn {
 // catch up. It is [math.MaxInt64] for a master without replicas.
 func (w *Watch) Budget() int64 { return w.budget }
 
-// Admit waits until the master may be given so many bytes, which count against the
-// budget until release.
+// Admit waits until the master may be given so many bytes, which count against the budget until release.
 func (w *Watch) Admit(ctx context.Context, bytes int64) (release func(), err error) {
 	bytes = min(bytes, w.budget)
 	if w.inFlight.Acquire(ctx, bytes) != nil {
@@ -171,8 +167,7 @@ func (w *Watch) Pace(ctx context.Context) error {
 	return w.awaitLag(ctx, w.budget/2)
 }
 
-// CatchUp returns once every replica that answers has run all that the master has
-// been given.
+// CatchUp returns once every replica that answers has run all that the master has been given.
 func (w *Watch) CatchUp(ctx context.Context) error {
 	_, err := w.CountCaughtUp(ctx)
 	return err
@@ -200,7 +195,6 @@ func (w *Watch) CatchUpAll(ctx context.Context) error {
 	return err
 }
 
-// reading is what a replica said of itself.
 type reading struct {
 	*cluster.Node
 	info    cluster.Info

@@ -29,8 +29,7 @@ func ReservePorts(ctx context.Context, count int) (first int, reservation io.Clo
 	return 0, nil, errors.New("found no free port on 127.0.0.1")
 }
 
-// portLocks reserve ports by binding the same numbers on UDP, which leaves TCP free for the
-// servers.
+// portLocks bind the same numbers on UDP, which leaves TCP free for the servers.
 type portLocks []net.PacketConn
 
 // reserve stops at the first port that is taken.

@@ -25,8 +25,7 @@ func DefaultDir() string {
 	return filepath.Join(os.TempDir(), "rcm-sandbox-"+strconv.Itoa(os.Getuid()))
 }
 
-// Addresses returns the addresses of count nodes from firstPort on, or says why they cannot be
-// used.
+// Addresses returns those of count nodes from firstPort on, or says why they cannot be used.
 func Addresses(firstPort, count int) ([]cluster.Address, error) {
 	if last := firstPort + count - 1; firstPort < 1 || count > busPortOffset || firstPort > 65536-busPortOffset-count {
 		return nil, fmt.Errorf("ports %d to %d do not fit: each node also needs its port + %d, up to 65535", firstPort, last, busPortOffset)
@@ -63,8 +62,7 @@ func Up(ctx context.Context, binary, dir string, addresses []cluster.Address) er
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return err
 	}
-	// Without this lock, a second Up in the same directory would fail and then stop the first
-	// one's servers.
+	// Without this lock, a second Up in the directory would fail and then stop the first one's servers.
 	dirLock, err := os.Open(dir)
 	if err != nil {
 		return err
@@ -117,7 +115,6 @@ func startDetached(ctx context.Context, spec Spec) error {
 	return nil
 }
 
-// nodeDirs returns the directories that Up made under dir.
 func nodeDirs(dir string) ([]string, error) {
 	info, err := os.Stat(dir)
 	switch {
@@ -154,8 +151,7 @@ func Running(dir string) (count int, err error) {
 	return count, err
 }
 
-// Down ends the servers that Up started under dir, deletes their files and
-// nothing else, and returns how many were running.
+// Down ends the servers that Up started under dir, deletes only their files, and returns how many were running.
 func Down(ctx context.Context, dir string) (stopped int, err error) {
 	nodes, err := nodeDirs(dir)
 	if err != nil || len(nodes) == 0 {

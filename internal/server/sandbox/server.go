@@ -25,8 +25,7 @@ const (
 	logFile      = "server.log"
 )
 
-// FindServer returns the absolute path of the given server binary or, if none
-// is given, of the redis-server or valkey-server that is installed.
+// FindServer returns the absolute path of the given binary, or else of an installed redis-server or valkey-server.
 func FindServer(given string) (string, error) {
 	if given != "" {
 		path, err := exec.LookPath(given)

@@ -1,5 +1,4 @@
-// Package slotstats measures what slots hold, in pipelines short enough that
-// clients do not notice.
+// Package slotstats measures what slots hold, in pipelines too short for clients to notice.
 package slotstats
 
 import (
@@ -83,8 +82,7 @@ func BytesPerKey(node *cluster.Node) int64 {
 	return nodestate.DataBytes(node.Info) / max(node.Info.Keys(), 1)
 }
 
-// Databases returns the databases in which a node had keys when it was observed.
-// If it was not permitted to say, that is database 0.
+// Databases returns those in which a node had keys when it was observed, or database 0 if INFO was denied.
 func Databases(node *cluster.Node) []int {
 	if !compat.Known(node.Info.Version()) {
 		return []int{0}
@@ -144,14 +142,12 @@ func Total(sizes Sizes) (total int64) {
 	return total
 }
 
-// Redis 8.4 and later count and list no key in a slot that the node neither owns
-// nor imports. Such keys show only in its total.
+// Redis 8.4 and later show keys only in the total if the node neither owns nor imports their slot.
 func hidesStrays(node *cluster.Node) bool {
 	return compat.HidesStrays.On(node) && node.Info.Keys() > 0
 }
 
-// hiddenOn returns the number of keys that a master does not count by slot. It is
-// 0 where transactions are denied.
+// hiddenOn counts the keys that a master does not count by slot. It is 0 where transactions are denied.
 func hiddenOn(ctx context.Context, conn cluster.Conn, master *cluster.Node) (keys int64, err error) {
 	if !hidesStrays(master) {
 		return 0, nil
@@ -165,8 +161,7 @@ func hiddenOn(ctx context.Context, conn cluster.Conn, master *cluster.Node) (key
 	return keys, err
 }
 
-// HiddenKeys returns the number of stray keys that show only in the total, for
-// each reachable master that has any.
+// HiddenKeys counts, for each reachable master that has any, the strays that show only in its total.
 func HiddenKeys(ctx context.Context, client *cluster.Client, s *cluster.Snapshot) (map[cluster.NodeID]int64, error) {
 	masters, hidden := s.LiveMasters(), map[cluster.NodeID]int64{}
 	keys, err := each.Map(masters, func(master *cluster.Node) (int64, error) { return hiddenOn(ctx, client.Conn(master), master) })
@@ -231,8 +226,7 @@ func All(ctx context.Context, conn cluster.Conn, node *cluster.Node, own cluster
 	return counts, pipeline.Info(info).KeysIn(0) - inSlots, err
 }
 
-// RejectedCommands is the field of INFO stats that counts the commands from a master,
-// or from an atomic migration, that a node could not run.
+// RejectedCommands is the INFO field that counts failed commands from a master or an atomic migration.
 const RejectedCommands = "unexpected_error_replies"
 
 // RejectedWrites returns a replica's [RejectedCommands], given its INFO. It leaves out

@@ -115,12 +115,10 @@ func (l *Load) AddMemory(ctx context.Context, client *cluster.Client, s *cluster
 	return err
 }
 
-// errNoMetric means that a node's CLUSTER SLOT-STATS lacks a metric, or that it
-// lacks the command.
+// errNoMetric means that a node lacks CLUSTER SLOT-STATS, or a metric in it.
 var errNoMetric = errors.New("no such slot statistic")
 
-// cpuRates returns the microseconds a second that commands spend on every slot, over
-// the given time from now.
+// cpuRates returns the microseconds a second that commands spend on each slot during the window.
 func cpuRates(ctx context.Context, client *cluster.Client, s *cluster.Snapshot, window time.Duration) (Sizes, error) {
 	start := time.Now()
 	before, err := cpuTotals(ctx, client, s)
@@ -194,7 +192,6 @@ func slotStats(ctx context.Context, conn cluster.Conn, owner *cluster.Node, metr
 	return sizes, nil
 }
 
-// fromOwners measures all masters with slots at once.
 func fromOwners(s *cluster.Snapshot, measure func(owner *cluster.Node) (Sizes, error)) (Sizes, error) {
 	byOwner, err := each.Map(s.Filter(func(n *cluster.Node) bool { return n.IsMaster() && !n.Slots.IsZero() }), measure)
 	if err != nil {

@@ -34,8 +34,7 @@ type Key struct {
 	Bytes int64
 }
 
-// Measure calls visit for each key of the counted slots, perhaps twice. It costs
-// a command for each key.
+// Measure calls visit for each key of the counted slots, perhaps twice, at a command for each key.
 func Measure(ctx context.Context, conn cluster.Conn, databases []int, counts Counts, visit func(Key)) error {
 	return measureSome(ctx, conn, databases, counts, everyKey, visit)
 }
@@ -119,12 +118,10 @@ func OrdinaryBytes(ctx context.Context, conn cluster.Conn, keys int64) (int64, e
 	})
 	mean := sum / sampledKeys
 	standardError := math.Sqrt(max(squares/sampledKeys-mean*mean, 0) / sampledKeys)
-	// The biggest is left out, since on a node with few keys it may be the big key
-	// that the caller is looking for.
+	// The biggest is left out: on a node with few keys, it may be the one that the caller looks for.
 	return int64(max((mean-2*standardError)*float64(keys)-biggest, 0)), err
 }
 
-// tally is the measured keys of one slot.
 type tally struct{ keys, bytes, squares float64 }
 
 // sampleMemory estimates the bytes in each of a master's slots.

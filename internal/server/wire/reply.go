@@ -30,8 +30,7 @@ const (
 	mapKind Kind = '%' // reads as an array of twice the length
 )
 
-// Head is the first line of a reply. The caller goes on to read or skip the
-// bytes of a Bulk and the elements of an Array.
+// Head is the first line of a reply. The caller must read or skip the rest of a Bulk or an Array.
 type Head struct {
 	Kind Kind
 	N    int64  // the number, or the length of the bulk or array
@@ -162,7 +161,6 @@ func Scan(ctx context.Context, database cluster.Conn, match string, timeout time
 	}
 }
 
-// scanPage has the buffers for a reply to SCAN.
 type scanPage struct {
 	text []byte // the cursor and the keys
 	ends []int  // 0, and where each of those ends in text

@@ -24,8 +24,7 @@ import (
 
 const bufferSize = 16 << 10 // servers read this much of a pipeline at a time
 
-// Conn is one connection. After its first failure, writes are dropped and every reply has that
-// error, so only replies need checking.
+// Conn is one connection. After a failure it drops writes and fails every reply, so only replies need checking.
 type Conn struct {
 	node   cluster.Address
 	r      *bufio.Reader
@@ -40,8 +39,7 @@ type Conn struct {
 	firstBegan time.Time
 }
 
-// Dial connects to a server. The connection fails once ctx ends, or when the
-// server has been silent for the timeout.
+// Dial opens a connection that fails once ctx ends, or when the server has been silent for the timeout.
 func Dial(ctx context.Context, server cluster.Conn, timeout time.Duration) (*Conn, error) {
 	socket, err := server.Socket(ctx)
 	if err != nil {
@@ -177,7 +175,6 @@ func (c *Conn) Post(words ...string) {
 	}
 }
 
-// keepAlive lasts until the connection is closed.
 func (c *Conn) keepAlive(interval time.Duration) {
 	c.socket.markIdle()
 	go func() {

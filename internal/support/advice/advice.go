@@ -161,8 +161,7 @@ func split(formatted string, texts []Text) (parts Text) {
 type Command struct {
 	// Program is empty for rcm itself.
 	Program string
-	// Name is the subcommand, such as "fix" or "config set".
-	Name string
+	Name    string
 	// Newcomer is the NEW that add-node takes before the cluster.
 	Newcomer string
 	// Cluster is the ADDR argument: one address, or several with commas between them.

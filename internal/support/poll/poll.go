@@ -10,7 +10,6 @@ import (
 
 // Schedule says how often to ask, and for how long.
 type Schedule struct {
-	// Interval is the shortest sleep.
 	Interval time.Duration
 	// MaxInterval, if set, lets the sleep grow to a fiftieth of the time waited so far.
 	MaxInterval time.Duration
@@ -20,8 +19,7 @@ type Schedule struct {
 	Timeout time.Duration
 }
 
-// Retry repeats try for as long as it asks to, and returns its last error. If ctx ends
-// during a sleep, it returns the cause.
+// Retry repeats try while it asks to, and returns its last error, or the cause if ctx ends during a sleep.
 func (s Schedule) Retry(ctx context.Context, try func(waited time.Duration) (again bool, err error)) error {
 	for start := time.Now(); ; {
 		began := time.Now()

@@ -68,8 +68,7 @@ func Decode(raw []byte) ([]byte, error) {
 	return text, nil
 }
 
-// ApplyMark drops a byte order mark, and converts to UTF-8 if the mark is that of UTF-16. Bytes
-// without a mark stay as they are.
+// ApplyMark drops any byte order mark, and converts to UTF-8 if it is that of UTF-16.
 func ApplyMark(raw []byte) ([]byte, error) {
 	text, _, err := transform.Bytes(unicode.BOMOverride(transform.Nop), raw)
 	return text, err

@@ -74,8 +74,7 @@ func describe(n *cluster.Node, slots cluster.SlotSet, problems int) node {
 	return described
 }
 
-// fileName is the name that redis-cli gives to the node's RDB file. The product is "redis", or
-// "valkey" for valkey-cli.
+// fileName is the one that redis-cli gives to the node's RDB file. For valkey-cli, the product is "valkey".
 func (n node) fileName(product string) string {
 	// A node may announce any text as its host.
 	return strings.NewReplacer("/", "_", `\`, "_").Replace(fmt.Sprintf("%s-node-%s-%d-%s.rdb", product, n.Host, n.Port, n.Name))

@@ -88,7 +88,6 @@ func (m *Manifest) movesChecked() bool {
 		!slices.ContainsFunc(m.Files, func(f File) bool { return f.Server == cluster.Version{}.String() })
 }
 
-// readManifest returns nil if there is none.
 func readManifest(ctx context.Context, dir string) (*Manifest, error) {
 	path := filepath.Join(dir, manifestFile)
 	text, err := textfile.ReadRaw(ctx, path, maxJSONSize)
@@ -178,8 +177,7 @@ func (s *Shard) verify(ctx context.Context, dir string, manifest *Manifest) erro
 	return err
 }
 
-// verifyFile compares a file's size and checksum with the manifest. Without a manifest, it
-// only runs check.
+// verifyFile compares a file's size and checksum with the manifest, or without one only runs check.
 func (m *Manifest) verifyFile(path string, size int64, check func() (sha256 string, err error)) (File, error) {
 	if m == nil {
 		_, err := check()

@@ -119,7 +119,6 @@ func (r *round) requireUnchanged(ctx context.Context) error {
 	return nil
 }
 
-// diagnose finds the cause of a failed transfer.
 func (r *round) diagnose(ctx context.Context, err error) error {
 	if cluster.Unavailable(err) {
 		return fmt.Errorf("%w; a backup needs SYNC, so where that is barred, copy with rcm import --from", err)
@@ -181,8 +180,7 @@ func fetchRDB(ctx context.Context, server cluster.Conn, master *cluster.Node, ti
 	return err
 }
 
-// explain adds what it can to a failure of [fetchRDB], because a master that cannot save only
-// closes the connection.
+// explain adds to a failure of [fetchRDB], because a master that cannot save only closes the connection.
 func explain(ctx context.Context, master cluster.Conn, err error) error {
 	if _, remote := errors.AsType[*cluster.CommandError](err); !remote || cluster.Unavailable(err) {
 		return err
@@ -197,7 +195,6 @@ func explain(ctx context.Context, master cluster.Conn, err error) error {
 	return fmt.Errorf("%w; that master's last attempt to save a snapshot failed; %s", err, advice)
 }
 
-// copyUntil copies what comes before mark.
 func copyUntil(to io.Writer, from io.Reader, mark []byte) error {
 	buffer := make([]byte, 0, len(mark)+64<<10)
 	for {

@@ -34,8 +34,7 @@ type Plan struct {
 	nodes []node
 }
 
-// Prepare plans a backup of the cluster. Problems is the number that a check found, which goes
-// into nodes.json.
+// Prepare plans a backup. The number of problems that a check found goes into nodes.json.
 func Prepare(state State, dir string, problems int) (*Plan, error) {
 	if info, err := os.Stat(dir); err == nil && !info.IsDir() {
 		return nil, fmt.Errorf("%s is not a directory", dir)
@@ -72,8 +71,7 @@ func Prepare(state State, dir string, problems int) (*Plan, error) {
 	return plan, err
 }
 
-// ErrChanged means that snapshots taken meanwhile could lack keys: one that moves between two
-// masters' snapshots is in neither.
+// ErrChanged means that the snapshots could lack keys: one that moves between two of them is in neither.
 var ErrChanged = errors.New("the cluster changed")
 
 // State is an observation, with what shows whether keys have moved since.
@@ -220,8 +218,7 @@ func backupFiles(dir string) (names []string, err error) {
 	return names, nil
 }
 
-// publish moves a complete backup from staging into dir. It returns the directory to which it
-// moved an earlier backup, if there was one.
+// publish moves a complete backup from staging into dir, and returns where it put any earlier one.
 func publish(staging, dir string) (earlier string, err error) {
 	if earlier, err = setAside(dir); err != nil {
 		return "", fmt.Errorf("set the earlier backup aside: %w", err)

@@ -66,7 +66,6 @@ type Copier struct {
 	scratch  []byte
 }
 
-// origin is where to ask for a key.
 type origin struct {
 	source int // an index into Route.Sources
 	asking bool
@@ -84,8 +83,7 @@ func (c *Copier) Close() {
 	}
 }
 
-// Copy brings the keys to the target. It fails only if the job must stop: a key that cannot be
-// copied is reported with its problem.
+// Copy brings the keys to the target, and reports each one's problem. It fails only if the job must stop.
 func (c *Copier) Copy(ctx context.Context, keys []string) error {
 	c.comparing, c.scanned = false, false
 	return c.process(ctx, keys)
@@ -149,7 +147,6 @@ func (c *Copier) process(ctx context.Context, keys []string) error {
 	})
 }
 
-// locate groups keys by the server to ask first.
 func (c *Copier) locate(keys []string) map[origin][]string {
 	if len(c.Sources) == 1 && len(keys) > 0 {
 		return map[origin][]string{{}: keys}
@@ -162,7 +159,6 @@ func (c *Copier) locate(keys []string) map[origin][]string {
 	return located
 }
 
-// processFrom takes the keys of one server through the steps, a batch at a time.
 func (c *Copier) processFrom(ctx context.Context, from origin, keys []string) (err error) {
 	c.server, c.conn.asking = c.Sources[from.source], from.asking
 	c.from = content.Server{Run: runner(c.server.Database(c.db.From), from.asking), Version: c.server.version}
@@ -205,8 +201,7 @@ func (c *Copier) selectItems(keep func(*Item) bool) []*Item {
 	return c.selected
 }
 
-// putOff marks a mirror's item for [Copier.reroute], if err is a redirect or a passing refusal
-// from the source. It returns any other error.
+// putOff marks a mirror's item for [Copier.reroute] after a redirect or a passing refusal, and returns other errors.
 func (c *Copier) putOff(it *Item, err error) error {
 	failure, isCommand := errors.AsType[*cluster.CommandError](err)
 	if !c.options.Mirror || c.Layout == nil || !isCommand || failure.Node != c.server.Address() ||
@@ -242,7 +237,6 @@ type link struct {
 	watching bool // it is for WATCH on a key that is being moved
 }
 
-// open returns a connection, which it dials at first use.
 func (c *Copier) open(ctx context.Context, l link) (conn *wire.Conn, err error) {
 	if conn = c.conns[l]; conn != nil {
 		return conn, nil

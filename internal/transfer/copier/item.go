@@ -41,7 +41,6 @@ var (
 	errNotStored = errors.New("the target answered OK and does not have it, so it stays on the source")
 )
 
-// form is how a value is held.
 type form uint8
 
 const (
@@ -144,7 +143,6 @@ type expiry struct {
 	absolute bool // ms counts from 1970, and not from now
 }
 
-// expiry returns the copy's expiry, and false if the key has expired already.
 func (it *Item) expiry(now int64) (e expiry, live bool) {
 	if it.ttl < 0 {
 		return expiry{}, true

@@ -80,7 +80,6 @@ func (j *Job) Close() { j.written.close() }
 // Wrote reports whether the job has written a key. A job with Replace does not record that.
 func (j *Job) Wrote(db int, key string) (bool, error) { return j.written.has(db, key) }
 
-// batchBytes is the size that batches aim for.
 func (j *Job) batchBytes() int64 { return max(1, min(1<<20, j.limiter.Burst()/2, j.options.MaxDump)) }
 
 // throttle waits until the rate limit and the target's replicas allow these bytes to be sent.
@@ -91,8 +90,7 @@ func (j *Job) throttle(ctx context.Context, bytes int) error {
 	return j.target.Pace(ctx)
 }
 
-// now is the job's clock, in milliseconds. Expiries are sent as relative TTLs, so the servers'
-// clocks need not agree.
+// now is the job's clock, in milliseconds. TTLs are sent as relative, so the servers' clocks need not agree.
 func (j *Job) now() int64 { return time.Since(j.start).Milliseconds() }
 
 // MaxWorkers is how many copiers keep the source, this process and the masters all busy.

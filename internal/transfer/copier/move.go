@@ -17,8 +17,7 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// unlinkUnchanged deletes each key that still has the value that was copied,
-// and that will not live longer than its copy.
+// unlinkUnchanged deletes each key that still has the copied value, and will not outlive its copy.
 const unlinkUnchanged = `local deleted = {}
 for i, key in ipairs(KEYS) do
   local read, value, ttl = ARGV[3*i-2], ARGV[3*i-1], tonumber(ARGV[3*i])
@@ -98,7 +97,6 @@ func (c *Copier) recordMove(it *Item) error {
 	return c.written.add(c.db.To, it.Key)
 }
 
-// moveOne makes one attempt to copy a key and delete it from the source, under WATCH.
 func (c *Copier) moveOne(ctx context.Context, it *Item) (err error) {
 	var watching sourceConn
 	if watching.Conn, err = c.open(ctx, link{source: c.server, db: c.db.From, watching: true}); err != nil {

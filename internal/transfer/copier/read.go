@@ -12,8 +12,7 @@ import (
 )
 
 const (
-	// The source builds a batch's replies in its own memory, so batches start small and grow only
-	// once the values prove to be small.
+	// The source builds a batch's replies in its own memory, so batches grow only once the values prove small.
 	firstBatchKeys = 8
 	maxBatchKeys   = 1000
 
@@ -71,7 +70,6 @@ func (c *Copier) read(ctx context.Context, keys []string) (rest []string, err er
 	return append(rest, keys[n:]...), nil
 }
 
-// batchSize is the bytes of the batch's keys, and of its values in the arena.
 func (c *Copier) batchSize() int {
 	bytes := len(c.arena)
 	for i := range c.items {
@@ -161,7 +159,6 @@ func (c *Copier) readValue(it *Item, size int64, as form) {
 	}
 }
 
-// readTTLsAndSizes reads the expiry of each string, and the size of each other value.
 func (c *Copier) readTTLsAndSizes() error {
 	permanent := c.scanned && !c.sawTTL.Load() && c.server.hadNoTTLs(c.db.From)
 	items := c.selectItems(func(it *Item) bool {

@@ -30,7 +30,6 @@ func (c *Copier) finishSingly(ctx context.Context) error {
 	})
 }
 
-// attempt compares, moves or copies a key, and tries again if the key changes meanwhile.
 func (c *Copier) attempt(ctx context.Context, it *Item) (err error) {
 	const maxAttempts = 5
 	if c.free != ample { // it may take half of the headroom
@@ -51,8 +50,7 @@ func (c *Copier) attempt(ctx context.Context, it *Item) (err error) {
 	return err
 }
 
-// decide turns the result of an attempt into the item's outcome. It returns the errors that must
-// stop the job.
+// decide gives the item the outcome of an attempt, and returns the errors that must stop the job.
 func (c *Copier) decide(it *Item, err error) error {
 	_, unfit := errors.AsType[content.UnfitError](err)
 	switch {
@@ -71,8 +69,7 @@ func (c *Copier) decide(it *Item, err error) error {
 	return nil
 }
 
-// rejectsValue reports whether the target refused this particular value, as opposed to an
-// error that every key would get, such as OOM or NOPERM.
+// rejectsValue is true if the target refused this value, and false for what any key would get, such as OOM or NOPERM.
 func (c *Copier) rejectsValue(err error) bool {
 	failure, ok := errors.AsType[*cluster.CommandError](err)
 	return ok && failure.Node != c.server.Address() && compat.IsGeneric(err)
@@ -86,7 +83,6 @@ func markIfChanged(err error) error {
 	return err
 }
 
-// readMetadata reads a key's type, expiry and size afresh.
 func (c *Copier) readMetadata(ctx context.Context, it *Item) error {
 	it.readAt = c.now()
 	replies := c.from.Run(ctx, cluster.Command{"TYPE", it.Key}, cluster.Command{"PTTL", it.Key}, cluster.Command{"MEMORY", "USAGE", it.Key})
@@ -136,7 +132,6 @@ func (c *Copier) copyOne(ctx context.Context, it *Item) error {
 	return c.recordWritten(it)
 }
 
-// compareOne makes one attempt to confirm that both sides hold the same.
 func (c *Copier) compareOne(ctx context.Context, it *Item) error {
 	if err := c.readMetadata(ctx, it); err != nil {
 		return err
@@ -193,8 +188,7 @@ func (c *Copier) compareContent(ctx context.Context, it *Item) error {
 	return cmp.Or(markIfChanged(err), verdict)
 }
 
-// sameDumps reports whether the target's dump is the source's, either as it is or as the target
-// dumps it again after restoring it.
+// sameDumps reports whether the target's dump is the source's, as it is or once the target has restored and dumped it.
 func (c *Copier) sameDumps(ctx context.Context, it *Item, to content.Server) (bool, error) {
 	dump := cluster.Command{"DUMP", it.Key}
 	dumps := cluster.Replies{c.from.Run(ctx, dump)[0], to.Run(ctx, dump)[0]}

@@ -88,7 +88,6 @@ func (s *Source) hadNoTTLs(db int) bool {
 	return info.KeysIn(db) > 0 && info.Part(fmt.Sprint("db", db), "expires") == "0"
 }
 
-// headroomIn returns the headroom that a server's INFO shows.
 func headroomIn(info cluster.Info) int64 {
 	expiring := list.Sum(info.Databases(), func(db int) int64 { return info.IntPart(fmt.Sprint("db", db), "expires") })
 	limit, used, policy := info.Int("maxmemory"), info.Int("used_memory")-info.Int("mem_not_counted_for_evict"), info["maxmemory_policy"]
@@ -158,7 +157,6 @@ func (s *Source) checkedInfo(ctx context.Context, sections ...string) (cluster.I
 	return info, err
 }
 
-// admitDump fails if the dump of a single key may not fit into the given headroom.
 func (s *Source) admitDump(it *Item, free int64) error {
 	if it.usage <= max(free/2, leastShare) {
 		return nil
@@ -206,7 +204,6 @@ func (c sourceConn) confirmUnchanged() error {
 	return cmp.Or(c.Outcome("MULTI").Err, execError(c.Outcome("EXEC")))
 }
 
-// unlinkIfUnchanged deletes the watched key, or fails with errChanged.
 func (c sourceConn) unlinkIfUnchanged(key string) error {
 	c.Send("MULTI")
 	if err := c.Outcome("MULTI").Err; err != nil { // or the command would run unguarded
@@ -227,8 +224,7 @@ func execError(reply wire.Head) error {
 	return reply.Err
 }
 
-// runner returns a function that runs commands on a server's pooled connections, each after
-// ASKING if that is wanted.
+// runner runs commands on a server's pooled connections, each after ASKING if that is wanted.
 func runner(server cluster.Conn, asking bool) func(context.Context, ...cluster.Command) cluster.Replies {
 	if !asking {
 		return server.Pipeline

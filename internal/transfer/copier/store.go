@@ -96,7 +96,6 @@ func (c *Copier) sendSet(conn *wire.Conn, it *Item, ttl expiry) {
 	}
 }
 
-// sendRestore queues RESTORE, and has sendDump queue the payload.
 func sendRestore(conn *wire.Conn, key string, ttl expiry, replace bool, sendDump func()) {
 	conn.Begin(2+oneIf(replace)+oneIf(ttl.absolute), "RESTORE", key)
 	conn.Int(ttl.ms)
@@ -154,7 +153,6 @@ func (c *Copier) readBack(ctx context.Context) error {
 	})
 }
 
-// deleteSurplus deletes from the target the keys that the source lacks.
 func (c *Copier) deleteSurplus(ctx context.Context) error {
 	gone := c.selectItems(func(it *Item) bool {
 		if it.Outcome != Gone && it.ttl >= 0 {
@@ -177,7 +175,6 @@ func (c *Copier) deleteSurplus(ctx context.Context) error {
 	return c.askTarget(ctx, "UNLINK", gone, func(it *Item, count int64) { it.Removed = count > 0 })
 }
 
-// findSurplus gives a problem to the keys that only the target has.
 func (c *Copier) findSurplus(ctx context.Context) error {
 	gone := c.selectItems(func(it *Item) bool { return it.Outcome == Gone })
 	return c.askTarget(ctx, "PTTL", gone, func(it *Item, ttl int64) {

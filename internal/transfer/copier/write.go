@@ -22,8 +22,7 @@ import (
 
 var errNoDump = errors.New("the value cannot travel as a dump")
 
-// write puts one value on the target: as a dump if it can, since that is exact and atomic, and
-// otherwise by type.
+// write sends a value as a dump if it can, since that is exact and atomic, and otherwise by type.
 func (c *Copier) write(ctx context.Context, it *Item, replace bool) error {
 	// Making a dump stalls the source, so none is made that would not fit.
 	noRoom, readable := c.server.admitDump(it, c.free), content.Readable(it.kind)
@@ -44,7 +43,6 @@ func (c *Copier) write(ctx context.Context, it *Item, replace bool) error {
 	return c.rebuild(ctx, it, replace)
 }
 
-// streamDump streams a dump from the source into RESTORE.
 func (c *Copier) streamDump(ctx context.Context, it *Item, m *target.Master, asking, replace bool) error {
 	conn, err := c.open(ctx, link{master: m, db: c.db.To})
 	if err != nil {
@@ -87,7 +85,6 @@ func (c *Copier) streamDump(ctx context.Context, it *Item, m *target.Master, ask
 	return cmp.Or(err, conn.Outcome("RESTORE").Err)
 }
 
-// reserveForDump waits for the rate limit and reserves memory for a dump.
 func (c *Copier) reserveForDump(ctx context.Context, it *Item, m *target.Master) error {
 	switch {
 	case it.ttl == noSuchKey:
@@ -125,8 +122,7 @@ func (c *Copier) pipeDump(to io.Writer, size int64) error {
 	return cmp.Or(c.conn.Err(), err)
 }
 
-// rebuild copies a value with the commands of its type into a draft key in the same slot, and
-// renames that once it is complete.
+// rebuild copies a value by type into a draft key in the same slot, and renames that once it is complete.
 func (c *Copier) rebuild(ctx context.Context, it *Item, replace bool) (err error) {
 	if err := c.conn.watch(it.Key); err != nil {
 		return err

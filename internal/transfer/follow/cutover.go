@@ -160,8 +160,7 @@ func (r *round) pauseAndClose(ctx context.Context, f *fence.Fence, replicas targ
 	return cmp.Or(err, r.mirror.From.Confirm(ctx))
 }
 
-// question asks whether to cut over. It stays open when a round fails, since a terminal cannot
-// be read by two prompts.
+// question asks whether to cut over. It outlives a failed round, since two prompts cannot read one terminal.
 type question struct {
 	answer chan error // nil unless it is open
 	cancel context.CancelFunc
@@ -189,7 +188,6 @@ func (r *round) ask(ctx context.Context, manual bool) error {
 	}
 }
 
-// withdraw closes the question, if it is open.
 func (q *question) withdraw() {
 	if q.answer != nil {
 		q.cancel()

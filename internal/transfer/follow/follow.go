@@ -135,7 +135,6 @@ func (f *follower) giveUp(rest time.Duration, cause error) error {
 // admitGaps fails if there is something that cannot be copied, unless that is accepted.
 func (f *follower) admitGaps() error { return f.Copy.Consent.Require(f.tally.Report().Gaps()...) }
 
-// connect waits for both sides to serve.
 func (f *follower) connect(ctx context.Context) (r *round, err error) {
 	err = poll.Schedule{Interval: 100 * time.Millisecond, MaxInterval: time.Second, Timeout: f.timeout()}.Retry(ctx, func(waited time.Duration) (bool, error) {
 		if r, err = f.newRound(ctx); err != nil && ctx.Err() == nil && waited > 2*time.Second {

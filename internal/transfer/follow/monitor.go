@@ -23,7 +23,6 @@ import (
 
 const monitorInterval = 500 * time.Millisecond
 
-// monitor holds the last readings of both sides.
 type monitor struct {
 	mu       sync.Mutex
 	handled  *compat.Unreported // the commands without a report that have been acted on
@@ -69,8 +68,7 @@ func (r *round) read(ctx context.Context) (a activity, infos []cluster.Info, err
 	return a, infos, nil
 }
 
-// check reads the source, and acts on the changes that no feed reports. Unless it is final, it
-// may leave the streams for later.
+// check reads the source, and acts on changes that no feed reports. Unless final, it may put off the streams.
 func (r *round) check(ctx context.Context, final bool) (activity, error) {
 	a, infos, err := r.read(ctx)
 	if err != nil {
@@ -193,7 +191,6 @@ func (r *round) checkSource(ctx context.Context) error {
 	return err
 }
 
-// watch repeats a check until it fails.
 func (r *round) watch(ctx context.Context, check func(context.Context) error) (err error) {
 	for err == nil {
 		if err = poll.Sleep(ctx, monitorInterval); err == nil {
@@ -211,8 +208,7 @@ func (r *round) whileSlow(ctx context.Context, check func(context.Context) error
 	})
 }
 
-// strays are the keys for which a server has reported a change, and which a proxy would look for
-// on another server.
+// strays are the changed keys of a server that a proxy would look for on another.
 type strays struct {
 	mu       sync.Mutex
 	changed  map[int][]string // by server

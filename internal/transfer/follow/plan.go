@@ -50,8 +50,7 @@ type Plan struct {
 	Pause        time.Duration // the longest that a cutover may pause writes
 	Denied       error         // why the source cannot be paused and closed; the operator stops the writers then
 	TakesScripts bool          // closing the source also takes EVAL and EVALSHA from its users
-	// Closed means that an earlier cutover has closed the source, so that the target may have
-	// newer data. The sides are then only compared.
+	// Closed means that an earlier cutover has closed the source. The target may be newer, so it is only compared.
 	Closed bool
 
 	from   *layout.Layout // as it was when the target was compared with it
@@ -132,7 +131,6 @@ func (p *Plan) longestPause(from *layout.Layout) (time.Duration, error) {
 	return min(p.MaxPause, from.FailoverAfter/2), nil
 }
 
-// spell returns commands as the user would type them, with "; " between them.
 func (p *Plan) spell(commands ...fence.Command) (text advice.Text) {
 	for i, command := range commands {
 		server := command.Server.Address()

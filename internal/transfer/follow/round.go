@@ -50,8 +50,7 @@ type round struct {
 
 func isPausing(pauses int64) bool { return pauses%2 == 1 }
 
-// newRound subscribes to every server of the source. The round outlives ctx, so that it can
-// drain after an interrupt.
+// newRound subscribes to every server of the source. The round outlives ctx, to drain after an interrupt.
 func (f *follower) newRound(ctx context.Context) (_ *round, err error) {
 	r := &round{follower: f, backlog: backlog.New(maxBacklogBytes), pool: make(copier.Pool)}
 	r.streams.costs, r.strays.changed = map[string]time.Duration{}, map[int][]string{}

@@ -199,8 +199,7 @@ func (p *Plan) findOwn(ctx context.Context, m *transfer.Mirror) (string, error) 
 	return fmt.Sprintf("the function library %q with other code than the source's", library), nil
 }
 
-// nameFilter is a Bloom filter. It never forgets a name. The fuller it is, the more often it claims
-// a name that it was not given.
+// nameFilter is a Bloom filter: it forgets no name, and claims more false ones as it fills.
 type nameFilter struct {
 	seed  maphash.Seed
 	words []atomic.Uint64

@@ -274,7 +274,6 @@ func (s *streams) scan(all transfer.Scan) transfer.Scan {
 	return func(ctx context.Context, take transfer.Take) error { return take(ctx, keys) }
 }
 
-// refreshStreams puts every stream in the backlog.
 func (r *round) refreshStreams() {
 	r.backlog.AddTaken() // one that is being copied for the first time is not remembered yet
 	keys, complete := r.streams.take()

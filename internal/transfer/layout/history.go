@@ -32,7 +32,6 @@ type position struct {
 	candidateAt time.Time
 }
 
-// newServer returns a server whose history is followed from the given INFO on.
 func newServer(conn cluster.Conn, info cluster.Info) Server {
 	offset := info.Int("master_repl_offset")
 	return Server{conn, info, &position{info: info, copied: offset, settled: offset, candidate: offset, counted: keyCount(info) > 0}}
@@ -74,8 +73,7 @@ func (s Server) Recheck(ctx context.Context, timeout time.Duration) error {
 	return nil
 }
 
-// Continues reports, from their INFO, whether a server now has every write that an earlier one had
-// up to an offset.
+// Continues reports, from their INFO, whether a server has an earlier one's writes up to an offset.
 func Continues(now, earlier cluster.Info, offset int64) bool {
 	id := earlier["master_replid"]
 	switch {

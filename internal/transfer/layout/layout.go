@@ -1,5 +1,4 @@
-// Package layout says which servers hold a deployment's keys at present, and notices when others
-// take over.
+// Package layout says which servers hold a deployment's keys, and notices when others take over.
 package layout
 
 import (
@@ -60,8 +59,7 @@ type Layout struct {
 	sharded bool // keys can move between the servers
 }
 
-// Of returns the layout of servers that are not in cluster mode. The first owns every key,
-// unless the caller replaces Owner.
+// Of returns the layout of standalone servers. The first owns every key, unless the caller replaces Owner.
 func Of(ctx context.Context, conns ...cluster.Conn) (*Layout, error) {
 	servers, err := each.Map(conns, func(conn cluster.Conn) (Server, error) {
 		info, err := Describe(ctx, conn)
@@ -106,7 +104,6 @@ func ShowsInfo(info cluster.Info) bool {
 	return !instead
 }
 
-// keyCount returns the number of keys that [Describe] has found.
 func keyCount(info cluster.Info) int64 { return max(info.Keys(), info.Int(dbSize)) }
 
 // KeysByDatabase returns the number of keys in each database that INFO lists.
@@ -280,8 +277,7 @@ func listedBy(master cluster.Info) (listings []Listing) {
 	return listings
 }
 
-// ReplicasOf returns the replicas that Sentinels have listed, those that the masters list, and
-// those that any of these list in turn.
+// ReplicasOf returns the replicas that Sentinels or the masters list, and those that these list in turn.
 func ReplicasOf(ctx context.Context, client *cluster.Client, masters []Server, next []Listing) (replicas []Replica) {
 	ask := func(conn cluster.Conn) Replica {
 		info, err := conn.Info(ctx, "server", "replication")

@@ -51,7 +51,6 @@ func (l *local) close() {
 	}
 }
 
-// start runs a server and waits until it has loaded the data in the directory.
 func (l *local) start(ctx context.Context, binary string, config ...string) error {
 	port, reservation, err := sandbox.ReservePorts(ctx, 1)
 	if err != nil {
@@ -95,8 +94,7 @@ func cannotLoad(ctx context.Context, binary string, err error) error {
 		"use --server to name a server as new as the one that wrote it, with the same modules", binary, err))
 }
 
-// OpenFile loads an RDB file, an AOF or an AOF directory into a temporary server, which binary
-// runs.
+// OpenFile loads an RDB file, an AOF or an AOF directory into a temporary server.
 func OpenFile(ctx context.Context, binary, path string) (_ *Source, err error) {
 	server, err := newLocal()
 	if err != nil {

@@ -147,7 +147,6 @@ func (s *sentinels) master(ctx context.Context) (cluster.Address, error) {
 	return named.master, err
 }
 
-// masterReport is what one Sentinel says of the group.
 type masterReport struct {
 	sentinel, master cluster.Address
 	epoch            int64

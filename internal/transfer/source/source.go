@@ -49,8 +49,7 @@ type Source struct {
 	Unmovable string // why keys must not be deleted from the source, if that is so
 	Unsettled error  // why one scan of each part could miss keys, if that is so
 
-	// Layout looks up the servers that take the source's writes at present. It is nil if writes
-	// cannot be followed.
+	// Layout looks up the servers that now take the source's writes. It is nil if those cannot be followed.
 	Layout func(context.Context) (*layout.Layout, error)
 
 	// Home returns the server on which a proxy looks for a key. It is nil for any other source.
@@ -65,7 +64,6 @@ type Source struct {
 	discovered     sync.Map // watchers, by the address of their master
 }
 
-// connect gives the source its clients.
 func (s *Source) connect(login Login, seeds ...cluster.Address) {
 	s.Login, s.client = login, cluster.NewClient(login.Options, seeds...)
 	login.User, login.Password, login.Credentials = login.SentinelUser, login.SentinelPassword, nil
@@ -95,14 +93,12 @@ type Reader func(ctx context.Context, server cluster.Conn) error
 // Part is the share of a source that one server holds.
 type Part struct {
 	Name string
-	// Visit calls read with the part's server. If another server takes over
-	// meanwhile, it calls read again with that one.
+	// Visit calls read with the part's server, and again with any that takes over meanwhile.
 	Visit func(ctx context.Context, read Reader) error
 	// Recheck, if set, must be called after values were read and before they are written, so that
 	// Visit knows which writes the next server must have.
 	Recheck func(context.Context) error
-	// Serves reports whether clients can see a key on this server. If not, it is a stray. Nil
-	// accepts all keys.
+	// Serves is false for a stray, which clients cannot see on this server. If it is nil, there are none.
 	Serves func(db int, key string) bool
 	// OutrankedBy are the servers whose copy of a key makes this server's copy a stray.
 	OutrankedBy []cluster.Conn
@@ -113,8 +109,7 @@ type Part struct {
 	Keys     map[int]int64
 }
 
-// PartOf returns the part that is one of the source's servers: all its keys, or those that a proxy
-// looks for there.
+// PartOf returns one of the source's servers as a part: all its keys, or those that a proxy looks for there.
 func (s *Source) PartOf(server cluster.Conn) Part {
 	part := Part{Name: server.Address().String(), Visit: func(ctx context.Context, read Reader) error { return read(ctx, server) }}
 	if s.Home != nil {
@@ -123,8 +118,7 @@ func (s *Source) PartOf(server cluster.Conn) Part {
 	return part
 }
 
-// OpenServer opens the first of the addresses that answers: a standalone
-// server, a replica, or the whole cluster to which it belongs.
+// OpenServer opens the first address that answers: a standalone server, a replica, or a node's whole cluster.
 func OpenServer(ctx context.Context, login Login, addresses ...cluster.Address) (*Source, error) {
 	src := &Source{}
 	src.connect(login, addresses...)
@@ -242,8 +236,7 @@ type Proxy struct {
 	Database   *int // in place of the pool's
 }
 
-// OpenTwemproxy opens the backends of a pool. A password in login takes the
-// place of the pool's.
+// OpenTwemproxy opens the backends of a pool. A password in login replaces the pool's.
 func OpenTwemproxy(ctx context.Context, login Login, proxy Proxy) (*Source, error) {
 	file, err := textfile.ReadRaw(ctx, proxy.Path, twemproxy.MaxFileSize)
 	if err != nil {

@@ -13,7 +13,6 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// shard is a master that has slots, and a watch on its replicas.
 type shard struct {
 	*replicas.Watch
 	master   *cluster.Node
@@ -32,8 +31,7 @@ func (c *Cluster) DeletionRisks() []risk.Risk {
 	return list.FlatMap(owners(c.Snapshot), func(master *cluster.Node) []risk.Risk { return gate.DeleteCopied(c.Snapshot, master).Risks })
 }
 
-// Watch starts to watch the replicas, and must be called before the first write. For dropHanging,
-// see [replicas.Watch].
+// Watch must be called before the first write. For dropHanging, see [replicas.Watch].
 func (c *Cluster) Watch(ctx context.Context, notes replicas.Notes, consent *risk.Consent, dropHanging bool) {
 	c.notes, c.consent = notes, consent
 	c.shards = c.watchShards(ctx, c.Snapshot, owners(c.Snapshot)...)

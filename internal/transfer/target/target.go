@@ -147,8 +147,7 @@ func (c *Cluster) Reach(ctx context.Context, key string, try func(m *Master, ask
 	})
 }
 
-// Run runs commands on the keys of one slot. Several go in a transaction, so that a redirect
-// applies to all of them or to none.
+// Run runs commands on the keys of one slot. Several go in a transaction, so that a redirect applies to all or none.
 func (c *Cluster) Run(ctx context.Context, db int, key string, commands ...cluster.Command) cluster.Replies {
 	results := make(cluster.Replies, len(commands))
 	err := c.Reach(ctx, key, func(m *Master, asking bool) error {
@@ -196,8 +195,7 @@ func (e *ConflictError) Error() string {
 // KeyOverhead is an upper bound on the memory that a key takes besides its bytes.
 const KeyOverhead = 160
 
-// FullError means that more keys would take a master to its maxmemory, where it
-// evicts keys or refuses writes.
+// FullError means that more keys would take a master to its maxmemory, where it evicts or refuses writes.
 type FullError string
 
 func (e FullError) Error() string { return string(e) }

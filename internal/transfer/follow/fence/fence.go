@@ -22,8 +22,7 @@ import (
 const (
 	minReplicas, maxLag, readOnly = "min-replicas-to-write", "min-replicas-max-lag", "replica-read-only"
 
-	// closedAt is added to min-replicas-to-write, so that a later run can tell a closed
-	// source, and the value that reopens it.
+	// closedAt is added to min-replicas-to-write, so that a later run can tell a closed source and its old value.
 	closedAt = 1_000_000
 )
 

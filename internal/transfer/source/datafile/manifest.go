@@ -20,7 +20,6 @@ import (
 
 const manifestSuffix, maxManifestSize = ".manifest", 1 << 20
 
-// manifest lists the files of an AOF directory.
 type manifest struct {
 	parts   []string // in the order of loading
 	hasBase bool     // the first part is the base
@@ -129,8 +128,7 @@ func (m manifest) String() string {
 	return text.String()
 }
 
-// partName matches the name that a server gives to a file of an AOF directory, and any ending
-// that a copy has gained.
+// partName matches a server's name for a file of an AOF directory, with any ending that a copy has gained.
 var partName = regexp.MustCompile(`\.(base\.rdb|base\.aof|incr\.aof)(\.|$)`)
 
 // partOfAOF is the risk of importing only some of the files of an AOF directory.

@@ -51,8 +51,7 @@ type Server struct {
 	Name    string // what the ring is built from
 }
 
-// ParsePool returns the named pool of a configuration file. The name may be
-// empty if the file has only one Redis pool.
+// ParsePool reads a pool from a configuration file. A file's only Redis pool needs no name.
 func ParsePool(file []byte, name string) (Pool, error) {
 	root, err := textfile.ParseYAML(file)
 	if err != nil {

@@ -81,7 +81,6 @@ func (r *Ring) Locate(key []byte) int {
 	return r.points[i%len(r.points)].server
 }
 
-// hashed returns the part of key inside the pool's hash tag, or all of it.
 func (r *Ring) hashed(key []byte) []byte {
 	if r.tag == "" {
 		return key
@@ -115,8 +114,7 @@ func (a Arch) widen(b byte) uint32 {
 type hashFunc func(key []byte, arch Arch) uint32
 
 func hashes() map[string]hashFunc {
-	// twemproxy keeps the low half of a 64-bit FNV hash, which depends only on
-	// the low halves of the constants.
+	// twemproxy keeps the low half of a 64-bit FNV hash, which needs only the constants' low halves.
 	const basis32, prime32, basis64, prime64 = 0x811c9dc5, 0x01000193, 0x84222325, 0x1b3
 	return map[string]hashFunc{
 		"one_at_a_time": oneAtATime,
