@@ -8,6 +8,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/nodes/membership"
 	"github.com/rcm-cli/rcm/internal/placement"
+	"github.com/rcm-cli/rcm/internal/server/holder"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/list"
@@ -40,7 +41,7 @@ type (
 	// Ended ends it, before anything is asked or a result is returned. Progress may still arrive.
 	Ended struct{}
 	// MoveProgress says how far a move is. AllKeys is an estimate.
-	MoveProgress struct{ Slots, AllSlots, Keys, AllKeys int64 }
+	MoveProgress holder.Move
 	NodeChange   struct{ Event membership.Event }
 	// TransferProgress says how far a copy is. AllKeys is 0 if it is not known.
 	TransferProgress struct {

@@ -72,7 +72,7 @@ func (d failureDomains) attachReplicas(mastersOn []int) [][]int {
 func (d failureDomains) roundRobin(masters, replicas []int) [][]int {
 	rank := func(n int) []int {
 		zone, host := d.zoneOf[n], d.hostOf[n]
-		return []int{oneIf(zone != d.zoneOf[masters[0]]), zone, oneIf(host != d.hostOf[masters[0]]), host, n}
+		return []int{list.OneIf(zone != d.zoneOf[masters[0]]), zone, list.OneIf(host != d.hostOf[masters[0]]), host, n}
 	}
 	slices.SortFunc(replicas, func(a, b int) int { return slices.Compare(rank(a), rank(b)) })
 	shards := make([][]int, len(masters))
@@ -120,7 +120,7 @@ func (d failureDomains) allocateReplicas(supply []int, groups []group) [][]int {
 	hostVertex := make([]int, len(supply))
 	suppliers := make([]int, len(d.zones))
 	for h, n := range supply {
-		suppliers[d.hosts[h].zone] += oneIf(n > 0)
+		suppliers[d.hosts[h].zone] += list.OneIf(n > 0)
 		hostVertex[h] = net.addVertex()
 		net.addEdge(source, hostVertex[h], n, free)
 	}
@@ -131,7 +131,7 @@ func (d failureDomains) allocateReplicas(supply []int, groups []group) [][]int {
 		onHost, inZone := d.count(gr.fixed)
 		groupVertex := net.addVertex()
 		net.addEdge(groupVertex, sink, total, func(sent int) cost {
-			return cost{0: oneIf(sent > 0 || !gr.needsReplica), 1: (len(gr.fixed) + sent) / gr.shards}
+			return cost{0: list.OneIf(sent > 0 || !gr.needsReplica), 1: (len(gr.fixed) + sent) / gr.shards}
 		})
 		zonePrice := func(z, sent int) cost { return cost{3: (inZone[z] + sent) / gr.shards} }
 		hostPrice := func(h, sent int) cost { return cost{2: (onHost[h] + sent) / gr.shards, 4: gr.price(h, sent)} }
@@ -183,7 +183,7 @@ func Neediest(shards []Shard, replica Node) int {
 			onHost[d.hostOf[n]]++
 			inZone[d.zoneOf[n]]++
 		}
-		return []int{oneIf(len(shard) > 1), onHost[host], len(onHost), inZone[zone], len(inZone), len(shard), replicasOn[[2]int{d.hostOf[shard[0]], host}]}
+		return []int{list.OneIf(len(shard) > 1), onHost[host], len(onHost), inZone[zone], len(inZone), len(shard), replicasOn[[2]int{d.hostOf[shard[0]], host}]}
 	})
 	best := slices.MinFunc(ranks, slices.Compare)
 	return slices.IndexFunc(ranks, func(rank []int) bool { return slices.Equal(rank, best) })

@@ -70,8 +70,8 @@ func (d failureDomains) colocation(shard []int) (c cost) {
 	for i, a := range shard {
 		for _, b := range shard[:i] {
 			c[allPairs]++
-			c[pairsOnHost] += oneIf(d.hostOf[a] == d.hostOf[b])
-			c[pairsInZone] += oneIf(d.zoneOf[a] == d.zoneOf[b])
+			c[pairsOnHost] += list.OneIf(d.hostOf[a] == d.hostOf[b])
+			c[pairsInZone] += list.OneIf(d.zoneOf[a] == d.zoneOf[b])
 		}
 	}
 	return c
@@ -115,11 +115,11 @@ func (d failureDomains) masterCounts(masters int, placed []int) masterCounts {
 func tolerableLosses(masters int) int { return (masters - 1) / 2 }
 
 func (c masterCounts) hostPrice(present int) cost {
-	return cost{0: oneIf(present >= tolerableLosses(c.masters)), 3: present}
+	return cost{0: list.OneIf(present >= tolerableLosses(c.masters)), 3: present}
 }
 
 func (c masterCounts) zonePrice(present int) cost {
-	return cost{1: oneIf(present >= tolerableLosses(c.masters)), 2: present}
+	return cost{1: list.OneIf(present >= tolerableLosses(c.masters)), 2: present}
 }
 
 func (c masterCounts) price(host int) cost {

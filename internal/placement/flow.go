@@ -21,13 +21,6 @@ func (c cost) minus(d cost) cost {
 
 func (c cost) less(d cost) bool { return slices.Compare(c[:], d[:]) < 0 }
 
-func oneIf(condition bool) int {
-	if condition {
-		return 1
-	}
-	return 0
-}
-
 // network is a minimum-cost flow problem in which each further unit on an edge
 // costs at least as much as the one before. Such a problem is solved exactly by
 // sending one unit at a time along a cheapest path.

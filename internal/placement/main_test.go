@@ -8,6 +8,7 @@ import (
 
 	"pgregory.net/rapid"
 
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/testbed"
 )
 
@@ -99,16 +100,16 @@ func scoreOf(shards []Shard) score {
 		}
 		onHost, inZone := 0, 0
 		for _, other := range shards[:i+1] {
-			onHost += oneIf(sameHost(other.Master, shard.Master))
-			inZone += oneIf(sameZone(other.Master, shard.Master))
+			onHost += list.OneIf(sameHost(other.Master, shard.Master))
+			inZone += list.OneIf(sameZone(other.Master, shard.Master))
 		}
-		s[hostExcess] += oneIf(2*onHost >= len(shards))
-		s[zoneExcess] += oneIf(2*inZone >= len(shards))
+		s[hostExcess] += list.OneIf(2*onHost >= len(shards))
+		s[zoneExcess] += list.OneIf(2*inZone >= len(shards))
 		s[unevenZones] += inZone
 		s[unevenHosts] += onHost
 		for _, other := range shards {
 			for _, n := range shard.Replicas {
-				s[unevenRoutes] += oneIf(sameHost(other.Master, shard.Master)) * countAlike(other.Replicas, n, sameHost)
+				s[unevenRoutes] += list.OneIf(sameHost(other.Master, shard.Master)) * countAlike(other.Replicas, n, sameHost)
 			}
 		}
 	}
@@ -118,7 +119,7 @@ func scoreOf(shards []Shard) score {
 func countAlike(nodes []Node, n Node, alike func(a, b Node) bool) int {
 	count := 0
 	for _, other := range nodes {
-		count += oneIf(alike(n, other))
+		count += list.OneIf(alike(n, other))
 	}
 	return count
 }

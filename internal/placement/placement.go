@@ -140,7 +140,7 @@ func risksAt(layout [][]int, places []string, placeOf []int, shared, majority Ri
 			p := placeOf[n]
 			members[p]++
 			tally[p].nodes++
-			tally[p].doubled += oneIf(members[p] == 2)
+			tally[p].doubled += list.OneIf(members[p] == 2)
 		}
 	}
 	for p, t := range tally {
@@ -160,7 +160,7 @@ func risksAt(layout [][]int, places []string, placeOf []int, shared, majority Ri
 // Worsened returns the risks after a change that are of a kind which now affects more shards.
 func Worsened(before, after []Risk) []Risk {
 	return list.Filter(after, func(risk Risk) bool {
-		affected := func(other Risk) int { return other.Shards * oneIf(other.Kind == risk.Kind) }
+		affected := func(other Risk) int { return other.Shards * list.OneIf(other.Kind == risk.Kind) }
 		return list.Sum(after, affected) > list.Sum(before, affected)
 	})
 }

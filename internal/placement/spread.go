@@ -271,7 +271,7 @@ func (s *spreader) destinations() []int {
 			shards:       1,
 			fixed:        list.Filter(shard, func(n int) bool { return !slices.Contains(movable, n) }),
 			needsReplica: len(movable) > 0,
-			price:        func(host, taken int) int { return oneIf(taken >= present[host]) },
+			price:        func(host, taken int) int { return list.OneIf(taken >= present[host]) },
 		}
 	}
 	wanted := s.allocateReplicas(supply, groups)

@@ -7,6 +7,8 @@ import (
 	"testing"
 
 	"pgregory.net/rapid"
+
+	"github.com/rcm-cli/rcm/internal/support/list"
 )
 
 func TestSpread(t *testing.T) {
@@ -204,12 +206,12 @@ func promoted(s Shard, i int) Shard {
 func fewestFailovers(shards []Shard, from int, goal score) int {
 	const impossible = 1000
 	if from == len(shards) {
-		return impossible * oneIf(scoreOf(shards).compare(goal, unevenRoutes) != 0)
+		return impossible * list.OneIf(scoreOf(shards).compare(goal, unevenRoutes) != 0)
 	}
 	fewest, shard := impossible, shards[from]
 	for i := range shard.nodes() {
 		shards[from] = promoted(shard, i)
-		fewest = min(fewest, oneIf(i > 0)+fewestFailovers(shards, from+1, goal))
+		fewest = min(fewest, list.OneIf(i > 0)+fewestFailovers(shards, from+1, goal))
 	}
 	shards[from] = shard
 	return fewest
@@ -237,7 +239,7 @@ func fewestResyncs(before []Shard) (best score, fewest int) {
 		}
 		for i, s := range shards {
 			shards[i].Replicas = append(shards[i].Replicas, replicas[next])
-			attach(next+1, moves+oneIf(i != homes[next]))
+			attach(next+1, moves+list.OneIf(i != homes[next]))
 			shards[i] = s
 		}
 	}
@@ -248,7 +250,7 @@ func fewestResyncs(before []Shard) (best score, fewest int) {
 func countSteps(plan Plan, action Action) int {
 	count := 0
 	for _, step := range slices.Concat(plan.Rounds...) {
-		count += oneIf(step.Action == action)
+		count += list.OneIf(step.Action == action)
 	}
 	return count
 }

@@ -2,10 +2,10 @@ package repair
 
 import (
 	"fmt"
-	"maps"
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/move/setslot"
 	"github.com/rcm-cli/rcm/internal/server/discover"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/support/list"
@@ -41,8 +41,7 @@ func (p *planner) blockOnUnusable(masterMayBeMissing bool) (allAnswered bool) {
 // sentTo returns the slots whose keys have begun to move to a node.
 func (p *planner) sentTo(node *cluster.Node) cluster.SlotSet {
 	return list.Union(p.masters, func(master *cluster.Node) cluster.SlotSet {
-		targets := master.View.Migrating
-		return health.SlotsWhere(maps.Keys(targets), func(slot cluster.Slot) bool { return targets[slot] == node.ID && master.Slots.Has(slot) })
+		return setslot.Marked(master.View.Migrating, node.ID).Intersect(master.Slots)
 	})
 }
 

@@ -117,12 +117,7 @@ func atOnce(act func(context.Context, Step) error) runner {
 
 func inOrder(act func(context.Context, Step) error) runner {
 	return func(ctx context.Context, steps []Step) error {
-		for _, step := range steps {
-			if err := act(ctx, step); err != nil {
-				return err
-			}
-		}
-		return nil
+		return list.Try(steps, func(step Step) error { return act(ctx, step) })
 	}
 }
 

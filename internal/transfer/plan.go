@@ -197,9 +197,10 @@ func (p *Plan) newSource(ctx context.Context, server cluster.Conn, info cluster.
 
 // Database is a database of the source that holds keys.
 type Database struct {
-	From, To int
-	Keys     int64 // 0 if the source does not count them
-	Copied   bool
+	From   int   `json:"from"`
+	To     int   `json:"to"`
+	Keys   int64 `json:"keys"` // 0 if the source does not count them
+	Copied bool  `json:"copied"`
 }
 
 func copied(databases []Database) []copier.Database {

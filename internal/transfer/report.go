@@ -19,19 +19,19 @@ const MaxProblems = 10_000
 
 // Counts say what became of the keys. Each key that was read is in exactly one of the first six.
 type Counts struct {
-	Copied  int64
-	Present int64 // the target had it with this value, or from this run
-	Skipped int64 // the target keeps another value
-	Expired int64 // or was deleted, before it could be copied
-	Strays  int64 // clients of the source cannot see this copy
-	Failed  int64
+	Copied  int64 `json:"copied"`
+	Present int64 `json:"already_present"` // the target had it with this value, or from this run
+	Skipped int64 `json:"skipped"`         // the target keeps another value
+	Expired int64 `json:"expired"`         // or was deleted, before it could be copied
+	Strays  int64 `json:"strays"`          // clients of the source cannot see this copy
+	Failed  int64 `json:"failed"`
 
-	Unserved  int64 // strays that may be live
-	Deleted   int64 // from the source
-	Removed   int64 // from the target, by a mirror
-	Verified  int64
-	Different int64 // according to the verification
-	Bytes     int64
+	Unserved  int64 `json:"unserved"` // strays that may be live
+	Deleted   int64 `json:"deleted"`  // from the source
+	Removed   int64 `json:"-"`        // from the target, by a mirror
+	Verified  int64 `json:"verified"`
+	Different int64 `json:"different"` // according to the verification
+	Bytes     int64 `json:"bytes"`
 }
 
 // Read returns the number of keys that the scans have yielded.

@@ -21,15 +21,15 @@ func setGoals(shares []*share) {
 	}
 	roundable := list.Filter(shares, func(s *share) bool { return s.ceil() > s.floor })
 	// Round up first where the master has the extra slot already, since that moves nothing.
-	spare := func(s *share) int { return oneIf(s.size() > s.floor) }
+	spare := func(s *share) int { return list.OneIf(s.size() > s.floor) }
 	besideSource := neighbours(shares, func(s *share) bool { return s.size() > s.ceil() })
 	besideTarget := neighbours(shares, func(s *share) bool { return s.size() < s.floor })
 	// A master beside a source should take the slot, and one beside a target should give it.
 	suited := func(s *share) int {
 		if spare(s) == 1 {
-			return oneIf(!besideTarget[s])
+			return list.OneIf(!besideTarget[s])
 		}
-		return oneIf(besideSource[s])
+		return list.OneIf(besideSource[s])
 	}
 	slices.SortStableFunc(roundable, func(a, b *share) int {
 		return cmp.Or(spare(b)-spare(a), b.fraction.Cmp(a.fraction), suited(b)-suited(a))
@@ -85,13 +85,6 @@ func neighbours(shares []*share, chosen func(*share) bool) map[*share]bool {
 	return beside
 }
 
-func oneIf(condition bool) int {
-	if condition {
-		return 1
-	}
-	return 0
-}
-
 func balanced(shares []*share, threshold float64) bool {
 	return !slices.ContainsFunc(shares, func(s *share) bool {
 		owned := s.size()
@@ -111,7 +104,7 @@ func setDrainGoals(shares []*share) {
 	for _, target := range targets {
 		target.goal = target.size()
 	}
-	slices.SortStableFunc(targets, func(a, b *share) int { return oneIf(besideSource[b]) - oneIf(besideSource[a]) })
+	slices.SortStableFunc(targets, func(a, b *share) int { return list.OneIf(besideSource[b]) - list.OneIf(besideSource[a]) })
 	for range list.Sum(list.Filter(shares, isDrained), (*share).size) {
 		slices.MinFunc(targets, func(a, b *share) int { return cmp.Compare(a.goal, b.goal) }).goal++
 	}

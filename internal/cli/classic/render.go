@@ -12,6 +12,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/repair"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/support/list"
+	"github.com/rcm-cli/rcm/internal/transfer"
 	"github.com/rcm-cli/rcm/internal/transfer/backup"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -198,8 +199,8 @@ func renderTimeout(p *console.Page, t view.TimeoutResult) {
 }
 
 func renderImportPlan(p *console.Page, t view.TransferPlan) {
-	first, _ := list.Find(t.Databases, func(db view.Database) bool { return db.From == 0 }) // named even if it is empty
-	for _, db := range append([]view.Database{first}, list.Filter(t.Databases, func(db view.Database) bool { return db.From != 0 && db.Copied })...) {
+	first, _ := list.Find(t.Databases, func(db transfer.Database) bool { return db.From == 0 }) // named even if it is empty
+	for _, db := range append([]transfer.Database{first}, list.Filter(t.Databases, func(db transfer.Database) bool { return db.From != 0 && db.Copied })...) {
 		p.Styledf(console.Caution, "*** Importing %d keys from DB %d", db.Keys, db.From)
 	}
 }

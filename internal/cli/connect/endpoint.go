@@ -13,6 +13,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/cli/profile"
 	"github.com/rcm-cli/rcm/internal/cli/usage"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -52,10 +53,8 @@ type access struct {
 // ParseEndpoints reads arguments that are addresses, URLs, connection strings, @NAME, or lists of them.
 func ParseEndpoints(args ...string) (Endpoints, error) {
 	var e Endpoints
-	for _, arg := range args {
-		if err := e.addList(arg); err != nil {
-			return Endpoints{}, usage.Wrap(err)
-		}
+	if err := list.Try(args, e.addList); err != nil {
+		return Endpoints{}, usage.Wrap(err)
 	}
 	return e, nil
 }

@@ -162,8 +162,8 @@ func (m CheckMetrics) String() string {
 	}
 
 	c := m.Check
-	gauge("rcm_check_up", "1 if the cluster could be checked.", oneIf(c != nil))
-	gauge("rcm_check_failed", "1 if the check failed, or could not be made.", oneIf(c == nil || !c.Passed()))
+	gauge("rcm_check_up", "1 if the cluster could be checked.", float64(list.OneIf(c != nil)))
+	gauge("rcm_check_failed", "1 if the check failed, or could not be made.", float64(list.OneIf(c == nil || !c.Passed())))
 	gauge("rcm_check_timestamp_seconds", "When the check ended, in Unix time.", float64(m.Ended.Unix()))
 	gauge("rcm_check_duration_seconds", "How long the check took.", float64(m.Ended.Sub(m.Began).Milliseconds())/1000)
 	if c == nil {
@@ -179,18 +179,11 @@ func (m CheckMetrics) String() string {
 	header(findings, "Findings, by code and severity.")
 	for _, code := range health.Codes() {
 		for _, severity := range []health.Severity{health.Error, health.Warning, health.Note} {
-			count := list.Sum(c.Findings, func(f Finding) float64 { return oneIf(f.Code == code && f.Severity == severity) })
-			sample(findings, count, label("code", string(code)), label("severity", string(severity)))
+			matches := list.Filter(c.Findings, func(f Finding) bool { return f.Code == code && f.Severity == severity })
+			sample(findings, float64(len(matches)), label("code", string(code)), label("severity", string(severity)))
 		}
 	}
 	return text.String()
-}
-
-func oneIf(condition bool) float64 {
-	if condition {
-		return 1
-	}
-	return 0
 }
 
 var labelEscaper = strings.NewReplacer(`\`, `\\`, `"`, `\"`)

@@ -108,13 +108,11 @@ type RemovePlan struct {
 
 // RemovePlanOf returns the view of a plan.
 func RemovePlanOf(plan *ops.Remove) RemovePlan {
-	view := RemovePlan{Node: NodeOf(plan.Node), Reachable: plan.Node.Reachable(), Adoptions: []adoption{}, ShutDown: plan.ShutDown, NewID: plan.NewID}
+	view := RemovePlan{Node: NodeOf(plan.Node), Reachable: plan.Node.Reachable(), ShutDown: plan.ShutDown, NewID: plan.NewID}
 	if plan.Drain.HasSlots() {
 		view.Drain = MovePlanOf(plan.Drain)
 	}
-	for _, a := range plan.Adoptions {
-		view.Adoptions = append(view.Adoptions, adoption{NodeOf(a.Node), NodeOf(a.Master)})
-	}
+	view.Adoptions = mapped(plan.Adoptions, func(a gate.Following) adoption { return adoption{NodeOf(a.Node), NodeOf(a.Master)} })
 	return view
 }
 

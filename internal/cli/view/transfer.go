@@ -21,27 +21,19 @@ import (
 
 // TransferPlan is the view of a [transfer.Plan].
 type TransferPlan struct {
-	Kind      source.Kind     `json:"source_kind"`
-	Source    string          `json:"source"`
-	Parts     []string        `json:"source_parts"`
-	Target    Node            `json:"target"`
-	Move      bool            `json:"move"`
-	Existing  transfer.Policy `json:"existing"`
-	Match     string          `json:"match,omitempty"`
-	Keys      *int64          `json:"keys"` // nil if only reading them would tell
-	Databases []Database      `json:"databases"`
-	Libraries []string        `json:"libraries"`
-	Follow    *followPlan     `json:"follow,omitempty"`
+	Kind      source.Kind         `json:"source_kind"`
+	Source    string              `json:"source"`
+	Parts     []string            `json:"source_parts"`
+	Target    Node                `json:"target"`
+	Move      bool                `json:"move"`
+	Existing  transfer.Policy     `json:"existing"`
+	Match     string              `json:"match,omitempty"`
+	Keys      *int64              `json:"keys"` // nil if only reading them would tell
+	Databases []transfer.Database `json:"databases"`
+	Libraries []string            `json:"libraries"`
+	Follow    *followPlan         `json:"follow,omitempty"`
 
 	masters int
-}
-
-// Database is a database of the source that holds keys.
-type Database struct {
-	From   int   `json:"from"`
-	To     int   `json:"to"`
-	Keys   int64 `json:"keys"`
-	Copied bool  `json:"copied"`
 }
 
 // TransferPlanOf returns the view of a plan for the cluster of the given node.
@@ -50,7 +42,7 @@ func TransferPlanOf(plan *transfer.Plan, entry *cluster.Node) TransferPlan {
 		Kind: plan.Source.Kind, Source: plan.Source.Name, Target: NodeOf(entry), masters: plan.Masters,
 		Move: plan.Options.Move, Existing: plan.Options.Existing, Match: plan.Options.Match,
 		Parts:     list.Map(plan.Source.Parts, func(part source.Part) string { return part.Name }),
-		Databases: mapped(plan.Databases, func(db transfer.Database) Database { return Database(db) }), Libraries: orEmpty(plan.Libraries),
+		Databases: orEmpty(plan.Databases), Libraries: orEmpty(plan.Libraries),
 	}
 	if keys, known := plan.Keys(); known {
 		view.Keys = &keys
@@ -118,7 +110,7 @@ func (t TransferPlan) Render(p *console.Page) {
 		p.Labelled(console.Caution, "", "Each key is deleted from the source once the cluster and its replicas have it.")
 	}
 	if t.Follow != nil {
-		t.Follow.render(p, t.Match != "" || slices.ContainsFunc(t.Databases, func(db Database) bool { return !db.Copied }))
+		t.Follow.render(p, t.Match != "" || slices.ContainsFunc(t.Databases, func(db transfer.Database) bool { return !db.Copied }))
 		return
 	}
 	switch t.Existing {
@@ -131,18 +123,8 @@ func (t TransferPlan) Render(p *console.Page) {
 
 // TransferResult is the view of a [transfer.Report].
 type TransferResult struct {
-	Read      int64 `json:"read"`
-	Copied    int64 `json:"copied"`
-	Present   int64 `json:"already_present"`
-	Skipped   int64 `json:"skipped"`
-	Expired   int64 `json:"expired"`
-	Strays    int64 `json:"strays"`
-	Failed    int64 `json:"failed"`
-	Unserved  int64 `json:"unserved"`
-	Deleted   int64 `json:"deleted"`
-	Verified  int64 `json:"verified"`
-	Different int64 `json:"different"`
-	Bytes     int64 `json:"bytes"`
+	Read int64 `json:"read"`
+	transfer.Counts
 
 	Seconds       float64           `json:"seconds"`
 	Libraries     []string          `json:"libraries"`
@@ -172,9 +154,7 @@ type strayCopy struct {
 // TransferResultOf returns the view of a report.
 func TransferResultOf(r transfer.Report, options transfer.Options, took time.Duration) TransferResult {
 	return TransferResult{
-		Read: r.Read(), Copied: r.Copied, Present: r.Present, Skipped: r.Skipped, Expired: r.Expired, Strays: r.Strays, Failed: r.Failed,
-		Unserved: r.Unserved, Deleted: r.Deleted, Verified: r.Verified, Different: r.Different, Bytes: r.Bytes,
-		Seconds: took.Round(time.Millisecond).Seconds(), options: options, finished: r.Finished,
+		Read: r.Read(), Counts: r.Counts, Seconds: took.Round(time.Millisecond).Seconds(), options: options, finished: r.Finished,
 		SourceWritten: map[transfer.Writes]*bool{transfer.NoWrites: new(false), transfer.SomeWrites: new(true)}[r.SourceWrites],
 		Libraries:     orEmpty(r.Libraries), Problems: mapped(r.Problems, transferProblemOf), Losses: mapped(r.Losses, transferProblemOf),
 		StraySample: mapped(r.StraySample, func(s transfer.Stray) strayCopy { return strayCopy{binary(s.Key), s.Part} }),

@@ -10,7 +10,6 @@ import (
 	"fmt"
 	"math/bits"
 	"strings"
-	"time"
 	"unicode/utf8"
 
 	"github.com/rcm-cli/rcm/internal/cli/console"
@@ -82,27 +81,12 @@ func (b binary) word() string {
 
 // Lock says who holds a cluster's lock.
 type Lock struct {
-	Kind    holder.Kind  `json:"kind"`
-	Message string       `json:"message"`
-	Node    Node         `json:"node"`
-	Client  string       `json:"client"`
-	Process *lockProcess `json:"process,omitempty"`
-	Move    *lockMove    `json:"move,omitempty"`
-}
-
-type lockProcess struct {
-	Command string    `json:"command"`
-	User    string    `json:"user"`
-	Host    string    `json:"host"`
-	PID     int       `json:"pid"`
-	Started time.Time `json:"started"`
-}
-
-type lockMove struct {
-	Slots    int64 `json:"slots_moved"`
-	AllSlots int64 `json:"slots"`
-	Keys     int64 `json:"keys_moved"`
-	AllKeys  int64 `json:"keys"`
+	Kind    holder.Kind     `json:"kind"`
+	Message string          `json:"message"`
+	Node    Node            `json:"node"`
+	Client  string          `json:"client"`
+	Process *holder.Process `json:"process,omitempty"`
+	Move    *holder.Move    `json:"move,omitempty"`
 }
 
 // LockOf returns nil if there is no holder.
@@ -110,7 +94,7 @@ func LockOf(h *holder.Holder) *Lock {
 	if h == nil {
 		return nil
 	}
-	return &Lock{h.Kind, h.String(), NodeOf(h.Node), h.Client, (*lockProcess)(h.Process), (*lockMove)(h.Move)}
+	return &Lock{h.Kind, h.String(), NodeOf(h.Node), h.Client, h.Process, h.Move}
 }
 
 // Render implements [console.View]. It prints nothing if the lock is nil.

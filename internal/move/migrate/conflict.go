@@ -12,6 +12,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/move/rescue"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/pipeline"
+	"github.com/rcm-cli/rcm/internal/server/rdb"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -56,7 +57,7 @@ func (m *Migrator) resolveConflicts(ctx context.Context, database int, keys []st
 			if rule == TargetWins {
 				loser, holder = ours[i].Text(), m.source
 			}
-			if !rescue.SamePayload(ours[i].Text(), theirs[i].Text()) {
+			if !rdb.SameBody(ours[i].Text(), theirs[i].Text()) {
 				losers = append(losers, rescue.Copy{Holder: holder.Address, Database: database, Key: key, Payload: loser})
 			}
 		}

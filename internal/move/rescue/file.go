@@ -20,7 +20,9 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/content"
 	"github.com/rcm-cli/rcm/internal/server/keyname"
 	"github.com/rcm-cli/rcm/internal/server/pipeline"
+	"github.com/rcm-cli/rcm/internal/server/rdb"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -110,17 +112,7 @@ func (f *File) open() (*os.File, error) {
 }
 
 // quote writes bytes as redis-cli reads them.
-func quote(bytes string) string {
-	quoted := []byte{'"'}
-	for _, b := range []byte(bytes) {
-		if b < ' ' || b > '~' || b == '"' || b == '\\' {
-			quoted = fmt.Appendf(quoted, `\x%02x`, b)
-		} else {
-			quoted = append(quoted, b)
-		}
-	}
-	return string(append(quoted, '"'))
-}
+func quote(bytes string) string { return `"` + phrase.Hex(bytes, `"\`) + `"` }
 
 // SaveUnique writes to the rescue file each key of the slots that a holder has, and
 // that the keeper lacks or has with another value. The keeper may be nil. It changes
@@ -150,7 +142,7 @@ func uniqueCopies(ctx context.Context, holder Reader, keeper *Reader, database i
 			return nil, ours[i].Err
 		case theirs[i].Err != nil && !cluster.Refused(theirs[i].Err):
 			return nil, theirs[i].Err
-		case theirs[i].Text() == "" || !SamePayload(ours[i].Text(), theirs[i].Text()) && !sameValue(ctx, holder, *keeper, key):
+		case theirs[i].Text() == "" || !rdb.SameBody(ours[i].Text(), theirs[i].Text()) && !sameValue(ctx, holder, *keeper, key):
 			copies = append(copies, Copy{holder.conn.Address(), database, key, ours[i].Text()})
 		}
 	}
@@ -162,12 +154,6 @@ func sameValue(ctx context.Context, a, b Reader, key string) bool {
 	ours, ourErr := a.fingerprint(ctx, key)
 	theirs, theirErr := b.fingerprint(ctx, key)
 	return ourErr == nil && theirErr == nil && ours == theirs
-}
-
-// SamePayload compares two DUMPs without their footer, which holds the server's format version.
-func SamePayload(a, b string) bool {
-	const footer = 10
-	return len(a) >= footer && len(a) == len(b) && a[:len(a)-footer] == b[:len(b)-footer]
 }
 
 // Evacuate moves the keys of slots that a node is only importing to the file. Each is deleted once it is on disk.

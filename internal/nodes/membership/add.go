@@ -315,7 +315,7 @@ func neediestFit(s *cluster.Snapshot, shards []placement.Shard, request gate.Fol
 	for _, shard := range shards {
 		request.Master = s.Node(shard.Master.ID())
 		f, err := gate.Follow(s, request, facts)
-		objections[shard.Master.ID()] = max(oneIf(f.Risks != nil || f.LockedOut), refused*oneIf(err != nil))
+		objections[shard.Master.ID()] = max(list.OneIf(f.Risks != nil || f.LockedOut), refused*list.OneIf(err != nil))
 	}
 	slices.SortStableFunc(shards, func(a, b placement.Shard) int { return objections[a.Master.ID()] - objections[b.Master.ID()] })
 	fitting := len(list.Filter(shards, func(shard placement.Shard) bool {

@@ -142,8 +142,8 @@ func bestReplica(s *cluster.Snapshot, master *cluster.Node, replicas []*cluster.
 		}
 		onHost := list.Filter(masters, func(n *cluster.Node) bool { return n != master && n.Address.Host == replica.Address.Host })
 		return []int{
-			oneIf(errors.Is(refusal, gate.ErrNotInSync)), oneIf(refusal != nil), oneIf(slices.ContainsFunc(p.Risks, abandonsData)), behind, len(p.Risks),
-			oneIf(gate.IsEvacuated(replica)), oneIf(replica.Flags.Has(cluster.FlagNoFailover)), len(onHost), lag,
+			list.OneIf(errors.Is(refusal, gate.ErrNotInSync)), list.OneIf(refusal != nil), list.OneIf(slices.ContainsFunc(p.Risks, abandonsData)), behind, len(p.Risks),
+			list.OneIf(gate.IsEvacuated(replica)), list.OneIf(replica.Flags.Has(cluster.FlagNoFailover)), len(onHost), lag,
 		}
 	}
 	return slices.MinFunc(replicas, func(a, b *cluster.Node) int { return slices.Compare(rank(a), rank(b)) })

@@ -115,18 +115,14 @@ func (o Operator) Admit(ctx context.Context, verdict gate.Verdict) error {
 	if err := verdict.Admit(o.Consent); err != nil {
 		return err
 	}
-	for _, c := range verdict.Copies {
-		err := o.copyUsers(ctx, c)
-		if err == nil && c.Libraries != nil {
-			o.report(Step{CopyFunctions, c.To, c.From})
-			loads := list.Map(c.Libraries, func(l gate.Library) cluster.Command { return cluster.Command{"FUNCTION", "LOAD", l.Code} })
-			err = o.Client.Conn(c.To).Pipeline(ctx, loads...).Err()
-		}
-		if err != nil {
+	return list.Try(verdict.Copies, func(c gate.Copy) error {
+		if err := o.copyUsers(ctx, c); err != nil || c.Libraries == nil {
 			return err
 		}
-	}
-	return nil
+		o.report(Step{CopyFunctions, c.To, c.From})
+		loads := list.Map(c.Libraries, func(l gate.Library) cluster.Command { return cluster.Command{"FUNCTION", "LOAD", l.Code} })
+		return o.Client.Conn(c.To).Pipeline(ctx, loads...).Err()
+	})
 }
 
 func (o Operator) copyUsers(ctx context.Context, c gate.Copy) error {
@@ -194,10 +190,3 @@ func (o Operator) repeat(ctx context.Context, conn cluster.Conn, temporary func(
 func isFailure(err error) bool { return err != nil }
 
 func isBusy(err error) bool { return nodestate.OfError(err).Transient() }
-
-func oneIf(condition bool) int {
-	if condition {
-		return 1
-	}
-	return 0
-}

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strconv"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/health"
@@ -14,6 +13,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/holder"
+	"github.com/rcm-cli/rcm/internal/server/pipeline"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/poll"
@@ -252,10 +252,9 @@ func (r *rollingRestart) hold(ctx context.Context, s *cluster.Snapshot, stop gat
 		return resume, nil
 	}
 	// The pause ends by itself if rcm is killed.
-	longest := strconv.FormatInt((r.restarter.Timeout + r.settleTimeout()).Milliseconds(), 10)
-	switch err := conn.Do(ctx, "CLIENT", "PAUSE", longest, "WRITE").Err; {
+	switch err := conn.Do(ctx, pipeline.Pause(r.restarter.Timeout+r.settleTimeout())...).Err; {
 	case err == nil:
-		resume = func() { conn.Do(context.WithoutCancel(ctx), "CLIENT", "UNPAUSE") }
+		resume = func() { conn.Do(context.WithoutCancel(ctx), pipeline.Unpause...) }
 	case !compat.Barred(err):
 		return resume, err
 	case downtime && node.Info["aof_enabled"] != "1":

@@ -105,9 +105,9 @@ func PlanRestart(s *cluster.Snapshot, facts RestartFacts, options RestartOptions
 	others := s.Filter(func(n *cluster.Node) bool {
 		return plan.isPending(n) && !slices.ContainsFunc(masters, func(m RestartStep) bool { return m.Node == n })
 	})
-	slices.SortStableFunc(others, func(a, b *cluster.Node) int { return oneIf(a.Reachable()) - oneIf(b.Reachable()) })
+	slices.SortStableFunc(others, func(a, b *cluster.Node) int { return list.OneIf(a.Reachable()) - list.OneIf(b.Reachable()) })
 	// A master that an earlier run has demoted, and not yet promoted back, comes first.
-	slices.SortStableFunc(masters, func(a, b RestartStep) int { return oneIf(ownsSlots(a.Node)) - oneIf(ownsSlots(b.Node)) })
+	slices.SortStableFunc(masters, func(a, b RestartStep) int { return list.OneIf(ownsSlots(a.Node)) - list.OneIf(ownsSlots(b.Node)) })
 	plan.Steps = append(list.Map(others, func(n *cluster.Node) RestartStep { return RestartStep{Node: n, Restart: true} }), masters...)
 	return plan, nil
 }

@@ -150,7 +150,7 @@ func (s meetScheduler) choose(gaps []gap, now time.Time) map[*cluster.Node][]clu
 	meets := map[*cluster.Node][]cluster.Command{}
 	for from, targets := range wanted {
 		// Each node starts at the ID after its own, so that the MEETs are spread over the targets.
-		wraps := func(r *reading) int { return oneIf(r.node.ID <= from.node.ID) }
+		wraps := func(r *reading) int { return list.OneIf(r.node.ID <= from.node.ID) }
 		slices.SortFunc(targets, func(a, b *reading) int { return cmp.Or(wraps(a)-wraps(b), cmp.Compare(a.node.ID, b.node.ID)) })
 		allowance := max(minMeetsEach, meetsPerRound/len(wanted)) - len(from.handshakes)
 		for _, to := range slices.Compact(targets) {

@@ -58,12 +58,7 @@ func (r *reading) followsDemotedMaster() bool {
 
 // awaitsSnapshot reports whether a master has a replica whose full sync has not begun to send.
 func awaitsSnapshot(master cluster.Info) bool {
-	for i := range master.Int("connected_slaves") {
-		if master.Part(fmt.Sprint("slave", i), "state") == "wait_bgsave" {
-			return true
-		}
-	}
-	return false
+	return slices.Contains(nodestate.ReplicaStates(master), "wait_bgsave")
 }
 
 // gapKind is a way in which a node falls short of a goal. A kind can be the cause of the later ones.

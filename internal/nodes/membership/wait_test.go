@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/testbed"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -50,7 +51,7 @@ func TestGapsAndTheirMeets(t *testing.T) {
 				t.Errorf("want %q in %q", c.says, explain(gaps))
 			}
 			scheduler, now := meetScheduler{}, time.Now()
-			if meets := scheduler.choose(gaps, now); (len(meets[nodes[c.peer]]) == 1) != c.meets || len(meets) != oneIf(c.meets) {
+			if meets := scheduler.choose(gaps, now); (len(meets[nodes[c.peer]]) == 1) != c.meets || len(meets) != list.OneIf(c.meets) {
 				t.Errorf("got the MEETs %v", meets)
 			}
 			if meets := scheduler.choose(gaps, now); len(meets) > 0 {

@@ -38,15 +38,9 @@ func UsualName(setting string) string {
 
 // Spellings returns the names that a server may have for a setting, the given one first.
 func Spellings(setting string) []string {
-	names, usual := []string{setting}, UsualName(setting)
-	for _, alias := range aliases {
-		for _, name := range []string{usual, strings.Replace(usual, alias[0], alias[1], 1)} {
-			if !slices.Contains(names, name) {
-				names = append(names, name)
-			}
-		}
-	}
-	return names
+	usual := UsualName(setting)
+	others := list.Map(aliases, func(alias [2]string) string { return strings.Replace(usual, alias[0], alias[1], 1) })
+	return list.Distinct(append([]string{setting, usual}, others...))
 }
 
 // PerNodeSetting reports whether a setting says where one node is, or where its files are.

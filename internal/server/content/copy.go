@@ -103,8 +103,7 @@ func Identify(ctx context.Context, server Server, key, kind string) (Fingerprint
 		return value.sum, err
 	}
 	reply := server.Run(ctx, []string{"DUMP", key})[0]
-	payload := reply.Text()
-	_ = dump.add(step{args: []string{payload[:max(0, len(payload)-rdb.FooterSize)]}}) // it cannot fail
+	_ = dump.add(step{args: []string{rdb.Body(reply.Text())}}) // it cannot fail
 	return dump.sum, reply.Err
 }
 

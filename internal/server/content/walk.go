@@ -57,20 +57,18 @@ type walker struct {
 }
 
 // walks has the types whose steps rebuild a value.
-func walks() map[string]func(*walker, context.Context) {
-	return map[string]func(*walker, context.Context){
-		"string": (*walker).text,
-		"list":   (*walker).list,
-		"set":    (*walker).set,
-		"zset":   (*walker).sortedSet,
-		"hash":   (*walker).hash,
-		"stream": (*walker).stream,
-		"array":  (*walker).array,
-	}
+var walks = map[string]func(*walker, context.Context){
+	"string": (*walker).text,
+	"list":   (*walker).list,
+	"set":    (*walker).set,
+	"zset":   (*walker).sortedSet,
+	"hash":   (*walker).hash,
+	"stream": (*walker).stream,
+	"array":  (*walker).array,
 }
 
 // Readable reports whether values of a TYPE can be read in chunks and rebuilt. Those of modules cannot.
-func Readable(kind string) bool { return walks()[kind] != nil }
+func Readable(kind string) bool { return walks[kind] != nil }
 
 // ErrOpaque means that a value can be read only as a dump.
 var ErrOpaque = errors.New("the value can be read only as a dump")
@@ -84,7 +82,7 @@ func walk(ctx context.Context, server Server, peer cluster.Version, key, kind st
 	w.count = min(firstChunkElements, w.maxCount)
 	switch {
 	case Readable(kind):
-		walks()[kind](w, ctx)
+		walks[kind](w, ctx)
 	case kind == "vectorset":
 		w.vectorSet(ctx)
 	default:

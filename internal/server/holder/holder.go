@@ -148,15 +148,20 @@ func (h *Holder) String() string {
 
 // Process is one run of rcm.
 type Process struct {
-	// Command has no arguments, since those can be secrets.
-	Command    string
-	User, Host string
-	PID        int
-	Started    time.Time
+	Command string    `json:"command"` // without arguments, since those can be secrets
+	User    string    `json:"user"`
+	Host    string    `json:"host"`
+	PID     int       `json:"pid"`
+	Started time.Time `json:"started"`
 }
 
 // Move says how far a move is. AllKeys is an estimate.
-type Move struct{ Slots, AllSlots, Keys, AllKeys int64 }
+type Move struct {
+	Slots    int64 `json:"slots_moved"`
+	AllSlots int64 `json:"slots"`
+	Keys     int64 `json:"keys_moved"`
+	AllKeys  int64 `json:"keys"`
+}
 
 // Self describes this process, which is just starting.
 func Self(command string) Process {

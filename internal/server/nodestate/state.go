@@ -259,6 +259,14 @@ func awaitsFullSync(s *cluster.Snapshot, master, replica *cluster.Node) bool {
 	return false
 }
 
+// ReplicaStates returns the state of each replica in a master's INFO, such as "online" or "wait_bgsave".
+func ReplicaStates(master cluster.Info) (states []string) {
+	for i := range master.Int("connected_slaves") {
+		states = append(states, master.Part(fmt.Sprint("slave", i), "state"))
+	}
+	return states
+}
+
 // Divergence is how a replica differs from its master, beyond its lag.
 type Divergence struct {
 	Missing, Extra int64           // keys

@@ -22,6 +22,12 @@ import (
 // FooterSize is the length of the version and checksum that end a payload.
 const FooterSize = 10
 
+// Body returns a dump without its footer, which differs between server versions.
+func Body[Dump string | []byte](dump Dump) Dump { return dump[:max(0, len(dump)-FooterSize)] }
+
+// SameBody compares two dumps without their footers.
+func SameBody(a, b string) bool { return len(a) > FooterSize && Body(a) == Body(b) }
+
 var jones = crc64.MakeTable(0x95ac9329ac4bc9b5)
 
 // Checksum is the running CRC-64 of what has been written to it.

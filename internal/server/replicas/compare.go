@@ -95,14 +95,13 @@ func (w *Watch) compareCounts(ctx context.Context, replica *cluster.Node, slots 
 // direction in the previous round (before, which is nil in the first round).
 func lastingGaps(slots cluster.SlotSet, before, first, copied, last slotstats.Counts) (slotstats.Counts, cluster.SlotSet) {
 	gaps := slotstats.Counts{}
-	var differing []cluster.Slot
 	for slot := range slots.All() {
 		low, high := min(first[slot], last[slot]), max(first[slot], last[slot])
 		if gap := copied[slot] - min(max(copied[slot], low), high); gap != 0 && gap*before[slot] >= 0 {
-			gaps[slot], differing = gap, append(differing, slot)
+			gaps[slot] = gap
 		}
 	}
-	return gaps, cluster.SlotsOf(differing...)
+	return gaps, slotstats.Slots(gaps)
 }
 
 // Diverged returns the linked replicas that do not hold what their masters do, have

@@ -340,10 +340,5 @@ func (w *Watch) noteIfLeft(replica *cluster.Node, master cluster.NodeID, at clus
 
 // isInFullSync reads the master's INFO, since a replica reports a sync only once the first byte arrives.
 func isInFullSync(master cluster.Info) bool {
-	for i := range master.Int("connected_slaves") {
-		if master.Part(fmt.Sprint("slave", i), "state") != "online" {
-			return true
-		}
-	}
-	return false
+	return slices.ContainsFunc(nodestate.ReplicaStates(master), func(state string) bool { return state != "online" })
 }

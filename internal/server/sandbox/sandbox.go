@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/support/advice"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -129,10 +130,7 @@ func nodeDirs(dir string) ([]string, error) {
 		return nil, err
 	}
 	paths, err := fs.Glob(os.DirFS(dir), "node-*/"+pidFile)
-	for i, path := range paths {
-		paths[i] = filepath.Join(dir, filepath.Dir(path))
-	}
-	return paths, err
+	return list.Map(paths, func(path string) string { return filepath.Join(dir, filepath.Dir(path)) }), err
 }
 
 // Running counts the servers that Up started under dir and that still run.

@@ -19,12 +19,11 @@ import (
 // A server answers this many COUNTKEYSINSLOT in about a millisecond.
 const slotsPerPipeline = 1024
 
-type (
-	// Counts holds the number of keys in each slot that has any.
-	Counts = map[cluster.Slot]int64
-	// Sizes holds one measure of each slot that has any.
-	Sizes = map[cluster.Slot]int64
-)
+// Counts holds the number of keys in each slot that has any.
+type Counts = map[cluster.Slot]int64
+
+// Sizes holds one measure of each slot that has any.
+type Sizes = map[cluster.Slot]int64
 
 // Slots returns the slots that have keys.
 func Slots(counts Counts) cluster.SlotSet {
@@ -207,10 +206,8 @@ func CountForeign(ctx context.Context, conn cluster.Conn, master *cluster.Node, 
 // of keys that a replica does not count by slot. As for [CountForeign], nothing else may be moving slots.
 func All(ctx context.Context, conn cluster.Conn, node *cluster.Node, own cluster.SlotSet) (counts Counts, hidden int64, err error) {
 	databases, slots := Databases(node), own
-	for _, database := range databases {
-		if !allKeysWithin(ctx, conn.Database(database), own) {
-			slots = cluster.AllSlots()
-		}
+	if !list.Every(databases, func(database int) bool { return allKeysWithin(ctx, conn.Database(database), own) }) {
+		slots = cluster.AllSlots()
 	}
 	if node.IsMaster() {
 		counts, err = CountForeign(ctx, conn, node, slots)

@@ -15,6 +15,9 @@ import (
 	"unicode/utf8"
 
 	"github.com/kballard/go-shellquote"
+
+	"github.com/rcm-cli/rcm/internal/support/list"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
 )
 
 // Text is a message.
@@ -84,11 +87,8 @@ func Lines(lines ...Text) (joined Text) {
 
 // List puts each item on an indented line below a heading.
 func List[Item any](heading string, items []Item) Text {
-	lines := []Text{{{Prose: heading}}}
-	for _, item := range items {
-		lines = append(lines, Textf("  %v", item))
-	}
-	return Lines(lines...)
+	lines := list.Map(items, func(item Item) Text { return Textf("  %v", item) })
+	return Lines(append([]Text{{{Prose: heading}}}, lines...)...)
 }
 
 // Err returns an error with this message. Its cause may be nil.
@@ -112,12 +112,7 @@ func Of(err error) Text {
 	if joined, ok := err.(interface{ Unwrap() []error }); ok {
 		causes = joined.Unwrap()
 	}
-	var lines []Text
-	for _, cause := range causes {
-		if cause != nil {
-			lines = append(lines, Of(cause))
-		}
-	}
+	lines := list.Map(list.Filter(causes, func(cause error) bool { return cause != nil }), Of)
 	if joined := Lines(lines...); joined.String() == err.Error() { // as errors.Join makes it
 		return joined
 	}
@@ -199,11 +194,7 @@ func (c Command) Spelled() Command {
 // String returns the line for a shell, with each word quoted as it needs.
 func (c Command) String() string {
 	c = c.Spelled()
-	words := append([]string{c.Program}, c.Args...)
-	for i, word := range words {
-		words[i] = quote(word)
-	}
-	return strings.Join(words, " ")
+	return strings.Join(list.Map(append([]string{c.Program}, c.Args...), quote), " ")
 }
 
 // quote writes a word that cannot be printed as $'\xHH', so that it stays the same word when it is shown.
@@ -211,15 +202,7 @@ func quote(word string) string {
 	if utf8.ValidString(word) && !strings.ContainsFunc(word, func(r rune) bool { return !unicode.IsPrint(r) }) && !strings.HasPrefix(word, "#") {
 		return shellquote.Join(word)
 	}
-	var quoted strings.Builder
-	for _, b := range []byte(word) {
-		if b < ' ' || b > '~' || b == '\'' || b == '\\' {
-			fmt.Fprintf(&quoted, `\x%02x`, b)
-		} else {
-			quoted.WriteByte(b)
-		}
-	}
-	return "$'" + quoted.String() + "'"
+	return "$'" + phrase.Hex(word, `'\`) + "'"
 }
 
 // Level is how much a notice matters.

@@ -107,3 +107,11 @@ func GroupBy[Item any, Key comparable](items []Item, key func(Item) Key) (groups
 	}
 	return groups
 }
+
+// OneIf turns a condition into a figure, to add up or to sort by.
+func OneIf(condition bool) int {
+	if condition {
+		return 1
+	}
+	return 0
+}

@@ -74,13 +74,24 @@ func Escape(text string) string {
 		case named >= 0:
 			escaped.WriteString(`\` + "nrt"[named:named+1])
 		default:
-			for _, b := range []byte(text[:size]) {
-				fmt.Fprintf(&escaped, `\x%02x`, b)
-			}
+			escaped.WriteString(Hex(text[:size], ""))
 		}
 		text = text[size:]
 	}
 	return escaped.String()
+}
+
+// Hex writes as \xHH every byte that is special, or is not printable ASCII.
+func Hex(text, special string) string {
+	var escaped []byte
+	for _, b := range []byte(text) {
+		if b < ' ' || b > '~' || strings.IndexByte(special, b) >= 0 {
+			escaped = fmt.Appendf(escaped, `\x%02x`, b)
+		} else {
+			escaped = append(escaped, b)
+		}
+	}
+	return string(escaped)
 }
 
 var quotes = strings.NewReplacer(`\`, `\\`, `"`, `\"`)

@@ -110,10 +110,9 @@ func (it *Item) inArena() bool {
 	return (it.form == plain || it.form == dumped) && it.Outcome != redirected
 }
 
-// body returns the value without a dump's footer, which differs between server versions.
 func (it *Item) body() []byte {
 	if it.form == dumped {
-		return it.value[:max(0, len(it.value)-rdb.FooterSize)]
+		return rdb.Body(it.value)
 	}
 	return it.value
 }

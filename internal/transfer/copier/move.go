@@ -5,7 +5,6 @@ import (
 	"context"
 	"crypto/sha1" //nolint:gosec // It is how servers name a script.
 	"fmt"
-	"maps"
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
@@ -37,11 +36,9 @@ func (c *Copier) isDeletable(it *Item) bool {
 // finishSingly unless its master shows it. A server answers OK even if it drops the value at once,
 // and after a restart its replicas have caught up with an empty master.
 func (c *Copier) confirmStored(ctx context.Context) error {
-	items, masters := c.selectItems(c.isDeletable), map[*target.Master]bool{}
-	for _, it := range items {
-		masters[it.Master] = true
-	}
-	if err := each.Do(slices.Collect(maps.Keys(masters)), func(m *target.Master) error { return c.target.AdmitDeletion(ctx, m) }); err != nil {
+	items := c.selectItems(c.isDeletable)
+	masters := list.Distinct(list.Map(items, func(it *Item) *target.Master { return it.Master }))
+	if err := each.Do(masters, func(m *target.Master) error { return c.target.AdmitDeletion(ctx, m) }); err != nil {
 		return err
 	}
 	send := func(conn *wire.Conn, it *Item) { conn.Send("PTTL", it.Key) }
@@ -82,7 +79,7 @@ func (c *Copier) deleteMoved(context.Context) error {
 		if c.conn.Next("EVALSHA").Kind == wire.Array {
 			for _, it := range call {
 				it.Deleted = c.conn.Next("EVALSHA").N == 1
-				c.server.OwnChanges.Add(int64(oneIf(it.Deleted)))
+				c.server.OwnChanges.Add(int64(list.OneIf(it.Deleted)))
 			}
 		}
 	}
@@ -124,7 +121,7 @@ func (c *Copier) moveOne(ctx context.Context, it *Item) (err error) {
 		return err
 	}
 	it.Deleted = true
-	c.server.OwnChanges.Add(int64(1 + oneIf(compat.CountsExecAsChange.In(c.from.Version))))
+	c.server.OwnChanges.Add(int64(1 + list.OneIf(compat.CountsExecAsChange.In(c.from.Version))))
 	return nil
 }
 

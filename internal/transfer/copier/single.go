@@ -196,7 +196,7 @@ func (c *Copier) sameDumps(ctx context.Context, it *Item, to content.Server) (bo
 		return false, unlessRefusedDump(err)
 	}
 	original, held := dumps[0].Text(), dumps[1].Text()
-	if same := sameBody(original, held); same || int64(len(original)) > c.limits.MaxArgument {
+	if same := rdb.SameBody(original, held); same || int64(len(original)) > c.limits.MaxArgument {
 		return same, nil
 	}
 	d := c.newDraft(it)
@@ -205,13 +205,7 @@ func (c *Copier) sameDumps(ctx context.Context, it *Item, to content.Server) (bo
 		return false, unlessRefusedDump(err)
 	}
 	again := d.run(ctx, cluster.Command{"DUMP", d.name})[0]
-	return sameBody(again.Text(), held), again.Err
-}
-
-// sameBody compares two dumps without their footers, which differ between server versions.
-func sameBody(a, b string) bool {
-	end := len(a) - rdb.FooterSize
-	return end > 0 && len(a) == len(b) && a[:end] == b[:end]
+	return rdb.SameBody(again.Text(), held), again.Err
 }
 
 // unlessRefusedDump returns nil if err only means that a server does not make or take a dump.

@@ -9,6 +9,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/rdb"
 	"github.com/rcm-cli/rcm/internal/server/wire"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/transfer/target"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -81,7 +82,7 @@ func (c *Copier) refusesDump(err error, sentOldVersion bool) bool {
 }
 
 func (c *Copier) sendSet(conn *wire.Conn, it *Item, ttl expiry) {
-	conn.Begin(1+oneIf(!c.options.Replace)+2*oneIf(ttl.ms > 0), "SET", it.Key)
+	conn.Begin(1+list.OneIf(!c.options.Replace)+2*list.OneIf(ttl.ms > 0), "SET", it.Key)
 	conn.Bytes(it.value)
 	if !c.options.Replace {
 		conn.Text("NX")
@@ -97,7 +98,7 @@ func (c *Copier) sendSet(conn *wire.Conn, it *Item, ttl expiry) {
 }
 
 func sendRestore(conn *wire.Conn, key string, ttl expiry, replace bool, sendDump func()) {
-	conn.Begin(2+oneIf(replace)+oneIf(ttl.absolute), "RESTORE", key)
+	conn.Begin(2+list.OneIf(replace)+list.OneIf(ttl.absolute), "RESTORE", key)
 	conn.Int(ttl.ms)
 	sendDump()
 	if replace {
@@ -118,13 +119,6 @@ func (c *Copier) sendDump(conn *wire.Conn, it *Item) {
 	_, _ = sum.Write(body)
 	footer := sum.OldestFooter()
 	conn.Bytes(body, footer[:])
-}
-
-func oneIf(present bool) int {
-	if present {
-		return 1
-	}
-	return 0
 }
 
 // readBack compares the values in the arena with the target's. Equal bytes prove equal content.
@@ -198,12 +192,11 @@ func (c *Copier) askTarget(ctx context.Context, command string, items []*Item, a
 	if err != nil {
 		return err
 	}
-	for _, it := range refused {
+	return list.Try(refused, func(it *Item) error {
 		reply := c.target.Run(ctx, c.db.To, it.Key, cluster.Command{command, it.Key})[0]
-		if reply.Err != nil {
-			return reply.Err
+		if reply.Err == nil {
+			answered(it, reply.Int())
 		}
-		answered(it, reply.Int())
-	}
-	return nil
+		return reply.Err
+	})
 }
