@@ -1,8 +1,9 @@
 // Package cli is rcm's command line. Each command parses its flags, has package ops make a plan, and
 // picks the views of that plan and its result. A long command has a file of its own. The short ones
-// are in inspect.go, members.go, roles.go, settings.go and transfer.go. The rest is shared:
+// are in check.go, inspect.go, members.go, move.go, roles.go, settings.go and transfer.go. The rest is shared:
 //
 //   - app.go runs a command line, handles signals, and opens the cluster that the line names
+//   - root.go has the tree of commands, with its version and its completions
 //   - change.go is the one way in which a plan is shown, asked about and run
 //   - exit.go maps errors to exit codes, and completes the advice in messages
 //   - flags.go has the flags that several commands take

@@ -9,9 +9,9 @@
 //
 // The files:
 //
-//   - values: address.go, slot.go, info.go, reply.go and errors.go
+//   - values: address.go, slot.go, reply.go, and errors.go, which also says why a first contact failed
 //   - the topology: view.go for one node's, snapshot.go for all
 //   - reading it: client.go and observe.go
-//   - connections: conn.go, pool.go and link.go; diagnose.go for why a first contact failed
-//   - the lock: lock.go, and lock_claim.go for its subscription on each node
+//   - connections: conn.go, pool.go and link.go
+//   - the lock: lock.go
 package cluster
