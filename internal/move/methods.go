@@ -12,7 +12,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/move/migrate"
 	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/list"
-	"github.com/rcm-cli/rcm/internal/support/throttle"
+	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -20,7 +20,7 @@ import (
 // obstacles, and also finishes the slots that are open.
 func (j *Job) newMethods() []method.Method {
 	m, o := j.mover, j.mover.options
-	limiter := throttle.New(o.BytesPerSecond)
+	limiter := poll.NewLimiter(o.BytesPerSecond)
 	last := migrate.NewMethod(m.client, migrate.Options{
 		MaxStall: o.MaxStall, KeysPerCommand: o.KeysPerCommand, Limiter: limiter, Timeout: o.Timeout,
 		Rescue: j.rescue, Carried: j.ledger.Carried, Alert: m.notifier(advice.Alert), Warn: m.notifier(advice.Warning),

@@ -21,7 +21,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
-	"github.com/rcm-cli/rcm/internal/support/throttle"
+	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 	"github.com/rcm-cli/rcm/pkg/reshard"
 )
@@ -135,7 +135,7 @@ func (r *Repairer) operator(averted ...risk.Risk) membership.Operator {
 func (r *Repairer) migrateSession() *migrate.Session {
 	if r.session == nil {
 		r.session = migrate.NewSession(r.Client, migrate.Options{
-			MaxStall: r.Move.MaxStall, KeysPerCommand: r.Move.KeysPerCommand, Limiter: throttle.New(r.Move.BytesPerSecond),
+			MaxStall: r.Move.MaxStall, KeysPerCommand: r.Move.KeysPerCommand, Limiter: poll.NewLimiter(r.Move.BytesPerSecond),
 			Timeout: r.Move.Timeout, Rescue: rescue.NewFile(r.Move.RescueDir, r.Alert), MeetsStrays: true, Alert: r.Alert, Warn: r.Alert, Carried: func(int) {},
 		})
 	}

@@ -18,7 +18,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
-	"github.com/rcm-cli/rcm/internal/support/throttle"
+	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -46,13 +46,13 @@ var errRejected = errors.New("the target rejected commands of it")
 type Method struct {
 	checker  *compat.Checker
 	policy   Policy
-	limiter  *throttle.Limiter
+	limiter  *poll.Limiter
 	failures atomic.Int32 // of jobs
 	intakes  sync.Map     // of *intake, by target
 }
 
 // NewMethod returns the method for one plan.
-func NewMethod(checker *compat.Checker, policy Policy, limiter *throttle.Limiter) *Method {
+func NewMethod(checker *compat.Checker, policy Policy, limiter *poll.Limiter) *Method {
 	return &Method{checker: checker, policy: policy, limiter: limiter}
 }
 

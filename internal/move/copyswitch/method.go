@@ -31,7 +31,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/wire"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
-	"github.com/rcm-cli/rcm/internal/support/throttle"
+	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/internal/transfer/copier"
 	"github.com/rcm-cli/rcm/internal/transfer/target"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -54,7 +54,7 @@ const (
 type Method struct {
 	client   *cluster.Client
 	maxStall time.Duration
-	limiter  *throttle.Limiter
+	limiter  *poll.Limiter
 
 	mu       sync.Mutex
 	turns    map[cluster.NodeID]*sync.RWMutex // by target; a switch holds it, and batches wait for it
@@ -62,7 +62,7 @@ type Method struct {
 }
 
 // NewMethod returns the method for one plan.
-func NewMethod(client *cluster.Client, maxStall time.Duration, limiter *throttle.Limiter) *Method {
+func NewMethod(client *cluster.Client, maxStall time.Duration, limiter *poll.Limiter) *Method {
 	return &Method{client: client, maxStall: maxStall, limiter: limiter, turns: map[cluster.NodeID]*sync.RWMutex{}, restarts: map[cluster.NodeID]*int{}}
 }
 

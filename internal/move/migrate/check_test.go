@@ -4,7 +4,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/support/throttle"
+	"github.com/rcm-cli/rcm/internal/support/poll"
 )
 
 func TestForecastNamesTheSlotsThatTakeSeveralBursts(t *testing.T) {
@@ -22,8 +22,8 @@ func TestForecastNamesTheSlotsThatTakeSeveralBursts(t *testing.T) {
 		"more than one listing":  {Options{MaxStall: time.Second}, 2000, 0, ms, 44 * ms, true},
 		"a slow link":            {Options{}, 1000, 0, 5 * ms, 100 * ms, true},
 		"one large key":          {Options{}, 1, 99_998_000, ms, 1002 * ms, true},
-		"a rate":                 {Options{Limiter: throttle.New(1000)}, 10, 2000, 0, 2 * time.Second, true},
-		"one key is paid before": {Options{Limiter: throttle.New(1000)}, 1, 98_000, 0, ms, false},
+		"a rate":                 {Options{Limiter: poll.NewLimiter(1000)}, 10, 2000, 0, 2 * time.Second, true},
+		"one key is paid before": {Options{Limiter: poll.NewLimiter(1000)}, 1, 98_000, 0, ms, false},
 	} {
 		if open, tooBig := test.forecast.openTime(test.keys, test.bytes, test.roundTrip); open != test.open || tooBig != test.tooBig {
 			t.Errorf("%s: got %v and %v", name, open, tooBig)

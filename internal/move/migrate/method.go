@@ -30,7 +30,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
-	"github.com/rcm-cli/rcm/internal/support/throttle"
+	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -211,7 +211,7 @@ func findBigKeys(ctx context.Context, routes []method.Route) ([]method.BigKey, s
 func (m *Method) findBigSlots(ctx context.Context, routes []method.Route, measured slotstats.Sizes) (found []method.BigSlot, err error) {
 	source, forecast := routes[0].Source, Options{MaxStall: m.session.MaxStall}
 	if limiter := m.session.Limiter; limiter != nil {
-		forecast.Limiter = throttle.New(max(limiter.Rate()/int64(routes[0].Sources), 1))
+		forecast.Limiter = poll.NewLimiter(max(limiter.Rate()/int64(routes[0].Sources), 1))
 	}
 	for _, r := range routes {
 		for slot, keys := range slotstats.Within(r.Counts, r.Slots) {

@@ -15,7 +15,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/replicas"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/internal/support/list"
-	"github.com/rcm-cli/rcm/internal/support/throttle"
+	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -31,7 +31,7 @@ const (
 type Options struct {
 	MaxStall       time.Duration
 	KeysPerCommand int
-	Limiter        *throttle.Limiter
+	Limiter        *poll.Limiter
 	// Timeout is MIGRATE's. The default is short enough that a target that hangs does
 	// not block the source until that is failed over too.
 	Timeout time.Duration

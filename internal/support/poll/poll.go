@@ -1,11 +1,14 @@
-// Package poll waits for a condition: it asks, sleeps, and asks again.
+// Package poll waits: for a condition, by asking until it holds, or for a rate limit.
 package poll
 
 import (
 	"context"
 	"fmt"
+	"math"
 	"sync"
 	"time"
+
+	"golang.org/x/time/rate"
 )
 
 // Schedule says how often to ask, and for how long.
@@ -94,4 +97,36 @@ func Every(interval time.Duration, act func()) (stop func()) {
 		close(quit)
 		running.Wait()
 	}
+}
+
+// Limiter limits the bytes that are sent in a second, unless it is nil. It is safe for concurrent use.
+type Limiter rate.Limiter
+
+// NewLimiter returns nil for a rate of 0. The limiter allows a tenth of a second's bytes at once.
+func NewLimiter(bytesPerSecond int64) *Limiter {
+	if bytesPerSecond == 0 {
+		return nil
+	}
+	return (*Limiter)(rate.NewLimiter(rate.Limit(bytesPerSecond), int(max(bytesPerSecond/10, 1))))
+}
+
+// Rate returns the bytes a second of a limiter that is not nil.
+func (l *Limiter) Rate() int64 { return int64((*rate.Limiter)(l).Limit()) }
+
+// Burst returns the bytes that may be sent at once.
+func (l *Limiter) Burst() int64 {
+	if l == nil {
+		return math.MaxInt32
+	}
+	return int64((*rate.Limiter)(l).Burst())
+}
+
+// Wait returns once so many bytes may be sent.
+func (l *Limiter) Wait(ctx context.Context, bytes int64) error {
+	for ; l != nil && bytes > 0; bytes -= l.Burst() {
+		if (*rate.Limiter)(l).WaitN(ctx, int(min(bytes, l.Burst()))) != nil {
+			return context.Cause(ctx)
+		}
+	}
+	return nil
 }

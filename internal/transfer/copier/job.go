@@ -22,7 +22,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/backlog"
 	"github.com/rcm-cli/rcm/internal/server/wire"
 	"github.com/rcm-cli/rcm/internal/support/poll"
-	"github.com/rcm-cli/rcm/internal/support/throttle"
 	"github.com/rcm-cli/rcm/internal/transfer/target"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -61,7 +60,7 @@ type Job struct {
 	target      Target
 	limits      target.Limits
 	written     *writtenSet
-	limiter     *throttle.Limiter
+	limiter     *poll.Limiter
 	start       time.Time
 	draftPrefix string // follows the hash tag in the names of this job's drafts
 }
@@ -69,7 +68,7 @@ type Job struct {
 // NewJob returns a job for a target that has the given limits.
 func NewJob(to Target, limits target.Limits, options Options) *Job {
 	return &Job{
-		options: options, target: to, limits: limits, written: newWrittenSet(), limiter: throttle.New(options.Rate),
+		options: options, target: to, limits: limits, written: newWrittenSet(), limiter: poll.NewLimiter(options.Rate),
 		start: time.Now(), draftPrefix: draftInfix + rand.Text()[:8],
 	}
 }
