@@ -18,7 +18,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/cli/console"
 	"github.com/rcm-cli/rcm/internal/cli/usage"
 	"github.com/rcm-cli/rcm/internal/cli/view"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -233,7 +232,7 @@ func (a *app) liveMembers(cmd *cobra.Command, args []string) []cluster.Member {
 	}
 	client := cluster.NewClient(options)
 	defer client.Close()
-	nodes, _ := each.Map(target.Addresses, func(address cluster.Address) (*cluster.Node, error) { return client.Inspect(ctx, address) })
+	nodes, _ := list.MapAtOnce(target.Addresses, func(address cluster.Address) (*cluster.Node, error) { return client.Inspect(ctx, address) })
 	node := cmp.Or(nodes...)
 	if node == nil {
 		return nil

@@ -14,7 +14,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/move/method"
 	"github.com/rcm-cli/rcm/internal/server/replicas"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -57,7 +56,7 @@ func (r *run) attempt(ctx context.Context, next work) error {
 		return err
 	}
 	byTarget := list.GroupBy(next.routes, routeTarget)
-	if err := each.Do(byTarget, func(routes []route) error { return a.readyTarget(ctx, routes) }); err != nil {
+	if err := list.DoAtOnce(byTarget, func(routes []route) error { return a.readyTarget(ctx, routes) }); err != nil {
 		return err
 	}
 	for _, routes := range byTarget {

@@ -19,7 +19,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/internal/support/advice"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/support/poll"
@@ -133,7 +132,7 @@ func (j *Job) check(ctx context.Context) (err error) {
 	if split := j.leftovers.Split.Intersect(j.open); !split.IsZero() {
 		j.Risks = append(j.Risks, SplitRisk(split))
 	}
-	bySource, err := each.Map(list.GroupBy(j.plan.all(), moveSource), func(moves []Move) (method.Findings, error) { return j.checkSource(ctx, moves) })
+	bySource, err := list.MapAtOnce(list.GroupBy(j.plan.all(), moveSource), func(moves []Move) (method.Findings, error) { return j.checkSource(ctx, moves) })
 	if err != nil {
 		return err
 	}
@@ -154,7 +153,7 @@ func (j *Job) check(ctx context.Context) (err error) {
 	if err := list.Try(slices.Sorted(maps.Keys(j.bytesTo)), j.checkRoom); err != nil {
 		return err
 	}
-	return each.Do(j.checked, func(r route) error {
+	return list.DoAtOnce(j.checked, func(r route) error {
 		return j.mover.checkWritable(ctx, r, len(slotstats.Within(j.counts, r.slots.Minus(j.SlotsBy(method.Atomic)))) > 0)
 	})
 }

@@ -13,7 +13,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/move/method"
 	"github.com/rcm-cli/rcm/internal/move/setslot"
 	"github.com/rcm-cli/rcm/internal/server/compat"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -53,7 +52,7 @@ func (r *run) raiseEpochs(ctx context.Context, routes []route) error {
 			return method.Retryf("%s and %s have the same epoch", route.source, masters[i])
 		}
 	}
-	return each.Do(byTarget, func(routes []route) error { return r.raiseEpoch(ctx, routes, alone) })
+	return list.DoAtOnce(byTarget, func(routes []route) error { return r.raiseEpoch(ctx, routes, alone) })
 }
 
 func highestSource(routes []route) endpoint.Endpoint {

@@ -13,7 +13,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/move/endpoint"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/internal/support/advice"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -164,7 +163,7 @@ func (in *intake) reserve(ctx context.Context, w window) (_ window, release func
 	defer in.mu.Unlock()
 	for {
 		// Read under the lock, so that no window ends between reading and reserving.
-		rooms, err := each.Map(in.shard, func(n *cluster.Node) (Room, error) { return in.readRoom(ctx, n) })
+		rooms, err := list.MapAtOnce(in.shard, func(n *cluster.Node) (Room, error) { return in.readRoom(ctx, n) })
 		if err != nil {
 			return w, nil, err
 		}

@@ -19,7 +19,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/gossip"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/internal/support/advice"
-	"github.com/rcm-cli/rcm/internal/support/each"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -174,7 +174,7 @@ func (r *run) step(ctx context.Context, phase []Move) (done bool, err error) {
 	}
 	switch next.action {
 	case releaseSlots:
-		return false, each.Do(next.routes, func(route route) error { return r.releaseLate(ctx, route) })
+		return false, list.DoAtOnce(next.routes, func(route route) error { return r.releaseLate(ctx, route) })
 	case claimOrphans, finishOpen:
 		return false, r.attempt(ctx, next)
 	case moveFresh:

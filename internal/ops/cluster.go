@@ -29,7 +29,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/holder"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -149,7 +148,7 @@ func (c *Cluster) requireOneCluster(ctx context.Context) error {
 	if len(c.Given) < 2 {
 		return nil
 	}
-	return each.Do(discover.Unreached(s, c.Given), func(address cluster.Address) error {
+	return list.DoAtOnce(discover.Unreached(s, c.Given), func(address cluster.Address) error {
 		node, _ := c.Client.Inspect(ctx, address) // only one address needs to answer
 		if node == nil || slices.ContainsFunc(node.View.Members, func(m cluster.Member) bool { return s.Node(m.ID) != nil }) ||
 			!slices.ContainsFunc(node.View.Members, func(m cluster.Member) bool { return !m.Slots.IsZero() }) {

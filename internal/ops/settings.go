@@ -11,7 +11,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/nodes/settings"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -139,7 +138,7 @@ func (c *Cluster) readUser(ctx context.Context, login password.Login) ([]passwor
 	if err := requireAnswers(c.Snapshot.Nodes, "the passwords that it had"); err != nil {
 		return nil, err
 	}
-	states, err := each.Map(c.Snapshot.Nodes, func(node *cluster.Node) (password.State, error) { return password.Read(ctx, c.Client, node, login) })
+	states, err := list.MapAtOnce(c.Snapshot.Nodes, func(node *cluster.Node) (password.State, error) { return password.Read(ctx, c.Client, node, login) })
 	if err != nil {
 		return nil, fmt.Errorf("cannot read the user and its part in replication, so nothing was changed: %w", err)
 	}

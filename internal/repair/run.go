@@ -19,7 +19,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/discover"
 	"github.com/rcm-cli/rcm/internal/server/gossip"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -111,7 +110,7 @@ func (r round) runners() map[Action]runner {
 
 func atOnce(act func(context.Context, Step) error) runner {
 	return func(ctx context.Context, steps []Step) error {
-		return each.Do(steps, func(step Step) error { return act(ctx, step) })
+		return list.DoAtOnce(steps, func(step Step) error { return act(ctx, step) })
 	}
 }
 

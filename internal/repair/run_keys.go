@@ -20,7 +20,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/replicas"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/internal/support/advice"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -240,7 +239,7 @@ func (r *Repairer) save(ctx context.Context, steps []Step) error {
 	}
 	session := r.migrateSession()
 	steps = list.Filter(steps, func(s Step) bool { return !s.Slots.IsZero() })
-	return each.Do(steps, func(step Step) error { return r.saveNode(ctx, session, readers, step) })
+	return list.DoAtOnce(steps, func(step Step) error { return r.saveNode(ctx, session, readers, step) })
 }
 
 func (r *Repairer) saveNode(ctx context.Context, session *migrate.Session, readers map[*cluster.Node]*rescue.Reader, step Step) error {

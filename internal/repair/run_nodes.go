@@ -16,7 +16,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/nodes/membership"
 	"github.com/rcm-cli/rcm/internal/server/discover"
 	"github.com/rcm-cli/rcm/internal/server/gossip"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/support/poll"
@@ -200,7 +199,7 @@ func (r round) link(ctx context.Context, steps []Step) error {
 		if again {
 			met = time.Now()
 		}
-		err := each.Do(steps, func(step Step) error { return r.meet(ctx, step, again) })
+		err := list.DoAtOnce(steps, func(step Step) error { return r.meet(ctx, step, again) })
 		switch {
 		case err == nil:
 			linked = cmp.Or(linked, time.Now())

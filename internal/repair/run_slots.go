@@ -9,7 +9,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/move/endpoint"
 	"github.com/rcm-cli/rcm/internal/move/rescue"
 	"github.com/rcm-cli/rcm/internal/move/setslot"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -26,7 +25,7 @@ func (r round) withdraw(ctx context.Context, steps []Step) error {
 	if steps[0].Peer == nil {
 		return inOrder(r.withdrawEverywhere)(ctx, steps)
 	}
-	return each.Do(steps, func(step Step) error {
+	return list.DoAtOnce(steps, func(step Step) error {
 		// The importing marker lets a later run find the keys, if this one is cut short.
 		return r.applyToSlots(ctx, step.Node, step.Slots, setslot.Delete, setslot.Stable, setslot.Node(step.Peer.ID), setslot.Importing(step.Peer.ID))
 	})
@@ -42,7 +41,7 @@ func (r round) withdrawEverywhere(ctx context.Context, step Step) error {
 	r.history.Displaced[step.Node.ID] = step.Slots
 	// A second pass removes what a gossip packet in flight has put back.
 	for range 2 {
-		if err := each.Do(r.state.Filter(isReady), func(viewer *cluster.Node) error {
+		if err := list.DoAtOnce(r.state.Filter(isReady), func(viewer *cluster.Node) error {
 			view, err := r.Client.Conn(viewer).View(ctx)
 			if err != nil {
 				return err
@@ -76,7 +75,7 @@ func (r *Repairer) correctView(ctx context.Context, viewer, owner *cluster.Node,
 func (r *Repairer) align(ctx context.Context, steps []Step) error {
 	// Correct all views before any epoch rises. A wrong view spreads once the owner that it names has the higher epoch.
 	for _, step := range steps {
-		if err := each.Do(step.Peers, func(viewer *cluster.Node) error { return r.correctView(ctx, viewer, step.Node, step.Slots) }); err != nil {
+		if err := list.DoAtOnce(step.Peers, func(viewer *cluster.Node) error { return r.correctView(ctx, viewer, step.Node, step.Slots) }); err != nil {
 			return err
 		}
 	}

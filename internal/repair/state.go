@@ -17,7 +17,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/internal/support/advice"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -198,7 +197,7 @@ func (r *Repairer) count(ctx context.Context, c discover.Cluster) (state State, 
 	nodes := slices.Concat(c.Filter(needsCount), list.Filter(outsiderNodes(c), mayJoin))
 	_, contested := health.Coverage(c.Snapshot)
 	var mu sync.Mutex
-	if err := each.Do(nodes, func(node *cluster.Node) error {
+	if err := list.DoAtOnce(nodes, func(node *cluster.Node) error {
 		counts, hidden, err := slotstats.All(ctx, r.Client.Conn(node), node, rescue.ReadableSlots(node))
 		mayBeEmptied := node.IsReplica() || c.Node(node.ID) == nil || !node.Slots.Intersect(contested).IsZero() ||
 			slices.ContainsFunc(c.Replicas(node.ID), needsCount)

@@ -10,7 +10,6 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/server/compat"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/transfer/layout"
@@ -108,7 +107,7 @@ func (m *Mirror) CopyLibraries(ctx context.Context) error {
 	}
 	report := m.tally.Report()
 	for _, name := range list.Filter(report.Libraries, func(name string) bool { return wanted[name] == "" }) {
-		if err := each.Do(m.target.Masters, func(master *target.Master) error {
+		if err := list.DoAtOnce(m.target.Masters, func(master *target.Master) error {
 			if existing, err := listLibraries(ctx, master.Conn); existing[name] == "" {
 				return err
 			}
@@ -145,7 +144,7 @@ func (m *Mirror) CopyLibraries(ctx context.Context) error {
 
 // sourceLibraries merges the libraries of all servers. Where they differ, the first server's is taken.
 func (m *Mirror) sourceLibraries(ctx context.Context) (merged map[string]string, differing []Problem, hidden []risk.Risk, err error) {
-	found, err := each.Map(m.From.Servers, func(s layout.Server) (i inventory, err error) {
+	found, err := list.MapAtOnce(m.From.Servers, func(s layout.Server) (i inventory, err error) {
 		i.libraries, i.risks, err = sourceLibraries(ctx, s.Conn)
 		return i, err
 	})
@@ -167,7 +166,7 @@ func (m *Mirror) DifferingLibrary(ctx context.Context) (string, error) {
 	if len(wanted) == 0 {
 		return "", err
 	}
-	names, err := each.Map(m.target.Masters, func(master *target.Master) (string, error) {
+	names, err := list.MapAtOnce(m.target.Masters, func(master *target.Master) (string, error) {
 		existing, err := listLibraries(ctx, master.Conn)
 		for name, code := range existing {
 			if cmp.Or(wanted[name], code) != code {

@@ -12,7 +12,6 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/rcm-cli/rcm/internal/health/risk"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/transfer/copier"
 	"github.com/rcm-cli/rcm/internal/transfer/layout"
@@ -69,7 +68,7 @@ func (p *Plan) Mirror(ctx context.Context, tally *Tally) (m *Mirror, err error) 
 // chooseDatabases includes those with keys only on the target, since the source may have emptied them.
 func (m *Mirror) chooseDatabases(ctx context.Context) ([]Database, error) {
 	keys := map[int]int64{*cmp.Or(m.picked(), new(0)): 0}
-	found, err := each.Map(m.From.Servers, func(s layout.Server) (map[int]int64, error) { return m.findDatabases(ctx, s.Conn, s.Info) })
+	found, err := list.MapAtOnce(m.From.Servers, func(s layout.Server) (map[int]int64, error) { return m.findDatabases(ctx, s.Conn, s.Info) })
 	if err != nil {
 		return nil, err
 	}
@@ -121,7 +120,7 @@ func (m *Mirror) eachDatabase(ctx context.Context, servers []layout.Server, scan
 
 // ScanSource is the [Scan] of the source, less its strays.
 func (m *Mirror) ScanSource(ctx context.Context, take Take) error {
-	if err := each.Do(m.Route.Sources, func(s *copier.Source) error { return s.ReadKeyspace(ctx) }); err != nil {
+	if err := list.DoAtOnce(m.Route.Sources, func(s *copier.Source) error { return s.ReadKeyspace(ctx) }); err != nil {
 		return err
 	}
 	counting := !m.tally.straysCounted.Swap(true)

@@ -21,7 +21,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/server/wire"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/transfer/copier"
@@ -86,7 +85,7 @@ func Prepare(ctx context.Context, client *cluster.Client, snapshot *cluster.Snap
 	}
 	p := &Plan{Source: src, Options: options, Masters: len(t.Masters), Warnings: slices.Clone(src.Warnings), Risks: slices.Clone(src.Risks), Consent: consent, target: t, evicted: new(sync.Map)}
 
-	inventories, err := each.Map(parts, func(part source.Part) (inventory, error) { return p.inspectPart(ctx, part) })
+	inventories, err := list.MapAtOnce(parts, func(part source.Part) (inventory, error) { return p.inspectPart(ctx, part) })
 	if err != nil {
 		return nil, err
 	}
@@ -219,7 +218,7 @@ func (p *Plan) mapDatabases(ctx context.Context, keys map[int]int64) (databases 
 	for _, from := range slices.Sorted(maps.Keys(keys)) {
 		db := Database{From: from, Keys: keys[from], Copied: picked != nil && *picked == from}
 		if p.Source.Database == nil && (picked == nil || db.Copied) {
-			has, err := each.Map(p.target.Masters, func(m *target.Master) (bool, error) { return selects(ctx, m.Conn, from) })
+			has, err := list.MapAtOnce(p.target.Masters, func(m *target.Master) (bool, error) { return selects(ctx, m.Conn, from) })
 			if err != nil {
 				return nil, err
 			}

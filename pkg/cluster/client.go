@@ -11,7 +11,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/rcm-cli/rcm/internal/support/each"
+	"github.com/rcm-cli/rcm/internal/support/list"
 )
 
 // DefaultTimeout is the default of [Options.Timeout].
@@ -159,5 +159,5 @@ func (c *Client) mapped(names ...Address) Address {
 // AskAll calls ask for all items at once, up to a limit that suits the open
 // files of an ordinary process, and returns the answers in the same order.
 func AskAll[Item, Answer any](items []Item, ask func(Item) Answer) []Answer {
-	return each.Collect(items, ask)
+	return list.CollectAtOnce(items, ask)
 }

@@ -12,7 +12,6 @@ import (
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -118,7 +117,7 @@ func (d Dialect) parse(item cluster.Reply) Job {
 // Active returns the jobs that are under way on the reachable masters, once
 // each. A node that may not be asked is passed over.
 func Active(ctx context.Context, client *cluster.Client, s *cluster.Snapshot) ([]Job, error) {
-	byMaster, err := each.Map(s.LiveMasters(), func(master *cluster.Node) ([]Job, error) {
+	byMaster, err := list.MapAtOnce(s.LiveMasters(), func(master *cluster.Node) ([]Job, error) {
 		jobs, err := DialectOf(master.Info.Version()).List(ctx, client.Conn(master))
 		if cluster.Unavailable(err) {
 			return jobs, nil

@@ -15,7 +15,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/keyname"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/support/poll"
@@ -97,7 +96,7 @@ func (m *Method) causeOfFailure(ctx context.Context, dialect Dialect, r method.R
 	case dialect == Valkey && r.Target.Settings["requirepass"] != "" && len(r.Source.Settings) > 0 && r.Source.Settings["masterauth"] == "":
 		return "the source logs in to the target as a replica would, and has no primaryauth", nil
 	}
-	err := each.Do([]cluster.Conn{r.Source.Conn, r.Target.Conn}, func(conn cluster.Conn) error {
+	err := list.DoAtOnce([]cluster.Conn{r.Source.Conn, r.Target.Conn}, func(conn cluster.Conn) error {
 		_, err := dialect.List(ctx, conn)
 		return err
 	})

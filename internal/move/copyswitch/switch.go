@@ -16,7 +16,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/pipeline"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -166,7 +165,7 @@ func (p *part) markAndCompare(ctx context.Context, counts cluster.Replies, maxWa
 	if held.Err() != nil || differing == nil {
 		return held.Err()
 	}
-	sides, err := each.Map([]cluster.Conn{p.Source.Conn, p.Target.Conn}, func(conn cluster.Conn) ([]string, error) {
+	sides, err := list.MapAtOnce([]cluster.Conn{p.Source.Conn, p.Target.Conn}, func(conn cluster.Conn) ([]string, error) {
 		return slotstats.List(ctx, conn, differing, func(cluster.Slot) int { return math.MaxInt32 })
 	})
 	if err != nil {

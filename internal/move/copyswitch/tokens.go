@@ -20,7 +20,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/rdb"
 	"github.com/rcm-cli/rcm/internal/server/replicas"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/transfer/target"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -102,7 +101,7 @@ func FindStale(ctx context.Context, client *cluster.Client, s *cluster.Snapshot,
 	_, contested := health.Coverage(s)
 	masters := mayHaveTokens(s)
 	var down atomic.Bool
-	records, err := each.Map(masters, func(owner *cluster.Node) ([]record, error) {
+	records, err := list.MapAtOnce(masters, func(owner *cluster.Node) ([]record, error) {
 		owned := slots.Intersect(owner.Slots).Minus(owner.View.Open()).Minus(contested)
 		records, err := readTokens(ctx, client.Conn(owner), owned)
 		switch {
@@ -186,7 +185,7 @@ func listTokens(ctx context.Context, conn cluster.Conn, slots cluster.SlotSet) (
 // addStale takes a window whose holders are all the masters with keys.
 func (l *Leftovers) addStale(ctx context.Context, client *cluster.Client, s *cluster.Snapshot, w staleWindow) error {
 	others := list.Filter(w.holders, func(n *cluster.Node) bool { return n != w.owner })
-	counts, err := each.Map(others, func(n *cluster.Node) (slotstats.Counts, error) {
+	counts, err := list.MapAtOnce(others, func(n *cluster.Node) (slotstats.Counts, error) {
 		return slotstats.Count(ctx, client.Conn(n), []int{0}, w.slots)
 	})
 	if err != nil {
@@ -220,7 +219,7 @@ func (l *Leftovers) addImported(ctx context.Context, client *cluster.Client, s *
 
 // Clear deletes the copies, markers and tokens in the stale slots.
 func (l Leftovers) Clear(ctx context.Context, client *cluster.Client) error {
-	return each.Do(l.windows, func(w staleWindow) error {
+	return list.DoAtOnce(l.windows, func(w staleWindow) error {
 		// First no switch may be able to happen any more. The tokens then show that none has.
 		owner, slots := client.Conn(w.owner), slices.Collect(w.slots.All())
 		replies := owner.Pipeline(ctx, slices.Concat(forTokens(slots, "HDEL", "live"), forTokens(slots, "HGET", "move"))...)

@@ -12,7 +12,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -142,7 +141,7 @@ func CheckWritable(ctx context.Context, client *cluster.Client, source, target *
 
 // CheckRoles returns the views of both ends, unless either was replaced or the target no longer outranks the source.
 func CheckRoles(ctx context.Context, source, target Endpoint) ([]*cluster.View, error) {
-	views, err := each.Map([]cluster.Conn{source.Conn, target.Conn}, func(conn cluster.Conn) (*cluster.View, error) { return conn.View(ctx) })
+	views, err := list.MapAtOnce([]cluster.Conn{source.Conn, target.Conn}, func(conn cluster.Conn) (*cluster.View, error) { return conn.View(ctx) })
 	if err != nil {
 		return nil, err
 	}

@@ -27,7 +27,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/move/method"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/support/poll"
@@ -103,7 +102,7 @@ func (m *Method) preflightOnce(ctx context.Context, r method.Route) error {
 
 // preflight tries every command of a move in a way that changes nothing.
 func (m *Method) preflight(ctx context.Context, r method.Route) error {
-	err := each.Do([]cluster.Conn{r.Source.Conn, r.Target.Conn}, func(conn cluster.Conn) error {
+	err := list.DoAtOnce([]cluster.Conn{r.Source.Conn, r.Target.Conn}, func(conn cluster.Conn) error {
 		// Rights are checked before the slot's number is.
 		if err := conn.Do(ctx, "CLUSTER", "SETSLOT", strconv.Itoa(cluster.SlotCount), "STABLE").Err; cluster.Unavailable(err) || !cluster.Refused(err) {
 			return err

@@ -9,7 +9,6 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/move/endpoint"
 	"github.com/rcm-cli/rcm/internal/server/compat"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -73,7 +72,7 @@ func send(ctx context.Context, node endpoint.Endpoint, commands []cluster.Comman
 		return pipelines(ctx, node.Conn, commands, slotsPerPipeline*perSlot)
 	}
 	slotsEach := (len(commands)/perSlot + connections - 1) / connections
-	return each.Do(slices.Collect(slices.Chunk(commands, slotsEach*perSlot)), func(share []cluster.Command) error {
+	return list.DoAtOnce(slices.Collect(slices.Chunk(commands, slotsEach*perSlot)), func(share []cluster.Command) error {
 		return pipelines(ctx, node.Conn, share, slotsPerWaitingPipeline*perSlot)
 	})
 }

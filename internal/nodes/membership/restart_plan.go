@@ -11,7 +11,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/health/gate"
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -33,7 +32,7 @@ func (o Operator) ReadRestartFacts(ctx context.Context, s *cluster.Snapshot) (Re
 		return RestartFacts{}, err
 	}
 	facts, nodes := RestartFacts{time.Now(), map[cluster.NodeID]time.Time{}, known}, s.Reachable()
-	started, err := each.Map(nodes, func(node *cluster.Node) (time.Time, error) {
+	started, err := list.MapAtOnce(nodes, func(node *cluster.Node) (time.Time, error) {
 		asked := time.Now()
 		info, err := o.Client.Conn(node).Info(ctx, "server")
 		return asked.Add(-time.Duration(info.Int("uptime_in_seconds")) * time.Second), err

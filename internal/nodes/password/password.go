@@ -11,7 +11,6 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/nodes/settings"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -178,7 +177,7 @@ type Runner settings.Runner
 
 // Add gives every node the new password, switches replication to it, and returns which nodes have saved that.
 func (r Runner) Add(ctx context.Context, plan *AddPlan) ([]settings.Change, error) {
-	if err := each.Do(plan.Lacking, func(node *cluster.Node) error { return r.setUser(ctx, node, plan.Login) }); err != nil {
+	if err := list.DoAtOnce(plan.Lacking, func(node *cluster.Node) error { return r.setUser(ctx, node, plan.Login) }); err != nil {
 		return nil, err
 	}
 	if err := r.verify(ctx, plan.Login, plan.States, "does not list the new password", func(s State) bool { return s.HasNew }); err != nil {
@@ -188,7 +187,7 @@ func (r Runner) Add(ctx context.Context, plan *AddPlan) ([]settings.Change, erro
 	if changes := r.save(ctx, plan.States); plan.Switching == nil {
 		return changes, context.Cause(ctx)
 	}
-	if err := each.Do(plan.Switching, func(node *cluster.Node) error {
+	if err := list.DoAtOnce(plan.Switching, func(node *cluster.Node) error {
 		return settings.Set(ctx, r.Client.Conn(node), settings.Pair{Name: "masterauth", Value: plan.Password})
 	}); err != nil {
 		return nil, err
@@ -209,7 +208,7 @@ func (r Runner) Retire(ctx context.Context, plan *RetirePlan) ([]settings.Change
 	}); err != nil {
 		return nil, err
 	}
-	if err := each.Do(plan.States, func(state State) error {
+	if err := list.DoAtOnce(plan.States, func(state State) error {
 		err := r.setUser(ctx, state.Node, plan.Login, "resetpass")
 		if err != nil || state.RequirePass != HoldsOld {
 			return err
@@ -236,7 +235,7 @@ func (r Runner) setUser(ctx context.Context, node *cluster.Node, login Login, ru
 // verify reads every node again, and logs in to it. An open connection proves nothing,
 // because it outlives the password that it used.
 func (r Runner) verify(ctx context.Context, login Login, states []State, otherwise string, holds func(State) bool) error {
-	return each.Do(states, func(before State) error {
+	return list.DoAtOnce(states, func(before State) error {
 		state, err := Read(ctx, r.Client, before.Node, login)
 		if err != nil {
 			return err

@@ -11,7 +11,6 @@ import (
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/support/poll"
@@ -51,7 +50,7 @@ func (r Runner) Run(ctx context.Context, plan *Plan) (Result, error) {
 			}
 		}
 		if failure == nil && plan.EnablesAOF() {
-			failure = each.Do(wave, func(old Reading) error { return r.Saving.awaitAOF(ctx, r.Client.Conn(old.Node)) })
+			failure = list.DoAtOnce(wave, func(old Reading) error { return r.Saving.awaitAOF(ctx, r.Client.Conn(old.Node)) })
 		}
 		if failure != nil {
 			return r.rollBack(steady, plan, tried, failure)

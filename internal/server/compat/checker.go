@@ -12,7 +12,7 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/rcm-cli/rcm/internal/support/each"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -83,7 +83,7 @@ func (c *Checker) checkReceiver(ctx context.Context, from, to server, name strin
 }
 
 func (c *Checker) ask(ctx context.Context, nodes []*cluster.Node) ([]server, error) {
-	return each.Map(nodes, func(node *cluster.Node) (server, error) {
+	return list.MapAtOnce(nodes, func(node *cluster.Node) (server, error) {
 		key := process{node.ID, node.Info["run_id"]}
 		if abilities, known := c.known.Load(key); known {
 			return server{node, abilities.(Abilities)}, nil

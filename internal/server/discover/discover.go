@@ -14,7 +14,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/gossip"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/support/advice"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -144,7 +143,7 @@ func (f Finder) assemble(ctx context.Context, s *cluster.Snapshot, servers []ser
 // packets, as a deleted pod's does, CLUSTER NODES shows "connected" while the server is only trying to connect.
 // Addresses differ behind NAT too, so an entry is changed only if its pings go unanswered.
 func (f Finder) dropPendingLinks(ctx context.Context, c Cluster) {
-	_ = each.Do(c.Reachable(), func(viewer *cluster.Node) error { // a failure leaves the entries as they are
+	_ = list.DoAtOnce(c.Reachable(), func(viewer *cluster.Node) error { // a failure leaves the entries as they are
 		unanswered := sync.OnceValue(func() map[cluster.NodeID]bool {
 			return unansweredPeers(viewer.Info, f.Client.Conn(viewer).Do(ctx, "CLUSTER", "NODES").Text())
 		})

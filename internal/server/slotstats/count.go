@@ -11,7 +11,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/discover"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/server/pipeline"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -92,7 +91,7 @@ func Databases(node *cluster.Node) []int {
 // Foreign counts, on every reachable master, the keys in slots that it does not claim.
 func Foreign(ctx context.Context, client *cluster.Client, s *cluster.Snapshot) (map[cluster.NodeID]Counts, error) {
 	masters, foreign := s.LiveMasters(), map[cluster.NodeID]Counts{}
-	counts, err := each.Map(masters, func(master *cluster.Node) (Counts, error) {
+	counts, err := list.MapAtOnce(masters, func(master *cluster.Node) (Counts, error) {
 		conn := client.Conn(master)
 		suspect := list.Filter(Databases(master), func(database int) bool { return !allKeysWithin(ctx, conn.Database(database), master.Slots) })
 		return Count(ctx, conn, suspect, cluster.AllSlots().Minus(master.Slots))
@@ -163,7 +162,7 @@ func hiddenOn(ctx context.Context, conn cluster.Conn, master *cluster.Node) (key
 // HiddenKeys counts, for each reachable master that has any, the strays that show only in its total.
 func HiddenKeys(ctx context.Context, client *cluster.Client, s *cluster.Snapshot) (map[cluster.NodeID]int64, error) {
 	masters, hidden := s.LiveMasters(), map[cluster.NodeID]int64{}
-	keys, err := each.Map(masters, func(master *cluster.Node) (int64, error) { return hiddenOn(ctx, client.Conn(master), master) })
+	keys, err := list.MapAtOnce(masters, func(master *cluster.Node) (int64, error) { return hiddenOn(ctx, client.Conn(master), master) })
 	for i, master := range masters {
 		if keys[i] > 0 {
 			hidden[master.ID] = keys[i]

@@ -12,7 +12,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
-	"github.com/rcm-cli/rcm/internal/support/each"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -193,7 +193,7 @@ func slotStats(ctx context.Context, conn cluster.Conn, owner *cluster.Node, metr
 }
 
 func fromOwners(s *cluster.Snapshot, measure func(owner *cluster.Node) (Sizes, error)) (Sizes, error) {
-	byOwner, err := each.Map(s.Filter(func(n *cluster.Node) bool { return n.IsMaster() && !n.Slots.IsZero() }), measure)
+	byOwner, err := list.MapAtOnce(s.Filter(func(n *cluster.Node) bool { return n.IsMaster() && !n.Slots.IsZero() }), measure)
 	if err != nil {
 		return nil, err
 	}

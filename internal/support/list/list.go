@@ -1,8 +1,13 @@
-// Package list has the loops over a slice that package slices lacks. Like a loop that appends,
-// each returns nil rather than an empty slice.
+// Package list has the loops over a slice that package slices lacks. Those named AtOnce are
+// concurrent. The others return nil rather than an empty slice, like a loop that appends.
 package list
 
-import "slices"
+import (
+	"cmp"
+	"slices"
+
+	"golang.org/x/sync/errgroup"
+)
 
 // Map converts each item.
 func Map[From, To any](items []From, convert func(From) To) []To {
@@ -114,4 +119,38 @@ func OneIf(condition bool) int {
 		return 1
 	}
 	return 0
+}
+
+// maxAtOnce keeps a process within 1024 open files when each call opens a connection.
+const maxAtOnce = 256
+
+// CollectAtOnce calls ask for all items, up to a limit, and returns the answers in the order of the items.
+func CollectAtOnce[Item, Answer any](items []Item, ask func(Item) Answer) []Answer {
+	answers := make([]Answer, len(items))
+	atOnce(len(items), func(i int) { answers[i] = ask(items[i]) })
+	return answers
+}
+
+// DoAtOnce acts on all items, even if some fail, and returns the error of the first item that has one.
+func DoAtOnce[Item any](items []Item, act func(Item) error) error {
+	return cmp.Or(CollectAtOnce(items, act)...)
+}
+
+// MapAtOnce is [DoAtOnce] for a function with a result. The results are in the order of the items.
+func MapAtOnce[Item, Result any](items []Item, ask func(Item) (Result, error)) ([]Result, error) {
+	results, errs := make([]Result, len(items)), make([]error, len(items))
+	atOnce(len(items), func(i int) { results[i], errs[i] = ask(items[i]) })
+	return results, cmp.Or(errs...)
+}
+
+func atOnce(count int, call func(i int)) {
+	var group errgroup.Group
+	group.SetLimit(maxAtOnce)
+	for i := range count {
+		group.Go(func() error {
+			call(i)
+			return nil
+		})
+	}
+	_ = group.Wait() // no call returns an error
 }

@@ -18,7 +18,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/support/advice"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -85,7 +84,7 @@ type State struct {
 // ReadState completes a recent observation.
 func ReadState(ctx context.Context, client *cluster.Client, snapshot *cluster.Snapshot) State {
 	state, masters := State{snapshot, map[cluster.NodeID]int64{}}, snapshot.LiveMasters()
-	all, _ := each.Map(masters, func(n *cluster.Node) (cluster.Info, error) { return client.Conn(n).Info(ctx, "commandstats") })
+	all, _ := list.MapAtOnce(masters, func(n *cluster.Node) (cluster.Info, error) { return client.Conn(n).Info(ctx, "commandstats") })
 	for i, stats := range all {
 		if len(stats) > 0 {
 			state.arrivals[masters[i].ID] = stats.IntPart("cmdstat_restore-asking", "calls")
@@ -139,7 +138,7 @@ func (p *Plan) Take(ctx context.Context, client *cluster.Client, timeout time.Du
 
 	manifest := Manifest{Format: formatName, Version: formatVersion, Created: time.Now().UTC().Truncate(time.Second)}
 	manifest.Partial = list.Map(p.Risks, func(accepted risk.Risk) risk.Code { return accepted.Code })
-	delays, denied := each.Map(p.Masters, func(n *cluster.Node) (time.Duration, error) { return compat.SyncDelay(ctx, client.Conn(n)) })
+	delays, denied := list.MapAtOnce(p.Masters, func(n *cluster.Node) (time.Duration, error) { return compat.SyncDelay(ctx, client.Conn(n)) })
 	r := round{Plan: p, client: client, timeout: timeout, staging: staging, received: &progressWriter{report: progress}, delays: delays, guessed: denied != nil}
 	if manifest.Files, err = r.run(ctx); errors.Is(err, errApart) {
 		r.guessed = false // that round has measured the delays

@@ -10,7 +10,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/content"
 	"github.com/rcm-cli/rcm/internal/server/wire"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/transfer/target"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -38,7 +37,7 @@ func (c *Copier) isDeletable(it *Item) bool {
 func (c *Copier) confirmStored(ctx context.Context) error {
 	items := c.selectItems(c.isDeletable)
 	masters := list.Distinct(list.Map(items, func(it *Item) *target.Master { return it.Master }))
-	if err := each.Do(masters, func(m *target.Master) error { return c.target.AdmitDeletion(ctx, m) }); err != nil {
+	if err := list.DoAtOnce(masters, func(m *target.Master) error { return c.target.AdmitDeletion(ctx, m) }); err != nil {
 		return err
 	}
 	send := func(conn *wire.Conn, it *Item) { conn.Send("PTTL", it.Key) }

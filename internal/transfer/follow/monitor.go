@@ -12,7 +12,6 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/feed"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/internal/transfer"
@@ -54,7 +53,7 @@ func (r *round) read(ctx context.Context) (a activity, infos []cluster.Info, err
 	if infos, err = r.mirror.From.Check(ctx); err != nil {
 		return a, nil, err
 	}
-	if err := each.Do(r.feeds, func(f *feed.Feed) error { return f.Sync(ctx) }); err != nil {
+	if err := list.DoAtOnce(r.feeds, func(f *feed.Feed) error { return f.Sync(ctx) }); err != nil {
 		return a, nil, err
 	}
 	r.monitor.took.Store(int64(time.Since(start)))

@@ -21,7 +21,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/feed"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/support/advice"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/transfer"
 	"github.com/rcm-cli/rcm/internal/transfer/follow/fence"
@@ -90,7 +89,7 @@ func Prepare(ctx context.Context, copyPlan *transfer.Plan, options Options) (*Pl
 func (p *Plan) timeout() time.Duration { return p.Copy.Options.Timeout }
 
 func (p *Plan) chooseFeeds(ctx context.Context, from *layout.Layout) ([]feed.Choice, error) {
-	return each.Map(from.Servers, func(s layout.Server) (feed.Choice, error) { return feed.Choose(ctx, s.Conn, p.timeout()) })
+	return list.MapAtOnce(from.Servers, func(s layout.Server) (feed.Choice, error) { return feed.Choose(ctx, s.Conn, p.timeout()) })
 }
 
 func (p *Plan) prepareCutover(ctx context.Context, from *layout.Layout) error {

@@ -12,7 +12,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/backlog"
 	"github.com/rcm-cli/rcm/internal/server/feed"
 	"github.com/rcm-cli/rcm/internal/server/keyname"
-	"github.com/rcm-cli/rcm/internal/support/each"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/internal/transfer"
 	"github.com/rcm-cli/rcm/internal/transfer/copier"
@@ -293,7 +293,7 @@ func (r *round) settle(ctx context.Context) (activity, error) {
 
 // confirmTarget fails unless the target's masters and replicas have all that was copied.
 func (r *round) confirmTarget(ctx context.Context, replicas target.Replicas) error {
-	evicted := each.Do(r.mirror.Route.Sources, func(s *copier.Source) error { return s.ConfirmNoEviction(ctx) })
+	evicted := list.DoAtOnce(r.mirror.Route.Sources, func(s *copier.Source) error { return s.ConfirmNoEviction(ctx) })
 	if err := cmp.Or(r.admitGaps(), evicted); err != nil {
 		return err
 	}

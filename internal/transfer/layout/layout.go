@@ -15,7 +15,6 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/support/advice"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/support/poll"
@@ -61,7 +60,7 @@ type Layout struct {
 
 // Of returns the layout of standalone servers. The first owns every key, unless the caller replaces Owner.
 func Of(ctx context.Context, conns ...cluster.Conn) (*Layout, error) {
-	servers, err := each.Map(conns, func(conn cluster.Conn) (Server, error) {
+	servers, err := list.MapAtOnce(conns, func(conn cluster.Conn) (Server, error) {
 		info, err := Describe(ctx, conn)
 		if err == nil && (info["loading"] == "1" || info["master_link_status"] == "down") {
 			err = fmt.Errorf("%s is loading its data, or is a replica without a link to its master", conn.Address())
@@ -239,7 +238,7 @@ func (m *masters) learn(view *cluster.View) error {
 
 // Placement returns a text that differs once a key has moved between a cluster's masters.
 func (l *Layout) Placement(ctx context.Context) (string, error) {
-	parts, err := each.Map(l.Servers, func(server Server) (string, error) {
+	parts, err := list.MapAtOnce(l.Servers, func(server Server) (string, error) {
 		view, err := server.View(ctx)
 		if err != nil {
 			return "", err

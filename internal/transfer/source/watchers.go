@@ -12,7 +12,6 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/wire"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/transfer/layout"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -84,13 +83,13 @@ func (s *Source) layoutOf(ctx context.Context, owner func(key string) int, conns
 	if err != nil {
 		return nil, err
 	}
-	found, err := each.Map(l.Servers, func(server layout.Server) (watchers, error) { return s.findWatchers(ctx, server) })
+	found, err := list.MapAtOnce(l.Servers, func(server layout.Server) (watchers, error) { return s.findWatchers(ctx, server) })
 	for _, w := range found {
 		l.Unwatchable, l.FailoverAfter = cmp.Or(l.Unwatchable, w.unwatchable), shortest(l.FailoverAfter, w.downAfter)
 	}
 	groups := list.Filter(found, func(w watchers) bool { return w.sentinels != nil })
 	l.Confirm = func(ctx context.Context) error {
-		return each.Do(groups, func(w watchers) error { return w.confirm(ctx) })
+		return list.DoAtOnce(groups, func(w watchers) error { return w.confirm(ctx) })
 	}
 	l.Owner, l.Replicas = owner, replicasOf(s.client, l, groups...)
 	return l, err

@@ -8,7 +8,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/health/gate"
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/server/replicas"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -122,5 +121,5 @@ func (c *Cluster) Replicas(ctx context.Context) (Replicas, error) {
 
 // CatchUp returns once every replica has run all that its master has been given.
 func (r Replicas) CatchUp(ctx context.Context) error {
-	return each.Do(r, func(s *shard) error { return s.CatchUpAll(ctx) })
+	return list.DoAtOnce(r, func(s *shard) error { return s.CatchUpAll(ctx) })
 }

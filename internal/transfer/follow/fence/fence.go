@@ -12,7 +12,6 @@ import (
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/internal/transfer/layout"
@@ -53,7 +52,7 @@ type Command struct {
 
 // Prepare asks each server what it allows, and changes nothing.
 func Prepare(ctx context.Context, servers []layout.Server, timeout time.Duration) (*Fence, error) {
-	masters, err := each.Map(servers, func(s layout.Server) (*server, error) {
+	masters, err := list.MapAtOnce(servers, func(s layout.Server) (*server, error) {
 		master := &server{Conn: s.WithTimeout(timeout)}
 		err := master.prepare(ctx, s.Info.Version())
 		if compat.Barred(err) {
@@ -150,14 +149,14 @@ func (f *Fence) ReopenCommands() []Command {
 
 // Pause makes writes wait. Each server ends that by itself after the duration.
 func (f *Fence) Pause(ctx context.Context, duration time.Duration) error {
-	return each.Do(f.masters, func(s *server) error {
+	return list.DoAtOnce(f.masters, func(s *server) error {
 		return s.Do(ctx, "CLIENT", "PAUSE", strconv.FormatInt(duration.Milliseconds(), 10), "WRITE").Err
 	})
 }
 
 // Close makes the servers refuse writes. If it fails, some may do so now or later, until [Fence.Abort].
 func (f *Fence) Close(ctx context.Context) error {
-	return each.Do(f.servers(), func(s *server) error {
+	return list.DoAtOnce(f.servers(), func(s *server) error {
 		s.closing = make(chan error, 1)
 		go func() {
 			s.closing <- s.Pipeline(context.WithoutCancel(ctx), s.close...).Err()
@@ -186,7 +185,7 @@ func (s *server) confirmRole(ctx context.Context) error {
 
 // Unpause ends the pause of closed servers, which then refuse the writes that have waited.
 func (f *Fence) Unpause(ctx context.Context) error {
-	return each.Do(f.masters, func(s *server) error { return s.unpause(ctx) })
+	return list.DoAtOnce(f.masters, func(s *server) error { return s.unpause(ctx) })
 }
 
 func (s *server) unpause(ctx context.Context) error {
@@ -197,7 +196,7 @@ func (s *server) unpause(ctx context.Context) error {
 // No server waits for another. It fails if one may still be closed.
 func (f *Fence) Abort(ctx context.Context) error {
 	ctx = context.WithoutCancel(ctx)
-	return each.Do(f.servers(), func(s *server) (err error) {
+	return list.DoAtOnce(f.servers(), func(s *server) (err error) {
 		if s.closing != nil {
 			<-s.closing //nolint:errcheck // Only the order matters: the server must close before it reopens.
 			err = poll.Schedule{Interval: 20 * time.Millisecond, MaxInterval: time.Second, Timeout: f.timeout}.Retry(ctx, func(time.Duration) (bool, error) {
