@@ -123,7 +123,6 @@ func resumable(err error) error {
 	return err
 }
 
-// andThen gives an error a last line, which says how to go on.
 func andThen(err error, line string) error {
 	return advice.Lines(advice.Of(err), advice.Textf("%s", line)).Err(err)
 }

@@ -61,8 +61,7 @@ type portion struct {
 
 func (p portion) excess() float64 { return p.size - p.share }
 
-// skew checks memory, then keys, then slots, and stops at the first that is even:
-// a cluster that is balanced by memory has uneven slots on purpose.
+// skew stops at the first even measure, since a cluster that is balanced by memory has uneven slots on purpose.
 func (c *checker) skew() {
 	masters := c.Filter(func(n *cluster.Node) bool {
 		return n.Reachable() && (!n.Slots.IsZero() || n.IsMaster() && c.Weights[n.ID] > 0)
@@ -132,7 +131,6 @@ func (m measure) describe(p portion, withShare bool) string {
 	return text
 }
 
-// emptyMasters leaves out those that a weight of 0 keeps empty.
 func (c *checker) emptyMasters() {
 	f := c.draft(Note, EmptyMaster, "no slots are on {masters}, which can neither serve nor vote")
 	f.mend = c.rebalance("--use-empty-masters")

@@ -104,7 +104,6 @@ func (f *Finding) add(node *cluster.Node, format string, args ...any) {
 	f.detail(format, args...)
 }
 
-// addAll records nodes whose names are all the evidence.
 func (f *Finding) addAll(nodes []*cluster.Node, names string) {
 	if len(nodes) > 0 {
 		f.Nodes, f.Details = nodes, []string{names}
@@ -125,7 +124,6 @@ func (c *checker) fix(flags ...string) advice.Text {
 	return c.Fix(list.Map(holders, func(o discover.Outsider) cluster.Address { return o.Address }), flags...).Text()
 }
 
-// names is [phrase.List], or "all 6 nodes".
 func (c *checker) names(nodes []*cluster.Node) string {
 	if len(nodes) > 1 && len(nodes) == len(c.Nodes) {
 		return "all " + phrase.Count(len(nodes), "node")

@@ -52,9 +52,8 @@ func (c *checker) differences() {
 	})
 }
 
-// compare adds a line to the finding for each name whose value differs between
-// nodes. It skips a node whose values are nil. A node that lacks a name counts as
-// having the value absent, or is skipped if absent is "".
+// compare adds a line to the finding for each name whose value differs, among the nodes whose values are
+// not nil. A node that lacks a name has the value absent, or is skipped if that is "".
 func (c *checker) compare(f *Finding, absent string, valuesOf func(*cluster.Node) map[string]string) {
 	values, names := map[*cluster.Node]map[string]string{}, map[string]string{}
 	for _, node := range c.Reachable() {

@@ -47,8 +47,7 @@ func (c *checker) missingMasterAuth() {
 	f.addAll(nodes, c.names(nodes))
 }
 
-// splitBrain reports the masters that could go on taking writes on one side of a
-// partition while a replica is promoted on the other.
+// splitBrain reports the masters that could go on taking writes in a partition after a replica's promotion.
 func (c *checker) splitBrain() {
 	var exposed []*cluster.Node
 	var longest time.Duration

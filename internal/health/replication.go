@@ -159,9 +159,8 @@ func bytesPerSecond(kbps string) int64 {
 	return int64(rate * 1024)
 }
 
-// recentWriteRate estimates the rate of the replication stream from the instantaneous
-// rates in INFO. A master's input includes reads, and a replica's includes full syncs,
-// so it takes the lower of the two.
+// recentWriteRate estimates the rate of the replication stream as the lower of two rates in INFO:
+// a master's input includes reads, and a replica's includes full syncs.
 func (s shard) recentWriteRate() int64 {
 	var replicated int64
 	for _, replica := range s.replicas {

@@ -133,8 +133,7 @@ const (
 	maxClientsListed = 1000
 )
 
-// copierClient matches, in CLIENT LIST, the name of an rcm that moves or copies keys. Nothing
-// else tells an import's SET from an application's.
+// copierClient matches the name of an rcm that moves or copies keys. Nothing else tells its SET from a client's.
 var copierClient = regexp.MustCompile(`\bname=rcm:(import|restore|reshard|rebalance|fix|add-node|del-node):`)
 
 type writeSample struct {

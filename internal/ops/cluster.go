@@ -127,7 +127,6 @@ func (c *Cluster) observeReady(ctx context.Context, needed needs, further ...ste
 	return c.reportSnapshot(inTurn(ctx, further...))
 }
 
-// reportSnapshot sends [Observed], unless the observation has failed.
 func (c *Cluster) reportSnapshot(err error) error {
 	if err == nil {
 		c.Report(Observed{Snapshot: c.Snapshot})

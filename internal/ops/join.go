@@ -91,7 +91,6 @@ func (c *Cluster) inspectLocked(ctx context.Context, maxWait time.Duration) ([]m
 	return c.operator().InspectServers(ctx, c.Given, 0)
 }
 
-// allAnswering returns nil unless every candidate answers.
 func allAnswering(candidates []membership.Candidate) []*cluster.Node {
 	if slices.ContainsFunc(candidates, func(c membership.Candidate) bool { return c.Err != nil }) {
 		return nil

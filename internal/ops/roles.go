@@ -143,8 +143,7 @@ type Restart struct {
 	c       *Cluster
 }
 
-// awaitRestartCommands waits for the command of a run that was killed. It could otherwise restart
-// its node after this run has promoted it.
+// awaitRestartCommands waits for a killed run's command, which could restart a node that this run has promoted.
 func (c *Cluster) awaitRestartCommands(ctx context.Context, timeout time.Duration) error {
 	running := func(n *cluster.Node) bool { return !c.DryRun && shell.Running(string(n.ID)) }
 	node, found := list.Find(c.Snapshot.Nodes, running) // a run has one command at a time

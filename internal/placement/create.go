@@ -26,8 +26,7 @@ func Create(nodes []Node, replicas int) ([]Shard, error) {
 	d := domainsOf(nodes)
 	masters := d.spreadMasters(len(nodes) / (replicas + 1))
 
-	// Any choice of masters allows the best result for goals 1 and 2, so they can
-	// be chosen first. Only goal 4 tells equal choices apart.
+	// Any choice of masters allows the best for goals 1 and 2, so they are chosen first, with ties by goal 4.
 	var best [][]int
 	bestPairs := 0
 	for _, c := range masters.ties(tieBudget / (len(d.hosts) * len(d.hosts))) {
@@ -66,9 +65,8 @@ func (d failureDomains) attachReplicas(mastersOn []int) [][]int {
 	return layout
 }
 
-// roundRobin distributes replicas over the masters of one host. It first sorts them by zone
-// and host, the masters' own first, so that each zone's and each host's replicas are
-// consecutive and end up spread evenly over the shards.
+// roundRobin distributes replicas over the masters of one host. It sorts them by zone and host, the
+// masters' own first, so that those of each end up spread evenly over the shards.
 func (d failureDomains) roundRobin(masters, replicas []int) [][]int {
 	rank := func(n int) []int {
 		zone, host := d.zoneOf[n], d.hostOf[n]

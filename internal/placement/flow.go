@@ -21,9 +21,8 @@ func (c cost) minus(d cost) cost {
 
 func (c cost) less(d cost) bool { return slices.Compare(c[:], d[:]) < 0 }
 
-// network is a minimum-cost flow problem in which each further unit on an edge
-// costs at least as much as the one before. Such a problem is solved exactly by
-// sending one unit at a time along a cheapest path.
+// network is a minimum-cost flow problem in which no unit on an edge costs less than the one before,
+// so sending one unit at a time along a cheapest path solves it exactly.
 type network struct {
 	edges []edge
 	arcs  [][]arc // by the vertex that they leave

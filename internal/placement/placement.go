@@ -165,9 +165,8 @@ func Worsened(before, after []Risk) []Risk {
 	})
 }
 
-// Confined returns the masters of the shards that are entirely on one host, and of the other
-// shards that are entirely in one zone. Losing that host or zone loses the shard. A master
-// with no replica is in neither list.
+// Confined returns the masters of the shards with replicas that are entirely on one host, and of the
+// others that are entirely in one zone. Losing that host or zone loses the shard.
 func Confined(shards []Shard) (onOneHost, inOneZone []Node) {
 	d := domainsOf(nodesOf(shards))
 	for i, shard := range layoutOf(shards) {

@@ -159,9 +159,8 @@ func (s *spreader) promotable(shard int) []int {
 	return slices.DeleteFunc(s.synced(shard), func(n int) bool { return s.nodes[n].NoFailover })
 }
 
-// promoteFromOtherShard helps with goal 3 where failovers alone cannot: it moves a replica on
-// a host with too few masters into another shard, and promotes it there. It reports whether it
-// found such a replica.
+// promoteFromOtherShard helps with goal 3 where failovers alone cannot: it looks for a replica on a
+// host with too few masters, moves it into another shard, and promotes it there.
 func (s *spreader) promoteFromOtherShard() bool {
 	masters := list.Map(s.layout, func(shard []int) int { return shard[0] })
 	c := s.masterCounts(len(masters), masters)

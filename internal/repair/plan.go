@@ -82,8 +82,7 @@ func (p Plan) masterAfterRejoin(node *cluster.Node) cluster.NodeID {
 	return node.MasterID
 }
 
-// planner builds a plan. A method that plans steps and reports false has added an
-// obstacle, and its caller must not plan the steps that depend on them.
+// planner builds a plan. A method that reports false has added an obstacle, and no dependent step may be planned.
 type planner struct {
 	State
 	Plan
@@ -151,7 +150,6 @@ func (p *planner) plan() {
 	}
 }
 
-// block adds an obstacle, unless the plan has it already.
 func (p *planner) block(format string, args ...any) {
 	text := fmt.Sprintf(format, args...)
 	if !slices.ContainsFunc(p.Obstacles, func(o Obstacle) bool { return o.Text.String() == text }) {

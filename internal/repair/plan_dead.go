@@ -13,9 +13,8 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// blockOnUnusable adds an obstacle for each node that is alive but cannot be queried.
-// It reports whether all needed nodes answered, since any of them may hold keys.
-// If a master may be missing, an unidentified server is needed too.
+// blockOnUnusable adds an obstacle for each node that is alive but cannot be queried. Any needed node
+// may hold keys, and so may an unidentified server if a master may be missing.
 func (p *planner) blockOnUnusable(masterMayBeMissing bool) (allAnswered bool) {
 	allAnswered = true
 	for _, node := range p.Filter(func(n *cluster.Node) bool { return nodestate.Of(n).Unusable() }) {

@@ -177,7 +177,6 @@ func (p *planner) protectMasters(members []*cluster.Node) bool {
 	})
 }
 
-// withdraw plans to give up a claim before the nodes meet, which leaves the keys in place.
 func (p *planner) withdraw(node *cluster.Node, slots cluster.SlotSet) {
 	p.add(Step{Action: Withdraw, Node: node, Slots: slots, Keys: p.keysIn(node, slots), Reason: "another master claims them too, and the one that is outranked would delete its keys; do not restart it before the repair ends"})
 }

@@ -113,9 +113,8 @@ func restartedSinceSync(master, replica *cluster.Node) bool {
 	return master.Info["uptime_in_seconds"] != "" && master.Info.Int("uptime_in_seconds") <= unlinked+marginSeconds
 }
 
-// promoteOver promotes a replica if its live master has come back with under half as many
-// keys, or with fewer keys and an offset that is behind the replica's.
-// The master and its other replicas then follow by themselves.
+// promoteOver promotes a replica if its live master has come back with under half as many keys, or
+// with fewer and an offset that is behind. The rest of the shard then follows by itself.
 func (p *planner) promoteOver(replica, master *cluster.Node) bool {
 	keys, left := p.keysIn(replica, master.Slots), p.total(master)
 	if hasMore := keys > 2*left || keys > left && hasEveryWrite(replica, master); !hasMore || !p.canTakeOver(replica, master) {

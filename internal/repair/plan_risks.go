@@ -116,7 +116,6 @@ func hasEveryWrite(keeper, node *cluster.Node) bool {
 		slices.Contains(ids, keeper.Info["master_replid2"]) && offset < keeper.Info.Int("second_repl_offset"))
 }
 
-// protectSiblings protects the keys of the replicas that will sync from another of their shard once it is promoted.
 func (p *planner) protectSiblings(promoted *cluster.Node, reason string) bool {
 	return list.Every(p.readyReplicas(promoted.MasterID), func(n *cluster.Node) bool { return n == promoted || p.protectKeys(n, promoted, reason) })
 }
@@ -172,7 +171,6 @@ func (p *planner) acceptLoss(step *Step, reason string) bool {
 	return true
 }
 
-// readable returns the slots in which a node has keys that can be saved.
 func (p *planner) readable(node *cluster.Node) cluster.SlotSet {
 	if p.Unreadable[node.ID] {
 		return cluster.SlotSet{}

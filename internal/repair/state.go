@@ -94,7 +94,6 @@ func (s State) slotsWithKeys(node *cluster.Node) cluster.SlotSet {
 	return slotstats.Slots(s.Keys[node.ID])
 }
 
-// unserved returns the slots that no live master claims.
 func (s State) unserved() cluster.SlotSet { return cluster.AllSlots().Minus(slotsOf(s.LiveMasters())) }
 
 func slotsOf(masters []*cluster.Node) cluster.SlotSet {

@@ -210,9 +210,8 @@ func copied(databases []Database) []copier.Database {
 // picked returns the one database to copy, or nil for all that the target has.
 func (p *Plan) picked() *int { return cmp.Or(p.Options.Database, p.Source.Database) }
 
-// mapDatabases decides where each database goes, given its number of keys: to the same
-// number if the target has that, or else to database 0 if the user picked it. The one
-// database of a proxy always goes to 0.
+// mapDatabases sends each database to the same number if the target has that, or else to database 0
+// if the user picked it. The one database of a proxy always goes to 0.
 func (p *Plan) mapDatabases(ctx context.Context, keys map[int]int64) (databases []Database, err error) {
 	picked := p.picked()
 	for _, from := range slices.Sorted(maps.Keys(keys)) {

@@ -158,7 +158,6 @@ func (c *Client) enter(ctx context.Context) (answers map[NodeID]*Node, entry *No
 	return answers, entry, nil
 }
 
-// describeAll stores each node's answer by its ID, with the address at which it was asked.
 func (c *Client) describeAll(ctx context.Context, nodes []*Node, answers map[NodeID]*Node) {
 	for i, answer := range AskAll(nodes, func(n *Node) *Node { return c.Conn(n).describe(ctx) }) {
 		answer.Address = nodes[i].Address

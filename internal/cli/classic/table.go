@@ -47,7 +47,6 @@ type clusterFlag struct {
 
 const flagPrefix = "--cluster-"
 
-// same is a flag whose plain name is redis-cli's without the prefix.
 func same(name, value string, aliases ...string) clusterFlag {
 	return clusterFlag{names: append([]string{name}, aliases...), plain: name, value: value}
 }

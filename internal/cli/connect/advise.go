@@ -130,9 +130,8 @@ func (l *Login) checkFiles(ctx context.Context) error {
 	return err
 }
 
-// anchorCommand makes a relative path to the program absolute, because a profile's command
-// runs in the directory of its file. Any other word that is such a path is refused: only
-// the program knows what it means.
+// anchorCommand makes the program's path absolute, because a profile's command runs in its file's directory.
+// Any other relative path is refused, since only the program knows what it means.
 func anchorCommand(line string) (string, error) {
 	words, _ := shellquote.Split(strings.NewReplacer("<", " ", ";", " ", "|", " ", "&", " ", "(", " ", ")", " ").Replace(line)) // the shell reports a mistake
 	for i, word := range words {

@@ -82,7 +82,6 @@ func (l *Login) requireOneSource() error {
 	return nil
 }
 
-// nameOf names a source of the password as the user has given it.
 func (l *Login) nameOf(flag string) string {
 	if l.passwordProfile != "" {
 		return "the " + flag + " of @" + l.passwordProfile

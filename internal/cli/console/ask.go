@@ -199,8 +199,7 @@ func (c *Console) PickSeveral(ctx context.Context, question string, options []st
 		}))
 }
 
-// ask is the only caller of the survey library, which is unmaintained and must never be
-// given a pipe. The console must have a terminal.
+// ask is the only caller of the survey library, which is unmaintained and must be given a terminal, never a pipe.
 func ask[Answer any](ctx context.Context, c *Console, prompt survey.Prompt, options ...survey.AskOpt) (Answer, error) {
 	c.BeforePrompt()
 	in := c.keyboard()

@@ -189,7 +189,6 @@ func (c *Console) Print(text string) {
 	c.write(c.stdout, []byte(text))
 }
 
-// messages is the stream for everything but results.
 func (c *Console) messages() stream {
 	if c.Dialect.Transcript && !c.JSON {
 		return c.stdout

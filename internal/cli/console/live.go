@@ -190,7 +190,6 @@ func (c *Console) FullScreen(ctx context.Context, views iter.Seq[ScreenView]) er
 
 type screenSize struct{ width, height int }
 
-// sizeOf returns the size of a terminal, or the usual one if it reports none.
 func sizeOf(terminal *os.File) screenSize {
 	width, height, _ := term.GetSize(int(terminal.Fd()))
 	return screenSize{cmp.Or(max(width, 0), defaultWidth), cmp.Or(max(height, 0), defaultHeight)}

@@ -51,9 +51,8 @@ func CheckWords(cmd *cobra.Command, words []string) error {
 	return nil
 }
 
-// ArgsAsInUse checks the number of arguments against the command's Use line, in
-// which a last word such as "KEY..." stands for one or more, and one in square brackets is optional.
-// It also refuses flags that exclude each other.
+// ArgsAsInUse checks the number of arguments against the command's Use line, in which "KEY..." is one or
+// more and "[KEY]" is optional. It also refuses flags that exclude each other.
 func ArgsAsInUse(cmd *cobra.Command, args []string) error {
 	names := ArgumentNames(cmd)
 	switch {

@@ -70,7 +70,6 @@ func (m methods) MarshalText() ([]byte, error) {
 
 func (m methods) String() string { return strings.Join(list.Map(m, method.Code.String), ", and by ") }
 
-// methodsOf returns how slots move, and why not in a better way.
 func methodsOf(slots cluster.SlotSet, choices []move.Choice) (all methods, reason string) {
 	choices = list.Filter(choices, func(c move.Choice) bool { return !c.Slots.Intersect(slots).IsZero() })
 	reasons := slices.Compact(slices.Sorted(slices.Values(list.Map(choices, func(c move.Choice) string { return c.Reason }))))

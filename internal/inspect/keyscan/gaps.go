@@ -68,8 +68,7 @@ func (s *Scan) verify(ctx context.Context, visits []masterVisit) (Gaps, error) {
 	return findGaps(s.Filter.slots(), visits, s.redirected, s.Snapshot, after), nil
 }
 
-// findGaps trusts a slot only if one server process was its only master, and held all of
-// its keys, from before the scan until after it.
+// findGaps trusts a slot only if one server process was its only master, with all its keys, throughout the scan.
 func findGaps(wanted cluster.SlotSet, visits []masterVisit, redirected cluster.SlotSet, before, after *cluster.Snapshot) (gaps Gaps) {
 	add := func(slots cluster.SlotSet, format string, args ...any) {
 		if slots = slots.Intersect(wanted); !slots.IsZero() {

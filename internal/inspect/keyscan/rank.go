@@ -99,7 +99,6 @@ func byRank(a, b Ranked) int {
 	return cmp.Or(cmp.Compare(b.Figure, a.Figure), cmp.Compare(a.Name, b.Name), cmp.Compare(a.Database, b.Database))
 }
 
-// contenders drops the keys that cannot be among the best, and those without a figure.
 func (l *leaders) contenders(keys []Ranked) []Ranked {
 	l.mu.Lock()
 	defer l.mu.Unlock()

@@ -128,7 +128,6 @@ func (w *watch) collect(timeout <-chan struct{}) {
 	}
 }
 
-// poll takes an answer that has already arrived.
 func (w *watch) poll() {
 	if len(w.pending) > 0 {
 		w.collect(nil)

@@ -45,7 +45,6 @@ func (p position) isLackedBy(info cluster.Info, promoted bool) bool {
 	return promoted && p.replicationID != ""
 }
 
-// isReplaced reports whether a shard has another master than before, or the same after a restart.
 func isReplaced(before, now *cluster.Node) bool {
 	return before.ID != now.ID || before.Info["run_id"] != now.Info["run_id"]
 }

@@ -242,8 +242,7 @@ type shortfall struct {
 	expected    int64
 	missing     int64
 	samples     int
-	// canExpire says that the keys may have TTLs, and uncounted how many of them may
-	// have been dropped as expired without any counter rising.
+	// canExpire says that the keys may have TTLs, and uncounted how many may have expired without a counter rising.
 	canExpire bool
 	uncounted int64
 }

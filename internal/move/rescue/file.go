@@ -114,9 +114,8 @@ func (f *File) open() (*os.File, error) {
 // quote writes bytes as redis-cli reads them.
 func quote(bytes string) string { return `"` + phrase.Hex(bytes, `"\`) + `"` }
 
-// SaveUnique writes to the rescue file each key of the slots that a holder has, and
-// that the keeper lacks or has with another value. The keeper may be nil. It changes
-// no key, and returns how many it saved.
+// SaveUnique saves each of a holder's keys in the slots that the keeper, which may be nil, lacks or
+// has with another value. It changes no key.
 func (f *File) SaveUnique(ctx context.Context, holder Reader, keeper *Reader, slots cluster.SlotSet) (saved int, err error) {
 	err = holder.forEachBatch(ctx, slots, func(database int, keys []string) error {
 		copies, err := uniqueCopies(ctx, holder.database(database), keeper, database, keys)

@@ -87,9 +87,8 @@ func pipelines(ctx context.Context, conn cluster.Conn, commands []cluster.Comman
 	return nil
 }
 
-// TellOwner tells a target who owns the slots that it is importing. Redis
-// ignores gossip about those, so after a failover of the source the target finds
-// them without an owner, and serves no client at all.
+// TellOwner tells a target who owns the slots that it is importing. Redis ignores gossip about those,
+// so after a failover of the source it finds them without an owner, and serves no client.
 func TellOwner(ctx context.Context, target endpoint.Endpoint, owner *cluster.Node, slots cluster.SlotSet) error {
 	unheard := slots.Intersect(owner.Slots).Intersect(target.View.Open())
 	if known := target.View.Member(owner.ID); known != nil {

@@ -144,8 +144,7 @@ func (o Operator) Create(ctx context.Context, plan *CreatePlan) error {
 	if plan.Stage != Made {
 		o.report(Step{Action: Join})
 	}
-	// Replicas take their roles before the shards meet each other. Their syncs then start
-	// early, and no other node learns of them as masters first.
+	// Replicas take their roles before the shards meet, so that they sync early and no node sees them as masters.
 	newReplicas := list.Filter(plan.roles, func(r role) bool { return r.master != nil && !r.node.IsReplica() })
 	if err := forAll(ctx, newReplicas, func(r role) error { return o.follow(ctx, r) }); err != nil {
 		return err
@@ -236,7 +235,6 @@ func freshLayout(nodes []*cluster.Node, options CreateOptions) ([]Shard, error) 
 	return shards, nil
 }
 
-// contradicted reports whether a node already has a role or slots other than those planned for it.
 func (s Shard) contradicted() bool {
 	return s.Master.IsReplica() || !s.Master.Slots.IsZero() && !s.Master.Slots.Equal(s.Slots) ||
 		slices.ContainsFunc(s.Replicas, func(n *cluster.Node) bool { return hasSlots(n) || n.IsReplica() && n.MasterID != s.Master.ID })

@@ -59,7 +59,6 @@ func PlanFailover(s *cluster.Snapshot, node *cluster.Node, request gate.Promotio
 	return plan, err
 }
 
-// planHandover plans a graceful failover to a replica that rcm has chosen.
 func planHandover(s *cluster.Snapshot, replica *cluster.Node, facts gate.Facts, masterLeaves bool) (*FailoverPlan, error) {
 	return PlanFailover(s, replica, gate.Promotion{Mode: gate.Graceful, MasterLeaves: masterLeaves}, facts)
 }
@@ -215,8 +214,7 @@ func (o Operator) awaitOneShard(ctx context.Context, s *cluster.Snapshot, replic
 
 func showsOldShardID(shards discover.Shards, replica, master cluster.NodeID, id string) bool {
 	shard := shards.Of(master)
-	// Do not wait for a peer that omits either node. One that started from the nodes.conf of Redis 7.0
-	// or earlier can do so until it restarts.
+	// Do not wait for a peer that omits either node, as one with a nodes.conf up to Redis 7.0 can until it restarts.
 	if shard.Nodes == nil || shards.Of(replica).Nodes == nil {
 		return false
 	}

@@ -75,8 +75,7 @@ func (o Operator) inspect(ctx context.Context, address cluster.Address) (*cluste
 	if _, err := netip.ParseAddr(address.Host); err != nil && node.Hostname == "" {
 		node.Hostname = address.Host
 	}
-	// The IP that a node shows for itself may be left from an earlier run. It is
-	// trusted only if the node announces it, or has peers that keep it current.
+	// A node's own IP may be left from an earlier run, unless it announces it or has peers that keep it current.
 	settings, _ := o.Client.Conn(node).Config(ctx, "cluster-announce-ip")
 	if settings["cluster-announce-ip"] != "" || len(peersOf(node)) > 0 {
 		if ip, err := gossip.Resolve(ctx, o.Client, node.Address.Host, o.PreferIPv6); err == nil {
@@ -135,7 +134,6 @@ func unfit(remedy advice.Text, problems ...error) error {
 	return text.Err(cause)
 }
 
-// knowsOwners reports whether the server, or a peer of it, has slots.
 func (c Candidate) knowsOwners() bool {
 	return slices.ContainsFunc(c.Node.View.Members, func(m cluster.Member) bool { return !m.Slots.IsZero() })
 }
@@ -250,7 +248,6 @@ func wasElected(n *cluster.Node) bool { return n.Info.Int("cluster_stats_message
 
 func linkIsUp(replica cluster.Info) bool { return replica["master_link_status"] == "up" }
 
-// answering returns those of the nodes that are reachable and, unless it is nil, that keep accepts.
 func answering(nodes []*cluster.Node, keep func(*cluster.Node) bool) []*cluster.Node {
 	return list.Filter(nodes, func(n *cluster.Node) bool { return n.Reachable() && (keep == nil || keep(n)) })
 }

@@ -179,7 +179,6 @@ func (o Operator) syncDeadline(start time.Time) time.Time {
 	return start.Add(min(time.Since(start)+o.settleTimeout(), o.syncTimeout()))
 }
 
-// repeat sends a command again for as long as it fails with a temporary error, up to the sync timeout.
 func (o Operator) repeat(ctx context.Context, conn cluster.Conn, temporary func(error) bool, command ...string) error {
 	return retry(ctx, o.syncTimeout(), func() (bool, error) {
 		err := conn.Do(ctx, command...).Err

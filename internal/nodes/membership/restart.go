@@ -61,8 +61,7 @@ func (r *rollingRestart) run(ctx context.Context) error {
 				return err
 			}
 		}
-		// Promote it back at once, so that a later run can tell which node was the master. A restart
-		// ends the election cooldown, so this does not have to wait.
+		// Promote it back at once, so that a later run can tell who was the master. A restart ends the cooldown.
 		if step.Master && (step.Restart || !ownsSlots(step.Node)) {
 			if err := r.promote(ctx, step.Node.ID); err != nil {
 				return err

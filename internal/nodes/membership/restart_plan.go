@@ -73,8 +73,7 @@ type RestartPlan struct {
 	cluster  *cluster.Snapshot
 }
 
-// plainWord matches what is safe in a shell. The user's command gets a node's host and ID in its
-// environment, and might use them without quotes.
+// plainWord matches what is safe in a shell, since the user's command might use a host or an ID without quotes.
 var plainWord = regexp.MustCompile(`^[\w:][\w.:%-]*$`)
 
 // PlanRestart puts the nodes that are down first, then the other replicas, and then the masters.

@@ -67,7 +67,7 @@ func (o Operator) follow(ctx context.Context, r role) error {
 	return err
 }
 
-// meet starts a handshake between two nodes. b sends the MEET if a could not reach b's address.
+// meet has b send the MEET if a could not reach b's address.
 func (o Operator) meet(ctx context.Context, a, b *cluster.Node) error {
 	if !gossip.CanAddress(a.Address, b.Address) {
 		a, b = b, a

@@ -43,7 +43,6 @@ type goal struct {
 	serving bool
 }
 
-// withObservers adds to the roles of some nodes of a running cluster those of the others, which observe.
 func withObservers(s *cluster.Snapshot, roles ...role) []role {
 	others := answering(s.Nodes, func(n *cluster.Node) bool {
 		return !slices.ContainsFunc(roles, func(r role) bool { return r.node.ID == n.ID })
@@ -133,8 +132,7 @@ type meeting struct{ from, to cluster.NodeID }
 func (s meetScheduler) choose(gaps []gap, now time.Time) map[*cluster.Node][]cluster.Command {
 	wanted := map[*reading][]*reading{}
 	for _, g := range gaps {
-		// A dropped link reconnects by itself. A MEET itself drops the link for a moment,
-		// so answering that with another MEET would loop forever.
+		// A dropped link reconnects by itself. A MEET drops it for a moment too, so another would loop forever.
 		if g.peer == nil || g.kind == relinking || g.peer.isKnownTo(g.node) {
 			continue
 		}

@@ -124,8 +124,7 @@ func (g goal) ownGap(r *reading, readings []*reading) (kind gapKind, found bool)
 	return notServing, g.serving && !r.serving
 }
 
-// peerGap compares what a node knows of a peer with what the peer says of itself. What two
-// observers know of each other is not part of the goal.
+// peerGap compares what a node knows of a peer with the peer's own word, unless both are observers.
 func peerGap(r, peer *reading) (kind gapKind, found bool) {
 	if r == peer || !peer.hasRole() || peer.observer && r.observer {
 		return 0, false

@@ -232,8 +232,7 @@ func (r Runner) setUser(ctx context.Context, node *cluster.Node, login Login, ru
 	return settings.Conceal(r.Client.Conn(node).Do(ctx, append(command, "#"+login.hash())...).Err, login.hash())
 }
 
-// verify reads every node again, and logs in to it. An open connection proves nothing,
-// because it outlives the password that it used.
+// verify reads every node again, and logs in to it, since an open connection outlives its password.
 func (r Runner) verify(ctx context.Context, login Login, states []State, otherwise string, holds func(State) bool) error {
 	return list.DoAtOnce(states, func(before State) error {
 		state, err := Read(ctx, r.Client, before.Node, login)

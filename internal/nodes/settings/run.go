@@ -284,8 +284,7 @@ func (s Saving) Save(ctx context.Context, client *cluster.Client, node *cluster.
 	}
 }
 
-// awaitAOF returns when a node has written its AOF. Until its first AOF is complete, a node whose
-// config file says "appendonly yes" would start empty.
+// awaitAOF waits for a node's first AOF, without which a config file with "appendonly yes" starts it empty.
 func (s Saving) awaitAOF(ctx context.Context, conn cluster.Conn) error {
 	return poll.Schedule{Interval: 20 * time.Millisecond, MaxInterval: time.Second, Timeout: s.AOFTimeout}.Retry(ctx, func(time.Duration) (bool, error) {
 		info, err := conn.Info(context.WithoutCancel(ctx), "persistence")

@@ -166,9 +166,8 @@ func (a Abilities) loads(from Abilities, name, source string) (remedy string, er
 	return "", nil
 }
 
-// StreamObstacle says why the receivers of an atomic migration could not follow it,
-// or returns "". They are sent the clients' commands as well as the keys, and
-// nothing tells the source if one fails.
+// StreamObstacle says why the receivers of an atomic migration could not follow it, or returns "".
+// They get the clients' commands as well as the keys, and nothing tells the source if one fails.
 func (c *Checker) StreamObstacle(ctx context.Context, source *cluster.Node, receivers []*cluster.Node) (string, error) {
 	servers, err := c.ask(ctx, append([]*cluster.Node{source}, receivers...))
 	if err != nil {

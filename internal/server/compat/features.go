@@ -135,8 +135,7 @@ const (
 	unknownFormat                       = 0
 )
 
-// format is the RDB version that a server writes into each value that it dumps. A server
-// refuses a dump with a higher version than its own.
+// format is the RDB version in each value that a server dumps. A server refuses a higher one than its own.
 type format struct {
 	number  int
 	version cluster.Version

@@ -94,9 +94,8 @@ func (d Draft) command(s step) cluster.Command {
 // Fingerprint is equal for equal values, however their servers encode them.
 type Fingerprint [sha256.Size / 8]uint64
 
-// Identify returns the fingerprint of a value of the given type, without the state of a stream
-// that only some versions have. For a value that can be read only as a dump, it is that of the
-// dump, which can differ between equal values.
+// Identify returns a value's fingerprint, without the state of a stream that only some versions have.
+// A value that can be read only as a dump gets the dump's, which can differ between equal values.
 func Identify(ctx context.Context, server Server, key, kind string) (Fingerprint, error) {
 	var value, dump digest
 	if _, err := walk(ctx, server, cluster.Version{}, key, kind, value.add); !errors.Is(err, ErrOpaque) {

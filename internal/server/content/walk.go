@@ -1,6 +1,5 @@
-// Package content reads a value through the ordinary commands of its type, a
-// chunk at a time. That works between any two servers and at any size, both to
-// copy a value and to compare two.
+// Package content reads a value a chunk at a time, through the ordinary commands of its type. That
+// can copy or compare a value of any size between any two servers.
 package content
 
 import (

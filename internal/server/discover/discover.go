@@ -237,7 +237,6 @@ func (c Cluster) StaleAddresses() (stale []StaleAddress) {
 	return stale
 }
 
-// isOutdated reports whether a viewer's entry is for a live peer, and has another address than that peer has now.
 func (c Cluster) isOutdated(viewer *cluster.Node, entry *cluster.Member) bool {
 	peer := c.Node(entry.ID)
 	return peer != nil && peer != viewer && peer.Reachable() && entry.Address != c.MeetTarget(peer).Address

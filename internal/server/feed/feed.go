@@ -72,8 +72,7 @@ func subscribe(conn *wire.Conn, method Method) error {
 	if err := do("HELLO", "3"); err != nil {
 		return err
 	}
-	// A subscriber has an output limit, which guards the server's memory if rcm stops reading.
-	// Tracking works without it.
+	// Tracking works without it, but a subscriber's output limit guards the server's memory if rcm stops reading.
 	_ = do("SUBSCRIBE", "__redis__:invalidate")
 	return do("CLIENT", "TRACKING", "on", "BCAST")
 }

@@ -178,7 +178,6 @@ func aofFailed(info cluster.Info) bool {
 	return info["aof_enabled"] == "1" && info["aof_last_write_status"] == "err"
 }
 
-// isFull reports whether a node is above its maxmemory with nothing to evict.
 func isFull(info cluster.Info) bool {
 	limit, policy := info.Int("maxmemory"), info["maxmemory_policy"]
 	hasTTLs := func(database int) bool { return info.IntPart(fmt.Sprint("db", database), "expires") > 0 }

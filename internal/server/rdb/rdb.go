@@ -165,8 +165,7 @@ type Layout struct {
 	// Closed means that the file ends as a snapshot does, but for Trailer bytes from redis-cli.
 	Closed  bool
 	Trailer int64
-	// Alone means that nothing else can follow the snapshot. A server that loads the file as an
-	// RDB would ignore what does.
+	// Alone means that nothing can follow the snapshot, which a server that loads it as an RDB would ignore.
 	Alone bool
 }
 

@@ -48,10 +48,9 @@ func (w *Watch) compare(ctx context.Context, replica *cluster.Node, slots cluste
 	return d, err
 }
 
-// compareCounts allows for clients' writes. It counts on the master, on the replica once
-// that has caught up, and on the master again. A slot differs only if the replica's
-// count is outside the other two, on the same side, round after round. With totals, all
-// of a node's keys count as slot 0.
+// compareCounts allows for clients' writes: it counts on the master, on the replica once that has caught
+// up, and on the master again. A slot differs only if the replica's count is outside the other two, on
+// the same side, round after round. With totals, all of a node's keys count as slot 0.
 func (w *Watch) compareCounts(ctx context.Context, replica *cluster.Node, slots cluster.SlotSet, totals bool) (nodestate.Divergence, error) {
 	count := func(node *cluster.Node) (slotstats.Counts, error) {
 		info, err := w.conn(node).Info(ctx, "keyspace")
@@ -90,9 +89,8 @@ func (w *Watch) compareCounts(ctx context.Context, replica *cluster.Node, slots 
 	return d, nil
 }
 
-// lastingGaps returns how far the replica's counts (copied) lie outside the
-// master's (first and last). It keeps only the slots that were off in the same
-// direction in the previous round (before, which is nil in the first round).
+// lastingGaps returns how far the replica's counts (copied) lie outside the master's (first and last),
+// in the slots that were off in the same direction in any previous round (before).
 func lastingGaps(slots cluster.SlotSet, before, first, copied, last slotstats.Counts) (slotstats.Counts, cluster.SlotSet) {
 	gaps := slotstats.Counts{}
 	for slot := range slots.All() {

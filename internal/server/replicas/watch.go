@@ -27,8 +27,7 @@ const (
 	fastestMaster, slowestLink = 1 << 30, 1 << 20
 	// A manual failover, and SETSLOT on Valkey, time out on a replica that is far behind.
 	maxLag = 8 << 20
-	// A replica that answers is given up on if it makes no progress for this long,
-	// or has not caught up in the time that a large full sync takes.
+	// A replica that answers is given up on after this long without progress, or the time of a large full sync.
 	maxStall, maxSyncWait = 30 * time.Second, 30 * time.Minute
 	syncTries             = 3
 )
@@ -46,8 +45,7 @@ var unnoted = Notes{Waiting: func(string) {}, Skipped: func(string) {}}
 type Watch struct {
 	// MasterTimeout replaces the client's timeout for the master, if it is set.
 	MasterTimeout time.Duration
-	// DropHanging makes [Watch.Pace] forget a replica that has not replied. Otherwise each look
-	// at it holds up the writers for a whole timeout.
+	// DropHanging makes [Watch.Pace] forget a silent replica, each look at which stalls the writers for a timeout.
 	DropHanging bool
 
 	client *cluster.Client

@@ -17,8 +17,7 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// pidFile holds a server's process ID, and the server keeps it locked while it runs. So while
-// it is locked, the ID cannot have been reused.
+// pidFile holds a server's process ID. The server keeps it locked, so the ID in a locked one is not reused.
 const pidFile = "rcm-sandbox.pid"
 
 // DefaultDir is where a sandbox lives unless the user says otherwise.

@@ -140,7 +140,6 @@ func Total(sizes Sizes) (total int64) {
 	return total
 }
 
-// Redis 8.4 and later show keys only in the total if the node neither owns nor imports their slot.
 func hidesStrays(node *cluster.Node) bool {
 	return compat.HidesStrays.On(node) && node.Info.Keys() > 0
 }
@@ -171,9 +170,8 @@ func HiddenKeys(ctx context.Context, client *cluster.Client, s *cluster.Snapshot
 	return hidden, err
 }
 
-// CountForeign is [Count] for slots that a master may not own, with hidden keys.
-// To see those it opens and closes slots within a transaction, so nothing else
-// may be moving slots.
+// CountForeign is [Count] for slots that a master may not own. To see hidden keys it opens and
+// closes slots within a transaction, so nothing else may be moving slots.
 func CountForeign(ctx context.Context, conn cluster.Conn, master *cluster.Node, slots cluster.SlotSet) (Counts, error) {
 	counts, err := Count(ctx, conn, Databases(master), slots)
 	if err != nil || slots.IsZero() {
@@ -246,9 +244,8 @@ func VolatileKeys(info cluster.Info) (keys int64) {
 	return keys
 }
 
-// WasMoveTarget reports whether a master's own counters show that it was told to import
-// so many slots, and was sent so many keys. A server that starts with keys in another
-// node's slots marks those as importing too, and has run no such command.
+// WasMoveTarget reports whether a master's counters show that it was told to import so many slots, and
+// was sent so many keys. A server that starts with stray keys marks their slots without any command.
 func WasMoveTarget(ctx context.Context, conn cluster.Conn, slots int, keys int64) (bool, error) {
 	stats, err := conn.Info(ctx, "commandstats")
 	if err != nil && !cluster.Unavailable(err) {
@@ -261,10 +258,9 @@ func WasMoveTarget(ctx context.Context, conn cluster.Conn, slots int, keys int64
 	return arrivals >= keys && calls("cluster|setslot")+calls("cluster") >= int64(slots), nil
 }
 
-// FormerImporter returns a dead master in the shard of a Valkey master, or nil. If
-// the dead one was importing slots, and on its return learns that their source has
-// given them up, it claims them and raises its epoch. That wins it its whole shard
-// back, and the promoted replica drops all its data to replicate it.
+// FormerImporter returns a dead master in the shard of a Valkey master, or nil. If it was importing slots
+// and on its return finds them given up, it claims them and raises its epoch. That wins it its whole
+// shard back, and the promoted replica drops all its data to replicate it.
 func FormerImporter(ctx context.Context, conn cluster.Conn, s *cluster.Snapshot, target *cluster.Node) (*cluster.Node, error) {
 	dead := s.Filter(func(n *cluster.Node) bool { return n.IsMaster() && !n.Reachable() })
 	if !compat.TakesAbandonedImports.On(target) || dead == nil {

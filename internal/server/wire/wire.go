@@ -1,7 +1,6 @@
-// Package wire speaks the Redis protocol where a client library cannot: it
-// shows the size of a value before reading it, streams values that should not
-// be held in memory, allocates nothing per command, and never reconnects, which
-// would silently void a SCAN cursor or a WATCH.
+// Package wire speaks the Redis protocol where a client library cannot: it shows a value's size before
+// reading it, streams large values, allocates nothing per command, and never reconnects, which would
+// silently void a SCAN cursor or a WATCH.
 package wire
 
 import (

@@ -128,8 +128,7 @@ func syntaxError(read []byte, err error) error {
 	return errors.New(problem)
 }
 
-// invisibleCause looks at the last line of a text, and also at those before it: after a key,
-// a non-breaking space makes the next line fail.
+// invisibleCause looks before the last line too: after a key, a non-breaking space makes the next line fail.
 func invisibleCause(text, lastLine []byte) string {
 	if bytes.HasPrefix(bytes.TrimLeft(lastLine, " "), []byte("\t")) {
 		return "; indent with spaces, not tabs"

@@ -21,8 +21,7 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// The limits of nodes.json and the manifest. A cluster of 1,000 nodes whose slots are all
-// apart, and all open, needs less than a third of each.
+// Limits of nodes.json and the manifest. 1,000 nodes with all slots apart and open need under a third of each.
 const (
 	maxJSONSize   = 16 << 20
 	maxJSONValues = 250_000 // once decoded, a value of two bytes can take hundreds

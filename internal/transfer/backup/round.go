@@ -35,9 +35,8 @@ type round struct {
 	guessed  bool            // a master denies CONFIG, and its delay counts as 0
 }
 
-// run fetches all snapshots at once, since one that had to queue would be late. It checks for a
-// change of the cluster after the last fork, as later ones do not matter. It leaves the delays
-// that it has measured in r.
+// run fetches all snapshots at once, since one that had to queue would be late, and leaves the measured
+// delays in r. It checks for a change of the cluster after the last fork, as later ones do not matter.
 func (r *round) run(ctx context.Context) ([]File, error) {
 	files, times := make([]File, len(r.Masters)), make([]time.Time, len(r.Masters))
 	var forks atomic.Int64

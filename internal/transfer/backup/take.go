@@ -76,8 +76,7 @@ var ErrChanged = errors.New("the cluster changed")
 // State is an observation, with what shows whether keys have moved since.
 type State struct {
 	*cluster.Snapshot
-	// arrivals counts the keys that MIGRATE has brought to each master, which CLUSTER NODES does
-	// not show. It lacks the masters that deny INFO.
+	// arrivals counts the keys that MIGRATE has brought to each master that allows INFO. Views do not show those.
 	arrivals map[cluster.NodeID]int64
 }
 
@@ -123,9 +122,8 @@ type Result struct {
 	Spread  time.Duration // between the first snapshot and the last
 }
 
-// Take fetches every master's RDB at once, and reports the bytes received so
-// far. Nothing appears in the directory until all of them are whole. After
-// [ErrChanged], a new plan may succeed.
+// Take fetches every master's RDB at once, and reports the bytes received. Nothing appears in the
+// directory until all are whole. After [ErrChanged], a new plan may succeed.
 func (p *Plan) Take(ctx context.Context, client *cluster.Client, timeout time.Duration, progress func(bytes int64)) (Result, error) {
 	if err := os.MkdirAll(p.Dir, 0o700); err != nil {
 		return Result{}, err
@@ -200,8 +198,7 @@ func (w *progressWriter) Write(p []byte) (int, error) {
 
 const earlierPrefix = "earlier-"
 
-// backupFiles returns the names in dir that belong to a backup. nodes.json and the manifest
-// come last, because they mark the backup as complete.
+// backupFiles returns a backup's names in dir. nodes.json and the manifest mark it as complete, and come last.
 func backupFiles(dir string) (names []string, err error) {
 	entries, err := os.ReadDir(dir)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
@@ -230,8 +227,7 @@ func publish(staging, dir string) (earlier string, err error) {
 	return earlier, err
 }
 
-// setAside links every file into a subdirectory before it removes any, so that
-// the backup is whole in one place or the other at every moment.
+// setAside links every file into a subdirectory before it removes any, so that the backup is always whole.
 func setAside(dir string) (aside string, err error) {
 	names, err := backupFiles(dir)
 	if err != nil || len(names) == 0 {

@@ -104,8 +104,7 @@ func (c *Copier) Compare(ctx context.Context, keys []string) (differing []Item, 
 	return c.differing, err
 }
 
-// A step is done with a batch once it has been read. It takes the items that the steps before it
-// have left undecided, or have made ready for it.
+// A step takes the items of a batch that the steps before it have left undecided, or made ready for it.
 type step func(context.Context) error
 
 func (c *Copier) steps() []step {
@@ -175,8 +174,7 @@ func (c *Copier) processFrom(ctx context.Context, from origin, keys []string) (e
 		if err = c.throttle(c.stopping, c.batchSize()); err == nil {
 			err = list.Try(c.steps(), func(s step) error { return s(ctx) })
 		}
-		// A batch that broke off has still copied some keys. A mirror copies every key again
-		// after a failure, and must not take this batch for done.
+		// A batch that broke off has still copied some keys. A mirror starts over, and must not take it for done.
 		if err == nil || !c.options.Mirror {
 			c.Report(c.items, c.comparing)
 		}

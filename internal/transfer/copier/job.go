@@ -81,7 +81,6 @@ func (j *Job) Wrote(db int, key string) (bool, error) { return j.written.has(db,
 
 func (j *Job) batchBytes() int64 { return max(1, min(1<<20, j.limiter.Burst()/2, j.options.MaxDump)) }
 
-// throttle waits until the rate limit and the target's replicas allow these bytes to be sent.
 func (j *Job) throttle(ctx context.Context, bytes int) error {
 	if err := j.limiter.Wait(ctx, int64(bytes)); err != nil {
 		return err

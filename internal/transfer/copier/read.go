@@ -19,10 +19,8 @@ const (
 	arenaBytes = 2 << 20 // all the memory that a copier has for values; a larger value is streamed
 )
 
-// read makes a batch of the first of the keys, and returns those that did not fit into it.
-//
-// Strings come by MGET, which costs both servers far less than DUMP and RESTORE do. Other
-// values are dumped, once their size is known to be safe.
+// read makes a batch of the first keys, and returns those that did not fit. Strings come by MGET, which
+// costs both servers far less than DUMP and RESTORE. Other values are dumped once their size is safe.
 func (c *Copier) read(ctx context.Context, keys []string) (rest []string, err error) {
 	if c.free, err = c.server.headroom(ctx); err != nil {
 		return nil, err
@@ -81,8 +79,7 @@ func (c *Copier) batchSize() int {
 // fitHeadroom asks for the size of each value, and returns how many of the items fit into the
 // copier's share. It leaves one that is larger than the whole share to finishSingly.
 func (c *Copier) fitHeadroom() (fitting int) {
-	// The first size is an estimate from five elements. The exact size is needed only for a value
-	// that may be dumped, and takes less time than the dump.
+	// The first size is an estimate. Only a value that may be dumped needs the exact one, which is quicker than a dump.
 	for _, samples := range []string{"5", "0"} {
 		items := c.selectItems(func(it *Item) bool { return it.usage <= c.from.MaxReply })
 		for _, it := range items {

@@ -75,7 +75,6 @@ func (c *Copier) rejectsValue(err error) bool {
 	return ok && failure.Node != c.server.Address() && compat.IsGeneric(err)
 }
 
-// markIfChanged wraps err in errChanged if the key was deleted or replaced between commands.
 func markIfChanged(err error) error {
 	if compat.Is(err, compat.KeyChanged) {
 		return fmt.Errorf("%w: %w", errChanged, err)
@@ -149,9 +148,8 @@ func (c *Copier) compareOne(ctx context.Context, it *Item) error {
 	return err
 }
 
-// compareContent returns nil if the target's key equals the source's, and otherwise ErrMissing,
-// errDifferent or the reason why it cannot tell. State that a copy by type leaves out is no
-// difference, and is named as a loss.
+// compareContent returns nil for equal keys, and otherwise ErrMissing, errDifferent or why it cannot tell.
+// State that a copy by type leaves out is no difference, and is named as a loss.
 func (c *Copier) compareContent(ctx context.Context, it *Item) error {
 	kind := it.kind
 	to := content.Server{Version: c.limits.Version, MaxReply: c.from.MaxReply, Run: func(ctx context.Context, commands ...cluster.Command) cluster.Replies {
@@ -208,7 +206,6 @@ func (c *Copier) sameDumps(ctx context.Context, it *Item, to content.Server) (bo
 	return rdb.SameBody(again.Text(), held), again.Err
 }
 
-// unlessRefusedDump returns nil if err only means that a server does not make or take a dump.
 func unlessRefusedDump(err error) error {
 	if cluster.Unavailable(err) || compat.Is(err, compat.DumpTooNew, compat.DumpUnreadable) {
 		return nil

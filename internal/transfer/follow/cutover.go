@@ -122,8 +122,7 @@ func (r *round) attempt(ctx context.Context, limit time.Duration) error {
 	return nil
 }
 
-// pauseAndClose closes the source last, so that a closed source always has all its writes on
-// the target and its replicas, wherever rcm is killed.
+// pauseAndClose closes the source last, so that even after a kill the target and its replicas have its writes.
 func (r *round) pauseAndClose(ctx context.Context, f *fence.Fence, replicas target.Replicas, start time.Time, limit time.Duration) (err error) {
 	// The last tenth of the limit is kept for ending the pause.
 	deadline := start.Add(limit - limit/10)

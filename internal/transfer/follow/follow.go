@@ -114,9 +114,8 @@ func (f *follower) follow(ctx context.Context) error {
 	}
 }
 
-// giveUp returns the error that ends an unattended cutover: if the next attempt, after the rest,
-// would come later than the timeout, or if all keys have been scanned too often. The cause is the
-// latest failure.
+// giveUp ends an unattended cutover, whose latest failure is cause, if the next attempt, after the rest,
+// would come later than the timeout, or if all keys have been scanned too often.
 func (f *follower) giveUp(rest time.Duration, cause error) error {
 	overdue := func(since *time.Time) bool { return since != nil && time.Since(*since)+rest > f.timeout() }
 	switch {
@@ -132,7 +131,6 @@ func (f *follower) giveUp(rest time.Duration, cause error) error {
 	return finalError{fmt.Errorf("%w; the source still takes writes", cause)}
 }
 
-// admitGaps fails if there is something that cannot be copied, unless that is accepted.
 func (f *follower) admitGaps() error { return f.Copy.Consent.Require(f.tally.Report().Gaps()...) }
 
 func (f *follower) connect(ctx context.Context) (r *round, err error) {

@@ -46,8 +46,7 @@ func (a activity) wroteSince(before activity) bool {
 	return reported && counted || a.retries != before.retries || !a.unreported.Counted && !slices.Equal(a.saves, before.saves)
 }
 
-// read takes a reading, and fails if the source's servers have changed. Once it returns, the
-// backlog has every key that changed before the call.
+// read fails if the source's servers have changed. Afterwards the backlog has every key that changed before it.
 func (r *round) read(ctx context.Context) (a activity, infos []cluster.Info, err error) {
 	start := time.Now()
 	if infos, err = r.mirror.From.Check(ctx); err != nil {

@@ -92,8 +92,7 @@ func (f *follower) newRound(ctx context.Context) (_ *round, err error) {
 	return r, nil
 }
 
-// requireHistory fails if the source has lost data other than by a client's commands. Following
-// it would delete or overwrite what may be the only copy.
+// requireHistory fails if the source has lost data other than by commands, since the target may be the only copy.
 func (f *follower) requireHistory(ctx context.Context, from *layout.Layout) error {
 	// Without INFO there is no history to go by, which matters only once a round has failed.
 	if f.rescans.Load() > 0 || f.last.Servers[0].Info["run_id"] != "" {

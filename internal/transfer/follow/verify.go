@@ -140,7 +140,6 @@ func (f *follower) compareClosed(ctx context.Context) error {
 	return err
 }
 
-// requireCopied takes keys of the target, and fails at one that this run has never copied.
 func (p *Plan) requireCopied(keys []string) error {
 	if i := slices.IndexFunc(keys, func(key string) bool { return !p.copied.mayHave(key) && !copier.IsDraft(key) }); i >= 0 {
 		return p.admitUndoing(keys[i])

@@ -108,8 +108,7 @@ func (l *Layout) RequireHistoryOf(ctx context.Context, earlier *Layout) error {
 		// until it heard of that, and every such failover drops those. In a cluster, it may have
 		// handed its slots to other masters.
 		now, _ := Describe(ctx, old.Conn, "server", "commandstats") // without an answer, it does not run
-		// A master that has never migrated a key cannot have handed its slots over: they were taken
-		// by force, and it has deleted their keys.
+		// A master that has never migrated a key has lost its slots by force, and has deleted their keys.
 		handedOver := l.sharded && compat.HasSentKeys(now) && !l.hasStranger(earlier)
 		if now["run_id"] == last["run_id"] && (handedOver || l.continues(last, old.position.settled)) {
 			continue

@@ -122,8 +122,7 @@ func OpenFile(ctx context.Context, binary, path string) (_ *Source, err error) {
 	return &Source{Kind: File, Name: data.Name, Risks: data.Risks, Unmovable: readOnly, Parts: []Part{part}, Close: server.close}, nil
 }
 
-// loadAOF starts the server on a staged AOF, and fails unless every whole command in it has run.
-// It adds a risk to the data if that lacks its end.
+// loadAOF starts the server on a staged AOF. A command that fails is an error, and a missing end is a risk.
 func (l *local) loadAOF(ctx context.Context, binary string, data *datafile.Staged) error {
 	replay, err := l.replay(ctx, binary, data.Format)
 	if err == nil && replay.NeedsCluster {

@@ -286,9 +286,8 @@ func OpenTwemproxy(ctx context.Context, login Login, proxy Proxy) (*Source, erro
 	return src, nil
 }
 
-// findDatabase looks for the keys of a pool that has both redis_db and
-// redis_auth. twemproxy 0.5 sends SELECT before AUTH, ignores the refusal, and
-// so serves database 0. Patched builds do not.
+// findDatabase looks for the keys of a pool that has both redis_db and redis_auth. Unless patched,
+// twemproxy 0.5 sends SELECT before AUTH, ignores the refusal, and so serves database 0.
 func (s *Source) findDatabase(ctx context.Context, backends []cluster.Conn) error {
 	var inZero, inConfigured bool
 	for _, backend := range backends {

@@ -118,9 +118,8 @@ func (c *Cluster) Dial(ctx context.Context, m *Master, db int) (*wire.Conn, erro
 	return wire.DialKeptAlive(ctx, m.Database(db), c.timeout)
 }
 
-// Reach calls try on the master that serves a key. It follows redirects and retries transient
-// errors. A broken connection is never retried: the master may have failed over and lost writes
-// that it had acknowledged.
+// Reach calls try on the master that serves a key, following redirects and retrying transient errors.
+// A broken connection is never retried: the master may have failed over and lost acknowledged writes.
 func (c *Cluster) Reach(ctx context.Context, key string, try func(m *Master, asking bool) error) error {
 	var deadline time.Time
 	m, asking := c.Owner(key), false
@@ -247,8 +246,7 @@ func allowance(info cluster.Info, pending, need int64) int64 {
 	return 0
 }
 
-// tableGrowth is what the server allocates at once if new keys fill its table
-// of keys or of expiries: two pointers for each key that it holds by then.
+// tableGrowth is what the server allocates if new keys fill its table of keys or expiries: two pointers a key.
 func tableGrowth(info cluster.Info, newKeys int64) (bytes int64) {
 	for _, db := range info.Databases() {
 		for _, table := range []string{"keys", "expires"} {

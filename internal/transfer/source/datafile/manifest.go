@@ -131,7 +131,6 @@ func (m manifest) String() string {
 // partName matches a server's name for a file of an AOF directory, with any ending that a copy has gained.
 var partName = regexp.MustCompile(`\.(base\.rdb|base\.aof|incr\.aof)(\.|$)`)
 
-// partOfAOF is the risk of importing only some of the files of an AOF directory.
 func partOfAOF(message, remedy string) []risk.Risk {
 	const code risk.Code = "part-of-aof"
 	return []risk.Risk{{Code: code, Flag: risk.Partial, Message: message, Remedy: remedy}}

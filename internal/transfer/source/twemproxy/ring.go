@@ -93,9 +93,8 @@ func (r *Ring) hashed(key []byte) []byte {
 	return key
 }
 
-// Arch is the kind of processor that the proxy runs on. Several of its hashes
-// widen a C char, which is signed on x86 and unsigned on ARM Linux, so the two
-// place keys with bytes above 127 differently.
+// Arch is the proxy's kind of processor. Several hashes widen a C char, which is signed on x86 and
+// unsigned on ARM Linux, so the two place keys with bytes above 127 differently.
 type Arch string
 
 // The processors that differ.
