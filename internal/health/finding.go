@@ -5,8 +5,7 @@
 //
 //   - slots: who owns each slot, where its keys are, and what a running move explains
 //   - nodes: masters that do not serve, other members, and servers that are not members
-//   - replication: whom a replica copies, and how well
-//   - failover: whether a shard would survive the loss of its master, its host or its zone
+//   - replication: whom a replica copies, and whether its shard would survive the loss of a master, host or zone
 //   - capacity: maxmemory, and balance
 //   - drift: settings, versions and ACL users that differ between nodes
 package health

@@ -11,7 +11,7 @@
 //
 //   - values: address.go, slot.go, reply.go, and errors.go, which also says why a first contact failed
 //   - the topology: view.go for one node's, snapshot.go for all
-//   - reading it: client.go and observe.go
-//   - connections: conn.go, pool.go and link.go
+//   - reading it: observe.go
+//   - connections: client.go, pool.go and link.go
 //   - the lock: lock.go
 package cluster
