@@ -16,6 +16,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"io"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -29,6 +30,7 @@ import (
 	"github.com/redis/go-redis/v9/logging"
 
 	"github.com/rcm-cli/rcm/internal/server/sandbox"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -121,10 +123,25 @@ func Port(t testing.TB) int {
 // Ports is [Port] for a run of ports, of which it returns the first.
 func Ports(t testing.TB, count int) int {
 	t.Helper()
-	port, reservation, err := sandbox.ReservePorts(t.Context(), count)
-	Must(t, err)
-	t.Cleanup(func() { Must(t, reservation.Close()) })
-	return port
+	const endOfPorts = 22000 // from here on, they are the bus ports of other tests
+	for range 200 {
+		first, reservation, err := sandbox.ReservePort(t.Context())
+		Must(t, err)
+		var held []io.Closer
+		for reservation != nil {
+			if held, reservation = append(held, reservation), nil; len(held) < count && first+len(held) < endOfPorts {
+				reservation = sandbox.Reserve(t.Context(), first+len(held))
+			}
+		}
+		release := func() { Must(t, list.Try(held, io.Closer.Close)) }
+		if len(held) == count {
+			t.Cleanup(release)
+			return first
+		}
+		release()
+	}
+	t.Fatalf("found no %d free ports in a row", count)
+	return 0
 }
 
 // Start runs a server until the test ends.

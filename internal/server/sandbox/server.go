@@ -208,44 +208,29 @@ const (
 	firstFreePort, freePorts = 12000, 10000
 )
 
-// ReservePorts finds consecutive loopback ports that are free, and whose bus ports are too. No
-// other call, in any process, returns them until the reservation is closed.
-func ReservePorts(ctx context.Context, count int) (first int, reservation io.Closer, err error) {
+// ReservePort finds a loopback port that is free, and whose bus port is too. No other call, in any
+// process, returns it until the reservation is closed.
+func ReservePort(ctx context.Context) (port int, reservation io.Closer, err error) {
 	for range 200 {
-		first := firstFreePort + rand.N(freePorts-count) //nolint:gosec // any port will do
-		held := reserve(ctx, first, count)
-		if len(held) == count {
-			return first, held, nil
+		port := firstFreePort + rand.N(freePorts) //nolint:gosec // any port will do
+		if reservation := Reserve(ctx, port); reservation != nil {
+			return port, reservation, nil
 		}
-		_ = held.Close() // nothing was written
 	}
 	return 0, nil, errors.New("found no free port on 127.0.0.1")
 }
 
-// portLocks bind the same numbers on UDP, which leaves TCP free for the servers.
-type portLocks []net.PacketConn
-
-// reserve stops at the first port that is taken.
-func reserve(ctx context.Context, first, count int) (held portLocks) {
-	for port := first; port < first+count; port++ {
-		lock, err := (&net.ListenConfig{}).ListenPacket(ctx, "udp", loopback(port))
-		if err != nil {
-			break
-		}
-		if !isFree(ctx, port) || !isFree(ctx, port+busPortOffset) {
-			_ = lock.Close() // nothing was written
-			break
-		}
-		held = append(held, lock)
+// Reserve returns nil if the port is taken. It binds the same number on UDP, which leaves TCP free for the server.
+func Reserve(ctx context.Context, port int) io.Closer {
+	lock, err := (&net.ListenConfig{}).ListenPacket(ctx, "udp", loopback(port))
+	if err != nil {
+		return nil
 	}
-	return held
-}
-
-func (held portLocks) Close() (err error) {
-	for _, lock := range held {
-		err = errors.Join(err, lock.Close())
+	if !isFree(ctx, port) || !isFree(ctx, port+busPortOffset) {
+		_ = lock.Close() // nothing was written
+		return nil
 	}
-	return err
+	return lock
 }
 
 func isFree(ctx context.Context, port int) bool {

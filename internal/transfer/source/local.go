@@ -52,7 +52,7 @@ func (l *local) close() {
 }
 
 func (l *local) start(ctx context.Context, binary string, config ...string) error {
-	port, reservation, err := sandbox.ReservePorts(ctx, 1)
+	port, reservation, err := sandbox.ReservePort(ctx)
 	if err != nil {
 		return err
 	}
