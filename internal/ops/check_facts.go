@@ -41,7 +41,7 @@ type query struct {
 
 func ask(ctx context.Context, conn cluster.Conn, queries []query) (facts health.Facts) {
 	queries = list.Filter(queries, func(q query) bool { return q.applies })
-	replies := conn.Pipeline(ctx, slices.Concat(list.Map(queries, func(q query) []cluster.Command { return q.commands })...)...)
+	replies := conn.Pipeline(ctx, list.FlatMap(queries, func(q query) []cluster.Command { return q.commands })...)
 	for _, query := range queries {
 		own := replies[:len(query.commands)]
 		replies = replies[len(own):]

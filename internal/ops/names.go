@@ -151,11 +151,7 @@ type Zone struct {
 
 // rank is higher for the entry that wins: a flag over a profile, and within each, a node over its host.
 func (z Zone) rank() int {
-	rank := min(z.Place.Port, 1)
-	if z.Profile == "" {
-		rank += 2
-	}
-	return rank
+	return 2*list.OneIf(z.Profile == "") + list.OneIf(z.Place.Port != 0)
 }
 
 // zonesOf gives zones to nodes. A flag that matches no node is a mistake. A profile may still list

@@ -282,7 +282,3 @@ func (p *planner) objections(step Step) int {
 	}
 	return len(step.gated.risks)
 }
-
-func (g gated) users() []string {
-	return list.FlatMap(slices.Concat(g.promotion.Copies, g.following.Copies, g.admission.Copies), gate.Copy.UserNames)
-}

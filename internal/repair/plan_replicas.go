@@ -53,11 +53,8 @@ func (p *planner) fittest(best, master *cluster.Node, replicas []*cluster.Node) 
 		return hasEveryWrite(n, best) && p.total(n) >= p.total(best) && p.whyIncomplete(n, master) == ""
 	})
 	unfitness := func(n *cluster.Node) int {
-		rank := 2 * p.objections(Step{Action: Promote, Node: n, Peer: master, Slots: master.Slots, Takeover: true})
-		if gate.IsEvacuated(n) {
-			rank++
-		}
-		return rank
+		objections := p.objections(Step{Action: Promote, Node: n, Peer: master, Slots: master.Slots, Takeover: true})
+		return 2*objections + list.OneIf(gate.IsEvacuated(n))
 	}
 	return slices.MinFunc(append([]*cluster.Node{best}, equals...), func(a, b *cluster.Node) int { return cmp.Compare(unfitness(a), unfitness(b)) })
 }

@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/rcm-cli/rcm/internal/health/gate"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -76,7 +78,8 @@ func (s Step) Revives() bool {
 
 // String says what the step does.
 func (s Step) String() string {
-	if users := s.gated.users(); users != nil {
+	copies := slices.Concat(s.gated.promotion.Copies, s.gated.following.Copies, s.gated.admission.Copies)
+	if users := list.FlatMap(copies, gate.Copy.UserNames); users != nil {
 		return fmt.Sprintf("%s; first give it the ACL users that it lacks (%s)", s.describe(), phrase.List(users))
 	}
 	return s.describe()

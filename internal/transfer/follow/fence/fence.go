@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/server/pipeline"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/internal/transfer/layout"
@@ -149,9 +150,7 @@ func (f *Fence) ReopenCommands() []Command {
 
 // Pause makes writes wait. Each server ends that by itself after the duration.
 func (f *Fence) Pause(ctx context.Context, duration time.Duration) error {
-	return list.DoAtOnce(f.masters, func(s *server) error {
-		return s.Do(ctx, "CLIENT", "PAUSE", strconv.FormatInt(duration.Milliseconds(), 10), "WRITE").Err
-	})
+	return list.DoAtOnce(f.masters, func(s *server) error { return s.Do(ctx, pipeline.Pause(duration)...).Err })
 }
 
 // Close makes the servers refuse writes. If it fails, some may do so now or later, until [Fence.Abort].
@@ -189,7 +188,7 @@ func (f *Fence) Unpause(ctx context.Context) error {
 }
 
 func (s *server) unpause(ctx context.Context) error {
-	return s.Do(context.WithoutCancel(ctx), "CLIENT", "UNPAUSE").Err
+	return s.Do(context.WithoutCancel(ctx), pipeline.Unpause...).Err
 }
 
 // Abort reopens each server and then ends its pause, so that the writes that have waited succeed.
