@@ -114,7 +114,6 @@ func (c *checker) disagreements() {
 	}
 }
 
-// describe names the first few owners of the given slots.
 func (o *slotOwners) describe(s *cluster.Snapshot, slots cluster.SlotSet) string {
 	const shown = 6
 	var parts []string

@@ -183,7 +183,6 @@ func (c *Cluster) newcomerWarnings(ctx context.Context, node *cluster.Node) []st
 	return health.NewcomerWarnings(node, members, facts)
 }
 
-// planShare plans on the cluster as it will be with the new master.
 func (c *Cluster) planShare(ctx context.Context, plan *membership.AddPlan, o AddOptions) (*Move, error) {
 	mover, err := c.prepareMove(ctx, o.Move)
 	if err != nil {

@@ -240,7 +240,6 @@ func explainRefusal(s *cluster.Snapshot, err error) error {
 	return err
 }
 
-// withRemedy names the flag or the command that overcomes a refusal.
 func withRemedy(s *cluster.Snapshot, err error) error {
 	_, big := errors.AsType[*move.BigKeyError](err)
 	switch refusal, refuses := errors.AsType[*nodestate.WriteRefusal](err); {
@@ -260,7 +259,6 @@ func withRemedy(s *cluster.Snapshot, err error) error {
 	return err
 }
 
-// describeOpen says what clients see in the slots that a failed run has left open.
 func describeOpen(result reshard.Result, cause error) string {
 	if result.Open.IsZero() {
 		return "no slot is open"

@@ -113,7 +113,6 @@ func (r *Review) warnf(format string, args ...any) {
 	r.Warnings = append(r.Warnings, fmt.Sprintf(format, args...))
 }
 
-// warnOfCopies announces the users and functions that a step copies first.
 func (r *Review) warnOfCopies(copies []gate.Copy) {
 	for _, c := range copies {
 		if c.Users != nil {

@@ -85,7 +85,6 @@ func requireAnswers(nodes []*cluster.Node, kept string) error {
 	return nil
 }
 
-// logInWith returns a function that tries a login on a new connection to a node.
 func (c *Cluster) logInWith(options cluster.Options) func(context.Context, *cluster.Node) error {
 	return func(ctx context.Context, node *cluster.Node) error {
 		client := cluster.NewClient(options)
@@ -162,7 +161,6 @@ func (c *Cluster) UseEitherPassword(ctx context.Context, first, second string) {
 	c.Client = chosen
 }
 
-// refusesLogin reports whether some node turns down the client's password.
 func refusesLogin(ctx context.Context, client *cluster.Client) bool {
 	refused := func(err error) bool { return compat.Is(err, compat.LoginRefused) }
 	s, err := client.Observe(ctx)

@@ -51,7 +51,6 @@ func (n *network) addVertex() int {
 	return len(n.arcs) - 1
 }
 
-// addEdge returns the index of the new edge.
 func (n *network) addEdge(from, to, capacity int, price func(sent int) cost) int {
 	i := len(n.edges)
 	n.edges = append(n.edges, edge{from: from, to: to, capacity: capacity, price: price})

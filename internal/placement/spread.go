@@ -49,7 +49,6 @@ func Spread(shards []Shard) Plan {
 	return Plan{Rounds: s.rounds, Shards: shardsOf(s.nodes, s.layout), NeedsSpare: needsSpare}
 }
 
-// spreader is a layout that records the steps applied to it.
 type spreader struct {
 	failureDomains
 	nodes   []Node

@@ -174,7 +174,6 @@ func (p *planner) add(step Step) {
 	p.Steps = append(p.Steps, step)
 }
 
-// gated is what the gates have said of a step.
 type gated struct {
 	promotion gate.Promotion
 	following gate.Following

@@ -49,7 +49,6 @@ func (p *planner) classifyOutsiders() (holders, others []*cluster.Node) {
 	return holders, others
 }
 
-// slotsWithoutCopy returns the slots whose data is on no live member.
 func (p *planner) slotsWithoutCopy() cluster.SlotSet {
 	slots := cluster.AllSlots().Minus(list.Union(p.masters, p.slotsWithKeys))
 	for _, node := range p.Reachable() {

@@ -25,7 +25,6 @@ import (
 	"github.com/rcm-cli/rcm/pkg/reshard"
 )
 
-// settleTimeout bounds each wait for nodes to show what a step has done.
 const settleTimeout = 30 * time.Second
 
 // Repairer reads a cluster's state and runs plans on it.

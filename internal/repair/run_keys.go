@@ -206,7 +206,6 @@ func (r *Repairer) checkFit(ctx context.Context, s *cluster.Snapshot, source, ta
 	return bytes, cmp.Or(err, r.Consent.Require(risks...))
 }
 
-// rescue moves stray keys from their node to the rescue file.
 func (r *Repairer) rescue(ctx context.Context, step Step) error {
 	s, endpoints, err := r.awaitEndpoints(ctx, step.Node)
 	if err != nil {

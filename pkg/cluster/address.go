@@ -18,8 +18,7 @@ type Address struct {
 	Port int
 }
 
-// ParseAddress reads "host:port". An IPv6 host may have brackets or not. A
-// trailing "@bus-port", as CLUSTER NODES prints it, is dropped.
+// ParseAddress reads "host:port", with or without brackets around an IPv6 host. It drops a trailing "@bus-port".
 func ParseAddress(text string) (Address, error) {
 	hostPort, busPort, hasBusPort := strings.Cut(text, "@")
 	_, busPortOK := parsePort(busPort)
@@ -88,8 +87,7 @@ func (a Address) String() string {
 	return net.JoinHostPort(a.Host, strconv.Itoa(a.Port))
 }
 
-// Compare orders addresses as people expect: IP addresses by value, before
-// names, and then by port.
+// Compare orders addresses as people expect: IP addresses by value, before names, and then by port.
 func (a Address) Compare(b Address) int {
 	if a.Host == b.Host {
 		return cmp.Compare(a.Port, b.Port)

@@ -44,8 +44,7 @@ type Options struct {
 	// TLS.VerifyConnection gets that name as the state's ServerName.
 	TLS *tls.Config
 
-	// Name, if set, is given to every connection with CLIENT SETNAME. It cannot have
-	// spaces. A server that refuses it is used all the same.
+	// Name, which cannot have spaces, goes to CLIENT SETNAME. A server that refuses it is used all the same.
 	Name string
 
 	// Timeout bounds connecting, and waiting for the replies to a pipeline.
@@ -102,8 +101,7 @@ type Client struct {
 	latest   *Snapshot
 }
 
-// NewClient returns a client that finds the cluster through the first of the
-// seeds that answers. It connects only when it is used.
+// NewClient returns a client that finds the cluster through the first seed that answers. It connects when used.
 func NewClient(options Options, seeds ...Address) *Client {
 	options.Timeout = cmp.Or(options.Timeout, DefaultTimeout)
 	return &Client{options: options, seeds: slices.Clone(seeds), pool: newPool(options), seedKeys: map[NodeID]connKey{}}
@@ -191,8 +189,7 @@ func (c Conn) WithTimeout(timeout time.Duration) Conn {
 // Do runs one command.
 func (c Conn) Do(ctx context.Context, command ...string) Reply { return c.Pipeline(ctx, command)[0] }
 
-// Pipeline sends commands together and returns a reply for each. A command
-// that fails does not stop those after it.
+// Pipeline sends commands together and returns a reply for each. One that fails does not stop the rest.
 func (c Conn) Pipeline(ctx context.Context, commands ...Command) Replies {
 	if len(commands) == 0 {
 		return nil

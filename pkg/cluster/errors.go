@@ -44,16 +44,14 @@ func newRefusal(err error) Refusal {
 	return Refusal(text)
 }
 
-// Refused reports whether err is a server's refusal that contains one of the
-// given texts. With no text, any refusal counts.
+// Refused reports whether err is a server's refusal that contains one of the texts, if any are given.
 func Refused(err error, texts ...string) bool {
 	refusal, ok := errors.AsType[Refusal](err)
 	contains := func(text string) bool { return strings.Contains(string(refusal), text) }
 	return ok && (len(texts) == 0 || slices.ContainsFunc(texts, contains))
 }
 
-// Unavailable reports whether a command was refused because the server lacks
-// it, has renamed it or denies it to this user.
+// Unavailable reports whether a server lacks a command, has renamed it or denies it to this user.
 func Unavailable(err error) bool {
 	return Refused(err, "NOPERM", "unknown command", "unknown subcommand", "Unknown subcommand", "command not allowed", "command is not allowed") &&
 		!Refused(err, "OOM command not allowed")
@@ -95,8 +93,7 @@ func isHangUp(err error) bool {
 	return errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF)
 }
 
-// StrangerError means that another node answers at a known node's address.
-// Nothing else was sent to it.
+// StrangerError means that another node answers at a known node's address. Nothing else was sent to it.
 type StrangerError struct {
 	Want NodeID
 	Got  NodeID // empty if the server is not in cluster mode

@@ -42,8 +42,7 @@ func (c Conn) describe(ctx context.Context) *Node {
 	return &Node{Member: *view.Own(), View: view, Info: info}
 }
 
-// Observe asks every node at once for its view. It fails only if no seed
-// answers, and no node that an earlier call has found.
+// Observe asks every node at once for its view. It fails only if no seed or node found earlier answers.
 func (c *Client) Observe(ctx context.Context) (*Snapshot, error) {
 	answers, entry, err := c.enter(ctx)
 	if err != nil {

@@ -116,8 +116,7 @@ func (r Replies) Err() error {
 	return failed.Err
 }
 
-// Info holds named fields from INFO, CLUSTER INFO or CONFIG GET. A field that
-// the server did not give reads as empty or zero.
+// Info holds named fields from INFO, CLUSTER INFO or CONFIG GET. A missing one reads as empty or zero.
 type Info map[string]string
 
 const modulePrefix = "module:"
@@ -178,8 +177,7 @@ func (i Info) KeysIn(database int) int64 { return i.IntPart("db"+strconv.Itoa(da
 // Keys returns the number of keys in all databases.
 func (i Info) Keys() int64 { return list.Sum(i.Databases(), i.KeysIn) }
 
-// Modules returns the version of each loaded module, by name. Redis 5.0 does
-// not list them in INFO.
+// Modules returns the version of each loaded module, by name. Redis 5.0 does not list them in INFO.
 func (i Info) Modules() map[string]string {
 	modules := map[string]string{}
 	for field, value := range i {
@@ -209,8 +207,7 @@ type Version struct {
 	Major, Minor, Patch int
 }
 
-// AtLeast compares with a release of the same product. Redis and Valkey share
-// their history up to 7.2.
+// AtLeast compares with a release of the same product. Redis and Valkey share their history up to 7.2.
 func (v Version) AtLeast(major, minor int) bool {
 	return v.Major > major || v.Major == major && v.Minor >= minor
 }

@@ -57,8 +57,7 @@ func (r SlotRange) String() string {
 	return strconv.Itoa(int(r.First)) + "-" + strconv.Itoa(int(r.Last))
 }
 
-// SlotSet is an immutable set of slots. The zero value is empty. As text, and
-// so in JSON, it reads "0-99,500".
+// SlotSet is an immutable set of slots. The zero value is empty. As text or JSON it reads "0-99,500".
 type SlotSet struct {
 	ranges []SlotRange // ascending; neighbours never touch
 }

@@ -33,8 +33,7 @@ func (n *Node) String() string {
 	return n.Address.String()
 }
 
-// Snapshot is every node's view of the cluster at about one moment. It must
-// not be changed once made.
+// Snapshot is every node's view of the cluster at about one moment. It must not be changed.
 type Snapshot struct {
 	Entry *Node   // the node through which the others were found
 	Nodes []*Node // by address; nodes still in a handshake are only in the views

@@ -56,8 +56,7 @@ type View struct {
 	Self    NodeID
 	Members []Member // in no order, Self among them
 
-	// The slots that Self has open, each with the node at the other end. Only
-	// Self knows of them.
+	// The slots that Self has open, each with the node at the other end. Only Self knows of them.
 	Migrating, Importing map[Slot]NodeID
 }
 
@@ -87,8 +86,7 @@ const (
 	nodeIDLength = 40
 )
 
-// ParseView reads the reply to CLUSTER NODES, or a nodes.conf file, of any
-// Redis since 5.0 and any Valkey.
+// ParseView reads CLUSTER NODES or a nodes.conf file, of any Redis since 5.0 and any Valkey.
 func ParseView(text string) (*View, error) {
 	lines := strings.Count(strings.TrimSpace(text), "\n") + 1
 	view := &View{Members: make([]Member, 0, min(lines, maxMembers))}

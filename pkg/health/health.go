@@ -19,8 +19,7 @@ type (
 	//	Mend     string          // the rcm command to run, or else what to do
 	Finding = health.Finding
 
-	// Code names a kind of finding. It is the string that "rcm check --json" prints, and
-	// never changes. A later release may add codes.
+	// Code names a kind of finding, as "rcm check --json" prints it. Codes may be added, but never change.
 	Code = health.Code
 
 	// Severity says how much a finding matters.

@@ -20,8 +20,7 @@ type Load struct {
 	Noise float64
 	// Bytes is the memory that each slot takes, which is also the cost of moving it.
 	Bytes map[cluster.Slot]int64
-	// Room is the memory that each master can take in. One that is not listed has
-	// no limit.
+	// Room is the memory that each master can take in. One that is not listed has no limit.
 	Room map[cluster.NodeID]int64
 }
 
@@ -87,7 +86,6 @@ func (l Load) of(slots cluster.SlotSet) int64 {
 	return list.Sum(slices.Collect(slots.All()), func(slot cluster.Slot) int64 { return l.Sizes[slot] })
 }
 
-// obstacles says why masters are still beyond the threshold.
 func (b *balance) obstacles() (heavy []cluster.Slot, full []cluster.NodeID) {
 	for _, m := range b.masters {
 		if m.outOfRoom && m.shortfall(b.threshold()) > 0 {

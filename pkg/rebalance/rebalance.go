@@ -12,16 +12,14 @@ import (
 	"github.com/rcm-cli/rcm/pkg/reshard"
 )
 
-// Options say what counts as balanced. The zero value gives each master that
-// has slots exactly the same number.
+// Options say what counts as balanced. The zero value gives each master with slots the same number.
 type Options struct {
 	// Weights are relative, and 1 for a master that is not listed. A weight of 0
 	// takes all of a master's slots, and any other leaves it at least one.
 	Weights map[cluster.NodeID]float64
 	// UseEmptyMasters includes the masters that have neither slots nor a weight.
 	UseEmptyMasters bool
-	// Threshold is how far every master may be from its goal, in percent of that
-	// goal, for the plan to be empty.
+	// Threshold is how far every master may be from its goal, in percent of it, for the plan to be empty.
 	Threshold float64
 	// MaxSlots bounds the plan if it is above 0. Repeated plans converge.
 	MaxSlots int
@@ -29,8 +27,7 @@ type Options struct {
 	Avoid cluster.SlotSet
 }
 
-// Plan moves the fewest slots that bring every master to its goal, and keeps
-// ranges whole where it can.
+// Plan moves the fewest slots that bring every master to its goal, and keeps ranges whole where it can.
 func Plan(s *cluster.Snapshot, options Options) (reshard.Plan, error) {
 	plan := reshard.Resume(s)
 	shares, err := sharesOf(s, plan, options)
@@ -44,8 +41,7 @@ func Plan(s *cluster.Snapshot, options Options) (reshard.Plan, error) {
 	return plan, nil
 }
 
-// Drain moves all the slots of one master, and no others, to the masters that
-// have the fewest.
+// Drain moves all the slots of one master, and no others, to the masters that have the fewest.
 func Drain(s *cluster.Snapshot, id cluster.NodeID) (reshard.Plan, error) {
 	plan := reshard.Resume(s)
 	shares, err := sharesOf(s, plan, Options{Weights: map[cluster.NodeID]float64{id: 0}})
@@ -71,7 +67,6 @@ func (o Options) includes(master *cluster.Node, owned cluster.SlotSet) bool {
 	return !owned.IsZero() || master.Reachable() && (weighted || o.UseEmptyMasters)
 }
 
-// share is a master's part in a rebalance.
 type share struct {
 	id     cluster.NodeID
 	weight float64 // scaled, for loads

@@ -75,8 +75,7 @@ func Take(s *cluster.Snapshot, count int, to cluster.NodeID, from ...cluster.Nod
 	return plan, nil
 }
 
-// Assign plans to move the given slots to a master, less those that it has. If
-// sources are named, they must own the others.
+// Assign plans to move slots to a master, less those that it has. Sources, if named, must own the others.
 func Assign(s *cluster.Snapshot, slots cluster.SlotSet, to cluster.NodeID, from ...cluster.NodeID) (Plan, error) {
 	plan, owned, sources, err := begin(s, to, from)
 	if err != nil {
@@ -131,8 +130,7 @@ type Options = move.Options
 // DefaultMaxStall is the default of MaxStall in [Options].
 const DefaultMaxStall = migrate.DefaultMaxStall
 
-// Atomic says when to use the servers' own atomic slot migration, which Valkey 9
-// and Redis 8.4 have, in place of MIGRATE.
+// Atomic says when to use the atomic slot migration of Valkey 9 and Redis 8.4 in place of MIGRATE.
 type Atomic = atomicmigration.Policy
 
 // The choices.
@@ -216,8 +214,7 @@ func (m *Mover) AwaitIdle(ctx context.Context, recent *cluster.Snapshot) (*clust
 	return (*move.Mover)(m).AwaitIdle(ctx, recent)
 }
 
-// Room returns how many bytes of keys each master and its replicas can take in.
-// Masters without a limit are left out.
+// Room returns how many bytes of keys each master and its replicas can take in, if they have a limit.
 func (m *Mover) Room(s *cluster.Snapshot) map[cluster.NodeID]int64 { return (*move.Mover)(m).Room(s) }
 
 // Check finds out whether a plan can work, and changes nothing. The snapshot is

@@ -123,7 +123,6 @@ func (s *Spelling) admitSource(src *source.Source) error {
 	return nil
 }
 
-// wordedError carries redis-cli's words for an error.
 type wordedError struct {
 	error
 	text advice.Text

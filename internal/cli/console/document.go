@@ -14,7 +14,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/support/advice"
 )
 
-// document is the one JSON value that a command prints.
 type document struct {
 	OK       bool     `json:"ok"`
 	Command  string   `json:"command"`

@@ -138,7 +138,6 @@ type configResult struct {
 	Nodes    nodeOutcomes   `json:"nodes"`
 }
 
-// settingInUse is a value as it was read back.
 type settingInUse struct {
 	Name  string  `json:"name"`
 	Value *string `json:"value"`

@@ -126,7 +126,6 @@ type Filter struct {
 	Database *int
 }
 
-// slots returns the slots in which a matching key can be.
 func (f Filter) slots() cluster.SlotSet {
 	literal := f.Match
 	if wildcard := strings.IndexAny(literal, `*?[\`); wildcard >= 0 {
@@ -175,7 +174,6 @@ func CheckType(name string) error {
 	return nil
 }
 
-// checkModules refuses a module's type where no module is loaded.
 func (f Filter) checkModules(s *cluster.Snapshot) error {
 	mayHaveModules := func(master *cluster.Node) bool {
 		return !compat.ModulesInInfo.On(master) || len(master.Info.Modules()) > 0

@@ -201,7 +201,6 @@ func (f *File) evacuateKeys(ctx context.Context, conn cluster.Conn, database int
 	return pipeline.Asking(ctx, conn, "DEL", keys...).Err()
 }
 
-// listingSize is about how many keys are listed at a time.
 const listingSize = 1024
 
 // Reader reads keys from a master or a replica, even if its cluster is down.

@@ -156,7 +156,6 @@ func marked(nodes []*cluster.Node, facts gate.Facts) []*cluster.Node {
 	})
 }
 
-// unmark sets [gate.MarkSetting] back to the servers' default.
 func (o Operator) unmark(ctx context.Context, nodes ...*cluster.Node) error {
 	return list.Try(nodes, func(node *cluster.Node) error {
 		o.report(Step{Action: Unmark, Node: node})

@@ -182,7 +182,6 @@ func (r *rollingRestart) runCommand(ctx context.Context, s *cluster.Snapshot, no
 	return r.checkComeback(ctx, back, before, info)
 }
 
-// demote fails a master over to one of its [RestartPlan.successors].
 func (r *rollingRestart) demote(ctx context.Context, s *cluster.Snapshot, master *cluster.Node) error {
 	candidates := r.plan.successors(s.Replicas(master.ID), func(n *cluster.Node) bool { return !r.upAt[n.ID].IsZero() })
 	if len(candidates) == 0 {

@@ -188,7 +188,6 @@ func (c *Conn) keepAlive(interval time.Duration) {
 
 var errClosed = errors.New("the connection was closed")
 
-// timedSocket gives every read and write its own deadline.
 type timedSocket struct {
 	net.Conn
 	timeout   time.Duration

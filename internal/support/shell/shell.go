@@ -87,7 +87,6 @@ func Output(ctx context.Context, line, dir string, timeout time.Duration) (stdou
 	return out.text, strings.TrimSpace(stderr), err
 }
 
-// capped drops what comes after it has more than maxOutput bytes.
 type capped struct {
 	text []byte
 	full func()

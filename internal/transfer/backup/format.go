@@ -116,7 +116,6 @@ const (
 	movesUnchecked  risk.Code = "moves-unchecked"
 )
 
-// coverage says which shards hold the keys of which slots.
 type coverage struct {
 	shards []*Shard
 	// The orphaned slots are migrating to a node that has no shard in the backup.

@@ -139,7 +139,6 @@ func (r *round) rescan(kinds scanKind, why string) {
 	}
 }
 
-// reconcile runs the scans whenever they are due.
 func (r *round) reconcile(ctx context.Context) (err error) {
 	for err == nil {
 		if kinds := r.scans.next(); kinds == 0 {

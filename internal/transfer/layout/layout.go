@@ -263,7 +263,6 @@ type Listing struct {
 	Field, Value string
 }
 
-// listedBy returns the replicas in a server's INFO.
 func listedBy(master cluster.Info) (listings []Listing) {
 	for i := range master.Int("connected_slaves") {
 		line := fmt.Sprint("slave", i)

@@ -74,7 +74,6 @@ func (l *local) start(ctx context.Context, binary string, config ...string) erro
 	return nil
 }
 
-// awaitLoaded waits for as long as the server keeps answering LOADING.
 func (l *local) awaitLoaded(ctx context.Context) error {
 	const longestSilence = 5 * time.Minute // a server answers nothing while it loads one huge value
 	answered := time.Now()
@@ -292,7 +291,6 @@ type keyInDatabase struct {
 	key string
 }
 
-// collect adds the keys that a standalone server has in the given slots.
 func (s keySet) collect(ctx context.Context, server cluster.Conn, slots cluster.SlotSet) error {
 	info, err := server.Info(ctx, "keyspace")
 	if err != nil {

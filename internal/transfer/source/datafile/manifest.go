@@ -136,7 +136,6 @@ func partOfAOF(message, remedy string) []risk.Risk {
 	return []risk.Risk{{Code: code, Flag: risk.Partial, Message: message, Remedy: remedy}}
 }
 
-// riskIfPart finds a file that is only one part of an AOF directory.
 func riskIfPart(ctx context.Context, path string, markedAsBase bool) []risk.Risk {
 	name := filepath.Base(path)
 	isPart := markedAsBase || partName.MatchString(name)
