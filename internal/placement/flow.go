@@ -39,7 +39,8 @@ type edge struct {
 	price          func(sent int) cost // of one more unit; never negative
 }
 
-// arc is an edge's index times two, plus one when it is walked backwards to take a unit back.
+// arc is an edge's index times two, plus one when it is walked backwards to
+// take a unit back.
 type arc int
 
 func free(int) cost { return cost{} }

@@ -17,7 +17,8 @@ import (
 // MaxProblems limits those that a report lists, so that memory does not grow with the number of keys.
 const MaxProblems = 10_000
 
-// Counts say what became of the keys. Each key that was read is in exactly one of the first six.
+// Counts say what became of the keys. Each key that was read is in exactly one
+// of the first six.
 type Counts struct {
 	Copied  int64 `json:"copied"`
 	Present int64 `json:"already_present"` // the target had it with this value, or from this run

@@ -87,7 +87,8 @@ func (a Address) String() string {
 	return net.JoinHostPort(a.Host, strconv.Itoa(a.Port))
 }
 
-// Compare orders addresses as people expect: IP addresses by value, before names, and then by port.
+// Compare orders addresses as people expect: IP addresses by value, before
+// names, and then by port.
 func (a Address) Compare(b Address) int {
 	if a.Host == b.Host {
 		return cmp.Compare(a.Port, b.Port)

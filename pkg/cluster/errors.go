@@ -38,7 +38,8 @@ type Refusal string
 
 func (r Refusal) Error() string { return string(r) }
 
-// newRefusal drops the arguments that a server quotes back, which for MIGRATE and AUTH include the password.
+// newRefusal drops the arguments that a server quotes back, which for MIGRATE
+// and AUTH include the password.
 func newRefusal(err error) Refusal {
 	text, _, _ := strings.Cut(err.Error(), ", with args beginning with")
 	return Refusal(text)
@@ -93,7 +94,8 @@ func isHangUp(err error) bool {
 	return errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF)
 }
 
-// StrangerError means that another node answers at a known node's address. Nothing else was sent to it.
+// StrangerError means that another node answers at a known node's address.
+// Nothing else was sent to it.
 type StrangerError struct {
 	Want NodeID
 	Got  NodeID // empty if the server is not in cluster mode

@@ -177,7 +177,8 @@ func (i Info) KeysIn(database int) int64 { return i.IntPart("db"+strconv.Itoa(da
 // Keys returns the number of keys in all databases.
 func (i Info) Keys() int64 { return list.Sum(i.Databases(), i.KeysIn) }
 
-// Modules returns the version of each loaded module, by name. Redis 5.0 does not list them in INFO.
+// Modules returns the version of each loaded module, by name. Redis 5.0 does
+// not list them in INFO.
 func (i Info) Modules() map[string]string {
 	modules := map[string]string{}
 	for field, value := range i {
@@ -207,7 +208,8 @@ type Version struct {
 	Major, Minor, Patch int
 }
 
-// AtLeast compares with a release of the same product. Redis and Valkey share their history up to 7.2.
+// AtLeast compares with a release of the same product. Redis and Valkey share
+// their history up to 7.2.
 func (v Version) AtLeast(major, minor int) bool {
 	return v.Major > major || v.Major == major && v.Minor >= minor
 }

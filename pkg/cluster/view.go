@@ -56,7 +56,8 @@ type View struct {
 	Self    NodeID
 	Members []Member // in no order, Self among them
 
-	// The slots that Self has open, each with the node at the other end. Only Self knows of them.
+	// The slots that Self has open, each with the node at the other end. Only
+	// Self knows of them.
 	Migrating, Importing map[Slot]NodeID
 }
 

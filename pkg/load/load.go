@@ -1,4 +1,5 @@
-// Package load measures what the slots of a running cluster hold or cost, for [rebalance.PlanLoad].
+// Package load measures what the slots of a running cluster hold or cost, for
+// [rebalance.PlanLoad].
 package load
 
 import (

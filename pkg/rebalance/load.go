@@ -20,7 +20,8 @@ type Load struct {
 	Noise float64
 	// Bytes is the memory that each slot takes, which is also the cost of moving it.
 	Bytes map[cluster.Slot]int64
-	// Room is the memory that each master can take in. One that is not listed has no limit.
+	// Room is the memory that each master can take in. One that is not listed has
+	// no limit.
 	Room map[cluster.NodeID]int64
 }
 

@@ -31,7 +31,8 @@ func (b *balance) run() error {
 		return err
 	}
 	drained := b.reassignments > 0
-	// End with a pass at the threshold, as the next run would begin, so that it finds nothing to move.
+	// End with a pass at the threshold, as the next run would begin, so that it finds nothing to
+	// move.
 	const mostRounds = 4
 	for round := 0; round < mostRounds && (b.balanceWithin(b.threshold()) || drained && round == 0); round++ {
 		b.balanceWithin(b.aim)
@@ -58,7 +59,8 @@ func divideLoad(masters []*masterLoad) {
 	}
 }
 
-// balanceWithin balances the masters that are beyond the tolerance, and reports whether it moved anything.
+// balanceWithin balances the masters that are beyond the tolerance, and reports whether it
+// moved anything.
 func (b *balance) balanceWithin(tolerance float64) bool {
 	start := b.reassignments
 	for free := list.Filter(b.masters, func(m *masterLoad) bool { return m.weight > 0 }); len(free) > 1; {

@@ -27,7 +27,8 @@ type Options struct {
 	Avoid cluster.SlotSet
 }
 
-// Plan moves the fewest slots that bring every master to its goal, and keeps ranges whole where it can.
+// Plan moves the fewest slots that bring every master to its goal, and keeps
+// ranges whole where it can.
 func Plan(s *cluster.Snapshot, options Options) (reshard.Plan, error) {
 	plan := reshard.Resume(s)
 	shares, err := sharesOf(s, plan, options)
@@ -41,7 +42,8 @@ func Plan(s *cluster.Snapshot, options Options) (reshard.Plan, error) {
 	return plan, nil
 }
 
-// Drain moves all the slots of one master, and no others, to the masters that have the fewest.
+// Drain moves all the slots of one master, and no others, to the masters that
+// have the fewest.
 func Drain(s *cluster.Snapshot, id cluster.NodeID) (reshard.Plan, error) {
 	plan := reshard.Resume(s)
 	shares, err := sharesOf(s, plan, Options{Weights: map[cluster.NodeID]float64{id: 0}})
@@ -80,7 +82,8 @@ type share struct {
 
 var errNoWeight = errors.New("no master is left to take the slots: at least one needs a weight above 0")
 
-// sharesOf returns the masters that take part, by address, as they will be after the unfinished moves.
+// sharesOf returns the masters that take part, by address, as they will be
+// after the unfinished moves.
 func sharesOf(s *cluster.Snapshot, resumed reshard.Plan, options Options) ([]*share, error) {
 	if err := options.validate(s); err != nil {
 		return nil, err

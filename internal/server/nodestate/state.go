@@ -139,7 +139,8 @@ func (e *UnusableError) Error() string {
 
 func (e *UnusableError) Unwrap() error { return e.Node.Err }
 
-// DataBytes returns a node's memory, less what an idle server and its connections take.
+// DataBytes returns a node's memory, less what an idle server and its
+// connections take.
 func DataBytes(info cluster.Info) int64 {
 	overheads := []string{"used_memory_startup", "mem_replication_backlog", "mem_clients_slaves", "mem_clients_normal", "mem_aof_buffer", "mem_cluster_links"}
 	return max(info.Int("used_memory")-list.Sum(overheads, info.Int), 0)

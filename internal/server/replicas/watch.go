@@ -136,7 +136,8 @@ func (w *Watch) conn(node *cluster.Node) cluster.Conn {
 // catch up. It is [math.MaxInt64] for a master without replicas.
 func (w *Watch) Budget() int64 { return w.budget }
 
-// Admit waits until the master may be given so many bytes, which count against the budget until release.
+// Admit waits until the master may be given so many bytes, which count against the
+// budget until release.
 func (w *Watch) Admit(ctx context.Context, bytes int64) (release func(), err error) {
 	bytes = min(bytes, w.budget)
 	if w.inFlight.Acquire(ctx, bytes) != nil {
@@ -165,7 +166,8 @@ func (w *Watch) Pace(ctx context.Context) error {
 	return w.awaitLag(ctx, w.budget/2)
 }
 
-// CatchUp returns once every replica that answers has run all that the master has been given.
+// CatchUp returns once every replica that answers has run all that the master has
+// been given.
 func (w *Watch) CatchUp(ctx context.Context) error {
 	_, err := w.CountCaughtUp(ctx)
 	return err

@@ -24,7 +24,8 @@ func detach(command *exec.Cmd, locked *os.File) {
 // killGroup ends a server and the children that it has forked.
 func killGroup(leader int) error { return syscall.Kill(-leader, syscall.SIGKILL) }
 
-// checkOwner refuses another user's directory, whose PID files could make rcm kill any process.
+// checkOwner refuses another user's directory, whose PID files could make rcm kill any
+// process.
 func checkOwner(dir string, info fs.FileInfo) error {
 	if stat, ok := info.Sys().(*syscall.Stat_t); ok && int(stat.Uid) != os.Getuid() {
 		return fmt.Errorf("%s belongs to another user; choose another --dir", dir)
