@@ -35,7 +35,6 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// app is what the commands share during one run.
 type app struct {
 	console    *console.Console
 	connection connect.Flags
@@ -79,7 +78,6 @@ func Main(args []string, stdin io.Reader, stdout, stderr io.Writer, getenv func(
 	return a.exitCode(code)
 }
 
-// execute runs a command line in either spelling, and returns the command that it named.
 func (a *app) execute(ctx context.Context, root *cobra.Command, args []string) (*cobra.Command, error) {
 	readStdin := func(limit int64) ([]byte, error) { return a.console.ReadAll(ctx, limit) }
 	args, line, err := classic.Translator{Root: root, Getenv: a.connection.Getenv, ReadStdin: readStdin}.Translate(args)

@@ -112,7 +112,6 @@ func (a *app) proposeAgain(shown proposal, propose func() (proposal, error)) (cu
 	return current, err
 }
 
-// resumable adds that a command which stopped half-way can simply be repeated.
 func resumable(err error) error {
 	switch {
 	case errors.Is(err, membership.ErrUnsettled):

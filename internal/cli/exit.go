@@ -109,7 +109,6 @@ func (a *app) hint(err error) string {
 	return a.connection.Login.Hint(err)
 }
 
-// complete gives an advised command the connection flags and the zones of this run.
 func (a *app) complete(command advice.Command) advice.Command {
 	address, _, _ := strings.Cut(cmp.Or(command.Cluster, command.Newcomer), ",")
 	if address == "" {

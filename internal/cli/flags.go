@@ -115,7 +115,6 @@ func (a *app) chooseSaving(ctx context.Context, f *saveFlags, needing []*cluster
 	return view.SavingOf(needing, new(!f.noSave)), nil, err
 }
 
-// showSaved shows a result, warns of the nodes that have no config file, and fails if a file could not be written.
 func (a *app) showSaved(result view.View, changes []settings.Change, adviceWithoutFile string) error {
 	a.console.Result(result)
 	if nodes := settings.With(changes, settings.NoConfigFile); nodes != nil {

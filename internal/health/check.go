@@ -78,7 +78,6 @@ func (c *checker) draft(severity Severity, code Code, format string, args ...any
 	return f
 }
 
-// findings completes the drafts that have evidence.
 func (c *checker) findings() (findings []Finding) {
 	for _, f := range c.drafts {
 		if len(f.Nodes)+len(f.Details)+f.Slots.Len() == 0 {

@@ -145,7 +145,6 @@ func (u User) Lacks(other User, sameRelease bool) string {
 	return ""
 }
 
-// allowsAllOf reports whether the user is sure to be allowed every command that the other is.
 func (u User) allowsAllOf(other User) bool {
 	own := strings.Fields(strings.TrimPrefix(u.commands, "-@all"))
 	if slices.ContainsFunc(own, func(rule string) bool { return rule[0] != '+' }) { // it denies something, or has selectors

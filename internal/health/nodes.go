@@ -130,7 +130,6 @@ func (c *checker) staleAddresses() {
 	}
 }
 
-// unreachableOthers reports the strangers, and the nodes without slots that gave no view.
 func (c *checker) unreachableOthers() {
 	var dead []*cluster.Node
 	for _, node := range c.Filter(func(n *cluster.Node) bool { return !n.Reachable() }) {

@@ -245,7 +245,6 @@ func (c *Cluster) lockAndRefresh(ctx context.Context) error {
 	return c.refresh(ctx)
 }
 
-// awaitLock is lockAndRefresh, and waits for another rcm for up to the settle timeout.
 func (c *Cluster) awaitLock(ctx context.Context) error {
 	noted := false
 	return poll.Schedule{Interval: 100 * time.Millisecond, Timeout: c.SettleTimeout}.Retry(ctx, func(time.Duration) (bool, error) {

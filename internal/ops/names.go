@@ -40,7 +40,6 @@ func FindMaster(s *cluster.Snapshot, name string) (*cluster.Node, error) {
 	return node, err
 }
 
-// findAll returns each named node once.
 func findAll(s *cluster.Snapshot, names []string, find func(*cluster.Snapshot, string) (*cluster.Node, error)) (nodes []*cluster.Node, err error) {
 	for _, name := range names {
 		node, err := find(s, name)

@@ -65,7 +65,6 @@ const (
 	pairsInZone
 )
 
-// colocation counts the pairs of nodes in a shard, and those that share a host or a zone.
 func (d failureDomains) colocation(shard []int) (c cost) {
 	for i, a := range shard {
 		for _, b := range shard[:i] {

@@ -14,7 +14,6 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// promote plans the promotion of a replica. The shard's other replicas will sync from it.
 func (p *planner) promote(step Step) bool {
 	step.Action = Promote
 	if node := step.Node; compat.PromotionDeletesStrays.On(node) {
@@ -28,7 +27,6 @@ func (p *planner) promote(step Step) bool {
 	return true
 }
 
-// bestReplica returns the live replica with the most of its master's data, or nil.
 func (p *planner) bestReplica(master *cluster.Node) *cluster.Node {
 	replicas := p.readyReplicas(master.ID)
 	if len(replicas) == 0 {

@@ -41,7 +41,6 @@ func inBatches(ctx context.Context, slots cluster.SlotSet, act func(uncancelled 
 	return nil
 }
 
-// discard deletes what a move by copying has left in a step's slots.
 func (r *Repairer) discard(ctx context.Context, step Step) error {
 	s, err := r.awaitServing(ctx, step.Node, cmp.Or(step.Peer, step.Node))
 	if err != nil {

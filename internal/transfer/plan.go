@@ -316,7 +316,6 @@ func trySelect(ctx context.Context, server cluster.Conn, db int) error {
 	return server.Pipeline(ctx, cluster.Command{"SELECT", strconv.Itoa(db)}, cluster.Command{"SELECT", "0"})[0].Err
 }
 
-// firstKeys returns the first page of a scan that has any keys.
 func (p *Plan) firstKeys(ctx context.Context, database cluster.Conn, match string) (first []string, err error) {
 	err = wire.Scan(ctx, database, match, p.Options.Timeout, func(keys []string) error {
 		if first = keys; len(first) > 0 {

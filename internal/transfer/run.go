@@ -115,7 +115,6 @@ func (j *job) copyServer(ctx context.Context, part source.Part, server cluster.C
 	return j.confirmUnbroken(ctx, from, s.info)
 }
 
-// scanOnce copies, or else compares, the keys that a part serves in one database.
 func (j *job) scanOnce(ctx context.Context, part source.Part, from *copier.Source, db copier.Database, workers int, comparing bool) error {
 	route := &copier.Route{Job: j.copying, Sources: []*copier.Source{from}, Databases: []copier.Database{db}, Report: j.tally.addBatch}
 	action := func(ctx context.Context, c *copier.Copier, keys []string) (err error) {
@@ -174,7 +173,6 @@ func writesBetween(before, after cluster.Info, ownChanges int64) Writes {
 	return NoWrites
 }
 
-// scanServed gives take the keys that clients see on a part. If asked to, it counts the others as strays.
 func (j *job) scanServed(ctx context.Context, part source.Part, server cluster.Conn, db copier.Database, counting bool, take Take) error {
 	return j.scan(ctx, server.Database(db.From), func(keys []string) (err error) {
 		var strays, outranked []string
@@ -196,7 +194,6 @@ func (j *job) scanServed(ctx context.Context, part source.Part, server cluster.C
 	})
 }
 
-// splitHeld returns the keys that a server of the source is seen to have, and the others.
 func (p *Plan) splitHeld(ctx context.Context, server cluster.Conn, db copier.Database, keys []string) (held, others []string, err error) {
 	replies, next := server.Database(db.From).WithTimeout(p.Options.Timeout).Pipeline(ctx, pipeline.ForKeys("EXISTS", keys)...), 0
 	held, others = list.Split(keys, func(string) bool {

@@ -183,7 +183,6 @@ func queue(ctx context.Context, pipeline redis.Pipeliner, commands []Command) []
 	return results
 }
 
-// explain turns an error of go-redis into one of this package.
 func explain(err error, timeout time.Duration) error {
 	if refusal, ok := errors.AsType[redis.Error](err); ok {
 		return newRefusal(refusal)

@@ -121,7 +121,6 @@ func (t Translator) parse(args []string, at int) (Line, error) {
 	return line, nil
 }
 
-// takeOption returns the words after the option's values.
 func (l *Line) takeOption(option string, rest []string) ([]string, error) {
 	if flag, ok := findClusterFlag(option); ok {
 		plain, rest, err := flag.take(option, rest)
@@ -236,7 +235,6 @@ func (l *Line) applyDefaults(getenv func(string) string) {
 	}
 }
 
-// respell lets a plain command line use the --cluster-* flags.
 func (t Translator) respell(args []string) ([]string, error) {
 	command, _, _ := t.Root.Find(args) // an unknown command is reported when the line is run
 	plain := make([]string, 0, len(args))

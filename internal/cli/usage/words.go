@@ -71,7 +71,6 @@ func ArgsAsInUse(cmd *cobra.Command, args []string) error {
 	return nil
 }
 
-// exclusive are the pairs of flags that no command takes together.
 var exclusive = [][2]string{
 	{"biggest", "hottest"},
 	{"copy", "move"},

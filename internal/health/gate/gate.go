@@ -261,7 +261,6 @@ func (v *Verdict) matchUsers(node, master *cluster.Node, facts Facts) {
 	}
 }
 
-// checkNotExposed refuses to put data that needs a password on a node that needs none.
 func checkNotExposed(node, master *cluster.Node, facts Facts) error {
 	if theirs, known := facts[master.ID].Users["default"]; known && !theirs.IsOpen() && facts[node.ID].Users["default"].IsOpen() {
 		return fmt.Errorf("%s needs no password and %s does, so anyone could read its data there; give it the cluster's password first", node, master)
@@ -269,7 +268,6 @@ func checkNotExposed(node, master *cluster.Node, facts Facts) error {
 	return nil
 }
 
-// lockedOut reports whether a node lacks the password to sync from a master.
 func (f Facts) lockedOut(node, master *cluster.Node) bool {
 	needsLogin := f[master.ID].Settings["requirepass"] != ""
 	if user, known := f[master.ID].Users["default"]; known { // requirepass does not show a password from an ACL file

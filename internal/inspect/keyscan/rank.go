@@ -249,7 +249,6 @@ func probeCapture(ctx context.Context, conn cluster.Conn) error {
 	return errCaptureKept
 }
 
-// rankCaptured has a master measure the CPU time of each key for a while.
 func (s *Scan) rankCaptured(ctx context.Context, master *cluster.Node, best *leaders, duration time.Duration) error {
 	conn, asked := s.captureConn(master), min(best.count, compat.MaxHotKeys)
 	if s.Filter.Match != "" || s.Filter.Type != "" { // the server cannot filter

@@ -167,7 +167,6 @@ func (o Operator) assignSlots(ctx context.Context, shard Shard) error {
 	return conn.Do(ctx, append(cluster.Command{"CLUSTER", "ADDSLOTS"}, slots...)...).Err
 }
 
-// distinct sets aside the candidates that did not answer or that repeat another.
 func distinct(candidates []Candidate) (usable []Candidate, problems []error) {
 	given, byID := map[cluster.Address]bool{}, map[cluster.NodeID]Candidate{}
 	for _, c := range candidates {

@@ -133,7 +133,6 @@ func (o Operator) PlanEvacuation(ctx context.Context, s *cluster.Snapshot, nodes
 	return PlanEvacuation(s, nodes, facts)
 }
 
-// mark gives nodes their [gate.EvacuationMark], and returns the risks of those that refuse it.
 func (o Operator) mark(ctx context.Context, nodes []*cluster.Node) (risks []risk.Risk, err error) {
 	for _, node := range answering(nodes, nil) {
 		switch err := o.Client.Conn(node).Do(ctx, "CONFIG", "SET", gate.MarkSetting, gate.EvacuationMark(node)).Err; {

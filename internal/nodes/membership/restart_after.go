@@ -62,7 +62,6 @@ func (r *rollingRestart) awaitReady(ctx context.Context, old *cluster.Node, befo
 	return node, replicas.NewWatch(ctx, r.Client, s, master, replicas.Notes{Waiting: quiet, Skipped: quiet}).CatchUp(ctx)
 }
 
-// checkIdentities fails if the node has come back under a new ID, or if another node has restarted or stopped.
 func (r *rollingRestart) checkIdentities(ctx context.Context, s *cluster.Snapshot, node *cluster.Node, before *cluster.Snapshot) error {
 	if stranger, ok := errors.AsType[*cluster.StrangerError](node.Err); ok && s.Node(stranger.Got) == nil {
 		return advice.Errorf("%s has come back without its nodes.conf (%w); put that back, or run: %s", node, stranger,
@@ -191,7 +190,6 @@ func (o Operator) watchLoad(ctx context.Context, node *cluster.Node) (loaded fun
 	}
 }
 
-// lostKeys reports whether a master has loaded fewer keys than expiry explains.
 func lostKeys(before, after cluster.Info) bool {
 	if after["rdb_last_load_keys_expired"] == "" { // Redis 6 does not count the expired keys that it skips
 		return after.Keys() < before.Keys()-slotstats.VolatileKeys(before)

@@ -61,7 +61,6 @@ func unsettled(after time.Duration, reasons ...string) error {
 // next failover would miss votes. A link that stays down was broken before, and does not fail the wait.
 const maxRelinkWait = time.Second
 
-// awaitGoal waits until the nodes show a goal, and speeds that up with MEETs.
 func (o Operator) awaitGoal(ctx context.Context, g goal) error {
 	start := time.Now()
 	deadline := start.Add(o.settleTimeout())

@@ -141,7 +141,6 @@ func peerGap(r, peer *reading) (kind gapKind, found bool) {
 	return noLink, true
 }
 
-// isKnownTo reports whether a viewer has the node's role, slots and epoch right.
 func (r *reading) isKnownTo(viewer *reading) bool {
 	entry, own := viewer.members[r.node.ID], r.own
 	// Gossip leaves out a node that has no address, so a new node never learns of such a master.

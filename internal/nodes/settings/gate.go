@@ -110,7 +110,6 @@ func (e edit) requireListener() error {
 	return nil
 }
 
-// requireLogin refuses to turn off protected mode or client certificates where there is no password.
 func (e edit) requireLogin() error {
 	name := "protected-mode"
 	opens := e.turns(name, "no")

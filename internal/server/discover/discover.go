@@ -156,7 +156,6 @@ func (f Finder) dropPendingLinks(ctx context.Context, c Cluster) {
 	})
 }
 
-// unansweredPeers reads the times of the last ping and pong in a reply to CLUSTER NODES.
 func unansweredPeers(info cluster.Info, nodes string) map[cluster.NodeID]bool {
 	const maxWait = 2000 // milliseconds; uptime is known only to a second
 	now, uptime := info.Int("server_time_usec")/1000, info.Int("uptime_in_seconds")*1000

@@ -220,7 +220,6 @@ func (w *Watch) catchUp(ctx context.Context) ([]*cluster.Node, error) {
 	})
 }
 
-// await waits until the replicas that answer are linked, and at the goal's offset.
 func (w *Watch) await(ctx context.Context, goal func(masterOffset int64) int64) (ready []*cluster.Node, err error) {
 	if len(w.replicas) == 0 || w.failure != nil {
 		return nil, w.failure

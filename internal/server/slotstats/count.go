@@ -123,7 +123,6 @@ func keysOutside(ctx context.Context, conn cluster.Conn, slots cluster.SlotSet) 
 	return size.Int() - inSlots, err
 }
 
-// countWith counts the keys in the slots and runs one more command, in one transaction.
 func countWith(ctx context.Context, conn cluster.Conn, slots cluster.SlotSet, last cluster.Command) (keys int64, reply cluster.Reply, err error) {
 	results, err := pipeline.Transact(ctx, conn, append(list.Map(slices.Collect(slots.All()), CountCommand), last)...)
 	if err != nil {

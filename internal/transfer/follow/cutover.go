@@ -67,7 +67,6 @@ func (r *round) limitWait(ctx context.Context, extra time.Duration, cause error)
 	return context.WithTimeoutCause(ctx, r.timeout()+extra, cause)
 }
 
-// approach waits until the target and its replicas are close behind the source.
 func (r *round) approach(ctx context.Context) (target.Replicas, error) {
 	ctx, cancel := r.limitWait(ctx, 0, errors.New("the cluster or its replicas do not catch up with the source"))
 	defer cancel()
@@ -81,7 +80,6 @@ func (r *round) approach(ctx context.Context) (target.Replicas, error) {
 	return replicas, err
 }
 
-// attempt pauses the source's writes once the target is close behind.
 func (r *round) attempt(ctx context.Context, limit time.Duration) error {
 	replicas, err := r.approach(ctx)
 	if err != nil {

@@ -151,7 +151,6 @@ const (
 	replicaStaysOpen risk.Code = "replica-stays-open"
 )
 
-// prepareFence returns the fence for a cutover, and the risks of what it cannot close.
 func (p *Plan) prepareFence(ctx context.Context, from *layout.Layout) (f *fence.Fence, risks []risk.Risk, err error) {
 	if f, err = fence.Prepare(ctx, from.Servers, p.timeout()); err != nil || !p.Cutover {
 		return f, nil, err

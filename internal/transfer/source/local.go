@@ -121,7 +121,6 @@ func OpenFile(ctx context.Context, binary, path string) (_ *Source, err error) {
 	return &Source{Kind: File, Name: data.Name, Risks: data.Risks, Unmovable: readOnly, Parts: []Part{part}, Close: server.close}, nil
 }
 
-// loadAOF starts the server on a staged AOF. A command that fails is an error, and a missing end is a risk.
 func (l *local) loadAOF(ctx context.Context, binary string, data *datafile.Staged) error {
 	replay, err := l.replay(ctx, binary, data.Format)
 	if err == nil && replay.NeedsCluster {
@@ -244,7 +243,6 @@ func OpenBackup(ctx context.Context, binary, dir string) (*Source, error) {
 	return src, nil
 }
 
-// checkVersions loads an empty snapshot of each version that the shards have.
 func checkVersions(ctx context.Context, binary string, shards []*backup.Shard) error {
 	byVersion := list.GroupBy(shards, func(shard *backup.Shard) rdb.Header { return shard.Header })
 	return list.Try(byVersion, func(alike []*backup.Shard) error {

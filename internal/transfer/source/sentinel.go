@@ -134,7 +134,6 @@ func (s *sentinels) awaitLayout(ctx context.Context) (l *layout.Layout, err erro
 	return l, err
 }
 
-// master returns the server that the Sentinels name, if it is serving as a master.
 func (s *sentinels) master(ctx context.Context) (cluster.Address, error) {
 	named, err := newest(s.askAll(ctx, s.Sentinels))
 	if err != nil {

@@ -155,7 +155,6 @@ func riskIfPart(ctx context.Context, path string, markedAsBase bool) []risk.Risk
 	return partOfAOF(path+" is only an incremental file of an AOF, so other keys are left out and its own may be incomplete", "name "+whole)
 }
 
-// riskIfUnlisted finds files that are named like parts of the AOF, but are not in its manifest.
 func riskIfUnlisted(path string, m manifest) []risk.Risk {
 	entries, _ := os.ReadDir(filepath.Dir(path)) // the listed files can be read without this
 	prefix, listed := strings.TrimSuffix(filepath.Base(path), manifestSuffix)+".", slices.Concat(m.parts, m.history)

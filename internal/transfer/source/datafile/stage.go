@@ -123,7 +123,6 @@ func stageDirectory(ctx context.Context, path, dir string) (Staged, error) {
 	return staged, os.WriteFile(AOF.In(dir)+manifestSuffix, []byte(m.String()), 0o600)
 }
 
-// copyFile copies a file's content, and checks the snapshot in it.
 func copyFile(ctx context.Context, from, to string) (File, error) {
 	copied, err := os.OpenFile(to, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 	if err != nil {
