@@ -213,7 +213,7 @@ func fixStepOf(step repair.Step) FixStep {
 	if step.Peer != nil {
 		peers = []*cluster.Node{step.Peer}
 	}
-	return FixStep{step.Action, NodeOf(step.Node), NodesOf(peers), step.Slots, step.String(), step.Reason, step.Abandons, step.Lost, step.Revives(), step.Holders}
+	return FixStep{step.Action, nodeOf(step.Node), NodesOf(peers), step.Slots, step.String(), step.Reason, step.Abandons, step.Lost, step.Revives(), step.Holders}
 }
 
 // RevivalNote is the warning about a step that [FixStep.Revives].

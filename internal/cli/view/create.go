@@ -35,7 +35,7 @@ type CreatePlan struct {
 // CreatePlanOf returns the view of a plan.
 func CreatePlanOf(plan *membership.CreatePlan, zones placement.Zones) CreatePlan {
 	view := CreatePlan{Stage: plan.Stage, SharesHost: slices.ContainsFunc(plan.Missed, func(r placement.Risk) bool { return r.Kind == placement.SharedHost })}
-	placed := func(n *cluster.Node) placedNode { return placedNode{NodeOf(n), zones.Node(n).Zone} }
+	placed := func(n *cluster.Node) placedNode { return placedNode{nodeOf(n), zones.Node(n).Zone} }
 	for _, shard := range plan.Shards {
 		view.Shards = append(view.Shards, PlacedShard{placed(shard.Master), shard.Slots, mapped(shard.Replicas, placed)})
 	}

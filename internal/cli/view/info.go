@@ -79,7 +79,7 @@ func unattached(s *cluster.Snapshot) []*cluster.Node {
 
 func infoNodeOf(n *cluster.Node) infoNode {
 	return infoNode{
-		state: nodestate.Of(n), Node: NodeOf(n), Reachable: n.Reachable(), Keys: n.Info.Keys(), MemoryBytes: n.Info.Int("used_memory"),
+		state: nodestate.Of(n), Node: nodeOf(n), Reachable: n.Reachable(), Keys: n.Info.Keys(), MemoryBytes: n.Info.Int("used_memory"),
 		MaxMemory: n.Info.Int("maxmemory"), Version: n.Info.Version().String(), Zone: n.Info["availability_zone"],
 	}
 }

@@ -44,7 +44,7 @@ type callReply struct {
 // NewCall returns the view of the answers to a command.
 func NewCall(command []string, answers []inspect.Answer) Call {
 	return Call{command, mapped(answers, func(answer inspect.Answer) callReply {
-		reply := callReply{Node: NodeOf(answer.Node), Role: "master", Error: CauseOf(answer.Err)}
+		reply := callReply{Node: nodeOf(answer.Node), Role: "master", Error: CauseOf(answer.Err)}
 		if answer.Node.IsReplica() {
 			reply.Role = "replica"
 		}
@@ -217,16 +217,16 @@ func NewSlowlog(logs []inspect.Slowlog, count int) Slowlog {
 	view := Slowlog{More: len(entries) > count, Empty: []slowlogEmpty{}, Failed: []failedNode{}}
 	view.Entries = mapped(entries[:min(len(entries), count)], func(e inspect.SlowCommand) slowlogEntry {
 		command := mapped(e.Command, func(word string) binary { return binary(word) })
-		return slowlogEntry{NodeOf(e.Node), e.ID, e.Time.UTC(), e.Duration.Microseconds(), e.Client, e.ClientName, command}
+		return slowlogEntry{nodeOf(e.Node), e.ID, e.Time.UTC(), e.Duration.Microseconds(), e.Client, e.ClientName, command}
 	})
 	for _, log := range logs {
 		switch {
 		case log.Err != nil:
-			view.Failed = append(view.Failed, failedNode{NodeOf(log.Node), CauseOf(log.Err)})
+			view.Failed = append(view.Failed, failedNode{nodeOf(log.Node), CauseOf(log.Err)})
 		case log.Threshold != nil:
-			view.Empty = append(view.Empty, slowlogEmpty{NodeOf(log.Node), new(log.Threshold.Microseconds())})
+			view.Empty = append(view.Empty, slowlogEmpty{nodeOf(log.Node), new(log.Threshold.Microseconds())})
 		case len(log.Entries) == 0:
-			view.Empty = append(view.Empty, slowlogEmpty{Node: NodeOf(log.Node)})
+			view.Empty = append(view.Empty, slowlogEmpty{Node: nodeOf(log.Node)})
 		}
 	}
 	return view

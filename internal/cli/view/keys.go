@@ -71,7 +71,7 @@ func CoverageOf(gaps keyscan.Gaps, finished bool) Coverage {
 }
 
 func foundKeyOf(key keyscan.Key) foundKey {
-	return foundKey{Key: binary(key.Name), Database: key.Database, Slot: cluster.KeySlot(key.Name), Node: NodeOf(key.Master)}
+	return foundKey{Key: binary(key.Name), Database: key.Database, Slot: cluster.KeySlot(key.Name), Node: nodeOf(key.Master)}
 }
 
 // NewKeys returns the view of rankings. capture is how long those by CPU time were measured.
@@ -157,7 +157,7 @@ func NewLocations(s *cluster.Snapshot, keys []string) View {
 		tag, _ := cluster.HashTag(key)
 		place := location{Key: binary(key), Slot: cluster.KeySlot(key), HashTag: binary(tag), Replicas: []Node{}}
 		if owner := s.Owner(place.Slot); owner != nil {
-			place.Master, place.Replicas = new(NodeOf(owner)), NodesOf(s.Replicas(owner.ID))
+			place.Master, place.Replicas = new(nodeOf(owner)), NodesOf(s.Replicas(owner.ID))
 			if owner.Reachable() {
 				place.MigratingTo = optionalNode(s.Node(owner.View.Migrating[place.Slot]))
 			}

@@ -29,7 +29,7 @@ type AddPlan struct {
 func AddPlanOf(plan *ops.Add) AddPlan {
 	libraries := list.FlatMap(plan.Copies, func(c gate.Copy) []gate.Library { return c.Libraries })
 	return AddPlan{
-		Stage: plan.Stage, Node: NodeOf(plan.Node), Master: optionalNode(plan.Master), Rebalance: MovePlanOf(plan.Share),
+		Stage: plan.Stage, Node: nodeOf(plan.Node), Master: optionalNode(plan.Master), Rebalance: MovePlanOf(plan.Share),
 		Functions: mapped(libraries, func(library gate.Library) string { return library.Name }), Users: orEmpty(list.FlatMap(plan.Copies, gate.Copy.UserNames)),
 		saved: strings.Join(list.Map(plan.Copies, ops.SavedUsers), ""),
 	}
@@ -108,11 +108,11 @@ type RemovePlan struct {
 
 // RemovePlanOf returns the view of a plan.
 func RemovePlanOf(plan *ops.Remove) RemovePlan {
-	view := RemovePlan{Node: NodeOf(plan.Node), Reachable: plan.Node.Reachable(), ShutDown: plan.ShutDown, NewID: plan.NewID}
+	view := RemovePlan{Node: nodeOf(plan.Node), Reachable: plan.Node.Reachable(), ShutDown: plan.ShutDown, NewID: plan.NewID}
 	if plan.Drain.HasSlots() {
 		view.Drain = MovePlanOf(plan.Drain)
 	}
-	view.Adoptions = mapped(plan.Adoptions, func(a gate.Following) adoption { return adoption{NodeOf(a.Node), NodeOf(a.Master)} })
+	view.Adoptions = mapped(plan.Adoptions, func(a gate.Following) adoption { return adoption{nodeOf(a.Node), nodeOf(a.Master)} })
 	return view
 }
 
@@ -153,7 +153,7 @@ type Removed struct {
 
 // RemovedOf returns the view of a removal.
 func RemovedOf(node *cluster.Node, r ops.RemoveResult) Removed {
-	return Removed{NodeOf(node), r.Told, NodesOf(r.Untold), r.Reset, r.Stopped, MoveResultOf(r.Moved)}
+	return Removed{nodeOf(node), r.Told, NodesOf(r.Untold), r.Reset, r.Stopped, MoveResultOf(r.Moved)}
 }
 
 // Render implements [console.View].
@@ -188,7 +188,7 @@ type replacePlan struct {
 // ReplacePlanOf returns the view of a plan.
 func ReplacePlanOf(plan *ops.Replace) View {
 	view := replacePlan{
-		Old: NodeOf(plan.Old), New: NodeOf(plan.New), Reachable: plan.Old.Reachable(), Master: optionalNode(plan.Master),
+		Old: nodeOf(plan.Old), New: nodeOf(plan.New), Reachable: plan.Old.Reachable(), Master: optionalNode(plan.Master),
 		Promote: plan.Promote, ShutDown: plan.ShutDown, promoted: !plan.New.Slots.IsZero(),
 	}
 	if plan.Rescue != nil {
@@ -231,7 +231,7 @@ type replaced struct {
 
 // ReplacedOf returns the view of the new node in a snapshot, and of the old node's removal, if any.
 func ReplacedOf(s *cluster.Snapshot, node, old *cluster.Node, removal ops.RemoveResult) View {
-	view := replaced{New: NodeOf(node), Master: optionalNode(s.Node(node.MasterID)), slots: node.Slots}
+	view := replaced{New: nodeOf(node), Master: optionalNode(s.Node(node.MasterID)), slots: node.Slots}
 	if old != nil {
 		view.Old = new(RemovedOf(old, removal))
 	}

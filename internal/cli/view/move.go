@@ -90,11 +90,11 @@ func MovePlanOf(checked *ops.Move) *MovePlan {
 	}
 	for i, move := range slices.Concat(plan.Unfinished, plan.Moves) {
 		by, reason := methodsOf(move.Slots, job.Choices)
-		view.Moves = append(view.Moves, Move{NodeOf(s.Node(move.From)), NodeOf(s.Node(move.To)), move.Slots, move.Slots.Len(), by, reason, i < len(plan.Unfinished)})
+		view.Moves = append(view.Moves, Move{nodeOf(s.Node(move.From)), nodeOf(s.Node(move.To)), move.Slots, move.Slots.Len(), by, reason, i < len(plan.Unfinished)})
 	}
 	outcome := plan.Outcome(s)
 	for _, master := range s.Masters() {
-		view.Masters = append(view.Masters, masterLoad{NodeOf(master), master.Slots.Len(), outcome[master.ID].Len()})
+		view.Masters = append(view.Masters, masterLoad{nodeOf(master), master.Slots.Len(), outcome[master.ID].Len()})
 	}
 	return view
 }
@@ -272,11 +272,11 @@ func loadReportOf(s *cluster.Snapshot, plan *ops.LoadPlan) *loadReport {
 		by: plan.Load.By, threshold: plan.Threshold, heavy: len(plan.Heavy),
 	}
 	for _, master := range plan.Masters {
-		r.Masters = append(r.Masters, standing{NodeOf(s.Node(master.ID)), master.Before, master.After, master.Goal})
+		r.Masters = append(r.Masters, standing{nodeOf(s.Node(master.ID)), master.Before, master.After, master.Goal})
 	}
 	for i, biggest := range plan.BiggestKeys {
 		slot, keys := plan.Heavy[i], mapped(biggest, func(key slotstats.Key) sizedKey { return sizedKey{binary(key.Name), key.Bytes} })
-		r.HeavySlots = append(r.HeavySlots, heavySlot{slot, NodeOf(s.Owner(slot)), plan.Load.Sizes[slot], keys})
+		r.HeavySlots = append(r.HeavySlots, heavySlot{slot, nodeOf(s.Owner(slot)), plan.Load.Sizes[slot], keys})
 	}
 	return r
 }

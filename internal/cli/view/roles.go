@@ -26,7 +26,7 @@ type Failover struct {
 
 // FailoverOf returns the view of a plan.
 func FailoverOf(plan *membership.FailoverPlan) Failover {
-	return Failover{Promoted: NodeOf(plan.Replica), Replaced: NodeOf(plan.Master), Slots: plan.Master.Slots, Mode: plan.Mode, risky: plan.Risks != nil}
+	return Failover{Promoted: nodeOf(plan.Replica), Replaced: nodeOf(plan.Master), Slots: plan.Master.Slots, Mode: plan.Mode, risky: plan.Risks != nil}
 }
 
 // Outcome returns the result of carrying out the plan.
@@ -115,9 +115,9 @@ func SpreadPlanOf(plan *membership.SpreadPlan, s *cluster.Snapshot, zones placem
 	view := SpreadPlan{Steps: []spreadStep{}, Evacuated: NodesOf(plan.Evacuated)}
 	for i, round := range plan.Rounds {
 		for _, step := range round {
-			row := spreadStep{Round: i + 1, Action: step.Action, Node: NodeOf(s.Node(step.Node.ID())), From: NodeOf(s.Node(step.From.ID()))}
+			row := spreadStep{Round: i + 1, Action: step.Action, Node: nodeOf(s.Node(step.Node.ID())), From: nodeOf(s.Node(step.From.ID()))}
 			if step.Action == placement.Resync {
-				row.To = new(NodeOf(s.Node(step.To.ID())))
+				row.To = new(nodeOf(s.Node(step.To.ID())))
 			}
 			view.Steps = append(view.Steps, row)
 		}
@@ -223,7 +223,7 @@ func RestartPlanOf(plan *membership.RestartPlan) RestartPlan {
 	view := RestartPlan{Since: plan.Since.UTC().Format(time.RFC3339Nano), Steps: []restartStep{}, Done: NodesOf(plan.Done)}
 	for _, step := range plan.Steps {
 		if node := step.Node; step.Restart || !node.IsMaster() {
-			view.Steps = append(view.Steps, restartStep{NodeOf(node), step.Restart, step.Master, step.Downtime, node.IsMaster(), !node.Reachable()})
+			view.Steps = append(view.Steps, restartStep{nodeOf(node), step.Restart, step.Master, step.Downtime, node.IsMaster(), !node.Reachable()})
 		}
 	}
 	return view
@@ -275,7 +275,7 @@ type restartedNode struct {
 // Outcome returns the view of a run of the plan.
 func (r RestartPlan) Outcome(restarted []*cluster.Node, took time.Duration, complete bool) View {
 	return restartResult{r.Since, mapped(restarted, func(n *cluster.Node) restartedNode {
-		return restartedNode{NodeOf(n), n.Info.Version().String()}
+		return restartedNode{nodeOf(n), n.Info.Version().String()}
 	}), took.Round(time.Millisecond).Seconds(), complete}
 }
 

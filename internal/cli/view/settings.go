@@ -71,7 +71,7 @@ func ConfigValuesOf(pattern string, readings []settings.Reading) ConfigValues {
 	found := mapped(settings.GroupAll(pattern, readings), func(s settings.Setting) configSetting {
 		return configSetting{s.Name, valueGroupsOf(s), NodesOf(s.Lacking)}
 	})
-	return ConfigValues{found, mapped(failed, func(r settings.Reading) failedNode { return failedNode{NodeOf(r.Node), CauseOf(r.Err)} }), len(readings)}
+	return ConfigValues{found, mapped(failed, func(r settings.Reading) failedNode { return failedNode{nodeOf(r.Node), CauseOf(r.Err)} }), len(readings)}
 }
 
 // Render draws no table, since one long value would widen every row.
@@ -116,7 +116,7 @@ func ConfigPlanOf(plan *settings.Plan, saving Saving) View {
 	planned := mapped(plan.Pairs, func(pair settings.Pair) plannedSetting {
 		return plannedSetting{pair.Name, valueGroupsOf(settings.GroupBy(pair.Name, plan.Old)), settingValueOf(pair.Name, pair.Value)}
 	})
-	return configPlan{planned, NodeOf(plan.Trial()), NodesOf(nodes), NodesOf(list.Filter(nodes, settings.Fileless)), saving}
+	return configPlan{planned, nodeOf(plan.Trial()), NodesOf(nodes), NodesOf(list.Filter(nodes, settings.Fileless)), saving}
 }
 
 func (c configPlan) Render(p *console.Page) {
@@ -238,7 +238,7 @@ type nodeOutcome struct {
 type nodeOutcomes []nodeOutcome
 
 func outcomesOf(changes []settings.Change) nodeOutcomes {
-	return mapped(changes, func(c settings.Change) nodeOutcome { return nodeOutcome{NodeOf(c.Node), c.Outcome, CauseOf(c.Err)} })
+	return mapped(changes, func(c settings.Change) nodeOutcome { return nodeOutcome{nodeOf(c.Node), c.Outcome, CauseOf(c.Err)} })
 }
 
 func (o nodeOutcomes) with(outcome settings.Outcome) nodeOutcomes {
@@ -268,7 +268,7 @@ func PasswordAddPlanOf(plan *password.AddPlan, saving Saving) View {
 }
 
 func nodesOfStates(states []password.State) []Node {
-	return mapped(states, func(s password.State) Node { return NodeOf(s.Node) })
+	return mapped(states, func(s password.State) Node { return nodeOf(s.Node) })
 }
 
 func filelessAmong(states []password.State) []Node {

@@ -88,7 +88,7 @@ func topNodeOf(sample top.Sample, node *cluster.Node) topNode {
 	states := map[nodestate.State]string{
 		nodestate.Ready: "ready", nodestate.Loading: "loading", nodestate.Busy: "busy", nodestate.Refusing: "refuses", nodestate.Down: "no-answer",
 	}
-	row := topNode{Node: NodeOf(node), Role: "master", State: states[nodestate.Of(node)], Error: CauseOf(node.Err), Load: topLoadOf(sample, node)}
+	row := topNode{Node: nodeOf(node), Role: "master", State: states[nodestate.Of(node)], Error: CauseOf(node.Err), Load: topLoadOf(sample, node)}
 	if !node.IsMaster() {
 		link, lag := nodestate.LinkOf(sample.Snapshot, node)
 		row.Role, row.Replication = "replica", &topReplication{MasterID: node.MasterID, Link: link}

@@ -39,7 +39,7 @@ type TransferPlan struct {
 // TransferPlanOf returns the view of a plan for the cluster of the given node.
 func TransferPlanOf(plan *transfer.Plan, entry *cluster.Node) TransferPlan {
 	view := TransferPlan{
-		Kind: plan.Source.Kind, Source: plan.Source.Name, Target: NodeOf(entry), masters: plan.Masters,
+		Kind: plan.Source.Kind, Source: plan.Source.Name, Target: nodeOf(entry), masters: plan.Masters,
 		Move: plan.Options.Move, Existing: plan.Options.Existing, Match: plan.Options.Match,
 		Parts:     list.Map(plan.Source.Parts, func(part source.Part) string { return part.Name }),
 		Databases: orEmpty(plan.Databases), Libraries: orEmpty(plan.Libraries),
@@ -284,7 +284,7 @@ func BackupResultOf(plan *ops.Backup, result backup.Result) BackupResult {
 	view := BackupResult{Dir: plan.Dir, Earlier: result.Earlier, Partial: len(plan.Risks) > 0, Unhealthy: plan.Unhealthy}
 	for i, file := range result.Files {
 		master := plan.Masters[i]
-		view.Files = append(view.Files, backupFile{NodeOf(master), file.Name, master.Info.Keys(), file.Size, file.SHA256, file.Taken})
+		view.Files = append(view.Files, backupFile{nodeOf(master), file.Name, master.Info.Keys(), file.Size, file.SHA256, file.Taken})
 		view.Bytes += file.Size
 	}
 	return view

@@ -38,17 +38,16 @@ type Node struct {
 
 func (n Node) String() string { return n.Address.String() }
 
-// NodeOf returns the name of a node.
-func NodeOf(node *cluster.Node) Node { return Node{node.ID, node.Address} }
+func nodeOf(node *cluster.Node) Node { return Node{node.ID, node.Address} }
 
 // NodesOf returns the names of nodes. In JSON it is a list even when empty.
-func NodesOf(nodes []*cluster.Node) []Node { return mapped(nodes, NodeOf) }
+func NodesOf(nodes []*cluster.Node) []Node { return mapped(nodes, nodeOf) }
 
 func optionalNode(node *cluster.Node) *Node {
 	if node == nil {
 		return nil
 	}
-	return new(NodeOf(node))
+	return new(nodeOf(node))
 }
 
 type failedNode struct {
@@ -102,7 +101,7 @@ func LockOf(h *holder.Holder) *Lock {
 	if h == nil {
 		return nil
 	}
-	return &Lock{h.Kind, h.String(), NodeOf(h.Node), h.Client, h.Process, h.Move}
+	return &Lock{h.Kind, h.String(), nodeOf(h.Node), h.Client, h.Process, h.Move}
 }
 
 // Render implements [console.View]. It prints nothing if the lock is nil.
