@@ -31,7 +31,6 @@ func readFacts(ctx context.Context, client *cluster.Client, s *cluster.Snapshot)
 	return facts
 }
 
-// query is a few commands of one kind, and the reading of their replies.
 type query struct {
 	applies  bool // to this node; if not, it is not sent
 	subject  string

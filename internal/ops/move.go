@@ -24,7 +24,6 @@ import (
 	"github.com/rcm-cli/rcm/pkg/reshard"
 )
 
-// slotMover checks plans that move slots, and reports the progress of their runs.
 type slotMover struct {
 	c     *Cluster
 	mover *move.Mover
@@ -64,7 +63,6 @@ func (c *Cluster) newMover(options reshard.Options) *slotMover {
 	return m
 }
 
-// prepareMove refuses a cluster in which slots cannot be moved now.
 func (c *Cluster) prepareMove(ctx context.Context, options reshard.Options) (*slotMover, error) {
 	m := c.newMover(options)
 	err := m.prepare(ctx)

@@ -85,7 +85,6 @@ func (d failureDomains) count(nodes []int) (onHost, inZone []int) {
 	return onHost, inZone
 }
 
-// swapPrice is the change in colocation if the nodes a and b changed shards.
 func (d failureDomains) swapPrice(a int, shardA []int, b int, shardB []int) cost {
 	after := d.colocation(replacing(shardA, a, b)).plus(d.colocation(replacing(shardB, b, a)))
 	return after.minus(d.colocation(shardA)).minus(d.colocation(shardB))
@@ -130,7 +129,6 @@ func (c masterCounts) add(host, masters int) {
 	c.inZone[c.hosts[host].zone] += masters
 }
 
-// shiftPrice is the change in cost if a master moved between two hosts.
 func (c masterCounts) shiftPrice(from, to int) cost {
 	c.add(from, -1)
 	defer c.add(from, 1)

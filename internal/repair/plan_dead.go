@@ -37,7 +37,6 @@ func (p *planner) blockOnUnusable(masterMayBeMissing bool) (allAnswered bool) {
 	return allAnswered
 }
 
-// sentTo returns the slots whose keys have begun to move to a node.
 func (p *planner) sentTo(node *cluster.Node) cluster.SlotSet {
 	return list.Union(p.masters, func(master *cluster.Node) cluster.SlotSet {
 		return setslot.Marked(master.View.Migrating, node.ID).Intersect(master.Slots)

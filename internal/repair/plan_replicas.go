@@ -198,7 +198,6 @@ func (p *planner) planOrphans(dead *cluster.Node) {
 	}
 }
 
-// demoteDisplaced makes replicas of the masters that this run has left with nothing.
 func (p *planner) demoteDisplaced() {
 	for _, node := range p.masters {
 		if _, displaced := p.History.Displaced[node.ID]; displaced && node.Slots.IsZero() && p.total(node) == 0 && len(p.Replicas(node.ID)) == 0 {

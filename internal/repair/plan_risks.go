@@ -160,7 +160,6 @@ func (p *planner) protectKeys(node, keeper *cluster.Node, reason string) bool {
 	return true
 }
 
-// acceptLoss marks a step that loses keys, or refuses it without [Options.Abandon].
 func (p *planner) acceptLoss(step *Step, reason string) bool {
 	if step.Lost > 0 && !p.options.Abandon {
 		p.blockUnlessAbandoned("%s would drop %s that may have no other copy, since %s, and rcm cannot read them there; to keep them, run BGSAVE there and copy its RDB file for 'rcm import'",

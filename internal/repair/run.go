@@ -78,7 +78,6 @@ func (r *Repairer) Run(ctx context.Context, state State, plan Plan) (done int, e
 	return done, nil
 }
 
-// round is a plan that is being run, and the state that it was made from.
 type round struct {
 	*Repairer
 	state State

@@ -106,7 +106,6 @@ type Scan func(ctx context.Context, take Take) error
 // A Take gets a page of names, which it may keep and change.
 type Take func(ctx context.Context, keys []string) error
 
-// eachDatabase calls scan for every database on every server, a few at a time.
 func (m *Mirror) eachDatabase(ctx context.Context, servers []layout.Server, scan func(context.Context, layout.Server, copier.Database) error) error {
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(copier.MaxWorkers / 2)

@@ -164,7 +164,6 @@ func (c *Client) describeAll(ctx context.Context, nodes []*Node, answers map[Nod
 	}
 }
 
-// newMembers returns the members that are not yet included, and includes them.
 func newMembers(views []*View, included map[NodeID]bool) []*Node {
 	var nodes []*Node
 	for _, view := range views {

@@ -290,7 +290,6 @@ func (s *Spelling) askSources(ctx context.Context, snapshot *cluster.Snapshot, t
 	return sources, err
 }
 
-// findMaster returns the master that an answer names, or says that there is none.
 func (s *Spelling) findMaster(snapshot *cluster.Snapshot, answer string) *cluster.Node {
 	node, err := ops.FindMaster(snapshot, answer)
 	if err != nil {

@@ -75,7 +75,6 @@ func (s *Scan) rankAll(ctx context.Context, master *cluster.Node, best *leaders,
 	})
 }
 
-// withTypes fills in the keys' types, and drops the keys that have moved.
 func (s *Scan) withTypes(ctx context.Context, conn *pacedConn, ranked []Ranked) ([]Ranked, error) {
 	keys := list.Map(ranked, func(r Ranked) Key { return r.Key })
 	types, err := s.askEach(ctx, conn, keys, func(key string) cluster.Command { return cluster.Command{"TYPE", key} })

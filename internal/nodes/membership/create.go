@@ -202,7 +202,6 @@ func foreignState(candidates []Candidate) []error {
 	})
 }
 
-// mismatch explains why nodes that are not empty cannot become the requested cluster.
 func mismatch(candidates []Candidate, masters int) []error {
 	if slices.ContainsFunc(candidates, func(c Candidate) bool {
 		return len(peersOf(c.Node)) != len(candidates)-1 || c.Node.Info["cluster_state"] != "ok"

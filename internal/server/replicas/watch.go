@@ -209,7 +209,6 @@ func (w *Watch) awaitLag(ctx context.Context, maxBytes int64) error {
 	return err
 }
 
-// catchUp waits for what the master has now, and returns the replicas that have it.
 func (w *Watch) catchUp(ctx context.Context) ([]*cluster.Node, error) {
 	first := int64(-1)
 	return w.await(ctx, func(masterOffset int64) int64 {

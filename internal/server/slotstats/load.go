@@ -115,7 +115,6 @@ func (l *Load) AddMemory(ctx context.Context, client *cluster.Client, s *cluster
 	return err
 }
 
-// errNoMetric means that a node lacks CLUSTER SLOT-STATS, or a metric in it.
 var errNoMetric = errors.New("no such slot statistic")
 
 // cpuRates returns the microseconds a second that commands spend on each slot during the window.

@@ -100,7 +100,6 @@ func parseManifest(text string) (m manifest, err error) {
 
 var field = regexp.MustCompile(`(\S+)\s+("(?:[^"\\]|\\.)*"|\S+)`)
 
-// fieldsOf reads pairs of a name and a value, which may be in quotes.
 func fieldsOf(line string) map[string]string {
 	fields := map[string]string{}
 	for _, pair := range field.FindAllStringSubmatch(line, 16) {
