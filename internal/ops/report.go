@@ -22,6 +22,7 @@ import (
 type Event interface{ event() }
 
 type (
+	// Notice is something that a person may want to know.
 	Notice struct {
 		Level advice.Level
 		Text  advice.Text
@@ -42,7 +43,8 @@ type (
 	Ended struct{}
 	// MoveProgress says how far a move is. AllKeys is an estimate.
 	MoveProgress holder.Move
-	NodeChange   struct{ Event membership.Event }
+	// NodeChange is an event of a change to nodes or roles.
+	NodeChange struct{ Event membership.Event }
 	// TransferProgress says how far a copy is. AllKeys is 0 if it is not known.
 	TransferProgress struct {
 		transfer.Counts

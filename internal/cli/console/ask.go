@@ -29,6 +29,7 @@ const (
 )
 
 var (
+	// ErrDeclined means that the user did not agree.
 	ErrDeclined = errors.New("declined; nothing was changed")
 	// ErrNoAnswer means that input ended where an answer was needed.
 	ErrNoAnswer = errors.New("input ended with no answer")
