@@ -20,7 +20,6 @@ import (
 	"github.com/rcm-cli/rcm/pkg/reshard"
 )
 
-// registerRisks adds the flags for the harms that a command's steps can do.
 func registerRisks(flags *pflag.FlagSet, harms ...risk.Flag) {
 	usages := map[risk.Flag]string{
 		risk.Eviction: "a server may evict keys",
@@ -38,7 +37,6 @@ func registerRisks(flags *pflag.FlagSet, harms ...risk.Flag) {
 	})
 }
 
-// acceptedBy returns the flags on a command line that accept risks.
 func acceptedBy(flags *pflag.FlagSet) []risk.Flag {
 	return list.Filter(risk.Flags(), func(flag risk.Flag) bool {
 		given, _ := flags.GetBool(string(flag)) // a command may lack the flag
@@ -62,7 +60,6 @@ func (f *settleFlags) registerSync(flags *pflag.FlagSet, help string) {
 	flags.Var(usage.Seconds(&f.sync), "sync-timeout", help)
 }
 
-// registerMove adds the flags of every command that moves slots.
 func registerMove(flags *pflag.FlagSet, o *reshard.Options) {
 	o.MaxStall = reshard.DefaultMaxStall
 	usage.InSection(flags, usage.SectionMove, func(flags *pflag.FlagSet) {
@@ -118,7 +115,6 @@ func (a *app) chooseSaving(ctx context.Context, f *saveFlags, needing []*cluster
 	return view.SavingOf(needing, new(!f.noSave)), nil, err
 }
 
-// showSaved shows a result, warns of the nodes that have no config file, and fails if a file could not be written.
 func (a *app) showSaved(result view.View, changes []settings.Change, adviceWithoutFile string) error {
 	a.console.Result(result)
 	if nodes := settings.With(changes, settings.NoConfigFile); nodes != nil {

@@ -1,14 +1,24 @@
 package cli
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
+	"time"
 
+	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
+	"github.com/rcm-cli/rcm/internal/cli/console"
 	"github.com/rcm-cli/rcm/internal/cli/usage"
 	"github.com/rcm-cli/rcm/internal/cli/view"
+	"github.com/rcm-cli/rcm/internal/inspect"
+	"github.com/rcm-cli/rcm/internal/inspect/keyscan"
+	"github.com/rcm-cli/rcm/internal/inspect/top"
 	"github.com/rcm-cli/rcm/internal/ops"
+	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
@@ -81,4 +91,236 @@ server kept. It exits 1 if a node's log could not be read.`,
 	}
 	cmd.Flags().Var(usage.Positive(&count), "count", "show the newest `N` entries")
 	return cmd
+}
+
+// Each sample costs every node a CLUSTER NODES and an INFO.
+const shortestTopInterval = 100 * time.Millisecond
+
+func (a *app) newTopCommand() *cobra.Command {
+	interval := time.Second
+	cmd := &cobra.Command{
+		Use:   "top ADDR",
+		Short: "Watch the load on each node",
+		Long: `Shows operations, network traffic, memory against its limit, hit rate, clients,
+evictions and replication lag for each node, and any move under way. The arrow
+keys scroll, and q quits.
+
+Rates are measured between two readings, --interval apart. In a pipe or with
+--json, it takes two readings, prints one sample and ends. A figure that is not
+known is "-", or null in JSON.
+
+It exits 0 even if nodes are down. Use 'rcm check' for a verdict.`,
+		Example: `  rcm top 10.0.0.1:6379
+  rcm top 10.0.0.1:6379 --interval 10s --json`,
+		PreRunE: func(*cobra.Command, []string) error {
+			if interval < shortestTopInterval {
+				return usage.Errorf("--interval must be at least %v, to keep the load on the nodes low", shortestTopInterval)
+			}
+			return nil
+		},
+		RunE: a.onCluster(func(ctx context.Context, c *ops.Cluster, _ []string) error {
+			ctx, stop := context.WithCancel(ctx)
+			defer stop()
+			samples, err := c.Samples(ctx, interval)
+			if err != nil {
+				return err
+			}
+			if !a.console.HasScreen() {
+				readings := 0
+				for sample := range samples {
+					if readings++; readings == 2 {
+						a.console.Result(view.NewTop(sample, interval))
+						return nil
+					}
+				}
+				return context.Cause(ctx)
+			}
+			err = a.console.FullScreen(ctx, func(show func(console.ScreenView) bool) {
+				samples(func(sample top.Sample) bool { return show(view.NewTop(sample, interval)) })
+			})
+			if errors.Is(err, console.ErrInterrupted) {
+				return shownError{err} // Ctrl-C is an ordinary way to leave
+			}
+			return err
+		}),
+	}
+	cmd.Flags().Var(usage.Seconds(&interval), "interval", "the time between two readings")
+	return cmd
+}
+
+func (a *app) newCallCommand() *cobra.Command {
+	var roles ops.Roles
+	call := a.changing(func(ctx context.Context, c *ops.Cluster, args []string) (proposal, error) {
+		return a.proposeCall(ctx, c, args[1:], roles)
+	})
+	cmd := &cobra.Command{
+		Use:   "call ADDR COMMAND...",
+		Short: "Run a command on every node",
+		Long: `Runs a command on all nodes at once, and prints their replies by address. At a
+terminal, nodes with equal replies are grouped, unless --verbose is given. It
+exits 1 if any node fails or cannot be reached, except the node that a CLUSTER
+FORGET names.
+
+Flags may stand anywhere. Words such as -1, -inf and -@all are passed on, and so
+is every word after "--". A slow command needs a longer --connect-timeout.`,
+		Example: `  rcm call 10.0.0.1:6379 DBSIZE --only-masters
+  rcm call 10.0.0.1:6379 CONFIG SET slowlog-log-slower-than -1
+  rcm call 10.0.0.1:6379 -- ECHO --json`,
+		Args: cobra.ArbitraryArgs, // they are checked once the flags among them are parsed
+		RunE: func(cmd *cobra.Command, args []string) error {
+			args, err := usage.ParseFlagsAmong(cmd, args)
+			if help, _ := cmd.Flags().GetBool("help"); help && err == nil {
+				return cmd.Help()
+			}
+			if err := cmp.Or(err, usage.ArgsAsInUse(cmd, args)); err != nil {
+				return err
+			}
+			return call(cmd, args)
+		},
+	}
+	cmd.Flags().SetInterspersed(false) // ParseFlagsAmong takes over at ADDR
+	registerRoles(cmd.Flags(), &roles)
+	return cmd
+}
+
+func (a *app) proposeCall(ctx context.Context, c *ops.Cluster, command cluster.Command, roles ops.Roles) (proposal, error) {
+	if err := c.Observe(ctx, func(s *cluster.Snapshot, n *cluster.Node) bool {
+		return roles.Needs(s, n) && !inspect.EndsScript(command) && !inspect.Forgets(command, n)
+	}); err != nil {
+		return proposal{}, err
+	}
+	nodes, none := roles.Nodes(c.Snapshot)
+	plan := view.CallPlan{Command: inspect.Redacted(command), Nodes: view.NodesOf(nodes)}
+	routine := !inspect.Destroys(command) || !a.console.Interactive()
+	return proposal{plan: plan, question: "Run it?", routine: routine, run: func() (view.View, error) {
+		if none != nil {
+			a.console.Alertf("the cluster has no replica, so the command ran nowhere")
+		}
+		answers := inspect.Call(ctx, c.Client, nodes, command)
+		a.console.Result(view.NewCall(plan.Command, answers))
+		return nil, a.judgeCall(ctx, command, answers)
+	}}, nil
+}
+
+func (a *app) judgeCall(ctx context.Context, command cluster.Command, answers []inspect.Answer) error {
+	failed, hint := 0, ""
+	for _, answer := range answers {
+		switch {
+		case answer.Err == nil:
+			continue
+		case inspect.Forgets(command, answer.Node) && len(answers) > 1:
+			a.console.Warnf("%s is the node to be forgotten, so its failure does not count", answer.Node)
+			continue
+		case compat.Is(answer.Err, compat.ReadOnly):
+			hint = "; replicas take no writes, so add --only-masters"
+		case compat.Is(answer.Err, compat.ForgetsOwnMaster):
+			hint = "; a replica cannot forget its master, so first give it another with CLUSTER REPLICATE"
+		}
+		failed++
+	}
+	if failed == 0 {
+		return nil
+	}
+	return errors.Join(context.Cause(ctx), fmt.Errorf("the command failed on %d of %s%s", failed, phrase.Count(len(answers), "node"), hint))
+}
+
+const longestCapture = time.Hour
+
+type keysFlags struct {
+	keyscan.Filter
+	database, biggest, hottest int
+	capture                    time.Duration
+}
+
+func (a *app) newKeysCommand() *cobra.Command {
+	f := keysFlags{capture: 5 * time.Second}
+	cmd := &cobra.Command{
+		Use:   "keys ADDR",
+		Short: "List keys, or find the biggest or the hottest",
+		Long: `Scans every master, with rests in between, and prints one name a line. A name
+that is not plain text is quoted. As with SCAN, one can come twice.
+
+--biggest ranks keys by MEMORY USAGE. --hottest ranks them by CPU time where the
+server has HOTKEYS, and otherwise by the counters of an LFU maxmemory-policy.
+
+It exits 1, and names the slots, if keys may be missing: when a master is down,
+or a move or a failover comes in between.`,
+		Example: `  rcm keys 10.0.0.1:6379 --match 'session:*' --type hash
+  rcm keys 10.0.0.1:6379 --biggest 20
+  rcm keys 10.0.0.1:6379 --hottest 10`,
+		PreRunE: func(cmd *cobra.Command, _ []string) error { return f.explain(f.finish(cmd.Flags())) },
+		RunE: a.observing(func(ctx context.Context, c *ops.Cluster, _ []string) error {
+			if f.biggest > 0 || f.hottest > 0 {
+				return f.explain(a.rankKeys(ctx, c.ScanKeys(f.Filter), f))
+			}
+			return f.explain(a.listKeys(ctx, c.ScanKeys(f.Filter)))
+		}),
+	}
+	flags := cmd.Flags()
+	flags.StringVar(&f.Match, "match", "", "take only keys that match the glob `PATTERN`")
+	flags.StringVar(&f.Type, "type", "", "take only keys of this `TYPE`, such as hash or zset")
+	flags.Var(usage.Whole(&f.database), "db", "take only database `N`")
+	flags.Var(usage.Positive(&f.biggest), "biggest", "rank the `N` keys that take the most memory")
+	flags.Var(usage.Positive(&f.hottest), "hottest", "rank the `N` busiest keys")
+	flags.Var(usage.Seconds(&f.capture), "duration", "how long --hottest measures CPU time")
+	_ = cmd.RegisterFlagCompletionFunc("type", cobra.FixedCompletions(compat.CoreTypes, cobra.ShellCompDirectiveNoFileComp)) // the flag is there
+	return cmd
+}
+
+func (f *keysFlags) finish(flags *pflag.FlagSet) error {
+	if flags.Changed("db") {
+		f.Database = &f.database
+	}
+	switch {
+	case flags.Changed("duration") && f.hottest == 0:
+		return usage.Errorf("--duration is only for --hottest")
+	case f.capture > longestCapture:
+		return usage.Errorf("--duration can be an hour at most")
+	case flags.Changed("type"):
+		return keyscan.CheckType(f.Type)
+	}
+	return nil
+}
+
+func (f *keysFlags) explain(err error) error {
+	switch {
+	case is[*keyscan.TypeError](err):
+		return usage.Errorf("--type %w", err)
+	case errors.Is(err, keyscan.ErrNoDatabase):
+		return usage.Errorf("--db %d: %w", f.database, err)
+	}
+	return err
+}
+
+func (a *app) listKeys(ctx context.Context, scan *keyscan.Scan) error {
+	list := a.console.List("keys")
+	gaps, err := scan.List(ctx, func(keys []keyscan.Key) error { return list.Add(view.ListedKeys(keys, scan.Filter.Database != nil)) })
+	switch list.End(view.CoverageOf(gaps, err == nil)); {
+	case errors.Is(err, console.ErrReaderGone): // it has all that it wants
+		return nil
+	case err == nil && list.Count == 0:
+		if a.console.Result(view.NewKeys(nil, gaps, 0)); len(gaps) == 0 && a.console.Interactive() {
+			a.console.Notef("No key was found.")
+		}
+	}
+	return cmp.Or(err, gaps.Err())
+}
+
+func (a *app) rankKeys(ctx context.Context, scan *keyscan.Scan, f keysFlags) (err error) {
+	progress := a.console.StartProgress()
+	progress.Set(0, 0, "Measuring keys")
+	scan.Progress = func(keys int64) { progress.Set(0, 0, "Measuring keys: "+humanize.Comma(keys)+" so far") }
+	var gaps keyscan.Gaps
+	rankings := make([]keyscan.Ranking, 1)
+	if f.biggest > 0 {
+		rankings[0], gaps, err = scan.Biggest(ctx, f.biggest)
+	} else {
+		rankings, gaps, err = scan.Hottest(ctx, f.hottest, f.capture)
+	}
+	progress.Stop()
+	if err != nil {
+		return err
+	}
+	a.console.Result(view.NewKeys(rankings, gaps, f.capture))
+	return gaps.Err()
 }

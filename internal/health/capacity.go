@@ -46,7 +46,6 @@ func (c *checker) smallReplicas() {
 	}
 }
 
-// measure is a way to size a master.
 type measure struct {
 	name   string // the value for rebalance --by
 	least  int64  // a mean below this is noise
@@ -62,8 +61,7 @@ type portion struct {
 
 func (p portion) excess() float64 { return p.size - p.share }
 
-// skew checks memory, then keys, then slots, and stops at the first that is even:
-// a cluster that is balanced by memory has uneven slots on purpose.
+// skew stops at the first even measure, since a cluster that is balanced by memory has uneven slots on purpose.
 func (c *checker) skew() {
 	masters := c.Filter(func(n *cluster.Node) bool {
 		return n.Reachable() && (!n.Slots.IsZero() || n.IsMaster() && c.Weights[n.ID] > 0)
@@ -133,7 +131,6 @@ func (m measure) describe(p portion, withShare bool) string {
 	return text
 }
 
-// emptyMasters leaves out those that a weight of 0 keeps empty.
 func (c *checker) emptyMasters() {
 	f := c.draft(Note, EmptyMaster, "no slots are on {masters}, which can neither serve nor vote")
 	f.mend = c.rebalance("--use-empty-masters")
@@ -148,8 +145,7 @@ func (c *checker) weightOf(master *cluster.Node) float64 {
 	return 1
 }
 
-// rebalance returns an "rcm rebalance" command line. It repeats the weights, since a rebalance
-// without them would make all masters equal.
+// rebalance returns a command that repeats the weights, since without them it would make all masters equal.
 func (c *checker) rebalance(flags ...string) advice.Text {
 	var weights []string
 	for _, master := range c.Masters() {

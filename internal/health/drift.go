@@ -15,8 +15,7 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// SharedSettings returns the settings that should be alike on every node,
-// because any node can become a master and any slot can move.
+// SharedSettings should be alike on every node, because any node can become a master and any slot can move.
 func SharedSettings() []string {
 	return []string{
 		"appendfsync", "appendonly", "cluster-allow-reads-when-down", "cluster-databases", "cluster-node-timeout",
@@ -53,9 +52,8 @@ func (c *checker) differences() {
 	})
 }
 
-// compare adds a line to the finding for each name whose value differs between
-// nodes. It skips a node whose values are nil. A node that lacks a name counts as
-// having the value absent, or is skipped if absent is "".
+// compare adds a line to the finding for each name whose value differs, among the nodes whose values are
+// not nil. A node that lacks a name has the value absent, or is skipped if that is "".
 func (c *checker) compare(f *Finding, absent string, valuesOf func(*cluster.Node) map[string]string) {
 	values, names := map[*cluster.Node]map[string]string{}, map[string]string{}
 	for _, node := range c.Reachable() {
@@ -82,8 +80,7 @@ func (c *checker) compare(f *Finding, absent string, valuesOf func(*cluster.Node
 	}
 }
 
-// NewcomerWarnings says how the settings of a server that is to join differ from
-// those of most members. It skips what is not known.
+// NewcomerWarnings says how the known settings of a joining server differ from those of most members.
 func NewcomerWarnings(newcomer *cluster.Node, members []*cluster.Node, facts map[cluster.NodeID]Facts) []string {
 	var settings []string
 	for _, name := range append(SharedSettings(), "maxmemory") {
@@ -148,7 +145,6 @@ func (u User) Lacks(other User, sameRelease bool) string {
 	return ""
 }
 
-// allowsAllOf reports whether the user is sure to be allowed every command that the other is.
 func (u User) allowsAllOf(other User) bool {
 	own := strings.Fields(strings.TrimPrefix(u.commands, "-@all"))
 	if slices.ContainsFunc(own, func(rule string) bool { return rule[0] != '+' }) { // it denies something, or has selectors

@@ -5,8 +5,7 @@
 //
 //   - slots: who owns each slot, where its keys are, and what a running move explains
 //   - nodes: masters that do not serve, other members, and servers that are not members
-//   - replication: whom a replica copies, and how well
-//   - failover: whether a shard would survive the loss of its master, its host or its zone
+//   - replication: whom a replica copies, and whether its shard would survive the loss of a master, host or zone
 //   - capacity: maxmemory, and balance
 //   - drift: settings, versions and ACL users that differ between nodes
 package health
@@ -80,8 +79,7 @@ func (e *UnhealthyError) Unwrap() error {
 	return advice.List("the cluster has problems that must be mended first:", lines).Err(nil)
 }
 
-// Require returns an [*UnhealthyError] if the snapshot has errors other than
-// those with the given codes.
+// Require returns an [*UnhealthyError] if the snapshot has errors with other than the given codes.
 func Require(s *cluster.Snapshot, except ...Code) error {
 	if findings := Errors(Check(s), except...); len(findings) > 0 {
 		return &UnhealthyError{findings}

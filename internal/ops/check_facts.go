@@ -16,8 +16,7 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// readFacts asks every reachable node for what the audit reads, in one round trip.
-// What a node will not say becomes a gap in its facts.
+// readFacts asks every reachable node, in one round trip, for what the audit reads. What it withholds is a gap.
 func readFacts(ctx context.Context, client *cluster.Client, s *cluster.Snapshot) map[cluster.NodeID]health.Facts {
 	nodes := s.Reachable()
 	login := client.Options()
@@ -32,7 +31,6 @@ func readFacts(ctx context.Context, client *cluster.Client, s *cluster.Snapshot)
 	return facts
 }
 
-// query is a few commands of one kind, and the reading of their replies.
 type query struct {
 	applies  bool // to this node; if not, it is not sent
 	subject  string
@@ -42,7 +40,7 @@ type query struct {
 
 func ask(ctx context.Context, conn cluster.Conn, queries []query) (facts health.Facts) {
 	queries = list.Filter(queries, func(q query) bool { return q.applies })
-	replies := conn.Pipeline(ctx, slices.Concat(list.Map(queries, func(q query) []cluster.Command { return q.commands })...)...)
+	replies := conn.Pipeline(ctx, list.FlatMap(queries, func(q query) []cluster.Command { return q.commands })...)
 	for _, query := range queries {
 		own := replies[:len(query.commands)]
 		replies = replies[len(own):]
@@ -134,11 +132,9 @@ const (
 	maxClientsListed = 1000
 )
 
-// copierClient matches, in CLIENT LIST, the name of an rcm that moves or copies keys. Nothing
-// else tells an import's SET from an application's.
+// copierClient matches the name of an rcm that moves or copies keys. Nothing else tells its SET from a client's.
 var copierClient = regexp.MustCompile(`\bname=rcm:(import|restore|reshard|rebalance|fix|add-node|del-node):`)
 
-// writeSample is a master's counters at one time.
 type writeSample struct {
 	at         time.Time
 	offset     int64 // of its replication stream

@@ -29,7 +29,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/holder"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -38,8 +37,7 @@ import (
 // Cluster is a cluster that is being worked on, by one goroutine.
 type Cluster struct {
 	Client *cluster.Client
-	// Given are the addresses that the user named.
-	Given []cluster.Address
+	Given  []cluster.Address
 	// Snapshot is the latest observation. Every operation keeps it current.
 	Snapshot *cluster.Snapshot
 
@@ -48,8 +46,7 @@ type Cluster struct {
 	PreferIPv6 bool
 	// The deadlines of a [membership.Operator]. SettleTimeout also limits the wait for loading nodes.
 	SettleTimeout, SyncTimeout time.Duration
-	// Consent holds the risks that a step may take.
-	Consent *risk.Consent
+	Consent                    *risk.Consent
 	// Report is told of every event. Notices and progress may arrive concurrently.
 	Report func(Event)
 
@@ -119,8 +116,7 @@ func (c *Cluster) ObserveNow(ctx context.Context) error {
 	return nil
 }
 
-// observeReady is [Cluster.Observe], and fails if a needed node is alive and cannot be used. It
-// takes the further steps, and then reports the snapshot.
+// observeReady is [Cluster.Observe] with further steps before the report. It fails if a needed node is unusable.
 func (c *Cluster) observeReady(ctx context.Context, needed needs, further ...step) error {
 	if err := c.Observe(ctx, needed); err != nil {
 		return err
@@ -131,7 +127,6 @@ func (c *Cluster) observeReady(ctx context.Context, needed needs, further ...ste
 	return c.reportSnapshot(inTurn(ctx, further...))
 }
 
-// reportSnapshot sends [Observed], unless the observation has failed.
 func (c *Cluster) reportSnapshot(err error) error {
 	if err == nil {
 		c.Report(Observed{Snapshot: c.Snapshot})
@@ -141,7 +136,6 @@ func (c *Cluster) reportSnapshot(err error) error {
 
 type step = func(context.Context) error
 
-// inTurn stops at the first step that fails.
 func inTurn(ctx context.Context, steps ...step) error {
 	return list.Try(steps, func(s step) error { return s(ctx) })
 }
@@ -153,7 +147,7 @@ func (c *Cluster) requireOneCluster(ctx context.Context) error {
 	if len(c.Given) < 2 {
 		return nil
 	}
-	return each.Do(discover.Unreached(s, c.Given), func(address cluster.Address) error {
+	return list.DoAtOnce(discover.Unreached(s, c.Given), func(address cluster.Address) error {
 		node, _ := c.Client.Inspect(ctx, address) // only one address needs to answer
 		if node == nil || slices.ContainsFunc(node.View.Members, func(m cluster.Member) bool { return s.Node(m.ID) != nil }) ||
 			!slices.ContainsFunc(node.View.Members, func(m cluster.Member) bool { return !m.Slots.IsZero() }) {
@@ -228,8 +222,7 @@ type LockedError struct{ Holder *holder.Holder }
 func (e LockedError) Error() string { return e.Holder.String() }
 func (e LockedError) Unwrap() error { return cluster.ErrLocked }
 
-// Guard returns a context that ends if the lock is lost. A plan that locks the cluster must be
-// made and run under it.
+// Guard returns a context that ends if the lock is lost. Make and run under it any plan that locks.
 func (c *Cluster) Guard(ctx context.Context) context.Context {
 	ctx, c.lock.lose = context.WithCancelCause(ctx)
 	return ctx
@@ -252,7 +245,6 @@ func (c *Cluster) lockAndRefresh(ctx context.Context) error {
 	return c.refresh(ctx)
 }
 
-// awaitLock is lockAndRefresh, and waits for another rcm for up to the settle timeout.
 func (c *Cluster) awaitLock(ctx context.Context) error {
 	noted := false
 	return poll.Schedule{Interval: 100 * time.Millisecond, Timeout: c.SettleTimeout}.Retry(ctx, func(time.Duration) (bool, error) {

@@ -91,7 +91,6 @@ func (c *Cluster) inspectLocked(ctx context.Context, maxWait time.Duration) ([]m
 	return c.operator().InspectServers(ctx, c.Given, 0)
 }
 
-// allAnswering returns nil unless every candidate answers.
 func allAnswering(candidates []membership.Candidate) []*cluster.Node {
 	if slices.ContainsFunc(candidates, func(c membership.Candidate) bool { return c.Err != nil }) {
 		return nil
@@ -165,7 +164,6 @@ func (c *Cluster) PlanAdd(ctx context.Context, o AddOptions) (*Add, error) {
 	return add, nil
 }
 
-// inspectJoin reads what the addition of a server depends on.
 func (c *Cluster) inspectJoin(ctx context.Context, address cluster.Address, maxWait time.Duration) (membership.JoinState, error) {
 	join, err := c.operator().InspectJoin(ctx, c.Snapshot, address, maxWait)
 	if join.Err != nil {
@@ -174,8 +172,7 @@ func (c *Cluster) inspectJoin(ctx context.Context, address cluster.Address, maxW
 	return join, err
 }
 
-// newcomerWarnings says how the settings of a server that is to join differ from the cluster's.
-// It skips the settings that rcm may not read.
+// newcomerWarnings says how a joining server's settings differ from the cluster's, as far as rcm may read them.
 func (c *Cluster) newcomerWarnings(ctx context.Context, node *cluster.Node) []string {
 	members := c.Snapshot.Filter(func(n *cluster.Node) bool { return n.Reachable() && n.ID != node.ID })
 	nodes := append([]*cluster.Node{node}, members...)
@@ -186,7 +183,6 @@ func (c *Cluster) newcomerWarnings(ctx context.Context, node *cluster.Node) []st
 	return health.NewcomerWarnings(node, members, facts)
 }
 
-// planShare plans on the cluster as it will be with the new master.
 func (c *Cluster) planShare(ctx context.Context, plan *membership.AddPlan, o AddOptions) (*Move, error) {
 	mover, err := c.prepareMove(ctx, o.Move)
 	if err != nil {

@@ -24,7 +24,6 @@ import (
 	"github.com/rcm-cli/rcm/pkg/reshard"
 )
 
-// slotMover checks plans that move slots, and reports the progress of their runs.
 type slotMover struct {
 	c     *Cluster
 	mover *move.Mover
@@ -38,8 +37,7 @@ type slotMover struct {
 // Move is a plan that has been found to work.
 type Move struct {
 	reshard.Plan
-	Job *move.Job
-	// Snapshot is the one that it was checked against.
+	Job      *move.Job
 	Snapshot *cluster.Snapshot
 	mover    *slotMover
 	review   Review
@@ -65,7 +63,6 @@ func (c *Cluster) newMover(options reshard.Options) *slotMover {
 	return m
 }
 
-// prepareMove refuses a cluster in which slots cannot be moved now.
 func (c *Cluster) prepareMove(ctx context.Context, options reshard.Options) (*slotMover, error) {
 	m := c.newMover(options)
 	err := m.prepare(ctx)
@@ -119,8 +116,7 @@ func (m *slotMover) replicaRisks(ctx context.Context, s *cluster.Snapshot, plan 
 	return risk.Distinct(risks), err
 }
 
-// checkAvoiding plans again without the slots that turn out to hold big keys, for as long as
-// the planner can do without them.
+// checkAvoiding plans again without the slots that turn out to hold big keys, while the planner can spare them.
 func (m *slotMover) checkAvoiding(ctx context.Context, planner func(avoid cluster.SlotSet) (reshard.Plan, error)) (*Move, error) {
 	for avoid := (cluster.SlotSet{}); ; {
 		plan, err := planner(avoid)
@@ -242,7 +238,6 @@ func explainRefusal(s *cluster.Snapshot, err error) error {
 	return err
 }
 
-// withRemedy names the flag or the command that overcomes a refusal.
 func withRemedy(s *cluster.Snapshot, err error) error {
 	_, big := errors.AsType[*move.BigKeyError](err)
 	switch refusal, refuses := errors.AsType[*nodestate.WriteRefusal](err); {
@@ -262,7 +257,6 @@ func withRemedy(s *cluster.Snapshot, err error) error {
 	return err
 }
 
-// describeOpen says what clients see in the slots that a failed run has left open.
 func describeOpen(result reshard.Result, cause error) string {
 	if result.Open.IsZero() {
 		return "no slot is open"

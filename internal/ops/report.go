@@ -8,6 +8,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/nodes/membership"
 	"github.com/rcm-cli/rcm/internal/placement"
+	"github.com/rcm-cli/rcm/internal/server/holder"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/list"
@@ -41,7 +42,7 @@ type (
 	// Ended ends it, before anything is asked or a result is returned. Progress may still arrive.
 	Ended struct{}
 	// MoveProgress says how far a move is. AllKeys is an estimate.
-	MoveProgress struct{ Slots, AllSlots, Keys, AllKeys int64 }
+	MoveProgress holder.Move
 	// NodeChange is an event of a change to nodes or roles.
 	NodeChange struct{ Event membership.Event }
 	// TransferProgress says how far a copy is. AllKeys is 0 if it is not known.
@@ -114,7 +115,6 @@ func (r *Review) warnf(format string, args ...any) {
 	r.Warnings = append(r.Warnings, fmt.Sprintf(format, args...))
 }
 
-// warnOfCopies announces the users and functions that a step copies first.
 func (r *Review) warnOfCopies(copies []gate.Copy) {
 	for _, c := range copies {
 		if c.Users != nil {
@@ -138,7 +138,6 @@ func (r *Review) warnOfLockOut(replicas ...*cluster.Node) {
 	r.warnf("masterauth is not set on %s, so nothing is replicated there until it is", phrase.List(replicas))
 }
 
-// warnOfPlacement adds a warning for each kind of placement goal that a layout misses.
 func (r *Review) warnOfPlacement(lead string, missed []placement.Risk) {
 	formats := map[placement.RiskKind]string{
 		placement.SharedHost:   "two nodes of a shard share a host (%s), so they can fail together",

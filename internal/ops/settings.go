@@ -11,7 +11,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/nodes/settings"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -86,7 +85,6 @@ func requireAnswers(nodes []*cluster.Node, kept string) error {
 	return nil
 }
 
-// logInWith returns a function that tries a login on a new connection to a node.
 func (c *Cluster) logInWith(options cluster.Options) func(context.Context, *cluster.Node) error {
 	return func(ctx context.Context, node *cluster.Node) error {
 		client := cluster.NewClient(options)
@@ -139,7 +137,7 @@ func (c *Cluster) readUser(ctx context.Context, login password.Login) ([]passwor
 	if err := requireAnswers(c.Snapshot.Nodes, "the passwords that it had"); err != nil {
 		return nil, err
 	}
-	states, err := each.Map(c.Snapshot.Nodes, func(node *cluster.Node) (password.State, error) { return password.Read(ctx, c.Client, node, login) })
+	states, err := list.MapAtOnce(c.Snapshot.Nodes, func(node *cluster.Node) (password.State, error) { return password.Read(ctx, c.Client, node, login) })
 	if err != nil {
 		return nil, fmt.Errorf("cannot read the user and its part in replication, so nothing was changed: %w", err)
 	}
@@ -163,7 +161,6 @@ func (c *Cluster) UseEitherPassword(ctx context.Context, first, second string) {
 	c.Client = chosen
 }
 
-// refusesLogin reports whether some node turns down the client's password.
 func refusesLogin(ctx context.Context, client *cluster.Client) bool {
 	refused := func(err error) bool { return compat.Is(err, compat.LoginRefused) }
 	s, err := client.Observe(ctx)

@@ -26,8 +26,7 @@ func Create(nodes []Node, replicas int) ([]Shard, error) {
 	d := domainsOf(nodes)
 	masters := d.spreadMasters(len(nodes) / (replicas + 1))
 
-	// Any choice of masters allows the best result for goals 1 and 2, so they can
-	// be chosen first. Only goal 4 tells equal choices apart.
+	// Any choice of masters allows the best for goals 1 and 2, so they are chosen first, with ties by goal 4.
 	var best [][]int
 	bestPairs := 0
 	for _, c := range masters.ties(tieBudget / (len(d.hosts) * len(d.hosts))) {
@@ -43,8 +42,7 @@ func Create(nodes []Node, replicas int) ([]Shard, error) {
 	return shardsOf(nodes, best), nil
 }
 
-// attachReplicas returns the best shards, each with its master first, that have
-// the given number of masters on each host.
+// attachReplicas returns the best shards, each with its master first, for so many masters on each host.
 func (d failureDomains) attachReplicas(mastersOn []int) [][]int {
 	var groups []group
 	supply := make([]int, len(d.hosts))
@@ -67,13 +65,12 @@ func (d failureDomains) attachReplicas(mastersOn []int) [][]int {
 	return layout
 }
 
-// roundRobin distributes replicas over the masters of one host. It first sorts them by zone
-// and host, the masters' own first, so that each zone's and each host's replicas are
-// consecutive and end up spread evenly over the shards.
+// roundRobin distributes replicas over the masters of one host. It sorts them by zone and host, the
+// masters' own first, so that those of each end up spread evenly over the shards.
 func (d failureDomains) roundRobin(masters, replicas []int) [][]int {
 	rank := func(n int) []int {
 		zone, host := d.zoneOf[n], d.hostOf[n]
-		return []int{oneIf(zone != d.zoneOf[masters[0]]), zone, oneIf(host != d.hostOf[masters[0]]), host, n}
+		return []int{list.OneIf(zone != d.zoneOf[masters[0]]), zone, list.OneIf(host != d.hostOf[masters[0]]), host, n}
 	}
 	slices.SortFunc(replicas, func(a, b int) int { return slices.Compare(rank(a), rank(b)) })
 	shards := make([][]int, len(masters))
@@ -83,7 +80,6 @@ func (d failureDomains) roundRobin(masters, replicas []int) [][]int {
 	return shards
 }
 
-// replicasByHosts counts the replicas by their master's host and their own.
 func (d failureDomains) replicasByHosts(layout [][]int) map[[2]int]int {
 	counts := map[[2]int]int{}
 	for _, shard := range layout {
@@ -94,14 +90,12 @@ func (d failureDomains) replicasByHosts(layout [][]int) map[[2]int]int {
 	return counts
 }
 
-// sharedHostPairs measures goal 4: the pairs of replicas that share a host, and
-// whose masters share a host.
+// sharedHostPairs measures goal 4: the pairs of replicas that share a host, as their masters do.
 func (d failureDomains) sharedHostPairs(layout [][]int) int {
 	return list.Sum(slices.Collect(maps.Values(d.replicasByHosts(layout))), func(n int) int { return n * (n - 1) / 2 })
 }
 
-// group is one or more shards that are allocated replicas together. The caller then
-// distributes those evenly among the shards.
+// group is shards that are allocated replicas together, which the caller then distributes evenly.
 type group struct {
 	shards int
 	fixed  []int // nodes that are in the group already, and stay
@@ -124,7 +118,7 @@ func (d failureDomains) allocateReplicas(supply []int, groups []group) [][]int {
 	hostVertex := make([]int, len(supply))
 	suppliers := make([]int, len(d.zones))
 	for h, n := range supply {
-		suppliers[d.hosts[h].zone] += oneIf(n > 0)
+		suppliers[d.hosts[h].zone] += list.OneIf(n > 0)
 		hostVertex[h] = net.addVertex()
 		net.addEdge(source, hostVertex[h], n, free)
 	}
@@ -135,7 +129,7 @@ func (d failureDomains) allocateReplicas(supply []int, groups []group) [][]int {
 		onHost, inZone := d.count(gr.fixed)
 		groupVertex := net.addVertex()
 		net.addEdge(groupVertex, sink, total, func(sent int) cost {
-			return cost{0: oneIf(sent > 0 || !gr.needsReplica), 1: (len(gr.fixed) + sent) / gr.shards}
+			return cost{0: list.OneIf(sent > 0 || !gr.needsReplica), 1: (len(gr.fixed) + sent) / gr.shards}
 		})
 		zonePrice := func(z, sent int) cost { return cost{3: (inZone[z] + sent) / gr.shards} }
 		hostPrice := func(h, sent int) cost { return cost{2: (onHost[h] + sent) / gr.shards, 4: gr.price(h, sent)} }
@@ -187,7 +181,7 @@ func Neediest(shards []Shard, replica Node) int {
 			onHost[d.hostOf[n]]++
 			inZone[d.zoneOf[n]]++
 		}
-		return []int{oneIf(len(shard) > 1), onHost[host], len(onHost), inZone[zone], len(inZone), len(shard), replicasOn[[2]int{d.hostOf[shard[0]], host}]}
+		return []int{list.OneIf(len(shard) > 1), onHost[host], len(onHost), inZone[zone], len(inZone), len(shard), replicasOn[[2]int{d.hostOf[shard[0]], host}]}
 	})
 	best := slices.MinFunc(ranks, slices.Compare)
 	return slices.IndexFunc(ranks, func(rank []int) bool { return slices.Equal(rank, best) })

@@ -65,19 +65,17 @@ const (
 	pairsInZone
 )
 
-// colocation counts the pairs of nodes in a shard, and those that share a host or a zone.
 func (d failureDomains) colocation(shard []int) (c cost) {
 	for i, a := range shard {
 		for _, b := range shard[:i] {
 			c[allPairs]++
-			c[pairsOnHost] += oneIf(d.hostOf[a] == d.hostOf[b])
-			c[pairsInZone] += oneIf(d.zoneOf[a] == d.zoneOf[b])
+			c[pairsOnHost] += list.OneIf(d.hostOf[a] == d.hostOf[b])
+			c[pairsInZone] += list.OneIf(d.zoneOf[a] == d.zoneOf[b])
 		}
 	}
 	return c
 }
 
-// count says how many of the nodes are on each host and in each zone.
 func (d failureDomains) count(nodes []int) (onHost, inZone []int) {
 	onHost, inZone = make([]int, len(d.hosts)), make([]int, len(d.zones))
 	for _, n := range nodes {
@@ -87,7 +85,6 @@ func (d failureDomains) count(nodes []int) (onHost, inZone []int) {
 	return onHost, inZone
 }
 
-// swapPrice is the change in colocation if the nodes a and b changed shards.
 func (d failureDomains) swapPrice(a int, shardA []int, b int, shardB []int) cost {
 	after := d.colocation(replacing(shardA, a, b)).plus(d.colocation(replacing(shardB, b, a)))
 	return after.minus(d.colocation(shardA)).minus(d.colocation(shardB))
@@ -116,11 +113,11 @@ func (d failureDomains) masterCounts(masters int, placed []int) masterCounts {
 func tolerableLosses(masters int) int { return (masters - 1) / 2 }
 
 func (c masterCounts) hostPrice(present int) cost {
-	return cost{0: oneIf(present >= tolerableLosses(c.masters)), 3: present}
+	return cost{0: list.OneIf(present >= tolerableLosses(c.masters)), 3: present}
 }
 
 func (c masterCounts) zonePrice(present int) cost {
-	return cost{1: oneIf(present >= tolerableLosses(c.masters)), 2: present}
+	return cost{1: list.OneIf(present >= tolerableLosses(c.masters)), 2: present}
 }
 
 func (c masterCounts) price(host int) cost {
@@ -132,7 +129,6 @@ func (c masterCounts) add(host, masters int) {
 	c.inZone[c.hosts[host].zone] += masters
 }
 
-// shiftPrice is the change in cost if a master moved between two hosts.
 func (c masterCounts) shiftPrice(from, to int) cost {
 	c.add(from, -1)
 	defer c.add(from, 1)
@@ -141,8 +137,7 @@ func (c masterCounts) shiftPrice(from, to int) cost {
 
 func (c masterCounts) hasRoom(host int) bool { return c.onHost[host] < len(c.hosts[host].nodes) }
 
-// spreadMasters puts each master where it costs least. That is optimal, because
-// hosts nest in zones and every price rises with the count.
+// spreadMasters puts each where it costs least, which is optimal: hosts nest in zones, and prices rise with counts.
 func (d failureDomains) spreadMasters(masters int) masterCounts {
 	c := d.masterCounts(masters, nil)
 	for range masters {

@@ -21,16 +21,8 @@ func (c cost) minus(d cost) cost {
 
 func (c cost) less(d cost) bool { return slices.Compare(c[:], d[:]) < 0 }
 
-func oneIf(condition bool) int {
-	if condition {
-		return 1
-	}
-	return 0
-}
-
-// network is a minimum-cost flow problem in which each further unit on an edge
-// costs at least as much as the one before. Such a problem is solved exactly by
-// sending one unit at a time along a cheapest path.
+// network is a minimum-cost flow problem in which no unit on an edge costs less than the one before,
+// so sending one unit at a time along a cheapest path solves it exactly.
 type network struct {
 	edges []edge
 	arcs  [][]arc // by the vertex that they leave
@@ -60,7 +52,6 @@ func (n *network) addVertex() int {
 	return len(n.arcs) - 1
 }
 
-// addEdge returns the index of the new edge.
 func (n *network) addEdge(from, to, capacity int, price func(sent int) cost) int {
 	i := len(n.edges)
 	n.edges = append(n.edges, edge{from: from, to: to, capacity: capacity, price: price})
@@ -103,8 +94,7 @@ func (n *network) follow(a arc) (to int, price cost, open bool) {
 	return 0, cost{}, false
 }
 
-// shortestPaths is Bellman-Ford, since backward arcs are negative. A vertex that
-// cannot be reached has no hops.
+// shortestPaths is Bellman-Ford, since backward arcs are negative. An unreachable vertex has no hops.
 func (n *network) shortestPaths() []path {
 	paths := make([]path, len(n.arcs))
 	queued := make([]bool, len(n.arcs))
@@ -127,8 +117,7 @@ func (n *network) shortestPaths() []path {
 	return paths
 }
 
-// send moves one unit to the sink along a shortest path. It remembers dead ends,
-// so that one search for paths serves many units.
+// send moves one unit along a shortest path. It remembers dead ends, so that one search serves many units.
 func (n *network) send(from int, paths []path, deadEnd []bool) bool {
 	if from == sink {
 		return true

@@ -32,8 +32,7 @@ type Node struct {
 	Host string
 	Zone string
 
-	// Unsynced marks a replica without a live copy of its master's data. It is
-	// never moved or promoted, and never relied on.
+	// Unsynced marks a replica without a live copy of the data. It is never moved, promoted or relied on.
 	Unsynced bool
 	// NoFailover marks a node that must not be promoted.
 	NoFailover bool
@@ -67,8 +66,7 @@ func shardsOf(nodes []Node, layout [][]int) []Shard {
 	})
 }
 
-// Zones holds the zones that the user gave. They override those that the
-// servers report.
+// Zones holds the zones that the user gave, which override those that the servers report.
 type Zones map[cluster.NodeID]string
 
 // Node describes a real node to the planners. Its name is its ID.
@@ -123,8 +121,7 @@ type Risk struct {
 	Shards int
 }
 
-// Risks lists the goals that a layout misses. For the result of Create, they are
-// what the hosts and zones make impossible.
+// Risks lists the goals that a layout misses. After Create, those are impossible on these hosts and zones.
 func Risks(shards []Shard) []Risk {
 	d, layout := domainsOf(nodesOf(shards)), layoutOf(shards)
 	hostNames := list.Map(d.hosts, func(h host) string { return h.name })
@@ -143,7 +140,7 @@ func risksAt(layout [][]int, places []string, placeOf []int, shared, majority Ri
 			p := placeOf[n]
 			members[p]++
 			tally[p].nodes++
-			tally[p].doubled += oneIf(members[p] == 2)
+			tally[p].doubled += list.OneIf(members[p] == 2)
 		}
 	}
 	for p, t := range tally {
@@ -163,14 +160,13 @@ func risksAt(layout [][]int, places []string, placeOf []int, shared, majority Ri
 // Worsened returns the risks after a change that are of a kind which now affects more shards.
 func Worsened(before, after []Risk) []Risk {
 	return list.Filter(after, func(risk Risk) bool {
-		affected := func(other Risk) int { return other.Shards * oneIf(other.Kind == risk.Kind) }
+		affected := func(other Risk) int { return other.Shards * list.OneIf(other.Kind == risk.Kind) }
 		return list.Sum(after, affected) > list.Sum(before, affected)
 	})
 }
 
-// Confined returns the masters of the shards that are entirely on one host, and of the other
-// shards that are entirely in one zone. Losing that host or zone loses the shard. A master
-// with no replica is in neither list.
+// Confined returns the masters of the shards with replicas that are entirely on one host, and of the
+// others that are entirely in one zone. Losing that host or zone loses the shard.
 func Confined(shards []Shard) (onOneHost, inOneZone []Node) {
 	d := domainsOf(nodesOf(shards))
 	for i, shard := range layoutOf(shards) {

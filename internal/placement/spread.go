@@ -15,8 +15,7 @@ const (
 	Resync   Action = "resync"
 )
 
-// Step is one change. A failover promotes Node in place of From. A resync takes
-// Node from the master From and gives it to the master To.
+// Step is a failover, which promotes Node in place of From, or a resync, which moves Node from that master to To.
 type Step struct {
 	Action         Action
 	Node, From, To Node
@@ -29,8 +28,7 @@ type Plan struct {
 	Rounds [][]Step
 	// Shards is the result, in the order given.
 	Shards []Shard
-	// NeedsSpare says that moving replicas would help, but that none can move, because each is
-	// the only synced replica of its shard.
+	// NeedsSpare says that moving replicas would help, but each is the only synced replica of its shard.
 	NeedsSpare bool
 }
 
@@ -51,7 +49,6 @@ func Spread(shards []Shard) Plan {
 	return Plan{Rounds: s.rounds, Shards: shardsOf(s.nodes, s.layout), NeedsSpare: needsSpare}
 }
 
-// spreader is a layout that records the steps applied to it.
 type spreader struct {
 	failureDomains
 	nodes   []Node
@@ -73,12 +70,10 @@ func newSpreader(shards []Shard) *spreader {
 
 func (s *spreader) master(shard int) int { return s.layout[shard][0] }
 
-// synced lists the replicas of a shard that hold its data.
 func (s *spreader) synced(shard int) []int {
 	return list.Filter(s.layout[shard][1:], func(n int) bool { return !s.nodes[n].Unsynced })
 }
 
-// hasSpare reports whether a shard can give up a synced replica.
 func (s *spreader) hasSpare(shard int) bool { return len(s.synced(shard)) > 1 }
 
 func (s *spreader) resync(node, to int) {
@@ -123,8 +118,7 @@ func (s *spreader) schedule(step Step, uses ...resource) {
 	s.steps++
 }
 
-// planFailovers makes the fewest failovers that spread the masters as well (goal 3) as is
-// possible without moving a replica.
+// planFailovers makes the fewest failovers that meet goal 3 as well as is possible without moving a replica.
 func (s *spreader) planFailovers() {
 	masters := len(s.layout)
 	prices := s.masterCounts(masters, nil)
@@ -164,9 +158,8 @@ func (s *spreader) promotable(shard int) []int {
 	return slices.DeleteFunc(s.synced(shard), func(n int) bool { return s.nodes[n].NoFailover })
 }
 
-// promoteFromOtherShard helps with goal 3 where failovers alone cannot: it moves a replica on
-// a host with too few masters into another shard, and promotes it there. It reports whether it
-// found such a replica.
+// promoteFromOtherShard helps with goal 3 where failovers alone cannot: it looks for a replica on a
+// host with too few masters, moves it into another shard, and promotes it there.
 func (s *spreader) promoteFromOtherShard() bool {
 	masters := list.Map(s.layout, func(shard []int) int { return shard[0] })
 	c := s.masterCounts(len(masters), masters)
@@ -184,8 +177,7 @@ func (s *spreader) promoteFromOtherShard() bool {
 	return false
 }
 
-// promoteByMove makes node the master of another shard, if its own shard can spare it and
-// colocation gets no worse.
+// promoteByMove makes node the master of another shard, if its own can spare it and colocation gets no worse.
 func (s *spreader) promoteByMove(node, to int) bool {
 	from := s.shardOf[node]
 	before := s.colocation(s.layout[from]).plus(s.colocation(s.layout[to]))
@@ -219,8 +211,7 @@ func (s *spreader) promoteBySwap(node, to int) bool {
 	return false
 }
 
-// regroup moves replicas until shards are even and meet goals 1 and 2. It
-// reports false if that takes a spare replica and there is none.
+// regroup moves replicas until shards are even and meet goals 1 and 2. It reports false if it lacks a spare.
 func (s *spreader) regroup() bool {
 	if s.isWellSpread() {
 		return true
@@ -278,7 +269,7 @@ func (s *spreader) destinations() []int {
 			shards:       1,
 			fixed:        list.Filter(shard, func(n int) bool { return !slices.Contains(movable, n) }),
 			needsReplica: len(movable) > 0,
-			price:        func(host, taken int) int { return oneIf(taken >= present[host]) },
+			price:        func(host, taken int) int { return list.OneIf(taken >= present[host]) },
 		}
 	}
 	wanted := s.allocateReplicas(supply, groups)

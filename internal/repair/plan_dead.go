@@ -2,10 +2,10 @@ package repair
 
 import (
 	"fmt"
-	"maps"
 	"slices"
 
 	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/move/setslot"
 	"github.com/rcm-cli/rcm/internal/server/discover"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/support/list"
@@ -13,9 +13,8 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// blockOnUnusable adds an obstacle for each node that is alive but cannot be queried.
-// It reports whether all needed nodes answered, since any of them may hold keys.
-// If a master may be missing, an unidentified server is needed too.
+// blockOnUnusable adds an obstacle for each node that is alive but cannot be queried. Any needed node
+// may hold keys, and so may an unidentified server if a master may be missing.
 func (p *planner) blockOnUnusable(masterMayBeMissing bool) (allAnswered bool) {
 	allAnswered = true
 	for _, node := range p.Filter(func(n *cluster.Node) bool { return nodestate.Of(n).Unusable() }) {
@@ -38,11 +37,9 @@ func (p *planner) blockOnUnusable(masterMayBeMissing bool) (allAnswered bool) {
 	return allAnswered
 }
 
-// sentTo returns the slots whose keys have begun to move to a node.
 func (p *planner) sentTo(node *cluster.Node) cluster.SlotSet {
 	return list.Union(p.masters, func(master *cluster.Node) cluster.SlotSet {
-		targets := master.View.Migrating
-		return health.SlotsWhere(maps.Keys(targets), func(slot cluster.Slot) bool { return targets[slot] == node.ID && master.Slots.Has(slot) })
+		return setslot.Marked(master.View.Migrating, node.ID).Intersect(master.Slots)
 	})
 }
 
@@ -169,8 +166,7 @@ func (p *planner) forgetDead() {
 	}
 }
 
-// otherCopy returns a clause that names a server, other than a replica, with keys
-// in a dead master's slots. It returns "" if there is none.
+// otherCopy returns a clause that names a server, other than a replica, with keys in a dead master's slots, or "".
 func (p *planner) otherCopy(slots cluster.SlotSet) string {
 	for _, node := range slices.Concat(p.masters, outsiderNodes(p.Cluster)) {
 		if keys := p.keysIn(node, slots); keys > 0 && (node.Slots.IsZero() || p.Node(node.ID) == nil) {

@@ -49,7 +49,6 @@ func (p *planner) classifyOutsiders() (holders, others []*cluster.Node) {
 	return holders, others
 }
 
-// slotsWithoutCopy returns the slots whose data is on no live member.
 func (p *planner) slotsWithoutCopy() cluster.SlotSet {
 	slots := cluster.AllSlots().Minus(list.Union(p.masters, p.slotsWithKeys))
 	for _, node := range p.Reachable() {
@@ -66,7 +65,6 @@ func (p *planner) mayReplace(holder *cluster.Node) bool {
 	return p.options.Abandon || !slices.ContainsFunc(p.Nodes, func(n *cluster.Node) bool { return !n.Reachable() && p.keysIn(holder, n.Slots) > 0 })
 }
 
-// join makes replicas of outsiders.
 func (p *planner) join(outsiders []*cluster.Node) {
 	for _, node := range outsiders {
 		master, reason := p.masterFor(node)
@@ -128,7 +126,6 @@ func (p *planner) planMeets(members, holders []*cluster.Node) {
 	}
 }
 
-// haveCommonOwner reports whether some node owns slots in the views of both.
 func haveCommonOwner(a, b *cluster.Node) bool {
 	return slices.ContainsFunc(a.View.Members, func(m cluster.Member) bool {
 		other := b.View.Member(m.ID)
@@ -179,7 +176,6 @@ func (p *planner) protectMasters(members []*cluster.Node) bool {
 	})
 }
 
-// withdraw plans to give up a claim before the nodes meet, which leaves the keys in place.
 func (p *planner) withdraw(node *cluster.Node, slots cluster.SlotSet) {
 	p.add(Step{Action: Withdraw, Node: node, Slots: slots, Keys: p.keysIn(node, slots), Reason: "another master claims them too, and the one that is outranked would delete its keys; do not restart it before the repair ends"})
 }
@@ -240,8 +236,7 @@ func (p *planner) protectReplicas(members []*cluster.Node) bool {
 	})
 }
 
-// nextSource returns the master that a replica will sync from once the nodes meet,
-// or nil if that changes nothing for it.
+// nextSource returns the master that a replica will sync from once the nodes meet, or nil if nothing changes.
 func (p *planner) nextSource(replica *cluster.Node) *cluster.Node {
 	root, entry := health.RootMaster(p.Snapshot, replica), replica.View.Member(replica.MasterID)
 	switch {

@@ -14,7 +14,6 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// promote plans the promotion of a replica. The shard's other replicas will sync from it.
 func (p *planner) promote(step Step) bool {
 	step.Action = Promote
 	if node := step.Node; compat.PromotionDeletesStrays.On(node) {
@@ -28,7 +27,6 @@ func (p *planner) promote(step Step) bool {
 	return true
 }
 
-// bestReplica returns the live replica with the most of its master's data, or nil.
 func (p *planner) bestReplica(master *cluster.Node) *cluster.Node {
 	replicas := p.readyReplicas(master.ID)
 	if len(replicas) == 0 {
@@ -53,11 +51,8 @@ func (p *planner) fittest(best, master *cluster.Node, replicas []*cluster.Node) 
 		return hasEveryWrite(n, best) && p.total(n) >= p.total(best) && p.whyIncomplete(n, master) == ""
 	})
 	unfitness := func(n *cluster.Node) int {
-		rank := 2 * p.objections(Step{Action: Promote, Node: n, Peer: master, Slots: master.Slots, Takeover: true})
-		if gate.IsEvacuated(n) {
-			rank++
-		}
-		return rank
+		objections := p.objections(Step{Action: Promote, Node: n, Peer: master, Slots: master.Slots, Takeover: true})
+		return 2*objections + list.OneIf(gate.IsEvacuated(n))
 	}
 	return slices.MinFunc(append([]*cluster.Node{best}, equals...), func(a, b *cluster.Node) int { return cmp.Compare(unfitness(a), unfitness(b)) })
 }
@@ -113,9 +108,8 @@ func restartedSinceSync(master, replica *cluster.Node) bool {
 	return master.Info["uptime_in_seconds"] != "" && master.Info.Int("uptime_in_seconds") <= unlinked+marginSeconds
 }
 
-// promoteOver promotes a replica if its live master has come back with under half as many
-// keys, or with fewer keys and an offset that is behind the replica's.
-// The master and its other replicas then follow by themselves.
+// promoteOver promotes a replica if its live master has come back with under half as many keys, or
+// with fewer and an offset that is behind. The rest of the shard then follows by itself.
 func (p *planner) promoteOver(replica, master *cluster.Node) bool {
 	keys, left := p.keysIn(replica, master.Slots), p.total(master)
 	if hasMore := keys > 2*left || keys > left && hasEveryWrite(replica, master); !hasMore || !p.canTakeOver(replica, master) {
@@ -174,8 +168,7 @@ func (p *planner) repoint() {
 	}
 }
 
-// follow plans to make a node a replica. If the master is dead, no sync can
-// overwrite the node's keys, so they need no saving.
+// follow plans to make a node a replica. Its keys need no saving if the master is dead, since no sync can follow.
 func (p *planner) follow(node, master *cluster.Node, reason string) bool {
 	step := Step{Action: Follow, Node: node, Peer: master, Reason: reason}
 	if !p.admit(&step) || master.Reachable() && !p.protectKeys(node, master, fmt.Sprintf("it will sync from %s", master)) {
@@ -205,7 +198,6 @@ func (p *planner) planOrphans(dead *cluster.Node) {
 	}
 }
 
-// demoteDisplaced makes replicas of the masters that this run has left with nothing.
 func (p *planner) demoteDisplaced() {
 	for _, node := range p.masters {
 		if _, displaced := p.History.Displaced[node.ID]; displaced && node.Slots.IsZero() && p.total(node) == 0 && len(p.Replicas(node.ID)) == 0 {

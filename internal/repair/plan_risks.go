@@ -67,8 +67,7 @@ func revival(holder *cluster.Node, slots cluster.SlotSet, keys int64) risk.Risk 
 	}
 }
 
-// reveals returns the slots in which a step could bring back keys that clients have deleted, and
-// the master that has those keys.
+// reveals returns where a step could bring back keys that clients have deleted, and the master that has them.
 func (p *planner) reveals(step Step) (holder *cluster.Node, slots cluster.SlotSet) {
 	switch {
 	case p.options.Search: // it asks for every stray key
@@ -117,7 +116,6 @@ func hasEveryWrite(keeper, node *cluster.Node) bool {
 		slices.Contains(ids, keeper.Info["master_replid2"]) && offset < keeper.Info.Int("second_repl_offset"))
 }
 
-// protectSiblings protects the keys of the replicas that will sync from another of their shard once it is promoted.
 func (p *planner) protectSiblings(promoted *cluster.Node, reason string) bool {
 	return list.Every(p.readyReplicas(promoted.MasterID), func(n *cluster.Node) bool { return n == promoted || p.protectKeys(n, promoted, reason) })
 }
@@ -162,7 +160,6 @@ func (p *planner) protectKeys(node, keeper *cluster.Node, reason string) bool {
 	return true
 }
 
-// acceptLoss marks a step that loses keys, or refuses it without [Options.Abandon].
 func (p *planner) acceptLoss(step *Step, reason string) bool {
 	if step.Lost > 0 && !p.options.Abandon {
 		p.blockUnlessAbandoned("%s would drop %s that may have no other copy, since %s, and rcm cannot read them there; to keep them, run BGSAVE there and copy its RDB file for 'rcm import'",
@@ -173,7 +170,6 @@ func (p *planner) acceptLoss(step *Step, reason string) bool {
 	return true
 }
 
-// readable returns the slots in which a node has keys that can be saved.
 func (p *planner) readable(node *cluster.Node) cluster.SlotSet {
 	if p.Unreadable[node.ID] {
 		return cluster.SlotSet{}
@@ -181,8 +177,7 @@ func (p *planner) readable(node *cluster.Node) cluster.SlotSet {
 	return rescue.ReadableSlots(node).Intersect(p.slotsWithKeys(node))
 }
 
-// excess returns how many more keys a node has than its keepers, slot by slot. It
-// is for keys that cannot be read, and so cannot be compared by value.
+// excess counts, slot by slot, the keys that a node has beyond its keepers'. It is for keys that cannot be read.
 func (p *planner) excess(node *cluster.Node, slots cluster.SlotSet, keepers ...*cluster.Node) (keys int64) {
 	keepers = p.keepers(node, keepers...)
 	for slot := range slots.All() {

@@ -19,29 +19,23 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/discover"
 	"github.com/rcm-cli/rcm/internal/server/gossip"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
-	"github.com/rcm-cli/rcm/internal/support/throttle"
+	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 	"github.com/rcm-cli/rcm/pkg/reshard"
 )
 
-// settleTimeout bounds each wait for nodes to show what a step has done.
 const settleTimeout = 30 * time.Second
 
 // Repairer reads a cluster's state and runs plans on it.
 type Repairer struct {
-	Client  *cluster.Client
-	Finder  discover.Finder
-	Options Options
-	// Consent holds the risks that a step may take.
-	Consent *risk.Consent
-	// SyncTimeout bounds the wait for a replica's full sync.
+	Client      *cluster.Client
+	Finder      discover.Finder
+	Options     Options
+	Consent     *risk.Consent
 	SyncTimeout time.Duration
-	// Move tunes how keys are migrated.
-	Move reshard.Options
-	// Finish runs a plan with the mover.
-	Finish func(context.Context, *cluster.Snapshot, reshard.Plan, reshard.Options) error
+	Move        reshard.Options
+	Finish      func(context.Context, *cluster.Snapshot, reshard.Plan, reshard.Options) error
 	// Begin is called before each step runs.
 	Begin func(Step)
 	// Alert reports keys that a person should look at.
@@ -84,7 +78,6 @@ func (r *Repairer) Run(ctx context.Context, state State, plan Plan) (done int, e
 	return done, nil
 }
 
-// round is a plan that is being run, and the state that it was made from.
 type round struct {
 	*Repairer
 	state State
@@ -115,18 +108,13 @@ func (r round) runners() map[Action]runner {
 
 func atOnce(act func(context.Context, Step) error) runner {
 	return func(ctx context.Context, steps []Step) error {
-		return each.Do(steps, func(step Step) error { return act(ctx, step) })
+		return list.DoAtOnce(steps, func(step Step) error { return act(ctx, step) })
 	}
 }
 
 func inOrder(act func(context.Context, Step) error) runner {
 	return func(ctx context.Context, steps []Step) error {
-		for _, step := range steps {
-			if err := act(ctx, step); err != nil {
-				return err
-			}
-		}
-		return nil
+		return list.Try(steps, func(step Step) error { return act(ctx, step) })
 	}
 }
 
@@ -144,7 +132,7 @@ func (r *Repairer) operator(averted ...risk.Risk) membership.Operator {
 func (r *Repairer) migrateSession() *migrate.Session {
 	if r.session == nil {
 		r.session = migrate.NewSession(r.Client, migrate.Options{
-			MaxStall: r.Move.MaxStall, KeysPerCommand: r.Move.KeysPerCommand, Limiter: throttle.New(r.Move.BytesPerSecond),
+			MaxStall: r.Move.MaxStall, KeysPerCommand: r.Move.KeysPerCommand, Limiter: poll.NewLimiter(r.Move.BytesPerSecond),
 			Timeout: r.Move.Timeout, Rescue: rescue.NewFile(r.Move.RescueDir, r.Alert), MeetsStrays: true, Alert: r.Alert, Warn: r.Alert, Carried: func(int) {},
 		})
 	}

@@ -20,7 +20,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/replicas"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/internal/support/advice"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -42,7 +41,6 @@ func inBatches(ctx context.Context, slots cluster.SlotSet, act func(uncancelled 
 	return nil
 }
 
-// discard deletes what a move by copying has left in a step's slots.
 func (r *Repairer) discard(ctx context.Context, step Step) error {
 	s, err := r.awaitServing(ctx, step.Node, cmp.Or(step.Peer, step.Node))
 	if err != nil {
@@ -52,8 +50,7 @@ func (r *Repairer) discard(ctx context.Context, step Step) error {
 	return cmp.Or(err, found.Clear(ctx, r.Client))
 }
 
-// carry migrates keys from a node that does not own their slots to the owner, or
-// to the target of the owner's move.
+// carry migrates stray keys to the owner of their slots, or to the target of the owner's move.
 func (r *Repairer) carry(ctx context.Context, step Step) error {
 	// If the cluster was down when the plan was made, the keys may be stale copies.
 	if err := r.discard(ctx, step); err != nil {
@@ -127,8 +124,7 @@ func (r *Repairer) requireTwins(ctx context.Context, s *cluster.Snapshot, holder
 	return err
 }
 
-// awaitServing waits until the masters no longer report cluster_state:fail, in
-// which they refuse every command on a key.
+// awaitServing waits out cluster_state:fail on the masters, in which they refuse every command on a key.
 func (r *Repairer) awaitServing(ctx context.Context, masters ...*cluster.Node) (*cluster.Snapshot, error) {
 	return r.Client.Await(ctx, settleTimeout, func(s *cluster.Snapshot) error {
 		for _, master := range masters {
@@ -209,7 +205,6 @@ func (r *Repairer) checkFit(ctx context.Context, s *cluster.Snapshot, source, ta
 	return bytes, cmp.Or(err, r.Consent.Require(risks...))
 }
 
-// rescue moves stray keys from their node to the rescue file.
 func (r *Repairer) rescue(ctx context.Context, step Step) error {
 	s, endpoints, err := r.awaitEndpoints(ctx, step.Node)
 	if err != nil {
@@ -226,7 +221,6 @@ func (r *Repairer) rescue(ctx context.Context, step Step) error {
 	})
 }
 
-// save copies to the rescue file the keys that only the nodes of the steps have.
 func (r *Repairer) save(ctx context.Context, steps []Step) error {
 	readers := map[*cluster.Node]*rescue.Reader{}
 	for _, step := range steps {
@@ -243,7 +237,7 @@ func (r *Repairer) save(ctx context.Context, steps []Step) error {
 	}
 	session := r.migrateSession()
 	steps = list.Filter(steps, func(s Step) bool { return !s.Slots.IsZero() })
-	return each.Do(steps, func(step Step) error { return r.saveNode(ctx, session, readers, step) })
+	return list.DoAtOnce(steps, func(step Step) error { return r.saveNode(ctx, session, readers, step) })
 }
 
 func (r *Repairer) saveNode(ctx context.Context, session *migrate.Session, readers map[*cluster.Node]*rescue.Reader, step Step) error {

@@ -12,7 +12,6 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/rcm-cli/rcm/internal/health/risk"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/transfer/copier"
 	"github.com/rcm-cli/rcm/internal/transfer/layout"
@@ -69,7 +68,7 @@ func (p *Plan) Mirror(ctx context.Context, tally *Tally) (m *Mirror, err error) 
 // chooseDatabases includes those with keys only on the target, since the source may have emptied them.
 func (m *Mirror) chooseDatabases(ctx context.Context) ([]Database, error) {
 	keys := map[int]int64{*cmp.Or(m.picked(), new(0)): 0}
-	found, err := each.Map(m.From.Servers, func(s layout.Server) (map[int]int64, error) { return m.findDatabases(ctx, s.Conn, s.Info) })
+	found, err := list.MapAtOnce(m.From.Servers, func(s layout.Server) (map[int]int64, error) { return m.findDatabases(ctx, s.Conn, s.Info) })
 	if err != nil {
 		return nil, err
 	}
@@ -86,8 +85,7 @@ func (m *Mirror) chooseDatabases(ctx context.Context) ([]Database, error) {
 	return m.mapDatabases(ctx, keys)
 }
 
-// Covers reports whether the mirror copies a database of the source, and else whether a new
-// mirror would.
+// Covers reports whether the mirror copies a database of the source, and else whether a new one would.
 func (m *Mirror) Covers(ctx context.Context, db int) (covers, could bool, err error) {
 	if slices.ContainsFunc(m.Route.Databases, func(d copier.Database) bool { return d.From == db }) {
 		return true, true, nil
@@ -108,7 +106,6 @@ type Scan func(ctx context.Context, take Take) error
 // A Take gets a page of names, which it may keep and change.
 type Take func(ctx context.Context, keys []string) error
 
-// eachDatabase calls scan for every database on every server, a few at a time.
 func (m *Mirror) eachDatabase(ctx context.Context, servers []layout.Server, scan func(context.Context, layout.Server, copier.Database) error) error {
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(copier.MaxWorkers / 2)
@@ -122,7 +119,7 @@ func (m *Mirror) eachDatabase(ctx context.Context, servers []layout.Server, scan
 
 // ScanSource is the [Scan] of the source, less its strays.
 func (m *Mirror) ScanSource(ctx context.Context, take Take) error {
-	if err := each.Do(m.Route.Sources, func(s *copier.Source) error { return s.ReadKeyspace(ctx) }); err != nil {
+	if err := list.DoAtOnce(m.Route.Sources, func(s *copier.Source) error { return s.ReadKeyspace(ctx) }); err != nil {
 		return err
 	}
 	counting := !m.tally.straysCounted.Swap(true)

@@ -21,7 +21,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/server/wire"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/transfer/copier"
@@ -86,7 +85,7 @@ func Prepare(ctx context.Context, client *cluster.Client, snapshot *cluster.Snap
 	}
 	p := &Plan{Source: src, Options: options, Masters: len(t.Masters), Warnings: slices.Clone(src.Warnings), Risks: slices.Clone(src.Risks), Consent: consent, target: t, evicted: new(sync.Map)}
 
-	inventories, err := each.Map(parts, func(part source.Part) (inventory, error) { return p.inspectPart(ctx, part) })
+	inventories, err := list.MapAtOnce(parts, func(part source.Part) (inventory, error) { return p.inspectPart(ctx, part) })
 	if err != nil {
 		return nil, err
 	}
@@ -138,7 +137,6 @@ func (p *Plan) Keys() (total int64, known bool) {
 	return total, known
 }
 
-// inventory is what one server of the source holds.
 type inventory struct {
 	info      cluster.Info
 	databases []Database
@@ -198,9 +196,10 @@ func (p *Plan) newSource(ctx context.Context, server cluster.Conn, info cluster.
 
 // Database is a database of the source that holds keys.
 type Database struct {
-	From, To int
-	Keys     int64 // 0 if the source does not count them
-	Copied   bool
+	From   int   `json:"from"`
+	To     int   `json:"to"`
+	Keys   int64 `json:"keys"` // 0 if the source does not count them
+	Copied bool  `json:"copied"`
 }
 
 func copied(databases []Database) []copier.Database {
@@ -211,15 +210,14 @@ func copied(databases []Database) []copier.Database {
 // picked returns the one database to copy, or nil for all that the target has.
 func (p *Plan) picked() *int { return cmp.Or(p.Options.Database, p.Source.Database) }
 
-// mapDatabases decides where each database goes, given its number of keys: to the same
-// number if the target has that, or else to database 0 if the user picked it. The one
-// database of a proxy always goes to 0.
+// mapDatabases sends each database to the same number if the target has that, or else to database 0
+// if the user picked it. The one database of a proxy always goes to 0.
 func (p *Plan) mapDatabases(ctx context.Context, keys map[int]int64) (databases []Database, err error) {
 	picked := p.picked()
 	for _, from := range slices.Sorted(maps.Keys(keys)) {
 		db := Database{From: from, Keys: keys[from], Copied: picked != nil && *picked == from}
 		if p.Source.Database == nil && (picked == nil || db.Copied) {
-			has, err := each.Map(p.target.Masters, func(m *target.Master) (bool, error) { return selects(ctx, m.Conn, from) })
+			has, err := list.MapAtOnce(p.target.Masters, func(m *target.Master) (bool, error) { return selects(ctx, m.Conn, from) })
 			if err != nil {
 				return nil, err
 			}
@@ -302,7 +300,6 @@ func (p *Plan) findDatabases(ctx context.Context, server cluster.Conn, info clus
 	return keys, err
 }
 
-// selects reports whether a server has a database.
 func selects(ctx context.Context, server cluster.Conn, db int) (bool, error) {
 	if db == 0 {
 		return true, nil
@@ -319,7 +316,6 @@ func trySelect(ctx context.Context, server cluster.Conn, db int) error {
 	return server.Pipeline(ctx, cluster.Command{"SELECT", strconv.Itoa(db)}, cluster.Command{"SELECT", "0"})[0].Err
 }
 
-// firstKeys returns the first page of a scan that has any keys.
 func (p *Plan) firstKeys(ctx context.Context, database cluster.Conn, match string) (first []string, err error) {
 	err = wire.Scan(ctx, database, match, p.Options.Timeout, func(keys []string) error {
 		if first = keys; len(first) > 0 {

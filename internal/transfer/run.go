@@ -24,7 +24,6 @@ import (
 // maxConnections limits the copiers, each of which has a connection to every server.
 const maxConnections = 512
 
-// job is a plan while it runs.
 type job struct {
 	*Plan
 	copying    *copier.Job
@@ -47,8 +46,7 @@ func (p *Plan) newJob(ctx context.Context, tally *Tally, maxDump int64) *job {
 	return &job{Plan: p, copying: copying, tally: tally, libraries: map[string]string{}}
 }
 
-// Run carries out the plan. The report is valid even with an error, and lists what could not
-// be copied.
+// Run carries out the plan. The report is valid even with an error.
 func (p *Plan) Run(ctx context.Context, observer Observer) (Report, error) {
 	j := p.newJob(ctx, NewTally(observer), p.target.Limits.MaxArgument)
 	defer j.copying.Close()
@@ -117,7 +115,6 @@ func (j *job) copyServer(ctx context.Context, part source.Part, server cluster.C
 	return j.confirmUnbroken(ctx, from, s.info)
 }
 
-// scanOnce copies, or else compares, the keys that a part serves in one database.
 func (j *job) scanOnce(ctx context.Context, part source.Part, from *copier.Source, db copier.Database, workers int, comparing bool) error {
 	route := &copier.Route{Job: j.copying, Sources: []*copier.Source{from}, Databases: []copier.Database{db}, Report: j.tally.addBatch}
 	action := func(ctx context.Context, c *copier.Copier, keys []string) (err error) {
@@ -176,8 +173,6 @@ func writesBetween(before, after cluster.Info, ownChanges int64) Writes {
 	return NoWrites
 }
 
-// scanServed gives take the keys that the source's clients see on a part. The others are strays,
-// which it counts if it is asked to.
 func (j *job) scanServed(ctx context.Context, part source.Part, server cluster.Conn, db copier.Database, counting bool, take Take) error {
 	return j.scan(ctx, server.Database(db.From), func(keys []string) (err error) {
 		var strays, outranked []string
@@ -199,7 +194,6 @@ func (j *job) scanServed(ctx context.Context, part source.Part, server cluster.C
 	})
 }
 
-// splitHeld returns the keys that a server of the source is seen to have, and the others.
 func (p *Plan) splitHeld(ctx context.Context, server cluster.Conn, db copier.Database, keys []string) (held, others []string, err error) {
 	replies, next := server.Database(db.From).WithTimeout(p.Options.Timeout).Pipeline(ctx, pipeline.ForKeys("EXISTS", keys)...), 0
 	held, others = list.Split(keys, func(string) bool {
@@ -209,8 +203,7 @@ func (p *Plan) splitHeld(ctx context.Context, server cluster.Conn, db copier.Dat
 	return held, others, replies.Err()
 }
 
-// missingAtHome returns the keys that are not seen on the server where each belongs. After a
-// refusal it still asks the other servers.
+// missingAtHome returns the keys that are not on the server where they belong. A refusal does not stop it.
 func (p *Plan) missingAtHome(ctx context.Context, home func(key string) cluster.Conn, db copier.Database, keys []string) (missing []string, refusal error) {
 	for _, group := range list.GroupBy(keys, func(key string) cluster.Address { return home(key).Address() }) {
 		_, others, err := p.splitHeld(ctx, home(group[0]), db, group)
@@ -236,8 +229,7 @@ func (p *Plan) findUnserved(ctx context.Context, server cluster.Conn, db copier.
 	return unserved, err
 }
 
-// sampleStrays looks at one page of a backend's keys. With the wrong hash, half of them or more
-// are unserved.
+// sampleStrays looks at one page of a backend's keys, of which the wrong hash leaves half or more unserved.
 func (p *Plan) sampleStrays(ctx context.Context, part source.Part, server cluster.Conn) ([]risk.Risk, error) {
 	if p.Source.Home == nil {
 		return nil, nil

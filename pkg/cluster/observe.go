@@ -42,8 +42,7 @@ func (c Conn) describe(ctx context.Context) *Node {
 	return &Node{Member: *view.Own(), View: view, Info: info}
 }
 
-// Observe asks every node at once for its view. It fails only if no seed
-// answers, and no node that an earlier call has found.
+// Observe asks every node at once for its view. It fails only if no seed or node found earlier answers.
 func (c *Client) Observe(ctx context.Context) (*Snapshot, error) {
 	answers, entry, err := c.enter(ctx)
 	if err != nil {
@@ -158,7 +157,6 @@ func (c *Client) enter(ctx context.Context) (answers map[NodeID]*Node, entry *No
 	return answers, entry, nil
 }
 
-// describeAll stores each node's answer by its ID, with the address at which it was asked.
 func (c *Client) describeAll(ctx context.Context, nodes []*Node, answers map[NodeID]*Node) {
 	for i, answer := range AskAll(nodes, func(n *Node) *Node { return c.Conn(n).describe(ctx) }) {
 		answer.Address = nodes[i].Address
@@ -166,7 +164,6 @@ func (c *Client) describeAll(ctx context.Context, nodes []*Node, answers map[Nod
 	}
 }
 
-// newMembers returns the members that are not yet included, and includes them.
 func newMembers(views []*View, included map[NodeID]bool) []*Node {
 	var nodes []*Node
 	for _, view := range views {

@@ -87,8 +87,7 @@ const (
 	nodeIDLength = 40
 )
 
-// ParseView reads the reply to CLUSTER NODES, or a nodes.conf file, of any
-// Redis since 5.0 and any Valkey.
+// ParseView reads CLUSTER NODES or a nodes.conf file, of any Redis since 5.0 and any Valkey.
 func ParseView(text string) (*View, error) {
 	lines := strings.Count(strings.TrimSpace(text), "\n") + 1
 	view := &View{Members: make([]Member, 0, min(lines, maxMembers))}
@@ -169,8 +168,8 @@ func (v *View) addLine(line string) error {
 	return nil
 }
 
-// inNodeID is a table because a branch on digit or letter is mispredicted half
-// of the time. Servers make hexadecimal IDs, but take any letter from nodes.conf.
+// inNodeID is a table because a branch on digit or letter is mispredicted half of the time.
+// Servers make hexadecimal IDs, but take any letter from nodes.conf.
 var inNodeID = func() (table [256]bool) {
 	for _, c := range "0123456789abcdefghijklmnopqrstuvwxyz" {
 		table[c] = true

@@ -52,7 +52,6 @@ func (b *balance) run() error {
 	return nil
 }
 
-// divideLoad sets goals by weight.
 func divideLoad(masters []*masterLoad) {
 	load, weight := list.Sum(masters, func(m *masterLoad) float64 { return m.load }), list.Sum(masters, func(m *masterLoad) float64 { return m.weight })
 	for _, m := range masters {
@@ -132,8 +131,7 @@ func (b *balance) exchange(masters []*masterLoad, tolerance float64) bool {
 	return b.reassignments > start
 }
 
-// trade gives a slot that is too large and takes smaller ones back, if that
-// brings the worse of the two nearer to its goal by more than noise could.
+// trade swaps a slot that is too large for smaller ones, if the worse of the two masters gains more than noise.
 func (b *balance) trade(source, target *masterLoad) bool {
 	const tries, leastGain = 8, 0.001
 	gain := max(b.margin, leastGain)
@@ -179,8 +177,7 @@ func (b *balance) reassign(source, target *masterLoad, slotLoads ...*slotLoad) {
 	}
 }
 
-// closeGaps sends a few empty slots along with the slots on both sides of them,
-// which keeps ranges whole where keys are sparse.
+// closeGaps sends a few empty slots along with their neighbours, which keeps ranges whole where keys are sparse.
 func (b *balance) closeGaps() {
 	const longest = 8
 	last := 0 // index of the last slot so far that is not empty
@@ -220,8 +217,7 @@ func (b *balance) drain() error {
 	})
 }
 
-// distribute gives slots to the emptiest target until its fullness reaches 1, and then to the
-// next emptiest.
+// distribute fills the emptiest target up to a fullness of 1, and then the next emptiest.
 func (b *balance) distribute(slotLoads []*slotLoad, targets []*masterLoad, fullness func(*masterLoad, *slotLoad) float64) error {
 	var target *masterLoad
 	for _, s := range slotLoads {

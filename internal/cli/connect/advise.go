@@ -88,8 +88,7 @@ func joinPairs(pairs []profile.Pair) string {
 	return strings.Join(list.Map(pairs, func(pair profile.Pair) string { return pair.Key + "=" + pair.Value }), ",")
 }
 
-// Describe returns the command line as a profile. It reads the files that it names, so that a
-// mistake shows now, and runs no command.
+// Describe returns the command line as a profile. It reads its files, to show mistakes now, but runs no command.
 func (f *Flags) Describe(ctx context.Context, name string, target Endpoints, zones zones, weights weights) (_ profile.Profile, err error) {
 	l := &f.Login
 	if l.password+target.Password != "" {
@@ -131,9 +130,8 @@ func (l *Login) checkFiles(ctx context.Context) error {
 	return err
 }
 
-// anchorCommand makes a relative path to the program absolute, because a profile's command
-// runs in the directory of its file. Any other word that is such a path is refused: only
-// the program knows what it means.
+// anchorCommand makes the program's path absolute, because a profile's command runs in its file's directory.
+// Any other relative path is refused, since only the program knows what it means.
 func anchorCommand(line string) (string, error) {
 	words, _ := shellquote.Split(strings.NewReplacer("<", " ", ";", " ", "|", " ", "&", " ", "(", " ", ")", " ").Replace(line)) // the shell reports a mistake
 	for i, word := range words {

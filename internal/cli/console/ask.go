@@ -24,9 +24,8 @@ import (
 const (
 	// A pipe that stays open and silent must not hang a script for ever.
 	pipedAnswerTimeout = 5 * time.Minute
-	// maxAnswer bounds an answer or a password, in bytes.
-	maxAnswer = 64 << 10
-	pickRows  = 12
+	maxAnswer          = 64 << 10
+	pickRows           = 12
 )
 
 var (
@@ -53,7 +52,6 @@ func (c *Console) Interactive() bool { return c.HasTerminal() && c.Dialect.Confi
 // HasTerminal reports whether both stdin and stderr are terminals.
 func (c *Console) HasTerminal() bool { return c.keyboard() != nil && c.stderr.width > 0 }
 
-// keyboard returns stdin if it is a terminal, and otherwise nil.
 func (c *Console) keyboard() *os.File {
 	if in, ok := c.stdin.(*os.File); ok && term.IsTerminal(int(in.Fd())) {
 		return in
@@ -81,8 +79,7 @@ func (c *Console) Confirm(ctx context.Context, q Question) error {
 	return consentError(strings.EqualFold(answer, "yes"), err)
 }
 
-// ConfirmRisks is [Console.Confirm] for a plan with risks, which only a typed yes accepts. It
-// needs a terminal.
+// ConfirmRisks is [Console.Confirm] for a plan with risks, which only a yes typed at a terminal accepts.
 func (c *Console) ConfirmRisks(ctx context.Context, question string, risks []risk.Risk) error {
 	c.revealPlan()
 	for _, r := range risks {
@@ -107,8 +104,7 @@ func consentError(agreed bool, err error) error {
 	return err
 }
 
-// revealPlan shows the plan on stderr if stdout has not shown it on the terminal, so that
-// nobody agrees to a plan unseen.
+// revealPlan shows the plan on stderr unless the terminal has it already, so that nobody agrees to a plan unseen.
 func (c *Console) revealPlan() {
 	if c.plan != nil && (c.JSON || c.Quiet || c.stdout.width == 0) {
 		c.Insist(c.plan)
@@ -204,8 +200,7 @@ func (c *Console) PickSeveral(ctx context.Context, question string, options []st
 		}))
 }
 
-// ask is the only caller of the survey library, which is unmaintained and must never be
-// given a pipe. The console must have a terminal.
+// ask is the only caller of the survey library, which is unmaintained and must be given a terminal, never a pipe.
 func ask[Answer any](ctx context.Context, c *Console, prompt survey.Prompt, options ...survey.AskOpt) (Answer, error) {
 	c.BeforePrompt()
 	in := c.keyboard()

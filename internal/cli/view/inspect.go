@@ -44,7 +44,7 @@ type callReply struct {
 // NewCall returns the view of the answers to a command.
 func NewCall(command []string, answers []inspect.Answer) Call {
 	return Call{command, mapped(answers, func(answer inspect.Answer) callReply {
-		reply := callReply{Node: NodeOf(answer.Node), Role: "master", Error: CauseOf(answer.Err)}
+		reply := callReply{Node: nodeOf(answer.Node), Role: "master", Error: CauseOf(answer.Err)}
 		if answer.Node.IsReplica() {
 			reply.Role = "replica"
 		}
@@ -140,8 +140,7 @@ func (r callReply) outcome() [2]string {
 	return [2]string{string(text), r.Error}
 }
 
-// renderGroups shows each different answer once, under the addresses of its nodes. A whole role or
-// a large majority is named in place of its addresses.
+// renderGroups shows each answer once, under its nodes' addresses or the name of their role or large majority.
 func (c Call) renderGroups(p *console.Page) {
 	const mostListed = 6
 	var majority []callReply
@@ -176,7 +175,6 @@ func (c Call) nameOfWhole(group []callReply) (name string, whole bool) {
 	return "all " + phrase.Count(len(group), group[0].Role), len(group) == len(list.Filter(c.Replies, sameRole))
 }
 
-// addressLines returns the addresses of a group, on as many lines as the width needs.
 func addressLines(group []callReply, width int) []string {
 	lines := []string{group[0].Node.String()}
 	for _, reply := range group[1:] {
@@ -208,7 +206,6 @@ type slowlogEntry struct {
 	Command      []binary  `json:"command"`
 }
 
-// slowlogEmpty is a node without entries.
 type slowlogEmpty struct {
 	Node
 	Threshold *int64 `json:"threshold_microseconds"` // negative if the log is off; nil if unknown
@@ -220,16 +217,16 @@ func NewSlowlog(logs []inspect.Slowlog, count int) Slowlog {
 	view := Slowlog{More: len(entries) > count, Empty: []slowlogEmpty{}, Failed: []failedNode{}}
 	view.Entries = mapped(entries[:min(len(entries), count)], func(e inspect.SlowCommand) slowlogEntry {
 		command := mapped(e.Command, func(word string) binary { return binary(word) })
-		return slowlogEntry{NodeOf(e.Node), e.ID, e.Time.UTC(), e.Duration.Microseconds(), e.Client, e.ClientName, command}
+		return slowlogEntry{nodeOf(e.Node), e.ID, e.Time.UTC(), e.Duration.Microseconds(), e.Client, e.ClientName, command}
 	})
 	for _, log := range logs {
 		switch {
 		case log.Err != nil:
-			view.Failed = append(view.Failed, failedNode{NodeOf(log.Node), CauseOf(log.Err)})
+			view.Failed = append(view.Failed, failedNode{nodeOf(log.Node), CauseOf(log.Err)})
 		case log.Threshold != nil:
-			view.Empty = append(view.Empty, slowlogEmpty{NodeOf(log.Node), new(log.Threshold.Microseconds())})
+			view.Empty = append(view.Empty, slowlogEmpty{nodeOf(log.Node), new(log.Threshold.Microseconds())})
 		case len(log.Entries) == 0:
-			view.Empty = append(view.Empty, slowlogEmpty{Node: NodeOf(log.Node)})
+			view.Empty = append(view.Empty, slowlogEmpty{Node: nodeOf(log.Node)})
 		}
 	}
 	return view

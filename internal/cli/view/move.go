@@ -58,7 +58,6 @@ type masterLoad struct {
 	After  int `json:"slots_after"`
 }
 
-// methods are the ways in which some slots move.
 type methods []method.Code
 
 // MarshalText gives "atomic", "copy", "migrate" or "mixed".
@@ -71,7 +70,6 @@ func (m methods) MarshalText() ([]byte, error) {
 
 func (m methods) String() string { return strings.Join(list.Map(m, method.Code.String), ", and by ") }
 
-// methodsOf returns how slots move, and why not in a better way.
 func methodsOf(slots cluster.SlotSet, choices []move.Choice) (all methods, reason string) {
 	choices = list.Filter(choices, func(c move.Choice) bool { return !c.Slots.Intersect(slots).IsZero() })
 	reasons := slices.Compact(slices.Sorted(slices.Values(list.Map(choices, func(c move.Choice) string { return c.Reason }))))
@@ -92,11 +90,11 @@ func MovePlanOf(checked *ops.Move) *MovePlan {
 	}
 	for i, move := range slices.Concat(plan.Unfinished, plan.Moves) {
 		by, reason := methodsOf(move.Slots, job.Choices)
-		view.Moves = append(view.Moves, Move{NodeOf(s.Node(move.From)), NodeOf(s.Node(move.To)), move.Slots, move.Slots.Len(), by, reason, i < len(plan.Unfinished)})
+		view.Moves = append(view.Moves, Move{nodeOf(s.Node(move.From)), nodeOf(s.Node(move.To)), move.Slots, move.Slots.Len(), by, reason, i < len(plan.Unfinished)})
 	}
 	outcome := plan.Outcome(s)
 	for _, master := range s.Masters() {
-		view.Masters = append(view.Masters, masterLoad{NodeOf(master), master.Slots.Len(), outcome[master.ID].Len()})
+		view.Masters = append(view.Masters, masterLoad{nodeOf(master), master.Slots.Len(), outcome[master.ID].Len()})
 	}
 	return view
 }
@@ -120,7 +118,6 @@ func (m MovePlan) Render(p *console.Page) {
 	m.renderMoves(p)
 }
 
-// renderMoves is the part of the plan below the table of masters.
 func (m MovePlan) renderMoves(p *console.Page) {
 	const shown = 10
 	p.Prosef("Move %s with about %s (%s), by %s:", phrase.Count(m.Slots, "slot"), phrase.Count(m.Keys, "key"), phrase.Bytes(m.Bytes), m.Method)
@@ -232,7 +229,6 @@ func (r RebalancePlan) Render(p *console.Page) {
 	}
 }
 
-// loadReport is the part of a [RebalancePlan] that is about load.
 type loadReport struct {
 	Source     slotstats.Source `json:"source"`
 	Masters    []standing       `json:"masters"`
@@ -276,11 +272,11 @@ func loadReportOf(s *cluster.Snapshot, plan *ops.LoadPlan) *loadReport {
 		by: plan.Load.By, threshold: plan.Threshold, heavy: len(plan.Heavy),
 	}
 	for _, master := range plan.Masters {
-		r.Masters = append(r.Masters, standing{NodeOf(s.Node(master.ID)), master.Before, master.After, master.Goal})
+		r.Masters = append(r.Masters, standing{nodeOf(s.Node(master.ID)), master.Before, master.After, master.Goal})
 	}
 	for i, biggest := range plan.BiggestKeys {
 		slot, keys := plan.Heavy[i], mapped(biggest, func(key slotstats.Key) sizedKey { return sizedKey{binary(key.Name), key.Bytes} })
-		r.HeavySlots = append(r.HeavySlots, heavySlot{slot, NodeOf(s.Owner(slot)), plan.Load.Sizes[slot], keys})
+		r.HeavySlots = append(r.HeavySlots, heavySlot{slot, nodeOf(s.Owner(slot)), plan.Load.Sizes[slot], keys})
 	}
 	return r
 }

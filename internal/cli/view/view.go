@@ -1,6 +1,6 @@
 // Package view has the plan and the result of each command, as text and as JSON. A view is made
 // from an operation's values, and knows nothing of flags or terminals. Scripts depend on its JSON fields.
-// Each file has the views of one command, or of a few related ones; events.go shows progress.
+// This file has what they share, and the [Reporter] of progress. Each other has the views of a few commands.
 package view
 
 import (
@@ -10,13 +10,20 @@ import (
 	"fmt"
 	"math/bits"
 	"strings"
+	"sync"
 	"time"
 	"unicode/utf8"
 
+	"github.com/dustin/go-humanize"
+
 	"github.com/rcm-cli/rcm/internal/cli/console"
+	"github.com/rcm-cli/rcm/internal/nodes/membership"
+	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/internal/server/holder"
+	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
+	"github.com/rcm-cli/rcm/internal/transfer/follow"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -31,20 +38,18 @@ type Node struct {
 
 func (n Node) String() string { return n.Address.String() }
 
-// NodeOf returns the name of a node.
-func NodeOf(node *cluster.Node) Node { return Node{node.ID, node.Address} }
+func nodeOf(node *cluster.Node) Node { return Node{node.ID, node.Address} }
 
 // NodesOf returns the names of nodes. In JSON it is a list even when empty.
-func NodesOf(nodes []*cluster.Node) []Node { return mapped(nodes, NodeOf) }
+func NodesOf(nodes []*cluster.Node) []Node { return mapped(nodes, nodeOf) }
 
 func optionalNode(node *cluster.Node) *Node {
 	if node == nil {
 		return nil
 	}
-	return new(NodeOf(node))
+	return new(nodeOf(node))
 }
 
-// failedNode is a node that could not be read.
 type failedNode struct {
 	Node
 	Error string `json:"error"`
@@ -62,8 +67,7 @@ func mapped[From, To any](items []From, convert func(From) To) []To {
 
 func orEmpty[Item any](items []Item) []Item { return append([]Item{}, items...) }
 
-// binary is a key or a value, which need not be text. JSON cannot hold invalid
-// UTF-8, so there it becomes {"base64": "..."}.
+// binary is a key or a value. JSON cannot hold invalid UTF-8, so there that becomes {"base64": "..."}.
 type binary string
 
 func (b binary) MarshalJSON() ([]byte, error) {
@@ -84,27 +88,12 @@ func (b binary) word() string {
 
 // Lock says who holds a cluster's lock.
 type Lock struct {
-	Kind    holder.Kind  `json:"kind"`
-	Message string       `json:"message"`
-	Node    Node         `json:"node"`
-	Client  string       `json:"client"`
-	Process *lockProcess `json:"process,omitempty"`
-	Move    *lockMove    `json:"move,omitempty"`
-}
-
-type lockProcess struct {
-	Command string    `json:"command"`
-	User    string    `json:"user"`
-	Host    string    `json:"host"`
-	PID     int       `json:"pid"`
-	Started time.Time `json:"started"`
-}
-
-type lockMove struct {
-	Slots    int64 `json:"slots_moved"`
-	AllSlots int64 `json:"slots"`
-	Keys     int64 `json:"keys_moved"`
-	AllKeys  int64 `json:"keys"`
+	Kind    holder.Kind     `json:"kind"`
+	Message string          `json:"message"`
+	Node    Node            `json:"node"`
+	Client  string          `json:"client"`
+	Process *holder.Process `json:"process,omitempty"`
+	Move    *holder.Move    `json:"move,omitempty"`
 }
 
 // LockOf returns nil if there is no holder.
@@ -112,7 +101,7 @@ func LockOf(h *holder.Holder) *Lock {
 	if h == nil {
 		return nil
 	}
-	return &Lock{h.Kind, h.String(), NodeOf(h.Node), h.Client, (*lockProcess)(h.Process), (*lockMove)(h.Move)}
+	return &Lock{h.Kind, h.String(), nodeOf(h.Node), h.Client, h.Process, h.Move}
 }
 
 // Render implements [console.View]. It prints nothing if the lock is nil.
@@ -174,4 +163,116 @@ func movesOnly(plan *MovePlan) *MovePlan {
 		return nil
 	}
 	return &MovePlan{Moves: plan.Moves}
+}
+
+// Reporter shows the events of operations on a console.
+type Reporter struct {
+	*console.Console
+
+	mu   sync.Mutex
+	task *console.Progress // the latest; it ignores progress once it has stopped
+}
+
+// Report shows an event. It is safe for concurrent use.
+func (c *Reporter) Report(event ops.Event) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	switch event := event.(type) {
+	case ops.Notice:
+		map[advice.Level]func(string, ...any){advice.Info: c.Notef, advice.Warning: c.Warnf, advice.Alert: c.Alertf}[event.Level]("%s", event.Text)
+	case ops.Started:
+		c.task = c.StartProgress()
+		c.task.Set(0, 0, event.Status)
+	case ops.Ended:
+		c.task.Stop()
+	case ops.MoveProgress:
+		const keysPerSlot = 4 // an empty slot takes about as long as this many keys
+		c.task.Set(event.Slots*keysPerSlot+min(event.Keys, event.AllKeys), event.AllSlots*keysPerSlot+event.AllKeys,
+			fmt.Sprintf("%d/%d slots, %s, %s/s", event.Slots, event.AllSlots, phrase.Count(event.Keys, "key"), humanize.Comma(c.task.Rate(event.Keys))))
+	case ops.TransferProgress:
+		c.showTransferProgress(event)
+	case ops.FollowProgress:
+		c.showFollowProgress(event)
+	case ops.BackupProgress:
+		c.task.Set(0, 0, fmt.Sprintf("%s received, %s/s", phrase.Bytes(int64(event)), phrase.Bytes(c.task.Rate(int64(event)))))
+	case ops.Detail:
+		c.Detailf("%s", advice.Text(event))
+	case ops.NodeChange:
+		c.reportNodeChange(event.Event)
+	}
+}
+
+func (c *Reporter) reportNodeChange(event membership.Event) {
+	switch event := event.(type) {
+	case membership.Waiting:
+		// Nodes get ready all at once, so there is no time left to estimate.
+		c.task.Set(0, 0, fmt.Sprintf("Waiting for %s: %d of %d ready", event.For, event.Ready, event.Nodes))
+	case membership.Delay:
+		c.Notef("Waiting %v first: %s may have won an election lately, and cannot safely stand again yet.", event.For, event.Node)
+	case membership.Warning:
+		c.Alertf("%s", event)
+	case membership.Step:
+		c.Note(MembershipStep(event))
+	}
+}
+
+func (c *Reporter) showTransferProgress(p ops.TransferProgress) {
+	done, total, keys := p.Read(), p.AllKeys, phrase.Count(p.Read(), "key")
+	status := fmt.Sprintf("%s, %s/s", keys, humanize.Comma(c.task.Rate(done)))
+	if p.SecondScan {
+		if done, total = done+p.Verified, 2*total; p.Verified > 0 {
+			status = fmt.Sprintf("%s, %s verified", keys, humanize.Comma(p.Verified))
+		}
+	}
+	c.task.Set(done, total, status)
+}
+
+func (c *Reporter) showFollowProgress(p ops.FollowProgress) {
+	backlog, scanned := humanize.Comma(int64(p.Backlog)), fmt.Sprintf("%d%%", 100*p.Scanned/max(1, p.AllKeys))
+	if p.Scanned > p.AllKeys {
+		scanned = phrase.Count(p.Scanned, "key")
+	}
+	switch p.Phase {
+	case follow.Copying:
+		c.task.Set(0, 0, fmt.Sprintf("copying: %s, backlog %s, %s old", scanned, backlog, phrase.Duration(p.Age)))
+	case follow.Comparing:
+		c.task.Set(0, 0, fmt.Sprintf("comparing: %s, backlog %s", scanned, backlog))
+	case follow.Following:
+		c.task.Set(0, 0, DescribeLag(p.Status))
+	}
+}
+
+// DescribeLag says how far the cluster is behind its source.
+func DescribeLag(s follow.Status) string {
+	return fmt.Sprintf("backlog %s, %s old; expect a pause of %s", phrase.Count(s.Backlog, "key"), phrase.Duration(s.Age), phrase.Duration(max(s.Pause, time.Millisecond)))
+}
+
+// MembershipStep is a step of a change to nodes or roles, as it begins.
+type MembershipStep membership.Step
+
+// Render implements [console.View].
+func (s MembershipStep) Render(p *console.Page) { p.Prosef("%s", s) }
+
+func (s MembershipStep) String() string {
+	switch {
+	case s.Action == membership.AssignSlots:
+		return "Assigning slots and epochs."
+	case s.Action == membership.Join && s.Node == nil:
+		return "Joining the nodes."
+	}
+	return fmt.Sprintf(stepFormats[s.Action], s.Node, s.Peer)
+}
+
+// stepFormats take a step's node and its peer.
+var stepFormats = map[membership.Action]string{
+	membership.Join:          "Joining %[1]s to the cluster.",
+	membership.CopyFunctions: "Copying functions from %[2]s.",
+	membership.CopyUsers:     "Copying the ACL users that %[1]s lacks from %[2]s.",
+	membership.Unmark:        "Clearing the evacuation mark of %[1]s.",
+	membership.Replicate:     "Making %[1]s a replica of %[2]s.",
+	membership.Promote:       "Promoting %[1]s in place of %[2]s.",
+	membership.Forget:        "Telling every node to forget %[1]s.",
+	membership.Reset:         "Resetting %[1]s.",
+	membership.Restart:       "Restarting %[1]s.",
+	membership.ShutDown:      "Shutting down %[1]s.",
 }

@@ -16,8 +16,7 @@ type Gap struct {
 	Reason string
 }
 
-// Gaps have no slot in common. If there are none, every key that existed from the start
-// of the scan to its end was seen.
+// Gaps have no slot in common. If there are none, every key that existed throughout the scan was seen.
 type Gaps []Gap
 
 // Slots returns the slots of all gaps.
@@ -38,7 +37,6 @@ func (g Gaps) Err() error {
 	return advice.List("keys may be missing from the result:", reasons).Err(nil)
 }
 
-// masterVisit is how the work on one master went.
 type masterVisit struct {
 	master                        *cluster.Node
 	err                           error
@@ -70,8 +68,7 @@ func (s *Scan) verify(ctx context.Context, visits []masterVisit) (Gaps, error) {
 	return findGaps(s.Filter.slots(), visits, s.redirected, s.Snapshot, after), nil
 }
 
-// findGaps trusts a slot only if one server process was its only master, and held all of
-// its keys, from before the scan until after it.
+// findGaps trusts a slot only if one server process was its only master, with all its keys, throughout the scan.
 func findGaps(wanted cluster.SlotSet, visits []masterVisit, redirected cluster.SlotSet, before, after *cluster.Snapshot) (gaps Gaps) {
 	add := func(slots cluster.SlotSet, format string, args ...any) {
 		if slots = slots.Intersect(wanted); !slots.IsZero() {

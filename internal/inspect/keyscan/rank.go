@@ -58,8 +58,7 @@ func (s *Scan) Biggest(ctx context.Context, count int) (Ranking, Gaps, error) {
 	return Ranking{Memory, s.masters(), best.ranked()}, gaps, err
 }
 
-// rankAll asks for the figure of each of a master's keys, and for the types of the few
-// that may be among the best.
+// rankAll asks for the figure of each of a master's keys, and for the types of only the contenders.
 func (s *Scan) rankAll(ctx context.Context, master *cluster.Node, best *leaders, figure func(key string) cluster.Command) error {
 	return s.pages(ctx, master, func(conn *pacedConn, keys []Key) error {
 		figures, err := s.askEach(ctx, conn, keys, figure)
@@ -76,7 +75,6 @@ func (s *Scan) rankAll(ctx context.Context, master *cluster.Node, best *leaders,
 	})
 }
 
-// withTypes fills in the keys' types, and drops the keys that have moved.
 func (s *Scan) withTypes(ctx context.Context, conn *pacedConn, ranked []Ranked) ([]Ranked, error) {
 	keys := list.Map(ranked, func(r Ranked) Key { return r.Key })
 	types, err := s.askEach(ctx, conn, keys, func(key string) cluster.Command { return cluster.Command{"TYPE", key} })
@@ -100,7 +98,6 @@ func byRank(a, b Ranked) int {
 	return cmp.Or(cmp.Compare(b.Figure, a.Figure), cmp.Compare(a.Name, b.Name), cmp.Compare(a.Database, b.Database))
 }
 
-// contenders drops the keys that cannot be among the best, and those without a figure.
 func (l *leaders) contenders(keys []Ranked) []Ranked {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -234,7 +231,6 @@ func (s *Scan) captureConn(master *cluster.Node) cluster.Conn {
 	return s.Client.Conn(master).Database(*cmp.Or(s.Filter.Database, new(0)))
 }
 
-// probeCapture returns why rcm cannot start a capture on a node.
 func probeCapture(ctx context.Context, conn cluster.Conn) error {
 	reply := conn.Do(ctx, "HOTKEYS", "GET")
 	switch found := captureOf(reply); {
@@ -252,7 +248,6 @@ func probeCapture(ctx context.Context, conn cluster.Conn) error {
 	return errCaptureKept
 }
 
-// rankCaptured has a master measure the CPU time of each key for a while.
 func (s *Scan) rankCaptured(ctx context.Context, master *cluster.Node, best *leaders, duration time.Duration) error {
 	conn, asked := s.captureConn(master), min(best.count, compat.MaxHotKeys)
 	if s.Filter.Match != "" || s.Filter.Type != "" { // the server cannot filter

@@ -14,7 +14,6 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// position is a place in a shard's replication stream.
 type position struct {
 	replicationID string // empty if the place is not known
 	offset        int64
@@ -46,7 +45,6 @@ func (p position) isLackedBy(info cluster.Info, promoted bool) bool {
 	return promoted && p.replicationID != ""
 }
 
-// isReplaced reports whether a shard has another master than before, or the same after a restart.
 func isReplaced(before, now *cluster.Node) bool {
 	return before.ID != now.ID || before.Info["run_id"] != now.Info["run_id"]
 }
@@ -278,7 +276,6 @@ func (s *Sent) Follow(master *cluster.Node) {
 	}
 }
 
-// migratesBetween counts the MIGRATE commands whose DEL lies after one offset and up to another.
 func migratesBetween(bursts []sentBurst, after, upTo int64) (count int64) {
 	for _, b := range bursts {
 		if b.offset == 0 || after < b.offset && b.offset <= upTo {

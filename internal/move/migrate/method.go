@@ -27,10 +27,9 @@ import (
 	"github.com/rcm-cli/rcm/internal/move/method"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
-	"github.com/rcm-cli/rcm/internal/support/throttle"
+	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -105,7 +104,7 @@ func (m *Method) preflightOnce(ctx context.Context, r method.Route) error {
 
 // preflight tries every command of a move in a way that changes nothing.
 func (m *Method) preflight(ctx context.Context, r method.Route) error {
-	err := each.Do([]cluster.Conn{r.Source.Conn, r.Target.Conn}, func(conn cluster.Conn) error {
+	err := list.DoAtOnce([]cluster.Conn{r.Source.Conn, r.Target.Conn}, func(conn cluster.Conn) error {
 		// Rights are checked before the slot's number is.
 		if err := conn.Do(ctx, "CLUSTER", "SETSLOT", strconv.Itoa(cluster.SlotCount), "STABLE").Err; cluster.Unavailable(err) || !cluster.Refused(err) {
 			return err
@@ -208,7 +207,7 @@ func findBigKeys(ctx context.Context, routes []method.Route) ([]method.BigKey, s
 func (m *Method) findBigSlots(ctx context.Context, routes []method.Route, measured slotstats.Sizes) (found []method.BigSlot, err error) {
 	source, forecast := routes[0].Source, Options{MaxStall: m.session.MaxStall}
 	if limiter := m.session.Limiter; limiter != nil {
-		forecast.Limiter = throttle.New(max(limiter.Rate()/int64(routes[0].Sources), 1))
+		forecast.Limiter = poll.NewLimiter(max(limiter.Rate()/int64(routes[0].Sources), 1))
 	}
 	for _, r := range routes {
 		for slot, keys := range slotstats.Within(r.Counts, r.Slots) {

@@ -20,7 +20,9 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/content"
 	"github.com/rcm-cli/rcm/internal/server/keyname"
 	"github.com/rcm-cli/rcm/internal/server/pipeline"
+	"github.com/rcm-cli/rcm/internal/server/rdb"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -110,21 +112,10 @@ func (f *File) open() (*os.File, error) {
 }
 
 // quote writes bytes as redis-cli reads them.
-func quote(bytes string) string {
-	quoted := []byte{'"'}
-	for _, b := range []byte(bytes) {
-		if b < ' ' || b > '~' || b == '"' || b == '\\' {
-			quoted = fmt.Appendf(quoted, `\x%02x`, b)
-		} else {
-			quoted = append(quoted, b)
-		}
-	}
-	return string(append(quoted, '"'))
-}
+func quote(bytes string) string { return `"` + phrase.Hex(bytes, `"\`) + `"` }
 
-// SaveUnique writes to the rescue file each key of the slots that a holder has, and
-// that the keeper lacks or has with another value. The keeper may be nil. It changes
-// no key, and returns how many it saved.
+// SaveUnique saves each of a holder's keys in the slots that the keeper, which may be nil, lacks or
+// has with another value. It changes no key.
 func (f *File) SaveUnique(ctx context.Context, holder Reader, keeper *Reader, slots cluster.SlotSet) (saved int, err error) {
 	err = holder.forEachBatch(ctx, slots, func(database int, keys []string) error {
 		copies, err := uniqueCopies(ctx, holder.database(database), keeper, database, keys)
@@ -150,7 +141,7 @@ func uniqueCopies(ctx context.Context, holder Reader, keeper *Reader, database i
 			return nil, ours[i].Err
 		case theirs[i].Err != nil && !cluster.Refused(theirs[i].Err):
 			return nil, theirs[i].Err
-		case theirs[i].Text() == "" || !SamePayload(ours[i].Text(), theirs[i].Text()) && !sameValue(ctx, holder, *keeper, key):
+		case theirs[i].Text() == "" || !rdb.SameBody(ours[i].Text(), theirs[i].Text()) && !sameValue(ctx, holder, *keeper, key):
 			copies = append(copies, Copy{holder.conn.Address(), database, key, ours[i].Text()})
 		}
 	}
@@ -164,14 +155,7 @@ func sameValue(ctx context.Context, a, b Reader, key string) bool {
 	return ourErr == nil && theirErr == nil && ours == theirs
 }
 
-// SamePayload compares two DUMPs without their footer, which holds the server's format version.
-func SamePayload(a, b string) bool {
-	const footer = 10
-	return len(a) >= footer && len(a) == len(b) && a[:len(a)-footer] == b[:len(b)-footer]
-}
-
-// Evacuate moves every key of the slots from a node that is only importing them to the
-// rescue file. A key is deleted once its copy is on disk.
+// Evacuate moves the keys of slots that a node is only importing to the file. Each is deleted once it is on disk.
 func (f *File) Evacuate(ctx context.Context, holder endpoint.Endpoint, slots cluster.SlotSet) error {
 	databases, err := holder.Databases(ctx)
 	if err != nil {
@@ -217,7 +201,6 @@ func (f *File) evacuateKeys(ctx context.Context, conn cluster.Conn, database int
 	return pipeline.Asking(ctx, conn, "DEL", keys...).Err()
 }
 
-// listingSize is about how many keys are listed at a time.
 const listingSize = 1024
 
 // Reader reads keys from a master or a replica, even if its cluster is down.
@@ -303,7 +286,6 @@ func (r Reader) fingerprint(ctx context.Context, key string) (content.Fingerprin
 	return content.Identify(ctx, content.Server{Run: r.run, Version: r.node.Info.Version()}, key, kind.Text())
 }
 
-// batchSize limits the values that are in memory together.
 func batchSize(node *cluster.Node) int {
 	return int(min(max((4<<20)/max(slotstats.BytesPerKey(node), 1), 1), listingSize))
 }

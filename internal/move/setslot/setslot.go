@@ -9,7 +9,6 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/move/endpoint"
 	"github.com/rcm-cli/rcm/internal/server/compat"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -73,7 +72,7 @@ func send(ctx context.Context, node endpoint.Endpoint, commands []cluster.Comman
 		return pipelines(ctx, node.Conn, commands, slotsPerPipeline*perSlot)
 	}
 	slotsEach := (len(commands)/perSlot + connections - 1) / connections
-	return each.Do(slices.Collect(slices.Chunk(commands, slotsEach*perSlot)), func(share []cluster.Command) error {
+	return list.DoAtOnce(slices.Collect(slices.Chunk(commands, slotsEach*perSlot)), func(share []cluster.Command) error {
 		return pipelines(ctx, node.Conn, share, slotsPerWaitingPipeline*perSlot)
 	})
 }
@@ -88,9 +87,8 @@ func pipelines(ctx context.Context, conn cluster.Conn, commands []cluster.Comman
 	return nil
 }
 
-// TellOwner tells a target who owns the slots that it is importing. Redis
-// ignores gossip about those, so after a failover of the source the target finds
-// them without an owner, and serves no client at all.
+// TellOwner tells a target who owns the slots that it is importing. Redis ignores gossip about those,
+// so after a failover of the source it finds them without an owner, and serves no client.
 func TellOwner(ctx context.Context, target endpoint.Endpoint, owner *cluster.Node, slots cluster.SlotSet) error {
 	unheard := slots.Intersect(owner.Slots).Intersect(target.View.Open())
 	if known := target.View.Member(owner.ID); known != nil {

@@ -59,13 +59,11 @@ func PlanFailover(s *cluster.Snapshot, node *cluster.Node, request gate.Promotio
 	return plan, err
 }
 
-// planHandover plans a graceful failover to a replica that rcm has chosen.
 func planHandover(s *cluster.Snapshot, replica *cluster.Node, facts gate.Facts, masterLeaves bool) (*FailoverPlan, error) {
 	return PlanFailover(s, replica, gate.Promotion{Mode: gate.Graceful, MasterLeaves: masterLeaves}, facts)
 }
 
-// Failover promotes the replica. It returns when every node that answers agrees,
-// and the rest of the shard follows the new master.
+// Failover promotes the replica, and waits until every node that answers agrees and the shard follows it.
 func (o Operator) Failover(ctx context.Context, plan *FailoverPlan) error {
 	if err := plan.Admit(o.Consent); err != nil {
 		return err
@@ -143,8 +141,8 @@ func bestReplica(s *cluster.Snapshot, master *cluster.Node, replicas []*cluster.
 		}
 		onHost := list.Filter(masters, func(n *cluster.Node) bool { return n != master && n.Address.Host == replica.Address.Host })
 		return []int{
-			oneIf(errors.Is(refusal, gate.ErrNotInSync)), oneIf(refusal != nil), oneIf(slices.ContainsFunc(p.Risks, abandonsData)), behind, len(p.Risks),
-			oneIf(gate.IsEvacuated(replica)), oneIf(replica.Flags.Has(cluster.FlagNoFailover)), len(onHost), lag,
+			list.OneIf(errors.Is(refusal, gate.ErrNotInSync)), list.OneIf(refusal != nil), list.OneIf(slices.ContainsFunc(p.Risks, abandonsData)), behind, len(p.Risks),
+			list.OneIf(gate.IsEvacuated(replica)), list.OneIf(replica.Flags.Has(cluster.FlagNoFailover)), len(onHost), lag,
 		}
 	}
 	return slices.MinFunc(replicas, func(a, b *cluster.Node) int { return slices.Compare(rank(a), rank(b)) })
@@ -216,8 +214,7 @@ func (o Operator) awaitOneShard(ctx context.Context, s *cluster.Snapshot, replic
 
 func showsOldShardID(shards discover.Shards, replica, master cluster.NodeID, id string) bool {
 	shard := shards.Of(master)
-	// Do not wait for a peer that omits either node. One that started from the nodes.conf of Redis 7.0
-	// or earlier can do so until it restarts.
+	// Do not wait for a peer that omits either node, as one with a nodes.conf up to Redis 7.0 can until it restarts.
 	if shard.Nodes == nil || shards.Of(replica).Nodes == nil {
 		return false
 	}

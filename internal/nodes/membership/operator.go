@@ -44,14 +44,11 @@ const (
 type Operator struct {
 	Client *cluster.Client
 
-	// SettleTimeout bounds each wait for the nodes to agree.
 	SettleTimeout time.Duration
 	// SyncTimeout bounds a wait during which a replica copies its master's data.
 	SyncTimeout time.Duration
-	// PreferIPv6 picks among the addresses of a host name.
-	PreferIPv6 bool
+	PreferIPv6  bool
 
-	// Consent holds the risks that a step may take.
 	Consent *risk.Consent
 	// Report may be called concurrently.
 	Report func(Event)
@@ -118,18 +115,14 @@ func (o Operator) Admit(ctx context.Context, verdict gate.Verdict) error {
 	if err := verdict.Admit(o.Consent); err != nil {
 		return err
 	}
-	for _, c := range verdict.Copies {
-		err := o.copyUsers(ctx, c)
-		if err == nil && c.Libraries != nil {
-			o.report(Step{CopyFunctions, c.To, c.From})
-			loads := list.Map(c.Libraries, func(l gate.Library) cluster.Command { return cluster.Command{"FUNCTION", "LOAD", l.Code} })
-			err = o.Client.Conn(c.To).Pipeline(ctx, loads...).Err()
-		}
-		if err != nil {
+	return list.Try(verdict.Copies, func(c gate.Copy) error {
+		if err := o.copyUsers(ctx, c); err != nil || c.Libraries == nil {
 			return err
 		}
-	}
-	return nil
+		o.report(Step{CopyFunctions, c.To, c.From})
+		loads := list.Map(c.Libraries, func(l gate.Library) cluster.Command { return cluster.Command{"FUNCTION", "LOAD", l.Code} })
+		return o.Client.Conn(c.To).Pipeline(ctx, loads...).Err()
+	})
 }
 
 func (o Operator) copyUsers(ctx context.Context, c gate.Copy) error {
@@ -167,8 +160,7 @@ func retry(ctx context.Context, timeout time.Duration, try func() (again bool, e
 	return poll.Schedule{Interval: pollInterval, Timeout: timeout}.Retry(ctx, func(time.Duration) (bool, error) { return try() })
 }
 
-// forAll acts on all items at once. It reports the first few failures, since
-// those of a large cluster mostly share one cause.
+// forAll acts on all items at once, and reports only the first few failures, which mostly share one cause.
 func forAll[Item any](ctx context.Context, items []Item, act func(Item) error) error {
 	const shown = 5
 	failures := list.Filter(cluster.AskAll(items, act), isFailure)
@@ -187,7 +179,6 @@ func (o Operator) syncDeadline(start time.Time) time.Time {
 	return start.Add(min(time.Since(start)+o.settleTimeout(), o.syncTimeout()))
 }
 
-// repeat sends a command again for as long as it fails with a temporary error, up to the sync timeout.
 func (o Operator) repeat(ctx context.Context, conn cluster.Conn, temporary func(error) bool, command ...string) error {
 	return retry(ctx, o.syncTimeout(), func() (bool, error) {
 		err := conn.Do(ctx, command...).Err
@@ -197,12 +188,4 @@ func (o Operator) repeat(ctx context.Context, conn cluster.Conn, temporary func(
 
 func isFailure(err error) bool { return err != nil }
 
-// isBusy reports whether a node has refused a command because it is loading or runs a script.
 func isBusy(err error) bool { return nodestate.OfError(err).Transient() }
-
-func oneIf(condition bool) int {
-	if condition {
-		return 1
-	}
-	return 0
-}

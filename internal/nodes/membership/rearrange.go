@@ -133,7 +133,6 @@ func (o Operator) PlanEvacuation(ctx context.Context, s *cluster.Snapshot, nodes
 	return PlanEvacuation(s, nodes, facts)
 }
 
-// mark gives nodes their [gate.EvacuationMark], and returns the risks of those that refuse it.
 func (o Operator) mark(ctx context.Context, nodes []*cluster.Node) (risks []risk.Risk, err error) {
 	for _, node := range answering(nodes, nil) {
 		switch err := o.Client.Conn(node).Do(ctx, "CONFIG", "SET", gate.MarkSetting, gate.EvacuationMark(node)).Err; {
@@ -156,7 +155,6 @@ func marked(nodes []*cluster.Node, facts gate.Facts) []*cluster.Node {
 	})
 }
 
-// unmark sets [gate.MarkSetting] back to the servers' default.
 func (o Operator) unmark(ctx context.Context, nodes ...*cluster.Node) error {
 	return list.Try(nodes, func(node *cluster.Node) error {
 		o.report(Step{Action: Unmark, Node: node})
@@ -167,9 +165,7 @@ func (o Operator) unmark(ctx context.Context, nodes ...*cluster.Node) error {
 // SpreadPlan leads a running cluster to a better placement.
 type SpreadPlan struct {
 	placement.Plan
-	// Missed are the goals that the result still misses.
-	Missed []placement.Risk
-	// Evacuated are the nodes whose marks are cleared.
+	Missed    []placement.Risk
 	Evacuated []*cluster.Node
 	Risks     []risk.Risk
 
@@ -212,8 +208,7 @@ func PlanSpread(s *cluster.Snapshot, zones placement.Zones, facts gate.Facts, fo
 	return plan, nil
 }
 
-// Spread runs the plan a round at a time. It looks at the cluster before each
-// round, and stops if a step is no longer safe.
+// Spread runs the plan a round at a time, and stops before a step that is no longer safe.
 func (o Operator) Spread(ctx context.Context, plan *SpreadPlan) error {
 	if err := o.unmark(ctx, plan.Evacuated...); err != nil {
 		return err

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strconv"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/health"
@@ -14,6 +13,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/holder"
+	"github.com/rcm-cli/rcm/internal/server/pipeline"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/poll"
@@ -22,12 +22,10 @@ import (
 
 // Restarter restarts one node. It may return before the node has stopped.
 type Restarter struct {
-	Run func(context.Context, *cluster.Node) error
-	// Timeout is the longest that Run takes.
+	Run     func(context.Context, *cluster.Node) error
 	Timeout time.Duration
 }
 
-// rollingRestart is a plan while it runs.
 type rollingRestart struct {
 	Operator
 	plan      *RestartPlan
@@ -63,8 +61,7 @@ func (r *rollingRestart) run(ctx context.Context) error {
 				return err
 			}
 		}
-		// Promote it back at once, so that a later run can tell which node was the master. A restart
-		// ends the election cooldown, so this does not have to wait.
+		// Promote it back at once, so that a later run can tell who was the master. A restart ends the cooldown.
 		if step.Master && (step.Restart || !ownsSlots(step.Node)) {
 			if err := r.promote(ctx, step.Node.ID); err != nil {
 				return err
@@ -98,7 +95,6 @@ func (r *rollingRestart) observeHealthy(ctx context.Context) (*cluster.Snapshot,
 	return r.Client.Await(ctx, r.settleTimeout(), func(s *cluster.Snapshot) error { return health.Require(s) })
 }
 
-// find returns a healthy snapshot, and a node in it.
 func (r *rollingRestart) find(ctx context.Context, id cluster.NodeID) (*cluster.Snapshot, *cluster.Node, error) {
 	s, err := r.observeHealthy(ctx)
 	if err != nil {
@@ -186,7 +182,6 @@ func (r *rollingRestart) runCommand(ctx context.Context, s *cluster.Snapshot, no
 	return r.checkComeback(ctx, back, before, info)
 }
 
-// demote fails a master over to one of its [RestartPlan.successors].
 func (r *rollingRestart) demote(ctx context.Context, s *cluster.Snapshot, master *cluster.Node) error {
 	candidates := r.plan.successors(s.Replicas(master.ID), func(n *cluster.Node) bool { return !r.upAt[n.ID].IsZero() })
 	if len(candidates) == 0 {
@@ -200,7 +195,6 @@ func (r *rollingRestart) demote(ctx context.Context, s *cluster.Snapshot, master
 	return err
 }
 
-// promote makes a node the master of its shard, if it is not.
 func (r *rollingRestart) promote(ctx context.Context, id cluster.NodeID) error {
 	s, node, err := r.find(ctx, id)
 	if err != nil || node.IsMaster() {
@@ -256,10 +250,9 @@ func (r *rollingRestart) hold(ctx context.Context, s *cluster.Snapshot, stop gat
 		return resume, nil
 	}
 	// The pause ends by itself if rcm is killed.
-	longest := strconv.FormatInt((r.restarter.Timeout + r.settleTimeout()).Milliseconds(), 10)
-	switch err := conn.Do(ctx, "CLIENT", "PAUSE", longest, "WRITE").Err; {
+	switch err := conn.Do(ctx, pipeline.Pause(r.restarter.Timeout+r.settleTimeout())...).Err; {
 	case err == nil:
-		resume = func() { conn.Do(context.WithoutCancel(ctx), "CLIENT", "UNPAUSE") }
+		resume = func() { conn.Do(context.WithoutCancel(ctx), pipeline.Unpause...) }
 	case !compat.Barred(err):
 		return resume, err
 	case downtime && node.Info["aof_enabled"] != "1":

@@ -62,7 +62,6 @@ func (r *rollingRestart) awaitReady(ctx context.Context, old *cluster.Node, befo
 	return node, replicas.NewWatch(ctx, r.Client, s, master, replicas.Notes{Waiting: quiet, Skipped: quiet}).CatchUp(ctx)
 }
 
-// checkIdentities fails if the node has come back under a new ID, or if another node has restarted or stopped.
 func (r *rollingRestart) checkIdentities(ctx context.Context, s *cluster.Snapshot, node *cluster.Node, before *cluster.Snapshot) error {
 	if stranger, ok := errors.AsType[*cluster.StrangerError](node.Err); ok && s.Node(stranger.Got) == nil {
 		return advice.Errorf("%s has come back without its nodes.conf (%w); put that back, or run: %s", node, stranger,
@@ -118,8 +117,7 @@ const (
 	savedDelay = 1_000_000
 )
 
-// skipSyncDelay starts a replica's full sync now. Its master would wait some seconds for more
-// replicas, and none is coming.
+// skipSyncDelay starts a full sync now. The master would wait seconds for more replicas, and none is coming.
 func (r *rollingRestart) skipSyncDelay(ctx context.Context, s *cluster.Snapshot, replica *cluster.Node) {
 	waits := func(info cluster.Info) bool {
 		return awaitsSnapshot(info) && info["rdb_bgsave_in_progress"] != "1" && info["aof_rewrite_in_progress"] != "1"
@@ -192,7 +190,6 @@ func (o Operator) watchLoad(ctx context.Context, node *cluster.Node) (loaded fun
 	}
 }
 
-// lostKeys reports whether a master has loaded fewer keys than expiry explains.
 func lostKeys(before, after cluster.Info) bool {
 	if after["rdb_last_load_keys_expired"] == "" { // Redis 6 does not count the expired keys that it skips
 		return after.Keys() < before.Keys()-slotstats.VolatileKeys(before)
@@ -205,8 +202,7 @@ func lostKeys(before, after cluster.Info) bool {
 	return after.Keys()+after.Int("expired_keys")+after.Int("rdb_last_load_keys_expired")+expiringHashes < before.Keys()
 }
 
-// regressions lists the users and the persistence that a node has lost. Other differences are
-// expected in an upgrade.
+// regressions lists the users and the persistence that a node has lost. An upgrade may change anything else.
 func regressions(before, after standing) (lost []string) {
 	users := list.Filter(before.facts.UserNames, func(name string) bool { return !slices.Contains(after.facts.UserNames, name) })
 	if users != nil && after.facts.UserNames != nil {

@@ -11,7 +11,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/health/gate"
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -33,7 +32,7 @@ func (o Operator) ReadRestartFacts(ctx context.Context, s *cluster.Snapshot) (Re
 		return RestartFacts{}, err
 	}
 	facts, nodes := RestartFacts{time.Now(), map[cluster.NodeID]time.Time{}, known}, s.Reachable()
-	started, err := each.Map(nodes, func(node *cluster.Node) (time.Time, error) {
+	started, err := list.MapAtOnce(nodes, func(node *cluster.Node) (time.Time, error) {
 		asked := time.Now()
 		info, err := o.Client.Conn(node).Info(ctx, "server")
 		return asked.Add(-time.Duration(info.Int("uptime_in_seconds")) * time.Second), err
@@ -74,8 +73,7 @@ type RestartPlan struct {
 	cluster  *cluster.Snapshot
 }
 
-// plainWord matches what is safe in a shell. The user's command gets a node's host and ID in its
-// environment, and might use them without quotes.
+// plainWord matches what is safe in a shell, since the user's command might use a host or an ID without quotes.
 var plainWord = regexp.MustCompile(`^[\w:][\w.:%-]*$`)
 
 // PlanRestart puts the nodes that are down first, then the other replicas, and then the masters.
@@ -105,9 +103,9 @@ func PlanRestart(s *cluster.Snapshot, facts RestartFacts, options RestartOptions
 	others := s.Filter(func(n *cluster.Node) bool {
 		return plan.isPending(n) && !slices.ContainsFunc(masters, func(m RestartStep) bool { return m.Node == n })
 	})
-	slices.SortStableFunc(others, func(a, b *cluster.Node) int { return oneIf(a.Reachable()) - oneIf(b.Reachable()) })
+	slices.SortStableFunc(others, func(a, b *cluster.Node) int { return list.OneIf(a.Reachable()) - list.OneIf(b.Reachable()) })
 	// A master that an earlier run has demoted, and not yet promoted back, comes first.
-	slices.SortStableFunc(masters, func(a, b RestartStep) int { return oneIf(ownsSlots(a.Node)) - oneIf(ownsSlots(b.Node)) })
+	slices.SortStableFunc(masters, func(a, b RestartStep) int { return list.OneIf(ownsSlots(a.Node)) - list.OneIf(ownsSlots(b.Node)) })
 	plan.Steps = append(list.Map(others, func(n *cluster.Node) RestartStep { return RestartStep{Node: n, Restart: true} }), masters...)
 	return plan, nil
 }
@@ -155,8 +153,7 @@ func (p *RestartPlan) originalMaster(s *cluster.Snapshot, owner *cluster.Node, f
 	return last
 }
 
-// assess puts the restarts in one shard through their gates, as far as they can be judged now.
-// Each is gated again when its turn comes.
+// assess gates the restarts in one shard as far as they can be judged now. Each is gated again in its turn.
 func (p *RestartPlan) assess(s *cluster.Snapshot, owner *cluster.Node, master *RestartStep, facts gate.Facts) error {
 	// A replica that is down counts if it is to be restarted, since that happens first.
 	replicas := slices.DeleteFunc(s.Replicas(owner.ID), func(n *cluster.Node) bool { return nodestate.Of(n) == nodestate.Down && !p.isPending(n) })
@@ -189,8 +186,7 @@ func (p *RestartPlan) assess(s *cluster.Snapshot, owner *cluster.Node, master *R
 
 func (p *RestartPlan) isSelected(n *cluster.Node) bool { return slices.Contains(p.selected, n.ID) }
 
-// successors returns the replicas that may take over from a master: those for which restarted is
-// true, or all of them if none is part of the run.
+// successors returns the replicas that may take over: the restarted ones, or all if none is part of the run.
 func (p *RestartPlan) successors(replicas []*cluster.Node, restarted func(*cluster.Node) bool) []*cluster.Node {
 	if !slices.ContainsFunc(replicas, p.isSelected) {
 		restarted = nil

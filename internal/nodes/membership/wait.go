@@ -22,8 +22,7 @@ import (
 type role struct {
 	node   *cluster.Node
 	master *cluster.Node // nil for a master
-	// observer marks a node that keeps its role, and only has to learn the others'. If it stops
-	// answering, it is not waited for.
+	// observer marks a node that only has to learn the others' roles. It is not waited for if it stops answering.
 	observer bool
 	// joining marks a node that may not know the others yet, and must learn them all.
 	joining bool
@@ -44,7 +43,6 @@ type goal struct {
 	serving bool
 }
 
-// withObservers adds to the roles of some nodes of a running cluster those of the others, which observe.
 func withObservers(s *cluster.Snapshot, roles ...role) []role {
 	others := answering(s.Nodes, func(n *cluster.Node) bool {
 		return !slices.ContainsFunc(roles, func(r role) bool { return r.node.ID == n.ID })
@@ -63,7 +61,6 @@ func unsettled(after time.Duration, reasons ...string) error {
 // next failover would miss votes. A link that stays down was broken before, and does not fail the wait.
 const maxRelinkWait = time.Second
 
-// awaitGoal waits until the nodes show a goal, and speeds that up with MEETs.
 func (o Operator) awaitGoal(ctx context.Context, g goal) error {
 	start := time.Now()
 	deadline := start.Add(o.settleTimeout())
@@ -134,8 +131,7 @@ type meeting struct{ from, to cluster.NodeID }
 func (s meetScheduler) choose(gaps []gap, now time.Time) map[*cluster.Node][]cluster.Command {
 	wanted := map[*reading][]*reading{}
 	for _, g := range gaps {
-		// A dropped link reconnects by itself. A MEET itself drops the link for a moment,
-		// so answering that with another MEET would loop forever.
+		// A dropped link reconnects by itself. A MEET drops it for a moment too, so another would loop forever.
 		if g.peer == nil || g.kind == relinking || g.peer.isKnownTo(g.node) {
 			continue
 		}
@@ -151,7 +147,7 @@ func (s meetScheduler) choose(gaps []gap, now time.Time) map[*cluster.Node][]clu
 	meets := map[*cluster.Node][]cluster.Command{}
 	for from, targets := range wanted {
 		// Each node starts at the ID after its own, so that the MEETs are spread over the targets.
-		wraps := func(r *reading) int { return oneIf(r.node.ID <= from.node.ID) }
+		wraps := func(r *reading) int { return list.OneIf(r.node.ID <= from.node.ID) }
 		slices.SortFunc(targets, func(a, b *reading) int { return cmp.Or(wraps(a)-wraps(b), cmp.Compare(a.node.ID, b.node.ID)) })
 		allowance := max(minMeetsEach, meetsPerRound/len(wanted)) - len(from.handshakes)
 		for _, to := range slices.Compact(targets) {

@@ -11,7 +11,6 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// reading is what a node said in one round of a wait.
 type reading struct {
 	role
 
@@ -35,7 +34,6 @@ func (r *reading) take(view *cluster.View) {
 	}
 }
 
-// hasRole reports whether the node's own view shows it in its role.
 func (r *reading) hasRole() bool {
 	switch {
 	case r.err != nil:
@@ -60,12 +58,7 @@ func (r *reading) followsDemotedMaster() bool {
 
 // awaitsSnapshot reports whether a master has a replica whose full sync has not begun to send.
 func awaitsSnapshot(master cluster.Info) bool {
-	for i := range master.Int("connected_slaves") {
-		if master.Part(fmt.Sprint("slave", i), "state") == "wait_bgsave" {
-			return true
-		}
-	}
-	return false
+	return slices.Contains(nodestate.ReplicaStates(master), "wait_bgsave")
 }
 
 // gapKind is a way in which a node falls short of a goal. A kind can be the cause of the later ones.
@@ -88,7 +81,6 @@ type gap struct {
 	node, peer *reading
 }
 
-// gaps lists what the readings lack of the goal, node by node.
 func (g goal) gaps(readings []*reading) (gaps []gap) {
 	busPorts := list.Map(readings, func(r *reading) int { return r.node.BusPort })
 	for _, r := range readings {
@@ -132,8 +124,7 @@ func (g goal) ownGap(r *reading, readings []*reading) (kind gapKind, found bool)
 	return notServing, g.serving && !r.serving
 }
 
-// peerGap compares what a node knows of a peer with what the peer says of itself. What two
-// observers know of each other is not part of the goal.
+// peerGap compares what a node knows of a peer with the peer's own word, unless both are observers.
 func peerGap(r, peer *reading) (kind gapKind, found bool) {
 	if r == peer || !peer.hasRole() || peer.observer && r.observer {
 		return 0, false
@@ -150,7 +141,6 @@ func peerGap(r, peer *reading) (kind gapKind, found bool) {
 	return noLink, true
 }
 
-// isKnownTo reports whether a viewer has the node's role, slots and epoch right.
 func (r *reading) isKnownTo(viewer *reading) bool {
 	entry, own := viewer.members[r.node.ID], r.own
 	// Gossip leaves out a node that has no address, so a new node never learns of such a master.

@@ -11,7 +11,6 @@ import (
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/support/poll"
@@ -51,7 +50,7 @@ func (r Runner) Run(ctx context.Context, plan *Plan) (Result, error) {
 			}
 		}
 		if failure == nil && plan.EnablesAOF() {
-			failure = each.Do(wave, func(old Reading) error { return r.Saving.awaitAOF(ctx, r.Client.Conn(old.Node)) })
+			failure = list.DoAtOnce(wave, func(old Reading) error { return r.Saving.awaitAOF(ctx, r.Client.Conn(old.Node)) })
 		}
 		if failure != nil {
 			return r.rollBack(steady, plan, tried, failure)
@@ -235,8 +234,7 @@ func With(changes []Change, outcomes ...Outcome) []*cluster.Node {
 // Saving says how a change reaches the nodes' files.
 type Saving struct {
 	// Skip leaves every file as it is.
-	Skip bool
-	// AOFTimeout bounds the wait for a node's first AOF.
+	Skip       bool
 	AOFTimeout time.Duration
 }
 
@@ -286,8 +284,7 @@ func (s Saving) Save(ctx context.Context, client *cluster.Client, node *cluster.
 	}
 }
 
-// awaitAOF returns when a node has written its AOF. Until its first AOF is complete, a node whose
-// config file says "appendonly yes" would start empty.
+// awaitAOF waits for a node's first AOF, without which a config file with "appendonly yes" starts it empty.
 func (s Saving) awaitAOF(ctx context.Context, conn cluster.Conn) error {
 	return poll.Schedule{Interval: 20 * time.Millisecond, MaxInterval: time.Second, Timeout: s.AOFTimeout}.Retry(ctx, func(time.Duration) (bool, error) {
 		info, err := conn.Info(context.WithoutCancel(ctx), "persistence")

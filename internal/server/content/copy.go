@@ -29,8 +29,7 @@ type Draft struct {
 	Write func(ctx context.Context, commands []cluster.Command, elements, bytes int) error
 }
 
-// Rebuild copies a value of the given type into the draft, and returns the state that it has
-// left out.
+// Rebuild copies a value into the draft, and returns the state that it has left out.
 func Rebuild(ctx context.Context, from Server, key, kind string, draft Draft) ([]Loss, error) {
 	if !Readable(kind) {
 		return nil, UnfitError(fmt.Sprintf("the target does not take its dump, and rcm cannot copy the type %s in any other way", kind))
@@ -95,17 +94,15 @@ func (d Draft) command(s step) cluster.Command {
 // Fingerprint is equal for equal values, however their servers encode them.
 type Fingerprint [sha256.Size / 8]uint64
 
-// Identify returns the fingerprint of a value of the given type, without the state of a stream
-// that only some versions have. For a value that can be read only as a dump, it is that of the
-// dump, which can differ between equal values.
+// Identify returns a value's fingerprint, without the state of a stream that only some versions have.
+// A value that can be read only as a dump gets the dump's, which can differ between equal values.
 func Identify(ctx context.Context, server Server, key, kind string) (Fingerprint, error) {
 	var value, dump digest
 	if _, err := walk(ctx, server, cluster.Version{}, key, kind, value.add); !errors.Is(err, ErrOpaque) {
 		return value.sum, err
 	}
 	reply := server.Run(ctx, []string{"DUMP", key})[0]
-	payload := reply.Text()
-	_ = dump.add(step{args: []string{payload[:max(0, len(payload)-rdb.FooterSize)]}}) // it cannot fail
+	_ = dump.add(step{args: []string{rdb.Body(reply.Text())}}) // it cannot fail
 	return dump.sum, reply.Err
 }
 

@@ -14,7 +14,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/gossip"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/support/advice"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -26,7 +25,6 @@ type Finder struct {
 	PreferIPv6 bool
 }
 
-// server is what answered at an address.
 type server struct {
 	*cluster.Node
 	asked cluster.Address
@@ -74,8 +72,7 @@ func (f Finder) inspect(ctx context.Context, addresses []cluster.Address, given 
 	})
 }
 
-// chooseEntry prefers the first node that has peers. One without may be an empty
-// server that has replaced a member.
+// chooseEntry prefers the first node with peers. One without may be an empty server that has replaced a member.
 func chooseEntry(servers []server) (*cluster.Node, error) {
 	nodes := list.Map(servers, func(s server) *cluster.Node { return s.Node })
 	live := list.Filter(nodes, (*cluster.Node).Reachable)
@@ -108,8 +105,7 @@ func addressesToInspect(s *cluster.Snapshot) (addresses []cluster.Address) {
 	return slices.Compact(addresses)
 }
 
-// isMissingFrom reports whether the server is a member that the snapshot did not
-// reach: one that has moved, or that its peers have forgotten.
+// isMissingFrom reports whether the server is a member that the snapshot missed, since it moved or was forgotten.
 func (s server) isMissingFrom(snapshot *cluster.Snapshot) bool {
 	if !s.Reachable() {
 		return false
@@ -147,7 +143,7 @@ func (f Finder) assemble(ctx context.Context, s *cluster.Snapshot, servers []ser
 // packets, as a deleted pod's does, CLUSTER NODES shows "connected" while the server is only trying to connect.
 // Addresses differ behind NAT too, so an entry is changed only if its pings go unanswered.
 func (f Finder) dropPendingLinks(ctx context.Context, c Cluster) {
-	_ = each.Do(c.Reachable(), func(viewer *cluster.Node) error { // a failure leaves the entries as they are
+	_ = list.DoAtOnce(c.Reachable(), func(viewer *cluster.Node) error { // a failure leaves the entries as they are
 		unanswered := sync.OnceValue(func() map[cluster.NodeID]bool {
 			return unansweredPeers(viewer.Info, f.Client.Conn(viewer).Do(ctx, "CLUSTER", "NODES").Text())
 		})
@@ -160,7 +156,6 @@ func (f Finder) dropPendingLinks(ctx context.Context, c Cluster) {
 	})
 }
 
-// unansweredPeers reads the times of the last ping and pong in a reply to CLUSTER NODES.
 func unansweredPeers(info cluster.Info, nodes string) map[cluster.NodeID]bool {
 	const maxWait = 2000 // milliseconds; uptime is known only to a second
 	now, uptime := info.Int("server_time_usec")/1000, info.Int("uptime_in_seconds")*1000
@@ -177,16 +172,14 @@ func unansweredPeers(info cluster.Info, nodes string) map[cluster.NodeID]bool {
 	return unanswered
 }
 
-// Cluster is a snapshot, and what else was found at the given addresses. Only
-// Snapshot is required.
+// Cluster is a snapshot and, optionally, what else was found at the given addresses.
 type Cluster struct {
 	*cluster.Snapshot
 	Given []cluster.Address
 	// At holds the address at which a node was found, if not through its peers.
 	At        map[cluster.NodeID]cluster.Address
 	Outsiders []Outsider
-	// Unanswered has the address and the error for each given address that belongs to
-	// no member, and at which no cluster node identified itself.
+	// Unanswered has the error of each given address that is no member's, and at which no node identified itself.
 	Unanswered []*cluster.Node
 }
 
@@ -207,8 +200,7 @@ func (c Cluster) Fix(more []cluster.Address, flags ...string) advice.Command {
 	return advice.Command{Name: "fix", Cluster: strings.Join(texts, ","), Args: flags}
 }
 
-// Unidentified returns the unanswered addresses at which a server is alive. Any of
-// them may be a lost member.
+// Unidentified returns the unanswered addresses at which a server, perhaps a lost member, is alive.
 func (c Cluster) Unidentified() []*cluster.Node {
 	return list.Filter(c.Unanswered, func(n *cluster.Node) bool { return nodestate.Of(n).Unusable() || nodestate.Hangs(n) })
 }
@@ -244,7 +236,6 @@ func (c Cluster) StaleAddresses() (stale []StaleAddress) {
 	return stale
 }
 
-// isOutdated reports whether a viewer's entry is for a live peer, and has another address than that peer has now.
 func (c Cluster) isOutdated(viewer *cluster.Node, entry *cluster.Member) bool {
 	peer := c.Node(entry.ID)
 	return peer != nil && peer != viewer && peer.Reachable() && entry.Address != c.MeetTarget(peer).Address

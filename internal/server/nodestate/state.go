@@ -182,8 +182,7 @@ func (w Wait) While(ctx context.Context, look func() (cause string)) error {
 	})
 }
 
-// Cause says which node is loading or busy, given the outcome of an observation. It
-// returns "" if there is nothing to wait for.
+// Cause says which node is loading or busy after an observation, or returns "" if none is.
 func (w Wait) Cause(s *cluster.Snapshot, err error) string {
 	if err != nil {
 		if state := OfError(err); state.Transient() {
@@ -225,8 +224,7 @@ const (
 	LinkUnknown Link = "unknown"
 )
 
-// LinkOf returns the state of a replica's link and, if it is up, by how many
-// bytes the replica is behind its master.
+// LinkOf returns the state of a replica's link and, if it is up, the replica's lag in bytes.
 func LinkOf(s *cluster.Snapshot, replica *cluster.Node) (link Link, lag int64) {
 	master := s.Node(replica.MasterID)
 	switch {
@@ -262,13 +260,20 @@ func awaitsFullSync(s *cluster.Snapshot, master, replica *cluster.Node) bool {
 	return false
 }
 
+// ReplicaStates returns the state of each replica in a master's INFO, such as "online" or "wait_bgsave".
+func ReplicaStates(master cluster.Info) (states []string) {
+	for i := range master.Int("connected_slaves") {
+		states = append(states, master.Part(fmt.Sprint("slave", i), "state"))
+	}
+	return states
+}
+
 // Divergence is how a replica differs from its master, beyond its lag.
 type Divergence struct {
 	Missing, Extra int64           // keys
 	Slots          cluster.SlotSet // that hold them; empty if they may not be counted
 	Rejected       int64           // commands of its master that it could not run
-	// Uncompared says that the key totals differ, and that the replica did not catch
-	// up in time to rule out lag.
+	// Uncompared says that the key totals differ, and the replica did not catch up in time to rule out lag.
 	Uncompared bool
 }
 

@@ -1,5 +1,4 @@
-// Package rdb handles the version and checksum of RDB files and DUMP payloads. It leaves their
-// content to the servers.
+// Package rdb handles the version and checksum of RDB files and DUMP payloads, but not their content.
 package rdb
 
 import (
@@ -22,6 +21,12 @@ import (
 
 // FooterSize is the length of the version and checksum that end a payload.
 const FooterSize = 10
+
+// Body returns a dump without its footer, which differs between server versions.
+func Body[Dump string | []byte](dump Dump) Dump { return dump[:max(0, len(dump)-FooterSize)] }
+
+// SameBody compares two dumps without their footers.
+func SameBody(a, b string) bool { return len(a) > FooterSize && Body(a) == Body(b) }
 
 var jones = crc64.MakeTable(0x95ac9329ac4bc9b5)
 
@@ -62,8 +67,7 @@ const (
 // Preamble is what a snapshot says about itself before its keys.
 type Preamble struct {
 	Aux map[string]int64 // the auxiliary fields that are numbers, such as "ctime" and "repl-offset"
-	// Importing means that Valkey was the target of an atomic migration. Only a cluster node can
-	// load such a file.
+	// Importing means that Valkey was the target of an atomic migration, so only a cluster node can load the file.
 	Importing bool
 }
 
@@ -161,8 +165,7 @@ type Layout struct {
 	// Closed means that the file ends as a snapshot does, but for Trailer bytes from redis-cli.
 	Closed  bool
 	Trailer int64
-	// Alone means that nothing else can follow the snapshot. A server that loads the file as an
-	// RDB would ignore what does.
+	// Alone means that nothing can follow the snapshot, which a server that loads it as an RDB would ignore.
 	Alone bool
 }
 

@@ -32,16 +32,14 @@ func (e *DivergedError) Text() advice.Text {
 		e.Replica, e.Master, e.Divergence, nodestate.ResyncAdvice(e.Replica, e.Master, e.Divergence))
 }
 
-// compare finds the slots in which a replica has another number of keys than its
-// master. Where slots may not be counted, it compares the totals.
+// compare finds the slots in which the key counts differ. Where slots may not be counted, it compares the totals.
 func (w *Watch) compare(ctx context.Context, replica *cluster.Node, slots cluster.SlotSet) (nodestate.Divergence, error) {
 	if replica.View != nil && replica.View.Member(w.master.ID) != nil {
 		// Redis 8.4 counts no key in a slot that it does not know to be its master's.
 		slots = slots.Intersect(replica.View.Member(w.master.ID).Slots)
 	}
 	d, err := w.compareCounts(ctx, replica, slots, false)
-	// Totals cannot be compared while Redis trims the keys of migrated slots, since
-	// each node does so at its own pace.
+	// Totals cannot be compared while Redis trims migrated slots, which each node does at its own pace.
 	const trimming = "cluster_slot_migration_active_trim_running"
 	if cluster.Unavailable(err) && w.master.Info.Int(trimming)+replica.Info.Int(trimming) == 0 {
 		d, err = w.compareCounts(ctx, replica, cluster.SlotsOf(0), true)
@@ -50,10 +48,9 @@ func (w *Watch) compare(ctx context.Context, replica *cluster.Node, slots cluste
 	return d, err
 }
 
-// compareCounts allows for clients' writes. It counts on the master, on the replica once
-// that has caught up, and on the master again. A slot differs only if the replica's
-// count is outside the other two, on the same side, round after round. With totals, all
-// of a node's keys count as slot 0.
+// compareCounts allows for clients' writes: it counts on the master, on the replica once that has caught
+// up, and on the master again. A slot differs only if the replica's count is outside the other two, on
+// the same side, round after round. With totals, all of a node's keys count as slot 0.
 func (w *Watch) compareCounts(ctx context.Context, replica *cluster.Node, slots cluster.SlotSet, totals bool) (nodestate.Divergence, error) {
 	count := func(node *cluster.Node) (slotstats.Counts, error) {
 		info, err := w.conn(node).Info(ctx, "keyspace")
@@ -92,19 +89,17 @@ func (w *Watch) compareCounts(ctx context.Context, replica *cluster.Node, slots 
 	return d, nil
 }
 
-// lastingGaps returns how far the replica's counts (copied) lie outside the
-// master's (first and last). It keeps only the slots that were off in the same
-// direction in the previous round (before, which is nil in the first round).
+// lastingGaps returns how far the replica's counts (copied) lie outside the master's (first and last),
+// in the slots that were off in the same direction in any previous round (before).
 func lastingGaps(slots cluster.SlotSet, before, first, copied, last slotstats.Counts) (slotstats.Counts, cluster.SlotSet) {
 	gaps := slotstats.Counts{}
-	var differing []cluster.Slot
 	for slot := range slots.All() {
 		low, high := min(first[slot], last[slot]), max(first[slot], last[slot])
 		if gap := copied[slot] - min(max(copied[slot], low), high); gap != 0 && gap*before[slot] >= 0 {
-			gaps[slot], differing = gap, append(differing, slot)
+			gaps[slot] = gap
 		}
 	}
-	return gaps, cluster.SlotsOf(differing...)
+	return gaps, slotstats.Slots(gaps)
 }
 
 // Diverged returns the linked replicas that do not hold what their masters do, have
@@ -149,8 +144,7 @@ func divergence(ctx context.Context, client *cluster.Client, s *cluster.Snapshot
 	return d
 }
 
-// Unconfirmed fails if the last [Watch.Confirm] found the keys on no replica, although the master
-// has one that was linked at the start.
+// Unconfirmed fails if the last [Watch.Confirm] found the keys on no replica, although one was linked at the start.
 func (w *Watch) Unconfirmed() error {
 	w.mu.Lock()
 	defer w.mu.Unlock()

@@ -1,5 +1,4 @@
-// Package replicas paces rcm's writes to a master so that its replicas keep up,
-// and checks that they hold the same keys.
+// Package replicas paces writes to a master so that its replicas keep up, and checks that they hold its keys.
 package replicas
 
 import (
@@ -28,8 +27,7 @@ const (
 	fastestMaster, slowestLink = 1 << 30, 1 << 20
 	// A manual failover, and SETSLOT on Valkey, time out on a replica that is far behind.
 	maxLag = 8 << 20
-	// A replica that answers is given up on if it makes no progress for this long,
-	// or has not caught up in the time that a large full sync takes.
+	// A replica that answers is given up on after this long without progress, or the time of a large full sync.
 	maxStall, maxSyncWait = 30 * time.Second, 30 * time.Minute
 	syncTries             = 3
 )
@@ -43,13 +41,11 @@ type Notes struct {
 
 var unnoted = Notes{Waiting: func(string) {}, Skipped: func(string) {}}
 
-// Watch follows the replicas of one shard. Between calls of [Watch.Follow], it is
-// safe for concurrent use.
+// Watch follows the replicas of one shard. It is safe for concurrent use, except for [Watch.Follow].
 type Watch struct {
 	// MasterTimeout replaces the client's timeout for the master, if it is set.
 	MasterTimeout time.Duration
-	// DropHanging makes [Watch.Pace] forget a replica that has not replied. Otherwise each look
-	// at it holds up the writers for a whole timeout.
+	// DropHanging makes [Watch.Pace] forget a silent replica, each look at which stalls the writers for a timeout.
 	DropHanging bool
 
 	client *cluster.Client
@@ -97,8 +93,7 @@ func newWatch(client *cluster.Client, master *cluster.Node, notes Notes, replica
 	}
 }
 
-// budgetUnder returns half of the replicas' limit, given the whole setting. The
-// rest is for lag, clients' writes and wrong estimates.
+// budgetUnder returns half of the replicas' limit. The rest is for lag, clients' writes and wrong estimates.
 func budgetUnder(setting string) int64 {
 	words := strings.Fields(setting)
 	class := slices.IndexFunc(words, func(word string) bool { return word == "slave" || word == "replica" })
@@ -200,7 +195,6 @@ func (w *Watch) CatchUpAll(ctx context.Context) error {
 	return err
 }
 
-// reading is what a replica said of itself.
 type reading struct {
 	*cluster.Node
 	info    cluster.Info
@@ -215,7 +209,6 @@ func (w *Watch) awaitLag(ctx context.Context, maxBytes int64) error {
 	return err
 }
 
-// catchUp waits for what the master has now, and returns the replicas that have it.
 func (w *Watch) catchUp(ctx context.Context) ([]*cluster.Node, error) {
 	first := int64(-1)
 	return w.await(ctx, func(masterOffset int64) int64 {
@@ -226,7 +219,6 @@ func (w *Watch) catchUp(ctx context.Context) ([]*cluster.Node, error) {
 	})
 }
 
-// await waits until the replicas that answer are linked, and at the goal's offset.
 func (w *Watch) await(ctx context.Context, goal func(masterOffset int64) int64) (ready []*cluster.Node, err error) {
 	if len(w.replicas) == 0 || w.failure != nil {
 		return nil, w.failure
@@ -346,10 +338,5 @@ func (w *Watch) noteIfLeft(replica *cluster.Node, master cluster.NodeID, at clus
 
 // isInFullSync reads the master's INFO, since a replica reports a sync only once the first byte arrives.
 func isInFullSync(master cluster.Info) bool {
-	for i := range master.Int("connected_slaves") {
-		if master.Part(fmt.Sprint("slave", i), "state") != "online" {
-			return true
-		}
-	}
-	return false
+	return slices.ContainsFunc(nodestate.ReplicaStates(master), func(state string) bool { return state != "online" })
 }

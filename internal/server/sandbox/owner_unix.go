@@ -10,14 +10,12 @@ import (
 	"syscall"
 )
 
-// tryLock reports whether it could lock the file. The lock lasts until the last copy of the
-// descriptor is closed.
+// tryLock takes a lock that lasts until the last copy of the descriptor is closed.
 func tryLock(file *os.File) bool {
 	return syscall.Flock(int(file.Fd()), syscall.LOCK_EX|syscall.LOCK_NB) == nil
 }
 
-// detach lets a server outlive this process. The server leads its own process group and
-// inherits the locked file.
+// detach lets a server outlive this process, in its own process group and with the locked file.
 func detach(command *exec.Cmd, locked *os.File) {
 	command.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 	command.ExtraFiles = []*os.File{locked}

@@ -5,6 +5,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
+	"math/rand/v2"
 	"net"
 	"os"
 	"os/exec"
@@ -25,8 +27,7 @@ const (
 	logFile      = "server.log"
 )
 
-// FindServer returns the absolute path of the given server binary or, if none
-// is given, of the redis-server or valkey-server that is installed.
+// FindServer returns the absolute path of the given binary, or else of an installed redis-server or valkey-server.
 func FindServer(given string) (string, error) {
 	if given != "" {
 		path, err := exec.LookPath(given)
@@ -200,3 +201,43 @@ func logTail(log string) string {
 	}
 	return strings.Join(messages[max(0, len(messages)-most):], " | ")
 }
+
+const (
+	busPortOffset = 10000
+	// These ports and their bus ports are below the ephemeral range, and the two sets do not overlap.
+	firstFreePort, freePorts = 12000, 10000
+)
+
+// ReservePort finds a loopback port that is free, and whose bus port is too. No other call, in any
+// process, returns it until the reservation is closed.
+func ReservePort(ctx context.Context) (port int, reservation io.Closer, err error) {
+	for range 200 {
+		port := firstFreePort + rand.N(freePorts) //nolint:gosec // any port will do
+		if reservation := Reserve(ctx, port); reservation != nil {
+			return port, reservation, nil
+		}
+	}
+	return 0, nil, errors.New("found no free port on 127.0.0.1")
+}
+
+// Reserve returns nil if the port is taken. It binds the same number on UDP, which leaves TCP free for the server.
+func Reserve(ctx context.Context, port int) io.Closer {
+	lock, err := (&net.ListenConfig{}).ListenPacket(ctx, "udp", loopback(port))
+	if err != nil {
+		return nil
+	}
+	if !isFree(ctx, port) || !isFree(ctx, port+busPortOffset) {
+		_ = lock.Close() // nothing was written
+		return nil
+	}
+	return lock
+}
+
+func isFree(ctx context.Context, port int) bool {
+	// A child that is forked meanwhile would keep the listener open until its exec.
+	defer holdForks()()
+	listener, err := (&net.ListenConfig{}).Listen(ctx, "tcp", loopback(port))
+	return err == nil && listener.Close() == nil
+}
+
+func loopback(port int) string { return "127.0.0.1:" + strconv.Itoa(port) }

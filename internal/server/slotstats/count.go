@@ -1,5 +1,4 @@
-// Package slotstats measures what slots hold, in pipelines short enough that
-// clients do not notice.
+// Package slotstats measures what slots hold, in pipelines too short for clients to notice.
 package slotstats
 
 import (
@@ -12,7 +11,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/discover"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/server/pipeline"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -20,12 +18,11 @@ import (
 // A server answers this many COUNTKEYSINSLOT in about a millisecond.
 const slotsPerPipeline = 1024
 
-type (
-	// Counts holds the number of keys in each slot that has any.
-	Counts = map[cluster.Slot]int64
-	// Sizes holds one measure of each slot that has any.
-	Sizes = map[cluster.Slot]int64
-)
+// Counts holds the number of keys in each slot that has any.
+type Counts = map[cluster.Slot]int64
+
+// Sizes holds one measure of each slot that has any.
+type Sizes = map[cluster.Slot]int64
 
 // Slots returns the slots that have keys.
 func Slots(counts Counts) cluster.SlotSet {
@@ -83,8 +80,7 @@ func BytesPerKey(node *cluster.Node) int64 {
 	return nodestate.DataBytes(node.Info) / max(node.Info.Keys(), 1)
 }
 
-// Databases returns the databases in which a node had keys when it was observed.
-// If it was not permitted to say, that is database 0.
+// Databases returns those in which a node had keys when it was observed, or database 0 if INFO was denied.
 func Databases(node *cluster.Node) []int {
 	if !compat.Known(node.Info.Version()) {
 		return []int{0}
@@ -95,7 +91,7 @@ func Databases(node *cluster.Node) []int {
 // Foreign counts, on every reachable master, the keys in slots that it does not claim.
 func Foreign(ctx context.Context, client *cluster.Client, s *cluster.Snapshot) (map[cluster.NodeID]Counts, error) {
 	masters, foreign := s.LiveMasters(), map[cluster.NodeID]Counts{}
-	counts, err := each.Map(masters, func(master *cluster.Node) (Counts, error) {
+	counts, err := list.MapAtOnce(masters, func(master *cluster.Node) (Counts, error) {
 		conn := client.Conn(master)
 		suspect := list.Filter(Databases(master), func(database int) bool { return !allKeysWithin(ctx, conn.Database(database), master.Slots) })
 		return Count(ctx, conn, suspect, cluster.AllSlots().Minus(master.Slots))
@@ -127,7 +123,6 @@ func keysOutside(ctx context.Context, conn cluster.Conn, slots cluster.SlotSet) 
 	return size.Int() - inSlots, err
 }
 
-// countWith counts the keys in the slots and runs one more command, in one transaction.
 func countWith(ctx context.Context, conn cluster.Conn, slots cluster.SlotSet, last cluster.Command) (keys int64, reply cluster.Reply, err error) {
 	results, err := pipeline.Transact(ctx, conn, append(list.Map(slices.Collect(slots.All()), CountCommand), last)...)
 	if err != nil {
@@ -144,14 +139,11 @@ func Total(sizes Sizes) (total int64) {
 	return total
 }
 
-// Redis 8.4 and later count and list no key in a slot that the node neither owns
-// nor imports. Such keys show only in its total.
 func hidesStrays(node *cluster.Node) bool {
 	return compat.HidesStrays.On(node) && node.Info.Keys() > 0
 }
 
-// hiddenOn returns the number of keys that a master does not count by slot. It is
-// 0 where transactions are denied.
+// hiddenOn counts the keys that a master does not count by slot. It is 0 where transactions are denied.
 func hiddenOn(ctx context.Context, conn cluster.Conn, master *cluster.Node) (keys int64, err error) {
 	if !hidesStrays(master) {
 		return 0, nil
@@ -165,11 +157,10 @@ func hiddenOn(ctx context.Context, conn cluster.Conn, master *cluster.Node) (key
 	return keys, err
 }
 
-// HiddenKeys returns the number of stray keys that show only in the total, for
-// each reachable master that has any.
+// HiddenKeys counts, for each reachable master that has any, the strays that show only in its total.
 func HiddenKeys(ctx context.Context, client *cluster.Client, s *cluster.Snapshot) (map[cluster.NodeID]int64, error) {
 	masters, hidden := s.LiveMasters(), map[cluster.NodeID]int64{}
-	keys, err := each.Map(masters, func(master *cluster.Node) (int64, error) { return hiddenOn(ctx, client.Conn(master), master) })
+	keys, err := list.MapAtOnce(masters, func(master *cluster.Node) (int64, error) { return hiddenOn(ctx, client.Conn(master), master) })
 	for i, master := range masters {
 		if keys[i] > 0 {
 			hidden[master.ID] = keys[i]
@@ -178,9 +169,8 @@ func HiddenKeys(ctx context.Context, client *cluster.Client, s *cluster.Snapshot
 	return hidden, err
 }
 
-// CountForeign is [Count] for slots that a master may not own, with hidden keys.
-// To see those it opens and closes slots within a transaction, so nothing else
-// may be moving slots.
+// CountForeign is [Count] for slots that a master may not own. To see hidden keys it opens and
+// closes slots within a transaction, so nothing else may be moving slots.
 func CountForeign(ctx context.Context, conn cluster.Conn, master *cluster.Node, slots cluster.SlotSet) (Counts, error) {
 	counts, err := Count(ctx, conn, Databases(master), slots)
 	if err != nil || slots.IsZero() {
@@ -212,10 +202,8 @@ func CountForeign(ctx context.Context, conn cluster.Conn, master *cluster.Node, 
 // of keys that a replica does not count by slot. As for [CountForeign], nothing else may be moving slots.
 func All(ctx context.Context, conn cluster.Conn, node *cluster.Node, own cluster.SlotSet) (counts Counts, hidden int64, err error) {
 	databases, slots := Databases(node), own
-	for _, database := range databases {
-		if !allKeysWithin(ctx, conn.Database(database), own) {
-			slots = cluster.AllSlots()
-		}
+	if !list.Every(databases, func(database int) bool { return allKeysWithin(ctx, conn.Database(database), own) }) {
+		slots = cluster.AllSlots()
 	}
 	if node.IsMaster() {
 		counts, err = CountForeign(ctx, conn, node, slots)
@@ -231,8 +219,7 @@ func All(ctx context.Context, conn cluster.Conn, node *cluster.Node, own cluster
 	return counts, pipeline.Info(info).KeysIn(0) - inSlots, err
 }
 
-// RejectedCommands is the field of INFO stats that counts the commands from a master,
-// or from an atomic migration, that a node could not run.
+// RejectedCommands is the INFO field that counts failed commands from a master or an atomic migration.
 const RejectedCommands = "unexpected_error_replies"
 
 // RejectedWrites returns a replica's [RejectedCommands], given its INFO. It leaves out
@@ -256,9 +243,8 @@ func VolatileKeys(info cluster.Info) (keys int64) {
 	return keys
 }
 
-// WasMoveTarget reports whether a master's own counters show that it was told to import
-// so many slots, and was sent so many keys. A server that starts with keys in another
-// node's slots marks those as importing too, and has run no such command.
+// WasMoveTarget reports whether a master's counters show that it was told to import so many slots, and
+// was sent so many keys. A server that starts with stray keys marks their slots without any command.
 func WasMoveTarget(ctx context.Context, conn cluster.Conn, slots int, keys int64) (bool, error) {
 	stats, err := conn.Info(ctx, "commandstats")
 	if err != nil && !cluster.Unavailable(err) {
@@ -271,10 +257,9 @@ func WasMoveTarget(ctx context.Context, conn cluster.Conn, slots int, keys int64
 	return arrivals >= keys && calls("cluster|setslot")+calls("cluster") >= int64(slots), nil
 }
 
-// FormerImporter returns a dead master in the shard of a Valkey master, or nil. If
-// the dead one was importing slots, and on its return learns that their source has
-// given them up, it claims them and raises its epoch. That wins it its whole shard
-// back, and the promoted replica drops all its data to replicate it.
+// FormerImporter returns a dead master in the shard of a Valkey master, or nil. If it was importing slots
+// and on its return finds them given up, it claims them and raises its epoch. That wins it its whole
+// shard back, and the promoted replica drops all its data to replicate it.
 func FormerImporter(ctx context.Context, conn cluster.Conn, s *cluster.Snapshot, target *cluster.Node) (*cluster.Node, error) {
 	dead := s.Filter(func(n *cluster.Node) bool { return n.IsMaster() && !n.Reachable() })
 	if !compat.TakesAbandonedImports.On(target) || dead == nil {

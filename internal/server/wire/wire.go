@@ -1,11 +1,11 @@
-// Package wire speaks the Redis protocol where a client library cannot: it
-// shows the size of a value before reading it, streams values that should not
-// be held in memory, allocates nothing per command, and never reconnects, which
-// would silently void a SCAN cursor or a WATCH.
+// Package wire speaks the Redis protocol where a client library cannot: it shows a value's size before
+// reading it, streams large values, allocates nothing per command, and never reconnects, which would
+// silently void a SCAN cursor or a WATCH.
 package wire
 
 import (
 	"bufio"
+	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -24,8 +24,7 @@ import (
 
 const bufferSize = 16 << 10 // servers read this much of a pipeline at a time
 
-// Conn is one connection. After its first failure, writes are dropped and every reply has that
-// error, so only replies need checking.
+// Conn is one connection. After a failure it drops writes and fails every reply, so only replies need checking.
 type Conn struct {
 	node   cluster.Address
 	r      *bufio.Reader
@@ -40,8 +39,7 @@ type Conn struct {
 	firstBegan time.Time
 }
 
-// Dial connects to a server. The connection fails once ctx ends, or when the
-// server has been silent for the timeout.
+// Dial opens a connection that fails once ctx ends, or when the server has been silent for the timeout.
 func Dial(ctx context.Context, server cluster.Conn, timeout time.Duration) (*Conn, error) {
 	socket, err := server.Socket(ctx)
 	if err != nil {
@@ -97,7 +95,7 @@ func (c *Conn) Begin(more int, words ...string) {
 		}
 	}
 	if b := c.bundle; b != nil {
-		b.count, b.keys = b.count+1+len(words)+more, append(b.keys, words[1])
+		b.count, b.keys = b.count+1+len(words)+more, append(b.keys, words[1:2]...)
 		c.Int(int64(len(words) + more))
 	} else {
 		c.header('*', int64(len(words)+more))
@@ -177,7 +175,6 @@ func (c *Conn) Post(words ...string) {
 	}
 }
 
-// keepAlive lasts until the connection is closed.
 func (c *Conn) keepAlive(interval time.Duration) {
 	c.socket.markIdle()
 	go func() {
@@ -191,7 +188,6 @@ func (c *Conn) keepAlive(interval time.Duration) {
 
 var errClosed = errors.New("the connection was closed")
 
-// timedSocket gives every read and write its own deadline.
 type timedSocket struct {
 	net.Conn
 	timeout   time.Duration
@@ -249,4 +245,41 @@ func (t *timedSocket) explain(err error) error {
 		return fmt.Errorf("no answer within %v", t.timeout)
 	}
 	return errClosed
+}
+
+// bundle holds the commands since the last flush.
+type bundle struct {
+	script func(keys []string) cluster.Command
+	socket *bufio.Writer
+
+	arguments bytes.Buffer
+	count     int
+	keys      []string
+	sent      bool // and the script's reply has not begun
+}
+
+// Bundle has each later pipeline run by a script, after ASKING. Every command must name its key
+// first. script returns the start of the EVAL for those keys. Each command follows as its number
+// of words and then the words, and the script must answer with an array of their replies.
+func (c *Conn) Bundle(script func(keys []string) cluster.Command) {
+	c.bundle = &bundle{script: script, socket: c.w}
+	c.w = bufio.NewWriterSize(&c.bundle.arguments, bufferSize)
+}
+
+// sendBundle follows a flush of the writer.
+func (c *Conn) sendBundle() {
+	b, arguments := c.bundle, c.w
+	c.bundle, c.w = nil, b.socket
+	c.Send("ASKING")
+	c.Begin(b.count, b.script(b.keys)...)
+	_, _ = b.arguments.WriteTo(c.w) // the writer keeps its error for Flush
+	c.Flush()
+	c.bundle, c.w = b, arguments
+	b.count, b.keys, b.sent = 0, b.keys[:0], true
+}
+
+// openBundle reads up to the first command's reply. If the script has failed, so has the connection.
+func (c *Conn) openBundle() {
+	c.bundle.sent = false
+	c.err = cmp.Or(c.Outcome("ASKING").Err, c.Next("EVAL").Err)
 }

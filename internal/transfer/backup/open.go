@@ -21,8 +21,7 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// The limits of nodes.json and the manifest. A cluster of 1,000 nodes whose slots are all
-// apart, and all open, needs less than a third of each.
+// Limits of nodes.json and the manifest. 1,000 nodes with all slots apart and open need under a third of each.
 const (
 	maxJSONSize   = 16 << 20
 	maxJSONValues = 250_000 // once decoded, a value of two bytes can take hundreds
@@ -88,7 +87,6 @@ func (m *Manifest) movesChecked() bool {
 		!slices.ContainsFunc(m.Files, func(f File) bool { return f.Server == cluster.Version{}.String() })
 }
 
-// readManifest returns nil if there is none.
 func readManifest(ctx context.Context, dir string) (*Manifest, error) {
 	path := filepath.Join(dir, manifestFile)
 	text, err := textfile.ReadRaw(ctx, path, maxJSONSize)
@@ -178,8 +176,7 @@ func (s *Shard) verify(ctx context.Context, dir string, manifest *Manifest) erro
 	return err
 }
 
-// verifyFile compares a file's size and checksum with the manifest. Without a manifest, it
-// only runs check.
+// verifyFile compares a file's size and checksum with the manifest, or without one only runs check.
 func (m *Manifest) verifyFile(path string, size int64, check func() (sha256 string, err error)) (File, error) {
 	if m == nil {
 		_, err := check()

@@ -35,9 +35,8 @@ type round struct {
 	guessed  bool            // a master denies CONFIG, and its delay counts as 0
 }
 
-// run fetches all snapshots at once, since one that had to queue would be late. It checks for a
-// change of the cluster after the last fork, as later ones do not matter. It leaves the delays
-// that it has measured in r.
+// run fetches all snapshots at once, since one that had to queue would be late, and leaves the measured
+// delays in r. It checks for a change of the cluster after the last fork, as later ones do not matter.
 func (r *round) run(ctx context.Context) ([]File, error) {
 	files, times := make([]File, len(r.Masters)), make([]time.Time, len(r.Masters))
 	var forks atomic.Int64
@@ -119,7 +118,6 @@ func (r *round) requireUnchanged(ctx context.Context) error {
 	return nil
 }
 
-// diagnose finds the cause of a failed transfer.
 func (r *round) diagnose(ctx context.Context, err error) error {
 	if cluster.Unavailable(err) {
 		return fmt.Errorf("%w; a backup needs SYNC, so where that is barred, copy with rcm import --from", err)
@@ -181,8 +179,7 @@ func fetchRDB(ctx context.Context, server cluster.Conn, master *cluster.Node, ti
 	return err
 }
 
-// explain adds what it can to a failure of [fetchRDB], because a master that cannot save only
-// closes the connection.
+// explain adds to a failure of [fetchRDB], because a master that cannot save only closes the connection.
 func explain(ctx context.Context, master cluster.Conn, err error) error {
 	if _, remote := errors.AsType[*cluster.CommandError](err); !remote || cluster.Unavailable(err) {
 		return err
@@ -197,7 +194,6 @@ func explain(ctx context.Context, master cluster.Conn, err error) error {
 	return fmt.Errorf("%w; that master's last attempt to save a snapshot failed; %s", err, advice)
 }
 
-// copyUntil copies what comes before mark.
 func copyUntil(to io.Writer, from io.Reader, mark []byte) error {
 	buffer := make([]byte, 0, len(mark)+64<<10)
 	for {

@@ -18,7 +18,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/support/advice"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -34,8 +33,7 @@ type Plan struct {
 	nodes []node
 }
 
-// Prepare plans a backup of the cluster. Problems is the number that a check found, which goes
-// into nodes.json.
+// Prepare plans a backup. The number of problems that a check found goes into nodes.json.
 func Prepare(state State, dir string, problems int) (*Plan, error) {
 	if info, err := os.Stat(dir); err == nil && !info.IsDir() {
 		return nil, fmt.Errorf("%s is not a directory", dir)
@@ -72,22 +70,20 @@ func Prepare(state State, dir string, problems int) (*Plan, error) {
 	return plan, err
 }
 
-// ErrChanged means that snapshots taken meanwhile could lack keys: one that moves between two
-// masters' snapshots is in neither.
+// ErrChanged means that the snapshots could lack keys: one that moves between two of them is in neither.
 var ErrChanged = errors.New("the cluster changed")
 
 // State is an observation, with what shows whether keys have moved since.
 type State struct {
 	*cluster.Snapshot
-	// arrivals counts the keys that MIGRATE has brought to each master, which CLUSTER NODES does
-	// not show. It lacks the masters that deny INFO.
+	// arrivals counts the keys that MIGRATE has brought to each master that allows INFO. Views do not show those.
 	arrivals map[cluster.NodeID]int64
 }
 
 // ReadState completes a recent observation.
 func ReadState(ctx context.Context, client *cluster.Client, snapshot *cluster.Snapshot) State {
 	state, masters := State{snapshot, map[cluster.NodeID]int64{}}, snapshot.LiveMasters()
-	all, _ := each.Map(masters, func(n *cluster.Node) (cluster.Info, error) { return client.Conn(n).Info(ctx, "commandstats") })
+	all, _ := list.MapAtOnce(masters, func(n *cluster.Node) (cluster.Info, error) { return client.Conn(n).Info(ctx, "commandstats") })
 	for i, stats := range all {
 		if len(stats) > 0 {
 			state.arrivals[masters[i].ID] = stats.IntPart("cmdstat_restore-asking", "calls")
@@ -126,9 +122,8 @@ type Result struct {
 	Spread  time.Duration // between the first snapshot and the last
 }
 
-// Take fetches every master's RDB at once, and reports the bytes received so
-// far. Nothing appears in the directory until all of them are whole. After
-// [ErrChanged], a new plan may succeed.
+// Take fetches every master's RDB at once, and reports the bytes received. Nothing appears in the
+// directory until all are whole. After [ErrChanged], a new plan may succeed.
 func (p *Plan) Take(ctx context.Context, client *cluster.Client, timeout time.Duration, progress func(bytes int64)) (Result, error) {
 	if err := os.MkdirAll(p.Dir, 0o700); err != nil {
 		return Result{}, err
@@ -141,7 +136,7 @@ func (p *Plan) Take(ctx context.Context, client *cluster.Client, timeout time.Du
 
 	manifest := Manifest{Format: formatName, Version: formatVersion, Created: time.Now().UTC().Truncate(time.Second)}
 	manifest.Partial = list.Map(p.Risks, func(accepted risk.Risk) risk.Code { return accepted.Code })
-	delays, denied := each.Map(p.Masters, func(n *cluster.Node) (time.Duration, error) { return compat.SyncDelay(ctx, client.Conn(n)) })
+	delays, denied := list.MapAtOnce(p.Masters, func(n *cluster.Node) (time.Duration, error) { return compat.SyncDelay(ctx, client.Conn(n)) })
 	r := round{Plan: p, client: client, timeout: timeout, staging: staging, received: &progressWriter{report: progress}, delays: delays, guessed: denied != nil}
 	if manifest.Files, err = r.run(ctx); errors.Is(err, errApart) {
 		r.guessed = false // that round has measured the delays
@@ -203,8 +198,7 @@ func (w *progressWriter) Write(p []byte) (int, error) {
 
 const earlierPrefix = "earlier-"
 
-// backupFiles returns the names in dir that belong to a backup. nodes.json and the manifest
-// come last, because they mark the backup as complete.
+// backupFiles returns a backup's names in dir. nodes.json and the manifest mark it as complete, and come last.
 func backupFiles(dir string) (names []string, err error) {
 	entries, err := os.ReadDir(dir)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
@@ -220,8 +214,7 @@ func backupFiles(dir string) (names []string, err error) {
 	return names, nil
 }
 
-// publish moves a complete backup from staging into dir. It returns the directory to which it
-// moved an earlier backup, if there was one.
+// publish moves a complete backup from staging into dir, and returns where it put any earlier one.
 func publish(staging, dir string) (earlier string, err error) {
 	if earlier, err = setAside(dir); err != nil {
 		return "", fmt.Errorf("set the earlier backup aside: %w", err)
@@ -234,8 +227,7 @@ func publish(staging, dir string) (earlier string, err error) {
 	return earlier, err
 }
 
-// setAside links every file into a subdirectory before it removes any, so that
-// the backup is whole in one place or the other at every moment.
+// setAside links every file into a subdirectory before it removes any, so that the backup is always whole.
 func setAside(dir string) (aside string, err error) {
 	names, err := backupFiles(dir)
 	if err != nil || len(names) == 0 {

@@ -66,7 +66,6 @@ type Copier struct {
 	scratch  []byte
 }
 
-// origin is where to ask for a key.
 type origin struct {
 	source int // an index into Route.Sources
 	asking bool
@@ -84,8 +83,7 @@ func (c *Copier) Close() {
 	}
 }
 
-// Copy brings the keys to the target. It fails only if the job must stop: a key that cannot be
-// copied is reported with its problem.
+// Copy brings the keys to the target, and reports each one's problem. It fails only if the job must stop.
 func (c *Copier) Copy(ctx context.Context, keys []string) error {
 	c.comparing, c.scanned = false, false
 	return c.process(ctx, keys)
@@ -106,8 +104,7 @@ func (c *Copier) Compare(ctx context.Context, keys []string) (differing []Item, 
 	return c.differing, err
 }
 
-// A step is done with a batch once it has been read. It takes the items that the steps before it
-// have left undecided, or have made ready for it.
+// A step takes the items of a batch that the steps before it have left undecided, or made ready for it.
 type step func(context.Context) error
 
 func (c *Copier) steps() []step {
@@ -149,7 +146,6 @@ func (c *Copier) process(ctx context.Context, keys []string) error {
 	})
 }
 
-// locate groups keys by the server to ask first.
 func (c *Copier) locate(keys []string) map[origin][]string {
 	if len(c.Sources) == 1 && len(keys) > 0 {
 		return map[origin][]string{{}: keys}
@@ -162,7 +158,6 @@ func (c *Copier) locate(keys []string) map[origin][]string {
 	return located
 }
 
-// processFrom takes the keys of one server through the steps, a batch at a time.
 func (c *Copier) processFrom(ctx context.Context, from origin, keys []string) (err error) {
 	c.server, c.conn.asking = c.Sources[from.source], from.asking
 	c.from = content.Server{Run: runner(c.server.Database(c.db.From), from.asking), Version: c.server.version}
@@ -179,8 +174,7 @@ func (c *Copier) processFrom(ctx context.Context, from origin, keys []string) (e
 		if err = c.throttle(c.stopping, c.batchSize()); err == nil {
 			err = list.Try(c.steps(), func(s step) error { return s(ctx) })
 		}
-		// A batch that broke off has still copied some keys. A mirror copies every key again
-		// after a failure, and must not take this batch for done.
+		// A batch that broke off has still copied some keys. A mirror starts over, and must not take it for done.
 		if err == nil || !c.options.Mirror {
 			c.Report(c.items, c.comparing)
 		}
@@ -205,8 +199,7 @@ func (c *Copier) selectItems(keep func(*Item) bool) []*Item {
 	return c.selected
 }
 
-// putOff marks a mirror's item for [Copier.reroute], if err is a redirect or a passing refusal
-// from the source. It returns any other error.
+// putOff marks a mirror's item for [Copier.reroute] after a redirect or a passing refusal, and returns other errors.
 func (c *Copier) putOff(it *Item, err error) error {
 	failure, isCommand := errors.AsType[*cluster.CommandError](err)
 	if !c.options.Mirror || c.Layout == nil || !isCommand || failure.Node != c.server.Address() ||
@@ -242,7 +235,6 @@ type link struct {
 	watching bool // it is for WATCH on a key that is being moved
 }
 
-// open returns a connection, which it dials at first use.
 func (c *Copier) open(ctx context.Context, l link) (conn *wire.Conn, err error) {
 	if conn = c.conns[l]; conn != nil {
 		return conn, nil

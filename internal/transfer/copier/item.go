@@ -41,7 +41,6 @@ var (
 	errNotStored = errors.New("the target answered OK and does not have it, so it stays on the source")
 )
 
-// form is how a value is held.
 type form uint8
 
 const (
@@ -111,10 +110,9 @@ func (it *Item) inArena() bool {
 	return (it.form == plain || it.form == dumped) && it.Outcome != redirected
 }
 
-// body returns the value without a dump's footer, which differs between server versions.
 func (it *Item) body() []byte {
 	if it.form == dumped {
-		return it.value[:max(0, len(it.value)-rdb.FooterSize)]
+		return rdb.Body(it.value)
 	}
 	return it.value
 }
@@ -144,7 +142,6 @@ type expiry struct {
 	absolute bool // ms counts from 1970, and not from now
 }
 
-// expiry returns the copy's expiry, and false if the key has expired already.
 func (it *Item) expiry(now int64) (e expiry, live bool) {
 	if it.ttl < 0 {
 		return expiry{}, true

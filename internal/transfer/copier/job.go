@@ -22,7 +22,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/backlog"
 	"github.com/rcm-cli/rcm/internal/server/wire"
 	"github.com/rcm-cli/rcm/internal/support/poll"
-	"github.com/rcm-cli/rcm/internal/support/throttle"
 	"github.com/rcm-cli/rcm/internal/transfer/target"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -61,7 +60,7 @@ type Job struct {
 	target      Target
 	limits      target.Limits
 	written     *writtenSet
-	limiter     *throttle.Limiter
+	limiter     *poll.Limiter
 	start       time.Time
 	draftPrefix string // follows the hash tag in the names of this job's drafts
 }
@@ -69,7 +68,7 @@ type Job struct {
 // NewJob returns a job for a target that has the given limits.
 func NewJob(to Target, limits target.Limits, options Options) *Job {
 	return &Job{
-		options: options, target: to, limits: limits, written: newWrittenSet(), limiter: throttle.New(options.Rate),
+		options: options, target: to, limits: limits, written: newWrittenSet(), limiter: poll.NewLimiter(options.Rate),
 		start: time.Now(), draftPrefix: draftInfix + rand.Text()[:8],
 	}
 }
@@ -80,10 +79,8 @@ func (j *Job) Close() { j.written.close() }
 // Wrote reports whether the job has written a key. A job with Replace does not record that.
 func (j *Job) Wrote(db int, key string) (bool, error) { return j.written.has(db, key) }
 
-// batchBytes is the size that batches aim for.
 func (j *Job) batchBytes() int64 { return max(1, min(1<<20, j.limiter.Burst()/2, j.options.MaxDump)) }
 
-// throttle waits until the rate limit and the target's replicas allow these bytes to be sent.
 func (j *Job) throttle(ctx context.Context, bytes int) error {
 	if err := j.limiter.Wait(ctx, int64(bytes)); err != nil {
 		return err
@@ -91,8 +88,7 @@ func (j *Job) throttle(ctx context.Context, bytes int) error {
 	return j.target.Pace(ctx)
 }
 
-// now is the job's clock, in milliseconds. Expiries are sent as relative TTLs, so the servers'
-// clocks need not agree.
+// now is the job's clock, in milliseconds. TTLs are sent as relative, so the servers' clocks need not agree.
 func (j *Job) now() int64 { return time.Since(j.start).Milliseconds() }
 
 // MaxWorkers is how many copiers keep the source, this process and the masters all busy.

@@ -12,18 +12,15 @@ import (
 )
 
 const (
-	// The source builds a batch's replies in its own memory, so batches start small and grow only
-	// once the values prove to be small.
+	// The source builds a batch's replies in its own memory, so batches grow only once the values prove small.
 	firstBatchKeys = 8
 	maxBatchKeys   = 1000
 
 	arenaBytes = 2 << 20 // all the memory that a copier has for values; a larger value is streamed
 )
 
-// read makes a batch of the first of the keys, and returns those that did not fit into it.
-//
-// Strings come by MGET, which costs both servers far less than DUMP and RESTORE do. Other
-// values are dumped, once their size is known to be safe.
+// read makes a batch of the first keys, and returns those that did not fit. Strings come by MGET, which
+// costs both servers far less than DUMP and RESTORE. Other values are dumped once their size is safe.
 func (c *Copier) read(ctx context.Context, keys []string) (rest []string, err error) {
 	if c.free, err = c.server.headroom(ctx); err != nil {
 		return nil, err
@@ -73,7 +70,6 @@ func (c *Copier) read(ctx context.Context, keys []string) (rest []string, err er
 	return append(rest, keys[n:]...), nil
 }
 
-// batchSize is the bytes of the batch's keys, and of its values in the arena.
 func (c *Copier) batchSize() int {
 	bytes := len(c.arena)
 	for i := range c.items {
@@ -85,9 +81,8 @@ func (c *Copier) batchSize() int {
 // fitHeadroom asks for the size of each value, and returns how many of the items fit into the
 // copier's share. It leaves one that is larger than the whole share to finishSingly.
 func (c *Copier) fitHeadroom() (fitting int) {
-	// The first size is an estimate from five elements. The exact size is needed only for a value
-	// that may be dumped, and takes less time than the dump.
-	for _, samples := range []string{"5", "0"}[:1+oneIf(c.free != ample)] {
+	// The first size is an estimate. Only a value that may be dumped needs the exact one, which is quicker than a dump.
+	for _, samples := range []string{"5", "0"}[:1+list.OneIf(c.free != ample)] {
 		items := c.selectItems(func(it *Item) bool { return it.usage <= c.from.MaxReply })
 		for _, it := range items {
 			c.conn.Send("MEMORY", "USAGE", it.Key, "SAMPLES", samples)
@@ -164,7 +159,6 @@ func (c *Copier) readValue(it *Item, size int64, as form) {
 	}
 }
 
-// readTTLsAndSizes reads the expiry of each string, and the size of each other value.
 func (c *Copier) readTTLsAndSizes() error {
 	permanent := c.scanned && !c.sawTTL.Load() && c.server.hadNoTTLs(c.db.From)
 	items := c.selectItems(func(it *Item) bool {

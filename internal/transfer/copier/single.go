@@ -30,7 +30,6 @@ func (c *Copier) finishSingly(ctx context.Context) error {
 	})
 }
 
-// attempt compares, moves or copies a key, and tries again if the key changes meanwhile.
 func (c *Copier) attempt(ctx context.Context, it *Item) (err error) {
 	const maxAttempts = 5
 	if c.free != ample { // it may take half of the headroom
@@ -51,8 +50,7 @@ func (c *Copier) attempt(ctx context.Context, it *Item) (err error) {
 	return err
 }
 
-// decide turns the result of an attempt into the item's outcome. It returns the errors that must
-// stop the job.
+// decide gives the item the outcome of an attempt, and returns the errors that must stop the job.
 func (c *Copier) decide(it *Item, err error) error {
 	_, unfit := errors.AsType[content.UnfitError](err)
 	switch {
@@ -71,14 +69,12 @@ func (c *Copier) decide(it *Item, err error) error {
 	return nil
 }
 
-// rejectsValue reports whether the target refused this particular value, as opposed to an
-// error that every key would get, such as OOM or NOPERM.
+// rejectsValue is true if the target refused this value, and false for what any key would get, such as OOM or NOPERM.
 func (c *Copier) rejectsValue(err error) bool {
 	failure, ok := errors.AsType[*cluster.CommandError](err)
 	return ok && failure.Node != c.server.Address() && compat.IsGeneric(err)
 }
 
-// markIfChanged wraps err in errChanged if the key was deleted or replaced between commands.
 func markIfChanged(err error) error {
 	if compat.Is(err, compat.KeyChanged) {
 		return fmt.Errorf("%w: %w", errChanged, err)
@@ -86,7 +82,6 @@ func markIfChanged(err error) error {
 	return err
 }
 
-// readMetadata reads a key's type, expiry and size afresh.
 func (c *Copier) readMetadata(ctx context.Context, it *Item) error {
 	it.readAt = c.now()
 	replies := c.from.Run(ctx, cluster.Command{"TYPE", it.Key}, cluster.Command{"PTTL", it.Key}, cluster.Command{"MEMORY", "USAGE", it.Key})
@@ -136,7 +131,6 @@ func (c *Copier) copyOne(ctx context.Context, it *Item) error {
 	return c.recordWritten(it)
 }
 
-// compareOne makes one attempt to confirm that both sides hold the same.
 func (c *Copier) compareOne(ctx context.Context, it *Item) error {
 	if err := c.readMetadata(ctx, it); err != nil {
 		return err
@@ -154,9 +148,8 @@ func (c *Copier) compareOne(ctx context.Context, it *Item) error {
 	return err
 }
 
-// compareContent returns nil if the target's key equals the source's, and otherwise ErrMissing,
-// errDifferent or the reason why it cannot tell. State that a copy by type leaves out is no
-// difference, and is named as a loss.
+// compareContent returns nil for equal keys, and otherwise ErrMissing, errDifferent or why it cannot tell.
+// State that a copy by type leaves out is no difference, and is named as a loss.
 func (c *Copier) compareContent(ctx context.Context, it *Item) error {
 	kind := it.kind
 	to := content.Server{Version: c.limits.Version, MaxReply: c.from.MaxReply, Run: func(ctx context.Context, commands ...cluster.Command) cluster.Replies {
@@ -193,8 +186,7 @@ func (c *Copier) compareContent(ctx context.Context, it *Item) error {
 	return cmp.Or(markIfChanged(err), verdict)
 }
 
-// sameDumps reports whether the target's dump is the source's, either as it is or as the target
-// dumps it again after restoring it.
+// sameDumps reports whether the target's dump is the source's, as it is or once the target has restored and dumped it.
 func (c *Copier) sameDumps(ctx context.Context, it *Item, to content.Server) (bool, error) {
 	dump := cluster.Command{"DUMP", it.Key}
 	dumps := cluster.Replies{c.from.Run(ctx, dump)[0], to.Run(ctx, dump)[0]}
@@ -202,7 +194,7 @@ func (c *Copier) sameDumps(ctx context.Context, it *Item, to content.Server) (bo
 		return false, unlessRefusedDump(err)
 	}
 	original, held := dumps[0].Text(), dumps[1].Text()
-	if same := sameBody(original, held); same || int64(len(original)) > c.limits.MaxArgument {
+	if same := rdb.SameBody(original, held); same || int64(len(original)) > c.limits.MaxArgument {
 		return same, nil
 	}
 	d := c.newDraft(it)
@@ -211,16 +203,9 @@ func (c *Copier) sameDumps(ctx context.Context, it *Item, to content.Server) (bo
 		return false, unlessRefusedDump(err)
 	}
 	again := d.run(ctx, cluster.Command{"DUMP", d.name})[0]
-	return sameBody(again.Text(), held), again.Err
+	return rdb.SameBody(again.Text(), held), again.Err
 }
 
-// sameBody compares two dumps without their footers, which differ between server versions.
-func sameBody(a, b string) bool {
-	end := len(a) - rdb.FooterSize
-	return end > 0 && len(a) == len(b) && a[:end] == b[:end]
-}
-
-// unlessRefusedDump returns nil if err only means that a server does not make or take a dump.
 func unlessRefusedDump(err error) error {
 	if cluster.Unavailable(err) || compat.Is(err, compat.DumpTooNew, compat.DumpUnreadable) {
 		return nil

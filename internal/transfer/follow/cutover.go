@@ -67,7 +67,6 @@ func (r *round) limitWait(ctx context.Context, extra time.Duration, cause error)
 	return context.WithTimeoutCause(ctx, r.timeout()+extra, cause)
 }
 
-// approach waits until the target and its replicas are close behind the source.
 func (r *round) approach(ctx context.Context) (target.Replicas, error) {
 	ctx, cancel := r.limitWait(ctx, 0, errors.New("the cluster or its replicas do not catch up with the source"))
 	defer cancel()
@@ -81,7 +80,6 @@ func (r *round) approach(ctx context.Context) (target.Replicas, error) {
 	return replicas, err
 }
 
-// attempt pauses the source's writes once the target is close behind.
 func (r *round) attempt(ctx context.Context, limit time.Duration) error {
 	replicas, err := r.approach(ctx)
 	if err != nil {
@@ -122,8 +120,7 @@ func (r *round) attempt(ctx context.Context, limit time.Duration) error {
 	return nil
 }
 
-// pauseAndClose closes the source last, so that a closed source always has all its writes on
-// the target and its replicas, wherever rcm is killed.
+// pauseAndClose closes the source last, so that even after a kill the target and its replicas have its writes.
 func (r *round) pauseAndClose(ctx context.Context, f *fence.Fence, replicas target.Replicas, start time.Time, limit time.Duration) (err error) {
 	// The last tenth of the limit is kept for ending the pause.
 	deadline := start.Add(limit - limit/10)
@@ -160,8 +157,7 @@ func (r *round) pauseAndClose(ctx context.Context, f *fence.Fence, replicas targ
 	return cmp.Or(err, r.mirror.From.Confirm(ctx))
 }
 
-// question asks whether to cut over. It stays open when a round fails, since a terminal cannot
-// be read by two prompts.
+// question asks whether to cut over. It outlives a failed round, since two prompts cannot read one terminal.
 type question struct {
 	answer chan error // nil unless it is open
 	cancel context.CancelFunc
@@ -189,7 +185,6 @@ func (r *round) ask(ctx context.Context, manual bool) error {
 	}
 }
 
-// withdraw closes the question, if it is open.
 func (q *question) withdraw() {
 	if q.answer != nil {
 		q.cancel()

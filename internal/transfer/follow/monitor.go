@@ -12,7 +12,6 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/feed"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/internal/transfer"
@@ -23,7 +22,6 @@ import (
 
 const monitorInterval = 500 * time.Millisecond
 
-// monitor holds the last readings of both sides.
 type monitor struct {
 	mu       sync.Mutex
 	handled  *compat.Unreported // the commands without a report that have been acted on
@@ -48,14 +46,13 @@ func (a activity) wroteSince(before activity) bool {
 	return reported && counted || a.retries != before.retries || !a.unreported.Counted && !slices.Equal(a.saves, before.saves)
 }
 
-// read takes a reading, and fails if the source's servers have changed. Once it returns, the
-// backlog has every key that changed before the call.
+// read fails if the source's servers have changed. Afterwards the backlog has every key that changed before it.
 func (r *round) read(ctx context.Context) (a activity, infos []cluster.Info, err error) {
 	start := time.Now()
 	if infos, err = r.mirror.From.Check(ctx); err != nil {
 		return a, nil, err
 	}
-	if err := each.Do(r.feeds, func(f *feed.Feed) error { return f.Sync(ctx) }); err != nil {
+	if err := list.DoAtOnce(r.feeds, func(f *feed.Feed) error { return f.Sync(ctx) }); err != nil {
 		return a, nil, err
 	}
 	r.monitor.took.Store(int64(time.Since(start)))
@@ -69,8 +66,7 @@ func (r *round) read(ctx context.Context) (a activity, infos []cluster.Info, err
 	return a, infos, nil
 }
 
-// check reads the source, and acts on the changes that no feed reports. Unless it is final, it
-// may leave the streams for later.
+// check reads the source, and acts on changes that no feed reports. Unless final, it may put off the streams.
 func (r *round) check(ctx context.Context, final bool) (activity, error) {
 	a, infos, err := r.read(ctx)
 	if err != nil {
@@ -193,7 +189,6 @@ func (r *round) checkSource(ctx context.Context) error {
 	return err
 }
 
-// watch repeats a check until it fails.
 func (r *round) watch(ctx context.Context, check func(context.Context) error) (err error) {
 	for err == nil {
 		if err = poll.Sleep(ctx, monitorInterval); err == nil {
@@ -211,8 +206,7 @@ func (r *round) whileSlow(ctx context.Context, check func(context.Context) error
 	})
 }
 
-// strays are the keys for which a server has reported a change, and which a proxy would look for
-// on another server.
+// strays are the changed keys of a server that a proxy would look for on another.
 type strays struct {
 	mu       sync.Mutex
 	changed  map[int][]string // by server

@@ -21,7 +21,6 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/feed"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/support/advice"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/transfer"
 	"github.com/rcm-cli/rcm/internal/transfer/follow/fence"
@@ -50,8 +49,7 @@ type Plan struct {
 	Pause        time.Duration // the longest that a cutover may pause writes
 	Denied       error         // why the source cannot be paused and closed; the operator stops the writers then
 	TakesScripts bool          // closing the source also takes EVAL and EVALSHA from its users
-	// Closed means that an earlier cutover has closed the source, so that the target may have
-	// newer data. The sides are then only compared.
+	// Closed means that an earlier cutover has closed the source. The target may be newer, so it is only compared.
 	Closed bool
 
 	from   *layout.Layout // as it was when the target was compared with it
@@ -91,7 +89,7 @@ func Prepare(ctx context.Context, copyPlan *transfer.Plan, options Options) (*Pl
 func (p *Plan) timeout() time.Duration { return p.Copy.Options.Timeout }
 
 func (p *Plan) chooseFeeds(ctx context.Context, from *layout.Layout) ([]feed.Choice, error) {
-	return each.Map(from.Servers, func(s layout.Server) (feed.Choice, error) { return feed.Choose(ctx, s.Conn, p.timeout()) })
+	return list.MapAtOnce(from.Servers, func(s layout.Server) (feed.Choice, error) { return feed.Choose(ctx, s.Conn, p.timeout()) })
 }
 
 func (p *Plan) prepareCutover(ctx context.Context, from *layout.Layout) error {
@@ -132,7 +130,6 @@ func (p *Plan) longestPause(from *layout.Layout) (time.Duration, error) {
 	return min(p.MaxPause, from.FailoverAfter/2), nil
 }
 
-// spell returns commands as the user would type them, with "; " between them.
 func (p *Plan) spell(commands ...fence.Command) (text advice.Text) {
 	for i, command := range commands {
 		server := command.Server.Address()
@@ -154,7 +151,6 @@ const (
 	replicaStaysOpen risk.Code = "replica-stays-open"
 )
 
-// prepareFence returns the fence for a cutover, and the risks of what it cannot close.
 func (p *Plan) prepareFence(ctx context.Context, from *layout.Layout) (f *fence.Fence, risks []risk.Risk, err error) {
 	if f, err = fence.Prepare(ctx, from.Servers, p.timeout()); err != nil || !p.Cutover {
 		return f, nil, err

@@ -12,7 +12,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/backlog"
 	"github.com/rcm-cli/rcm/internal/server/feed"
 	"github.com/rcm-cli/rcm/internal/server/keyname"
-	"github.com/rcm-cli/rcm/internal/support/each"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/internal/transfer"
 	"github.com/rcm-cli/rcm/internal/transfer/copier"
@@ -50,8 +50,7 @@ type round struct {
 
 func isPausing(pauses int64) bool { return pauses%2 == 1 }
 
-// newRound subscribes to every server of the source. The round outlives ctx, so that it can
-// drain after an interrupt.
+// newRound subscribes to every server of the source. The round outlives ctx, to drain after an interrupt.
 func (f *follower) newRound(ctx context.Context) (_ *round, err error) {
 	r := &round{follower: f, backlog: backlog.New(maxBacklogBytes), pool: make(copier.Pool)}
 	r.streams.costs, r.strays.changed = map[string]time.Duration{}, map[int][]string{}
@@ -93,8 +92,7 @@ func (f *follower) newRound(ctx context.Context) (_ *round, err error) {
 	return r, nil
 }
 
-// requireHistory fails if the source has lost data other than by a client's commands. Following
-// it would delete or overwrite what may be the only copy.
+// requireHistory fails if the source has lost data other than by commands, since the target may be the only copy.
 func (f *follower) requireHistory(ctx context.Context, from *layout.Layout) error {
 	// Without INFO there is no history to go by, which matters only once a round has failed.
 	if f.rescans.Load() > 0 || f.last.Servers[0].Info["run_id"] != "" {
@@ -294,7 +292,7 @@ func (r *round) settle(ctx context.Context) (activity, error) {
 
 // confirmTarget fails unless the target's masters and replicas have all that was copied.
 func (r *round) confirmTarget(ctx context.Context, replicas target.Replicas) error {
-	evicted := each.Do(r.mirror.Route.Sources, func(s *copier.Source) error { return s.ConfirmNoEviction(ctx) })
+	evicted := list.DoAtOnce(r.mirror.Route.Sources, func(s *copier.Source) error { return s.ConfirmNoEviction(ctx) })
 	if err := cmp.Or(r.admitGaps(), evicted); err != nil {
 		return err
 	}

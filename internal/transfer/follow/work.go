@@ -139,7 +139,6 @@ func (r *round) rescan(kinds scanKind, why string) {
 	}
 }
 
-// reconcile runs the scans whenever they are due.
 func (r *round) reconcile(ctx context.Context) (err error) {
 	for err == nil {
 		if kinds := r.scans.next(); kinds == 0 {
@@ -274,7 +273,6 @@ func (s *streams) scan(all transfer.Scan) transfer.Scan {
 	return func(ctx context.Context, take transfer.Take) error { return take(ctx, keys) }
 }
 
-// refreshStreams puts every stream in the backlog.
 func (r *round) refreshStreams() {
 	r.backlog.AddTaken() // one that is being copied for the first time is not remembered yet
 	keys, complete := r.streams.take()

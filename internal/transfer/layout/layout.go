@@ -1,5 +1,4 @@
-// Package layout says which servers hold a deployment's keys at present, and notices when others
-// take over.
+// Package layout says which servers hold a deployment's keys, and notices when others take over.
 package layout
 
 import (
@@ -16,7 +15,6 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/support/advice"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/support/poll"
@@ -60,10 +58,9 @@ type Layout struct {
 	sharded bool // keys can move between the servers
 }
 
-// Of returns the layout of servers that are not in cluster mode. The first owns every key,
-// unless the caller replaces Owner.
+// Of returns the layout of standalone servers. The first owns every key, unless the caller replaces Owner.
 func Of(ctx context.Context, conns ...cluster.Conn) (*Layout, error) {
-	servers, err := each.Map(conns, func(conn cluster.Conn) (Server, error) {
+	servers, err := list.MapAtOnce(conns, func(conn cluster.Conn) (Server, error) {
 		info, err := Describe(ctx, conn)
 		if err == nil && (info["loading"] == "1" || info["master_link_status"] == "down") {
 			err = fmt.Errorf("%s is loading its data, or is a replica without a link to its master", conn.Address())
@@ -106,7 +103,6 @@ func ShowsInfo(info cluster.Info) bool {
 	return !instead
 }
 
-// keyCount returns the number of keys that [Describe] has found.
 func keyCount(info cluster.Info) int64 { return max(info.Keys(), info.Int(dbSize)) }
 
 // KeysByDatabase returns the number of keys in each database that INFO lists.
@@ -242,7 +238,7 @@ func (m *masters) learn(view *cluster.View) error {
 
 // Placement returns a text that differs once a key has moved between a cluster's masters.
 func (l *Layout) Placement(ctx context.Context) (string, error) {
-	parts, err := each.Map(l.Servers, func(server Server) (string, error) {
+	parts, err := list.MapAtOnce(l.Servers, func(server Server) (string, error) {
 		view, err := server.View(ctx)
 		if err != nil {
 			return "", err
@@ -267,7 +263,6 @@ type Listing struct {
 	Field, Value string
 }
 
-// listedBy returns the replicas in a server's INFO.
 func listedBy(master cluster.Info) (listings []Listing) {
 	for i := range master.Int("connected_slaves") {
 		line := fmt.Sprint("slave", i)
@@ -280,8 +275,7 @@ func listedBy(master cluster.Info) (listings []Listing) {
 	return listings
 }
 
-// ReplicasOf returns the replicas that Sentinels have listed, those that the masters list, and
-// those that any of these list in turn.
+// ReplicasOf returns the replicas that Sentinels or the masters list, and those that these list in turn.
 func ReplicasOf(ctx context.Context, client *cluster.Client, masters []Server, next []Listing) (replicas []Replica) {
 	ask := func(conn cluster.Conn) Replica {
 		info, err := conn.Info(ctx, "server", "replication")

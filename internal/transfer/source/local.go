@@ -51,9 +51,8 @@ func (l *local) close() {
 	}
 }
 
-// start runs a server and waits until it has loaded the data in the directory.
 func (l *local) start(ctx context.Context, binary string, config ...string) error {
-	port, reservation, err := sandbox.ReservePorts(ctx, 1)
+	port, reservation, err := sandbox.ReservePort(ctx)
 	if err != nil {
 		return err
 	}
@@ -75,7 +74,6 @@ func (l *local) start(ctx context.Context, binary string, config ...string) erro
 	return nil
 }
 
-// awaitLoaded waits for as long as the server keeps answering LOADING.
 func (l *local) awaitLoaded(ctx context.Context) error {
 	const longestSilence = 5 * time.Minute // a server answers nothing while it loads one huge value
 	answered := time.Now()
@@ -95,8 +93,7 @@ func cannotLoad(ctx context.Context, binary string, err error) error {
 		"use --server to name a server as new as the one that wrote it, with the same modules", binary, err))
 }
 
-// OpenFile loads an RDB file, an AOF or an AOF directory into a temporary server, which binary
-// runs.
+// OpenFile loads an RDB file, an AOF or an AOF directory into a temporary server.
 func OpenFile(ctx context.Context, binary, path string) (_ *Source, err error) {
 	server, err := newLocal()
 	if err != nil {
@@ -124,8 +121,6 @@ func OpenFile(ctx context.Context, binary, path string) (_ *Source, err error) {
 	return &Source{Kind: File, Name: data.Name, Risks: data.Risks, Unmovable: readOnly, Parts: []Part{part}, Close: server.close}, nil
 }
 
-// loadAOF starts the server on a staged AOF, and fails unless every whole command in it has run.
-// It adds a risk to the data if that lacks its end.
 func (l *local) loadAOF(ctx context.Context, binary string, data *datafile.Staged) error {
 	replay, err := l.replay(ctx, binary, data.Format)
 	if err == nil && replay.NeedsCluster {
@@ -248,7 +243,6 @@ func OpenBackup(ctx context.Context, binary, dir string) (*Source, error) {
 	return src, nil
 }
 
-// checkVersions loads an empty snapshot of each version that the shards have.
 func checkVersions(ctx context.Context, binary string, shards []*backup.Shard) error {
 	byVersion := list.GroupBy(shards, func(shard *backup.Shard) rdb.Header { return shard.Header })
 	return list.Try(byVersion, func(alike []*backup.Shard) error {
@@ -295,7 +289,6 @@ type keyInDatabase struct {
 	key string
 }
 
-// collect adds the keys that a standalone server has in the given slots.
 func (s keySet) collect(ctx context.Context, server cluster.Conn, slots cluster.SlotSet) error {
 	info, err := server.Info(ctx, "keyspace")
 	if err != nil {

@@ -8,12 +8,10 @@ import (
 	"github.com/rcm-cli/rcm/internal/health/gate"
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/server/replicas"
-	"github.com/rcm-cli/rcm/internal/support/each"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// shard is a master that has slots, and a watch on its replicas.
 type shard struct {
 	*replicas.Watch
 	master   *cluster.Node
@@ -32,8 +30,7 @@ func (c *Cluster) DeletionRisks() []risk.Risk {
 	return list.FlatMap(owners(c.Snapshot), func(master *cluster.Node) []risk.Risk { return gate.DeleteCopied(c.Snapshot, master).Risks })
 }
 
-// Watch starts to watch the replicas, and must be called before the first write. For dropHanging,
-// see [replicas.Watch].
+// Watch must be called before the first write. For dropHanging, see [replicas.Watch].
 func (c *Cluster) Watch(ctx context.Context, notes replicas.Notes, consent *risk.Consent, dropHanging bool) {
 	c.notes, c.consent = notes, consent
 	c.shards = c.watchShards(ctx, c.Snapshot, owners(c.Snapshot)...)
@@ -124,5 +121,5 @@ func (c *Cluster) Replicas(ctx context.Context) (Replicas, error) {
 
 // CatchUp returns once every replica has run all that its master has been given.
 func (r Replicas) CatchUp(ctx context.Context) error {
-	return each.Do(r, func(s *shard) error { return s.CatchUpAll(ctx) })
+	return list.DoAtOnce(r, func(s *shard) error { return s.CatchUpAll(ctx) })
 }

@@ -118,9 +118,8 @@ func (c *Cluster) Dial(ctx context.Context, m *Master, db int) (*wire.Conn, erro
 	return wire.DialKeptAlive(ctx, m.Database(db), c.timeout)
 }
 
-// Reach calls try on the master that serves a key. It follows redirects and retries transient
-// errors. A broken connection is never retried: the master may have failed over and lost writes
-// that it had acknowledged.
+// Reach calls try on the master that serves a key, following redirects and retrying transient errors.
+// A broken connection is never retried: the master may have failed over and lost acknowledged writes.
 func (c *Cluster) Reach(ctx context.Context, key string, try func(m *Master, asking bool) error) error {
 	var deadline time.Time
 	m, asking := c.Owner(key), false
@@ -147,8 +146,7 @@ func (c *Cluster) Reach(ctx context.Context, key string, try func(m *Master, ask
 	})
 }
 
-// Run runs commands on the keys of one slot. Several go in a transaction, so that a redirect
-// applies to all of them or to none.
+// Run runs commands on the keys of one slot. Several go in a transaction, so that a redirect applies to all or none.
 func (c *Cluster) Run(ctx context.Context, db int, key string, commands ...cluster.Command) cluster.Replies {
 	results := make(cluster.Replies, len(commands))
 	err := c.Reach(ctx, key, func(m *Master, asking bool) error {
@@ -196,8 +194,7 @@ func (e *ConflictError) Error() string {
 // KeyOverhead is an upper bound on the memory that a key takes besides its bytes.
 const KeyOverhead = 160
 
-// FullError means that more keys would take a master to its maxmemory, where it
-// evicts keys or refuses writes.
+// FullError means that more keys would take a master to its maxmemory, where it evicts or refuses writes.
 type FullError string
 
 func (e FullError) Error() string { return string(e) }
@@ -249,8 +246,7 @@ func allowance(info cluster.Info, pending, need int64) int64 {
 	return 0
 }
 
-// tableGrowth is what the server allocates at once if new keys fill its table
-// of keys or of expiries: two pointers for each key that it holds by then.
+// tableGrowth is what the server allocates if new keys fill its table of keys or expiries: two pointers a key.
 func tableGrowth(info cluster.Info, newKeys int64) (bytes int64) {
 	for _, db := range info.Databases() {
 		for _, table := range []string{"keys", "expires"} {

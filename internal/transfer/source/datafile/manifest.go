@@ -20,7 +20,6 @@ import (
 
 const manifestSuffix, maxManifestSize = ".manifest", 1 << 20
 
-// manifest lists the files of an AOF directory.
 type manifest struct {
 	parts   []string // in the order of loading
 	hasBase bool     // the first part is the base
@@ -101,7 +100,6 @@ func parseManifest(text string) (m manifest, err error) {
 
 var field = regexp.MustCompile(`(\S+)\s+("(?:[^"\\]|\\.)*"|\S+)`)
 
-// fieldsOf reads pairs of a name and a value, which may be in quotes.
 func fieldsOf(line string) map[string]string {
 	fields := map[string]string{}
 	for _, pair := range field.FindAllStringSubmatch(line, 16) {
@@ -129,17 +127,14 @@ func (m manifest) String() string {
 	return text.String()
 }
 
-// partName matches the name that a server gives to a file of an AOF directory, and any ending
-// that a copy has gained.
+// partName matches a server's name for a file of an AOF directory, with any ending that a copy has gained.
 var partName = regexp.MustCompile(`\.(base\.rdb|base\.aof|incr\.aof)(\.|$)`)
 
-// partOfAOF is the risk of importing only some of the files of an AOF directory.
 func partOfAOF(message, remedy string) []risk.Risk {
 	const code risk.Code = "part-of-aof"
 	return []risk.Risk{{Code: code, Flag: risk.Partial, Message: message, Remedy: remedy}}
 }
 
-// riskIfPart finds a file that is only one part of an AOF directory.
 func riskIfPart(ctx context.Context, path string, markedAsBase bool) []risk.Risk {
 	name := filepath.Base(path)
 	isPart := markedAsBase || partName.MatchString(name)
@@ -159,7 +154,6 @@ func riskIfPart(ctx context.Context, path string, markedAsBase bool) []risk.Risk
 	return partOfAOF(path+" is only an incremental file of an AOF, so other keys are left out and its own may be incomplete", "name "+whole)
 }
 
-// riskIfUnlisted finds files that are named like parts of the AOF, but are not in its manifest.
 func riskIfUnlisted(path string, m manifest) []risk.Risk {
 	entries, _ := os.ReadDir(filepath.Dir(path)) // the listed files can be read without this
 	prefix, listed := strings.TrimSuffix(filepath.Base(path), manifestSuffix)+".", slices.Concat(m.parts, m.history)
