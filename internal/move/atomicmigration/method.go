@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"math"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 
@@ -113,10 +114,10 @@ func (m *Method) causeOfFailure(ctx context.Context, dialect Dialect, r method.R
 // takes the slots all the same. Each goes without its other arguments, so nothing is stored.
 func trial(ctx context.Context, dialect Dialect, r method.Route) (failure string) {
 	key := keyname.InAny(r.Slots.Minus(r.Unfinished), "rcm:trial")
-	commands := []cluster.Command{
-		{"SET", key, ""}, {"RPUSH", key, ""}, {"SADD", key, ""}, {"ZADD", key, "0", ""}, {"HMSET", key, "", ""}, {"PEXPIREAT", key, "1"},
-		{"XADD", key, "*", "", ""}, {"XSETID", key, "0"}, {"XGROUP", "CREATE", key, "", "0"}, {"XCLAIM", key, "", "", "0", "0"},
-	}
+	commands := list.Map([]string{
+		"SET KEY v", "RPUSH KEY v", "SADD KEY v", "ZADD KEY 0 v", "HMSET KEY f v", "PEXPIREAT KEY 1",
+		"XADD KEY * f v", "XSETID KEY 0", "XGROUP CREATE KEY g 0", "XCLAIM KEY g c 0 0",
+	}, func(line string) cluster.Command { return strings.Fields(strings.Replace(line, "KEY", key, 1)) })
 	if dialect == Redis {
 		commands = append(commands, cluster.Command{"RESTORE", key, "0", ""})
 	}

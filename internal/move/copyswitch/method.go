@@ -131,15 +131,15 @@ func (m *Method) obstacleTo(ctx context.Context, r method.Route) (reason string,
 			cluster.Command{"MEMORY", "USAGE", key}, cluster.Command{"HDEL", key, "a"}, cluster.Command{"TIME"}, cluster.Command{"SUBSCRIBE", "__redis__:invalidate"},
 			cluster.Command{"CLIENT", "TRACKING", "off"}, pipeline.Pause(0), pipeline.Unpause)...),
 		pipeline.Rehearse(ctx, r.Target.Conn, append(shared, cluster.Command{"ASKING"}, cluster.Command{"SET", key, ""}, cluster.Command{"RESTORE-ASKING", key, "0", ""})...))
-	if refusal != nil {
-		return "copying needs a command that is refused: " + refusal.Error(), nil
+	if refusal == nil {
+		return m.aofObstacle(ctx, r, key), nil
 	}
-	return m.aofObstacle(ctx, r, key), nil
+	return fmt.Sprint("copying needs a command that is refused: ", refusal), nil
 }
 
 // aofObstacle finds a node that would lose the writes of rcm's scripts in a restart.
 func (m *Method) aofObstacle(ctx context.Context, r method.Route, key string) string {
-	dryRuns := list.Map([]cluster.Command{{"RESTORE-ASKING", key, "0", ""}, {"SET", key, ""}, {"HSET", key, "", ""}, {"RENAME", key, key}, {"UNLINK", key}},
+	dryRuns := list.Map([]cluster.Command{{"RESTORE-ASKING", key, "0", ""}, {"SET", key, ""}, {"SETNX", key, ""}, {"HSET", key, "", ""}, {"RENAME", key, key}, {"UNLINK", key}},
 		func(command cluster.Command) cluster.Command {
 			return append(cluster.Command{"ACL", "DRYRUN", "default"}, command...)
 		})

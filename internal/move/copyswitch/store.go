@@ -30,12 +30,16 @@ local ran, failure = pcall(function()
       error({err = 'NOTOKEN the copies are gone, or are those of another run'})
     end
   end
-  local at, count = 5, 0
-  while ARGV[at] do
-    local final = at + ARGV[at]
-    if ARGV[at + 1] == 'RESTORE' then ARGV[at + 1] = 'RESTORE-ASKING' end
+  local words, run, ok, at, count = ARGV, redis.pcall, {ok = 'OK'}, 5, 0
+  while words[at] do
     count = count + 1
-    replies[count], at = redis.pcall(unpack(ARGV, at + 1, final)), final + 1
+    if words[at] == '3' and words[at + 1] == 'SET' and run('SETNX', words[at + 2], words[at + 3]) == 1 then
+      replies[count], at = ok, at + 4 -- most keys; a number is the cheapest reply
+    else
+      local final = at + words[at]
+      if words[at + 1] == 'RESTORE' then words[at + 1] = 'RESTORE-ASKING' end
+      replies[count], at = run(unpack(words, at + 1, final)), final + 1
+    end
   end
 end)
 if stage ~= 'marked' or not ran then

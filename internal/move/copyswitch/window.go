@@ -86,9 +86,10 @@ func (w *window) move(ctx context.Context) (moved cluster.SlotSet, err error) {
 	return moved, err
 }
 
-// nextPart takes at least one slot. On a slow link a pause lasts several round trips in any case.
+// nextPart takes at least one slot. It leaves a third of the maximum stall for the rest of the pause,
+// which on a slow link lasts several round trips in any case.
 func (w *window) nextPart(left cluster.SlotSet) *part {
-	count, budget := 0, int64((w.maxStall+2*w.roundTrip)/w.perKey)
+	count, budget := 0, int64((w.maxStall*2/3+2*w.roundTrip)/w.perKey)
 	for slot := range left.All() {
 		if budget -= w.Manifest.Counts[slot] + keysPerSlot; budget < 0 && count > 0 {
 			break

@@ -95,7 +95,7 @@ func (c *Conn) Begin(more int, words ...string) {
 		}
 	}
 	if b := c.bundle; b != nil {
-		b.count, b.keys = b.count+1+len(words)+more, append(b.keys, words[1:2]...)
+		b.count, b.keys = b.count+1+len(words)+more, append(b.keys, words[1]) //nolint:gosec // see Bundle
 		c.Int(int64(len(words) + more))
 	} else {
 		c.header('*', int64(len(words)+more))
