@@ -70,7 +70,7 @@ var (
 	stepPause       = step{name: "pause", at: theSource, words: []string{"PAUSE"}, after: &stepTrack, copies: true}
 	stepMark        = step{name: "mark", at: theTarget, words: []string{"EVAL", "marked"}, copies: true}
 	stepUnpause     = step{name: "unpause", at: theSource, words: []string{"UNPAUSE"}, after: &stepMark, copies: true}
-	stepSwitch      = step{name: "switch", at: theSource, words: []string{"CLUSTER", "INFO"}, after: &stepUnpause, copies: true} // it follows the script
+	stepSwitch      = step{name: "switch", at: theSource, words: []string{"EVAL"}, after: &stepUnpause, copies: true}
 	stepBeforeClaim = step{name: "before the claim", at: theTarget, words: []string{"MULTI"}, after: &stepUnpause, copies: true}
 
 	copyProtocol = []step{

@@ -94,7 +94,11 @@ func (p *part) switchOver(ctx context.Context) (err error) {
 	}
 
 	p.paused = true
-	defer p.resume(ctx)
+	defer func() {
+		if p.paused {
+			p.resume(ctx)
+		}
+	}()
 	script, keys, err := p.finishCopy(ctx, pausing, length)
 	if err = cmp.Or(context.Cause(pausing), err); err != nil {
 		return err
@@ -102,7 +106,7 @@ func (p *part) switchOver(ctx context.Context) (err error) {
 	if err := p.runSwitch(ctx, script, keys+keysPerSlot*int64(len(p.all))); err != nil {
 		return err
 	}
-	if p.paused {
+	if compat.PublishSkipsRedirect.On(p.Source.Node) {
 		defer p.keepPaused(ctx)()
 	}
 	if err := p.Claims.Claim(ctx, p.slots); err != nil {
@@ -142,8 +146,7 @@ func (p *part) finishCopy(ctx, pausing context.Context, length time.Duration) (s
 		return nil, 0, err
 	}
 	now, counts := info(replies[2:len(commands)]), replies[len(commands):]
-	if now[manualFailovers] != p.before[manualFailovers] {
-		p.paused = !compat.SharesPause.On(p.Source.Node)
+	if p.failoverBegun(replies[3]) {
 		return nil, 0, fmt.Errorf("a manual failover of %s has begun", p.Source)
 	}
 	if err := p.feed.Suspend(pausing); err != nil { // or the source would report each key that it deletes
@@ -223,17 +226,17 @@ func (p *part) confirm(ctx context.Context, maxWait time.Duration) error {
 // runSwitch returns nil if the switch has happened, and the target may claim the slots.
 func (p *part) runSwitch(ctx context.Context, script cluster.Command, keys int64) error {
 	stall := time.Duration(keys) * p.perKey
-	// A paused server would hold the script too. Where a transaction with PUBLISH would still run on
-	// the source, a second pause follows, and MULTI lets nothing run before it.
-	commands, pausesAgain := []cluster.Command{script}, compat.PublishSkipsRedirect.On(p.Source.Node)
-	if pausesAgain {
+	// A paused server would hold the script too. A second pause follows, and MULTI lets nothing run before it,
+	// where a transaction with PUBLISH would still run on the source, or UNPAUSE may end a failover's pause.
+	commands := []cluster.Command{script}
+	if p.paused = compat.PublishSkipsRedirect.On(p.Source.Node) || compat.SharesPause.On(p.Source.Node); p.paused {
 		commands = pipeline.Transaction(script, pipeline.Pause(shortestPause+4*stall))
 	}
 	sent := time.Now()
-	replies := p.unpause(ctx, p.Source.Conn.WithTimeout(p.store.timeout+4*stall), commands...)
+	p.pausedUntil = sent.Add(shortestPause + 4*stall)
+	replies := p.Source.Conn.WithTimeout(p.store.timeout+4*stall).Pipeline(ctx, slices.Insert(commands, 0, pipeline.Unpause)...)
 	calls, err := replies[len(replies)-1], replies.Err()
-	if pausesAgain {
-		p.paused, p.pausedUntil = true, sent.Add(shortestPause+4*stall)
+	if p.paused {
 		if replies, err = pipeline.Results(replies); len(replies) > 0 {
 			calls = replies[0]
 		}
@@ -252,28 +255,30 @@ func (p *part) runSwitch(ctx context.Context, script cluster.Command, keys int64
 		return err
 	}
 	now := p.Source.Conn.Do(ctx, clusterInfo...)
-	if pipeline.Info(now)[manualFailovers] != p.before[manualFailovers] {
-		return cmp.Or(now.Err, fmt.Errorf("a manual failover of %s has begun", p.Source))
+	if p.failoverBegun(now) {
+		return fmt.Errorf("a manual failover of %s has begun", p.Source)
 	}
 	_, err = endpoint.CheckRoles(ctx, p.Source, p.Target)
 	return cmp.Or(now.Err, err)
 }
 
-// resume ends the source's pause, if it has one.
+// resume ends the source's pause, which otherwise ends by itself. Where that would end the pause of a
+// manual failover too, the source would take writes that its successor never gets.
 func (p *part) resume(ctx context.Context) {
-	if p.paused {
-		p.unpause(ctx, p.Source.Conn)
+	const longestFailover = 5 * time.Second
+	source := p.Source.Conn
+	switch {
+	case !compat.SharesPause.On(p.Source.Node):
+		source.Do(ctx, pipeline.Unpause...)
+	case p.failoverBegun(source.Do(ctx, clusterInfo...)):
+		source.Do(ctx, pipeline.Pause(longestFailover)...)
+	case p.failoverBegun(source.Pipeline(ctx, pipeline.Unpause, clusterInfo)[1]):
+		source.Do(ctx, pipeline.Pause(longestFailover)...)
+		p.Report.Lost(p.Source.Slots, fmt.Errorf("writes may be lost in %s: a manual failover of %s began just as rcm ended its pause", arrival.NameSlots(p.Source.Slots), p.Source))
 	}
 }
 
-// unpause ends the pause and runs the commands. Where that has also ended the pause of a manual
-// failover, it starts one again, since the writes that the source took now would be lost.
-func (p *part) unpause(ctx context.Context, conn cluster.Conn, commands ...cluster.Command) cluster.Replies {
-	p.paused = false
-	replies := conn.Pipeline(ctx, slices.Concat([]cluster.Command{pipeline.Unpause}, commands, []cluster.Command{clusterInfo})...)
-	last := len(replies) - 1
-	if compat.SharesPause.On(p.Source.Node) && replies[last].Err == nil && pipeline.Info(replies[last])[manualFailovers] != p.before[manualFailovers] {
-		conn.Do(ctx, pipeline.Pause(2*shortestPause)...)
-	}
-	return replies[:last]
+// failoverBegun takes the source's CLUSTER INFO.
+func (p *part) failoverBegun(now cluster.Reply) bool {
+	return now.Err == nil && pipeline.Info(now)[manualFailovers] != p.before[manualFailovers]
 }
