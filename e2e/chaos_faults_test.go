@@ -128,7 +128,7 @@ func (b *blow) beforeReplacing(master *testbed.Server) {
 	// have left for missing, and does not delete them.
 	if !versionOf(source).Valkey {
 		for _, slot := range b.filled {
-			if !target.Slots().Has(slot) && (!b.trap.step.copies || b.isAt(stepSwitch) || source.View().Open().Has(slot)) {
+			if !target.Slots().Has(slot) && (!b.trap.step.copies || b.isAt(stepSwitch, stepEndOfSwitch) || source.View().Open().Has(slot)) {
 				b.writer.OnlySet(target.ClusterGetKeysInSlot(b.t.Context(), int(slot), 1000).Val()...)
 			}
 		}
@@ -245,8 +245,10 @@ func (b *blow) freezeUntilReplaced(master *testbed.Server) {
 	b.writer.Resume()
 	b.trap.release(testbed.Pass)
 	b.awaitPromotion(master)
-	b.rcm.awaitWordsOrEnd(awaitsFormerTarget, awaitsReplica)
-	b.writer.AwaitSteps()
+	// While the move waits, a source that has switched sends every command to the frozen master.
+	if waits := b.rcm.awaitWordsOrEnd(awaitsFormerTarget, awaitsReplica); !waits || !b.trap.step.copies {
+		b.writer.AwaitSteps()
+	}
 	// For a moment it takes itself for the master. What it acknowledges then is lost,
 	// and it runs the MIGRATE that it had been sent.
 	for _, key := range held {

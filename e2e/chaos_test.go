@@ -38,7 +38,7 @@ func mishapsOn(version cluster.Version) (all []mishap) {
 		protocols = nil
 	}
 	if compat.SetSlotInScripts.In(version) {
-		protocols = append(protocols, copyProtocol)
+		protocols = append(protocols, copyProtocol(version))
 	}
 	for _, steps := range protocols {
 		for _, fault := range faults {
@@ -214,7 +214,7 @@ func (tr *trial) strike(f fault, s step) {
 	b := &blow{tr, trap, tr.command(append([]string{"--connect-timeout", "60"}, f.flags...)...).background()}
 	trap.await(b.rcm)
 	// The writer may be held by the source, or by a pause that it would outlast.
-	if !b.isAt(stepRestore) && (!b.isAt(stepMark, stepUnpause, stepSwitch, stepBeforeClaim) || tr.random.IntN(2) == 0) {
+	if !b.isAt(stepRestore) && (!b.isAt(stepMark, stepUnpause, stepSwitch, stepEndOfSwitch, stepBeforeClaim) || tr.random.IntN(2) == 0) {
 		tr.writer.AwaitSteps()
 	}
 	f.strike(b)

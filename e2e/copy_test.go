@@ -189,7 +189,8 @@ func TestMigrateIsARiskWhereWritesCannotBeHeldForAPublisher(t *testing.T) {
 func TestAKilledCopyLeavesNothingThatComesBack(t *testing.T) {
 	t.Parallel()
 	needsCopying(t)
-	for i, s := range copyProtocol {
+	steps := copyProtocol(testbed.Version(t))
+	for i, s := range steps {
 		t.Run(s.name, func(t *testing.T) {
 			t.Parallel()
 			p := newPassage(t, testbed.Layout{Masters: 2, Replicas: 1}, 0)
@@ -209,7 +210,7 @@ func TestAKilledCopyLeavesNothingThatComesBack(t *testing.T) {
 				delete(p.want, gone)
 				p.want[changed] = p.want[like]
 			}
-			if i < slices.IndexFunc(copyProtocol, func(s step) bool { return s.name == stepMark.name }) {
+			if i < slices.IndexFunc(steps, func(s step) bool { return s.name == stepMark.name }) {
 				redisCLI(t, "--cluster", "fix", p.Addr(), "--cluster-yes").run().ok()
 				rcm(t, "check", p.Addr()).exits(1).says("leftover-copies").omits("stray-keys")
 			}

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/move/atomicmigration"
+	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/testbed"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -72,14 +73,21 @@ var (
 	stepUnpause     = step{name: "unpause", at: theSource, words: []string{"UNPAUSE"}, after: &stepMark, copies: true}
 	stepSwitch      = step{name: "switch", at: theSource, words: []string{"EVAL"}, after: &stepUnpause, copies: true}
 	stepBeforeClaim = step{name: "before the claim", at: theTarget, words: []string{"MULTI"}, after: &stepUnpause, copies: true}
+	stepEndOfSwitch = step{name: "end of the switch", at: theSource, words: []string{"EXEC"}, after: &stepUnpause, copies: true}
+)
 
-	copyProtocol = []step{
+func copyProtocol(version cluster.Version) []step {
+	steps := []step{
 		stepToken, stepFirstStore, stepTrack, stepRead, stepStore, stepPause, stepMark, stepUnpause, stepSwitch, stepBeforeClaim,
 		{name: "end of the claim", at: theTarget, words: []string{"EXEC"}, after: &stepBeforeClaim, copies: true},
 		{name: "release", at: theSource, words: []string{"SETSLOT", "NODE"}, repeats: true, copies: true},
 		{name: "remove tokens", at: theTarget, words: []string{"RESTORE-ASKING", "ABSTTL"}, repeats: true, copies: true},
 	}
-)
+	if compat.SharesPause.In(version) || compat.PublishSkipsRedirect.In(version) { // the switch is in a transaction
+		return append(steps, stepEndOfSwitch)
+	}
+	return steps
+}
 
 // atomicProtocol returns the steps of a server's atomic migration, if it has one.
 func atomicProtocol(version cluster.Version) []step {

@@ -77,7 +77,14 @@ func (m *moveState) sortSlots(s *cluster.Snapshot, slots cluster.SlotSet, past h
 		m.sourceGone, m.done = true, slots
 		return nil
 	}
-	m.unreleased = taken.Intersect(from.Slots.Union(from.View.Open()))
+	// Before Redis 7, a late release can name a target that is a replica by then, and gossip never corrects that.
+	misnamed := list.Union(from.View.Members, func(n cluster.Member) cluster.SlotSet {
+		if n.MasterID != to.ID {
+			return cluster.SlotSet{}
+		}
+		return n.Slots
+	})
+	m.unreleased = taken.Intersect(from.Slots.Union(from.View.Open()).Union(misnamed))
 	m.done = taken.Minus(m.unreleased)
 
 	held := left.Intersect(from.Slots)
