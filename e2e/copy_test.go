@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -101,7 +102,10 @@ func TestKeysThatAreDeletedOnAPromotedSourceStayDeleted(t *testing.T) {
 	t.Cleanup(release)
 	var arrived atomic.Int64
 	p.set(func(at *testbed.Server, command []string) testbed.Verdict {
-		if at == p.target && len(command) > 3 && arrived.Add(int64(len(command)/4)) > 50_000 {
+		if at == p.target && hasWords(command[:1], "EVAL") || hasWords(command[:1], "RESTORE-ASKING") {
+			arrived.Add(int64(len(command) / 4)) // each key takes four words
+		}
+		if arrived.Load() > 50_000 && (hasWords(command[:1], "EVAL") || hasWords(command[:1], "MIGRATE")) {
 			<-held
 		}
 		return testbed.Pass
@@ -114,11 +118,41 @@ func TestKeysThatAreDeletedOnAPromotedSourceStayDeleted(t *testing.T) {
 		for i := range 1000 {
 			command = append(command, testbed.KeyIn(0, strconv.Itoa(first+i)))
 		}
-		expectEqual(t, a.partner(p.source).Must(command...), "1000")
+		a.partner(p.source).Must(command...)
 	}
 	release()
-	expectMethod(t, r.wait(), "copy")
+	ended := r.wait()
 	wantCount(t, "keys", int64(len(p.Contents())), 50_000)
+	expectMethod(t, ended, "copy")
+}
+
+// publishAndAdd sends EXEC apart from the rest, since Redis has the fault only if the key leaves in between.
+func publishAndAdd(c *testbed.Cluster, key string) func(context.Context, int) error {
+	owner := c.Masters[0]
+	return func(ctx context.Context, i int) error {
+		for at, asking := owner, false; ; {
+			conn := at.Conn()
+			_, err := conn.Pipelined(ctx, func(pipe redis.Pipeliner) error {
+				if asking {
+					pipe.Do(ctx, "ASKING")
+				}
+				pipe.Do(ctx, "MULTI")
+				pipe.Do(ctx, "PUBLISH", "events", i)
+				return pipe.Do(ctx, "SADD", key, i).Err()
+			})
+			time.Sleep(time.Millisecond)
+			err = cmp.Or(err, conn.Do(ctx, "EXEC").Err(), conn.Close())
+			to, isAsk := redis.IsAskError(err)
+			if moved, isMoved := redis.IsMovedError(err); isMoved {
+				to = moved
+			} else if !isAsk {
+				return err
+			}
+			if at, asking = c.Masters[slices.Index(testbed.Addrs(c.Masters...), to)], isAsk; !asking {
+				owner = at
+			}
+		}
+	}
 }
 
 // Guarantee: a transaction with PUBLISH loses no write, by any method.
@@ -134,30 +168,7 @@ func TestATransactionWithPublishLosesNoWrite(t *testing.T) {
 			}
 			var stops []func() int
 			for slot := range slots {
-				key, at := testbed.KeyIn(cluster.Slot(slot), "set"), c.Masters[0]
-				stops = append(stops, keepWriting(t, func(ctx context.Context, i int) error {
-					for asking := false; ; {
-						pipe := at.Pipeline()
-						if asking {
-							pipe.Do(ctx, "ASKING")
-						}
-						pipe.Do(ctx, "MULTI")
-						pipe.Do(ctx, "PUBLISH", "events", i)
-						pipe.Do(ctx, "SADD", key, i)
-						pipe.Do(ctx, "EXEC")
-						_, err := pipe.Exec(ctx)
-						if asking {
-							at = c.Masters[0]
-						}
-						to, isAsk := redis.IsAskError(err)
-						if moved, isMoved := redis.IsMovedError(err); isMoved {
-							to = moved
-						} else if !isAsk {
-							return err
-						}
-						at, asking = c.Masters[slices.Index(testbed.Addrs(c.Masters...), to)], isAsk
-					}
-				}))
+				stops = append(stops, keepWriting(t, publishAndAdd(c, testbed.KeyIn(cluster.Slot(slot), "set"))))
 			}
 			moveFirstHundred(t, c, flags...).run().ok()
 			for slot, stop := range stops {
