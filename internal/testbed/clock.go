@@ -97,7 +97,9 @@ func (c *Clock) relay(client, server net.Conn) {
 		for _, err = server.Write(batch); err == nil && count > 0; count-- {
 			err = copyReply(&answers, replies)
 		}
-		queue <- answers.Bytes()
+		if answers.Len() > 0 {
+			queue <- answers.Bytes()
+		}
 		if err != nil {
 			return
 		}
@@ -106,12 +108,15 @@ func (c *Clock) relay(client, server net.Conn) {
 
 // readBatch reads the requests that have arrived together, so that a pipeline stays in one piece.
 func readBatch(from *bufio.Reader) (batch []byte, count int, err error) {
-	for ; count == 0 || from.Buffered() > 0; count++ {
-		_, request, err := readRequest(from)
+	for len(batch) == 0 || from.Buffered() > 0 {
+		command, request, err := readRequest(from)
 		if err != nil {
 			return nil, 0, err
 		}
 		batch = append(batch, request...)
+		if len(command) > 0 { // the empty line that keeps a connection alive gets no reply
+			count++
+		}
 	}
 	return batch, count, nil
 }

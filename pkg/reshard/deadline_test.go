@@ -19,8 +19,13 @@ import (
 // what it does when it gives up has to happen in real time, as the servers do.
 const nearlyAllOfTheWait = 28 * time.Second
 
+var (
+	byMigrate = reshard.Options{Migrate: true}
+	byCopy    = reshard.Options{Atomic: reshard.AtomicNever}
+)
+
 // move gives the slots from 0 to last to the second master, on a fake clock.
-func move(t *testing.T, clock *testbed.Clock, c *testbed.Cluster, last cluster.Slot) (result reshard.Result, failure error) {
+func move(t *testing.T, clock *testbed.Clock, c *testbed.Cluster, last cluster.Slot, options reshard.Options) (result reshard.Result, failure error) {
 	t.Helper()
 	clock.Run(t, func(t *testing.T) {
 		client := cluster.NewClient(cluster.Options{Dialer: clock.Dial}, c.Masters[0].Address)
@@ -31,7 +36,7 @@ func move(t *testing.T, clock *testbed.Clock, c *testbed.Cluster, last cluster.S
 		testbed.Must(t, err)
 		defer release()
 
-		mover := reshard.NewMover(client, reshard.Options{Atomic: reshard.AtomicNever})
+		mover := reshard.NewMover(client, options)
 		snapshot, err = mover.Prepare(held, snapshot)
 		testbed.Must(t, err)
 		plan, err := reshard.Assign(snapshot, cluster.SlotsIn(cluster.SlotRange{First: 0, Last: last}), c.Masters[1].ID)
@@ -104,14 +109,14 @@ func TestAMoveGivesUpOnANodeThatStaysAway(t *testing.T) {
 		defer target.Kill()
 		return target.Save(t.Context()).Err()
 	})
-	result, err := move(t, &clock, c, 99)
+	result, err := move(t, &clock, c, 99, byMigrate)
 	expectFailure(t, err, "gave up after", target.Addr())
 	if result.Open.String() != "0-99" {
 		t.Errorf("want the open slots named, got %+v", result)
 	}
 
 	target.Restart()
-	_, err = move(t, new(testbed.Clock), c, 99)
+	_, err = move(t, new(testbed.Clock), c, 99, byMigrate)
 	testbed.Must(t, err)
 	expectWhole(t, c, want)
 }
@@ -126,7 +131,7 @@ func TestATargetThatStaysShortOfReplicasKeepsOnlyTheTouchedSlotsOpen(t *testing.
 		defer clock.Skip(nearlyAllOfTheWait + 4*time.Second) // the wait grows by twice the node timeout
 		return target.ConfigSet(t.Context(), "min-replicas-to-write", "1").Err()
 	})
-	result, err := move(t, &clock, c, 999)
+	result, err := move(t, &clock, c, 999, byMigrate)
 	expectFailure(t, err, "refuses writes")
 	// The command's advice, and what it says that clients see, follow from these fields.
 	if refusal, ok := errors.AsType[*nodestate.WriteRefusal](err); !ok || refusal.Cause != nodestate.TooFewReplicas || refusal.Node.ID != target.ID {
@@ -145,7 +150,7 @@ func TestATargetThatStaysShortOfReplicasKeepsOnlyTheTouchedSlotsOpen(t *testing.
 	source.Must("DEL", testbed.KeyIn(500, "new"))
 
 	target.Must("CONFIG", "SET", "min-replicas-to-write", 0)
-	_, err = move(t, new(testbed.Clock), c, 999)
+	_, err = move(t, new(testbed.Clock), c, 999, byMigrate)
 	testbed.Must(t, err)
 	expectWhole(t, c, want)
 }
@@ -166,10 +171,30 @@ func TestAReplicaThatAnswersAndDoesNotCatchUpFailsTheMove(t *testing.T) {
 		defer clock.Skip(nearlyAllOfTheWait)
 		return errors.Join(replica.ConfigSet(t.Context(), "masterauth", "wrong").Err(), replica.ClientKillByFilter(t.Context(), "TYPE", "master").Err())
 	})
-	result, err := move(t, &clock, c, 99)
+	result, err := move(t, &clock, c, 99, byMigrate)
 	expectFailure(t, err, replica.Addr()+" does not keep up", "link is still down")
 	if !result.Open.IsZero() {
 		t.Errorf("want no open slot, got %+v", result)
 	}
+	expectWhole(t, c, want)
+}
+
+// Guarantee: a copy does not switch to a target whose replica lacks the keys, and does not wait forever.
+func TestACopyGivesUpOnAReplicaThatDoesNotCatchUp(t *testing.T) {
+	t.Parallel()
+	c := testbed.NewCluster(t, testbed.Layout{Masters: 2, Replicas: 1, Spec: testbed.Spec{Proxied: true}})
+	source, target, replica := c.Masters[0], c.Masters[1], c.Replicas[1]
+	testbed.Needs(t, "moves by copying", !strings.Contains(source.Info(t.Context(), "server").Val(), "valkey"))
+	c.Load(10_000, 20)
+	want := c.Contents()
+
+	var clock testbed.Clock
+	isStore := func(command []string) bool { return command[0] == "EVAL" && strings.Contains(command[1], "IMPORTING") }
+	strikeAt(t, target, isStore, func() error {
+		defer clock.Skip(time.Hour)
+		return errors.Join(replica.ConfigSet(t.Context(), "masterauth", "wrong").Err(), replica.ClientKillByFilter(t.Context(), "TYPE", "master").Err())
+	})
+	_, err := move(t, &clock, c, 99, byCopy)
+	expectFailure(t, err, replica.Addr()+" does not keep up", "link is still down")
 	expectWhole(t, c, want)
 }
