@@ -104,6 +104,7 @@ type Client struct {
 	ID, Address, Name string
 	Idle              time.Duration
 	Subscribed        bool
+	Tracks            bool   // it receives invalidations, or has just turned them off
 	Claim             *Claim // nil unless it is rcm's subscription to the lock
 }
 
@@ -116,6 +117,7 @@ func ParseClients(list string) (clients []Client) {
 			fields[name] = value
 		}
 		client := Client{ID: fields["id"], Address: fields["addr"], Name: fields["name"], Idle: seconds(fields["idle"]), Subscribed: fields["sub"] != "0"}
+		client.Tracks = strings.Contains(fields["flags"], "t") || strings.HasPrefix(fields["cmd"], "client")
 		if parts := claimName.FindStringSubmatch(client.Name); parts != nil && client.Subscribed {
 			client.Claim = &Claim{parts[1], parts[2], seconds(parts[3])}
 		}
@@ -133,7 +135,7 @@ func seconds(digits string) time.Duration {
 func (c Client) Lapsed() bool { return c.Claim != nil && c.Idle > c.Claim.Term }
 
 // LeftBy reports whether it is another connection of a holder whose claim has lapsed. Programs
-// that use the Go API may share a name, so a connection that is in use does not count.
+// that use the Go API may share a name, so one that is in use, or awaits messages, does not count.
 func (c Client) LeftBy(lapsed Claim) bool {
-	return c.Name != "" && c.Name == lapsed.Owner && !c.Subscribed && c.Idle > lapsed.Term/3
+	return c.Name != "" && c.Name == lapsed.Owner && (!c.Subscribed || c.Tracks) && c.Idle > lapsed.Term/3
 }

@@ -65,6 +65,8 @@ func TestOnlyADeadHoldersConnectionsAreClosed(t *testing.T) {
 		"name=me idle=1 sub=0":                       false,
 		"name=me idle=99 sub=1":                      false,
 		"name=other idle=99 sub=0":                   false,
+		"name=me idle=99 sub=1 flags=PtB":            true,
+		"name=me idle=99 sub=1 cmd=client|tracking":  true,
 	} {
 		c := ParseClients(line)[0]
 		if got := c.Lapsed() || c.LeftBy(Claim{Owner: "me", Term: defaultTerm}) || c.LeftBy(Claim{Term: defaultTerm}); got != want {
