@@ -457,6 +457,7 @@ func TestAPartIsNotCopiedUntrackedIfTheSourceRefusesTracking(t *testing.T) {
 		p.LoadNamed(testbed.KeyIn(slot, ""), 8000, 1)
 	}
 	var tracks atomic.Int64
+	var changed atomic.Bool
 	key := testbed.KeyIn(1, "0")
 	p.set(func(at *testbed.Server, command []string) testbed.Verdict {
 		switch {
@@ -464,11 +465,15 @@ func TestAPartIsNotCopiedUntrackedIfTheSourceRefusesTracking(t *testing.T) {
 			command[2] = "refused"
 			return testbed.Altered
 		case at == p.source && hasWords(command, "TIME") && tracks.Load() >= 2:
-			p.source.SetXX(t.Context(), key, "changed", 0) // it is redirected once the slot has moved
+			// It is redirected once the slot has moved.
+			changed.CompareAndSwap(false, p.source.SetXX(t.Context(), key, "changed", 0).Val())
 		}
 		return testbed.Pass
 	})
 	expectMethod(t, p.copy("0-2", "--json").run(), "copy")
+	if !changed.Load() {
+		t.Fatalf("the source took no write after the refusal, in %d parts", tracks.Load())
+	}
 	expectEqual(t, p.target.Must("GET", key), "changed")
 }
 

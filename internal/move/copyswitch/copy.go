@@ -154,22 +154,23 @@ func (p *part) noteGroups(now cluster.Info) {
 // catchUp copies what has changed for as long as that shortens the pause, and waits for the
 // target's replicas.
 func (p *part) catchUp(ctx context.Context) (err error) {
+	const fewestToGiveUp = 5 // rounds, since one can be slow only because a machine was busy
 	last, _ := p.pending()
-	for round := 0; ; round++ {
+	for round := 1; ; round++ {
 		if err := p.copyChanged(ctx); err != nil {
 			return err
 		}
+		if len(p.streams) > 0 {
+			now, err := p.Source.Conn.Info(ctx, "commandstats")
+			if p.noteGroups(now); err != nil {
+				return err
+			}
+		}
 		cost, _ := p.pending()
-		if cost <= p.maxStall/2 || round > 0 && cost > last*3/4 {
+		if cost <= p.maxStall/2 || round > 1 && cost > last*3/4 && (cost <= longestCatchUp || round >= fewestToGiveUp) {
 			break
 		}
 		last = cost
-	}
-	if len(p.streams) > 0 {
-		now, err := p.Source.Conn.Info(ctx, "commandstats")
-		if p.noteGroups(now); err != nil {
-			return err
-		}
 	}
 	switch cost, worst := p.pending(); {
 	case cost <= longestCatchUp:

@@ -118,7 +118,7 @@ func (m *Method) obstacleTo(ctx context.Context, r method.Route) (reason string,
 	far := true
 	if err := (poll.Schedule{Interval: time.Millisecond, Timeout: time.Second}).Retry(ctx, func(time.Duration) (bool, error) { // a busy moment is no distance
 		roundTrip, err := r.Source.RoundTrip(ctx)
-		far = roundTrip > max(2*m.maxStall, 10*time.Millisecond)
+		far = roundTrip > m.longestRoundTrip()
 		return far && err == nil, err
 	}); far || err != nil {
 		return fmt.Sprintf("rcm is too far from %s for a short pause", r.Source), err
@@ -136,6 +136,8 @@ func (m *Method) obstacleTo(ctx context.Context, r method.Route) (reason string,
 	}
 	return fmt.Sprint("copying needs a command that is refused: ", refusal), nil
 }
+
+func (m *Method) longestRoundTrip() time.Duration { return max(2*m.maxStall, 10*time.Millisecond) }
 
 // aofObstacle finds a node that would lose the writes of rcm's scripts in a restart.
 func (m *Method) aofObstacle(ctx context.Context, r method.Route, key string) string {
@@ -195,6 +197,7 @@ func (m *Method) Prepare(ctx context.Context, task method.Task) (method.Carrier,
 	})
 	var err error
 	c.roundTrip, err = task.Source.RoundTrip(ctx)
+	c.roundTrip = min(c.roundTrip, m.longestRoundTrip()) // more than that is a busy moment
 	return c, err
 }
 
