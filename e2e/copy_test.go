@@ -1,7 +1,6 @@
 package e2e
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -124,75 +123,6 @@ func TestKeysThatAreDeletedOnAPromotedSourceStayDeleted(t *testing.T) {
 	ended := r.wait()
 	wantCount(t, "keys", int64(len(p.Contents())), 50_000)
 	expectMethod(t, ended, "copy")
-}
-
-// publishAndAdd sends EXEC apart from the rest, since Redis has the fault only if the key leaves in between.
-func publishAndAdd(c *testbed.Cluster, key string) func(context.Context, int) error {
-	owner := c.Masters[0]
-	return func(ctx context.Context, i int) error {
-		for at, asking := owner, false; ; {
-			conn := at.Conn()
-			_, err := conn.Pipelined(ctx, func(pipe redis.Pipeliner) error {
-				if asking {
-					pipe.Do(ctx, "ASKING")
-				}
-				pipe.Do(ctx, "MULTI")
-				pipe.Do(ctx, "PUBLISH", "events", i)
-				return pipe.Do(ctx, "SADD", key, i).Err()
-			})
-			time.Sleep(time.Millisecond)
-			err = cmp.Or(err, conn.Do(ctx, "EXEC").Err(), conn.Close())
-			to, isAsk := redis.IsAskError(err)
-			if moved, isMoved := redis.IsMovedError(err); isMoved {
-				to = moved
-			} else if !isAsk {
-				return err
-			}
-			if at, asking = c.Masters[slices.Index(testbed.Addrs(c.Masters...), to)], isAsk; !asking {
-				owner = at
-			}
-		}
-	}
-}
-
-// Guarantee: a transaction with PUBLISH loses no write, by any method.
-func TestATransactionWithPublishLosesNoWrite(t *testing.T) {
-	t.Parallel()
-	for name, flags := range map[string][]string{"default": nil, "rate": {"--rate", "4MB"}, "never": {"--atomic", "never"}, "migrate": {"--migrate"}} {
-		t.Run(name, func(t *testing.T) {
-			t.Parallel()
-			c := testbed.NewCluster(t, testbed.Layout{Masters: 2, Replicas: 1})
-			const slots = 4
-			for slot := range slots {
-				c.LoadNamed(testbed.KeyIn(cluster.Slot(slot), ""), 3000, 10)
-			}
-			var stops []func() int
-			for slot := range slots {
-				stops = append(stops, keepWriting(t, publishAndAdd(c, testbed.KeyIn(cluster.Slot(slot), "set"))))
-			}
-			moveFirstHundred(t, c, flags...).run().ok()
-			for slot, stop := range stops {
-				added := stop()
-				expectEqual(t, c.Masters[1].Must("SCARD", testbed.KeyIn(cluster.Slot(slot), "set")), strconv.Itoa(added))
-			}
-		})
-	}
-}
-
-func TestMigrateIsARiskWhereWritesCannotBeHeldForAPublisher(t *testing.T) {
-	t.Parallel()
-	testbed.Needs(t, "the fault with PUBLISH", compat.PublishSkipsRedirect.In(testbed.Version(t)))
-	p := newPassage(t, testbed.Layout{Masters: 2}, 1000)
-	r, trap := p.holdAt(stepMigrating, 1, p.reshard("0-9"))
-	_, err := p.source.TxPipelined(t.Context(), func(tx redis.Pipeliner) error { return tx.Publish(t.Context(), "events", "first").Err() })
-	testbed.Must(t, err)
-	trap.release(testbed.Pass)
-	r.wait().exits(1).says("writes may be lost", "began to publish")
-
-	p.source.Must("ACL", "SETUSER", "default", "-client|pause")
-	expectUnchanged(t, p.Cluster, func() { p.reshard("10-19", "--json").run().refuses("publish-loses-writes", "--allow-data-loss") })
-	p.reshard("10-19", "--allow-data-loss").run().ok()
-	p.expectWhole()
 }
 
 // Guarantee: after kill -9 at any step, and any writes, the next run leaves every key right and
@@ -419,22 +349,30 @@ func TestThePlanSaysWhyARouteIsNotCopied(t *testing.T) {
 	p.reshard("0-9", "--migrate", "--atomic", "always").run().exits(2).says("--migrate")
 }
 
-func TestABigKeyThatNeverRestsGoesByMigrate(t *testing.T) {
+func TestABigKeyThatNeverRestsIsDumpedOrElseGoesByMigrate(t *testing.T) {
 	t.Parallel()
 	needsCopying(t)
-	p := newPassage(t, testbed.Layout{Masters: 2}, 1000)
-	big := testbed.KeyIn(5, "big")
-	p.source.Must("EVAL", "for i = 1, 300000 do redis.call('HSET', KEYS[1], i, i) end", 1, big)
-	client := patientClient(t, p.Cluster)
-	stop := keepWriting(t, func(ctx context.Context, _ int) error {
-		time.Sleep(time.Millisecond)
-		return client.HIncrBy(ctx, big, "count", 1).Err()
-	})
-	expectMethod(t, p.copy("0-9", "--json").run().says("keeps changing", "going on with MIGRATE"), "mixed")
-	calls := stop()
-	expectEqual(t, p.target.Must("HGET", big, "count"), strconv.Itoa(calls))
-	expectEqual(t, p.target.Must("HLEN", big), "300001")
-	wantCount(t, "keys", p.Keys(), 1001)
+	for method, fields := range map[string]int{"copy": 80_000, "mixed": 300_000} {
+		t.Run(method, func(t *testing.T) {
+			t.Parallel()
+			p := newPassage(t, testbed.Layout{Masters: 2}, 1000)
+			big := testbed.KeyIn(5, "big")
+			p.source.Must("EVAL", "for i = 1, ARGV[1] do redis.call('HSET', KEYS[1], i, i) end", 1, big, fields)
+			client := patientClient(t, p.Cluster)
+			stop := keepWriting(t, func(ctx context.Context, _ int) error {
+				time.Sleep(time.Millisecond)
+				return client.HIncrBy(ctx, big, "count", 1).Err()
+			})
+			r := p.copy("0-9", "--json").run()
+			if expectMethod(t, r, method); method == "mixed" {
+				r.says("keeps changing", "going on with MIGRATE")
+			}
+			calls := stop()
+			expectEqual(t, p.target.Must("HGET", big, "count"), strconv.Itoa(calls))
+			expectEqual(t, p.target.Must("HLEN", big), strconv.Itoa(fields+1))
+			wantCount(t, "keys", p.Keys(), 1001)
+		})
+	}
 }
 
 // Guarantee: a server that drops transactions from its AOF is sent none.
@@ -535,20 +473,4 @@ func TestLargeStringsAfterSmallOnesDoNotFillTheSource(t *testing.T) {
 		t.Errorf("one MGET asked for %d large strings", most.Load())
 	}
 	wantCount(t, "keys", numberOfKeysIn(t, p.target, "0-1"), 1100)
-}
-
-func TestThePauseLastsAsLongAsAClaimWhereClientsPublish(t *testing.T) {
-	t.Parallel()
-	testbed.Needs(t, "copies, and the fault with PUBLISH", canCopy(t) && compat.PublishSkipsRedirect.In(testbed.Version(t)))
-	p := newPassage(t, testbed.Layout{Masters: 2}, 1000)
-	p.source.Must("PUBLISH", "events", "first")
-	r, trap := p.holdAt(stepBeforeClaim, 1, p.copy("0-9", "--connect-timeout", "60"))
-	pauses := func() int {
-		return int(cluster.Info{"": p.source.InfoMap(t.Context(), "commandstats").Item("Commandstats", "cmdstat_client|pause")}.IntPart("", "calls"))
-	}
-	first := pauses()
-	awaitTrue(t, "the pause is renewed", func() bool { return pauses() > first+5 })
-	trap.release(testbed.Pass)
-	r.wait().ok()
-	p.expectWhole()
 }

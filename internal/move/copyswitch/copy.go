@@ -26,6 +26,9 @@ const (
 	longestCatchUp = 250 * time.Millisecond
 	// A key that takes longer to copy has its cost remembered.
 	costlyKey = 100 * time.Microsecond
+	// A key that keeps changing goes as one dump up to this size. In parts it would stall the
+	// source less, but never be finished, and MIGRATE would dump it too.
+	longestRestlessDump = 8 << 20
 )
 
 // copyAll reads the listings a page at a time, since a slot can have millions of keys.
@@ -39,6 +42,7 @@ func (p *part) copyAll(ctx context.Context) (err error) {
 		p.listing.Send(slotstats.ListCommand(slot, math.MaxInt32)...)
 	}
 	p.firstPass = true
+	p.copier.SetMaxDump(p.maxDump())
 	defer func() { p.firstPass = false }()
 	var name []byte
 	page := make([]string, 0, min(p.pageSize(), int(max(p.limiter.Burst()/max(p.BytesPerKey, 1), 1))))
@@ -56,6 +60,8 @@ func (p *part) copyAll(ctx context.Context) (err error) {
 	}
 	return p.copyPage(ctx, page)
 }
+
+func (m *Method) maxDump() int64 { return min(int64(m.maxStall/dumpPerByte), longestValue) }
 
 func (p *part) pageSize() int {
 	return int(min(max(p.maxStall/2/storePerKey, 1), 1000))
@@ -160,6 +166,7 @@ func (p *part) catchUp(ctx context.Context) (err error) {
 		if err := p.copyChanged(ctx); err != nil {
 			return err
 		}
+		p.copier.SetMaxDump(max(p.maxDump(), longestRestlessDump))
 		if len(p.streams) > 0 {
 			now, err := p.Source.Conn.Info(ctx, "commandstats")
 			if p.noteGroups(now); err != nil {

@@ -188,9 +188,7 @@ func (m *Method) Prepare(ctx context.Context, task method.Task) (method.Carrier,
 	c.source.BySlot = task.Target.Settings["notify-keyspace-events"] == ""
 	c.store = &store{master: &target.Master{Conn: task.Target.Conn}, owner: task.Source.ID, timeout: timeout, pace: c.pace}
 	longest, _ := task.Target.LongestValue()
-	job := copier.NewJob(c.store, target.Limits{Version: task.Target.Info.Version(), MaxArgument: min(longest/2, longestValue)}, copier.Options{
-		Replace: true, Mirror: true, MaxDump: min(int64(m.maxStall/dumpPerByte), longestValue), Timeout: timeout,
-	})
+	job := copier.NewJob(c.store, target.Limits{Version: task.Target.Info.Version(), MaxArgument: min(longest/2, longestValue)}, copier.Options{Replace: true, Mirror: true, Timeout: timeout})
 	c.copier = copier.New(task.Interrupt, &copier.Route{
 		Job: job, Sources: []*copier.Source{c.source}, Databases: []copier.Database{{}},
 		Report: func(batch []copier.Item, _ bool) { c.current.latest.Load().noteCopied(batch) },

@@ -69,6 +69,7 @@ type Item struct {
 	form    form
 	exists  bool // the target has a key of this name
 	refused bool // its value cannot travel as a dump
+	rebuilt bool // it has gone by type
 
 	value  []byte        // in the copier's arena
 	kind   string        // as TYPE gave it to finishSingly
@@ -84,16 +85,20 @@ func (it *Item) OnTarget() bool { return it.Outcome == Copied || it.Outcome == P
 // Bytes is the larger of the value's size as it was sent and in the source's memory.
 func (it *Item) Bytes() int64 { return max(it.Size, it.usage) }
 
-// Cost is how long a copy keeps the two servers busy. In a batch, that is an estimate.
+// Cost is how long a copy keeps the two servers busy. Unless it goes by type, that is estimated
+// from its size, so that a busy moment does not count.
 func (it *Item) Cost() time.Duration {
 	const perKey, perStringByte, perDumpByte = 10 * time.Microsecond, 5 * time.Nanosecond, 40 * time.Nanosecond
-	switch it.form {
-	case plain:
+	asDump := perKey + time.Duration(max(it.Size, it.usage/2))*perDumpByte // compressed, so its size in memory may say more
+	switch {
+	case it.form == plain:
 		return perKey + time.Duration(it.Size)*perStringByte
-	case dumped: // compressed, so its size in memory may say more
-		return perKey + time.Duration(max(it.Size, it.usage/2))*perDumpByte
+	case it.form == dumped:
+		return asDump
+	case it.rebuilt:
+		return it.took
 	}
-	return it.took
+	return min(it.took, asDump)
 }
 
 // memory is an upper bound on the memory that the key will take on the target.

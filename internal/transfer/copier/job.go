@@ -79,6 +79,9 @@ func (j *Job) Close() { j.written.close() }
 // Wrote reports whether the job has written a key. A job with Replace does not record that.
 func (j *Job) Wrote(db int, key string) (bool, error) { return j.written.has(db, key) }
 
+// SetMaxDump changes [Options.MaxDump]. No copier of the job may be at work.
+func (j *Job) SetMaxDump(bytes int64) { j.options.MaxDump = bytes }
+
 func (j *Job) batchBytes() int64 { return max(1, min(1<<20, j.limiter.Burst()/2, j.options.MaxDump)) }
 
 func (j *Job) throttle(ctx context.Context, bytes int) error {

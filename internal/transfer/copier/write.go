@@ -40,6 +40,7 @@ func (c *Copier) write(ctx context.Context, it *Item, replace bool) error {
 			return err
 		}
 	}
+	it.rebuilt = true
 	return c.rebuild(ctx, it, replace)
 }
 
