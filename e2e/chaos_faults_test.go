@@ -265,8 +265,9 @@ func (b *blow) freezeUntilReplaced(master *testbed.Server) {
 	b.rejoin(master)
 	b.writer.Resume()
 	b.completes()
-	// Redis 7.0 may have read the claims out of order, and would drop a slot once promoted.
-	if version := versionOf(master); version.AtLeast(7, 0) && !version.AtLeast(7, 2) {
+	// As the manual advises. It may have read the claims out of order, and then has the moved keys
+	// still in its AOF. Redis 7.0 would also drop a slot once promoted.
+	if !versionOf(master).AtLeast(7, 2) {
 		master.Restart()
 		b.catchUp(b.partner(master))
 	}
