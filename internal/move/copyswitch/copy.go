@@ -160,7 +160,7 @@ func (p *part) noteGroups(now cluster.Info) {
 // catchUp copies what has changed for as long as that shortens the pause, and waits for the
 // target's replicas.
 func (p *part) catchUp(ctx context.Context) (err error) {
-	const fewestToGiveUp = 5 // rounds, since one can be slow only because a machine was busy
+	const fewestToGiveUp = 3 // rounds, since one can be slow only because a machine was busy
 	last, _ := p.pending()
 	for round := 1; ; round++ {
 		if err := p.copyChanged(ctx); err != nil {
