@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/health/risk"
@@ -61,7 +62,7 @@ type Job struct {
 	counts      slotstats.Counts
 	bytesTo     map[cluster.NodeID]int64
 	evicting    []cluster.NodeID
-	meetsStrays bool
+	meetsStrays atomic.Bool
 }
 
 // route is slots and the two nodes that they move between.
@@ -215,9 +216,9 @@ func (j *Job) checkTarget(ctx context.Context, r route) (hasStrays bool, err err
 	if j.refuses && !j.mover.options.Replace {
 		return true, refusal
 	}
+	j.meetsStrays.Store(true)
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	j.meetsStrays = true
 	j.Risks = append(j.Risks, risk.Risk{
 		Code: StrayKeys, Flag: risk.Overwrite, Subject: fmt.Sprint(r.target.ID, " ", slots),
 		Message: refusal.Error() + "; clients would see them, unless the source's copy overwrites them",

@@ -59,7 +59,7 @@ func (j *Job) assigned() []cluster.SlotSet {
 // view returns what a method may see of a route.
 func (j *Job) view(r route) method.Route {
 	return method.Route{
-		Source: r.source, Target: r.target, Slots: r.slots,
+		Source: r.source, Target: r.target, Slots: r.slots, HasStrays: j.mover.options.Replace || j.meetsStrays.Load(),
 		Unfinished: j.open, Counts: j.counts, Sources: len(list.GroupBy(j.plan.all(), moveSource)),
 	}
 }

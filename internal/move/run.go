@@ -105,13 +105,6 @@ func (j *Job) Run(ctx context.Context) (Result, error) {
 	return result, cmp.Or(err, r.checkEvictions(before))
 }
 
-// view also tells a method what the check has found.
-func (r *run) view(rt route) method.Route {
-	view := r.Job.view(rt)
-	view.HasStrays = r.mover.options.Replace || r.meetsStrays
-	return view
-}
-
 // complete repeats one step until a phase is done: read the cluster, and do what
 // is left. So a retry runs the same code as the first attempt.
 func (r *run) complete(ctx context.Context, phase []Move) error {

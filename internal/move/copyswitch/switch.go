@@ -67,8 +67,6 @@ var (
 const (
 	// If rcm dies in a pause, writes wait this long. Each restart adds as much again.
 	shortestPause = 500 * time.Millisecond
-	// A switch that answers later may have been followed by a failover.
-	trustFor = 100 * time.Millisecond
 
 	manualFailovers = "cluster_stats_messages_mfstart_received"
 )
@@ -251,7 +249,7 @@ func (p *part) runSwitch(ctx context.Context, script cluster.Command, keys int64
 	switch {
 	case compat.Is(err, revoked):
 		return errRevoked
-	case err != nil || time.Since(sent) < trustFor+2*stall:
+	case err != nil || time.Since(sent) < endpoint.TrustFor+2*stall:
 		return err
 	}
 	now := p.Source.Conn.Do(ctx, clusterInfo...)

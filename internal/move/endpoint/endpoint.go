@@ -139,6 +139,9 @@ func CheckWritable(ctx context.Context, client *cluster.Client, source, target *
 	return cmp.Or(errs...)
 }
 
+// TrustFor is how long a step may take before it could have waited for a node that was being replaced.
+const TrustFor = 100 * time.Millisecond
+
 // CheckRoles returns the views of both ends, unless either was replaced or the target no longer outranks the source.
 func CheckRoles(ctx context.Context, source, target Endpoint) ([]*cluster.View, error) {
 	views, err := list.MapAtOnce([]cluster.Conn{source.Conn, target.Conn}, func(conn cluster.Conn) (*cluster.View, error) { return conn.View(ctx) })

@@ -13,9 +13,6 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// A burst that takes longer than this may have waited for a node that was being replaced.
-const trustFor = 100 * time.Millisecond
-
 // clusterInfo is cheap enough to follow every burst, unlike CLUSTER NODES.
 var clusterInfo = cluster.Command{"CLUSTER", "INFO"}
 
@@ -34,10 +31,10 @@ func signsOf(info cluster.Info) failoverSigns {
 // checkFailoverIfNeeded skips the check if the source's CLUSTER INFO is recent and shows no change.
 func (h *handover) checkFailoverIfNeeded(ctx context.Context, slots cluster.SlotSet, infoReply cluster.Reply, opened time.Time) error {
 	signs := signsOf(pipeline.Info(infoReply))
-	if time.Since(h.checkedAt) <= trustFor {
+	if time.Since(h.checkedAt) <= endpoint.TrustFor {
 		signs.currentEpoch = h.signs.currentEpoch
 	}
-	if infoReply.Err == nil && signs == h.signs && time.Since(opened) <= trustFor {
+	if infoReply.Err == nil && signs == h.signs && time.Since(opened) <= endpoint.TrustFor {
 		return nil
 	}
 	return h.checkFailover(ctx, slots)
