@@ -111,6 +111,9 @@ func playSeed(t *testing.T, seed int, m mishap) {
 	tr.strike(m.fault, m.step)
 	testbed.Must(t, tr.runAgain())
 	testbed.Must(t, tr.verdict())
+	if !versionOf(tr.ends[theSource]).AtLeast(7, 0) { // before 6.2.8, a demoted master takes no writes for 10 s
+		tr.catchUp(tr.master(tr.ends[theSource]))
+	}
 	tr.expectDurable(tr.Cluster, seed)
 }
 
@@ -161,7 +164,7 @@ func newTrial(a *arena, seed int, m mishap) *trial {
 			source.Must("MSET", testbed.KeyIn(slot, "a"), seed, testbed.KeyIn(slot, "b"), seed, testbed.KeyIn(slot, "c"), seed)
 		}
 	}
-	tr.outrankTarget()
+	outrank(a.t, tr.ends[theSource], tr.ends[theTarget])
 	if m.step.copies { // a value that travels as a dump
 		masters[2].Must("HSET", testbed.KeyIn(masters[2].Slots().Ranges()[0].First, "hash"), "field", seed)
 	}
@@ -186,10 +189,10 @@ func (tr *trial) entries() string {
 	return addresses[tr.random.IntN(len(addresses))]
 }
 
-// outrankTarget leaves the source with the higher epoch, which is the hard case.
-func (tr *trial) outrankTarget() {
-	source, target := tr.ends[theSource], tr.ends[theTarget]
-	testbed.Eventually(tr.t, func() error {
+// outrank leaves the source with the higher epoch, which is the hard case.
+func outrank(t *testing.T, source, target *testbed.Server) {
+	t.Helper()
+	testbed.Eventually(t, func() error {
 		source.Must("CLUSTER", "BUMPEPOCH")
 		if source.View().Own().Epoch <= target.View().Own().Epoch {
 			return errors.New("the source has not heard the target's epoch")

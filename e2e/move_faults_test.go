@@ -229,6 +229,21 @@ func (b *bus) relay(ctx context.Context, peer net.Conn, id cluster.NodeID, port 
 	forward(peer, node)
 }
 
+// Guarantee: a replica of the source cannot be elected with the epoch of the target's claim.
+func TestTheSourcesReplicaHearsOfTheTargetsEpochBeforeASlotOpens(t *testing.T) {
+	t.Parallel()
+	p := newPassage(t, testbed.Layout{Masters: 2, Replicas: 1}, 1000)
+	for _, slot := range []string{"0", "1", "2"} { // each time, gossip could be early by chance
+		outrank(t, p.source, p.target)
+		r, trap := p.holdAt(stepMigrating, 1, p.reshard(slot))
+		if known, epoch := p.Replicas[0].View().Member(p.target.ID).Epoch, p.target.View().Own().Epoch; known != epoch {
+			t.Errorf("the replica knows the epoch %d, and the target has %d", known, epoch)
+		}
+		trap.release(testbed.Pass)
+		r.wait().ok()
+	}
+}
+
 // Guarantee: a node's config epoch is raised only after a majority of masters has heard of its
 // last raise, so a move stops on a target that is cut off.
 func TestTargetsThatAreCutOffDoNotOutrankTheirSuccessors(t *testing.T) {

@@ -52,7 +52,7 @@ func (r *run) attempt(ctx context.Context, next work) error {
 	if err != nil {
 		return err
 	}
-	if err := r.raiseEpochs(ctx, next.routes); err != nil {
+	if err := a.raiseEpochs(ctx); err != nil {
 		return err
 	}
 	byTarget := list.GroupBy(next.routes, routeTarget)

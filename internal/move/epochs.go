@@ -24,22 +24,22 @@ import (
 // opens, and still when it closes.
 
 // raiseEpochs returns nil once every target has a higher epoch than its sources.
-func (r *run) raiseEpochs(ctx context.Context, routes []route) error {
-	byTarget := list.GroupBy(routes, routeTarget)
+func (a *attempt) raiseEpochs(ctx context.Context) error {
+	routes, byTarget := a.routes, list.GroupBy(a.routes, routeTarget)
 	// A lone target that has the highest epoch and has claimed nothing yet need not be heard
-	// first: its first claim raises nothing, and announces that epoch.
-	alone, first, past := len(byTarget) == 1, routes[0].target, r.ledger.read()
+	// by a majority first: its first claim raises nothing, and announces that epoch.
+	alone, first, past := len(byTarget) == 1, routes[0].target, a.ledger.read()
 	isHighest := int64(first.Epoch) >= first.Info.Int("cluster_current_epoch") && first.Epoch > highestSource(routes).Epoch
 	if !alone || !isHighest || !past.claimed.Union(past.started).IsZero() {
-		if err := r.requireHeard(ctx, targetsOf(routes)...); err != nil {
+		if err := a.requireHeard(ctx, targetsOf(routes)...); err != nil {
 			return err
 		}
 	}
 	// A higher epoch would win the node every slot that it claims, so none may have two owners.
-	if _, contested := health.Coverage(r.snapshot); !contested.IsZero() {
+	if _, contested := health.Coverage(a.snapshot); !contested.IsZero() {
 		return method.Retryf("several masters claim %s", phrase.Slots(contested))
 	}
-	masters := r.snapshot.LiveMasters()
+	masters := a.snapshot.LiveMasters()
 	for _, route := range routes {
 		for _, node := range []*cluster.Node{route.source.Node, route.target.Node} {
 			if node.Info["cluster_state"] == "fail" && !route.slots.Intersect(route.source.Slots).IsZero() {
@@ -48,11 +48,11 @@ func (r *run) raiseEpochs(ctx context.Context, routes []route) error {
 		}
 		// When two masters with one epoch hear of each other, one of them raises its epoch.
 		if i := slices.IndexFunc(masters, func(n *cluster.Node) bool { return n.Epoch == route.source.Epoch && n.ID != route.source.ID }); i >= 0 {
-			r.announcer.Announce(ctx, route.source.Node, masters[i:i+1])
+			a.announcer.Announce(ctx, route.source.Node, masters[i:i+1])
 			return method.Retryf("%s and %s have the same epoch", route.source, masters[i])
 		}
 	}
-	return list.DoAtOnce(byTarget, func(routes []route) error { return r.raiseEpoch(ctx, routes, alone) })
+	return list.DoAtOnce(byTarget, func(routes []route) error { return a.raiseEpoch(ctx, routes, alone) })
 }
 
 func highestSource(routes []route) endpoint.Endpoint {
@@ -79,23 +79,30 @@ func (r *run) requireKnown(ctx context.Context, viewers []*cluster.Node, node *c
 }
 
 // raiseEpoch gives one target a higher epoch than its sources.
-func (r *run) raiseEpoch(ctx context.Context, routes []route, alone bool) error {
+func (a *attempt) raiseEpoch(ctx context.Context, routes []route, alone bool) error {
 	target, shard, highest := routes[0].target, routes[0].to, highestSource(routes)
+	// A replica of a source that has not heard of this epoch could be elected with the same one.
+	// If it won that tie after a claim, the target would delete the slots' keys.
+	var viewers []*cluster.Node
+	if !a.isAtomic() { // where a failover of the source ends the job
+		viewers = list.FlatMap(routes, func(r route) []*cluster.Node { return endpoint.Nodes(r.source.Successors()) })
+	}
 	switch {
 	case target.Epoch <= highest.Epoch:
-		if err := r.requireKnown(ctx, append(endpoint.Nodes(target.Successors()), target.Node), highest.Node, highest.Epoch); err != nil {
+		if err := a.requireKnown(ctx, append(endpoint.Nodes(target.Successors()), target.Node), highest.Node, highest.Epoch); err != nil {
 			return err
 		}
-		if err := sendEpochRaising(ctx, r.mover.client, target, func() error { return target.Conn.Do(ctx, "CLUSTER", "BUMPEPOCH").Err }); err != nil {
+		if err := sendEpochRaising(ctx, a.mover.client, target, func() error { return target.Conn.Do(ctx, "CLUSTER", "BUMPEPOCH").Err }); err != nil {
 			shard.pendingEpoch = uint64(max(target.Info.Int("cluster_current_epoch"), 0)) + 2 // one for its own bump, and one for its replicas'
 			return err
 		}
 		if !alone { // its first claim may raise the epoch again
+			a.announcer.Announce(ctx, target.Node, append(viewers, voters(a.snapshot)...))
 			return notHeard(target.Node)
 		}
 	case target.Epoch <= shard.pendingEpoch:
-		if behind := unheardBy(r.snapshot, highest.Node); behind != nil {
-			r.announcer.Announce(ctx, highest.Node, behind)
+		if behind := unheardBy(a.snapshot, highest.Node); behind != nil {
+			a.announcer.Announce(ctx, highest.Node, behind)
 			return notHeard(highest.Node)
 		}
 		// Another node of the shard may have this epoch too: see sendEpochRaising. BUMPEPOCH does
@@ -104,14 +111,13 @@ func (r *run) raiseEpoch(ctx context.Context, routes []route, alone bool) error 
 	}
 	switch {
 	case !compat.BroadcastsClaims.On(target.Node):
-		// Before Redis 6.2, the source's replicas learn late that a slot has moved. Masters
-		// that know the target's epoch refuse to elect such a replica.
-		return r.requireKnown(ctx, r.snapshot.LiveMasters(), target.Node, highest.Epoch+1)
+		// Those replicas learn late that a slot has moved. Masters that know the epoch refuse to elect them.
+		viewers = append(viewers, a.snapshot.LiveMasters()...)
 	case target.Slots.IsZero() && setslot.WaitsForReplicas(target.Node):
 		// Otherwise they prefer the source's claim to the first slot: see claimFirst.
-		return r.requireKnown(ctx, endpoint.Nodes(target.Successors()), target.Node, highest.Epoch+1)
+		viewers = append(viewers, endpoint.Nodes(target.Successors())...)
 	}
-	return nil
+	return a.requireKnown(ctx, list.Distinct(viewers), target.Node, max(target.Epoch, highest.Epoch+1))
 }
 
 // sendEpochRaising sends a command that can raise the epoch of a target.

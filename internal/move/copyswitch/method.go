@@ -16,7 +16,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
 	"slices"
 	"sync"
 	"time"
@@ -238,13 +237,4 @@ func (c *carrier) afterFailure(err error) error {
 	}
 	*c.failures = 0
 	return method.Obstacle{Slots: c.Slots, Failed: true, Reason: fmt.Sprintf("copying from %s to %s failed: %v", c.Source, c.Target, err)}
-}
-
-// info returns the fields of several replies to INFO and CLUSTER INFO.
-func info(replies cluster.Replies) cluster.Info {
-	all := cluster.Info{}
-	for _, reply := range replies {
-		maps.Copy(all, pipeline.Info(reply))
-	}
-	return all
 }

@@ -143,7 +143,7 @@ func (p *part) finishCopy(ctx, pausing context.Context, length time.Duration) (s
 	if err := replies.Err(); err != nil {
 		return nil, 0, err
 	}
-	now, counts := info(replies[2:len(commands)]), replies[len(commands):]
+	now, counts := pipeline.Info(replies[2:len(commands)]...), replies[len(commands):]
 	if p.failoverBegun(replies[3]) {
 		return nil, 0, fmt.Errorf("a manual failover of %s has begun", p.Source)
 	}

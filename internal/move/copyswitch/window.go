@@ -14,6 +14,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/backlog"
 	"github.com/rcm-cli/rcm/internal/server/feed"
 	"github.com/rcm-cli/rcm/internal/server/keyname"
+	"github.com/rcm-cli/rcm/internal/server/pipeline"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -118,7 +119,7 @@ func (w *window) plantTokens(ctx context.Context) error {
 	if replies[len(replies)-1].Int() < int64(linked) {
 		return fmt.Errorf("a replica of %s is too far behind", w.Source)
 	}
-	w.before = info(replies[:2])
+	w.before = pipeline.Info(replies[:2]...)
 	for i, slot := range all {
 		if newFields := replies[2+i].Int(); newFields < 2 { // an earlier token was counted as a key
 			w.Manifest.Omit(slot)

@@ -105,10 +105,10 @@ func Pause(length time.Duration) cluster.Command {
 // Unpause ends any client's pause.
 var Unpause = cluster.Command{"CLIENT", "UNPAUSE"}
 
-// Info parses an INFO or a CLUSTER INFO that was part of a pipeline.
-func Info(reply cluster.Reply) cluster.Info {
+// Info returns the fields of each INFO or CLUSTER INFO that was part of a pipeline.
+func Info(replies ...cluster.Reply) cluster.Info {
 	info := cluster.Info{}
-	for line := range strings.FieldsSeq(reply.Text()) {
+	for line := range strings.FieldsSeq(strings.Join(list.Map(replies, cluster.Reply.Text), "\n")) {
 		name, value, _ := strings.Cut(line, ":")
 		info[name] = value
 	}
