@@ -87,6 +87,7 @@ type record struct {
 type staleWindow struct {
 	record
 	owner   *cluster.Node
+	masters []*cluster.Node
 	holders []*cluster.Node // the other masters that may have keys in the slots
 }
 
@@ -111,7 +112,9 @@ func FindStale(ctx context.Context, client *cluster.Client, s *cluster.Snapshot,
 	})
 	l.Incomplete = down.Load()
 	for i := 0; i < len(masters) && err == nil; i++ {
-		err = list.Try(records[i], func(r record) error { return l.addStale(ctx, client, s, staleWindow{r, masters[i], masters}) })
+		err = list.Try(records[i], func(r record) error {
+			return l.addStale(ctx, client, s, staleWindow{r, masters[i], s.LiveMasters(), masters})
+		})
 	}
 	return l, err
 }
@@ -245,8 +248,8 @@ func (w staleWindow) discard(ctx context.Context, client *cluster.Client, holder
 	if holder.ID == w.target {
 		to.stage = stale
 	}
-	all := slices.Collect(w.slots.All())
-	if err := setslot.TellOwner(ctx, endpoint.Endpoint{Node: holder, Conn: client.Conn(holder)}, w.owner, w.slots); err != nil {
+	all, node := slices.Collect(w.slots.All()), endpoint.Endpoint{Node: holder, Conn: client.Conn(holder)}
+	if err := list.Try(w.masters, func(m *cluster.Node) error { return setslot.TellOwner(ctx, node, m, m.Slots.Minus(holder.Slots)) }); err != nil {
 		return err
 	}
 	for left := all; len(left) > 0; {
