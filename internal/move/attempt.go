@@ -209,9 +209,6 @@ func (a *attempt) limitsOf(l *leg, owned cluster.SlotSet) method.Limits {
 // nextWindow takes at least one slot from the start of a route.
 func (a *attempt) nextWindow(ctx context.Context, route route, limits method.Limits, uneven bool) (next window, err error) {
 	first, average := route.slots.Lowest(1), route.source.BytesPerKey()
-	if left := slotstats.Total(slotstats.Within(a.counts, route.slots)); left-left/5 <= limits.Keys { // a few keys are not worth a window
-		limits.Keys = left
-	}
 	fits := func(keys int64) bool { return keys <= limits.Keys && keys*average <= limits.Bytes }
 	next.route = route.with(first.Union(lowestThatFit(route.slots.Lowest(limits.Slots), a.counts, fits)))
 

@@ -108,7 +108,7 @@ func startDetached(ctx context.Context, spec Spec) error {
 	if err != nil {
 		return err
 	}
-	if _, err := file.WriteString(strconv.Itoa(server.process.Pid)); err != nil {
+	if _, err := file.WriteString(strconv.Itoa(server.Process.Pid)); err != nil {
 		server.Stop()
 		return err
 	}

@@ -57,8 +57,8 @@ type Spec struct {
 
 // Server is a running server.
 type Server struct {
+	Process *os.Process
 	spec    Spec
-	process *os.Process
 	exited  chan struct{}
 }
 
@@ -106,7 +106,7 @@ func launch(ctx context.Context, spec Spec, prepare func(*exec.Cmd)) (*Server, e
 	if err := command.Start(); err != nil {
 		return nil, fmt.Errorf("cannot run the server: %w", err)
 	}
-	server := &Server{spec: spec, process: command.Process, exited: make(chan struct{})}
+	server := &Server{spec: spec, Process: command.Process, exited: make(chan struct{})}
 	go func() {
 		_ = command.Wait() // the log says why it ended
 		close(server.exited)
@@ -147,12 +147,9 @@ func listens(ctx context.Context, address cluster.Address) bool {
 	return err == nil && socket.Close() == nil
 }
 
-// Process returns the server's process.
-func (s *Server) Process() *os.Process { return s.process }
-
 // Stop kills the server and waits for its end. Its files stay.
 func (s *Server) Stop() {
-	_ = s.process.Kill() // fails only if it has ended already
+	_ = s.Process.Kill() // fails only if it has ended already
 	<-s.exited
 }
 
