@@ -5,6 +5,7 @@ import (
 	"os"
 	"regexp"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 
@@ -264,10 +265,15 @@ func (b *blow) freezeUntilReplaced(master *testbed.Server) {
 	}
 	b.rejoin(master)
 	b.writer.Resume()
-	b.completes()
-	// As the manual advises. It may have read the claims out of order, and then has the moved keys
-	// still in its AOF. Redis 7.0 would also drop a slot once promoted.
-	if !versionOf(master).AtLeast(7, 2) {
+	// Before 7.2 it deletes the keys of slots that it loses one by one, and then resumes
+	// replication as if it had them. rcm must say so, and the manual advises a restart.
+	old := !versionOf(master).AtLeast(7, 2)
+	if old && strings.Contains(b.rcm.wait().stderr, master.Addr()+" has diverged") {
+		b.end().exits(1)
+	} else {
+		b.completes()
+	}
+	if old {
 		master.Restart()
 		b.catchUp(b.partner(master))
 	}
