@@ -186,16 +186,11 @@ func (o Order) Run(ctx context.Context) error {
 			return nil
 		}
 	}
-	if _, isUrgent := errors.AsType[guardError](err); !isUrgent && o.Dialect == Valkey {
+	if o.Dialect == Valkey && !errors.Is(err, errRejected) { // a handover would lose what was rejected
 		o.awaitHandover(uncancelled, isOurs)
 	}
 	return errors.Join(err, o.cancel(uncancelled, isOurs))
 }
-
-// guardError is a reason to cancel a job at any stage.
-type guardError struct{ error }
-
-func (e guardError) Unwrap() error { return e.error }
 
 // awaitHandover lets a Valkey job finish if it has sent its snapshot. If it were cancelled just
 // as the target takes the slots, the source would accept writes to them and then drop those.
@@ -251,10 +246,8 @@ func (o Order) await(ctx context.Context, isOurs func(Job) bool) error {
 		case err != nil || job.State == Succeeded && (other.ID == "" || !other.Active()):
 			return false, err
 		case o.Guard != nil:
-			if err := o.Guard(); cluster.Transient(err) {
+			if err := o.Guard(); err != nil {
 				return false, err
-			} else if err != nil {
-				return false, guardError{err}
 			}
 		}
 		return true, nil
