@@ -150,7 +150,7 @@ func (b *blow) failOverByHand(master *testbed.Server) {
 	b.beforeReplacing(master)
 	b.failOver(master)
 	// After the last check, nothing can tell the promoted replica not to take writes in the slots.
-	if master != b.ends[theSource] || !b.isAt(stepClaim) && !b.isClaimDue() || versionOf(master).Valkey {
+	if master != b.ends[theSource] || !b.isAt(stepClaim, stepBeforeClaim) || versionOf(master).Valkey {
 		b.writer.Resume()
 		b.writer.AwaitSteps()
 	}
@@ -182,11 +182,6 @@ func (b *blow) crash(master *testbed.Server) {
 	b.rcm.awaitWordsOrEnd(awaitsFormerTarget, awaitsReplica)
 	b.rejoin(master)
 	b.completes()
-}
-
-// isClaimDue reports whether a move by copying has switched, and its claim is held back.
-func (b *blow) isClaimDue() bool {
-	return b.trap.step.after == &stepBeforeClaim || b.isAt(stepBeforeClaim)
 }
 
 // crashWhileAhead lets the move go on for a random number of commands that do not reach the

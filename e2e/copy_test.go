@@ -223,6 +223,22 @@ func TestASourceThatFailsOverRightAfterTheSwitch(t *testing.T) {
 	}
 }
 
+// Guarantee: a target that hangs does not take slots, and with them a higher epoch, when it wakes.
+func TestAClaimThatArrivesAfterTheNodeTimeoutDoesNothing(t *testing.T) {
+	t.Parallel()
+	needsCopying(t)
+	_, p := arenaPassage(t)
+	p.LoadNamed(testbed.KeyIn(0, ""), 20, 10)
+	p.want = p.Contents()
+	r, trap := p.holdAt(stepBeforeClaim, 1, p.copy("0-9", "--connect-timeout", "60"))
+	held := p.target.Time(t.Context()).Val()
+	awaitTrue(t, "the node timeout has passed", func() bool { return p.target.Time(t.Context()).Val().Sub(held) > time.Second })
+	trap.release(testbed.Pass)
+	r.wait().ok()
+	expectEqual(t, p.target.InfoMap(t.Context(), "errorstats").Item("Errorstats", "errorstat_LAPSED"), "count=1")
+	p.expectWhole()
+}
+
 func TestACopyKeepsGroupsTTLsAndBlockedClients(t *testing.T) {
 	t.Parallel()
 	needsCopying(t)

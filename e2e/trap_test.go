@@ -30,6 +30,7 @@ type step struct {
 	name  string
 	at    side
 	words []string // the command has all of them
+	lua   string   // a part of its script
 	after *step    // if the same command is also sent earlier
 
 	repeats bool // it is sent for each slot
@@ -72,14 +73,13 @@ var (
 	stepMark        = step{name: "mark", at: theTarget, words: []string{"EVAL", "marked"}, copies: true}
 	stepUnpause     = step{name: "unpause", at: theSource, words: []string{"UNPAUSE"}, after: &stepMark, copies: true}
 	stepSwitch      = step{name: "switch", at: theSource, words: []string{"EVAL"}, after: &stepUnpause, copies: true}
-	stepBeforeClaim = step{name: "before the claim", at: theTarget, words: []string{"MULTI"}, after: &stepUnpause, copies: true}
+	stepBeforeClaim = step{name: "before the claim", at: theTarget, words: []string{"EVAL"}, lua: "'NODE'", copies: true}
 	stepEndOfSwitch = step{name: "end of the switch", at: theSource, words: []string{"EXEC"}, after: &stepUnpause, copies: true}
 )
 
 func copyProtocol(version cluster.Version) []step {
 	steps := []step{
 		stepToken, stepFirstStore, stepTrack, stepRead, stepStore, stepPause, stepMark, stepUnpause, stepSwitch, stepBeforeClaim,
-		{name: "end of the claim", at: theTarget, words: []string{"EXEC"}, after: &stepBeforeClaim, copies: true},
 		{name: "release", at: theSource, words: []string{"SETSLOT", "NODE"}, repeats: true, copies: true},
 		{name: "remove tokens", at: theTarget, words: []string{"RESTORE-ASKING", "ABSTTL"}, repeats: true, copies: true},
 	}
@@ -149,7 +149,7 @@ func (s step) of(ends ends, decide func(command []string) testbed.Verdict) judge
 		if earlier != nil {
 			earlier(at, command)
 		}
-		if (s.after == nil || due.Load()) && at == ends[s.at] && hasWords(command, s.words...) {
+		if (s.after == nil || due.Load()) && at == ends[s.at] && hasWords(command, s.words...) && (s.lua == "" || strings.Contains(command[1], s.lua)) {
 			return decide(command)
 		}
 		return testbed.Pass

@@ -272,7 +272,7 @@ func (a *attempt) moveWhenAdmitted(ctx context.Context, l *leg, next window) (cl
 	}
 	l.to.manifests = append(l.to.manifests, manifest)
 	a.mu.Unlock()
-	if !a.isDue(next.route) {
+	if !next.slots.Intersect(l.source.Slots).IsZero() {
 		if err := a.mover.checkWritable(ctx, next.route, !a.isAtomic() && len(manifest.Counts) > 0); err != nil {
 			return next.slots, err
 		}

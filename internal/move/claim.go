@@ -36,7 +36,7 @@ func (c *claimer) Ready() error { return c.gate.ready() }
 
 func (c *claimer) Permit(ctx context.Context, step func() error) error { return c.gate.pass(ctx, step) }
 
-func (c *claimer) Claim(ctx context.Context, slots cluster.SlotSet) error {
+func (c *claimer) Claim(ctx context.Context, slots cluster.SlotSet, script cluster.Command) error {
 	past := c.ledger.update(func(h *history) { h.claimed = h.claimed.Union(slots) })
 	if c.source.Slots.Minus(past.claimed).IsZero() && compat.AnnouncesDemotion.On(c.source.Node) {
 		c.announceLastSlots(ctx, slots)
@@ -44,11 +44,14 @@ func (c *claimer) Claim(ctx context.Context, slots cluster.SlotSet) error {
 	c.gate.claiming.Lock()
 	defer c.gate.claiming.Unlock()
 	return c.gate.pass(ctx, func() error {
-		return sendEpochRaising(ctx, c.mover.client, c.target, func() error { return c.send(ctx, slots) })
+		return sendEpochRaising(ctx, c.mover.client, c.target, func() error { return c.send(ctx, slots, script) })
 	})
 }
 
-func (c *claimer) send(ctx context.Context, slots cluster.SlotSet) error {
+func (c *claimer) send(ctx context.Context, slots cluster.SlotSet, script cluster.Command) error {
+	if script != nil {
+		return c.target.Conn.Do(ctx, script...).Err
+	}
 	isFirst := !c.hasClaimed && c.target.Slots.IsZero()
 	if c.hasClaimed = true; isFirst && setslot.WaitsForReplicas(c.target.Node) {
 		if err := c.claimFirst(ctx, slots); err != nil {

@@ -31,7 +31,6 @@ import (
 // their slots are fresh again. The others are open slots like any.
 func (r *run) clearLeftovers(ctx context.Context, slots cluster.SlotSet) (found copyswitch.Leftovers, err error) {
 	found, err = copyswitch.FindLeftovers(ctx, r.mover.client, r.snapshot, slots)
-	r.switched = found.Switched
 	if split := found.Split.Minus(r.leftovers.Split); !split.IsZero() {
 		r.ledger.Lost(split, fmt.Errorf("data may be lost in %s: the source took writes there after the switch", arrival.NameSlots(split)))
 	}
@@ -57,7 +56,8 @@ func (r *run) prepareOpen(ctx context.Context, route route) error {
 	if err := cmp.Or(setslot.TellOwner(ctx, route.target, route.source.Node, route.slots), r.awaitFormerTarget(ctx, route)); err != nil {
 		return err
 	}
-	if r.isDue(route) {
+	// Slots without an owner must get one, whether or not it takes writes.
+	if route.slots.Intersect(route.source.Slots).IsZero() {
 		return nil
 	}
 	err := nodestate.CheckWritable(ctx, r.mover.client, route.target.Node)
@@ -65,11 +65,6 @@ func (r *run) prepareOpen(ctx context.Context, route route) error {
 		return errors.Join(err, r.closeUntouched(ctx, route))
 	}
 	return err
-}
-
-// isDue reports whether a target must take slots even if it refuses writes, since nobody else can serve them.
-func (r *run) isDue(rt route) bool {
-	return rt.slots.Intersect(rt.source.Slots).Minus(r.switched).IsZero()
 }
 
 // checkWasMoving refuses to finish slots that only the target has marked, unless it

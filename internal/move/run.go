@@ -53,7 +53,6 @@ type run struct {
 	interrupt    context.Context
 	lags         int // snapshots in which a view was out of date
 	unheardSince map[cluster.NodeID]time.Time
-	switched     cluster.SlotSet // and not claimed, in the latest snapshot
 
 	// Under the job's lock.
 	counted cluster.SlotSet

@@ -35,8 +35,8 @@ type Manifest struct {
 	first map[cluster.NodeID]counters
 	// volatile is how many of the source's keys could expire.
 	volatile int64
-	// excused is how many commands rcm itself has run that deleted its keys on the source.
-	excused int64
+	// Excused counts the commands with which rcm has deleted the keys on the source. They explain no loss.
+	Excused int64
 	// byJob marks an atomic job, which leaves out expired keys without counting them.
 	byJob bool
 }
@@ -98,9 +98,6 @@ func (m *Manifest) Omit(slot cluster.Slot) {
 	m.Counts[slot]--
 	delete(m.samples, slot)
 }
-
-// Excuse notes commands with which rcm has deleted the keys on the source. They explain no loss.
-func (m *Manifest) Excuse(calls int64) { m.excused += calls }
 
 // Rejected counts the commands of an atomic job that the target has failed to run since [Take].
 func (m *Manifest) Rejected(ctx context.Context, target endpoint.Endpoint) (int64, error) {
@@ -182,7 +179,7 @@ func Verify(ctx context.Context, target endpoint.Endpoint, slots cluster.SlotSet
 				return !s.canExpire && check.never(ctx, target.Conn, m.first) && check.never(ctx, target.Conn, m.before)
 			}
 			switch {
-			case known && s.exceeds(max(removals-m.excused, 0)), !known && (s.isMost() || neverRemoved()):
+			case known && s.exceeds(max(removals-m.Excused, 0)), !known && (s.isMost() || neverRemoved()):
 				findings.Lost, missing, counted = findings.Lost.Union(s.slots()), missing+max(s.missing, int64(len(s.lostSamples))), known
 			case s.isMost():
 				doubtful = doubtful.Union(s.slots())
@@ -194,7 +191,7 @@ func Verify(ctx context.Context, target endpoint.Endpoint, slots cluster.SlotSet
 				findings.Lost = findings.Lost.Union(checked)
 			}
 		case !lacksKeys && checked.Equal(m.slots):
-			m.before, m.byJob, m.excused, m.Counts = map[cluster.NodeID]counters{target.ID: first}, false, 0, slotstats.Within(found, m.slots)
+			m.before, m.byJob, m.Excused, m.Counts = map[cluster.NodeID]counters{target.ID: first}, false, 0, slotstats.Within(found, m.slots)
 			maps.DeleteFunc(m.samples, func(_ cluster.Slot, s sample) bool { return !present[s] })
 		}
 	}

@@ -123,11 +123,11 @@ func (m *Method) obstacleTo(ctx context.Context, r method.Route) (reason string,
 		return fmt.Sprintf("rcm is too far from %s for a short pause", r.Source), err
 	}
 	key := keyname.InAny(r.Slots, keyname.Token)
-	shared := []cluster.Command{{"EVAL", "return", "0"}, {"HSET", key, "a", "b"}, {"HGET", key, "a"}, {"UNLINK", key}, {"WAIT", "0", "1"}}
+	shared := []cluster.Command{{"EVAL", "return", "0"}, {"HSET", key, "a", "b"}, {"HGET", key, "a"}, {"UNLINK", key}, {"WAIT", "0", "1"}, {"TIME"}}
 	refusal := cmp.Or(
 		pipeline.Rehearse(ctx, r.Source.Conn, append(shared,
 			cluster.Command{"MGET", key}, cluster.Command{"DUMP", key}, cluster.Command{"PTTL", key}, cluster.Command{"TYPE", key},
-			cluster.Command{"MEMORY", "USAGE", key}, cluster.Command{"HDEL", key, "a"}, cluster.Command{"TIME"}, cluster.Command{"SUBSCRIBE", "__redis__:invalidate"},
+			cluster.Command{"MEMORY", "USAGE", key}, cluster.Command{"HDEL", key, "a"}, cluster.Command{"SUBSCRIBE", "__redis__:invalidate"},
 			cluster.Command{"CLIENT", "TRACKING", "off"}, pipeline.Pause(0), pipeline.Unpause)...),
 		pipeline.Rehearse(ctx, r.Target.Conn, append(shared, cluster.Command{"ASKING"}, cluster.Command{"SET", key, ""}, cluster.Command{"RESTORE-ASKING", key, "0", ""})...))
 	if refusal == nil {

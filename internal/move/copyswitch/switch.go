@@ -30,9 +30,7 @@ import (
 // It runs only if no write can have been missed. It rehearses SETSLOT, since nothing is rolled
 // back, and deletes a slot's token first, so that no slot has its token and only some of its keys.
 // It returns the number of UNLINKs.
-const switchScript = readSlots + `local target, move, deadline, changes, failovers = unpack(ARGV, 2)
-local now = redis.call('TIME')
-if now[1] * 1000 + now[2] / 1000 >= tonumber(deadline) then return {err = 'LAPSED the pause was too short'} end
+const switchScript = readSlots + checkDeadline + `local target, move, changes, failovers = unpack(ARGV, 3)
 if string.match(redis.call('INFO', 'persistence'), 'rdb_changes_since_last_save:(%d+)') ~= changes then
   return {err = 'LAPSED a write came in between'}
 end
@@ -55,6 +53,22 @@ for i, slot in ipairs(slots) do
   calls = calls + 1 + math.ceil(#keys / 1000)
 end
 return calls`
+
+// claimScript has a deadline because a target that hung would run it on waking, and could so win
+// its shard back with old data. Only the last slot is taken while importing, for one broadcast.
+const claimScript = readSlots + checkDeadline + `for i, slot in ipairs(slots) do
+  if i < #slots then redis.call('CLUSTER', 'SETSLOT', slot, 'STABLE') end
+  redis.call('CLUSTER', 'SETSLOT', slot, 'NODE', ARGV[3])
+end`
+
+const checkDeadline = `local now = redis.call('TIME')
+if now[1] * 1000 + now[2] / 1000 >= tonumber(ARGV[2]) then return {err = 'LAPSED the script ran too late'} end
+`
+
+// deadline takes a server's reply to TIME.
+func deadline(now cluster.Reply, after time.Duration) string {
+	return strconv.FormatInt(now.Items()[0].Int()*1000+now.Items()[1].Int()/1000+after.Milliseconds()-1, 10)
+}
 
 var (
 	lapsed, revoked = compat.ErrorClass{"LAPSED"}, compat.ErrorClass{"REVOKED"}
@@ -87,8 +101,9 @@ func (p *part) switchOver(ctx context.Context) (err error) {
 	// The deadline also limits how old the check of the roles can be at the switch.
 	pausing, cancel := context.WithTimeoutCause(p.tracked, length, errors.New("the last keys were not copied within the pause"))
 	defer cancel()
-	if _, err := endpoint.CheckRoles(ctx, p.Source, p.Target); err != nil {
-		return err
+	clock := p.Target.Conn.Do(ctx, "TIME") // it cannot be replaced within a node timeout of this answer
+	if _, err := endpoint.CheckRoles(ctx, p.Source, p.Target); clock.Err != nil || err != nil {
+		return cmp.Or(clock.Err, err)
 	}
 
 	p.paused = true
@@ -107,7 +122,8 @@ func (p *part) switchOver(ctx context.Context) (err error) {
 	if compat.PublishSkipsRedirect.On(p.Source.Node) {
 		defer p.keepPaused(ctx)()
 	}
-	if err := p.Claims.Claim(ctx, p.slots); err != nil {
+	claim := cluster.Command{"EVAL", claimScript, "0", slotList(p.all), deadline(clock, p.Target.NodeTimeout()), string(p.Target.ID)}
+	if err := p.Claims.Claim(ctx, p.slots, claim); err != nil {
 		return err
 	}
 	return setslot.Apply(ctx, p.Source, p.slots, 1, setslot.Node(p.Target.ID))
@@ -163,9 +179,7 @@ func (p *part) finishCopy(ctx, pausing context.Context, length time.Duration) (s
 	if p.changed.Stats().Keys > 0 {
 		return nil, 0, errors.New("keys changed during the pause")
 	}
-	clock := replies[0].Items()
-	end := clock[0].Int()*1000 + clock[1].Int()/1000 + length.Milliseconds() - 1
-	script = cluster.Command{"EVAL", switchScript, "0", slotList(p.all), string(p.Target.ID), p.store.move, strconv.FormatInt(end, 10), now["rdb_changes_since_last_save"], now[manualFailovers]}
+	script = cluster.Command{"EVAL", switchScript, "0", slotList(p.all), deadline(replies[0], length), string(p.Target.ID), p.store.move, now["rdb_changes_since_last_save"], now[manualFailovers]}
 	return script, list.Sum(counts, cluster.Reply.Int), nil
 }
 
@@ -241,7 +255,7 @@ func (p *part) runSwitch(ctx context.Context, script cluster.Command, keys int64
 	}
 	if p.maySwitch = !compat.Is(err, lapsed, revoked); p.maySwitch {
 		p.Sent.Note(arrival.Receipt{Slots: p.slots, Migrates: int(calls.Int())})
-		p.Manifest.Excuse(calls.Int())
+		p.Manifest.Excused += calls.Int()
 	}
 	if took := time.Since(sent) - p.roundTrip; err == nil && stall > p.maxStall/4 {
 		p.perKey += (min(max(took/time.Duration(keys), p.perKey/2), 2*p.perKey) - p.perKey) / 4

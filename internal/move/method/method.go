@@ -146,8 +146,8 @@ type Task struct {
 type Claims interface {
 	// Ready returns once the next claim would not have to wait.
 	Ready() error
-	// Claim has the target take slots that it is importing.
-	Claim(ctx context.Context, slots cluster.SlotSet) error
+	// Claim has the target take slots that it is importing, by the script if there is one.
+	Claim(ctx context.Context, slots cluster.SlotSet, script cluster.Command) error
 	// Announce tells the other masters of a claim that the target does not broadcast.
 	Announce(ctx context.Context, slots cluster.SlotSet)
 	// Permit runs a step in which the target takes slots by itself, once it may raise its epoch.

@@ -226,7 +226,7 @@ func (h *handover) unmarked(slots cluster.SlotSet) cluster.SlotSet {
 // claim closes slots on the target. That comes first, so that they have an owner if rcm
 // dies before the source is told.
 func (h *handover) claim(ctx context.Context, slots cluster.SlotSet) error {
-	if err := h.Claims.Claim(ctx, slots); err != nil {
+	if err := h.Claims.Claim(ctx, slots, nil); err != nil {
 		return err
 	}
 	h.resumeAfterClaim(ctx, slots)

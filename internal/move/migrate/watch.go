@@ -115,6 +115,7 @@ func (t *traffic) isIdle(ctx context.Context) bool {
 		t.asked, t.calls = true, calls
 		return false
 	}
+	isReadOnly := func(flags string) bool { return strings.Contains(flags, "r") }
 	t.seen = calls != t.calls || hasClient(ctx, t.master.Conn, "cmd=", isApplication) ||
 		slices.ContainsFunc(t.master.Replicas, func(replica endpoint.Endpoint) bool { return hasClient(ctx, replica.Conn, "flags=", isReadOnly) })
 	return !t.seen
@@ -131,5 +132,3 @@ func hasClient(ctx context.Context, conn cluster.Conn, prefix string, matches fu
 		return strings.HasPrefix(field, prefix) && matches(field[len(prefix):])
 	})
 }
-
-func isReadOnly(flags string) bool { return strings.Contains(flags, "r") }
