@@ -84,7 +84,7 @@ func (a *attempt) raiseEpoch(ctx context.Context, routes []route, alone bool) er
 	// A replica of a source that has not heard of this epoch could be elected with the same one.
 	// If it won that tie after a claim, the target would delete the slots' keys.
 	var viewers []*cluster.Node
-	if !a.isAtomic() { // where a failover of the source ends the job
+	if !a.isAtomic() { // a failover of the source ends an atomic job
 		viewers = list.FlatMap(routes, func(r route) []*cluster.Node { return endpoint.Nodes(r.source.Successors()) })
 	}
 	switch {

@@ -101,7 +101,7 @@ func (p *part) switchOver(ctx context.Context) (err error) {
 	// The deadline also limits how old the check of the roles can be at the switch.
 	pausing, cancel := context.WithTimeoutCause(p.tracked, length, errors.New("the last keys were not copied within the pause"))
 	defer cancel()
-	clock := p.Target.Conn.Do(ctx, "TIME") // it cannot be replaced within a node timeout of this answer
+	clock := p.Target.Conn.Do(ctx, "TIME") // the target cannot be replaced within a node timeout of this answer
 	if _, err := endpoint.CheckRoles(ctx, p.Source, p.Target); clock.Err != nil || err != nil {
 		return cmp.Or(clock.Err, err)
 	}
