@@ -3,12 +3,10 @@
 package feed
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"strings"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
@@ -42,17 +40,8 @@ type Feed struct {
 	timeout time.Duration
 	word    []byte
 
-	pinging sync.Mutex
-	pings   int64
-	pongs   atomic.Int64
-	refused atomic.Pointer[refusal] // the latest
-	ponged  chan struct{}           // holds a signal after each answer
-}
-
-// refusal is an error in place of an answer.
-type refusal struct {
-	number int64
-	err    error
+	mu      sync.Mutex
+	waiting []chan error // for the answer to each command that was posted, in order
 }
 
 // Open subscribes. The feed reports every later change, and ends with ctx.
@@ -65,7 +54,7 @@ func Open(ctx context.Context, server cluster.Conn, method Method, timeout time.
 		conn.Close()
 		return nil, err
 	}
-	return &Feed{Method: method, conn: conn, timeout: timeout, ponged: make(chan struct{}, 1)}, nil
+	return &Feed{Method: method, conn: conn, timeout: timeout}, nil
 }
 
 func subscribe(conn *wire.Conn, method Method) error {
@@ -84,16 +73,10 @@ func subscribe(conn *wire.Conn, method Method) error {
 	return do("CLIENT", "TRACKING", "on", "BCAST")
 }
 
-// Read passes on the changes until the connection fails.
-func (f *Feed) Read(ctx context.Context, handler Handler) error {
+// Read passes on the changes until the connection fails, as it does when the context of [Open] ends.
+func (f *Feed) Read(_ context.Context, handler Handler) error {
 	// The answers show that a server without writes is still there.
-	ctx, stop := context.WithCancel(ctx)
-	defer stop()
-	go func() {
-		for poll.Sleep(ctx, min(500*time.Millisecond, f.timeout/4)) == nil {
-			f.post("PING")
-		}
-	}()
+	defer poll.Every(min(500*time.Millisecond, f.timeout/4), func() { f.post("PING") })()
 	for f.conn.Err() == nil {
 		f.readMessage(handler)
 	}
@@ -103,18 +86,15 @@ func (f *Feed) Read(ctx context.Context, handler Handler) error {
 func (f *Feed) readMessage(handler Handler) {
 	head := f.conn.Next("PING")
 	if head.Kind != wire.Push && head.Kind != wire.Array {
-		if head.Err != nil {
-			f.refused.Store(&refusal{f.pongs.Load() + 1, head.Err})
-		}
 		if f.conn.Err() == nil { // a refusal of PING, such as MISCONF, is an answer too
-			f.notePong()
+			f.answer(head.Err)
 		}
 		return
 	}
 	rest := head.N - 1
 	switch string(f.readWord()) {
 	case "pong":
-		f.notePong()
+		f.answer(nil)
 	case "invalidate":
 		keys := f.conn.Next("CLIENT TRACKING")
 		if rest--; keys.Kind == wire.Null {
@@ -134,56 +114,48 @@ func (f *Feed) readMessage(handler Handler) {
 	}
 }
 
-func (f *Feed) notePong() {
-	f.pongs.Add(1)
-	select {
-	case f.ponged <- struct{}{}:
-	default:
-	}
-}
-
 func (f *Feed) readWord() []byte {
 	f.word = f.conn.AppendBulk("SUBSCRIBE", f.word[:0])
 	return f.word
 }
 
-// post returns the number of the answer that is due.
-func (f *Feed) post(command ...string) (number int64) {
-	f.pinging.Lock()
-	defer f.pinging.Unlock()
+// post sends a command. The channel gets nil for its answer, or its refusal.
+func (f *Feed) post(command ...string) <-chan error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	answered := make(chan error, 1)
+	f.waiting = append(f.waiting, answered)
 	f.conn.Post(command...)
-	f.pings++
-	return f.pings
+	return answered
 }
 
-// await waits for an answer or, if the feed has failed, for ctx.
-func (f *Feed) await(ctx context.Context, number int64) error {
-	for f.pongs.Load() < number {
-		select {
-		case <-f.ponged:
-		case <-time.After(10 * time.Millisecond): // another caller may have taken the signal
-		case <-ctx.Done():
-			return context.Cause(ctx)
-		}
+func (f *Feed) answer(refusal error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if len(f.waiting) > 0 { // or else the server speaks unasked, as it may before it hangs up
+		f.waiting[0] <- refusal
+		f.waiting = f.waiting[1:]
 	}
-	return nil
 }
 
-// do fails if a command, or a PING right after it, is refused.
+// do waits for the answer to a command or, if the feed has failed, for ctx.
 func (f *Feed) do(ctx context.Context, command ...string) error {
-	number := f.post(command...)
-	err := f.await(ctx, number)
-	if refused := f.refused.Load(); refused != nil && refused.number >= number {
-		return refused.err
+	select {
+	case refusal := <-f.post(command...):
+		return refusal
+	case <-ctx.Done():
+		return context.Cause(ctx)
 	}
-	return err
 }
 
 // Sync returns once Read has passed on every write that the server had acknowledged before the
 // call. It takes two round trips, because a server sends the names at the end of its event loop,
 // after the answer to a PING of the same iteration.
 func (f *Feed) Sync(ctx context.Context) error {
-	return cmp.Or(f.await(ctx, f.post("PING")), f.await(ctx, f.post("PING")))
+	for range 2 {
+		_ = f.do(ctx, "PING") // a refusal is an answer too
+	}
+	return context.Cause(ctx)
 }
 
 // Suspend turns tracking off. If it follows the answer to a pause of the server's writes, it
