@@ -126,7 +126,7 @@ func (r *round) run(interrupt context.Context) error {
 		start(func(ctx context.Context) error { return r.watch(ctx, r.checkSource) })
 		start(func(ctx context.Context) error { return r.watch(ctx, r.checkTarget) })
 		start(r.reconcile)
-		start(r.showStatus)
+		defer poll.Every(100*time.Millisecond, func() { r.observer.Status(r.status()) })()
 		err = r.direct(interrupt)
 	}
 	r.cancel(nil)
@@ -164,13 +164,6 @@ func (r *round) add(key []byte) {
 	if !r.backlog.Add(key) {
 		r.rescan(prune|copyAll, "the source changes faster than rcm can copy, and the backlog is full")
 	}
-}
-
-func (r *round) showStatus(ctx context.Context) error {
-	for poll.Sleep(ctx, 100*time.Millisecond) == nil {
-		r.observer.Status(r.status())
-	}
-	return context.Cause(ctx)
 }
 
 func (r *round) status() Status {

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"strings"
-	"sync"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
@@ -99,22 +98,16 @@ func lostMaster(err error, master cluster.Address) bool {
 
 func (s *sentinels) readWhileMaster(ctx context.Context, l *layout.Layout, read Reader) error {
 	reading, stop := context.WithCancelCause(ctx)
-	var watching sync.WaitGroup
-	defer watching.Wait()
-	defer stop(nil)
 	// The master may hang, so the Sentinels are asked apart from it.
-	watching.Go(func() {
-		for poll.Sleep(reading, sentinelInterval) == nil {
-			if err := l.Confirm(reading); layout.IsChanged(err) {
-				stop(err)
-			}
+	defer poll.Every(sentinelInterval, func() {
+		if err := l.Confirm(reading); layout.IsChanged(err) {
+			stop(err)
 		}
-	})
-	watching.Go(func() {
-		for poll.Sleep(reading, sentinelInterval) == nil {
-			_, _ = l.Check(reading) // it notes how far the history is settled; the reader meets any failure too
-		}
-	})
+	})()
+	defer poll.Every(sentinelInterval, func() {
+		_, _ = l.Check(reading) // it notes how far the history is settled; the reader meets any failure too
+	})()
+	defer stop(nil) // first, so that neither is waited for
 	if err := read(reading, l.Servers[0].Conn); err != nil {
 		return err
 	}
