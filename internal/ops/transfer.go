@@ -60,7 +60,7 @@ func (c *Cluster) PlanTransfer(ctx context.Context, src *source.Source, o Transf
 	if err != nil {
 		return nil, err
 	}
-	for _, warning := range plan.Warnings {
+	for _, warning := range src.Warnings {
 		c.warn(warning)
 	}
 	if c.DryRun && o.Verify {

@@ -80,11 +80,11 @@ func (j *job) copyLibraries(ctx context.Context, libraries map[string]string) er
 
 func (j *job) libraryProblem(name string, err error) Problem {
 	refusal, _ := errors.AsType[cluster.Refusal](err)
-	return Problem{Library: name, Reason: fmt.Sprintf("the target (%s) refused it: %v", j.target.Limits.Version, refusal)}
+	return Problem{Library: name, Reason: fmt.Sprintf("the target (%s) refused it: %v", j.Target.Limits.Version, refusal)}
 }
 
 func (j *job) loadEverywhere(ctx context.Context, name, code string, replace bool) error {
-	return errors.Join(cluster.AskAll(j.target.Masters, func(m *target.Master) error {
+	return errors.Join(cluster.AskAll(j.Target.Masters, func(m *target.Master) error {
 		existing, err := listLibraries(ctx, m.Conn)
 		switch other, exists := existing[name]; {
 		case err != nil, exists && other == code:
@@ -107,7 +107,7 @@ func (m *Mirror) CopyLibraries(ctx context.Context) error {
 	}
 	report := m.tally.Report()
 	for _, name := range list.Filter(report.Libraries, func(name string) bool { return wanted[name] == "" }) {
-		if err := list.DoAtOnce(m.target.Masters, func(master *target.Master) error {
+		if err := list.DoAtOnce(m.Target.Masters, func(master *target.Master) error {
 			if existing, err := listLibraries(ctx, master.Conn); existing[name] == "" {
 				return err
 			}
@@ -166,7 +166,7 @@ func (m *Mirror) DifferingLibrary(ctx context.Context) (string, error) {
 	if len(wanted) == 0 {
 		return "", err
 	}
-	names, err := list.MapAtOnce(m.target.Masters, func(master *target.Master) (string, error) {
+	names, err := list.MapAtOnce(m.Target.Masters, func(master *target.Master) (string, error) {
 		existing, err := listLibraries(ctx, master.Conn)
 		for name, code := range existing {
 			if cmp.Or(wanted[name], code) != code {

@@ -24,7 +24,6 @@ import (
 // copiers. It is valid until either side's layout changes, and is safe for concurrent use.
 type Mirror struct {
 	From, To *layout.Layout
-	Target   *target.Cluster
 	Route    *copier.Route // has the databases that are copied, with or without keys
 
 	*job
@@ -33,15 +32,16 @@ type Mirror struct {
 // Mirror looks up the present servers of both sides.
 func (p *Plan) Mirror(ctx context.Context, tally *Tally) (m *Mirror, err error) {
 	m = &Mirror{}
+	plan := *p
 	if m.From, err = p.Source.Layout(ctx); err != nil {
 		return nil, err
 	}
-	client := p.target.Client
+	client := p.Target.Client
 	snapshot, err := client.Observe(ctx)
 	if err != nil {
 		return nil, err
 	}
-	if m.Target, err = target.Open(ctx, client, snapshot, p.Options.Timeout); err != nil {
+	if plan.Target, err = target.Open(ctx, client, snapshot, p.Options.Timeout); err != nil {
 		return nil, err
 	}
 	if m.To, err = layout.OfCluster(ctx, client, snapshot); err != nil {
@@ -50,8 +50,7 @@ func (p *Plan) Mirror(ctx context.Context, tally *Tally) (m *Mirror, err error) 
 	// DUMP and RESTORE block a server, which must not be taken for dead meanwhile.
 	const perByte, margin = 25 * time.Nanosecond, 4
 	maxDump := int64(min(m.To.FailoverAfter, cmp.Or(m.From.FailoverAfter, m.To.FailoverAfter)) / margin / perByte)
-	plan := *p
-	plan.Options.Existing, plan.target = Replace, m.Target
+	plan.Options.Existing = Replace
 	m.job = plan.newJob(ctx, tally, maxDump)
 
 	sources := cluster.AskAll(m.From.Servers, func(server layout.Server) *copier.Source {

@@ -55,15 +55,13 @@ type Options struct {
 // Plan is a transfer that is ready to run.
 type Plan struct {
 	Source    *source.Source
+	Target    *target.Cluster
 	Options   Options
 	Databases []Database
 	Libraries []string
-	Masters   int
-	Warnings  []string
 	Risks     []risk.Risk
 	Consent   *risk.Consent // decides on the risks that show only during the run
 
-	target  *target.Cluster
 	evicted *sync.Map // the first count of evicted keys that was seen on each server of the source, by run ID
 }
 
@@ -83,7 +81,7 @@ func Prepare(ctx context.Context, client *cluster.Client, snapshot *cluster.Snap
 	if err != nil {
 		return nil, err
 	}
-	p := &Plan{Source: src, Options: options, Masters: len(t.Masters), Warnings: slices.Clone(src.Warnings), Risks: slices.Clone(src.Risks), Consent: consent, target: t, evicted: new(sync.Map)}
+	p := &Plan{Source: src, Target: t, Options: options, Risks: slices.Clone(src.Risks), Consent: consent, evicted: new(sync.Map)}
 
 	inventories, err := list.MapAtOnce(parts, func(part source.Part) (inventory, error) { return p.inspectPart(ctx, part) })
 	if err != nil {
@@ -168,7 +166,7 @@ func (p *Plan) inspectServer(ctx context.Context, server cluster.Conn) (s invent
 	if s.info, err = layout.Describe(ctx, server); err != nil {
 		return s, err
 	}
-	if s.info.Int("cluster_enabled") == 1 && p.target.Snapshot.Node(cluster.NodeID(server.Do(ctx, "CLUSTER", "MYID").Text())) != nil {
+	if s.info.Int("cluster_enabled") == 1 && p.Target.Snapshot.Node(cluster.NodeID(server.Do(ctx, "CLUSTER", "MYID").Text())) != nil {
 		return s, errors.New("the source and the target are the same cluster")
 	}
 	keys, err := p.findDatabases(ctx, server, s.info)
@@ -217,7 +215,7 @@ func (p *Plan) mapDatabases(ctx context.Context, keys map[int]int64) (databases 
 	for _, from := range slices.Sorted(maps.Keys(keys)) {
 		db := Database{From: from, Keys: keys[from], Copied: picked != nil && *picked == from}
 		if p.Source.Database == nil && (picked == nil || db.Copied) {
-			has, err := list.MapAtOnce(p.target.Masters, func(m *target.Master) (bool, error) { return selects(ctx, m.Conn, from) })
+			has, err := list.MapAtOnce(p.Target.Masters, func(m *target.Master) (bool, error) { return selects(ctx, m.Conn, from) })
 			if err != nil {
 				return nil, err
 			}

@@ -37,25 +37,25 @@ type job struct {
 // newJob is given the most memory that a value may take and still travel as a dump.
 func (p *Plan) newJob(ctx context.Context, tally *Tally, maxDump int64) *job {
 	o := p.Options
-	p.target.Watch(ctx, replicas.Notes{Waiting: tally.once(tally.observer.Waiting), Skipped: tally.once(tally.observer.Unconfirmed)}, p.Consent, o.Follow)
-	copying := copier.NewJob(p.target, p.target.Limits, copier.Options{
+	p.Target.Watch(ctx, replicas.Notes{Waiting: tally.once(tally.observer.Waiting), Skipped: tally.once(tally.observer.Unconfirmed)}, p.Consent, o.Follow)
+	copying := copier.NewJob(p.Target, p.Target.Limits, copier.Options{
 		Replace: o.Existing == Replace, SkipExisting: o.Existing == Skip, Mirror: o.Follow,
 		Move: o.Move, VerifyMove: o.Move && o.Verify, RecordMoves: p.Source.Home != nil,
-		MaxDump: min(maxDump, p.target.Limits.MaxArgument), Rate: o.Rate, Timeout: o.Timeout,
+		MaxDump: min(maxDump, p.Target.Limits.MaxArgument), Rate: o.Rate, Timeout: o.Timeout,
 	})
 	return &job{Plan: p, copying: copying, tally: tally, libraries: map[string]string{}}
 }
 
 // Run carries out the plan. The report is valid even with an error.
 func (p *Plan) Run(ctx context.Context, observer Observer) (Report, error) {
-	j := p.newJob(ctx, NewTally(observer), p.target.Limits.MaxArgument)
+	j := p.newJob(ctx, NewTally(observer), p.Target.Limits.MaxArgument)
 	defer j.copying.Close()
 	err := j.copyParts(ctx)
 	if err == nil {
 		err = list.Try(j.Source.Parts, func(part source.Part) error { return j.checkSlotStrays(ctx, part) })
 	}
 	if err == nil {
-		err = p.target.Confirm(ctx)
+		err = p.Target.Confirm(ctx)
 	}
 	report := j.tally.Report()
 	report.Finished = err == nil
@@ -63,7 +63,7 @@ func (p *Plan) Run(ctx context.Context, observer Observer) (Report, error) {
 }
 
 func (j *job) copyParts(ctx context.Context) error {
-	workers := max(1, min(copier.MaxWorkers, maxConnections/j.Masters))
+	workers := max(1, min(copier.MaxWorkers, maxConnections/len(j.Target.Masters)))
 	parallelParts := max(1, min(len(j.Source.Parts), workers/2))
 	if j.Source.Kind == source.Backup { // so that only one file is loaded at a time
 		parallelParts = 1
@@ -283,7 +283,7 @@ func (j *job) checkSlotStrays(ctx context.Context, part source.Part) error {
 // seekStrays counts the strays among a page of keys as unserved, unless the target has them.
 func (j *job) seekStrays(ctx context.Context, part source.Part, db copier.Database, keys []string) error {
 	return list.Try(slices.DeleteFunc(keys, func(key string) bool { return part.Serves(db.From, key) }), func(key string) error {
-		exists := j.target.Run(ctx, db.To, key, cluster.Command{"EXISTS", key})[0]
+		exists := j.Target.Run(ctx, db.To, key, cluster.Command{"EXISTS", key})[0]
 		if exists.Err == nil && exists.Int() == 0 {
 			j.tally.addUnserved(part.Name, key)
 		}

@@ -39,7 +39,7 @@ type TransferPlan struct {
 // TransferPlanOf returns the view of a plan for the cluster of the given node.
 func TransferPlanOf(plan *transfer.Plan, entry *cluster.Node) TransferPlan {
 	view := TransferPlan{
-		Kind: plan.Source.Kind, Source: plan.Source.Name, Target: nodeOf(entry), masters: plan.Masters,
+		Kind: plan.Source.Kind, Source: plan.Source.Name, Target: nodeOf(entry), masters: len(plan.Target.Masters),
 		Move: plan.Options.Move, Existing: plan.Options.Existing, Match: plan.Options.Match,
 		Parts:     list.Map(plan.Source.Parts, func(part source.Part) string { return part.Name }),
 		Databases: orEmpty(plan.Databases), Libraries: orEmpty(plan.Libraries),
