@@ -95,20 +95,19 @@ func (t *Transfer) Follow(ctx context.Context, plan *follow.Plan, ask AskCutover
 	c := t.cluster
 	var latest atomic.Pointer[follow.Status]
 	latest.Store(&follow.Status{})
-	notice := func(level advice.Level, text advice.Text) { c.Report(Notice{level, text}) }
-	observer := follow.Observer{Notice: notice, Status: func(status follow.Status) {
-		latest.Store(&status)
-		c.Report(FollowProgress{status, t.expectedKeys()})
-	}}
-	if plan.Attended {
-		observer.Ask = func(ctx context.Context, manual bool) error {
+	defer c.startTask("")()
+	return plan.Run(ctx, follow.Observer{
+		Notice: func(level advice.Level, text advice.Text) { c.Report(Notice{level, text}) },
+		Status: func(status follow.Status) {
+			latest.Store(&status)
+			c.Report(FollowProgress{status, t.expectedKeys()})
+		},
+		Ask: func(ctx context.Context, manual bool) error {
 			c.Report(Ended{})
 			defer c.Report(Started{})
 			return ask(ctx, manual, func() follow.Status { return *latest.Load() })
-		}
-	}
-	defer c.startTask("")()
-	return plan.Run(ctx, observer)
+		},
+	})
 }
 
 // Each attempt forks every master.

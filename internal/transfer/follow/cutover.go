@@ -165,7 +165,7 @@ type question struct {
 
 // ask returns nil if the operator agrees, or if there is nobody to ask.
 func (r *round) ask(ctx context.Context, manual bool) error {
-	if r.observer.Ask == nil {
+	if !r.Attended {
 		return nil
 	}
 	q := &r.question
@@ -198,7 +198,7 @@ const stillWritten = "the source is still being written to; rcm finishes once th
 // awaitOperator is the cutover of a source that cannot be paused and closed.
 func (r *round) awaitOperator(ctx context.Context) error {
 	quietTime := time.Second
-	if r.observer.Ask == nil { // no operator confirms that the writers have stopped
+	if !r.Attended { // no operator confirms that the writers have stopped
 		quietTime = 5 * time.Second
 		r.observer.note(fmt.Sprintf("Finishing once the source has had no write for %v.", quietTime))
 	}
@@ -249,7 +249,7 @@ func (r *round) awaitQuiet(ctx context.Context, quietTime time.Duration) error {
 	return poll.Schedule{Interval: 100 * time.Millisecond}.Retry(ctx, func(waited time.Duration) (bool, error) {
 		now, _, err := r.read(ctx)
 		if lastWrite.IsZero() || now.wroteSince(last) {
-			if lastWrite = time.Now(); r.observer.Ask != nil && waited > quietTime {
+			if lastWrite = time.Now(); r.Attended && waited > quietTime {
 				r.warnOnce(stillWritten)
 			}
 		}

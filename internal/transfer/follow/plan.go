@@ -219,7 +219,7 @@ type Observer struct {
 	Status func(Status)
 	Notice func(advice.Level, advice.Text)
 	// Ask returns nil once the operator agrees to cut over. If manual, that also means that the
-	// writers have stopped. Its error ends the run. It is nil if there is nobody to ask.
+	// writers have stopped. Its error ends the run. Only an attended plan calls it.
 	Ask func(ctx context.Context, manual bool) error
 }
 
