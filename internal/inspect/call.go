@@ -100,8 +100,8 @@ type SlowCommand struct {
 type Slowlog struct {
 	Node    *cluster.Node
 	Entries []SlowCommand
-	// Threshold is read only if there are no entries. It is negative if the log is off, and nil if unknown.
-	Threshold *time.Duration
+	// Threshold, in microseconds, is read only if there are no entries. It is negative if the log is off, and nil if unknown.
+	Threshold *int64
 	Err       error
 }
 
@@ -126,15 +126,15 @@ func ReadSlowlog(ctx context.Context, conn cluster.Conn, node *cluster.Node, cou
 	return log
 }
 
-func slowlogThreshold(ctx context.Context, conn cluster.Conn) *time.Duration {
+func slowlogThreshold(ctx context.Context, conn cluster.Conn) *int64 {
 	const slowerThan, maxLength = "slowlog-log-slower-than", "slowlog-max-len"
 	switch settings, err := conn.Config(ctx, slowerThan, maxLength); {
 	case err != nil || settings[slowerThan] == "":
 		return nil
 	case settings[maxLength] == "0":
-		return new(-time.Microsecond)
+		return new(int64(-1))
 	default:
-		return new(time.Duration(settings.Int(slowerThan)) * time.Microsecond)
+		return new(settings.Int(slowerThan))
 	}
 }
 

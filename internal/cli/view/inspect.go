@@ -223,10 +223,8 @@ func NewSlowlog(logs []inspect.Slowlog, count int) Slowlog {
 		switch {
 		case log.Err != nil:
 			view.Failed = append(view.Failed, failedNode{nodeOf(log.Node), CauseOf(log.Err)})
-		case log.Threshold != nil:
-			view.Empty = append(view.Empty, slowlogEmpty{nodeOf(log.Node), new(log.Threshold.Microseconds())})
 		case len(log.Entries) == 0:
-			view.Empty = append(view.Empty, slowlogEmpty{Node: nodeOf(log.Node)})
+			view.Empty = append(view.Empty, slowlogEmpty{nodeOf(log.Node), log.Threshold})
 		}
 	}
 	return view
