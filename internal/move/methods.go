@@ -23,9 +23,9 @@ func (j *Job) newMethods() []method.Method {
 	m, o := j.mover, j.mover.options
 	limiter := poll.NewLimiter(o.BytesPerSecond)
 	last := migrate.NewMethod(m.client, migrate.Options{
-		MaxStall: o.MaxStall, KeysPerCommand: o.KeysPerCommand, Limiter: limiter, Timeout: o.Timeout,
+		MaxStall: o.MaxStall, KeysPerCommand: o.KeysPerCommand, Limiter: limiter, Timeout: o.Timeout, AllowBigKeys: o.AllowBigKeys,
 		Rescue: j.rescue, Carried: j.ledger.Carried, Alert: m.notifier(advice.Alert), Warn: m.notifier(advice.Warning),
-	}, o.AllowBigKeys)
+	})
 	if o.Migrate {
 		return []method.Method{last}
 	}

@@ -43,22 +43,23 @@ type Repairer struct {
 	// Note reports what is being waited for.
 	Note func(message string)
 
-	session   *migrate.Session
+	migration *migrate.Method
 	repointed bool // a step has given a replica another master, or another address for it
 	history   History
 }
 
-// RescueFile returns the path of the rescue file, or "" if no key was saved.
-func (r *Repairer) RescueFile() string {
-	if r.session == nil {
-		return ""
-	}
-	return r.session.Rescue.Path()
-}
+// RescueFile returns the path of the rescue file after a [Repairer.Run], or "" if no key was saved.
+func (r *Repairer) RescueFile() string { return r.migration.Rescue.Path() }
 
 // Run carries out a plan, and returns how many of its steps are done. If ctx ends,
 // it stops between two kinds of step; a new plan goes on from there.
 func (r *Repairer) Run(ctx context.Context, state State, plan Plan) (done int, err error) {
+	if r.migration == nil { // all rounds share its rescue file and its rate
+		r.migration = migrate.NewMethod(r.Client, migrate.Options{
+			MaxStall: r.Move.MaxStall, KeysPerCommand: r.Move.KeysPerCommand, Limiter: poll.NewLimiter(r.Move.BytesPerSecond),
+			Timeout: r.Move.Timeout, Rescue: rescue.NewFile(r.Move.RescueDir, r.Alert), Alert: r.Alert, Warn: r.Alert, Carried: func(int) {},
+		})
+	}
 	r.history = History{Displaced: map[cluster.NodeID]cluster.SlotSet{}, Saved: state.History.Saved, LostNode: state.hasLostNode()}
 	maps.Copy(r.history.Displaced, state.History.Displaced)
 	runners := round{r, state, plan}.runners()
@@ -127,16 +128,6 @@ func (r *Repairer) operator(averted ...risk.Risk) membership.Operator {
 			}
 		},
 	}
-}
-
-func (r *Repairer) migrateSession() *migrate.Session {
-	if r.session == nil {
-		r.session = migrate.NewSession(r.Client, migrate.Options{
-			MaxStall: r.Move.MaxStall, KeysPerCommand: r.Move.KeysPerCommand, Limiter: poll.NewLimiter(r.Move.BytesPerSecond),
-			Timeout: r.Move.Timeout, Rescue: rescue.NewFile(r.Move.RescueDir, r.Alert), MeetsStrays: true, Alert: r.Alert, Warn: r.Alert, Carried: func(int) {},
-		})
-	}
-	return r.session
 }
 
 // awaitGossip has a node broadcast its state until every live node's entry for it satisfies knows.

@@ -12,6 +12,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/move/arrival"
 	"github.com/rcm-cli/rcm/internal/move/copyswitch"
 	"github.com/rcm-cli/rcm/internal/move/endpoint"
+	"github.com/rcm-cli/rcm/internal/move/method"
 	"github.com/rcm-cli/rcm/internal/move/migrate"
 	"github.com/rcm-cli/rcm/internal/move/rescue"
 	"github.com/rcm-cli/rcm/internal/move/setslot"
@@ -70,8 +71,8 @@ func (r *Repairer) carry(ctx context.Context, step Step) error {
 		rule = migrate.SourceWins
 	}
 	watch := replicas.NewWatch(ctx, r.Client, s, target.Node, replicas.Notes{Waiting: r.Note, Skipped: r.Alert})
-	migrator := r.migrateSession().Migrator(source, target)
-	migrator.PaceBy(ctx, watch)
+	route := method.Route{Source: source, Target: target, HasStrays: true}
+	migrator := r.migration.Migrator(method.Task{Route: route, Interrupt: ctx, Replicas: watch}, rule)
 	if err := inBatches(ctx, step.Slots, func(uncancelled context.Context, slots cluster.SlotSet) (err error) {
 		if err := r.requireTwins(ctx, s, source.Node, slots.Intersect(step.Doubtful)); err != nil {
 			return err
@@ -90,7 +91,7 @@ func (r *Repairer) carry(ctx context.Context, step Step) error {
 		if err := watch.CatchUp(ctx); err != nil {
 			return err
 		}
-		if err := migrator.Drain(uncancelled, slots, rule); err != nil {
+		if err := migrator.Drain(uncancelled, slots); err != nil {
 			return err
 		}
 		if err := r.applyToSlots(uncancelled, source.Node, slots, setslot.Stable); err != nil {
@@ -214,7 +215,7 @@ func (r *Repairer) rescue(ctx context.Context, step Step) error {
 		if err := r.markImporting(ctx, s, slots, endpoints[0].Node); err != nil {
 			return err
 		}
-		if err := r.migrateSession().Rescue.Evacuate(ctx, endpoints[0], slots); err != nil {
+		if err := r.migration.Rescue.Evacuate(ctx, endpoints[0], slots); err != nil {
 			return err
 		}
 		return r.applyToSlots(ctx, endpoints[0].Node, slots, setslot.Stable)
@@ -235,12 +236,11 @@ func (r *Repairer) save(ctx context.Context, steps []Step) error {
 			r.history.Saved = append(slices.Clip(r.history.Saved), step.Node.ID)
 		}
 	}
-	session := r.migrateSession()
 	steps = list.Filter(steps, func(s Step) bool { return !s.Slots.IsZero() })
-	return list.DoAtOnce(steps, func(step Step) error { return r.saveNode(ctx, session, readers, step) })
+	return list.DoAtOnce(steps, func(step Step) error { return r.saveNode(ctx, readers, step) })
 }
 
-func (r *Repairer) saveNode(ctx context.Context, session *migrate.Session, readers map[*cluster.Node]*rescue.Reader, step Step) error {
+func (r *Repairer) saveNode(ctx context.Context, readers map[*cluster.Node]*rescue.Reader, step Step) error {
 	before, err := r.writesOn(ctx, step.Node)
 	if err != nil {
 		return err
@@ -251,7 +251,7 @@ func (r *Repairer) saveNode(ctx context.Context, session *migrate.Session, reade
 		if peer != nil {
 			slots = left.Intersect(rescue.ReadableSlots(peer))
 		}
-		saved, err := session.Rescue.SaveUnique(ctx, *readers[step.Node], readers[peer], slots)
+		saved, err := r.migration.Rescue.SaveUnique(ctx, *readers[step.Node], readers[peer], slots)
 		if err != nil {
 			return err
 		}

@@ -125,7 +125,7 @@ func (r *Repairer) recoverDropped(ctx context.Context, step Step) (rescue.Outcom
 	}
 	unowned, _ := health.Coverage(s)
 	return rescue.Recovery{
-		Client: r.Client, Snapshot: s, File: r.migrateSession().Rescue, Target: endpoint.Endpoint{Node: step.Node, Conn: r.Client.Conn(step.Node)},
+		Client: r.Client, Snapshot: s, File: r.migration.Rescue, Target: endpoint.Endpoint{Node: step.Node, Conn: r.Client.Conn(step.Node)},
 		Unowned: map[cluster.NodeID]cluster.SlotSet{others[0].ID: unowned}, Warn: r.Alert,
 	}.Run(ctx, step.Slots.Intersect(unowned))
 }

@@ -20,8 +20,8 @@ import (
 
 // resolveConflicts deals with those of the keys that both nodes hold. It reads them one
 // by one, since their values may be large.
-func (m *Migrator) resolveConflicts(ctx context.Context, database int, keys []string, rule Rule) error {
-	source, target := m.source.Conn.Database(database), m.target.Conn.Database(database)
+func (m *Migrator) resolveConflicts(ctx context.Context, database int, keys []string) error {
+	source, target := m.Source.Conn.Database(database), m.Target.Conn.Database(database)
 	present := pipeline.Asking(ctx, source, "EXISTS", keys...)
 	var left []string
 	for i, key := range keys {
@@ -53,9 +53,9 @@ func (m *Migrator) resolveConflicts(ctx context.Context, database int, keys []st
 				return err
 			}
 			both = append(both, key)
-			loser, holder := theirs[i].Text(), m.target
-			if rule == TargetWins {
-				loser, holder = ours[i].Text(), m.source
+			loser, holder := theirs[i].Text(), m.Target
+			if m.rule == TargetWins {
+				loser, holder = ours[i].Text(), m.Source
 			}
 			if !rdb.SameBody(ours[i].Text(), theirs[i].Text()) {
 				losers = append(losers, rescue.Copy{Holder: holder.Address, Database: database, Key: key, Payload: loser})
@@ -64,16 +64,16 @@ func (m *Migrator) resolveConflicts(ctx context.Context, database int, keys []st
 		if err := m.Rescue.Save("keys differ between two nodes; the copies that clients were not being served", losers); err != nil {
 			return err
 		}
-		if err := m.applyRule(ctx, database, both, rule); err != nil {
+		if err := m.applyRule(ctx, database, both); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (m *Migrator) applyRule(ctx context.Context, database int, keys []string, rule Rule) error {
-	if rule == TargetWins {
-		return pipeline.Asking(ctx, m.source.Conn.Database(database), "DEL", keys...).Err()
+func (m *Migrator) applyRule(ctx context.Context, database int, keys []string) error {
+	if m.rule == TargetWins {
+		return pipeline.Asking(ctx, m.Source.Conn.Database(database), "DEL", keys...).Err()
 	}
 	for _, key := range keys {
 		if err := m.sendOne(ctx, database, key, "REPLACE").Err; err != nil {
@@ -86,7 +86,7 @@ func (m *Migrator) applyRule(ctx context.Context, database int, keys []string, r
 
 func (m *Migrator) sendOne(ctx context.Context, database int, key string, options ...string) cluster.Reply {
 	timeout := m.timeout(1)
-	reply := m.write(ctx, m.withMigrateTimeout(m.source.Conn.Database(database), timeout), []cluster.Command{m.destination.command(database, timeout, []string{key}, options...)})[0]
+	reply := m.write(ctx, m.withMigrateTimeout(m.Source.Conn.Database(database), timeout), []cluster.Command{m.destination.command(database, timeout, []string{key}, options...)})[0]
 	if reply.Text() == "NOKEY" && !slices.Contains(options, "COPY") {
 		m.suspect(key)
 	}
@@ -142,21 +142,21 @@ func (m *Migrator) markInDoubt(at databaseSlot, sent, held []string) {
 
 // slotsInDoubt returns those of the slots that have keys to send again. [Migrator.Queue]
 // sends them at once, so the slots must be open before it is called.
-func (s *Session) slotsInDoubt(slots cluster.SlotSet) cluster.SlotSet {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	found := list.Map(slices.Collect(maps.Keys(s.inDoubt)), func(at databaseSlot) cluster.Slot { return at.slot })
+func (m *Method) slotsInDoubt(slots cluster.SlotSet) cluster.SlotSet {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	found := list.Map(slices.Collect(maps.Keys(m.inDoubt)), func(at databaseSlot) cluster.Slot { return at.slot })
 	return slots.Intersect(cluster.SlotsOf(found...))
 }
 
-func (m *Migrator) resolveDoubts(ctx context.Context, database int, slots []cluster.Slot, rule Rule) error {
+func (m *Migrator) resolveDoubts(ctx context.Context, database int, slots []cluster.Slot) error {
 	for _, slot := range slots {
 		at := databaseSlot{database, slot}
 		m.mu.Lock()
 		keys := m.inDoubt[at]
 		delete(m.inDoubt, at)
 		m.mu.Unlock()
-		if rule == TargetWins { // no client can reach a stray key
+		if m.rule == TargetWins { // no client can reach a stray key
 			continue
 		}
 		for i, key := range keys {
@@ -175,7 +175,7 @@ func (m *Migrator) resolveDoubt(ctx context.Context, database int, key string, m
 	// it when it wakes, over what clients have written since.
 	reply := m.sendOne(ctx, database, key)
 	if compat.Is(reply.Err, compat.KeyExists) && mayBeStray {
-		return m.resolveConflicts(ctx, database, []string{key}, SourceWins)
+		return m.resolveConflicts(ctx, database, []string{key})
 	}
 	if compat.Is(reply.Err, compat.KeyExists) { // the target has an older copy of this very key
 		reply = m.sendOne(ctx, database, key, "REPLACE")
@@ -186,9 +186,9 @@ func (m *Migrator) resolveDoubt(ctx context.Context, database int, key string, m
 	if reply.Text() != "NOKEY" {
 		return reply.Err
 	}
-	copied := pipeline.Asking(ctx, m.target.Conn.Database(database), "EXISTS", key)[0]
+	copied := pipeline.Asking(ctx, m.Target.Conn.Database(database), "EXISTS", key)[0]
 	if copied.Int() > 0 {
-		m.Alert(fmt.Sprintf("MIGRATE to %s did not end cleanly for key %s; if a client deleted that key just then, it is back", m.target, phrase.Key(key)))
+		m.Alert(fmt.Sprintf("MIGRATE to %s did not end cleanly for key %s; if a client deleted that key just then, it is back", m.Target, phrase.Key(key)))
 	}
 	return copied.Err
 }
@@ -204,7 +204,7 @@ func (m *Migrator) capExpiries(ctx context.Context, database int, batches []batc
 		return nil
 	}
 	keys := list.FlatMap(batches, func(b batch) []string { return b.keys })
-	source := m.source.Conn.Database(database)
+	source := m.Source.Conn.Database(database)
 	for i, ttl := range pipeline.AskingIfMoved(ctx, source, "PTTL", keys...) {
 		switch {
 		case cluster.Unavailable(ttl.Err):

@@ -26,15 +26,14 @@ import (
 
 // handover moves the windows of one task.
 type handover struct {
-	method.Task
-	migrator  *Migrator
-	turns     *semaphore.Weighted // of its target
+	*Migrator
+	turn      *semaphore.Weighted // of its target
 	traffic   traffic
 	signs     failoverSigns // at the last check for a failover
 	checkedAt time.Time
 	// hasOpened says that the source has accepted MIGRATING for this target.
 	hasOpened bool
-	atRisk    bool // the user has accepted that a transaction with PUBLISH may lose writes
+	accepted  bool // the user has accepted that a transaction with PUBLISH may lose writes
 
 	// Slots that the target has claimed, by whether the source has been told.
 	unreleased, released cluster.SlotSet
@@ -49,12 +48,12 @@ func (h *handover) Limits() method.Limits {
 	if budget := h.Replicas.Budget(); budget != math.MaxInt64 {
 		l.Bytes = min(8<<20, budget/4) // on Valkey, closing a window waits for the replicas
 	}
-	l.Bytes = min(l.Bytes, h.migrator.Limiter.Burst()*5/2)
+	l.Bytes = min(l.Bytes, h.Limiter.Burst()*5/2)
 	return l
 }
 
 func (h *handover) Move(ctx context.Context, w method.Window) (cluster.SlotSet, error) {
-	if err := h.migrator.refreshLogin(ctx); err != nil {
+	if err := h.refreshLogin(ctx); err != nil {
 		return cluster.SlotSet{}, err
 	}
 	h.Report.Opening(w.Slots)
@@ -64,10 +63,10 @@ func (h *handover) Move(ctx context.Context, w method.Window) (cluster.SlotSet, 
 	if err := setslot.Apply(ctx, h.Target, unmarked, h.Connections, setslot.Importing(h.Source.ID)); err != nil {
 		return cluster.SlotSet{}, err
 	}
-	h.migrator.bytesPerKey, h.released = max(w.BytesPerKey, 1), cluster.SlotSet{}
+	h.bytesPerKey, h.released = max(w.BytesPerKey, 1), cluster.SlotSet{}
 	move, check := h.moveOneByOne, h.guard(ctx, w)
 	if orphaned := w.Slots.Intersect(h.Source.Slots).IsZero(); orphaned || h.traffic.isIdle(ctx) {
-		move, h.migrator.holds = h.moveTogether, false
+		move, h.holds = h.moveTogether, false
 	}
 	err := move(ctx, w.Slots)
 	if check(); err == nil {
@@ -83,7 +82,7 @@ func (h *handover) moveTogether(ctx context.Context, slots cluster.SlotSet) erro
 	if err := setslot.Apply(ctx, h.Source, h.unmarked(held), h.Connections, setslot.Migrating(h.Target.ID)); err != nil {
 		return err
 	}
-	if err := h.migrator.Drain(ctx, held, SourceWins); err != nil {
+	if err := h.Drain(ctx, held); err != nil {
 		return err
 	}
 	if err := h.checkFailover(ctx, slots); err != nil {
@@ -103,7 +102,7 @@ func (h *handover) moveOneByOne(ctx context.Context, slots cluster.SlotSet) erro
 	}
 	database := append(databases, 0)[0]
 	for _, part := range []cluster.SlotSet{slots.Minus(h.LastSlot()), slots.Intersect(h.LastSlot())} {
-		queue, err := h.migrator.Queue(ctx, database, part, SourceWins)
+		queue, err := h.Queue(ctx, database, part)
 		if err != nil {
 			return err
 		}
@@ -131,7 +130,7 @@ func (h *handover) opening(ctx context.Context) context.Context {
 // reopen marks at once the slots whose keys have begun to move. A source that has failed
 // over has lost those markers, and tells clients that the keys do not exist.
 func (h *handover) reopen(ctx context.Context, slots cluster.SlotSet) error {
-	begun := h.migrator.slotsInDoubt(slots)
+	begun := h.slotsInDoubt(slots)
 	if h.Resumed = h.Resumed || !begun.IsZero(); h.Resumed {
 		counts, err := slotstats.CountForeign(ctx, h.Target.Conn, h.Target.Node, h.unmarked(slots))
 		if err != nil {
@@ -149,11 +148,11 @@ func (h *handover) moveNext(ctx context.Context, queue *Queue, database int) err
 		return err
 	}
 	isLast := !burst.NewSlots().Intersect(h.LastSlot()).IsZero()
-	share := h.migrator.pace.shareOfTurn(isLast)
-	if h.turns.Acquire(h.opening(ctx), share) != nil {
+	share := h.pace.shareOfTurn(isLast)
+	if h.turn.Acquire(h.opening(ctx), share) != nil {
 		return nil // the caller sees the interrupt itself
 	}
-	defer h.turns.Release(share)
+	defer h.turn.Release(share)
 	if isLast {
 		h.Target.AwaitClaimsRead(ctx)
 	}
@@ -163,7 +162,7 @@ func (h *handover) moveNext(ctx context.Context, queue *Queue, database int) err
 			return err
 		}
 		if !sent.Emptied.IsZero() {
-			if err := h.migrator.Drain(ctx, sent.Emptied, SourceWins, database); err != nil {
+			if err := h.Drain(ctx, sent.Emptied, database); err != nil {
 				return err
 			}
 			if err := h.checkFailoverIfNeeded(ctx, sent.Emptied, sent.After[0], opened); err != nil {
@@ -190,10 +189,10 @@ func (h *handover) send(ctx context.Context, queue *Queue, burst Burst) (Sent, e
 	releases, opens := setslot.Commands(h.unreleased, setslot.Node(h.Target.ID)), setslot.Commands(opening, setslot.Migrating(h.Target.ID))
 	// In one pipeline, MIGRATE runs even if SETSLOT MIGRATING has failed. So the two share one only
 	// once SETSLOT has worked, and never on Valkey, where it can time out on a replica.
-	if !h.hasOpened || compat.ReplicatesSetSlot.On(h.Source.Node) || h.migrator.holds {
+	if !h.hasOpened || compat.ReplicatesSetSlot.On(h.Source.Node) || h.holds {
 		var err error
-		if h.migrator.holds {
-			err = h.migrator.write(ctx, h.Source.Conn, slices.Concat(releases, opens)).Err()
+		if h.holds {
+			err = h.write(ctx, h.Source.Conn, slices.Concat(releases, opens)).Err()
 		} else {
 			err = setslot.Send(ctx, h.Source, slices.Concat(releases, opens), h.Connections)
 		}
@@ -255,8 +254,8 @@ func (h *handover) noteReleased() {
 // checkSuspects fails the run if keys that a failed MIGRATE may have left on both nodes have gone from the
 // source while clients were deleting.
 func (h *handover) checkSuspects(ctx context.Context) {
-	slots := h.migrator.suspects
-	h.migrator.suspects = cluster.SlotSet{}
+	slots := h.suspects
+	h.suspects = cluster.SlotSet{}
 	if !slots.IsZero() && h.Sent.MayHaveDeleted(ctx, h.Source.Conn) {
 		h.Report.Lost(slots, fmt.Errorf("deleted keys may be back in %s: a failed MIGRATE may have left keys on both %s and %s, and clients ran commands that can delete",
 			arrival.NameSlots(slots), h.Source, h.Target))

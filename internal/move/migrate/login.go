@@ -84,26 +84,26 @@ func (m *Migrator) refreshLogin(ctx context.Context) (err error) {
 	if login.User, login.Password, err = login.Credentials(ctx); err != nil {
 		return fmt.Errorf("cannot get the credentials for MIGRATE: %w", err)
 	}
-	m.destination = newDestination(m.source, m.target, login)
+	m.destination = newDestination(m.Source, m.Target, login)
 	return nil
 }
 
-// preflight checks that the source can migrate keys to the target, and changes nothing.
+// tryMigrate checks that the source can migrate keys to the target, and changes nothing.
 // The slot must be the source's and closed, and should hold a key in the given database.
 //
 // The source sends that key with MIGRATE COPY. A MOVED from the target proves that
 // it was reached, and that it accepted the login and the command.
-func (m *Migrator) preflight(ctx context.Context, database int, slot cluster.Slot) error {
+func (m *Migrator) tryMigrate(ctx context.Context, database int, slot cluster.Slot) error {
 	if err := m.refreshLogin(ctx); err != nil {
 		return err
 	}
-	source := m.source.Conn.Database(database)
+	source := m.Source.Conn.Database(database)
 	listing := source.Do(ctx, slotstats.ListCommand(slot, 1)...)
 	if listing.Err != nil {
 		return listing.Err
 	}
 	// Test SELECT separately: the source skips it on a connection that an earlier MIGRATE has used.
-	if err := m.target.Conn.Database(database).Do(ctx, "SELECT", strconv.Itoa(database)).Err; err != nil {
+	if err := m.Target.Conn.Database(database).Do(ctx, "SELECT", strconv.Itoa(database)).Err; err != nil {
 		return err
 	}
 	keys := listing.Strings()
@@ -111,21 +111,21 @@ func (m *Migrator) preflight(ctx context.Context, database int, slot cluster.Slo
 		// Rights are checked before the slot is, so any name will do.
 		replies := append(
 			source.Pipeline(ctx, m.destination.command(database, time.Second, []string{"rcm:none"}, "COPY")),
-			m.target.Conn.Do(ctx, "RESTORE-ASKING", "rcm:none", "0", "no payload"))
+			m.Target.Conn.Do(ctx, "RESTORE-ASKING", "rcm:none", "0", "no payload"))
 		denied, _ := list.Find(replies, func(r cluster.Reply) bool { return cluster.Unavailable(r.Err) })
 		return denied.Err
 	}
 	err := m.sendOne(ctx, database, keys[0], "COPY").Err
 	if compat.Is(err, compat.LoginRefused) {
 		if err = m.renewLogin(ctx, err); err == nil {
-			return m.preflight(ctx, database, slot)
+			return m.tryMigrate(ctx, database, slot)
 		}
 	}
 	if err == nil || compat.Is(err, compat.Moved) {
 		m.loginUnproven = false
 		return nil
 	}
-	return fmt.Errorf("%s cannot send keys to %s: %w", m.source, m.destination.address, err)
+	return fmt.Errorf("%s cannot send keys to %s: %w", m.Source, m.destination.address, err)
 }
 
 // A source keeps its link to the target between MIGRATEs, and a refused AUTH does not log
@@ -168,7 +168,7 @@ func (q *Queue) resendWithoutLogin(ctx context.Context, refused Burst) error {
 	defer func() { q.destination.login = login }()
 	for i, b := range refused {
 		for j, key := range b.keys {
-			err := q.resolveDoubt(ctx, q.database, key, q.meetsStrays)
+			err := q.resolveDoubt(ctx, q.database, key, q.HasStrays)
 			if isNotLoggedIn(err) && i+j == 0 { // so the target has restored none of them
 				return nil
 			}

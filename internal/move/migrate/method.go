@@ -18,6 +18,7 @@ import (
 	"slices"
 	"strconv"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/semaphore"
@@ -35,11 +36,13 @@ import (
 
 // Method moves slots with MIGRATE. It can also finish slots that are open.
 type Method struct {
-	session      *Session
-	allowBigKeys bool
-	atRisk       sync.Map // the IDs of the sources for which Check has found the risk with PUBLISH
+	Options
+	login    cluster.Options
+	timeouts atomic.Int32 // every fourth one doubles the MIGRATE timeout
+	atRisk   sync.Map     // the IDs of the sources for which Check has found the risk with PUBLISH
 
 	mu         sync.Mutex
+	inDoubt    map[databaseSlot][]string
 	preflights map[[2]cluster.NodeID]preflights       // by source and target
 	turns      map[cluster.NodeID]*semaphore.Weighted // by target
 }
@@ -49,10 +52,11 @@ type preflights struct {
 	failures int
 }
 
-// NewMethod returns the method for one plan.
-func NewMethod(client *cluster.Client, options Options, allowBigKeys bool) *Method {
+// NewMethod returns the method for one plan or repair. Its nodes log in to each other as client does.
+func NewMethod(client *cluster.Client, options Options) *Method {
+	options.MaxStall = cmp.Or(options.MaxStall, DefaultMaxStall)
 	return &Method{
-		session: NewSession(client, options), allowBigKeys: allowBigKeys,
+		Options: options, login: client.Options(), inDoubt: map[databaseSlot][]string{},
 		preflights: map[[2]cluster.NodeID]preflights{}, turns: map[cluster.NodeID]*semaphore.Weighted{},
 	}
 }
@@ -67,15 +71,12 @@ func (m *Method) Prepare(ctx context.Context, task method.Task) (method.Carrier,
 			return nil, err
 		}
 	}
-	migrator := m.session.Migrator(task.Source, task.Target)
-	migrator.PaceBy(task.Interrupt, task.Replicas)
-	migrator.meetsStrays, migrator.task = task.HasStrays, &task
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.turns[task.Target.ID] = cmp.Or(m.turns[task.Target.ID], semaphore.NewWeighted(burstsAtOnce*wholeTurn))
 	_, atRisk := m.atRisk.Load(task.Source.ID)
 	return &handover{
-		Task: task, atRisk: atRisk, migrator: migrator, turns: m.turns[task.Target.ID],
+		Migrator: m.Migrator(task, SourceWins), accepted: atRisk, turn: m.turns[task.Target.ID],
 		traffic: traffic{master: task.Source}, signs: signsOf(task.Source.Info),
 	}, nil
 }
@@ -125,7 +126,7 @@ func (m *Method) preflight(ctx context.Context, r method.Route) error {
 		databases = []int{0}
 	}
 	return list.Try(databases, func(database int) error {
-		return m.session.Migrator(r.Source, r.Target).preflight(ctx, database, sample)
+		return m.Migrator(method.Task{Route: r}, SourceWins).tryMigrate(ctx, database, sample)
 	})
 }
 
@@ -148,8 +149,8 @@ func (m *Method) Check(ctx context.Context, routes []method.Route) (found method
 	switch found.BigKeys, measured, err = findBigKeys(ctx, routes); {
 	case cluster.Unavailable(err):
 		message := fmt.Sprintf("could not look for keys too big to move: %v", err)
-		if !m.allowBigKeys {
-			m.session.Warn(message)
+		if !m.AllowBigKeys {
+			m.Warn(message)
 		}
 		if source.DataBytes() > lowestKeyLimit(routes) {
 			found.Risks = append(found.Risks, risk.Risk{Code: sizesUnchecked, Flag: risk.BigKeys, Subject: string(source.ID), Message: message, Remedy: "allow SCAN and MEMORY USAGE"})
@@ -205,8 +206,8 @@ func findBigKeys(ctx context.Context, routes []method.Route) ([]method.BigKey, s
 }
 
 func (m *Method) findBigSlots(ctx context.Context, routes []method.Route, measured slotstats.Sizes) (found []method.BigSlot, err error) {
-	source, forecast := routes[0].Source, Options{MaxStall: m.session.MaxStall}
-	if limiter := m.session.Limiter; limiter != nil {
+	source, forecast := routes[0].Source, Options{MaxStall: m.MaxStall}
+	if limiter := m.Limiter; limiter != nil {
 		forecast.Limiter = poll.NewLimiter(max(limiter.Rate()/int64(routes[0].Sources), 1))
 	}
 	for _, r := range routes {

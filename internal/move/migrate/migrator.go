@@ -1,18 +1,13 @@
 package migrate
 
 import (
-	"cmp"
 	"context"
 	"slices"
-	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/move/arrival"
-	"github.com/rcm-cli/rcm/internal/move/endpoint"
 	"github.com/rcm-cli/rcm/internal/move/method"
 	"github.com/rcm-cli/rcm/internal/move/rescue"
-	"github.com/rcm-cli/rcm/internal/server/replicas"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/poll"
@@ -32,13 +27,12 @@ type Options struct {
 	MaxStall       time.Duration
 	KeysPerCommand int
 	Limiter        *poll.Limiter
+	AllowBigKeys   bool
 	// Timeout is MIGRATE's. The default is short enough that a target that hangs does
 	// not block the source until that is failed over too.
 	Timeout time.Duration
 	// Rescue takes the copies that lose a conflict.
 	Rescue *rescue.File
-	// MeetsStrays says that the target may hold keys that no MIGRATE has brought.
-	MeetsStrays bool
 	// Alert reports keys that a person should look at.
 	Alert func(message string)
 	// Warn reports a check that was skipped, or a workaround that was used.
@@ -47,25 +41,9 @@ type Options struct {
 	Carried func(keys int)
 }
 
-// Session is the state that the migrators of one run share. It is safe for concurrent use.
-type Session struct {
-	Options
-	login    cluster.Options
-	timeouts atomic.Int32 // every fourth one doubles the MIGRATE timeout
-
-	mu      sync.Mutex
-	inDoubt map[databaseSlot][]string
-}
-
 type databaseSlot struct {
 	database int
 	slot     cluster.Slot
-}
-
-// NewSession returns a session whose nodes log in to each other as client does.
-func NewSession(client *cluster.Client, options Options) *Session {
-	options.MaxStall = cmp.Or(options.MaxStall, DefaultMaxStall)
-	return &Session{Options: options, login: client.Options(), inDoubt: map[databaseSlot][]string{}}
 }
 
 // Rule says what happens to a key that both nodes hold.
@@ -81,49 +59,42 @@ const (
 
 // Migrator moves keys from one node to another.
 type Migrator struct {
-	*Session
-	source, target  endpoint.Endpoint
+	*Method
+	method.Task
+	rule            Rule
 	destination     destination
 	loginTaken      time.Time
 	loginUnproven   bool // renewed, and no MIGRATE has worked since
 	pace            pace
 	slotsPerListing int
 	hasExpiries     bool
-	pacer           *replicas.Watch
-	interrupt       context.Context
-	task            *method.Task    // if set, it is told of each burst that had keys
 	suspects        cluster.SlotSet // see suspect
-	meetsStrays     bool
-	holds           bool      // the source's writes, while a slot is open: see publish.go
-	heldSince       time.Time // zero if they are not held now
+	holds           bool            // the source's writes, while a slot is open: see publish.go
+	heldSince       time.Time       // zero if they are not held now
 	// bytesPerKey converts keys to bytes for the rate limit. It starts as the source's average.
 	bytesPerKey int64
 }
 
-// Migrator returns a migrator, which one goroutine at a time may use.
-func (s *Session) Migrator(source, target endpoint.Endpoint) *Migrator {
+// Migrator returns a migrator, which one goroutine at a time may use. Its bursts wait for the
+// task's Replicas until its Interrupt ends, and are recorded if it has Sent and Received.
+func (m *Method) Migrator(task method.Task, rule Rule) *Migrator {
+	source := task.Source
 	return &Migrator{
-		Session: s, source: source, target: target, destination: newDestination(source, target, s.login),
-		pace: newPace(s.MaxStall, source.BytesPerKey()), bytesPerKey: source.BytesPerKey(), slotsPerListing: 8,
-		hasExpiries: slotstats.VolatileKeys(source.Info) > 0, meetsStrays: s.MeetsStrays,
+		Method: m, Task: task, rule: rule, destination: newDestination(source, task.Target, m.login),
+		pace: newPace(m.MaxStall, source.BytesPerKey()), bytesPerKey: source.BytesPerKey(), slotsPerListing: 8,
+		hasExpiries: slotstats.VolatileKeys(source.Info) > 0,
 	}
-}
-
-// PaceBy makes bursts wait for the target's replicas, until interrupt ends. A move
-// that has begun continues even if the replicas fail; the pacer reports that later.
-func (m *Migrator) PaceBy(interrupt context.Context, pacer *replicas.Watch) {
-	m.interrupt, m.pacer = interrupt, pacer
 }
 
 // Drain moves every key of the slots, in every database but the given ones. The slots
 // must be open, so that the source gains no key in them and an empty listing is final.
-func (m *Migrator) Drain(ctx context.Context, slots cluster.SlotSet, rule Rule, except ...int) error {
-	databases, err := m.source.Databases(ctx)
+func (m *Migrator) Drain(ctx context.Context, slots cluster.SlotSet, except ...int) error {
+	databases, err := m.Source.Databases(ctx)
 	if err != nil {
 		return err
 	}
 	return list.Try(list.Filter(databases, func(database int) bool { return !slices.Contains(except, database) }), func(database int) error {
-		queue, err := m.Queue(ctx, database, slots, rule)
+		queue, err := m.Queue(ctx, database, slots)
 		for err == nil && !queue.Done() {
 			var burst Burst
 			if burst, err = queue.Next(ctx); err == nil {
@@ -135,9 +106,9 @@ func (m *Migrator) Drain(ctx context.Context, slots cluster.SlotSet, rule Rule, 
 }
 
 func (m *Migrator) report(ctx context.Context, burst arrival.Receipt) {
-	if m.task != nil && !burst.Slots.IsZero() {
-		m.task.Sent.Note(burst)
-		m.task.Received.NoteBurst(ctx, m.target, burst)
+	if m.Sent != nil && !burst.Slots.IsZero() {
+		m.Sent.Note(burst)
+		m.Received.NoteBurst(ctx, m.Target, burst)
 	}
 }
 
@@ -145,7 +116,7 @@ func (m *Migrator) timeout(commands int) time.Duration {
 	if m.Timeout > 0 {
 		return m.Timeout
 	}
-	share := max(m.source.NodeTimeout()/2/time.Duration(commands), shortestTimeout)
+	share := max(m.Source.NodeTimeout()/2/time.Duration(commands), shortestTimeout)
 	// A target that is only slow must succeed in the end.
 	return min(share<<min(m.timeouts.Load()/4, 8), longestTimeout)
 }

@@ -88,10 +88,10 @@ func (m *Method) publishRisks(ctx context.Context, routes []method.Route, big []
 // clients published meanwhile, and nobody has accepted that.
 func (h *handover) guard(ctx context.Context, w method.Window) (check func()) {
 	before := publishingOn(ctx, h.Source)
-	h.migrator.holds = before.since(publishing{}) && refusesPause(ctx, h.Source) == nil &&
+	h.holds = before.since(publishing{}) && refusesPause(ctx, h.Source) == nil &&
 		(w.Slots.Len() > 1 || canHold(h.Source, slotstats.Total(w.Manifest.Counts), w.Bytes)) // a big slot is a window of its own
 	return func() {
-		if h.migrator.resume(ctx); !h.migrator.holds && !h.atRisk && publishingOn(ctx, h.Source).since(before) {
+		if h.resume(ctx); !h.holds && !h.accepted && publishingOn(ctx, h.Source).since(before) {
 			h.Report.Lost(w.Slots, method.LostToPublish(w.Slots, h.Source, "clients began to publish"))
 		}
 	}
@@ -110,7 +110,7 @@ func (m *Migrator) write(ctx context.Context, conn cluster.Conn, commands []clus
 // resume ends the source's pause, which otherwise ends by itself.
 func (m *Migrator) resume(ctx context.Context) {
 	if !m.heldSince.IsZero() {
-		m.source.Conn.Do(ctx, pipeline.Unpause...)
+		m.Source.Conn.Do(ctx, pipeline.Unpause...)
 	}
 	m.heldSince = time.Time{}
 }
@@ -118,7 +118,7 @@ func (m *Migrator) resume(ctx context.Context) {
 // resumeAfterClaim lets writes go on once the source redirects them. It learns of the claim from the
 // target, since Valkey's pause holds SETSLOT.
 func (h *handover) resumeAfterClaim(ctx context.Context, slots cluster.SlotSet) {
-	since := h.migrator.heldSince
+	since := h.heldSince
 	if since.IsZero() {
 		return
 	}
@@ -129,5 +129,5 @@ func (h *handover) resumeAfterClaim(ctx context.Context, slots cluster.SlotSet) 
 	if time.Since(since) >= holdFor {
 		h.Report.Lost(slots, method.LostToPublish(slots, h.Source, "the pause ran out"))
 	}
-	h.migrator.resume(ctx)
+	h.resume(ctx)
 }

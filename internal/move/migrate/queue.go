@@ -25,7 +25,6 @@ const (
 type Queue struct {
 	*Migrator
 	database      int
-	rule          Rule
 	slotsPerBurst int
 
 	unlisted []cluster.Slot
@@ -60,14 +59,14 @@ func (b Burst) size() (commands, keys int) {
 }
 
 // Queue returns a queue of the slots, lowest first.
-func (m *Migrator) Queue(ctx context.Context, database int, slots cluster.SlotSet, rule Rule) (_ *Queue, err error) {
+func (m *Migrator) Queue(ctx context.Context, database int, slots cluster.SlotSet) (_ *Queue, err error) {
 	if m.pace.toSource == 0 {
-		if m.pace.toSource, err = m.source.RoundTrip(ctx); err != nil {
+		if m.pace.toSource, err = m.Source.RoundTrip(ctx); err != nil {
 			return nil, err
 		}
 	}
-	q := &Queue{Migrator: m, database: database, rule: rule, slotsPerBurst: maxSlotsPerBurst, unlisted: slices.Collect(slots.All())}
-	return q, m.resolveDoubts(ctx, database, q.unlisted, rule)
+	q := &Queue{Migrator: m, database: database, slotsPerBurst: maxSlotsPerBurst, unlisted: slices.Collect(slots.All())}
+	return q, m.resolveDoubts(ctx, database, q.unlisted)
 }
 
 // Done reports whether every slot has been seen to be empty.
@@ -85,9 +84,7 @@ func (q *Queue) Next(ctx context.Context) (Burst, error) {
 	if err := q.Limiter.Wait(ctx, int64(keys)*q.bytesPerKey); err != nil {
 		return nil, err
 	}
-	if q.pacer != nil {
-		_ = q.pacer.Pace(q.interrupt) // see PaceBy
-	}
+	_ = q.Replicas.Pace(q.Interrupt) // a move that has begun goes on even if the replicas fail, which their watch reports later
 	return burst, nil
 }
 
@@ -96,7 +93,7 @@ func (q *Queue) Next(ctx context.Context) (Burst, error) {
 func (q *Queue) list(ctx context.Context) error {
 	slots := q.unlisted[:min(len(q.unlisted), q.slotsPerListing)]
 	listings := list.Map(slots, func(slot cluster.Slot) cluster.Command { return q.listCommand(slot) })
-	replies := q.source.Conn.Database(q.database).Pipeline(ctx, listings...)
+	replies := q.Source.Conn.Database(q.database).Pipeline(ctx, listings...)
 	if err := replies.Err(); err != nil {
 		return err
 	}
@@ -151,15 +148,12 @@ func (q *Queue) take() (burst Burst) {
 
 // keyLimits returns the most keys that the options allow in one MIGRATE and in one burst.
 func (q *Queue) keyLimits() (perCommand, perBurst int) {
-	perCommand, perBurst = cmp.Or(q.KeysPerCommand, maxKeysPerBurst), maxKeysPerBurst
+	perCommand = cmp.Or(q.KeysPerCommand, maxKeysPerBurst)
 	if q.destination.oneKeyPerCommand {
 		perCommand = 1
 	}
-	perBurst = int(min(max(q.Limiter.Burst()/max(q.bytesPerKey, 1), 1), int64(perBurst)))
-	if q.pacer != nil {
-		perBurst = int(min(max(q.pacer.Budget()/8/max(q.bytesPerKey, 1), 1), int64(perBurst)))
-	}
-	return perCommand, perBurst
+	bytes := min(q.Limiter.Burst(), q.Replicas.Budget()/8)
+	return perCommand, int(min(max(bytes/max(q.bytesPerKey, 1), 1), maxKeysPerBurst))
 }
 
 // Sent is the outcome of a burst.
@@ -194,13 +188,13 @@ func (q *Queue) Send(ctx context.Context, burst Burst, before, after []cluster.C
 		}
 	}
 	all := slices.Concat(commands, after)
-	if q.task != nil {
+	if q.Sent != nil {
 		all = append(all, cluster.Command{"INFO", "replication"})
 	}
 	start := time.Now()
 	// A burst that is held ends with its slot's listing, which is final only within the pause.
 	writes := max(len(commands)-1, 0)
-	replies := q.write(ctx, q.withMigrateTimeout(q.source.Conn.Database(q.database), timeout*time.Duration(migrates)), all[:writes], all[writes:]...)
+	replies := q.write(ctx, q.withMigrateTimeout(q.Source.Conn.Database(q.database), timeout*time.Duration(migrates)), all[:writes], all[writes:]...)
 	took := time.Since(start)
 	if migrates > 0 {
 		q.pace.noteBurst(migrates, keys, took)
@@ -208,7 +202,7 @@ func (q *Queue) Send(ctx context.Context, burst Burst, before, after []cluster.C
 
 	sent := Sent{Before: replies[:len(before)], After: replies[len(commands):][:len(after)]}
 	results, receipt := burst.results(replies[len(before):]), arrival.Receipt{Database: q.database}
-	if q.task != nil {
+	if q.Sent != nil {
 		receipt.Source = pipeline.Info(replies[len(replies)-1])
 	}
 	for _, r := range results {
@@ -220,7 +214,7 @@ func (q *Queue) Send(ctx context.Context, burst Burst, before, after []cluster.C
 		if took >= timeout {
 			q.timeouts.Add(1)
 		} else if sent.Before.Err() == nil { // resend the keys at once, before clients can delete them
-			_ = q.resolveDoubts(ctx, q.database, list.Map(burst, slotOf), q.rule) // the retry does the rest
+			_ = q.resolveDoubts(ctx, q.database, list.Map(burst, slotOf)) // the retry does the rest
 		}
 	}
 	return sent, err
@@ -269,11 +263,11 @@ func (q *Queue) settle(ctx context.Context, results []result, hung bool, sent *S
 		case leavesDoubt(outcome, hung):
 			q.markInDoubt(databaseSlot{q.database, b.slot}, b.keys, left)
 		case !compat.Is(outcome, compat.KeyExists) || sent.Before.Err() != nil:
-		case hung && !q.meetsStrays: // the target's copies are from the first try
+		case hung && !q.HasStrays: // the target's copies are from the first try
 			q.markInDoubt(databaseSlot{q.database, b.slot}, b.keys, left)
-			outcome = q.resolveDoubts(ctx, q.database, []cluster.Slot{b.slot}, q.rule)
+			outcome = q.resolveDoubts(ctx, q.database, []cluster.Slot{b.slot})
 		default:
-			outcome = q.resolveConflicts(ctx, q.database, b.keys, q.rule)
+			outcome = q.resolveConflicts(ctx, q.database, b.keys)
 		}
 		switch err = cmp.Or(err, outcome); {
 		case outcome != nil || !b.last:

@@ -48,7 +48,7 @@ func (h *handover) checkFailover(ctx context.Context, slots cluster.SlotSet) err
 	}
 	// A manual failover starts by pausing writes, so a write that changes nothing waits for its end.
 	// It would wait for rcm's own pause too.
-	if h.migrator.holds {
+	if h.holds {
 		if signsOf(pipeline.Info(infoReply)).manualFailovers != h.signs.manualFailovers {
 			return method.Retryf("a manual failover of %s has begun", h.Source)
 		}
