@@ -122,10 +122,7 @@ func (c *Cluster) checkOnce(ctx context.Context, found discover.Cluster, layout 
 	}
 	if options.Search {
 		var hidden map[cluster.NodeID]int64
-		if report.Foreign, err = slotstats.Foreign(ctx, c.Client, s); err == nil {
-			hidden, err = slotstats.HiddenKeys(ctx, c.Client, s)
-		}
-		if err != nil {
+		if report.Foreign, hidden, err = slotstats.Foreign(ctx, c.Client, s); err != nil {
 			return CheckReport{}, fmt.Errorf("cannot search for multiple owners: %w", err)
 		}
 		strays = slices.DeleteFunc(strays, func(f health.Finding) bool { return f.Nodes[0].IsMaster() }) // the search reports these in more detail

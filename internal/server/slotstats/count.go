@@ -6,6 +6,7 @@ import (
 	"maps"
 	"slices"
 	"strconv"
+	"sync"
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/discover"
@@ -88,23 +89,26 @@ func Databases(node *cluster.Node) []int {
 	return node.Info.Databases()
 }
 
-// Foreign counts, on every reachable master, the keys in slots that it does not claim.
-func Foreign(ctx context.Context, client *cluster.Client, s *cluster.Snapshot) (map[cluster.NodeID]Counts, error) {
-	masters, foreign := s.LiveMasters(), map[cluster.NodeID]Counts{}
-	counts, err := list.MapAtOnce(masters, func(master *cluster.Node) (Counts, error) {
+// Foreign counts, on every reachable master, the keys in slots that it does not claim. Hidden
+// are those that show only in its total.
+func Foreign(ctx context.Context, client *cluster.Client, s *cluster.Snapshot) (foreign map[cluster.NodeID]Counts, hidden map[cluster.NodeID]int64, err error) {
+	foreign, hidden = map[cluster.NodeID]Counts{}, map[cluster.NodeID]int64{}
+	var mu sync.Mutex
+	return foreign, hidden, list.DoAtOnce(s.LiveMasters(), func(master *cluster.Node) error {
 		conn := client.Conn(master)
 		suspect := list.Filter(Databases(master), func(database int) bool { return !allKeysWithin(ctx, conn.Database(database), master.Slots) })
-		return Count(ctx, conn, suspect, cluster.AllSlots().Minus(master.Slots))
-	})
-	if err != nil {
-		return nil, err
-	}
-	for i, master := range masters {
-		if len(counts[i]) > 0 {
-			foreign[master.ID] = counts[i]
+		counts, err := Count(ctx, conn, suspect, cluster.AllSlots().Minus(master.Slots))
+		if err != nil {
+			return err
 		}
-	}
-	return foreign, nil
+		keys, err := hiddenOn(ctx, conn, master)
+		mu.Lock()
+		defer mu.Unlock()
+		if hidden[master.ID] = keys; len(counts) > 0 {
+			foreign[master.ID] = counts
+		}
+		return err
+	})
 }
 
 // allKeysWithin is a fast path for a node with few slots: if their keys add up to its total
@@ -155,18 +159,6 @@ func hiddenOn(ctx context.Context, conn cluster.Conn, master *cluster.Node) (key
 		return 0, nil
 	}
 	return keys, err
-}
-
-// HiddenKeys counts, for each reachable master that has any, the strays that show only in its total.
-func HiddenKeys(ctx context.Context, client *cluster.Client, s *cluster.Snapshot) (map[cluster.NodeID]int64, error) {
-	masters, hidden := s.LiveMasters(), map[cluster.NodeID]int64{}
-	keys, err := list.MapAtOnce(masters, func(master *cluster.Node) (int64, error) { return hiddenOn(ctx, client.Conn(master), master) })
-	for i, master := range masters {
-		if keys[i] > 0 {
-			hidden[master.ID] = keys[i]
-		}
-	}
-	return hidden, err
 }
 
 // CountForeign is [Count] for slots that a master may not own. To see hidden keys it opens and
