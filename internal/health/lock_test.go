@@ -4,6 +4,7 @@ import (
 	"testing"
 
 	"github.com/rcm-cli/rcm/internal/health"
+	"github.com/rcm-cli/rcm/internal/server/holder"
 	"github.com/rcm-cli/rcm/internal/testbed"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -33,7 +34,7 @@ func TestAMoveExplainsOnlyWhatItCanCause(t *testing.T) {
 				return cluster.NewSnapshot(v[0], v[1:]...)
 			}
 			s := snapshot(test.earlier)
-			findings := append(health.Check(s), health.Lock{Description: "a move"}.Finding())
+			findings := append(health.Check(s), health.Lock(&holder.Holder{Kind: holder.RCM}))
 			expectFindings(t, health.DuringMove(findings, s, snapshot(test.later)), test.want)
 		})
 	}

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/rcm-cli/rcm/internal/server/discover"
+	"github.com/rcm-cli/rcm/internal/server/holder"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -198,20 +199,13 @@ func Leftovers(s *cluster.Snapshot, slots cluster.SlotSet, strays []Finding) []F
 	return append(c.findings(), list.Filter(strays, func(f Finding) bool { return !f.Slots.Minus(slots).IsZero() })...)
 }
 
-// Lock is what is known of the holder of the cluster's lock.
-type Lock struct {
-	Description string
-	Node        *cluster.Node // on which it subscribes
-	Foreign     bool
-}
-
-// Finding reports the lock.
-func (l Lock) Finding() Finding {
-	f := Finding{Code: Locked, Severity: Note, Message: l.Description}
+// Lock reports the holder of the cluster's lock.
+func Lock(h *holder.Holder) Finding {
+	f := Finding{Code: Locked, Severity: Note, Message: h.String()}
 	f.advise("wait; other changes exit 3 until it has ended")
-	if l.Foreign {
-		f.Code, f.Severity, f.Nodes = ForeignLock, Warning, []*cluster.Node{l.Node}
-		f.advise("changes exit 3 until it unsubscribes; find it with CLIENT LIST TYPE pubsub on %s", l.Node)
+	if h.Kind == holder.Foreign {
+		f.Code, f.Severity, f.Nodes = ForeignLock, Warning, []*cluster.Node{h.Node}
+		f.advise("changes exit 3 until it unsubscribes; find it with CLIENT LIST TYPE pubsub on %s", h.Node)
 	}
 	f.Mend = f.mend.String()
 	return f

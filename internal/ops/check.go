@@ -152,8 +152,8 @@ func (c *Cluster) checkOnce(ctx context.Context, found discover.Cluster, layout 
 	if health.ShowsMove(findings) && !first.IsMoving() && unreadable == nil { // a move may have begun since
 		report.Holder, _ = holder.Find(ctx, c.Client, s) // it has just been readable
 	}
-	if h := report.Holder; h != nil {
-		findings = append(findings, health.Lock{Description: h.String(), Node: h.Node, Foreign: h.Kind == holder.Foreign}.Finding())
+	if report.Holder != nil {
+		findings = append(findings, health.Lock(report.Holder))
 	}
 	switch report.DuringMove = !options.MoveIsFault && report.Holder.IsMoving(); {
 	case unreadable != nil:
