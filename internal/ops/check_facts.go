@@ -6,11 +6,12 @@ import (
 	"fmt"
 	"regexp"
 	"slices"
-	"strconv"
+	"strings"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/server/pipeline"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -94,14 +95,11 @@ func readDefaultUser(facts *health.Facts, replies cluster.Replies) {
 	facts.NeedsPassword = !slices.Contains(flags, "on") || !slices.Contains(flags, "nopass")
 }
 
-var commandCalls = regexp.MustCompile(`cmdstat_(\S+):calls=(\d+)(?:.*failed_calls=(\d+))?`)
-
 func readCalls(facts *health.Facts, replies cluster.Replies) {
 	facts.Calls = map[string]int64{}
-	for _, match := range commandCalls.FindAllStringSubmatch(replies[0].Text(), -1) {
-		calls, _ := strconv.ParseInt(match[2], 10, 64)
-		failed, _ := strconv.ParseInt(match[3], 10, 64) // not every server counts them
-		facts.Calls[match[1]] = calls - failed
+	stats := pipeline.Info(replies...)
+	for field := range stats {
+		facts.Calls[strings.TrimPrefix(field, "cmdstat_")] = stats.IntPart(field, "calls") - stats.IntPart(field, "failed_calls")
 	}
 }
 
