@@ -13,15 +13,8 @@ import (
 // problemSlots are those that are uncovered, claimed twice, disputed, open, or on an unreachable master.
 func problemSlots(s *cluster.Snapshot) cluster.SlotSet {
 	uncovered, contested := health.Coverage(s)
-	slots := uncovered.Union(contested).Union(health.Disputed(s))
-	for _, master := range s.Masters() {
-		if master.Reachable() {
-			slots = slots.Union(master.View.Open())
-		} else {
-			slots = slots.Union(master.Slots)
-		}
-	}
-	return slots
+	unserved := slotsOf(list.Filter(s.Masters(), isUnreachable))
+	return uncovered.Union(contested).Union(health.Disputed(s)).Union(health.Open(s)).Union(unserved)
 }
 
 type slotFacts struct {
