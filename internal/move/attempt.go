@@ -30,8 +30,7 @@ const (
 type attempt struct {
 	*run
 	work
-	targets map[cluster.NodeID]*intake
-	halted  atomic.Bool
+	halted atomic.Bool
 }
 
 // leg is a route of an attempt. Its slots are those that have yet to move.
@@ -42,7 +41,7 @@ type leg struct {
 }
 
 func (r *run) attempt(ctx context.Context, next work) error {
-	a := &attempt{run: r, work: next, targets: map[cluster.NodeID]*intake{}}
+	a := &attempt{run: r, work: next}
 	legs, err := a.prepare(ctx)
 	for _, l := range legs {
 		if l.carrier != nil {
@@ -60,7 +59,7 @@ func (r *run) attempt(ctx context.Context, next work) error {
 		return err
 	}
 	for _, routes := range byTarget {
-		a.targets[routes[0].target.ID] = newIntake(r.mover.client, r.snapshot, routes[0].target.Node, routes[0].to.mayEvict)
+		routes[0].to.intake = newIntake(r.mover.client, r.snapshot, routes[0].target.Node, routes[0].to.mayEvict)
 	}
 	bySource := list.GroupBy(legs, func(l *leg) cluster.NodeID { return l.source.ID })
 	failures := make([]error, len(bySource))
@@ -212,7 +211,7 @@ func (a *attempt) nextWindow(ctx context.Context, route route, limits method.Lim
 	fits := func(keys int64) bool { return keys <= limits.Keys && keys*average <= limits.Bytes }
 	next.route = route.with(first.Union(lowestThatFit(route.slots.Lowest(limits.Slots), a.counts, fits)))
 
-	measure := uneven || a.mover.options.BytesPerSecond > 0 || isTight(a.targets[route.target.ID].lastRoom.Load(), route.source)
+	measure := uneven || a.mover.options.BytesPerSecond > 0 || isTight(route.to.intake.lastRoom.Load(), route.source)
 	counts := slotstats.Within(a.counts, next.slots)
 	if measure { // clients have written since the check
 		if counts, err = slotstats.Count(ctx, route.source.Conn, slotstats.Databases(route.source.Node), next.slots); err != nil {
@@ -255,7 +254,7 @@ func (a *attempt) moveWhenAdmitted(ctx context.Context, l *leg, next window) (cl
 	} else if !a.isOpen(next.slots) {
 		return next.slots, a.unlessInterrupted(err)
 	}
-	next, release, err := a.targets[l.target.ID].reserve(ctx, next)
+	next, release, err := l.to.intake.reserve(ctx, next)
 	if err != nil {
 		return next.slots, err
 	}
@@ -281,9 +280,9 @@ func (a *attempt) moveWhenAdmitted(ctx context.Context, l *leg, next window) (cl
 }
 
 func (a *attempt) moveAndVerify(ctx context.Context, l *leg, w method.Window) error {
-	if target := a.targets[l.target.ID]; l.carrier.Limits().Exclusive {
-		target.exclusive.Lock()
-		defer target.exclusive.Unlock()
+	if l.carrier.Limits().Exclusive {
+		l.to.intake.exclusive.Lock()
+		defer l.to.intake.exclusive.Unlock()
 	}
 	l.from.sent.Close(a.ledger.read().closed)
 	moved, err := l.carrier.Move(ctx, w)

@@ -169,6 +169,7 @@ type shard struct {
 	received   *arrival.Received
 	mayEvict   bool
 	replicas   *replicas.Watch
+	intake     *intake             // of the present attempt
 	manifests  []*arrival.Manifest // of the present phase
 	checkedRun string              // the run ID of the last master on which their keys were found
 }

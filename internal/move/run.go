@@ -53,10 +53,8 @@ type run struct {
 	interrupt    context.Context
 	lags         int // snapshots in which a view was out of date
 	unheardSince map[cluster.NodeID]time.Time
-
-	// Under the job's lock.
-	counted cluster.SlotSet
-	found   slotstats.Counts // in those slots, on the targets
+	// found has the keys on the target, even 0, of each slot that was checked. It is under the job's lock.
+	found slotstats.Counts
 }
 
 // Run moves the slots, and returns when every reachable node shows the outcome and the keys

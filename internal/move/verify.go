@@ -125,15 +125,15 @@ func (r *run) checkArrival(ctx context.Context, target endpoint.Endpoint, slots 
 	for slot := range slots.All() {
 		r.found[slot] = found.Counts[slot]
 	}
-	r.counted = r.counted.Union(slots)
 	return err
 }
 
 // countRest counts the keys in the slots that a failed run has closed and not checked. For a
 // target that does not answer, it takes the source's count.
 func (r *run) countRest(ctx context.Context, before *cluster.Snapshot) {
+	unchecked := r.ledger.read().closed.Minus(slotstats.Slots(r.found))
 	for _, move := range r.plan.all() {
-		slots := move.Slots.Intersect(r.ledger.read().closed).Minus(r.counted)
+		slots := move.Slots.Intersect(unchecked)
 		counts := slotstats.Within(r.counts, slots)
 		if target := r.snapshot.Node(r.shards[move.To].master); !slots.IsZero() && target != nil && target.Reachable() {
 			if found, err := slotstats.Count(ctx, r.mover.client.Conn(target), slotstats.Databases(before.Node(move.From)), slots); err == nil {
