@@ -95,7 +95,6 @@ func (s *store) run(ctx context.Context, slots []cluster.Slot, commands []cluste
 	return replies, all[2:]
 }
 
-// Run implements [copier.Target].
 func (s *store) Run(ctx context.Context, _ int, key string, commands ...cluster.Command) cluster.Replies {
 	bytes := list.Sum(commands, func(command cluster.Command) int {
 		return list.Sum(command, func(word string) int { return len(word) })
@@ -121,7 +120,6 @@ func emptyDump() string {
 	return string(append(body, footer[:]...))
 }
 
-// Dial implements [copier.Target].
 func (s *store) Dial(ctx context.Context, m *target.Master, _ int) (*wire.Conn, error) {
 	conn, err := wire.DialKeptAlive(ctx, m.Conn, s.timeout)
 	if err == nil {
@@ -132,16 +130,13 @@ func (s *store) Dial(ctx context.Context, m *target.Master, _ int) (*wire.Conn, 
 	return conn, err
 }
 
-// Owner implements [copier.Target].
 func (s *store) Owner(string) *target.Master { return s.master }
 
-// Reach implements [copier.Target].
 func (s *store) Reach(_ context.Context, _ string, try func(m *target.Master, asking bool) error) error {
 	return try(s.master, false)
 }
 
-// Pace implements [copier.Target].
 func (s *store) Pace(ctx context.Context) error { return s.pace(ctx, 0) }
 
-// AdmitDeletion implements [copier.Target]. Only the switch deletes keys on the source.
+// AdmitDeletion refuses, since only the switch deletes keys on the source.
 func (*store) AdmitDeletion(context.Context, *target.Master) error { return errors.ErrUnsupported }
