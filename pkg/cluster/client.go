@@ -126,12 +126,7 @@ func (c *Client) Conn(node *Node) Conn {
 }
 
 // Dial returns a handle for whatever server answers at an address.
-func (c *Client) Dial(address Address) Conn {
-	return Conn{client: c, name: address, timeout: c.options.Timeout, connKey: connKey{
-		dial:       c.mapped(address),
-		serverName: c.serverName(address.Host),
-	}}
-}
+func (c *Client) Dial(address Address) Conn { return c.Conn(&Node{Member: Member{Address: address}}) }
 
 func (c *Client) serverName(host string) string {
 	if c.options.TLS == nil {
@@ -229,13 +224,8 @@ func (c Conn) exchange(ctx context.Context, commands []Command) (Replies, *link)
 	}
 	start := time.Now()
 	replies, link := c.send(ctx, commands)
-	names, failures := make([]string, len(commands)), 0
-	for i, command := range commands {
-		if names[i] = command.tracedName(); replies[i].Err != nil {
-			failures++
-		}
-	}
-	tracer.RoundTrip(c.name.String(), start, names, failures)
+	failed := list.Filter(replies, func(reply Reply) bool { return reply.Err != nil })
+	tracer.RoundTrip(c.name.String(), start, list.Map(commands, Command.name), len(failed))
 	return replies, link
 }
 
@@ -261,11 +251,7 @@ func (c Conn) send(ctx context.Context, commands []Command) (Replies, *link) {
 		if _, unsent := errors.AsType[connectError](err); !unsent {
 			failure.Command = commands[0].name()
 		}
-		replies = make(Replies, len(commands))
-		for i := range replies {
-			replies[i].Err = failure
-		}
-		return replies, nil
+		return slices.Repeat(Replies{{Err: failure}}, len(commands)), nil
 	}
 	for i, command := range commands {
 		if err := replies[i].Err; err != nil {

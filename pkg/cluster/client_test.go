@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/server/lease"
+	"github.com/rcm-cli/rcm/internal/support/trace"
 	"github.com/rcm-cli/rcm/internal/testbed"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -117,6 +118,22 @@ func TestRepliesAndErrorsKeepArgumentsOut(t *testing.T) {
 	}
 	if _, err := newClient(t, cluster.Options{Password: "wrong"}).Inspect(t.Context(), server.Address); !errors.Is(err, cluster.ErrCredentials) {
 		t.Errorf("with a wrong password: got %v", err)
+	}
+}
+
+func TestAnErrorNamesOnlyTheCommandAmongWordsTypedAsOne(t *testing.T) {
+	t.Parallel()
+	conn := newClient(t, cluster.Options{}).Dial(testbed.Start(t, testbed.Spec{Standalone: true}).Address)
+	for want, command := range map[string]cluster.Command{
+		"AUTH":        {"auth hunter2"},
+		"ACL SETUSER": {"acl setuser app", ">hunter2"},
+		"":            {" ", "hunter2"},
+	} {
+		var traced string
+		err := conn.Do(trace.With(t.Context(), func(line string) { traced = line }), command...).Err
+		if failure, ok := errors.AsType[*cluster.CommandError](err); !ok || failure.Command != want || !strings.HasSuffix(traced, "ms "+want+" (1 failed)") {
+			t.Errorf("%q: got %v, and the trace %q", command, err, traced)
+		}
 	}
 }
 

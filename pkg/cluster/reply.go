@@ -15,23 +15,19 @@ import (
 // Command is a command's name followed by its arguments, which may be binary.
 type Command []string
 
-// name leaves out the arguments, which can hold passwords and values.
+// name leaves out the arguments, which can hold passwords and values. It goes by
+// words, since a user may have typed "AUTH secret" as one argument.
 func (c Command) name() string {
-	if len(c) == 0 {
+	if len(c) == 0 || strings.TrimSpace(c[0]) == "" {
 		return ""
 	}
-	switch name := strings.ToUpper(c[0]); name {
+	words := strings.Fields(strings.Join(c[:min(len(c), 2)], " "))
+	switch name := strings.ToUpper(words[0]); name {
 	case "ACL", "CLIENT", "CLUSTER", "CONFIG", "FUNCTION", "MEMORY", "MODULE", "OBJECT", "PUBSUB", "SENTINEL":
-		return strings.ToUpper(strings.Join(c[:min(len(c), 2)], " "))
+		return strings.ToUpper(strings.Join(words[:min(len(words), 2)], " "))
 	default:
 		return name
 	}
-}
-
-// tracedName is name for a command from a user, who may have typed "AUTH secret" as one word.
-func (c Command) tracedName() string {
-	firstWord := func(text string) string { return append(strings.Fields(text), "")[0] }
-	return Command(list.Map(c[:min(len(c), 2)], firstWord)).name()
 }
 
 // Reply is a node's answer to one command, or the failure to get one. The
