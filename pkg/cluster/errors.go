@@ -132,12 +132,8 @@ func (c Conn) diagnose(ctx context.Context, err error) error {
 	switch {
 	case Refused(err, clusterDisabled):
 		cause = ErrStandalone
-	case refusedLogin(err): // with the reason, if the credentials could not be renewed
-		unsent, _ := errors.AsType[connectError](err)
-		cause = fmt.Errorf("%w: %w", ErrCredentials, unsent.error)
 	case Refused(err, loginRefused...), Refused(err, "without any password configured", "no password is set"):
-		refusal, _ := errors.AsType[Refusal](err)
-		cause = fmt.Errorf("%w: %w", ErrCredentials, refusal)
+		cause = fmt.Errorf("%w: %w", ErrCredentials, errors.Unwrap(err)) // with the reason, if the credentials could not be renewed
 	case Unavailable(err) && c.isSentinel(ctx):
 		cause = ErrSentinel
 	case usesTLS && (plainAnswer || (isTimeout(err) || isHangUp(err)) && c.answersInPlain(ctx)):
