@@ -15,6 +15,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/cli/profile"
 	"github.com/rcm-cli/rcm/internal/cli/usage"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/internal/support/shell"
 	"github.com/rcm-cli/rcm/internal/support/textfile"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -158,13 +159,10 @@ type passwordSource struct {
 
 	mu       sync.Mutex
 	password string
-	latest   *commandRun
-}
 
-type commandRun struct {
-	done  chan struct{}
-	ended time.Time // zero while it runs
-	err   error
+	running sync.Mutex // held during a run, and guards how the latest one ended
+	ended   time.Time
+	err     error
 }
 
 func newPasswordSource(ctx context.Context, name, line, dir string) *passwordSource {
@@ -182,27 +180,18 @@ func (c *passwordSource) current() string {
 // renew runs the command, unless a run is under way or has ended after since. So
 // nodes that refuse the same password share one run. A failed run keeps the old password.
 func (c *passwordSource) renew(ctx context.Context, since time.Time) error {
-	c.mu.Lock()
-	if c.latest == nil || !c.latest.ended.IsZero() && !c.latest.ended.After(since) {
-		c.latest = &commandRun{done: make(chan struct{})}
-		go c.run(c.latest)
-	}
-	run := c.latest
-	c.mu.Unlock()
-	select {
-	case <-run.done:
-		return run.err
-	case <-ctx.Done():
-		return context.Cause(ctx)
-	}
-}
-
-func (c *passwordSource) run(run *commandRun) {
-	defer close(run.done)
-	password, err := c.read()
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.password, run.ended, run.err = cmp.Or(password, c.password), time.Now(), err
+	_, err := poll.Read(ctx, func() (none struct{}, _ error) {
+		c.running.Lock()
+		defer c.running.Unlock()
+		if !c.ended.After(since) {
+			password, err := c.read()
+			c.mu.Lock()
+			defer c.mu.Unlock()
+			c.password, c.ended, c.err = cmp.Or(password, c.password), time.Now(), err
+		}
+		return none, c.err
+	})
+	return err
 }
 
 func (c *passwordSource) read() (string, error) {
@@ -225,12 +214,9 @@ func (c *passwordSource) read() (string, error) {
 	return password, nil
 }
 
+// close stops a run that is under way, and waits for it. No later one can start.
 func (c *passwordSource) close() {
 	c.end()
-	c.mu.Lock()
-	run := c.latest
-	c.mu.Unlock()
-	if run != nil {
-		<-run.done
-	}
+	c.running.Lock()
+	defer c.running.Unlock()
 }
