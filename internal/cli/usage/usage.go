@@ -9,7 +9,6 @@ import (
 	"fmt"
 	"io"
 	"slices"
-	"strconv"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -172,14 +171,11 @@ func ExplainFlagError(cmd *cobra.Command, err error) error {
 		}
 	}
 	if invalid, ok := errors.AsType[*pflag.InvalidValueError](err); ok {
-		name, cause := invalid.GetFlag().Name, invalid.Unwrap()
-		if invalid.GetFlag().Value.Type() == "bool" { // such as --askpass=SECRET
-			return Errorf("--%s takes no value but true or false", name)
+		flag := invalid.GetFlag()
+		if flag.Value.Type() == "bool" { // such as --askpass=SECRET
+			return Errorf("--%s takes no value but true or false", flag.Name)
 		}
-		if syntax, ok := errors.AsType[*strconv.NumError](cause); ok {
-			cause = syntax.Err
-		}
-		return Errorf("--%s %.60q: %w", name, invalid.GetValue(), cause)
+		return Errorf("--%s %.60q: %w", flag.Name, invalid.GetValue(), invalid.Unwrap())
 	}
 	if _, ok := errors.AsType[*pflag.InvalidSyntaxError](err); ok {
 		return Errorf("a flag is malformed; write --NAME or --NAME=VALUE, and see '%s'", help)
