@@ -178,15 +178,11 @@ func renderSlotMap(p *console.Page, owners []cluster.SlotSet) {
 	for row := range rows {
 		first := row * cellsPerRow * slotsPerCell
 		p.Write(console.Faint, fmt.Sprintf("%5d ", first))
-		for rest := cells[row*cellsPerRow:][:cellsPerRow]; len(rest) > 0; {
-			owner, run := rest[0], 1
-			for run < len(rest) && rest[run] == owner {
-				run++
-			}
-			if rest = rest[run:]; owner == unowned {
-				p.Write(console.Bad, strings.Repeat(".", run))
+		for _, owner := range cells[row*cellsPerRow:][:cellsPerRow] {
+			if owner == unowned {
+				p.Write(console.Bad, ".")
 			} else {
-				p.Write(colours[owner%len(colours)], strings.Repeat(ownerMark(owner), run))
+				p.Write(colours[owner%len(colours)], ownerMark(owner))
 			}
 		}
 		p.Styledf(console.Faint, " %d", first+cellsPerRow*slotsPerCell-1)
