@@ -20,20 +20,17 @@ func (f *File) With(p Profile) (*File, error) {
 		return nil, err
 	}
 	want := slices.Clone(f.Profiles)
-	start, indent, old := f.end(f.list), f.list.key.Column+1, entry{}
+	start, indent := f.end(f.list), f.list.key.Column+1
 	if len(f.entries) > 0 {
 		indent = f.entries[0].key.Column - 1
 	}
-	end := start
+	end, node := start, p.node()
 	if i := f.index(p.Name); i >= 0 {
-		want[i], old = p, f.entries[i]
-		start, end = old.key.Line-1, f.end(old)
+		old := f.entries[i]
+		want[i], start, end = p, old.key.Line-1, f.end(old)
+		copyLineComments(node, &yaml.Node{Content: []*yaml.Node{old.key, old.value}})
 	} else {
 		want = append(want, p)
-	}
-	node := p.node()
-	if old.key != nil {
-		copyLineComments(node, &yaml.Node{Content: []*yaml.Node{old.key, old.value}})
 	}
 	lines, err := encode(node, indent)
 	if err != nil {

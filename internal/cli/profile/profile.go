@@ -3,6 +3,7 @@
 package profile
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -192,10 +193,8 @@ func Update(ctx context.Context, path string, edit func(*File) (*File, error)) e
 	lock := flock.New(target + ".lock")
 	ctx, cancel := context.WithTimeoutCause(ctx, lockTimeout, fmt.Errorf("another process has held %s for %v", lock.Path(), lockTimeout))
 	defer cancel()
-	if _, err := lock.TryLockContext(ctx, 10*time.Millisecond); ctx.Err() != nil && err != nil {
-		return context.Cause(ctx)
-	} else if err != nil {
-		return err
+	if _, err := lock.TryLockContext(ctx, 10*time.Millisecond); err != nil {
+		return cmp.Or(context.Cause(ctx), err)
 	}
 	defer lock.Close()
 
