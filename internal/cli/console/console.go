@@ -133,10 +133,8 @@ func (c *Console) Result(view View) {
 
 // Show prints a view that has no place in the JSON document.
 func (c *Console) Show(view View) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
 	if !c.JSON && !c.replanning.Load() {
-		c.emit(c.stdout, c.render(c.stdout, view))
+		c.say(c.emit, c.stdout, view)
 	}
 }
 

@@ -11,6 +11,7 @@ import (
 	"github.com/dustin/go-humanize"
 	"github.com/dustin/go-humanize/english"
 
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -51,13 +52,9 @@ func Ranges(slots cluster.SlotSet) string {
 // List returns "a, b and c", and counts the items after the first few.
 func List[Item any](items []Item) string {
 	const shown = 3
-	var words []string
-	for i, item := range items {
-		if i == shown && len(items) > shown+1 {
-			words = append(words, fmt.Sprintf("%d more", len(items)-shown))
-			break
-		}
-		words = append(words, fmt.Sprint(item))
+	words := list.Map(items[:min(len(items), shown+1)], func(item Item) string { return fmt.Sprint(item) })
+	if len(items) > len(words) {
+		words[shown] = fmt.Sprintf("%d more", len(items)-shown)
 	}
 	return english.WordSeries(words, "and")
 }

@@ -10,7 +10,6 @@ import (
 	"os"
 	"strings"
 	"unicode"
-	"unicode/utf8"
 
 	"go.yaml.in/yaml/v3"
 	utf "golang.org/x/text/encoding/unicode"
@@ -59,15 +58,12 @@ func Decode(raw []byte) ([]byte, error) {
 	if err != nil {
 		return raw, err
 	}
-	if before, _, found := bytes.Cut(text, []byte{0}); found {
+	nul := []byte{0}
+	if before, _, found := bytes.Cut(text, nul); found {
 		return text, fmt.Errorf("line %d has a NUL byte, as binary data and UTF-16 without a byte order mark do; save it as UTF-8 text", lineAfter(before))
 	}
-	number := 0
-	for line := range bytes.Lines(text) {
-		number++
-		if !utf8.Valid(line) {
-			return text, fmt.Errorf("line %d is not UTF-8, but perhaps Windows-1252 or another code page; save it as UTF-8 text", number)
-		}
+	if before, _, found := bytes.Cut(bytes.ToValidUTF8(text, nul), nul); found {
+		return text, fmt.Errorf("line %d is not UTF-8, but perhaps Windows-1252 or another code page; save it as UTF-8 text", lineAfter(before))
 	}
 	return text, nil
 }
