@@ -31,7 +31,7 @@ linters:
           files: ["!$test", "!**/internal/{cli,testbed}/**", "!**/cmd/**"]
           deny: [{ pkg: github.com/rcm-cli/rcm/internal/cli, desc: imports point down }]
         ops:
-          files: ["!$test", "!**/internal/{cli,ops,testbed}/**"]
+          files: ["!$test", "!**/internal/{cli,ops,testbed}/**", "!**/pkg/apply/**"]
           deny: [{ pkg: github.com/rcm-cli/rcm/internal/ops, desc: imports point down }]
         repair:
           files: ["!$test", "!**/internal/{cli,ops,repair,testbed}/**"]
@@ -40,7 +40,7 @@ linters:
           files: ["!$test", "!**/internal/{cli,ops,repair,inspect,testbed}/**"]
           deny: [{ pkg: github.com/rcm-cli/rcm/internal/inspect, desc: imports point down }]
         nodes:
-          files: ["!$test", "!**/internal/{cli,ops,repair,inspect,nodes,testbed}/**"]
+          files: ["!$test", "!**/internal/{cli,ops,repair,inspect,nodes,testbed}/**", "!**/pkg/apply/**"]
           deny: [{ pkg: github.com/rcm-cli/rcm/internal/nodes, desc: imports point down }]
         planners:
           files: ["**/internal/{move,transfer,health,placement,server,support}/**", "**/pkg/cluster/**", "!$test"]
@@ -54,13 +54,13 @@ linters:
           files: ["!$test", "!**/internal/{cli,ops,repair,inspect,nodes,move,transfer,testbed}/**", "!**/pkg/{load,rebalance,reshard}/**"]
           deny: [{ pkg: github.com/rcm-cli/rcm/internal/transfer, desc: imports point down }]
         health:
-          files: ["!$test", "!**/internal/{cli,ops,repair,inspect,nodes,move,transfer,health,testbed}/**", "!**/pkg/{load,rebalance,reshard,health}/**"]
+          files: ["!$test", "!**/internal/{cli,ops,repair,inspect,nodes,move,transfer,health,testbed}/**", "!**/pkg/{apply,load,rebalance,reshard,health}/**"]
           deny: [{ pkg: github.com/rcm-cli/rcm/internal/health, desc: imports point down }]
         placement:
-          files: ["!$test", "!**/internal/{cli,ops,repair,inspect,nodes,move,transfer,health,placement,testbed}/**", "!**/pkg/{load,rebalance,reshard,health}/**"]
+          files: ["!$test", "!**/internal/{cli,ops,repair,inspect,nodes,move,transfer,health,placement,testbed}/**", "!**/pkg/{apply,load,rebalance,reshard,health}/**"]
           deny: [{ pkg: github.com/rcm-cli/rcm/internal/placement, desc: imports point down }]
         server:
-          files: ["!$test", "!**/internal/{cli,ops,repair,inspect,nodes,move,transfer,health,placement,server,testbed}/**", "!**/pkg/{load,rebalance,reshard,health}/**"]
+          files: ["!$test", "!**/internal/{cli,ops,repair,inspect,nodes,move,transfer,health,placement,server,testbed}/**", "!**/pkg/{apply,load,rebalance,reshard,health}/**"]
           deny: [{ pkg: github.com/rcm-cli/rcm/internal/server, desc: imports point down }]
           list-mode: lax
           allow: [github.com/rcm-cli/rcm/internal/server/lease] # the lock of pkg/cluster

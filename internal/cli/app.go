@@ -5,6 +5,7 @@
 //   - app.go runs a command line, handles signals, opens the cluster, and maps errors to exit codes
 //   - root.go has the tree of commands, with its version and its completions
 //   - change.go is the one way in which a plan is shown, asked about and run
+//   - reviewed.go reads the file of --plan
 //   - flags.go has the flags that several commands take
 package cli
 
@@ -49,6 +50,7 @@ type app struct {
 	command  *cobra.Command    // once its flags are parsed
 	classic  *classic.Spelling // nil in the plain spelling
 	source   *importSource     // nil until an import opens its source
+	reviewed *reviewedPlan     // nil without --plan
 	reporter view.Reporter
 }
 
@@ -151,10 +153,17 @@ func addrArguments(cmd *cobra.Command, args []string) []string {
 	names := usage.ArgumentNames(cmd)
 	if at := slices.Index(names, "ADDR"); at >= 0 && at < len(args) {
 		return args[at : at+1]
-	} else if slices.Contains(names, "ADDR...") {
+	} else if via := cmd.Flag("via"); via != nil && via.Changed { // it may have the login, or name the profile
+		return append(slices.Clip(args), via.Value.String())
+	} else if slices.Contains(names, "ADDR...") || slices.Contains(names, "SERVER...") {
 		return args
 	}
 	return nil
+}
+
+func (a *app) addressesIn(args ...string) ([]cluster.Address, error) {
+	target, err := a.connection.Target(args...)
+	return target.Addresses, err
 }
 
 func (a *app) newCluster(options cluster.Options, addresses []cluster.Address) *ops.Cluster {
@@ -261,6 +270,8 @@ func (a *app) outcome(err error) (code int, failure *console.Failure) {
 		failure.Code, failure.Risks = "risk", console.RisksOf(risky.Risks, nil)
 	case errors.Is(err, console.ErrDeclined), errors.Is(err, console.ErrNoAnswer):
 		failure.Code = "declined"
+	case errors.Is(err, ops.ErrPlanOutdated):
+		failure.Code = "plan-outdated"
 	case errors.Is(err, cluster.ErrUnknownNode):
 		failure.Code = "unknown-node"
 	case isUnhealthy:

@@ -52,6 +52,9 @@ func (a *app) change(ctx context.Context, unlock func() (replan bool), propose f
 	a.console.BeforePrompt = func() { unlocked = unlock() || unlocked }
 	p, err := propose()
 	if err == nil {
+		err = a.reviewed.require(p.plan)
+	}
+	if err == nil {
 		err = a.approve(ctx, p)
 	}
 	if err != nil || a.console.DryRun {

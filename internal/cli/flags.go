@@ -6,14 +6,17 @@ import (
 	"strings"
 	"time"
 
+	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"github.com/rcm-cli/rcm/internal/cli/connect"
 	"github.com/rcm-cli/rcm/internal/cli/usage"
 	"github.com/rcm-cli/rcm/internal/cli/view"
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/nodes/membership"
 	"github.com/rcm-cli/rcm/internal/nodes/settings"
 	"github.com/rcm-cli/rcm/internal/ops"
+	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -79,6 +82,37 @@ func registerMove(flags *pflag.FlagSet, o *reshard.Options) {
 		flags.BoolVar(&o.AllowEviction, string(risk.Eviction), false, "let a target evict keys to make room")
 	})
 	registerRisks(flags, risk.Downtime, risk.DataLoss, risk.Unlocked)
+}
+
+// registerBalance adds the flags that say what is to be even, and how slots move.
+func registerBalance(flags *pflag.FlagSet, o *ops.RebalanceOptions) {
+	o.CPUWindow, o.Threshold = slotstats.DefaultCPUWindow, ops.DefaultThreshold
+	flags.Var(usage.Choice(&o.By, []string{"slots", "keys", "memory", "cpu"}, "", slotstats.Keys, slotstats.Memory, slotstats.CPU), "by", "even out `slots|keys|memory|cpu`")
+	flags.Var(usage.Seconds(&o.CPUWindow), "cpu-window", "for --by cpu, watch the masters for `DURATION`")
+	connect.RegisterWeights(flags, &o.Weights)
+	flags.Var(usage.Percentage(&o.Threshold), "threshold", "move nothing if all are within `PERCENT`")
+	registerPlan(flags)
+	registerMove(flags, &o.Move)
+}
+
+func (a *app) checkBalance(cmd *cobra.Command, o *ops.RebalanceOptions) error {
+	if o.By != slotstats.CPU && o.CPUWindow != slotstats.DefaultCPUWindow {
+		a.console.Warnf("--cpu-window has no effect without --by cpu")
+	}
+	if o.CPUWindow < 100*time.Millisecond || o.CPUWindow > time.Hour {
+		return usage.Errorf("--cpu-window must be from 100ms to 1h")
+	}
+	err := a.readReviewed(cmd)
+	o.Reviewed = a.reviewed.moves()
+	return err
+}
+
+func registerPlan(flags *pflag.FlagSet) {
+	flags.String("plan", "", "run the plan in `FILE`, from --dry-run --json, without asking")
+}
+
+func registerWait(flags *pflag.FlagSet, wait *time.Duration) {
+	flags.Var(usage.Seconds(wait), "wait", "wait for servers that are starting, and for another rcm")
 }
 
 func registerRoles(flags *pflag.FlagSet, roles *ops.Roles) {

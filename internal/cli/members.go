@@ -37,7 +37,7 @@ serve. Run again, it finishes a half-made cluster and leaves a whole one alone.`
 		}),
 	}
 	cmd.Flags().Var(usage.Whole(&o.Replicas), "replicas", "give each master `N` replicas")
-	cmd.Flags().Var(usage.Seconds(&o.Wait), "wait", "wait for servers that are still starting")
+	registerWait(cmd.Flags(), &o.Wait)
 	connect.RegisterZones(cmd.Flags(), &o.Zones)
 	a.limits.register(cmd.Flags())
 	return cmd
@@ -94,7 +94,7 @@ It returns when the node serves and all others know it. It is safe to repeat.`,
 	flags.BoolVar(&o.Replica, "replica", false, "add it as a replica")
 	flags.StringVar(&o.Master, "master-id", "", "the master `NODE` that it is to replicate")
 	flags.BoolVar(&o.Rebalance, "rebalance", false, "then even out the slots, to give it its share")
-	flags.Var(usage.Seconds(&o.Wait), "wait", "wait for NEW if it is still starting")
+	registerWait(flags, &o.Wait)
 	connect.RegisterWeights(flags, &o.Weights)
 	connect.RegisterZones(flags, &o.Zones)
 	registerMove(flags, &o.Move)
@@ -118,7 +118,7 @@ If clients keep calling the node, it stays as an empty member, with exit 1.`,
 			o.Node = args[1]
 			remove, err := c.PlanRemove(ctx, o)
 			if err == nil {
-				err = a.connection.CheckRemoval(c.Snapshot, remove.Node, &remove.Review)
+				err = a.connection.CheckRemoval(ctx, c.Snapshot, &remove.Review, remove.Node)
 			}
 			if err != nil {
 				return proposal{}, err
@@ -170,7 +170,7 @@ and then OLD is removed as by del-node. No slot moves. It is safe to repeat.`,
 					return view.ReplacedOf(c.Snapshot, replace.New, nil, ops.RemoveResult{}), nil
 				}}, nil
 			case replace.Old.Address != replace.New.Address:
-				err = a.connection.CheckRemoval(c.Snapshot, replace.Old, &replace.Review)
+				err = a.connection.CheckRemoval(ctx, c.Snapshot, &replace.Review, replace.Old)
 			}
 			return proposal{Review: replace.Review, plan: view.ReplacePlanOf(replace), question: "Replace this node?", run: func() (view.View, error) {
 				removal, err := replace.Run(ctx)

@@ -7,15 +7,12 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"time"
 
 	"github.com/spf13/cobra"
 
-	"github.com/rcm-cli/rcm/internal/cli/connect"
 	"github.com/rcm-cli/rcm/internal/cli/usage"
 	"github.com/rcm-cli/rcm/internal/cli/view"
 	"github.com/rcm-cli/rcm/internal/ops"
-	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -38,7 +35,10 @@ On a terminal, whatever the flags leave open is asked.`,
 			if cmd.Flags().Changed("from") && len(o.From) == 0 { // an unset shell variable must not mean all sources
 				return usage.Errorf("--from is empty; name the sources, or write --from all")
 			}
-			if o.Ask == nil && a.console.Interactive() {
+			if err := a.readReviewed(cmd); err != nil {
+				return err
+			}
+			if o.Ask == nil && a.console.Interactive() && a.reviewed == nil {
 				o.Ask = a.pickReshard
 			}
 			if slotRange != "" {
@@ -69,6 +69,7 @@ On a terminal, whatever the flags leave open is asked.`,
 	flags.StringVar(&o.To, "to", "", "give the slots to `NODE`")
 	flags.Var(usage.Positive(&o.Count), "slots", "move `N` slots")
 	flags.StringVar(&slotRange, "slot-range", "", "move the slots in `RANGES`, such as 0-99,500")
+	registerPlan(flags)
 	registerMove(flags, &o.Move)
 	return cmd
 }
@@ -161,7 +162,6 @@ func choices(masters []*cluster.Node) []string {
 
 func (a *app) newRebalanceCommand() *cobra.Command {
 	o, simulate := &a.options.Rebalance, false
-	o.CPUWindow, o.Threshold = slotstats.DefaultCPUWindow, ops.DefaultThreshold
 	cmd := &cobra.Command{
 		Use:   "rebalance ADDR",
 		Short: "Even out the masters",
@@ -176,15 +176,9 @@ Redis 8.2, with cluster-slot-stats-enabled.`,
   rcm rebalance 10.0.0.1:7000 --weight 3fa1c2d9=2 --weight 10.0.0.3:7000=0.5
   rcm rebalance 10.0.0.1:7000 --by memory --simulate
   rcm rebalance 10.0.0.1:7000 --by memory --max-slots 200 --quiet`,
-		PreRunE: func(*cobra.Command, []string) error {
+		PreRunE: func(cmd *cobra.Command, _ []string) error {
 			a.console.DryRun = a.console.DryRun || simulate
-			if o.By != slotstats.CPU && o.CPUWindow != slotstats.DefaultCPUWindow {
-				a.console.Warnf("--cpu-window has no effect without --by cpu")
-			}
-			if o.CPUWindow < 100*time.Millisecond || o.CPUWindow > time.Hour {
-				return usage.Errorf("--cpu-window must be from 100ms to 1h")
-			}
-			return nil
+			return a.checkBalance(cmd, o)
 		},
 		RunE: a.changing(func(ctx context.Context, c *ops.Cluster, _ []string) (proposal, error) {
 			rebalance, err := c.PlanRebalance(ctx, *o)
@@ -199,14 +193,11 @@ Redis 8.2, with cluster-slot-stats-enabled.`,
 		}),
 	}
 	flags := cmd.Flags()
-	flags.Var(usage.Choice(&o.By, []string{"slots", "keys", "memory", "cpu"}, "", slotstats.Keys, slotstats.Memory, slotstats.CPU), "by", "even out `slots|keys|memory|cpu`")
-	flags.Var(usage.Seconds(&o.CPUWindow), "cpu-window", "for --by cpu, watch the masters for `DURATION`")
-	connect.RegisterWeights(flags, &o.Weights)
 	flags.BoolVar(&o.UseEmptyMasters, "use-empty-masters", false, "include the masters that have no slots")
-	flags.Var(usage.Percentage(&o.Threshold), "threshold", "do nothing if all are within `PERCENT`")
+	flags.StringSliceVar(&o.Exclude, "exclude", nil, "leave the shard of `NODE` as it is")
 	flags.Var(usage.Positive(&o.MaxSlots), "max-slots", "move at most `N` slots in this run")
 	flags.BoolVar(&simulate, "simulate", false, "the same as --dry-run")
-	registerMove(flags, &o.Move)
+	registerBalance(flags, o)
 	return cmd
 }
 

@@ -62,7 +62,7 @@ rcm is changing the cluster, 130 interrupted.`,
 		a.newCallCommand(), a.newCheckCommand(), a.newInfoCommand(), a.newKeysCommand(), a.newLocateCommand(),
 		a.newSlowlogCommand(), a.newTopCommand())
 	addGroup(root, "Change nodes",
-		a.newAddNodeCommand(), a.newConfigCommand(), a.newCreateCommand(), a.newDelNodeCommand(), a.newEvacuateCommand(),
+		a.newAddNodeCommand(), a.newApplyCommand(), a.newConfigCommand(), a.newCreateCommand(), a.newDelNodeCommand(), a.newEvacuateCommand(),
 		a.newFailoverCommand(), a.newPasswordCommand(), a.newReplaceNodeCommand(), a.newRestartCommand(),
 		a.newSetTimeoutCommand(), a.newSpreadCommand())
 	addGroup(root, "Change slots", a.newFixCommand(), a.newRebalanceCommand(), a.newReshardCommand())
@@ -173,7 +173,7 @@ func (a *app) completer(name string) cobra.CompletionFunc {
 		return cobra.FixedCompletions(nil, cobra.ShellCompDirectiveDefault)
 	case "DIR":
 		return cobra.FixedCompletions(nil, cobra.ShellCompDirectiveFilterDirs)
-	case "ADDR", "ADDR...":
+	case "ADDR", "ADDR...", "SERVER...":
 		return a.profileCompleter("@", cobra.ShellCompDirectiveNoFileComp)
 	case "SOURCE":
 		return a.profileCompleter("@", cobra.ShellCompDirectiveDefault)

@@ -73,7 +73,7 @@ func HasWrongSource(s *cluster.Snapshot, replica *cluster.Node) bool {
 	if replica.Info["master_link_status"] == "up" {
 		return replica.Info["master_replid"] != master.Info["master_replid"]
 	}
-	return source.Host != entry.Address.Host // with TLS, a correct source can have another port
+	return source.Host != cmp.Or(master.BusHost, entry.Address.Host) // with TLS, a correct source can have another port
 }
 
 func (c *checker) misdirectedReplicas() {
@@ -292,7 +292,9 @@ func (c *checker) splitBrain() {
 
 func (c *checker) placement() {
 	entry := c.Zones.Node(c.Entry)
-	isElsewhere := func(n *cluster.Node) bool { return n.Address.Host != entry.Host || c.Zones.Node(n).Zone != entry.Zone }
+	isElsewhere := func(n *cluster.Node) bool {
+		return c.Zones.Node(n).Host != entry.Host || c.Zones.Node(n).Zone != entry.Zone
+	}
 	if !slices.ContainsFunc(c.Reachable(), isElsewhere) && !OnlyEntryAnswers(c.Snapshot) {
 		f := c.draft(Warning, SingleHost, "every live node is on %s; losing that host loses the cluster", entry.Host)
 		f.advise("add nodes on two more hosts, then: %s", c.command("spread"))
@@ -338,7 +340,7 @@ func (c *checker) crowdedHosts() {
 	const maxMasters = 3
 	f := c.draft(Warning, CrowdedHost, "{masters} share their host with many others; after an outage there, all would fork and resync at once")
 	f.advise("add hosts if all are this full, then: %s", c.command("spread"))
-	hostOf := func(n *cluster.Node) string { return n.Address.Host }
+	hostOf := func(n *cluster.Node) string { return cmp.Or(n.BusHost, n.Address.Host) }
 	byHost := list.GroupBy(mastersOf(c.shards, func(s shard) bool { return len(s.replicas) > 0 }), hostOf)
 	slices.SortFunc(byHost, func(a, b []*cluster.Node) int { return cmp.Compare(hostOf(a[0]), hostOf(b[0])) })
 	for _, masters := range list.Filter(byHost, func(masters []*cluster.Node) bool { return len(masters) > maxMasters }) {

@@ -154,7 +154,12 @@ func (j *Job) check(ctx context.Context) (err error) {
 	if err := list.Try(slices.Sorted(maps.Keys(j.bytesTo)), j.checkRoom); err != nil {
 		return err
 	}
+	// In the snapshot of a larger plan, a node may have a role that it is yet to be given.
+	isPlanned := func(n *cluster.Node) bool { return n.View.Own().MasterID != n.MasterID }
 	return list.DoAtOnce(j.checked, func(r route) error {
+		if slices.ContainsFunc(slices.Concat(liveShard(j.snapshot, r.source.Node), liveShard(j.snapshot, r.target.Node)), isPlanned) {
+			return nil // whether that shard takes writes shows only then
+		}
 		return j.mover.checkWritable(ctx, r, len(slotstats.Within(j.counts, r.slots.Minus(j.SlotsBy(method.Atomic)))) > 0)
 	})
 }

@@ -6,6 +6,7 @@
 //   - cluster.go observes the cluster, and locks it to keep other rcm processes out
 //   - names.go turns the nodes, zones and weights that a user has named into nodes
 //   - report.go has what callers are told: events, and the risks and warnings of a plan
+//   - apply.go makes a cluster of exactly some servers
 //   - join.go creates a cluster or adds a node, and remove.go removes or replaces one
 //   - roles.go has failover, spread, evacuation and restart
 //   - reshard.go picks the slots of a reshard or a rebalance, and move.go moves them
@@ -51,7 +52,8 @@ type Cluster struct {
 	Report func(Event)
 
 	lock          lockState
-	load          *slotstats.Load // kept, since a new measurement would give a second plan other moves
+	load          *slotstats.Load  // kept, since a new measurement would give a second plan other moves
+	heavy         *cluster.SlotSet // the same, for the slots that a rebalance passes over
 	warnedOfZones bool
 }
 
@@ -187,6 +189,13 @@ func (c *Cluster) refresh(ctx context.Context) error {
 	return err
 }
 
+// pretend plans on a cluster that does not exist yet, until the function that it returns is called.
+func (c *Cluster) pretend(forecast *cluster.Snapshot) (end func()) {
+	present := c.Snapshot
+	c.Snapshot = forecast
+	return func() { c.Snapshot = present }
+}
+
 // awaitReady starts from a recent snapshot, which may be nil.
 func (c *Cluster) awaitReady(ctx context.Context, wait nodestate.Wait, recent *cluster.Snapshot) error {
 	wait.Note = c.note
@@ -208,6 +217,8 @@ func (c *Cluster) operator() membership.Operator {
 type lockState struct {
 	// lose ends the context of [Cluster.Guard].
 	lose context.CancelCauseFunc
+	// maxWait is how long to wait while another rcm holds the lock.
+	maxWait time.Duration
 	// These are nil while the lock is not held.
 	setStatus  func(string)
 	ignoreLoss func() bool
@@ -239,24 +250,27 @@ func (c *Cluster) lockAndRefresh(ctx context.Context) error {
 	if c.DryRun {
 		return nil
 	}
-	if err := c.lockNodes(ctx, c.Snapshot); err != nil {
+	if err := c.lockNodes(ctx, func() *cluster.Snapshot { return c.Snapshot }); err != nil {
 		return err
 	}
 	return c.refresh(ctx)
 }
 
-func (c *Cluster) awaitLock(ctx context.Context) error {
+// lockNodes waits for another rcm's lock, if the command allows that.
+func (c *Cluster) lockNodes(ctx context.Context, nodes func() *cluster.Snapshot) error {
 	noted := false
-	return poll.Schedule{Interval: 100 * time.Millisecond, Timeout: c.SettleTimeout}.Retry(ctx, func(time.Duration) (bool, error) {
-		err := c.lockAndRefresh(ctx)
-		if !errors.Is(err, cluster.ErrLocked) {
+	return poll.Schedule{Interval: 100 * time.Millisecond, MaxInterval: time.Second, Timeout: c.lock.maxWait}.Retry(ctx, func(time.Duration) (bool, error) {
+		err := c.tryLock(ctx, nodes())
+		if !errors.Is(err, cluster.ErrLocked) || c.lock.maxWait == 0 {
 			return false, err
 		}
 		if !noted {
 			noted = true
-			c.note(fmt.Sprintf("Waiting for up to %v: %v.", c.SettleTimeout, err))
+			c.note(fmt.Sprintf("Waiting for up to %v: %v.", c.lock.maxWait, err))
 		}
-		_ = c.refresh(ctx) // the holder may be changing which nodes there are; a failure shows in the next attempt
+		if c.Snapshot != nil {
+			_ = c.refresh(ctx) // the holder may be changing which nodes there are; a failure shows in the next attempt
+		}
 		return true, err
 	})
 }
@@ -272,8 +286,8 @@ func (c *Cluster) Unlock() (replan bool) {
 	return l.release != nil || l.spared
 }
 
-// lockNodes does nothing if the lock is held already.
-func (c *Cluster) lockNodes(ctx context.Context, nodes *cluster.Snapshot) error {
+// tryLock does nothing if the lock is held already.
+func (c *Cluster) tryLock(ctx context.Context, nodes *cluster.Snapshot) error {
 	l := &c.lock
 	if l.release != nil {
 		return nil

@@ -1,6 +1,7 @@
 package ops
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"time"
@@ -8,9 +9,9 @@ import (
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/nodes/membership"
 	"github.com/rcm-cli/rcm/internal/nodes/settings"
-	"github.com/rcm-cli/rcm/internal/placement"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
+	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 	"github.com/rcm-cli/rcm/pkg/rebalance"
 	"github.com/rcm-cli/rcm/pkg/reshard"
@@ -19,7 +20,7 @@ import (
 // CreateOptions say how the given servers become a cluster.
 type CreateOptions struct {
 	Replicas int
-	Wait     time.Duration // for servers that are still starting
+	Wait     time.Duration // for servers that are still starting, and for the lock
 	Zones    []Zone
 
 	// AllowLockedOut only warns of a replica that lacks masterauth, and so could never sync.
@@ -35,8 +36,9 @@ type CreateOptions struct {
 // PlanCreate locks the given servers, and lays out a cluster on them.
 func (c *Cluster) PlanCreate(ctx context.Context, o CreateOptions) (*Change[membership.CreatePlan], error) {
 	if o.Replicas >= len(c.Given) {
-		return nil, optionErrorf("a master with %s takes more than %s", phrase.Count(o.Replicas, "replica"), phrase.Count(len(c.Given), "node"))
+		return nil, tooFewNodes(o.Replicas, len(c.Given))
 	}
+	c.lock.maxWait = o.Wait
 	candidates, err := c.inspectLocked(ctx, o.Wait)
 	if err == nil && o.Admit != nil {
 		err = o.Admit(ctx, candidates, o.Replicas)
@@ -61,17 +63,16 @@ func (c *Cluster) PlanCreate(ctx context.Context, o CreateOptions) (*Change[memb
 	return create, nil
 }
 
+func tooFewNodes(replicas, nodes int) error {
+	return optionErrorf("a master with %s takes more than %s", phrase.Count(replicas, "replica"), phrase.Count(nodes, "node"))
+}
+
 func reviewCreate(plan *membership.CreatePlan, anyPlacement bool) Review {
 	review, missed := Review{Risks: plan.Risks, Harmless: plan.Stage == membership.Made}, plan.Missed
-	if len(plan.Shards) < 3 {
-		review.warnf("with fewer than 3 masters, no majority is left to fail over one that dies")
-		missed = list.Filter(missed, func(r placement.Risk) bool {
-			return r.Kind != placement.HostMajority && r.Kind != placement.ZoneMajority
-		})
+	if anyPlacement {
+		missed = nil
 	}
-	if !anyPlacement {
-		review.warnOfPlacement("", missed)
-	}
+	review.warnOfLayout(len(plan.Shards), missed)
 	if plan.LockedOut != nil {
 		review.warnOfLockOut(plan.LockedOut...)
 	}
@@ -81,11 +82,11 @@ func reviewCreate(plan *membership.CreatePlan, anyPlacement bool) Review {
 // inspectLocked takes no lock if a server does not answer, since the planner then refuses.
 func (c *Cluster) inspectLocked(ctx context.Context, maxWait time.Duration) ([]membership.Candidate, error) {
 	candidates, err := c.operator().InspectServers(ctx, c.Given, maxWait)
-	views := list.Map(allAnswering(candidates), func(n *cluster.Node) *cluster.View { return n.View })
-	if err != nil || c.DryRun || views == nil {
+	nodes := allAnswering(candidates)
+	if err != nil || c.DryRun || nodes == nil {
 		return candidates, err
 	}
-	if err := c.lockNodes(ctx, cluster.NewSnapshot(views[0], views[1:]...)); err != nil {
+	if err := c.lockNodes(ctx, func() *cluster.Snapshot { return membership.SnapshotOf(nodes...) }); err != nil {
 		return nil, err
 	}
 	return c.operator().InspectServers(ctx, c.Given, 0)
@@ -101,7 +102,7 @@ func allAnswering(candidates []membership.Candidate) []*cluster.Node {
 // AddOptions say which server joins, and as what.
 type AddOptions struct {
 	Newcomer cluster.Address
-	Wait     time.Duration // for a server that is still starting
+	Wait     time.Duration // for servers that are still starting, and for the lock
 	Zones    []Zone
 
 	Replica bool
@@ -130,10 +131,17 @@ type Add struct {
 // PlanAdd plans a rebalance before the node joins, so that one question covers both, and a
 // node that could not take slots is not added.
 func (c *Cluster) PlanAdd(ctx context.Context, o AddOptions) (*Add, error) {
+	// The wait for the servers comes first, so that the lock is not held meanwhile.
+	if c.lock.maxWait = o.Wait; o.Wait > 0 {
+		_ = poll.Schedule{Interval: 100 * time.Millisecond, Timeout: o.Wait}.While(ctx, func() bool { // what is still wrong shows below
+			_, newcomerErr := c.Client.Inspect(ctx, o.Newcomer)
+			return cluster.Transient(newcomerErr) || cluster.Transient(c.refresh(ctx))
+		})
+	}
 	if err := c.observeLocked(ctx, nil); err != nil {
 		return nil, err
 	}
-	join, err := c.inspectJoin(ctx, o.Newcomer, o.Wait)
+	join, err := c.inspectJoin(ctx, o.Newcomer)
 	if err == nil && o.Admit != nil {
 		err = o.Admit(join, o.Replica)
 	}
@@ -164,23 +172,25 @@ func (c *Cluster) PlanAdd(ctx context.Context, o AddOptions) (*Add, error) {
 	return add, nil
 }
 
-func (c *Cluster) inspectJoin(ctx context.Context, address cluster.Address, maxWait time.Duration) (membership.JoinState, error) {
-	join, err := c.operator().InspectJoin(ctx, c.Snapshot, address, maxWait)
+func (c *Cluster) inspectJoin(ctx context.Context, address cluster.Address) (membership.JoinState, error) {
+	join, err := c.operator().InspectJoin(ctx, c.Snapshot, address)
 	if join.Err != nil {
 		return join, ConnectError{err}
 	}
 	return join, err
 }
 
-// newcomerWarnings says how a joining server's settings differ from the cluster's, as far as rcm may read them.
-func (c *Cluster) newcomerWarnings(ctx context.Context, node *cluster.Node) []string {
-	members := c.Snapshot.Filter(func(n *cluster.Node) bool { return n.Reachable() && n.ID != node.ID })
-	nodes := append([]*cluster.Node{node}, members...)
+// newcomerWarnings says how the settings of joining servers differ from the cluster's, as far as rcm may read them.
+func (c *Cluster) newcomerWarnings(ctx context.Context, newcomers ...*cluster.Node) []string {
+	if len(newcomers) == 0 {
+		return nil
+	}
+	members := c.Snapshot.Filter(func(n *cluster.Node) bool { return n.Reachable() && n.ID != newcomers[0].ID })
 	facts := map[cluster.NodeID]health.Facts{}
-	for _, reading := range settings.ReadAll(ctx, c.Client, nodes, health.SharedSettings()...) {
+	for _, reading := range settings.ReadAll(ctx, c.Client, slices.Concat(newcomers, members), health.SharedSettings()...) {
 		facts[reading.Node.ID] = health.Facts{Settings: reading.Values}
 	}
-	return health.NewcomerWarnings(node, members, facts)
+	return list.FlatMap(newcomers, func(node *cluster.Node) []string { return health.NewcomerWarnings(node, members, facts) })
 }
 
 func (c *Cluster) planShare(ctx context.Context, plan *membership.AddPlan, o AddOptions) (*Move, error) {
@@ -188,9 +198,7 @@ func (c *Cluster) planShare(ctx context.Context, plan *membership.AddPlan, o Add
 	if err != nil {
 		return nil, err
 	}
-	present := c.Snapshot
-	defer func() { c.Snapshot = present }()
-	c.Snapshot = plan.Joined(present)
+	defer c.pretend(membership.Forecast(c.Snapshot, cmp.Or(c.Snapshot.Node(plan.Node.ID), plan.Node)))()
 	weights, err := weightsToMove(c.Snapshot, o.Weights)
 	if err != nil {
 		return nil, err
@@ -198,7 +206,7 @@ func (c *Cluster) planShare(ctx context.Context, plan *membership.AddPlan, o Add
 	if _, given := weights[plan.Node.ID]; !given { // an empty master takes part only if it has a weight
 		weights[plan.Node.ID] = 1
 	}
-	return mover.checkBySlots(ctx, rebalance.Options{Weights: weights, Threshold: DefaultThreshold})
+	return mover.checkBySlots(ctx, rebalance.Options{Weights: weights, Threshold: DefaultThreshold}, false)
 }
 
 // Run reports whether the node has joined, even if the move then fails. moved is nil if no move began.

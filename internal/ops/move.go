@@ -14,6 +14,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/health/gate"
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/move"
+	"github.com/rcm-cli/rcm/internal/nodes/membership"
 	"github.com/rcm-cli/rcm/internal/server/holder"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/support/advice"
@@ -28,8 +29,11 @@ type slotMover struct {
 	c     *Cluster
 	mover *move.Mover
 	// allowed is what the options accept. A repair sets those that its step needs.
-	allowed  risk.Consent
-	progress MoveProgress // of the move that is running
+	allowed risk.Consent
+	// holdsRoles says that a master is kept from becoming a replica when it loses its last slot.
+	holdsRoles     bool
+	bytesPerSecond int64
+	progress       MoveProgress // of the move that is running
 	// latest is a copy for the lock's status, which another goroutine sends.
 	latest atomic.Pointer[holder.Move]
 }
@@ -39,6 +43,10 @@ type Move struct {
 	reshard.Plan
 	Job      *move.Job
 	Snapshot *cluster.Snapshot
+	Takes    time.Duration // an estimate
+	// FullSyncs are the nodes of the shards that it empties, if the servers make those replicas of a target.
+	FullSyncs []*cluster.Node
+
 	mover    *slotMover
 	review   Review
 	verdicts []gate.Verdict // one for each target
@@ -51,13 +59,14 @@ type MoveResult struct {
 	Took time.Duration
 }
 
+// AllowedBy returns the flags that the options of a move stand for.
+func AllowedBy(o reshard.Options) []risk.Flag {
+	given := map[risk.Flag]bool{risk.Eviction: o.AllowEviction, risk.BigKeys: o.AllowBigKeys, risk.Overwrite: o.Replace, risk.DataLoss: o.AllowDataLoss}
+	return list.Filter(risk.Flags(), func(flag risk.Flag) bool { return given[flag] })
+}
+
 func (c *Cluster) newMover(options reshard.Options) *slotMover {
-	m := &slotMover{c: c}
-	for flag, given := range map[risk.Flag]bool{risk.Eviction: options.AllowEviction, risk.BigKeys: options.AllowBigKeys, risk.Overwrite: options.Replace} {
-		if given {
-			m.allowed.Flags = append(m.allowed.Flags, flag)
-		}
-	}
+	m := &slotMover{c: c, allowed: risk.Consent{Flags: AllowedBy(options)}, bytesPerSecond: options.BytesPerSecond}
 	options.Report = m.report
 	m.mover = move.NewMover(c.Client, options)
 	return m
@@ -89,7 +98,7 @@ func (m *slotMover) check(ctx context.Context, plan reshard.Plan) (*Move, error)
 	if err != nil {
 		return nil, err
 	}
-	verdicts, err := m.c.gateTargets(ctx, s, plan)
+	verdicts, facts, err := m.c.gateTargets(ctx, s, plan)
 	if err != nil {
 		return nil, err
 	}
@@ -98,7 +107,34 @@ func (m *slotMover) check(ctx context.Context, plan reshard.Plan) (*Move, error)
 		review.Risks = append(review.Risks, verdict.Risks...)
 		review.warnOfCopies(verdict.Copies)
 	}
-	return &Move{plan, job, s, m, review, verdicts}, nil
+	return &Move{plan, job, s, m.estimate(ctx, plan, job), m.fullSyncs(plan, facts), m, review, verdicts}, nil
+}
+
+// estimate goes by the benchmark's figures, and by the round trip to the first source.
+func (m *slotMover) estimate(ctx context.Context, plan reshard.Plan, job *move.Job) time.Duration {
+	const perSlot, perKey, bytesPerSecond, keysPerRoundTrip, otherRoundTrips = 20 * time.Microsecond, 6 * time.Microsecond, 200e6, 150, 50
+	if plan.Len() == 0 {
+		return 0
+	}
+	conn, roundTrip := m.c.Client.Conn(m.c.Snapshot.Node(slices.Concat(plan.Unfinished, plan.Moves)[0].From)), time.Hour
+	for range 3 { // the quickest has not waited behind other clients
+		start := time.Now()
+		conn.Do(ctx, "CLUSTER", "MYID")
+		roundTrip = min(roundTrip, time.Since(start))
+	}
+	sending := time.Duration(float64(job.Bytes) / min(bytesPerSecond, cmp.Or(float64(m.bytesPerSecond), bytesPerSecond)) * float64(time.Second))
+	return sending + time.Duration(plan.Len())*perSlot + time.Duration(job.Keys)*perKey + time.Duration(otherRoundTrips+job.Keys/keysPerRoundTrip)*roundTrip
+}
+
+func (m *slotMover) fullSyncs(plan reshard.Plan, facts gate.Facts) []*cluster.Node {
+	s := m.c.Snapshot
+	outcome := plan.Outcome(s)
+	return s.Filter(func(n *cluster.Node) bool {
+		master := cmp.Or(s.Node(n.MasterID), n)
+		settings := facts[master.ID].Settings
+		stays := settings[gate.AllowMigration] == "no" || m.holdsRoles && membership.HoldsRoles(settings)
+		return n.Reachable() && !master.Slots.IsZero() && outcome[master.ID].IsZero() && !stays
+	})
 }
 
 // replicaRisks returns the risks of targets whose replicas are not linked. It first gives those time
@@ -185,47 +221,54 @@ func (m *Move) Run(ctx context.Context) (*MoveResult, error) {
 	return &MoveResult{result, m, time.Since(start)}, err
 }
 
-// recheckAndRun is for a move that is part of a larger plan, whose earlier steps have changed the
-// cluster. The result is nil if the move does not begin.
-func (m *Move) recheckAndRun(ctx context.Context) (*MoveResult, error) {
-	if !m.HasSlots() {
-		return nil, nil
-	}
+// runLater is for a move that is part of a larger plan, whose earlier steps have changed the cluster.
+// update gives each move its present masters. The result is nil if the move does not begin.
+func (m *Move) runLater(ctx context.Context, update func(reshard.Move) reshard.Move) (*MoveResult, error) {
 	if err := inTurn(ctx, m.mover.c.refresh, m.mover.prepare); err != nil {
 		return nil, err
 	}
-	checked, err := m.mover.check(ctx, m.Plan)
+	checked, err := m.mover.check(ctx, reshard.Plan{Unfinished: list.Map(m.Unfinished, update), Moves: list.Map(m.Moves, update)})
 	if err == nil {
 		err = checked.requireConsent()
 	}
 	if err != nil {
 		return nil, err
 	}
-	m.mover.c.note(fmt.Sprintf("Moving %s.", phrase.Count(m.Len(), "slot")))
+	if m.HasSlots() {
+		m.mover.c.note(fmt.Sprintf("Moving %s.", phrase.Count(m.Len(), "slot")))
+	}
 	return checked.Run(ctx)
+}
+
+// recheckAndRun is [Move.runLater] for a move that may be nil, and whose masters stay the same.
+func (m *Move) recheckAndRun(ctx context.Context) (*MoveResult, error) {
+	if !m.HasSlots() {
+		return nil, nil
+	}
+	return m.runLater(ctx, func(move reshard.Move) reshard.Move { return move })
 }
 
 // gateTargets asks whether the clients of the slots that move can use their new shards. It ignores
 // open slots, which are finished in any case.
-func (c *Cluster) gateTargets(ctx context.Context, s *cluster.Snapshot, plan reshard.Plan) (verdicts []gate.Verdict, err error) {
+func (c *Cluster) gateTargets(ctx context.Context, s *cluster.Snapshot, plan reshard.Plan) (verdicts []gate.Verdict, facts gate.Facts, err error) {
 	sources, isSource := map[cluster.NodeID][]*cluster.Node{}, map[cluster.NodeID]bool{}
 	for _, move := range plan.Moves {
 		sources[move.To], isSource[move.From] = append(sources[move.To], s.Node(move.From)), true
 	}
-	facts, err := c.operator().ReadFacts(ctx, s.Filter(func(n *cluster.Node) bool {
+	facts, err = c.operator().ReadFacts(ctx, s.Filter(func(n *cluster.Node) bool {
 		return isSource[n.ID] || sources[n.ID] != nil || sources[n.MasterID] != nil
 	})...)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	for _, target := range s.Filter(func(n *cluster.Node) bool { return sources[n.ID] != nil }) {
 		verdict, err := gate.TakeSlots(s, target, sources[target.ID], facts)
 		if err != nil {
-			return nil, err
+			return nil, nil, err
 		}
 		verdicts = append(verdicts, verdict)
 	}
-	return verdicts, nil
+	return verdicts, facts, nil
 }
 
 // explainRefusal adds to a failed check what to do, and what clients see meanwhile.

@@ -23,12 +23,25 @@ type NameError struct {
 
 func (e NameError) Unwrap() error { return e.error }
 
+// find also takes a host name that resolves to a node's IP, as the commands that join nodes do.
 func find(s *cluster.Snapshot, name string) (*cluster.Node, error) {
 	node, err := s.Find(name)
-	if err != nil {
-		return nil, NameError{err, name}
+	if err == nil {
+		return node, nil
 	}
-	return node, nil
+	// A bare word is more likely a mistyped ID, so only a name with a dot or a port is looked up.
+	address, malformed := cluster.ParseAddress(name)
+	if malformed != nil && strings.Contains(name, ".") && !strings.ContainsAny(name, ":@/") {
+		address.Host = name
+	}
+	matches := list.Map(Place(address).Nodes(context.Background(), s.Nodes), s.Node)
+	if live := list.Filter(matches, (*cluster.Node).Reachable); len(live) == 1 && address.Port != 0 { // a replaced node has left a dead entry there
+		matches = live
+	}
+	if len(matches) == 1 {
+		return matches[0], nil
+	}
+	return nil, NameError{err, name}
 }
 
 // FindMaster returns the master that a user has named.
@@ -119,8 +132,11 @@ type Place cluster.Address
 
 func (p Place) String() string { return strings.TrimSuffix(cluster.Address(p).String(), ":0") }
 
-// nodes returns those at the place. It resolves a host name only if no node announces that name.
-func (p Place) nodes(ctx context.Context, nodes []*cluster.Node) []cluster.NodeID {
+// Nodes returns those at the place. It resolves a host name only if no node announces that name.
+func (p Place) Nodes(ctx context.Context, nodes []*cluster.Node) []cluster.NodeID {
+	if p.Host == "" {
+		return nil
+	}
 	if matches := p.match(nodes, p.Host); matches != nil {
 		return matches
 	}
@@ -133,7 +149,7 @@ func (p Place) nodes(ctx context.Context, nodes []*cluster.Node) []cluster.NodeI
 func (p Place) match(nodes []*cluster.Node, hosts ...string) (ids []cluster.NodeID) {
 	for _, node := range nodes {
 		if (p.Port == 0 || p.Port == node.Address.Port) && slices.ContainsFunc(hosts, func(host string) bool {
-			return strings.EqualFold(host, node.Hostname) || node.Address.Compare(cluster.Address{Host: host, Port: node.Address.Port}) == 0
+			return strings.EqualFold(host, node.Hostname) || host == node.BusHost || node.Address.Compare(cluster.Address{Host: host, Port: node.Address.Port}) == 0
 		}) {
 			ids = append(ids, node.ID)
 		}
@@ -159,7 +175,7 @@ func (c *Cluster) zonesOf(ctx context.Context, given []Zone, nodes []*cluster.No
 	entries := slices.SortedStableFunc(slices.Values(given), func(a, b Zone) int { return a.rank() - b.rank() })
 	zones := placement.Zones{}
 	var stale []Zone
-	for i, matches := range cluster.AskAll(entries, func(z Zone) []cluster.NodeID { return z.Place.nodes(ctx, nodes) }) {
+	for i, matches := range cluster.AskAll(entries, func(z Zone) []cluster.NodeID { return z.Place.Nodes(ctx, nodes) }) {
 		for _, id := range matches {
 			zones[id] = entries[i].Name
 		}
@@ -223,10 +239,9 @@ func (c *Cluster) nodesAtSite(ctx context.Context, site Site, zones placement.Zo
 		return []cluster.NodeID{node.ID}, nil
 	case len(c.Given) == 1 && Place(c.Given[0]) == place: // in a pod, 127.0.0.1 reaches a node that announces another address
 		return []cluster.NodeID{s.Entry.ID}, nil
-	case place.Host != "":
-		if resolved := place.nodes(ctx, s.Nodes); resolved != nil {
-			return resolved, nil
-		}
+	}
+	if resolved := place.Nodes(ctx, s.Nodes); resolved != nil {
+		return resolved, nil
 	}
 	if place.Port == 0 {
 		err = fmt.Errorf("no host or zone has that name, and %w", err)

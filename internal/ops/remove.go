@@ -140,7 +140,7 @@ func (c *Cluster) PlanReplace(ctx context.Context, o ReplaceOptions) (*Replace, 
 		return nil, err
 	}
 	s := c.Snapshot
-	join, err := c.inspectJoin(ctx, o.Newcomer, 0)
+	join, err := c.inspectJoin(ctx, o.Newcomer)
 	if err != nil {
 		return nil, err
 	}
@@ -229,7 +229,7 @@ func (r *Replace) add(ctx context.Context) error {
 	} else if !r.New.Slots.IsZero() { // an earlier run has promoted it
 		return nil
 	}
-	join, err := c.inspectJoin(ctx, r.given, 0)
+	join, err := c.inspectJoin(ctx, r.given)
 	if err != nil {
 		return err
 	}

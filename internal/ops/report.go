@@ -138,6 +138,16 @@ func (r *Review) warnOfLockOut(replicas ...*cluster.Node) {
 	r.warnf("masterauth is not set on %s, so nothing is replicated there until it is", phrase.List(replicas))
 }
 
+func (r *Review) warnOfLayout(masters int, missed []placement.Risk) {
+	if masters < 3 {
+		r.warnf("with fewer than 3 masters, no majority is left to fail over one that dies")
+		missed = list.Filter(missed, func(r placement.Risk) bool {
+			return r.Kind != placement.HostMajority && r.Kind != placement.ZoneMajority
+		})
+	}
+	r.warnOfPlacement("", missed)
+}
+
 func (r *Review) warnOfPlacement(lead string, missed []placement.Risk) {
 	formats := map[placement.RiskKind]string{
 		placement.SharedHost:   "two nodes of a shard share a host (%s), so they can fail together",

@@ -1,12 +1,16 @@
 package ops
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 	"time"
 
+	"github.com/rcm-cli/rcm/internal/move"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
@@ -90,11 +94,17 @@ type RebalanceOptions struct {
 	UseEmptyMasters bool
 	Threshold       float64
 	MaxSlots        int
+	Exclude         []string // nodes whose shards stay as they are
 	// By is empty to count slots.
 	By        slotstats.Metric
 	CPUWindow time.Duration
 	Move      reshard.Options
 
+	// Reviewed, if set, has the moves to make, from an earlier plan with these options.
+	Reviewed *reshard.Plan
+
+	// AnySlots takes the slots that keep ranges whole, whatever they hold.
+	AnySlots bool
 	// WeighOwnersOnly ignores the weight of a replica and, without UseEmptyMasters, of an empty master.
 	WeighOwnersOnly bool
 }
@@ -105,6 +115,7 @@ type Rebalance struct {
 	// LeftOut has the warnings about masters that take no part.
 	LeftOut []string
 	Options rebalance.Options
+	By      slotstats.Metric // as asked
 	// ByLoad is nil if slots were counted.
 	ByLoad *LoadPlan
 }
@@ -118,25 +129,19 @@ type LoadPlan struct {
 }
 
 // PlanRebalance measures the load if it is needed, and checks the plan.
-func (c *Cluster) PlanRebalance(ctx context.Context, o RebalanceOptions) (_ *Rebalance, err error) {
+func (c *Cluster) PlanRebalance(ctx context.Context, o RebalanceOptions) (*Rebalance, error) {
 	if err := c.observeLocked(ctx, nil); err != nil {
 		return nil, err
 	}
-	r := &Rebalance{}
-	if r.Options, err = o.forPlanner(c.Snapshot); err != nil {
+	options, err := o.forPlanner(c.Snapshot)
+	if err != nil {
 		return nil, err
 	}
 	mover, err := c.prepareMove(ctx, o.Move)
-	if err == nil && o.By != "" && c.load == nil {
-		c.load, err = mover.measure(ctx, o, r.Options)
+	if err != nil {
+		return nil, err
 	}
-	switch {
-	case err != nil:
-	case c.load != nil:
-		r.Move, r.ByLoad, err = mover.checkByLoad(ctx, *c.load, r.Options)
-	default:
-		r.Move, err = mover.checkBySlots(ctx, r.Options)
-	}
+	r, err := mover.planRebalance(ctx, o, options)
 	if err != nil {
 		return nil, err
 	}
@@ -150,21 +155,74 @@ func (c *Cluster) PlanRebalance(ctx context.Context, o RebalanceOptions) (_ *Reb
 	return r, nil
 }
 
+func (o RebalanceOptions) forWeights(weights map[cluster.NodeID]float64) rebalance.Options {
+	return rebalance.Options{Weights: weights, UseEmptyMasters: o.UseEmptyMasters, Threshold: o.Threshold, MaxSlots: o.MaxSlots}
+}
+
 func (o RebalanceOptions) forPlanner(s *cluster.Snapshot) (options rebalance.Options, err error) {
-	options = rebalance.Options{UseEmptyMasters: o.UseEmptyMasters, Threshold: o.Threshold, MaxSlots: o.MaxSlots}
-	idle := rebalance.LeftOut(s, options)
-	options.Weights, err = weightsToMove(s, slices.DeleteFunc(slices.Clone(o.Weights), func(w Weight) bool {
+	idle := rebalance.LeftOut(s, o.forWeights(nil))
+	weights, err := weightsToMove(s, slices.DeleteFunc(slices.Clone(o.Weights), func(w Weight) bool {
 		node, _ := s.Find(w.Node) // weightsToMove reports a wrong name
 		return o.WeighOwnersOnly && node != nil && (node.IsReplica() || slices.Contains(idle, node))
 	}))
+	if err != nil {
+		return options, err
+	}
+	options = o.forWeights(weights)
+	excluded, err := findAll(s, o.Exclude, find)
+	options.Exclude = list.Distinct(list.Map(excluded, func(n *cluster.Node) cluster.NodeID { return cmp.Or(n.MasterID, n.ID) }))
 	return options, err
 }
 
-func (m *slotMover) checkBySlots(ctx context.Context, options rebalance.Options) (*Move, error) {
+// ErrPlanOutdated means that a plan that was reviewed cannot run any more.
+var ErrPlanOutdated = errors.New("the plan no longer holds, so nothing was changed")
+
+func (m *slotMover) planRebalance(ctx context.Context, o RebalanceOptions, options rebalance.Options) (r *Rebalance, err error) {
+	r, c := &Rebalance{Options: options, By: o.By}, m.c
+	if o.By != "" && c.load == nil && o.Reviewed == nil {
+		c.load, err = m.measure(ctx, o, options)
+	}
+	switch {
+	case err != nil:
+	case o.Reviewed != nil: // what the slots hold has changed since, so a new plan could choose others
+		plan := reshard.Plan{Unfinished: reshard.Resume(c.Snapshot).Unfinished, Moves: o.Reviewed.Moves}
+		if err := move.Validate(plan, c.Snapshot); err != nil {
+			return nil, fmt.Errorf("%w: %s", ErrPlanOutdated, err.Error()) // an unknown node there is no mistake of the user's
+		}
+		r.Move, err = m.check(ctx, plan)
+	case o.By != "" && c.load != nil:
+		r.Move, r.ByLoad, err = m.checkByLoad(ctx, *c.load, options)
+	default:
+		r.Move, err = m.checkBySlots(ctx, options, o.AnySlots)
+	}
+	return r, err
+}
+
+func (m *slotMover) checkBySlots(ctx context.Context, options rebalance.Options, anySlots bool) (*Move, error) {
+	c := m.c
+	if !anySlots && c.heavy == nil {
+		plan, err := rebalance.Plan(c.Snapshot, options)
+		if err != nil {
+			return nil, err
+		}
+		c.heavy = new(c.heavySlots(ctx, plan))
+	}
 	return m.checkAvoiding(ctx, func(avoid cluster.SlotSet) (reshard.Plan, error) {
-		options.Avoid = avoid
-		return rebalance.Plan(m.c.Snapshot, options)
+		options.Avoid, options.Heavy = avoid, *cmp.Or(c.heavy, &cluster.SlotSet{})
+		return rebalance.Plan(c.Snapshot, options)
 	})
+}
+
+// heavySlots returns the slots of a plan's sources that have far more keys than their masters' average.
+func (c *Cluster) heavySlots(ctx context.Context, plan reshard.Plan) cluster.SlotSet {
+	const timesAverage, fewestKeys = 10, 100 // fewer are not worth splitting a range
+	sources := list.Distinct(list.Map(plan.Moves, func(m reshard.Move) *cluster.Node { return c.Snapshot.Node(m.From) }))
+	return list.Union(cluster.AskAll(sources, func(source *cluster.Node) slotstats.Counts {
+		counts, _ := slotstats.Count(ctx, c.Client.Conn(source), slotstats.Databases(source), source.Slots) // the move's check meets a failure too
+		limit := max(timesAverage*slotstats.Total(counts)/int64(max(source.Slots.Len(), 1)), fewestKeys)
+		maps.DeleteFunc(counts, func(_ cluster.Slot, keys int64) bool { return keys <= limit })
+		return counts
+	}), slotstats.Slots)
 }
 
 // measure returns no load for a cluster without keys, which is then balanced by slots.
@@ -189,7 +247,7 @@ func (m *slotMover) measure(ctx context.Context, o RebalanceOptions, options reb
 func (m *slotMover) checkByLoad(ctx context.Context, load slotstats.Load, options rebalance.Options) (*Move, *LoadPlan, error) {
 	s, client := m.c.Snapshot, m.c.Client
 	var plan rebalance.LoadPlan
-	move, err := m.checkAvoiding(ctx, func(avoid cluster.SlotSet) (_ reshard.Plan, err error) {
+	checked, err := m.checkAvoiding(ctx, func(avoid cluster.SlotSet) (_ reshard.Plan, err error) {
 		options.Avoid = avoid
 		plan, err = rebalance.PlanLoad(s, rebalance.Load(load.Figures), options)
 		return plan.Plan, err
@@ -206,5 +264,5 @@ func (m *slotMover) checkByLoad(ctx context.Context, load slotstats.Load, option
 		}
 		byLoad.BiggestKeys = append(byLoad.BiggestKeys, keys)
 	}
-	return move, byLoad, nil
+	return checked, byLoad, nil
 }

@@ -40,7 +40,7 @@ func (c *Cluster) PlanFailover(ctx context.Context, o *FailoverOptions) (*Change
 	if urgent { // the master may be the very node that hangs
 		operator.SettleTimeout = time.Second
 		needed = func(s *cluster.Snapshot, n *cluster.Node) bool {
-			named, _ := s.Find(o.Node) // a wrong name is reported below
+			named, _ := find(s, o.Node) // a wrong name is reported below
 			return named != nil && n.IsReplica() && (n == named || n.MasterID == named.ID)
 		}
 	}
@@ -106,11 +106,10 @@ func (c *Cluster) PlanEvacuation(ctx context.Context, sites []Site, zones []Zone
 	nodes, err := c.nodesAt(ctx, sites, zones)
 	c.lock.spared = len(nodes) == 1 && nodes[0].Slots.IsZero()
 	if err == nil && !c.lock.spared {
-		lock := c.lockAndRefresh
 		if len(nodes) == 1 {
-			lock = c.awaitLock
+			c.lock.maxWait = c.SettleTimeout
 		}
-		if err = lock(ctx); err == nil {
+		if err = c.lockAndRefresh(ctx); err == nil {
 			nodes, err = c.nodesAt(ctx, sites, zones)
 		}
 	}

@@ -19,7 +19,9 @@ func (c cost) minus(d cost) cost {
 	return c
 }
 
-func (c cost) less(d cost) bool { return slices.Compare(c[:], d[:]) < 0 }
+func (c cost) compare(d cost) int { return slices.Compare(c[:], d[:]) }
+
+func (c cost) less(d cost) bool { return c.compare(d) < 0 }
 
 // network is a minimum-cost flow problem in which no unit on an edge costs less than the one before,
 // so sending one unit at a time along a cheapest path solves it exactly.

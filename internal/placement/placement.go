@@ -72,7 +72,7 @@ type Zones map[cluster.NodeID]string
 // Node describes a real node to the planners. Its name is its ID.
 func (z Zones) Node(n *cluster.Node) Node {
 	return Node{
-		Name: string(n.ID), Host: n.Address.Host, Zone: cmp.Or(z[n.ID], n.Info["availability_zone"]),
+		Name: string(n.ID), Host: cmp.Or(n.BusHost, n.Address.Host), Zone: cmp.Or(z[n.ID], n.Info["availability_zone"]),
 		Unsynced:   n.IsReplica() && n.Info["master_link_status"] != "up",
 		NoFailover: n.Flags.Has(cluster.FlagNoFailover),
 	}
@@ -181,4 +181,20 @@ func Confined(shards []Shard) (onOneHost, inOneZone []Node) {
 		}
 	}
 	return onOneHost, inOneZone
+}
+
+// CriticalHosts returns the hosts whose loss the cluster would not survive: it would leave no majority
+// of the masters, or a shard without a replica that could take over.
+func CriticalHosts(shards []Shard) (hosts []string) {
+	for _, risk := range Risks(shards) {
+		if risk.Kind == HostMajority {
+			hosts = append(hosts, risk.Place)
+		}
+	}
+	for _, shard := range shards {
+		if !slices.ContainsFunc(shard.Replicas, func(n Node) bool { return n.Host != shard.Master.Host && !n.Unsynced && !n.NoFailover }) {
+			hosts = append(hosts, shard.Master.Host)
+		}
+	}
+	return slices.Compact(slices.Sorted(slices.Values(hosts)))
 }

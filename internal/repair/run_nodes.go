@@ -103,7 +103,7 @@ func (r *Repairer) join(ctx context.Context, step Step) error {
 	if err != nil {
 		return err
 	}
-	join, err := r.operator().InspectJoin(ctx, s, step.Node.Address, 0)
+	join, err := r.operator().InspectJoin(ctx, s, step.Node.Address)
 	if err != nil {
 		return err
 	}

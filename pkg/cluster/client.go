@@ -53,6 +53,9 @@ type Options struct {
 	// AddressMap gives the address to dial for an announced one. An entry whose
 	// ports are 0 maps a host and keeps the port. Nodes are never told of it.
 	AddressMap map[Address]Address
+
+	// Hostnames dials a node at the host name that it announces, if any, and not at its IP.
+	Hostnames bool
 }
 
 func (o Options) dial(ctx context.Context, address Address, config *tls.Config) (net.Conn, error) {
@@ -99,12 +102,13 @@ type Client struct {
 	// since it is known to work and the announced one may be unreachable from here.
 	seedKeys map[NodeID]connKey
 	latest   *Snapshot
+	busHosts map[string]string // by run ID
 }
 
 // NewClient returns a client that finds the cluster through the first seed that answers. It connects when used.
 func NewClient(options Options, seeds ...Address) *Client {
 	options.Timeout = cmp.Or(options.Timeout, DefaultTimeout)
-	return &Client{options: options, seeds: slices.Clone(seeds), pool: newPool(options), seedKeys: map[NodeID]connKey{}}
+	return &Client{options: options, seeds: slices.Clone(seeds), pool: newPool(options), seedKeys: map[NodeID]connKey{}, busHosts: map[string]string{}}
 }
 
 // Options returns the client's options, with the defaults filled in.
@@ -118,8 +122,12 @@ func (c *Client) Close() { c.pool.close() }
 func (c *Client) Conn(node *Node) Conn {
 	host := cmp.Or(node.Address.Host, node.Hostname)
 	address := Address{host, node.Address.Port}
-	return Conn{client: c, name: address, timeout: c.options.Timeout, connKey: connKey{
-		dial:       c.mapped(address, Address{node.Hostname, address.Port}),
+	names := []Address{address, {node.Hostname, address.Port}}
+	if c.options.Hostnames && node.Hostname != "" {
+		slices.Reverse(names)
+	}
+	return Conn{client: c, name: names[0], timeout: c.options.Timeout, connKey: connKey{
+		dial:       c.mapped(names...),
 		serverName: cmp.Or(node.Hostname, c.serverName(host)),
 		id:         node.ID,
 	}}

@@ -102,7 +102,7 @@ func (c *Client) LockWithStatus(ctx context.Context, snapshot *Snapshot) (held c
 				if poll.Sleep(life, relockPause) != nil {
 					return
 				}
-				switch claim = newClaim(life, claim.conn, tenure); {
+				switch claim = newClaim(life, c.Conn(c.lastSeen(nodes[i])), tenure); { // it may have restarted at another IP
 				case claim.err == nil:
 					tenure.Renew(i, claim.sent)
 				case errors.Is(claim.err, ErrLocked) && errors.Is(context.Cause(held), ErrLockLost):

@@ -1,10 +1,12 @@
 package cluster
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/support/list"
@@ -32,6 +34,9 @@ func (c *Client) Inspect(ctx context.Context, address Address) (*Node, error) {
 func (c Conn) describe(ctx context.Context) *Node {
 	replies := c.Pipeline(ctx, Command{"CLUSTER", "NODES"}, Command{"CLUSTER", "INFO"}, Command{"INFO"})
 	view, err := c.parseView(replies[0])
+	if want := c.connKey.id; err == nil && want != "" && view.Self != want { // CLUSTER RESET HARD closes no connection
+		err = &CommandError{Node: c.name, Err: &StrangerError{Want: want, Got: view.Self}}
+	}
 	if err != nil {
 		return &Node{Member: Member{ID: c.connKey.id}, Err: err}
 	}
@@ -39,7 +44,34 @@ func (c Conn) describe(ctx context.Context) *Node {
 	if Unavailable(replies[2].Err) { // without INFO the node would seem to hold no keys
 		info["db0"] = "keys=" + c.Do(ctx, "DBSIZE").Text()
 	}
+	if info["valkey_version"] != "" {
+		view.Own().BusHost = c.busHost(ctx, info["run_id"])
+	}
 	return &Node{Member: *view.Own(), View: view, Info: info}
+}
+
+// busHost returns [Member.BusHost]. CLUSTER NODES shows only the clients' IP then, so this is the IP
+// that the node announces to peers, or else its own end of this connection. Each process is asked once.
+func (c Conn) busHost(ctx context.Context, runID string) string {
+	c.client.mu.Lock()
+	host, known := c.client.busHosts[runID]
+	c.client.mu.Unlock()
+	if known {
+		return host
+	}
+	settings, err := c.Config(ctx, "cluster-announce-client-ipv4", "cluster-announce-client-ipv6", "cluster-announce-ip")
+	if settings["cluster-announce-client-ipv4"]+settings["cluster-announce-client-ipv6"] != "" {
+		_, local, _ := strings.Cut(c.Do(ctx, "CLIENT", "INFO").Text(), " laddr=")
+		local, _, _ = strings.Cut(local, " ")
+		address, _ := splitAddress(local)
+		host = cmp.Or(settings["cluster-announce-ip"], address.Host)
+	}
+	if err == nil || Unavailable(err) {
+		c.client.mu.Lock()
+		defer c.client.mu.Unlock()
+		c.client.busHosts[runID] = host
+	}
+	return host
 }
 
 // Observe asks every node at once for its view. It fails only if no seed or node found earlier answers.
@@ -79,6 +111,11 @@ func (c *Client) observe(ctx context.Context, answers map[NodeID]*Node, roots ..
 	snapshot := NewSnapshot(views[0], views[1:]...)
 	// A node may have failed at one address while its peers reach it at another.
 	if moved := snapshot.Filter(func(n *Node) bool { return !answers[n.ID].Reachable() && answers[n.ID].Address != n.Address }); len(moved) > 0 {
+		c.mu.Lock()
+		for _, node := range moved {
+			delete(c.seedKeys, node.ID) // the seed may have been its old address
+		}
+		c.mu.Unlock()
 		c.describeAll(ctx, moved, answers)
 		views = append(views, viewsOf(moved, answers)...)
 		snapshot = NewSnapshot(views[0], views[1:]...)
@@ -93,12 +130,24 @@ func (c *Client) observe(ctx context.Context, answers map[NodeID]*Node, roots ..
 				node.Address = answer.Address
 			}
 		}
+		if node.BusHost != "" { // a MEET goes to the address in a peer's view
+			for _, view := range views {
+				cmp.Or(view.Member(node.ID), &Member{}).BusHost = node.BusHost
+			}
+		}
 	}
 	snapshot.sort()
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.latest = snapshot
 	return snapshot, nil
+}
+
+// lastSeen returns a node as the latest snapshot has it, or else as it is given.
+func (c *Client) lastSeen(node *Node) *Node {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return cmp.Or(cmp.Or(c.latest, &Snapshot{}).Node(node.ID), node)
 }
 
 func viewsOf(nodes []*Node, answers map[NodeID]*Node) []*View {

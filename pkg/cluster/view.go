@@ -34,9 +34,11 @@ func (f Flags) Has(flags Flags) bool { return f&flags != 0 }
 
 // Member is what one node believes about a node: a line of CLUSTER NODES.
 type Member struct {
-	ID       NodeID
-	Address  Address // as announced; the host may be empty
-	BusPort  int
+	ID      NodeID
+	Address Address // as announced; the host may be empty
+	BusPort int
+	// BusHost is the IP at which peers reach it, if it announces another to clients, as Valkey can. Only a [Client] finds that out.
+	BusHost  string
 	Hostname string // as announced, if any
 	MasterID NodeID // of a replica
 	Epoch    uint64 // the config epoch; of two claims to a slot, the higher wins

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"math"
 	"math/big"
+	"slices"
 
 	"github.com/rcm-cli/rcm/pkg/cluster"
 	"github.com/rcm-cli/rcm/pkg/reshard"
@@ -25,6 +26,10 @@ type Options struct {
 	MaxSlots int
 	// Avoid are slots that stay where they are, unless their master is drained.
 	Avoid cluster.SlotSet
+	// Heavy are slots that [Plan] passes over, as long as their master has enough others to give.
+	Heavy cluster.SlotSet
+	// Exclude are masters that neither give nor take slots, whatever their weights.
+	Exclude []cluster.NodeID
 }
 
 // Plan moves the fewest slots that bring every master to its goal, and keeps
@@ -61,7 +66,9 @@ func Drain(s *cluster.Snapshot, id cluster.NodeID) (reshard.Plan, error) {
 // LeftOut returns the empty masters that a plan with these options ignores.
 func LeftOut(s *cluster.Snapshot, options Options) []*cluster.Node {
 	owned := reshard.Resume(s).Outcome(s)
-	return s.Filter(func(n *cluster.Node) bool { return n.IsMaster() && n.Reachable() && !options.includes(n, owned[n.ID]) })
+	return s.Filter(func(n *cluster.Node) bool {
+		return n.IsMaster() && n.Reachable() && !options.includes(n, owned[n.ID]) && !slices.Contains(options.Exclude, n.ID)
+	})
 }
 
 func (o Options) includes(master *cluster.Node, owned cluster.SlotSet) bool {
@@ -92,7 +99,7 @@ func sharesOf(s *cluster.Snapshot, resumed reshard.Plan, options Options) ([]*sh
 	var shares []*share
 	heaviest := 0.0
 	for _, master := range s.Masters() {
-		if !options.includes(master, owned[master.ID]) {
+		if !options.includes(master, owned[master.ID]) || slices.Contains(options.Exclude, master.ID) {
 			continue
 		}
 		weight, weighted := options.Weights[master.ID]

@@ -133,6 +133,8 @@ func transfer(shares []*share, options Options) []reshard.Move {
 			sources = append(sources, &quota{share.id, surplus, share.slots})
 		case surplus > 0:
 			movable := share.slots.Minus(options.Avoid)
+			light, heavy := movable.Minus(options.Heavy), movable.Intersect(options.Heavy)
+			movable = light.Union(heavy.Lowest(max(surplus-light.Len(), 0)))
 			sources = append(sources, &quota{share.id, min(surplus, movable.Len()), movable})
 		case surplus < 0:
 			target := &quota{id: share.id, remaining: -surplus}

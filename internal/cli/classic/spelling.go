@@ -56,7 +56,7 @@ func Apply(line *Line, c *console.Console, connection *connect.Flags, o *ops.Opt
 	o.Create.AnyPlacement, o.Create.ReportResult = true, true
 	o.Check.NoAudit, o.Check.MoveIsFault = true, true
 	o.Fix.CoverBlank = true
-	o.Rebalance.WeighOwnersOnly = true
+	o.Rebalance.WeighOwnersOnly, o.Rebalance.AnySlots = true, true
 	o.Reshard.Ask, o.Reshard.CapCount = s.askReshard, true
 	o.Transfer.Written, o.Transfer.HealthyTarget = s.listKeys, true
 	return s
@@ -105,7 +105,7 @@ func (s *Spelling) admitServers(ctx context.Context, candidates []membership.Can
 // admitNewcomer also counts a new master's functions as data.
 func (s *Spelling) admitNewcomer(join membership.JoinState, asReplica bool) error {
 	err := requireBlank(join.Candidate)
-	if err == nil && !asReplica && len(join.Functions.Code) > 0 {
+	if err == nil && !asReplica && len(join.Facts.Libraries) > 0 {
 		err = worded(membership.ErrHasFunctions, ">>> New node already contains functions and can not be added to the cluster. Use FUNCTION FLUSH and try again.")
 	}
 	if err != nil && join.IsSwapped() {

@@ -2,6 +2,7 @@ package connect
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"slices"
@@ -130,19 +131,24 @@ func ParseProfile(p profile.Profile) (Saved, error) {
 // CheckRemoval refuses to remove the last member that the profile in use names, since the profile
 // would then lead to whichever cluster that server joins next. If the profile names other members
 // too, it only warns, since rcm refuses addresses that lead to different clusters.
-func (f *Flags) CheckRemoval(s *cluster.Snapshot, node *cluster.Node, review *ops.Review) error {
+func (f *Flags) CheckRemoval(ctx context.Context, s *cluster.Snapshot, review *ops.Review, leaving ...*cluster.Node) error {
 	saved := f.Login.target.Saved
-	var leaves, stays bool
-	for _, address := range saved.Addresses {
-		found, _ := s.Find(address.String()) // a name that no node announces may be a load balancer's
-		leaves, stays = leaves || found != nil && found.ID == node.ID, stays || found != nil && found.ID != node.ID
+	isLeaving := func(id cluster.NodeID) bool {
+		return slices.ContainsFunc(leaving, func(n *cluster.Node) bool { return n.ID == id })
 	}
-	switch {
-	case leaves && !stays:
+	// An address at which no node is may be a load balancer's.
+	named := slices.Concat(cluster.AskAll(saved.Addresses, func(address cluster.Address) []cluster.NodeID {
+		return ops.Place(address).Nodes(ctx, s.Nodes)
+	})...)
+	switch gone, staying := list.Split(named, isLeaving); {
+	case gone != nil && staying == nil:
 		return advice.Errorf("@%s would be left without the address of a member; add one first: %s", saved.Name,
 			advice.Command{Name: "profile add", Args: []string{saved.Name, "@" + saved.Name + ",HOST:PORT", "--replace"}})
-	case leaves, !stays && len(saved.Addresses) == 1 && s.Entry.ID == node.ID:
-		review.Warnings = append(review.Warnings, fmt.Sprintf("@%s has the address of %s; replace it in the file that 'rcm profile list' names", saved.Name, node))
+	case gone == nil && staying == nil && len(saved.Addresses) == 1 && isLeaving(s.Entry.ID):
+		gone = append(gone, s.Entry.ID)
+		fallthrough
+	case gone != nil:
+		review.Warnings = append(review.Warnings, fmt.Sprintf("@%s has the address of %s; replace it in the file that 'rcm profile list' names", saved.Name, phrase.List(list.Map(gone, s.Node))))
 	}
 	return nil
 }

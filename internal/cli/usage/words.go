@@ -12,10 +12,10 @@ import (
 )
 
 // selectors say what a command acts on. Other flags take their last value, which here could change the wrong thing.
-var selectors = []string{"db", "exec", "for", "from", "from-twemproxy", "master-id", "match", "new-password-file", "pool", "slot-range", "to", "type"}
+var selectors = []string{"db", "exclude", "exec", "for", "from", "from-twemproxy", "master-id", "match", "new-password-file", "plan", "pool", "slot-range", "to", "type", "via"}
 
 // neverEmpty are the flags for which an unset shell variable must not select the default.
-var neverEmpty = []string{"for", "match", "type"}
+var neverEmpty = []string{"exclude", "for", "match", "plan", "type", "via"}
 
 // CheckWords refuses the command lines that pflag would silently misread.
 func CheckWords(cmd *cobra.Command, words []string) error {
@@ -175,7 +175,7 @@ func attachedAt(cmd *cobra.Command, group string) int {
 // isStrayLogin judges a value by its kind, which is its name in the help, such as ADDR or FILE.
 func isStrayLogin(kind, value string) bool {
 	switch {
-	case slices.Contains([]string{"ADDR", "NEW", "SOURCE", "PASSWORD", "COMMAND", "KEY", "PATTERN", "NAME=VALUE"}, kind):
+	case slices.Contains([]string{"ADDR", "SERVER", "NEW", "SOURCE", "PASSWORD", "COMMAND", "KEY", "PATTERN", "NAME=VALUE"}, kind):
 		return false
 	case slices.Contains([]string{"FILE", "DIR", "PATH", "USER", "NAME"}, kind): // these may have both "@" and ":"
 		return namedLogin.MatchString(value)

@@ -35,11 +35,15 @@ type CreatePlan struct {
 // CreatePlanOf returns the view of a plan.
 func CreatePlanOf(plan *membership.CreatePlan, zones placement.Zones) CreatePlan {
 	view := CreatePlan{Stage: plan.Stage, SharesHost: slices.ContainsFunc(plan.Missed, func(r placement.Risk) bool { return r.Kind == placement.SharedHost })}
-	placed := func(n *cluster.Node) placedNode { return placedNode{nodeOf(n), zones.Node(n).Zone} }
 	for _, shard := range plan.Shards {
-		view.Shards = append(view.Shards, PlacedShard{placed(shard.Master), shard.Slots, mapped(shard.Replicas, placed)})
+		view.Shards = append(view.Shards, placedShard(shard.Master, shard.Slots, shard.Replicas, zones))
 	}
 	return view
+}
+
+func placedShard(master *cluster.Node, slots cluster.SlotSet, replicas []*cluster.Node, zones placement.Zones) PlacedShard {
+	placed := func(n *cluster.Node) placedNode { return placedNode{nodeOf(n), zones.Node(n).Zone} }
+	return PlacedShard{placed(master), slots, mapped(replicas, placed)}
 }
 
 // Outcome returns the result of carrying out the plan.

@@ -1,7 +1,9 @@
 package view
 
 import (
+	"cmp"
 	"fmt"
+	"math"
 	"slices"
 	"strings"
 	"time"
@@ -27,6 +29,9 @@ type MovePlan struct {
 	Moves    []Move       `json:"moves"`
 	Masters  []masterLoad `json:"masters"`
 	BigSlots []bigSlot    `json:"big_slots"`
+	// FullSyncs are the nodes that become replicas of a target, since their shard is emptied.
+	FullSyncs []Node  `json:"full_syncs"`
+	Seconds   float64 `json:"estimated_seconds"`
 
 	Snapshot *cluster.Snapshot `json:"-"`
 }
@@ -84,6 +89,7 @@ func MovePlanOf(checked *ops.Move) *MovePlan {
 	}
 	s, plan, job := checked.Snapshot, checked.Plan, checked.Job
 	view := &MovePlan{Slots: plan.Len(), Keys: job.Keys, Bytes: job.Bytes, Moves: []Move{}, BigSlots: []bigSlot{}, Snapshot: s}
+	view.FullSyncs, view.Seconds = NodesOf(checked.FullSyncs), checked.Takes.Round(time.Millisecond).Seconds()
 	view.Method, _ = methodsOf(cluster.AllSlots(), job.Choices)
 	for _, big := range job.BigSlots {
 		view.BigSlots = append(view.BigSlots, bigSlot{big.Slot, big.Keys, big.Bytes, big.Open.Round(time.Millisecond).Seconds(), big.Stalls})
@@ -139,9 +145,21 @@ func (m MovePlan) renderMoves(p *console.Page) {
 			p.Labelled(console.Plain, "    ", "("+move.Reason+")")
 		}
 	}
+	p.Prosef("That takes about %s.", roughly(m.Seconds))
+	for _, node := range m.FullSyncs {
+		p.Prosef("%s then syncs in full from the master that takes its shard's last slot.", node)
+	}
 	stalling, open := list.Split(m.BigSlots, func(big bigSlot) bool { return big.Stalls })
 	renderBigSlots(p, stalling, "So big that the source serves no client while the keys leave it:", "may take")
 	renderBigSlots(p, open, "Too big for one burst, so commands with several keys there can fail with TRYAGAIN:", "may be open for")
+}
+
+// roughly writes an estimate as "3s" or "2m0s".
+func roughly(seconds float64) time.Duration {
+	if seconds > 120 {
+		return time.Duration(seconds/60+0.5) * time.Minute
+	}
+	return time.Duration(math.Ceil(seconds)) * time.Second
 }
 
 func renderBigSlots(p *console.Page, slots []bigSlot, title, verb string) {
@@ -196,21 +214,21 @@ func (r MoveResult) Render(p *console.Page) {
 // RebalancePlan is a [MovePlan] that evens out the masters.
 type RebalancePlan struct {
 	MovePlan
-	By        slotstats.Metric `json:"by"`
-	Threshold float64          `json:"threshold"`
-	Load      *loadReport      `json:"load,omitempty"` // unless it is by slots
-
-	Weights map[cluster.NodeID]float64 `json:"-"`
+	By        slotstats.Metric           `json:"by"`
+	Threshold float64                    `json:"threshold"`
+	Load      *loadReport                `json:"load,omitempty"` // unless it is by slots
+	Weights   map[cluster.NodeID]float64 `json:"weights,omitempty"`
+	Excluded  []cluster.NodeID           `json:"excluded,omitempty"`
 }
 
 // RebalancePlanOf returns the view of a plan, and says what keeps masters from their goals.
 func RebalancePlanOf(plan *ops.Rebalance) (view RebalancePlan, warnings []string) {
-	view = RebalancePlan{MovePlan: *MovePlanOf(plan.Move), By: "slots", Threshold: plan.Options.Threshold, Weights: plan.Options.Weights}
+	view = RebalancePlan{MovePlan: *MovePlanOf(plan.Move), By: cmp.Or(plan.By, "slots"), Threshold: plan.Options.Threshold, Weights: plan.Options.Weights, Excluded: plan.Options.Exclude}
 	if plan.ByLoad == nil {
 		return view, nil
 	}
 	view.Load = loadReportOf(plan.Snapshot, plan.ByLoad)
-	view.By, view.Threshold, warnings = view.Load.by, view.Load.threshold, view.Load.warnings()
+	view.Threshold, warnings = view.Load.threshold, view.Load.warnings()
 	if deferred := plan.ByLoad.Deferred; plan.Len() == 0 && deferred > 0 {
 		warnings = append(warnings, fmt.Sprintf("what is left is a trade of %s, no part of which helps alone; raise --max-slots for one run", phrase.Count(deferred, "slot")))
 	}

@@ -108,11 +108,13 @@ type SpreadPlan struct {
 	Hosts []hostLoad   `json:"hosts"`
 	// Evacuated are the nodes whose marks are cleared.
 	Evacuated []Node `json:"evacuated"`
+	// CriticalHosts are those whose loss the result would not survive.
+	CriticalHosts []string `json:"critical_hosts"`
 }
 
 // SpreadPlanOf returns the view of a plan that was made from the snapshot.
 func SpreadPlanOf(plan *membership.SpreadPlan, s *cluster.Snapshot, zones placement.Zones) SpreadPlan {
-	view := SpreadPlan{Steps: []spreadStep{}, Evacuated: NodesOf(plan.Evacuated)}
+	view := SpreadPlan{Steps: []spreadStep{}, Evacuated: NodesOf(plan.Evacuated), CriticalHosts: orEmpty(placement.CriticalHosts(plan.Shards))}
 	for i, round := range plan.Rounds {
 		for _, step := range round {
 			row := spreadStep{Round: i + 1, Action: step.Action, Node: nodeOf(s.Node(step.Node.ID())), From: nodeOf(s.Node(step.From.ID()))}
@@ -147,9 +149,17 @@ func (s SpreadPlan) Render(p *console.Page) {
 	if len(s.Evacuated) > 0 {
 		p.Prosef("No longer treat %s as evacuated.", phrase.List(s.Evacuated))
 	}
-	if len(s.Steps) == 0 {
-		return
+	if len(s.Steps) > 0 {
+		s.renderSteps(p)
 	}
+	if len(s.CriticalHosts) == 0 {
+		p.Prosef("The result is safe against the loss of any one host.")
+	} else {
+		p.Prosef("The result is not safe against the loss of a host: it depends on %s.", phrase.List(s.CriticalHosts))
+	}
+}
+
+func (s SpreadPlan) renderSteps(p *console.Page) {
 	p.Prosef("Spread the cluster with %s:", s.Outcome().work())
 	p.Break()
 	var steps, hosts [][]string

@@ -143,6 +143,9 @@ func withoutEstimates(plan View) View {
 	case AddPlan:
 		plan.Rebalance = movesOnly(plan.Rebalance)
 		return plan
+	case ApplyPlan:
+		plan.Rebalance, plan.Seconds = RebalancePlan{MovePlan: *movesOnly(&plan.Rebalance.MovePlan)}, 0
+		return plan
 	case RemovePlan:
 		plan.Drain = movesOnly(plan.Drain)
 		return plan
@@ -169,8 +172,9 @@ func movesOnly(plan *MovePlan) *MovePlan {
 type Reporter struct {
 	*console.Console
 
-	mu   sync.Mutex
-	task *console.Progress // the latest; it ignores progress once it has stopped
+	mu     sync.Mutex
+	task   *console.Progress // the latest; it ignores progress once it has stopped
+	endsAt time.Time         // as the operation has last estimated, if it does
 }
 
 // Report shows an event. It is safe for concurrent use.
@@ -205,8 +209,13 @@ func (c *Reporter) Report(event ops.Event) {
 func (c *Reporter) reportNodeChange(event membership.Event) {
 	switch event := event.(type) {
 	case membership.Waiting:
-		// Nodes get ready all at once, so there is no time left to estimate.
-		c.task.Set(0, 0, fmt.Sprintf("Waiting for %s: %d of %d ready", event.For, event.Ready, event.Nodes))
+		status := fmt.Sprintf("Waiting for %s: %d of %d ready", event.For, event.Ready, event.Nodes)
+		if left := time.Until(c.endsAt); left > 0 {
+			status += fmt.Sprintf(", %v left", roughly(left.Seconds()))
+		}
+		c.task.Set(0, 0, status) // nodes get ready all at once, so their count tells no time
+	case membership.TimeLeft:
+		c.endsAt = time.Now().Add(time.Duration(event))
 	case membership.Delay:
 		c.Notef("Waiting %v first: %s may have won an election lately, and cannot safely stand again yet.", event.For, event.Node)
 	case membership.Warning:

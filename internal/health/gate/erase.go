@@ -53,7 +53,7 @@ func Erase(s *cluster.Snapshot, e Erasure, facts Facts) (Erasure, error) {
 		e.add(leavesEnoughReplicas(s, node, e.With, facts)...)
 	}
 	if master := s.Node(node.MasterID); e.Final && !e.Replaced && master != nil && !master.Slots.IsZero() {
-		e.add(KeepsPersistence(node, shardOf(s, master.ID, node), facts)...)
+		e.add(KeepsPersistence(node, shardOf(s, master.ID, append(slices.Clip(e.With), node)...), facts)...)
 	}
 	if e.Successor == nil || node.IsReplica() {
 		e.add(onlyCopy(s, node, e.With, facts)...)

@@ -59,11 +59,18 @@ type NodeFacts struct {
 	RefusesWrites bool
 }
 
-// Settings returns the names of the settings that the gates read.
+// The settings of replica migration, and of the wait before a full sync.
+const (
+	AllowMigration   = "cluster-allow-replica-migration"
+	MigrationBarrier = "cluster-migration-barrier"
+	SyncDelay        = "repl-diskless-sync-delay"
+)
+
+// Settings returns the names of the settings that the gates and the planners read.
 func Settings() []string {
 	return []string{
 		"aclfile", "appendfsync", "cluster-announce-ip", "cluster-preferred-endpoint-type", "masterauth",
-		"min-replicas-to-write", MarkSetting, "requirepass", "save", "tls-cluster",
+		"min-replicas-to-write", MarkSetting, "requirepass", "save", "tls-cluster", AllowMigration, MigrationBarrier, SyncDelay,
 	}
 }
 

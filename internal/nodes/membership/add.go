@@ -7,14 +7,12 @@ import (
 	"fmt"
 	"maps"
 	"slices"
-	"time"
 
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/health/gate"
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/placement"
 	"github.com/rcm-cli/rcm/internal/server/compat"
-	"github.com/rcm-cli/rcm/internal/server/gossip"
 	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
@@ -27,47 +25,26 @@ type JoinState struct {
 	Cluster *cluster.Snapshot
 
 	// Known has the facts of the candidate and of the masters.
-	Known                      gate.Facts
-	Source                     *cluster.Node // the master whose functions and users represent the cluster's
-	Functions, SourceFunctions Functions     // the candidate's, and the source's
-}
-
-// Functions are the function libraries of a node.
-type Functions struct {
-	Code map[string]string // by library
-	// Err is set if the server has no FUNCTION command, or denies it.
-	Err error
+	Known gate.Facts
 }
 
 // ErrHasFunctions is wrapped by the error about a new master whose functions differ from the cluster's.
 var ErrHasFunctions = errors.New("already contains functions")
 
-// InspectJoin gathers what [PlanAdd] needs to know about the server at an address, and waits for it as
-// [Operator.InspectServers] does. If the server is the cause of the error, the state has that error too.
-func (o Operator) InspectJoin(ctx context.Context, s *cluster.Snapshot, address cluster.Address, maxWait time.Duration) (JoinState, error) {
-	candidates, err := o.InspectServers(ctx, []cluster.Address{address}, maxWait)
+// InspectJoin gathers what [PlanAdd] needs to know about the server at an address. If the server is the
+// cause of the error, the state has that error too.
+func (o Operator) InspectJoin(ctx context.Context, s *cluster.Snapshot, address cluster.Address) (JoinState, error) {
+	candidates, err := o.InspectServers(ctx, []cluster.Address{address}, 0)
 	if err != nil {
 		return JoinState{}, err
 	}
-	j, owners := JoinState{Candidate: candidates[0], Cluster: s}, answering(s.Nodes, hasSlots)
-	if j.Err != nil || len(owners) == 0 { // the plan refuses a cluster without owners
+	j := JoinState{Candidate: candidates[0], Cluster: s}
+	if j.Err != nil {
 		return j, j.Err
 	}
-	j.Source = owners[max(slices.Index(owners, s.Entry), 0)]
-	var factsErr, ownErr, sourceErr error
-	j.Known, factsErr = o.ReadFacts(ctx, s.Masters()...)
+	j.Known, err = o.ReadFacts(ctx, s.Masters()...)
 	j.Known[j.Node.ID] = j.Facts
-	j.Functions, ownErr = o.functions(ctx, j.Node)
-	j.SourceFunctions, sourceErr = o.functions(ctx, j.Source)
-	return j, errors.Join(factsErr, ownErr, sourceErr)
-}
-
-func (o Operator) functions(ctx context.Context, node *cluster.Node) (Functions, error) {
-	code, err := compat.Libraries(ctx, o.Client.Conn(node))
-	if cluster.Unavailable(err) {
-		return Functions{Err: err}, nil
-	}
-	return Functions{Code: code}, err
+	return j, err
 }
 
 // AddOptions say what a new node is to be.
@@ -91,17 +68,16 @@ type AddPlan struct {
 	Warnings  []string
 
 	cluster *cluster.Snapshot
-	join    gate.Verdict
 	role    role
 }
 
 // PlanAdd plans the joining of a candidate, or what is left of it.
 func PlanAdd(j JoinState, options AddOptions) (plan *AddPlan, err error) {
-	plan = &AddPlan{Node: j.Node, cluster: j.Cluster, role: role{node: j.Node, joining: true}}
+	plan = &AddPlan{Node: j.Node, cluster: j.Cluster}
 	if plan.Stage, err = j.stage(options); err != nil {
 		return nil, err
 	}
-	if plan.Stage == NotStarted || j.Source == nil {
+	if plan.Stage == NotStarted || answering(j.Cluster.Nodes, hasSlots) == nil {
 		var harmless []health.Code
 		if options.Replica { // an unfinished move may be waiting for this replica, as with min-replicas-to-write
 			harmless = []health.Code{health.OpenSlots}
@@ -110,42 +86,59 @@ func PlanAdd(j JoinState, options AddOptions) (plan *AddPlan, err error) {
 			return nil, err
 		}
 	}
-	if plan.join, err = j.gateJoin(!options.Replica); err != nil {
-		return nil, err
-	}
-	if options.Replica {
+	admission, err := gateJoin(j.Cluster, j.Node, !options.Replica, j.Known)
+	if plan.role = (role{node: j.Node, joining: true}); err == nil && options.Replica {
 		err = plan.chooseMaster(j, options)
-	} else {
-		err = plan.chooseFunctions(j)
 	}
 	if err != nil {
 		return nil, err
 	}
-	plan.Risks = slices.Concat(plan.join.Risks, plan.role.verdict.Risks)
-	plan.Copies = slices.Concat(plan.join.Copies, plan.role.verdict.Copies)
+	if source := representative(j.Cluster); !options.Replica && compat.Functions.On(source) && j.Known[source.ID].Libraries == nil {
+		plan.Warnings = append(plan.Warnings, fmt.Sprintf("functions, if the cluster has any, are not copied: FUNCTION LIST is denied or renamed on %s", source))
+	}
+	plan.role.admission = &admission
+	plan.Risks = slices.Concat(admission.Risks, plan.role.verdict.Risks)
+	plan.Copies = slices.Concat(admission.Copies, plan.role.verdict.Copies)
 	if plan.Copies != nil && plan.Stage == Made {
 		plan.Stage = HalfMade
 	}
 	return plan, nil
 }
 
-func (j JoinState) gateJoin(asMaster bool) (gate.Verdict, error) {
-	members := j.Cluster.LiveMasters()
-	if j.Source != nil {
-		members = append([]*cluster.Node{j.Source}, members...)
+// representative returns the node whose functions and users stand for the cluster's.
+func representative(s *cluster.Snapshot) *cluster.Node {
+	owner, _ := list.Find(append([]*cluster.Node{s.Entry}, s.Nodes...), func(n *cluster.Node) bool { return n.Reachable() && hasSlots(n) })
+	return cmp.Or(owner, s.Entry)
+}
+
+// gateJoin also plans to copy the cluster's function libraries to a new master. That may have some of
+// them already, as after an interrupted run, but no others.
+func gateJoin(s *cluster.Snapshot, node *cluster.Node, asMaster bool, facts gate.Facts) (gate.Verdict, error) {
+	source := representative(s)
+	verdict, err := gate.Join(node, append([]*cluster.Node{source}, s.LiveMasters()...), asMaster, facts)
+	own, wanted := facts[node.ID].Libraries, facts[source.ID].Libraries
+	foreign := list.Filter(slices.Sorted(maps.Keys(own)), func(name string) bool { return own[name] != wanted[name] })
+	switch missing := gate.MissingLibraries(own, wanted); {
+	case err != nil || !asMaster || wanted == nil:
+	case foreign != nil && isBlank(node):
+		err = fmt.Errorf("%s %w that the cluster does not have (%s); delete them with FUNCTION FLUSH", node, ErrHasFunctions, phrase.List(foreign))
+	case own == nil && len(wanted) > 0:
+		err = fmt.Errorf("the cluster has functions, and %s cannot take them, since it lacks or denies FUNCTION", node)
+	case missing != nil:
+		verdict.Copies = append(verdict.Copies, gate.Copy{To: node, From: source, Libraries: missing})
 	}
-	return gate.Join(j.Node, members, asMaster, j.Known)
+	return verdict, err
 }
 
 // stage tells a new node from one that an earlier run has added, wholly or in part. It refuses any other.
 func (j JoinState) stage(options AddOptions) (Stage, error) {
-	node, member, peers := j.Node, j.Cluster.Node(j.Node.ID), peersOf(j.Node)
+	node, member := j.Node, j.Cluster.Node(j.Node.ID)
 	switch {
 	case member != nil && member.Reachable() && member.Info["run_id"] != node.Info["run_id"]:
 		return "", sameID(member.Address, member, j.Candidate)
 	case len(j.Cluster.Nodes) == 1 && member != nil:
 		return "", fmt.Errorf("%s cannot join itself; name a node of the cluster after the new one", j.Given)
-	case len(peers) == 0 || slices.ContainsFunc(peers, func(m cluster.Member) bool { return member == nil && j.Cluster.Node(m.ID) == nil }):
+	case j.isOutside():
 		return NotStarted, j.requireEmpty()
 	case node.IsReplica() && (!options.Replica || options.Master != nil && options.Master.ID != node.MasterID):
 		return "", fmt.Errorf("%s is in the cluster already, as a replica of %s; to give it another role, remove it first with 'rcm del-node'",
@@ -158,6 +151,12 @@ func (j JoinState) stage(options AddOptions) (Stage, error) {
 		return HalfMade, nil
 	}
 	return Made, nil
+}
+
+// isOutside reports whether the candidate is neither a member, nor half-way through joining.
+func (j JoinState) isOutside() bool {
+	peers := peersOf(j.Node)
+	return len(peers) == 0 || j.Cluster.Node(j.Node.ID) == nil && slices.ContainsFunc(peers, func(m cluster.Member) bool { return j.Cluster.Node(m.ID) == nil })
 }
 
 // requireEmpty refuses a candidate that is not empty. It advises emptying it only if it serves no other cluster.
@@ -206,79 +205,10 @@ func (p *AddPlan) chooseMaster(j JoinState, options AddOptions) (err error) {
 	return err
 }
 
-// chooseFunctions plans to copy the cluster's function libraries to a new master. The node may have
-// some of them already, as after an interrupted run, but no others.
-func (p *AddPlan) chooseFunctions(j JoinState) error {
-	if j.SourceFunctions.Err != nil {
-		if compat.Functions.On(j.Source) {
-			p.Warnings = append(p.Warnings, fmt.Sprintf("functions, if the cluster has any, are not copied: %v", j.SourceFunctions.Err))
-		}
-		return nil
-	}
-	own, wanted := j.Functions.Code, j.SourceFunctions.Code
-	foreign := list.Filter(slices.Sorted(maps.Keys(own)), func(name string) bool { return own[name] != wanted[name] })
-	if foreign != nil && p.Stage == NotStarted {
-		return fmt.Errorf("%s %w that the cluster does not have (%s); delete them with FUNCTION FLUSH", j.Given, ErrHasFunctions, phrase.List(foreign))
-	}
-	switch missing := gate.MissingLibraries(own, wanted); {
-	case j.Functions.Err != nil && len(wanted) > 0:
-		return fmt.Errorf("the cluster has functions, and the new master cannot take them: %w", j.Functions.Err)
-	case missing != nil:
-		p.join.Copies = append(p.join.Copies, gate.Copy{To: j.Node, From: j.Source, Libraries: missing})
-	}
-	return nil
-}
-
-// Joined returns the cluster as it will be with the node as a master.
-func (p *AddPlan) Joined(s *cluster.Snapshot) *cluster.Snapshot {
-	if s.Node(p.Node.ID) != nil {
-		return s
-	}
-	views := list.Map(append([]*cluster.Node{p.Node}, s.Reachable()...), func(n *cluster.Node) *cluster.View { return n.View })
-	outcome := cluster.NewSnapshot(s.Entry.View, views...)
-	// Views lack INFO and errors, so the original nodes are copied back.
-	for _, node := range outcome.Nodes {
-		*node = *cmp.Or(s.Node(node.ID), p.Node)
-	}
-	slices.SortStableFunc(outcome.Nodes, func(a, b *cluster.Node) int { return a.Address.Compare(b.Address) })
-	return outcome
-}
-
 // Add joins a node to the cluster. It returns when every reachable node knows the
 // new node's role, the new node serves and, if it is a replica, its link is up.
-func (o Operator) Add(ctx context.Context, plan *AddPlan) (err error) {
-	g := goal{roles: withObservers(plan.cluster, plan.role), serving: covers(plan.cluster.Reachable())}
-	// MEET takes only IPs, and a single-node cluster is known by the host name that the user gave.
-	newcomer, observers := &g.roles[0], g.roles[1:]
-	for i, observer := range observers {
-		resolved := *observer.node
-		if resolved.Address.Host, err = gossip.Resolve(ctx, o.Client, resolved.Address.Host, o.PreferIPv6); err != nil {
-			return err
-		}
-		observers[i].node = &resolved
-		if observer.node == plan.Master {
-			newcomer.master = &resolved
-		}
-	}
-
-	if plan.Stage == NotStarted && plan.Master == nil {
-		if err := o.clearOldFiles(ctx, plan.Node); err != nil {
-			return err
-		}
-	}
-	if err := o.Admit(ctx, plan.join); err != nil {
-		return err
-	}
-	if plan.Stage != Made {
-		o.report(Step{Action: Join, Node: plan.Node})
-	}
-	if plan.Master != nil && !plan.Node.IsReplica() {
-		o.report(Step{Replicate, plan.Node, plan.Master})
-		if err := o.follow(ctx, *newcomer); err != nil {
-			return err
-		}
-	}
-	return o.awaitGoal(ctx, g)
+func (o Operator) Add(ctx context.Context, plan *AddPlan) error {
+	return o.assign(ctx, plan.cluster, covers(plan.cluster.Reachable()), plan.role)
 }
 
 // eligibleShards returns the shards that a replica could join, other than the one whose master is except.

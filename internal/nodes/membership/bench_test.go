@@ -43,7 +43,7 @@ func BenchmarkPlan1000Nodes(b *testing.B) {
 		return err
 	})
 	run("add-node", func() error {
-		_, err := PlanAdd(JoinState{Candidate: blanks[0], Cluster: s, Source: s.Entry}, AddOptions{Replica: true, Zones: zones})
+		_, err := PlanAdd(JoinState{Candidate: blanks[0], Cluster: s}, AddOptions{Replica: true, Zones: zones})
 		return err
 	})
 	run("del-node", func() error {

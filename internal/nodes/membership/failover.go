@@ -63,6 +63,23 @@ func planHandover(s *cluster.Snapshot, replica *cluster.Node, facts gate.Facts, 
 	return PlanFailover(s, replica, gate.Promotion{Mode: gate.Graceful, MasterLeaves: masterLeaves}, facts)
 }
 
+// planRescue plans the promotion of the best replica of a dead master.
+func planRescue(s *cluster.Snapshot, dead *cluster.Node, facts gate.Facts) (*FailoverPlan, error) {
+	if len(liveReplicas(s, dead)) == 0 {
+		return nil, advice.Errorf("%s %s and has no replica that does, so there is no copy of %s to replicate; start it again, or see: %s",
+			dead, nodestate.Describe(dead), phrase.Slots(dead.Slots), advice.Run("fix", s.Entry))
+	}
+	plan, err := PlanFailover(s, dead, gate.Promotion{Mode: gate.Force}, facts)
+	if err != nil {
+		return nil, fmt.Errorf("%s needs a successor first, from 'rcm failover': %w", dead, err)
+	}
+	return plan, nil
+}
+
+func (p *FailoverPlan) lostWrites() string {
+	return fmt.Sprintf("writes to %s that %s has not received are lost", p.Master, p.Replica)
+}
+
 // Failover promotes the replica, and waits until every node that answers agrees and the shard follows it.
 func (o Operator) Failover(ctx context.Context, plan *FailoverPlan) error {
 	if err := plan.Admit(o.Consent); err != nil {
@@ -139,7 +156,9 @@ func bestReplica(s *cluster.Snapshot, master *cluster.Node, replicas []*cluster.
 		if mode != gate.Graceful {
 			behind = -int(replica.Info.Int("slave_repl_offset"))
 		}
-		onHost := list.Filter(masters, func(n *cluster.Node) bool { return n != master && n.Address.Host == replica.Address.Host })
+		onHost := list.Filter(masters, func(n *cluster.Node) bool {
+			return n != master && n.Address.Host == replica.Address.Host && n.BusHost == replica.BusHost
+		})
 		return []int{
 			list.OneIf(errors.Is(refusal, gate.ErrNotInSync)), list.OneIf(refusal != nil), list.OneIf(slices.ContainsFunc(p.Risks, abandonsData)), behind, len(p.Risks),
 			list.OneIf(gate.IsEvacuated(replica)), list.OneIf(replica.Flags.Has(cluster.FlagNoFailover)), len(onHost), lag,

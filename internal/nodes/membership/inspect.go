@@ -16,6 +16,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/health/gate"
 	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/server/discover"
 	"github.com/rcm-cli/rcm/internal/server/gossip"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/server/replicas"
@@ -243,6 +244,11 @@ func (o Operator) linkAge(ctx context.Context, replica *cluster.Node) (age time.
 
 func hasSlots(n *cluster.Node) bool  { return !n.Slots.IsZero() }
 func ownsSlots(n *cluster.Node) bool { return n.IsMaster() && hasSlots(n) }
+
+// isBlank reports whether a server has no role and no peers, as when it is new or has been reset.
+func isBlank(n *cluster.Node) bool {
+	return n.Reachable() && n.IsMaster() && !hasSlots(n) && discover.IsAlone(n)
+}
 
 func wasElected(n *cluster.Node) bool { return n.Info.Int("cluster_stats_messages_auth-req_sent") > 0 }
 

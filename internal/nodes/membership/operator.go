@@ -1,11 +1,12 @@
 // Package membership creates clusters, adds and removes nodes, and changes their roles.
 //
 // Each operation is a pure Plan function, and an [Operator] method that carries the plan out and
-// returns when the nodes show the result. An operation's files are named after it: create, add,
+// returns when the nodes show the result. An operation's files are named after it: apply, create, add,
 // remove, replace, failover and restart. rearrange.go has evacuate, which moves the masters off some
 // nodes, and spread, which evens them out again. The other files are shared:
 //
 //   - inspect.go reads what the plans need of members, and of servers that are to join.
+//   - forecast.go has the cluster as it will be after some steps, on which later ones are planned.
 //   - steps.go sends every command that promotes, re-points, erases or stops a node. Each step
 //     requires the verdict of its gate.
 //   - wait*.go wait until every node shows a goal, send MEETs to speed that up, and explain a timeout.
@@ -54,7 +55,7 @@ type Operator struct {
 	Report func(Event)
 }
 
-// Event is a report from an operation: a [Step], a [Waiting], a [Delay] or a [Warning].
+// Event is a report from an operation: a [Step], a [Waiting], a [Delay], a [TimeLeft] or a [Warning].
 type Event interface{ isEvent() }
 
 // Action is a kind of [Step].
@@ -73,6 +74,8 @@ const (
 	Reset                       // Node
 	ShutDown                    // Node
 	Restart                     // Node
+	Create                      // a whole cluster
+	Move                        // slots
 )
 
 // Step says that an action begins.
@@ -93,13 +96,17 @@ type Delay struct {
 	For  time.Duration
 }
 
+// TimeLeft estimates how long the rest of an operation takes.
+type TimeLeft time.Duration
+
 // Warning says what an operation had to leave undone.
 type Warning string
 
-func (Warning) isEvent() {}
-func (Delay) isEvent()   {}
-func (Step) isEvent()    {}
-func (Waiting) isEvent() {}
+func (Warning) isEvent()  {}
+func (TimeLeft) isEvent() {}
+func (Delay) isEvent()    {}
+func (Step) isEvent()     {}
+func (Waiting) isEvent()  {}
 
 func (o Operator) report(event Event) {
 	if o.Report != nil {

@@ -171,8 +171,7 @@ func (o Operator) Remove(ctx context.Context, s *cluster.Snapshot, plan *RemoveP
 	return removal, nil
 }
 
-// detach returns when nothing depends on the node: its replicas have new masters, no peer lists it
-// as a slot owner, and clients have stopped calling it.
+// detach returns when nothing depends on the node, not even its replicas.
 func (o Operator) detach(ctx context.Context, s *cluster.Snapshot, plan *RemovePlan) error {
 	if err := removable(s, plan.Node.ID, false); err != nil {
 		return err
@@ -180,11 +179,15 @@ func (o Operator) detach(ctx context.Context, s *cluster.Snapshot, plan *RemoveP
 	if err := o.repoint(ctx, s, plan.Adoptions); err != nil {
 		return err
 	}
-	node := s.Node(plan.Node.ID)
+	return o.awaitUnused(ctx, s, s.Node(plan.Node.ID), plan.ShutDown)
+}
+
+// awaitUnused returns when no peer lists a node as a slot owner, and clients have stopped calling it.
+func (o Operator) awaitUnused(ctx context.Context, s *cluster.Snapshot, node *cluster.Node, shutDown bool) error {
 	if err := forAll(ctx, s.Reachable(), func(peer *cluster.Node) error { return o.awaitSlotsGone(ctx, peer, node) }); err != nil {
 		return err
 	}
-	return o.awaitLastClient(ctx, node, plan.ShutDown)
+	return o.awaitLastClient(ctx, node, shutDown)
 }
 
 func (o Operator) awaitSlotsGone(ctx context.Context, peer, node *cluster.Node) error {
@@ -203,12 +206,14 @@ func (o Operator) awaitSlotsGone(ctx context.Context, peer, node *cluster.Node) 
 // briefWait limits a wait after which the operation goes on in any case.
 const briefWait = 5 * time.Second
 
+// quietTime is how long a node must have had no call before it is reset.
+const quietTime = 3 * time.Second
+
 var readOnlyClient = regexp.MustCompile(`\bflags=\w*r`)
 
 // awaitLastClient waits until a node without slots has redirected no call for a few seconds. After
 // its reset, it could only answer such a call with CLUSTERDOWN.
 func (o Operator) awaitLastClient(ctx context.Context, node *cluster.Node, shutDown bool) error {
-	const quiet = 3 * time.Second
 	called := risk.Risk{Code: stillCalled, Flag: risk.Downtime, Subject: string(node.ID), Remedy: "take it out of their configuration and run this again"}
 	// READONLY clients keep reading from a replica while it is a member, so their reads count as calls.
 	// That is needless before a shutdown, since clients recover at once from a closed port.
@@ -220,7 +225,7 @@ func (o Operator) awaitLastClient(ctx context.Context, node *cluster.Node, shutD
 	if o.Consent.Accepts(called) {
 		limit = min(limit, briefWait)
 	}
-	calls, err := o.awaitQuiet(ctx, node, reads, quiet, limit)
+	calls, err := o.awaitQuiet(ctx, node, reads, quietTime, limit)
 	if err != nil || calls == 0 {
 		return err
 	}

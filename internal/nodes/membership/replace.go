@@ -12,9 +12,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/placement"
 	"github.com/rcm-cli/rcm/internal/server/discover"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
-	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/list"
-	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -23,15 +21,10 @@ type ReplaceFacts struct {
 	gate.Facts
 	// Peers are the other nodes of its shard, as far as the servers remember them.
 	Peers []cluster.NodeID
-	// MigrationBarrier is cluster-migration-barrier, or 0 if replica migration is off.
-	MigrationBarrier int64
 }
 
 // ReadReplaceFacts examines the shard of the node that leaves.
 func (o Operator) ReadReplaceFacts(ctx context.Context, s *cluster.Snapshot, old *cluster.Node) (facts ReplaceFacts, err error) {
-	if settings, _ := o.Client.Conn(s.Entry).Config(ctx, "cluster-allow-replica-migration", "cluster-migration-barrier"); settings["cluster-allow-replica-migration"] != "no" {
-		facts.MigrationBarrier = settings.Int("cluster-migration-barrier")
-	}
 	if facts.Facts, err = o.Examine(ctx, s, cmp.Or(s.Node(old.MasterID), old)); err != nil || old.Reachable() {
 		return facts, err
 	}
@@ -76,7 +69,7 @@ func PlanReplace(j JoinState, old *cluster.Node, zones placement.Zones, facts Re
 	if err := plan.gateNewcomer(j, facts.Facts); err != nil || plan.Master == nil {
 		return plan, err
 	}
-	if err := plan.checkNoMigration(s, facts.MigrationBarrier); err != nil {
+	if err := plan.checkNoMigration(s, j.Known[representative(s).ID].Settings); err != nil {
 		return nil, err
 	}
 	if old.Address.Host != "" { // its host is unknown if another server has taken its address
@@ -107,7 +100,7 @@ func (p *ReplacePlan) gateNewcomer(j JoinState, shard gate.Facts) error {
 	if _, err := j.stage(AddOptions{Replica: true, Master: p.Old}); err != nil {
 		return err
 	}
-	join, joinErr := j.gateJoin(false)
+	join, joinErr := gateJoin(j.Cluster, j.Node, false, facts)
 	follow, err := gate.Follow(j.Cluster, gate.Following{Node: j.Node, Master: p.Master}, facts)
 	p.Risks = slices.Concat(p.Rescue.Risks, p.Risks, join.Risks, follow.Risks)
 	return cmp.Or(joinErr, err)
@@ -115,9 +108,10 @@ func (p *ReplacePlan) gateNewcomer(j JoinState, shard gate.Facts) error {
 
 // checkNoMigration refuses while another master has lost all its replicas. During the replacement the
 // shard has a spare replica, which the servers would migrate to that master.
-func (p *ReplacePlan) checkNoMigration(s *cluster.Snapshot, barrier int64) error {
+func (p *ReplacePlan) checkNoMigration(s *cluster.Snapshot, settings cluster.Info) error {
+	barrier := settings.Int(gate.MigrationBarrier)
 	others := answering(s.Replicas(p.Master.ID), func(n *cluster.Node) bool { return n.ID != p.New.ID })
-	if barrier == 0 || int64(len(others)) < barrier || !p.Old.Reachable() {
+	if settings[gate.AllowMigration] == "no" || barrier == 0 || int64(len(others)) < barrier || !p.Old.Reachable() {
 		return nil
 	}
 	for _, master := range answering(s.Nodes, ownsSlots) {
@@ -128,13 +122,16 @@ func (p *ReplacePlan) checkNoMigration(s *cluster.Snapshot, barrier int64) error
 	return nil
 }
 
-func (p *ReplacePlan) chooseMaster(j JoinState, zones placement.Zones, facts ReplaceFacts) error {
+func (p *ReplacePlan) chooseMaster(j JoinState, zones placement.Zones, facts ReplaceFacts) (err error) {
 	s, old := j.Cluster, p.Old
 	switch {
 	case ownsSlots(old) && old.Reachable():
 		p.Master, p.Promote = old, true
 	case ownsSlots(old):
-		return p.planRescue(s, facts.Facts)
+		if p.Rescue, err = planRescue(s, old, facts.Facts); err != nil {
+			return err
+		}
+		p.Master, p.Promote, p.Warnings = p.Rescue.Replica, true, append(p.Warnings, p.Rescue.lostWrites())
 	case old.Reachable() && old.IsMaster(): // it is an empty master, so the new node joins as one too
 	case s.Node(old.MasterID) != nil:
 		// A dead replica may still be listed under a master that has since become a replica.
@@ -166,20 +163,6 @@ func likeliestSuccessor(s *cluster.Snapshot, old *cluster.Node, replica placemen
 		return len(shard.Replicas) == len(shards[0].Replicas) && wasElected(master) && master.Epoch > old.Epoch
 	})
 	return cmp.Or(neediest(s, elected, replica), neediest(s, shards, replica))
-}
-
-func (p *ReplacePlan) planRescue(s *cluster.Snapshot, facts gate.Facts) (err error) {
-	old := p.Old
-	if len(liveReplicas(s, old)) == 0 {
-		return advice.Errorf("%s %s and has no replica that does, so there is no copy of %s to replicate; start it again, or see: %s",
-			old, nodestate.Describe(old), phrase.Slots(old.Slots), advice.Run("fix", s.Entry))
-	}
-	if p.Rescue, err = PlanFailover(s, old, gate.Promotion{Mode: gate.Force}, facts); err != nil {
-		return fmt.Errorf("%s needs a successor first, from 'rcm failover': %w", old, err)
-	}
-	p.Master, p.Promote = p.Rescue.Replica, true
-	p.Warnings = append(p.Warnings, fmt.Sprintf("writes to %s that %s has not received are lost", old, p.Master))
-	return nil
 }
 
 // risksWith returns the goals of placement that are missed with a node, the old or the new, in the old one's place.

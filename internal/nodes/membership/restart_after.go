@@ -110,7 +110,7 @@ func notReady(s *cluster.Snapshot, node *cluster.Node, before *cluster.Snapshot)
 }
 
 const (
-	syncDelay, maxSyncReplicas = "repl-diskless-sync-delay", "repl-diskless-sync-max-replicas"
+	syncDelay, maxSyncReplicas = gate.SyncDelay, "repl-diskless-sync-max-replicas"
 
 	// While syncDelay is 0, maxSyncReplicas has no effect. rcm stores the original delay there, plus
 	// savedDelay, so that a later run can restore it if this one is killed.

@@ -1,6 +1,7 @@
 package membership
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -28,18 +29,54 @@ func (o Operator) repoint(ctx context.Context, s *cluster.Snapshot, followings [
 	if len(followings) == 0 {
 		return nil
 	}
-	for _, f := range followings {
-		// The replicas of a drained master move by themselves, to the master that took its last slot.
-		if now := s.Node(f.Node.ID); now != nil && now.MasterID == f.Master.ID {
-			continue
+	return o.assign(ctx, s, false, list.Map(followings, func(f gate.Following) role { return roleOf(f, false) })...)
+}
+
+// assign gives nodes their roles, and waits until every node knows them and the replicas have synced.
+func (o Operator) assign(ctx context.Context, s *cluster.Snapshot, serving bool, roles ...role) (err error) {
+	g := goal{roles: withObservers(s, roles...), serving: serving}
+	// MEET takes only IPs, and a single-node cluster is known by the host name that the user gave.
+	for i, r := range g.roles {
+		if g.roles[i].node, err = o.withIP(ctx, r.node); err == nil && r.master != nil {
+			g.roles[i].master, err = o.withIP(ctx, r.master)
 		}
-		o.report(Step{Replicate, f.Node, f.Master})
-		if err := o.Replicate(ctx, f); err != nil {
+		if err != nil {
 			return err
 		}
 	}
-	roles := list.Map(followings, func(f gate.Following) role { return roleOf(f, false) })
-	return o.awaitGoal(ctx, goal{roles: withObservers(s, roles...)})
+	if err := forAll(ctx, g.roles[:len(roles)], func(r role) error { return o.takeRole(ctx, cmp.Or(s.Node(r.node.ID), r.node), r) }); err != nil {
+		return err
+	}
+	return o.awaitGoal(ctx, g)
+}
+
+func (o Operator) withIP(ctx context.Context, node *cluster.Node) (_ *cluster.Node, err error) {
+	resolved := *node
+	resolved.Address.Host, err = gossip.Resolve(ctx, o.Client, node.Address.Host, o.PreferIPv6)
+	return &resolved, err
+}
+
+// takeRole sends what the node, as it is now, lacks of a role.
+func (o Operator) takeRole(ctx context.Context, now *cluster.Node, r role) error {
+	if r.admission != nil {
+		if isBlank(now) && r.master == nil {
+			if err := o.clearOldFiles(ctx, r.node); err != nil {
+				return err
+			}
+		}
+		if err := o.Admit(ctx, *r.admission); err != nil {
+			return err
+		}
+		if isBlank(now) {
+			o.report(Step{Action: Join, Node: r.node})
+		}
+	}
+	// The replicas of a drained master move by themselves, to the master that took its last slot.
+	if r.master == nil || now.MasterID == r.master.ID {
+		return nil
+	}
+	o.report(Step{Replicate, r.node, r.master})
+	return o.follow(ctx, r)
 }
 
 // follow makes a node follow the master of its role. A node that is joining meets that master first.
@@ -184,6 +221,14 @@ func (o Operator) reset(ctx context.Context, e gate.Erasure, newID bool) error {
 		conn.Do(ctx, "CLIENT", "KILL", "TYPE", "pubsub")
 	}
 	return o.clearFiles(ctx, e)
+}
+
+// renew gives a node that has just been reset a new ID.
+func (o Operator) renew(ctx context.Context, e gate.Erasure) error {
+	if err := o.Admit(ctx, e.Verdict); err != nil {
+		return err
+	}
+	return o.Client.Conn(e.Node).Do(ctx, "CLUSTER", "RESET", "HARD").Err
 }
 
 // Flush deletes the keys of a master.

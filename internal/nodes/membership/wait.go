@@ -30,6 +30,8 @@ type role struct {
 	linkOptional bool
 	// verdict is needed only if rcm is to send the node CLUSTER REPLICATE.
 	verdict gate.Verdict
+	// admission is needed only if the node is to join a cluster that exists.
+	admission *gate.Verdict
 }
 
 func roleOf(f gate.Following, joining bool) role {
@@ -43,9 +45,10 @@ type goal struct {
 	serving bool
 }
 
+// withObservers leaves out a node that has been reset, since it hears nothing any more.
 func withObservers(s *cluster.Snapshot, roles ...role) []role {
 	others := answering(s.Nodes, func(n *cluster.Node) bool {
-		return !slices.ContainsFunc(roles, func(r role) bool { return r.node.ID == n.ID })
+		return !isBlank(n) && !slices.ContainsFunc(roles, func(r role) bool { return r.node.ID == n.ID })
 	})
 	return slices.Concat(roles, list.Map(others, func(n *cluster.Node) role { return role{node: n, observer: true} }))
 }
@@ -165,6 +168,7 @@ func (s meetScheduler) choose(gaps []gap, now time.Time) map[*cluster.Node][]clu
 // except a loopback address that would mean another machine to it.
 func (r *reading) meetTarget(peer *reading) (target *cluster.Member, ok bool) {
 	if known := r.members[peer.node.ID]; known != nil && known.Linked {
+		known.BusHost = peer.node.BusHost
 		return known, true
 	}
 	return &peer.node.Member, r.joining && gossip.CanAddress(r.node.Address, peer.node.Address)

@@ -2,6 +2,7 @@
 package gossip
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"maps"
@@ -17,7 +18,7 @@ import (
 
 // Meet returns the CLUSTER MEET command for a peer.
 func Meet(peer *cluster.Member) cluster.Command {
-	return cluster.Command{"CLUSTER", "MEET", peer.Address.Host, strconv.Itoa(peer.Address.Port), strconv.Itoa(peer.BusPort)}
+	return cluster.Command{"CLUSTER", "MEET", cmp.Or(peer.BusHost, peer.Address.Host), strconv.Itoa(peer.Address.Port), strconv.Itoa(peer.BusPort)}
 }
 
 // Broadcast has a node send its role, epoch and slots to peers that it knows. MEET is

@@ -132,9 +132,14 @@ func OpenServer(ctx context.Context, login Login, addresses ...cluster.Address) 
 func (s *Source) detect(ctx context.Context, addresses []cluster.Address) error {
 	var failures []error
 	for _, address := range addresses {
-		_, err := s.client.Inspect(ctx, address)
+		node, err := s.client.Inspect(ctx, address)
 		switch {
 		case err == nil:
+			if login := s.Login; s.goesByHostnames(ctx, node) {
+				s.Close()
+				login.Hostnames = true
+				s.connect(login, addresses...)
+			}
 			return s.openCluster(ctx, addresses)
 		case errors.Is(err, cluster.ErrSentinel):
 			return fmt.Errorf("%s is a Sentinel; write redis-sentinel://%[1]s/MASTER_NAME", address)
@@ -144,6 +149,20 @@ func (s *Source) detect(ctx context.Context, addresses []cluster.Address) error 
 		failures = append(failures, err)
 	}
 	return errors.Join(failures...)
+}
+
+// goesByHostnames reports whether a node sends clients to host names that work from here. A hosted cluster
+// does, while the IPs that it announces are private. CLUSTER SLOTS shows that even where CONFIG is denied.
+func (s *Source) goesByHostnames(ctx context.Context, node *cluster.Node) bool {
+	if node.Hostname == "" {
+		return false
+	}
+	named := slices.ContainsFunc(s.client.Conn(node).Do(ctx, "CLUSTER", "SLOTS").Items(), func(slots cluster.Reply) bool {
+		return slices.ContainsFunc(slots.Items(), func(endpoint cluster.Reply) bool {
+			return len(endpoint.Items()) > 0 && endpoint.Items()[0].Text() == node.Hostname
+		})
+	})
+	return named && !cluster.Transient(s.client.Dial(cluster.Address{Host: node.Hostname, Port: node.Address.Port}).Do(ctx, "PING").Err)
 }
 
 func (s *Source) openStandalone(ctx context.Context, server cluster.Conn, noCluster error) error {
