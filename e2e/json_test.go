@@ -97,6 +97,7 @@ func TestJSONHasTheDocumentedShapes(t *testing.T) {
 	c.ofMembership(cl, s[3:])
 	c.ofABrokenCluster(cl, s[3])
 	c.ofMaintenance()
+	c.ofApply()
 
 	for _, name := range commandsUnder(cli.Commands()) {
 		c.fails("usage", append(strings.Fields(name), "--no-such-flag")...)
@@ -193,7 +194,10 @@ func (c contract) ofMoves(cl *testbed.Cluster) {
 	awaitUnlocked(c.t, cl)
 
 	c.changes(args...)
+	reviewed := review(c.t, "rebalance", cl.Addr(), "--threshold", "0")
+	c.works("rebalance", cl.Addr(), "--weight", cl.Addr()+"=0", "--exclude", cl.Masters[1].Addr(), "--dry-run")
 	c.changes("rebalance", cl.Addr(), "--threshold", "0")
+	c.fails("plan-outdated", reviewed...)
 	c.works("rebalance", cl.Addr())
 	cl.LoadNamed("{heavy}", 2000, 200)
 	heavy := cluster.KeySlot("heavy")
@@ -250,6 +254,14 @@ func (c contract) ofMembership(cl *testbed.Cluster, spare []*testbed.Server) {
 	c.changes("call", addr, "ROLE")
 	c.works("check", addr)
 	c.works("info", addr)
+}
+
+func (c contract) ofApply() {
+	servers := testbed.StartSeveral(c.t, 3, quickToServe)
+	c.changes(applyArgs(servers[:2], 1)...)
+	c.works(applyArgs(servers, 0, "--dry-run")...)
+	c.works(applyArgs(servers[2:], 0, "--dry-run", "--prune", "--via", servers[0].Addr())...)
+	c.changes(applyArgs(servers[:2], 0)...)
 }
 
 func (c contract) ofMaintenance() {

@@ -15,6 +15,7 @@ import (
 func (a *app) newApplyCommand() *cobra.Command {
 	var o ops.ApplyOptions
 	var via string
+	var keepRunning bool
 	cmd := &cobra.Command{
 		Use:   "apply SERVER...",
 		Short: "Make a cluster of exactly these servers",
@@ -23,17 +24,15 @@ plan. It creates the cluster, or grows, shrinks or moves it, or changes its
 number of replicas. There are as many shards as the servers allow.
 
 Replicas sync before slots move, and each slot moves at most once. Members that
-are not listed are refused, unless --prune removes them. Run again, it finishes
-what was interrupted, and leaves a cluster alone that is as asked.`,
+are not listed are refused, unless --prune removes and stops them. Run again, it
+finishes what was interrupted, and leaves a cluster alone that is as asked.`,
 		Example: `  rcm apply 10.0.0.{1,2,3}:{7000,7001} --replicas 1
   rcm apply 10.0.1.{1,2,3}:{7000,7001} --replicas 1 --via 10.0.0.1:7000 --prune
   rcm apply redis-{0..5}.redis:6379 --replicas 1 --wait 5m --yes`,
 		PreRunE: func(cmd *cobra.Command, args []string) (err error) {
-			switch {
+			switch o.ShutDown = !keepRunning; {
 			case !cmd.Flags().Changed("replicas"): // 0 by default would turn every replica into a master
 				return usage.Errorf("say how many replicas each master gets, with --replicas N")
-			case o.ShutDown && !o.Prune:
-				return usage.Errorf("--shutdown needs --prune")
 			case via != "":
 				if o.Via, err = a.addressesIn(via); err != nil {
 					return err
@@ -62,8 +61,8 @@ what was interrupted, and leaves a cluster alone that is as asked.`,
 	}
 	flags := cmd.Flags()
 	flags.Var(usage.Whole(&o.Replicas), "replicas", "give each master `N` replicas")
-	flags.BoolVar(&o.Prune, "prune", false, "remove the members that are not listed")
-	flags.BoolVar(&o.ShutDown, "shutdown", false, "stop the servers that --prune removes")
+	flags.BoolVar(&o.Prune, "prune", false, "empty, remove and stop the members that are not listed")
+	flags.BoolVar(&keepRunning, "no-shutdown", false, "leave those running, which can fail clients that know them")
 	flags.StringVar(&via, "via", "", "find the cluster at `ADDR`, if no SERVER is in it yet")
 	registerWait(flags, &o.Wait)
 	connect.RegisterZones(flags, &o.Zones)

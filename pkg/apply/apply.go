@@ -24,8 +24,9 @@ type Options struct {
 	Replicas int
 	// Via leads to the cluster if none of the servers is a member yet.
 	Via []cluster.Address
-	// Prune removes the members that are not among the servers.
-	Prune bool
+	// Prune empties and removes the members that are not among the servers, and stops them unless NoShutdown
+	// is set. A client that reads the slot map from an emptied server fails until it reads it from another.
+	Prune, NoShutdown bool
 	// Wait is for servers that are still starting, and for the lock. Run then fails with [cluster.ErrLocked].
 	Wait time.Duration
 	// DryRun changes nothing, and returns the result to expect.
@@ -47,7 +48,7 @@ type Result struct {
 	Changed bool
 	// Slots is the number that have a new owner.
 	Slots int
-	// Removed are the members that Prune has taken out. They are empty, and still run.
+	// Removed are the members that Prune has taken out.
 	Removed []*cluster.Node
 	// Snapshot is the cluster afterwards. It is nil in a dry run.
 	Snapshot *cluster.Snapshot
@@ -84,7 +85,7 @@ func Run(ctx context.Context, connection cluster.Options, o Options) (Result, er
 }
 
 func (o Options) forOps() ops.ApplyOptions {
-	options := ops.ApplyOptions{Servers: o.Servers, Via: o.Via, Replicas: o.Replicas, Prune: o.Prune, Wait: o.Wait}
+	options := ops.ApplyOptions{Servers: o.Servers, Via: o.Via, Replicas: o.Replicas, Prune: o.Prune, ShutDown: !o.NoShutdown, Wait: o.Wait}
 	options.Balance = ops.RebalanceOptions{Threshold: ops.DefaultThreshold, By: slotstats.Metric(o.By), CPUWindow: slotstats.DefaultCPUWindow, Move: o.Move}
 	for place, zone := range o.Zones {
 		options.Zones = append(options.Zones, ops.Zone{Place: ops.Place(place), Name: zone})

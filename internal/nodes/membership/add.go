@@ -132,13 +132,13 @@ func gateJoin(s *cluster.Snapshot, node *cluster.Node, asMaster bool, facts gate
 
 // stage tells a new node from one that an earlier run has added, wholly or in part. It refuses any other.
 func (j JoinState) stage(options AddOptions) (Stage, error) {
-	node, member := j.Node, j.Cluster.Node(j.Node.ID)
+	node, member, peers := j.Node, j.Cluster.Node(j.Node.ID), peersOf(j.Node)
 	switch {
 	case member != nil && member.Reachable() && member.Info["run_id"] != node.Info["run_id"]:
 		return "", sameID(member.Address, member, j.Candidate)
 	case len(j.Cluster.Nodes) == 1 && member != nil:
 		return "", fmt.Errorf("%s cannot join itself; name a node of the cluster after the new one", j.Given)
-	case j.isOutside():
+	case len(peers) == 0 || slices.ContainsFunc(peers, func(m cluster.Member) bool { return member == nil && j.Cluster.Node(m.ID) == nil }):
 		return NotStarted, j.requireEmpty()
 	case node.IsReplica() && (!options.Replica || options.Master != nil && options.Master.ID != node.MasterID):
 		return "", fmt.Errorf("%s is in the cluster already, as a replica of %s; to give it another role, remove it first with 'rcm del-node'",
@@ -151,12 +151,6 @@ func (j JoinState) stage(options AddOptions) (Stage, error) {
 		return HalfMade, nil
 	}
 	return Made, nil
-}
-
-// isOutside reports whether the candidate is neither a member, nor half-way through joining.
-func (j JoinState) isOutside() bool {
-	peers := peersOf(j.Node)
-	return len(peers) == 0 || j.Cluster.Node(j.Node.ID) == nil && slices.ContainsFunc(peers, func(m cluster.Member) bool { return j.Cluster.Node(m.ID) == nil })
 }
 
 // requireEmpty refuses a candidate that is not empty. It advises emptying it only if it serves no other cluster.

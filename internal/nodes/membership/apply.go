@@ -179,11 +179,16 @@ func (o Operator) expel(ctx context.Context, plan *ApplyPlan, s *cluster.Snapsho
 		return err
 	}
 	ctx = context.WithoutCancel(ctx) // until it is forgotten, a node that was reset makes 'rcm check' fail
-	if err := forAll(ctx, erasures, func(e gate.Erasure) error { return o.retire(ctx, e, shutDown) }); err != nil {
+	live := list.Filter(erasures, func(e gate.Erasure) bool { return e.Node.Reachable() })
+	if err := forAll(ctx, live, func(e gate.Erasure) error {
+		o.report(Step{Action: Reset, Node: e.Node})
+		return o.reset(ctx, e, false) // under its ID, so that a later run can still find it
+	}); err != nil {
 		return err
 	}
+	retiring := forAll(ctx, live, func(e gate.Erasure) error { return o.retire(ctx, e, shutDown) }) // it is forgotten in any case
 	peers := s.Filter(func(n *cluster.Node) bool { return now.Node(n.ID) != nil && !slices.Contains(nodes, n) })
-	return list.Try(nodes, func(node *cluster.Node) error {
+	return cmp.Or(list.Try(nodes, func(node *cluster.Node) error {
 		o.report(Step{Action: Forget, Node: node})
 		if _, err := o.Forget(ctx, peers, node.ID); err != nil || !plan.lists(node) {
 			return err
@@ -191,24 +196,7 @@ func (o Operator) expel(ctx context.Context, plan *ApplyPlan, s *cluster.Snapsho
 		servers, err := o.InspectServers(ctx, []cluster.Address{plan.servers[node.ID].Given}, 0)
 		plan.servers[node.ID] = servers[0]
 		return cmp.Or(err, servers[0].Err)
-	})
-}
-
-// retire empties a node under its ID, so that a later run can still find it. It then stops the node or gives it
-// a new ID, since peers ban the old one for a minute, and would take it to be in its old shard.
-func (o Operator) retire(ctx context.Context, e gate.Erasure, shutDown bool) error {
-	if !e.Node.Reachable() {
-		return nil
-	}
-	o.report(Step{Action: Reset, Node: e.Node})
-	switch err := o.reset(ctx, e, false); {
-	case err != nil:
-		return err
-	case shutDown:
-		o.report(Step{Action: ShutDown, Node: e.Node})
-		return o.shutDown(ctx, e)
-	}
-	return o.renew(ctx, e)
+	}), retiring)
 }
 
 // While replica migration is off, its barrier has no effect. rcm adds heldBarrier to it, which tells a

@@ -22,7 +22,8 @@ import (
 // ApplyOptions say what cluster the servers are to be.
 type ApplyOptions struct {
 	Replicas int
-	// Prune allows the removal of members that are not listed, and ShutDown stops them afterwards.
+	// Prune allows the removal of members that are not listed. ShutDown stops them afterwards. One that goes
+	// on running has an empty slot map, and go-redis fails every call for a minute once it has read that.
 	Prune, ShutDown bool
 	Zones           placement.Zones
 }
@@ -124,8 +125,10 @@ func (p *applyPlanner) planClearing(s *cluster.Snapshot, servers []Candidate) er
 	var problems []error
 	for _, server := range servers {
 		member := s.Node(server.Node.ID)
-		if j := (JoinState{Candidate: server, Cluster: s}); member == nil && (j.isOutside() || hasSlots(server.Node)) || isBlank(server.Node) {
-			problems = append(problems, j.requireEmpty())
+		// After an interrupted run, a server may know members and listed servers that do not know it yet.
+		knowsOthers := slices.ContainsFunc(peersOf(server.Node), func(m cluster.Member) bool { return s.Node(m.ID) == nil && p.servers[m.ID].Node == nil })
+		if member == nil && (knowsOthers || hasSlots(server.Node) || server.Node.IsMaster() && server.Node.Info.Keys() > 0) || isBlank(server.Node) {
+			problems = append(problems, JoinState{Candidate: server, Cluster: s}.requireEmpty())
 		}
 		switch {
 		case member == nil:

@@ -223,12 +223,18 @@ func (o Operator) reset(ctx context.Context, e gate.Erasure, newID bool) error {
 	return o.clearFiles(ctx, e)
 }
 
-// renew gives a node that has just been reset a new ID.
-func (o Operator) renew(ctx context.Context, e gate.Erasure) error {
-	if err := o.Admit(ctx, e.Verdict); err != nil {
-		return err
+// retire gives a node that was reset a new ID, since peers ban the old one for a minute, and would take
+// the node to be in its old shard.
+func (o Operator) retire(ctx context.Context, e gate.Erasure, shutDown bool) error {
+	renew := []cluster.Command{{"CLUSTER", "RESET", "HARD"}, {"CLUSTER", "SAVECONFIG"}}
+	if !shutDown {
+		return o.Client.Conn(e.Node).Pipeline(ctx, renew...).Err()
 	}
-	return o.Client.Conn(e.Node).Do(ctx, "CLUSTER", "RESET", "HARD").Err
+	o.report(Step{Action: ShutDown, Node: e.Node})
+	if err := o.shutDown(ctx, e, renew...); err != nil {
+		return fmt.Errorf("%s is emptied but still runs, so stop it yourself: %w", e.Node, err)
+	}
+	return nil
 }
 
 // Flush deletes the keys of a master.
@@ -243,13 +249,14 @@ func (o Operator) Flush(ctx context.Context, e gate.Erasure) error {
 	return writable.Pipeline(ctx, cluster.Command{"FLUSHALL", "ASYNC"}).Err()
 }
 
-func (o Operator) shutDown(ctx context.Context, e gate.Erasure) error {
+// shutDown sends any other commands in the same pipeline, so that rcm cannot be killed in between.
+func (o Operator) shutDown(ctx context.Context, e gate.Erasure, first ...cluster.Command) error {
 	if err := o.Admit(ctx, e.Verdict); err != nil {
 		return err
 	}
 	conn := o.Client.Conn(e.Node).WithTimeout(o.settleTimeout())
 	// A server that obeys hangs up without a reply.
-	if err := conn.Do(ctx, "SHUTDOWN").Err; !cluster.Transient(err) {
+	if err := conn.Pipeline(ctx, append(first, cluster.Command{"SHUTDOWN"})...).Err(); !cluster.Transient(err) {
 		return err
 	}
 	return retry(ctx, o.settleTimeout(), func() (bool, error) {
