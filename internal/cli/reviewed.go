@@ -26,9 +26,12 @@ type reviewedPlan struct {
 		view.Node
 		Slots int `json:"slots_before"`
 	}
-	By       string
-	Weights  map[cluster.NodeID]float64
-	Excluded []cluster.NodeID
+	By      string
+	Weights []struct {
+		Node   view.Node
+		Weight float64
+	}
+	Excluded []view.Node
 
 	// These are for apply.
 	Shards []struct {

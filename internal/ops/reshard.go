@@ -170,7 +170,7 @@ func (o RebalanceOptions) forPlanner(s *cluster.Snapshot) (options rebalance.Opt
 	}
 	options = o.forWeights(weights)
 	excluded, err := findAll(s, o.Exclude, find)
-	options.Exclude = list.Distinct(list.Map(excluded, func(n *cluster.Node) cluster.NodeID { return cmp.Or(n.MasterID, n.ID) }))
+	options.Exclude = list.Distinct(list.Map(excluded, func(n *cluster.Node) cluster.NodeID { return cmp.Or(s.Node(n.MasterID), n).ID }))
 	return options, err
 }
 

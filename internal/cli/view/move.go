@@ -3,6 +3,7 @@ package view
 import (
 	"cmp"
 	"fmt"
+	"maps"
 	"math"
 	"slices"
 	"strings"
@@ -214,16 +215,25 @@ func (r MoveResult) Render(p *console.Page) {
 // RebalancePlan is a [MovePlan] that evens out the masters.
 type RebalancePlan struct {
 	MovePlan
-	By        slotstats.Metric           `json:"by"`
-	Threshold float64                    `json:"threshold"`
-	Load      *loadReport                `json:"load,omitempty"` // unless it is by slots
-	Weights   map[cluster.NodeID]float64 `json:"weights,omitempty"`
-	Excluded  []cluster.NodeID           `json:"excluded,omitempty"`
+	By        slotstats.Metric `json:"by"`
+	Threshold float64          `json:"threshold"`
+	Load      *loadReport      `json:"load,omitempty"` // unless it is by slots
+	Weighted  []weighted       `json:"weights"`
+	Excluded  []Node           `json:"excluded"`
+
+	Weights map[cluster.NodeID]float64 `json:"-"`
+}
+
+type weighted struct {
+	Node   Node    `json:"node"`
+	Weight float64 `json:"weight"`
 }
 
 // RebalancePlanOf returns the view of a plan, and says what keeps masters from their goals.
 func RebalancePlanOf(plan *ops.Rebalance) (view RebalancePlan, warnings []string) {
-	view = RebalancePlan{MovePlan: *MovePlanOf(plan.Move), By: cmp.Or(plan.By, "slots"), Threshold: plan.Options.Threshold, Weights: plan.Options.Weights, Excluded: plan.Options.Exclude}
+	view = RebalancePlan{MovePlan: *MovePlanOf(plan.Move), By: cmp.Or(plan.By, "slots"), Threshold: plan.Options.Threshold, Weights: plan.Options.Weights}
+	view.Weighted = mapped(slices.Sorted(maps.Keys(view.Weights)), func(id cluster.NodeID) weighted { return weighted{nodeOf(plan.Snapshot.Node(id)), view.Weights[id]} })
+	view.Excluded = NodesOf(list.Map(plan.Options.Exclude, plan.Snapshot.Node))
 	if plan.ByLoad == nil {
 		return view, nil
 	}

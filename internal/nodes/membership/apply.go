@@ -20,7 +20,7 @@ import (
 // Apply runs the rounds of a plan, and gates each again on the cluster as it is by then. It calls move
 // for the round that moves slots. It returns the cluster, once that is verified to be what was planned.
 func (o Operator) Apply(ctx context.Context, plan *ApplyPlan, move func(context.Context) error) (*cluster.Snapshot, error) {
-	o.releaseRoles(ctx, plan.found) // an earlier run may have been killed during its move
+	o.releaseRoles(ctx, answering(plan.found, nil)) // an earlier run may have been killed during its move
 	for i, round := range plan.Rounds {
 		o.report(TimeLeft(list.Sum(plan.Rounds[i:], func(r Round) time.Duration { return r.Takes })))
 		if err := o.runRound(ctx, plan, round, move); err != nil {

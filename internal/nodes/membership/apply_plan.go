@@ -48,7 +48,7 @@ type ApplyPlan struct {
 
 	ApplyOptions
 	create *CreatePlan
-	found  []*cluster.Node // the members that answered
+	found  []*cluster.Node // the members at the start
 	// servers are by their IDs in the plan. A run updates those that it resets.
 	servers map[cluster.NodeID]Candidate
 }
@@ -147,7 +147,7 @@ func (p *applyPlanner) planClearing(s *cluster.Snapshot, servers []Candidate) er
 	if len(p.Pruned) > 0 && !p.Prune {
 		return advice.Errorf("the cluster has %s %w (%s); list them too, or remove them with --prune", phrase.Count(len(p.Pruned), "member"), ErrUnlisted, phrase.List(p.Pruned))
 	}
-	p.found, p.s = s.Reachable(), Forecast(s, slices.Concat(outsiders, linked)...)
+	p.found, p.s = s.Nodes, Forecast(s, slices.Concat(outsiders, linked)...)
 	for _, dead := range list.Filter(unlisted, func(n *cluster.Node) bool { return !n.Reachable() && hasSlots(n) }) {
 		rescue, err := planRescue(p.s, dead, p.facts)
 		if err == nil {
@@ -255,8 +255,9 @@ func (p *ApplyPlan) Mends(f health.Finding) bool {
 	switch f.Code {
 	case health.UnreachableOwner:
 		return p.AtMove.Node(f.Nodes[0].ID) == nil
-	case health.Disagreement: // an interrupted run leaves nodes that know only a part of the cluster
-		return !slices.ContainsFunc(f.Nodes, hasSlots)
+	case health.Disagreement: // an interrupted run leaves nodes without slots that know only a part of the cluster
+		owners := list.Filter(p.found, hasSlots)
+		return len(owners) > 0 && health.Disputed(SnapshotOf(owners...)).IsZero()
 	}
 	return false
 }

@@ -138,6 +138,10 @@ func (s meetScheduler) choose(gaps []gap, now time.Time) map[*cluster.Node][]clu
 		if g.peer == nil || g.kind == relinking || g.peer.isKnownTo(g.node) {
 			continue
 		}
+		// A node that hears of a demotion before the promotion takes the slots to have no owner, and answers CLUSTERDOWN.
+		if entry := g.node.members[g.peer.node.ID]; entry != nil && !entry.Slots.IsZero() && g.peer.own.IsReplica() {
+			continue
+		}
 		from, to := g.peer, g.node
 		if _, ok := from.meetTarget(to); !ok {
 			from, to = to, from
