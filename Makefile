@@ -9,7 +9,7 @@ PREFIX ?= /usr/local
 # Without symbols and debug information, as in a release. Stack traces keep their names.
 STRIPPED := -trimpath -ldflags '-s -w'
 
-.PHONY: build install demo unit test matrix chaos disasters follow bench lint linter vulncheck cross servers docs released manual snapshot release image
+.PHONY: build install demo unit test matrix chaos disasters follow apply bench lint linter vulncheck cross servers docs released manual snapshot release image
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o bin/rcm ./cmd/rcm
@@ -56,6 +56,10 @@ disasters: servers
 # A live import, and one with --move, through faults. To repeat one seed: make follow SEEDS=17
 follow: servers
 	go test ./e2e -run 'Test(Follow|ImportMove)ThroughFaults$$' -v -count 1 -parallel 8 -timeout 0 -seeds $(SEEDS)
+
+# A cluster's life by apply, with each run killed once. To repeat one seed: make apply SEEDS=17
+apply: servers
+	go test ./e2e -run 'TestApplyThroughAClustersLife$$' -v -count 1 -parallel 8 -timeout 0 -seeds $(SEEDS)
 
 # For a part of the table: make bench BENCH='-cases "import-.*" -runs 1 -rcm-only'
 # e2e/bench/bench_test.go lists the other flags, and the variables that name peers.

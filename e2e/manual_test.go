@@ -34,13 +34,15 @@ func runCommands(t *testing.T, commands []string) result {
 	script := "set -ex\n"
 	for _, line := range commands {
 		line = strings.Replace(line, "sandbox up", fmt.Sprintf("sandbox up --dir %q --port 7001 --server %q", site.dir, testbed.Binary(t)), 1)
+		line = strings.Replace(line, "rcm apply", "echo yes | rcm apply", 1) // at a terminal it asks
 		line = strings.Replace(line, "sandbox down", fmt.Sprintf("sandbox down --dir %q", site.dir), 1)
 		line = strings.Replace(line, "rcm restore", fmt.Sprintf("rcm restore --server %q", testbed.Binary(t)), 1)
+		line = strings.Replace(line, "127.0.0.1:{7001..7008}", fmt.Sprintf("127.0.0.1:{%d..%d}", site.port, site.port+7), 1)
 		script += regexp.MustCompile(`[: ]700[1-8]\b`).ReplaceAllStringFunc(line, func(port string) string {
 			return port[:1] + strconv.Itoa(site.port+int(port[4]-'1'))
 		}) + "\n"
 	}
-	shell := newProcess(t, "sh", "-c", script).env("PATH=" + filepath.Dir(rcmPath) + ":" + os.Getenv("PATH"))
+	shell := newProcess(t, "bash", "-c", script).env("PATH=" + filepath.Dir(rcmPath) + ":" + os.Getenv("PATH"))
 	shell.Dir = t.TempDir()
 	r := shell.run().ok()
 	site.expectNoServers()

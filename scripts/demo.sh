@@ -40,9 +40,7 @@ for master in $masters; do
 done
 expect_every_key $masters
 
-show add-node "127.0.0.1:$spare" "$entry" --yes
-show add-node "127.0.0.1:$((spare + 1))" "$entry" --replica --yes
-show rebalance "$entry" --use-empty-masters --yes
+show apply $(seq -f 127.0.0.1:%.0f "$port" $((port + 7))) --replicas 1 --yes
 show check "$entry"
 show info "$entry"
 expect_every_key $masters "$spare"

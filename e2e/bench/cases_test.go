@@ -70,6 +70,7 @@ func allCases() []benchCase {
 			name: "move-far", title: "384 slots of 1M keys, 2.5 ms round trip", target: "25x, 1x released",
 			work: move{data: million, from: 3, to: 4, slots: 384, roundTrip: roundTrip, traffic: multiKey}, tools: append(three, pipelined),
 		},
+		{name: "grow", title: "`apply`, 3 shards to 5, production data", target: "no failed call", work: grow{production.data}, tools: pair},
 		{name: "move-3to6", title: "3 to 6 masters, 1M keys", target: ahead, work: move{data: million, from: 3, to: 6, traffic: oneWriter}, tools: movers},
 		{name: "move-6to3", title: "6 to 3 masters, 1M keys", target: ahead, work: move{data: million, from: 6, to: 3, traffic: oneWriter}, tools: movers},
 		{

@@ -65,7 +65,11 @@ func (f sample) describe() string {
 	if f.p99 == 0 {
 		return ""
 	}
-	return fmt.Sprintf("%d / %s / %s", f.failedCalls, duration(f.p99), duration(f.slowest))
+	text := fmt.Sprintf("%d / %s / %s", f.failedCalls, duration(f.p99), duration(f.slowest))
+	if f.keysMoved > 0 {
+		text += fmt.Sprintf("; %s moved, %s of %s", phrase.Count(f.keysMoved, "key"), phrase.Count(f.fullSyncs, "full sync"), phrase.Count(f.keysSynced, "key"))
+	}
+	return text
 }
 
 func printCells(cells ...string) { fmt.Println("| " + strings.Join(cells, " | ") + " |") }
@@ -107,6 +111,11 @@ func (s *series) median() sample {
 			lagP99:    medianOf(s.samples, func(s sample) time.Duration { return s.lagP99 }),
 			pause:     medianOf(s.samples, func(s sample) time.Duration { return s.pause }),
 			writeRate: medianOf(s.samples, func(s sample) int64 { return s.writeRate }),
+		},
+		growFigures: growFigures{
+			keysMoved:  medianOf(s.samples, func(s sample) int64 { return s.keysMoved }),
+			fullSyncs:  medianOf(s.samples, func(s sample) int64 { return s.fullSyncs }),
+			keysSynced: medianOf(s.samples, func(s sample) int64 { return s.keysSynced }),
 		},
 		clientFigures: clientFigures{
 			failedCalls: failedCalls,

@@ -50,6 +50,7 @@ type sample struct {
 	floor      time.Duration // the servers' CPU time, over the cores
 	clientFigures
 	followFigures
+	growFigures
 }
 
 // clientFigures are what the application saw during a move.

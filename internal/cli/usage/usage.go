@@ -64,6 +64,7 @@ func NeedsValue(command *cobra.Command, option string) bool {
 // otherNames are what other tools call rcm's commands.
 var otherNames = map[string]string{
 	"add-node":       "add join meet addnode add-replica replicate",
+	"apply":          "scale resize converge",
 	"backup":         "dump export save snapshot",
 	"call":           "exec run cmd broadcast",
 	"check":          "status health doctor verify validate",

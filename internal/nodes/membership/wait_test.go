@@ -25,6 +25,10 @@ func TestGapsAndTheirMeets(t *testing.T) {
 	}{
 		"all agree":                        {belief: func(*cluster.Member) {}},
 		"an old role is corrected":         {viewer: bystander, peer: subject, belief: promote, want: []gapKind{staleView}, meets: true, says: "have not reached 10.0.0.2"},
+		"a demotion waits for the promotion": {viewer: bystander, peer: subject, belief: func(m *cluster.Member) {
+			promote(m)
+			m.Slots = cluster.SlotsOf(0)
+		}, want: []gapKind{staleView}},
 		"a new node must be linked":        {joining: true, viewer: bystander, peer: subject, belief: unlink, want: []gapKind{noLink}, says: "bus port is 16379"},
 		"a member's link gets time":        {viewer: subject, peer: bystander, belief: unlink, want: []gapKind{relinking}},
 		"observers may be cut off":         {viewer: master, peer: bystander, belief: unlink},
