@@ -2,7 +2,6 @@ package e2e
 
 import (
 	"context"
-
 	"fmt"
 	"maps"
 	"math/rand/v2"

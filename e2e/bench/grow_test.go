@@ -69,7 +69,9 @@ func (grow) stepByStep(t *testing.T, with tool, old, added fleet) {
 
 // awaitAgreement returns when redis-cli's check passes, which add-node begins with.
 func awaitAgreement(t *testing.T, entry *testbed.Server) {
-	testbed.Eventually(t, func() error { return exec.CommandContext(t.Context(), "redis-cli", "--cluster", "check", entry.Addr()).Run() })
+	testbed.Eventually(t, func() error {
+		return exec.CommandContext(t.Context(), "redis-cli", "--cluster", "check", entry.Addr()).Run()
+	})
 }
 
 func (f fleet) sum(field string) (sum int64) {

@@ -89,9 +89,9 @@ func (r *reshaper) sharing(n int, shard []int, except int) (c cost) {
 
 // separate swaps nodes that have arrived beside one of their own host or zone, and reports whether it did.
 func (r *reshaper) separate() (swapped bool) {
-	for i, shard := range r.layout {
-		for at := 1; at < len(shard); at++ {
-			if n := shard[at]; r.origin[n] != i && r.sharing(n, shard, n) != (cost{}) && r.swap(i, at) {
+	for i := range r.layout {
+		for at := 1; at < len(r.layout[i]); at++ {
+			if n := r.layout[i][at]; r.origin[n] != i && r.sharing(n, r.layout[i], n) != (cost{}) && r.swap(i, at) {
 				swapped = true
 			}
 		}
@@ -99,7 +99,8 @@ func (r *reshaper) separate() (swapped bool) {
 	return swapped
 }
 
-// swap exchanges a node with the replica of another shard that helps most. It prefers one that moves anyway.
+// swap exchanges a node with the replica of another shard that helps most. It prefers one that moves
+// anyway. An extra replica may instead go to a smaller shard.
 func (r *reshaper) swap(from, at int) bool {
 	const resyncs = 3 // the element of the price
 	n, best, to, place := r.layout[from][at], cost{}, noShard, 0
@@ -107,6 +108,10 @@ func (r *reshaper) swap(from, at int) bool {
 		return r.sharing(n, r.layout[shard], inPlaceOf).plus(cost{resyncs: list.OneIf(r.origin[n] != shard)})
 	}
 	for i, shard := range r.layout {
+		if len(shard) < len(r.layout[from]) && len(r.layout[from]) > r.size && !r.isPaired(n) && price(n, i, n).less(price(n, from, n)) {
+			r.layout[from], r.layout[i] = without(r.layout[from], n), append(shard, n)
+			return true
+		}
 		for j := 1; j < len(shard) && i != from; j++ {
 			other := shard[j]
 			change := price(n, i, other).plus(price(other, from, n)).minus(price(n, from, n)).minus(price(other, i, other))

@@ -201,3 +201,33 @@ func BenchmarkPlan1000Masters(b *testing.B) {
 		})
 	}
 }
+
+func TestHeavySlotsChangeNoCountAndStayIfOthersCanGo(t *testing.T) {
+	forSeeds(t, func(t *testing.T, random *rand.Rand) {
+		sketch, options := drawCluster(random, 20)
+		_, plain := planSlots(t, sketch, options)
+		for range random.IntN(20) {
+			first := random.IntN(cluster.SlotCount)
+			options.Heavy = options.Heavy.Union(cluster.SlotsIn(cluster.SlotRange{First: cluster.Slot(first), Last: cluster.Slot(min(first+random.IntN(900), cluster.SlotCount-1))}))
+		}
+		_, after := planSlots(t, sketch, options)
+		for i, master := range sketch {
+			gaveHeavy, keptLight := master.Slots.Minus(after[i].Slots).Intersect(options.Heavy), master.Slots.Intersect(after[i].Slots).Minus(options.Heavy)
+			if after[i].Slots.Len() != plain[i].Slots.Len() || !gaveHeavy.IsZero() && !keptLight.IsZero() {
+				t.Fatalf("master %d has %d slots for %d, gave the heavy %s and kept %s", i, after[i].Slots.Len(), plain[i].Slots.Len(), gaveHeavy, keptLight)
+			}
+		}
+	})
+}
+
+func TestAnExcludedMasterKeepsItsSlots(t *testing.T) {
+	forSeeds(t, func(t *testing.T, random *rand.Rand) {
+		sketch, options := drawCluster(random, 20)
+		if last := len(sketch) - 1; last > 0 {
+			options.Exclude = []cluster.NodeID{sketch[last].ID}
+			if _, after := planSlots(t, sketch, options); !after[last].Slots.Equal(sketch[last].Slots) {
+				t.Fatalf("it had %s, and has %s", sketch[last].Slots, after[last].Slots)
+			}
+		}
+	})
+}

@@ -23,8 +23,8 @@ func TestGapsAndTheirMeets(t *testing.T) {
 		meets        bool
 		says         string
 	}{
-		"all agree":                        {belief: func(*cluster.Member) {}},
-		"an old role is corrected":         {viewer: bystander, peer: subject, belief: promote, want: []gapKind{staleView}, meets: true, says: "have not reached 10.0.0.2"},
+		"all agree":                {belief: func(*cluster.Member) {}},
+		"an old role is corrected": {viewer: bystander, peer: subject, belief: promote, want: []gapKind{staleView}, meets: true, says: "have not reached 10.0.0.2"},
 		"a demotion waits for the promotion": {viewer: bystander, peer: subject, belief: func(m *cluster.Member) {
 			promote(m)
 			m.Slots = cluster.SlotsOf(0)
