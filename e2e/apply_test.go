@@ -265,7 +265,6 @@ func TestApplyChangesTheNumberOfReplicas(t *testing.T) {
 
 func TestApplyRejoinsMembersThatCameBackEmpty(t *testing.T) {
 	t.Parallel()
-	// The delay keeps a replica from copying the empty server at its master's address.
 	c := testbed.NewCluster(t, testbed.Layout{Spec: testbed.Spec{Config: []string{"cluster-replica-no-failover yes"}}, Masters: 3, Replicas: 1, Hosts: threeHosts})
 	c.Load(3000, 20)
 	want := c.Contents()
@@ -279,7 +278,7 @@ func TestApplyRejoinsMembersThatCameBackEmpty(t *testing.T) {
 
 	comeBackEmpty(c.Replicas[0])
 	c.Replicas[1].Must("CLUSTER", "RESET")
-	rcm(t, args...).ok().says("which is gone")
+	rcm(t, args...).ok().says("forget the member")
 	expectApplied(t, c.Members(), 1, false)
 
 	// The replica must not reach the empty server at its master's address, or it would copy that.
@@ -290,7 +289,55 @@ func TestApplyRejoinsMembersThatCameBackEmpty(t *testing.T) {
 	comeBackEmpty(master)
 	rcm(t, args...).ok().says("promote " + c.Replicas[i].Addr())
 	expectApplied(t, c.Members(), 1, false)
+
+	// A master that keeps its ID and loses its data would empty its replica.
+	master = c.Masters[0]
+	master.Kill()
+	master.DeleteData()
+	for _, member := range c.Members() {
+		if member != master && member.View().Own().MasterID == master.ID {
+			member.Must("CONFIG", "SET", "masteruser", "nobody", "masterauth", "wrong")
+		}
+	}
+	master.Restart()
+	rcm(t, args...).ok().says("by force in place of " + master.Addr())
+	expectApplied(t, c.Members(), 1, false)
 	want.Expect(t, c.Contents())
+
+	// Once the replica has copied the empty server, the keys may be left only in the old master's files.
+	master = c.Masters[1]
+	comeBackEmpty(master)
+	awaitTrue(t, "the replica keeps its keys", func() bool {
+		return slices.ContainsFunc(c.Members(), func(s *testbed.Server) bool { return s != master && s.DBSize(t.Context()).Val() == 0 })
+	})
+	rcm(t, append(args, "--allow-data-loss")...).exits(1).says("has no keys", "with its own files")
+}
+
+func TestApplyMovesAClusterToNewerServers(t *testing.T) {
+	t.Parallel()
+	c := testbed.NewCluster(t, testbed.Layout{Spec: testbed.Spec{Binary: testbed.OlderBinary(t)}, Masters: 2, Replicas: 1})
+	c.Load(3000, 20)
+	want, newer := c.Contents(), testbed.StartSeveral(t, 4, testbed.Spec{})
+	args := applyArgs(newer, 1, "--via", c.Addr(), "--prune", "--yes")
+	rcm(t, args...).ok()
+	expectApplied(t, newer, 1, false)
+	want.Expect(t, dataOn(t, newer))
+	rcm(t, append(args, "--quiet")...).ok().says("--via " + c.Addr() + " leads to no cluster")
+}
+
+func TestApplyGatesLaterStepsOnTheDataAfterTheMove(t *testing.T) {
+	t.Parallel()
+	c := testbed.NewCluster(t, testbed.Layout{Masters: 2})
+	c.Load(20_000, 500)
+	for _, master := range c.Masters {
+		master.Must("CONFIG", "SET", "maxmemory-policy", "allkeys-lru")
+	}
+	drained := c.Masters[0]
+	if c.Masters[1].Address.Compare(drained.Address) > 0 {
+		drained = c.Masters[1]
+	}
+	drained.Must("CONFIG", "SET", "maxmemory", numberIn(drained, "used_memory")*5/4)
+	expectUnchanged(t, c, func() { refusesRisk(t, "small-replica", "--allow-eviction", applyArgs(c.Masters, 1)...) })
 }
 
 func TestApplyRefusesBeforeAnyChange(t *testing.T) {

@@ -50,6 +50,7 @@ func TestAReviewedPlanRunsOnlyWhileItHolds(t *testing.T) {
 	reviewed := decode[moves, ignored](rcm(t, append(balance, "--dry-run", "--json")...).ok()).Plan
 	c.LoadNamed(testbed.KeyIn(16000, ""), 2000, 20)
 	outdated(append(slices.Clone(balance), "--weight", a.Addr()+"=2")...)
+	outdated(append(slices.Clone(balance), "--max-slots", "10")...)
 	if ran := decode[moves, ignored](rcm(t, append(balance, "--json")...).ok()).Plan; len(ran.Moves) == 0 || !slices.Equal(ran.Moves, reviewed.Moves) {
 		t.Fatalf("moved %v, and reviewed %v", ran, reviewed)
 	}
@@ -76,6 +77,7 @@ func TestRebalanceExcludesShardsAndNamesItsFullSyncs(t *testing.T) {
 	kept, drained := c.Masters[0].Slots(), c.Masters[2]
 	args := []string{"rebalance", c.Addr(), "--weight", drained.Addr() + "=0", "--exclude", c.Replicas[0].Addr()}
 	rcm(t, "rebalance", c.Addr(), "--exclude", "zzz").exits(1).says("no single node")
+	rcm(t, append(args, "--exclude", drained.Addr())...).exits(2).says("both --weight and --exclude")
 	rcm(t, append(args, "--dry-run")...).ok().says("That takes about", drained.Addr()+" then syncs in full", c.Replicas[2].Addr()+" then syncs in full")
 	drained.Must("CONFIG", "SET", "cluster-allow-replica-migration", "no")
 	rcm(t, args...).ok().omits("in full", "leaving out")

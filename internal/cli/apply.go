@@ -62,7 +62,7 @@ finishes what was interrupted, and leaves a cluster alone that is as asked.`,
 	flags := cmd.Flags()
 	flags.Var(usage.Whole(&o.Replicas), "replicas", "give each master `N` replicas")
 	flags.BoolVar(&o.Prune, "prune", false, "empty, remove and stop the members that are not listed")
-	flags.BoolVar(&keepRunning, "no-shutdown", false, "leave those running, which can fail clients that know them")
+	flags.BoolVar(&keepRunning, "no-shutdown", false, "leave pruned servers running, which can fail clients")
 	flags.StringVar(&via, "via", "", "find the cluster at `ADDR`, if no SERVER is in it yet")
 	registerWait(flags, &o.Wait)
 	connect.RegisterZones(flags, &o.Zones)

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"strings"
@@ -103,8 +104,14 @@ func (a *app) checkBalance(cmd *cobra.Command, o *ops.RebalanceOptions) error {
 		return usage.Errorf("--cpu-window must be from 100ms to 1h")
 	}
 	err := a.readReviewed(cmd)
-	o.Reviewed = a.reviewed.moves()
-	return err
+	if err != nil || a.reviewed == nil {
+		return err
+	}
+	plan := cmp.Or(a.reviewed.Rebalance, a.reviewed)
+	if o.Reviewed = plan.moves(); plan.By == "slots" { // also a plan by load is, if there was too little of it
+		o.By = ""
+	}
+	return nil
 }
 
 func registerPlan(flags *pflag.FlagSet) {

@@ -113,7 +113,7 @@ func TestApplyKnowsAPodThatCameBackEmptyAtAnotherIP(t *testing.T) {
 	pod.DeleteData()
 	pod.StartOn("127.0.0.4")
 	n.rcm(1, "--prune", "apply", c.Addr(), pod.Addr(), "--replicas", "1", "--yes")
-	n.rcm(0, "which is gone", "apply", n.address(c.Masters[0]), n.address(pod), "--replicas", "1", "--yes")
+	n.rcm(0, "forget the member", "apply", n.address(c.Masters[0]), n.address(pod), "--replicas", "1", "--yes")
 	if view := c.Masters[0].View(); view.Member(old) != nil || view.Member(pod.ID) == nil {
 		t.Fatalf("the master knows %v", view.Members)
 	}

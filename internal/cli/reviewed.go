@@ -5,7 +5,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"reflect"
-	"slices"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -24,7 +24,8 @@ type reviewedPlan struct {
 	Moves   []reviewedMove
 	Masters []struct {
 		view.Node
-		Slots int `json:"slots_before"`
+		Before int `json:"slots_before"`
+		After  int `json:"slots_after"`
 	}
 	By      string
 	Weights []struct {
@@ -49,7 +50,6 @@ type reviewedPlan struct {
 type reviewedMove struct {
 	From, To   view.Node
 	Slots      cluster.SlotSet
-	Method     string
 	Unfinished bool
 }
 
@@ -79,12 +79,8 @@ func (a *app) readReviewed(cmd *cobra.Command) error {
 	return nil
 }
 
-// moves returns the slots that the plan has chosen, or nil if there is no plan.
 func (r *reviewedPlan) moves() *reshard.Plan {
-	if r == nil {
-		return nil
-	}
-	chosen := slices.DeleteFunc(slices.Clone(cmp.Or(r.Rebalance, r).Moves), func(m reviewedMove) bool { return m.Unfinished })
+	chosen := list.Filter(r.Moves, func(m reviewedMove) bool { return !m.Unfinished })
 	return &reshard.Plan{Moves: list.Map(chosen, func(m reviewedMove) reshard.Move { return reshard.Move{From: m.From.ID, To: m.To.ID, Slots: m.Slots} })}
 }
 
@@ -95,8 +91,14 @@ func (r *reviewedPlan) require(plan view.View) error {
 	}
 	var current reviewedPlan
 	text, err := json.Marshal(plan)
-	if err = cmp.Or(err, json.Unmarshal(text, &current)); err == nil && !reflect.DeepEqual(*r, current) {
-		return fmt.Errorf("%w: the cluster or the command line differs from that of the dry run", ops.ErrPlanOutdated)
+	if err := cmp.Or(err, json.Unmarshal(text, &current)); err != nil {
+		return err
 	}
-	return err
+	saved := reflect.ValueOf(*r)
+	for field, value := range reflect.ValueOf(current).Fields() {
+		if !reflect.DeepEqual(value.Interface(), saved.FieldByIndex(field.Index).Interface()) {
+			return fmt.Errorf("%w: with this cluster and command line, it would differ in %q", ops.ErrPlanOutdated, strings.ToLower(field.Name))
+		}
+	}
+	return nil
 }

@@ -64,6 +64,12 @@ func (c *Cluster) PlanApply(ctx context.Context, o ApplyOptions) (*Apply, error)
 	if a.Balance, err = a.planBalance(ctx, mover, o.Balance); err != nil {
 		return nil, err
 	}
+	if moves := slices.Concat(a.Balance.Unfinished, a.Balance.Moves); len(moves) > 0 {
+		if plan, err = plan.Replan(moves); err != nil {
+			return nil, err
+		}
+		a.ApplyPlan = plan
+	}
 	moving := a.Balance.Review()
 	plan.Rounds[slices.IndexFunc(plan.Rounds, func(r membership.Round) bool { return r.Action == membership.Move })].Takes = a.Balance.Takes
 	a.Review = Review{Risks: slices.Concat(plan.Risks, moving.Risks), Warnings: slices.Concat(plan.Warnings, moving.Warnings), Harmless: len(plan.Rounds) == 1 && moving.Harmless}
@@ -85,15 +91,23 @@ func (c *Cluster) survey(ctx context.Context, o ApplyOptions, maxWait time.Durat
 	}
 	via, viaErr := list.MapAtOnce(o.Via, func(address cluster.Address) (*cluster.Node, error) { return c.Client.Inspect(ctx, address) })
 	entry, found := list.Find(slices.Concat(via, allAnswering(servers)), func(n *cluster.Node) bool {
-		return n != nil && list.Union(n.View.Members, func(m cluster.Member) cluster.SlotSet { return m.Slots }).Len() == cluster.SlotCount
+		if n == nil {
+			return false
+		}
+		// Without every slot or any key, it is at most a cluster that was being created.
+		covered := list.Union(n.View.Members, func(m cluster.Member) cluster.SlotSet { return m.Slots }).Len()
+		return covered == cluster.SlotCount || covered > 0 && n.Info.Keys() > 0 && !discover.IsAlone(n)
 	})
 	switch c.Snapshot = nil; {
-	case found: // an earlier run may have removed Via's node
-		c.Snapshot, err = c.Client.ObserveFrom(ctx, entry)
+	case found:
+		if c.Snapshot, err = c.Client.ObserveFrom(ctx, entry); len(via) > 0 && !slices.Contains(via, entry) && !c.warnedOfVia {
+			c.warnedOfVia = true
+			c.alert(fmt.Sprintf("--via %s leads to no cluster, so this is the one that %s is in; that is right only if an earlier run has moved the cluster there", o.Via[0], entry))
+		}
 	case viaErr != nil:
 		err = ConnectError{viaErr}
 	case len(via) > 0: // the user expects a cluster, so an empty one must not be made in its place
-		err = fmt.Errorf("%s is in no cluster that has all its slots, and neither is any listed server", o.Via[0])
+		err = fmt.Errorf("%s is in no cluster, and neither is any listed server", o.Via[0])
 	}
 	return servers, err
 }
@@ -148,7 +162,7 @@ func (c *Cluster) planMembers(ctx context.Context, o ApplyOptions, servers []mem
 func (a *Apply) planBalance(ctx context.Context, mover *slotMover, o RebalanceOptions) (*Rebalance, error) {
 	given, err := weightsToMove(a.Result, o.Weights)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("with only the listed servers, %w", err)
 	}
 	weights := map[cluster.NodeID]float64{}
 	for _, master := range a.Drained {
@@ -165,7 +179,7 @@ func (a *Apply) planBalance(ctx context.Context, mover *slotMover, o RebalanceOp
 	}
 	defer a.c.pretend(a.AtMove)()
 	balance, err := mover.planRebalance(ctx, o, o.forWeights(weights))
-	if err != nil || o.By == "" {
+	if err != nil || balance.ByLoad == nil {
 		return balance, err
 	}
 	outcome := balance.Outcome(a.AtMove)

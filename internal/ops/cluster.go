@@ -51,10 +51,10 @@ type Cluster struct {
 	// Report is told of every event. Notices and progress may arrive concurrently.
 	Report func(Event)
 
-	lock          lockState
-	load          *slotstats.Load  // kept, since a new measurement would give a second plan other moves
-	heavy         *cluster.SlotSet // the same, for the slots that a rebalance passes over
-	warnedOfZones bool
+	lock                       lockState
+	load                       *slotstats.Load  // kept, since a new measurement would give a second plan other moves
+	heavy                      *cluster.SlotSet // the same, for the slots that a rebalance passes over
+	warnedOfZones, warnedOfVia bool
 }
 
 // Options collects the options that a caller may preset before it knows which operation will run.

@@ -109,6 +109,7 @@ func (f *Fix) RunRound(ctx context.Context) error {
 
 // Verify checks the cluster after the last round.
 func (f *Fix) Verify(ctx context.Context) error {
+	f.c.operator().ReleaseRoles(ctx, f.state.Reachable()) // an apply may have been killed during its move
 	state, findings, err := f.repairer.Verify(ctx, f.state, f.Plan)
 	if err == nil {
 		f.Result.Snapshot, f.Result.Findings, f.Result.Left = state.Snapshot, findings, f.Plan

@@ -115,7 +115,7 @@ type Rebalance struct {
 	// LeftOut has the warnings about masters that take no part.
 	LeftOut []string
 	Options rebalance.Options
-	By      slotstats.Metric // as asked
+	By      slotstats.Metric // empty for slots
 	// ByLoad is nil if slots were counted.
 	ByLoad *LoadPlan
 }
@@ -171,6 +171,12 @@ func (o RebalanceOptions) forPlanner(s *cluster.Snapshot) (options rebalance.Opt
 	options = o.forWeights(weights)
 	excluded, err := findAll(s, o.Exclude, find)
 	options.Exclude = list.Distinct(list.Map(excluded, func(n *cluster.Node) cluster.NodeID { return cmp.Or(s.Node(n.MasterID), n).ID }))
+	flagged, _ := weightsToMove(s, list.Filter(o.Weights, func(w Weight) bool { return w.Profile == "" })) // it has just worked
+	for id := range flagged {
+		if slices.Contains(options.Exclude, id) {
+			return options, optionErrorf("the shard of %s has both --weight and --exclude", s.Node(id))
+		}
+	}
 	return options, err
 }
 
@@ -178,24 +184,38 @@ func (o RebalanceOptions) forPlanner(s *cluster.Snapshot) (options rebalance.Opt
 var ErrPlanOutdated = errors.New("the plan no longer holds, so nothing was changed")
 
 func (m *slotMover) planRebalance(ctx context.Context, o RebalanceOptions, options rebalance.Options) (r *Rebalance, err error) {
-	r, c := &Rebalance{Options: options, By: o.By}, m.c
+	r, c := &Rebalance{Options: options}, m.c
 	if o.By != "" && c.load == nil && o.Reviewed == nil {
 		c.load, err = m.measure(ctx, o, options)
 	}
 	switch {
 	case err != nil:
-	case o.Reviewed != nil: // what the slots hold has changed since, so a new plan could choose others
-		plan := reshard.Plan{Unfinished: reshard.Resume(c.Snapshot).Unfinished, Moves: o.Reviewed.Moves}
-		if err := move.Validate(plan, c.Snapshot); err != nil {
-			return nil, fmt.Errorf("%w: %s", ErrPlanOutdated, err.Error()) // an unknown node there is no mistake of the user's
-		}
-		r.Move, err = m.check(ctx, plan)
+	case o.Reviewed != nil:
+		r.Move, err = m.checkReviewed(ctx, o, options)
+		r.By = o.By
 	case o.By != "" && c.load != nil:
 		r.Move, r.ByLoad, err = m.checkByLoad(ctx, *c.load, options)
+		r.By = o.By
 	default:
 		r.Move, err = m.checkBySlots(ctx, options, o.AnySlots)
 	}
 	return r, err
+}
+
+// checkReviewed takes the slots as they were chosen. What they hold has changed since, so a new plan could choose others.
+func (m *slotMover) checkReviewed(ctx context.Context, o RebalanceOptions, options rebalance.Options) (*Move, error) {
+	bySlots, err := rebalance.Plan(m.c.Snapshot, options)
+	if err != nil {
+		return nil, err
+	}
+	plan := reshard.Plan{Unfinished: bySlots.Unfinished, Moves: o.Reviewed.Moves}
+	switch invalid := move.Validate(plan, m.c.Snapshot); {
+	case invalid != nil:
+		return nil, fmt.Errorf("%w: %s", ErrPlanOutdated, invalid.Error()) // an unknown node there is no mistake of the user's
+	case o.MaxSlots > 0 && o.Reviewed.Len() > o.MaxSlots, o.By == "" && (plan.Len() > bySlots.Len() || plan.Moves == nil && bySlots.Moves != nil):
+		return nil, fmt.Errorf("%w: it moves %s, which this command line would not", ErrPlanOutdated, phrase.Count(plan.Len(), "slot"))
+	}
+	return m.check(ctx, plan)
 }
 
 func (m *slotMover) checkBySlots(ctx context.Context, options rebalance.Options, anySlots bool) (*Move, error) {

@@ -9,6 +9,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/health/gate"
 	"github.com/rcm-cli/rcm/internal/move/rescue"
 	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -93,19 +94,8 @@ func (p *planner) promoteBeforeRejoin(master *cluster.Node) bool {
 func (p *planner) promoteOverEmptiedMasters() bool {
 	return list.Every(p.masters, func(master *cluster.Node) bool {
 		replica := p.bestReplica(master)
-		return replica == nil || p.total(master) != 0 || !restartedSinceSync(master, replica) || p.promoteOver(replica, master)
+		return replica == nil || p.total(master) != 0 || !nodestate.RestartedSinceSync(master, replica) || p.promoteOver(replica, master)
 	})
-}
-
-// restartedSinceSync reports whether a master has started since a replica lost its link, or at about
-// that time. If it has run for longer, it is empty because clients have deleted its keys.
-func restartedSinceSync(master, replica *cluster.Node) bool {
-	const marginSeconds = 60
-	unlinked := replica.Info.Int("master_link_down_since_seconds")
-	if unlinked < 0 { // it has not synced since it started
-		unlinked = replica.Info.Int("uptime_in_seconds")
-	}
-	return master.Info["uptime_in_seconds"] != "" && master.Info.Int("uptime_in_seconds") <= unlinked+marginSeconds
 }
 
 // promoteOver promotes a replica if its live master has come back with under half as many keys, or

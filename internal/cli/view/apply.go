@@ -37,6 +37,7 @@ var applyActions = map[membership.Action]struct{ name, format string }{
 	membership.Replicate: {"replicate", "sync %[1]s in full from %[2]s"},
 	membership.Move:      {"move", "move the slots below"},
 	membership.Promote:   {"promote", "promote %[1]s in place of %[2]s"},
+	membership.Rescue:    {"promote", "promote %[1]s by force in place of %[2]s"},
 	membership.Reset:     {"reset", "reset %[1]s, which then joins under a new ID"},
 	membership.Forget:    {"remove", "empty and remove %[1]s"},
 }
@@ -65,7 +66,7 @@ func ApplyPlanOf(plan *ops.Apply) (view ApplyPlan, warnings []string) {
 				view.FullSyncs++
 				text += fmt.Sprintf(" (%s)", phrase.Count(step.Peer.Info.Keys(), "key"))
 			case round.Action == membership.Forget && !step.Node.Reachable():
-				text = fmt.Sprintf("forget node %s, which is gone", step.Node.ID.Short())
+				text = fmt.Sprintf("forget the member that was %s, which does not answer", step.Node)
 			case round.Action == membership.Forget && plan.ShutDown:
 				text += ", and shut it down"
 			}

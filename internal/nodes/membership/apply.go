@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strconv"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/health"
@@ -14,13 +13,14 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/server/replicas"
 	"github.com/rcm-cli/rcm/internal/support/list"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
 // Apply runs the rounds of a plan, and gates each again on the cluster as it is by then. It calls move
 // for the round that moves slots. It returns the cluster, once that is verified to be what was planned.
 func (o Operator) Apply(ctx context.Context, plan *ApplyPlan, move func(context.Context) error) (*cluster.Snapshot, error) {
-	o.releaseRoles(ctx, answering(plan.found, nil)) // an earlier run may have been killed during its move
+	o.ReleaseRoles(ctx, answering(plan.found, nil)) // an earlier run may have been killed during its move
 	for i, round := range plan.Rounds {
 		o.report(TimeLeft(list.Sum(plan.Rounds[i:], func(r Round) time.Duration { return r.Takes })))
 		if err := o.runRound(ctx, plan, round, move); err != nil {
@@ -77,7 +77,8 @@ func (o Operator) awaitListed(ctx context.Context, plan *ApplyPlan, serving bool
 	}
 	roles := list.Map(answering(listed, func(n *cluster.Node) bool { return !isBlank(n) }), func(n *cluster.Node) role {
 		master := s.Node(n.MasterID)
-		return role{node: n, master: master, observer: master == nil && n.IsReplica(), joining: true, linkOptional: master != nil && !master.Reachable()}
+		linkOptional := master != nil && (!master.Reachable() || plan.reassigned[n.ID])
+		return role{node: n, master: master, observer: master == nil && n.IsReplica(), joining: true, linkOptional: linkOptional}
 	})
 	if err := o.awaitGoal(ctx, goal{roles: withObservers(s, roles...), serving: serving}); err != nil {
 		return nil, err
@@ -90,6 +91,8 @@ func (o Operator) runRound(ctx context.Context, plan *ApplyPlan, round Round, mo
 	switch {
 	case round.Action == Create:
 		return o.Create(ctx, plan.create)
+	case round.Action == Rescue: // this cannot wait for the replica's link
+		return o.rescue(ctx, round.Steps[0])
 	case round.Action == Promote && len(round.Steps) > 1: // two elections at once can split the vote
 		return list.Try(round.Steps, func(step Step) error { return o.runRound(ctx, plan, Round{Action: Promote, Steps: []Step{step}}, move) })
 	}
@@ -100,11 +103,14 @@ func (o Operator) runRound(ctx context.Context, plan *ApplyPlan, round Round, mo
 	if round.Action == Move {
 		drained := list.Map(plan.Drained, func(n *cluster.Node) cluster.NodeID { return plan.MasterOf(s, n.ID) })
 		held := answering(s.Nodes, func(n *cluster.Node) bool { return slices.Contains(drained, cmp.Or(n.MasterID, n.ID)) })
-		defer o.releaseRoles(ctx, held)
+		defer o.ReleaseRoles(ctx, held)
 		o.holdRoles(ctx, held)
 		return move(ctx)
 	}
 	steps, err := o.regate(ctx, plan, s, round.Steps)
+	for _, step := range round.Steps {
+		delete(plan.reassigned, step.Node.ID)
+	}
 	switch {
 	case err != nil || len(steps) == 0:
 		return err
@@ -125,6 +131,33 @@ func (o Operator) runRound(ctx context.Context, plan *ApplyPlan, round Round, mo
 		}
 		return leftError(g.role.node.ID)
 	})
+}
+
+// rescue forces a failover, and makes sure that the replica had not synced from an empty server by then.
+func (o Operator) rescue(ctx context.Context, step Step) error {
+	s, err := o.Client.Observe(ctx)
+	if err != nil {
+		return err
+	}
+	if master := s.Node(step.Peer.ID); master == nil || !hasSlots(master) || master.Info.Keys() > 0 {
+		return fmt.Errorf("%s has taken writes or been failed over meanwhile; run this again", step.Peer)
+	}
+	facts, err := o.ReadFacts(ctx, s.Replicas(step.Peer.ID)...)
+	if err != nil {
+		return err
+	}
+	failover, err := PlanFailover(s, cmp.Or(s.Node(step.Node.ID), step.Node), gate.Promotion{Mode: gate.Force}, facts)
+	if err == nil {
+		err = o.Failover(ctx, failover)
+	}
+	if err != nil {
+		return err
+	}
+	info, err := o.Client.Conn(step.Node).Info(ctx, "keyspace")
+	if err == nil && info.Keys() == 0 && step.Node.Info.Keys() > 0 {
+		return fmt.Errorf("%s had %s, but synced from an empty server before rcm could promote it", step.Node, phrase.Count(step.Node.Info.Keys(), "key"))
+	}
+	return err
 }
 
 // regate gates the steps on the cluster as it is now, and leaves out those that are needless by now.
@@ -167,7 +200,9 @@ func (o Operator) regate(ctx context.Context, plan *ApplyPlan, s *cluster.Snapsh
 // finds whatever is left to do.
 func (o Operator) expel(ctx context.Context, plan *ApplyPlan, s *cluster.Snapshot, erasures []gate.Erasure, shutDown bool) error {
 	nodes := list.Map(erasures, func(e gate.Erasure) *cluster.Node { return e.Node })
-	if err := forAll(ctx, nodes, func(node *cluster.Node) error { return o.awaitUnused(ctx, s, node, shutDown) }); err != nil {
+	if err := forAll(ctx, nodes, func(node *cluster.Node) error {
+		return o.awaitUnused(ctx, s, node, shutDown, "stop their reads from replicas")
+	}); err != nil {
 		return err
 	}
 	// That wait can be long, and the servers may have promoted one of the nodes meanwhile.
@@ -197,48 +232,4 @@ func (o Operator) expel(ctx context.Context, plan *ApplyPlan, s *cluster.Snapsho
 		plan.servers[node.ID] = servers[0]
 		return cmp.Or(err, servers[0].Err)
 	}), retiring)
-}
-
-// While replica migration is off, its barrier has no effect. rcm adds heldBarrier to it, which tells a
-// later run to turn migration on again if this one is killed.
-const heldBarrier, maxBarrier = 1_234_000_000, 100_000_000
-
-// HoldsRoles reports whether a node with these settings stays in its shard when [Operator.Apply] drains that.
-func HoldsRoles(settings cluster.Info) bool {
-	return settings[gate.AllowMigration] == "no" || settings[gate.AllowMigration] == "yes" && settings.Int(gate.MigrationBarrier) < maxBarrier
-}
-
-// holdRoles turns replica migration off. With it, a master that loses its last slot, and its replicas,
-// sync in full from the master that took it.
-func (o Operator) holdRoles(ctx context.Context, nodes []*cluster.Node) {
-	o.configure(ctx, nodes, "may sync in full once it is drained", func(settings cluster.Info) []string {
-		if settings[gate.AllowMigration] != "yes" || !HoldsRoles(settings) {
-			return nil
-		}
-		return []string{gate.MigrationBarrier, strconv.FormatInt(heldBarrier+settings.Int(gate.MigrationBarrier), 10), gate.AllowMigration, "no"}
-	})
-}
-
-func (o Operator) releaseRoles(ctx context.Context, nodes []*cluster.Node) {
-	o.configure(context.WithoutCancel(ctx), nodes, "may have "+gate.AllowMigration+" off until this is run again", func(settings cluster.Info) []string {
-		if barrier := settings.Int(gate.MigrationBarrier) - heldBarrier; barrier >= 0 && barrier < maxBarrier {
-			return []string{gate.AllowMigration, "yes", gate.MigrationBarrier, strconv.FormatInt(barrier, 10)}
-		}
-		return nil
-	})
-}
-
-// configure sets, in order, the names and values that change returns for each node's settings of replica migration.
-func (o Operator) configure(ctx context.Context, nodes []*cluster.Node, otherwise string, change func(cluster.Info) []string) {
-	_ = forAll(ctx, nodes, func(node *cluster.Node) error { // a failure is a warning
-		conn := o.Client.Conn(node)
-		settings, _ := conn.Config(ctx, gate.AllowMigration, gate.MigrationBarrier) // where CONFIG is denied, nothing changes
-		for pair := range slices.Chunk(change(settings), 2) {
-			if err := conn.Do(ctx, "CONFIG", "SET", pair[0], pair[1]).Err; err != nil {
-				o.report(Warning(fmt.Sprintf("%s %s (%v)", node, otherwise, err)))
-				break
-			}
-		}
-		return nil
-	})
 }

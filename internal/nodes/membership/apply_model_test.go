@@ -148,7 +148,7 @@ func (m *model) actions(plan *ApplyPlan, moves reshard.Plan) (actions []func()) 
 				actions = append(actions, func() { m.join(now(step.Node), nil) })
 			case Replicate:
 				actions = append(actions, func() { m.join(now(step.Node), now(step.Peer)) })
-			case Promote:
+			case Promote, Rescue:
 				actions = append(actions, func() { m.promote(now(step.Node)) })
 			default:
 				if step.Node.Reachable() {

@@ -13,10 +13,12 @@ import (
 	"github.com/rcm-cli/rcm/internal/health/gate"
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/placement"
+	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
+	"github.com/rcm-cli/rcm/pkg/reshard"
 )
 
 // ApplyOptions say what cluster the servers are to be.
@@ -26,6 +28,8 @@ type ApplyOptions struct {
 	// on running has an empty slot map, and go-redis fails every call for a minute once it has read that.
 	Prune, ShutDown bool
 	Zones           placement.Zones
+
+	moves []reshard.Move
 }
 
 // ApplyPlan leads from what is there to a cluster of exactly the listed servers. It leaves the choice
@@ -45,10 +49,14 @@ type ApplyPlan struct {
 	Missed   []placement.Risk
 	Risks    []risk.Risk
 	Warnings []string
+	// Replan returns the same rounds, with those after the move gated on the data that each shard will have.
+	Replan func([]reshard.Move) (*ApplyPlan, error)
 
 	ApplyOptions
 	create *CreatePlan
 	found  []*cluster.Node // the members at the start
+	// reassigned are the nodes that are yet to leave their shards, so their links do not matter.
+	reassigned map[cluster.NodeID]bool
 	// servers are by their IDs in the plan. A run updates those that it resets.
 	servers map[cluster.NodeID]Candidate
 }
@@ -73,7 +81,11 @@ func RequireUsable(servers []Candidate) error {
 // PlanApply plans for the cluster s, which is nil if there is none. facts are those of the members
 // that are not listed. After any part of the plan has run, planning again yields the rest.
 func PlanApply(s *cluster.Snapshot, servers []Candidate, options ApplyOptions, facts gate.Facts) (_ *ApplyPlan, err error) {
-	p := &applyPlanner{ApplyPlan: &ApplyPlan{ApplyOptions: options, servers: map[cluster.NodeID]Candidate{}}, facts: gate.Facts{}}
+	p := &applyPlanner{ApplyPlan: &ApplyPlan{ApplyOptions: options, reassigned: map[cluster.NodeID]bool{}, servers: map[cluster.NodeID]Candidate{}}, facts: gate.Facts{}}
+	p.Replan = func(moves []reshard.Move) (*ApplyPlan, error) {
+		options.moves = moves
+		return PlanApply(s, servers, options, facts)
+	}
 	maps.Copy(p.facts, facts)
 	for _, server := range servers {
 		own := server.Facts
@@ -118,48 +130,81 @@ func (p *applyPlanner) planCreate(servers []Candidate) (err error) {
 	return nil
 }
 
-// planClearing refuses what must not join or leave. It then plans to rid the cluster of the members that
-// are dead or have been reset. That comes first, since only a blank server shows whose successor it is.
-func (p *applyPlanner) planClearing(s *cluster.Snapshot, servers []Candidate) error {
-	var outsiders, linked []*cluster.Node
+// refuse returns the error for servers that must not join, or for members that must not leave.
+func (p *applyPlanner) refuse(s *cluster.Snapshot, servers []Candidate) error {
 	var problems []error
 	for _, server := range servers {
-		member := s.Node(server.Node.ID)
 		// After an interrupted run, a server may know members and listed servers that do not know it yet.
 		knowsOthers := slices.ContainsFunc(peersOf(server.Node), func(m cluster.Member) bool { return s.Node(m.ID) == nil && p.servers[m.ID].Node == nil })
-		if member == nil && (knowsOthers || hasSlots(server.Node) || server.Node.IsMaster() && server.Node.Info.Keys() > 0) || isBlank(server.Node) {
+		switch node, member := server.Node, s.Node(server.Node.ID); {
+		case member == nil && (knowsOthers || hasSlots(node) || node.IsMaster() && node.Info.Keys() > 0), isBlank(node):
 			problems = append(problems, JoinState{Candidate: server, Cluster: s}.requireEmpty())
-		}
-		switch {
-		case member == nil:
-			outsiders = append(outsiders, server.Node)
-		case !member.Reachable():
+		case member != nil:
 			problems = append(problems, member.Err)
-		case member.IsReplica() && s.Node(member.MasterID) != nil && s.Node(member.MasterID).Reachable():
-			linked = append(linked, asReplica(member, s.Node(member.MasterID))) // a run waits for that
 		}
 	}
-	if err := unfit(nil, problems...); err != nil {
+	if err := unfit(nil, problems...); err != nil || len(p.Pruned) == 0 || p.Prune {
 		return err
 	}
+	return advice.Errorf("the cluster has %s %w (%s); list them too, or remove them with --prune", phrase.Count(len(p.Pruned), "member"), ErrUnlisted, phrase.List(p.Pruned))
+}
+
+// planClearing plans to rid the cluster of the members that are dead or have been reset. That comes
+// first, since only a blank server shows whose successor it is.
+func (p *applyPlanner) planClearing(s *cluster.Snapshot, servers []Candidate) error {
 	unlisted := s.Filter(func(n *cluster.Node) bool { return !p.lists(n) })
-	p.Pruned = withoutReturned(unlisted, list.Filter(servers, func(c Candidate) bool { return isBlank(c.Node) && s.Node(c.Node.ID) == nil }))
-	if len(p.Pruned) > 0 && !p.Prune {
-		return advice.Errorf("the cluster has %s %w (%s); list them too, or remove them with --prune", phrase.Count(len(p.Pruned), "member"), ErrUnlisted, phrase.List(p.Pruned))
+	outsiders := list.Filter(servers, func(c Candidate) bool { return s.Node(c.Node.ID) == nil })
+	p.Pruned = withoutReturned(unlisted, list.Filter(outsiders, func(c Candidate) bool { return isBlank(c.Node) }))
+	if err := p.refuse(s, servers); err != nil {
+		return err
 	}
-	p.found, p.s = s.Nodes, Forecast(s, slices.Concat(outsiders, linked)...)
-	for _, dead := range list.Filter(unlisted, func(n *cluster.Node) bool { return !n.Reachable() && hasSlots(n) }) {
-		rescue, err := planRescue(p.s, dead, p.facts)
-		if err == nil {
-			p.Warnings = append(p.Warnings, rescue.lostWrites())
-			err = p.add(Step{Promote, rescue.Replica, dead})
-		}
-		if err != nil {
-			return err
+	p.found, p.s = s.Nodes, Forecast(s, list.Map(outsiders, func(c Candidate) *cluster.Node { return c.Node })...)
+	if err := list.Try(s.Filter(hasSlots), p.rescueIfLost); err != nil {
+		return err
+	}
+	for _, node := range p.Pruned {
+		if !node.Reachable() {
+			p.Warnings = append(p.Warnings, fmt.Sprintf("%s %s, so it is neither emptied nor stopped; if it is to run again, delete its nodes.conf and its data files first", node, nodestate.Describe(node)))
 		}
 	}
+	p.s = Forecast(p.s, list.FlatMap(p.s.Filter(p.lists), p.onceLinked)...)
 	gone := list.Filter(unlisted, func(n *cluster.Node) bool { return (!n.Reachable() || isBlank(n)) && liveReplicas(p.s, n) == nil })
 	return cmp.Or(p.add(stepsOf(Forget, gone)...), p.add(stepsOf(Reset, s.Filter(func(n *cluster.Node) bool { return p.lists(n) && isBlank(n) }))...))
+}
+
+// rescueIfLost plans the promotion of a replica whose master is dead, or has restarted without its data.
+// In the second case the replica's next sync would erase the only copy.
+func (p *applyPlanner) rescueIfLost(master *cluster.Node) error {
+	if master.Reachable() {
+		replica, hasMore := list.Find(liveReplicas(p.s, master), func(n *cluster.Node) bool {
+			return !linkIsUp(n.Info) && n.Info.Keys() > 2*master.Info.Keys() && nodestate.RestartedSinceSync(master, n)
+		})
+		if !hasMore {
+			return nil
+		}
+		if master.Info.Keys() > 0 { // clients may have written those since
+			return advice.Errorf("%s has restarted with %s, and its replica %s, which has %s, is about to sync from it; to keep those, run BGSAVE there at once, and copy its RDB file",
+				master, phrase.Count(master.Info.Keys(), "key"), replica, phrase.Count(replica.Info.Keys(), "key"))
+		}
+	}
+	rescue, err := planRescue(p.s, master, p.facts)
+	if err != nil {
+		return err
+	}
+	p.Warnings = append(p.Warnings, rescue.lostWrites())
+	return p.add(Step{Rescue, rescue.Replica, master})
+}
+
+// onceLinked returns a replica of a live master as it will be when a run has waited for its link.
+func (p *applyPlanner) onceLinked(node *cluster.Node) []*cluster.Node {
+	master := p.s.Node(node.MasterID)
+	if master == nil || !master.Reachable() {
+		return nil
+	}
+	if link, _ := nodestate.LinkOf(p.s, node); link == nodestate.LinkDown {
+		p.Warnings = append(p.Warnings, fmt.Sprintf("%s has no link to its master %s; if it stays in that shard, a run waits for the link, and fails without it", node, master))
+	}
+	return []*cluster.Node{asReplica(node, master)}
 }
 
 // withoutReturned leaves out one dead member for each blank server that seems to be that member come back.
@@ -247,7 +292,11 @@ func (p *applyPlanner) layOut(servers []*cluster.Node) []Step {
 		}
 		p.Shards = append(p.Shards, goal)
 	}
-	return slices.Concat(resets, joins, syncs, promotions, stepsOf(Forget, p.s.Filter(func(n *cluster.Node) bool { return !p.lists(n) })))
+	for _, node := range nodesOf(slices.Concat(resets, syncs)) {
+		p.reassigned[node.ID] = true
+	}
+	// Replicas that leave go before a promotion, since they might be unable to follow a newer server.
+	return slices.Concat(resets, joins, syncs, stepsOf(Forget, p.s.Filter(func(n *cluster.Node) bool { return !p.lists(n) })), promotions)
 }
 
 // Mends reports whether the plan ends the cause of a finding, which therefore does not stand in its way.

@@ -36,12 +36,8 @@ func (p *applyPlanner) schedule(steps []Step) error {
 		return err
 	}
 	p.AtMove, p.Rounds = p.s, append(p.Rounds, Round{Action: Move})
-	p.s = Forecast(p.s, list.Map(p.s.Reachable(), func(n *cluster.Node) *cluster.Node {
-		if p.drains(n) {
-			n = emptied(n)
-		}
-		return &cluster.Node{Member: n.Member, Info: n.Info, View: &cluster.View{Self: n.ID, Members: n.View.Members}} // no slot is open
-	})...)
+	p.s = afterMoves(p.s, p.moves)
+	p.s = Forecast(p.s, list.Map(p.s.Filter(p.drains), emptied)...)
 	if steps, err = p.addReady(steps, true); err == nil && len(steps) > 0 {
 		err = errors.New("some steps wait for each other, which is a bug in rcm")
 	}
@@ -98,7 +94,7 @@ func (p *applyPlanner) readiness(pending []Step, moved bool) func(Step) bool {
 			return false
 		case step.Action == Forget:
 			master := p.s.Node(node.MasterID)
-			return master == nil || !hasSlots(master) || p.lists(master) && !incomplete[master.ID]
+			return master == nil || !hasSlots(master) || !incomplete[master.ID]
 		}
 		return true
 	}
@@ -151,7 +147,7 @@ func (p *applyPlanner) forecast(step Step) []*cluster.Node {
 		facts := p.facts[node.ID]
 		facts.Libraries, facts.Diverged = p.facts[peer.ID].Libraries, nil
 		node, p.facts[node.ID] = asReplica(node, peer), facts
-	case Promote:
+	case Promote, Rescue:
 		followers := list.Map(append(p.s.Replicas(peer.ID), peer), func(n *cluster.Node) *cluster.Node { return asReplica(n, node) })
 		return append(followers, asMaster(node, peer.Slots))
 	default:
@@ -191,11 +187,10 @@ func gateStep(s *cluster.Snapshot, step Step, with []*cluster.Node, facts gate.F
 	node := step.Node
 	switch g.role = (role{node: node, joining: true}); step.Action {
 	case Promote:
-		if step.Peer.Reachable() {
-			g.failover, err = planHandover(s, node, facts, true)
-		} else {
-			g.failover, err = PlanFailover(s, node, gate.Promotion{Mode: gate.Force}, facts)
-		}
+		g.failover, err = planHandover(s, node, facts, true)
+		return g, err
+	case Rescue:
+		g.failover, err = PlanFailover(s, node, gate.Promotion{Mode: gate.Force}, facts)
 		return g, err
 	case Forget, Reset:
 		g.erasure, err = gate.Erase(s, gate.Erasure{Node: node, With: with, Final: true}, facts)

@@ -54,7 +54,7 @@ func TestApplyScenarios(t *testing.T) {
 
 func describeApply(t *testing.T, plan *ApplyPlan) string {
 	var text strings.Builder
-	verbs := map[Action]string{Join: "joins", Replicate: "syncs from", Promote: "takes over from", Reset: "is reset", Forget: "leaves"}
+	verbs := map[Action]string{Join: "joins", Replicate: "syncs from", Promote: "takes over from", Rescue: "is forced to take over from", Reset: "is reset", Forget: "leaves"}
 	for _, round := range plan.Rounds {
 		moves, err := movesOf(plan)
 		testbed.Must(t, err)

@@ -63,15 +63,20 @@ func planHandover(s *cluster.Snapshot, replica *cluster.Node, facts gate.Facts, 
 	return PlanFailover(s, replica, gate.Promotion{Mode: gate.Graceful, MasterLeaves: masterLeaves}, facts)
 }
 
-// planRescue plans the promotion of the best replica of a dead master.
-func planRescue(s *cluster.Snapshot, dead *cluster.Node, facts gate.Facts) (*FailoverPlan, error) {
-	if len(liveReplicas(s, dead)) == 0 {
-		return nil, advice.Errorf("%s %s and has no replica that does, so there is no copy of %s to replicate; start it again, or see: %s",
-			dead, nodestate.Describe(dead), phrase.Slots(dead.Slots), advice.Run("fix", s.Entry))
+// planRescue plans the promotion of the best replica of a master that is dead, or has lost its data.
+func planRescue(s *cluster.Snapshot, lost *cluster.Node, facts gate.Facts) (*FailoverPlan, error) {
+	if len(liveReplicas(s, lost)) == 0 {
+		return nil, advice.Errorf("%s %s and has no replica that does, so there is no copy of %s; start it again with its own files, or see: %s",
+			lost, nodestate.Describe(lost), phrase.Slots(lost.Slots), advice.Run("fix", s.Entry))
 	}
-	plan, err := PlanFailover(s, dead, gate.Promotion{Mode: gate.Force}, facts)
-	if err != nil {
-		return nil, fmt.Errorf("%s needs a successor first, from 'rcm failover': %w", dead, err)
+	plan, err := PlanFailover(s, lost, gate.Promotion{Mode: gate.Force}, facts)
+	switch {
+	case err != nil:
+		return nil, fmt.Errorf("%s needs a successor first, from 'rcm failover': %w", lost, err)
+	// Replication goes by address, so it may have copied an empty server at its master's.
+	case plan.Replica.Info.Keys() == 0 && slices.ContainsFunc(s.Nodes, func(n *cluster.Node) bool { return n.Info.Keys() > 0 }):
+		return nil, advice.Errorf("the master of %s %s, and its replica %s has no keys; start that master again with its own files, or see: %s",
+			phrase.Slots(lost.Slots), nodestate.Describe(lost), plan.Replica, advice.Run("fix", s.Entry))
 	}
 	return plan, nil
 }

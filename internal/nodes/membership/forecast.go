@@ -1,12 +1,15 @@
 package membership
 
 import (
+	"fmt"
 	"maps"
 	"slices"
 	"strconv"
 
+	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
+	"github.com/rcm-cli/rcm/pkg/reshard"
 )
 
 // SnapshotOf returns a snapshot of copies of the nodes, whatever their views say. The first is the
@@ -22,6 +25,25 @@ func SnapshotOf(nodes ...*cluster.Node) *cluster.Snapshot {
 // Forecast returns the cluster as it will be once some nodes have joined or changed.
 func Forecast(s *cluster.Snapshot, changed ...*cluster.Node) *cluster.Snapshot {
 	return SnapshotOf(slices.Concat([]*cluster.Node{s.Entry}, s.Nodes, changed)...)
+}
+
+// afterMoves returns the cluster once no slot is open, and the moves have taken their shares of keys and memory.
+func afterMoves(before *cluster.Snapshot, moves []reshard.Move) *cluster.Snapshot {
+	s := Forecast(before, list.Map(before.Reachable(), func(node *cluster.Node) *cluster.Node {
+		n := withRole(node, node.Flags, node.MasterID, node.Slots)
+		n.View = &cluster.View{Self: n.ID, Members: n.View.Members}
+		return n
+	})...)
+	for _, move := range moves {
+		source := before.Node(move.From)
+		share := float64(move.Slots.Len()) / float64(max(source.Slots.Len(), move.Slots.Len(), 1))
+		for id, change := range map[cluster.NodeID]float64{move.From: -share, move.To: share} {
+			info := s.Node(id).Info
+			info["used_memory"] = strconv.FormatInt(info.Int("used_memory")+int64(change*float64(nodestate.DataBytes(source.Info))), 10)
+			info["db0"] = fmt.Sprint("keys=", max(info.KeysIn(0)+int64(change*float64(source.Info.Keys())), 0))
+		}
+	}
+	return s
 }
 
 // asReplica returns a node as it will be once it has synced from a master.

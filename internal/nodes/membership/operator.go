@@ -7,6 +7,7 @@
 //
 //   - inspect.go reads what the plans need of members, and of servers that are to join.
 //   - forecast.go has the cluster as it will be after some steps, on which later ones are planned.
+//   - migration.go keeps drained nodes from becoming replicas.
 //   - steps.go sends every command that promotes, re-points, erases or stops a node. Each step
 //     requires the verdict of its gate.
 //   - wait*.go wait until every node shows a goal, send MEETs to speed that up, and explain a timeout.
@@ -74,6 +75,7 @@ const (
 	Reset                       // Node
 	ShutDown                    // Node
 	Restart                     // Node
+	Rescue                      // Node takes the place of Peer, which is dead or has lost its data
 	Create                      // a whole cluster
 	Move                        // slots
 )

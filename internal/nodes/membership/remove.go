@@ -179,15 +179,16 @@ func (o Operator) detach(ctx context.Context, s *cluster.Snapshot, plan *RemoveP
 	if err := o.repoint(ctx, s, plan.Adoptions); err != nil {
 		return err
 	}
-	return o.awaitUnused(ctx, s, s.Node(plan.Node.ID), plan.ShutDown)
+	return o.awaitUnused(ctx, s, s.Node(plan.Node.ID), plan.ShutDown, "add --shutdown if they read from replicas")
 }
 
 // awaitUnused returns when no peer lists a node as a slot owner, and clients have stopped calling it.
-func (o Operator) awaitUnused(ctx context.Context, s *cluster.Snapshot, node *cluster.Node, shutDown bool) error {
+// forReaders is the remedy if they read from it as a replica.
+func (o Operator) awaitUnused(ctx context.Context, s *cluster.Snapshot, node *cluster.Node, shutDown bool, forReaders string) error {
 	if err := forAll(ctx, s.Reachable(), func(peer *cluster.Node) error { return o.awaitSlotsGone(ctx, peer, node) }); err != nil {
 		return err
 	}
-	return o.awaitLastClient(ctx, node, shutDown)
+	return o.awaitLastClient(ctx, node, shutDown, forReaders)
 }
 
 func (o Operator) awaitSlotsGone(ctx context.Context, peer, node *cluster.Node) error {
@@ -213,13 +214,13 @@ var readOnlyClient = regexp.MustCompile(`\bflags=\w*r`)
 
 // awaitLastClient waits until a node without slots has redirected no call for a few seconds. After
 // its reset, it could only answer such a call with CLUSTERDOWN.
-func (o Operator) awaitLastClient(ctx context.Context, node *cluster.Node, shutDown bool) error {
+func (o Operator) awaitLastClient(ctx context.Context, node *cluster.Node, shutDown bool, forReaders string) error {
 	called := risk.Risk{Code: stillCalled, Flag: risk.Downtime, Subject: string(node.ID), Remedy: "take it out of their configuration and run this again"}
 	// READONLY clients keep reading from a replica while it is a member, so their reads count as calls.
 	// That is needless before a shutdown, since clients recover at once from a closed port.
 	reads := !shutDown && node.Reachable() && node.IsReplica() && readOnlyClient.MatchString(o.Client.Conn(node).Do(ctx, "CLIENT", "LIST", "TYPE", "normal").Text())
 	if reads {
-		called.Remedy = "add --shutdown if they read from replicas"
+		called.Remedy = forReaders
 	}
 	limit := o.settleTimeout()
 	if o.Consent.Accepts(called) {

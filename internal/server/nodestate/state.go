@@ -243,6 +243,17 @@ func LinkOf(s *cluster.Snapshot, replica *cluster.Node) (link Link, lag int64) {
 	return LinkDown, 0
 }
 
+// RestartedSinceSync reports whether a master has started since a replica lost its link, or at about
+// that time. If it has run for longer, it is empty because clients have deleted its keys.
+func RestartedSinceSync(master, replica *cluster.Node) bool {
+	const marginSeconds = 60
+	unlinked := replica.Info.Int("master_link_down_since_seconds")
+	if unlinked < 0 { // it has not synced since it started
+		unlinked = replica.Info.Int("uptime_in_seconds")
+	}
+	return master.Info["uptime_in_seconds"] != "" && master.Info.Int("uptime_in_seconds") <= unlinked+marginSeconds
+}
+
 // awaitsFullSync reads the master's INFO, because a replica reports a sync only once the first byte arrives.
 // It matches by port where it can: the master lists the IP that a replica connects from, not the announced one.
 func awaitsFullSync(s *cluster.Snapshot, master, replica *cluster.Node) bool {
