@@ -208,7 +208,8 @@ func (o Operator) expel(ctx context.Context, plan *ApplyPlan, s *cluster.Snapsho
 	// That wait can be long, and the servers may have promoted one of the nodes meanwhile.
 	now, err := o.Client.Observe(ctx)
 	if err == nil {
-		err = list.Try(nodes, func(node *cluster.Node) error { return removable(now, node.ID, false) })
+		members := list.Filter(nodes, func(n *cluster.Node) bool { return now.Node(n.ID) != nil }) // newer servers pass on an earlier run's FORGET
+		err = list.Try(members, func(node *cluster.Node) error { return removable(now, node.ID, false) })
 	}
 	if err != nil {
 		return err
