@@ -285,7 +285,8 @@ func TestApplyRejoinsMembersThatCameBackEmpty(t *testing.T) {
 	master := c.Masters[2]
 	i := slices.IndexFunc(c.Replicas, func(r *testbed.Server) bool { return r.View().Own().MasterID == master.ID })
 	awaitTrue(t, "the replica lags", func() bool { return c.Replicas[i].DBSize(t.Context()).Val() == master.DBSize(t.Context()).Val() })
-	c.Replicas[i].Must("CONFIG", "SET", "masteruser", "nobody", "masterauth", "wrong")
+	c.Replicas[i].Must("CONFIG", "SET", "masteruser", "nobody")
+	c.Replicas[i].Must("CONFIG", "SET", "masterauth", "wrong")
 	comeBackEmpty(master)
 	rcm(t, args...).ok().says("promote " + c.Replicas[i].Addr())
 	expectApplied(t, c.Members(), 1, false)
@@ -296,7 +297,8 @@ func TestApplyRejoinsMembersThatCameBackEmpty(t *testing.T) {
 	master.DeleteData()
 	for _, member := range c.Members() {
 		if member != master && member.View().Own().MasterID == master.ID {
-			member.Must("CONFIG", "SET", "masteruser", "nobody", "masterauth", "wrong")
+			member.Must("CONFIG", "SET", "masteruser", "nobody")
+			member.Must("CONFIG", "SET", "masterauth", "wrong")
 		}
 	}
 	master.Restart()

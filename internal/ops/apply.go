@@ -71,7 +71,7 @@ func (c *Cluster) PlanApply(ctx context.Context, o ApplyOptions) (*Apply, error)
 		a.ApplyPlan = plan
 	}
 	moving := a.Balance.Review()
-	plan.Rounds[slices.IndexFunc(plan.Rounds, func(r membership.Round) bool { return r.Action == membership.Move })].Takes = a.Balance.Takes
+	plan.Rounds[slices.IndexFunc(plan.Rounds, func(r membership.Round) bool { return r.Action == membership.Move })].Takes += a.Balance.Takes
 	a.Review = Review{Risks: slices.Concat(plan.Risks, moving.Risks), Warnings: slices.Concat(plan.Warnings, moving.Warnings), Harmless: len(plan.Rounds) == 1 && moving.Harmless}
 	if len(plan.Rounds) > 1 {
 		a.Review.warnOfLayout(len(plan.Shards), plan.Missed)

@@ -35,13 +35,23 @@ func (p *applyPlanner) schedule(steps []Step) error {
 	if err != nil {
 		return err
 	}
-	p.AtMove, p.Rounds = p.s, append(p.Rounds, Round{Action: Move})
+	p.AtMove, p.Rounds = p.s, append(p.Rounds, Round{Action: Move, Takes: untilServing(p.Rounds)})
 	p.s = afterMoves(p.s, p.moves)
 	p.s = Forecast(p.s, list.Map(p.s.Filter(p.drains), emptied)...)
 	if steps, err = p.addReady(steps, true); err == nil && len(steps) > 0 {
 		err = errors.New("some steps wait for each other, which is a bug in rcm")
 	}
 	return err
+}
+
+// untilServing estimates how long a move after these rounds waits for the new masters to serve.
+func untilServing(rounds []Round) (wait time.Duration) {
+	for _, round := range rounds {
+		if wait = max(wait-round.Takes, 0); round.Action == Join {
+			wait = servingTime - round.Takes
+		}
+	}
+	return wait
 }
 
 func (p *ApplyPlan) drains(n *cluster.Node) bool {
@@ -156,13 +166,9 @@ func (p *applyPlanner) forecast(step Step) []*cluster.Node {
 }
 
 func (p *applyPlanner) estimate(step Step) time.Duration {
-	delay := time.Duration(p.facts[cmp.Or(step.Peer, step.Node).ID].Settings.Int(gate.SyncDelay)) * time.Second
 	switch {
-	case step.Action == Join && p.Replicas > 0: // its replicas wait for their sync meanwhile
-		return max(servingTime-delay, gossipTime)
-	case step.Action == Join:
-		return servingTime
 	case step.Action == Replicate:
+		delay := time.Duration(p.facts[step.Peer.ID].Settings.Int(gate.SyncDelay)) * time.Second
 		copying := time.Duration(step.Peer.Info.Keys())*syncTimePerKey + time.Duration(nodestate.DataBytes(step.Peer.Info)/syncBytesPerSecond)*time.Second
 		return gossipTime + delay + copying
 	case step.Action == Forget && step.Node.Reachable():

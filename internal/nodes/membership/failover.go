@@ -13,6 +13,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/discover"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/server/pipeline"
 	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
@@ -126,7 +127,12 @@ func (o Operator) Failover(ctx context.Context, plan *FailoverPlan) error {
 		broken := node.IsReplica() && !linkIsUp(node.Info) && plan.Master.Reachable()
 		roles = append(roles, role{node: node, master: plan.Replica, linkOptional: broken || node == plan.Master && plan.MasterLeaves})
 	}
-	return o.awaitGoal(ctx, goal{roles: withObservers(s, roles...), serving: covers(append(s.Reachable(), plan.Master))})
+	err := o.awaitGoal(ctx, goal{roles: withObservers(s, roles...), serving: covers(append(s.Reachable(), plan.Master))})
+	// Before 6.2.8, the pause outlasts the demotion. Clients wait for their redirects until it ends.
+	if err == nil && plan.Mode == gate.Graceful && compat.SharesPause.On(plan.Master) {
+		o.Client.Conn(plan.Master).Do(ctx, pipeline.Unpause...) // if it is denied, the pause ends within 10 s
+	}
+	return err
 }
 
 // HandOver promotes the best of some replicas, if it is in sync and has all of its master's keys.
