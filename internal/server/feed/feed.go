@@ -5,6 +5,7 @@ package feed
 import (
 	"context"
 	"fmt"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -40,8 +41,9 @@ type Feed struct {
 	timeout time.Duration
 	word    []byte
 
-	mu      sync.Mutex
-	waiting []chan error // for the answer to each command that was posted, in order
+	mu        sync.Mutex
+	suspended bool
+	waiting   []chan error // for the answer to each command that was posted, in order
 }
 
 // Open subscribes. The feed reports every later change, and ends with ctx.
@@ -119,10 +121,17 @@ func (f *Feed) readWord() []byte {
 	return f.word
 }
 
+var trackingOff = cluster.Command{"CLIENT", "TRACKING", "off"}
+
 // post sends a command. The channel gets nil for its answer, or its refusal.
 func (f *Feed) post(command ...string) <-chan error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	// While tracking is off, only its last command marks this as a feed, to be closed if rcm's lock lapses.
+	if f.suspended && command[0] == "PING" {
+		command = trackingOff
+	}
+	f.suspended = slices.Equal(command, trackingOff)
 	answered := make(chan error, 1)
 	f.waiting = append(f.waiting, answered)
 	f.conn.Post(command...)
@@ -160,7 +169,7 @@ func (f *Feed) Sync(ctx context.Context) error {
 
 // Suspend turns tracking off. If it follows the answer to a pause of the server's writes, it
 // returns once Read has passed on every write.
-func (f *Feed) Suspend(ctx context.Context) error { return f.do(ctx, "CLIENT", "TRACKING", "off") }
+func (f *Feed) Suspend(ctx context.Context) error { return f.do(ctx, trackingOff...) }
 
 // Resume turns tracking on again.
 func (f *Feed) Resume(ctx context.Context) error {
