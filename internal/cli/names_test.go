@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -11,6 +12,7 @@ import (
 	"path/filepath"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 
 	"github.com/rcm-cli/rcm/internal/support/list"
@@ -24,14 +26,20 @@ type names struct {
 	dir string
 }
 
-func useNames(t *testing.T) *names {
-	n, system := &names{t: t, dir: t.TempDir()}, net.DefaultResolver
-	t.Cleanup(func() { net.DefaultResolver = system })
+var resolved atomic.Pointer[names]
+
+// The resolver is set once, since go-redis may still dial for a test that has ended.
+func init() {
 	net.DefaultResolver = &net.Resolver{PreferGo: true, Dial: func(context.Context, string, string) (net.Conn, error) {
 		client, server := net.Pipe()
-		go n.answer(server)
+		go cmp.Or(resolved.Load(), &names{}).answer(server)
 		return client, nil
 	}}
+}
+
+func useNames(t *testing.T) *names {
+	n := &names{t: t, dir: t.TempDir()}
+	resolved.Store(n)
 	return n
 }
 

@@ -226,6 +226,9 @@ func (o Operator) reset(ctx context.Context, e gate.Erasure, newID bool) error {
 // retire gives a node that was reset a new ID, since peers ban the old one for a minute, and would take
 // the node to be in its old shard.
 func (o Operator) retire(ctx context.Context, e gate.Erasure, shutDown bool) error {
+	if err := o.Admit(ctx, e.Verdict); err != nil {
+		return err
+	}
 	renew := []cluster.Command{{"CLUSTER", "RESET", "HARD"}, {"CLUSTER", "SAVECONFIG"}}
 	if !shutDown {
 		return o.Client.Conn(e.Node).Pipeline(ctx, renew...).Err()
