@@ -79,6 +79,8 @@ func TestAddNodeCopiesFunctions(t *testing.T) {
 	node.Must("FUNCTION", "LOAD", library("one"))
 	node.Must("FUNCTION", "LOAD", library("foreign"))
 	rcm(t, "add-node", node.Addr(), c.Addr()).exits(1).says("already contains functions", "foreign")
+	rcm(t, "add-node", node.Addr(), c.Addr(), "--replica").exits(1).says("first sync would delete", "(foreign)")
+	rcm(t, "apply", node.Addr(), c.Addr(), "--replicas", "1", "--yes").exits(1).says("first sync would delete", "(foreign)")
 	expectBlank(t, node)
 
 	node.Must("FUNCTION", "DELETE", "foreign")

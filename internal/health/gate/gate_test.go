@@ -229,6 +229,10 @@ func TestFollow(t *testing.T) {
 		{"no password", func(c *scene) { c.users(c.newcomer, "user default on nopass ~* +@all", appUser) }, "refused: anyone could read"},
 		{"too small", func(c *scene) { c.newcomer.Info["maxmemory"] = "1000" }, "small-replica --allow-eviction"},
 		{"lacks a user", func(c *scene) { c.users(c.newcomer, guardedDefault) }, "copy [app] 0"},
+		{"has a library of its own", func(c *scene) { c.facts[c.newcomer.ID].Libraries["lib"] = "code" }, "missing-functions --allow-data-loss"},
+		{"has another shard's library", func(c *scene) {
+			c.facts[c.newcomer.ID].Libraries["lib"], c.facts[c.other.ID].Libraries["lib"] = "code", "code"
+		}, ""},
 	})
 	runCases(t, follow(func(c *scene) (_, _ *cluster.Node) { return c.replica, c.other }), []gateCase{
 		{"another shard", asIs, ""},

@@ -61,9 +61,24 @@ func Follow(s *cluster.Snapshot, f Following, facts Facts) (Following, error) {
 	if !f.Drained {
 		f.add(leavesEnoughReplicas(s, node, nil, facts)...)
 	}
+	if own := ownLibraries(s, node, master, facts); own != nil {
+		f.add(riskOf(missingFunctions, risk.DataLoss, node,
+			fmt.Sprintf("%s has function libraries that %s lacks (%s), and its first sync would delete them", node, master, phrase.List(own)),
+			"load them on the masters, or delete them with FUNCTION DELETE")...)
+	}
 	f.add(room(s, node, master)...)
 	f.matchUsers(node, master, facts)
 	return f, nil
+}
+
+// ownLibraries returns the function libraries of an empty master that neither its future master nor any slot owner has.
+func ownLibraries(s *cluster.Snapshot, node, master *cluster.Node, facts Facts) []Library {
+	if !node.IsMaster() || !node.Slots.IsZero() {
+		return nil
+	}
+	return list.Filter(MissingLibraries(facts[master.ID].Libraries, facts[node.ID].Libraries), func(library Library) bool {
+		return !slices.ContainsFunc(s.Nodes, func(n *cluster.Node) bool { return !n.Slots.IsZero() && facts[n.ID].Libraries[library.Name] != "" })
+	})
 }
 
 func (f Facts) loads(node, master *cluster.Node) error {
