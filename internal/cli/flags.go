@@ -17,6 +17,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/nodes/membership"
 	"github.com/rcm-cli/rcm/internal/nodes/settings"
 	"github.com/rcm-cli/rcm/internal/ops"
+	"github.com/rcm-cli/rcm/internal/server/keyname"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
@@ -120,6 +121,11 @@ func registerPlan(flags *pflag.FlagSet) {
 
 func registerWait(flags *pflag.FlagSet, wait *time.Duration) {
 	flags.Var(usage.Seconds(wait), "wait", "wait for servers that are starting, and for another rcm")
+}
+
+func registerPatterns(flags *pflag.FlagSet, p *keyname.Patterns) {
+	flags.StringArrayVar(&p.Match, "match", nil, "take only keys that match the glob `PATTERN`; can be repeated")
+	flags.StringArrayVar(&p.Exclude, "exclude", nil, "leave out keys that match `PATTERN`; can be repeated")
 }
 
 func registerRoles(flags *pflag.FlagSet, roles *ops.Roles) {

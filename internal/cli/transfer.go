@@ -126,7 +126,7 @@ func (f *transferFlags) register(flags *pflag.FlagSet) {
 	flags.BoolVar(&f.replace, "replace", false, "overwrite keys that exist with another value")
 	flags.BoolVar(&f.skip, "skip-existing", false, "keep keys that exist with another value")
 	flags.BoolVar(&f.Verify, "verify", false, "compare both sides by content")
-	flags.StringVar(&f.Match, "match", "", "take only keys that match the glob `PATTERN`")
+	registerPatterns(flags, &f.Patterns)
 	flags.Var(usage.Whole(&f.database), "db", "take only database `N`")
 	flags.Var(usage.ByteRate(&f.Rate), "rate", "limit to `BYTES` a second, such as 20MB")
 	flags.Var(usage.Milliseconds(&f.Timeout), "timeout", "wait for a silent server: `MS`, or such as 90s")

@@ -12,7 +12,6 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/health"
 	"github.com/rcm-cli/rcm/internal/inspect"
-	"github.com/rcm-cli/rcm/internal/inspect/keyscan"
 	"github.com/rcm-cli/rcm/internal/inspect/top"
 	"github.com/rcm-cli/rcm/internal/move/atomicmigration"
 	"github.com/rcm-cli/rcm/internal/move/copyswitch"
@@ -204,12 +203,6 @@ func (c *Cluster) Samples(ctx context.Context, interval time.Duration) (iter.Seq
 			}
 		}
 	}, nil
-}
-
-// ScanKeys returns a scan of the masters in the snapshot. It takes no lock, and finds out
-// afterwards whether a change came in between.
-func (c *Cluster) ScanKeys(filter keyscan.Filter) *keyscan.Scan {
-	return &keyscan.Scan{Client: c.Client, Snapshot: c.Snapshot, Filter: filter, Warn: c.warn}
 }
 
 // ReadSlowLogs asks every node for up to count entries. A node's failure is in its log.

@@ -6,6 +6,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/health/gate"
 	"github.com/rcm-cli/rcm/internal/health/risk"
+	"github.com/rcm-cli/rcm/internal/inspect/keyscan"
 	"github.com/rcm-cli/rcm/internal/nodes/membership"
 	"github.com/rcm-cli/rcm/internal/placement"
 	"github.com/rcm-cli/rcm/internal/server/holder"
@@ -58,6 +59,10 @@ type (
 	}
 	// BackupProgress is the number of bytes received.
 	BackupProgress int64
+	// ScanProgress says how far keys have been measured.
+	ScanProgress keyscan.Progress
+	// DeletionProgress counts keys.
+	DeletionProgress struct{ Deleted, Planned int64 }
 )
 
 func (Notice) event()           {}
@@ -71,6 +76,8 @@ func (Observed) event()         {}
 func (Prepared) event()         {}
 func (FollowProgress) event()   {}
 func (BackupProgress) event()   {}
+func (ScanProgress) event()     {}
+func (DeletionProgress) event() {}
 
 func (c *Cluster) note(text string) { c.Report(Notice{advice.Info, advice.Textf("%s", text)}) }
 

@@ -80,7 +80,7 @@ func (t *Transfer) Run(ctx context.Context) (transfer.Report, error) {
 
 // expectedKeys is 0 if nobody knows.
 func (t *Transfer) expectedKeys() int64 {
-	if keys, known := t.Keys(); known && t.Options.Match == "" {
+	if keys, known := t.Keys(); known && t.Options.Patterns.IsZero() {
 		return keys
 	}
 	return 0

@@ -11,8 +11,8 @@ import (
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/support/list"
-	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/transfer/layout"
+	"github.com/rcm-cli/rcm/internal/transfer/source"
 	"github.com/rcm-cli/rcm/internal/transfer/target"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -24,26 +24,6 @@ func listLibraries(ctx context.Context, server cluster.Conn) (map[string]string,
 		return nil, nil
 	}
 	return libraries, err
-}
-
-// sourceLibraries is listLibraries for a server of the source, which may hide them.
-func sourceLibraries(ctx context.Context, server cluster.Conn) (map[string]string, []risk.Risk, error) {
-	libraries, refusal := compat.Libraries(ctx, server)
-	if !compat.Barred(refusal) {
-		return libraries, nil, refusal
-	}
-	info, err := layout.Describe(ctx, server, "server", "memory")
-	which := "any function libraries"
-	switch count, counted := info["number_of_libraries"]; {
-	case err != nil, count == "0":
-		return nil, nil, err
-	case counted:
-		which = "its " + phrase.Count(info.Int("number_of_libraries"), "function library")
-	case compat.Is(refusal, compat.UnknownCommand) || !compat.Functions.In(info.Version()):
-		return nil, nil, nil
-	}
-	message := fmt.Sprintf("%s refuses FUNCTION LIST, so %s would stay behind", server.Address(), which)
-	return nil, []risk.Risk{{Code: hiddenFunctions, Flag: risk.Partial, Remedy: "allow that command", Message: message}}, nil
 }
 
 const differingVersions = "the source's servers hold different versions of it; the first was taken"
@@ -145,7 +125,7 @@ func (m *Mirror) CopyLibraries(ctx context.Context) error {
 // sourceLibraries merges the libraries of all servers. Where they differ, the first server's is taken.
 func (m *Mirror) sourceLibraries(ctx context.Context) (merged map[string]string, differing []Problem, hidden []risk.Risk, err error) {
 	found, err := list.MapAtOnce(m.From.Servers, func(s layout.Server) (i inventory, err error) {
-		i.libraries, i.risks, err = sourceLibraries(ctx, s.Conn)
+		i.libraries, i.risks, err = source.Libraries(ctx, s.Conn)
 		return i, err
 	})
 	merged = map[string]string{}

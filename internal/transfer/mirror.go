@@ -67,7 +67,9 @@ func (p *Plan) Mirror(ctx context.Context, tally *Tally) (m *Mirror, err error) 
 // chooseDatabases includes those with keys only on the target, since the source may have emptied them.
 func (m *Mirror) chooseDatabases(ctx context.Context) ([]Database, error) {
 	keys := map[int]int64{*cmp.Or(m.picked(), new(0)): 0}
-	found, err := list.MapAtOnce(m.From.Servers, func(s layout.Server) (map[int]int64, error) { return m.findDatabases(ctx, s.Conn, s.Info) })
+	found, err := list.MapAtOnce(m.From.Servers, func(s layout.Server) (map[int]int64, error) {
+		return source.Databases(ctx, s.Conn, s.Info, m.picked(), m.Options.Timeout)
+	})
 	if err != nil {
 		return nil, err
 	}
@@ -75,7 +77,7 @@ func (m *Mirror) chooseDatabases(ctx context.Context) ([]Database, error) {
 		maps.Copy(keys, counts)
 	}
 	for _, db := range list.FlatMap(m.To.Servers, func(master layout.Server) []int { return master.Info.Databases() }) {
-		if exists, err := selects(ctx, m.From.Servers[0].Conn, db); err != nil {
+		if exists, err := source.Selects(ctx, m.From.Servers[0].Conn, db); err != nil {
 			return nil, err
 		} else if exists {
 			keys[db] += 0 // list it, and keep any count
@@ -159,14 +161,12 @@ func (m *Mirror) BothSides() []Scan {
 	return []Scan{m.ScanSource, m.ScanSurplus(func([]string) error { return nil })}
 }
 
-// errFound ends a scan that has found what it was for.
-var errFound = errors.New("found")
-
 // FirstDifference compares the keys of a scan until it finds a difference that counts. It repairs nothing.
 func (m *Mirror) FirstDifference(ctx context.Context, scan Scan, counts func(copier.Item) bool) (found *copier.Item, err error) {
 	c := copier.New(ctx, m.Route)
 	defer c.Close()
 	var mu sync.Mutex
+	errFound := errors.New("found")
 	err = scan(ctx, func(_ context.Context, keys []string) error {
 		mu.Lock()
 		defer mu.Unlock()

@@ -18,9 +18,7 @@ import (
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/health/risk"
-	"github.com/rcm-cli/rcm/internal/server/compat"
-	"github.com/rcm-cli/rcm/internal/server/nodestate"
-	"github.com/rcm-cli/rcm/internal/server/wire"
+	"github.com/rcm-cli/rcm/internal/server/keyname"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/transfer/copier"
@@ -46,7 +44,7 @@ type Options struct {
 	Follow   bool // the plan is for a [Mirror]
 	Existing Policy
 	Verify   bool
-	Match    string        // a pattern of SCAN; empty for all keys
+	Patterns keyname.Patterns
 	Database *int          // nil for all that the target has
 	Rate     int64         // in bytes per second; 0 for no limit
 	Timeout  time.Duration // how long a server may stay silent, or go on refusing a key
@@ -146,7 +144,7 @@ type inventory struct {
 func (p *Plan) inspectPart(ctx context.Context, part source.Part) (s inventory, err error) {
 	if part.Unloaded {
 		s.databases, err = p.mapDatabases(ctx, part.Keys)
-		if p.Options.Match == "" { // or else only the loaded file can tell
+		if p.Options.Patterns.IsZero() { // or else only the loaded file can tell
 			s.risks = list.FlatMap(s.databases, p.LeavingOut)
 		}
 		return s, err
@@ -169,7 +167,7 @@ func (p *Plan) inspectServer(ctx context.Context, server cluster.Conn) (s invent
 	if s.info.Int("cluster_enabled") == 1 && p.Target.Snapshot.Node(cluster.NodeID(server.Do(ctx, "CLUSTER", "MYID").Text())) != nil {
 		return s, errors.New("the source and the target are the same cluster")
 	}
-	keys, err := p.findDatabases(ctx, server, s.info)
+	keys, err := source.Databases(ctx, server, s.info, p.picked(), p.Options.Timeout)
 	if err != nil {
 		return s, err
 	}
@@ -180,7 +178,7 @@ func (p *Plan) inspectServer(ctx context.Context, server cluster.Conn) (s invent
 	if err != nil {
 		return s, err
 	}
-	s.libraries, s.risks, err = sourceLibraries(ctx, server)
+	s.libraries, s.risks, err = source.Libraries(ctx, server)
 	s.risks = append(leftOut, s.risks...)
 	return s, err
 }
@@ -215,7 +213,7 @@ func (p *Plan) mapDatabases(ctx context.Context, keys map[int]int64) (databases 
 	for _, from := range slices.Sorted(maps.Keys(keys)) {
 		db := Database{From: from, Keys: keys[from], Copied: picked != nil && *picked == from}
 		if p.Source.Database == nil && (picked == nil || db.Copied) {
-			has, err := list.MapAtOnce(p.Target.Masters, func(m *target.Master) (bool, error) { return selects(ctx, m.Conn, from) })
+			has, err := list.MapAtOnce(p.Target.Masters, func(m *target.Master) (bool, error) { return source.Selects(ctx, m.Conn, from) })
 			if err != nil {
 				return nil, err
 			}
@@ -241,7 +239,7 @@ func (p *Plan) LeavingOut(db Database) []risk.Risk {
 		why = fmt.Sprint("the pool uses database ", *p.Source.Database)
 	}
 	message := fmt.Sprintf("database %d holds %s and is left out, since %s", db.From, keys, why)
-	return []risk.Risk{{Code: databaseLeftOut, Flag: risk.Partial, Subject: strconv.Itoa(db.From), Remedy: "pick one database with --db", Message: message}}
+	return []risk.Risk{{Code: source.DatabaseLeftOut, Flag: risk.Partial, Subject: strconv.Itoa(db.From), Remedy: "pick one database with --db", Message: message}}
 }
 
 // leftOutOn returns the risks of the databases that are left out of one server. A database in which
@@ -249,8 +247,8 @@ func (p *Plan) LeavingOut(db Database) []risk.Risk {
 func (p *Plan) leftOutOn(ctx context.Context, server cluster.Conn, info cluster.Info, databases []Database) (risks []risk.Risk, err error) {
 	for _, db := range databases {
 		leftOut := p.LeavingOut(db)
-		if leftOut != nil && p.Options.Match != "" && !p.Options.Follow {
-			keys, err := p.firstKeys(ctx, server.Database(db.From), p.Options.Match)
+		if leftOut != nil && !p.Options.Patterns.IsZero() && !p.Options.Follow {
+			keys, err := source.FirstKeys(ctx, server.Database(db.From), p.Options.Patterns, p.Options.Timeout)
 			if err != nil {
 				return nil, err
 			}
@@ -260,69 +258,8 @@ func (p *Plan) leftOutOn(ctx context.Context, server cluster.Conn, info cluster.
 		}
 		risks = append(risks, leftOut...)
 	}
-	if p.picked() == nil && info["run_id"] == "" && compat.Is(trySelect(ctx, server, 1), compat.Denied) {
-		message := fmt.Sprintf("INFO and SELECT are denied on %s, so any keys in other databases than 0 are left out", server.Address())
-		risks = append(risks, risk.Risk{Code: databaseLeftOut, Flag: risk.Partial, Remedy: "allow INFO, or pick database 0 with --db 0", Message: message})
+	if p.picked() == nil {
+		risks = append(risks, source.HiddenDatabases(ctx, server, info)...)
 	}
 	return risks, nil
-}
-
-// findDatabases returns the number of keys in each database of a server that has any. Kvrocks,
-// Pika and some hosted servers count none in INFO, so only SCAN can tell that a database is empty.
-func (p *Plan) findDatabases(ctx context.Context, server cluster.Conn, info cluster.Info) (keys map[int]int64, err error) {
-	keys = layout.KeysByDatabase(info)
-	// probe reports whether the server has the database.
-	probe := func(db int) (bool, error) {
-		if exists, err := selects(ctx, server, db); !exists || keys[db] > 0 {
-			return exists, err
-		}
-		found, err := p.firstKeys(ctx, server.Database(db), "")
-		if len(found) > 0 {
-			keys[db] = server.Database(db).Do(ctx, "DBSIZE").Int()
-		}
-		return true, err
-	}
-	if len(keys) == 0 {
-		// A server that takes any number, as Kvrocks does, shows the same keys under each.
-		const impossible, usual = 1 << 30, 16
-		var ignoresSelect bool
-		ignoresSelect, err = selects(ctx, server, impossible)
-		// A server that shows INFO is most likely empty, and may have thousands of databases.
-		for db, more := 0, !ignoresSelect; more && err == nil && (db < usual || info["run_id"] == ""); db++ {
-			more, err = probe(db)
-		}
-	}
-	if err == nil {
-		_, err = probe(*cmp.Or(p.picked(), new(0)))
-	}
-	return keys, err
-}
-
-func selects(ctx context.Context, server cluster.Conn, db int) (bool, error) {
-	if db == 0 {
-		return true, nil
-	}
-	err := trySelect(ctx, server, db)
-	if cluster.Refused(err) && !nodestate.OfError(err).Transient() {
-		return false, nil
-	}
-	return err == nil, err
-}
-
-func trySelect(ctx context.Context, server cluster.Conn, db int) error {
-	// The second command puts the pooled connection back on database 0.
-	return server.Pipeline(ctx, cluster.Command{"SELECT", strconv.Itoa(db)}, cluster.Command{"SELECT", "0"})[0].Err
-}
-
-func (p *Plan) firstKeys(ctx context.Context, database cluster.Conn, match string) (first []string, err error) {
-	err = wire.Scan(ctx, database, match, p.Options.Timeout, func(keys []string) error {
-		if first = keys; len(first) > 0 {
-			return errFound
-		}
-		return nil
-	})
-	if len(first) > 0 {
-		err = nil
-	}
-	return first, err
 }

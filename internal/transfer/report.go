@@ -101,12 +101,10 @@ type Observer struct {
 }
 
 const (
-	targetHasData   risk.Code = "target-has-data"
-	databaseLeftOut risk.Code = "database-left-out"
-	hiddenFunctions risk.Code = "hidden-functions"
-	unservedKeys    risk.Code = "unserved-keys"
-	keysLeftOut     risk.Code = "keys-left-out"
-	stateLeftOut    risk.Code = "state-left-out"
+	targetHasData risk.Code = "target-has-data"
+	unservedKeys  risk.Code = "unserved-keys"
+	keysLeftOut   risk.Code = "keys-left-out"
+	stateLeftOut  risk.Code = "state-left-out"
 )
 
 // Gaps returns what the run has found that it cannot bring to the target.

@@ -139,7 +139,7 @@ func (j *job) scanOnce(ctx context.Context, part source.Part, from *copier.Sourc
 }
 
 func (p *Plan) scan(ctx context.Context, database cluster.Conn, take func(keys []string) error) error {
-	return wire.Scan(ctx, database, p.Options.Match, p.Options.Timeout, take)
+	return wire.Scan(ctx, database, p.Options.Patterns, p.Options.Timeout, take)
 }
 
 // confirmUnbroken fails if a server has loaded other data since the earlier INFO, because a scan
@@ -235,7 +235,7 @@ func (p *Plan) sampleStrays(ctx context.Context, part source.Part, server cluste
 		return nil, nil
 	}
 	db := copier.Database{From: *p.picked()}
-	keys, err := p.firstKeys(ctx, server.Database(db.From), p.Options.Match)
+	keys, err := source.FirstKeys(ctx, server.Database(db.From), p.Options.Patterns, p.Options.Timeout)
 	if err != nil {
 		return nil, err
 	}

@@ -70,6 +70,7 @@ var otherNames = map[string]string{
 	"check":          "status health doctor verify validate",
 	"create":         "init bootstrap new setup",
 	"del-node":       "remove-node delete-node rm-node remove delete rm forget drain",
+	"diff":           "compare cmp",
 	"evacuate":       "drain cordon",
 	"failover":       "promote switchover",
 	"fix":            "repair heal recover",
@@ -92,6 +93,7 @@ var otherNames = map[string]string{
 var otherFlagNames = map[string]string{
 	"dry-run": "simulate plan noop",
 	"json":    "format output",
+	"match":   "pattern include",
 	"pass":    "password auth",
 	"replica": "slave",
 	"tls":     "ssl",

@@ -63,6 +63,16 @@ func parsePositive(text string) (int, error) {
 	return number, err
 }
 
+// KeyRate is keys a second. Its error names the unit, since other rates are in bytes.
+func KeyRate(n *int) pflag.Value {
+	return value[int]{n, "int", func(text string) (int, error) {
+		if number, err := parsePositive(strings.TrimSuffix(text, "/s")); err == nil {
+			return number, nil
+		}
+		return 0, errors.New("write a number of keys a second, in digits only, such as 5000")
+	}, strconv.Itoa}
+}
+
 // Percentage may end with a percent sign.
 func Percentage(p *float64) pflag.Value {
 	return value[float64]{p, "float64", parsePercentage, plain[float64]}

@@ -12,10 +12,10 @@ import (
 )
 
 // selectors say what a command acts on. Other flags take their last value, which here could change the wrong thing.
-var selectors = []string{"db", "exclude", "exec", "for", "from", "from-twemproxy", "master-id", "match", "new-password-file", "plan", "pool", "slot-range", "to", "type", "via"}
+var selectors = []string{"db", "exclude", "exec", "for", "from", "from-twemproxy", "master-id", "match", "new-password-file", "node", "plan", "pool", "slot-range", "to", "type", "via"}
 
 // neverEmpty are the flags for which an unset shell variable must not select the default.
-var neverEmpty = []string{"exclude", "for", "match", "plan", "type", "via"}
+var neverEmpty = []string{"exclude", "for", "match", "node", "plan", "type", "via"}
 
 // CheckWords refuses the command lines that pflag would silently misread.
 func CheckWords(cmd *cobra.Command, words []string) error {
@@ -43,7 +43,8 @@ func CheckWords(cmd *cobra.Command, words []string) error {
 		if value == "" && slices.Contains(neverEmpty, flag.Name) {
 			return Errorf("--%s is empty, as from a shell variable that is not set; give a value, or leave the flag out", flag.Name)
 		}
-		if earlier, twice := values[flag.Name]; twice && earlier != value && flag.Value.Type() != "stringSlice" {
+		repeatable := slices.Contains([]string{"stringSlice", "stringArray"}, flag.Value.Type())
+		if earlier, twice := values[flag.Name]; twice && earlier != value && !repeatable {
 			return Errorf("--%s is given twice, and takes one value", flag.Name)
 		}
 		values[flag.Name] = value
@@ -72,8 +73,13 @@ func ArgsAsInUse(cmd *cobra.Command, args []string) error {
 }
 
 var exclusive = [][2]string{
+	{"biggest", "by-prefix"},
+	{"biggest", "delete"},
 	{"biggest", "hottest"},
+	{"by-prefix", "delete"},
+	{"by-prefix", "hottest"},
 	{"copy", "move"},
+	{"delete", "hottest"},
 	{"from", "from-twemproxy"},
 	{"only-masters", "only-replicas"},
 	{"replace", "skip-existing"},
@@ -175,7 +181,7 @@ func attachedAt(cmd *cobra.Command, group string) int {
 // isStrayLogin judges a value by its kind, which is its name in the help, such as ADDR or FILE.
 func isStrayLogin(kind, value string) bool {
 	switch {
-	case slices.Contains([]string{"ADDR", "SERVER", "NEW", "SOURCE", "PASSWORD", "COMMAND", "KEY", "PATTERN", "NAME=VALUE"}, kind):
+	case slices.Contains([]string{"ADDR", "SERVER", "NEW", "SOURCE", "A", "B", "PASSWORD", "COMMAND", "KEY", "PATTERN", "NAME=VALUE"}, kind):
 		return false
 	case slices.Contains([]string{"FILE", "DIR", "PATH", "USER", "NAME"}, kind): // these may have both "@" and ":"
 		return namedLogin.MatchString(value)

@@ -1,16 +1,44 @@
 package view
 
 import (
+	"fmt"
 	"slices"
 	"strconv"
 	"strings"
 	"time"
 
+	"github.com/dustin/go-humanize"
+
 	"github.com/rcm-cli/rcm/internal/cli/console"
 	"github.com/rcm-cli/rcm/internal/inspect/keyscan"
+	"github.com/rcm-cli/rcm/internal/ops"
+	"github.com/rcm-cli/rcm/internal/server/keyname"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
+
+type patterns struct {
+	Match   []binary `json:"match"`
+	Exclude []binary `json:"exclude"`
+}
+
+func patternsOf(p keyname.Patterns) patterns {
+	toBinary := func(pattern string) binary { return binary(pattern) }
+	return patterns{mapped(p.Match, toBinary), mapped(p.Exclude, toBinary)}
+}
+
+// String is a clause about a key, such as `matches "a*" and does not match "ab*"`, or empty.
+func (p patterns) String() string {
+	var clauses []string
+	add := func(verb string, patterns []binary) {
+		if len(patterns) > 0 {
+			clauses = append(clauses, verb+strings.Join(mapped(patterns, func(b binary) string { return phrase.Quote(string(b)) }), " or "))
+		}
+	}
+	add("matches ", p.Match)
+	add("does not match ", p.Exclude)
+	return strings.Join(clauses, " and ")
+}
 
 // rankedKeys is the biggest or the hottest keys. A list of [listedKey] has the same JSON.
 type rankedKeys struct {
@@ -43,15 +71,22 @@ func ListedKeys(keys []keyscan.Key, oneDatabase bool) []console.Item {
 	return mapped(keys, func(key keyscan.Key) console.Item { return listedKey{foundKeyOf(key), oneDatabase} })
 }
 
-// Line can be parsed: a tab follows only a database's name, and only a quoted key starts with a
-// quote. For a script, a key is quoted only if its line could not otherwise be read back exactly.
 func (k listedKey) Line(terminal bool) string {
-	name := string(k.Key)
-	if terminal || name == "" || name[0] == '"' || name != strings.TrimSpace(name) || name != phrase.Escape(name) {
-		name = k.Key.word()
+	if k.oneDatabase {
+		k.Database = 0
 	}
-	if k.Database != 0 && !k.oneDatabase {
-		return "db" + strconv.Itoa(k.Database) + "\t" + name
+	return keyLine(k.Key, k.Database, terminal)
+}
+
+// keyLine can be parsed: a tab follows only a database's name, and only a quoted key starts with a
+// quote. For a script, a key is quoted only if its line could not otherwise be read back exactly.
+func keyLine(key binary, database int, terminal bool) string {
+	name := string(key)
+	if terminal || name == "" || name[0] == '"' || name != strings.TrimSpace(name) || name != phrase.Escape(name) {
+		name = key.word()
+	}
+	if database != 0 {
+		return "db" + strconv.Itoa(database) + "\t" + name
 	}
 	return name
 }
@@ -133,6 +168,63 @@ func (k rankedKeys) renderRanking(p *console.Page, ranking keyscan.Ranking) {
 		}
 		return append(row, binary(key.Name).word())
 	}))
+}
+
+// DeletionPlan is the view of an [ops.Deletion].
+type DeletionPlan struct {
+	Patterns patterns   `json:"patterns"`
+	Keys     int64      `json:"keys"`
+	Bytes    int64      `json:"bytes"`
+	Examples []foundKey `json:"examples"`
+
+	scope string
+}
+
+// DeletionPlanOf takes the node, if any, to whose shard the user has limited the deletion.
+func DeletionPlanOf(d *ops.Deletion, node string) DeletionPlan {
+	view := DeletionPlan{Patterns: patternsOf(d.Filter.Patterns), Keys: d.Keys, Bytes: d.Bytes, Examples: mapped(d.Examples, foundKeyOf)}
+	if d.Filter.Type != "" {
+		view.scope += " of type " + d.Filter.Type
+	}
+	if d.Filter.Database != nil {
+		view.scope += fmt.Sprint(" in database ", *d.Filter.Database)
+	}
+	if node != "" {
+		view.scope += " in the shard of " + node
+	}
+	return view
+}
+
+// Render implements [console.View].
+func (d DeletionPlan) Render(p *console.Page) {
+	if d.Keys == 0 {
+		p.Prosef("There is no key%s that %s.", d.scope, d.Patterns)
+		return
+	}
+	p.Prosef("Delete every key%s that %s. That is now %s, with about %s:", d.scope, d.Patterns, phrase.Count(d.Keys, "key"), phrase.Bytes(d.Bytes))
+	for _, key := range d.Examples {
+		p.Linef("  %s", p.Shortened(keyLine(key.Key, key.Database, true), p.Width-2))
+	}
+	if more := d.Keys - int64(len(d.Examples)); more > 0 {
+		p.Linef("  and %s more", humanize.Comma(more))
+	}
+}
+
+// DeletionResult says how many keys have gone.
+type DeletionResult struct {
+	Deleted int64   `json:"deleted"`
+	Seconds float64 `json:"seconds"`
+	Coverage
+}
+
+// DeletionResultOf returns the view of a deletion, which may not have finished.
+func DeletionResultOf(deleted int64, gaps keyscan.Gaps, finished bool, took time.Duration) DeletionResult {
+	return DeletionResult{deleted, took.Round(time.Millisecond).Seconds(), CoverageOf(gaps, finished)}
+}
+
+// Render implements [console.View].
+func (d DeletionResult) Render(p *console.Page) {
+	p.Prosef("Deleted %s in %.1f s.", phrase.Count(d.Deleted, "key"), d.Seconds)
 }
 
 type locations struct {

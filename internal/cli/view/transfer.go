@@ -27,7 +27,8 @@ type TransferPlan struct {
 	Target    Node                `json:"target"`
 	Move      bool                `json:"move"`
 	Existing  transfer.Policy     `json:"existing"`
-	Match     string              `json:"match,omitempty"`
+	Match     string              `json:"match,omitempty"` // if there is only one
+	Patterns  patterns            `json:"patterns"`
 	Keys      *int64              `json:"keys"` // nil if only reading them would tell
 	Databases []transfer.Database `json:"databases"`
 	Libraries []string            `json:"libraries"`
@@ -40,9 +41,12 @@ type TransferPlan struct {
 func TransferPlanOf(plan *transfer.Plan, entry *cluster.Node) TransferPlan {
 	view := TransferPlan{
 		Kind: plan.Source.Kind, Source: plan.Source.Name, Target: nodeOf(entry), masters: len(plan.Target.Masters),
-		Move: plan.Options.Move, Existing: plan.Options.Existing, Match: plan.Options.Match,
+		Move: plan.Options.Move, Existing: plan.Options.Existing, Patterns: patternsOf(plan.Options.Patterns),
 		Parts:     list.Map(plan.Source.Parts, func(part source.Part) string { return part.Name }),
 		Databases: orEmpty(plan.Databases), Libraries: orEmpty(plan.Libraries),
+	}
+	if match := plan.Options.Patterns.Match; len(match) == 1 {
+		view.Match = match[0]
 	}
 	if keys, known := plan.Keys(); known {
 		view.Keys = &keys
@@ -91,8 +95,9 @@ func (t TransferPlan) Render(p *console.Page) {
 	if t.Keys != nil {
 		keys = phrase.Count(*t.Keys, "key")
 	}
-	if t.Match != "" {
-		keys = fmt.Sprintf("what matches %q among %s", t.Match, keys)
+	choice := t.Patterns.String()
+	if choice != "" {
+		keys = fmt.Sprintf("what %s among %s", choice, keys)
 	}
 	p.Prosef("%s %s from %s to the cluster at %s (%s).", t.Verb(), keys, t.source(), t.Target, phrase.Count(t.masters, "master"))
 	for _, db := range t.Databases {
@@ -110,7 +115,7 @@ func (t TransferPlan) Render(p *console.Page) {
 		p.Labelled(console.Caution, "", "Each key is deleted from the source once the cluster and its replicas have it.")
 	}
 	if t.Follow != nil {
-		t.Follow.render(p, t.Match != "" || slices.ContainsFunc(t.Databases, func(db transfer.Database) bool { return !db.Copied }))
+		t.Follow.render(p, choice != "" || slices.ContainsFunc(t.Databases, func(db transfer.Database) bool { return !db.Copied }))
 		return
 	}
 	switch t.Existing {

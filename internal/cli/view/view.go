@@ -199,6 +199,10 @@ func (c *Reporter) Report(event ops.Event) {
 		c.showFollowProgress(event)
 	case ops.BackupProgress:
 		c.task.Set(0, 0, fmt.Sprintf("%s received, %s/s", phrase.Bytes(int64(event)), phrase.Bytes(c.task.Rate(int64(event)))))
+	case ops.ScanProgress:
+		c.task.Set(event.Passed, event.All, "Measuring keys: "+humanize.Comma(event.Found)+" so far")
+	case ops.DeletionProgress:
+		c.task.Set(event.Deleted, event.Planned, fmt.Sprintf("%s deleted, %s/s", phrase.Count(event.Deleted, "key"), humanize.Comma(c.task.Rate(event.Deleted))))
 	case ops.Detail:
 		c.Detailf("%s", advice.Text(event))
 	case ops.NodeChange:

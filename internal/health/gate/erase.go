@@ -109,9 +109,18 @@ func hasHistoryOf(node, replica *cluster.Node) bool {
 		node.Info["master_replid2"] == id && node.Info.Int("second_repl_offset") > offset)
 }
 
-// DeleteCopied is the gate for deleting from a source the keys that were copied to a master. The step
-// waits for the master's replicas, so rcm must be able to watch each replica that could be elected.
+// DeleteCopied is the gate for deleting from a source the keys that were copied to a master.
 func DeleteCopied(s *cluster.Snapshot, master *cluster.Node) Verdict {
+	return awaitReplicas(s, master, "lose keys that have left the source")
+}
+
+// DeleteKeys is the gate for deleting keys that a user has chosen from a master.
+func DeleteKeys(s *cluster.Snapshot, master *cluster.Node) Verdict {
+	return awaitReplicas(s, master, "bring deleted keys back")
+}
+
+// awaitReplicas is for a step that waits for a master's replicas: rcm must be able to watch each that could be elected.
+func awaitReplicas(s *cluster.Snapshot, master *cluster.Node, harm string) Verdict {
 	v := Verdict{passed: true}
 	for _, replica := range s.Replicas(master.ID) {
 		why, remedy := "has no link to it", "mend its link"
@@ -126,7 +135,7 @@ func DeleteCopied(s *cluster.Snapshot, master *cluster.Node) Verdict {
 			continue
 		}
 		v.add(riskOf(unreplicated, risk.DataLoss, replica,
-			fmt.Sprintf("%s, a replica of %s, %s, so a failover could lose keys that have left the source", replica, master, why), remedy)...)
+			fmt.Sprintf("%s, a replica of %s, %s, so a failover could %s", replica, master, why, harm), remedy)...)
 	}
 	return v
 }

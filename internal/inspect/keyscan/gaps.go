@@ -3,10 +3,14 @@ package keyscan
 import (
 	"context"
 	"fmt"
+	"slices"
+	"time"
 
+	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
+	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -24,8 +28,8 @@ func (g Gaps) Slots() cluster.SlotSet {
 	return list.Union(g, func(gap Gap) cluster.SlotSet { return gap.Slots })
 }
 
-// Err describes the gaps, or returns nil if there are none.
-func (g Gaps) Err() error {
+// Err describes the gaps under a heading that says what follows from them, or returns nil if there are none.
+func (g Gaps) Err(heading string) error {
 	if len(g) == 0 {
 		return nil
 	}
@@ -34,82 +38,76 @@ func (g Gaps) Err() error {
 	if len(g) > shown {
 		reasons = append(reasons, "and "+phrase.Count(g[shown:].Slots().Len(), "slot")+" more")
 	}
-	return advice.List("keys may be missing from the result:", reasons).Err(nil)
+	return advice.List(heading+":", reasons).Err(nil)
 }
 
 type masterVisit struct {
-	master                        *cluster.Node
-	err                           error
-	receivedBefore, receivedAfter int64
+	master *cluster.Node
+	err    error
 }
 
-// keysReceived counts the keys that MIGRATE has brought to a node, or returns 0 if INFO is
-// denied. It is the only trace of a move that was begun and undone.
-func keysReceived(ctx context.Context, conn cluster.Conn) int64 {
-	stats, _ := conn.Info(ctx, "commandstats")
-	return stats.IntPart("cmdstat_restore-asking", "calls")
-}
-
-// verify observes the cluster again, once every master is done.
-func (s *Scan) verify(ctx context.Context, visits []masterVisit) (Gaps, error) {
-	visits = cluster.AskAll(visits, func(visit masterVisit) masterVisit {
-		if visit.err == nil {
-			visit.receivedAfter = keysReceived(ctx, s.Client.Conn(visit.master))
+// watch looks at a master's slots until ctx ends, and doubts any that it does not hold whole. A slot that
+// moves away and back would otherwise leave no trace. Two moves take longer than the time between two looks.
+func (s *Scan) watch(ctx context.Context, master *cluster.Node) {
+	const shortestRest, restPerWork = 20 * time.Millisecond, 20
+	for took := time.Duration(0); poll.Sleep(ctx, max(shortestRest, restPerWork*min(took, 10*time.Millisecond))) == nil; {
+		start := time.Now()
+		if view, err := s.Client.Conn(master).View(ctx); err == nil { // the scan meets any failure too
+			s.doubt(master.Slots.Minus(view.Own().Slots).Union(view.Open()))
 		}
-		return visit
-	})
-	after, err := s.Client.Observe(ctx)
-	if ctx.Err() != nil {
-		return nil, context.Cause(ctx)
+		took = time.Since(start)
 	}
-	if err != nil {
-		return Gaps{{s.Filter.slots(), fmt.Sprintf("no node answered after the scan (%v)", err)}}, nil
-	}
-	return findGaps(s.Filter.slots(), visits, s.redirected, s.Snapshot, after), nil
+}
+
+func (s *Scan) doubt(slots cluster.SlotSet) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.moved = s.moved.Union(slots)
 }
 
 // findGaps trusts a slot only if one server process was its only master, with all its keys, throughout the scan.
-func findGaps(wanted cluster.SlotSet, visits []masterVisit, redirected cluster.SlotSet, before, after *cluster.Snapshot) (gaps Gaps) {
-	add := func(slots cluster.SlotSet, format string, args ...any) {
-		if slots = slots.Intersect(wanted); !slots.IsZero() {
-			gaps, wanted = append(gaps, Gap{slots, fmt.Sprintf(format, args...)}), wanted.Minus(slots)
-		}
-	}
+func findGaps(wanted cluster.SlotSet, visits []masterVisit, moved cluster.SlotSet, before, after *cluster.Snapshot) Gaps {
+	found := gapList{left: wanted}
 	const again = "; run it again"
 	var owned cluster.SlotSet
-	moved := redirected
 	for _, visit := range visits {
 		was, now := visit.master, after.Node(visit.master.ID)
 		owned = owned.Union(was.Slots)
 		switch {
 		case visit.err != nil:
-			add(heldBy(was), "%v", visit.err)
+			found.add(heldBy(was), "%v", visit.err)
 		case now != nil && !now.Reachable():
-			add(was.Slots, "%s did not answer after the scan, so it may have been replaced during it", was)
+			found.add(was.Slots, "%s did not answer after the scan, so it may have been replaced during it", was)
 		case now == nil || !now.IsMaster():
-			add(was.Slots, "%s stopped being a master during the scan"+again, was)
+			found.add(was.Slots, "%s stopped being a master during the scan"+again, was)
 		case now.Info["run_id"] != was.Info["run_id"]:
-			add(was.Slots, "%s restarted during the scan"+again, was)
+			found.add(was.Slots, "%s restarted during the scan"+again, was)
+		case now.Epoch != was.Epoch && now.Slots.Equal(was.Slots) && moved.Intersect(was.Slots).IsZero(): // nothing explains that epoch
+			found.add(was.Slots, "%s took part in a move or a failover during the scan"+again, was)
 		default:
 			moved = moved.Union(was.Slots.Minus(now.Slots))
 		}
 	}
-	add(wanted.Minus(owned), "without a master; see 'rcm check'")
+	found.add(wanted.Minus(owned), "without a master; see 'rcm check'")
 
 	openBefore, contestedBefore := unsettled(before)
 	openAfter, contestedAfter := unsettled(after)
-	add(openAfter, "open for a move; run it again when the move has ended, or if none is running, after 'rcm fix'")
-	add(moved.Union(openBefore), "moved during the scan"+again)
-	add(contestedBefore.Union(contestedAfter), "claimed by two masters; see 'rcm check'")
+	found.add(openAfter, "open for a move; run it again when the move has ended, or if none is running, after 'rcm fix'")
+	found.add(moved.Union(openBefore), "moved during the scan"+again)
+	found.add(contestedBefore.Union(contestedAfter), "claimed by two masters; see 'rcm check'")
+	return found.Gaps
+}
 
-	// A slot that moved away and back leaves only these signs: a new epoch, or keys received by MIGRATE.
-	for _, visit := range visits {
-		now := after.Node(visit.master.ID)
-		if now != nil && now.Epoch != visit.master.Epoch || visit.receivedAfter > 0 && visit.receivedAfter != visit.receivedBefore {
-			add(visit.master.Slots, "%s took part in a move or a failover during the scan"+again, visit.master)
-		}
+// gapList gives each slot the first reason that is added for it.
+type gapList struct {
+	Gaps
+	left cluster.SlotSet
+}
+
+func (g *gapList) add(slots cluster.SlotSet, format string, args ...any) {
+	if slots = slots.Intersect(g.left); !slots.IsZero() {
+		g.Gaps, g.left = append(g.Gaps, Gap{slots, fmt.Sprintf(format, args...)}), g.left.Minus(slots)
 	}
-	return gaps
 }
 
 func unsettled(s *cluster.Snapshot) (open, contested cluster.SlotSet) {
@@ -119,4 +117,23 @@ func unsettled(s *cluster.Snapshot) (open, contested cluster.SlotSet) {
 		claimed = claimed.Union(master.Slots)
 	}
 	return open, contested
+}
+
+// awaited says what must end before the slots can be scanned again, or returns "". It is
+// hopeless if a master is dead, and has no replica that could take over.
+func awaited(s *cluster.Snapshot, slots cluster.SlotSet) (cause string, hopeless bool) {
+	if open, contested := unsettled(s); !open.Union(contested).Intersect(slots).IsZero() {
+		cause = "slots are moving"
+	}
+	for _, master := range s.Masters() {
+		if !master.Reachable() && !master.Slots.Intersect(slots).IsZero() {
+			cause = fmt.Sprint(master, " ", nodestate.Of(master))
+			hopeless = hopeless || !nodestate.Of(master).Transient() && !slices.ContainsFunc(s.Replicas(master.ID), (*cluster.Node).Reachable)
+		}
+	}
+	unowned := slots.Minus(list.Union(s.Masters(), func(master *cluster.Node) cluster.SlotSet { return master.Slots }))
+	if cause == "" && !unowned.IsZero() { // a master that has taken them may have been asked just before
+		cause = "slots have no master"
+	}
+	return cause, hopeless
 }

@@ -22,12 +22,12 @@ func TestNoMatchingKeyIsOutsideAPatternsSlots(t *testing.T) {
 		}), 1, 6).Draw(t, "parts") {
 			pattern, key = pattern+part[0], key+part[1]
 		}
-		if keyname.Match(pattern, []byte(key)) && !(Filter{Match: pattern}).slots().Has(cluster.KeySlot(key)) {
+		if keyname.Match(pattern, key) && !slotsMatching(pattern).Has(cluster.KeySlot(key)) {
 			t.Fatalf("%q matches %q, whose slot would not be scanned", pattern, key)
 		}
 	})
 	for pattern, want := range map[string]int{"user:{7}:*": 1, "plain": 1, "*{7}": cluster.SlotCount, "{}*": cluster.SlotCount, "": cluster.SlotCount} {
-		if got := (Filter{Match: pattern}).slots().Len(); got != want {
+		if got := slotsMatching(pattern).Len(); got != want {
 			t.Errorf("%q needs %d slots, want %d", pattern, got, want)
 		}
 	}
@@ -86,7 +86,6 @@ func TestEveryChangeToAMasterLeavesAGap(t *testing.T) {
 		"demoted":   {func(_ *masterVisit, n, _ *cluster.Node) { n.Flags = cluster.FlagReplica }, "0-8191"},
 		"restart":   {func(_ *masterVisit, n, _ *cluster.Node) { n.Info = cluster.Info{"run_id": "new"} }, "0-8191"},
 		"came back": {func(_ *masterVisit, n, _ *cluster.Node) { n.Epoch += 10 }, "0-8191"},
-		"undone":    {func(v *masterVisit, _, _ *cluster.Node) { v.receivedAfter++ }, "0-8191"},
 		"moved":     {func(_ *masterVisit, n, _ *cluster.Node) { n.Slots = n.Slots.Minus(one) }, "5"},
 		"claimed":   {func(_ *masterVisit, _, o *cluster.Node) { o.Slots = o.Slots.Union(one) }, "5"},
 		"open":      {func(_ *masterVisit, n, o *cluster.Node) { o.View.Importing = map[cluster.Slot]cluster.NodeID{5: n.ID} }, "5"},

@@ -1,5 +1,9 @@
-// Package keyscan lists and ranks the keys of a cluster, at a pace that its clients do not
-// notice. No command that it sends changes a key's idle time or frequency.
+// Package keyscan lists, measures and deletes the keys of a cluster, at a pace that its clients do
+// not notice. No command that it sends changes a key's idle time or frequency.
+//
+//   - scan.go visits every master, and again those with slots that a move or a failover has put in doubt
+//   - gaps.go finds those slots, filter.go chooses the keys, and pages.go reads them
+//   - rank.go, hottest.go, sample.go with prefix.go, and delete.go are the jobs
 package keyscan
 
 import (
@@ -7,14 +11,11 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
-	"github.com/rcm-cli/rcm/internal/server/keyname"
-	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/support/poll"
@@ -33,24 +34,43 @@ type Scan struct {
 	Client   *cluster.Client
 	Snapshot *cluster.Snapshot
 	Filter   Filter
-	// Warn is told what limits the result, and Progress, if set, the keys found so far. Calls are concurrent.
-	Warn     func(text string)
-	Progress func(keys int64)
+	Options
+	// Warn is told what limits the result, and Note what is waited for. Progress may be nil. Calls are concurrent.
+	Warn, Note func(text string)
+	Progress   func(Progress)
 
-	found, strays atomic.Int64
-	typeRefusals  atomic.Int64 // by masters
+	wanted               cluster.SlotSet // in this pass
+	limiter              *poll.Limiter
+	strays, typeRefusals atomic.Int64
+	noted                sync.Map
 
-	mu         sync.Mutex
-	redirected cluster.SlotSet
+	mu       sync.Mutex
+	moved    cluster.SlotSet // during this pass
+	progress Progress
+	found    [cluster.SlotCount]int64
 }
 
+// Options say how fast a scan goes, and how patient it is.
+type Options struct {
+	Rate    int           // in chosen keys a second; 0 for no limit
+	Timeout time.Duration // how long to wait for a move or a failover to end
+	// Unpaced is for a caller whose own work with the keys sets the pace.
+	Unpaced bool
+}
+
+// Progress counts keys: those that the filter has chosen, and roughly how many of all have been passed.
+type Progress struct{ Found, Passed, All int64 }
+
+// Found returns the number of keys that the filter has chosen. Those of a slot that was scanned twice count once.
+func (s *Scan) Found() int64 { return s.progress.Found }
+
 // List calls take with each page of keys, one call at a time, and stops at its first error.
-// A page may be empty. As with SCAN, a key can come twice.
+// A page may be empty. A key can come twice, as with SCAN, and often does if its slot moves.
 func (s *Scan) List(ctx context.Context, take func([]Key) error) (Gaps, error) {
 	ctx, stop := context.WithCancelCause(ctx)
 	defer stop(nil)
 	var turn sync.Mutex
-	return s.run(ctx, func(master *cluster.Node) error {
+	return s.run(ctx, func(cluster.SlotSet) {}, func(master *cluster.Node) error {
 		return s.pages(ctx, master, func(_ *pacedConn, keys []Key) error {
 			turn.Lock()
 			defer turn.Unlock()
@@ -64,9 +84,8 @@ func (s *Scan) List(ctx context.Context, take func([]Key) error) (Gaps, error) {
 	})
 }
 
-func (s *Scan) masters() []*cluster.Node {
-	wanted := s.Filter.slots()
-	return s.Snapshot.Filter(func(n *cluster.Node) bool { return n.IsMaster() && !heldBy(n).Intersect(wanted).IsZero() })
+func (s *Scan) masters(slots cluster.SlotSet) []*cluster.Node {
+	return s.Snapshot.Filter(func(n *cluster.Node) bool { return n.IsMaster() && !heldBy(n).Intersect(slots).IsZero() })
 }
 
 // heldBy returns the slots in which clients can reach a master's keys.
@@ -77,194 +96,121 @@ func heldBy(master *cluster.Node) cluster.SlotSet {
 	return master.Slots.Union(master.View.Open())
 }
 
-// ErrNoDatabase means that no master has the filter's database.
-var ErrNoDatabase = errors.New("the cluster has no such database")
-
-// run visits all masters at once, even if some fail, and then finds out what that can have missed.
-func (s *Scan) run(ctx context.Context, visit func(*cluster.Node) error) (Gaps, error) {
+// run makes passes until no slot is in doubt, or their number has not fallen within the timeout. Before
+// each further pass, forget must drop what was learnt about its slots. If forget is nil, there is one pass.
+func (s *Scan) run(ctx context.Context, forget func(cluster.SlotSet), visit func(*cluster.Node) error) (Gaps, error) {
 	if err := s.Filter.checkModules(s.Snapshot); err != nil {
 		return nil, err
 	}
-	masters := s.masters()
-	// The gaps report this too, but only at the end, and a long scan is often interrupted.
-	if silent := slices.DeleteFunc(slices.Clone(masters), (*cluster.Node).Reachable); len(silent) > 0 {
-		s.Warn("going on without the keys of " + phrase.List(silent))
-	}
-	visits := cluster.AskAll(masters, func(master *cluster.Node) masterVisit {
-		if !master.Reachable() {
-			return masterVisit{master: master, err: master.Err}
-		}
-		before := keysReceived(ctx, s.Client.Conn(master))
-		return masterVisit{master: master, err: visit(master), receivedBefore: before}
-	})
-	if ctx.Err() != nil {
-		return nil, context.Cause(ctx)
-	}
-	if len(visits) > 0 && list.Every(visits, func(v masterVisit) bool { return compat.Is(v.err, compat.NoSuchDatabase) }) {
-		return nil, ErrNoDatabase
-	}
-	gaps, err := s.verify(ctx, visits)
-	if err != nil || len(gaps) > 0 {
-		return gaps, err
-	}
-	if strays := s.strays.Load(); strays > 0 {
+	s.wanted, s.limiter = s.Filter.slots(), poll.NewLimiter(int64(s.Rate))
+	gaps, lasting, err := s.pass(ctx, visit)
+	if strays := s.strays.Load(); err == nil && len(gaps) == 0 && strays > 0 {
 		s.Warn("left out " + phrase.Count(strays, "key") + " in slots that their masters do not own, which no client can reach; see 'rcm check --search-multiple-owners'")
 	}
-	switch refusals := s.typeRefusals.Load(); {
+	for deadline := time.Now().Add(s.Timeout); len(gaps) > 0 && forget != nil && !lasting; {
+		doubted := gaps.Slots()
+		if ready, err := s.awaitSettled(ctx, doubted, deadline); !ready {
+			return gaps, err
+		}
+		s.note("Scanning " + phrase.Count(doubted.Len(), "slot") + " again, after a move or a failover.")
+		s.wanted = doubted
+		forget(doubted)
+		if gaps, lasting, err = s.pass(ctx, visit); !gaps.Slots().Equal(doubted) {
+			deadline = time.Now().Add(s.Timeout)
+		}
+	}
+	if err == nil && len(gaps) == 0 && s.Found() == 0 && compat.OriginOfType(s.Filter.Type) == compat.PerhapsModule {
+		err = &TypeError{s.Filter.Type, "is neither a well-known type nor that of any matching key"}
+	}
+	return gaps, err
+}
+
+// pass visits all masters at once, even if some fail, and then finds out what that can have missed.
+// lasting means that a master has failed in a way that another pass would meet too.
+func (s *Scan) pass(ctx context.Context, visit func(*cluster.Node) error) (gaps Gaps, lasting bool, err error) {
+	masters := s.masters(s.wanted)
+	// The gaps report this too, but only at the end, and a long scan is often interrupted.
+	if silent := slices.DeleteFunc(slices.Clone(masters), (*cluster.Node).Reachable); len(silent) > 0 {
+		s.Warn("going on without the keys of " + phrase.List(silent) + " for now")
+	}
+	s.begin(masters)
+	visits := cluster.AskAll(masters, func(master *cluster.Node) masterVisit {
+		if !master.Reachable() {
+			return masterVisit{master, master.Err}
+		}
+		watching, stop := context.WithCancel(ctx)
+		var watcher sync.WaitGroup
+		watcher.Go(func() { s.watch(watching, master) })
+		defer watcher.Wait()
+		defer stop()
+		return masterVisit{master, visit(master)}
+	})
+	after, err := s.Client.Observe(ctx)
+	switch refusals := s.typeRefusals.Swap(0); {
+	case ctx.Err() != nil:
+		return nil, true, context.Cause(ctx)
+	case len(visits) > 0 && list.Every(visits, func(v masterVisit) bool { return compat.Is(v.err, compat.NoSuchDatabase) }):
+		return nil, true, ErrNoDatabase
 	case refusals > 0 && refusals == int64(len(masters)):
-		return nil, &TypeError{s.Filter.Type, "is not a type that the masters have"}
-	case s.found.Load() == 0 && compat.OriginOfType(s.Filter.Type) == compat.PerhapsModule:
-		return nil, &TypeError{s.Filter.Type, "is neither a well-known type nor that of any matching key"}
+		return nil, true, &TypeError{s.Filter.Type, "is not a type that the masters have"}
+	case err != nil:
+		return Gaps{{s.wanted, fmt.Sprintf("no node answered after the scan (%v)", err)}}, true, nil
 	}
-	return nil, nil
+	lasting = slices.ContainsFunc(visits, func(v masterVisit) bool { return v.err != nil && !mayPass(v.err) })
+	return findGaps(s.wanted, visits, s.moved, s.Snapshot, after), lasting, nil
 }
 
-// Filter chooses keys. The zero value chooses all.
-type Filter struct {
-	Match    string // a glob pattern
-	Type     string
-	Database *int
+func mayPass(err error) bool {
+	return cluster.Transient(err) || errors.As(err, new(replicaError)) || compat.Begins(err, compat.ReadOnly)
 }
 
-func (f Filter) slots() cluster.SlotSet {
-	literal := f.Match
-	if wildcard := strings.IndexAny(literal, `*?[\`); wildcard >= 0 {
-		literal = literal[:wildcard]
+// note says each thing once.
+func (s *Scan) note(text string) {
+	if _, said := s.noted.LoadOrStore(text, true); !said {
+		s.Note(text)
 	}
-	// A hash tag after a wildcard does not fix the slot, since the wildcard can match an earlier tag.
-	if _, tagged := cluster.HashTag(literal); tagged || literal == f.Match && literal != "" {
-		return cluster.SlotsOf(cluster.KeySlot(literal))
-	}
-	return cluster.AllSlots()
 }
 
-func (f Filter) databases(master *cluster.Node) []int {
-	if f.Database != nil {
-		return []int{*f.Database}
+// begin resets what a pass counts.
+func (s *Scan) begin(masters []*cluster.Node) {
+	for slot := range s.wanted.All() {
+		s.progress.Found, s.found[slot] = s.progress.Found-s.found[slot], 0
 	}
-	return slotstats.Databases(master)
+	s.moved, s.progress.Passed, s.progress.All = cluster.SlotSet{}, 0, list.Sum(masters, s.keysOn)
 }
 
-func (f Filter) scanOptions() []string {
-	options := []string{"COUNT", fmt.Sprint(pageKeys)}
-	if f.Match != "" {
-		options = append(options, "MATCH", f.Match)
-	}
-	if f.Type != "" {
-		options = append(options, "TYPE", f.Type)
-	}
-	return options
+func (s *Scan) keysOn(master *cluster.Node) int64 {
+	return list.Sum(s.Filter.databases(master), master.Info.KeysIn)
 }
 
-// TypeError refuses a type that no key can have, or that is probably a typing mistake.
-type TypeError struct{ Type, Reason string }
-
-func (e *TypeError) Error() string {
-	if meant := compat.TypeMeantBy(e.Type); meant != "" {
-		return fmt.Sprintf("%.40q %s; did you mean %s?", e.Type, e.Reason, meant)
+func (s *Scan) count(found []Key, passed int64) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, key := range found {
+		s.found[cluster.KeySlot(key.Name)]++
 	}
-	return fmt.Sprintf("%.40q %s; write %s, or a module's type as the TYPE command prints it", e.Type, e.Reason, strings.Join(compat.CoreTypes, ", "))
+	s.progress.Found += int64(len(found))
+	if s.progress.Passed += passed; s.Progress != nil {
+		s.Progress(s.progress)
+	}
 }
 
-// CheckType returns a [*TypeError] if no server can have a type.
-func CheckType(name string) error {
-	if compat.OriginOfType(name) == compat.NoSuchType {
-		return &TypeError{name, "is not a type of key"}
+// awaitSettled takes a snapshot in which each of the slots has one master, which holds all its keys.
+func (s *Scan) awaitSettled(ctx context.Context, slots cluster.SlotSet, deadline time.Time) (ready bool, err error) {
+	if err := poll.Sleep(ctx, 100*time.Millisecond); err != nil || time.Now().After(deadline) { // a refusal may come again at once
+		return false, err
 	}
-	return nil
-}
-
-func (f Filter) checkModules(s *cluster.Snapshot) error {
-	mayHaveModules := func(master *cluster.Node) bool {
-		return !compat.ModulesInInfo.On(master) || len(master.Info.Modules()) > 0
-	}
-	if f.Type == "" || compat.OriginOfType(f.Type) == compat.BuiltIn || slices.ContainsFunc(s.Masters(), mayHaveModules) {
-		return nil
-	}
-	return &TypeError{f.Type, "is not a built-in type, and no master has a module"}
-}
-
-const (
-	// A server serves nobody else during a page. This many keys take it well under a millisecond.
-	pageKeys = 200
-
-	restPerWork  = 3
-	shortestRest = time.Millisecond
-	longestRest  = 250 * time.Millisecond
-)
-
-// pacedConn rests between round trips, and for longer when the server is slow to answer.
-type pacedConn struct {
-	conn cluster.Conn
-	// fastest estimates the network's latency. Only the time above it counts as the server's work.
-	fastest time.Duration
-	next    time.Time
-}
-
-// pipeline rests first. If ctx has ended, each reply has the cause as its error.
-func (p *pacedConn) pipeline(ctx context.Context, commands ...cluster.Command) cluster.Replies {
-	if len(commands) == 0 {
-		return nil
-	}
-	_ = poll.Sleep(ctx, time.Until(p.next)) // the replies carry its error
-	start := time.Now()
-	replies := p.conn.Pipeline(ctx, commands...)
-	took := time.Since(start)
-	if p.fastest == 0 || took < p.fastest {
-		p.fastest = took
-	}
-	p.next = time.Now().Add(min(max(restPerWork*(took-p.fastest), shortestRest), longestRest))
-	return replies
-}
-
-// pages scans each database of a master. take can use the connection for the page's keys.
-func (s *Scan) pages(ctx context.Context, master *cluster.Node, take func(*pacedConn, []Key) error) error {
-	held, options := heldBy(master), s.Filter.scanOptions()
-	for _, database := range s.Filter.databases(master) {
-		conn := &pacedConn{conn: s.Client.Conn(master).Database(database)}
-		for cursor, more := "0", true; more; more = cursor != "0" {
-			reply := conn.pipeline(ctx, slices.Concat(cluster.Command{"SCAN", cursor}, options))[0]
-			page := reply.Items()
-			switch {
-			case compat.Is(reply.Err, compat.UnknownType): // another master may have the module
-				s.typeRefusals.Add(1)
-				return nil
-			case reply.Err != nil:
-				return reply.Err
-			case len(page) != 2:
-				return &cluster.CommandError{Node: master.Address, Command: "SCAN", Err: errors.New("the reply is not a cursor and keys")}
-			}
-			var keys []Key
-			for _, name := range slices.DeleteFunc(page[1].Strings(), keyname.IsToken) {
-				if held.Has(cluster.KeySlot(name)) {
-					keys = append(keys, Key{name, database, master})
-				} else {
-					s.strays.Add(1)
-				}
-			}
-			if found := s.found.Add(int64(len(keys))); s.Progress != nil {
-				s.Progress(found)
-			}
-			if err := take(conn, keys); err != nil {
-				return err
-			}
-			cursor = page[0].Text()
+	err = poll.Schedule{Interval: 50 * time.Millisecond, MaxInterval: time.Second, Gentle: true}.While(ctx, func() bool {
+		cause, hopeless := "no node answers", false
+		if snapshot, err := s.Client.Observe(ctx); err == nil {
+			cause, hopeless = awaited(snapshot, slots)
+			s.Snapshot = snapshot
 		}
-	}
-	return nil
-}
-
-// askEach sends a command for each key, and returns the replies in the same order. The reply
-// is null for a key that has moved to another master, whose slot becomes a gap.
-func (s *Scan) askEach(ctx context.Context, conn *pacedConn, keys []Key, command func(key string) cluster.Command) (cluster.Replies, error) {
-	replies := conn.pipeline(ctx, list.Map(keys, func(key Key) cluster.Command { return command(key.Name) })...)
-	for i, reply := range replies {
-		if compat.Begins(reply.Err, compat.Moved, compat.Ask, compat.TryAgain) {
-			replies[i] = cluster.Reply{}
-			s.mu.Lock()
-			s.redirected = s.redirected.Union(cluster.SlotsOf(cluster.KeySlot(keys[i].Name)))
-			s.mu.Unlock()
+		if ready = cause == ""; ready || hopeless {
+			return false
 		}
-	}
-	return replies, replies.Err()
+		s.note(fmt.Sprintf("Waiting for up to %v: %s.", s.Timeout, cause))
+		return time.Now().Before(deadline)
+	})
+	return ready, err
 }

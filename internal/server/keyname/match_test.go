@@ -32,7 +32,7 @@ func TestMatchAgreesWithScan(t *testing.T) {
 			if err != nil || cursor != 0 {
 				t.Fatal(cursor, err)
 			}
-			got := slices.DeleteFunc(slices.Clone(names), func(name string) bool { return !keyname.Match(pattern, []byte(name)) })
+			got := slices.DeleteFunc(slices.Clone(names), func(name string) bool { return !keyname.Match(pattern, name) })
 			slices.Sort(got)
 			if slices.Sort(want); !slices.Equal(got, want) {
 				t.Fatalf("%q matches %.200q, want %.200q", pattern, got, want)

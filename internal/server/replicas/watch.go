@@ -45,7 +45,7 @@ var unnoted = Notes{Waiting: func(string) {}, Skipped: func(string) {}}
 type Watch struct {
 	// MasterTimeout replaces the client's timeout for the master, if it is set.
 	MasterTimeout time.Duration
-	// DropHanging makes [Watch.Pace] forget a silent replica, each look at which stalls the writers for a timeout.
+	// DropHanging makes it forget a silent replica, each look at which stalls the writers for a timeout.
 	DropHanging bool
 
 	client *cluster.Client
@@ -160,9 +160,6 @@ func (w *Watch) Pace(ctx context.Context) error {
 	if time.Since(w.lastCheck).Seconds()*fastestMaster < float64(w.budget/2) {
 		return w.failure
 	}
-	if w.DropHanging {
-		w.replicas = slices.DeleteFunc(w.replicas, func(n *cluster.Node) bool { return w.hanging[n.ID] })
-	}
 	return w.awaitLag(ctx, w.budget/2)
 }
 
@@ -220,6 +217,9 @@ func (w *Watch) catchUp(ctx context.Context) ([]*cluster.Node, error) {
 }
 
 func (w *Watch) await(ctx context.Context, goal func(masterOffset int64) int64) (ready []*cluster.Node, err error) {
+	if w.DropHanging {
+		w.replicas = slices.DeleteFunc(w.replicas, func(n *cluster.Node) bool { return w.hanging[n.ID] })
+	}
 	if len(w.replicas) == 0 || w.failure != nil {
 		return nil, w.failure
 	}

@@ -135,18 +135,16 @@ func (c *Conn) Read(p []byte) (n int, err error) {
 	return n, c.err
 }
 
-// Scan gives take the keys of a database that match a pattern, which may be empty, in pages of
+// Scan gives take the keys of a database that the patterns choose, in pages of
 // about 1,000, less the tokens of a move. The keys of a page share one allocation. An error from take ends the scan.
-func Scan(ctx context.Context, database cluster.Conn, match string, timeout time.Duration, take func(keys []string) error) error {
+func Scan(ctx context.Context, database cluster.Conn, patterns keyname.Patterns, timeout time.Duration, take func(keys []string) error) error {
 	conn, err := DialKeptAlive(ctx, database, timeout)
 	if err != nil {
 		return err
 	}
 	defer conn.Close()
-	command := []string{"SCAN", "0", "COUNT", "1000"}
-	if match != "" {
-		command = append(command, "MATCH", match)
-	}
+	options, unwanted := patterns.ForScan()
+	command := append([]string{"SCAN", "0", "COUNT", "1000"}, options...)
 	var page scanPage
 	for {
 		conn.Send(command...)
@@ -155,7 +153,7 @@ func Scan(ctx context.Context, database cluster.Conn, match string, timeout time
 			return err
 		}
 		command[1] = words[0]
-		if err := take(slices.DeleteFunc(words[1:], keyname.IsToken)); err != nil || command[1] == "0" {
+		if err := take(slices.DeleteFunc(words[1:], unwanted)); err != nil || command[1] == "0" {
 			return err
 		}
 	}

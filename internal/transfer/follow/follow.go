@@ -78,7 +78,7 @@ func (p *Plan) Run(ctx context.Context, observer Observer) (Report, error) {
 	if f.report.Changes > 0 {
 		f.report.SourceWrites = transfer.SomeWrites
 	}
-	f.report.Partial = p.Copy.Options.Match != "" || f.leftOutCount() > 0 || len(f.report.Gaps()) > 0
+	f.report.Partial = !p.Copy.Options.Patterns.IsZero() || f.leftOutCount() > 0 || len(f.report.Gaps()) > 0
 	return f.report, err
 }
 

@@ -11,7 +11,6 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/server/backlog"
 	"github.com/rcm-cli/rcm/internal/server/feed"
-	"github.com/rcm-cli/rcm/internal/server/keyname"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/internal/transfer"
@@ -135,11 +134,11 @@ func (r *round) run(interrupt context.Context) error {
 }
 
 func (r *round) handlerFor(server int) feed.Handler {
-	match, from := r.Copy.Options.Match, r.mirror.From.Servers[server]
+	patterns, from := r.Copy.Options.Patterns, r.mirror.From.Servers[server]
 	proxied := r.Copy.Source.Home != nil
 	return feed.Handler{
 		Changed: func(key []byte) {
-			if match != "" && !keyname.Match(match, key) {
+			if !patterns.IsZero() && !patterns.Choose(string(key)) {
 				return
 			}
 			if proxied && r.mirror.From.Owner(string(key)) != server {

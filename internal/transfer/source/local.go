@@ -13,6 +13,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/server/keyname"
 	"github.com/rcm-cli/rcm/internal/server/rdb"
 	"github.com/rcm-cli/rcm/internal/server/sandbox"
 	"github.com/rcm-cli/rcm/internal/server/wire"
@@ -295,7 +296,7 @@ func (s keySet) collect(ctx context.Context, server cluster.Conn, slots cluster.
 		return err
 	}
 	return list.Try(info.Databases(), func(db int) error {
-		return wire.Scan(ctx, server.Database(db), "", time.Minute, func(keys []string) error {
+		return wire.Scan(ctx, server.Database(db), keyname.Patterns{}, time.Minute, func(keys []string) error {
 			for _, key := range list.Filter(keys, func(key string) bool { return slots.Has(cluster.KeySlot(key)) }) {
 				s[keyInDatabase{db, strings.Clone(key)}] = true
 			}
