@@ -6,7 +6,7 @@
 //   - root.go has the tree of commands, with its version and its completions
 //   - change.go is the one way in which a plan is shown, asked about and run
 //   - reviewed.go reads the file of --plan
-//   - flags.go has the flags that several commands take
+//   - flags.go has the flags that several commands take, and source.go those that open a source
 package cli
 
 import (
@@ -49,7 +49,7 @@ type app struct {
 
 	command  *cobra.Command    // once its flags are parsed
 	classic  *classic.Spelling // nil in the plain spelling
-	source   *importSource     // nil until an import opens its source
+	source   *sourceLogin      // nil until an import or a diff opens its source
 	reviewed *reviewedPlan     // nil without --plan
 	reporter view.Reporter
 }
@@ -287,19 +287,14 @@ func (a *app) outcome(err error) (code int, failure *console.Failure) {
 
 func isUsage(err error) bool { return is[usage.Error](err) || is[ops.OptionError](err) }
 
-// importSource tells the servers of an import's source, which have their own login, from the cluster's.
-type importSource struct {
-	login  *connect.Login
-	target *cluster.Snapshot
+// sourceLogin is the login of the --from- flags, and tells which servers it is for.
+type sourceLogin struct {
+	login *connect.Login
+	isFor func(address string) bool
 }
 
-type sourceError struct{ error }
-
-func (e sourceError) Error() string { return "cannot read the source: " + e.error.Error() }
-func (e sourceError) Unwrap() error { return e.error }
-
 func (a *app) loginFor(address string) *connect.Login {
-	if a.source != nil && !slices.ContainsFunc(a.source.target.Nodes, func(n *cluster.Node) bool { return n.String() == address }) {
+	if a.source != nil && a.source.isFor(address) {
 		return a.source.login
 	}
 	return &a.connection.Login
@@ -308,11 +303,12 @@ func (a *app) loginFor(address string) *connect.Login {
 // hint names the flag that mends an error from a package that knows no flags, or returns "".
 func (a *app) hint(err error) string {
 	contact, namesNode := errors.AsType[*cluster.CommandError](err)
+	unopened, isSource := errors.AsType[sourceError](err)
 	switch {
 	case errors.Is(err, cluster.ErrLocked):
 		return "nothing was changed, so try again when it has ended"
-	case is[sourceError](err):
-		return a.source.login.Hint(err)
+	case isSource:
+		return unopened.login.Hint(err)
 	case namesNode:
 		return a.loginFor(contact.Node.String()).Hint(err)
 	}

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -17,11 +18,10 @@ import (
 	"github.com/rcm-cli/rcm/internal/cli/view"
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/ops"
-	"github.com/rcm-cli/rcm/internal/server/sandbox"
 	"github.com/rcm-cli/rcm/internal/support/advice"
+	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/transfer/follow"
 	"github.com/rcm-cli/rcm/internal/transfer/source"
-	"github.com/rcm-cli/rcm/internal/transfer/source/twemproxy"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -29,17 +29,15 @@ const defaultMaxPause = 2 * time.Second
 
 type importFlags struct {
 	transferFlags
-	from     string
-	origin   connect.Origin
-	proxy    source.Proxy
-	login    connect.Login
-	sentinel struct{ user, password, passwordFile string }
-	follow   follow.Options
+	sourceFlags
+	from   string
+	origin connect.Origin
+	follow follow.Options
 }
 
 func (a *app) newImportCommand() *cobra.Command {
 	f := &importFlags{transferFlags: transferFlags{TransferOptions: &a.options.Transfer}}
-	f.proxy.Arch, f.follow.MaxPause = twemproxy.X86, defaultMaxPause
+	f.follow.MaxPause = defaultMaxPause
 	cmd := &cobra.Command{
 		Use:   "import ADDR",
 		Short: "Copy keys into the cluster from any Redis deployment",
@@ -65,7 +63,7 @@ or --skip-existing is given. An import that stopped can be run again.`,
 		PreRunE: func(cmd *cobra.Command, _ []string) (err error) {
 			f.finish(cmd.Flags())
 			if f.from != "" {
-				f.origin, f.Database, err = a.connection.Origin(f.from, f.Database)
+				f.origin, f.Database, err = a.connection.Origin("--from", f.from, f.Database)
 			}
 			f.Follow = f.Follow || f.follow.Cutover
 			return cmp.Or(err, f.check(cmd.Flags()))
@@ -75,8 +73,6 @@ or --skip-existing is given. An import that stopped can be run again.`,
 	flags := cmd.Flags()
 	flags.StringVar(&f.from, "from", "", "take keys from `SOURCE`")
 	flags.StringVar(&f.proxy.Path, "from-twemproxy", "", "take keys from a pool in twemproxy's `FILE`")
-	flags.StringVar(&f.proxy.Pool, "pool", "", "`NAME` of the pool, if the file has several")
-	flags.Var(usage.Choice(&f.proxy.Arch, []string{"x86", "arm"}, twemproxy.X86, twemproxy.ARM), "pool-arch", "twemproxy's `CPU`: x86 or arm")
 	flags.Bool("copy", false, "leave the source as it is (default)")
 	flags.BoolVar(&f.Move, "move", false, "delete each key from the source once it is copied")
 	flags.BoolVar(&f.Follow, "follow", false, "keep the cluster up to date until Ctrl-C")
@@ -84,12 +80,7 @@ or --skip-existing is given. An import that stopped can be run again.`,
 	flags.Var(usage.Stall(&f.follow.MaxPause), "max-pause", "longest pause of writes in a cutover")
 	flags.Bool(string(risk.WritersStopped), false, "cut over from a source that cannot be closed")
 	f.register(flags)
-	usage.InSection(flags, usage.SectionSource, func(flags *pflag.FlagSet) {
-		f.login.Register(flags, "from-")
-		flags.StringVar(&f.sentinel.user, "sentinel-user", "", "the Sentinels' ACL user `NAME`")
-		flags.StringVar(&f.sentinel.password, "sentinel-pass", "", "the Sentinels' `PASSWORD`, if not the master's")
-		flags.StringVar(&f.sentinel.passwordFile, "sentinel-password-file", "", "read that password from `FILE`")
-	})
+	f.registerSource(flags)
 	flags.SortFlags = false
 	return cmd
 }
@@ -121,51 +112,18 @@ func (a *app) runImport(ctx context.Context, c *ops.Cluster, f *importFlags) err
 	if err := c.ObserveOwners(ctx, *f.TransferOptions); err != nil {
 		return err
 	}
-	a.source = &importSource{&f.login, c.Snapshot}
-	src, err := a.openSource(ctx, f)
-	switch {
-	case isUsage(err):
+	targets := list.Map(c.Snapshot.Nodes, (*cluster.Node).String)
+	a.source = &sourceLogin{&f.login, func(address string) bool { return !slices.Contains(targets, address) }}
+	f.proxy.Database = f.Database
+	src, err := a.openSource(ctx, f.sourceFlags, opening{name: "the source", origin: f.origin, login: &f.login, server: f.server, timeout: f.Timeout})
+	if err != nil {
 		return err
-	case err != nil:
-		return sourceError{err}
 	}
 	defer src.Close()
 	if f.Follow {
 		return a.change(ctx, noLock, func() (proposal, error) { return a.proposeFollow(ctx, c, src, f) })
 	}
 	return a.transfer(ctx, c, src, *f.TransferOptions)
-}
-
-func (a *app) openSource(ctx context.Context, f *importFlags) (*source.Source, error) {
-	from := f.origin
-	if from.File {
-		binary, err := sandbox.FindServer(f.server)
-		if err != nil {
-			return nil, err
-		}
-		a.console.Notef("Loading %s into a temporary server.", from.Name)
-		return source.OpenFile(ctx, binary, from.Name)
-	}
-	options, err := a.connection.Options(ctx, &f.login, from.Endpoints)
-	login := source.Login{Options: options, SentinelUser: f.sentinel.user, SentinelPassword: f.sentinel.password}
-	if path := f.sentinel.passwordFile; err == nil && path != "" {
-		login.SentinelPassword, err = connect.ReadPasswordFile(ctx, "--sentinel-password-file", path)
-	}
-	f.proxy.Database = f.Database
-	switch {
-	case err != nil:
-		return nil, err
-	case f.proxy.Path != "":
-		return source.OpenTwemproxy(ctx, login, f.proxy)
-	case from.Master != "":
-		return source.OpenSentinel(ctx, login, source.Group{
-			Name: from.Master, Sentinels: from.Addresses, MaxWait: f.Timeout,
-			OnRestart: func(master cluster.Address, cause error) {
-				a.console.Warnf("%v; reading again from the start, on %s", cause, master)
-			},
-		})
-	}
-	return source.OpenServer(ctx, login, from.Addresses...)
 }
 
 func (a *app) proposeFollow(ctx context.Context, c *ops.Cluster, src *source.Source, f *importFlags) (proposal, error) {

@@ -59,7 +59,7 @@ rcm is changing the cluster, 130 interrupted.`,
 	usage.InSection(flags, usage.SectionConnection, a.connection.Register)
 
 	addGroup(root, "Inspect",
-		a.newCallCommand(), a.newCheckCommand(), a.newInfoCommand(), a.newKeysCommand(), a.newLocateCommand(),
+		a.newCallCommand(), a.newCheckCommand(), a.newDiffCommand(), a.newInfoCommand(), a.newKeysCommand(), a.newLocateCommand(),
 		a.newSlowlogCommand(), a.newTopCommand())
 	addGroup(root, "Change nodes",
 		a.newAddNodeCommand(), a.newApplyCommand(), a.newConfigCommand(), a.newCreateCommand(), a.newDelNodeCommand(), a.newEvacuateCommand(),
@@ -175,7 +175,7 @@ func (a *app) completer(name string) cobra.CompletionFunc {
 		return cobra.FixedCompletions(nil, cobra.ShellCompDirectiveFilterDirs)
 	case "ADDR", "ADDR...", "SERVER...":
 		return a.profileCompleter("@", cobra.ShellCompDirectiveNoFileComp)
-	case "SOURCE":
+	case "SOURCE", "A", "B":
 		return a.profileCompleter("@", cobra.ShellCompDirectiveDefault)
 	}
 	return func(cmd *cobra.Command, args []string, typed string) ([]string, cobra.ShellCompDirective) {

@@ -15,54 +15,63 @@ import (
 	"github.com/rcm-cli/rcm/internal/ops"
 	"github.com/rcm-cli/rcm/internal/server/sandbox"
 	"github.com/rcm-cli/rcm/internal/transfer"
+	"github.com/rcm-cli/rcm/internal/transfer/backup"
 	"github.com/rcm-cli/rcm/internal/transfer/layout"
 	"github.com/rcm-cli/rcm/internal/transfer/source"
 )
 
 func (a *app) newBackupCommand() *cobra.Command {
-	timeout := defaultTransferTimeout
+	o := backup.Options{Timeout: defaultTransferTimeout}
 	cmd := &cobra.Command{
 		Use:   "backup ADDR DIR",
 		Short: "Save a snapshot of every shard",
-		Long: `Fetches an RDB file from every master at once, and writes them to DIR with
+		Long: `Fetches an RDB file of every shard at once, and writes them to DIR with
 redis-cli's nodes.json and a manifest of checksums. The files appear only when
 all are whole. A backup that is already in DIR moves to DIR/earlier-TIME.
 
-Each master forks to make its snapshot, as it does for a new replica.
+Each master forks to make its snapshot, as it does for a new replica. With
+--from-replicas, a replica that has caught up with it forks instead.
 While slots move, the backup waits for up to --timeout. A backup that would
 lack keys is refused.`,
 		Example: `  rcm backup 10.0.0.1:7001 /backups/monday
-  rcm backup 10.0.0.1:7001 "/backups/$(date +%F)" --quiet`,
+  rcm backup 10.0.0.1:7001 "/backups/$(date +%F)" --quiet
+  rcm backup 10.0.0.1:7001 /backups --from-replicas --keep 7`,
 		PreRunE: func(_ *cobra.Command, args []string) error {
-			if args[1] == "" {
+			if o.Dir = args[1]; o.Dir == "" {
 				return usage.Errorf("DIR is empty")
 			}
 			return nil
 		},
-		RunE: a.onCluster(func(ctx context.Context, c *ops.Cluster, args []string) error {
-			err := a.change(ctx, noLock, func() (proposal, error) {
-				backup, err := c.PlanBackup(ctx, args[1], timeout)
-				if err != nil {
-					return proposal{}, err
-				}
-				review := ops.Review{Risks: backup.Risks, Harmless: true}
-				return proposal{Review: review, plan: view.BackupPlanOf(backup.Plan), question: "Make a partial backup?", run: func() (view.View, error) {
-					result, err := backup.Run(ctx)
-					if err != nil {
-						return nil, ops.NoBackupError{Err: err}
-					}
-					return view.BackupResultOf(backup, result), nil
-				}}, nil
-			})
+		RunE: a.onCluster(func(ctx context.Context, c *ops.Cluster, _ []string) error {
+			err := a.change(ctx, noLock, func() (proposal, error) { return proposeBackup(ctx, c, o) })
 			if is[*risk.Error](err) && !is[ops.NoBackupError](err) {
 				return ops.NoBackupError{Err: err}
 			}
 			return err
 		}),
 	}
-	cmd.Flags().Var(usage.Milliseconds(&timeout), "timeout", "wait for a move or a node: `MS`, or such as 90s")
+	cmd.Flags().BoolVar(&o.FromReplicas, "from-replicas", false, "fork a replica of each shard, and no master")
+	cmd.Flags().Var(usage.Positive(&o.Keep), "keep", "keep only the newest `N` of rcm's backups in DIR")
+	cmd.Flags().Var(usage.ByteRate(&o.Rate), "rate", "limit to `BYTES` a second, such as 20MB")
+	cmd.Flags().Var(usage.Milliseconds(&o.Timeout), "timeout", "wait for a move or a node: `MS`, or such as 90s")
 	registerRisks(cmd.Flags(), risk.Partial)
 	return cmd
+}
+
+func proposeBackup(ctx context.Context, c *ops.Cluster, o backup.Options) (proposal, error) {
+	plan, err := c.PlanBackup(ctx, o)
+	if err != nil {
+		return proposal{}, err
+	}
+	review := ops.Review{Risks: plan.Risks, Harmless: true}
+	return proposal{Review: review, plan: view.BackupPlanOf(plan.Plan), question: "Make a partial backup?", run: func() (view.View, error) {
+		result, err := plan.Run(ctx)
+		if err != nil {
+			return nil, ops.NoBackupError{Err: err}
+		}
+		removed, err := plan.Prune(ctx)
+		return view.BackupResultOf(plan, result, removed), err
+	}}, nil
 }
 
 func (a *app) newRestoreCommand() *cobra.Command {

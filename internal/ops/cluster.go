@@ -12,7 +12,7 @@
 //   - reshard.go picks the slots of a reshard or a rebalance, and move.go moves them
 //   - check.go has the check, and the other operations that only read
 //   - keys.go scans, measures and deletes keys
-//   - transfer.go copies keys in, and backups out
+//   - transfer.go copies keys in, and backup.go saves them
 //   - fix.go repairs, and settings.go changes settings and passwords
 package ops
 

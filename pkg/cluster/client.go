@@ -47,6 +47,9 @@ type Options struct {
 	// Name, which cannot have spaces, goes to CLIENT SETNAME. A server that refuses it is used all the same.
 	Name string
 
+	// NoTouch asks that reading a key change neither its idle time nor its frequency. A server that refuses it is used all the same.
+	NoTouch bool
+
 	// Timeout bounds connecting, and waiting for the replies to a pipeline.
 	Timeout time.Duration
 

@@ -42,7 +42,7 @@ type connection interface {
 type redisConnection struct {
 	connKey connKey
 	client  *redis.Client
-	name    string // until it has been sent
+	setup   []Command // until it has been sent
 
 	mu      sync.Mutex
 	socket  net.Conn
@@ -56,7 +56,13 @@ type connectError struct{ error }
 func (e connectError) Unwrap() error { return e.error }
 
 func newLink(options Options, connKey connKey) *link {
-	c := &redisConnection{connKey: connKey, name: options.Name}
+	c := &redisConnection{connKey: connKey}
+	if options.Name != "" {
+		c.setup = append(c.setup, Command{"CLIENT", "SETNAME", options.Name})
+	}
+	if options.NoTouch {
+		c.setup = append(c.setup, Command{"CLIENT", "NO-TOUCH", "ON"})
+	}
 	c.client = redis.NewClient(&redis.Options{
 		Addr:                       connKey.dial.String(),
 		DB:                         connKey.database,
@@ -130,10 +136,8 @@ func (c *redisConnection) run(ctx context.Context, timeout time.Duration, comman
 	keep := context.AfterFunc(ctx, c.close)
 
 	pipeline := c.client.Pipeline()
-	if c.name != "" { // sent with the first commands, it costs no round trip and follows the check of the ID
-		pipeline.Do(bounded, "CLIENT", "SETNAME", c.name)
-		c.name = ""
-	}
+	queue(bounded, pipeline, c.setup) // sent with the first commands, it costs no round trip and follows the check of the ID
+	c.setup = nil
 	results := queue(bounded, pipeline, commands)
 	_, err := pipeline.Exec(bounded)
 	if !keep() {

@@ -48,7 +48,7 @@ func (s *Spelling) announce(command string, snapshot *cluster.Snapshot) {
 		newcomer, _ := connect.ParseNewcomer(s.line.arguments[0])
 		s.say(fmt.Sprintf(">>> Adding node %s to cluster %s", newcomer.Addresses[0], snapshot.Entry))
 	case "import":
-		from, _, _ := s.connection.Origin(s.line.value("from"), nil)
+		from, _, _ := s.connection.Origin("--from", s.line.value("from"), nil)
 		s.say(fmt.Sprintf(">>> Importing data from %s to cluster %s", cmp.Or(s.line.value("from-twemproxy"), from.Name), snapshot.Entry))
 	case "del-node":
 		s.say(fmt.Sprintf(">>> Removing node %s from cluster %s", s.line.arguments[1], snapshot.Entry))

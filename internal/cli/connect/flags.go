@@ -175,7 +175,7 @@ func (m addressMap) pairs() []profile.Pair {
 
 const sentinelPort = "26379"
 
-// Origin is the value of --from.
+// Origin is the value of --from, or a side of a diff.
 type Origin struct {
 	Endpoints
 	Name   string // a path, or else the first address
@@ -185,16 +185,16 @@ type Origin struct {
 
 var sentinelURL = regexp.MustCompile(`^(?i)((?:redis|valkey)s?)-sentinel://(.*@)?([^@/?#]*)(?:/([^@/?#]*))?([/?#][^@]*)?$`)
 
-// Origin reads --from, and the profile that it may name. It returns the database that it or --db names, if any.
-func (f *Flags) Origin(text string, database *int) (from Origin, _ *int, err error) {
+// Origin reads a source, such as --from, and the profile that it may name. It returns the database that it or --db names, if any.
+func (f *Flags) Origin(name, text string, database *int) (from Origin, _ *int, err error) {
 	if from, err = ParseOrigin(text); err == nil && !from.File {
 		err = f.expand(&from.Endpoints)
 	}
 	switch {
 	case err != nil:
-		return Origin{}, nil, usage.Errorf("--from: %w", err)
+		return Origin{}, nil, usage.Errorf("%s: %w", name, err)
 	case from.hasDatabase && database != nil && *database != from.database:
-		return from, nil, usage.Errorf("--from names database %d, and --db names %d; leave one out", from.database, *database)
+		return from, nil, usage.Errorf("%s names database %d, and --db names %d; leave one out", name, from.database, *database)
 	case from.hasDatabase:
 		database = &from.database
 	}

@@ -22,7 +22,7 @@ func TestTheSourceOfAnImportIsReadAsMeant(t *testing.T) {
 		"dump.rbd":                          `there is no file "dump.rbd"`,
 		"a:1/2":                             "is not an address",
 	} {
-		origin, database, err := new(Flags).Origin(from, nil)
+		origin, database, err := new(Flags).Origin("--from", from, nil)
 		got := strings.TrimSpace(fmt.Sprint(origin.Addresses, " ", origin.Master))
 		if database != nil {
 			got += fmt.Sprint(" db ", *database)

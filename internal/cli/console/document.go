@@ -196,7 +196,13 @@ func (l *List) write(text []byte) error {
 	if l.err != nil || len(text) == 0 {
 		return l.err
 	}
-	if _, err := l.console.stdout.Write(text); errors.Is(err, syscall.EPIPE) {
+	to := l.console.stdout.Writer
+	if c := l.console; c.stdout.width > 0 { // a progress bar may share the terminal
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		to = cmp.Or(c.live, to)
+	}
+	if _, err := to.Write(text); errors.Is(err, syscall.EPIPE) {
 		l.err = ErrReaderGone
 	} else if err != nil {
 		l.err = fmt.Errorf("cannot write the result: %w", err)

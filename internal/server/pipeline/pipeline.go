@@ -37,6 +37,17 @@ func TryAsking(ctx context.Context, conn Sender, commands ...cluster.Command) (r
 	return replies, asked
 }
 
+// Runner runs commands on a server's pooled connections, each after ASKING if that is wanted.
+func Runner(server cluster.Conn, asking bool) func(context.Context, ...cluster.Command) cluster.Replies {
+	if !asking {
+		return server.Pipeline
+	}
+	return func(ctx context.Context, commands ...cluster.Command) cluster.Replies {
+		replies, _ := TryAsking(ctx, server, commands...) // if ASKING is refused, so is the command
+		return replies
+	}
+}
+
 // Asking runs a command for each key after ASKING. Where ASKING fails, its error is the reply.
 func Asking(ctx context.Context, conn Sender, name string, keys ...string) cluster.Replies {
 	replies, asked := TryAsking(ctx, conn, ForKeys(name, keys)...)

@@ -40,7 +40,7 @@ type File struct {
 	Size   int64         `json:"size"`
 	SHA256 string        `json:"sha256"`
 	Server string        `json:"server,omitempty"`
-	Taken  time.Time     `json:"taken,omitzero"` // when the master forked
+	Taken  time.Time     `json:"taken,omitzero"` // when the server forked
 	Keys   map[int]int64 `json:"keys,omitempty"` // in each database, shortly before the snapshot
 }
 

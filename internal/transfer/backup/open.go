@@ -80,6 +80,11 @@ func Open(ctx context.Context, dir string) (Backup, error) {
 	})...)
 }
 
+// IsIn reports whether a path is the directory of a backup, whole or not.
+func IsIn(path string) bool {
+	return exists(filepath.Join(path, NodesFile)) || exists(filepath.Join(path, manifestFile))
+}
+
 // movesChecked is false for redis-cli, which never looks, and for an rcm that was denied INFO.
 // In a manifest without Partial, the sign of denied INFO is a server of unknown version.
 func (m *Manifest) movesChecked() bool {

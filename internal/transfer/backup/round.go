@@ -23,16 +23,15 @@ import (
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
-// round fetches one snapshot from each master into a directory.
+// round fetches one snapshot of each shard into a directory. Below, a replica that makes one counts as its master.
 type round struct {
 	*Plan
-	client   *cluster.Client
-	timeout  time.Duration
-	staging  string
-	received io.Writer
-	spread   time.Duration   // between the first fork and the last
-	delays   []time.Duration // how long each master takes to fork after SYNC
-	guessed  bool            // a master denies CONFIG, and its delay counts as 0
+	client  *cluster.Client
+	staging string
+	admit   func(ctx context.Context, bytes int64) error // counts what was received, and keeps to the rate
+	spread  time.Duration                                // between the first fork and the last
+	delays  []time.Duration                              // how long each master takes to fork after SYNC
+	guessed bool                                         // a master denies CONFIG, and its delay counts as 0
 }
 
 // run fetches all snapshots at once, since one that had to queue would be late, and leaves the measured
@@ -53,7 +52,7 @@ func (r *round) run(ctx context.Context) ([]File, error) {
 			if err := poll.Sleep(fetching, time.Until(start)); err != nil {
 				return err
 			}
-			files[i], err = r.save(fetching, r.Masters[i], func(asked, taken time.Time) {
+			files[i], err = r.save(fetching, r.Masters[i], r.forking()[i], func(asked, taken time.Time) {
 				times[i], r.delays[i] = taken, taken.Sub(asked).Round(time.Second)
 				if int(forks.Add(1)) == len(r.Masters) {
 					group.Go(afterLastFork)
@@ -70,13 +69,14 @@ func (r *round) run(ctx context.Context) ([]File, error) {
 //
 // A master that is saving to disk for another client may answer SYNC with that older snapshot. If
 // so, or if INFO is denied and nobody knows, it is asked again: the next one begins after this ends.
-func (r *round) save(ctx context.Context, master *cluster.Node, forked func(asked, taken time.Time)) (file File, err error) {
-	file = File{Name: describe(master, master.Slots, 0).fileName("redis"), Server: master.Info.Version().String(), Keys: layout.KeysByDatabase(master.Info)}
-	conn, path := r.client.Conn(master), filepath.Join(r.staging, file.Name)
+func (r *round) save(ctx context.Context, master, from *cluster.Node, forked func(asked, taken time.Time)) (file File, err error) {
+	file = File{Name: describe(master, master.Slots, 0).fileName("redis"), Server: from.Info.Version().String(), Keys: layout.KeysByDatabase(master.Info)}
+	conn, path := r.client.Conn(from), filepath.Join(r.staging, file.Name)
+	received := writerFunc(func(p []byte) (int, error) { return len(p), r.admit(ctx, int64(len(p))) })
 	for again := false; ; again = true {
 		asked, diskless := time.Now(), false
 		file.Size, err = writeFile(path, func(to io.Writer) error {
-			return explain(ctx, conn, fetchRDB(ctx, conn, master, r.timeout, io.MultiWriter(to, r.received), func() {
+			return explain(ctx, conn, fetchRDB(ctx, conn, from, r.Timeout, io.MultiWriter(to, received), func() {
 				diskless = true
 				forked(asked, time.Now())
 			}))
@@ -91,6 +91,8 @@ func (r *round) save(ctx context.Context, master *cluster.Node, forked func(aske
 			return file, err
 		case checked.Importing:
 			return file, fmt.Errorf("%w during the backup: %s was importing slots", ErrChanged, master)
+		case from != master && !current && (diskless || again):
+			return file, fmt.Errorf("%w during the backup: the snapshot of %s lacks writes of its master", ErrChanged, from)
 		case diskless:
 		case again || current:
 			forked(asked, within(time.Unix(checked.Aux["ctime"], 0), asked, time.Now()))
@@ -102,6 +104,10 @@ func (r *round) save(ctx context.Context, master *cluster.Node, forked func(aske
 	}
 }
 
+type writerFunc func([]byte) (int, error)
+
+func (f writerFunc) Write(p []byte) (int, error) { return f(p) }
+
 // within clamps a time from an RDB file, which has whole seconds only and may come from a wrong clock.
 func within(t, earliest, latest time.Time) time.Time {
 	return earliest.Add(min(max(t.Sub(earliest), 0), latest.Sub(earliest)))
@@ -112,7 +118,7 @@ func (r *round) requireUnchanged(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if change := ReadState(ctx, r.client, snapshot).ChangeSince(r.state); change != "" {
+	if change := cmp.Or(ReadState(ctx, r.client, snapshot).ChangeSince(r.state), r.replicaChange(snapshot)); change != "" {
 		return fmt.Errorf("%w during the backup: %s", ErrChanged, change)
 	}
 	return nil
@@ -191,7 +197,7 @@ func explain(ctx context.Context, master cluster.Conn, err error) error {
 	if settings, _ := master.Config(ctx, "repl-diskless-sync"); settings["repl-diskless-sync"] != "yes" {
 		advice = "with CONFIG SET repl-diskless-sync yes, it needs no disk for a backup"
 	}
-	return fmt.Errorf("%w; that master's last attempt to save a snapshot failed; %s", err, advice)
+	return fmt.Errorf("%w; that node's last attempt to save a snapshot failed; %s", err, advice)
 }
 
 func copyUntil(to io.Writer, from io.Reader, mark []byte) error {

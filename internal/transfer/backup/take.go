@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"maps"
 	"os"
 	"path/filepath"
@@ -19,22 +18,35 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/list"
+	"github.com/rcm-cli/rcm/internal/support/poll"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
+// Options are the choices for a backup.
+type Options struct {
+	Dir          string
+	FromReplicas bool
+	Keep         int           // how many backups may stay in Dir, with the new one; 0 for all
+	Rate         int64         // in bytes a second; 0 for no limit
+	Timeout      time.Duration // for each wait for a node
+}
+
 // Plan is a backup that is ready to be taken.
 type Plan struct {
-	Dir     string
-	Masters []*cluster.Node
-	Earlier bool // Dir holds a backup, which will be set aside
-	Risks   []risk.Risk
+	Options
+	Masters  []*cluster.Node
+	Replicas []*cluster.Node // that make the snapshots, one for each master; nil unless FromReplicas
+	Earlier  bool            // Dir holds a backup, which will be set aside
+	Surplus  int             // how many earlier backups will be removed
+	Risks    []risk.Risk
 
 	state State
 	nodes []node
 }
 
 // Prepare plans a backup. The number of problems that a check found goes into nodes.json.
-func Prepare(state State, dir string, problems int) (*Plan, error) {
+func Prepare(ctx context.Context, client *cluster.Client, state State, o Options, problems int) (*Plan, error) {
+	dir := o.Dir
 	if info, err := os.Stat(dir); err == nil && !info.IsDir() {
 		return nil, fmt.Errorf("%s is not a directory", dir)
 	}
@@ -42,10 +54,7 @@ func Prepare(state State, dir string, problems int) (*Plan, error) {
 	if err != nil {
 		return nil, err
 	}
-	plan := &Plan{Dir: dir, Masters: state.LiveMasters(), Earlier: len(earlier) > 0, state: state}
-	if len(plan.Masters) == 0 {
-		return nil, advice.Errorf("no master answers; see: %s", advice.Run("check", state.Entry))
-	}
+	plan := &Plan{Options: o, Masters: state.LiveMasters(), Earlier: len(earlier) > 0, state: state}
 	var unreachable cluster.SlotSet
 	var causes strings.Builder
 	for _, master := range state.Masters() {
@@ -54,10 +63,21 @@ func Prepare(state State, dir string, problems int) (*Plan, error) {
 			fmt.Fprintf(&causes, "; master %v", master.Err)
 		}
 	}
+	listed := state.Reachable()
+	if o.FromReplicas {
+		listed = slices.DeleteFunc(listed, holdsNothing) // so it needs no replica
+		plan.Masters = list.Filter(listed, (*cluster.Node).IsMaster)
+		if plan.Replicas, err = chooseReplicas(ctx, client, state.Snapshot, plan.Masters, o.Timeout); err != nil {
+			return nil, err
+		}
+	}
+	if len(plan.Masters) == 0 {
+		return nil, advice.Errorf("no master answers; see: %s", advice.Run("check", state.Entry))
+	}
 	// A master may not know yet that one which rcm cannot reach has replaced it.
-	plan.nodes = list.Map(state.Reachable(), func(n *cluster.Node) node { return describe(n, n.Slots.Minus(unreachable), problems) })
+	plan.nodes = list.Map(listed, func(n *cluster.Node) node { return describe(n, n.Slots.Minus(unreachable), problems) })
 	covered, err := cover(plan.nodes)
-	for _, r := range covered.risks(len(state.arrivals) == len(plan.Masters)) {
+	for _, r := range covered.risks(len(state.arrivals) == len(state.LiveMasters())) {
 		r.Remedy, r.Command = "mend what a check finds", advice.Run("check", state.Entry)
 		switch r.Code {
 		case slotsMissing, importerMissing:
@@ -67,6 +87,7 @@ func Prepare(state State, dir string, problems int) (*Plan, error) {
 		}
 		plan.Risks = append(plan.Risks, r)
 	}
+	plan.Surplus = len(plan.surplus(storedIn(ctx, dir)))
 	return plan, err
 }
 
@@ -122,9 +143,9 @@ type Result struct {
 	Spread  time.Duration // between the first snapshot and the last
 }
 
-// Take fetches every master's RDB at once, and reports the bytes received. Nothing appears in the
+// Take fetches every shard's RDB at once, and reports the bytes received. Nothing appears in the
 // directory until all are whole. After [ErrChanged], a new plan may succeed.
-func (p *Plan) Take(ctx context.Context, client *cluster.Client, timeout time.Duration, progress func(bytes int64)) (Result, error) {
+func (p *Plan) Take(ctx context.Context, client *cluster.Client, progress func(bytes int64)) (Result, error) {
 	if err := os.MkdirAll(p.Dir, 0o700); err != nil {
 		return Result{}, err
 	}
@@ -136,8 +157,14 @@ func (p *Plan) Take(ctx context.Context, client *cluster.Client, timeout time.Du
 
 	manifest := Manifest{Format: formatName, Version: formatVersion, Created: time.Now().UTC().Truncate(time.Second)}
 	manifest.Partial = list.Map(p.Risks, func(accepted risk.Risk) risk.Code { return accepted.Code })
-	delays, denied := list.MapAtOnce(p.Masters, func(n *cluster.Node) (time.Duration, error) { return compat.SyncDelay(ctx, client.Conn(n)) })
-	r := round{Plan: p, client: client, timeout: timeout, staging: staging, received: &progressWriter{report: progress}, delays: delays, guessed: denied != nil}
+	delays, denied := list.MapAtOnce(p.forking(), func(n *cluster.Node) (time.Duration, error) { return compat.SyncDelay(ctx, client.Conn(n)) })
+	var received atomic.Int64
+	limiter := poll.NewLimiter(p.Rate)
+	admit := func(ctx context.Context, bytes int64) error {
+		progress(received.Add(bytes))
+		return limiter.Wait(ctx, bytes)
+	}
+	r := round{Plan: p, client: client, staging: staging, admit: admit, delays: delays, guessed: denied != nil}
 	if manifest.Files, err = r.run(ctx); errors.Is(err, errApart) {
 		r.guessed = false // that round has measured the delays
 		manifest.Files, err = r.run(ctx)
@@ -184,92 +211,4 @@ func writeFile(path string, fill func(io.Writer) error) (size int64, err error) 
 		size, err = file.Seek(0, io.SeekCurrent)
 	}
 	return size, errors.Join(err, file.Close())
-}
-
-type progressWriter struct {
-	total  atomic.Int64
-	report func(total int64)
-}
-
-func (w *progressWriter) Write(p []byte) (int, error) {
-	w.report(w.total.Add(int64(len(p))))
-	return len(p), nil
-}
-
-const earlierPrefix = "earlier-"
-
-// backupFiles returns a backup's names in dir. nodes.json and the manifest mark it as complete, and come last.
-func backupFiles(dir string) (names []string, err error) {
-	entries, err := os.ReadDir(dir)
-	if err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return nil, err
-	}
-	for _, pattern := range []string{"redis-node-*.rdb", "valkey-node-*.rdb", NodesFile, manifestFile} {
-		for _, entry := range entries {
-			if matched, _ := filepath.Match(pattern, entry.Name()); matched {
-				names = append(names, entry.Name())
-			}
-		}
-	}
-	return names, nil
-}
-
-// publish moves a complete backup from staging into dir, and returns where it put any earlier one.
-func publish(staging, dir string) (earlier string, err error) {
-	if earlier, err = setAside(dir); err != nil {
-		return "", fmt.Errorf("set the earlier backup aside: %w", err)
-	}
-	names, err := backupFiles(staging)
-	if err == nil {
-		err = list.Try(names, func(name string) error { return os.Rename(filepath.Join(staging, name), filepath.Join(dir, name)) })
-	}
-	syncDir(dir)
-	return earlier, err
-}
-
-// setAside links every file into a subdirectory before it removes any, so that the backup is always whole.
-func setAside(dir string) (aside string, err error) {
-	names, err := backupFiles(dir)
-	if err != nil || len(names) == 0 {
-		return "", err
-	}
-	last, err := os.Lstat(filepath.Join(dir, names[len(names)-1]))
-	if err != nil {
-		return "", err
-	}
-	if aside, err = newDir(dir, last.ModTime()); err != nil {
-		return "", err
-	}
-	for _, name := range names {
-		from, to := filepath.Join(dir, name), filepath.Join(aside, name)
-		if os.Link(from, to) != nil { // not every file system has links
-			if err := os.Rename(from, to); err != nil {
-				return "", err
-			}
-		}
-	}
-	syncDir(aside)
-	for _, name := range slices.Backward(names) {
-		if err := os.Remove(filepath.Join(dir, name)); err != nil && !errors.Is(err, fs.ErrNotExist) {
-			return "", err
-		}
-	}
-	return aside, nil
-}
-
-func newDir(parent string, made time.Time) (string, error) {
-	base := filepath.Join(parent, earlierPrefix+made.UTC().Format("20060102T150405Z"))
-	for path, n := base, 2; ; path, n = fmt.Sprintf("%s-%d", base, n), n+1 {
-		if err := os.Mkdir(path, 0o700); !errors.Is(err, fs.ErrExist) {
-			return path, err
-		}
-	}
-}
-
-// syncDir makes new names durable, on the systems that can.
-func syncDir(path string) {
-	if dir, err := os.Open(path); err == nil {
-		_ = dir.Sync()
-		_ = dir.Close()
-	}
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/content"
 	"github.com/rcm-cli/rcm/internal/server/keyname"
+	"github.com/rcm-cli/rcm/internal/server/pipeline"
 	"github.com/rcm-cli/rcm/internal/server/wire"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/poll"
@@ -97,7 +98,7 @@ func (c *Copier) CopyScanned(ctx context.Context, keys []string) error {
 }
 
 // Compare returns the items of the keys that differ or cannot be compared. It changes none of
-// them, but may restore a module's value into a draft key on the target, to dump it there.
+// them, but unless it is read-only may restore a module's value into a draft key on the target, to dump it there.
 func (c *Copier) Compare(ctx context.Context, keys []string) (differing []Item, err error) {
 	c.comparing, c.scanned, c.differing = true, false, nil
 	err = c.process(ctx, keys)
@@ -160,7 +161,7 @@ func (c *Copier) locate(keys []string) map[origin][]string {
 
 func (c *Copier) processFrom(ctx context.Context, from origin, keys []string) (err error) {
 	c.server, c.conn.asking = c.Sources[from.source], from.asking
-	c.from = content.Server{Run: runner(c.server.Database(c.db.From), from.asking), Version: c.server.version}
+	c.from = content.Server{Run: pipeline.Runner(c.server.Database(c.db.From), from.asking), Version: c.server.version}
 	if c.conn.Conn, err = c.open(ctx, link{source: c.server, db: c.db.From}); err != nil {
 		return err
 	}

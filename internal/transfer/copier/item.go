@@ -3,6 +3,7 @@ package copier
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"math"
 	"time"
 
@@ -31,11 +32,14 @@ const (
 var (
 	ErrMissing      = errors.New("it is missing from the target")
 	ErrSurplus      = errors.New("the source does not have it")
+	ErrOtherType    = fmt.Errorf("its type %w", errDifferent)
+	ErrOtherValue   = fmt.Errorf("its value %w", errDifferent)
+	ErrOtherExpiry  = fmt.Errorf("its expiry %w", errDifferent)
 	ErrIncomparable = content.UnfitError("it cannot be compared with the target's key: rcm can read it only as a dump, and got no two dumps that match")
 )
 
 var (
-	errDifferent = errors.New("its value or expiry differs on the target")
+	errDifferent = errors.New("differs on the target")
 	errChanged   = errors.New("it kept changing while it was read")
 	errGone      = errors.New("the key has left the source")
 	errNotStored = errors.New("the target answered OK and does not have it, so it stays on the source")
@@ -161,8 +165,11 @@ func (it *Item) expiry(now int64) (e expiry, live bool) {
 
 // sameExpiry compares two replies to PTTL. It needs a tolerance because they are read at
 // different times, and a copy's TTL is off by the time that copying took.
-func sameExpiry(a, b int64) bool {
-	const tolerance = 60_000
+func (j *Job) sameExpiry(a, b int64) bool {
+	tolerance := int64(60_000)
+	if j.options.ReadOnly { // it has not just copied the key, and so has no delay of its own to allow for
+		tolerance = aboutToExpire
+	}
 	if a < 0 || b < 0 {
 		return a == b
 	}

@@ -45,6 +45,8 @@ type Options struct {
 	// The copier then deletes what the source lacks, follows the source's redirects, and does not
 	// retry a key that changes while it is read. It needs Replace.
 	Mirror bool
+	// ReadOnly is for a mirror that only compares. It then makes no draft, and allows expiries to differ less.
+	ReadOnly bool
 	// Move deletes each key from the source once the target and its replicas have it. VerifyMove
 	// compares it first, and RecordMoves makes [Job.Wrote] true of it.
 	Move, VerifyMove, RecordMoves bool

@@ -161,26 +161,29 @@ func (c *Copier) compareContent(ctx context.Context, it *Item) error {
 		return replies.Err()
 	case replies[1].Int() == noSuchKey:
 		return ErrMissing
-	case replies[0].Text() != kind || !sameExpiry(it.ttl, replies[1].Int()):
-		return errDifferent
+	case replies[0].Text() != kind:
+		return ErrOtherType
 	}
+	sameExpiry := c.sameExpiry(it.ttl, replies[1].Int())
 	equal, losses, err := content.Compare(ctx, c.from, to, it.Key, kind)
-	verdict := errDifferent
+	verdict := ErrOtherValue
 	if errors.Is(err, content.ErrOpaque) {
 		equal, err = c.sameDumps(ctx, it, to)
 		verdict = ErrIncomparable // a module may dump equal values differently
 	}
-	if err != nil {
+	switch {
+	case err != nil:
 		return markIfChanged(err)
-	}
-	if equal {
+	case equal && sameExpiry:
 		it.Losses = append(it.Losses, losses...)
 		return nil
+	case !sameExpiry && (equal || errors.Is(verdict, ErrIncomparable)):
+		return ErrOtherExpiry
 	}
 	if err := c.readMetadata(ctx, it); err != nil { // a key that has just expired reads as empty
 		return err
 	}
-	if c.options.Mirror {
+	if c.options.Mirror && !c.options.ReadOnly && sameExpiry {
 		it.Volatile, err = content.SameCore(ctx, c.from, to, it.Key, kind)
 	}
 	return cmp.Or(markIfChanged(err), verdict)
@@ -194,7 +197,7 @@ func (c *Copier) sameDumps(ctx context.Context, it *Item, to content.Server) (bo
 		return false, unlessRefusedDump(err)
 	}
 	original, held := dumps[0].Text(), dumps[1].Text()
-	if same := rdb.SameBody(original, held); same || int64(len(original)) > c.limits.MaxArgument {
+	if same := rdb.SameBody(original, held); same || c.options.ReadOnly || int64(len(original)) > c.limits.MaxArgument {
 		return same, nil
 	}
 	d := c.newDraft(it)

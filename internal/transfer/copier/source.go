@@ -11,7 +11,6 @@ import (
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/health/risk"
-	"github.com/rcm-cli/rcm/internal/server/pipeline"
 	"github.com/rcm-cli/rcm/internal/server/wire"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
@@ -152,7 +151,7 @@ func (s *Source) checkedInfo(ctx context.Context, sections ...string) (cluster.I
 	}
 	info, err := layout.DescribeWhenFree(ctx, s.Conn, s.timeout, sections...)
 	if evicted := info.Int("evicted_keys") - s.EvictedBefore; evicted > 0 {
-		err = s.consent.Require(s.evicts(fmt.Sprintf("has evicted %s during the import", phrase.Count(evicted, "key"))))
+		err = s.consent.Require(s.evicts(fmt.Sprintf("has evicted %s while it was read", phrase.Count(evicted, "key"))))
 	}
 	return info, err
 }
@@ -222,15 +221,4 @@ func execError(reply wire.Head) error {
 		return errChanged
 	}
 	return reply.Err
-}
-
-// runner runs commands on a server's pooled connections, each after ASKING if that is wanted.
-func runner(server cluster.Conn, asking bool) func(context.Context, ...cluster.Command) cluster.Replies {
-	if !asking {
-		return server.Pipeline
-	}
-	return func(ctx context.Context, commands ...cluster.Command) cluster.Replies {
-		replies, _ := pipeline.TryAsking(ctx, server, commands...) // if ASKING is refused, so is the command
-		return replies
-	}
 }

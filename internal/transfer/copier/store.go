@@ -10,6 +10,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/content"
+	"github.com/rcm-cli/rcm/internal/server/pipeline"
 	"github.com/rcm-cli/rcm/internal/server/rdb"
 	"github.com/rcm-cli/rcm/internal/server/wire"
 	"github.com/rcm-cli/rcm/internal/support/list"
@@ -144,8 +145,12 @@ func (c *Copier) readBack(ctx context.Context) error {
 		} else if head.Kind == wire.Bulk {
 			conn.Skip(head.N)
 		}
-		if ttl := conn.Next("PTTL"); same && ttl.Err == nil && sameExpiry(it.ttl, ttl.N) {
+		switch ttl := conn.Next("PTTL"); {
+		case ttl.Err != nil:
+		case same && c.sameExpiry(it.ttl, ttl.N):
 			it.Outcome, it.Verified = cmp.Or(it.Outcome, Present), verify
+		case c.options.ReadOnly && ttl.N == noSuchKey && !expiresSoon(it.ttl): // too common in a diff to take singly
+			it.Outcome, it.Problem = Failed, ErrMissing
 		}
 	})
 }
@@ -231,7 +236,7 @@ func (c *Copier) confirmStored(ctx context.Context) error {
 	}
 	send := func(conn *wire.Conn, it *Item) { conn.Send("PTTL", it.Key) }
 	return c.pipeline(ctx, items, send, func(conn *wire.Conn, it *Item) {
-		if ttl := conn.Next("PTTL"); ttl.Err != nil || !sameExpiry(it.ttl, ttl.N) {
+		if ttl := conn.Next("PTTL"); ttl.Err != nil || !c.sameExpiry(it.ttl, ttl.N) {
 			it.Outcome, it.Verified = undecided, false
 		}
 	})
@@ -320,7 +325,7 @@ func (c *Copier) confirmOneStored(ctx context.Context, it *Item) error {
 		if err := c.target.AdmitDeletion(ctx, m); err != nil {
 			return err
 		}
-		ttl = runner(m.Database(c.db.To), asking)(ctx, cluster.Command{"PTTL", it.Key})[0]
+		ttl = pipeline.Runner(m.Database(c.db.To), asking)(ctx, cluster.Command{"PTTL", it.Key})[0]
 		return ttl.Err
 	})
 	switch {

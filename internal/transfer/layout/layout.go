@@ -62,8 +62,8 @@ type Layout struct {
 func Of(ctx context.Context, conns ...cluster.Conn) (*Layout, error) {
 	servers, err := list.MapAtOnce(conns, func(conn cluster.Conn) (Server, error) {
 		info, err := Describe(ctx, conn)
-		if err == nil && (info["loading"] == "1" || info["master_link_status"] == "down") {
-			err = fmt.Errorf("%s is loading its data, or is a replica without a link to its master", conn.Address())
+		if err == nil && info["loading"] == "1" {
+			err = fmt.Errorf("%s is loading its data", conn.Address())
 		}
 		return newServer(conn, info), err
 	})

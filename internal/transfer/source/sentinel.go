@@ -37,7 +37,7 @@ type sentinels struct {
 func OpenSentinel(ctx context.Context, login Login, group Group) (*Source, error) {
 	src := &Source{Kind: Sentinel}
 	src.connect(login)
-	s := &sentinels{Group: group, servers: src.client, logins: []*cluster.Client{src.sentinelClient, src.client}}
+	s := &sentinels{Group: group, servers: src.Client, logins: []*cluster.Client{src.sentinelClient, src.Client}}
 	master, err := s.master(ctx)
 	if err != nil {
 		src.Close()

@@ -18,6 +18,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/support/textfile"
+	"github.com/rcm-cli/rcm/internal/transfer/backup"
 	"github.com/rcm-cli/rcm/internal/transfer/layout"
 	"github.com/rcm-cli/rcm/internal/transfer/source/twemproxy"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -58,18 +59,18 @@ type Source struct {
 	Login Login
 	Close func() // frees connections and servers
 
-	client *cluster.Client // for its servers
+	Client *cluster.Client // for its servers, if they are live
 	// These are for any Sentinels that watch servers which the user has named by address.
 	sentinelClient *cluster.Client
 	discovered     sync.Map // watchers, by the address of their master
 }
 
 func (s *Source) connect(login Login, seeds ...cluster.Address) {
-	s.Login, s.client = login, cluster.NewClient(login.Options, seeds...)
+	s.Login, s.Client = login, cluster.NewClient(login.Options, seeds...)
 	login.User, login.Password, login.Credentials = login.SentinelUser, login.SentinelPassword, nil
 	s.sentinelClient = cluster.NewClient(login.Options)
 	s.Close = func() {
-		s.client.Close()
+		s.Client.Close()
 		s.sentinelClient.Close()
 	}
 }
@@ -107,6 +108,8 @@ type Part struct {
 	// holds the number of keys in each database, if that is known.
 	Unloaded bool
 	Keys     map[int]int64
+
+	shard *backup.Shard // if it is a file of a backup
 }
 
 // PartOf returns one of the source's servers as a part: all its keys, or those that a proxy looks for there.
@@ -132,7 +135,7 @@ func OpenServer(ctx context.Context, login Login, addresses ...cluster.Address) 
 func (s *Source) detect(ctx context.Context, addresses []cluster.Address) error {
 	var failures []error
 	for _, address := range addresses {
-		node, err := s.client.Inspect(ctx, address)
+		node, err := s.Client.Inspect(ctx, address)
 		switch {
 		case err == nil:
 			if login := s.Login; s.goesByHostnames(ctx, node) {
@@ -144,7 +147,7 @@ func (s *Source) detect(ctx context.Context, addresses []cluster.Address) error 
 		case errors.Is(err, cluster.ErrSentinel):
 			return fmt.Errorf("%s is a Sentinel; write redis-sentinel://%[1]s/MASTER_NAME", address)
 		case errors.Is(err, cluster.ErrStandalone), compat.Barred(err): // a hosted server may hide CLUSTER altogether
-			return s.openStandalone(ctx, s.client.Dial(address), err)
+			return s.openStandalone(ctx, s.Client.Dial(address), err)
 		}
 		failures = append(failures, err)
 	}
@@ -157,12 +160,12 @@ func (s *Source) goesByHostnames(ctx context.Context, node *cluster.Node) bool {
 	if node.Hostname == "" {
 		return false
 	}
-	named := slices.ContainsFunc(s.client.Conn(node).Do(ctx, "CLUSTER", "SLOTS").Items(), func(slots cluster.Reply) bool {
+	named := slices.ContainsFunc(s.Client.Conn(node).Do(ctx, "CLUSTER", "SLOTS").Items(), func(slots cluster.Reply) bool {
 		return slices.ContainsFunc(slots.Items(), func(endpoint cluster.Reply) bool {
 			return len(endpoint.Items()) > 0 && endpoint.Items()[0].Text() == node.Hostname
 		})
 	})
-	return named && !cluster.Transient(s.client.Dial(cluster.Address{Host: node.Hostname, Port: node.Address.Port}).Do(ctx, "PING").Err)
+	return named && !cluster.Transient(s.Client.Dial(cluster.Address{Host: node.Hostname, Port: node.Address.Port}).Do(ctx, "PING").Err)
 }
 
 func (s *Source) openStandalone(ctx context.Context, server cluster.Conn, noCluster error) error {
@@ -195,20 +198,20 @@ func (s *Source) openStandalone(ctx context.Context, server cluster.Conn, noClus
 
 func (s *Source) openCluster(ctx context.Context, given []cluster.Address) error {
 	wait := nodestate.Wait{Needs: func(_ *cluster.Snapshot, n *cluster.Node) bool { return !n.Slots.IsZero() }}
-	snapshot, err := wait.Observe(ctx, s.client, nil)
+	snapshot, err := wait.Observe(ctx, s.Client, nil)
 	if err == nil {
-		err = cmp.Or(discover.RequireNoCopies(ctx, s.client, snapshot, given), wait.Require(snapshot))
+		err = cmp.Or(discover.RequireNoCopies(ctx, s.Client, snapshot, given), wait.Require(snapshot))
 	}
 	if err != nil {
 		return err
 	}
 	s.Kind, s.Name = Cluster, snapshot.Entry.String()
 	s.Layout = func(ctx context.Context) (*layout.Layout, error) {
-		snapshot, err := s.client.Observe(ctx)
+		snapshot, err := s.Client.Observe(ctx)
 		if err != nil {
 			return nil, err
 		}
-		return layout.OfCluster(ctx, s.client, snapshot)
+		return layout.OfCluster(ctx, s.Client, snapshot)
 	}
 	uncovered := cluster.AllSlots()
 	for _, node := range snapshot.Masters() {
@@ -218,7 +221,7 @@ func (s *Source) openCluster(ctx context.Context, given []cluster.Address) error
 		if !node.Reachable() {
 			return fmt.Errorf("the master of %s does not answer: %w", phrase.Slots(node.Slots), node.Err)
 		}
-		s.Parts = append(s.Parts, shard(node, s.client.Conn(node)))
+		s.Parts = append(s.Parts, shard(node, s.Client.Conn(node)))
 		uncovered = uncovered.Minus(node.Slots)
 	}
 	if !uncovered.IsZero() {
@@ -282,7 +285,7 @@ func OpenTwemproxy(ctx context.Context, login Login, proxy Proxy) (*Source, erro
 	// A server may be listed under several names.
 	addresses := list.Map(pool.Servers, func(s twemproxy.Server) cluster.Address { return s.Address })
 	distinct := list.Distinct(addresses)
-	backends := list.Map(distinct, src.client.Dial)
+	backends := list.Map(distinct, src.Client.Dial)
 	backendOf := list.Map(addresses, func(a cluster.Address) int { return slices.Index(distinct, a) })
 	owner := func(key string) int { return backendOf[ring.Locate([]byte(key))] }
 	if ring != nil {

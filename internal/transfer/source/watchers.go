@@ -83,6 +83,9 @@ func (s *Source) layoutOf(ctx context.Context, owner func(key string) int, conns
 	if err != nil {
 		return nil, err
 	}
+	if unlinked, found := list.Find(l.Servers, func(s layout.Server) bool { return s.Info["master_link_status"] == "down" }); found {
+		return nil, fmt.Errorf("%s is a replica without a link to its master", unlinked.Address())
+	}
 	found, err := list.MapAtOnce(l.Servers, func(server layout.Server) (watchers, error) { return s.findWatchers(ctx, server) })
 	for _, w := range found {
 		l.Unwatchable, l.FailoverAfter = cmp.Or(l.Unwatchable, w.unwatchable), shortest(l.FailoverAfter, w.downAfter)
@@ -91,7 +94,7 @@ func (s *Source) layoutOf(ctx context.Context, owner func(key string) int, conns
 	l.Confirm = func(ctx context.Context) error {
 		return list.DoAtOnce(groups, func(w watchers) error { return w.confirm(ctx) })
 	}
-	l.Owner, l.Replicas = owner, replicasOf(s.client, l, groups...)
+	l.Owner, l.Replicas = owner, replicasOf(s.Client, l, groups...)
 	return l, err
 }
 

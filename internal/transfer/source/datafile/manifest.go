@@ -48,7 +48,7 @@ func findManifest(dir string) (string, error) {
 	}
 	switch len(paths) {
 	case 0:
-		return "", fmt.Errorf("%s holds no AOF manifest; name an RDB file or an AOF itself, or load a backup with rcm restore", dir)
+		return "", fmt.Errorf("%s holds neither an AOF manifest nor a backup; name an RDB file or an AOF itself", dir)
 	case 1:
 		return paths[0], nil
 	}

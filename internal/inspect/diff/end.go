@@ -1,0 +1,103 @@
+package diff
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/rcm-cli/rcm/internal/server/compat"
+	"github.com/rcm-cli/rcm/internal/server/pipeline"
+	"github.com/rcm-cli/rcm/internal/server/wire"
+	"github.com/rcm-cli/rcm/internal/support/list"
+	"github.com/rcm-cli/rcm/internal/support/poll"
+	"github.com/rcm-cli/rcm/internal/transfer/copier"
+	"github.com/rcm-cli/rcm/internal/transfer/layout"
+	"github.com/rcm-cli/rcm/internal/transfer/source"
+	"github.com/rcm-cli/rcm/internal/transfer/target"
+	"github.com/rcm-cli/rcm/pkg/cluster"
+)
+
+// end is a piece of one side while its servers are at hand. B's is the [copier.Target].
+type end struct {
+	Side
+	*layout.Layout
+	piece   source.Piece
+	timeout time.Duration
+
+	sources   []*copier.Source // one for each server, as are the masters
+	masters   []*target.Master
+	databases []int // that have keys
+}
+
+func (e *end) Owner(key string) *target.Master { return e.masters[e.Layout.Owner(key)] }
+
+func (e *end) Dial(ctx context.Context, m *target.Master, db int) (*wire.Conn, error) {
+	return wire.DialKeptAlive(ctx, m.Database(db), e.timeout)
+}
+
+func (e *end) Reach(ctx context.Context, key string, try func(m *target.Master, asking bool) error) error {
+	m, asking := e.Owner(key), false
+	return poll.Schedule{Interval: time.Millisecond, MaxInterval: 100 * time.Millisecond, Timeout: e.timeout}.Retry(ctx, func(time.Duration) (bool, error) {
+		err := try(m, asking)
+		address, redirected := compat.Redirect(err)
+		if !redirected {
+			return compat.Begins(err, compat.TryAgain, compat.ClusterDown, compat.Busy), err
+		}
+		address.Host = cmp.Or(address.Host, m.Address().Host)
+		next := e.Find(address)
+		if next < 0 {
+			return false, layout.ChangedError(fmt.Sprintf("%s is taking over slots", address))
+		}
+		if m, asking = e.masters[next], compat.Begins(err, compat.Ask); !asking {
+			_ = e.Confirm(ctx) // it learns the new owners, for later batches; the last check meets any failure
+		}
+		return true, err
+	})
+}
+
+// Run uses no transaction, which a full server or a user who may only read would refuse.
+func (e *end) Run(ctx context.Context, db int, key string, commands ...cluster.Command) (replies cluster.Replies) {
+	if err := e.Reach(ctx, key, func(m *target.Master, asking bool) error {
+		replies = pipeline.Runner(m.Database(db), asking)(ctx, commands...)
+		return replies.Err()
+	}); err != nil {
+		return slices.Repeat(cluster.Replies{{Err: err}}, len(commands))
+	}
+	return replies
+}
+
+func (e *end) Pace(context.Context) error { return nil }
+
+func (e *end) AdmitDeletion(context.Context, *target.Master) error { return errors.ErrUnsupported }
+
+func (e *end) oldestVersion() cluster.Version {
+	oldest := e.Servers[0].Info.Version()
+	for _, server := range e.Servers {
+		if compat.Older(server.Info.Version(), oldest) {
+			oldest = server.Info.Version()
+		}
+	}
+	return oldest
+}
+
+// lacking returns the keys that are not seen to exist. A redirect is left to the copier.
+func (e *end) lacking(ctx context.Context, db int, keys []string) (missing []string, err error) {
+	for _, group := range list.GroupBy(keys, e.Layout.Owner) {
+		server := e.Owner(group[0]).Database(db)
+		if e.Kind != source.Cluster && server.Do(ctx, append([]string{"EXISTS"}, group...)...).Int() == int64(len(group)) {
+			continue
+		}
+		for i, reply := range server.Pipeline(ctx, pipeline.ForKeys("EXISTS", group)...) {
+			if reply.Err != nil && !cluster.Refused(reply.Err) {
+				return nil, reply.Err
+			}
+			if reply.Int() == 0 {
+				missing = append(missing, group[i])
+			}
+		}
+	}
+	return missing, nil
+}
