@@ -27,8 +27,10 @@ func allCases() []benchCase {
 		pair      = []tool{ours, cli}
 		movers    = []tool{ours, cli, pipelined}
 		importers = []tool{ours, cli, {kind: shakeSync, name: "RedisShake sync", path: shake}, {kind: shakeScan, name: "RedisShake scan", path: shake}}
+		orIdle    = []tool{ours, {kind: idle, name: "no rcm", path: "sleep"}}
 		three     = []tool{ours, released, cli}
 
+		deleting   = []string{"--delete", "--match", "tmp:*", "--yes"}
 		million    = smallKeys(1_000_000)
 		addOne     = move{data: million, from: 3, to: 4, traffic: oneWriter}
 		production = move{data: dataset{prefix: "key:", count: 650_000, size: 100, hashes: 20_000}, from: 3, to: 4, durable: true, traffic: multiKey}
@@ -97,6 +99,14 @@ func allCases() []benchCase {
 			work: followWrites{million}, tools: []tool{ours, {kind: shakeFollow, name: "RedisShake sync", path: shake}},
 		},
 		{name: "cutover-1m", title: "copy, compare and cut over 1M keys under writes", target: "pause 500 ms, 100 MB", work: cutOver{million}, tools: alone},
+		{
+			name: "diff-1m", title: "`diff`, 1M keys", target: "1x import, 50 MB",
+			work: compareKeys{million}, tools: []tool{ours, {kind: otherRcm, name: "rcm import", path: ours.path}},
+		},
+		{name: "diff-10m", title: "`diff`, 10M keys", target: "50 MB", tenfoldOf: "diff-1m", work: compareKeys{smallKeys(10_000_000)}, tools: alone},
+		{name: "delete-1m", title: "`keys --delete`, 1M of 2M keys", target: "50 MB", work: scanKeys{million, deleting, million.count}, tools: orIdle},
+		{name: "delete-10m", title: "`keys --delete`, 9M of 10M keys", target: "50 MB", work: scanKeys{million, deleting, 9 * million.count}, tools: alone},
+		{name: "prefix-1m", title: "`keys --by-prefix`, 1M keys", target: "50 MB", work: scanKeys{million, []string{"--by-prefix"}, 0}, tools: orIdle},
 		{name: "create-30", title: "create 30 nodes", target: "5x", work: create{nodes: 30}, tools: pair},
 		{name: "create-100", title: "create 100 nodes", target: "4x", work: create{nodes: 100}, tools: pair},
 		{name: "check-owners", title: "`check --search-multiple-owners`, 30 nodes, 100k keys", target: "20x", work: &check{nodes: 30, searchOwners: true, data: smallKeys(100_000)}, tools: pair},

@@ -17,10 +17,14 @@ type importKeys struct{ data dataset }
 
 func (s *stage) startImport(t *testing.T, data dataset) (source *testbed.Server, masters fleet) {
 	masters = s.startCluster(t, shape{masters: 3})
-	source = testbed.Start(t, testbed.Spec{Binary: s.server, Standalone: true})
+	return s.startSource(t, data), masters
+}
+
+func (s *stage) startSource(t *testing.T, data dataset) *testbed.Server {
+	source := testbed.Start(t, testbed.Spec{Binary: s.server, Standalone: true})
 	s.files.install(t, source, data, cluster.AllSlots())
 	source.Restart()
-	return source, masters
+	return source
 }
 
 func (w importKeys) prepare(t *testing.T, s *stage) trial {

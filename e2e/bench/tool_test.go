@@ -29,6 +29,7 @@ const (
 	shakeSync
 	shakeScan
 	shakeFollow
+	idle
 )
 
 type tool struct {
@@ -75,7 +76,7 @@ func (tl tool) runDuring(t *testing.T, during func(), args ...string) sample {
 				args[1+i] = "--cluster-" + option
 			}
 		}
-	case otherRcm, shakeSync, shakeScan, shakeFollow:
+	case otherRcm, shakeSync, shakeScan, shakeFollow, idle:
 	}
 	ctx, cancel := context.WithTimeout(t.Context(), runTimeout)
 	defer cancel()

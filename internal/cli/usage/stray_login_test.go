@@ -36,7 +36,7 @@ func TestNoPartOfAPasswordIsQuotedOrTakenForAnAddress(t *testing.T) {
 		for _, login := range rapid.SliceOfN(anyLogin(), 10, 10).Draw(t, "logins") {
 			target, err := connect.ParseEndpoints(login)
 			from, fromErr := connect.ParseOrigin(login)
-			_, _, profileErr := flags.Origin(login, nil)
+			_, _, profileErr := flags.Origin("--from", login, nil)
 			_, addressErr := cluster.ParseAddress(login)
 			_, nodeErr := (&cluster.Snapshot{}).Find(login)
 			if shown := fmt.Sprint(target.Addresses, err, from.Name, from.Master, from.Addresses, fromErr, profileErr, addressErr, nodeErr); strings.Contains(shown, "zz") {

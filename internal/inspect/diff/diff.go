@@ -1,7 +1,8 @@
 // Package diff finds where two deployments hold different data, and changes neither.
 //
-// Each key of A goes to a read-only copier, which compares it with B's. B is then scanned for the keys
-// that A lacks. A backup is loaded one file at a time, and each is compared with its part of the other side.
+// Each key of A goes to a read-only copier, which compares it with B's. Unless the counts show
+// that B has no others, B is then scanned for the keys that A lacks. A backup is loaded one file at a
+// time, and each is compared with its part of the other side.
 package diff
 
 import (

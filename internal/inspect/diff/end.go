@@ -6,6 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
+	"sync"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
@@ -29,7 +31,14 @@ type end struct {
 
 	sources   []*copier.Source // one for each server, as are the masters
 	masters   []*target.Master
-	databases []int // that have keys
+	databases []int    // that have keys
+	runners   sync.Map // by route
+}
+
+type route struct {
+	master *target.Master
+	db     int
+	asking bool
 }
 
 func (e *end) Owner(key string) *target.Master { return e.masters[e.Layout.Owner(key)] }
@@ -61,12 +70,20 @@ func (e *end) Reach(ctx context.Context, key string, try func(m *target.Master, 
 // Run uses no transaction, which a full server or a user who may only read would refuse.
 func (e *end) Run(ctx context.Context, db int, key string, commands ...cluster.Command) (replies cluster.Replies) {
 	if err := e.Reach(ctx, key, func(m *target.Master, asking bool) error {
-		replies = pipeline.Runner(m.Database(db), asking)(ctx, commands...)
+		replies = e.runner(route{m, db, asking})(ctx, commands...)
 		return replies.Err()
 	}); err != nil {
 		return slices.Repeat(cluster.Replies{{Err: err}}, len(commands))
 	}
 	return replies
+}
+
+func (e *end) runner(r route) pipeline.Run {
+	run, known := e.runners.Load(r)
+	if !known {
+		run, _ = e.runners.LoadOrStore(r, pipeline.Coalesce(pipeline.Runner(r.master.Database(r.db), r.asking)))
+	}
+	return run.(pipeline.Run)
 }
 
 func (e *end) Pace(context.Context) error { return nil }
@@ -83,6 +100,21 @@ func (e *end) oldestVersion() cluster.Version {
 	return oldest
 }
 
+func (e *end) hasNoTTLs(db int) bool {
+	return list.Every(e.Servers, func(s layout.Server) bool { return copier.ShowsNoTTLs(s.Info, db) })
+}
+
+// hasKept reports whether a database has so many keys, and nothing was written since the layout was made.
+func (e *end) hasKept(ctx context.Context, db int, keys int64) bool {
+	const changes, lastSave = "rdb_changes_since_last_save", "rdb_last_save_time" // a save resets the count
+	unchanged := cluster.AskAll(e.Servers, func(server layout.Server) bool {
+		was := server.Info
+		now, _ := server.Conn.Info(ctx, "persistence", "keyspace") // without it, nothing is known
+		return was[changes] != "" && now[changes] == was[changes] && now[lastSave] == was[lastSave] && now.KeysIn(db) == was.KeysIn(db)
+	})
+	return !slices.Contains(unchanged, false) && keys == list.Sum(e.Servers, func(server layout.Server) int64 { return server.Info.KeysIn(db) })
+}
+
 // lacking returns the keys that are not seen to exist. A redirect is left to the copier.
 func (e *end) lacking(ctx context.Context, db int, keys []string) (missing []string, err error) {
 	for _, group := range list.GroupBy(keys, e.Layout.Owner) {
@@ -95,7 +127,7 @@ func (e *end) lacking(ctx context.Context, db int, keys []string) (missing []str
 				return nil, reply.Err
 			}
 			if reply.Int() == 0 {
-				missing = append(missing, group[i])
+				missing = append(missing, strings.Clone(group[i])) // or it would pin its whole page
 			}
 		}
 	}

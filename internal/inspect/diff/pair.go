@@ -7,7 +7,7 @@ import (
 	"maps"
 	"math"
 	"slices"
-	"strings"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -29,8 +29,11 @@ import (
 // is on its way from one side to the other does not count.
 var rereadAfter = []time.Duration{250 * time.Millisecond, time.Second}
 
-// maxPendingBytes limits the names that have been scanned and are not yet decided.
-const maxPendingBytes = 4 << 20
+// These keep the process within 50 MB.
+const (
+	maxWorkers      = 4
+	maxPendingBytes = 2 << 20 // of names that have been scanned and are not yet decided
+)
 
 // pair compares the keys that both a piece of A and a piece of B cover.
 type pair struct {
@@ -45,7 +48,7 @@ type database [2]int
 const absent = -1
 
 func (p *pair) run(ctx context.Context) error {
-	p.workers = copier.MaxWorkers
+	p.workers = maxWorkers
 	if err := list.Try([]int{0, 1}, func(side int) error { return p.inspect(ctx, side) }); err != nil {
 		return err
 	}
@@ -128,8 +131,33 @@ func (p *pair) compareDatabase(ctx context.Context, db database) error {
 	job := copier.NewJob(b, target.Limits{Version: b.oldestVersion(), MaxArgument: math.MaxInt64},
 		copier.Options{Mirror: true, Replace: true, ReadOnly: true, MaxDump: math.MaxInt64, Rate: p.Rate, Timeout: p.Timeout})
 	defer job.Close()
-	route := &copier.Route{Job: job, Sources: a.sources, Layout: a.Layout, Databases: []copier.Database{{From: db[0], To: db[1]}}, Report: func([]copier.Item, bool) {}}
+	var equal atomic.Int64
+	route := &copier.Route{Job: job, Sources: a.sources, Layout: a.Layout, Databases: []copier.Database{{From: db[0], To: db[1]}}, Report: func(batch []copier.Item, _ bool) {
+		equal.Add(int64(list.Sum(batch, func(it copier.Item) int { return list.OneIf(it.Verified) })))
+	}}
+	route.NoTTLs = a.hasNoTTLs(db[0]) && b.hasNoTTLs(db[1])
+	earlier := p.result.Keys[0]
+	if err := p.compareAll(ctx, route, func(ctx context.Context, submit takeKeys) error { return p.scan(ctx, 0, db, submit) }); err != nil {
+		return err
+	}
+	// A scan yields every key, so one that has yielded as many names as A has keys has repeated none. B can then have no other.
+	if keys := p.result.Keys[0] - earlier; keys == equal.Load() && a.hasKept(ctx, db[0], keys) && b.hasKept(ctx, db[1], keys) {
+		p.result.Keys[1] += keys
+		p.Progress(p.done.Add(keys), p.all)
+		return nil
+	}
+	return p.compareAll(ctx, route, func(ctx context.Context, submit takeKeys) error {
+		return p.scan(ctx, 1, db, func(keys []string) error {
+			keys, err := a.lacking(ctx, db[0], keys)
+			return cmp.Or(err, submit(keys))
+		})
+	})
+}
 
+type takeKeys = func(keys []string) error
+
+// compareAll decides on the keys that feed submits, several pages at a time.
+func (p *pair) compareAll(ctx context.Context, route *copier.Route, feed func(context.Context, takeKeys) error) error {
 	group, ctx := errgroup.WithContext(ctx)
 	copiers, pending := make(chan *copier.Copier, p.workers), semaphore.NewWeighted(maxPendingBytes)
 	for range p.workers {
@@ -149,18 +177,9 @@ func (p *pair) compareDatabase(ctx context.Context, db database) error {
 		})
 		return nil
 	}
-	group.Go(func() error { return p.scan(ctx, 0, db, submit) })
-	group.Go(func() error {
-		return p.scan(ctx, 1, db, func(keys []string) error {
-			keys, err := a.lacking(ctx, db[0], keys)
-			return cmp.Or(err, submit(cloned(keys)))
-		})
-	})
+	group.Go(func() error { return feed(ctx, submit) })
 	return group.Wait()
 }
-
-// cloned keeps a few keys from pinning their whole page.
-func cloned(keys []string) []string { return list.Map(keys, strings.Clone) }
 
 // decide compares keys, and reports those that differ each time.
 func (p *pair) decide(ctx context.Context, copiers chan *copier.Copier, keys []string) error {
@@ -188,7 +207,7 @@ func differenceOf(it copier.Item) Difference {
 }
 
 // scan gives take the keys of one side that both pieces cover, and counts them.
-func (p *pair) scan(ctx context.Context, side int, db database, take func(keys []string) error) error {
+func (p *pair) scan(ctx context.Context, side int, db database, take takeKeys) error {
 	e, a, b := p.ends[side], p.ends[0].piece, p.ends[1].piece
 	var taken, uncovered int64
 	defer func() { p.result.Keys[side] += taken }()

@@ -37,14 +37,44 @@ func TryAsking(ctx context.Context, conn Sender, commands ...cluster.Command) (r
 	return replies, asked
 }
 
+// A Run sends a pipeline.
+type Run = func(context.Context, ...cluster.Command) cluster.Replies
+
 // Runner runs commands on a server's pooled connections, each after ASKING if that is wanted.
-func Runner(server cluster.Conn, asking bool) func(context.Context, ...cluster.Command) cluster.Replies {
+func Runner(server cluster.Conn, asking bool) Run {
 	if !asking {
 		return server.Pipeline
 	}
 	return func(ctx context.Context, commands ...cluster.Command) cluster.Replies {
 		replies, _ := TryAsking(ctx, server, commands...) // if ASKING is refused, so is the command
 		return replies
+	}
+}
+
+// Coalesce lets concurrent callers, which must share a context, share round trips: the commands
+// that arrive while one pipeline is under way make up the next.
+func Coalesce(run Run) Run {
+	type batch struct {
+		commands []cluster.Command
+		replies  cluster.Replies
+		sent     sync.Once
+	}
+	var adding, sending sync.Mutex
+	next := &batch{}
+	return func(ctx context.Context, commands ...cluster.Command) cluster.Replies {
+		adding.Lock()
+		b, start := next, len(next.commands)
+		b.commands = append(b.commands, commands...)
+		adding.Unlock()
+		b.sent.Do(func() {
+			sending.Lock()
+			defer sending.Unlock()
+			adding.Lock()
+			next = &batch{}
+			adding.Unlock()
+			b.replies = run(ctx, b.commands...)
+		})
+		return slices.Clip(b.replies[start : start+len(commands)])
 	}
 }
 

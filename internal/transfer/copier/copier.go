@@ -30,6 +30,8 @@ type Route struct {
 	Sources   []*Source
 	Layout    *layout.Layout // finds a key among the sources, which are its servers; a mirror with it follows redirects
 	Databases []Database     // in which each name is looked up
+	// NoTTLs says that neither side had a key with a TTL when a comparison began, so no string is asked for one.
+	NoTTLs bool
 	// Report gets each batch once it is copied or compared, and must not keep the slice.
 	Report func(batch []Item, compared bool)
 
@@ -110,6 +112,8 @@ type step func(context.Context) error
 
 func (c *Copier) steps() []step {
 	switch {
+	case c.options.ReadOnly:
+		return []step{c.readBack, c.compareTogether, c.finishSingly, c.reroute, c.findSurplus}
 	case c.comparing && c.options.Mirror:
 		return []step{c.readBack, c.finishSingly, c.reroute, c.findSurplus}
 	case c.comparing:
@@ -161,7 +165,7 @@ func (c *Copier) locate(keys []string) map[origin][]string {
 
 func (c *Copier) processFrom(ctx context.Context, from origin, keys []string) (err error) {
 	c.server, c.conn.asking = c.Sources[from.source], from.asking
-	c.from = content.Server{Run: pipeline.Runner(c.server.Database(c.db.From), from.asking), Version: c.server.version}
+	c.from = content.Server{Run: pipeline.Coalesce(pipeline.Runner(c.server.Database(c.db.From), from.asking)), Version: c.server.version}
 	if c.conn.Conn, err = c.open(ctx, link{source: c.server, db: c.db.From}); err != nil {
 		return err
 	}

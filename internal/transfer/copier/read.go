@@ -160,7 +160,7 @@ func (c *Copier) readValue(it *Item, size int64, as form) {
 }
 
 func (c *Copier) readTTLsAndSizes() error {
-	permanent := c.scanned && !c.sawTTL.Load() && c.server.hadNoTTLs(c.db.From)
+	permanent := c.NoTTLs || c.scanned && !c.sawTTL.Load() && ShowsNoTTLs(*c.server.keyspace.Load(), c.db.From)
 	items := c.selectItems(func(it *Item) bool {
 		if it.form == plain && permanent {
 			it.ttl = noExpiry

@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/content"
 	"github.com/rcm-cli/rcm/internal/server/rdb"
@@ -28,6 +30,22 @@ func (c *Copier) finishSingly(ctx context.Context) error {
 		it.took = time.Since(start)
 		return c.decide(it, err)
 	})
+}
+
+// compareTogether is finishSingly for the small values, many at a time, so that they share round trips.
+// Equal ones are common here: the dump of a set, or from another version, has other bytes.
+func (c *Copier) compareTogether(ctx context.Context) error {
+	const atOnce = 32
+	var group errgroup.Group
+	group.SetLimit(atOnce)
+	for _, it := range c.selectItems(func(it *Item) bool { return it.Outcome == undecided && it.inArena() }) {
+		group.Go(func() error {
+			err := c.decide(it, c.attempt(ctx, it))
+			it.Outcome = cmp.Or(it.Outcome, Present)
+			return err
+		})
+	}
+	return group.Wait()
 }
 
 func (c *Copier) attempt(ctx context.Context, it *Item) (err error) {

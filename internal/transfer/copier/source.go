@@ -82,8 +82,8 @@ func (s *Source) ReadKeyspace(ctx context.Context) error {
 	return err
 }
 
-func (s *Source) hadNoTTLs(db int) bool {
-	info := *s.keyspace.Load()
+// ShowsNoTTLs reports whether a server's INFO counts keys in a database, and none with a TTL.
+func ShowsNoTTLs(info cluster.Info, db int) bool {
 	return info.KeysIn(db) > 0 && info.Part(fmt.Sprint("db", db), "expires") == "0"
 }
 

@@ -132,24 +132,29 @@ func (c *Copier) readBack(ctx context.Context) error {
 	items := c.selectItems(func(it *Item) bool {
 		return it.inArena() && (it.exists || c.comparing && it.Outcome == undecided || verify && it.Outcome == Copied)
 	})
+	asksTTL := func(it *Item) bool { return !c.NoTTLs || it.form != plain }
 	send := func(conn *wire.Conn, it *Item) {
-		conn.Send(it.readCommand(), it.Key)
-		conn.Send("PTTL", it.Key)
+		if conn.Send(it.readCommand(), it.Key); asksTTL(it) {
+			conn.Send("PTTL", it.Key)
+		}
 	}
 	return c.pipeline(ctx, items, send, func(conn *wire.Conn, it *Item) {
-		same := false
-		if head := conn.Next("GET"); head.Kind == wire.Bulk && head.N == it.Size {
+		head, same, ttl := conn.Next("GET"), false, wire.Head{N: noExpiry}
+		if head.Kind == wire.Bulk && head.N == it.Size {
 			c.scratch = slices.Grow(c.scratch[:0], len(it.value))[:len(it.value)]
 			conn.Fill(c.scratch)
 			same = bytes.HasPrefix(c.scratch, it.body())
 		} else if head.Kind == wire.Bulk {
 			conn.Skip(head.N)
 		}
-		switch ttl := conn.Next("PTTL"); {
+		if asksTTL(it) {
+			ttl = conn.Next("PTTL")
+		}
+		switch {
 		case ttl.Err != nil:
 		case same && c.sameExpiry(it.ttl, ttl.N):
 			it.Outcome, it.Verified = cmp.Or(it.Outcome, Present), verify
-		case c.options.ReadOnly && ttl.N == noSuchKey && !expiresSoon(it.ttl): // too common in a diff to take singly
+		case c.options.ReadOnly && head.Kind == wire.Null && !expiresSoon(it.ttl): // too common in a diff to take singly
 			it.Outcome, it.Problem = Failed, ErrMissing
 		}
 	})
