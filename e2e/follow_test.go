@@ -49,7 +49,7 @@ func TestFollow(t *testing.T) {
 	c.run(t, "asks before it touches the target's own keys", func(t *testing.T) {
 		from, client := standalone(t), c.Client()
 		from.Load(20, 10)
-		args := []string{"--from", from.Addr(), "--follow", "--match", "key:[0-9]*"}
+		args := []string{"--from", from.Addr(), "--follow", "--match", "key:?", "--match", "key:??", "--exclude", "*x"}
 		client.Set(t.Context(), "key:x", "outside the pattern", 0)
 		c.following(t, args...).await(caughtUp).interrupt().wantEqual()
 		c.following(t, args...).await(caughtUp).interrupt().wantEqual() // its copies are not its own

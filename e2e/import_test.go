@@ -186,6 +186,8 @@ func TestImport(t *testing.T) {
 		from.Must("MOVE", "key:99", 3)
 		c.importing(t, "--from", from.Addr(), "--match", "key:1*", "--rate", "1MB").run().ok()
 		wantCount(t, "keys", c.Keys(), 11)
+		c.importing(t, "--from", from.Addr(), "--match", "key:9*", "--match", "key:8?", "--exclude", "*9", "--exclude", "*[0-7]").run().ok()
+		wantCount(t, "further keys", c.Client().Del(t.Context(), "key:88").Val()+c.Client().Del(t.Context(), "key:98").Val(), 2)
 		for _, flags := range [][]string{nil, {"--match", "key:9*"}, {"--move"}, {"--cutover", "--match", "key:1*"}} {
 			c.importing(t, append(flags, "--from", from.Addr())...).run().refuses("database-left-out", "--allow-partial").says("database 3 holds 1 key")
 		}

@@ -169,7 +169,10 @@ func (c contract) ofTransfers(cl *testbed.Cluster) {
 	c.fails("failed", "restore", cl.Addr(), backup)
 	c.works("backup", cl.Addr(), backup)
 	c.changes("backup", cl.Addr(), backup)
-	c.changes("restore", cl.Addr(), backup, "--server", testbed.Binary(c.t))
+	c.changes("restore", cl.Addr(), backup, "--server", testbed.Binary(c.t), "--match", "binary:\xff", "--exclude", "none")
+	c.works("diff", cl.Addr(), backup, "--server", testbed.Binary(c.t), "--match", "binary:*")
+	c.fails("failed", "diff", cl.Addr(), first.Addr())
+	c.changes("backup", cl.Addr(), backup, "--from-replicas", "--keep", "2")
 }
 
 func (c contract) ofMoves(cl *testbed.Cluster) {
@@ -224,6 +227,9 @@ func (c contract) ofMonitoring(cl *testbed.Cluster) {
 	addr := cl.Addr()
 	c.works("keys", addr, "--match", "binary:*")
 	c.works("keys", addr, "--biggest", "1")
+	c.works("keys", addr, "--by-prefix")
+	cl.LoadNamed("doomed:", 1, 1)
+	c.changes("keys", addr, "--delete", "--match", "doomed:*")
 	for _, master := range cl.Masters {
 		master.Must("CONFIG", "SET", "maxmemory-policy", "allkeys-lfu")
 		master.Do(c.t.Context(), "HOTKEYS", "START", "METRICS", 1, "NET") // where there is HOTKEYS, this leaves rcm only LFU

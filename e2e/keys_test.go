@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"fmt"
 	"io"
+	"math"
 	"os"
 	"slices"
 	"strconv"
@@ -58,6 +59,9 @@ func TestKeysListsAndRanksWithoutTouching(t *testing.T) {
 	}
 	atTerminal(t, "keys", c.Addr(), "--match", "esc*").wait().ok().says(`"esc\x1b[2J"`)
 	keys("--match", "{tag}*").ok().says("{tag}big")
+	keys("--match", "{tag}*", "--match", "a b", "--match", "key:1?", "--exclude", "*[1-9]", "--exclude", "a*").ok().says("{tag}big", "key:10\n").omits("a b", "key:11")
+	wantCount(t, "names", int64(strings.Count(keys("--node", c.Masters[1].Addr()).ok().stdout, "\n")), c.Masters[1].DBSize(t.Context()).Val())
+	keys("--node", "nobody").exits(1)
 	for _, mistake := range [][]string{{"--match", ""}, {"--type", "hashes"}, {"--type", "abcdefghi"}, {"--biggest", "1", "--hottest", "1"}, {"--db", "999"}} {
 		keys(mistake...).exits(2)
 	}
@@ -178,15 +182,110 @@ func TestKeysIsNeverSilentlyIncomplete(t *testing.T) {
 	midScan(nil).ok().omits("rcm:")
 	midScan(nil, "--json").ok().omits("rcm:")
 
-	moved := decode[ignored, keysResult](midScan(func() {
-		rcm(t, "reshard", c.Addr(), "--to", c.Masters[1].Addr(), "--slot-range", "0-9", "--yes").ok()
-	}, "--json").exits(1).says("moved during the scan")).Result
-	if moved.Complete || !moved.IncompleteSlots.Has(9) || len(moved.Keys) == 0 {
-		t.Errorf("complete: %v, with gaps in %s and %d keys", moved.Complete, moved.IncompleteSlots, len(moved.Keys))
+	seesAll := func(r result) {
+		t.Helper()
+		wantCount(t, "names", int64(len(slices.Compact(slices.Sorted(strings.Lines(r.ok().stdout))))), 4000)
 	}
-	midScan(func() { rcm(t, "failover", c.Addr(), c.Replicas[0].Addr(), "--yes").ok() }).exits(1).says("stopped being a master")
+	move := func(to *testbed.Server) {
+		rcm(t, "reshard", c.Addr(), "--to", to.Addr(), "--slot-range", "0-999", "--yes").ok()
+	}
+	moved := midScan(func() { move(c.Masters[1]) }).says("Scanning 1,000 slots again")
+	if seesAll(moved); strings.Count(moved.stdout, "\n") > 4400 {
+		t.Errorf("more than the slots that moved were listed again")
+	}
+	seesAll(midScan(func() {
+		move(c.Masters[0])
+		move(c.Masters[1])
+	}).says("slots again"))
+	seesAll(midScan(func() { rcm(t, "failover", c.Addr(), c.Replicas[0].Addr(), "--yes").ok() }))
 
+	key := testbed.KeyIn(0, "stuck")
+	c.Masters[1].Must("SET", key, 1)
+	halfMove(c.Masters[1], c.Replicas[0], key)
+	open := decode[ignored, keysResult](rcm(t, "keys", c.Addr(), "--match", "*stuck", "--timeout", "300ms", "--json").exits(1).says("open for a move")).Result
+	if open.Complete || open.IncompleteSlots.String() != "0" || len(open.Keys) != 1 {
+		t.Errorf("got %+v", open)
+	}
+	rcm(t, "keys", c.Addr(), "--delete", "--match", "*", "--yes", "--timeout", "300ms").exits(1).says("nothing was deleted", "rcm fix")
+
+	c.Replicas[1].Kill()
 	c.Masters[1].Kill()
-	rcm(t, "keys", c.Addr()).exits(1).says("long:", fmt.Sprint("(0-9,8192-16383): ", c.Masters[1]))
-	rcm(t, "keys", c.Addr(), "--match", testbed.KeyIn(100, "*")).ok()
+	rcm(t, "keys", c.Addr()).exits(1).says("long:", fmt.Sprint("(0-999,8192-16383): ", c.Masters[1]))
+	rcm(t, "keys", c.Addr(), "--match", testbed.KeyIn(2000, "*")).ok()
+}
+
+type prefixResult struct {
+	Prefixes []struct {
+		Prefix      any
+		Keys, Bytes float64
+		Margin      float64 `json:"bytes_margin"`
+		Permanent   float64 `json:"never_expire"`
+	}
+	Sampled, Complete bool
+}
+
+func TestKeysByPrefix(t *testing.T) {
+	t.Parallel()
+	layout, hasDatabases := testbed.Layout{Masters: 2}, compat.ClusterDatabases.In(testbed.Version(t))
+	if hasDatabases {
+		layout.Config = []string{"cluster-databases 4"}
+	}
+	c := testbed.NewCluster(t, layout)
+	on := func(key string) *testbed.Server { return c.Owner(cluster.KeySlot(key)) }
+	byPrefix := func(args ...string) *process {
+		return command(t, append([]string{"keys", c.Addr(), "--by-prefix"}, args...)...)
+	}
+	rows := func(r result) []string {
+		var rows []string
+		for _, row := range decode[ignored, prefixResult](r.ok()).Result.Prefixes {
+			rows = append(rows, fmt.Sprint(row.Prefix, " ", row.Keys, " ", row.Permanent, " ", row.Margin))
+		}
+		return rows
+	}
+	byPrefix().run().ok().says("No key was found")
+	c.LoadNamed("session:", 5000, 10)
+	c.LoadNamed("\xff\x1b:", 3, 10)
+	for i := range 40 {
+		key := fmt.Sprintf("image:%d:%s", i/2, []string{"raw", "small"}[i%2])
+		on(key).Must("SET", key, testbed.Value(i, 30_000), "EX", 9000)
+	}
+	pushMillion(on("queue"), "queue")
+	want := []string{"queue 1 1 0", "image:* 40 0 0", "session:* 5000 5000 0", "map[base64:/xs6Kg==] 3 3 0"}
+	if hasDatabases {
+		on("session:1").Must("COPY", "session:1", "session:1", "DB", 3)
+		want[2] = "session:* 5001 5001 0"
+		byPrefix("--db", "3").run().ok().says("session:*").omits("image")
+	}
+	byPrefix().run().ok().says("PREFIX", "NEVER EXPIRE", `"\xff\x1b:*"`).omits("sample", "+/-")
+
+	// No key counts twice, though some are measured on both masters.
+	g := newGate(t, c.Masters[0], "SCAN", 6)
+	p := byPrefix("--json", g.flag, "--connect-timeout", "1m").start()
+	g.await(t, p)
+	rcm(t, "reshard", c.Addr(), "--to", c.Masters[1].Addr(), "--slot-range", "0-999", "--yes").ok()
+	g.open()
+	if got := rows(p.wait().says("slots again")); !slices.Equal(got, want) {
+		t.Errorf("got %q, want %q", got, want)
+	}
+}
+
+func TestKeysByPrefixSamplesABigCluster(t *testing.T) {
+	t.Parallel()
+	c := testbed.NewCluster(t, testbed.Layout{Masters: 1})
+	// Where a scan goes slot by slot, its first pages have only the one or only the other.
+	tagged := testbed.KeyIn(0, "job:")
+	c.LoadNamed(tagged, 30_000, 10)
+	c.LoadNamed("session:", 90_000, 10)
+	for _, choice := range [][]string{{}, {"--match", "*:*"}} {
+		usage := decode[ignored, prefixResult](rcm(t, append([]string{"keys", c.Addr(), "--by-prefix", "--json"}, choice...)...).ok()).Result
+		if !usage.Sampled || len(usage.Prefixes) != 2 || usage.Prefixes[1].Prefix != tagged+"*" {
+			t.Fatalf("got %+v", usage)
+		}
+		for i, keys := range []float64{90_000, 30_000} {
+			// Three margins are about six standard errors.
+			if row := usage.Prefixes[i]; math.Abs(row.Keys/keys-1) > 3*row.Margin/row.Bytes || row.Margin > row.Bytes/20 {
+				t.Errorf("got %+v for %v keys", row, keys)
+			}
+		}
+	}
 }

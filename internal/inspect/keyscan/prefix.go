@@ -60,10 +60,9 @@ func usageOf(keys []sampled) Usage {
 
 const (
 	separators = ":/|"
-	// Where more different words follow a prefix, they are names of things, such as of users...
-	fewWords = 20
-	// ...except for a word that this many keys of the sample have, or that has this share of the prefix's memory.
-	manyKeys, largeShare = 50, 0.1
+	// If more than fewWords different words follow a prefix, they are IDs too, such as the names of users.
+	// The exception is a word with manyKeys in the sample, or with heavy times the memory of the average word.
+	fewWords, manyKeys, heavy = 20, 50, 10
 	// Below this share of all keys and of all memory, a prefix is not told apart from the shorter one.
 	minorShare = 0.01
 )
@@ -90,13 +89,14 @@ func firstSegment(name string) string {
 func (u *Usage) fold(pattern string, named bool, keys []sampled) {
 	bytes, words := rowOf("", keys).Bytes, countWords(keys)
 	keys = u.branch(pattern, named, keys, firstSegment, func(word string, alike []sampled) bool {
-		return word != "" && !idSegment.MatchString(word) && (words <= fewWords || len(alike) >= manyKeys || rowOf("", alike).Bytes >= largeShare*bytes)
+		isHeavy := rowOf("", alike).Bytes >= max(heavy*bytes/float64(words), minorShare*u.Total.Bytes)
+		return word != "" && (words <= fewWords || len(alike) >= manyKeys || isHeavy) && !idSegment.MatchString(word)
 	})
 	left := len(keys)
 	keys = u.branch(pattern, named, keys, stem.FindString, func(word string, alike []sampled) bool {
 		return word != "" && len(alike) > 1 && (2*len(alike) > left || len(alike) >= 5 && len(word) >= 3 && !hexWord.MatchString(word))
 	})
-	if !named && pattern == "" { // as in {42}:cart, only what follows the ID says what a key is
+	if pattern == "" { // as in {42}:cart, only what follows the ID says what a key is
 		keys = u.skipID(keys)
 	}
 	if len(keys) == 0 {

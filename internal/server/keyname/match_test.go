@@ -40,3 +40,21 @@ func TestMatchAgreesWithScan(t *testing.T) {
 		}
 	})
 }
+
+func TestAScanChoosesWhatThePatternsDo(t *testing.T) {
+	patterns := rapid.SliceOfN(rapid.StringMatching(`[ab*?]{1,3}`), 0, 3)
+	rapid.Check(t, func(t *rapid.T) {
+		p, name := keyname.Patterns{Match: patterns.Draw(t, "match"), Exclude: patterns.Draw(t, "exclude")}, rapid.StringMatching(`[ab]{0,3}`).Draw(t, "name")
+		want := len(p.Match) == 0
+		for _, pattern := range p.Match {
+			want = want || keyname.Match(pattern, name)
+		}
+		for _, pattern := range p.Exclude {
+			want = want && !keyname.Match(pattern, name)
+		}
+		options, unwanted := p.ForScan()
+		if scanned := (options == nil || keyname.Match(options[1], name)) && !unwanted(name); scanned != want || p.Choose(name) != want {
+			t.Fatalf("want %v", want)
+		}
+	})
+}
