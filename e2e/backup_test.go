@@ -71,6 +71,8 @@ func TestBackupAndRestore(t *testing.T) {
 			wantCount(t, "files", int64(len(filesIn(t, dir))), 4)
 			wantCount(t, "verified", transferred(restore(t, dir, "--verify", "--json").ok()).Verified, int64(len(want)))
 			want.Expect(t, c.Contents())
+			chosen := transferred(restore(t, dir, "--json", "--match", "set:*", "--match", "zset:*", "--exclude", "* ??").ok())
+			wantCount(t, "chosen", chosen.Read, 20)
 			if hasFunctions {
 				c.each("FCALL", "greet", 0)
 			}

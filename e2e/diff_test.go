@@ -125,7 +125,7 @@ func TestDiffFindsEachKindOfDifference(t *testing.T) {
 	diffing(t, b.Addr(), a.Addr(), "--match", "t*", "--match", "left*", "--exclude", "ttl:l*", "--exclude", "type").run().
 		differs(append(libraries, "only-in-b\t"+`"left\xff"`, "value\ttext", "expiry\tttl:never")...)
 	found := decode[ignored, diffResult](diffing(t, a.Addr(), b.Addr(), "--json", "--match", "left*").run().exits(1)).Result
-	if found.Equal || !found.Complete || found.Counts["only-in-a"] != 1 || fmt.Sprint(found.Differences[0].Name) != "map[base64:bGVmdP8=]" {
+	if found.Equal || !found.Complete || found.Counts["only_in_a"] != 1 || fmt.Sprint(found.Differences[0].Name) != "map[base64:bGVmdP8=]" {
 		t.Errorf("got %+v", found)
 	}
 	diffing(t, a.Addr(), b.Addr(), "--from-user", "reader", "--from-pass", "wrong").run().exits(1).says("cannot read A", "--from-password-file")

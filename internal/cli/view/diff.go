@@ -2,6 +2,7 @@ package view
 
 import (
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/dustin/go-humanize"
@@ -44,12 +45,12 @@ type DiffResult struct {
 
 // DiffSummary follows the differences.
 type DiffSummary struct {
-	A        diffSide            `json:"a"`
-	B        diffSide            `json:"b"`
-	Equal    bool                `json:"equal"`
-	Complete bool                `json:"complete"`
-	Counts   map[diff.Kind]int64 `json:"counts"`
-	Seconds  float64             `json:"seconds"`
+	A        diffSide         `json:"a"`
+	B        diffSide         `json:"b"`
+	Equal    bool             `json:"equal"`
+	Complete bool             `json:"complete"`
+	Counts   map[string]int64 `json:"counts"`
+	Seconds  float64          `json:"seconds"`
 }
 
 type diffSide struct {
@@ -62,6 +63,8 @@ type kindOfDifference struct {
 	kind    diff.Kind
 	meaning string
 }
+
+func (k kindOfDifference) field() string { return strings.ReplaceAll(string(k.kind), "-", "_") }
 
 var kindsOfDifference = []kindOfDifference{
 	{diff.OnlyInA, "only in A"},
@@ -77,17 +80,17 @@ var kindsOfDifference = []kindOfDifference{
 func DiffResultOf(d *diff.Diff, r diff.Result, finished bool, took time.Duration) DiffResult {
 	summary := DiffSummary{
 		A: diffSide{d.A.Kind, d.A.Name, r.Keys[0]}, B: diffSide{d.B.Kind, d.B.Name, r.Keys[1]},
-		Equal: finished && len(r.Counts) == 0, Complete: finished, Counts: map[diff.Kind]int64{}, Seconds: took.Round(time.Millisecond).Seconds(),
+		Equal: finished && len(r.Counts) == 0, Complete: finished, Counts: map[string]int64{}, Seconds: took.Round(time.Millisecond).Seconds(),
 	}
 	for _, k := range kindsOfDifference {
-		summary.Counts[k.kind] = r.Counts[k.kind]
+		summary.Counts[k.field()] = r.Counts[k.kind]
 	}
 	return DiffResult{[]difference{}, summary}
 }
 
 // Render implements [console.View].
 func (d DiffSummary) Render(p *console.Page) {
-	found := list.Filter(kindsOfDifference, func(k kindOfDifference) bool { return d.Counts[k.kind] > 0 })
+	found := list.Filter(kindsOfDifference, func(k kindOfDifference) bool { return d.Counts[k.field()] > 0 })
 	sides := fmt.Sprintf("%s in A (%s) and %s in B (%s)", phrase.Count(d.A.Keys, "key"), d.A.Name, humanize.Comma(d.B.Keys), d.B.Name)
 	switch {
 	case d.Equal:
@@ -97,6 +100,6 @@ func (d DiffSummary) Render(p *console.Page) {
 		p.Labelledf(console.Bad, "Different: ", "of %s%s:", sides, map[bool]string{false: " that were read so far"}[d.Complete])
 	}
 	for _, k := range found {
-		p.Labelledf(console.Plain, fmt.Sprintf("%11s ", humanize.Comma(d.Counts[k.kind])), "%s", k.meaning)
+		p.Labelledf(console.Plain, fmt.Sprintf("%11s ", humanize.Comma(d.Counts[k.field()])), "%s", k.meaning)
 	}
 }
