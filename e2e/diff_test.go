@@ -3,6 +3,7 @@ package e2e
 import (
 	"cmp"
 	"fmt"
+	"math/bits"
 	"os"
 	"path/filepath"
 	"slices"
@@ -63,13 +64,17 @@ func TestDiffFindsEachKindOfDifference(t *testing.T) {
 	t.Parallel()
 	// A encodes and dumps every value in another way than B.
 	a := testbed.Start(t, testbed.Spec{Standalone: true, Binary: cmp.Or(testbed.Older(), testbed.Binary(t)), Config: []string{
-		"rdbcompression no", "hash-max-ziplist-entries 0", "zset-max-ziplist-entries 0", "list-max-ziplist-size 2", "stream-node-max-entries 3",
+		"rdbcompression no", "hash-max-ziplist-entries 0", "zset-max-ziplist-entries 0", "list-max-ziplist-size 2", "stream-node-max-entries 3", "hll-sparse-max-bytes 0",
 	}})
 	b := testbed.NewCluster(t, testbed.Layout{Masters: 2})
 	on := func(key string) *testbed.Server { return b.Owner(cluster.KeySlot(key)) }
 	diffing(t, a.Addr(), b.Addr()).run().differs()
-	testbed.LoadEveryType(t, a)
-	testbed.LoadEveryType(t, b.Client())
+	for _, client := range []redis.UniversalClient{a, b.Client()} {
+		testbed.LoadEveryType(t, client)
+		for i := range 600 {
+			testbed.Must(t, client.PFAdd(t.Context(), fmt.Sprint("visitors:", bits.Len(uint(i))), i).Err())
+		}
+	}
 	equal := decode[ignored, diffResult](diffing(t, a.Addr(), b.Addr(), "--json").run().ok()).Result
 	if !equal.Equal || equal.A.Keys != b.Keys() || equal.B.Keys != b.Keys() {
 		t.Fatalf("got %+v for %d keys", equal, b.Keys())
@@ -86,6 +91,7 @@ func TestDiffFindsEachKindOfDifference(t *testing.T) {
 		"text":       {{"SET", "text", "one"}, {"SET", "text", "two"}},
 		"order":      {{"RPUSH", "order", 1, 2}, {"RPUSH", "order", 2, 1}},
 		"score":      {{"ZADD", "score", 1, "m"}, {"ZADD", "score", 2, "m"}},
+		"count":      {{"PFADD", "count", 1, 2}, {"PFADD", "count", 1, 3}},
 		"both":       {{"SET", "both", 1, "EX", 9000}, {"SET", "both", 2}},
 		"ttl:never":  {{"SET", "ttl:never", 1}, {"SET", "ttl:never", 1, "EX", 9000}},
 		"ttl:longer": {{"SET", "ttl:longer", 1, "EX", 9000}, {"SET", "ttl:longer", 1, "EX", 9040}},
@@ -93,7 +99,7 @@ func TestDiffFindsEachKindOfDifference(t *testing.T) {
 		a.Must(commands[0]...)
 		on(key).Must(commands[1]...)
 	}
-	want := append(onOneSide, "type\ttype", "value\ttext", "value\torder", "value\tscore", "value\tboth", "expiry\tttl:never", "expiry\tttl:longer")
+	want := append(onOneSide, "type\ttype", "value\ttext", "value\torder", "value\tscore", "value\tboth", "value\tcount", "expiry\tttl:never", "expiry\tttl:longer")
 	var libraries []string
 	if a.Do(t.Context(), "FUNCTION", "LOAD", greeter).Err() == nil {
 		libraries = []string{"library\tgreeter"}
@@ -110,7 +116,7 @@ func TestDiffFindsEachKindOfDifference(t *testing.T) {
 	a.Must("CONFIG", "SET", "maxmemory-policy", "allkeys-lfu")
 	a.Must("CONFIG", "SET", "lfu-log-factor", 0) // each access counts
 	a.Must("CONFIG", "SET", "lfu-decay-time", 0)
-	diffing(t, "redis://reader:secret@"+a.Addr(), b.Addr(), "--user", "reader", "-a", "secret").run().differs(append(want, libraries...)...).says("4 with another value")
+	diffing(t, "redis://reader:secret@"+a.Addr(), b.Addr(), "--user", "reader", "-a", "secret").run().differs(append(want, libraries...)...).says("5 with another value")
 	if after := changes(); !slices.Equal(after, before) {
 		t.Errorf("the counts of changes went from %v to %v", before, after)
 	}
@@ -161,6 +167,9 @@ func TestDiffReadsEverySource(t *testing.T) {
 	for i, side := range sides {
 		diffing(t, side, sides[(i+1)%len(sides)]).run().differs().says("52 keys in A", "and 52 in B")
 	}
+	single.Must("COPY", moved, moved, "DB", 1) // where no client of the pool can see it
+	diffing(t, pool, single.Addr()).run().differs("only-in-b\tdb1\t" + moved)
+	single.Must("EVAL", "redis.call('SELECT', 1) return redis.call('DEL', KEYS[1])", 1, moved)
 	single.Must("DEL", moved)
 	single.Must("SET", staying, 3)
 	single.Must("SET", "new", 1)
@@ -186,7 +195,11 @@ func TestDiffComparesEveryDatabase(t *testing.T) {
 	diffing(t, b.Addr(), a.Addr()).run().differs("only-in-b\tdb9\tkey", "only-in-a\tkey")
 	diffing(t, a.Addr(), b.Addr(), "--db", "9").run().differs() // an import would have put it in database 0
 	diffing(t, b.Addr(), "redis://"+a.Addr()+"/9").run().differs()
-	diffing(t, b.Addr(), b.Addr(), "--db", "9").run().exits(1).says("has no database 9")
+	diffing(t, b.Addr(), b.Addr(), "--db", "9").run().exits(1).says("neither side has a database 9")
+	setUser(t, []*testbed.Server{a}, "reader", ">secret", "~*", "+@all", "-select")
+	for _, flags := range [][]string{nil, {"--db", "9"}} {
+		diffing(t, append(flags, b.Addr(), "redis://reader:secret@"+a.Addr())...).run().exits(1).says("NOPERM").omits("Equal", "only-in-b")
+	}
 	if hasDatabases {
 		set(a, 2, "same")
 		set(b, 2, "same")
@@ -225,6 +238,25 @@ func TestDiffFindsOneElementInAMillion(t *testing.T) {
 	b.Must("LSET", "big", 987_654, "other")
 	b.Must("SAVE")
 	diffing(t, filepath.Join(a.Dir, "dump.rdb"), filepath.Join(b.Dir, "dump.rdb")).run().differs("value\tbig")
+}
+
+func TestDiffMakesNeitherSideEvict(t *testing.T) {
+	t.Parallel()
+	roomy, cache := standalone(t), standalone(t, "maxmemory-policy allkeys-lru")
+	for _, server := range []*testbed.Server{roomy, cache} {
+		server.Load(2000, 100)
+		server.Must("SETRANGE", "same", 1_900_000, "x")
+		server.Must("SET", "grown", "x")
+	}
+	cache.Must("SETRANGE", "grown", 5_000_000, "x")
+	cache.Must("CONFIG", "SET", "maxmemory", cluster.Info{"used": cache.Field("used_memory")}.Int("used")+1_500_000)
+	diffing(t, roomy.Addr(), cache.Addr()).run().differs("value\tgrown")
+	diffing(t, cache.Addr(), roomy.Addr()).run().differs("value\tgrown")
+	if evicted := cache.Field("evicted_keys"); evicted != "0" {
+		t.Errorf("%s keys were evicted", evicted)
+	}
+	cache.Must("CONFIG", "SET", "maxmemory", cache.Field("used_memory"))
+	diffing(t, roomy.Addr(), cache.Addr(), "--json").run().refuses("source-evicts", "--allow-eviction")
 }
 
 func TestDiffOutlastsAMove(t *testing.T) {

@@ -36,7 +36,8 @@ func (a *app) newDiffCommand() *cobra.Command {
 		Long: `Compares every key's type, value and expiry, and the function libraries, and
 changes neither side. It exits 0 if they are equal. Otherwise it prints a line
 for each difference, and then their counts, and exits 1. On a live side, a key
-that differs is read again before it is reported.
+that differs is read again before it is reported. Expiries may be 5 s apart, so
+a key with less time left may be missing on one side.
 
 A and B are each one of:
   host:port, a URL, or @PROFILE            a server, replica or whole cluster
@@ -45,7 +46,8 @@ A and B are each one of:
   FILE.yml                                 a pool in twemproxy's configuration
   DIR                                      a backup, or an AOF directory
 
-The --from- flags log in to A, and the usual connection flags to B.`,
+The --from- flags log in to A, and the usual connection flags to B. The
+--sentinel- flags are for the first side that has Sentinels.`,
 		Example: `  rcm diff 10.0.0.9:6379 10.0.0.1:7001
   rcm diff /backups/monday @prod --match 'user:*' --exclude 'user:*:cache'
   rcm diff redis://10.0.0.9:6379/3 10.0.0.1:7001 --from-askpass --rate 20MB`,
@@ -68,6 +70,7 @@ The --from- flags log in to A, and the usual connection flags to B.`,
 }
 
 func (a *app) runDiff(ctx context.Context, d *diff.Diff, f *diffFlags, args []string) (err error) {
+	f.login.Prompt = "Please input the password of A: "
 	sides := []*diff.Side{&d.A, &d.B}
 	openings := []opening{{name: "A", login: &f.login}, {name: "B", login: &a.connection.Login}}
 	for i, side := range sides { // a mistake in B must not wait until A is loaded
@@ -85,6 +88,9 @@ func (a *app) runDiff(ctx context.Context, d *diff.Diff, f *diffFlags, args []st
 	}}
 	for i, side := range sides {
 		o, flags := openings[i], f.sourceFlags
+		if i > 0 && openings[0].origin.Master != "" { // the Sentinels' login was for A
+			flags = sourceFlags{proxy: f.proxy}
+		}
 		if o.origin.File && slices.Contains([]string{".yml", ".yaml"}, filepath.Ext(o.origin.Name)) {
 			o.origin.File, flags.proxy.Path, flags.proxy.Database = false, o.origin.Name, d.Database
 		}
@@ -102,7 +108,7 @@ func (a *app) runDiff(ctx context.Context, d *diff.Diff, f *diffFlags, args []st
 
 func (a *app) showDiff(ctx context.Context, d *diff.Diff) error {
 	start, lines, progress := time.Now(), a.console.List("differences"), a.console.StartProgress()
-	d.Take = func(found []diff.Difference) error { return lines.Add(view.Differences(found, d.Database != nil)) }
+	d.Take = func(found []diff.Difference) error { return lines.Add(view.Differences(found, d.Picked() != nil)) }
 	d.Warn, d.Note = func(text string) { a.console.Warnf("%s", text) }, func(text string) { a.console.Notef("%s", text) }
 	d.Progress = func(done, all int64) {
 		progress.Set(done, all, fmt.Sprintf("%s read, %s/s", phrase.Count(done, "key"), humanize.Comma(progress.Rate(done))))

@@ -142,7 +142,7 @@ func (f *Flags) password(ctx context.Context, l *Login) (string, error) {
 	case l.AskPassword && l.prefix == "":
 		return f.ReadPassword(ctx, "Please input password: ")
 	case l.AskPassword:
-		return f.ReadPassword(ctx, "Please input import source node password: ")
+		return f.ReadPassword(ctx, cmp.Or(l.Prompt, "Please input import source node password: "))
 	case l.PasswordFile != "":
 		return ReadPasswordFile(ctx, l.nameOf("password-file"), l.PasswordFile)
 	case l.prefix != "": // the environment holds the cluster's password, which no other server may get

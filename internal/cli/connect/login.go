@@ -26,6 +26,7 @@ const maxPasswordFile = 64 << 10
 // Login is the credentials and TLS settings of one deployment: the flags, until [Flags.Options] completes them.
 type Login struct {
 	profile.Profile
+	Prompt   string // for the password, if not redis-cli's
 	password string
 
 	flags  *pflag.FlagSet

@@ -91,7 +91,7 @@ func (d *Diff) Run(ctx context.Context) (Result, error) {
 	if err != nil {
 		return d.result, err
 	}
-	if d.Patterns.IsZero() && d.picked() == nil {
+	if d.Patterns.IsZero() && d.Picked() == nil {
 		d.all = list.Sum(slices.Concat(pieces...), func(p source.Piece) int64 { return p.Keys })
 	}
 	err = list.Try(pieces[0], func(a source.Piece) error {
@@ -112,9 +112,9 @@ func (d *Diff) Run(ctx context.Context) (Result, error) {
 	return d.result, err
 }
 
-// picked returns the one database to compare, or nil for all.
-func (d *Diff) picked() *int {
-	if cmp.Or(d.A.Source.Database, d.B.Source.Database) != nil { // a proxy shows its database as 0
+// Picked returns the one database to compare, or nil for all.
+func (d *Diff) Picked() *int {
+	if d.Database != nil && (d.A.Kind == source.Twemproxy || d.B.Kind == source.Twemproxy) { // it names the pool's, which clients see as 0
 		return new(0)
 	}
 	return cmp.Or(d.Database, d.A.Database, d.B.Database)
@@ -136,7 +136,7 @@ func (d *Diff) compareLibraries() error {
 
 // report drops a key that has been reported, since a scan can yield it twice. Its memory of those is limited.
 func (d *Diff) report(differences []Difference) error {
-	const mostRemembered = 250_000
+	const mostRemembered = 100_000
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	differences = slices.DeleteFunc(differences, func(found Difference) bool {

@@ -90,6 +90,26 @@ func (e *end) Pace(context.Context) error { return nil }
 
 func (e *end) AdmitDeletion(context.Context, *target.Master) error { return errors.ErrUnsupported }
 
+// numberOf returns the number under which the servers keep a database, or absent if they have none such.
+func (e *end) numberOf(ctx context.Context, db int, picked bool) (int, error) {
+	switch {
+	case e.Kind == source.Twemproxy && db == 0:
+		return *e.Source.Database, nil
+	case e.Kind == source.Twemproxy:
+		return absent, nil
+	case *cmp.Or(e.Side.Database, &db) == 0:
+		return 0, nil
+	}
+	db = *cmp.Or(e.Side.Database, &db)
+	err := source.TrySelect(ctx, e.Servers[0].Conn, db)
+	// A user who may not select it must not be told that it is empty.
+	mayHaveKeys := slices.Contains(e.databases, db) || picked && compat.Is(err, compat.Denied)
+	if cluster.Refused(err) && !cluster.Transient(err) && !mayHaveKeys && e.Side.Database == nil {
+		return absent, nil
+	}
+	return db, err
+}
+
 func (e *end) oldestVersion() cluster.Version {
 	oldest := e.Servers[0].Info.Version()
 	for _, server := range e.Servers {

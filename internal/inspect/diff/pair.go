@@ -69,7 +69,7 @@ func (p *pair) run(ctx context.Context) error {
 
 // inspect refuses a side that hides data, or that would evict keys if it were read.
 func (p *pair) inspect(ctx context.Context, side int) error {
-	e, picked := p.ends[side], p.picked()
+	e, picked := p.ends[side], p.Picked()
 	var risks []risk.Risk
 	e.timeout = p.Timeout
 	for _, server := range e.Servers {
@@ -81,7 +81,9 @@ func (p *pair) inspect(ctx context.Context, side int) error {
 			return err
 		}
 		p.noteLibraries(side, libraries)
-		if risks = slices.Concat(risks, hidden, from.Risks(ctx)); picked == nil {
+		if risks = slices.Concat(risks, hidden, from.Risks(ctx)); e.Kind == source.Twemproxy {
+			e.databases = []int{0}
+		} else if picked == nil {
 			keys, err := source.Databases(ctx, server.Conn, server.Info, nil, p.Timeout)
 			if err != nil {
 				return err
@@ -93,27 +95,24 @@ func (p *pair) inspect(ctx context.Context, side int) error {
 }
 
 func (p *pair) databases(ctx context.Context) (databases []database, err error) {
-	numbers, picked := slices.Concat(p.ends[0].databases, p.ends[1].databases), p.picked()
+	numbers, picked := slices.Concat(p.ends[0].databases, p.ends[1].databases), p.Picked()
 	if picked != nil {
 		numbers = []int{*picked}
 	}
 	slices.Sort(numbers)
 	for _, number := range slices.Compact(numbers) {
-		db := database{absent, absent}
+		var db database
 		for side, e := range p.ends {
-			db[side] = *cmp.Or(e.Source.Database, e.Side.Database, &number)
-			if has, err := source.Selects(ctx, e.Servers[0].Conn, db[side]); err != nil {
+			if db[side], err = e.numberOf(ctx, number, picked != nil); err != nil {
 				return nil, err
-			} else if !has {
-				db[side] = absent
 			}
 		}
 		switch side := slices.Index(db[:], absent); {
 		case side < 0 || picked == nil:
-		case db[1-side] == absent || p.ends[side].Side.Database != nil:
-			return nil, fmt.Errorf("%s has no database %d", p.ends[side].Name, *cmp.Or(p.ends[side].Side.Database, picked))
+		case db[1-side] == absent:
+			return nil, fmt.Errorf("neither side has a database %d", number)
 		default:
-			db[side] = 0
+			db[side] = *cmp.Or(p.ends[side].Source.Database, new(0))
 		}
 		databases = append(databases, db)
 	}
@@ -132,7 +131,7 @@ func (p *pair) compareDatabase(ctx context.Context, db database) error {
 		copier.Options{Mirror: true, Replace: true, ReadOnly: true, MaxDump: math.MaxInt64, Rate: p.Rate, Timeout: p.Timeout})
 	defer job.Close()
 	var equal atomic.Int64
-	route := &copier.Route{Job: job, Sources: a.sources, Layout: a.Layout, Databases: []copier.Database{{From: db[0], To: db[1]}}, Report: func(batch []copier.Item, _ bool) {
+	route := &copier.Route{Job: job, Sources: a.sources, Peers: b.sources, Layout: a.Layout, Databases: []copier.Database{{From: db[0], To: db[1]}}, Report: func(batch []copier.Item, _ bool) {
 		equal.Add(int64(list.Sum(batch, func(it copier.Item) int { return list.OneIf(it.Verified) })))
 	}}
 	route.NoTTLs = a.hasNoTTLs(db[0]) && b.hasNoTTLs(db[1])

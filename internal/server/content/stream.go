@@ -25,7 +25,7 @@ func nextID(id string) string {
 
 // byID pages through entries that begin with their ID, which it increments because Redis 5 has no exclusive ranges.
 func (w *walker) byID(ask func(start, count string) cluster.Reply, each func(entry []cluster.Reply) (bytes int)) {
-	w.count = min(firstChunkElements, w.maxCount)
+	w.resetChunk()
 	for start, more := "0-0", true; more && w.err == nil; {
 		entries := list.Map(ask(start, strconv.Itoa(w.count)).Items(), cluster.Reply.Items)
 		if len(entries) == 0 {

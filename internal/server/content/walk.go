@@ -9,7 +9,6 @@ import (
 	"math"
 	"slices"
 	"strconv"
-	"strings"
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/support/list"
@@ -30,6 +29,7 @@ type Server struct {
 	Version cluster.Version
 	// MaxReply, if set, is a size that replies should stay below. Both sides of a comparison need the same.
 	MaxReply int64
+	Large    bool // the value is, so its elements may be too
 
 	coreOnly bool // see [SameCore]
 }
@@ -78,7 +78,7 @@ func walk(ctx context.Context, server Server, peer cluster.Version, key, kind st
 	if limit := server.MaxReply; limit > 0 {
 		w.chunkBytes, w.maxCount = int(min(limit/4, chunkBytes)), int(max(1, min(limit/largeElement, chunkElements)))
 	}
-	w.count = min(firstChunkElements, w.maxCount)
+	w.resetChunk()
 	switch {
 	case Readable(kind):
 		walks[kind](w, ctx)
@@ -112,6 +112,12 @@ func (w *walker) emit(s step) {
 // add emits a step that is compared as it is, and in any order.
 func (w *walker) add(verb string, args ...string) { w.emit(step{verb: verb, args: args}) }
 
+func (w *walker) resetChunk() {
+	if w.count = min(firstChunkElements, w.maxCount); w.server.Large {
+		w.count = 1
+	}
+}
+
 func (w *walker) resizeChunk(elements, bytes int) {
 	fitting := int64(w.chunkBytes) * int64(elements) / int64(bytes+1)
 	w.count = max(1, int(min(fitting, int64(4*w.count), int64(w.maxCount))))
@@ -124,20 +130,11 @@ func (w *walker) text(ctx context.Context) {
 		chunk := w.ask(ctx, "GETRANGE", w.key, strconv.Itoa(start), strconv.Itoa(start+w.chunkBytes-1)).Text()
 		s := step{verb: "APPEND", args: []string{chunk}, ordered: true}
 		if start == 0 {
-			s.identity = withoutCachedCount(chunk)
+			s.identity = hyperLogLog(chunk)
 		}
 		w.emit(s)
 		more = len(chunk) == w.chunkBytes
 	}
-}
-
-// withoutCachedCount returns a HyperLogLog without the bytes that PFCOUNT rewrites, and nil for other strings.
-func withoutCachedCount(text string) []string {
-	const dense, sparse, headerSize = "HYLL\x00\x00\x00\x00", "HYLL\x01\x00\x00\x00", 16
-	if len(text) <= headerSize || !strings.HasPrefix(text, dense) && !strings.HasPrefix(text, sparse) {
-		return nil
-	}
-	return []string{text[:len(dense)], text[headerSize:]}
 }
 
 // byIndex pages through LRANGE or ZRANGE, whose elements are width words long.

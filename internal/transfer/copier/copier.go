@@ -30,6 +30,8 @@ type Route struct {
 	Sources   []*Source
 	Layout    *layout.Layout // finds a key among the sources, which are its servers; a mirror with it follows redirects
 	Databases []Database     // in which each name is looked up
+	// Peers are the servers of the target, for a read-only job. Its replies must fit their headroom too.
+	Peers []*Source
 	// NoTTLs says that neither side had a key with a TTL when a comparison began, so no string is asked for one.
 	NoTTLs bool
 	// Report gets each batch once it is copied or compared, and must not keep the slice.
@@ -113,7 +115,7 @@ type step func(context.Context) error
 func (c *Copier) steps() []step {
 	switch {
 	case c.options.ReadOnly:
-		return []step{c.readBack, c.compareTogether, c.finishSingly, c.reroute, c.findSurplus}
+		return []step{c.sizeOnTarget, c.readBack, c.compareTogether, c.finishSingly, c.reroute, c.findSurplus}
 	case c.comparing && c.options.Mirror:
 		return []step{c.readBack, c.finishSingly, c.reroute, c.findSurplus}
 	case c.comparing:

@@ -75,12 +75,13 @@ type Item struct {
 	refused bool // its value cannot travel as a dump
 	rebuilt bool // it has gone by type
 
-	value  []byte        // in the copier's arena
-	kind   string        // as TYPE gave it to finishSingly
-	usage  int64         // of memory on the source, if known
-	ttl    int64         // as PTTL gave it
-	readAt int64         // by the job's clock, just before PTTL
-	took   time.Duration // in finishSingly
+	value    []byte        // in the copier's arena
+	kind     string        // as TYPE gave it to finishSingly
+	usage    int64         // of memory on the source, if known
+	onTarget int64         // the size of the value there, if a comparison has seen it
+	ttl      int64         // as PTTL gave it
+	readAt   int64         // by the job's clock, just before PTTL
+	took     time.Duration // in finishSingly
 }
 
 // OnTarget reports whether the target is known to hold the key.

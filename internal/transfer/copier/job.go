@@ -4,7 +4,8 @@
 // Every key takes the same steps, which [Copier.steps] lists. They work on a batch: one pipeline
 // reads it (read.go), and one for each master stores it (store.go). A key that is large, exists
 // already, is redirected or has a dump that the target refuses is left to a later step, which
-// takes it alone (single.go) and sends it as a streamed dump or by type (write.go).
+// takes it alone (single.go) and sends it as a streamed dump or by type (write.go). compare.go
+// has the steps that compare.
 package copier
 
 import (

@@ -22,8 +22,13 @@ const (
 // read makes a batch of the first keys, and returns those that did not fit. Strings come by MGET, which
 // costs both servers far less than DUMP and RESTORE. Other values are dumped once their size is safe.
 func (c *Copier) read(ctx context.Context, keys []string) (rest []string, err error) {
-	if c.free, err = c.server.headroom(ctx); err != nil {
-		return nil, err
+	c.free = ample
+	for _, server := range append([]*Source{c.server}, c.Peers...) {
+		free, err := server.headroom(ctx)
+		if err != nil {
+			return nil, err
+		}
+		c.free = min(c.free, free)
 	}
 	n := len(keys)
 	if n > c.batchKeys+c.batchKeys/8 { // SCAN returns a few more keys than it is asked for

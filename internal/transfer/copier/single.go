@@ -7,11 +7,8 @@ import (
 	"fmt"
 	"time"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/content"
-	"github.com/rcm-cli/rcm/internal/server/rdb"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/transfer/target"
 	"github.com/rcm-cli/rcm/pkg/cluster"
@@ -32,27 +29,15 @@ func (c *Copier) finishSingly(ctx context.Context) error {
 	})
 }
 
-// compareTogether is finishSingly for the small values, many at a time, so that they share round trips.
-// Equal ones are common here: the dump of a set, or from another version, has other bytes.
-func (c *Copier) compareTogether(ctx context.Context) error {
-	const atOnce = 32
-	var group errgroup.Group
-	group.SetLimit(atOnce)
-	for _, it := range c.selectItems(func(it *Item) bool { return it.Outcome == undecided && it.inArena() }) {
-		group.Go(func() error {
-			err := c.decide(it, c.attempt(ctx, it))
-			it.Outcome = cmp.Or(it.Outcome, Present)
-			return err
-		})
-	}
-	return group.Wait()
-}
-
 func (c *Copier) attempt(ctx context.Context, it *Item) (err error) {
 	const maxAttempts = 5
 	if c.free != ample { // it may take half of the headroom
-		c.server.single.Lock()
-		defer c.server.single.Unlock()
+		turn := &c.server.single
+		if c.Peers != nil {
+			turn = &c.Peers[0].single
+		}
+		turn.Lock()
+		defer turn.Unlock()
 	}
 	try := c.copyOne
 	if c.comparing {
@@ -147,89 +132,4 @@ func (c *Copier) copyOne(ctx context.Context, it *Item) error {
 	}
 	it.Outcome, it.Master = cmp.Or(it.Outcome, result), c.target.Owner(it.Key)
 	return c.recordWritten(it)
-}
-
-func (c *Copier) compareOne(ctx context.Context, it *Item) error {
-	if err := c.readMetadata(ctx, it); err != nil {
-		return err
-	}
-	err := c.compareContent(ctx, it)
-	if it.Verified = err == nil; errors.Is(err, ErrMissing) && expiresSoon(it.ttl) {
-		return errGone
-	}
-	if (errors.Is(err, errDifferent) || errors.Is(err, ErrIncomparable)) && c.options.SkipExisting {
-		if ours, err := c.Wrote(c.db.To, it.Key); !ours {
-			it.Different = err == nil // but no problem, since the user has chosen to keep it
-			return err
-		}
-	}
-	return err
-}
-
-// compareContent returns nil for equal keys, and otherwise ErrMissing, errDifferent or why it cannot tell.
-// State that a copy by type leaves out is no difference, and is named as a loss.
-func (c *Copier) compareContent(ctx context.Context, it *Item) error {
-	kind := it.kind
-	to := content.Server{Version: c.limits.Version, MaxReply: c.from.MaxReply, Run: func(ctx context.Context, commands ...cluster.Command) cluster.Replies {
-		return c.target.Run(ctx, c.db.To, it.Key, commands...)
-	}}
-	replies := to.Run(ctx, cluster.Command{"TYPE", it.Key}, cluster.Command{"PTTL", it.Key})
-	switch {
-	case replies.Err() != nil:
-		return replies.Err()
-	case replies[1].Int() == noSuchKey:
-		return ErrMissing
-	case replies[0].Text() != kind:
-		return ErrOtherType
-	}
-	sameExpiry := c.sameExpiry(it.ttl, replies[1].Int())
-	equal, losses, err := content.Compare(ctx, c.from, to, it.Key, kind)
-	verdict := ErrOtherValue
-	if errors.Is(err, content.ErrOpaque) {
-		equal, err = c.sameDumps(ctx, it, to)
-		verdict = ErrIncomparable // a module may dump equal values differently
-	}
-	switch {
-	case err != nil:
-		return markIfChanged(err)
-	case equal && sameExpiry:
-		it.Losses = append(it.Losses, losses...)
-		return nil
-	case !sameExpiry && (equal || errors.Is(verdict, ErrIncomparable)):
-		return ErrOtherExpiry
-	}
-	if err := c.readMetadata(ctx, it); err != nil { // a key that has just expired reads as empty
-		return err
-	}
-	if c.options.Mirror && !c.options.ReadOnly && sameExpiry {
-		it.Volatile, err = content.SameCore(ctx, c.from, to, it.Key, kind)
-	}
-	return cmp.Or(markIfChanged(err), verdict)
-}
-
-// sameDumps reports whether the target's dump is the source's, as it is or once the target has restored and dumped it.
-func (c *Copier) sameDumps(ctx context.Context, it *Item, to content.Server) (bool, error) {
-	dump := cluster.Command{"DUMP", it.Key}
-	dumps := cluster.Replies{c.from.Run(ctx, dump)[0], to.Run(ctx, dump)[0]}
-	if err := dumps.Err(); err != nil {
-		return false, unlessRefusedDump(err)
-	}
-	original, held := dumps[0].Text(), dumps[1].Text()
-	if same := rdb.SameBody(original, held); same || c.options.ReadOnly || int64(len(original)) > c.limits.MaxArgument {
-		return same, nil
-	}
-	d := c.newDraft(it)
-	defer d.discard(ctx)
-	if err := d.extend(ctx, []cluster.Command{{"RESTORE", d.name, "0", original}}, 1, max(len(original), int(it.usage))); err != nil {
-		return false, unlessRefusedDump(err)
-	}
-	again := d.run(ctx, cluster.Command{"DUMP", d.name})[0]
-	return rdb.SameBody(again.Text(), held), again.Err
-}
-
-func unlessRefusedDump(err error) error {
-	if cluster.Unavailable(err) || compat.Is(err, compat.DumpTooNew, compat.DumpUnreadable) {
-		return nil
-	}
-	return err
 }

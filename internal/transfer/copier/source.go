@@ -106,7 +106,7 @@ func (s *Source) Risks(ctx context.Context) []risk.Risk {
 		if settings["maxmemory"] == "0" || settings["maxmemory-policy"] == "noeviction" {
 			return nil
 		}
-		message := fmt.Sprintf("INFO is denied on the source %s, so rcm cannot tell whether reading it makes it evict keys", s.Address())
+		message := fmt.Sprintf("INFO is denied on %s, so rcm cannot tell whether reading it makes it evict keys", s.Address())
 		return []risk.Risk{{Code: target.MemoryUnchecked, Flag: risk.Eviction, Subject: "source", Remedy: "allow INFO", Message: message}}
 	}
 	if headroomIn(s.first) >= leastHeadroom {
@@ -117,7 +117,7 @@ func (s *Source) Risks(ctx context.Context) []risk.Risk {
 }
 
 func (s *Source) evicts(what string) risk.Risk {
-	return risk.Risk{Code: SourceEvicts, Flag: risk.Eviction, Remedy: "raise its maxmemory", Message: fmt.Sprintf("the source %s %s", s.Address(), what)}
+	return risk.Risk{Code: SourceEvicts, Flag: risk.Eviction, Remedy: "raise its maxmemory", Message: fmt.Sprintf("%s %s", s.Address(), what)}
 }
 
 // Workers returns how many copiers the server has the headroom for.

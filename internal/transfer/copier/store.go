@@ -1,7 +1,6 @@
 package copier
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"crypto/sha1" //nolint:gosec // It is how servers name a script.
@@ -123,41 +122,6 @@ func (c *Copier) sendDump(conn *wire.Conn, it *Item) {
 	_, _ = sum.Write(body)
 	footer := sum.OldestFooter()
 	conn.Bytes(body, footer[:])
-}
-
-// readBack compares the values in the arena with the target's. Equal bytes prove equal content.
-// Different bytes may only be a different encoding, so those items are left to finishSingly.
-func (c *Copier) readBack(ctx context.Context) error {
-	verify := c.comparing || c.options.VerifyMove
-	items := c.selectItems(func(it *Item) bool {
-		return it.inArena() && (it.exists || c.comparing && it.Outcome == undecided || verify && it.Outcome == Copied)
-	})
-	asksTTL := func(it *Item) bool { return !c.NoTTLs || it.form != plain }
-	send := func(conn *wire.Conn, it *Item) {
-		if conn.Send(it.readCommand(), it.Key); asksTTL(it) {
-			conn.Send("PTTL", it.Key)
-		}
-	}
-	return c.pipeline(ctx, items, send, func(conn *wire.Conn, it *Item) {
-		head, same, ttl := conn.Next("GET"), false, wire.Head{N: noExpiry}
-		if head.Kind == wire.Bulk && head.N == it.Size {
-			c.scratch = slices.Grow(c.scratch[:0], len(it.value))[:len(it.value)]
-			conn.Fill(c.scratch)
-			same = bytes.HasPrefix(c.scratch, it.body())
-		} else if head.Kind == wire.Bulk {
-			conn.Skip(head.N)
-		}
-		if asksTTL(it) {
-			ttl = conn.Next("PTTL")
-		}
-		switch {
-		case ttl.Err != nil:
-		case same && c.sameExpiry(it.ttl, ttl.N):
-			it.Outcome, it.Verified = cmp.Or(it.Outcome, Present), verify
-		case c.options.ReadOnly && head.Kind == wire.Null && !expiresSoon(it.ttl): // too common in a diff to take singly
-			it.Outcome, it.Problem = Failed, ErrMissing
-		}
-	})
 }
 
 func (c *Copier) deleteSurplus(ctx context.Context) error {
