@@ -1,9 +1,11 @@
 package e2e
 
 import (
+	"bytes"
 	"maps"
 	"os"
 	"path/filepath"
+	"reflect"
 	"slices"
 	"testing"
 
@@ -65,6 +67,23 @@ func TestABackupFromReplicas(t *testing.T) {
 	}
 }
 
+func TestABackupIsNotTakenFromAReplicaWithOldKeys(t *testing.T) {
+	t.Parallel()
+	c, dir := testbed.NewCluster(t, testbed.Layout{Masters: 2, Replicas: 1}), t.TempDir()
+	c.Masters[0].Must("SET", testbed.KeyIn(0, "dropped"), 1)
+	c.Masters[1].Must("CLUSTER", "SETSLOT", 0, "NODE", string(c.Masters[1].ID))
+	c.Masters[1].Must("CLUSTER", "BUMPEPOCH")
+	testbed.Settle(t, c.Members()...)
+	awaitTrue(t, "the master has not dropped the key", func() bool { return c.Masters[0].Must("DBSIZE") == "0" })
+	r := rcm(t, "backup", c.Addr(), dir, "--from-replicas")
+	if c.Replicas[0].Must("DBSIZE") != "0" { // it depends on the version
+		r.exits(1).says("slot 0 that its master lacks")
+		return
+	}
+	r.ok()
+	expectRestored(t, receiver{c}, testbed.Contents{}, dir)
+}
+
 func TestABackupFromReplicasHasEveryDatabase(t *testing.T) {
 	t.Parallel()
 	testbed.Needs(t, "databases in a cluster", compat.ClusterDatabases.In(testbed.Version(t)))
@@ -93,13 +112,21 @@ func TestKeepRemovesOnlyItsOwnOlderBackups(t *testing.T) {
 	renamed := filepath.Join(dir, "before-upgrade")
 	testbed.Must(t, os.Rename(backUp().Earlier, renamed))
 	testbed.Must(t, os.Symlink(renamed, filepath.Join(dir, "earlier-20200101T000000Z")))
+	overwritten := backUp().Earlier // as redis-cli does to one of rcm's
+	testbed.Must(t, os.WriteFile(filepath.Join(overwritten, "nodes.json"), bytes.ToUpper([]byte(filesIn(t, overwritten)["nodes.json"])), 0o600))
 	annotated := backUp().Earlier
 	testbed.Must(t, os.WriteFile(filepath.Join(annotated, "notes.txt"), []byte("mine"), 0o600))
 	older := backUp().Earlier
-	others, before := []map[string]string{filesIn(t, foreign), filesIn(t, renamed)}, filesIn(t, dir)
+	damaged := decode[ignored, outcome](rcm(t, "backup", testbed.NewCluster(t, testbed.Layout{Masters: 1}).Addr(), dir, "--json").ok()).Result.Earlier
+	testbed.Must(t, os.Truncate(filepath.Join(damaged, "nodes.json"), 10))
+	ofAnother := backUp().Earlier
+	spared := func() []map[string]string {
+		return list.Map([]string{foreign, renamed, overwritten, damaged, ofAnother}, func(dir string) map[string]string { return filesIn(t, dir) })
+	}
+	others, before := spared(), filesIn(t, dir)
 
 	rcm(t, "backup", c.Addr(), dir, "--keep", "0").exits(2)
-	rcm(t, "backup", c.Addr(), dir, "--keep", "2", "--dry-run").ok().says("2 earlier backups will be removed")
+	rcm(t, "backup", c.Addr(), dir, "--keep", "2", "--dry-run").ok().says("earlier backups will be removed")
 	rcm(t, append([]string{"backup", c.Addr(), dir, "--keep", "1"}, loginWithout(t, c, "sync")...)...).exits(1)
 	if !maps.Equal(filesIn(t, dir), before) || len(filesIn(t, older)) != 3 {
 		t.Fatal("a run that made no backup has changed the folder")
@@ -112,7 +139,7 @@ func TestKeepRemovesOnlyItsOwnOlderBackups(t *testing.T) {
 	if last := backUp("--keep", "1"); last.Earlier != "" || len(last.Removed) != 2 {
 		t.Errorf("got %+v", last)
 	}
-	if !maps.Equal(filesIn(t, annotated), map[string]string{"notes.txt": "mine"}) || !maps.Equal(filesIn(t, foreign), others[0]) || !maps.Equal(filesIn(t, renamed), others[1]) {
+	if !maps.Equal(filesIn(t, annotated), map[string]string{"notes.txt": "mine"}) || !reflect.DeepEqual(spared(), others) {
 		t.Error("files of others were removed")
 	}
 	diffing(t, dir, c.Addr()).run().differs()

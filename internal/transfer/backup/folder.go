@@ -10,9 +10,11 @@ import (
 	"path/filepath"
 	"regexp"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/support/list"
+	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
 const earlierPrefix = "earlier-"
@@ -101,26 +103,40 @@ type stored struct {
 	*Manifest
 }
 
-// storedIn returns the backup in dir and those that were set aside there, newest first. It leaves out any
-// without a manifest that this rcm can read, such as those of redis-cli, and any in a folder of another name.
-func storedIn(ctx context.Context, dir string) (all []stored) {
+// stored returns the backup in the directory and those that were set aside there, newest first. It leaves
+// out those of redis-cli, which have no manifest or a stale one, and any that is damaged or of another cluster.
+func (p *Plan) stored(ctx context.Context) (all []stored) {
+	dir := p.Dir
 	dirs := []string{dir}
 	entries, _ := os.ReadDir(dir) // what cannot be listed is not removed
-	for _, entry := range slices.Backward(entries) {
+	for _, entry := range entries {
 		if entry.IsDir() && earlierName.MatchString(entry.Name()) {
 			dirs = append(dirs, filepath.Join(dir, entry.Name()))
 		}
 	}
 	for _, dir := range dirs {
-		if manifest, _ := readManifest(ctx, dir); manifest != nil {
+		if manifest, _ := readManifest(ctx, dir); manifest != nil && manifest.fits(dir) && manifest.hasNodeOf(p.state.Snapshot) {
 			all = append(all, stored{dir, manifest})
 		}
 	}
 	// The one in dir itself is the latest, whatever the clock said.
 	slices.SortStableFunc(all, func(a, b stored) int {
-		return cmp.Or(list.OneIf(b.dir == dir)-list.OneIf(a.dir == dir), b.Created.Compare(a.Created))
+		return cmp.Or(list.OneIf(b.dir == dir)-list.OneIf(a.dir == dir), b.Created.Compare(a.Created), b.Files[0].Taken.Compare(a.Files[0].Taken))
 	})
 	return all
+}
+
+func (m *Manifest) fits(dir string) bool {
+	return list.Every(m.Files, func(f File) bool {
+		info, err := os.Lstat(filepath.Join(dir, f.Name))
+		return err == nil && info.Size() == f.Size
+	})
+}
+
+func (m *Manifest) hasNodeOf(s *cluster.Snapshot) bool {
+	return slices.ContainsFunc(m.Files, func(f File) bool {
+		return s.Node(cluster.NodeID(strings.TrimSuffix(f.Name[strings.LastIndexByte(f.Name, '-')+1:], ".rdb"))) != nil
+	})
 }
 
 // surplus returns the earlier backups that a new one pushes out. Partial ones never push out the last that is whole.
@@ -138,7 +154,7 @@ func (p *Plan) surplus(earlier []stored) []stored {
 // Prune reads the new backup back from the disk, and then removes the earlier ones beyond [Options.Keep].
 // It returns their directories.
 func (p *Plan) Prune(ctx context.Context) (removed []string, err error) {
-	surplus := p.surplus(slices.DeleteFunc(storedIn(ctx, p.Dir), func(b stored) bool { return b.dir == p.Dir }))
+	surplus := p.surplus(slices.DeleteFunc(p.stored(ctx), func(b stored) bool { return b.dir == p.Dir }))
 	if len(surplus) == 0 {
 		return nil, nil
 	}
@@ -146,28 +162,24 @@ func (p *Plan) Prune(ctx context.Context) (removed []string, err error) {
 		return nil, fmt.Errorf("the new backup could not be read back, so no earlier one was removed: %w", err)
 	}
 	for _, b := range surplus {
-		if err := b.remove(); err != nil {
+		opened, err := Open(ctx, b.dir)
+		if err != nil { // it is not as rcm wrote it
+			continue
+		}
+		if err := remove(b.dir, opened.Shards); err != nil {
 			return removed, fmt.Errorf("the backup was made, but an earlier one could not be removed: %w", err)
 		}
 		removed = append(removed, b.dir)
 	}
-	return removed, nil
+	return removed, context.Cause(ctx)
 }
 
-// remove deletes only what the manifest lists. nodes.json goes first, so that the rest cannot pass
-// for a backup, and the manifest last, so that the next run can finish the job.
-func (b stored) remove() error {
-	names, err := backupFiles(b.dir)
-	if err != nil {
+// remove deletes nodes.json first, so that the rest cannot pass for a backup.
+func remove(dir string, shards []*Shard) error {
+	paths := append([]string{filepath.Join(dir, NodesFile), filepath.Join(dir, manifestFile)}, list.Map(shards, func(s *Shard) string { return s.Path })...)
+	if err := list.Try(paths, os.Remove); err != nil {
 		return err
 	}
-	names = slices.DeleteFunc(names, func(name string) bool {
-		return !slices.ContainsFunc(b.Files, func(f File) bool { return f.Name == name })
-	})
-	slices.Reverse(names)
-	if err := list.Try(append(names, manifestFile), func(name string) error { return os.Remove(filepath.Join(b.dir, name)) }); err != nil {
-		return err
-	}
-	_ = os.Remove(b.dir) // it stays if somebody has put other files there
+	_ = os.Remove(dir) // it stays if somebody has put other files there
 	return nil
 }

@@ -3,7 +3,9 @@ package backup
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 	"time"
@@ -11,8 +13,10 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
 	"github.com/rcm-cli/rcm/internal/server/replicas"
+	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/internal/support/advice"
 	"github.com/rcm-cli/rcm/internal/support/list"
+	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
@@ -33,6 +37,9 @@ func chooseReplicas(ctx context.Context, client *cluster.Client, s *cluster.Snap
 	type choice struct {
 		replica *cluster.Node
 		refusal string
+	}
+	if len(masters) == 0 {
+		return nil, errors.New("no master has slots or keys")
 	}
 	choices := cluster.AskAll(masters, func(master *cluster.Node) choice {
 		var faults []string
@@ -76,6 +83,13 @@ func faultOf(ctx context.Context, client *cluster.Client, s *cluster.Snapshot, m
 	}
 	if d, diverged := replicas.Diverged(ctx, client, s, []*cluster.Node{replica}, timeout)[replica.ID]; diverged {
 		return fmt.Sprintf("differs from it: %s", d)
+	}
+	// A Redis 7.0 replica keeps the keys that its master has dropped with a slot. Where slots
+	// may not be counted, the totals have been compared.
+	foreign, _ := slotstats.Count(ctx, client.Conn(replica), slotstats.Databases(replica), cluster.AllSlots().Minus(master.Slots))
+	onMaster, _ := slotstats.Count(ctx, client.Conn(master), slotstats.Databases(master), slotstats.Slots(foreign))
+	if maps.DeleteFunc(foreign, func(slot cluster.Slot, keys int64) bool { return keys <= onMaster[slot] }); len(foreign) > 0 {
+		return fmt.Sprintf("has keys in %s that its master lacks, so it needs a full sync", phrase.Slots(slotstats.Slots(foreign)))
 	}
 	return ""
 }

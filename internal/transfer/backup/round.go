@@ -132,6 +132,9 @@ func (r *round) diagnose(ctx context.Context, err error) error {
 		if change := r.requireUnchanged(ctx); errors.Is(change, ErrChanged) {
 			return change
 		}
+		if r.Rate > 0 {
+			return fmt.Errorf("%w; a server gives up if it can send nothing for its repl-timeout, so --rate may be too low", err)
+		}
 	}
 	return err
 }

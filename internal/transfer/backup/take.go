@@ -55,6 +55,9 @@ func Prepare(ctx context.Context, client *cluster.Client, state State, o Options
 		return nil, err
 	}
 	plan := &Plan{Options: o, Masters: state.LiveMasters(), Earlier: len(earlier) > 0, state: state}
+	if len(plan.Masters) == 0 {
+		return nil, advice.Errorf("no master answers; see: %s", advice.Run("check", state.Entry))
+	}
 	var unreachable cluster.SlotSet
 	var causes strings.Builder
 	for _, master := range state.Masters() {
@@ -71,9 +74,6 @@ func Prepare(ctx context.Context, client *cluster.Client, state State, o Options
 			return nil, err
 		}
 	}
-	if len(plan.Masters) == 0 {
-		return nil, advice.Errorf("no master answers; see: %s", advice.Run("check", state.Entry))
-	}
 	// A master may not know yet that one which rcm cannot reach has replaced it.
 	plan.nodes = list.Map(listed, func(n *cluster.Node) node { return describe(n, n.Slots.Minus(unreachable), problems) })
 	covered, err := cover(plan.nodes)
@@ -87,7 +87,7 @@ func Prepare(ctx context.Context, client *cluster.Client, state State, o Options
 		}
 		plan.Risks = append(plan.Risks, r)
 	}
-	plan.Surplus = len(plan.surplus(storedIn(ctx, dir)))
+	plan.Surplus = len(plan.surplus(plan.stored(ctx)))
 	return plan, err
 }
 
