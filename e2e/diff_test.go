@@ -99,7 +99,7 @@ func TestDiffFindsEachKindOfDifference(t *testing.T) {
 		a.Must(commands[0]...)
 		on(key).Must(commands[1]...)
 	}
-	want := append(onOneSide, "type\ttype", "value\ttext", "value\torder", "value\tscore", "value\tboth", "value\tcount", "expiry\tttl:never", "expiry\tttl:longer")
+	want := slices.Concat(onOneSide, []string{"type\ttype", "value\ttext", "value\torder", "value\tscore", "value\tboth", "value\tcount", "expiry\tttl:never", "expiry\tttl:longer"})
 	var libraries []string
 	if a.Do(t.Context(), "FUNCTION", "LOAD", greeter).Err() == nil {
 		libraries = []string{"library\tgreeter"}

@@ -172,7 +172,10 @@ func (c contract) ofTransfers(cl *testbed.Cluster) {
 	c.changes("restore", cl.Addr(), backup, "--server", testbed.Binary(c.t), "--match", "binary:\xff", "--exclude", "none")
 	c.works("diff", cl.Addr(), backup, "--server", testbed.Binary(c.t), "--match", "binary:*")
 	c.fails("failed", "diff", cl.Addr(), first.Addr())
-	c.changes("backup", cl.Addr(), backup, "--from-replicas", "--keep", "2")
+	replicated := testbed.NewCluster(c.t, testbed.Layout{Masters: 1, Replicas: 1})
+	for range 2 {
+		c.changes("backup", replicated.Addr(), backup, "--from-replicas", "--keep", "1")
+	}
 }
 
 func (c contract) ofMoves(cl *testbed.Cluster) {

@@ -69,6 +69,7 @@ func TestDeleteRemovesOnlyWhatMatches(t *testing.T) {
 		for _, db := range []int{2, 3} {
 			on("tmp:1").Must("COPY", "tmp:1", "tmp:1", "DB", db)
 		}
+		rcm(t, append([]string{"keys", c.Addr(), "--match", "tmp:1"}, loginWithout(t, c, "info")...)...).ok().says("db2\ttmp:1", "db3\ttmp:1")
 		deleting(t, c, "--db", "2", "--yes").run().ok().says("in database 2", "Deleted 1 key ")
 	}
 	deleting(t, c, "--type", "list").input("yes\n").run().ok().says("of type list", "Deleted 1 key ")

@@ -276,6 +276,7 @@ func TestKeysByPrefixSamplesABigCluster(t *testing.T) {
 	tagged := testbed.KeyIn(0, "job:")
 	c.LoadNamed(tagged, 30_000, 10)
 	c.LoadNamed("session:", 90_000, 10)
+	rcm(t, "keys", c.Addr(), "--by-prefix", "--exclude", "*:??*").ok().says("(total)").omits("sample")
 	for _, choice := range [][]string{{}, {"--match", "*:*"}} {
 		usage := decode[ignored, prefixResult](rcm(t, append([]string{"keys", c.Addr(), "--by-prefix", "--json"}, choice...)...).ok()).Result
 		if !usage.Sampled || len(usage.Prefixes) != 2 || usage.Prefixes[1].Prefix != tagged+"*" {

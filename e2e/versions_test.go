@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"fmt"
+	"strings"
 	"testing"
 
 	"github.com/redis/go-redis/v9"
@@ -23,7 +24,7 @@ func TestMovesAndRepairsCoverEveryDatabase(t *testing.T) {
 	t.Parallel()
 	version := testbed.Version(t)
 	testbed.Needs(t, "several databases in a cluster", version.Valkey && version.AtLeast(9, 0))
-	c := testbed.NewCluster(t, testbed.Layout{Spec: testbed.Spec{Config: []string{"cluster-databases 4"}}, Masters: 2})
+	c := testbed.NewCluster(t, testbed.Layout{Spec: testbed.Spec{Config: []string{"cluster-databases 4"}}, Masters: 2, Replicas: 1})
 	ctx, source, target := t.Context(), c.Masters[0], c.Masters[1]
 	databases := []int{0, 1, 3}
 	for _, database := range databases {
@@ -32,9 +33,18 @@ func TestMovesAndRepairsCoverEveryDatabase(t *testing.T) {
 			testbed.Must(t, conn.Set(ctx, testbed.KeyIn(slot, ""), database, 0).Err())
 		}
 	}
-	for slot, atomic := range []string{"never", "always"} {
+	written := testbed.KeyIn(16383, "written")
+	target.Must("SET", written, "before")
+	rcm(t, "reshard", c.Addr(), "--to", target.Addr(), "--slot-range", "0", "--atomic", "always", "--yes").exits(1).says("with several databases")
+	for slot, atomic := range []string{"never", "auto"} {
 		r := rcm(t, "reshard", c.Addr(), "--to", target.Addr(), "--slot-range", fmt.Sprint(slot), "--atomic", atomic, "--yes", "--json").ok()
 		wantCount(t, "keys", decode[movePlan, ignored](r).Plan.Keys, 3)
+	}
+	// After an atomic migration, the replica would run this in the job's last database.
+	target.Must("SET", written, "after")
+	target.Must("WAIT", 1, 0)
+	if got := c.Replicas[1].Must("INFO", "keyspace"); !strings.Contains(got, "db0:keys=3,") || !strings.Contains(got, "db3:keys=2,") {
+		t.Errorf("the replica has %s", got)
 	}
 
 	// A key of the last database is stranded on a node that does not own its slot.

@@ -60,8 +60,12 @@ func (v prefixes) Render(p *console.Page) {
 		rows = append(rows, v.cells(v.rowOf(keyscan.Sum(others)), fmt.Sprintf("(%d more)", len(others))))
 	}
 	p.Table([]console.Column{
-		{Title: "PREFIX"}, {Title: "KEYS", Right: true}, {Title: "MEMORY", Right: true}, {Title: "+/-", Right: true, OmitEmpty: true},
-		{Title: "SHARE", Right: true}, {Title: "NEVER EXPIRE", Right: true},
+		{Title: "PREFIX"},
+		{Title: "KEYS", Right: true},
+		{Title: "MEMORY", Right: true},
+		{Title: "+/-", Right: true, OmitEmpty: true},
+		{Title: "SHARE", Right: true},
+		{Title: "NEVER EXPIRE", Right: true},
 	}, append(rows, v.cells(v.Total, "(total)")))
 	if v.Sampled {
 		p.Break()

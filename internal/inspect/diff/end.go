@@ -97,14 +97,14 @@ func (e *end) numberOf(ctx context.Context, db int, picked bool) (int, error) {
 		return *e.Source.Database, nil
 	case e.Kind == source.Twemproxy:
 		return absent, nil
-	case *cmp.Or(e.Side.Database, &db) == 0:
+	case *cmp.Or(e.Database, &db) == 0:
 		return 0, nil
 	}
-	db = *cmp.Or(e.Side.Database, &db)
-	err := source.TrySelect(ctx, e.Servers[0].Conn, db)
+	db = *cmp.Or(e.Database, &db)
+	err := pipeline.TrySelect(ctx, e.Servers[0].Conn, db)
 	// A user who may not select it must not be told that it is empty.
 	mayHaveKeys := slices.Contains(e.databases, db) || picked && compat.Is(err, compat.Denied)
-	if cluster.Refused(err) && !cluster.Transient(err) && !mayHaveKeys && e.Side.Database == nil {
+	if cluster.Refused(err) && !cluster.Transient(err) && !mayHaveKeys && e.Database == nil {
 		return absent, nil
 	}
 	return db, err

@@ -1,6 +1,7 @@
 package keyscan
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"slices"
@@ -8,7 +9,7 @@ import (
 
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/keyname"
-	"github.com/rcm-cli/rcm/internal/server/slotstats"
+	"github.com/rcm-cli/rcm/internal/server/pipeline"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -40,11 +41,23 @@ func slotsMatching(pattern string) cluster.SlotSet {
 	return cluster.AllSlots()
 }
 
-func (f Filter) databases(master *cluster.Node) []int {
-	if f.Database != nil {
-		return []int{*f.Database}
+// databases returns those of a master that are to be scanned. Where INFO is denied, that is each that can be selected.
+func (f Filter) databases(ctx context.Context, master *cluster.Node, conn cluster.Conn) ([]int, error) {
+	switch {
+	case f.Database != nil:
+		return []int{*f.Database}, nil
+	case compat.Known(master.Info.Version()):
+		return master.Info.Databases(), nil
 	}
-	return slotstats.Databases(master)
+	for databases := []int{0}; ; databases = append(databases, len(databases)) {
+		switch err := pipeline.TrySelect(ctx, conn, len(databases)); {
+		case err == nil:
+		case compat.Is(err, compat.NoSuchDatabase), cluster.Unavailable(err) && !compat.ClusterDatabases.In(compat.VersionFromHello(ctx, conn).Version()):
+			return databases, nil
+		default:
+			return nil, err
+		}
+	}
 }
 
 // TypeError refuses a type that no key can have, or that is probably a typing mistake.

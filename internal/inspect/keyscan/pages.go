@@ -1,6 +1,7 @@
 package keyscan
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -53,7 +54,12 @@ type taker func(*pacedConn, []Key) error
 
 // pages scans each database of a master.
 func (s *Scan) pages(ctx context.Context, master *cluster.Node, take taker) error {
-	return list.Try(s.Filter.databases(master), func(database int) error { return s.scanDatabase(ctx, master, database, take) })
+	return s.eachDatabase(ctx, master, func(database int) error { return s.scanDatabase(ctx, master, database, take) })
+}
+
+func (s *Scan) eachDatabase(ctx context.Context, master *cluster.Node, visit func(database int) error) error {
+	databases, err := s.Filter.databases(ctx, master, s.Client.Conn(master))
+	return cmp.Or(err, list.Try(databases, visit))
 }
 
 func (s *Scan) scanDatabase(ctx context.Context, master *cluster.Node, database int, take taker) error {
@@ -91,10 +97,12 @@ func (s *Scan) scanDatabase(ctx context.Context, master *cluster.Node, database 
 func (s *Scan) keysAmong(names []string, master *cluster.Node, database int) []Key {
 	held, keys := heldBy(master), make([]Key, 0, len(names))
 	for _, name := range names {
-		if slot := cluster.KeySlot(name); !held.Has(slot) {
-			s.strays.Add(1)
-		} else if s.wanted.Has(slot) {
+		switch slot := cluster.KeySlot(name); {
+		case !s.wanted.Has(slot):
+		case held.Has(slot):
 			keys = append(keys, Key{name, database, master})
+		default:
+			s.strays.Add(1)
 		}
 	}
 	return keys

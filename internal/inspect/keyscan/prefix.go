@@ -53,7 +53,7 @@ func rowOf(pattern string, keys []sampled) Row {
 // usageOf uses up the keys.
 func usageOf(keys []sampled) Usage {
 	u := Usage{Total: rowOf("", keys), Measured: len(keys)}
-	u.fold("", false, keys)
+	u.fold("", keys)
 	slices.SortFunc(u.Rows, func(a, b Row) int { return cmp.Or(cmp.Compare(b.Bytes, a.Bytes), cmp.Compare(a.Pattern, b.Pattern)) })
 	return u
 }
@@ -71,11 +71,13 @@ var (
 	// An ID is a number, a hash or a UUID. At the end of a name, a digit is enough.
 	idSegment = regexp.MustCompile(`^\{?([\d.-]+|[[:xdigit:]-]{8,})\}?[` + separators + `]?$|\d[^` + separators + `]*$`)
 	// A stem is the word before an ID that follows no separator, as in user42 and session_x7f.
-	stem    = regexp.MustCompile(`^\{?\pL+[-_.#=]?`)
-	hexWord = regexp.MustCompile(`^\{?[a-fA-F]+-?$`)
+	stem    = regexp.MustCompile(`^[{_]?(\pL\pL?\d[-_.#=]|\pL+[-_.#=]?)`)
+	hexWord = regexp.MustCompile(`^\{?[[:xdigit:]]+-?$`)
 
 	escapeGlob = strings.NewReplacer(`\`, `\\`, "*", `\*`, "?", `\?`, "[", `\[`).Replace
 )
+
+func hasWord(pattern string) bool { return strings.Trim(pattern, separators+"*") != "" }
 
 func firstSegment(name string) string {
 	if i := strings.IndexAny(name, separators); i >= 0 {
@@ -85,19 +87,19 @@ func firstSegment(name string) string {
 }
 
 // fold makes the rows for keys that begin with what a pattern matches, and whose names have been cut to the
-// rest. A word of the rest joins the pattern, and an ID ends it. named means that the pattern has a word.
-func (u *Usage) fold(pattern string, named bool, keys []sampled) {
+// rest. A word of the rest joins the pattern, and an ID ends it.
+func (u *Usage) fold(pattern string, keys []sampled) {
 	bytes, words := rowOf("", keys).Bytes, countWords(keys)
-	keys = u.branch(pattern, named, keys, firstSegment, func(word string, alike []sampled) bool {
+	keys = u.branch(pattern, keys, firstSegment, func(word string, alike []sampled) bool {
 		isHeavy := rowOf("", alike).Bytes >= max(heavy*bytes/float64(words), minorShare*u.Total.Bytes)
 		return word != "" && (words <= fewWords || len(alike) >= manyKeys || isHeavy) && !idSegment.MatchString(word)
 	})
 	left := len(keys)
-	keys = u.branch(pattern, named, keys, stem.FindString, func(word string, alike []sampled) bool {
+	keys = u.branch(pattern, keys, stem.FindString, func(word string, alike []sampled) bool {
 		return word != "" && len(alike) > 1 && (2*len(alike) > left || len(alike) >= 5 && len(word) >= 3 && !hexWord.MatchString(word))
 	})
-	if pattern == "" { // as in {42}:cart, only what follows the ID says what a key is
-		keys = u.skipID(keys)
+	if !hasWord(pattern) && !strings.Contains(pattern, "*") { // as in {42}:cart, only what follows the ID says what a key is
+		keys = u.skipID(pattern, keys)
 	}
 	if len(keys) == 0 {
 		return
@@ -110,21 +112,21 @@ func (u *Usage) fold(pattern string, named bool, keys []sampled) {
 
 // branch groups keys by the word that their names begin with, folds each group that is worth a
 // pattern of its own, and returns the other keys.
-func (u *Usage) branch(pattern string, named bool, keys []sampled, wordOf func(name string) string, isWord func(string, []sampled) bool) []sampled {
+func (u *Usage) branch(pattern string, keys []sampled, wordOf func(name string) string, isWord func(string, []sampled) bool) []sampled {
 	others := keys[:0]
 	for word, alike := range groups(keys, wordOf) {
 		row := rowOf("", alike)
-		if minor := row.Keys < minorShare*u.Total.Keys && row.Bytes < minorShare*u.Total.Bytes; named && minor || !isWord(word, alike) {
+		if minor := row.Keys < minorShare*u.Total.Keys && row.Bytes < minorShare*u.Total.Bytes; hasWord(pattern) && minor || !isWord(word, alike) {
 			others = append(others, alike...)
 			continue
 		}
-		u.fold(pattern+escapeGlob(word), true, cutNames(alike, wordOf))
+		u.fold(pattern+escapeGlob(word), cutNames(alike, wordOf))
 	}
 	return others
 }
 
 // skipID folds the keys whose names go on after their first segment, and returns the others.
-func (u *Usage) skipID(keys []sampled) (others []sampled) {
+func (u *Usage) skipID(pattern string, keys []sampled) (others []sampled) {
 	separatorOf := func(name string) string {
 		if i := strings.IndexAny(name, separators); i >= 0 {
 			return name[i : i+1]
@@ -135,7 +137,7 @@ func (u *Usage) skipID(keys []sampled) (others []sampled) {
 		if separator == "" {
 			others = alike
 		} else {
-			u.fold("*"+separator, false, cutNames(alike, firstSegment))
+			u.fold(pattern+"*"+separator, cutNames(alike, firstSegment))
 		}
 	}
 	return others

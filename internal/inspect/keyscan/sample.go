@@ -8,6 +8,7 @@ import (
 	"strings"
 	"sync"
 
+	"github.com/rcm-cli/rcm/internal/server/keyname"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/pkg/cluster"
 )
@@ -17,7 +18,7 @@ const (
 	sampleKeys = 50_000
 	// Only the start of a name is kept, which bounds the sample's memory.
 	sampledNameBytes = 128
-	// A database with more keys is not scanned, unless the server has to choose among them.
+	// A database with more keys is not scanned, unless the user has chosen some of them, which random keys could miss.
 	mostKeysScanned = 100_000
 )
 
@@ -63,12 +64,12 @@ func (s *sample) forget(slots cluster.SlotSet) {
 // ByPrefix returns the memory of each prefix, biggest first. Of many keys it measures a random sample.
 func (s *Scan) ByPrefix(ctx context.Context) (Usage, Gaps, error) {
 	var all sample
-	// There is some room left, so that keys that were drawn are not dropped again.
-	drawsPerKey := 0.9 * sampleKeys / float64(list.Sum(s.masters(s.Filter.slots()), s.keysOn))
 	gaps, err := s.run(ctx, all.forget, func(master *cluster.Node) error {
-		return list.Try(s.Filter.databases(master), func(database int) error {
-			if held := master.Info.KeysIn(database); held > mostKeysScanned && len(s.Filter.Match) == 0 && s.Filter.Type == "" {
-				return s.draw(ctx, master, database, math.Ceil(drawsPerKey*float64(held)/pageKeys), &all)
+		return s.eachDatabase(ctx, master, func(database int) error {
+			if held := master.Info.KeysIn(database); held > mostKeysScanned && s.Filter.IsZero() && s.Filter.Type == "" {
+				const room = 0.9 // so that keys that were drawn are not dropped again
+				share := float64(held) / float64(list.Sum(s.masters(s.Filter.slots()), s.keysOn))
+				return s.draw(ctx, master, database, math.Ceil(room*share*sampleKeys/pageKeys), &all)
 			}
 			return s.scanDatabase(ctx, master, database, func(conn *pacedConn, keys []Key) error {
 				keys, weight := all.thin(keys)
@@ -83,14 +84,13 @@ func (s *Scan) ByPrefix(ctx context.Context) (Usage, Gaps, error) {
 // Valkey 8, they are the keys of the first slots.
 func (s *Scan) draw(ctx context.Context, master *cluster.Node, database int, pages float64, into *sample) error {
 	conn, weight := &pacedConn{conn: s.Client.Conn(master).Database(database)}, float64(master.Info.KeysIn(database))/(pages*pageKeys)
-	_, unwanted := s.Filter.ForScan()
 	for range int(pages) {
 		replies := conn.pipeline(ctx, slices.Repeat([]cluster.Command{{"RANDOMKEY"}}, pageKeys)...)
 		if err := replies.Err(); err != nil {
 			return err
 		}
 		names := list.Map(slices.DeleteFunc(replies, cluster.Reply.IsNil), cluster.Reply.Text)
-		keys := s.keysAmong(slices.DeleteFunc(names, unwanted), master, database)
+		keys := s.keysAmong(slices.DeleteFunc(names, keyname.IsToken), master, database)
 		s.count(keys, int64(weight*pageKeys))
 		if err := s.deliver(ctx, conn, keys, func(conn *pacedConn, keys []Key) error { return s.measure(ctx, conn, keys, weight, into) }); err != nil {
 			return err

@@ -112,7 +112,7 @@ func (s *Scan) run(ctx context.Context, forget func(cluster.SlotSet), visit func
 		if ready, err := s.awaitSettled(ctx, doubted, deadline); !ready {
 			return gaps, err
 		}
-		s.note("Scanning " + phrase.Count(doubted.Len(), "slot") + " again, after a move or a failover.")
+		s.note("Scanning " + phrase.Count(doubted.Len(), "slot") + " again, since the cluster has changed.")
 		s.wanted = doubted
 		forget(doubted)
 		if gaps, lasting, err = s.pass(ctx, visit); !gaps.Slots().Equal(doubted) {
@@ -180,7 +180,10 @@ func (s *Scan) begin(masters []*cluster.Node) {
 }
 
 func (s *Scan) keysOn(master *cluster.Node) int64 {
-	return list.Sum(s.Filter.databases(master), master.Info.KeysIn)
+	if s.Filter.Database != nil {
+		return master.Info.KeysIn(*s.Filter.Database)
+	}
+	return master.Info.Keys()
 }
 
 func (s *Scan) count(found []Key, passed int64) {

@@ -15,6 +15,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/move/method"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/keyname"
+	"github.com/rcm-cli/rcm/internal/server/pipeline"
 	"github.com/rcm-cli/rcm/internal/server/slotstats"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
@@ -141,6 +142,11 @@ func trial(ctx context.Context, dialect Dialect, r method.Route) (failure string
 
 // harmOfJob finds what a job would lose or overwrite without failing.
 func (m *Method) harmOfJob(ctx context.Context, dialect Dialect, r method.Route) (string, error) {
+	// A Valkey target passes the job's stream on to its replicas as it is, with its SELECTs, and forgets which database
+	// they are in. Its own writes then reach the wrong one. An emptied source can become such a replica during a job.
+	if dialect == Valkey && (hasDatabases(ctx, r.Source) || hasDatabases(ctx, r.Target)) {
+		return "with several databases, it makes the target's replicas write to the wrong one", nil
+	}
 	receivers := append([]*cluster.Node{r.Target.Node}, endpoint.Nodes(r.Target.Replicas)...)
 	harm, err := m.checker.StreamObstacle(ctx, r.Source.Node, receivers)
 	// A node that has yet to join gets the cluster's functions when it does.
@@ -148,6 +154,10 @@ func (m *Method) harmOfJob(ctx context.Context, dialect Dialect, r method.Route)
 		return m.checker.FunctionObstacle(ctx, r.Source.Node, r.Target.Node)
 	}
 	return harm, err
+}
+
+func hasDatabases(ctx context.Context, e endpoint.Endpoint) bool {
+	return slices.Max(append(e.Info.Databases(), 0)) > 0 || pipeline.TrySelect(ctx, e.Conn, 1) == nil
 }
 
 // Prepare has nothing to prove, since a job that cannot work fails without changing anything.

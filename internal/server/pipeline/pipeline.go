@@ -138,6 +138,12 @@ func Rehearse(ctx context.Context, node cluster.Conn, commands ...cluster.Comman
 	return nil
 }
 
+// TrySelect returns why a database cannot be used, if that is so.
+func TrySelect(ctx context.Context, server cluster.Conn, db int) error {
+	// The second command puts the pooled connection back on database 0.
+	return server.Pipeline(ctx, cluster.Command{"SELECT", strconv.Itoa(db)}, cluster.Command{"SELECT", "0"})[0].Err
+}
+
 // Pause holds back a server's writes, for so long or until [Unpause].
 func Pause(length time.Duration) cluster.Command {
 	return cluster.Command{"CLIENT", "PAUSE", strconv.FormatInt(length.Milliseconds(), 10), "WRITE"}

@@ -5,13 +5,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strconv"
 	"time"
 
 	"github.com/rcm-cli/rcm/internal/health/risk"
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/server/keyname"
 	"github.com/rcm-cli/rcm/internal/server/nodestate"
+	"github.com/rcm-cli/rcm/internal/server/pipeline"
 	"github.com/rcm-cli/rcm/internal/server/wire"
 	"github.com/rcm-cli/rcm/internal/support/phrase"
 	"github.com/rcm-cli/rcm/internal/transfer/layout"
@@ -60,17 +60,11 @@ func Selects(ctx context.Context, server cluster.Conn, db int) (bool, error) {
 	if db == 0 {
 		return true, nil
 	}
-	err := TrySelect(ctx, server, db)
+	err := pipeline.TrySelect(ctx, server, db)
 	if cluster.Refused(err) && !nodestate.OfError(err).Transient() {
 		return false, nil
 	}
 	return err == nil, err
-}
-
-// TrySelect returns why a database cannot be used, if that is so.
-func TrySelect(ctx context.Context, server cluster.Conn, db int) error {
-	// The second command puts the pooled connection back on database 0.
-	return server.Pipeline(ctx, cluster.Command{"SELECT", strconv.Itoa(db)}, cluster.Command{"SELECT", "0"})[0].Err
 }
 
 // FirstKeys returns the first page of a scan that has any keys.
@@ -90,7 +84,7 @@ func FirstKeys(ctx context.Context, database cluster.Conn, patterns keyname.Patt
 
 // HiddenDatabases returns the risk that a server has keys in databases that rcm cannot find.
 func HiddenDatabases(ctx context.Context, server cluster.Conn, info cluster.Info) []risk.Risk {
-	if info["run_id"] != "" || !compat.Is(TrySelect(ctx, server, 1), compat.Denied) {
+	if info["run_id"] != "" || !compat.Is(pipeline.TrySelect(ctx, server, 1), compat.Denied) {
 		return nil
 	}
 	message := fmt.Sprintf("INFO and SELECT are denied on %s, so any keys in other databases than 0 are left out", server.Address())
