@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"path/filepath"
+	"runtime/debug"
 	"slices"
 	"time"
 
@@ -107,6 +108,7 @@ func (a *app) runDiff(ctx context.Context, d *diff.Diff, f *diffFlags, args []st
 }
 
 func (a *app) showDiff(ctx context.Context, d *diff.Diff) error {
+	defer debug.SetGCPercent(debug.SetGCPercent(50)) // the default lets garbage grow as large as the copiers' buffers
 	start, lines, progress := time.Now(), a.console.List("differences"), a.console.StartProgress()
 	d.Take = func(found []diff.Difference) error { return lines.Add(view.Differences(found, d.Picked() != nil)) }
 	d.Warn, d.Note = func(text string) { a.console.Warnf("%s", text) }, func(text string) { a.console.Notef("%s", text) }

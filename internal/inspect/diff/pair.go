@@ -27,7 +27,7 @@ import (
 
 // A key that differs on a live side is read again after each of these times, so that a write that
 // is on its way from one side to the other does not count.
-var rereadAfter = []time.Duration{250 * time.Millisecond, time.Second}
+var rereadAfter = []time.Duration{100 * time.Millisecond, 500 * time.Millisecond}
 
 // These keep the process within 50 MB.
 const (
