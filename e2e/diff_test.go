@@ -255,7 +255,7 @@ func TestDiffMakesNeitherSideEvict(t *testing.T) {
 	if evicted := cache.Field("evicted_keys"); evicted != "0" {
 		t.Errorf("%s keys were evicted", evicted)
 	}
-	cache.Must("CONFIG", "SET", "maxmemory", cache.Field("used_memory"))
+	cache.Must("CONFIG", "SET", "maxmemory", 1)
 	diffing(t, roomy.Addr(), cache.Addr(), "--json").run().refuses("source-evicts", "--allow-eviction")
 }
 

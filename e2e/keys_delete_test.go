@@ -95,36 +95,37 @@ func TestDeleteOutlastsAChangeOfTheCluster(t *testing.T) {
 	c := testbed.NewCluster(t, testbed.Layout{Spec: testbed.Spec{Config: []string{"cluster-node-timeout 2000"}}, Masters: 3, Replicas: 1})
 	c.Load(500, 10)
 	want := c.Contents()
-	during := func(master *testbed.Server, change func(*process)) result {
+	during := func(master *testbed.Server, change func(*running)) result {
 		t.Helper()
 		c.LoadNamed("tmp:", 3000, 10)
 		g := newGate(t, master, "UNLINK", 300)
-		p := deleting(t, c, g.flag, "--yes", "--json", "--connect-timeout", "1m").start()
-		g.await(t, p)
+		p := deleting(t, c, g.flag, "--yes", "--json", "--connect-timeout", "1m").background()
+		g.await(t, p.process)
 		change(p)
 		g.open()
 		return p.wait()
 	}
-	move := func(slots string, to *testbed.Server, flags ...string) func(*process) {
-		return func(*process) {
+	move := func(slots string, to *testbed.Server, flags ...string) func(*running) {
+		return func(*running) {
 			rcm(t, append([]string{"reshard", c.Addr(), "--to", to.Addr(), "--slot-range", slots, "--yes"}, flags...)...).ok()
 		}
 	}
-	for _, change := range []func(*process){move("0-999", c.Masters[1]), move("1000-1499", c.Masters[2], "--migrate")} {
+	for _, change := range []func(*running){move("0-999", c.Masters[1]), move("1000-1499", c.Masters[2], "--migrate")} {
 		wantCount(t, "deleted", decode[ignored, deletionResult](during(c.Masters[0], change).ok().says("slots again")).Result.Deleted, 3000)
 		expectOnly(t, c, want)
 	}
 
-	stopped := decode[ignored, deletionResult](during(c.Masters[0], func(p *process) {
-		testbed.Must(t, p.Process.Signal(os.Interrupt))
+	stopped := decode[ignored, deletionResult](during(c.Masters[0], func(p *running) {
+		p.signal(os.Interrupt)
+		p.awaitWords("Stopping at the next safe point")
 	}).exits(130).says("interrupted after deleting")).Result
 	if left := c.Keys() - int64(len(want)); stopped.Complete || left == 0 || stopped.Deleted+left != 3000 {
 		t.Errorf("got %+v, with %d keys left", stopped, left)
 	}
 
-	during(c.Masters[1], func(*process) { rcm(t, "failover", c.Addr(), c.Replicas[1].Addr(), "--yes").ok() }).ok()
+	during(c.Masters[1], func(*running) { rcm(t, "failover", c.Addr(), c.Replicas[1].Addr(), "--yes").ok() }).ok()
 	expectOnly(t, c, want)
-	during(c.Masters[2], func(*process) { c.Masters[2].Kill() }).ok()
+	during(c.Masters[2], func(*running) { c.Masters[2].Kill() }).ok()
 	testbed.Settle(t, c.Owners()...)
 	expectOnly(t, c, want)
 }
