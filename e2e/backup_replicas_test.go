@@ -12,6 +12,7 @@ import (
 	"github.com/rcm-cli/rcm/internal/server/compat"
 	"github.com/rcm-cli/rcm/internal/support/list"
 	"github.com/rcm-cli/rcm/internal/testbed"
+	"github.com/rcm-cli/rcm/pkg/cluster"
 )
 
 func TestABackupFromReplicas(t *testing.T) {
@@ -92,6 +93,28 @@ func TestABackupFromReplicasHasEveryDatabase(t *testing.T) {
 	c.Masters[0].Must("MOVE", "big\xff", 3)
 	rcm(t, "backup", c.Addr(), dir, "--from-replicas").ok()
 	diffing(t, dir, c.Addr()).run().differs().says("1 key in A")
+}
+
+func TestAReplicaThatWritesToTheWrongDatabaseHasDiverged(t *testing.T) {
+	t.Parallel()
+	testbed.Needs(t, "databases in a cluster", compat.ClusterDatabases.In(testbed.Version(t)))
+	c := testbed.NewCluster(t, testbed.Layout{Spec: testbed.Spec{Config: []string{"cluster-databases 4"}}, Masters: 2, Replicas: 1})
+	source, target, replica := c.Masters[0], c.Masters[1], c.Replicas[1]
+	testbed.Must(t, inDatabase(t, source, 2).Set(t.Context(), testbed.KeyIn(0, "moved"), 1, 0).Err())
+	target.Must("SET", testbed.KeyIn(16383, "before"), 1)
+	source.Must("CLUSTER", "MIGRATESLOTS", "SLOTSRANGE", 0, 0, "NODE", string(target.ID)) // as another tool would
+	awaitTrue(t, "the slot has not moved", func() bool { return target.Slots().Has(0) })
+	testbed.Settle(t, c.Members()...)
+	target.Must("SET", testbed.KeyIn(16383, "after"), 1)
+	awaitTrue(t, "the replica lacks a key", func() bool {
+		counts := cluster.Info{"db0": replica.Field("db0"), "db2": replica.Field("db2")}
+		return counts.Keys() == 3
+	})
+	testbed.Needs(t, "this bug of the server", replica.Must("DBSIZE") == "1")
+
+	rcm(t, "check", c.Addr()).exits(1).says("replica-diverged", "lacks 1 key and has 1 key too many")
+	rcm(t, "backup", c.Addr(), t.TempDir(), "--from-replicas").exits(1).says(replica.Addr() + " differs")
+	rcm(t, "failover", c.Addr(), replica.Addr(), "--yes", "--json").refuses("replica-diverged", "--allow-data-loss")
 }
 
 func TestKeepRemovesOnlyItsOwnOlderBackups(t *testing.T) {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"time"
 
@@ -50,18 +51,22 @@ func (w *Watch) compare(ctx context.Context, replica *cluster.Node, slots cluste
 
 // compareCounts allows for clients' writes: it counts on the master, on the replica once that has caught
 // up, and on the master again. A slot differs only if the replica's count is outside the other two, on
-// the same side, round after round. With totals, all of a node's keys count as slot 0.
+// the same side, round after round. Each database is compared by itself, since a Valkey replica can
+// come to write to the wrong one. With totals, all of a database's keys count as slot 0.
 func (w *Watch) compareCounts(ctx context.Context, replica *cluster.Node, slots cluster.SlotSet, totals bool) (nodestate.Divergence, error) {
-	count := func(node *cluster.Node) (slotstats.Counts, error) {
+	count := func(node *cluster.Node) (map[int]slotstats.Counts, error) {
 		info, err := w.conn(node).Info(ctx, "keyspace")
-		if err != nil || totals {
-			return slotstats.Counts{0: info.Keys()}, err
+		byDatabase := map[int]slotstats.Counts{}
+		for _, db := range info.Databases() {
+			if byDatabase[db] = (slotstats.Counts{0: info.KeysIn(db)}); !totals && err == nil {
+				byDatabase[db], err = slotstats.Count(ctx, w.conn(node), []int{db}, slots)
+			}
 		}
-		return slotstats.Count(ctx, w.conn(node), info.Databases(), slots)
+		return byDatabase, err
 	}
 	// A slot that changes all the time passes one round in three by chance.
 	const rounds = 16
-	var gaps map[cluster.Slot]int64
+	gaps := map[int]slotstats.Counts{}
 	for round := 0; round < rounds && !slots.IsZero(); round++ {
 		first, err := count(w.master)
 		if err != nil {
@@ -80,11 +85,27 @@ func (w *Watch) compareCounts(ctx context.Context, replica *cluster.Node, slots 
 		if err := errors.Join(err, lastErr); err != nil {
 			return nodestate.Divergence{}, err
 		}
-		gaps, slots = lastingGaps(slots, gaps, first, copied, last)
+		if round == 0 {
+			for _, db := range slices.AppendSeq(slices.Collect(maps.Keys(first)), maps.Keys(copied)) {
+				gaps[db] = nil
+			}
+		}
+		var differing cluster.SlotSet
+		for db, before := range gaps {
+			suspect := slots
+			if round > 0 {
+				suspect = slotstats.Slots(before)
+			}
+			gaps[db], suspect = lastingGaps(suspect, before, first[db], copied[db], last[db])
+			differing = differing.Union(suspect)
+		}
+		slots = differing
 	}
 	d := nodestate.Divergence{Slots: slots}
-	for _, gap := range gaps {
-		d.Missing, d.Extra = d.Missing+max(-gap, 0), d.Extra+max(gap, 0)
+	for _, inDatabase := range gaps {
+		for _, gap := range inDatabase {
+			d.Missing, d.Extra = d.Missing+max(-gap, 0), d.Extra+max(gap, 0)
+		}
 	}
 	return d, nil
 }
@@ -132,7 +153,8 @@ func divergence(ctx context.Context, client *cluster.Client, s *cluster.Snapshot
 		return d
 	}
 	rejected := slotstats.RejectedWrites(ctx, client.Conn(replica), replica.Info)
-	if master.Reachable() && master.Info.Keys() != replica.Info.Keys() {
+	countDiffers := func(db int) bool { return master.Info.KeysIn(db) != replica.Info.KeysIn(db) }
+	if master.Reachable() && slices.ContainsFunc(slices.Concat(master.Info.Databases(), replica.Info.Databases()), countDiffers) {
 		var err error
 		d, err = newWatch(client, master, unnoted, replica).compare(ctx, replica, master.Slots)
 		d.Uncompared = err != nil
