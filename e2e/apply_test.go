@@ -182,7 +182,7 @@ func liveByApply(t *testing.T, seed int) {
 
 	want.Expect(t, dataOn(t, nine))
 	for _, removed := range ten {
-		awaitTrue(t, "a removed server runs", func() bool { return !removed.Running() })
+		expectStopped(t, removed)
 		removed.Restart()
 		if expectBlank(t, removed); removed.DBSize(t.Context()).Val() > 0 {
 			t.Errorf("%s has keys on its disk", removed)

@@ -1,7 +1,6 @@
 package e2e
 
 import (
-	"fmt"
 	"slices"
 	"testing"
 
@@ -46,12 +45,7 @@ func TestDelNode(t *testing.T) {
 	empty.ID = empty.View().Self
 	expectSettled(t, append(stayers, empty)...)
 	rcm(t, "del-node", c.Addr(), empty.Addr(), "--shutdown").ok().says("shut down")
-	testbed.Eventually(t, func() error {
-		if empty.Running() {
-			return fmt.Errorf("%s is running", empty)
-		}
-		return nil
-	})
+	expectStopped(t, empty)
 	expectForgotten(t, empty.ID, stayers...)
 
 	dead.Kill()
@@ -107,4 +101,12 @@ func TestDelNodeDrains(t *testing.T) {
 	expectSettled(t, c.Masters[0], c.Replicas[1], c.Replicas[2])
 	rcm(t, "del-node", c.Addr(), c.Addr(), "--drain").exits(1).says("no other master")
 	want.Expect(t, c.Contents())
+}
+
+// expectStopped does not wait: rcm has seen the server stop before it exits.
+func expectStopped(t *testing.T, server *testbed.Server) {
+	t.Helper()
+	if server.Running() {
+		t.Fatalf("%s is running", server)
+	}
 }

@@ -26,7 +26,7 @@ func TestReplaceNode(t *testing.T) {
 	rcm(t, "replace-node", c.Addr(), replica.Addr(), newReplica.Addr(), "--shutdown").ok()
 	expectReplicaOf(t, newReplica, master)
 	expectForgotten(t, replica.ID, master, newReplica)
-	awaitTrue(t, "the old server runs", func() bool { return !replica.Running() })
+	expectStopped(t, replica)
 
 	args := []string{"replace-node", newReplica.Addr(), master.Addr(), newMaster.Addr()}
 	for _, step := range []struct {

@@ -17,6 +17,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -305,8 +306,19 @@ func (s *Server) ExcuseCrash(assertion string) bool {
 	return true
 }
 
-// Running reports whether the process is still there.
-func (s *Server) Running() bool { return !s.process.HasExited() }
+// Running reports whether the server is still there. It tries the port too, since
+// a server that has shut down refuses connections before its process is seen to end.
+func (s *Server) Running() bool {
+	if s.process.HasExited() {
+		return false
+	}
+	socket, err := (&net.Dialer{Timeout: time.Second}).DialContext(context.Background(), "tcp", s.listen.String())
+	if err != nil {
+		return os.IsTimeout(err) // the backlog of a frozen server may be full
+	}
+	_ = socket.Close() // nothing was written
+	return true
+}
 
 // MaxWait is how long a test waits for a condition, on a busy machine.
 const MaxWait = 60 * time.Second
